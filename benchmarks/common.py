@@ -1,0 +1,84 @@
+"""Data, timing, and the tables that the docs show."""
+
+import math
+import os
+import platform
+import re
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterable, Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+DOCS = Path(__file__).parent.parent / "docs"
+ROWS = 20_000_000
+POSSIBLE_VALUES = 5_000_000
+
+
+def as_emails(column: str) -> pl.Expr:
+    return pl.format("user-{}@example.com", column).alias(column)
+
+
+def events(groups: int, *, strings: bool = False, rows: int = ROWS, seed: int = 0) -> pl.DataFrame:
+    """Values "v" in groups with scattered Int64 keys "k"; no key column for 0 groups."""
+    random = np.random.default_rng(seed)
+    frame = pl.DataFrame({"v": random.integers(0, POSSIBLE_VALUES, rows)})
+    if groups:
+        keys = np.random.default_rng(1).integers(-(2**62), 2**62, groups)
+        frame = frame.with_columns(k=keys[random.integers(0, groups, rows)])
+    return frame.with_columns(as_emails("v")).rechunk() if strings else frame
+
+
+def aggregate(frame: pl.DataFrame, expr: pl.Expr) -> pl.LazyFrame:
+    """Polars' own lazy aggregation, by "k" if there is one."""
+    return frame.lazy().group_by("k").agg(expr) if "k" in frame.columns else frame.lazy().select(expr)
+
+
+def timed(function: Callable[[], Any], repeats: int = 5) -> tuple[float, Any]:
+    """The best time in seconds, which leaves out compilation, and the result."""
+    best, result = math.inf, None
+    for _ in range(repeats):
+        result = None
+        start = time.perf_counter()
+        result = function()
+        best = min(best, time.perf_counter() - start)
+    return best, result
+
+
+def in_new_process(program: str, *arguments: object, **environment: str) -> str:
+    command = [sys.executable, "-c", program, *map(str, arguments)]
+    return subprocess.check_output(command, env={**os.environ, **environment}, text=True)
+
+
+def geometric_mean(ratios: Iterable[float]) -> float:
+    return float(np.exp(np.mean(np.log(list(ratios)))))
+
+
+def ms(seconds: float) -> str:
+    return f"{seconds * 1000:,.0f} ms" if seconds >= 0.01 else f"{seconds * 1000:.2f} ms"
+
+
+def machine(*packages: str) -> str:
+    cpu_info = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", cpu_info.read_text()) if cpu_info.exists() else None
+    versions = ", ".join(f"{name} {version(name)}" for name in ("polars", "numba", *packages))
+    return f"{model[1] if model else platform.machine()}, {os.cpu_count()} cores; {versions}."
+
+
+def publish(
+    name: str, header: Sequence[str], rows: Iterable[Sequence[object]], *packages: str, page: str = "benchmarks.md"
+) -> None:
+    """Print a table, and put it between its markers in the docs."""
+    lines = [header, ["---"] * len(header), *rows]
+    table = "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines) + f"\n\n{machine(*packages)}"
+    print(table, end="\n\n")
+    before, opening, rest = (DOCS / page).read_text("utf-8").partition(f"<!-- {name} -->\n")
+    _, closing, after = rest.partition(f"<!-- /{name} -->")
+    if not closing:
+        raise SystemExit(f"docs/{page} has no markers for the table {name!r}")
+    (DOCS / page).write_text(f"{before}{opening}{table}\n{closing}{after}", "utf-8")

@@ -1,0 +1,1 @@
+"""Series to and from buffers: canonical values, and their hashes."""

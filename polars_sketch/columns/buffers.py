@@ -1,0 +1,107 @@
+"""Series as arrays and spans, without copying, and back."""
+
+from typing import Any
+
+import numpy as np
+import polars as pl
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from polars_sketch.core.jit import Bytes, Flags, Ints, IntsOut, kernel
+from polars_sketch.core.memory import address_of, read_u32
+from polars_sketch.core.spans import NULL, Spans, offsets_of
+
+VIEW_SIZE = 16
+INLINE_SIZE = 12
+
+
+def validity(series: pl.Series) -> Flags | None:
+    """Which rows are not null; None when all are."""
+    return series.is_not_null().to_numpy() if series.has_nulls() else None
+
+
+def fixed_width(series: pl.Series, dtype: Any) -> NDArray[Any]:
+    """The value buffer of a fixed-width Series. What lies under a null is arbitrary."""
+    if not series.has_nulls() and np.dtype(dtype).shape == ():
+        return series.to_numpy().view(dtype)
+    array = series.rechunk().to_arrow()
+    if not len(array):
+        return np.empty(0, dtype)
+    return np.frombuffer(array.buffers()[1], dtype, len(array), array.offset * np.dtype(dtype).itemsize)
+
+
+def string_views(series: pl.Series) -> tuple[Bytes, Ints, Any]:
+    """A String or Binary Series' 16-byte views, the addresses of its data buffers, and their owner."""
+    array = series.rechunk().to_arrow(compat_level=pl.CompatLevel.newest())
+    if not len(array):
+        return np.empty(0, np.uint8), np.empty(0, np.int64), None
+    _, views, *data = array.buffers()
+    bases = np.array([0 if buffer is None else buffer.address for buffer in data], np.int64)
+    return np.frombuffer(views, np.uint8, len(array) * VIEW_SIZE, array.offset * VIEW_SIZE), bases, array
+
+
+def spans_of(series: pl.Series) -> Spans:
+    """The strings of a String or Binary Series, in place."""
+    views, bases, owner = string_views(series)
+    return spans_of_views(views, bases, owner).null_unless(validity(series))
+
+
+def spans_of_views(views: Bytes, bases: Ints, owner: Any) -> Spans:
+    addresses, sizes = np.empty((2, len(views) // VIEW_SIZE), np.int64)
+    _resolve_views(views, bases, addresses, sizes)
+    return Spans(addresses, sizes, owner)
+
+
+def binary_series(spans: Spans) -> pl.Series:
+    data, offsets = spans.packed()
+    buffers = [_bitmap(spans.sizes != NULL), pa.py_buffer(offsets), pa.py_buffer(data)]
+    return pl.Series(pa.Array.from_buffers(pa.large_binary(), len(spans), buffers))
+
+
+def masked_series(values: NDArray[Any], valid: Flags | None) -> pl.Series:
+    """A Series that is null where `valid` is False."""
+    if valid is None or valid.all():
+        return pl.Series(values)
+    return pl.Series(values).scatter(np.flatnonzero(~valid), None)
+
+
+def struct_series(fields: dict[str, pl.Series], valid: Flags | None) -> pl.Series:
+    """A Struct Series that is null where `valid` is False."""
+    structs = pl.DataFrame(fields).to_struct()
+    return structs if valid is None else structs.gather(masked_series(np.arange(len(valid)), valid))
+
+
+def flatten(lists: pl.Series) -> tuple[pl.Series, Ints]:
+    """The elements of a List Series, and each list's offsets among them. A null list has none."""
+    lengths = lists.list.len()
+    if lengths.has_nulls():
+        lengths = lengths.fill_null(0)
+    return lists.explode(empty_as_null=False, keep_nulls=False), offsets_of(lengths.to_numpy())
+
+
+def list_series(elements: pl.Series, offsets: Ints, valid: Flags | None = None) -> pl.Series:
+    """The inverse of `flatten`."""
+    # Arrow cannot carry every Polars dtype, so it lays out positions and Polars fills them.
+    positions = pl.Series(
+        pa.LargeListArray.from_arrays(
+            pa.array(offsets), pa.array(np.arange(len(elements))), mask=None if valid is None else pa.array(~valid)
+        )
+    )
+    return positions.list.eval(pl.lit(elements.rechunk().implode()).list.get(pl.element()))
+
+
+def _bitmap(valid: Flags) -> Any:
+    return None if valid.all() else pa.py_buffer(np.packbits(valid, bitorder="little"))
+
+
+@kernel
+def _resolve_views(views: Bytes, bases: Ints, addresses: IntsOut, sizes: IntsOut) -> None:
+    for row in range(len(sizes)):
+        at = row * VIEW_SIZE
+        sizes[row] = read_u32(views, at)
+        buffer = read_u32(views, at + 8)
+        # The view under a null may name a buffer that does not exist.
+        if sizes[row] > INLINE_SIZE and buffer < len(bases):
+            addresses[row] = bases[buffer] + read_u32(views, at + 12)
+        else:
+            addresses[row] = address_of(views) + at + 4

@@ -1,0 +1,169 @@
+"""The bytes that stand for a value, the same whatever its dtype. See docs/formats.md."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from polars_sketch.columns import nested, numbers
+from polars_sketch.columns.buffers import fixed_width, flatten, spans_of, validity
+from polars_sketch.core.errors import SketchError
+from polars_sketch.core.jit import INT_MAX, Bytes, Flags, IntRows, Ints
+from polars_sketch.core.spans import MAX_SIZE, Rows, Spans
+from polars_sketch.core.tokens import BYTES, INTEGER, LIST, NANOSECONDS, NULL_TAG, STRUCT
+
+MAX_DEPTH = 32
+
+_NARROW = (pl.Int64, pl.Int32, pl.Int16, pl.Int8, pl.UInt32, pl.UInt16, pl.UInt8, pl.Boolean, pl.Date)
+_TEXT = (pl.String, pl.Categorical, pl.Enum)
+_CLOCK = (pl.Datetime, pl.Duration, pl.Time)
+
+
+@dataclass(frozen=True)
+class Values:
+    """Canonical bytes, with the tag that says how to read each."""
+
+    spans: Spans
+    tags: Bytes
+
+    def __len__(self) -> int:
+        return len(self.tags)
+
+    def __getitem__(self, rows: Rows) -> "Values":
+        return Values(self.spans[rows], self.tags[rows])
+
+
+def is_map(dtype: Any) -> bool:
+    return isinstance(dtype, getattr(pl, "Map", ()))  # Polars 1 has no Map.
+
+
+def label_of(dtype: Any, depth: int = 0) -> str:
+    """A name shared by the dtypes that hold the same values. Refuses those that cannot be hashed."""
+    if depth > MAX_DEPTH:
+        raise SketchError(f"values may nest {MAX_DEPTH} levels deep at most")
+    if isinstance(dtype, pl.BaseExtension):
+        return label_of(dtype.ext_storage(), depth)
+    if is_map(dtype):
+        return label_of(pl.List(pl.Struct({"key": dtype.key, "value": dtype.value})), depth)
+    if isinstance(dtype, pl.List | pl.Array):
+        return f"List({label_of(dtype.inner, depth + 1)})"
+    if isinstance(dtype, pl.Struct):
+        return f"Struct({', '.join(label_of(field.dtype, depth + 1) for field in dtype.fields)})"
+    if dtype.is_numeric():
+        return "number"
+    if dtype in _TEXT:
+        return "String"
+    if dtype.is_temporal() or dtype in (pl.Boolean, pl.Binary, pl.Null):
+        return dtype.base_type().__name__
+    raise SketchError(
+        f"cannot sketch values of dtype {dtype}: convert them to numbers, strings, binary, dates and times, "
+        "or structs or lists of those, for example with map_elements(str, return_dtype=pl.String)"
+    )
+
+
+def as_words(series: pl.Series) -> Ints | None:
+    """The canonical values as 64-bit integers, if all of them are. Nulls hold anything."""
+    dtype = series.dtype
+    if dtype in _NARROW:
+        return _physical_words(series)
+    if dtype == pl.UInt64:
+        words = fixed_width(series, np.int64)
+        return words if words.min(initial=0) >= 0 else None
+    if dtype not in _CLOCK:
+        return None
+    ticks, unit = _physical_words(series), getattr(dtype, "time_unit", "ns")
+    if unit == "us":
+        return ticks
+    if unit == "ms":
+        fits = ticks.min(initial=0) >= -(INT_MAX // 1000) and ticks.max(initial=0) <= INT_MAX // 1000
+        return ticks * 1000 if fits else None
+    micros = ticks // 1000
+    return micros if np.array_equal(micros * 1000, ticks) else None
+
+
+def as_strings(series: pl.Series) -> pl.Series | None:
+    """The Series as String or Binary, if its canonical values are its own bytes."""
+    if series.dtype in (pl.String, pl.Binary):
+        return series
+    return series.cast(pl.String) if series.dtype in _TEXT else None
+
+
+def canonical(series: pl.Series) -> Values:
+    """The canonical values of a Series whose dtype `label_of` accepts."""
+    dtype = series.dtype
+    if isinstance(dtype, pl.BaseExtension):
+        return canonical(series.ext.storage())
+    if is_map(dtype):
+        return canonical(series.map.entries())
+    if dtype == pl.Null:
+        return _tagged(Spans.nulls(len(series)), NULL_TAG)
+    if (strings := as_strings(series)) is not None:
+        return _tagged(spans_of(strings), BYTES)
+    valid = validity(series)
+    if isinstance(dtype, pl.Struct):
+        return record([canonical(field) for field in series.struct.unnest()], len(series), valid)
+    if isinstance(dtype, pl.List | pl.Array):
+        elements, groups = flatten(series.arr.to_list() if isinstance(dtype, pl.Array) else series)
+        return _joined(LIST, canonical(elements), groups, valid)
+    values = _numbers(series)
+    return Values(values.spans.null_unless(valid), values.tags)
+
+
+def record(fields: Sequence[Values], count: int, valid: Flags | None = None) -> Values:
+    """The struct of these fields."""
+    addresses, sizes = np.empty((2, count, len(fields)), np.int64)
+    tags = np.empty((count, len(fields)), np.uint8)
+    for index, field in enumerate(fields):
+        addresses[:, index], sizes[:, index], tags[:, index] = (field.spans.addresses, field.spans.sizes, field.tags)
+    elements = Values(Spans(addresses.ravel(), sizes.ravel(), fields), tags.ravel())
+    return _joined(STRUCT, elements, np.arange(count + 1) * len(fields), valid)
+
+
+def _joined(tag: int, elements: Values, groups: Ints, valid: Flags | None) -> Values:
+    spans, count = elements.spans, len(groups) - 1
+    capacity = count + nested.ELEMENT_HEADER * len(spans) + spans.total_size()
+    joined = Spans.written_by(nested.join, count, capacity, tag, spans.addresses, spans.sizes, elements.tags, groups)
+    if capacity > MAX_SIZE and joined.sizes.max() > MAX_SIZE:
+        raise SketchError(f"a list or struct may take {MAX_SIZE} bytes at most, got {joined.sizes.max()}")
+    return _tagged(joined.null_unless(valid), tag)
+
+
+def _tagged(spans: Spans, tag: int) -> Values:
+    return Values(spans, np.full(len(spans), tag, np.uint8))
+
+
+def _physical_words(series: pl.Series) -> Ints:
+    return fixed_width(series if series.dtype == pl.Int64 else series.to_physical().cast(pl.Int64), np.int64)
+
+
+def _numbers(series: pl.Series) -> Values:
+    count, dtype = len(series), series.dtype
+    if (words := as_words(series)) is not None:
+        return _tagged(Spans.cut(words, np.arange(0, 8 * count + 1, 8)), INTEGER)
+    cells = np.empty((count, numbers.CELL_WORDS), np.int64)
+    sizes, tags = np.empty(count, np.int64), np.empty(count, np.uint8)
+    if dtype.is_float():
+        numbers.reduce_floats(fixed_width(series.cast(pl.Float64), np.float64), cells, sizes, tags)
+    elif dtype in _CLOCK and getattr(dtype, "time_unit", "ns") == "ns":
+        cells[:, 0], cells[:, 1] = np.divmod(_physical_words(series), 1000)
+        leftover = cells[:, 1] != 0
+        sizes[:], tags[:] = np.where(leftover, 10, 8), np.where(leftover, NANOSECONDS, INTEGER)
+    else:
+        cells[:, :2] = _halves(series)
+        numbers.reduce_wide(cells, getattr(dtype, "scale", 0), dtype.is_unsigned_integer(), sizes, tags)
+    return Values(Spans(cells.ctypes.data + np.arange(count) * cells.strides[0], sizes, cells), tags)
+
+
+def _halves(series: pl.Series) -> IntRows:
+    """The low and high words of 128-bit numbers."""
+    if series.dtype == pl.Decimal:
+        return fixed_width(series, (np.int64, 2))
+    if series.dtype == pl.UInt64:
+        return np.column_stack([fixed_width(series, np.int64), np.zeros(len(series), np.int64)])
+    if series.dtype in _CLOCK:
+        series = series.to_physical().cast(pl.Int128) * pl.Series([1000], dtype=pl.Int128)
+    # Arrow has no 128-bit integers.
+    halves = series, series // pl.Series([2**64], dtype=series.dtype)
+    return np.column_stack([fixed_width(half.cast(pl.Int64, wrap_numerical=True), np.int64) for half in halves])

@@ -1,0 +1,80 @@
+"""Canonical bytes of numbers that are not plain 64-bit integers.
+
+Each number gets a cell of three words: the low and high half of a signed 128-bit integer, and a
+decimal scale. Its canonical bytes are the first 8, 16 or 17 bytes of the cell.
+"""
+
+import math
+
+from polars_sketch.core.jit import BytesOut, Floats, IntRowsOut, IntsOut, i64, inline, kernel, u64
+from polars_sketch.core.memory import address_of, bytes_at, read_i64
+from polars_sketch.core.tokens import DECIMAL, FLOAT, INTEGER
+
+CELL_WORDS = 3
+_NAN_BITS = 0x7FF8000000000000
+_HALF = u64(0xFFFFFFFF)
+
+
+@inline
+def _negate(low: int, high: int) -> tuple[int, int]:
+    return ~low + u64(1), ~high + u64(low == u64(0))
+
+
+@inline
+def _divide_by_ten(low: int, high: int) -> tuple[int, int, int]:
+    """Long division of an unsigned 128-bit number: the quotient's halves and the remainder."""
+    ten, half = u64(10), u64(32)
+    middle = (high % ten) << half | low >> half
+    bottom = (middle % ten) << half | low & _HALF
+    return (middle // ten) << half | bottom // ten, high // ten, bottom % ten
+
+
+@inline
+def _integer_size(low: int, high: int, unsigned: bool) -> int:
+    # From 2^127 on, 16 bytes would be those of a negative number.
+    if unsigned and high < 0:
+        return 17
+    return 8 if high == low >> 63 else 16
+
+
+@kernel
+def reduce_wide(cells: IntRowsOut, scale: int, unsigned: bool, sizes: IntsOut, tags: BytesOut) -> None:
+    """Make canonical the 128-bit integers in `cells`, which count units of 10^-scale."""
+    for row in range(len(cells)):
+        low, high = u64(cells[row, 0]), u64(cells[row, 1])
+        negative = scale > 0 and cells[row, 1] < 0
+        if negative:
+            low, high = _negate(low, high)
+        digits = scale
+        while digits > 0:
+            next_low, next_high, remainder = _divide_by_ten(low, high)
+            if remainder:
+                break
+            low, high = next_low, next_high
+            digits -= 1
+        if negative:
+            low, high = _negate(low, high)
+        cells[row, 0], cells[row, 1], cells[row, 2] = i64(low), i64(high), digits
+        sizes[row] = 17 if digits else _integer_size(i64(low), i64(high), unsigned)
+        tags[row] = DECIMAL if digits else INTEGER
+
+
+@kernel
+def reduce_floats(values: Floats, cells: IntRowsOut, sizes: IntsOut, tags: BytesOut) -> None:
+    """Whole floats become the integer that they equal, if an integer dtype can hold it."""
+    raw = bytes_at(address_of(values), 8 * len(values))
+    for row in range(len(values)):
+        value = values[row]
+        sizes[row], tags[row] = 8, INTEGER
+        if -(2.0**63) <= value < 2.0**63 and value == math.floor(value):
+            cells[row, 0] = i64(value)
+        elif abs(value) >= 2.0**63 and -(2.0**127) <= value < 2.0**128:
+            high = u64(abs(value) / 2.0**64)
+            low = u64(abs(value) - high * 2.0**64)
+            if value < 0:
+                low, high = _negate(low, high)
+            cells[row, 0], cells[row, 1], cells[row, 2] = i64(low), i64(high), 0
+            sizes[row] = _integer_size(i64(low), i64(high), value > 0)
+        else:
+            cells[row, 0] = read_i64(raw, 8 * row) if value == value else _NAN_BITS
+            tags[row] = FLOAT

@@ -1,0 +1,101 @@
+"""A column as the tokens that a builder takes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from polars_sketch.columns.buffers import VIEW_SIZE, fixed_width, spans_of_views, string_views, validity
+from polars_sketch.columns.canonical import as_strings, as_words, canonical, label_of
+from polars_sketch.columns.hashing import NO_COUPONS, NO_HASHES, hash_strings, hash_words, hashes_of
+from polars_sketch.core.errors import SketchError
+from polars_sketch.core.spans import Spans
+from polars_sketch.core.threads import even_slices, run_all
+from polars_sketch.core.tokens import ADDRESS, HASH, MAX_DIMENSIONS, MAX_KEPT_VALUE, MAX_MAGNITUDE, SHAPE, Token, Tokens
+
+# Canonical bytes take several times a token's room, so a long column is converted in pieces.
+_PIECE_ROWS = 1 << 22
+
+
+def check_dtype(dtype: Any, token: Token) -> None:
+    """Refuse a dtype that cannot give this form of token."""
+    if token is not Token.VECTOR:
+        label_of(dtype)
+    elif not (isinstance(dtype, pl.Array) and dtype.inner.is_numeric() and 1 <= dtype.size <= MAX_DIMENSIONS):
+        raise SketchError(
+            f"expected an Array column of 1 to {MAX_DIMENSIONS} numbers a row, got {dtype}; "
+            "make one with pl.concat_arr(...) or .list.to_array(width)"
+        )
+
+
+def tokenize(series: pl.Series, token: Token, seed: int) -> Tokens:
+    check_dtype(series.dtype, token)
+    if token is Token.VALUE:
+        return _values(series, seed)
+    if token is Token.VECTOR:
+        return _vectors(series)
+    out = np.empty(len(series), np.uint32 if token is Token.COUPON else np.int64)
+    for rows in even_slices(len(series), _PIECE_ROWS):
+        _hash_into(out[rows], series[rows] if len(series) > _PIECE_ROWS else series, seed)
+    return Tokens(out)
+
+
+def _hash_into(out: NDArray[Any], series: pl.Series, seed: int) -> None:
+    valid = validity(series)
+    words = as_words(series)
+    read = _span_reader(series) if words is None else None
+
+    def hash_rows(rows: slice) -> None:
+        outputs = (out[rows], NO_HASHES) if out.dtype == np.uint32 else (NO_COUPONS, out[rows])
+        if read is not None:
+            spans = read(rows).null_unless(None if valid is None else valid[rows])
+            hash_strings(spans.addresses, spans.sizes, seed, *outputs)
+        elif words is not None:
+            hash_words(words[rows], seed, *outputs)
+            if valid is not None:
+                out[rows] *= valid[rows]
+
+    run_all(hash_rows, even_slices(len(out)))
+
+
+def _span_reader(series: pl.Series) -> Callable[[slice], Spans]:
+    if (strings := as_strings(series)) is None:
+        return canonical(series).spans.__getitem__
+    views, bases, owner = string_views(strings)
+    return lambda rows: spans_of_views(views[rows.start * VIEW_SIZE : rows.stop * VIEW_SIZE], bases, owner)
+
+
+def _values(series: pl.Series, seed: int) -> Tokens:
+    values = canonical(series)
+    spans = values.spans
+    if (longest := spans.sizes.max(initial=0)) > MAX_KEPT_VALUE:
+        raise SketchError(
+            f"a sketch that keeps values takes none over {MAX_KEPT_VALUE} bytes, got one of {longest}; "
+            "sketch a key or a prefix of it"
+        )
+    rows = np.empty((len(series), 3), np.int64)
+    rows[:, HASH] = hashes_of(spans, seed)
+    rows[:, ADDRESS] = spans.addresses
+    rows[:, SHAPE] = spans.sizes << 8 | values.tags
+    return Tokens(rows, label_of(series.dtype), spans.owners)
+
+
+def _vectors(series: pl.Series) -> Tokens:
+    assert isinstance(series.dtype, pl.Array)
+    width, valid = series.dtype.size, validity(series)
+    elements = series.drop_nulls().explode(empty_as_null=False, keep_nulls=False).cast(pl.Float64)
+    rows = fixed_width(elements, np.float64).reshape(-1, width)
+    extremes = np.array([rows.min(initial=0), rows.max(initial=0)])
+    if elements.has_nulls() or not (np.abs(extremes) <= MAX_MAGNITUDE).all():
+        found = "null" if elements.has_nulls() else extremes[np.abs(extremes).argmax()]
+        raise SketchError(
+            f"vectors must hold finite numbers (no NaN, infinite or null element) of at most {MAX_MAGNITUDE}, "
+            f"got {'NaN' if found != found else found}; filter those rows out or fill them"
+        )
+    if valid is None:
+        return Tokens(rows)
+    padded = np.full((len(series), width), np.nan)
+    padded[valid] = rows
+    return Tokens(padded)

@@ -1,0 +1,1 @@
+"""What every layer stands on: kernel compilation, raw memory, the hash and the threads."""

@@ -1,0 +1,86 @@
+"""Decorators that compile functions with Numba, and the array types they take."""
+
+import functools
+import inspect
+import threading
+from collections.abc import Callable
+from typing import Annotated, Any, ParamSpec, TypeVar, cast, get_args
+
+import numba
+import numpy as np
+from numba.extending import register_jitable
+from numpy.typing import NDArray
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def array_type(dtype: Any, ndim: int = 1, *, writable: bool = False) -> Any:
+    """The Numba type of a contiguous array, for use as `Annotated` metadata."""
+    return numba.types.Array(numba.from_dtype(np.dtype(dtype)), ndim, "C", readonly=not writable)
+
+
+Bytes = Annotated[NDArray[np.uint8], array_type(np.uint8)]
+BytesOut = Annotated[NDArray[np.uint8], array_type(np.uint8, writable=True)]
+Flags = Annotated[NDArray[np.bool_], array_type(np.bool_)]
+FlagsOut = Annotated[NDArray[np.bool_], array_type(np.bool_, writable=True)]
+UInt32s = Annotated[NDArray[np.uint32], array_type(np.uint32)]
+UInt32sOut = Annotated[NDArray[np.uint32], array_type(np.uint32, writable=True)]
+Ints = Annotated[NDArray[np.int64], array_type(np.int64)]
+IntsOut = Annotated[NDArray[np.int64], array_type(np.int64, writable=True)]
+IntRows = Annotated[NDArray[np.int64], array_type(np.int64, 2)]
+IntRowsOut = Annotated[NDArray[np.int64], array_type(np.int64, 2, writable=True)]
+Floats = Annotated[NDArray[np.float64], array_type(np.float64)]
+FloatsOut = Annotated[NDArray[np.float64], array_type(np.float64, writable=True)]
+
+# Casts inside kernels. Numba turns a mix of int64 and uint64 into a float, and assumes that
+# int64 never overflows: hash mixing stays in u64, and everything else in i64. A u64 index also
+# spares a hot loop the test for negative indices.
+u8: Any = np.uint8
+i64: Any = np.int64
+u64: Any = np.uint64
+
+INT_MAX = 2**63 - 1
+
+_SCALARS = {int: numba.int64, float: numba.float64, bool: numba.boolean}
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_compiling = threading.Lock()
+
+
+def kernel(function: Callable[P, R]) -> Callable[P, R]:
+    """Compile `function` on its first call, for the one signature that its annotations give.
+
+    One signature also keeps the disk cache safe: Numba numbers a function's cache files by
+    signature, so processes that compile different ones at once can load each other's code.
+    """
+    compiled: Callable[P, R] | None = None
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        nonlocal compiled
+        if compiled is None:
+            with _compiling:
+                compiled = compiled or _compile(function)
+        return compiled(*args, **kwargs)
+
+    return call
+
+
+def helper(function: Callable[P, R]) -> Callable[P, R]:
+    """Let kernels call `function`."""
+    return cast("Callable[P, R]", register_jitable(**_OPTIONS)(function))
+
+
+def inline(function: Callable[P, R]) -> Callable[P, R]:
+    """Let kernels call `function`, and always inline it: for the body of a per-row loop."""
+    return cast("Callable[P, R]", register_jitable(forceinline=True, **_OPTIONS)(function))
+
+
+def _compile(function: Callable[P, R]) -> Callable[P, R]:
+    hints = [parameter.annotation for parameter in inspect.signature(function).parameters.values()]
+    signature = tuple(_SCALARS.get(hint) or get_args(hint)[1] for hint in hints)
+    try:
+        return numba.njit([signature], nogil=True, cache=True, **_OPTIONS)(function)
+    except (RuntimeError, OSError):
+        # No folder can hold the cache, as in a read-only install.
+        return numba.njit([signature], nogil=True, **_OPTIONS)(function)

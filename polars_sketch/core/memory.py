@@ -1,0 +1,147 @@
+"""Machine operations for kernels: unaligned little-endian access to bytes, and bit counts.
+
+All of them honour `NUMBA_BOUNDSCHECK=1`. A view borrows its memory, so take views only of a
+kernel's arguments or of addresses whose owner the caller holds.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+_WORD = ir.IntType(64)
+_BYTE_POINTER = ir.IntType(8).as_pointer()
+
+
+def _operation(result: Any, *operands: Any) -> Callable[[Callable[..., Any]], Any]:
+    """Make an intrinsic of `emit(context, builder, *values)`. An operand of None is any byte array."""
+
+    def decorate(emit: Callable[..., Any]) -> Any:
+        def resolve(*given: Any) -> Any:
+            signature = result(*(fixed or seen for fixed, seen in zip(operands, given, strict=True)))
+
+            def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+                unpacked = [
+                    context.make_array(kind)(context, builder, value) if fixed is None else value
+                    for fixed, kind, value in zip(operands, signature.args, values, strict=True)
+                ]
+                emitted = emit(context, builder, *unpacked)
+                return context.get_dummy_value() if result is types.void else emitted
+
+            return signature, generate
+
+        # Numba reads the arity from the Python signature.
+        by_arity: dict[int, Callable[..., Any]] = {
+            1: lambda _, a: resolve(a),
+            2: lambda _, a, b: resolve(a, b),
+            3: lambda _, a, b, c: resolve(a, b, c),
+        }
+        return intrinsic(by_arity[len(operands)])
+
+    return decorate
+
+
+def _pointer(context: Any, builder: Any, data: Any, at: Any, size: Any, element: Any) -> Any:
+    if context.enable_boundscheck:
+        end = builder.add(data.nitems, _WORD(1))
+        for position in (at, size, builder.add(at, size)):
+            cgutils.do_boundscheck(context, builder, position, end)
+    return builder.bitcast(builder.gep(data.data, [at]), context.get_data_type(element).as_pointer())
+
+
+def _array_of(element: Any) -> Any:
+    return types.Array(element, 1, "C", aligned=element.bitwidth == 8)
+
+
+def _borrow(context: Any, builder: Any, element: Any, pointer: Any, count: Any) -> Any:
+    array = context.make_array(_array_of(element))(context, builder)
+    step = _WORD(element.bitwidth // 8)
+    context.populate_array(array, data=pointer, shape=[count], strides=[step], itemsize=step, meminfo=None)
+    return array._getvalue()
+
+
+def _accessors(element: Any) -> tuple[Any, Any, Any]:
+    """`read(data, at)`, `write(data, at, value)` and `view(data, at, count)` for one element type."""
+    wide = element if isinstance(element, types.Float) else types.int64
+    step = _WORD(element.bitwidth // 8)
+
+    @_operation(wide, None, types.int64)
+    def read(context: Any, builder: Any, data: Any, at: Any) -> Any:
+        value = builder.load(_pointer(context, builder, data, at, step, element), align=1)
+        return context.cast(builder, value, element, wide)
+
+    @_operation(types.void, None, types.int64, wide)
+    def write(context: Any, builder: Any, data: Any, at: Any, value: Any) -> None:
+        narrow = context.cast(builder, value, wide, element)
+        builder.store(narrow, _pointer(context, builder, data, at, step, element), align=1)
+
+    @_operation(_array_of(element), None, types.int64, types.int64)
+    def view(context: Any, builder: Any, data: Any, at: Any, count: Any) -> Any:
+        pointer = _pointer(context, builder, data, at, builder.mul(count, step), element)
+        return _borrow(context, builder, element, pointer, count)
+
+    return read, write, view
+
+
+read_u8, write_u8, view_u8 = _accessors(types.uint8)
+read_u16, write_u16, view_u16 = _accessors(types.uint16)
+read_u32, write_u32, view_u32 = _accessors(types.uint32)
+read_i64, write_i64, view_i64 = _accessors(types.int64)
+read_f64, write_f64, view_f64 = _accessors(types.float64)
+
+
+@_operation(_array_of(types.uint8), types.int64, types.int64)
+def bytes_at(context: Any, builder: Any, address: Any, size: Any) -> Any:
+    """The `size` bytes at `address`, as an array."""
+    return _borrow(context, builder, types.uint8, builder.inttoptr(address, _BYTE_POINTER), size)
+
+
+@_operation(types.int64, None)
+def address_of(context: Any, builder: Any, data: Any) -> Any:
+    """Where an array starts."""
+    return builder.ptrtoint(data.data, _WORD)
+
+
+@_operation(types.void, None, types.int64, None)
+def write_bytes(context: Any, builder: Any, data: Any, at: Any, source: Any) -> None:
+    """Copy all of `source` into `data` from `at` on. Slice assignment takes a second to compile."""
+    size = builder.mul(source.nitems, source.itemsize)
+    cgutils.raw_memcpy(builder, _pointer(context, builder, data, at, size, types.uint8), source.data, size, 1)
+
+
+@_operation(types.void, types.int64)
+def prefetch(context: Any, builder: Any, address: Any) -> None:
+    """Start loading `address` into the cache. Any address is safe."""
+    flag = ir.IntType(32)
+    kind = ir.FunctionType(ir.VoidType(), [_BYTE_POINTER, flag, flag, flag])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(function, [builder.inttoptr(address, _BYTE_POINTER), flag(0), flag(3), flag(1)])
+
+
+@_operation(types.int64, types.uint64)
+def leading_zeros(context: Any, builder: Any, word: Any) -> Any:
+    """Zero bits above the highest set bit; 64 for 0."""
+    return builder.ctlz(word, cgutils.false_bit)
+
+
+@_operation(types.int64, types.uint64)
+def trailing_zeros(context: Any, builder: Any, word: Any) -> Any:
+    """Zero bits below the lowest set bit; 64 for 0."""
+    return builder.cttz(word, cgutils.false_bit)
+
+
+@_operation(types.int64, types.uint64)
+def set_bits(context: Any, builder: Any, word: Any) -> Any:
+    """How many bits are set."""
+    return builder.ctpop(word)
+
+
+@_operation(types.int64, types.uint64, types.int64)
+def scale_to(context: Any, builder: Any, word: Any, limit: Any) -> Any:
+    """Map a uniform 64-bit word to `0..limit - 1` without a division."""
+    wide = ir.IntType(128)
+    product = builder.mul(builder.zext(word, wide), builder.zext(limit, wide))
+    return builder.trunc(builder.lshr(product, wide(64)), _WORD)

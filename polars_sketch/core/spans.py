@@ -1,0 +1,152 @@
+"""Byte strings read in place, wherever they lie."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from polars_sketch.core.errors import SketchError
+from polars_sketch.core.jit import Bytes, BytesOut, Flags, FlagsOut, Ints, IntsOut, inline, kernel
+from polars_sketch.core.memory import bytes_at, read_i64, read_u8, write_bytes
+
+NULL = -1
+MAX_SIZE = 2**31 - 1  # The longest value of an Arrow binary column.
+
+Rows = Ints | Flags | slice
+
+
+@dataclass(frozen=True)
+class Spans:
+    """A column of byte strings as addresses and sizes, so that regrouping it copies no bytes.
+
+    A size of `NULL` marks a null. `owners` keeps the memory alive: hold the `Spans` itself for as
+    long as a kernel reads through its addresses.
+    """
+
+    addresses: Ints
+    sizes: Ints
+    owners: Any = None
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    def __getitem__(self, rows: Rows) -> "Spans":
+        return Spans(self.addresses[rows], self.sizes[rows], self.owners)
+
+    @staticmethod
+    def nulls(count: int) -> "Spans":
+        return Spans(np.zeros(count, np.int64), np.full(count, NULL))
+
+    @staticmethod
+    def cut(data: Any, offsets: Ints) -> "Spans":
+        """The pieces of an array between successive byte offsets."""
+        return Spans(offsets[:-1] + data.ctypes.data, offsets[1:] - offsets[:-1], data)
+
+    @staticmethod
+    def concat(parts: Sequence["Spans"]) -> "Spans":
+        if len(parts) <= 1:
+            return parts[0] if parts else Spans.nulls(0)
+        return Spans(
+            np.concatenate([part.addresses for part in parts]),
+            np.concatenate([part.sizes for part in parts]),
+            [part.owners for part in parts],
+        )
+
+    @staticmethod
+    def written_by(write: Callable[..., None], count: int, capacity: int, *arguments: Any) -> "Spans":
+        """Run `write(*arguments, out, offsets)`, a kernel that lays `count` strings end to end.
+
+        `capacity` may be generous: pages that are never written cost no memory.
+        """
+        out = np.empty(capacity, np.uint8)
+        offsets = np.zeros(count + 1, np.int64)
+        write(*arguments, out, offsets)
+        return Spans.cut(out, offsets)
+
+    def replace(self, rows: Rows, others: "Spans") -> "Spans":
+        """A copy with `others` at `rows`."""
+        if isinstance(rows, slice) and len(others) == len(self):
+            return others
+        addresses, sizes = self.addresses.copy(), self.sizes.copy()
+        addresses[rows], sizes[rows] = others.addresses, others.sizes
+        return Spans(addresses, sizes, (self.owners, others.owners))
+
+    def null_unless(self, valid: Flags | None) -> "Spans":
+        return self if valid is None else Spans(self.addresses, np.where(valid, self.sizes, NULL), self.owners)
+
+    def total_size(self) -> int:
+        return int(np.maximum(self.sizes, 0).sum())
+
+    def packed(self) -> tuple[Bytes, Ints]:
+        """The bytes end to end, and their offsets. A null takes no room."""
+        if len(self) and self.sizes.max() > MAX_SIZE:
+            raise SketchError(f"a sketch may take {MAX_SIZE} bytes at most, and one needs {self.sizes.max()}")
+        data = np.empty(self.total_size(), np.uint8)
+        offsets = np.zeros(len(self) + 1, np.int64)
+        _pack(self.addresses, self.sizes, data, offsets)
+        return data, offsets
+
+    def copy(self) -> "Spans":
+        """The same strings in memory of their own, which lets go of the old owners."""
+        return Spans.cut(*self.packed()).null_unless(self.sizes != NULL)
+
+    def equals(self, others: "Spans") -> Flags:
+        """Row by row; null equals null."""
+        same = np.empty(len(self), np.bool_)
+        _equal(self.addresses, self.sizes, others.addresses, others.sizes, same)
+        return same
+
+    def item(self, row: int) -> bytes:
+        return self[row : row + 1].packed()[0].tobytes()
+
+
+def offsets_of(counts: Any) -> Ints:
+    """Where each group starts, and the last ends, given their lengths."""
+    offsets = np.zeros(len(counts) + 1, np.int64)
+    np.cumsum(counts, out=offsets[1:])
+    return offsets
+
+
+def group_of_each(offsets: Ints) -> Ints:
+    """The number of the group that each row is in."""
+    return np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
+
+
+def group_sums(values: Any, offsets: Ints) -> Ints:
+    """The total of whole numbers in each group."""
+    return np.diff(offsets_of(values)[offsets])
+
+
+@inline
+def same_bytes(left: Bytes, right: Bytes) -> bool:
+    """Whether two strings of one size are equal."""
+    size = len(left)
+    difference = 0
+    if size < 8:
+        for at in range(size):
+            difference |= read_u8(left, at) ^ read_u8(right, at)
+        return difference == 0
+    at = 0
+    while at < size - 8:
+        if read_i64(left, at) != read_i64(right, at):
+            return False
+        at += 8
+    return read_i64(left, size - 8) == read_i64(right, size - 8)
+
+
+@kernel
+def _pack(addresses: Ints, sizes: Ints, out: BytesOut, offsets: IntsOut) -> None:
+    for row in range(len(sizes)):
+        size = max(sizes[row], 0)
+        write_bytes(out, offsets[row], bytes_at(addresses[row], size))
+        offsets[row + 1] = offsets[row] + size
+
+
+@kernel
+def _equal(addresses: Ints, sizes: Ints, other_addresses: Ints, other_sizes: Ints, same: FlagsOut) -> None:
+    for row in range(len(sizes)):
+        size = max(sizes[row], 0)
+        same[row] = sizes[row] == other_sizes[row] and same_bytes(
+            bytes_at(addresses[row], size), bytes_at(other_addresses[row], size)
+        )

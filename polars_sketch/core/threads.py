@@ -1,0 +1,80 @@
+"""Fork and join over as many threads as Polars has. Kernels release the GIL."""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any, TypeVar
+
+import numpy as np
+from polars import thread_pool_size
+
+from polars_sketch.core.jit import Ints
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+# Work for one task: enough to hide Python's overhead, and little enough to stay in cache.
+TASK_ROWS = 1 << 18
+TASK_BYTES = 1 << 22
+
+
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(max(thread_pool_size() - 1, 1), "polars-sketch")
+
+
+def run_all(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    """`function` of each item, in order. When this returns or raises, no call is still running.
+
+    The caller works too and never waits for a thread to come free, so calls may nest. Inside a
+    Polars callback, `function` must not use Polars, whose threads may all be waiting here.
+    """
+    helpers = min(thread_pool_size(), len(items)) - 1
+    if helpers <= 0:
+        return [function(item) for item in items]
+    results: list[Any] = [None] * len(items)
+    waiting = list(reversed(range(len(items))))
+
+    def work() -> None:
+        while True:
+            try:
+                index = waiting.pop()
+            except IndexError:
+                return
+            try:
+                results[index] = function(items[index])
+            except BaseException:
+                waiting.clear()
+                raise
+
+    futures = [_pool().submit(work) for _ in range(helpers)]
+    try:
+        work()
+    finally:
+        waiting.clear()
+        started = [future for future in futures if not future.cancel()]
+        wait(started)
+    for future in started:
+        future.result()
+    return results
+
+
+def even_slices(count: int, step: int = TASK_ROWS) -> list[slice]:
+    """`0..count` in pieces of `step`; one empty piece for no rows."""
+    return [slice(start, min(start + step, count)) for start in range(0, max(count, 1), step)]
+
+
+def weighted_slices(offsets: Ints, step: int) -> list[slice]:
+    """Runs of groups that weigh about `step` each, given the groups' running weight."""
+    count = len(offsets) - 1
+    if offsets[-1] - offsets[0] <= step:
+        return [slice(0, count)]
+    cuts = np.searchsorted(offsets, np.arange(offsets[0], offsets[-1], step)).tolist()
+    return [slice(start, stop) for start, stop in itertools.pairwise(sorted({*cuts, count}))]
+
+
+def rows_in(offsets: Ints, groups: slice) -> tuple[slice, Ints]:
+    """The rows of a run of groups, and the groups' offsets among those rows."""
+    own = offsets[groups.start : groups.stop + 1]
+    return slice(own[0], own[-1]), own - own[0]

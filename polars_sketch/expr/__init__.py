@@ -1,0 +1,1 @@
+"""What Polars users call: builders, queries and namespaces."""

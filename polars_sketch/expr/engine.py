@@ -1,0 +1,75 @@
+"""The expression shapes that make Polars call Python once per batch, never per group.
+
+An aggregating `map_batches` runs per group. So an aggregation here is an `implode` into lists,
+followed by an elementwise function that turns many lists into as many sketches.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+import polars as pl
+
+from polars_sketch.columns.buffers import binary_series, flatten
+from polars_sketch.columns.tokenize import tokenize
+from polars_sketch.core.spans import Spans
+from polars_sketch.core.tokens import Token, Tokens
+from polars_sketch.expr.options import all_columns
+from polars_sketch.expr.typed import Columns, SketchExpr
+from polars_sketch.sketches import building, queries
+from polars_sketch.sketches.contract import Recipe
+
+_TOKEN_DTYPES = {Token.COUPON: pl.UInt32, Token.HASH: pl.Int64}
+
+
+def batchwise(inputs: Sequence[pl.Expr], dtype: Any, function: Callable[..., pl.Series], *options: Any) -> SketchExpr:
+    """`function(*series, *options)` on batches of rows. It must be importable, so that plans pickle."""
+    return cast(SketchExpr, pl.map_batches(inputs, partial(_call, function, options), dtype, is_elementwise=True))
+
+
+def _call(function: Callable[..., pl.Series], options: Any, series: Sequence[pl.Series], **_: Any) -> pl.Series:
+    return function(*series, *options).alias(series[0].name)
+
+
+def builder(columns: tuple[Columns, ...], recipe: Recipe) -> SketchExpr:
+    lists, hashed = _imploded(all_columns(columns), recipe)
+    return batchwise([lists], pl.Binary, _build, recipe, hashed)
+
+
+def counter(columns: tuple[Columns, ...], recipe: Recipe) -> SketchExpr:
+    lists, hashed = _imploded(all_columns(columns), recipe)
+    return batchwise([lists], pl.UInt64, _count, recipe, hashed)
+
+
+def _imploded(values: pl.Expr, recipe: Recipe) -> tuple[pl.Expr, bool]:
+    """Each group as a list, and whether it holds tokens already, which are smaller than most values."""
+    dtype = _TOKEN_DTYPES.get(recipe.kind.token)
+    hashed = dtype is not None and not _drops_rows(values)
+    if hashed:
+        values = batchwise([values], dtype, _hash, recipe)
+    return values.implode(maintain_order=recipe.kind.ordered), hashed
+
+
+def _drops_rows(values: pl.Expr) -> bool:
+    """After these steps Polars calls even an elementwise function once per group. A guess costs only speed."""
+    text = str(values)
+    return ".filter(" in text or ".slice(" in text
+
+
+def _hash(values: pl.Series, recipe: Recipe) -> pl.Series:
+    return pl.Series(tokenize(values, recipe.kind.token, recipe.seed).rows)
+
+
+def _built(lists: pl.Series, recipe: Recipe, hashed: bool) -> Spans:
+    elements, groups = flatten(lists)
+    tokens = Tokens(elements.to_numpy()) if hashed else tokenize(elements, recipe.kind.token, recipe.seed)
+    return building.build(recipe, tokens, groups)
+
+
+def _build(lists: pl.Series, recipe: Recipe, hashed: bool) -> pl.Series:
+    return binary_series(_built(lists, recipe, hashed))
+
+
+def _count(lists: pl.Series, recipe: Recipe, hashed: bool) -> pl.Series:
+    return pl.Series(np.rint(queries.ask(_built(lists, recipe, hashed), "estimate")).astype(np.uint64))

@@ -1,0 +1,1 @@
+"""The kinds of sketch, behind one batch contract: arrays in, arrays out, no Polars."""

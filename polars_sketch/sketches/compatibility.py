@@ -1,0 +1,74 @@
+"""Which sketches go together, and the header that their merge has."""
+
+from typing import Any
+
+import numpy as np
+
+from polars_sketch.core.errors import SketchError
+from polars_sketch.core.jit import INT_MAX, Flags, Ints, kernel
+from polars_sketch.sketches.contract import HEADER, NO_KIND, Headers, HeadersOut
+from polars_sketch.sketches.registry import KINDS
+
+_MISMATCH, _REFUSED, _OVERFLOW = 1, 2, 3
+_CODES = range(max(KINDS) + 1)
+_SHRINKS = np.array([code in KINDS and KINDS[code].shrinks for code in _CODES])
+_REFUSES = np.array([code in KINDS and KINDS[code].merge_refusal is not None for code in _CODES])
+
+
+def merged_headers(headers: Headers, group_numbers: Ints, count: int) -> HeadersOut:
+    """The header of each of `count` groups' merge; `NO_KIND` for a group of nulls."""
+    targets = np.zeros(count, HEADER)
+    absorb(targets, headers, group_numbers)
+    return targets
+
+
+def absorb(targets: HeadersOut, headers: Headers, group_numbers: Ints) -> None:
+    """Update each target as merging these sketches into it would, or raise at the first that does not fit."""
+    row, problem = _absorb(targets, headers, group_numbers, _SHRINKS, _REFUSES)
+    if not problem:
+        return
+    first, second = targets[group_numbers[row]], headers[row]
+    kind = KINDS[second["kind"]]
+    if problem == _REFUSED:
+        raise SketchError(kind.merge_refusal)
+    if problem == _OVERFLOW:
+        raise SketchError(f"cannot merge these {kind.name} sketches: together they count over 2^63 - 1 rows")
+    if first["kind"] != second["kind"]:
+        rule = "they must be of one kind"
+    else:
+        rule = f"only {kind.size.name} may differ" if kind.shrinks else "their parameters must be equal"
+    raise SketchError(f"cannot combine {describe(first)} with {describe(second)}: {rule}")
+
+
+def describe(header: Any) -> str:
+    """A sketch's kind and parameters, as the call that builds it."""
+    kind = KINDS[header["kind"]]
+    found = kind.parameters(np.array([header], HEADER))
+    return f"{kind.name}({', '.join(f'{name}={value[0]}' for name, value in found.items() if value[0] == value[0])})"
+
+
+@kernel
+def _absorb(
+    targets: HeadersOut, headers: Headers, group_numbers: Ints, shrinks: Flags, refuses: Flags
+) -> tuple[int, int]:
+    for row in range(len(headers)):
+        header, target = headers[row], targets[group_numbers[row]]
+        if header.kind == NO_KIND:
+            continue
+        if target.kind != NO_KIND and (target.kind != header.kind or target.seed != header.seed):
+            return row, _MISMATCH
+        # An empty sketch goes with any size. Among empty ones the smallest stays, whatever the order.
+        smaller = header.k < target.k or (header.k == target.k and header.extra < target.extra)
+        if target.kind == NO_KIND or (target.empty and (smaller or not header.empty)):
+            target.kind, target.seed, target.empty = header.kind, header.seed, header.empty
+            target.k, target.extra, target.weight = header.k, header.extra, header.weight
+        elif not header.empty:
+            if refuses[header.kind]:
+                return row, _REFUSED
+            if target.extra != header.extra or (target.k != header.k and not shrinks[header.kind]):
+                return row, _MISMATCH
+            if header.weight > INT_MAX - target.weight:
+                return row, _OVERFLOW
+            target.k = min(target.k, header.k)
+            target.weight += header.weight
+    return 0, 0

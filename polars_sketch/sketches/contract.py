@@ -1,0 +1,162 @@
+"""What a kind of sketch provides, and the batches that it works on."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Annotated, Any, ClassVar, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from polars_sketch.core.jit import Ints, array_type
+from polars_sketch.core.murmur import DEFAULT_SEED
+from polars_sketch.core.spans import Rows, Spans, group_sums
+from polars_sketch.core.tokens import Token, Tokens
+
+# What is known of one sketch, in the same terms for every kind.
+HEADER = np.dtype(
+    [
+        ("kind", np.int8),  # Kind.code, or NO_KIND for a null
+        ("fault", np.int8),  # see faults.py
+        ("empty", np.bool_),
+        ("dense", np.bool_),
+        ("k", np.int32),  # the size parameter: lg_k, k, bits, width, ...
+        ("extra", np.int64),  # a second parameter, if the kind has one
+        ("seed", np.int64),
+        ("entries", np.int64),  # how many the body holds, to size buffers by
+        ("weight", np.int64),  # no count in the sketch is larger, so merges can refuse to overflow
+    ]
+)
+Headers = Annotated[NDArray[Any], array_type(HEADER)]
+HeadersOut = Annotated[NDArray[Any], array_type(HEADER, writable=True)]
+
+NO_KIND = 0
+
+
+@dataclass(frozen=True)
+class Sketches:
+    """Validated sketches."""
+
+    spans: Spans
+    headers: Headers
+
+    def __len__(self) -> int:
+        return len(self.headers)
+
+    def __getitem__(self, rows: Rows) -> "Sketches":
+        return Sketches(self.spans[rows], select_headers(self.headers, rows))
+
+    @property
+    def arrays(self) -> tuple[Ints, Ints, Headers]:
+        """The usual first arguments of a kernel."""
+        return self.spans.addresses, self.spans.sizes, self.headers
+
+    def entries_in(self, groups: Ints) -> Ints:
+        return group_sums(self.headers["entries"], groups)
+
+    @staticmethod
+    def none() -> "Sketches":
+        return Sketches(Spans.nulls(0), np.zeros(0, HEADER))
+
+    @staticmethod
+    def concat(*parts: "Sketches") -> "Sketches":
+        raw = np.concatenate([part.headers.view(np.uint8) for part in parts])
+        return Sketches(Spans.concat([part.spans for part in parts]), raw.view(HEADER))
+
+
+def select_headers(headers: Headers, rows: Rows) -> Headers:
+    """`headers[rows]`, which NumPy would copy field by field."""
+    if isinstance(rows, slice):
+        return headers[rows]
+    return headers.take(np.flatnonzero(rows) if rows.dtype == np.bool_ else rows)
+
+
+class Sieve(Protocol):
+    """Knows enough about each group's sketch to tell which tokens cannot change it."""
+
+    def passing(self, groups: NDArray[np.uint32], tokens: Tokens) -> Ints:
+        """The rows that still matter. The caller must add them to the sketches. Thread-safe."""
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A whole-number option, and the range that builders and readers both allow."""
+
+    name: str
+    lowest: int
+    highest: int
+
+
+class Kind:
+    """One kind of sketch. Each method takes a batch; `groups` are offsets that cut it into groups.
+
+    A kind answers a query by having a method of that name; see `queries.py` for their forms.
+    """
+
+    name: ClassVar[str]
+    code: ClassVar[int]
+    token: ClassVar[Token]
+    size: ClassVar[Parameter]
+    extra: ClassVar[Parameter | None] = None
+    seeded: ClassVar[bool] = True
+    # Whether the bytes depend on the order of the rows.
+    ordered: ClassVar[bool] = False
+    # Whether sketches of different sizes merge down to the smallest.
+    shrinks: ClassVar[bool] = False
+    # Why two non-empty sketches do not merge, if they do not.
+    merge_refusal: ClassVar[str | None] = None
+
+    def check(self, sketches: Sketches) -> None:
+        """Validate bodies, and complete their headers with `fault`, `entries` and `weight`."""
+        raise NotImplementedError
+
+    def build(self, targets: HeadersOut, tokens: Tokens, groups: Ints) -> Spans:
+        """One sketch from each group of tokens. All `targets` have the same parameters."""
+        raise NotImplementedError
+
+    def merge(self, targets: HeadersOut, sketches: Sketches, groups: Ints) -> Spans:
+        """One sketch from each group of non-empty sketches. A group may have none."""
+        raise NotImplementedError
+
+    def resize(self, targets: HeadersOut, sketches: Sketches, groups: Ints, lg_k: int) -> bool:
+        """Apply `merge(lg_k=...)` to `targets`; False if the kind has no such option."""
+        return False
+
+    def sieve(self, sketches: Sketches) -> Sieve | None:
+        """A filter for the next rows of these groups, where one pays."""
+        return None
+
+    def parameters(self, headers: Headers) -> Mapping[str, NDArray[Any]]:
+        """The builder's options, by name."""
+        found = {self.size.name: headers["k"]}
+        if self.extra:
+            found[self.extra.name] = headers["extra"]
+        return {**found, "seed": headers["seed"]} if self.seeded else found
+
+
+class SequentialKind(Kind):
+    """A kind for which going on with more rows differs from merging in a sketch of them."""
+
+    ordered = True
+
+    def extend(self, targets: HeadersOut, priors: Sketches, prior_groups: Ints, tokens: Tokens, groups: Ints) -> Spans:
+        """Go on from each group's non-empty sketch, if it has one, with its tokens."""
+        raise NotImplementedError
+
+    def build(self, targets: HeadersOut, tokens: Tokens, groups: Ints) -> Spans:
+        return self.extend(targets, Sketches.none(), np.zeros_like(groups), tokens, groups)
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A kind with its options: all that a builder needs."""
+
+    kind: Kind
+    k: int
+    extra: int = 0
+    seed: int = DEFAULT_SEED
+
+    def targets(self, count: int, tokens: Tokens | None = None) -> HeadersOut:
+        """The headers of `count` sketches to build. Vectors bring their own dimension."""
+        extra = tokens.rows.shape[1] if tokens is not None and self.kind.token is Token.VECTOR else self.extra
+        header = np.array([(self.kind.code, 0, False, False, self.k, extra, self.seed, 0, 0)], HEADER)
+        return header.repeat(count)

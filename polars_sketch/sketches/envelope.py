@@ -1,0 +1,91 @@
+"""The first bytes of a sketch: which format it has, and the header that our own kinds share."""
+
+from polars_sketch.core.jit import Bytes, Ints, helper, i64, inline, kernel
+from polars_sketch.core.memory import bytes_at, read_i64, read_u8, read_u16, read_u32, view_u8, write_i64, write_u32
+from polars_sketch.core.murmur import DEFAULT_SEED, digest
+from polars_sketch.core.spans import NULL
+from polars_sketch.sketches import faults
+from polars_sketch.sketches.contract import Headers, HeadersOut
+
+HLL_CODE, THETA_CODE, FIRST_OWN_CODE = 1, 2, 3
+UNOPENED = -1
+HLL_FAMILY, THETA_FAMILY = 7, 3
+
+# "PLSK". DataSketches keeps its family in byte 2, and has none near "S".
+MAGIC = 0x4B534C50
+VERSION = 1
+HEADER_SIZE = 32
+_VERSION, _KIND, _FORM, _CHECKSUM, _LENGTH, _SIZE, _SEED, _EXTRA = 4, 5, 6, 8, 12, 16, 20, 24
+
+
+@inline
+def body_at(address: int, size: int) -> Bytes:
+    """What follows our header. An empty sketch has nothing there."""
+    return bytes_at(address + HEADER_SIZE, size - HEADER_SIZE)
+
+
+@helper
+def _checksum(image: Bytes) -> int:
+    covered = view_u8(image, _LENGTH, len(image) - _LENGTH)
+    return i64(digest(covered, read_u32(image, _VERSION))[0]) & 0xFFFFFFFF
+
+
+@kernel
+def identify(addresses: Ints, sizes: Ints, headers: HeadersOut) -> None:
+    """Set the kind in zeroed headers: `UNOPENED` for all of our own kinds."""
+    for row in range(len(sizes)):
+        if sizes[row] == NULL:
+            continue
+        image, header = bytes_at(addresses[row], sizes[row]), headers[row]
+        header.seed = DEFAULT_SEED
+        if len(image) < 8:
+            header.fault = faults.TRUNCATED
+        elif read_u32(image, 0) == MAGIC:
+            header.kind = UNOPENED
+        elif read_u8(image, 2) == HLL_FAMILY:
+            header.kind = HLL_CODE
+        elif read_u8(image, 2) == THETA_FAMILY:
+            header.kind = THETA_CODE
+        else:
+            header.fault = faults.UNKNOWN_FORMAT
+
+
+@kernel
+def open_own(addresses: Ints, sizes: Ints, last_code: int, headers: HeadersOut) -> None:
+    """Read and verify the header of each `UNOPENED` sketch."""
+    for row in range(len(sizes)):
+        header = headers[row]
+        if header.kind != UNOPENED:
+            continue
+        image = bytes_at(addresses[row], sizes[row])
+        header.kind = 0
+        if read_u8(image, _VERSION) != VERSION or not FIRST_OWN_CODE <= read_u8(image, _KIND) <= last_code:
+            header.fault = faults.UNKNOWN_VERSION
+            continue
+        header.kind = read_u8(image, _KIND)
+        if len(image) < HEADER_SIZE or len(image) < read_u32(image, _LENGTH):
+            header.fault = faults.TRUNCATED
+        elif len(image) > read_u32(image, _LENGTH):
+            header.fault = faults.TRAILING_BYTES
+        elif read_u32(image, _CHECKSUM) != _checksum(image):
+            header.fault = faults.BAD_CHECKSUM
+        elif read_u16(image, _FORM) > (len(image) > HEADER_SIZE):
+            header.fault = faults.BAD_LAYOUT
+        else:
+            header.k = min(read_u32(image, _SIZE), 2**31 - 1)
+            header.seed, header.extra = read_u32(image, _SEED), read_i64(image, _EXTRA)
+            header.empty, header.dense = len(image) == HEADER_SIZE, read_u16(image, _FORM) == 1
+
+
+@kernel
+def seal(addresses: Ints, sizes: Ints, headers: Headers) -> None:
+    """Write the header in front of each finished body."""
+    for row in range(len(sizes)):
+        image, header = bytes_at(addresses[row], sizes[row]), headers[row]
+        write_u32(image, 0, MAGIC)
+        write_u32(image, _VERSION, VERSION | header.kind << 8 | i64(header.dense) << 16)
+        write_u32(image, _LENGTH, len(image))
+        write_u32(image, _SIZE, header.k)
+        write_u32(image, _SEED, header.seed)
+        write_i64(image, _EXTRA, header.extra)
+        write_u32(image, _CHECKSUM, _checksum(image))

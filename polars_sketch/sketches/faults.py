@@ -1,0 +1,26 @@
+"""What can be wrong with stored bytes. Kernels report the code, and Python words it."""
+
+(
+    SOUND,
+    TRUNCATED,
+    TRAILING_BYTES,
+    UNKNOWN_FORMAT,
+    UNKNOWN_VERSION,
+    BAD_SIZE,
+    BAD_LAYOUT,
+    BAD_CONTENT,
+    BAD_CHECKSUM,
+    FOREIGN_SEED,
+) = range(10)
+
+CAUSES = {
+    TRUNCATED: "it is truncated, too short for what its header announces",
+    TRAILING_BYTES: "it is longer than its header announces",
+    UNKNOWN_FORMAT: "it has no known header (polars_sketch, or DataSketches HLL or compact Theta)",
+    UNKNOWN_VERSION: "its format version is unknown; if a later release wrote it, upgrade polars_sketch",
+    BAD_SIZE: "its size is out of range",
+    BAD_LAYOUT: "its header is damaged, with fields that contradict each other",
+    BAD_CONTENT: "its content is damaged, with entries out of range, out of order or miscounted",
+    BAD_CHECKSUM: "it is damaged, as its checksum does not match",
+    FOREIGN_SEED: "it was hashed with another seed",
+}

@@ -1,0 +1,24 @@
+"""Help for queries on two columns of sketches."""
+
+import numpy as np
+
+from polars_sketch.core.jit import Floats, Ints
+from polars_sketch.sketches.contract import Sketches
+
+
+def interleave(*columns: Sketches) -> tuple[Sketches, Ints]:
+    """Columns of one length as one group a row."""
+    width, count = len(columns), len(columns[0])
+    order = np.arange(width * count).reshape(width, count).T.ravel()
+    return Sketches.concat(*columns)[order], np.arange(count + 1) * width
+
+
+def overlap_from_union(left: Floats, right: Floats, union: Floats) -> tuple[Floats, Floats]:
+    """The overlap by inclusion and exclusion, held to what is possible, and the union to match.
+
+    An infinite count, from a full bitmap, leaves both unknown: NaN.
+    """
+    with np.errstate(invalid="ignore"):
+        overlap = np.clip(left + right - union, 0, np.minimum(left, right))
+        overlap[np.isinf(union)] = np.nan
+        return overlap, left + right - overlap

@@ -1,0 +1,104 @@
+"""Questions to sketches of any kind. Each goes to the kinds' method of the same name.
+
+The answer in the row of a null is arbitrary.
+"""
+
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from polars_sketch.core.errors import SketchError
+from polars_sketch.core.jit import Flags, Floats
+from polars_sketch.core.spans import NULL, Spans, group_of_each
+from polars_sketch.core.threads import TASK_BYTES, run_all, weighted_slices
+from polars_sketch.sketches.compatibility import merged_headers
+from polars_sketch.sketches.contract import Headers, HeadersOut, Sketches, select_headers
+from polars_sketch.sketches.pairs import interleave
+from polars_sketch.sketches.reading import read, running_cost
+from polars_sketch.sketches.registry import KINDS, split_by_kind
+
+
+def require(headers: Headers, query: str, method: str | None = None) -> None:
+    """Raise unless every kind here answers `query`."""
+    for kind, _ in split_by_kind(headers):
+        if not hasattr(kind, method or query):
+            able = ", ".join(other.name for other in KINDS.values() if hasattr(other, method or query))
+            raise SketchError(f"a {kind.name} sketch cannot answer {query}(); the kinds that can: {able}")
+
+
+def ask(spans: Spans, query: str, *options: Any, like: Any = 0.0) -> NDArray[Any]:
+    """`kind.query(sketches, *options)` for non-empty sketches, and zeros shaped `like` for the others."""
+    answers = np.zeros((*np.shape(like), len(spans)), np.asarray(like).dtype)
+
+    def ask_some(some: slice) -> None:
+        sketches = read(spans[some])
+        require(sketches.headers, query)
+        for kind, rows in split_by_kind(sketches.headers, ~sketches.headers["empty"]):
+            answers[..., some][..., rows] = getattr(kind, query)(sketches[rows], *options)
+
+    run_all(ask_some, weighted_slices(running_cost(spans), TASK_BYTES))
+    return answers
+
+
+def bounds(spans: Spans, confidence: float) -> NDArray[np.float64]:
+    """The lower bounds, and the upper."""
+    return ask(spans, "bounds", -NormalDist().inv_cdf((1 - confidence) / 2), like=(0.0, 0.0))
+
+
+def both_present(left: Spans, right: Spans) -> Flags:
+    return (left.sizes != NULL) & (right.sizes != NULL)
+
+
+def overlap(left: Spans, right: Spans) -> Floats:
+    return _compare(left, right, "overlap", "overlap", 2)[0][0]
+
+
+def jaccard(left: Spans, right: Spans) -> Floats:
+    """Two empty sets are equal, so they give 1."""
+    (shared, either), both_empty = _compare(left, right, "jaccard", "overlap", 2)
+    return np.divide(shared, either, out=both_empty * 1.0, where=either != 0)
+
+
+def combine(left: Spans, right: Spans, query: str) -> Spans:
+    """`kind.query(targets, left, right)`, a set operation that gives sketches."""
+
+    def combine_some(some: slice) -> Spans:
+        targets, first, second = _matched(left[some], right[some], query, query)
+        combined = Spans.nulls(len(first))
+        for kind, rows in split_by_kind(targets, both_present(first.spans, second.spans)):
+            found = getattr(kind, query)(select_headers(targets, rows), first[rows], second[rows])
+            combined = combined.replace(rows, found)
+        return combined
+
+    return Spans.concat(run_all(combine_some, _pair_slices(left, right)))
+
+
+def _compare(left: Spans, right: Spans, query: str, method: str, width: int) -> tuple[NDArray[np.float64], Flags]:
+    """`kind.method(targets, left, right)`, or zeros where a side is empty; and where both are."""
+    answers, both_empty = np.zeros((width, len(left))), np.empty(len(left), np.bool_)
+
+    def compare_some(some: slice) -> None:
+        targets, first, second = _matched(left[some], right[some], query, method)
+        both_empty[some] = targets["empty"]
+        filled = ~first.headers["empty"] & ~second.headers["empty"] & both_present(first.spans, second.spans)
+        for kind, rows in split_by_kind(targets, filled):
+            found = getattr(kind, method)(select_headers(targets, rows), first[rows], second[rows])
+            answers[:, some][:, rows] = found
+
+    run_all(compare_some, _pair_slices(left, right))
+    return answers, both_empty
+
+
+def _pair_slices(left: Spans, right: Spans) -> list[slice]:
+    return weighted_slices(running_cost(left) + running_cost(right), TASK_BYTES)
+
+
+def _matched(left: Spans, right: Spans, query: str, method: str) -> tuple[HeadersOut, Sketches, Sketches]:
+    """Both sides validated, with the header that each pair has in common."""
+    first, second = read(left), read(right)
+    both, groups = interleave(first, second)
+    require(both.headers, query, method)
+    both.headers["weight"] = 0  # Comparing adds no counts, so it cannot overflow them.
+    return merged_headers(both.headers, group_of_each(groups), len(first)), first, second

@@ -1,0 +1,28 @@
+"""Every kind, by the code that its bytes carry."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from polars_sketch.core.spans import Rows
+from polars_sketch.sketches.contract import Headers, Kind
+from polars_sketch.sketches.hll.kind import Hll
+from polars_sketch.sketches.theta.kind import Theta
+
+_ALL: tuple[Kind, ...] = (Hll(), Theta())
+
+KINDS = {kind.code: kind for kind in _ALL}
+BY_NAME = {kind.name: kind for kind in _ALL}
+
+
+def split_by_kind(headers: Headers, only: Rows | None = None) -> Iterator[tuple[Kind, Rows]]:
+    """Each kind present, with its rows, among the rows marked `only`. A single kind gets a slice."""
+    codes = headers["kind"].copy() if only is None else headers["kind"] * only
+    if not len(codes):
+        return
+    if (codes == codes[0]).all():
+        if codes[0]:
+            yield KINDS[codes[0]], slice(None)
+        return
+    for code in np.flatnonzero(np.bincount(codes)[1:]) + 1:
+        yield KINDS[int(code)], codes == code

@@ -1,0 +1,177 @@
+"""Sorting and selection for positive, roughly uniform integers: hashes and coupons."""
+
+import numpy as np
+
+from polars_sketch.core.jit import INT_MAX, IntRowsOut, Ints, IntsOut, UInt32s, helper, inline, u64
+from polars_sketch.core.memory import leading_zeros
+
+# A ceiling that no hash reaches: nothing has been left out yet.
+NO_CEILING = INT_MAX
+
+_FEW = 40
+
+
+def workspace(keep: int, available: int) -> IntRowsOut:
+    """Room to find the `keep` smallest among `available` values. Row 0 is the pool that holds them."""
+    return np.empty((3, min(2 * int(keep) + _FEW, int(available) + 1)), np.int64)
+
+
+@inline
+def sift_down(heap: IntsOut, count: int, at: int, value: int) -> None:
+    """Put `value` in place of `heap[at]`, in a heap with the largest on top."""
+    while 2 * at + 1 < count:
+        child = 2 * at + 1
+        if child + 1 < count and heap[child + 1] > heap[child]:
+            child += 1
+        if heap[child] <= value:
+            break
+        heap[at] = heap[child]
+        at = child
+    heap[at] = value
+
+
+@inline
+def _heap_sort(pool: IntsOut, count: int) -> None:
+    for at in range(count // 2 - 1, -1, -1):
+        sift_down(pool, count, at, pool[at])
+    for last in range(count - 1, 0, -1):
+        value, pool[last] = pool[last], pool[0]
+        sift_down(pool, last, 0, value)
+
+
+@inline
+def _rank_sort(pool: IntsOut, count: int, spare: IntsOut) -> int:
+    """Quadratic, but without a branch to mispredict. Equal values land in one place."""
+    for at in range(count):
+        spare[at] = 0
+    for at in range(count):
+        value, rank = pool[at], 0
+        for other in range(count):
+            rank += pool[other] < value
+        spare[u64(rank)] = value
+    kept = 0
+    for at in range(count):
+        pool[u64(kept)] = spare[at]
+        kept += spare[at] != 0
+    return kept
+
+
+@inline
+def _spread(pool: IntsOut, count: int, spare: IntsOut, starts: IntsOut) -> None:
+    """Copy to `spare` in the order of the top bits, which leaves uniform values almost sorted."""
+    lowest, highest = INT_MAX, 0
+    for at in range(count):
+        lowest, highest = min(lowest, pool[at]), max(highest, pool[at])
+    shift = 64 - leading_zeros(u64((highest - lowest) // count))
+    buckets = ((highest - lowest) >> shift) + 1
+    for bucket in range(buckets):
+        starts[bucket] = 0
+    for at in range(count):
+        starts[u64((pool[at] - lowest) >> shift)] += 1
+    total = 0
+    for bucket in range(buckets):
+        total, starts[bucket] = total + starts[bucket], total
+    for at in range(count):
+        place = u64((pool[at] - lowest) >> shift)
+        spare[u64(starts[place])] = pool[at]
+        starts[place] += 1
+
+
+@helper
+def sort_distinct(work: IntRowsOut, count: int) -> int:
+    """Sort the first `count` values of the pool and drop repeats. Returns how many remain."""
+    pool, spare = work[0], work[1]
+    if count <= _FEW:
+        return _rank_sort(pool, count, spare)
+    _spread(pool, count, spare, work[2])
+    # Insertion finishes the job, unless the values cluster, as forged ones may.
+    patience, kept, at = 32 * count, 0, 0
+    while at < count:
+        value, place = spare[u64(at)], kept
+        while place > 0 and pool[u64(place - 1)] > value:
+            place -= 1
+        patience -= kept - place
+        if place == 0 or pool[u64(place - 1)] != value:
+            for moved in range(place, kept):
+                value, pool[u64(moved)] = pool[u64(moved)], value
+            pool[u64(kept)] = value
+            kept += 1
+        at += 1
+        if patience < 0:
+            _heap_sort(spare, count)
+            patience, kept, at = INT_MAX, 0, 0
+    return kept
+
+
+@helper
+def trim(work: IntRowsOut, count: int, keep: int, ceiling: int) -> tuple[int, int]:
+    """Sort the pool and keep its `keep` smallest. The first value left out is the new ceiling."""
+    count = sort_distinct(work, count)
+    return (keep, work[0, keep]) if count > keep else (count, ceiling)
+
+
+@inline
+def offer(work: IntRowsOut, count: int, keep: int, ceiling: int, values: Ints) -> tuple[int, int]:
+    """Add to the pool the values between 0 and the ceiling, trimming it whenever it fills."""
+    room = min(2 * keep + _FEW, work.shape[1])
+    for at in range(len(values)):
+        value = values[at]
+        work[0, u64(count)] = value
+        count += u64(value - 1) < u64(ceiling - 1)
+        if count == room:
+            count, ceiling = trim(work, count, keep, ceiling)
+    return count, ceiling
+
+
+@inline
+def offer_up_to(work: IntRowsOut, count: int, limit: int, values: Ints | UInt32s) -> int:
+    """Add non-zero values to the pool. Gives up with -1 once over `limit` of them are distinct."""
+    room = min(2 * limit + _FEW, work.shape[1])
+    for at in range(len(values)):
+        work[0, u64(count)] = values[at]
+        count += values[at] != 0
+        if count == room:
+            count = sort_distinct(work, count)
+            if count > limit:
+                return -1
+    return count
+
+
+@helper
+def settle(work: IntRowsOut, count: int, limit: int) -> int:
+    """Finish after `offer_up_to`: the number of distinct values, now sorted, or -1."""
+    if count > 0:
+        count = sort_distinct(work, count)
+    return count if count <= limit else -1
+
+
+@inline
+def count_below(ascending: Ints, ceiling: int) -> int:
+    """How many values are below `ceiling`."""
+    start, span = 0, len(ascending)
+    while span > 1:
+        half = span >> 1
+        start += half * (ascending[u64(start + half - 1)] < ceiling)
+        span -= half
+    return start + (span == 1 and ascending[u64(start)] < ceiling)
+
+
+@helper
+def ascends(values: Ints, ceiling: int) -> bool:
+    """Whether the values rise strictly, from above 0 to below `ceiling`."""
+    descents = 0
+    for at in range(len(values) - 1):
+        descents += values[at] >= values[u64(at + 1)]
+    return len(values) == 0 or (descents == 0 and values[0] > 0 and values[len(values) - 1] < ceiling)
+
+
+@helper
+def count_shared(left: Ints, right: Ints) -> int:
+    """How many values two ascending arrays have in common."""
+    shared = i = j = 0
+    while i < len(left) and j < len(right):
+        a, b = left[u64(i)], right[u64(j)]
+        shared += a == b
+        i += a <= b
+        j += b <= a
+    return shared

@@ -1,0 +1,1 @@
+"""Aggregation in memory that follows the groups and not the rows."""

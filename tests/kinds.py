@@ -1,0 +1,66 @@
+"""One row for each kind of sketch. The contract suites run over all of them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+import pytest
+
+import polars_sketch as sketch
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    # Small enough that a few hundred values outgrow the exact form; and a larger size.
+    small: dict
+    large: dict | None
+    # "any order" and "row order" merges give the one-pass bytes; "lossy" ones only a valid sketch.
+    merge: str = "any order"
+    shrinks: bool = False
+    seeded: bool = True
+    # A query that it answers, with a Float64.
+    query: Callable = sketch.estimate
+    vectors: bool = False
+
+    @property
+    def builder(self):
+        return getattr(sketch, self.name)
+
+    def expr(self, *columns, **options):
+        return self.builder(*columns, **{**self.small, **options})
+
+    def values(self, numbers):
+        """A column for this kind with one value for each number, and a null for None."""
+        series = pl.Series("v", numbers, dtype=pl.Int64)
+        if not self.vectors:
+            return series
+        vector = pl.concat_arr([(pl.col("v") * factor).sin() for factor in range(1, 7)])
+        return series.to_frame().select(pl.when(pl.col("v").is_not_null()).then(vector)).to_series()
+
+    def of(self, numbers, **options):
+        return self.values(numbers).to_frame().select(self.expr("v", **options)).item()
+
+    def events(self, rows=3000, seed=0):
+        """Groups "g" from a few rows to most of them, a sorted "t", and values "v" with repeats and nulls."""
+        random = np.random.default_rng(seed)
+        numbers = pl.Series(random.integers(0, rows // 3, rows)).scatter(np.arange(0, rows, 17), None)
+        groups = np.minimum(random.geometric(0.6, rows), 8)
+        return pl.DataFrame({"g": groups, "t": np.arange(rows) * 10 // rows, "v": self.values(numbers)})
+
+
+CASES = [
+    Case("hll", {"lg_k": 8}, {"lg_k": 11}, shrinks=True, seeded=False),
+    Case("theta", {"lg_k": 5}, {"lg_k": 8}, shrinks=True, seeded=False),
+]
+
+
+def for_kinds(where=lambda case: True):
+    return pytest.mark.parametrize("case", [case for case in CASES if where(case)], ids=lambda case: case.name)
+
+
+every_kind = for_kinds()
+mergeable_kinds = for_kinds(lambda case: case.merge != "refused")
+exactly_merging_kinds = for_kinds(lambda case: case.merge in ("any order", "row order"))
+distinct_counters = for_kinds(lambda case: case.query is sketch.estimate)

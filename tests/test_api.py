@@ -1,0 +1,45 @@
+"""The functions and the namespace are one API, and it type-checks."""
+
+import inspect
+
+import polars as pl
+import pytest
+from support import ROOT, run_python
+
+import polars_sketch as sketch
+
+NAMESPACE = type(pl.col("v").sketch)
+METHODS = sorted(name for name in vars(NAMESPACE) if not name.startswith("_"))
+
+
+def test_every_expression_is_both_a_function_and_a_method():
+    assert sorted(set(sketch.__all__) - {"Accumulator", "SketchError", "SketchExpr", "group_by"}) == METHODS
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_a_method_passes_the_arguments_of_its_function(name, monkeypatch):
+    function, method = getattr(sketch, name), getattr(NAMESPACE, name)
+    options = list(inspect.signature(function).parameters.values())[1:]
+    assert list(inspect.signature(method).parameters.values())[1:] == options
+
+    monkeypatch.setattr(inspect.getmodule(function), name, inspect.signature(function).bind)
+    given = {option.name: object() for option in options}
+    assert given.items() <= getattr(pl.col("v").sketch, name)(**given).arguments.items()
+
+
+def test_users_code_type_checks(tmp_path):
+    (tmp_path / "program.py").write_text(
+        """
+import polars as pl
+import polars.selectors as cs
+import polars_sketch as sketch
+
+count: pl.Expr = sketch.hll("a", cs.string(), lg_k=14).sketch.merge().sketch.estimate().alias("n")
+shared = sketch.intersection("a", pl.col("b")).sketch.bounds(0.9).struct.field("lower")
+pl.DataFrame().group_by("k").agg(count, shared, sketch.theta())
+sketch.hll("a").sketch.no_such_query()  # type: ignore[attr-defined]
+sketch.hll("a", lg_k="12")  # type: ignore[arg-type]
+"""
+    )
+    flags = ["--strict", "--follow-imports=silent", "--config-file=", f"--cache-dir={tmp_path}"]
+    assert "Success" in run_python("-m", "mypy", *flags, tmp_path / "program.py", MYPYPATH=str(ROOT))

@@ -1,0 +1,174 @@
+"""HLL and Theta bytes against Apache DataSketches' own library."""
+
+import itertools
+import struct
+
+import datasketches as ds
+import numpy as np
+import polars as pl
+import pytest
+from support import ask, ask_pair, build, count, merged
+
+import polars_sketch as sketch
+
+SIZES = [0, 1, 7, 8, 24, 25, 383, 384, 385, 5000, 60_000]
+VALUES = {
+    "integers": lambda n: list(range(-(n // 2), n - n // 2)),
+    "strings": lambda n: [f"é-{i}" * (i % 5 + 1) for i in range(n)],
+    "floats": lambda n: [i + 0.5 for i in range(n)],
+}
+
+
+def filled(theirs, values):
+    for value in values:
+        theirs.update(value)
+    return theirs
+
+
+def contents(hll):
+    """The registers or the coupons, as the library itself lays them out in HLL_8."""
+    union = ds.hll_union(hll.lg_config_k)
+    union.update(hll)
+    image = union.get_result(ds.HLL_8).serialize_compact()
+    return image[40:] if image[0] == 10 else sorted(np.frombuffer(image[4 * image[0] :], "<u4"))
+
+
+@pytest.mark.parametrize("values", VALUES)
+@pytest.mark.parametrize("lg_k", [4, 7, 8, 12])
+def test_they_read_our_hll_and_find_their_own_registers(values, lg_k):
+    for n in SIZES:
+        data = VALUES[values](n)
+        theirs = filled(ds.hll_sketch(lg_k, ds.HLL_4), data)
+        stored = build(sketch.hll, data, lg_k=lg_k)
+        ours = ds.hll_sketch.deserialize(stored)
+        assert contents(ours) == contents(theirs)
+        assert ours.get_estimate() == pytest.approx(count(stored), rel=0.5 / 2 ** (lg_k / 2))
+        assert len(stored) == len(theirs.serialize_compact())
+        if stored[0] == 10:
+            assert stored[16:40] == theirs.serialize_compact()[16:40]
+
+
+@pytest.mark.parametrize("packing", [ds.HLL_4, ds.HLL_6, ds.HLL_8])
+@pytest.mark.parametrize("lg_k", [4, 8, 12])
+def test_we_read_every_form_of_their_hll(packing, lg_k):
+    for n in SIZES:
+        theirs = filled(ds.hll_sketch(lg_k, packing), range(n))
+        for image in (theirs.serialize_compact(), theirs.serialize_updatable()):
+            assert count(image) == pytest.approx(theirs.get_estimate(), rel=1e-6)
+            assert merged([image]) == build(sketch.hll, range(n), pl.Int64, lg_k=lg_k)
+            assert merged([image], lg_k=4) == build(sketch.hll, range(n), pl.Int64, lg_k=4)
+            assert not ask(sketch.is_valid, image[:-1])
+
+
+def test_registers_too_large_for_a_nibble_go_through_the_aux_table():
+    theirs = filled(ds.hll_sketch(16, ds.HLL_4), range(300_000))
+    ours = build(sketch.hll, range(300_000), lg_k=16)
+    assert struct.unpack_from("<I", ours, 36)[0] > 4
+    assert ours[4] == theirs.serialize_compact()[4]
+    assert contents(ds.hll_sketch.deserialize(ours)) == contents(theirs)
+    assert merged([theirs.serialize_compact()]) == merged([theirs.serialize_updatable()]) == ours
+
+
+def test_an_hll_without_a_valid_hip_figure_is_estimated_from_its_registers():
+    image = filled(ds.hll_sketch(12, ds.HLL_8), range(9000)).serialize_compact()
+    expected = count(build(sketch.hll, range(9000)))
+    assert count(image) != expected
+    assert count(image[:5] + bytes([image[5] | 0x10]) + image[6:]) == expected
+    for hip in (0.0, -1.0, float("nan"), float("inf")):
+        assert count(image[:8] + struct.pack("<d", hip) + image[16:]) == expected
+
+
+def test_the_minimum_that_java_records_is_not_added_to_hll_8():
+    image = filled(ds.hll_sketch(4, ds.HLL_8), range(9000)).serialize_compact()
+    assert merged([image[:6] + bytes([min(image[40:])]) + image[7:]]) == build(sketch.hll, range(9000), lg_k=4)
+
+
+@pytest.mark.parametrize("values", VALUES)
+@pytest.mark.parametrize("lg_k", [5, 12])
+def test_our_theta_is_their_trimmed_theta(values, lg_k):
+    for n in [*SIZES, 2**lg_k, 2**lg_k + 1]:
+        data = VALUES[values](n)
+        theirs = filled(ds.update_theta_sketch(lg_k), data)
+        theirs.trim()
+        stored = build(sketch.theta, data, lg_k=lg_k)
+        assert stored[:3] + b"\0" + stored[4:] == theirs.compact().serialize()
+        assert ds.compact_theta_sketch.deserialize(stored).get_estimate() == count(stored)
+
+
+@pytest.mark.parametrize("share", [1.0, 0.01])
+def test_we_read_every_form_of_their_theta(share):
+    for n in SIZES:
+        theirs = filled(ds.update_theta_sketch(12, share), range(n))
+        ordered = theirs.compact()
+        for image in (ordered.serialize(), ordered.serialize(compress=True), theirs.compact(False).serialize()):
+            assert count(image) == theirs.get_estimate()
+            assert list(ds.compact_theta_sketch.deserialize(merged([image]))) == list(ordered)
+            assert not ask(sketch.is_valid, image[:-1])
+
+
+def test_theta_set_algebra_equals_theirs():
+    ranges = [range(0), range(1), range(20), range(10, 5000), range(3000, 9000), range(10**6, 10**6 + 900)]
+    sketches = [build(sketch.theta, one, pl.Int64, lg_k=6) for one in ranges]
+    for left, right in itertools.product(sketches, repeat=2):
+        first, second = map(ds.compact_theta_sketch.deserialize, (left, right))
+        both, either = ds.theta_intersection(), ds.theta_union(6)
+        for operation in (both, either):
+            operation.update(first)
+            operation.update(second)
+        for query, theirs in [
+            (sketch.intersection, both.get_result()),
+            (sketch.union, either.get_result()),
+            (sketch.difference, ds.theta_a_not_b().compute(first, second)),
+        ]:
+            ours = ds.compact_theta_sketch.deserialize(ask_pair(query, left, right))
+            assert (list(ours), ours.theta64, ours.is_empty()) == (list(theirs), theirs.theta64, theirs.is_empty())
+        assert ask_pair(sketch.overlap, left, right) == pytest.approx(both.get_result().get_estimate())
+
+
+def test_a_theta_of_another_seed_is_refused():
+    image = filled(ds.update_theta_sketch(12, 1.0, 7), range(9)).compact().serialize()
+    with pytest.raises(sketch.SketchError, match=r"another seed.*9001"):
+        merged([build(sketch.theta, [1]), image])
+
+
+@pytest.mark.parametrize("builder", [sketch.hll, sketch.theta])
+class TestSizes:
+    def test_three_sizes_in_all_orders(self, builder):
+        parts = [build(builder, range(i * 20_000, (i + 1) * 20_000), lg_k=k) for i, k in enumerate([14, 10, 12])]
+        assert {merged(order) for order in itertools.permutations(parts)} == {build(builder, range(60_000), lg_k=10)}
+
+    def test_an_empty_and_a_null_leave_a_large_sketch_as_it_is(self, builder):
+        large = build(builder, range(90_000), lg_k=15)
+        assert merged([build(builder, [], pl.Int64), None, large]) == large
+
+    def test_merge_takes_a_size(self, builder):
+        assert merged([build(builder, range(9000))], lg_k=7) == build(builder, range(9000), lg_k=7)
+        few = [build(builder, range(at, at + 20), lg_k=8) for at in range(0, 1000, 20)]
+        assert merged(few, lg_k=14) == build(builder, range(1000), lg_k=14)
+
+    def test_a_size_byte_of_0xff_is_refused(self, builder):
+        stored = build(builder, range(100))
+        with pytest.raises(sketch.SketchError, match=r"size is out of range: lg_k must be 4 to 2., got 255"):
+            count(stored[:3] + b"\xff" + stored[4:])
+
+
+def test_dense_hll_cannot_grow_in_a_merge():
+    stored = build(sketch.hll, range(9000), lg_k=10)
+    assert merged([stored], lg_k=14) == stored
+    with pytest.raises(sketch.SketchError, match="at most 21 for hll, got 22"):
+        merged([build(sketch.hll, [1])], lg_k=22)
+
+
+def test_theta_with_unsorted_or_repeated_hashes_is_refused():
+    stored = build(sketch.theta, range(3))
+    swapped = stored[:16] + stored[24:32] + stored[16:24] + stored[32:]
+    repeated_and_unordered = stored[:5] + b"\x0a" + stored[6:32] + stored[16:24]
+    for image in (swapped, repeated_and_unordered):
+        with pytest.raises(sketch.SketchError, match="out of order"):
+            count(image)
+
+
+def test_clustered_hashes_are_sorted_all_the_same():
+    hashes = np.append(np.random.default_rng(0).permutation(200_000) + 1, 2**62)
+    image = bytes([2, 3, 3, 0, 0, 0x0A, 0xCC, 0x93]) + struct.pack("<q", len(hashes)) + hashes.tobytes()
+    assert merged([image])[16:] == np.sort(hashes).tobytes()
