@@ -4,19 +4,24 @@ The names in `__all__`, the `.sketch` namespaces and `polars_sketch.dask.aggrega
 """
 
 from polars_sketch.core.errors import SketchError
-from polars_sketch.expr import namespace  # noqa: F401 (importing registers them)
+from polars_sketch.expr import frames, namespace  # noqa: F401 (importing registers them)
 from polars_sketch.expr.counts import bounds, estimate, info, is_valid, jaccard, overlap
 from polars_sketch.expr.distinct import approx_n_unique, hll, theta
-from polars_sketch.expr.merges import difference, intersection, merge, union
+from polars_sketch.expr.merges import cum_merge, difference, intersection, merge, union
 from polars_sketch.expr.typed import SketchExpr
+from polars_sketch.stream.accumulator import Accumulator
+from polars_sketch.stream.group_by import group_by
 
 __all__ = [
+    "Accumulator",
     "SketchError",
     "SketchExpr",
     "approx_n_unique",
     "bounds",
+    "cum_merge",
     "difference",
     "estimate",
+    "group_by",
     "hll",
     "info",
     "intersection",

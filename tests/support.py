@@ -50,7 +50,7 @@ def run_python(*arguments, timeout=600, **environment):
     """The output of a new interpreter, which must succeed."""
     done = subprocess.run(
         [sys.executable, *map(str, arguments)],
-        env={**os.environ, **environment},
+        env={**os.environ, "PYTHONUTF8": "1", **environment},
         capture_output=True,
         encoding="utf-8",
         timeout=timeout,

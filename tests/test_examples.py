@@ -21,3 +21,17 @@ def test_flights():
     assert (len(months), len(airports)) == (12, 3)
     for estimate, exact in months + airports:
         assert estimate == pytest.approx(exact, rel=0.08)
+
+
+@pytest.mark.parametrize("name", ["flat_memory", "endless_stream", "dask_cluster"])
+def test_aircraft_per_airport(name):
+    rows = table_rows(run_example(name), r"(?:EWR|JFK|LGA)┆([\d.]+)┆(\d+)")
+    assert [aircraft for aircraft, _ in rows] == pytest.approx([3040, 1957, 2944], rel=0.05)
+    assert sum(flights for _, flights in rows) == 336_776
+
+
+def test_windows():
+    output = run_example("windows")
+    week, month, ever = table_rows(output, r"2013-12-31\|(\d+)\|(\d+)\|(\d+)\|")[0]
+    assert week < month < ever == pytest.approx(4043, rel=0.05)
+    assert table_rows(output, r"\n\|1\|(\d+)\|(\d+)\|") == [[3148, 2795]]

@@ -9,15 +9,20 @@ from numpy.typing import NDArray
 
 from polars_sketch.core.jit import Bytes, Flags, Ints, IntsOut, kernel
 from polars_sketch.core.memory import address_of, read_u32
-from polars_sketch.core.spans import NULL, Spans, offsets_of
+from polars_sketch.core.spans import NULL, Spans, group_of_each, offsets_of
 
 VIEW_SIZE = 16
 INLINE_SIZE = 12
 
 
+def unnamed(series: pl.Series) -> pl.Series:
+    """Many Series methods select the column by name, and take a name such as "*" for a pattern."""
+    return series.alias("")
+
+
 def validity(series: pl.Series) -> Flags | None:
     """Which rows are not null; None when all are."""
-    return series.is_not_null().to_numpy() if series.has_nulls() else None
+    return unnamed(series).is_not_null().to_numpy() if series.has_nulls() else None
 
 
 def fixed_width(series: pl.Series, dtype: Any) -> NDArray[Any]:
@@ -73,6 +78,7 @@ def struct_series(fields: dict[str, pl.Series], valid: Flags | None) -> pl.Serie
 
 def flatten(lists: pl.Series) -> tuple[pl.Series, Ints]:
     """The elements of a List Series, and each list's offsets among them. A null list has none."""
+    lists = unnamed(lists)
     lengths = lists.list.len()
     if lengths.has_nulls():
         lengths = lengths.fill_null(0)
@@ -81,13 +87,13 @@ def flatten(lists: pl.Series) -> tuple[pl.Series, Ints]:
 
 def list_series(elements: pl.Series, offsets: Ints, valid: Flags | None = None) -> pl.Series:
     """The inverse of `flatten`."""
-    # Arrow cannot carry every Polars dtype, so it lays out positions and Polars fills them.
-    positions = pl.Series(
-        pa.LargeListArray.from_arrays(
-            pa.array(offsets), pa.array(np.arange(len(elements))), mask=None if valid is None else pa.array(~valid)
-        )
+    # Through Polars, since Arrow cannot carry all of its dtypes.
+    rows = pl.DataFrame({"list": group_of_each(offsets), "element": elements}).set_sorted("list")
+    filled = offsets[1:] > offsets[:-1]
+    lists = pl.concat(
+        [elements.clear().implode(), rows.group_by("list", maintain_order=True).agg("element")["element"]]
     )
-    return positions.list.eval(pl.lit(elements.rechunk().implode()).list.get(pl.element()))
+    return lists.gather(masked_series(np.cumsum(filled) * filled, valid))
 
 
 def _bitmap(valid: Flags) -> Any:

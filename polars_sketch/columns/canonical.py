@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from polars_sketch.columns import nested, numbers
-from polars_sketch.columns.buffers import fixed_width, flatten, spans_of, validity
+from polars_sketch.columns.buffers import fixed_width, flatten, spans_of, unnamed, validity
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import INT_MAX, Bytes, Flags, IntRows, Ints
 from polars_sketch.core.spans import MAX_SIZE, Rows, Spans
@@ -18,7 +18,7 @@ MAX_DEPTH = 32
 
 _NARROW = (pl.Int64, pl.Int32, pl.Int16, pl.Int8, pl.UInt32, pl.UInt16, pl.UInt8, pl.Boolean, pl.Date)
 _TEXT = (pl.String, pl.Categorical, pl.Enum)
-_CLOCK = (pl.Datetime, pl.Duration, pl.Time)
+CLOCKS = (pl.Datetime, pl.Duration, pl.Time)
 
 
 @dataclass(frozen=True)
@@ -67,13 +67,13 @@ def as_words(series: pl.Series) -> Ints | None:
     """The canonical values as 64-bit integers, if all of them are. Nulls hold anything."""
     dtype = series.dtype
     if dtype in _NARROW:
-        return _physical_words(series)
+        return physical_words(series)
     if dtype == pl.UInt64:
         words = fixed_width(series, np.int64)
         return words if words.min(initial=0) >= 0 else None
-    if dtype not in _CLOCK:
+    if dtype not in CLOCKS:
         return None
-    ticks, unit = _physical_words(series), getattr(dtype, "time_unit", "ns")
+    ticks, unit = physical_words(series), getattr(dtype, "time_unit", "ns")
     if unit == "us":
         return ticks
     if unit == "ms":
@@ -92,7 +92,7 @@ def as_strings(series: pl.Series) -> pl.Series | None:
 
 def canonical(series: pl.Series) -> Values:
     """The canonical values of a Series whose dtype `label_of` accepts."""
-    dtype = series.dtype
+    series, dtype = unnamed(series), series.dtype
     if isinstance(dtype, pl.BaseExtension):
         return canonical(series.ext.storage())
     if is_map(dtype):
@@ -134,20 +134,21 @@ def _tagged(spans: Spans, tag: int) -> Values:
     return Values(spans, np.full(len(spans), tag, np.uint8))
 
 
-def _physical_words(series: pl.Series) -> Ints:
-    return fixed_width(series if series.dtype == pl.Int64 else series.to_physical().cast(pl.Int64), np.int64)
+def physical_words(series: pl.Series) -> Ints:
+    return fixed_width(series if series.dtype == pl.Int64 else unnamed(series).to_physical().cast(pl.Int64), np.int64)
 
 
 def _numbers(series: pl.Series) -> Values:
     count, dtype = len(series), series.dtype
     if (words := as_words(series)) is not None:
-        return _tagged(Spans.cut(words, np.arange(0, 8 * count + 1, 8)), INTEGER)
+        # A copy, as values may be kept for later and these may lie in a NumPy array that is filled again.
+        return _tagged(Spans.cut(words.copy(), np.arange(0, 8 * count + 1, 8)), INTEGER)
     cells = np.empty((count, numbers.CELL_WORDS), np.int64)
     sizes, tags = np.empty(count, np.int64), np.empty(count, np.uint8)
     if dtype.is_float():
         numbers.reduce_floats(fixed_width(series.cast(pl.Float64), np.float64), cells, sizes, tags)
-    elif dtype in _CLOCK and getattr(dtype, "time_unit", "ns") == "ns":
-        cells[:, 0], cells[:, 1] = np.divmod(_physical_words(series), 1000)
+    elif dtype in CLOCKS and getattr(dtype, "time_unit", "ns") == "ns":
+        cells[:, 0], cells[:, 1] = np.divmod(physical_words(series), 1000)
         leftover = cells[:, 1] != 0
         sizes[:], tags[:] = np.where(leftover, 10, 8), np.where(leftover, NANOSECONDS, INTEGER)
     else:
@@ -162,7 +163,7 @@ def _halves(series: pl.Series) -> IntRows:
         return fixed_width(series, (np.int64, 2))
     if series.dtype == pl.UInt64:
         return np.column_stack([fixed_width(series, np.int64), np.zeros(len(series), np.int64)])
-    if series.dtype in _CLOCK:
+    if series.dtype in CLOCKS:
         series = series.to_physical().cast(pl.Int128) * pl.Series([1000], dtype=pl.Int128)
     # Arrow has no 128-bit integers.
     halves = series, series // pl.Series([2**64], dtype=series.dtype)

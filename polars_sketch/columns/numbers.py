@@ -6,8 +6,8 @@ decimal scale. Its canonical bytes are the first 8, 16 or 17 bytes of the cell.
 
 import math
 
-from polars_sketch.core.jit import BytesOut, Floats, IntRowsOut, IntsOut, i64, inline, kernel, u64
-from polars_sketch.core.memory import address_of, bytes_at, read_i64
+from polars_sketch.core.jit import BytesOut, Floats, IntRowsOut, Ints, IntsOut, i64, inline, kernel, u64
+from polars_sketch.core.memory import address_of, bytes_at, read_i64, read_u8, read_u16, scale_to
 from polars_sketch.core.tokens import DECIMAL, FLOAT, INTEGER
 
 CELL_WORDS = 3
@@ -78,3 +78,16 @@ def reduce_floats(values: Floats, cells: IntRowsOut, sizes: IntsOut, tags: Bytes
         else:
             cells[row, 0] = read_i64(raw, 8 * row) if value == value else _NAN_BITS
             tags[row] = FLOAT
+
+
+@kernel
+def expand(addresses: Ints, sizes: Ints, scale: int, cells: IntRowsOut) -> None:
+    """Canonical numbers as cells that count units of 10^-scale. Leftover nanoseconds go in the third word."""
+    for row in range(len(sizes)):
+        number = bytes_at(addresses[row], sizes[row])
+        first = read_i64(number, 0) if len(number) >= 8 else 0
+        low, high = u64(first), u64(read_i64(number, 8) if len(number) >= 16 else first >> 63)
+        for _ in range(scale - (read_u8(number, 16) if len(number) == 17 else 0)):
+            low, high = low * u64(10), high * u64(10) + u64(scale_to(low, 10))
+        cells[row, 0], cells[row, 1] = i64(low), i64(high)
+        cells[row, 2] = read_u16(number, 8) if len(number) == 10 else 0

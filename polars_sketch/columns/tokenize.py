@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from polars_sketch.columns.buffers import VIEW_SIZE, fixed_width, spans_of_views, string_views, validity
+from polars_sketch.columns.buffers import VIEW_SIZE, fixed_width, spans_of_views, string_views, unnamed, validity
 from polars_sketch.columns.canonical import as_strings, as_words, canonical, label_of
 from polars_sketch.columns.hashing import NO_COUPONS, NO_HASHES, hash_strings, hash_words, hashes_of
 from polars_sketch.core.errors import SketchError
@@ -21,7 +21,7 @@ _PIECE_ROWS = 1 << 22
 
 def check_dtype(dtype: Any, token: Token) -> None:
     """Refuse a dtype that cannot give this form of token."""
-    if token is not Token.VECTOR:
+    if token is not Token.VECTOR or dtype == pl.Null:
         label_of(dtype)
     elif not (isinstance(dtype, pl.Array) and dtype.inner.is_numeric() and 1 <= dtype.size <= MAX_DIMENSIONS):
         raise SketchError(
@@ -83,9 +83,10 @@ def _values(series: pl.Series, seed: int) -> Tokens:
 
 
 def _vectors(series: pl.Series) -> Tokens:
-    assert isinstance(series.dtype, pl.Array)
+    if not isinstance(series.dtype, pl.Array):
+        return Tokens(np.empty((len(series), 0)))
     width, valid = series.dtype.size, validity(series)
-    elements = series.drop_nulls().explode(empty_as_null=False, keep_nulls=False).cast(pl.Float64)
+    elements = unnamed(series).drop_nulls().explode(empty_as_null=False, keep_nulls=False).cast(pl.Float64)
     rows = fixed_width(elements, np.float64).reshape(-1, width)
     extremes = np.array([rows.min(initial=0), rows.max(initial=0)])
     if elements.has_nulls() or not (np.abs(extremes) <= MAX_MAGNITUDE).all():

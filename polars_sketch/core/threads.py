@@ -10,6 +10,7 @@ import numpy as np
 from polars import thread_pool_size
 
 from polars_sketch.core.jit import Ints
+from polars_sketch.core.spans import offsets_of
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -78,3 +79,11 @@ def rows_in(offsets: Ints, groups: slice) -> tuple[slice, Ints]:
     """The rows of a run of groups, and the groups' offsets among those rows."""
     own = offsets[groups.start : groups.stop + 1]
     return slice(own[0], own[-1]), own - own[0]
+
+
+def cut_groups(offsets: Ints, longest: int) -> tuple[Ints, Ints]:
+    """Cut long groups into pieces: the offsets of the pieces, and those of each group among the pieces."""
+    counts = np.maximum(-(-np.diff(offsets) // longest), 1)
+    piece_groups = offsets_of(counts)
+    within = np.arange(piece_groups[-1]) - np.repeat(piece_groups[:-1], counts)
+    return np.append(np.repeat(offsets[:-1], counts) + within * longest, offsets[-1]), piece_groups

@@ -6,7 +6,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from polars_sketch.core.spans import Rows
+from polars_sketch.core.jit import Ints
 
 
 class Token(enum.Enum):
@@ -40,5 +40,5 @@ class Tokens:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def __getitem__(self, rows: Rows) -> "Tokens":
-        return replace(self, rows=self.rows[rows])
+    def __getitem__(self, rows: Ints | slice) -> "Tokens":
+        return replace(self, rows=self.rows[rows] if isinstance(rows, slice) else self.rows.take(rows, axis=0))

@@ -6,7 +6,15 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polars_sketch.columns.buffers import binary_series, flatten, masked_series, spans_of, struct_series, validity
+from polars_sketch.columns.buffers import (
+    binary_series,
+    flatten,
+    list_series,
+    masked_series,
+    spans_of,
+    struct_series,
+    validity,
+)
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import Floats
 from polars_sketch.core.spans import Spans
@@ -35,9 +43,14 @@ def check_lengths(first: int, second: int) -> None:
         raise SketchError(f"the two columns must have one length, got {first} and {second} rows")
 
 
-def merge(lists: pl.Series, lg_k: int | None) -> pl.Series:
+def merge(lists: pl.Series, _marker: pl.Series, lg_k: int | None) -> pl.Series:
     elements, groups = flatten(lists)
     return binary_series(merging.merge(stored_spans(elements), groups, lg_k))
+
+
+def cum_merge(lists: pl.Series) -> pl.Series:
+    elements, groups = flatten(lists)
+    return list_series(binary_series(merging.running_merge(stored_spans(elements), groups)), groups)
 
 
 def union(left: pl.Series, right: pl.Series) -> pl.Series:

@@ -19,6 +19,7 @@ from polars_sketch.expr.options import all_columns
 from polars_sketch.expr.typed import Columns, SketchExpr
 from polars_sketch.sketches import building, queries
 from polars_sketch.sketches.contract import Recipe
+from polars_sketch.stream.operations import marker
 
 _TOKEN_DTYPES = {Token.COUPON: pl.UInt32, Token.HASH: pl.Int64}
 
@@ -34,7 +35,7 @@ def _call(function: Callable[..., pl.Series], options: Any, series: Sequence[pl.
 
 def builder(columns: tuple[Columns, ...], recipe: Recipe) -> SketchExpr:
     lists, hashed = _imploded(all_columns(columns), recipe)
-    return batchwise([lists], pl.Binary, _build, recipe, hashed)
+    return batchwise([lists, marker(recipe, hashed)], pl.Binary, _build, recipe, hashed)
 
 
 def counter(columns: tuple[Columns, ...], recipe: Recipe) -> SketchExpr:
@@ -67,7 +68,7 @@ def _built(lists: pl.Series, recipe: Recipe, hashed: bool) -> Spans:
     return building.build(recipe, tokens, groups)
 
 
-def _build(lists: pl.Series, recipe: Recipe, hashed: bool) -> pl.Series:
+def _build(lists: pl.Series, _marker: pl.Series, recipe: Recipe, hashed: bool) -> pl.Series:
     return binary_series(_built(lists, recipe, hashed))
 
 

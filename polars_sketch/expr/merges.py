@@ -1,5 +1,7 @@
 """Queries that make sketches of sketches."""
 
+from typing import cast
+
 import polars as pl
 
 from polars_sketch.expr import answers
@@ -7,6 +9,7 @@ from polars_sketch.expr.engine import batchwise
 from polars_sketch.expr.options import one_column, whole
 from polars_sketch.expr.typed import Column, SketchExpr
 from polars_sketch.sketches.registry import BY_NAME
+from polars_sketch.stream.operations import Merge, marker
 
 
 def merge(column: Column, *, lg_k: int | None = None) -> SketchExpr:
@@ -31,7 +34,23 @@ def merge(column: Column, *, lg_k: int | None = None) -> SketchExpr:
     3.0
     """
     size = None if lg_k is None else whole(BY_NAME["theta"].size, lg_k)
-    return batchwise([one_column(column).implode()], pl.Binary, answers.merge, size)
+    return batchwise([one_column(column).implode(), marker(Merge(size))], pl.Binary, answers.merge, size)
+
+
+def cum_merge(column: Column) -> SketchExpr:
+    """The running merge: for each row, one sketch of it and all the rows before. Works with `over`.
+
+    As in `cum_sum`, a null stays null and the merge goes on after it.
+
+    Examples
+    --------
+    >>> events = pl.DataFrame({"day": [1, 1, 2, 3], "user": ["ann", "bo", "bo", "cy"]})
+    >>> daily = events.group_by("day").agg(sketch.hll("user")).sort("day")
+    >>> daily.select(sketch.cum_merge("user").sketch.estimate()).to_series().to_list()
+    [2.0, 2.0, 3.0]
+    """
+    lists = batchwise([one_column(column).implode()], pl.List(pl.Binary), answers.cum_merge)
+    return cast(SketchExpr, lists.explode(empty_as_null=False))
 
 
 def union(column: Column, other: Column) -> SketchExpr:

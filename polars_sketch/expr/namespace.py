@@ -29,6 +29,10 @@ class ExprNamespace:
         """Aggregate sketches into one sketch of all their values. See `sketch.merge`."""
         return merges.merge(self._expr, lg_k=lg_k)
 
+    def cum_merge(self) -> SketchExpr:
+        """The running merge. See `sketch.cum_merge`."""
+        return merges.cum_merge(self._expr)
+
     def union(self, other: Column) -> SketchExpr:
         """Merge two columns of sketches, row by row. See `sketch.union`."""
         return merges.union(self._expr, other)

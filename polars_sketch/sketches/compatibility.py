@@ -6,8 +6,9 @@ import numpy as np
 
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import INT_MAX, Flags, Ints, kernel
+from polars_sketch.core.tokens import Token
 from polars_sketch.sketches.contract import HEADER, NO_KIND, Headers, HeadersOut
-from polars_sketch.sketches.registry import KINDS
+from polars_sketch.sketches.registry import KINDS, split_by_kind
 
 _MISMATCH, _REFUSED, _OVERFLOW = 1, 2, 3
 _CODES = range(max(KINDS) + 1)
@@ -24,7 +25,11 @@ def merged_headers(headers: Headers, group_numbers: Ints, count: int) -> Headers
 
 def absorb(targets: HeadersOut, headers: Headers, group_numbers: Ints) -> None:
     """Update each target as merging these sketches into it would, or raise at the first that does not fit."""
-    row, problem = _absorb(targets, headers, group_numbers, _SHRINKS, _REFUSES)
+    _raise_for_problem(targets, headers, group_numbers, _REFUSES)
+
+
+def _raise_for_problem(targets: HeadersOut, headers: Headers, group_numbers: Ints, refuses: Flags) -> None:
+    row, problem = _absorb(targets, headers, group_numbers, _SHRINKS, refuses)
     if not problem:
         return
     first, second = targets[group_numbers[row]], headers[row]
@@ -38,6 +43,32 @@ def absorb(targets: HeadersOut, headers: Headers, group_numbers: Ints) -> None:
     else:
         rule = f"only {kind.size.name} may differ" if kind.shrinks else "their parameters must be equal"
     raise SketchError(f"cannot combine {describe(first)} with {describe(second)}: {rule}")
+
+
+def check_size(headers: Headers, lg_k: int | None) -> None:
+    """Raise unless `merge(lg_k=lg_k)` applies to all of these."""
+    if lg_k is None:
+        return
+    for kind, _ in split_by_kind(headers):
+        if not kind.resizable:
+            able = " and ".join(other.name for other in KINDS.values() if other.resizable)
+            raise SketchError(f"merge(lg_k=...) applies to {able} sketches, got {kind.name}")
+        if lg_k > kind.size.highest:
+            raise SketchError(f"lg_k must be at most {kind.size.highest} for {kind.name}, got {lg_k}")
+
+
+def common_template(template: Headers, headers: Headers) -> HeadersOut:
+    """Raise unless all these sketches could go on with rows meant for a builder's `template`; else refine it.
+
+    A template for vectors knows its dimension only once it has met some.
+    """
+    known = template.copy()
+    both = np.concatenate([known, headers])
+    both["weight"] = 0
+    if KINDS[known[0]["kind"]].token is Token.VECTOR:
+        both["extra"][both["extra"] == 0] = known["extra"] = known[0]["extra"] or both["extra"].max()
+    _raise_for_problem(np.zeros(1, HEADER), both, np.zeros(len(both), np.int64), np.zeros_like(_REFUSES))
+    return known
 
 
 def describe(header: Any) -> str:

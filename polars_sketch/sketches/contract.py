@@ -102,8 +102,15 @@ class Kind:
     ordered: ClassVar[bool] = False
     # Whether sketches of different sizes merge down to the smallest.
     shrinks: ClassVar[bool] = False
+    resizable: ClassVar[bool] = False
     # Why two non-empty sketches do not merge, if they do not.
     merge_refusal: ClassVar[str | None] = None
+
+    def __eq__(self, other: object) -> bool:
+        return type(self) is type(other)
+
+    def __hash__(self) -> int:
+        return self.code
 
     def check(self, sketches: Sketches) -> None:
         """Validate bodies, and complete their headers with `fault`, `entries` and `weight`."""
@@ -117,9 +124,9 @@ class Kind:
         """One sketch from each group of non-empty sketches. A group may have none."""
         raise NotImplementedError
 
-    def resize(self, targets: HeadersOut, sketches: Sketches, groups: Ints, lg_k: int) -> bool:
-        """Apply `merge(lg_k=...)` to `targets`; False if the kind has no such option."""
-        return False
+    def resize(self, targets: HeadersOut, sketches: Sketches, groups: Ints, lg_k: int) -> None:
+        """Apply `merge(lg_k=...)` to `targets`, for a kind that is `resizable`."""
+        targets["k"] = lg_k
 
     def sieve(self, sketches: Sketches) -> Sieve | None:
         """A filter for the next rows of these groups, where one pays."""

@@ -1,9 +1,11 @@
 """The first bytes of a sketch: which format it has, and the header that our own kinds share."""
 
+from collections.abc import Callable
+
 from polars_sketch.core.jit import Bytes, Ints, helper, i64, inline, kernel
 from polars_sketch.core.memory import bytes_at, read_i64, read_u8, read_u16, read_u32, view_u8, write_i64, write_u32
 from polars_sketch.core.murmur import DEFAULT_SEED, digest
-from polars_sketch.core.spans import NULL
+from polars_sketch.core.spans import NULL, Spans
 from polars_sketch.sketches import faults
 from polars_sketch.sketches.contract import Headers, HeadersOut
 
@@ -77,9 +79,16 @@ def open_own(addresses: Ints, sizes: Ints, last_code: int, headers: HeadersOut) 
             header.empty, header.dense = len(image) == HEADER_SIZE, read_u16(image, _FORM) == 1
 
 
+def sealed(write: Callable[..., Spans], targets: Headers, *arguments: object) -> Spans:
+    """Call a kind's `build`, `merge` or `extend`. Our own kinds leave room for the header, written here."""
+    spans = write(targets, *arguments)
+    if targets[0]["kind"] >= FIRST_OWN_CODE:
+        _seal(spans.addresses, spans.sizes, targets)
+    return spans
+
+
 @kernel
-def seal(addresses: Ints, sizes: Ints, headers: Headers) -> None:
-    """Write the header in front of each finished body."""
+def _seal(addresses: Ints, sizes: Ints, headers: Headers) -> None:
     for row in range(len(sizes)):
         image, header = bytes_at(addresses[row], sizes[row]), headers[row]
         write_u32(image, 0, MAGIC)

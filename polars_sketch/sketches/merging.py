@@ -2,13 +2,12 @@
 
 import numpy as np
 
-from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import Ints
-from polars_sketch.core.spans import Spans, group_of_each, offsets_of
+from polars_sketch.core.spans import NULL, Spans, group_of_each, offsets_of
 from polars_sketch.core.threads import TASK_BYTES, rows_in, run_all, weighted_slices
-from polars_sketch.sketches.building import sealed
-from polars_sketch.sketches.compatibility import merged_headers
+from polars_sketch.sketches.compatibility import check_size, merged_headers
 from polars_sketch.sketches.contract import Sketches, select_headers
+from polars_sketch.sketches.envelope import sealed
 from polars_sketch.sketches.reading import read, running_cost
 from polars_sketch.sketches.registry import split_by_kind
 
@@ -18,7 +17,7 @@ def merge(spans: Spans, groups: Ints, lg_k: int | None = None) -> Spans:
 
     def merge_some(some: slice) -> Spans:
         rows, own_groups = rows_in(groups, some)
-        return merge_valid(read(spans[rows]), own_groups, lg_k)
+        return _merge_valid(read(spans[rows]), own_groups, lg_k)
 
     return Spans.concat(run_all(merge_some, weighted_slices(running_cost(spans)[groups], TASK_BYTES)))
 
@@ -29,9 +28,37 @@ def union(left: Spans, right: Spans) -> Spans:
     return merge(Spans.concat([left, right])[order], np.arange(len(left) + 1) * 2)
 
 
-def merge_valid(sketches: Sketches, groups: Ints, lg_k: int | None = None) -> Spans:
-    count, headers, group_numbers = len(groups) - 1, sketches.headers, group_of_each(groups)
-    targets = merged_headers(headers, group_numbers, count)
+def merge_into(priors: Spans, later: Spans, groups: Ints, lg_k: int | None = None) -> Spans:
+    """Merge each group of sketches into its prior, which stays as it is if the group has none."""
+    lengths = np.diff(groups)
+    touched = lengths > 0
+    starts = groups[:-1][touched]
+    order = np.insert(np.arange(len(later)), starts, len(later) + np.flatnonzero(touched))
+    merged = merge(Spans.concat([later, priors])[order], offsets_of(lengths[touched] + 1), lg_k)
+    return priors.replace(touched, merged)
+
+
+def running_merge(spans: Spans, groups: Ints) -> Spans:
+    """For each row, the merge of its group up to that row. A null stays null."""
+    present = spans.sizes != NULL
+    return spans.replace(present, _scan(spans[present], offsets_of(present)[groups]))
+
+
+def _scan(spans: Spans, groups: Ints) -> Spans:
+    """A parallel prefix scan: about two merges a row, in a number of batches that is logarithmic."""
+    if not len(spans):
+        return spans
+    lengths = np.diff(groups)
+    position = np.arange(len(spans)) - np.repeat(groups[:-1], lengths)
+    odd, even = np.flatnonzero(position % 2), np.flatnonzero(position % 2 == 0)
+    scanned = spans.replace(odd, _scan(union(spans[odd - 1], spans[odd]), offsets_of(lengths // 2)))
+    return scanned.replace(even, union(scanned[even - 1].null_unless(position[even] > 0), spans[even]))
+
+
+def _merge_valid(sketches: Sketches, groups: Ints, lg_k: int | None) -> Spans:
+    count, headers = len(groups) - 1, sketches.headers
+    targets = merged_headers(headers, group_of_each(groups), count)
+    check_size(targets, lg_k)
     merged = Spans.nulls(count)
     for kind, chosen in split_by_kind(targets):
         wanted = (headers["kind"] == kind.code) & ~headers["empty"]
@@ -39,9 +66,6 @@ def merge_valid(sketches: Sketches, groups: Ints, lg_k: int | None = None) -> Sp
         own_targets = select_headers(targets, chosen)
         own_groups = offsets_of(np.diff(offsets_of(wanted)[groups])[chosen])
         if lg_k is not None:
-            if not kind.resize(own_targets, own, own_groups, lg_k):
-                raise SketchError(f"merge(lg_k=...) applies to hll and theta sketches, got {kind.name}")
-            if lg_k > kind.size.highest:
-                raise SketchError(f"lg_k must be at most {kind.size.highest} for {kind.name}, got {lg_k}")
+            kind.resize(own_targets, own, own_groups, lg_k)
         merged = merged.replace(chosen, sealed(kind.merge, own_targets, own, own_groups))
     return merged

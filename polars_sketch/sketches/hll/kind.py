@@ -22,6 +22,7 @@ class Hll(Kind):
     size = Parameter("lg_k", image.MIN_LG_K, image.MAX_LG_K)
     seeded = False
     shrinks = True
+    resizable = True
 
     def check(self, sketches: Sketches) -> None:
         image.check(*sketches.arrays)
@@ -34,12 +35,11 @@ class Hll(Kind):
         capacity, *scratch = _room(targets, sketches.entries_in(groups))
         return Spans.written_by(_merge, len(targets), capacity, targets, *sketches.arrays, groups, *scratch)
 
-    def resize(self, targets: HeadersOut, sketches: Sketches, groups: Ints, lg_k: int) -> bool:
+    def resize(self, targets: HeadersOut, sketches: Sketches, groups: Ints, lg_k: int) -> None:
         # Coupons serve any size, but registers only fold down.
         sizes, dense = np.full(len(targets), lg_k, np.int32), sketches.headers["dense"]
         np.minimum.at(sizes, group_of_each(groups)[dense], sketches.headers["k"][dense])
         targets["k"] = sizes
-        return True
 
     def sieve(self, sketches: Sketches) -> Sieve | None:
         return RegisterSieve.of(sketches)

@@ -21,6 +21,7 @@ class Theta(Kind):
     size = Parameter("lg_k", image.MIN_LG_K, image.MAX_LG_K)
     seeded = False
     shrinks = True
+    resizable = True
 
     def check(self, sketches: Sketches) -> None:
         image.check(sketches)
@@ -33,10 +34,6 @@ class Theta(Kind):
         capacity, work = _room(targets, sketches.entries_in(groups))
         samples = image.samples_of(sketches)
         return Spans.written_by(_merge, len(targets), capacity, targets, *samples.arrays, groups, work)
-
-    def resize(self, targets: HeadersOut, sketches: Sketches, groups: Ints, lg_k: int) -> bool:
-        targets["k"] = lg_k
-        return True
 
     def sieve(self, sketches: Sketches) -> Sieve | None:
         return CeilingSieve.of(image.thetas_of(sketches))

@@ -1,0 +1,87 @@
+"""From canonical bytes back to a Series."""
+
+from typing import Any
+
+import numpy as np
+import polars as pl
+import pyarrow as pa
+
+from polars_sketch.columns import nested, numbers
+from polars_sketch.columns.buffers import binary_series, list_series, masked_series
+from polars_sketch.columns.canonical import CLOCKS, Values, is_map
+from polars_sketch.core.jit import IntRows, Ints
+from polars_sketch.core.spans import NULL, Spans
+from polars_sketch.core.tokens import FLOAT
+
+
+def restore(values: Values, dtype: Any) -> pl.Series:
+    """The values as `dtype`. One that the dtype cannot hold comes out wrong, or makes Polars raise."""
+    if isinstance(dtype, pl.BaseExtension):
+        return restore(values, dtype.ext_storage()).ext.to(dtype)
+    if is_map(dtype):
+        return restore(values, pl.List(pl.Struct({"key": dtype.key, "value": dtype.value}))).cast(dtype)
+    valid = values.spans.sizes != NULL
+    if dtype == pl.Null or not valid.any():
+        return pl.Series(dtype=dtype).clear(len(values))
+    if not valid.all():
+        return restore(values[valid], dtype).gather(masked_series(np.cumsum(valid) - 1, valid))
+    if dtype == pl.Binary:
+        return binary_series(values.spans)
+    if dtype in (pl.String, pl.Categorical, pl.Enum):
+        return binary_series(values.spans).cast(pl.String).cast(dtype)
+    if isinstance(dtype, pl.List | pl.Array):
+        elements, groups = _elements(values)
+        return list_series(restore(elements, dtype.inner), groups).cast(dtype)
+    if isinstance(dtype, pl.Struct):
+        return _structs(values, dtype)
+    return _numbers(values, dtype)
+
+
+def from_words(words: Ints, dtype: Any) -> pl.Series:
+    """The Series of `dtype` whose physical values these are."""
+    if isinstance(dtype, pl.Enum):
+        return dtype.categories.gather(words).cast(dtype)
+    return pl.Series(words.view(np.uint64) if dtype == pl.UInt64 else words).cast(dtype)
+
+
+def _elements(values: Values) -> tuple[Values, Ints]:
+    spans = values.spans
+    room = spans.total_size() // nested.ELEMENT_HEADER
+    addresses, sizes = np.empty((2, room), np.int64)
+    tags, groups = np.empty(room, np.uint8), np.zeros(len(values) + 1, np.int64)
+    nested.split(spans.addresses, spans.sizes, addresses, sizes, tags, groups)
+    return Values(Spans(addresses, sizes, spans.owners), tags)[: groups[-1]], groups
+
+
+def _structs(values: Values, dtype: pl.Struct) -> pl.Series:
+    elements, groups = _elements(values)
+    if (np.diff(groups) != len(dtype.fields)).any():
+        return pl.Series(dtype=dtype).clear(len(values))
+    if not dtype.fields:
+        return pl.Series([{}], dtype=dtype).new_from_index(0, len(values))
+    fields = {field.name: restore(elements[groups[:-1] + at], field.dtype) for at, field in enumerate(dtype.fields)}
+    return pl.DataFrame(fields).to_struct()
+
+
+def _numbers(values: Values, dtype: Any) -> pl.Series:
+    spans, cells = values.spans, np.empty((len(values), numbers.CELL_WORDS), np.int64)
+    numbers.expand(spans.addresses, spans.sizes, getattr(dtype, "scale", 0), cells)
+    low, high = cells[:, 0].copy(), cells[:, 1].copy()
+    if dtype.is_float():
+        wide = np.where(spans.sizes == 17, high.view(np.uint64), high) * 2.0**64 + low.view(np.uint64)
+        whole = np.where(spans.sizes == 8, low, wide)
+        return pl.Series(np.where(values.tags == FLOAT, low.view(np.float64), whole)).cast(dtype)
+    if isinstance(dtype, pl.Decimal):
+        buffers = [None, pa.py_buffer(cells[:, :2].copy())]
+        return pl.Series(pa.Array.from_buffers(pa.decimal128(38, dtype.scale), len(cells), buffers)).cast(dtype)
+    unit = getattr(dtype, "time_unit", "ns") if dtype in CLOCKS else "us"
+    if unit != "us":
+        micros, thousand = _wide(cells, pl.Int128), pl.Series([1000], dtype=pl.Int128)
+        ticks = micros // thousand if unit == "ms" else micros * thousand + pl.Series(cells[:, 2]).cast(pl.Int128)
+        return ticks.cast(pl.Int64).cast(dtype)
+    return _wide(cells, dtype) if dtype in (pl.Int128, pl.UInt128) else from_words(low, dtype)
+
+
+def _wide(cells: IntRows, dtype: Any) -> pl.Series:
+    low, high = cells[:, 0].astype(np.uint64), cells[:, 1].astype(np.uint64 if dtype == pl.UInt128 else np.int64)
+    return pl.Series(high).cast(dtype) * pl.Series([2**64], dtype=dtype) + pl.Series(low).cast(dtype)

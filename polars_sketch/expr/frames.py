@@ -1,0 +1,20 @@
+"""`frame.sketch`, on DataFrame and LazyFrame."""
+
+from typing import Generic
+
+import polars as pl
+
+from polars_sketch.stream.group_by import Exprs, Frame, GroupBy, group_by
+
+
+@pl.api.register_dataframe_namespace("sketch")
+@pl.api.register_lazyframe_namespace("sketch")
+class FrameNamespace(Generic[Frame]):
+    def __init__(self, frame: Frame) -> None:
+        self._frame: Frame = frame
+
+    def group_by(
+        self, *keys: Exprs, maintain_order: bool = False, progress: bool = False, **named_keys: str | pl.Expr
+    ) -> GroupBy[Frame]:
+        """Group this frame for an aggregation in flat memory. See `sketch.group_by`."""
+        return group_by(self._frame, *keys, maintain_order=maintain_order, progress=progress, **named_keys)

@@ -1,0 +1,138 @@
+"""An aggregation that stays open."""
+
+import contextlib
+import itertools
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import polars as pl
+
+from polars_sketch.core.errors import SketchError
+from polars_sketch.stream.aggregation import Aggregation
+from polars_sketch.stream.batches import arrow_batches
+from polars_sketch.stream.group_by import Exprs
+from polars_sketch.stream.operations import SUPPORTED, expressions, parse
+from polars_sketch.stream.plan import Layout, Plan, require_row_wise
+
+
+class Accumulator:
+    """Aggregate an endless stream, batch by batch.
+
+    A call that fails leaves the state as it was, and calls from several threads are safe.
+
+    Parameters
+    ----------
+    *aggs, **named
+        What `sketch.group_by(...).agg` takes.
+    by
+        Keys: a name, an expression or a list of them. With none, the result has one row.
+
+    Examples
+    --------
+    >>> live = sketch.Accumulator(sketch.hll("user"), pl.len(), by="day")
+    >>> live.update(pl.DataFrame({"day": [1, 1], "user": ["ann", "bo"]}))
+    >>> resumed = sketch.Accumulator(sketch.hll("user"), pl.len(), by="day")
+    >>> resumed.merge(live.result())
+    >>> resumed.update(pl.DataFrame({"day": [1, 2], "user": ["ann", "cy"]}))
+    >>> resumed.result().with_columns(sketch.estimate("user")).rows()
+    [(1, 2.0, 3), (2, 1.0, 1)]
+    """
+
+    def __init__(self, *aggs: Exprs, by: Exprs | None = None, **named: pl.Expr) -> None:
+        self._keys = expressions([] if by is None else [by], {})
+        self._aggs = [parse(expr) for expr in expressions(aggs, named)]
+        if not self._aggs:
+            raise SketchError(f"nothing to aggregate; pass any of {SUPPORTED}")
+        self._lock = threading.Lock()
+        self._last_plan: tuple[pl.Schema, Plan] | None = None
+        self._aggregation: Aggregation | None = None
+        # Stored results whose columns cannot be matched to the selectors until a batch shows the input's.
+        self._unmatched: list[pl.DataFrame] = []
+
+    def update(self, batch: Any) -> None:
+        """Add the rows of a DataFrame, a LazyFrame or any Arrow stream, at a cost that follows their number."""
+        frames: Iterator[Any] = (
+            iter([batch]) if isinstance(batch, pl.DataFrame | pl.LazyFrame) else arrow_batches(batch)
+        )
+        first = next(frames)
+        plan = self._plan_for(first.collect_schema())
+        with self._lock, self._changing(plan.layout) as aggregation:
+            aggregation.update(rows for frame in itertools.chain([first], frames) for rows in plan.batches(frame))
+
+    def merge(self, stored_result: pl.DataFrame | pl.LazyFrame) -> None:
+        """Add an earlier `result()`, of this or another Accumulator with the same keys and aggregations."""
+        if not isinstance(stored_result, pl.DataFrame | pl.LazyFrame):
+            raise SketchError(f"expected a stored result as a DataFrame, got {type(stored_result).__name__}")
+        stored = stored_result.lazy().collect()
+        if stored.is_empty():
+            return
+        with self._lock:
+            layout = self._aggregation.layout if self._aggregation else self._layout_of(stored.columns)
+            if layout is None:
+                self._unmatched.append(stored)
+                return
+            with self._changing(layout) as aggregation:
+                _merge(aggregation, stored)
+
+    def result(self) -> pl.DataFrame:
+        """One row for each group so far, in the order of their first rows. The stream may go on."""
+        with self._lock:
+            if self._aggregation:
+                return self._aggregation.result()
+            if len(self._unmatched) > 1:
+                raise SketchError(
+                    "cannot tell which stored columns belong to which selector before a batch shows the input's "
+                    "columns; update with one first, even an empty one, or give each aggregation one column"
+                )
+            return self._unmatched[0].clone() if self._unmatched else self._result_of_nothing()
+
+    def _plan_for(self, schema: pl.Schema) -> Plan:
+        last = self._last_plan
+        if last is None or last[0] != schema:
+            last = schema, Plan(schema, self._keys, self._aggs)
+            for key in self._keys:
+                require_row_wise(key, schema)
+            self._last_plan = last
+        return last[1]
+
+    @contextlib.contextmanager
+    def _changing(self, layout: Layout) -> Iterator[Aggregation]:
+        aggregation = self._aggregation or Aggregation(layout)
+        if layout != aggregation.layout:
+            raise SketchError(
+                f"this batch gives the columns {layout.names}, and earlier ones {aggregation.layout.names}"
+            )
+        with aggregation.all_or_nothing():
+            for stored in self._unmatched:
+                _merge(aggregation, stored)
+            yield aggregation
+        self._aggregation, self._unmatched = aggregation, []
+
+    def _layout_of(self, columns: list[str]) -> Layout | None:
+        """Match a result's columns to the expressions, which works if at most one has several outputs."""
+        names = [_single_name(expr) for expr in [*self._keys, *(agg.expr for agg in self._aggs)]]
+        if names.count(None) > 1:
+            return None
+        each = [[name] if name is not None else [other for other in columns if other not in names] for name in names]
+        keys, outputs = each[: len(self._keys)], zip(each[len(self._keys) :], self._aggs, strict=True)
+        return Layout(tuple(itertools.chain(*keys)), {name: agg.operation for own, agg in outputs for name in own})
+
+    def _result_of_nothing(self) -> pl.DataFrame:
+        """Before any batch the dtypes of keys, sums and extremes are unknown, and selectors match nothing."""
+        layout = self._layout_of([]) or Layout((), {})
+        counts = [name for name, operation in layout.outputs.items() if operation in ("len", "count")]
+        aggregation = Aggregation(layout)
+        schema = {name: pl.get_index_type() if name in counts else pl.Null for name in layout.names}
+        aggregation.update([pl.DataFrame(schema=schema)])
+        return aggregation.result()
+
+
+def _single_name(expr: pl.Expr) -> str | None:
+    return None if expr.meta.has_multiple_outputs() else expr.meta.output_name(raise_if_undetermined=False)
+
+
+def _merge(aggregation: Aggregation, stored: pl.DataFrame) -> None:
+    if set(stored.columns) != set(aggregation.layout.names):
+        raise SketchError(f"expected a stored result with the columns {aggregation.layout.names}, got {stored.columns}")
+    aggregation.merge(stored)

@@ -1,0 +1,127 @@
+"""`group_by().agg()` in flat memory."""
+
+import contextlib
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, Generic, TypeAlias, TypeVar
+
+import polars as pl
+from polars.io.plugins import register_io_source
+
+from polars_sketch.core.errors import SketchError
+from polars_sketch.stream.aggregation import Aggregation
+from polars_sketch.stream.operations import expressions, parse
+from polars_sketch.stream.plan import Plan
+
+Frame = TypeVar("Frame", pl.DataFrame, pl.LazyFrame)
+Exprs: TypeAlias = str | pl.Expr | Iterable[str | pl.Expr]
+
+_TICKET = {"ticket": pl.UInt64}
+
+
+def group_by(
+    frame: Frame, *keys: Exprs, maintain_order: bool = False, progress: bool = False, **named_keys: str | pl.Expr
+) -> "GroupBy[Frame]":
+    """Group a frame for an aggregation whose memory follows the groups and not the rows.
+
+    `.agg(...)` gives what Polars' own `group_by().agg()` gives, in one scan on all cores. A
+    LazyFrame gives a LazyFrame. Also there as `frame.sketch.group_by(...)`.
+
+    Parameters
+    ----------
+    frame
+        A DataFrame or a LazyFrame.
+    *keys, **named_keys
+        Names, expressions or selectors. With none, the result has one row.
+    maintain_order
+        As in Polars. The groups come in the order of their first rows either way.
+    progress
+        Show rows and rate while it runs. Needs the `progress` extra.
+
+    Examples
+    --------
+    >>> events = pl.LazyFrame({"day": [1, 1, 2], "user": ["ann", "bo", "bo"]})
+    >>> daily = sketch.group_by(events, "day").agg(sketch.hll("user"), visits=pl.len())
+    >>> daily.with_columns(sketch.estimate("user")).collect().rows()
+    [(1, 2.0, 2), (2, 1.0, 1)]
+    """
+    if not isinstance(frame, pl.DataFrame | pl.LazyFrame):
+        raise SketchError(f"expected a DataFrame or a LazyFrame to group, got {type(frame).__name__}")
+    return GroupBy(frame, expressions(keys, named_keys), progress)
+
+
+class GroupBy(Generic[Frame]):
+    """What `group_by` returns."""
+
+    def __init__(self, frame: Frame, keys: list[pl.Expr], progress: bool) -> None:
+        self._frame: Frame = frame
+        self._keys = keys
+        self._bar = _progress_bar() if progress else None
+
+    def agg(self, *aggs: Exprs, **named: pl.Expr) -> Frame:
+        """Aggregate with sketch builders, `merge`, `pl.len()`, `count`, `sum`, `min` and `max`.
+
+        Their inputs may be any row-wise expressions, with a `filter` at the end.
+        """
+        parsed = [parse(expr) for expr in expressions(aggs, named)]
+        plan = Plan(self._frame.collect_schema(), self._keys, parsed)
+        if isinstance(self._frame, pl.DataFrame):
+            *_, result = self._run(plan)
+            assert result is not None
+            return result
+        return _deferred(lambda: self._run(plan), plan.schema)
+
+    def _run(self, plan: Plan) -> Iterator[pl.DataFrame | None]:
+        """None after each bit of work, and the result at last."""
+        aggregation = Aggregation(plan.layout)
+        total = self._frame.height if isinstance(self._frame, pl.DataFrame) else None
+        with self._bar(total=total, unit=" rows", unit_scale=True) if self._bar else contextlib.nullcontext() as bar:
+            for rows in aggregation.steps(plan.batches(self._frame)):
+                if bar is not None:
+                    bar.update(rows)
+                yield None
+        result = aggregation.result()
+        for name, dtype in result.schema.items():
+            if dtype != plan.schema[name]:
+                raise SketchError(
+                    f"the total {name!r} overflows {plan.schema[name]}; sum a column cast to {dtype} instead"
+                )
+        yield result
+
+
+def _progress_bar() -> Any:
+    try:
+        from tqdm.auto import tqdm
+    except ImportError as error:
+        raise ImportError("progress=True needs tqdm: install polars-sketch with its `progress` extra") from error
+    return tqdm
+
+
+def _deferred(run: Callable[[], Iterator[pl.DataFrame | None]], schema: pl.Schema) -> pl.LazyFrame:
+    """Like `pl.defer`, but Polars can stop the work between steps, and an error keeps its type.
+
+    The source yields empty frames while it works, then a ticket that the next step swaps for the
+    outcome. Polars 1 would turn an error raised in the source itself into a ComputeError.
+    """
+    outcomes: dict[int, Any] = {}
+
+    def source(*_: Any) -> Iterator[pl.DataFrame]:
+        nothing = pl.DataFrame(schema=_TICKET)
+        outcome: Any = None
+        try:
+            for outcome in run():
+                if outcome is None:
+                    yield nothing
+        except (Exception, KeyboardInterrupt) as error:
+            outcome = error
+        outcomes[id(outcome)] = outcome
+        yield pl.DataFrame({"ticket": [id(outcome)]}, _TICKET)
+
+    def redeem(ticket: pl.DataFrame) -> pl.DataFrame:
+        outcome = outcomes.pop(ticket.item())
+        if isinstance(outcome, BaseException):
+            raise outcome
+        return outcome
+
+    return register_io_source(source, schema=_TICKET).map_batches(
+        redeem, schema=schema, predicate_pushdown=False, projection_pushdown=False, slice_pushdown=False
+    )

@@ -1,0 +1,201 @@
+"""What is kept for one output column of sketches.
+
+A state is each group's sketch, as bytes, and a list of rows that wait. Once the rows outweigh the
+sketches they are sorted into their groups and folded in, through the kind's batch contract. So
+memory follows the groups, a row costs constant time on average, and no kind needs code here.
+"""
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from polars_sketch.columns.buffers import binary_series
+from polars_sketch.columns.tokenize import tokenize
+from polars_sketch.core.jit import Ints, UInt32s
+from polars_sketch.core.spans import NULL, Spans, offsets_of
+from polars_sketch.core.tokens import Token, Tokens
+from polars_sketch.sketches import building, compatibility, merging
+from polars_sketch.sketches.contract import HEADER, Headers, HeadersOut, Recipe, Sieve
+from polars_sketch.sketches.reading import read
+from polars_sketch.stream.regroup import Chunk, fold_groups
+from polars_sketch.stream.stored import stored_spans
+
+
+class State(Protocol):
+    """`count` is the number of groups so far. Whatever can go wrong with a batch does so by `commit`."""
+
+    def prepare(self, series: pl.Series, numbers: UInt32s) -> Any:
+        """Work on some input rows that any thread may do."""
+
+    def commit(self, prepared: list[Any], count: int) -> None:
+        """Take in prepared rows, in this order."""
+
+    def merge(self, series: pl.Series, numbers: UInt32s, count: int) -> None:
+        """Take in a column of an earlier result."""
+
+    def result(self, count: int) -> pl.Series: ...
+
+    def checkpoint(self) -> Callable[[], "State"]:
+        """In constant time, a function that gives back the state as it is now."""
+
+
+@dataclass(frozen=True)
+class _Waiting:
+    chunk: Chunk
+    owners: Any
+    size: int  # Bytes held, with those that `owners` keeps alive.
+
+
+class _Buffered:
+    def __init__(self) -> None:
+        self._sketches = Spans.nulls(0)
+        self._waiting: list[_Waiting] = []
+        self._stored_size = self._waiting_size = 0
+
+    def _fold(self, priors: Spans, rows: NDArray[Any], groups: Ints) -> Spans:
+        raise NotImplementedError
+
+    def _forget_derived(self) -> None:
+        """Drop what was worked out from the sketches and changed in place since."""
+        raise NotImplementedError
+
+    def result(self, count: int) -> pl.Series:
+        self._flush(count)
+        return binary_series(self._sketches)
+
+    def checkpoint(self) -> Callable[[], Any]:
+        saved, waiting = copy.copy(self), len(self._waiting)
+
+        def restore() -> Any:
+            del saved._waiting[waiting:]
+            saved._forget_derived()
+            return saved
+
+        return restore
+
+    def _wait(self, rows: _Waiting) -> None:
+        self._waiting.append(rows)
+        self._waiting_size += rows.size + 512
+
+    def _is_full(self, count: int) -> bool:
+        # Each fold costs time for every group, so many groups earn a longer wait.
+        allowance = min(8192 * count, (64 << 20) + 160 * count)
+        return self._waiting_size > 2 * self._stored_size + max(allowance, 1 << 20)
+
+    def _padded(self, count: int) -> Spans:
+        return Spans.concat([self._sketches, Spans.nulls(count - len(self._sketches))])
+
+    def _flush(self, count: int) -> None:
+        priors = self._padded(count)
+        if self._waiting and count:
+            folded = fold_groups(
+                [rows.chunk for rows in self._waiting],
+                building.GROUP_COST + priors.sizes // 16,
+                lambda some, rows, groups: self._fold(priors[some], rows, groups).copy(),
+            )
+            priors = Spans.concat(folded)
+        self._store(priors)
+
+    def _store(self, sketches: Spans) -> None:
+        self._sketches, self._stored_size = sketches, sketches.total_size()
+        self._waiting, self._waiting_size = [], 0
+
+
+class BuildState(_Buffered):
+    """A builder's sketches. The waiting rows are tokens."""
+
+    def __init__(self, recipe: Recipe) -> None:
+        super().__init__()
+        self._recipe = recipe
+        self._sieve: Sieve | None = None
+        self._form: tuple[str, tuple[int, ...]] | None = None  # The label and shape of the waiting tokens.
+        self._template = recipe.targets(1)  # What every non-empty sketch here has to go with.
+
+    def prepare(self, series: pl.Series, numbers: UInt32s) -> tuple[Tokens, _Waiting]:
+        tokens = tokenize(series, self._recipe.kind.token, self._recipe.seed)
+        borrowed = tokens.rows.nbytes + series.estimated_size() if self._recipe.kind.token is Token.VALUE else 0
+        if self._sieve is not None:
+            passing = self._sieve.passing(numbers, tokens)
+            numbers, tokens = numbers.take(passing), tokens[passing]
+        elif self._recipe.kind.token is Token.VECTOR:
+            tokens = Tokens(tokens.rows.copy())  # The caller may fill the same NumPy array again.
+        size = numbers.nbytes + tokens.rows.nbytes + int(borrowed)
+        return tokens, _Waiting(Chunk(numbers, tokens.rows), tokens.owners, size)
+
+    def commit(self, prepared: list[tuple[Tokens, _Waiting]], count: int) -> None:
+        for tokens, rows in prepared:
+            if (form := (tokens.label, tokens.rows.shape[1:])) != self._form:
+                self._template = compatibility.common_template(self._template, self._recipe.targets(1, tokens))
+                self._flush(count)
+                self._form = form
+            self._wait(rows)
+        if self._is_full(count):
+            self._flush(count)
+            self._sieve = self._recipe.kind.sieve(read(self._sketches))
+
+    def merge(self, series: pl.Series, numbers: UInt32s, count: int) -> None:
+        stored = stored_spans(series)
+        self._template = compatibility.common_template(self._template, read(stored).headers)
+        self._flush(count)
+        order = np.argsort(numbers, kind="stable")
+        groups = offsets_of(np.bincount(numbers, minlength=count))
+        self._store(merging.merge_into(self._sketches, stored[order], groups).copy())
+        self._sieve = None
+
+    def result(self, count: int) -> pl.Series:
+        self._flush(count)
+        # A group that has met no rows has an empty sketch, not a null.
+        if (unmet := self._sketches.sizes == NULL).any():
+            nothing = tokenize(pl.Series(dtype=pl.Null), self._recipe.kind.token, self._recipe.seed)
+            empty = building.build(self._recipe, nothing, np.zeros(2, np.int64))
+            return binary_series(self._sketches.replace(unmet, empty))
+        return binary_series(self._sketches)
+
+    def _fold(self, priors: Spans, rows: NDArray[Any], groups: Ints) -> Spans:
+        return building.extend(self._recipe, priors, Tokens(rows, self._form[0] if self._form else ""), groups)
+
+    def _forget_derived(self) -> None:
+        self._sieve = None
+
+
+class MergeState(_Buffered):
+    """The sketches of `merge`. The waiting rows are the addresses and sizes of stored sketches."""
+
+    def __init__(self, lg_k: int | None) -> None:
+        super().__init__()
+        self._lg_k = lg_k
+        # Each group's header as if all had been merged, so that a mismatch fails the batch that brings it.
+        self._targets: HeadersOut | None = None
+
+    def prepare(self, series: pl.Series, numbers: UInt32s) -> tuple[Headers, _Waiting]:
+        spans = stored_spans(series)
+        headers = read(spans).headers
+        compatibility.check_size(headers, self._lg_k)
+        rows = np.column_stack([spans.addresses, spans.sizes])
+        return headers, _Waiting(Chunk(numbers, rows), spans.owners, spans.total_size() + 40 * len(rows))
+
+    def commit(self, prepared: list[tuple[Headers, _Waiting]], count: int) -> None:
+        if self._targets is None:
+            self._flush(count)
+            self._targets = read(self._sketches).headers
+        if count > len(self._targets):
+            self._targets = np.concatenate([self._targets, np.zeros(count, HEADER)])
+        for headers, rows in prepared:
+            compatibility.absorb(self._targets, headers, rows.chunk.numbers.astype(np.int64))
+            self._wait(rows)
+        if self._is_full(count):
+            self._flush(count)
+
+    def merge(self, series: pl.Series, numbers: UInt32s, count: int) -> None:
+        self.commit([self.prepare(series, numbers)], count)
+
+    def _fold(self, priors: Spans, rows: NDArray[Any], groups: Ints) -> Spans:
+        return merging.merge_into(priors, Spans(rows[:, 0].copy(), rows[:, 1].copy()), groups, self._lg_k)
+
+    def _forget_derived(self) -> None:
+        self._targets = None
