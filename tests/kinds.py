@@ -53,6 +53,13 @@ class Case:
 CASES = [
     Case("hll", {"lg_k": 8}, {"lg_k": 11}, shrinks=True, seeded=False),
     Case("theta", {"lg_k": 5}, {"lg_k": 8}, shrinks=True, seeded=False),
+    Case("pcsa", {"lg_k": 6}, {"lg_k": 9}, shrinks=True),
+    Case("loglog", {"lg_k": 7}, {"lg_k": 10}, shrinks=True),
+    Case("mincount", {"lg_k": 5}, {"lg_k": 8}),
+    Case("linear_count", {"bits": 2001}, {"bits": 4096}),
+    Case("threshold", {"t": 200, "trials": 250}, {"trials": 512}),
+    Case("recordinality", {"k": 16}, {"k": 64}, merge="row order"),
+    Case("exact", {}, None),
 ]
 
 

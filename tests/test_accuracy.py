@@ -73,3 +73,48 @@ def test_other_confidences(builder, confidence, tolerance):
     found = trials(builder, 8000, 2500, lg_k=9).select(sketch.bounds("s", confidence).struct.unnest())
     covered = found.select(pl.lit(8000).is_between("lower", "upper").mean()).item()
     assert covered == pytest.approx(confidence, abs=tolerance)  # four standard errors
+
+
+def recordinality_error(n, k):
+    variance = (k + 1) ** 2 * np.prod(1 + (2 + 1 / k) / np.arange(k + 1, n + 1)) - (n + 1) ** 2
+    return math.sqrt(variance) / n
+
+
+def linear_error(n, bits):
+    return math.sqrt(bits * (math.expm1(n / bits) - n / bits)) / n
+
+
+# Options, the largest n tested, and the formula's relative standard error there.
+CLASSICS = [
+    *[("pcsa", {"lg_k": lg_k}, 300 << lg_k, 0.78 / 2 ** (lg_k / 2)) for lg_k in (4, 8)],
+    *[("loglog", {"lg_k": lg_k}, 100 << lg_k, 1.30 / 2 ** (lg_k / 2)) for lg_k in (4, 9)],
+    *[("mincount", {"lg_k": lg_k}, 100 << lg_k, 1 / math.sqrt(2**lg_k - 2)) for lg_k in (4, 8)],
+    ("pcsa", {}, 200_000, 0.78 / 32),
+    ("loglog", {}, 200_000, 1.30 / 64),
+    ("mincount", {}, 100_000, 1 / math.sqrt(1022)),
+    ("linear_count", {"bits": 1000}, 3000, linear_error(3000, 1000)),
+    ("linear_count", {}, 200_000, linear_error(200_000, 65536)),
+    ("recordinality", {"k": 16}, 3193, recordinality_error(3193, 16)),
+    ("recordinality", {}, 50_000, recordinality_error(50_000, 256)),
+]
+classics = pytest.mark.parametrize(
+    ("name", "options", "large", "theory"), CLASSICS, ids=[f"{name}-{options}" for name, options, *_ in CLASSICS]
+)
+
+
+@classics
+def test_classics_follow_their_formula(name, options, large, theory):
+    found = measure(getattr(sketch, name), large, **options)
+    assert abs(found.bias) < theory / 4
+    assert found.error == pytest.approx(theory, rel=0.15)
+    assert found.coverage >= 0.93
+
+
+@classics
+def test_classics_hold_from_one_value_upward(name, options, large, theory):
+    # Just past each power of two, where the forms change, and half-way between.
+    counts = {n for power in range(17) for n in (2**power, 2**power + 1, 3 << power) if n < large // 2}
+    for n in sorted(counts):
+        found = measure(getattr(sketch, name), n, 1000 if n > 3000 else 2000, **options)
+        assert found.error <= (1.5 * theory if n > 8 else 0), n
+        assert found.coverage >= 0.93, n

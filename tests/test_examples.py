@@ -35,3 +35,8 @@ def test_windows():
     week, month, ever = table_rows(output, r"2013-12-31\|(\d+)\|(\d+)\|(\d+)\|")[0]
     assert week < month < ever == pytest.approx(4043, rel=0.05)
     assert table_rows(output, r"\n\|1\|(\d+)\|(\d+)\|") == [[3148, 2795]]
+
+
+def test_near_duplicates():
+    pairs = re.findall(r"'(.*)' and '(.*)'", run_example("near_duplicates"))
+    assert pairs == [("menu", "menu, shouted"), ("notice", "notice, fixed")]

@@ -10,7 +10,13 @@ from support import ask_pair, build
 import polars_sketch as sketch
 
 # The standard error of the Jaccard index of two sets of 3000 values that share 1500.
-COMPARABLE = {"hll": ({"lg_k": 10}, 1.04 / 32), "theta": ({"lg_k": 10}, math.sqrt(2 / 9 / 1024))}
+COMPARABLE = {
+    "hll": ({"lg_k": 10}, 1.04 / 32),
+    "theta": ({"lg_k": 10}, math.sqrt(2 / 9 / 1024)),
+    "mincount": ({"lg_k": 10}, math.sqrt(2 / 9 / 1024)),
+    "linear_count": ({"bits": 4096}, math.sqrt(4096 * (math.exp(1.1) - 2.1)) / 4500),
+    "exact": ({}, 0),
+}
 comparable = pytest.mark.parametrize("name", COMPARABLE)
 
 
@@ -57,6 +63,6 @@ def test_kinds_do_not_mix():
 
 def test_set_algebra_needs_theta():
     stored = build(sketch.hll, [1])
-    with pytest.raises(sketch.SketchError, match=r"hll sketch cannot answer intersection.*theta"):
+    with pytest.raises(sketch.SketchError, match=r"hll sketches cannot answer intersection.*theta"):
         ask_pair(sketch.intersection, stored, stored)
     assert ask_pair(sketch.difference, build(sketch.theta, [1]), None) is None

@@ -112,6 +112,14 @@ def write_bytes(context: Any, builder: Any, data: Any, at: Any, source: Any) -> 
     cgutils.raw_memcpy(builder, _pointer(context, builder, data, at, size, types.uint8), source.data, size, 1)
 
 
+@_operation(_array_of(types.uint8), None, types.int64, types.int64)
+def zeroed(context: Any, builder: Any, data: Any, at: Any, size: Any) -> Any:
+    """`view_u8`, after setting those bytes to zero."""
+    pointer = _pointer(context, builder, data, at, size, types.uint8)
+    cgutils.memset(builder, pointer, size, 0)
+    return _borrow(context, builder, types.uint8, pointer, size)
+
+
 @_operation(types.void, types.int64)
 def prefetch(context: Any, builder: Any, address: Any) -> None:
     """Start loading `address` into the cache. Any address is safe."""

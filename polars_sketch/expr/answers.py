@@ -1,7 +1,7 @@
 """The function behind each query: Series in, Series out."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import polars as pl
@@ -15,6 +15,7 @@ from polars_sketch.columns.buffers import (
     struct_series,
     validity,
 )
+from polars_sketch.columns.canonical import Values, canonical, label_of
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import Floats
 from polars_sketch.core.spans import Spans
@@ -22,25 +23,43 @@ from polars_sketch.sketches import merging, queries, reading
 from polars_sketch.sketches.registry import KINDS, split_by_kind
 from polars_sketch.stream.stored import stored_spans
 
+Left = TypeVar("Left", Spans, Values)
+Right = TypeVar("Right", Spans, Values)
+
 BOUNDS = pl.Struct({"lower": pl.Float64, "upper": pl.Float64})
-_PARAMETERS = {"lg_k": pl.Int64, "seed": pl.Int64}
+_PARAMETERS = {
+    name: pl.Float64 if name == "alpha" else pl.Int64
+    for name in (
+        "lg_k",
+        "k",
+        "bits",
+        "t",
+        "trials",
+        "alpha",
+        "variables",
+        "width",
+        "depth",
+        "rank",
+        "dimensions",
+        "seed",
+    )
+}
 INFO = pl.Struct({"kind": pl.String, **_PARAMETERS})
 
 
-def _aligned(left: pl.Series, right: pl.Series) -> tuple[Spans, Spans]:
+def _broadcast(left: Left, right: Right) -> tuple[Left, Right]:
     """Two columns of one length. Polars hands over a scalar as a single row."""
-    first, second = stored_spans(left), stored_spans(right)
-    if len(first) == 1:
-        first = first[np.zeros(len(second), np.int64)]
-    elif len(second) == 1:
-        second = second[np.zeros(len(first), np.int64)]
-    check_lengths(len(first), len(second))
-    return first, second
+    if len(left) == 1:
+        return left[np.zeros(len(right), np.int64)], right
+    if len(right) == 1:
+        return left, right[np.zeros(len(left), np.int64)]
+    if len(left) != len(right):
+        raise SketchError(f"the two columns must have one length, got {len(left)} and {len(right)} rows")
+    return left, right
 
 
-def check_lengths(first: int, second: int) -> None:
-    if first != second:
-        raise SketchError(f"the two columns must have one length, got {first} and {second} rows")
+def _aligned(left: pl.Series, right: pl.Series) -> tuple[Spans, Spans]:
+    return _broadcast(stored_spans(left), stored_spans(right))
 
 
 def merge(lists: pl.Series, _marker: pl.Series, lg_k: int | None) -> pl.Series:
@@ -68,6 +87,16 @@ def compare(left: pl.Series, right: pl.Series, query: Callable[[Spans, Spans], F
 
 def number(sketches: pl.Series, query: str, *options: Any) -> pl.Series:
     return masked_series(queries.ask(stored_spans(sketches), query, *options), validity(sketches))
+
+
+def exceeds(sketches: pl.Series) -> pl.Series:
+    return masked_series(queries.ask(stored_spans(sketches), "exceeds", like=False), validity(sketches))
+
+
+def frequency(sketches: pl.Series, wanted: pl.Series) -> pl.Series:
+    label_of(wanted.dtype)
+    spans, values = _broadcast(stored_spans(sketches), canonical(wanted))
+    return masked_series(queries.frequency(spans, values.spans, values.tags), queries.both_present(spans, values.spans))
 
 
 def bounds(sketches: pl.Series, confidence: float) -> pl.Series:

@@ -36,6 +36,18 @@ def bounds(column: Column, confidence: float = 0.95) -> SketchExpr:
     return batchwise([one_column(column)], answers.BOUNDS, answers.bounds, fraction("confidence", confidence))
 
 
+def exceeds(column: Column) -> SketchExpr:
+    """Whether a `threshold` sketch saw clearly more than its t distinct values, as `Boolean`. A null gives null.
+
+    Examples
+    --------
+    >>> users = pl.DataFrame({"user": range(500)}).select(sketch.threshold("user", t=1000))
+    >>> users.select(sketch.exceeds("user")).item()
+    False
+    """
+    return batchwise([one_column(column)], pl.Boolean, answers.exceeds)
+
+
 def overlap(column: Column, other: Column) -> SketchExpr:
     """The number of distinct values in both sketches, as `Float64`. A null gives null.
 

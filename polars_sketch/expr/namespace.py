@@ -1,8 +1,11 @@
 """`pl.col(...).sketch`: every function as a method."""
 
+from typing import Any
+
 import polars as pl
 
-from polars_sketch.expr import counts, distinct, merges
+from polars_sketch.core.murmur import DEFAULT_SEED
+from polars_sketch.expr import counts, distinct, frequencies, merges, text
 from polars_sketch.expr.typed import Column, SketchExpr
 
 
@@ -24,6 +27,55 @@ class ExprNamespace:
     def approx_n_unique(self, *, lg_k: int = 12) -> SketchExpr:
         """Count distinct values with `hll` in one step, as `UInt64`. See `sketch.approx_n_unique`."""
         return distinct.approx_n_unique(self._expr, lg_k=lg_k)
+
+    def pcsa(self, *, lg_k: int = 10, seed: int = DEFAULT_SEED) -> SketchExpr:
+        """Aggregate values into a Probabilistic Counting sketch (Flajolet and Martin), for distinct counts.
+
+        See `sketch.pcsa`.
+        """
+        return distinct.pcsa(self._expr, lg_k=lg_k, seed=seed)
+
+    def loglog(self, *, lg_k: int = 12, seed: int = DEFAULT_SEED) -> SketchExpr:
+        """Aggregate values into a LogLog sketch (Durand and Flajolet), for distinct counts.
+
+        See `sketch.loglog`.
+        """
+        return distinct.loglog(self._expr, lg_k=lg_k, seed=seed)
+
+    def mincount(self, *, lg_k: int = 10, seed: int = DEFAULT_SEED) -> SketchExpr:
+        """Aggregate values into a MinCount sketch (Lumbroso), for distinct counts and similarity.
+
+        See `sketch.mincount`.
+        """
+        return distinct.mincount(self._expr, lg_k=lg_k, seed=seed)
+
+    def linear_count(self, *, bits: int = 65536, seed: int = DEFAULT_SEED) -> SketchExpr:
+        """Aggregate values into a bitmap, for distinct counts whose range is known.
+
+        See `sketch.linear_count`.
+        """
+        return distinct.linear_count(self._expr, bits=bits, seed=seed)
+
+    def recordinality(self, *, k: int = 256, seed: int = DEFAULT_SEED) -> SketchExpr:
+        """Aggregate values into a Recordinality sketch, which counts distinct values by their k-records.
+
+        See `sketch.recordinality`.
+        """
+        return distinct.recordinality(self._expr, k=k, seed=seed)
+
+    def threshold(self, *, t: int, trials: int = 256, seed: int = DEFAULT_SEED) -> SketchExpr:
+        """Aggregate values into a test of whether clearly more than `t` are distinct, read by `exceeds`.
+
+        See `sketch.threshold`.
+        """
+        return distinct.threshold(self._expr, t=t, trials=trials, seed=seed)
+
+    def exact(self, *, seed: int = DEFAULT_SEED) -> SketchExpr:
+        """Aggregate every distinct value with its count, to answer the other kinds' queries exactly.
+
+        See `sketch.exact`.
+        """
+        return distinct.exact(self._expr, seed=seed)
 
     def merge(self, *, lg_k: int | None = None) -> SketchExpr:
         """Aggregate sketches into one sketch of all their values. See `sketch.merge`."""
@@ -56,6 +108,13 @@ class ExprNamespace:
         """A confidence interval around `estimate`, as `Struct{lower, upper}`. See `sketch.bounds`."""
         return counts.bounds(self._expr, confidence)
 
+    def exceeds(self) -> SketchExpr:
+        """Whether a `threshold` sketch saw clearly more than its t distinct values, as `Boolean`.
+
+        See `sketch.exceeds`.
+        """
+        return counts.exceeds(self._expr)
+
     def overlap(self, other: Column) -> SketchExpr:
         """The number of distinct values in both sketches, as `Float64`. See `sketch.overlap`."""
         return counts.overlap(self._expr, other)
@@ -71,3 +130,14 @@ class ExprNamespace:
     def is_valid(self) -> SketchExpr:
         """Whether each value is a sketch that the queries accept. See `sketch.is_valid`."""
         return counts.is_valid(self._expr)
+
+    def frequency(self, value: Any) -> SketchExpr:
+        """How often `value` occurred, as `Float64`. See `sketch.frequency`."""
+        return frequencies.frequency(self._expr, value)
+
+    def shingles(self, k: int) -> SketchExpr:
+        """The list of all runs of `k` characters of a text, or of `k` tokens of a list.
+
+        See `sketch.shingles`.
+        """
+        return text.shingles(self._expr, k)

@@ -47,6 +47,15 @@ def one_column(column: Column) -> pl.Expr:
     )
 
 
+def literal(value: Any) -> pl.Expr:
+    if isinstance(value, pl.Expr):
+        return value
+    try:
+        return pl.lit(value)
+    except (TypeError, OverflowError, pl.exceptions.PolarsError) as error:
+        raise SketchError(f"value must be an expression or a literal that Polars takes, got {value!r}") from error
+
+
 def all_columns(columns: tuple[Columns, ...]) -> pl.Expr:
     """One expression that expands to all of these columns, or to every column for none."""
     if not columns:

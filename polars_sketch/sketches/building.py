@@ -7,7 +7,7 @@ from polars_sketch.core.spans import NULL, Spans, offsets_of
 from polars_sketch.core.threads import TASK_ROWS, cut_groups, rows_in, run_all, weighted_slices
 from polars_sketch.core.tokens import Token, Tokens
 from polars_sketch.sketches import merging
-from polars_sketch.sketches.contract import Recipe, SequentialKind
+from polars_sketch.sketches.contract import ExtensibleKind, Recipe
 from polars_sketch.sketches.envelope import sealed
 from polars_sketch.sketches.reading import read
 
@@ -44,7 +44,7 @@ def extend(recipe: Recipe, priors: Spans, tokens: Tokens, groups: Ints) -> Spans
     if not changed.any():
         return priors
     groups, own = np.append(groups[:-1][changed], groups[-1]), priors[changed]
-    if not isinstance(recipe.kind, SequentialKind):
+    if not isinstance(recipe.kind, ExtensibleKind):
         return priors.replace(changed, merging.union(own, build(recipe, tokens, groups)))
     started = read(own)
     filled = (own.sizes != NULL) & ~started.headers["empty"]

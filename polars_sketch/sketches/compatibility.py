@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from polars_sketch.core.errors import SketchError
-from polars_sketch.core.jit import INT_MAX, Flags, Ints, kernel
+from polars_sketch.core.jit import Flags, Ints, kernel
 from polars_sketch.core.tokens import Token
-from polars_sketch.sketches.contract import HEADER, NO_KIND, Headers, HeadersOut
+from polars_sketch.sketches.contract import HEADER, MAX_WEIGHT, NO_KIND, Headers, HeadersOut
 from polars_sketch.sketches.registry import KINDS, split_by_kind
 
 _MISMATCH, _REFUSED, _OVERFLOW = 1, 2, 3
@@ -37,7 +37,7 @@ def _raise_for_problem(targets: HeadersOut, headers: Headers, group_numbers: Int
     if problem == _REFUSED:
         raise SketchError(kind.merge_refusal)
     if problem == _OVERFLOW:
-        raise SketchError(f"cannot merge these {kind.name} sketches: together they count over 2^63 - 1 rows")
+        raise SketchError(f"cannot merge these {kind.name} sketches: together they count over 2^62 rows")
     if first["kind"] != second["kind"]:
         rule = "they must be of one kind"
     else:
@@ -98,7 +98,7 @@ def _absorb(
                 return row, _REFUSED
             if target.extra != header.extra or (target.k != header.k and not shrinks[header.kind]):
                 return row, _MISMATCH
-            if header.weight > INT_MAX - target.weight:
+            if header.weight > MAX_WEIGHT - target.weight:
                 return row, _OVERFLOW
             target.k = min(target.k, header.k)
             target.weight += header.weight

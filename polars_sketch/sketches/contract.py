@@ -30,6 +30,7 @@ Headers = Annotated[NDArray[Any], array_type(HEADER)]
 HeadersOut = Annotated[NDArray[Any], array_type(HEADER, writable=True)]
 
 NO_KIND = 0
+MAX_WEIGHT = 2**62
 
 
 @dataclass(frozen=True)
@@ -140,10 +141,8 @@ class Kind:
         return {**found, "seed": headers["seed"]} if self.seeded else found
 
 
-class SequentialKind(Kind):
-    """A kind for which going on with more rows differs from merging in a sketch of them."""
-
-    ordered = True
+class ExtensibleKind(Kind):
+    """A kind that can go on from a stored sketch. Needed where that differs from merging in a new one."""
 
     def extend(self, targets: HeadersOut, priors: Sketches, prior_groups: Ints, tokens: Tokens, groups: Ints) -> Spans:
         """Go on from each group's non-empty sketch, if it has one, with its tokens."""

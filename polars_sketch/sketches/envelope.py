@@ -26,6 +26,10 @@ def body_at(address: int, size: int) -> Bytes:
     return bytes_at(address + HEADER_SIZE, size - HEADER_SIZE)
 
 
+def bodies_of(spans: Spans) -> Spans:
+    return Spans(spans.addresses + HEADER_SIZE, spans.sizes - HEADER_SIZE, spans.owners)
+
+
 @helper
 def _checksum(image: Bytes) -> int:
     covered = view_u8(image, _LENGTH, len(image) - _LENGTH)

@@ -5,6 +5,7 @@ import numpy as np
 from polars_sketch.core.jit import Floats
 
 Bounds = tuple[Floats, Floats]
+Estimates = tuple[Floats, Floats, Floats]  # An estimate, then its bounds.
 
 
 def relative(estimate: Floats, error: Floats, z: float) -> Bounds:
@@ -13,12 +14,14 @@ def relative(estimate: Floats, error: Floats, z: float) -> Bounds:
     return estimate / factor, estimate * factor
 
 
-def sampled(kept: Floats, share: Floats, z: float) -> Bounds:
-    """For a population of which each member was kept with probability `share`.
+def score(count: Floats, dispersion: Floats, z: float) -> Bounds:
+    """For the mean of a count whose variance is `dispersion` times that mean. It holds for a count of 0 too."""
+    spread = z * np.sqrt(dispersion) / 2
+    lower = (np.sqrt(np.maximum(count - 0.5, 0) + spread**2) - spread) ** 2
+    return np.where(count > 0, lower, 0), (np.sqrt(count + 0.5 + spread**2) + spread) ** 2
 
-    Inverts the binomial's score test, with a continuity correction; it holds for no members too.
-    """
-    spread = z * np.sqrt(1 - share) / 2
-    lower = (np.sqrt(np.maximum(kept - 0.5, 0) + spread**2) - spread) ** 2 / share
-    upper = (np.sqrt(kept + 0.5 + spread**2) + spread) ** 2 / share
-    return np.maximum(lower, kept), np.where(share < 1, upper, kept)
+
+def sampled(kept: Floats, share: Floats, z: float) -> Bounds:
+    """For a population of which each member was kept with probability `share`."""
+    lower, upper = score(kept, 1 - share, z)
+    return np.maximum(lower / share, kept), np.where(share < 1, upper / share, kept)

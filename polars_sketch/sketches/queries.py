@@ -4,13 +4,13 @@ The answer in the row of a null is arbitrary.
 """
 
 from statistics import NormalDist
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from polars_sketch.core.errors import SketchError
-from polars_sketch.core.jit import Flags, Floats
+from polars_sketch.core.jit import Bytes, Flags, Floats
 from polars_sketch.core.spans import NULL, Spans, group_of_each
 from polars_sketch.core.threads import TASK_BYTES, run_all, weighted_slices
 from polars_sketch.sketches.compatibility import merged_headers
@@ -25,7 +25,7 @@ def require(headers: Headers, query: str, method: str | None = None) -> None:
     for kind, _ in split_by_kind(headers):
         if not hasattr(kind, method or query):
             able = ", ".join(other.name for other in KINDS.values() if hasattr(other, method or query))
-            raise SketchError(f"a {kind.name} sketch cannot answer {query}(); the kinds that can: {able}")
+            raise SketchError(f"{kind.name} sketches cannot answer {query}(); the kinds that can: {able}")
 
 
 def ask(spans: Spans, query: str, *options: Any, like: Any = 0.0) -> NDArray[Any]:
@@ -45,6 +45,23 @@ def ask(spans: Spans, query: str, *options: Any, like: Any = 0.0) -> NDArray[Any
 def bounds(spans: Spans, confidence: float) -> NDArray[np.float64]:
     """The lower bounds, and the upper."""
     return ask(spans, "bounds", -NormalDist().inv_cdf((1 - confidence) / 2), like=(0.0, 0.0))
+
+
+def frequency(spans: Spans, values: Spans, tags: Bytes) -> Floats:
+    """`kind.frequency(sketches, which, values, tags)`, where `which` names each value's sketch."""
+    # One sketch often meets many values, as a scalar or after a join. It then lies at one address.
+    _, firsts, which = np.unique(spans.addresses * (spans.sizes != NULL), return_index=True, return_inverse=True)
+    if not np.array_equal(spans.sizes[firsts][which], spans.sizes):
+        firsts = which = np.arange(len(spans))
+    sketches, answers = read(spans[firsts]), np.zeros(len(spans))
+    require(sketches.headers, "frequency")
+    for kind, chosen in split_by_kind(sketches.headers, ~sketches.headers["empty"]):
+        own = np.arange(len(sketches))[chosen]
+        places = np.full(len(sketches), -1)
+        places[own] = np.arange(len(own))
+        rows = (places[which] >= 0) & (values.sizes != NULL)
+        answers[rows] = cast(Any, kind).frequency(sketches[chosen], places[which[rows]], values[rows], tags[rows])
+    return answers
 
 
 def both_present(left: Spans, right: Spans) -> Flags:

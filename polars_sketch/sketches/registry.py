@@ -5,11 +5,26 @@ from collections.abc import Iterator
 import numpy as np
 
 from polars_sketch.core.spans import Rows
+from polars_sketch.sketches.cells.bitmaps import LinearCount, Threshold
+from polars_sketch.sketches.cells.mincount import MinCount
+from polars_sketch.sketches.cells.ranks import LogLog, Pcsa
 from polars_sketch.sketches.contract import Headers, Kind
 from polars_sketch.sketches.hll.kind import Hll
+from polars_sketch.sketches.recordinality import Recordinality
+from polars_sketch.sketches.tallies.exact import Exact
 from polars_sketch.sketches.theta.kind import Theta
 
-_ALL: tuple[Kind, ...] = (Hll(), Theta())
+_ALL: tuple[Kind, ...] = (
+    Hll(),
+    Theta(),
+    Pcsa(),
+    LogLog(),
+    MinCount(),
+    LinearCount(),
+    Threshold(),
+    Recordinality(),
+    Exact(),
+)
 
 KINDS = {kind.code: kind for kind in _ALL}
 BY_NAME = {kind.name: kind for kind in _ALL}

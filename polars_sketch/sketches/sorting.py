@@ -3,7 +3,7 @@
 import numpy as np
 
 from polars_sketch.core.jit import INT_MAX, IntRowsOut, Ints, IntsOut, UInt32s, helper, inline, u64
-from polars_sketch.core.memory import leading_zeros
+from polars_sketch.core.memory import bytes_at, leading_zeros, view_i64
 
 # A ceiling that no hash reaches: nothing has been left out yet.
 NO_CEILING = INT_MAX
@@ -14,6 +14,11 @@ _FEW = 40
 def workspace(keep: int, available: int) -> IntRowsOut:
     """Room to find the `keep` smallest among `available` values. Row 0 is the pool that holds them."""
     return np.empty((3, min(2 * int(keep) + _FEW, int(available) + 1)), np.int64)
+
+
+@inline
+def hashes_at(address: int, size: int) -> Ints:
+    return view_i64(bytes_at(address, size), 0, size >> 3)
 
 
 @inline
@@ -31,9 +36,14 @@ def sift_down(heap: IntsOut, count: int, at: int, value: int) -> None:
 
 
 @inline
-def _heap_sort(pool: IntsOut, count: int) -> None:
+def heapify(heap: IntsOut, count: int) -> None:
     for at in range(count // 2 - 1, -1, -1):
-        sift_down(pool, count, at, pool[at])
+        sift_down(heap, count, at, heap[at])
+
+
+@inline
+def _heap_sort(pool: IntsOut, count: int) -> None:
+    heapify(pool, count)
     for last in range(count - 1, 0, -1):
         value, pool[last] = pool[last], pool[0]
         sift_down(pool, last, 0, value)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from polars_sketch.core.jit import Bytes, BytesOut, FlagsOut, Floats, FloatsOut, Ints, helper, kernel
-from polars_sketch.core.memory import bytes_at
+from polars_sketch.core.memory import bytes_at, zeroed
 from polars_sketch.sketches import intervals
 from polars_sketch.sketches.contract import Headers, Sketches
 from polars_sketch.sketches.hll import image
@@ -54,7 +54,7 @@ def _estimate(
         elif image.stored_estimate(stored):
             out[row], is_hip[row] = image.stored_estimate(stored), True
         else:
-            registers = image.clear(scratch, header.k)
+            registers = zeroed(scratch, 0, 1 << header.k)
             image.add_registers(registers, stored)
             out[row] = from_registers(registers)
 

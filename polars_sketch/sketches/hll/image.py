@@ -189,15 +189,6 @@ def register_room(headers: Headers) -> BytesOut:
     return np.empty(1 << int(headers["k"].max()), np.uint8)
 
 
-@inline
-def clear(registers: BytesOut, lg_k: int) -> BytesOut:
-    """The first 2^lg_k of these registers, zeroed."""
-    used = view_u8(registers, 0, 1 << lg_k)
-    for slot in range(len(used)):
-        used[slot] = 0
-    return used
-
-
 @helper
 def count_equal(registers: Bytes, value: int) -> int:
     count, wanted = u32(0), u8(value)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from polars_sketch.core.jit import BytesOut, Floats, IntRowsOut, Ints, IntsOut, UInt32s, i64, kernel
-from polars_sketch.core.memory import bytes_at
+from polars_sketch.core.memory import bytes_at, zeroed
 from polars_sketch.core.spans import Spans, group_of_each
 from polars_sketch.core.tokens import Token, Tokens
 from polars_sketch.sketches import intervals
@@ -71,14 +71,14 @@ def _room(targets: Headers, entries: Ints) -> tuple[int, IntRowsOut, BytesOut]:
 
 @kernel
 def _build(
-    lg_k: int, coupons: UInt32s, groups: Ints, work: IntRowsOut, scratch: BytesOut, out: BytesOut, offsets: IntsOut
+    lg_k: int, coupons: UInt32s, groups: Ints, work: IntRowsOut, registers: BytesOut, out: BytesOut, offsets: IntsOut
 ) -> None:
-    limit, registers = image.sparse_limit(lg_k), scratch
+    limit = image.sparse_limit(lg_k)
     for group in range(len(groups) - 1):
         own = coupons[groups[group] : groups[group + 1]]
         filled = 0
         if len(own) > limit:
-            image.add_coupons(image.clear(registers, lg_k), own)
+            image.add_coupons(zeroed(registers, 0, len(registers)), own)
             filled = len(registers) - image.count_equal(registers, 0)
         # There are at least as many coupons as filled registers, so most large groups need no sort.
         count = -1 if filled > limit else settle(work, offer_up_to(work, 0, limit, own), limit)
@@ -113,7 +113,7 @@ def _merge(
         if count >= 0:
             offsets[group + 1] = image.write_sparse(out, offsets[group], lg_k, work[0], count)
             continue
-        registers = image.clear(scratch, lg_k)
+        registers = zeroed(scratch, 0, 1 << lg_k)
         for row in rows:
             stored = bytes_at(addresses[row], sizes[row])
             if headers[row].dense:

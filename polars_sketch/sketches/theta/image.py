@@ -13,7 +13,7 @@ from polars_sketch.core.spans import Spans
 from polars_sketch.sketches import faults
 from polars_sketch.sketches.contract import Headers, HeadersOut, Sketches
 from polars_sketch.sketches.envelope import THETA_FAMILY
-from polars_sketch.sketches.sorting import NO_CEILING, ascends, sort_distinct, workspace
+from polars_sketch.sketches.sorting import NO_CEILING, ascends, hashes_at, sort_distinct, workspace
 
 MIN_LG_K, MAX_LG_K = 4, 26
 MAX_HEADER = 24
@@ -129,11 +129,6 @@ def _check_order(addresses: Ints, sizes: Ints, thetas: Ints, headers: HeadersOut
     for row in range(len(sizes)):
         if not ascends(hashes_at(addresses[row], sizes[row]), thetas[row]):
             headers[row].fault = faults.BAD_CONTENT
-
-
-@inline
-def hashes_at(address: int, size: int) -> Ints:
-    return view_i64(bytes_at(address, size), 0, size >> 3)
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,8 @@ from polars_sketch.sketches import intervals
 from polars_sketch.sketches.ceilings import CeilingSieve
 from polars_sketch.sketches.contract import Headers, HeadersOut, Kind, Parameter, Sieve, Sketches
 from polars_sketch.sketches.envelope import THETA_CODE
-from polars_sketch.sketches.sorting import NO_CEILING, count_below, count_shared, offer, trim, workspace
+from polars_sketch.sketches.sorting import NO_CEILING, count_below, count_shared, hashes_at, offer, trim, workspace
 from polars_sketch.sketches.theta import image
-from polars_sketch.sketches.theta.image import hashes_at
 
 
 class Theta(Kind):

@@ -1,0 +1,25 @@
+"""Turning text into values to sketch."""
+
+import polars as pl
+
+from polars_sketch.columns import shingling
+from polars_sketch.expr.engine import batchwise
+from polars_sketch.expr.options import one_column, whole
+from polars_sketch.expr.typed import Column, SketchExpr
+from polars_sketch.sketches.contract import Parameter
+
+_LENGTH = Parameter("k", 1, 2**31 - 1)
+
+
+def shingles(column: Column, k: int) -> SketchExpr:
+    """The list of all runs of `k` characters of a text, or of `k` tokens of a list.
+
+    Characters are Unicode code points. Anything shorter than `k` gives an empty list, and a null
+    gives null. `String` gives `List(String)`, and `List(T)` gives `List(List(T))`.
+
+    Examples
+    --------
+    >>> pl.DataFrame({"text": ["naïve", "no"]}).select(sketch.shingles("text", 3)).to_series().to_list()
+    [['naï', 'aïv', 'ïve'], []]
+    """
+    return batchwise([one_column(column)], pl.self_dtype().wrap_in_list(), shingling.shingles, whole(_LENGTH, k))

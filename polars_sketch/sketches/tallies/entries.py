@@ -1,0 +1,118 @@
+"""Rows of values with counts, and a hash table over them.
+
+An entry begins like a VALUE token, so the value's bytes stay where they are until a body is written.
+"""
+
+import numpy as np
+
+from polars_sketch.core.jit import IntRows, IntRowsOut, Ints, IntsOut, helper, inline, kernel, u64
+from polars_sketch.core.memory import bytes_at, prefetch, read_u8
+from polars_sketch.core.spans import same_bytes
+from polars_sketch.core.tokens import ADDRESS, HASH, SHAPE
+
+# A value occurred at least COUNT times, and at most SLACK times more.
+COUNT, SLACK = 3, 4
+COLUMNS = 5
+
+FIRST_TABLE = 16
+_LOOK_AHEAD = 12
+
+
+def table_for(entries: int) -> IntsOut:
+    """Room for a table that grows to this many entries."""
+    return np.empty(max(8 * int(entries), FIRST_TABLE), np.int64)
+
+
+@inline
+def compare(left: IntRows, i: int, right: IntRows, j: int) -> int:
+    """The sign of the order in which entries are stored: by hash, size, tag and bytes."""
+    if left[i, HASH] != right[j, HASH]:
+        return left[i, HASH] - right[j, HASH]
+    if left[i, SHAPE] != right[j, SHAPE]:
+        return left[i, SHAPE] - right[j, SHAPE]
+    first, second = bytes_at(left[i, ADDRESS], left[i, SHAPE] >> 8), bytes_at(right[j, ADDRESS], left[i, SHAPE] >> 8)
+    for at in range(len(first)):
+        if first[at] != second[at]:
+            return read_u8(first, at) - read_u8(second, at)
+    return 0
+
+
+@inline
+def look_ahead(tokens: IntRows, row: int) -> None:
+    """A group's values lie scattered over the input, so ask for them early."""
+    if row + _LOOK_AHEAD < len(tokens):
+        prefetch(tokens[u64(row + _LOOK_AHEAD), ADDRESS])
+
+
+@inline
+def slot_of(table: Ints, size: int, entries: IntRows, rows: IntRows, row: int) -> int:
+    """The slot that names the entry with this row's value, or the free one (-1) where it belongs."""
+    value, shape, mask = rows[row, HASH], rows[row, SHAPE], u64(size - 1)
+    slot = u64(value) & mask
+    while table[slot] >= 0:
+        entry = u64(table[slot])
+        if (
+            entries[entry, HASH] == value
+            and entries[entry, SHAPE] == shape
+            and same_bytes(bytes_at(entries[entry, ADDRESS], shape >> 8), bytes_at(rows[row, ADDRESS], shape >> 8))
+        ):
+            break
+        slot = (slot + u64(1)) & mask
+    return slot
+
+
+@helper
+def fill_table(table: IntsOut, entries: IntRows, start: int, end: int, room: int) -> int:
+    """Index these distinct entries in a table that would be at most half full with `room`. Returns its size."""
+    size = FIRST_TABLE
+    while size < 2 * room:
+        size *= 2
+    for at in range(size):
+        table[at] = -1
+    for entry in range(start, end):
+        slot = entries[entry, HASH] & (size - 1)
+        while table[u64(slot)] >= 0:
+            slot = (slot + 1) & (size - 1)
+        table[u64(slot)] = entry
+    return size
+
+
+@inline
+def set_entry(entries: IntRowsOut, at: int, rows: IntRows, row: int, count: int, slack: int) -> None:
+    entries[at, HASH], entries[at, ADDRESS], entries[at, SHAPE] = rows[row, HASH], rows[row, ADDRESS], rows[row, SHAPE]
+    entries[at, COUNT], entries[at, SLACK] = count, slack
+
+
+@kernel
+def tally(
+    stored: IntRows,
+    stored_groups: Ints,
+    tokens: IntRows,
+    groups: Ints,
+    ceilings: Ints,
+    table: IntsOut,
+    out: IntRowsOut,
+    out_groups: IntsOut,
+) -> None:
+    """Add up each group's entries and tokens by value, for the hashes below its ceiling."""
+    for group in range(len(ceilings)):
+        start = end = out_groups[group]
+        size = fill_table(table, out, start, end, 0)
+        for rows, offsets in ((stored, stored_groups), (tokens, groups)):
+            counted = rows.shape[1] == COLUMNS
+            for row in range(offsets[group], offsets[group + 1]):
+                if not 0 < rows[row, HASH] < ceilings[group]:
+                    continue
+                look_ahead(rows, row)
+                count, slack = (rows[row, COUNT], rows[row, SLACK]) if counted else (1, 0)
+                slot = slot_of(table, size, out, rows, row)
+                if table[slot] >= 0:
+                    out[table[slot], COUNT] += count
+                    out[table[slot], SLACK] += slack
+                    continue
+                set_entry(out, end, rows, row, count, slack)
+                table[slot] = end
+                end += 1
+                if 2 * (end - start) > size:
+                    size = fill_table(table, out, start, end, 2 * (end - start - 1))
+        out_groups[group + 1] = end
