@@ -50,6 +50,22 @@ class Case:
         return pl.DataFrame({"g": groups, "t": np.arange(rows) * 10 // rows, "v": self.values(numbers)})
 
 
+def second_moment(column):
+    return sketch.moment(column, 2)
+
+
+def frequency_of_one(column):
+    return sketch.frequency(column, 1)
+
+
+def total_upper_bound(column):
+    return sketch.items(column, pl.Int64).list.eval(pl.element().struct.field("upper").cast(pl.Float64)).list.sum()
+
+
+def nuclear_norm(column):
+    return sketch.singular_values(column).list.sum()
+
+
 CASES = [
     Case("hll", {"lg_k": 8}, {"lg_k": 11}, shrinks=True, seeded=False),
     Case("theta", {"lg_k": 5}, {"lg_k": 8}, shrinks=True, seeded=False),
@@ -60,6 +76,16 @@ CASES = [
     Case("threshold", {"t": 200, "trials": 250}, {"trials": 512}),
     Case("recordinality", {"k": 16}, {"k": 64}, merge="row order"),
     Case("exact", {}, None),
+    Case("distinct_sample", {"k": 24}, {"k": 100}, shrinks=True),
+    Case("adaptive_sample", {"k": 24}, {"k": 100}, shrinks=True),
+    Case("affirmative_sample", {"k": 10}, {"k": 30}, merge="lossy", shrinks=True),
+    Case("frequent_items", {"k": 50}, {"k": 100}, merge="lossy", query=total_upper_bound),
+    Case("ams", {"variables": 40}, {"variables": 64}, merge="refused", query=second_moment),
+    Case("count_sketch", {"width": 100, "depth": 4}, {"width": 256}, query=second_moment),
+    Case("count_min", {"width": 100, "depth": 3}, {"depth": 5}, query=frequency_of_one),
+    Case(
+        "frequent_directions", {"rank": 3}, {"rank": 5}, merge="lossy", seeded=False, query=nuclear_norm, vectors=True
+    ),
 ]
 
 

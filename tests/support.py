@@ -1,10 +1,12 @@
 """Short ways to build and query single sketches."""
 
 import os
+import struct
 import subprocess
 import sys
 from pathlib import Path
 
+import mmh3
 import numpy as np
 import polars as pl
 
@@ -57,3 +59,21 @@ def run_python(*arguments, timeout=600, **environment):
     )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
+
+
+def zipf(rows, seed=0, exponent=1.3):
+    return np.random.default_rng(seed).zipf(exponent, rows) % 1_000_000
+
+
+def over_seeds(builder, values, number, **options):
+    """Sketches of the same values under `number` seeds, in column "s"."""
+    frame = pl.DataFrame({"v": values})
+    wide = frame.select(builder("v", seed=1000 + at, **options).alias(str(at)) for at in range(number))
+    return column(wide.row(0))
+
+
+def resealed(stored):
+    """One of our own images with its length and checksum made to fit, as docs/formats.md gives them."""
+    covered = struct.pack("<I", len(stored)) + stored[16:]
+    checksum = mmh3.hash64(covered, int.from_bytes(stored[4:8], "little"), signed=False)[0] % 2**32
+    return stored[:8] + struct.pack("<I", checksum) + covered

@@ -2,6 +2,7 @@
 
 import re
 
+import polars as pl
 import pytest
 from support import ROOT, run_python
 
@@ -40,3 +41,20 @@ def test_windows():
 def test_near_duplicates():
     pairs = re.findall(r"'(.*)' and '(.*)'", run_example("near_duplicates"))
     assert pairs == [("menu", "menu, shouted"), ("notice", "notice, fixed")]
+
+
+def test_profile_of_the_flights():
+    output = run_example("profile_column")
+    assert "'tailnum': 334,264 values" in output
+    assert "N725MQ" in output.partition("Most frequent:")[2]
+
+
+@pytest.mark.parametrize("name", ["words.txt", "table.csv", "table.parquet"])
+def test_profile_of_a_file(name, tmp_path):
+    table = pl.DataFrame({"n": range(6), "word": ["to", "be", "or", "not", "to", "to"]})
+    (tmp_path / "words.txt").write_text("To be, or not\n\nto... TO!")
+    table.write_csv(tmp_path / "table.csv", separator=";")
+    table.write_parquet(tmp_path / "table.parquet")
+    output = run_example("profile_column", tmp_path / name, "word")
+    for line in ("6 values", "Distinct: 4", "Surprise number: 12", "Seen once: 75.0%", "frequent:\n  to: 3"):
+        assert line in output

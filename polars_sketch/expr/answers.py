@@ -16,11 +16,14 @@ from polars_sketch.columns.buffers import (
     validity,
 )
 from polars_sketch.columns.canonical import Values, canonical, label_of
+from polars_sketch.columns.kept_values import kept_values
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import Floats
 from polars_sketch.core.spans import Spans
+from polars_sketch.core.tokens import ADDRESS, SHAPE
 from polars_sketch.sketches import merging, queries, reading
 from polars_sketch.sketches.registry import KINDS, split_by_kind
+from polars_sketch.sketches.tallies.entries import COUNT, SLACK
 from polars_sketch.stream.stored import stored_spans
 
 Left = TypeVar("Left", Spans, Values)
@@ -123,3 +126,28 @@ def is_valid(sketches: pl.Series) -> pl.Series:
     if sketches.dtype == pl.Binary:
         sound = reading.inspect(spans_of(sketches)).headers["fault"] == 0
     return masked_series(sound, validity(sketches))
+
+
+def items_dtype(value: Any) -> pl.List:
+    return pl.List(pl.Struct({"value": value, "count": pl.UInt64, "lower": pl.UInt64, "upper": pl.UInt64}))
+
+
+def items(sketches: pl.Series, dtype: Any) -> pl.Series:
+    found = queries.items(stored_spans(sketches))
+    labels = [label.decode(errors="replace") for label in binary_series(found.labels).unique().sort()]
+    entries = found.entries
+    spans = Spans(entries[:, ADDRESS].copy(), entries[:, SHAPE] >> 8, found.labels.owners)
+    values = kept_values(Values(spans, (entries[:, SHAPE] & 0xFF).astype(np.uint8)), labels, dtype)
+    lower, slack = (pl.Series(entries[:, column].astype(np.uint64)) for column in (COUNT, SLACK))
+    structs = struct_series({"value": values, "count": lower, "lower": lower, "upper": lower + slack}, None)
+    return list_series(structs, found.groups, validity(sketches))
+
+
+def singular_values(sketches: pl.Series) -> pl.Series:
+    values, groups, _, _ = queries.spectrum(stored_spans(sketches), "singular_values")
+    return list_series(pl.Series(values), groups, validity(sketches))
+
+
+def components(sketches: pl.Series) -> pl.Series:
+    _, groups, elements, vectors = queries.spectrum(stored_spans(sketches), "components")
+    return list_series(list_series(pl.Series(elements), vectors), groups, validity(sketches))

@@ -5,7 +5,7 @@ from typing import Any
 import polars as pl
 
 from polars_sketch.core.murmur import DEFAULT_SEED
-from polars_sketch.expr import counts, distinct, frequencies, merges, text
+from polars_sketch.expr import counts, distinct, frequencies, frequent, low_rank, merges, text
 from polars_sketch.expr.typed import Column, SketchExpr
 
 
@@ -77,6 +77,62 @@ class ExprNamespace:
         """
         return distinct.exact(self._expr, seed=seed)
 
+    def distinct_sample(self, *, k: int = 1024, seed: int = DEFAULT_SEED) -> SketchExpr:
+        """Aggregate a uniform sample of `k` distinct values, each with its exact count.
+
+        See `sketch.distinct_sample`.
+        """
+        return frequent.distinct_sample(self._expr, k=k, seed=seed)
+
+    def adaptive_sample(self, *, k: int = 1024, seed: int = DEFAULT_SEED) -> SketchExpr:
+        """Aggregate a sample like `distinct_sample` whose rate is a power of two, so it holds about k/2 to `k` values.
+
+        See `sketch.adaptive_sample`.
+        """
+        return frequent.adaptive_sample(self._expr, k=k, seed=seed)
+
+    def affirmative_sample(self, *, k: int = 100, alpha: float | None = None, seed: int = DEFAULT_SEED) -> SketchExpr:
+        """Aggregate a sample like `distinct_sample` that grows with the number n of distinct values.
+
+        See `sketch.affirmative_sample`.
+        """
+        return frequent.affirmative_sample(self._expr, k=k, alpha=alpha, seed=seed)
+
+    def ams(self, *, variables: int = 1024, seed: int = DEFAULT_SEED) -> SketchExpr:
+        """Aggregate a sample of positions (Alon, Matias and Szegedy), for any frequency `moment`.
+
+        See `sketch.ams`.
+        """
+        return frequent.ams(self._expr, variables=variables, seed=seed)
+
+    def count_sketch(self, *, width: int = 4096, depth: int = 5, seed: int = DEFAULT_SEED) -> SketchExpr:
+        """Aggregate values into a count sketch, for `moment(2)`, `join_size` and `frequency`.
+
+        See `sketch.count_sketch`.
+        """
+        return frequent.count_sketch(self._expr, width=width, depth=depth, seed=seed)
+
+    def count_min(self, *, width: int = 4096, depth: int = 5, seed: int = DEFAULT_SEED) -> SketchExpr:
+        """Aggregate values into a count-min sketch, for a `frequency` that is never too low.
+
+        See `sketch.count_min`.
+        """
+        return frequent.count_min(self._expr, width=width, depth=depth, seed=seed)
+
+    def frequent_items(self, *, k: int = 1024, seed: int = DEFAULT_SEED) -> SketchExpr:
+        """Aggregate the most frequent values (Misra and Gries), which `items` lists with hard bounds.
+
+        See `sketch.frequent_items`.
+        """
+        return frequent.frequent_items(self._expr, k=k, seed=seed)
+
+    def frequent_directions(self, *, rank: int = 16) -> SketchExpr:
+        """Aggregate the rows of an `Array` column into a low-rank sketch (Liberty's Frequent Directions).
+
+        See `sketch.frequent_directions`.
+        """
+        return frequent.frequent_directions(self._expr, rank=rank)
+
     def merge(self, *, lg_k: int | None = None) -> SketchExpr:
         """Aggregate sketches into one sketch of all their values. See `sketch.merge`."""
         return merges.merge(self._expr, lg_k=lg_k)
@@ -134,6 +190,40 @@ class ExprNamespace:
     def frequency(self, value: Any) -> SketchExpr:
         """How often `value` occurred, as `Float64`. See `sketch.frequency`."""
         return frequencies.frequency(self._expr, value)
+
+    def items(self, dtype: Any = pl.String) -> SketchExpr:
+        """The kept values as `List(Struct{value, count, lower, upper})`, most frequent first.
+
+        See `sketch.items`.
+        """
+        return frequencies.items(self._expr, dtype)
+
+    def mice(self, k: int) -> SketchExpr:
+        """How many distinct values occurred fewer than `k` times, as `Float64`. See `sketch.mice`."""
+        return frequencies.mice(self._expr, k)
+
+    def elephants(self, k: int) -> SketchExpr:
+        """How many distinct values occurred `k` times or more, as `Float64`. See `sketch.elephants`."""
+        return frequencies.elephants(self._expr, k)
+
+    def moment(self, k: int) -> SketchExpr:
+        """The sum over the distinct values of their frequency to the power `k`, as `Float64`.
+
+        See `sketch.moment`.
+        """
+        return frequencies.moment(self._expr, k)
+
+    def join_size(self, other: Column) -> SketchExpr:
+        """How many rows the inner join of two sketched columns has, as `Float64`. See `sketch.join_size`."""
+        return frequencies.join_size(self._expr, other)
+
+    def singular_values(self) -> SketchExpr:
+        """The sketch's singular values as `List(Float64)`, largest first. See `sketch.singular_values`."""
+        return low_rank.singular_values(self._expr)
+
+    def components(self) -> SketchExpr:
+        """The unit vector of each singular value, as `List(List(Float64))`. See `sketch.components`."""
+        return low_rank.components(self._expr)
 
     def shingles(self, k: int) -> SketchExpr:
         """The list of all runs of `k` characters of a text, or of `k` tokens of a list.

@@ -6,6 +6,7 @@ from typing import Any
 
 import polars as pl
 
+from polars_sketch.columns.canonical import label_of
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.murmur import DEFAULT_SEED
 from polars_sketch.expr.typed import Column, Columns
@@ -54,6 +55,16 @@ def literal(value: Any) -> pl.Expr:
         return pl.lit(value)
     except (TypeError, OverflowError, pl.exceptions.PolarsError) as error:
         raise SketchError(f"value must be an expression or a literal that Polars takes, got {value!r}") from error
+
+
+def value_dtype(dtype: Any) -> Any:
+    """A dtype with all of its parameters, from anything that Polars takes for one."""
+    try:
+        complete = pl.Series(dtype=dtype).dtype
+    except (TypeError, ValueError, AttributeError, pl.exceptions.PolarsError) as error:
+        raise SketchError(f"dtype must be a Polars data type, such as pl.Int64, got {dtype!r}") from error
+    label_of(complete)
+    return complete
 
 
 def all_columns(columns: tuple[Columns, ...]) -> pl.Expr:

@@ -75,7 +75,9 @@ def describe(header: Any) -> str:
     """A sketch's kind and parameters, as the call that builds it."""
     kind = KINDS[header["kind"]]
     found = kind.parameters(np.array([header], HEADER))
-    return f"{kind.name}({', '.join(f'{name}={value[0]}' for name, value in found.items() if value[0] == value[0])})"
+    return (
+        f"{kind.name}({', '.join(f'{name}={value[0]}' for name, value in found.items() if value[0] or name == 'seed')})"
+    )
 
 
 @kernel

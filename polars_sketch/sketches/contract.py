@@ -145,11 +145,15 @@ class ExtensibleKind(Kind):
     """A kind that can go on from a stored sketch. Needed where that differs from merging in a new one."""
 
     def extend(self, targets: HeadersOut, priors: Sketches, prior_groups: Ints, tokens: Tokens, groups: Ints) -> Spans:
-        """Go on from each group's non-empty sketch, if it has one, with its tokens."""
+        """Combine each group's non-empty sketches and then its tokens. Tokens follow one sketch at most."""
         raise NotImplementedError
 
     def build(self, targets: HeadersOut, tokens: Tokens, groups: Ints) -> Spans:
         return self.extend(targets, Sketches.none(), np.zeros_like(groups), tokens, groups)
+
+    def merge(self, targets: HeadersOut, sketches: Sketches, groups: Ints) -> Spans:
+        nothing = Tokens(np.empty((0, 3) if self.token is Token.VALUE else 0, np.int64))
+        return self.extend(targets, sketches, groups, nothing, np.zeros_like(groups))
 
 
 @dataclass(frozen=True)

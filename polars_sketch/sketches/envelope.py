@@ -3,7 +3,17 @@
 from collections.abc import Callable
 
 from polars_sketch.core.jit import Bytes, Ints, helper, i64, inline, kernel
-from polars_sketch.core.memory import bytes_at, read_i64, read_u8, read_u16, read_u32, view_u8, write_i64, write_u32
+from polars_sketch.core.memory import (
+    bytes_at,
+    read_i64,
+    read_u8,
+    read_u16,
+    read_u32,
+    view_i64,
+    view_u8,
+    write_i64,
+    write_u32,
+)
 from polars_sketch.core.murmur import DEFAULT_SEED, digest
 from polars_sketch.core.spans import NULL, Spans
 from polars_sketch.sketches import faults
@@ -24,6 +34,12 @@ _VERSION, _KIND, _FORM, _CHECKSUM, _LENGTH, _SIZE, _SEED, _EXTRA = 4, 5, 6, 8, 1
 def body_at(address: int, size: int) -> Bytes:
     """What follows our header. An empty sketch has nothing there."""
     return bytes_at(address + HEADER_SIZE, size - HEADER_SIZE)
+
+
+@inline
+def words_at(address: int, size: int) -> Ints:
+    """The whole 64-bit words of a body."""
+    return view_i64(bytes_at(address, size), HEADER_SIZE, (size - HEADER_SIZE) >> 3)
 
 
 def bodies_of(spans: Spans) -> Spans:

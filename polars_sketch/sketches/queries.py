@@ -3,6 +3,7 @@
 The answer in the row of a null is arbitrary.
 """
 
+from dataclasses import replace
 from statistics import NormalDist
 from typing import Any, cast
 
@@ -10,14 +11,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from polars_sketch.core.errors import SketchError
-from polars_sketch.core.jit import Bytes, Flags, Floats
-from polars_sketch.core.spans import NULL, Spans, group_of_each
+from polars_sketch.core.jit import Bytes, Flags, Floats, IntRowsOut, Ints, kernel
+from polars_sketch.core.memory import bytes_at
+from polars_sketch.core.murmur import digest, to_hash
+from polars_sketch.core.spans import NULL, Spans, group_of_each, offsets_of
 from polars_sketch.core.threads import TASK_BYTES, run_all, weighted_slices
+from polars_sketch.core.tokens import ADDRESS, HASH, SHAPE
 from polars_sketch.sketches.compatibility import merged_headers
 from polars_sketch.sketches.contract import Headers, HeadersOut, Sketches, select_headers
+from polars_sketch.sketches.directions import FrequentDirections
 from polars_sketch.sketches.pairs import interleave
 from polars_sketch.sketches.reading import read, running_cost
 from polars_sketch.sketches.registry import KINDS, split_by_kind
+from polars_sketch.sketches.tallies.body import Tallies, parse
+from polars_sketch.sketches.tallies.entries import COUNT
 
 
 def require(headers: Headers, query: str, method: str | None = None) -> None:
@@ -33,8 +40,7 @@ def ask(spans: Spans, query: str, *options: Any, like: Any = 0.0) -> NDArray[Any
     answers = np.zeros((*np.shape(like), len(spans)), np.asarray(like).dtype)
 
     def ask_some(some: slice) -> None:
-        sketches = read(spans[some])
-        require(sketches.headers, query)
+        sketches = _read_for(spans[some], query)
         for kind, rows in split_by_kind(sketches.headers, ~sketches.headers["empty"]):
             answers[..., some][..., rows] = getattr(kind, query)(sketches[rows], *options)
 
@@ -48,20 +54,51 @@ def bounds(spans: Spans, confidence: float) -> NDArray[np.float64]:
 
 
 def frequency(spans: Spans, values: Spans, tags: Bytes) -> Floats:
-    """`kind.frequency(sketches, which, values, tags)`, where `which` names each value's sketch."""
+    """`kind.frequency(sketches, which, values)`, for VALUE tokens and the sketch that each is put to."""
     # One sketch often meets many values, as a scalar or after a join. It then lies at one address.
     _, firsts, which = np.unique(spans.addresses * (spans.sizes != NULL), return_index=True, return_inverse=True)
     if not np.array_equal(spans.sizes[firsts][which], spans.sizes):
         firsts = which = np.arange(len(spans))
-    sketches, answers = read(spans[firsts]), np.zeros(len(spans))
-    require(sketches.headers, "frequency")
+    sketches, answers = _read_for(spans[firsts], "frequency"), np.zeros(len(spans))
     for kind, chosen in split_by_kind(sketches.headers, ~sketches.headers["empty"]):
         own = np.arange(len(sketches))[chosen]
         places = np.full(len(sketches), -1)
         places[own] = np.arange(len(own))
         rows = (places[which] >= 0) & (values.sizes != NULL)
-        answers[rows] = cast(Any, kind).frequency(sketches[chosen], places[which[rows]], values[rows], tags[rows])
+        tokens = np.column_stack([which, values.addresses, values.sizes << 8 | tags])[rows]
+        _hash_with_own_seed(sketches.headers, tokens)
+        answers[rows] = cast(Any, kind).frequency(sketches[chosen], places[which[rows]], tokens)
     return answers
+
+
+@kernel
+def _hash_with_own_seed(headers: Headers, tokens: IntRowsOut) -> None:
+    """Replace the number of a sketch, in each token's HASH, by the hash under that sketch's seed."""
+    for row in range(len(tokens)):
+        value = bytes_at(tokens[row, ADDRESS], tokens[row, SHAPE] >> 8)
+        tokens[row, HASH] = to_hash(digest(value, headers[tokens[row, HASH]].seed)[0])
+
+
+def items(spans: Spans) -> Tallies:
+    """Each sketch's entries, most frequent first, and the labels of those that have any."""
+    sketches = _read_for(spans, "items")
+    stored, groups = parse(sketches[sketches.headers["entries"] > 0]), offsets_of(sketches.headers["entries"])
+    order = np.lexsort((-stored.entries[:, COUNT], group_of_each(groups)))
+    return replace(stored, entries=stored.entries[order], groups=groups)
+
+
+def spectrum(spans: Spans, query: str) -> tuple[Floats, Ints, Floats, Ints]:
+    """All singular values with each sketch's offsets; all components' elements with each one's offsets."""
+    sketches = _read_for(spans, query)
+    filled, counts = sketches.headers["entries"] > 0, np.zeros(len(spans), np.int64)
+    values, counts[filled], elements, lengths = FrequentDirections().singular_values(sketches[filled])
+    return values, offsets_of(counts), elements, offsets_of(lengths)
+
+
+def _read_for(spans: Spans, query: str) -> Sketches:
+    sketches = read(spans)
+    require(sketches.headers, query)
+    return sketches
 
 
 def both_present(left: Spans, right: Spans) -> Flags:
@@ -76,6 +113,10 @@ def jaccard(left: Spans, right: Spans) -> Floats:
     """Two empty sets are equal, so they give 1."""
     (shared, either), both_empty = _compare(left, right, "jaccard", "overlap", 2)
     return np.divide(shared, either, out=both_empty * 1.0, where=either != 0)
+
+
+def join_size(left: Spans, right: Spans) -> Floats:
+    return _compare(left, right, "join_size", "join_size", 1)[0][0]
 
 
 def combine(left: Spans, right: Spans, query: str) -> Spans:

@@ -5,13 +5,19 @@ from collections.abc import Iterator
 import numpy as np
 
 from polars_sketch.core.spans import Rows
+from polars_sketch.sketches.ams import Ams
 from polars_sketch.sketches.cells.bitmaps import LinearCount, Threshold
 from polars_sketch.sketches.cells.mincount import MinCount
 from polars_sketch.sketches.cells.ranks import LogLog, Pcsa
 from polars_sketch.sketches.contract import Headers, Kind
+from polars_sketch.sketches.counters.kinds import CountMin, CountSketch
+from polars_sketch.sketches.directions import FrequentDirections
 from polars_sketch.sketches.hll.kind import Hll
 from polars_sketch.sketches.recordinality import Recordinality
+from polars_sketch.sketches.tallies.affirmative import AffirmativeSample
 from polars_sketch.sketches.tallies.exact import Exact
+from polars_sketch.sketches.tallies.frequent import FrequentItems
+from polars_sketch.sketches.tallies.samples import AdaptiveSample, DistinctSample
 from polars_sketch.sketches.theta.kind import Theta
 
 _ALL: tuple[Kind, ...] = (
@@ -24,6 +30,14 @@ _ALL: tuple[Kind, ...] = (
     Threshold(),
     Recordinality(),
     Exact(),
+    DistinctSample(),
+    AdaptiveSample(),
+    AffirmativeSample(),
+    FrequentItems(),
+    Ams(),
+    CountSketch(),
+    CountMin(),
+    FrequentDirections(),
 )
 
 KINDS = {kind.code: kind for kind in _ALL}

@@ -11,7 +11,7 @@ from polars_sketch.core.tokens import Token, Tokens
 from polars_sketch.sketches import faults, intervals
 from polars_sketch.sketches.cells import rules
 from polars_sketch.sketches.contract import Headers, HeadersOut, Kind, Sketches
-from polars_sketch.sketches.envelope import HEADER_SIZE, bodies_of, body_at
+from polars_sketch.sketches.envelope import HEADER_SIZE, bodies_of, body_at, words_at
 from polars_sketch.sketches.hll.estimator import from_registers
 from polars_sketch.sketches.pairs import interleave
 from polars_sketch.sketches.sorting import NO_CEILING, ascends, count_shared, hashes_at, offer_up_to, settle, workspace
@@ -89,7 +89,7 @@ def _check(rule: int, addresses: Ints, sizes: Ints, headers: HeadersOut, cell_by
         if header.dense:
             sound = len(body) == cell_bytes[row] and rules.are_sound(rule, header, body)
         else:
-            hashes = hashes_at(addresses[row] + HEADER_SIZE, len(body))
+            hashes = words_at(addresses[row], sizes[row])
             sound = len(body) == 8 * len(hashes) and len(hashes) <= limits[row] and ascends(hashes, NO_CEILING)
         header.fault = faults.SOUND if sound else faults.BAD_CONTENT
 
@@ -159,7 +159,7 @@ def _compare_sparse(
 ) -> None:
     for row in range(len(sizes)):
         if not headers[row].dense and not other_headers[row].dense:
-            left = hashes_at(addresses[row] + HEADER_SIZE, sizes[row] - HEADER_SIZE)
-            right = hashes_at(other_addresses[row] + HEADER_SIZE, other_sizes[row] - HEADER_SIZE)
+            left = words_at(addresses[row], sizes[row])
+            right = words_at(other_addresses[row], other_sizes[row])
             overlap[row] = count_shared(left, right)
             union[row] = len(left) + len(right) - overlap[row]

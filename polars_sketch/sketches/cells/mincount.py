@@ -11,8 +11,7 @@ from polars_sketch.sketches.cells import rules
 from polars_sketch.sketches.cells.base import CellKind
 from polars_sketch.sketches.cells.ranks import LG_K
 from polars_sketch.sketches.contract import Headers, HeadersOut, Sketches
-from polars_sketch.sketches.envelope import HEADER_SIZE, body_at
-from polars_sketch.sketches.sorting import hashes_at
+from polars_sketch.sketches.envelope import body_at, words_at
 
 
 class MinCount(CellKind):
@@ -43,7 +42,7 @@ def _minima(address: int, size: int, header: Any, scratch: BytesOut) -> BytesOut
     if header.dense:
         return body_at(address, size)
     cells = zeroed(scratch, 0, 8 << header.k)
-    rules.add_hashes(rules.MINIMA, header, cells, hashes_at(address + HEADER_SIZE, size - HEADER_SIZE))
+    rules.add_hashes(rules.MINIMA, header, cells, words_at(address, size))
     return cells
 
 

@@ -12,8 +12,6 @@ from polars_sketch.sketches.contract import ExtensibleKind, Headers, HeadersOut,
 from polars_sketch.sketches.tallies import body, entries
 from polars_sketch.sketches.tallies.body import Tallies
 
-_NO_TOKENS = Tokens(np.empty((0, 3), np.int64))
-
 
 @dataclass(frozen=True)
 class Inputs:
@@ -58,9 +56,6 @@ class TallyKind(ExtensibleKind):
         stored = body.parse(sketches, checking=True)
         sound = self.is_consistent(sketches.headers, stored) & ((stored.weights > 0) | (stored.levels > 0))
         sketches.headers["fault"][~sound] = faults.BAD_CONTENT
-
-    def merge(self, targets: HeadersOut, sketches: Sketches, groups: Ints) -> Spans:
-        return self.extend(targets, sketches, groups, _NO_TOKENS, np.zeros_like(groups))
 
     def extend(self, targets: HeadersOut, priors: Sketches, prior_groups: Ints, tokens: Tokens, groups: Ints) -> Spans:
         inputs = Inputs(body.parse(priors), prior_groups, tokens.rows, groups)

@@ -6,11 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from polars_sketch.core.jit import Bytes, Flags, Floats, FloatsOut, IntRows, IntRowsOut, Ints, IntsOut, kernel
-from polars_sketch.core.memory import bytes_at
-from polars_sketch.core.murmur import digest, to_hash
-from polars_sketch.core.spans import Spans
-from polars_sketch.core.tokens import ADDRESS, HASH, SHAPE
+from polars_sketch.core.jit import Flags, Floats, FloatsOut, IntRows, Ints, IntsOut, kernel
+from polars_sketch.core.tokens import HASH
 from polars_sketch.sketches.contract import Headers, HeadersOut, Parameter, Sieve, Sketches
 from polars_sketch.sketches.sorting import count_below
 from polars_sketch.sketches.tallies import body
@@ -53,10 +50,9 @@ class Exact(Sample):
         with np.errstate(over="ignore"):
             return np.add.reduceat(stored.entries[:, COUNT] ** float(k), stored.groups[:-1])
 
-    def frequency(self, sketches: Sketches, which: Ints, values: Spans, tags: Bytes) -> Floats:
+    def frequency(self, sketches: Sketches, which: Ints, values: IntRows) -> Floats:
         stored, counts = body.parse(sketches), np.zeros(len(which))
-        wanted = np.column_stack([np.empty_like(which), values.addresses, values.sizes << 8 | tags])
-        _look_up(sketches.headers, stored.entries, stored.groups, which, wanted, counts)
+        _look_up(stored.entries, stored.groups, which, values, counts)
         return counts
 
 
@@ -83,13 +79,9 @@ def _join(
 
 
 @kernel
-def _look_up(
-    headers: Headers, entries: IntRows, groups: Ints, which: Ints, wanted: IntRowsOut, counts: FloatsOut
-) -> None:
+def _look_up(entries: IntRows, groups: Ints, which: Ints, wanted: IntRows, counts: FloatsOut) -> None:
     for row in range(len(which)):
         own = entries[groups[which[row]] : groups[which[row] + 1]]
-        value = bytes_at(wanted[row, ADDRESS], wanted[row, SHAPE] >> 8)
-        wanted[row, HASH] = to_hash(digest(value, headers[which[row]].seed)[0])
         for at in range(count_below(own[:, HASH], wanted[row, HASH]), len(own)):
             order = compare(own, at, wanted, row)
             if order >= 0:
