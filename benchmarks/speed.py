@@ -1,7 +1,12 @@
 """Distinct counts on eight shapes of data, beside the engines' built-ins."""
 
 import itertools
+import os
+from collections.abc import Callable
+from functools import partial
 
+import datafusion
+import duckdb
 import polars as pl
 from common import aggregate, events, geometric_mean, ms, publish, timed
 
@@ -10,44 +15,64 @@ import polars_sketch as sketch
 SHAPES = list(itertools.product([False, True], [0, 100, 10_000, 1_000_000]))
 
 
-def error(counts: pl.DataFrame, exact: pl.DataFrame) -> str:
-    """The root mean square of the groups' relative errors."""
-    found, true = (one.sort("k")["v"] if "k" in one.columns else one["v"] for one in (counts, exact))
-    return f"{((found / true - 1) ** 2).mean() ** 0.5:.1%}"
+def sql(frame: pl.DataFrame, function: str) -> str:
+    grouped = "k" in frame.columns
+    return f"select k, {function}(v) v from t group by k" if grouped else f"select {function}(v) v from t"
+
+
+def in_duckdb(frame: pl.DataFrame) -> Callable[[], object]:
+    """The query on a table in DuckDB's own storage."""
+    connection = duckdb.connect()
+    connection.from_arrow(frame.to_arrow()).create("t")
+    return lambda: connection.sql(sql(frame, "approx_count_distinct")).to_arrow_table()
+
+
+def in_datafusion(frame: pl.DataFrame) -> Callable[[], object]:
+    """The query on string views, in batches of its default size and one partition a core."""
+    context, cores = datafusion.SessionContext(), os.cpu_count() or 1
+    batches = frame.to_arrow(compat_level=pl.CompatLevel.newest()).to_batches(8192)
+    context.register_record_batches("t", [batches[core::cores] for core in range(cores)])
+    return lambda: context.sql(sql(frame, "approx_distinct")).to_arrow_table()
+
+
+def in_flat_memory(frame: pl.DataFrame) -> pl.DataFrame:
+    keys = frame.drop("v").columns
+    return sketch.group_by(frame, *keys).agg(sketch.hll("v")).with_columns(sketch.estimate("v"))
+
+
+def measure(query: Callable[[], object], exact: pl.DataFrame) -> tuple[float, str]:
+    """The time, and the time with the root mean square of the groups' relative errors."""
+    seconds, counts = timed(query)
+    found, true = (one.sort("k")["v"] if "k" in one.columns else one["v"] for one in (pl.DataFrame(counts), exact))
+    return seconds, f"{ms(seconds)} ({((found / true - 1) ** 2).mean() ** 0.5:.1%})"
 
 
 def main() -> None:
-    rows, over_exact, over_builtin = [], [], []
+    plain_rows, flat_rows, ratios = [], [], []
     for strings, groups in SHAPES:
         frame = events(groups, strings=strings)
         shape = f"{'String' if strings else 'Int64'}, {f'{groups:,}' if groups else 'no'} groups"
         exact_time, exact = timed(aggregate(frame, pl.col("v").n_unique()).collect, 3)
-        builtin_time, builtin = timed(aggregate(frame, pl.col("v").approx_n_unique()).collect)
-        plain_time, plain = timed(aggregate(frame, sketch.hll("v").sketch.estimate()).collect)
-        over_exact.append(exact_time / plain_time)
-        over_builtin.append(plain_time / builtin_time)
-        rows.append(
-            [
-                shape,
-                f"{ms(plain_time)} ({error(plain, exact)})",
-                ms(exact_time),
-                f"{ms(builtin_time)} ({error(builtin, exact)})",
-                f"{over_exact[-1]:.1f}",
-                f"{over_builtin[-1]:.2f}",
-            ]
-        )
-    rows.append(
-        ["Geometric mean", "", "", "", f"{geometric_mean(over_exact):.1f}", f"{geometric_mean(over_builtin):.2f}"]
+        plain = measure(aggregate(frame, sketch.hll("v").sketch.estimate()).collect, exact)
+        flat = measure(partial(in_flat_memory, frame), exact)
+        polars = measure(aggregate(frame, pl.col("v").approx_n_unique()).collect, exact)
+        peers = [polars, measure(in_duckdb(frame), exact), measure(in_datafusion(frame), exact)]
+        ratios.append([exact_time / plain[0], plain[0] / polars[0], min(peers)[0] / flat[0]])
+        plain_rows.append([shape, plain[1], ms(exact_time), polars[1], *(f"{one:.2f}" for one in ratios[-1][:2])])
+        flat_rows.append([shape, flat[1], *(text for _, text in peers), f"{ratios[-1][2]:.2f}"])
+    means = [f"**{geometric_mean(column):.2f}**" for column in zip(*ratios, strict=True)]
+    publish(
+        "flat",
+        ["Shape", "`sketch.group_by`", "Polars", "DuckDB", "DataFusion", "Speed over the fastest"],
+        [*flat_rows, ["Geometric mean", "", "", "", "", means[2]]],
+        "duckdb",
+        "datafusion",
     )
-    header = [
-        "Shape",
-        "`hll`",
-        "`n_unique`",
-        "`approx_n_unique`",
-        "Speed over `n_unique`",
-        "Time over `approx_n_unique`",
-    ]
-    publish("expression", header, rows)
+    publish(
+        "expression",
+        ["Shape", "`hll`", "`n_unique`", "`approx_n_unique`", "Speed over `n_unique`", "Time over `approx_n_unique`"],
+        [*plain_rows, ["Geometric mean", "", "", "", *means[:2]]],
+    )
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ import polars as pl
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from polars_sketch.core.jit import Bytes, Flags, Ints, IntsOut, kernel
+from polars_sketch.core.jit import Bytes, Flags, Ints, IntsOut, inline, kernel, u64
 from polars_sketch.core.memory import address_of, read_u32
 from polars_sketch.core.spans import NULL, Spans, group_of_each, offsets_of
 
@@ -48,13 +48,9 @@ def string_views(series: pl.Series) -> tuple[Bytes, Ints, Any]:
 def spans_of(series: pl.Series) -> Spans:
     """The strings of a String or Binary Series, in place."""
     views, bases, owner = string_views(series)
-    return spans_of_views(views, bases, owner).null_unless(validity(series))
-
-
-def spans_of_views(views: Bytes, bases: Ints, owner: Any) -> Spans:
-    addresses, sizes = np.empty((2, len(views) // VIEW_SIZE), np.int64)
+    addresses, sizes = np.empty((2, len(series)), np.int64)
     _resolve_views(views, bases, addresses, sizes)
-    return Spans(addresses, sizes, owner)
+    return Spans(addresses, sizes, owner).null_unless(validity(series))
 
 
 def binary_series(spans: Spans) -> pl.Series:
@@ -100,14 +96,18 @@ def _bitmap(valid: Flags) -> Any:
     return None if valid.all() else pa.py_buffer(np.packbits(valid, bitorder="little"))
 
 
+@inline
+def resolve_view(views: Bytes, bases: Ints, row: int) -> tuple[int, int]:
+    """The address and size of one string."""
+    at = row * VIEW_SIZE
+    size, buffer = read_u32(views, at), read_u32(views, at + 8)
+    # The view under a null may name a buffer that does not exist.
+    if size > INLINE_SIZE and buffer < len(bases):
+        return bases[u64(buffer)] + read_u32(views, at + 12), size
+    return address_of(views) + at + 4, size
+
+
 @kernel
 def _resolve_views(views: Bytes, bases: Ints, addresses: IntsOut, sizes: IntsOut) -> None:
     for row in range(len(sizes)):
-        at = row * VIEW_SIZE
-        sizes[row] = read_u32(views, at)
-        buffer = read_u32(views, at + 8)
-        # The view under a null may name a buffer that does not exist.
-        if sizes[row] > INLINE_SIZE and buffer < len(bases):
-            addresses[row] = bases[buffer] + read_u32(views, at + 12)
-        else:
-            addresses[row] = address_of(views) + at + 4
+        addresses[row], sizes[row] = resolve_view(views, bases, row)

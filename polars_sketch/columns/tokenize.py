@@ -7,11 +7,10 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from polars_sketch.columns.buffers import VIEW_SIZE, fixed_width, spans_of_views, string_views, unnamed, validity
+from polars_sketch.columns.buffers import VIEW_SIZE, fixed_width, string_views, unnamed, validity
 from polars_sketch.columns.canonical import as_strings, as_words, canonical, label_of
-from polars_sketch.columns.hashing import NO_COUPONS, NO_HASHES, hash_strings, hash_words, hashes_of
+from polars_sketch.columns.hashing import NO_COUPONS, NO_HASHES, hash_spans, hash_views, hash_words, hashes_of
 from polars_sketch.core.errors import SketchError
-from polars_sketch.core.spans import Spans
 from polars_sketch.core.threads import even_slices, run_all
 from polars_sketch.core.tokens import ADDRESS, HASH, MAX_DIMENSIONS, MAX_KEPT_VALUE, MAX_MAGNITUDE, SHAPE, Token, Tokens
 
@@ -43,28 +42,25 @@ def tokenize(series: pl.Series, token: Token, seed: int) -> Tokens:
 
 
 def _hash_into(out: NDArray[Any], series: pl.Series, seed: int) -> None:
-    valid = validity(series)
-    words = as_words(series)
-    read = _span_reader(series) if words is None else None
+    """Polars prepares the buffers on this thread, and then all threads hash them."""
 
-    def hash_rows(rows: slice) -> None:
-        outputs = (out[rows], NO_HASHES) if out.dtype == np.uint32 else (NO_COUPONS, out[rows])
-        if read is not None:
-            spans = read(rows).null_unless(None if valid is None else valid[rows])
-            hash_strings(spans.addresses, spans.sizes, seed, *outputs)
-        elif words is not None:
-            hash_words(words[rows], seed, *outputs)
-            if valid is not None:
-                out[rows] *= valid[rows]
+    def in_parallel(hash_rows: Callable[..., None], inputs: Callable[[slice], tuple[Any, ...]]) -> None:
+        def hash_some(rows: slice) -> None:
+            outputs = (out[rows], NO_HASHES) if out.dtype == np.uint32 else (NO_COUPONS, out[rows])
+            hash_rows(*inputs(rows), seed, *outputs)
 
-    run_all(hash_rows, even_slices(len(out)))
+        run_all(hash_some, even_slices(len(out)))
 
-
-def _span_reader(series: pl.Series) -> Callable[[slice], Spans]:
-    if (strings := as_strings(series)) is None:
-        return canonical(series).spans.__getitem__
-    views, bases, owner = string_views(strings)
-    return lambda rows: spans_of_views(views[rows.start * VIEW_SIZE : rows.stop * VIEW_SIZE], bases, owner)
+    if (words := as_words(series)) is not None:
+        in_parallel(hash_words, lambda rows: (words[rows],))
+        if (valid := validity(series)) is not None:
+            out *= valid
+    elif not series.has_nulls() and (strings := as_strings(series)) is not None:
+        views, bases, _owner = string_views(strings)
+        in_parallel(hash_views, lambda rows: (views[rows.start * VIEW_SIZE : rows.stop * VIEW_SIZE], bases))
+    else:
+        spans = canonical(series).spans
+        in_parallel(hash_spans, lambda rows: (spans.addresses[rows], spans.sizes[rows]))
 
 
 def _values(series: pl.Series, seed: int) -> Tokens:

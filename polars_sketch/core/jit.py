@@ -4,7 +4,7 @@ import functools
 import inspect
 import threading
 from collections.abc import Callable
-from typing import Annotated, Any, ParamSpec, TypeVar, cast, get_args
+from typing import Annotated, Any, ParamSpec, TypeVar, cast, get_args, get_origin
 
 import numba
 import numpy as np
@@ -37,6 +37,7 @@ FloatsOut = Annotated[NDArray[np.float64], array_type(np.float64, writable=True)
 # int64 never overflows: hash mixing stays in u64, and everything else in i64. A u64 index also
 # spares a hot loop the test for negative indices.
 u8: Any = np.uint8
+u32: Any = np.uint32
 i64: Any = np.int64
 u64: Any = np.uint64
 
@@ -50,9 +51,34 @@ _compiling = threading.Lock()
 def kernel(function: Callable[P, R]) -> Callable[P, R]:
     """Compile `function` on its first call, for the one signature that its annotations give.
 
-    One signature also keeps the disk cache safe: Numba numbers a function's cache files by
-    signature, so processes that compile different ones at once can load each other's code.
+    It cannot allocate: it runs without Numba's reference counts, whose atomic updates creep into
+    inner loops with every helper that takes an array, and cost ten times the loop's own work.
     """
+    return _compiled_on_first_call(function, allocates=False)
+
+
+def allocating_kernel(function: Callable[P, R]) -> Callable[P, R]:
+    """A `kernel` that may make arrays, lists and sets."""
+    return _compiled_on_first_call(function, allocates=True)
+
+
+def helper(function: Callable[P, R]) -> Callable[P, R]:
+    """Let kernels call `function`."""
+    return _registered(function, forceinline=False)
+
+
+def inline(function: Callable[P, R]) -> Callable[P, R]:
+    """Let kernels call `function`, and always inline it: for the body of a per-row loop."""
+    return _registered(function, forceinline=True)
+
+
+def _registered(function: Callable[P, R], *, forceinline: bool) -> Callable[P, R]:
+    # Numba lets only a function with reference counts return an array.
+    returns_array = get_origin(function.__annotations__["return"]) is Annotated
+    return cast("Callable[P, R]", register_jitable(forceinline=forceinline, _nrt=returns_array, **_OPTIONS)(function))
+
+
+def _compiled_on_first_call(function: Callable[P, R], *, allocates: bool) -> Callable[P, R]:
     compiled: Callable[P, R] | None = None
 
     @functools.wraps(function)
@@ -60,27 +86,20 @@ def kernel(function: Callable[P, R]) -> Callable[P, R]:
         nonlocal compiled
         if compiled is None:
             with _compiling:
-                compiled = compiled or _compile(function)
+                compiled = compiled or _compile(function, allocates)
         return compiled(*args, **kwargs)
 
     return call
 
 
-def helper(function: Callable[P, R]) -> Callable[P, R]:
-    """Let kernels call `function`."""
-    return cast("Callable[P, R]", register_jitable(**_OPTIONS)(function))
-
-
-def inline(function: Callable[P, R]) -> Callable[P, R]:
-    """Let kernels call `function`, and always inline it: for the body of a per-row loop."""
-    return cast("Callable[P, R]", register_jitable(forceinline=True, **_OPTIONS)(function))
-
-
-def _compile(function: Callable[P, R]) -> Callable[P, R]:
+def _compile(function: Callable[P, R], allocates: bool) -> Callable[P, R]:
+    # One signature keeps the disk cache safe: Numba numbers a function's cache files by signature,
+    # so processes that compile different ones at once can load each other's code.
     hints = [parameter.annotation for parameter in inspect.signature(function).parameters.values()]
     signature = tuple(_SCALARS.get(hint) or get_args(hint)[1] for hint in hints)
+    jit = functools.partial(numba.njit, [signature], nogil=True, _nrt=allocates, **_OPTIONS)
     try:
-        return numba.njit([signature], nogil=True, cache=True, **_OPTIONS)(function)
+        return jit(cache=True)(function)
     except (RuntimeError, OSError):
         # No folder can hold the cache, as in a read-only install.
-        return numba.njit([signature], nogil=True, **_OPTIONS)(function)
+        return jit()(function)

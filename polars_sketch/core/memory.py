@@ -121,6 +121,17 @@ def zeroed(context: Any, builder: Any, data: Any, at: Any, size: Any) -> Any:
     return _borrow(context, builder, types.uint8, pointer, size)
 
 
+@_operation(types.int64, None, types.int64, types.int64)
+def count_less_of_8(context: Any, builder: Any, words: Any, at: Any, value: Any) -> Any:
+    """How many of the eight int64 from `words[at]` on are less than `value`. LLVM leaves so short a loop scalar."""
+    vector = ir.VectorType(_WORD, 8)
+    pointer = builder.bitcast(_pointer(context, builder, words, at, _WORD(8), types.int64), vector.as_pointer())
+    repeated = builder.insert_element(vector(None), value, ir.IntType(32)(0))
+    repeated = builder.shuffle_vector(repeated, repeated, ir.VectorType(ir.IntType(32), 8)(None))
+    less = builder.icmp_signed("<", builder.load(pointer, align=8), repeated)
+    return builder.ctpop(builder.zext(builder.bitcast(less, ir.IntType(8)), _WORD))
+
+
 @_operation(types.void, types.int64)
 def prefetch(context: Any, builder: Any, address: Any) -> None:
     """Start loading `address` into the cache. Any address is safe."""

@@ -6,12 +6,13 @@ sequence, so replaying a later sketch's records on an earlier one gives the one-
 
 import numpy as np
 
-from polars_sketch.core.jit import BytesOut, Floats, Ints, IntsOut, kernel
+from polars_sketch.core.jit import BytesOut, Floats, Ints, IntsOut, allocating_kernel
 from polars_sketch.core.memory import write_i64
 from polars_sketch.core.spans import Spans, group_sums
 from polars_sketch.core.tokens import Token, Tokens
 from polars_sketch.sketches import faults, intervals
-from polars_sketch.sketches.contract import Headers, HeadersOut, Kind, Parameter, Sketches
+from polars_sketch.sketches.ceilings import CeilingSieve
+from polars_sketch.sketches.contract import Headers, HeadersOut, Kind, Parameter, Sieve, Sketches
 from polars_sketch.sketches.envelope import HEADER_SIZE, bodies_of
 from polars_sketch.sketches.sorting import NO_CEILING, hashes_at, heapify, sift_down
 
@@ -32,6 +33,11 @@ class Recordinality(Kind):
 
     def merge(self, targets: HeadersOut, sketches: Sketches, groups: Ints) -> Spans:
         return _records(targets, bodies_of(sketches.spans), groups)
+
+    def sieve(self, sketches: Sketches) -> Sieve | None:
+        ceilings = np.empty(len(sketches), np.int64)
+        _records(sketches.headers, bodies_of(sketches.spans), np.arange(len(sketches) + 1), ceilings)
+        return CeilingSieve.of(ceilings)
 
     def estimate(self, sketches: Sketches) -> Floats:
         records, k = _records_and_k(sketches)
@@ -57,15 +63,26 @@ def _records_and_k(sketches: Sketches) -> tuple[Floats, Floats]:
     return (sketches.spans.sizes - HEADER_SIZE) / 8, sketches.headers["k"] * 1.0
 
 
-def _records(targets: Headers, parts: Spans, groups: Ints) -> Spans:
+def _records(targets: Headers, parts: Spans, groups: Ints, ceilings: IntsOut | None = None) -> Spans:
+    """Replay each group of hashes. `ceilings` receives what a hash must be below to be the next record."""
+    ceilings = np.empty(len(targets), np.int64) if ceilings is None else ceilings
     heap = np.empty(min(targets["k"].max(), group_sums(parts.sizes, groups).max() // 8), np.int64)
     capacity = HEADER_SIZE * len(targets) + parts.total_size()
-    return Spans.written_by(_replay, len(targets), capacity, targets, parts.addresses, parts.sizes, groups, heap)
+    return Spans.written_by(
+        _replay, len(targets), capacity, targets, parts.addresses, parts.sizes, groups, heap, ceilings
+    )
 
 
-@kernel
+@allocating_kernel
 def _replay(
-    targets: Headers, addresses: Ints, sizes: Ints, groups: Ints, heap: IntsOut, out: BytesOut, offsets: IntsOut
+    targets: Headers,
+    addresses: Ints,
+    sizes: Ints,
+    groups: Ints,
+    heap: IntsOut,
+    ceilings: IntsOut,
+    out: BytesOut,
+    offsets: IntsOut,
 ) -> None:
     for group in range(len(targets)):
         k, at = targets[group].k, offsets[group] + HEADER_SIZE
@@ -86,4 +103,4 @@ def _replay(
                 else:
                     sift_down(heap, count, 0, value)
                 ceiling = heap[0]
-        offsets[group + 1] = at
+        offsets[group + 1], ceilings[group] = at, ceiling

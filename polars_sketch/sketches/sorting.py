@@ -3,17 +3,18 @@
 import numpy as np
 
 from polars_sketch.core.jit import INT_MAX, IntRowsOut, Ints, IntsOut, UInt32s, helper, inline, u64
-from polars_sketch.core.memory import bytes_at, leading_zeros, view_i64
+from polars_sketch.core.memory import bytes_at, count_less_of_8, leading_zeros, view_i64
 
 # A ceiling that no hash reaches: nothing has been left out yet.
 NO_CEILING = INT_MAX
 
-_FEW = 40
+_FEW = 64
+_LANES = 8
 
 
 def workspace(keep: int, available: int) -> IntRowsOut:
     """Room to find the `keep` smallest among `available` values. Row 0 is the pool that holds them."""
-    return np.empty((3, min(2 * int(keep) + _FEW, int(available) + 1)), np.int64)
+    return np.empty((3, min(2 * int(keep) + _FEW, int(available) + 1) + _LANES), np.int64)
 
 
 @inline
@@ -52,12 +53,16 @@ def _heap_sort(pool: IntsOut, count: int) -> None:
 @inline
 def _rank_sort(pool: IntsOut, count: int, spare: IntsOut) -> int:
     """Quadratic, but without a branch to mispredict. Equal values land in one place."""
+    for at in range(_LANES):
+        pool[u64(count + at)] = INT_MAX
+    for first in range(0, count, _LANES):
+        for at in range(_LANES):
+            spare[u64(first + at)] = 0
     for at in range(count):
-        spare[at] = 0
-    for at in range(count):
-        value, rank = pool[at], 0
-        for other in range(count):
-            rank += pool[other] < value
+        value, rank, first = pool[at], 0, 0
+        while first < count:
+            rank += count_less_of_8(pool, first, value)
+            first += _LANES
         spare[u64(rank)] = value
     kept = 0
     for at in range(count):
@@ -123,7 +128,7 @@ def trim(work: IntRowsOut, count: int, keep: int, ceiling: int) -> tuple[int, in
 @inline
 def offer(work: IntRowsOut, count: int, keep: int, ceiling: int, values: Ints) -> tuple[int, int]:
     """Add to the pool the values between 0 and the ceiling, trimming it whenever it fills."""
-    room = min(2 * keep + _FEW, work.shape[1])
+    room = min(2 * keep + _FEW, work.shape[1] - _LANES)
     for at in range(len(values)):
         value = values[at]
         work[0, u64(count)] = value
@@ -136,7 +141,7 @@ def offer(work: IntRowsOut, count: int, keep: int, ceiling: int, values: Ints) -
 @inline
 def offer_up_to(work: IntRowsOut, count: int, limit: int, values: Ints | UInt32s) -> int:
     """Add non-zero values to the pool. Gives up with -1 once over `limit` of them are distinct."""
-    room = min(2 * limit + _FEW, work.shape[1])
+    room = min(2 * limit + _FEW, work.shape[1] - _LANES)
     for at in range(len(values)):
         work[0, u64(count)] = values[at]
         count += values[at] != 0

@@ -16,8 +16,11 @@ from polars_sketch.core.jit import Flags, Ints, UInt32sOut, kernel
 from polars_sketch.core.memory import bytes_at
 from polars_sketch.core.murmur import DEFAULT_SEED
 from polars_sketch.core.spans import Spans, same_bytes
+from polars_sketch.core.threads import TASK_ROWS
 from polars_sketch.core.tokens import STRUCT
 from polars_sketch.stream.word_table import MISSING, WordTable
+
+_ZEROS = np.zeros(TASK_ROWS, np.uint32)
 
 
 @dataclass(frozen=True)
@@ -46,7 +49,7 @@ class Groups:
         return 1
 
     def find(self, batch: pl.DataFrame) -> Lookup:
-        return Lookup(np.zeros(batch.height, np.uint32))
+        return Lookup(_ZEROS[: batch.height] if batch.height <= len(_ZEROS) else np.zeros(batch.height, np.uint32))
 
     def truncate(self, count: int) -> None:
         """Forget the groups from number `count` on."""

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from polars_sketch.core.jit import Bytes, BytesOut, Ints, IntsOut, UInt32s, UInt32sOut, kernel, u64
-from polars_sketch.core.memory import view_i64, view_u8, view_u32, write_bytes
+from polars_sketch.core.memory import address_of, prefetch, view_i64, view_u8, view_u32, write_bytes
 from polars_sketch.core.spans import offsets_of
 from polars_sketch.core.threads import TASK_ROWS, rows_in, run_all, weighted_slices
 
@@ -99,6 +99,7 @@ def _scatter(
         where = u64(numbers[row] - first >> shift)
         place = cursors[where]
         cursors[where] = place + 1
+        prefetch(address_of(out) + place * width + 64)
         if shift:
             out_numbers[u64(place)] = numbers[row]
         if width == 4:

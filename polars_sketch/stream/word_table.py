@@ -4,13 +4,13 @@ import numpy as np
 
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import IntRows, IntRowsOut, Ints, IntsOut, UInt32sOut, i64, inline, kernel, u64
-from polars_sketch.core.memory import address_of, leading_zeros, prefetch
+from polars_sketch.core.memory import address_of, bytes_at, leading_zeros, prefetch, view_i64
 
 MISSING = 2**32 - 1
 MAX_GROUPS = 2**31 - 1
 
 _WORD, _NUMBER = 0, 1  # A slot holds its number plus one, so that zeroed memory is free.
-_LOOK_AHEAD = 24
+_LOOK_AHEAD = 48
 _SPARSE_SLOTS = 1 << 16
 _ODD = u64(0x9E3779B97F4A7C15)
 
@@ -38,7 +38,7 @@ class WordTable:
             row, self.count = _add(self._slots, words, numbers, row, self.count, limit, firsts[self.count - before :])
             if row == len(words):
                 return firsts[: self.count - before]
-            self._rebuild(size * (4 if size < 1 << 22 else 2), self.count)
+            self._rebuild(size * (4 if size < 1 << 20 else 2), self.count)
 
     def reserve(self) -> int:
         """A number that belongs to no word."""
@@ -77,17 +77,28 @@ def _probe(slots: IntRows, slot: int, word: int) -> int:
     return slot
 
 
+@inline
+def _number_of(slots: IntRows, cells: Ints, home: int, word: int) -> int:
+    """Plus one. Two slots, without a branch, settle nearly every known word."""
+    at = u64(2 * home)
+    at = (at + u64(2 * (cells[at] != word))) & u64(len(cells) - 1)
+    return cells[at + u64(_NUMBER)] if cells[at] == word else slots[_probe(slots, u64(home), word), _NUMBER]
+
+
 @kernel
 def _find(slots: IntRows, words: Ints, numbers: UInt32sOut) -> int:
+    cells, missing = view_i64(bytes_at(address_of(slots), 8 * slots.size), 0, slots.size), 0
     for row in range(len(words)):
         numbers[row] = _home(words[row], len(slots))
-    missing, large = 0, len(slots) > _SPARSE_SLOTS
+    early = max(len(words) - _LOOK_AHEAD, 0) if len(slots) >= _SPARSE_SLOTS else 0
+    for row in range(early):
+        prefetch(address_of(slots) + 16 * numbers[u64(row + _LOOK_AHEAD)])
+        prefetch(address_of(slots) + 16 * numbers[u64(row + _LOOK_AHEAD)] + 16)
+        numbers[row] = _number_of(slots, cells, numbers[row], words[row]) - 1
+    for row in range(u64(early), u64(len(words))):
+        numbers[row] = _number_of(slots, cells, numbers[row], words[row]) - 1
     for row in range(len(words)):
-        if large and row + _LOOK_AHEAD < len(words):
-            prefetch(address_of(slots) + 16 * numbers[u64(row + _LOOK_AHEAD)])
-        found = slots[_probe(slots, u64(numbers[row]), words[row]), _NUMBER]
-        numbers[row] = found - 1
-        missing += found == 0
+        missing += numbers[row] == MISSING
     return missing
 
 

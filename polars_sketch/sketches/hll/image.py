@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from polars_sketch.core.jit import Bytes, BytesOut, Ints, UInt32s, helper, i64, inline, kernel, u8, u64
+from polars_sketch.core.jit import Bytes, BytesOut, Ints, UInt32s, helper, i64, inline, kernel, u8, u32, u64
 from polars_sketch.core.memory import (
     bytes_at,
     read_f64,
@@ -34,8 +34,6 @@ _EMPTY, _COMPACT, _OUT_OF_ORDER = 0x04, 0x08, 0x10
 _LIST_LIMIT = 7
 _IN_AUX = 15
 _LG_FIRST_AUX_TABLE = (2, 2, 2, 3, 3, 3, 4, 4, 5, 5, 6, 7, 8, 9, 10, 11, 12, 13)
-
-u32: Any = np.uint32
 
 
 @inline

@@ -4,26 +4,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polars_sketch.core.jit import BytesOut, Ints, IntsOut, UInt32s, kernel, u8, u64
-from polars_sketch.core.memory import bytes_at, view_u8
+from polars_sketch.core.jit import Bytes, BytesOut, Ints, IntsOut, UInt32s, kernel, u32, u64
+from polars_sketch.core.memory import bytes_at, read_i64, trailing_zeros, view_u8
 from polars_sketch.core.tokens import Tokens
 from polars_sketch.sketches.contract import Headers, Sketches
 from polars_sketch.sketches.hll import image
 
 # Past the size of a cache, looking up a register costs more than sorting the coupon into its group.
-_MAX_BYTES = 1 << 23
+_MAX_BYTES = 1 << 22
 
 
 @dataclass(frozen=True)
 class RegisterSieve:
-    """A copy of the dense groups' registers. A sparse group needs every coupon, so it has none.
+    """The dense groups' registers as they were at the last fold, read-only so that threads share them.
 
-    Threads raise the registers without a lock. That is safe: any value in one came from a coupon
-    that passed, so a lost update only lets a few more through.
+    A sparse group needs every coupon, and so does one that is newer than the sieve. Both start at
+    0, where the registers are all zero; the last of `starts` serves the new ones.
     """
 
-    starts: Ints  # of each group's registers, or -1
-    registers: BytesOut
+    starts: Ints
+    registers: Bytes
     lg_k: int
 
     @staticmethod
@@ -34,34 +34,57 @@ class RegisterSieve:
         size = int(chosen.sum()) << lg_k
         if not 0 < size <= _MAX_BYTES:
             return None
-        starts = np.where(chosen, np.cumsum(chosen) - 1 << lg_k, -1)
-        registers = np.zeros(size, np.uint8)
+        starts = np.append(chosen * np.cumsum(chosen) << lg_k, 0)
+        registers = np.zeros(size + (1 << lg_k), np.uint8)
         _load(*sketches.arrays, starts, registers)
         return RegisterSieve(starts, registers, lg_k)
 
     def passing(self, groups: UInt32s, tokens: Tokens) -> Ints:
-        rows = np.empty(len(tokens), np.int64)
-        return rows[: _raising(groups, tokens.rows, self.starts, self.registers, self.lg_k, rows)]
+        marks, rows = np.empty(len(tokens), np.uint8), np.empty(len(tokens), np.int64)
+        _mark_raising(groups, tokens.rows, self.starts, self.registers, self.lg_k, marks)
+        return rows[: _marked(marks, rows)]
 
 
 @kernel
 def _load(addresses: Ints, sizes: Ints, headers: Headers, starts: Ints, registers: BytesOut) -> None:
-    for group in range(len(starts)):
-        if starts[group] >= 0:
+    for group in range(len(sizes)):
+        if starts[group]:
             own = view_u8(registers, starts[group], 1 << headers[group].k)
             image.add_registers(own, bytes_at(addresses[group], sizes[group]))
 
 
 @kernel
-def _raising(groups: UInt32s, coupons: UInt32s, starts: Ints, registers: BytesOut, lg_k: int, rows: IntsOut) -> int:
-    count, mask = 0, (1 << lg_k) - 1
+def _mark_raising(
+    groups: UInt32s, coupons: UInt32s, starts: Ints, registers: Bytes, lg_k: int, marks: BytesOut
+) -> None:
+    mask, last = (1 << lg_k) - 1, len(starts) - 1
+    first, differing = groups[0] if len(groups) else u32(0), u32(0)
+    for row in range(len(groups)):
+        differing = u32(differing | groups[row] ^ first)
+    if not differing:  # No keys, or sorted ones.
+        own = registers[starts[min(first, last)] :]
+        for row in range(len(coupons)):
+            marks[row] = coupons[row] >> image.SLOT_BITS > own[u64(coupons[row] & mask)]
+        return
     for row in range(len(coupons)):
-        start = starts[groups[row]] if groups[row] < len(starts) else -1
-        if start >= 0:
-            slot, value = u64(start + (coupons[row] & mask)), u8(coupons[row] >> image.SLOT_BITS)
-            if value <= registers[slot]:
-                continue
-            registers[slot] = value
-        rows[u64(count)] = row
-        count += 1
+        coupon = coupons[row]
+        marks[row] = coupon >> image.SLOT_BITS > registers[u64(starts[u64(min(groups[row], last))] + (coupon & mask))]
+
+
+@kernel
+def _marked(marks: Bytes, rows: IntsOut) -> int:
+    """`np.flatnonzero` with one unpredictable branch for 64 rows, not one for each mark."""
+    count, whole = 0, len(marks) & ~63
+    for first in range(0, whole, 64):
+        bits = u64(0)
+        for at in range(0, 64, 8):
+            # The product gathers the low bit of each byte in its top byte.
+            bits |= (u64(read_i64(marks, first + at)) * u64(0x0102040810204080)) >> u64(56) << u64(at)
+        while bits:
+            rows[u64(count)] = first + trailing_zeros(bits)
+            bits &= bits - u64(1)
+            count += 1
+    for row in range(whole, len(marks)):
+        rows[count] = row
+        count += marks[row]
     return count

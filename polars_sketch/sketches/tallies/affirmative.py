@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from polars_sketch.core.jit import Floats, IntRows, Ints, IntsOut, kernel
+from polars_sketch.core.jit import Floats, IntRows, Ints, IntsOut, allocating_kernel
 from polars_sketch.core.tokens import HASH
 from polars_sketch.sketches.contract import Headers, Parameter
 from polars_sketch.sketches.sorting import NO_CEILING
@@ -43,7 +43,7 @@ class AffirmativeSample(Sample):
             _follow(targets, targets["extra"].copy().view(np.float64), *inputs.arrays, ceilings)
 
 
-@kernel
+@allocating_kernel
 def _follow(
     targets: Headers,
     alphas: Floats,

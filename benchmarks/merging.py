@@ -1,0 +1,53 @@
+"""Merging stored sketches, beside a `datasketches` union loop and a plain copy of as many bytes."""
+
+from collections.abc import Callable
+from functools import partial
+
+import datasketches
+import numpy as np
+import polars as pl
+from common import ms, publish, timed
+
+import polars_sketch as sketch
+
+VALUES = 10_000
+
+
+def stored(builder: Callable[..., pl.Expr], number: int) -> pl.DataFrame:
+    """Sketches of 10,000 values each, none shared."""
+    lists = pl.int_ranges("start", pl.col("start") + VALUES).list.agg(builder(pl.element()))
+    starts = pl.DataFrame({"start": np.arange(number) * VALUES})
+    return pl.concat([some.select(s=lists) for some in starts.iter_slices(1000)], rechunk=True)
+
+
+def hll_loop(images: list[bytes]) -> float:
+    union = datasketches.hll_union(12)
+    for image in images:
+        union.update(datasketches.hll_sketch.deserialize(image))
+    return union.get_estimate()
+
+
+def theta_loop(images: list[bytes]) -> float:
+    union = datasketches.theta_union(12)
+    for image in images:
+        union.update(datasketches.compact_theta_sketch.deserialize(image))
+    return union.get_result().get_estimate()
+
+
+def main() -> None:
+    rows = []
+    for builder, loop, number in [(sketch.hll, hll_loop, 50_000), (sketch.theta, theta_loop, 10_000)]:
+        frame = stored(builder, number)
+        ours, found = timed(partial(frame.select, sketch.merge("s").sketch.estimate()))
+        theirs, expected = timed(partial(loop, frame["s"].to_list()))
+        assert abs(found.item() / expected - 1) < 0.005
+        source, target = np.ones((2, frame["s"].bin.size().sum()), np.uint8)
+        copy, _ = timed(partial(np.copyto, target, source))
+        name = f"{number:,} `{builder.__name__}`, {len(source) / 1e6:.0f} MB"
+        rows.append([name, ms(ours), ms(theirs), f"{theirs / ours:.1f}", f"{copy / ours:.0%}"])
+    header = ["Sketches", "`merge`", "`datasketches` loop", "Speed over the loop", "Share of one thread's copy speed"]
+    publish("merging", header, rows, "datasketches")
+
+
+if __name__ == "__main__":
+    main()
