@@ -88,6 +88,8 @@ CASES = [
     ),
 ]
 
+KEEP_VALUES = ("exact", "distinct_sample", "adaptive_sample", "affirmative_sample", "frequent_items")
+
 
 def for_kinds(where=lambda case: True):
     return pytest.mark.parametrize("case", [case for case in CASES if where(case)], ids=lambda case: case.name)

@@ -11,6 +11,7 @@ from polars_sketch.columns.buffers import VIEW_SIZE, fixed_width, string_views, 
 from polars_sketch.columns.canonical import as_strings, as_words, canonical, label_of
 from polars_sketch.columns.hashing import NO_COUPONS, NO_HASHES, hash_spans, hash_views, hash_words, hashes_of
 from polars_sketch.core.errors import SketchError
+from polars_sketch.core.pool import pooled
 from polars_sketch.core.threads import even_slices, run_all
 from polars_sketch.core.tokens import ADDRESS, HASH, MAX_DIMENSIONS, MAX_KEPT_VALUE, MAX_MAGNITUDE, SHAPE, Token, Tokens
 
@@ -35,7 +36,7 @@ def tokenize(series: pl.Series, token: Token, seed: int) -> Tokens:
         return _values(series, seed)
     if token is Token.VECTOR:
         return _vectors(series)
-    out = np.empty(len(series), np.uint32 if token is Token.COUPON else np.int64)
+    out = pooled(np.uint32 if token is Token.COUPON else np.int64, len(series))
     for rows in even_slices(len(series), _PIECE_ROWS):
         _hash_into(out[rows], series[rows] if len(series) > _PIECE_ROWS else series, seed)
     return Tokens(out)
@@ -71,7 +72,7 @@ def _values(series: pl.Series, seed: int) -> Tokens:
             f"a sketch that keeps values takes none over {MAX_KEPT_VALUE} bytes, got one of {longest}; "
             "sketch a key or a prefix of it"
         )
-    rows = np.empty((len(series), 3), np.int64)
+    rows = pooled(np.int64, len(series), 3)
     rows[:, HASH] = hashes_of(spans, seed)
     rows[:, ADDRESS] = spans.addresses
     rows[:, SHAPE] = spans.sizes << 8 | values.tags

@@ -4,7 +4,7 @@ import functools
 import inspect
 import threading
 from collections.abc import Callable
-from typing import Annotated, Any, ParamSpec, TypeVar, cast, get_args, get_origin
+from typing import Annotated, Any, ParamSpec, TypeVar, cast, get_args
 
 import numba
 import numpy as np
@@ -74,7 +74,7 @@ def inline(function: Callable[P, R]) -> Callable[P, R]:
 
 def _registered(function: Callable[P, R], *, forceinline: bool) -> Callable[P, R]:
     # Numba lets only a function with reference counts return an array.
-    returns_array = get_origin(function.__annotations__["return"]) is Annotated
+    returns_array = hasattr(function.__annotations__["return"], "__metadata__")
     return cast("Callable[P, R]", register_jitable(forceinline=forceinline, _nrt=returns_array, **_OPTIONS)(function))
 
 

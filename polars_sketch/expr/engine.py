@@ -12,7 +12,7 @@ import numpy as np
 import polars as pl
 
 from polars_sketch.columns.buffers import binary_series, flatten
-from polars_sketch.columns.tokenize import tokenize
+from polars_sketch.columns.tokenize import check_dtype, tokenize
 from polars_sketch.core.spans import Spans
 from polars_sketch.core.tokens import Token, Tokens
 from polars_sketch.expr.options import all_columns
@@ -34,22 +34,31 @@ def _call(function: Callable[..., pl.Series], options: Any, series: Sequence[pl.
 
 
 def builder(columns: tuple[Columns, ...], recipe: Recipe) -> SketchExpr:
-    lists, hashed = _imploded(all_columns(columns), recipe)
-    return batchwise([lists, marker(recipe, hashed)], pl.Binary, _build, recipe, hashed)
+    return _aggregation(all_columns(columns), recipe, pl.Binary, _build)
 
 
 def counter(columns: tuple[Columns, ...], recipe: Recipe) -> SketchExpr:
-    lists, hashed = _imploded(all_columns(columns), recipe)
-    return batchwise([lists], pl.UInt64, _count, recipe, hashed)
+    return _aggregation(all_columns(columns), recipe, pl.UInt64, _count, streams=False)
 
 
-def _imploded(values: pl.Expr, recipe: Recipe) -> tuple[pl.Expr, bool]:
-    """Each group as a list, and whether it holds tokens already, which are smaller than most values."""
-    dtype = _TOKEN_DTYPES.get(recipe.kind.token)
-    hashed = dtype is not None and not _drops_rows(values)
+def _aggregation(
+    values: pl.Expr, recipe: Recipe, dtype: Any, finish: Callable[..., pl.Series], *, streams: bool = True
+) -> SketchExpr:
+    # Where it can, hash before the implode, which holds every row: tokens are smaller than most values.
+    token_dtype = _TOKEN_DTYPES.get(recipe.kind.token)
+    hashed, rows = token_dtype is not None and not _drops_rows(values), values
     if hashed:
-        values = batchwise([values], dtype, _hash, recipe)
-    return values.implode(maintain_order=recipe.kind.ordered), hashed
+        rows = batchwise([values], token_dtype, _hash, recipe)
+    elif hasattr(pl, "pipe_with_dtype"):  # Polars 1 lacks it, and refuses an Object column in its own words.
+        rows = pl.pipe_with_dtype([values], partial(_checked, recipe.kind.token))
+    mark = marker(recipe, wrapped=rows is not values) if streams else pl.lit(None)
+    return batchwise([rows.implode(maintain_order=recipe.kind.ordered), mark], dtype, finish, recipe, hashed)
+
+
+def _checked(token: Token, inputs: list[tuple[pl.Expr, Any]]) -> pl.Expr:
+    ((values, dtype),) = inputs
+    check_dtype(dtype, token)
+    return values
 
 
 def _drops_rows(values: pl.Expr) -> bool:
@@ -72,5 +81,5 @@ def _build(lists: pl.Series, _marker: pl.Series, recipe: Recipe, hashed: bool) -
     return binary_series(_built(lists, recipe, hashed))
 
 
-def _count(lists: pl.Series, recipe: Recipe, hashed: bool) -> pl.Series:
+def _count(lists: pl.Series, _marker: pl.Series, recipe: Recipe, hashed: bool) -> pl.Series:
     return pl.Series(np.rint(queries.ask(_built(lists, recipe, hashed), "estimate")).astype(np.uint64))

@@ -125,7 +125,7 @@ def trim(work: IntRowsOut, count: int, keep: int, ceiling: int) -> tuple[int, in
     return (keep, work[0, keep]) if count > keep else (count, ceiling)
 
 
-@inline
+@helper
 def offer(work: IntRowsOut, count: int, keep: int, ceiling: int, values: Ints) -> tuple[int, int]:
     """Add to the pool the values between 0 and the ceiling, trimming it whenever it fills."""
     room = min(2 * keep + _FEW, work.shape[1] - _LANES)
@@ -138,7 +138,7 @@ def offer(work: IntRowsOut, count: int, keep: int, ceiling: int, values: Ints) -
     return count, ceiling
 
 
-@inline
+@helper
 def offer_up_to(work: IntRowsOut, count: int, limit: int, values: Ints | UInt32s) -> int:
     """Add non-zero values to the pool. Gives up with -1 once over `limit` of them are distinct."""
     room = min(2 * limit + _FEW, work.shape[1] - _LANES)

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 
 import polars as pl
 
@@ -10,11 +11,18 @@ from polars_sketch.core.threads import run_all
 from polars_sketch.sketches.contract import Recipe
 from polars_sketch.stream.batches import rounds
 from polars_sketch.stream.dtypes import cast_exactly, common_dtype
-from polars_sketch.stream.groups import Groups
+from polars_sketch.stream.groups import Groups, Lookup
 from polars_sketch.stream.operations import Merge, Operation
 from polars_sketch.stream.plain_state import PlainState
 from polars_sketch.stream.plan import Layout
 from polars_sketch.stream.states import BuildState, MergeState, State
+
+
+@dataclass(frozen=True)
+class _Work:
+    piece: pl.DataFrame
+    lookup: Lookup
+    prepared: dict[str, object]
 
 
 class Aggregation:
@@ -27,11 +35,16 @@ class Aggregation:
 
     def steps(self, batches: Iterable[pl.DataFrame]) -> Iterator[int]:
         """Take in the batches bit by bit, and yield how many rows each bit had."""
-        for pieces in rounds(batches):
-            numbers = self._number(pieces)
-            prepared = run_all(lambda pair: self._prepare(*pair), list(zip(pieces, numbers, strict=True)))
+        for batch_pieces in rounds(batches):
+            pieces = self._with_known_dtypes(batch_pieces)
+            # Keys are looked up on all threads, and new ones added on this one.
+            started = run_all(self._start, pieces)
+            waiting = [work for work in started if work.lookup.finish]
+            for work in waiting:
+                work.lookup.add_new_groups()
+            run_all(self._prepare, waiting)
             for name, state in self._states.items():
-                state.commit([piece[name] for piece in prepared], len(self._groups))
+                state.commit([work.prepared[name] for work in started], len(self._groups))
             yield sum(map(len, pieces))
 
     def update(self, batches: Iterable[pl.DataFrame]) -> None:
@@ -40,7 +53,7 @@ class Aggregation:
 
     def merge(self, result: pl.DataFrame) -> None:
         """Take in an earlier result, as if its rows came now."""
-        (numbers,) = self._number([result])
+        numbers = self._number(*self._with_known_dtypes([result]))
         for name, state in self._states.items():
             state.merge(result.get_column(name), numbers, len(self._groups))
 
@@ -60,24 +73,36 @@ class Aggregation:
             self._groups, self._states = groups, {name: restore() for name, restore in restorers.items()}
             raise
 
-    def _prepare(self, piece: pl.DataFrame, numbers: UInt32s) -> dict[str, object]:
-        return {name: state.prepare(piece.get_column(name), numbers) for name, state in self._states.items()}
+    def _start(self, piece: pl.DataFrame) -> _Work:
+        work = _Work(piece, self._groups.find(piece), {})
+        if not work.lookup.finish:
+            self._prepare(work)
+        return work
 
-    def _number(self, pieces: list[pl.DataFrame]) -> list[UInt32s]:
-        """The group of every row. Known keys are looked up on all threads, and new ones added on this one."""
+    def _prepare(self, work: _Work) -> None:
+        for name, state in self._states.items():
+            work.prepared[name] = state.prepare(work.piece.get_column(name), work.lookup.numbers)
+
+    def _number(self, rows: pl.DataFrame) -> UInt32s:
+        lookup = self._groups.find(rows)
+        lookup.add_new_groups()
+        return lookup.numbers
+
+    def _with_known_dtypes(self, pieces: list[pl.DataFrame]) -> list[pl.DataFrame]:
+        """Cast the keys to those of earlier batches, which are widened first if they have to be."""
         known = self._groups.schema
-        if any(pieces[0].get_column(name).dtype != dtype for name, dtype in known.items()):
-            schema = {name: common_dtype(name, dtype, pieces[0].schema[name]) for name, dtype in known.items()}
-            if schema != known:
-                keys, self._groups = pl.DataFrame(self._groups.keys()), Groups.of(schema)
-                if len(keys):
-                    self._number([keys])
-            pieces = [pl.DataFrame([cast_exactly(one[name], to) for name, to in schema.items()]) for one in pieces]
-        lookups = run_all(self._groups.find, pieces)
-        for lookup in lookups:
-            if lookup.finish:
-                lookup.finish()
-        return [lookup.numbers for lookup in lookups]
+        if all(pieces[0].get_column(name).dtype == dtype for name, dtype in known.items()):
+            return pieces
+        schema = {name: common_dtype(name, dtype, pieces[0].schema[name]) for name, dtype in known.items()}
+
+        def cast(rows: pl.DataFrame) -> pl.DataFrame:
+            return pl.DataFrame([cast_exactly(one, schema.get(one.name, one.dtype)) for one in rows])
+
+        if schema != known:
+            earlier, self._groups = self._groups, Groups.of(schema)
+            if len(earlier):
+                self._number(cast(pl.DataFrame(earlier.keys())))
+        return pieces if schema.items() <= pieces[0].schema.items() else [cast(piece) for piece in pieces]
 
 
 def _state_for(name: str, operation: Operation) -> State:

@@ -15,6 +15,7 @@ from polars_sketch.columns.restore import from_words, restore
 from polars_sketch.core.jit import Flags, Ints, UInt32sOut, kernel
 from polars_sketch.core.memory import bytes_at
 from polars_sketch.core.murmur import DEFAULT_SEED
+from polars_sketch.core.pool import pooled
 from polars_sketch.core.spans import Spans, same_bytes
 from polars_sketch.core.threads import TASK_ROWS
 from polars_sketch.core.tokens import STRUCT
@@ -25,10 +26,15 @@ _ZEROS = np.zeros(TASK_ROWS, np.uint32)
 
 @dataclass(frozen=True)
 class Lookup:
-    """The group of each row. If some are new, `finish` numbers them; call it on one thread at a time."""
+    """The group of each row. If some are new, `finish` numbers them."""
 
     numbers: UInt32sOut
     finish: Callable[[], None] | None = None
+
+    def add_new_groups(self) -> None:
+        """Call this on one thread, while no other looks up keys."""
+        if self.finish:
+            self.finish()
 
 
 class Groups:
@@ -78,7 +84,7 @@ class _WordGroups(Groups):
     def find(self, batch: pl.DataFrame) -> Lookup:
         key = batch.get_column(self._name)
         words = fixed_width(key, np.int64) if self._dtype == pl.UInt64 else physical_words(key)
-        numbers, valid = np.empty(len(words), np.uint32), validity(key)
+        numbers, valid = pooled(np.uint32, len(words)), validity(key)
         missing = self._table.find(words, numbers)
         if valid is not None:
             numbers[~valid] = self._null

@@ -33,15 +33,16 @@ class Parsed:
     source: pl.Expr | None  # What it aggregates; None for pl.len().
 
 
-def marker(operation: Recipe | Merge, hashed: bool = False) -> pl.Expr:
+def marker(operation: Recipe | Merge, *, wrapped: bool = False) -> pl.Expr:
     """A last input for a sketch aggregation's final step: a null whose name says what the step does.
 
     It has to be inside the expression, since Polars drops Python attributes at the next `.alias`.
+    `wrapped` says that one more step lies between the user's expression and the implode.
     """
     if isinstance(operation, Merge):
         return pl.lit(None).alias(f"{_MARK} merge {operation.lg_k or 0}")
     return pl.lit(None).alias(
-        f"{_MARK} {operation.kind.name} {operation.k} {operation.extra} {operation.seed} {int(hashed)}"
+        f"{_MARK} {operation.kind.name} {operation.k} {operation.extra} {operation.seed} {int(wrapped)}"
     )
 
 

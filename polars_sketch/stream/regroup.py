@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from polars_sketch.core.jit import Bytes, BytesOut, Ints, IntsOut, UInt32s, UInt32sOut, kernel, u64
 from polars_sketch.core.memory import address_of, prefetch, view_i64, view_u8, view_u32, write_bytes
+from polars_sketch.core.pool import pooled
 from polars_sketch.core.spans import offsets_of
 from polars_sketch.core.threads import TASK_ROWS, rows_in, run_all, weighted_slices
 
@@ -68,8 +69,8 @@ def _sort(chunks: Sequence[Chunk], first: int, shift: int, bins: int) -> tuple[C
     run_all(lambda at: _count(chunks[at].numbers, first, shift, counts[at]), range(len(chunks)))
     offsets = offsets_of(counts.sum(axis=0))
     cursors = counts.cumsum(axis=0) - counts + offsets[:-1]
-    rows = np.empty((offsets[-1], *chunks[0].rows.shape[1:]), chunks[0].rows.dtype)
-    numbers = np.empty(len(rows), np.uint32) if shift else _NO_NUMBERS
+    rows = pooled(chunks[0].rows.dtype, offsets[-1], *chunks[0].rows.shape[1:])
+    numbers = pooled(np.uint32, len(rows)) if shift else _NO_NUMBERS
 
     def scatter(at: int) -> None:
         _scatter(chunks[at].numbers, _raw(chunks[at].rows), first, shift, cursors[at], numbers, _raw(rows))

@@ -34,7 +34,7 @@ class WordTable:
         while True:
             # While the table fits in cache, a lookup is slow only if it collides: keep it nearly empty.
             size = len(self._slots)
-            limit = size // 16 if size < _SPARSE_SLOTS else size // 2
+            limit = size // 64 if size < _SPARSE_SLOTS else size // 2
             row, self.count = _add(self._slots, words, numbers, row, self.count, limit, firsts[self.count - before :])
             if row == len(words):
                 return firsts[: self.count - before]
@@ -96,7 +96,9 @@ def _find(slots: IntRows, words: Ints, numbers: UInt32sOut) -> int:
         prefetch(address_of(slots) + 16 * numbers[u64(row + _LOOK_AHEAD)] + 16)
         numbers[row] = _number_of(slots, cells, numbers[row], words[row]) - 1
     for row in range(u64(early), u64(len(words))):
-        numbers[row] = _number_of(slots, cells, numbers[row], words[row]) - 1
+        word, at = words[row], u64(2 * numbers[row])
+        found = cells[at + u64(_NUMBER)] if cells[at] == word else slots[_probe(slots, at >> u64(1), word), _NUMBER]
+        numbers[row] = found - 1
     for row in range(len(words)):
         missing += numbers[row] == MISSING
     return missing

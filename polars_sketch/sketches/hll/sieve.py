@@ -4,14 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polars_sketch.core.jit import Bytes, BytesOut, Ints, IntsOut, UInt32s, kernel, u32, u64
+from polars_sketch.core.jit import Bytes, BytesOut, Ints, IntsOut, UInt32s, kernel, u8, u32, u64
 from polars_sketch.core.memory import bytes_at, read_i64, trailing_zeros, view_u8
+from polars_sketch.core.pool import pooled
 from polars_sketch.core.tokens import Tokens
 from polars_sketch.sketches.contract import Headers, Sketches
 from polars_sketch.sketches.hll import image
 
 # Past the size of a cache, looking up a register costs more than sorting the coupon into its group.
 _MAX_BYTES = 1 << 22
+_USEFUL_FLOOR = 5  # It lets one coupon in 32 pass.
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,7 @@ class RegisterSieve:
     """
 
     starts: Ints
+    floors: Bytes  # Each group's least register.
     registers: Bytes
     lg_k: int
 
@@ -37,11 +40,11 @@ class RegisterSieve:
         starts = np.append(chosen * np.cumsum(chosen) << lg_k, 0)
         registers = np.zeros(size + (1 << lg_k), np.uint8)
         _load(*sketches.arrays, starts, registers)
-        return RegisterSieve(starts, registers, lg_k)
+        return RegisterSieve(starts, registers.reshape(-1, 1 << lg_k).min(axis=1)[starts >> lg_k], registers, lg_k)
 
     def passing(self, groups: UInt32s, tokens: Tokens) -> Ints:
-        marks, rows = np.empty(len(tokens), np.uint8), np.empty(len(tokens), np.int64)
-        _mark_raising(groups, tokens.rows, self.starts, self.registers, self.lg_k, marks)
+        marks, rows = pooled(np.uint8, len(tokens)), pooled(np.int64, len(tokens))
+        _mark_raising(groups, tokens.rows, self.starts, self.floors, self.registers, self.lg_k, marks)
         return rows[: _marked(marks, rows)]
 
 
@@ -55,20 +58,26 @@ def _load(addresses: Ints, sizes: Ints, headers: Headers, starts: Ints, register
 
 @kernel
 def _mark_raising(
-    groups: UInt32s, coupons: UInt32s, starts: Ints, registers: Bytes, lg_k: int, marks: BytesOut
+    groups: UInt32s, coupons: UInt32s, starts: Ints, floors: Bytes, registers: Bytes, lg_k: int, marks: BytesOut
 ) -> None:
-    mask, last = (1 << lg_k) - 1, len(starts) - 1
-    first, differing = groups[0] if len(groups) else u32(0), u32(0)
+    mask, last, lowest, highest = (1 << lg_k) - 1, len(starts) - 1, u32(len(starts)), u32(0)
     for row in range(len(groups)):
-        differing = u32(differing | groups[row] ^ first)
-    if not differing:  # No keys, or sorted ones.
-        own = registers[starts[min(first, last)] :]
+        lowest, highest = min(lowest, groups[row]), max(highest, groups[row])
+    if lowest == highest < last and floors[lowest] >= _USEFUL_FLOOR:
+        # One large group: its least register alone stops nearly all, and takes no lookup.
+        floor = floors[lowest]
         for row in range(len(coupons)):
-            marks[row] = coupons[row] >> image.SLOT_BITS > own[u64(coupons[row] & mask)]
-        return
-    for row in range(len(coupons)):
-        coupon = coupons[row]
-        marks[row] = coupon >> image.SLOT_BITS > registers[u64(starts[u64(min(groups[row], last))] + (coupon & mask))]
+            marks[row] = u8(coupons[row] >> image.SLOT_BITS) > floor
+    elif highest < last and len(registers) == len(starts) << lg_k:
+        # Every group is dense, so they lie in order.
+        dense = registers[mask + 1 :]
+        for row in range(len(coupons)):
+            coupon = coupons[row]
+            marks[row] = coupon >> image.SLOT_BITS > dense[u64(groups[row] << lg_k | coupon & mask)]
+    else:
+        for row in range(len(coupons)):
+            coupon, start = coupons[row], starts[u64(min(groups[row], last))]
+            marks[row] = coupon >> image.SLOT_BITS > registers[u64(start + (coupon & mask))]
 
 
 @kernel

@@ -1,0 +1,169 @@
+"""Feed every query damaged bytes. Each must give an answer or a SketchError, and agree with `is_valid`.
+
+    python tests/fuzz.py [mutants for each kind] [seed]
+
+It compiles the kernels with bounds checks, into a cache of their own, and caps memory and time.
+"""
+
+import faulthandler
+import os
+import sys
+import tempfile
+import tracemalloc
+import warnings
+
+cache = tempfile.TemporaryDirectory()
+os.environ.update(NUMBA_BOUNDSCHECK="1", NUMBA_CACHE_DIR=cache.name)
+
+import datasketches as ds  # noqa: E402
+import numpy as np  # noqa: E402
+import polars as pl  # noqa: E402
+from kinds import CASES, KEEP_VALUES  # noqa: E402
+from support import build, column, resealed  # noqa: E402
+
+import polars_sketch as sketch  # noqa: E402
+
+BATCH = 200
+SECONDS_PER_BATCH = 300  # with compiling
+MEMORY_CAP = 6 << 30
+# A merge may need the 2 MB of registers that a sparse HLL of lg_k 21 stands for, on each thread.
+FIXED_BYTES, BYTES_PER_INPUT_BYTE = 16 << 20, 400
+
+EDGES = [0, 1, 2, 4, 8, 0x0F, 0x15, 0x3F, 0x7F, 0x80, 0xFE, 0xFF]
+STRUCT = pl.Struct({"n": pl.Decimal(9, 2), "words": pl.List(pl.String), "at": pl.Datetime("ns")})
+QUERIES = {
+    name: getattr(sketch, name)("s", *arguments)
+    for name, *arguments in [
+        *((name,) for name in ("estimate", "bounds", "info", "exceeds", "singular_values", "components")),
+        *((name, 2) for name in ("mice", "elephants", "moment", "frequency")),
+        *((name, "s") for name in ("intersection", "difference", "overlap", "jaccard", "join_size")),
+    ]
+}
+PAIR_QUERIES = [sketch.union, sketch.intersection, sketch.difference, sketch.overlap, sketch.jaccard, sketch.join_size]
+
+
+def originals(case):
+    sketches = [case.of(np.arange(2 * n) % max(n, 1)) for n in (0, 1, 3, 9, 30, 700)]
+    if case.name == "hll":
+        for packing in (ds.HLL_4, ds.HLL_6, ds.HLL_8):
+            for lg_k, n in [(4, 3), (8, 20), (4, 90), (6, 9000)]:
+                theirs = filled(ds.hll_sketch(lg_k, packing), n)
+                sketches += [theirs.serialize_compact(), theirs.serialize_updatable()]
+        with_aux = ds.hll_sketch.deserialize(sketches[-1][:40] + bytes([40, 30] + [1] * 62))
+        union = ds.hll_union(6)
+        union.update(with_aux)
+        sketches += [union.get_result(ds.HLL_4).serialize_compact(), union.get_result(ds.HLL_4).serialize_updatable()]
+    if case.name == "theta":
+        for n in (1, 2, 20, 200):
+            theirs = filled(ds.update_theta_sketch(5), n)
+            sketches += [theirs.compact().serialize(compress=True), theirs.compact(False).serialize()]
+    if case.name in ("exact", "distinct_sample", "frequent_items"):
+        rows = pl.DataFrame({"n": [1.25, None], "words": [["a", "é"], []], "at": [1, 1000]}).cast(STRUCT.to_schema())
+        sketches += [build(case.builder, values) for values in (rows.to_struct(), ["a", "é" * 9], [0.5, 1e30])]
+    return sketches
+
+
+def filled(theirs, n):
+    for value in range(n):
+        theirs.update(value)
+    return theirs
+
+
+def mutant(random, sources):
+    image = bytearray(sources[random.integers(len(sources))])
+    for way in random.integers(0, 7, random.geometric(0.6)):
+        # Mostly in the first bytes, where the sizes and counts are.
+        at = random.integers(0, min(len(image), 56 if random.random() < 0.6 else len(image)) + 1)
+        other = sources[random.integers(len(sources))]
+        if way == 0:
+            del image[random.integers(len(image) + 1) :]
+        elif way == 1:
+            image[at:] = other[at if random.random() < 0.5 else random.integers(len(other)) :]
+        elif way == 2:
+            image[at:] = random.bytes(random.integers(0, 80))
+        elif way == 3:
+            size = random.choice([2, 4, 8])
+            image[at : at + size] = bytes([random.choice([0, 0xFF])] * (size - 1) + [random.choice(EDGES)])
+        elif at < len(image):
+            image[at] = random.choice(EDGES) if way == 4 else image[at] ^ 1 << random.integers(8)
+    # The checksum stops nearly everything, so forge it too, to reach the checks behind it.
+    forge = image.startswith(b"PLSK") and len(image) >= 16 and random.random() < 0.85
+    return resealed(bytes(image)) if forge else bytes(image)
+
+
+def attempt(frame, expr):
+    """The result, or None for a SketchError."""
+    try:
+        return frame.select(expr)
+    except sketch.SketchError:
+        return None
+
+
+def check_valid(case, frame, source):
+    """These are of the case's kind, and `is_valid` accepts them."""
+    for name, query in QUERIES.items():
+        if attempt(column([source]), query) is not None:
+            answers = frame.select(query).to_series()
+            assert answers.dtype != pl.Binary or answers.to_frame().select(sketch.is_valid("s").all()).item(), name
+            assert name != "estimate" or ((answers >= 0) & answers.is_not_nan()).all(), name
+    alone = frame.with_row_index().group_by("index").agg(sketch.merge("s"))
+    assert alone.select(sketch.is_valid("s").all()).item()
+    # Pairs may differ in their parameters, and values may not fit a dtype; both are SketchErrors.
+    for stored in frame["s"].gather_every(4):
+        pair = column([stored]).with_columns(other=pl.lit(source))
+        for query in PAIR_QUERIES if case.name == "theta" else [sketch.union, sketch.overlap, sketch.join_size]:
+            attempt(pair, query("s", "other"))
+        for dtype in (pl.Int64, pl.String, pl.Float64, STRUCT) if case.name in KEEP_VALUES else ():
+            attempt(pair, sketch.items("s", dtype))
+        resume(case, stored)
+    attempt(frame, sketch.cum_merge("s"))
+    attempt(frame, sketch.merge("s", lg_k=5))
+
+
+def resume(case, stored):
+    live = sketch.Accumulator(case.expr("v"))
+    try:
+        live.merge(pl.DataFrame({"v": [stored]}))
+    except sketch.SketchError:
+        return
+    live.update(case.values(range(60)).to_frame())
+    live.result()
+
+
+def check_batch(case, random, sources):
+    frame = column([mutant(random, sources) for _ in range(BATCH)])
+    valid = frame.filter(sketch.is_valid("s"))
+    for stored in frame.filter(~sketch.is_valid("s"))["s"].head(10):
+        assert attempt(column([stored]), case.query("s")) is None
+        assert attempt(column([sources[1], stored]), sketch.merge("s")) is None
+    kinds = valid.select(sketch.info("s").struct.field("kind")).to_series()
+    for other in CASES:
+        if other.name in kinds:
+            source = sources[random.integers(1, 6)] if other is case else other.of(range(9))
+            check_valid(other, valid.filter(kinds == other.name), source)
+    return frame["s"].bin.size().sum(), len(valid)
+
+
+def main(mutants=2000, seed=0):
+    warnings.simplefilter("error")
+    if sys.platform == "linux":
+        import resource
+
+        resource.setrlimit(resource.RLIMIT_DATA, (MEMORY_CAP, MEMORY_CAP))
+    total = accepted = 0
+    for case in CASES:
+        random, sources = np.random.default_rng([seed, *case.name.encode()]), originals(case)
+        for batch in range(-(-mutants // BATCH)):
+            faulthandler.dump_traceback_later(SECONDS_PER_BATCH, exit=True)
+            if batch:  # The first one compiles.
+                tracemalloc.start()
+            size, valid = check_batch(case, random, sources)
+            peak = tracemalloc.get_traced_memory()[1]
+            tracemalloc.stop()
+            assert peak <= FIXED_BYTES + BYTES_PER_INPUT_BYTE * size, (case.name, peak, size)
+            total, accepted = total + BATCH, accepted + valid
+    print(f"{total} mutants, {accepted} of them valid, no failure")
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))

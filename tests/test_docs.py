@@ -1,0 +1,55 @@
+"""The examples in docstrings and in the manual run, and the reference is whole."""
+
+import doctest
+import inspect
+import re
+
+import polars as pl
+import pytest
+from support import ROOT, run_python
+
+import polars_sketch as sketch
+from polars_sketch.dask import aggregate
+
+PUBLIC = {**{name: getattr(sketch, name) for name in sketch.__all__}, "aggregate": aggregate}
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def python_in(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+
+
+@pytest.mark.filterwarnings("ignore:Port 8787")
+@pytest.mark.parametrize("name", PUBLIC)
+def test_docstring_examples(name):
+    test = doctest.DocTestParser().get_doctest(
+        inspect.getdoc(PUBLIC[name]), {"pl": pl, "sketch": sketch}, name, None, 0
+    )
+    failed, attempted = doctest.DocTestRunner(verbose=False).run(test)
+    assert attempted
+    assert not failed
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if python_in(page)], ids=lambda page: page.name)
+def test_code_in_the_manual(page, tmp_path, monkeypatch):
+    """A page's blocks run as one program, and print what their `# ->` comments say."""
+    program = "\n".join(python_in(page))
+    (tmp_path / "page.py").write_text(program, "utf-8")
+    monkeypatch.chdir(tmp_path)
+    assert run_python("page.py").splitlines() == re.findall(r"# -> (.*)", program)
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_the_reference_gives_every_name_with_its_defaults(name):
+    reference = (ROOT / "docs" / "api.md").read_text("utf-8")
+    (call,) = re.findall(rf"^\| `(?:[\w.]+\.)?{name}(\(.*?\))?`", reference, re.MULTILINE)
+    for option in inspect.signature(PUBLIC[name]).parameters.values() if call else ():
+        assert option.name in call
+        if isinstance(option.default, int | float):
+            assert f"{option.name}={option.default}" in call
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\(([^)#]+)", page.read_text("utf-8")):
+        assert (page.parent / target).exists()
