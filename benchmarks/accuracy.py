@@ -70,7 +70,7 @@ def main() -> None:
     rows = []
     for counter in COUNTERS:
         errors = np.array([counter.measure(int(n), counter.default)[1] for n in COUNTS])
-        shown = (errors > 0) & np.isfinite(errors)
+        shown = (errors > 1e-9) & np.isfinite(errors)
         (line,) = by_n.plot(COUNTS[shown], errors[shown], "o", markersize=4, label=counter.name)
         by_n.plot(
             COUNTS[shown],

@@ -9,6 +9,7 @@ import polars as pl
 import pytest
 from kinds import CASES
 from support import ask, build
+from test_directions import assert_within_bound
 
 import polars_sketch as sketch
 
@@ -41,7 +42,7 @@ def test_stored_bytes_open_and_take_new_rows(pin):
     live.update(more)
     expected = pl.concat([rows(pin), more]).select(builder(pin)).item()
     if case.vectors:
-        assert ask(case.query, live.result().item()) > pin["answer"]
+        assert_within_bound(live.result().item(), pl.concat([rows(pin), more])["v"].to_numpy(), pin["options"]["rank"])
     else:
         assert live.result().item() == expected
 

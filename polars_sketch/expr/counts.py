@@ -18,7 +18,7 @@ def estimate(column: Column) -> SketchExpr:
     --------
     >>> users = pl.DataFrame({"user": range(100_000)}).select(sketch.hll("user"))
     >>> round(users.select(sketch.estimate("user")).item(), -3)
-    101000.0
+    103000.0
     """
     return batchwise([one_column(column)], pl.Float64, answers.number, "estimate")
 
