@@ -19,9 +19,11 @@ def scan(path: Path | None, separator: str | None) -> pl.LazyFrame:
     if start.startswith((b"\xff\xfe", b"\xfe\xff")) or b"\0" in start:
         raise ValueError("it is not UTF-8 text (UTF-16, perhaps); save it as UTF-8")
     if path.suffix.lower() in (".csv", ".tsv"):
-        header = start.partition(b"\n")[0].decode(errors="replace")
+        line_end = "\r" if b"\r" in start and b"\n" not in start else "\n"
+        header = start.decode(errors="replace").partition(line_end)[0]
+        separator = separator or max(",;\t|", key=header.count)
         # Everything is read as text: a type guessed from the first rows may not fit the later ones.
-        return pl.scan_csv(path, separator=separator or max(",;\t|", key=header.count), infer_schema=False, glob=False)
+        return pl.scan_csv(path, separator=separator, eol_char=line_end, infer_schema=False, glob=False)
     words = pl.col("line").str.to_lowercase().str.extract_all(r"\p{L}+").alias("word")
     return pl.scan_lines(path, glob=False).select(words).explode("word", empty_as_null=False)
 

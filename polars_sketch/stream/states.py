@@ -88,7 +88,8 @@ class _Buffered:
         return self._waiting_size > 2 * self._stored_size + max(allowance, 1 << 20)
 
     def _padded(self, count: int) -> Spans:
-        return Spans.concat([self._sketches, Spans.nulls(count - len(self._sketches))])
+        new = count - len(self._sketches)
+        return Spans.concat([self._sketches, Spans.nulls(new)]) if new else self._sketches
 
     def _flush(self, count: int) -> None:
         priors = self._padded(count)
