@@ -10,7 +10,7 @@ from polars_sketch.sketches.contract import Recipe
 from polars_sketch.stream.aggregation import Aggregation
 from polars_sketch.stream.group_by import Exprs
 from polars_sketch.stream.operations import Parsed, expressions, parse
-from polars_sketch.stream.plan import Layout, Plan, require_row_wise
+from polars_sketch.stream.plan import Layout, Plan
 
 try:
     import distributed
@@ -86,10 +86,7 @@ class _Build:
         self.__name__ = "build_sketches"
 
     def __call__(self) -> _Partial:
-        schema = self._frame.collect_schema()
-        plan = Plan(schema, self._keys, self._aggs)
-        for key in self._keys:
-            require_row_wise(key, schema)
+        plan = Plan.for_part(self._frame.collect_schema(), self._keys, self._aggs)
         aggregation = Aggregation(plan.layout)
         aggregation.update(plan.batches(self._frame))
         return _Partial(aggregation)

@@ -162,6 +162,7 @@ def main(mutants=2000, seed=0):
             tracemalloc.stop()
             assert peak <= FIXED_BYTES + BYTES_PER_INPUT_BYTE * size, (case.name, peak, size)
             total, accepted = total + BATCH, accepted + valid
+        print(case.name, "done", file=sys.stderr)
     print(f"{total} mutants, {accepted} of them valid, no failure")
 
 

@@ -1,6 +1,7 @@
 """Batch by batch gives what one pass does, and a failed batch leaves no trace."""
 
 from concurrent.futures import ThreadPoolExecutor
+from decimal import Decimal
 
 import duckdb
 import numpy as np
@@ -74,10 +75,41 @@ def test_arrow_streams(source):
 )
 def test_resuming_with_selectors(aggs):
     resumed = sketch.Accumulator(*aggs, by="g")
+    with pytest.raises(sketch.SketchError, match="stored"):
+        resumed.merge(pl.DataFrame({"junk": ["x"]}))
     resumed.merge(one_pass(EVENTS[:2], *aggs))
     assert_frame_equal(resumed.result(), one_pass(EVENTS[:2], *aggs))
     resumed.update(EVENTS[2:])
     assert_frame_equal(resumed.result(), one_pass(EVENTS, *aggs))
+
+
+@pytest.mark.parametrize("by", [None, cs.string()], ids=str)
+def test_resuming_from_nothing_with_selectors(by):
+    fresh, resumed = (sketch.Accumulator(sketch.hll(cs.numeric()), pl.len(), by=by) for _ in range(2))
+    resumed.merge(fresh.result())
+    for accumulator in (fresh, resumed):
+        accumulator.update(EVENTS)
+    assert_frame_equal(resumed.result(), fresh.result())
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        (pl.Series([1999]).cast(pl.Duration("us")), pl.Series([0]).cast(pl.Duration("ms"))),
+        (pl.Series([Decimal("9" * 37)]), pl.Series([Decimal("0.001")])),
+    ],
+)
+def test_a_change_of_dtype_never_alters_a_total(first, second):
+    live = sketch.Accumulator(pl.max("v"))
+    live.update(first.to_frame("v"))
+    with pytest.raises(sketch.SketchError, match="cast every batch to one dtype"):
+        live.update(second.to_frame("v"))
+    assert live.result().item() == first.item()
+
+
+def test_a_stored_count_must_be_one():
+    with pytest.raises(sketch.SketchError, match="is String, which no len gives"):
+        sketch.Accumulator(pl.len()).merge(pl.DataFrame({"len": ["a"]}))
 
 
 def test_small_batches_do_not_touch_the_stored_state(monkeypatch):
@@ -127,6 +159,7 @@ def test_failed_batches_leave_the_state_as_it_was():
         (good.with_columns(g=pl.Series([7, 1]), s=pl.Series([theta, theta])), sketch.SketchError),
         (good.with_columns(pl.col("g").cast(pl.String)), sketch.SketchError),
         ({"g": [1]}, sketch.SketchError),
+        (good["g"], sketch.SketchError),
     ]:
         with pytest.raises(error):
             live.update(bad)
@@ -169,6 +202,35 @@ def test_the_caller_may_reuse_its_buffer(case):
         live.update(pl.DataFrame({"v": buffer}))
         buffer += 5
     assert live.result().row(0) == (case.of(range(15)), 105)
+
+
+def test_waiting_rows_let_go_of_their_batch():
+    live = sketch.Accumulator(sketch.exact("v"), pl.max("v").alias("last"), sketch.merge("s"))
+    stored = build(sketch.hll, range(9))
+    live.update(pl.DataFrame({"v": ["a"], "s": [stored]}))
+    before = pa.total_allocated_bytes()
+    for at in range(5):
+        table = pa.table({"v": [f"{at} {'x' * 2000}"] * 10_000, "s": [stored] * 10_000})
+        live.update(pl.DataFrame(table).head(3))
+    del table
+    assert pa.total_allocated_bytes() - before < 1 << 20
+    assert live.result().select(sketch.estimate(pl.col("v", "s"))).row(0) == (6, 9)
+
+
+@for_kinds(lambda case: case.name in ("hll", "recordinality", "distinct_sample"))
+def test_thousands_of_empty_batches(case):
+    live, nothing = sketch.Accumulator(case.expr("v"), by="g"), case.events().clear()
+    for _ in range(2200):
+        live.update(nothing)
+    assert live.result().is_empty()
+
+
+def test_a_larger_stored_sketch_folds_down_whenever_its_group_meets_rows():
+    live = sketch.Accumulator(sketch.hll("v"), by="g")
+    live.merge(pl.DataFrame({"g": [0], "v": [build(sketch.hll, range(9000), lg_k=14)]}))
+    live.update(pl.DataFrame({"g": 1, "v": np.arange(400_000)}))
+    live.update(pl.DataFrame({"g": 0, "v": np.arange(9000)}))
+    assert live.result()["v"][0] == build(sketch.hll, range(9000))
 
 
 def test_keys_must_be_row_wise():

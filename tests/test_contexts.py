@@ -101,6 +101,11 @@ def test_ways_to_name_columns(engine):
     assert counts(cs.numeric()) == counts("^a.*$") == {"a": 2}
     assert counts(pl.col("a") // 3, cs.string()) == {"a": 1, "b": 3}
     assert counts(pl.struct(both="a", b="b"), "a") == {"both": 3, "a": 2}
+    assert counts(pl.col("a").filter(pl.col("a") > 1), "b") == {"a": 1, "b": 3}
+    rows = frame.select(sketch.exact(pl.col("a").filter(pl.col("a") == 1), "b").sketch.moment(1))
+    assert collect(rows, engine).row(0) == (1, 3)
+    within = frame.select(sketch.hll(pl.col("a") * 2, "b").sketch.estimate().over("k"))
+    assert collect(within, engine).rows() == [(2, 3)] * 3
     both = frame.select(sketch.theta("a", "b")).select(sketch.merge(cs.binary()).sketch.estimate())
     assert collect(both, engine).row(0) == (2, 3)
 

@@ -1,6 +1,7 @@
 """The flat-memory `group_by` gives what Polars' own does."""
 
 import datetime as dt
+import pickle
 import sys
 from decimal import Decimal
 
@@ -69,7 +70,10 @@ KEYS = [
     pl.Series([0.5, float(0x3FE << 52), 0.0, -0.0, float("nan"), -1e30, 2e38, 1e300, float("inf")]),
     pl.Series([0.1, 3.0], dtype=pl.Float32),
     pl.Series([Decimal("-1.50"), Decimal("0"), Decimal(10**30)], dtype=pl.Decimal(36, 3)),
-    *(pl.Series(["", "a", "b" * 40]).cast(dtype) for dtype in (pl.String, pl.Binary, pl.Categorical)),
+    *(
+        pl.Series(["", "a", "b" * 40]).cast(dtype)
+        for dtype in (pl.String, pl.Binary, pl.Categorical, pl.Categorical("own"))
+    ),
     pl.Series(["b", "a"], dtype=pl.Enum(["a", "b", "c"])),
     pl.Series([[1], [], [None], [1, 2]]),
     pl.Series([[1, 2], [2, None]], dtype=pl.Array(pl.Int16, 2)),
@@ -116,13 +120,15 @@ FRAME = pl.DataFrame(
         [sketch.hll(pl.exclude("^.odd.$"))],
         [sketch.hll("n", "x"), sketch.theta("n", lg_k=5).name.prefix("theta_")],
         [sketch.hll(pl.col("n") * 2, cs.float())],
+        [sketch.exact(pl.col("n").filter(pl.col("x") > 1), "x")],
+        [sketch.hll("k", "n").name.suffix("_n"), pl.col("k", "s").count().name.suffix("_c")],
         [sketch.hll(pl.struct("n", "s")), pl.col("s").str.to_lowercase().sketch.theta().alias("lower")],
         [sketch.hll(cs.numeric().abs()).name.suffix("_abs")],
         [sketch.hll(pl.struct(cs.numeric())).alias("rows"), pl.sum_horizontal(cs.integer()).sum().alias("all")],
         [sketch.hll(pl.col("n").filter(pl.col("x") > 0)), pl.col("x").filter(pl.col("n") > 1).len()],
         [pl.col("n").drop_nulls().len(), pl.col("x").filter(pl.col("n") > 5).drop_nulls().count()],
     ],
-    ids=range(12),
+    ids=range(14),
 )
 def test_aggregations(keys, aggs):
     frame = FRAME.drop(cs.boolean())
@@ -135,6 +141,10 @@ def test_keywords_lists_and_odd_names():
     assert_same_as_plain(FRAME, [["k", "s"]], [pl.len()], users=sketch.hll("n"), total=pl.sum("n"))
     assert sketch.group_by(FRAME, "k").agg(sketch.hll()).columns == FRAME.columns
     assert sketch.group_by(FRAME, big=pl.col("k") > 1, maintain_order=True).agg(pl.len()).columns == ["big", "len"]
+    nameless = FRAME.select(pl.col("k").alias(""), "n")
+    for keys in ([""], ["n"], ["", "n"]):
+        assert_same_as_plain(nameless, keys, sketch.hll(), pl.len())
+    assert sketch.group_by(FRAME, {"k"}).agg(sketch.hll(name) for name in "nx").columns == ["k", "n", "x"]
     assert sketch.group_by(FRAME, "k").agg()["k"].to_list() == [1, 2, None]
 
 
@@ -191,6 +201,11 @@ def test_an_error_at_collect_keeps_its_type(engine):
     query = sketch.group_by(pl.LazyFrame({"s": [b"damaged"]})).agg(sketch.merge("s"))
     with pytest.raises(sketch.SketchError, match="not a valid sketch"):
         query.collect(engine=engine)
+
+
+def test_the_lazy_result_pickles():
+    query = sketch.group_by(FRAME.lazy(), "k").agg(sketch.hll("n"), pl.len())
+    assert pickle.loads(pickle.dumps(query)).collect().equals(query.collect())
 
 
 def test_progress_shows_rows_and_rate(capsys):

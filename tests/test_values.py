@@ -123,6 +123,7 @@ COLUMNS_AND_COUNTS = {
             pl.Series(["a"], dtype=pl.Categorical),
             pl.Series(["b"], dtype=pl.Enum(["z", "b"])),
             pl.Series(["a"]),
+            pl.Series(["b"], dtype=pl.Categorical("own categories")),
             pl.Series([b"b"]),
         ],
         2,

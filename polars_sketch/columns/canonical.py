@@ -17,7 +17,7 @@ from polars_sketch.core.tokens import BYTES, INTEGER, LIST, NANOSECONDS, NULL_TA
 MAX_DEPTH = 32
 
 _NARROW = (pl.Int64, pl.Int32, pl.Int16, pl.Int8, pl.UInt32, pl.UInt16, pl.UInt8, pl.Boolean, pl.Date)
-_TEXT = (pl.String, pl.Categorical, pl.Enum)
+TEXT = (pl.String, pl.Categorical, pl.Enum)
 CLOCKS = (pl.Datetime, pl.Duration, pl.Time)
 
 
@@ -53,7 +53,7 @@ def label_of(dtype: Any, depth: int = 0) -> str:
         return f"Struct({', '.join(label_of(field.dtype, depth + 1) for field in dtype.fields)})"
     if dtype.is_numeric():
         return "number"
-    if dtype in _TEXT:
+    if isinstance(dtype, TEXT):
         return "String"
     if dtype.is_temporal() or dtype in (pl.Boolean, pl.Binary, pl.Null):
         return dtype.base_type().__name__
@@ -87,7 +87,7 @@ def as_strings(series: pl.Series) -> pl.Series | None:
     """The Series as String or Binary, if its canonical values are its own bytes."""
     if series.dtype in (pl.String, pl.Binary):
         return series
-    return series.cast(pl.String) if series.dtype in _TEXT else None
+    return series.cast(pl.String) if isinstance(series.dtype, TEXT) else None
 
 
 def canonical(series: pl.Series) -> Values:
@@ -141,8 +141,7 @@ def physical_words(series: pl.Series) -> Ints:
 def _numbers(series: pl.Series) -> Values:
     count, dtype = len(series), series.dtype
     if (words := as_words(series)) is not None:
-        # A copy, as values may be kept for later and these may lie in a NumPy array that is filled again.
-        return _tagged(Spans.cut(words.copy(), np.arange(0, 8 * count + 1, 8)), INTEGER)
+        return _tagged(Spans.cut(words, np.arange(0, 8 * count + 1, 8)), INTEGER)
     cells = np.empty((count, numbers.CELL_WORDS), np.int64)
     sizes, tags = np.empty(count, np.int64), np.empty(count, np.uint8)
     if dtype.is_float():

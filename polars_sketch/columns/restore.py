@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from polars_sketch.columns import nested, numbers
 from polars_sketch.columns.buffers import binary_series, list_series, masked_series
-from polars_sketch.columns.canonical import CLOCKS, Values, is_map
+from polars_sketch.columns.canonical import CLOCKS, TEXT, Values, is_map
 from polars_sketch.core.jit import IntRows, Ints
 from polars_sketch.core.spans import NULL, Spans
 from polars_sketch.core.tokens import FLOAT
@@ -27,7 +27,7 @@ def restore(values: Values, dtype: Any) -> pl.Series:
         return restore(values[valid], dtype).gather(masked_series(np.cumsum(valid) - 1, valid))
     if dtype == pl.Binary:
         return binary_series(values.spans)
-    if dtype in (pl.String, pl.Categorical, pl.Enum):
+    if isinstance(dtype, TEXT):
         return binary_series(values.spans).cast(pl.String).cast(dtype)
     if isinstance(dtype, pl.List | pl.Array):
         elements, groups = _elements(values)

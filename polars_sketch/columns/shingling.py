@@ -15,7 +15,7 @@ def shingles(series: pl.Series, k: int) -> pl.Series:
         starts, groups = _starts(rows, k)
         picked = tokens.gather((starts[:, None] + np.arange(k if len(starts) else 0)).ravel())
         runs = list_series(picked, np.arange(len(starts) + 1) * k)
-    elif series.dtype in (pl.String, pl.Categorical, pl.Null):
+    elif isinstance(series.dtype, pl.String | pl.Categorical | pl.Null):
         text, offsets = spans_of(series.cast(pl.String)).packed()
         # In UTF-8 every byte begins a character, but for those that look like 10xxxxxx.
         characters = np.append(np.flatnonzero(text & 0xC0 != 0x80), len(text))

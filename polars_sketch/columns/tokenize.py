@@ -76,7 +76,7 @@ def _values(series: pl.Series, seed: int) -> Tokens:
     rows[:, HASH] = hashes_of(spans, seed)
     rows[:, ADDRESS] = spans.addresses
     rows[:, SHAPE] = spans.sizes << 8 | values.tags
-    return Tokens(rows, label_of(series.dtype), spans.owners)
+    return Tokens(rows, label_of(series.dtype), spans)
 
 
 def _vectors(series: pl.Series) -> Tokens:

@@ -86,12 +86,12 @@ def _accessors(element: Any) -> tuple[Any, Any, Any]:
     return read, write, view
 
 
-read_u8, write_u8, view_u8 = _accessors(types.uint8)
-read_u16, write_u16, view_u16 = _accessors(types.uint16)
+read_u8, _, view_u8 = _accessors(types.uint8)
+read_u16, _, view_u16 = _accessors(types.uint16)
 read_u32, write_u32, view_u32 = _accessors(types.uint32)
 read_i64, write_i64, view_i64 = _accessors(types.int64)
 view_i8, view_i16, view_i32 = (_accessors(element)[2] for element in (types.int8, types.int16, types.int32))
-read_f64, write_f64, view_f64 = _accessors(types.float64)
+read_f64, write_f64, _ = _accessors(types.float64)
 
 
 @_operation(_array_of(types.uint8), types.int64, types.int64)

@@ -34,31 +34,30 @@ def run_all(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
     helpers = min(thread_pool_size(), len(items)) - 1
     if helpers <= 0:
         return [function(item) for item in items]
-    results: list[Any] = [None] * len(items)
-    waiting = list(reversed(range(len(items))))
-
-    def work() -> None:
-        while True:
-            try:
-                index = waiting.pop()
-            except IndexError:
-                return
-            try:
-                results[index] = function(items[index])
-            except BaseException:
-                waiting.clear()
-                raise
-
-    futures = [_pool().submit(work) for _ in range(helpers)]
+    # The helpers reach everything through this list, as a cancelled one may stay queued for long.
+    outcomes: list[list[R]] = [[] for _ in items]
+    waiting = [(function, item, outcome) for item, outcome in zip(items, outcomes, strict=True)][::-1]
+    futures = [_pool().submit(_work, waiting) for _ in range(helpers)]
     try:
-        work()
+        _work(waiting)
     finally:
-        waiting.clear()
         started = [future for future in futures if not future.cancel()]
         wait(started)
     for future in started:
         future.result()
-    return results
+    return [outcome[0] for outcome in outcomes]
+
+
+def _work(waiting: list[Any]) -> None:
+    try:
+        while True:
+            try:
+                function, item, outcome = waiting.pop()
+            except IndexError:
+                return
+            outcome.append(function(item))
+    finally:
+        waiting.clear()
 
 
 def even_slices(count: int, step: int = TASK_ROWS) -> list[slice]:

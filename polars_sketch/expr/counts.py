@@ -4,9 +4,10 @@ import polars as pl
 
 from polars_sketch.expr import answers
 from polars_sketch.expr.engine import batchwise
-from polars_sketch.expr.options import fraction, one_column
+from polars_sketch.expr.options import fraction
 from polars_sketch.expr.typed import Column, SketchExpr
 from polars_sketch.sketches import queries
+from polars_sketch.stream.operations import one_column
 
 
 def estimate(column: Column) -> SketchExpr:

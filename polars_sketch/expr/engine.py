@@ -19,7 +19,7 @@ from polars_sketch.expr.options import all_columns
 from polars_sketch.expr.typed import Columns, SketchExpr
 from polars_sketch.sketches import building, queries
 from polars_sketch.sketches.contract import Recipe
-from polars_sketch.stream.operations import marker
+from polars_sketch.stream.operations import Shape, marker
 
 _TOKEN_DTYPES = {Token.COUPON: pl.UInt32, Token.HASH: pl.Int64}
 
@@ -42,17 +42,22 @@ def counter(columns: tuple[Columns, ...], recipe: Recipe) -> SketchExpr:
 
 
 def _aggregation(
-    values: pl.Expr, recipe: Recipe, dtype: Any, finish: Callable[..., pl.Series], *, streams: bool = True
+    inputs: list[pl.Expr], recipe: Recipe, dtype: Any, finish: Callable[..., pl.Series], *, streams: bool = True
 ) -> SketchExpr:
-    # Where it can, hash before the implode, which holds every row: tokens are smaller than most values.
-    token_dtype = _TOKEN_DTYPES.get(recipe.kind.token)
-    hashed, rows = token_dtype is not None and not _drops_rows(values), values
-    if hashed:
-        rows = batchwise([values], token_dtype, _hash, recipe)
+    token_dtype, ordered = _TOKEN_DTYPES.get(recipe.kind.token), recipe.kind.ordered
+    hashed = len(inputs) == 1 and token_dtype is not None and not _drops_rows(inputs[0])
+    shape: Shape = "wrapped"
+    if len(inputs) > 1:
+        # A struct is the only way to make one expression of several. As lists, they may differ in length.
+        lists, shape = pl.struct(one.implode(maintain_order=ordered) for one in inputs).struct.unnest(), "packed"
+    elif hashed:
+        # The implode holds every row, and tokens are smaller than most values.
+        lists = batchwise(inputs, token_dtype, _hash, recipe).implode(maintain_order=ordered)
     elif hasattr(pl, "pipe_with_dtype"):  # Polars 1 lacks it, and refuses an Object column in its own words.
-        rows = pl.pipe_with_dtype([values], partial(_checked, recipe.kind.token))
-    mark = marker(recipe, wrapped=rows is not values) if streams else pl.lit(None)
-    return batchwise([rows.implode(maintain_order=recipe.kind.ordered), mark], dtype, finish, recipe, hashed)
+        lists = pl.pipe_with_dtype(inputs, partial(_checked, recipe.kind.token)).implode(maintain_order=ordered)
+    else:
+        lists, shape = inputs[0].implode(maintain_order=ordered), "bare"
+    return batchwise([lists, marker(recipe, shape) if streams else pl.lit(None)], dtype, finish, recipe, hashed)
 
 
 def _checked(token: Token, inputs: list[tuple[pl.Expr, Any]]) -> pl.Expr:

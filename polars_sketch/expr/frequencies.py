@@ -6,10 +6,11 @@ import polars as pl
 
 from polars_sketch.expr import answers
 from polars_sketch.expr.engine import batchwise
-from polars_sketch.expr.options import literal, one_column, value_dtype, whole
+from polars_sketch.expr.options import literal, value_dtype, whole
 from polars_sketch.expr.typed import Column, SketchExpr
 from polars_sketch.sketches import queries
 from polars_sketch.sketches.contract import MAX_WEIGHT, Parameter
+from polars_sketch.stream.operations import one_column
 
 _TIMES = Parameter("k", 1, MAX_WEIGHT)
 
@@ -25,7 +26,9 @@ def frequency(column: Column, value: Any) -> SketchExpr:
     column
         Sketches of one of those kinds.
     value
-        A literal or an expression. A `str` is a literal here; use `pl.col` for a column.
+        A literal or an expression. A `str` is a literal here; use `pl.col` for a column. Give
+        it the sketched column's type, as in `pl.lit(0.1, pl.Float32)`: a fraction differs between
+        Float32, Float64 and Decimal, and a struct is its fields in order.
 
     Examples
     --------

@@ -4,8 +4,8 @@ import polars as pl
 
 from polars_sketch.expr import answers
 from polars_sketch.expr.engine import batchwise
-from polars_sketch.expr.options import one_column
 from polars_sketch.expr.typed import Column, SketchExpr
+from polars_sketch.stream.operations import one_column
 
 
 def singular_values(column: Column) -> SketchExpr:

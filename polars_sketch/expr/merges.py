@@ -6,10 +6,10 @@ import polars as pl
 
 from polars_sketch.expr import answers
 from polars_sketch.expr.engine import batchwise
-from polars_sketch.expr.options import one_column, whole
+from polars_sketch.expr.options import whole
 from polars_sketch.expr.typed import Column, SketchExpr
 from polars_sketch.sketches.registry import BY_NAME
-from polars_sketch.stream.operations import Merge, marker
+from polars_sketch.stream.operations import Merge, marker, one_column
 
 
 def merge(column: Column, *, lg_k: int | None = None) -> SketchExpr:

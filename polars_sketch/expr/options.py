@@ -1,7 +1,7 @@
 """Checks on arguments, made when an expression is."""
 
 import numbers
-from collections.abc import Iterable
+from decimal import Decimal
 from typing import Any
 
 import polars as pl
@@ -9,9 +9,10 @@ import polars as pl
 from polars_sketch.columns.canonical import label_of
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.murmur import DEFAULT_SEED
-from polars_sketch.expr.typed import Column, Columns
+from polars_sketch.expr.typed import Columns
 from polars_sketch.sketches.contract import Parameter, Recipe
 from polars_sketch.sketches.registry import BY_NAME
+from polars_sketch.stream.operations import flattened, one_column
 
 _SEED = Parameter("seed", 0, 2**32 - 1)
 
@@ -37,20 +38,11 @@ def recipe(name: str, size: Any, extra: Any = 0, *, seed: Any = DEFAULT_SEED) ->
     return Recipe(kind, whole(kind.size, size), whole(kind.extra, extra) if kind.extra else 0, whole(_SEED, seed))
 
 
-def one_column(column: Column) -> pl.Expr:
-    if isinstance(column, str):
-        return pl.col(column)
-    if isinstance(column, pl.Expr):
-        return column.as_expr() if isinstance(column, pl.selectors.Selector) else column
-    raise SketchError(
-        f"a column is a name, an expression or a selector, got a value of type {type(column).__name__}; "
-        "pass options by keyword, and wrap a literal in pl.lit(...)"
-    )
-
-
 def literal(value: Any) -> pl.Expr:
     if isinstance(value, pl.Expr):
         return value
+    if isinstance(value, Decimal) and not value.is_finite():  # Polars would panic.
+        return pl.lit(float(value))
     try:
         return pl.lit(value)
     except (TypeError, OverflowError, pl.exceptions.PolarsError) as error:
@@ -67,20 +59,13 @@ def value_dtype(dtype: Any) -> Any:
     return complete
 
 
-def all_columns(columns: tuple[Columns, ...]) -> pl.Expr:
-    """One expression that expands to all of these columns, or to every column for none."""
+def all_columns(columns: tuple[Columns, ...]) -> list[pl.Expr]:
+    """These columns in as few expressions as can be; every column for none."""
     if not columns:
-        return pl.all()
-    flat: list[Any] = [one for item in columns for one in (item if _is_collection(item) else [item])]  # type: ignore[union-attr]
-    if not flat:
+        return [pl.all()]
+    expressions = [one_column(column) for column in flattened(columns)]
+    if not expressions:
         raise SketchError("got an empty list of columns; name at least one, or pass nothing to take them all")
-    expressions = [one_column(column) for column in flat]
-    if len(flat) == 1:
-        return expressions[0]
-    if all(isinstance(column, str) for column in flat):
-        return pl.col(flat)
-    return pl.struct(expressions).struct.unnest()
-
-
-def _is_collection(item: Any) -> bool:
-    return isinstance(item, Iterable) and not isinstance(item, str | bytes | pl.Series | pl.DataFrame)
+    if len(expressions) > 1 and all(expr.meta.is_column() for expr in expressions):
+        return [pl.col([expr.meta.output_name() for expr in expressions])]
+    return expressions

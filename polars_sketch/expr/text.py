@@ -4,9 +4,10 @@ import polars as pl
 
 from polars_sketch.columns import shingling
 from polars_sketch.expr.engine import batchwise
-from polars_sketch.expr.options import one_column, whole
+from polars_sketch.expr.options import whole
 from polars_sketch.expr.typed import Column, SketchExpr
 from polars_sketch.sketches.contract import Parameter
+from polars_sketch.stream.operations import one_column
 
 _LENGTH = Parameter("k", 1, 2**31 - 1)
 

@@ -1,5 +1,7 @@
 """A small table from hashes to counts, for the kinds that know a value only by its hash."""
 
+import secrets
+
 import numpy as np
 
 from polars_sketch.core.jit import IntRows, IntRowsOut, inline, u64
@@ -8,11 +10,13 @@ from polars_sketch.core.memory import scale_to
 KEY, COUNT = 0, 1
 # A quarter full at most: most lookups are for hashes that it lacks.
 _SLOTS_PER_KEY = 4
-_ODD = u64(0x9E3779B97F4A7C15)
 
 
 def table_for(keys: int) -> IntRowsOut:
-    return np.empty((_SLOTS_PER_KEY * int(keys) + 1, 2), np.int64)
+    """Its last row holds a random multiplier, so that forged hashes cannot pile up. No output depends on it."""
+    table = np.empty((_SLOTS_PER_KEY * int(keys) + 2, 2), np.int64)
+    table[-1, KEY] = secrets.randbits(63) | 1
+    return table
 
 
 @inline
@@ -27,7 +31,8 @@ def clear(table: IntRowsOut, keys: int) -> int:
 @inline
 def slot_of(table: IntRows, size: int, key: int) -> int:
     """The slot with this key, or the free one, with key 0, where it belongs."""
-    slot = scale_to(u64(key) * _ODD, size)
+    mixed = u64(key) * u64(table[u64(len(table) - 1), KEY])
+    slot = scale_to((mixed ^ mixed >> u64(32)) * u64(0x9E3779B97F4A7C15), size)
     while table[u64(slot), KEY] != key and table[u64(slot), KEY]:
         slot = slot + 1 if slot + 1 < size else 0
     return u64(slot)

@@ -8,6 +8,7 @@ from polars_sketch.core.threads import TASK_BYTES, rows_in, run_all, weighted_sl
 from polars_sketch.sketches.compatibility import check_size, merged_headers
 from polars_sketch.sketches.contract import Sketches, select_headers
 from polars_sketch.sketches.envelope import sealed
+from polars_sketch.sketches.pairs import row_wise
 from polars_sketch.sketches.reading import read, running_cost
 from polars_sketch.sketches.registry import split_by_kind
 
@@ -24,8 +25,8 @@ def merge(spans: Spans, groups: Ints, lg_k: int | None = None) -> Spans:
 
 def union(left: Spans, right: Spans) -> Spans:
     """Merge row by row."""
-    order = np.arange(2 * len(left)).reshape(2, -1).T.ravel()
-    return merge(Spans.concat([left, right])[order], np.arange(len(left) + 1) * 2)
+    order, groups = row_wise(2, len(left))
+    return merge(Spans.concat([left, right])[order], groups)
 
 
 def merge_into(priors: Spans, later: Spans, groups: Ints, lg_k: int | None = None) -> Spans:

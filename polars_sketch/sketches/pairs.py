@@ -6,11 +6,15 @@ from polars_sketch.core.jit import Floats, Ints
 from polars_sketch.sketches.contract import Sketches
 
 
+def row_wise(width: int, count: int) -> tuple[Ints, Ints]:
+    """The order and the offsets that make `width` columns, end to end, into one group a row."""
+    return np.arange(width * count).reshape(width, count).T.ravel(), np.arange(count + 1) * width
+
+
 def interleave(*columns: Sketches) -> tuple[Sketches, Ints]:
     """Columns of one length as one group a row."""
-    width, count = len(columns), len(columns[0])
-    order = np.arange(width * count).reshape(width, count).T.ravel()
-    return Sketches.concat(*columns)[order], np.arange(count + 1) * width
+    order, groups = row_wise(len(columns), len(columns[0]))
+    return Sketches.concat(*columns)[order], groups
 
 
 def overlap_from_union(left: Floats, right: Floats, union: Floats) -> tuple[Floats, Floats]:

@@ -1,6 +1,6 @@
 """Questions to sketches of any kind. Each goes to the kinds' method of the same name.
 
-The answer in the row of a null is arbitrary.
+Those that give lists serve one family each. The answer in the row of a null is arbitrary.
 """
 
 from dataclasses import replace
@@ -23,7 +23,8 @@ from polars_sketch.sketches.directions import FrequentDirections
 from polars_sketch.sketches.pairs import interleave
 from polars_sketch.sketches.reading import read, running_cost
 from polars_sketch.sketches.registry import KINDS, split_by_kind
-from polars_sketch.sketches.tallies.body import Tallies, parse
+from polars_sketch.sketches.tallies.base import TallyKind
+from polars_sketch.sketches.tallies.body import Tallies
 from polars_sketch.sketches.tallies.entries import COUNT
 
 
@@ -82,7 +83,10 @@ def _hash_with_own_seed(headers: Headers, tokens: IntRowsOut) -> None:
 def items(spans: Spans) -> Tallies:
     """Each sketch's entries, most frequent first, and the labels of those that have any."""
     sketches = _read_for(spans, "items")
-    stored, groups = parse(sketches[sketches.headers["entries"] > 0]), offsets_of(sketches.headers["entries"])
+    stored, groups = (
+        TallyKind().items(sketches[sketches.headers["entries"] > 0]),
+        offsets_of(sketches.headers["entries"]),
+    )
     order = np.lexsort((-stored.entries[:, COUNT], group_of_each(groups)))
     return replace(stored, entries=stored.entries[order], groups=groups)
 
@@ -91,7 +95,7 @@ def spectrum(spans: Spans, query: str) -> tuple[Floats, Ints, Floats, Ints]:
     """All singular values with each sketch's offsets; all components' elements with each one's offsets."""
     sketches = _read_for(spans, query)
     filled, counts = sketches.headers["entries"] > 0, np.zeros(len(spans), np.int64)
-    values, counts[filled], elements, lengths = FrequentDirections().singular_values(sketches[filled])
+    values, counts[filled], elements, lengths = getattr(FrequentDirections(), query)(sketches[filled])
     return values, offsets_of(counts), elements, offsets_of(lengths)
 
 

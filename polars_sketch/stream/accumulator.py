@@ -8,12 +8,14 @@ from typing import Any
 
 import polars as pl
 
+from polars_sketch.columns.buffers import spans_of
 from polars_sketch.core.errors import SketchError
+from polars_sketch.sketches.reading import inspect
 from polars_sketch.stream.aggregation import Aggregation
 from polars_sketch.stream.batches import arrow_batches
 from polars_sketch.stream.group_by import Exprs
 from polars_sketch.stream.operations import SUPPORTED, expressions, parse
-from polars_sketch.stream.plan import Layout, Plan, require_row_wise
+from polars_sketch.stream.plan import Layout, Plan
 
 
 class Accumulator:
@@ -44,6 +46,8 @@ class Accumulator:
         self._aggs = [parse(expr) for expr in expressions(aggs, named)]
         if not self._aggs:
             raise SketchError(f"nothing to aggregate; pass any of {SUPPORTED}")
+        # The name of each key's and aggregation's column; None where it has several.
+        self._names = [_single_name(expr) for expr in [*self._keys, *(agg.expr for agg in self._aggs)]]
         self._lock = threading.Lock()
         self._last_plan: tuple[pl.Schema, Plan] | None = None
         self._aggregation: Aggregation | None = None
@@ -65,11 +69,12 @@ class Accumulator:
         if not isinstance(stored_result, pl.DataFrame | pl.LazyFrame):
             raise SketchError(f"expected a stored result as a DataFrame, got {type(stored_result).__name__}")
         stored = stored_result.lazy().collect()
-        if stored.is_empty():
+        if stored.is_empty() or (None in self._names and stored.equals(self._result_of_nothing())):
             return
         with self._lock:
             layout = self._aggregation.layout if self._aggregation else self._layout_of(stored.columns)
             if layout is None:
+                self._check_unmatched(stored)
                 self._unmatched.append(stored)
                 return
             with self._changing(layout) as aggregation:
@@ -90,10 +95,7 @@ class Accumulator:
     def _plan_for(self, schema: pl.Schema) -> Plan:
         last = self._last_plan
         if last is None or last[0] != schema:
-            last = schema, Plan(schema, self._keys, self._aggs)
-            for key in self._keys:
-                require_row_wise(key, schema)
-            self._last_plan = last
+            last = self._last_plan = schema, Plan.for_part(schema, self._keys, self._aggs)
         return last[1]
 
     @contextlib.contextmanager
@@ -111,12 +113,20 @@ class Accumulator:
 
     def _layout_of(self, columns: list[str]) -> Layout | None:
         """Match a result's columns to the expressions, which works if at most one has several outputs."""
-        names = [_single_name(expr) for expr in [*self._keys, *(agg.expr for agg in self._aggs)]]
+        names = self._names
         if names.count(None) > 1:
             return None
         each = [[name] if name is not None else [other for other in columns if other not in names] for name in names]
         keys, outputs = each[: len(self._keys)], zip(each[len(self._keys) :], self._aggs, strict=True)
         return Layout(tuple(itertools.chain(*keys)), {name: agg.operation for own, agg in outputs for name in own})
+
+    def _check_unmatched(self, stored: pl.DataFrame) -> None:
+        """As much as can be told without the selectors' columns."""
+        missing = [name for name in self._names if name is not None and name not in stored.columns]
+        sketched = sum(not isinstance(agg.operation, str) for agg in self._aggs)
+        sound = sum(one.dtype == pl.Binary and not inspect(spans_of(one)).headers["fault"].any() for one in stored)
+        if missing or sound < sketched or stored.width < len(self._names):
+            raise SketchError(f"the stored columns {stored.columns} are not a sound result of these aggregations")
 
     def _result_of_nothing(self) -> pl.DataFrame:
         """Before any batch the dtypes of keys, sums and extremes are unknown, and selectors match nothing."""
@@ -125,7 +135,7 @@ class Accumulator:
         aggregation = Aggregation(layout)
         schema = {name: pl.get_index_type() if name in counts else pl.Null for name in layout.names}
         aggregation.update([pl.DataFrame(schema=schema)])
-        return aggregation.result()
+        return aggregation.result().head(0 if self._keys else 1)
 
 
 def _single_name(expr: pl.Expr) -> str | None:

@@ -58,8 +58,8 @@ class Aggregation:
             state.merge(result.get_column(name), numbers, len(self._groups))
 
     def result(self) -> pl.DataFrame:
-        outputs = [state.result(len(self._groups)).alias(name) for name, state in self._states.items()]
-        return pl.DataFrame([*self._groups.keys(), *outputs])
+        outputs = {name: state.result(len(self._groups)) for name, state in self._states.items()}
+        return pl.DataFrame({**self._groups.key_columns(), **outputs})
 
     @contextlib.contextmanager
     def all_or_nothing(self) -> Iterator[None]:
@@ -96,12 +96,12 @@ class Aggregation:
         schema = {name: common_dtype(name, dtype, pieces[0].schema[name]) for name, dtype in known.items()}
 
         def cast(rows: pl.DataFrame) -> pl.DataFrame:
-            return pl.DataFrame([cast_exactly(one, schema.get(one.name, one.dtype)) for one in rows])
+            return pl.DataFrame({one.name: cast_exactly(one, schema.get(one.name, one.dtype)) for one in rows})
 
         if schema != known:
             earlier, self._groups = self._groups, Groups.of(schema)
             if len(earlier):
-                self._number(cast(pl.DataFrame(earlier.keys())))
+                self._number(cast(pl.DataFrame(earlier.key_columns())))
         return pieces if schema.items() <= pieces[0].schema.items() else [cast(piece) for piece in pieces]
 
 
@@ -110,4 +110,4 @@ def _state_for(name: str, operation: Operation) -> State:
         return BuildState(operation)
     if isinstance(operation, Merge):
         return MergeState(operation.lg_k)
-    return PlainState(name, "sum" if operation in ("len", "count") else operation)
+    return PlainState(name, operation)

@@ -23,7 +23,8 @@ def rounds(batches: Iterable[pl.DataFrame]) -> Iterator[list[pl.DataFrame]]:
         step = _piece_rows(batch)
         for rows in even_slices(batch.height, step):
             pieces.append(batch.slice(rows.start, step))
-            work += max(pieces[-1].height / step, 1 / 16)
+            # A short piece counts for more, as what a filter left of a batch can keep all of it alive.
+            work += max(pieces[-1].height / step, 1 / 2)
             if work >= enough:
                 yield pieces
                 pieces, work, enough = [], 0.0, min(2 * enough, _PIECES_PER_THREAD * threads)
@@ -39,13 +40,13 @@ def _piece_rows(batch: pl.DataFrame) -> int:
 
 def arrow_batches(source: Any) -> Iterator[pl.DataFrame]:
     """An Arrow stream as frames of a useful size; at least one, for its schema."""
-    if hasattr(source, "__arrow_c_stream__"):
+    if hasattr(source, "__arrow_c_stream__") and not isinstance(source, pl.Series | pa.ChunkedArray):
         reader = source if isinstance(source, pa.RecordBatchReader) else pa.RecordBatchReader.from_stream(source)
     elif hasattr(source, "to_arrow_reader"):  # A DuckDB connection after `execute`.
         reader = source.to_arrow_reader()
     else:
         raise SketchError(
-            f"expected a DataFrame, a LazyFrame or an Arrow stream (with __arrow_c_stream__), "
+            f"expected a DataFrame, a LazyFrame or an Arrow stream of record batches (with __arrow_c_stream__), "
             f"got {type(source).__name__}"
         )
     held, rows, size = [], 0, 0

@@ -24,7 +24,7 @@ def common_dtype(name: str, old: Any, new: Any) -> Any:
 
 
 def cast_exactly(series: pl.Series, dtype: Any) -> pl.Series:
-    """Cast keys, unless that would change one, as from a large integer to a float."""
+    """Cast, unless that would change a value, as from a large integer to a float."""
     if series.dtype == dtype:
         return series
     cast = series.cast(dtype, strict=False)

@@ -1,21 +1,20 @@
 """`group_by().agg()` in flat memory."""
 
 import contextlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import Any, Generic, TypeAlias, TypeVar
 
 import polars as pl
-from polars.io.plugins import register_io_source
 
 from polars_sketch.core.errors import SketchError
 from polars_sketch.stream.aggregation import Aggregation
+from polars_sketch.stream.deferred import deferred
 from polars_sketch.stream.operations import expressions, parse
 from polars_sketch.stream.plan import Plan
 
 Frame = TypeVar("Frame", pl.DataFrame, pl.LazyFrame)
 Exprs: TypeAlias = str | pl.Expr | Iterable[str | pl.Expr]
-
-_TICKET = {"ticket": pl.UInt64}
 
 
 def group_by(
@@ -68,7 +67,7 @@ class GroupBy(Generic[Frame]):
             *_, result = self._run(plan)
             assert result is not None
             return result
-        return _deferred(lambda: self._run(plan), plan.schema)
+        return deferred(partial(self._run, plan), plan.schema)
 
     def _run(self, plan: Plan) -> Iterator[pl.DataFrame | None]:
         """None after each bit of work, and the result at last."""
@@ -94,34 +93,3 @@ def _progress_bar() -> Any:
     except ImportError as error:
         raise ImportError("progress=True needs tqdm: install polars-sketch with its `progress` extra") from error
     return tqdm
-
-
-def _deferred(run: Callable[[], Iterator[pl.DataFrame | None]], schema: pl.Schema) -> pl.LazyFrame:
-    """Like `pl.defer`, but Polars can stop the work between steps, and an error keeps its type.
-
-    The source yields empty frames while it works, then a ticket that the next step swaps for the
-    outcome. Polars 1 would turn an error raised in the source itself into a ComputeError.
-    """
-    outcomes: dict[int, Any] = {}
-
-    def source(*_: Any) -> Iterator[pl.DataFrame]:
-        nothing = pl.DataFrame(schema=_TICKET)
-        outcome: Any = None
-        try:
-            for outcome in run():
-                if outcome is None:
-                    yield nothing
-        except (Exception, KeyboardInterrupt) as error:
-            outcome = error
-        outcomes[id(outcome)] = outcome
-        yield pl.DataFrame({"ticket": [id(outcome)]}, _TICKET)
-
-    def redeem(ticket: pl.DataFrame) -> pl.DataFrame:
-        outcome = outcomes.pop(ticket.item())
-        if isinstance(outcome, BaseException):
-            raise outcome
-        return outcome
-
-    return register_io_source(source, schema=_TICKET).map_batches(
-        redeem, schema=schema, predicate_pushdown=False, projection_pushdown=False, slice_pushdown=False
-    )

@@ -60,8 +60,8 @@ class Groups:
     def truncate(self, count: int) -> None:
         """Forget the groups from number `count` on."""
 
-    def keys(self) -> list[pl.Series]:
-        return []
+    def key_columns(self) -> dict[str, pl.Series]:
+        return {}
 
 
 def _fits_word(dtype: Any) -> bool:
@@ -104,11 +104,11 @@ class _WordGroups(Groups):
         self._table.truncate(count)
         self._null = self._null if self._null < count else MISSING
 
-    def keys(self) -> list[pl.Series]:
+    def key_columns(self) -> dict[str, pl.Series]:
         rows = np.arange(len(self))
         valid = rows != self._null
-        keys = from_words(self._table.words()[valid], self._dtype).alias(self._name)
-        return [keys if valid.all() else keys.gather(masked_series(rows - (rows > self._null), valid))]
+        keys = from_words(self._table.words()[valid], self._dtype)
+        return {self._name: keys if valid.all() else keys.gather(masked_series(rows - (rows > self._null), valid))}
 
 
 class _ByteGroups(Groups):
@@ -150,17 +150,18 @@ class _ByteGroups(Groups):
             known = Spans(np.resize(known.addresses, 2 * count), np.resize(known.sizes, 2 * count), known.owners)
         known.addresses[count - len(new) : count], known.sizes[count - len(new) : count] = new.addresses, new.sizes
         if len(new):
-            known.owners.append(new.owners)
+            known.owners.append((count - len(new), new.owners))
         self._known = known
 
     def truncate(self, count: int) -> None:
         self._table.truncate(count)
+        self._known.owners[:] = [(first, owner) for first, owner in self._known.owners if first < count]
 
-    def keys(self) -> list[pl.Series]:
+    def key_columns(self) -> dict[str, pl.Series]:
         values = Values(self._known[: len(self)], np.full(len(self), STRUCT, np.uint8))
         if self._is_text:
-            return [restore(values, dtype).alias(name) for name, dtype in self.schema.items()]
-        return restore(values, pl.Struct(self.schema)).struct.unnest().get_columns()
+            return {name: restore(values, dtype) for name, dtype in self.schema.items()}
+        return restore(values, pl.Struct(self.schema)).struct.unnest().to_dict()
 
 
 @kernel

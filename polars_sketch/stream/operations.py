@@ -11,6 +11,8 @@ from polars_sketch.sketches.contract import Recipe
 from polars_sketch.sketches.registry import BY_NAME
 
 Plain: TypeAlias = Literal["len", "count", "sum", "min", "max"]
+# What a builder implodes: the user's expression; one more step on it; or each of several, in a struct.
+Shape: TypeAlias = Literal["bare", "wrapped", "packed"]
 SUPPORTED = (
     "the sketch builders (such as sketch.hll), sketch.merge, pl.len(), count, sum, min and max, "
     "each on row-wise expressions and optionally filtered or renamed"
@@ -30,34 +32,40 @@ Operation: TypeAlias = Recipe | Merge | Plain
 class Parsed:
     expr: pl.Expr
     operation: Operation
-    source: pl.Expr | None  # What it aggregates; None for pl.len().
+    sources: list[pl.Expr]  # What it aggregates; nothing for pl.len().
 
 
-def marker(operation: Recipe | Merge, *, wrapped: bool = False) -> pl.Expr:
+def marker(operation: Recipe | Merge, shape: Shape = "bare") -> pl.Expr:
     """A last input for a sketch aggregation's final step: a null whose name says what the step does.
 
     It has to be inside the expression, since Polars drops Python attributes at the next `.alias`.
-    `wrapped` says that one more step lies between the user's expression and the implode.
     """
     if isinstance(operation, Merge):
-        return pl.lit(None).alias(f"{_MARK} merge {operation.lg_k or 0}")
-    return pl.lit(None).alias(
-        f"{_MARK} {operation.kind.name} {operation.k} {operation.extra} {operation.seed} {int(wrapped)}"
-    )
+        return pl.lit(None).alias(f"{_MARK} {shape} merge {operation.lg_k or 0}")
+    return pl.lit(None).alias(f"{_MARK} {shape} {operation.kind.name} {operation.k} {operation.extra} {operation.seed}")
+
+
+def flattened(arguments: Iterable[Any]) -> list[Any]:
+    """Positional arguments, with the items of any collection among them."""
+    whole = (str, bytes, pl.Series, pl.DataFrame)
+    groups = (item if isinstance(item, Iterable) and not isinstance(item, whole) else [item] for item in arguments)
+    return [one for group in groups for one in group]
 
 
 def expressions(positional: Iterable[Any], named: Mapping[str, Any]) -> list[pl.Expr]:
     """Arguments as Polars' `group_by` and `agg` take them: names, expressions, lists of those, and keywords."""
-    flat = [one for item in positional for one in (item if isinstance(item, list | tuple) else [item])]
-    return [*map(_expression, flat), *(_expression(item).alias(name) for name, item in named.items())]
+    return [*map(one_column, flattened(positional)), *(one_column(item).alias(name) for name, item in named.items())]
 
 
-def _expression(item: Any) -> pl.Expr:
+def one_column(item: str | pl.Expr) -> pl.Expr:
     if isinstance(item, str):
         return pl.col(item)
     if isinstance(item, pl.Expr):
         return item.as_expr() if isinstance(item, pl.selectors.Selector) else item
-    raise SketchError(f"expected a column name or an expression, got a value of type {type(item).__name__}")
+    raise SketchError(
+        f"a column is a name, an expression or a selector, got a value of type {type(item).__name__}; "
+        "pass options by keyword, and wrap a literal in pl.lit(...)"
+    )
 
 
 def parse(expr: pl.Expr) -> Parsed:
@@ -65,24 +73,30 @@ def parse(expr: pl.Expr) -> Parsed:
     while len(inputs := step.meta.pop()) == 1 and inputs[0].meta.undo_aliases().meta.eq(step.meta.undo_aliases()):
         step = inputs[0]
     if step.meta.eq(pl.len()):
-        return Parsed(expr, "len", None)
+        return Parsed(expr, "len", [])
     if len(inputs) == 1:
         for name in get_args(Plain):
             if step.meta.eq(getattr(inputs[0], name)()):
-                return Parsed(expr, name, inputs[0])
+                return Parsed(expr, name, inputs)
     # `pop` gives the inputs last first.
     elif len(inputs) == 2 and inputs[0].meta.is_literal(allow_aliasing=True):
         mark, *words = inputs[0].meta.output_name().split(" ")
         if mark == _MARK:
-            (source,) = inputs[1].meta.pop()
-            numbers = [int(word) for word in words[1:]]
-            if words[0] == "merge":
-                return Parsed(expr, Merge(numbers[0] or None), source)
-            return Parsed(expr, Recipe(BY_NAME[words[0]], *numbers[:3]), source.meta.pop()[0] if numbers[3] else source)
+            shape, name, *digits = words
+            numbers = map(int, digits)
+            operation = Merge(next(numbers) or None) if name == "merge" else Recipe(BY_NAME[name], *numbers)
+            return Parsed(expr, operation, _sources(inputs[1], shape))
     raise SketchError(
         f"cannot aggregate {expr} in flat memory. Supported are {SUPPORTED}. "
         "Apply anything else, such as sketch.estimate, to the result"
     )
+
+
+def _sources(lists: pl.Expr, shape: str) -> list[pl.Expr]:
+    inner = lists.meta.pop()[0]
+    if shape == "packed":
+        return [imploded.meta.pop()[0] for imploded in reversed(inner.meta.pop())]
+    return inner.meta.pop() if shape == "wrapped" else [inner]
 
 
 def without_filters(source: pl.Expr) -> tuple[pl.Expr, pl.Expr | None]:

@@ -39,6 +39,14 @@ class Plan:
         self.layout = Layout(tuple(key_names), outputs)
         self.schema = self._grouped([agg.expr for agg in aggs])
 
+    @staticmethod
+    def for_part(schema: pl.Schema, keys: Sequence[pl.Expr], aggs: Sequence[Parsed]) -> "Plan":
+        """For a frame that is only some of the rows, so that its keys have to be row-wise too."""
+        plan = Plan(schema, keys, aggs)
+        for key in keys:
+            _require_row_wise(key, schema)
+        return plan
+
     def batches(self, frame: pl.DataFrame | pl.LazyFrame) -> Iterator[pl.DataFrame]:
         """The keys and each output's input, under the result's names. At least one batch, for its dtypes."""
         if self._computed:
@@ -64,6 +72,10 @@ class Plan:
     def _output_schema(self, expr: pl.Expr) -> dict[str, Any]:
         return dict(list(self._grouped([expr]).items())[self._key_count :])
 
+    def _selected_in_agg(self, selection: pl.Expr) -> list[str]:
+        # Under other names, as it may pick a key.
+        return [name.removeprefix(_HIDDEN) for name in self._output_schema(selection.name.prefix(_HIDDEN))]
+
     def _add_key(self, key: pl.Expr) -> list[str]:
         names = self._blank.select(key).collect_schema().names()
         self._selected += [column.alias(name) for name, column in zip(names, self._compute(key), strict=True)]
@@ -71,7 +83,9 @@ class Plan:
 
     def _add_output(self, agg: Parsed) -> list[str]:
         outputs = self._output_schema(agg.expr)
-        columns = self._compute(pl.lit(True)) if agg.source is None else self._inputs(agg.source, agg.operation)
+        columns = [column for source in agg.sources for column in self._inputs(source, agg.operation)]
+        if not agg.sources:
+            columns = self._compute(pl.lit(True))
         if len(columns) != len(outputs):
             raise SketchError(f"cannot tell which columns {agg.expr} reads; name them in place of the selector")
         for (name, dtype), column in zip(outputs.items(), columns, strict=True):
@@ -90,19 +104,19 @@ class Plan:
         if values.meta.is_column():
             return [values]
         if values.meta.is_column_selection():
-            return [self._column(name) for name in self._output_schema(values)]
+            return [self._column(name) for name in self._selected_in_agg(values)]
         leaves = [leaf for leaf in _leaves(values) if leaf.meta.is_column_selection()]
         if not leaves:
             raise SketchError(f"cannot stream {source}, which reads no column. Supported are {SUPPORTED}")
         # Inside `agg`, a selector passes over the keys. Show the expression only what it would see there.
-        seen = [[*self._output_schema(leaf)] if leaf.meta.has_multiple_outputs() else None for leaf in leaves]
+        seen = [self._selected_in_agg(leaf) if leaf.meta.has_multiple_outputs() else None for leaf in leaves]
         every = [self._blank.select(leaf).collect_schema().names() for leaf in leaves]
         if all(names in (None, all_names) for names, all_names in zip(seen, every, strict=True)):
-            require_row_wise(values, self._schema)
+            _require_row_wise(values, self._schema)
             return self._compute(values)
         visible = {name for names, all_names in zip(seen, every, strict=True) for name in names or all_names}
         schema = {name: dtype for name, dtype in self._schema.items() if name in visible}
-        require_row_wise(values, schema)
+        _require_row_wise(values, schema)
         dtype = pl.Struct(pl.LazyFrame(schema=schema).select(values).collect_schema())
         rows = pl.struct(map(self._column, schema))
         (both,) = self._compute(rows.map_batches(partial(_evaluate, values), dtype, is_elementwise=True))
@@ -120,7 +134,7 @@ class Plan:
         return [pl.col(name) for name in self._blank.select(hidden).collect_schema()]
 
 
-def require_row_wise(expr: pl.Expr, schema: Mapping[str, Any]) -> None:
+def _require_row_wise(expr: pl.Expr, schema: Mapping[str, Any]) -> None:
     """Refuse what looks beyond its own row. Polars moves a filter below a step exactly when it does not."""
     if expr.meta.is_column_selection(allow_aliasing=True) or not schema:
         return

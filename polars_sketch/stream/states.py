@@ -18,7 +18,8 @@ from polars_sketch.columns.buffers import binary_series
 from polars_sketch.columns.tokenize import tokenize
 from polars_sketch.core.jit import Ints, UInt32s
 from polars_sketch.core.spans import NULL, Spans, offsets_of
-from polars_sketch.core.tokens import Token, Tokens
+from polars_sketch.core.threads import run_all
+from polars_sketch.core.tokens import ADDRESS, SHAPE, Token, Tokens
 from polars_sketch.sketches import building, compatibility, merging
 from polars_sketch.sketches.contract import HEADER, Headers, HeadersOut, Recipe, Sieve
 from polars_sketch.sketches.reading import read
@@ -46,9 +47,28 @@ class State(Protocol):
 
 @dataclass(frozen=True)
 class _Waiting:
+    """With `owners`, the rows are VALUE tokens that point into their memory."""
+
     chunk: Chunk
     owners: Any
-    size: int  # Bytes held, with those that `owners` keeps alive.
+    size: int
+
+    @staticmethod
+    def of(numbers: UInt32s, tokens: Tokens) -> "_Waiting":
+        referenced = 0 if tokens.owners is None else int((tokens.rows[:, SHAPE] >> 8).sum())
+        return _Waiting(Chunk(numbers, tokens.rows), tokens.owners, numbers.nbytes + tokens.rows.nbytes + referenced)
+
+    def detached(self) -> "_Waiting":
+        """With a copy of the bytes: a few rows can keep a large buffer alive, or lie in one that is filled again."""
+        if self.owners is None:
+            return self
+        copied = _spans_in(self.chunk.rows).copy()
+        self.chunk.rows[:, ADDRESS] = copied.addresses
+        return _Waiting(self.chunk, copied.owners, self.size)
+
+
+def _spans_in(rows: NDArray[Any]) -> Spans:
+    return Spans(rows[:, ADDRESS].copy(), rows[:, SHAPE] >> 8)
 
 
 class _Buffered:
@@ -82,10 +102,17 @@ class _Buffered:
         self._waiting.append(rows)
         self._waiting_size += rows.size + 512
 
-    def _is_full(self, count: int) -> bool:
+    def _flush_if_full(self, count: int, added: int) -> bool:
+        """End a commit: fold in all rows, or else make the last `added` chunks fit to wait."""
         # Each fold costs time for every group, so many groups earn a longer wait.
         allowance = min(8192 * count, (64 << 20) + 160 * count)
-        return self._waiting_size > 2 * self._stored_size + max(allowance, 1 << 20)
+        if self._waiting_size > 2 * self._stored_size + max(allowance, 1 << 20):
+            self._flush(count)
+            return True
+        first = max(len(self._waiting) - added, 0)
+        if any(rows.owners is not None for rows in self._waiting[first:]):
+            self._waiting[first:] = run_all(_Waiting.detached, self._waiting[first:])
+        return False
 
     def _padded(self, count: int) -> Spans:
         new = count - len(self._sketches)
@@ -117,27 +144,30 @@ class BuildState(_Buffered):
         self._form: tuple[str, tuple[int, ...]] | None = None  # The label and shape of the waiting tokens.
         self._template = recipe.targets(1)  # What every non-empty sketch here has to go with.
 
-    def prepare(self, series: pl.Series, numbers: UInt32s) -> tuple[Tokens, _Waiting]:
+    def prepare(self, series: pl.Series, numbers: UInt32s) -> tuple[Tokens, _Waiting] | None:
+        if series.dtype == pl.Null:
+            return None
         tokens = tokenize(series, self._recipe.kind.token, self._recipe.seed)
-        borrowed = tokens.rows.nbytes + series.estimated_size() if self._recipe.kind.token is Token.VALUE else 0
         if self._sieve is not None:
             passing = self._sieve.passing(numbers, tokens)
             numbers, tokens = numbers.take(passing), tokens[passing]
         elif self._recipe.kind.token is Token.VECTOR:
             tokens = Tokens(tokens.rows.copy())  # The caller may fill the same NumPy array again.
-        size = numbers.nbytes + tokens.rows.nbytes + int(borrowed)
-        return tokens, _Waiting(Chunk(numbers, tokens.rows), tokens.owners, size)
+        return tokens, _Waiting.of(numbers, tokens)
 
-    def commit(self, prepared: list[tuple[Tokens, _Waiting]], count: int) -> None:
-        for tokens, rows in prepared:
+    def commit(self, prepared: list[tuple[Tokens, _Waiting] | None], count: int) -> None:
+        present = [one for one in prepared if one is not None]
+        for tokens, rows in present:
             if (form := (tokens.label, tokens.rows.shape[1:])) != self._form:
                 self._template = compatibility.common_template(self._template, self._recipe.targets(1, tokens))
                 self._flush(count)
                 self._form = form
             self._wait(rows)
-        if self._is_full(count):
-            self._flush(count)
-            self._sieve = self._recipe.kind.sieve(read(self._sketches))
+        if self._flush_if_full(count, len(present)) and count:
+            sketches = read(self._sketches)
+            # Any row folds a larger stored sketch down to our size, so none may be dropped.
+            too_large = (sketches.headers["k"] > self._recipe.k).any()
+            self._sieve = None if too_large else self._recipe.kind.sieve(sketches)
 
     def merge(self, series: pl.Series, numbers: UInt32s, count: int) -> None:
         stored = stored_spans(series)
@@ -165,7 +195,7 @@ class BuildState(_Buffered):
 
 
 class MergeState(_Buffered):
-    """The sketches of `merge`. The waiting rows are the addresses and sizes of stored sketches."""
+    """The sketches of `merge`. The waiting rows point to stored sketches."""
 
     def __init__(self, lg_k: int | None) -> None:
         super().__init__()
@@ -177,8 +207,8 @@ class MergeState(_Buffered):
         spans = stored_spans(series)
         headers = read(spans).headers
         compatibility.check_size(headers, self._lg_k)
-        rows = np.column_stack([spans.addresses, spans.sizes])
-        return headers, _Waiting(Chunk(numbers, rows), spans.owners, spans.total_size() + 40 * len(rows))
+        rows = np.column_stack([np.zeros_like(spans.sizes), spans.addresses, spans.sizes << 8])
+        return headers, _Waiting.of(numbers, Tokens(rows, owners=spans))
 
     def commit(self, prepared: list[tuple[Headers, _Waiting]], count: int) -> None:
         if self._targets is None:
@@ -189,14 +219,13 @@ class MergeState(_Buffered):
         for headers, rows in prepared:
             compatibility.absorb(self._targets, headers, rows.chunk.numbers.astype(np.int64))
             self._wait(rows)
-        if self._is_full(count):
-            self._flush(count)
+        self._flush_if_full(count, len(prepared))
 
     def merge(self, series: pl.Series, numbers: UInt32s, count: int) -> None:
         self.commit([self.prepare(series, numbers)], count)
 
     def _fold(self, priors: Spans, rows: NDArray[Any], groups: Ints) -> Spans:
-        return merging.merge_into(priors, Spans(rows[:, 0].copy(), rows[:, 1].copy()), groups, self._lg_k)
+        return merging.merge_into(priors, _spans_in(rows), groups, self._lg_k)
 
     def _forget_derived(self) -> None:
         self._targets = None

@@ -38,9 +38,10 @@ def frequencies(
             found = 2 * count_below(pairs[::2], hashes[at])
             out[at] = pairs[found + 1] if found < len(pairs) and pairs[found] == hashes[at] else 0
             continue
+        step = (len(body) - 8) // (header.k * header.extra)
         for row in range(header.extra):
             place, sign = place_of(hashes[at], row, i64(header.k), signed)
-            _insert_sorted(votes, row, float(sign * counter_at(body, header.k * header.extra, place)))
+            _insert_sorted(votes, row, float(sign * counter_at(body, step, place)))
         out[at] = _median(votes, header.extra) if signed else votes[0]
 
 

@@ -39,8 +39,7 @@ def add_value(counters: IntsOut, header: Any, signed: bool, value: int, count: i
 
 
 @inline
-def counter_at(body: Bytes, total: int, place: int) -> int:
-    step = (len(body) - 8) // total
+def counter_at(body: Bytes, step: int, place: int) -> int:
     # The word that ends with this counter; the row count in front makes room for the first.
     return read_i64(body, (place + 1) * step) >> 64 - 8 * step
 
@@ -111,7 +110,7 @@ def _counters_are_sound(body: Bytes, header: Any, signed: bool) -> bool:
         return False
     lowest = highest = 0
     for place in range(total):
-        counter = read_i64(body, (place + 1) * step) >> 64 - 8 * step
+        counter = counter_at(body, step, place)
         lowest, highest = min(lowest, counter), max(highest, counter)
     header.entries = sparse_limit(total) + 1
     return highest <= header.weight and lowest >= (-header.weight if signed else 0)

@@ -14,6 +14,8 @@ from polars_sketch.sketches.hll.sieve import RegisterSieve
 from polars_sketch.sketches.pairs import interleave, overlap_from_union
 from polars_sketch.sketches.sorting import offer_up_to, settle, workspace
 
+_SPARSE_LIMITS = np.array([image.sparse_limit(lg_k) for lg_k in range(image.MAX_LG_K + 1)])
+
 
 class Hll(Kind):
     name = "hll"
@@ -63,7 +65,7 @@ class Hll(Kind):
 def _room(targets: Headers, entries: Ints) -> tuple[int, IntRowsOut, BytesOut]:
     """Output bytes, sorting space and registers for groups with at most this many coupons each."""
     k = 1 << targets["k"].astype(np.int64)
-    dense = entries > np.where(k < 256, image.sparse_limit(image.MIN_LG_K), 3 * k >> 5)
+    dense = entries > _SPARSE_LIMITS[targets["k"]]
     capacity = image.SPARSE_HEADER + 4 * np.minimum(entries, k) + dense * (image.DENSE_HEADER + k // 2)
     limit = image.sparse_limit(int(targets["k"].max()))
     return int(capacity.sum()), workspace(limit, entries.max()), image.register_room(targets)
