@@ -50,6 +50,12 @@ def timed(function: Callable[[], Any], repeats: int = 5) -> tuple[float, Any]:
     return best, result
 
 
+def race(functions: Iterable[Callable[[], Any]], rounds: int = 5, repeats: int = 2) -> list[float]:
+    """The best time of each. They take turns, so that a slow spell of the machine hits all alike."""
+    rivals = list(functions)
+    return np.min([[timed(function, repeats)[0] for function in rivals] for _ in range(rounds)], axis=0).tolist()
+
+
 def in_new_process(program: str, *arguments: object, **environment: str) -> str:
     command = [sys.executable, "-c", program, *map(str, arguments)]
     return subprocess.check_output(command, env={**os.environ, **environment}, text=True)

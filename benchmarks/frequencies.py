@@ -8,7 +8,7 @@ import datasketches
 import duckdb
 import numpy as np
 import polars as pl
-from common import POSSIBLE_VALUES, ROWS, as_emails, events, ms, publish, timed
+from common import POSSIBLE_VALUES, ROWS, as_emails, events, ms, publish, race, timed
 
 import polars_sketch as sketch
 
@@ -27,7 +27,7 @@ def main() -> None:
     queries = {"Polars `group_by(key, value).len()`, exact": frame.lazy().group_by("k", "v").len().collect}
     for name in ("frequent_items", "count_sketch", "count_min", "distinct_sample", "ams", "exact"):
         queries[f"`{name}`"] = partial(sketch.group_by(frame, "k").agg, getattr(sketch, name)("v"))
-    seconds = {name: timed(query, 3)[0] for name, query in queries.items()}
+    seconds = dict(zip(queries, race(queries.values(), rounds=4, repeats=1), strict=True))
 
     connection = duckdb.connect()
     connection.from_arrow(frame.to_arrow()).create("t")

@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from common import aggregate, events, ms, publish, timed
+from common import aggregate, events, ms, publish, race
 
 import polars_sketch as sketch
 
@@ -17,7 +17,7 @@ def main() -> None:
         plain = [aggregate(frame, builder).collect for builder in builders]
         flat = [partial(sketch.group_by(frame, "k").agg, builder) for builder in builders]
         for queries in (plain, flat):
-            seconds = [timed(query)[0] for query in queries]
+            seconds = race(queries, rounds=3)
             columns.append([f"{ms(one)} ({one / seconds[0]:.2f})" for one in seconds])
     header = ["Kind", "Int64, expression", "Int64, flat memory", "String, expression", "String, flat memory"]
     publish("kinds", header, zip((f"`{name}`" for name in OPTIONS), *columns, strict=True))

@@ -1,9 +1,10 @@
 """Fixed costs: starting up, and a query on 1,000 rows."""
 
 import tempfile
+from functools import partial
 
 import polars as pl
-from common import aggregate, events, in_new_process, ms, publish, timed
+from common import aggregate, events, in_new_process, ms, publish, race, timed
 
 import polars_sketch as sketch
 
@@ -18,11 +19,12 @@ FIRST_QUERIES = {
 
 
 def start_up() -> None:
-    bare = timed(lambda: in_new_process("import polars"))[0]
     rows = []
     for name, query in FIRST_QUERIES.items():
         with tempfile.TemporaryDirectory() as cache:
-            cold, warm = (timed(lambda q=query: in_new_process(START + q, NUMBA_CACHE_DIR=cache), n)[0] for n in (1, 5))
+            run = partial(in_new_process, START + query, NUMBA_CACHE_DIR=cache)
+            cold = timed(run, 1)[0]
+            warm, bare = race([run, partial(in_new_process, "import polars")], rounds=10, repeats=1)
         rows.append([name, f"{cold:.1f} s", f"{warm:.2f} s", f"{warm - bare:.2f} s"])
     publish("start", ["`hll` and `estimate`", "First process ever", "Later processes", "Over `import polars`"], rows)
 
@@ -37,7 +39,7 @@ def small_query() -> None:
             frame.lazy().sketch.group_by("k").agg(sketch.hll("v")).with_columns(count).collect()
         ),
     }
-    seconds = {name: timed(query, 500)[0] for name, query in queries.items()}
+    seconds = dict(zip(queries, race(queries.values(), rounds=100, repeats=20), strict=True))
     native = next(iter(seconds.values()))
     rows = [[name, ms(one), ms(one - native)] for name, one in seconds.items()]
     live = sketch.Accumulator(sketch.hll("v"), by="k")

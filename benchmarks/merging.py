@@ -6,7 +6,7 @@ from functools import partial
 import datasketches
 import numpy as np
 import polars as pl
-from common import ms, publish, timed
+from common import ms, publish, race
 
 import polars_sketch as sketch
 
@@ -38,11 +38,10 @@ def main() -> None:
     rows = []
     for builder, loop, number in [(sketch.hll, hll_loop, 50_000), (sketch.theta, theta_loop, 10_000)]:
         frame = stored(builder, number)
-        ours, found = timed(partial(frame.select, sketch.merge("s").sketch.estimate()))
-        theirs, expected = timed(partial(loop, frame["s"].to_list()))
-        assert abs(found.item() / expected - 1) < 0.005
+        merge, unite = partial(frame.select, sketch.merge("s").sketch.estimate()), partial(loop, frame["s"].to_list())
+        assert abs(merge().item() / unite() - 1) < 0.005
         source, target = np.ones((2, frame["s"].bin.size().sum()), np.uint8)
-        copy, _ = timed(partial(np.copyto, target, source))
+        ours, theirs, copy = race([merge, unite, partial(np.copyto, target, source)])
         name = f"{number:,} `{builder.__name__}`, {len(source) / 1e6:.0f} MB"
         rows.append([name, ms(ours), ms(theirs), f"{theirs / ours:.1f}", f"{copy / ours:.0%}"])
     header = ["Sketches", "`merge`", "`datasketches` loop", "Speed over the loop", "Share of one thread's copy speed"]

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 import polars as pl
-from common import aggregate, events, ms, publish, timed
+from common import aggregate, events, ms, publish, race
 from merging import stored
 
 import polars_sketch as sketch
@@ -28,13 +28,12 @@ CASES = {
 def main() -> None:
     rows = []
     for name, make in CASES.items():
-        plain, flat = [], []
-        for frame in (make(1), make(10)):
-            expr = sketch.merge("s") if "s" in frame.columns else sketch.hll("v")
-            keys = ["k"] if "k" in frame.columns else []
-            plain.append(timed(aggregate(frame, expr).collect)[0])
-            flat.append(timed(partial(sketch.group_by(frame, *keys).agg, expr))[0])
-        exact = [timed(aggregate(make(scale), pl.col("v").n_unique()).collect, 3)[0] for scale in (1, 10) if keys]
+        frames = make(1), make(10)
+        expr = sketch.merge("s") if "s" in frames[0].columns else sketch.hll("v")
+        keys = ["k"] if "k" in frames[0].columns else []
+        plain = race(aggregate(frame, expr).collect for frame in frames)
+        flat = race(partial(sketch.group_by(frame, *keys).agg, expr) for frame in frames)
+        exact = race((aggregate(frame, pl.col("v").n_unique()).collect for frame in frames), 2) if keys else []
         rows.append(
             [name, *(f"{ms(t[0])} to {ms(t[1])} ({t[1] / t[0]:.1f})" if t else "" for t in (plain, flat, exact))]
         )

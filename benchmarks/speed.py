@@ -8,7 +8,7 @@ from functools import partial
 import datafusion
 import duckdb
 import polars as pl
-from common import aggregate, events, geometric_mean, ms, publish, timed
+from common import aggregate, events, geometric_mean, ms, publish, race
 
 import polars_sketch as sketch
 
@@ -40,11 +40,10 @@ def in_flat_memory(frame: pl.DataFrame) -> pl.DataFrame:
     return sketch.group_by(frame, *keys).agg(sketch.hll("v")).with_columns(sketch.estimate("v"))
 
 
-def measure(query: Callable[[], object], exact: pl.DataFrame) -> tuple[float, str]:
-    """The time, and the time with the root mean square of the groups' relative errors."""
-    seconds, counts = timed(query)
+def with_error(seconds: float, counts: object, exact: pl.DataFrame) -> str:
+    """The time, and the root mean square of the groups' relative errors."""
     found, true = (one.sort("k")["v"] if "k" in one.columns else one["v"] for one in (pl.DataFrame(counts), exact))
-    return seconds, f"{ms(seconds)} ({((found / true - 1) ** 2).mean() ** 0.5:.1%})"
+    return f"{ms(seconds)} ({((found / true - 1) ** 2).mean() ** 0.5:.1%})"
 
 
 def main() -> None:
@@ -52,11 +51,18 @@ def main() -> None:
     for strings, groups in SHAPES:
         frame = events(groups, strings=strings)
         shape = f"{'String' if strings else 'Int64'}, {f'{groups:,}' if groups else 'no'} groups"
-        exact_time, exact = timed(aggregate(frame, pl.col("v").n_unique()).collect, 3)
-        plain = measure(aggregate(frame, sketch.hll("v").sketch.estimate()).collect, exact)
-        flat = measure(partial(in_flat_memory, frame), exact)
-        polars = measure(aggregate(frame, pl.col("v").approx_n_unique()).collect, exact)
-        peers = [polars, measure(in_duckdb(frame), exact), measure(in_datafusion(frame), exact)]
+        queries = [
+            aggregate(frame, pl.col("v").n_unique()).collect,
+            aggregate(frame, sketch.hll("v").sketch.estimate()).collect,
+            partial(in_flat_memory, frame),
+            aggregate(frame, pl.col("v").approx_n_unique()).collect,
+            in_duckdb(frame),
+            in_datafusion(frame),
+        ]
+        exact, *counts = (query() for query in queries)
+        exact_time, *times = race(queries, rounds=3 if groups > 10_000 else 5)
+        plain, flat, *peers = ((one, with_error(one, found, exact)) for one, found in zip(times, counts, strict=True))
+        polars = peers[0]
         ratios.append([exact_time / plain[0], plain[0] / polars[0], min(peers)[0] / flat[0]])
         plain_rows.append([shape, plain[1], ms(exact_time), polars[1], *(f"{one:.2f}" for one in ratios[-1][:2])])
         flat_rows.append([shape, flat[1], *(text for _, text in peers), f"{ratios[-1][2]:.2f}"])

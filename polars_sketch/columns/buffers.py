@@ -1,5 +1,6 @@
 """Series as arrays and spans, without copying, and back."""
 
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -56,7 +57,9 @@ def spans_of(series: pl.Series) -> Spans:
 def binary_series(spans: Spans) -> pl.Series:
     data, offsets = spans.packed()
     buffers = [_bitmap(spans.sizes != NULL), pa.py_buffer(offsets), pa.py_buffer(data)]
-    return pl.Series(pa.Array.from_buffers(pa.large_binary(), len(spans), buffers))
+    array = pa.Array.from_buffers(pa.large_binary(), len(spans), buffers)
+    # As a bare capsule: given a PyArrow array, Polars first imports `pyarrow.compute`, which takes 50 ms.
+    return pl.Series(SimpleNamespace(__arrow_c_array__=array.__arrow_c_array__))
 
 
 def masked_series(values: NDArray[Any], valid: Flags | None) -> pl.Series:
