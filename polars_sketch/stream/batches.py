@@ -18,16 +18,15 @@ def rounds(batches: Iterable[pl.DataFrame]) -> Iterator[list[pl.DataFrame]]:
     """Lists of pieces, each list to be worked on at once."""
     threads = pl.thread_pool_size()
     # The first round is short: until it is folded in, every key is new and no sieve works.
-    pieces, work, enough = [], 0.0, threads / 2
+    pieces, enough = [], max(threads // 2, 1)
     for batch in batches:
         step = _piece_rows(batch)
         for rows in even_slices(batch.height, step):
             pieces.append(batch.slice(rows.start, step))
-            # A short piece counts for more, as what a filter left of a batch can keep all of it alive.
-            work += max(pieces[-1].height / step, 1 / 2)
-            if work >= enough:
+            # A short piece counts in full, as what a filter left of a batch can keep all of it alive.
+            if len(pieces) == enough:
                 yield pieces
-                pieces, work, enough = [], 0.0, min(2 * enough, _PIECES_PER_THREAD * threads)
+                pieces, enough = [], min(2 * enough, _PIECES_PER_THREAD * threads)
     if pieces:
         yield pieces
 
