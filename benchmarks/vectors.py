@@ -21,7 +21,9 @@ def main() -> None:
         ("Validating registers", image.check, "max"),
         ("Merging and packing registers", kind._merge, "max"),
     ]:
-        (assembly,) = _compile(kernel.__wrapped__, allocates=kernel is hashing.hash_views).inspect_asm().values()
+        (assembly,) = (
+            _compile(kernel.__wrapped__, allocates=kernel.__module__ == hashing.__name__).inspect_asm().values()
+        )
         found = [one for one in VECTOR.findall(assembly) if telling in one]
         rows.append([name, len(found), ", ".join(f"`{one}`" for one in sorted(set(found)))])
     publish("vectors", ["Kernel", "Vector multiplies or maxima", "Which"], rows)

@@ -17,6 +17,8 @@ from support import build, count, merged
 
 import polars_sketch as sketch
 from polars_sketch.columns.tokenize import tokenize
+from polars_sketch.core.jit import Ints, IntsOut, kernel, u64
+from polars_sketch.core.murmur import to_coupon
 from polars_sketch.core.tokens import Token
 
 
@@ -59,6 +61,20 @@ def test_the_hash_equals_mmh3_at_every_length(seed):
     assert_hashes(pl.Series(values), values, seed)
     random.shuffle(values)
     assert_hashes(pl.Series([*values, None] * 5)[7:], ([*values, None] * 5)[7:], seed)
+
+
+def test_a_coupon_counts_any_number_of_leading_zeros():
+    """Real hashes hardly ever have many, or the run of ones that a float would round up."""
+
+    @kernel
+    def coupons_of(words: Ints, coupons: IntsOut) -> None:
+        for row in range(len(words)):
+            coupons[row] = to_coupon(u64(5), u64(words[row]))
+
+    words = [word for bits in range(64) for word in (2**bits - 1, 2**bits, 2**bits + 1, 2 ** (bits + 1) - 1)]
+    coupons = np.empty(len(words), np.int64)
+    coupons_of(np.array(words, np.uint64).view(np.int64), coupons)
+    assert coupons.tolist() == [min(65 - word.bit_length(), 63) << 26 | 5 for word in words]
 
 
 @pytest.mark.parametrize("bits", [8, 16, 32, 64, 128])

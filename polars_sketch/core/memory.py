@@ -154,6 +154,12 @@ def trailing_zeros(context: Any, builder: Any, word: Any) -> Any:
 
 
 @_operation(types.int64, types.uint64)
+def float_bits(context: Any, builder: Any, word: Any) -> Any:
+    """The bits of the float64 nearest to `word`."""
+    return builder.bitcast(builder.uitofp(word, ir.DoubleType()), _WORD)
+
+
+@_operation(types.int64, types.uint64)
 def set_bits(context: Any, builder: Any, word: Any) -> Any:
     """How many bits are set."""
     return builder.ctpop(word)

@@ -1,7 +1,7 @@
 """MurmurHash3 x64_128, and the two things that sketches take from it. Stored bytes depend on all of it."""
 
 from polars_sketch.core.jit import Bytes, i64, inline, u64
-from polars_sketch.core.memory import leading_zeros, read_i64, read_u8, read_u32
+from polars_sketch.core.memory import float_bits, read_i64, read_u8, read_u32
 
 DEFAULT_SEED = 9001
 
@@ -9,6 +9,7 @@ _C1 = u64(0x87C37B91114253D5)
 _C2 = u64(0x4CF5AD432745937F)
 _GOLDEN = u64(0x9E3779B97F4A7C15)
 _STAND_IN_FOR_ZERO = 0x4F1BBCDCBFA53E0A
+_EXPONENT_OF_2_64 = 1023 + 64
 
 
 @inline
@@ -24,57 +25,84 @@ def _avalanche(word: int) -> int:
 
 
 @inline
-def finish(h1: int, h2: int, low: int, high: int, size: int) -> tuple[int, int]:
-    """The digest, from the state after the whole blocks and the zero-padded words of the tail."""
-    h1 ^= (_rotate(low * _C1, 31) * _C2) ^ u64(size)
-    h2 ^= (_rotate(high * _C2, 33) * _C1) ^ u64(size)
-    h1 += h2
-    h2 += h1
-    h1 = _avalanche(h1)
-    h2 = _avalanche(h2)
-    return h1 + h2, h1 + h2 + h2
+def scramble_low(word: int) -> int:
+    """What the first 8 bytes of a block, or of the zero-padded tail, add to the state."""
+    return _rotate(word * _C1, 31) * _C2
 
 
 @inline
-def mix_block(h1: int, h2: int, low: int, high: int) -> tuple[int, int]:
-    """The state after one more block of 16 bytes."""
-    h1 = (_rotate(h1 ^ (_rotate(low * _C1, 31) * _C2), 27) + h2) * u64(5) + u64(0x52DCE729)
-    h2 = (_rotate(h2 ^ (_rotate(high * _C2, 33) * _C1), 31) + h1) * u64(5) + u64(0x38495AB5)
+def scramble_high(word: int) -> int:
+    """The same for the second 8 bytes."""
+    return _rotate(word * _C2, 33) * _C1
+
+
+@inline
+def add_block(h1: int, h2: int, low: int, high: int) -> tuple[int, int]:
+    """The state after one more block of 16 bytes, given its scrambled words."""
+    h1 = (_rotate(h1 ^ low, 27) + h2) * u64(5) + u64(0x52DCE729)
+    return h1, (_rotate(h2 ^ high, 31) + h1) * u64(5) + u64(0x38495AB5)
+
+
+@inline
+def add_tail(h1: int, h2: int, low: int, high: int, size: int) -> tuple[int, int]:
+    """The last state, given the scrambled words of the tail."""
+    return h1 ^ low ^ u64(size), h2 ^ high ^ u64(size)
+
+
+@inline
+def finish(h1: int, h2: int) -> tuple[int, int]:
+    """The digest, from the last state."""
+    first, second = _avalanche(h1 + h2), _avalanche(h1 + h2 + h2)
+    return first + second, first + second + second
+
+
+@inline
+def state_after(data: Bytes, end: int, seed: int) -> tuple[int, int]:
+    """The state after the blocks before `end`, a multiple of 16."""
+    h1 = h2 = u64(seed)
+    at = 0
+    while at < end:
+        low, high = scramble_low(u64(read_i64(data, at))), scramble_high(u64(read_i64(data, at + 8)))
+        h1, h2 = add_block(h1, h2, low, high)
+        at += 16
     return h1, h2
 
 
 @inline
-def tail_words(data: Bytes) -> tuple[int, int]:
-    """The bytes after the last whole block. Loads overlap, so that none reads past the end."""
-    size = len(data)
+def tail_among(low: int, high: int, size: int) -> tuple[int, int]:
+    """The tail of a string of 16 bytes or more, given its last 16."""
     rest = size & 15
-    if size >= 8:
-        last = u64(read_i64(data, size - 8)) >> u64(-8 * rest & 63)
-        if rest > 8:
-            return u64(read_i64(data, size - rest)), last
-        return (last if rest else u64(0)), u64(0)
+    shift = u64(-8 * rest & 63)
+    if rest > 8:
+        return low >> shift | high << (u64(64) - shift), high >> shift
+    return (high >> shift if rest else u64(0)), u64(0)
+
+
+@inline
+def short_tail(data: Bytes) -> tuple[int, int]:
+    """The words of a string under 16 bytes. Loads overlap, so that none reads past the end."""
+    size = len(data)
+    if size > 8:
+        return u64(read_i64(data, 0)), u64(read_i64(data, size - 8)) >> u64(8 * (16 - size))
     if size >= 4:
         return u64(read_u32(data, 0) | read_u32(data, size - 4) << 8 * (size - 4)), u64(0)
-    word = 0
-    for at in range(size):
-        word |= read_u8(data, at) << 8 * at
-    return u64(word), u64(0)
+    if size == 0:
+        return u64(0), u64(0)
+    middle, last = size >> 1, size - 1
+    return u64(read_u8(data, 0) | read_u8(data, middle) << 8 * middle | read_u8(data, last) << 8 * last), u64(0)
 
 
 @inline
 def digest(data: Bytes, seed: int) -> tuple[int, int]:
     """The two words of the hash of `data`."""
-    h1 = h2 = u64(seed)
-    for at in range(0, len(data) - 15, 16):
-        h1, h2 = mix_block(h1, h2, u64(read_i64(data, at)), u64(read_i64(data, at + 8)))
-    low, high = tail_words(data)
-    return finish(h1, h2, low, high, len(data))
-
-
-@inline
-def digest_word(word: int, seed: int) -> tuple[int, int]:
-    """`digest` of an integer's 8 bytes, without a branch, so that loops over it vectorise."""
-    return finish(u64(seed), u64(seed), u64(word), u64(0), 8)
+    size = len(data)
+    h1, h2 = state_after(data, size & ~15, seed)
+    if size < 16:
+        low, high = short_tail(data)
+    else:
+        low, high = tail_among(u64(read_i64(data, size - 16)), u64(read_i64(data, size - 8)), size)
+    h1, h2 = add_tail(h1, h2, scramble_low(low), scramble_high(high), size)
+    return finish(h1, h2)
 
 
 @inline
@@ -87,7 +115,11 @@ def to_hash(h1: int) -> int:
 @inline
 def to_coupon(h1: int, h2: int) -> int:
     """The DataSketches HLL coupon: a register value over 26 bits of slot. Never zero."""
-    return (leading_zeros(h2 | u64(2)) + 1) << 26 | i64(h1) & 0x3FFFFFF
+    word = h2 | u64(2)
+    # Before AVX-512 no vector instruction counts leading zeros, so they are read off a float's
+    # exponent. With the bit below the highest cleared, rounding cannot carry into it.
+    exponent = float_bits(word & ~(word >> u64(1))) >> 52
+    return (_EXPONENT_OF_2_64 - exponent) << 26 | i64(h1) & 0x3FFFFFF
 
 
 @inline
