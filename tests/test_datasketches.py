@@ -69,6 +69,14 @@ def test_registers_too_large_for_a_nibble_go_through_the_aux_table():
     assert merged([theirs.serialize_compact()]) == merged([theirs.serialize_updatable()]) == ours
 
 
+@pytest.mark.parametrize("values", [range(1, 17), range(24, 40), range(48, 64)])
+def test_the_sums_that_they_estimate_from_hold_registers_of_any_value(values):
+    theirs = filled(ds.hll_sketch(4, ds.HLL_8), range(1000)).serialize_compact()
+    ours = merged([theirs[:40] + bytes(values)])
+    low, high = (sum(2.0**-value for value in values if (value >= 32) == large) for large in (False, True))
+    assert struct.unpack_from("<dd", ours, 16) == (low, high)
+
+
 def test_an_hll_without_a_valid_hip_figure_is_estimated_from_its_registers():
     image = filled(ds.hll_sketch(12, ds.HLL_8), range(9000)).serialize_compact()
     expected = count(build(sketch.hll, range(9000)))

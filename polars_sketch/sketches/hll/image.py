@@ -198,11 +198,14 @@ def count_equal(registers: Bytes, value: int) -> int:
 @helper
 def harmonic_sums(registers: Bytes) -> tuple[float, float]:
     """The sum of 2^-value over the registers below 32, and over the others. Exact, in any order."""
-    low = high = 0
+    low, high, seen = 0, 0, u8(0)
     for slot in range(len(registers)):
-        value = registers[slot] & 63
-        low += (1 << 31) >> value
-        high += 1 << (63 - value) if value >= 32 else 0
+        low += (1 << 31) >> (registers[slot] & 63)
+        seen = u8(seen | registers[slot])
+    slot = 0 if seen & 32 else len(registers)
+    while slot < len(registers):
+        high += 1 << 63 - (registers[slot] & 63) if registers[slot] & 32 else 0
+        slot += 1
     return low * 2.0**-31, high * 2.0**-63
 
 

@@ -13,7 +13,7 @@ from polars_sketch.sketches.hll import image
 
 # Past the size of a cache, looking up a register costs more than sorting the coupon into its group.
 _MAX_BYTES = 1 << 22
-_USEFUL_FLOOR = 5  # It lets one coupon in 32 pass.
+_USEFUL_FLOOR = 3  # It lets one coupon in 8 pass.
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ def _mark_raising(
     for row in range(len(groups)):
         lowest, highest = min(lowest, groups[row]), max(highest, groups[row])
     if lowest == highest < last and floors[lowest] >= _USEFUL_FLOOR:
-        # One large group: its least register alone stops nearly all, and takes no lookup.
+        # One large group: its least register alone stops most, and takes no lookup.
         floor = floors[lowest]
         for row in range(len(coupons)):
             marks[row] = u8(coupons[row] >> image.SLOT_BITS) > floor
