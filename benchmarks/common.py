@@ -70,10 +70,12 @@ def ms(seconds: float) -> str:
 
 
 def machine(*packages: str) -> str:
-    cpu_info = Path("/proc/cpuinfo")
-    model = re.search(r"model name\s*: (.*)", cpu_info.read_text()) if cpu_info.exists() else None
+    path = Path("/proc/cpuinfo")
+    cpu_info = path.read_text() if path.exists() else ""
+    model = re.search(r"model name\s*: (.*)", cpu_info)
+    vectors = " with AVX-512" if "avx512dq" in cpu_info else " with AVX2" if "avx2" in cpu_info else ""
     versions = ", ".join(f"{name} {version(name)}" for name in ("polars", "numba", *packages))
-    return f"{model[1] if model else platform.machine()}, {os.cpu_count()} cores; {versions}."
+    return f"{model[1] if model else platform.machine()}{vectors}, {os.cpu_count()} cores; {versions}."
 
 
 def publish(
