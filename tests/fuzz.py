@@ -18,6 +18,7 @@ os.environ.update(NUMBA_BOUNDSCHECK="1", NUMBA_CACHE_DIR=cache.name)
 import datasketches as ds  # noqa: E402
 import numpy as np  # noqa: E402
 import polars as pl  # noqa: E402
+import pytest  # noqa: E402
 from kinds import CASES, KEEP_VALUES  # noqa: E402
 from support import build, column, resealed  # noqa: E402
 
@@ -126,8 +127,16 @@ def resume(case, stored):
         live.merge(pl.DataFrame({"v": [stored]}))
     except sketch.SketchError:
         return
-    live.update(case.values(range(60)).to_frame())
-    live.result()
+    rows, held = case.values(range(60)).to_frame(), live.result()
+    dimensions = held.select(sketch.info("v")).item()["dimensions"]
+    if dimensions and dimensions != rows["v"].dtype.size:
+        # The builder does not give the dimensions, so only the rows can show that they differ.
+        with pytest.raises(sketch.SketchError, match=f"dimensions={dimensions}"):
+            live.update(rows)
+        assert live.result().equals(held)
+    else:
+        live.update(rows)
+        live.result()
 
 
 def check_batch(case, random, sources):
@@ -167,4 +176,5 @@ def main(mutants=2000, seed=0):
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    with cache:
+        main(*map(int, sys.argv[1:]))
