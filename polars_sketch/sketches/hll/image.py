@@ -202,10 +202,10 @@ def harmonic_sums(registers: Bytes) -> tuple[float, float]:
     for slot in range(len(registers)):
         low += (1 << 31) >> (registers[slot] & 63)
         seen = u8(seen | registers[slot])
-    slot = 0 if seen & 32 else len(registers)
-    while slot < len(registers):
-        high += 1 << 63 - (registers[slot] & 63) if registers[slot] & 32 else 0
-        slot += 1
+    if seen & 32:  # Rare, so the first loop is spared this sum.
+        for slot in range(len(registers)):
+            value = registers[slot] & 63
+            high += 1 << (63 - value) if value >= 32 else 0
     return low * 2.0**-31, high * 2.0**-63
 
 
