@@ -15,15 +15,13 @@ def main() -> None:
     from polars_sketch.sketches.hll import image, kind
 
     rows = []
-    for name, kernel, telling in [
-        ("Hashing integers", hashing.hash_words, "mul"),
-        ("Hashing strings", hashing.hash_views, "mul"),
-        ("Validating registers", image.check, "max"),
-        ("Merging and packing registers", kind._merge, "max"),
+    for name, kernel, allocates, telling in [
+        ("Hashing integers", hashing.hash_words, True, "mul"),
+        ("Hashing strings", hashing.hash_views, True, "mul"),
+        ("Validating registers", image.check, False, "max"),
+        ("Merging and packing registers", kind._merge, False, "max"),
     ]:
-        (assembly,) = (
-            _compile(kernel.__wrapped__, allocates=kernel.__module__ == hashing.__name__).inspect_asm().values()
-        )
+        (assembly,) = _compile(kernel.__wrapped__, allocates).inspect_asm().values()
         found = [one for one in VECTOR.findall(assembly) if telling in one]
         rows.append([name, len(found), ", ".join(f"`{one}`" for one in sorted(set(found)))])
     publish("vectors", ["Kernel", "Vector multiplies or maxima", "Which"], rows)
