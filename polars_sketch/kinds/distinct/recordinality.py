@@ -6,13 +6,13 @@ sequence, so replaying a later sketch's records on an earlier one gives the one-
 
 import numpy as np
 
-from polars_sketch.core.jit import Floats, Ints, IntsOut, allocating_kernel
+from polars_sketch.core.jit import Floats, IntRowsOut, Ints, IntsOut, kernel
 from polars_sketch.core.memory import write_i64
 from polars_sketch.core.spans import Output, SpanArrays, Spans, group_sums
 from polars_sketch.core.tokens import Token, Tokens
 from polars_sketch.kinds.contract import Headers, HeadersOut, Parameter, Sieve, Sketches
 from polars_sketch.kinds.interfaces import CountsDistinct
-from polars_sketch.kinds.toolkit import faults, intervals
+from polars_sketch.kinds.toolkit import faults, hash_counts, intervals
 from polars_sketch.kinds.toolkit.ceilings import CeilingSieve
 from polars_sketch.kinds.toolkit.envelope import HEADER_SIZE, EnvelopedKind, bodies_of
 from polars_sketch.kinds.toolkit.sorting import NO_CEILING, hashes_at, heapify, sift_down
@@ -67,21 +67,29 @@ def _records_and_k(sketches: Sketches) -> tuple[Floats, Floats]:
 def _records(targets: Headers, parts: Spans, groups: Ints, ceilings: IntsOut | None = None) -> Spans:
     """Replay each group of hashes. `ceilings` receives what a hash must be below to be the next record."""
     ceilings = np.empty(len(targets), np.int64) if ceilings is None else ceilings
-    heap = np.empty(min(targets["k"].max(), group_sums(parts.sizes, groups).max() // 8), np.int64)
+    most = min(int(targets["k"].max()), group_sums(parts.sizes, groups).max() // 8)
+    scratch = np.empty(most, np.int64), hash_counts.table_for(2 * most)
     capacity = HEADER_SIZE * len(targets) + parts.total_size()
-    return Spans.written_by(_replay, len(targets), capacity, targets, parts.arrays, groups, heap, ceilings)
+    return Spans.written_by(_replay, len(targets), capacity, targets, parts.arrays, groups, *scratch, ceilings)
 
 
-@allocating_kernel
-def _replay(targets: Headers, spans: SpanArrays, groups: Ints, heap: IntsOut, ceilings: IntsOut, out: Output) -> None:
+@kernel
+def _replay(
+    targets: Headers, spans: SpanArrays, groups: Ints, heap: IntsOut, seen: IntRowsOut, ceilings: IntsOut, out: Output
+) -> None:
+    """`heap` has the k smallest hashes so far. Only those can come again below the ceiling, so `seen` needs no more."""
     for group in range(len(targets)):
         k, at = targets[group].k, out.offsets[group] + HEADER_SIZE
-        records, count, ceiling = {0}, 0, NO_CEILING
+        count, ceiling, size, room = 0, NO_CEILING, 0, 0
         for part in range(groups[group], groups[group + 1]):
             for value in hashes_at(spans, part):
-                if value >= ceiling or value <= 0 or value in records:
+                if value >= ceiling or value <= 0:
                     continue
-                records.add(value)
+                if room == 0:
+                    size, room = hash_counts.start_over(seen, heap[:count])
+                if not hash_counts.add_if_new(seen, size, value):
+                    continue
+                room -= 1
                 write_i64(out.data, at, value)
                 at += 8
                 if count < k:

@@ -3,7 +3,6 @@
 The paper keeps the largest hashes; this keeps the smallest, like the other samples.
 """
 
-import heapq
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -11,14 +10,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from polars_sketch.core.jit import Floats, IntsOut, allocating_kernel
+from polars_sketch.core.jit import Floats, IntRowsOut, IntsOut, kernel
 from polars_sketch.core.tokens import HASH
 from polars_sketch.kinds.contract import Headers, Parameter
 from polars_sketch.kinds.frequency.value_counts.base import Inputs
 from polars_sketch.kinds.frequency.value_counts.body import ValueCounts
 from polars_sketch.kinds.frequency.value_counts.entries import InputArrays
 from polars_sketch.kinds.frequency.value_counts.sample import Sample
-from polars_sketch.kinds.toolkit.sorting import NO_CEILING
+from polars_sketch.kinds.toolkit import hash_counts
+from polars_sketch.kinds.toolkit.sorting import NO_CEILING, push, push_and_pop
 
 
 def alpha_bits(alpha: float) -> int:
@@ -41,34 +41,46 @@ class AffirmativeSample(Sample):
 
     def lower_ceilings(self, targets: Headers, inputs: Inputs, ceilings: IntsOut) -> None:
         if len(inputs.tokens):
-            _follow(targets, targets["extra"].copy().view(np.float64), inputs.arrays, ceilings)
+            alphas, most = targets["extra"].copy().view(np.float64), inputs.lengths.max()
+            heaps = np.empty((3, most), np.int64)
+            _follow(targets, alphas, inputs.arrays, heaps, hash_counts.table_for(most), ceilings)
 
 
-@allocating_kernel
-def _follow(targets: Headers, alphas: Floats, inputs: InputArrays, ceilings: IntsOut) -> None:
-    """Run the scheme on the hashes alone, from each group's one stored sample on, to find its last ceiling."""
+@kernel
+def _follow(
+    targets: Headers, alphas: Floats, inputs: InputArrays, heaps: IntRowsOut, seen: IntRowsOut, ceilings: IntsOut
+) -> None:
+    """Run the scheme on the hashes alone, from each group's one stored sample on, to find its last ceiling.
+
+    `heaps` and `seen` are scratch space for as many hashes as any group has.
+    """
     stored, stored_groups, tokens, groups = inputs
+    # `best` has the sample's smallest hashes. `others` has the rest, negated to have the smallest on top. It may keep
+    # hashes that have left the sample: being the largest, they never reach its top.
+    sample, best, others = heaps[0], heaps[1], heaps[2]
     for group in range(len(targets)):
         k, ceiling = targets[group].k, ceilings[group]
         first, known = stored_groups[group], stored_groups[group + 1] - stored_groups[group]
-        # Heaps; the first two are negated, to have their largest on top. `others` may keep hashes that
-        # have left the sample: being the largest, they never reach its top.
-        sample, best, others = [0][:0], [0][:0], [0][:0]
-        seen = {0}
+        in_sample = in_best = in_others = size = room = 0
         for step in range(known + groups[group + 1] - groups[group]):
             value = stored[first + step, HASH] if step < known else tokens[groups[group] + step - known, HASH]
-            if value >= ceiling or value in seen:
+            if value >= ceiling or value == 0:
                 continue
-            seen.add(value)
-            if step < known or len(sample) < k or value < -best[0]:
-                heapq.heappush(sample, -value)
-                heapq.heappush(others, -heapq.heappushpop(best, -value))
-                wanted = math.ceil(alphas[group] * len(sample)) if alphas[group] else min(k, len(sample))
-                while len(best) < wanted:
-                    heapq.heappush(best, -heapq.heappop(others))
+            if room == 0:  # A hash that has left the sample is above the ceiling, so `seen` may forget it.
+                size, room = hash_counts.start_over(seen, sample[:in_sample])
+            if not hash_counts.add_if_new(seen, size, value):
+                continue
+            room -= 1
+            if step < known or in_sample < k or value < best[0]:
+                in_sample = push(sample, in_sample, value)
+                in_others = push(others, in_others, -push_and_pop(best, in_best, value))
+                wanted = math.ceil(alphas[group] * in_sample) if alphas[group] else min(k, in_sample)
+                while in_best < wanted:
+                    in_others -= 1
+                    in_best = push(best, in_best, -push_and_pop(others, in_others, others[in_others]))
             else:
                 # The largest gives way, which may be the new value itself.
-                if heapq.heappushpop(sample, -value) != -value:
-                    heapq.heappush(others, value)
-                ceiling = min(-sample[0], NO_CEILING - 2) + 1
+                if push_and_pop(sample, in_sample, value) != value:
+                    in_others = push(others, in_others, -value)
+                ceiling = min(sample[0], NO_CEILING - 2) + 1
         ceilings[group] = ceiling

@@ -4,12 +4,13 @@ import secrets
 
 import numpy as np
 
-from polars_sketch.core.jit import IntRows, IntRowsOut, inline, u64
+from polars_sketch.core.jit import IntRows, IntRowsOut, Ints, helper, inline, u64
 from polars_sketch.core.memory import scale_to
 
 KEY, COUNT = 0, 1
 # A quarter full at most: most lookups are for hashes that it lacks.
 _SLOTS_PER_KEY = 4
+_FIRST_KEYS = 16
 
 
 def table_for(keys: int) -> IntRowsOut:
@@ -36,3 +37,26 @@ def slot_of(table: IntRows, size: int, key: int) -> int:
     while table[u64(slot), KEY] != key and table[u64(slot), KEY]:
         slot = slot + 1 if slot + 1 < size else 0
     return u64(slot)
+
+
+@inline
+def add_if_new(table: IntRowsOut, size: int, key: int) -> bool:
+    """Use the table as a set. Tells whether it lacked the key."""
+    slot = slot_of(table, size, key)
+    is_new = table[slot, KEY] == 0
+    table[slot, KEY] = key
+    return is_new
+
+
+@helper
+def start_over(table: IntRowsOut, keys: Ints) -> tuple[int, int]:
+    """Make the table a set of just these keys. Returns its size, and how many more keys it takes.
+
+    That is about as many again, as far as the table has room, so that starting over whenever it is full costs
+    a constant time for each key. This way a set grows, and sheds the keys that no longer matter.
+    """
+    capacity = min(2 * len(keys) + _FIRST_KEYS, (len(table) - 2) // _SLOTS_PER_KEY)
+    size = clear(table, capacity)
+    for key in keys:
+        add_if_new(table, size, key)
+    return size, capacity - len(keys)

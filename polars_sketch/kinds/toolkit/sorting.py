@@ -41,6 +41,27 @@ def sift_down(heap: IntsOut, count: int, at: int, value: int) -> None:
 
 
 @inline
+def push(heap: IntsOut, count: int, value: int) -> int:
+    """Add `value` to a heap with the largest on top. Returns the new count."""
+    at = count
+    while at > 0 and heap[(at - 1) >> 1] < value:
+        heap[at] = heap[(at - 1) >> 1]
+        at = (at - 1) >> 1
+    heap[at] = value
+    return count + 1
+
+
+@inline
+def push_and_pop(heap: IntsOut, count: int, value: int) -> int:
+    """Add `value`, and take out the largest, which may be `value` itself."""
+    if count == 0 or value >= heap[0]:
+        return value
+    largest = heap[0]
+    sift_down(heap, count, 0, value)
+    return largest
+
+
+@inline
 def heapify(heap: IntsOut, count: int) -> None:
     for at in range(count // 2 - 1, -1, -1):
         sift_down(heap, count, at, heap[at])
