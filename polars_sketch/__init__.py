@@ -5,6 +5,7 @@ The names in `__all__`, the `.sketch` namespaces and `polars_sketch.dask.aggrega
 
 from importlib import metadata
 
+from polars_sketch.core import heap as _heap
 from polars_sketch.core.errors import SketchError, SketchWarning
 from polars_sketch.expr import frames, namespace, series  # noqa: F401 (importing registers them)
 from polars_sketch.expr.builders.distinct import (
@@ -38,6 +39,8 @@ from polars_sketch.expr.text import shingles
 from polars_sketch.expr.typed import SketchExpr
 from polars_sketch.stream.accumulator import Accumulator
 from polars_sketch.stream.group_by import group_by
+
+_heap.keep_freed_arrays()
 
 try:
     __version__ = metadata.version("polars-sketch")

@@ -7,7 +7,6 @@ from polars_sketch.columns.buffers import validity
 from polars_sketch.columns.canonical import as_words, canonical, label_of
 from polars_sketch.core import xxhash
 from polars_sketch.core.jit import Ints, IntsOut, i64, inline, kernel, u64
-from polars_sketch.core.pool import pooled
 from polars_sketch.core.spans import NULL, SpanArrays, span_at
 from polars_sketch.core.threads import even_slices, run_all
 from polars_sketch.core.tokens import Tokens
@@ -15,7 +14,7 @@ from polars_sketch.core.tokens import Tokens
 
 def bloom_tokens(series: pl.Series, *, parallel: bool) -> Tokens:
     label_of(series.dtype)
-    out, slices = pooled(np.int64, len(series)), even_slices(len(series))
+    out, slices = np.empty(len(series), np.int64), even_slices(len(series))
     if (words := as_words(series)) is not None:
         run_all(lambda rows: _of_words(words[rows], out[rows]), slices, parallel=parallel)
         if (valid := validity(series)) is not None:

@@ -23,7 +23,6 @@ from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import BytesOut, Flags, Ints, IntsOut, UInt32s, i64, kernel
 from polars_sketch.core.memory import bytes_at, read_u32, word_at, write_bytes, write_i64, write_u32
 from polars_sketch.core.murmur import short_tail
-from polars_sketch.core.pool import pooled
 from polars_sketch.core.spans import MAX_SIZE, NULL, SpanArrays, Spans, group_of_each, offsets_of
 from polars_sketch.core.threads import TASK_BYTES, even_slices, run_all
 
@@ -58,7 +57,7 @@ def spans_of(series: pl.Series) -> Spans:
     """The strings of a String or Binary Series, in place."""
     if not len(series):
         return Spans.nulls(0)
-    column, (addresses, sizes) = ColumnView(series), pooled(np.int64, 2, len(series))
+    column, (addresses, sizes) = ColumnView(series), np.empty((2, len(series)), np.int64)
     chunk, _ = column.position()
     run_all(lambda rows: _resolve_views(chunk, rows.start, addresses[rows], sizes[rows]), even_slices(len(series)))
     return Spans(addresses, sizes, column)

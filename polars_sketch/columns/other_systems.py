@@ -13,7 +13,6 @@ from polars_sketch.core import murmur, murmur2
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import NAN_BITS, Ints, IntsOut, inline, kernel, u64
 from polars_sketch.core.memory import prefetch
-from polars_sketch.core.pool import pooled
 from polars_sketch.core.spans import SpanArrays, span_at
 from polars_sketch.core.threads import even_slices, run_all
 from polars_sketch.core.tokens import BIGQUERY_BYTES, BIGQUERY_INT64, Token, Tokens
@@ -45,7 +44,7 @@ def check_known(dtype: Any, system: Token) -> None:
 def system_tokens(series: pl.Series, system: Token, int_size: int, *, parallel: bool) -> Tokens:
     check_known(series.dtype, system)
     present, values = validity(series), unnamed(series).drop_nulls() if series.has_nulls() else series
-    out, slices = pooled(np.int64, len(values)), even_slices(len(values))
+    out, slices = np.empty(len(values), np.int64), even_slices(len(values))
     if system is Token.REDIS and values.dtype.is_integer() and not _all_within(values, 0, 10**16 - 1):
         values = values.cast(pl.String)
     strings = as_strings(values.cast(pl.String) if values.dtype == pl.Null else values)

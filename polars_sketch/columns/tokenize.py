@@ -15,7 +15,6 @@ from polars_sketch.columns.ordered import check_measure, item_type_of, measures,
 from polars_sketch.columns.other_systems import SYSTEMS, check_known, system_tokens
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import Bytes, IntRowsOut, Ints, kernel
-from polars_sketch.core.pool import pooled
 from polars_sketch.core.spans import SpanArrays
 from polars_sketch.core.threads import TASK_ROWS, even_slices, run_all
 from polars_sketch.core.tokens import ADDRESS, HASH, MAX_DIMENSIONS, MAX_KEPT_VALUE, MAX_MAGNITUDE, SHAPE, Token, Tokens
@@ -49,7 +48,7 @@ def check_dtype(dtype: Any, token: Token) -> None:
 def tokenize(column: ColumnView, token: Token, seed: int, *, int_size: int = 8, parallel: bool = False) -> Tokens:
     """A PAIR token gets only its first half here."""
     if token in (Token.COUPON, Token.HASH, Token.PAIR):
-        out = pooled(np.uint32 if token is Token.COUPON else np.int64, len(column))
+        out = np.empty(len(column), np.uint32 if token is Token.COUPON else np.int64)
         for piece in even_slices(len(column), _PIECE_ROWS):
             own = out[piece]
             _hash_into(own, column[piece], seed, even_slices(len(own), TASK_ROWS if parallel else _PIECE_ROWS))
@@ -115,7 +114,7 @@ def _outputs(out: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
 
 
 def _values(column: ColumnView, series: pl.Series, seed: int) -> Tokens:
-    values, hashes, rows = canonical(series), pooled(np.int64, len(series)), pooled(np.int64, len(series), 3)
+    values, hashes, rows = canonical(series), np.empty(len(series), np.int64), np.empty((len(series), 3), np.int64)
     if type(series.dtype) in _AS_THEY_ARE:
         _hash_into(hashes, column, seed, [slice(0, len(series))] if len(series) else [])
     else:

@@ -23,7 +23,6 @@ from polars_sketch.core.memory import (
     write_bytes,
     zeroed,
 )
-from polars_sketch.core.pool import pooled
 from polars_sketch.core.tokens import Tokens
 from polars_sketch.core.vectors import at_least_of_64
 from polars_sketch.kinds.distinct.hll import image
@@ -51,7 +50,7 @@ class LiveCoupons:
         self._spare, self._add = np.empty(self.stride, np.uint8), _add_to_bitmaps if as_bitmaps else _add_to_registers
 
     def add(self, groups: UInt32s, tokens: Tokens, limit: int, count: int) -> Ints:
-        left, counts = pooled(np.int64, len(tokens)), self._counts[: min(limit, count)]
+        left, counts = np.empty(len(tokens), np.int64), self._counts[: min(limit, count)]
         if len(counts) * self.stride > len(self.table):
             old, self.table = self.table, np.empty(min(2 * len(counts), len(self._counts)) * self.stride, np.uint8)
             self.table[: len(old)] = old

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from polars_sketch.core.jit import INT_MAX, Floats, FloatsOut, Ints, IntsOut, i64, kernel
-from polars_sketch.core.pool import pooled
 from polars_sketch.core.spans import offsets_of
 from polars_sketch.kinds.contract import Sketches
 from polars_sketch.kinds.toolkit.sorting import count_below
@@ -25,7 +24,7 @@ class Steps(NamedTuple):
     @staticmethod
     def room_for(sketches: Sketches) -> "Steps":
         groups = offsets_of(sketches.headers["entries"])
-        return Steps(groups, *pooled(np.int64, 2, groups[-1]))
+        return Steps(groups, *np.empty((2, groups[-1]), np.int64))
 
 
 def steps_at(steps: Steps, which: Ints, shares: Floats) -> Ints:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from polars_sketch.core.jit import IntRows, Ints, IntsOut, UInt32s, kernel, u64
-from polars_sketch.core.pool import pooled
 from polars_sketch.core.tokens import HASH, Tokens
 from polars_sketch.kinds.toolkit.sorting import NO_CEILING
 
@@ -19,7 +18,7 @@ class CeilingSieve:
         return CeilingSieve(ceilings) if (ceilings < NO_CEILING).any() else None
 
     def passing(self, groups: UInt32s, tokens: Tokens) -> Ints:
-        rows = pooled(np.int64, len(tokens))
+        rows = np.empty(len(tokens), np.int64)
         table = tokens.rows if tokens.rows.ndim == 2 else tokens.rows.reshape(-1, 1)
         return rows[: _below(groups, table, self.ceilings, rows)]
 

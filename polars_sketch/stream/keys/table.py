@@ -11,7 +11,6 @@ import numpy as np
 from polars_sketch.columns.chunks import VIEWS, ColumnView
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import Bytes, IntRowsOut, IntsOut, UInt32s, UInt32sOut
-from polars_sketch.core.pool import pooled
 from polars_sketch.core.spans import Spans
 from polars_sketch.core.threads import TASK_ROWS, even_slices, run_all, run_as_they_come
 from polars_sketch.stream.keys import lookup
@@ -92,7 +91,7 @@ class KeyTable:
         def work(numbered: tuple[int, T]) -> None:
             at, piece = numbered
             search = searches[at] = searches.get(at) or self._begin(at, keys_of(piece))
-            block = pooled(np.int64, WORDS + self._arrays.stride - 1, BLOCK_ROWS)
+            block = np.empty((WORDS + self._arrays.stride - 1, BLOCK_ROWS), np.int64)
             numbers, claims = search.numbers[search.done :], search.claims[search.claimed :]
             done, claimed = lookup.number_rows(self._arrays, search.cursors, at, block, numbers, claims)
             search.done, search.claimed = search.done + done, search.claimed + claimed
@@ -121,7 +120,7 @@ class KeyTable:
 
     def column(self, column: int, numbers: UInt32s) -> Spans:
         """One key of these groups. For a column of numbers, they stand in place of the addresses."""
-        (words, sizes), cursor = pooled(np.int64, 2, len(numbers)), np.array([0, 0, *self._layout[column]])
+        (words, sizes), cursor = np.empty((2, len(numbers)), np.int64), np.array([0, 0, *self._layout[column]])
         run_all(
             lambda rows: lookup.read_column(self._arrays, cursor, column, numbers[rows], words[rows], sizes[rows]),
             even_slices(len(numbers)),
@@ -143,7 +142,9 @@ class KeyTable:
 
     def _begin(self, piece: int, columns: Sequence[ColumnView]) -> _Search:
         cursors = np.array([(*one.position(), *layout) for one, layout in zip(columns, self._layout, strict=True)])
-        return _Search(piece, columns, cursors, pooled(np.uint32, len(columns[0])), pooled(np.uint32, len(columns[0])))
+        return _Search(
+            piece, columns, cursors, np.empty(len(columns[0]), np.uint32), np.empty(len(columns[0]), np.uint32)
+        )
 
     def _settle(self, search: _Search) -> tuple[UInt32s, Bytes]:
         """A piece's new groups, with a copy of their long strings, which so far lay in the batch."""

@@ -15,7 +15,6 @@ from numpy.typing import NDArray
 
 from polars_sketch.core.jit import BytesOut, IntRows, Ints, IntsOut, UInt32s, UInt32sOut, kernel
 from polars_sketch.core.memory import address_of, bytes_at, prefetch, read_i64, read_u32, view_u32, write_i64, write_u32
-from polars_sketch.core.pool import pooled
 from polars_sketch.core.spans import Spans, group_of_each, offsets_of
 from polars_sketch.core.threads import TASK_ROWS, run_all, weighted_slices
 
@@ -53,10 +52,10 @@ class Chunk:
             return Chunk(_NO_NUMBERS, self.rows, np.array([0, len(self)]))
         source = np.array([[self.numbers.ctypes.data, self.rows.ctypes.data, len(self)]])
         numbers, offsets = (
-            pooled(np.uint32, len(self)) if shift else _NO_NUMBERS,
+            np.empty(len(self), np.uint32) if shift else _NO_NUMBERS,
             np.zeros((count - 1 >> shift) + 2, np.int64),
         )
-        rows = pooled(self.rows.dtype, *self.rows.shape)
+        rows = np.empty(self.rows.shape, self.rows.dtype)
         _sort(source, _width_of(rows), 0, shift, offsets, numbers, _raw(rows))
         return Chunk(numbers, rows, offsets, shift)
 
@@ -83,7 +82,7 @@ def fold_groups(
         groups, first = slice(int(edges[bins.start]), int(edges[bins.stop])), starts[:, bins.start]
         if shift:
             sources = np.column_stack([numbers_at + 4 * first, rows_at + width * first, starts[:, bins.stop] - first])
-            rows = pooled(like.dtype, before[bins.stop] - before[bins.start], *like.shape[1:])
+            rows = np.empty((before[bins.stop] - before[bins.start], *like.shape[1:]), like.dtype)
             offsets = np.zeros(groups.stop - groups.start + 1, np.int64)
             _sort(sources, width, groups.start, 0, offsets, _NO_NUMBERS, _raw(rows))
             return fold(groups, rows, offsets)

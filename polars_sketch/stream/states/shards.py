@@ -7,7 +7,6 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from polars_sketch.core.jit import Ints
-from polars_sketch.core.pool import pooled
 from polars_sketch.core.spans import NULL, Spans
 from polars_sketch.core.threads import TASK_ROWS, even_slices, run_all
 
@@ -53,7 +52,7 @@ class Shards:
 
     def whole(self, count: int, filler: Callable[[], Spans] | None = None) -> Spans:
         """The first `count` groups, with the one sketch that `filler` gives in place of a null."""
-        addresses, sizes = pooled(np.int64, 2, count)
+        addresses, sizes = np.empty((2, count), np.int64)
 
         def gather(groups: slice) -> bool:
             own = self[groups]
