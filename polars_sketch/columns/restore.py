@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-import pyarrow as pa
 
 from polars_sketch.columns import nested, numbers
 from polars_sketch.columns.buffers import binary_series, list_series, masked_series
@@ -76,6 +75,8 @@ def _numbers(values: Values, dtype: Any) -> pl.Series:
         whole = np.where(spans.sizes == 8, low, wide)
         return pl.Series(np.where(values.tags == FLOAT, low.view(np.float64), whole)).cast(dtype)
     if isinstance(dtype, pl.Decimal):
+        import pyarrow as pa
+
         buffers = [None, pa.py_buffer(cells[:, :2].copy())]
         return pl.Series(pa.Array.from_buffers(pa.decimal128(38, dtype.scale), len(cells), buffers)).cast(dtype)
     unit = getattr(dtype, "time_unit", "ns") if dtype in CLOCKS else "us"

@@ -16,7 +16,7 @@ from polars_sketch.expr.queries.quantile import quantile
 from polars_sketch.stream.aggregation import Aggregation
 from polars_sketch.stream.planning.plan import Plan
 from polars_sketch.stream.planning.query import resumable
-from polars_sketch.stream.sources.arrow import described
+from polars_sketch.stream.sources.foreign import described
 
 _EXACT_UP_TO = 1024
 _SHARES = {"min": 0, "p50": 0.5, "p99": 0.99, "max": 1}

@@ -18,7 +18,7 @@ from polars_sketch.stream.planning.operations import RESUMABLE, Plain, expressio
 from polars_sketch.stream.planning.parts import plan_for_part, void_columns
 from polars_sketch.stream.planning.plan import AnyFrame, Layout, Plan
 from polars_sketch.stream.planning.query import resumable
-from polars_sketch.stream.sources.arrow import ArrowSource, described
+from polars_sketch.stream.sources.foreign import described
 
 
 class Accumulator:
@@ -65,6 +65,8 @@ class Accumulator:
             plan, frame = plan_for_part(self._with_known_dtypes(batch), self._plan_for)
             batches = plan.batches(frame)
         else:
+            from polars_sketch.stream.sources.arrow import ArrowSource  # Only this needs PyArrow, which is large.
+
             source = ArrowSource(batch)
             plan = self._plan_for(source.schema)
             batches = (rows for frame in source.frames(plan.reads) for rows in plan.batches(frame))

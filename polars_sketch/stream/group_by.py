@@ -12,7 +12,7 @@ from polars_sketch.stream.aggregation import Aggregation
 from polars_sketch.stream.deferred import deferred
 from polars_sketch.stream.planning.operations import expressions
 from polars_sketch.stream.planning.query import Query
-from polars_sketch.stream.sources.arrow import described
+from polars_sketch.stream.sources.foreign import described
 
 Frame = TypeVar("Frame", pl.DataFrame, pl.LazyFrame)
 Exprs: TypeAlias = str | pl.Expr | Iterable[str | pl.Expr]

@@ -1,7 +1,5 @@
 """Queries on how many distinct values sketches hold."""
 
-from statistics import NormalDist
-
 import numpy as np
 import polars as pl
 
@@ -115,6 +113,8 @@ def _estimate(sketches: pl.Series) -> pl.Series:
 
 
 def _bounds(sketches: pl.Series, confidence: float) -> pl.Series:
+    from statistics import NormalDist  # Few programs need it, and it brings other modules with it.
+
     z, spans = -NormalDist().inv_cdf((1 - confidence) / 2), stored_spans(sketches)
     lower, upper = asking.ask(spans, "bounds", CountsDistinct, lambda kind, own: kind.bounds(own, z), like=(0.0, 0.0))
     return struct_series({"lower": pl.Series(lower), "upper": pl.Series(upper)}, _defined(lower, validity(sketches)))

@@ -9,17 +9,9 @@ import pyarrow as pa
 
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.threads import TASK_BYTES, TASK_ROWS
+from polars_sketch.stream.sources.foreign import is_pandas
 
 _FRAME_ROWS, _FRAME_BYTES = 2 * TASK_ROWS, 8 * TASK_BYTES
-
-
-def _is_pandas(source: Any) -> bool:
-    return any(cls.__name__ == "DataFrame" and cls.__module__.startswith("pandas") for cls in type(source).__mro__)
-
-
-def described(source: Any) -> str:
-    """For the error about something that is not a Polars frame."""
-    return "a pandas one; convert it with pl.from_pandas(frame)" if _is_pandas(source) else type(source).__name__
 
 
 class ArrowSource:
@@ -28,7 +20,7 @@ class ArrowSource:
     def __init__(self, source: Any) -> None:
         self._tables: Callable[[list[str]], Iterator[pa.Table]]
         self._problems: dict[str, str] = {}
-        types = self._open_pandas(source) if _is_pandas(source) else self._open_stream(source)
+        types = self._open_pandas(source) if is_pandas(source) else self._open_stream(source)
         self.schema = pl.Schema({name: self._dtype(name, arrow_type) for name, arrow_type in types})
 
     def frames(self, reads: Collection[str]) -> Iterator[pl.DataFrame]:

@@ -1,0 +1,12 @@
+"""Telling what a source is that is no Polars frame, without importing its library."""
+
+from typing import Any
+
+
+def is_pandas(source: Any) -> bool:
+    return any(cls.__name__ == "DataFrame" and cls.__module__.startswith("pandas") for cls in type(source).__mro__)
+
+
+def described(source: Any) -> str:
+    """For the error about something that is not a Polars frame."""
+    return "a pandas one; convert it with pl.from_pandas(frame)" if is_pandas(source) else type(source).__name__
