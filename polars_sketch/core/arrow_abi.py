@@ -1,0 +1,38 @@
+"""The structs of Arrow's C data interface, for handing an array to Polars."""
+
+import ctypes
+
+_NUMBER, _POINTER = ctypes.c_int64, ctypes.c_void_p
+
+# A native function to be an `ArrowArray`'s `release`: it gives `private_data` to `PyMem_RawFree`. A Python callback
+# would not do, as Polars lets go of arrays on any thread, and also while Python shuts down.
+RELEASE_ARRAY = "polars_sketch_release_array"
+
+
+class ArrowArray(ctypes.Structure):
+    _fields_ = (
+        ("length", _NUMBER),
+        ("null_count", _NUMBER),
+        ("offset", _NUMBER),
+        ("n_buffers", _NUMBER),
+        ("n_children", _NUMBER),
+        ("buffers", _POINTER),
+        ("children", _POINTER),
+        ("dictionary", _POINTER),
+        ("release", _POINTER),
+        ("private_data", _POINTER),
+    )
+
+
+class ArrowSchema(ctypes.Structure):
+    _fields_ = (
+        ("format", ctypes.c_char_p),
+        ("name", ctypes.c_char_p),
+        ("metadata", ctypes.c_char_p),
+        ("flags", _NUMBER),
+        ("n_children", _NUMBER),
+        ("children", _POINTER),
+        ("dictionary", _POINTER),
+        ("release", _POINTER),
+        ("private_data", _POINTER),
+    )

@@ -1,0 +1,55 @@
+"""The levels of processor that kernels are compiled for, and which of them this machine runs."""
+
+import ctypes
+import os
+
+BASELINE, AVX2, AVX512 = LEVELS = "baseline", "avx2", "avx512"
+VARIABLE = "POLARS_SKETCH_LEVEL"
+
+# A native function that fills four words. The first three are from x86's CPUID instruction: ECX of leaf 1, EBX of
+# leaf 7 and ECX of leaf 0x80000001. The last is XCR0, the registers that the operating system saves for a thread.
+# Other processors leave all four at zero.
+READ_PROCESSOR = "polars_sketch_read_processor"
+_Words = ctypes.c_uint32 * 4
+
+# The bits that each level needs in each word, beyond those of the level below. They are x86-64-v3 and x86-64-v4.
+_NEEDED_BITS = {
+    AVX2: [
+        (0, 9, 12, 13, 19, 20, 22, 23, 27, 28, 29),  # SSE3, SSSE3, FMA, CX16, SSE4.1/2, MOVBE, POPCNT, XSAVE, AVX, F16C
+        (3, 5, 8),  # BMI1, AVX2, BMI2
+        (0, 5),  # LAHF, LZCNT
+        (1, 2),  # The XMM and YMM registers
+    ],
+    AVX512: [
+        (),
+        (16, 17, 28, 30, 31),  # AVX-512 F, DQ, CD, BW, VL
+        (),
+        (5, 6, 7),  # The mask and ZMM registers
+    ],
+}
+
+
+def read_processor(address: int) -> list[int]:
+    """Call `READ_PROCESSOR`, which lies at this address."""
+    words = _Words()
+    ctypes.CFUNCTYPE(None, _Words)(address)(words)
+    return list(words)
+
+
+def levels_of(words: list[int]) -> list[str]:
+    """The levels that a processor with these words runs, lowest first."""
+    levels = [BASELINE]
+    for level, needed in _NEEDED_BITS.items():
+        if not all(word >> bit & 1 for word, bits in zip(words, needed, strict=True) for bit in bits):
+            break
+        levels.append(level)
+    return levels
+
+
+def highest_allowed() -> str:
+    """The level that the environment asks us not to exceed."""
+    asked = os.environ.get(VARIABLE, "")
+    level = asked.strip().lower() or LEVELS[-1]
+    if level not in LEVELS:
+        raise ValueError(f"{VARIABLE} must be one of {', '.join(LEVELS)}, got {asked!r}")
+    return level
