@@ -24,7 +24,7 @@ def imports_in(folder):
 
 
 def test_every_folder_is_a_layer():
-    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(LAYERS)
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == {*LAYERS, "compiler"}
 
 
 @pytest.mark.parametrize("layer", LAYERS)

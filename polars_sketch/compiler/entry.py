@@ -1,0 +1,155 @@
+"""The function through which Python calls a kernel. It checks the arguments, and lets go of the GIL.
+
+Checking in Python would slow small queries, and hold the GIL for longer. This uses only Python's stable ABI and the
+fields of an array that NumPy's ABI fixes, so one library serves every version of both.
+`core/native.py` has the calling side.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+
+from polars_sketch.compiler.arrays import borrow, numba_type
+from polars_sketch.compiler.machine_code import ENTRY
+from polars_sketch.compiler.memory import POINTER, WORD, call_external
+from polars_sketch.core.signatures import ArrayType, expected_objects, is_bundle, parameters_of
+
+_C_INT, _VOID = ir.IntType(32), ir.VoidType()
+_NULL = POINTER(None)
+_PY_EQ = 2
+
+# What follows the object's header in NumPy's `PyArrayObject`, and two of its flags.
+_ARRAY_FIELDS = {
+    "data": POINTER,
+    "ndim": _C_INT,
+    "shape": WORD.as_pointer(),
+    "strides": POINTER,
+    "base": POINTER,
+    "dtype": POINTER,
+    "flags": _C_INT,
+}
+_C_CONTIGUOUS, _WRITEABLE = 0x1, 0x400
+
+
+def entry_module(kernel: Any, function: Callable[..., Any], name: str, *, checked: bool) -> Any:
+    """`kernel` is what Numba made of `function`."""
+    module = kernel.target_context.create_module(name)
+    entry = ir.Function(module, ir.FunctionType(POINTER, [WORD, POINTER, POINTER]), ENTRY)
+    _Entry(kernel.target_context, entry, function, name).call(kernel, checked=checked)
+    # For `first_use.py`, some call has to go through the global offset table, and every entry makes this one. Otherwise
+    # LLVM reserves no room for that table with llvmlite's memory manager, makes it all the same, and aborts.
+    module.get_global("PyTuple_Size").attributes.add("nonlazybind")
+    # No array of ours has an owner that Numba knows, so there is no reference to count.
+    for counter in ("NRT_incref", "NRT_decref", "NRT_MemInfo_call_dtor"):
+        ir.IRBuilder(ir.Function(module, ir.FunctionType(_VOID, [POINTER]), counter).append_basic_block()).ret_void()
+    return module
+
+
+class _Entry:
+    """Emits the entry's body, a step at a time."""
+
+    def __init__(self, context: Any, entry: Any, function: Callable[..., Any], name: str) -> None:
+        self._context, self._builder = context, ir.IRBuilder(entry.append_basic_block())
+        self._header_size, self._expected, self._arguments = entry.args
+        self._function, self._name = function, name
+
+    def call(self, kernel: Any, *, checked: bool) -> None:
+        builder = self._builder
+        values = self._items(self._arguments, self._function, "")
+        thread = call_external(builder, "PyEval_SaveThread", POINTER)
+        status, result = self._context.call_internal_no_propagate(builder, kernel.fndesc, kernel.signature, values)
+        call_external(builder, "PyEval_RestoreThread", _VOID, thread)
+        failure = (IndexError, "an index is out of bounds") if checked else (RuntimeError, "it failed")
+        self._require(builder.not_(status.is_error), *failure)
+        builder.ret(self._boxed(kernel.signature.return_type, result))
+
+    def _items(self, given: Any, owner: Callable[..., Any], prefix: str) -> list[Any]:
+        """The values in a tuple, which has the parameters of a function or the fields of a bundle."""
+        kinds, builder = parameters_of(owner), self._builder
+        is_whole = builder.icmp_signed("==", call_external(builder, "PyTuple_Size", WORD, given), WORD(len(kinds)))
+        self._require(is_whole, TypeError, f"expected {len(kinds)} values: {', '.join(kinds)}")
+        items = enumerate(kinds.items())
+        return [self._value(self._item(given, at), kind, prefix + name) for at, (name, kind) in items]
+
+    def _value(self, given: Any, kind: Any, name: str) -> Any:
+        builder = self._builder
+        if isinstance(kind, ArrayType):
+            return self._array(given, kind, f"{name} must be {kind}")
+        if is_bundle(kind):
+            self._require(self._is_instance(given, kind), TypeError, f"{name} must be a {kind.__name__}")
+            return self._context.make_tuple(builder, numba_type(kind), self._items(given, kind, f"{name}."))
+        if kind is bool:
+            value = builder.icmp_signed("!=", call_external(builder, "PyObject_IsTrue", _C_INT, given), _C_INT(0))
+        elif kind is int:
+            value = call_external(builder, "PyLong_AsLongLong", WORD, given)
+        elif kind is float:
+            value = call_external(builder, "PyFloat_AsDouble", ir.DoubleType(), given)
+        else:
+            raise TypeError(f"kernel {self._name}: {name} must be declared as an array, a bundle, int, float or bool")
+        converted = cgutils.is_null(builder, call_external(builder, "PyErr_Occurred", POINTER))
+        self._require(converted, TypeError, f"{name} must be {'a 64-bit int' if kind is int else kind.__name__}")
+        return value
+
+    def _array(self, given: Any, kind: ArrayType, message: str) -> Any:
+        builder = self._builder
+        self._require(self._is_instance(given, np.ndarray), TypeError, message)
+        layout = ir.LiteralStructType(_ARRAY_FIELDS.values()).as_pointer()
+        loaded = builder.load(builder.bitcast(builder.gep(given, [self._header_size]), layout))
+        field = {name: builder.extract_value(loaded, at) for at, name in enumerate(_ARRAY_FIELDS)}
+
+        flags = _C_INT(_C_CONTIGUOUS | _WRITEABLE * kind.writable)
+        dtypes = field["dtype"], self._expected_object(kind.dtype)
+        same_dtype = call_external(builder, "PyObject_RichCompareBool", _C_INT, *dtypes, _C_INT(_PY_EQ))
+        fits = builder.icmp_signed("==", same_dtype, _C_INT(1))
+        fits = builder.and_(fits, builder.icmp_signed("==", field["ndim"], _C_INT(kind.ndim)))
+        fits = builder.and_(fits, builder.icmp_signed("==", builder.and_(field["flags"], flags), flags))
+        self._require(fits, TypeError, message)
+
+        shape = [builder.load(builder.gep(field["shape"], [WORD(axis)])) for axis in range(kind.ndim)]
+        return borrow(self._context, builder, numba_type(kind), field["data"], shape)
+
+    def _boxed(self, kind: Any, result: Any) -> Any:
+        """A kernel returns None, a bool, an int or a tuple of ints."""
+        builder, context = self._builder, self._context
+        if kind == types.boolean:
+            return call_external(builder, "PyBool_FromLong", POINTER, builder.zext(result, WORD))
+        if isinstance(kind, types.BaseTuple):
+            parts = list(zip(kind, cgutils.unpack_tuple(builder, result), strict=True))
+        else:
+            parts = [] if kind == types.void else [(kind, result)]
+        if not all(isinstance(one, types.Integer) for one, _ in parts):
+            raise TypeError(f"kernel {self._name} returns {kind}, not None, a bool, an int or a tuple of ints")
+        signature = ir.FunctionType(POINTER, [POINTER], var_arg=True)
+        build_value = cgutils.get_or_insert_function(builder.module, signature, "Py_BuildValue")
+        numbers = [context.cast(builder, value, one, types.int64) for one, value in parts]
+        return builder.call(build_value, [self._text("L" * len(numbers)), *numbers])
+
+    def _require(self, condition: Any, error: type[Exception], message: str) -> None:
+        builder = self._builder
+        with builder.if_then(builder.not_(condition), likely=False):
+            # Not by the symbol PyExc_TypeError: Numba tells llvmlite's loader that it is the class, not a pointer.
+            error_class, text = self._expected_object(error), self._text(f"kernel {self._name}: {message}")
+            call_external(builder, "PyErr_SetString", _VOID, error_class, text)
+            builder.ret(_NULL)
+
+    def _is_instance(self, given: Any, wanted: type) -> Any:
+        """Asks the object's real class: `isinstance` would believe a `__class__` attribute."""
+        builder = self._builder
+        own = call_external(builder, "PyObject_Type", POINTER, given)
+        answer = call_external(builder, "PyType_IsSubtype", _C_INT, own, self._expected_object(wanted))
+        call_external(builder, "Py_DecRef", _VOID, own)
+        return builder.icmp_signed("!=", answer, _C_INT(0))
+
+    def _expected_object(self, wanted: Any) -> Any:
+        place = next(at for at, one in enumerate(expected_objects(self._function)) if one is wanted)
+        return self._item(self._expected, place)
+
+    def _item(self, items: Any, at: int) -> Any:
+        return call_external(self._builder, "PyTuple_GetItem", POINTER, items, WORD(at))
+
+    def _text(self, text: str) -> Any:
+        return self._context.insert_const_string(self._builder.module, text)

@@ -1,0 +1,149 @@
+"""From a kernel's Python source to LLVM IR that is not yet optimised, and so suits every level of processor.
+
+Numba would optimise each helper for this machine, and make machine code of it. Here it only types and lowers them.
+Nothing in this file changes how Numba compiles other code in the process.
+"""
+
+import contextlib
+import inspect
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from numba import types
+from numba.core import cgutils, codegen, compiler, config, registry
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.runtime import rtsys
+from numba.extending import lower_builtin, type_callable
+
+from polars_sketch.compiler import vectors  # noqa: F401 (importing registers its emitters)
+from polars_sketch.compiler.arrays import borrow, field_of, numba_type
+from polars_sketch.compiler.entry import entry_module
+from polars_sketch.compiler.memory import EMITTERS, WORD
+from polars_sketch.core.jit import HELPERS, Operation
+from polars_sketch.core.signatures import ArrayType, declared, parameters_of
+
+_known: set[Any] = set()
+
+
+def llvm_ir_of(function: Callable[..., Any], name: str, *, checked: bool) -> str:
+    """A module with the kernel, all that it calls, and its entry. Within a process, `checked` must not change."""
+    with global_compiler_lock, _bounds_checks(checked):
+        for callee in [one for one in (*HELPERS, *EMITTERS) if one not in _known]:
+            _teach_numba(callee)
+            _known.add(callee)
+        kernel = _lower(function, tuple(map(numba_type, parameters_of(function).values())))
+        library = _Unoptimised(kernel.target_context.codegen(), name)
+        library.add_ir_module(entry_module(kernel, function, name, checked=checked))
+        library.add_linking_library(kernel.library)
+        library.finalize()
+        return library.get_llvm_str()
+
+
+@contextlib.contextmanager
+def _bounds_checks(wanted: bool) -> Iterator[None]:
+    """Numba would go by a file of settings too, or by what the environment has become since we read it."""
+    config.reload_config()
+    usual, config.BOUNDSCHECK = config.BOUNDSCHECK, wanted
+    try:
+        yield
+    finally:
+        config.BOUNDSCHECK = usual
+
+
+def _lower(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    flags = compiler.Flags()
+    flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
+    flags.no_rewrites = True  # They are for whole-array expressions, and would add a sixth to the time.
+    flags.error_model, flags.forceinline = "numpy", HELPERS.get(function, False)
+    # Numba lets only a function with reference counts return an array. `entry.py` makes the counting do nothing.
+    flags.nrt = isinstance(declared(function.__annotations__["return"]), ArrayType)
+    typing, target = registry.cpu_target.typing_context, registry.cpu_target.target_context
+    library = _Unoptimised(target.codegen(), function.__qualname__)
+    return compiler.compile_extra(typing, target, function, arguments, None, flags, {}, library)
+
+
+def _teach_numba(callee: Any) -> None:
+    """Tell it how to type a call of a helper or an operation, and what to emit for one."""
+    signature_for, emit = _as_operation(callee) if isinstance(callee, Operation) else _as_helper(callee)
+    signature_for.__signature__ = inspect.signature(getattr(callee, "declaration", callee))
+    type_callable(callee)(lambda _: signature_for)
+    lower_builtin(callee, types.VarArg(types.Any))(emit)
+
+
+def _as_helper(function: Callable[..., Any]) -> tuple[Any, Any]:
+    lowered: dict[Any, Any] = {}
+
+    def signature_for(*given: Any) -> Any:
+        wanted = tuple(map(_general_type, parameters_of(function).values(), given))
+        if wanted not in lowered:
+            lowered[wanted] = _lower(function, wanted)
+        return lowered[wanted].signature
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        helper = lowered[signature.args]
+        context.add_linking_libs([helper.library])
+        return context.call_internal(builder, helper.fndesc, helper.signature, values)
+
+    return signature_for, emit
+
+
+def _general_type(kind: Any, given: Any) -> Any:
+    """The annotated array type where the argument fits it, so that one lowering serves all callers."""
+    fits = isinstance(kind, ArrayType) and registry.cpu_target.typing_context.can_convert(given, numba_type(kind))
+    return numba_type(kind) if fits else types.unliteral(given)
+
+
+def _as_operation(operation: Operation) -> tuple[Any, Any]:
+    result = numba_type(declared(operation.declaration.__annotations__["return"]))
+
+    def signature_for(*given: Any) -> Any:
+        """Numbers are cast to what is declared. An array is taken as it comes."""
+        kinds = zip(parameters_of(operation.declaration).values(), given, strict=True)
+        return result(*(one if isinstance(one, types.Array) else numba_type(kind) for kind, one in kinds))
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        operands = [
+            ArrayOperand(context, builder, kind, value) if isinstance(kind, types.Array) else value
+            for kind, value in zip(signature.args, values, strict=True)
+        ]
+        emitted = EMITTERS[operation](builder, *operands)
+        if isinstance(result, types.Array):
+            pointer, count = emitted
+            return borrow(context, builder, result, pointer, [count])
+        return context.get_dummy_value() if result is types.void else emitted
+
+    return signature_for, emit
+
+
+class ArrayOperand:
+    """An array, as the emitter of an operation sees it. The fields are LLVM values."""
+
+    def __init__(self, context: Any, builder: Any, kind: Any, array: Any) -> None:
+        self._context, self._builder = context, builder
+        fields = (field_of(context, builder, kind, array, name) for name in ("data", "nitems", "itemsize"))
+        self.start, self.length, self.item_size = fields
+
+    def pointer(self, at: Any, count: Any, pointee: Any) -> Any:
+        """A pointer to element `at`, from which on the operation touches `count` elements."""
+        builder = self._builder
+        if self._context.enable_boundscheck:
+            for position in (at, count, builder.add(at, count)):
+                cgutils.do_boundscheck(self._context, builder, position, builder.add(self.length, WORD(1)))
+        return builder.bitcast(builder.gep(self.start, [at]), pointee.as_pointer())
+
+
+class _Unoptimised(codegen.CPUCodeLibrary):  # type: ignore[misc]
+    """Gathers the IR of a function and its callees, and does nothing else with it."""
+
+    def add_linking_library(self, library: Any) -> None:
+        if library is not rtsys.library:  # Numba's run time counts references, which kernels have no use for.
+            super().add_linking_library(library)
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self.codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True

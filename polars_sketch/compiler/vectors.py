@@ -1,0 +1,73 @@
+"""The instructions of the operations that `core/vectors.py` declares. `memory.py` says what an emitter is."""
+
+from typing import Any
+
+from llvmlite import ir
+
+from polars_sketch.compiler.memory import BYTE, HALF_WORD, WORD, emits
+from polars_sketch.core import vectors
+
+# Parquet's format fixes these multipliers, one for each word of a block.
+_BLOOM_SALTS = 0x47B6137B, 0x44974D91, 0x8824AD5B, 0xA2B7289D, 0x705495C7, 0x2DF1424B, 0x9EFC4947, 0x5C6BFB31
+
+
+def _repeated(builder: Any, value: Any, times: int) -> Any:
+    first = builder.insert_element(ir.VectorType(value.type, times)(None), value, HALF_WORD(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(HALF_WORD, times)(None))
+
+
+@emits(vectors.raise_64_by_nibbles)
+def _raise_64_by_nibbles(builder: Any, registers: Any, nibbles: Any, at: Any, base: Any) -> None:
+    packed, pairs, unpacked = (ir.VectorType(ir.IntType(bits), n) for bits, n in ((8, 32), (16, 32), (8, 64)))
+    source, target = nibbles.pointer(at, WORD(32), packed), registers.pointer(builder.add(at, at), WORD(64), unpacked)
+    wide = builder.zext(builder.load(source, align=1), pairs)
+    halves = builder.and_(builder.or_(wide, builder.shl(wide, pairs([4] * 32))), pairs([0x0F0F] * 32))
+    new = builder.add(builder.bitcast(halves, unpacked), _repeated(builder, base, 64))
+    old = builder.load(target, align=1)
+    builder.store(builder.select(builder.icmp_unsigned(">", new, old), new, old), target, align=1)
+
+
+@emits(vectors.count_less_of_8)
+def _count_less_of_8(builder: Any, words: Any, at: Any, value: Any) -> Any:
+    eight = builder.load(words.pointer(at, WORD(8), ir.VectorType(WORD, 8)), align=8)
+    less = builder.icmp_signed("<", eight, _repeated(builder, value, 8))
+    return builder.ctpop(builder.zext(builder.bitcast(less, BYTE), WORD))
+
+
+@emits(vectors.at_least_of_64)
+def _at_least_of_64(builder: Any, values: Any, at: Any, least: Any) -> Any:
+    loaded = builder.load(values.pointer(at, WORD(64), ir.VectorType(HALF_WORD, 64)), align=1)
+    return builder.bitcast(builder.icmp_unsigned(">=", loaded, _repeated(builder, least, 64)), WORD)
+
+
+@emits(vectors.differing_of_16)
+def _differing_of_16(builder: Any, left: Any, right: Any, at: Any) -> Any:
+    sides = (builder.load(side.pointer(at, WORD(16), ir.VectorType(BYTE, 16)), align=1) for side in (left, right))
+    return builder.zext(builder.bitcast(builder.icmp_unsigned("!=", *sides), ir.IntType(16)), WORD)
+
+
+@emits(vectors.bit_of_each_of_64)
+def _bit_of_each_of_64(builder: Any, values: Any, bit: Any) -> Any:
+    vector = ir.VectorType(ir.IntType(16), 64)
+    masked = builder.and_(builder.load(values.pointer(WORD(0), WORD(64), vector), align=1), _repeated(builder, bit, 64))
+    return builder.bitcast(builder.icmp_unsigned("!=", masked, vector(None)), WORD)
+
+
+def _bloom_bits_and_block(builder: Any, blocks: Any, at: Any, token: Any) -> tuple[Any, Any]:
+    vector = ir.VectorType(HALF_WORD, 8)
+    low = _repeated(builder, builder.trunc(builder.lshr(token, WORD(1)), HALF_WORD), 8)
+    bits = builder.shl(vector([1] * 8), builder.lshr(builder.mul(low, vector(list(_BLOOM_SALTS))), vector([27] * 8)))
+    return bits, blocks.pointer(at, WORD(32), vector)
+
+
+@emits(vectors.set_in_bloom_block)
+def _set_in_bloom_block(builder: Any, blocks: Any, at: Any, token: Any) -> None:
+    bits, block = _bloom_bits_and_block(builder, blocks, at, token)
+    builder.store(builder.or_(builder.load(block, align=1), bits), block, align=1)
+
+
+@emits(vectors.is_in_bloom_block)
+def _is_in_bloom_block(builder: Any, blocks: Any, at: Any, token: Any) -> Any:
+    bits, block = _bloom_bits_and_block(builder, blocks, at, token)
+    missing = builder.bitcast(builder.and_(builder.not_(builder.load(block, align=1)), bits), ir.IntType(256))
+    return builder.icmp_unsigned("==", missing, ir.IntType(256)(0))
