@@ -1,0 +1,66 @@
+"""Compiling many kernels at once, on all cores."""
+
+import contextlib
+import multiprocessing
+import sys
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor, as_completed
+from types import ModuleType
+
+import polars as pl
+
+from polars_sketch.batch.reading import kinds_tried_before
+from polars_sketch.compiler import cache
+from polars_sketch.compiler.machine_code import Target
+from polars_sketch.core.jit import KERNELS, Kernel
+from polars_sketch.kinds.registry import BY_NAME
+
+_KINDS_PACKAGE = "polars_sketch.kinds."
+_MOST_PROCESSES = 8  # Each takes 300 MB, and more would only wait for the longest kernel.
+
+
+def kernels_for(kinds: Iterable[str]) -> list[str]:
+    """The kernels that all kinds share, and those in the modules that these kinds import, directly or not."""
+    waiting: list[str] = []
+    reached = set()
+    for name in kinds:
+        waiting += (type(kind).__module__ for kind in (BY_NAME[name], *kinds_tried_before(BY_NAME[name])))
+    while waiting:
+        if (module := waiting.pop()).startswith(_KINDS_PACKAGE) and module not in reached:
+            reached.add(module)
+            waiting += map(_home_of, vars(sys.modules[module]).values())
+    return [name for name, one in KERNELS.items() if one.module in reached or not one.module.startswith(_KINDS_PACKAGE)]
+
+
+def _home_of(imported: object) -> str:
+    if isinstance(imported, Kernel):
+        return imported.module
+    return imported.__name__ if isinstance(imported, ModuleType) else getattr(imported, "__module__", "")
+
+
+def compile_all(kernels: list[str], targets: list[Target]) -> Iterator[tuple[str, list[bytes]]]:
+    """Each kernel's object files, as they get done. Numba compiles on one thread, hence the processes."""
+    missing = uncached(kernels, targets)
+    yield from (_compile(name, targets) for name in kernels if name not in missing)
+    pool = _new_pool(min(pl.thread_pool_size(), _MOST_PROCESSES, len(missing)))
+    try:
+        # The kernels that take longest are defined last.
+        for done in as_completed([pool.submit(_compile, name, targets) for name in reversed(missing)]):
+            yield done.result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def uncached(kernels: list[str], targets: list[Target]) -> list[str]:
+    return [name for name in kernels if not all(cache.cached(KERNELS[name].function, name, one) for one in targets)]
+
+
+def _new_pool(processes: int) -> Executor:
+    if processes > 1:
+        with contextlib.suppress(NotImplementedError, OSError):  # Some sandboxes have no shared memory for its locks.
+            return ProcessPoolExecutor(processes, multiprocessing.get_context("spawn"))
+    return ThreadPoolExecutor(1)
+
+
+def _compile(name: str, targets: list[Target]) -> tuple[str, list[bytes]]:
+    return name, cache.object_files(KERNELS[name].function, name, targets)
