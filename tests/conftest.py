@@ -1,5 +1,10 @@
+import os
+from pathlib import Path
+
 from hypothesis import HealthCheck, settings
 from support import run_python
+
+import polars_sketch
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=40, suppress_health_check=list(HealthCheck)
@@ -7,7 +12,13 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_configure():
+    """Programs that the tests start import the same copy of the package as they do, wherever they run."""
+    paths = str(Path(polars_sketch.__file__).parent.parent), os.environ.get("PYTHONPATH")
+    os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
+
+
 def pytest_sessionstart(session):
-    """With parallel workers, fill the cache first: otherwise each would compile every kernel for itself."""
+    """With parallel workers, compile what an edit has outdated first: otherwise each would do so for itself."""
     if getattr(session.config.option, "numprocesses", None) and not hasattr(session.config, "workerinput"):
         run_python("-m", "polars_sketch", "compile")

@@ -2,28 +2,27 @@
 
     python tests/fuzz.py [mutants for each kind] [seed]
 
-It compiles the kernels with bounds checks, into a cache of their own, and caps memory and time.
+It compiles the kernels with bounds checks, and caps memory and time.
 """
 
 import faulthandler
 import math
 import os
 import sys
-import tempfile
 import tracemalloc
 import warnings
 
-cache = tempfile.TemporaryDirectory()
-os.environ.update(NUMBA_BOUNDSCHECK="1", NUMBA_CACHE_DIR=cache.name)
+os.environ["NUMBA_BOUNDSCHECK"] = "1"
 
-import datasketches as ds  # noqa: E402
-import numpy as np  # noqa: E402
-import polars as pl  # noqa: E402
-import pytest  # noqa: E402
-from cases import CASES, KEEP_VALUES, QUERIES  # noqa: E402
-from support import build, column, resealed, resealed_compact  # noqa: E402
+import datasketches as ds
+import numpy as np
+import polars as pl
+import pytest
+from cases import CASES, KEEP_VALUES, QUERIES
+from support import build, column, resealed, resealed_compact
 
-import polars_sketch as sketch  # noqa: E402
+import polars_sketch as sketch
+from polars_sketch.core import native
 
 BATCH = 200
 SECONDS_PER_BATCH = 300  # with compiling
@@ -181,6 +180,7 @@ def check_batch(case, random, sources):
 
 
 def main(mutants=2000, seed=0):
+    assert not native.library_in_use(), "bounds checks need Numba: install the test extra"
     warnings.simplefilter("error")
     if sys.platform == "linux":
         import resource
@@ -203,5 +203,4 @@ def main(mutants=2000, seed=0):
 
 
 if __name__ == "__main__":
-    with cache:
-        main(*map(int, sys.argv[1:]))
+    main(*map(int, sys.argv[1:]))

@@ -1,9 +1,9 @@
-"""Imports point one way, and the code for any kind names none."""
+"""Imports point one way, the compiler stays apart, and the code for any kind names none."""
 
 import ast
 
 import pytest
-from support import ROOT
+from support import ROOT, run_python
 
 PACKAGE = ROOT / "polars_sketch"
 LAYERS = ["core", "columns", "kinds", "batch", "stream", "expr"]
@@ -13,12 +13,13 @@ SHARED_BY_KINDS = {"contract", "interfaces", "registry", "toolkit"}
 def imports_in(folder):
     found = set()
     for path in (PACKAGE / folder).rglob("*.py"):
+        name = path.relative_to(PACKAGE).as_posix()
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom):
                 assert node.level == 0
-                found |= {(path.name, *node.module.split("."), alias.name) for alias in node.names}
+                found |= {(name, *node.module.split("."), alias.name) for alias in node.names}
             elif isinstance(node, ast.Import):
-                found |= {(path.name, *alias.name.split(".")) for alias in node.names}
+                found |= {(name, *alias.name.split(".")) for alias in node.names}
     assert found
     return found
 
@@ -29,8 +30,20 @@ def test_every_folder_is_a_layer():
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_down(layer):
-    allowed = LAYERS[: LAYERS.index(layer) + 1]
+    allowed = [*LAYERS[: LAYERS.index(layer) + 1], "compiler"]
     assert not [one for one in imports_in(layer) if one[1] == "polars_sketch" and one[2] not in allowed]
+
+
+def test_the_compiler_stays_apart_from_run_time():
+    outside = imports_in(".") - imports_in("compiler")
+    assert not [one for one in outside if one[1] in ("numba", "llvmlite")]
+    assert {one[0] for one in outside if one[1:3] == ("polars_sketch", "compiler")} == {"core/native.py", "__main__.py"}
+
+
+def test_the_build_sees_every_kernel():
+    """It compiles those that importing the package defines, so none may lie in a module that is imported later."""
+    written = sum(path.read_text("utf-8").count("@kernel\n") for path in PACKAGE.rglob("*.py"))
+    assert int(run_python("-c", "from polars_sketch.core.jit import KERNELS; print(len(KERNELS))")) == written
 
 
 @pytest.mark.parametrize("layer", ["batch", "stream", "kinds/toolkit"])

@@ -1,4 +1,4 @@
-"""Decorators that compile functions with Numba, and the array types they take."""
+"""Decorators that mark functions for the compiler, and the array types that those take."""
 
 import threading
 from collections.abc import Callable
@@ -7,8 +7,8 @@ from typing import Annotated, Any, Generic, ParamSpec, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from polars_sketch.core.arrays import array_type
-from polars_sketch.core.compiler import compile_kernel, register_helper
+from polars_sketch.core.native import entry_of
+from polars_sketch.core.signatures import array_type
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -39,51 +39,63 @@ INT_MAX = 2**63 - 1
 NAN_BITS = 0x7FF8 << 48
 INFINITY_BITS = 0x7FF << 52
 
-_compiling = threading.Lock()
+_loading = threading.Lock()
 
 
 class Kernel(Generic[P, R]):
-    """A function that is compiled, or loaded from the cache, on its first call."""
+    """A function that runs as machine code, which its first call looks up."""
 
-    def __init__(self, function: Callable[P, R], *, allocates: bool) -> None:
-        self.function, self.allocates = function, allocates
+    def __init__(self, function: Callable[P, R]) -> None:
+        self.function = function
         self.module, self.name = function.__module__, f"{function.__module__}.{function.__name__}"
-        self._compiled: Callable[P, R] | None = None
+        self._entry: Callable[[tuple[Any, ...]], R] | None = None
+        self._is_redefined = self.name in KERNELS
         KERNELS[self.name] = self
 
-    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
-        return (self._compiled or self.load())(*args, **kwargs)
+    def __call__(self, *arguments: Any) -> R:
+        return (self._entry or self._load())(arguments)
 
-    def load(self) -> Callable[P, R]:
-        with _compiling:
-            self._compiled = self._compiled or compile_kernel(self.function, allocates=self.allocates)
-        return self._compiled
+    def _load(self) -> Callable[[tuple[Any, ...]], R]:
+        with _loading:
+            self._entry = self._entry or entry_of(self.function, self.name, is_redefined=self._is_redefined)
+        return self._entry
+
+
+class Operation:
+    """A few machine instructions that Python has no words for. Only kernels and helpers can call one."""
+
+    def __init__(self, declaration: Callable[..., Any]) -> None:
+        self.declaration, self.__name__, self.__doc__ = declaration, declaration.__name__, declaration.__doc__
+
+    def __call__(self, *operands: Any) -> Any:
+        raise TypeError(f"{self.__name__} exists only inside kernels")
 
 
 KERNELS: dict[str, Kernel[Any, Any]] = {}
+# For each helper, whether it is always inlined.
+HELPERS: dict[Callable[..., Any], bool] = {}
 
 
 def kernel(function: Callable[P, R]) -> Callable[P, R]:
-    """Compile `function` on its first call, for the one signature that its annotations give.
+    """Run `function` as machine code, without the GIL, for the one signature that its annotations give.
 
-    It cannot allocate, because it runs without Numba's reference counts. Numba would update those in inner
-    loops, for each array that a helper takes, at ten times the cost of the loop's own work.
+    It cannot allocate, and takes its arguments by position. Any other argument than it declares is a `TypeError`.
     """
-    return Kernel(function, allocates=False)
-
-
-def allocating_kernel(function: Callable[P, R]) -> Callable[P, R]:
-    """A `kernel` that may make arrays, lists and sets."""
-    return Kernel(function, allocates=True)
+    return Kernel(function)  # type: ignore[return-value]
 
 
 def helper(function: Callable[P, R]) -> Callable[P, R]:
     """Let kernels call `function`."""
-    register_helper(function, always_inline=False)
+    HELPERS[function] = False
     return function
 
 
 def inline(function: Callable[P, R]) -> Callable[P, R]:
     """Let kernels call `function`, and always inline it: for the body of a per-row loop."""
-    register_helper(function, always_inline=True)
+    HELPERS[function] = True
     return function
+
+
+def operation(declaration: Callable[..., Any]) -> Operation:
+    """Declare an operation's types. Its instructions are in the module of the same name in `compiler/`."""
+    return Operation(declaration)

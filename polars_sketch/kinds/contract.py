@@ -8,9 +8,9 @@ from typing import Annotated, Any, ClassVar, NamedTuple, Protocol, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from polars_sketch.core.arrays import array_type
 from polars_sketch.core.jit import Ints
 from polars_sketch.core.murmur import DEFAULT_SEED
+from polars_sketch.core.signatures import array_type
 from polars_sketch.core.spans import Rows, Spans, group_sums
 from polars_sketch.core.tokens import MAX_WEIGHT, NARROW, Token, Tokens
 

@@ -8,8 +8,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
 from numpy.typing import NDArray
 
 from polars_sketch.core.errors import SketchError
@@ -28,21 +26,11 @@ from polars_sketch.core.jit import (
     kernel,
     u64,
 )
-from polars_sketch.core.memory import (
-    WORD,
-    address_of,
-    operation,
-    pointer_to,
-    prefetch,
-    set_bits,
-    view_i64,
-    write_bytes,
-    zeroed,
-)
+from polars_sketch.core.memory import address_of, prefetch, set_bits, view_i64, write_bytes, zeroed
 from polars_sketch.core.spans import Output, Spans
 from polars_sketch.core.threads import even_slices, run_all
 from polars_sketch.core.tokens import Token, Tokens
-from polars_sketch.core.vectors import repeated
+from polars_sketch.core.vectors import is_in_bloom_block, set_in_bloom_block
 from polars_sketch.kinds.contract import (
     WITH_SIZE,
     ExtensibleKind,
@@ -60,7 +48,6 @@ from polars_sketch.kinds.toolkit.sorting import ascends, count_below, offer_up_t
 MAX_LG_BLOCKS = 25
 MAX_CAPACITY = 2**32 - 1
 _BLOCK_SIZE = 32
-_SALTS = 0x47B6137B, 0x44974D91, 0x8824AD5B, 0xA2B7289D, 0x705495C7, 0x2DF1424B, 0x9EFC4947, 0x5C6BFB31
 _LOOK_AHEAD = 24
 _DIGITS = 6  # Of a rate, which is kept as a float32.
 
@@ -131,28 +118,6 @@ class Bloom(EnvelopedKind, ExtensibleKind, TestsMembership, FillsUp):
         )
 
 
-def _bits_and_block(context: Any, builder: Any, blocks: Any, at: Any, token: Any) -> tuple[Any, Any]:
-    vector = ir.VectorType(ir.IntType(32), 8)
-    low = repeated(builder, builder.trunc(builder.lshr(token, WORD(1)), ir.IntType(32)), 8)
-    bits = builder.shl(vector([1] * 8), builder.lshr(builder.mul(low, vector(list(_SALTS))), vector([27] * 8)))
-    return bits, builder.bitcast(
-        pointer_to(context, builder, blocks, at, WORD(_BLOCK_SIZE), types.uint8), vector.as_pointer()
-    )
-
-
-@operation(types.void, None, types.int64, types.int64)
-def _set_in_block(context: Any, builder: Any, blocks: Any, at: Any, token: Any) -> None:
-    bits, block = _bits_and_block(context, builder, blocks, at, token)
-    builder.store(builder.or_(builder.load(block, align=1), bits), block, align=1)
-
-
-@operation(types.boolean, None, types.int64, types.int64)
-def _is_in_block(context: Any, builder: Any, blocks: Any, at: Any, token: Any) -> Any:
-    bits, block = _bits_and_block(context, builder, blocks, at, token)
-    missing = builder.bitcast(builder.and_(builder.not_(builder.load(block, align=1)), bits), ir.IntType(256))
-    return builder.icmp_unsigned("==", missing, ir.IntType(256)(0))
-
-
 @inline
 def _block_at(token: int, lg_blocks: int) -> int:
     return (token >> 58 - lg_blocks) * _BLOCK_SIZE
@@ -163,7 +128,7 @@ def _add_tokens(blocks: BytesOut, lg_blocks: int, tokens: Ints) -> None:
     for at in range(len(tokens)):
         prefetch(address_of(blocks) + _block_at(tokens[min(at + _LOOK_AHEAD, len(tokens) - 1)], lg_blocks))
         if tokens[at]:
-            _set_in_block(blocks, _block_at(tokens[at], lg_blocks), tokens[at])
+            set_in_bloom_block(blocks, _block_at(tokens[at], lg_blocks), tokens[at])
 
 
 @inline
@@ -242,7 +207,7 @@ def _probe(sketches: SketchArrays, which: Ints, tokens: Ints, found: FlagsOut) -
         body, lg_blocks, words = body_at(sketches, row), i64(sketches.headers[row].k), words_at(sketches, row)
         for at in range(start, stop if sketches.headers[row].dense else start):
             prefetch(address_of(body) + _block_at(tokens[min(at + _LOOK_AHEAD, stop - 1)], lg_blocks))
-            found[at] = _is_in_block(body, _block_at(tokens[at], lg_blocks), tokens[at])
+            found[at] = is_in_bloom_block(body, _block_at(tokens[at], lg_blocks), tokens[at])
         for at in range(start, start if sketches.headers[row].dense else stop):
             found[at] = words[min(count_below(words, tokens[at]), len(words) - 1)] == tokens[at]
         start = stop

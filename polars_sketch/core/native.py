@@ -1,0 +1,74 @@
+"""Where machine code comes from: the library, or else the compiler. Only this module of run time imports that."""
+
+import ctypes
+import functools
+import os
+from collections.abc import Callable
+from importlib.util import find_spec
+from types import ModuleType
+from typing import Any
+
+from polars_sketch.core import levels
+from polars_sketch.core.library import address_in, open_library
+from polars_sketch.core.signatures import expected_objects
+
+# A kernel's entry takes the size of a Python object's header, `expected_objects` and the tuple of arguments. It is
+# called with the GIL, which it lets go of once it has checked them. See compiler/entry.py.
+_Entry = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_ssize_t, ctypes.py_object, ctypes.py_object)
+
+WANTS_BOUNDS_CHECKS = os.environ.get("NUMBA_BOUNDSCHECK", "").strip() not in ("", "0")
+_HIGHEST_LEVEL = levels.highest_allowed()
+# Opened at import, so that an upgrade under a running process cannot pair its code with the new release's kernels.
+_library = open_library()
+
+
+def library_in_use() -> ctypes.CDLL | None:
+    """The library has no bounds checks, so it gives way to the compiler if they are wanted and can be had."""
+    return None if isinstance(_library, str) or (WANTS_BOUNDS_CHECKS and find_spec("numba")) else _library
+
+
+def require_compiler() -> None:
+    if not find_spec("numba"):
+        reason = _library if isinstance(_library, str) else "a kernel was defined after its library was built"
+        raise ImportError(
+            f"polars_sketch cannot run: {reason}, and Numba is not there to compile them. "
+            "Install polars-sketch again, or with its `compiler` extra"
+        )
+
+
+def symbol_of(kernel_name: str, level: str) -> str:
+    return f"{kernel_name}.{level}"
+
+
+@functools.cache
+def support_function(symbol: str) -> int:
+    """The address of one of the few native functions that are no kernels. See compiler/support.py."""
+    library = library_in_use()
+    return address_in(library, symbol) if library else _compiler().support_function(symbol)
+
+
+@functools.cache
+def machine_levels() -> list[str]:
+    return levels.levels_of(levels.read_processor(support_function(levels.READ_PROCESSOR)))
+
+
+def level() -> str:
+    """The level that kernels run at."""
+    return machine_levels()[: levels.LEVELS.index(_HIGHEST_LEVEL) + 1][-1]
+
+
+def entry_of(function: Callable[..., Any], name: str, *, is_redefined: bool) -> Callable[[tuple[Any, ...]], Any]:
+    """A kernel as a function of the tuple of its arguments. Once its module is reloaded, the library's is outdated."""
+    library, symbol = library_in_use(), symbol_of(name, level())
+    if library and not is_redefined and hasattr(library, symbol):
+        address = address_in(library, symbol)
+    else:
+        address = _compiler().load_kernel(function, name)
+    return functools.partial(_Entry(address), object.__basicsize__, expected_objects(function))
+
+
+def _compiler() -> ModuleType:
+    require_compiler()
+    from polars_sketch.compiler import first_use
+
+    return first_use
