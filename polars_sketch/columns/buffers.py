@@ -2,12 +2,10 @@
 
 import itertools
 from functools import partial
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import polars as pl
-import pyarrow as pa
 from numpy.typing import NDArray
 
 from polars_sketch.columns.chunks import (
@@ -19,6 +17,7 @@ from polars_sketch.columns.chunks import (
     settled,
     values_at,
 )
+from polars_sketch.columns.view_array import WINDOW_BITS, ViewArray
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import BytesOut, Flags, Ints, IntsOut, UInt32s, i64, kernel
 from polars_sketch.core.memory import bytes_at, read_u32, word_at, write_bytes, write_i64, write_u32
@@ -26,11 +25,8 @@ from polars_sketch.core.murmur import short_tail
 from polars_sketch.core.spans import MAX_SIZE, NULL, SpanArrays, Spans, group_of_each, offsets_of
 from polars_sketch.core.threads import TASK_BYTES, even_slices, run_all
 
-_WINDOW_BITS = 30
 _SLICE_ROWS = 1 << 16
 _IN_ORDER = np.empty(0, np.uint32)
-# PyArrow 18 cannot make an array of string views from buffers.
-_CAN_MAKE_VIEWS = int(pa.__version__.partition(".")[0]) > 18
 
 
 def unnamed(series: pl.Series) -> pl.Series:
@@ -75,35 +71,14 @@ def binary_series(spans: Spans, order: UInt32s | None = None, *, is_text: bool =
     )
     if max(longest) > MAX_SIZE:
         raise SketchError(f"a sketch may take {MAX_SIZE} bytes at most, and one needs {max(longest)}")
-    if not _CAN_MAKE_VIEWS:
-        return _packed_series(spans if order is None else spans[order.astype(np.int64)], is_text)
     starts = [0, *itertools.accumulate(totals)]
-    bitmap, views, data = buffers = [
-        pa.allocate_buffer(size) for size in (count + 7 >> 3, VIEW_SIZE * count, starts[-1])
-    ]
-    arrays = [np.frombuffer(buffer, np.uint8) for buffer in buffers]
+    array = ViewArray(count, starts[-1], max(longest), is_text=is_text)
+    out = array.bitmap, array.views, array.data
     run(
-        lambda at: _write_views(spans.arrays, picks, slices[at].start, slices[at].stop, starts[at], *arrays),
+        lambda at: _write_views(spans.arrays, picks, slices[at].start, slices[at].stop, starts[at], *out),
         range(len(slices)),
     )
-    # A view's offset has 31 bits, so the bytes are handed over as overlapping windows.
-    reach = (1 << _WINDOW_BITS) + max(longest)
-    windows = [data.slice(at, min(reach, data.size - at)) for at in range(0, data.size, 1 << _WINDOW_BITS)]
-    arrow_type = pa.string_view() if is_text else pa.binary_view()
-    array = pa.Array.from_buffers(arrow_type, count, [bitmap if any(nulls) else None, views, *windows], sum(nulls))
-    return _imported(array)
-
-
-def _packed_series(spans: Spans, is_text: bool) -> pl.Series:
-    """The slower way to a Series of strings: lay them end to end on one thread, and let Polars make the views."""
-    data, offsets = spans.packed()
-    buffers = [pa.py_buffer(part) for part in (np.packbits(spans.sizes != NULL, bitorder="little"), offsets, data)]
-    return _imported(pa.Array.from_buffers(pa.large_string() if is_text else pa.large_binary(), len(spans), buffers))
-
-
-def _imported(array: pa.Array) -> pl.Series:
-    # As a bare capsule: given a PyArrow array, Polars first imports `pyarrow.compute`, which takes 50 ms.
-    return pl.Series(SimpleNamespace(__arrow_c_array__=array.__arrow_c_array__))
+    return array.into_series(sum(nulls))
 
 
 def masked_series(values: NDArray[Any], valid: Flags | None) -> pl.Series:
@@ -172,7 +147,7 @@ def _write_views(
         string = bytes_at(spans.addresses[source], size)
         if size > INLINE_SIZE:
             write_i64(views, view, size | read_u32(string, 0) << 32)
-            write_i64(views, view + 8, at >> _WINDOW_BITS | (at & (1 << _WINDOW_BITS) - 1) << 32)
+            write_i64(views, view + 8, at >> WINDOW_BITS | (at & (1 << WINDOW_BITS) - 1) << 32)
             write_bytes(data, at, string)
             at += size
         else:

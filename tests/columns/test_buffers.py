@@ -1,23 +1,53 @@
 """Strings on their way from spans to a Series."""
 
+import gc
+import tracemalloc
+
 import numpy as np
 import polars as pl
 import pytest
 from polars.testing import assert_series_equal
 
 from polars_sketch.columns import buffers
+from polars_sketch.columns.view_array import ViewArray
 
 # Around the 12 bytes that fit inside a view, and more rows than one byte of a bitmap holds.
 TEXTS = ["", None, "a", "é" * 6, "b" * 13, None, "c" * 5000, "d" * 11, "e", None]
 
 
-@pytest.mark.parametrize("as_on_pyarrow_18", [False, True])
 @pytest.mark.parametrize("dtype", [pl.String, pl.Binary])
 @pytest.mark.parametrize("picks", [None, [], [9, 6, 6, 0, 4]])
-def test_strings_come_back_whole(monkeypatch, as_on_pyarrow_18, dtype, picks):
-    if as_on_pyarrow_18:
-        monkeypatch.setattr(buffers, "_CAN_MAKE_VIEWS", False)
+def test_strings_come_back_whole(dtype, picks):
     strings = pl.Series(TEXTS).cast(dtype)
     order = None if picks is None else np.array(picks, np.uint32)
     copied = buffers.binary_series(buffers.spans_of(strings), order, is_text=dtype == pl.String)
     assert_series_equal(copied, strings if picks is None else strings.gather(order))
+
+
+@pytest.mark.parametrize("is_handed_over", [False, True])
+def test_the_memory_of_strings_lasts_as_long_as_they_do_and_no_longer(is_handed_over):
+    spans = buffers.spans_of(pl.Series(["x" * 1_000_000] * 8))
+    buffers.binary_series(spans)
+    tracemalloc.start()
+    try:
+        holder = buffers.binary_series(spans)[7:] if is_handed_over else ViewArray(8, 8_000_000, 1, is_text=True).data
+        gc.collect()
+        assert tracemalloc.get_traced_memory()[0] > 8_000_000
+        del holder
+        assert tracemalloc.get_traced_memory()[0] < 100_000
+    finally:
+        tracemalloc.stop()
+
+
+def test_strings_that_no_memory_holds():
+    with pytest.raises(MemoryError, match="cannot allocate"):
+        ViewArray(2**58, 0, 0, is_text=False)
+
+
+@pytest.mark.slow
+def test_more_strings_than_one_buffer_of_arrow_holds():
+    strings = pl.Series([letter * 70_000_001 for letter in "abc"])
+    order = np.arange(33, dtype=np.uint32) % 3
+    copied = buffers.binary_series(buffers.spans_of(strings), order, is_text=True)
+    assert (copied == strings.gather(order)).all()
+    copied.to_arrow(compat_level=pl.CompatLevel.newest()).validate(full=True)

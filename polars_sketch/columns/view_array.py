@@ -1,0 +1,94 @@
+"""An Arrow array of string views, which kernels fill and Polars then takes over.
+
+PyArrow could make one, but importing it would add a tenth to the time of a short script, and a third to its memory.
+"""
+
+import ctypes
+import itertools
+import mmap
+import sys
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from polars_sketch.columns.chunks import VIEW_SIZE
+from polars_sketch.core.arrow_abi import RELEASE_ARRAY, ArrowArray, ArrowSchema
+from polars_sketch.core.jit import BytesOut
+from polars_sketch.core.native import support_function
+
+# A view's offset has 31 bits, so the bytes are handed over as windows that overlap, and start this far apart.
+WINDOW_BITS = 30
+_NULLABLE = 2
+_ALIGNMENT = 16
+_LEAST_HUGE_SIZE, _MADV_HUGEPAGE = 1 << 22, 14
+
+_allocate = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_size_t)(("PyMem_RawMalloc", ctypes.pythonapi))
+_capsule = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.c_char_p, ctypes.c_void_p)(
+    ("PyCapsule_New", ctypes.pythonapi)
+)
+_ARRAY_CAPSULE, _SCHEMA_CAPSULE = b"arrow_array", b"arrow_schema"  # A capsule does not copy its name.
+
+
+def _release_schema(schema: Any) -> None:
+    schema.contents.release = None
+
+
+_RELEASE_SCHEMA = ctypes.cast(ctypes.PYFUNCTYPE(None, ctypes.POINTER(ArrowSchema))(_release_schema), ctypes.c_void_p)
+
+
+def _ask_for_huge_pages(address: int, size: int) -> None:
+    """As NumPy does for its arrays. Faulting in small pages takes longer than writing the strings to them."""
+    if sys.platform == "linux" and size >= _LEAST_HUGE_SIZE:
+        first_page = ctypes.c_void_p(address - address % mmap.PAGESIZE)
+        ctypes.pythonapi.madvise(first_page, ctypes.c_size_t(size), _MADV_HUGEPAGE)
+
+
+class _Block:
+    """The memory of an `ArrowArray`. It is freed with this object, unless the array has been moved out by then."""
+
+    _free = ctypes.PYFUNCTYPE(None, ctypes.c_void_p)(("PyMem_RawFree", ctypes.pythonapi))
+
+    def __init__(self, size: int) -> None:
+        self.array = ArrowArray(release=support_function(RELEASE_ARRAY))
+        self.address = self.array.private_data = _allocate(size)
+        if not self.address:
+            raise MemoryError(f"cannot allocate {size:,} bytes for a column")
+        _ask_for_huge_pages(self.address, size)
+        self.__array_interface__ = {"version": 3, "typestr": "|u1", "shape": (size,), "data": (self.address, False)}
+
+    def __del__(self) -> None:
+        if hasattr(self, "array") and self.array.release:
+            self._free(self.array.private_data)
+
+
+class ViewArray:
+    """Fill `bitmap`, `views` and `data`. Then call `into_series`, and touch them no more."""
+
+    def __init__(self, count: int, data_size: int, longest: int, *, is_text: bool) -> None:
+        starts = range(0, data_size, 1 << WINDOW_BITS)
+        # Arrow's buffers are the bitmap, the views, each window, and the windows' sizes. The block holds a table of
+        # their addresses and of those sizes, and then the bitmap, the views and the data.
+        buffer_count = len(starts) + 3
+        sizes = 8 * (buffer_count + len(starts)), count + 7 >> 3, VIEW_SIZE * count, data_size
+        places = [0, *itertools.accumulate(size + -size % _ALIGNMENT for size in sizes)]
+        self._block = block = _Block(places[-1])
+        memory: BytesOut = np.asarray(block)
+        table, self.bitmap, self.views, self.data = (memory[at : at + n] for at, n in zip(places, sizes, strict=False))
+        _, bitmap_at, views_at, data_at, _ = (block.address + at for at in places)
+        table.view(np.int64)[:] = [
+            *(bitmap_at, views_at, *(data_at + start for start in starts), block.address + 8 * buffer_count),
+            *(min((1 << WINDOW_BITS) + longest, data_size - start) for start in starts),
+        ]
+        block.array.length, block.array.n_buffers, block.array.buffers = count, buffer_count, block.address
+        self._schema = ArrowSchema(b"vu" if is_text else b"vz", b"", flags=_NULLABLE, release=_RELEASE_SCHEMA)
+
+    def into_series(self, null_count: int) -> pl.Series:
+        self._block.array.null_count = null_count
+        return pl.Series(self)
+
+    def __arrow_c_array__(self, requested_schema: object = None) -> tuple[object, object]:
+        return (
+            _capsule(ctypes.addressof(self._schema), _SCHEMA_CAPSULE, None),
+            _capsule(ctypes.addressof(self._block.array), _ARRAY_CAPSULE, None),
+        )
