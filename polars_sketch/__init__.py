@@ -3,49 +3,61 @@
 The names in `__all__`, the `.sketch` namespaces and `polars_sketch.dask.aggregate` are the public API.
 """
 
-from importlib import metadata
+import gc as _gc
 
-from polars_sketch.core import heap as _heap
-from polars_sketch.core.errors import SketchError, SketchWarning
-from polars_sketch.expr import frames, namespace, series  # noqa: F401 (importing registers them)
-from polars_sketch.expr.builders.distinct import (
-    compact_count,
-    hll,
-    linear_count,
-    loglog,
-    mincount,
-    pcsa,
-    recordinality,
-    theta,
-    threshold,
-    tuple_sketch,
-)
-from polars_sketch.expr.builders.frequency import ams, count_min, count_sketch, exact, frequent_items
-from polars_sketch.expr.builders.low_rank import frequent_directions
-from polars_sketch.expr.builders.membership import bloom
-from polars_sketch.expr.builders.one_step import approx_n_unique, approx_top_k
-from polars_sketch.expr.builders.other_systems import bigquery_hll, postgres_hll, redis_hll, trino_hll
-from polars_sketch.expr.builders.quantile import exp_histogram, kll
-from polars_sketch.expr.builders.samples import adaptive_sample, affirmative_sample, distinct_sample
-from polars_sketch.expr.profile import describe
-from polars_sketch.expr.queries.distinct import bounds, estimate, exceeds, jaccard, overlap, total
-from polars_sketch.expr.queries.frequency import elephants, frequency, items, join_size, mice, moment
-from polars_sketch.expr.queries.inspection import info, is_valid, n_rows, summary
-from polars_sketch.expr.queries.low_rank import components, singular_values
-from polars_sketch.expr.queries.membership import contains
-from polars_sketch.expr.queries.merges import cum_merge, difference, intersect_all, intersection, merge, to_hll, union
-from polars_sketch.expr.queries.quantile import buckets, cdf, from_kll, quantile
-from polars_sketch.expr.text import shingles
-from polars_sketch.expr.typed import SketchExpr
-from polars_sketch.stream.accumulator import Accumulator
-from polars_sketch.stream.group_by import group_by
+# Importing makes many objects and no garbage, yet would set off a full collection: a twentieth of a short script.
+_was_collecting = _gc.isenabled()
+_gc.disable()
+try:
+    from polars_sketch.core import heap as _heap
+    from polars_sketch.core.errors import SketchError, SketchWarning
+    from polars_sketch.expr import frames, namespace, series  # noqa: F401 (importing registers them)
+    from polars_sketch.expr.builders.distinct import (
+        compact_count,
+        hll,
+        linear_count,
+        loglog,
+        mincount,
+        pcsa,
+        recordinality,
+        theta,
+        threshold,
+        tuple_sketch,
+    )
+    from polars_sketch.expr.builders.frequency import ams, count_min, count_sketch, exact, frequent_items
+    from polars_sketch.expr.builders.low_rank import frequent_directions
+    from polars_sketch.expr.builders.membership import bloom
+    from polars_sketch.expr.builders.one_step import approx_n_unique, approx_top_k
+    from polars_sketch.expr.builders.other_systems import bigquery_hll, postgres_hll, redis_hll, trino_hll
+    from polars_sketch.expr.builders.quantile import exp_histogram, kll
+    from polars_sketch.expr.builders.samples import adaptive_sample, affirmative_sample, distinct_sample
+    from polars_sketch.expr.profile import describe
+    from polars_sketch.expr.queries.distinct import bounds, estimate, exceeds, jaccard, overlap, total
+    from polars_sketch.expr.queries.frequency import elephants, frequency, items, join_size, mice, moment
+    from polars_sketch.expr.queries.inspection import info, is_valid, n_rows, summary
+    from polars_sketch.expr.queries.low_rank import components, singular_values
+    from polars_sketch.expr.queries.membership import contains
+    from polars_sketch.expr.queries.merges import (
+        cum_merge,
+        difference,
+        intersect_all,
+        intersection,
+        merge,
+        to_hll,
+        union,
+    )
+    from polars_sketch.expr.queries.quantile import buckets, cdf, from_kll, quantile
+    from polars_sketch.expr.text import shingles
+    from polars_sketch.expr.typed import SketchExpr
+    from polars_sketch.stream.accumulator import Accumulator
+    from polars_sketch.stream.group_by import group_by
+finally:
+    if _was_collecting:
+        _gc.enable()
 
 _heap.keep_freed_arrays()
 
-try:
-    __version__ = metadata.version("polars-sketch")
-except metadata.PackageNotFoundError:  # A checkout that is not installed.
-    __version__ = "0+unknown"
+__version__ = "0.1.0"
 
 __all__ = [
     "Accumulator",
