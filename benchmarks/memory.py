@@ -19,7 +19,7 @@ FILE_ROWS = 10_000_000
 
 
 def measure(path: Path, way: str) -> str:
-    in_new_process(PROGRAM, path / "0.parquet", way)  # Compiling takes memory too, but only once.
+    in_new_process(PROGRAM, path / "0.parquet", way)  # After an edit, this compiles, which takes memory too.
     peak, seconds = map(float, in_new_process(PROGRAM, path, way).split())
     return f"{peak / 1e6:,.0f} MB, {seconds:.1f} s"
 

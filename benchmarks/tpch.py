@@ -29,7 +29,7 @@ COLUMNS = [[[f"l_{name}" for name in side.split()] for side in query] for query 
 # With 8.6 million groups DuckDB and DataFusion need more memory than is safe, so Polars is the only peer.
 MOST_SQL_GROUPS = 1_000_000
 ENGINES = ["sketch.group_by", "Polars", "DuckDB", "DataFusion"]
-AVX2 = {"NUMBA_CPU_NAME": "znver3", "NUMBA_CPU_FEATURES": "+avx2"}
+AVX2 = {"POLARS_SKETCH_LEVEL": "avx2"}
 
 
 def load() -> pl.DataFrame:

@@ -1,18 +1,18 @@
-"""Whether the hash and register loops compile to vector instructions (x86-64 and ARM64)."""
+"""Whether the hash and register loops compile to vector instructions, at each level (x86-64 and ARM64)."""
 
-import os
 import re
-import tempfile
 
 from common import publish
+
+from polars_sketch.columns import hashing
+from polars_sketch.compiler.frontend import llvm_ir_of
+from polars_sketch.compiler.machine_code import LEVELS, Target, machine_for, optimised
+from polars_sketch.kinds.distinct.hll import image, kind
 
 VECTOR = re.compile(r"^\s+(\w+)(?:\.\w+)?\s.*(?:%[xyz]mm\d|\b[vz]\d+\.)", re.MULTILINE)
 
 
 def main() -> None:
-    from polars_sketch.columns import hashing
-    from polars_sketch.kinds.distinct.hll import image, kind
-
     rows = []
     for name, kernel, telling in [
         ("Hashing integers", hashing.hash_numbers, "mul"),
@@ -20,13 +20,16 @@ def main() -> None:
         ("Validating registers", image.check, "max"),
         ("Merging and packing registers", kind._combine, "max"),
     ]:
-        (assembly,) = kernel.load().inspect_asm().values()
-        found = [one for one in VECTOR.findall(assembly) if telling in one]
-        rows.append([name, len(found), ", ".join(f"`{one}`" for one in sorted(set(found)))])
-    publish("vectors", ["Kernel", "Vector multiplies or maxima", "Which"], rows, page="architecture.md")
+        llvm_ir = llvm_ir_of(kernel.function, kernel.name, checked=False)
+        rows.append([name])
+        for target in map(Target, LEVELS):
+            assembly = machine_for(target).emit_assembly(optimised(llvm_ir, kernel.name, target))
+            found = [one for one in VECTOR.findall(assembly) if telling in one]
+            rows[-1].append(" ".join([str(len(found)), *(f"`{one}`" for one in sorted(set(found)))]))
+    publish(
+        "vectors", ["Vector multiplies or maxima", *(f"`{level}`" for level in LEVELS)], rows, page="architecture.md"
+    )
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as cache:
-        os.environ["NUMBA_CACHE_DIR"] = cache  # Cached code has no assembly to show.
-        main()
+    main()
