@@ -22,7 +22,7 @@ from polars_sketch.core.tokens import Token, Tokens
 from polars_sketch.expr.options import all_columns
 from polars_sketch.expr.typed import Columns, SketchExpr
 from polars_sketch.kinds.contract import Recipe
-from polars_sketch.stream.planning.expression_tree import reads_columns
+from polars_sketch.stream.planning.expression_tree import is_filter, is_slice, reads_columns, steps_in
 from polars_sketch.stream.planning.operations import DTYPE_ONLY, Shape, label, marker
 from polars_sketch.stream.planning.row_wise import explodes
 from polars_sketch.stream.stored import looks_stored, warn_of_stored
@@ -96,8 +96,7 @@ def _checked(token: Token, inputs: list[tuple[pl.Expr, Any]]) -> pl.Expr:
 
 def _drops_rows(values: pl.Expr) -> bool:
     """After these steps Polars calls even an elementwise function once per group. A guess costs only speed."""
-    text = str(values)
-    return ".filter(" in text or ".slice(" in text
+    return any(is_filter(step) or is_slice(step) for step in steps_in(values))
 
 
 def _hash(values: pl.Series, recipe: Recipe) -> pl.Series:

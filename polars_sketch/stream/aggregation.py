@@ -17,9 +17,9 @@ from polars_sketch.core.threads import even_slices, run_all
 from polars_sketch.kinds.contract import Recipe
 from polars_sketch.stream.dtypes import cast_exactly, common_dtype, is_void
 from polars_sketch.stream.keys.groups import Groups
+from polars_sketch.stream.planning.names import shown
 from polars_sketch.stream.planning.operations import DTYPE_ONLY, MOMENTS, Merge, Operation
 from polars_sketch.stream.planning.plan import Layout
-from polars_sketch.stream.planning.row_wise import shown
 from polars_sketch.stream.sources.pieces import Input, Piece, Rounds
 from polars_sketch.stream.states.build import BuildState
 from polars_sketch.stream.states.merge import MergeState

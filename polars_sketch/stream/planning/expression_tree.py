@@ -1,9 +1,16 @@
-"""Reading and rewriting expressions, through Polars' public `meta` methods."""
+"""Reading expressions, through Polars' public `meta` methods.
 
-import io
-from collections.abc import Iterable
+A step is told by building the step that it might be from its own inputs, and asking Polars whether the two are equal.
+So no name or literal of a user's can be mistaken for one.
+"""
+
+import itertools
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any
 
 import polars as pl
+
+from polars_sketch.stream.planning.names import HIDDEN
 
 
 def inputs_of(expr: pl.Expr) -> list[pl.Expr]:
@@ -11,11 +18,63 @@ def inputs_of(expr: pl.Expr) -> list[pl.Expr]:
     return expr.meta.pop()[::-1]
 
 
+def row_inputs_of(step: pl.Expr) -> list[pl.Expr]:
+    """The inputs that see the same rows as the step. That leaves out the body of `list.eval` and the like."""
+    inputs = inputs_of(step)
+    return inputs[:1] if len(inputs) == 2 and _is_scope(step, *inputs) else inputs
+
+
+def _is_scope(step: pl.Expr, lists: pl.Expr, body: pl.Expr) -> bool:
+    """Whether `body` works on each list's elements and on nothing else. `list.filter` calls those `pl.col("")`."""
+    if set(body.meta.root_names()) - {""} or selectors_in(body):
+        return False
+    on_arrays = lists.arr.eval(body), lists.arr.eval(body, as_list=True), lists.arr.agg(body)
+    return any(map(step.meta.eq, (lists.list.eval(body), lists.list.agg(body), *on_arrays)))
+
+
+def steps_in(expr: pl.Expr) -> Iterator[pl.Expr]:
+    """The expression and all of its parts that see the same rows, the last step first."""
+    yield expr
+    for one in row_inputs_of(expr):
+        yield from steps_in(one)
+
+
+def only_renames(step: pl.Expr) -> bool:
+    """As `alias` and `name.suffix` do."""
+    inputs = inputs_of(step)
+    return len(inputs) == 1 and inputs[0].meta.undo_aliases().meta.eq(step.meta.undo_aliases())
+
+
 def without_names(expr: pl.Expr) -> pl.Expr:
-    """The expression before its last steps that only rename, such as `alias` and `name.suffix`."""
-    while len(inputs := inputs_of(expr)) == 1 and inputs[0].meta.undo_aliases().meta.eq(expr.meta.undo_aliases()):
-        expr = inputs[0]
+    """The expression before its last steps that only rename."""
+    while only_renames(expr):
+        (expr,) = inputs_of(expr)
     return expr
+
+
+def is_filter(step: pl.Expr) -> bool:
+    inputs = inputs_of(step)
+    return len(inputs) == 2 and step.meta.eq(inputs[0].filter(inputs[1]))
+
+
+def is_slice(step: pl.Expr) -> bool:
+    inputs = inputs_of(step)
+    return len(inputs) == 3 and step.meta.eq(inputs[0].slice(*inputs[1:]))
+
+
+def is_explode(step: pl.Expr) -> bool:
+    inputs = inputs_of(step)
+    return len(inputs) == 1 and any(
+        step.meta.eq(lists.explode(empty_as_null=empty_as_null, keep_nulls=keep_nulls))
+        for lists in (inputs[0], inputs[0].arr)
+        for empty_as_null, keep_nulls in itertools.product((True, False), repeat=2)
+    )
+
+
+def holds_function(expr: pl.Expr) -> bool:
+    """Whether some step calls Python. No two functions are equal, but Polars prints all of them alike."""
+    inputs = inputs_of(expr)
+    return bool(inputs) and (str(expr) == str(pl.map_batches(inputs, id)) or any(map(holds_function, inputs)))
 
 
 def selectors_in(expr: pl.Expr) -> list[pl.Expr]:
@@ -27,7 +86,31 @@ def selectors_in(expr: pl.Expr) -> list[pl.Expr]:
 
 
 def reads_columns(expr: pl.Expr) -> bool:
-    return bool(expr.meta.root_names() or selectors_in(expr))
+    return any(not inputs_of(step) and step.meta.is_column_selection() for step in steps_in(expr))
+
+
+def depends_on_rows(expr: pl.Expr) -> bool:
+    """`pl.len()` does, though it names no column."""
+    return reads_columns(expr) or any(map(pl.len().meta.eq, steps_in(expr)))
+
+
+def grouped_schema(blank: pl.LazyFrame, keys: Sequence[pl.Expr], exprs: Sequence[pl.Expr]) -> pl.Schema:
+    """The schema that Polars' own aggregation gives."""
+    return (blank.group_by(keys).agg(exprs) if keys else blank.select(exprs)).collect_schema()
+
+
+def columns_of(part: pl.Expr, blank: pl.LazyFrame, keys: Sequence[pl.Expr] = ()) -> list[tuple[str, Any]] | None:
+    """The names and dtypes that a part of a valid expression gives, to compare with another's.
+
+    None if it means nothing outside its step, as `pl.field`. Empty if its names repeat until a later step renames them.
+    """
+    try:
+        schema = grouped_schema(blank, keys, [part.name.prefix(HIDDEN)])
+    except pl.exceptions.DuplicateError:
+        return []
+    except pl.exceptions.PolarsError:
+        return None
+    return [(name, dtype) for name, dtype in schema.items() if name.startswith(HIDDEN)]
 
 
 def resolves_in(expr: pl.Expr, blank: pl.LazyFrame) -> bool:
@@ -39,40 +122,13 @@ def resolves_in(expr: pl.Expr, blank: pl.LazyFrame) -> bool:
     return True
 
 
-def fingerprint(expr: pl.Expr) -> bytes | int:
-    """Equal only for equal expressions. Unlike `meta.eq`, mostly also for two that each hold a Python function."""
+def fingerprint(expr: pl.Expr) -> Hashable:
+    """Equal only for equal expressions. Unlike `meta.eq`, also for two that each hold a function that pickles."""
     try:
         return expr.meta.serialize()
     except pl.exceptions.PolarsError:
-        return id(expr)
+        return object()
 
 
-def renamed(expr: pl.Expr, prefix: str) -> pl.Expr:
-    return expr.name.prefix(prefix) if expr.meta.has_multiple_outputs() else expr.alias(prefix)
-
-
-def substituted(expr: pl.Expr, replacements: Iterable[tuple[pl.Expr, pl.Expr]]) -> pl.Expr | None:
-    """The expression with parts of it replaced; None if it holds a Python function that does not pickle.
-
-    Polars has no method for this. But the serialised form of an expression holds that of each part
-    unchanged, so a part can be swapped there without knowing the format.
-    """
-    try:
-        whole = expr.meta.serialize()
-        swaps = {old.meta.serialize(): new.meta.serialize() for old, new in replacements}
-    except pl.exceptions.PolarsError:
-        return None
-    if not all(old in whole for old in swaps):
-        return None
-    try:
-        return pl.Expr.deserialize(io.BytesIO(_swapped(whole, sorted(swaps.items(), key=lambda swap: len(swap[0])))))
-    except pl.exceptions.PolarsError:  # A part's bytes also stood in a literal.
-        return None
-
-
-def _swapped(whole: bytes, swaps: list[tuple[bytes, bytes]]) -> bytes:
-    """The longest goes first, as it may hold a shorter one. What has been put in is not searched again."""
-    if not swaps:
-        return whole
-    *shorter, (old, new) = swaps
-    return new.join(_swapped(piece, shorter) for piece in whole.split(old))
+def are_same(left: pl.Expr, right: pl.Expr) -> bool:
+    return left.meta.eq(right) or fingerprint(left) == fingerprint(right)

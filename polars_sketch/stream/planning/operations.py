@@ -1,7 +1,6 @@
 """What an aggregation expression does, found out through Polars' public `meta` methods."""
 
 import itertools
-import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
@@ -11,7 +10,9 @@ import polars as pl
 from polars_sketch.core.errors import SketchError
 from polars_sketch.kinds.contract import Recipe
 from polars_sketch.kinds.registry import BY_NAME
-from polars_sketch.stream.planning.expression_tree import inputs_of, substituted, without_names
+from polars_sketch.stream.planning.expression_tree import depends_on_rows, inputs_of, row_inputs_of, without_names
+from polars_sketch.stream.planning.names import HIDDEN
+from polars_sketch.stream.planning.rebuilding import CannotRebuildError, replaced
 
 COUNTS = ("len", "count", "null_count")
 DTYPE_ONLY = "null_like"
@@ -27,7 +28,6 @@ RESUMABLE = (
     "expressions"
 )
 OUR_AGGREGATIONS = (*BY_NAME, "merge", "intersect_all", "cum_merge")
-_MARK = "polars_sketch"
 
 
 @dataclass(frozen=True)
@@ -62,12 +62,20 @@ def marker(operation: Recipe | Merge, shape: Shape = "bare") -> pl.Expr:
     It has to be inside the expression, since Polars drops Python attributes at the next `.alias`.
     """
     if isinstance(operation, Merge):
-        return pl.lit(None).alias(
-            f"{_MARK} {shape} {'intersect_all' if operation.intersects else 'merge'} {operation.lg_k or 0}"
-        )
-    return pl.lit(None).alias(
-        f"{_MARK} {shape} {operation.kind.name} {operation.k} {operation.extra} {operation.seed} {operation.int_size}"
-    )
+        return label("intersect_all" if operation.intersects else "merge", shape, operation.lg_k or 0)
+    return label(operation.kind.name, shape, operation.k, operation.extra, operation.seed, operation.int_size)
+
+
+def label(*words: object) -> pl.Expr:
+    """A marker that begins with the name of the function. For a step that cannot stream, that is all it needs."""
+    return pl.lit(None).alias(HIDDEN + " ".join(map(str, words)))
+
+
+def label_words(step: pl.Expr) -> list[str]:
+    """What the step's marker says; nothing if it has none."""
+    marked = [one for one in inputs_of(step)[-1:] if one.meta.is_literal(allow_aliasing=True)]
+    name = marked[0].meta.output_name() if marked else ""
+    return name.removeprefix(HIDDEN).split(" ") if name.startswith(HIDDEN) else []
 
 
 def flattened(arguments: Iterable[Any]) -> list[Any]:
@@ -99,25 +107,38 @@ def recognise(expr: pl.Expr) -> list[Parsed] | None:
     inputs = inputs_of(step)
     if step.meta.eq(pl.len()):
         return [Parsed(expr, Plain("len"), [])]
-    if len(inputs) == 1 and not str(step).endswith("python_udf()"):  # The second test only saves time.
+    if len(inputs) == 1:
         return next(
             ([Parsed(expr, plain, inputs)] for plain, same in _candidates(step, *inputs) if step.meta.eq(same)), None
         )
-    if len(inputs) in (2, 3) and inputs[-1].meta.is_literal(allow_aliasing=True):
-        mark, *words = inputs[-1].meta.output_name().split(" ")
-        if mark == _MARK and words[-1] == DTYPE_ONLY:
-            return [Parsed(expr, Plain(DTYPE_ONLY), [])]
-        if mark == _MARK and len(words) > 2:
-            shape, name, *digits = words
-            numbers = map(int, digits)
-            operation = (
-                Recipe(BY_NAME[name], *numbers) if name in BY_NAME else Merge(next(numbers) or None, name != "merge")
-            )
-            parsed = Parsed(
-                expr, operation, _sources(inputs[0], shape), inputs_of(inputs[1])[0] if inputs[2:] else None
-            )
-            return _unpacked(parsed, step) if shape == "packed" else [parsed]
-    return None
+    words = label_words(step)
+    if words == [DTYPE_ONLY]:
+        return [Parsed(expr, Plain(DTYPE_ONLY), [])]
+    if len(words) < 3:
+        return None
+    name, shape, *digits = words
+    numbers = map(int, digits)
+    operation = Recipe(BY_NAME[name], *numbers) if name in BY_NAME else Merge(next(numbers) or None, name != "merge")
+    parsed = Parsed(expr, operation, _sources(inputs[0], shape), inputs_of(inputs[1])[0] if inputs[2:] else None)
+    return _unpacked(parsed, step) if shape == "packed" else [parsed]
+
+
+def is_aggregation(expr: pl.Expr) -> bool:
+    """One that `recognise` knows, or Polars' own `approx_n_unique`, which `hll` answers."""
+    step = without_names(expr)
+    inputs = inputs_of(step)
+    return bool(recognise(step)) or (len(inputs) == 1 and step.meta.eq(inputs[0].approx_n_unique()))
+
+
+def aggregations_in(expr: pl.Expr) -> list[pl.Expr] | None:
+    """The aggregations that an output is computed from; None if it takes rows in any other way."""
+    if is_aggregation(expr):
+        return [expr]
+    inputs = row_inputs_of(expr)
+    if not inputs:
+        return None if depends_on_rows(expr) else []
+    parts = [aggregations_in(one) for one in inputs]
+    return None if any(own is None for own in parts) else [found for own in parts for found in own or ()]
 
 
 def _candidates(step: pl.Expr, values: pl.Expr) -> Iterator[tuple[Plain, pl.Expr]]:
@@ -126,31 +147,10 @@ def _candidates(step: pl.Expr, values: pl.Expr) -> Iterator[tuple[Plain, pl.Expr
         yield Plain(name), getattr(values, name)()
     for name, skips_nulls in itertools.product(("first", "last", "any", "all"), (True, False)):
         yield Plain(name, skips_nulls), getattr(values, name)(ignore_nulls=skips_nulls)
-    if (name := step_name(step)) in ("var", "std"):
-        for ddof in range(256):
+    for name in ("var", "std"):
+        # Polars does not print `ddof`, so only a step that prints the same is worth trying with every one.
+        for ddof in range(256 if str(step) == str(getattr(values, name)()) else 2):
             yield Plain(name, ddof=ddof), getattr(values, name)(ddof)
-
-
-def label(name: str) -> pl.Expr:
-    """Like `marker`, for a step that cannot stream: it only lets an error name the function."""
-    return pl.lit(None).alias(f"{_MARK} bare {name}")
-
-
-def step_name(step: pl.Expr) -> str:
-    """The name of the function or method that made an expression's last step, as far as Polars' text for it tells."""
-    text, inputs = str(step), inputs_of(step)
-    if inputs and inputs[-1].meta.is_literal(allow_aliasing=True) and inputs[-1].meta.output_name().startswith(_MARK):
-        return inputs[-1].meta.output_name().split(" ")[2]
-    for one in sorted(map(str, inputs), key=len, reverse=True):
-        text = text.replace(one, "")
-    found = re.search(r"[A-Za-z_][\w.]*", text)
-    name = found[0] if found else "an operator"
-    return {
-        "python_udf": "map_batches",
-        "slice": "slice, head or tail",
-        "first_non_null": "first",
-        "last_non_null": "last",
-    }.get(name, name)
 
 
 def _sources(lists: pl.Expr, shape: str) -> list[pl.Expr]:
@@ -167,14 +167,11 @@ def binary_stand_in(values: pl.Expr) -> pl.Expr:
 
 def _unpacked(packed: Parsed, step: pl.Expr) -> list[Parsed]:
     """One aggregation for each input. Polars would copy the whole struct for each field, at quadratic cost."""
-    slot = pl.col(_MARK)
-    naming = slot if step is packed.expr else substituted(packed.expr, [(step, slot)])
-    unpacked = []
-    for source in packed.sources:
-        stand_in: pl.Expr | None = binary_stand_in(source)
-        if naming is not slot and naming is not None and stand_in is not None:
-            stand_in = substituted(naming, [(slot, stand_in)])
-        if naming is None or stand_in is None:
-            return [packed]
-        unpacked.append(Parsed(stand_in, packed.operation, [source], packed.companion))
-    return unpacked
+
+    def named_like(source: pl.Expr) -> pl.Expr:
+        return replaced(packed.expr, lambda part: binary_stand_in(source) if part.meta.eq(step) else None)
+
+    try:
+        return [Parsed(named_like(source), packed.operation, [source], packed.companion) for source in packed.sources]
+    except CannotRebuildError:
+        return [packed]

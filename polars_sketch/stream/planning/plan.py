@@ -2,7 +2,7 @@
 
 import contextlib
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeAlias
@@ -12,17 +12,19 @@ import polars as pl
 from polars_sketch.columns.chunks import ColumnView
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.threads import TASK_ROWS
-from polars_sketch.stream.planning.expression_tree import fingerprint, reads_columns, renamed, resolves_in, selectors_in
-from polars_sketch.stream.planning.operations import SUPPORTED, Operation, Parsed, Plain, step_name
-from polars_sketch.stream.planning.row_wise import (
-    HIDDEN,
-    exploded,
-    is_row_wise,
-    masked,
-    name_of,
-    same_mask,
-    step_across_rows,
+from polars_sketch.stream.planning.expression_tree import (
+    fingerprint,
+    grouped_schema,
+    holds_function,
+    reads_columns,
+    resolves_in,
+    selectors_in,
+    without_names,
 )
+from polars_sketch.stream.planning.names import HIDDEN, check_unreserved, renamed
+from polars_sketch.stream.planning.operations import SUPPORTED, Operation, Parsed, Plain
+from polars_sketch.stream.planning.refusals import name_of, not_row_wise, unclear_columns
+from polars_sketch.stream.planning.row_wise import exploded, is_row_wise, is_scalar, masked, same_mask
 from polars_sketch.stream.sources.lazy import lazy_batches
 from polars_sketch.stream.sources.pieces import Input, Piece
 from polars_sketch.stream.tokens import unpaired_error
@@ -62,8 +64,9 @@ class Plan:
     def __init__(self, schema: pl.Schema, keys: Sequence[pl.Expr], aggs: Sequence[Parsed], *, resumable: bool) -> None:
         if not keys and not aggs:
             raise SketchError(f"nothing to aggregate; pass any of {SUPPORTED}")
+        check_unreserved(schema)
         self._input, self._blank, self._keys, self._resumable = schema, pl.LazyFrame(schema=schema), keys, resumable
-        self._computed: dict[bytes | int, tuple[pl.Expr, list[str]]] = {}
+        self._computed: dict[Hashable, tuple[pl.Expr, list[str]]] = {}
         self.reads: set[str] = set()
         self.schema = grouped_schema(self._blank, keys, [agg.expr for agg in aggs])
         self._key_sources = {name: source for key in keys for name, source in self._add_key(key)}
@@ -83,13 +86,13 @@ class Plan:
         plan = Plan(schema, keys, aggs, resumable=True)
         for key in keys:
             if not is_row_wise(key, plan._blank_for(key)):
-                raise _not_row_wise(f"the key {name_of(key)}", key, plan._blank_for(key))
+                raise not_row_wise(f"the key {name_of(key)}", key, plan._blank_for(key))
         return plan
 
     @cached_property
     def takes_its_dtypes(self) -> bool:
         """Some steps, such as `dt.date`, refuse a dtype only when they run. A user's function is not tried."""
-        steps = [expr for expr, _ in self._computed.values() if "python_udf" not in str(expr)]
+        steps = [expr for expr, _ in self._computed.values() if not holds_function(expr)]
         try:
             if steps and any(self._input[name] in (pl.String, pl.Null) for name in self.reads if name in self._input):
                 self._blank.with_columns(steps).collect(engine="in-memory")
@@ -156,19 +159,19 @@ class Plan:
         """One for each output of an aggregation."""
         if not agg.sources:
             return [_Source(None)] * (len(self._names_in_agg(agg.expr)) if agg.expr.meta.has_multiple_outputs() else 1)
-        sources = [one for expr in agg.sources for one in self._inputs(expr, agg)]
+        sources = [one for expr in agg.sources for one in self._inputs(without_names(expr), agg)]
         if agg.companion is not None:
             companion = self._companion(agg.companion, agg)
             sources = [one._replace(companion=companion) for one in sources]
         if agg.expr.meta.has_multiple_outputs() and len(sources) != len(self._names_in_agg(agg.expr)):
-            raise _unclear(agg.expr)
+            raise unclear_columns(agg.expr)
         return sources
 
     def _companion(self, expr: pl.Expr, agg: Parsed) -> str:
         blank = self._blank_for(expr)
         found = masked(expr, blank)
         if found is None:
-            raise _not_row_wise(f"the output {name_of(agg.expr)}", expr, blank)
+            raise not_row_wise(f"the output {name_of(agg.expr)}", expr, blank)
         for source in agg.sources:
             own = masked(source, self._blank_for(source))
             if own is None or (reads_columns(expr) and not same_mask(own.kept, found.kept)):
@@ -178,7 +181,7 @@ class Plan:
     def _inputs(self, expr: pl.Expr, agg: Parsed) -> list[_Source]:
         output, operation = f"the output {name_of(agg.expr)}", agg.operation
         if not reads_columns(expr):
-            raise SketchError(f"cannot stream {output}: it aggregates a literal. Supported are {SUPPORTED}")
+            raise _of_a_literal(output)
         if expr.meta.is_column_selection():
             names = [expr.meta.output_name()] if expr.meta.is_column() else self._names_in_agg(expr)
             self.reads.update(names)
@@ -190,7 +193,9 @@ class Plan:
         if found is None and not isinstance(operation, Plain):
             found = exploded(expr, blank)
         if found is None:
-            raise _not_row_wise(output, expr, blank)
+            raise not_row_wise(output, expr, blank)
+        if is_scalar(found.values, blank):
+            raise _of_a_literal(output)
         names = self._compute_among(found.with_nulls(), blank, visible)
         if found.kept is None or not isinstance(operation, Plain) or not _sees_nulls(operation):
             return [_Source(name, None, is_exploded) for name in names]
@@ -222,7 +227,7 @@ class Plan:
         visible = {name: dtype for name, dtype in self._input.items() if name in wanted}
         blank = pl.LazyFrame(schema=visible)
         if any(names != _names_in(blank, selector) for names, selector in zip(seen, selectors, strict=True)):
-            raise _unclear(source)
+            raise unclear_columns(source)
         return visible
 
     def _compute(self, expr: pl.Expr, blank: pl.LazyFrame) -> list[str]:
@@ -235,11 +240,6 @@ class Plan:
             names = _names_in(blank, hidden) if expr.meta.has_multiple_outputs() else [hidden.meta.output_name()]
             self._computed[key] = hidden, names
         return self._computed[key][1]
-
-
-def grouped_schema(blank: pl.LazyFrame, keys: Sequence[pl.Expr], exprs: Sequence[pl.Expr]) -> pl.Schema:
-    """The schema that Polars' own aggregation gives."""
-    return (blank.group_by(keys).agg(exprs) if keys else blank.select(exprs)).collect_schema()
 
 
 def _sees_nulls(operation: Plain) -> bool:
@@ -256,18 +256,8 @@ def _names_in(blank: pl.LazyFrame, expr: pl.Expr) -> list[str]:
     return blank.select(expr).collect_schema().names()
 
 
-def _not_row_wise(what: str, expr: pl.Expr, blank: pl.LazyFrame) -> SketchError:
-    return SketchError(
-        f"cannot stream {what}: its step `{step_name(step_across_rows(expr, blank))}` depends on other rows than its "
-        f"own, or changes their number. Compute that in the frame beforehand, with `.over(keys)` if it is meant "
-        f"for each group. Supported are {SUPPORTED}"
-    )
-
-
-def _unclear(expr: pl.Expr) -> SketchError:
-    return SketchError(
-        f"cannot tell which columns the output {name_of(expr)} reads; name them in place of the selector"
-    )
+def _of_a_literal(output: str) -> SketchError:
+    return SketchError(f"cannot stream {output}: it aggregates a literal, not rows. Supported are {SUPPORTED}")
 
 
 def _evaluate(expr: pl.Expr, rows: pl.Series, **_: Any) -> pl.Series:

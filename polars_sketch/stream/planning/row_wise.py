@@ -1,21 +1,25 @@
-"""Which inputs can be computed a batch at a time, and how to compute those that drop rows."""
+"""Which inputs can be computed a batch at a time, and how to compute those that drop or multiply rows.
+
+Each function shows that an expression is of a form that it knows, part by part. Anything else is None, or False.
+"""
 
 from typing import Any, NamedTuple
 
 import polars as pl
 
 from polars_sketch.stream.planning.expression_tree import (
-    fingerprint,
+    are_same,
+    columns_of,
+    depends_on_rows,
     inputs_of,
-    reads_columns,
-    renamed,
-    selectors_in,
-    substituted,
+    is_explode,
+    is_filter,
+    row_inputs_of,
+    steps_in,
     without_names,
 )
-from polars_sketch.stream.planning.operations import OUR_AGGREGATIONS, step_name
-
-HIDDEN = "\x1fsketch"
+from polars_sketch.stream.planning.names import HIDDEN, renamed
+from polars_sketch.stream.planning.rebuilding import CannotRebuildError, replaced, with_inputs
 
 
 class Masked(NamedTuple):
@@ -45,106 +49,107 @@ def is_row_wise(expr: pl.Expr, blank: pl.LazyFrame) -> bool:
     return not probe.explain(optimizations=pl.QueryOptFlags.none(slice_pushdown=True)).lstrip().startswith("SLICE")
 
 
+def is_scalar(expr: pl.Expr, blank: pl.LazyFrame) -> bool:
+    """Whether it gives one value for all rows, as a literal does and `lower_bound`. `agg` makes a list of any other."""
+    hidden = renamed(expr, HIDDEN)
+    alone = blank.select(hidden).collect_schema().dtypes()
+    grouped = blank.group_by(pl.lit(0).alias(f"key{HIDDEN}")).agg(hidden).collect_schema().dtypes()[1:]
+    return any(one == other for one, other in zip(alone, grouped, strict=True))
+
+
 def masked(expr: pl.Expr, blank: pl.LazyFrame) -> Masked | None:
-    """The input in row-wise terms, or None if it has none. `filter`, `drop_nulls` and `drop_nans` become the mask."""
+    """The input in row-wise terms, under its own names. `filter`, `drop_nulls` and `drop_nans` become the mask."""
+    if (columns := columns_of(expr, blank)) is None:
+        return None
     if is_row_wise(expr, blank):
         return Masked(expr)
-    step = without_names(expr)
-    inputs = inputs_of(step)
-    # Literals, and the bodies of `list.eval` and the like, are judged with the step that takes them.
-    on_rows = [_reads_rows(one, blank) for one in inputs]
-    parts = [masked(one, blank) if own else Masked(one) for one, own in zip(inputs, on_rows, strict=True)]
-    present = [part for part in parts if part is not None]
-    if not inputs or len(present) < len(parts):
+    found = _with_last_step(expr, blank)
+    return found if found is not None and columns_of(found.with_nulls(), blank) == columns else None
+
+
+def _with_last_step(expr: pl.Expr, blank: pl.LazyFrame) -> Masked | None:
+    inputs = row_inputs_of(expr)
+    parts = {at: masked(one, blank) for at, one in enumerate(inputs) if depends_on_rows(one)}
+    present = {at: part for at, part in parts.items() if part is not None}
+    if not parts or len(present) < len(parts):
         return None
-    masks = [part.kept for part, own in zip(present, on_rows, strict=True) if own]
-    if not masks or not all(same_mask(mask, masks[0]) for mask in masks):
+    first, *others = present.values()
+    if not all(same_mask(other.kept, first.kept) for other in others):
         return None
-    first = present[0]
-    if len(inputs) == 2 and step.meta.eq(inputs[0].filter(inputs[1])):
-        return first.narrowed(present[1].with_nulls()) if on_rows[0] else None
-    if step.meta.eq(inputs[0].drop_nulls()):
+    # A constant stays as it is. Polars judges it with the step that takes it, as `is_in` may take a whole Series.
+    filled = [present[at].with_nulls() if at in present else one for at, one in enumerate(inputs)]
+    if is_filter(expr):
+        return first.narrowed(filled[1]) if 0 in present and is_row_wise(filled[1], blank) else None
+    if expr.meta.eq(inputs[0].drop_nulls()):
         return first.narrowed(first.values.is_not_null())
-    if step.meta.eq(inputs[0].drop_nans()):
-        has_floats = any(dtype.is_float() for dtype in blank.select(first.values).collect_schema().values())
-        return first.narrowed(first.values.is_nan().ne_missing(True)) if has_floats else first
-    if masks[0] is None:
+    if expr.meta.eq(inputs[0].drop_nans()):
+        return _without_nans(first, blank)
+    if first.kept is None:
         return None
-    # A row-wise step after a filter. It meets nulls in the dropped rows, so that it cannot fail on their values.
-    changed = [(one, part.with_nulls()) for one, part in zip(inputs, present, strict=True) if part.kept is not None]
-    values = substituted(step, changed)
-    return Masked(values, masks[0]) if values is not None and is_row_wise(values, blank) else None
+    try:
+        # A step after a filter meets nulls in the dropped rows, so that it cannot fail on their values.
+        values = with_inputs(expr, filled)
+    except CannotRebuildError:
+        return None
+    return Masked(values, first.kept) if is_row_wise(values, blank) else None
 
 
-def shown(name: str) -> str:
-    """An output's name, without what planning has added to it."""
-    return name.partition(HIDDEN)[0]
+def _without_nans(rows: Masked, blank: pl.LazyFrame) -> Masked | None:
+    dtypes = blank.select(rows.values).collect_schema().dtypes()
+    if not any(dtype.is_float() for dtype in dtypes):
+        return rows
+    return rows.narrowed(rows.values.is_nan().ne_missing(True)) if all(dtype.is_numeric() for dtype in dtypes) else None
 
 
-def exploded(expr: pl.Expr, blank: pl.LazyFrame) -> Masked | None:
-    """For `explode` and row-wise steps after it: lists of the elements that it gives, nulls apart. Else None."""
-    step = without_names(expr)
-    inputs = inputs_of(step)
-    if len(inputs) == 1 and step_name(step).endswith("explode"):
-        lists = masked(inputs[0], blank) or exploded(inputs[0], blank)
-        dtypes = [] if lists is None else blank.select(lists.values).collect_schema().dtypes()
-        if lists is None or not all(isinstance(dtype, pl.List | pl.Array) for dtype in dtypes):
-            return None
-        values = lists.values.arr.to_list() if all(dtype == pl.Array for dtype in dtypes) else lists.values
-        if masked(inputs[0], blank) is None:  # The second `explode` of lists of lists.
-            values = values.list.eval(pl.element().explode(empty_as_null=False))
-        return Masked(values, lists.kept)
-    source = _first_explode(step)
-    lists = None if source is None else exploded(source, blank)
-    if source is None or lists is None or source.meta.has_multiple_outputs():
-        return None
-    on_elements, on_column = (substituted(step, [(source, slot)]) for slot in (pl.element(), pl.col(HIDDEN)))
-    if on_elements is None or on_column is None or set(on_column.meta.root_names()) != {HIDDEN}:
-        return None
-    dtype: Any = blank.select(lists.values).collect_schema().dtypes()[0]
-    one_null = pl.DataFrame(schema={HIDDEN: dtype.inner}).clear(1)
-    # An empty list may explode into a null, so the steps must not turn a null into a value.
-    if masked(on_column, one_null.lazy()) is None or one_null.select(on_column).to_series().count():
-        return None
-    return Masked(lists.values.list.eval(on_elements), lists.kept)
+def same_mask(left: pl.Expr | None, right: pl.Expr | None) -> bool:
+    return left is right if left is None or right is None else are_same(left, right)
 
 
 def explodes(expr: pl.Expr) -> bool:
     """Whether some step turns a column's lists into rows."""
-    inputs = inputs_of(expr)
-    return (len(inputs) == 1 and reads_columns(expr) and step_name(expr).endswith("explode")) or any(
-        map(explodes, inputs)
-    )
+    return any(is_explode(step) and depends_on_rows(step) for step in steps_in(expr))
 
 
-def _first_explode(expr: pl.Expr) -> pl.Expr | None:
-    for one in inputs_of(expr):
-        if (found := one if step_name(one).endswith("explode") else _first_explode(one)) is not None:
-            return found
-    return None
+def exploded(expr: pl.Expr, blank: pl.LazyFrame) -> Masked | None:
+    """For `explode` and row-wise steps after it: lists of the elements that it gives, nulls apart."""
+    step = without_names(expr)
+    source = next(filter(is_explode, steps_in(step)), None)
+    if source is None or not columns_of(source, blank):
+        return None
+    lists = _lists_in(inputs_of(source)[0], blank)
+    if lists is None or source is step:
+        return lists
+    if source.meta.has_multiple_outputs():
+        return None
+    dtype: Any
+    ((name, dtype),) = blank.select(source).collect_schema().items()
+
+    def on(elements: pl.Expr) -> pl.Expr:
+        return replaced(step, lambda part: elements.alias(name) if are_same(part, source) else None)
+
+    try:
+        on_elements, on_column = on(pl.element()), on(pl.col(HIDDEN))
+    except CannotRebuildError:
+        return None
+    if depends_on_rows(on_elements) or not _keeps_null(on_column, pl.DataFrame(schema={HIDDEN: dtype}).clear(1)):
+        return None
+    return Masked(lists.values.list.eval(on_elements), lists.kept)
 
 
-def step_across_rows(expr: pl.Expr, blank: pl.LazyFrame) -> pl.Expr:
-    """The earliest step of an input that keeps it from streaming."""
-    if step_name(expr) in OUR_AGGREGATIONS:
-        return expr
-    culprits = (one for one in inputs_of(expr) if _reads_rows(one, blank) and masked(one, blank) is None)
-    return next((step_across_rows(one, blank) for one in culprits), expr)
+def _lists_in(expr: pl.Expr, blank: pl.LazyFrame) -> Masked | None:
+    """What an `explode` takes, as one list for each row."""
+    rows = masked(expr, blank)
+    lists, dtypes = rows or exploded(expr, blank), blank.select(expr).collect_schema().dtypes()
+    if lists is None or not all(isinstance(dtype, pl.List | pl.Array) for dtype in dtypes):
+        return None
+    if rows is None:  # The second `explode` of lists of lists.
+        return Masked(lists.values.list.eval(pl.element().explode(empty_as_null=False)), lists.kept)
+    return Masked(rows.values.arr.to_list(), rows.kept) if all(dtype == pl.Array for dtype in dtypes) else rows
 
 
-def _reads_rows(expr: pl.Expr, blank: pl.LazyFrame) -> bool:
-    """Inside `list.filter`, Polars calls the list's elements the column with the empty name."""
-    return reads_columns(expr) and (set(expr.meta.root_names()) != {""} or "" in blank.collect_schema())
-
-
-def same_mask(left: pl.Expr | None, right: pl.Expr | None) -> bool:
-    if left is None or right is None:
-        return left is right
-    return left.meta.eq(right) or fingerprint(left) == fingerprint(right)
-
-
-def name_of(expr: pl.Expr) -> str:
-    """An output's name for an error; for several outputs, their selector."""
-    if not expr.meta.has_multiple_outputs():
-        return repr(shown(expr.meta.output_name(raise_if_undetermined=False) or ""))
-    return f"for {next(iter(selectors_in(expr)), 'several columns')}"
+def _keeps_null(steps: pl.Expr, one_null: pl.DataFrame) -> bool:
+    """Whether they work row by row and make no value of a null, into which an empty list may explode."""
+    try:
+        return masked(steps, one_null.lazy()) is not None and not one_null.select(steps).to_series().count()
+    except pl.exceptions.PolarsError:
+        return False

@@ -1,0 +1,39 @@
+"""The names that planning makes up, kept apart from those of users."""
+
+from collections.abc import Iterable
+
+import polars as pl
+
+from polars_sketch.core.errors import SketchError
+
+HIDDEN = "\x1fpolars_sketch\x1f"
+
+
+def check_unreserved(names: Iterable[str]) -> None:
+    for name in names:
+        if HIDDEN in name:
+            raise SketchError(f"the name {name!r} holds {HIDDEN!r}, which is reserved; rename that column")
+
+
+def renamed(expr: pl.Expr, prefix: str) -> pl.Expr:
+    return expr.name.prefix(prefix) if expr.meta.has_multiple_outputs() else expr.alias(prefix)
+
+
+def single_name(expr: pl.Expr) -> str | None:
+    """None if it has several outputs, or if only a schema can tell."""
+    return None if expr.meta.has_multiple_outputs() else expr.meta.output_name(raise_if_undetermined=False)
+
+
+def tag_for(output: pl.Expr, number: int) -> str:
+    """A suffix that sets the columns of one aggregation apart, and tells `shown` which output they are for."""
+    return f"{HIDDEN}{single_name(output) or ''}{HIDDEN}{number}"
+
+
+def tag_of(name: str) -> str:
+    return "".join(name.partition(HIDDEN)[1:])
+
+
+def shown(name: str) -> str:
+    """The name by which a user knows a column."""
+    own, *tag = name.split(HIDDEN)
+    return tag[0] if tag and tag[0] else own

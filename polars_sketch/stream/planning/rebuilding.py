@@ -1,0 +1,97 @@
+"""The same step on other inputs. Polars has no method for this, so it is done on the serialised step.
+
+That is MessagePack, in which each input is a whole value. It is read token by token, so that the contents of names,
+literals and pickled functions are never looked into. And Polars has to confirm that the places found are the inputs'.
+"""
+
+import io
+from collections.abc import Callable, Sequence
+
+import polars as pl
+
+from polars_sketch.stream.planning.expression_tree import inputs_of, only_renames, row_inputs_of
+from polars_sketch.stream.planning.names import HIDDEN, single_name
+
+# By a token's first byte: the bytes after it in a number or in a container's header, and those that give the size of
+# a text or of binary data.
+_FIXED_BYTES = {0xCA: 4, 0xCB: 8, 0xDC: 2, 0xDD: 4, 0xDE: 2, 0xDF: 4, **{0xCC + at: 1 << at % 4 for at in range(8)}}
+_SIZE_BYTES = {0xC4: 1, 0xC5: 2, 0xC6: 4, 0xD9: 1, 0xDA: 2, 0xDB: 4}
+_SHORT_TEXTS = range(0xA0, 0xC0)
+
+
+class CannotRebuildError(Exception):
+    """Says why, as a clause about the step."""
+
+
+def replaced(
+    expr: pl.Expr,
+    swap: Callable[[pl.Expr], pl.Expr | None],
+    check: Callable[[pl.Expr, pl.Expr], None] = lambda old, new: None,
+) -> pl.Expr:
+    """The expression with its parts replaced by what `swap` gives for them. `check` sees every step that changes."""
+    if (new := swap(expr)) is None:
+        inputs = row_inputs_of(expr)
+        swapped = [replaced(one, swap, check) for one in inputs]
+        if all(new is old for new, old in zip(swapped, inputs, strict=True)):
+            return expr
+        new = with_inputs(expr, swapped)
+    check(expr, new)
+    return new
+
+
+def with_inputs(step: pl.Expr, inputs: Sequence[pl.Expr]) -> pl.Expr:
+    """`inputs` stand for `row_inputs_of(step)`, and have their names."""
+    if only_renames(step):
+        is_keep = step.meta.eq(inputs_of(step)[0].name.keep())
+        if is_keep and step.meta.has_multiple_outputs():
+            raise CannotRebuildError("has `name.keep` on several columns before its last step")
+        # `name.keep` would take the name of whatever column the new input reads.
+        name = next(iter(step.meta.root_names()), None) if is_keep else single_name(step)
+        if name is not None:
+            return inputs[0].alias(name)
+    old = inputs_of(step)
+    try:
+        whole = step.meta.serialize()
+        places = _confirmed(whole, _places_of([one.meta.serialize() for one in old], whole))
+        return _spliced(whole, places, [*inputs, *old[len(inputs) :]])
+    except pl.exceptions.PolarsError as error:
+        raise CannotRebuildError("holds a function that does not pickle") from error
+
+
+def _confirmed(whole: bytes, places: list[slice]) -> list[slice]:
+    """The places in the order of the inputs, by what Polars makes of a step that has a probe in each."""
+    probed = {f"{HIDDEN}{at}": place for at, place in enumerate(places)}
+    seen = inputs_of(_spliced(whole, places, [pl.col(name) for name in probed]))
+    names = [one.meta.output_name() for one in seen if one.meta.is_column()]
+    if sorted(names) != sorted(probed):
+        raise CannotRebuildError("has a step whose inputs cannot be told from its options")
+    return [probed[name] for name in names]
+
+
+def _places_of(inputs: list[bytes], whole: bytes) -> list[slice]:
+    """Where the inputs lie in their step."""
+    places, waiting, at = [], list(inputs), 0
+    while waiting and at < len(whole):
+        found = next((one for one in waiting if whole.startswith(one, at)), None)
+        if found is not None:
+            waiting.remove(found)
+            places.append(slice(at, at + len(found)))
+        at += _token_size(whole, at) if found is None else len(found)
+    if waiting:
+        raise CannotRebuildError("holds a function that does not pickle the same way twice")
+    return places
+
+
+def _token_size(data: bytes, at: int) -> int:
+    first = data[at]
+    if first in _SIZE_BYTES:
+        return 1 + _SIZE_BYTES[first] + int.from_bytes(data[at + 1 : at + 1 + _SIZE_BYTES[first]])
+    return 1 + (first - _SHORT_TEXTS.start if first in _SHORT_TEXTS else _FIXED_BYTES.get(first, 0))
+
+
+def _spliced(whole: bytes, places: list[slice], inputs: Sequence[pl.Expr]) -> pl.Expr:
+    pieces, at = [], 0
+    for place, one in sorted(zip(places, inputs, strict=True), key=lambda pair: pair[0].start):
+        pieces += [whole[at : place.start], one.meta.serialize()]
+        at = place.stop
+    return pl.Expr.deserialize(io.BytesIO(b"".join([*pieces, whole[at:]])))

@@ -1,0 +1,131 @@
+"""The wording of the errors for what cannot stream. Nothing else depends on how Polars prints an expression."""
+
+import re
+
+import polars as pl
+
+from polars_sketch.core.errors import SketchError
+from polars_sketch.stream.planning.expression_tree import (
+    depends_on_rows,
+    inputs_of,
+    row_inputs_of,
+    selectors_in,
+    without_names,
+)
+from polars_sketch.stream.planning.names import shown
+from polars_sketch.stream.planning.operations import (
+    DTYPE_ONLY,
+    OUR_AGGREGATIONS,
+    RESUMABLE,
+    SUPPORTED,
+    aggregations_in,
+    label_words,
+)
+from polars_sketch.stream.planning.row_wise import masked
+
+_AS_WRITTEN = {
+    "python_udf": "map_batches",
+    "slice": "slice, head or tail",
+    "first_non_null": "first",
+    "last_non_null": "last",
+}
+_IN_PLACE_OF = {
+    "mean": "its sum and count",
+    "var": "its count, sum and sum of squares",
+    "std": "its count, sum and sum of squares",
+    "approx_n_unique": "sketch.hll",
+}
+_SKETCHES_FOR = {
+    "n_unique": "sketch.approx_n_unique",
+    **dict.fromkeys(
+        ["median", "quantile", "approx_quantile"], "sketch.exp_histogram or sketch.kll, and their quantile"
+    ),
+    **dict.fromkeys(["mode", "value_counts"], "sketch.approx_top_k"),
+}
+
+
+def name_of(expr: pl.Expr) -> str:
+    """An output's name for an error; for several outputs, their selector."""
+    if not expr.meta.has_multiple_outputs():
+        return repr(shown(expr.meta.output_name(raise_if_undetermined=False) or ""))
+    return f"for {next(iter(selectors_in(expr)), 'several columns')}"
+
+
+def not_row_wise(what: str, expr: pl.Expr, blank: pl.LazyFrame) -> SketchError:
+    """For a key, or an aggregation's input."""
+    return SketchError(
+        f"cannot stream {what}: its step `{_step_name(_step_across_rows(expr, blank))}` depends on other rows than its "
+        f"own, or changes their number. Compute that in the frame beforehand, with `.over(keys)` if it is meant "
+        f"for each group. Supported are {SUPPORTED}"
+    )
+
+
+def not_on_results(output: pl.Expr, steps: pl.Expr, blank: pl.LazyFrame) -> SketchError:
+    return SketchError(
+        f"cannot stream the output {name_of(output)}: its step `{_step_name(_step_across_rows(steps, blank))}` "
+        "does not work on each group's result alone; apply it to the result"
+    )
+
+
+def not_resumable(output: pl.Expr, aggregations: list[pl.Expr]) -> SketchError:
+    names = dict.fromkeys(
+        _IN_PLACE_OF.get(name, f"sketch.{name}" if name in OUR_AGGREGATIONS else name)
+        for name in map(_step_name, map(without_names, aggregations))
+        if name != DTYPE_ONLY
+    )
+    return SketchError(
+        f"cannot resume the output {name_of(output)} from a stored result. Keep {' and '.join(names)} in its place, "
+        "and do the rest on the result; or use sketch.group_by"
+    )
+
+
+def not_aggregated(output: pl.Expr, blank: pl.LazyFrame | None) -> SketchError:
+    """Blames the earliest step that is no aggregation of ours and not row-wise. That takes the input's columns."""
+    culprit = None if blank is None else _culprit(output, blank)
+    if culprit is None and blank is None and inputs_of(without_names(output)):
+        culprit = without_names(output)
+    cause = "it does not aggregate its rows"
+    if culprit is not None:
+        doubt = "is no aggregation, or " if blank is None else ""
+        cause = f"its step `{_step_name(culprit)}` {doubt}needs all rows of a group at once"
+        if _step_name(culprit) in _SKETCHES_FOR:
+            cause += f"; for an estimate, take {_SKETCHES_FOR[_step_name(culprit)]}"
+    supported = RESUMABLE if blank is None else SUPPORTED
+    return SketchError(f"cannot stream the output {name_of(output)}: {cause}. Supported are {supported}")
+
+
+def unclear_columns(expr: pl.Expr) -> SketchError:
+    return SketchError(
+        f"cannot tell which columns the output {name_of(expr)} reads; name them in place of the selector"
+    )
+
+
+def _step_name(step: pl.Expr) -> str:
+    """The name of the function or method that made an expression's last step, as far as Polars' text for it tells."""
+    if words := label_words(step):
+        return words[0]
+    text = str(step)
+    for one in sorted(map(str, inputs_of(step)), key=len, reverse=True):
+        text = text.replace(one, "", 1)
+    found = re.search(r"[A-Za-z_][\w.]*", text)
+    return _AS_WRITTEN.get(found[0], found[0]) if found else "an operator"
+
+
+def _step_across_rows(expr: pl.Expr, blank: pl.LazyFrame) -> pl.Expr:
+    """The earliest step of an input that keeps it from streaming."""
+    if _step_name(expr) in OUR_AGGREGATIONS:
+        return expr
+    culprits = (one for one in row_inputs_of(expr) if depends_on_rows(one) and masked(one, blank) is None)
+    return next((_step_across_rows(one, blank) for one in culprits), expr)
+
+
+def _culprit(expr: pl.Expr, blank: pl.LazyFrame) -> pl.Expr | None:
+    if aggregations_in(expr) is not None:
+        return None
+    if _step_name(expr) in OUR_AGGREGATIONS:
+        return expr
+    inputs = row_inputs_of(expr)
+    earlier = next((found for one in inputs if (found := _culprit(one, blank)) is not None), None)
+    if earlier is not None or any(aggregations_in(one) for one in inputs):
+        return earlier
+    return expr if masked(expr, blank) is None else None

@@ -1,0 +1,153 @@
+"""Whatever the expression, every path gives the rows that Polars gives, or a refusal."""
+
+import collections
+
+import polars as pl
+import pytest
+from distributed import Client
+from grammar import FRAME, evaluated, locked, random_query
+from polars.io.plugins import register_io_source
+from polars.testing import assert_frame_equal
+from support import LOCAL_DASK
+
+import polars_sketch as sketch
+from polars_sketch.dask import aggregate
+from polars_sketch.stream.planning.names import HIDDEN
+
+pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
+INVALID = pl.exceptions.PolarsError, pl.exceptions.PanicException, TypeError
+x = pl.col("x")
+SMALL = pl.DataFrame({"k": [1, 1, 2, 2, 2], "x": [1, 2, 10, 20, 20], "y": [1, 2, 3, 4, 5]})
+
+
+def by_polars(frame, keys, aggs):
+    return frame.group_by(keys, maintain_order=True).agg(aggs) if keys else frame.select(aggs)
+
+
+def in_one_batch(keys, agg):
+    return sketch.group_by(FRAME, keys).agg(agg)
+
+
+def scanned(size):
+    def run(keys, agg):
+        def batches(columns, *_):
+            return (batch.select(columns or pl.all()) for batch in FRAME.iter_slices(size))
+
+        return sketch.group_by(register_io_source(batches, schema=FRAME.schema), keys).agg(agg).collect()
+
+    return run
+
+
+def accumulated(size):
+    def run(keys, agg):
+        live = sketch.Accumulator(agg, by=keys)
+        for batch in FRAME.iter_slices(size):
+            live.update(batch)
+        return live.result()
+
+    return run
+
+
+def outcome(path, keys, agg):
+    """Polars is asked last, and only if need be: some of what we refuse crashes it."""
+    try:
+        found = path(keys, agg)
+    except sketch.SketchError:
+        return "refused"
+    except INVALID:
+        with pytest.raises((*INVALID, sketch.SketchError)):
+            by_polars(FRAME, keys, agg)
+        return "invalid"
+    try:
+        expected = by_polars(FRAME, keys, agg)
+    except INVALID:
+        return "invalid"
+    assert_frame_equal(found, expected)
+    return "same"
+
+
+def compare(seeds, paths, start="<output>"):
+    """How often each outcome came."""
+    outcomes = collections.Counter()
+    for seed in seeds:
+        keys, agg = random_query(seed, start)
+        try:
+            outcomes.update(outcome(path, evaluated(keys), evaluated(agg)) for path in paths)
+        except sketch.SketchError:  # A builder has refused its inputs.
+            outcomes["invalid"] += 1
+        except BaseException as error:
+            error.add_note(f"Seed {seed}, by {keys}: {agg}")
+            raise
+    return outcomes
+
+
+@pytest.mark.parametrize(
+    "first", [*range(0, 600, 150), *(pytest.param(at, marks=pytest.mark.slow) for at in range(600, 3000, 150))]
+)
+def test_random_outputs_of_group_by(first):
+    outcomes = compare(range(first, first + 150), [in_one_batch, scanned(1 + first // 150 % 4)])
+    assert outcomes["same"] > 100
+    assert outcomes["refused"] > 20
+
+
+@pytest.mark.parametrize("size", [1, 2, 5])
+def test_random_outputs_of_an_accumulator(size):
+    assert compare(range(1000 * size, 1000 * size + 120), [accumulated(size)], "<resumable>")["same"] > 40
+
+
+def test_random_outputs_on_dask():
+    def partitioned(size):
+        return lambda keys, agg: aggregate([part.lazy() for part in FRAME.iter_slices(size)], agg, by=keys)
+
+    def pickles(seed):
+        return "locked" not in random_query(seed, "<resumable>")[1]
+
+    with Client(processes=False, protocol="tcp", silence_logs=50, **LOCAL_DASK):
+        assert compare(filter(pickles, range(40)), [partitioned(2), partitioned(5)], "<resumable>")["same"] > 25
+
+
+@pytest.mark.parametrize(
+    "agg",
+    [
+        sketch.approx_top_k("x", k=3).list.agg(pl.len()),
+        pl.struct(pl.col("x", "y").sum()).struct.json_encode(),
+        pl.struct((x.sum() * 2).name.keep()).struct.json_encode(),
+        pl.struct(x.filter(x > 1).alias("mine")).struct.json_encode().max(),
+        pl.when(pl.len() > 2).then(pl.lit("Len")).otherwise(pl.lit("Element")),
+        pl.len().cast(pl.String).cast(pl.Enum(["Len", "2", "3"])),
+        pl.when(x.is_null().any()).then(x.is_null().any()).otherwise(pl.len() > 2),
+        x.sum() + pl.lit(1).alias("polars_sketch bare hll 12 0 0 8"),
+        x.sum().cast(pl.dtype_of("k")).cast(pl.String),
+        pl.struct("x").struct[0].sum() + 1,
+        pl.struct(pl.col("x", "y").approx_n_unique().name.suffix("_n")).struct.json_encode(),
+    ],
+    ids=range(11),
+)
+def test_names_and_literals_are_not_taken_for_steps(agg):
+    keys = [pl.col("k") / 2]
+    assert_frame_equal(SMALL.sketch.group_by(keys).agg(agg), by_polars(SMALL, keys, agg))
+
+
+@pytest.mark.parametrize(
+    "agg",
+    [x.filter(pl.int_range(pl.len()) < 2).sum(), x.filter(pl.len() > 2).sum(), x.lower_bound().count()],
+    ids=range(3),
+)
+def test_a_part_that_names_no_column_may_still_depend_on_the_rows(agg):
+    with pytest.raises(sketch.SketchError, match="cannot stream the output 'x'"):
+        SMALL.sketch.group_by("k").agg(agg)
+
+
+def test_functions_that_do_not_pickle_keep_their_own_outputs():
+    for _ in range(30):
+        scaled = {str(by): x.map_batches(locked(by), pl.Int64, is_elementwise=True) for by in range(1, 7)}
+        found = SMALL.sketch.group_by("k").agg(**{name: one.filter(x > 1).sum() for name, one in scaled.items()})
+        assert found.rows() == [(key, *range(total, 7 * total, total)) for key, total in ((1, 2), (2, 50))]
+
+
+def test_the_names_of_the_planner_are_reserved():
+    with pytest.raises(sketch.SketchError, match="reserved"):
+        SMALL.rename({"y": f"{HIDDEN}0:"}).sketch.group_by("k").agg((x + 1).sum())
+    for agg in (x.sum(), x.sum() + 1):
+        with pytest.raises(sketch.SketchError, match="reserved"):
+            SMALL.sketch.group_by("k").agg(agg.alias(f"x{HIDDEN}"))
