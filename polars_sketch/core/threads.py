@@ -1,4 +1,8 @@
-"""Fork and join over as many threads as Polars has. Kernels release the GIL."""
+"""Fork and join over as many threads as Polars has. Kernels release the GIL.
+
+Ctrl-C can come between any two calls, so only locks and queues that are written in C are used here: an interrupt inside
+a `Condition` or a `Semaphore` can leave it locked for good.
+"""
 
 import collections
 import itertools
@@ -30,7 +34,7 @@ class _Job(Generic[T, R]):
         self._waiting: collections.deque[tuple[int, T]] = collections.deque()
         self._outcomes: list[Any] = []
         self.errors: dict[int, BaseException] = {}
-        self._running, self._changed = 0, threading.Condition()
+        self.is_closed = False
 
     def add(self, item: T) -> None:
         self._outcomes.append(None)
@@ -38,7 +42,7 @@ class _Job(Generic[T, R]):
 
     def work(self, leaving: int = 0) -> None:
         """Take items until only so many wait."""
-        while len(self._waiting) > leaving and not self.errors:
+        while len(self._waiting) > leaving and not self.errors and not self.is_closed:
             try:
                 at, item = self._waiting.popleft()
             except IndexError:
@@ -48,21 +52,18 @@ class _Job(Generic[T, R]):
             except BaseException as error:
                 self.errors[at] = error
 
-    def help(self) -> None:
-        with self._changed:
-            self._running += 1
-        self.work()
-        with self._changed:
-            self._running -= 1
-            self._changed.notify()
-
-    def finish(self) -> list[R]:
-        """Wait for the helpers, and let go of everything: the job may stay in their queue for long."""
-        self._waiting.clear()
-        with self._changed:
-            self._changed.wait_for(lambda: not self._running)
-        outcomes, errors = self._outcomes, self.errors
-        self._function, self._outcomes, self.errors = None, [], {}
+    def run(self, hand_out: Callable[[], None]) -> list[R]:
+        """Work on what `hand_out` adds, and then let go of everything: the job may stay in the helpers' queue."""
+        try:
+            hand_out()
+            self.work()
+            _helpers.wait(lambda job: job is self)
+        finally:
+            self.is_closed = True
+            _helpers.wait(lambda job: job is self)  # Again, as the first wait is a likely place for Ctrl-C.
+            outcomes, errors = self._outcomes, self.errors
+            self._function, self._outcomes, self.errors = None, [], {}
+            self._waiting.clear()
         if errors:
             raise errors[min(errors)]
         return outcomes
@@ -78,6 +79,7 @@ class _Helpers:
         """A forked child has none of its parent's threads."""
         self._jobs: queue.SimpleQueue[_Job[Any, Any]] = queue.SimpleQueue()
         self._started, self._starting = 0, threading.Lock()
+        self._visits: dict[threading.Lock, _Job[Any, Any]] = {}  # A helper holds the lock while it works on the job.
 
     def offer(self, job: _Job[Any, Any], wanted: int, calls: int) -> None:
         """Have `wanted` threads, and wake `calls` of them."""
@@ -91,9 +93,23 @@ class _Helpers:
         for _ in range(min(calls, self._started)):
             self._jobs.put(job)
 
+    def wait(self, is_meant: Callable[[_Job[Any, Any]], bool]) -> None:
+        """Until no helper works on such a job."""
+        for visit, job in self._visits.copy().items():
+            if is_meant(job):
+                with visit:
+                    pass
+
     def _serve(self) -> None:
         while True:
-            self._jobs.get().help()
+            self._visit(self._jobs.get())
+
+    def _visit(self, job: _Job[Any, Any]) -> None:
+        visit = threading.Lock()
+        with visit:
+            self._visits[visit] = job
+            job.work()
+            del self._visits[visit]
 
 
 _helpers = _Helpers()
@@ -112,20 +128,20 @@ def run_all(function: Callable[[T], R], items: Sequence[T], *, parallel: bool = 
     if helpers <= 0 or not parallel:
         return [function(item) for item in items]
     job = _Job(function)
-    try:
+
+    def hand_out() -> None:
         for item in items:
             job.add(item)
         _helpers.offer(job, helpers, helpers)
-        job.work()
-    finally:
-        outcomes = job.finish()
-    return outcomes
+
+    return job.run(hand_out)
 
 
 def run_as_they_come(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
     """`run_all` for items that take time to come. Only the caller's thread draws them, and only a few ahead."""
     helpers, job = thread_pool_size() - 1, _Job(function)
-    try:
+
+    def hand_out() -> None:
         for count, item in enumerate(items):
             job.add(item)
             del item
@@ -134,10 +150,13 @@ def run_as_they_come(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
             job.work(leaving=helpers + bool(helpers))
             if job.errors:
                 break
-        job.work()
-    finally:
-        outcomes = job.finish()
-    return outcomes
+
+    return job.run(hand_out)
+
+
+def wait_for_strays() -> None:
+    """A second Ctrl-C can make `run_all` raise while a helper is still at its last item. This waits for those."""
+    _helpers.wait(lambda job: job.is_closed)
 
 
 def even_slices(count: int, step: int = TASK_ROWS) -> list[slice]:
