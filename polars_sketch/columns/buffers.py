@@ -1,5 +1,6 @@
 """Series as arrays and spans, without copying, and back."""
 
+import io
 import itertools
 from functools import partial
 from typing import Any
@@ -79,6 +80,11 @@ def binary_series(spans: Spans, order: UInt32s | None = None, *, is_text: bool =
         range(len(slices)),
     )
     return array.into_series(sum(nulls))
+
+
+def own_copy(frame: pl.DataFrame) -> pl.DataFrame:
+    """A copy that shares no memory with the frame, at any depth. Polars' own steps share whatever they can."""
+    return pl.DataFrame.deserialize(io.BytesIO(frame.serialize()))
 
 
 def masked_series(values: NDArray[Any], valid: Flags | None) -> pl.Series:

@@ -22,7 +22,11 @@ def deferred(run: Steps, schema: pl.Schema) -> pl.LazyFrame:
     """
     tickets = register_io_source(partial(_source, run), schema=_TICKET)
     outcome = tickets.map_batches(
-        _redeem, schema=schema, predicate_pushdown=False, projection_pushdown=False, slice_pushdown=False
+        partial(_redeem, schema),
+        schema=schema,
+        predicate_pushdown=False,
+        projection_pushdown=False,
+        slice_pushdown=False,
     )
     return outcome.cache()  # A plan that uses it twice then scans once.
 
@@ -42,8 +46,9 @@ def _source(run: Steps, *_: Any) -> Iterator[pl.DataFrame]:
     yield pl.DataFrame({"ticket": [id(outcome)]}, _TICKET)
 
 
-def _redeem(ticket: pl.DataFrame) -> pl.DataFrame:
+def _redeem(schema: pl.Schema, ticket: pl.DataFrame) -> pl.DataFrame:
     outcome = _outcomes.pop(ticket.item())
     if isinstance(outcome, BaseException):
         raise outcome
-    return outcome
+    # Polars may plan another dtype than it computes, and a LazyFrame must have the planned one.
+    return outcome if outcome.schema == schema else pl.DataFrame([one.cast(schema[one.name]) for one in outcome])

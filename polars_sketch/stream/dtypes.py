@@ -4,7 +4,7 @@ from typing import Any
 
 import polars as pl
 
-from polars_sketch.columns.canonical import label_of
+from polars_sketch.columns.canonical import TEXT, label_of
 from polars_sketch.core.errors import SketchError
 
 
@@ -13,12 +13,17 @@ def is_void(series: pl.Series) -> bool:
     return series.null_count() == len(series)
 
 
-def common_dtype(name: str, old: Any, new: Any, *, old_is_void: bool, new_is_void: bool) -> Any:
-    """The dtype that holds both, as Polars would choose it. That of a column without values gives way."""
+def common_dtype(name: str, old: Any, new: Any, *, old_is_void: bool, new_is_void: bool, ordered: bool = False) -> Any:
+    """The dtype that holds both, as Polars would choose it. That of a column without values gives way.
+
+    With `ordered`, it must also sort the values of each as that one does.
+    """
     if new in (old, pl.Null) or (new_is_void and old != pl.Null):
         return old
     if old == pl.Null or old_is_void:
         return new
+    if pl.Enum in (old, new) and isinstance(old, TEXT) and isinstance(new, TEXT):
+        return _common_with_enum(name, old, new, ordered)
     labels = label_of(old), label_of(new)
     # Lists that were all empty have come as List(Null).
     if labels[0] == labels[1] or (type(old) is type(new) and "Null" in "".join(labels)):
@@ -28,6 +33,16 @@ def common_dtype(name: str, old: Any, new: Any, *, old_is_void: bool, new_is_voi
         except pl.exceptions.PolarsError:
             pass
     raise SketchError(_changed(name, old, new))
+
+
+def _common_with_enum(name: str, old: Any, new: Any, ordered: bool) -> Any:
+    """An Enum sorts by the order of its categories, and other text by its letters."""
+    for wide, narrow in ((old, new), (new, old)) if old == pl.Enum == new else ():
+        if wide.categories.filter(wide.categories.is_in(narrow.categories.implode())).equals(narrow.categories):
+            return wide
+    if ordered:
+        raise SketchError(_changed(name, old, new))
+    return next((one for one in (old, new) if one != pl.Enum), pl.Categorical())
 
 
 def cast_exactly(series: pl.Series, dtype: Any) -> pl.Series:

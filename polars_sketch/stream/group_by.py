@@ -68,8 +68,8 @@ class GroupBy(Generic[Frame]):
         if isinstance(self._frame, pl.DataFrame):
             *_, result = self._run(query)
             assert result is not None
-            return result if query.is_direct else query.finish(result.lazy()).collect(engine="in-memory")
-        return query.finish(deferred(partial(self._run, query), query.plan.schema))
+            return result
+        return deferred(partial(self._run, query), query.schema)
 
     def len(self, name: str | None = None) -> Frame:
         """The number of rows in each group."""
@@ -102,7 +102,7 @@ class GroupBy(Generic[Frame]):
                 if bar is not None:
                     bar.update(rows)
                 yield None
-        yield query.with_copies(aggregation.result())
+        yield query.finish(aggregation.result())
 
 
 def _progress_bar() -> Any:

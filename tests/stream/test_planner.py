@@ -151,3 +151,11 @@ def test_the_names_of_the_planner_are_reserved():
     for agg in (x.sum(), x.sum() + 1):
         with pytest.raises(sketch.SketchError, match="reserved"):
             SMALL.sketch.group_by("k").agg(agg.alias(f"x{HIDDEN}"))
+
+
+def test_the_dtype_that_polars_computes_counts_and_not_the_one_it_plans():
+    frame = pl.DataFrame({"k": 1, "x": pl.Series(["low", "high", None], dtype=pl.Enum(["low", "mid", "high"]))})
+    aggs = {"top": x.fill_null("mid").max(), "is_high": x.fill_null("mid").max() > "mid"}
+    assert frame.sketch.group_by("k").agg(**aggs).row(0) == (1, "high", True)
+    assert frame.lazy().sketch.group_by("k").agg(**aggs).collect().row(0) == (1, "high", True)
+    assert frame.lazy().sketch.group_by(x.fill_null("mid")).len().collect().height == 3

@@ -15,6 +15,7 @@ from polars_sketch.stream.planning.names import HIDDEN
 from polars_sketch.stream.planning.rebuilding import CannotRebuildError, replaced
 
 COUNTS = ("len", "count", "null_count")
+TOTALS = (*COUNTS, "sum")
 DTYPE_ONLY = "null_like"
 MOMENTS = ("mean", "var", "std")
 # What a builder implodes: the user's expression; one more step on it; or each of several, in a struct.
@@ -54,6 +55,10 @@ class Parsed:
     operation: Operation
     sources: list[pl.Expr]  # What it aggregates; nothing for pl.len().
     companion: pl.Expr | None = None  # A builder's weights.
+
+    @property
+    def inputs(self) -> list[pl.Expr]:
+        return self.sources if self.companion is None else [*self.sources, self.companion]
 
 
 def marker(operation: Recipe | Merge, shape: Shape = "bare") -> pl.Expr:

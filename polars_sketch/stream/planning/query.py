@@ -18,6 +18,7 @@ from polars_sketch.stream.planning.expression_tree import columns_of, grouped_sc
 from polars_sketch.stream.planning.names import HIDDEN, check_unreserved, renamed, shown, tag_for, tag_of
 from polars_sketch.stream.planning.operations import (
     MOMENTS,
+    TOTALS,
     Parsed,
     Plain,
     aggregations_in,
@@ -54,11 +55,12 @@ class Query:
         direct = [recognise(expr) for expr in exprs]
         if all(direct):
             self.plan = Plan(schema, keys, [one for parsed in direct for one in parsed or ()], resumable=False)
-            check_unreserved(self.plan.schema)
+            self.schema = self.plan.schema
+            check_unreserved(self.schema)
             return
         self._rows, self._keys = pl.LazyFrame(schema=schema), keys
-        self._names = grouped_schema(self._rows, keys, exprs).names()
-        check_unreserved(self._names)
+        self.schema = grouped_schema(self._rows, keys, exprs)
+        check_unreserved(self.schema)
         parts, numbers = [self._aggregations_in(expr) for expr in exprs], itertools.count()
         tags = [[tag_for(expr, next(numbers)) for _ in own] for expr, own in zip(exprs, parts, strict=True)]
         tagged = zip(itertools.chain(*parts), itertools.chain(*tags), strict=True)
@@ -72,30 +74,26 @@ class Query:
         except SketchError:  # A step may ask for the dtype of a column of the input, with `pl.dtype_of`.
             self._plan_steps(exprs, tags, schema)
 
-    def with_copies(self, result: pl.DataFrame) -> pl.DataFrame:
-        """An aggregation's result with all the columns of the plan's schema."""
-        columns = {name: result.get_column(self.plan.copies.get(name, name)) for name in self.plan.schema}
-        for name, dtype in self.plan.schema.items():
-            if columns[name].dtype == pl.Null:
-                columns[name] = columns[name].cast(dtype)
-            elif columns[name].dtype != dtype:
-                raise SketchError(
-                    f"the total {shown(name)!r} overflows {dtype}; sum a column cast to {columns[name].dtype} instead"
-                )
-        return pl.DataFrame(columns)
-
-    def finish(self, result: pl.LazyFrame) -> pl.LazyFrame:
+    def finish(self, result: pl.DataFrame) -> pl.DataFrame:
+        """The user's outputs, from the result of the plan."""
+        result = pl.DataFrame({name: self._column(result, name) for name in self.plan.schema})
         if self._steps is None:
             return result
         first_key, key_count = len(self._nulls), len(self.plan.layout.keys)
         first_output = first_key + len(self.plan.schema)
         kept = itertools.chain(range(first_key, first_key + key_count), itertools.count(first_output))
-        done = self._for_steps(result).with_columns(self._steps)
-        return done.select(pl.nth(at).alias(name) for name, at in zip(self._names, kept, strict=False))
+        done = self._for_steps(result.lazy()).with_columns(self._steps)
+        outputs = (pl.nth(at).alias(name) for name, at in zip(self.schema, kept, strict=False))
+        return done.select(outputs).collect(engine="in-memory")
 
-    @property
-    def is_direct(self) -> bool:
-        return self._steps is None
+    def _column(self, result: pl.DataFrame, name: str) -> pl.Series:
+        original, dtype = self.plan.copies.get(name, name), self.plan.schema[name]
+        column, operation = result.get_column(original), self.plan.layout.outputs.get(original)
+        if column.dtype not in (dtype, pl.Null) and isinstance(operation, Plain) and operation.name in TOTALS:
+            raise SketchError(
+                f"the total {shown(name)!r} overflows {dtype}; sum a column cast to {column.dtype} instead"
+            )
+        return column.cast(dtype) if column.dtype == pl.Null else column
 
     def _aggregations_in(self, output: pl.Expr) -> list[pl.Expr]:
         parts = aggregations_in(without_names(output))
@@ -126,7 +124,7 @@ class Query:
         def check(old: pl.Expr, new: pl.Expr) -> None:
             # A later step may turn a name or a dtype into a value, so each one must give what it does in Polars.
             found = columns_of(new, results)
-            if found is None or found != columns_of(old, self._rows, self._keys):
+            if found != columns_of(old, self._rows, self._keys):
                 if found is not None and not is_row_wise(new, results):
                     raise refusals.not_on_results(output, new, results)
                 raise CannotRebuildError("has a step that would not give the same columns on each group's result")

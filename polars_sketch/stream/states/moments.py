@@ -47,9 +47,16 @@ class MomentsState(PiledState):
         name, ddof = self._operation.name, self._operation.ddof
         found = _TOTAL / _COUNT if name == "mean" else _SQUARES / (_COUNT - ddof)
         found = pl.when(ddof < _COUNT).then(found.sqrt() if name == "std" else found)
-        if self._dtype.is_temporal():
-            found = found.cast(pl.Int64)
-        return self._totals(order, count).select(found.cast(self._dtype)).to_series()
+        values = self._totals(order, count).select(found).to_series()
+        return (self._as_ticks(values) if self._dtype.is_temporal() else values).cast(self._dtype)
+
+    def _as_ticks(self, values: pl.Series) -> pl.Series:
+        if (values.abs() > 2.0**63).any():
+            raise SketchError(
+                f"the output {self._name!r} lies beyond the range of {self._dtype}; cast to numbers first"
+            )
+        # As a float, the greatest time has become 2^63.
+        return values.cast(pl.Int128).clip(upper_bound=2**63 - 1).cast(pl.Int64)
 
     def _as_floats(self, values: pl.Series) -> pl.Series:
         dtype, name = values.dtype, self._operation.name

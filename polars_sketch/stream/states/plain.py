@@ -3,17 +3,18 @@
 import copy
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
-from polars_sketch.columns.buffers import binary_series, fixed_width, spans_of, unnamed
+from polars_sketch.columns.buffers import binary_series, fixed_width, own_copy, spans_of, unnamed
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import Ints, IntsOut, UInt32s, i64, kernel, u64
 from polars_sketch.stream.dtypes import cast_exactly, common_dtype, is_void
-from polars_sketch.stream.planning.operations import COUNTS, Plain
+from polars_sketch.stream.planning.operations import COUNTS, TOTALS, Plain
 from polars_sketch.stream.sources.pieces import Input
+from polars_sketch.stream.states import overflow
 from polars_sketch.stream.states.state import Feed, State
 
 # Totals are kept wider than Polars gives them, so that a long stream neither wraps nor drifts.
@@ -68,18 +69,26 @@ def by_group(rows: pl.DataFrame, reductions: list[pl.Expr], count: int | None = 
     return rows.group_by("group").agg(reductions)
 
 
+class _Part(NamedTuple):
+    dtype: Any
+    rows: pl.DataFrame
+    is_void: bool
+    reach: float = 0.0  # The share of the dtype's range by which these rows can move a total.
+
+
 class PlainState(PiledState):
     """For the aggregations whose partial result is one value of the output's dtype."""
 
     def __init__(self, name: str, operation: Plain) -> None:
         super().__init__()
         self._name, self._operation = name, operation
-        self._is_total = operation.name in (*COUNTS, "sum")
+        self._is_total = operation.name in TOTALS
         self._is_logical = operation.name in ("any", "all")
         self._dtype: Any = (
             pl.get_index_type() if operation.name in COUNTS else pl.Boolean() if self._is_logical else pl.Null()
         )
         self._void, self.has_rows = True, False
+        self._reach = 0.0  # No total takes more than this share of the dtype's range.
         self._parts = [pl.DataFrame(schema={"group": pl.UInt32, "value": self._kept_as(self._dtype)})]
 
     @property
@@ -87,34 +96,47 @@ class PlainState(PiledState):
         """That of the result. Before any row `first` and `last` have none, unlike after a row that is null."""
         return self._dtype if self.has_rows or self._operation.name not in ("first", "last") else pl.Null()
 
-    def prepare(self, feed: Feed) -> tuple[Any, pl.DataFrame, bool]:
+    def prepare(self, feed: Feed) -> _Part:
         numbers, values, dtype = feed.numbers, self._values_in(feed.input), feed.input.dtype
         if values is not None and feed.input.companion is not None:
             kept = unnamed(feed.input.companion.series()).fill_null(False)
             numbers, values = numbers[kept.to_numpy()], values.filter(kept)
+        if values is not None and not self._is_total:
+            dtype = values.dtype  # Polars may plan another dtype than it computes, as for `fill_null` of an Enum.
         wide = self._kept_as(dtype)
+        values = None if values is None else values.cast(wide)
+        reach, void = self._reach_of(values), values is not None and is_void(values)
         adds_up = feed.group_count <= len(numbers) // 2 and wide in (pl.Int64, pl.UInt64)
-        if self._is_total and (values is None if feed.group_count == 1 else adds_up):
+        if self._is_total and reach < overflow.SAFE_REACH and (values is None if feed.group_count == 1 else adds_up):
             totals = np.zeros(feed.group_count, np.int64)
             if feed.group_count == 1:
                 totals[0] = len(numbers)
             else:
-                _add_up(numbers, _NO_VALUES if values is None else _words_of(values.cast(wide)), totals)
+                _add_up(numbers, _NO_VALUES if values is None else _words_of(values), totals)
             groups = np.arange(len(totals), dtype=np.uint32)
             part = pl.DataFrame({"group": groups, "value": totals.view(np.uint64) if wide == pl.UInt64 else totals})
-            return dtype, part, values is not None and is_void(values)
-        values = pl.Series(np.ones(len(numbers), np.uint64)) if values is None else values
-        return dtype, self._part_of(values.cast(wide), numbers, feed.group_count), is_void(values)
+            return _Part(dtype, part, void, reach)
+        values = pl.Series(np.ones(len(numbers), np.uint64)).cast(wide) if values is None else values
+        return _Part(dtype, self._part_of(values, numbers, feed.group_count, reach), void, reach)
 
-    def commit(self, prepared: list[tuple[Any, pl.DataFrame, bool]], count: int) -> None:
-        for dtype, part, void in prepared:
-            common = common_dtype(self._name, self._dtype, dtype, old_is_void=self._void, new_is_void=void)
+    def commit(self, prepared: list[_Part], count: int) -> None:
+        for dtype, part, void, reach in prepared:
+            common = self._common_dtype(dtype, void)
             self._void, self.has_rows = self._void and void, self.has_rows or len(part) > 0
             if common != self._dtype:
-                if len(self._parts) > 1:
-                    self._flush()
-                self._parts, self._dtype = [self._cast(self._parts[0], common)], common
-            self._pile(part if dtype == common else self._cast(part, common), count)
+                self._flush()
+                known, self._reach = self._cast(self._parts[0], common)
+                self._parts, self._dtype = [known], common
+            if dtype != common:
+                part, reach = self._cast(part, common)
+            self._reach += reach
+            self._pile(part, count)
+
+    def pause(self, count: int) -> None:
+        if self._reach >= overflow.SAFE_REACH:
+            self._flush()
+            self._parts = [overflow.without_rough(self._name, self._parts[0])]
+            self._reach = overflow.reach_of(self._parts[0]["value"])
 
     def merge(self, series: pl.Series, numbers: UInt32s, count: int, dtype: Any = None) -> None:
         """`dtype` is the one that these totals stand for. Without it, they may stand for no rows at all."""
@@ -126,12 +148,15 @@ class PlainState(PiledState):
         fits = dtype == pl.Boolean if self._is_logical else can_sum or name != "sum"
         if not (dtype.is_integer() if name in COUNTS else fits):
             raise SketchError(f"the stored column {self._name!r} is {dtype}, which no {name} gives")
-        part = self._part_of(series.cast(self._kept_as(dtype)), numbers, count)
-        self.commit([(dtype, part, is_void(series))], count)
+        values = series.cast(self._kept_as(dtype))
+        reach = self._reach_of(values)
+        self.commit([_Part(dtype, self._part_of(values, numbers, count, reach), is_void(series), reach)], count)
+        self.pause(count)
 
     def result(self, order: UInt32s, count: int) -> pl.Series:
         if self.dtype == pl.Null:
             return pl.Series(dtype=pl.Null).clear(len(order))
+        self.pause(count)
         totals = self._totals(order, count)["value"]
         return totals.fill_null(strategy="zero") if self._is_total else totals
 
@@ -151,15 +176,36 @@ class PlainState(PiledState):
             return values.fill_null(name == "all") if self._operation.skips_nulls else values
         return values.cast(given.dtype) if name == "sum" else values
 
-    def _part_of(self, values: pl.Series, numbers: UInt32s, count: int) -> pl.DataFrame:
+    def _reach_of(self, values: pl.Series | None) -> float:
+        return 0.0 if values is None or self._operation.name != "sum" else overflow.reach_of(values) * len(values)
+
+    def _part_of(self, values: pl.Series, numbers: UInt32s, count: int, reach: float) -> pl.DataFrame:
+        """In memory of its own: the rows may lie in an array that the caller fills again, or keep large ones alive."""
         part = pl.DataFrame({"group": numbers, "value": values})
-        # Copy either way: the rows may lie in a NumPy array that the caller fills again, or keep large buffers alive.
-        part = (
-            by_group(part, self._reductions(values.dtype), count) if len(part) > _FEW_ROWS else part.reverse().reverse()
-        )
+        part = part if reach < overflow.SAFE_REACH else overflow.with_rough(part)
+        if len(part) > _FEW_ROWS:
+            part = self._reduced(part, count)
+            if self._is_total or self._is_logical:
+                return part
         if isinstance(values.dtype, pl.String | pl.Binary):
-            part = part.with_columns(value=binary_series(spans_of(part["value"]), is_text=values.dtype == pl.String))
-        return part
+            return part.with_columns(value=binary_series(spans_of(part["value"]), is_text=values.dtype == pl.String))
+        return part if values.dtype == pl.Object else own_copy(part)
+
+    def _flush(self) -> None:
+        if len(self._parts) == 1:  # The first is always reduced.
+            return
+        parts = self._parts if self._reach < overflow.SAFE_REACH else map(overflow.with_rough, self._parts)
+        reduced = self._reduced(pl.concat(parts))
+        self._parts, self._rows = [reduced], len(reduced)
+
+    def _reduced(self, rows: pl.DataFrame, count: int | None = None) -> pl.DataFrame:
+        dtype = rows["value"].dtype
+        if "rough" not in rows.columns:
+            return by_group(rows, self._reductions(dtype), count)
+        try:
+            return by_group(rows, [_VALUE.sum(), pl.sum("rough")])
+        except pl.exceptions.ComputeError as error:  # Polars itself notices some overflows of a Decimal.
+            raise overflow.overflow_error(self._name, dtype) from error
 
     def _reductions(self, dtype: Any = None) -> list[pl.Expr]:
         name = self._operation.name
@@ -174,8 +220,17 @@ class PlainState(PiledState):
     def _kept_as(self, dtype: Any) -> Any:
         return _WIDER.get(dtype.base_type(), dtype) if self._is_total else dtype
 
-    def _cast(self, part: pl.DataFrame, dtype: Any) -> pl.DataFrame:
-        return part.with_columns(value=cast_exactly(part["value"].alias(self._name), self._kept_as(dtype)))
+    def _common_dtype(self, dtype: Any, void: bool) -> Any:
+        is_extreme = self._operation.name in ("min", "max")
+        return common_dtype(
+            self._name, self._dtype, dtype, old_is_void=self._void, new_is_void=void, ordered=is_extreme
+        )
+
+    def _cast(self, part: pl.DataFrame, dtype: Any) -> tuple[pl.DataFrame, float]:
+        """The part in another dtype, and its reach there."""
+        part = overflow.without_rough(self._name, part)
+        values = cast_exactly(part["value"].alias(self._name), self._kept_as(dtype))
+        return part.with_columns(value=values), self._reach_of(values)
 
 
 def _words_of(integers: pl.Series) -> Ints:
