@@ -1,7 +1,7 @@
 """Aggregate partitions on a Dask cluster. Needs the `dask` extra."""
 
 import contextlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,11 +11,12 @@ from polars_sketch.core.errors import SketchError
 from polars_sketch.kinds.contract import Recipe
 from polars_sketch.stream.aggregation import Aggregation, Snapshot
 from polars_sketch.stream.group_by import Exprs
-from polars_sketch.stream.planning.operations import Parsed, expressions
-from polars_sketch.stream.planning.parts import plan_for_part
-from polars_sketch.stream.planning.plan import Plan
+from polars_sketch.stream.input_checks import warn_user
+from polars_sketch.stream.intake import Intake
+from polars_sketch.stream.planning.operations import expressions
+from polars_sketch.stream.planning.parts import KnownDtypes, PartPlanner, learnt
 from polars_sketch.stream.planning.query import resumable
-from polars_sketch.stream.stored import warn_of_stored
+from polars_sketch.stream.sources.lazy import projected
 
 try:
     import distributed
@@ -71,15 +72,32 @@ def aggregate(
         except ValueError as error:
             raise SketchError("no Dask client is running; start a distributed.Client, or pass client=") from error
 
-    # Plans are opaque to Dask: it must neither look into them nor take two for the same.
-    level = [client.submit(_Build(frame, keys, parsed), pure=False) for frame in frames]
-    while len(level) > 1:
-        level = [client.submit(_merge, *level[at : at + _FAN_IN], pure=False) for at in range(0, len(level), _FAN_IN)]
+    planner = PartPlanner(keys, parsed)
     with _not_blocking_a_worker():
+        known = {} if len(frames) == 1 or planner.only_names_columns else _agreed_dtypes(client, frames)
+        level = [client.submit(_Task(_build, frame, planner, known), pure=False) for frame in frames]
+        while len(level) > 1:
+            level = [
+                client.submit(_merge, *level[at : at + _FAN_IN], pure=False) for at in range(0, len(level), _FAN_IN)
+            ]
         whole = level[0].result()
-    for name in whole.built_on_sketches:
-        warn_of_stored(name)
+    for message in whole.warnings:
+        warn_user(message)
     return whole.snapshot.result()
+
+
+def _agreed_dtypes(client: Any, frames: list[pl.LazyFrame]) -> KnownDtypes:
+    """Where the partitions give a column several dtypes, the one that it has with values."""
+    schemas = client.gather([client.submit(_Task(_schema_of, frame), pure=False) for frame in frames])
+    first = {name: dtype for schema in reversed(schemas) for name, dtype in schema.items()}
+    disputed = {name for schema in schemas for name, dtype in schema.items() if dtype != first[name]}
+    if not disputed:
+        return {}
+    voids = client.gather([client.submit(_Task(_void_among, frame, disputed), pure=False) for frame in frames])
+    known: KnownDtypes = {}
+    for schema, void in zip(schemas, voids, strict=True):
+        known = learnt(known, pl.Schema({name: schema[name] for name in schema if name in disputed}), void.__contains__)
+    return known
 
 
 @contextlib.contextmanager
@@ -98,35 +116,52 @@ def _not_blocking_a_worker() -> Iterator[None]:
 @dataclass(frozen=True)
 class _Partial:
     snapshot: Snapshot
-    built_on_sketches: list[str]  # The outputs to warn of, which the client does: nobody sees a worker's warnings.
+    warnings: list[str]  # For the client to give, as nobody sees a worker's.
 
     def __sizeof__(self) -> int:
         return int(self.snapshot.frame.estimated_size())  # Dask schedules and spills by it.
 
 
-class _Build:
-    def __init__(self, frame: pl.LazyFrame, keys: list[pl.Expr], aggs: list[Parsed]) -> None:
-        self._frame, self._keys, self._aggs = frame, keys, aggs
-        self.__name__ = "build_sketches"
+class _Task:
+    """A call that is opaque to Dask, which must neither look into plans nor take two for the same."""
 
-    def __call__(self) -> _Partial:
-        plan, frame = plan_for_part(self._frame, lambda schema: Plan.for_part(schema, self._keys, self._aggs))
-        built_on_sketches: list[str] = []
-        aggregation = Aggregation(plan.layout, built_on_sketches.append)
+    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
+        self._function, self._arguments = function, arguments
+        self.__name__ = function.__name__.strip("_")
+
+    def __call__(self) -> Any:
         try:
-            aggregation.update(plan.batches(frame))
+            return self._function(*self._arguments)
         except pl.exceptions.PanicException as panic:
             # It is no `Exception` and does not pickle, so Dask could not hand it to the client.
             raise pl.exceptions.ComputeError(f"Polars panicked in a partition: {panic}") from None
-        return _Partial(aggregation.snapshot(), built_on_sketches)
+
+
+def _schema_of(frame: pl.LazyFrame) -> pl.Schema:
+    return frame.collect_schema()
+
+
+def _void_among(frame: pl.LazyFrame, names: set[str]) -> set[str]:
+    schema = frame.collect_schema()
+    counts = projected(frame.lazy(), schema, [], names.intersection(schema)).count().collect(engine="streaming")
+    return {one.name for one in counts if not one.item()}
+
+
+def _build(frame: pl.LazyFrame, planner: PartPlanner, known: KnownDtypes) -> _Partial:
+    warnings: list[str] = []
+    intake = Intake(planner, warnings.append, known)
+    intake.update(frame)
+    assert intake.aggregation is not None
+    return _Partial(intake.aggregation.snapshot(), warnings)
 
 
 def _merge(*partials: _Partial) -> _Partial:
-    aggregation = Aggregation(partials[0].snapshot.layout)
+    warnings = [message for one in partials for message in one.warnings]
+    aggregation = Aggregation(partials[0].snapshot.layout, warnings.append)
     for held in (partial.snapshot for partial in partials):
         if held.layout != aggregation.layout:
             raise SketchError(
                 f"one partition gives the columns {aggregation.layout.names}, another {held.layout.names}"
             )
-        aggregation.merge(held.frame, held.dtypes)
-    return _Partial(aggregation.snapshot(), sorted({name for one in partials for name in one.built_on_sketches}))
+        aggregation.absorb(held)
+    return _Partial(aggregation.snapshot(), list(dict.fromkeys(warnings)))

@@ -1,6 +1,5 @@
 """Groups and their states: the mechanism behind `group_by`, `Accumulator` and Dask."""
 
-import contextlib
 import itertools
 from collections.abc import Callable, Generator, Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -13,9 +12,10 @@ import polars as pl
 from polars_sketch.columns.buffers import flatten
 from polars_sketch.columns.chunks import ColumnView
 from polars_sketch.core.jit import UInt32s
-from polars_sketch.core.threads import even_slices, run_all
+from polars_sketch.core.threads import even_slices, run_all, wait_for_strays
 from polars_sketch.kinds.contract import Recipe
 from polars_sketch.stream.dtypes import cast_exactly, common_dtype, is_void
+from polars_sketch.stream.input_checks import DtypesMet, InputChecks, Warn, warn_user
 from polars_sketch.stream.keys.groups import Groups
 from polars_sketch.stream.planning.names import shown
 from polars_sketch.stream.planning.operations import DTYPE_ONLY, MOMENTS, Merge, Operation
@@ -26,7 +26,6 @@ from polars_sketch.stream.states.merge import MergeState
 from polars_sketch.stream.states.moments import MomentsState
 from polars_sketch.stream.states.plain import PlainState
 from polars_sketch.stream.states.state import Feed, NullState, State
-from polars_sketch.stream.stored import looks_stored, may_hold_sketches, warn_of_stored
 
 _FEW_ROWS = 1 << 12
 
@@ -38,6 +37,7 @@ class Snapshot:
     layout: Layout
     frame: pl.DataFrame
     dtypes: dict[str, Any]
+    met: DtypesMet
 
     def result(self) -> pl.DataFrame:
         return pl.DataFrame({one.name: _narrowed(one, self.dtypes.get(one.name, one.dtype)) for one in self.frame})
@@ -49,9 +49,8 @@ class Aggregation:
     _groups: Groups
     _states: dict[str, State]
 
-    def __init__(self, layout: Layout, warn: Callable[[str], None] = warn_of_stored) -> None:
-        self.layout, self._warn = layout, warn
-        self._unwarned = [name for name, operation in layout.outputs.items() if isinstance(operation, Recipe)]
+    def __init__(self, layout: Layout, warn: Warn = warn_user) -> None:
+        self.layout, self._checks = layout, InputChecks(layout, warn)
         self._reset(dict.fromkeys(layout.keys, pl.Null()))
 
     def steps(self, batches: Iterable[Piece]) -> Iterator[int]:
@@ -66,6 +65,18 @@ class Aggregation:
     def update(self, batches: Iterable[Piece]) -> None:
         for _ in self.steps(batches):
             pass
+
+    @staticmethod
+    def resumed(held: Snapshot, warn: Warn = warn_user) -> "Aggregation":
+        aggregation = Aggregation(held.layout, warn)
+        aggregation._checks.met = held.met
+        aggregation.absorb(held)
+        return aggregation
+
+    def absorb(self, held: Snapshot) -> None:
+        """Take in another aggregation, as if its rows came now."""
+        self._checks.absorb(held.met)
+        self.merge(held.frame, held.dtypes)
 
     def merge(self, result: pl.DataFrame, dtypes: dict[str, Any] | None = None) -> None:
         """Take in an earlier result, or the frame and dtypes of a snapshot, as if its rows came now."""
@@ -88,19 +99,21 @@ class Aggregation:
         outputs = {name: state.result(order, len(self._groups)) for name, state in self._states.items()}
         plain = {name: state for name, state in self._states.items() if isinstance(state, PlainState)}
         dtypes = {name: state.dtype for name, state in plain.items() if state.has_rows or state.dtype != pl.Null}
-        return Snapshot(self.layout, pl.DataFrame({**self._groups.key_columns(order), **outputs}), dtypes)
+        frame = pl.DataFrame({**self._groups.key_columns(order), **outputs})
+        return Snapshot(self.layout, frame, dtypes, self._checks.met)
 
-    @contextlib.contextmanager
-    def all_or_nothing(self) -> Iterator[None]:
-        """Undo the block's changes if it raises."""
-        groups, restore_groups = self._groups, self._groups.checkpoint()
+    def checkpoint(self) -> Callable[[], None]:
+        """In constant time, a function that undoes all later calls. If it is interrupted, it can be called again."""
+        groups, met, restore_groups = self._groups, self._checks.met, self._groups.checkpoint()
         restorers = {name: state.checkpoint() for name, state in self._states.items()}
-        try:
-            yield
-        except BaseException:
+
+        def undo() -> None:
+            wait_for_strays()
             restore_groups()
-            self._groups, self._states = groups, {name: restore() for name, restore in restorers.items()}
-            raise
+            self._groups, self._checks.met = groups, met
+            self._states = {name: restore() for name, restore in restorers.items()}
+
+        return undo
 
     def _reset(self, key_schema: dict[str, Any]) -> None:
         self._groups = Groups.of(key_schema)
@@ -113,7 +126,7 @@ class Aggregation:
             if any(first.keys[name].dtype != dtype for name, dtype in self._groups.schema.items()):
                 pieces = self._with_known_dtypes(list(pieces))
             del first
-            prepared = self._groups.number(map(self._warned_of, pieces), self._prepare)
+            prepared = self._groups.number(map(self._checks.seen, pieces), self._prepare)
             # The folds of one group's ordered sketch take one thread, so several outputs go side by side.
             side_by_side = not self.layout.keys and rounds.rows > _FEW_ROWS
             run_all(partial(self._commit, prepared), list(self._states), parallel=side_by_side)
@@ -129,15 +142,6 @@ class Aggregation:
 
     def _commit(self, prepared: list[dict[str, Any]], name: str) -> None:
         self._states[name].commit([one.pop(name) for one in prepared], len(self._groups))
-
-    def _warned_of(self, piece: Piece) -> Piece:
-        """Warn once for each builder whose input holds sketches."""
-        for name in self._unwarned:
-            values = piece.inputs[name].values
-            if values is not None and may_hold_sketches(values.dtype) and looks_stored(values.series()):
-                self._warn(shown(name))
-                self._unwarned = [other for other in self._unwarned if other != name]
-        return piece
 
     def _with_known_dtypes(self, pieces: list[Piece]) -> list[Piece]:
         """Cast the keys to those of earlier batches, which are widened first if they have to be."""

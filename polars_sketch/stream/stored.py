@@ -48,9 +48,11 @@ def looks_stored(series: pl.Series) -> bool:
 
 
 def warn_of_stored(name: str) -> None:
-    warnings.warn(
+    warnings.warn(stored_warning(name), SketchWarning, stacklevel=2)
+
+
+def stored_warning(name: str) -> str:
+    return (
         f"the input of {name!r} holds stored sketches, and a builder counts each as one value. To count what is "
-        "in them, use sketch.merge in its place, or Accumulator.merge in place of update",
-        SketchWarning,
-        stacklevel=2,
+        "in them, use sketch.merge in its place, or Accumulator.merge in place of update"
     )

@@ -1,40 +1,101 @@
 """Planning for a part of the rows, in which a column without values may have any dtype."""
 
 import contextlib
-from collections.abc import Callable
+import enum
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import polars as pl
 
-from polars_sketch.stream.dtypes import is_void
-from polars_sketch.stream.planning.plan import WRONG_DTYPE, AnyFrame, Plan
+from polars_sketch.stream.planning.expression_tree import selectors_in
+from polars_sketch.stream.planning.operations import Parsed
+from polars_sketch.stream.planning.plan import WRONG_DTYPE, Plan
 
-_GUESSES = pl.Null(), pl.Datetime(), pl.List(pl.Null)
+_GUESSES = pl.Null(), pl.String(), pl.Int64(), pl.Datetime(), pl.Duration(), pl.List(pl.Null)
+_PLANS_KEPT = 8
 
 
-def plan_for_part(frame: AnyFrame, plan_for: Callable[[pl.Schema], Plan]) -> tuple[Plan, AnyFrame]:
-    """The plan for one part of the rows, and the frame to run it on.
+class Evidence(enum.IntEnum):
+    """What speaks for a column's dtype. Of a column without values, readers make Null, String or Float64."""
 
-    A column without values has a dtype that was only guessed, String or Null, which `sum` and many other steps
-    refuse. If the plan fails, it is tried again with other dtypes for such columns.
-    """
-    schema = frame.collect_schema()
-    with contextlib.suppress(*WRONG_DTYPE):
-        if (plan := plan_for(schema)).takes_its_dtypes:
-            return plan, frame
-    void = void_columns(frame, [name for name, dtype in schema.items() if dtype in (pl.String, pl.Null)])
-    for dtype in _GUESSES if void else ():
-        retyped = frame.with_columns(pl.lit(None, dtype).alias(name) for name in void)
+    NONE = enum.auto()
+    VOID_TEXT = enum.auto()
+    VOID = enum.auto()
+    VALUES = enum.auto()
+
+
+class Known(NamedTuple):
+    evidence: Evidence
+    dtype: Any
+
+
+KnownDtypes: TypeAlias = Mapping[str, Known]
+
+
+def learnt(known: KnownDtypes, schema: pl.Schema, is_void: Callable[[str], bool]) -> KnownDtypes:
+    """What is known after a part. A column with values has its own dtype; one without keeps the best so far."""
+    better = {}
+    for name, dtype in schema.items():
+        old = known.get(name)
+        if old == (Evidence.VALUES, dtype):
+            continue
+        if not is_void(name):
+            better[name] = Known(Evidence.VALUES, dtype)
+            continue
+        evidence = Evidence.NONE if dtype == pl.Null else Evidence.VOID_TEXT if dtype == pl.String else Evidence.VOID
+        if old is None or old.evidence < evidence:
+            better[name] = Known(evidence, dtype)
+    return {**known, **better} if better else known
+
+
+class PartPlanner:
+    """Plans depend on the arguments alone. The latest are kept, as batch after batch has one schema."""
+
+    def __init__(self, keys: Sequence[pl.Expr], aggs: Sequence[Parsed]) -> None:
+        self.keys, self.aggs = keys, aggs
+        self._inputs = [*keys, *(one for agg in aggs for one in agg.inputs)]
+        self._selectors = [selector for one in self._inputs for selector in selectors_in(one)]
+        self.has_selectors = bool(self._selectors)
+        self._plans: list[tuple[pl.Schema, tuple[str, ...], Plan]] = []
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return PartPlanner, (self.keys, self.aggs)
+
+    @property
+    def only_names_columns(self) -> bool:
+        """Then the states see every column as it came, and no dtype has to be known beforehand."""
+        return all(one.meta.is_column() for one in self._inputs)
+
+    def reads(self, schema: pl.Schema) -> list[str]:
+        names = {name for one in self._inputs for name in one.meta.root_names()}
+        for selector in self._selectors:
+            names.update(pl.LazyFrame(schema=schema).select(selector).collect_schema())
+        return [name for name in schema if name in names]
+
+    def plan(self, schema: pl.Schema, guessed: tuple[str, ...] = ()) -> Plan:
+        """The columns in `guessed` have had no value. They get another dtype if some step refuses theirs."""
+        for kept_schema, kept_guessed, plan in self._plans:
+            if kept_schema == schema and kept_guessed == guessed:
+                return plan
+        if guessed:
+            plan = self.plan_as_given(schema) or self.plan(self._with_guesses(schema, guessed))
+        else:
+            plan = Plan.for_part(schema, self.keys, self.aggs)
+        self._plans = [(schema, guessed, plan), *self._plans[: _PLANS_KEPT - 1]]
+        return plan
+
+    def plan_as_given(self, schema: pl.Schema) -> Plan | None:
+        """None if some step refuses a dtype."""
         with contextlib.suppress(*WRONG_DTYPE):
-            if (plan := plan_for(retyped.collect_schema())).takes_its_dtypes:
-                return plan, retyped
-    return plan_for(schema), frame
+            if (plan := self.plan(schema)).takes_its_dtypes:
+                return plan
+        return None
 
-
-def void_columns(frame: AnyFrame, names: list[str]) -> list[str]:
-    """Those of these columns that hold only nulls."""
-    if isinstance(frame, pl.DataFrame):
-        return [name for name in names if is_void(frame.get_column(name))]
-    if not names:
-        return []
-    counts = frame.select(pl.selectors.by_name(names).count()).collect(engine="streaming")
-    return [one.name for one in counts if not one.item()]
+    def _with_guesses(self, schema: pl.Schema, guessed: tuple[str, ...]) -> pl.Schema:
+        """Each key and each aggregation gets the first dtype that suits it, for its own columns."""
+        for alone in (*(PartPlanner([key], []) for key in self.keys), *(PartPlanner([], [agg]) for agg in self.aggs)):
+            own = set(alone.reads(schema)).intersection(guessed)
+            if own and not alone.plan_as_given(schema):
+                tried = (pl.Schema({**schema, **dict.fromkeys(own, dtype)}) for dtype in _GUESSES)
+                schema = next(filter(alone.plan_as_given, tried), schema)
+        return schema

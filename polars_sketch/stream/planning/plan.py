@@ -2,7 +2,7 @@
 
 import contextlib
 import itertools
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeAlias
@@ -25,7 +25,7 @@ from polars_sketch.stream.planning.names import HIDDEN, check_unreserved, rename
 from polars_sketch.stream.planning.operations import SUPPORTED, Operation, Parsed, Plain
 from polars_sketch.stream.planning.refusals import name_of, not_row_wise, unclear_columns
 from polars_sketch.stream.planning.row_wise import exploded, is_row_wise, is_scalar, masked, same_mask
-from polars_sketch.stream.sources.lazy import lazy_batches
+from polars_sketch.stream.sources.lazy import lazy_batches, projected
 from polars_sketch.stream.sources.pieces import Input, Piece
 from polars_sketch.stream.tokens import unpaired_error
 
@@ -65,9 +65,9 @@ class Plan:
         if not keys and not aggs:
             raise SketchError(f"nothing to aggregate; pass any of {SUPPORTED}")
         check_unreserved(schema)
-        self._input, self._blank, self._keys, self._resumable = schema, pl.LazyFrame(schema=schema), keys, resumable
+        self.input, self._blank, self._keys, self._resumable = schema, pl.LazyFrame(schema=schema), keys, resumable
         self._computed: dict[Hashable, tuple[pl.Expr, list[str]]] = {}
-        self.reads: set[str] = set()
+        self.computed_from: set[str] = set()  # The columns whose dtype may have a say in a computed one.
         self.schema = grouped_schema(self._blank, keys, [agg.expr for agg in aggs])
         self._key_sources = {name: source for key in keys for name, source in self._add_key(key)}
         found = [(agg.operation, source) for agg in aggs for source in self._sources_of(agg)]
@@ -94,7 +94,7 @@ class Plan:
         """Some steps, such as `dt.date`, refuse a dtype only when they run. A user's function is not tried."""
         steps = [expr for expr, _ in self._computed.values() if not holds_function(expr)]
         try:
-            if steps and any(self._input[name] in (pl.String, pl.Null) for name in self.reads if name in self._input):
+            if steps:
                 self._blank.with_columns(steps).collect(engine="in-memory")
         except WRONG_DTYPE:
             return False
@@ -103,28 +103,23 @@ class Plan:
     def batches(self, frame: AnyFrame) -> Iterator[Piece]:
         """At least one batch, for its dtypes."""
         if isinstance(frame, pl.DataFrame) and not self._computed:
-            yield self._as_piece(frame, self._input)
-            return
-        # `with_columns` keeps the frame's height even if all of these are literals.
-        rows = frame.lazy().with_columns([expr for expr, _ in self._computed.values()] or pl.lit(None).alias(HIDDEN))
-        projected = rows.select(self._selection() or HIDDEN)
-        if isinstance(frame, pl.DataFrame) and frame.height <= 4 * TASK_ROWS:
-            batch = projected.collect(engine="in-memory")
-            yield self._as_piece(batch, batch.schema)
+            yield self.piece_of(frame, self.input)
+        elif isinstance(frame, pl.DataFrame) and frame.height <= 4 * TASK_ROWS:
+            yield self.piece_of(self.projected(frame.lazy()).collect(engine="in-memory"))
         else:
-            with contextlib.closing(lazy_batches(projected)) as batches:
+            with contextlib.closing(lazy_batches(self.projected(frame.lazy()))) as batches:
                 schema = None
                 for batch in batches:
                     schema = schema or batch.schema
-                    yield self._as_piece(batch, schema)
+                    yield self.piece_of(batch, schema)
 
-    def _selection(self) -> list[pl.Expr]:
-        positions = {name: at for at, name in enumerate(self._input)}
-        # In the input's order, a scan can do the selecting itself. One more step would buffer more batches.
-        names = sorted(self._columns, key=lambda name: positions.get(name, len(positions)))
-        return [pl.col(name) if _is_plain(name) else pl.nth(positions[name]) for name in names]
+    def projected(self, frame: pl.LazyFrame, more: Collection[str] = ()) -> pl.LazyFrame:
+        """What `piece_of` takes, and `more` columns of the input."""
+        computed = [expr for expr, _ in self._computed.values()]
+        return projected(frame, self.input, computed, dict.fromkeys([*self._columns, *more]))
 
-    def _as_piece(self, batch: pl.DataFrame, schema: pl.Schema) -> Piece:
+    def piece_of(self, batch: pl.DataFrame, schema: pl.Schema | None = None) -> Piece:
+        schema = schema or batch.schema
         columns: dict[str | None, ColumnView] = {
             name: ColumnView.of(batch, name, schema[name]) for name in self._columns
         }
@@ -143,10 +138,10 @@ class Plan:
         """A frame without rows that has the columns which `expr` can see."""
         if expr.meta.has_multiple_outputs():
             return self._blank
-        own = pl.LazyFrame(schema={name: self._input[name] for name in expr.meta.root_names() if name in self._input})
+        own = pl.LazyFrame(schema={name: self.input[name] for name in expr.meta.root_names() if name in self.input})
         if expr.meta.is_column() or resolves_in(expr, own):
             return own
-        self.reads.update(self._input)
+        self.computed_from.update(self.input)
         return self._blank
 
     def _add_key(self, key: pl.Expr) -> Iterator[tuple[str, str]]:
@@ -184,7 +179,6 @@ class Plan:
             raise _of_a_literal(output)
         if expr.meta.is_column_selection():
             names = [expr.meta.output_name()] if expr.meta.is_column() else self._names_in_agg(expr)
-            self.reads.update(names)
             return [_Source(name) for name in names]
         visible = self._visible_to(expr)
         blank = self._blank_for(expr) if visible is None else pl.LazyFrame(schema=visible)
@@ -211,8 +205,7 @@ class Plan:
         """`_compute`, such that the expression sees only the `visible` columns, if those are given."""
         if visible is None:
             return self._compute(expr, blank)
-        self.reads.update(visible)
-        dtype, positions = pl.Struct(blank.select(expr).collect_schema()), self._input.names()
+        dtype, positions = pl.Struct(blank.select(expr).collect_schema()), self.input.names()
         columns = pl.struct(pl.nth(positions.index(name)) for name in visible)
         rows = columns.map_batches(partial(_evaluate, expr), dtype, is_elementwise=True)
         return self._compute(rows.struct.unnest(), self._blank)
@@ -224,7 +217,7 @@ class Plan:
         if all(names == _names_in(self._blank, selector) for names, selector in zip(seen, selectors, strict=True)):
             return None
         wanted = {*source.meta.root_names(), *(name for names in seen for name in names)}
-        visible = {name: dtype for name, dtype in self._input.items() if name in wanted}
+        visible = {name: dtype for name, dtype in self.input.items() if name in wanted}
         blank = pl.LazyFrame(schema=visible)
         if any(names != _names_in(blank, selector) for names, selector in zip(seen, selectors, strict=True)):
             raise unclear_columns(source)
@@ -232,9 +225,10 @@ class Plan:
 
     def _compute(self, expr: pl.Expr, blank: pl.LazyFrame) -> list[str]:
         """Evaluate `expr` once, on the input's own columns. Returns the name of each of its outputs."""
-        self.reads.update(expr.meta.root_names(), *(_names_in(blank, selector) for selector in selectors_in(expr)))
         if expr.meta.is_column():
             return [expr.meta.output_name()]
+        if not expr.meta.is_column_selection(allow_aliasing=True):
+            self.computed_from.update(self.input if expr.meta.has_multiple_outputs() else expr.meta.root_names())
         if (key := fingerprint(expr)) not in self._computed:
             hidden = renamed(expr, f"{HIDDEN}{len(self._computed)}:")
             names = _names_in(blank, hidden) if expr.meta.has_multiple_outputs() else [hidden.meta.output_name()]
@@ -245,11 +239,6 @@ class Plan:
 def _sees_nulls(operation: Plain) -> bool:
     """Whether a null differs from no row, so that it cannot stand for a row that a filter dropped."""
     return operation.name in ("len", "null_count") or not operation.skips_nulls
-
-
-def _is_plain(name: str) -> bool:
-    """`pl.col` would take other names for patterns."""
-    return name != "*" and not (name.startswith("^") and name.endswith("$"))
 
 
 def _names_in(blank: pl.LazyFrame, expr: pl.Expr) -> list[str]:

@@ -1,8 +1,9 @@
 """Arrow streams and pandas frames as Polars frames. Only the columns that an aggregation reads are converted."""
 
+import itertools
 from collections.abc import Callable, Collection, Iterator
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, TypeAlias
 
 import polars as pl
 import pyarrow as pa
@@ -10,36 +11,45 @@ import pyarrow as pa
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.threads import TASK_BYTES, TASK_ROWS
 from polars_sketch.stream.sources.foreign import is_pandas
+from polars_sketch.stream.sources.part import Part, rows_of
 
 _FRAME_ROWS, _FRAME_BYTES = 2 * TASK_ROWS, 8 * TASK_BYTES
+
+
+# The columns that were asked for, and a test of whether any column of the source has no value in those rows.
+_Table: TypeAlias = tuple[pa.Table, Callable[[str], bool]]
 
 
 class ArrowSource:
     """`schema` has every column, so that selectors pick the right ones; one that Polars cannot hold is `Null`."""
 
     def __init__(self, source: Any) -> None:
-        self._tables: Callable[[list[str]], Iterator[pa.Table]]
+        self._tables: Callable[[list[str]], Iterator[_Table]]
         self._problems: dict[str, str] = {}
-        types = self._open_pandas(source) if is_pandas(source) else self._open_stream(source)
-        self.schema = pl.Schema({name: self._dtype(name, arrow_type) for name, arrow_type in types})
+        samples = self._open_pandas(source) if is_pandas(source) else self._open_stream(source)
+        self._fields = {field.name: field for field, _ in samples}
+        self.schema = pl.Schema({field.name: _enum_of(field, rows) or self._dtype(field) for field, rows in samples})
 
-    def frames(self, reads: Collection[str]) -> Iterator[pl.DataFrame]:
-        """Frames of a useful size, at least one, with nulls in all columns but `reads`."""
+    def parts(self, reads: Collection[str]) -> Iterator[Part]:
+        """Parts of a useful size, at least one."""
         names = [name for name in self.schema if name in reads]
         for name in names:
             if name in self._problems:
                 raise SketchError(f"cannot read column {name!r}: {self._problems[name]}; cast it, or leave it out")
-        for table in self._tables(names):
+        for table, is_void in self._tables(names):
             columns = {name: _series(column) for name, column in zip(names, table.columns, strict=True)}
-            yield pl.DataFrame(
-                {
-                    name: columns[name] if name in columns else _nulls(dtype, table.num_rows)
-                    for name, dtype in self.schema.items()
-                },
-                height=table.num_rows,
-            )
+            # The categories of a stream may change from batch to batch.
+            dtypes = {
+                name: _enum_of(self._fields[name], table.column(at).chunks[:1]) or columns[name].dtype
+                for at, name in enumerate(names)
+                if pa.types.is_dictionary(table.column(at).type)
+            }
+            columns |= {name: columns[name].cast(dtype) for name, dtype in dtypes.items()}
+            schema = pl.Schema({**self.schema, **dtypes}) if dtypes else self.schema
+            yield Part(schema, rows_of(columns, table.num_rows), is_void)
 
-    def _dtype(self, name: str, arrow_type: Any) -> Any:
+    def _dtype(self, field: pa.Field) -> Any:
+        name, arrow_type = field.name, field.type
         if pa.types.is_run_end_encoded(arrow_type):
             arrow_type = arrow_type.value_type
         if pa.types.is_decimal256(arrow_type):
@@ -53,37 +63,41 @@ class ArrowSource:
         self._problems[name] = f"Polars has no dtype for Arrow's {arrow_type}"
         return pl.Null()
 
-    def _open_stream(self, source: Any) -> list[tuple[str, Any]]:
+    def _open_stream(self, source: Any) -> list[tuple[pa.Field, list[pa.Array]]]:
+        """Each column's field; and its first rows, if it takes those to tell its dtype."""
         if hasattr(source, "__arrow_c_stream__") and not isinstance(source, pl.Series | pa.ChunkedArray):
             reader = source if isinstance(source, pa.RecordBatchReader) else _reader_of(source)
         elif hasattr(source, "to_arrow_reader"):  # A DuckDB connection after `execute`.
             reader = source.to_arrow_reader()
         else:
             raise _not_a_table(source)
-        self._tables = lambda names: _gathered(reader, names)
         unnamed = _unnamed_index(reader.schema)
-        return _distinct([(field.name, field.type) for field in reader.schema if field.name not in unnamed])
+        fields = _distinct([(field.name, field) for field in reader.schema if field.name not in unnamed])
+        first = list(itertools.islice(reader, 1 if any(_is_ordered(field.type) for _, field in fields) else 0))
+        self._tables = lambda names: _gathered(itertools.chain(first, reader), reader.schema, names)
+        return [(field, [batch.column(name) for batch in first]) for name, field in fields]
 
-    def _open_pandas(self, frame: Any) -> list[tuple[str, Any]]:
+    def _open_pandas(self, frame: Any) -> list[tuple[pa.Field, list[pa.Array]]]:
         columns = _distinct([(str(name), values) for name, values in frame.items()])
         levels = [(str(name), at) for at, name in enumerate(frame.index.names) if name is not None]
         found = {**{name: frame.index.get_level_values(at) for name, at in levels}, **dict(columns)}
-        types = []
+        samples = []
         for name in dict.fromkeys(name for name, _ in [*columns, *levels]):
             try:
                 # Only a column of Python objects needs a look at its values.
                 values = found[name]
-                types.append((name, pa.array(values if values.dtype == object else values.array[:0]).type))
+                sample = pa.array(values if values.dtype == object else values.array[:0])
             except (pa.ArrowException, OverflowError) as error:
                 self._problems[name] = str(error)
-                types.append((name, pa.null()))
+                sample = pa.nulls(0)
+            samples.append((pa.field(name, sample.type), [sample] if _is_ordered(sample.type) else []))
 
-        def tables(names: list[str]) -> Iterator[pa.Table]:
+        def tables(names: list[str]) -> Iterator[_Table]:
             table = pa.table([pa.nulls(len(frame)), *(pa.array(found[name]) for name in names)], ["", *names])
-            yield table.select(range(1, table.num_columns))
+            yield table.select(range(1, table.num_columns)), lambda name: bool(found[name].isna().all())
 
         self._tables = tables
-        return types
+        return samples
 
 
 def _reader_of(source: Any) -> pa.RecordBatchReader:
@@ -122,16 +136,36 @@ def _is_supported(arrow_type: Any) -> bool:
     return all(_is_supported(arrow_type.field(at).type) for at in range(arrow_type.num_fields))
 
 
-def _gathered(reader: pa.RecordBatchReader, names: list[str]) -> Iterator[pa.Table]:
+def _is_ordered(arrow_type: Any) -> bool:
+    return pa.types.is_dictionary(arrow_type) and arrow_type.ordered
+
+
+def _enum_of(field: pa.Field, chunks: list[pa.Array]) -> pl.Enum | None:
+    """Polars notes an Enum's categories in the field. Others give them as a dictionary that is ordered."""
+    if not pa.types.is_dictionary(field.type) or not _is_supported(field.type):
+        return None
+    if field.metadata and isinstance(dtype := pl.DataFrame(pa.schema([field]).empty_table()).dtypes[0], pl.Enum):
+        return dtype
+    if not field.type.ordered or not chunks:
+        return None
+    categories = _series(pa.chunked_array([chunks[0].dictionary]))
+    return pl.Enum(categories.drop_nulls().unique(maintain_order=True)) if categories.dtype == pl.String else None
+
+
+def _gathered(batches: Iterator[pa.RecordBatch], schema: pa.Schema, names: list[str]) -> Iterator[_Table]:
     """These columns of a stream, whose batches may be tiny, as tables of a useful size."""
-    held, rows, size = [], 0, 0
-    for batch in reader:
+    ordered = [name for name in names if _is_ordered(schema.field(name).type)]
+    held: list[pa.RecordBatch] = []
+    rows, size, void = 0, 0, set(schema.names)
+    for batch in batches:
+        is_reordered = held and any(not batch[name].dictionary.equals(held[0][name].dictionary) for name in ordered)
+        if rows >= _FRAME_ROWS or size >= _FRAME_BYTES or is_reordered:
+            yield pa.Table.from_batches(held), void.__contains__
+            held, rows, size, void = [], 0, 0, set(schema.names)
         held.append(batch.select(names))
         rows, size = rows + batch.num_rows, size + _size_of(held[-1])
-        if rows >= _FRAME_ROWS or size >= _FRAME_BYTES:
-            yield pa.Table.from_batches(held)
-            held, rows, size = [], 0, 0
-    yield pa.Table.from_batches(held, pa.schema(map(reader.schema.field, names)))
+        void = {name for name in void if batch[name].null_count == batch.num_rows}
+    yield pa.Table.from_batches(held, pa.schema(map(schema.field, names))), void.__contains__
 
 
 def _size_of(batch: pa.RecordBatch) -> int:
@@ -150,7 +184,3 @@ def _series(column: pa.ChunkedArray) -> pl.Series:
         # As a bare capsule: given the array itself, Polars calls PyArrow functions that version 18 lacks for views.
         return pl.Series(SimpleNamespace(__arrow_c_stream__=column.__arrow_c_stream__))
     return pl.Series(column)
-
-
-def _nulls(dtype: Any, height: int) -> pl.Series:
-    return pl.Series(dtype=dtype).clear(height)

@@ -3,12 +3,31 @@
 import atexit
 import queue
 import threading
-from collections.abc import Generator
+from collections.abc import Collection, Generator, Sequence
 
 import polars as pl
 
+from polars_sketch.stream.planning.names import HIDDEN
+
+READER_NAME = "polars-sketch-source"
 _AHEAD = 2  # batches that wait for the reader
 _SECONDS_TO_STOP = 2
+
+
+def projected(
+    frame: pl.LazyFrame, schema: pl.Schema, computed: Sequence[pl.Expr], names: Collection[str]
+) -> pl.LazyFrame:
+    """These of the frame's own and the computed columns. It keeps its height even if they are literals, or none."""
+    positions = {name: at for at, name in enumerate(schema)}
+    # In the input's order, a scan can do the selecting itself. One more step would buffer more batches.
+    ordered = sorted(names, key=lambda name: positions.get(name, len(positions)))
+    selection = [pl.col(name) if _is_plain(name) else pl.nth(positions[name]) for name in ordered]
+    return frame.with_columns(computed or pl.lit(None).alias(HIDDEN)).select(selection or HIDDEN)
+
+
+def _is_plain(name: str) -> bool:
+    """`pl.col` would take other names for patterns."""
+    return name != "*" and not (name.startswith("^") and name.endswith("$"))
 
 
 def lazy_batches(frame: pl.LazyFrame) -> Generator[pl.DataFrame, None, None]:
@@ -18,13 +37,16 @@ def lazy_batches(frame: pl.LazyFrame) -> Generator[pl.DataFrame, None, None]:
     it runs on a thread of its own, and only its return counts as the end.
     """
     handed: queue.SimpleQueue[pl.DataFrame | BaseException | None] = queue.SimpleQueue()
-    room, abandoned = threading.Semaphore(_AHEAD), threading.Event()
+    room: queue.SimpleQueue[bool] = queue.SimpleQueue()  # True for each batch that may come; False to stop.
+    for _ in range(_AHEAD):
+        room.put(True)
 
     def hand_over(batch: pl.DataFrame) -> bool:
-        if not abandoned.is_set():
-            room.acquire()
+        if room.get():
             handed.put(batch)
-        return abandoned.is_set()
+            return False
+        room.put(False)
+        return True
 
     def run() -> None:
         try:
@@ -35,19 +57,19 @@ def lazy_batches(frame: pl.LazyFrame) -> Generator[pl.DataFrame, None, None]:
             handed.put(error)
 
     def stop() -> None:
-        abandoned.set()
-        room.release()
-        reader.join(_SECONDS_TO_STOP)
+        room.put(False)
+        if reader.is_alive():
+            reader.join(_SECONDS_TO_STOP)
 
-    reader = threading.Thread(target=run, name="polars-sketch-source", daemon=True)
-    reader.start()
-    atexit.register(stop)  # The process aborts if a thread of Polars is still in `hand_over` when Python ends.
+    reader = threading.Thread(target=run, name=READER_NAME, daemon=True)
     try:
+        atexit.register(stop)  # The process aborts if a thread of Polars is still in `hand_over` when Python ends.
+        reader.start()
         nothing_yet = True
         while (item := handed.get()) is not None:
             if isinstance(item, BaseException):
                 raise item
-            room.release()
+            room.put(True)
             nothing_yet = False
             yield item
         if nothing_yet:

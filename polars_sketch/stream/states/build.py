@@ -66,7 +66,7 @@ class BuildState(BufferedState):
     def prepare(self, feed: Feed) -> _Prepared | None:
         values, numbers = feed.input.values, feed.numbers
         assert values is not None
-        if isinstance(values.dtype, pl.Null | pl.String) and is_void(values.whole):
+        if isinstance(values.dtype, pl.Null | pl.String | pl.Float64) and is_void(values.whole):  # What readers guess.
             return None
         tokens = tokens_for(self._recipe, values, feed.input.companion)
         if tokens.present is not None:

@@ -1,0 +1,214 @@
+"""An aggregation that takes batches of any source, and gives the same result whichever they come from.
+
+A column without values has a dtype that a reader guessed, and a step such as `fill_null(0)` turns that guess into
+values. So until such a column has had a value, the rows are kept; if its dtype then differs, they are taken in again.
+"""
+
+import contextlib
+import itertools
+import time
+from collections.abc import Callable, Generator, Iterator
+from typing import Any, NamedTuple, TypeVar
+
+import polars as pl
+
+from polars_sketch.columns.buffers import own_copy
+from polars_sketch.core.errors import SketchError
+from polars_sketch.stream.aggregation import Aggregation, Snapshot
+from polars_sketch.stream.dtypes import is_void
+from polars_sketch.stream.input_checks import Warn, warn_user
+from polars_sketch.stream.planning.parts import Evidence, KnownDtypes, PartPlanner, learnt
+from polars_sketch.stream.planning.plan import Layout, Plan
+from polars_sketch.stream.sources.lazy import lazy_batches, projected
+from polars_sketch.stream.sources.part import Part, rows_of
+from polars_sketch.stream.sources.pieces import Piece
+
+T = TypeVar("T")
+
+HISTORY_BYTES = 1 << 26
+_LEAST_BYTES = 1 << 16  # What even a tiny batch counts as, since each takes time to go through again.
+
+
+class _Batch(NamedTuple):
+    """Rows in the history, and the columns whose dtype was a guess."""
+
+    schema: pl.Schema
+    rows: pl.DataFrame
+    guessed: tuple[str, ...]
+
+
+class _Kept(NamedTuple):
+    """All but the aggregation. It is replaced and never changed, which makes undoing and copying simple."""
+
+    known: KnownDtypes
+    guesses: dict[str, Any]  # The dtype that each column is taken for, as long as that is a guess and matters.
+    # All that has come since the first guess, and the state before it. None without guesses, and once it is too large.
+    history: tuple[Snapshot | pl.DataFrame | _Batch, ...] | None = None
+    history_bytes: float = 0
+    # Stored results whose columns cannot be matched to the selectors until a batch shows the input's.
+    unmatched: tuple[pl.DataFrame, ...] = ()
+
+
+class Intake:
+    """Not thread-safe. `known` has dtypes that were found out beforehand."""
+
+    def __init__(self, planner: PartPlanner, warn: Warn = warn_user, known: KnownDtypes | None = None) -> None:
+        self._planner, self._warn, self._kept = planner, warn, _Kept(known or {}, {})
+        self.aggregation: Aggregation | None = None
+        self.waiting_since: float | None = None  # By `time.monotonic`, while it waits for a source.
+
+    @property
+    def unmatched(self) -> tuple[pl.DataFrame, ...]:
+        return self._kept.unmatched
+
+    def update(self, batch: Any) -> None:
+        # An error's traceback would keep the source's query waiting, with its memory.
+        with contextlib.closing(self._parts_of(batch)) as parts:
+            for (plan, guessed), run in itertools.groupby(self._waited_for(parts), self._plan_for):
+                self._revise_guesses(plan, guessed)
+                self._for(plan.layout).update(piece for part in run for piece in self._pieces(part, plan, guessed))
+
+    def merge(self, stored: pl.DataFrame, layout: Layout | None) -> None:
+        """Without a layout, it waits for the first batch."""
+        if layout is None:
+            self._kept = self._kept._replace(unmatched=(*self.unmatched, own_copy(stored)))
+            return
+        _merge(self._for(layout), stored)
+        self._remember(stored, lambda copied: copied)
+
+    def checkpoint(self) -> Callable[[], None]:
+        """As `Aggregation.checkpoint`."""
+        aggregation, kept = self.aggregation, self._kept
+        undo_aggregation = None if aggregation is None else aggregation.checkpoint()
+
+        def undo() -> None:
+            if undo_aggregation is not None:
+                undo_aggregation()
+            self.aggregation, self._kept, self.waiting_since = aggregation, kept, None
+
+        return undo
+
+    def saved(self) -> tuple[Any, ...]:
+        """What `restored` takes. It pickles, and shares nothing that changes."""
+        return self._planner, self._kept, None if self.aggregation is None else self.aggregation.snapshot()
+
+    @staticmethod
+    def restored(planner: PartPlanner, kept: _Kept, held: Snapshot | None) -> "Intake":
+        intake = Intake(planner)
+        intake._kept, intake.aggregation = kept, None if held is None else Aggregation.resumed(held)
+        return intake
+
+    def _parts_of(self, batch: Any) -> Generator[Part, None, None]:
+        if isinstance(batch, pl.DataFrame):
+            yield Part.of(batch)
+        elif isinstance(batch, pl.LazyFrame):
+            yield from self._lazy_parts(batch)
+        else:
+            from polars_sketch.stream.sources.arrow import ArrowSource  # Only this needs PyArrow, which is large.
+
+            source = ArrowSource(batch)
+            yield from source.parts(self._planner.reads(source.schema))
+
+    def _lazy_parts(self, frame: pl.LazyFrame) -> Iterator[Part]:
+        """One scan gives the columns that are read and, in case their dtypes hold, those computed from them."""
+        schema, known = frame.collect_schema(), self._kept.known
+        suspect = [
+            name
+            for name, dtype in schema.items()
+            if dtype in (pl.String, pl.Null) and name in known and known[name].dtype not in (dtype, pl.Null)
+        ]
+        names = {*self._planner.reads(schema), *suspect}
+        plan = None if suspect else self._planner.plan_as_given(schema)
+        query = projected(frame, schema, [], names) if plan is None else plan.projected(frame, names)
+        with contextlib.closing(lazy_batches(query)) as batches:
+            for rows in batches:
+
+                def has_no_value(name: str, rows: pl.DataFrame = rows) -> bool:
+                    return is_void(rows.get_column(name)) if name in names else schema[name] == pl.Null
+
+                yield Part(schema, rows, has_no_value, plan)
+
+    def _plan_for(self, part: Part) -> tuple[Plan, tuple[str, ...]]:
+        """The plan, and the columns whose dtype is a guess that can change what it gives."""
+        known = learnt(self._kept.known, part.schema, part.is_void)
+        self._kept = self._kept._replace(known=known)
+        retyped = {name: known[name].dtype for name, dtype in part.schema.items() if known[name].dtype != dtype}
+        guessed = tuple(name for name in part.schema if known[name].evidence < Evidence.VALUES)
+        plan = self._planner.plan(pl.Schema({**part.schema, **retyped}) if retyped else part.schema, guessed)
+        return plan, tuple(name for name in guessed if self._planner.has_selectors or name in plan.computed_from)
+
+    def _pieces(self, part: Part, plan: Plan, guessed: tuple[str, ...]) -> Iterator[Piece]:
+        if self._kept.history is not None:
+            read = [name for name in self._planner.reads(plan.input) if not part.is_void(name)]
+            rows = rows_of({name: part.rows.get_column(name) for name in read}, part.rows.height)
+            self._remember(rows, lambda copied: _Batch(plan.input, copied, guessed))
+        if part.computed_by is plan:
+            return iter([plan.piece_of(part.rows)])
+        return self._waited_for(plan.batches(part.as_frame(plan.input)))
+
+    def _revise_guesses(self, plan: Plan, guessed: tuple[str, ...]) -> None:
+        earlier, history = self._kept.guesses, self._kept.history
+        now = {name: plan.input.get(name, earlier.get(name)) for name in (*earlier, *guessed)}
+        wrong = [name for name, dtype in earlier.items() if now[name] != dtype]
+        if wrong and history is not None:
+            self._replay(history, now)
+        for name in plan.computed_from.intersection(wrong) if history is None else ():
+            self._warn(
+                f"column {name!r} had no value for so long that the steps on it were computed as on {earlier[name]}, "
+                f"and now it is {now[name]}. Cast every batch to one dtype, or give the reader a schema"
+            )
+        guesses = {name: dtype for name, dtype in now.items() if name in guessed or name not in plan.input}
+        self._kept = self._kept._replace(guesses=guesses, history=self._kept.history if guesses else None)
+        if guesses and not earlier:
+            before = (*self.unmatched,) if self.aggregation is None else (self.aggregation.snapshot(),)
+            size = sum((one.frame if isinstance(one, Snapshot) else one).estimated_size() for one in before)
+            self._kept = self._kept._replace(history=before, history_bytes=size)
+
+    def _remember(self, rows: pl.DataFrame, entry: Callable[[pl.DataFrame], pl.DataFrame | _Batch]) -> None:
+        if (history := self._kept.history) is not None:
+            size = self._kept.history_bytes + max(rows.estimated_size(), _LEAST_BYTES)
+            fits = size <= HISTORY_BYTES and pl.Object not in rows.dtypes
+            self._kept = self._kept._replace(
+                history=(*history, entry(own_copy(rows))) if fits else None, history_bytes=size
+            )
+
+    def _replay(self, history: tuple[Snapshot | pl.DataFrame | _Batch, ...], dtypes: dict[str, Any]) -> None:
+        self.aggregation = None
+        for entry in history:
+            if isinstance(entry, Snapshot):
+                self.aggregation = Aggregation.resumed(entry, self._warn)
+            elif isinstance(entry, _Batch):
+                schema = pl.Schema({**entry.schema, **{name: dtypes[name] for name in entry.guessed if name in dtypes}})
+                plan = self._planner.plan(schema)
+                self._for(plan.layout).update(plan.batches(Part.of(entry.rows).as_frame(schema)))
+            elif self.aggregation is None:
+                self._kept = self._kept._replace(unmatched=(*self.unmatched, entry))
+            else:
+                _merge(self.aggregation, entry)
+
+    def _for(self, layout: Layout) -> Aggregation:
+        if self.aggregation is None:
+            self.aggregation = Aggregation(layout, self._warn)
+            for stored in self.unmatched:
+                _merge(self.aggregation, stored)
+            self._kept = self._kept._replace(unmatched=())
+        if layout != self.aggregation.layout:
+            raise SketchError(
+                f"this batch gives the columns {layout.names}, and earlier ones {self.aggregation.layout.names}"
+            )
+        return self.aggregation
+
+    def _waited_for(self, items: Iterator[T]) -> Iterator[T]:
+        self.waiting_since = time.monotonic()
+        for item in items:
+            self.waiting_since = None
+            yield item
+            del item
+            self.waiting_since = time.monotonic()
+        self.waiting_since = None
+
+
+def _merge(aggregation: Aggregation, stored: pl.DataFrame) -> None:
+    if set(stored.columns) != set(aggregation.layout.names):
+        raise SketchError(f"expected a stored result with the columns {aggregation.layout.names}, got {stored.columns}")
+    aggregation.merge(stored)

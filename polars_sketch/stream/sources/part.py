@@ -1,0 +1,40 @@
+"""Some rows of a stream, in one form for every source."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import polars as pl
+
+from polars_sketch.stream.dtypes import is_void
+from polars_sketch.stream.planning.names import HIDDEN
+
+
+class Part(NamedTuple):
+    """`schema` has every column, so that selectors pick the right ones. `rows` has those that are read."""
+
+    schema: pl.Schema
+    rows: pl.DataFrame
+    is_void: Callable[[str], bool]  # Whether a column has no value in these rows.
+    computed_by: Any = None  # The plan whose computed columns are among the rows already, if any.
+
+    @staticmethod
+    def of(frame: pl.DataFrame) -> "Part":
+        return Part(frame.schema, frame, lambda name: is_void(frame.get_column(name)))
+
+    def as_frame(self, schema: pl.Schema) -> pl.DataFrame:
+        """With all columns. Those that are not read are null, as are those to which `schema` gives another dtype."""
+        if schema == self.schema and self.rows.columns == schema.names():
+            return self.rows
+        read = {one.name: one for one in self.rows if one.dtype == schema.get(one.name)}
+        height = self.rows.height
+        columns = {name: read[name] if name in read else _nulls(dtype, height) for name, dtype in schema.items()}
+        return pl.DataFrame(columns) if columns else pl.DataFrame(height=height)
+
+
+def rows_of(columns: dict[str, pl.Series], height: int) -> pl.DataFrame:
+    """With one more column, which keeps the height if there are no others."""
+    return pl.DataFrame({HIDDEN: _nulls(pl.Null, height), **columns})
+
+
+def _nulls(dtype: Any, height: int) -> pl.Series:
+    return pl.Series(dtype=dtype).clear(height)

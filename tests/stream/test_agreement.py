@@ -1,0 +1,239 @@
+"""The same rows give the same result from every source, in any order of batches."""
+
+import copy
+import datetime as dt
+import io
+import pickle
+import random
+import warnings
+from decimal import Decimal
+
+import pandas as pd
+import polars as pl
+import polars.selectors as cs
+import pyarrow as pa
+import pyarrow.csv
+import pytest
+from distributed import Client
+from polars.testing import assert_frame_equal
+from support import LOCAL_DASK
+
+import polars_sketch as sketch
+from polars_sketch.dask import aggregate
+from polars_sketch.stream import intake
+
+x = pl.col("x")
+LEVELS = pl.Enum(["low", "mid", "high"])
+
+
+@pytest.fixture(scope="module")
+def client():
+    with Client(processes=False, protocol="tcp", silence_logs=50, **LOCAL_DASK) as running:
+        yield running
+
+
+def accumulated(batches, aggs, by=None, between=lambda live: live):
+    live = sketch.Accumulator(aggs, by=by)
+    for batch in batches:
+        live.update(batch)
+        live = between(live)
+    return live.result()
+
+
+def pickled(live):
+    return pickle.loads(pickle.dumps(live))
+
+
+SOURCES = {
+    "polars": lambda frame: frame,
+    "lazy": lambda frame: frame.lazy(),
+    "arrow": lambda frame: frame.to_arrow(),
+    "arrow views": lambda frame: frame.to_arrow(compat_level=pl.CompatLevel.newest()),
+    "arrow stream": lambda frame: frame.to_arrow().to_reader(1),
+    "pandas": lambda frame: frame.to_pandas(use_pyarrow_extension_array=LEVELS not in frame.dtypes),
+    "pandas through arrow": lambda frame: pa.Table.from_pandas(SOURCES["pandas"](frame)),
+}
+# Some values, and aggregations that suit them.
+ORDERED = [x.min(), x.max(), sketch.hll(x), sketch.exact(x), x.count(), x.is_null().sum()]
+NUMERIC = [*ORDERED, x.sum(), sketch.hll(x.fill_null(0)), x.fill_null(-1).min(), (x * 2).max(), x.abs().sum()]
+COLUMNS = {
+    "Int64": (pl.Series([0, 3, -8]), [*NUMERIC, sketch.exp_histogram(x), sketch.bigquery_hll(x), cs.numeric().sum()]),
+    "UInt8": (pl.Series([0, 3, 100], dtype=pl.UInt8), [*ORDERED, x.sum(), x.fill_null(7).max()]),
+    "Float64": (pl.Series([0.0, 2.5, -1.0]), [*NUMERIC, sketch.exact(x.fill_null(0).cast(pl.String))]),
+    "Decimal": (pl.Series([Decimal("0.50"), Decimal("2.25")]), [*ORDERED, x.sum()]),
+    "Boolean": (pl.Series([True, False]), [*ORDERED, x.any(), x.sum(), sketch.hll(x.fill_null(False))]),
+    "String": (
+        pl.Series(["0", "a text that is long"]),
+        [*ORDERED, sketch.hll(x.fill_null(0)), x.str.len_bytes().sum()],
+    ),
+    "Binary": (pl.Series([b"0", b"\xff"]), ORDERED),
+    "Categorical": (pl.Series(["b", "a", "c"], dtype=pl.Categorical), ORDERED),
+    "Enum": (pl.Series(["low", "high", "mid"], dtype=LEVELS), [*ORDERED, (x > "low").sum(), x.fill_null("mid").max()]),
+    "Date": (pl.Series([dt.date(2024, 1, 1), dt.date(1960, 5, 5)]), [*ORDERED, x.dt.year().max()]),
+    "Datetime": (pl.Series([1, 10**18]).cast(pl.Datetime("ns", "Asia/Tokyo")), [*ORDERED, x.dt.date().min()]),
+    "Duration": (pl.Series([1, 10**12]).cast(pl.Duration("ns")), [*ORDERED, x.sum(), x.dt.total_seconds().max()]),
+    "List": (pl.Series([[1], [], [2, None]]), [sketch.exact(x), sketch.hll(x.explode(empty_as_null=False))]),
+    "List(Enum)": (pl.Series([["low", "high"], ["mid"]], dtype=pl.List(LEVELS)), [x.list.sort().list.last().max()]),
+    "Struct": (pl.Series([{"a": 1, "b": "x"}, {"a": None, "b": "y"}]), [sketch.exact(x), x.count()]),
+}
+
+
+def random_batches(values, chance):
+    """The whole, and its batches. One without values has a dtype that some reader would guess."""
+    batches = []
+    for is_void in chance.sample([True, True, False, False], 4):
+        rows = chance.choice([0, 1, 3] if is_void else [1, 4])
+        picks = [
+            None if is_void or (at and chance.random() < 0.3) else chance.randrange(len(values)) for at in range(rows)
+        ]
+        keys = pl.Series([chance.choice("ab") for _ in picks], dtype=pl.String)
+        batches.append(pl.DataFrame({"k": keys, "x": values.gather(pl.Series(picks, dtype=pl.UInt32))}))
+    guessed = [pl.lit(None, chance.choice([pl.Null, pl.String, pl.Float64, values.dtype])) for _ in batches]
+    return pl.concat(batches), [
+        batch if batch["x"].count() else batch.with_columns(x=guess)
+        for batch, guess in zip(batches, guessed, strict=True)
+    ]
+
+
+def as_plain(keys, aggs, whole):
+    return whole.group_by(keys, maintain_order=True).agg(aggs) if keys else whole.select(aggs)
+
+
+@pytest.mark.parametrize("name", COLUMNS)
+@pytest.mark.parametrize("seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 8))])
+def test_every_source_in_any_order(name, seed, client):
+    chance, (values, aggs) = random.Random(f"{name}{seed}"), COLUMNS[name]
+    whole, batches = random_batches(values, chance)
+    keys = chance.choice([[], ["k"], ["k", x.alias("key")]])
+    aggs = [agg.name.suffix(str(at)) for at, agg in enumerate(aggs)]
+    expected = as_plain(keys, aggs, whole)
+    # pandas has no ordered categories inside a list.
+    sources = [one for key, one in SOURCES.items() if name != "List(Enum)" or "pandas" not in key]
+    for source in sources:
+        between = chance.choice([lambda live: live, copy.copy, pickled, lambda live: (live.result(), live)[1]])
+        assert_frame_equal(accumulated(map(source, batches), aggs, keys, between), expected)
+    assert_frame_equal(accumulated([chance.choice(sources)(batch) for batch in batches], aggs, keys), expected)
+    assert_frame_equal(aggregate([batch.lazy() for batch in batches], aggs, by=keys, client=client), expected)
+
+
+READERS = {
+    "polars": pl.read_csv,
+    "lazy": pl.scan_csv,
+    "arrow": pyarrow.csv.read_csv,
+    "arrow stream": pyarrow.csv.open_csv,
+    "pandas": pd.read_csv,
+    "polars through arrow": lambda text: pl.read_csv(text).to_arrow(),
+}
+
+
+@pytest.mark.parametrize("reader", READERS)
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("between", [lambda live: live, copy.copy, pickled], ids=["kept", "copied", "pickled"])
+def test_csv_batches_of_which_one_is_empty(reader, order, between):
+    batches = [READERS[reader](io.BytesIO(text)) for text in [b"k,x\n1,\n", b"k,x\n1,0\n"][::order]]
+    found = accumulated(batches, [sketch.hll(x.fill_null(0)), x.sum().alias("total")], "k", between)
+    assert found.with_columns(sketch.estimate("x")).rows() == [(1, 1, 0)]
+
+
+def test_stored_results_keep_their_place_among_rows_that_wait():
+    aggs = [x.fill_null(0).first(), pl.len()]
+    live = sketch.Accumulator(aggs, by="k")
+    live.merge(pl.DataFrame({"k": [1], "x": [4], "len": [10]}))
+    live.update(pl.DataFrame({"k": [2], "x": [None]}))
+    live.merge(pl.DataFrame({"k": [3], "x": [5], "len": [20]}))
+    live.update(pl.DataFrame({"k": [4], "x": [0.5]}))
+    assert live.result().rows() == [(1, 4, 10), (2, 0, 1), (3, 5, 20), (4, 0.5, 1)]
+
+
+def test_columns_without_values_may_need_different_dtypes():
+    aggs = [pl.col("t").dt.year().max(), pl.col("s").str.len_bytes().sum(), x.sum()]
+    assert accumulated([pl.read_csv(b"t,s,x\n,,\n")], aggs).row(0)[:2] == (None, 0)
+
+
+def test_rows_wait_for_a_dtype_only_so_long(monkeypatch):
+    monkeypatch.setattr(intake, "HISTORY_BYTES", 1 << 17)
+    void, aggs = pl.read_csv(b"k,x\n1,\n"), [x.fill_null(0).cast(pl.String).str.len_bytes().sum(), pl.len()]
+    assert accumulated([void, void, pl.read_csv(b"k,x\n1,0.5\n")], aggs)["x"].item() == len("0.0" * 2 + "0.5")
+    assert accumulated([void] * 3 + [pl.read_csv(b"k,x\n1,a\n")], aggs)["len"].item() == 4
+    with pytest.warns(sketch.SketchWarning, match="'x' had no value for so long .* as on String, and now it is Int64"):
+        assert accumulated([void] * 3 + [pl.read_csv(b"k,x\n1,0\n")], aggs)["len"].item() == 4
+
+
+def ordered(values, categories):
+    return pd.DataFrame({"x": pd.Categorical(values, categories, ordered=True)})
+
+
+@pytest.mark.parametrize("as_one_stream", [False, True])
+def test_ordered_categories_that_change(as_one_stream):
+    def result(frames, agg, by=None):
+        batches = [pa.RecordBatch.from_pandas(frame) for frame in frames]
+        return accumulated([pa.Table.from_batches(batches)] if as_one_stream else frames, agg, by)
+
+    few, more = ordered(["high"], ["low", "high"]), ordered(["mid"], ["low", "mid", "high"])
+    assert result([few, more], x.max()).item() == result([more, few], x.max()).item() == "high"
+    other_order = [few, ordered(["low"], ["high", "low"])]
+    assert result(other_order, pl.len(), "x").rows() == [("high", 1), ("low", 1)]
+    with pytest.raises(sketch.SketchError, match="cast every batch to one dtype"):
+        result(other_order, x.max())
+
+
+def test_an_enum_and_text_have_no_common_order():
+    with pytest.raises(sketch.SketchError, match="both as Enum"):
+        accumulated([pl.DataFrame({"x": ["low", "high"]}, {"x": LEVELS}), pl.DataFrame({"x": ["low"]})], x.max())
+
+
+CHANGES = [
+    (sketch.hll, [1, 2, 3], ["1", "2", "3", "guest"]),
+    (sketch.exact, ["1"], [1]),
+    (sketch.theta, [dt.date(2024, 1, 1)], ["2024-01-01"]),
+    (sketch.hll, [dt.date(2024, 1, 1)], [dt.datetime(2024, 1, 1)]),
+    (sketch.hll, [0.5], [Decimal("0.5")]),
+    (sketch.hll, [{"id": 1}], [{"id": "1"}]),
+    (lambda name: sketch.hll(pl.col(name).explode(empty_as_null=False)), [[1]], [["1"]]),
+    (sketch.trino_hll, [1], [1.0]),
+    (sketch.postgres_hll, [1.0], pl.Series([1.0], dtype=pl.Float32)),
+    (sketch.exp_histogram, [1], [dt.timedelta(1)]),
+]
+NO_CHANGES = [
+    (sketch.hll, [1], [1.5]),
+    (sketch.hll, [True], [Decimal("0.5")]),
+    (sketch.hll, ["a"], pl.Series(["a"], dtype=pl.Categorical)),
+    (sketch.hll, ["a"], [b"a"]),
+    (sketch.hll, [1], pl.Series([None], dtype=pl.String)),
+    (sketch.hll, [[]], [["a"]]),
+    (sketch.redis_hll, [1], ["1"]),
+    (sketch.trino_hll, [1.0], pl.Series([1.0], dtype=pl.Float32)),
+    (sketch.exp_histogram, [0.5], [Decimal("0.5")]),
+]
+
+
+@pytest.mark.parametrize(("builder", "first", "second"), CHANGES, ids=range(len(CHANGES)))
+def test_an_input_that_changes_its_sort_warns(builder, first, second, client):
+    batches = [pl.DataFrame({"x": values}) for values in (first, second, second, first)]
+    for run in (
+        lambda: accumulated(batches, builder("x"), between=pickled),
+        lambda: aggregate(batches, builder("x"), client=client),
+    ):
+        with pytest.warns(sketch.SketchWarning, match="the input of 'x' has come both as") as caught:
+            run()
+        assert sum(one.category is sketch.SketchWarning for one in caught) == 1
+
+
+@pytest.mark.parametrize(("builder", "first", "second"), NO_CHANGES, ids=range(len(NO_CHANGES)))
+@pytest.mark.parametrize("order", [1, -1])
+def test_related_dtypes_do_not_warn(builder, first, second, order, recwarn):
+    accumulated([pl.DataFrame({"x": values}) for values in (first, second)[::order]], builder("x"))
+    assert not [one for one in recwarn if one.category is sketch.SketchWarning]
+
+
+def test_the_warning_keeps_the_answer_and_comes_again_after_a_failed_call():
+    live = sketch.Accumulator(sketch.hll("x"), pl.sum("n"))
+    live.update(pl.DataFrame({"x": [1, 2, 3], "n": 1}))
+    texts = pl.DataFrame({"x": ["1", "2", "3", "guest"], "n": 1})
+    with warnings.catch_warnings(action="error"), pytest.raises(sketch.SketchWarning):
+        live.update(texts)
+    with pytest.warns(sketch.SketchWarning), pytest.raises(sketch.SketchError, match="overflows"):
+        live.update(texts.with_columns(n=2**62))
+    with pytest.warns(sketch.SketchWarning, match="Int64 and as String"):
+        live.update(texts)
+    assert live.result().with_columns(sketch.estimate("x")).row(0) == (7, 7)
