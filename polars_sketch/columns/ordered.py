@@ -6,8 +6,9 @@ import numpy as np
 import polars as pl
 
 from polars_sketch.columns.buffers import fixed_width, unnamed, validity
+from polars_sketch.columns.digits import nearest_floats, shortest_decimals
 from polars_sketch.core.errors import SketchError
-from polars_sketch.core.jit import INT_MAX, Flags, Floats, Ints
+from polars_sketch.core.jit import INT_MAX, Flags, Ints
 from polars_sketch.core.tokens import (
     DATE,
     DATETIME,
@@ -23,7 +24,7 @@ from polars_sketch.core.tokens import (
     Tokens,
 )
 
-_TICKS_A_MICROSECOND = {"ms": 0.001, "us": 1, "ns": 1000}
+_NANOS_A_TICK = {"ms": 1_000_000, "us": 1000, "ns": 1}
 _FAMILIES: dict[int, Any] = {
     DATE: pl.Date,
     **dict.fromkeys([DATETIME, DATETIME_NANOS], pl.Datetime),
@@ -64,13 +65,13 @@ def check_measure(dtype: Any) -> None:
 
 def measures(series: pl.Series) -> Tokens:
     check_measure(series.dtype)
-    return _without_gaps(_floats(series).view(np.int64), 0, None, is_real=True)
+    return _without_gaps(nearest_floats(series).view(np.int64), 0, None, is_real=True)
 
 
 def ordinals(series: pl.Series) -> Tokens:
     item_type = item_type_of(series.dtype)
     if item_type & ~NARROW in (0, REAL):
-        return _without_gaps(_floats(series).view(np.int64), item_type, None, is_real=True)
+        return _without_gaps(nearest_floats(series).view(np.int64), item_type, None, is_real=True)
     ticks = unnamed(series).to_physical() if series.dtype.is_temporal() else series
     factor = 1000 if getattr(series.dtype, "time_unit", None) == "ms" else 1
     if factor > 1 or ticks.dtype in (pl.UInt64, pl.Int128, pl.UInt128):
@@ -79,14 +80,6 @@ def ordinals(series: pl.Series) -> Tokens:
                 raise SketchError(f"kll keeps whole values in 64 bits, and {extreme!r} does not fit; cast to Float64")
     words = fixed_width(ticks.cast(pl.Int64), np.int64)
     return _without_gaps(words * factor if factor > 1 else words, item_type, validity(series), is_real=False)
-
-
-def _floats(series: pl.Series) -> Floats:
-    """NaN for a null. A duration counts microseconds."""
-    if series.dtype != pl.Duration:
-        return series.cast(pl.Float64).to_numpy()
-    ticks, unit = unnamed(series).to_physical().cast(pl.Float64).to_numpy(), cast(pl.Duration, series.dtype).time_unit
-    return ticks * 1000 if unit == "ms" else ticks / _TICKS_A_MICROSECOND[unit]
 
 
 def _without_gaps(words: Ints, item_type: int, present: Flags | None, *, is_real: bool) -> Tokens:
@@ -98,7 +91,7 @@ def _without_gaps(words: Ints, item_type: int, present: Flags | None, *, is_real
 def limits(series: pl.Series, item_type: int) -> tuple[Ints, Flags]:
     """For each value, the greatest item of this type that is not above it, and whether there is any."""
     dtype = series.dtype
-    given = item_type_of(dtype)
+    given, item_type = item_type_of(dtype), item_type & ~NARROW
     if (
         given
         and _FAMILIES.get(given) != _FAMILIES.get(item_type)
@@ -106,40 +99,57 @@ def limits(series: pl.Series, item_type: int) -> tuple[Ints, Flags]:
     ):
         raise SketchError(f"cannot compare a value of dtype {dtype} with {_held(item_type)}; cast it to their dtype")
     if item_type in (REAL, MEASURED) or not given:
-        return (_floats(series) + 0.0).view(np.int64), np.ones(len(series), np.bool_)
-    values = unnamed(series)
-    if dtype.is_float():
-        values = values.cast(pl.Float64).fill_nan(0).clip(-(2.0**64), 2.0**64)
-    whole = (values.floor() if given & ~NARROW == REAL else values.to_physical()).cast(pl.Int128, strict=False)
-    whole = whole.fill_null(2**64)
+        return (nearest_floats(series) + 0.0).view(np.int64), np.ones(len(series), np.bool_)
+    whole = _floors(unnamed(series))
     if unit := getattr(dtype, "time_unit", None):
-        nanos = whole * pl.Series([int(1000 / _TICKS_A_MICROSECOND[unit])], dtype=pl.Int128)
-        whole = nanos if item_type in (DATETIME_NANOS, DURATION_NANOS) else nanos // pl.Series([1000], dtype=pl.Int128)
+        whole = _in_unit(whole, unit, _unit_of(item_type))
     return whole.clip(-(2**63), INT_MAX).cast(pl.Int64).to_numpy(), (whole >= -(2**63)).to_numpy()
 
 
-def as_dtype(words: Ints, item_type: int, dtype: Any) -> pl.Series:
-    """Items of one type as the dtype that a user asks for."""
-    is_real = item_type in (REAL, MEASURED)
-    values = pl.Series(words.view(np.float64) if is_real else words)
+def _floors(values: pl.Series) -> pl.Series:
+    """Numbers or ticks rounded down, as Int128. One beyond 64 bits stays beyond them, and a null is arbitrary."""
+    dtype: Any = values.dtype
     if dtype.is_float():
-        return values.cast(dtype)
+        values = values.cast(pl.Float64).fill_nan(0).clip(-(2.0**64), 2.0**64).floor()
+    whole = values.to_physical().cast(pl.Int128, strict=False).fill_null(2**64)
+    # A Decimal's own dtype may lack the digit for its floor.
+    return whole // pl.Series([10**dtype.scale], dtype=pl.Int128) if dtype.is_decimal() else whole
+
+
+def _unit_of(item_type: int) -> str:
+    return "ns" if item_type in (DATETIME_NANOS, DURATION_NANOS) else "us"
+
+
+def _in_unit(ticks: pl.Series, unit: str, wanted: str) -> pl.Series:
+    """Rounded down, as Int128."""
+    own, other = (pl.Series([_NANOS_A_TICK[one]], dtype=pl.Int128) for one in (unit, wanted))
+    return ticks.cast(pl.Int128) * own // other
+
+
+def as_dtype(words: Ints, item_type: int, dtype: Any) -> pl.Series:
+    """Items of one type, which may be NARROW, as the dtype that a user asks for."""
+    is_narrow, item_type = bool(item_type & NARROW), item_type & ~NARROW
     if dtype.is_temporal() and type(dtype) is not _FAMILIES.get(item_type):
         raise SketchError(f"cannot give {_held(item_type)} as {dtype}; pass the dtype that the values had")
-    unit = getattr(dtype, "time_unit", None)
-    if item_type == MEASURED and not dtype.is_decimal():
-        values = (values * _TICKS_A_MICROSECOND[unit or "us"]).round()
-    elif unit:
-        nanos = values.cast(pl.Int128) * pl.Series(
-            [1 if item_type in (DATETIME_NANOS, DURATION_NANOS) else 1000], dtype=pl.Int128
-        )
-        values = nanos // pl.Series([int(1000 / _TICKS_A_MICROSECOND[unit])], dtype=pl.Int128)
-    converted = values.cast(pl.Int64 if dtype.is_temporal() else dtype, strict=False)
-    if converted.has_nulls() or (is_real and dtype.is_integer() and not (values == values.floor()).all()):
+    items: Any = words.view(np.float64) if item_type in (REAL, MEASURED) else words
+    if dtype.is_float():
+        converted = pl.Series(items).cast(dtype)
+        wrong = np.isinf(converted.to_numpy()) & np.isfinite(items)
+    elif item_type in (REAL, MEASURED):
+        converted = shortest_decimals(items.astype(np.float32) if is_narrow and dtype.is_decimal() else items, dtype)
+        # A histogram answers with the middle of a bucket, but a fraction in a kll was in the data.
+        wrong = (items != np.floor(items)) & (item_type == REAL and dtype.is_integer())
+    else:
+        whole = pl.Series(words)
+        if unit := getattr(dtype, "time_unit", None):
+            whole = _in_unit(whole, _unit_of(item_type), unit).cast(pl.Int64, strict=False)
+        converted, wrong = whole.cast(dtype, strict=False), np.zeros(len(words), np.bool_)
+    if converted.has_nulls() or wrong.any():
+        first = items[wrong | converted.is_null().to_numpy()][0]
         raise SketchError(
-            f"a quantile does not fit the dtype {dtype}; ask for Float64, or the dtype that the values had"
+            f"the quantile {first} does not fit the dtype {dtype}; ask for Float64, or the dtype that the values had"
         )
-    return converted.cast(dtype)
+    return converted
 
 
 def _held(item_type: int) -> str:

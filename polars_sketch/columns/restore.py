@@ -78,7 +78,10 @@ def _numbers(values: Values, dtype: Any) -> pl.Series:
         import pyarrow as pa
 
         buffers = [None, pa.py_buffer(cells[:, :2].copy())]
-        return pl.Series(pa.Array.from_buffers(pa.decimal128(38, dtype.scale), len(cells), buffers)).cast(dtype)
+        decimals = pl.Series(pa.Array.from_buffers(pa.decimal128(38, dtype.scale), len(cells), buffers))
+        # 128 bits hold some numbers of 39 digits, and neither Arrow nor Polars looks for those.
+        units, limit = decimals.to_physical(), 10**dtype.precision
+        return decimals.scatter(((units <= -limit) | (units >= limit)).arg_true(), None).cast(dtype)
     unit = getattr(dtype, "time_unit", "ns") if dtype in CLOCKS else "us"
     if unit != "us":
         micros, thousand = _wide(cells, pl.Int128), pl.Series([1000], dtype=pl.Int128)

@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from polars_sketch.columns.buffers import unnamed, validity
+from polars_sketch.columns.digits import nearest_floats
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import Ints
 from polars_sketch.core.tokens import MAX_WEIGHT, Tokens
@@ -28,7 +29,7 @@ def with_numbers(keys: Tokens, numbers: pl.Series) -> Tokens:
     if numbers.null_count() < len(numbers) and not numbers.dtype.is_numeric() and numbers.dtype != pl.Boolean:
         raise SketchError(f"the value of a tuple_sketch must be a number, got dtype {numbers.dtype}; cast it")
     valid = validity(numbers)
-    floats = np.zeros(len(numbers)) if numbers.null_count() == len(numbers) else numbers.cast(pl.Float64).to_numpy()
+    floats = np.zeros(len(numbers)) if numbers.null_count() == len(numbers) else nearest_floats(numbers)
     return Tokens(np.column_stack([keys.rows if valid is None else keys.rows * valid, floats.view(np.int64)]))
 
 
@@ -43,7 +44,7 @@ def _whole_numbers(weights: pl.Series) -> Ints:
         counts.null_count() > given.null_count()
         or not 0 <= cast(int, counts.min()) <= cast(int, counts.max()) <= MAX_WEIGHT
     )
-    if wrong or not (given.dtype.is_integer() or counts.cast(given.dtype).equals(given)):
+    if wrong or not (given.dtype.is_integer() or counts.cast(given.dtype, strict=False).equals(given)):
         fits = counts.is_between(0, MAX_WEIGHT) & (counts.cast(given.dtype, strict=False) == given)
         first = given.filter(~fits.fill_null(False)).drop_nulls()[0]
         raise SketchError(f"a weight must be a whole number from 0 to 2^62, got {first}")

@@ -1,5 +1,6 @@
 """Queries on the distribution of ordered values."""
 
+import datetime as dt
 import numbers
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
@@ -13,8 +14,9 @@ from polars_sketch.batch.compatibility import describe
 from polars_sketch.batch.reading import read
 from polars_sketch.columns import ordered
 from polars_sketch.columns.buffers import binary_series, list_series, masked_series, validity
+from polars_sketch.columns.digits import nearest_floats
 from polars_sketch.core.errors import SketchError
-from polars_sketch.core.jit import Floats, Ints
+from polars_sketch.core.jit import INT_MAX, Floats, Ints
 from polars_sketch.core.spans import Rows
 from polars_sketch.core.tokens import NARROW, WHOLE
 from polars_sketch.expr.options import as_one, literal, value_dtype
@@ -42,9 +44,11 @@ def quantile(column: Columns, q: float | Sequence[float] | pl.Expr, *, dtype: An
     q
         From 0, the least value, to 1, the greatest; or an expression for that. A list gives a `List`.
     dtype
-        Of the result: a float, or the integer or temporal dtype that the values had. As numbers, dates count
-        days, and other times microseconds, or nanoseconds in a `kll` of those. An `exp_histogram` does not record
-        whether it had numbers or durations: as a Duration, its numbers count microseconds.
+        Of the result: a float, or the dtype that the values had. As numbers, dates count days, and other times
+        microseconds, or nanoseconds in a `kll` of those. An `exp_histogram` does not record whether it had numbers
+        or durations: as a Duration, its numbers count microseconds. A number that the sketch keeps as a float
+        becomes the shortest decimal that stands for it, held within the dtype, so 15 digits come back unchanged.
+        A quantile beyond the dtype is an error.
 
     Examples
     --------
@@ -69,7 +73,8 @@ def cdf(column: Columns, value: Any) -> SketchExpr:
 
     For `kll`, and for `exp_histogram`, which counts the whole bucket that the value is in. A null or an empty
     sketch gives null, and so does a value that is null or NaN. For a Float32 column give a Float32 value, as in
-    `pl.lit(0.1, pl.Float32)`, which is slightly more than 0.1.
+    `pl.lit(0.1, pl.Float32)`, which is slightly more than 0.1. Where the sketch keeps floats, the value is
+    rounded to `Float64` as the rows were.
 
     Examples
     --------
@@ -77,6 +82,9 @@ def cdf(column: Columns, value: Any) -> SketchExpr:
     >>> times.select(sketch.cdf("ms", 30)).item()
     0.75
     """
+    if type(value) is dt.timedelta and abs(value) > dt.timedelta(microseconds=INT_MAX):
+        # Only milliseconds reach as far as `timedelta.max`, and no row lies between two of them.
+        value -= dt.timedelta(microseconds=value.microseconds % 1000)
     return batchwise([as_one(column), literal(value)], pl.Float64, _cdf)
 
 
@@ -131,6 +139,14 @@ def _share(q: Any) -> float:
     raise SketchError(f"q must be a number from 0 to 1, or a list of those, got {q!r}")
 
 
+def _shares(q: pl.Series) -> Floats:
+    """As `_share` reads each, and 0 for a null."""
+    if q.dtype == pl.Float16:  # Polars would print the digits of a Float32.
+        distinct, places = np.unique(q.fill_null(0).to_numpy().astype(np.float16), return_inverse=True)
+        return distinct.astype(str).astype(np.float64)[places]
+    return np.where(q.is_null().to_numpy(), 0, nearest_floats(q.cast(pl.String) if q.dtype == pl.Float32 else q))
+
+
 def _quantiles(column: pl.Series, shares: list[float], is_list: bool, dtype: Any) -> pl.Series:
     def answer(kind: HasQuantiles, own: Sketches) -> Ints:
         words = kind.quantiles(own, np.arange(len(own)).repeat(len(shares)), np.tile(np.array(shares), len(own)))
@@ -145,7 +161,7 @@ def _quantile_by_row(column: pl.Series, q: pl.Series, dtype: Any) -> pl.Series:
     spans, q, valid = paired(column, q)
     if not q.dtype.is_numeric() and q.dtype != pl.Null:
         raise SketchError(f"q must be a number from 0 to 1, got a column of dtype {q.dtype}")
-    shares = (q.cast(pl.String) if q.dtype == pl.Float32 else q).cast(pl.Float64).fill_null(0).to_numpy()
+    shares = _shares(q)
     for extreme in (shares.min(initial=0), shares.max(initial=0)):
         _share(float(extreme))
 

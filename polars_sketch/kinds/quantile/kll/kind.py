@@ -63,7 +63,7 @@ class Kll(ExtensibleKind, HasQuantiles):
         return Spans.written_by(levels.extend, len(targets), capacity, targets, *inputs, levels.Levels.of(room))
 
     def item_types(self, sketches: Sketches) -> Ints:
-        return sketches.headers["extra"]
+        return sketches.headers["extra"] | NARROW * sketches.headers["dense"]
 
     def quantiles(self, sketches: Sketches, which: Ints, shares: Floats) -> Ints:
         steps, extremes = _unpacked(sketches)
