@@ -1,12 +1,12 @@
 """Checks on arguments, made when an expression is."""
 
 import numbers
-from decimal import Decimal
-from typing import Any
+from typing import Any, cast
 
 import polars as pl
 
 from polars_sketch.columns.canonical import label_of
+from polars_sketch.columns.literals import exact_series, is_known
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.murmur import DEFAULT_SEED
 from polars_sketch.expr.typed import Column, Columns
@@ -28,7 +28,7 @@ def whole(parameter: Parameter, value: Any) -> int:
 
 
 def fraction(name: str, value: Any) -> float:
-    if isinstance(value, numbers.Real) and 0 < float(value) < 1:
+    if isinstance(value, numbers.Real) and 0 < cast(float, value) < 1 and 0 < float(value) < 1:
         return float(value)
     raise SketchError(f"{name} must be a number between 0 and 1, both excluded, got {value!r}")
 
@@ -41,14 +41,22 @@ def recipe(name: str, size: Any, extra: Any = 0, *, seed: Any = DEFAULT_SEED) ->
 
 
 def literal(value: Any) -> pl.Expr:
+    """An expression for exactly this value."""
     if isinstance(value, pl.Expr):
         return value
-    if isinstance(value, Decimal) and not value.is_finite():  # Polars would panic.
-        return pl.lit(float(value))
     try:
-        return pl.lit(value)
-    except (TypeError, OverflowError, pl.exceptions.PolarsError) as error:
-        raise SketchError(f"value must be an expression or a literal that Polars takes, got {value!r}") from error
+        if not is_known(value):
+            return pl.lit(value)
+        held = exact_series([value])
+    except (TypeError, ValueError, OverflowError, pl.exceptions.PolarsError) as error:
+        cause = f": {error}" if isinstance(error, SketchError) else ""
+        raise SketchError(f"value must be an expression or a literal that Polars takes, got {value!r}{cause}") from None
+    if held.dtype.is_nested():
+        # Polars takes a Series for a column, but a list of one for a single value.
+        return pl.lit([held]).list.first().list.first()
+    if held.dtype == pl.UInt128:  # Polars takes no int from 2^127 on.
+        return pl.lit(str(held.item()), held.dtype)
+    return pl.lit((held.to_physical() if held.dtype.is_temporal() else held).item(), held.dtype)
 
 
 def value_dtype(dtype: Any) -> Any:

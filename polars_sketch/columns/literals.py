@@ -1,0 +1,184 @@
+"""Python's, NumPy's and pandas' values as a Series that holds them unchanged.
+
+Polars would drop nanoseconds, round large integers or panic, and not alike in all of its versions. So each value is
+read as an exact number here, and the dtype is chosen to hold that.
+"""
+
+import datetime as dt
+import enum
+import numbers
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from decimal import Decimal
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from polars_sketch.columns.buffers import list_series, masked_series, struct_series
+from polars_sketch.columns.canonical import MAX_DEPTH
+from polars_sketch.columns.digits import from_units
+from polars_sketch.core.errors import SketchError
+from polars_sketch.core.spans import offsets_of
+
+_Maker = Callable[[list[Any], int], pl.Series]
+
+_DECIMAL_DIGITS = 38
+_FLOAT_EXPONENTS = 309
+_INTEGERS = (pl.Int64, -(2**63), 2**63), (pl.Int128, -(2**127), 2**127), (pl.UInt128, 0, 2**128)
+_NANOS: dict[str, Any] = {
+    **{unit: Fraction(1000) ** (at - 3) for at, unit in enumerate(["as", "fs", "ps", "ns", "us", "ms", "s"])},
+    **{unit: seconds * 10**9 for unit, seconds in [("m", 60), ("h", 3600), ("D", 86_400), ("W", 604_800)]},
+}
+_EPOCH = dt.datetime(1970, 1, 1)
+
+
+def is_known(value: Any) -> bool:
+    """Whether it is one value of a sort that is read here. A Series or an array is a column of values."""
+    plain = _plain(value)
+    return plain is None or (_maker_of(plain) is not None and not isinstance(plain, pl.Series | np.ndarray))
+
+
+def exact_series(values: Sequence[Any], depth: int = 0) -> pl.Series:
+    """A row for each value. Raises unless one dtype holds them all unchanged."""
+    if depth > MAX_DEPTH:
+        raise SketchError(f"values may nest {MAX_DEPTH} levels deep at most")
+    plain = [_plain(value) for value in values]
+    present = [value for value in plain if value is not None]
+    makers = {_maker_of(value) or _refused for value in present}
+    if len(makers) > 1:
+        names = sorted({type(value).__name__ for value in present})
+        raise SketchError(f"a list holds values of one sort, not {' and '.join(names)}; a struct is a dict")
+    if not makers:
+        return pl.Series(dtype=pl.Null).clear(len(plain))
+    valid = np.array([value is not None for value in plain])
+    return makers.pop()(present, depth).gather(masked_series(np.cumsum(valid) - 1, valid))
+
+
+def _plain(value: Any) -> Any:
+    """Without wrappers, and None for each library's missing value."""
+    if isinstance(value, enum.Enum):
+        return _plain(value.value)
+    if isinstance(value, np.ndarray) and not value.ndim:
+        return _plain(value[()])
+    if (pandas := sys.modules.get("pandas")) is not None:
+        if value is pandas.NaT or value is pandas.NA:
+            return None
+        if isinstance(value, pandas.Timestamp | pandas.Timedelta):
+            return value.to_numpy()
+    if isinstance(value, np.datetime64 | np.timedelta64) and np.isnat(value):
+        return None
+    return dict(zip(value._fields, value, strict=True)) if hasattr(type(value), "_fields") else value
+
+
+def _maker_of(value: Any) -> _Maker | None:
+    if isinstance(value, np.datetime64):
+        return _dates if np.datetime_data(value.dtype)[0] in ("Y", "M", "W", "D") else _datetimes
+    return next((maker for types, maker in _MAKERS if isinstance(value, types)), None)
+
+
+def _refused(values: list[Any], _depth: int) -> pl.Series:
+    raise SketchError(f"no dtype holds a value of type {type(values[0]).__name__}")
+
+
+def _as_they_are(values: list[Any], _depth: int) -> pl.Series:
+    return pl.Series(values)
+
+
+def _booleans(values: list[Any], _depth: int) -> pl.Series:
+    return pl.Series(list(map(bool, values)))
+
+
+def _numbers(values: list[Any], _depth: int) -> pl.Series:
+    exact = list(map(_number, values))
+    if all(isinstance(number, int) for number in exact):
+        for dtype, lowest, end in _INTEGERS:
+            if lowest <= min(exact) and max(exact) < end:
+                return pl.Series(exact, dtype=dtype)
+    if not any(isinstance(number, float) for number in exact):
+        for scale in range(_DECIMAL_DIGITS + 1):
+            units = [number * 10**scale for number in exact]
+            if all(own.denominator == 1 and abs(own) < 10**_DECIMAL_DIGITS for own in units):
+                return from_units(pl.Series(list(map(int, units)), dtype=pl.Int128), pl.Decimal(_DECIMAL_DIGITS, scale))
+    # A Decimal fraction is another value than the float that equals it.
+    if all(isinstance(one, float) or (isinstance(one, int) and float(one) == one) for one in exact):
+        return pl.Series(list(map(float, exact)))
+    raise SketchError("no dtype holds that many digits: integers have 128 bits, Decimals 38 digits and floats 15")
+
+
+def _number(value: Any) -> Any:
+    """An int if it is whole, a Fraction for any other finite Decimal, and else the nearest float."""
+    if isinstance(value, numbers.Integral):
+        return int(value)
+    if isinstance(value, Decimal) and value and abs(value.adjusted()) > _FLOAT_EXPONENTS:
+        raise SketchError("no dtype holds a number of that size")  # Its ratio could fill the memory.
+    try:
+        ratio = Fraction(*value.as_integer_ratio())
+    except (ValueError, OverflowError):  # It is NaN or infinite.
+        return float(value)
+    return int(ratio) if ratio.denominator == 1 else ratio if isinstance(value, Decimal) else float(value)
+
+
+def _dates(values: list[Any], _depth: int) -> pl.Series:
+    return pl.Series([int(np.datetime64(value, "D").astype(np.int64)) for value in values]).cast(pl.Date)
+
+
+def _datetimes(values: list[Any], _depth: int) -> pl.Series:
+    """In UTC, as only the instant counts."""
+    return _clock(list(map(_nanos, values)), pl.Datetime)
+
+
+def _durations(values: list[Any], _depth: int) -> pl.Series:
+    return _clock(list(map(_nanos, values)), pl.Duration)
+
+
+def _nanos(value: Any) -> Fraction:
+    if isinstance(value, dt.datetime):
+        return _nanos(value.replace(tzinfo=None) - _EPOCH - (value.utcoffset() or dt.timedelta()))
+    if isinstance(value, dt.timedelta):
+        return Fraction(1000 * (value // dt.timedelta(microseconds=1)))
+    unit, step = np.datetime_data(value.dtype)
+    if unit not in _NANOS:
+        raise SketchError(f"the unit {unit!r} has no fixed length")
+    return Fraction(int(value.astype(np.int64)) * step * _NANOS[unit])
+
+
+def _clock(nanos: list[Fraction], family: Any) -> pl.Series:
+    for unit in ("us", "ns", "ms"):
+        ticks = [own / _NANOS[unit] for own in nanos]
+        if all(own.denominator == 1 and -(2**63) <= own < 2**63 for own in ticks):
+            return pl.Series(list(map(int, ticks)), dtype=pl.Int64).cast(family(unit))
+    raise SketchError(f"no {family.__name__} holds that in 64 bits of whole milliseconds, microseconds or nanoseconds")
+
+
+def _structs(values: list[Any], depth: int) -> pl.Series:
+    names = dict.fromkeys(name for value in values for name in value)
+    if not all(isinstance(name, str) for name in names):
+        raise SketchError("a dict stands for a struct, so its keys must be strings")
+    if not names:
+        return pl.Series([{}], dtype=pl.Struct({})).new_from_index(0, len(values))
+    # Only the order of the fields counts, and Polars takes some names for patterns.
+    fields = [exact_series([value.get(name) for value in values], depth + 1) for name in names]
+    return struct_series({str(at): field for at, field in enumerate(fields)}, None)
+
+
+def _lists(values: list[Any], depth: int) -> pl.Series:
+    if all(isinstance(value, pl.Series) for value in values):
+        elements = pl.concat(values)
+    else:
+        elements = exact_series([element for value in values for element in value], depth + 1)
+    return list_series(elements, offsets_of(np.array(list(map(len, values)))))
+
+
+# The first that fits is taken. To Python a bool is an integer and a datetime a date; to NumPy, a duration an integer.
+_MAKERS: list[tuple[Any, _Maker]] = [
+    ((bool, np.bool_), _booleans),
+    ((dt.timedelta, np.timedelta64), _durations),
+    ((numbers.Real, Decimal), _numbers),
+    (dt.datetime, _datetimes),
+    (dt.date, _dates),
+    (Mapping, _structs),
+    ((list, tuple, range, np.ndarray, pl.Series), _lists),
+    ((str, bytes, dt.time), _as_they_are),
+]
