@@ -1,11 +1,11 @@
 """A profile of every column of a table."""
 
 from collections.abc import Iterator
-from decimal import Decimal
 from typing import Any
 
 import polars as pl
 
+from polars_sketch.columns.digits import from_units, nearest_floats
 from polars_sketch.core.errors import SketchError
 from polars_sketch.expr.builders.distinct import hll
 from polars_sketch.expr.builders.frequency import frequent_items
@@ -13,6 +13,7 @@ from polars_sketch.expr.builders.quantile import kll
 from polars_sketch.expr.queries.distinct import estimate
 from polars_sketch.expr.queries.frequency import listed_items
 from polars_sketch.expr.queries.quantile import quantile
+from polars_sketch.expr.value_texts import texts
 from polars_sketch.stream.aggregation import Aggregation
 from polars_sketch.stream.planning.plan import Plan
 from polars_sketch.stream.planning.query import resumable
@@ -26,10 +27,13 @@ _TOP = pl.List(pl.Struct({"value": pl.String, "count": pl.UInt64}))
 def describe(frame: pl.DataFrame | pl.LazyFrame) -> pl.DataFrame:
     """A row for each column of a table of any size, in one pass and flat memory.
 
-    `count`, `null_count`, `min` and `max` are exact. `n_unique`, which leaves out null, and `top` are exact up to
-    1,024 distinct values, and `p50` and `p99` up to 1,024 values. Beyond that, `n_unique` has an error of 0.8% and the
-    quantiles one of 0.3% in rank; `top` gives counts that are short by at most a thousandth of the rows, and only
-    values that stand out by more than that doubt. The quantiles are for numbers, as `Float64`, and skip NaN.
+    `count` and `null_count` are exact. `n_unique`, which leaves out null, and `top` are exact up to 1,024 distinct
+    values. Beyond that, `n_unique` has an error of 0.8%; `top` gives counts that are short by at most a thousandth of
+    the rows, and only values that stand out by more than that doubt. Its texts keep every digit.
+
+    `min`, `p50`, `p99` and `max` are for numbers, and skip NaN. Each is the `Float64` nearest to a value that occurred,
+    so it keeps 15 digits: too few for a 19-digit id. `min` and `max` have no other error. Beyond 1,024 values,
+    `p50` and `p99` have one of 0.3% in rank.
 
     Examples
     --------
@@ -59,18 +63,15 @@ def describe(frame: pl.DataFrame | pl.LazyFrame) -> pl.DataFrame:
 
     counts, tops = gathered("count", pl.UInt64), gathered("top")
     listed = [_listed(tops[at : at + 1], dtype, counts[at]) for at, dtype in enumerate(dtypes.values())]
-    units = pl.Series(
-        [10.0**dtype.scale if _is_short_decimal(dtype) else 1 for dtype in dtypes.values()], dtype=pl.Float64
-    )
     estimates = estimate("distinct").round().cast(pl.UInt64).clip(upper_bound=counts)
-    return pl.DataFrame({"distinct": gathered("distinct"), "ranks": gathered("ranks")}).select(
+    return pl.DataFrame({"distinct": gathered("distinct")}).select(
         pl.Series("column", schema.names(), pl.String),
         pl.Series("dtype", map(str, schema.values()), pl.String),
         count=counts,
         null_count=found["len"] - counts,
         n_unique=pl.lit(pl.Series([exact for exact, _ in listed], dtype=pl.UInt64)).fill_null(estimates),
         top=pl.Series([top for _, top in listed], dtype=_TOP),
-        **{name: quantile("ranks", share) / units for name, share in _SHARES.items()},
+        **_quantiles(gathered("ranks"), list(dtypes.values())),
     )
 
 
@@ -93,25 +94,23 @@ def _is_short_decimal(dtype: Any) -> bool:
     return isinstance(dtype, pl.Decimal) and dtype.precision is not None and dtype.precision <= 18
 
 
+def _quantiles(sketches: pl.Series, dtypes: list[Any]) -> dict[str, pl.Series]:
+    ranks = sketches.to_frame("ranks")
+    found = ranks.select(quantile("ranks", share).alias(name) for name, share in _SHARES.items()).to_dict()
+    for dtype in set(filter(_is_short_decimal, dtypes)):
+        rows = [at for at, own in enumerate(dtypes) if own == dtype]
+        for name, share in _SHARES.items():
+            digits = ranks[rows].select(quantile("ranks", share, dtype=pl.Int64)).to_series()
+            found[name].scatter(rows, pl.Series(nearest_floats(from_units(digits, dtype)), nan_to_null=True))
+    return found
+
+
 def _listed(sketch: pl.Series, dtype: Any, count: int) -> tuple[int | None, list[dict[str, Any]] | None]:
     """The number of distinct values if the sketch lists them all, and the top three that stand out."""
     if sketch.has_nulls():
         return None, None
     items = listed_items(sketch, pl.Int64() if _is_short_decimal(dtype) else dtype, None)[0].struct.unnest()
     top = items.head(3).filter(2 * pl.col("lower") > pl.col("upper"))
-    values = top["value"]
-    if _is_short_decimal(dtype):
-        values = pl.Series([Decimal(f"{digits}e-{dtype.scale}") for digits in values], dtype=dtype)
-    named = [{"value": text, "count": own} for text, own in zip(_texts(values), top["count"], strict=True)]
+    values = from_units(top["value"], dtype) if _is_short_decimal(dtype) else top["value"]
+    named = [{"value": text, "count": own} for text, own in zip(texts(values), top["count"], strict=True)]
     return len(items) if items["count"].sum() == count else None, named
-
-
-def _texts(values: pl.Series) -> list[str]:
-    try:
-        if values.dtype == pl.Time:
-            return values.dt.to_string("%T%.f").to_list()
-        if values.dtype.is_numeric() or isinstance(values.dtype, pl.Boolean | pl.Date | pl.Datetime):
-            return values.cast(pl.String).to_list()
-        return list(map(str, values.to_list()))
-    except (ValueError, OverflowError, pl.exceptions.PanicException):  # Beyond the calendar, only ticks can be shown.
-        return list(map(str, values.to_physical().to_list()))
