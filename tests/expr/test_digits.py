@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from extremes import of_units
 from support import ask, build, column
 
 import polars_sketch as sketch
@@ -168,3 +169,15 @@ def test_a_profile_rounds_a_decimal_once():
     values = [Decimal(f"{one}e-2") for one in digits]
     rows = pl.DataFrame([pl.Series(str(at), [one], pl.Decimal(18, 2)) for at, one in enumerate([*values, None])])
     assert sketch.describe(rows)["max"].to_list() == [*map(float, values), None]
+
+
+@pytest.mark.parametrize(
+    ("dtype", "first", "places"),
+    [(pl.Decimal(38, 30), 1, 30), (pl.Duration("ns"), 2**63 - 10**5, 3), (pl.Duration("ms"), 2**55, -3)],
+    ids=str,
+)
+def test_a_value_is_kept_as_the_nearest_float(dtype, first, places):
+    units = list(range(first, first + 10**5, 499))
+    stored = of_units(units, dtype).to_frame("v").group_by(g="v", maintain_order=True).agg(s=sketch.exp_histogram("v"))
+    found = stored.select(sketch.quantile("s", 1)).to_series().to_list()
+    assert found == [float(one / Fraction(10) ** places) for one in units]
