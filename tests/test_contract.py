@@ -138,7 +138,7 @@ def test_every_truncation_and_any_extra_byte_is_refused(case, n):
     assert ask(sketch.is_valid, stored + b"\0") == (case.name in ("hll", "theta"))
     assert not column(damaged).select(sketch.is_valid("s").any()).item()
     for value in damaged[:-1:7]:
-        with pytest.raises(sketch.SketchError, match="truncated"):
+        with pytest.raises(sketch.SketchError, match="truncated" if value else "no bytes"):
             ask(case.query, value)
     with pytest.raises(sketch.SketchError, match="longer than" if case.name != "bigquery_hll" else "truncated"):
         merged([stored, damaged[-1]])

@@ -17,6 +17,7 @@ from polars_sketch.core.threads import TASK_BYTES, run_all, weighted_slices
 from polars_sketch.kinds.contract import HEADER, NO_KIND, ExtensibleKind, Kind, SketchArrays, Sketches
 from polars_sketch.kinds.registry import KINDS, split_by_kind
 from polars_sketch.kinds.toolkit import faults
+from polars_sketch.kinds.toolkit.datasketches import unread_family
 
 BUILD_FIRST = "build sketches from raw values first, as in sketch.hll(column), or use sketch.approx_n_unique"
 # What one sketch costs apart from its bytes, for cutting a column into equal tasks.
@@ -120,7 +121,8 @@ def _identify(sketches: SketchArrays, signatures: IntRows) -> None:
         for at in range(min(size, 8)):
             start |= read_u8(image, at) << 8 * at
         tried, header.kind = header.kind, NO_KIND
-        header.seed, header.fault = DEFAULT_SEED, faults.TRUNCATED if size < 8 else faults.UNKNOWN_FORMAT
+        header.seed = DEFAULT_SEED
+        header.fault = faults.UNKNOWN_FORMAT if size >= 8 else faults.NO_HEADER if size else faults.NO_BYTES
         for at in range(len(signatures)):
             fits = start & signatures[at, _MASK] == signatures[at, _VALUE] and size >= signatures[at, _LEAST_SIZE]
             if fits and (tried == NO_KIND or signatures[at, _KIND] > tried):
@@ -168,12 +170,16 @@ def _part_of(sketches: Sketches, rows: Rows) -> Iterator[Sketches]:
 
 def _explain(image: bytes, header: Any) -> str:
     kind, fault = KINDS.get(header["kind"]), header["fault"]
-    what = f"{len(image)} bytes starting {image[:8].hex(' ')}" if image else "0 bytes: an empty value"
+    what = f"{len(image)} bytes starting {image[:8].hex(' ')}" if image else "0 bytes"
     message = f"not a valid {kind.name + ' ' if kind else ''}sketch ({what}): {faults.CAUSES[fault]}"
     if kind and fault == faults.BAD_SIZE:
         found = [(kind.size, header["k"]), (kind.extra, header["extra"])]
-        ranges = [f"{one.name} must be {one.lowest} to {one.highest}, got {value}" for one, value in found if one]
-        return f"{message}: {'; '.join(ranges)}"
+        wrong = [(one, value) for one, value in found if one and not one.lowest <= value <= one.highest]
+        message += "".join(
+            f": {one.name} must be {one.lowest} to {one.highest}, got {value}" for one, value in wrong[:1]
+        )
+    if fault == faults.UNKNOWN_FORMAT and (family := unread_family(image)):
+        message += f"; it begins like DataSketches' {family} sketch, which cannot be read here"
     if kind is None and fault not in (faults.UNKNOWN_VERSION, faults.UPDATABLE_THETA):
         return f"{message}; {remedy_for_text(image) or BUILD_FIRST}"
     return message

@@ -11,7 +11,7 @@ from polars_sketch.columns.chunks import ColumnView, low_bytes
 from polars_sketch.columns.hashing import NO_COUPONS, hash_strings
 from polars_sketch.core import murmur, murmur2
 from polars_sketch.core.errors import SketchError
-from polars_sketch.core.jit import NAN_BITS, Ints, IntsOut, inline, kernel, u64
+from polars_sketch.core.jit import INT_MAX, NAN_BITS, Ints, IntsOut, inline, kernel, u64
 from polars_sketch.core.memory import prefetch
 from polars_sketch.core.spans import SpanArrays, span_at
 from polars_sketch.core.threads import even_slices, run_all
@@ -29,6 +29,7 @@ _KNOWN: dict[Token, tuple[str, tuple[Any, ...]]] = {
     Token.REDIS: ("Redis", (*_TEXT, *_BINARY)),
 }
 _DAYS_TO_2000, _MICROS_A_DAY = 10_957, 86_400_000_000
+_REAL_NAN_BITS = 0x7FC00000  # PostgreSQL's 'NaN'::real. Every NaN is one value, whatever its sign and payload.
 _BYTES_AHEAD = 2048
 _ZEROS = u64(0x3030303030303030)  # As text.
 
@@ -36,8 +37,11 @@ _ZEROS = u64(0x3030303030303030)  # As text.
 def check_known(dtype: Any, system: Token) -> None:
     name, known = _KNOWN[system]
     if not dtype.is_integer() and not isinstance(dtype, known):
+        # A cast to Int64 would join the numbers that differ only in their fractions.
+        wider = "Float32" if dtype.is_float() and pl.Float32 in known else "String"
         raise SketchError(
-            f"how {name} hashes values of dtype {dtype} is not known; cast them to Int64 or String, here and there"
+            f"how {name} hashes values of dtype {dtype} is not known; "
+            f"cast them to {wider if dtype.is_numeric() else 'Int64 or String'}, here and there"
         )
 
 
@@ -75,7 +79,8 @@ def _words(values: pl.Series, system: Token, int_size: int) -> tuple[Ints, int]:
     """The values in the low bytes of words, and how many bytes those are."""
     dtype = values.dtype
     if dtype == pl.Float32 and system is Token.POSTGRES:
-        return values.to_numpy().view(np.int32).astype(np.int64), 4
+        reals = values.to_numpy()
+        return np.where(np.isnan(reals), _REAL_NAN_BITS, reals.view(np.int32)).astype(np.int64), 4
     if dtype.is_float():
         floats = values.cast(pl.Float64).to_numpy()
         return np.where(np.isnan(floats), NAN_BITS, floats.view(np.int64)), 8
@@ -89,9 +94,10 @@ def _words(values: pl.Series, system: Token, int_size: int) -> tuple[Ints, int]:
         return micros - _DAYS_TO_2000 * _MICROS_A_DAY, 8
     limit = 1 << 8 * int_size - 1
     if (int_size < 8 or dtype in (pl.UInt64, pl.Int128, pl.UInt128)) and not _all_within(values, -limit, limit - 1):
+        fit_in_8 = _all_within(values, -INT_MAX - 1, INT_MAX)
         raise SketchError(
             f"{_KNOWN[system][0]} hashes these integers as {int_size} bytes with a sign, and some do not fit; "
-            f"{'pass a larger int_size' if int_size < 8 else 'cast them to String'}, here and there alike"
+            f"{'pass a larger int_size' if fit_in_8 else 'cast them to String'}, here and there alike"
         )
     return physical_words(values), int_size
 

@@ -120,7 +120,8 @@ def _check_modes(sketches: SketchArrays) -> None:
             mode = read_u8(stored, at + step - 1) + 1
             header.extra = mode if header.extra == 0 or header.extra == mode else _MIXED
             if mode >= _MIXED:
-                header.fault, header.extra = faults.BAD_CONTENT, _MIXED
+                # Only ours fill byte 4. Another writer's summaries may just happen to have the size of Spark's.
+                header.fault, header.extra = faults.BAD_CONTENT if stored[4] else faults.OTHER_SUMMARIES, _MIXED
 
 
 @kernel

@@ -13,7 +13,10 @@
     UPDATABLE_THETA,
     UPDATABLE_KLL,
     UNMARKED_KLL,
-) = range(12)
+    NO_BYTES,
+    NO_HEADER,
+    OTHER_SUMMARIES,
+) = range(15)
 
 CAUSES = {
     TRUNCATED: "it is truncated, too short for what its header announces",
@@ -24,13 +27,25 @@ CAUSES = {
     ),
     UNKNOWN_VERSION: "its format version is unknown; if a later release wrote it, upgrade polars_sketch",
     BAD_SIZE: "its size is out of range",
-    BAD_LAYOUT: "its header is damaged, with fields that contradict each other",
+    BAD_LAYOUT: "its header is damaged, with fields that are out of range or contradict each other",
     BAD_CONTENT: "its content is damaged, with entries out of range, out of order or miscounted",
     BAD_CHECKSUM: "it is damaged, as its checksum does not match",
-    UPDATABLE_THETA: "it is an updatable Theta sketch; call .compact() on it before serialising",
+    UPDATABLE_THETA: "it is an updatable Theta or Tuple sketch; call .compact() on it before serialising",
     UPDATABLE_KLL: "it is an updatable KLL sketch; serialise it in the compact form",
     UNMARKED_KLL: (
         "it is unmarked: another system wrote it, and KLL bytes do not say what their items are; "
         "tell that with sketch.from_kll(column, dtype)"
     ),
+    NO_BYTES: (
+        "it has no bytes, which is how Beam writes an empty sketch; turn those into null with "
+        'pl.when(pl.col(name) != b"").then(name)'
+    ),
+    NO_HEADER: "it is truncated or no sketch at all, being too short for any header that it could have",
+    OTHER_SUMMARIES: (
+        "its summaries are not Spark's (a double or an integer, and a mode), the only ones that can be read; "
+        "or else it is truncated or damaged"
+    ),
 }
+
+# Bytes with these faults are very likely a sketch, and their cause says all that there is to say.
+WELL_EXPLAINED = UPDATABLE_THETA, UPDATABLE_KLL, UNMARKED_KLL, OTHER_SUMMARIES

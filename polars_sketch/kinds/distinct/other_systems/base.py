@@ -88,14 +88,17 @@ class OtherSystemKind(ExtensibleKind, CountsOverlap):
         )
 
     def bounds(self, sketches: Sketches, z: float) -> intervals.Bounds:
-        estimates, slots = self.estimate(sketches), self.counting_slots(sketches)
-        with np.errstate(invalid="ignore"):
-            lower, upper = intervals.relative(estimates, register_error(np.minimum(estimates, 1e30), slots), z)
-        # Among few values, the misses are whole ones.
-        return np.floor(lower + 0.4), np.ceil(upper - 0.4)
+        return bounds_around(self.estimate(sketches), self.counting_slots(sketches), z)
 
     def overlap(self, targets: HeadersOut, left: Sketches, right: Sketches) -> tuple[Floats, Floats]:
         return overlap_by_merging(self, targets, left, right)
+
+
+def bounds_around(estimates: Floats, slots: Floats, z: float) -> intervals.Bounds:
+    with np.errstate(invalid="ignore"):
+        lower, upper = intervals.relative(estimates, register_error(np.minimum(estimates, 1e30), slots), z)
+    # Among few values, the misses are whole ones.
+    return np.floor(lower + 0.4), np.ceil(upper - 0.4)
 
 
 def room_for_registers(results: IntRows, needed: Flags) -> BytesOut:

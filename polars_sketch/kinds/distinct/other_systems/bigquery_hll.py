@@ -6,8 +6,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from polars_sketch.core.jit import Bytes, BytesOut, IntRows, IntRowsOut, Ints, IntsOut, helper, inline, kernel, u8, u64
-from polars_sketch.core.memory import leading_zeros, move_bytes, stack_ints, view_u8, write_bytes
+from polars_sketch.core.jit import (
+    INT_MAX,
+    Bytes,
+    BytesOut,
+    IntRows,
+    IntRowsOut,
+    Ints,
+    IntsOut,
+    helper,
+    inline,
+    kernel,
+    u8,
+    u64,
+)
+from polars_sketch.core.memory import leading_zeros, move_bytes, read_u8, stack_ints, view_u8, write_bytes
 from polars_sketch.core.spans import Output, SpanArrays, Spans, group_of_each, span_at
 from polars_sketch.core.tokens import BIGQUERY_BYTES, BIGQUERY_INT64, MAX_WEIGHT, Token, Tokens
 from polars_sketch.kinds.contract import (
@@ -35,7 +48,9 @@ from polars_sketch.kinds.toolkit.varints import read_varint, write_varint
 from polars_sketch.kinds.toolkit.weights import total_weights
 
 MIN_LG_K, MAX_LG_K, _MAX_SPARSE_PRECISION = 4, 24, 25
-_TYPE_NAMES = {0: "", 7: "INT32", BIGQUERY_INT64: "INT64", BIGQUERY_BYTES: "STRING"}
+# ZetaSketch reserves the last number without naming it. We take it to be BigQuery's NUMERIC.
+_TYPE_NAMES = {0: "", 7: "INT32", BIGQUERY_INT64: "INT64", BIGQUERY_BYTES: "STRING", 188_553_293: "NUMERIC"}
+_INT32_BITS = 2**32 - 1
 _HLL_PLUS, _ENCODING = 112, 2
 _MAX_HEADER = 64
 
@@ -43,16 +58,18 @@ _MAX_HEADER = 64
 _AGGREGATOR, _ROWS, _VERSION, _TYPE, _STATE = 1, 2, 3, 4, 7
 _WORDS, _PRECISION, _SPARSE_PRECISION, _REGISTERS, _GAPS = 10, 11, 12, 13, 14
 _FIELDS = 16
+_WIRE_TYPES = 0b100111  # A bit for each of: varint, 8 bytes, bytes with a size, and 4 bytes.
+_LONGEST_NUMBER = 10
 
 
 class BigQueryHll(OtherSystemKind, CountsRows):
-    """A header's `extra` is the type of the values."""
+    """A header's `extra` is the type of the values: any int32, as its 32 bits without a sign."""
 
     name = "bigquery_hll"
     code = 23
     token = Token.BIGQUERY
     size = Parameter("lg_k", MIN_LG_K, MAX_LG_K)
-    extra = Parameter("item_type", 0, 127)
+    extra = Parameter("item_type", 0, _INT32_BITS)
     extra_rule = EQUAL_IF_KNOWN
     shrinks = True
     hash_name = "BigQuery"
@@ -65,8 +82,11 @@ class BigQueryHll(OtherSystemKind, CountsRows):
         _check(sketches.arrays)
 
     def parameters(self, headers: Headers) -> Mapping[str, NDArray[Any]]:
-        names = np.array([_TYPE_NAMES.get(code, f"type {code}") for code in range(128)])
-        return {"lg_k": headers["k"], "item_type": names[headers["extra"]]}
+        codes, which = np.unique(headers["extra"].astype(np.int32), return_inverse=True)
+        names = np.char.add("type ", codes.astype(str))
+        for code, name in _TYPE_NAMES.items():
+            names[codes == code] = name
+        return {"lg_k": headers["k"], "item_type": names[which]}
 
     def unpack_into(self, sketches: Sketches, forms: IntRowsOut) -> None:
         _unpack(sketches.spans.arrays, forms)
@@ -95,28 +115,45 @@ class BigQueryHll(OtherSystemKind, CountsRows):
 
 
 @inline
-def _read_fields(image: Bytes, at: int, end: int, first: int, values: IntsOut, starts: IntsOut) -> bool:
-    """Note each field's number, or the size and start of its bytes. Unknown ones are passed over. False if cut off."""
+def _read_number(message: Bytes, at: int) -> tuple[int, int]:
+    """A varint of all 64 bits, as a negative number takes, and the position after it; -1 for that if it has no end."""
+    number = 0
+    for digit in range(min(_LONGEST_NUMBER, len(message) - at)):
+        number |= (read_u8(message, at + digit) & 0x7F) << 7 * digit
+        if message[at + digit] < 0x80:
+            return number, at + digit + 1
+    return 0, -1
+
+
+@inline
+def _read_fields(image: Bytes, at: int, end: int, first: int, values: IntsOut, starts: IntsOut) -> int:
+    """Note each field's number, or the size and start of its bytes. Unknown ones are passed over. Returns a fault."""
     message = view_u8(image, 0, end)
     while at < end:
         tag, at = read_varint(message, at)
-        value, start = read_varint(message, at) if tag & 5 == 0 else (4 if tag & 7 == 5 else 8, at)
-        at = start + min(value, end) if tag & 7 else start
-        if tag <= 0 or value < 0 or at > end or not 0b100111 >> (tag & 7) & 1:
-            return False
+        if tag == 0 or (tag > 0 and not _WIRE_TYPES >> (tag & 7) & 1):
+            return faults.BAD_LAYOUT
+        value, start = _read_number(message, at) if tag & 5 == 0 else (4 if tag & 7 == 5 else 8, at)
+        if tag < 0 or start < 0 or (tag & 7 != 0 and not 0 <= value <= end - start):
+            return faults.TRUNCATED
+        at = start + value if tag & 7 else start
         field = _STATE if first == 0 and tag >> 3 == _HLL_PLUS else first + (tag >> 3) if tag >> 3 < _STATE else 0
         # A field of the wrong wire type counts as unknown.
         if (tag & 7 == 2) == (field == _STATE or field >= _REGISTERS) and tag & 5 == 0:
             values[field], starts[field] = value, start
-    return True
+    return faults.SOUND
 
 
 @helper
-def _parse(image: Bytes, values: IntsOut, starts: IntsOut) -> bool:
+def _parse(image: Bytes, values: IntsOut, starts: IntsOut) -> int:
     for field in range(_FIELDS):
         values[field] = starts[field] = 0
-    state = _read_fields(image, 0, len(image), 0, values, starts) and starts[_STATE] > 0
-    return state and _read_fields(image, starts[_STATE], starts[_STATE] + values[_STATE], 8, values, starts)
+    fault = _read_fields(image, 0, len(image), 0, values, starts)
+    if fault or not starts[_STATE]:
+        return fault or faults.TRUNCATED
+    # The inner message is all there, so whatever is wrong with it is damage.
+    fault = _read_fields(image, starts[_STATE], starts[_STATE] + values[_STATE], 8, values, starts)
+    return faults.BAD_LAYOUT if fault else faults.SOUND
 
 
 @inline
@@ -160,15 +197,18 @@ def _read_words(gaps: Bytes, precision: int, fine: int, entries: IntsOut) -> int
 
 @inline
 def _check_one(image: Bytes, header: Any, values: IntsOut, starts: IntsOut) -> int:
-    if not _parse(image, values, starts):
-        return faults.TRUNCATED
+    fault = _parse(image, values, starts)
+    if fault:
+        return fault
     precision, fine = values[_PRECISION], values[_SPARSE_PRECISION]
-    header.k, header.extra, header.weight = min(precision, 255), values[_TYPE], values[_ROWS]
+    header.k, header.extra, header.weight = precision, values[_TYPE] & _INT32_BITS, values[_ROWS]
     if values[_AGGREGATOR] != _HLL_PLUS or values[_VERSION] != _ENCODING:
         return faults.UNKNOWN_VERSION
-    if not MIN_LG_K <= precision <= MAX_LG_K or values[_TYPE] > 127:
+    if header.k != precision or not 0 <= values[_ROWS] <= MAX_WEIGHT:
+        return faults.BAD_LAYOUT
+    if not MIN_LG_K <= precision <= MAX_LG_K:
         return faults.BAD_SIZE
-    if not (precision <= fine <= _MAX_SPARSE_PRECISION or fine == values[_GAPS] == 0) or values[_ROWS] > MAX_WEIGHT:
+    if not (precision <= fine <= _MAX_SPARSE_PRECISION or fine == values[_GAPS] == 0):
         return faults.BAD_LAYOUT
     if values[_REGISTERS]:
         registers, highest = view_u8(image, starts[_REGISTERS], values[_REGISTERS]), u8(0)
@@ -214,6 +254,16 @@ def _write_field(out: BytesOut, at: int, tag: int, value: int) -> int:
 
 
 @inline
+def _write_type(out: BytesOut, at: int, bits: int) -> int:
+    """Protocol buffers widen a negative int32 to 64 bits, of which the highest gets a tenth byte."""
+    if bits < 2**31:
+        return _write_field(out, at, 0x20, bits)
+    at = _write_field(out, at, 0x20, bits - 2**32 & INT_MAX)
+    out[at - 1], out[at] = 0xFF, 1
+    return at + 1
+
+
+@inline
 def _write_gaps(out: BytesOut, at: int, entries: Ints, precision: int, fine: int) -> tuple[int, int]:
     """The words without the flag come first. Also gives their size without ranks, which more values never shrink."""
     previous = rankless = size = 0
@@ -242,7 +292,7 @@ def _write(targets: Headers, results: IntRows, scratch: BytesOut, out: Output) -
         count = 0 if dense else count
         at = _write_field(data, _write_field(data, out.offsets[row], 0x08, _HLL_PLUS), 0x10, targets[row].weight)
         at = _write_field(data, at, 0x18, _ENCODING)
-        at = _write_field(data, at, 0x20, targets[row].extra) if targets[row].extra else at
+        at = _write_type(data, at, targets[row].extra) if targets[row].extra else at
         state = (1 + _size_of(count)) * (count > 0) + 2 + 2 * (fine > 0) + 1 + _size_of(len(body)) + len(body)
         at = _write_field(data, at, _HLL_PLUS << 3 | 2, state)
         at = _write_field(data, _write_field(data, at, 0x10, count) if count else at, 0x18, precision)

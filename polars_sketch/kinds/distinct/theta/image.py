@@ -23,6 +23,7 @@ MAX_HEADER = 24
 DOUBLE_ENTRY, INTEGER_ENTRY = 17, 13
 
 _UNRECORDED_LG_K = 12
+_UPDATABLE_TUPLE, _ARRAYS_OF_DOUBLES = 0, (2, 3, 4)  # In byte 3 of a Tuple image, where a compact one has 1.
 _EMPTY, _ORDERED, _SINGLE = 0x04, 0x10, 0x20
 _FLAGS = 0x02 | 0x08 | _ORDERED  # read-only and compact, which Java insists on
 
@@ -84,6 +85,10 @@ def layout(image: Bytes) -> tuple[int, int, int]:
 def _check_header(image: Bytes, header: Any) -> int:
     version = read_u8(image, 1)
     is_tuple = read_u8(image, 2) == TUPLE_FAMILY
+    if is_tuple and 1 <= version <= 3 and read_u8(image, 3) in _ARRAYS_OF_DOUBLES:
+        return faults.OTHER_SUMMARIES
+    if is_tuple and 1 <= version <= 3 and read_u8(image, 3) == _UPDATABLE_TUPLE:
+        return faults.UPDATABLE_THETA
     if not 1 <= version <= 4 or (is_tuple and (version != 3 or read_u8(image, 3) != 1)):
         return faults.UNKNOWN_VERSION
     # Byte 3 is lg_k if we wrote the image, and the bits of an entry if it is compressed.
@@ -97,7 +102,9 @@ def _check_header(image: Bytes, header: Any) -> int:
     start, count, theta = layout(image)
     fault = faults.TRUNCATED if start < 0 else length_fault(image, start + (count * bits + 7) // 8)
     if fault or (is_tuple and len(image) > start + count * bits // 8):
-        return fault or faults.TRAILING_BYTES
+        # Ours fill byte 4. Another writer's summaries may have any size, so only a lack of keys proves a cut.
+        has_other_summaries = is_tuple and not recorded and count > 0 and len(image) >= start + 8 * count
+        return faults.OTHER_SUMMARIES if has_other_summaries else fault or faults.TRAILING_BYTES
     flagged_empty = version == 3 and read_u8(image, 5) & _EMPTY != 0
     if theta <= 0 or (count and flagged_empty):
         return faults.BAD_LAYOUT
