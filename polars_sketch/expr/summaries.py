@@ -64,10 +64,10 @@ def _contents(kind: Kind, sketches: Sketches) -> pl.Expr:
     if isinstance(kind, HasBuckets):
         parts.append(pl.format("within {}%", pl.lit(pl.Series(100 * kind.relative_errors(sketches))).round(2)))
     if isinstance(kind, FillsUp):
-        values, rates = kind.fill(sketches)
+        rates = kind.false_positive_rates(sketches)
         overfull = rates > kind.parameters(sketches.headers)["fpp"]
         warning = pl.format("overfull with {}% false positives", pl.lit(pl.Series(100 * rates)).round_sig_figs(2))
-        parts += [_distinct(values, rates == 0), pl.when(pl.Series(overfull)).then(warning)]
+        parts.append(pl.when(pl.Series(overfull)).then(warning))
     if isinstance(kind, ListsItems) and not isinstance(kind, CountsDistinct):
         parts.append(pl.format("{} listed", _counted(sketches.headers["entries"], "value")))
     return pl.concat_str(parts or [_counted(sketches.headers["entries"], "vector")], separator=", ", ignore_nulls=True)

@@ -60,12 +60,12 @@ class TestsMembership(Kind):
         """For each token, of the kind's own form, whether the sketch that `which` names has it."""
 
 
-class FillsUp(Kind):
+class FillsUp(CountsDistinct):
     """A kind with the parameter `fpp`, which holds only up to its capacity."""
 
     @abstractmethod
-    def fill(self, sketches: Sketches) -> tuple[Floats, Floats]:
-        """About how many distinct values each holds, and the rate of false positives that this gives."""
+    def false_positive_rates(self, sketches: Sketches) -> Floats:
+        """As full as each is now."""
 
 
 class TestsThreshold(Kind):

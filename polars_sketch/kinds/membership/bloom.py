@@ -41,7 +41,7 @@ from polars_sketch.kinds.contract import (
     Sketches,
 )
 from polars_sketch.kinds.interfaces import FillsUp, TestsMembership
-from polars_sketch.kinds.toolkit import faults
+from polars_sketch.kinds.toolkit import faults, intervals
 from polars_sketch.kinds.toolkit.envelope import HEADER_SIZE, EnvelopedKind, body_at, words_at
 from polars_sketch.kinds.toolkit.sorting import ascends, count_below, offer_up_to, settle, workspace
 
@@ -107,15 +107,48 @@ class Bloom(EnvelopedKind, ExtensibleKind, TestsMembership, FillsUp):
         )
         return found
 
-    def fill(self, sketches: Sketches) -> tuple[Floats, Floats]:
-        ones, blocks = np.zeros(len(sketches), np.int64), 2.0 ** sketches.headers["k"]
-        _count_ones(sketches.arrays, ones)
-        with np.errstate(divide="ignore"):
-            values = -32 * blocks * np.log1p(-ones / (256 * blocks))
-        dense = sketches.headers["dense"]
-        return np.where(dense, values, sketches.headers["entries"]), dense * false_positive_rate(
-            np.minimum(values, 1e18), blocks
+    def estimate(self, sketches: Sketches) -> Floats:
+        counted = _count_from(sketches.once(_unset_bits), 2.0 ** sketches.headers["k"])
+        return np.where(sketches.headers["dense"], counted, sketches.headers["entries"])
+
+    def bounds(self, sketches: Sketches, z: float) -> intervals.Bounds:
+        headers, zeros, blocks = sketches.headers, sketches.once(_unset_bits), 2.0 ** sketches.headers["k"]
+        # A filter with no zero left gets the spread of one that has nearly none.
+        fewest, most = intervals.score(zeros, _dispersion(_count_from(np.maximum(zeros, 1), blocks), blocks), z)
+        lower, upper = (
+            np.where(headers["dense"], _count_from(one, blocks), headers["entries"]) for one in (most, fewest)
         )
+        return lower, upper
+
+    def false_positive_rates(self, sketches: Sketches) -> Floats:
+        values = np.minimum(self.estimate(sketches), 1e18)
+        return sketches.headers["dense"] * false_positive_rate(values, 2.0 ** sketches.headers["k"])
+
+
+def _unset_bits(sketches: Sketches) -> Floats:
+    """It means nothing for a filter that still lists its tokens."""
+    ones = np.zeros(len(sketches), np.int64)
+    _count_ones(sketches.arrays, ones)
+    return 256 * 2.0 ** sketches.headers["k"] - ones
+
+
+def _count_from(zeros: Floats, blocks: Floats) -> Floats:
+    """The values that leave so many bits unset on average, as each sets a given bit with chance 1 / (32 blocks)."""
+    with np.errstate(divide="ignore"):
+        return np.log(np.maximum(256 * blocks / zeros, 1)) / -np.log1p(-1 / (32 * blocks))
+
+
+def _dispersion(values: Floats, blocks: Floats) -> Floats:
+    """The variance of the number of unset bits, over its mean."""
+    chance = 1 / (32 * blocks)
+    unset = np.exp(values * np.log1p(-chance))
+
+    def covariance(both: Any) -> Floats:
+        """Of two bits that one value sets together with chance `both`, over the chance that one stays unset."""
+        return unset * np.expm1(values * (np.log1p(both - 2 * chance) - 2 * np.log1p(-chance)))
+
+    # A bit can be set together with the 224 in the other words of its block, and with none of the rest.
+    return np.maximum(1 - unset + 224 * covariance(chance / 32) + (256 * blocks - 225) * covariance(0), 0)
 
 
 @inline

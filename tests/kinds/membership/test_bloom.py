@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 import pytest
 import xxhash
-from support import ask, build, column, merged
+from support import ask, build, column, merged, trials
 
 import polars_sketch as sketch
 from polars_sketch.columns.bloom_tokens import bloom_tokens
@@ -123,3 +123,27 @@ def test_a_literal_filter_works_in_every_context():
     assert frame.group_by("g").agg(expr.sum()).sort("g").rows() == [(0, 1), (1, 1)]
     assert frame.clear().select(expr).schema == {"seen": pl.Boolean}
     assert frame.select(sketch.contains(pl.lit(None, pl.Binary), pl.col("v"))).null_count().item() == 3
+
+
+def test_a_program_can_tell_an_overfull_filter():
+    stored = column([build(sketch.bloom, range(n), pl.Int64, capacity=1000) for n in (0, 100, 900, 1100, 100_000)])
+    found = stored.select(
+        sketch.bounds("s").struct.unnest(),
+        n=sketch.estimate("s"),
+        overfull=sketch.estimate("s") > sketch.info("s").struct.field("capacity"),
+    )
+    assert found["overfull"].to_list() == [False, False, False, True, True]
+    assert found[:2].rows() == [(0, 0, 0, False), (100, 100, 100, False)]
+    lower, upper, n, _ = found.row(-1)
+    assert 10_000 < lower < 100_000 < n == upper == np.inf
+    assert [text.count("distinct") for text in stored.select(sketch.summary("s"))["s"]] == [0, 1, 1, 1, 0]
+
+
+@pytest.mark.parametrize(("capacity", "n"), [(5, 30), (1000, 300), (1000, 1000), (1000, 4000), (1000, 10_000)])
+def test_the_estimate_is_unbiased_and_its_bounds_are_as_wide_as_they_say(capacity, n):
+    number = 600
+    found = trials(sketch.bloom, n, number, capacity=capacity)
+    found = found.select(sketch.bounds("s", 0.8).struct.unnest(), error=sketch.estimate("s") - n)
+    assert abs(found["error"].mean()) <= 4 * found["error"].std() / np.sqrt(number)
+    covered = ((found["lower"] <= n) & (n <= found["upper"])).mean()
+    assert abs(covered - 0.8) <= 4 * np.sqrt(0.8 * 0.2 / number)
