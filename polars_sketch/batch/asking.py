@@ -55,7 +55,7 @@ def ask(
     answers = np.zeros((*np.shape(like), len(spans)), np.asarray(like).dtype)
 
     def ask_some(some: slice) -> None:
-        sketches = read(spans[some])
+        sketches = read(spans[some], interface)
         for kind, rows in answering(sketches.headers, query, interface):
             answers[..., some][..., rows] = answer(kind, sketches[rows])
 
@@ -74,7 +74,7 @@ def look_up(
     interface: type[K],
     answer: Callable[[K, Sketches, Ints, Rows], Any],
     like: Any = 0.0,
-    read_single: Callable[[Spans], Sketches] = read,
+    read_single: Callable[[Spans, type[Kind]], Sketches] = read,
 ) -> NDArray[Any]:
     """For a query that puts `count` values to each row's sketch, or all to one: `answer(kind, sketches, which, rows)`.
 
@@ -86,12 +86,12 @@ def look_up(
         or len(spans) == 1
         or ((spans.addresses == spans.addresses[0]) & (spans.sizes == spans.sizes[0])).all()
     ):
-        sketches = read_single(spans[:1])
+        sketches = read_single(spans[:1], interface)
         for kind, _ in answering(sketches.headers, query, interface):
             answers[...] = answer(kind, sketches, np.zeros(count, np.int64), slice(None))
         return answers
     firsts, which = _distinct_places(spans)
-    sketches = read(spans[firsts])
+    sketches = read(spans[firsts], interface)
     for kind, chosen in answering(sketches.headers, query, interface):
         own = np.arange(len(sketches))[chosen]
         places = np.full(len(sketches), -1)
@@ -144,7 +144,7 @@ def intersect(spans: Spans, groups: Ints, query: str) -> Spans:
 
     def intersect_some(some: slice) -> Spans:
         rows, own_groups = rows_in(groups, some)
-        sketches, combined = read(spans[rows]), Spans.nulls(len(own_groups) - 1)
+        sketches, combined = read(spans[rows], SetAlgebra), Spans.nulls(len(own_groups) - 1)
         require(sketches.headers, query, SetAlgebra)
         targets = compared_headers(sketches, own_groups)
         for kind, chosen in answering(targets, query, SetAlgebra, targets["kind"] != NO_KIND):
@@ -200,7 +200,7 @@ def compare(
 
 def _matched(left: Spans, right: Spans, query: str, interface: type[Kind]) -> tuple[HeadersOut, Sketches, Sketches]:
     """Both sides validated, with the header that each pair has in common."""
-    first, second = read(left), read(right)
+    first, second = read(left, interface), read(right, interface)
     both, groups = interleave(first, second)
     require(both.headers, query, interface)
     for kind, rows in split_by_kind(both.headers):

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from polars_sketch.batch.advice import build_first
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import IntRows, Ints, kernel
 from polars_sketch.core.memory import read_u8
@@ -19,7 +20,6 @@ from polars_sketch.kinds.registry import KINDS, split_by_kind
 from polars_sketch.kinds.toolkit import faults
 from polars_sketch.kinds.toolkit.datasketches import unread_family
 
-BUILD_FIRST = "build sketches from raw values first, as in sketch.hll(column), or use sketch.approx_n_unique"
 # What one sketch costs apart from its bytes, for cutting a column into equal tasks.
 _OVERHEAD_BYTES = 64
 _SAMPLES = 1 << 14
@@ -38,12 +38,12 @@ def running_cost(spans: Spans) -> Ints:
     return offsets_of(spans.sizes + _OVERHEAD_BYTES)
 
 
-def read(spans: Spans) -> Sketches:
-    """Validate all, or raise for the first that is not a sound sketch."""
+def read(spans: Spans, interface: type[Kind] = Kind) -> Sketches:
+    """Validate all, or raise for the first that is not a sound sketch. The query's `interface` serves the advice."""
     sketches = inspect(spans)
     if sketches.headers["fault"].any():
         row = int(np.flatnonzero(sketches.headers["fault"])[0])
-        raise SketchError(_explain(spans.item(row), sketches.headers[row]))
+        raise SketchError(_explain(spans.item(row), sketches.headers[row], interface))
     return sketches
 
 
@@ -57,12 +57,12 @@ class LastRead:
     def __reduce__(self) -> tuple[Any, ...]:
         return LastRead, (self._is_constant,)
 
-    def __call__(self, spans: Spans) -> Sketches:
+    def __call__(self, spans: Spans, interface: type[Kind]) -> Sketches:
         if len(spans) != 1:
-            return read(spans)
+            return read(spans, interface)
         last = self._last
         if last is None or not (self._is_constant or spans.equals(last.spans)[0]):
-            last = self._last = read(spans if self._is_constant else spans.copy())
+            last = self._last = read(spans if self._is_constant else spans.copy(), interface)
         return last
 
 
@@ -168,7 +168,7 @@ def _part_of(sketches: Sketches, rows: Rows) -> Iterator[Sketches]:
         sketches.headers[rows] = part.headers
 
 
-def _explain(image: bytes, header: Any) -> str:
+def _explain(image: bytes, header: Any, interface: type[Kind]) -> str:
     kind, fault = KINDS.get(header["kind"]), header["fault"]
     what = f"{len(image)} bytes starting {image[:8].hex(' ')}" if image else "0 bytes"
     message = f"not a valid {kind.name + ' ' if kind else ''}sketch ({what}): {faults.CAUSES[fault]}"
@@ -180,9 +180,14 @@ def _explain(image: bytes, header: Any) -> str:
         )
     if fault == faults.UNKNOWN_FORMAT and (family := unread_family(image)):
         message += f"; it begins like DataSketches' {family} sketch, which cannot be read here"
-    if kind is None and fault not in (faults.UNKNOWN_VERSION, faults.UPDATABLE_THETA):
-        return f"{message}; {remedy_for_text(image) or BUILD_FIRST}"
-    return message
+    if fault in faults.WELL_EXPLAINED or (_has_magic_number(kind) if kind else fault == faults.UNKNOWN_VERSION):
+        return message
+    return f"{message}; {remedy_for_text(image) or 'if these are not sketches, ' + build_first(interface)}"
+
+
+def _has_magic_number(kind: Kind) -> bool:
+    """Without one, a few raw values in a hundred begin like a sketch."""
+    return all(len(signature.pattern.replace(".", "")) >= 6 for signature in kind.signatures())
 
 
 def remedy_for_text(text: bytes) -> str | None:

@@ -5,13 +5,44 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from polars_sketch.columns.as_text import as_text
+from polars_sketch.columns.buffers import binary_series
 from polars_sketch.columns.canonical import Values, canonical, label_of
 from polars_sketch.columns.restore import restore
 from polars_sketch.core.errors import SketchError
+from polars_sketch.core.jit import Flags, Ints
+from polars_sketch.core.spans import Rows, Spans, group_of_each, group_sums
 from polars_sketch.core.tokens import DECIMAL, FLOAT
 
 
-def kept_values(values: Values, labels: list[str], dtype: Any) -> pl.Series:
+def kept_values(values: Values, groups: Ints, labels: Spans, shown: Rows, dtype: Any) -> pl.Series:
+    """Those that are `shown` as `dtype`. Each sketch has a group of the values, and a label unless it has none."""
+    mixed = _is_mixed(values, groups, labels) if dtype == pl.String else np.zeros(len(labels), np.bool_)
+    names = [one.decode(errors="replace") for one in binary_series(labels[~mixed]).drop_nulls().unique().sort()]
+    if not mixed.any():
+        return _unchanged(values[shown], names, dtype)
+    # The other sketches fare as they would alone, so that no answer depends on how Polars cuts the column.
+    _unchanged(values[shown][~mixed[group_of_each(groups)][shown]], names, dtype)
+    return as_text(values[shown])
+
+
+def tags_in(tags: Ints, groups: Ints) -> Ints:
+    """For each group, a bit for each tag that it has."""
+    found, filled = np.zeros(len(groups) - 1, np.int64), np.diff(groups) > 0
+    found[filled] = np.bitwise_or.reduceat(1 << tags, groups[:-1][filled])
+    return found
+
+
+def _is_mixed(values: Values, groups: Ints, labels: Spans) -> Flags:
+    """The sketches whose values no one dtype holds: those of several labels, or floats beside other long numbers."""
+    mixed, has_floats = labels.sizes == 0, group_sums(values.tags == FLOAT, groups) > 0
+    if (has_floats & ~mixed).any():
+        again = canonical(restore(values, pl.Float64()))
+        mixed |= has_floats & (group_sums(~again.spans.equals(values.spans), groups) > 0)
+    return mixed
+
+
+def _unchanged(values: Values, labels: list[str], dtype: Any) -> pl.Series:
     """The values as `dtype`, or an error unless every one comes back unchanged. An empty label means mixed types."""
     wanted = label_of(dtype)
     for label in labels:
@@ -27,7 +58,8 @@ def kept_values(values: Values, labels: list[str], dtype: Any) -> pl.Series:
         pass
     stored = _describe(labels[0] if len(labels) == 1 else "", values)
     raise SketchError(
-        f"the sketch holds {stored}, and {dtype} cannot hold them all unchanged; pass their dtype to items()"
+        f"the sketch holds {stored}, and {dtype} cannot hold them all unchanged; pass their dtype to items(), "
+        "or pl.String if no one dtype holds them"
     )
 
 

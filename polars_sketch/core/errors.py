@@ -17,7 +17,12 @@ class SketchError(ValueError):
 
 
 class SketchWarning(UserWarning):
-    """A call that works, but is probably not what was meant: a builder on a column of stored sketches.
+    """A call that works, but is probably not what was meant. The answer is the same with or without the warning.
+
+    - A builder gets a column of stored sketches, where `merge` was probably meant.
+    - A builder's input changes from numbers to text between batches, so that 1 and "1" count as two values.
+    - `contains` or `frequency` gets a value of a sort that none of a sketch's kept values has, such as a text among
+      Dates.
 
     Examples
     --------

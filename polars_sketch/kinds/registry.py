@@ -28,6 +28,7 @@ from polars_sketch.kinds.frequency.count_sketch import CountSketch
 from polars_sketch.kinds.frequency.distinct_sample import DistinctSample
 from polars_sketch.kinds.frequency.exact import Exact
 from polars_sketch.kinds.frequency.frequent_items import FrequentItems
+from polars_sketch.kinds.interfaces import CountsOverlap, ListsItems
 from polars_sketch.kinds.low_rank.frequent_directions import FrequentDirections
 from polars_sketch.kinds.membership.bloom import Bloom
 from polars_sketch.kinds.quantile.exp_histogram.kind import ExpHistogram
@@ -64,6 +65,20 @@ _ALL: tuple[Kind, ...] = (
 
 KINDS = {kind.code: kind for kind in _ALL}
 BY_NAME = {kind.name: kind for kind in _ALL}
+
+# Where the first kind above that answers a family of queries is not the best for it.
+_BEST_FOR: dict[type[Kind], str] = {CountsOverlap: "theta", ListsItems: "frequent_items"}
+_NEEDED_ARGUMENTS = {"bloom": ", capacity=1_000_000", "threshold": ", t=1000", "tuple_sketch": ", numbers"}
+
+
+def kinds_to_advise(interface: type[Kind]) -> list[Kind]:
+    """The kinds that have this interface, the best first. `exact` comes last, as its size has no bound."""
+    able = [kind for kind in _ALL if isinstance(kind, interface)]
+    return sorted(able, key=lambda kind: (kind.name != _BEST_FOR.get(interface), isinstance(kind, Exact)))
+
+
+def example_call(kind: Kind) -> str:
+    return f"sketch.{kind.name}(column{_NEEDED_ARGUMENTS.get(kind.name, '')})"
 
 
 def split_by_kind(headers: Headers, only: Rows | None = None) -> Iterator[tuple[Kind, Rows]]:

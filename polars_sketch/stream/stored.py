@@ -5,19 +5,22 @@ from typing import Any
 
 import polars as pl
 
-from polars_sketch.batch.reading import BUILD_FIRST, holds_sketches, remedy_for_text
+from polars_sketch.batch.advice import build_first
+from polars_sketch.batch.reading import holds_sketches, remedy_for_text
 from polars_sketch.columns.buffers import spans_of, unnamed
+from polars_sketch.columns.tokenize import check_dtype
 from polars_sketch.core.errors import SketchError, SketchWarning
 from polars_sketch.core.spans import Spans
+from polars_sketch.kinds.contract import Kind
 
 _SAMPLE_ROWS = 4
 
 
-def stored_spans(series: pl.Series) -> Spans:
-    """The bytes of a Binary column. Any other dtype gets an error with the likely remedy."""
+def stored_spans(series: pl.Series, interface: type[Kind] = Kind) -> Spans:
+    """The bytes of a Binary column. Any other dtype gets an error with the likely remedy for a query of `interface`."""
     dtype = series.dtype
     if isinstance(dtype, pl.BaseExtension):
-        return stored_spans(series.ext.storage())
+        return stored_spans(series.ext.storage(), interface)
     if dtype == pl.Binary:
         return spans_of(series)
     if dtype in (pl.Null, pl.String) and series.null_count() == len(series):  # As an empty CSV column is read.
@@ -28,9 +31,16 @@ def stored_spans(series: pl.Series) -> Spans:
         remedy = f"merge each list of sketches with .{namespace}.agg(pl.element().sketch.merge()), or explode it"
     elif dtype == pl.String:
         remedy = remedy_for_text(series.drop_nulls()[0].encode())
-    raise SketchError(
-        f"expected a Binary column of sketches, but {series.name or 'the input'!r} is {dtype}; {remedy or BUILD_FIRST}"
-    )
+    remedy = remedy or build_first(interface, lambda kind: _takes(kind, dtype))
+    raise SketchError(f"expected a Binary column of sketches, but {series.name or 'the input'!r} is {dtype}; {remedy}")
+
+
+def _takes(kind: Kind, dtype: Any) -> bool:
+    try:
+        check_dtype(dtype, kind.token)
+    except SketchError:
+        return False
+    return True
 
 
 def may_hold_sketches(dtype: Any) -> bool:

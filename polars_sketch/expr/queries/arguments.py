@@ -1,12 +1,18 @@
-"""Two inputs of a query, and how they are brought to one length."""
+"""The inputs of a query, and how two are brought to one length.
+
+`interface` is the class of the kinds that answer the query. For raw values, the error advises one of those.
+"""
 
 from collections.abc import Callable
 from typing import Any, cast
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
-from polars_sketch.batch.reading import LastRead
+from polars_sketch.batch import asking
+from polars_sketch.batch.asking import K
+from polars_sketch.batch.reading import LastRead, read
 from polars_sketch.columns.buffers import unnamed
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import Flags
@@ -14,17 +20,29 @@ from polars_sketch.core.spans import NULL, Spans
 from polars_sketch.expr.options import as_one, literal
 from polars_sketch.expr.shapes import batchwise
 from polars_sketch.expr.typed import Columns, SketchExpr
+from polars_sketch.kinds.contract import Kind, Sketches
 from polars_sketch.stream.stored import stored_spans
 
 
-def aligned(*columns: pl.Series) -> list[Spans]:
+def ask(
+    column: pl.Series, query: str, interface: type[K], answer: Callable[[K, Sketches], Any], like: Any = 0.0
+) -> NDArray[Any]:
+    """`asking.ask` for a column that may not hold sketches at all."""
+    return asking.ask(stored_spans(column, interface), query, interface, answer, like)
+
+
+def read_column(column: pl.Series, interface: type[Kind]) -> Sketches:
+    return read(stored_spans(column, interface), interface)
+
+
+def aligned(interface: type[Kind], *columns: pl.Series) -> list[Spans]:
     """Columns of sketches of one length. Polars hands over a scalar as a single row."""
     lengths = {len(column) for column in columns} - {1}
     if len(lengths) > 1:
         raise SketchError(
             f"the columns must have one length, got {' and '.join(str(len(one)) for one in columns)} rows"
         )
-    count, spans = max(lengths, default=1), map(stored_spans, columns)
+    count, spans = max(lengths, default=1), [stored_spans(column, interface) for column in columns]
     return [one if len(one) == count else one[np.zeros(count, np.int64)] for one in spans]
 
 
@@ -42,9 +60,9 @@ def _on_held(values: pl.Series, function: Callable[..., pl.Series], held: pl.Ser
     return function(held, values, reader)
 
 
-def paired(sketches: pl.Series, values: pl.Series) -> tuple[Spans, pl.Series, Flags]:
+def paired(sketches: pl.Series, values: pl.Series, interface: type[Kind] = Kind) -> tuple[Spans, pl.Series, Flags]:
     """For `asking.look_up`: the sketches, of which a single one stays single; the values; and where neither is null."""
-    spans, values = stored_spans(sketches), unnamed(values)
+    spans, values = stored_spans(sketches, interface), unnamed(values)
     if len(values) == 1 != len(spans):
         values = values.new_from_index(0, len(spans))
     if len(spans) not in (1, len(values)):

@@ -8,7 +8,7 @@ from polars_sketch.columns.buffers import masked_series, struct_series, validity
 from polars_sketch.core.jit import Flags, Floats
 from polars_sketch.core.spans import Spans
 from polars_sketch.expr.options import as_one, fraction
-from polars_sketch.expr.queries.arguments import aligned
+from polars_sketch.expr.queries.arguments import aligned, ask
 from polars_sketch.expr.shapes import batchwise
 from polars_sketch.expr.typed import Columns, SketchExpr
 from polars_sketch.kinds.interfaces import CountsDistinct, CountsOverlap, HasTotal, TestsThreshold
@@ -20,7 +20,8 @@ _BOUNDS = pl.Struct({"lower": pl.Float64, "upper": pl.Float64})
 def estimate(column: Columns, *more: Columns) -> SketchExpr:
     """The number of distinct values, as `Float64`: a whole number while the sketch is exact.
 
-    An empty sketch gives 0, and a null gives null.
+    An empty sketch gives 0, and a null gives null. One that is too full to count, such as a `bloom` with every bit
+    set, gives infinity. A `bloom` keeps its `fpp` while this is at most the `capacity` that `info` gives.
 
     Examples
     --------
@@ -108,36 +109,36 @@ def _defined(counts: Floats, valid: Flags | None) -> Flags | None:
 
 
 def _estimate(sketches: pl.Series) -> pl.Series:
-    found = asking.estimate(stored_spans(sketches))
+    found = asking.estimate(stored_spans(sketches, CountsDistinct))
     return masked_series(found, _defined(found, validity(sketches)))
 
 
 def _bounds(sketches: pl.Series, confidence: float) -> pl.Series:
     from statistics import NormalDist  # Few programs need it, and it brings other modules with it.
 
-    z, spans = -NormalDist().inv_cdf((1 - confidence) / 2), stored_spans(sketches)
-    lower, upper = asking.ask(spans, "bounds", CountsDistinct, lambda kind, own: kind.bounds(own, z), like=(0.0, 0.0))
+    z = -NormalDist().inv_cdf((1 - confidence) / 2)
+    lower, upper = ask(sketches, "bounds", CountsDistinct, lambda kind, own: kind.bounds(own, z), like=(0.0, 0.0))
     return struct_series({"lower": pl.Series(lower), "upper": pl.Series(upper)}, _defined(lower, validity(sketches)))
 
 
 def _total(sketches: pl.Series) -> pl.Series:
-    found = asking.ask(stored_spans(sketches), "total", HasTotal, lambda kind, own: kind.total(own))
+    found = ask(sketches, "total", HasTotal, lambda kind, own: kind.total(own))
     return masked_series(found, validity(sketches))
 
 
 def _exceeds(sketches: pl.Series) -> pl.Series:
-    found = asking.ask(stored_spans(sketches), "exceeds", TestsThreshold, lambda kind, own: kind.exceeds(own), False)
+    found = ask(sketches, "exceeds", TestsThreshold, lambda kind, own: kind.exceeds(own), False)
     return masked_series(found, validity(sketches))
 
 
 def _overlap(column: pl.Series, other: pl.Series) -> pl.Series:
-    left, right = aligned(column, other)
+    left, right = aligned(CountsOverlap, column, other)
     shared = _in_both_and_either(left, right, "overlap")[0]
     return masked_series(shared, _both_defined(left, right, shared))
 
 
 def _jaccard(column: pl.Series, other: pl.Series) -> pl.Series:
-    left, right = aligned(column, other)
+    left, right = aligned(CountsOverlap, column, other)
     shared, either = _in_both_and_either(left, right, "jaccard")
     ratios, blank = np.divide(shared, either, out=np.zeros(len(left)), where=either != 0), either == 0
     if blank.any():

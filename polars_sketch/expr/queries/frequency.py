@@ -6,15 +6,16 @@ import numpy as np
 import polars as pl
 
 from polars_sketch.batch import asking
-from polars_sketch.batch.reading import LastRead, read
-from polars_sketch.columns.buffers import binary_series, list_series, masked_series, struct_series, validity
+from polars_sketch.batch.reading import LastRead
+from polars_sketch.columns.buffers import list_series, masked_series, struct_series, validity
 from polars_sketch.columns.canonical import Values, canonical, label_of
 from polars_sketch.columns.kept_values import kept_values
 from polars_sketch.core.jit import Floats, Ints
 from polars_sketch.core.spans import Rows, Spans, group_of_each, offsets_of
 from polars_sketch.core.tokens import ADDRESS, MAX_WEIGHT, SHAPE
 from polars_sketch.expr.options import as_one, value_dtype, whole
-from polars_sketch.expr.queries.arguments import aligned, look_up, paired
+from polars_sketch.expr.queries.arguments import aligned, ask, look_up, paired, read_column
+from polars_sketch.expr.queries.probes import warn_of_other_sort
 from polars_sketch.expr.shapes import batchwise
 from polars_sketch.expr.typed import Columns, SketchExpr
 from polars_sketch.kinds.contract import Parameter, Sketches
@@ -28,7 +29,6 @@ from polars_sketch.kinds.interfaces import (
     LooksUpFrequency,
     SizesJoins,
 )
-from polars_sketch.stream.stored import stored_spans
 
 _LIMIT = Parameter("limit", 0, MAX_WEIGHT)
 _COUNTS = "count", "lower", "upper"
@@ -49,6 +49,11 @@ def frequency(column: Columns, value: Any) -> SketchExpr:
         A literal or an expression. A `str` is a literal here; use `pl.col` for a column. Give
         it the sketched column's type, as in `pl.lit(0.1, pl.Float32)`: a fraction differs between
         Float32, Float64 and Decimal, and a struct is its fields in order.
+
+    Warns
+    -----
+    SketchWarning
+        If the sketch keeps values, and none of this sort, as for a text among Dates.
 
     Examples
     --------
@@ -71,7 +76,10 @@ def items(column: Columns, dtype: Any = pl.String, *, limit: int | None = None) 
         Sketches of one of those kinds.
     dtype
         That of the values, or any that holds them all unchanged. Struct fields go by position. It may be
-        `pl.dtype_of(...)` of a column in the same frame.
+        `pl.dtype_of(...)` of a column in the same frame. `String` also lists a sketch of mixed sorts, which no other
+        dtype holds: numbers in digits, other bytes than UTF-8 as `0xff`, lists as `[1, "a"]` and structs as
+        `{1, "a"}`. Such a sketch does not record which of its numbers were Booleans, dates or times, so those appear
+        as 0 or 1, days and microseconds. 1 and "1" stay two items.
     limit
         How many to give at most.
 
@@ -144,10 +152,11 @@ def join_size(column: Columns, other: Columns) -> SketchExpr:
 
 def _frequency(sketches: pl.Series, wanted: pl.Series, reader: LastRead) -> pl.Series:
     label_of(wanted.dtype)
-    spans, wanted, valid = paired(sketches, wanted)
+    spans, wanted, valid = paired(sketches, wanted, LooksUpFrequency)
     values = canonical(wanted)
 
     def answer(kind: LooksUpFrequency, own: Sketches, which: Ints, rows: Rows) -> Floats:
+        warn_of_other_sort("frequency", kind, own, which, wanted.dtype, values.tags[rows], valid[rows])
         return kind.frequency(own, which, asking.value_tokens(own, which, values.spans[rows], values.tags[rows]))
 
     found = asking.look_up(spans, len(wanted), "frequency", LooksUpFrequency, answer, 0.0, reader)
@@ -168,40 +177,48 @@ def _items_like(column: pl.Series, like: pl.Series, limit: int | None) -> pl.Ser
 
 
 def listed_items(column: pl.Series, dtype: Any, limit: int | None) -> pl.Series:
-    sketches = read(stored_spans(column))
+    sketches = read_column(column, ListsItems)
     kinds = asking.answering(sketches.headers, "items", ListsItems, sketches.headers["entries"] > 0)
     found = [(rows, kind.items(sketches[rows])) for kind, rows in kinds]
     lists = [(rows, np.diff(own.groups), own.entries) for rows, own in found]
     entries, groups = asking.in_row_order(len(sketches), lists, np.empty((0, ITEM_COLUMNS), np.int64))
     entries = entries[np.lexsort((-entries[:, COUNT], group_of_each(groups)))]
-    if limit is not None:
-        entries = entries[np.arange(len(entries)) - np.repeat(groups[:-1], np.diff(groups)) < limit]
-        groups = offsets_of(np.minimum(np.diff(groups), limit))
-    labels = binary_series(Spans.concat([own.labels for _, own in found])).unique().sort()
+    labels = Spans.nulls(len(sketches))
+    for rows, own in found:
+        labels = labels.replace(rows, own.labels)
     spans = Spans(entries[:, ADDRESS].copy(), entries[:, SHAPE] >> 8, sketches.spans.owners)
-    kept = Values(spans, (entries[:, SHAPE] & 0xFF).astype(np.uint8))
-    values = kept_values(kept, [label.decode(errors="replace") for label in labels], dtype)
+    kept, shown = Values(spans, (entries[:, SHAPE] & 0xFF).astype(np.uint8)), _first(groups, limit)
+    values, entries = kept_values(kept, groups, labels, shown, dtype), entries[shown]
+    if limit is not None:
+        groups = offsets_of(np.minimum(np.diff(groups), limit))
     lower, slack = (pl.Series(entries[:, at].astype(np.uint64)) for at in (COUNT, SLACK))
     structs = struct_series({"value": values, "count": lower, "lower": lower, "upper": lower + slack}, None)
     return list_series(structs, groups, validity(column))
 
 
+def _first(groups: Ints, limit: int | None) -> Rows:
+    """So many rows at the start of each group."""
+    if limit is None:
+        return slice(None)
+    return np.arange(groups[-1]) - np.repeat(groups[:-1], np.diff(groups)) < limit
+
+
 def _mice(sketches: pl.Series, k: int) -> pl.Series:
-    found = asking.ask(stored_spans(sketches), "mice", CountsByFrequency, lambda kind, own: kind.mice(own, k))
+    found = ask(sketches, "mice", CountsByFrequency, lambda kind, own: kind.mice(own, k))
     return masked_series(found, validity(sketches))
 
 
 def _elephants(sketches: pl.Series, k: int) -> pl.Series:
-    found = asking.ask(stored_spans(sketches), "elephants", CountsByFrequency, lambda kind, own: kind.elephants(own, k))
+    found = ask(sketches, "elephants", CountsByFrequency, lambda kind, own: kind.elephants(own, k))
     return masked_series(found, validity(sketches))
 
 
 def _moment(sketches: pl.Series, k: int) -> pl.Series:
-    found = asking.ask(stored_spans(sketches), "moment", HasMoments, lambda kind, own: kind.moment(own, k))
+    found = ask(sketches, "moment", HasMoments, lambda kind, own: kind.moment(own, k))
     return masked_series(found, validity(sketches))
 
 
 def _join_size(column: pl.Series, other: pl.Series) -> pl.Series:
-    left, right = aligned(column, other)
+    left, right = aligned(SizesJoins, column, other)
     (found,) = asking.compare(left, right, "join_size", SizesJoins, lambda kind, *pair: kind.join_size(*pair))
     return masked_series(found, asking.both_present(left, right))

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polars_sketch.batch import asking, reading
+from polars_sketch.batch import reading
 from polars_sketch.columns.buffers import masked_series, spans_of, struct_series, validity
 from polars_sketch.core.tokens import Token
 from polars_sketch.expr.options import as_one
+from polars_sketch.expr.queries.arguments import ask
 from polars_sketch.expr.shapes import batchwise
 from polars_sketch.expr.summaries import is_known, summaries
 from polars_sketch.expr.typed import Columns, SketchExpr
@@ -102,7 +103,7 @@ def _info(sketches: pl.Series) -> pl.Series:
 
 
 def _n_rows(sketches: pl.Series) -> pl.Series:
-    rows = asking.ask(stored_spans(sketches), "n_rows", CountsRows, lambda kind, own: kind.n_rows(own), np.uint64(0))
+    rows = ask(sketches, "n_rows", CountsRows, lambda kind, own: kind.n_rows(own), np.uint64(0))
     return masked_series(rows, validity(sketches))
 
 

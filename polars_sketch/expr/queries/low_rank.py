@@ -4,14 +4,13 @@ import numpy as np
 import polars as pl
 
 from polars_sketch.batch import asking
-from polars_sketch.batch.reading import read
 from polars_sketch.columns.buffers import list_series, validity
 from polars_sketch.core.spans import Rows, offsets_of
 from polars_sketch.expr.options import as_one
+from polars_sketch.expr.queries.arguments import read_column
 from polars_sketch.expr.shapes import batchwise
 from polars_sketch.expr.typed import Columns, SketchExpr
 from polars_sketch.kinds.interfaces import HasSpectrum, Spectrum
-from polars_sketch.stream.stored import stored_spans
 
 
 def singular_values(column: Columns) -> SketchExpr:
@@ -43,7 +42,7 @@ def components(column: Columns) -> SketchExpr:
 
 
 def _spectra(column: pl.Series, query: str) -> list[tuple[Rows, Spectrum]]:
-    sketches = read(stored_spans(column))
+    sketches = read_column(column, HasSpectrum)
     kinds = asking.answering(sketches.headers, query, HasSpectrum)
     return [(rows, kind.spectrum(sketches[rows])) for kind, rows in kinds]
 

@@ -16,6 +16,7 @@ from polars_sketch.core.murmur import DEFAULT_SEED
 from polars_sketch.core.spans import Rows
 from polars_sketch.core.tokens import Token, Tokens
 from polars_sketch.expr.queries.arguments import look_up, paired
+from polars_sketch.expr.queries.probes import warn_of_other_sort
 from polars_sketch.expr.typed import Columns, SketchExpr
 from polars_sketch.kinds.contract import Sketches
 from polars_sketch.kinds.interfaces import TestsMembership
@@ -34,6 +35,11 @@ def contains(column: Columns, value: Any) -> SketchExpr:
         A literal or an expression; a `str` is a literal. Give it the sketched column's type, as in
         `pl.lit(0.1, pl.Float32)`: a fraction differs between Float32, Float64 and Decimal, and a Date from a Datetime.
 
+    Warns
+    -----
+    SketchWarning
+        If the sketch keeps values, and none of this sort, as for a text among Dates.
+
     Examples
     --------
     >>> seen = pl.DataFrame({"user": [1, 2]}).select(sketch.bloom("user", capacity=1000)).item()
@@ -45,13 +51,14 @@ def contains(column: Columns, value: Any) -> SketchExpr:
 
 def _contains(sketches: pl.Series, wanted: pl.Series, reader: LastRead) -> pl.Series:
     label_of(wanted.dtype)
-    spans, wanted, valid = paired(sketches, wanted)
+    spans, wanted, valid = paired(sketches, wanted, TestsMembership)
 
     def answer(kind: TestsMembership, own: Sketches, which: Ints, rows: Rows) -> Flags:
         if kind.token is not Token.VALUE:
             tokens = tokenize(ColumnView(wanted), kind.token, DEFAULT_SEED, parallel=True)
             return kind.contains(own, which, tokens[rows if isinstance(rows, slice) else np.flatnonzero(rows)])
         values = canonical(wanted)[rows]
+        warn_of_other_sort("contains", kind, own, which, wanted.dtype, values.tags, valid[rows])
         return kind.contains(own, which, Tokens(asking.value_tokens(own, which, values.spans, values.tags)))
 
     return masked_series(asking.look_up(spans, len(wanted), "contains", TestsMembership, answer, False, reader), valid)

@@ -14,6 +14,7 @@ from polars_sketch.expr.options import all_columns, as_one, whole
 from polars_sketch.expr.queries.arguments import aligned
 from polars_sketch.expr.shapes import batchwise, imploded
 from polars_sketch.expr.typed import Columns, SketchExpr
+from polars_sketch.kinds.contract import Kind
 from polars_sketch.kinds.interfaces import ConvertsToHll, SetAlgebra
 from polars_sketch.kinds.registry import BY_NAME
 from polars_sketch.kinds.toolkit.pairs import row_wise
@@ -141,11 +142,11 @@ def _cum_merge(lists: pl.Series, _label: pl.Series) -> pl.Series:
 
 
 def _union(*columns: pl.Series) -> pl.Series:
-    return binary_series(merging.union(*aligned(*columns)))
+    return binary_series(merging.union(*aligned(Kind, *columns)))
 
 
 def _intersection(*columns: pl.Series) -> pl.Series:
-    sides = aligned(*columns)
+    sides = aligned(SetAlgebra, *columns)
     order, groups = row_wise(len(sides), len(sides[0]))
     found = asking.intersect(Spans.concat(sides)[order], groups, "intersection")
     return binary_series(found.null_unless(np.all([side.sizes != NULL for side in sides], axis=0)))
@@ -153,14 +154,14 @@ def _intersection(*columns: pl.Series) -> pl.Series:
 
 def _intersect_all(lists: pl.Series, _marker: pl.Series) -> pl.Series:
     elements, groups = flatten(lists)
-    return binary_series(asking.intersect(stored_spans(elements), groups, "intersect_all"))
+    return binary_series(asking.intersect(stored_spans(elements, SetAlgebra), groups, "intersect_all"))
 
 
 def _to_hll(column: pl.Series) -> pl.Series:
-    spans = stored_spans(column)
+    spans = stored_spans(column, ConvertsToHll)
 
     def convert(some: slice) -> Spans:
-        sketches, found = read(spans[some]), spans[some]
+        sketches, found = read(spans[some], ConvertsToHll), spans[some]
         for kind, rows in asking.answering(sketches.headers, "to_hll", ConvertsToHll, found.sizes != NULL):
             found = found.replace(rows, kind.to_hll(sketches[rows]))
         return found
@@ -169,7 +170,7 @@ def _to_hll(column: pl.Series) -> pl.Series:
 
 
 def _difference(column: pl.Series, other: pl.Series) -> pl.Series:
-    left, right = aligned(column, other)
+    left, right = aligned(SetAlgebra, column, other)
     return binary_series(
         asking.combine(left, right, "difference", SetAlgebra, lambda kind, *pair: kind.difference(*pair))
     )

@@ -16,7 +16,8 @@
     NO_BYTES,
     NO_HEADER,
     OTHER_SUMMARIES,
-) = range(15)
+    UPDATABLE_TUPLE,
+) = range(16)
 
 CAUSES = {
     TRUNCATED: "it is truncated, too short for what its header announces",
@@ -30,7 +31,8 @@ CAUSES = {
     BAD_LAYOUT: "its header is damaged, with fields that are out of range or contradict each other",
     BAD_CONTENT: "its content is damaged, with entries out of range, out of order or miscounted",
     BAD_CHECKSUM: "it is damaged, as its checksum does not match",
-    UPDATABLE_THETA: "it is an updatable Theta or Tuple sketch; call .compact() on it before serialising",
+    UPDATABLE_THETA: "it is an updatable Theta sketch; call .compact() on it before serialising",
+    UPDATABLE_TUPLE: "it is an updatable Tuple sketch; call .compact() on it before serialising",
     UPDATABLE_KLL: "it is an updatable KLL sketch; serialise it in the compact form",
     UNMARKED_KLL: (
         "it is unmarked: another system wrote it, and KLL bytes do not say what their items are; "
@@ -48,4 +50,4 @@ CAUSES = {
 }
 
 # Bytes with these faults are very likely a sketch, and their cause says all that there is to say.
-WELL_EXPLAINED = UPDATABLE_THETA, UPDATABLE_KLL, UNMARKED_KLL, OTHER_SUMMARIES
+WELL_EXPLAINED = UPDATABLE_THETA, UPDATABLE_TUPLE, UPDATABLE_KLL, UNMARKED_KLL, OTHER_SUMMARIES

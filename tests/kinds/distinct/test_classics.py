@@ -80,7 +80,9 @@ def test_exact_counts():
     stored = build(sketch.exact, [1, 34, 2, 2, 2, 3])
     assert count(stored) == 4
     assert ask(sketch.bounds, stored) == {"lower": 4, "upper": 4}
-    assert [ask(sketch.frequency, stored, value) for value in (2, 2.0, 34, 5, "2", None)] == [3, 3, 1, 0, 0, None]
+    assert [ask(sketch.frequency, stored, value) for value in (2, 2.0, 34, 5, None)] == [3, 3, 1, 0, None]
+    with pytest.warns(sketch.SketchWarning, match="none of that sort"):
+        assert ask(sketch.frequency, stored, "2") == 0
 
 
 def test_exact_equals_a_counter():

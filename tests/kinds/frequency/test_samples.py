@@ -184,6 +184,6 @@ def test_values_of_several_dtypes():
     mixed = [build(sketch.exact, [1]), build(sketch.exact, ["a"]), build(sketch.exact, ["b"])]
     assert merged(mixed) == merged(mixed[::-1]) == merged([merged(mixed[:2]), mixed[2]])
     with pytest.raises(sketch.SketchError, match="several dtypes"):
-        ask(sketch.items, merged(mixed))
+        ask(sketch.items, merged(mixed), pl.Int64)
     with pytest.raises(sketch.SketchError, match="dtype must be"):
         sketch.items("s", "text")

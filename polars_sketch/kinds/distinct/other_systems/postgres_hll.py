@@ -119,7 +119,7 @@ class PostgresHll(OtherSystemKind):
             raw = alpha * slots * slots / estimators.harmonic_sum(counts)
             corrected, linear = -span * np.log(np.maximum(1 - raw / span, 0)), estimators.linear_count(slots, zeros)
         cases = [first == _UNDEFINED, first == _EXPLICIT, (zeros > 0) & (raw < 2.5 * slots)]
-        counted = [np.nan, headers["entries"], linear]
+        counted: list[Any] = [np.nan, headers["entries"], linear]
         corrected = np.where((raw <= span / 30) | (bits > 5), raw, corrected)
         return np.select(cases, counted, raw), np.select(cases, counted, corrected)
 

@@ -88,7 +88,7 @@ def _check_header(image: Bytes, header: Any) -> int:
     if is_tuple and 1 <= version <= 3 and read_u8(image, 3) in _ARRAYS_OF_DOUBLES:
         return faults.OTHER_SUMMARIES
     if is_tuple and 1 <= version <= 3 and read_u8(image, 3) == _UPDATABLE_TUPLE:
-        return faults.UPDATABLE_THETA
+        return faults.UPDATABLE_TUPLE
     if not 1 <= version <= 4 or (is_tuple and (version != 3 or read_u8(image, 3) != 1)):
         return faults.UNKNOWN_VERSION
     # Byte 3 is lg_k if we wrote the image, and the bits of an entry if it is compressed.

@@ -78,7 +78,7 @@ class ValueCountsKind(EnvelopedKind, ExtensibleKind, ListsItems):
         return body.write(ValueCounts(*self.combine(targets, inputs), _labels(inputs, tokens.label)))
 
     def items(self, sketches: Sketches) -> Items:
-        stored = body.parse(sketches)
+        stored = sketches.once(body.parse)
         return Items(stored.entries, stored.groups, stored.labels)
 
 

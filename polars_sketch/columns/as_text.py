@@ -1,0 +1,71 @@
+"""Values of any sorts as text. Their tags are all that is known of them, so a Date looks like its number of days."""
+
+import numpy as np
+import polars as pl
+
+from polars_sketch.columns.buffers import binary_series, list_series
+from polars_sketch.columns.canonical import MAX_DEPTH, Values
+from polars_sketch.columns.restore import _elements, restore
+from polars_sketch.core.errors import SketchError
+from polars_sketch.core.spans import Spans
+from polars_sketch.core.tokens import BYTES, DECIMAL, FLOAT, INTEGER, LIST, NANOSECONDS, NULL_TAG, STRUCT
+
+# Valid UTF-8 in hex digits, as RFC 3629 gives it. Polars can only tell whether a whole column is valid.
+_UTF8 = ("^(?:[0-7].|(?:c[2-9a-f]|d.)T|(?:e0[ab].|e[1-9abcef]T|ed[89].)T|(?:f0[9ab].|f[1-3]T|f48.)TT)*$").replace(
+    "T", "[89ab]."
+)
+_WIDEST = 17  # The bytes of an integer from 2^127 on, or of a Decimal with its scale.
+
+
+def as_text(values: Values, depth: int = 0) -> pl.Series:
+    if depth > MAX_DEPTH:
+        raise SketchError(f"the sketch is damaged: it holds a value that nests over {MAX_DEPTH} levels deep")
+    texts = pl.Series(dtype=pl.String).clear(len(values))
+    # Each form is one tag with one way to read its bytes.
+    forms = 2 * values.tags.astype(np.int64) + (values.spans.sizes == _WIDEST)
+    for form in np.unique(forms).tolist():
+        rows = forms == form
+        try:
+            texts.scatter(np.flatnonzero(rows), _of_one_form(values[rows], form // 2, form % 2 == 1, depth))
+        except pl.exceptions.InvalidOperationError:
+            raise SketchError("the sketch is damaged: it holds a number that no dtype has") from None
+    return texts
+
+
+def _of_one_form(values: Values, tag: int, is_widest: bool, depth: int) -> pl.Series:
+    if tag == INTEGER:
+        return restore(values, pl.UInt128() if is_widest else pl.Int128()).cast(pl.String)
+    if tag == FLOAT:
+        return restore(values, pl.Float64()).cast(pl.String)
+    if tag == DECIMAL and is_widest:
+        scales = Spans(values.spans.addresses + _WIDEST - 1, np.ones(len(values), np.int64), values.spans).packed()[0]
+        return _with_point(restore(values, pl.Int128()), pl.lit(pl.Series(scales.astype(np.int64))))
+    if tag == NANOSECONDS:
+        return _with_point(restore(values, pl.Duration("ns")).to_physical(), pl.lit(3, pl.Int64))
+    if tag in (LIST, STRUCT):
+        elements, groups = _elements(values)
+        opening, closing = "[]" if tag == LIST else "{}"
+        return opening + list_series(as_text(elements, depth + 1), groups).list.join(", ") + closing
+    if tag == NULL_TAG:
+        return pl.Series(["null"]).new_from_index(0, len(values))
+    if tag == BYTES:
+        return _text_or_hex(binary_series(values.spans), '"' if depth else "")
+    raise SketchError("the sketch is damaged: it holds a value of no known sort")
+
+
+def _with_point(units: pl.Series, scale: pl.Expr) -> pl.Series:
+    """Whole numbers that count units of 10^-scale."""
+    text = pl.col("units").cast(pl.String)
+    digits = text.str.strip_prefix("-").str.zfill(scale + 1)
+    sign = pl.when(text.str.starts_with("-")).then(pl.lit("-")).otherwise(pl.lit(""))
+    number = pl.concat_str(sign, digits.str.head(-scale), pl.lit("."), digits.str.tail(scale))
+    return units.to_frame("units").select(number).to_series()
+
+
+def _text_or_hex(strings: pl.Series, quote: str) -> pl.Series:
+    try:
+        return quote + strings.cast(pl.String) + quote
+    except pl.exceptions.ComputeError:
+        digits = strings.bin.encode("hex")
+        is_text = digits.str.contains(_UTF8)
+        return ("0x" + digits).scatter(is_text.arg_true(), quote + strings.filter(is_text).cast(pl.String) + quote)
