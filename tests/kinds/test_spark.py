@@ -1,11 +1,13 @@
 """Spark reads our sketches and we read Spark's, through Parquet."""
 
 import os
+import struct
+from decimal import Decimal
 
 import numpy as np
 import polars as pl
 import pytest
-from support import ROOT, run_python
+from support import ROOT, ask_pair, build, run_python
 
 import polars_sketch as sketch
 
@@ -149,3 +151,27 @@ def test_spark_intersects_a_group_as_we_do(query, events):
     assert theirs.select(sketch.estimate("theta")).equals(
         stored.select(sketch.intersect_all("theta").sketch.estimate())
     )
+
+
+def test_how_spark_hashes_what_we_hash_otherwise(query):
+    """Each of Spark's keys, and the value of ours that has its hash."""
+    keys = {
+        "array(1L, 2L)": struct.pack("<2q", 1, 2),
+        "array(1, 2)": struct.pack("<2i", 1, 2),
+        "date'2020-01-01'": "2020-01-01",
+        "true": "true",
+        "1y": struct.pack("<d", 1),
+        "1.5bd": 1.5,
+    }
+    made = ", ".join(f"tuple_sketch_agg_double({key}, 1d) s{at}" for at, key in enumerate(keys))
+    theirs = query(pl.DataFrame({"v": [[1, 2]]}), f"select {made}, theta_sketch_agg(v) lists from t")
+    for stored, value in zip(theirs.row(0), [*keys.values(), struct.pack("<2q", 1, 2)], strict=True):
+        assert ask_pair(sketch.overlap, stored, build(sketch.theta, [value])) == 1
+    assert ask_pair(sketch.overlap, theirs["lists"][0], build(sketch.theta, [[1, 2]])) == 0
+
+
+def test_the_functions_that_read_our_kll_of_other_dtypes(query):
+    values = pl.DataFrame({"a": [True], "b": pl.Series([1.5], dtype=pl.Float16), "c": [Decimal("2.5")]})
+    sql = "select kll_sketch_get_quantile_bigint(a, 1d) a, kll_sketch_get_quantile_float(b, 1d) b, "
+    found = query(values.select(sketch.kll()), sql + "kll_sketch_get_quantile_double(c, 1d) c from t")
+    assert found.row(0) == (1, 1.5, 2.5)

@@ -119,6 +119,16 @@ def test_velox_both_ways():
             assert count(ours) == pytest.approx(theirs["n"], rel=0 if len(values) <= 400 else 0.01)
 
 
+@pytest.mark.velox
+def test_how_far_velox_estimates_can_be_from_ours():
+    values = list(range(518_700, 522_600))
+    ours = build(sketch.trino_hll, values)
+    asked = json.dumps([(values, [ours.hex()])])
+    done = subprocess.run([os.environ["VELOX_PYTHON"], "-c", VELOX], input=asked, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert [theirs["n"] for theirs in json.loads(done.stdout)[0]] + [count(ours)] == [3873, 3873, 3942]
+
+
 @every_system
 def test_systems_never_combine(builder):
     for other in [sketch.hll, *BUILDERS]:

@@ -82,10 +82,11 @@ def test_postgres_has_our_bytes_and_counts(postgres, lg_k, bits, n):
         (pl.Series([b"\0\xff"]), {}, "bytea", "('\\x00ff'::bytea)"),
         (pl.Series([0.0, -0.0, 1.5]), {}, "any", "(0::float8), ('-0'::float8), (1.5::float8)"),
         (pl.Series([-0.1], dtype=pl.Float32), {}, "any", "('-0.1'::real)"),
+        (pl.Series([float("nan"), -float("nan")], dtype=pl.Float32), {}, "any", "('NaN'::real)"),
         (pl.Series([dt.date(1999, 1, 2)]), {}, "any", "(date '1999-01-02')"),
         (pl.Series([dt.datetime(2024, 1, 2, 3)], dtype=pl.Datetime("ns")), {}, "any", "(timestamp '2024-01-02 03:00')"),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_postgres_hashes_every_dtype_as_we_do(postgres, values, options, hashing, literals):
     sql = f"select hll_add_agg(hll_hash_{hashing}(x)) from (values {literals}) as v(x)"
@@ -118,3 +119,14 @@ def test_postgres_empty_and_undefined(postgres):
     union = from_postgres(postgres, f"select hll_union({literal(undefined)}, {literal(some)})")
     assert union == (merged([some, undefined]), count(undefined)) == (undefined, None)
     assert ask(sketch.bounds, undefined) is None
+
+
+def test_where_postgres_differs_from_us(postgres):
+    theirs, cardinality = from_postgres(
+        postgres, "select hll_add_agg(hll_hash_bigint(x), 4, 2) from generate_series(1, 1000) x"
+    )
+    assert (str(cardinality), str(count(theirs))) == ("nan", "inf")
+    assert postgres("select hll_union(null, hll_empty()) is null") == [["t"]]
+    assert postgres("select hll_add_agg(hll_hash_bigint(1)) is null where false") == [["t"]]
+    nans = "values ('NaN'::real), (-('NaN'::real))"
+    assert from_postgres(postgres, f"select hll_add_agg(hll_hash_any(x)) from ({nans}) as v(x)")[1] == 2
