@@ -20,7 +20,7 @@ def bloom(*columns: Columns, capacity: int, fpp: float = 0.01) -> SketchExpr:
         As for `hll`.
     capacity
         The most distinct values that it will hold after all merges: for daily filters that are merged into a
-        year's, the year's. `summary` shows a filter that has more. Filters merge down to the smallest.
+        year's, the year's. `estimate` tells how many it holds. Filters merge down to the smallest.
     fpp
         The chance, at `capacity`, that `contains` says yes to another value; from 1e-9 to below 1. The filter's size
         is a power of two of at least 11 bits a value for the default, or 17 for 0.001, and at most 1 GiB.
