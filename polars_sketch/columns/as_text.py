@@ -5,7 +5,7 @@ import polars as pl
 
 from polars_sketch.columns.buffers import binary_series, list_series
 from polars_sketch.columns.canonical import MAX_DEPTH, Values
-from polars_sketch.columns.restore import _elements, restore
+from polars_sketch.columns.restore import elements_of, restore
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.spans import Spans
 from polars_sketch.core.tokens import BYTES, DECIMAL, FLOAT, INTEGER, LIST, NANOSECONDS, NULL_TAG, STRUCT
@@ -43,7 +43,7 @@ def _of_one_form(values: Values, tag: int, is_widest: bool, depth: int) -> pl.Se
     if tag == NANOSECONDS:
         return _with_point(restore(values, pl.Duration("ns")).to_physical(), pl.lit(3, pl.Int64))
     if tag in (LIST, STRUCT):
-        elements, groups = _elements(values)
+        elements, groups = elements_of(values)
         opening, closing = "[]" if tag == LIST else "{}"
         return opening + list_series(as_text(elements, depth + 1), groups).list.join(", ") + closing
     if tag == NULL_TAG:

@@ -29,7 +29,7 @@ def restore(values: Values, dtype: Any) -> pl.Series:
     if isinstance(dtype, TEXT):
         return binary_series(values.spans).cast(pl.String).cast(dtype)
     if isinstance(dtype, pl.List | pl.Array):
-        elements, groups = _elements(values)
+        elements, groups = elements_of(values)
         return list_series(restore(elements, dtype.inner), groups).cast(dtype)
     if isinstance(dtype, pl.Struct):
         return _structs(values, dtype)
@@ -47,7 +47,7 @@ def from_words(words: Ints, dtype: Any) -> pl.Series:
     return pl.Series(words.view(np.uint64) if dtype == pl.UInt64 else words).cast(dtype)
 
 
-def _elements(values: Values) -> tuple[Values, Ints]:
+def elements_of(values: Values) -> tuple[Values, Ints]:
     spans = values.spans
     room = spans.total_size() // nested.ELEMENT_HEADER
     addresses, sizes = np.empty((2, room), np.int64)
@@ -57,7 +57,7 @@ def _elements(values: Values) -> tuple[Values, Ints]:
 
 
 def _structs(values: Values, dtype: pl.Struct) -> pl.Series:
-    elements, groups = _elements(values)
+    elements, groups = elements_of(values)
     if (np.diff(groups) != len(dtype.fields)).any():
         return pl.Series(dtype=dtype).clear(len(values))
     if not dtype.fields:

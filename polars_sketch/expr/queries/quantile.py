@@ -152,13 +152,15 @@ def _quantiles(column: pl.Series, shares: list[float], is_list: bool, dtype: Any
         words = kind.quantiles(own, np.arange(len(own)).repeat(len(shares)), np.tile(np.array(shares), len(own)))
         return np.vstack([kind.item_types(own), words.reshape(len(own), -1).T])
 
-    found = asking.ask(stored_spans(column), "quantile", HasQuantiles, answer, np.zeros(len(shares) + 1, np.int64))
+    found = asking.ask(
+        stored_spans(column, HasQuantiles), "quantile", HasQuantiles, answer, np.zeros(len(shares) + 1, np.int64)
+    )
     values = _typed(found[1:].T.ravel(), found[0].repeat(len(shares)), dtype)
     return list_series(values, np.arange(len(column) + 1) * len(shares), found[0] > 0) if is_list else values
 
 
 def _quantile_by_row(column: pl.Series, q: pl.Series, dtype: Any) -> pl.Series:
-    spans, q, valid = paired(column, q)
+    spans, q, valid = paired(column, q, HasQuantiles)
     if not q.dtype.is_numeric() and q.dtype != pl.Null:
         raise SketchError(f"q must be a number from 0 to 1, got a column of dtype {q.dtype}")
     shares = _shares(q)
@@ -184,7 +186,7 @@ def _typed(words: Ints, item_types: Ints, dtype: Any) -> pl.Series:
 
 def _cdf(column: pl.Series, values: pl.Series) -> pl.Series:
     ordered.item_type_of(values.dtype)
-    spans, values, valid = paired(column, values)
+    spans, values, valid = paired(column, values, HasQuantiles)
 
     def answer(kind: HasQuantiles, own: Sketches, which: Ints, rows: Rows) -> tuple[Floats, Floats]:
         item_types, words, has_any = kind.item_types(own), np.empty(len(which), np.int64), np.empty(len(which))
@@ -201,7 +203,7 @@ def _cdf(column: pl.Series, values: pl.Series) -> pl.Series:
 
 
 def _buckets(column: pl.Series) -> pl.Series:
-    sketches = read(stored_spans(column))
+    sketches = read(stored_spans(column, HasBuckets), HasBuckets)
     kinds = asking.answering(sketches.headers, "buckets", HasBuckets)
     lists = [(rows, *kind.buckets(sketches[rows])) for kind, rows in kinds]
     found, groups = asking.in_row_order(len(sketches), lists, np.empty((0, 3), np.int64))
@@ -212,10 +214,10 @@ def _buckets(column: pl.Series) -> pl.Series:
 
 def _from_kll(column: pl.Series, dtype: Any) -> pl.Series:
     item_type = WHOLE | NARROW if dtype == pl.Int32 else ordered.item_type_of(dtype)
-    spans = stored_spans(column).copy()
+    spans = stored_spans(column, type(BY_NAME["kll"])).copy()
     kll_image.mark(spans.arrays, item_type)
     try:
-        headers = read(spans).headers
+        headers = read(spans, type(BY_NAME["kll"])).headers
     except SketchError as error:
         remedy = "; Spark and kll keep all integers as Int64" if dtype == pl.Int32 else ""
         raise SketchError(f"{error}. Either it is damaged, or its items are not {dtype}{remedy}") from None

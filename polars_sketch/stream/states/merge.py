@@ -59,8 +59,9 @@ class MergeState(BufferedState):
         return binary_series(self._sketches.whole(count), order)
 
     def _prepared(self, series: pl.Series, numbers: UInt32s, count: int) -> tuple[HeadersOut, UInt32s, Waiting]:
-        spans = stored_spans(series)
-        headers = read(spans).headers
+        interface = SetAlgebra if self._intersects else Kind
+        spans = stored_spans(series, interface)
+        headers = read(spans, interface).headers
         if self._intersects:
             asking.require(headers, "intersect_all", SetAlgebra)
         compatibility.check_size(headers, self._lg_k)
