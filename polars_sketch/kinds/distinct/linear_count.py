@@ -17,7 +17,7 @@ class LinearCount(BitmapKind, CountsOverlap):
 
     def from_cells(self, headers: Headers, totals: Floats, extras: Floats, z: float) -> intervals.Estimates:
         bits = headers["k"] * 1.0
-        return from_zeros(bits - totals, bits, bits, z)
+        return from_zeros(bits - totals, bits, bits, bits, z)
 
     def overlap(self, targets: HeadersOut, left: Sketches, right: Sketches) -> tuple[Floats, Floats]:
         union = self.union_estimate(targets, left, right)

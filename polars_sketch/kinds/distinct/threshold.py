@@ -20,8 +20,8 @@ class Threshold(BitmapKind, TestsThreshold):
         return k // 32
 
     def from_cells(self, headers: Headers, totals: Floats, extras: Floats, z: float) -> intervals.Estimates:
-        trials = headers["k"] * 1.0
-        return from_zeros(trials - totals, trials, -1 / np.log1p(-1 / np.maximum(headers["extra"], 1.1)), z)
+        trials, t = headers["k"] * 1.0, headers["extra"] * 1.0
+        return from_zeros(trials - totals, trials, t, -1 / np.log1p(-1 / np.maximum(t, 1.1)), z)
 
     def exceeds(self, sketches: Sketches) -> Flags:
         headers, dense = sketches.headers, sketches.headers["dense"]

@@ -15,11 +15,16 @@ class BitmapKind(FixedArrayKind):
         return (k + 7) // 8
 
 
-def from_zeros(zeros: Floats, bits: Floats, scale: Floats, z: float) -> intervals.Estimates:
-    """For bits of which a share exp(-n / scale) is expected to stay zero. None left means infinity."""
+def from_zeros(zeros: Floats, bits: Floats, choices: Floats, scale: Floats, z: float) -> intervals.Estimates:
+    """For bits of which a share exp(-n / scale) is expected to stay zero. None left means infinity.
+
+    Each run of `choices` bits is one draw, and the last run may be cut short.
+    """
     load = np.log(bits / np.maximum(zeros - z * z / 2, 1e-9))
     # The variance of the zeros over their mean. Values that set one bit set no other of the same draw.
-    dispersion = -np.expm1(-load) - np.minimum(bits / scale, 1) * load * np.exp(-load)
+    whole_draws, rest = np.divmod(bits, choices)
+    mean_draw = (whole_draws * choices**2 + rest**2) / bits  # The length of the run that a random bit lies in.
+    dispersion = -np.expm1(-load) - mean_draw / choices * load * np.exp(-load)
     fewest, most = intervals.score(zeros, dispersion, z)
     counts = np.minimum([zeros, most, fewest], bits)
     estimate, lower, upper = np.where(counts > 0, scale * np.log(bits / np.maximum(counts, 1e-300)), np.inf)
