@@ -31,7 +31,7 @@ class LogLog(FixedArrayKind):
         share = classic_share(extras / m, 5)
         estimate = share * classic + (1 - share) * extras
         error = share * 1.30 / np.sqrt(m - 1) + (1 - share) * register_error(extras, m)
-        return estimate, *intervals.relative(estimate, error, z)
+        return estimate, *intervals.with_whole_misses(*intervals.relative(estimate, error, z), z)
 
 
 def _loglog_factor(m: int) -> float:

@@ -56,7 +56,7 @@ class Recordinality(EnvelopedKind, CountsDistinct):
         below = z * np.sqrt(variance)
         with np.errstate(over="ignore"):
             lower = np.maximum(estimate * np.exp(-(below + 0.5) * step), records)
-            upper = estimate * np.exp((above + 0.5) * step)
+            upper = estimate * np.exp((above + 0.5) * step) + intervals.long_tail(z)
         return np.where(records < k, records, lower), np.where(records < k, records, upper)
 
 

@@ -14,6 +14,21 @@ def relative(estimate: Floats, error: Floats, z: float) -> Bounds:
     return estimate / factor, estimate * factor
 
 
+def long_tail(z: float) -> float:
+    """How far a Poisson count's upper quantile lies above the normal one, whatever its mean (Cornish and Fisher)."""
+    return max(z * z - 1, 0) / 6
+
+
+def with_whole_misses(lower: Floats, upper: Floats, z: float) -> Bounds:
+    """Just past exact counting, a sketch misses a few whole values, and their number is about Poisson."""
+    return np.maximum(lower - 0.5, 0), upper + 0.5 + long_tail(z)
+
+
+def whole_counts(estimate: Floats, lower: Floats, upper: Floats, z: float) -> Bounds:
+    """The same as whole numbers, for a sketch that has most likely missed no value: its bounds may then be equal."""
+    return np.ceil(lower - 0.5), np.floor(upper + 0.5 + np.minimum(long_tail(z), 2 * (upper - estimate)))
+
+
 def score(count: Floats, dispersion: Floats, z: float) -> Bounds:
     """For the mean of a count whose variance is `dispersion` times that mean. It holds for a count of 0 too."""
     spread = z * np.sqrt(dispersion) / 2
@@ -24,4 +39,4 @@ def score(count: Floats, dispersion: Floats, z: float) -> Bounds:
 def sampled(kept: Floats, share: Floats, z: float) -> Bounds:
     """For a population of which each member was kept with probability `share`."""
     lower, upper = score(kept, 1 - share, z)
-    return np.maximum(lower / share, kept), np.where(share < 1, upper / share, kept)
+    return np.maximum(lower / share, kept), np.where(share < 1, upper / share + long_tail(z), kept)

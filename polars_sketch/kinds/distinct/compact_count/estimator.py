@@ -65,6 +65,5 @@ def _log_loads_and_variances() -> tuple[Floats, Floats]:
 def bounds(sketches: Sketches, z: float) -> intervals.Bounds:
     estimates, slots = estimate(sketches), 2.0 ** sketches.headers["k"]
     variance = np.interp(np.log(estimates / slots), *_log_loads_and_variances()) / (slots - 1)
-    lower, upper = intervals.relative(estimates, np.sqrt(variance), z)
-    # Just past exact counting, the misses are a few whole values.
-    return with_exact_bounds(np.maximum(lower - 0.5, 0), upper + 0.5, sketches.headers, z)
+    lower, upper = intervals.with_whole_misses(*intervals.relative(estimates, np.sqrt(variance), z), z)
+    return with_exact_bounds(lower, upper, sketches.headers, z)

@@ -28,4 +28,4 @@ def from_zeros(zeros: Floats, bits: Floats, choices: Floats, scale: Floats, z: f
     fewest, most = intervals.score(zeros, dispersion, z)
     counts = np.minimum([zeros, most, fewest], bits)
     estimate, lower, upper = np.where(counts > 0, scale * np.log(bits / np.maximum(counts, 1e-300)), np.inf)
-    return estimate, lower, upper
+    return estimate, lower, upper + intervals.long_tail(z) * np.minimum(scale / bits, 1)

@@ -82,7 +82,8 @@ def bounds(sketches: Sketches, z: float) -> intervals.Bounds:
     estimates, is_hip = _estimate_and_source(sketches)
     m = 2.0 ** sketches.headers["k"]
     error = np.where(is_hip, _HIP_ERROR / np.sqrt(m), register_error(estimates, m))
-    return with_exact_bounds(*intervals.relative(estimates, error, z), sketches.headers, z)
+    lower, upper = intervals.with_whole_misses(*intervals.relative(estimates, error, z), z)
+    return with_exact_bounds(lower, upper, sketches.headers, z)
 
 
 def with_exact_bounds(lower: Floats, upper: Floats, headers: Headers, z: float) -> intervals.Bounds:
@@ -91,7 +92,5 @@ def with_exact_bounds(lower: Floats, upper: Floats, headers: Headers, z: float) 
     # A sparse image misses only values that share a coupon, a Poisson number of them.
     shared = coupons**2 / (2 * _COUPON_PAIRS)
     margin = z * np.sqrt(shared)
-    return (
-        np.where(dense, lower, coupons + np.floor(np.maximum(shared - margin, 0) + 0.5)),
-        np.where(dense, upper, coupons + np.floor(shared + margin + 0.6)),
-    )
+    fewest, most = intervals.whole_counts(shared, np.maximum(shared - margin, 0), shared + margin, z)
+    return np.where(dense, lower, coupons + fewest), np.where(dense, upper, coupons + most)

@@ -73,13 +73,16 @@ class OtherSystemKind(ExtensibleKind, CountsOverlap):
         return self.write(targets, results)
 
     def estimate(self, sketches: Sketches) -> Floats:
+        return estimators.rounded(self.unbiased_estimate(sketches))
+
+    def unbiased_estimate(self, sketches: Sketches) -> Floats:
         """For the systems that count sparse entries linearly, and correct a dense count with tables, which we lack."""
         forms, _memory = self.unpack(sketches)
         prefixes, dense = 2.0 ** forms[:, ENTRY_PRECISION], sketches.headers["dense"]
         found = estimators.linear_count(prefixes, np.maximum(prefixes - forms[:, COUNT], 0.5))
         counts = estimators.rank_counts(forms[dense])
         found[dense] = estimators.improved(counts) / few_registers_bias(counts[:, 0], forms[dense, COUNT])
-        return estimators.rounded(found)
+        return found
 
     def counting_slots(self, sketches: Sketches) -> Floats:
         """Among how many slots each sketch counts; infinite where it is exact."""
@@ -88,17 +91,13 @@ class OtherSystemKind(ExtensibleKind, CountsOverlap):
         )
 
     def bounds(self, sketches: Sketches, z: float) -> intervals.Bounds:
-        return bounds_around(self.estimate(sketches), self.counting_slots(sketches), z)
+        estimates, slots = self.unbiased_estimate(sketches), self.counting_slots(sketches)
+        with np.errstate(invalid="ignore"):
+            lower, upper = intervals.relative(estimates, register_error(np.minimum(estimates, 1e30), slots), z)
+            return intervals.whole_counts(estimates, lower, upper, z)
 
     def overlap(self, targets: HeadersOut, left: Sketches, right: Sketches) -> tuple[Floats, Floats]:
         return overlap_by_merging(self, targets, left, right)
-
-
-def bounds_around(estimates: Floats, slots: Floats, z: float) -> intervals.Bounds:
-    with np.errstate(invalid="ignore"):
-        lower, upper = intervals.relative(estimates, register_error(np.minimum(estimates, 1e30), slots), z)
-    # Among few values, the misses are whole ones.
-    return np.floor(lower + 0.4), np.ceil(upper - 0.4)
 
 
 def room_for_registers(results: IntRows, needed: Flags) -> BytesOut:

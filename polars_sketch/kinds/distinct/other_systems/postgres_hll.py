@@ -24,7 +24,7 @@ from polars_sketch.kinds.contract import (
 )
 from polars_sketch.kinds.distinct.hll.image import count_equal
 from polars_sketch.kinds.distinct.other_systems import estimators
-from polars_sketch.kinds.distinct.other_systems.base import OtherSystemKind, bounds_around, room_for_registers
+from polars_sketch.kinds.distinct.other_systems.base import OtherSystemKind, room_for_registers
 from polars_sketch.kinds.distinct.other_systems.combining import make_dense
 from polars_sketch.kinds.distinct.other_systems.form import (
     COUNT,
@@ -35,7 +35,7 @@ from polars_sketch.kinds.distinct.other_systems.form import (
     entry_of,
     registers_of,
 )
-from polars_sketch.kinds.toolkit import faults, intervals, merge_sort
+from polars_sketch.kinds.toolkit import faults, merge_sort
 
 MIN_LG_K, MAX_LG_K = 4, 17
 DEFAULT_LIMITS = 0x7F  # Byte 2: the sparse form is allowed, and hashes are listed while they take less room.
@@ -100,17 +100,11 @@ class PostgresHll(OtherSystemKind):
     def counting_slots(self, sketches: Sketches) -> Floats:
         return np.where(_first_bytes(sketches) == _EXPLICIT, np.inf, 2.0 ** sketches.headers["k"])
 
+    def unbiased_estimate(self, sketches: Sketches) -> Floats:
+        return self.estimate(sketches)
+
     def estimate(self, sketches: Sketches) -> Floats:
-        """The extension's own, but infinite for a saturated sketch. An undefined sketch gives NaN."""
-        return self._estimates(sketches)[1]
-
-    def bounds(self, sketches: Sketches, z: float) -> intervals.Bounds:
-        """Where narrow registers fill up, the raw count is too low, and the corrected one too high."""
-        (raw, corrected), slots = self._estimates(sketches), self.counting_slots(sketches)
-        return bounds_around(raw, slots, z)[0], bounds_around(corrected, slots, z)[1]
-
-    def _estimates(self, sketches: Sketches) -> tuple[Floats, Floats]:
-        """That of the first HyperLogLog paper, without and with its correction for large counts."""
+        """The extension's own, which is that of the first HyperLogLog paper. An undefined sketch gives NaN."""
         (forms, _memory), headers, first = self.unpack(sketches), sketches.headers, _first_bytes(sketches)
         counts, slots, bits = estimators.rank_counts(forms), 2.0 ** headers["k"], headers["extra"] & 0xFF
         alpha = np.select([slots == 16, slots == 32, slots == 64], [0.673, 0.697, 0.709], 0.7213 / (1 + 1.079 / slots))
@@ -118,10 +112,13 @@ class PostgresHll(OtherSystemKind):
         with np.errstate(divide="ignore", invalid="ignore"):
             raw = alpha * slots * slots / estimators.harmonic_sum(counts)
             corrected, linear = -span * np.log(np.maximum(1 - raw / span, 0)), estimators.linear_count(slots, zeros)
-        cases = [first == _UNDEFINED, first == _EXPLICIT, (zeros > 0) & (raw < 2.5 * slots)]
-        counted: list[Any] = [np.nan, headers["entries"], linear]
-        corrected = np.where((raw <= span / 30) | (bits > 5), raw, corrected)
-        return np.select(cases, counted, raw), np.select(cases, counted, corrected)
+        cases = [
+            first == _UNDEFINED,
+            first == _EXPLICIT,
+            (zeros > 0) & (raw < 2.5 * slots),
+            (raw <= span / 30) | (bits > 5),
+        ]
+        return np.select(cases, [np.nan, headers["entries"], linear, raw], corrected)
 
 
 def _first_bytes(sketches: Sketches) -> Bytes:

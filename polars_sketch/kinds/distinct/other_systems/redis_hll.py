@@ -55,9 +55,9 @@ class RedisHll(OtherSystemKind):
     def write(self, targets: Headers, results: IntRows) -> Spans:
         return Spans.written_by(_write, len(results), _room_for(results), results, np.empty(_SLOTS, np.uint8))
 
-    def estimate(self, sketches: Sketches) -> Floats:
+    def unbiased_estimate(self, sketches: Sketches) -> Floats:
         forms, _memory = self.unpack(sketches)
-        return estimators.rounded(estimators.improved(estimators.rank_counts(forms), _HIGHEST_RANK))
+        return estimators.improved(estimators.rank_counts(forms), _HIGHEST_RANK)
 
 
 @inline
