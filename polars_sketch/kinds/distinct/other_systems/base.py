@@ -84,16 +84,16 @@ class OtherSystemKind(ExtensibleKind, CountsOverlap):
         found[dense] = estimators.improved(counts) / few_registers_bias(counts[:, 0], forms[dense, COUNT])
         return found
 
-    def counting_slots(self, sketches: Sketches) -> Floats:
-        """Among how many slots each sketch counts; infinite where it is exact."""
-        return 2.0 ** np.where(
-            sketches.headers["dense"], sketches.headers["k"], self.unpack(sketches)[0][:, ENTRY_PRECISION]
-        )
+    def relative_error(self, sketches: Sketches, estimates: Floats) -> Floats:
+        """The standard error of `unbiased_estimate`."""
+        headers, forms = sketches.headers, self.unpack(sketches)[0]
+        slots = 2.0 ** np.where(headers["dense"], headers["k"], forms[:, ENTRY_PRECISION])
+        return register_error(np.minimum(estimates, 1e30), slots)
 
     def bounds(self, sketches: Sketches, z: float) -> intervals.Bounds:
-        estimates, slots = self.unbiased_estimate(sketches), self.counting_slots(sketches)
+        estimates = self.unbiased_estimate(sketches)
         with np.errstate(invalid="ignore"):
-            lower, upper = intervals.relative(estimates, register_error(np.minimum(estimates, 1e30), slots), z)
+            lower, upper = intervals.relative(estimates, self.relative_error(sketches, estimates), z)
             return intervals.whole_counts(estimates, lower, upper, z)
 
     def overlap(self, targets: HeadersOut, left: Sketches, right: Sketches) -> tuple[Floats, Floats]:

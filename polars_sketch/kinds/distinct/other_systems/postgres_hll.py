@@ -22,6 +22,7 @@ from polars_sketch.kinds.contract import (
     Sketches,
     select_headers,
 )
+from polars_sketch.kinds.distinct.hll.estimator import few_registers_bias, register_error
 from polars_sketch.kinds.distinct.hll.image import count_equal
 from polars_sketch.kinds.distinct.other_systems import estimators
 from polars_sketch.kinds.distinct.other_systems.base import OtherSystemKind, room_for_registers
@@ -35,7 +36,7 @@ from polars_sketch.kinds.distinct.other_systems.form import (
     entry_of,
     registers_of,
 )
-from polars_sketch.kinds.toolkit import faults, merge_sort
+from polars_sketch.kinds.toolkit import faults, intervals, merge_sort
 
 MIN_LG_K, MAX_LG_K = 4, 17
 DEFAULT_LIMITS = 0x7F  # Byte 2: the sparse form is allowed, and hashes are listed while they take less room.
@@ -97,11 +98,29 @@ class PostgresHll(OtherSystemKind):
         others = listed.sizes == 0
         return listed.replace(others, self.write(select_headers(targets, others), results[others]))
 
-    def counting_slots(self, sketches: Sketches) -> Floats:
-        return np.where(_first_bytes(sketches) == _EXPLICIT, np.inf, 2.0 ** sketches.headers["k"])
-
     def unbiased_estimate(self, sketches: Sketches) -> Floats:
-        return self.estimate(sketches)
+        (forms, _memory), headers = self.unpack(sketches), sketches.headers
+        counts, slots, highest = estimators.rank_counts(forms), 2.0 ** headers["k"], self.highest_ranks(headers)
+        found = np.empty(len(sketches))
+        for rank in np.unique(highest):
+            found[highest == rank] = estimators.improved(counts[highest == rank], rank)
+        # Where every register is full, count as if half of one were not. That gives a finite lower bound.
+        found = np.minimum(
+            found / few_registers_bias(counts[:, 0], slots), slots * 2.0 ** (highest - 1) * np.log(2 * slots)
+        )
+        return np.where(_first_bytes(sketches) == _EXPLICIT, headers["entries"], found)
+
+    def relative_error(self, sketches: Sketches, estimates: Floats) -> Floats:
+        slots = 2.0 ** sketches.headers["k"]
+        # Narrow registers fill up as the bits of a bitmap do, and the error then grows as that of linear counting.
+        load = np.clip(estimates / slots / 2.0 ** (self.highest_ranks(sketches.headers) - 1), 1e-3, 20)
+        variance = register_error(estimates, slots) ** 2 + ((np.expm1(load) - load) / load**2 - 0.5) / slots
+        return np.where(_first_bytes(sketches) == _EXPLICIT, 0, np.sqrt(variance))
+
+    def bounds(self, sketches: Sketches, z: float) -> intervals.Bounds:
+        """The extension's estimate is up to 2.5% too high near 2.5 values a register, so they only reach out to it."""
+        (lower, upper), estimates = super().bounds(sketches, z), self.estimate(sketches)
+        return np.minimum(lower, estimates), np.maximum(upper, estimates)
 
     def estimate(self, sketches: Sketches) -> Floats:
         """The extension's own, which is that of the first HyperLogLog paper. An undefined sketch gives NaN."""
