@@ -55,9 +55,9 @@ class Recordinality(EnvelopedKind, CountsDistinct):
         above = z * np.sqrt(variance + z * z / 4 * np.expm1(-load) ** 2) - z * z / 2 * np.expm1(-load)
         below = z * np.sqrt(variance)
         with np.errstate(over="ignore"):
-            lower = np.maximum(estimate * np.exp(-(below + 0.5) * step), records)
-            upper = estimate * np.exp((above + 0.5) * step) + intervals.long_tail(z)
-        return np.where(records < k, records, lower), np.where(records < k, records, upper)
+            lower, upper = estimate * np.exp(-(below + 0.5) * step), estimate * np.exp((above + 0.5) * step)
+        lower, upper = intervals.with_whole_misses(lower, upper, z)
+        return np.where(records < k, records, np.maximum(lower, records)), np.where(records < k, records, upper)
 
 
 def _records_and_k(sketches: Sketches) -> tuple[Floats, Floats]:
