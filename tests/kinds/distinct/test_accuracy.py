@@ -6,9 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 import pytest
-from support import trials
+from cases import CASES, for_kinds
+from support import ask, trials
 
 import polars_sketch as sketch
+from polars_sketch.kinds.interfaces import CountsDistinct
+from polars_sketch.kinds.registry import BY_NAME
 
 
 @dataclass(frozen=True)
@@ -67,14 +70,6 @@ def test_a_large_sparse_hll_allows_for_shared_coupons():
     assert found.error < 1.15 * theory
 
 
-@pytest.mark.parametrize(("confidence", "tolerance"), [(0.5, 0.04), (0.99, 0.008)])
-@pytest.mark.parametrize("builder", [sketch.hll, sketch.theta])
-def test_other_confidences(builder, confidence, tolerance):
-    found = trials(builder, 8000, 2500, lg_k=9).select(sketch.bounds("s", confidence).struct.unnest())
-    covered = found.select(pl.lit(8000).is_between("lower", "upper").mean()).item()
-    assert covered == pytest.approx(confidence, abs=tolerance)  # four standard errors
-
-
 def recordinality_error(n, k):
     variance = (k + 1) ** 2 * np.prod(1 + (2 + 1 / k) / np.arange(k + 1, n + 1)) - (n + 1) ** 2
     return math.sqrt(variance) / n
@@ -118,3 +113,116 @@ def test_classics_hold_from_one_value_upward(name, options, large, theory):
         found = measure(getattr(sketch, name), n, 1000 if n > 3000 else 2000, **options)
         assert found.error <= (1.5 * theory if n > 8 else 0), n
         assert found.coverage >= 0.93, n
+
+
+kinds_with_bounds = for_kinds(lambda case: isinstance(BY_NAME[case.name], CountsDistinct))
+CASE_OF = {case.name: case for case in CASES}
+# Coverage can equal the confidence only where an estimate moves in steps far below its error, and an HLL is well
+# filled. These kinds need other options than their case's large ones for that.
+FINE_OPTIONS = {"threshold": {"t": 4000, "trials": 4096}, "adaptive_sample": {"k": 1024}, "bigquery_hll": {"lg_k": 10}}
+
+
+class Trials:
+    """Independent sketches of `n` distinct values each."""
+
+    def __init__(self, name, n, number, **options):
+        def on_scattered_values(column, **options):
+            # Redis' hash is less than random on runs of numbers, where its error is up to 15% above theory.
+            return CASE_OF[name].builder(column * 0x5851F42D4C957F2D, **options)
+
+        self.n, self.stored = n, trials(on_scattered_values, n, number, **options)
+        self.estimates = self.stored.select(sketch.estimate("s")).to_series().to_numpy()
+
+    def bounds(self, confidence):
+        lower, upper = self.stored.select(sketch.bounds("s", confidence).struct.unnest()).to_numpy().T
+        assert ((lower >= 0) & (lower <= self.estimates) & (self.estimates <= upper)).all(), (self.n, confidence)
+        return lower, upper
+
+    def excess_coverage(self, confidence, lower, upper):
+        """How much more often than promised these bounds hold the count, in standard errors."""
+        covered = ((lower <= self.n) & (self.n <= upper)).mean()
+        return (covered - confidence) / math.sqrt(confidence * (1 - confidence) / len(lower))
+
+    def assert_covered(self):
+        for confidence in (0.8, 0.95, 0.99):
+            assert self.excess_coverage(confidence, *self.bounds(confidence)) > -4, (self.n, confidence)
+
+    def assert_no_wider_than_needed(self):
+        """An estimate that moves in steps must be covered more often than promised, at some counts.
+
+        But without a tenth of their width and one step on each side, the bounds must cover no more than that.
+        """
+        gaps = np.diff(np.unique(self.estimates[np.isfinite(self.estimates)]))
+        step = max(np.median(gaps), 1) if len(gaps) else 1
+        lower, upper = (0.1 * self.estimates + 0.9 * bound for bound in self.bounds(0.8))
+        assert self.excess_coverage(0.8, lower + step, upper - step) < 4, self.n
+
+    def assert_covered_as_promised(self):
+        for confidence in (0.5, 0.8, 0.95, 0.99):
+            assert abs(self.excess_coverage(confidence, *self.bounds(confidence))) < 4, (self.n, confidence)
+
+
+def first_inexact_count(case):
+    """Where the bounds first differ. Until then they must be the count itself."""
+    lists = pl.DataFrame({"n": range(1, 200)}).with_columns(s=pl.int_ranges("n").list.agg(case.expr(pl.element())))
+    found = lists.select("n", sketch.bounds("s", 0.99).struct.unnest())
+    first = found.filter(pl.col("lower") < pl.col("upper"))["n"].min() or 200
+    assert all(n == lower == upper for n, lower, upper in found.head(first - 1).rows())
+    assert (first == 200) == (case.name == "exact")
+    return first
+
+
+@kinds_with_bounds
+def test_bounds_cover_from_the_end_of_exact_counting(case):
+    first = first_inexact_count(case)
+    if case.name == "exact":
+        return
+    for n in sorted({first - 1, first, first + 1, first + 3, first + first // 2, 40, 70, 130, 260, 460}):
+        found = Trials(case.name, n, 4000 if n < 200 else 2000, **case.small)
+        found.assert_covered()
+        if case.name != "pcsa":  # At a few values a bitmap, it states up to 1.7 times its error.
+            found.assert_no_wider_than_needed()
+
+
+@kinds_with_bounds
+def test_bounds_of_a_large_count_cover_as_often_as_promised(case):
+    if case.name == "exact":
+        assert ask(sketch.bounds, case.of(range(8000))) == {"lower": 8000, "upper": 8000}
+        return
+    options = FINE_OPTIONS.get(case.name) or {**case.small, **(case.large or {})}
+    Trials(case.name, 8000, 1500, **options).assert_covered_as_promised()
+
+
+@pytest.mark.slow
+@for_kinds(lambda case: isinstance(BY_NAME[case.name], CountsDistinct) and case.name != "exact")
+def test_bounds_at_the_default_size_cover_as_often_as_promised(case):
+    options = {"t": 100_000, "trials": 4096} if case.name == "threshold" else {}
+    Trials(case.name, 100_000, 1500, **options).assert_covered_as_promised()
+
+
+@pytest.mark.parametrize("t", [100, 200, 250])
+def test_bounds_of_a_threshold_whose_last_draw_is_short(t):
+    for n in (12, 25, t // 2):
+        found = Trials("threshold", n, 4000, t=t)
+        found.assert_covered()
+        found.assert_no_wider_than_needed()
+
+
+@pytest.mark.parametrize("load", [2, 2.55, 3])
+def test_postgres_bounds_cover_where_its_estimate_is_biased(load):
+    found = Trials("postgres_hll", int(load * 2048), 1500)
+    found.assert_covered()
+    found.assert_no_wider_than_needed()
+
+
+@pytest.mark.parametrize("register_bits", [1, 2])
+@pytest.mark.parametrize("load", [1, 3, 10])
+def test_postgres_bounds_cover_as_narrow_registers_fill_up(register_bits, load):
+    scale = 128 * 2 ** (2**register_bits - 2)  # A share exp(-n / scale) of the registers is not yet full.
+    found = Trials("postgres_hll", load * scale, 1000, lg_k=7, register_bits=register_bits)
+    found.assert_covered()
+    if load == 10:  # All are full, which happens once in 40 times at this count.
+        least = scale * math.log(128 / math.log(40))
+        assert 0.9 * least < np.median(found.bounds(0.95)[0]) <= least
+    elif load == 1:
+        found.assert_no_wider_than_needed()
