@@ -25,8 +25,9 @@ def with_whole_misses(lower: Floats, upper: Floats, z: float) -> Bounds:
 
 
 def whole_counts(estimate: Floats, lower: Floats, upper: Floats, z: float) -> Bounds:
-    """The same as whole numbers, for a sketch that has most likely missed no value: its bounds may then be equal."""
-    return np.ceil(lower - 0.5), np.floor(upper + 0.5 + np.minimum(long_tail(z), 2 * (upper - estimate)))
+    """`with_whole_misses` as whole numbers. Where a miss is very unlikely, both are the count itself."""
+    tail = np.minimum(long_tail(z), 2 * (upper - estimate))
+    return np.ceil(lower - 0.5), np.floor(upper + 0.5 + tail)
 
 
 def score(count: Floats, dispersion: Floats, z: float) -> Bounds:

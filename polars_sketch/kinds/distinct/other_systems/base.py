@@ -88,13 +88,12 @@ class OtherSystemKind(ExtensibleKind, CountsOverlap):
         """The standard error of `unbiased_estimate`."""
         headers, forms = sketches.headers, self.unpack(sketches)[0]
         slots = 2.0 ** np.where(headers["dense"], headers["k"], forms[:, ENTRY_PRECISION])
-        return register_error(np.minimum(estimates, 1e30), slots)
+        return register_error(estimates, slots)
 
     def bounds(self, sketches: Sketches, z: float) -> intervals.Bounds:
         estimates = self.unbiased_estimate(sketches)
-        with np.errstate(invalid="ignore"):
-            lower, upper = intervals.relative(estimates, self.relative_error(sketches, estimates), z)
-            return intervals.whole_counts(estimates, lower, upper, z)
+        lower, upper = intervals.relative(estimates, self.relative_error(sketches, estimates), z)
+        return intervals.whole_counts(estimates, lower, upper, z)
 
     def overlap(self, targets: HeadersOut, left: Sketches, right: Sketches) -> tuple[Floats, Floats]:
         return overlap_by_merging(self, targets, left, right)

@@ -105,9 +105,8 @@ class PostgresHll(OtherSystemKind):
         for rank in np.unique(highest):
             found[highest == rank] = estimators.improved(counts[highest == rank], rank)
         # Where every register is full, count as if half of one were not. That gives a finite lower bound.
-        found = np.minimum(
-            found / few_registers_bias(counts[:, 0], slots), slots * 2.0 ** (highest - 1) * np.log(2 * slots)
-        )
+        most = slots * 2.0 ** (highest - 1) * np.log(2 * slots)
+        found = np.minimum(found / few_registers_bias(counts[:, 0], slots), most)
         return np.where(_first_bytes(sketches) == _EXPLICIT, headers["entries"], found)
 
     def relative_error(self, sketches: Sketches, estimates: Floats) -> Floats:
@@ -118,7 +117,7 @@ class PostgresHll(OtherSystemKind):
         return np.where(_first_bytes(sketches) == _EXPLICIT, 0, np.sqrt(variance))
 
     def bounds(self, sketches: Sketches, z: float) -> intervals.Bounds:
-        """The extension's estimate is up to 2.5% too high near 2.5 values a register, so they only reach out to it."""
+        """Around the unbiased estimate, and stretched to hold the extension's, which can be 2% too high."""
         (lower, upper), estimates = super().bounds(sketches, z), self.estimate(sketches)
         return np.minimum(lower, estimates), np.maximum(upper, estimates)
 
