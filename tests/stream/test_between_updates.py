@@ -14,8 +14,8 @@ import polars_sketch as sketch
 @pytest.mark.parametrize("later_keys", [[[7, 8]], [[5, 6], [7, 8]]], ids=["at once", "after other new keys"])
 def test_the_keys_of_a_failed_update_are_new_when_they_come_again(dtype, later_keys):
     def batch(keys, weight=1):
-        """Long enough for a key of small integers to get its direct look-up."""
-        column = pl.Series(np.resize(keys, 50_000))
+        """Small integers get a direct look-up in long batches, and it is used after a run of keys that it knows."""
+        column = pl.Series(np.resize([1] * 5000 + keys, 50_000))
         column = column.cast(pl.String) if dtype == pl.Categorical else column
         return pl.DataFrame({"g": column.cast(dtype), "v": np.arange(50_000) % 3, "w": weight})
 
