@@ -6,8 +6,9 @@ from typing import Any, TypeAlias
 
 import polars as pl
 
-from polars_sketch.columns.canonical import TEXT, label_of
+from polars_sketch.columns.canonical import label_of
 from polars_sketch.columns.other_systems import SYSTEMS
+from polars_sketch.columns.sorts import of_one_sort
 from polars_sketch.core.errors import SketchWarning
 from polars_sketch.core.tokens import Token
 from polars_sketch.kinds.contract import Recipe
@@ -65,25 +66,12 @@ class InputChecks:
 
 def _never_equal(left: Any, right: Any, token: Token) -> bool:
     """Whether what a person would call one value is two in these dtypes."""
-    left, right = (one.ext_storage() if isinstance(one, pl.BaseExtension) else one for one in (left, right))
-    if pl.Null in (left, right) or token in (Token.REDIS, Token.VECTOR):  # Redis hashes an integer as its text.
+    if token in (Token.REDIS, Token.VECTOR):  # Redis hashes an integer as its text.
         return False
-    if isinstance(left, pl.List | pl.Array) and isinstance(right, pl.List | pl.Array):
-        return _never_equal(left.inner, right.inner, token)
-    if isinstance(left, pl.Struct) and isinstance(right, pl.Struct) and len(left.fields) == len(right.fields):
-        fields = zip(left.fields, right.fields, strict=True)
-        return any(_never_equal(one.dtype, other.dtype, token) for one, other in fields)
+    if token in SYSTEMS and left.is_numeric() and right.is_numeric():
+        return left.is_float() != right.is_float() or (left.is_float() and token is Token.POSTGRES)
     has_fraction = any(isinstance(one, pl.Decimal) and one.scale for one in (left, right))
     if has_fraction and (left.is_float() or right.is_float()):
         return token not in (Token.MEASURE, Token.ORDINAL)
-    return _sort_of(left, token) != _sort_of(right, token)
-
-
-def _sort_of(dtype: Any, token: Token) -> str:
-    if isinstance(dtype, (*TEXT, pl.Binary)):
-        return "bytes"
-    if token not in SYSTEMS:
-        return "number" if dtype == pl.Boolean else label_of(dtype)
-    if dtype.is_float() and token is not Token.POSTGRES:
-        return "float"
-    return "integer" if dtype.is_integer() else type(dtype).__name__
+    labels = label_of(left), label_of(right)
+    return not of_one_sort(*labels) or (token in SYSTEMS and "Boolean" in labels)

@@ -7,7 +7,7 @@ values. So until such a column has had a value, the rows are kept; if its dtype 
 import contextlib
 import itertools
 import time
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import polars as pl
@@ -15,11 +15,10 @@ import polars as pl
 from polars_sketch.columns.buffers import own_copy
 from polars_sketch.core.errors import SketchError
 from polars_sketch.stream.aggregation import Aggregation, Snapshot
-from polars_sketch.stream.dtypes import is_void
 from polars_sketch.stream.input_checks import Warn, warn_user
 from polars_sketch.stream.planning.parts import Evidence, KnownDtypes, PartPlanner, learnt
 from polars_sketch.stream.planning.plan import Layout, Plan
-from polars_sketch.stream.sources.lazy import lazy_batches, projected
+from polars_sketch.stream.reading import parts_of
 from polars_sketch.stream.sources.part import Part, rows_of
 from polars_sketch.stream.sources.pieces import Piece
 
@@ -63,7 +62,7 @@ class Intake:
 
     def update(self, batch: Any) -> None:
         # An error's traceback would keep the source's query waiting, with its memory.
-        with contextlib.closing(self._parts_of(batch)) as parts:
+        with contextlib.closing(parts_of(batch, self._planner, self._kept.known)) as parts:
             for (plan, guessed), run in itertools.groupby(self._waited_for(parts), self._plan_for):
                 self._revise_guesses(plan, guessed)
                 self._for(plan.layout).update(piece for part in run for piece in self._pieces(part, plan, guessed))
@@ -97,36 +96,6 @@ class Intake:
         intake = Intake(planner)
         intake._kept, intake.aggregation = kept, None if held is None else Aggregation.resumed(held)
         return intake
-
-    def _parts_of(self, batch: Any) -> Generator[Part, None, None]:
-        if isinstance(batch, pl.DataFrame):
-            yield Part.of(batch)
-        elif isinstance(batch, pl.LazyFrame):
-            yield from self._lazy_parts(batch)
-        else:
-            from polars_sketch.stream.sources.arrow import ArrowSource  # Only this needs PyArrow, which is large.
-
-            source = ArrowSource(batch)
-            yield from source.parts(self._planner.reads(source.schema))
-
-    def _lazy_parts(self, frame: pl.LazyFrame) -> Iterator[Part]:
-        """One scan gives the columns that are read and, in case their dtypes hold, those computed from them."""
-        schema, known = frame.collect_schema(), self._kept.known
-        suspect = [
-            name
-            for name, dtype in schema.items()
-            if dtype in (pl.String, pl.Null) and name in known and known[name].dtype not in (dtype, pl.Null)
-        ]
-        names = {*self._planner.reads(schema), *suspect}
-        plan = None if suspect else self._planner.plan_as_given(schema)
-        query = projected(frame, schema, [], names) if plan is None else plan.projected(frame, names)
-        with contextlib.closing(lazy_batches(query)) as batches:
-            for rows in batches:
-
-                def has_no_value(name: str, rows: pl.DataFrame = rows) -> bool:
-                    return is_void(rows.get_column(name)) if name in names else schema[name] == pl.Null
-
-                yield Part(schema, rows, has_no_value, plan)
 
     def _plan_for(self, part: Part) -> tuple[Plan, tuple[str, ...]]:
         """The plan, and the columns whose dtype is a guess that can change what it gives."""

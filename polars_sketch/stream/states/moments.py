@@ -8,7 +8,7 @@ from polars_sketch.columns.buffers import unnamed
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import UInt32s
 from polars_sketch.stream.planning.operations import Plain
-from polars_sketch.stream.states.plain import PiledState, by_group
+from polars_sketch.stream.states.piled import PiledState, by_group
 from polars_sketch.stream.states.state import Feed
 
 _MICROS_A_DAY = 86_400_000_000

@@ -1,8 +1,5 @@
-"""The states of Polars' own aggregations: frames of partial results, which Polars reduces again as they pile up."""
+"""The state of those of Polars' own aggregations whose partial result is one value of the output's dtype."""
 
-import copy
-from abc import abstractmethod
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,58 +12,14 @@ from polars_sketch.stream.dtypes import cast_exactly, common_dtype, is_void
 from polars_sketch.stream.planning.operations import COUNTS, TOTALS, Plain
 from polars_sketch.stream.sources.pieces import Input
 from polars_sketch.stream.states import overflow
-from polars_sketch.stream.states.state import Feed, State
+from polars_sketch.stream.states.piled import PiledState, by_group
+from polars_sketch.stream.states.state import Feed
 
 # Totals are kept wider than Polars gives them, so that a long stream neither wraps nor drifts.
 _WIDER: dict[Any, Any] = {pl.UInt32: pl.UInt64, pl.Int32: pl.Int64, pl.Float32: pl.Float64, pl.Float16: pl.Float64}
 _FEW_ROWS = 1 << 12
 _VALUE = pl.col("value")
 _NO_VALUES = np.empty(0, np.int64)
-
-
-class PiledState(State):
-    """Each frame of the pile has a column "group", and those that `_reductions` gives."""
-
-    def __init__(self) -> None:
-        self._parts: list[pl.DataFrame] = []
-        self._rows = 0
-
-    @abstractmethod
-    def _reductions(self) -> list[pl.Expr]:
-        """From several partial results of a group to one."""
-
-    def checkpoint(self) -> Callable[[], State]:
-        saved, parts = copy.copy(self), len(self._parts)
-
-        def restore() -> State:
-            del saved._parts[parts:]
-            return saved
-
-        return restore
-
-    def _pile(self, part: pl.DataFrame, count: int) -> None:
-        self._parts.append(part)
-        self._rows += len(part) + 64
-        if self._rows > 3 * count + 16 * _FEW_ROWS:
-            self._flush()
-
-    def _flush(self) -> None:
-        reduced = by_group(pl.concat(self._parts), self._reductions())
-        self._parts, self._rows = [reduced], len(reduced)
-
-    def _totals(self, order: UInt32s, count: int) -> pl.DataFrame:
-        """One row for each of these groups; for one that has met no row, what reducing none gives."""
-        self._flush()
-        (known,) = self._parts
-        rows = np.full(count, len(known), np.uint32)
-        rows[known["group"].to_numpy()] = np.arange(len(known), dtype=np.uint32)
-        return pl.concat([known.drop("group"), known.clear().select(self._reductions())])[rows[order]]
-
-
-def by_group(rows: pl.DataFrame, reductions: list[pl.Expr], count: int | None = None) -> pl.DataFrame:
-    if count == 1 and len(rows):
-        return rows.select(pl.lit(0, pl.UInt32).alias("group"), *reductions)
-    return rows.group_by("group").agg(reductions)
 
 
 class _Part(NamedTuple):
@@ -77,8 +30,6 @@ class _Part(NamedTuple):
 
 
 class PlainState(PiledState):
-    """For the aggregations whose partial result is one value of the output's dtype."""
-
     def __init__(self, name: str, operation: Plain) -> None:
         super().__init__()
         self._name, self._operation = name, operation

@@ -1,0 +1,45 @@
+"""Whatever `Accumulator.update` takes, as parts that hold the columns which its expressions read."""
+
+import contextlib
+from collections.abc import Generator, Iterator
+from typing import Any
+
+import polars as pl
+
+from polars_sketch.stream.dtypes import is_void
+from polars_sketch.stream.planning.parts import KnownDtypes, PartPlanner
+from polars_sketch.stream.sources.lazy import lazy_batches, projected
+from polars_sketch.stream.sources.part import Part
+
+
+def parts_of(batch: Any, planner: PartPlanner, known: KnownDtypes) -> Generator[Part, None, None]:
+    if isinstance(batch, pl.DataFrame):
+        yield Part.of(batch)
+    elif isinstance(batch, pl.LazyFrame):
+        yield from _lazy_parts(batch, planner, known)
+    else:
+        from polars_sketch.stream.sources.arrow import ArrowSource  # Only this needs PyArrow, which is large.
+
+        source = ArrowSource(batch)
+        yield from source.parts(planner.reads(source.schema))
+
+
+def _lazy_parts(frame: pl.LazyFrame, planner: PartPlanner, known: KnownDtypes) -> Iterator[Part]:
+    """One scan gives the columns that are read and, in case their dtypes hold, those computed from them."""
+    schema = frame.collect_schema()
+    # A reader may have guessed these dtypes, which only the rows can tell.
+    suspect = [
+        name
+        for name, dtype in schema.items()
+        if dtype in (pl.String, pl.Null) and name in known and known[name].dtype not in (dtype, pl.Null)
+    ]
+    names = {*planner.reads(schema), *suspect}
+    plan = None if suspect else planner.plan_as_given(schema)
+    query = projected(frame, schema, [], names) if plan is None else plan.projected(frame, names)
+    with contextlib.closing(lazy_batches(query)) as batches:
+        for rows in batches:
+
+            def has_no_value(name: str, rows: pl.DataFrame = rows) -> bool:
+                return is_void(rows.get_column(name)) if name in names else schema[name] == pl.Null
+
+            yield Part(schema, rows, has_no_value, plan)
