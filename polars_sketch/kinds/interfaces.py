@@ -131,7 +131,8 @@ class HasQuantiles(CountsRows):
     """`which` names the sketch that each question is put to. Values are ORDINAL tokens of the sketch's item type."""
 
     @abstractmethod
-    def item_types(self, sketches: Sketches) -> Ints: ...
+    def item_types(self, sketches: Sketches) -> Ints:
+        """With NARROW for items of 4 bytes."""
 
     @abstractmethod
     def quantiles(self, sketches: Sketches, which: Ints, shares: Floats) -> Ints:

@@ -96,7 +96,7 @@ def endless():
         (endless(), "32 levels"),
         ("\ud800", "a literal that Polars takes"),
     ],
-    ids=lambda given: ascii(given)[:30],
+    ids=lambda given: given if isinstance(given, str) else "",
 )
 def test_a_literal_that_no_dtype_holds(value, cause):
     with pytest.raises(sketch.SketchError, match=cause):

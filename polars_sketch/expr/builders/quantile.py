@@ -11,7 +11,8 @@ def exp_histogram(
     """Aggregate numbers or durations into an exponential histogram: the default choice for quantiles.
 
     Each `quantile` is close to the true one in value, however far out in the tail, and the least and the greatest
-    value are exact. Nulls and NaN are skipped. Integers are rounded to `Float64`, and durations count microseconds.
+    value are exact to 15 digits. Nulls and NaN are skipped. Values are rounded to `Float64`, and durations count
+    microseconds.
 
     Parameters
     ----------

@@ -122,7 +122,7 @@ class PostgresHll(OtherSystemKind):
         return np.minimum(lower, estimates), np.maximum(upper, estimates)
 
     def estimate(self, sketches: Sketches) -> Floats:
-        """The extension's own, which is that of the first HyperLogLog paper. An undefined sketch gives NaN."""
+        """The extension's own, from the first HyperLogLog paper, but infinite if saturated. NaN if undefined."""
         (forms, _memory), headers, first = self.unpack(sketches), sketches.headers, _first_bytes(sketches)
         counts, slots, bits = estimators.rank_counts(forms), 2.0 ** headers["k"], headers["extra"] & 0xFF
         alpha = np.select([slots == 16, slots == 32, slots == 64], [0.673, 0.697, 0.709], 0.7213 / (1 + 1.079 / slots))
