@@ -133,6 +133,8 @@ CONSTANTS = {
     "text": ["pl.lit(<odd>)"],
     "list": ["pl.lit([1, 2])"],
 }
+if pl.__version__.startswith("1."):  # Its own `group_by` can abort the process on `list.eval` of a literal.
+    del CONSTANTS["list"]
 LEAVES = {
     "row": {
         "int": ["c('x')", "c('Len')", "c('k')", "c('s').struct.field('Len')"],
