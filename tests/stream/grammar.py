@@ -97,7 +97,14 @@ STEPS = {
         "pl.struct(<ints> + <int>)",
         "<struct>.struct.with_fields(n=<int>)",
     ],
-    "ints": ["(<ints> + <int>)", "<ints>.name.prefix(<odd>)", "<ints>.name.keep()", "<ints>.fill_null(0)"],
+    "ints": [
+        "(<ints> + <int>)",
+        "<ints>.name.prefix(<odd>)",
+        "<ints>.name.keep()",
+        "<ints>.fill_null(0)",
+        "(1 - <ints>).name.keep()",
+        "(<int> - <ints>.fill_null(1)).name.keep()",
+    ],
 }
 # These depend on other rows, or change their number. Some can be streamed all the same.
 ACROSS_ROWS = {

@@ -120,8 +120,12 @@ def test_random_outputs_on_dask():
         x.sum().cast(pl.dtype_of("k")).cast(pl.String),
         pl.struct("x").struct[0].sum() + 1,
         pl.struct(pl.col("x", "y").approx_n_unique().name.suffix("_n")).struct.json_encode(),
+        (1 - pl.col("x", "y")).name.keep().sum(),
+        (1 - pl.col("x", "y")).sum().name.keep() * 2,
+        (1 - pl.col("x", "y").null_count() / pl.len()).name.keep(),
+        pl.struct((1 - pl.col("x", "y").sum()).name.keep() * 2).struct.json_encode(),
     ],
-    ids=range(11),
+    ids=range(15),
 )
 def test_names_and_literals_are_not_taken_for_steps(agg):
     keys = [pl.col("k") / 2]

@@ -52,6 +52,11 @@ def without_names(expr: pl.Expr) -> pl.Expr:
     return expr
 
 
+def keeps_names(step: pl.Expr) -> bool:
+    inputs = inputs_of(step)
+    return len(inputs) == 1 and step.meta.eq(inputs[0].name.keep())
+
+
 def is_filter(step: pl.Expr) -> bool:
     inputs = inputs_of(step)
     return len(inputs) == 2 and step.meta.eq(inputs[0].filter(inputs[1]))
@@ -111,6 +116,22 @@ def columns_of(part: pl.Expr, blank: pl.LazyFrame, keys: Sequence[pl.Expr] = ())
     except pl.exceptions.PolarsError:
         return None
     return [(name, dtype) for name, dtype in schema.items() if name.startswith(HIDDEN)]
+
+
+def repeats_names(expr: pl.Expr, blank: pl.LazyFrame, keys: Sequence[pl.Expr] = ()) -> bool:
+    """As `1 - pl.all()` does, whose outputs are all called "literal" until a `name.keep`."""
+    if not expr.meta.has_multiple_outputs():
+        return False
+    try:
+        grouped_schema(blank, keys, [expr.name.prefix(HIDDEN)])
+    except pl.exceptions.PolarsError as error:
+        return isinstance(error, pl.exceptions.DuplicateError)
+    return False
+
+
+def named_apart(expr: pl.Expr, blank: pl.LazyFrame, keys: Sequence[pl.Expr] = ()) -> pl.Expr:
+    """With the names of the columns that it reads, if its own repeat. Those may repeat too."""
+    return expr.name.keep() if repeats_names(expr, blank, keys) else expr
 
 
 def resolves_in(expr: pl.Expr, blank: pl.LazyFrame) -> bool:

@@ -29,6 +29,10 @@ def tag_for(output: pl.Expr, number: int) -> str:
     return f"{HIDDEN}{single_name(output) or ''}{HIDDEN}{number}"
 
 
+def without_tags(expr: pl.Expr) -> pl.Expr:
+    return expr.name.replace(f"(?s){HIDDEN}.*", "")
+
+
 def tag_of(name: str) -> str:
     return "".join(name.partition(HIDDEN)[1:])
 

@@ -16,6 +16,7 @@ from polars_sketch.stream.planning.expression_tree import (
     fingerprint,
     grouped_schema,
     holds_function,
+    named_apart,
     reads_columns,
     resolves_in,
     selectors_in,
@@ -182,6 +183,7 @@ class Plan:
             return [_Source(name) for name in names]
         visible = self._visible_to(expr)
         blank = self._blank_for(expr) if visible is None else pl.LazyFrame(schema=visible)
+        expr = named_apart(expr, blank)
         found = masked(expr, blank)
         is_exploded = found is None
         if found is None and not isinstance(operation, Plain):

@@ -14,8 +14,16 @@ from polars_sketch.core.errors import SketchError
 from polars_sketch.kinds.contract import Recipe
 from polars_sketch.kinds.registry import BY_NAME
 from polars_sketch.stream.planning import refusals
-from polars_sketch.stream.planning.expression_tree import columns_of, grouped_schema, inputs_of, without_names
-from polars_sketch.stream.planning.names import HIDDEN, check_unreserved, renamed, shown, tag_for, tag_of
+from polars_sketch.stream.planning.expression_tree import (
+    columns_of,
+    grouped_schema,
+    inputs_of,
+    keeps_names,
+    named_apart,
+    repeats_names,
+    without_names,
+)
+from polars_sketch.stream.planning.names import HIDDEN, check_unreserved, renamed, shown, tag_for, tag_of, without_tags
 from polars_sketch.stream.planning.operations import (
     MOMENTS,
     TOTALS,
@@ -96,9 +104,11 @@ class Query:
         return column.cast(dtype) if column.dtype == pl.Null else column
 
     def _aggregations_in(self, output: pl.Expr) -> list[pl.Expr]:
-        parts = aggregations_in(without_names(output))
+        parts = aggregations_in(named_apart(without_names(output), self._rows, self._keys))
         if parts is None or any(columns_of(part, self._rows, self._keys) is None for part in parts):
             raise refusals.not_aggregated(output, self._rows)
+        if any(repeats_names(part, self._rows, self._keys) for part in parts):
+            raise refusals.unclear_columns(output)
         return parts
 
     def _plan_steps(self, exprs: Sequence[pl.Expr], tags: list[list[str]], shown_columns: dict[str, Any]) -> None:
@@ -119,17 +129,21 @@ class Query:
         unused = iter(tags)
 
         def stand_in(part: pl.Expr) -> pl.Expr | None:
-            return self._stand_in(part, next(unused)) if is_aggregation(part) else None
+            if is_aggregation(part):
+                return self._stand_in(part, next(unused))
+            if keeps_names(part) and repeats_names(inner := inputs_of(part)[0], self._rows, self._keys):
+                return without_tags(replaced(inner, stand_in, check).name.keep())
+            return None
 
         def check(old: pl.Expr, new: pl.Expr) -> None:
             # A later step may turn a name or a dtype into a value, so each one must give what it does in Polars.
             found = columns_of(new, results)
             if found != columns_of(old, self._rows, self._keys):
-                if found is not None and not is_row_wise(new, results):
+                if found and not is_row_wise(new, results):
                     raise refusals.not_on_results(output, new, results)
                 raise CannotRebuildError("has a step that would not give the same columns on each group's result")
 
-        step = without_names(output)
+        step = named_apart(without_names(output), self._rows, self._keys)
         try:
             steps = replaced(step, stand_in, check)
             if steps is step:

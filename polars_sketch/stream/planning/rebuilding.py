@@ -9,7 +9,13 @@ from collections.abc import Callable, Sequence
 
 import polars as pl
 
-from polars_sketch.stream.planning.expression_tree import inputs_of, only_renames, row_inputs_of, selectors_in
+from polars_sketch.stream.planning.expression_tree import (
+    inputs_of,
+    keeps_names,
+    only_renames,
+    row_inputs_of,
+    selectors_in,
+)
 from polars_sketch.stream.planning.names import HIDDEN, single_name
 
 # By a token's first byte: the bytes after it in a number or in a container's header, and those that give the size of
@@ -42,7 +48,7 @@ def replaced(
 def with_inputs(step: pl.Expr, inputs: Sequence[pl.Expr]) -> pl.Expr:
     """`inputs` stand for `row_inputs_of(step)`, and have their names."""
     if only_renames(step):
-        is_keep = step.meta.eq(inputs_of(step)[0].name.keep())
+        is_keep = keeps_names(step)
         # `name.keep` would take the name of whatever column the new input reads. On a selector it mostly changes
         # nothing, and the callers compare the names to see if it did.
         if is_keep and selectors_in(step):

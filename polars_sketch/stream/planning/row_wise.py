@@ -14,6 +14,7 @@ from polars_sketch.stream.planning.expression_tree import (
     inputs_of,
     is_explode,
     is_filter,
+    repeats_names,
     row_inputs_of,
     steps_in,
     without_names,
@@ -59,7 +60,7 @@ def is_scalar(expr: pl.Expr, blank: pl.LazyFrame) -> bool:
 
 def masked(expr: pl.Expr, blank: pl.LazyFrame) -> Masked | None:
     """The input in row-wise terms, under its own names. `filter`, `drop_nulls` and `drop_nans` become the mask."""
-    if (columns := columns_of(expr, blank)) is None:
+    if (columns := columns_of(expr, blank)) is None or repeats_names(expr, blank):
         return None
     if is_row_wise(expr, blank):
         return Masked(expr)
