@@ -41,7 +41,7 @@ def _common_with_enum(name: str, old: Any, new: Any, ordered: bool) -> Any:
         if wide.categories.filter(wide.categories.is_in(narrow.categories.implode())).equals(narrow.categories):
             return wide
     if ordered:
-        raise SketchError(_changed(name, old, new))
+        raise SketchError(f"{_changed(name, old, new)}, and any stored result too, as the two sort differently")
     return next((one for one in (old, new) if one != pl.Enum), pl.Categorical())
 
 

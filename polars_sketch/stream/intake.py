@@ -62,7 +62,7 @@ class Intake:
 
     def update(self, batch: Any) -> None:
         # An error's traceback would keep the source's query waiting, with its memory.
-        with contextlib.closing(parts_of(batch, self._planner, self._kept.known)) as parts:
+        with contextlib.closing(parts_of(batch, self._planner, self._kept.known, self._warn)) as parts:
             for (plan, guessed), run in itertools.groupby(self._waited_for(parts), self._plan_for):
                 self._revise_guesses(plan, guessed)
                 self._for(plan.layout).update(piece for part in run for piece in self._pieces(part, plan, guessed))

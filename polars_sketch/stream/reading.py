@@ -1,18 +1,19 @@
 """Whatever `Accumulator.update` takes, as parts that hold the columns which its expressions read."""
 
 import contextlib
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterator, Mapping
 from typing import Any
 
 import polars as pl
 
 from polars_sketch.stream.dtypes import is_void
+from polars_sketch.stream.input_checks import Warn
 from polars_sketch.stream.planning.parts import KnownDtypes, PartPlanner
 from polars_sketch.stream.sources.lazy import lazy_batches, projected
 from polars_sketch.stream.sources.part import Part
 
 
-def parts_of(batch: Any, planner: PartPlanner, known: KnownDtypes) -> Generator[Part, None, None]:
+def parts_of(batch: Any, planner: PartPlanner, known: KnownDtypes, warn: Warn) -> Generator[Part, None, None]:
     if isinstance(batch, pl.DataFrame):
         yield Part.of(batch)
     elif isinstance(batch, pl.LazyFrame):
@@ -21,7 +22,22 @@ def parts_of(batch: Any, planner: PartPlanner, known: KnownDtypes) -> Generator[
         from polars_sketch.stream.sources.arrow import ArrowSource  # Only this needs PyArrow, which is large.
 
         source = ArrowSource(batch)
-        yield from source.parts(planner.reads(source.schema))
+        yield from source.parts(planner.reads(source.schema), _in_order(source.schema, source.orders, planner, warn))
+
+
+def _in_order(schema: pl.Schema, orders: Mapping[str, pl.Enum], planner: PartPlanner, warn: Warn) -> list[str]:
+    """The ordered categories to read as Enums. It is only where the order counts, as an Enum takes no new value."""
+    compared = planner.compared_as_text(schema) if orders else set()
+    names = []
+    for name in filter(compared.__contains__, orders):
+        if planner.picks_alike(schema, {name: orders[name]}):
+            names.append(name)
+        else:
+            warn(
+                f"the ordered category {name!r} is compared by its letters, since a selector picks it as Categorical. "
+                "Select it by name to compare it by its order"
+            )
+    return names
 
 
 def _lazy_parts(frame: pl.LazyFrame, planner: PartPlanner, known: KnownDtypes) -> Iterator[Part]:

@@ -3,6 +3,8 @@
 import copy
 import datetime as dt
 import io
+import itertools
+import operator
 import pickle
 import random
 import warnings
@@ -175,6 +177,40 @@ def test_ordered_categories_that_change(as_one_stream):
     assert result(other_order, pl.len(), "x").rows() == [("high", 1), ("low", 1)]
     with pytest.raises(sketch.SketchError, match="cast every batch to one dtype"):
         result(other_order, x.max())
+
+
+AS_POLARS_READS_THEM = [
+    sketch.exact(x.fill_null("unknown")),
+    sketch.exact(pl.when(x == "low").then(x).otherwise(pl.lit("other"))),
+    sketch.exact(x.replace({"low": "L"})),
+    sketch.exact(cs.categorical()),
+    pl.when(x.fill_null("unknown") == "unknown").then(5).otherwise(1).max(),
+    x.cast(pl.String).max(),
+    x.first(),
+]
+BY_THEIR_ORDER = [
+    x.min(),
+    pl.all().drop_nulls().max(),
+    *((compare(x, "mid")).sum() for compare in (operator.lt, operator.le, operator.gt, operator.ge)),
+    x.is_between(pl.lit("low"), pl.lit("mid"), closed="right").sum(),
+    pl.max_horizontal(x, pl.lit("mid", LEVELS)).first(),
+]
+
+
+@pytest.mark.parametrize("source", [lambda frame: frame, pa.Table.from_pandas], ids=["pandas", "arrow"])
+@pytest.mark.parametrize("agg", AS_POLARS_READS_THEM + BY_THEIR_ORDER, ids=itertools.count())
+def test_an_ordered_category_is_an_enum_only_where_its_order_counts(source, agg):
+    frame = ordered(["high", "low", None, "mid", "high"], LEVELS.categories.to_list())
+    dtype = LEVELS if any(agg is one for one in BY_THEIR_ORDER) else pl.Categorical
+    assert_frame_equal(accumulated([source(frame)], agg), pl.from_pandas(frame).cast(dtype).select(agg))
+
+
+def test_an_ordered_category_as_a_key():
+    frame = ordered(["high", "low", None], LEVELS.categories.to_list())
+    assert accumulated([frame], pl.len(), "x").schema["x"] == pl.Categorical
+    assert accumulated([frame], pl.len(), x > "low")["x"].to_list() == [True, False, None]
+    with pytest.warns(sketch.SketchWarning, match="'x' is compared by its letters"):
+        assert accumulated([frame], cs.categorical().max()).item() == "low"
 
 
 def test_an_enum_and_text_have_no_common_order():

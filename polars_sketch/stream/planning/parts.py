@@ -3,12 +3,15 @@
 import contextlib
 import enum
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
 import polars as pl
 
-from polars_sketch.stream.planning.expression_tree import selectors_in
+from polars_sketch.columns.canonical import TEXT
+from polars_sketch.stream.planning.expression_tree import columns_of, selectors_in
 from polars_sketch.stream.planning.operations import Parsed
+from polars_sketch.stream.planning.order import compared_parts
 from polars_sketch.stream.planning.plan import WRONG_DTYPE, Plan
 
 _GUESSES = pl.Null(), pl.String(), pl.Int64(), pl.Datetime(), pl.Duration(), pl.List(pl.Null)
@@ -67,10 +70,27 @@ class PartPlanner:
         return all(one.meta.is_column() for one in self._inputs)
 
     def reads(self, schema: pl.Schema) -> list[str]:
-        names = {name for one in self._inputs for name in one.meta.root_names()}
-        for selector in self._selectors:
-            names.update(pl.LazyFrame(schema=schema).select(selector).collect_schema())
+        names = _read_by(self._inputs, schema)
         return [name for name in schema if name in names]
+
+    def picks_alike(self, schema: pl.Schema, dtypes: Mapping[str, Any]) -> bool:
+        """Whether each selector picks the same columns if some have these other dtypes."""
+        other = pl.Schema({**schema, **dtypes})
+        return all(_read_by([selector], schema) == _read_by([selector], other) for selector in self._selectors)
+
+    def compared_as_text(self, schema: pl.Schema) -> set[str]:
+        """The columns that go into some text or category whose order the query asks for."""
+        blank = pl.LazyFrame(schema=schema)
+
+        def may_be_text(part: pl.Expr) -> bool:
+            columns = columns_of(part, blank)
+            return not columns or any(isinstance(dtype, TEXT) for _, dtype in columns)
+
+        return _read_by(list(filter(may_be_text, self._compared)), schema)
+
+    @cached_property
+    def _compared(self) -> list[pl.Expr]:
+        return list(compared_parts(self.keys, self.aggs))
 
     def plan(self, schema: pl.Schema, guessed: tuple[str, ...] = ()) -> Plan:
         """The columns in `guessed` have had no value. They get another dtype if some step refuses theirs."""
@@ -99,3 +119,10 @@ class PartPlanner:
                 tried = (pl.Schema({**schema, **dict.fromkeys(own, dtype)}) for dtype in _GUESSES)
                 schema = next(filter(alone.plan_as_given, tried), schema)
         return schema
+
+
+def _read_by(exprs: Sequence[pl.Expr], schema: pl.Schema) -> set[str]:
+    names = {name for one in exprs for name in one.meta.root_names()}
+    for selector in (selector for one in exprs for selector in selectors_in(one)):
+        names.update(pl.LazyFrame(schema=schema).select(selector).collect_schema())
+    return names

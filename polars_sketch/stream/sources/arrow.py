@@ -21,17 +21,21 @@ _Table: TypeAlias = tuple[pa.Table, Callable[[str], bool]]
 
 
 class ArrowSource:
-    """`schema` has every column, so that selectors pick the right ones; one that Polars cannot hold is `Null`."""
+    """`schema` has every column, so that selectors pick the right ones; one that Polars cannot hold is `Null`.
+
+    An ordered category is Categorical there, as Polars reads it. `orders` has the Enum that would keep its order.
+    """
 
     def __init__(self, source: Any) -> None:
         self._tables: Callable[[list[str]], Iterator[_Table]]
         self._problems: dict[str, str] = {}
         samples = self._open_pandas(source) if is_pandas(source) else self._open_stream(source)
-        self._fields = {field.name: field for field, _ in samples}
-        self.schema = pl.Schema({field.name: _enum_of(field, rows) or self._dtype(field) for field, rows in samples})
+        self.schema = pl.Schema({field.name: _noted_enum(field) or self._dtype(field) for field, _ in samples})
+        plain = [(field.name, rows) for field, rows in samples if self.schema[field.name] == pl.Categorical]
+        self.orders = {name: order for name, rows in plain if (order := _order_of(rows))}
 
-    def parts(self, reads: Collection[str]) -> Iterator[Part]:
-        """Parts of a useful size, at least one."""
+    def parts(self, reads: Collection[str], in_order: Collection[str]) -> Iterator[Part]:
+        """Parts of a useful size, at least one. The columns `in_order` come as Enums."""
         names = [name for name in self.schema if name in reads]
         for name in names:
             if name in self._problems:
@@ -39,11 +43,8 @@ class ArrowSource:
         for table, is_void in self._tables(names):
             columns = {name: _series(column) for name, column in zip(names, table.columns, strict=True)}
             # The categories of a stream may change from batch to batch.
-            dtypes = {
-                name: _enum_of(self._fields[name], table.column(at).chunks[:1]) or columns[name].dtype
-                for at, name in enumerate(names)
-                if pa.types.is_dictionary(table.column(at).type)
-            }
+            dtypes = {name: _order_of(table[name].chunks) or self.orders[name] for name in in_order}
+            dtypes |= {name: dtype for name in names if isinstance(dtype := self.schema[name], pl.Enum)}
             columns |= {name: columns[name].cast(dtype) for name, dtype in dtypes.items()}
             schema = pl.Schema({**self.schema, **dtypes}) if dtypes else self.schema
             yield Part(schema, rows_of(columns, table.num_rows), is_void)
@@ -140,13 +141,16 @@ def _is_ordered(arrow_type: Any) -> bool:
     return pa.types.is_dictionary(arrow_type) and arrow_type.ordered
 
 
-def _enum_of(field: pa.Field, chunks: list[pa.Array]) -> pl.Enum | None:
-    """Polars notes an Enum's categories in the field. Others give them as a dictionary that is ordered."""
-    if not pa.types.is_dictionary(field.type) or not _is_supported(field.type):
+def _noted_enum(field: pa.Field) -> pl.Enum | None:
+    """Polars notes an Enum's categories in the field."""
+    if not (field.metadata and pa.types.is_dictionary(field.type) and _is_supported(field.type)):
         return None
-    if field.metadata and isinstance(dtype := pl.DataFrame(pa.schema([field]).empty_table()).dtypes[0], pl.Enum):
-        return dtype
-    if not field.type.ordered or not chunks:
+    (dtype,) = pl.DataFrame(pa.schema([field]).empty_table()).dtypes
+    return dtype if isinstance(dtype, pl.Enum) else None
+
+
+def _order_of(chunks: list[pa.Array]) -> pl.Enum | None:
+    if not chunks or not _is_ordered(chunks[0].type):
         return None
     categories = _series(pa.chunked_array([chunks[0].dictionary]))
     return pl.Enum(categories.drop_nulls().unique(maintain_order=True)) if categories.dtype == pl.String else None

@@ -1,0 +1,30 @@
+"""Which parts of a query ask how values sort."""
+
+from collections.abc import Iterator, Sequence
+
+import polars as pl
+
+from polars_sketch.stream.planning.expression_tree import row_inputs_of, steps_in
+from polars_sketch.stream.planning.operations import Parsed, Plain
+
+
+def compared_parts(keys: Sequence[pl.Expr], aggs: Sequence[Parsed]) -> Iterator[pl.Expr]:
+    """The inputs of `min` and `max`, and of every step that compares by order."""
+    for agg in aggs:
+        if isinstance(agg.operation, Plain) and agg.operation.name in ("min", "max"):
+            yield from agg.sources
+    for expr in (*keys, *(one for agg in aggs for one in agg.inputs)):
+        for step in filter(_compares, steps_in(expr)):
+            yield from row_inputs_of(step)
+
+
+def _compares(step: pl.Expr) -> bool:
+    inputs = row_inputs_of(step)
+    forms = [pl.min_horizontal(inputs), pl.max_horizontal(inputs)] if inputs else []
+    if len(inputs) == 2:
+        left, right = inputs
+        forms += [left < right, left <= right, left > right, left >= right]
+    if len(inputs) == 3:
+        value, low, high = inputs
+        forms += [value.is_between(low, high, closed) for closed in ("both", "left", "right", "none")]
+    return any(map(step.meta.eq, forms))
