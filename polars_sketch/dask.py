@@ -74,7 +74,7 @@ def aggregate(
 
     planner = PartPlanner(keys, parsed)
     with _not_blocking_a_worker():
-        known = {} if len(frames) == 1 or planner.only_names_columns else _agreed_dtypes(client, frames)
+        known = {} if len(frames) == 1 or planner.only_names_columns else _agreed_dtypes(client, frames, planner)
         level = [client.submit(_Task(_build, frame, planner, known), pure=False) for frame in frames]
         while len(level) > 1:
             level = [
@@ -86,11 +86,12 @@ def aggregate(
     return whole.snapshot.result()
 
 
-def _agreed_dtypes(client: Any, frames: list[pl.LazyFrame]) -> KnownDtypes:
-    """Where the partitions give a column several dtypes, the one that it has with values."""
+def _agreed_dtypes(client: Any, frames: list[pl.LazyFrame], planner: PartPlanner) -> KnownDtypes:
+    """Where the partitions give a column that is read several dtypes, the one that it has with values."""
     schemas = client.gather([client.submit(_Task(_schema_of, frame), pure=False) for frame in frames])
     first = {name: dtype for schema in reversed(schemas) for name, dtype in schema.items()}
     disputed = {name for schema in schemas for name, dtype in schema.items() if dtype != first[name]}
+    disputed &= {name for schema in schemas for name in planner.reads(schema)}
     if not disputed:
         return {}
     voids = client.gather([client.submit(_Task(_void_among, frame, disputed), pure=False) for frame in frames])

@@ -13,6 +13,32 @@ def is_void(series: pl.Series) -> bool:
     return series.null_count() == len(series)
 
 
+def completed(dtype: Any, other: Any) -> Any:
+    """With each Null in it, as that of lists which were all empty, replaced by what `other` has in that place."""
+    if dtype == pl.Null:
+        return other
+    if isinstance(dtype, pl.List) and isinstance(other, pl.List):
+        return pl.List(completed(dtype.inner, other.inner))
+    if isinstance(dtype, pl.Struct) and isinstance(other, pl.Struct):
+        fields = other.to_schema()
+        return pl.Struct({one.name: completed(one.dtype, fields.get(one.name, one.dtype)) for one in dtype.fields})
+    return dtype
+
+
+def with_nulls_as(dtype: Any, guess: Any) -> Any:
+    """With `guess` in place of each Null in it."""
+    if isinstance(dtype, pl.List):
+        return pl.List(with_nulls_as(dtype.inner, guess))
+    if isinstance(dtype, pl.Struct):
+        return pl.Struct({one.name: with_nulls_as(one.dtype, guess) for one in dtype.fields})
+    return guess if dtype == pl.Null else dtype
+
+
+def is_incomplete(dtype: Any) -> bool:
+    """Whether it is nested, with a Null inside."""
+    return bool(dtype.is_nested() and with_nulls_as(dtype, pl.Boolean()) != dtype)
+
+
 def common_dtype(name: str, old: Any, new: Any, *, old_is_void: bool, new_is_void: bool, ordered: bool = False) -> Any:
     """The dtype that holds both, as Polars would choose it. That of a column without values gives way.
 

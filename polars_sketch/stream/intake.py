@@ -15,6 +15,7 @@ import polars as pl
 from polars_sketch.columns.buffers import own_copy
 from polars_sketch.core.errors import SketchError
 from polars_sketch.stream.aggregation import Aggregation, Snapshot
+from polars_sketch.stream.dtypes import completed
 from polars_sketch.stream.input_checks import Warn, warn_user
 from polars_sketch.stream.planning.parts import Evidence, KnownDtypes, PartPlanner, learnt
 from polars_sketch.stream.planning.plan import Layout, Plan
@@ -100,11 +101,23 @@ class Intake:
     def _plan_for(self, part: Part) -> tuple[Plan, tuple[str, ...]]:
         """The plan, and the columns whose dtype is a guess that can change what it gives."""
         known = learnt(self._kept.known, part.schema, part.is_void)
+        self._check_selectors(part.schema, known)
         self._kept = self._kept._replace(known=known)
         retyped = {name: known[name].dtype for name, dtype in part.schema.items() if known[name].dtype != dtype}
         guessed = tuple(name for name in part.schema if known[name].evidence < Evidence.VALUES)
         plan = self._planner.plan(pl.Schema({**part.schema, **retyped}) if retyped else part.schema, guessed)
         return plan, tuple(name for name in guessed if self._planner.has_selectors or name in plan.computed_from)
+
+    def _check_selectors(self, schema: pl.Schema, known: KnownDtypes) -> None:
+        earlier = self._kept.known
+        for name in schema if self._planner.has_selectors and known is not earlier else ():
+            if name in earlier and earlier[name].evidence == Evidence.VALUES:
+                old, new = earlier[name].dtype, known[name].dtype
+                if old != new and not self._planner.picks_alike(pl.Schema({**schema, name: new}), {name: old}):
+                    self._warn(
+                        f"column {name!r} has come both as {old} and as {new}, and a selector picks only one of "
+                        "those. Cast every batch to one dtype, or give the reader a schema"
+                    )
 
     def _pieces(self, part: Part, plan: Plan, guessed: tuple[str, ...]) -> Iterator[Piece]:
         if self._kept.history is not None:
@@ -147,7 +160,11 @@ class Intake:
             if isinstance(entry, Snapshot):
                 self.aggregation = Aggregation.resumed(entry, self._warn)
             elif isinstance(entry, _Batch):
-                schema = pl.Schema({**entry.schema, **{name: dtypes[name] for name in entry.guessed if name in dtypes}})
+                own = entry.rows.schema  # It lacks the columns that have no value.
+                revised = {
+                    name: completed(own.get(name, pl.Null), dtypes[name]) for name in entry.guessed if name in dtypes
+                }
+                schema = pl.Schema({**entry.schema, **revised})
                 plan = self._planner.plan(schema)
                 self._for(plan.layout).update(plan.batches(Part.of(entry.rows).as_frame(schema)))
             elif self.aggregation is None:

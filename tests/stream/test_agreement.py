@@ -152,6 +152,59 @@ def test_columns_without_values_may_need_different_dtypes():
     assert accumulated([pl.read_csv(b"t,s,x\n,,\n")], aggs).row(0)[:2] == (None, 0)
 
 
+y = pl.col("y")
+elements = y.explode(empty_as_null=False)
+field = y.struct.field
+# The values of a column `y` in a batch that leaves its dtype open and in another, and what to aggregate.
+OPEN_DTYPES = [
+    ([None], [True], x.filter(y).sum()),
+    ([None], [True], pl.when(y).then(x).otherwise(1).sum()),
+    ([None], ["ab"], x.filter(y.str.starts_with("a")).sum()),
+    ([None], [dt.date(2024, 1, 1)], x.filter(y.dt.year() == 2024).sum()),
+    ([None], [["A", "a"]], sketch.exact(elements.str.to_lowercase())),
+    ([[]], [["A", "a"]], sketch.exact(elements.str.to_lowercase())),
+    ([[None]], [["0"]], sketch.exact(y.list.first().fill_null(0))),
+    ([[[]]], [[["0"]]], sketch.exact(y.list.first().list.first().fill_null(0))),
+    ([{"a": None, "b": 1}], [{"a": "0", "b": None}], sketch.exact(field("a").fill_null(0), field("b"))),
+]
+
+
+@pytest.mark.parametrize(("first", "second", "agg"), OPEN_DTYPES, ids=range(len(OPEN_DTYPES)))
+@pytest.mark.parametrize("order", [1, -1])
+def test_batches_that_leave_part_of_a_dtype_open(first, second, agg, order, client):
+    batches = [pl.DataFrame({"x": [None], "y": first}), pl.DataFrame({"x": [5], "y": second})][::order]
+    expected = pl.concat(batches, how="vertical_relaxed").select(agg)
+    for source in map(SOURCES.get, ["polars", "lazy", "arrow", "pandas"]):
+        assert_frame_equal(accumulated(map(source, batches), agg, between=pickled), expected)
+    assert_frame_equal(aggregate(batches, agg, client=client), expected)
+
+
+def test_a_csv_of_only_a_header_comes_first():
+    batches = [pl.scan_csv(text) for text in (b"x,y\n", b"x,y\n2,true\n3,false\n")]
+    assert accumulated(batches, x.filter(y).sum()).item() == 2
+
+
+def test_a_selector_that_picks_a_column_only_in_some_batches():
+    """A LazyFrame's text that no expression reads is not looked at, so it is not known to be empty."""
+    batches, agg = [pl.scan_csv(text) for text in (b"x,y\n5,\n", b"x,y\n5,7\n")], pl.sum_horizontal(cs.numeric()).sum()
+    with pytest.warns(sketch.SketchWarning, match="'y' has come both as String and as Int64, and a selector"):
+        accumulated(batches, agg)
+    with warnings.catch_warnings(action="error"):
+        assert accumulated(batches[::-1], pl.sum_horizontal(cs.numeric().fill_null(1)).sum()).item() == 18
+        assert accumulated([pl.DataFrame({"x": [1]}), pl.DataFrame({"x": [0.5]})], agg).item() == 1.5
+
+
+def test_a_column_that_cannot_be_read_is_not_taken_for_an_empty_one():
+    batches = [pd.DataFrame({"x": [1], "y": [1]}), pd.DataFrame({"x": [1, 2], "y": [1, "guest"]})]
+    with pytest.warns(sketch.SketchWarning), pytest.raises(sketch.SketchError, match="this batch gives the columns"):
+        accumulated(batches, cs.numeric().sum())
+
+
+def test_dask_leaves_a_column_that_is_not_read_unparsed(client):
+    partitions = [pl.scan_csv(b"x,y\n1,a\n"), pl.scan_csv(b"x,y\n" + b"1,1\n" * 200 + b"1,oops\n")]
+    assert aggregate(partitions, pl.len(), by=x // 2, client=client).row(0) == (0, 202)
+
+
 def test_rows_wait_for_a_dtype_only_so_long(monkeypatch):
     monkeypatch.setattr(intake, "HISTORY_BYTES", 1 << 17)
     void, aggs = pl.read_csv(b"k,x\n1,\n"), [x.fill_null(0).cast(pl.String).str.len_bytes().sum(), pl.len()]

@@ -2,6 +2,7 @@
 
 import contextlib
 import enum
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
@@ -9,12 +10,14 @@ from typing import Any, NamedTuple, TypeAlias
 import polars as pl
 
 from polars_sketch.columns.canonical import TEXT
+from polars_sketch.stream.dtypes import completed, is_incomplete, with_nulls_as
 from polars_sketch.stream.planning.expression_tree import columns_of, selectors_in
 from polars_sketch.stream.planning.operations import Parsed
 from polars_sketch.stream.planning.order import compared_parts
 from polars_sketch.stream.planning.plan import WRONG_DTYPE, Plan
 
-_GUESSES = pl.Null(), pl.String(), pl.Int64(), pl.Datetime(), pl.Duration(), pl.List(pl.Null)
+_GUESSES = pl.Null(), pl.String(), pl.Int64(), pl.Datetime(), pl.Duration(), pl.Boolean()
+_MOST_GUESSES = 600  # Enough for three columns in one expression.
 _PLANS_KEPT = 8
 
 
@@ -24,6 +27,7 @@ class Evidence(enum.IntEnum):
     NONE = enum.auto()
     VOID_TEXT = enum.auto()
     VOID = enum.auto()
+    INCOMPLETE = enum.auto()  # It has had values, but none in some field, or only empty lists.
     VALUES = enum.auto()
 
 
@@ -43,7 +47,8 @@ def learnt(known: KnownDtypes, schema: pl.Schema, is_void: Callable[[str], bool]
         if old == (Evidence.VALUES, dtype):
             continue
         if not is_void(name):
-            better[name] = Known(Evidence.VALUES, dtype)
+            whole = completed(dtype, old.dtype) if old is not None and is_incomplete(dtype) else dtype
+            better[name] = Known(Evidence.INCOMPLETE if is_incomplete(whole) else Evidence.VALUES, whole)
             continue
         evidence = Evidence.NONE if dtype == pl.Null else Evidence.VOID_TEXT if dtype == pl.String else Evidence.VOID
         if old is None or old.evidence < evidence:
@@ -114,11 +119,19 @@ class PartPlanner:
     def _with_guesses(self, schema: pl.Schema, guessed: tuple[str, ...]) -> pl.Schema:
         """Each key and each aggregation gets the first dtype that suits it, for its own columns."""
         for alone in (*(PartPlanner([key], []) for key in self.keys), *(PartPlanner([], [agg]) for agg in self.aggs)):
-            own = set(alone.reads(schema)).intersection(guessed)
+            own = [name for name in alone.reads(schema) if name in guessed]
             if own and not alone.plan_as_given(schema):
-                tried = (pl.Schema({**schema, **dict.fromkeys(own, dtype)}) for dtype in _GUESSES)
-                schema = next(filter(alone.plan_as_given, tried), schema)
+                options = [_guesses_for(schema[name]) for name in own]
+                mixes = itertools.chain(zip(*options, strict=False), itertools.product(*options))
+                tried = (pl.Schema({**schema, **dict(zip(own, mix, strict=True))}) for mix in mixes)
+                schema = next(filter(alone.plan_as_given, itertools.islice(tried, _MOST_GUESSES)), schema)
         return schema
+
+
+def _guesses_for(dtype: Any) -> list[Any]:
+    if is_incomplete(dtype):
+        return [with_nulls_as(dtype, guess) for guess in _GUESSES]
+    return [*_GUESSES, pl.List(pl.Null), pl.List(pl.String)]
 
 
 def _read_by(exprs: Sequence[pl.Expr], schema: pl.Schema) -> set[str]:

@@ -22,10 +22,11 @@ class Part(NamedTuple):
         return Part(frame.schema, frame, lambda name: is_void(frame.get_column(name)))
 
     def as_frame(self, schema: pl.Schema) -> pl.DataFrame:
-        """With all columns. Those that are not read are null, as are those to which `schema` gives another dtype."""
+        """With all columns, in these dtypes. Those that are not read are null."""
         if schema == self.schema and self.rows.columns == schema.names():
             return self.rows
-        read = {one.name: one for one in self.rows if one.dtype == schema.get(one.name)}
+        filled = (one for one in self.rows if one.name in schema and not is_void(one))
+        read = {one.name: one if one.dtype == schema[one.name] else one.cast(schema[one.name]) for one in filled}
         height = self.rows.height
         columns = {name: read[name] if name in read else _nulls(dtype, height) for name, dtype in schema.items()}
         return pl.DataFrame(columns) if columns else pl.DataFrame(height=height)
