@@ -179,6 +179,20 @@ def test_batches_that_leave_part_of_a_dtype_open(first, second, agg, order, clie
     assert_frame_equal(aggregate(batches, agg, client=client), expected)
 
 
+def test_a_function_sees_an_empty_column_in_the_dtype_that_it_has_had():
+    doubled = x.map_batches(lambda values: values.abs() * 2, pl.Int64, is_elementwise=True)
+    assert accumulated([pl.scan_csv(text) for text in (b"k,x\n1,-4\n", b"k,x\n1,\n")], doubled.sum()).item() == 8
+
+
+def test_the_rows_of_a_failed_call_do_not_wait_for_a_dtype():
+    live = sketch.Accumulator(x.fill_null(1).sum(), sketch.exact("k", weight="k"))
+    live.update(pl.DataFrame({"k": [1], "x": [None]}))
+    with pytest.raises(sketch.SketchError, match="weight"):
+        live.update(pl.DataFrame({"k": [-1], "x": [None]}))
+    live.update(pl.DataFrame({"k": [1], "x": [0.5]}))
+    assert live.result()["x"].item() == 1.5
+
+
 def test_a_csv_of_only_a_header_comes_first():
     batches = [pl.scan_csv(text) for text in (b"x,y\n", b"x,y\n2,true\n3,false\n")]
     assert accumulated(batches, x.filter(y).sum()).item() == 2
@@ -256,6 +270,12 @@ def test_an_ordered_category_is_an_enum_only_where_its_order_counts(source, agg)
     frame = ordered(["high", "low", None, "mid", "high"], LEVELS.categories.to_list())
     dtype = LEVELS if any(agg is one for one in BY_THEIR_ORDER) else pl.Categorical
     assert_frame_equal(accumulated([source(frame)], agg), pl.from_pandas(frame).cast(dtype).select(agg))
+
+
+@pytest.mark.parametrize("rows", [0, 2])
+def test_an_enum_stays_one_through_arrow(rows):
+    frame = pl.DataFrame({"x": ["high", "low"][:rows]}, {"x": LEVELS})
+    assert_frame_equal(accumulated([frame.to_arrow()], pl.len(), "x"), as_plain(["x"], pl.len(), frame))
 
 
 def test_an_ordered_category_as_a_key():

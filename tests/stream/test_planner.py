@@ -133,12 +133,17 @@ def test_names_and_literals_are_not_taken_for_steps(agg):
 
 
 @pytest.mark.parametrize(
-    "agg",
-    [x.filter(pl.int_range(pl.len()) < 2).sum(), x.filter(pl.len() > 2).sum(), x.lower_bound().count()],
-    ids=range(3),
+    ("agg", "cause"),
+    [
+        (x.filter(pl.int_range(pl.len()) < 2).sum(), "`len` depends on other rows"),
+        (x.filter(pl.len() > 2).sum(), "`len` depends on other rows"),
+        (x.filter(pl.int_range(5) < 2).sum(), "`filter` depends on other rows"),
+        (x.lower_bound().count(), "aggregates a literal"),
+    ],
+    ids=range(4),
 )
-def test_a_part_that_names_no_column_may_still_depend_on_the_rows(agg):
-    with pytest.raises(sketch.SketchError, match="cannot stream the output 'x'"):
+def test_a_part_that_names_no_column_may_still_depend_on_the_rows(agg, cause):
+    with pytest.raises(sketch.SketchError, match=f"cannot stream the output 'x': .*{cause}"):
         SMALL.sketch.group_by("k").agg(agg)
 
 

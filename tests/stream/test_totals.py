@@ -90,6 +90,19 @@ def test_a_finer_unit_leaves_less_room(order):
         live.update(second)
 
 
+def test_more_decimal_places_leave_less_room():
+    live = sketch.Accumulator(pl.sum("x"))
+    live.update(frame_of([9 * 10**35], pl.Decimal(38, 0)))
+    with pytest.raises(sketch.SketchError, match="overflows"):
+        live.update(frame_of([2 * 10**37], pl.Decimal(38, 2)))
+
+
+def test_one_of_several_groups_wraps_to_zero_within_a_batch():
+    frame = pl.DataFrame({"k": [1, 2] * 4, "x": [2**62, 1] * 4})
+    with pytest.raises(sketch.SketchError, match="overflows"):
+        frame.sketch.group_by("k").agg(pl.sum("x"))
+
+
 @pytest.mark.parametrize(("dtype", "bits"), [(pl.UInt64(), 64), (pl.UInt128(), 128)])
 def test_unsigned_totals_wrap_as_in_polars(dtype, bits):
     live = sketch.Accumulator(pl.sum("x"))
