@@ -152,6 +152,11 @@ def test_columns_without_values_may_need_different_dtypes():
     assert accumulated([pl.read_csv(b"t,s,x\n,,\n")], aggs).row(0)[:2] == (None, 0)
 
 
+def test_a_guess_suits_every_aggregation_of_its_column():
+    void = pl.DataFrame({"x": [None]}, {"x": pl.Float64})
+    assert accumulated([void], [x.abs().sum(), sketch.bigquery_hll(x).alias("ids")])["x"].item() == 0
+
+
 y = pl.col("y")
 elements = y.explode(empty_as_null=False)
 field = y.struct.field

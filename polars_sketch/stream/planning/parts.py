@@ -3,7 +3,7 @@
 import contextlib
 import enum
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
@@ -117,15 +117,24 @@ class PartPlanner:
         return None
 
     def _with_guesses(self, schema: pl.Schema, guessed: tuple[str, ...]) -> pl.Schema:
-        """Each key and each aggregation gets the first dtype that suits it, for its own columns."""
+        """Each key and aggregation gets the first dtypes for its columns that suit it, and their earlier readers."""
+        readers: dict[str, list[PartPlanner]] = {name: [] for name in guessed}
         for alone in (*(PartPlanner([key], []) for key in self.keys), *(PartPlanner([], [agg]) for agg in self.aggs)):
-            own = [name for name in alone.reads(schema) if name in guessed]
+            own = [name for name in alone.reads(schema) if name in readers]
+            for name in own:
+                readers[name].append(alone)
             if own and not alone.plan_as_given(schema):
-                options = [_guesses_for(schema[name]) for name in own]
-                mixes = itertools.chain(zip(*options, strict=False), itertools.product(*options))
-                tried = (pl.Schema({**schema, **dict(zip(own, mix, strict=True))}) for mix in mixes)
-                schema = next(filter(alone.plan_as_given, itertools.islice(tried, _MOST_GUESSES)), schema)
+                affected = dict.fromkeys(one for name in own for one in reversed(readers[name]))
+                tried = itertools.islice(_schemas_to_try(schema, own), _MOST_GUESSES)
+                schema = next((one for one in tried if all(each.plan_as_given(one) for each in affected)), schema)
         return schema
+
+
+def _schemas_to_try(schema: pl.Schema, names: list[str]) -> Iterator[pl.Schema]:
+    """First with one guess for all of these columns, and then with every mix."""
+    options = [_guesses_for(schema[name]) for name in names]
+    for mix in itertools.chain(zip(*options, strict=False), itertools.product(*options)):
+        yield pl.Schema({**schema, **dict(zip(names, mix, strict=True))})
 
 
 def _guesses_for(dtype: Any) -> list[Any]:
