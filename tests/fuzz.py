@@ -182,6 +182,7 @@ def check_batch(case, random, sources):
 def main(mutants=2000, seed=0):
     assert not native.library_in_use(), "bounds checks need Numba: install the test extra"
     warnings.simplefilter("error")
+    warnings.filterwarnings("ignore", ".*keeps none of that sort", sketch.SketchWarning)  # Damage may change the sort.
     if sys.platform == "linux":
         import resource
 

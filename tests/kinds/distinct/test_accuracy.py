@@ -196,7 +196,7 @@ def test_bounds_of_a_large_count_cover_as_often_as_promised(case):
 @pytest.mark.slow
 @for_kinds(lambda case: isinstance(BY_NAME[case.name], CountsDistinct) and case.name != "exact")
 def test_bounds_at_the_default_size_cover_as_often_as_promised(case):
-    options = {"t": 100_000, "trials": 4096} if case.name == "threshold" else {}
+    options = {"threshold": {"t": 100_000, "trials": 4096}, "bloom": {"capacity": 100_000}}.get(case.name, {})
     Trials(case.name, 100_000, 1500, **options).assert_covered_as_promised()
 
 
