@@ -13,6 +13,10 @@ def is_void(series: pl.Series) -> bool:
     return series.null_count() == len(series)
 
 
+def can_sum(dtype: Any) -> bool:
+    return bool(dtype.is_numeric() or dtype in (pl.Duration, pl.Null))
+
+
 def completed(dtype: Any, other: Any) -> Any:
     """With each Null in it, as that of lists which were all empty, replaced by what `other` has in that place."""
     if dtype == pl.Null:

@@ -12,6 +12,7 @@ import polars as pl
 from polars_sketch.columns.chunks import ColumnView
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.threads import TASK_ROWS
+from polars_sketch.stream.dtypes import can_sum
 from polars_sketch.stream.planning.expression_tree import (
     fingerprint,
     grouped_schema,
@@ -93,6 +94,9 @@ class Plan:
     @cached_property
     def takes_its_dtypes(self) -> bool:
         """Some steps, such as `dt.date`, refuse a dtype only when they run. A user's function is not tried."""
+        sums = (name for name, operation in self.layout.outputs.items() if operation == Plain("sum"))
+        if not all(can_sum(self.schema[name]) for name in sums):  # Polars 1 plans a sum of dates.
+            return False
         steps = [expr for expr, _ in self._computed.values() if not holds_function(expr)]
         try:
             if steps:

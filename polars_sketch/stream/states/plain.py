@@ -8,7 +8,7 @@ import polars as pl
 from polars_sketch.columns.buffers import binary_series, fixed_width, own_copy, spans_of, unnamed
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import Ints, IntsOut, UInt32s, i64, kernel, u64
-from polars_sketch.stream.dtypes import cast_exactly, common_dtype, is_void
+from polars_sketch.stream.dtypes import can_sum, cast_exactly, common_dtype, is_void
 from polars_sketch.stream.planning.operations import COUNTS, TOTALS, Plain
 from polars_sketch.stream.sources.pieces import Input
 from polars_sketch.stream.states import overflow
@@ -95,8 +95,7 @@ class PlainState(PiledState):
         if name in ("first", "last") and dtype is None and series.dtype == pl.Null:
             return  # The only group of a result that has met no row.
         dtype = series.dtype if dtype is None else dtype
-        can_sum = dtype.is_numeric() or dtype in (pl.Duration, pl.Null)
-        fits = dtype == pl.Boolean if self._is_logical else can_sum or name != "sum"
+        fits = dtype == pl.Boolean if self._is_logical else can_sum(dtype) or name != "sum"
         if not (dtype.is_integer() if name in COUNTS else fits):
             raise SketchError(f"the stored column {self._name!r} is {dtype}, which no {name} gives")
         values = series.cast(self._kept_as(dtype))
