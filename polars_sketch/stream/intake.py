@@ -110,14 +110,16 @@ class Intake:
 
     def _check_selectors(self, schema: pl.Schema, known: KnownDtypes) -> None:
         earlier = self._kept.known
-        for name in schema if self._planner.has_selectors and known is not earlier else ():
-            if name in earlier and earlier[name].evidence == Evidence.VALUES:
-                old, new = earlier[name].dtype, known[name].dtype
-                if old != new and not self._planner.picks_alike(pl.Schema({**schema, name: new}), {name: old}):
-                    self._warn(
-                        f"column {name!r} has come both as {old} and as {new}, and a selector picks only one of "
-                        "those. Cast every batch to one dtype, or give the reader a schema"
-                    )
+        if known is earlier or not self._planner.has_selectors:
+            return
+        for name in filter(earlier.__contains__, schema):
+            (evidence, old), new = earlier[name], known[name].dtype
+            is_changed = evidence == Evidence.VALUES and old != new
+            if is_changed and not self._planner.picks_alike(pl.Schema({**schema, name: new}), {name: old}):
+                self._warn(
+                    f"column {name!r} has come both as {old} and as {new}, and a selector picks only one of those. "
+                    "Cast every batch to one dtype, or give the reader a schema"
+                )
 
     def _pieces(self, part: Part, plan: Plan, guessed: tuple[str, ...]) -> Iterator[Piece]:
         if self._kept.history is not None:

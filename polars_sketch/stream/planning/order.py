@@ -8,12 +8,12 @@ from polars_sketch.stream.planning.expression_tree import row_inputs_of, steps_i
 from polars_sketch.stream.planning.operations import Parsed, Plain
 
 
-def compared_parts(keys: Sequence[pl.Expr], aggs: Sequence[Parsed]) -> Iterator[pl.Expr]:
-    """The inputs of `min` and `max`, and of every step that compares by order."""
+def compared_parts(aggs: Sequence[Parsed], inputs: Sequence[pl.Expr]) -> Iterator[pl.Expr]:
+    """The inputs of `min` and `max`, and of every step in `inputs` that compares by order."""
     for agg in aggs:
         if isinstance(agg.operation, Plain) and agg.operation.name in ("min", "max"):
             yield from agg.sources
-    for expr in (*keys, *(one for agg in aggs for one in agg.inputs)):
+    for expr in inputs:
         for step in filter(_compares, steps_in(expr)):
             yield from row_inputs_of(step)
 

@@ -95,7 +95,7 @@ class PartPlanner:
 
     @cached_property
     def _compared(self) -> list[pl.Expr]:
-        return list(compared_parts(self.keys, self.aggs))
+        return list(compared_parts(self.aggs, self._inputs))
 
     def plan(self, schema: pl.Schema, guessed: tuple[str, ...] = ()) -> Plan:
         """The columns in `guessed` have had no value. They get another dtype if some step refuses theirs."""

@@ -103,8 +103,12 @@ class Query:
             )
         return column.cast(dtype) if column.dtype == pl.Null else column
 
+    def _last_step_of(self, output: pl.Expr) -> pl.Expr:
+        """Finding the aggregations and replacing them must both start here, so that they meet the same ones."""
+        return named_apart(without_names(output), self._rows, self._keys)
+
     def _aggregations_in(self, output: pl.Expr) -> list[pl.Expr]:
-        parts = aggregations_in(named_apart(without_names(output), self._rows, self._keys))
+        parts = aggregations_in(self._last_step_of(output))
         if parts is None or any(columns_of(part, self._rows, self._keys) is None for part in parts):
             raise refusals.not_aggregated(output, self._rows)
         if any(repeats_names(part, self._rows, self._keys) for part in parts):
@@ -143,7 +147,7 @@ class Query:
                     raise refusals.not_on_results(output, new, results)
                 raise CannotRebuildError("has a step that would not give the same columns on each group's result")
 
-        step = named_apart(without_names(output), self._rows, self._keys)
+        step = self._last_step_of(output)
         try:
             steps = replaced(step, stand_in, check)
             if steps is step:
