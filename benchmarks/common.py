@@ -59,6 +59,11 @@ def race(functions: Iterable[Callable[[], Any]], rounds: int = 5, repeats: int =
     return np.min([[timed(function, repeats)[0] for function in rivals] for _ in range(rounds)], axis=0).tolist()
 
 
+def only_read(frame: pl.LazyFrame) -> None:
+    """Have Polars decode the rows, and drop them."""
+    frame.sink_batches(lambda batch: False, engine="streaming")
+
+
 def in_new_process(program: str, *arguments: object, **environment: str) -> str:
     command = [sys.executable, "-c", program, *map(str, arguments)]
     return subprocess.check_output(command, env={**os.environ, **environment}, text=True)
