@@ -10,6 +10,7 @@ from polars.testing import assert_frame_equal
 from support import run_python
 
 import polars_sketch as sketch
+from polars_sketch.stream.keys.shortcut import ShortcutPool
 
 MANY_THREADS = """
 import numpy as np, polars as pl, polars_sketch as sketch
@@ -107,3 +108,51 @@ def test_live_sketches_of_every_form_give_the_bytes_of_the_plain_expression(lg_k
     for batch in frame.iter_slices(299_000):
         live.update(batch)
     assert_frame_equal(live.result(), expected)
+
+
+def long_views(texts, picks):
+    """Rows that share their views, as those from a Parquet dictionary do."""
+    return pl.Series("k", texts).gather(picks)
+
+
+def test_equal_views_of_other_long_strings():
+    picks = np.arange(6000) % 3
+    chunks = [long_views([f"the same start {part} {at}" for at in range(3)], picks) for part in range(5)]
+    frame = pl.concat(chunks, rechunk=False).to_frame()
+    expected = frame.group_by("k", maintain_order=True).len()
+    assert (frame.n_chunks(), expected.height) == (5, 15)
+    assert_frame_equal(sketch.group_by(frame, "k").len(), expected)
+    live = sketch.Accumulator(pl.len(), by="k")
+    for chunk in chunks:
+        live.update(chunk.to_frame())
+    assert_frame_equal(live.result(), expected)
+
+
+@pytest.mark.parametrize("width", range(1, 7))
+@pytest.mark.parametrize("keys", [40, 3000, 90_000])
+def test_keys_that_come_and_go(width, keys):
+    """The shortcut grows, fills, is cleared and sits out. Nulls lie over zeros, which are keys too."""
+    random, rows = np.random.default_rng(width), 500_000
+    drifting = random.integers(0, keys, rows) + np.arange(rows) // 100_000 * keys // 2
+    frame = pl.DataFrame({f"k{at}": drifting // (at + 1) << 11 * (at % 3) for at in range(width)})
+    frame = frame.with_columns(frame["k0"].scatter(np.flatnonzero(drifting % 17 == 1), None))
+    expected = frame.group_by(pl.all(), maintain_order=True).len()
+    assert_frame_equal(sketch.group_by(frame, pl.all()).len(), expected)
+
+
+def test_an_earlier_piece_does_not_inherit_the_keys_of_a_later_one():
+    pool = ShortcutPool(1)
+    used = pool.take((1, 5))
+    pool.give_back(used, (1, 5))
+    assert pool.take((2, 0)) is used
+    pool.give_back(used, (2, 3))
+    assert pool.take((2, 2)) is not used
+
+
+def test_keys_of_a_failed_update_are_forgotten():
+    live = sketch.Accumulator(pl.sum("v"), by="k")
+    live.update(pl.DataFrame({"k": [1], "v": [1]}))
+    with pytest.raises(sketch.SketchError, match="overflows"):
+        live.update(pl.DataFrame({"k": [2, 2], "v": [2**62] * 2}))
+    live.update(pl.DataFrame({"k": [3, 2], "v": [5, 7]}))
+    assert live.result().rows() == [(1, 1), (3, 5), (2, 7)]

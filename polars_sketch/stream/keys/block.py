@@ -1,7 +1,8 @@
 """A block of rows' keys as 64-bit words with their hashes, laid out so that each loop takes vector instructions.
 
 A number is one word. A string is two, as in its Arrow view: its size with its first 4 bytes, and then its next
-8 bytes. If it is longer than that, the second word is 0 and its address goes in a word after all of the key's own.
+8 bytes. If it is longer than that, the raw second word says where it lies in its chunk. The canonical one is 0, and the
+string's address goes in a word after all of the key's own.
 Under a null the words are 0, and the column's bit is set in the row's null mask.
 """
 
@@ -19,14 +20,14 @@ from polars_sketch.columns.chunks import (
     settled,
     values_at,
 )
-from polars_sketch.core.jit import NAN_BITS, Bytes, IntRowsOut, Ints, i64, inline, u64
+from polars_sketch.core.jit import NAN_BITS, Bytes, IntRows, IntRowsOut, Ints, IntsOut, i64, inline, u64
 from polars_sketch.core.memory import address_of, bytes_at, float_of, prefetch, read_i64, scale_to, view_i64
 
 BLOCK_ROWS = 224  # Not a power of two, or the rows of a block would compete for the same cache lines.
 MOST_COLUMNS = 31  # The mask has 32 bits, and one is kept free for a record that matches nothing.
 
 # The rows of a block. The keys' words follow the last.
-TAG, SLOT, NULL_MASK, VALID, LONG_ROWS, UNSETTLED, WORDS = range(7)
+TAG, SLOT, NULL_MASK, VALID, LONG_ROWS, UNSETTLED, MISSED, ENTRY, WORDS = range(9)
 # The columns of a cursor, of which each key column has one.
 CHUNK, ROW, FORM, FIRST_WORD, ADDRESS_WORD = range(5)
 
@@ -52,57 +53,87 @@ def _folded(left: int, right: int) -> int:
 
 
 @inline
-def _load_strings(cursor: Ints, count: int, has_nulls: bool, block: IntRowsOut, secret: int, multiplier: int) -> None:
-    chunk, hashes, valid = cursor[CHUNK], block[TAG], block[VALID]
-    views = view_i64(bytes_at(values_at(chunk, cursor[ROW], VIEW_SIZE), VIEW_SIZE * count), 0, 2 * count)
+def _load_views(chunk: int, row: int, count: int, firsts: IntsOut, seconds: IntsOut) -> None:
+    views = view_i64(bytes_at(values_at(chunk, row, VIEW_SIZE), VIEW_SIZE * count), 0, 2 * count)
+    for at in range(count):
+        firsts[at], seconds[at] = views[2 * at], views[2 * at + 1]
+    prefetch_run(address_of(views) + _BYTES_AHEAD, VIEW_SIZE * count)
+
+
+@inline
+def load_block(cursors: IntRowsOut, wanted: int, block: IntRowsOut) -> tuple[int, bool]:
+    """Load the raw words of as many of the next `wanted` rows as lie in one chunk of every column.
+
+    Returns how many that is, and whether a column of strings has gone on to another chunk.
+    """
+    count, masks, valid, has_moved = min(wanted, BLOCK_ROWS), block[NULL_MASK], block[VALID], False
+    for column in range(len(cursors)):
+        before = cursors[column, CHUNK]
+        cursors[column, CHUNK], cursors[column, ROW], left = settled(before, cursors[column, ROW])
+        count = min(count, left)
+        has_moved |= cursors[column, FORM] == VIEWS and cursors[column, CHUNK] != before
+    for at in range(count):
+        masks[at] = 0
+    for column in range(len(cursors)):
+        chunk, row, form = cursors[column, CHUNK], cursors[column, ROW], cursors[column, FORM]
+        first = WORDS + cursors[column, FIRST_WORD]
+        if form == VIEWS:
+            _load_views(chunk, row, count, block[first], block[first + 1])
+        else:
+            load_words(chunk, row, count, form, block[first])
+        if load_validity(chunk, row, count, valid):
+            for at in range(count):
+                masks[at] |= ~valid[at] & 1 << column
+            for word in range(first, first + 1 + (form == VIEWS)):
+                for at in range(count):
+                    block[word, at] &= valid[at]
+        cursors[column, ROW] = row + count
+    return count, has_moved
+
+
+@inline
+def _hash_strings(cursor: Ints, count: int, block: IntRowsOut, secret: int, multiplier: int) -> bool:
+    hashes, addresses = block[TAG], block[WORDS + cursor[ADDRESS_WORD]]
     firsts, seconds = block[WORDS + cursor[FIRST_WORD]], block[WORDS + cursor[FIRST_WORD] + 1]
+    long = list_long_rows(firsts, count, block[LONG_ROWS])
+    for listed in range(long):
+        at = block[LONG_ROWS, listed]
+        addresses[at] = long_string_at(cursor[CHUNK], seconds[at])
     for at in range(count):
         # Arrow asks for zeros after a short string, but not every producer writes them.
-        first = views[2 * at] & (valid[at] if has_nulls else -1)
-        size = first & 0xFFFFFFFF
-        firsts[at] = low_bytes(first, size + 4)
-        seconds[at] = low_bytes(views[2 * at + 1], 0 if size > INLINE_SIZE else size - 4)
-    prefetch_run(address_of(views) + _BYTES_AHEAD, VIEW_SIZE * count >> 1)
+        size = firsts[at] & 0xFFFFFFFF
+        firsts[at] = low_bytes(firsts[at], size + 4)
+        seconds[at] = low_bytes(seconds[at], 0 if size > INLINE_SIZE else size - 4)
     for at in range(count):
         hashes[at] = _mixed(_mixed(hashes[at], firsts[at], multiplier), seconds[at], multiplier)
-    prefetch_run(address_of(views) + _BYTES_AHEAD + (VIEW_SIZE * count >> 1), VIEW_SIZE * count >> 1)
-    for listed in range(list_long_rows(firsts, count, block[LONG_ROWS])):
+    for listed in range(long):
         at = block[LONG_ROWS, listed]
-        address = block[WORDS + cursor[ADDRESS_WORD], at] = long_string_at(chunk, views[2 * at + 1])
-        string, state, start = string_of(firsts[at], address), hashes[at], 4
-        prefetch(address + _BYTES_AHEAD)
+        string, state, start = string_of(firsts[at], addresses[at]), hashes[at], 4
+        prefetch(addresses[at] + _BYTES_AHEAD)
         while start < len(string) - 16:
             state = _folded(read_i64(string, start) ^ secret, read_i64(string, start + 8) ^ state)
             start += 16
         last = read_i64(string, len(string) - 8) ^ state
         hashes[at] = _folded(read_i64(string, max(len(string) - 16, 0)) ^ secret, last)
+    return long > 0
 
 
 @inline
-def load_block(cursors: IntRowsOut, wanted: int, seed: int, multiplier: int, block: IntRowsOut) -> int:
-    """Load as many of the next `wanted` rows as lie in one chunk of every column. Returns how many that is."""
-    count, hashes, masks, valid = min(wanted, BLOCK_ROWS), block[TAG], block[NULL_MASK], block[VALID]
-    for column in range(len(cursors)):
-        cursors[column, CHUNK], cursors[column, ROW], left = settled(cursors[column, CHUNK], cursors[column, ROW])
-        count = min(count, left)
+def hash_block(cursors: IntRows, count: int, seed: int, multiplier: int, block: IntRowsOut) -> bool:
+    """Make the words of the first rows canonical, and give each row its tag. Tells whether any string is long."""
+    hashes, any_long = block[TAG], False
     for at in range(count):
-        hashes[at], masks[at] = seed, 0
+        hashes[at] = seed
     for column in range(len(cursors)):
-        chunk, row, form = cursors[column, CHUNK], cursors[column, ROW], cursors[column, FORM]
-        has_nulls, word = load_validity(chunk, row, count, valid), WORDS + cursors[column, FIRST_WORD]
-        for at in range(count if has_nulls else 0):
-            masks[at] |= ~valid[at] & 1 << column
-        if form == VIEWS:
-            _load_strings(cursors[column], count, has_nulls, block, seed, multiplier)
+        if cursors[column, FORM] == VIEWS:
+            any_long |= _hash_strings(cursors[column], count, block, seed, multiplier)
             continue
-        words = block[word]
-        load_words(chunk, row, count, form, words)
-        for at in range(count if form == FLOAT64 else 0):
+        words = block[WORDS + cursors[column, FIRST_WORD]]
+        for at in range(count if cursors[column, FORM] == FLOAT64 else 0):
             number = float_of(words[at])
             words[at] = 0 if number == 0 else words[at] if number == number else NAN_BITS
         for at in range(count):
-            words[at] &= valid[at] if has_nulls else -1
             hashes[at] = _mixed(hashes[at], words[at], multiplier)
     for at in range(count):
-        hashes[at] = i64(u64(hashes[at] + masks[at]) * u64(multiplier) >> u64(32))
-    return count
+        hashes[at] = i64(u64(hashes[at] + block[NULL_MASK, at]) * u64(multiplier) >> u64(32))
+    return any_long

@@ -9,7 +9,7 @@ The owner is the earliest piece of the round that has met the key. That gives th
 
 from typing import NamedTuple
 
-from polars_sketch.columns.chunks import VIEWS, has_nulls, is_long, list_long_rows
+from polars_sketch.columns.chunks import VIEWS, is_long, list_long_rows
 from polars_sketch.core.jit import (
     Bytes,
     BytesOut,
@@ -24,25 +24,36 @@ from polars_sketch.core.jit import (
     kernel,
     u64,
 )
-from polars_sketch.core.memory import address_of, leading_zeros, load_shared, prefetch, read_i64, swap_if, write_bytes
+from polars_sketch.core.memory import (
+    address_of,
+    bytes_at,
+    leading_zeros,
+    load_shared,
+    prefetch,
+    read_i64,
+    stack_ints,
+    swap_if,
+    view_u32,
+    write_bytes,
+)
 from polars_sketch.core.spans import NULL
 from polars_sketch.core.vectors import differing_of_16
 from polars_sketch.stream.keys.block import (
     ADDRESS_WORD,
-    CHUNK,
+    BLOCK_ROWS,
     FIRST_WORD,
     FORM,
     LONG_ROWS,
     NULL_MASK,
-    ROW,
     SLOT,
     TAG,
     UNSETTLED,
     WORDS,
+    hash_block,
     load_block,
     string_of,
 )
-from polars_sketch.stream.keys.shortcut import note_keys, take_shortcut
+from polars_sketch.stream.keys.shortcut import Shortcut, enter, is_open, take_shortcut
 
 LOW_HALF = 0xFFFFFFFF
 _NO_OWNER = 2**31 - 1
@@ -54,7 +65,6 @@ class TableArrays(NamedTuple):
     slots: IntsOut
     records: IntsOut
     used: IntsOut  # One number: the records taken so far, record 0 apart.
-    shortcut: IntsOut
     stride: int  # The words of a record.
     key_words: int  # How many of those make the key. The addresses of long strings follow them.
     room: int  # How many records may be taken.
@@ -201,21 +211,31 @@ def _claim(stored: IntsOut, record: int, piece: int) -> bool:
 
 @kernel
 def number_rows(
-    table: TableArrays, cursors: IntRowsOut, piece: int, block: IntRowsOut, numbers: UInt32sOut, claims: UInt32sOut
+    table: TableArrays,
+    cursors: IntRowsOut,
+    piece: int,
+    block: IntRowsOut,
+    shortcut: Shortcut,
+    numbers: UInt32sOut,
+    claims: UInt32sOut,
 ) -> tuple[int, int]:
     """Fill `numbers` until the rows end or the table is full. Returns how many rows and claims that made.
 
     Records are reserved several at a time, or the threads would fight over the count. Those left over stay unused.
     """
+    spare = view_u32(bytes_at(address_of(stack_ints(BLOCK_ROWS)), 4 * BLOCK_ROWS), 0, BLOCK_ROWS)
     done = claimed = added = free = end = 0
-    shortcut_works = False
     while done < len(numbers):
-        count = take_shortcut(table.shortcut, cursors, block, numbers[done:]) if shortcut_works else 0
-        unsettled, hashed = 0, count == 0
-        if hashed:
-            count = load_block(cursors, len(numbers) - done, table.seed, table.multiplier, block)
-            unsettled = _settle_most(table, cursors, block, numbers[done : done + count])
-        own = numbers[done : done + count]
+        count, has_moved = load_block(cursors, len(numbers) - done, block)
+        has_shortcut = is_open(shortcut, count, has_moved or done == 0)
+        own = found = numbers[done : done + count]
+        if has_shortcut:
+            found = spare[: take_shortcut(shortcut, table.key_words, block, own)]
+        if not len(found):
+            done += count
+            continue
+        any_long = hash_block(cursors, len(found), table.seed, table.multiplier, block)
+        unsettled = _settle_most(table, cursors, block, found)
         for listed in range(unsettled):
             at = block[UNSETTLED, listed]
             while True:
@@ -225,21 +245,15 @@ def number_rows(
                 free, end = _reserve(table, 1 if table.used[0] < _FITS_CACHE else min(added // 32 + 1, _MOST_RESERVED))
                 if free == end:
                     return done, claimed
-            own[at] = index - 1
+            found[at] = index - 1
             if index == free and free < end:
                 free, added = free + 1, added + 1
-        if hashed:
-            shortcut_works = (
-                table.used[0] <= len(table.shortcut)
-                and not has_nulls(cursors[0, CHUNK])
-                and note_keys(table.shortcut, block, own)
-            )
-        for at in range(count if load_shared(table.used, 0) > table.known else 0):
-            if own[at] >= table.known and _claim(table.records, (own[at] + 1) * table.stride, piece):
-                claims[claimed] = own[at]
+        if has_shortcut:
+            enter(shortcut, block, found, any_long, own)
+        for at in range(len(found) if load_shared(table.used, 0) > table.known else 0):
+            if found[at] >= table.known and _claim(table.records, (found[at] + 1) * table.stride, piece):
+                claims[claimed] = found[at]
                 claimed += 1
-        for column in range(len(cursors)):
-            cursors[column, ROW] += count
         done += count
     return done, claimed
 

@@ -1,52 +1,156 @@
-"""For one key of small integers, such as dates or the codes of a Categorical: a look-up that needs no hash.
+"""The keys that one thread has met lately, as they lie in memory, with their groups' numbers.
 
-A key's low bits pick an entry, which holds the key above its group's number. The key table stays the
-authority: a block of rows that finds any key missing here goes to the table, and then notes what it learnt.
+Equal bits are equal keys. So a row that is found here needs none of the key table's work: no canonical form, no second
+load, no claim, and no look at a long string, whose view is the same in all rows that came from one entry of a Parquet
+dictionary. Other rows go on to the table, which stays the authority.
+
+An entry is a head and then the key's raw words. The head is the null mask above the group's number.
 """
 
-from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from polars_sketch.columns.chunks import INT32, INT64, UINT32, has_nulls, load_words, settled
-from polars_sketch.core.jit import IntRows, IntRowsOut, Ints, IntsOut, UInt32s, UInt32sOut, inline
-from polars_sketch.core.memory import load_shared, swap_if
-from polars_sketch.stream.keys.block import BLOCK_ROWS, CHUNK, FORM, NULL_MASK, ROW, WORDS
+from polars_sketch.core.jit import IntRowsOut, IntsOut, UInt32s, UInt32sOut, i64, inline, u64
+from polars_sketch.core.memory import address_of, trailing_zeros, word_at
+from polars_sketch.stream.keys.block import BLOCK_ROWS, ENTRY, MISSED, NULL_MASK, WORDS
 
-_ENTRIES = 1 << 15
+_FREE = -1  # No key has every bit of the mask.
+_SPREAD = u64(0x9E3779B97F4A7C15)
+_PROBE_STEP = 25_033  # Odd and long, so that a key gets out of a run of successive integers.
+_MOST_PROBES = 16  # The hash has no secret, so chosen keys could make a search long. They go to the table instead.
+_ENTRIES_A_KEY = 8  # Then few keys lie beyond their first entry, where a branch is mispredicted.
+_LEAST_ENTRIES, _MOST_ENTRIES = 1 << 11, 1 << 16  # Beyond that, it misses the cache as often as the table does.
+_ROWS_A_KEY = 8  # If keys come back less often, entering them costs more than finding them saves.
+_ROWS_TO_SIT_OUT = 1 << 22  # After it has not paid. Trying again then costs a few percent at most.
+
+# What a shortcut knows of itself. The first three count from when it was last cleared.
+_KEYS, _ROWS, _HAS_LONG_STRINGS, _SITTING_OUT, _WANTED_ENTRIES, _FACTS = range(6)
 
 
-def new_shortcut(forms: Sequence[int]) -> IntsOut:
-    """Empty where it does not apply."""
-    entries = np.zeros(_ENTRIES if len(forms) == 1 and forms[0] in (INT64, INT32, UINT32) else 0, np.int64)
-    entries[:1] = -1  # Everywhere else, 0 stands for a key that does not belong there.
-    return entries
+class Shortcut(NamedTuple):
+    entries: IntsOut
+    size: int  # How many entries there are: a power of two.
+    facts: IntsOut
+
+
+class ShortcutPool:
+    """Lends each shortcut to one thread at a time."""
+
+    def __init__(self, key_words: int) -> None:
+        self._stride = key_words + 1
+        self._idle: list[tuple[tuple[int, int], Shortcut]] = []
+
+    def take(self, turn: tuple[int, int]) -> Shortcut:
+        """For the piece with this round and position, which must still claim the keys that a later one has met."""
+        try:
+            last_turn, shortcut = self._idle.pop()
+        except IndexError:
+            return self._new(_LEAST_ENTRIES)
+        facts = shortcut.facts
+        wanted = min(max(facts[_WANTED_ENTRIES], _ENTRIES_A_KEY * facts[_KEYS], shortcut.size), _MOST_ENTRIES)
+        return shortcut if wanted == shortcut.size and last_turn <= turn else self._new(int(wanted))
+
+    def give_back(self, shortcut: Shortcut, turn: tuple[int, int]) -> None:
+        self._idle.append((turn, shortcut))
+
+    def _new(self, entries: int) -> Shortcut:
+        size = 1 << (entries - 1).bit_length()
+        return Shortcut(np.full(size * self._stride, _FREE), size, np.zeros(_FACTS, np.int64))
 
 
 @inline
-def take_shortcut(entries: Ints, cursors: IntRowsOut, block: IntRowsOut, numbers: UInt32sOut) -> int:
-    """Number a block of the next rows. Returns how many those are, or 0 if any key is missing."""
-    chunk, row, left = settled(cursors[0, CHUNK], cursors[0, ROW])
-    cursors[0, CHUNK], cursors[0, ROW] = chunk, row
-    count, words, difference = min(min(left, len(numbers)), BLOCK_ROWS), block[WORDS], 0
-    if has_nulls(chunk):
-        return 0
-    load_words(chunk, row, count, cursors[0, FORM], words)
-    for at in range(count):
-        entry = load_shared(entries, words[at] & _ENTRIES - 1)
-        numbers[at], difference = entry, difference | entry >> 32 ^ words[at]
-    return 0 if difference else count
+def is_open(shortcut: Shortcut, rows: int, is_new_chunk: bool) -> bool:
+    """Get ready for a block of rows. Tells whether they should try the shortcut."""
+    facts = shortcut.facts
+    is_full = 2 * facts[_KEYS] > shortcut.size
+    # In another chunk, the same view may stand for another long string.
+    if is_full or (is_new_chunk and facts[_HAS_LONG_STRINGS]):
+        if max(_ROWS_A_KEY * facts[_KEYS], shortcut.size) > facts[_ROWS]:
+            facts[_SITTING_OUT] = _ROWS_TO_SIT_OUT
+            facts[_WANTED_ENTRIES] = _ENTRIES_A_KEY * shortcut.size if is_full else 0
+        facts[_KEYS] = facts[_ROWS] = facts[_HAS_LONG_STRINGS] = 0
+        for at in range(len(shortcut.entries)):
+            shortcut.entries[at] = _FREE
+    if facts[_SITTING_OUT] > 0:
+        facts[_SITTING_OUT] -= rows
+        return False
+    facts[_ROWS] += rows
+    return True
 
 
 @inline
-def note_keys(entries: IntsOut, block: IntRows, numbers: UInt32s) -> bool:
-    """Enter a block that the table has numbered. Tells whether the shortcut would have done."""
-    changed = False
+def _cell(block: IntRowsOut, row: int, at: int) -> int:
+    """`block[row, at]`. With the length of a row as a constant, all rows together take one register."""
+    return word_at(address_of(block) + 8 * (row * BLOCK_ROWS + at))
+
+
+@inline
+def _first_place(shortcut: Shortcut, key_words: int, block: IntRowsOut, at: int) -> int:
+    bits, mixed = u64(trailing_zeros(u64(shortcut.size))), u64(0)
+    if key_words == 1:  # Successive integers, such as dates or the codes of a Categorical, share cache lines this way.
+        key = u64(_cell(block, WORDS, at))
+        return i64(key + ((key >> bits) * _SPREAD >> u64(64) - bits)) & shortcut.size - 1
+    for word in range(key_words):
+        mixed = (mixed + u64(_cell(block, WORDS + word, at))) * _SPREAD
+    return i64(mixed >> u64(64) - bits)
+
+
+@inline
+def _holds(entries: IntsOut, entry: int, key_words: int, block: IntRowsOut, at: int) -> bool:
+    difference = entries[entry] >> 32 ^ _cell(block, NULL_MASK, at)
+    for word in range(key_words):
+        difference |= entries[entry + 1 + word] ^ _cell(block, WORDS + word, at)
+    return difference == 0
+
+
+@inline
+def _find(shortcut: Shortcut, key_words: int, block: IntRowsOut, numbers: UInt32sOut) -> int:
+    entries, stride, listed, missed = shortcut.entries, key_words + 1, 0, 0
     for at in range(len(numbers)):
-        key = block[WORDS, at]
-        if block[NULL_MASK, at] or not -(2**31) <= key < 2**31:
-            return False
-        place, entry = key & _ENTRIES - 1, key * 2**32 | numbers[at]
-        if entries[place] != entry:
-            changed |= swap_if(entries, place, entries[place], entry)
-    return not changed
+        entry = stride * _first_place(shortcut, key_words, block, at)
+        numbers[at] = entries[entry]
+        if not _holds(entries, entry, key_words, block, at):
+            block[MISSED, listed] = at
+            listed += 1
+    for at in block[MISSED][:listed]:
+        first = _first_place(shortcut, key_words, block, at)
+        for probe in range(_MOST_PROBES):
+            entry = stride * (first + probe * _PROBE_STEP & shortcut.size - 1)
+            if entries[entry] == _FREE or _holds(entries, entry, key_words, block, at):
+                break
+        if _holds(entries, entry, key_words, block, at):
+            numbers[at] = entries[entry]
+            continue
+        # The entry stays free until `enter` writes its head. If two rows take it, the later one wins both times.
+        entries[entry] = _FREE
+        block[MISSED, missed], block[ENTRY, missed], block[NULL_MASK, missed] = at, entry, block[NULL_MASK, at]
+        for word in range(key_words):
+            entries[entry + 1 + word] = block[WORDS + word, missed] = block[WORDS + word, at]
+        missed += 1
+    return missed
+
+
+@inline
+def take_shortcut(shortcut: Shortcut, key_words: int, block: IntRowsOut, numbers: UInt32sOut) -> int:
+    """Number the rows whose keys are known. The others move to the block's front. Returns how many those are."""
+    # With a constant, the compiler unrolls the loops over the words.
+    if key_words == 1:
+        return _find(shortcut, 1, block, numbers)
+    if key_words == 2:
+        return _find(shortcut, 2, block, numbers)
+    if key_words == 3:
+        return _find(shortcut, 3, block, numbers)
+    if key_words == 4:
+        return _find(shortcut, 4, block, numbers)
+    return _find(shortcut, key_words, block, numbers)
+
+
+@inline
+def enter(shortcut: Shortcut, block: IntRowsOut, found: UInt32s, any_long: bool, numbers: UInt32sOut) -> None:
+    """Take the numbers that the table has found for the missed rows."""
+    shortcut.facts[_HAS_LONG_STRINGS] |= any_long
+    for at in range(len(found)):
+        shortcut.facts[_KEYS] += shortcut.entries[block[ENTRY, at]] == _FREE
+        shortcut.entries[block[ENTRY, at]] = block[NULL_MASK, at] << 32 | found[at]
+        numbers[block[MISSED, at]] = found[at]

@@ -10,21 +10,19 @@ import numpy as np
 
 from polars_sketch.columns.chunks import VIEWS, ColumnView
 from polars_sketch.core.errors import SketchError
-from polars_sketch.core.jit import Bytes, IntRowsOut, IntsOut, UInt32s, UInt32sOut
+from polars_sketch.core.jit import Bytes, IntsOut, UInt32s, UInt32sOut
 from polars_sketch.core.spans import Spans
 from polars_sketch.core.threads import TASK_ROWS, even_slices, run_all, run_as_they_come
 from polars_sketch.stream.keys import lookup
 from polars_sketch.stream.keys.block import BLOCK_ROWS, WORDS
-from polars_sketch.stream.keys.shortcut import new_shortcut
+from polars_sketch.stream.keys.shortcut import ShortcutPool
 
 T = TypeVar("T")
 R = TypeVar("R")
 
 MAX_GROUPS = 2**31 - 1
 MULTIPLIER = 0x9E3779B97F4A7C15 - 2**64
-_ROWS_FOR_SHORTCUT = 1 << 15
 _FIRST_SLOTS = 1 << 12
-_NO_SHORTCUT = np.empty(0, np.int64)
 _NO_BYTES = np.empty(0, np.uint8)
 
 
@@ -34,7 +32,6 @@ class _Search:
 
     piece: int
     columns: Sequence[ColumnView]
-    cursors: IntRowsOut
     numbers: UInt32sOut
     claims: UInt32sOut  # The new groups of which this piece may have the first row, in the order of its rows.
     done: int = 0
@@ -60,7 +57,6 @@ class KeyTable:
             slots,
             records,
             np.zeros(1, np.int64),
-            _NO_SHORTCUT,
             words + 1,
             key_words,
             _room_in(_FIRST_SLOTS),
@@ -68,7 +64,8 @@ class KeyTable:
             seed,
             MULTIPLIER,
         )
-        self._rows = 0  # Roughly, as threads add to it.
+        self._shortcuts = ShortcutPool(key_words)
+        self._round = 0
         self._order: list[UInt32s] = []
         self._copies: list[Bytes] = []  # The long strings that records point to.
 
@@ -80,10 +77,7 @@ class KeyTable:
         self, pieces: Iterable[T], keys_of: Callable[[T], Sequence[ColumnView]], then: Callable[[T, UInt32s], R]
     ) -> list[R]:
         """Number the rows of a round's pieces on all threads. A thread goes straight on to `then(piece, numbers)`."""
-        shortcut = self._arrays.shortcut
-        if not len(shortcut) and self._rows > _ROWS_FOR_SHORTCUT:
-            shortcut = new_shortcut([form for form, *_ in self._layout])
-        self._arrays = self._arrays._replace(known=len(self), shortcut=shortcut)
+        self._arrays, self._round = self._arrays._replace(known=len(self)), self._round + 1
         searches: dict[int, _Search] = {}
         stopped: dict[int, T] = {}
         outcomes: dict[int, R] = {}
@@ -91,14 +85,9 @@ class KeyTable:
         def work(numbered: tuple[int, T]) -> None:
             at, piece = numbered
             search = searches[at] = searches.get(at) or self._begin(at, keys_of(piece))
-            block = np.empty((WORDS + self._arrays.stride - 1, BLOCK_ROWS), np.int64)
-            numbers, claims = search.numbers[search.done :], search.claims[search.claimed :]
-            done, claimed = lookup.number_rows(self._arrays, search.cursors, at, block, numbers, claims)
-            search.done, search.claimed = search.done + done, search.claimed + claimed
-            if done < len(numbers):
+            if not self._go_on(search):
                 stopped[at] = piece
                 return
-            self._rows += len(search.numbers)
             if not search.claimed:  # So no record points into its batch.
                 del searches[at]
             outcomes[at] = then(piece, search.numbers)
@@ -132,19 +121,30 @@ class KeyTable:
         used, parts = len(self), len(self._order)
 
         def restore() -> None:
+            self._shortcuts = ShortcutPool(self._arrays.key_words)
             if len(self) > used:
                 slots = self._slots_for(used, len(self._arrays.slots))
-                self._arrays = self._arrays._replace(slots=slots, shortcut=_NO_SHORTCUT)
+                self._arrays = self._arrays._replace(slots=slots)
                 self._arrays.used[0] = used
             del self._order[parts:], self._copies[parts:]
 
         return restore
 
     def _begin(self, piece: int, columns: Sequence[ColumnView]) -> _Search:
-        cursors = np.array([(*one.position(), *layout) for one, layout in zip(columns, self._layout, strict=True)])
-        return _Search(
-            piece, columns, cursors, np.empty(len(columns[0]), np.uint32), np.empty(len(columns[0]), np.uint32)
-        )
+        return _Search(piece, columns, np.empty(len(columns[0]), np.uint32), np.empty(len(columns[0]), np.uint32))
+
+    def _go_on(self, search: _Search) -> bool:
+        """Number more of a piece's rows. Tells whether that was all."""
+        positions = (one[search.done : len(one)].position() for one in search.columns)
+        cursors = np.array([(*position, *layout) for position, layout in zip(positions, self._layout, strict=True)])
+        block = np.empty((WORDS + self._arrays.stride - 1, BLOCK_ROWS), np.int64)
+        numbers, claims = search.numbers[search.done :], search.claims[search.claimed :]
+        shortcuts, turn = self._shortcuts, (self._round, search.piece)
+        shortcut = shortcuts.take(turn)
+        done, claimed = lookup.number_rows(self._arrays, cursors, search.piece, block, shortcut, numbers, claims)
+        shortcuts.give_back(shortcut, turn)
+        search.done, search.claimed = search.done + done, search.claimed + claimed
+        return done == len(numbers)
 
     def _settle(self, search: _Search) -> tuple[UInt32s, Bytes]:
         """A piece's new groups, with a copy of their long strings, which so far lay in the batch."""
