@@ -7,22 +7,28 @@ does next to nothing for each.
 import ctypes
 import threading
 import weakref
+from collections.abc import Hashable
 from typing import Any
 
 import polars as pl
 
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import Ints, IntsOut, helper, i64, inline, u64
-from polars_sketch.core.memory import address_of, bytes_at, prefetch, read_u8, view_i32, word_at, write_bytes
+from polars_sketch.core.memory import address_of, bytes_at, prefetch, read_u8, view_i32, view_i64, word_at, write_bytes
 
 # How the values of a chunk lie in memory.
-INT64, INT32, UINT32, FLOAT64, VIEWS = range(5)
+INT64, INT32, UINT32, FLOAT64, VIEWS, INT128 = range(6)
 FORMS: dict[Any, int] = {
     **dict.fromkeys([pl.Int64, pl.UInt64, pl.Datetime, pl.Duration, pl.Time], INT64),
     **dict.fromkeys([pl.Int32, pl.Date], INT32),
     **dict.fromkeys([pl.String, pl.Binary], VIEWS),
     pl.UInt32: UINT32,
     pl.Float64: FLOAT64,
+}
+# What the other dtypes of up to 64 bits are cast to.
+WIDENED: dict[Any, Any] = {
+    **dict.fromkeys([pl.Int8, pl.Int16, pl.UInt8, pl.UInt16, pl.Boolean, pl.Null], pl.Int32),
+    **dict.fromkeys([pl.Float32, pl.Float16], pl.Float64),
 }
 
 VIEW_SIZE = 16
@@ -102,6 +108,11 @@ class ColumnView:
     @property
     def whole(self) -> pl.Series:
         return self._whole.series()
+
+    @property
+    def origin(self) -> Hashable:
+        """The same for all views of the same rows."""
+        return self._whole, self._start, self._length
 
     def head(self, count: int) -> pl.Series:
         """The first rows of the whole Series."""
@@ -212,6 +223,15 @@ def load_words(chunk: int, row: int, count: int, form: int, words: IntsOut) -> N
     else:
         prefetch_run(values_at(chunk, row, 8) + _BYTES_AHEAD, 8 * count)
         write_bytes(bytes_at(address_of(words), 8 * len(words)), 0, bytes_at(values_at(chunk, row, 8), 8 * count))
+
+
+@inline
+def load_pairs(chunk: int, row: int, count: int, firsts: IntsOut, seconds: IntsOut) -> None:
+    """The two words of each value of 16 bytes: a string's view, or a wide number."""
+    words = view_i64(bytes_at(values_at(chunk, row, 16), 16 * count), 0, 2 * count)
+    for at in range(count):
+        firsts[at], seconds[at] = words[2 * at], words[2 * at + 1]
+    prefetch_run(address_of(words) + 2 * _BYTES_AHEAD, 16 * count)
 
 
 @inline

@@ -47,6 +47,20 @@ def from_words(words: Ints, dtype: Any) -> pl.Series:
     return pl.Series(words.view(np.uint64) if dtype == pl.UInt64 else words).cast(dtype)
 
 
+def from_wide_words(cells: IntRows, dtype: Any) -> pl.Series:
+    """The same for a dtype of 128 bits, from each row's low and high word. Null for a Decimal with too many digits."""
+    if isinstance(dtype, pl.Decimal):
+        import pyarrow as pa
+
+        buffers = [None, pa.py_buffer(cells[:, :2].copy())]
+        decimals = pl.Series(pa.Array.from_buffers(pa.decimal128(38, dtype.scale), len(cells), buffers))
+        # 128 bits hold some numbers of 39 digits, and neither Arrow nor Polars looks for those.
+        units, limit = decimals.to_physical(), 10**dtype.precision
+        return decimals.scatter(((units <= -limit) | (units >= limit)).arg_true(), None).cast(dtype)
+    low, high = cells[:, 0].astype(np.uint64), cells[:, 1].astype(np.uint64 if dtype == pl.UInt128 else np.int64)
+    return pl.Series(high).cast(dtype) * pl.Series([2**64], dtype=dtype) + pl.Series(low).cast(dtype)
+
+
 def elements_of(values: Values) -> tuple[Values, Ints]:
     spans = values.spans
     room = spans.total_size() // nested.ELEMENT_HEADER
@@ -74,22 +88,9 @@ def _numbers(values: Values, dtype: Any) -> pl.Series:
         wide = np.where(spans.sizes == 17, high.view(np.uint64), high) * 2.0**64 + low.view(np.uint64)
         whole = np.where(spans.sizes == 8, low, wide)
         return pl.Series(np.where(values.tags == FLOAT, low.view(np.float64), whole)).cast(dtype)
-    if isinstance(dtype, pl.Decimal):
-        import pyarrow as pa
-
-        buffers = [None, pa.py_buffer(cells[:, :2].copy())]
-        decimals = pl.Series(pa.Array.from_buffers(pa.decimal128(38, dtype.scale), len(cells), buffers))
-        # 128 bits hold some numbers of 39 digits, and neither Arrow nor Polars looks for those.
-        units, limit = decimals.to_physical(), 10**dtype.precision
-        return decimals.scatter(((units <= -limit) | (units >= limit)).arg_true(), None).cast(dtype)
     unit = getattr(dtype, "time_unit", "ns") if dtype in CLOCKS else "us"
     if unit != "us":
-        micros, thousand = _wide(cells, pl.Int128), pl.Series([1000], dtype=pl.Int128)
+        micros, thousand = from_wide_words(cells, pl.Int128), pl.Series([1000], dtype=pl.Int128)
         ticks = micros // thousand if unit == "ms" else micros * thousand + pl.Series(cells[:, 2]).cast(pl.Int128)
         return ticks.cast(pl.Int64).cast(dtype)
-    return _wide(cells, dtype) if dtype in (pl.Int128, pl.UInt128) else from_words(low, dtype)
-
-
-def _wide(cells: IntRows, dtype: Any) -> pl.Series:
-    low, high = cells[:, 0].astype(np.uint64), cells[:, 1].astype(np.uint64 if dtype == pl.UInt128 else np.int64)
-    return pl.Series(high).cast(dtype) * pl.Series([2**64], dtype=dtype) + pl.Series(low).cast(dtype)
+    return from_wide_words(cells, dtype) if dtype in (pl.Int128, pl.UInt128, pl.Decimal) else from_words(low, dtype)

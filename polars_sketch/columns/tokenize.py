@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from polars_sketch.columns.bloom_tokens import bloom_tokens
 from polars_sketch.columns.buffers import fixed_width, masked_series, unnamed, validity
 from polars_sketch.columns.canonical import as_words, canonical, label_of
-from polars_sketch.columns.chunks import FORMS, VIEWS, ColumnView
+from polars_sketch.columns.chunks import FORMS, VIEWS, WIDENED, ColumnView
 from polars_sketch.columns.hashing import NO_COUPONS, NO_HASHES, hash_numbers, hash_spans, hash_strings
 from polars_sketch.columns.ordered import check_measure, item_type_of, measures, ordinals
 from polars_sketch.columns.other_systems import SYSTEMS, check_known, system_tokens
@@ -23,11 +23,7 @@ from polars_sketch.core.tokens import ADDRESS, HASH, MAX_DIMENSIONS, MAX_KEPT_VA
 _PIECE_ROWS = 1 << 22
 _MANY_ROWS = 1 << 15
 _AS_THEY_ARE = {pl.Int64, pl.Int32, pl.UInt32, pl.Date, pl.Float64, pl.String, pl.Binary}
-_WIDENED: dict[Any, Any] = {
-    **dict.fromkeys([pl.Int8, pl.Int16, pl.UInt8, pl.UInt16, pl.Boolean, pl.Null], pl.Int32),
-    **dict.fromkeys([pl.Float32, pl.Float16], pl.Float64),
-    **dict.fromkeys([pl.Categorical, pl.Enum], pl.String),
-}
+_WIDENED = WIDENED | dict.fromkeys([pl.Categorical, pl.Enum], pl.String)
 
 
 def check_dtype(dtype: Any, token: Token) -> None:

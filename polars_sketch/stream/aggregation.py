@@ -1,7 +1,7 @@
 """Groups and their states: the mechanism behind `group_by`, `Accumulator` and Dask."""
 
 import itertools
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Hashable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -23,8 +23,8 @@ from polars_sketch.stream.planning.plan import Layout
 from polars_sketch.stream.sources.pieces import Input, Piece, Rounds
 from polars_sketch.stream.states.build import BuildState
 from polars_sketch.stream.states.merge import MergeState
-from polars_sketch.stream.states.moments import MomentsState
-from polars_sketch.stream.states.plain import PlainState
+from polars_sketch.stream.states.plain.moments import MomentsState
+from polars_sketch.stream.states.plain.state import PlainState
 from polars_sketch.stream.states.state import Feed, NullState, State
 
 _FEW_ROWS = 1 << 12
@@ -127,17 +127,16 @@ class Aggregation:
                 pieces = self._with_known_dtypes(list(pieces))
             del first
             prepared = self._groups.number(map(self._checks.seen, pieces), self._prepare)
-            # The folds of one group's ordered sketch take one thread, so several outputs go side by side.
-            side_by_side = not self.layout.keys and rounds.rows > _FEW_ROWS
-            run_all(partial(self._commit, prepared), list(self._states), parallel=side_by_side)
+            # Some commits take one thread, so several outputs go side by side.
+            run_all(partial(self._commit, prepared), list(self._states), parallel=rounds.rows > _FEW_ROWS)
             del prepared
             yield rounds.rows
         for state in self._states.values():
             state.pause(len(self._groups))
 
     def _prepare(self, piece: Piece, numbers: UInt32s) -> dict[str, Any]:
-        count = len(self._groups)
-        feeds = {name: Feed(one, numbers, count, piece.expected_rows) for name, one in piece.inputs.items()}
+        count, shared = len(self._groups), dict[Hashable, Any]()
+        feeds = {name: Feed(one, numbers, count, piece.expected_rows, shared) for name, one in piece.inputs.items()}
         return {name: self._states[name].prepare(_flattened(feed)) for name, feed in feeds.items()}
 
     def _commit(self, prepared: list[dict[str, Any]], name: str) -> None:
@@ -181,10 +180,8 @@ def _flattened(feed: Feed) -> Feed:
     if not exploded or lists is None:
         return feed
     elements, offsets = flatten(lists.series())
-
-    return feed._replace(
-        input=Input(ColumnView(elements), None, dtype), numbers=np.repeat(feed.numbers, np.diff(offsets))
-    )
+    feed = feed.of_rows(np.repeat(feed.numbers, np.diff(offsets)))
+    return feed._replace(input=Input(ColumnView(elements), None, dtype))
 
 
 def _narrowed(totals: pl.Series, dtype: Any) -> pl.Series:

@@ -9,19 +9,17 @@ Under a null the words are 0, and the column's bit is set in the row's null mask
 from polars_sketch.columns.chunks import (
     FLOAT64,
     INLINE_SIZE,
-    VIEW_SIZE,
     VIEWS,
     list_long_rows,
+    load_pairs,
     load_validity,
     load_words,
     long_string_at,
     low_bytes,
-    prefetch_run,
     settled,
-    values_at,
 )
-from polars_sketch.core.jit import NAN_BITS, Bytes, IntRows, IntRowsOut, Ints, IntsOut, i64, inline, u64
-from polars_sketch.core.memory import address_of, bytes_at, float_of, prefetch, read_i64, scale_to, view_i64
+from polars_sketch.core.jit import NAN_BITS, Bytes, IntRows, IntRowsOut, Ints, i64, inline, u64
+from polars_sketch.core.memory import bytes_at, float_of, prefetch, read_i64, scale_to
 
 BLOCK_ROWS = 224  # Not a power of two, or the rows of a block would compete for the same cache lines.
 MOST_COLUMNS = 31  # The mask has 32 bits, and one is kept free for a record that matches nothing.
@@ -53,14 +51,6 @@ def _folded(left: int, right: int) -> int:
 
 
 @inline
-def _load_views(chunk: int, row: int, count: int, firsts: IntsOut, seconds: IntsOut) -> None:
-    views = view_i64(bytes_at(values_at(chunk, row, VIEW_SIZE), VIEW_SIZE * count), 0, 2 * count)
-    for at in range(count):
-        firsts[at], seconds[at] = views[2 * at], views[2 * at + 1]
-    prefetch_run(address_of(views) + _BYTES_AHEAD, VIEW_SIZE * count)
-
-
-@inline
 def load_block(cursors: IntRowsOut, wanted: int, block: IntRowsOut) -> tuple[int, bool]:
     """Load the raw words of as many of the next `wanted` rows as lie in one chunk of every column.
 
@@ -78,7 +68,7 @@ def load_block(cursors: IntRowsOut, wanted: int, block: IntRowsOut) -> tuple[int
         chunk, row, form = cursors[column, CHUNK], cursors[column, ROW], cursors[column, FORM]
         first = WORDS + cursors[column, FIRST_WORD]
         if form == VIEWS:
-            _load_views(chunk, row, count, block[first], block[first + 1])
+            load_pairs(chunk, row, count, block[first], block[first + 1])
         else:
             load_words(chunk, row, count, form, block[first])
         if load_validity(chunk, row, count, valid):

@@ -8,7 +8,7 @@ import polars as pl
 
 from polars_sketch.columns.buffers import binary_series, masked_series
 from polars_sketch.columns.canonical import Values, canonical, label_of, record
-from polars_sketch.columns.chunks import FORMS, VIEWS, ColumnView
+from polars_sketch.columns.chunks import FORMS, VIEWS, WIDENED, ColumnView
 from polars_sketch.columns.restore import from_words, restore
 from polars_sketch.core.jit import UInt32s
 from polars_sketch.core.spans import NULL, Spans
@@ -22,11 +22,7 @@ from polars_sketch.stream.sources.pieces import MOST_PIECE_ROWS, Piece
 R = TypeVar("R")
 
 # What a column is cast to, or counts as, if kernels cannot read it as it is.
-_READ_AS: dict[Any, Any] = {
-    **dict.fromkeys([pl.Int8, pl.Int16, pl.UInt8, pl.UInt16, pl.Boolean, pl.Null], pl.Int32),
-    **dict.fromkeys([pl.Float32, pl.Float16], pl.Float64),
-    **dict.fromkeys([pl.Categorical, pl.Enum], pl.UInt32),
-}
+_READ_AS = WIDENED | dict.fromkeys([pl.Categorical, pl.Enum], pl.UInt32)
 _ZEROS = np.zeros(MOST_PIECE_ROWS, np.uint32)
 
 

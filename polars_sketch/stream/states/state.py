@@ -1,13 +1,17 @@
 """What is kept for one output column while rows come in."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, TypeVar
 
 import polars as pl
 
 from polars_sketch.core.jit import UInt32s
 from polars_sketch.stream.sources.pieces import Input
+
+R = TypeVar("R")
+
+_FEW_GROUPS = 16  # Finding out which of so few are active would cost more than it can save.
 
 
 class Feed(NamedTuple):
@@ -17,6 +21,22 @@ class Feed(NamedTuple):
     numbers: UInt32s
     group_count: int  # Every number is less than this.
     expected_rows: int  # How many rows this update has at least, the earlier ones included.
+    shared: dict[Hashable, Any]  # What the outputs have worked out about these rows.
+
+    def once(self, key: Hashable, work: Callable[[], R]) -> R:
+        """`work()`, unless another output has done that for these rows. Nothing may change the result."""
+        return self.shared[key] if key in self.shared else self.shared.setdefault(key, work())
+
+    def of_rows(self, numbers: UInt32s) -> "Feed":
+        """For other rows, such as those that a filter has left."""
+        return self._replace(numbers=numbers, shared={})
+
+    def active_groups(self) -> range:
+        """The numbers among which all of these rows' lie. In data sorted by time, those are the latest few."""
+        numbers = self.numbers
+        if self.group_count <= _FEW_GROUPS or not len(numbers):
+            return range(self.group_count)
+        return self.once("active", lambda: range(int(numbers.min()), int(numbers.max()) + 1))
 
 
 class State(ABC):

@@ -1,0 +1,1 @@
+"""The states of Polars' own aggregations, such as `sum`, `max` and `mean`."""

@@ -1,0 +1,190 @@
+"""Kernels over arrays with a slot of two or three words for each group. A slot of zeros has met no row.
+
+A rule says how a slot takes in another. A row counts as a slot that has met only that row, so one piece of code serves
+both for rows and for partial results.
+"""
+
+from typing import NamedTuple
+
+from polars_sketch.columns.chunks import FLOAT64, INT128, load_pairs, load_validity, load_words, settled
+from polars_sketch.core.jit import INFINITY_BITS, INT_MAX, Ints, IntsOut, UInt32s, helper, i64, inline, kernel, u64
+from polars_sketch.core.memory import address_of, bits_of, float_of, prefetch, stack_ints
+
+# The rules, and the words of their slots.
+SUM = 0  # A total that wraps around, and how many times it has, upwards less downwards.
+FLOAT_SUM = 1  # A total, and what rounding has taken from it.
+GREATEST = 2  # A key that sorts as an unsigned number, and `HAS_VALUE`.
+WIDE_SUM = 3  # As SUM, with a total of two words. The low word comes first, here and below.
+WIDE_GREATEST = 4  # As GREATEST, with a key of two words.
+FIRST = 5  # Two words for the value, and `HAS_VALUE` or `HAS_NULL`.
+LAST = 6  # The same.
+MOMENTS = 7  # Floats: the mean, the sum of squared deviations from it, and the count.
+
+HAS_VALUE, HAS_NULL = 1, 2
+_ONE_BITS = 0x3FF << 52
+_RUN = 256
+_LOOK_AHEAD = 16
+
+
+class Source(NamedTuple):
+    """Rows of a column. With `chunk` 0 there is none, and each row counts 1."""
+
+    chunk: int
+    row: int
+    form: int
+    low_flip: int  # For an extreme: the bits to invert in a value's words, to make its key.
+    high_flip: int
+    keeps_nulls: bool
+
+
+@inline
+def width_of(rule: int) -> int:
+    return 2 if rule < WIDE_SUM else 3
+
+
+@inline
+def _add_and_count_wraps(slots: IntsOut, at: int, value: int) -> None:
+    old = slots[at]
+    new = slots[at] = i64(u64(old) + u64(value))
+    if (old ^ new) & (value ^ new) < 0:
+        slots[at + 1] += 1 if value > 0 else -1
+
+
+@inline
+def _add_float(slots: IntsOut, at: int, value: float) -> float:
+    """Returns the exact error of the addition (Knuth's TwoSum)."""
+    old = float_of(slots[at])
+    new = old + value
+    slots[at], taken = bits_of(new), new - old
+    return (old - (new - taken)) + (value - taken)
+
+
+@inline
+def _add_moments(slots: IntsOut, at: int, mean: float, squares: float, count: float) -> None:
+    """As in Chan, Golub and LeVeque (1979), which loses nothing to a large mean and gives a constant no spread."""
+    old_mean, old_count = float_of(slots[at]), float_of(slots[at + 2])
+    distance, share = mean - old_mean, count / (old_count + count)
+    slots[at], slots[at + 2] = bits_of(old_mean + distance * share), bits_of(old_count + count)
+    slots[at + 1] = bits_of(float_of(slots[at + 1]) + squares + old_count * share * distance * distance)
+
+
+@inline
+def _take_in(rule: int, slots: IntsOut, at: int, first: int, second: int, third: int) -> None:
+    """Let the slot at this word take in one with these words."""
+    if rule == SUM:
+        _add_and_count_wraps(slots, at, first)
+        slots[at + 1] += second
+    elif rule == FLOAT_SUM:
+        error = _add_float(slots, at, float_of(first))
+        slots[at + 1] = bits_of(float_of(slots[at + 1]) + (error + float_of(second) if second else error))
+    elif rule == GREATEST:
+        slots[at], slots[at + 1] = i64(max(u64(slots[at]), u64(first))), second or slots[at + 1]
+    elif rule == WIDE_SUM:
+        low = u64(slots[at]) + u64(first)
+        slots[at] = i64(low)
+        _add_and_count_wraps(slots, at + 1, second)
+        _add_and_count_wraps(slots, at + 1, i64(low < u64(first)))
+        slots[at + 2] += third
+    elif rule == MOMENTS:
+        if third:
+            _add_moments(slots, at, float_of(first), float_of(second), float_of(third))
+    elif third:
+        if rule == WIDE_GREATEST:
+            old_low, old_high = u64(slots[at]), u64(slots[at + 1])
+            wins = (u64(second) > old_high) | (u64(second) == old_high) & (u64(first) >= old_low)
+        else:
+            wins = rule == LAST or not slots[at + 2]
+        if wins:
+            slots[at], slots[at + 1], slots[at + 2] = first, second, third
+
+
+@helper
+def _load(rule: int, source: Source, chunk: int, row: int, count: int, lows: IntsOut, highs: IntsOut) -> None:
+    """The values of a run of rows, as keys if the rule wants those."""
+    if source.form == INT128:
+        load_pairs(chunk, row, count, lows, highs)
+    else:
+        load_words(chunk, row, count, source.form, lows)
+    if rule == GREATEST and source.form == FLOAT64:
+        for at in range(count):
+            # A NaN gets the least key, and so is the extreme only of a group without any number, as in Polars.
+            key = lows[at] ^ lows[at] >> 63 & INT_MAX ^ source.low_flip
+            lows[at] = 0 if lows[at] & INT_MAX > INFINITY_BITS else key
+    elif source.low_flip or source.high_flip:
+        for at in range(count):
+            lows[at] ^= source.low_flip
+        for at in range(count if source.form == INT128 else 0):
+            highs[at] ^= source.high_flip
+
+
+@helper
+def _drop_nulls(valid: Ints, count: int, places: IntsOut, lows: IntsOut, highs: IntsOut) -> int:
+    kept = 0
+    for at in range(count):
+        places[kept], lows[kept], highs[kept] = places[at], lows[at], highs[at]
+        kept -= valid[at]
+    return kept
+
+
+@inline
+def _take_in_run(rule: int, slots: IntsOut, places: Ints, lows: Ints, highs: Ints) -> None:
+    """A loop for each rule, so that the compiler drops what a row does not need."""
+    if rule == SUM:
+        for at in range(len(places)):
+            _take_in(SUM, slots, places[at], lows[at], 0, 0)
+    elif rule == FLOAT_SUM:
+        for at in range(len(places)):
+            _take_in(FLOAT_SUM, slots, places[at], lows[at], 0, 0)
+    elif rule == GREATEST:
+        for at in range(len(places)):
+            _take_in(GREATEST, slots, places[at], lows[at], HAS_VALUE, 0)
+    elif rule == WIDE_SUM:
+        for at in range(len(places)):
+            _take_in(WIDE_SUM, slots, places[at], lows[at], highs[at], 0)
+    elif rule == MOMENTS:
+        for at in range(len(places)):
+            _take_in(MOMENTS, slots, places[at], lows[at], 0, _ONE_BITS)
+    else:
+        for at in range(len(places)):
+            _take_in(rule, slots, places[at], lows[at], highs[at], HAS_VALUE)
+
+
+@kernel
+def take_in_rows(rule: int, source: Source, numbers: UInt32s, lowest: int, lane_bits: int, slots: IntsOut) -> None:
+    """Each group from `lowest` on has 2^`lane_bits` slots, which its rows use in turn. With -1, each row has a slot."""
+    places, lows, highs, valid = stack_ints(_RUN), stack_ints(_RUN), stack_ints(_RUN), stack_ints(_RUN)
+    chunk, row, start, width = source.chunk, source.row, 0, width_of(rule)
+    for at in range(_RUN):
+        highs[at] = 0
+    while start < len(numbers):
+        count = min(len(numbers) - start, _RUN)
+        if chunk:
+            chunk, row, left = settled(chunk, row)
+            count = min(count, left)
+        own = numbers[start : start + count]
+        for at in range(count):
+            slot = start + at if lane_bits < 0 else (own[at] - lowest << lane_bits) + (at & (1 << lane_bits) - 1)
+            places[at] = 2 * slot + (slot if width == 3 else 0)
+        if not chunk:
+            for at in range(count):
+                slots[places[at]] += 1
+        else:
+            _load(rule, source, chunk, row, count, lows, highs)
+            if not load_validity(chunk, row, count, valid):
+                _take_in_run(rule, slots, places[:count], lows, highs)
+            elif source.keeps_nulls:
+                for at in range(count):
+                    _take_in(rule, slots, places[at], lows[at], highs[at], HAS_VALUE if valid[at] else HAS_NULL)
+            else:
+                _take_in_run(rule, slots, places[: _drop_nulls(valid, count, places, lows, highs)], lows, highs)
+        start, row = start + count, row + count
+
+
+@kernel
+def take_in_slots(rule: int, numbers: UInt32s, later: Ints, slots: IntsOut) -> None:
+    """Let the slots of these groups take in the `later` ones, in order."""
+    width = width_of(rule)
+    for row in range(len(numbers)):
+        prefetch(address_of(slots) + 8 * width * numbers[min(row + _LOOK_AHEAD, len(numbers) - 1)])
+        at = width * row
+        _take_in(rule, slots, width * numbers[row], later[at], later[at + 1], later[at + width - 1])

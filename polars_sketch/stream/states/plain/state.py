@@ -1,0 +1,175 @@
+"""The state of those of Polars' own aggregations whose partial result is one value of the output's dtype."""
+
+import copy
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import polars as pl
+
+from polars_sketch.columns.buffers import unnamed
+from polars_sketch.columns.chunks import ColumnView
+from polars_sketch.core.errors import SketchError
+from polars_sketch.core.jit import UInt32s
+from polars_sketch.stream.dtypes import can_sum, cast_exactly, common_dtype, is_void
+from polars_sketch.stream.planning.operations import COUNTS, TOTALS, Plain
+from polars_sketch.stream.sources.pieces import Input
+from polars_sketch.stream.states.plain.in_polars import PolarsReducer
+from polars_sketch.stream.states.plain.in_slots import Extreme, FirstOrLast, Logical, Total, fits_a_slot
+from polars_sketch.stream.states.plain.pile import Part, Pile, Reducer
+from polars_sketch.stream.states.state import Feed, State
+
+# Totals are kept wider than Polars gives them, so that a long stream neither wraps nor drifts.
+_SMALL_INTEGERS = pl.Int8, pl.Int16, pl.UInt8, pl.UInt16
+_WIDER: dict[Any, Any] = {
+    **dict.fromkeys([*_SMALL_INTEGERS, pl.Int32], pl.Int64()),
+    **dict.fromkeys([pl.Float16, pl.Float32], pl.Float64()),
+    pl.UInt32: pl.UInt64(),
+}
+_SAFE_REACH = 0.99  # Below 1, as a reach is added up in floats.
+
+
+class _Prepared(NamedTuple):
+    dtype: Any
+    part: Part
+    is_void: bool
+    has_rows: bool
+    reach: float
+
+
+def counted(feed: Feed) -> ColumnView | None:
+    """What each row adds to a count of the values; None for a 1."""
+    values = feed.input.values
+    assert values is not None
+    if not values.whole.has_nulls():
+        return None
+    return feed.once(("counted", values.origin), lambda: ColumnView(unnamed(values.series()).is_not_null()))
+
+
+class PlainState(State):
+    """A reducer does the work for one dtype. This class follows the dtypes, which may change between batches."""
+
+    def __init__(self, name: str, operation: Plain) -> None:
+        self._name, self._operation = name, operation
+        self._is_total = operation.name in TOTALS
+        self._is_logical = operation.name in ("any", "all")
+        self._dtype: Any = (
+            pl.get_index_type() if operation.name in COUNTS else pl.Boolean() if self._is_logical else pl.Null()
+        )
+        self._void, self.has_rows = True, False
+        self._reach = 0.0  # No total takes more than this share of the dtype's range.
+        self._pile = Pile(self._reducer_for(self._dtype))
+
+    @property
+    def dtype(self) -> Any:
+        """That of the result. Before any row `first` and `last` have none, unlike after a row that is null."""
+        return self._dtype if self.has_rows or self._operation.name not in ("first", "last") else pl.Null()
+
+    def prepare(self, feed: Feed) -> _Prepared:
+        values, dtype, mask = self._values_in(feed), feed.input.dtype, feed.input.companion
+        if values is not None and mask is not None and self._operation.name != "len":
+            kept = unnamed(mask.series()).fill_null(False)
+            feed, values = feed.of_rows(feed.numbers[kept.to_numpy()]), ColumnView(values.series().filter(kept))
+        if values is not None and not self._is_total:
+            # Polars may plan another dtype than it computes, as for `fill_null` of an Enum.
+            dtype = pl.Boolean() if self._is_logical else values.dtype
+        is_empty = self._operation.name not in COUNTS and values is not None and is_void(values.series())
+        return self._prepared(dtype, values, feed, is_empty)
+
+    def commit(self, prepared: list[_Prepared], count: int) -> None:
+        for new in prepared:
+            common = self._common_dtype(new.dtype, new.is_void)
+            self._void, self.has_rows = self._void and new.is_void, self.has_rows or new.has_rows
+            if common != self._dtype:
+                known = self._cast(self._dtype, self._pile.joined(count), common, count)
+                self._pile = Pile(self._reducer_for(common)).plus(known.part, count)
+                self._dtype, self._reach = common, known.reach
+            new = new if new.dtype == common else self._cast(new.dtype, new.part, common, count)
+            self._pile, self._reach = self._pile.plus(new.part, count), self._reach + new.reach
+
+    def pause(self, count: int) -> None:
+        if self._reach >= _SAFE_REACH:
+            self._pile = self._pile.flushed(count)
+            reducer, totals = self._pile.reducer, self._pile.joined(count)
+            reducer.check(totals)
+            self._reach = reducer.reach(totals, is_joined=True)
+
+    def merge(self, series: pl.Series, numbers: UInt32s, count: int, dtype: Any = None) -> None:
+        """`dtype` is the one that these totals stand for. Without it, they may stand for no rows at all."""
+        name = self._operation.name
+        if name in ("first", "last") and dtype is None and series.dtype == pl.Null:
+            return  # The only group of a result that has met no row.
+        dtype = series.dtype if dtype is None else dtype
+        fits = dtype == pl.Boolean if self._is_logical else can_sum(dtype) or name != "sum"
+        if not (dtype.is_integer() if name in COUNTS else fits):
+            raise SketchError(f"the stored column {self._name!r} is {dtype}, which no {name} gives")
+        self.commit([self._of_rows(dtype, series.cast(self._kept_as(dtype)), numbers, count)], count)
+        self.pause(count)
+
+    def result(self, order: UInt32s, count: int) -> pl.Series:
+        if self.dtype == pl.Null:
+            return pl.Series(dtype=pl.Null).clear(len(order))
+        self.pause(count)
+        self._pile = self._pile.flushed(count)
+        return self._pile.reducer.results(self._pile.joined(count), order, count)
+
+    def checkpoint(self) -> Callable[[], State]:
+        return partial(copy.copy, copy.copy(self))
+
+    def _values_in(self, feed: Feed) -> ColumnView | None:
+        """What each row adds; None for a 1."""
+        name, (values, companion, dtype, _) = self._operation.name, feed.input
+        if name == "len":
+            return companion
+        if name == "count":
+            return counted(feed)
+        assert values is not None
+        if name == "null_count":
+            return ColumnView(unnamed(values.series()).is_null())
+        return values.cast(dtype) if name == "sum" and not _sums_as(values.dtype, dtype) else values
+
+    def _prepared(self, dtype: Any, values: ColumnView | None, feed: Feed, void: bool) -> _Prepared:
+        reducer = self._pile.reducer if dtype == self._dtype else self._reducer_for(dtype)
+        part = reducer.part(values, feed)
+        return _Prepared(dtype, part, void, len(feed.numbers) > 0, reducer.reach(part))
+
+    def _of_rows(self, dtype: Any, values: pl.Series, numbers: UInt32s, count: int) -> _Prepared:
+        return self._prepared(dtype, ColumnView(values), Feed(Input(None), numbers, count, 0, {}), is_void(values))
+
+    def _cast(self, old: Any, part: Part, new: Any, count: int) -> _Prepared:
+        numbers, values = self._reducer_for(old).as_rows(part)
+        return self._of_rows(new, cast_exactly(values.alias(self._name), self._kept_as(new)), numbers, count)
+
+    def _reducer_for(self, dtype: Any) -> Reducer:
+        operation = self._operation
+        if self._is_logical:
+            return Logical(operation)
+        if not (can_sum(dtype) and dtype != pl.Null if self._is_total else fits_a_slot(dtype)):
+            return PolarsReducer(operation, dtype)
+        if self._is_total:
+            return Total(self._name, self._kept_as(dtype))
+        if operation.name in ("min", "max"):
+            return Extreme(dtype, is_least=operation.name == "min")
+        return FirstOrLast(operation, dtype)
+
+    def _kept_as(self, dtype: Any) -> Any:
+        if not self._is_total:
+            return dtype
+        return pl.Decimal(38, dtype.scale) if dtype.is_decimal() else _WIDER.get(dtype.base_type(), dtype)
+
+    def _common_dtype(self, dtype: Any, void: bool) -> Any:
+        is_extreme = self._operation.name in ("min", "max")
+        return common_dtype(
+            self._name, self._dtype, dtype, old_is_void=self._void, new_is_void=void, ordered=is_extreme
+        )
+
+
+def _sums_as(given: Any, total: Any) -> bool:
+    """Whether values count the same units as their total does, so that they need no cast."""
+    if given.is_decimal() and total.is_decimal():
+        return given.scale == total.scale
+    return (
+        given == total
+        or (given == pl.Boolean and total.is_integer())
+        or (given in _SMALL_INTEGERS and total == pl.Int64)
+    )
