@@ -23,7 +23,7 @@ _SIGN_BIT = -(2**63)
 
 _ROWS_A_SLOT = 2  # With fewer rows than this for each active group, reducing a piece would not shorten it.
 # Successive rows of one group wait for each other's result. Spread over four slots, they do not.
-_LANE_BITS, _MOST_GROUPS_IN_LANES = 2, 256
+_LANES, _MOST_GROUPS_IN_LANES, _ROWS_FOR_LANES = 4, 256, 1 << 14
 
 
 def fits_a_slot(dtype: Any) -> bool:
@@ -47,18 +47,20 @@ def _reduced(rule: int, values: ColumnView | None, feed: Feed, flips: tuple[int,
     if values is not None:
         values = values.cast(WIDENED[type(values.dtype)]) if type(values.dtype) in WIDENED else values
         position, form = values.position(), INT128 if is_wide(values.dtype) else FORMS[type(values.dtype)]
-    numbers, lane_bits = feed.numbers, -1
-    if _ROWS_A_SLOT * len(active) <= len(feed.numbers):
-        in_lanes = len(active) <= min(_MOST_GROUPS_IN_LANES, len(numbers) >> 8) and rule not in (
-            slots.FIRST,
-            slots.LAST,
-        )
-        lane_bits = _LANE_BITS if in_lanes else 0
-        numbers = np.arange(active.start, active.stop, dtype=np.uint32).repeat(1 << lane_bits)
+    lanes = _lanes_for(rule, len(active), len(feed.numbers))
+    numbers = np.arange(active.start, active.stop, dtype=np.uint32).repeat(lanes) if lanes else feed.numbers
     words = np.zeros((len(numbers), slots.width_of(rule)), np.int64)
     source = slots.Source(*position, form, *flips, keeps_nulls)
-    slots.take_in_rows(rule, source, feed.numbers, active.start, lane_bits, words.reshape(-1))
+    slots.take_in_rows(rule, source, feed.numbers, active.start, lanes, words.reshape(-1))
     return Part(numbers, words)
+
+
+def _lanes_for(rule: int, groups: int, rows: int) -> int:
+    """How many slots each active group gets; 0 if each row gets one."""
+    if rows < _ROWS_A_SLOT * groups:
+        return 0
+    keeps_order = rule in (slots.FIRST, slots.LAST)
+    return _LANES if groups <= _MOST_GROUPS_IN_LANES and rows >= _ROWS_FOR_LANES and not keeps_order else 1
 
 
 class SlotReducer(Reducer):

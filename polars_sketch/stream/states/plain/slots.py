@@ -7,8 +7,21 @@ both for rows and for partial results.
 from typing import NamedTuple
 
 from polars_sketch.columns.chunks import FLOAT64, INT128, load_pairs, load_validity, load_words, settled
-from polars_sketch.core.jit import INFINITY_BITS, INT_MAX, Ints, IntsOut, UInt32s, helper, i64, inline, kernel, u64
-from polars_sketch.core.memory import address_of, bits_of, float_of, prefetch, stack_ints
+from polars_sketch.core.jit import (
+    INFINITY_BITS,
+    INT_MAX,
+    Ints,
+    IntsOut,
+    UInt32s,
+    UInt32sOut,
+    helper,
+    i64,
+    inline,
+    kernel,
+    u32,
+    u64,
+)
+from polars_sketch.core.memory import address_of, bits_of, bytes_at, float_of, prefetch, stack_ints, view_u32
 
 # The rules, and the words of their slots.
 SUM = 0  # A total that wraps around, and how many times it has, upwards less downwards.
@@ -118,7 +131,7 @@ def _load(rule: int, source: Source, chunk: int, row: int, count: int, lows: Int
 
 
 @helper
-def _drop_nulls(valid: Ints, count: int, places: IntsOut, lows: IntsOut, highs: IntsOut) -> int:
+def _drop_nulls(valid: Ints, count: int, places: UInt32sOut, lows: IntsOut, highs: IntsOut) -> int:
     kept = 0
     for at in range(count):
         places[kept], lows[kept], highs[kept] = places[at], lows[at], highs[at]
@@ -127,56 +140,57 @@ def _drop_nulls(valid: Ints, count: int, places: IntsOut, lows: IntsOut, highs: 
 
 
 @inline
-def _take_in_run(rule: int, slots: IntsOut, places: Ints, lows: Ints, highs: Ints) -> None:
+def _take_in_run(rule: int, slots: IntsOut, places: UInt32s, lows: Ints, highs: Ints) -> None:
     """A loop for each rule, so that the compiler drops what a row does not need."""
     if rule == SUM:
         for at in range(len(places)):
-            _take_in(SUM, slots, places[at], lows[at], 0, 0)
+            _take_in(SUM, slots, i64(places[at]), lows[at], 0, 0)
     elif rule == FLOAT_SUM:
         for at in range(len(places)):
-            _take_in(FLOAT_SUM, slots, places[at], lows[at], 0, 0)
+            _take_in(FLOAT_SUM, slots, i64(places[at]), lows[at], 0, 0)
     elif rule == GREATEST:
         for at in range(len(places)):
-            _take_in(GREATEST, slots, places[at], lows[at], HAS_VALUE, 0)
+            _take_in(GREATEST, slots, i64(places[at]), lows[at], HAS_VALUE, 0)
     elif rule == WIDE_SUM:
         for at in range(len(places)):
-            _take_in(WIDE_SUM, slots, places[at], lows[at], highs[at], 0)
+            _take_in(WIDE_SUM, slots, i64(places[at]), lows[at], highs[at], 0)
     elif rule == MOMENTS:
         for at in range(len(places)):
-            _take_in(MOMENTS, slots, places[at], lows[at], 0, _ONE_BITS)
+            _take_in(MOMENTS, slots, i64(places[at]), lows[at], 0, _ONE_BITS)
     else:
         for at in range(len(places)):
-            _take_in(rule, slots, places[at], lows[at], highs[at], HAS_VALUE)
+            _take_in(rule, slots, i64(places[at]), lows[at], highs[at], HAS_VALUE)
 
 
 @kernel
-def take_in_rows(rule: int, source: Source, numbers: UInt32s, lowest: int, lane_bits: int, slots: IntsOut) -> None:
-    """Each group from `lowest` on has 2^`lane_bits` slots, which its rows use in turn. With -1, each row has a slot."""
-    places, lows, highs, valid = stack_ints(_RUN), stack_ints(_RUN), stack_ints(_RUN), stack_ints(_RUN)
-    chunk, row, start, width = source.chunk, source.row, 0, width_of(rule)
+def take_in_rows(rule: int, source: Source, numbers: UInt32s, lowest: int, lanes: int, slots: IntsOut) -> None:
+    """Each group from `lowest` on has so many slots, which its rows use in turn. With no lanes, each row has a slot."""
+    lows, highs, valid, width = stack_ints(_RUN), stack_ints(_RUN), stack_ints(_RUN), width_of(rule)
+    halves = view_u32(bytes_at(address_of(stack_ints(_RUN)), 8 * _RUN), 0, 2 * _RUN)
+    places, offsets = halves[:_RUN], halves[_RUN:]
     for at in range(_RUN):
-        highs[at] = 0
+        highs[at], offsets[at] = 0, width * (at % lanes if lanes else at)
+    chunk, row, start = source.chunk, source.row, 0
     while start < len(numbers):
         count = min(len(numbers) - start, _RUN)
         if chunk:
             chunk, row, left = settled(chunk, row)
             count = min(count, left)
-        own = numbers[start : start + count]
+        own, targets = numbers[start : start + count], slots[0 if lanes else width * start :]
         for at in range(count):
-            slot = start + at if lane_bits < 0 else (own[at] - lowest << lane_bits) + (at & (1 << lane_bits) - 1)
-            places[at] = 2 * slot + (slot if width == 3 else 0)
+            places[at] = u32(own[at] - lowest) * u32(width * lanes) + offsets[at]
         if not chunk:
             for at in range(count):
-                slots[places[at]] += 1
+                targets[places[at]] += 1
         else:
             _load(rule, source, chunk, row, count, lows, highs)
-            if not load_validity(chunk, row, count, valid):
-                _take_in_run(rule, slots, places[:count], lows, highs)
-            elif source.keeps_nulls:
+            has_nulls = load_validity(chunk, row, count, valid)
+            if has_nulls and source.keeps_nulls:
                 for at in range(count):
-                    _take_in(rule, slots, places[at], lows[at], highs[at], HAS_VALUE if valid[at] else HAS_NULL)
+                    _take_in(rule, targets, i64(places[at]), lows[at], highs[at], HAS_VALUE if valid[at] else HAS_NULL)
             else:
-                _take_in_run(rule, slots, places[: _drop_nulls(valid, count, places, lows, highs)], lows, highs)
+                kept = _drop_nulls(valid, count, places, lows, highs) if has_nulls else count
+                _take_in_run(rule, targets, places[:kept], lows, highs)
         start, row = start + count, row + count
 
 
