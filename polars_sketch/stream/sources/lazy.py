@@ -11,6 +11,9 @@ from polars_sketch.stream.planning.names import HIDDEN
 
 READER_NAME = "polars-sketch-source"
 _AHEAD = 2  # batches that wait for the reader
+_GATHERED_BYTES = 1 << 23
+_MOST_GATHERED = 8
+_SAMPLE_ROWS = 256
 _SECONDS_TO_STOP = 2
 
 
@@ -30,6 +33,25 @@ def _is_plain(name: str) -> bool:
     return name != "*" and not (name.startswith("^") and name.endswith("$"))
 
 
+class _Gathered:
+    """Successive batches that are handed over as one, without a copy. Each hand-over costs half a millisecond."""
+
+    def __init__(self) -> None:
+        self.batches: list[pl.DataFrame] = []
+        self._size = 0.0
+
+    def add(self, batch: pl.DataFrame) -> bool:
+        """Tells whether they are enough."""
+        sample = batch.slice(0, _SAMPLE_ROWS)
+        self.batches.append(batch)
+        self._size += batch.height * (sample.estimated_size() / max(sample.height, 1) + 8 * batch.width)
+        return len(self.batches) == _MOST_GATHERED or self._size >= _GATHERED_BYTES
+
+    def take(self) -> pl.DataFrame:
+        batches, self.batches, self._size = self.batches, [], 0.0
+        return pl.concat(batches, rechunk=False)
+
+
 def lazy_batches(frame: pl.LazyFrame) -> Generator[pl.DataFrame, None, None]:
     """At least one batch, for its dtypes.
 
@@ -41,9 +63,12 @@ def lazy_batches(frame: pl.LazyFrame) -> Generator[pl.DataFrame, None, None]:
     for _ in range(_AHEAD):
         room.put(True)
 
-    def hand_over(batch: pl.DataFrame) -> bool:
+    gathered = _Gathered()
+
+    def hand_over() -> bool:
+        """Tells Polars whether to stop."""
         if room.get():
-            handed.put(batch)
+            handed.put(gathered.take())
             return False
         room.put(False)
         return True
@@ -51,7 +76,9 @@ def lazy_batches(frame: pl.LazyFrame) -> Generator[pl.DataFrame, None, None]:
     def run() -> None:
         try:
             # The engine is named, or an affinity for the in-memory one would load every row.
-            frame.sink_batches(hand_over, engine="streaming")
+            frame.sink_batches(lambda batch: gathered.add(batch) and hand_over(), engine="streaming")
+            if gathered.batches:
+                hand_over()
             handed.put(None)
         except BaseException as error:  # A panic is no `Exception`.
             handed.put(error)
