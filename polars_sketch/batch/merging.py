@@ -16,12 +16,12 @@ from polars_sketch.kinds.toolkit.pairs import row_wise
 
 def merge(spans: Spans, groups: Ints, lg_k: int | None = None) -> Spans:
     """One sketch from each group; null for a group of nulls."""
+    return _merge_in_tasks(lambda rows: read(spans[rows]), running_cost(spans), groups, lg_k)
 
-    def merge_some(some: slice) -> Spans:
-        rows, own_groups = rows_in(groups, some)
-        return _merge_valid(read(spans[rows]), own_groups, lg_k)
 
-    return Spans.concat(run_all(merge_some, weighted_slices(running_cost(spans)[groups], TASK_BYTES)))
+def merge_picked(sketches: Sketches, picks: Ints, groups: Ints, lg_k: int | None) -> Spans:
+    """`merge` of `sketches[picks]`, so that a sketch in many groups is validated only once."""
+    return _merge_in_tasks(lambda rows: sketches[picks[rows]], running_cost(sketches.spans[picks]), groups, lg_k)
 
 
 def union(*columns: Spans) -> Spans:
@@ -55,6 +55,14 @@ def _scan(spans: Spans, groups: Ints) -> Spans:
     odd, even = np.flatnonzero(position % 2), np.flatnonzero(position % 2 == 0)
     scanned = spans.replace(odd, _scan(union(spans[odd - 1], spans[odd]), offsets_of(lengths // 2)))
     return scanned.replace(even, union(scanned[even - 1].null_unless(position[even] > 0), spans[even]))
+
+
+def _merge_in_tasks(sketches_at: Callable[[slice], Sketches], cost: Ints, groups: Ints, lg_k: int | None) -> Spans:
+    def merge_some(some: slice) -> Spans:
+        rows, own_groups = rows_in(groups, some)
+        return _merge_valid(sketches_at(rows), own_groups, lg_k)
+
+    return Spans.concat(run_all(merge_some, weighted_slices(cost[groups], TASK_BYTES)))
 
 
 def _merge_valid(sketches: Sketches, groups: Ints, lg_k: int | None) -> Spans:

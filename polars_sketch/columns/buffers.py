@@ -10,7 +10,6 @@ import polars as pl
 from numpy.typing import NDArray
 
 from polars_sketch.columns.chunks import (
-    INLINE_SIZE,
     VIEW_SIZE,
     ColumnView,
     is_valid_at,
@@ -23,7 +22,7 @@ from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import BytesOut, Flags, Ints, IntsOut, UInt32s, i64, kernel
 from polars_sketch.core.memory import bytes_at, read_u32, word_at, write_bytes, write_i64, write_u32
 from polars_sketch.core.murmur import short_tail
-from polars_sketch.core.spans import MAX_SIZE, NULL, SpanArrays, Spans, group_of_each, offsets_of
+from polars_sketch.core.spans import INLINE_SIZE, MAX_SIZE, NULL, SpanArrays, Spans, group_of_each, offsets_of
 from polars_sketch.core.threads import TASK_BYTES, even_slices, run_all
 
 _SLICE_ROWS = 1 << 16

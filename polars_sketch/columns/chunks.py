@@ -15,6 +15,7 @@ import polars as pl
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import Ints, IntsOut, helper, i64, inline, u64
 from polars_sketch.core.memory import address_of, bytes_at, prefetch, read_u8, view_i32, view_i64, word_at, write_bytes
+from polars_sketch.core.spans import INLINE_SIZE
 
 # How the values of a chunk lie in memory.
 INT64, INT32, UINT32, FLOAT64, VIEWS, INT128 = range(6)
@@ -32,7 +33,6 @@ WIDENED: dict[Any, Any] = {
 }
 
 VIEW_SIZE = 16
-INLINE_SIZE = 12  # A string of up to so many bytes lies in its view.
 
 # The byte offsets of the fields of an ArrowArray, and of an ArrowArrayStream.
 _LENGTH, _NULL_COUNT, _OFFSET, _BUFFERS, _RELEASE, _ARRAY_SIZE = 0, 8, 16, 40, 64, 80

@@ -11,7 +11,6 @@ import numpy as np
 
 from polars_sketch.columns.chunks import (
     FLOAT64,
-    INLINE_SIZE,
     VIEW_SIZE,
     list_long_rows,
     load_validity,
@@ -34,7 +33,7 @@ from polars_sketch.core.memory import (
     stack_words,
     view_i64,
 )
-from polars_sketch.core.spans import NULL
+from polars_sketch.core.spans import INLINE_SIZE, NULL
 
 NO_COUPONS = np.empty(0, np.uint32)
 NO_HASHES = np.empty(0, np.int64)

@@ -11,6 +11,7 @@ from polars_sketch.core.memory import bytes_at, read_i64, read_u8, write_bytes
 
 NULL = -1
 MAX_SIZE = 2**31 - 1  # The longest value of an Arrow binary column.
+INLINE_SIZE = 12  # In such a column, a string of up to so many bytes lies in its view.
 
 Rows = Ints | Flags | slice
 

@@ -5,7 +5,7 @@ from typing import cast
 import numpy as np
 import polars as pl
 
-from polars_sketch.batch import asking, merging
+from polars_sketch.batch import asking, merging, windows
 from polars_sketch.batch.reading import read, task_slices
 from polars_sketch.columns.buffers import binary_series, flatten, list_series
 from polars_sketch.core.spans import NULL, Spans
@@ -133,7 +133,7 @@ def difference(column: Columns, other: Columns) -> SketchExpr:
 
 def _merge(lists: pl.Series, _marker: pl.Series, lg_k: int | None) -> pl.Series:
     elements, groups = flatten(lists)
-    return binary_series(merging.merge(stored_spans(elements), groups, lg_k))
+    return binary_series(windows.merge(stored_spans(elements), groups, lg_k))
 
 
 def _cum_merge(lists: pl.Series, _label: pl.Series) -> pl.Series:

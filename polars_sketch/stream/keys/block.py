@@ -8,7 +8,6 @@ Under a null the words are 0, and the column's bit is set in the row's null mask
 
 from polars_sketch.columns.chunks import (
     FLOAT64,
-    INLINE_SIZE,
     VIEWS,
     list_long_rows,
     load_pairs,
@@ -20,6 +19,7 @@ from polars_sketch.columns.chunks import (
 )
 from polars_sketch.core.jit import NAN_BITS, Bytes, IntRows, IntRowsOut, Ints, i64, inline, u64
 from polars_sketch.core.memory import bytes_at, float_of, prefetch, read_i64, scale_to
+from polars_sketch.core.spans import INLINE_SIZE
 
 BLOCK_ROWS = 224  # Not a power of two, or the rows of a block would compete for the same cache lines.
 MOST_COLUMNS = 31  # The mask has 32 bits, and one is kept free for a record that matches nothing.
