@@ -100,10 +100,10 @@ class Sieve(Protocol):
 
 
 class LiveSketches(Protocol):
-    """Sketches of the first groups, which one thread updates in place, so that their rows need not wait."""
+    """Sketches of some groups, which one thread updates in place, so that their rows need not wait."""
 
-    def add(self, groups: NDArray[np.uint32], tokens: Tokens, limit: int, count: int) -> Ints:
-        """Take in rows of the groups below `limit`, of `count` in all. Returns the rows that it did not take."""
+    def add(self, groups: NDArray[np.uint32], tokens: Tokens, count: int) -> Ints:
+        """Take in rows, whose groups are all below `count`. Returns the rows that it did not take."""
 
     def sketches(self) -> Spans:
         """Bytes that `merge` takes, by group; null for a group that got no value."""

@@ -12,7 +12,6 @@ from polars_sketch.core.jit import Bytes, BytesOut, Ints, IntsOut, UInt32s, i64,
 from polars_sketch.core.memory import (
     address_of,
     bytes_at,
-    prefetch,
     read_u32,
     stack_ints,
     stack_words,
@@ -30,10 +29,8 @@ from polars_sketch.kinds.distinct.hll import image
 HEADER_ROOM = 64
 DENSE = -1  # In place of a count of coupons.
 BITMAP_LEVELS = 16
-_FITS_CACHE = 1 << 19
 _RUN = 1024
-_LOOK_AHEAD = 48
-_USEFUL_FLOOR = 2
+_USEFUL_FLOOR = 2  # From here on, three coupons in four can be passed over.
 
 
 @inline
@@ -49,8 +46,8 @@ class LiveCoupons:
         self.table, self._counts = np.empty(0, np.uint8), np.zeros(groups, np.int64)
         self._spare, self._add = np.empty(self.stride, np.uint8), _add_to_bitmaps if as_bitmaps else _add_to_registers
 
-    def add(self, groups: UInt32s, tokens: Tokens, limit: int, count: int) -> Ints:
-        left, counts = np.empty(len(tokens), np.int64), self._counts[: min(limit, count)]
+    def add(self, groups: UInt32s, tokens: Tokens, count: int) -> Ints:
+        left, counts = np.empty(len(tokens), np.int64), self._counts[:count]
         if len(counts) * self.stride > len(self.table):
             old, self.table = self.table, np.empty(min(2 * len(counts), len(self._counts)) * self.stride, np.uint8)
             self.table[: len(old)] = old
@@ -85,7 +82,7 @@ def _add_coupon(table: _Table, body: BytesOut, count: int, coupon: int, as_bitma
     if count == 0:
         zeroed(body, 0, len(body))
     cells, mask = view_u32(body, 0, len(body) >> 2), (1 << table.lg_k) - 1
-    cell = (coupon & mask) << as_bitmaps >> 2  # Where its slot would be, which has been prefetched.
+    cell = (coupon & mask) << as_bitmaps >> 2  # Where its slot would be, which has just been looked at.
     while cells[cell] != coupon and cells[cell]:
         cell = (cell + 1) & (len(cells) - 1)
     count += cells[cell] == 0
@@ -123,14 +120,12 @@ def _list_above(floor: int, coupons: UInt32s, others: IntsOut) -> int:
 
 @inline
 def _add_where_plain(
-    table: _Table, groups: UInt32s, coupons: UInt32s, places: UInt32s, others: IntsOut, far: bool, as_bitmaps: bool
+    table: _Table, groups: UInt32s, coupons: UInt32s, places: UInt32s, others: IntsOut, as_bitmaps: bool
 ) -> int:
     """Deal with the rows that have a cell, or repeat a coupon. Lists the others, and returns how many they are."""
     cells, counts, waiting = table.cells, table.counts, 0
     for at in range(len(coupons)):
-        if far:
-            prefetch(address_of(cells) + places[at + _LOOK_AHEAD])
-        count, place, coupon = counts[groups[at]] if groups[at] < len(counts) else 0, places[at], coupons[at]
+        count, place, coupon = counts[groups[at]], places[at], coupons[at]
         if count == DENSE and not (as_bitmaps and coupon >> image.SLOT_BITS > BITMAP_LEVELS):
             _raise(cells, i64(place), i64(coupon), as_bitmaps)
         elif count <= 0 or read_u32(cells, place & ~3) != coupon:
@@ -143,7 +138,7 @@ def _add_where_plain(
 def _add(table: _Table, groups: UInt32s, coupons: UInt32s, left: IntsOut, as_bitmaps: bool) -> int:
     """List in `left` the rows that are not taken. Returns how many those are."""
     cells, counts, stride, slots = table.cells, table.counts, stride_of(table.lg_k, as_bitmaps), 1 << table.lg_k
-    places, others = view_u32(bytes_at(address_of(stack_words(_RUN)), 8 * _RUN), 0, 2 * _RUN), stack_ints(_RUN)
+    places, others = view_u32(bytes_at(address_of(stack_words(_RUN // 2)), 4 * _RUN), 0, _RUN), stack_ints(_RUN)
     passed = floor = 0
     for start in range(0, len(coupons), _RUN):
         own_groups, own = groups[start : start + _RUN], coupons[start : start + _RUN]
@@ -153,15 +148,12 @@ def _add(table: _Table, groups: UInt32s, coupons: UInt32s, left: IntsOut, as_bit
             waiting = _list_above(floor, own, others)
         else:
             for at in range(len(own)):
-                first = u32(min(own_groups[at], u32(len(counts))) * u32(stride))
+                first = u32(own_groups[at] * u32(stride))
                 places[at] = first + HEADER_ROOM + ((own[at] & slots - 1) << as_bitmaps)
-            if len(counts) * stride > _FITS_CACHE:
-                waiting = _add_where_plain(table, own_groups, own, places, others, True, as_bitmaps)
-            else:
-                waiting = _add_where_plain(table, own_groups, own, places, others, False, as_bitmaps)
+            waiting = _add_where_plain(table, own_groups, own, places, others, as_bitmaps)
         for listed in range(waiting):
             group, coupon = i64(own_groups[others[listed]]), i64(own[others[listed]])
-            if group >= len(counts) or (as_bitmaps and coupon >> image.SLOT_BITS > BITMAP_LEVELS):
+            if as_bitmaps and coupon >> image.SLOT_BITS > BITMAP_LEVELS:
                 left[passed] = start + others[listed]
                 passed += 1
             elif counts[group] == DENSE:

@@ -19,9 +19,12 @@ from polars_sketch.core.jit import Ints, UInt32s
 from polars_sketch.core.spans import Spans
 from polars_sketch.core.threads import run_all
 from polars_sketch.core.tokens import ADDRESS, SHAPE, Tokens
+from polars_sketch.stream.states import routes
 from polars_sketch.stream.states.regroup import Chunk, fold_groups
 from polars_sketch.stream.states.shards import Shards
 from polars_sketch.stream.states.state import State
+
+_OBJECT_BYTES = 512  # About what Python takes for a chunk, apart from its rows.
 
 
 @dataclass(frozen=True)
@@ -38,7 +41,7 @@ class Waiting:
         referenced = 0 if tokens.owners is None else max(int(tokens.rows[:, SHAPE].sum()) >> 8, 0)
         given = np.ascontiguousarray(tokens.rows)
         chunk = Chunk(numbers, given)
-        chunk = chunk.binned(count) if chunk.is_worth_binning(count) else chunk
+        chunk = chunk.binned(count) if routes.is_binned_at_once(len(chunk), count) else chunk
         return Waiting(
             chunk,
             tokens.owners,
@@ -87,13 +90,11 @@ class BufferedState(State):
 
     def _wait(self, rows: Waiting) -> None:
         self._waiting.append(rows)
-        self._waiting_size += rows.size + 512
+        self._waiting_size += rows.size + _OBJECT_BYTES
 
     def _flush_if_full(self, count: int, added: int) -> bool:
         """End a commit: fold in all rows, or else make the last `added` chunks fit to wait."""
-        # Each fold costs time for every group, so many groups earn a longer wait.
-        allowance = min(8192 * count, (64 << 20) + 160 * count)
-        if self._waiting_size > 2 * self._sketches.size + max(allowance, 1 << 20):
+        if routes.is_time_to_fold(self._waiting_size, self._sketches.size, count):
             self._flush(count)
             return True
         first = max(len(self._waiting) - added, 0)
@@ -111,10 +112,6 @@ class BufferedState(State):
             return building.GROUP_COST * groups + priors.bytes_before(groups) // 16
 
         chunks = [rows.chunk for rows in self._waiting]
-        # Long chunks of the only group go in one by one, while its sketch is small: that spares joining them.
-        while count == 1 and chunks and chunks[0].rows.nbytes > max(16 * priors.size, 1 << 19):
-            rows = chunks.pop(0).rows
-            priors = self._sketches = Shards([fold(slice(0, 1), rows, np.array([0, len(rows)]))])
         if chunks and count:
             self._sketches = Shards(fold_groups(chunks, count, cost_before, fold))
         self._waiting, self._waiting_size = [], 0

@@ -17,12 +17,10 @@ from polars_sketch.core.jit import BytesOut, IntRows, Ints, IntsOut, UInt32s, UI
 from polars_sketch.core.memory import address_of, bytes_at, prefetch, read_i64, read_u32, view_u32, write_i64, write_u32
 from polars_sketch.core.spans import Spans, group_of_each, offsets_of
 from polars_sketch.core.threads import TASK_ROWS, run_all, weighted_slices
+from polars_sketch.stream.states.routes import bin_shift
 
 R = TypeVar("R")
 
-_DIRECT_GROUPS = 1 << 15
-_BIN_BITS = 8
-_FEW_ROWS = 1 << 13
 _NO_NUMBERS = np.empty(0, np.uint32)
 _NUMBERS, _ROWS, _LENGTH = range(3)
 
@@ -42,12 +40,8 @@ class Chunk:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def is_worth_binning(self, count: int) -> bool:
-        """A short chunk would have few rows in each bin, so it waits to be joined with others."""
-        return len(self) > max(_FEW_ROWS, 8 * (count >> _shift_for(count)))
-
     def binned(self, count: int) -> "Chunk":
-        shift = _shift_for(count)
+        shift = bin_shift(count)
         if count == 1:
             return Chunk(_NO_NUMBERS, self.rows, np.array([0, len(self)]))
         source = np.array([[self.numbers.ctypes.data, self.rows.ctypes.data, len(self)]])
@@ -70,7 +64,7 @@ def fold_groups(
 
     `cost_before` gives the work that all groups before a number take, apart from their rows.
     """
-    shift, like, width = _shift_for(count), chunks[0].rows, _width_of(chunks[0].rows)
+    shift, like, width = bin_shift(count), chunks[0].rows, _width_of(chunks[0].rows)
     chunks = _all_binned(chunks, count)
     edges = np.minimum(np.arange((count - 1 >> shift) + 2) << shift, count)
     # For each chunk, the row at which each bin starts. Its own bins are as fine as these, or finer.
@@ -96,10 +90,6 @@ def fold_groups(
     return run_all(fold_bins, weighted_slices(work, max(min(work[-1] // 8, 2 * TASK_ROWS), TASK_ROWS // 4)))
 
 
-def _shift_for(count: int) -> int:
-    return (count - 1).bit_length() - _BIN_BITS if count > _DIRECT_GROUPS else 0
-
-
 def _offsets_at(chunk: Chunk, edges: Ints) -> Ints:
     assert chunk.offsets is not None
     return chunk.offsets.take(-(-edges >> chunk.shift), mode="clip")
@@ -115,7 +105,7 @@ def _all_binned(chunks: Sequence[Chunk], count: int) -> list[Chunk]:
 
     def join(run: Sequence[Chunk]) -> Chunk:
         first = run[0]
-        if first.offsets is not None and _shift_for(count) and not first.shift:
+        if first.offsets is not None and bin_shift(count) and not first.shift:
             return replace(first, numbers=group_of_each(first.offsets).astype(np.uint32))
         if first.offsets is not None:
             return first

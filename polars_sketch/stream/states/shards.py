@@ -40,15 +40,13 @@ class Shards:
         """Roughly."""
         return np.interp(groups, self._starts, self._bytes_before).astype(np.int64)
 
-    def with_head(self, head: Spans) -> "Shards":
-        """With other sketches for the first groups."""
-        runs = [Shards.own_copy(head)]
-        for (spans, size), start in zip(self._runs, self._starts, strict=False):
-            if start >= len(head):
-                runs.append((spans, size))
-            elif start + len(spans) > len(head):
-                runs.append((spans[len(head) - start :], size))
-        return Shards(runs)
+    def with_run(self, first: int, run: Spans) -> "Shards":
+        """With other sketches for the groups from `first` on."""
+        stop, pairs = first + len(run), list(zip(self._runs, self._starts, strict=False))
+        before = [_trimmed(old, slice(first - start)) for old, start in pairs if start < first]
+        gap = [(Spans.nulls(first - len(self)), 0)] if first > len(self) else []
+        after = [_trimmed(old, slice(max(stop - start, 0), None)) for old, start in pairs if start + len(old[0]) > stop]
+        return Shards([*before, *gap, Shards.own_copy(run), *after])
 
     def whole(self, count: int, filler: Callable[[], Spans] | None = None) -> Spans:
         """The first `count` groups, with the one sketch that `filler` gives in place of a null."""
@@ -65,3 +63,11 @@ class Shards:
         one, unmet = filler(), sizes == NULL
         addresses[unmet], sizes[unmet] = one.addresses[0], one.sizes[0]
         return Spans(addresses, sizes, (self, one))
+
+
+def _trimmed(run: tuple[Spans, int], groups: slice) -> tuple[Spans, int]:
+    """Some of a run. A small rest gets a copy, so that it does not keep all of the run's memory alive."""
+    spans, size = run
+    if len(rest := spans[groups]) == len(spans):
+        return run
+    return (rest, size) if 2 * rest.total_size() > size else Shards.own_copy(rest)
