@@ -5,23 +5,22 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polars_sketch.batch import asking
+from polars_sketch.batch import asking, listing
 from polars_sketch.batch.reading import LastRead
 from polars_sketch.columns.buffers import list_series, masked_series, struct_series, validity
 from polars_sketch.columns.canonical import Values, canonical, label_of
 from polars_sketch.columns.kept_values import kept_values
 from polars_sketch.core.jit import Floats, Ints
-from polars_sketch.core.spans import Rows, Spans, group_of_each, offsets_of
+from polars_sketch.core.spans import Rows, Spans, offsets_of
 from polars_sketch.core.tokens import ADDRESS, MAX_WEIGHT, SHAPE
 from polars_sketch.expr.options import as_one, value_dtype, whole
-from polars_sketch.expr.queries.arguments import aligned, ask, look_up, paired, read_column
+from polars_sketch.expr.queries.arguments import aligned, ask, look_up, paired
 from polars_sketch.expr.queries.probes import warn_of_other_sort
 from polars_sketch.expr.shapes import batchwise
 from polars_sketch.expr.typed import Columns, SketchExpr
 from polars_sketch.kinds.contract import Parameter, Sketches
 from polars_sketch.kinds.interfaces import (
     COUNT,
-    ITEM_COLUMNS,
     SLACK,
     CountsByFrequency,
     HasMoments,
@@ -29,6 +28,7 @@ from polars_sketch.kinds.interfaces import (
     LooksUpFrequency,
     SizesJoins,
 )
+from polars_sketch.stream.stored import stored_spans
 
 _LIMIT = Parameter("limit", 0, MAX_WEIGHT)
 _COUNTS = "count", "lower", "upper"
@@ -177,16 +177,10 @@ def _items_like(column: pl.Series, like: pl.Series, limit: int | None) -> pl.Ser
 
 
 def listed_items(column: pl.Series, dtype: Any, limit: int | None) -> pl.Series:
-    sketches = read_column(column, ListsItems)
-    kinds = asking.answering(sketches.headers, "items", ListsItems, sketches.headers["entries"] > 0)
-    found = [(rows, kind.items(sketches[rows])) for kind, rows in kinds]
-    lists = [(rows, np.diff(own.groups), own.entries) for rows, own in found]
-    entries, groups = asking.in_row_order(len(sketches), lists, np.empty((0, ITEM_COLUMNS), np.int64))
-    entries = entries[np.lexsort((-entries[:, COUNT], group_of_each(groups)))]
-    labels = Spans.nulls(len(sketches))
-    for rows, own in found:
-        labels = labels.replace(rows, own.labels)
-    spans = Spans(entries[:, ADDRESS].copy(), entries[:, SHAPE] >> 8, sketches.spans.owners)
+    stored = stored_spans(column, ListsItems)
+    # Which text a float gets depends on all of its sketch's values, so none of those may be left out yet.
+    entries, groups, labels = listing.most_frequent_first(stored, limit, floats_need_all=dtype == pl.String)
+    spans = Spans(entries[:, ADDRESS].copy(), entries[:, SHAPE] >> 8, stored.owners)
     kept, shown = Values(spans, (entries[:, SHAPE] & 0xFF).astype(np.uint8)), _first(groups, limit)
     values, entries = kept_values(kept, groups, labels, shown, dtype), entries[shown]
     if limit is not None:

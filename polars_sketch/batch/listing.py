@@ -1,0 +1,63 @@
+"""The values that sketches keep, in the order of their counts."""
+
+import numpy as np
+
+from polars_sketch.batch import asking
+from polars_sketch.batch.reading import read, task_slices
+from polars_sketch.core.jit import IntRows, Ints, IntsOut, kernel
+from polars_sketch.core.spans import Spans, group_of_each, offsets_of
+from polars_sketch.core.threads import run_all
+from polars_sketch.core.tokens import FLOAT, SHAPE
+from polars_sketch.kinds.interfaces import COUNT, ITEM_COLUMNS, Items, ListsItems
+from polars_sketch.kinds.toolkit.sorting import push, push_and_pop
+
+
+def most_frequent_first(spans: Spans, limit: int | None, *, floats_need_all: bool) -> Items:
+    """Each sketch's entries, with equal counts in stored order. Those beyond `limit` may be left out."""
+
+    def list_some(some: slice) -> Items:
+        entries, groups, labels = _items_of(spans[some])
+        lengths = np.diff(groups)
+        is_cut = limit is not None and limit < lengths.max(initial=0)
+        if limit and is_cut and not (floats_need_all and (entries[:, SHAPE] & 0xFF == FLOAT).any()):
+            kept_groups = offsets_of(np.minimum(lengths, limit))
+            rows = np.empty(kept_groups[-1], np.int64)
+            _most_frequent(entries, groups, np.empty(limit, np.int64), rows)
+            entries, groups = entries.take(rows, axis=0), kept_groups
+        return Items(entries.take(np.lexsort((-entries[:, COUNT], group_of_each(groups))), axis=0), groups, labels)
+
+    entries, groups, labels = zip(*run_all(list_some, task_slices(spans)), strict=True)
+    return Items(np.concatenate(entries), offsets_of(np.concatenate(list(map(np.diff, groups)))), Spans.concat(labels))
+
+
+def _items_of(spans: Spans) -> Items:
+    sketches = read(spans, ListsItems)
+    kinds = asking.answering(sketches.headers, "items", ListsItems, sketches.headers["entries"] > 0)
+    found = [(rows, kind.items(sketches[rows])) for kind, rows in kinds]
+    lists = [(rows, np.diff(own.groups), own.entries) for rows, own in found]
+    labels = Spans.nulls(len(sketches))
+    for rows, own in found:
+        labels = labels.replace(rows, own.labels)
+    return Items(*asking.in_row_order(len(sketches), lists, np.empty((0, ITEM_COLUMNS), np.int64)), labels)
+
+
+@kernel
+def _most_frequent(entries: IntRows, groups: Ints, heap: IntsOut, rows: IntsOut) -> None:
+    """List, in order, as many rows of each group as `heap` has room for: those with the highest counts."""
+    listed = 0
+    for group in range(len(groups) - 1):
+        # The counts are negated, so that the least of those that are kept is on top.
+        own, size = range(groups[group], groups[group + 1]), 0
+        for row in own:
+            if size < len(heap):
+                size = push(heap, size, -entries[row, COUNT])
+            else:
+                push_and_pop(heap, size, -entries[row, COUNT])
+        least, ties = -heap[0], 0
+        for at in range(size):
+            ties += heap[at] == -least
+        for row in own:
+            count = entries[row, COUNT]
+            if count > least or (count == least and ties > 0):
+                rows[listed] = row
+                listed, ties = listed + 1, ties - (count == least)
