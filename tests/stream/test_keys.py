@@ -5,6 +5,7 @@ import sys
 import numpy as np
 import polars as pl
 import pyarrow as pa
+import pyarrow.compute as pc
 import pytest
 from polars.testing import assert_frame_equal
 from support import run_python
@@ -156,3 +157,18 @@ def test_keys_of_a_failed_update_are_forgotten():
         live.update(pl.DataFrame({"k": [2, 2], "v": [2**62] * 2}))
     live.update(pl.DataFrame({"k": [3, 2], "v": [5, 7]}))
     assert live.result().rows() == [(1, 1), (3, 5), (2, 7)]
+
+
+def test_batches_with_new_keys_are_not_kept_until_their_round_ends():
+    """In data sorted by time every batch has new keys, and the table often has to grow."""
+    rows, before, held = 600_000, pa.total_allocated_bytes(), []
+
+    def batches():
+        for day in range(24):
+            held.append(pa.total_allocated_bytes() - before)
+            yield pa.record_batch({"k": pc.add(np.arange(rows) % 300, 300 * day)})
+
+    live = sketch.Accumulator(pl.len(), by="k")
+    live.update(pa.RecordBatchReader.from_batches(pa.schema({"k": pa.int64()}), batches()))
+    assert live.result()["len"].to_list() == [2000] * 7200
+    assert max(held) < (2 * pl.thread_pool_size() + 2) * 8 * rows

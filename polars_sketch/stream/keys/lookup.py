@@ -218,13 +218,15 @@ def number_rows(
     shortcut: Shortcut,
     numbers: UInt32sOut,
     claims: UInt32sOut,
-) -> tuple[int, int]:
-    """Fill `numbers` until the rows end or the table is full. Returns how many rows and claims that made.
+) -> tuple[int, int, int]:
+    """Fill `numbers` until the rows end or the table is full.
+
+    Returns how many rows and claims that made, and how many new records may point to long strings in these rows.
 
     Records are reserved several at a time, or the threads would fight over the count. Those left over stay unused.
     """
     spare = view_u32(bytes_at(address_of(stack_ints(BLOCK_ROWS)), 4 * BLOCK_ROWS), 0, BLOCK_ROWS)
-    done = claimed = added = free = end = 0
+    done = claimed = added = pointing = free = end = 0
     while done < len(numbers):
         count, has_moved = load_block(cursors, len(numbers) - done, block)
         has_shortcut = is_open(shortcut, count, has_moved or done == 0)
@@ -244,10 +246,10 @@ def number_rows(
                     break
                 free, end = _reserve(table, 1 if table.used[0] < _FITS_CACHE else min(added // 32 + 1, _MOST_RESERVED))
                 if free == end:
-                    return done, claimed
+                    return done, claimed, pointing
             found[at] = index - 1
             if index == free and free < end:
-                free, added = free + 1, added + 1
+                free, added, pointing = free + 1, added + 1, pointing + any_long
         if has_shortcut:
             enter(shortcut, block, found, any_long, own)
         for at in range(len(found) if load_shared(table.used, 0) > table.known else 0):
@@ -255,7 +257,7 @@ def number_rows(
                 claims[claimed] = found[at]
                 claimed += 1
         done += count
-    return done, claimed
+    return done, claimed, pointing
 
 
 @kernel

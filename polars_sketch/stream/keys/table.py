@@ -2,7 +2,7 @@
 
 import itertools
 import secrets
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -24,6 +24,7 @@ MAX_GROUPS = 2**31 - 1
 MULTIPLIER = 0x9E3779B97F4A7C15 - 2**64
 _FIRST_SLOTS = 1 << 12
 _NO_BYTES = np.empty(0, np.uint8)
+_NO_NUMBERS = np.empty(0, np.uint32)
 
 
 @dataclass
@@ -36,6 +37,7 @@ class _Search:
     claims: UInt32sOut  # The new groups of which this piece may have the first row, in the order of its rows.
     done: int = 0
     claimed: int = 0
+    lends_strings: bool = False  # Whether records point into its columns.
 
 
 class KeyTable:
@@ -88,15 +90,23 @@ class KeyTable:
             if not self._go_on(search):
                 stopped[at] = piece
                 return
-            if not search.claimed:  # So no record points into its batch.
-                del searches[at]
-            outcomes[at] = then(piece, search.numbers)
+            # In data sorted by time every piece has new keys, and would keep its batch's keys until the round ends.
+            numbers, search.numbers = search.numbers, _NO_NUMBERS
+            search.columns = search.columns if search.lends_strings else ()
+            outcomes[at] = then(piece, numbers)
 
-        run_as_they_come(work, enumerate(pieces))
+        def until_full(numbered: Iterator[tuple[int, T]]) -> Iterator[tuple[int, T]]:
+            """Later pieces would stop too, and each would hold its whole batch while it waits."""
+            while not stopped and (one := next(numbered, None)):
+                yield one
+
+        numbered = enumerate(pieces)
+        run_as_they_come(work, until_full(numbered))
         while stopped:
             self._grow()
             run_all(work, [(at, stopped.pop(at)) for at in sorted(stopped)])
-        claiming = [searches[at] for at in sorted(searches)]
+            run_as_they_come(work, until_full(numbered))
+        claiming = [searches[at] for at in sorted(searches) if searches[at].claimed]
         many = sum(search.claimed for search in claiming) > TASK_ROWS // 16
         for numbers, copies in run_all(self._settle, claiming, parallel=many):
             self._order.append(numbers)
@@ -141,9 +151,11 @@ class KeyTable:
         numbers, claims = search.numbers[search.done :], search.claims[search.claimed :]
         shortcuts, turn = self._shortcuts, (self._round, search.piece)
         shortcut = shortcuts.take(turn)
-        done, claimed = lookup.number_rows(self._arrays, cursors, search.piece, block, shortcut, numbers, claims)
+        arguments = self._arrays, cursors, search.piece, block, shortcut, numbers, claims
+        done, claimed, pointing = lookup.number_rows(*arguments)
         shortcuts.give_back(shortcut, turn)
         search.done, search.claimed = search.done + done, search.claimed + claimed
+        search.lends_strings |= pointing > 0
         return done == len(numbers)
 
     def _settle(self, search: _Search) -> tuple[UInt32s, Bytes]:
