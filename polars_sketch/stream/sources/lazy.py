@@ -10,10 +10,10 @@ import polars as pl
 from polars_sketch.stream.planning.names import HIDDEN
 
 READER_NAME = "polars-sketch-source"
-_AHEAD = 2  # batches that wait for the reader
-_GATHERED_BYTES = 1 << 23
-_MOST_GATHERED = 8
-_SAMPLE_ROWS = 256
+_AHEAD = 2  # So many hand-overs may wait for the consumer, which lets Polars read on while a round ends.
+_GATHERED_BYTES = 1 << 22  # More would take memory and leave the cache, and save no further time.
+_MOST_GATHERED = 8  # What a filter has left of a batch looks small, but can keep all of it alive.
+_SAMPLE_ROWS = 256  # Measuring all of a batch's strings would take a pass over them.
 _SECONDS_TO_STOP = 2
 
 
