@@ -148,12 +148,13 @@ def same_bytes(left: Bytes, right: Bytes) -> bool:
         for at in range(size):
             difference |= read_u8(left, at) ^ read_u8(right, at)
         return difference == 0
-    at = 0
-    while at < size - 8:
-        if read_i64(left, at) != read_i64(right, at):
-            return False
-        at += 8
-    return read_i64(left, size - 8) == read_i64(right, size - 8)
+    # Sizes vary from row to row, so up to 32 bytes are compared without a branch on them.
+    for word in range(3):
+        difference |= read_i64(left, min(8 * word, size - 8)) ^ read_i64(right, min(8 * word, size - 8))
+    at = 24
+    while at < size - 8 and not difference:
+        difference, at = read_i64(left, at) ^ read_i64(right, at), at + 8
+    return difference | read_i64(left, size - 8) ^ read_i64(right, size - 8) == 0
 
 
 @kernel

@@ -40,7 +40,7 @@ class FrequentItems(FindsValues, CountsRows):
         return ~wrong & (stored.lengths <= headers["k"]) & (stored.levels <= lowerings)
 
     def combine(self, targets: Headers, inputs: Inputs) -> tuple[IntRows, Ints, Ints, Ints]:
-        weights = group_sums(inputs.stored.weights, inputs.parts) + inputs.token_counts()
+        weights = group_sums(inputs.stored.weights, inputs.parts) + inputs.token_counts
         levels = group_sums(inputs.stored.levels, inputs.parts)
         # Weighted rows count as one more sketch. Row by row, each could cost a pass over all counters.
         if inputs.weighted or not len(inputs.tokens):

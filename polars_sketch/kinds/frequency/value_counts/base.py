@@ -7,7 +7,7 @@ import numpy as np
 
 from polars_sketch.core.jit import Flags, Floats, IntRows, IntRowsOut, Ints
 from polars_sketch.core.spans import Spans, group_of_each, group_sums
-from polars_sketch.core.tokens import HASH, Token, Tokens
+from polars_sketch.core.tokens import Token, Tokens
 from polars_sketch.kinds.contract import ExtensibleKind, Headers, HeadersOut, Sketches
 from polars_sketch.kinds.frequency.value_counts import body, entries
 from polars_sketch.kinds.frequency.value_counts.body import ValueCounts
@@ -26,6 +26,7 @@ class Inputs:
     parts: Ints  # Offsets of the groups among the stored sketches.
     tokens: IntRows
     groups: Ints
+    token_counts: Ints  # How many rows each group's tokens stand for.
 
     @property
     def arrays(self) -> InputArrays:
@@ -38,12 +39,6 @@ class Inputs:
     @property
     def weighted(self) -> bool:
         return self.tokens.shape[1] > COUNT
-
-    def token_counts(self) -> Ints:
-        present = self.tokens[:, HASH] != 0
-        if not self.weighted and present.all():
-            return np.diff(self.groups)
-        return group_sums(self.tokens[:, COUNT] * present if self.weighted else present, self.groups)
 
     def tally(self, ceilings: Ints) -> tuple[IntRowsOut, Ints]:
         """One entry for each value with a hash below its group's ceiling, and the groups' offsets."""
@@ -73,7 +68,8 @@ class ValueCountsKind(EnvelopedKind, ExtensibleKind, ListsItems):
         sketches.headers["entries"] = sketches.spans.sizes // body.SMALLEST_ENTRY  # Room enough to parse them.
 
     def extend(self, targets: HeadersOut, priors: Sketches, prior_groups: Ints, tokens: Tokens, groups: Ints) -> Spans:
-        inputs = Inputs(body.parse(priors), prior_groups, tokens.rows, groups)
+        inputs = Inputs(body.parse(priors), prior_groups, tokens.rows, groups, np.empty(len(targets), np.int64))
+        entries.count_rows(tokens.rows, groups, inputs.token_counts)
         total_weights(self, group_sums(inputs.stored.weights, prior_groups), tokens, groups)
         return body.write(ValueCounts(*self.combine(targets, inputs), _labels(inputs, tokens.label)))
 
@@ -100,7 +96,7 @@ def _labels(inputs: Inputs, token_label: str) -> Spans:
     """Each group's one label. Values of several types have none: an empty one."""
     encoded = np.frombuffer(token_label.encode(), np.uint8)
     labels = Spans.concat([inputs.stored.labels, Spans.cut(encoded, np.array([0, len(encoded)]))])
-    with_tokens = np.flatnonzero(inputs.token_counts())
+    with_tokens = np.flatnonzero(inputs.token_counts)
     owners = np.concatenate([group_of_each(inputs.parts), with_tokens])
     sources = np.minimum(np.arange(len(owners)), len(labels) - 1)
     chosen = np.full(len(inputs.groups) - 1, len(labels) - 1)

@@ -129,6 +129,16 @@ def tally(inputs: InputArrays, ceilings: Ints, table: IntsOut, out: IntRowsOut, 
 
 
 @kernel
+def count_rows(tokens: IntRows, groups: Ints, counts: IntsOut) -> None:
+    """How many rows each group's tokens stand for. A null stands for none."""
+    for group in range(len(counts)):
+        count = 0
+        for row in range(groups[group], groups[group + 1]):
+            count += (tokens[row, HASH] != 0) * (tokens[row, COUNT] if tokens.shape[1] > COUNT else 1)
+        counts[group] = count
+
+
+@kernel
 def look_up(entries: IntRows, groups: Ints, which: Ints, wanted: IntRows, counts: FloatsOut) -> None:
     for row in range(len(which)):
         own = entries[groups[which[row]] : groups[which[row] + 1]]
