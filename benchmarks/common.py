@@ -1,5 +1,6 @@
 """Data, timing, and the tables that the docs show."""
 
+import json
 import math
 import os
 import platform
@@ -69,8 +70,18 @@ def in_new_process(program: str, *arguments: object, **environment: str) -> str:
     return subprocess.check_output(command, env={**os.environ, **environment}, text=True)
 
 
+def held_to_avx2(script: str, function: str) -> Any:
+    """What a function of a benchmark returns in a new process, in which our kernels use nothing beyond AVX2."""
+    program = f"import json, {Path(script).stem} as script; print(json.dumps(script.{function}()))"
+    return json.loads(in_new_process(program, POLARS_SKETCH_LEVEL="avx2", PYTHONPATH=str(Path(script).parent)))
+
+
 def geometric_mean(ratios: Iterable[float]) -> float:
     return float(np.exp(np.mean(np.log(list(ratios)))))
+
+
+def mean_and_worst(ratios: Sequence[float]) -> str:
+    return f"**{geometric_mean(ratios):.2f}** ({min(ratios):.2f})"
 
 
 def ms(seconds: float) -> str:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import duckdb
 import numpy as np
 import polars as pl
-from common import geometric_mean, in_sql, ms, only_read, publish, race
+from common import held_to_avx2, in_sql, mean_and_worst, ms, only_read, publish, race
 
 import polars_sketch as sketch
 
@@ -49,6 +49,7 @@ KEYS = {
     "country": ([pl.col("country")], "country"),
     "date, country": ([pl.col("ts").dt.date(), pl.col("country")], "ts::date, country"),
 }
+QUERIES = [(name, keys) for name in WORKS for keys in KEYS]
 
 
 def events_file() -> Path:
@@ -89,17 +90,22 @@ def rivals(source: pl.LazyFrame, duck: Any, keys: str, work: Work) -> list[Calla
     ]
 
 
-def main() -> None:
+def measure() -> list[list[float]]:
     source, duck = pl.scan_parquet(events_file()), duckdb.connect()
     duck.sql(f"create view events as from '{events_file()}'")
-    rows, ratios = [], []
-    for name, work in WORKS.items():
-        for keys in KEYS:
-            seconds = race(rivals(source, duck, keys, work), rounds=3 if work is TOP else 5, repeats=1)
-            ratios.append(min(seconds[2:]) / seconds[1])
-            rows.append([name, keys, *map(ms, seconds), f"{ratios[-1]:.2f}"])
-    rows.append(["Geometric mean", *[""] * 5, f"**{geometric_mean(ratios):.2f}**"])
-    header = ["Aggregations", "Keys", "Only reading", "`sketch.group_by`", "Polars", "DuckDB", "Speed over the fastest"]
+    return [race(rivals(source, duck, keys, WORKS[name]), rounds=5, repeats=1) for name, keys in QUERIES]
+
+
+def main() -> None:
+    times = measure()
+    ratios = [[min(peers) / own for _, own, *peers in level] for level in (times, held_to_avx2(__file__, "measure"))]
+    rows = [
+        [*query, *map(ms, seconds), *(f"{speed:.2f}" for speed in speeds)]
+        for query, seconds, *speeds in zip(QUERIES, times, *ratios, strict=True)
+    ]
+    rows.append(["Geometric mean (worst)", *[""] * 5, *map(mean_and_worst, ratios)])
+    engines = ["`sketch.group_by`", "Polars", "DuckDB"]
+    header = ["Aggregations", "Keys", "Only reading", *engines, "Speed over the fastest", "On AVX2"]
     publish("report", header, rows, "duckdb")
 
 

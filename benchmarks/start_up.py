@@ -10,6 +10,7 @@ import time
 from pathlib import Path
 
 from common import DOCS, lineitem, publish
+from report import events_file
 
 TURNS = 41
 PEAK = r"""
@@ -62,12 +63,17 @@ def scripts(venv: Path, folder: Path) -> None:
     scan = f'pl.scan_parquet("{lineitem()}")'
     count = f'{OURS}{scan}.sketch.group_by("l_shipmode").agg(sketch.approx_n_unique("l_partkey")).collect()'
     theirs = f'import polars as pl\n{scan}.group_by("l_shipmode").agg(pl.col("l_partkey").%s()).collect()'
+    events = f'pl.scan_parquet("{events_file()}")'
+    report = '.group_by(pl.col("ts").dt.date(), "country").agg(pl.len(), pl.sum("bytes"), pl.mean("latency"), %s)'
+    our_report = f"{OURS}{events}.sketch{report}.collect()" % 'sketch.approx_n_unique("user")'
+    their_report = f"import polars as pl\n{events}{report}.collect()" % 'pl.col("user").approx_n_unique()'
     contests = {
         ("The first script ever", "A later one"): first_and_second,
         ("Tiny", "Polars and NumPy alone"): lambda: [run(TINY), run(bare)],
         ("Tiny, in `sketch.group_by`", "The same"): lambda: [run(f"{OURS}{FRAME}.sketch.{ROLL_UP}"), run(bare)],
         ("The count", "Polars' `approx_n_unique`"): lambda: [run(count), run(theirs % "approx_n_unique")],
         ("The same", "Polars' exact `n_unique`"): lambda: [run(count), run(theirs % "n_unique")],
+        ("The report", "Polars' `approx_n_unique`"): lambda: [run(our_report), run(their_report)],
     }
     rows = []
     for (name, peer), contest in contests.items():

@@ -1,16 +1,28 @@
-"""Distinct counts on TPC-H `lineitem`, in memory and from Parquet, beside the engines' built-ins."""
+"""Distinct counts on TPC-H `lineitem`, from Parquet and in memory, beside the engines' built-ins."""
 
-import json
-import os
-import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
+import datafusion
+import duckdb
 import matplotlib.pyplot as plt
 import numpy as np
 import polars as pl
-from common import DOCS, datafusion_with, duckdb_with, geometric_mean, in_sql, lineitem, ms, publish, race, timed
+from common import (
+    DOCS,
+    datafusion_with,
+    duckdb_with,
+    geometric_mean,
+    held_to_avx2,
+    in_sql,
+    lineitem,
+    mean_and_worst,
+    ms,
+    only_read,
+    publish,
+    race,
+    timed,
+)
 from serial_share import serial_share
 
 import polars_sketch as sketch
@@ -27,9 +39,8 @@ QUERIES = [
 ]
 COLUMNS = [[[f"l_{name}" for name in side.split()] for side in query] for query in QUERIES]
 # With 8.6 million groups DuckDB and DataFusion need more memory than is safe, so Polars is the only peer.
-MOST_SQL_GROUPS = 1_000_000
+TOO_MANY_FOR_SQL = ["l_comment"]
 ENGINES = ["sketch.group_by", "Polars", "DuckDB", "DataFusion"]
-AVX2 = {"POLARS_SKETCH_LEVEL": "avx2"}
 
 
 def load() -> pl.DataFrame:
@@ -45,9 +56,9 @@ def in_polars(source: pl.DataFrame | pl.LazyFrame, keys: list[str], values: list
     return source.lazy().group_by(keys).agg(pl.col(values).approx_n_unique()).collect()
 
 
-def sql(function: str, table: str, keys: list[str], values: list[str]) -> str:
+def sql(function: str, keys: list[str], values: list[str]) -> str:
     counts = [f"{function}({name}) {name}" for name in values]
-    return f"select {', '.join(keys + counts)} from {table} group by {', '.join(keys)}"
+    return f"select {', '.join(keys + counts)} from t group by {', '.join(keys)}"
 
 
 def seconds_to_read(frame: pl.DataFrame) -> float:
@@ -61,13 +72,28 @@ def seconds_to_read(frame: pl.DataFrame) -> float:
         return timed(lambda: list(pool.map(np.max, parts)))[0]
 
 
-def over_polars() -> list[float]:
-    frame, ratios = load(), []
+def seconds_of_each(source: pl.DataFrame | pl.LazyFrame) -> list[list[float]]:
+    """For each query, the time of each engine that runs it. For a file, that of only reading comes first."""
+    if isinstance(source, pl.DataFrame):
+        duck, fusion = duckdb_with(source), datafusion_with(source)
+    else:
+        duck, fusion = duckdb.connect(), datafusion.SessionContext()
+        duck.sql(f"create view t as from '{lineitem()}'")
+        fusion.register_parquet("t", lineitem())
+    times = []
     for keys, values in COLUMNS:
-        pair = partial(ours, frame, keys, values), partial(in_polars, frame, keys, values)
-        own, theirs = race(pair, *((2, 1) if keys == ["l_comment"] else (3, 2)))
-        ratios.append(theirs / own)
-    return ratios
+        rivals = [partial(only_read, source.select(keys + values))] if isinstance(source, pl.LazyFrame) else []
+        rivals += [partial(engine, source, keys, values) for engine in (ours, in_polars)]
+        if keys == TOO_MANY_FOR_SQL:
+            times.append(race(rivals, 2, 1))
+            continue
+        peers = [(duck, "approx_count_distinct"), (fusion, "approx_distinct")]
+        times.append(race([*rivals, *(in_sql(engine, sql(name, keys, values)) for engine, name in peers)], 5, 1))
+    return times
+
+
+def measure() -> tuple[list[list[float]], list[list[float]]]:
+    return seconds_of_each(pl.scan_parquet(lineitem())), seconds_of_each(load())
 
 
 def draw(times: list[list[float]]) -> None:
@@ -82,44 +108,34 @@ def draw(times: list[list[float]]) -> None:
     figure.savefig(DOCS / "speed.png", dpi=80)
 
 
+def table(times: list[list[float]], times_on_avx2: list[list[float]], own: int) -> list[list[str]]:
+    """`own` is our place among each query's times."""
+    ratios = [[min(seconds[own + 1 :]) / seconds[own] for seconds in level] for level in (times, times_on_avx2)]
+    rows = []
+    for query, seconds, *speeds in zip(QUERIES, times, *ratios, strict=True):
+        names = (", ".join(f"`{name}`" for name in side.split()) for side in query)
+        missing = [""] * (own + len(ENGINES) - len(seconds))
+        rows.append([*names, *map(ms, seconds), *missing, *(f"{speed:.2f}" for speed in speeds)])
+    return [*rows, ["Geometric mean (worst)", *[""] * (1 + own + len(ENGINES)), *map(mean_and_worst, ratios)]]
+
+
 def main() -> None:
-    command = [sys.executable, __file__, "over-polars"]
-    held_to_avx2 = json.loads(subprocess.check_output(command, env={**os.environ, **AVX2}))
-    frame, path = load(), lineitem()
-    duck, fusion = duckdb_with(frame), datafusion_with(frame)
-    duck.sql(f"create view p as from '{path}'")
-    fusion.register_parquet("p", path)
-    for name, source, table in [("tpch", frame, "t"), ("tpch-parquet", pl.scan_parquet(path), "p")]:
-        rows, times, ratios, avx2_ratios = [], [], [], []
-        for (keys, values), over_polars_on_avx2 in zip(COLUMNS, held_to_avx2, strict=True):
-            own = partial(ours, source, keys, values)
-            groups = len(own())
-            many = groups > MOST_SQL_GROUPS
-            seconds = race([own, partial(in_polars, source, keys, values)], *((2, 1) if many else (4, 2)))
-            peers = [] if many else [(duck, "approx_count_distinct"), (fusion, "approx_distinct")]
-            seconds += race((in_sql(engine, sql(function, table, keys, values)) for engine, function in peers), 3, 1)
-            times.append(seconds)
-            ratios.append(min(seconds[1:]) / seconds[0])
-            avx2_ratios.append(over_polars_on_avx2 * min(seconds[1:]) / seconds[1])
-            names = (", ".join(f"`{name[2:]}`" for name in side) for side in (keys, values))
-            rows.append([*names, *map(ms, seconds), *["", ""] * many, f"{ratios[-1]:.2f}"])
-            if source is frame:
-                serial = serial_share(own, 2 if many else 8)
-                reads = seconds[0] / seconds_to_read(frame.select(keys + values))
-                rows[-1] += [f"{groups:,}", f"{reads:.1f}", f"{serial:.0%}"]
-        header = ["Keys", "Values", "`sketch.group_by`", "Polars", "DuckDB", "DataFusion", "Speed over the fastest"]
-        means = {"Geometric mean": ratios}
-        if source is frame:
-            header += ["Groups", "Times one read", "Serial or GIL"]
-            means["The same, held to AVX2"] = avx2_ratios
-            draw(times)
-        for label, own_ratios in means.items():
-            rows.append([label, *[""] * 5, f"**{geometric_mean(own_ratios):.2f}**", *[""] * (len(header) - 7)])
-        publish(name, header, rows, "duckdb", "datafusion")
+    parquet_on_avx2, memory_on_avx2 = held_to_avx2(__file__, "measure")
+    parquet, memory = measure()
+    header = ["`sketch.group_by`", *ENGINES[1:], "Speed over the fastest", "On AVX2"]
+    rows = table(parquet, parquet_on_avx2, 1)
+    publish("tpch-parquet", ["Keys", "Values", "Only reading", *header], rows, "duckdb", "datafusion")
+
+    frame, rows = load(), table(memory, memory_on_avx2, 0)
+    for row, (keys, values), seconds in zip(rows, COLUMNS, memory, strict=False):
+        own = partial(ours, frame, keys, values)
+        reads = seconds[0] / seconds_to_read(frame.select(keys + values))
+        row += [f"{len(own()):,}", f"{reads:.1f}", f"{serial_share(own, 2 if keys == TOO_MANY_FOR_SQL else 8):.0%}"]
+    rows[-1] += [""] * 3
+    header = ["Keys", "Values", *header, "Groups", "Times one read", "Serial or GIL"]
+    publish("tpch", header, rows, "duckdb", "datafusion")
+    draw(memory)
 
 
 if __name__ == "__main__":
-    if sys.argv[1:] == ["over-polars"]:
-        print(json.dumps(over_polars()))
-    else:
-        main()
+    main()
