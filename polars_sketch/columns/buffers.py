@@ -86,11 +86,16 @@ def own_copy(frame: pl.DataFrame) -> pl.DataFrame:
     return pl.DataFrame.deserialize(io.BytesIO(frame.serialize()))
 
 
+def nulled(series: pl.Series, rows: NDArray[Any] | pl.Series) -> pl.Series:
+    """The Series with nulls at these rows, set in place. Polars 1.44 refuses a plain None for a Decimal."""
+    return series.scatter(rows, series.clear(1))
+
+
 def masked_series(values: NDArray[Any], valid: Flags | None) -> pl.Series:
     """A Series that is null where `valid` is False."""
     if valid is None or valid.all():
         return pl.Series(values)
-    return pl.Series(values).scatter(np.flatnonzero(~valid), None)
+    return nulled(pl.Series(values), np.flatnonzero(~valid))
 
 
 def struct_series(fields: dict[str, pl.Series], valid: Flags | None) -> pl.Series:

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from polars_sketch.columns import nested, numbers
-from polars_sketch.columns.buffers import binary_series, list_series, masked_series
+from polars_sketch.columns.buffers import binary_series, list_series, masked_series, nulled
 from polars_sketch.columns.canonical import CLOCKS, TEXT, Values, is_map
 from polars_sketch.core.jit import IntRows, Ints
 from polars_sketch.core.spans import NULL, Spans
@@ -56,7 +56,7 @@ def from_wide_words(cells: IntRows, dtype: Any) -> pl.Series:
         decimals = pl.Series(pa.Array.from_buffers(pa.decimal128(38, dtype.scale), len(cells), buffers))
         # 128 bits hold some numbers of 39 digits, and neither Arrow nor Polars looks for those.
         units, limit = decimals.to_physical(), 10**dtype.precision
-        return decimals.scatter(((units <= -limit) | (units >= limit)).arg_true(), None).cast(dtype)
+        return nulled(decimals, ((units <= -limit) | (units >= limit)).arg_true()).cast(dtype)
     low, high = cells[:, 0].astype(np.uint64), cells[:, 1].astype(np.uint64 if dtype == pl.UInt128 else np.int64)
     return pl.Series(high).cast(dtype) * pl.Series([2**64], dtype=dtype) + pl.Series(low).cast(dtype)
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polars_sketch.columns.buffers import unnamed
+from polars_sketch.columns.buffers import masked_series, nulled, unnamed
 from polars_sketch.columns.chunks import FORMS, INT64, INT128, WIDENED, ColumnView
 from polars_sketch.columns.restore import from_wide_words, from_words
 from polars_sketch.core.errors import SketchError
@@ -100,7 +100,7 @@ class SlotReducer(Reducer):
     def _values_where(self, words: IntRows, valid: Flags) -> pl.Series:
         # What a slot without a value holds may be out of the dtype's range.
         values = SlotReducer.values_in(self, words if valid.all() else words * valid[:, None])
-        return values if valid.all() else values.scatter(np.flatnonzero(~valid), None)
+        return values if valid.all() else nulled(values, np.flatnonzero(~valid))
 
 
 class Total(SlotReducer):
@@ -180,7 +180,7 @@ class Logical(Extreme):
 
     def values_in(self, words: IntRows) -> pl.Series:
         ranks = super().values_in(words).fill_null(self._TRUE * self._of_nothing).to_numpy()
-        return pl.Series(ranks == self._TRUE).scatter(np.flatnonzero(ranks == self._NULL), None)
+        return masked_series(ranks == self._TRUE, ranks != self._NULL)
 
 
 class FirstOrLast(SlotReducer):
