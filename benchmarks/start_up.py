@@ -12,7 +12,7 @@ from pathlib import Path
 from common import DOCS, lineitem, publish
 from report import events_file
 
-TURNS = 41
+TURNS = 11
 PEAK = r"""
 print(next(int(line.split()[1]) * 1024 for line in open("/proc/self/status") if line.startswith("VmHWM")))"""
 FRAME = 'pl.DataFrame({"k": [1, 2], "v": ["a", "b"]})'
