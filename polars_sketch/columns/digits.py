@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from polars_sketch.columns.buffers import unnamed
+from polars_sketch.columns.buffers import nulled, unnamed
 from polars_sketch.core.jit import Floats, Ints
 
 # The decimal places of a tick, where the number counts microseconds.
@@ -85,7 +85,7 @@ def shortest_decimals(floats: NDArray[np.floating[Any]], dtype: Any) -> pl.Serie
     ends = pl.Series([lowest, highest], dtype=wide)
     fits = (units >= ends[:1]).fill_null(False) & (units <= ends[1:]) & pl.Series(finite)
     is_end = np.isin(floats, [float(f"{end}e{-places}") for end in (lowest, highest)])
-    held = ends.gather((floats > 0).astype(np.uint32)).scatter(np.flatnonzero(~is_end), None)
+    held = nulled(ends.gather((floats > 0).astype(np.uint32)), np.flatnonzero(~is_end))
     return from_units(units.zip_with(fits, held), dtype)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import polars as pl
 
-from polars_sketch.columns.buffers import flatten, unnamed
+from polars_sketch.columns.buffers import flatten, nulled, unnamed
 from polars_sketch.columns.canonical import is_map
 
 _TICKS_A_DAY = {"days": 1, "ms": 86_400 * 10**3, "us": 86_400 * 10**6, "ns": 86_400 * 10**9}
@@ -54,7 +54,7 @@ def _times(values: pl.Series) -> list[str]:
     if values.dtype == pl.Duration:
         return [_duration(own, a_day) for own in ticks]
     beyond = [at for at, own in enumerate(ticks) if abs(own // a_day) > _CALENDAR_DAYS]
-    dates = values.clone().scatter(beyond, None).cast(pl.String) if beyond else values.cast(pl.String)
+    dates = nulled(values.clone(), pl.Series(beyond)).cast(pl.String) if beyond else values.cast(pl.String)
     return [date or str(own) for date, own in zip(dates, ticks, strict=True)]
 
 
