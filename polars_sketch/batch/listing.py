@@ -7,7 +7,8 @@ from polars_sketch.batch.reading import read, task_slices
 from polars_sketch.core.jit import IntRows, Ints, IntsOut, kernel
 from polars_sketch.core.spans import Spans, group_of_each, offsets_of
 from polars_sketch.core.threads import run_all
-from polars_sketch.core.tokens import FLOAT, SHAPE
+from polars_sketch.core.tokens import SHAPE
+from polars_sketch.core.value_types import FLOAT
 from polars_sketch.kinds.interfaces import COUNT, ITEM_COLUMNS, Items, ListsItems
 from polars_sketch.kinds.toolkit.sorting import push, push_and_pop
 

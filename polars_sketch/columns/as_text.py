@@ -8,7 +8,7 @@ from polars_sketch.columns.canonical import MAX_DEPTH, Values
 from polars_sketch.columns.restore import elements_of, restore
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.spans import Spans
-from polars_sketch.core.tokens import BYTES, DECIMAL, FLOAT, INTEGER, LIST, NANOSECONDS, NULL_TAG, STRUCT
+from polars_sketch.core.value_types import BYTES, DECIMAL, FLOAT, INTEGER, LIST, NANOSECONDS, NULL_TAG, STRUCT
 
 # Valid UTF-8 in hex digits, as RFC 3629 gives it. Polars can only tell whether a whole column is valid.
 _UTF8 = ("^(?:[0-7].|(?:c[2-9a-f]|d.)T|(?:e0[ab].|e[1-9abcef]T|ed[89].)T|(?:f0[9ab].|f[1-3]T|f48.)TT)*$").replace(

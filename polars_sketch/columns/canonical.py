@@ -12,7 +12,7 @@ from polars_sketch.columns.buffers import fixed_width, flatten, spans_of, unname
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import INT_MAX, Bytes, Flags, IntRows, Ints
 from polars_sketch.core.spans import MAX_SIZE, Rows, Spans
-from polars_sketch.core.tokens import BYTES, INTEGER, LIST, NANOSECONDS, NULL_TAG, STRUCT
+from polars_sketch.core.value_types import BYTES, INTEGER, LIST, NANOSECONDS, NULL_TAG, STRUCT
 
 MAX_DEPTH = 32
 

@@ -12,7 +12,7 @@ from polars_sketch.columns.restore import restore
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import Flags, Ints
 from polars_sketch.core.spans import Rows, Spans, group_of_each, group_sums
-from polars_sketch.core.tokens import DECIMAL, FLOAT
+from polars_sketch.core.value_types import DECIMAL, FLOAT
 
 
 def kept_values(values: Values, groups: Ints, labels: Spans, shown: Rows, dtype: Any) -> pl.Series:

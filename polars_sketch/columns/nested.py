@@ -3,7 +3,7 @@
 from polars_sketch.core.jit import Bytes, BytesOut, Ints, IntsOut, kernel
 from polars_sketch.core.memory import bytes_at, read_u8, read_u32, write_bytes, write_u32
 from polars_sketch.core.spans import NULL, Output, SpanArrays
-from polars_sketch.core.tokens import NULL_TAG
+from polars_sketch.core.value_types import NULL_TAG
 
 ELEMENT_HEADER = 5
 

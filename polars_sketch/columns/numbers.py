@@ -9,7 +9,7 @@ import math
 from polars_sketch.core.jit import NAN_BITS, BytesOut, Floats, IntRowsOut, IntsOut, i64, inline, kernel, u64
 from polars_sketch.core.memory import address_of, bytes_at, read_i64, read_u8, read_u16, scale_to
 from polars_sketch.core.spans import SpanArrays, span_at
-from polars_sketch.core.tokens import DECIMAL, FLOAT, INTEGER
+from polars_sketch.core.value_types import DECIMAL, FLOAT, INTEGER
 
 CELL_WORDS = 3
 _HALF = u64(0xFFFFFFFF)

@@ -9,7 +9,8 @@ from polars_sketch.columns.buffers import fixed_width, unnamed, validity
 from polars_sketch.columns.digits import nearest_floats, shortest_decimals
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import INT_MAX, Flags, Ints
-from polars_sketch.core.tokens import (
+from polars_sketch.core.tokens import Tokens
+from polars_sketch.core.value_types import (
     DATE,
     DATETIME,
     DATETIME_NANOS,
@@ -21,7 +22,6 @@ from polars_sketch.core.tokens import (
     TIME_NANOS,
     TYPE_NAMES,
     WHOLE,
-    Tokens,
 )
 
 _NANOS_A_TICK = {"ms": 1_000_000, "us": 1000, "ns": 1}

@@ -15,7 +15,8 @@ from polars_sketch.core.jit import INT_MAX, NAN_BITS, Ints, IntsOut, inline, ker
 from polars_sketch.core.memory import prefetch
 from polars_sketch.core.spans import SpanArrays, span_at
 from polars_sketch.core.threads import even_slices, run_all
-from polars_sketch.core.tokens import BIGQUERY_BYTES, BIGQUERY_INT64, Token, Tokens
+from polars_sketch.core.tokens import Token, Tokens
+from polars_sketch.core.value_types import BIGQUERY_BYTES, BIGQUERY_INT64
 
 SYSTEMS = Token.BIGQUERY, Token.POSTGRES, Token.TRINO, Token.REDIS
 

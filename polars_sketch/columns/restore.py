@@ -10,7 +10,7 @@ from polars_sketch.columns.buffers import binary_series, list_series, masked_ser
 from polars_sketch.columns.canonical import CLOCKS, TEXT, Values, is_map
 from polars_sketch.core.jit import IntRows, Ints
 from polars_sketch.core.spans import NULL, Spans
-from polars_sketch.core.tokens import FLOAT
+from polars_sketch.core.value_types import FLOAT
 
 
 def restore(values: Values, dtype: Any) -> pl.Series:

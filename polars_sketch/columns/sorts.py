@@ -2,7 +2,7 @@
 
 import re
 
-from polars_sketch.core.tokens import BYTES, DECIMAL, FLOAT, INTEGER, LIST, NANOSECONDS, STRUCT
+from polars_sketch.core.value_types import BYTES, DECIMAL, FLOAT, INTEGER, LIST, NANOSECONDS, STRUCT
 
 _SAME_SORT = {"Boolean": "number", "Binary": "String"}
 _TAGS = {

@@ -31,26 +31,6 @@ class Token(enum.Enum):
 # The columns of a VALUE token. SHAPE is `size << 8 | tag`.
 HASH, ADDRESS, SHAPE = 0, 1, 2
 
-# Tags tell apart values whose canonical bytes happen to be equal. They are stored, so they never change.
-NULL_TAG, INTEGER, FLOAT, DECIMAL, NANOSECONDS, BYTES, LIST, STRUCT = range(8)
-
-# The types of ordered values. `kll` stores them, so they never change. Times count microseconds unless they say NANOS.
-WHOLE, REAL, DATE, DATETIME, DATETIME_NANOS, DURATION, DURATION_NANOS, TIME_NANOS, MEASURED = range(1, 10)
-NARROW = 0x10  # Added to a type whose values take 4 bytes.
-TYPE_NAMES = (
-    "unknown",
-    "Int64",
-    "Float64",
-    "Date",
-    "Datetime(us)",
-    "Datetime(ns)",
-    "Duration(us)",
-    "Duration(ns)",
-    "Time",
-)
-
-BIGQUERY_INT64, BIGQUERY_BYTES = 8, 11  # The types of value that its sketches record.
-
 MAX_WEIGHT = 2**62
 MAX_KEPT_VALUE = 1 << 26
 MAX_DIMENSIONS = 1 << 20

@@ -12,7 +12,8 @@ from polars_sketch.core.jit import Ints
 from polars_sketch.core.murmur import DEFAULT_SEED
 from polars_sketch.core.signatures import array_type
 from polars_sketch.core.spans import Rows, Spans, group_sums
-from polars_sketch.core.tokens import MAX_WEIGHT, NARROW, Token, Tokens
+from polars_sketch.core.tokens import MAX_WEIGHT, Token, Tokens
+from polars_sketch.core.value_types import NARROW
 
 R = TypeVar("R")
 

@@ -12,7 +12,8 @@ from polars_sketch.columns.kept_values import tags_in
 from polars_sketch.columns.sorts import of_one_sort, tag_bits
 from polars_sketch.core.errors import SketchWarning
 from polars_sketch.core.jit import Bytes, Flags, Ints
-from polars_sketch.core.tokens import DECIMAL, FLOAT, SHAPE
+from polars_sketch.core.tokens import SHAPE
+from polars_sketch.core.value_types import DECIMAL, FLOAT
 from polars_sketch.kinds.contract import Kind, Sketches
 from polars_sketch.kinds.interfaces import ListsItems
 from polars_sketch.kinds.registry import KINDS

@@ -18,7 +18,7 @@ from polars_sketch.columns.digits import nearest_floats
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import INT_MAX, Floats, Ints
 from polars_sketch.core.spans import Rows
-from polars_sketch.core.tokens import NARROW, WHOLE
+from polars_sketch.core.value_types import NARROW, WHOLE
 from polars_sketch.expr.options import as_one, literal, value_dtype
 from polars_sketch.expr.queries.arguments import paired
 from polars_sketch.expr.shapes import batchwise

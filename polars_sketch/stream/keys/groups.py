@@ -13,7 +13,7 @@ from polars_sketch.columns.restore import from_words, restore
 from polars_sketch.core.jit import UInt32s
 from polars_sketch.core.spans import NULL, Spans
 from polars_sketch.core.threads import run_as_they_come
-from polars_sketch.core.tokens import STRUCT
+from polars_sketch.core.value_types import STRUCT
 from polars_sketch.stream.dtypes import is_void
 from polars_sketch.stream.keys.block import MOST_COLUMNS
 from polars_sketch.stream.keys.table import KeyTable

@@ -22,7 +22,8 @@ from polars_sketch.core.jit import (
 )
 from polars_sketch.core.memory import leading_zeros, move_bytes, read_u8, stack_ints, view_u8, write_bytes
 from polars_sketch.core.spans import Output, SpanArrays, Spans, group_of_each, span_at
-from polars_sketch.core.tokens import BIGQUERY_BYTES, BIGQUERY_INT64, MAX_WEIGHT, Token, Tokens
+from polars_sketch.core.tokens import MAX_WEIGHT, Token, Tokens
+from polars_sketch.core.value_types import BIGQUERY_BYTES, BIGQUERY_INT64
 from polars_sketch.kinds.contract import (
     EQUAL_IF_KNOWN,
     Headers,

@@ -8,19 +8,8 @@ from polars_sketch.core.jit import INT_MAX, IntRows, IntRowsOut, Ints, IntsOut, 
 from polars_sketch.core.memory import address_of, bytes_at, leading_zeros, read_u8, view_u8, write_bytes
 from polars_sketch.core.murmur import digest, to_hash
 from polars_sketch.core.spans import Output, Spans
-from polars_sketch.core.tokens import (
-    ADDRESS,
-    BYTES,
-    DECIMAL,
-    FLOAT,
-    HASH,
-    INTEGER,
-    MAX_KEPT_VALUE,
-    MAX_WEIGHT,
-    NANOSECONDS,
-    SHAPE,
-    STRUCT,
-)
+from polars_sketch.core.tokens import ADDRESS, HASH, MAX_KEPT_VALUE, MAX_WEIGHT, SHAPE
+from polars_sketch.core.value_types import BYTES, DECIMAL, FLOAT, INTEGER, NANOSECONDS, STRUCT
 from polars_sketch.kinds.contract import SketchArrays, Sketches
 from polars_sketch.kinds.frequency.value_counts.entries import compare
 from polars_sketch.kinds.interfaces import COUNT, ITEM_COLUMNS, SLACK

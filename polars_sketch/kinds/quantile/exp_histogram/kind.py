@@ -5,7 +5,8 @@ import numpy as np
 from polars_sketch.core.jit import INFINITY_BITS, INT_MAX, Floats, IntRows, Ints, IntsOut, kernel
 from polars_sketch.core.memory import float_of
 from polars_sketch.core.spans import Spans
-from polars_sketch.core.tokens import MEASURED, Token, Tokens
+from polars_sketch.core.tokens import Token, Tokens
+from polars_sketch.core.value_types import MEASURED
 from polars_sketch.kinds.contract import LEAST, ExtensibleKind, HeadersOut, Parameter, Sketches
 from polars_sketch.kinds.interfaces import HasBuckets, HasQuantiles
 from polars_sketch.kinds.quantile.exp_histogram import body, counting, indexing

@@ -19,7 +19,7 @@ from polars_sketch.core.memory import (
     write_u32,
 )
 from polars_sketch.core.spans import SpanArrays, span_at
-from polars_sketch.core.tokens import NARROW, REAL, TIME_NANOS, WHOLE
+from polars_sketch.core.value_types import NARROW, REAL, TIME_NANOS, WHOLE
 from polars_sketch.kinds.contract import SketchArrays
 from polars_sketch.kinds.toolkit import faults
 from polars_sketch.kinds.toolkit.datasketches import KLL_FAMILY

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 from polars_sketch.core.jit import INT_MAX, Floats, IntRows, Ints
 from polars_sketch.core.spans import Spans, group_sums
-from polars_sketch.core.tokens import NARROW, REAL, TIME_NANOS, TYPE_NAMES, WHOLE, Token, Tokens
+from polars_sketch.core.tokens import Token, Tokens
+from polars_sketch.core.value_types import NARROW, REAL, TIME_NANOS, TYPE_NAMES, WHOLE
 from polars_sketch.kinds.contract import (
     EQUAL_IF_KNOWN,
     ExtensibleKind,

@@ -14,7 +14,7 @@ from polars_sketch.core.jit import INT_MAX, Bytes, BytesOut, IntRowsOut, Ints, I
 from polars_sketch.core.memory import leading_zeros, trailing_zeros
 from polars_sketch.core.murmur import remix
 from polars_sketch.core.spans import Output, span_at
-from polars_sketch.core.tokens import NARROW, REAL
+from polars_sketch.core.value_types import NARROW, REAL
 from polars_sketch.kinds.contract import Headers, SketchArrays
 from polars_sketch.kinds.quantile.kll import image
 from polars_sketch.kinds.quantile.steps import Steps
