@@ -8,7 +8,8 @@ from polars_sketch.core.jit import Ints
 from polars_sketch.core.spans import NULL, Spans, offsets_of
 from polars_sketch.core.threads import TASK_ROWS, cut_groups, rows_in, run_all, weighted_slices
 from polars_sketch.core.tokens import Tokens
-from polars_sketch.kinds.contract import ExtensibleKind, Recipe, select_headers
+from polars_sketch.kinds.contract import Recipe, select_headers
+from polars_sketch.kinds.toolkit.extending import built
 
 # What one group costs apart from its rows, for cutting groups into equal tasks.
 GROUP_COST = 8
@@ -21,8 +22,7 @@ def build(recipe: Recipe, tokens: Tokens, groups: Ints) -> Spans:
 
     def build_some(some: slice) -> Spans:
         rows, own_groups = rows_in(groups, some)
-        targets = recipe.targets(len(own_groups) - 1, tokens)
-        return recipe.kind.sealed(targets, recipe.kind.build(targets, tokens[rows], own_groups))
+        return built(recipe.kind, recipe.targets(len(own_groups) - 1, tokens), tokens[rows], own_groups)
 
     if len(groups) == 1:
         return Spans.nulls(0)
@@ -42,8 +42,6 @@ def extend(recipe: Recipe, priors: Spans, tokens: Tokens, groups: Ints) -> Spans
     if not changed.any():
         return priors
     groups, own = np.append(groups[:-1][changed], groups[-1]), priors[changed]
-    if not isinstance(recipe.kind, ExtensibleKind):
-        return priors.replace(changed, merging.union(own, build(recipe, tokens, groups)))
     started = reopen(recipe.kind, own)
     filled = (own.sizes != NULL) & ~started.headers["empty"]
     targets = recipe.targets(len(own), tokens)

@@ -11,6 +11,7 @@ from polars_sketch.core.spans import NULL, Spans, group_of_each, offsets_of
 from polars_sketch.core.threads import TASK_BYTES, cut_groups, rows_in, run_all, weighted_slices
 from polars_sketch.kinds.contract import Headers, Kind, Sketches, select_headers
 from polars_sketch.kinds.registry import split_by_kind
+from polars_sketch.kinds.toolkit.extending import merged
 from polars_sketch.kinds.toolkit.pairs import row_wise
 
 
@@ -36,8 +37,8 @@ def merge_into(priors: Spans, later: Spans, groups: Ints, combine: Callable[[Spa
     touched = lengths > 0
     starts = groups[:-1][touched]
     order = np.insert(np.arange(len(later)), starts, len(later) + np.flatnonzero(touched))
-    merged = combine(Spans.concat([later, priors])[order], offsets_of(lengths[touched] + 1))
-    return priors.replace(touched, merged)
+    combined = combine(Spans.concat([later, priors])[order], offsets_of(lengths[touched] + 1))
+    return priors.replace(touched, combined)
 
 
 def running_merge(spans: Spans, groups: Ints) -> Spans:
@@ -69,7 +70,7 @@ def _merge_valid(sketches: Sketches, groups: Ints, lg_k: int | None) -> Spans:
     count, headers = len(groups) - 1, sketches.headers
     targets = merged_headers(headers, group_of_each(groups), count)
     check_size(targets, lg_k)
-    merged = Spans.nulls(count)
+    results = Spans.nulls(count)
     for kind, chosen in split_by_kind(targets):
         wanted = (headers["kind"] == kind.code) & ~headers["empty"]
         own = sketches if wanted.all() else sketches[wanted]
@@ -79,8 +80,8 @@ def _merge_valid(sketches: Sketches, groups: Ints, lg_k: int | None) -> Spans:
             kind.resize(own_targets, own, own_groups, lg_k)
         if kind.merges_in_parts and own.spans.total_size() > 2 * TASK_BYTES:
             own, own_groups = _merged_in_parts(kind, own_targets, own, own_groups)
-        merged = merged.replace(chosen, kind.sealed(own_targets, kind.merge(own_targets, own, own_groups)))
-    return merged
+        results = results.replace(chosen, merged(kind, own_targets, own, own_groups))
+    return results
 
 
 def _merged_in_parts(kind: Kind, targets: Headers, sketches: Sketches, groups: Ints) -> tuple[Sketches, Ints]:
@@ -89,9 +90,9 @@ def _merged_in_parts(kind: Kind, targets: Headers, sketches: Sketches, groups: I
     part_targets = select_headers(targets, group_of_each(part_groups))
 
     def merge_part(some: slice) -> Spans:
-        (rows, own_groups), own = rows_in(parts, some), part_targets[some]
-        return kind.sealed(own, kind.merge(own, sketches[rows], own_groups)).copy()
+        rows, own_groups = rows_in(parts, some)
+        return merged(kind, part_targets[some], sketches[rows], own_groups).copy()
 
-    merged = read(Spans.concat(run_all(merge_part, weighted_slices(running_cost(sketches.spans)[parts], TASK_BYTES))))
-    filled = ~merged.headers["empty"]
-    return merged[filled], offsets_of(filled)[part_groups]
+    fewer = read(Spans.concat(run_all(merge_part, weighted_slices(running_cost(sketches.spans)[parts], TASK_BYTES))))
+    filled = ~fewer.headers["empty"]
+    return fewer[filled], offsets_of(filled)[part_groups]

@@ -15,7 +15,7 @@ from polars_sketch.core.memory import read_u8
 from polars_sketch.core.murmur import DEFAULT_SEED
 from polars_sketch.core.spans import NULL, Rows, Spans, offsets_of, span_at
 from polars_sketch.core.threads import TASK_BYTES, run_all, weighted_slices
-from polars_sketch.kinds.contract import HEADER, NO_KIND, ExtensibleKind, Kind, SketchArrays, Sketches
+from polars_sketch.kinds.contract import HEADER, NO_KIND, Kind, SketchArrays, Sketches
 from polars_sketch.kinds.registry import KINDS, split_by_kind
 from polars_sketch.kinds.toolkit import faults
 from polars_sketch.kinds.toolkit.datasketches import unread_family
@@ -66,7 +66,7 @@ class LastRead:
         return last
 
 
-def reopen(kind: ExtensibleKind, spans: Spans) -> Sketches:
+def reopen(kind: Kind, spans: Spans) -> Sketches:
     """For sketches of one kind that this process wrote or has validated, and that go on to its `extend`."""
     sketches = Sketches(spans, np.zeros(len(spans), HEADER))
     with _part_of(sketches, spans.sizes != NULL if spans.sizes.min(initial=0) == NULL else slice(None)) as own:

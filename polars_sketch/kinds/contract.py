@@ -189,7 +189,7 @@ class Kind(ABC):
         """Read and verify a header that is apart from the body, if the format has one."""
 
     def sealed(self, targets: Headers, spans: Spans) -> Spans:
-        """Write that header into what `build`, `merge` or `extend` gave."""
+        """Write that header into what `extend` gave."""
         return spans
 
     @abstractmethod
@@ -197,12 +197,16 @@ class Kind(ABC):
         """Validate bodies, and complete their headers with `fault`, `entries` and `weight`."""
 
     @abstractmethod
-    def build(self, targets: HeadersOut, tokens: Tokens, groups: Ints) -> Spans:
-        """One sketch from each group of tokens. All `targets` have the same parameters."""
+    def extend(self, targets: HeadersOut, priors: Sketches, prior_groups: Ints, tokens: Tokens, groups: Ints) -> Spans:
+        """One sketch for each target, from that group's stored sketches and then its tokens.
 
-    @abstractmethod
-    def merge(self, targets: HeadersOut, sketches: Sketches, groups: Ints) -> Spans:
-        """One sketch from each group of non-empty sketches. A group may have none."""
+        This is building if there are no `priors`, and merging if there are no tokens. No prior is empty, and a group
+        with tokens has one at most. A group may have neither, and then gives an empty sketch.
+        """
+
+    def check_before_extend(self, sketches: Sketches) -> None:
+        """For sketches that are known to be sound: as much of `check` as `extend` needs."""
+        self.check(sketches)
 
     def resize(self, targets: HeadersOut, sketches: Sketches, groups: Ints, lg_k: int) -> None:
         """Apply `merge(lg_k=...)` to `targets`, for a kind that is `resizable`."""
@@ -229,25 +233,6 @@ class Kind(ABC):
         if self.extra:
             found[self.extra.name] = headers["extra"]
         return {**found, "seed": headers["seed"]} if self.seeded else found
-
-
-class ExtensibleKind(Kind):
-    """A kind that can go on from a stored sketch. Needed where that differs from merging in a new one."""
-
-    @abstractmethod
-    def extend(self, targets: HeadersOut, priors: Sketches, prior_groups: Ints, tokens: Tokens, groups: Ints) -> Spans:
-        """Combine each group's non-empty sketches and then its tokens. Tokens follow one sketch at most."""
-
-    def check_before_extend(self, sketches: Sketches) -> None:
-        """For sketches that are known to be sound: as much of `check` as `extend` needs."""
-        self.check(sketches)
-
-    def build(self, targets: HeadersOut, tokens: Tokens, groups: Ints) -> Spans:
-        return self.extend(targets, Sketches.none(), np.zeros_like(groups), tokens, groups)
-
-    def merge(self, targets: HeadersOut, sketches: Sketches, groups: Ints) -> Spans:
-        nothing = Tokens.none(self.token)
-        return self.extend(targets, sketches, groups, nothing, np.zeros_like(groups))
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from polars_sketch.kinds.interfaces import CountsDistinct
 from polars_sketch.kinds.toolkit import faults, hash_counts, intervals
 from polars_sketch.kinds.toolkit.ceilings import CeilingSieve
 from polars_sketch.kinds.toolkit.envelope import HEADER_SIZE, EnvelopedKind, bodies_of
+from polars_sketch.kinds.toolkit.extending import followed_by
 from polars_sketch.kinds.toolkit.sorting import NO_CEILING, hashes_at, heapify, sift_down
 
 
@@ -26,14 +27,13 @@ class Recordinality(EnvelopedKind, CountsDistinct):
     ordered = True
 
     def check(self, sketches: Sketches) -> None:
-        replayed = self.merge(sketches.headers, sketches, np.arange(len(sketches) + 1))
+        replayed = _records(sketches.headers, bodies_of(sketches.spans), np.arange(len(sketches) + 1))
         sketches.headers["fault"] = np.where(replayed.sizes == sketches.spans.sizes, faults.SOUND, faults.BAD_CONTENT)
 
-    def build(self, targets: HeadersOut, tokens: Tokens, groups: Ints) -> Spans:
-        return _records(targets, Spans.cut(tokens.rows, 8 * groups), np.arange(len(groups)))
-
-    def merge(self, targets: HeadersOut, sketches: Sketches, groups: Ints) -> Spans:
-        return _records(targets, bodies_of(sketches.spans), groups)
+    def extend(self, targets: HeadersOut, priors: Sketches, prior_groups: Ints, tokens: Tokens, groups: Ints) -> Spans:
+        return _records(
+            targets, *followed_by(bodies_of(priors.spans), prior_groups, Spans.cut(tokens.rows, 8 * groups))
+        )
 
     def sieve(self, sketches: Sketches) -> Sieve | None:
         ceilings = np.empty(len(sketches), np.int64)

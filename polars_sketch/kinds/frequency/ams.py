@@ -11,7 +11,7 @@ from polars_sketch.core.memory import scale_to, view_i64, write_bytes, write_i64
 from polars_sketch.core.murmur import remix
 from polars_sketch.core.spans import Output, SpanArrays, Spans, offsets_of
 from polars_sketch.core.tokens import MAX_WEIGHT, Token, Tokens
-from polars_sketch.kinds.contract import ExtensibleKind, Headers, HeadersOut, Parameter, SketchArrays, Sketches
+from polars_sketch.kinds.contract import Headers, HeadersOut, Parameter, SketchArrays, Sketches
 from polars_sketch.kinds.interfaces import CountsRows, HasMoments
 from polars_sketch.kinds.toolkit import faults, hash_counts
 from polars_sketch.kinds.toolkit.envelope import HEADER_SIZE, EnvelopedKind, words_at
@@ -19,7 +19,7 @@ from polars_sketch.kinds.toolkit.hash_counts import COUNT, KEY
 from polars_sketch.kinds.toolkit.weights import total_weights
 
 
-class Ams(EnvelopedKind, ExtensibleKind, HasMoments, CountsRows):
+class Ams(EnvelopedKind, HasMoments, CountsRows):
     name = "ams"
     code = 14
     token = Token.HASH

@@ -12,10 +12,11 @@ from polars_sketch.core.jit import Flags, Floats, Ints
 from polars_sketch.core.spans import Spans, group_sums, offsets_of
 from polars_sketch.core.threads import cut_groups, even_slices
 from polars_sketch.core.tokens import MAX_DIMENSIONS, MAX_MAGNITUDE, Token, Tokens
-from polars_sketch.kinds.contract import EQUAL_IF_KNOWN, HeadersOut, Parameter, Sketches
+from polars_sketch.kinds.contract import EQUAL_IF_KNOWN, Headers, HeadersOut, Parameter, Sketches
 from polars_sketch.kinds.interfaces import HasSpectrum, Spectrum
 from polars_sketch.kinds.toolkit import faults
 from polars_sketch.kinds.toolkit.envelope import HEADER_SIZE, EnvelopedKind, bodies_of
+from polars_sketch.kinds.toolkit.extending import followed_by
 
 _HEADER_FLOATS = HEADER_SIZE // 8
 _STACK_FLOATS = 1 << 22
@@ -44,31 +45,36 @@ class FrequentDirections(EnvelopedKind, HasSpectrum):
         sound[sound] = group_sums(~(np.abs(data.view(np.float64)) <= _MAX_STORED), offsets // 8) == 0
         headers["entries"], headers["fault"] = rows, np.where(sound, faults.SOUND, faults.BAD_CONTENT)
 
-    def build(self, targets: HeadersOut, tokens: Tokens, groups: Ints) -> Spans:
+    def extend(self, targets: HeadersOut, priors: Sketches, prior_groups: Ints, tokens: Tokens, groups: Ints) -> Spans:
+        if not len(tokens):
+            return _stacked(targets, priors.spans, prior_groups)
         present = ~np.isnan(tokens.rows[:, :1]).all(axis=1)
         rows = tokens.rows if present.all() else tokens.rows[present]
-        return _write(*_reduce(rows, offsets_of(present)[groups], int(targets[0]["k"])))
-
-    def merge(self, targets: HeadersOut, sketches: Sketches, groups: Ints) -> Spans:
-        merged = Spans.nulls(len(targets))
-        for chosen, rank, dimensions in _split_by(targets["k"], targets["extra"]):
-            rows = _rows_of(sketches[np.repeat(chosen, np.diff(groups))], dimensions)
-            own_groups = offsets_of(sketches.entries_in(groups)[chosen])
-            merged = merged.replace(chosen, _write(*_reduce(rows, own_groups, rank)))
-        return merged
+        of_tokens = _write(*_reduce(rows, offsets_of(present)[groups], int(targets[0]["k"])))
+        return _stacked(targets, *followed_by(priors.spans, prior_groups, of_tokens)) if len(priors) else of_tokens
 
     def spectrum(self, sketches: Sketches) -> Spectrum:
         headers = sketches.headers
         counts = np.minimum(headers["entries"], headers["extra"])
         values, vectors = np.empty(counts.sum()), np.empty((counts * headers["extra"]).sum())
         for chosen, rows, dimensions in _split_by(headers["entries"], headers["extra"]):
-            stack = _rows_of(sketches[chosen], dimensions).reshape(-1, rows, dimensions)
+            stack = _rows_of(sketches.spans[chosen], dimensions).reshape(-1, rows, dimensions)
             _, found, basis = np.linalg.svd(stack, full_matrices=False)
             # A direction's sign is arbitrary. Its largest element is made positive, so that runs agree.
             basis *= np.sign(np.take_along_axis(basis, np.abs(basis).argmax(axis=2, keepdims=True), axis=2))
             values[np.repeat(chosen, counts)] = found.ravel()
             vectors[np.repeat(chosen, counts * headers["extra"])] = basis.ravel()
         return Spectrum(values, counts, vectors, headers["extra"])
+
+
+def _stacked(targets: Headers, parts: Spans, groups: Ints) -> Spans:
+    """One sketch from the rows of each group of sketches."""
+    results, body_sizes = Spans.nulls(len(targets)), group_sums(parts.sizes - HEADER_SIZE, groups)
+    for chosen, rank, dimensions in _split_by(targets["k"], targets["extra"]):
+        rows = _rows_of(parts[np.repeat(chosen, np.diff(groups))], dimensions)
+        own_groups = offsets_of(body_sizes[chosen] // (rows.shape[1] * rows.itemsize))
+        results = results.replace(chosen, _write(*_reduce(rows, own_groups, rank)))
+    return results
 
 
 def _split_by(first: Ints, second: Ints) -> Iterator[tuple[Flags, int, int]]:
@@ -78,8 +84,8 @@ def _split_by(first: Ints, second: Ints) -> Iterator[tuple[Flags, int, int]]:
         yield both == pair, pair >> 32, pair & 0xFFFFFFFF
 
 
-def _rows_of(sketches: Sketches, dimensions: int) -> Floats:
-    return bodies_of(sketches.spans).packed()[0].view(np.float64).reshape(-1, max(dimensions, 1))
+def _rows_of(sketches: Spans, dimensions: int) -> Floats:
+    return bodies_of(sketches).packed()[0].view(np.float64).reshape(-1, max(dimensions, 1))
 
 
 def _write(rows: Floats, groups: Ints) -> Spans:

@@ -31,15 +31,7 @@ from polars_sketch.core.spans import Output, Spans
 from polars_sketch.core.threads import even_slices, run_all
 from polars_sketch.core.tokens import Token, Tokens
 from polars_sketch.core.vectors import is_in_bloom_block, set_in_bloom_block
-from polars_sketch.kinds.contract import (
-    WITH_SIZE,
-    ExtensibleKind,
-    Headers,
-    HeadersOut,
-    Parameter,
-    SketchArrays,
-    Sketches,
-)
+from polars_sketch.kinds.contract import WITH_SIZE, Headers, HeadersOut, Parameter, SketchArrays, Sketches
 from polars_sketch.kinds.interfaces import FillsUp, TestsMembership
 from polars_sketch.kinds.toolkit import faults, intervals
 from polars_sketch.kinds.toolkit.envelope import HEADER_SIZE, EnvelopedKind, body_at, words_at
@@ -67,7 +59,7 @@ def shape_for(capacity: int, fpp: float) -> tuple[int, int]:
     return int(np.argmax(rates <= 0.9 * fpp)), capacity << 31 | int(np.float32(fpp).view(np.int32))
 
 
-class Bloom(EnvelopedKind, ExtensibleKind, TestsMembership, FillsUp):
+class Bloom(EnvelopedKind, TestsMembership, FillsUp):
     """Putze, Sanders and Singler (2007), "Cache-, hash- and space-efficient Bloom filters"."""
 
     name = "bloom"

@@ -5,6 +5,7 @@ import numpy as np
 from polars_sketch.core.jit import Floats, Ints
 from polars_sketch.kinds.contract import Headers, Sketches
 from polars_sketch.kinds.interfaces import CountsDistinct
+from polars_sketch.kinds.toolkit.extending import merged
 
 
 def row_wise(width: int, count: int) -> tuple[Ints, Ints]:
@@ -35,11 +36,10 @@ def overlap_by_merging(
     """All three counts come from sketches of one size, so that their errors partly cancel."""
 
     def count(*sides: Sketches) -> Floats:
-        own, headers = targets.copy(), np.zeros_like(targets)
-        headers["kind"] = kind.code
-        merged = Sketches(kind.sealed(own, kind.merge(own, *interleave(*sides))), headers)
-        kind.open(merged)
-        kind.check(merged)
-        return kind.estimate(merged)
+        union = Sketches(merged(kind, targets.copy(), *interleave(*sides)), np.zeros_like(targets))
+        union.headers["kind"] = kind.code
+        kind.open(union)
+        kind.check(union)
+        return kind.estimate(union)
 
     return overlap_from_union(count(left), count(right), count(left, right))

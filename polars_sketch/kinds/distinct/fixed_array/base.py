@@ -15,6 +15,7 @@ from polars_sketch.kinds.distinct.hll.estimator import from_registers
 from polars_sketch.kinds.interfaces import CountsDistinct
 from polars_sketch.kinds.toolkit import faults, intervals
 from polars_sketch.kinds.toolkit.envelope import HEADER_SIZE, EnvelopedKind, bodies_of, body_at, words_at
+from polars_sketch.kinds.toolkit.extending import followed_by, merged
 from polars_sketch.kinds.toolkit.pairs import interleave
 from polars_sketch.kinds.toolkit.sorting import (
     NO_CEILING,
@@ -53,12 +54,9 @@ class FixedArrayKind(EnvelopedKind, CountsDistinct):
     def check(self, sketches: Sketches) -> None:
         _check(self.rule, sketches.arrays, *self._shapes(sketches.headers))
 
-    def build(self, targets: HeadersOut, tokens: Tokens, groups: Ints) -> Spans:
-        hashes = Spans.cut(tokens.rows, 8 * groups)
-        return self._combine(targets, hashes, np.zeros(len(hashes), np.bool_), np.arange(len(groups)))
-
-    def merge(self, targets: HeadersOut, sketches: Sketches, groups: Ints) -> Spans:
-        return self._combine(targets, bodies_of(sketches.spans), sketches.headers["dense"].copy(), groups)
+    def extend(self, targets: HeadersOut, priors: Sketches, prior_groups: Ints, tokens: Tokens, groups: Ints) -> Spans:
+        parts, part_groups = followed_by(bodies_of(priors.spans), prior_groups, Spans.cut(tokens.rows, 8 * groups))
+        return self._combine(targets, parts, np.insert(priors.headers["dense"], prior_groups[1:], False), part_groups)
 
     def estimate(self, sketches: Sketches) -> Floats:
         return self._estimates(sketches, 0.0)[0]
@@ -79,7 +77,7 @@ class FixedArrayKind(EnvelopedKind, CountsDistinct):
         return totals, extras
 
     def union_estimate(self, targets: HeadersOut, left: Sketches, right: Sketches) -> Floats:
-        return self.estimate(Sketches(self.merge(targets, *interleave(left, right)), targets))
+        return self.estimate(Sketches(merged(self, targets, *interleave(left, right)), targets))
 
     def exact_where_sparse(
         self, left: Sketches, right: Sketches, overlap: Floats, union: Floats

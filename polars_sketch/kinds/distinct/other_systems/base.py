@@ -8,7 +8,7 @@ import numpy as np
 from polars_sketch.core.jit import BytesOut, Flags, Floats, IntRows, IntRowsOut, Ints
 from polars_sketch.core.spans import Spans, group_sums
 from polars_sketch.core.tokens import Tokens
-from polars_sketch.kinds.contract import ExtensibleKind, Headers, HeadersOut, Sketches
+from polars_sketch.kinds.contract import Headers, HeadersOut, Sketches
 from polars_sketch.kinds.distinct.hll.estimator import few_registers_bias, register_error
 from polars_sketch.kinds.distinct.other_systems import combining, estimators, form
 from polars_sketch.kinds.distinct.other_systems.form import COUNT, DENSE, ENTRY_PRECISION, PRECISION
@@ -18,7 +18,7 @@ from polars_sketch.kinds.toolkit.pairs import overlap_by_merging
 from polars_sketch.kinds.toolkit.sorting import workspace
 
 
-class OtherSystemKind(ExtensibleKind, CountsOverlap):
+class OtherSystemKind(CountsOverlap):
     """`check` sets a header's `entries` to the sketch's entries, or to its registers if it is dense."""
 
     seeded = False

@@ -8,7 +8,7 @@ from polars_sketch.core.memory import address_of, bytes_at, write_bytes
 from polars_sketch.core.murmur import DEFAULT_SEED
 from polars_sketch.core.spans import Output, Spans
 from polars_sketch.core.tokens import Token, Tokens
-from polars_sketch.kinds.contract import ExtensibleKind, Headers, HeadersOut, Parameter, Sieve, Signature, Sketches
+from polars_sketch.kinds.contract import Headers, HeadersOut, Parameter, Sieve, Signature, Sketches
 from polars_sketch.kinds.distinct.theta import image
 from polars_sketch.kinds.distinct.theta.image import SampleArrays
 from polars_sketch.kinds.interfaces import CountsOverlap, SetAlgebra
@@ -21,7 +21,7 @@ from polars_sketch.kinds.toolkit.sorting import NO_CEILING, count_below, count_s
 _UPDATABLE_FAMILIES = (1, 2)  # Java's Alpha and QuickSelect sketches
 
 
-class Theta(ExtensibleKind, CountsOverlap, SetAlgebra):
+class Theta(CountsOverlap, SetAlgebra):
     name = "theta"
     code = 2
     token = Token.HASH

@@ -8,7 +8,7 @@ from polars_sketch.core.jit import Floats, IntRows, IntRowsOut, Ints, IntsOut, i
 from polars_sketch.core.memory import write_i64
 from polars_sketch.core.spans import Output, Spans
 from polars_sketch.core.tokens import HASH, Token, Tokens
-from polars_sketch.kinds.contract import ExtensibleKind, HeadersOut, Parameter, SketchArrays, Sketches
+from polars_sketch.kinds.contract import HeadersOut, Parameter, SketchArrays, Sketches
 from polars_sketch.kinds.frequency.counter_table import answers, body
 from polars_sketch.kinds.interfaces import CountsRows, LooksUpFrequency
 from polars_sketch.kinds.toolkit import hash_counts
@@ -20,7 +20,7 @@ from polars_sketch.kinds.toolkit.weights import total_weights
 DEPTH = Parameter("depth", 1, 32)
 
 
-class CounterTableKind(EnvelopedKind, ExtensibleKind, LooksUpFrequency, CountsRows):
+class CounterTableKind(EnvelopedKind, LooksUpFrequency, CountsRows):
     token = Token.HASH
     size = Parameter("width", 1, 1 << 22)
     extra = DEPTH

@@ -8,7 +8,7 @@ import numpy as np
 from polars_sketch.core.jit import Flags, Floats, IntRows, IntRowsOut, Ints
 from polars_sketch.core.spans import Spans, group_of_each, group_sums
 from polars_sketch.core.tokens import Token, Tokens
-from polars_sketch.kinds.contract import ExtensibleKind, Headers, HeadersOut, Sketches
+from polars_sketch.kinds.contract import Headers, HeadersOut, Sketches
 from polars_sketch.kinds.frequency.value_counts import body, entries
 from polars_sketch.kinds.frequency.value_counts.body import ValueCounts
 from polars_sketch.kinds.frequency.value_counts.entries import InputArrays
@@ -48,7 +48,7 @@ class Inputs:
         return out[: groups[-1]], groups
 
 
-class ValueCountsKind(EnvelopedKind, ExtensibleKind, ListsItems):
+class ValueCountsKind(EnvelopedKind, ListsItems):
     token = Token.VALUE
 
     @abstractmethod

@@ -7,7 +7,7 @@ from polars_sketch.core.memory import float_of
 from polars_sketch.core.spans import Spans
 from polars_sketch.core.tokens import Token, Tokens
 from polars_sketch.core.value_types import MEASURED
-from polars_sketch.kinds.contract import LEAST, ExtensibleKind, HeadersOut, Parameter, Sketches
+from polars_sketch.kinds.contract import LEAST, HeadersOut, Parameter, Sketches
 from polars_sketch.kinds.interfaces import HasBuckets, HasQuantiles
 from polars_sketch.kinds.quantile.exp_histogram import body, counting, indexing
 from polars_sketch.kinds.quantile.steps import HIGHEST, LOWEST, Steps, shares_up_to, steps_at
@@ -15,7 +15,7 @@ from polars_sketch.kinds.toolkit.envelope import HEADER_SIZE, EnvelopedKind
 from polars_sketch.kinds.toolkit.weights import total_weights
 
 
-class ExpHistogram(EnvelopedKind, ExtensibleKind, HasQuantiles, HasBuckets):
+class ExpHistogram(EnvelopedKind, HasQuantiles, HasBuckets):
     name = "exp_histogram"
     code = 18
     token = Token.MEASURE

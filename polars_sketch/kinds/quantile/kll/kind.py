@@ -10,15 +10,7 @@ from polars_sketch.core.jit import INT_MAX, Floats, IntRows, Ints
 from polars_sketch.core.spans import Spans, group_sums
 from polars_sketch.core.tokens import Token, Tokens
 from polars_sketch.core.value_types import NARROW, REAL, TIME_NANOS, TYPE_NAMES, WHOLE
-from polars_sketch.kinds.contract import (
-    EQUAL_IF_KNOWN,
-    ExtensibleKind,
-    Headers,
-    HeadersOut,
-    Parameter,
-    Signature,
-    Sketches,
-)
+from polars_sketch.kinds.contract import EQUAL_IF_KNOWN, Headers, HeadersOut, Parameter, Signature, Sketches
 from polars_sketch.kinds.interfaces import HasQuantiles
 from polars_sketch.kinds.quantile.kll import image, levels
 from polars_sketch.kinds.quantile.steps import HIGHEST, LOWEST, Steps, shares_up_to, steps_at
@@ -26,7 +18,7 @@ from polars_sketch.kinds.toolkit.datasketches import KLL_FAMILY
 from polars_sketch.kinds.toolkit.weights import total_weights
 
 
-class Kll(ExtensibleKind, HasQuantiles):
+class Kll(HasQuantiles):
     name = "kll"
     code = 19
     token = Token.ORDINAL
