@@ -7,7 +7,7 @@ from polars_sketch.batch.reading import reopen
 from polars_sketch.core.jit import Ints
 from polars_sketch.core.spans import NULL, Spans, offsets_of
 from polars_sketch.core.threads import TASK_ROWS, cut_groups, rows_in, run_all, weighted_slices
-from polars_sketch.core.tokens import Tokens
+from polars_sketch.core.tokens import NULL_AS_ZERO, Tokens
 from polars_sketch.kinds.contract import Recipe, select_headers
 from polars_sketch.kinds.toolkit.extending import built
 
@@ -41,10 +41,13 @@ def extend(recipe: Recipe, priors: Spans, tokens: Tokens, groups: Ints) -> Spans
     changed = fresh | (groups[1:] > groups[:-1])
     if not changed.any():
         return priors
-    groups, own = np.append(groups[:-1][changed], groups[-1]), priors[changed]
-    started = reopen(recipe.kind, own)
-    filled = (own.sizes != NULL) & ~started.headers["empty"]
-    targets = recipe.targets(len(own), tokens)
-    compatibility.go_on_from(targets, select_headers(started.headers, filled), np.flatnonzero(filled))
-    extended = recipe.kind.extend(targets, started[filled], offsets_of(filled), tokens, groups)
+    started, targets = reopen(recipe.kind, priors[changed]), recipe.targets(changed.sum(), tokens)
+    headers, is_stored = started.headers, ~fresh[changed]
+    # Any value folds a larger stored sketch down to the builder's size. A null must not, as nulls are skipped.
+    may_fold = is_stored & ((headers["k"] != targets["k"]) | (headers["extra"] != targets["extra"]))
+    if recipe.kind.token in NULL_AS_ZERO and may_fold.any() and not (is_value := tokens.words() != 0).all():
+        return extend(recipe, priors, tokens[np.flatnonzero(is_value)], offsets_of(is_value)[groups])
+    filled, own_groups = is_stored & ~headers["empty"], np.append(groups[:-1][changed], groups[-1])
+    compatibility.go_on_from(targets, select_headers(headers, filled), np.flatnonzero(filled))
+    extended = recipe.kind.extend(targets, started[filled], offsets_of(filled), tokens, own_groups)
     return priors.replace(changed, recipe.kind.sealed(targets, extended))

@@ -11,14 +11,14 @@ from polars_sketch.core.jit import Flags, Ints
 
 
 class Token(enum.Enum):
-    """The forms. In the first three, a hash or coupon of zero is a null."""
+    """The forms of token."""
 
     COUPON = "a uint32 HLL coupon"
     HASH = "an int64 hash of 63 bits"
     VALUE = "three int64: HASH, ADDRESS and SHAPE of the canonical bytes"
     VECTOR = "a row of float64; NaN throughout for a null"
     PAIR = "two int64: a HASH, and the bits of a float64"
-    BLOOM = "the 57 bits of XXH64 that a Bloom filter uses, above a 1; or 0 for a null"
+    BLOOM = "the 57 bits of XXH64 that a Bloom filter uses, above a 1"
     # These forms have no token for a null or a NaN: `Tokens.present` tells which rows were left out.
     MEASURE = "the bits of a float64: a number, or a duration in microseconds"
     ORDINAL = "an int64, or the bits of a float64, as `Tokens.item_type` says"
@@ -27,6 +27,9 @@ class Token(enum.Enum):
     TRINO = "the 64-bit hash that Trino takes"
     REDIS = "the 64-bit hash that Redis takes"
 
+
+# In these forms a null has a token, whose first word is zero.
+NULL_AS_ZERO = Token.COUPON, Token.HASH, Token.VALUE, Token.PAIR, Token.BLOOM
 
 # The columns of a VALUE token. SHAPE is `size << 8 | tag`.
 HASH, ADDRESS, SHAPE = 0, 1, 2

@@ -44,6 +44,17 @@ def test_one_row_folds_a_larger_stored_sketch_down_even_if_it_is_not_sampled(cas
         assert touched == case.of(range(20_001))
 
 
+@for_kinds(lambda case: case.shrinks)
+def test_a_null_leaves_a_larger_stored_sketch_as_it_is(case):
+    stored = case.of(range(2000), **case.large)
+    live = sketch.Accumulator(case.expr("v"), by="g")
+    live.merge(pl.DataFrame({"g": [0, 1], "v": [stored, stored]}))
+    live.update(pl.DataFrame({"g": [0, 1, 1], "v": [None, None, 7]}))
+    with_null, with_value = live.result()["v"]
+    assert with_null == stored
+    assert case.small.items() <= ask(sketch.info, with_value).items()
+
+
 @every_kind
 @pytest.mark.parametrize("dtype", [np.float64, np.int64])
 def test_the_caller_may_fill_its_array_again(case, dtype):
