@@ -5,28 +5,18 @@ from typing import Any
 import numpy as np
 
 from polars_sketch.core.errors import SketchError
-from polars_sketch.core.jit import IntRows, Ints, kernel
+from polars_sketch.core.jit import IntRows, Ints, inline, kernel
 from polars_sketch.core.spans import group_of_each
-from polars_sketch.kinds.contract import (
-    EQUAL,
-    EQUAL_IF_KNOWN,
-    HEADER,
-    LEAST,
-    NO_KIND,
-    WITH_SIZE,
-    Headers,
-    HeadersOut,
-    Kind,
-    Sketches,
-)
+from polars_sketch.kinds.contract import HEADER, NO_KIND, Headers, HeadersOut, Kind, Sketches
+from polars_sketch.kinds.parameters import EQUAL, EQUAL_IF_KNOWN, LEAST, OF_SMALLER_SKETCH
 from polars_sketch.kinds.registry import KINDS, split_by_kind
 from polars_sketch.kinds.toolkit.weights import too_many_rows
 
 _MISMATCH, _REFUSED, _OVERFLOW = 1, 2, 3
-_SHRINKS, _EMPTY_HAS_SEED, _REFUSES, _EXTRA_RULE, _MAX_WEIGHT = range(5)
+_SIZE_RULE, _EMPTY_HAS_SEED, _REFUSES, _EXTRA_RULE, _MAX_WEIGHT = range(5)
 _RULES = np.zeros((max(KINDS) + 1, 5), np.int64)
 _RULES[list(KINDS)] = [
-    (kind.shrinks, kind.empty_has_seed, kind.merge_refusal is not None, kind.extra_rule, kind.max_weight)
+    (kind.size.in_merge, kind.empty_has_seed, kind.merge_refusal is not None, kind.extra.in_merge, kind.max_weight)
     for kind in KINDS.values()
 ]
 
@@ -57,10 +47,10 @@ def _raise_for_problem(targets: HeadersOut, headers: Headers, group_numbers: Int
         rule = _why_not_together(KINDS[first["kind"]], kind)
     elif first["seed"] != second["seed"] and not kind.empty_has_seed:
         rule = "their seeds must be equal"
-    elif kind.extra_rule == EQUAL_IF_KNOWN and first["extra"] != second["extra"] and kind.extra:
+    elif kind.extra.in_merge == EQUAL_IF_KNOWN and first["extra"] != second["extra"]:
         rule = f"their {kind.extra.name} must be equal"
     else:
-        rule = f"only {kind.size.name} may differ" if kind.shrinks else "their parameters must be equal"
+        rule = f"only {kind.size.name} may differ" if kind.size.in_merge == LEAST else "their parameters must be equal"
     raise SketchError(f"cannot combine {describe(first)} with {describe(second)}: {rule}")
 
 
@@ -106,7 +96,7 @@ def common_template(template: Headers, headers: Headers) -> HeadersOut:
     """
     known, merged = template.copy(), template.copy()
     _raise_for_problem(merged, headers, np.zeros(len(headers), np.int64), False)
-    if KINDS[known[0]["kind"]].extra_rule == EQUAL_IF_KNOWN:
+    if KINDS[known[0]["kind"]].extra.in_merge == EQUAL_IF_KNOWN:
         known["extra"] = merged["extra"]
     return known
 
@@ -121,6 +111,12 @@ def describe(header: Any) -> str:
 
 def _option(name: str, value: Any) -> str:
     return f"another seed, with the hash {~value:#06x}" if name == "seed" and value < 0 else f"{name}={value}"
+
+
+@inline
+def _clash(rule: int, one: int, other: int) -> bool:
+    """Whether sketches with these two values of a parameter cannot merge."""
+    return one != other and (rule == EQUAL or (rule == EQUAL_IF_KNOWN and one != 0 and other != 0))
 
 
 @kernel
@@ -141,19 +137,16 @@ def _absorb(
             target.kind, target.seed, target.empty = header.kind, header.seed, header.empty
             target.k, target.extra, target.weight = header.k, header.extra, header.weight
         elif not header.empty:
-            rule = rules[header.kind, _EXTRA_RULE]
+            size_rule, extra_rule = rules[header.kind, _SIZE_RULE], rules[header.kind, _EXTRA_RULE]
             if merging and rules[header.kind, _REFUSES]:
                 return row, _REFUSED
-            must_be_equal = rule == EQUAL or (rule == EQUAL_IF_KNOWN and target.extra != 0 and header.extra != 0)
-            if (must_be_equal and target.extra != header.extra) or (
-                target.k != header.k and not rules[header.kind, _SHRINKS]
-            ):
+            if _clash(size_rule, target.k, header.k) or _clash(extra_rule, target.extra, header.extra):
                 return row, _MISMATCH
             if merging and header.weight > rules[header.kind, _MAX_WEIGHT] - target.weight:
                 return row, _OVERFLOW
-            if rule == EQUAL_IF_KNOWN:
+            if extra_rule == EQUAL_IF_KNOWN:
                 target.extra = max(target.extra, header.extra)
-            elif (rule == LEAST and header.extra < target.extra) or (rule == WITH_SIZE and smaller):
+            elif (extra_rule == LEAST and header.extra < target.extra) or (extra_rule == OF_SMALLER_SKETCH and smaller):
                 target.extra = header.extra
             target.k = min(target.k, header.k)
             target.weight += header.weight if merging else 0

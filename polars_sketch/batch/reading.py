@@ -174,7 +174,7 @@ def _explain(image: bytes, header: Any, interface: type[Kind]) -> str:
     message = f"not a valid {kind.name + ' ' if kind else ''}sketch ({what}): {faults.CAUSES[fault]}"
     if kind and fault == faults.BAD_SIZE:
         found = [(kind.size, header["k"]), (kind.extra, header["extra"])]
-        wrong = [(one, value) for one, value in found if one and not one.lowest <= value <= one.highest]
+        wrong = [(one, value) for one, value in found if one.name and not one.lowest <= value <= one.highest]
         message += "".join(
             f": {one.name} must be {one.lowest} to {one.highest}, got {value}" for one, value in wrong[:1]
         )

@@ -10,7 +10,8 @@ from polars_sketch.columns.literals import exact_series, is_known
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.murmur import DEFAULT_SEED
 from polars_sketch.expr.typed import Column, Columns
-from polars_sketch.kinds.contract import Parameter, Recipe
+from polars_sketch.kinds.contract import Recipe
+from polars_sketch.kinds.parameters import Parameter
 from polars_sketch.kinds.registry import BY_NAME
 from polars_sketch.stream.planning.operations import flattened, one_column
 
@@ -35,7 +36,7 @@ def fraction(name: str, value: Any) -> float:
 
 def recipe(name: str, size: Any, extra: Any = 0, *, seed: Any = DEFAULT_SEED) -> Recipe:
     kind = BY_NAME[name]
-    made = Recipe(kind, whole(kind.size, size), whole(kind.extra, extra) if kind.extra else 0, whole(_SEED, seed))
+    made = Recipe(kind, whole(kind.size, size), whole(kind.extra, extra), whole(_SEED, seed))
     kind.header_seed(made.seed)  # Raises for a seed that the format cannot record.
     return made
 

@@ -6,7 +6,7 @@ from polars_sketch.columns import shingling
 from polars_sketch.expr.options import as_one, whole
 from polars_sketch.expr.shapes import batchwise
 from polars_sketch.expr.typed import Columns, SketchExpr
-from polars_sketch.kinds.contract import Parameter
+from polars_sketch.kinds.parameters import Parameter
 
 _LENGTH = Parameter("k", 1, 2**31 - 1)
 

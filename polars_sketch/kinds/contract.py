@@ -14,6 +14,7 @@ from polars_sketch.core.signatures import array_type
 from polars_sketch.core.spans import Rows, Spans, group_sums
 from polars_sketch.core.tokens import MAX_WEIGHT, Token, Tokens
 from polars_sketch.core.value_types import NARROW
+from polars_sketch.kinds.parameters import NO_PARAMETER, Parameter
 
 R = TypeVar("R")
 
@@ -35,9 +36,6 @@ Headers = Annotated[NDArray[Any], array_type(HEADER)]
 HeadersOut = Annotated[NDArray[Any], array_type(HEADER, writable=True)]
 
 NO_KIND = 0
-
-# How the second parameters of two sketches go together in a merge.
-EQUAL, EQUAL_IF_KNOWN, LEAST, WITH_SIZE = range(4)  # 0 is unknown; WITH_SIZE takes that of the smaller sketch.
 
 
 class SketchArrays(NamedTuple):
@@ -110,15 +108,6 @@ class LiveSketches(Protocol):
         """Bytes that `merge` takes, by group; null for a group that got no value."""
 
 
-@dataclass(frozen=True)
-class Parameter:
-    """A whole-number option, and the range that builders and readers both allow."""
-
-    name: str
-    lowest: int
-    highest: int
-
-
 class Signature(NamedTuple):
     """How a format begins: in hex, with a dot for each digit that may be anything; 8 bytes at most.
 
@@ -140,16 +129,13 @@ class Kind(ABC):
     code: ClassVar[int]
     token: ClassVar[Token]
     size: ClassVar[Parameter]
-    extra: ClassVar[Parameter | None] = None
+    extra: ClassVar[Parameter] = NO_PARAMETER
     seeded: ClassVar[bool] = True
     # Whether an empty sketch records its seed, and so merges with that seed only.
     empty_has_seed: ClassVar[bool] = True
     # Whether the bytes depend on the order of the rows.
     ordered: ClassVar[bool] = False
-    # Whether sketches of different sizes merge down to the smallest.
-    shrinks: ClassVar[bool] = False
     resizable: ClassVar[bool] = False
-    extra_rule: ClassVar[int] = EQUAL
     max_weight: ClassVar[int] = MAX_WEIGHT
     # Whether merging is slow enough to share out one long group among threads. That must not change the bytes.
     merges_in_parts: ClassVar[bool] = False
@@ -230,7 +216,7 @@ class Kind(ABC):
     def parameters(self, headers: Headers) -> Mapping[str, NDArray[Any]]:
         """The builder's options, by name."""
         found = {self.size.name: headers["k"]}
-        if self.extra:
+        if self.extra is not NO_PARAMETER:
             found[self.extra.name] = headers["extra"]
         return {**found, "seed": headers["seed"]} if self.seeded else found
 

@@ -4,8 +4,8 @@ from polars_sketch.core.errors import SketchError
 from polars_sketch.expr.options import fraction, recipe, whole
 from polars_sketch.expr.shapes import builder
 from polars_sketch.expr.typed import Columns, SketchExpr
-from polars_sketch.kinds.contract import Parameter
 from polars_sketch.kinds.membership.bloom import MAX_CAPACITY, shape_for
+from polars_sketch.kinds.parameters import Parameter
 
 _CAPACITY = Parameter("capacity", 1, MAX_CAPACITY)
 _LEAST_FPP = 1e-9

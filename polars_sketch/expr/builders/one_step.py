@@ -10,7 +10,7 @@ from polars_sketch.expr.queries.distinct import estimate
 from polars_sketch.expr.queries.frequency import items_dtype, listed_items
 from polars_sketch.expr.shapes import batchwise, null_like
 from polars_sketch.expr.typed import Column, Columns, SketchExpr
-from polars_sketch.kinds.contract import Parameter
+from polars_sketch.kinds.parameters import Parameter
 
 _MOST_TRACKED = 1 << 24
 

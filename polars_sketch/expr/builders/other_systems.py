@@ -7,9 +7,9 @@ from polars_sketch.core.errors import SketchError
 from polars_sketch.expr.options import recipe, whole
 from polars_sketch.expr.shapes import builder
 from polars_sketch.expr.typed import Columns, SketchExpr
-from polars_sketch.kinds.contract import Parameter
 from polars_sketch.kinds.distinct.other_systems.postgres_hll import DEFAULT_LIMITS
 from polars_sketch.kinds.distinct.other_systems.redis_hll import LG_K
+from polars_sketch.kinds.parameters import Parameter
 
 _BIGQUERY_LG_K = Parameter("lg_k", 10, 24)
 _REGISTER_BITS = Parameter("register_bits", 1, 7)

@@ -18,7 +18,7 @@ from polars_sketch.expr.queries.arguments import aligned, ask, look_up, paired
 from polars_sketch.expr.queries.probes import warn_of_other_sort
 from polars_sketch.expr.shapes import batchwise
 from polars_sketch.expr.typed import Columns, SketchExpr
-from polars_sketch.kinds.contract import Parameter, Sketches
+from polars_sketch.kinds.contract import Sketches
 from polars_sketch.kinds.interfaces import (
     COUNT,
     SLACK,
@@ -28,6 +28,7 @@ from polars_sketch.kinds.interfaces import (
     LooksUpFrequency,
     SizesJoins,
 )
+from polars_sketch.kinds.parameters import Parameter
 from polars_sketch.stream.stored import stored_spans
 
 _LIMIT = Parameter("limit", 0, MAX_WEIGHT)

@@ -5,17 +5,17 @@ import numpy as np
 from polars_sketch.core.jit import Floats, Ints
 from polars_sketch.core.spans import group_of_each
 from polars_sketch.core.tokens import Token
-from polars_sketch.kinds.contract import HeadersOut, Parameter, Sketches
+from polars_sketch.kinds.contract import HeadersOut, Sketches
 from polars_sketch.kinds.distinct.hll.image import MAX_LG_K, MIN_LG_K
 from polars_sketch.kinds.interfaces import CountsOverlap
+from polars_sketch.kinds.parameters import LEAST, Parameter
 from polars_sketch.kinds.toolkit.pairs import overlap_by_merging
 
 
 class CouponKind(CountsOverlap):
     token = Token.COUPON
-    size = Parameter("lg_k", MIN_LG_K, MAX_LG_K)
+    size = Parameter("lg_k", MIN_LG_K, MAX_LG_K, in_merge=LEAST)
     seeded = False
-    shrinks = True
     resizable = True
 
     def resize(self, targets: HeadersOut, sketches: Sketches, groups: Ints, lg_k: int) -> None:

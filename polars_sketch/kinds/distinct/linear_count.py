@@ -1,9 +1,10 @@
 """Linear counting, which estimates from the bits of a bitmap that are still zero."""
 
 from polars_sketch.core.jit import Floats
-from polars_sketch.kinds.contract import Headers, HeadersOut, Parameter, Sketches
+from polars_sketch.kinds.contract import Headers, HeadersOut, Sketches
 from polars_sketch.kinds.distinct.fixed_array.bitmap import BitmapKind, from_zeros
 from polars_sketch.kinds.interfaces import CountsOverlap
+from polars_sketch.kinds.parameters import Parameter
 from polars_sketch.kinds.toolkit import intervals
 from polars_sketch.kinds.toolkit.pairs import overlap_from_union
 

@@ -7,8 +7,9 @@ import numpy as np
 from polars_sketch.core.jit import Floats, Ints
 from polars_sketch.kinds.contract import Headers
 from polars_sketch.kinds.distinct.fixed_array import rules
-from polars_sketch.kinds.distinct.fixed_array.base import LG_K, FixedArrayKind, classic_share
+from polars_sketch.kinds.distinct.fixed_array.base import FixedArrayKind, classic_share
 from polars_sketch.kinds.distinct.hll.estimator import register_error
+from polars_sketch.kinds.parameters import LEAST, Parameter
 from polars_sketch.kinds.toolkit import intervals
 
 
@@ -18,8 +19,7 @@ class LogLog(FixedArrayKind):
     name = "loglog"
     code = 4
     rule = rules.HIGHEST_RANKS
-    size = LG_K
-    shrinks = True
+    size = Parameter("lg_k", rules.MIN_LG_K, rules.MAX_LG_K, in_merge=LEAST)
 
     def cell_bytes(self, k: Ints) -> Ints:
         return 1 << k
@@ -40,4 +40,4 @@ def _loglog_factor(m: int) -> float:
     return math.exp(-m * (math.lgamma(1 - 1 / m) + math.log(math.expm1(step) / step)))
 
 
-_LOGLOG_FACTORS = np.array([_loglog_factor(2 ** max(lg_k, 1)) for lg_k in range(LG_K.highest + 1)])
+_LOGLOG_FACTORS = np.array([_loglog_factor(2 ** max(lg_k, 1)) for lg_k in range(rules.MAX_LG_K + 1)])

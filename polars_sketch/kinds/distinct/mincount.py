@@ -6,8 +6,9 @@ from polars_sketch.core.jit import BytesOut, Floats, FloatsOut, Ints, inline, ke
 from polars_sketch.core.memory import zeroed
 from polars_sketch.kinds.contract import Headers, HeadersOut, SketchArrays, Sketches
 from polars_sketch.kinds.distinct.fixed_array import rules
-from polars_sketch.kinds.distinct.fixed_array.base import LG_K, FixedArrayKind
+from polars_sketch.kinds.distinct.fixed_array.base import FixedArrayKind
 from polars_sketch.kinds.interfaces import CountsOverlap
+from polars_sketch.kinds.parameters import Parameter
 from polars_sketch.kinds.toolkit import intervals
 from polars_sketch.kinds.toolkit.envelope import body_at, words_at
 
@@ -16,7 +17,7 @@ class MinCount(FixedArrayKind, CountsOverlap):
     name = "mincount"
     code = 5
     rule = rules.MINIMA
-    size = LG_K
+    size = Parameter("lg_k", rules.MIN_LG_K, rules.MAX_LG_K)
 
     def cell_bytes(self, k: Ints) -> Ints:
         return 8 << k

@@ -8,7 +8,8 @@ import numpy as np
 from polars_sketch.core.jit import Floats, Ints
 from polars_sketch.kinds.contract import Headers
 from polars_sketch.kinds.distinct.fixed_array import rules
-from polars_sketch.kinds.distinct.fixed_array.base import LG_K, FixedArrayKind, classic_share
+from polars_sketch.kinds.distinct.fixed_array.base import FixedArrayKind, classic_share
+from polars_sketch.kinds.parameters import LEAST, Parameter
 from polars_sketch.kinds.toolkit import intervals
 
 
@@ -18,8 +19,7 @@ class Pcsa(FixedArrayKind):
     name = "pcsa"
     code = 3
     rule = rules.RANK_BITMAPS
-    size = LG_K
-    shrinks = True
+    size = Parameter("lg_k", rules.MIN_LG_K, rules.MAX_LG_K, in_merge=LEAST)
 
     def cell_bytes(self, k: Ints) -> Ints:
         return 4 << k

@@ -3,9 +3,10 @@
 import numpy as np
 
 from polars_sketch.core.jit import Flags, Floats, Ints
-from polars_sketch.kinds.contract import Headers, Parameter, Sketches
+from polars_sketch.kinds.contract import Headers, Sketches
 from polars_sketch.kinds.distinct.fixed_array.bitmap import BitmapKind, from_zeros
 from polars_sketch.kinds.interfaces import TestsThreshold
+from polars_sketch.kinds.parameters import Parameter
 from polars_sketch.kinds.toolkit import intervals
 
 

@@ -25,18 +25,11 @@ from polars_sketch.core.memory import (
 )
 from polars_sketch.core.spans import Output, SpanArrays, Spans, group_sums, span_at
 from polars_sketch.core.tokens import Token, Tokens
-from polars_sketch.kinds.contract import (
-    EQUAL_IF_KNOWN,
-    Headers,
-    HeadersOut,
-    Parameter,
-    Signature,
-    SketchArrays,
-    Sketches,
-)
+from polars_sketch.kinds.contract import Headers, HeadersOut, Signature, SketchArrays, Sketches
 from polars_sketch.kinds.distinct.theta import image
 from polars_sketch.kinds.distinct.theta.kind import Theta
 from polars_sketch.kinds.interfaces import HasTotal
+from polars_sketch.kinds.parameters import EQUAL_IF_KNOWN, Parameter
 from polars_sketch.kinds.toolkit import faults
 from polars_sketch.kinds.toolkit.datasketches import TUPLE_FAMILY
 from polars_sketch.kinds.toolkit.sorting import NO_CEILING, count_below
@@ -50,8 +43,7 @@ class TupleSketch(Theta, HasTotal):
     name = "tuple_sketch"
     code = 21
     token = Token.PAIR
-    extra = Parameter("mode", 0, _MIXED)
-    extra_rule = EQUAL_IF_KNOWN
+    extra = Parameter("mode", 0, _MIXED, in_merge=EQUAL_IF_KNOWN)
     seeded = False
     ordered = True  # A sum of fractions depends on the order.
     selected_by = Theta.code

@@ -12,11 +12,12 @@ from numpy.typing import NDArray
 
 from polars_sketch.core.jit import Floats, IntRowsOut, IntsOut, kernel
 from polars_sketch.core.tokens import HASH
-from polars_sketch.kinds.contract import Headers, Parameter
+from polars_sketch.kinds.contract import Headers
 from polars_sketch.kinds.frequency.value_counts.base import Inputs
 from polars_sketch.kinds.frequency.value_counts.body import ValueCounts
 from polars_sketch.kinds.frequency.value_counts.entries import InputArrays
 from polars_sketch.kinds.frequency.value_counts.sample import Sample
+from polars_sketch.kinds.parameters import Parameter
 from polars_sketch.kinds.toolkit import hash_counts
 from polars_sketch.kinds.toolkit.sorting import NO_CEILING, push, push_and_pop
 

@@ -11,8 +11,9 @@ from polars_sketch.core.memory import scale_to, view_i64, write_bytes, write_i64
 from polars_sketch.core.murmur import remix
 from polars_sketch.core.spans import Output, SpanArrays, Spans, offsets_of
 from polars_sketch.core.tokens import MAX_WEIGHT, Token, Tokens
-from polars_sketch.kinds.contract import Headers, HeadersOut, Parameter, SketchArrays, Sketches
+from polars_sketch.kinds.contract import Headers, HeadersOut, SketchArrays, Sketches
 from polars_sketch.kinds.interfaces import CountsRows, HasMoments
+from polars_sketch.kinds.parameters import Parameter
 from polars_sketch.kinds.toolkit import faults, hash_counts
 from polars_sketch.kinds.toolkit.envelope import HEADER_SIZE, EnvelopedKind, words_at
 from polars_sketch.kinds.toolkit.hash_counts import COUNT, KEY

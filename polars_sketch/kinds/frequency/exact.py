@@ -8,20 +8,20 @@ from numpy.typing import NDArray
 
 from polars_sketch.core.jit import Flags, Floats, FloatsOut, IntRows, Ints, IntsOut, kernel
 from polars_sketch.core.tokens import Tokens
-from polars_sketch.kinds.contract import Headers, HeadersOut, Parameter, Sieve, Sketches
+from polars_sketch.kinds.contract import Headers, HeadersOut, Sieve, Sketches
 from polars_sketch.kinds.frequency.value_counts import body
 from polars_sketch.kinds.frequency.value_counts.base import FindsValues, Inputs
 from polars_sketch.kinds.frequency.value_counts.body import ValueCounts
 from polars_sketch.kinds.frequency.value_counts.entries import compare
 from polars_sketch.kinds.frequency.value_counts.sample import Sample
 from polars_sketch.kinds.interfaces import COUNT, CountsOverlap, CountsRows, HasMoments, SizesJoins, TestsMembership
+from polars_sketch.kinds.parameters import Parameter
 
 
 class Exact(Sample, CountsOverlap, HasMoments, SizesJoins, FindsValues, CountsRows, TestsMembership):
     name = "exact"
     code = 9
     size = Parameter("size", 0, 0)
-    shrinks = False
 
     def lower_ceilings(self, targets: Headers, inputs: Inputs, ceilings: IntsOut) -> None:
         pass

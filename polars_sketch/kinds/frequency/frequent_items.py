@@ -10,7 +10,7 @@ import numpy as np
 from polars_sketch.core.jit import Flags, IntRows, IntRowsOut, Ints, IntsOut, kernel
 from polars_sketch.core.spans import group_of_each, group_sums, offsets_of
 from polars_sketch.core.tokens import HASH
-from polars_sketch.kinds.contract import Headers, Parameter
+from polars_sketch.kinds.contract import Headers
 from polars_sketch.kinds.frequency.value_counts.base import FindsValues, Inputs, violations
 from polars_sketch.kinds.frequency.value_counts.body import ValueCounts
 from polars_sketch.kinds.frequency.value_counts.entries import (
@@ -22,6 +22,7 @@ from polars_sketch.kinds.frequency.value_counts.entries import (
     table_for,
 )
 from polars_sketch.kinds.interfaces import COUNT, ITEM_COLUMNS, SLACK, CountsRows
+from polars_sketch.kinds.parameters import Parameter
 from polars_sketch.kinds.toolkit.sorting import NO_CEILING
 
 

@@ -12,8 +12,9 @@ from polars_sketch.core.jit import Flags, Floats, Ints
 from polars_sketch.core.spans import Spans, group_sums, offsets_of
 from polars_sketch.core.threads import cut_groups, even_slices
 from polars_sketch.core.tokens import MAX_DIMENSIONS, MAX_MAGNITUDE, Token, Tokens
-from polars_sketch.kinds.contract import EQUAL_IF_KNOWN, Headers, HeadersOut, Parameter, Sketches
+from polars_sketch.kinds.contract import Headers, HeadersOut, Sketches
 from polars_sketch.kinds.interfaces import HasSpectrum, Spectrum
+from polars_sketch.kinds.parameters import EQUAL_IF_KNOWN, Parameter
 from polars_sketch.kinds.toolkit import faults
 from polars_sketch.kinds.toolkit.envelope import HEADER_SIZE, EnvelopedKind, bodies_of
 from polars_sketch.kinds.toolkit.extending import followed_by
@@ -29,10 +30,9 @@ class FrequentDirections(EnvelopedKind, HasSpectrum):
     code = 17
     token = Token.VECTOR
     size = Parameter("rank", 1, 1024)
-    extra = Parameter("dimensions", 0, MAX_DIMENSIONS)
+    extra = Parameter("dimensions", 0, MAX_DIMENSIONS, in_merge=EQUAL_IF_KNOWN)
     seeded = False
     ordered = True
-    extra_rule = EQUAL_IF_KNOWN
 
     def extra_of(self, tokens: Tokens) -> int:
         return tokens.rows.shape[1]

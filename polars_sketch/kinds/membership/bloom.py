@@ -31,8 +31,9 @@ from polars_sketch.core.spans import Output, Spans
 from polars_sketch.core.threads import even_slices, run_all
 from polars_sketch.core.tokens import Token, Tokens
 from polars_sketch.core.vectors import is_in_bloom_block, set_in_bloom_block
-from polars_sketch.kinds.contract import WITH_SIZE, Headers, HeadersOut, Parameter, SketchArrays, Sketches
+from polars_sketch.kinds.contract import Headers, HeadersOut, SketchArrays, Sketches
 from polars_sketch.kinds.interfaces import FillsUp, TestsMembership
+from polars_sketch.kinds.parameters import LEAST, OF_SMALLER_SKETCH, Parameter
 from polars_sketch.kinds.toolkit import faults, intervals
 from polars_sketch.kinds.toolkit.envelope import HEADER_SIZE, EnvelopedKind, body_at, words_at
 from polars_sketch.kinds.toolkit.sorting import ascends, count_below, offer_up_to, settle, workspace
@@ -65,11 +66,9 @@ class Bloom(EnvelopedKind, TestsMembership, FillsUp):
     name = "bloom"
     code = 22
     token = Token.BLOOM
-    size = Parameter("lg_blocks", 0, MAX_LG_BLOCKS)
-    extra = Parameter("capacity and fpp", 1 << 31, 2**63 - 1)
+    size = Parameter("lg_blocks", 0, MAX_LG_BLOCKS, in_merge=LEAST)
+    extra = Parameter("capacity and fpp", 1 << 31, 2**63 - 1, in_merge=OF_SMALLER_SKETCH)
     seeded = False
-    shrinks = True
-    extra_rule = WITH_SIZE
 
     @property
     def builds_in_parts(self) -> bool:

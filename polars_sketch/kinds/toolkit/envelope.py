@@ -3,19 +3,10 @@
 from typing import Any
 
 from polars_sketch.core.jit import Bytes, Ints, helper, i64, inline, kernel
-from polars_sketch.core.memory import (
-    bytes_at,
-    read_i64,
-    read_u16,
-    read_u32,
-    view_i64,
-    view_u8,
-    write_i64,
-    write_u32,
-)
+from polars_sketch.core.memory import bytes_at, read_i64, read_u16, read_u32, view_i64, view_u8, write_i64, write_u32
 from polars_sketch.core.murmur import DEFAULT_SEED, digest
 from polars_sketch.core.spans import Spans, span_at
-from polars_sketch.kinds.contract import Headers, Kind, Parameter, Signature, SketchArrays, Sketches
+from polars_sketch.kinds.contract import Headers, Kind, Signature, SketchArrays, Sketches
 from polars_sketch.kinds.toolkit import faults
 
 # "PLSK". DataSketches keeps its family in byte 2, and has none near "S".
@@ -34,7 +25,7 @@ class EnvelopedKind(Kind):
 
     def open(self, sketches: Sketches) -> None:
         _open(sketches.arrays)
-        headers, extra = sketches.headers, self.extra or Parameter("", 0, 0)
+        headers, extra = sketches.headers, self.extra
         sized = (self.size.lowest <= headers["k"]) & (headers["k"] <= self.size.highest)
         sized &= (extra.lowest <= headers["extra"]) & (headers["extra"] <= extra.highest)
         in_range = sized & (self.seeded | (headers["seed"] == DEFAULT_SEED))

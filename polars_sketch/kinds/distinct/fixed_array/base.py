@@ -9,7 +9,7 @@ from polars_sketch.core.jit import Flags, Floats, FloatsOut, IntRowsOut, Ints, k
 from polars_sketch.core.memory import write_bytes, zeroed
 from polars_sketch.core.spans import Output, SpanArrays, Spans, group_sums, span_at
 from polars_sketch.core.tokens import Token, Tokens
-from polars_sketch.kinds.contract import Headers, HeadersOut, Parameter, SketchArrays, Sketches
+from polars_sketch.kinds.contract import Headers, HeadersOut, SketchArrays, Sketches
 from polars_sketch.kinds.distinct.fixed_array import rules
 from polars_sketch.kinds.distinct.hll.estimator import from_registers
 from polars_sketch.kinds.interfaces import CountsDistinct
@@ -26,8 +26,6 @@ from polars_sketch.kinds.toolkit.sorting import (
     settle,
     workspace,
 )
-
-LG_K = Parameter("lg_k", 4, rules.MAX_LG_K)
 
 
 def classic_share(load: Floats, start: float) -> Floats:

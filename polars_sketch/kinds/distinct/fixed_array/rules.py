@@ -10,7 +10,7 @@ from polars_sketch.core.murmur import remix
 RANK_BITMAPS, HIGHEST_RANKS, MINIMA, BITS = range(4)
 
 # The low bits of a hash pick the cell, and a rank uses none of them. So cells fold to any smaller size.
-MAX_LG_K = 21
+MIN_LG_K, MAX_LG_K = 4, 21
 _MAX_RANK = 63 - MAX_LG_K
 
 

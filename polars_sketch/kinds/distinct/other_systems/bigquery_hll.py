@@ -24,15 +24,7 @@ from polars_sketch.core.memory import leading_zeros, move_bytes, read_u8, stack_
 from polars_sketch.core.spans import Output, SpanArrays, Spans, group_of_each, span_at
 from polars_sketch.core.tokens import MAX_WEIGHT, Token, Tokens
 from polars_sketch.core.value_types import BIGQUERY_BYTES, BIGQUERY_INT64
-from polars_sketch.kinds.contract import (
-    EQUAL_IF_KNOWN,
-    Headers,
-    HeadersOut,
-    Parameter,
-    Signature,
-    SketchArrays,
-    Sketches,
-)
+from polars_sketch.kinds.contract import Headers, HeadersOut, Signature, SketchArrays, Sketches
 from polars_sketch.kinds.distinct.other_systems.base import OtherSystemKind, room_for_registers
 from polars_sketch.kinds.distinct.other_systems.combining import make_dense
 from polars_sketch.kinds.distinct.other_systems.form import (
@@ -44,6 +36,7 @@ from polars_sketch.kinds.distinct.other_systems.form import (
     registers_of,
 )
 from polars_sketch.kinds.interfaces import CountsRows
+from polars_sketch.kinds.parameters import EQUAL_IF_KNOWN, LEAST, Parameter
 from polars_sketch.kinds.toolkit import faults
 from polars_sketch.kinds.toolkit.varints import read_varint, write_varint
 from polars_sketch.kinds.toolkit.weights import total_weights
@@ -69,10 +62,8 @@ class BigQueryHll(OtherSystemKind, CountsRows):
     name = "bigquery_hll"
     code = 23
     token = Token.BIGQUERY
-    size = Parameter("lg_k", MIN_LG_K, MAX_LG_K)
-    extra = Parameter("item_type", 0, _INT32_BITS)
-    extra_rule = EQUAL_IF_KNOWN
-    shrinks = True
+    size = Parameter("lg_k", MIN_LG_K, MAX_LG_K, in_merge=LEAST)
+    extra = Parameter("item_type", 0, _INT32_BITS, in_merge=EQUAL_IF_KNOWN)
     hash_name = "BigQuery"
     from_low_bits = False
 

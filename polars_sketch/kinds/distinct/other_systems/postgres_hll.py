@@ -13,15 +13,7 @@ from polars_sketch.core.jit import Bytes, BytesOut, Floats, IntRows, IntRowsOut,
 from polars_sketch.core.memory import byte_swapped, read_i64, read_u8, read_u32, write_i64
 from polars_sketch.core.spans import Output, SpanArrays, Spans, span_at
 from polars_sketch.core.tokens import Token, Tokens
-from polars_sketch.kinds.contract import (
-    Headers,
-    HeadersOut,
-    Parameter,
-    Signature,
-    SketchArrays,
-    Sketches,
-    select_headers,
-)
+from polars_sketch.kinds.contract import Headers, HeadersOut, Signature, SketchArrays, Sketches, select_headers
 from polars_sketch.kinds.distinct.hll.estimator import few_registers_bias, register_error
 from polars_sketch.kinds.distinct.hll.image import count_equal
 from polars_sketch.kinds.distinct.other_systems import estimators
@@ -36,6 +28,7 @@ from polars_sketch.kinds.distinct.other_systems.form import (
     entry_of,
     registers_of,
 )
+from polars_sketch.kinds.parameters import Parameter
 from polars_sketch.kinds.toolkit import faults, intervals, merge_sort
 
 MIN_LG_K, MAX_LG_K = 4, 17

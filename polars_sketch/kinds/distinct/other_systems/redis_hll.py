@@ -8,16 +8,12 @@ from polars_sketch.core.jit import Bytes, BytesOut, Floats, IntRows, IntRowsOut,
 from polars_sketch.core.memory import read_u8, read_u32, write_i64, write_u32
 from polars_sketch.core.spans import Output, SpanArrays, Spans, span_at
 from polars_sketch.core.tokens import Token
-from polars_sketch.kinds.contract import Headers, Parameter, Signature, SketchArrays, Sketches
+from polars_sketch.kinds.contract import Headers, Signature, SketchArrays, Sketches
 from polars_sketch.kinds.distinct.other_systems import estimators
 from polars_sketch.kinds.distinct.other_systems.base import OtherSystemKind
 from polars_sketch.kinds.distinct.other_systems.combining import make_dense
-from polars_sketch.kinds.distinct.other_systems.form import (
-    COUNT,
-    DENSE,
-    entries_of,
-    registers_of,
-)
+from polars_sketch.kinds.distinct.other_systems.form import COUNT, DENSE, entries_of, registers_of
+from polars_sketch.kinds.parameters import Parameter
 from polars_sketch.kinds.toolkit import faults
 
 LG_K = 14

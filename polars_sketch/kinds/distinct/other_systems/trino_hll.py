@@ -9,7 +9,7 @@ from polars_sketch.core.jit import Bytes, BytesOut, IntRows, IntRowsOut, Ints, i
 from polars_sketch.core.memory import read_u8, read_u16, read_u32, view_u8, view_u16, view_u32, write_u32
 from polars_sketch.core.spans import Output, SpanArrays, Spans, span_at
 from polars_sketch.core.tokens import Token
-from polars_sketch.kinds.contract import Headers, Parameter, Signature, SketchArrays, Sketches
+from polars_sketch.kinds.contract import Headers, Signature, SketchArrays, Sketches
 from polars_sketch.kinds.distinct.hll.image import least_of
 from polars_sketch.kinds.distinct.other_systems.base import OtherSystemKind
 from polars_sketch.kinds.distinct.other_systems.form import (
@@ -21,6 +21,7 @@ from polars_sketch.kinds.distinct.other_systems.form import (
     entries_of,
     registers_of,
 )
+from polars_sketch.kinds.parameters import LEAST, Parameter
 from polars_sketch.kinds.toolkit import faults
 
 MIN_LG_K, MAX_LG_K = 4, 16
@@ -33,8 +34,7 @@ class TrinoHll(OtherSystemKind):
     name = "trino_hll"
     code = 25
     token = Token.TRINO
-    size = Parameter("lg_k", MIN_LG_K, MAX_LG_K)
-    shrinks = True
+    size = Parameter("lg_k", MIN_LG_K, MAX_LG_K, in_merge=LEAST)
     hash_name = "Trino"
     from_low_bits = False
 

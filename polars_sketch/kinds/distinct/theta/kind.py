@@ -8,10 +8,11 @@ from polars_sketch.core.memory import address_of, bytes_at, write_bytes
 from polars_sketch.core.murmur import DEFAULT_SEED
 from polars_sketch.core.spans import Output, Spans
 from polars_sketch.core.tokens import Token, Tokens
-from polars_sketch.kinds.contract import Headers, HeadersOut, Parameter, Sieve, Signature, Sketches
+from polars_sketch.kinds.contract import Headers, HeadersOut, Sieve, Signature, Sketches
 from polars_sketch.kinds.distinct.theta import image
 from polars_sketch.kinds.distinct.theta.image import SampleArrays
 from polars_sketch.kinds.interfaces import CountsOverlap, SetAlgebra
+from polars_sketch.kinds.parameters import LEAST, Parameter
 from polars_sketch.kinds.toolkit import faults, intervals
 from polars_sketch.kinds.toolkit.ceilings import CeilingSieve
 from polars_sketch.kinds.toolkit.datasketches import THETA_FAMILY
@@ -25,9 +26,8 @@ class Theta(CountsOverlap, SetAlgebra):
     name = "theta"
     code = 2
     token = Token.HASH
-    size = Parameter("lg_k", image.MIN_LG_K, image.MAX_LG_K)
+    size = Parameter("lg_k", image.MIN_LG_K, image.MAX_LG_K, in_merge=LEAST)
     empty_has_seed = False
-    shrinks = True
     resizable = True
 
     def header_seed(self, seed: int) -> int:

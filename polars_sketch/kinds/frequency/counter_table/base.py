@@ -8,9 +8,10 @@ from polars_sketch.core.jit import Floats, IntRows, IntRowsOut, Ints, IntsOut, i
 from polars_sketch.core.memory import write_i64
 from polars_sketch.core.spans import Output, Spans
 from polars_sketch.core.tokens import HASH, Token, Tokens
-from polars_sketch.kinds.contract import HeadersOut, Parameter, SketchArrays, Sketches
+from polars_sketch.kinds.contract import HeadersOut, SketchArrays, Sketches
 from polars_sketch.kinds.frequency.counter_table import answers, body
 from polars_sketch.kinds.interfaces import CountsRows, LooksUpFrequency
+from polars_sketch.kinds.parameters import Parameter
 from polars_sketch.kinds.toolkit import hash_counts
 from polars_sketch.kinds.toolkit.envelope import HEADER_SIZE, EnvelopedKind, body_at
 from polars_sketch.kinds.toolkit.hash_counts import COUNT, KEY

@@ -7,8 +7,9 @@ from polars_sketch.core.memory import float_of
 from polars_sketch.core.spans import Spans
 from polars_sketch.core.tokens import Token, Tokens
 from polars_sketch.core.value_types import MEASURED
-from polars_sketch.kinds.contract import LEAST, HeadersOut, Parameter, Sketches
+from polars_sketch.kinds.contract import HeadersOut, Sketches
 from polars_sketch.kinds.interfaces import HasBuckets, HasQuantiles
+from polars_sketch.kinds.parameters import LEAST, Parameter
 from polars_sketch.kinds.quantile.exp_histogram import body, counting, indexing
 from polars_sketch.kinds.quantile.steps import HIGHEST, LOWEST, Steps, shares_up_to, steps_at
 from polars_sketch.kinds.toolkit.envelope import HEADER_SIZE, EnvelopedKind
@@ -19,11 +20,9 @@ class ExpHistogram(EnvelopedKind, HasQuantiles, HasBuckets):
     name = "exp_histogram"
     code = 18
     token = Token.MEASURE
-    size = Parameter("max_buckets", 64, 1 << 20)
-    extra = Parameter("scale", 0, indexing.MAX_SCALE)
+    size = Parameter("max_buckets", 64, 1 << 20, in_merge=LEAST)
+    extra = Parameter("scale", 0, indexing.MAX_SCALE, in_merge=LEAST)
     seeded = False
-    shrinks = True
-    extra_rule = LEAST
     merges_in_parts = True
 
     def check(self, sketches: Sketches) -> None:

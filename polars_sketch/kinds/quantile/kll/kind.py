@@ -10,8 +10,9 @@ from polars_sketch.core.jit import INT_MAX, Floats, IntRows, Ints
 from polars_sketch.core.spans import Spans, group_sums
 from polars_sketch.core.tokens import Token, Tokens
 from polars_sketch.core.value_types import NARROW, REAL, TIME_NANOS, TYPE_NAMES, WHOLE
-from polars_sketch.kinds.contract import EQUAL_IF_KNOWN, Headers, HeadersOut, Parameter, Signature, Sketches
+from polars_sketch.kinds.contract import Headers, HeadersOut, Signature, Sketches
 from polars_sketch.kinds.interfaces import HasQuantiles
+from polars_sketch.kinds.parameters import EQUAL_IF_KNOWN, LEAST, Parameter
 from polars_sketch.kinds.quantile.kll import image, levels
 from polars_sketch.kinds.quantile.steps import HIGHEST, LOWEST, Steps, shares_up_to, steps_at
 from polars_sketch.kinds.toolkit.datasketches import KLL_FAMILY
@@ -22,12 +23,10 @@ class Kll(HasQuantiles):
     name = "kll"
     code = 19
     token = Token.ORDINAL
-    size = Parameter("k", image.MIN_K, image.MAX_K)
-    extra = Parameter("item_type", 0, TIME_NANOS)
+    size = Parameter("k", image.MIN_K, image.MAX_K, in_merge=LEAST)
+    extra = Parameter("item_type", 0, TIME_NANOS, in_merge=EQUAL_IF_KNOWN)
     seeded = False
     ordered = True
-    shrinks = True
-    extra_rule = EQUAL_IF_KNOWN
     max_weight = image.MAX_ROWS
 
     def signatures(self) -> list[Signature]:
