@@ -63,9 +63,9 @@ def aggregate(
     if not frames or not all(isinstance(frame, pl.DataFrame | pl.LazyFrame) for frame in frames):
         raise SketchError("partitions must be a list of one or more LazyFrames")
     keys, parsed = expressions([] if by is None else [by], {}), resumable(expressions(aggs, named))
-    for agg in parsed:
-        if isinstance(agg.operation, Recipe) and agg.operation.kind.merge_refusal and len(frames) > 1:
-            raise SketchError(agg.operation.kind.merge_refusal)
+    for kind in (agg.operation.kind for agg in parsed if isinstance(agg.operation, Recipe)):
+        if len(frames) > 1 and (refusal := kind.why_not_with(kind)):
+            raise SketchError(refusal)
     if client is None:
         try:
             client = distributed.get_client()

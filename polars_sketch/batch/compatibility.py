@@ -7,7 +7,7 @@ import numpy as np
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import IntRows, Ints, inline, kernel
 from polars_sketch.core.spans import group_of_each
-from polars_sketch.kinds.contract import HEADER, NO_KIND, Headers, HeadersOut, Kind, Sketches
+from polars_sketch.kinds.contract import HEADER, NO_KIND, Headers, HeadersOut, Sketches
 from polars_sketch.kinds.parameters import EQUAL, EQUAL_IF_KNOWN, LEAST, OF_SMALLER_SKETCH
 from polars_sketch.kinds.registry import KINDS, split_by_kind
 from polars_sketch.kinds.toolkit.weights import too_many_rows
@@ -16,7 +16,7 @@ _MISMATCH, _REFUSED, _OVERFLOW = 1, 2, 3
 _SIZE_RULE, _EMPTY_HAS_SEED, _REFUSES, _EXTRA_RULE, _MAX_WEIGHT = range(5)
 _RULES = np.zeros((max(KINDS) + 1, 5), np.int64)
 _RULES[list(KINDS)] = [
-    (kind.size.in_merge, kind.empty_has_seed, kind.merge_refusal is not None, kind.extra.in_merge, kind.max_weight)
+    (kind.size.in_merge, kind.empty_has_seed, kind.why_not_with(kind) is not None, kind.extra.in_merge, kind.max_weight)
     for kind in KINDS.values()
 ]
 
@@ -40,11 +40,12 @@ def _raise_for_problem(targets: HeadersOut, headers: Headers, group_numbers: Int
     first, second = targets[group_numbers[row]], headers[row]
     kind = KINDS[second["kind"]]
     if problem == _REFUSED:
-        raise SketchError(kind.merge_refusal)
+        raise SketchError(kind.why_not_with(kind))
     if problem == _OVERFLOW:
         raise too_many_rows(kind)
     if first["kind"] != second["kind"]:
-        rule = _why_not_together(KINDS[first["kind"]], kind)
+        other = KINDS[first["kind"]]
+        rule = other.why_not_with(kind) or kind.why_not_with(other) or "they must be of one kind"
     elif first["seed"] != second["seed"] and not kind.empty_has_seed:
         rule = "their seeds must be equal"
     elif kind.extra.in_merge == EQUAL_IF_KNOWN and first["extra"] != second["extra"]:
@@ -52,13 +53,6 @@ def _raise_for_problem(targets: HeadersOut, headers: Headers, group_numbers: Int
     else:
         rule = f"only {kind.size.name} may differ" if kind.size.in_merge == LEAST else "their parameters must be equal"
     raise SketchError(f"cannot combine {describe(first)} with {describe(second)}: {rule}")
-
-
-def _why_not_together(first: Kind, second: Kind) -> str:
-    if first.hash_name != second.hash_name:
-        return "their hashes differ, so no conversion can help either"
-    advice = first.advice.get(second.name) or second.advice.get(first.name)
-    return f"they must be of one kind; {advice}" if advice else "they must be of one kind"
 
 
 def compared_headers(sketches: Sketches, groups: Ints) -> HeadersOut:

@@ -141,12 +141,6 @@ class Kind(ABC):
     merges_in_parts: ClassVar[bool] = False
     # The code of a kind whose sketches count as this kind's in a comparison or a set operation, to select keys.
     selected_by: ClassVar[int] = NO_KIND
-    # Whose hash it uses. Sketches with different hashes can never be combined.
-    hash_name: ClassVar[str] = "ours"
-    # What to tell a user who merges it with a sketch of another kind, by that kind's name.
-    advice: ClassVar[Mapping[str, str]] = {}
-    # Why two non-empty sketches do not merge, if they do not.
-    merge_refusal: ClassVar[str | None] = None
 
     def __eq__(self, other: object) -> bool:
         return type(self) is type(other)
@@ -212,6 +206,13 @@ class Kind(ABC):
 
     def live_sketches(self, recipe: "Recipe", groups: int) -> LiveSketches:
         raise NotImplementedError(f"{self.name} has no live sketches")
+
+    def why_not_with(self, other: "Kind") -> str | None:
+        """Why its sketches do not merge with those of `other`, if there is more to say than that the kinds differ.
+
+        A kind that gives a reason for itself merges only with empty sketches.
+        """
+        return None
 
     def parameters(self, headers: Headers) -> Mapping[str, NDArray[Any]]:
         """The builder's options, by name."""

@@ -4,7 +4,7 @@ Theta's own code decides which keys a result has. A second step then gathers the
 """
 
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,7 +25,7 @@ from polars_sketch.core.memory import (
 )
 from polars_sketch.core.spans import Output, SpanArrays, Spans, group_sums, span_at
 from polars_sketch.core.tokens import Token, Tokens
-from polars_sketch.kinds.contract import Headers, HeadersOut, Signature, SketchArrays, Sketches
+from polars_sketch.kinds.contract import Headers, HeadersOut, Kind, Signature, SketchArrays, Sketches
 from polars_sketch.kinds.distinct.theta import image
 from polars_sketch.kinds.distinct.theta.kind import Theta
 from polars_sketch.kinds.interfaces import HasTotal
@@ -47,9 +47,14 @@ class TupleSketch(Theta, HasTotal):
     seeded = False
     ordered = True  # A sum of fractions depends on the order.
     selected_by = Theta.code
-    advice: ClassVar = {
-        "theta": "a theta has no numbers, so it can only select keys in an intersection or a difference"
-    }
+
+    def why_not_with(self, other: Kind) -> str | None:
+        if other.code != Theta.code:
+            return None
+        return (
+            "they must be of one kind; "
+            "a theta has no numbers, so it can only select keys in an intersection or a difference"
+        )
 
     def signatures(self) -> list[Signature]:
         return [Signature(f"....{TUPLE_FAMILY:02x}")]

@@ -11,7 +11,7 @@ from polars_sketch.core.memory import scale_to, view_i64, write_bytes, write_i64
 from polars_sketch.core.murmur import remix
 from polars_sketch.core.spans import Output, SpanArrays, Spans, offsets_of
 from polars_sketch.core.tokens import MAX_WEIGHT, Token, Tokens
-from polars_sketch.kinds.contract import Headers, HeadersOut, SketchArrays, Sketches
+from polars_sketch.kinds.contract import Headers, HeadersOut, Kind, SketchArrays, Sketches
 from polars_sketch.kinds.interfaces import CountsRows, HasMoments
 from polars_sketch.kinds.parameters import Parameter
 from polars_sketch.kinds.toolkit import faults, hash_counts
@@ -26,11 +26,15 @@ class Ams(EnvelopedKind, HasMoments, CountsRows):
     token = Token.HASH
     size = Parameter("variables", 1, 1 << 24)
     ordered = True
-    merge_refusal = (
-        "cannot merge ams sketches: each variable counts its value from one position on, and one part does not "
-        "know the other's counts. Use count_sketch, which merges, for the second moment, or exact for any; "
-        "or feed all the rows to one sketch.Accumulator"
-    )
+
+    def why_not_with(self, other: Kind) -> str | None:
+        if other != self:
+            return None
+        return (
+            "cannot merge ams sketches: each variable counts its value from one position on, and one part does not "
+            "know the other's counts. Use count_sketch, which merges, for the second moment, or exact for any; "
+            "or feed all the rows to one sketch.Accumulator"
+        )
 
     def check(self, sketches: Sketches) -> None:
         _check(sketches.arrays)

@@ -1,6 +1,6 @@
 """Building and merging `compact_count` sketches, and turning them into HLL."""
 
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,6 +28,7 @@ from polars_sketch.core.vectors import bit_of_each_of_64
 from polars_sketch.kinds.contract import (
     Headers,
     HeadersOut,
+    Kind,
     LiveSketches,
     Recipe,
     Signature,
@@ -50,7 +51,9 @@ class CompactCount(CouponKind, ConvertsToHll):
     name = "compact_count"
     code = 20
     merges_in_parts = True
-    advice: ClassVar = {"hll": "convert with to_hll first"}
+
+    def why_not_with(self, other: Kind) -> str | None:
+        return "they must be of one kind; convert with to_hll first" if other.name == "hll" else None
 
     def signatures(self) -> list[Signature]:
         return [

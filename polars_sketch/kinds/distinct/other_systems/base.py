@@ -8,7 +8,7 @@ import numpy as np
 from polars_sketch.core.jit import BytesOut, Flags, Floats, IntRows, IntRowsOut, Ints
 from polars_sketch.core.spans import Spans, group_sums
 from polars_sketch.core.tokens import Tokens
-from polars_sketch.kinds.contract import Headers, HeadersOut, Sketches
+from polars_sketch.kinds.contract import Headers, HeadersOut, Kind, Sketches
 from polars_sketch.kinds.distinct.hll.estimator import few_registers_bias, register_error
 from polars_sketch.kinds.distinct.other_systems import combining, estimators, form
 from polars_sketch.kinds.distinct.other_systems.form import COUNT, DENSE, ENTRY_PRECISION, PRECISION
@@ -36,6 +36,9 @@ class OtherSystemKind(CountsOverlap):
 
     @abstractmethod
     def write(self, targets: Headers, results: IntRows) -> Spans: ...
+
+    def why_not_with(self, other: Kind) -> str | None:
+        return None if other == self else "their hashes differ, so no conversion can help either"
 
     def entry_precisions(self, targets: Headers, forms: IntRows, form_groups: Ints, groups: Ints) -> Ints:
         return targets["k"]

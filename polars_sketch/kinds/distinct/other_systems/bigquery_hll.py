@@ -64,7 +64,6 @@ class BigQueryHll(OtherSystemKind, CountsRows):
     token = Token.BIGQUERY
     size = Parameter("lg_k", MIN_LG_K, MAX_LG_K, in_merge=LEAST)
     extra = Parameter("item_type", 0, _INT32_BITS, in_merge=EQUAL_IF_KNOWN)
-    hash_name = "BigQuery"
     from_low_bits = False
 
     def signatures(self) -> list[Signature]:

@@ -46,7 +46,6 @@ class PostgresHll(OtherSystemKind):
     token = Token.POSTGRES
     size = Parameter("lg_k", MIN_LG_K, MAX_LG_K)
     extra = Parameter("register_bits", 1, 0x7F08)
-    hash_name = "PostgreSQL"
     from_low_bits = True
 
     def signatures(self) -> list[Signature]:

@@ -29,7 +29,6 @@ class RedisHll(OtherSystemKind):
     code = 26
     token = Token.REDIS
     size = Parameter("lg_k", LG_K, LG_K)
-    hash_name = "Redis"
     from_low_bits = True
     rank_of_zeros = _HIGHEST_RANK
 

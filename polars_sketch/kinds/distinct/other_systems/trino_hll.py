@@ -35,7 +35,6 @@ class TrinoHll(OtherSystemKind):
     code = 25
     token = Token.TRINO
     size = Parameter("lg_k", MIN_LG_K, MAX_LG_K, in_merge=LEAST)
-    hash_name = "Trino"
     from_low_bits = False
 
     def signatures(self) -> list[Signature]:
