@@ -7,7 +7,7 @@ from support import ROOT, run_python
 
 PACKAGE = ROOT / "polars_sketch"
 LAYERS = ["core", "columns", "kinds", "batch", "stream", "expr"]
-SHARED_BY_KINDS = {"contract", "interfaces", "registry", "toolkit"}
+SHARED_BY_KINDS = {"contract", "interfaces", "parameters", "registry", "shortcuts", "toolkit"}
 
 
 def imports_in(folder):

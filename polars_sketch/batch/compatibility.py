@@ -7,16 +7,16 @@ import numpy as np
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import IntRows, Ints, inline, kernel
 from polars_sketch.core.spans import group_of_each
-from polars_sketch.kinds.contract import HEADER, NO_KIND, Headers, HeadersOut, Sketches
+from polars_sketch.kinds.contract import ANY_SEED, HEADER, NO_KIND, Headers, HeadersOut, Sketches
 from polars_sketch.kinds.parameters import EQUAL, EQUAL_IF_KNOWN, LEAST, OF_SMALLER_SKETCH
 from polars_sketch.kinds.registry import KINDS, split_by_kind
 from polars_sketch.kinds.toolkit.weights import too_many_rows
 
 _MISMATCH, _REFUSED, _OVERFLOW = 1, 2, 3
-_SIZE_RULE, _EMPTY_HAS_SEED, _REFUSES, _EXTRA_RULE, _MAX_WEIGHT = range(5)
-_RULES = np.zeros((max(KINDS) + 1, 5), np.int64)
+_SIZE_RULE, _REFUSES, _EXTRA_RULE, _MAX_WEIGHT = range(4)
+_RULES = np.zeros((max(KINDS) + 1, 4), np.int64)
 _RULES[list(KINDS)] = [
-    (kind.size.in_merge, kind.empty_has_seed, kind.why_not_with(kind) is not None, kind.extra.in_merge, kind.max_weight)
+    (kind.size.in_merge, kind.why_not_with(kind) is not None, kind.extra.in_merge, kind.max_weight)
     for kind in KINDS.values()
 ]
 
@@ -46,7 +46,7 @@ def _raise_for_problem(targets: HeadersOut, headers: Headers, group_numbers: Int
     if first["kind"] != second["kind"]:
         other = KINDS[first["kind"]]
         rule = other.why_not_with(kind) or kind.why_not_with(other) or "they must be of one kind"
-    elif first["seed"] != second["seed"] and not kind.empty_has_seed:
+    elif first["seed"] != second["seed"] and min(first["seed"], second["seed"]) < 0:  # Only its hash is known.
         rule = "their seeds must be equal"
     elif kind.extra.in_merge == EQUAL_IF_KNOWN and first["extra"] != second["extra"]:
         rule = f"their {kind.extra.name} must be equal"
@@ -122,8 +122,8 @@ def _absorb(
         header, target = headers[row], targets[group_numbers[row]]
         if header.kind == NO_KIND:
             continue
-        seeds_matter = rules[header.kind, _EMPTY_HAS_SEED] != 0 or not (target.empty or header.empty)
-        if target.kind != NO_KIND and (target.kind != header.kind or (seeds_matter and target.seed != header.seed)):
+        seeds_differ = target.seed != header.seed and target.seed != ANY_SEED and header.seed != ANY_SEED
+        if target.kind != NO_KIND and (target.kind != header.kind or seeds_differ):
             return row, _MISMATCH
         # An empty sketch goes with any size. Among empty ones the smallest stays, whatever the order.
         smaller = header.k < target.k or (header.k == target.k and header.extra < target.extra)

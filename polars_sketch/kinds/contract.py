@@ -13,7 +13,6 @@ from polars_sketch.core.murmur import DEFAULT_SEED
 from polars_sketch.core.signatures import array_type
 from polars_sketch.core.spans import Rows, Spans, group_sums
 from polars_sketch.core.tokens import MAX_WEIGHT, Token, Tokens
-from polars_sketch.core.value_types import NARROW
 from polars_sketch.kinds.parameters import NO_PARAMETER, Parameter
 
 R = TypeVar("R")
@@ -36,6 +35,7 @@ Headers = Annotated[NDArray[Any], array_type(HEADER)]
 HeadersOut = Annotated[NDArray[Any], array_type(HEADER, writable=True)]
 
 NO_KIND = 0
+ANY_SEED = 2**32  # In the header of an empty sketch whose format records no seed, and which so goes with every seed.
 
 
 class SketchArrays(NamedTuple):
@@ -131,8 +131,6 @@ class Kind(ABC):
     size: ClassVar[Parameter]
     extra: ClassVar[Parameter] = NO_PARAMETER
     seeded: ClassVar[bool] = True
-    # Whether an empty sketch records its seed, and so merges with that seed only.
-    empty_has_seed: ClassVar[bool] = True
     # Whether the bytes depend on the order of the rows.
     ordered: ClassVar[bool] = False
     resizable: ClassVar[bool] = False
@@ -153,13 +151,8 @@ class Kind(ABC):
         """Whether one long group may be built in parts on several threads, as merging those is cheap and exact."""
         return not self.ordered and self.token is not Token.VALUE
 
-    def extra_of(self, tokens: Tokens) -> int:
-        """The second parameter, for a kind that takes it from its input."""
-        return tokens.item_type & ~NARROW
-
-    def header_seed(self, seed: int) -> int:
-        """What reading a sketch tells of the seed that built it. A negative number is an inverted seed hash."""
-        return seed
+    def complete_target(self, target: HeadersOut, tokens: Tokens | None) -> None:  # noqa: B027
+        """Change a builder's one header where it differs from the options, as when the input gives a parameter."""
 
     @abstractmethod
     def signatures(self) -> list[Signature]:
@@ -233,10 +226,10 @@ class Recipe:
     int_size: int = 8  # The bytes as which an integer is hashed, where the kind has a choice.
 
     def targets(self, count: int, tokens: Tokens | None = None) -> HeadersOut:
-        """The headers of `count` sketches to build. The input may bring the second parameter."""
-        extra = self.extra or (0 if tokens is None else self.kind.extra_of(tokens))
-        seed = self.kind.header_seed(self.seed)
-        header = np.array([(self.kind.code, 0, False, False, self.k, extra, seed, 0, 0)], HEADER)
+        """The headers of `count` sketches to build, from these tokens if they are known yet."""
+        header = np.zeros(1, HEADER)
+        header["kind"], header["k"], header["extra"], header["seed"] = self.kind.code, self.k, self.extra, self.seed
+        self.kind.complete_target(header, tokens)
         words = np.empty((count, HEADER.itemsize // 8), np.int64)
         words[:] = header.view(np.int64)  # Unlike `repeat`, this lets go of the GIL.
         return words.view(HEADER).reshape(count)

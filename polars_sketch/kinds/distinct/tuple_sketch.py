@@ -44,7 +44,6 @@ class TupleSketch(Theta, HasTotal):
     code = 21
     token = Token.PAIR
     extra = Parameter("mode", 0, _MIXED, in_merge=EQUAL_IF_KNOWN)
-    seeded = False
     ordered = True  # A sum of fractions depends on the order.
     selected_by = Theta.code
 
@@ -64,7 +63,8 @@ class TupleSketch(Theta, HasTotal):
         _check_modes(sketches.arrays)
 
     def parameters(self, headers: Headers) -> Mapping[str, NDArray[Any]]:
-        return {"lg_k": headers["k"], "mode": np.array(MODES)[headers["extra"]], "seed": headers["seed"]}
+        seeds = super().parameters(headers)["seed"]
+        return {"lg_k": headers["k"], "mode": np.array(MODES)[headers["extra"]], "seed": seeds}
 
     def extend(self, targets: HeadersOut, priors: Sketches, prior_groups: Ints, tokens: Tokens, groups: Ints) -> Spans:
         keys = super().extend(targets, priors, prior_groups, tokens, groups)

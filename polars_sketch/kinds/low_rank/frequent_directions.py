@@ -34,8 +34,9 @@ class FrequentDirections(EnvelopedKind, HasSpectrum):
     seeded = False
     ordered = True
 
-    def extra_of(self, tokens: Tokens) -> int:
-        return tokens.rows.shape[1]
+    def complete_target(self, target: HeadersOut, tokens: Tokens | None) -> None:
+        if tokens is not None:
+            target["extra"] = tokens.rows.shape[1]
 
     def check(self, sketches: Sketches) -> None:
         headers, bodies = sketches.headers, bodies_of(sketches.spans)

@@ -72,6 +72,10 @@ class BigQueryHll(OtherSystemKind, CountsRows):
     def check(self, sketches: Sketches) -> None:
         _check(sketches.arrays)
 
+    def complete_target(self, target: HeadersOut, tokens: Tokens | None) -> None:
+        if tokens is not None:
+            target["extra"] = tokens.item_type
+
     def parameters(self, headers: Headers) -> Mapping[str, NDArray[Any]]:
         codes, which = np.unique(headers["extra"].astype(np.int32), return_inverse=True)
         names = np.char.add("type ", codes.astype(str))

@@ -13,7 +13,7 @@ from polars_sketch.core.jit import Bytes, BytesOut, FlagsOut, IntRowsOut, Ints, 
 from polars_sketch.core.memory import read_i64, read_u8, read_u16, read_u32, view_i64, write_bytes, write_i64
 from polars_sketch.core.murmur import DEFAULT_SEED
 from polars_sketch.core.spans import Output, SpanArrays, Spans, span_at
-from polars_sketch.kinds.contract import HeadersOut, SketchArrays, Sketches
+from polars_sketch.kinds.contract import ANY_SEED, HeadersOut, SketchArrays, Sketches
 from polars_sketch.kinds.toolkit import faults
 from polars_sketch.kinds.toolkit.datasketches import THETA_FAMILY, TUPLE_FAMILY, length_fault
 from polars_sketch.kinds.toolkit.sorting import NO_CEILING, ascends, hashes_at, sort_distinct, workspace
@@ -34,11 +34,6 @@ def seed_hash(seed: int) -> int:
 
 
 DEFAULT_SEED_HASH = seed_hash(DEFAULT_SEED)
-
-
-def header_seed(seed: int) -> int:
-    """A header's `seed`: the default seed as itself, and any other as its seed hash, inverted to be negative."""
-    return DEFAULT_SEED if seed == DEFAULT_SEED else ~seed_hash(seed)
 
 
 @inline
@@ -113,8 +108,9 @@ def _check_header(image: Bytes, header: Any) -> int:
         while count > 1 << header.k and header.k < MAX_LG_K:
             header.k += 1
     header.entries, header.empty = count, count == 0 and (flagged_empty or theta == NO_CEILING)
-    # Version 1 has no seed hash, and that of an empty image means nothing.
-    if version > 1 and not header.empty and read_u16(image, 6) != DEFAULT_SEED_HASH:
+    if header.empty:
+        header.seed = ANY_SEED
+    elif version > 1 and read_u16(image, 6) != DEFAULT_SEED_HASH:  # Version 1 has no seed hash.
         header.seed = ~read_u16(image, 6)
     return faults.SOUND
 

@@ -1,6 +1,10 @@
 """Building Theta sketches, and their set algebra."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import Floats, IntRowsOut, Ints, IntsOut, i64, kernel
@@ -8,7 +12,7 @@ from polars_sketch.core.memory import address_of, bytes_at, write_bytes
 from polars_sketch.core.murmur import DEFAULT_SEED
 from polars_sketch.core.spans import Output, Spans
 from polars_sketch.core.tokens import Token, Tokens
-from polars_sketch.kinds.contract import Headers, HeadersOut, Sieve, Signature, Sketches
+from polars_sketch.kinds.contract import ANY_SEED, Headers, HeadersOut, Sieve, Signature, Sketches
 from polars_sketch.kinds.distinct.theta import image
 from polars_sketch.kinds.distinct.theta.image import SampleArrays
 from polars_sketch.kinds.interfaces import CountsOverlap, SetAlgebra
@@ -27,16 +31,22 @@ class Theta(CountsOverlap, SetAlgebra):
     code = 2
     token = Token.HASH
     size = Parameter("lg_k", image.MIN_LG_K, image.MAX_LG_K, in_merge=LEAST)
-    empty_has_seed = False
     resizable = True
 
-    def header_seed(self, seed: int) -> int:
-        if seed != DEFAULT_SEED and image.seed_hash(seed) in (0, image.DEFAULT_SEED_HASH):
+    def complete_target(self, target: HeadersOut, tokens: Tokens | None) -> None:
+        """An image records only a hash of its seed. So a header has any but the default seed as that hash, inverted."""
+        seed = int(target["seed"][0])
+        if seed == DEFAULT_SEED:
+            return
+        if image.seed_hash(seed) in (0, image.DEFAULT_SEED_HASH):
             raise SketchError(
                 f"theta cannot take seed {seed}: a sketch records only a 16-bit hash of its seed, and this one's is 0 "
                 f"or that of the default, {DEFAULT_SEED}; choose another"
             )
-        return image.header_seed(seed)
+        target["seed"] = ~image.seed_hash(seed)
+
+    def parameters(self, headers: Headers) -> Mapping[str, NDArray[Any]]:
+        return {"lg_k": headers["k"], "seed": np.where(headers["seed"] == ANY_SEED, DEFAULT_SEED, headers["seed"])}
 
     def signatures(self) -> list[Signature]:
         updatable = [Signature(f"..03{family:02x}", faults.UPDATABLE_THETA) for family in _UPDATABLE_FAMILIES]

@@ -35,6 +35,10 @@ class Kll(HasQuantiles):
     def check(self, sketches: Sketches) -> None:
         image.check(sketches.arrays)
 
+    def complete_target(self, target: HeadersOut, tokens: Tokens | None) -> None:
+        if tokens is not None:
+            target["extra"] = tokens.item_type & ~NARROW
+
     def parameters(self, headers: Headers) -> Mapping[str, NDArray[Any]]:
         names = np.array(["", *TYPE_NAMES[1:]])[headers["extra"]]
         for item_type, name in (WHOLE, "Int32"), (REAL, "Float32"):
