@@ -17,6 +17,7 @@ from polars_sketch.core.spans import NULL, Rows, Spans, offsets_of, span_at
 from polars_sketch.core.threads import TASK_BYTES, run_all, weighted_slices
 from polars_sketch.kinds.contract import HEADER, NO_KIND, Kind, SketchArrays, Sketches
 from polars_sketch.kinds.registry import KINDS, split_by_kind
+from polars_sketch.kinds.shortcuts import ReopensCheaply
 from polars_sketch.kinds.toolkit import faults
 from polars_sketch.kinds.toolkit.datasketches import unread_family
 
@@ -71,7 +72,7 @@ def reopen(kind: Kind, spans: Spans) -> Sketches:
     sketches = Sketches(spans, np.zeros(len(spans), HEADER))
     with _part_of(sketches, spans.sizes != NULL if spans.sizes.min(initial=0) == NULL else slice(None)) as own:
         own.headers["kind"], own.headers["seed"] = kind.code, DEFAULT_SEED
-        _check_kind(kind, own, kind.check_before_extend)
+        _check_kind(kind, own, kind.check_before_extend if isinstance(kind, ReopensCheaply) else kind.check)
     return sketches
 
 

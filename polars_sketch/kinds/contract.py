@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Annotated, Any, ClassVar, NamedTuple, Protocol, TypeVar
+from typing import Annotated, Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -91,23 +91,6 @@ def select_headers(headers: Headers, rows: Rows) -> Headers:
     return headers.take(np.flatnonzero(rows) if rows.dtype == np.bool_ else rows)
 
 
-class Sieve(Protocol):
-    """Knows enough about each group's sketch to tell which tokens cannot change it."""
-
-    def passing(self, groups: NDArray[np.uint32], tokens: Tokens) -> Ints:
-        """The rows that still matter. The caller must add them to the sketches. Thread-safe."""
-
-
-class LiveSketches(Protocol):
-    """Sketches of some groups, which one thread updates in place, so that their rows need not wait."""
-
-    def add(self, groups: NDArray[np.uint32], tokens: Tokens, count: int) -> Ints:
-        """Take in rows, whose groups are all below `count`. Returns the rows that it did not take."""
-
-    def sketches(self) -> Spans:
-        """Bytes that `merge` takes, by group; null for a group that got no value."""
-
-
 class Signature(NamedTuple):
     """How a format begins: in hex, with a dot for each digit that may be anything; 8 bytes at most.
 
@@ -177,28 +160,9 @@ class Kind(ABC):
         with tokens has one at most. A group may have neither, and then gives an empty sketch.
         """
 
-    def check_before_extend(self, sketches: Sketches) -> None:
-        """For sketches that are known to be sound: as much of `check` as `extend` needs."""
-        self.check(sketches)
-
     def resize(self, targets: HeadersOut, sketches: Sketches, groups: Ints, lg_k: int) -> None:
         """Apply `merge(lg_k=...)` to `targets`, for a kind that is `resizable`."""
         targets["k"] = lg_k
-
-    @property
-    def has_sieve(self) -> bool:
-        return type(self).sieve is not Kind.sieve
-
-    def sieve(self, sketches: Sketches) -> Sieve | None:
-        """A filter for the next rows of these groups, where one pays."""
-        return None
-
-    def live_groups(self, recipe: "Recipe", size: int) -> int:
-        """How many live sketches fit in so many bytes. Only a kind that merges exactly in any order can have them."""
-        return 0
-
-    def live_sketches(self, recipe: "Recipe", groups: int) -> LiveSketches:
-        raise NotImplementedError(f"{self.name} has no live sketches")
 
     def why_not_with(self, other: "Kind") -> str | None:
         """Why its sketches do not merge with those of `other`, if there is more to say than that the kinds differ.

@@ -9,10 +9,11 @@ from polars_sketch.kinds.contract import HeadersOut, Sketches
 from polars_sketch.kinds.distinct.hll.image import MAX_LG_K, MIN_LG_K
 from polars_sketch.kinds.interfaces import CountsOverlap
 from polars_sketch.kinds.parameters import LEAST, Parameter
+from polars_sketch.kinds.shortcuts import GoesLive
 from polars_sketch.kinds.toolkit.pairs import overlap_by_merging
 
 
-class CouponKind(CountsOverlap):
+class CouponKind(CountsOverlap, GoesLive):
     token = Token.COUPON
     size = Parameter("lg_k", MIN_LG_K, MAX_LG_K, in_merge=LEAST)
     seeded = False

@@ -10,9 +10,10 @@ from polars_sketch.core.jit import Floats, IntRowsOut, Ints, IntsOut, kernel
 from polars_sketch.core.memory import write_i64
 from polars_sketch.core.spans import Output, SpanArrays, Spans, group_sums
 from polars_sketch.core.tokens import Token, Tokens
-from polars_sketch.kinds.contract import Headers, HeadersOut, Sieve, Sketches
+from polars_sketch.kinds.contract import Headers, HeadersOut, Sketches
 from polars_sketch.kinds.interfaces import CountsDistinct
 from polars_sketch.kinds.parameters import Parameter
+from polars_sketch.kinds.shortcuts import HasSieve, Sieve
 from polars_sketch.kinds.toolkit import faults, hash_counts, intervals
 from polars_sketch.kinds.toolkit.ceilings import CeilingSieve
 from polars_sketch.kinds.toolkit.envelope import HEADER_SIZE, EnvelopedKind, bodies_of
@@ -20,7 +21,7 @@ from polars_sketch.kinds.toolkit.extending import followed_by
 from polars_sketch.kinds.toolkit.sorting import NO_CEILING, hashes_at, heapify, sift_down
 
 
-class Recordinality(EnvelopedKind, CountsDistinct):
+class Recordinality(EnvelopedKind, CountsDistinct, HasSieve):
     name = "recordinality"
     code = 8
     token = Token.HASH

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from polars_sketch.core.jit import Flags, Floats, FloatsOut, IntRows, Ints, IntsOut, kernel
 from polars_sketch.core.tokens import Tokens
-from polars_sketch.kinds.contract import Headers, HeadersOut, Sieve, Sketches
+from polars_sketch.kinds.contract import Headers, HeadersOut, Sketches
 from polars_sketch.kinds.frequency.value_counts import body
 from polars_sketch.kinds.frequency.value_counts.base import FindsValues, Inputs
 from polars_sketch.kinds.frequency.value_counts.body import ValueCounts
@@ -16,6 +16,7 @@ from polars_sketch.kinds.frequency.value_counts.entries import compare
 from polars_sketch.kinds.frequency.value_counts.sample import Sample
 from polars_sketch.kinds.interfaces import COUNT, CountsOverlap, CountsRows, HasMoments, SizesJoins, TestsMembership
 from polars_sketch.kinds.parameters import Parameter
+from polars_sketch.kinds.shortcuts import Sieve
 
 
 class Exact(Sample, CountsOverlap, HasMoments, SizesJoins, FindsValues, CountsRows, TestsMembership):

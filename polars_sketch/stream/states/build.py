@@ -16,7 +16,8 @@ from polars_sketch.core.jit import Ints, UInt32s
 from polars_sketch.core.spans import Spans, offsets_of
 from polars_sketch.core.threads import run_all
 from polars_sketch.core.tokens import Token, Tokens
-from polars_sketch.kinds.contract import Recipe, Sieve
+from polars_sketch.kinds.contract import Recipe
+from polars_sketch.kinds.shortcuts import HasSieve, Sieve
 from polars_sketch.stream.dtypes import is_void
 from polars_sketch.stream.states import routes
 from polars_sketch.stream.states.buffered import BufferedState, Waiting
@@ -76,7 +77,7 @@ class BuildState(BufferedState):
                 self._wait(rows)
                 added += 1
         self._sketches = self._live.merged_into(self._sketches)
-        if self._flush_if_full(count, added) and count and self._recipe.kind.has_sieve:
+        if self._flush_if_full(count, added) and count and isinstance(self._recipe.kind, HasSieve):
             sketches = read(self._sketches[0 : min(count, routes.SIEVED_GROUPS)])
             # Any row folds a larger stored sketch down to our size, so none may be dropped.
             too_large = (sketches.headers["k"] > self._recipe.k).any()

@@ -8,7 +8,8 @@ from polars_sketch.batch import merging
 from polars_sketch.core.jit import Ints, UInt32s
 from polars_sketch.core.spans import Spans
 from polars_sketch.core.tokens import Tokens
-from polars_sketch.kinds.contract import LiveSketches, Recipe
+from polars_sketch.kinds.contract import Recipe
+from polars_sketch.kinds.shortcuts import GoesLive, LiveSketches
 from polars_sketch.stream.states import routes
 from polars_sketch.stream.states.shards import Shards
 
@@ -23,7 +24,7 @@ class LiveWindows:
 
     def __init__(self, recipe: Recipe) -> None:
         self._recipe = recipe
-        self.room = recipe.kind.live_groups(recipe, routes.live_bytes())
+        self.room = recipe.kind.live_groups(recipe, routes.live_bytes()) if isinstance(recipe.kind, GoesLive) else 0
         self._idle: list[_Window] = []
         self._closed: list[_Window] = []
 
@@ -57,4 +58,5 @@ class LiveWindows:
             if window.first <= groups.start and groups.stop <= window.first + self.room:
                 return window
             self._closed.append(window)
+        assert isinstance(self._recipe.kind, GoesLive)  # Any other has no room.
         return _Window(groups.start, self._recipe.kind.live_sketches(self._recipe, self.room))

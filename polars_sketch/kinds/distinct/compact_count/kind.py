@@ -25,22 +25,14 @@ from polars_sketch.core.memory import address_of, bytes_at, set_bits, trailing_z
 from polars_sketch.core.spans import Output, Spans, group_sums, offsets_of, span_at
 from polars_sketch.core.tokens import Tokens
 from polars_sketch.core.vectors import bit_of_each_of_64
-from polars_sketch.kinds.contract import (
-    Headers,
-    HeadersOut,
-    Kind,
-    LiveSketches,
-    Recipe,
-    Signature,
-    SketchArrays,
-    Sketches,
-)
+from polars_sketch.kinds.contract import Headers, HeadersOut, Kind, Recipe, Signature, SketchArrays, Sketches
 from polars_sketch.kinds.distinct.compact_count import estimator, image
 from polars_sketch.kinds.distinct.coupon_kind import CouponKind
 from polars_sketch.kinds.distinct.hll import image as hll
 from polars_sketch.kinds.distinct.hll.kind import MANY, RECENT, offer_unless_recent
 from polars_sketch.kinds.distinct.live_coupons import BITMAP_LEVELS, DENSE, HEADER_ROOM, LiveCoupons, stride_of
 from polars_sketch.kinds.interfaces import ConvertsToHll
+from polars_sketch.kinds.shortcuts import LiveSketches
 from polars_sketch.kinds.toolkit import faults, intervals
 from polars_sketch.kinds.toolkit.sorting import offer_up_to, settle, sort_distinct, workspace
 

@@ -2,33 +2,16 @@
 
 import numpy as np
 
-from polars_sketch.core.jit import (
-    BytesOut,
-    Floats,
-    IntRowsOut,
-    Ints,
-    UInt32s,
-    UInt32sOut,
-    helper,
-    i64,
-    inline,
-    kernel,
-)
+from polars_sketch.core.jit import BytesOut, Floats, IntRowsOut, Ints, UInt32s, UInt32sOut, helper, i64, inline, kernel
 from polars_sketch.core.memory import address_of, bytes_at, stack_words, view_u8, view_u32, zeroed
 from polars_sketch.core.spans import Output, SpanArrays, Spans, span_at
 from polars_sketch.core.tokens import Tokens
-from polars_sketch.kinds.contract import (
-    Headers,
-    HeadersOut,
-    LiveSketches,
-    Recipe,
-    Signature,
-    Sketches,
-)
+from polars_sketch.kinds.contract import Headers, HeadersOut, Recipe, Signature, Sketches
 from polars_sketch.kinds.distinct.coupon_kind import CouponKind
 from polars_sketch.kinds.distinct.hll import estimator, image
 from polars_sketch.kinds.distinct.hll.live import LiveHll
 from polars_sketch.kinds.distinct.live_coupons import stride_of
+from polars_sketch.kinds.shortcuts import LiveSketches
 from polars_sketch.kinds.toolkit import intervals
 from polars_sketch.kinds.toolkit.datasketches import HLL_FAMILY
 from polars_sketch.kinds.toolkit.sorting import offer_up_to, settle, workspace

@@ -12,11 +12,12 @@ from polars_sketch.core.memory import address_of, bytes_at, write_bytes
 from polars_sketch.core.murmur import DEFAULT_SEED
 from polars_sketch.core.spans import Output, Spans
 from polars_sketch.core.tokens import Token, Tokens
-from polars_sketch.kinds.contract import ANY_SEED, Headers, HeadersOut, Sieve, Signature, Sketches
+from polars_sketch.kinds.contract import ANY_SEED, Headers, HeadersOut, Signature, Sketches
 from polars_sketch.kinds.distinct.theta import image
 from polars_sketch.kinds.distinct.theta.image import SampleArrays
 from polars_sketch.kinds.interfaces import CountsOverlap, SetAlgebra
 from polars_sketch.kinds.parameters import LEAST, Parameter
+from polars_sketch.kinds.shortcuts import HasSieve, Sieve
 from polars_sketch.kinds.toolkit import faults, intervals
 from polars_sketch.kinds.toolkit.ceilings import CeilingSieve
 from polars_sketch.kinds.toolkit.datasketches import THETA_FAMILY
@@ -26,7 +27,7 @@ from polars_sketch.kinds.toolkit.sorting import NO_CEILING, count_below, count_s
 _UPDATABLE_FAMILIES = (1, 2)  # Java's Alpha and QuickSelect sketches
 
 
-class Theta(CountsOverlap, SetAlgebra):
+class Theta(CountsOverlap, SetAlgebra, HasSieve):
     name = "theta"
     code = 2
     token = Token.HASH

@@ -13,6 +13,7 @@ from polars_sketch.kinds.frequency.value_counts import body, entries
 from polars_sketch.kinds.frequency.value_counts.body import ValueCounts
 from polars_sketch.kinds.frequency.value_counts.entries import InputArrays
 from polars_sketch.kinds.interfaces import COUNT, ITEM_COLUMNS, Items, ListsItems, LooksUpFrequency
+from polars_sketch.kinds.shortcuts import ReopensCheaply
 from polars_sketch.kinds.toolkit import faults
 from polars_sketch.kinds.toolkit.envelope import EnvelopedKind
 from polars_sketch.kinds.toolkit.weights import total_weights
@@ -48,7 +49,7 @@ class Inputs:
         return out[: groups[-1]], groups
 
 
-class ValueCountsKind(EnvelopedKind, ListsItems):
+class ValueCountsKind(EnvelopedKind, ListsItems, ReopensCheaply):
     token = Token.VALUE
 
     @abstractmethod

@@ -7,12 +7,13 @@ import numpy as np
 from polars_sketch.core.jit import Flags, Floats, IntRows, Ints, IntsOut
 from polars_sketch.core.spans import group_of_each, group_sums
 from polars_sketch.core.tokens import HASH
-from polars_sketch.kinds.contract import Headers, Sieve, Sketches
+from polars_sketch.kinds.contract import Headers, Sketches
 from polars_sketch.kinds.frequency.value_counts import body
 from polars_sketch.kinds.frequency.value_counts.base import Inputs, ValueCountsKind, violations
 from polars_sketch.kinds.frequency.value_counts.body import ValueCounts
 from polars_sketch.kinds.interfaces import COUNT, SLACK, CountsByFrequency, CountsDistinct
 from polars_sketch.kinds.parameters import LEAST, Parameter
+from polars_sketch.kinds.shortcuts import HasSieve, Sieve
 from polars_sketch.kinds.toolkit import intervals
 from polars_sketch.kinds.toolkit.ceilings import CeilingSieve
 from polars_sketch.kinds.toolkit.sorting import NO_CEILING
@@ -22,7 +23,7 @@ def ceilings_of(stored: ValueCounts) -> Ints:
     return np.where(stored.levels > 0, stored.levels, NO_CEILING)
 
 
-class Sample(ValueCountsKind, CountsDistinct, CountsByFrequency):
+class Sample(ValueCountsKind, CountsDistinct, CountsByFrequency, HasSieve):
     size = Parameter("k", 2, 1 << 24, in_merge=LEAST)
 
     @abstractmethod
