@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from polars_sketch.batch.compatibility import compared_headers
+from polars_sketch.batch.compatibility import compared_headers, selected_kinds
 from polars_sketch.batch.reading import read, running_cost, task_slices
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import Bytes, Flags, Floats, IntRows, IntRowsOut, Ints, kernel
@@ -203,7 +203,6 @@ def _matched(left: Spans, right: Spans, query: str, interface: type[Kind]) -> tu
     first, second = read(left, interface), read(right, interface)
     both, groups = interleave(first, second)
     require(both.headers, query, interface)
-    for kind, rows in split_by_kind(both.headers):
-        if kind.selected_by:  # Only the keys are compared, so the modes of their numbers may differ.
-            both.headers["extra"][rows] = 0
+    for _, rows in selected_kinds(both.headers):
+        both.headers["extra"][rows] = 0  # Only the keys are compared, so the modes of their numbers may differ.
     return compared_headers(both, groups), first, second

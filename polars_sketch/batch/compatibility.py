@@ -6,17 +6,18 @@ import numpy as np
 
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import IntRows, Ints, inline, kernel
-from polars_sketch.core.spans import group_of_each
+from polars_sketch.core.spans import Rows, group_of_each
 from polars_sketch.kinds.contract import ANY_SEED, HEADER, NO_KIND, Headers, HeadersOut, Sketches
+from polars_sketch.kinds.interfaces import Resizes, SelectedByKeys
 from polars_sketch.kinds.parameters import EQUAL, EQUAL_IF_KNOWN, LEAST, OF_SMALLER_SKETCH
 from polars_sketch.kinds.registry import KINDS, split_by_kind
-from polars_sketch.kinds.toolkit.weights import too_many_rows
+from polars_sketch.kinds.toolkit.weights import max_rows_of, too_many_rows
 
 _MISMATCH, _REFUSED, _OVERFLOW = 1, 2, 3
-_SIZE_RULE, _REFUSES, _EXTRA_RULE, _MAX_WEIGHT = range(4)
+_SIZE_RULE, _REFUSES, _EXTRA_RULE, _MAX_ROWS = range(4)
 _RULES = np.zeros((max(KINDS) + 1, 4), np.int64)
 _RULES[list(KINDS)] = [
-    (kind.size.in_merge, kind.why_not_with(kind) is not None, kind.extra.in_merge, kind.max_weight)
+    (kind.size.in_merge, kind.why_not_with(kind) is not None, kind.extra.in_merge, max_rows_of(kind))
     for kind in KINDS.values()
 ]
 
@@ -55,13 +56,17 @@ def _raise_for_problem(targets: HeadersOut, headers: Headers, group_numbers: Int
     raise SketchError(f"cannot combine {describe(first)} with {describe(second)}: {rule}")
 
 
+def selected_kinds(headers: Headers) -> list[tuple[SelectedByKeys, Rows]]:
+    """The kinds here whose keys another kind can select, with their rows."""
+    return [(kind, rows) for kind, rows in split_by_kind(headers) if isinstance(kind, SelectedByKeys)]
+
+
 def compared_headers(sketches: Sketches, groups: Ints) -> HeadersOut:
     """`merged_headers` for a comparison or a set operation. Changes the headers of the sketches that only select."""
     headers, numbers, targets = sketches.headers, group_of_each(groups), np.zeros(len(groups) - 1, HEADER)
-    for kind, rows in list(split_by_kind(headers)):
-        if kind.selected_by:
-            has_kind = np.bincount(numbers[rows], minlength=len(targets)) > 0
-            headers["kind"][(headers["kind"] == kind.selected_by) & has_kind[numbers]] = kind.code
+    for kind, rows in selected_kinds(headers):
+        has_kind = np.bincount(numbers[rows], minlength=len(targets)) > 0
+        headers["kind"][(headers["kind"] == kind.keys_code) & has_kind[numbers]] = kind.code
     _raise_for_problem(targets, headers, numbers, False)
     return targets
 
@@ -76,8 +81,8 @@ def check_size(headers: Headers, lg_k: int | None) -> None:
     if lg_k is None:
         return
     for kind, _ in split_by_kind(headers):
-        if not kind.resizable:
-            able = ", ".join(other.name for other in KINDS.values() if other.resizable)
+        if not isinstance(kind, Resizes):
+            able = ", ".join(other.name for other in KINDS.values() if isinstance(other, Resizes))
             raise SketchError(f"merge(lg_k=...) applies to {able} sketches, got {kind.name}")
         if lg_k > kind.size.highest:
             raise SketchError(f"lg_k must be at most {kind.size.highest} for {kind.name}, got {lg_k}")
@@ -136,7 +141,7 @@ def _absorb(
                 return row, _REFUSED
             if _clash(size_rule, target.k, header.k) or _clash(extra_rule, target.extra, header.extra):
                 return row, _MISMATCH
-            if merging and header.weight > rules[header.kind, _MAX_WEIGHT] - target.weight:
+            if merging and header.weight > rules[header.kind, _MAX_ROWS] - target.weight:
                 return row, _OVERFLOW
             if extra_rule == EQUAL_IF_KNOWN:
                 target.extra = max(target.extra, header.extra)

@@ -10,6 +10,7 @@ from polars_sketch.core.jit import Ints
 from polars_sketch.core.spans import NULL, Spans, group_of_each, offsets_of
 from polars_sketch.core.threads import TASK_BYTES, cut_groups, rows_in, run_all, weighted_slices
 from polars_sketch.kinds.contract import Headers, Kind, Sketches, select_headers
+from polars_sketch.kinds.interfaces import Resizes
 from polars_sketch.kinds.registry import split_by_kind
 from polars_sketch.kinds.toolkit.extending import merged
 from polars_sketch.kinds.toolkit.pairs import row_wise
@@ -76,7 +77,7 @@ def _merge_valid(sketches: Sketches, groups: Ints, lg_k: int | None) -> Spans:
         own = sketches if wanted.all() else sketches[wanted]
         own_targets = select_headers(targets, chosen)
         own_groups = offsets_of(np.diff(offsets_of(wanted)[groups])[chosen])
-        if lg_k is not None:
+        if lg_k is not None and isinstance(kind, Resizes):
             kind.resize(own_targets, own, own_groups, lg_k)
         if kind.merges_in_parts and own.spans.total_size() > 2 * TASK_BYTES:
             own, own_groups = _merged_in_parts(kind, own_targets, own, own_groups)

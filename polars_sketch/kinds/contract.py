@@ -12,7 +12,7 @@ from polars_sketch.core.jit import Ints
 from polars_sketch.core.murmur import DEFAULT_SEED
 from polars_sketch.core.signatures import array_type
 from polars_sketch.core.spans import Rows, Spans, group_sums
-from polars_sketch.core.tokens import MAX_WEIGHT, Token, Tokens
+from polars_sketch.core.tokens import Token, Tokens
 from polars_sketch.kinds.parameters import NO_PARAMETER, Parameter
 
 R = TypeVar("R")
@@ -116,12 +116,8 @@ class Kind(ABC):
     seeded: ClassVar[bool] = True
     # Whether the bytes depend on the order of the rows.
     ordered: ClassVar[bool] = False
-    resizable: ClassVar[bool] = False
-    max_weight: ClassVar[int] = MAX_WEIGHT
     # Whether merging is slow enough to share out one long group among threads. That must not change the bytes.
     merges_in_parts: ClassVar[bool] = False
-    # The code of a kind whose sketches count as this kind's in a comparison or a set operation, to select keys.
-    selected_by: ClassVar[int] = NO_KIND
 
     def __eq__(self, other: object) -> bool:
         return type(self) is type(other)
@@ -159,10 +155,6 @@ class Kind(ABC):
         This is building if there are no `priors`, and merging if there are no tokens. No prior is empty, and a group
         with tokens has one at most. A group may have neither, and then gives an empty sketch.
         """
-
-    def resize(self, targets: HeadersOut, sketches: Sketches, groups: Ints, lg_k: int) -> None:
-        """Apply `merge(lg_k=...)` to `targets`, for a kind that is `resizable`."""
-        targets["k"] = lg_k
 
     def why_not_with(self, other: "Kind") -> str | None:
         """Why its sketches do not merge with those of `other`, if there is more to say than that the kinds differ.

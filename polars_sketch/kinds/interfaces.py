@@ -5,11 +5,11 @@ holds the header that each pair of sketches would have if merged.
 """
 
 from abc import abstractmethod
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from polars_sketch.core.jit import Flags, Floats, IntRows, Ints
 from polars_sketch.core.spans import Spans
-from polars_sketch.core.tokens import Tokens
+from polars_sketch.core.tokens import MAX_WEIGHT, Tokens
 from polars_sketch.kinds.contract import HeadersOut, Kind, Sketches
 
 # An item is a VALUE token with two more columns: the value occurred at least COUNT times, and at most SLACK more.
@@ -41,6 +41,20 @@ class SetAlgebra(Kind):
 
     @abstractmethod
     def difference(self, targets: HeadersOut, left: Sketches, right: Sketches) -> Spans: ...
+
+
+class SelectedByKeys(SetAlgebra):
+    """A kind that keeps something beside each key. In a comparison or a set operation, plain keys count as its own."""
+
+    keys_code: ClassVar[int]  # The code of the kind that has only the keys.
+
+
+class Resizes(Kind):
+    """A kind that takes `merge(lg_k=...)`."""
+
+    def resize(self, targets: HeadersOut, sketches: Sketches, groups: Ints, lg_k: int) -> None:
+        """Set the size of the merge of each group of sketches."""
+        targets["k"] = lg_k
 
 
 class ConvertsToHll(Kind):
@@ -123,6 +137,8 @@ class HasSpectrum(Kind):
 
 
 class CountsRows(Kind):
+    max_rows: ClassVar[int] = MAX_WEIGHT
+
     def n_rows(self, sketches: Sketches) -> Ints:
         return sketches.headers["weight"]
 

@@ -7,17 +7,16 @@ from polars_sketch.core.spans import group_of_each
 from polars_sketch.core.tokens import Token
 from polars_sketch.kinds.contract import HeadersOut, Sketches
 from polars_sketch.kinds.distinct.hll.image import MAX_LG_K, MIN_LG_K
-from polars_sketch.kinds.interfaces import CountsOverlap
+from polars_sketch.kinds.interfaces import CountsOverlap, Resizes
 from polars_sketch.kinds.parameters import LEAST, Parameter
 from polars_sketch.kinds.shortcuts import GoesLive
 from polars_sketch.kinds.toolkit.pairs import overlap_by_merging
 
 
-class CouponKind(CountsOverlap, GoesLive):
+class CouponKind(CountsOverlap, Resizes, GoesLive):
     token = Token.COUPON
     size = Parameter("lg_k", MIN_LG_K, MAX_LG_K, in_merge=LEAST)
     seeded = False
-    resizable = True
 
     def resize(self, targets: HeadersOut, sketches: Sketches, groups: Ints, lg_k: int) -> None:
         """Coupons serve any size, but slots only fold down."""

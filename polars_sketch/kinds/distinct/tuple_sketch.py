@@ -28,7 +28,7 @@ from polars_sketch.core.tokens import Token, Tokens
 from polars_sketch.kinds.contract import Headers, HeadersOut, Kind, Signature, SketchArrays, Sketches
 from polars_sketch.kinds.distinct.theta import image
 from polars_sketch.kinds.distinct.theta.kind import Theta
-from polars_sketch.kinds.interfaces import HasTotal
+from polars_sketch.kinds.interfaces import HasTotal, SelectedByKeys
 from polars_sketch.kinds.parameters import EQUAL_IF_KNOWN, Parameter
 from polars_sketch.kinds.toolkit import faults
 from polars_sketch.kinds.toolkit.datasketches import TUPLE_FAMILY
@@ -39,13 +39,13 @@ MODES = ("", "sum", "min", "max", "always_one", "mixed")
 _SUM, _MIN, _MAX, _ALWAYS_ONE, _MIXED = range(1, 6)
 
 
-class TupleSketch(Theta, HasTotal):
+class TupleSketch(Theta, HasTotal, SelectedByKeys):
     name = "tuple_sketch"
     code = 21
     token = Token.PAIR
     extra = Parameter("mode", 0, _MIXED, in_merge=EQUAL_IF_KNOWN)
     ordered = True  # A sum of fractions depends on the order.
-    selected_by = Theta.code
+    keys_code = Theta.code
 
     def why_not_with(self, other: Kind) -> str | None:
         if other.code != Theta.code:

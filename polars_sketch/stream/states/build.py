@@ -18,6 +18,7 @@ from polars_sketch.core.threads import run_all
 from polars_sketch.core.tokens import Token, Tokens
 from polars_sketch.kinds.contract import Recipe
 from polars_sketch.kinds.shortcuts import HasSieve, Sieve
+from polars_sketch.kinds.toolkit.weights import max_rows_of
 from polars_sketch.stream.dtypes import is_void
 from polars_sketch.stream.states import routes
 from polars_sketch.stream.states.buffered import BufferedState, Waiting
@@ -86,7 +87,7 @@ class BuildState(BufferedState):
     def pause(self, count: int) -> None:
         self._live.close()
         self._sketches = self._live.merged_into(self._sketches)
-        if self._weight > self._recipe.kind.max_weight / 2:
+        if self._weight > max_rows_of(self._recipe.kind) / 2:
             self._flush(count)  # If a group has too many rows, this update is the one to fail.
 
     def merge(self, series: pl.Series, numbers: UInt32s, count: int) -> None:

@@ -15,8 +15,7 @@ from polars_sketch.core.jit import Ints, UInt32s
 from polars_sketch.core.spans import Spans
 from polars_sketch.core.tokens import Tokens
 from polars_sketch.kinds.contract import HEADER, HeadersOut, Kind
-from polars_sketch.kinds.interfaces import SetAlgebra
-from polars_sketch.kinds.registry import split_by_kind
+from polars_sketch.kinds.interfaces import SelectedByKeys, SetAlgebra
 from polars_sketch.stream.planning.operations import Merge
 from polars_sketch.stream.states.buffered import BufferedState, Waiting, spans_in
 from polars_sketch.stream.states.state import Feed
@@ -32,7 +31,7 @@ class MergeState(BufferedState):
             self._combine = partial(asking.intersect, query="intersect_all")
         # Each group's header as if all had been merged, so that a mismatch fails the batch that brings it.
         self._targets: HeadersOut | None = None
-        self._selected: frozenset[Kind] = frozenset()
+        self._selected: frozenset[SelectedByKeys] = frozenset()
 
     def prepare(self, feed: Feed) -> tuple[HeadersOut, UInt32s, Waiting]:
         assert feed.input.values is not None
@@ -71,12 +70,14 @@ class MergeState(BufferedState):
     def _note_selecting(self, headers: HeadersOut) -> None:
         """Once an intersection has met a kind that others select from, those count as that kind in the checks."""
         assert self._targets is not None
-        for kind, _ in list(split_by_kind(headers)) if self._intersects else ():
-            if kind.selected_by and kind not in self._selected:
+        if not self._intersects:
+            return
+        for kind, _ in compatibility.selected_kinds(headers):
+            if kind not in self._selected:
                 self._selected |= {kind}
-                self._targets["kind"][self._targets["kind"] == kind.selected_by] = kind.code
+                self._targets["kind"][self._targets["kind"] == kind.keys_code] = kind.code
         for kind in self._selected:
-            headers["kind"][headers["kind"] == kind.selected_by] = kind.code
+            headers["kind"][headers["kind"] == kind.keys_code] = kind.code
 
     def _fold(self, priors: Spans, rows: NDArray[Any], groups: Ints) -> Spans:
         return merging.merge_into(priors, spans_in(rows), groups, self._combine)

@@ -15,7 +15,7 @@ from polars_sketch.core.tokens import Token, Tokens
 from polars_sketch.kinds.contract import ANY_SEED, Headers, HeadersOut, Signature, Sketches
 from polars_sketch.kinds.distinct.theta import image
 from polars_sketch.kinds.distinct.theta.image import SampleArrays
-from polars_sketch.kinds.interfaces import CountsOverlap, SetAlgebra
+from polars_sketch.kinds.interfaces import CountsOverlap, Resizes, SetAlgebra
 from polars_sketch.kinds.parameters import LEAST, Parameter
 from polars_sketch.kinds.shortcuts import HasSieve, Sieve
 from polars_sketch.kinds.toolkit import faults, intervals
@@ -27,12 +27,11 @@ from polars_sketch.kinds.toolkit.sorting import NO_CEILING, count_below, count_s
 _UPDATABLE_FAMILIES = (1, 2)  # Java's Alpha and QuickSelect sketches
 
 
-class Theta(CountsOverlap, SetAlgebra, HasSieve):
+class Theta(CountsOverlap, SetAlgebra, Resizes, HasSieve):
     name = "theta"
     code = 2
     token = Token.HASH
     size = Parameter("lg_k", image.MIN_LG_K, image.MAX_LG_K, in_merge=LEAST)
-    resizable = True
 
     def complete_target(self, target: HeadersOut, tokens: Tokens | None) -> None:
         """An image records only a hash of its seed. So a header has any but the default seed as that hash, inverted."""

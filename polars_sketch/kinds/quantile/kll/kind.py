@@ -27,7 +27,7 @@ class Kll(HasQuantiles):
     extra = Parameter("item_type", 0, TIME_NANOS, in_merge=EQUAL_IF_KNOWN)
     seeded = False
     ordered = True
-    max_weight = image.MAX_ROWS
+    max_rows = image.MAX_ROWS
 
     def signatures(self) -> list[Signature]:
         return [Signature(f"....{KLL_FAMILY:02x}")]
