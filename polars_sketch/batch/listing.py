@@ -10,7 +10,7 @@ from polars_sketch.core.threads import run_all
 from polars_sketch.core.tokens import SHAPE
 from polars_sketch.core.value_types import FLOAT
 from polars_sketch.kinds.interfaces import COUNT, ITEM_COLUMNS, Items, ListsItems
-from polars_sketch.kinds.toolkit.sorting import push, push_and_pop
+from polars_sketch.kinds.toolkit.heaps import push, push_and_pop
 
 
 def most_frequent_first(spans: Spans, limit: int | None, *, floats_need_all: bool) -> Items:

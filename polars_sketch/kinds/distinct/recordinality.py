@@ -18,7 +18,8 @@ from polars_sketch.kinds.toolkit import faults, hash_counts, intervals
 from polars_sketch.kinds.toolkit.ceilings import CeilingSieve
 from polars_sketch.kinds.toolkit.envelope import HEADER_SIZE, EnvelopedKind, bodies_of
 from polars_sketch.kinds.toolkit.extending import followed_by
-from polars_sketch.kinds.toolkit.sorting import NO_CEILING, hashes_at, heapify, sift_down
+from polars_sketch.kinds.toolkit.heaps import heapify, sift_down
+from polars_sketch.kinds.toolkit.sorting import NO_CEILING, hashes_at
 
 
 class Recordinality(EnvelopedKind, CountsDistinct, HasSieve):

@@ -19,7 +19,8 @@ from polars_sketch.kinds.frequency.value_counts.entries import InputArrays
 from polars_sketch.kinds.frequency.value_counts.sample import Sample
 from polars_sketch.kinds.parameters import Parameter
 from polars_sketch.kinds.toolkit import hash_counts
-from polars_sketch.kinds.toolkit.sorting import NO_CEILING, push, push_and_pop
+from polars_sketch.kinds.toolkit.heaps import push, push_and_pop
+from polars_sketch.kinds.toolkit.sorting import NO_CEILING
 
 
 def alpha_bits(alpha: float) -> int:

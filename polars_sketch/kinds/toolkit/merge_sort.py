@@ -1,31 +1,24 @@
 """Sorting any int64, repeats included, without branches that depend on the values."""
 
-from polars_sketch.core.jit import INT_MAX, Ints, IntsOut, helper, inline
+from polars_sketch.core.jit import Ints, IntsOut, helper, inline, u64
 from polars_sketch.core.memory import stack_ints
-from polars_sketch.core.vectors import count_less_of_8
+from polars_sketch.kinds.toolkit.ranks import LANES, place_by_rank
 
-_BLOCK = 48
+_BLOCK = 48  # The longest run that is sorted by rank, before runs are merged.
+_BLOCK_ROOM = _BLOCK + LANES
 _LEAST = -(2**63)
 
 
 @helper
-def _rank_sort(values: IntsOut, start: int, stop: int, out: IntsOut) -> None:
-    """Put each value where the count of lesser ones says. Equal values leave gaps, which the one before fills."""
-    own = stack_ints(_BLOCK)
-    count = stop - start
-    for at in range(_BLOCK):
-        own[at] = values[start + at] if at < count else INT_MAX
+def _sort_block(values: Ints, start: int, stop: int, out: IntsOut) -> None:
+    """Sort `_BLOCK` values at most into the same places of `out`, which may be `values` itself."""
+    own, placed, count = stack_ints(_BLOCK_ROOM), stack_ints(_BLOCK_ROOM), stop - start
     for at in range(count):
-        out[start + at] = _LEAST
-    for at in range(count):
-        value, rank, first = own[at], start, 0
-        while first < count:
-            rank += count_less_of_8(own, first, value)
-            first += 8
-        out[rank] = value
+        own[at] = values[u64(start + at)]
+    place_by_rank(own, count, placed, _LEAST)
     previous = _LEAST
-    for at in range(start, stop):
-        previous = out[at] = max(out[at], previous)
+    for at in range(count):
+        previous = out[u64(start + at)] = max(placed[at], previous)  # A gap stands for a repeat of the value before.
 
 
 @inline
@@ -50,7 +43,7 @@ def sort(values: IntsOut, count: int, spare: IntsOut) -> None:
     width = (count + (1 << passes) - 1) >> passes
     source, target = (spare, values) if passes & 1 else (values, spare)
     for start in range(0, count, max(width, 1)):
-        _rank_sort(values, start, min(start + width, count), source)
+        _sort_block(values, start, min(start + width, count), source)
     for _ in range(passes):
         for start in range(0, count, 2 * width):
             _merge(source, start, min(start + width, count), min(start + 2 * width, count), target)

@@ -7,18 +7,19 @@ import numpy as np
 from polars_sketch.core.jit import INT_MAX, IntRowsOut, Ints, IntsOut, UInt32s, helper, inline, u64
 from polars_sketch.core.memory import leading_zeros, view_i64
 from polars_sketch.core.spans import span_at
-from polars_sketch.core.vectors import count_less_of_8
+from polars_sketch.kinds.toolkit.heaps import heap_sort
+from polars_sketch.kinds.toolkit.ranks import LANES, place_by_rank
 
 # A ceiling that no hash reaches: nothing has been left out yet.
 NO_CEILING = INT_MAX
 
-_FEW = 64
-_LANES = 8
+_FEW = 64  # Up to here, sorting by rank is the fastest way.
+_MOVES_A_VALUE = 32  # Uniform values need about one. With more than this, insertion gives way to a heap sort.
 
 
 def workspace(keep: int, available: int) -> IntRowsOut:
     """Room to find the `keep` smallest among `available` values. Row 0 is the pool that holds them."""
-    return np.empty((3, min(2 * int(keep) + _FEW, int(available) + 1) + _LANES), np.int64)
+    return np.empty((3, min(2 * int(keep) + _FEW, int(available) + 1) + LANES), np.int64)
 
 
 @inline
@@ -27,68 +28,9 @@ def hashes_at(spans: Any, row: int) -> Ints:
 
 
 @inline
-def sift_down(heap: IntsOut, count: int, at: int, value: int) -> None:
-    """Put `value` in place of `heap[at]`, in a heap with the largest on top."""
-    while 2 * at + 1 < count:
-        child = 2 * at + 1
-        if child + 1 < count and heap[child + 1] > heap[child]:
-            child += 1
-        if heap[child] <= value:
-            break
-        heap[at] = heap[child]
-        at = child
-    heap[at] = value
-
-
-@inline
-def push(heap: IntsOut, count: int, value: int) -> int:
-    """Add `value` to a heap with the largest on top. Returns the new count."""
-    at = count
-    while at > 0 and heap[(at - 1) >> 1] < value:
-        heap[at] = heap[(at - 1) >> 1]
-        at = (at - 1) >> 1
-    heap[at] = value
-    return count + 1
-
-
-@inline
-def push_and_pop(heap: IntsOut, count: int, value: int) -> int:
-    """Add `value`, and take out the largest, which may be `value` itself."""
-    if count == 0 or value >= heap[0]:
-        return value
-    largest = heap[0]
-    sift_down(heap, count, 0, value)
-    return largest
-
-
-@inline
-def heapify(heap: IntsOut, count: int) -> None:
-    for at in range(count // 2 - 1, -1, -1):
-        sift_down(heap, count, at, heap[at])
-
-
-@inline
-def _heap_sort(pool: IntsOut, count: int) -> None:
-    heapify(pool, count)
-    for last in range(count - 1, 0, -1):
-        value, pool[last] = pool[last], pool[0]
-        sift_down(pool, last, 0, value)
-
-
-@inline
-def _rank_sort(pool: IntsOut, count: int, spare: IntsOut) -> int:
-    """Quadratic, but without a branch to mispredict. Equal values land in one place."""
-    for at in range(_LANES):
-        pool[u64(count + at)] = INT_MAX
-    for first in range(0, count, _LANES):
-        for at in range(_LANES):
-            spare[u64(first + at)] = 0
-    for at in range(count):
-        value, rank, first = pool[at], 0, 0
-        while first < count:
-            rank += count_less_of_8(pool, first, value)
-            first += _LANES
-        spare[u64(rank)] = value
+def _sort_few(pool: IntsOut, count: int, spare: IntsOut) -> int:
+    """`sort_distinct` for a few values. No value is 0, so that marks the gaps that repeats leave."""
+    place_by_rank(pool, count, spare, 0)
     kept = 0
     for at in range(count):
         pool[u64(kept)] = spare[at]
@@ -122,10 +64,10 @@ def sort_distinct(work: IntRowsOut, count: int) -> int:
     """Sort the first `count` values of the pool and drop repeats. Returns how many remain."""
     pool, spare = work[0], work[1]
     if count <= _FEW:
-        return _rank_sort(pool, count, spare)
+        return _sort_few(pool, count, spare)
     _spread(pool, count, spare, work[2])
     # Insertion finishes the job, unless the values cluster, as forged ones may.
-    patience, kept, at = 32 * count, 0, 0
+    patience, kept, at = _MOVES_A_VALUE * count, 0, 0
     while at < count:
         value, place = spare[u64(at)], kept
         while place > 0 and pool[u64(place - 1)] > value:
@@ -138,7 +80,7 @@ def sort_distinct(work: IntRowsOut, count: int) -> int:
             kept += 1
         at += 1
         if patience < 0:
-            _heap_sort(spare, count)
+            heap_sort(spare, count)
             patience, kept, at = INT_MAX, 0, 0
     return kept
 
@@ -153,7 +95,7 @@ def trim(work: IntRowsOut, count: int, keep: int, ceiling: int) -> tuple[int, in
 @helper
 def offer(work: IntRowsOut, count: int, keep: int, ceiling: int, values: Ints) -> tuple[int, int]:
     """Add to the pool the values between 0 and the ceiling, trimming it whenever it fills."""
-    room = min(2 * keep + _FEW, work.shape[1] - _LANES)
+    room = min(2 * keep + _FEW, work.shape[1] - LANES)
     for at in range(len(values)):
         value = values[at]
         work[0, u64(count)] = value
@@ -166,7 +108,7 @@ def offer(work: IntRowsOut, count: int, keep: int, ceiling: int, values: Ints) -
 @helper
 def offer_up_to(work: IntRowsOut, count: int, limit: int, values: Ints | UInt32s) -> int:
     """Add non-zero values to the pool. Gives up with -1 once over `limit` of them are distinct."""
-    room = min(2 * limit + _FEW, work.shape[1] - _LANES)
+    room = min(2 * limit + _FEW, work.shape[1] - LANES)
     for at in range(len(values)):
         work[0, u64(count)] = values[at]
         count += values[at] != 0
