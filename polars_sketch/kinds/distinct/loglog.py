@@ -6,9 +6,9 @@ import numpy as np
 
 from polars_sketch.core.jit import Floats, Ints
 from polars_sketch.kinds.contract import Headers
+from polars_sketch.kinds.distinct.ertl import register_error
 from polars_sketch.kinds.distinct.fixed_array import rules
 from polars_sketch.kinds.distinct.fixed_array.base import FixedArrayKind, classic_share
-from polars_sketch.kinds.distinct.hll.estimator import register_error
 from polars_sketch.kinds.parameters import LEAST, Parameter
 from polars_sketch.kinds.toolkit import intervals
 

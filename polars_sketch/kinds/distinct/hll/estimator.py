@@ -1,7 +1,6 @@
 """The distinct count that an HLL image stands for, and its error."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from polars_sketch.core.jit import Bytes, BytesOut, FlagsOut, Floats, FloatsOut,
 from polars_sketch.core.memory import zeroed
 from polars_sketch.core.spans import span_at
 from polars_sketch.kinds.contract import Headers, SketchArrays, Sketches
+from polars_sketch.kinds.distinct import ertl
 from polars_sketch.kinds.distinct.hll import image
 from polars_sketch.kinds.toolkit import intervals
 
@@ -22,34 +22,11 @@ def from_coupons(count: int) -> float:
     return count + math.floor(count * count / (2 * _COUPON_PAIRS) + 0.5)
 
 
-@inline
-def few_registers_bias(zeros: Any, m: Any) -> Any:
-    """Few registers bias the estimate upward: by 1/(2m) while most are zero, and 1.079/m at last."""
-    return 1 + (0.5 + 0.579 * (1 - zeros / m) * (1 - zeros / m)) / m
-
-
 @helper
 def from_registers(registers: Bytes) -> float:
-    """The estimator of Ertl (2017), "New cardinality estimation algorithms for HyperLogLog sketches".
-
-    His term for saturated registers is left out: it matters from about 2^62 values on.
-    """
-    m = len(registers)
-    zeros = image.count_equal(registers, 0)
-    if zeros == m:
-        return 0.0
-    power = sigma = zeros / m
-    weight, previous = 1.0, -1.0
-    while sigma != previous:
-        power *= power
-        previous, sigma, weight = sigma, sigma + power * weight, 2 * weight
-    low, high = image.harmonic_sums(registers)
-    return m * m / (2 * math.log(2)) / (m * sigma + (low - zeros) + high) / few_registers_bias(zeros, m)
-
-
-def register_error(estimate: Floats, m: Floats) -> Floats:
-    """The relative standard error of `from_registers`: from 0.71/sqrt(m) at first to 1.04/sqrt(m)."""
-    return np.sqrt((1.079 - 0.579 / (1 + estimate / (2.5 * m))) / (m - 1))
+    """Ertl's estimate, without his term for full registers: that matters from about 2^62 values on."""
+    zeros, (low, high) = image.count_equal(registers, 0), image.harmonic_sums(registers)
+    return ertl.from_sum(len(registers), zeros, low - zeros + high) / ertl.few_registers_bias(zeros, len(registers))
 
 
 @kernel
@@ -81,7 +58,7 @@ def estimate(sketches: Sketches) -> Floats:
 def bounds(sketches: Sketches, z: float) -> intervals.Bounds:
     estimates, is_hip = _estimate_and_source(sketches)
     m = 2.0 ** sketches.headers["k"]
-    error = np.where(is_hip, _HIP_ERROR / np.sqrt(m), register_error(estimates, m))
+    error = np.where(is_hip, _HIP_ERROR / np.sqrt(m), ertl.register_error(estimates, m))
     lower, upper = intervals.with_whole_misses(*intervals.relative(estimates, error, z), z)
     return with_exact_bounds(lower, upper, sketches.headers, z)
 

@@ -9,7 +9,7 @@ from polars_sketch.core.jit import BytesOut, Flags, Floats, IntRows, IntRowsOut,
 from polars_sketch.core.spans import Spans, group_sums
 from polars_sketch.core.tokens import Tokens
 from polars_sketch.kinds.contract import Headers, HeadersOut, Kind, Sketches
-from polars_sketch.kinds.distinct.hll.estimator import few_registers_bias, register_error
+from polars_sketch.kinds.distinct.ertl import few_registers_bias, from_rank_counts, register_error
 from polars_sketch.kinds.distinct.other_systems import combining, estimators, form
 from polars_sketch.kinds.distinct.other_systems.form import COUNT, DENSE, ENTRY_PRECISION, PRECISION
 from polars_sketch.kinds.interfaces import CountsOverlap
@@ -84,7 +84,7 @@ class OtherSystemKind(CountsOverlap):
         prefixes, dense = 2.0 ** forms[:, ENTRY_PRECISION], sketches.headers["dense"]
         found = estimators.linear_count(prefixes, np.maximum(prefixes - forms[:, COUNT], 0.5))
         counts = estimators.rank_counts(forms[dense])
-        found[dense] = estimators.improved(counts) / few_registers_bias(counts[:, 0], forms[dense, COUNT])
+        found[dense] = from_rank_counts(counts) / few_registers_bias(counts[:, 0], forms[dense, COUNT])
         return found
 
     def relative_error(self, sketches: Sketches, estimates: Floats) -> Floats:

@@ -1,6 +1,5 @@
 """Distinct counts from the common form. `counts` has, for each sketch, how many registers hold each rank."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -37,25 +36,6 @@ def linear_count(slots: Any, empty: Any) -> Floats:
 
 def harmonic_sum(counts: IntRows) -> Floats:
     return (counts * _POWERS).sum(axis=1)
-
-
-def improved(counts: IntRows, highest_rank: int | None = None) -> Floats:
-    """Ertl's estimator (2017), which needs no table. With `highest_rank`, registers stop there."""
-    slots = counts.sum(axis=1) * 1.0
-    power = sigma = counts[:, 0] / slots
-    for step in range(40):
-        power = power * power
-        sigma = sigma + power * 2.0**step
-    total = slots * sigma + (counts[:, 1:highest_rank] * _POWERS[1:highest_rank]).sum(axis=1)
-    if highest_rank is not None and counts[:, highest_rank].any():
-        root = 1 - counts[:, highest_rank] / slots
-        tau = 1 - root
-        for step in range(1, 60):
-            root = np.sqrt(root)
-            tau = tau - (1 - root) ** 2 * 0.5**step
-        total += slots * np.maximum(tau, 0) / 3 * _POWERS[highest_rank - 1]
-    with np.errstate(divide="ignore"):
-        return slots * slots / (2 * math.log(2)) / total
 
 
 def rounded(estimates: Floats) -> Floats:

@@ -14,7 +14,7 @@ from polars_sketch.core.memory import byte_swapped, read_i64, read_u8, read_u32,
 from polars_sketch.core.spans import Output, SpanArrays, Spans, span_at
 from polars_sketch.core.tokens import Token, Tokens
 from polars_sketch.kinds.contract import Headers, HeadersOut, Signature, SketchArrays, Sketches, select_headers
-from polars_sketch.kinds.distinct.hll.estimator import few_registers_bias, register_error
+from polars_sketch.kinds.distinct.ertl import few_registers_bias, from_rank_counts, register_error
 from polars_sketch.kinds.distinct.hll.image import count_equal
 from polars_sketch.kinds.distinct.other_systems import estimators
 from polars_sketch.kinds.distinct.other_systems.base import OtherSystemKind, room_for_registers
@@ -95,7 +95,7 @@ class PostgresHll(OtherSystemKind):
         counts, slots, highest = estimators.rank_counts(forms), 2.0 ** headers["k"], self.highest_ranks(headers)
         found = np.empty(len(sketches))
         for rank in np.unique(highest):
-            found[highest == rank] = estimators.improved(counts[highest == rank], rank)
+            found[highest == rank] = from_rank_counts(counts[highest == rank], rank)
         # Where every register is full, count as if half of one were not. That gives a finite lower bound.
         most = slots * 2.0 ** (highest - 1) * np.log(2 * slots)
         found = np.minimum(found / few_registers_bias(counts[:, 0], slots), most)

@@ -9,6 +9,7 @@ from polars_sketch.core.memory import read_u8, read_u32, write_i64, write_u32
 from polars_sketch.core.spans import Output, SpanArrays, Spans, span_at
 from polars_sketch.core.tokens import Token
 from polars_sketch.kinds.contract import Headers, Signature, SketchArrays, Sketches
+from polars_sketch.kinds.distinct.ertl import from_rank_counts
 from polars_sketch.kinds.distinct.other_systems import estimators
 from polars_sketch.kinds.distinct.other_systems.base import OtherSystemKind
 from polars_sketch.kinds.distinct.other_systems.combining import make_dense
@@ -52,7 +53,7 @@ class RedisHll(OtherSystemKind):
 
     def unbiased_estimate(self, sketches: Sketches) -> Floats:
         forms, _memory = self.unpack(sketches)
-        return estimators.improved(estimators.rank_counts(forms), _HIGHEST_RANK)
+        return from_rank_counts(estimators.rank_counts(forms), _HIGHEST_RANK)
 
 
 @inline

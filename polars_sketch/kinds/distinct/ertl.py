@@ -1,0 +1,63 @@
+"""The estimator of Ertl (2017), "New cardinality estimation algorithms for HyperLogLog sketches".
+
+It reads HyperLogLog's registers at any load without a table of corrections. In the classic sum of 2^-rank over the
+registers, it replaces the term of those that are zero, and of those that have reached the highest rank.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from polars_sketch.core.jit import Floats, FloatsOut, IntRows, Ints, inline, kernel
+
+_ROOTS = 60  # The terms of the paper's tau. Each is under half the one before, so that later ones change no float.
+
+
+@inline
+def from_sum(registers: int, zeros: int, others: float) -> float:
+    """The count for so many registers, given how many are zero and the sum of the others' terms."""
+    if zeros == registers:
+        return 0.0
+    power = sigma = zeros / registers
+    weight, previous = 1.0, -1.0
+    while sigma != previous:
+        power *= power
+        previous, sigma, weight = sigma, sigma + power * weight, 2 * weight
+    return registers * registers / (2 * math.log(2)) / (registers * sigma + others)
+
+
+def from_rank_counts(counts: IntRows, highest_rank: int | None = None) -> Floats:
+    """`counts` says for each sketch how many registers hold each rank. With `highest_rank`, registers stop there."""
+    registers, powers = counts.sum(axis=1), 0.5 ** np.arange(counts.shape[1])
+    others, estimates = (counts[:, 1:highest_rank] * powers[1:highest_rank]).sum(axis=1), np.empty(len(counts))
+    if highest_rank is not None and counts[:, highest_rank].any():
+        others += registers * _tau(1 - counts[:, highest_rank] / registers) * powers[highest_rank - 1]
+    _from_sums(registers, counts[:, 0].copy(), others, estimates)
+    return estimates
+
+
+def _tau(share_not_full: Floats) -> Floats:
+    root, total = share_not_full, 1 - share_not_full
+    for step in range(1, _ROOTS):
+        root = np.sqrt(root)
+        total = total - (1 - root) ** 2 * 0.5**step
+    return np.maximum(total, 0) / 3
+
+
+@kernel
+def _from_sums(registers: Ints, zeros: Ints, others: Floats, estimates: FloatsOut) -> None:
+    """`from_sum` for each row."""
+    for row in range(len(estimates)):
+        estimates[row] = from_sum(registers[row], zeros[row], others[row])
+
+
+@inline
+def few_registers_bias(zeros: Any, m: Any) -> Any:
+    """Few registers bias the estimate upward: by 1/(2m) while most are zero, and 1.079/m at last."""
+    return 1 + (0.5 + 0.579 * (1 - zeros / m) * (1 - zeros / m)) / m
+
+
+def register_error(estimate: Floats, m: Floats) -> Floats:
+    """The relative standard error of the estimate: from 0.71/sqrt(m) at first to 1.04/sqrt(m)."""
+    return np.sqrt((1.079 - 0.579 / (1 + estimate / (2.5 * m))) / (m - 1))
