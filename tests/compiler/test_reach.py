@@ -30,8 +30,10 @@ def outdated_by(change, before, folder):
     [
         pytest.param(("kinds/membership/bloom.py", "import math\n", "import math\n\n# More.\n"), [], id="comment"),
         pytest.param(("kinds/membership/bloom.py", "fall together", "meet"), [], id="docstring"),
-        pytest.param(("kinds/membership/bloom.py", "0.9 * fpp", "0.8 * fpp"), [], id="plain Python"),
-        pytest.param(("kinds/membership/bloom.py", "words, 1 << 58", "words, 1 << 57"), ["_check"], id="kernel"),
+        pytest.param(("kinds/membership/bloom.py", "_MARGIN = 0.9", "_MARGIN = 0.8"), [], id="plain Python"),
+        pytest.param(
+            ("kinds/membership/bloom.py", "ascends(words, 1 <<", "ascends(words, 2 <<"), ["_check"], id="kernel"
+        ),
         pytest.param(("kinds/membership/bloom.py", "ones: IntsOut", "ones: Ints"), ["_count_ones"], id="type"),
         pytest.param(("kinds/membership/bloom.py", "ones +=", "ones -="), ["_count_ones", "_extend"], id="helper"),
         pytest.param(("kinds/membership/bloom.py", "@helper", "@inline"), ["_count_ones", "_extend"], id="inlining"),

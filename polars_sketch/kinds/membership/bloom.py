@@ -5,13 +5,14 @@ While that takes less room, the body is the values' sorted tokens instead.
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import (
+    INT_MAX,
     Bytes,
     BytesOut,
     Flags,
@@ -26,7 +27,7 @@ from polars_sketch.core.jit import (
     kernel,
     u64,
 )
-from polars_sketch.core.memory import address_of, prefetch, set_bits, view_i64, write_bytes, zeroed
+from polars_sketch.core.memory import address_of, prefetch, set_bits, view_i64, view_u8, write_bytes, zeroed
 from polars_sketch.core.spans import Output, Spans
 from polars_sketch.core.threads import even_slices, run_all
 from polars_sketch.core.tokens import Token, Tokens
@@ -36,12 +37,18 @@ from polars_sketch.kinds.interfaces import FillsUp, TestsMembership
 from polars_sketch.kinds.parameters import LEAST, OF_SMALLER_SKETCH, Parameter
 from polars_sketch.kinds.toolkit import faults, intervals
 from polars_sketch.kinds.toolkit.envelope import HEADER_SIZE, EnvelopedKind, body_at, words_at
-from polars_sketch.kinds.toolkit.sorting import ascends, count_below, offer_up_to, settle, workspace
+from polars_sketch.kinds.toolkit.sorting import ascends, count_below, workspace
+from polars_sketch.kinds.toolkit.sparse_or_dense import DENSE, Group, fill_or_list, list_hashes
 
 MAX_LG_BLOCKS = 25
 MAX_CAPACITY = 2**32 - 1
 _BLOCK_SIZE = 32
-_LOOK_AHEAD = 24
+_WORDS_A_BLOCK = _BLOCK_SIZE // 8  # A filter lists as many tokens as would fill its blocks.
+_BITS_A_VALUE = 8
+_TOKEN_BITS = 58
+_LOOK_AHEAD = 24  # So many tokens before a block is needed, it is asked into the cache.
+_FPP_BITS = 31  # In a header's second parameter, the capacity lies above the bits of a positive float32.
+_MARGIN = 0.9  # A filter is sized for this share of its `fpp`.
 _DIGITS = 6  # Of a rate, which is kept as a float32.
 
 
@@ -55,9 +62,9 @@ def shape_for(capacity: int, fpp: float) -> tuple[int, int]:
     """A header's size, which is log2 of the blocks, and its second parameter, which holds both of these."""
     # The margins leave room for chance, so that a full filter's measured rate is within its promise too.
     rates = false_positive_rate(np.array(capacity + 3 * math.sqrt(capacity)), 2.0 ** np.arange(MAX_LG_BLOCKS + 1))
-    if rates[-1] > 0.9 * fpp:
+    if rates[-1] > _MARGIN * fpp:
         raise SketchError(f"a bloom filter takes 1 GiB at most, too little for capacity={capacity} at fpp={fpp}")
-    return int(np.argmax(rates <= 0.9 * fpp)), capacity << 31 | int(np.float32(fpp).view(np.int32))
+    return int(np.argmax(rates <= _MARGIN * fpp)), capacity << _FPP_BITS | int(np.float32(fpp).view(np.int32))
 
 
 class Bloom(EnvelopedKind, TestsMembership, FillsUp):
@@ -67,7 +74,7 @@ class Bloom(EnvelopedKind, TestsMembership, FillsUp):
     code = 22
     token = Token.BLOOM
     size = Parameter("lg_blocks", 0, MAX_LG_BLOCKS, in_merge=LEAST)
-    extra = Parameter("capacity and fpp", 1 << 31, 2**63 - 1, in_merge=OF_SMALLER_SKETCH)
+    extra = Parameter("capacity and fpp", 1 << _FPP_BITS, INT_MAX, in_merge=OF_SMALLER_SKETCH)
     seeded = False
 
     @property
@@ -75,18 +82,16 @@ class Bloom(EnvelopedKind, TestsMembership, FillsUp):
         return False  # Each part would take a whole filter's memory.
 
     def parameters(self, headers: Headers) -> Mapping[str, NDArray[Any]]:
-        bits, which = np.unique(headers["extra"] & 2**31 - 1, return_inverse=True)
+        bits, which = np.unique(headers["extra"] & (1 << _FPP_BITS) - 1, return_inverse=True)
         rates = np.char.mod(f"%.{_DIGITS}g", bits.astype(np.int32).view(np.float32)).astype(np.float64)
-        return {"capacity": headers["extra"] >> 31, "fpp": rates[which]}
+        return {"capacity": headers["extra"] >> _FPP_BITS, "fpp": rates[which]}
 
     def check(self, sketches: Sketches) -> None:
         _check(sketches.arrays)
 
     def extend(self, targets: HeadersOut, priors: Sketches, prior_groups: Ints, tokens: Tokens, groups: Ints) -> Spans:
-        limits, entries = (
-            _BLOCK_SIZE // 8 << targets["k"].astype(np.int64),
-            priors.entries_in(prior_groups) + np.diff(groups),
-        )
+        limits = _WORDS_A_BLOCK << targets["k"].astype(np.int64)
+        entries = priors.entries_in(prior_groups) + np.diff(groups)
         capacity = (HEADER_SIZE + 8 * np.minimum(entries, limits)).sum()
         inputs = priors.arrays, prior_groups, tokens.rows, groups, workspace(limits.max(), entries.max())
         return Spans.written_by(_extend, len(targets), capacity, targets, *inputs)
@@ -144,7 +149,7 @@ def _dispersion(values: Floats, blocks: Floats) -> Floats:
 
 @inline
 def _block_at(token: int, lg_blocks: int) -> int:
-    return (token >> 58 - lg_blocks) * _BLOCK_SIZE
+    return (token >> _TOKEN_BITS - lg_blocks) * _BLOCK_SIZE
 
 
 @inline
@@ -159,10 +164,13 @@ def _add_tokens(blocks: BytesOut, lg_blocks: int, tokens: Ints) -> None:
 def _add_blocks(blocks: BytesOut, others: Bytes, halvings: int) -> None:
     """Neighbouring blocks of a larger filter fall together."""
     words, more = view_i64(blocks, 0, len(blocks) >> 3), view_i64(others, 0, len(others) >> 3)
-    for at in range(len(more) if halvings == 0 else 0):
-        words[at] |= more[at]
-    for at in range(len(more) if halvings else 0):
-        words[at >> 2 + halvings << 2 | at & 3] |= more[at]
+    if halvings == 0:
+        for at in range(len(more)):
+            words[at] |= more[at]
+    else:
+        for at in range(len(more)):
+            block, word = at >> 2, at & 3
+            words[_WORDS_A_BLOCK * (block >> halvings) + word] |= more[at]
 
 
 @helper
@@ -175,18 +183,43 @@ def _ones_in(body: Bytes) -> int:
 
 @kernel
 def _count_ones(sketches: SketchArrays, ones: IntsOut) -> None:
+    """Count the set bits of each body."""
     for row in range(len(ones)):
         ones[row] = _ones_in(body_at(sketches, row))
 
 
 @kernel
 def _check(sketches: SketchArrays) -> None:
+    """Set `fault` and `entries`. A dense filter gets one entry more than a list could have."""
     for row in range(len(sketches.sizes)):
         header, size, words = sketches.headers[row], len(body_at(sketches, row)), words_at(sketches, row)
         sound = size == _BLOCK_SIZE << header.k
         if not header.dense:
-            sound = size == 8 * len(words) and size <= _BLOCK_SIZE << header.k and ascends(words, 1 << 58)
+            sound = size == 8 * len(words) and size <= _BLOCK_SIZE << header.k and ascends(words, 1 << _TOKEN_BITS)
         header.entries, header.fault = len(words) + header.dense, faults.SOUND if sound else faults.BAD_CONTENT
+
+
+class _Scratch(NamedTuple):
+    work: IntRowsOut
+    out: BytesOut
+    start: int  # The blocks are filled in place, where the body starts in `out`.
+
+
+@helper
+def _fill(group: Group, scratch: _Scratch) -> None:
+    priors, lg_blocks = group.priors, i64(group.target.k)
+    blocks = zeroed(scratch.out, scratch.start, _BLOCK_SIZE << lg_blocks)
+    for row in group.rows:
+        if priors.headers[row].dense:
+            _add_blocks(blocks, body_at(priors, row), priors.headers[row].k - lg_blocks)
+        else:
+            _add_tokens(blocks, lg_blocks, words_at(priors, row))
+    _add_tokens(blocks, lg_blocks, group.tokens)
+
+
+@inline
+def _fewest_values(group: Group, scratch: _Scratch) -> int:
+    return _ones_in(view_u8(scratch.out, scratch.start, _BLOCK_SIZE << group.target.k)) // _BITS_A_VALUE
 
 
 @kernel
@@ -199,39 +232,35 @@ def _extend(
     work: IntRowsOut,
     out: Output,
 ) -> None:
-    for group in range(len(targets)):
-        lg_blocks, rows = i64(targets[group].k), range(prior_groups[group], prior_groups[group + 1])
-        own, start, limit = tokens[groups[group] : groups[group + 1]], out.offsets[group] + HEADER_SIZE, 4 << lg_blocks
-        total, count = len(own), 0
-        for row in rows:
-            total, count = total + priors.headers[row].entries, -1 if priors.headers[row].dense else count
-        if total > limit:
-            blocks = zeroed(out.data, start, _BLOCK_SIZE << lg_blocks)
-            for row in rows:
-                if priors.headers[row].dense:
-                    _add_blocks(blocks, body_at(priors, row), priors.headers[row].k - lg_blocks)
-                else:
-                    _add_tokens(blocks, lg_blocks, words_at(priors, row))
-            _add_tokens(blocks, lg_blocks, own)
-            # A value sets eight bits at most, so most large groups need no sort.
-            count = -1 if count < 0 or _ones_in(blocks) > 8 * limit else 0
-        for row in rows:
-            count = offer_up_to(work, count, limit, words_at(priors, row)) if count >= 0 else count
-        count = settle(work, offer_up_to(work, count, limit, own) if count >= 0 else count, limit)
-        targets[group].dense = count < 0
-        write_bytes(out.data, start, work[0][: max(count, 0)])
-        out.offsets[group + 1] = start + 8 * (limit if count < 0 else count)
+    """Write each group's body, and note in its target whether that is dense. `work` has room for the longest list."""
+    for at in range(len(targets)):
+        rows, own = range(prior_groups[at], prior_groups[at + 1]), tokens[groups[at] : groups[at + 1]]
+        group = Group(targets[at], priors, rows, own, _WORDS_A_BLOCK << targets[at].k)
+        start = out.offsets[at] + HEADER_SIZE
+        count = fill_or_list(group, _Scratch(work, out.data, start), list_hashes, _fill, _fewest_values)
+        targets[at].dense = count == DENSE
+        if count == DENSE:
+            out.offsets[at + 1] = start + (_BLOCK_SIZE << targets[at].k)
+        else:
+            write_bytes(out.data, start, work[0][:count])
+            out.offsets[at + 1] = start + 8 * count
 
 
 @kernel
 def _probe(sketches: SketchArrays, which: Ints, tokens: Ints, found: FlagsOut) -> None:
+    """Set `found` for each token that is in the filter which `which` names. No filter is empty.
+
+    If there is only one filter, all tokens go through one tight loop.
+    """
     start = 0
     while start < len(tokens):
         row, stop = which[start], len(tokens) if len(sketches.sizes) == 1 else start + 1
         body, lg_blocks, words = body_at(sketches, row), i64(sketches.headers[row].k), words_at(sketches, row)
-        for at in range(start, stop if sketches.headers[row].dense else start):
-            prefetch(address_of(body) + _block_at(tokens[min(at + _LOOK_AHEAD, stop - 1)], lg_blocks))
-            found[at] = is_in_bloom_block(body, _block_at(tokens[at], lg_blocks), tokens[at])
-        for at in range(start, start if sketches.headers[row].dense else stop):
-            found[at] = words[min(count_below(words, tokens[at]), len(words) - 1)] == tokens[at]
+        if sketches.headers[row].dense:
+            for at in range(start, stop):
+                prefetch(address_of(body) + _block_at(tokens[min(at + _LOOK_AHEAD, stop - 1)], lg_blocks))
+                found[at] = is_in_bloom_block(body, _block_at(tokens[at], lg_blocks), tokens[at])
+        else:
+            for at in range(start, stop):
+                found[at] = words[min(count_below(words, tokens[at]), len(words) - 1)] == tokens[at]
         start = stop

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from polars_sketch.core.jit import INT_MAX, IntRowsOut, Ints, IntsOut, UInt32s, helper, inline, u64
+from polars_sketch.core.jit import INT_MAX, IntRowsOut, Ints, IntsOut, helper, inline, u64
 from polars_sketch.core.memory import leading_zeros, view_i64
 from polars_sketch.core.spans import span_at
 from polars_sketch.kinds.toolkit.heaps import heap_sort
@@ -15,6 +15,12 @@ NO_CEILING = INT_MAX
 
 _FEW = 64  # Up to here, sorting by rank is the fastest way.
 _MOVES_A_VALUE = 32  # Uniform values need about one. With more than this, insertion gives way to a heap sort.
+
+
+@inline
+def pool_size(work: IntRowsOut, keep: int) -> int:
+    """How many values the pool takes before it is sorted. With twice what is kept, a value costs constant time."""
+    return min(2 * keep + _FEW, work.shape[1] - LANES)
 
 
 def workspace(keep: int, available: int) -> IntRowsOut:
@@ -95,7 +101,7 @@ def trim(work: IntRowsOut, count: int, keep: int, ceiling: int) -> tuple[int, in
 @helper
 def offer(work: IntRowsOut, count: int, keep: int, ceiling: int, values: Ints) -> tuple[int, int]:
     """Add to the pool the values between 0 and the ceiling, trimming it whenever it fills."""
-    room = min(2 * keep + _FEW, work.shape[1] - LANES)
+    room = pool_size(work, keep)
     for at in range(len(values)):
         value = values[at]
         work[0, u64(count)] = value
@@ -103,28 +109,6 @@ def offer(work: IntRowsOut, count: int, keep: int, ceiling: int, values: Ints) -
         if count == room:
             count, ceiling = trim(work, count, keep, ceiling)
     return count, ceiling
-
-
-@helper
-def offer_up_to(work: IntRowsOut, count: int, limit: int, values: Ints | UInt32s) -> int:
-    """Add non-zero values to the pool. Gives up with -1 once over `limit` of them are distinct."""
-    room = min(2 * limit + _FEW, work.shape[1] - LANES)
-    for at in range(len(values)):
-        work[0, u64(count)] = values[at]
-        count += values[at] != 0
-        if count == room:
-            count = sort_distinct(work, count)
-            if count > limit:
-                return -1
-    return count
-
-
-@helper
-def settle(work: IntRowsOut, count: int, limit: int) -> int:
-    """Finish after `offer_up_to`: the number of distinct values, now sorted, or -1."""
-    if count > 0:
-        count = sort_distinct(work, count)
-    return count if count <= limit else -1
 
 
 @inline

@@ -34,7 +34,8 @@ from polars_sketch.kinds.distinct.live_coupons import BITMAP_LEVELS, DENSE, HEAD
 from polars_sketch.kinds.interfaces import ConvertsToHll
 from polars_sketch.kinds.shortcuts import LiveSketches
 from polars_sketch.kinds.toolkit import faults, intervals
-from polars_sketch.kinds.toolkit.sorting import offer_up_to, settle, sort_distinct, workspace
+from polars_sketch.kinds.toolkit.sorting import sort_distinct, workspace
+from polars_sketch.kinds.toolkit.sparse_or_dense import offer_up_to, settle
 
 
 class CompactCount(CouponKind, ConvertsToHll):

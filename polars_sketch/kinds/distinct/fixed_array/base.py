@@ -1,31 +1,24 @@
 """What the kinds with a fixed array share: validating, building and merging."""
 
 from abc import abstractmethod
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from polars_sketch.core.jit import Flags, Floats, FloatsOut, IntRowsOut, Ints, kernel
+from polars_sketch.core.jit import BytesOut, Floats, FloatsOut, IntRowsOut, Ints, helper, kernel
 from polars_sketch.core.memory import write_bytes, zeroed
-from polars_sketch.core.spans import Output, SpanArrays, Spans, group_sums, span_at
+from polars_sketch.core.spans import Output, SpanArrays, Spans
 from polars_sketch.core.tokens import Token, Tokens
 from polars_sketch.kinds.contract import Headers, HeadersOut, SketchArrays, Sketches
 from polars_sketch.kinds.distinct.fixed_array import rules
 from polars_sketch.kinds.distinct.hll.estimator import from_registers
 from polars_sketch.kinds.interfaces import CountsDistinct
 from polars_sketch.kinds.toolkit import faults, intervals
-from polars_sketch.kinds.toolkit.envelope import HEADER_SIZE, EnvelopedKind, bodies_of, body_at, words_at
-from polars_sketch.kinds.toolkit.extending import followed_by, merged
+from polars_sketch.kinds.toolkit.envelope import HEADER_SIZE, EnvelopedKind, body_at, words_at
+from polars_sketch.kinds.toolkit.extending import merged
 from polars_sketch.kinds.toolkit.pairs import interleave
-from polars_sketch.kinds.toolkit.sorting import (
-    NO_CEILING,
-    ascends,
-    count_shared,
-    hashes_at,
-    offer_up_to,
-    settle,
-    workspace,
-)
+from polars_sketch.kinds.toolkit.sorting import NO_CEILING, ascends, count_shared, workspace
+from polars_sketch.kinds.toolkit.sparse_or_dense import DENSE, Group, list_hashes, list_or_fill
 
 
 def classic_share(load: Floats, start: float) -> Floats:
@@ -53,8 +46,11 @@ class FixedArrayKind(EnvelopedKind, CountsDistinct):
         _check(self.rule, sketches.arrays, *self._shapes(sketches.headers))
 
     def extend(self, targets: HeadersOut, priors: Sketches, prior_groups: Ints, tokens: Tokens, groups: Ints) -> Spans:
-        parts, part_groups = followed_by(bodies_of(priors.spans), prior_groups, Spans.cut(tokens.rows, 8 * groups))
-        return self._combine(targets, parts, np.insert(priors.headers["dense"], prior_groups[1:], False), part_groups)
+        (sizes, limits), entries = self._shapes(targets), priors.entries_in(prior_groups) + np.diff(groups)
+        capacity = (HEADER_SIZE + np.maximum(8 * np.minimum(entries, limits), sizes * (entries > limits))).sum()
+        inputs = priors.arrays, prior_groups, tokens.rows, groups
+        work = workspace(limits.max(), entries.max())
+        return Spans.written_by(_extend, len(targets), capacity, self.rule, targets, *inputs, sizes, limits, work)
 
     def estimate(self, sketches: Sketches) -> Floats:
         return self._estimates(sketches, 0.0)[0]
@@ -87,66 +83,74 @@ class FixedArrayKind(EnvelopedKind, CountsDistinct):
         k = headers["k"].astype(np.int64)
         return self.cell_bytes(k), self.sparse_limit(k)
 
-    def _combine(self, targets: HeadersOut, parts: Spans, dense: Flags, groups: Ints) -> Spans:
-        sizes, limits = self._shapes(targets)
-        hashes = group_sums(parts.sizes * ~dense, groups) // 8
-        may_be_dense = (hashes > limits) | (group_sums(dense, groups) > 0)
-        capacity = (HEADER_SIZE + np.maximum(8 * np.minimum(hashes, limits), sizes * may_be_dense)).sum()
-        arguments = parts.arrays, dense, groups, sizes, limits, workspace(limits.max(), hashes.max())
-        return Spans.written_by(_combine, len(targets), capacity, self.rule, targets, *arguments)
-
 
 @kernel
 def _check(rule: int, sketches: SketchArrays, cell_bytes: Ints, limits: Ints) -> None:
+    """Set `fault` and `entries`, given each sketch's shape. A dense one gets one entry more than a list could have."""
     for row in range(len(sketches.sizes)):
         body, header = body_at(sketches, row), sketches.headers[row]
         if header.dense:
+            header.entries = limits[row] + 1
             sound = len(body) == cell_bytes[row] and rules.are_sound(rule, header, body)
         else:
             hashes = words_at(sketches, row)
+            header.entries = len(hashes)
             sound = len(body) == 8 * len(hashes) and len(hashes) <= limits[row] and ascends(hashes, NO_CEILING)
         header.fault = faults.SOUND if sound else faults.BAD_CONTENT
 
 
+class _Scratch(NamedTuple):
+    rule: int
+    work: IntRowsOut
+    out: BytesOut
+    start: int  # The cells are filled in place, where the body starts in `out`.
+    cell_bytes: int
+
+
+@helper
+def _fill(group: Group, scratch: _Scratch) -> None:
+    cells = zeroed(scratch.out, scratch.start, scratch.cell_bytes)
+    for row in group.rows:
+        if group.priors.headers[row].dense:
+            rules.add_cells(scratch.rule, cells, body_at(group.priors, row))
+        else:
+            rules.add_hashes(scratch.rule, group.target, cells, words_at(group.priors, row))
+    if len(group.tokens):
+        rules.add_hashes(scratch.rule, group.target, cells, group.tokens)
+
+
 @kernel
-def _combine(
+def _extend(
     rule: int,
     targets: HeadersOut,
-    spans: SpanArrays,
-    dense: Flags,
+    priors: SketchArrays,
+    prior_groups: Ints,
+    hashes: Ints,
     groups: Ints,
     cell_bytes: Ints,
     limits: Ints,
     work: IntRowsOut,
     out: Output,
 ) -> None:
-    """One body from each group of parts, which are cells or else hashes in any order."""
-    for group in range(len(targets)):
-        parts, count = range(groups[group], groups[group + 1]), 0
-        for part in parts:
-            if dense[part]:
-                count = -1
-        for part in parts:
-            if count >= 0:
-                count = offer_up_to(work, count, limits[group], hashes_at(spans, part))
-        count, start = settle(work, count, limits[group]), out.offsets[group] + HEADER_SIZE
-        targets[group].dense = count < 0
-        if count >= 0:
-            write_bytes(out.data, start, work[0, :count])
-            out.offsets[group + 1] = start + 8 * count
-            continue
-        cells = zeroed(out.data, start, cell_bytes[group])
-        for part in parts:
-            if dense[part]:
-                rules.add_cells(rule, cells, span_at(spans, part))
-            else:
-                rules.add_hashes(rule, targets[group], cells, hashes_at(spans, part))
-        out.offsets[group + 1] = start + len(cells)
+    """Write each group's body, and note in its target whether that is dense. `work` has room for the longest list."""
+    for at in range(len(targets)):
+        rows, own = range(prior_groups[at], prior_groups[at + 1]), hashes[groups[at] : groups[at + 1]]
+        group, start = Group(targets[at], priors, rows, own, limits[at]), out.offsets[at] + HEADER_SIZE
+        count = list_or_fill(group, _Scratch(rule, work, out.data, start, cell_bytes[at]), list_hashes, _fill)
+        targets[at].dense = count == DENSE
+        if count == DENSE:
+            out.offsets[at + 1] = start + cell_bytes[at]
+        else:
+            write_bytes(out.data, start, work[0][:count])
+            out.offsets[at + 1] = start + 8 * count
 
 
 @kernel
 def _summarise(rule: int, spans: SpanArrays, totals: FloatsOut, extras: FloatsOut) -> None:
-    """The classic total, and a second figure for counts that are too small for it."""
+    """For each dense sketch, write the total that its classic estimator rests on.
+
+    `extras` gets a second figure, for the counts that are too small for that estimator; a bitmap has none.
+    """
     for row in range(len(spans.sizes)):
         cells = body_at(spans, row)
         totals[row] = rules.total(rule, cells)
@@ -160,6 +164,7 @@ def _summarise(rule: int, spans: SpanArrays, totals: FloatsOut, extras: FloatsOu
 
 @kernel
 def _compare_sparse(sketches: SketchArrays, others: SketchArrays, overlap: FloatsOut, union: FloatsOut) -> None:
+    """Where both sides list their hashes, overwrite the estimates of the overlap and the union with exact counts."""
     for row in range(len(sketches.sizes)):
         if not sketches.headers[row].dense and not others.headers[row].dense:
             left = words_at(sketches, row)

@@ -14,7 +14,8 @@ from polars_sketch.kinds.distinct.live_coupons import stride_of
 from polars_sketch.kinds.shortcuts import LiveSketches
 from polars_sketch.kinds.toolkit import intervals
 from polars_sketch.kinds.toolkit.datasketches import HLL_FAMILY
-from polars_sketch.kinds.toolkit.sorting import offer_up_to, settle, workspace
+from polars_sketch.kinds.toolkit.sorting import workspace
+from polars_sketch.kinds.toolkit.sparse_or_dense import offer_up_to, settle
 
 MANY, RECENT, _BLOCK = 64, 4096, 256
 

@@ -1,10 +1,10 @@
 """Building and merging the counter kinds."""
 
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from polars_sketch.core.jit import Floats, IntRows, IntRowsOut, Ints, IntsOut, inline, kernel
+from polars_sketch.core.jit import Floats, IntRows, IntRowsOut, Ints, IntsOut, helper, inline, kernel
 from polars_sketch.core.memory import write_i64
 from polars_sketch.core.spans import Output, Spans
 from polars_sketch.core.tokens import HASH, Token, Tokens
@@ -16,6 +16,7 @@ from polars_sketch.kinds.toolkit import hash_counts
 from polars_sketch.kinds.toolkit.envelope import HEADER_SIZE, EnvelopedKind, body_at
 from polars_sketch.kinds.toolkit.hash_counts import COUNT, KEY
 from polars_sketch.kinds.toolkit.sorting import sort_distinct, workspace
+from polars_sketch.kinds.toolkit.sparse_or_dense import DENSE, Group, list_or_fill
 from polars_sketch.kinds.toolkit.weights import total_weights
 
 DEPTH = Parameter("depth", 1, 32)
@@ -48,62 +49,95 @@ class CounterTableKind(EnvelopedKind, LooksUpFrequency, CountsRows):
 
 @inline
 def _count(table: IntRowsOut, size: int, keys: IntsOut, used: int, room: int, value: int, count: int) -> int:
-    """Add to a hash's count. Returns how many hashes there are now, or -1 if that is more than `room`."""
+    """Add to a hash's count. Returns how many hashes there are now, or DENSE if that is more than `room`."""
     slot = hash_counts.slot_of(table, size, value)
     if not table[slot, KEY]:
         if used == room:
-            return -1
+            return DENSE
         table[slot, KEY] = keys[used] = value
         used += 1
     table[slot, COUNT] += count
     return used
 
 
+class _Scratch(NamedTuple):
+    signed: bool
+    weights: Ints  # Those of the group's tokens; empty if each counts once.
+    table: IntRowsOut
+    work: IntRowsOut
+    counters: IntsOut
+
+
+@inline
+def _weight_at(hashes: Ints, weights: Ints, at: int) -> int:
+    """A null weighs nothing."""
+    return (weights[at] if len(weights) else 1) * (hashes[at] != 0)
+
+
+@inline
+def _list_counts(group: Group, scratch: _Scratch) -> int:
+    """Leave the sorted hashes in the first row of `scratch.work`, and their counts in the second."""
+    table, keys, counts = scratch.table, scratch.work[0], scratch.work[1]
+    size, used = hash_counts.clear(table, group.limit), 0
+    for row in group.rows:
+        pairs = body.pairs_of(body_at(group.priors, row))
+        for at in range(0, len(pairs), 2):
+            used = _count(table, size, keys, used, group.limit, pairs[at], pairs[at + 1])
+            if used == DENSE:
+                return DENSE
+    for at in range(len(group.tokens)):
+        weight = _weight_at(group.tokens, scratch.weights, at)
+        if weight:
+            used = _count(table, size, keys, used, group.limit, group.tokens[at], weight)
+            if used == DENSE:
+                return DENSE
+    for at in range(sort_distinct(scratch.work, used)):
+        counts[at] = table[hash_counts.slot_of(table, size, keys[at]), COUNT]
+    return used
+
+
+@helper
+def _fill(group: Group, scratch: _Scratch) -> None:
+    target, hashes, counters = group.target, group.tokens, scratch.counters
+    for place in range(target.k * target.extra):
+        counters[place] = 0
+    for row in group.rows:
+        body.add_body(counters, group.priors.headers[row], scratch.signed, body_at(group.priors, row))
+    for at in range(len(hashes)):
+        body.add_value(counters, target, scratch.signed, hashes[at], _weight_at(hashes, scratch.weights, at))
+
+
 @kernel
 def _extend(
     signed: bool,
     targets: HeadersOut,
-    sketches: SketchArrays,
+    priors: SketchArrays,
     prior_groups: Ints,
     hashes: Ints,
     weights: Ints,
     groups: Ints,
-    room: Ints,
+    limits: Ints,
     table: IntRowsOut,
     work: IntRowsOut,
     counters: IntsOut,
     out: Output,
 ) -> None:
-    for group in range(len(targets)):
-        target, start = targets[group], out.offsets[group] + HEADER_SIZE
-        priors, own = range(prior_groups[group], prior_groups[group + 1]), range(groups[group], groups[group + 1])
-        size, keys, used, rows = hash_counts.clear(table, room[group]), work[0], 0, 0
-        for prior in priors:
-            rows += sketches.headers[prior].weight
-            pairs = body.pairs_of(body_at(sketches, prior))
-            used = -1 if sketches.headers[prior].dense else used
-            for at in range(0, len(pairs) if used >= 0 else 0, 2):
-                if used >= 0:
-                    used = _count(table, size, keys, used, room[group], pairs[at], pairs[at + 1])
-        for at in own:
-            weight = (weights[at] if len(weights) else 1) * (hashes[at] != 0)
-            rows += weight
-            if weight and used >= 0:
-                used = _count(table, size, keys, used, room[group], hashes[at], weight)
+    """Write each group's body, and note in its target whether that is dense. No group's rows overflow.
+
+    `table` and `work` have room for the most pairs that `limits` allows, and `counters` for the largest dense result.
+    """
+    for at in range(len(targets)):
+        target, own, start = targets[at], slice(groups[at], groups[at + 1]), out.offsets[at] + HEADER_SIZE
+        group = Group(target, priors, range(prior_groups[at], prior_groups[at + 1]), hashes[own], limits[at])
+        scratch, rows = _Scratch(signed, weights[own], table, work, counters), 0
+        for row in group.rows:
+            rows += priors.headers[row].weight
+        for token in range(len(group.tokens)):
+            rows += _weight_at(group.tokens, scratch.weights, token)
         write_i64(out.data, start, rows)
-        target.dense = used < 0
-        if used >= 0:
-            for at in range(sort_distinct(work, used)):
-                write_i64(out.data, start + 8 + 16 * at, keys[at])
-                write_i64(out.data, start + 16 + 16 * at, table[hash_counts.slot_of(table, size, keys[at]), COUNT])
-            out.offsets[group + 1] = start + 8 + 16 * used if rows else start
-            continue
-        for place in range(target.k * target.extra):
-            counters[place] = 0
-        for prior in priors:
-            body.add_body(counters, sketches.headers[prior], signed, body_at(sketches, prior))
-        for at in own:
-            body.add_value(
-                counters, target, signed, hashes[at], (weights[at] if len(weights) else 1) * (hashes[at] != 0)
-            )
-        out.offsets[group + 1] = body.write_counters(out.data, start + 8, counters, target.k * target.extra)
+        count = list_or_fill(group, scratch, _list_counts, _fill)
+        target.dense = count == DENSE
+        if count == DENSE:
+            out.offsets[at + 1] = body.write_counters(out.data, start + 8, counters, target.k * target.extra)
+        else:
+            out.offsets[at + 1] = body.write_pairs(out.data, start + 8, work[0][:count], work[1]) if rows else start

@@ -6,7 +6,7 @@ Counters are signed, and all take the fewest bytes of 1, 2, 4 and 8 that hold th
 from typing import Any
 
 from polars_sketch.core.jit import Bytes, BytesOut, Ints, IntsOut, helper, i64, inline, kernel, u64
-from polars_sketch.core.memory import read_i64, scale_to, view_i8, view_i16, view_i32, view_i64
+from polars_sketch.core.memory import read_i64, scale_to, view_i8, view_i16, view_i32, view_i64, write_i64
 from polars_sketch.core.murmur import remix
 from polars_sketch.core.tokens import MAX_WEIGHT
 from polars_sketch.kinds.contract import SketchArrays
@@ -73,6 +73,15 @@ def _copy_all(stored: Any, counters: Ints) -> int:
     for at in range(len(stored)):
         stored[at] = counters[at]
     return len(stored) * stored.itemsize
+
+
+@inline
+def write_pairs(out: BytesOut, at: int, hashes: Ints, counts: Ints) -> int:
+    """Returns where they end."""
+    for pair in range(len(hashes)):
+        write_i64(out, at + 16 * pair, hashes[pair])
+        write_i64(out, at + 16 * pair + 8, counts[pair])
+    return at + 16 * len(hashes)
 
 
 @helper

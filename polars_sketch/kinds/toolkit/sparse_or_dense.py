@@ -1,0 +1,103 @@
+"""When a sketch turns from sparse to dense, for every kind that has both forms.
+
+A sparse sketch lists its distinct values, and is exact. A dense one is a fixed array, such as registers or bits. A
+result is dense if any of its inputs is, or if it would list more values than its limit.
+
+A kind passes in the steps that depend on its format, as helpers that take a `Group` and the kind's own `scratch`:
+
+    list_values     Lists the group's distinct values in the scratch. Returns their number, or DENSE beyond the limit.
+    fill            Makes the dense form of the whole group in the scratch.
+    fewest_values   After `fill`: a number that the distinct values are sure to reach.
+"""
+
+from typing import Any, NamedTuple
+
+from polars_sketch.core.jit import IntRowsOut, Ints, UInt32s, helper, inline, u64
+from polars_sketch.kinds.contract import SketchArrays
+from polars_sketch.kinds.toolkit.envelope import words_at
+from polars_sketch.kinds.toolkit.sorting import pool_size, sort_distinct
+
+DENSE = -1  # In place of a count of listed values.
+
+
+class Group(NamedTuple):
+    """What goes into one result: some rows of the priors, and then some tokens."""
+
+    target: Any
+    priors: SketchArrays
+    rows: range
+    tokens: Any
+    limit: int  # The most values that the sparse form may list.
+
+
+@inline
+def list_or_fill(group: Group, scratch: Any, list_values: Any, fill: Any) -> int:
+    """Leave the result in the scratch, and return how many values it lists, or DENSE. This tries the list first."""
+    count = DENSE if has_dense_prior(group) else list_values(group, scratch)
+    if count == DENSE:
+        fill(group, scratch)
+    return count
+
+
+@inline
+def fill_or_list(group: Group, scratch: Any, list_values: Any, fill: Any, fewest_values: Any) -> int:
+    """The same, for a dense form that is cheap to fill. It mostly shows that there are too many values to sort them."""
+    is_dense = has_dense_prior(group)
+    if is_dense or most_values(group) > group.limit:
+        fill(group, scratch)
+        if is_dense or fewest_values(group, scratch) > group.limit:
+            return DENSE
+    return list_values(group, scratch)
+
+
+@inline
+def has_dense_prior(group: Group) -> bool:
+    found = False
+    for row in group.rows:
+        found |= group.priors.headers[row].dense
+    return found
+
+
+@inline
+def most_values(group: Group) -> int:
+    """How many values the group would list if none of them repeated."""
+    total = len(group.tokens)
+    for row in group.rows:
+        total += group.priors.headers[row].entries
+    return total
+
+
+@helper
+def offer_up_to(work: IntRowsOut, count: int, limit: int, values: Ints | UInt32s) -> int:
+    """Add the values that are not 0 to the `count` in the pool of a `workspace`.
+
+    Returns the new count, which may include repeats. It is DENSE, and stays so, once over `limit` values are distinct.
+    """
+    if count == DENSE:
+        return DENSE
+    room = pool_size(work, limit)
+    for at in range(len(values)):
+        work[0, u64(count)] = values[at]
+        count += values[at] != 0
+        if count == room:
+            count = sort_distinct(work, count)
+            if count > limit:
+                return DENSE
+    return count
+
+
+@helper
+def settle(work: IntRowsOut, count: int, limit: int) -> int:
+    """Finish after `offer_up_to`: the number of distinct values, which are now sorted, or DENSE."""
+    if count > 0:
+        count = sort_distinct(work, count)
+    return count if count <= limit else DENSE
+
+
+@inline
+def list_hashes(group: Group, scratch: Any) -> int:
+    """`list_values` for a kind whose sparse body, after our header, is its sorted tokens. It uses `scratch.work`."""
+    count = 0
+    for row in group.rows:
+        count = offer_up_to(scratch.work, count, group.limit, words_at(group.priors, row))
+    return settle(scratch.work, offer_up_to(scratch.work, count, group.limit, group.tokens), group.limit)
