@@ -18,7 +18,7 @@ def main() -> None:
         ("Hashing integers", hashing.hash_numbers, "mul"),
         ("Hashing strings", hashing.hash_strings, "mul"),
         ("Validating registers", image.check, "max"),
-        ("Merging and packing registers", kind._combine, "max"),
+        ("Merging and packing registers", kind._extend, "max"),
     ]:
         llvm_ir = llvm_ir_of(kernel.function, kernel.name, checked=False)
         rows.append([name])

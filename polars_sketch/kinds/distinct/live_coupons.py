@@ -25,9 +25,9 @@ from polars_sketch.core.memory import (
 from polars_sketch.core.tokens import Tokens
 from polars_sketch.core.vectors import at_least_of_64
 from polars_sketch.kinds.distinct.hll import image
+from polars_sketch.kinds.toolkit.sparse_or_dense import DENSE
 
 HEADER_ROOM = 64
-DENSE = -1  # In place of a count of coupons.
 BITMAP_LEVELS = 16
 _RUN = 1024
 _USEFUL_FLOOR = 2  # From here on, three coupons in four can be passed over.

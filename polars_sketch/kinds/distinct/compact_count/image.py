@@ -51,6 +51,11 @@ _START = int.from_bytes(MAGIC + bytes([VERSION]), "little")
 
 
 @inline
+def words_a_level(lg_k: int) -> int:
+    return max(1 << lg_k >> 6, 1)
+
+
+@inline
 def body_of(image: Bytes) -> Bytes:
     start = read_varint(image, _LENGTH)[1]
     return view_u8(image, start, len(image) - start)
@@ -69,6 +74,7 @@ def unturned(entry: int) -> int:
 @inline
 def _rice_width(count: int, places: int) -> int:
     """The best width for the gaps between `count` random ones of so many places. 0 says that plain bits are as good."""
+    # This is log2 of about the mean gap, rounded down. The numbers are part of the format.
     return max(63 - leading_zeros(u64(25 * (2 * places - count) // (52 * count))), 0)
 
 
@@ -104,7 +110,7 @@ def count_at(body: Bytes, lg_k: int, level: int) -> int:
 @helper
 def add_levels(matrix: IntRowsOut, lg_k: int, body: Bytes, own_lg_k: int, spare: IntsOut) -> None:
     """Set a dense body's bits above its full levels, folded if it has more slots. No body makes this go astray."""
-    (full, last), slots, words = levels_of(body), 1 << own_lg_k, max(1 << own_lg_k >> 6, 1)
+    (full, last), slots, words = levels_of(body), 1 << own_lg_k, words_a_level(own_lg_k)
     position = 16 + (last - full) * (own_lg_k + 1)
     for level in range(full + 1, last + 1):
         count = count_at(body, own_lg_k, level)
@@ -127,8 +133,9 @@ def add_levels(matrix: IntRowsOut, lg_k: int, body: Bytes, own_lg_k: int, spare:
         if lg_k >= 6:
             for word in range(words):
                 row[word & (1 << lg_k - 6) - 1] |= spare[word] ^ inverse
-        for first in range(0, slots if lg_k < 6 else 0, 1 << lg_k):
-            row[0] |= (spare[first >> 6] ^ inverse) >> (first & 63) & (1 << (1 << lg_k)) - 1
+        else:  # All slots of the result lie in one word.
+            for first in range(0, slots, 1 << lg_k):
+                row[0] |= (spare[first >> 6] ^ inverse) >> (first & 63) & (1 << (1 << lg_k)) - 1
 
 
 @inline
@@ -157,7 +164,8 @@ def write_sparse(out: BytesOut, at: int, lg_k: int, entries: Ints, count: int) -
 
 @helper
 def write_dense(out: BytesOut, at: int, lg_k: int, matrix: IntRows, full: int, last: int) -> int:
-    slots, words, counts = 1 << lg_k, max(1 << lg_k >> 6, 1), stack_ints(MAX_VALUE + 1)
+    """Write the levels above `full` and up to `last` as an image. Returns where it ends."""
+    slots, words, counts = 1 << lg_k, words_a_level(lg_k), stack_ints(MAX_VALUE + 1)
     for level in range(full + 1, last + 1):
         count = 0
         for word in range(words):
@@ -171,13 +179,15 @@ def write_dense(out: BytesOut, at: int, lg_k: int, matrix: IntRows, full: int, l
     for level in range(full + 1, last + 1):
         rare = min(counts[level], slots - counts[level])
         width, previous = _rice_width(max(rare, 1), slots), -1
-        for first in range(0, slots if width == 0 else 0, 32):
-            writer = bits.put(out, writer, matrix[level, first >> 6] >> (first & 63) & 0xFFFFFFFF, min(slots, 32))
-        for word in range(words if width and rare else 0):
-            marks = u64(matrix[level, word] ^ -i64(rare != counts[level])) & ~u64(0) >> u64(max(64 - slots, 0))
-            while marks:
-                slot, marks = 64 * word + trailing_zeros(marks), marks & marks - u64(1)
-                writer, previous = bits.put_rice(out, writer, slot - previous - 1, width), slot
+        if width == 0:  # The bits as they are.
+            for first in range(0, slots, 32):
+                writer = bits.put(out, writer, matrix[level, first >> 6] >> (first & 63) & 0xFFFFFFFF, min(slots, 32))
+        elif rare:  # The gaps between the slots that have the rarer of the two bits.
+            for word in range(words):
+                marks = u64(matrix[level, word] ^ -i64(rare != counts[level])) & ~u64(0) >> u64(max(64 - slots, 0))
+                while marks:
+                    slot, marks = 64 * word + trailing_zeros(marks), marks & marks - u64(1)
+                    writer, previous = bits.put_rice(out, writer, slot - previous - 1, width), slot
     # Only chosen values need this padding. It lets a reader refuse a few bytes that claim millions of slots.
     end = bits.end_of(writer)
     padding = zeroed(out, end, max(at + MAX_HEADER + (slots >> 6) - end, 0))
@@ -216,5 +226,6 @@ def _check(image: Bytes, header: Any) -> int:
 
 @kernel
 def check(sketches: SketchArrays) -> None:
+    """Set `fault`, `k`, `dense`, `empty` and `entries`: the coupons of a sparse image, or the slots of a dense one."""
     for row in range(len(sketches.sizes)):
         sketches.headers[row].fault = _check(span_at(sketches, row), sketches.headers[row])

@@ -21,7 +21,7 @@ from polars_sketch.core.jit import (
     u32,
     u64,
 )
-from polars_sketch.core.memory import address_of, bytes_at, set_bits, trailing_zeros, view_u16, view_u32, zeroed
+from polars_sketch.core.memory import set_bits, trailing_zeros, view_u16, view_u32
 from polars_sketch.core.spans import Output, Spans, group_sums, offsets_of, span_at
 from polars_sketch.core.tokens import Tokens
 from polars_sketch.core.vectors import bit_of_each_of_64
@@ -29,13 +29,13 @@ from polars_sketch.kinds.contract import Headers, HeadersOut, Kind, Recipe, Sign
 from polars_sketch.kinds.distinct.compact_count import estimator, image
 from polars_sketch.kinds.distinct.coupon_kind import CouponKind
 from polars_sketch.kinds.distinct.hll import image as hll
-from polars_sketch.kinds.distinct.hll.kind import MANY, RECENT, offer_unless_recent
-from polars_sketch.kinds.distinct.live_coupons import BITMAP_LEVELS, DENSE, HEADER_ROOM, LiveCoupons, stride_of
+from polars_sketch.kinds.distinct.listed_coupons import CouponPool, list_coupons
+from polars_sketch.kinds.distinct.live_coupons import BITMAP_LEVELS, HEADER_ROOM, LiveCoupons, stride_of
 from polars_sketch.kinds.interfaces import ConvertsToHll
 from polars_sketch.kinds.shortcuts import LiveSketches
 from polars_sketch.kinds.toolkit import faults, intervals
-from polars_sketch.kinds.toolkit.sorting import sort_distinct, workspace
-from polars_sketch.kinds.toolkit.sparse_or_dense import offer_up_to, settle
+from polars_sketch.kinds.toolkit.sorting import sort_distinct
+from polars_sketch.kinds.toolkit.sparse_or_dense import DENSE, Group, fill_or_list
 
 
 class CompactCount(CouponKind, ConvertsToHll):
@@ -78,22 +78,27 @@ class CompactCount(CouponKind, ConvertsToHll):
         return estimator.bounds(sketches, z)
 
 
+_FULL, _LAST = 0, 1
+
+
 class _Scratch(NamedTuple):
     matrix: IntRowsOut
+    levels: IntsOut  # Of the matrix: the last level that is _FULL, and the _LAST that has been cleared for use.
     level: IntsOut  # One level of the largest input.
     coupons: UInt32sOut  # Those of one sparse input.
-    work: IntRowsOut
-    recent: UInt32sOut
+    pool: CouponPool
     registers: BytesOut
 
     @staticmethod
     def of(dense_lg_k: int, input_lg_k: int, limit: int, entries: int) -> "_Scratch":
-        matrix, level = (
-            np.empty((hll.MAX_VALUE + 1, (1 << dense_lg_k) + 63 >> 6), np.int64),
-            np.empty((1 << input_lg_k) + 63 >> 6, np.int64),
+        return _Scratch(
+            matrix=np.empty((hll.MAX_VALUE + 1, image.words_a_level(dense_lg_k)), np.int64),
+            levels=np.zeros(2, np.int64),
+            level=np.empty(image.words_a_level(input_lg_k), np.int64),
+            coupons=np.empty(min(hll.sparse_limit(input_lg_k), entries), np.uint32),
+            pool=CouponPool.of(limit, entries),
+            registers=np.empty(1 << dense_lg_k, np.uint8),
         )
-        coupons, recent = np.empty(min(hll.sparse_limit(input_lg_k), entries), np.uint32), np.empty(RECENT, np.uint32)
-        return _Scratch(matrix, level, coupons, workspace(limit, entries), recent, np.empty(1 << dense_lg_k, np.uint8))
 
 
 class _Live(LiveCoupons):
@@ -105,50 +110,78 @@ class _Live(LiveCoupons):
 
 
 _ROOM = image.MAX_HEADER + 256  # With the levels' counts, and a word that the writer may touch.
+_COUPON_BYTES, _BYTES_A_SLOT, _BYTES_A_BIT = 12, 10, 5  # The most that each takes in an image.
+_SPARSE_LIMITS = np.array([hll.sparse_limit(lg_k) for lg_k in range(hll.MAX_LG_K + 1)])
 
 
 def _combined(
     targets: Headers, priors: Sketches, prior_groups: Ints, coupons: UInt32s, groups: Ints, *, as_hll: bool
 ) -> Spans:
     lg_k, lengths, headers = targets["k"].astype(np.int64), np.diff(groups), priors.headers
-    entries, limits = priors.entries_in(prior_groups) + lengths, np.maximum(3 << lg_k >> 5, 7)
-    dense = entries > np.where(lg_k < 8, 7, limits)
-    # A coupon takes 12 bytes at most. A level takes little more than its bits, and than its inputs do together.
+    entries, limits = priors.entries_in(prior_groups) + lengths, _SPARSE_LIMITS[lg_k]
+    dense = entries > limits
+    # A level of the matrix takes little more than its bits, and than its inputs do together.
     bits = 8 * group_sums(priors.spans.sizes, prior_groups) + lengths
-    matrix = np.minimum(10 << lg_k, 5 * bits + (1 << lg_k))
-    capacity = (_ROOM + np.maximum(12 * np.minimum(entries, limits), dense * matrix)).sum()
+    matrix = np.minimum(_BYTES_A_SLOT << lg_k, _BYTES_A_BIT * bits + (1 << lg_k))
+    capacity = (_ROOM + np.maximum(_COUPON_BYTES * np.minimum(entries, limits), dense * matrix)).sum()
     sizes = (lg_k * dense).max(), headers["k"].max(initial=0), limits.max(), entries.max()
     inputs = priors.arrays, prior_groups, coupons, groups
-    return Spans.written_by(_combine, len(targets), capacity, targets, *inputs, as_hll, _Scratch.of(*map(int, sizes)))
+    return Spans.written_by(_extend, len(targets), capacity, targets, *inputs, as_hll, _Scratch.of(*map(int, sizes)))
 
 
 @inline
-def _clear_up_to(matrix: IntRowsOut, lg_k: int, cleared: int, level: int) -> int:
+def _clear_up_to(scratch: _Scratch, lg_k: int, level: int) -> None:
     """Levels are cleared only once they are needed."""
-    for one in range(cleared + 1, level + 1):
-        for word in range(max(1 << lg_k >> 6, 1)):
-            matrix[one, word] = 0
-    return max(cleared, level)
+    for one in range(scratch.levels[_LAST] + 1, level + 1):
+        for word in range(image.words_a_level(lg_k)):
+            scratch.matrix[one, word] = 0
+    scratch.levels[_LAST] = max(scratch.levels[_LAST], level)
 
 
 @inline
-def _set_bits(matrix: IntRowsOut, lg_k: int, last: int, coupons: UInt32s) -> int:
-    highest = u32(0)
+def _set_bits(scratch: _Scratch, lg_k: int, coupons: UInt32s) -> None:
+    matrix, highest = scratch.matrix, u32(0)
     for at in range(len(coupons)):
         highest = max(highest, coupons[at])
-    last = _clear_up_to(matrix, lg_k, last, i64(highest >> hll.SLOT_BITS))
+    _clear_up_to(scratch, lg_k, i64(highest >> hll.SLOT_BITS))
     for at in range(len(coupons)):
         slot = coupons[at] & (1 << lg_k) - 1
         matrix[coupons[at] >> hll.SLOT_BITS, slot >> 6] |= i64(u64(1) << u64(slot & 63))  # A null goes to level 0.
-    return last
 
 
 @inline
-def _coupons_at(priors: SketchArrays, row: int, end: int, own: UInt32s, scratch: _Scratch) -> UInt32s:
-    """In the loops, the row `end` stands for the group's new coupons."""
-    if row == end:
-        return view_u32(bytes_at(address_of(own), 4 * len(own)), 0, len(own))
+def _coupons_at(priors: SketchArrays, row: int, scratch: _Scratch) -> UInt32s:
     return scratch.coupons[: image.read_sparse(image.body_of(span_at(priors, row)), scratch.coupons)]
+
+
+@inline
+def _list(group: Group, scratch: _Scratch) -> int:
+    return list_coupons(group, scratch, _coupons_at)
+
+
+@helper
+def _fill(group: Group, scratch: _Scratch) -> None:
+    priors, lg_k = group.priors, i64(group.target.k)
+    scratch.levels[_FULL] = scratch.levels[_LAST] = 0
+    for row in group.rows:
+        if priors.headers[row].dense:
+            body = image.body_of(span_at(priors, row))
+            full, last = image.levels_of(body)
+            scratch.levels[_FULL] = max(scratch.levels[_FULL], full)
+            _clear_up_to(scratch, lg_k, last)
+            image.add_levels(scratch.matrix, lg_k, body, i64(priors.headers[row].k), scratch.level)
+        else:
+            _set_bits(scratch, lg_k, _coupons_at(priors, row, scratch))
+    _set_bits(scratch, lg_k, group.tokens)
+
+
+@inline
+def _bits_in_matrix(group: Group, scratch: _Scratch) -> int:
+    ones = 0
+    for level in range(1, scratch.levels[_LAST] + 1):
+        for word in range(image.words_a_level(i64(group.target.k))):
+            ones += set_bits(u64(scratch.matrix[level, word]))
+    return ones
 
 
 @helper
@@ -165,7 +198,7 @@ def _write_hll(out: BytesOut, at: int, lg_k: int, scratch: _Scratch, full: int, 
     for slot in range(len(registers)):
         registers[slot] = full
     for level in range(full + 1, last + 1):
-        for word in range(max(len(registers) >> 6, 1)):
+        for word in range(image.words_a_level(lg_k)):
             marks = u64(scratch.matrix[level, word])
             while marks:
                 registers[64 * word + trailing_zeros(marks)], marks = level, marks & marks - u64(1)
@@ -173,7 +206,7 @@ def _write_hll(out: BytesOut, at: int, lg_k: int, scratch: _Scratch, full: int, 
 
 
 @kernel
-def _combine(
+def _extend(
     targets: Headers,
     priors: SketchArrays,
     prior_groups: Ints,
@@ -183,68 +216,39 @@ def _combine(
     scratch: _Scratch,
     out: Output,
 ) -> None:
-    matrix, work = scratch.matrix, scratch.work
-    for group in range(len(targets)):
-        lg_k, first, end, at = i64(targets[group].k), prior_groups[group], prior_groups[group + 1], out.offsets[group]
-        own = coupons[groups[group] : groups[group + 1]]
-        limit, total, count, full, last = hll.sparse_limit(lg_k), len(own), 0, 0, 0
-        for row in range(first, end):
-            total, count = total + priors.headers[row].entries, -1 if priors.headers[row].dense else count
-        for row in range(first, end + 1 if total > limit else first):
-            if row < end and priors.headers[row].dense:
-                body = image.body_of(span_at(priors, row))
-                full, last = (
-                    max(full, image.levels_of(body)[0]),
-                    _clear_up_to(matrix, lg_k, last, image.levels_of(body)[1]),
-                )
-                image.add_levels(matrix, lg_k, body, i64(priors.headers[row].k), scratch.level)
-            else:
-                last = _set_bits(matrix, lg_k, last, _coupons_at(priors, row, end, own, scratch))
-        # There are at least as many coupons as set bits, so most large groups need no sort.
-        ones = 0
-        for level in range(1, last + 1 if count == 0 else 0):
-            for word in range(max(1 << lg_k >> 6, 1)):
-                ones += set_bits(u64(matrix[level, word]))
-        count = -1 if ones > limit else count
-        if count == 0 and total > MANY:
-            zeroed(bytes_at(address_of(scratch.recent), 4 * RECENT), 0, 4 * RECENT)
-        for row in range(first, end + 1):
-            if count >= 0 and total > MANY:
-                count = offer_unless_recent(
-                    work, count, limit, _coupons_at(priors, row, end, own, scratch), scratch.recent
-                )
-            elif count >= 0:
-                count = offer_up_to(work, count, limit, _coupons_at(priors, row, end, own, scratch))
-        count = settle(work, count, limit)
-        if as_hll:
-            at = (
-                _write_hll(out.data, at, lg_k, scratch, full, last)
-                if count < 0
-                else hll.write_sparse(out.data, at, lg_k, work[0], count)
-            )
+    """Write an image for each group, which with `as_hll` is that of `hll`. `_combined` has made the room."""
+    work = scratch.pool.work
+    for at in range(len(targets)):
+        rows, own = range(prior_groups[at], prior_groups[at + 1]), coupons[groups[at] : groups[at + 1]]
+        lg_k, start = i64(targets[at].k), out.offsets[at]
+        group = Group(targets[at], priors, rows, own, hll.sparse_limit(lg_k))
+        count = fill_or_list(group, scratch, _list, _fill, _bits_in_matrix)
+        full, last = scratch.levels[_FULL], scratch.levels[_LAST]
+        if count == DENSE and as_hll:
+            out.offsets[at + 1] = _write_hll(out.data, start, lg_k, scratch, full, last)
+        elif count == DENSE:
+            out.offsets[at + 1] = image.write_dense(out.data, start, lg_k, scratch.matrix, full, last)
+        elif as_hll:
+            out.offsets[at + 1] = hll.write_sparse(out.data, start, lg_k, work[0], count)
         else:
-            at = (
-                image.write_dense(out.data, at, lg_k, matrix, full, last)
-                if count < 0
-                else _write_coupons(out.data, at, lg_k, work, count)
-            )
-        out.offsets[group + 1] = at
+            out.offsets[at + 1] = _write_coupons(out.data, start, lg_k, work, count)
 
 
 @kernel
 def _write_live(table: Bytes, counts: Ints, lg_k: int, scratch: _Scratch, out: Output) -> None:
+    """Write an image for each group of a `LiveCoupons` table of bitmaps, and nothing for a group without values."""
     stride = stride_of(lg_k, True)
     for group in range(len(counts)):
         start, at, found = group * stride + HEADER_ROOM, out.offsets[group], 0
         if counts[group] == DENSE:
-            for word in range(max(1 << lg_k >> 6, 1)):
+            for word in range(image.words_a_level(lg_k)):
                 bitmaps = view_u16(table, start + 128 * word, 64)  # With fewer slots, zeros follow them.
                 for level in range(BITMAP_LEVELS):
                     scratch.matrix[level + 1, word] = bit_of_each_of_64(bitmaps, u16(1 << level))
             at = image.write_dense(out.data, at, lg_k, scratch.matrix, 0, BITMAP_LEVELS)
         elif counts[group]:
             for coupon in view_u32(table, start, (stride - HEADER_ROOM) >> 2):
-                scratch.work[0, found] = coupon
+                scratch.pool.work[0, found] = coupon
                 found += coupon != 0
-            at = _write_coupons(out.data, at, lg_k, scratch.work, found)
+            at = _write_coupons(out.data, at, lg_k, scratch.pool.work, found)
         out.offsets[group + 1] = at

@@ -1,23 +1,23 @@
 """Building and merging HLL sketches."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from polars_sketch.core.jit import BytesOut, Floats, IntRowsOut, Ints, UInt32s, UInt32sOut, helper, i64, inline, kernel
-from polars_sketch.core.memory import address_of, bytes_at, stack_words, view_u8, view_u32, zeroed
-from polars_sketch.core.spans import Output, SpanArrays, Spans, span_at
+from polars_sketch.core.jit import BytesOut, Floats, Ints, UInt32s, i64, inline, kernel
+from polars_sketch.core.memory import view_u8, zeroed
+from polars_sketch.core.spans import Output, Spans, span_at
 from polars_sketch.core.tokens import Tokens
-from polars_sketch.kinds.contract import Headers, HeadersOut, Recipe, Signature, Sketches
+from polars_sketch.kinds.contract import Headers, HeadersOut, Recipe, Signature, SketchArrays, Sketches
 from polars_sketch.kinds.distinct.coupon_kind import CouponKind
 from polars_sketch.kinds.distinct.hll import estimator, image
 from polars_sketch.kinds.distinct.hll.live import LiveHll
+from polars_sketch.kinds.distinct.listed_coupons import CouponPool, list_coupons
 from polars_sketch.kinds.distinct.live_coupons import stride_of
 from polars_sketch.kinds.shortcuts import LiveSketches
 from polars_sketch.kinds.toolkit import intervals
 from polars_sketch.kinds.toolkit.datasketches import HLL_FAMILY
-from polars_sketch.kinds.toolkit.sorting import workspace
-from polars_sketch.kinds.toolkit.sparse_or_dense import offer_up_to, settle
-
-MANY, RECENT, _BLOCK = 64, 4096, 256
+from polars_sketch.kinds.toolkit.sparse_or_dense import DENSE, Group, fill_or_list
 
 
 class Hll(CouponKind):
@@ -31,10 +31,11 @@ class Hll(CouponKind):
         image.check(sketches.arrays)
 
     def extend(self, targets: HeadersOut, priors: Sketches, prior_groups: Ints, tokens: Tokens, groups: Ints) -> Spans:
-        lengths = np.diff(groups)
-        capacity, *scratch = _room(targets, priors.entries_in(prior_groups) + lengths if len(priors) else lengths)
-        inputs = priors.spans.arrays, prior_groups, tokens.rows, groups
-        return Spans.written_by(_combine, len(targets), capacity, targets, *inputs, *scratch)
+        entries = priors.entries_in(prior_groups) + np.diff(groups) if len(priors) else np.diff(groups)
+        capacity, lg_k, most = _measure(targets, entries)
+        scratch = _Scratch(CouponPool.of(image.sparse_limit(lg_k), most), np.empty(1 << lg_k, np.uint8))
+        inputs = priors.arrays, prior_groups, tokens.rows, groups
+        return Spans.written_by(_extend, len(targets), capacity, targets, *inputs, scratch)
 
     def live_groups(self, recipe: Recipe, size: int) -> int:
         return size // stride_of(recipe.k, False)
@@ -49,19 +50,14 @@ class Hll(CouponKind):
         return estimator.bounds(sketches, z)
 
 
-def _room(targets: Headers, entries: Ints) -> tuple[int, IntRowsOut, BytesOut, UInt32sOut]:
-    """Output bytes and scratch space, for groups with at most this many coupons each."""
-    capacity, lg_k, most = _measure(targets, entries)
-    return (
-        capacity,
-        workspace(image.sparse_limit(lg_k), most),
-        np.empty(1 << lg_k, np.uint8),
-        np.empty(RECENT, np.uint32),
-    )
+class _Scratch(NamedTuple):
+    pool: CouponPool
+    registers: BytesOut
 
 
 @kernel
 def _measure(targets: Headers, entries: Ints) -> tuple[int, int, int]:
+    """The bytes that the images of groups with so many coupons may take, the highest lg_k and the most coupons."""
     capacity = highest = most = 0
     for group in range(len(targets)):
         lg_k = i64(targets[group].k)
@@ -72,67 +68,54 @@ def _measure(targets: Headers, entries: Ints) -> tuple[int, int, int]:
     return capacity, highest, most
 
 
-@helper
-def offer_unless_recent(work: IntRowsOut, count: int, limit: int, coupons: UInt32s, recent: UInt32sOut) -> int:
-    """`offer_up_to` for many coupons of which few differ. Most repeats are dropped here, and need no sort."""
-    fresh = view_u32(bytes_at(address_of(stack_words(_BLOCK // 2)), 4 * _BLOCK), 0, _BLOCK)
-    for start in range(0, len(coupons), _BLOCK):
-        found = 0
-        for at in range(start, min(start + _BLOCK, len(coupons))):
-            coupon = fresh[found] = coupons[at]
-            found += recent[coupon & (RECENT - 1)] != coupon
-            recent[coupon & (RECENT - 1)] = coupon
-        count = offer_up_to(work, count, limit, fresh[:found]) if count >= 0 else count
-    return count
-
-
-@kernel
-def _combine(
-    targets: Headers,
-    priors: SpanArrays,
-    prior_groups: Ints,
-    coupons: UInt32s,
-    groups: Ints,
-    work: IntRowsOut,
-    scratch: BytesOut,
-    recent: UInt32sOut,
-    out: Output,
-) -> None:
-    """One image from each group's stored images and new coupons. In the loops, the row `end` stands for the coupons."""
-    for group in range(len(targets)):
-        lg_k, first, end = i64(targets[group].k), prior_groups[group], prior_groups[group + 1]
-        own = coupons[groups[group] : groups[group + 1]]
-        limit, total, count = image.sparse_limit(lg_k), len(own), 0
-        for row in range(first, end):
-            count = -1 if image.is_dense(span_at(priors, row)) else count
-            total += priors.sizes[row] >> 2
-        registers = view_u8(scratch, 0, 1 << lg_k)
-        if count < 0 or total > limit:
-            zeroed(registers, 0, len(registers))
-            for row in range(first, end + 1):
-                if row < end and image.is_dense(span_at(priors, row)):
-                    image.add_registers(registers, span_at(priors, row))
-                else:
-                    image.add_coupons(registers, _coupons_at(priors, row, end, own))
-            # There are at least as many coupons as filled registers, so most large groups need no sort.
-            if count == 0 and len(registers) - image.count_equal(registers, 0) > limit:
-                count = -1
-        if count == 0 and total > MANY:
-            zeroed(bytes_at(address_of(recent), 4 * RECENT), 0, 4 * RECENT)
-        for row in range(first, end + 1):
-            if count >= 0 and total > MANY:
-                count = offer_unless_recent(work, count, limit, _coupons_at(priors, row, end, own), recent)
-            elif count >= 0:
-                count = offer_up_to(work, count, limit, _coupons_at(priors, row, end, own))
-        count = settle(work, count, limit)
-        if count < 0:
-            out.offsets[group + 1] = image.write_dense(out.data, out.offsets[group], lg_k, registers)
-        else:
-            out.offsets[group + 1] = image.write_sparse(out.data, out.offsets[group], lg_k, work[0], count)
+@inline
+def _coupons_at(priors: SketchArrays, row: int, scratch: _Scratch) -> UInt32s:
+    return image.coupons_of(span_at(priors, row))
 
 
 @inline
-def _coupons_at(priors: SpanArrays, row: int, end: int, own: UInt32s) -> UInt32s:
-    if row < end:
-        return image.coupons_of(span_at(priors, row))
-    return view_u32(bytes_at(address_of(own), 4 * len(own)), 0, len(own))
+def _list(group: Group, scratch: _Scratch) -> int:
+    return list_coupons(group, scratch, _coupons_at)
+
+
+@inline
+def _registers_of(group: Group, scratch: _Scratch) -> BytesOut:
+    return view_u8(scratch.registers, 0, 1 << group.target.k)
+
+
+@inline
+def _fill(group: Group, scratch: _Scratch) -> None:
+    registers = zeroed(scratch.registers, 0, 1 << group.target.k)
+    for row in group.rows:
+        if group.priors.headers[row].dense:
+            image.add_registers(registers, span_at(group.priors, row))
+        else:
+            image.add_coupons(registers, _coupons_at(group.priors, row, scratch))
+    image.add_coupons(registers, group.tokens)
+
+
+@inline
+def _filled_registers(group: Group, scratch: _Scratch) -> int:
+    return (1 << group.target.k) - image.count_equal(_registers_of(group, scratch), 0)
+
+
+@kernel
+def _extend(
+    targets: Headers,
+    priors: SketchArrays,
+    prior_groups: Ints,
+    coupons: UInt32s,
+    groups: Ints,
+    scratch: _Scratch,
+    out: Output,
+) -> None:
+    """Write an image for each group. `scratch` and `out` have the room that `_measure` found."""
+    for at in range(len(targets)):
+        rows, own = range(prior_groups[at], prior_groups[at + 1]), coupons[groups[at] : groups[at + 1]]
+        lg_k, start = i64(targets[at].k), out.offsets[at]
+        group = Group(targets[at], priors, rows, own, image.sparse_limit(lg_k))
+        count = fill_or_list(group, scratch, _list, _fill, _filled_registers)
+        if count == DENSE:
+            out.offsets[at + 1] = image.write_dense(out.data, start, lg_k, _registers_of(group, scratch))
+        else:
+            out.offsets[at + 1] = image.write_sparse(out.data, start, lg_k, scratch.pool.work[0], count)

@@ -6,7 +6,8 @@ from polars_sketch.core.jit import BytesOut, Ints, IntsOut, kernel
 from polars_sketch.core.memory import address_of, view_u8
 from polars_sketch.core.spans import NULL, Spans
 from polars_sketch.kinds.distinct.hll import image
-from polars_sketch.kinds.distinct.live_coupons import DENSE, HEADER_ROOM, LiveCoupons, stride_of
+from polars_sketch.kinds.distinct.live_coupons import HEADER_ROOM, LiveCoupons, stride_of
+from polars_sketch.kinds.toolkit.sparse_or_dense import DENSE
 
 
 class LiveHll(LiveCoupons):
