@@ -7,7 +7,7 @@ from polars_sketch.core.errors import SketchError
 from polars_sketch.expr.options import recipe, whole
 from polars_sketch.expr.shapes import builder
 from polars_sketch.expr.typed import Columns, SketchExpr
-from polars_sketch.kinds.distinct.other_systems.postgres_hll import DEFAULT_LIMITS
+from polars_sketch.kinds.distinct.other_systems.postgres_hll import DEFAULT_LIMITS, extra_of
 from polars_sketch.kinds.distinct.other_systems.redis_hll import LG_K
 from polars_sketch.kinds.parameters import Parameter
 
@@ -53,7 +53,7 @@ def postgres_hll(*columns: Columns, lg_k: int = 11, register_bits: int = 5, int_
     """
     if type(int_size) is bool or not isinstance(int_size, numbers.Integral) or int_size not in (2, 4, 8):
         raise SketchError(f"int_size must be 2, 4 or 8, got {int_size!r}")
-    made = recipe("postgres_hll", lg_k, whole(_REGISTER_BITS, register_bits) | DEFAULT_LIMITS << 8)
+    made = recipe("postgres_hll", lg_k, extra_of(whole(_REGISTER_BITS, register_bits), DEFAULT_LIMITS))
     return builder(columns, replace(made, int_size=int(int_size)))
 
 

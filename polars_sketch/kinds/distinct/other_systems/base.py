@@ -11,7 +11,7 @@ from polars_sketch.core.tokens import Tokens
 from polars_sketch.kinds.contract import Headers, HeadersOut, Kind, Sketches
 from polars_sketch.kinds.distinct.ertl import few_registers_bias, from_rank_counts, register_error
 from polars_sketch.kinds.distinct.other_systems import combining, estimators, form
-from polars_sketch.kinds.distinct.other_systems.form import COUNT, DENSE, ENTRY_PRECISION, PRECISION
+from polars_sketch.kinds.distinct.other_systems.form import COUNT, ENTRY_PRECISION, IS_DENSE, PRECISION
 from polars_sketch.kinds.interfaces import CountsOverlap
 from polars_sketch.kinds.toolkit import intervals
 from polars_sketch.kinds.toolkit.pairs import overlap_by_merging
@@ -50,7 +50,7 @@ class OtherSystemKind(CountsOverlap):
         """The forms, and the memory that they point into."""
         headers, forms = sketches.headers, np.empty((len(sketches), form.COLUMNS), np.int64)
         forms[:, PRECISION] = forms[:, ENTRY_PRECISION] = headers["k"]
-        forms[:, DENSE], forms[:, COUNT] = headers["dense"], headers["entries"]
+        forms[:, IS_DENSE], forms[:, COUNT] = headers["dense"], headers["entries"]
         memory = form.allocate(forms, np.where(headers["dense"], 1, 8) * headers["entries"])
         self.unpack_into(sketches, forms)
         return forms, memory
@@ -62,13 +62,13 @@ class OtherSystemKind(CountsOverlap):
         results[:, PRECISION] = targets["k"]
         results[:, ENTRY_PRECISION] = self.entry_precisions(targets, forms, prior_groups, groups)
         limits, totals = self.entry_limits(targets, results), priors.entries_in(prior_groups) + np.diff(groups)
-        may_be_dense = (totals > limits) | (group_sums(forms[:, DENSE], prior_groups) > 0)
+        may_be_dense = (totals > limits) | (group_sums(forms[:, IS_DENSE], prior_groups) > 0)
         memory = form.allocate(
             results, np.maximum(8 * np.minimum(totals, limits), may_be_dense << results[:, PRECISION])
         )
         rules = combining.Rules(self.from_low_bits, self.rank_of_zeros, self.highest_ranks(targets), limits)
         work = workspace(max(limits.max(), 0), totals.max())
-        combining.combine(results, rules, forms, prior_groups, tokens.rows, groups, work)
+        combining.combine(targets, priors.arrays, forms, prior_groups, tokens.rows, groups, rules, work, results)
         return results, memory
 
     def extend(self, targets: HeadersOut, priors: Sketches, prior_groups: Ints, tokens: Tokens, groups: Ints) -> Spans:

@@ -29,8 +29,8 @@ from polars_sketch.kinds.distinct.other_systems.base import OtherSystemKind, roo
 from polars_sketch.kinds.distinct.other_systems.combining import make_dense
 from polars_sketch.kinds.distinct.other_systems.form import (
     COUNT,
-    DENSE,
     ENTRY_PRECISION,
+    IS_DENSE,
     PRECISION,
     entries_of,
     registers_of,
@@ -104,8 +104,8 @@ class BigQueryHll(OtherSystemKind, CountsRows):
 
     def write(self, targets: Headers, results: IntRows) -> Spans:
         slots, counts = 1 << results[:, PRECISION], results[:, COUNT]
-        capacity = (_MAX_HEADER + np.minimum(7 * counts, slots + 5 * counts * (1 - results[:, DENSE]))).sum()
-        scratch = room_for_registers(results, (7 * counts >= slots) & (results[:, DENSE] == 0))
+        capacity = (_MAX_HEADER + np.minimum(7 * counts, slots + 5 * counts * (1 - results[:, IS_DENSE]))).sum()
+        scratch = room_for_registers(results, (7 * counts >= slots) & (results[:, IS_DENSE] == 0))
         return Spans.written_by(_write, len(results), capacity, targets, results, scratch)
 
 
@@ -231,7 +231,7 @@ def _unpack(spans: SpanArrays, forms: IntRowsOut) -> None:
         image = span_at(spans, row)
         _parse(image, values, starts)
         forms[row, ENTRY_PRECISION] = values[_SPARSE_PRECISION]
-        if forms[row, DENSE]:
+        if forms[row, IS_DENSE]:
             write_bytes(registers_of(forms, row), 0, view_u8(image, starts[_REGISTERS], values[_REGISTERS]))
         else:
             gaps = view_u8(image, starts[_GAPS], values[_GAPS])
@@ -279,7 +279,7 @@ def _write(targets: Headers, results: IntRows, scratch: BytesOut, out: Output) -
         precision, fine, count = results[row, PRECISION], results[row, ENTRY_PRECISION], results[row, COUNT]
         # The header needs the body's size, so the body goes further on first.
         start = end = out.offsets[row] + _MAX_HEADER
-        dense = results[row, DENSE] != 0
+        dense = results[row, IS_DENSE] != 0
         if not dense:
             end, size = _write_gaps(data, start, entries_of(results, row), precision, fine)
             dense = 4 * size >= 3 << precision

@@ -5,7 +5,14 @@ from typing import Any
 import numpy as np
 
 from polars_sketch.core.jit import Floats, IntRows, IntRowsOut, kernel
-from polars_sketch.kinds.distinct.other_systems.form import COUNT, DENSE, MAX_RANK, PRECISION, entries_of, registers_of
+from polars_sketch.kinds.distinct.other_systems.form import (
+    COUNT,
+    IS_DENSE,
+    MAX_RANK,
+    PRECISION,
+    entries_of,
+    registers_of,
+)
 
 _POWERS = 0.5 ** np.arange(MAX_RANK + 1)
 
@@ -20,7 +27,7 @@ def rank_counts(forms: IntRows) -> IntRows:
 @kernel
 def _count_ranks(forms: IntRows, counts: IntRowsOut) -> None:
     for row in range(len(forms)):
-        if forms[row, DENSE]:
+        if forms[row, IS_DENSE]:
             for rank in registers_of(forms, row):
                 counts[row, rank] += 1
             continue

@@ -11,10 +11,26 @@ from polars_sketch.core.jit import Bytes, BytesOut, IntRows, IntRowsOut, Ints, I
 from polars_sketch.core.memory import bytes_at, leading_zeros, trailing_zeros, view_i64
 from polars_sketch.core.spans import offsets_of
 
-# Each sketch has a row of these. COUNT is its entries or, if it is DENSE, its registers; both lie at ADDRESS.
-PRECISION, ENTRY_PRECISION, DENSE, COUNT, ADDRESS = range(5)
+# Each sketch has a row of these. COUNT is its entries or, if it IS_DENSE, its registers; both lie at ADDRESS.
+PRECISION, ENTRY_PRECISION, IS_DENSE, COUNT, ADDRESS = range(5)
 COLUMNS = 5
-MAX_RANK = 63
+RANK_BITS = 6
+MAX_RANK = (1 << RANK_BITS) - 1
+
+
+@inline
+def entry_of(prefix: int, rank: int) -> int:
+    return prefix << RANK_BITS | rank
+
+
+@inline
+def prefix_of(entry: int) -> int:
+    return entry >> RANK_BITS
+
+
+@inline
+def rank_of(entry: int) -> int:
+    return entry & MAX_RANK
 
 
 @inline
@@ -30,25 +46,29 @@ def registers_of(forms: IntRows, row: int) -> BytesOut:
 @inline
 def folded(entry: int, dropped: int) -> int:
     """At a lower precision. The prefix's last bits become the start of the rest."""
-    prefix = entry >> 6
+    prefix = prefix_of(entry)
     lost = prefix & (1 << dropped) - 1
-    rank = leading_zeros(u64(lost)) + dropped - 63 if lost else min((entry & 63) + dropped, MAX_RANK)
-    return prefix >> dropped << 6 | rank
+    rank = leading_zeros(u64(lost)) + dropped - 63 if lost else min(rank_of(entry) + dropped, MAX_RANK)
+    return entry_of(prefix >> dropped, rank)
 
 
 @inline
-def entry_of(digest: int, precision: int, from_low_bits: bool, highest_rank: int, rank_of_zeros: int) -> int:
+def entry_from_low_bits(digest: int, precision: int, highest_rank: int, rank_of_zeros: int) -> int:
     """With a rank of 0, it is no entry."""
-    if from_low_bits:
-        rank = min(trailing_zeros(u64(digest) >> u64(precision)) + 1, highest_rank)
-        return (digest & (1 << precision) - 1) << 6 | (rank if u64(digest) >> u64(precision) else rank_of_zeros)
+    rest = u64(digest) >> u64(precision)
+    rank = min(trailing_zeros(rest) + 1, highest_rank)
+    return entry_of(digest & (1 << precision) - 1, rank if rest else rank_of_zeros)
+
+
+@inline
+def entry_from_high_bits(digest: int, precision: int) -> int:
     rest = u64(digest) << u64(precision) | u64(1) << u64(precision - 1)
-    return i64(u64(digest) >> u64(64 - precision)) << 6 | leading_zeros(rest) + 1
+    return entry_of(i64(u64(digest) >> u64(64 - precision)), leading_zeros(rest) + 1)
 
 
 @inline
 def raise_register(registers: BytesOut, entry: int) -> None:
-    registers[entry >> 6] = max(registers[entry >> 6], u8(entry & 63))
+    registers[prefix_of(entry)] = max(registers[prefix_of(entry)], u8(rank_of(entry)))
 
 
 def allocate(forms: IntRowsOut, sizes: Ints) -> Bytes:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from polars_sketch.core.jit import Bytes, BytesOut, Floats, IntRows, IntRowsOut, Ints, helper, i64, inline, kernel
 from polars_sketch.core.memory import byte_swapped, read_i64, read_u8, read_u32, write_i64
-from polars_sketch.core.spans import Output, SpanArrays, Spans, span_at
+from polars_sketch.core.spans import Output, Spans, span_at
 from polars_sketch.core.tokens import Token, Tokens
 from polars_sketch.kinds.contract import Headers, HeadersOut, Signature, SketchArrays, Sketches, select_headers
 from polars_sketch.kinds.distinct.ertl import few_registers_bias, from_rank_counts, register_error
@@ -21,31 +21,54 @@ from polars_sketch.kinds.distinct.other_systems.base import OtherSystemKind, roo
 from polars_sketch.kinds.distinct.other_systems.combining import make_dense
 from polars_sketch.kinds.distinct.other_systems.form import (
     COUNT,
-    DENSE,
+    IS_DENSE,
     MAX_RANK,
     PRECISION,
+    RANK_BITS,
     entries_of,
+    entry_from_low_bits,
     entry_of,
+    prefix_of,
+    rank_of,
     registers_of,
 )
 from polars_sketch.kinds.parameters import Parameter
 from polars_sketch.kinds.toolkit import faults, intervals, merge_sort
+from polars_sketch.kinds.toolkit.sorting import pool_size, workspace
+from polars_sketch.kinds.toolkit.sparse_or_dense import DENSE, Group
 
 MIN_LG_K, MAX_LG_K = 4, 17
 DEFAULT_LIMITS = 0x7F  # Byte 2: the sparse form is allowed, and hashes are listed while they take less room.
 _UNDEFINED, _EMPTY, _EXPLICIT, _SPARSE, _FULL = range(0x10, 0x15)
 _HEADER = 3
-_ALLOWS_SPARSE, _AUTOMATIC = 0x40, 63
+_MOST_REGISTER_BITS = 8
+# Byte 2 has a flag, above a code for how many hashes are listed: none for 0, else 2^(code - 1) unless it is automatic.
+_LIMIT_BITS, _ALLOWS_SPARSE, _CODE_BITS = 0x7F, 0x40, 0x3F
+_HIGHEST_CODE, _AUTOMATIC = 31, 63
+
+
+@inline
+def extra_of(register_bits: int, limits_byte: int) -> int:
+    """A header's second parameter."""
+    return register_bits | limits_byte << 8
+
+
+@inline
+def _register_bits(extra: Any) -> Any:
+    return extra & 0xFF
+
+
+@inline
+def _limits_byte(extra: Any) -> Any:
+    return extra >> 8
 
 
 class PostgresHll(OtherSystemKind):
-    """A header's `extra` is the bits of a register, plus 256 times byte 2."""
-
     name = "postgres_hll"
     code = 24
     token = Token.POSTGRES
     size = Parameter("lg_k", MIN_LG_K, MAX_LG_K)
-    extra = Parameter("register_bits", 1, 0x7F08)
+    extra = Parameter("register_bits", 1, extra_of(_MOST_REGISTER_BITS, _LIMIT_BITS))
     from_low_bits = True
 
     def signatures(self) -> list[Signature]:
@@ -55,38 +78,38 @@ class PostgresHll(OtherSystemKind):
         _check(sketches.arrays)
 
     def parameters(self, headers: Headers) -> Mapping[str, NDArray[Any]]:
-        limits = headers["extra"] >> 8
+        limits = _limits_byte(headers["extra"])
         thresholds = [-1 if code == _AUTOMATIC else 1 << code >> 1 for code in range(64)]
         texts = np.array([f"(expthresh={one}, sparseon={on})" for on in (0, 1) for one in thresholds])
         return {
             "lg_k": headers["k"],
-            "register_bits": headers["extra"] & 0xFF,
-            "limits": np.where(limits == DEFAULT_LIMITS, "", texts[limits & 0x7F]),
+            "register_bits": _register_bits(headers["extra"]),
+            "limits": np.where(limits == DEFAULT_LIMITS, "", texts[limits & _LIMIT_BITS]),
         }
 
     def unpack_into(self, sketches: Sketches, forms: IntRowsOut) -> None:
         _unpack(sketches.arrays, forms)
 
     def highest_ranks(self, targets: Headers) -> Ints:
-        return np.minimum((1 << (targets["extra"] & 0xFF)) - 1, MAX_RANK)
+        return np.minimum((1 << _register_bits(targets["extra"])) - 1, MAX_RANK)
 
     def entry_limits(self, targets: Headers, results: IntRows) -> Ints:
         """Those of the sparse form. Where that is not allowed, `write` makes registers of them."""
-        bits, precision = targets["extra"] & 0xFF, results[:, PRECISION]
+        bits, precision = _register_bits(targets["extra"]), results[:, PRECISION]
         return ((bits << precision) - 1) // (precision + bits)
 
     def write(self, targets: Headers, results: IntRows) -> Spans:
-        sparse = (results[:, DENSE] == 0) & (targets["extra"] >> 8 & _ALLOWS_SPARSE > 0)
+        sparse = (results[:, IS_DENSE] == 0) & (_limits_byte(targets["extra"]) & _ALLOWS_SPARSE > 0)
         capacity = (_HEADER + np.where(sparse, 4 * results[:, COUNT], 1 << results[:, PRECISION])).sum()
         return Spans.written_by(_write, len(results), capacity, targets, results, room_for_registers(results, ~sparse))
 
     def extend(self, targets: HeadersOut, priors: Sketches, prior_groups: Ints, tokens: Tokens, groups: Ints) -> Spans:
         results, _memory = self.combined(targets, priors, prior_groups, tokens, groups)
         totals, limits = priors.entries_in(prior_groups) + np.diff(groups), _explicit_limits(targets)
-        inputs = priors.spans.arrays, prior_groups, tokens.rows, groups
-        pools = np.empty((2, min(2 * limits.max() + 64, totals.max() + 1)), np.int64)
+        inputs = priors.arrays, prior_groups, tokens.rows, groups
+        work = workspace(limits.max(), totals.max())
         capacity = (_HEADER + 8 * np.minimum(totals, limits)).sum()
-        listed = Spans.written_by(_list_hashes, len(targets), capacity, targets, results, limits, *inputs, pools)
+        listed = Spans.written_by(_write_listed, len(targets), capacity, targets, results, limits, *inputs, work)
         others = listed.sizes == 0
         return listed.replace(others, self.write(select_headers(targets, others), results[others]))
 
@@ -116,7 +139,7 @@ class PostgresHll(OtherSystemKind):
     def estimate(self, sketches: Sketches) -> Floats:
         """The extension's own, from the first HyperLogLog paper, but infinite if saturated. NaN if undefined."""
         (forms, _memory), headers, first = self.unpack(sketches), sketches.headers, _first_bytes(sketches)
-        counts, slots, bits = estimators.rank_counts(forms), 2.0 ** headers["k"], headers["extra"] & 0xFF
+        counts, slots, bits = estimators.rank_counts(forms), 2.0 ** headers["k"], _register_bits(headers["extra"])
         alpha = np.select([slots == 16, slots == 32, slots == 64], [0.673, 0.697, 0.709], 0.7213 / (1 + 1.079 / slots))
         span, zeros = 2.0 ** (2.0**bits - 2 + headers["k"]), counts[:, 0]
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -136,9 +159,9 @@ def _first_bytes(sketches: Sketches) -> Bytes:
 
 
 def _explicit_limits(headers: Headers) -> Ints:
-    code = headers["extra"] >> 8 & 63
-    automatic = (headers["extra"] & 0xFF) << headers["k"] >> 6
-    return np.where(code == _AUTOMATIC, automatic, 1 << np.minimum(code, 32) >> 1)
+    code = _limits_byte(headers["extra"]) & _CODE_BITS
+    automatic = _register_bits(headers["extra"]) << headers["k"] >> 6
+    return np.where(code == _AUTOMATIC, automatic, 1 << np.minimum(code, _HIGHEST_CODE + 1) >> 1)
 
 
 @inline
@@ -157,10 +180,10 @@ def _field_at(image: Bytes, index: int, width: int) -> int:
 @inline
 def _check_one(image: Bytes, header: Any) -> int:
     header.k, bits, size, wrong = image[1] & 31, (read_u8(image, 1) >> 5) + 1, len(image) - _HEADER, False
-    header.extra = bits | (read_u8(image, 2) & 0x7F) << 8
+    header.extra = extra_of(bits, read_u8(image, 2) & _LIMIT_BITS)
     if not MIN_LG_K <= header.k <= MAX_LG_K:
         return faults.BAD_SIZE
-    if image[2] & 0x80 or 31 < image[2] & 63 < _AUTOMATIC:
+    if image[2] > _LIMIT_BITS or _HIGHEST_CODE < image[2] & _CODE_BITS < _AUTOMATIC:
         return faults.BAD_LAYOUT
     width = header.k + bits
     expected = 0 if image[0] <= _EMPTY else (size + 7) & ~7 if image[0] == _EXPLICIT else bits << header.k >> 3
@@ -182,8 +205,9 @@ def _check_one(image: Bytes, header: Any) -> int:
         any_bit = 0
         for at in range(_HEADER, len(image)):
             any_bit |= image[at]
-        for slot in range(1 << header.k if bits > 6 else 0):
-            wrong |= _field_at(image, slot, bits) > MAX_RANK
+        if bits > RANK_BITS:
+            for slot in range(1 << header.k):
+                wrong |= _field_at(image, slot, bits) > MAX_RANK
         header.dense, header.entries = True, 1 << header.k if any_bit else 0
     header.empty = header.entries == 0 and image[0] != _UNDEFINED
     return faults.BAD_CONTENT if wrong else faults.SOUND
@@ -197,76 +221,114 @@ def _check(sketches: SketchArrays) -> None:
 
 @kernel
 def _unpack(sketches: SketchArrays, forms: IntRows) -> None:
-    """Listed hashes become entries in any order, which `combine` does not mind."""
+    """Write each image's registers or entries to where its form points.
+
+    Listed hashes become entries in any order, which `combine` does not mind.
+    """
     for row in range(len(forms)):
-        image, precision, bits = span_at(sketches, row), forms[row, PRECISION], sketches.headers[row].extra & 0xFF
-        for slot in range(forms[row, COUNT] if image[0] == _FULL else 0):
-            registers_of(forms, row)[slot] = _field_at(image, slot, bits)
-        for index in range(forms[row, COUNT] if image[0] == _EXPLICIT else 0):
-            entries_of(forms, row)[index] = entry_of(
-                _hash_at(image, index), precision, True, min((1 << bits) - 1, MAX_RANK), 0
-            )
-        found = 0
-        for index in range(8 * (len(image) - _HEADER) // (precision + bits) if image[0] == _SPARSE else 0):
-            field = _field_at(image, index, precision + bits)
-            if field & (1 << bits) - 1:
-                entries_of(forms, row)[found], found = field >> bits << 6 | field & (1 << bits) - 1, found + 1
+        image, precision = span_at(sketches, row), forms[row, PRECISION]
+        bits = _register_bits(sketches.headers[row].extra)
+        if image[0] == _FULL:
+            registers = registers_of(forms, row)
+            for slot in range(len(registers)):
+                registers[slot] = _field_at(image, slot, bits)
+        elif image[0] == _EXPLICIT:
+            entries, highest_rank = entries_of(forms, row), min((1 << bits) - 1, MAX_RANK)
+            for index in range(len(entries)):
+                entries[index] = entry_from_low_bits(_hash_at(image, index), precision, highest_rank, 0)
+        elif image[0] == _SPARSE:
+            entries, found = entries_of(forms, row), 0
+            for index in range(8 * (len(image) - _HEADER) // (precision + bits)):
+                field = _field_at(image, index, precision + bits)
+                if field & (1 << bits) - 1:
+                    entries[found] = entry_of(field >> bits, field & (1 << bits) - 1)
+                    found += 1
 
 
 @inline
 def _write_header(out: BytesOut, at: int, form: int, target: Any) -> int:
-    out[at], out[at + 1], out[at + 2] = form, (target.extra & 0xFF) - 1 << 5 | target.k, target.extra >> 8
+    out[at], out[at + 1], out[at + 2] = (
+        form,
+        _register_bits(target.extra) - 1 << 5 | target.k,
+        _limits_byte(target.extra),
+    )
     return at + _HEADER
 
 
 @helper
-def _distinct(pools: IntRowsOut, count: int) -> int:
-    merge_sort.sort(pools[0], count, pools[1])
+def _sort_distinct(work: IntRowsOut, count: int) -> int:
+    """As `sort_distinct`, which will not do for whole hashes: they have any sign, and 0 is one of them."""
+    merge_sort.sort(work[0], count, work[1])
     kept = 0
     for at in range(count):
-        pools[0, kept] = pools[0, at]
-        kept += at + 1 == count or pools[0, at + 1] != pools[0, at]
+        work[0, kept] = work[0, at]
+        kept += at + 1 == count or work[0, at + 1] != work[0, at]
     return kept
 
 
+@inline
+def _offer(work: IntRowsOut, count: int, limit: int, digest: int) -> int:
+    """Like `offer_up_to`, for one whole hash."""
+    work[0, count] = digest
+    if count + 1 < pool_size(work, limit):
+        return count + 1
+    count = _sort_distinct(work, count + 1)
+    return count if count <= limit else DENSE
+
+
+@inline
+def _list_hashes(group: Group, work: IntRowsOut) -> int:
+    """Sort the group's distinct hashes into `work[0]`, and count them. DENSE if some are not known, or too many."""
+    count = 0
+    for row in group.rows:
+        image = span_at(group.priors, row)
+        if image[0] != _EXPLICIT:
+            return DENSE
+        for index in range(group.priors.headers[row].entries):
+            count = _offer(work, count, group.limit, _hash_at(image, index))
+            if count == DENSE:
+                return DENSE
+    for digest in group.tokens:
+        count = _offer(work, count, group.limit, digest)
+        if count == DENSE:
+            return DENSE
+    count = _sort_distinct(work, count)
+    return count if count <= group.limit else DENSE
+
+
 @kernel
-def _list_hashes(
+def _write_listed(
     targets: Headers,
     results: IntRows,
     limits: Ints,
-    priors: SpanArrays,
+    priors: SketchArrays,
     prior_groups: Ints,
     hashes: Ints,
     groups: Ints,
-    pools: IntRowsOut,
+    work: IntRowsOut,
     out: Output,
 ) -> None:
-    """Write the results that are undefined, empty or a list of hashes, and nothing for the others."""
-    for group in range(len(targets)):
-        first, end, at, limit = prior_groups[group], prior_groups[group + 1], out.offsets[group], limits[group]
-        filled = results[group, COUNT] - (count_equal(registers_of(results, group), 0) if results[group, DENSE] else 0)
-        count, form = 0 if filled <= limit else -1, _EXPLICIT
-        for row in range(first, end):
-            form, count = (
-                _UNDEFINED if span_at(priors, row)[0] == _UNDEFINED else form,
-                -1 if span_at(priors, row)[0] != _EXPLICIT else count,
-            )
-        for row in range(first, end + 1):  # The row `end` stands for the new hashes.
-            for index in range(priors.sizes[row] - _HEADER >> 3 if row < end else groups[group + 1] - groups[group]):
-                if count < 0:
-                    break
-                pools[0, count] = _hash_at(span_at(priors, row), index) if row < end else hashes[groups[group] + index]
-                count += 1
-                if count == min(2 * limit + 64, pools.shape[1]):
-                    count = _distinct(pools, count)
-                    count = count if count <= limit else -1
-        count = _distinct(pools, count) if count > 0 else count
-        if form == _UNDEFINED or 0 <= count <= limit:
-            at = _write_header(out.data, at, _EMPTY if count == 0 else form, targets[group])
-            for index in range(count):
-                write_i64(out.data, at + 8 * index, byte_swapped(pools[0, index]))
-            at += 8 * max(count, 0)
-        out.offsets[group + 1] = at
+    """Write the results that are undefined, empty or a list of hashes, and nothing for the others.
+
+    `results` has all of them in the common form, which shows for most groups that their hashes are too many.
+    """
+    for at in range(len(targets)):
+        rows, own = range(prior_groups[at], prior_groups[at + 1]), hashes[groups[at] : groups[at + 1]]
+        filled, is_undefined, end = results[at, COUNT], False, out.offsets[at]
+        if results[at, IS_DENSE]:
+            filled -= count_equal(registers_of(results, at), 0)
+        for row in rows:
+            is_undefined |= span_at(priors, row)[0] == _UNDEFINED
+        if is_undefined:
+            end = _write_header(out.data, end, _UNDEFINED, targets[at])
+        elif filled <= limits[at]:
+            count = _list_hashes(Group(targets[at], priors, rows, own, limits[at]), work)
+            if count != DENSE:
+                end = _write_header(out.data, end, _EXPLICIT if count else _EMPTY, targets[at])
+                for index in range(count):
+                    write_i64(out.data, end + 8 * index, byte_swapped(work[0, index]))
+                end += 8 * count
+        out.offsets[at + 1] = end
 
 
 @inline
@@ -274,7 +336,7 @@ def _write_fields(out: BytesOut, at: int, fields: Any, width: int, bits: int) ->
     """Each is a register, or with a slot above it an entry."""
     word = used = 0
     for field in fields:
-        word, used = (word & 0xFF) << width | i64(field) >> 6 << bits | field & 63, used + width
+        word, used = (word & 0xFF) << width | prefix_of(i64(field)) << bits | rank_of(i64(field)), used + width
         while used >= 8:
             out[at], at, used = word >> used - 8 & 0xFF, at + 1, used - 8
     if used:
@@ -284,15 +346,13 @@ def _write_fields(out: BytesOut, at: int, fields: Any, width: int, bits: int) ->
 
 @kernel
 def _write(targets: Headers, results: IntRows, scratch: BytesOut, out: Output) -> None:
+    """Write each result in the sparse or the full form. `scratch` has room for the registers of any that needs it."""
     for row in range(len(results)):
-        bits, sparse = (
-            targets[row].extra & 0xFF,
-            not results[row, DENSE] and targets[row].extra >> 8 & _ALLOWS_SPARSE != 0,
-        )
-        at = _write_header(out.data, out.offsets[row], _SPARSE if sparse else _FULL, targets[row])
-        if sparse:
-            out.offsets[row + 1] = _write_fields(
-                out.data, at, entries_of(results, row), results[row, PRECISION] + bits, bits
-            )
+        bits, allows_sparse = _register_bits(targets[row].extra), _limits_byte(targets[row].extra) & _ALLOWS_SPARSE != 0
+        if allows_sparse and not results[row, IS_DENSE]:
+            at = _write_header(out.data, out.offsets[row], _SPARSE, targets[row])
+            width = results[row, PRECISION] + bits
+            out.offsets[row + 1] = _write_fields(out.data, at, entries_of(results, row), width, bits)
         else:
+            at = _write_header(out.data, out.offsets[row], _FULL, targets[row])
             out.offsets[row + 1] = _write_fields(out.data, at, make_dense(results, row, scratch), bits, bits)

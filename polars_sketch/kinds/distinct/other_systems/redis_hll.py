@@ -13,7 +13,7 @@ from polars_sketch.kinds.distinct.ertl import from_rank_counts
 from polars_sketch.kinds.distinct.other_systems import estimators
 from polars_sketch.kinds.distinct.other_systems.base import OtherSystemKind
 from polars_sketch.kinds.distinct.other_systems.combining import make_dense
-from polars_sketch.kinds.distinct.other_systems.form import COUNT, DENSE, entries_of, registers_of
+from polars_sketch.kinds.distinct.other_systems.form import COUNT, IS_DENSE, entries_of, registers_of
 from polars_sketch.kinds.parameters import Parameter
 from polars_sketch.kinds.toolkit import faults
 
@@ -107,11 +107,11 @@ def _check(sketches: SketchArrays) -> None:
 def _unpack(spans: SpanArrays, forms: IntRows) -> None:
     for row in range(len(forms)):
         image, at, slot, found = span_at(spans, row), _HEADER, 0, 0
-        for first in range(0, _SLOTS if forms[row, DENSE] else 0, 4):
+        for first in range(0, _SLOTS if forms[row, IS_DENSE] else 0, 4):
             four = _four_at(image, first)
             spread = four & 63 | four << 2 & 0x3F00 | four << 4 & 0x3F0000 | four << 6 & 0x3F000000
             write_u32(registers_of(forms, row), first, spread)
-        while not forms[row, DENSE] and at < len(image):
+        while not forms[row, IS_DENSE] and at < len(image):
             rank, length, at = _run_at(image, at)
             for one in range(length if rank else 0):
                 entries_of(forms, row)[found], found = slot + one << 6 | rank, found + 1
@@ -122,7 +122,7 @@ def _unpack(spans: SpanArrays, forms: IntRows) -> None:
 def _room_for(results: IntRows) -> int:
     room = 0
     for row in range(len(results)):
-        sparse = not results[row, DENSE] and results[row, COUNT] < _MOST_SPARSE_SIZE // 4
+        sparse = not results[row, IS_DENSE] and results[row, COUNT] < _MOST_SPARSE_SIZE // 4
         for entry in entries_of(results, row)[: results[row, COUNT] if sparse else 0]:
             sparse &= entry & 63 <= _HIGHEST_SPARSE_RANK
         room += _HEADER + 3 * results[row, COUNT] + 3 if sparse else _DENSE_SIZE + 1
@@ -158,7 +158,7 @@ def _write_runs(out: BytesOut, start: int, entries: Ints) -> int:
 def _write(results: IntRows, scratch: BytesOut, out: Output) -> None:
     for row in range(len(results)):
         start = out.offsets[row]
-        end = -1 if results[row, DENSE] else _write_runs(out.data, start, entries_of(results, row))
+        end = -1 if results[row, IS_DENSE] else _write_runs(out.data, start, entries_of(results, row))
         write_i64(out.data, start, _MAGIC | (end >= 0) << 32)
         write_i64(out.data, start + 8, _STALE)
         if end < 0:

@@ -14,8 +14,8 @@ from polars_sketch.kinds.distinct.hll.image import least_of
 from polars_sketch.kinds.distinct.other_systems.base import OtherSystemKind
 from polars_sketch.kinds.distinct.other_systems.form import (
     COUNT,
-    DENSE,
     ENTRY_PRECISION,
+    IS_DENSE,
     MAX_RANK,
     PRECISION,
     entries_of,
@@ -105,7 +105,7 @@ def _check(sketches: SketchArrays) -> None:
 def _unpack(spans: SpanArrays, forms: IntRows) -> None:
     for row in range(len(forms)):
         image = span_at(spans, row)
-        if not forms[row, DENSE]:
+        if not forms[row, IS_DENSE]:
             entries = entries_of(forms, row)
             for at in range(len(entries)):
                 entries[at] = read_u32(image, 4 + 4 * at) + 1  # It stores the zeros, one less than the rank.
@@ -142,9 +142,9 @@ def _write(results: IntRows, out: Output) -> None:
         write_u32(
             out.data,
             at,
-            (_DENSE if results[row, DENSE] else _SPARSE) | results[row, PRECISION] << 8 | results[row, COUNT] << 16,
+            (_DENSE if results[row, IS_DENSE] else _SPARSE) | results[row, PRECISION] << 8 | results[row, COUNT] << 16,
         )
-        if results[row, DENSE]:
+        if results[row, IS_DENSE]:
             out.offsets[row + 1] = _write_dense(out.data, at + 2, registers_of(results, row))
             continue
         entries = entries_of(results, row)
