@@ -1,12 +1,24 @@
 """Types that let checkers see the `sketch` namespace."""
 
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, TypeAlias
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeAlias
 
 import polars as pl
 
 if TYPE_CHECKING:
     from polars_sketch.expr.namespace import ExprNamespace
+
+    _Arguments = ParamSpec("_Arguments")
+
+    def _keeping_sketch(
+        method: Callable[Concatenate[pl.Expr, _Arguments], pl.Expr],
+    ) -> Callable[Concatenate[pl.Expr, _Arguments], "SketchExpr | Any"]:
+        """The method's type, with the arguments of whichever Polars is installed, and our result.
+
+        A checker still holds each use of the result to `SketchExpr`. The `Any` lets a variable or a list that starts
+        with such a result take a plain `pl.Expr` later.
+        """
+
 
 Column: TypeAlias = str | pl.Expr
 Columns: TypeAlias = Column | Iterable[Column]
@@ -29,3 +41,8 @@ class SketchExpr(pl.Expr):
 
         @property
         def sketch(self) -> "ExprNamespace": ...
+
+        alias = _keeping_sketch(pl.Expr.alias)
+        over = _keeping_sketch(pl.Expr.over)
+        rolling = _keeping_sketch(pl.Expr.rolling)
+        shift = _keeping_sketch(pl.Expr.shift)

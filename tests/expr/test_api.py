@@ -48,6 +48,28 @@ shared = sketch.intersection("a", pl.col("b")).sketch.bounds(0.9).struct.field("
 pl.DataFrame().group_by("k").agg(count, shared, sketch.theta())
 sketch.hll("a").sketch.no_such_query()  # type: ignore[attr-defined]
 sketch.hll("a", lg_k="12")  # type: ignore[arg-type]
+
+merged = sketch.merge("a")
+merged.alias(name="b").sketch.estimate().alias("c")
+merged.over("k", "l", order_by="t").sketch.estimate()
+merged.rolling("t", period="7d").sketch.estimate()
+merged.shift().shift(-1, fill_value=b"").over("k").alias("b").shift().sketch.estimate()
+merged.alias(1)  # type: ignore[arg-type]
+merged.over("k", mapping_strategy="no such strategy")  # type: ignore[arg-type]
+merged.rolling("t")  # type: ignore[call-arg]
+merged.shift(1.5)  # type: ignore[arg-type]
+merged.alias("b").sketch.no_such_query()  # type: ignore[union-attr]
+merged.alias("b").sketch.bounds("wide")  # type: ignore[arg-type]
+aggs = [merged.alias("b")]
+aggs += [merged, pl.len()]
+
+# Where the reference says that a checker cannot follow, and what it gives in place of that.
+merged.first().sketch  # type: ignore[attr-defined]
+pl.col("a").sketch  # type: ignore[attr-defined]
+pl.Series().sketch  # type: ignore[attr-defined]
+pl.DataFrame().sketch  # type: ignore[attr-defined]
+pl.LazyFrame().sketch  # type: ignore[attr-defined]
+sketch.group_by(pl.LazyFrame(), "k").agg(sketch.estimate(merged.first())).collect()
 """
     )
     flags = ["--strict", "--follow-imports=silent", "--config-file=", f"--cache-dir={tmp_path}"]
