@@ -12,6 +12,11 @@ from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import Ints
 from polars_sketch.core.tokens import MAX_WEIGHT, Tokens
 
+_FOR_FRACTIONS = (
+    '; scale the weights and round them, as in weight=(pl.col("w") * 1000).round(), '
+    "and divide the counts that you read by the same factor"
+)
+
 
 def with_weights(tokens: Tokens, weights: pl.Series) -> Tokens:
     """Rows whose weight is null or 0 are left out."""
@@ -47,5 +52,6 @@ def _whole_numbers(weights: pl.Series) -> Ints:
     if wrong or not (given.dtype.is_integer() or counts.cast(given.dtype, strict=False).equals(given)):
         fits = counts.is_between(0, MAX_WEIGHT) & (counts.cast(given.dtype, strict=False) == given)
         first = given.filter(~fits.fill_null(False)).drop_nulls()[0]
-        raise SketchError(f"a weight must be a whole number from 0 to 2^62, got {first}")
+        advice = _FOR_FRACTIONS if 0 < first < MAX_WEIGHT else ""
+        raise SketchError(f"a weight must be a whole number from 0 to 2^62, got {first}{advice}")
     return (counts.fill_null(0) if counts.has_nulls() else counts).to_numpy()

@@ -1,5 +1,7 @@
 """A row with a weight counts that many times."""
 
+import re
+
 import numpy as np
 import polars as pl
 import pytest
@@ -58,6 +60,26 @@ def test_a_bad_weight(case, weights):
     for aggregate in (frame.select, frame.sketch.group_by().agg):
         with pytest.raises(sketch.SketchError, match="a weight must be a whole number from 0"):
             aggregate(case.expr("v", weight="w"))
+
+
+@pytest.mark.parametrize("dtype", [pl.Float64, pl.Float32, pl.Decimal(10, 4)], ids=str)
+@pytest.mark.parametrize("flat", [False, True])
+def test_the_advice_for_a_fractional_weight_works(dtype, flat):
+    weights = pl.Series(["2", "0.1234", None, "1.001", "7.5"]).cast(dtype)
+    frame = pl.DataFrame({"v": [1, 1, 2, 2, 3], "w": weights})
+    aggregate = frame.sketch.group_by().agg if flat else frame.select
+    with pytest.raises(sketch.SketchError, match=r"got 0\.123\d*; scale the weights and round them") as error:
+        aggregate(sketch.exact("v", weight="w"))
+    advised, factor = re.search(r"weight=(.* \* (\d+).*\)),", str(error.value)).groups()
+    stored = aggregate(sketch.exact("v", weight=eval(advised))).item()
+    counts = [ask(sketch.frequency, stored, value) / int(factor) for value in (1, 2, 3)]
+    assert counts == pytest.approx([2.1234, 1.001, 7.5], abs=0.5 / int(factor))
+
+
+@pytest.mark.parametrize("weight", [-1, -0.5, float("nan"), float("inf"), 1e19])
+def test_no_advice_to_scale_where_it_would_not_help(weight):
+    with pytest.raises(sketch.SketchError, match=r"2\^62, got [^;]+$"):
+        pl.DataFrame({"v": [1], "w": [weight]}).select(sketch.exact("v", weight="w"))
 
 
 @weighted_kinds
