@@ -15,7 +15,7 @@ active = daily.select(
     "date",
     days_7=users.rolling("date", period="7d"),
     days_30=users.rolling("date", period="30d"),
-    ever=sketch.cum_merge("hll").sketch.estimate(),
+    ever=sketch.cum_merge("hll").sketch.estimate().cum_max(),  # An estimate may fall where exact counting ends.
 )
 print(active.gather_every(91))
 
