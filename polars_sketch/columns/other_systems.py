@@ -5,16 +5,16 @@ from typing import Any, cast
 import numpy as np
 import polars as pl
 
-from polars_sketch.columns.buffers import spans_of, unnamed, validity
-from polars_sketch.columns.canonical import as_strings, as_words, physical_words
+from polars_sketch.columns.buffers import unnamed, validity
+from polars_sketch.columns.canonical import as_words, physical_words
 from polars_sketch.columns.chunks import ColumnView, low_bytes
+from polars_sketch.columns.hash_by_dtype import HashFunction, hash_column
 from polars_sketch.columns.hashing import NO_COUPONS, hash_strings
 from polars_sketch.core import murmur, murmur2
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import INT_MAX, NAN_BITS, Ints, IntsOut, inline, kernel, u64
 from polars_sketch.core.memory import prefetch
 from polars_sketch.core.spans import SpanArrays, span_at
-from polars_sketch.core.threads import even_slices, run_all
 from polars_sketch.core.tokens import Token, Tokens
 from polars_sketch.core.value_types import BIGQUERY_BYTES, BIGQUERY_INT64
 
@@ -31,7 +31,7 @@ _KNOWN: dict[Token, tuple[str, tuple[Any, ...]]] = {
 }
 _DAYS_TO_2000, _MICROS_A_DAY = 10_957, 86_400_000_000
 _REAL_NAN_BITS = 0x7FC00000  # PostgreSQL's 'NaN'::real. Every NaN is one value, whatever its sign and payload.
-_BYTES_AHEAD = 2048
+_BYTES_AHEAD = 2048  # The strings of a column mostly lie end to end, so this asks for later ones early.
 _ZEROS = u64(0x3030303030303030)  # As text.
 
 
@@ -47,29 +47,29 @@ def check_known(dtype: Any, system: Token) -> None:
 
 
 def system_tokens(series: pl.Series, system: Token, int_size: int, *, parallel: bool) -> Tokens:
+    """Each system's own rules turn the values into strings or words, and those are hashed."""
     check_known(series.dtype, system)
-    present, values = validity(series), unnamed(series).drop_nulls() if series.has_nulls() else series
-    out, slices = np.empty(len(values), np.int64), even_slices(len(values))
-    if system is Token.REDIS and values.dtype.is_integer() and not _all_within(values, 0, 10**16 - 1):
+    values, word_size = unnamed(series).drop_nulls() if series.has_nulls() else series, 0
+    is_long_text = system is Token.REDIS and values.dtype.is_integer() and not _all_within(values, 0, 10**16 - 1)
+    if is_long_text or values.dtype == pl.Null:
         values = values.cast(pl.String)
-    strings = as_strings(values.cast(pl.String) if values.dtype == pl.Null else values)
-    if strings is not None and system in (Token.POSTGRES, Token.TRINO):
-        column = ColumnView(strings)
-        chunk, first = column.position()
-        run_all(
-            lambda rows: hash_strings(chunk, first + rows.start, 0, True, NO_COUPONS, out[rows]),
-            slices,
-            parallel=parallel,
-        )
-    elif strings is not None:
-        spans, of_spans = spans_of(strings), _fingerprint_spans if system is Token.BIGQUERY else _murmur2_spans
-        run_all(lambda rows: of_spans(spans[rows].arrays, out[rows]), slices, parallel=parallel)
-    else:
-        words, size = _words(values, system, int_size)
-        of_words = {Token.BIGQUERY: _fingerprint_words, Token.REDIS: _murmur2_decimals}.get(system, _murmur3_words)
-        run_all(lambda rows: of_words(words[rows], size, out[rows]), slices, parallel=parallel)
-    item_type = 0 if system is not Token.BIGQUERY else BIGQUERY_INT64 if strings is None else BIGQUERY_BYTES
-    return Tokens(out, item_type=item_type, present=present)
+    if not isinstance(values.dtype, (*_TEXT, *_BINARY)):
+        words, word_size = _words(values, system, int_size)
+        values = pl.Series(words)
+    hashes = hash_column(ColumnView(values), _hash_of(system, word_size), parallel=parallel)
+    item_type = 0 if system is not Token.BIGQUERY else BIGQUERY_INT64 if word_size else BIGQUERY_BYTES
+    return Tokens(hashes, item_type=item_type, present=validity(series))
+
+
+def _hash_of(system: Token, word_size: int) -> HashFunction:
+    if system is Token.BIGQUERY:
+        return HashFunction(of_words=_fingerprint_words, of_spans=_fingerprint_spans)
+    if system is Token.REDIS:
+        return HashFunction(of_words=_murmur2_decimals, of_spans=_murmur2_spans)
+    return HashFunction(
+        of_views=lambda chunk, row, out: hash_strings(chunk, row, 0, True, NO_COUPONS, out),
+        of_words=lambda words, out: _murmur3_words(words, word_size, out),
+    )
 
 
 def _all_within(integers: pl.Series, lowest: int, highest: int) -> bool:
@@ -105,6 +105,7 @@ def _words(values: pl.Series, system: Token, int_size: int) -> tuple[Ints, int]:
 
 @kernel
 def _murmur3_words(words: Ints, size: int, out: IntsOut) -> None:
+    """PostgreSQL's and Trino's hash of the low `size` bytes of each word."""
     for row in range(len(out)):
         low = murmur.scramble_low(u64(low_bytes(words[row], size)))
         h1, h2 = murmur.add_tail(u64(0), u64(0), low, u64(0), size)
@@ -112,14 +113,17 @@ def _murmur3_words(words: Ints, size: int, out: IntsOut) -> None:
 
 
 @kernel
-def _fingerprint_words(words: Ints, size: int, out: IntsOut) -> None:
+def _fingerprint_words(words: Ints, out: IntsOut) -> None:
+    """BigQuery's hash of each 8-byte integer."""
     for row in range(len(out)):
         out[row] = murmur2.fingerprint_of_word(u64(words[row]))
 
 
 @inline
 def _digits(number: int) -> int:
-    """The eight digits of a number under 10^8, a byte each, the first in the lowest. Multiplications divide."""
+    """The eight digits of a number under 10^8, a byte each, the first in the lowest."""
+    # The number is halved three times: into 4 digits, 2 and 1. Each multiplication and shift divides all the parts of
+    # the word at once, by 10,000, by 100 and by 10.
     high = number * u64(109_951_163) >> u64(40)
     fours = high | number - high * u64(10_000) << u64(32)
     high = fours * u64(10_486) >> u64(20) & u64(0x0000007F0000007F)
@@ -138,15 +142,17 @@ def _as_text(number: int) -> tuple[int, int]:
 
 
 @kernel
-def _murmur2_decimals(words: Ints, size: int, out: IntsOut) -> None:
-    """Of the decimal text of numbers from 0 to under 10^16."""
+def _murmur2_decimals(words: Ints, out: IntsOut) -> None:
+    """Redis' hash of the decimal text of each number. All must be from 0 to under 10^16."""
     largest = 0
     for row in range(len(out)):
         largest = max(largest, words[row])
-    for row in range(len(out) if largest < 10**8 else 0):
-        text, length = _as_text(u64(words[row]))
-        out[row] = murmur2.murmur_of_words(text, u64(0), length, murmur2.REDIS_SEED)
-    for row in range(0 if largest < 10**8 else len(out)):
+    if largest < 10**8:  # Each text fits one word.
+        for row in range(len(out)):
+            text, length = _as_text(u64(words[row]))
+            out[row] = murmur2.murmur_of_words(text, u64(0), length, murmur2.REDIS_SEED)
+        return
+    for row in range(len(out)):
         head, rest = u64(words[row]) // u64(10**8), u64(words[row]) % u64(10**8)
         low, length = _as_text(head if head else rest)
         tail, shift = _digits(rest) | _ZEROS if head else u64(0), u64(4 * length)
@@ -156,6 +162,7 @@ def _murmur2_decimals(words: Ints, size: int, out: IntsOut) -> None:
 
 @kernel
 def _fingerprint_spans(spans: SpanArrays, out: IntsOut) -> None:
+    """BigQuery's hash of each string. None may be null."""
     for row in range(len(out)):
         prefetch(spans.addresses[row] + _BYTES_AHEAD)
         out[row] = murmur2.fingerprint_of_bytes(span_at(spans, row))
@@ -163,6 +170,7 @@ def _fingerprint_spans(spans: SpanArrays, out: IntsOut) -> None:
 
 @kernel
 def _murmur2_spans(spans: SpanArrays, out: IntsOut) -> None:
+    """Redis' hash of each string. None may be null."""
     for row in range(len(out)):
         prefetch(spans.addresses[row] + _BYTES_AHEAD)
         out[row] = murmur2.murmur_of_bytes(span_at(spans, row), murmur2.REDIS_SEED)

@@ -1,29 +1,32 @@
 """A column as the tokens that a builder takes."""
 
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
-from polars_sketch.columns.bloom_tokens import bloom_tokens
-from polars_sketch.columns.buffers import fixed_width, masked_series, unnamed, validity
-from polars_sketch.columns.canonical import as_words, canonical, label_of
-from polars_sketch.columns.chunks import FORMS, VIEWS, WIDENED, ColumnView
+from polars_sketch.columns.bloom_tokens import BLOOM_HASH
+from polars_sketch.columns.buffers import fixed_width, unnamed, validity
+from polars_sketch.columns.canonical import canonical, label_of
+from polars_sketch.columns.chunks import ColumnView
+from polars_sketch.columns.hash_by_dtype import Hashes, HashFunction, hash_column, is_hashed_in_place
 from polars_sketch.columns.hashing import NO_COUPONS, NO_HASHES, hash_numbers, hash_spans, hash_strings
 from polars_sketch.columns.ordered import check_measure, item_type_of, measures, ordinals
 from polars_sketch.columns.other_systems import SYSTEMS, check_known, system_tokens
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import Bytes, IntRowsOut, Ints, kernel
 from polars_sketch.core.spans import SpanArrays
-from polars_sketch.core.threads import TASK_ROWS, even_slices, run_all
-from polars_sketch.core.tokens import ADDRESS, HASH, MAX_DIMENSIONS, MAX_KEPT_VALUE, MAX_MAGNITUDE, SHAPE, Token, Tokens
-
-# Canonical bytes take several times a token's room, so a long column is converted in pieces.
-_PIECE_ROWS = 1 << 22
-_MANY_ROWS = 1 << 15
-_AS_THEY_ARE = {pl.Int64, pl.Int32, pl.UInt32, pl.Date, pl.Float64, pl.String, pl.Binary}
-_WIDENED = WIDENED | dict.fromkeys([pl.Categorical, pl.Enum], pl.String)
+from polars_sketch.core.tokens import (
+    ADDRESS,
+    HASH,
+    MAX_DIMENSIONS,
+    MAX_KEPT_VALUE,
+    MAX_MAGNITUDE,
+    SHAPE,
+    VALUE_COLUMNS,
+    Token,
+    Tokens,
+)
 
 
 def check_dtype(dtype: Any, token: Token) -> None:
@@ -44,18 +47,14 @@ def check_dtype(dtype: Any, token: Token) -> None:
 def tokenize(column: ColumnView, token: Token, seed: int, *, int_size: int = 8, parallel: bool = False) -> Tokens:
     """A PAIR token gets only its first half here."""
     if token in (Token.COUPON, Token.HASH, Token.PAIR):
-        out = np.empty(len(column), np.uint32 if token is Token.COUPON else np.int64)
-        for piece in even_slices(len(column), _PIECE_ROWS):
-            own = out[piece]
-            _hash_into(own, column[piece], seed, even_slices(len(own), TASK_ROWS if parallel else _PIECE_ROWS))
-        return Tokens(out)
+        return Tokens(hash_column(column, _murmur3(seed, as_coupons=token is Token.COUPON), parallel=parallel))
     check_dtype(column.dtype, token)
     series = column.series()
     if token is Token.VALUE:
         return _values(column, series, seed)
     series = series.ext.storage() if isinstance(series.dtype, pl.BaseExtension) else series
     if token is Token.BLOOM:
-        return bloom_tokens(series, parallel=parallel)
+        return Tokens(hash_column(ColumnView(series), BLOOM_HASH, parallel=parallel))
     if token in SYSTEMS:
         return system_tokens(series, token, int_size, parallel=parallel)
     return {Token.VECTOR: _vectors, Token.MEASURE: measures, Token.ORDINAL: ordinals}[token](series)
@@ -65,55 +64,24 @@ def _storage_of(dtype: Any) -> Any:
     return dtype.ext_storage() if isinstance(dtype, pl.BaseExtension) else dtype
 
 
-def _hash_into(out: NDArray[Any], column: ColumnView, seed: int, slices: list[slice]) -> None:
-    """Polars prepares the buffers on this thread, and then any thread hashes a slice of them."""
-    if isinstance(column.dtype, pl.Categorical | pl.Enum) and len(column) >= _MANY_ROWS:
-        codes = column.codes().series()
-        used = cast(int, codes.max() or 0) + 1
-        if codes.null_count() < len(codes) and used <= len(codes) // 8:
-            # Hash each category once. The place after them is for nulls.
-            names = pl.Series(np.arange(used)).cast(codes.dtype).cat.to(column.dtype).cast(pl.String)
-            known = np.zeros(used + 1, out.dtype)
-            _hash_into(known[:used], ColumnView(names), seed, [slice(0, used)])
-            places = codes.cast(pl.UInt32).fill_null(used) if codes.has_nulls() else codes
-            out[:] = pl.Series(known).gather(places).to_numpy()
-            return
-    if (direct := _in_hashable_form(column)) is not None:
-        form, (chunk, first) = FORMS[type(direct.dtype)], direct.position()
+def _murmur3(seed: int, *, as_coupons: bool) -> HashFunction:
+    def outputs(out: Hashes) -> tuple[Hashes, Hashes]:
+        return (out, NO_HASHES) if as_coupons else (NO_COUPONS, out)
 
-        def hash_in_place(rows: slice) -> bool:
-            if form == VIEWS:
-                hash_strings(chunk, first + rows.start, seed, False, *_outputs(out[rows]))
-            return form == VIEWS or hash_numbers(chunk, first + rows.start, form, seed, *_outputs(out[rows]))
-
-        if all(run_all(hash_in_place, slices)):
-            return
-    label_of(column.dtype)
-    spans = canonical(column.series()).spans
-    run_all(lambda rows: hash_spans(spans.addresses[rows], spans.sizes[rows], seed, *_outputs(out[rows])), slices)
-
-
-def _in_hashable_form(column: ColumnView) -> ColumnView | None:
-    """The column as 64-bit numbers or as strings, if its canonical values are those."""
-    base = type(column.dtype)
-    if base in _AS_THEY_ARE or getattr(column.dtype, "time_unit", None) == "us":
-        return column
-    if base in _WIDENED:
-        return column.cast(_WIDENED[base])
-    series = column.series()
-    words = as_words(series)
-    return None if words is None else ColumnView(masked_series(words, validity(series)))
-
-
-def _outputs(out: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
-    return (out, NO_HASHES) if out.dtype == np.uint32 else (NO_COUPONS, out)
+    return HashFunction(
+        of_views=lambda chunk, row, out: hash_strings(chunk, row, seed, False, *outputs(out)),
+        of_numbers=lambda chunk, row, form, out: hash_numbers(chunk, row, form, seed, *outputs(out)),
+        of_spans=lambda spans, out: hash_spans(spans.addresses, spans.sizes, seed, *outputs(out)),
+        dtype=np.uint32 if as_coupons else np.int64,
+    )
 
 
 def _values(column: ColumnView, series: pl.Series, seed: int) -> Tokens:
-    values, hashes, rows = canonical(series), np.empty(len(series), np.int64), np.empty((len(series), 3), np.int64)
-    if type(series.dtype) in _AS_THEY_ARE:
-        _hash_into(hashes, column, seed, [slice(0, len(series))] if len(series) else [])
-    else:
+    values, rows = canonical(series), np.empty((len(series), VALUE_COLUMNS), np.int64)
+    if is_hashed_in_place(series.dtype):
+        hashes = hash_column(column, _murmur3(seed, as_coupons=False), parallel=False)
+    else:  # Its canonical bytes are at hand, and need not be made again.
+        hashes = np.empty(len(series), np.int64)
         hash_spans(values.spans.addresses, values.spans.sizes, seed, NO_COUPONS, hashes)
     if (longest := _fill_value_tokens(hashes, values.spans.arrays, values.tags, rows)) > MAX_KEPT_VALUE:
         raise SketchError(
@@ -125,7 +93,7 @@ def _values(column: ColumnView, series: pl.Series, seed: int) -> Tokens:
 
 @kernel
 def _fill_value_tokens(hashes: Ints, spans: SpanArrays, tags: Bytes, rows: IntRowsOut) -> int:
-    """Returns the size of the longest value."""
+    """Write a VALUE token for each value. Returns the size of the longest."""
     longest = 0
     for row in range(len(hashes)):
         rows[row, HASH], rows[row, ADDRESS] = hashes[row], spans.addresses[row]

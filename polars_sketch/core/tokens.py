@@ -32,7 +32,7 @@ class Token(enum.Enum):
 NULL_AS_ZERO = Token.COUPON, Token.HASH, Token.VALUE, Token.PAIR, Token.BLOOM
 
 # The columns of a VALUE token. SHAPE is `size << 8 | tag`.
-HASH, ADDRESS, SHAPE = 0, 1, 2
+HASH, ADDRESS, SHAPE, VALUE_COLUMNS = range(4)
 
 MAX_WEIGHT = 2**62
 MAX_KEPT_VALUE = 1 << 26
@@ -70,7 +70,8 @@ class Tokens:
 
     @staticmethod
     def none(token: Token) -> "Tokens":
-        return Tokens(np.empty((0, 3) if token is Token.VALUE else 0, np.uint32 if token is Token.COUPON else np.int64))
+        shape = (0, VALUE_COLUMNS) if token is Token.VALUE else (0,)
+        return Tokens(np.empty(shape, np.uint32 if token is Token.COUPON else np.int64))
 
     def __len__(self) -> int:
         return len(self.rows)

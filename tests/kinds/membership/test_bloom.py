@@ -12,7 +12,9 @@ import xxhash
 from support import ask, build, column, merged, trials
 
 import polars_sketch as sketch
-from polars_sketch.columns.bloom_tokens import bloom_tokens
+from polars_sketch.columns.chunks import ColumnView
+from polars_sketch.columns.tokenize import tokenize
+from polars_sketch.core.tokens import Token
 from polars_sketch.kinds.membership import bloom
 
 
@@ -24,13 +26,13 @@ def test_the_hash_is_xxh64():
     values = [bytes(range(size)) for size in range(100)]
     for series, encoded in [(pl.Series(values), values), (pl.Series([1, -5]), [struct.pack("<q", n) for n in (1, -5)])]:
         digests = map(xxhash.xxh64_intdigest, encoded)
-        assert bloom_tokens(series, parallel=False).rows.tolist() == [
+        assert tokenize(ColumnView(series), Token.BLOOM, 0).rows.tolist() == [
             h >> 39 << 33 | h % 2**32 << 1 | 1 for h in digests
         ]
 
 
 def test_the_block_of_the_largest_filter_lies_beyond_32_bits():
-    (token,) = bloom_tokens(pl.Series([1]), parallel=False).rows.tolist()
+    (token,) = tokenize(ColumnView(pl.Series([1])), Token.BLOOM, 0).rows.tolist()
     assert bloom._block_at(token, 25) == 32 * 0x13E5396
     assert bloom._block_at(token, 5) == 32 * 19
 

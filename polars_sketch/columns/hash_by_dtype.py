@@ -1,0 +1,104 @@
+"""Hashing a column with any hash function, in the cheapest way that its dtype allows."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from polars_sketch.columns.buffers import masked_series, validity
+from polars_sketch.columns.canonical import TEXT, as_words, canonical, label_of
+from polars_sketch.columns.chunks import FORMS, WIDENED, ColumnView
+from polars_sketch.core.jit import Ints
+from polars_sketch.core.spans import SpanArrays
+from polars_sketch.core.threads import TASK_ROWS, even_slices, run_all
+
+_PIECE_ROWS = 1 << 22  # Canonical bytes take several times a hash's room, so a long column is converted in pieces.
+# Hashing each category once pays in a long column that repeats its categories.
+_LEAST_ROWS_BY_CATEGORY, _LEAST_ROWS_A_CATEGORY = 1 << 15, 8
+_CANONICAL_NUMBERS = {pl.Int64, pl.Int32, pl.UInt32, pl.Date, pl.Float64}
+
+Hashes = NDArray[Any]
+
+
+class HashFunction(NamedTuple):
+    """One hash of canonical bytes, as a kernel for each form of column. The first that it has and that fits is taken.
+
+    Each fills its last argument, and but for `of_words` gives 0 for a null.
+    """
+
+    # Strings in place, from a chunk and a row on.
+    of_views: Callable[[int, int, Hashes], None] | None = None
+    # Numbers in place, from a chunk and a row on, in one of the `FORMS`. It may give up, and then returns False.
+    of_numbers: Callable[[int, int, int, Hashes], bool] | None = None
+    of_words: Callable[[Ints, Hashes], None] | None = None
+    of_spans: Callable[[SpanArrays, Hashes], None] | None = None
+    dtype: Any = np.int64
+
+
+def hash_column(column: ColumnView, function: HashFunction, *, parallel: bool) -> Hashes:
+    """A hash for each value, and 0 for a null."""
+    out = np.empty(len(column), function.dtype)
+    for piece in even_slices(len(column), _PIECE_ROWS):
+        slices = even_slices(piece.stop - piece.start, TASK_ROWS if parallel else _PIECE_ROWS)
+        _hash_into(out[piece], column[piece], function, slices)
+    return out
+
+
+def is_hashed_in_place(dtype: Any) -> bool:
+    return type(dtype) in _CANONICAL_NUMBERS or dtype in (pl.String, pl.Binary)
+
+
+def _hash_into(out: Hashes, column: ColumnView, function: HashFunction, slices: list[slice]) -> None:
+    """Polars prepares the buffers on this thread, and then any thread hashes a slice of them."""
+    of_views, of_numbers, of_words, of_spans, _ = function
+    if _hash_by_category(out, column, function):
+        return
+    if of_views and isinstance(column.dtype, (*TEXT, pl.Binary)):
+        strings = column if column.dtype in (pl.String, pl.Binary) else column.cast(pl.String)
+        chunk, first = strings.position()
+        run_all(lambda rows: of_views(chunk, first + rows.start, out[rows]), slices)
+        return
+    if of_numbers and (numbers := _as_numbers(column)) is not None:
+        form, (chunk, first) = FORMS[type(numbers.dtype)], numbers.position()
+        if all(run_all(lambda rows: of_numbers(chunk, first + rows.start, form, out[rows]), slices)):
+            return
+    series = column.series()
+    if of_words and (words := as_words(series)) is not None:
+        run_all(lambda rows: of_words(words[rows], out[rows]), slices)
+        if (valid := validity(series)) is not None:
+            out *= valid
+        return
+    assert of_spans is not None
+    label_of(series.dtype)  # This raises for a dtype that cannot be hashed.
+    spans = canonical(series).spans
+    run_all(lambda rows: of_spans(spans[rows].arrays, out[rows]), slices)
+
+
+def _hash_by_category(out: Hashes, column: ColumnView, function: HashFunction) -> bool:
+    """Hash each category once, if the column has few. Tells whether it did."""
+    if not isinstance(column.dtype, pl.Categorical | pl.Enum) or len(column) < _LEAST_ROWS_BY_CATEGORY:
+        return False
+    codes = column.codes().series()
+    used = cast(int, codes.max() or 0) + 1
+    if codes.null_count() == len(codes) or used > len(codes) // _LEAST_ROWS_A_CATEGORY:
+        return False
+    names = pl.Series(np.arange(used)).cast(codes.dtype).cat.to(column.dtype).cast(pl.String)
+    known = np.zeros(used + 1, out.dtype)  # The place after the categories is for nulls.
+    _hash_into(known[:used], ColumnView(names), function, [slice(0, used)])
+    places = codes.cast(pl.UInt32).fill_null(used) if codes.has_nulls() else codes
+    out[:] = pl.Series(known).gather(places).to_numpy()
+    return True
+
+
+def _as_numbers(column: ColumnView) -> ColumnView | None:
+    """The column in one of the `FORMS` of numbers, if its canonical values are those."""
+    base = type(column.dtype)
+    if base in _CANONICAL_NUMBERS or getattr(column.dtype, "time_unit", None) == "us":
+        return column
+    if base in WIDENED:
+        return column.cast(WIDENED[base])
+    series = column.series()
+    words = as_words(series)
+    return None if words is None else ColumnView(masked_series(words, validity(series)))
