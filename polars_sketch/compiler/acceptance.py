@@ -25,7 +25,7 @@ _PINNED = [
 
 
 def _digest(builder: pl.Expr) -> str:
-    """Of the sketches of three groups, and of their merge."""
+    """The start of the SHA-256 of the sketches that the builder gives for three groups, and of their merge."""
     number = pl.int_range(3000, dtype=pl.Int64)
     rows = pl.select(key=number % 3, number=number * number, text=pl.format("a value {}", number * number))
     stored = sketch.group_by(rows, "key").agg(stored=builder)

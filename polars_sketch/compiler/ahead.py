@@ -33,6 +33,7 @@ def kernels_for(kinds: Iterable[str]) -> list[str]:
 
 
 def _home_of(imported: object) -> str:
+    """The name of the module that defines it, or its own name if it is a module."""
     if isinstance(imported, Kernel):
         return imported.module
     return imported.__name__ if isinstance(imported, ModuleType) else getattr(imported, "__module__", "")

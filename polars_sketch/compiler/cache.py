@@ -20,7 +20,8 @@ _VERSIONS_KEPT = 4  # Of one kernel for one target: enough to undo an edit, or t
 
 def object_files(function: Callable[..., Any], name: str, targets: Iterable[Target]) -> list[bytes]:
     """A kernel's machine code for each target. They must agree on bounds checks, as Numba runs once for all."""
-    found, llvm_ir = [], ""
+    found = []
+    llvm_ir = ""
     for target in targets:
         code = cached(function, name, target)
         if code is None:
@@ -34,6 +35,7 @@ def object_files(function: Callable[..., Any], name: str, targets: Iterable[Targ
 
 
 def cached(function: Callable[..., Any], name: str, target: Target) -> bytes | None:
+    """The kernel's object file, from the first folder that has an undamaged one."""
     for folder, _ in _folders():
         with contextlib.suppress(OSError):
             stored = (folder / _file_name(function, name, target)).read_bytes()
@@ -61,7 +63,7 @@ def _folders() -> list[tuple[Path, bool]]:
 
 
 def _possible_folders() -> list[Path]:
-    """Numba's own choices, in its order."""
+    """The places where Numba would keep its own cache, in the order in which it tries them."""
     if sys.platform == "win32":
         users = os.environ.get("LOCALAPPDATA") or "~/AppData/Local"
     else:

@@ -21,6 +21,7 @@ from polars_sketch.core.signatures import ArrayType, expected_objects, is_bundle
 _C_INT, _VOID = ir.IntType(32), ir.VoidType()
 _NULL = POINTER(None)
 _PY_EQ = 2
+_LONG_LONG = "L"  # In a format of `Py_BuildValue`, which gives None for no values and a tuple for several.
 
 # What follows the object's header in NumPy's `PyArrayObject`, and two of its flags.
 _ARRAY_FIELDS = {
@@ -36,7 +37,7 @@ _C_CONTIGUOUS, _WRITEABLE = 0x1, 0x400
 
 
 def entry_module(kernel: Any, function: Callable[..., Any], name: str, *, checked: bool) -> Any:
-    """`kernel` is what Numba made of `function`."""
+    """An LLVM module with the entry of one kernel. `kernel` is what Numba made of `function`."""
     module = kernel.target_context.create_module(name)
     entry = ir.Function(module, ir.FunctionType(POINTER, [WORD, POINTER, POINTER]), ENTRY)
     _Entry(kernel.target_context, entry, function, name).call(kernel, checked=checked)
@@ -53,7 +54,8 @@ class _Entry:
     """Emits the entry's body, a step at a time."""
 
     def __init__(self, context: Any, entry: Any, function: Callable[..., Any], name: str) -> None:
-        self._context, self._builder = context, ir.IRBuilder(entry.append_basic_block())
+        self._context = context
+        self._builder = ir.IRBuilder(entry.append_basic_block())
         self._header_size, self._expected, self._arguments = entry.args
         self._function, self._name = function, name
 
@@ -113,7 +115,7 @@ class _Entry:
         return borrow(self._context, builder, numba_type(kind), field["data"], shape)
 
     def _boxed(self, kind: Any, result: Any) -> Any:
-        """A kernel returns None, a bool, an int or a tuple of ints."""
+        """The result as a Python object. A kernel returns None, a bool, an int or a tuple of ints."""
         builder, context = self._builder, self._context
         if kind == types.boolean:
             return call_external(builder, "PyBool_FromLong", POINTER, builder.zext(result, WORD))
@@ -126,9 +128,10 @@ class _Entry:
         signature = ir.FunctionType(POINTER, [POINTER], var_arg=True)
         build_value = cgutils.get_or_insert_function(builder.module, signature, "Py_BuildValue")
         numbers = [context.cast(builder, value, one, types.int64) for one, value in parts]
-        return builder.call(build_value, [self._text("L" * len(numbers)), *numbers])
+        return builder.call(build_value, [self._text(_LONG_LONG * len(numbers)), *numbers])
 
     def _require(self, condition: Any, error: type[Exception], message: str) -> None:
+        """Make the entry raise this error unless the condition holds."""
         builder = self._builder
         with builder.if_then(builder.not_(condition), likely=False):
             # Not by the symbol PyExc_TypeError: Numba tells llvmlite's loader that it is the class, not a pointer.
@@ -145,6 +148,7 @@ class _Entry:
         return builder.icmp_signed("!=", answer, _C_INT(0))
 
     def _expected_object(self, wanted: Any) -> Any:
+        """A class or a dtype, taken from the tuple of them that the caller passes beside the arguments."""
         place = next(at for at, one in enumerate(expected_objects(self._function)) if one is wanted)
         return self._item(self._expected, place)
 

@@ -51,10 +51,12 @@ def _bounds_checks(wanted: bool) -> Iterator[None]:
 
 
 def _lower(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    """Have Numba type a function for arguments of these types, and turn it into IR."""
     flags = compiler.Flags()
     flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
     flags.no_rewrites = True  # They are for whole-array expressions, and would add a sixth to the time.
-    flags.error_model, flags.forceinline = "numpy", HELPERS.get(function, False)
+    flags.error_model = "numpy"
+    flags.forceinline = HELPERS.get(function, False)
     # Numba lets only a function with reference counts return an array. `entry.py` makes the counting do nothing.
     flags.nrt = isinstance(declared(function.__annotations__["return"]), ArrayType)
     typing, target = registry.cpu_target.typing_context, registry.cpu_target.target_context
@@ -63,7 +65,7 @@ def _lower(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
 
 
 def _teach_numba(callee: Any) -> None:
-    """Tell it how to type a call of a helper or an operation, and what to emit for one."""
+    """Tell Numba how to type a call of a helper or an operation, and what to emit for one."""
     signature_for, emit = _as_operation(callee) if isinstance(callee, Operation) else _as_helper(callee)
     signature_for.__signature__ = inspect.signature(getattr(callee, "declaration", callee))
     type_callable(callee)(lambda _: signature_for)
@@ -71,6 +73,7 @@ def _teach_numba(callee: Any) -> None:
 
 
 def _as_helper(function: Callable[..., Any]) -> tuple[Any, Any]:
+    """The functions that type and emit a call. A helper is lowered once for each set of argument types."""
     lowered: dict[Any, Any] = {}
 
     def signature_for(*given: Any) -> Any:
@@ -94,6 +97,7 @@ def _general_type(kind: Any, given: Any) -> Any:
 
 
 def _as_operation(operation: Operation) -> tuple[Any, Any]:
+    """The functions that type and emit a call. The operation's emitter writes its instructions in place."""
     result = numba_type(declared(operation.declaration.__annotations__["return"]))
 
     def signature_for(*given: Any) -> Any:

@@ -168,7 +168,7 @@ def _float_of(builder: Any, bits: Any) -> Any:
 
 @emits(memory.load_shared)
 def _load_shared(builder: Any, words: Any, at: Any) -> Any:
-    return builder.load_atomic(words.pointer(at, WORD(1), WORD), "acquire", 8)
+    return builder.load_atomic(words.pointer(at, WORD(1), WORD), "acquire", align=8)
 
 
 @emits(memory.swap_if)

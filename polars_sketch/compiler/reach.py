@@ -32,6 +32,7 @@ _COMPILER_FILES = [
 ]
 # These have no bearing on the code, apart from bounds checks, which are in the name of the file.
 _OTHER_SETTINGS = "NUMBA_BOUNDSCHECK", "NUMBA_CACHE_DIR", "NUMBA_NUM_THREADS", "NUMBA_THREADING_LAYER"
+_FINGERPRINT_DIGITS = 32  # Hexadecimal ones, which go into the name of a file.
 # Taken at import: an upgrade under a running process must not label that process's code as the new release's.
 _COMPILER_DIGEST = digest_of_source(_COMPILER_FILES)
 
@@ -43,7 +44,7 @@ def can_tell() -> bool:
 
 def fingerprint(function: Callable[..., Any]) -> str:
     # Each entry calls Python through `call_external`, whether or not the kernel uses an operation that does.
-    return _digest([_tools(), _of_function(function), _of_function(call_external)])[:32]
+    return _digest([_tools(), _of_function(function), _of_function(call_external)])[:_FINGERPRINT_DIGITS]
 
 
 @functools.cache
@@ -64,6 +65,7 @@ def _digest(parts: list[str]) -> str:
 
 @functools.cache
 def _of_function(function: Any) -> str:
+    """A digest of its bytecode and signature, and of the constants, globals and helpers that it uses."""
     codes = list(_with_inner(function.__code__))
     names = tuple(dict.fromkeys(name for code in codes for name in code.co_names))
     loaded = [step.argval for code in codes for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL"]
@@ -87,7 +89,10 @@ def _with_inner(code: CodeType) -> Iterator[CodeType]:
 
 
 def _of(value: Any, names: tuple[str, ...]) -> str:
-    """`names` are all that the code looks up. Of one of our modules or classes, only those members count."""
+    """A text that changes whenever a value that some code uses does.
+
+    `names` are all the names that the code looks up. Of one of our modules or classes, only those members count.
+    """
     if isinstance(value, Operation):
         return _digest([_of_function(value.declaration), _of_function(EMITTERS[value])])
     if isinstance(value, FunctionType) and (value in HELPERS or _is_ours(value.__module__)):

@@ -10,13 +10,14 @@ from polars_sketch.compiler.memory import BYTE, HALF_WORD, POINTER, WORD, call_e
 from polars_sketch.core import arrow_abi, levels, library
 
 _EAX, _EBX, _ECX = range(3)
-_FEATURES, _MORE_FEATURES, _EXTENDED_FEATURES = 1, 7, 0x80000001  # Leaves of CPUID.
+_HIGHEST_LEAF, _FEATURES, _MORE_FEATURES, _EXTENDED_FEATURES = 0, 1, 7, 0x80000001  # Leaves of CPUID.
 _HAS_XGETBV = 1 << 27
 
 
 def support_object(target: Target, manifest: str | None = None) -> bytes:
-    """With a `manifest`, it has all else that the library needs too."""
-    machine, module = machine_for(target), ir.Module()
+    """An object file of these functions. Given a `manifest`, it also has that text and, on Linux, our `memcpy`."""
+    machine = machine_for(target)
+    module = ir.Module()
     module.triple, module.data_layout = TRIPLE, str(machine.target_data)
     _define_read_processor(module)
     _define_release_array(module)
@@ -56,7 +57,7 @@ def _define_read_processor(module: Any) -> None:
     if IS_X86:
         features = cpuid(_FEATURES)[_ECX]
         store(0, features)
-        with builder.if_then(builder.icmp_unsigned(">=", cpuid(0)[_EAX], HALF_WORD(_MORE_FEATURES))):
+        with builder.if_then(builder.icmp_unsigned(">=", cpuid(_HIGHEST_LEAF)[_EAX], HALF_WORD(_MORE_FEATURES))):
             store(1, cpuid(_MORE_FEATURES)[_EBX])
         store(2, cpuid(_EXTENDED_FEATURES)[_ECX])
         with builder.if_then(builder.icmp_unsigned("!=", builder.and_(features, HALF_WORD(_HAS_XGETBV)), HALF_WORD(0))):

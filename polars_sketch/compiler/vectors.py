@@ -9,17 +9,25 @@ from polars_sketch.core import vectors
 
 # Parquet's format fixes these multipliers, one for each word of a block.
 _BLOOM_SALTS = 0x47B6137B, 0x44974D91, 0x8824AD5B, 0xA2B7289D, 0x705495C7, 0x2DF1424B, 0x9EFC4947, 0x5C6BFB31
+_BLOOM_WORDS = len(_BLOOM_SALTS)
+_BLOOM_BLOCK_BITS = _BLOOM_WORDS * HALF_WORD.width
+_BLOOM_SHIFT = 27  # Leaves the top five bits of a product, which pick one of a word's 32 bits.
 
 
 def _repeated(builder: Any, value: Any, times: int) -> Any:
+    """A vector that has `value` in each of its elements."""
     first = builder.insert_element(ir.VectorType(value.type, times)(None), value, HALF_WORD(0))
     return builder.shuffle_vector(first, first, ir.VectorType(HALF_WORD, times)(None))
 
 
 @emits(vectors.raise_64_by_nibbles)
 def _raise_64_by_nibbles(builder: Any, registers: Any, nibbles: Any, at: Any, base: Any) -> None:
-    packed, pairs, unpacked = (ir.VectorType(ir.IntType(bits), n) for bits, n in ((8, 32), (16, 32), (8, 64)))
-    source, target = nibbles.pointer(at, WORD(32), packed), registers.pointer(builder.add(at, at), WORD(64), unpacked)
+    packed = ir.VectorType(BYTE, 32)
+    pairs = ir.VectorType(ir.IntType(16), 32)
+    unpacked = ir.VectorType(BYTE, 64)
+    source = nibbles.pointer(at, WORD(32), packed)
+    target = registers.pointer(builder.add(at, at), WORD(64), unpacked)
+    # Each byte is widened to two, and its high nibble moves to the second.
     wide = builder.zext(builder.load(source, align=1), pairs)
     halves = builder.and_(builder.or_(wide, builder.shl(wide, pairs([4] * 32))), pairs([0x0F0F] * 32))
     new = builder.add(builder.bitcast(halves, unpacked), _repeated(builder, base, 64))
@@ -54,10 +62,12 @@ def _bit_of_each_of_64(builder: Any, values: Any, bit: Any) -> Any:
 
 
 def _bloom_bits_and_block(builder: Any, blocks: Any, at: Any, token: Any) -> tuple[Any, Any]:
-    vector = ir.VectorType(HALF_WORD, 8)
-    low = _repeated(builder, builder.trunc(builder.lshr(token, WORD(1)), HALF_WORD), 8)
-    bits = builder.shl(vector([1] * 8), builder.lshr(builder.mul(low, vector(list(_BLOOM_SALTS))), vector([27] * 8)))
-    return bits, blocks.pointer(at, WORD(32), vector)
+    """The token's bit in each word of a block, and a pointer to the block that starts at the byte `at`."""
+    vector = ir.VectorType(HALF_WORD, _BLOOM_WORDS)
+    low = _repeated(builder, builder.trunc(builder.lshr(token, WORD(1)), HALF_WORD), _BLOOM_WORDS)
+    positions = builder.lshr(builder.mul(low, vector(list(_BLOOM_SALTS))), vector([_BLOOM_SHIFT] * _BLOOM_WORDS))
+    bits = builder.shl(vector([1] * _BLOOM_WORDS), positions)
+    return bits, blocks.pointer(at, WORD(_BLOOM_BLOCK_BITS // 8), vector)
 
 
 @emits(vectors.set_in_bloom_block)
@@ -69,5 +79,6 @@ def _set_in_bloom_block(builder: Any, blocks: Any, at: Any, token: Any) -> None:
 @emits(vectors.is_in_bloom_block)
 def _is_in_bloom_block(builder: Any, blocks: Any, at: Any, token: Any) -> Any:
     bits, block = _bloom_bits_and_block(builder, blocks, at, token)
-    missing = builder.bitcast(builder.and_(builder.not_(builder.load(block, align=1)), bits), ir.IntType(256))
-    return builder.icmp_unsigned("==", missing, ir.IntType(256)(0))
+    missing = builder.and_(builder.not_(builder.load(block, align=1)), bits)
+    whole_block = ir.IntType(_BLOOM_BLOCK_BITS)
+    return builder.icmp_unsigned("==", builder.bitcast(missing, whole_block), whole_block(0))
