@@ -13,7 +13,7 @@ from polars_sketch.stream.aggregation import Aggregation, Snapshot
 from polars_sketch.stream.group_by import Exprs
 from polars_sketch.stream.input_checks import warn_user
 from polars_sketch.stream.intake import Intake
-from polars_sketch.stream.planning.operations import expressions
+from polars_sketch.stream.planning.arguments import expressions
 from polars_sketch.stream.planning.parts import KnownDtypes, PartPlanner, learnt
 from polars_sketch.stream.planning.query import resumable
 from polars_sketch.stream.sources.lazy import projected

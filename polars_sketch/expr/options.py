@@ -13,7 +13,7 @@ from polars_sketch.expr.typed import Column, Columns
 from polars_sketch.kinds.contract import Recipe
 from polars_sketch.kinds.parameters import Parameter
 from polars_sketch.kinds.registry import BY_NAME
-from polars_sketch.stream.planning.operations import flattened, one_column
+from polars_sketch.stream.planning.arguments import flattened, one_column
 
 _SEED = Parameter("seed", 0, 2**32 - 1)
 

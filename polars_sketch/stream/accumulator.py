@@ -13,8 +13,9 @@ from polars_sketch.core.errors import SketchError
 from polars_sketch.stream.aggregation import Aggregation
 from polars_sketch.stream.group_by import Exprs
 from polars_sketch.stream.intake import Intake
+from polars_sketch.stream.planning.arguments import expressions
 from polars_sketch.stream.planning.names import single_name
-from polars_sketch.stream.planning.operations import RESUMABLE, Plain, expressions
+from polars_sketch.stream.planning.operations import RESUMABLE, Plain
 from polars_sketch.stream.planning.parts import PartPlanner
 from polars_sketch.stream.planning.plan import Layout
 from polars_sketch.stream.planning.query import resumable

@@ -10,7 +10,7 @@ import polars as pl
 from polars_sketch.core.errors import SketchError
 from polars_sketch.stream.aggregation import Aggregation
 from polars_sketch.stream.deferred import deferred
-from polars_sketch.stream.planning.operations import expressions
+from polars_sketch.stream.planning.arguments import expressions
 from polars_sketch.stream.planning.query import Query
 from polars_sketch.stream.sources.foreign import described
 

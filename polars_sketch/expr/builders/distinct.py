@@ -8,7 +8,7 @@ from polars_sketch.expr.options import companion, recipe
 from polars_sketch.expr.shapes import builder
 from polars_sketch.expr.typed import Column, Columns, SketchExpr
 from polars_sketch.kinds.distinct.tuple_sketch import MODES
-from polars_sketch.stream.planning.operations import one_column
+from polars_sketch.stream.planning.arguments import one_column
 
 
 def hll(*columns: Columns, lg_k: int = 12) -> SketchExpr:

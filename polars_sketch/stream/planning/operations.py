@@ -1,13 +1,12 @@
 """What an aggregation expression does, found out through Polars' public `meta` methods."""
 
 import itertools
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, Literal, TypeAlias
+from typing import Literal, TypeAlias
 
 import polars as pl
 
-from polars_sketch.core.errors import SketchError
 from polars_sketch.kinds.contract import Recipe
 from polars_sketch.kinds.registry import BY_NAME
 from polars_sketch.stream.planning.expression_tree import depends_on_rows, inputs_of, row_inputs_of, without_names
@@ -81,29 +80,6 @@ def label_words(step: pl.Expr) -> list[str]:
     marked = [one for one in inputs_of(step)[-1:] if one.meta.is_literal(allow_aliasing=True)]
     name = marked[0].meta.output_name() if marked else ""
     return name.removeprefix(HIDDEN).split(" ") if name.startswith(HIDDEN) else []
-
-
-def flattened(arguments: Iterable[Any]) -> list[Any]:
-    """Positional arguments, with the items of any collection among them."""
-    whole = (str, bytes, pl.Series, pl.DataFrame)
-    groups = (item if isinstance(item, Iterable) and not isinstance(item, whole) else [item] for item in arguments)
-    return [one for group in groups for one in group]
-
-
-def expressions(positional: Iterable[Any], named: Mapping[str, Any]) -> list[pl.Expr]:
-    """Arguments as Polars' `group_by` and `agg` take them: names, expressions, lists of those, and keywords."""
-    return [*map(one_column, flattened(positional)), *(one_column(item).alias(name) for name, item in named.items())]
-
-
-def one_column(item: Any) -> pl.Expr:
-    if isinstance(item, str):
-        return pl.col(item)
-    if isinstance(item, pl.Expr):
-        return item.as_expr() if isinstance(item, pl.selectors.Selector) else item
-    raise SketchError(
-        f"a column is a name, an expression or a selector, got a value of type {type(item).__name__}; "
-        "pass options by keyword, and wrap a literal in pl.lit(...)"
-    )
 
 
 def recognise(expr: pl.Expr) -> list[Parsed] | None:

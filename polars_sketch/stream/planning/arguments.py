@@ -1,0 +1,32 @@
+"""What users pass for keys, aggregations and columns, as expressions."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import polars as pl
+
+from polars_sketch.core.errors import SketchError
+
+
+def flattened(arguments: Iterable[Any]) -> list[Any]:
+    """Positional arguments, with the items of any collection among them."""
+    whole = (str, bytes, pl.Series, pl.DataFrame)
+    groups = (item if isinstance(item, Iterable) and not isinstance(item, whole) else [item] for item in arguments)
+    return [one for group in groups for one in group]
+
+
+def expressions(positional: Iterable[Any], named: Mapping[str, Any]) -> list[pl.Expr]:
+    """Arguments as Polars' `group_by` and `agg` take them: names, expressions, lists of those, and keywords."""
+    return [*map(one_column, flattened(positional)), *(one_column(item).alias(name) for name, item in named.items())]
+
+
+def one_column(item: Any) -> pl.Expr:
+    """A name, an expression or a selector, as an expression."""
+    if isinstance(item, str):
+        return pl.col(item)
+    if isinstance(item, pl.Expr):
+        return item.as_expr() if isinstance(item, pl.selectors.Selector) else item
+    raise SketchError(
+        f"a column is a name, an expression or a selector, got a value of type {type(item).__name__}; "
+        "pass options by keyword, and wrap a literal in pl.lit(...)"
+    )
