@@ -24,18 +24,10 @@ from polars_sketch.stream.planning.expression_tree import (
     without_names,
 )
 from polars_sketch.stream.planning.names import HIDDEN, check_unreserved, renamed, shown, tag_for, tag_of, without_tags
-from polars_sketch.stream.planning.operations import (
-    MOMENTS,
-    TOTALS,
-    Parsed,
-    Plain,
-    aggregations_in,
-    binary_stand_in,
-    is_aggregation,
-    recognise,
-)
+from polars_sketch.stream.planning.operations import MOMENTS, TOTALS, Parsed, Plain
 from polars_sketch.stream.planning.plan import Plan
 from polars_sketch.stream.planning.rebuilding import CannotRebuildError, replaced
+from polars_sketch.stream.planning.recognition import aggregations_in, binary_stand_in, is_aggregation, recognise
 from polars_sketch.stream.planning.row_wise import is_row_wise
 from polars_sketch.stream.stored import stored_spans
 

@@ -13,14 +13,8 @@ from polars_sketch.stream.planning.expression_tree import (
     without_names,
 )
 from polars_sketch.stream.planning.names import shown
-from polars_sketch.stream.planning.operations import (
-    DTYPE_ONLY,
-    OUR_AGGREGATIONS,
-    RESUMABLE,
-    SUPPORTED,
-    aggregations_in,
-    label_words,
-)
+from polars_sketch.stream.planning.operations import DTYPE_ONLY, OUR_AGGREGATIONS, RESUMABLE, SUPPORTED, label_words
+from polars_sketch.stream.planning.recognition import aggregations_in
 from polars_sketch.stream.planning.row_wise import masked
 
 _AS_WRITTEN = {

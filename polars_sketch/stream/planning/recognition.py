@@ -1,0 +1,88 @@
+"""Finding the aggregations in an expression, and what each does, through Polars' public `meta` methods."""
+
+import itertools
+from collections.abc import Iterator
+
+import polars as pl
+
+from polars_sketch.kinds.contract import Recipe
+from polars_sketch.kinds.registry import BY_NAME
+from polars_sketch.stream.planning.expression_tree import depends_on_rows, inputs_of, row_inputs_of, without_names
+from polars_sketch.stream.planning.operations import COUNTS, DTYPE_ONLY, Merge, Parsed, Plain, label_words
+from polars_sketch.stream.planning.rebuilding import CannotRebuildError, replaced
+
+
+def recognise(expr: pl.Expr) -> list[Parsed] | None:
+    """What the expression does, if its last step, apart from renaming, is an aggregation that can stream."""
+    step = without_names(expr)
+    inputs = inputs_of(step)
+    if step.meta.eq(pl.len()):
+        return [Parsed(expr, Plain("len"), [])]
+    if len(inputs) == 1:
+        return next(
+            ([Parsed(expr, plain, inputs)] for plain, same in _candidates(step, *inputs) if step.meta.eq(same)), None
+        )
+    words = label_words(step)
+    if words == [DTYPE_ONLY]:
+        return [Parsed(expr, Plain(DTYPE_ONLY), [])]
+    if len(words) < 3:
+        return None
+    name, shape, *digits = words
+    numbers = map(int, digits)
+    operation = Recipe(BY_NAME[name], *numbers) if name in BY_NAME else Merge(next(numbers) or None, name != "merge")
+    parsed = Parsed(expr, operation, _sources(inputs[0], shape), inputs_of(inputs[1])[0] if inputs[2:] else None)
+    return _unpacked(parsed, step) if shape == "packed" else [parsed]
+
+
+def is_aggregation(expr: pl.Expr) -> bool:
+    """One that `recognise` knows, or Polars' own `approx_n_unique`, which `hll` answers."""
+    step = without_names(expr)
+    inputs = inputs_of(step)
+    return bool(recognise(step)) or (len(inputs) == 1 and step.meta.eq(inputs[0].approx_n_unique()))
+
+
+def aggregations_in(expr: pl.Expr) -> list[pl.Expr] | None:
+    """The aggregations that an output is computed from; None if it takes rows in any other way."""
+    if is_aggregation(expr):
+        return [expr]
+    inputs = row_inputs_of(expr)
+    if not inputs:
+        return None if depends_on_rows(expr) else []
+    parts = [aggregations_in(one) for one in inputs]
+    return None if any(own is None for own in parts) else [found for own in parts for found in own or ()]
+
+
+def _candidates(step: pl.Expr, values: pl.Expr) -> Iterator[tuple[Plain, pl.Expr]]:
+    """Each of Polars' aggregations that can stream, as it would look on these values."""
+    for name in (*COUNTS, "sum", "min", "max", "mean"):
+        yield Plain(name), getattr(values, name)()
+    for name, skips_nulls in itertools.product(("first", "last", "any", "all"), (True, False)):
+        yield Plain(name, skips_nulls), getattr(values, name)(ignore_nulls=skips_nulls)
+    for name in ("var", "std"):
+        # Polars does not print `ddof`, so only a step that prints the same is worth trying with every one.
+        for ddof in range(256 if str(step) == str(getattr(values, name)()) else 2):
+            yield Plain(name, ddof=ddof), getattr(values, name)(ddof)
+
+
+def _sources(lists: pl.Expr, shape: str) -> list[pl.Expr]:
+    inner = inputs_of(lists)[0]
+    if shape == "packed":
+        return [inputs_of(imploded)[0] for imploded in inputs_of(inner)]
+    return inputs_of(inner) if shape == "wrapped" else [inner]
+
+
+def binary_stand_in(values: pl.Expr) -> pl.Expr:
+    """An aggregation with the name and the dtype that a sketch of these values has. It is never computed."""
+    return values.len().cast(pl.String).cast(pl.Binary)
+
+
+def _unpacked(packed: Parsed, step: pl.Expr) -> list[Parsed]:
+    """One aggregation for each input. Polars would copy the whole struct for each field, at quadratic cost."""
+
+    def named_like(source: pl.Expr) -> pl.Expr:
+        return replaced(packed.expr, lambda part: binary_stand_in(source) if part.meta.eq(step) else None)
+
+    try:
+        return [Parsed(named_like(source), packed.operation, [source], packed.companion) for source in packed.sources]
+    except CannotRebuildError:
+        return [packed]
