@@ -9,14 +9,8 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from polars_sketch.columns.chunks import (
-    VIEW_SIZE,
-    ColumnView,
-    is_valid_at,
-    long_string_at,
-    settled,
-    values_at,
-)
+from polars_sketch.columns.chunk_reading import VIEW_SIZE, is_valid_at, long_string_at, settled, values_at
+from polars_sketch.columns.chunks import ColumnView
 from polars_sketch.columns.view_array import WINDOW_BITS, ViewArray
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import BytesOut, Flags, Ints, IntsOut, UInt32s, i64, kernel

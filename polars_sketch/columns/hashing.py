@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from polars_sketch.columns.chunks import (
-    FLOAT64,
+from polars_sketch.columns.chunk_reading import (
     VIEW_SIZE,
     list_long_rows,
     load_validity,
@@ -21,6 +20,7 @@ from polars_sketch.columns.chunks import (
     settled,
     values_at,
 )
+from polars_sketch.columns.chunks import FLOAT64
 from polars_sketch.core import murmur
 from polars_sketch.core.jit import INT_MAX, NAN_BITS, Bytes, Ints, IntsOut, UInt32sOut, helper, i64, inline, kernel, u64
 from polars_sketch.core.memory import (

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polars_sketch.columns.chunks import VIEW_SIZE
+from polars_sketch.columns.chunk_reading import VIEW_SIZE
 from polars_sketch.core.arrow_abi import RELEASE_ARRAY, ArrowArray, ArrowSchema
 from polars_sketch.core.jit import BytesOut
 from polars_sketch.core.native import support_function

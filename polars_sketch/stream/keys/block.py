@@ -6,9 +6,7 @@ string's address goes in a word after all of the key's own.
 Under a null the words are 0, and the column's bit is set in the row's null mask.
 """
 
-from polars_sketch.columns.chunks import (
-    FLOAT64,
-    VIEWS,
+from polars_sketch.columns.chunk_reading import (
     list_long_rows,
     load_pairs,
     load_validity,
@@ -17,6 +15,7 @@ from polars_sketch.columns.chunks import (
     low_bytes,
     settled,
 )
+from polars_sketch.columns.chunks import FLOAT64, VIEWS
 from polars_sketch.core.jit import NAN_BITS, Bytes, IntRows, IntRowsOut, Ints, i64, inline, u64
 from polars_sketch.core.memory import bytes_at, float_of, prefetch, read_i64, scale_to
 from polars_sketch.core.spans import INLINE_SIZE

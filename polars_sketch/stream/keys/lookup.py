@@ -9,7 +9,8 @@ The owner is the earliest piece of the round that has met the key. That gives th
 
 from typing import NamedTuple
 
-from polars_sketch.columns.chunks import VIEWS, is_long, list_long_rows
+from polars_sketch.columns.chunk_reading import is_long, list_long_rows
+from polars_sketch.columns.chunks import VIEWS
 from polars_sketch.core.jit import (
     Bytes,
     BytesOut,

@@ -6,7 +6,8 @@ both for rows and for partial results.
 
 from typing import NamedTuple
 
-from polars_sketch.columns.chunks import FLOAT64, INT128, load_pairs, load_validity, load_words, settled
+from polars_sketch.columns.chunk_reading import load_pairs, load_validity, load_words, settled
+from polars_sketch.columns.chunks import FLOAT64, INT128
 from polars_sketch.core.jit import (
     INFINITY_BITS,
     INT_MAX,
