@@ -4,15 +4,23 @@ A `chunk` is the address of an `ArrowArray`. Those of one column lie side by sid
 first. A `row` counts from the start of its chunk.
 """
 
+import ctypes
+
 from polars_sketch.columns.chunks import INT32, UINT32
+from polars_sketch.core.arrow_abi import FIRST_DATA_BUFFER, POINTER_SIZE, VALIDITY_BUFFER, VALUES_BUFFER, ArrowArray
 from polars_sketch.core.jit import Ints, IntsOut, helper, i64, inline, u64
 from polars_sketch.core.memory import address_of, bytes_at, prefetch, read_u8, view_i32, view_i64, word_at, write_bytes
 from polars_sketch.core.spans import INLINE_SIZE
 
 VIEW_SIZE = 16
 
-# The byte offsets of the fields of an ArrowArray.
-_LENGTH, _NULL_COUNT, _OFFSET, _BUFFERS, _ARRAY_SIZE = 0, 8, 16, 40, 80
+# A kernel cannot use a ctypes struct, so it reads the fields at their byte offsets.
+_LENGTH = ArrowArray.length.offset
+_NULL_COUNT = ArrowArray.null_count.offset
+_OFFSET = ArrowArray.offset.offset
+_BUFFERS = ArrowArray.buffers.offset
+_ARRAY_SIZE = ctypes.sizeof(ArrowArray)
+
 _BYTES_AHEAD = 2048
 
 
@@ -26,19 +34,19 @@ def settled(chunk: int, row: int) -> tuple[int, int, int]:
 
 @inline
 def buffer_of(chunk: int, number: int) -> int:
-    return word_at(word_at(chunk + _BUFFERS) + 8 * number)
+    return word_at(word_at(chunk + _BUFFERS) + POINTER_SIZE * number)
 
 
 @inline
 def values_at(chunk: int, row: int, width: int) -> int:
     """The address of a row's value or view."""
-    return buffer_of(chunk, 1) + (word_at(chunk + _OFFSET) + row) * width
+    return buffer_of(chunk, VALUES_BUFFER) + (word_at(chunk + _OFFSET) + row) * width
 
 
 @inline
 def long_string_at(chunk: int, second_word: int) -> int:
     """The address of a string that is too long for its view, given the view's second half."""
-    return buffer_of(chunk, 2 + (second_word & 0xFFFFFFFF)) + (second_word >> 32)
+    return buffer_of(chunk, FIRST_DATA_BUFFER + (second_word & 0xFFFFFFFF)) + (second_word >> 32)
 
 
 @inline
@@ -50,12 +58,13 @@ def low_bytes(word: int, count: int) -> int:
 
 @inline
 def has_nulls(chunk: int) -> bool:
-    return word_at(chunk + _NULL_COUNT) != 0 and buffer_of(chunk, 0) != 0
+    return word_at(chunk + _NULL_COUNT) != 0 and buffer_of(chunk, VALIDITY_BUFFER) != 0
 
 
 @inline
 def is_valid_at(chunk: int, row: int) -> bool:
-    bit, bitmap = word_at(chunk + _OFFSET) + row, buffer_of(chunk, 0)
+    bitmap = buffer_of(chunk, VALIDITY_BUFFER)
+    bit = word_at(chunk + _OFFSET) + row
     return bitmap == 0 or read_u8(bytes_at(bitmap + (bit >> 3), 1), 0) >> (bit & 7) & 1 == 1
 
 
@@ -65,7 +74,7 @@ def load_validity(chunk: int, row: int, count: int, valid: IntsOut) -> bool:
     if not has_nulls(chunk):
         return False
     first = word_at(chunk + _OFFSET) + row
-    bitmap = bytes_at(buffer_of(chunk, 0), (first + count + 7) >> 3)
+    bitmap = bytes_at(buffer_of(chunk, VALIDITY_BUFFER), (first + count + 7) >> 3)
     for start in range(0, count, 32):
         bit, bits = first + start, 0
         for at in range(min(5, len(bitmap) - (bit >> 3))):

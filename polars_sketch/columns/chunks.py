@@ -7,11 +7,12 @@ does next to nothing for each. `chunk_reading.py` has the kernels' side.
 import ctypes
 import threading
 import weakref
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import polars as pl
 
+from polars_sketch.core.arrow_abi import ArrowArray, ArrowArrayStream
 from polars_sketch.core.errors import SketchError
 
 # How the values of a chunk lie in memory.
@@ -28,10 +29,6 @@ WIDENED: dict[Any, Any] = {
     **dict.fromkeys([pl.Int8, pl.Int16, pl.UInt8, pl.UInt16, pl.Boolean, pl.Null], pl.Int32),
     **dict.fromkeys([pl.Float32, pl.Float16], pl.Float64),
 }
-
-# The byte offsets of the fields of an ArrowArray, and of an ArrowArrayStream.
-_LENGTH, _RELEASE, _ARRAY_SIZE = 0, 64, 80
-_GET_NEXT = 8
 
 _pointer_in = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
     ("PyCapsule_GetPointer", ctypes.pythonapi)
@@ -65,23 +62,23 @@ class _Whole:
         return self._address
 
     def _export(self) -> int:
+        """Have Polars describe each chunk in an `ArrowArray`. Returns the address of the first."""
         series = self.series()
-        capsule, count = series.__arrow_c_stream__(), series.n_chunks()
+        capsule = series.__arrow_c_stream__()  # It owns the stream.
         stream = _pointer_in(capsule, b"arrow_array_stream")
-        next_chunk = _NextChunk(ctypes.c_size_t.from_address(stream + _GET_NEXT).value)
-        arrays = (ctypes.c_int64 * (count * _ARRAY_SIZE // 8))()
+        next_chunk = _NextChunk(ArrowArrayStream.from_address(stream).get_next)
+        arrays = (ArrowArray * series.n_chunks())()
         weakref.finalize(self, _release, arrays).atexit = False
-        start = ctypes.addressof(arrays)
-        failed = sum(next_chunk(stream, at) != 0 for at in range(start, start + ctypes.sizeof(arrays), _ARRAY_SIZE))
-        if failed or sum(arrays[_LENGTH // 8 :: _ARRAY_SIZE // 8]) != len(series):
+        failed = sum(next_chunk(stream, ctypes.addressof(array)) != 0 for array in arrays)
+        if failed or sum(array.length for array in arrays) != len(series):
             raise SketchError(f"Polars did not hand over all rows of the column {series.name!r}")
-        return start
+        return ctypes.addressof(arrays)
 
 
-def _release(arrays: Any) -> None:
-    for at, release in enumerate(arrays[_RELEASE // 8 :: _ARRAY_SIZE // 8]):
-        if release:
-            _Release(release)(ctypes.addressof(arrays) + at * _ARRAY_SIZE)
+def _release(arrays: Iterable[ArrowArray]) -> None:
+    for array in arrays:
+        if array.release:
+            _Release(array.release)(ctypes.addressof(array))
 
 
 class ColumnView:

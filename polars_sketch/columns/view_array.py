@@ -13,15 +13,22 @@ import numpy as np
 import polars as pl
 
 from polars_sketch.columns.chunk_reading import VIEW_SIZE
-from polars_sketch.core.arrow_abi import RELEASE_ARRAY, ArrowArray, ArrowSchema
+from polars_sketch.core.arrow_abi import (
+    FIRST_DATA_BUFFER,
+    NULLABLE,
+    POINTER_SIZE,
+    RELEASE_ARRAY,
+    ArrowArray,
+    ArrowSchema,
+)
 from polars_sketch.core.jit import BytesOut
 from polars_sketch.core.native import support_function
 
 # A view's offset has 31 bits, so the bytes are handed over as windows that overlap, and start this far apart.
 WINDOW_BITS = 30
-_NULLABLE = 2
 _ALIGNMENT = 16
-_LEAST_HUGE_SIZE, _MADV_HUGEPAGE = 1 << 22, 14
+_LEAST_HUGE_SIZE = 1 << 22
+_MADV_HUGEPAGE = 14  # From Linux's headers.
 
 _allocate = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_size_t)(("PyMem_RawMalloc", ctypes.pythonapi))
 _capsule = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.c_char_p, ctypes.c_void_p)(
@@ -66,22 +73,26 @@ class ViewArray:
     """Fill `bitmap`, `views` and `data`. Then call `into_series`, and touch them no more."""
 
     def __init__(self, count: int, data_size: int, longest: int, *, is_text: bool) -> None:
-        starts = range(0, data_size, 1 << WINDOW_BITS)
+        """Room for `count` strings, of which the long ones take `data_size` bytes, and none more than `longest`."""
+        window_starts = range(0, data_size, 1 << WINDOW_BITS)
+        window_sizes = [min((1 << WINDOW_BITS) + longest, data_size - start) for start in window_starts]
         # Arrow's buffers are the bitmap, the views, each window, and the windows' sizes. The block holds a table of
         # their addresses and of those sizes, and then the bitmap, the views and the data.
-        buffer_count = len(starts) + 3
-        sizes = 8 * (buffer_count + len(starts)), count + 7 >> 3, VIEW_SIZE * count, data_size
+        buffer_count = FIRST_DATA_BUFFER + len(window_starts) + 1
+        addresses_size = POINTER_SIZE * buffer_count
+        table_size = addresses_size + ctypes.sizeof(ctypes.c_int64) * len(window_sizes)
+        sizes = table_size, (count + 7) >> 3, VIEW_SIZE * count, data_size
         places = [0, *itertools.accumulate(size + -size % _ALIGNMENT for size in sizes)]
         self._block = block = _Block(places[-1])
         memory: BytesOut = np.asarray(block)
         table, self.bitmap, self.views, self.data = (memory[at : at + n] for at, n in zip(places, sizes, strict=False))
-        _, bitmap_at, views_at, data_at, _ = (block.address + at for at in places)
-        table.view(np.int64)[:] = [
-            *(bitmap_at, views_at, *(data_at + start for start in starts), block.address + 8 * buffer_count),
-            *(min((1 << WINDOW_BITS) + longest, data_size - start) for start in starts),
-        ]
-        block.array.length, block.array.n_buffers, block.array.buffers = count, buffer_count, block.address
-        self._schema = ArrowSchema(b"vu" if is_text else b"vz", b"", flags=_NULLABLE, release=_RELEASE_SCHEMA)
+        table_at, bitmap_at, views_at, data_at, _ = (block.address + at for at in places)
+        addresses = [bitmap_at, views_at, *(data_at + start for start in window_starts), table_at + addresses_size]
+        table.view(np.int64)[:] = [*addresses, *window_sizes]
+        block.array.length = count
+        block.array.n_buffers = buffer_count
+        block.array.buffers = table_at
+        self._schema = ArrowSchema(b"vu" if is_text else b"vz", b"", flags=NULLABLE, release=_RELEASE_SCHEMA)
 
     def into_series(self, null_count: int) -> pl.Series:
         self._block.array.null_count = null_count

@@ -1,8 +1,13 @@
-"""The structs of Arrow's C data interface, for handing an array to Polars."""
+"""The structs of Arrow's C data interface, by which arrays come from Polars and go to it."""
 
 import ctypes
 
 _NUMBER, _POINTER = ctypes.c_int64, ctypes.c_void_p
+
+POINTER_SIZE = ctypes.sizeof(_POINTER)
+# The order of an array's `buffers`. Only string views have data buffers, and those are followed by one of their sizes.
+VALIDITY_BUFFER, VALUES_BUFFER, FIRST_DATA_BUFFER = range(3)
+NULLABLE = 2  # One of a schema's `flags`.
 
 # A native function to be an `ArrowArray`'s `release`: it gives `private_data` to `PyMem_RawFree`. A Python callback
 # would not do, as Polars lets go of arrays on any thread, and also while Python shuts down.
@@ -33,6 +38,16 @@ class ArrowSchema(ctypes.Structure):
         ("n_children", _NUMBER),
         ("children", _POINTER),
         ("dictionary", _POINTER),
+        ("release", _POINTER),
+        ("private_data", _POINTER),
+    )
+
+
+class ArrowArrayStream(ctypes.Structure):
+    _fields_ = (
+        ("get_schema", _POINTER),
+        ("get_next", _POINTER),
+        ("get_last_error", _POINTER),
         ("release", _POINTER),
         ("private_data", _POINTER),
     )
