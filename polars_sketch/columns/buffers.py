@@ -9,13 +9,13 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from polars_sketch.columns.chunk_reading import VIEW_SIZE, is_valid_at, long_string_at, settled, values_at
+from polars_sketch.columns.chunk_reading import is_valid_at, settled, values_at
 from polars_sketch.columns.chunks import ColumnView
+from polars_sketch.columns.string_views import VIEW_SIZE, size_in, string_address, write_long_view, write_short_view
 from polars_sketch.columns.view_array import WINDOW_BITS, ViewArray
 from polars_sketch.core.errors import SketchError
-from polars_sketch.core.jit import BytesOut, Flags, Ints, IntsOut, UInt32s, i64, kernel
-from polars_sketch.core.memory import bytes_at, read_u32, word_at, write_bytes, write_i64, write_u32
-from polars_sketch.core.murmur import short_tail
+from polars_sketch.core.jit import BytesOut, Flags, Ints, IntsOut, UInt32s, kernel
+from polars_sketch.core.memory import bytes_at, word_at, write_bytes
 from polars_sketch.core.spans import INLINE_SIZE, MAX_SIZE, NULL, SpanArrays, Spans, group_of_each, offsets_of
 from polars_sketch.core.threads import TASK_BYTES, even_slices, run_all
 
@@ -123,8 +123,8 @@ def _resolve_views(chunk: int, row: int, addresses: IntsOut, sizes: IntsOut) -> 
     for at in range(len(sizes)):
         chunk, row, _ = settled(chunk, row)
         view = values_at(chunk, row, VIEW_SIZE)
-        size = sizes[at] = word_at(view) & 0xFFFFFFFF if is_valid_at(chunk, row) else NULL
-        addresses[at] = long_string_at(chunk, word_at(view + 8)) if size > INLINE_SIZE else view + 4
+        size = sizes[at] = size_in(word_at(view)) if is_valid_at(chunk, row) else NULL
+        addresses[at] = string_address(chunk, view, size)
         row += 1
 
 
@@ -145,17 +145,13 @@ def _write_views(
     spans: SpanArrays, order: UInt32s, start: int, stop: int, at: int, bitmap: BytesOut, views: BytesOut, data: BytesOut
 ) -> None:
     for row in range(start, stop):
-        source, view = order[row] if len(order) else row, VIEW_SIZE * row
+        source = order[row] if len(order) else row
         size = max(spans.sizes[source], 0)
         bitmap[row >> 3] = (bitmap[row >> 3] if row & 7 else 0) | (spans.sizes[source] != NULL) << (row & 7)
         string = bytes_at(spans.addresses[source], size)
         if size > INLINE_SIZE:
-            write_i64(views, view, size | read_u32(string, 0) << 32)
-            write_i64(views, view + 8, at >> WINDOW_BITS | (at & (1 << WINDOW_BITS) - 1) << 32)
+            write_long_view(views, row, string, at >> WINDOW_BITS, at & (1 << WINDOW_BITS) - 1)
             write_bytes(data, at, string)
             at += size
         else:
-            low, high = short_tail(string)
-            write_u32(views, view, size)
-            write_i64(views, view + 4, i64(low))
-            write_u32(views, view + 12, i64(high))
+            write_short_view(views, row, string)

@@ -7,12 +7,9 @@ first. A `row` counts from the start of its chunk.
 import ctypes
 
 from polars_sketch.columns.chunks import INT32, UINT32
-from polars_sketch.core.arrow_abi import FIRST_DATA_BUFFER, POINTER_SIZE, VALIDITY_BUFFER, VALUES_BUFFER, ArrowArray
-from polars_sketch.core.jit import Ints, IntsOut, helper, i64, inline, u64
+from polars_sketch.core.arrow_abi import POINTER_SIZE, VALIDITY_BUFFER, VALUES_BUFFER, ArrowArray
+from polars_sketch.core.jit import IntsOut, helper, inline
 from polars_sketch.core.memory import address_of, bytes_at, prefetch, read_u8, view_i32, view_i64, word_at, write_bytes
-from polars_sketch.core.spans import INLINE_SIZE
-
-VIEW_SIZE = 16
 
 # A kernel cannot use a ctypes struct, so it reads the fields at their byte offsets.
 _LENGTH = ArrowArray.length.offset
@@ -41,19 +38,6 @@ def buffer_of(chunk: int, number: int) -> int:
 def values_at(chunk: int, row: int, width: int) -> int:
     """The address of a row's value or view."""
     return buffer_of(chunk, VALUES_BUFFER) + (word_at(chunk + _OFFSET) + row) * width
-
-
-@inline
-def long_string_at(chunk: int, second_word: int) -> int:
-    """The address of a string that is too long for its view, given the view's second half."""
-    return buffer_of(chunk, FIRST_DATA_BUFFER + (second_word & 0xFFFFFFFF)) + (second_word >> 32)
-
-
-@inline
-def low_bytes(word: int, count: int) -> int:
-    """The first `count` bytes of a word: none if that is negative, and all from 8 on."""
-    half = 4 * min(max(count, 0), 8)  # In two shifts, as one by 64 is undefined.
-    return word & ~i64(~u64(0) << u64(half) << u64(half))
 
 
 @inline
@@ -114,21 +98,3 @@ def load_pairs(chunk: int, row: int, count: int, firsts: IntsOut, seconds: IntsO
     for at in range(count):
         firsts[at], seconds[at] = words[2 * at], words[2 * at + 1]
     prefetch_run(address_of(words) + 2 * _BYTES_AHEAD, 16 * count)
-
-
-@inline
-def is_long(first_word: int) -> bool:
-    """Whether a string lies outside the view that begins with this word."""
-    return first_word & 0xFFFFFFFF > INLINE_SIZE
-
-
-@helper
-def list_long_rows(first_words: Ints, count: int, rows: IntsOut) -> int:
-    """Without a branch, which would be mispredicted wherever short and long strings mix."""
-    longest = found = 0
-    for at in range(count):
-        longest = max(longest, first_words[at] & 0xFFFFFFFF)
-    for at in range(count if longest > INLINE_SIZE else 0):
-        rows[found] = at
-        found += is_long(first_words[at])
-    return found

@@ -9,18 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from polars_sketch.columns.chunk_reading import (
+from polars_sketch.columns.chunk_reading import load_validity, load_words, prefetch_run, settled, values_at
+from polars_sketch.columns.chunks import FLOAT64
+from polars_sketch.columns.string_views import (
     VIEW_SIZE,
     list_long_rows,
-    load_validity,
-    load_words,
-    long_string_at,
-    low_bytes,
-    prefetch_run,
-    settled,
-    values_at,
+    long_string_address,
+    short_string_words,
+    size_in,
 )
-from polars_sketch.columns.chunks import FLOAT64
 from polars_sketch.core import murmur
 from polars_sketch.core.jit import INT_MAX, NAN_BITS, Bytes, Ints, IntsOut, UInt32sOut, helper, i64, inline, kernel, u64
 from polars_sketch.core.memory import (
@@ -159,19 +156,18 @@ def hash_strings(chunk: int, row: int, seed: int, whole: bool, coupons: UInt32sO
         shortest, longest = INT_MAX, 0
         for at in range(count):
             # The view under a null may point anywhere.
-            size = lanes[_SIZE + at] = words[2 * at] & 0xFFFFFFFF & (valid[at] if has_nulls else -1)
+            size = lanes[_SIZE + at] = size_in(words[2 * at]) & (valid[at] if has_nulls else -1)
             shortest, longest, long_rows[at] = min(shortest, size), max(longest, size), at
         for at in range(count if shortest <= INLINE_SIZE else 0):
-            first, second, size = words[2 * at], words[2 * at + 1], i64(lanes[_SIZE + at])
-            lanes[_TAIL_LOW + at] = low_bytes(i64(u64(first) >> u64(32) | u64(second) << u64(32)), size)
-            lanes[_TAIL_HIGH + at] = low_bytes(second >> 32, size - 8)
+            low, high = short_string_words(words[2 * at], words[2 * at + 1], i64(lanes[_SIZE + at]))
+            lanes[_TAIL_LOW + at], lanes[_TAIL_HIGH + at] = low, high
         long = count if longest > INLINE_SIZE else 0
         if shortest <= INLINE_SIZE < longest:
             long = list_long_rows(sizes, count, long_rows)
         longer = 0
         for listed in range(long if shortest >> 4 == 1 == longest >> 4 else 0):
             # All have one block, as most ids and addresses do.
-            string = bytes_at(long_string_at(chunk, words[2 * listed + 1]), sizes[listed])
+            string = bytes_at(long_string_address(chunk, words[2 * listed + 1]), sizes[listed])
             prefetch(address_of(string) + _BYTES_AHEAD)
             lanes[_BLOCK_LOW + listed], lanes[_BLOCK_HIGH + listed] = read_i64(string, 0), read_i64(string, 8)
             lanes[_TAIL_LOW + listed] = read_i64(string, len(string) - 16)
@@ -179,7 +175,7 @@ def hash_strings(chunk: int, row: int, seed: int, whole: bool, coupons: UInt32sO
         for listed in range(0 if shortest >> 4 == 1 == longest >> 4 else long):
             # Sizes vary from row to row, so this loop has no branch on them.
             at = long_rows[listed]
-            string = bytes_at(long_string_at(chunk, words[2 * at + 1]), sizes[at])
+            string = bytes_at(long_string_address(chunk, words[2 * at + 1]), sizes[at])
             size, last = len(string), max((len(string) & ~15) - 16, 0)
             prefetch(address_of(string) + _BYTES_AHEAD)
             lanes[_BLOCK_LOW + at], lanes[_BLOCK_HIGH + at] = (
@@ -192,7 +188,7 @@ def hash_strings(chunk: int, row: int, seed: int, whole: bool, coupons: UInt32sO
             longer += size >= 32
         for listed in range(longer):
             at = long_rows[listed]
-            string = bytes_at(long_string_at(chunk, words[2 * at + 1]), sizes[at])
+            string = bytes_at(long_string_address(chunk, words[2 * at + 1]), sizes[at])
             lanes[_H1 + at], lanes[_H2 + at] = murmur.state_after(string, (len(string) & ~15) - 16, seed)
         _mix_strings(lanes, count, seed, long > 0)
         own_coupons, own_hashes = coupons[start : start + count], hashes[start : start + count]

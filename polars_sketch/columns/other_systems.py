@@ -7,10 +7,10 @@ import polars as pl
 
 from polars_sketch.columns.buffers import unnamed, validity
 from polars_sketch.columns.canonical import as_words, physical_words
-from polars_sketch.columns.chunk_reading import low_bytes
 from polars_sketch.columns.chunks import ColumnView
 from polars_sketch.columns.hash_by_dtype import HashFunction, hash_column
 from polars_sketch.columns.hashing import NO_COUPONS, hash_strings
+from polars_sketch.columns.string_views import low_bytes
 from polars_sketch.core import murmur, murmur2
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import INT_MAX, NAN_BITS, Ints, IntsOut, inline, kernel, u64

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polars_sketch.columns.chunk_reading import VIEW_SIZE
+from polars_sketch.columns.string_views import VIEW_SIZE
 from polars_sketch.core.arrow_abi import (
     FIRST_DATA_BUFFER,
     NULLABLE,

@@ -6,19 +6,17 @@ string's address goes in a word after all of the key's own.
 Under a null the words are 0, and the column's bit is set in the row's null mask.
 """
 
-from polars_sketch.columns.chunk_reading import (
-    list_long_rows,
-    load_pairs,
-    load_validity,
-    load_words,
-    long_string_at,
-    low_bytes,
-    settled,
-)
+from polars_sketch.columns.chunk_reading import load_pairs, load_validity, load_words, settled
 from polars_sketch.columns.chunks import FLOAT64, VIEWS
-from polars_sketch.core.jit import NAN_BITS, Bytes, IntRows, IntRowsOut, Ints, i64, inline, u64
-from polars_sketch.core.memory import bytes_at, float_of, prefetch, read_i64, scale_to
-from polars_sketch.core.spans import INLINE_SIZE
+from polars_sketch.columns.string_views import (
+    HEAD_BYTES,
+    canonical_view,
+    list_long_rows,
+    long_string,
+    long_string_address,
+)
+from polars_sketch.core.jit import NAN_BITS, IntRows, IntRowsOut, Ints, i64, inline, u64
+from polars_sketch.core.memory import float_of, prefetch, read_i64, scale_to
 
 BLOCK_ROWS = 224  # Not a power of two, or the rows of a block would compete for the same cache lines.
 MOST_COLUMNS = 31  # The mask has 32 bits, and one is kept free for a record that matches nothing.
@@ -29,12 +27,6 @@ TAG, SLOT, NULL_MASK, VALID, LONG_ROWS, UNSETTLED, MISSED, ENTRY, WORDS = range(
 CHUNK, ROW, FORM, FIRST_WORD, ADDRESS_WORD = range(5)
 
 _BYTES_AHEAD = 4096
-
-
-@inline
-def string_of(first_word: int, address: int) -> Bytes:
-    """The bytes of a long string."""
-    return bytes_at(address, first_word & 0xFFFFFFFF)
 
 
 @inline
@@ -87,17 +79,14 @@ def _hash_strings(cursor: Ints, count: int, block: IntRowsOut, secret: int, mult
     long = list_long_rows(firsts, count, block[LONG_ROWS])
     for listed in range(long):
         at = block[LONG_ROWS, listed]
-        addresses[at] = long_string_at(cursor[CHUNK], seconds[at])
+        addresses[at] = long_string_address(cursor[CHUNK], seconds[at])
     for at in range(count):
-        # Arrow asks for zeros after a short string, but not every producer writes them.
-        size = firsts[at] & 0xFFFFFFFF
-        firsts[at] = low_bytes(firsts[at], size + 4)
-        seconds[at] = low_bytes(seconds[at], 0 if size > INLINE_SIZE else size - 4)
+        firsts[at], seconds[at] = canonical_view(firsts[at], seconds[at])
     for at in range(count):
         hashes[at] = _mixed(_mixed(hashes[at], firsts[at], multiplier), seconds[at], multiplier)
     for listed in range(long):
         at = block[LONG_ROWS, listed]
-        string, state, start = string_of(firsts[at], addresses[at]), hashes[at], 4
+        string, state, start = long_string(firsts[at], addresses[at]), hashes[at], HEAD_BYTES
         prefetch(addresses[at] + _BYTES_AHEAD)
         while start < len(string) - 16:
             state = _folded(read_i64(string, start) ^ secret, read_i64(string, start + 8) ^ state)

@@ -9,8 +9,8 @@ The owner is the earliest piece of the round that has met the key. That gives th
 
 from typing import NamedTuple
 
-from polars_sketch.columns.chunk_reading import is_long, list_long_rows
 from polars_sketch.columns.chunks import VIEWS
+from polars_sketch.columns.string_views import is_long, list_long_rows, long_string, short_string_address, size_in
 from polars_sketch.core.jit import (
     Bytes,
     BytesOut,
@@ -52,7 +52,6 @@ from polars_sketch.stream.keys.block import (
     WORDS,
     hash_block,
     load_block,
-    string_of,
 )
 from polars_sketch.stream.keys.shortcut import Shortcut, enter, is_open, take_shortcut
 
@@ -147,7 +146,7 @@ def _settle_most(table: TableArrays, cursors: IntRows, block: IntRowsOut, number
             at = block[LONG_ROWS, listed]
             if numbers[at] != LOW_HALF:
                 known = table.records[(numbers[at] + 1) * table.stride + 1 + word]
-                if _differ(string_of(firsts[at], known), string_of(firsts[at], block[WORDS + word, at])):
+                if _differ(long_string(firsts[at], known), long_string(firsts[at], block[WORDS + word, at])):
                     block[UNSETTLED, unsettled] = at
                     numbers[at], unsettled = LOW_HALF, unsettled + 1
     return unsettled
@@ -162,8 +161,8 @@ def _is_key_of(table: TableArrays, record: int, cursors: IntRows, block: IntRows
     for column in range(len(cursors) if table.stride > table.key_words + 1 else 0):
         first, word = block[WORDS + cursors[column, FIRST_WORD], at], cursors[column, ADDRESS_WORD]
         if not difference and cursors[column, FORM] == VIEWS and is_long(first):
-            own = string_of(first, block[WORDS + word, at])
-            difference = _differ(own, string_of(first, stored[record + 1 + word]))
+            own = long_string(first, block[WORDS + word, at])
+            difference = _differ(own, long_string(first, stored[record + 1 + word]))
     return difference == 0
 
 
@@ -280,9 +279,9 @@ def keep_owned(
             first, at = stored[record + 1 + strings[column, FIRST_WORD]], record + 1 + strings[column, ADDRESS_WORD]
             if is_long(first):
                 if len(copies):
-                    write_bytes(copies, size, string_of(first, stored[at]))
+                    write_bytes(copies, size, long_string(first, stored[at]))
                     stored[at] = address_of(copies) + size
-                size += first & LOW_HALF
+                size += size_in(first)
     return kept, size
 
 
@@ -305,8 +304,10 @@ def read_column(
     for row in range(len(numbers)):
         record = (numbers[row] + 1) * table.stride
         at = record + 1 + cursor[FIRST_WORD]
-        sizes[row], words[row] = NULL if stored[record] >> column & 1 else stored[at] & LOW_HALF, stored[at]
+        sizes[row], words[row] = NULL if stored[record] >> column & 1 else size_in(stored[at]), stored[at]
         if cursor[FORM] == VIEWS:
             words[row] = (
-                stored[record + 1 + cursor[ADDRESS_WORD]] if is_long(stored[at]) else address_of(stored) + 8 * at + 4
+                stored[record + 1 + cursor[ADDRESS_WORD]]
+                if is_long(stored[at])
+                else short_string_address(address_of(stored) + 8 * at)
             )
