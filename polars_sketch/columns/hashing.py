@@ -35,29 +35,77 @@ from polars_sketch.core.spans import INLINE_SIZE, NULL
 NO_COUPONS = np.empty(0, np.uint32)
 NO_HASHES = np.empty(0, np.int64)
 
-_RUN = 128
+_BLOCK = 16  # MurmurHash3 takes a string in blocks of so many bytes. What is left over is its tail.
+_RUN = 128  # Values that go through the stages together.
+# Where each lane starts. A lane has one word for each value of a run:
+#   _H1, _H2                  The hash's state. For a string of two blocks or more, at first that before its last block.
+#   _BLOCK_LOW, _BLOCK_HIGH   The string's last block, if it has one.
+#   _TAIL_LOW, _TAIL_HIGH     Its last 16 bytes, which end with its tail. For a shorter string, all of it and zeros.
+#   _SIZE                     Its size.
 _H1, _H2, _BLOCK_LOW, _BLOCK_HIGH, _TAIL_LOW, _TAIL_HIGH, _SIZE, _LANES_END = (lane * _RUN for lane in range(8))
 _BYTES_AHEAD = 2048
 
 
 @inline
 def _lay_out(data: Bytes, seed: int, lanes: Any, at: int) -> None:
-    """A string's size, its last block with the state before it, and the words that hold its tail."""
+    """Fill the place `at` of the lanes from one string."""
     size = lanes[_SIZE + at] = len(data)
-    if size < 16:
+    if size < _BLOCK:
         lanes[_TAIL_LOW + at], lanes[_TAIL_HIGH + at] = murmur.short_tail(data)
         return
     prefetch(address_of(data) + _BYTES_AHEAD)
-    last = (size & ~15) - 16
+    last = (size & -_BLOCK) - _BLOCK  # Where the last whole block starts.
     if last:
         lanes[_H1 + at], lanes[_H2 + at] = murmur.state_after(data, last, seed)
     lanes[_BLOCK_LOW + at], lanes[_BLOCK_HIGH + at] = read_i64(data, last), read_i64(data, last + 8)
-    lanes[_TAIL_LOW + at], lanes[_TAIL_HIGH + at] = read_i64(data, size - 16), read_i64(data, size - 8)
+    lanes[_TAIL_LOW + at], lanes[_TAIL_HIGH + at] = read_i64(data, size - _BLOCK), read_i64(data, size - 8)
+
+
+@inline
+def _lay_out_short(words: Ints, count: int, lanes: Any) -> None:
+    """Fill the tail lanes from the two `words` of each view. What a long string gets here is overwritten later."""
+    for at in range(count):
+        low, high = short_string_words(words[2 * at], words[2 * at + 1], i64(lanes[_SIZE + at]))
+        lanes[_TAIL_LOW + at], lanes[_TAIL_HIGH + at] = low, high
+
+
+@inline
+def _lay_out_single_blocks(chunk: int, words: Ints, sizes: Ints, count: int, lanes: Any) -> None:
+    """Fill the block and tail lanes where every string has exactly one block, as most ids and addresses do."""
+    for at in range(count):
+        string = bytes_at(long_string_address(chunk, words[2 * at + 1]), sizes[at])
+        prefetch(address_of(string) + _BYTES_AHEAD)
+        lanes[_BLOCK_LOW + at], lanes[_BLOCK_HIGH + at] = read_i64(string, 0), read_i64(string, 8)
+        lanes[_TAIL_LOW + at] = read_i64(string, len(string) - _BLOCK)
+        lanes[_TAIL_HIGH + at] = read_i64(string, len(string) - 8)
+
+
+@inline
+def _lay_out_long(chunk: int, words: Ints, sizes: Ints, rows: IntsOut, count: int, seed: int, lanes: Any) -> None:
+    """Fill the lanes of the `count` long strings that `rows` lists, whatever their sizes. It overwrites `rows`."""
+    with_more_blocks = 0
+    # Sizes vary from row to row, so this loop has no branch on them.
+    for listed in range(count):
+        at = rows[listed]
+        string = bytes_at(long_string_address(chunk, words[2 * at + 1]), sizes[at])
+        size = len(string)
+        last = max((size & -_BLOCK) - _BLOCK, 0)
+        prefetch(address_of(string) + _BYTES_AHEAD)
+        low, high = read_i64(string, last), read_i64(string, min(last + 8, size - 8))
+        lanes[_BLOCK_LOW + at], lanes[_BLOCK_HIGH + at] = low, high
+        lanes[_TAIL_LOW + at] = read_i64(string, max(size - _BLOCK, 0))
+        lanes[_TAIL_HIGH + at] = u64(read_i64(string, size - 8)) >> u64(8 * max(_BLOCK - size, 0))
+        rows[with_more_blocks] = at
+        with_more_blocks += size >= 2 * _BLOCK
+    for listed in range(with_more_blocks):
+        at = rows[listed]
+        string = bytes_at(long_string_address(chunk, words[2 * at + 1]), sizes[at])
+        lanes[_H1 + at], lanes[_H2 + at] = murmur.state_after(string, (len(string) & -_BLOCK) - _BLOCK, seed)
 
 
 @helper
 def _mix_strings(lanes: Any, count: int, seed: int, any_long: bool) -> None:
-    """From what `_lay_out` leaves to the last state."""
+    """Mix each string's last block and its tail into its state. Without `any_long`, no string may have a block."""
     count = min(count, _RUN)  # Tells the compiler that the lanes do not overlap.
     if not any_long:
         for at in range(count):
@@ -69,15 +117,15 @@ def _mix_strings(lanes: Any, count: int, seed: int, any_long: bool) -> None:
         lanes[_BLOCK_HIGH + at] = murmur.scramble_high(lanes[_BLOCK_HIGH + at])
     for at in range(count):
         low, high, size = lanes[_TAIL_LOW + at], lanes[_TAIL_HIGH + at], i64(lanes[_SIZE + at])
-        if size >= 16:
+        if size >= _BLOCK:
             low, high = murmur.tail_among(low, high, size)
         lanes[_TAIL_LOW + at], lanes[_TAIL_HIGH + at] = murmur.scramble_low(low), murmur.scramble_high(high)
     for at in range(count):
         h1, h2, size = lanes[_H1 + at], lanes[_H2 + at], i64(lanes[_SIZE + at])
-        if size < 32:
+        if size < 2 * _BLOCK:
             h1 = h2 = u64(seed)
         h1, h2 = murmur.add_block(h1, h2, lanes[_BLOCK_LOW + at], lanes[_BLOCK_HIGH + at])
-        if size < 16:
+        if size < _BLOCK:
             h1 = h2 = u64(seed)
         lanes[_H1 + at], lanes[_H2 + at] = murmur.add_tail(h1, h2, lanes[_TAIL_LOW + at], lanes[_TAIL_HIGH + at], size)
 
@@ -143,54 +191,37 @@ def hash_spans(addresses: Ints, sizes: Ints, seed: int, coupons: UInt32sOut, has
 
 @kernel
 def hash_strings(chunk: int, row: int, seed: int, whole: bool, coupons: UInt32sOut, hashes: IntsOut) -> None:
-    """For a column of string views. With `whole`, a hash is all 64 bits of h1, as other systems take it."""
+    """Hash the rows of a column of string views, from the position `chunk, row` on. A null gives zero.
+
+    The column must have a row for each element of the output. With `whole`, a hash is all 64 bits of h1, as other
+    systems take it.
+    """
     lanes, valid, long_rows = stack_words(_LANES_END), stack_ints(_RUN), stack_ints(_RUN)
-    sizes = view_i64(bytes_at(address_of(lanes) + 8 * _SIZE, 8 * _RUN), 0, _RUN)
-    start, rows = 0, len(coupons) + len(hashes)
+    sizes = view_i64(bytes_at(address_of(lanes) + 8 * _SIZE, 8 * _RUN), 0, _RUN)  # That lane, as signed numbers.
+    rows = len(coupons) + len(hashes)
+    start = 0
     while start < rows:
         chunk, row, left = settled(chunk, row)
-        count, views = min(min(left, rows - start), _RUN), values_at(chunk, row, VIEW_SIZE)
+        count = min(min(left, rows - start), _RUN)
+        views = values_at(chunk, row, VIEW_SIZE)
         has_nulls = load_validity(chunk, row, count, valid)
         words = view_i64(bytes_at(views, VIEW_SIZE * count), 0, 2 * count)
         prefetch_run(views + _BYTES_AHEAD, VIEW_SIZE * count)
         shortest, longest = INT_MAX, 0
         for at in range(count):
-            # The view under a null may point anywhere.
+            # The view under a null may point anywhere, so it counts as an empty string.
             size = lanes[_SIZE + at] = size_in(words[2 * at]) & (valid[at] if has_nulls else -1)
-            shortest, longest, long_rows[at] = min(shortest, size), max(longest, size), at
-        for at in range(count if shortest <= INLINE_SIZE else 0):
-            low, high = short_string_words(words[2 * at], words[2 * at + 1], i64(lanes[_SIZE + at]))
-            lanes[_TAIL_LOW + at], lanes[_TAIL_HIGH + at] = low, high
-        long = count if longest > INLINE_SIZE else 0
-        if shortest <= INLINE_SIZE < longest:
-            long = list_long_rows(sizes, count, long_rows)
-        longer = 0
-        for listed in range(long if shortest >> 4 == 1 == longest >> 4 else 0):
-            # All have one block, as most ids and addresses do.
-            string = bytes_at(long_string_address(chunk, words[2 * listed + 1]), sizes[listed])
-            prefetch(address_of(string) + _BYTES_AHEAD)
-            lanes[_BLOCK_LOW + listed], lanes[_BLOCK_HIGH + listed] = read_i64(string, 0), read_i64(string, 8)
-            lanes[_TAIL_LOW + listed] = read_i64(string, len(string) - 16)
-            lanes[_TAIL_HIGH + listed] = read_i64(string, len(string) - 8)
-        for listed in range(0 if shortest >> 4 == 1 == longest >> 4 else long):
-            # Sizes vary from row to row, so this loop has no branch on them.
-            at = long_rows[listed]
-            string = bytes_at(long_string_address(chunk, words[2 * at + 1]), sizes[at])
-            size, last = len(string), max((len(string) & ~15) - 16, 0)
-            prefetch(address_of(string) + _BYTES_AHEAD)
-            lanes[_BLOCK_LOW + at], lanes[_BLOCK_HIGH + at] = (
-                read_i64(string, last),
-                read_i64(string, min(last + 8, size - 8)),
-            )
-            lanes[_TAIL_LOW + at] = read_i64(string, max(size - 16, 0))
-            lanes[_TAIL_HIGH + at] = u64(read_i64(string, size - 8)) >> u64(8 * max(16 - size, 0))
-            long_rows[longer] = at
-            longer += size >= 32
-        for listed in range(longer):
-            at = long_rows[listed]
-            string = bytes_at(long_string_address(chunk, words[2 * at + 1]), sizes[at])
-            lanes[_H1 + at], lanes[_H2 + at] = murmur.state_after(string, (len(string) & ~15) - 16, seed)
-        _mix_strings(lanes, count, seed, long > 0)
+            shortest, longest = min(shortest, size), max(longest, size)
+            long_rows[at] = at
+        any_short, any_long = shortest <= INLINE_SIZE, longest > INLINE_SIZE
+        if any_short:
+            _lay_out_short(words, count, lanes)
+        if shortest >= _BLOCK and longest < 2 * _BLOCK:
+            _lay_out_single_blocks(chunk, words, sizes, count, lanes)
+        elif any_long:
+            long = list_long_rows(sizes, count, long_rows) if any_short else count
+            _lay_out_long(chunk, words, sizes, long_rows, long, seed, lanes)
+        _mix_strings(lanes, count, seed, any_long)
         own_coupons, own_hashes = coupons[start : start + count], hashes[start : start + count]
         _finish(lanes, count, whole, own_coupons, own_hashes)
         if has_nulls:
