@@ -36,6 +36,7 @@ NO_COUPONS = np.empty(0, np.uint32)
 NO_HASHES = np.empty(0, np.int64)
 
 _BLOCK = 16  # MurmurHash3 takes a string in blocks of so many bytes. What is left over is its tail.
+_NUMBER_BYTES = 8  # A number is hashed as a string of this size.
 _RUN = 128  # Values that go through the stages together.
 # Where each lane starts. A lane has one word for each value of a run:
 #   _H1, _H2                  The hash's state. For a string of two blocks or more, at first that before its last block.
@@ -132,6 +133,7 @@ def _mix_strings(lanes: Any, count: int, seed: int, any_long: bool) -> None:
 
 @helper
 def _finish(lanes: Any, count: int, whole: bool, coupons: UInt32sOut, hashes: IntsOut) -> None:
+    """Turn the states in the lanes into the coupons or hashes of a run."""
     for at in range(min(count, _RUN)):
         lanes[_H1 + at], lanes[_H2 + at] = murmur.finish(lanes[_H1 + at], lanes[_H2 + at])
     for at in range(len(coupons)):
@@ -142,29 +144,47 @@ def _finish(lanes: Any, count: int, whole: bool, coupons: UInt32sOut, hashes: In
 
 @helper
 def _blank_nulls(valid: Ints, coupons: UInt32sOut, hashes: IntsOut) -> None:
+    """Zero the results of the nulls, given the masks from `load_validity`."""
     for at in range(len(coupons)):
         coupons[at] &= valid[at]
     for at in range(len(hashes)):
         hashes[at] &= valid[at]
 
 
+@inline
+def _make_floats_canonical(words: IntsOut, count: int) -> int:
+    """Replace the bits of each whole float by that integer, and those of each NaN by `NAN_BITS`.
+
+    The result is not 0 if some float lies beyond an Int64, but within reach of the 128-bit integers.
+    """
+    too_large = 0
+    for at in range(count):
+        value = float_of(words[at])
+        too_large |= (abs(value) >= 2.0**63) & (abs(value) < 2.0**128)
+        whole = i64(value) if abs(value) < 2.0**63 else 0
+        words[at] = whole if whole == value else words[at] if value == value else NAN_BITS
+    return too_large
+
+
 @kernel
 def hash_numbers(chunk: int, row: int, form: int, seed: int, coupons: UInt32sOut, hashes: IntsOut) -> bool:
-    """For a column of numbers. Gives up, with False, at a float whose canonical value may not fit 64 bits."""
+    """Hash the rows of a column of numbers, from the position `chunk, row` on. A null gives zero.
+
+    The column must have a row for each element of the output. Returns False if it met a float whose canonical value may
+    not fit 64 bits, and then the output is of no use.
+    """
     lanes, words, valid = stack_words(_LANES_END), stack_ints(_RUN), stack_ints(_RUN)
-    start, rows, too_large = 0, len(coupons) + len(hashes), 0
+    rows = len(coupons) + len(hashes)
+    start = too_large = 0
     while start < rows:
         chunk, row, left = settled(chunk, row)
         count = min(min(left, rows - start), _RUN)
         load_words(chunk, row, count, form, words)
-        for at in range(count if form == FLOAT64 else 0):
-            value = float_of(words[at])
-            too_large |= (abs(value) >= 2.0**63) & (abs(value) < 2.0**128)
-            whole = i64(value) if abs(value) < 2.0**63 else 0
-            words[at] = whole if whole == value else words[at] if value == value else NAN_BITS
+        if form == FLOAT64:
+            too_large |= _make_floats_canonical(words, count)
         for at in range(count):
             low = murmur.scramble_low(u64(words[at]))
-            lanes[_H1 + at], lanes[_H2 + at] = murmur.add_tail(u64(seed), u64(seed), low, u64(0), 8)
+            lanes[_H1 + at], lanes[_H2 + at] = murmur.add_tail(u64(seed), u64(seed), low, u64(0), _NUMBER_BYTES)
         own_coupons, own_hashes = coupons[start : start + count], hashes[start : start + count]
         _finish(lanes, count, False, own_coupons, own_hashes)
         if load_validity(chunk, row, count, valid):
@@ -175,10 +195,11 @@ def hash_numbers(chunk: int, row: int, form: int, seed: int, coupons: UInt32sOut
 
 @kernel
 def hash_spans(addresses: Ints, sizes: Ints, seed: int, coupons: UInt32sOut, hashes: IntsOut) -> None:
-    """Gives zero for a null."""
+    """Hash the byte strings at these addresses. A size of `NULL` gives zero. The output is as long as `sizes`."""
     lanes = stack_words(_LANES_END)
     for start in range(0, len(sizes), _RUN):
-        count, run = min(len(sizes) - start, _RUN), slice(start, start + _RUN)
+        count = min(len(sizes) - start, _RUN)
+        run = slice(start, start + _RUN)
         for at in range(count):
             _lay_out(bytes_at(addresses[u64(start + at)], max(sizes[u64(start + at)], 0)), seed, lanes, at)
         _mix_strings(lanes, count, seed, True)
