@@ -19,8 +19,10 @@ from polars_sketch.core.memory import bytes_at, word_at, write_bytes
 from polars_sketch.core.spans import INLINE_SIZE, MAX_SIZE, NULL, SpanArrays, Spans, group_of_each, offsets_of
 from polars_sketch.core.threads import TASK_BYTES, even_slices, run_all
 
-_SLICE_ROWS = 1 << 16
-_IN_ORDER = np.empty(0, np.uint32)
+_LEAST_SLICE_ROWS, _MOST_SLICE_ROWS = 256, 1 << 16
+_WANTED_SLICES = 8  # Even of few strings, since those may be long ones.
+_SAMPLE_ROWS = 64  # The sizes of so many strings stand for all, in choosing whether to use several threads.
+_IN_ORDER = np.empty(0, np.uint32)  # To the kernels, an empty `order` means every string in turn.
 
 
 def unnamed(series: pl.Series) -> pl.Series:
@@ -47,7 +49,8 @@ def spans_of(series: pl.Series) -> Spans:
     """The strings of a String or Binary Series, in place."""
     if not len(series):
         return Spans.nulls(0)
-    column, (addresses, sizes) = ColumnView(series), np.empty((2, len(series)), np.int64)
+    column = ColumnView(series)
+    addresses, sizes = np.empty((2, len(series)), np.int64)
     chunk, _ = column.position()
     run_all(lambda rows: _resolve_views(chunk, rows.start, addresses[rows], sizes[rows]), even_slices(len(series)))
     return Spans(addresses, sizes, column)
@@ -56,9 +59,10 @@ def spans_of(series: pl.Series) -> Spans:
 def binary_series(spans: Spans, order: UInt32s | None = None, *, is_text: bool = False) -> pl.Series:
     """A copy of the strings, or of those that `order` picks. With `is_text` they must be valid UTF-8."""
     count, picks = (len(spans), _IN_ORDER) if order is None else (len(order), order)
-    # Few strings may be long ones. A slice fills whole bytes of the bitmap, so that no two threads share one.
-    slices = even_slices(count, min(max(count // 8 & ~7, 256), _SLICE_ROWS))
-    large = count > _SLICE_ROWS or spans.sizes[:64].sum() * count > 64 * TASK_BYTES
+    # A slice fills whole bytes of the bitmap, so that no two threads share one.
+    slice_rows = min(max(count // _WANTED_SLICES & ~7, _LEAST_SLICE_ROWS), _MOST_SLICE_ROWS)
+    slices = even_slices(count, slice_rows)
+    large = count > _MOST_SLICE_ROWS or spans.sizes[:_SAMPLE_ROWS].sum() * count > _SAMPLE_ROWS * TASK_BYTES
     run = partial(run_all, parallel=large)
     totals, longest, nulls = zip(
         *run(lambda rows: _measure(spans.arrays, picks, rows.start, rows.stop), slices), strict=True
@@ -120,6 +124,11 @@ def list_series(elements: pl.Series, offsets: Ints, valid: Flags | None = None) 
 
 @kernel
 def _resolve_views(chunk: int, row: int, addresses: IntsOut, sizes: IntsOut) -> None:
+    """Write the address and the size of each string of a column of views, from the position `chunk, row` on.
+
+    The column must have `len(sizes)` rows from there. A null gets the size `NULL`. Nothing is copied, so the addresses
+    hold for as long as the column lives.
+    """
     for at in range(len(sizes)):
         chunk, row, _ = settled(chunk, row)
         view = values_at(chunk, row, VIEW_SIZE)
@@ -130,13 +139,18 @@ def _resolve_views(chunk: int, row: int, addresses: IntsOut, sizes: IntsOut) -> 
 
 @kernel
 def _measure(spans: SpanArrays, order: UInt32s, start: int, stop: int) -> tuple[int, int, int]:
-    """The bytes that do not fit in views, the longest size, and the number of nulls."""
+    """Measure the strings for the rows `start` to `stop` of a new column. `order`, unless empty, picks each row's.
+
+    Returns the total size of those that do not fit in their views, the longest size, and the number of nulls.
+    """
     total = longest = nulls = 0
     row = start
     while row < stop:
         size = spans.sizes[order[row] if len(order) else row]
         total += size if size > INLINE_SIZE else 0
-        longest, nulls, row = max(longest, size), nulls + (size == NULL), row + 1
+        longest = max(longest, size)
+        nulls += size == NULL
+        row += 1
     return total, longest, nulls
 
 
@@ -144,6 +158,11 @@ def _measure(spans: SpanArrays, order: UInt32s, start: int, stop: int) -> tuple[
 def _write_views(
     spans: SpanArrays, order: UInt32s, start: int, stop: int, at: int, bitmap: BytesOut, views: BytesOut, data: BytesOut
 ) -> None:
+    """Write the rows `start` to `stop` of a `ViewArray`: their validity bits, their views, and their long strings.
+
+    Those strings go into `data` from the byte `at` on, where there must be the room that `_measure` found. `start` must
+    be a multiple of 8, as the first row of each byte of the bitmap clears that byte.
+    """
     for row in range(start, stop):
         source = order[row] if len(order) else row
         size = max(spans.sizes[source], 0)

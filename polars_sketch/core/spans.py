@@ -12,6 +12,7 @@ from polars_sketch.core.memory import bytes_at, read_i64, read_u8, write_bytes
 NULL = -1
 MAX_SIZE = 2**31 - 1  # The longest value of an Arrow binary column.
 INLINE_SIZE = 12  # In such a column, a string of up to so many bytes lies in its view.
+_LEADING_WORDS = 3  # With the last word, `same_bytes` then needs no loop for up to 32 bytes.
 
 Rows = Ints | Flags | slice
 
@@ -107,7 +108,7 @@ class Spans:
         return Spans(offsets[:-1] + data.ctypes.data, self.sizes.copy(), data)
 
     def equals(self, others: "Spans") -> Flags:
-        """Row by row; null equals null."""
+        """Whether each string equals the one in the same row of `others`. A null equals a null."""
         same = np.empty(len(self), np.bool_)
         _equal(self.arrays, others.arrays, same)
         return same
@@ -135,7 +136,7 @@ def group_sums(values: Any, offsets: Ints) -> Ints:
 
 @inline
 def span_at(spans: Any, row: int) -> Bytes:
-    """One string of any bundle that has addresses and sizes."""
+    """One string of any bundle that has addresses and sizes. It must not be null."""
     return bytes_at(spans.addresses[row], spans.sizes[row])
 
 
@@ -148,17 +149,19 @@ def same_bytes(left: Bytes, right: Bytes) -> bool:
         for at in range(size):
             difference |= read_u8(left, at) ^ read_u8(right, at)
         return difference == 0
-    # Sizes vary from row to row, so up to 32 bytes are compared without a branch on them.
-    for word in range(3):
+    # Sizes vary from row to row, so the leading words and the last one are compared without a branch on them.
+    for word in range(_LEADING_WORDS):
         difference |= read_i64(left, min(8 * word, size - 8)) ^ read_i64(right, min(8 * word, size - 8))
-    at = 24
+    at = 8 * _LEADING_WORDS
     while at < size - 8 and not difference:
-        difference, at = read_i64(left, at) ^ read_i64(right, at), at + 8
+        difference = read_i64(left, at) ^ read_i64(right, at)
+        at += 8
     return difference | read_i64(left, size - 8) ^ read_i64(right, size - 8) == 0
 
 
 @kernel
 def _pack(spans: SpanArrays, out: Output) -> None:
+    """Copy the strings end to end. `out` must have room for all, and a first offset of 0. A null takes no room."""
     for row in range(len(spans.sizes)):
         size = max(spans.sizes[row], 0)
         write_bytes(out.data, out.offsets[row], bytes_at(spans.addresses[row], size))
@@ -167,6 +170,7 @@ def _pack(spans: SpanArrays, out: Output) -> None:
 
 @kernel
 def _equal(spans: SpanArrays, others: SpanArrays, same: FlagsOut) -> None:
+    """Set `same` where both sides have equal strings, or both a null. All three must have the same number of rows."""
     for row in range(len(spans.sizes)):
         size = max(spans.sizes[row], 0)
         same[row] = spans.sizes[row] == others.sizes[row] and same_bytes(
