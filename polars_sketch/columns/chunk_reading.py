@@ -18,7 +18,11 @@ _OFFSET = ArrowArray.offset.offset
 _BUFFERS = ArrowArray.buffers.offset
 _ARRAY_SIZE = ctypes.sizeof(ArrowArray)
 
-_BYTES_AHEAD = 2048
+_BYTES_AHEAD = 2048  # How far beyond the rows that are being read we prefetch.
+_CACHE_LINE = 64
+_PAIR_SIZE = 16
+_BITS_AT_ONCE = 32  # Of a validity bitmap.
+_BYTES_AT_ONCE = _BITS_AT_ONCE // 8 + 1  # One more, as those bits may start inside a byte.
 
 
 @inline
@@ -31,12 +35,13 @@ def settled(chunk: int, row: int) -> tuple[int, int, int]:
 
 @inline
 def buffer_of(chunk: int, number: int) -> int:
+    """The address of one of a chunk's buffers; 0 for a validity bitmap that is left out."""
     return word_at(word_at(chunk + _BUFFERS) + POINTER_SIZE * number)
 
 
 @inline
 def values_at(chunk: int, row: int, width: int) -> int:
-    """The address of a row's value or view."""
+    """The address of a row's value or view, where each takes `width` bytes."""
     return buffer_of(chunk, VALUES_BUFFER) + (word_at(chunk + _OFFSET) + row) * width
 
 
@@ -54,32 +59,42 @@ def is_valid_at(chunk: int, row: int) -> bool:
 
 @helper
 def load_validity(chunk: int, row: int, count: int, valid: IntsOut) -> bool:
-    """Set `valid` to -1 for a value and 0 for a null, unless the chunk has no nulls. Tells whether it did."""
+    """Set `valid` to -1 for a value and 0 for a null, unless the chunk has no nulls. Tells whether it did.
+
+    The `count` rows must lie in the chunk. `valid` needs room for that count, rounded up to `_BITS_AT_ONCE`.
+    """
     if not has_nulls(chunk):
         return False
     first = word_at(chunk + _OFFSET) + row
     bitmap = bytes_at(buffer_of(chunk, VALIDITY_BUFFER), (first + count + 7) >> 3)
-    for start in range(0, count, 32):
-        bit, bits = first + start, 0
-        for at in range(min(5, len(bitmap) - (bit >> 3))):
+    for start in range(0, count, _BITS_AT_ONCE):
+        bit = first + start
+        bits = 0
+        for at in range(min(_BYTES_AT_ONCE, len(bitmap) - (bit >> 3))):
             bits |= read_u8(bitmap, (bit >> 3) + at) << 8 * at
-        for at in range(32):  # So `valid` needs room for a multiple of 32.
+        for at in range(_BITS_AT_ONCE):
             valid[start + at] = -(bits >> (bit & 7) + at & 1)
     return True
 
 
 @inline
 def prefetch_run(address: int, size: int) -> None:
-    """Kernels read a run at once and then compute for long, which the processor's own prefetching does not follow."""
+    """Start loading `size` bytes into the cache.
+
+    Kernels read a run at once and then compute for long, which the processor's own prefetching does not follow.
+    """
     end = address + size
     while address < end:
         prefetch(address)
-        address += 64
+        address += _CACHE_LINE
 
 
 @inline
 def load_words(chunk: int, row: int, count: int, form: int, words: IntsOut) -> None:
-    """Integers widened to 64 bits, or the bits of floats. What stands for a null is arbitrary."""
+    """Fill `words` from `count` rows that lie in the chunk: integers widened to 64 bits, or the bits of floats.
+
+    What stands for a null is arbitrary.
+    """
     if INT32 <= form <= UINT32:
         narrow = view_i32(bytes_at(values_at(chunk, row, 4), 4 * count), 0, count)
         prefetch_run(address_of(narrow) + _BYTES_AHEAD, 4 * count)
@@ -93,8 +108,8 @@ def load_words(chunk: int, row: int, count: int, form: int, words: IntsOut) -> N
 
 @inline
 def load_pairs(chunk: int, row: int, count: int, firsts: IntsOut, seconds: IntsOut) -> None:
-    """The two words of each value of 16 bytes: a string's view, or a wide number."""
-    words = view_i64(bytes_at(values_at(chunk, row, 16), 16 * count), 0, 2 * count)
+    """As `load_words`, for values of two words: the views of strings, or 128-bit numbers."""
+    words = view_i64(bytes_at(values_at(chunk, row, _PAIR_SIZE), _PAIR_SIZE * count), 0, 2 * count)
     for at in range(count):
         firsts[at], seconds[at] = words[2 * at], words[2 * at + 1]
-    prefetch_run(address_of(words) + 2 * _BYTES_AHEAD, 16 * count)
+    prefetch_run(address_of(words) + 2 * _BYTES_AHEAD, _PAIR_SIZE * count)

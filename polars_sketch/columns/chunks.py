@@ -41,7 +41,9 @@ class _Whole:
     """What all slices of a column share, made on first use: the Series, and its chunks' ArrowArrays side by side."""
 
     def __init__(self, source: pl.Series | tuple[pl.DataFrame, str]) -> None:
-        self.source, self._address, self._lock = source, 0, threading.Lock()
+        self.source = source
+        self._address = 0
+        self._lock = threading.Lock()
         self._codes: ColumnView | None = None
 
     def series(self) -> pl.Series:
@@ -87,13 +89,20 @@ class ColumnView:
     __slots__ = ("_length", "_start", "_whole", "dtype")
 
     def __init__(self, series: pl.Series) -> None:
-        self.dtype, self._start, self._length, self._whole = series.dtype, 0, len(series), _Whole(series)
+        self.dtype = series.dtype
+        self._whole = _Whole(series)
+        self._start, self._length = 0, len(series)
 
     @staticmethod
     def of(frame: pl.DataFrame, name: str, dtype: Any) -> "ColumnView":
-        """Leaves `get_column` to the thread that needs the values: Polars may only then unpack a Parquet dictionary."""
+        """A view of a frame's column, which is fetched only by the thread that needs its values.
+
+        That is because `get_column` can be work: Polars may only then unpack a Parquet dictionary.
+        """
         column = object.__new__(ColumnView)
-        column.dtype, column._start, column._length, column._whole = dtype, 0, frame.height, _Whole((frame, name))
+        column.dtype = dtype
+        column._whole = _Whole((frame, name))
+        column._start, column._length = 0, frame.height
         return column
 
     @property
@@ -102,7 +111,7 @@ class ColumnView:
 
     @property
     def origin(self) -> Hashable:
-        """The same for all views of the same rows."""
+        """A key that is equal for all views of the same rows."""
         return self._whole, self._start, self._length
 
     def head(self, count: int) -> pl.Series:
@@ -130,5 +139,8 @@ class ColumnView:
         return self._whole.codes()[self._start : self._start + self._length]
 
     def position(self) -> tuple[int, int]:
-        """The first chunk of the whole Series, and the first of these rows: what `settled` takes."""
+        """Where a kernel starts to read: the first chunk of the whole Series, and the number of this view's first row.
+
+        That row may lie in a later chunk, which `chunk_reading.settled` finds.
+        """
         return self._whole.address(), self._start

@@ -45,7 +45,7 @@ _RELEASE_SCHEMA = ctypes.cast(ctypes.PYFUNCTYPE(None, ctypes.POINTER(ArrowSchema
 
 
 def _ask_for_huge_pages(address: int, size: int) -> None:
-    """As NumPy does for its arrays. Faulting in small pages takes longer than writing the strings to them."""
+    """Ask Linux for huge pages, as NumPy does. Faulting in small ones takes longer than writing the strings."""
     if sys.platform == "linux" and size >= _LEAST_HUGE_SIZE:
         first_page = ctypes.c_void_p(address - address % mmap.PAGESIZE)
         ctypes.pythonapi.madvise(first_page, ctypes.c_size_t(size), _MADV_HUGEPAGE)
