@@ -21,23 +21,35 @@ from polars_sketch.core.memory import float_of, prefetch, read_i64, scale_to
 BLOCK_ROWS = 224  # Not a power of two, or the rows of a block would compete for the same cache lines.
 MOST_COLUMNS = 31  # The mask has 32 bits, and one is kept free for a record that matches nothing.
 
-# The rows of a block. The keys' words follow the last.
-TAG, SLOT, NULL_MASK, VALID, LONG_ROWS, UNSETTLED, MISSED, ENTRY, WORDS = range(9)
-# The columns of a cursor, of which each key column has one.
-CHUNK, ROW, FORM, FIRST_WORD, ADDRESS_WORD = range(5)
+# A block is scratch space of two dimensions. In `block[TAG, at]`, the first index is one of these.
+TAG = 0  # For each row, 32 bits of its key's hash.
+SLOT = 1  # The slot of the key table at which to look for it.
+NULL_MASK = 2  # A bit for each key column that is null.
+VALID = 3  # The masks from `load_validity`, for one column at a time.
+LONG_ROWS = 4  # A list of the rows that have a long string, for one column at a time.
+UNSETTLED = 5  # A list of the rows whose key was not in the first slot that was tried.
+MISSED = 6  # A list of the rows whose key the shortcut lacks.
+ENTRY = 7  # For each of those, where the shortcut will keep it.
+WORDS = 8  # From here on, each row's key.
+
+# Each key column has a cursor: where to read on, the form of its values, and which of a key's words hold its value and
+# the address of its long string.
+CHUNK, ROW, FORM, FIRST_WORD, ADDRESS_WORD, CURSOR_WORDS = range(6)
 
 _BYTES_AHEAD = 4096
+_STEP_BYTES = 16  # A long string is hashed two words at a time.
 
 
 @inline
 def _mixed(state: int, word: int, multiplier: int) -> int:
+    """The state of a hash after one more word."""
     product = u64(state ^ word) * u64(multiplier)
     return i64(product ^ product >> u64(32))
 
 
 @inline
 def _folded(left: int, right: int) -> int:
-    """Both halves of the 128-bit product."""
+    """The two halves of the 128-bit product, joined by an exclusive or."""
     return i64(u64(left) * u64(right)) ^ scale_to(u64(left), right)
 
 
@@ -45,9 +57,12 @@ def _folded(left: int, right: int) -> int:
 def load_block(cursors: IntRowsOut, wanted: int, block: IntRowsOut) -> tuple[int, bool]:
     """Load the raw words of as many of the next `wanted` rows as lie in one chunk of every column.
 
-    Returns how many that is, and whether a column of strings has gone on to another chunk.
+    It fills the block's words and null masks, and moves the cursors on. The columns must have that many rows left.
+    Returns how many it loaded, and whether a column of strings has gone on to another chunk.
     """
-    count, masks, valid, has_moved = min(wanted, BLOCK_ROWS), block[NULL_MASK], block[VALID], False
+    masks, valid = block[NULL_MASK], block[VALID]
+    count = min(wanted, BLOCK_ROWS)
+    has_moved = False
     for column in range(len(cursors)):
         before = cursors[column, CHUNK]
         cursors[column, CHUNK], cursors[column, ROW], left = settled(before, cursors[column, ROW])
@@ -74,6 +89,7 @@ def load_block(cursors: IntRowsOut, wanted: int, block: IntRowsOut) -> tuple[int
 
 @inline
 def _hash_strings(cursor: Ints, count: int, block: IntRowsOut, secret: int, multiplier: int) -> bool:
+    """`hash_block` for one column of strings. It also notes the address of each long one, and tells if there is any."""
     hashes, addresses = block[TAG], block[WORDS + cursor[ADDRESS_WORD]]
     firsts, seconds = block[WORDS + cursor[FIRST_WORD]], block[WORDS + cursor[FIRST_WORD] + 1]
     long = list_long_rows(firsts, count, block[LONG_ROWS])
@@ -86,20 +102,26 @@ def _hash_strings(cursor: Ints, count: int, block: IntRowsOut, secret: int, mult
         hashes[at] = _mixed(_mixed(hashes[at], firsts[at], multiplier), seconds[at], multiplier)
     for listed in range(long):
         at = block[LONG_ROWS, listed]
-        string, state, start = long_string(firsts[at], addresses[at]), hashes[at], HEAD_BYTES
+        string = long_string(firsts[at], addresses[at])
+        state = hashes[at]
+        start = HEAD_BYTES  # Those were mixed in with the first word.
         prefetch(addresses[at] + _BYTES_AHEAD)
-        while start < len(string) - 16:
+        while start < len(string) - _STEP_BYTES:
             state = _folded(read_i64(string, start) ^ secret, read_i64(string, start + 8) ^ state)
-            start += 16
+            start += _STEP_BYTES
         last = read_i64(string, len(string) - 8) ^ state
-        hashes[at] = _folded(read_i64(string, max(len(string) - 16, 0)) ^ secret, last)
+        hashes[at] = _folded(read_i64(string, max(len(string) - _STEP_BYTES, 0)) ^ secret, last)
     return long > 0
 
 
 @inline
 def hash_block(cursors: IntRows, count: int, seed: int, multiplier: int, block: IntRowsOut) -> bool:
-    """Make the words of the first rows canonical, and give each row its tag. Tells whether any string is long."""
-    hashes, any_long = block[TAG], False
+    """Make the words of the first `count` rows canonical, and give each row its tag. Tells whether any string is long.
+
+    The cursors must still be at the chunks from which `load_block` took these rows.
+    """
+    hashes = block[TAG]
+    any_long = False
     for at in range(count):
         hashes[at] = seed
     for column in range(len(cursors)):
@@ -107,9 +129,10 @@ def hash_block(cursors: IntRows, count: int, seed: int, multiplier: int, block: 
             any_long |= _hash_strings(cursors[column], count, block, seed, multiplier)
             continue
         words = block[WORDS + cursors[column, FIRST_WORD]]
-        for at in range(count if cursors[column, FORM] == FLOAT64 else 0):
-            number = float_of(words[at])
-            words[at] = 0 if number == 0 else words[at] if number == number else NAN_BITS
+        if cursors[column, FORM] == FLOAT64:
+            for at in range(count):  # Both zeros are one key, and so are all NaNs.
+                number = float_of(words[at])
+                words[at] = 0 if number == 0 else words[at] if number == number else NAN_BITS
         for at in range(count):
             hashes[at] = _mixed(hashes[at], words[at], multiplier)
     for at in range(count):

@@ -22,10 +22,15 @@ _MOST_PROBES = 16  # The hash has no secret, so chosen keys could make a search 
 _ENTRIES_A_KEY = 8  # Then few keys lie beyond their first entry, where a branch is mispredicted.
 _LEAST_ENTRIES, _MOST_ENTRIES = 1 << 11, 1 << 16  # Beyond that, it misses the cache as often as the table does.
 _ROWS_A_KEY = 8  # If keys come back less often, entering them costs more than finding them saves.
-_ROWS_TO_SIT_OUT = 1 << 22  # After it has not paid. Trying again then costs a few percent at most.
+_ROWS_TO_SIT_OUT = 1 << 22  # After the shortcut has not paid. Trying again then costs a few percent at most.
 
-# What a shortcut knows of itself. The first three count from when it was last cleared.
-_KEYS, _ROWS, _HAS_LONG_STRINGS, _SITTING_OUT, _WANTED_ENTRIES, _FACTS = range(6)
+# A shortcut's `facts`. The first three count from when it was last cleared.
+_KEYS = 0  # How many entries are taken.
+_ROWS = 1  # How many rows have tried it.
+_HAS_LONG_STRINGS = 2
+_SITTING_OUT = 3  # How many more rows go straight to the table.
+_WANTED_ENTRIES = 4  # The size that it asks of the pool, having filled up too soon.
+_FACTS = 5
 
 
 class Shortcut(NamedTuple):
@@ -42,7 +47,11 @@ class ShortcutPool:
         self._idle: list[tuple[tuple[int, int], Shortcut]] = []
 
     def take(self, turn: tuple[int, int]) -> Shortcut:
-        """For the piece with this round and position, which must still claim the keys that a later one has met."""
+        """A shortcut for a piece, whose `turn` is its round and its position in that.
+
+        It gets an empty one in place of one that is too small, or that a later piece has used: a row that is found here
+        makes no claim, and this piece must still claim the keys that the later one has met.
+        """
         try:
             last_turn, shortcut = self._idle.pop()
         except IndexError:
@@ -61,7 +70,11 @@ class ShortcutPool:
 
 @inline
 def is_open(shortcut: Shortcut, rows: int, is_new_chunk: bool) -> bool:
-    """Get ready for a block of rows. Tells whether they should try the shortcut."""
+    """Tell whether a block of rows should try the shortcut.
+
+    First it is cleared if more than half of its entries are taken, or if its long strings lay in an earlier chunk. If
+    it has served too few rows by then, it sits out for a while.
+    """
     facts = shortcut.facts
     is_full = 2 * facts[_KEYS] > shortcut.size
     # In another chunk, the same view may stand for another long string.
@@ -87,10 +100,12 @@ def _cell(block: IntRowsOut, row: int, at: int) -> int:
 
 @inline
 def _first_place(shortcut: Shortcut, key_words: int, block: IntRowsOut, at: int) -> int:
-    bits, mixed = u64(trailing_zeros(u64(shortcut.size))), u64(0)
+    """The number of the entry at which the search for a row's key starts."""
+    bits = u64(trailing_zeros(u64(shortcut.size)))
     if key_words == 1:  # Successive integers, such as dates or the codes of a Categorical, share cache lines this way.
         key = u64(_cell(block, WORDS, at))
         return i64(key + ((key >> bits) * _SPREAD >> u64(64) - bits)) & shortcut.size - 1
+    mixed = u64(0)
     for word in range(key_words):
         mixed = (mixed + u64(_cell(block, WORDS + word, at))) * _SPREAD
     return i64(mixed >> u64(64) - bits)
@@ -98,6 +113,7 @@ def _first_place(shortcut: Shortcut, key_words: int, block: IntRowsOut, at: int)
 
 @inline
 def _holds(entries: IntsOut, entry: int, key_words: int, block: IntRowsOut, at: int) -> bool:
+    """Whether the entry that starts at this word has the row's null mask and raw words."""
     difference = entries[entry] >> 32 ^ _cell(block, NULL_MASK, at)
     for word in range(key_words):
         difference |= entries[entry + 1 + word] ^ _cell(block, WORDS + word, at)
@@ -106,7 +122,10 @@ def _holds(entries: IntsOut, entry: int, key_words: int, block: IntRowsOut, at: 
 
 @inline
 def _find(shortcut: Shortcut, key_words: int, block: IntRowsOut, numbers: UInt32sOut) -> int:
-    entries, stride, listed, missed = shortcut.entries, key_words + 1, 0, 0
+    """See `take_shortcut`. One pass tries each row's first entry, and another searches on for the rows left over."""
+    entries = shortcut.entries
+    stride = key_words + 1
+    listed = missed = 0
     for at in range(len(numbers)):
         entry = stride * _first_place(shortcut, key_words, block, at)
         numbers[at] = entries[entry]
@@ -124,7 +143,10 @@ def _find(shortcut: Shortcut, key_words: int, block: IntRowsOut, numbers: UInt32
             continue
         # The entry stays free until `enter` writes its head. If two rows take it, the later one wins both times.
         entries[entry] = _FREE
-        block[MISSED, missed], block[ENTRY, missed], block[NULL_MASK, missed] = at, entry, block[NULL_MASK, at]
+        mask = block[NULL_MASK, at]
+        block[MISSED, missed] = at
+        block[ENTRY, missed] = entry
+        block[NULL_MASK, missed] = mask
         for word in range(key_words):
             entries[entry + 1 + word] = block[WORDS + word, missed] = block[WORDS + word, at]
         missed += 1
@@ -133,7 +155,10 @@ def _find(shortcut: Shortcut, key_words: int, block: IntRowsOut, numbers: UInt32
 
 @inline
 def take_shortcut(shortcut: Shortcut, key_words: int, block: IntRowsOut, numbers: UInt32sOut) -> int:
-    """Number the rows whose keys are known. The others move to the block's front. Returns how many those are."""
+    """Number the rows of a freshly loaded block whose keys are known. Returns how many others there are.
+
+    Their keys move to the block's front, for the table to look up. `enter` must follow with what that finds.
+    """
     # With a constant, the compiler unrolls the loops over the words.
     if key_words == 1:
         return _find(shortcut, 1, block, numbers)
@@ -148,7 +173,7 @@ def take_shortcut(shortcut: Shortcut, key_words: int, block: IntRowsOut, numbers
 
 @inline
 def enter(shortcut: Shortcut, block: IntRowsOut, found: UInt32s, any_long: bool, numbers: UInt32sOut) -> None:
-    """Take the numbers that the table has found for the missed rows."""
+    """Write the numbers that the table has `found` for the missed rows into their entries, and into `numbers`."""
     shortcut.facts[_HAS_LONG_STRINGS] |= any_long
     for at in range(len(found)):
         shortcut.facts[_KEYS] += shortcut.entries[block[ENTRY, at]] == _FREE
