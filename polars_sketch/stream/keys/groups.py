@@ -27,7 +27,7 @@ _ZEROS = np.zeros(MOST_PIECE_ROWS, np.uint32)
 
 
 class Groups:
-    """No keys, and so one group."""
+    """Numbers the groups of an aggregation. This base class is for one without keys, which has a single group."""
 
     def __init__(self, schema: dict[str, Any]) -> None:
         self.schema = schema
@@ -35,7 +35,7 @@ class Groups:
     @staticmethod
     def of(schema: dict[str, Any]) -> "Groups":
         for dtype in schema.values():
-            label_of(dtype)
+            label_of(dtype)  # Raises for a dtype that cannot be a key.
         return _KeyedGroups(schema) if schema else Groups(schema)
 
     def __len__(self) -> int:
@@ -68,7 +68,8 @@ class _KeyedGroups(Groups):
         super().__init__(schema)
         forms = {name: FORMS.get(_READ_AS.get(type(dtype), type(dtype))) for name, dtype in schema.items()}
         direct = dict([(name, form) for name, form in forms.items() if form is not None][: MOST_COLUMNS - 1])
-        self._direct, self._packed = list(direct), {name: schema[name] for name in schema if name not in direct}
+        self._direct = list(direct)
+        self._packed = {name: schema[name] for name in schema if name not in direct}
         self._table = KeyTable([*direct.values(), *([VIEWS] if self._packed else [])])
         # The codes of a Categorical keep their meaning only for as long as some Series has its dtype.
         self._categories = [pl.Series(dtype=dtype) for dtype in schema.values() if isinstance(dtype, pl.Categorical)]
@@ -95,6 +96,7 @@ class _KeyedGroups(Groups):
         return {name: found[name] for name in self.schema}
 
     def _readable(self, piece: Piece) -> list[ColumnView]:
+        """A piece's keys, as the columns that the table takes."""
         columns = [_in_readable_form(piece.keys[name]) for name in self._direct]
         if self._packed:
             fields = [canonical(piece.keys[name].series()) for name in self._packed]
@@ -110,6 +112,7 @@ def _in_readable_form(column: ColumnView) -> ColumnView:
 
 
 def _restored(keys: Spans, dtype: Any) -> pl.Series:
+    """A Series of this dtype, from what `KeyTable.column` gives."""
     if FORMS.get(type(dtype)) == VIEWS:
         return binary_series(keys, is_text=dtype == pl.String)
     valid = keys.sizes != NULL

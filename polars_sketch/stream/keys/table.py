@@ -14,7 +14,7 @@ from polars_sketch.core.jit import Bytes, IntsOut, UInt32s, UInt32sOut
 from polars_sketch.core.spans import Spans
 from polars_sketch.core.threads import TASK_ROWS, even_slices, run_all, run_as_they_come
 from polars_sketch.stream.keys import lookup
-from polars_sketch.stream.keys.block import BLOCK_ROWS, WORDS
+from polars_sketch.stream.keys.block import ADDRESS_WORD, BLOCK_ROWS, CHUNK, CURSOR_WORDS, FIRST_WORD, FORM, ROW, WORDS
 from polars_sketch.stream.keys.shortcut import ShortcutPool
 
 T = TypeVar("T")
@@ -22,7 +22,17 @@ R = TypeVar("R")
 
 MAX_GROUPS = 2**31 - 1
 MULTIPLIER = 0x9E3779B97F4A7C15 - 2**64
+
+# While the table fits in the cache, a lookup is slow only if it collides, so it stays nearly empty. It grows like this:
+#   Slots    2^12  2^14  2^16   2^18   2^19    2^20     2^22       and then twice as many each time
+#   Groups   128   512   2,048  8,192  32,768  655,360  2,621,440
 _FIRST_SLOTS = 1 << 12
+_MOST_SMALL_SLOTS = 1 << 18
+_LEAST_LARGE_SLOTS = 1 << 20
+_SMALL_LOAD, _MEDIUM_LOAD, _LARGE_LOAD = 1 / 32, 1 / 16, 5 / 8  # The share of the slots that may be taken.
+_GROWTH, _FAST_GROWTH = 2, 4
+
+_FEW_CLAIMS = TASK_ROWS // 16  # One thread settles up to so many.
 _NO_BYTES = np.empty(0, np.uint8)
 _NO_NUMBERS = np.empty(0, np.uint32)
 
@@ -41,30 +51,33 @@ class _Search:
 
 
 class KeyTable:
-    """Numbers are not in the order of the groups' first rows, and a few belong to no group: see `order`."""
+    """Gives each distinct key a number. `forms` has the form of each key column.
+
+    The numbers are not in the order of the groups' first rows, and a few belong to no group: see `order`.
+    """
 
     def __init__(self, forms: Sequence[int]) -> None:
         *firsts, key_words = itertools.accumulate((2 if form == VIEWS else 1 for form in forms), initial=0)
         *addresses, words = itertools.accumulate((int(form == VIEWS) for form in forms), initial=key_words)
-        self._layout = list(zip(forms, firsts, addresses, strict=True))
-        self._strings = np.array([(0, 0, *one) for one in self._layout if one[0] == VIEWS], np.int64).reshape(-1, 5)
-        # The seed keeps chosen keys from piling up. No result depends on it.
-        slots, records, seed = (
-            np.zeros(_FIRST_SLOTS, np.int64),
-            np.empty((words + 1) * (_room_in(_FIRST_SLOTS) + 1), np.int64),
-            secrets.randbits(63),
-        )
-        records[: words + 1] = lookup.LOW_HALF
+        self._cursors = np.zeros((len(forms), CURSOR_WORDS), np.int64)  # A search sets the positions in its own copy.
+        self._cursors[:, FORM] = forms
+        self._cursors[:, FIRST_WORD] = firsts
+        self._cursors[:, ADDRESS_WORD] = addresses
+        self._strings = self._cursors[self._cursors[:, FORM] == VIEWS]
+        stride = words + 1  # With the head.
+        room = _room_in(_FIRST_SLOTS)
+        records = np.empty(stride * (room + 1), np.int64)
+        records[:stride] = lookup.LOW_HALF  # Record 0 has every bit of the null mask, and so matches no key.
         self._arrays = lookup.TableArrays(
-            slots,
-            records,
-            np.zeros(1, np.int64),
-            words + 1,
-            key_words,
-            _room_in(_FIRST_SLOTS),
-            0,
-            seed,
-            MULTIPLIER,
+            slots=np.zeros(_FIRST_SLOTS, np.int64),
+            records=records,
+            used=np.zeros(1, np.int64),
+            stride=stride,
+            key_words=key_words,
+            room=room,
+            known=0,
+            seed=secrets.randbits(63),  # It keeps chosen keys from piling up. No result depends on it.
+            multiplier=MULTIPLIER,
         )
         self._shortcuts = ShortcutPool(key_words)
         self._round = 0
@@ -79,7 +92,8 @@ class KeyTable:
         self, pieces: Iterable[T], keys_of: Callable[[T], Sequence[ColumnView]], then: Callable[[T, UInt32s], R]
     ) -> list[R]:
         """Number the rows of a round's pieces on all threads. A thread goes straight on to `then(piece, numbers)`."""
-        self._arrays, self._round = self._arrays._replace(known=len(self)), self._round + 1
+        self._arrays = self._arrays._replace(known=len(self))
+        self._round += 1
         searches: dict[int, _Search] = {}
         stopped: dict[int, T] = {}
         outcomes: dict[int, R] = {}
@@ -96,7 +110,7 @@ class KeyTable:
             outcomes[at] = then(piece, numbers)
 
         def until_full(numbered: Iterator[tuple[int, T]]) -> Iterator[tuple[int, T]]:
-            """Later pieces would stop too, and each would hold its whole batch while it waits."""
+            """Draw no more pieces once one has stopped. They would stop too, and each hold its batch meanwhile."""
             while not stopped and (one := next(numbered, None)):
                 yield one
 
@@ -107,7 +121,7 @@ class KeyTable:
             run_all(work, [(at, stopped.pop(at)) for at in sorted(stopped)])
             run_as_they_come(work, until_full(numbered))
         claiming = [searches[at] for at in sorted(searches) if searches[at].claimed]
-        many = sum(search.claimed for search in claiming) > TASK_ROWS // 16
+        many = sum(search.claimed for search in claiming) > _FEW_CLAIMS
         for numbers, copies in run_all(self._settle, claiming, parallel=many):
             self._order.append(numbers)
             self._copies.append(copies)
@@ -118,8 +132,9 @@ class KeyTable:
         return np.concatenate([np.empty(0, np.uint32), *self._order])
 
     def column(self, column: int, numbers: UInt32s) -> Spans:
-        """One key of these groups. For a column of numbers, they stand in place of the addresses."""
-        (words, sizes), cursor = np.empty((2, len(numbers)), np.int64), np.array([0, 0, *self._layout[column]])
+        """One key column of these groups. If it is a column of numbers, those stand in place of the addresses."""
+        cursor = self._cursors[column]
+        words, sizes = np.empty((2, len(numbers)), np.int64)
         run_all(
             lambda rows: lookup.read_column(self._arrays, cursor, column, numbers[rows], words[rows], sizes[rows]),
             even_slices(len(numbers)),
@@ -145,16 +160,19 @@ class KeyTable:
 
     def _go_on(self, search: _Search) -> bool:
         """Number more of a piece's rows. Tells whether that was all."""
-        positions = (one[search.done : len(one)].position() for one in search.columns)
-        cursors = np.array([(*position, *layout) for position, layout in zip(positions, self._layout, strict=True)])
+        cursors = self._cursors.copy()
+        for at, column in enumerate(search.columns):
+            cursors[at, CHUNK], cursors[at, ROW] = column[search.done : len(column)].position()
         block = np.empty((WORDS + self._arrays.stride - 1, BLOCK_ROWS), np.int64)
         numbers, claims = search.numbers[search.done :], search.claims[search.claimed :]
-        shortcuts, turn = self._shortcuts, (self._round, search.piece)
+        shortcuts = self._shortcuts
+        turn = self._round, search.piece
         shortcut = shortcuts.take(turn)
         arguments = self._arrays, cursors, search.piece, block, shortcut, numbers, claims
         done, claimed, pointing = lookup.number_rows(*arguments)
         shortcuts.give_back(shortcut, turn)
-        search.done, search.claimed = search.done + done, search.claimed + claimed
+        search.done += done
+        search.claimed += claimed
         search.lends_strings |= pointing > 0
         return done == len(numbers)
 
@@ -163,7 +181,8 @@ class KeyTable:
         kept, size = lookup.keep_owned(
             self._arrays, self._strings, search.piece, search.claims[: search.claimed], _NO_BYTES
         )
-        numbers, copies = search.claims[:kept].copy(), np.empty(size, np.uint8)
+        numbers = search.claims[:kept].copy()
+        copies = np.empty(size, np.uint8)
         if size:
             lookup.keep_owned(self._arrays, self._strings, search.piece, numbers, copies)
         return numbers, copies
@@ -172,17 +191,25 @@ class KeyTable:
         old = self._arrays
         if old.room == MAX_GROUPS:
             raise SketchError(f"an aggregation may have {MAX_GROUPS} groups at most")
-        size = len(old.slots) * (4 if len(old.slots) < 1 << 18 or len(old.slots) == 1 << 20 else 2)
+        size = _size_after(len(old.slots))
         records = np.empty(old.stride * (_room_in(size) + 1), np.int64)
         run_all(lambda part: np.copyto(records[part], old.records[part]), even_slices(len(old.records)))
         self._arrays = old._replace(slots=self._slots_for(len(self), size), records=records, room=_room_in(size))
 
     def _slots_for(self, most: int, size: int) -> IntsOut:
-        old, slots = self._arrays.slots, np.zeros(size, np.int64)
+        """`size` new slots, which lead to the records up to the index `most`."""
+        old = self._arrays.slots
+        slots = np.zeros(size, np.int64)
         run_all(lambda part: lookup.move_slots(old[part], most, slots), even_slices(len(old)))
         return slots
 
 
+def _size_after(slots: int) -> int:
+    """How many slots a table gets once one of this many is full."""
+    return slots * (_FAST_GROWTH if slots < _MOST_SMALL_SLOTS or slots == _LEAST_LARGE_SLOTS else _GROWTH)
+
+
 def _room_in(slots: int) -> int:
-    """While the table fits in the cache, a lookup is slow only if it collides, so it stays nearly empty."""
-    return slots // 32 if slots <= 1 << 18 else slots // 16 if slots < 1 << 20 else min(slots // 8 * 5, MAX_GROUPS)
+    """How many records a table of this many slots may hold."""
+    load = _SMALL_LOAD if slots <= _MOST_SMALL_SLOTS else _MEDIUM_LOAD if slots < _LEAST_LARGE_SLOTS else _LARGE_LOAD
+    return min(int(slots * load), MAX_GROUPS)
