@@ -22,7 +22,12 @@ from polars_sketch.stream.states.routes import bin_shift
 R = TypeVar("R")
 
 _NO_NUMBERS = np.empty(0, np.uint32)
-_NUMBERS, _ROWS, _LENGTH = range(3)
+_NUMBERS, _ROWS, _LENGTH = range(3)  # A source for `_sort`: the addresses of its numbers and rows, and how many it has.
+_BYTES_AHEAD = 64  # A cache line: the one that a bin will write to next.
+# A fold is cut into about so many tasks, as far as the limits on the work of one allow. Work is counted in rows.
+_WANTED_TASKS = 8
+_LEAST_TASK_WORK, _MOST_TASK_WORK = TASK_ROWS // 4, 2 * TASK_ROWS
+_JOINED_ROWS = 2 * TASK_ROWS  # Small chunks are joined into ones of about this length.
 
 
 @dataclass(frozen=True)
@@ -41,14 +46,13 @@ class Chunk:
         return len(self.rows)
 
     def binned(self, count: int) -> "Chunk":
+        """The same rows, sorted into the bins for `count` groups."""
         shift = bin_shift(count)
         if count == 1:
             return Chunk(_NO_NUMBERS, self.rows, np.array([0, len(self)]))
         source = np.array([[self.numbers.ctypes.data, self.rows.ctypes.data, len(self)]])
-        numbers, offsets = (
-            np.empty(len(self), np.uint32) if shift else _NO_NUMBERS,
-            np.zeros((count - 1 >> shift) + 2, np.int64),
-        )
+        numbers = np.empty(len(self), np.uint32) if shift else _NO_NUMBERS
+        offsets = np.zeros(_bin_count(count) + 1, np.int64)
         rows = np.empty(self.rows.shape, self.rows.dtype)
         _sort(source, _width_of(rows), 0, shift, offsets, numbers, _raw(rows))
         return Chunk(numbers, rows, offsets, shift)
@@ -64,16 +68,19 @@ def fold_groups(
 
     `cost_before` gives the work that all groups before a number take, apart from their rows.
     """
-    shift, like, width = bin_shift(count), chunks[0].rows, _width_of(chunks[0].rows)
+    shift = bin_shift(count)
+    like = chunks[0].rows
+    width = _width_of(like)
     chunks = _all_binned(chunks, count)
-    edges = np.minimum(np.arange((count - 1 >> shift) + 2) << shift, count)
+    edges = np.minimum(np.arange(_bin_count(count) + 1) << shift, count)
     # For each chunk, the row at which each bin starts. Its own bins are as fine as these, or finer.
     starts = np.array([_offsets_at(chunk, edges) for chunk in chunks])
     numbers_at, rows_at = np.array([(chunk.numbers.ctypes.data, chunk.rows.ctypes.data) for chunk in chunks]).T
     before = starts.sum(axis=0)
 
     def fold_bins(bins: slice) -> R:
-        groups, first = slice(int(edges[bins.start]), int(edges[bins.stop])), starts[:, bins.start]
+        groups = slice(int(edges[bins.start]), int(edges[bins.stop]))
+        first = starts[:, bins.start]
         if shift:
             sources = np.column_stack([numbers_at + 4 * first, rows_at + width * first, starts[:, bins.stop] - first])
             rows = np.empty((before[bins.stop] - before[bins.start], *like.shape[1:]), like.dtype)
@@ -87,10 +94,16 @@ def fold_groups(
         return fold(groups, data.view(like.dtype).reshape(offsets[-1], *like.shape[1:]), offsets)
 
     work = before + cost_before(edges)
-    return run_all(fold_bins, weighted_slices(work, max(min(work[-1] // 8, 2 * TASK_ROWS), TASK_ROWS // 4)))
+    task_work = max(min(work[-1] // _WANTED_TASKS, _MOST_TASK_WORK), _LEAST_TASK_WORK)
+    return run_all(fold_bins, weighted_slices(work, task_work))
+
+
+def _bin_count(groups: int) -> int:
+    return ((groups - 1) >> bin_shift(groups)) + 1
 
 
 def _offsets_at(chunk: Chunk, edges: Ints) -> Ints:
+    """The rows of a binned chunk at which the bins start that begin with the groups in `edges`."""
     assert chunk.offsets is not None
     return chunk.offsets.take(-(-edges >> chunk.shift), mode="clip")
 
@@ -100,12 +113,13 @@ def _all_binned(chunks: Sequence[Chunk], count: int) -> list[Chunk]:
     runs: list[Sequence[Chunk]] = []
     for is_binned, alike in itertools.groupby(chunks, lambda chunk: chunk.offsets is not None):
         own = list(alike)
-        slices = weighted_slices(offsets_of([len(chunk) for chunk in own]), 2 * TASK_ROWS)
+        slices = weighted_slices(offsets_of([len(chunk) for chunk in own]), _JOINED_ROWS)
         runs += [[chunk] for chunk in own] if is_binned else [own[some] for some in slices]
 
     def join(run: Sequence[Chunk]) -> Chunk:
         first = run[0]
         if first.offsets is not None and bin_shift(count) and not first.shift:
+            # It was binned when each group had a bin. Now that groups share bins, the fold needs its numbers.
             return replace(first, numbers=group_of_each(first.offsets).astype(np.uint32))
         if first.offsets is not None:
             return first
@@ -127,7 +141,12 @@ def _raw(rows: NDArray[Any]) -> BytesOut:
 def _sort(
     sources: IntRows, width: int, first: int, shift: int, offsets: IntsOut, out_numbers: UInt32sOut, out: BytesOut
 ) -> None:
-    """A stable counting sort by `(number - first) >> shift`, into zeroed `offsets`. `out_numbers` may be empty."""
+    """Copy the rows of all `sources` to `out`, sorted into bins and otherwise in their order: a counting sort.
+
+    A row's bin is `(number - first) >> shift`. Its `width` is 4 bytes or a multiple of 8. `offsets` must be zeros, one
+    more than there are bins, and ends up with the row at which each bin starts and the last ends. Unless `out_numbers`
+    is empty, it gets the numbers in the new order.
+    """
     cursors = offsets[1:]
     for source in range(len(sources)):
         count = sources[source, _LENGTH]
@@ -145,9 +164,9 @@ def _sort(
             where = numbers[row] - first >> shift
             place = cursors[where]
             cursors[where] = place + 1
-            prefetch(address_of(out) + place * width + 64)
+            prefetch(address_of(out) + place * width + _BYTES_AHEAD)
             if len(out_numbers):
-                prefetch(address_of(out_numbers) + 4 * place + 64)
+                prefetch(address_of(out_numbers) + 4 * place + _BYTES_AHEAD)
                 out_numbers[place] = numbers[row]
             if width == 4:
                 write_u32(out, 4 * place, read_u32(rows, 4 * row))

@@ -35,9 +35,9 @@ LAST = 6  # The same.
 MOMENTS = 7  # Floats: the mean, the sum of squared deviations from it, and the count.
 
 HAS_VALUE, HAS_NULL = 1, 2
-_ONE_BITS = 0x3FF << 52
-_RUN = 256
-_LOOK_AHEAD = 16
+_ONE_BITS = 0x3FF << 52  # Those of the float 1.0.
+_RUN = 256  # Rows that are loaded together.
+_LOOK_AHEAD = 16  # A slot is prefetched so many rows before its turn.
 
 
 class Source(NamedTuple):
@@ -53,11 +53,13 @@ class Source(NamedTuple):
 
 @inline
 def width_of(rule: int) -> int:
+    """How many words a slot has."""
     return 2 if rule < WIDE_SUM else 3
 
 
 @inline
 def _add_and_count_wraps(slots: IntsOut, at: int, value: int) -> None:
+    """Add to the word at `at`. If that wraps around, the next word goes up or down by one."""
     old = slots[at]
     new = slots[at] = i64(u64(old) + u64(value))
     if (old ^ new) & (value ^ new) < 0:
@@ -66,25 +68,31 @@ def _add_and_count_wraps(slots: IntsOut, at: int, value: int) -> None:
 
 @inline
 def _add_float(slots: IntsOut, at: int, value: float) -> float:
-    """Returns the exact error of the addition (Knuth's TwoSum)."""
+    """Add to the float at `at`. Returns the exact error of that addition (Knuth's TwoSum)."""
     old = float_of(slots[at])
     new = old + value
-    slots[at], taken = bits_of(new), new - old
+    slots[at] = bits_of(new)
+    taken = new - old
     return (old - (new - taken)) + (value - taken)
 
 
 @inline
 def _add_moments(slots: IntsOut, at: int, mean: float, squares: float, count: float) -> None:
-    """As in Chan, Golub and LeVeque (1979), which loses nothing to a large mean and gives a constant no spread."""
+    """Merge other moments into the slot at `at`.
+
+    The formula is from Chan, Golub and LeVeque (1979). It loses nothing to a large mean, and gives a constant no
+    spread.
+    """
     old_mean, old_count = float_of(slots[at]), float_of(slots[at + 2])
-    distance, share = mean - old_mean, count / (old_count + count)
+    distance = mean - old_mean
+    share = count / (old_count + count)
     slots[at], slots[at + 2] = bits_of(old_mean + distance * share), bits_of(old_count + count)
     slots[at + 1] = bits_of(float_of(slots[at + 1]) + squares + old_count * share * distance * distance)
 
 
 @inline
 def _take_in(rule: int, slots: IntsOut, at: int, first: int, second: int, third: int) -> None:
-    """Let the slot at this word take in one with these words."""
+    """Let the slot that starts at the word `at` take in a later one, whose words are `first`, `second` and `third`."""
     if rule == SUM:
         _add_and_count_wraps(slots, at, first)
         slots[at + 1] += second
@@ -114,7 +122,7 @@ def _take_in(rule: int, slots: IntsOut, at: int, first: int, second: int, third:
 
 @helper
 def _load(rule: int, source: Source, chunk: int, row: int, count: int, lows: IntsOut, highs: IntsOut) -> None:
-    """The values of a run of rows, as keys if the rule wants those."""
+    """Load a run of rows into `lows`, and for 128-bit values also `highs`. For an extreme, turn them into its keys."""
     if source.form == INT128:
         load_pairs(chunk, row, count, lows, highs)
     else:
@@ -127,22 +135,27 @@ def _load(rule: int, source: Source, chunk: int, row: int, count: int, lows: Int
     elif source.low_flip or source.high_flip:
         for at in range(count):
             lows[at] ^= source.low_flip
-        for at in range(count if source.form == INT128 else 0):
-            highs[at] ^= source.high_flip
+        if source.form == INT128:
+            for at in range(count):
+                highs[at] ^= source.high_flip
 
 
 @helper
 def _drop_nulls(valid: Ints, count: int, places: UInt32sOut, lows: IntsOut, highs: IntsOut) -> int:
+    """Move the rows that have a value to the front of the three arrays. Returns how many those are."""
     kept = 0
     for at in range(count):
         places[kept], lows[kept], highs[kept] = places[at], lows[at], highs[at]
-        kept -= valid[at]
+        kept -= valid[at]  # It is -1 for a value.
     return kept
 
 
 @inline
 def _take_in_run(rule: int, slots: IntsOut, places: UInt32s, lows: Ints, highs: Ints) -> None:
-    """A loop for each rule, so that the compiler drops what a row does not need."""
+    """Let the slot at each of the `places` take in that row's value.
+
+    Each rule has a loop of its own, so that the compiler drops what a row does not need.
+    """
     if rule == SUM:
         for at in range(len(places)):
             _take_in(SUM, slots, i64(places[at]), lows[at], 0, 0)
@@ -165,19 +178,28 @@ def _take_in_run(rule: int, slots: IntsOut, places: UInt32s, lows: Ints, highs: 
 
 @kernel
 def take_in_rows(rule: int, source: Source, numbers: UInt32s, lowest: int, lanes: int, slots: IntsOut) -> None:
-    """Each group from `lowest` on has so many slots, which its rows use in turn. With no lanes, each row has a slot."""
-    lows, highs, valid, width = stack_ints(_RUN), stack_ints(_RUN), stack_ints(_RUN), width_of(rule)
+    """Reduce the rows of `source`, whose groups are `numbers`, into `slots`, which must start as zeros.
+
+    Each group from `lowest` on has `lanes` successive slots, which its rows use in turn. No number may be less than
+    `lowest`. If `lanes` is 0, each row has a slot of its own instead. Nulls are left out, unless the source keeps them.
+    """
+    width = width_of(rule)
+    lows, highs, valid = stack_ints(_RUN), stack_ints(_RUN), stack_ints(_RUN)
+    # For each row of a run: the word at which its slot starts, and how far that is from its group's first slot.
     halves = view_u32(bytes_at(address_of(stack_ints(_RUN)), 8 * _RUN), 0, 2 * _RUN)
     places, offsets = halves[:_RUN], halves[_RUN:]
     for at in range(_RUN):
-        highs[at], offsets[at] = 0, width * (at % lanes if lanes else at)
-    chunk, row, start = source.chunk, source.row, 0
+        highs[at] = 0
+        offsets[at] = width * (at % lanes if lanes else at)
+    chunk, row = source.chunk, source.row
+    start = 0
     while start < len(numbers):
         count = min(len(numbers) - start, _RUN)
         if chunk:
             chunk, row, left = settled(chunk, row)
             count = min(count, left)
-        own, targets = numbers[start : start + count], slots[0 if lanes else width * start :]
+        own = numbers[start : start + count]
+        targets = slots[0 if lanes else width * start :]
         for at in range(count):
             places[at] = u32(own[at] - lowest) * u32(width * lanes) + offsets[at]
         if not chunk:
@@ -197,7 +219,10 @@ def take_in_rows(rule: int, source: Source, numbers: UInt32s, lowest: int, lanes
 
 @kernel
 def take_in_slots(rule: int, numbers: UInt32s, later: Ints, slots: IntsOut) -> None:
-    """Let the slots of these groups take in the `later` ones, in order."""
+    """Merge partial results into `slots`, which has one slot for every group.
+
+    `later` has a slot for each of `numbers`, which name their groups. They must come in the order of their rows.
+    """
     width = width_of(rule)
     for row in range(len(numbers)):
         prefetch(address_of(slots) + 8 * width * numbers[min(row + _LOOK_AHEAD, len(numbers) - 1)])
