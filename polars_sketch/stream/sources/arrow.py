@@ -128,7 +128,7 @@ def _unnamed_index(schema: pa.Schema) -> set[str]:
 
 
 def _is_supported(arrow_type: Any) -> bool:
-    """Polars panics at these, and prints that even if the panic is caught."""
+    """False for the types at which Polars panics. Trying is no option: it prints a panic even if that is caught."""
     refused = pa.types.is_union, pa.types.is_run_end_encoded, pa.types.is_decimal256, pa.types.is_interval
     if any(test(arrow_type) for test in (*refused, pa.types.is_list_view, pa.types.is_large_list_view)):
         return False
@@ -142,7 +142,7 @@ def _is_ordered(arrow_type: Any) -> bool:
 
 
 def _noted_enum(field: pa.Field) -> pl.Enum | None:
-    """Polars notes an Enum's categories in the field."""
+    """The Enum whose categories Polars has noted in the field's metadata, if any."""
     if not (field.metadata and pa.types.is_dictionary(field.type) and _is_supported(field.type)):
         return None
     (dtype,) = pl.DataFrame(pa.schema([field]).empty_table()).dtypes
@@ -150,6 +150,7 @@ def _noted_enum(field: pa.Field) -> pl.Enum | None:
 
 
 def _order_of(chunks: list[pa.Array]) -> pl.Enum | None:
+    """For an ordered dictionary of text, an Enum with the categories of its first chunk in their order."""
     if not chunks or not _is_ordered(chunks[0].type):
         return None
     categories = _series(pa.chunked_array([chunks[0].dictionary]))
@@ -160,14 +161,18 @@ def _gathered(batches: Iterator[pa.RecordBatch], schema: pa.Schema, names: list[
     """These columns of a stream, whose batches may be tiny, as tables of a useful size."""
     ordered = [name for name in names if _is_ordered(schema.field(name).type)]
     held: list[pa.RecordBatch] = []
-    rows, size, void = 0, 0, set(schema.names)
+    rows = size = 0
+    void = set(schema.names)
     for batch in batches:
         is_reordered = held and any(not batch[name].dictionary.equals(held[0][name].dictionary) for name in ordered)
         if rows >= _FRAME_ROWS or size >= _FRAME_BYTES or is_reordered:
             yield pa.Table.from_batches(held), void.__contains__
-            held, rows, size, void = [], 0, 0, set(schema.names)
+            held = []
+            rows = size = 0
+            void = set(schema.names)
         held.append(batch.select(names))
-        rows, size = rows + batch.num_rows, size + _size_of(held[-1])
+        rows += batch.num_rows
+        size += _size_of(held[-1])
         void = {name for name in void if batch[name].null_count == batch.num_rows}
     yield pa.Table.from_batches(held, pa.schema(map(schema.field, names))), void.__contains__
 

@@ -8,5 +8,5 @@ def is_pandas(source: Any) -> bool:
 
 
 def described(source: Any) -> str:
-    """For the error about something that is not a Polars frame."""
+    """What an error calls something that should have been a Polars frame."""
     return "a pandas one; convert it with pl.from_pandas(frame)" if is_pandas(source) else type(source).__name__

@@ -14,13 +14,17 @@ _AHEAD = 2  # So many hand-overs may wait for the consumer, which lets Polars re
 _GATHERED_BYTES = 1 << 22  # More would take memory and leave the cache, and save no further time.
 _MOST_GATHERED = 8  # What a filter has left of a batch looks small, but can keep all of it alive.
 _SAMPLE_ROWS = 256  # Measuring all of a batch's strings would take a pass over them.
+_WORD_BYTES = 8  # What each value counts as, on top of the size that Polars estimates.
 _SECONDS_TO_STOP = 2
 
 
 def projected(
     frame: pl.LazyFrame, schema: pl.Schema, computed: Sequence[pl.Expr], names: Collection[str]
 ) -> pl.LazyFrame:
-    """These of the frame's own and the computed columns. It keeps its height even if they are literals, or none."""
+    """The columns in `names`, from among the frame's own and the `computed` ones.
+
+    The result keeps the frame's height, even if those are all literals or there are none.
+    """
     positions = {name: at for at, name in enumerate(schema)}
     # In the input's order, a scan can do the selecting itself. One more step would buffer more batches.
     ordered = sorted(names, key=lambda name: positions.get(name, len(positions)))
@@ -29,7 +33,7 @@ def projected(
 
 
 def _is_plain(name: str) -> bool:
-    """`pl.col` would take other names for patterns."""
+    """Whether `pl.col` takes this for the name of one column, and not for a pattern."""
     return name != "*" and not (name.startswith("^") and name.endswith("$"))
 
 
@@ -41,19 +45,20 @@ class _Gathered:
         self._size = 0.0
 
     def add(self, batch: pl.DataFrame) -> bool:
-        """Tells whether they are enough."""
+        """Add a batch, and tell whether there are now enough to hand over."""
         sample = batch.slice(0, _SAMPLE_ROWS)
         self.batches.append(batch)
-        self._size += batch.height * (sample.estimated_size() / max(sample.height, 1) + 8 * batch.width)
+        self._size += batch.height * (sample.estimated_size() / max(sample.height, 1) + _WORD_BYTES * batch.width)
         return len(self.batches) == _MOST_GATHERED or self._size >= _GATHERED_BYTES
 
     def take(self) -> pl.DataFrame:
-        batches, self.batches, self._size = self.batches, [], 0.0
+        batches, self.batches = self.batches, []
+        self._size = 0.0
         return pl.concat(batches, rechunk=False)
 
 
 def lazy_batches(frame: pl.LazyFrame) -> Generator[pl.DataFrame, None, None]:
-    """At least one batch, for its dtypes.
+    """The frame's rows in batches. Without rows there is one empty batch, which shows the dtypes.
 
     Polars' `collect_batches` ends without an error when the query panics. `sink_batches` raises, so
     it runs on a thread of its own, and only its return counts as the end.
@@ -66,7 +71,7 @@ def lazy_batches(frame: pl.LazyFrame) -> Generator[pl.DataFrame, None, None]:
     gathered = _Gathered()
 
     def hand_over() -> bool:
-        """Tells Polars whether to stop."""
+        """Wait for room, and pass on the gathered batches. Returns whether Polars should stop instead."""
         if room.get():
             handed.put(gathered.take())
             return False

@@ -22,7 +22,7 @@ class Part(NamedTuple):
         return Part(frame.schema, frame, lambda name: is_void(frame.get_column(name)))
 
     def as_frame(self, schema: pl.Schema) -> pl.DataFrame:
-        """With all columns, in these dtypes. Those that are not read are null."""
+        """The rows with all columns of `schema`, in its dtypes. The columns that are not read are null."""
         if schema == self.schema and self.rows.columns == schema.names():
             return self.rows
         filled = (one for one in self.rows if one.name in schema and not is_void(one))
@@ -33,7 +33,7 @@ class Part(NamedTuple):
 
 
 def rows_of(columns: dict[str, pl.Series], height: int) -> pl.DataFrame:
-    """With one more column, which keeps the height if there are no others."""
+    """A frame of these columns and a hidden one, which keeps the height if there are no others."""
     return pl.DataFrame({HIDDEN: _nulls(pl.Null, height), **columns})
 
 

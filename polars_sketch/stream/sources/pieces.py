@@ -15,9 +15,14 @@ _ROUND_ROWS = 1 << 22
 _PIECE_BYTES = 1 << 24
 _ROUND_BYTES = 1 << 28
 _TOKEN_BYTES = 20  # About what an output makes of a row. It lies in memory until the round ends.
-_LEAST_SHARE = 1 << 13  # Rows. Shorter pieces would cost too much Python.
+_LEAST_SHARE = 1 << 13  # Rows, of a thread's share of a round. Shorter pieces would cost too much Python.
 _ROUND_PIECES = 24
+_PIECES_A_THREAD = 2  # In a round of `_ROUND_ROWS`, as far as the limits on a piece's length allow.
+_GROWTH = 4  # From one round to the next, pieces and rounds get so many times longer, up to their limits.
+_FULL_SHARE = 3 / 4  # Beyond this share of its rows, a round ends once it has equally many pieces for each thread.
 _SAMPLE_ROWS = 256
+_WORD_BYTES = 8  # What a row counts as in each column, apart from its text and nested values.
+_MOST_WORD_BYTES = _PIECE_BYTES >> 12  # For all columns together. Shorter pieces would cost too much Python.
 
 
 class Input(NamedTuple):
@@ -43,7 +48,7 @@ class Piece:
     height: int
     keys: dict[str, ColumnView]
     inputs: dict[str, Input]
-    expected_rows: int = 0  # Those of the batches up to and with this one.
+    expected_rows: int = 0  # How many rows this batch and all earlier ones of the update have.
 
     def __getitem__(self, rows: slice) -> "Piece":
         keys = {name: column[rows] for name, column in self.keys.items()}
@@ -59,23 +64,27 @@ class Rounds:
 
     def __init__(self, batches: Iterable[Piece]) -> None:
         self._threads = pl.thread_pool_size()
-        self._longest = min(max(_ROUND_ROWS // (2 * self._threads), TASK_ROWS), MOST_PIECE_ROWS)
-        self._step, self._round_rows = _FIRST_PIECE_ROWS, _FIRST_PIECE_ROWS * self._threads
+        self._longest = min(max(_ROUND_ROWS // (_PIECES_A_THREAD * self._threads), TASK_ROWS), MOST_PIECE_ROWS)
+        self._step = _FIRST_PIECE_ROWS
+        self._round_rows = _FIRST_PIECE_ROWS * self._threads
         self._pieces = self._cut(batches)
-        self.rows, self._size = 0, 0.0  # Of the latest round.
+        # The rows and the estimated bytes of the latest round.
+        self.rows = 0
+        self._size = 0.0
 
     def __iter__(self) -> Iterator[tuple[Piece, Iterator[Piece]]]:
         """Each round's first piece, and its others."""
         for first in self._pieces:
             self.rows = first.height
             yield first, self._rest_of_round()
-            self._step = min(4 * self._step, self._longest)
-            self._round_rows = min(4 * self._round_rows, max(_ROUND_ROWS, self._threads * self._longest))
+            self._step = min(_GROWTH * self._step, self._longest)
+            self._round_rows = min(_GROWTH * self._round_rows, max(_ROUND_ROWS, self._threads * self._longest))
 
     def _rest_of_round(self) -> Iterator[Piece]:
-        # Short pieces count too, as wide rows make those, and what a filter left of a batch keeps all of it alive.
+        # The number of pieces is limited too, as a short one can hold much memory: its rows may be wide, or be what a
+        # filter left of a batch, which keeps all of that alive.
         for count in range(1, max(_ROUND_PIECES, self._threads)):
-            is_full = self.rows > self._round_rows * 3 // 4 and count % self._threads == 0
+            is_full = self.rows > _FULL_SHARE * self._round_rows and count % self._threads == 0
             if is_full or self._size > _ROUND_BYTES or (piece := next(self._pieces, None)) is None:
                 break
             self.rows += piece.height
@@ -83,12 +92,15 @@ class Rounds:
         self._size = 0.0
 
     def _cut(self, batches: Iterable[Piece]) -> Iterator[Piece]:
+        """Each batch in pieces of about equal length. An empty batch gives one empty piece."""
         seen = 0
         for given in batches:
             seen += given.height
-            batch, start, width = Piece(given.height, given.keys, given.inputs, seen), 0, _row_bytes(given)
-            made = max(width, _TOKEN_BYTES * len(batch.inputs))
+            batch = Piece(given.height, given.keys, given.inputs, seen)
+            width = _row_bytes(given)
+            made = max(width, _TOKEN_BYTES * len(batch.inputs))  # The bytes that a row takes until its round ends.
             longest = min(int(_PIECE_BYTES / width), max(int(_ROUND_BYTES / made / self._threads), _LEAST_SHARE))
+            start = 0
             while True:
                 rest = batch.height - start
                 needed = -(-rest // max(min(self._step, longest), 1))
@@ -100,11 +112,11 @@ class Rounds:
 
 
 def _row_bytes(batch: Piece) -> float:
-    """Judging by the first rows. Stored sketches make wide ones."""
+    """An estimate of the bytes of a row, from the batch's first rows. A column of stored sketches makes rows wide."""
     if batch.height <= _SAMPLE_ROWS:
         return 1
     inputs = (one.values for one in batch.inputs.values() if one.values is not None)
     columns = {id(one): one for one in (*batch.keys.values(), *inputs)}.values()
     unbounded = [one for one in columns if one.dtype.is_nested() or isinstance(one.dtype, pl.String | pl.Binary)]
     size = sum(one.head(_SAMPLE_ROWS).estimated_size() for one in unbounded) / _SAMPLE_ROWS
-    return size + min(8 * len(columns), _PIECE_BYTES >> 12) + 1  # Shorter pieces would cost too much Python.
+    return size + min(_WORD_BYTES * len(columns), _MOST_WORD_BYTES) + 1
