@@ -7,6 +7,8 @@ import polars as pl
 from polars_sketch.columns.canonical import TEXT, label_of
 from polars_sketch.core.errors import SketchError
 
+MOST_DECIMAL_DIGITS = 38
+
 
 def is_void(series: pl.Series) -> bool:
     """Whether it has no value. A reader then has to guess the dtype, as String for an empty CSV column."""

@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.threads import TASK_BYTES, TASK_ROWS
+from polars_sketch.stream.dtypes import MOST_DECIMAL_DIGITS
 from polars_sketch.stream.sources.foreign import is_pandas
 from polars_sketch.stream.sources.part import Part, rows_of
 
@@ -55,7 +56,7 @@ class ArrowSource:
             arrow_type = arrow_type.value_type
         if pa.types.is_decimal256(arrow_type):
             self._problems[name] = f"Polars has no dtype for Arrow's {arrow_type}"
-            return pl.Decimal(38, 0)
+            return pl.Decimal(MOST_DECIMAL_DIGITS, 0)
         try:
             if _is_supported(arrow_type):
                 return _series(pa.chunked_array([], arrow_type)).dtype

@@ -25,16 +25,17 @@ from polars_sketch.stream.states.shards import Shards
 from polars_sketch.stream.states.state import State
 
 _OBJECT_BYTES = 512  # About what Python takes for a chunk, apart from its rows.
+_SKETCH_BYTES_A_ROW = 16  # In sharing out a fold among threads, so many bytes of old sketches count as one row's work.
 
 
 @dataclass(frozen=True)
 class Waiting:
-    """With `owners`, the rows are VALUE tokens that point into their memory."""
+    """Rows that wait for a fold. If there are `owners`, the rows are VALUE tokens that point into their memory."""
 
     chunk: Chunk
     owners: Any
-    size: int
-    is_borrowed: bool = False
+    size: int  # In bytes, with the values that the rows point to.
+    is_borrowed: bool = False  # Whether the rows may lie in the caller's memory.
 
     @staticmethod
     def of(numbers: UInt32s, tokens: Tokens, count: int) -> "Waiting":
@@ -50,7 +51,10 @@ class Waiting:
         )
 
     def detached(self) -> "Waiting":
-        """With a copy of the bytes: a few rows can keep a large buffer alive, or lie in one that is filled again."""
+        """The same rows, sharing no memory with their batch.
+
+        Otherwise a few rows could keep a large buffer alive, or lie in one that the caller fills again.
+        """
         if self.is_borrowed:
             return Waiting(replace(self.chunk, rows=self.chunk.rows.copy()), None, self.size)
         if self.owners is None:
@@ -61,6 +65,7 @@ class Waiting:
 
 
 def spans_in(rows: NDArray[Any]) -> Spans:
+    """The bytes that VALUE tokens point to. The result does not keep them alive."""
     return Spans(rows[:, ADDRESS].copy(), rows[:, SHAPE] >> 8)
 
 
@@ -72,14 +77,15 @@ class BufferedState(State):
 
     @abstractmethod
     def _fold(self, priors: Spans, rows: NDArray[Any], groups: Ints) -> Spans:
-        """Some groups' sketches, after their rows."""
+        """The new sketches of some groups, from their `priors` and their rows. `groups` has their offsets in `rows`."""
 
     @abstractmethod
     def _forget_derived(self) -> None:
         """Drop what has changed in place since a checkpoint. It can be worked out again from the sketches."""
 
     def checkpoint(self) -> Callable[[], Any]:
-        saved, waiting = copy.copy(self), len(self._waiting)
+        saved = copy.copy(self)
+        waiting = len(self._waiting)
 
         def restore() -> Any:
             del saved._waiting[waiting:]
@@ -93,7 +99,10 @@ class BufferedState(State):
         self._waiting_size += rows.size + _OBJECT_BYTES
 
     def _flush_if_full(self, count: int, added: int) -> bool:
-        """End a commit: fold in all rows, or else make the last `added` chunks fit to wait."""
+        """End a commit, and tell whether it folded.
+
+        If enough rows wait, all are folded in. Otherwise the last `added` chunks are detached from their batches.
+        """
         if routes.is_time_to_fold(self._waiting_size, self._sketches.size, count):
             self._flush(count)
             return True
@@ -103,13 +112,14 @@ class BufferedState(State):
         return False
 
     def _flush(self, count: int) -> None:
+        """Fold all rows that wait into the sketches of the `count` groups."""
         priors = self._sketches
 
         def fold(some: slice, rows: NDArray[Any], groups: Ints) -> tuple[Spans, int]:
             return Shards.own_copy(self._fold(priors[some], rows, groups))
 
         def cost_before(groups: Ints) -> Ints:
-            return building.GROUP_COST * groups + priors.bytes_before(groups) // 16
+            return building.GROUP_COST * groups + priors.bytes_before(groups) // _SKETCH_BYTES_A_ROW
 
         chunks = [rows.chunk for rows in self._waiting]
         if chunks and count:

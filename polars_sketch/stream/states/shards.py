@@ -10,10 +10,12 @@ from polars_sketch.core.jit import Ints
 from polars_sketch.core.spans import NULL, Spans
 from polars_sketch.core.threads import TASK_ROWS, even_slices, run_all
 
+_GROUPS_A_TASK = TASK_ROWS // 2
+
 
 class Shards:
     def __init__(self, runs: Sequence[tuple[Spans, int]] = ()) -> None:
-        """Each run comes with its bytes."""
+        """Each run is the sketches of successive groups, paired with the bytes of memory that it keeps alive."""
         self._runs = runs
         self._starts = [0, *itertools.accumulate(len(spans) for spans, _ in runs)]
         self._bytes_before = [0, *itertools.accumulate(size for _, size in runs)]
@@ -29,20 +31,22 @@ class Shards:
         return self._starts[-1]
 
     def __getitem__(self, groups: slice) -> Spans:
-        """Null for the groups that have no sketch yet."""
-        first, last = bisect.bisect_right(self._starts, groups.start) - 1, bisect.bisect_left(self._starts, groups.stop)
+        """The sketches of these groups, with a null for each that has none yet."""
+        first = bisect.bisect_right(self._starts, groups.start) - 1
+        last = bisect.bisect_left(self._starts, groups.stop)
         runs = zip(self._runs[first:last], self._starts[first:], strict=False)
         parts = [spans[max(groups.start - start, 0) : groups.stop - start] for (spans, _), start in runs]
         missing = groups.stop - max(groups.start, len(self))
         return Spans.concat([*parts, Spans.nulls(missing)] if missing > 0 else parts)
 
     def bytes_before(self, groups: Ints) -> Ints:
-        """Roughly."""
+        """For each of these numbers, the bytes of all earlier groups, as if the sketches of a run were of one size."""
         return np.interp(groups, self._starts, self._bytes_before).astype(np.int64)
 
     def with_run(self, first: int, run: Spans) -> "Shards":
-        """With other sketches for the groups from `first` on."""
-        stop, pairs = first + len(run), list(zip(self._runs, self._starts, strict=False))
+        """New shards, in which a copy of `run` replaces the sketches of as many groups from `first` on."""
+        stop = first + len(run)
+        pairs = list(zip(self._runs, self._starts, strict=False))
         before = [_trimmed(old, slice(first - start)) for old, start in pairs if start < first]
         gap = [(Spans.nulls(first - len(self)), 0)] if first > len(self) else []
         after = [_trimmed(old, slice(max(stop - start, 0), None)) for old, start in pairs if start + len(old[0]) > stop]
@@ -57,10 +61,11 @@ class Shards:
             addresses[groups], sizes[groups] = own.addresses, own.sizes
             return bool(own.sizes.min(initial=0) == NULL)
 
-        has_nulls = any(run_all(gather, even_slices(count, TASK_ROWS // 2)))
+        has_nulls = any(run_all(gather, even_slices(count, _GROUPS_A_TASK)))
         if filler is None or not has_nulls:
             return Spans(addresses, sizes, self)
-        one, unmet = filler(), sizes == NULL
+        one = filler()
+        unmet = sizes == NULL
         addresses[unmet], sizes[unmet] = one.addresses[0], one.sizes[0]
         return Spans(addresses, sizes, (self, one))
 

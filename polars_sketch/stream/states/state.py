@@ -28,11 +28,11 @@ class Feed(NamedTuple):
         return self.shared[key] if key in self.shared else self.shared.setdefault(key, work())
 
     def of_rows(self, numbers: UInt32s) -> "Feed":
-        """For other rows, such as those that a filter has left."""
+        """A feed for other rows, such as those that a filter has left, which shares no work with this one."""
         return self._replace(numbers=numbers, shared={})
 
     def active_groups(self) -> range:
-        """The numbers among which all of these rows' lie. In data sorted by time, those are the latest few."""
+        """A range that holds the group of each of these rows. In data sorted by time, it is the latest few groups."""
         numbers = self.numbers
         if self.group_count <= _FEW_GROUPS or not len(numbers):
             return range(self.group_count)
@@ -40,18 +40,21 @@ class Feed(NamedTuple):
 
 
 class State(ABC):
-    """Every group's number is less than `count`. Whatever can go wrong with a batch does so by `commit`."""
+    """One output's results for all groups. In each method, every group's number is less than `count`.
+
+    A faulty batch raises in `prepare` or `commit`, and a total that overflows in `pause`: not in a later update.
+    """
 
     @abstractmethod
     def prepare(self, feed: Feed) -> Any:
-        """The work on some rows that any thread may do."""
+        """Do that part of the work on some rows which any thread may do. The result goes to `commit`."""
 
     @abstractmethod
     def commit(self, prepared: list[Any], count: int) -> None:
         """Take in prepared rows, in this order."""
 
     def pause(self, count: int) -> None:  # noqa: B027
-        """The rows have ended, for now."""
+        """Called when the rows of an update have ended. More may come later."""
 
     @abstractmethod
     def merge(self, series: pl.Series, numbers: UInt32s, count: int) -> None:

@@ -18,11 +18,12 @@ _FEW_ROWS = 1 << 12  # These wait as they are: a query of Polars' would cost mor
 
 class PolarsReducer(Reducer):
     def __init__(self, operation: Plain, dtype: Any) -> None:
-        name, value = "first" if dtype == pl.Null else operation.name, pl.col("value")
+        name = "first" if dtype == pl.Null else operation.name
+        value = pl.col("value")
+        if name in ("first", "last") and operation.skips_nulls:
+            value = value.drop_nulls()
         self._dtype = dtype
-        self._reduction = getattr(
-            value.drop_nulls() if name in ("first", "last") and operation.skips_nulls else value, name
-        )()
+        self._reduction = getattr(value, name)()
 
     def part(self, values: ColumnView | None, feed: Feed) -> Part:
         """The rows may lie in an array that the caller fills again, or keep large ones alive, so they are copied."""

@@ -12,18 +12,26 @@ from polars_sketch.columns.chunks import FORMS, INT64, INT128, WIDENED, ColumnVi
 from polars_sketch.columns.restore import from_wide_words, from_words
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import INT_MAX, Flags, IntRows, UInt32s
+from polars_sketch.stream.dtypes import MOST_DECIMAL_DIGITS
 from polars_sketch.stream.planning.operations import Plain
 from polars_sketch.stream.states.plain import slots
 from polars_sketch.stream.states.plain.pile import Part, Reducer
 from polars_sketch.stream.states.state import Feed
 
 _WIDE = pl.Int128, pl.UInt128, pl.Decimal
-_GREATEST: dict[Any, int] = {pl.Int64: 2**63 - 1, pl.Duration: 2**63 - 1, pl.Int128: 2**127 - 1, pl.Decimal: 10**38 - 1}
+_GREATEST: dict[Any, int] = {
+    pl.Int64: 2**63 - 1,
+    pl.Duration: 2**63 - 1,
+    pl.Int128: 2**127 - 1,
+    pl.Decimal: 10**MOST_DECIMAL_DIGITS - 1,
+}
 _SIGN_BIT = -(2**63)
 
 _ROWS_A_SLOT = 2  # With fewer rows than this for each active group, reducing a piece would not shorten it.
 # Successive rows of one group wait for each other's result. Spread over four slots, they do not.
-_LANES, _MOST_GROUPS_IN_LANES, _ROWS_FOR_LANES = 4, 256, 1 << 14
+_LANES = 4
+_MOST_GROUPS_IN_LANES = 256
+_ROWS_FOR_LANES = 1 << 14
 
 
 def fits_a_slot(dtype: Any) -> bool:
@@ -43,10 +51,12 @@ def slots_of(
 
 
 def _reduced(rule: int, values: ColumnView | None, feed: Feed, flips: tuple[int, int], keeps_nulls: bool) -> Part:
-    position, form, active = (0, 0), INT64, feed.active_groups()
+    active = feed.active_groups()
+    position, form = (0, 0), INT64  # A source without a column.
     if values is not None:
         values = values.cast(WIDENED[type(values.dtype)]) if type(values.dtype) in WIDENED else values
-        position, form = values.position(), INT128 if is_wide(values.dtype) else FORMS[type(values.dtype)]
+        position = values.position()
+        form = INT128 if is_wide(values.dtype) else FORMS[type(values.dtype)]
     lanes = _lanes_for(rule, len(active), len(feed.numbers))
     numbers = np.arange(active.start, active.stop, dtype=np.uint32).repeat(lanes) if lanes else feed.numbers
     words = np.zeros((len(numbers), slots.width_of(rule)), np.int64)
@@ -64,7 +74,7 @@ def _lanes_for(rule: int, groups: int, rows: int) -> int:
 
 
 class SlotReducer(Reducer):
-    """A joined part has a slot for every group, in the order of their numbers, and so lists none."""
+    """Reduces in slots. A joined part has one for every group, in order, and so its `numbers` are empty."""
 
     def __init__(self, rule: int, dtype: Any) -> None:
         self.rule, self._dtype = rule, dtype
@@ -110,7 +120,8 @@ class Total(SlotReducer):
         super().__init__(
             slots.FLOAT_SUM if dtype.is_float() else slots.WIDE_SUM if is_wide(dtype) else slots.SUM, dtype
         )
-        self._name, self._greatest = name, _GREATEST.get(type(dtype))
+        self._name = name
+        self._greatest = _GREATEST.get(type(dtype))
 
     def values_in(self, words: IntRows) -> pl.Series:
         return pl.Series(self.as_floats(words)) if self.rule == slots.FLOAT_SUM else super().values_in(words)
@@ -146,7 +157,7 @@ class Total(SlotReducer):
 
 
 class Extreme(SlotReducer):
-    """`min` is the greatest of keys that sort the other way."""
+    """`max` and `min`. Both keep the greatest of unsigned keys, and for `min` those sort the other way."""
 
     def __init__(self, dtype: Any, *, is_least: bool) -> None:
         super().__init__(slots.WIDE_GREATEST if is_wide(dtype) else slots.GREATEST, dtype)
@@ -171,7 +182,8 @@ class Logical(Extreme):
 
     def __init__(self, operation: Plain) -> None:
         super().__init__(pl.Int32(), is_least=operation.name == "all")
-        self._of_nothing, self._skips_nulls = operation.name == "all", operation.skips_nulls
+        self._of_nothing = operation.name == "all"  # The result for a group without values.
+        self._skips_nulls = operation.skips_nulls
 
     def part(self, values: ColumnView | None, feed: Feed) -> Part:
         assert values is not None

@@ -23,7 +23,7 @@ _MICROS_A_DAY = 86_400_000_000
 
 
 class MomentsState(State):
-    """These cannot be resumed, so all of their rows have one dtype."""
+    """These aggregations cannot be resumed from a stored result, so all of their rows have one dtype."""
 
     def __init__(self, name: str, operation: Plain) -> None:
         self._name, self._operation = name, operation
@@ -69,6 +69,7 @@ class MomentsState(State):
         return Total(self._name, given if _has_exact_total(given) else pl.Float64())
 
     def _readable(self, values: ColumnView, feed: Feed) -> ColumnView:
+        """The values as they are if the slots can take them, and otherwise as floats."""
         dtype, name = values.dtype, self._operation.name
         is_number = dtype.is_numeric() or dtype in (pl.Boolean, pl.Null)
         if not (is_number or (dtype.is_temporal() and (name == "mean" or (name == "std" and dtype == pl.Duration)))):
@@ -93,6 +94,7 @@ class MomentsState(State):
         return np.sqrt(variances) if self._operation.name == "std" else variances, counts > self._operation.ddof
 
     def _as_ticks(self, values: pl.Series) -> pl.Series:
+        """Floats as the Int64 that a time or a duration is stored in."""
         if (values.abs() > 2.0**63).any():
             raise SketchError(
                 f"the output {self._name!r} lies beyond the range of {self._dtype}; cast to numbers first"
@@ -102,5 +104,5 @@ class MomentsState(State):
 
 
 def _has_exact_total(dtype: Any) -> bool:
-    """The slots of a total read their words as signed."""
+    """Whether integer slots can total it. They read their words as signed, which rules out UInt64 and UInt128."""
     return not (dtype.is_float() or dtype in (pl.UInt64, pl.UInt128, pl.Null))

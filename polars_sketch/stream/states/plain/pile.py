@@ -11,8 +11,9 @@ from polars_sketch.columns.chunks import ColumnView
 from polars_sketch.core.jit import UInt32s
 from polars_sketch.stream.states.state import Feed
 
+_ROWS_A_GROUP = 2  # Parts are joined once they have so many rows for each group, and the spare ones.
 _SPARE_ROWS = 1 << 16  # With few groups, joining more often would cost mostly Python.
-_ROWS_OF_A_PART = 64  # What its Python objects weigh.
+_ROWS_OF_A_PART = 64  # The Python objects of a part count as so many more rows.
 
 
 class Part(NamedTuple):
@@ -27,7 +28,7 @@ class Reducer(ABC):
 
     @abstractmethod
     def part(self, values: ColumnView | None, feed: Feed) -> Part:
-        """Without values, each row counts 1."""
+        """The partial results of one piece. Without values, each row counts 1."""
 
     @abstractmethod
     def joined(self, known: Part | None, parts: Sequence[Part], count: int) -> Part:
@@ -35,7 +36,7 @@ class Reducer(ABC):
 
     @abstractmethod
     def as_rows(self, part: Part) -> tuple[UInt32s, pl.Series]:
-        """Rows that give the same results."""
+        """Group numbers and values that would give the same results as the part, if they were taken in as rows."""
 
     @abstractmethod
     def results(self, known: Part, order: UInt32s, count: int) -> pl.Series:
@@ -51,7 +52,7 @@ class Reducer(ABC):
 
 @dataclass(frozen=True)
 class Pile:
-    """It never changes, so holding on to one is a checkpoint."""
+    """The joined results so far, and the parts that wait. A pile never changes, so holding one is a checkpoint."""
 
     reducer: Reducer
     _known: Part | None = None
@@ -60,7 +61,7 @@ class Pile:
 
     def plus(self, part: Part, count: int) -> "Pile":
         pile = Pile(self.reducer, self._known, (part, self._waiting), self._rows + len(part.numbers) + _ROWS_OF_A_PART)
-        return pile.flushed(count) if pile._rows > 2 * count + _SPARE_ROWS else pile
+        return pile.flushed(count) if pile._rows > _ROWS_A_GROUP * count + _SPARE_ROWS else pile
 
     def flushed(self, count: int) -> "Pile":
         return Pile(self.reducer, self.joined(count))

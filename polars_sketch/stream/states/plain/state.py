@@ -11,7 +11,7 @@ from polars_sketch.columns.buffers import unnamed
 from polars_sketch.columns.chunks import ColumnView
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import UInt32s
-from polars_sketch.stream.dtypes import can_sum, cast_exactly, common_dtype, is_void
+from polars_sketch.stream.dtypes import MOST_DECIMAL_DIGITS, can_sum, cast_exactly, common_dtype, is_void
 from polars_sketch.stream.planning.operations import COUNTS, TOTALS, Plain
 from polars_sketch.stream.sources.pieces import Input
 from polars_sketch.stream.states.plain.in_polars import PolarsReducer
@@ -56,20 +56,23 @@ class PlainState(State):
         self._dtype: Any = (
             pl.get_index_type() if operation.name in COUNTS else pl.Boolean() if self._is_logical else pl.Null()
         )
-        self._void, self.has_rows = True, False
+        self._void = True
+        self.has_rows = False
         self._reach = 0.0  # No total takes more than this share of the dtype's range.
         self._pile = Pile(self._reducer_for(self._dtype))
 
     @property
     def dtype(self) -> Any:
-        """That of the result. Before any row `first` and `last` have none, unlike after a row that is null."""
+        """The result's dtype. For `first` and `last` it is Null until some row has come, be that row null."""
         return self._dtype if self.has_rows or self._operation.name not in ("first", "last") else pl.Null()
 
     def prepare(self, feed: Feed) -> _Prepared:
-        values, dtype, mask = self._values_in(feed), feed.input.dtype, feed.input.companion
+        values = self._values_in(feed)
+        dtype, mask = feed.input.dtype, feed.input.companion
         if values is not None and mask is not None and self._operation.name != "len":
             kept = unnamed(mask.series()).fill_null(False)
-            feed, values = feed.of_rows(feed.numbers[kept.to_numpy()]), ColumnView(values.series().filter(kept))
+            feed = feed.of_rows(feed.numbers[kept.to_numpy()])
+            values = ColumnView(values.series().filter(kept))
         if values is not None and not self._is_total:
             # Polars may plan another dtype than it computes, as for `fill_null` of an Enum.
             dtype = pl.Boolean() if self._is_logical else values.dtype
@@ -79,13 +82,15 @@ class PlainState(State):
     def commit(self, prepared: list[_Prepared], count: int) -> None:
         for new in prepared:
             common = self._common_dtype(new.dtype, new.is_void)
-            self._void, self.has_rows = self._void and new.is_void, self.has_rows or new.has_rows
+            self._void = self._void and new.is_void
+            self.has_rows = self.has_rows or new.has_rows
             if common != self._dtype:
                 known = self._cast(self._dtype, self._pile.joined(count), common, count)
                 self._pile = Pile(self._reducer_for(common)).plus(known.part, count)
                 self._dtype, self._reach = common, known.reach
             new = new if new.dtype == common else self._cast(new.dtype, new.part, common, count)
-            self._pile, self._reach = self._pile.plus(new.part, count), self._reach + new.reach
+            self._pile = self._pile.plus(new.part, count)
+            self._reach += new.reach
 
     def pause(self, count: int) -> None:
         if self._reach >= _SAFE_REACH:
@@ -95,7 +100,7 @@ class PlainState(State):
             self._reach = reducer.reach(totals, is_joined=True)
 
     def merge(self, series: pl.Series, numbers: UInt32s, count: int, dtype: Any = None) -> None:
-        """`dtype` is the one that these totals stand for. Without it, they may stand for no rows at all."""
+        """Totals may be stored wider than their output's `dtype`. If that is None, they may stand for no rows."""
         name = self._operation.name
         if name in ("first", "last") and dtype is None and series.dtype == pl.Null:
             return  # The only group of a result that has met no row.
@@ -118,7 +123,8 @@ class PlainState(State):
 
     def _values_in(self, feed: Feed) -> ColumnView | None:
         """What each row adds; None for a 1."""
-        name, (values, companion, dtype, _) = self._operation.name, feed.input
+        name = self._operation.name
+        values, companion, dtype, _ = feed.input
         if name == "len":
             return companion
         if name == "count":
@@ -153,9 +159,12 @@ class PlainState(State):
         return FirstOrLast(operation, dtype)
 
     def _kept_as(self, dtype: Any) -> Any:
+        """The dtype in which the partial results for an output of this dtype are kept."""
         if not self._is_total:
             return dtype
-        return pl.Decimal(38, dtype.scale) if dtype.is_decimal() else _WIDER.get(dtype.base_type(), dtype)
+        return (
+            pl.Decimal(MOST_DECIMAL_DIGITS, dtype.scale) if dtype.is_decimal() else _WIDER.get(dtype.base_type(), dtype)
+        )
 
     def _common_dtype(self, dtype: Any, void: bool) -> Any:
         is_extreme = self._operation.name in ("min", "max")
