@@ -40,7 +40,7 @@ def steps_in(expr: pl.Expr) -> Iterator[pl.Expr]:
 
 
 def only_renames(step: pl.Expr) -> bool:
-    """As `alias` and `name.suffix` do."""
+    """Whether the step changes nothing but names, as `alias` and `name.suffix` do."""
     inputs = inputs_of(step)
     return len(inputs) == 1 and inputs[0].meta.undo_aliases().meta.eq(step.meta.undo_aliases())
 
@@ -95,7 +95,7 @@ def reads_columns(expr: pl.Expr) -> bool:
 
 
 def depends_on_rows(expr: pl.Expr) -> bool:
-    """`pl.len()` does, though it names no column."""
+    """Whether it reads a column, or holds `pl.len()`, which depends on the rows though it names no column."""
     return reads_columns(expr) or any(map(pl.len().meta.eq, steps_in(expr)))
 
 
@@ -119,7 +119,7 @@ def columns_of(part: pl.Expr, blank: pl.LazyFrame, keys: Sequence[pl.Expr] = ())
 
 
 def repeats_names(expr: pl.Expr, blank: pl.LazyFrame, keys: Sequence[pl.Expr] = ()) -> bool:
-    """As `1 - pl.all()` does, whose outputs are all called "literal" until a `name.keep`."""
+    """Whether outputs share a name, as those of `1 - pl.all()` are all called "literal" until a `name.keep`."""
     if not expr.meta.has_multiple_outputs():
         return False
     try:
@@ -130,7 +130,7 @@ def repeats_names(expr: pl.Expr, blank: pl.LazyFrame, keys: Sequence[pl.Expr] = 
 
 
 def named_apart(expr: pl.Expr, blank: pl.LazyFrame, keys: Sequence[pl.Expr] = ()) -> pl.Expr:
-    """With the names of the columns that it reads, if its own repeat. Those may repeat too."""
+    """The expression, named after the columns that it reads if its own names repeat. Those may repeat too."""
     return expr.name.keep() if repeats_names(expr, blank, keys) else expr
 
 
@@ -144,7 +144,10 @@ def resolves_in(expr: pl.Expr, blank: pl.LazyFrame) -> bool:
 
 
 def fingerprint(expr: pl.Expr) -> Hashable:
-    """Equal only for equal expressions. Unlike `meta.eq`, also for two that each hold a function that pickles."""
+    """A key that is equal only for equal expressions.
+
+    Unlike `meta.eq`, it also matches two that hold the same Python function, if that pickles.
+    """
     try:
         return expr.meta.serialize()
     except pl.exceptions.PolarsError:

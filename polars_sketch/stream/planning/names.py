@@ -16,11 +16,12 @@ def check_unreserved(names: Iterable[str]) -> None:
 
 
 def renamed(expr: pl.Expr, prefix: str) -> pl.Expr:
+    """The expression under the name `prefix`, or with that before each name if it has several outputs."""
     return expr.name.prefix(prefix) if expr.meta.has_multiple_outputs() else expr.alias(prefix)
 
 
 def single_name(expr: pl.Expr) -> str | None:
-    """None if it has several outputs, or if only a schema can tell."""
+    """The name of its one output; None if it has several, or if only a schema can tell."""
     return None if expr.meta.has_multiple_outputs() else expr.meta.output_name(raise_if_undetermined=False)
 
 

@@ -57,7 +57,7 @@ def learnt(known: KnownDtypes, schema: pl.Schema, is_void: Callable[[str], bool]
 
 
 class PartPlanner:
-    """Plans depend on the arguments alone. The latest are kept, as batch after batch has one schema."""
+    """Makes a plan for each schema that comes. The latest are kept, as batch after batch has the same schema."""
 
     def __init__(self, keys: Sequence[pl.Expr], aggs: Sequence[Parsed]) -> None:
         self.keys, self.aggs = keys, aggs
@@ -71,7 +71,7 @@ class PartPlanner:
 
     @property
     def only_names_columns(self) -> bool:
-        """Then the states see every column as it came, and no dtype has to be known beforehand."""
+        """Whether no input is computed. Then the states see each column as it came, and no dtype needs a guess."""
         return all(one.meta.is_column() for one in self._inputs)
 
     def reads(self, schema: pl.Schema) -> list[str]:
@@ -98,7 +98,7 @@ class PartPlanner:
         return list(compared_parts(self.aggs, self._inputs))
 
     def plan(self, schema: pl.Schema, guessed: tuple[str, ...] = ()) -> Plan:
-        """The columns in `guessed` have had no value. They get another dtype if some step refuses theirs."""
+        """The plan for a schema. Columns in `guessed` have had no value, and are retyped if a step refuses them."""
         for kept_schema, kept_guessed, plan in self._plans:
             if kept_schema == schema and kept_guessed == guessed:
                 return plan
@@ -110,14 +110,18 @@ class PartPlanner:
         return plan
 
     def plan_as_given(self, schema: pl.Schema) -> Plan | None:
-        """None if some step refuses a dtype."""
+        """The plan for exactly these dtypes; None if some step refuses one."""
         with contextlib.suppress(*WRONG_DTYPE):
             if (plan := self.plan(schema)).takes_its_dtypes:
                 return plan
         return None
 
     def _with_guesses(self, schema: pl.Schema, guessed: tuple[str, ...]) -> pl.Schema:
-        """Each key and aggregation gets the first dtypes for its columns that suit it, and their earlier readers."""
+        """The schema with dtypes for the `guessed` columns that the steps accept, as far as such are found.
+
+        The keys and aggregations take turns. One that refuses its columns gets the first dtypes which suit both it and
+        the earlier ones that read those columns.
+        """
         readers: dict[str, list[PartPlanner]] = {name: [] for name in guessed}
         for alone in (*(PartPlanner([key], []) for key in self.keys), *(PartPlanner([], [agg]) for agg in self.aggs)):
             own = [name for name in alone.reads(schema) if name in readers]
@@ -131,7 +135,7 @@ class PartPlanner:
 
 
 def _schemas_to_try(schema: pl.Schema, names: list[str]) -> Iterator[pl.Schema]:
-    """First with one guess for all of these columns, and then with every mix."""
+    """Schemas with guesses for these columns: first the same guess for all of them, and then every mix."""
     options = [_guesses_for(schema[name]) for name in names]
     for mix in itertools.chain(zip(*options, strict=False), itertools.product(*options)):
         yield pl.Schema({**schema, **dict(zip(names, mix, strict=True))})

@@ -34,6 +34,7 @@ from polars_sketch.stream.tokens import unpaired_error
 AnyFrame: TypeAlias = pl.DataFrame | pl.LazyFrame
 
 WRONG_DTYPE = pl.exceptions.InvalidOperationError, pl.exceptions.SchemaError, pl.exceptions.ComputeError, SketchError
+_MOST_ROWS_AT_ONCE = 4 * TASK_ROWS  # For a longer DataFrame, the inputs are computed batch by batch.
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,9 @@ class _Source(NamedTuple):
 
 
 class Plan:
-    """Each step looks only at the columns that its expression names, so that planning is linear in a wide table.
+    """Which columns to read or compute for the keys and aggregations, and how to make pieces of them.
+
+    Each step looks only at the columns that its expression names, so that planning is linear in a wide table.
 
     With `resumable`, a stored result must be able to stand for its rows. Without, outputs that are the same are
     computed once, and `copies` names the output that each of the others repeats.
@@ -67,7 +70,10 @@ class Plan:
         if not keys and not aggs:
             raise SketchError(f"nothing to aggregate; pass any of {SUPPORTED}")
         check_unreserved(schema)
-        self.input, self._blank, self._keys, self._resumable = schema, pl.LazyFrame(schema=schema), keys, resumable
+        self.input = schema
+        self._blank = pl.LazyFrame(schema=schema)
+        self._keys = keys
+        self._resumable = resumable
         self._computed: dict[Hashable, tuple[pl.Expr, list[str]]] = {}
         self.computed_from: set[str] = set()  # The columns whose dtype may have a say in a computed one.
         self.schema = grouped_schema(self._blank, keys, [agg.expr for agg in aggs])
@@ -79,12 +85,12 @@ class Plan:
         self.copies = {name: original for name, original in originals.items() if name != original}
         self._sources = {name: source for name, (_, source) in named.items() if name not in self.copies}
         self.layout = Layout(tuple(self._key_sources), {name: named[name][0] for name in self._sources})
-        inputs = (name for source in self._sources.values() for name in source[:2] if name is not None)
+        inputs = (name for one in self._sources.values() for name in (one.values, one.companion) if name is not None)
         self._columns = list(dict.fromkeys([*self._key_sources.values(), *inputs]))
 
     @staticmethod
     def for_part(schema: pl.Schema, keys: Sequence[pl.Expr], aggs: Sequence[Parsed]) -> "Plan":
-        """For a frame that is only some of the rows, so that its keys have to be row-wise too."""
+        """A plan for a frame that is only some of the rows, so that its keys have to be row-wise too."""
         plan = Plan(schema, keys, aggs, resumable=True)
         for key in keys:
             if not is_row_wise(key, plan._blank_for(key)):
@@ -93,7 +99,11 @@ class Plan:
 
     @cached_property
     def takes_its_dtypes(self) -> bool:
-        """Some steps, such as `dt.date`, refuse a dtype only when they run. A user's function is not tried."""
+        """Whether every step accepts the input's dtypes.
+
+        Some, such as `dt.date`, refuse a dtype only when they run, so they are tried on no rows. A user's function is
+        not tried.
+        """
         sums = (name for name, operation in self.layout.outputs.items() if operation == Plain("sum"))
         if not all(can_sum(self.schema[name]) for name in sums):  # Polars 1 plans a sum of dates.
             return False
@@ -106,10 +116,10 @@ class Plan:
         return True
 
     def batches(self, frame: AnyFrame) -> Iterator[Piece]:
-        """At least one batch, for its dtypes."""
+        """The frame's rows as keys and inputs. Without rows there is one empty batch, which shows the dtypes."""
         if isinstance(frame, pl.DataFrame) and not self._computed:
             yield self.piece_of(frame, self.input)
-        elif isinstance(frame, pl.DataFrame) and frame.height <= 4 * TASK_ROWS:
+        elif isinstance(frame, pl.DataFrame) and frame.height <= _MOST_ROWS_AT_ONCE:
             yield self.piece_of(self.projected(frame.lazy()).collect(engine="in-memory"))
         else:
             with contextlib.closing(lazy_batches(self.projected(frame.lazy()))) as batches:
@@ -135,7 +145,8 @@ class Plan:
         return Piece(batch.height, {name: columns[source] for name, source in self._key_sources.items()}, inputs)
 
     def _names_in_agg(self, expr: pl.Expr) -> list[str]:
-        # Under other names, as it may pick a key.
+        """The names of the columns that the expression gives inside `agg`."""
+        # They get a prefix for the moment, as one may be that of a key.
         names = grouped_schema(self._blank, self._keys, [expr.name.prefix(HIDDEN)]).names()[len(self._key_sources) :]
         return [name.removeprefix(HIDDEN) for name in names]
 
@@ -156,7 +167,7 @@ class Plan:
         return zip(names, self._compute(key, blank), strict=True)
 
     def _sources_of(self, agg: Parsed) -> list[_Source]:
-        """One for each output of an aggregation."""
+        """Where each output of an aggregation finds its input in a batch."""
         if not agg.sources:
             return [_Source(None)] * (len(self._names_in_agg(agg.expr)) if agg.expr.meta.has_multiple_outputs() else 1)
         sources = [one for expr in agg.sources for one in self._inputs(without_names(expr), agg)]
@@ -168,6 +179,7 @@ class Plan:
         return sources
 
     def _companion(self, expr: pl.Expr, agg: Parsed) -> str:
+        """The name, in a batch, of a builder's weights. They must be filtered just as its values are."""
         blank = self._blank_for(expr)
         found = masked(expr, blank)
         if found is None:
@@ -179,7 +191,9 @@ class Plan:
         return self._compute(found.with_nulls(), blank)[0]
 
     def _inputs(self, expr: pl.Expr, agg: Parsed) -> list[_Source]:
-        output, operation = f"the output {name_of(agg.expr)}", agg.operation
+        """A source for each column that `expr` gives to the aggregation. Raises if it cannot stream."""
+        output = f"the output {name_of(agg.expr)}"
+        operation = agg.operation
         if not reads_columns(expr):
             raise _of_a_literal(output)
         if expr.meta.is_column_selection():
@@ -211,7 +225,8 @@ class Plan:
         """`_compute`, such that the expression sees only the `visible` columns, if those are given."""
         if visible is None:
             return self._compute(expr, blank)
-        dtype, positions = pl.Struct(blank.select(expr).collect_schema()), self.input.names()
+        dtype = pl.Struct(blank.select(expr).collect_schema())
+        positions = self.input.names()
         columns = pl.struct(pl.nth(positions.index(name)) for name in visible)
         rows = columns.map_batches(partial(_evaluate, expr), dtype, is_elementwise=True)
         return self._compute(rows.struct.unnest(), self._blank)

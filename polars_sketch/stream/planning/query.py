@@ -31,7 +31,8 @@ from polars_sketch.stream.planning.recognition import aggregations_in, binary_st
 from polars_sketch.stream.planning.row_wise import is_row_wise
 from polars_sketch.stream.stored import stored_spans
 
-_POLARS_COUNTER = Recipe(BY_NAME["hll"], 12)
+_POLARS_COUNTER_LG_K = 12
+_POLARS_COUNTER = Recipe(BY_NAME["hll"], _POLARS_COUNTER_LG_K)  # What answers Polars' own `approx_n_unique`.
 _NULLS = ":nulls"
 
 
@@ -58,10 +59,12 @@ class Query:
             self.schema = self.plan.schema
             check_unreserved(self.schema)
             return
-        self._rows, self._keys = pl.LazyFrame(schema=schema), keys
+        self._rows = pl.LazyFrame(schema=schema)
+        self._keys = keys
         self.schema = grouped_schema(self._rows, keys, exprs)
         check_unreserved(self.schema)
-        parts, numbers = [self._aggregations_in(expr) for expr in exprs], itertools.count()
+        parts = [self._aggregations_in(expr) for expr in exprs]
+        numbers = itertools.count()
         tags = [[tag_for(expr, next(numbers)) for _ in own] for expr, own in zip(exprs, parts, strict=True)]
         tagged = zip(itertools.chain(*parts), itertools.chain(*tags), strict=True)
         parsed = [one for part, tag in tagged for one in _tagged(part, tag)]
@@ -87,8 +90,11 @@ class Query:
         return done.select(outputs).collect(engine="in-memory")
 
     def _column(self, result: pl.DataFrame, name: str) -> pl.Series:
-        original, dtype = self.plan.copies.get(name, name), self.plan.schema[name]
-        column, operation = result.get_column(original), self.plan.layout.outputs.get(original)
+        """One column of the plan's schema. Raises for a total that has outgrown the planned dtype."""
+        original = self.plan.copies.get(name, name)
+        column = result.get_column(original)
+        dtype = self.plan.schema[name]
+        operation = self.plan.layout.outputs.get(original)
         if column.dtype not in (dtype, pl.Null) and isinstance(operation, Plain) and operation.name in TOTALS:
             raise SketchError(
                 f"the total {shown(name)!r} overflows {dtype}; sum a column cast to {column.dtype} instead"
@@ -96,7 +102,10 @@ class Query:
         return column.cast(dtype) if column.dtype == pl.Null else column
 
     def _last_step_of(self, output: pl.Expr) -> pl.Expr:
-        """Finding the aggregations and replacing them must both start here, so that they meet the same ones."""
+        """The output before its renaming.
+
+        Finding the aggregations and replacing them must both start here, so that they meet the same ones.
+        """
         return named_apart(without_names(output), self._rows, self._keys)
 
     def _aggregations_in(self, output: pl.Expr) -> list[pl.Expr]:
@@ -116,7 +125,10 @@ class Query:
         self._steps = [renamed(step, f"{HIDDEN}:{at}:") for at, step in enumerate(steps)]
 
     def _for_steps(self, result: pl.LazyFrame) -> pl.LazyFrame:
-        """The keys go under other names, so that no step can take one for a column of the input."""
+        """The frame that the steps run on: any null stand-ins for the input's columns, the keys, and the aggregations.
+
+        The keys go under other names, so that no step can take one for a column of the input.
+        """
         keys = [pl.nth(at).alias(f"{HIDDEN}key{at}") for at in range(len(self.plan.layout.keys))]
         return result.select(*self._nulls, *keys, pl.nth(range(len(keys), len(self.plan.schema))))
 

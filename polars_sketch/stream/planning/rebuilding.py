@@ -18,11 +18,16 @@ from polars_sketch.stream.planning.expression_tree import (
 )
 from polars_sketch.stream.planning.names import HIDDEN, single_name
 
-# By a token's first byte: the bytes after it in a number or in a container's header, and those that give the size of
-# a text or of binary data.
-_FIXED_BYTES = {0xCA: 4, 0xCB: 8, 0xDC: 2, 0xDD: 4, 0xDE: 2, 0xDF: 4, **{0xCC + at: 1 << at % 4 for at in range(8)}}
+# MessagePack's tokens, by their first byte. These have a fixed number of bytes after it.
+_FIXED_BYTES = {
+    **{0xCA: 4, 0xCB: 8},  # Floats
+    **{0xCC: 1, 0xCD: 2, 0xCE: 4, 0xCF: 8},  # Unsigned integers
+    **{0xD0: 1, 0xD1: 2, 0xD2: 4, 0xD3: 8},  # Signed integers
+    **{0xDC: 2, 0xDD: 4, 0xDE: 2, 0xDF: 4},  # The headers of arrays and maps, whose items are tokens of their own
+}
+# Binary data and texts have so many bytes that give their size, and then their contents.
 _SIZE_BYTES = {0xC4: 1, 0xC5: 2, 0xC6: 4, 0xD9: 1, 0xDA: 2, 0xDB: 4}
-_SHORT_TEXTS = range(0xA0, 0xC0)
+_SHORT_TEXTS = range(0xA0, 0xC0)  # Their size is in the first byte.
 
 
 class CannotRebuildError(Exception):
@@ -46,7 +51,7 @@ def replaced(
 
 
 def with_inputs(step: pl.Expr, inputs: Sequence[pl.Expr]) -> pl.Expr:
-    """`inputs` stand for `row_inputs_of(step)`, and have their names."""
+    """The same step on `inputs`, which take the place of `row_inputs_of(step)` and must have the same names."""
     if only_renames(step):
         is_keep = keeps_names(step)
         # `name.keep` would take the name of whatever column the new input reads. On a selector it mostly changes
@@ -77,7 +82,9 @@ def _confirmed(whole: bytes, places: list[slice]) -> list[slice]:
 
 def _places_of(inputs: list[bytes], whole: bytes) -> list[slice]:
     """Where the inputs lie in their step."""
-    places, waiting, at = [], list(inputs), 0
+    places = []
+    waiting = list(inputs)
+    at = 0
     while waiting and at < len(whole):
         found = next((one for one in waiting if whole.startswith(one, at)), None)
         if found is not None:
@@ -97,7 +104,9 @@ def _token_size(data: bytes, at: int) -> int:
 
 
 def _spliced(whole: bytes, places: list[slice], inputs: Sequence[pl.Expr]) -> pl.Expr:
-    pieces, at = [], 0
+    """The serialised step as an expression again, with these inputs in those places."""
+    pieces = []
+    at = 0
     for place, one in sorted(zip(places, inputs, strict=True), key=lambda pair: pair[0].start):
         pieces += [whole[at : place.start], one.meta.serialize()]
         at = place.stop

@@ -11,6 +11,9 @@ from polars_sketch.stream.planning.expression_tree import depends_on_rows, input
 from polars_sketch.stream.planning.operations import COUNTS, DTYPE_ONLY, Merge, Parsed, Plain, label_words
 from polars_sketch.stream.planning.rebuilding import CannotRebuildError, replaced
 
+_ALL_DDOFS = range(256)  # Polars keeps it in a byte.
+_USUAL_DDOFS = range(2)
+
 
 def recognise(expr: pl.Expr) -> list[Parsed] | None:
     """What the expression does, if its last step, apart from renaming, is an aggregation that can stream."""
@@ -25,7 +28,7 @@ def recognise(expr: pl.Expr) -> list[Parsed] | None:
     words = label_words(step)
     if words == [DTYPE_ONLY]:
         return [Parsed(expr, Plain(DTYPE_ONLY), [])]
-    if len(words) < 3:
+    if len(words) < 3:  # A `marker` has a name, a shape and at least one number.
         return None
     name, shape, *digits = words
     numbers = map(int, digits)
@@ -35,7 +38,7 @@ def recognise(expr: pl.Expr) -> list[Parsed] | None:
 
 
 def is_aggregation(expr: pl.Expr) -> bool:
-    """One that `recognise` knows, or Polars' own `approx_n_unique`, which `hll` answers."""
+    """Whether it is one that `recognise` knows, or Polars' own `approx_n_unique`, which `hll` answers."""
     step = without_names(expr)
     inputs = inputs_of(step)
     return bool(recognise(step)) or (len(inputs) == 1 and step.meta.eq(inputs[0].approx_n_unique()))
@@ -60,11 +63,14 @@ def _candidates(step: pl.Expr, values: pl.Expr) -> Iterator[tuple[Plain, pl.Expr
         yield Plain(name, skips_nulls), getattr(values, name)(ignore_nulls=skips_nulls)
     for name in ("var", "std"):
         # Polars does not print `ddof`, so only a step that prints the same is worth trying with every one.
-        for ddof in range(256 if str(step) == str(getattr(values, name)()) else 2):
+        prints_alike = str(step) == str(getattr(values, name)())
+        ddofs = _ALL_DDOFS if prints_alike else _USUAL_DDOFS
+        for ddof in ddofs:
             yield Plain(name, ddof=ddof), getattr(values, name)(ddof)
 
 
 def _sources(lists: pl.Expr, shape: str) -> list[pl.Expr]:
+    """The user's expressions, from inside the `implode` of a builder or a merge."""
     inner = inputs_of(lists)[0]
     if shape == "packed":
         return [inputs_of(imploded)[0] for imploded in inputs_of(inner)]

@@ -46,7 +46,7 @@ def name_of(expr: pl.Expr) -> str:
 
 
 def not_row_wise(what: str, expr: pl.Expr, blank: pl.LazyFrame) -> SketchError:
-    """For a key, or an aggregation's input."""
+    """The error for a key, or an aggregation's input, that cannot be computed a batch at a time."""
     return SketchError(
         f"cannot stream {what}: its step `{_step_name(_step_across_rows(expr, blank))}` depends on other rows than its "
         f"own, or changes their number. Compute that in the frame beforehand, with `.over(keys)` if it is meant "
@@ -74,7 +74,11 @@ def not_resumable(output: pl.Expr, aggregations: list[pl.Expr]) -> SketchError:
 
 
 def not_aggregated(output: pl.Expr, blank: pl.LazyFrame | None) -> SketchError:
-    """Blames the earliest step that is no aggregation of ours and not row-wise. That takes the input's columns."""
+    """The error for an output that is not made of aggregations which stream.
+
+    Given `blank`, a frame with the input's columns, it blames the earliest step that is neither such an aggregation nor
+    row-wise. Without, it can only blame the last step.
+    """
     culprit = None if blank is None else _culprit(output, blank)
     if culprit is None and blank is None and inputs_of(without_names(output)):
         culprit = without_names(output)

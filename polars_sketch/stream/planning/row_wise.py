@@ -30,7 +30,7 @@ class Masked(NamedTuple):
     kept: pl.Expr | None = None
 
     def with_nulls(self) -> pl.Expr:
-        """Null in the rows that do not count."""
+        """The values, with a null in each row that does not count."""
         return self.values if self.kept is None else pl.when(self.kept).then(self.values)
 
     def narrowed(self, condition: pl.Expr) -> "Masked":
@@ -69,6 +69,7 @@ def masked(expr: pl.Expr, blank: pl.LazyFrame) -> Masked | None:
 
 
 def _with_last_step(expr: pl.Expr, blank: pl.LazyFrame) -> Masked | None:
+    """`masked` for an input that is not row-wise: mask what its last step takes, all alike, and then apply that."""
     inputs = row_inputs_of(expr)
     parts = {at: masked(one, blank) for at, one in enumerate(inputs) if depends_on_rows(one)}
     present = {at: part for at, part in parts.items() if part is not None}
@@ -140,7 +141,8 @@ def exploded(expr: pl.Expr, blank: pl.LazyFrame) -> Masked | None:
 def _lists_in(expr: pl.Expr, blank: pl.LazyFrame) -> Masked | None:
     """What an `explode` takes, as one list for each row."""
     rows = masked(expr, blank)
-    lists, dtypes = rows or exploded(expr, blank), blank.select(expr).collect_schema().dtypes()
+    lists = rows or exploded(expr, blank)
+    dtypes = blank.select(expr).collect_schema().dtypes()
     if lists is None or not all(isinstance(dtype, pl.List | pl.Array) for dtype in dtypes):
         return None
     if rows is None:  # The second `explode` of lists of lists.
