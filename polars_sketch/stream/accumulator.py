@@ -110,7 +110,7 @@ class Accumulator:
         return Layout(tuple(itertools.chain(*keys)), {name: agg.operation for own, agg in outputs for name in own})
 
     def _check_unmatched(self, stored: pl.DataFrame) -> None:
-        """As much as can be told without the selectors' columns."""
+        """Refuse a stored result that cannot be ours, as far as that shows without knowing what the selectors pick."""
         missing = [name for name in self._names if name is not None and name not in stored.columns]
         sketched = sum(not isinstance(agg.operation, Plain) for agg in self._aggs)
         sound = sum(one.dtype == pl.Binary and holds_sketches(spans_of(one)) for one in stored)
@@ -118,6 +118,6 @@ class Accumulator:
             raise SketchError(f"the stored columns {stored.columns} are not a sound result of these aggregations")
 
     def _result_of_nothing(self) -> pl.DataFrame:
-        """Before any batch the dtypes of keys, sums and extremes are unknown, and selectors match nothing."""
+        """The result before any batch, when keys, sums and extremes have no dtype yet and selectors match nothing."""
         layout = self._layout_of([]) or Layout((), {})
         return Aggregation(layout).result().head(0 if self._keys else 1)

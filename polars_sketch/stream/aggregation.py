@@ -27,7 +27,7 @@ from polars_sketch.stream.states.plain.moments import MomentsState
 from polars_sketch.stream.states.plain.state import PlainState
 from polars_sketch.stream.states.state import Feed, NullState, State
 
-_FEW_ROWS = 1 << 12
+_FEW_ROWS = 1 << 12  # A round of up to so many is committed on one thread.
 
 
 @dataclass(frozen=True)
@@ -44,13 +44,14 @@ class Snapshot:
 
 
 class Aggregation:
-    """Not thread-safe."""
+    """The groups met so far, and a state for each output. It is not thread-safe."""
 
     _groups: Groups
     _states: dict[str, State]
 
     def __init__(self, layout: Layout, warn: Warn = warn_user) -> None:
-        self.layout, self._checks = layout, InputChecks(layout, warn)
+        self.layout = layout
+        self._checks = InputChecks(layout, warn)
         self._reset(dict.fromkeys(layout.keys, pl.Null()))
 
     def steps(self, batches: Iterable[Piece]) -> Iterator[int]:
@@ -104,7 +105,8 @@ class Aggregation:
 
     def checkpoint(self) -> Callable[[], None]:
         """In constant time, a function that undoes all later calls. If it is interrupted, it can be called again."""
-        groups, met, restore_groups = self._groups, self._checks.met, self._groups.checkpoint()
+        groups, met = self._groups, self._checks.met
+        restore_groups = groups.checkpoint()
         restorers = {name: state.checkpoint() for name, state in self._states.items()}
 
         def undo() -> None:
@@ -135,7 +137,8 @@ class Aggregation:
             state.pause(len(self._groups))
 
     def _prepare(self, piece: Piece, numbers: UInt32s) -> dict[str, Any]:
-        count, shared = len(self._groups), dict[Hashable, Any]()
+        count = len(self._groups)
+        shared: dict[Hashable, Any] = {}
         feeds = {name: Feed(one, numbers, count, piece.expected_rows, shared) for name, one in piece.inputs.items()}
         return {name: self._states[name].prepare(_flattened(feed)) for name, feed in feeds.items()}
 
@@ -185,7 +188,7 @@ def _flattened(feed: Feed) -> Feed:
 
 
 def _narrowed(totals: pl.Series, dtype: Any) -> pl.Series:
-    """In the dtype that Polars gives them, if they fit."""
+    """The totals in the dtype that Polars gives them if they fit that, and otherwise as they are."""
     if totals.dtype == dtype:
         return totals
     narrow = totals.cast(dtype, strict=False)

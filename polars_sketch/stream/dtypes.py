@@ -20,7 +20,7 @@ def can_sum(dtype: Any) -> bool:
 
 
 def completed(dtype: Any, other: Any) -> Any:
-    """With each Null in it, as that of lists which were all empty, replaced by what `other` has in that place."""
+    """The dtype with each Null in it replaced by what `other` has there. Empty lists leave such Nulls."""
     if dtype == pl.Null:
         return other
     if isinstance(dtype, pl.List) and isinstance(other, pl.List):
@@ -32,7 +32,7 @@ def completed(dtype: Any, other: Any) -> Any:
 
 
 def with_nulls_as(dtype: Any, guess: Any) -> Any:
-    """With `guess` in place of each Null in it."""
+    """The dtype with `guess` in place of each Null in it."""
     if isinstance(dtype, pl.List):
         return pl.List(with_nulls_as(dtype.inner, guess))
     if isinstance(dtype, pl.Struct):
@@ -68,10 +68,14 @@ def common_dtype(name: str, old: Any, new: Any, *, old_is_void: bool, new_is_voi
 
 
 def _common_with_enum(name: str, old: Any, new: Any, ordered: bool) -> Any:
-    """An Enum sorts by the order of its categories, and other text by its letters."""
-    for wide, narrow in ((old, new), (new, old)) if old == pl.Enum == new else ():
-        if wide.categories.filter(wide.categories.is_in(narrow.categories.implode())).equals(narrow.categories):
-            return wide
+    """`common_dtype` for an Enum and other text. Of two Enums, one will do if it has the other's categories in order.
+
+    Anything else changes how values sort: an Enum sorts by the order of its categories, and other text by its letters.
+    """
+    if old == pl.Enum == new:
+        for wide, narrow in (old, new), (new, old):
+            if wide.categories.filter(wide.categories.is_in(narrow.categories.implode())).equals(narrow.categories):
+                return wide
     if ordered:
         raise SketchError(f"{_changed(name, old, new)}, and any stored result too, as the two sort differently")
     return next((one for one in (old, new) if one != pl.Enum), pl.Categorical())

@@ -94,7 +94,7 @@ class GroupBy(Generic[Frame]):
         return self.agg(pl.all().last(ignore_nulls=ignore_nulls))
 
     def _run(self, query: Query) -> Iterator[pl.DataFrame | None]:
-        """None after each bit of work, and the result at last."""
+        """Run the query. Yields None after each round, at which a caller may stop, and at last the result."""
         aggregation = Aggregation(query.plan.layout)
         total = self._frame.height if isinstance(self._frame, pl.DataFrame) else None
         with self._bar(total=total, unit=" rows", unit_scale=True) if self._bar else contextlib.nullcontext() as bar:

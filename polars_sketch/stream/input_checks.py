@@ -31,10 +31,12 @@ class InputChecks:
 
     def __init__(self, layout: Layout, warn: Warn) -> None:
         self._tokens = {name: one.kind.token for name, one in layout.outputs.items() if isinstance(one, Recipe)}
-        self._warn, self._warned_of_sketches = warn, set[str]()
+        self._warn = warn
+        self._warned_of_sketches: set[str] = set()
         self.met: DtypesMet = dict.fromkeys(self._tokens, ())
 
     def seen(self, piece: Piece) -> Piece:
+        """Check the builders' inputs in a piece, and hand it back unchanged."""
         for name, met in self.met.items():
             values, _, _, is_exploded = piece.inputs[name]
             assert values is not None

@@ -38,7 +38,7 @@ class _Batch(NamedTuple):
 
 
 class _Kept(NamedTuple):
-    """All but the aggregation. It is replaced and never changed, which makes undoing and copying simple."""
+    """An intake's state apart from the aggregation. It is replaced and never changed, so undoing is simple."""
 
     known: KnownDtypes
     guesses: dict[str, Any]  # The dtype that each column is taken for, as long as that is a guess and matters.
@@ -50,10 +50,14 @@ class _Kept(NamedTuple):
 
 
 class Intake:
-    """Not thread-safe. `known` has dtypes that were found out beforehand."""
+    """Feeds batches and stored results to an aggregation. It is not thread-safe.
+
+    `known` has dtypes that were found out beforehand.
+    """
 
     def __init__(self, planner: PartPlanner, warn: Warn = warn_user, known: KnownDtypes | None = None) -> None:
-        self._planner, self._warn, self._kept = planner, warn, _Kept(known or {}, {})
+        self._planner, self._warn = planner, warn
+        self._kept = _Kept(known or {}, {})
         self.aggregation: Aggregation | None = None
         self.waiting_since: float | None = None  # By `time.monotonic`, while it waits for a source.
 
@@ -69,7 +73,7 @@ class Intake:
                 self._for(plan.layout).update(piece for part in run for piece in self._pieces(part, plan, guessed))
 
     def merge(self, stored: pl.DataFrame, layout: Layout | None) -> None:
-        """Without a layout, it waits for the first batch."""
+        """Take in a stored result. Without a layout, it is set aside until the first batch has given one."""
         if layout is None:
             self._kept = self._kept._replace(unmatched=(*self.unmatched, own_copy(stored)))
             return
@@ -77,7 +81,7 @@ class Intake:
         self._remember(stored, lambda copied: copied)
 
     def checkpoint(self) -> Callable[[], None]:
-        """As `Aggregation.checkpoint`."""
+        """In constant time, a function that undoes all later calls. If it is interrupted, it can be called again."""
         aggregation, kept = self.aggregation, self._kept
         undo_aggregation = None if aggregation is None else aggregation.checkpoint()
 
@@ -89,13 +93,14 @@ class Intake:
         return undo
 
     def saved(self) -> tuple[Any, ...]:
-        """What `restored` takes. It pickles, and shares nothing that changes."""
+        """The arguments from which `restored` makes a copy. They pickle, and share nothing that changes."""
         return self._planner, self._kept, None if self.aggregation is None else self.aggregation.snapshot()
 
     @staticmethod
     def restored(planner: PartPlanner, kept: _Kept, held: Snapshot | None) -> "Intake":
         intake = Intake(planner)
-        intake._kept, intake.aggregation = kept, None if held is None else Aggregation.resumed(held)
+        intake._kept = kept
+        intake.aggregation = None if held is None else Aggregation.resumed(held)
         return intake
 
     def _plan_for(self, part: Part) -> tuple[Plan, tuple[str, ...]]:
@@ -109,6 +114,7 @@ class Intake:
         return plan, tuple(name for name in guessed if self._planner.has_selectors or name in plan.computed_from)
 
     def _check_selectors(self, schema: pl.Schema, known: KnownDtypes) -> None:
+        """Warn of a column whose dtype has changed such that a selector picks it in only some batches."""
         earlier = self._kept.known
         if known is earlier or not self._planner.has_selectors:
             return
@@ -131,16 +137,22 @@ class Intake:
         return self._waited_for(plan.batches(part.as_frame(plan.input)))
 
     def _revise_guesses(self, plan: Plan, guessed: tuple[str, ...]) -> None:
+        """If an earlier guess has proved wrong, take in the history again, or warn if that is gone.
+
+        Then note the present guesses. The history starts with the first guess, and is dropped with the last.
+        """
         earlier, history = self._kept.guesses, self._kept.history
         now = {name: plan.input.get(name, earlier.get(name)) for name in (*earlier, *guessed)}
         wrong = [name for name, dtype in earlier.items() if now[name] != dtype]
         if wrong and history is not None:
             self._replay(history, now)
-        for name in plan.computed_from.intersection(wrong) if history is None else ():
-            self._warn(
-                f"column {name!r} had no value for so long that the steps on it were computed as on {earlier[name]}, "
-                f"and now it is {now[name]}. Cast every batch to one dtype, or give the reader a schema"
-            )
+        if history is None:
+            for name in plan.computed_from.intersection(wrong):
+                self._warn(
+                    f"column {name!r} had no value for so long that the steps on it were computed as on "
+                    f"{earlier[name]}, and now it is {now[name]}. Cast every batch to one dtype, or give the reader a "
+                    "schema"
+                )
         guesses = {name: dtype for name, dtype in now.items() if name in guessed or name not in plan.input}
         self._kept = self._kept._replace(guesses=guesses, history=self._kept.history if guesses else None)
         if guesses and not earlier:
@@ -149,6 +161,7 @@ class Intake:
             self._kept = self._kept._replace(history=before, history_bytes=size)
 
     def _remember(self, rows: pl.DataFrame, entry: Callable[[pl.DataFrame], pl.DataFrame | _Batch]) -> None:
+        """If there is a history, add what `entry` makes of a copy of the rows. Drop it if it cannot take them."""
         if (history := self._kept.history) is not None:
             size = self._kept.history_bytes + max(rows.estimated_size(), _LEAST_BYTES)
             fits = size <= HISTORY_BYTES and pl.Object not in rows.dtypes
@@ -157,6 +170,7 @@ class Intake:
             )
 
     def _replay(self, history: tuple[Snapshot | pl.DataFrame | _Batch, ...], dtypes: dict[str, Any]) -> None:
+        """Build the aggregation anew from the history, with these dtypes in place of the guessed ones."""
         self.aggregation = None
         for entry in history:
             if isinstance(entry, Snapshot):
@@ -175,6 +189,7 @@ class Intake:
                 _merge(self.aggregation, entry)
 
     def _for(self, layout: Layout) -> Aggregation:
+        """The aggregation, which is made on first use. Raises if it has another layout."""
         if self.aggregation is None:
             self.aggregation = Aggregation(layout, self._warn)
             for stored in self.unmatched:
@@ -187,6 +202,7 @@ class Intake:
         return self.aggregation
 
     def _waited_for(self, items: Iterator[T]) -> Iterator[T]:
+        """The same items, with `waiting_since` set for as long as each takes to come."""
         self.waiting_since = time.monotonic()
         for item in items:
             self.waiting_since = None

@@ -11,7 +11,7 @@ from polars_sketch.stream.sources.lazy import READER_NAME
 
 R = TypeVar("R")
 
-STALLED_SECONDS = 3.0
+STALLED_SECONDS = 3.0  # A stream that gives nothing for so long is taken to be waiting for a call that waits for it.
 
 
 class Turns:
@@ -22,7 +22,8 @@ class Turns:
     """
 
     def __init__(self, intake: Intake) -> None:
-        self._intake, self._lock = intake, threading.Lock()
+        self._intake = intake
+        self._lock = threading.Lock()
         self._holder: int | None = None
         self._undo: Callable[[], None] | None = None
 
@@ -49,7 +50,7 @@ class Turns:
             self._undo = None
 
     def _check_that_it_can_end(self) -> None:
-        """A call from the stream that feeds `update` would wait for itself."""
+        """Raise if this call comes from the stream that feeds the running `update`, as it would wait for itself."""
         if self._holder == threading.get_ident():
             raise _from_within()
         # Polars and DuckDB run a stream's code on threads that Python did not start. Such a thread may just as well
