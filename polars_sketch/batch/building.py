@@ -45,7 +45,7 @@ def extend(recipe: Recipe, priors: Spans, tokens: Tokens, groups: Ints) -> Spans
     headers, is_stored = started.headers, ~fresh[changed]
     # Any value folds a larger stored sketch down to the builder's size. A null must not, as nulls are skipped.
     may_fold = is_stored & ((headers["k"] != targets["k"]) | (headers["extra"] != targets["extra"]))
-    if recipe.kind.token in NULL_AS_ZERO and may_fold.any() and not (is_value := tokens.words() != 0).all():
+    if recipe.token in NULL_AS_ZERO and may_fold.any() and not (is_value := tokens.words() != 0).all():
         return extend(recipe, priors, tokens[np.flatnonzero(is_value)], offsets_of(is_value)[groups])
     filled, own_groups = is_stored & ~headers["empty"], np.append(groups[:-1][changed], groups[-1])
     compatibility.go_on_from(targets, select_headers(headers, filled), np.flatnonzero(filled))

@@ -19,14 +19,16 @@ from polars_sketch.core.spans import SpanArrays, span_at
 from polars_sketch.core.tokens import Token, Tokens
 from polars_sketch.core.value_types import BIGQUERY_BYTES, BIGQUERY_INT64
 
-SYSTEMS = Token.BIGQUERY, Token.POSTGRES, Token.TRINO, Token.REDIS
+POSTGRES_BY_INT_SIZE = {2: Token.POSTGRES_SMALLINT, 4: Token.POSTGRES_INTEGER, 8: Token.POSTGRES}
+_INT_SIZES = {token: size for size, token in POSTGRES_BY_INT_SIZE.items()}
+SYSTEMS = Token.BIGQUERY, Token.TRINO, Token.REDIS, *_INT_SIZES
 
 _TEXT, _BINARY = (pl.String, pl.Categorical, pl.Enum, pl.Null), (pl.Binary,)
 _FLOATS = pl.Float32, pl.Float64
 # Beside integers, the dtypes that each system has a known rule for, and its name for a user.
 _KNOWN: dict[Token, tuple[str, tuple[Any, ...]]] = {
     Token.BIGQUERY: ("BigQuery", (*_TEXT, *_BINARY)),
-    Token.POSTGRES: ("PostgreSQL", (*_TEXT, *_BINARY, *_FLOATS, pl.Boolean, pl.Date, pl.Datetime)),
+    **dict.fromkeys(_INT_SIZES, ("PostgreSQL", (*_TEXT, *_BINARY, *_FLOATS, pl.Boolean, pl.Date, pl.Datetime))),
     Token.TRINO: ("Trino", (*_TEXT, *_BINARY, *_FLOATS)),
     Token.REDIS: ("Redis", (*_TEXT, *_BINARY)),
 }
@@ -47,7 +49,7 @@ def check_known(dtype: Any, system: Token) -> None:
         )
 
 
-def system_tokens(series: pl.Series, system: Token, int_size: int, *, parallel: bool) -> Tokens:
+def system_tokens(series: pl.Series, system: Token, *, parallel: bool) -> Tokens:
     """Each system's own rules turn the values into strings or words, and those are hashed."""
     check_known(series.dtype, system)
     values, word_size = unnamed(series).drop_nulls() if series.has_nulls() else series, 0
@@ -55,7 +57,7 @@ def system_tokens(series: pl.Series, system: Token, int_size: int, *, parallel: 
     if is_long_text or values.dtype == pl.Null:
         values = values.cast(pl.String)
     if not isinstance(values.dtype, (*_TEXT, *_BINARY)):
-        words, word_size = _words(values, system, int_size)
+        words, word_size = _words(values, system)
         values = pl.Series(words)
     hashes = hash_column(ColumnView(values), _hash_of(system, word_size), parallel=parallel)
     item_type = 0 if system is not Token.BIGQUERY else BIGQUERY_INT64 if word_size else BIGQUERY_BYTES
@@ -77,10 +79,10 @@ def _all_within(integers: pl.Series, lowest: int, highest: int) -> bool:
     return not len(integers) or lowest <= cast(int, integers.min()) <= cast(int, integers.max()) <= highest
 
 
-def _words(values: pl.Series, system: Token, int_size: int) -> tuple[Ints, int]:
+def _words(values: pl.Series, system: Token) -> tuple[Ints, int]:
     """The values in the low bytes of words, and how many bytes those are."""
-    dtype = values.dtype
-    if dtype == pl.Float32 and system is Token.POSTGRES:
+    dtype, int_size = values.dtype, _INT_SIZES.get(system, 8)
+    if dtype == pl.Float32 and system in POSTGRES_BY_INT_SIZE.values():
         reals = values.to_numpy()
         return np.where(np.isnan(reals), _REAL_NAN_BITS, reals.view(np.int32)).astype(np.int64), 4
     if dtype.is_float():

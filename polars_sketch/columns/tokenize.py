@@ -44,7 +44,7 @@ def check_dtype(dtype: Any, token: Token) -> None:
         )
 
 
-def tokenize(column: ColumnView, token: Token, seed: int, *, int_size: int = 8, parallel: bool = False) -> Tokens:
+def tokenize(column: ColumnView, token: Token, seed: int, *, parallel: bool = False) -> Tokens:
     """A PAIR token gets only its first half here."""
     if token in (Token.COUPON, Token.HASH, Token.PAIR):
         return Tokens(hash_column(column, _murmur3(seed, as_coupons=token is Token.COUPON), parallel=parallel))
@@ -56,7 +56,7 @@ def tokenize(column: ColumnView, token: Token, seed: int, *, int_size: int = 8, 
     if token is Token.BLOOM:
         return Tokens(hash_column(ColumnView(series), BLOOM_HASH, parallel=parallel))
     if token in SYSTEMS:
-        return system_tokens(series, token, int_size, parallel=parallel)
+        return system_tokens(series, token, parallel=parallel)
     return {Token.VECTOR: _vectors, Token.MEASURE: measures, Token.ORDINAL: ordinals}[token](series)
 
 

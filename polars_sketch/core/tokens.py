@@ -23,7 +23,9 @@ class Token(enum.Enum):
     MEASURE = "the bits of a float64: a number, or a duration in microseconds"
     ORDINAL = "an int64, or the bits of a float64, as `Tokens.item_type` says"
     BIGQUERY = "the 64-bit hash that BigQuery takes"
-    POSTGRES = "the 64-bit hash that postgresql-hll takes"
+    POSTGRES = "the 64-bit hash that postgresql-hll takes, with an integer as a bigint"
+    POSTGRES_INTEGER = "the same, with an integer as 4 bytes"
+    POSTGRES_SMALLINT = "the same, with an integer as 2 bytes"
     TRINO = "the 64-bit hash that Trino takes"
     REDIS = "the 64-bit hash that Redis takes"
 

@@ -36,7 +36,7 @@ def fraction(name: str, value: Any) -> float:
 
 def recipe(name: str, size: Any, extra: Any = 0, *, seed: Any = DEFAULT_SEED) -> Recipe:
     kind = BY_NAME[name]
-    made = Recipe(kind, whole(kind.size, size), whole(kind.extra, extra), whole(_SEED, seed))
+    made = Recipe(kind, kind.token, whole(kind.size, size), whole(kind.extra, extra), whole(_SEED, seed))
     made.targets(1)  # This raises for options that the format cannot record.
     return made
 

@@ -71,7 +71,7 @@ def builder(columns: tuple[Columns, ...], recipe: Recipe, companion: pl.Expr | N
         raise SketchError(
             "only one of a builder's two inputs is exploded; explode the frame first, so that rows pair up"
         )
-    token_dtype, ordered = _TOKEN_DTYPES.get(recipe.kind.token), recipe.kind.ordered or companion is not None
+    token_dtype, ordered = _TOKEN_DTYPES.get(recipe.token), recipe.kind.ordered or companion is not None
     hashed = len(inputs) == 1 and token_dtype is not None and companion is None and not _drops_rows(inputs[0])
     shape: Shape = "wrapped"
     if hashed:
@@ -79,7 +79,7 @@ def builder(columns: tuple[Columns, ...], recipe: Recipe, companion: pl.Expr | N
         lists = batchwise(inputs, token_dtype, _hash, recipe).implode(maintain_order=ordered)
     elif len(inputs) == 1 and hasattr(pl, "pipe_with_dtype"):
         # Polars 1 lacks this, and refuses an Object column in its own words.
-        lists = pl.pipe_with_dtype(inputs, partial(_checked, recipe.kind.token)).implode(maintain_order=ordered)
+        lists = pl.pipe_with_dtype(inputs, partial(_checked, recipe.token)).implode(maintain_order=ordered)
     else:
         lists, shape = imploded(inputs, ordered=ordered)
     if companion is None:

@@ -176,10 +176,10 @@ class Recipe:
     """A kind with its options: all that a builder needs."""
 
     kind: Kind
+    token: Token  # The kind's own, unless its builder offers several ways to hash.
     k: int
     extra: int = 0
     seed: int = DEFAULT_SEED
-    int_size: int = 8  # The bytes as which an integer is hashed, where the kind has a choice.
 
     def targets(self, count: int, tokens: Tokens | None = None) -> HeadersOut:
         """The headers of `count` sketches to build, from these tokens if they are known yet."""

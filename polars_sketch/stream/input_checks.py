@@ -30,7 +30,7 @@ class InputChecks:
     """`met` has the dtypes in which each builder has had values. It is replaced and never changed, for undoing."""
 
     def __init__(self, layout: Layout, warn: Warn) -> None:
-        self._tokens = {name: one.kind.token for name, one in layout.outputs.items() if isinstance(one, Recipe)}
+        self._tokens = {name: one.token for name, one in layout.outputs.items() if isinstance(one, Recipe)}
         self._warn = warn
         self._warned_of_sketches: set[str] = set()
         self.met: DtypesMet = dict.fromkeys(self._tokens, ())

@@ -9,8 +9,8 @@ from polars_sketch.kinds.contract import Recipe
 
 
 def tokens_for(recipe: Recipe, values: ColumnView, companion: ColumnView | None, *, parallel: bool = False) -> Tokens:
-    tokens = tokenize(values, recipe.kind.token, recipe.seed, int_size=recipe.int_size, parallel=parallel)
-    if recipe.kind.token is Token.PAIR:
+    tokens = tokenize(values, recipe.token, recipe.seed, parallel=parallel)
+    if recipe.token is Token.PAIR:
         return with_numbers(tokens, (values if companion is None else companion).series())
     return tokens if companion is None else with_weights(tokens, companion.series())
 

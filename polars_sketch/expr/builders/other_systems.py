@@ -3,6 +3,7 @@
 import numbers
 from dataclasses import replace
 
+from polars_sketch.columns.other_systems import POSTGRES_BY_INT_SIZE
 from polars_sketch.core.errors import SketchError
 from polars_sketch.expr.options import recipe, whole
 from polars_sketch.expr.shapes import builder
@@ -51,10 +52,10 @@ def postgres_hll(*columns: Columns, lg_k: int = 11, register_bits: int = 5, int_
     >>> pl.DataFrame({"user": ["ann", "bo", "bo"]}).select(sketch.postgres_hll("user").sketch.estimate()).item()
     2.0
     """
-    if type(int_size) is bool or not isinstance(int_size, numbers.Integral) or int_size not in (2, 4, 8):
+    if type(int_size) is bool or not isinstance(int_size, numbers.Integral) or int_size not in POSTGRES_BY_INT_SIZE:
         raise SketchError(f"int_size must be 2, 4 or 8, got {int_size!r}")
     made = recipe("postgres_hll", lg_k, extra_of(whole(_REGISTER_BITS, register_bits), DEFAULT_LIMITS))
-    return builder(columns, replace(made, int_size=int(int_size)))
+    return builder(columns, replace(made, token=POSTGRES_BY_INT_SIZE[int(int_size)]))
 
 
 def trino_hll(*columns: Columns, lg_k: int = 12) -> SketchExpr:

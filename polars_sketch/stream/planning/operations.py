@@ -5,6 +5,7 @@ from typing import Literal, TypeAlias
 
 import polars as pl
 
+from polars_sketch.core.tokens import Token
 from polars_sketch.kinds.contract import Recipe
 from polars_sketch.kinds.registry import BY_NAME
 from polars_sketch.stream.planning.expression_tree import inputs_of
@@ -64,7 +65,15 @@ def marker(operation: Recipe | Merge, shape: Shape = "bare") -> pl.Expr:
     """
     if isinstance(operation, Merge):
         return label("intersect_all" if operation.intersects else "merge", shape, operation.lg_k or 0)
-    return label(operation.kind.name, shape, operation.k, operation.extra, operation.seed, operation.int_size)
+    return label(operation.kind.name, shape, operation.token.name, operation.k, operation.extra, operation.seed)
+
+
+def read_marker(words: list[str]) -> tuple[Recipe | Merge, str]:
+    """The operation and the shape that a `marker` with these words was made from."""
+    name, shape, *options = words
+    if name in BY_NAME:
+        return Recipe(BY_NAME[name], Token[options[0]], *map(int, options[1:])), shape
+    return Merge(int(options[0]) or None, name != "merge"), shape
 
 
 def label(*words: object) -> pl.Expr:

@@ -11,6 +11,7 @@ import polars as pl
 
 from polars_sketch.batch import asking
 from polars_sketch.core.errors import SketchError
+from polars_sketch.core.tokens import Token
 from polars_sketch.kinds.contract import Recipe
 from polars_sketch.kinds.registry import BY_NAME
 from polars_sketch.stream.planning import refusals
@@ -32,7 +33,8 @@ from polars_sketch.stream.planning.row_wise import is_row_wise
 from polars_sketch.stream.stored import stored_spans
 
 _POLARS_COUNTER_LG_K = 12
-_POLARS_COUNTER = Recipe(BY_NAME["hll"], _POLARS_COUNTER_LG_K)  # What answers Polars' own `approx_n_unique`.
+# What answers Polars' own `approx_n_unique`.
+_POLARS_COUNTER = Recipe(BY_NAME["hll"], Token.COUPON, _POLARS_COUNTER_LG_K)
 _NULLS = ":nulls"
 
 

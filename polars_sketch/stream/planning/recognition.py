@@ -5,10 +5,8 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from polars_sketch.kinds.contract import Recipe
-from polars_sketch.kinds.registry import BY_NAME
 from polars_sketch.stream.planning.expression_tree import depends_on_rows, inputs_of, row_inputs_of, without_names
-from polars_sketch.stream.planning.operations import COUNTS, DTYPE_ONLY, Merge, Parsed, Plain, label_words
+from polars_sketch.stream.planning.operations import COUNTS, DTYPE_ONLY, Parsed, Plain, label_words, read_marker
 from polars_sketch.stream.planning.rebuilding import CannotRebuildError, replaced
 
 _ALL_DDOFS = range(256)  # Polars keeps it in a byte.
@@ -30,9 +28,7 @@ def recognise(expr: pl.Expr) -> list[Parsed] | None:
         return [Parsed(expr, Plain(DTYPE_ONLY), [])]
     if len(words) < 3:  # A `marker` has a name, a shape and at least one number.
         return None
-    name, shape, *digits = words
-    numbers = map(int, digits)
-    operation = Recipe(BY_NAME[name], *numbers) if name in BY_NAME else Merge(next(numbers) or None, name != "merge")
+    operation, shape = read_marker(words)
     parsed = Parsed(expr, operation, _sources(inputs[0], shape), inputs_of(inputs[1])[0] if inputs[2:] else None)
     return _unpacked(parsed, step) if shape == "packed" else [parsed]
 

@@ -41,7 +41,7 @@ class BuildState(BufferedState):
         self._recipe = recipe
         self._sieve: Sieve | None = None
         self._live = LiveWindows(recipe)
-        self._like = Tokens.none(recipe.kind.token)  # No rows, but the form of those that wait.
+        self._like = Tokens.none(recipe.token)  # No rows, but the form of those that wait.
         self._weight = 0.0  # No group counts more rows than this.
         self._template = recipe.targets(1)  # What every non-empty sketch here has to go with.
         self._threads = pl.thread_pool_size()
@@ -55,7 +55,7 @@ class BuildState(BufferedState):
         if tokens.present is not None:
             numbers = numbers[tokens.present]
         if not len(tokens):  # Only vectors leave a trace without rows: an empty sketch records their length.
-            return _Prepared(Tokens(tokens.rows.copy()), 0, None) if self._recipe.kind.token is Token.VECTOR else None
+            return _Prepared(Tokens(tokens.rows.copy()), 0, None) if self._recipe.token is Token.VECTOR else None
         if window := routes.live_window(feed, self._live.room, self._threads):
             passing: Ints | None = self._live.add(numbers, tokens, window)
         else:
@@ -111,7 +111,7 @@ class BuildState(BufferedState):
     def _empty_sketch(self) -> Spans:
         """What a group has that has met no value."""
         nothing = self._like
-        if self._recipe.kind.token is not Token.VECTOR or nothing.rows.ndim == 1:
+        if self._recipe.token is not Token.VECTOR or nothing.rows.ndim == 1:
             nothing = tokens_for(self._recipe, ColumnView(pl.Series(dtype=pl.Null)), None)
         return building.build(self._recipe, nothing, np.zeros(2, np.int64))
 
