@@ -9,7 +9,17 @@ import ctypes
 from polars_sketch.columns.chunks import INT32, UINT32
 from polars_sketch.core.arrow_abi import POINTER_SIZE, VALIDITY_BUFFER, VALUES_BUFFER, ArrowArray
 from polars_sketch.core.jit import IntsOut, helper, inline
-from polars_sketch.core.memory import address_of, bytes_at, prefetch, read_u8, view_i32, view_i64, word_at, write_bytes
+from polars_sketch.core.memory import (
+    CACHE_LINE,
+    address_of,
+    bytes_at,
+    prefetch,
+    read_u8,
+    view_i32,
+    view_i64,
+    word_at,
+    write_bytes,
+)
 
 # A kernel cannot use a ctypes struct, so it reads the fields at their byte offsets.
 _LENGTH = ArrowArray.length.offset
@@ -19,7 +29,6 @@ _BUFFERS = ArrowArray.buffers.offset
 _ARRAY_SIZE = ctypes.sizeof(ArrowArray)
 
 _BYTES_AHEAD = 2048  # How far beyond the rows that are being read we prefetch.
-_CACHE_LINE = 64
 _PAIR_SIZE = 16
 _BITS_AT_ONCE = 32  # Of a validity bitmap.
 _BYTES_AT_ONCE = _BITS_AT_ONCE // 8 + 1  # One more, as those bits may start inside a byte.
@@ -86,7 +95,7 @@ def prefetch_run(address: int, size: int) -> None:
     end = address + size
     while address < end:
         prefetch(address)
-        address += _CACHE_LINE
+        address += CACHE_LINE
 
 
 @inline

@@ -26,6 +26,7 @@ from polars_sketch.core.tokens import (
     VALUE_COLUMNS,
     Token,
     Tokens,
+    shape_of,
 )
 
 
@@ -97,7 +98,7 @@ def _fill_value_tokens(hashes: Ints, spans: SpanArrays, tags: Bytes, rows: IntRo
     longest = 0
     for row in range(len(hashes)):
         rows[row, HASH], rows[row, ADDRESS] = hashes[row], spans.addresses[row]
-        rows[row, SHAPE], longest = spans.sizes[row] << 8 | tags[row], max(longest, spans.sizes[row])
+        rows[row, SHAPE], longest = shape_of(spans.sizes[row], tags[row]), max(longest, spans.sizes[row])
     return longest
 
 

@@ -11,13 +11,13 @@ from llvmlite import ir
 
 from polars_sketch.core import memory
 from polars_sketch.core.jit import Operation
+from polars_sketch.core.memory import CACHE_LINE
 
 Emitter = TypeVar("Emitter", bound=Callable[..., Any])
 
 BIT, BYTE, HALF_WORD, WORD = (ir.IntType(bits) for bits in (1, 8, 32, 64))
 POINTER = BYTE.as_pointer()
 _FLOAT32, _FLOAT64 = ir.FloatType(), ir.DoubleType()
-_CACHE_LINE = 64
 
 EMITTERS: dict[Operation, Callable[..., Any]] = {}
 
@@ -101,7 +101,7 @@ def _word_at(builder: Any, address: Any) -> Any:
 @emits(memory.stack_words, memory.stack_ints)
 def _stack_words(builder: Any, count: Any) -> Any:
     pointer = builder.alloca(WORD, count)
-    pointer.align = _CACHE_LINE
+    pointer.align = CACHE_LINE
     return pointer, count
 
 

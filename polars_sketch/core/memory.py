@@ -13,6 +13,8 @@ from numpy.typing import NDArray
 from polars_sketch.core.jit import Bytes, BytesOut, FloatsOut, Ints, IntsOut, UInt32sOut, operation
 from polars_sketch.core.signatures import array_type
 
+CACHE_LINE = 64  # The bytes that a processor loads at a time.
+
 WordsOut = Annotated[NDArray[np.uint64], array_type(np.uint64, writable=True)]
 UInt16sOut = Annotated[NDArray[np.uint16], array_type(np.uint16, writable=True)]
 Int8sOut = Annotated[NDArray[np.int8], array_type(np.int8, writable=True)]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from polars_sketch.core.jit import Flags, Ints
+from polars_sketch.core.jit import Flags, Ints, inline
 
 
 class Token(enum.Enum):
@@ -33,13 +33,29 @@ class Token(enum.Enum):
 # In these forms a null has a token, whose first word is zero.
 NULL_AS_ZERO = Token.COUPON, Token.HASH, Token.VALUE, Token.PAIR, Token.BLOOM
 
-# The columns of a VALUE token. SHAPE is `size << 8 | tag`.
+# The columns of a VALUE token. SHAPE holds the size of its bytes, above a byte for its tag.
 HASH, ADDRESS, SHAPE, VALUE_COLUMNS = range(4)
 
 MAX_WEIGHT = 2**62
 MAX_KEPT_VALUE = 1 << 26
 MAX_DIMENSIONS = 1 << 20
 MAX_MAGNITUDE = 1e100
+
+
+@inline
+def shape_of(size: Any, tag: Any) -> Any:
+    """For numbers in a kernel and for arrays outside, as are the next two."""
+    return size << 8 | tag
+
+
+@inline
+def size_in(shape: Any) -> Any:
+    return shape >> 8
+
+
+@inline
+def tag_in(shape: Any) -> Any:
+    return shape & 0xFF
 
 
 @dataclass(frozen=True)

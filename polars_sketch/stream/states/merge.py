@@ -13,7 +13,7 @@ from polars_sketch.batch.reading import read
 from polars_sketch.columns.buffers import binary_series
 from polars_sketch.core.jit import Ints, UInt32s
 from polars_sketch.core.spans import Spans
-from polars_sketch.core.tokens import Tokens
+from polars_sketch.core.tokens import Tokens, shape_of
 from polars_sketch.kinds.contract import HEADER, HeadersOut, Kind
 from polars_sketch.kinds.interfaces import SelectedByKeys, SetAlgebra
 from polars_sketch.stream.planning.operations import Merge
@@ -64,7 +64,7 @@ class MergeState(BufferedState):
         if self._intersects:
             asking.require(headers, "intersect_all", SetAlgebra)
         compatibility.check_size(headers, self._lg_k)
-        rows = np.column_stack([np.zeros_like(spans.sizes), spans.addresses, spans.sizes << 8])
+        rows = np.column_stack([np.zeros_like(spans.sizes), spans.addresses, shape_of(spans.sizes, 0)])
         return headers, numbers, Waiting.of(numbers, Tokens(rows, owners=spans), count)
 
     def _note_selecting(self, headers: HeadersOut) -> None:

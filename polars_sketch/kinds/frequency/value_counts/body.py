@@ -8,7 +8,7 @@ from polars_sketch.core.jit import INT_MAX, IntRows, IntRowsOut, Ints, IntsOut, 
 from polars_sketch.core.memory import address_of, bytes_at, leading_zeros, read_u8, view_u8, write_bytes
 from polars_sketch.core.murmur import digest, to_hash
 from polars_sketch.core.spans import Output, Spans
-from polars_sketch.core.tokens import ADDRESS, HASH, MAX_KEPT_VALUE, MAX_WEIGHT, SHAPE
+from polars_sketch.core.tokens import ADDRESS, HASH, MAX_KEPT_VALUE, MAX_WEIGHT, SHAPE, shape_of, size_in, tag_in
 from polars_sketch.core.value_types import BYTES, DECIMAL, FLOAT, INTEGER, NANOSECONDS, STRUCT
 from polars_sketch.kinds.contract import SketchArrays, Sketches
 from polars_sketch.kinds.frequency.value_counts.entries import compare
@@ -52,7 +52,7 @@ def write(counted: ValueCounts) -> Spans:
     """Bodies from distinct entries in any order. A group with no weight and no level is empty."""
     entries, labels, count = counted.entries, counted.labels, len(counted.levels)
     capacity = (HEADER_SIZE + 3 * VARINT_SIZE) * count + labels.total_size()
-    capacity += (1 + 3 * VARINT_SIZE) * len(entries) + int((entries[:, SHAPE] >> 8).sum())
+    capacity += (1 + 3 * VARINT_SIZE) * len(entries) + int(size_in(entries[:, SHAPE]).sum())
     arguments = entries, counted.groups, counted.weights, counted.levels, labels.addresses, labels.sizes
     longest = counted.lengths.max()
     return Spans.written_by(_write, count, capacity, *arguments, workspace(longest, longest))
@@ -95,7 +95,7 @@ def _parse(
                 sound = 0 < count <= weight and 0 <= slack <= header.weight - count
             if sound:
                 entries[end, HASH] = to_hash(digest(view_u8(body, start, size), header.seed)[0])
-                entries[end, ADDRESS], entries[end, SHAPE] = address_of(body) + start, size << 8 | tag
+                entries[end, ADDRESS], entries[end, SHAPE] = address_of(body) + start, shape_of(size, tag)
                 entries[end, COUNT], entries[end, SLACK] = count, slack
                 sound = end == groups[row] or compare(entries, end - 1, entries, end) < 0
                 weight -= count
@@ -140,8 +140,8 @@ def _write(
             write_bytes(out.data, at, bytes_at(label_addresses[group], label_sizes[group]))
             at += label_sizes[group]
         for entry in _sort(own, work):
-            size = own[entry, SHAPE] >> 8
-            out.data[at] = own[entry, SHAPE] & 0xFF
+            size = size_in(own[entry, SHAPE])
+            out.data[at] = tag_in(own[entry, SHAPE])
             at = write_varint(out.data, at + 1, size)
             write_bytes(out.data, at, bytes_at(own[entry, ADDRESS], size))
             at = write_varint(out.data, write_varint(out.data, at + size, own[entry, COUNT]), own[entry, SLACK])

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from polars_sketch.core.jit import FloatsOut, IntRows, IntRowsOut, Ints, IntsOut, helper, inline, kernel, u64
-from polars_sketch.core.memory import bytes_at, prefetch, read_u8
+from polars_sketch.core.memory import CACHE_LINE, bytes_at, prefetch, read_u8
 from polars_sketch.core.spans import same_bytes
-from polars_sketch.core.tokens import ADDRESS, HASH, SHAPE
+from polars_sketch.core.tokens import ADDRESS, HASH, SHAPE, size_in
 from polars_sketch.kinds.interfaces import COUNT, SLACK
 from polars_sketch.kinds.toolkit.sorting import count_below
 
@@ -40,8 +40,9 @@ def compare(left: IntRows, i: int, right: IntRows, j: int) -> int:
         return left[i, HASH] - right[j, HASH]
     if left[i, SHAPE] != right[j, SHAPE]:
         return left[i, SHAPE] - right[j, SHAPE]
-    first, second = bytes_at(left[i, ADDRESS], left[i, SHAPE] >> 8), bytes_at(right[j, ADDRESS], left[i, SHAPE] >> 8)
-    for at in range(len(first)):
+    size = size_in(left[i, SHAPE])
+    first, second = bytes_at(left[i, ADDRESS], size), bytes_at(right[j, ADDRESS], size)
+    for at in range(size):
         if first[at] != second[at]:
             return read_u8(first, at) - read_u8(second, at)
     return 0
@@ -51,24 +52,22 @@ def compare(left: IntRows, i: int, right: IntRows, j: int) -> int:
 def look_ahead(tokens: IntRows, row: int) -> None:
     """A group's values lie scattered over the input, so ask for them early."""
     if row + _LOOK_AHEAD < len(tokens):
-        address = tokens[u64(row + _LOOK_AHEAD), ADDRESS]
+        address, shape = tokens[u64(row + _LOOK_AHEAD), ADDRESS], tokens[u64(row + _LOOK_AHEAD), SHAPE]
         prefetch(address)
-        prefetch(
-            address + min(tokens[u64(row + _LOOK_AHEAD), SHAPE] >> 8, 64)
-        )  # It may reach into the next cache line.
+        prefetch(address + min(size_in(shape), CACHE_LINE))  # It may reach into the next line.
 
 
 @inline
 def slot_of(table: Ints, size: int, entries: IntRows, rows: IntRows, row: int) -> int:
     """The slot that names the entry with this row's value, or the free one (-1) where it belongs."""
     value, shape, mask = rows[row, HASH], rows[row, SHAPE], u64(size - 1)
-    slot = u64(value) & mask
+    slot, length = u64(value) & mask, size_in(shape)
     while table[slot] >= 0:
         entry = u64(table[slot])
         if (
             entries[entry, HASH] == value
             and entries[entry, SHAPE] == shape
-            and same_bytes(bytes_at(entries[entry, ADDRESS], shape >> 8), bytes_at(rows[row, ADDRESS], shape >> 8))
+            and same_bytes(bytes_at(entries[entry, ADDRESS], length), bytes_at(rows[row, ADDRESS], length))
         ):
             break
         slot = (slot + u64(1)) & mask
