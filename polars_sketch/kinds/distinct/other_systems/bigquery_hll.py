@@ -31,8 +31,13 @@ from polars_sketch.kinds.distinct.other_systems.form import (
     COUNT,
     ENTRY_PRECISION,
     IS_DENSE,
+    MAX_RANK,
     PRECISION,
+    RANK_BITS,
     entries_of,
+    entry_of,
+    prefix_of,
+    rank_of,
     registers_of,
 )
 from polars_sketch.kinds.interfaces import CountsRows
@@ -47,12 +52,15 @@ _TYPE_NAMES = {0: "", 7: "INT32", BIGQUERY_INT64: "INT64", BIGQUERY_BYTES: "STRI
 _INT32_BITS = 2**32 - 1
 _HLL_PLUS, _ENCODING = 112, 2
 _MAX_HEADER = 64
+_EXTRA_SPARSE_PRECISION = 5  # By default, the sparse form has so many more bits than the registers.
 
-# The numbers of the message's fields, and then those of the one inside it, plus 8.
+# The numbers of the message's fields, and then those of the one inside it, plus `_INNER`.
+_INNER = 8
 _AGGREGATOR, _ROWS, _VERSION, _TYPE, _STATE = 1, 2, 3, 4, 7
-_WORDS, _PRECISION, _SPARSE_PRECISION, _REGISTERS, _GAPS = 10, 11, 12, 13, 14
-_FIELDS = 16
-_WIRE_TYPES = 0b100111  # A bit for each of: varint, 8 bytes, bytes with a size, and 4 bytes.
+_WORDS, _PRECISION, _SPARSE_PRECISION, _REGISTERS, _GAPS = range(_INNER + 2, _INNER + 7)
+_FIELDS = 2 * _INNER
+# A field's tag is its number, above three bits for one of these wire types.
+_VARINT, _EIGHT_BYTES, _WITH_SIZE, _FOUR_BYTES = 0, 1, 2, 5
 _LONGEST_NUMBER = 10
 
 
@@ -88,12 +96,13 @@ class BigQueryHll(OtherSystemKind, CountsRows):
 
     def entry_precisions(self, targets: Headers, forms: IntRows, form_groups: Ints, groups: Ints) -> Ints:
         """The least among the inputs, where new rows have BigQuery's default. 0 turns the sparse form off."""
-        default = np.minimum(targets["k"].astype(np.int64) + 5, _MAX_SPARSE_PRECISION)
+        default = np.minimum(targets["k"].astype(np.int64) + _EXTRA_SPARSE_PRECISION, _MAX_SPARSE_PRECISION)
         least = np.where((np.diff(groups) > 0) | (np.diff(form_groups) == 0), default, _MAX_SPARSE_PRECISION)
         np.minimum.at(least, group_of_each(form_groups), forms[:, ENTRY_PRECISION])
         return least
 
     def entry_limits(self, targets: Headers, results: IntRows) -> Ints:
+        """It is dense once its gaps take 3/4 of the registers' bytes, and each takes one at least."""
         return np.where(results[:, ENTRY_PRECISION] > 0, 3 << results[:, PRECISION] - 2, -1)
 
     def extend(self, targets: HeadersOut, priors: Sketches, prior_groups: Ints, tokens: Tokens, groups: Ints) -> Spans:
@@ -126,45 +135,55 @@ def _read_fields(image: Bytes, at: int, end: int, first: int, values: IntsOut, s
     message = view_u8(image, 0, end)
     while at < end:
         tag, at = read_varint(message, at)
-        if tag == 0 or (tag > 0 and not _WIRE_TYPES >> (tag & 7) & 1):
-            return faults.BAD_LAYOUT
-        value, start = _read_number(message, at) if tag & 5 == 0 else (4 if tag & 7 == 5 else 8, at)
-        if tag < 0 or start < 0 or (tag & 7 != 0 and not 0 <= value <= end - start):
+        number, wire_type = tag >> 3, tag & 7
+        if tag < 0:
             return faults.TRUNCATED
-        at = start + value if tag & 7 else start
-        field = _STATE if first == 0 and tag >> 3 == _HLL_PLUS else first + (tag >> 3) if tag >> 3 < _STATE else 0
+        if tag != 0 and wire_type in (_VARINT, _WITH_SIZE):
+            value, start = _read_number(message, at)
+        elif wire_type in (_FOUR_BYTES, _EIGHT_BYTES):
+            value, start = 4 if wire_type == _FOUR_BYTES else 8, at
+        else:
+            return faults.BAD_LAYOUT
+        if start < 0 or (wire_type != _VARINT and not 0 <= value <= end - start):
+            return faults.TRUNCATED
+        at = start if wire_type == _VARINT else start + value
+        field = 0  # This place takes the fields that we do not know.
+        if first == 0 and number == _HLL_PLUS:
+            field = _STATE
+        elif number < _STATE:
+            field = first + number
         # A field of the wrong wire type counts as unknown.
-        if (tag & 7 == 2) == (field == _STATE or field >= _REGISTERS) and tag & 5 == 0:
+        if wire_type == (_WITH_SIZE if field == _STATE or field >= _REGISTERS else _VARINT):
             values[field], starts[field] = value, start
     return faults.SOUND
 
 
 @helper
 def _parse(image: Bytes, values: IntsOut, starts: IntsOut) -> int:
+    """Find the fields of both messages, and leave 0 for those that are missing. Returns a fault."""
     for field in range(_FIELDS):
         values[field] = starts[field] = 0
     fault = _read_fields(image, 0, len(image), 0, values, starts)
     if fault or not starts[_STATE]:
         return fault or faults.TRUNCATED
     # The inner message is all there, so whatever is wrong with it is damage.
-    fault = _read_fields(image, starts[_STATE], starts[_STATE] + values[_STATE], 8, values, starts)
+    fault = _read_fields(image, starts[_STATE], starts[_STATE] + values[_STATE], _INNER, values, starts)
     return faults.BAD_LAYOUT if fault else faults.SOUND
 
 
 @inline
 def _flag(precision: int, fine: int) -> int:
     """Marks the words that hold a slot and a rank, as their prefix alone does not tell it."""
-    return 1 << max(fine, precision + 6)
+    return 1 << max(fine, precision + RANK_BITS)
 
 
 @inline
 def _word_of(entry: int, precision: int, fine: int) -> int:
-    prefix = entry >> 6
-    return (
-        prefix
-        if prefix & (1 << fine - precision) - 1
-        else _flag(precision, fine) | prefix >> fine - precision << 6 | entry & 63
-    )
+    """An entry as the sparse form has it: the prefix alone, if its bits below the slot tell the rank."""
+    prefix = prefix_of(entry)
+    if prefix & (1 << fine - precision) - 1:
+        return prefix
+    return _flag(precision, fine) | entry_of(prefix >> fine - precision, rank_of(entry))
 
 
 @helper
@@ -175,13 +194,12 @@ def _read_words(gaps: Bytes, precision: int, fine: int, entries: IntsOut) -> int
         gap, at = read_varint(gaps, at)
         previous, word = word, word + min(gap, 2 * flag)
         if word & flag:
-            slot, rank = word - flag >> 6, word & 63
-            sound, entry = (
-                slot < 1 << precision and 0 < rank <= 65 - fine and word >> 6 != previous >> 6,
-                slot << fine - precision << 6 | rank,
-            )
+            slot, rank = prefix_of(word - flag), rank_of(word)
+            sound = slot < 1 << precision and 0 < rank <= 65 - fine and prefix_of(word) != prefix_of(previous)
+            entry = entry_of(slot << fine - precision, rank)
         else:
-            sound, entry = word < 1 << fine and word & (1 << fine - precision) - 1 != 0, word << 6 | 1
+            sound = word < 1 << fine and word & (1 << fine - precision) - 1 != 0
+            entry = entry_of(word, 1)
         if gap <= 0 or not sound:
             return -1
         if len(entries):
@@ -219,6 +237,7 @@ def _check_one(image: Bytes, header: Any, values: IntsOut, starts: IntsOut) -> i
 
 @kernel
 def _check(sketches: SketchArrays) -> None:
+    """Set `fault`, and for a sound image the rest of its header. Its signature is known to fit."""
     values, starts = stack_ints(_FIELDS), stack_ints(_FIELDS)
     for row in range(len(sketches.sizes)):
         sketches.headers[row].fault = _check_one(span_at(sketches, row), sketches.headers[row], values, starts)
@@ -226,6 +245,7 @@ def _check(sketches: SketchArrays) -> None:
 
 @kernel
 def _unpack(spans: SpanArrays, forms: IntRowsOut) -> None:
+    """Write each sound image's registers or entries to where its form points."""
     values, starts = stack_ints(_FIELDS), stack_ints(_FIELDS)
     for row in range(len(forms)):
         image = span_at(spans, row)
@@ -240,20 +260,27 @@ def _unpack(spans: SpanArrays, forms: IntRowsOut) -> None:
 
 @inline
 def _size_of(number: int) -> int:
+    """The bytes that a number takes as a varint."""
     return (70 - leading_zeros(u64(number | 1))) // 7
 
 
 @inline
-def _write_field(out: BytesOut, at: int, tag: int, value: int) -> int:
-    return write_varint(out, write_varint(out, at, tag), value)
+def _write_number(out: BytesOut, at: int, field: int, value: int) -> int:
+    return write_varint(out, write_varint(out, at, field % _INNER << 3 | _VARINT), value)
+
+
+@inline
+def _write_size(out: BytesOut, at: int, number: int, size: int) -> int:
+    """The start of a field of bytes, which has this number in its own message."""
+    return write_varint(out, write_varint(out, at, number << 3 | _WITH_SIZE), size)
 
 
 @inline
 def _write_type(out: BytesOut, at: int, bits: int) -> int:
     """Protocol buffers widen a negative int32 to 64 bits, of which the highest gets a tenth byte."""
     if bits < 2**31:
-        return _write_field(out, at, 0x20, bits)
-    at = _write_field(out, at, 0x20, bits - 2**32 & INT_MAX)
+        return _write_number(out, at, _TYPE, bits)
+    at = _write_number(out, at, _TYPE, bits - 2**32 & INT_MAX)
     out[at - 1], out[at] = 0xFF, 1
     return at + 1
 
@@ -267,13 +294,14 @@ def _write_gaps(out: BytesOut, at: int, entries: Ints, precision: int, fine: int
             word = _word_of(entry, precision, fine)
             if (word >= _flag(precision, fine)) == flagged:
                 at, previous = write_varint(out, at, word - previous), word
-                word = word & ~63 if flagged else word
+                word = word & ~MAX_RANK if flagged else word
                 size, rankless = size + _size_of(word - rankless), word
     return at, size
 
 
 @kernel
 def _write(targets: Headers, results: IntRows, scratch: BytesOut, out: Output) -> None:
+    """Write each result, and turn it dense if its gaps take too many bytes. `scratch` has room for those registers."""
     data = out.data
     for row in range(len(results)):
         precision, fine, count = results[row, PRECISION], results[row, ENTRY_PRECISION], results[row, COUNT]
@@ -285,12 +313,19 @@ def _write(targets: Headers, results: IntRows, scratch: BytesOut, out: Output) -
             dense = 4 * size >= 3 << precision
         body = make_dense(results, row, scratch) if dense else view_u8(data, start, end - start)
         count = 0 if dense else count
-        at = _write_field(data, _write_field(data, out.offsets[row], 0x08, _HLL_PLUS), 0x10, targets[row].weight)
-        at = _write_field(data, at, 0x18, _ENCODING)
-        at = _write_type(data, at, targets[row].extra) if targets[row].extra else at
-        state = (1 + _size_of(count)) * (count > 0) + 2 + 2 * (fine > 0) + 1 + _size_of(len(body)) + len(body)
-        at = _write_field(data, at, _HLL_PLUS << 3 | 2, state)
-        at = _write_field(data, _write_field(data, at, 0x10, count) if count else at, 0x18, precision)
-        at = _write_field(data, _write_field(data, at, 0x20, fine) if fine else at, 0x2A if dense else 0x32, len(body))
+        at = _write_number(data, out.offsets[row], _AGGREGATOR, _HLL_PLUS)
+        at = _write_number(data, at, _ROWS, targets[row].weight)
+        at = _write_number(data, at, _VERSION, _ENCODING)
+        if targets[row].extra:
+            at = _write_type(data, at, targets[row].extra)
+        # Each field of the inner message has a tag of one byte, and a precision takes one more.
+        state_size = (1 + _size_of(count)) * (count > 0) + 2 + 2 * (fine > 0) + 1 + _size_of(len(body)) + len(body)
+        at = _write_size(data, at, _HLL_PLUS, state_size)
+        if count:
+            at = _write_number(data, at, _WORDS, count)
+        at = _write_number(data, at, _PRECISION, precision)
+        if fine:
+            at = _write_number(data, at, _SPARSE_PRECISION, fine)
+        at = _write_size(data, at, (_REGISTERS if dense else _GAPS) - _INNER, len(body))
         move_bytes(data, at, body)
         out.offsets[row + 1] = at + len(body)

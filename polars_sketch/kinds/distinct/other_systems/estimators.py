@@ -11,6 +11,7 @@ from polars_sketch.kinds.distinct.other_systems.form import (
     MAX_RANK,
     PRECISION,
     entries_of,
+    rank_of,
     registers_of,
 )
 
@@ -26,6 +27,7 @@ def rank_counts(forms: IntRows) -> IntRows:
 
 @kernel
 def _count_ranks(forms: IntRows, counts: IntRowsOut) -> None:
+    """Count, in the zeroed row of each form, how many registers hold each rank."""
     for row in range(len(forms)):
         if forms[row, IS_DENSE]:
             for rank in registers_of(forms, row):
@@ -33,7 +35,7 @@ def _count_ranks(forms: IntRows, counts: IntRowsOut) -> None:
             continue
         counts[row, 0] = (1 << forms[row, PRECISION]) - forms[row, COUNT]
         for entry in entries_of(forms, row):
-            counts[row, entry & 63] += 1
+            counts[row, rank_of(entry)] += 1
 
 
 def linear_count(slots: Any, empty: Any) -> Floats:

@@ -171,6 +171,7 @@ def _hash_at(image: Bytes, index: int) -> int:
 
 @inline
 def _field_at(image: Bytes, index: int, width: int) -> int:
+    """The field with this index, of those of `width` bits that follow the header. It reads nothing beyond the image."""
     bit = 8 * _HEADER + index * width
     at = min(bit >> 3, len(image) - 4)
     word = byte_swapped(read_u32(image, at)) >> 32 & 0xFFFFFFFF
@@ -215,6 +216,7 @@ def _check_one(image: Bytes, header: Any) -> int:
 
 @kernel
 def _check(sketches: SketchArrays) -> None:
+    """Set `fault`, and for a sound image the rest of its header. Its signature is known to fit."""
     for row in range(len(sketches.sizes)):
         sketches.headers[row].fault = _check_one(span_at(sketches, row), sketches.headers[row])
 

@@ -13,14 +13,33 @@ from polars_sketch.kinds.distinct.ertl import from_rank_counts
 from polars_sketch.kinds.distinct.other_systems import estimators
 from polars_sketch.kinds.distinct.other_systems.base import OtherSystemKind
 from polars_sketch.kinds.distinct.other_systems.combining import make_dense
-from polars_sketch.kinds.distinct.other_systems.form import COUNT, IS_DENSE, entries_of, registers_of
+from polars_sketch.kinds.distinct.other_systems.form import (
+    COUNT,
+    IS_DENSE,
+    RANK_BITS,
+    entries_of,
+    entry_of,
+    prefix_of,
+    rank_of,
+    registers_of,
+)
 from polars_sketch.kinds.parameters import Parameter
 from polars_sketch.kinds.toolkit import faults
 
 LG_K = 14
 _SLOTS = 1 << LG_K
 _HIGHEST_RANK, _HIGHEST_SPARSE_RANK = 51, 32
-_HEADER, _DENSE_SIZE, _MOST_SPARSE_SIZE = 16, 16 + 6 * _SLOTS // 8, 3000
+_HEADER = 16
+_DENSE_SIZE = _HEADER + RANK_BITS * _SLOTS // 8
+_MOST_SPARSE_SIZE = 3000  # Redis' default for `hll-sparse-max-bytes`.
+_BIT_4_OF_FOUR_REGISTERS = 0x410410
+
+# The sparse form is runs of equal registers. A run's first byte tells its sort, in the highest bit that is set.
+_RANKED_RUN = 0x80  # One byte: 5 bits of rank and 2 of length, each less one.
+_LONG_ZEROS = 0x40  # Two bytes, with 14 bits of length less one. With neither bit, one byte has 6 such bits.
+_LONGEST_RANKED_RUN, _LONGEST_SHORT_ZEROS = 4, 64
+_MOST_BYTES_AN_ENTRY = 3  # A run of its own, after one of zeros.
+
 _MAGIC = int.from_bytes(b"HYLL", "little")
 _STALE = -(2**63)  # Without this flag, Redis would take the zeros for a cached count.
 
@@ -60,9 +79,9 @@ class RedisHll(OtherSystemKind):
 def _run_at(image: Bytes, at: int) -> tuple[int, int, int]:
     """A run's rank and length, and the position after it."""
     code = read_u8(image, at)
-    if code & 0x80:
+    if code & _RANKED_RUN:
         return (code >> 2 & 31) + 1, (code & 3) + 1, at + 1
-    if code & 0x40:
+    if code & _LONG_ZEROS:
         return 0, ((code & 63) << 8 | read_u8(image, min(at + 1, len(image) - 1))) + 1, at + 2
     return 0, code + 1, at + 1
 
@@ -71,6 +90,24 @@ def _run_at(image: Bytes, at: int) -> tuple[int, int, int]:
 def _four_at(image: Bytes, slot: int) -> int:
     """The 24 bits of the four registers from `slot` on."""
     return read_u32(image, _HEADER + 3 * (slot >> 2) - 1) >> 8
+
+
+@inline
+def _too_high(four: int) -> int:
+    """Not 0 if any of four registers is above 51, which is 0b110011: it then has bits 5 and 4, and bit 3 or 2."""
+    return four >> 1 & four & (four << 1 | four << 2) & _BIT_4_OF_FOUR_REGISTERS
+
+
+@inline
+def _spread(four: int) -> int:
+    """Four registers of 6 bits as a byte each."""
+    return four & 63 | four << 2 & 63 << 8 | four << 4 & 63 << 16 | four << 6 & 63 << 24
+
+
+@inline
+def _packed(four: int) -> int:
+    """The inverse of `_spread`."""
+    return four & 63 | four >> 2 & 63 << 6 | four >> 4 & 63 << 12 | four >> 6 & 63 << 18
 
 
 @inline
@@ -84,7 +121,7 @@ def _check_one(image: Bytes, header: Any) -> int:
         bits = beyond = 0
         for slot in range(0, _SLOTS, 4):
             four = _four_at(image, slot)
-            bits, beyond = bits | four, beyond | four >> 1 & four & (four << 1 | four << 2) & 0x410410
+            bits, beyond = bits | four, beyond | _too_high(four)
         header.entries, header.empty = _SLOTS, bits == 0
         return faults.BAD_CONTENT if beyond else faults.SOUND
     at, slots = _HEADER, 0
@@ -99,43 +136,52 @@ def _check_one(image: Bytes, header: Any) -> int:
 
 @kernel
 def _check(sketches: SketchArrays) -> None:
+    """Set `fault`, and for a sound image the rest of its header. Its signature is known to fit."""
     for row in range(len(sketches.sizes)):
         sketches.headers[row].fault = _check_one(span_at(sketches, row), sketches.headers[row])
 
 
 @kernel
 def _unpack(spans: SpanArrays, forms: IntRows) -> None:
+    """Write each sound image's registers or entries to where its form points."""
     for row in range(len(forms)):
-        image, at, slot, found = span_at(spans, row), _HEADER, 0, 0
-        for first in range(0, _SLOTS if forms[row, IS_DENSE] else 0, 4):
-            four = _four_at(image, first)
-            spread = four & 63 | four << 2 & 0x3F00 | four << 4 & 0x3F0000 | four << 6 & 0x3F000000
-            write_u32(registers_of(forms, row), first, spread)
-        while not forms[row, IS_DENSE] and at < len(image):
+        image = span_at(spans, row)
+        if forms[row, IS_DENSE]:
+            registers = registers_of(forms, row)
+            for first in range(0, _SLOTS, 4):
+                write_u32(registers, first, _spread(_four_at(image, first)))
+            continue
+        entries, at, slot, found = entries_of(forms, row), _HEADER, 0, 0
+        while at < len(image):
             rank, length, at = _run_at(image, at)
-            for one in range(length if rank else 0):
-                entries_of(forms, row)[found], found = slot + one << 6 | rank, found + 1
+            if rank:
+                for one in range(length):
+                    entries[found + one] = entry_of(slot + one, rank)
+                found += length
             slot += length
 
 
 @kernel
 def _room_for(results: IntRows) -> int:
+    """The bytes that `_write` may need: those of the dense form, and one more, unless a result is sure to be sparse."""
     room = 0
     for row in range(len(results)):
-        sparse = not results[row, IS_DENSE] and results[row, COUNT] < _MOST_SPARSE_SIZE // 4
-        for entry in entries_of(results, row)[: results[row, COUNT] if sparse else 0]:
-            sparse &= entry & 63 <= _HIGHEST_SPARSE_RANK
-        room += _HEADER + 3 * results[row, COUNT] + 3 if sparse else _DENSE_SIZE + 1
+        sparse_size = _HEADER + _MOST_BYTES_AN_ENTRY * (results[row, COUNT] + 1)
+        is_sparse = not results[row, IS_DENSE] and sparse_size <= _MOST_SPARSE_SIZE
+        if is_sparse:
+            for entry in entries_of(results, row):
+                is_sparse &= rank_of(entry) <= _HIGHEST_SPARSE_RANK
+        room += sparse_size if is_sparse else _DENSE_SIZE + 1
     return room
 
 
 @inline
 def _write_zeros(out: BytesOut, at: int, count: int) -> int:
-    if count > 64:
-        out[at], out[at + 1] = 0x40 | count - 1 >> 8, count - 1 & 0xFF
+    if count > _LONGEST_SHORT_ZEROS:
+        out[at], out[at + 1] = _LONG_ZEROS | count - 1 >> 8, count - 1 & 0xFF
     elif count:
         out[at] = count - 1
-    return at + (count > 0) + (count > 64)
+    return at + (count > 0) + (count > _LONGEST_SHORT_ZEROS)
 
 
 @inline
@@ -144,18 +190,21 @@ def _write_runs(out: BytesOut, start: int, entries: Ints) -> int:
     at, slot, index = start + _HEADER, 0, 0
     while index < len(entries):
         entry, length = entries[index], 1
-        while length < 4 and index + length < len(entries) and entries[index + length] == entry + (length << 6):
+        first, rank, longest = prefix_of(entry), rank_of(entry), min(_LONGEST_RANKED_RUN, len(entries) - index)
+        while length < longest and entries[index + length] == entry_of(first + length, rank):
             length += 1
-        if entry & 63 > _HIGHEST_SPARSE_RANK:
+        if rank > _HIGHEST_SPARSE_RANK:
             return -1
-        at = _write_zeros(out, at, (entry >> 6) - slot) + 1
-        out[at - 1], slot, index = 0x80 | (entry & 63) - 1 << 2 | length - 1, (entry >> 6) + length, index + length
+        at = _write_zeros(out, at, first - slot)
+        out[at] = _RANKED_RUN | rank - 1 << 2 | length - 1
+        at, slot, index = at + 1, first + length, index + length
     at = _write_zeros(out, at, _SLOTS - slot)
     return at if at - start <= _MOST_SPARSE_SIZE else -1
 
 
 @kernel
 def _write(results: IntRows, scratch: BytesOut, out: Output) -> None:
+    """Write each result as runs if those can hold it, and else dense. `scratch` has room for the registers."""
     for row in range(len(results)):
         start = out.offsets[row]
         end = -1 if results[row, IS_DENSE] else _write_runs(out.data, start, entries_of(results, row))
@@ -164,7 +213,5 @@ def _write(results: IntRows, scratch: BytesOut, out: Output) -> None:
         if end < 0:
             registers, end = make_dense(results, row, scratch), start + _DENSE_SIZE
             for slot in range(0, _SLOTS, 4):
-                four = read_u32(registers, slot)
-                packed = four & 63 | four >> 2 & 0xFC0 | four >> 4 & 0x3F000 | four >> 6 & 0xFC0000
-                write_u32(out.data, start + _HEADER + 3 * (slot >> 2), packed)
+                write_u32(out.data, start + _HEADER + 3 * (slot >> 2), _packed(read_u32(registers, slot)))
         out.offsets[row + 1] = end

@@ -19,6 +19,8 @@ from polars_sketch.kinds.distinct.other_systems.form import (
     MAX_RANK,
     PRECISION,
     entries_of,
+    prefix_of,
+    rank_of,
     registers_of,
 )
 from polars_sketch.kinds.parameters import LEAST, Parameter
@@ -28,6 +30,7 @@ MIN_LG_K, MAX_LG_K = 4, 16
 _OLD_DENSE, _SPARSE, _DENSE = 1, 2, 3
 _ENTRY_PRECISION = 26
 _FULL = 15  # A nibble that may have an excess in the table after the nibbles.
+_NO_SLOT = 0xFFFF
 
 
 class TrinoHll(OtherSystemKind):
@@ -52,9 +55,11 @@ class TrinoHll(OtherSystemKind):
         return np.full(len(targets), _ENTRY_PRECISION)
 
     def entry_limits(self, targets: Headers, results: IntRows) -> Ints:
+        """As many as take the room of the registers' nibbles."""
         return 1 << results[:, PRECISION] - 3
 
     def write(self, targets: Headers, results: IntRows) -> Spans:
+        # An entry takes 4 bytes, and so at most does a register with its excess. The longer header has 5.
         return Spans.written_by(_write, len(results), (5 + 4 * results[:, COUNT]).sum(), results)
 
 
@@ -65,9 +70,9 @@ def _nibble(image: Bytes, slot: int) -> int:
 
 @inline
 def _excesses(image: Bytes) -> tuple[int, int]:
-    """Where the slots with an excess start, and how many there are. The old form has one, or -1 for none."""
+    """Where the slots with an excess start, and how many there are. The old form has room for just one."""
     end = 3 + (1 << read_u8(image, 1) >> 1)
-    return (end, i64(read_u16(image, end) != 0xFFFF)) if image[0] == _OLD_DENSE else (end + 2, read_u16(image, end))
+    return (end, i64(read_u16(image, end) != _NO_SLOT)) if image[0] == _OLD_DENSE else (end + 2, read_u16(image, end))
 
 
 @inline
@@ -82,7 +87,8 @@ def _check_one(image: Bytes, header: Any) -> int:
     if not header.dense:
         entries, previous = view_u32(image, 4, read_u16(image, 2)), -1
         for entry in entries:
-            wrong, previous = wrong or entry >> 6 <= previous or entry & 63 > 64 - _ENTRY_PRECISION, entry >> 6
+            wrong = wrong or prefix_of(i64(entry)) <= previous or rank_of(i64(entry)) > 64 - _ENTRY_PRECISION
+            previous = prefix_of(i64(entry))
         header.entries, header.empty = len(entries), len(entries) == 0
         return faults.BAD_CONTENT if wrong else faults.SOUND
     (start, count), highest, nibbles = _excesses(image), u8(0), view_u8(image, 3, 1 << header.k >> 1)
@@ -97,12 +103,14 @@ def _check_one(image: Bytes, header: Any) -> int:
 
 @kernel
 def _check(sketches: SketchArrays) -> None:
+    """Set `fault`, and for a sound image the rest of its header. Its signature is known to fit."""
     for row in range(len(sketches.sizes)):
         sketches.headers[row].fault = _check_one(span_at(sketches, row), sketches.headers[row])
 
 
 @kernel
 def _unpack(spans: SpanArrays, forms: IntRows) -> None:
+    """Write each sound image's registers or entries to where its form points."""
     for row in range(len(forms)):
         image = span_at(spans, row)
         if not forms[row, IS_DENSE]:
@@ -120,6 +128,7 @@ def _unpack(spans: SpanArrays, forms: IntRows) -> None:
 
 @inline
 def _write_dense(out: BytesOut, at: int, registers: Bytes) -> int:
+    """Write the least register, each one's nibble above that, and the table of excesses. Returns where they end."""
     base, count, pairs = u8(least_of(registers)), u32(0), view_u16(registers, 0, len(registers) >> 1)
     out[at], nibbles = base, view_u8(out, at + 1, len(pairs))
     for pair in range(len(pairs)):
@@ -129,21 +138,21 @@ def _write_dense(out: BytesOut, at: int, registers: Bytes) -> int:
     at, found = at + 1 + len(pairs), 0
     words = view_u16(out, at, 1 + count)
     words[0] = count
-    for slot in range(len(registers) if count else 0):
-        if registers[slot] > base + _FULL:
-            words[1 + found], out[at + 2 + 2 * count + found], found = slot, registers[slot] - base - _FULL, found + 1
+    if count:
+        for slot in range(len(registers)):
+            if registers[slot] > base + _FULL:
+                words[1 + found], out[at + 2 + 2 * count + found] = slot, registers[slot] - base - _FULL
+                found += 1
     return at + 2 + 3 * count
 
 
 @kernel
 def _write(results: IntRows, out: Output) -> None:
+    """Write each result in the form that it has. In a dense image, the registers overwrite the count of entries."""
     for row in range(len(results)):
         at = out.offsets[row]
-        write_u32(
-            out.data,
-            at,
-            (_DENSE if results[row, IS_DENSE] else _SPARSE) | results[row, PRECISION] << 8 | results[row, COUNT] << 16,
-        )
+        form = _DENSE if results[row, IS_DENSE] else _SPARSE
+        write_u32(out.data, at, form | results[row, PRECISION] << 8 | results[row, COUNT] << 16)
         if results[row, IS_DENSE]:
             out.offsets[row + 1] = _write_dense(out.data, at + 2, registers_of(results, row))
             continue
