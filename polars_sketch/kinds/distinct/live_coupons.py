@@ -29,14 +29,16 @@ from polars_sketch.kinds.toolkit.sparse_or_dense import DENSE
 
 HEADER_ROOM = 64
 BITMAP_LEVELS = 16
+_LG_LEAST_BODY = 7  # So many bytes keep the hash table of the smallest sketches a quarter full at most.
 _RUN = 1024
+_ROWS_A_SLOT = 16  # After so many, the floor is looked for again.
 _USEFUL_FLOOR = 2  # From here on, three coupons in four can be passed over.
 
 
 @inline
 def stride_of(lg_k: int, as_bitmaps: bool) -> int:
     """The bytes for a group. The room in front is for a header."""
-    return HEADER_ROOM + (1 << max(lg_k + as_bitmaps, 7))
+    return HEADER_ROOM + (1 << max(lg_k + as_bitmaps, _LG_LEAST_BODY))
 
 
 class LiveCoupons:
@@ -51,9 +53,8 @@ class LiveCoupons:
         if len(counts) * self.stride > len(self.table):
             old, self.table = self.table, np.empty(min(2 * len(counts), len(self._counts)) * self.stride, np.uint8)
             self.table[: len(old)] = old
-        return left[
-            : self._add(_Table(self.table, counts, self.lg_k, count == 1, self._spare), groups, tokens.rows, left)
-        ]
+        table = _Table(self.table, counts, self.lg_k, count == 1, self._spare)
+        return left[: self._add(table, groups, tokens.rows, left)]
 
     def counts(self) -> Ints:
         """Up to the last group that got a value."""
@@ -142,7 +143,7 @@ def _add(table: _Table, groups: UInt32s, coupons: UInt32s, left: IntsOut, as_bit
     passed = floor = 0
     for start in range(0, len(coupons), _RUN):
         own_groups, own = groups[start : start + _RUN], coupons[start : start + _RUN]
-        if table.has_one_group and counts[0] == DENSE and start & 16 * slots - 1 == 0:
+        if table.has_one_group and counts[0] == DENSE and start & _ROWS_A_SLOT * slots - 1 == 0:
             floor = _floor_of(view_u8(cells, HEADER_ROOM, slots << as_bitmaps), as_bitmaps)
         if floor >= _USEFUL_FLOOR and len(own) == _RUN:
             waiting = _list_above(floor, own, others)
@@ -166,9 +167,11 @@ def _add(table: _Table, groups: UInt32s, coupons: UInt32s, left: IntsOut, as_bit
 
 @kernel
 def _add_to_registers(table: _Table, groups: UInt32s, coupons: UInt32s, left: IntsOut) -> int:
+    """`_add` for `hll`. Every group number is below the length of `table.counts`, and has room in `table.cells`."""
     return _add(table, groups, coupons, left, False)
 
 
 @kernel
 def _add_to_bitmaps(table: _Table, groups: UInt32s, coupons: UInt32s, left: IntsOut) -> int:
+    """The same for `compact_count`."""
     return _add(table, groups, coupons, left, True)

@@ -103,11 +103,13 @@ def _with_numbers(
 
 @inline
 def _number_at(stored: Bytes, at: int, step: int) -> float:
+    """The number of the entry at `at`: a double, or an int32 with its sign."""
     return read_f64(stored, at + 8) if step == image.DOUBLE_ENTRY else float((read_u32(stored, at + 8) ^ 2**31) - 2**31)
 
 
 @kernel
 def _check_modes(sketches: SketchArrays) -> None:
+    """Set `extra` from the entries' modes, or a fault for an unknown one. Theta's checks have run."""
     for row in range(len(sketches.sizes)):
         stored, header = span_at(sketches, row), sketches.headers[row]
         if header.fault:
@@ -123,6 +125,7 @@ def _check_modes(sketches: SketchArrays) -> None:
 
 @kernel
 def _add_up(spans: SpanArrays, sums: FloatsOut) -> None:
+    """Add each sound image's numbers to its place in `sums`."""
     for row in range(len(sums)):
         stored = span_at(spans, row)
         step = image.entry_size(stored)
@@ -160,6 +163,10 @@ def _attach(
     marks: BytesOut,
     out: Output,
 ) -> None:
+    """Write each Theta image of `keys` as a Tuple image, with the numbers that the group's sketches and pairs give.
+
+    Every key occurs in some input that has numbers. `marks` is room for a byte for each key of the largest result.
+    """
     for group in range(len(targets)):
         theta, at = span_at(keys, group), out.offsets[group]
         start, count, _ = image.layout(theta)
@@ -172,15 +179,10 @@ def _attach(
         for row in range(stored_groups[group], stored_groups[group + 1]):
             own = span_at(stored, row)
             step = image.entry_size(own)
-            for entry in range(image.layout(own)[0], len(own) if stored.headers[row].extra else 0, step):
-                _add(
-                    entries,
-                    hashes,
-                    marks,
-                    read_i64(own, entry),
-                    _number_at(own, entry, step),
-                    read_u8(own, entry + step - 1) + 1,
-                )
+            if stored.headers[row].extra:  # A Theta that only selects keys has no mode, and no numbers.
+                for entry in range(image.layout(own)[0], len(own), step):
+                    mode = read_u8(own, entry + step - 1) + 1
+                    _add(entries, hashes, marks, read_i64(own, entry), _number_at(own, entry, step), mode)
         for row in range(groups[group], groups[group + 1]):
             _add(entries, hashes, marks, pairs[row, 0], float_of(pairs[row, 1]), targets[group].extra)
         out.offsets[group + 1] = at + start + len(entries)

@@ -13,6 +13,9 @@ from polars_sketch.kinds.distinct.compact_count import image
 from polars_sketch.kinds.distinct.hll.estimator import from_coupons, with_exact_bounds
 from polars_sketch.kinds.toolkit import intervals
 
+_MOST_STEPS, _CLOSE_ENOUGH = 200, 1e-7  # For Newton's method: the latter is a step, as a share of the load.
+_SURELY_SET = 40  # With so many values expected for a bit, its term is lost in a float's rounding.
+
 
 @inline
 def _from_levels(body: Bytes, lg_k: int) -> float:
@@ -21,27 +24,29 @@ def _from_levels(body: Bytes, lg_k: int) -> float:
     counts = view_f64(bytes_at(address_of(stack_words(64)), 8 * 64), 0, 64)
     ones, unset, chance = 0.0, 0.0, 1.0
     for level in range(1, last + 1):
-        counts[level], chance = slots if level <= full else float(image.count_at(body, lg_k, level)), chance / 2
+        counts[level] = slots if level <= full else float(image.count_at(body, lg_k, level))
+        chance /= 2
         ones, unset = ones + counts[level], unset + (slots - counts[level]) * chance
     unset += slots * chance
     # Newton's method on a falling, convex function, which converges from any start.
     load = max(ones / slots, 0.79 * (math.exp(math.log(2) * ones / slots) - 1))
-    for _ in range(200):
+    for _ in range(_MOST_STEPS):
         value, slope, expected = -unset * load, -unset * load, load
         for level in range(1, last + 1):
             expected /= 2
-            if expected < 40:
+            if expected < _SURELY_SET:
                 ratio = expected / math.expm1(expected)
                 value, slope = value + counts[level] * ratio, slope + counts[level] * ratio * (1 - expected - ratio)
         step = value / slope
         load *= 1 - step
-        if abs(step) < 1e-7:
+        if abs(step) < _CLOSE_ENOUGH:
             break
     return slots * load / (1 + 0.3 / slots)  # Few slots bias it upward.
 
 
 @kernel
 def _estimate(sketches: SketchArrays, out: FloatsOut) -> None:
+    """Write each sketch's distinct count. None is empty."""
     for row in range(len(out)):
         header = sketches.headers[row]
         body = image.body_of(span_at(sketches, row))

@@ -31,6 +31,10 @@ def from_registers(registers: Bytes) -> float:
 
 @kernel
 def _estimate(sketches: SketchArrays, scratch: BytesOut, out: FloatsOut, is_hip: FlagsOut) -> None:
+    """Write each sketch's distinct count, and set `is_hip` where that is the figure which its writer stored.
+
+    `scratch` has room for the registers of the largest sketch.
+    """
     for row in range(len(sketches.sizes)):
         header, stored = sketches.headers[row], span_at(sketches, row)
         if header.empty:

@@ -29,11 +29,18 @@ MAX_VALUE = 63
 SLOT_BITS = 26
 SPARSE_HEADER, DENSE_HEADER = 12, 40
 
+# The bytes of the preamble. `_COUNT` holds the coupons of a list, or the least register of a dense image.
+_WORDS, _VERSION, _FAMILY, _LG_K, _LG_CELLS, _FLAGS, _COUNT, _MODE = range(8)
+# What follows it: in a set its count, and in a dense image the rest of these.
+_SET_COUNT, _HIP, _LOW_SUM, _HIGH_SUM, _AT_LEAST, _AUX_COUNT = 8, 8, 16, 24, 32, 36
+
 _LIST, _SET, _DENSE = 0, 1, 2
+_HEADER_WORDS = 2, 3, 10  # Of 4 bytes, for each of those modes.
+_LG_LIST_CELLS, _LG_FIRST_SET = 3, 5
 _HLL_4, _HLL_6, _HLL_8 = 0, 1, 2
 _EMPTY, _COMPACT, _OUT_OF_ORDER = 0x04, 0x08, 0x10
 _LIST_LIMIT = 7
-_IN_AUX = 15
+_IN_AUX = 15  # A nibble that sends the reader to the table of coupons after the nibbles.
 _LG_FIRST_AUX_TABLE = (2, 2, 2, 3, 3, 3, 4, 4, 5, 5, 6, 7, 8, 9, 10, 11, 12, 13)
 
 
@@ -44,65 +51,60 @@ def sparse_limit(lg_k: int) -> int:
 
 
 @inline
-def is_dense(image: Bytes) -> bool:
-    return read_u8(image, 7) & 3 == _DENSE
-
-
-@inline
 def _coupon_count(image: Bytes) -> int:
-    return read_u8(image, 6) if read_u8(image, 0) == 2 else read_u32(image, 8)
+    return read_u8(image, _COUNT) if read_u8(image, _WORDS) == _HEADER_WORDS[_LIST] else read_u32(image, _SET_COUNT)
 
 
 @inline
 def _sparse_cells(image: Bytes) -> int:
     """How many cells a sparse image has. Like DataSketches, this works out a table size that was left out."""
-    count, lg_cells = _coupon_count(image), read_u8(image, 4)
-    if read_u8(image, 5) & _COMPACT:
+    count, lg_cells = _coupon_count(image), read_u8(image, _LG_CELLS)
+    if read_u8(image, _FLAGS) & _COMPACT:
         return count
-    if read_u8(image, 0) == 2:
+    if read_u8(image, _WORDS) == _HEADER_WORDS[_LIST]:
         return max(count, _LIST_LIMIT + 1)
-    return 1 << (min(lg_cells, 32) if lg_cells >= 5 else _lg_table(count, 5))
+    return 1 << (min(lg_cells, 32) if lg_cells >= _LG_FIRST_SET else _lg_table(count, _LG_FIRST_SET))
 
 
 @inline
 def coupons_of(image: Bytes) -> UInt32s:
     """The coupons of a sparse image, with zeros for the free cells of an updatable one."""
-    return view_u32(image, 4 * read_u8(image, 0), _sparse_cells(image))
+    return view_u32(image, 4 * read_u8(image, _WORDS), _sparse_cells(image))
 
 
 @inline
 def stored_estimate(image: Bytes) -> float:
     """The HIP estimate of a dense image, or 0 if it has no valid one."""
-    hip = read_f64(image, 8)
-    return hip if not read_u8(image, 5) & _OUT_OF_ORDER and 0 < hip < math.inf else 0.0
+    hip = read_f64(image, _HIP)
+    return hip if not read_u8(image, _FLAGS) & _OUT_OF_ORDER and 0 < hip < math.inf else 0.0
 
 
 @inline
 def _aux_cells(image: Bytes) -> int:
     """An unused table counts as padding, since some writers leave it out."""
-    count, lg_cells = read_u32(image, 36), read_u8(image, 4)
-    if read_u8(image, 5) & _COMPACT or not count:
+    count, lg_cells = read_u32(image, _AUX_COUNT), read_u8(image, _LG_CELLS)
+    if read_u8(image, _FLAGS) & _COMPACT or not count:
         return count
-    return 1 << (min(lg_cells, 32) if lg_cells else _LG_FIRST_AUX_TABLE[read_u8(image, 3) - MIN_LG_K])
+    return 1 << (min(lg_cells, 32) if lg_cells else _LG_FIRST_AUX_TABLE[read_u8(image, _LG_K) - MIN_LG_K])
 
 
 @inline
 def _aux_of(image: Bytes) -> UInt32s:
-    return view_u32(image, DENSE_HEADER + (1 << read_u8(image, 3) >> 1), _aux_cells(image))
+    return view_u32(image, DENSE_HEADER + (1 << read_u8(image, _LG_K) >> 1), _aux_cells(image))
 
 
 @inline
 def _packing(image: Bytes) -> int:
-    return read_u8(image, 7) >> 2 & 3
+    return read_u8(image, _MODE) >> 2 & 3
 
 
 @inline
 def _check_sparse(image: Bytes, header: Any) -> int:
-    start = 4 * read_u8(image, 0)
+    start = 4 * read_u8(image, _WORDS)
     if len(image) < start:
         return faults.TRUNCATED
     count = _coupon_count(image)
-    if start == 8 and read_u8(image, 5) & _EMPTY and count:
+    if start == 8 and read_u8(image, _FLAGS) & _EMPTY and count:
         return faults.BAD_LAYOUT
     fault = length_fault(image, start + 4 * _sparse_cells(image))
     if fault:
@@ -117,7 +119,7 @@ def _check_sparse(image: Bytes, header: Any) -> int:
 
 @inline
 def _check_nibbles(image: Bytes, header: Any) -> int:
-    k, base, aux_count = 1 << header.k, read_u8(image, 6), read_u32(image, 36)
+    k, base, aux_count = 1 << header.k, read_u8(image, _COUNT), read_u32(image, _AUX_COUNT)
     fault = length_fault(image, DENSE_HEADER + k // 2 + 4 * _aux_cells(image))
     if fault:
         return fault
@@ -158,15 +160,16 @@ def _check_dense(image: Bytes, header: Any) -> int:
 
 @kernel
 def check(sketches: SketchArrays) -> None:
+    """Set `fault`, and for a sound image `k`, `dense`, `empty` and `entries`. Each has 8 bytes at least."""
     for row in range(len(sketches.sizes)):
         image, header = span_at(sketches, row), sketches.headers[row]
-        mode = read_u8(image, 7) & 3
-        header.k = read_u8(image, 3)
-        if read_u8(image, 1) != 1:
+        mode = read_u8(image, _MODE) & 3
+        header.k = read_u8(image, _LG_K)
+        if read_u8(image, _VERSION) != 1:
             header.fault = faults.UNKNOWN_VERSION
         elif not MIN_LG_K <= header.k <= MAX_LG_K:
             header.fault = faults.BAD_SIZE
-        elif mode > _DENSE or _packing(image) > _HLL_8 or read_u8(image, 0) != (2, 3, 10)[mode]:
+        elif mode > _DENSE or _packing(image) > _HLL_8 or read_u8(image, _WORDS) != _HEADER_WORDS[mode]:
             header.fault = faults.BAD_LAYOUT
         elif mode == _DENSE:
             header.fault = _check_dense(image, header)
@@ -185,8 +188,8 @@ def add_coupons(registers: BytesOut, coupons: UInt32s) -> None:
 @helper
 def add_registers(registers: BytesOut, image: Bytes) -> None:
     """Raise `registers` to those of a dense image, which folds down if it has more."""
-    k, packing, base = len(registers), _packing(image), u8(read_u8(image, 6))
-    for first in range(0, 1 << read_u8(image, 3), k):
+    k, packing, base = len(registers), _packing(image), u8(read_u8(image, _COUNT))
+    for first in range(0, 1 << read_u8(image, _LG_K), k):
         if packing == _HLL_4:
             nibbles = view_u8(image, DENSE_HEADER + first // 2, k // 2)
             for at in range(0, len(nibbles) - 31, 32):
@@ -241,8 +244,12 @@ def harmonic_sums(registers: Bytes) -> tuple[float, float]:
 
 
 @inline
-def _write_preamble(out: BytesOut, at: int, words: int, lg_k: int, lg_cells: int, rest: int) -> None:
-    write_i64(out, at, words | 1 << 8 | HLL_FAMILY << 16 | lg_k << 24 | lg_cells << 32 | rest << 40)
+def _write_preamble(out: BytesOut, at: int, mode: int, lg_k: int, lg_cells: int, flags: int, count: int) -> None:
+    """`mode` may have a packing above its two bits."""
+    start = _HEADER_WORDS[mode & 3] | 1 << 8 * _VERSION | HLL_FAMILY << 8 * _FAMILY | lg_k << 8 * _LG_K
+    write_i64(
+        out, at, start | lg_cells << 8 * _LG_CELLS | flags << 8 * _FLAGS | count << 8 * _COUNT | mode << 8 * _MODE
+    )
 
 
 @inline
@@ -258,11 +265,11 @@ def write_sparse(out: BytesOut, at: int, lg_k: int, coupons: Ints, count: int) -
     """Write the first `count` of these sorted coupons as an image. Returns where it ends."""
     flags = _COMPACT | (_OUT_OF_ORDER if count else _EMPTY)
     if count <= _LIST_LIMIT:
-        _write_preamble(out, at, 2, lg_k, 3, flags | count << 8 | _LIST << 16)
+        _write_preamble(out, at, _LIST, lg_k, _LG_LIST_CELLS, flags, count)
         at += 8
     else:
-        _write_preamble(out, at, 3, lg_k, _lg_table(count, 5), flags | _SET << 16)
-        write_u32(out, at + 8, count)
+        _write_preamble(out, at, _SET, lg_k, _lg_table(count, _LG_FIRST_SET), flags, 0)
+        write_u32(out, at + _SET_COUNT, count)
         at += SPARSE_HEADER
     cells = view_u32(out, at, count)
     for cell in range(count):
@@ -288,24 +295,24 @@ def write_dense(out: BytesOut, at: int, lg_k: int, registers: BytesOut) -> int:
                 write_u32(out, end + 4 * aux_count, read_u8(registers, slot) << SLOT_BITS | slot)
                 aux_count += 1
     lg_cells = _lg_table(aux_count, _LG_FIRST_AUX_TABLE[lg_k - MIN_LG_K]) if aux_count else 0
-    _write_preamble(out, at, 10, lg_k, lg_cells, _COMPACT | _OUT_OF_ORDER | i64(base) << 8 | _DENSE << 16)
+    _write_preamble(out, at, _DENSE, lg_k, lg_cells, _COMPACT | _OUT_OF_ORDER, i64(base))
     below_32, from_32 = harmonic_sums(registers)
-    write_f64(out, at + 8, 0.0)
-    write_f64(out, at + 16, below_32)
-    write_f64(out, at + 24, from_32)
-    write_u32(out, at + 32, count_equal(registers, i64(base)))
-    write_u32(out, at + 36, aux_count)
+    write_f64(out, at + _HIP, 0.0)
+    write_f64(out, at + _LOW_SUM, below_32)
+    write_f64(out, at + _HIGH_SUM, from_32)
+    write_u32(out, at + _AT_LEAST, count_equal(registers, i64(base)))
+    write_u32(out, at + _AUX_COUNT, aux_count)
     return end + 4 * aux_count
 
 
 @inline
 def describe_table(image: BytesOut, lg_k: int, lg_cells: int, count: int) -> None:
     """Write the header of an updatable sparse image, in front of its hash table of coupons."""
-    _write_preamble(image, 0, 3, lg_k, lg_cells, _OUT_OF_ORDER | _SET << 16)
-    write_u32(image, 8, count)
+    _write_preamble(image, 0, _SET, lg_k, lg_cells, _OUT_OF_ORDER, 0)
+    write_u32(image, _SET_COUNT, count)
 
 
 @inline
 def describe_registers(image: BytesOut, lg_k: int) -> None:
     """Write as much of an HLL_8 header, in front of its registers, as `check` and a merge read."""
-    _write_preamble(image, 0, 10, lg_k, 0, _OUT_OF_ORDER | (_DENSE | _HLL_8 << 2) << 16)
+    _write_preamble(image, 0, _DENSE | _HLL_8 << 2, lg_k, 0, _OUT_OF_ORDER, 0)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from polars_sketch.core.jit import BytesOut, Ints, IntsOut, kernel
-from polars_sketch.core.memory import address_of, view_u8
+from polars_sketch.core.jit import BytesOut, Ints, IntsOut, kernel, u64
+from polars_sketch.core.memory import address_of, trailing_zeros, view_u8
 from polars_sketch.core.spans import NULL, Spans
 from polars_sketch.kinds.distinct.hll import image
 from polars_sketch.kinds.distinct.live_coupons import HEADER_ROOM, LiveCoupons, stride_of
@@ -20,6 +20,7 @@ class LiveHll(LiveCoupons):
 
 @kernel
 def _describe(table: BytesOut, counts: Ints, lg_k: int, addresses: IntsOut, sizes: IntsOut) -> None:
+    """Write a header in front of each group's cells, and note where that image lies. An unused group gets null."""
     stride = stride_of(lg_k, False)
     for group in range(len(counts)):
         dense = counts[group] == DENSE
@@ -29,4 +30,4 @@ def _describe(table: BytesOut, counts: Ints, lg_k: int, addresses: IntsOut, size
         if dense:
             image.describe_registers(own, lg_k)
         elif counts[group]:
-            image.describe_table(own, lg_k, max(lg_k, 7) - 2, counts[group])
+            image.describe_table(own, lg_k, trailing_zeros(u64(body >> 2)), counts[group])

@@ -22,6 +22,11 @@ MIN_LG_K, MAX_LG_K = 4, 26
 MAX_HEADER = 24
 DOUBLE_ENTRY, INTEGER_ENTRY = 17, 13
 
+# The bytes of the first word. Bytes 3 and 4 mean something else in each version, as `_check_header` tells.
+_WORDS, _VERSION, _FAMILY, _FLAGS_AT, _SEED_HASH = 0, 1, 2, 5, 6
+_COUNT, _THETA = 8, 16  # In the further words of the header, if it has those.
+_COMPRESSED = 4  # The version that packs the gaps between the hashes.
+
 _UNRECORDED_LG_K = 12
 _UPDATABLE_TUPLE, _ARRAYS_OF_DOUBLES = 0, (2, 3, 4)  # In byte 3 of a Tuple image, where a compact one has 1.
 _EMPTY, _ORDERED, _SINGLE = 0x04, 0x10, 0x20
@@ -39,7 +44,7 @@ DEFAULT_SEED_HASH = seed_hash(DEFAULT_SEED)
 @inline
 def _lacks_its_entry(image: Bytes) -> bool:
     """Whether a version 3 image of one header word is empty. Java's early releases did not flag that."""
-    flags = read_u8(image, 5)
+    flags = read_u8(image, _FLAGS_AT)
     unflagged = read_u8(image, 3) == 0 and not flags & _SINGLE
     return flags & _EMPTY != 0 or (unflagged and (len(image) == 8 or (len(image) >= 16 and read_i64(image, 8) == 0)))
 
@@ -47,21 +52,18 @@ def _lacks_its_entry(image: Bytes) -> bool:
 @inline
 def entry_size(image: Bytes) -> int:
     """Only its length tells whether a Tuple image holds doubles or integers. Ours fill byte 4, and hold doubles."""
-    if read_u8(image, 2) != TUPLE_FAMILY:
+    if read_u8(image, _FAMILY) != TUPLE_FAMILY:
         return 8
     start, count, _ = layout(image)
-    return (
-        INTEGER_ENTRY
-        if count and len(image) == start + INTEGER_ENTRY * count and not read_u8(image, 4)
-        else DOUBLE_ENTRY
-    )
+    has_integers = count > 0 and len(image) == start + INTEGER_ENTRY * count and not read_u8(image, 4)
+    return INTEGER_ENTRY if has_integers else DOUBLE_ENTRY
 
 
 @inline
 def layout(image: Bytes) -> tuple[int, int, int]:
     """Where the entries start, how many there are, and theta; a start of -1 if the header is cut off."""
-    words, version = read_u8(image, 0) & 0x3F, read_u8(image, 1)
-    if version == 4:
+    words, version = read_u8(image, _WORDS) & 0x3F, read_u8(image, _VERSION)
+    if version == _COMPRESSED:
         start, count = 16 if words > 1 else 8, 0
         if len(image) < start + read_u8(image, 4):
             return -1, 0, 0
@@ -72,27 +74,27 @@ def layout(image: Bytes) -> tuple[int, int, int]:
     if start == 8:
         return start, 0 if version == 2 or _lacks_its_entry(image) else 1, NO_CEILING
     if len(image) < start:
-        return (8 if len(image) == 8 and version == 3 and read_u8(image, 5) & _EMPTY else -1), 0, NO_CEILING
-    return start, read_u32(image, 8), read_i64(image, 16) if start == 24 else NO_CEILING
+        return (8 if len(image) == 8 and version == 3 and read_u8(image, _FLAGS_AT) & _EMPTY else -1), 0, NO_CEILING
+    return start, read_u32(image, _COUNT), read_i64(image, _THETA) if start == 24 else NO_CEILING
 
 
 @inline
 def _check_header(image: Bytes, header: Any) -> int:
-    version = read_u8(image, 1)
-    is_tuple = read_u8(image, 2) == TUPLE_FAMILY
+    version = read_u8(image, _VERSION)
+    is_tuple = read_u8(image, _FAMILY) == TUPLE_FAMILY
     if is_tuple and 1 <= version <= 3 and read_u8(image, 3) in _ARRAYS_OF_DOUBLES:
         return faults.OTHER_SUMMARIES
     if is_tuple and 1 <= version <= 3 and read_u8(image, 3) == _UPDATABLE_TUPLE:
         return faults.UPDATABLE_TUPLE
-    if not 1 <= version <= 4 or (is_tuple and (version != 3 or read_u8(image, 3) != 1)):
+    if not 1 <= version <= _COMPRESSED or (is_tuple and (version != 3 or read_u8(image, 3) != 1)):
         return faults.UNKNOWN_VERSION
     # Byte 3 is lg_k if we wrote the image, and the bits of an entry if it is compressed.
     recorded = read_u8(image, 3 + is_tuple) if version == 3 else 0
-    bits = read_u8(image, 3) if version == 4 else 8 * entry_size(image)
+    bits = read_u8(image, 3) if version == _COMPRESSED else 8 * entry_size(image)
     header.k = recorded
     if recorded > MAX_LG_K:
         return faults.BAD_SIZE
-    if version == 4 and not (1 <= bits <= 63 and 1 <= read_u8(image, 4) <= 4):
+    if version == _COMPRESSED and not (1 <= bits <= 63 and 1 <= read_u8(image, 4) <= 4):
         return faults.BAD_LAYOUT
     start, count, theta = layout(image)
     fault = faults.TRUNCATED if start < 0 else length_fault(image, start + (count * bits + 7) // 8)
@@ -100,7 +102,7 @@ def _check_header(image: Bytes, header: Any) -> int:
         # Ours fill byte 4. Another writer's summaries may have any size, so only a lack of keys proves a cut.
         has_other_summaries = is_tuple and not recorded and count > 0 and len(image) >= start + 8 * count
         return faults.OTHER_SUMMARIES if has_other_summaries else fault or faults.TRAILING_BYTES
-    flagged_empty = version == 3 and read_u8(image, 5) & _EMPTY != 0
+    flagged_empty = version == 3 and read_u8(image, _FLAGS_AT) & _EMPTY != 0
     if theta <= 0 or (count and flagged_empty):
         return faults.BAD_LAYOUT
     if recorded < MIN_LG_K or count > 1 << recorded:
@@ -110,26 +112,33 @@ def _check_header(image: Bytes, header: Any) -> int:
     header.entries, header.empty = count, count == 0 and (flagged_empty or theta == NO_CEILING)
     if header.empty:
         header.seed = ANY_SEED
-    elif version > 1 and read_u16(image, 6) != DEFAULT_SEED_HASH:  # Version 1 has no seed hash.
-        header.seed = ~read_u16(image, 6)
+    elif version > 1 and read_u16(image, _SEED_HASH) != DEFAULT_SEED_HASH:  # Version 1 has no seed hash.
+        header.seed = ~read_u16(image, _SEED_HASH)
     return faults.SOUND
 
 
 @kernel
 def _check_headers(sketches: SketchArrays) -> None:
+    """Set `fault`, and for a sound header `k`, `empty`, `entries` and `seed`. The hashes are not looked at."""
     for row in range(len(sketches.sizes)):
         sketches.headers[row].fault = _check_header(span_at(sketches, row), sketches.headers[row])
 
 
 @kernel
 def _locate(sketches: SketchArrays, starts: IntsOut, thetas: IntsOut, in_place: FlagsOut) -> None:
+    """Note each sketch's theta and the address of its first entry. A null, faulty or empty one gets NO_CEILING and 0.
+
+    `in_place` says whether the entries are plain hashes in order, which can be read where they lie.
+    """
     for row in range(len(sketches.sizes)):
         starts[row], thetas[row], in_place[row] = 0, NO_CEILING, True
         if sketches.headers[row].kind and not sketches.headers[row].fault and not sketches.headers[row].empty:
             image = span_at(sketches, row)
             start, _, thetas[row] = layout(image)
             starts[row] = sketches.addresses[row] + start
-            in_place[row] = read_u8(image, 1) == 3 and read_u8(image, 5) & _ORDERED != 0 and entry_size(image) == 8
+            in_place[row] = (
+                read_u8(image, _VERSION) == 3 and read_u8(image, _FLAGS_AT) & _ORDERED != 0 and entry_size(image) == 8
+            )
 
 
 @inline
@@ -154,7 +163,7 @@ def _unpack(spans: SpanArrays, work: IntRowsOut, out: Output) -> None:
         start, count, _ = layout(image)
         hashes = view_i64(out.data, out.offsets[row], count)
         out.offsets[row + 1] = out.offsets[row] + 8 * count
-        if read_u8(image, 1) == 4:
+        if read_u8(image, _VERSION) == _COMPRESSED:
             _decompress(image, start, hashes)
             continue
         positive, step = 0, entry_size(image)
@@ -176,6 +185,7 @@ class SampleArrays(NamedTuple):
 
 @kernel
 def _check_order(samples: SampleArrays, headers: HeadersOut) -> None:
+    """Set the fault of each sketch whose hashes do not rise strictly, from above 0 to below its theta."""
     for row in range(len(samples.sizes)):
         if not ascends(hashes_at(samples, row), samples.thetas[row]):
             headers[row].fault = faults.BAD_CONTENT
@@ -231,8 +241,8 @@ def write(out: BytesOut, at: int, target: Any, hashes: Ints, theta: int) -> int:
     seed = DEFAULT_SEED_HASH if empty or target.seed >= 0 else ~target.seed
     write_i64(out, at, words | 3 << 8 | THETA_FAMILY << 16 | lg_k << 24 | flags << 40 | seed << 48)
     if words > 1:
-        write_i64(out, at + 8, len(hashes))
+        write_i64(out, at + _COUNT, len(hashes))
     if words > 2:
-        write_i64(out, at + 16, theta)
+        write_i64(out, at + _THETA, theta)
     write_bytes(out, at + 8 * words, hashes)
     return at + 8 * (words + len(hashes))

@@ -102,6 +102,10 @@ def _extend(
     work: IntRowsOut,
     out: Output,
 ) -> None:
+    """Write each group's k smallest hashes, of those below the least theta of its priors.
+
+    `work` is a `workspace` for the largest k.
+    """
     for group in range(len(targets)):
         k, rows = 1 << i64(targets[group].k), range(prior_groups[group], prior_groups[group + 1])
         count, theta = 0, NO_CEILING
@@ -117,6 +121,7 @@ def _extend(
 
 @kernel
 def _compare(samples: SampleArrays, others: SampleArrays, shared: IntsOut, either: IntsOut) -> None:
+    """For each pair, count the hashes below both thetas that are on both sides, and those on either."""
     for row in range(len(samples.sizes)):
         left, right = hashes_at(samples, row), hashes_at(others, row)
         shared[row] = count_shared(left, right)
