@@ -122,7 +122,10 @@ def _clash(rule: int, one: int, other: int) -> bool:
 def _absorb(
     targets: HeadersOut, headers: Headers, group_numbers: Ints, rules: IntRows, merging: bool
 ) -> tuple[int, int]:
-    """The first row that does not fit, and why. Unless `merging`, the sketches' counts are not added."""
+    """Merge each header into its group's target. Returns the first row that does not fit and why, or two zeros.
+
+    `rules` has a row for each kind's code. Unless `merging`, the sketches' counts are not added, and no kind refuses.
+    """
     for row in range(len(headers)):
         header, target = headers[row], targets[group_numbers[row]]
         if header.kind == NO_KIND:

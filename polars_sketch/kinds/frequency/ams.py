@@ -67,6 +67,7 @@ def power_steps(counts: Ints, k: int) -> Floats:
 
 @kernel
 def _check(sketches: SketchArrays) -> None:
+    """Set `fault`, `weight` to the rows, and `entries` to the variables in use."""
     for row in range(len(sketches.sizes)):
         words, header = words_at(sketches, row), sketches.headers[row]
         rows = words[0] if len(words) else 0
@@ -75,8 +76,9 @@ def _check(sketches: SketchArrays) -> None:
             and 0 < rows <= MAX_WEIGHT
             and sketches.sizes[row] == HEADER_SIZE + 8 + 16 * min(rows, header.k)
         )
-        for at in range(1, len(words) if sound else 0, 2):
-            sound &= words[at] > 0 and 0 < words[at + 1] <= rows
+        if sound:
+            for at in range(1, len(words), 2):
+                sound &= words[at] > 0 and 0 < words[at + 1] <= rows
         header.weight, header.entries = rows, len(words) >> 1
         header.fault = faults.SOUND if sound else faults.BAD_CONTENT
 
@@ -98,13 +100,14 @@ def _extend(
     table: IntRowsOut,
     out: Output,
 ) -> None:
+    """Write each group's body: a copy of its one prior, if it has any, which then goes on with its hashes.
+
+    `room` is how many variables each group may end with, and `table` has room for the most of those.
+    """
     for group in range(len(targets)):
         variables, stream, start = targets[group].k, remix(targets[group].seed, 0), out.offsets[group] + HEADER_SIZE
-        own, pairs, before = (
-            hashes[groups[group] : groups[group + 1]],
-            view_i64(out.data, start + 8, 2 * room[group]),
-            0,
-        )
+        own, pairs = hashes[groups[group] : groups[group + 1]], view_i64(out.data, start + 8, 2 * room[group])
+        before = 0
         for prior in range(prior_groups[group], prior_groups[group + 1]):
             words = words_at(spans, prior)
             write_bytes(out.data, start, words)

@@ -26,6 +26,10 @@ class DistinctSample(Sample):
 
 @kernel
 def _leave_k(targets: Headers, inputs: InputArrays, halves: bool, work: IntRowsOut, ceilings: IntsOut) -> None:
+    """Lower each group's ceiling until k hashes at most lie below it; with `halves`, down to a power of two.
+
+    `work` is a `workspace` for the largest k.
+    """
     stored, stored_groups, tokens, groups = inputs
     for group in range(len(targets)):
         k, count, ceiling = i64(targets[group].k), 0, ceilings[group]

@@ -66,6 +66,7 @@ def _joined(left: Sketches, right: Sketches) -> tuple[Floats, Floats]:
 def _join(
     left: IntRows, left_groups: Ints, right: IntRows, right_groups: Ints, values: FloatsOut, rows: FloatsOut
 ) -> None:
+    """For each pair, add up the shared values and the rows of their join. Both sides' entries are in stored order."""
     for pair in range(len(values)):
         i, j = left_groups[pair], right_groups[pair]
         while i < left_groups[pair + 1] and j < right_groups[pair + 1]:

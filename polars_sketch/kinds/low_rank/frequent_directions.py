@@ -20,7 +20,10 @@ from polars_sketch.kinds.toolkit.envelope import HEADER_SIZE, EnvelopedKind, bod
 from polars_sketch.kinds.toolkit.extending import followed_by
 
 _HEADER_FLOATS = HEADER_SIZE // 8
-_STACK_FLOATS = 1 << 22
+_STACK_FLOATS = 1 << 22  # The most that one call of LAPACK gets.
+# A block costs its shorter side cubed, so narrow rows can come in long blocks.
+_MOST_NARROW, _NARROW_BLOCK, _WIDE_BLOCK = 256, 4096, 128
+_LEAST_SHRINKING = 4  # A block has at least so many times the rows that are kept of it.
 # Shrinking sums squares, so a stored number may exceed any input by the root of their count.
 _MAX_STORED = MAX_MAGNITUDE * 1e20
 
@@ -99,8 +102,7 @@ def _write(rows: Floats, groups: Ints) -> Spans:
 def _reduce(rows: Floats, groups: Ints, rank: int) -> tuple[Floats, Ints]:
     """At most `rank` rows for each group."""
     dimensions = rows.shape[1]
-    # A block costs its shorter side cubed, so narrow rows can come in long blocks.
-    block = max(4 * rank, 4096 if dimensions <= 256 else 128)
+    block = max(_LEAST_SHRINKING * rank, _NARROW_BLOCK if dimensions <= _MOST_NARROW else _WIDE_BLOCK)
     while np.diff(groups).max() > rank:
         blocks, block_groups = cut_groups(groups, block)
         lengths = np.diff(blocks)

@@ -41,6 +41,7 @@ def shares_up_to(steps: Steps, which: Ints, keys: Ints) -> Floats:
 
 @kernel
 def _steps_at(steps: Steps, which: Ints, shares: Floats, found: IntsOut) -> None:
+    """For each share, find the first step that reaches it in the sketch that `which` names; or LOWEST, or HIGHEST."""
     for at in range(len(which)):
         first, end = steps.groups[which[at]], steps.groups[which[at] + 1]
         rows = steps.totals[end - 1]
@@ -55,6 +56,7 @@ def _steps_at(steps: Steps, which: Ints, shares: Floats, found: IntsOut) -> None
 
 @kernel
 def _shares_up_to(steps: Steps, which: Ints, keys: Ints, found: FloatsOut) -> None:
+    """For each key, write the share of the rows at or below it in the sketch that `which` names. None is empty."""
     for at in range(len(which)):
         first, end = steps.groups[which[at]], steps.groups[which[at] + 1]
         count = end - first if keys[at] == INT_MAX else count_below(steps.keys[first:end], keys[at] + 1)

@@ -25,6 +25,7 @@ class CeilingSieve:
 
 @kernel
 def _below(groups: UInt32s, tokens: IntRows, ceilings: Ints, rows: IntsOut) -> int:
+    """List the rows whose hash is below their group's ceiling, or whose group has none yet. Returns their number."""
     count = 0
     for row in range(len(groups)):
         group = groups[row]

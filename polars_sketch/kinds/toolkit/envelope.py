@@ -60,6 +60,7 @@ def checksum_of(image: Bytes, seed_at: int, start: int) -> int:
 
 @kernel
 def _open(sketches: SketchArrays) -> None:
+    """Verify each image's length and checksum, and copy its fields to the header; or else set `fault`."""
     for row in range(len(sketches.sizes)):
         image, header = span_at(sketches, row), sketches.headers[row]
         if len(image) < HEADER_SIZE or len(image) < read_u32(image, _LENGTH):
@@ -78,6 +79,7 @@ def _open(sketches: SketchArrays) -> None:
 
 @kernel
 def _seal(sketches: SketchArrays) -> None:
+    """Write each header into the first `HEADER_SIZE` bytes of its image, with the checksum last."""
     for row in range(len(sketches.sizes)):
         image, header = span_at(sketches, row), sketches.headers[row]
         write_u32(image, 0, MAGIC)

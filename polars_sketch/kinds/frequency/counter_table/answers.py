@@ -24,6 +24,10 @@ def _median(ascending: Floats, count: int) -> float:
 def frequencies(
     sketches: SketchArrays, signed: bool, which: Ints, hashes: Ints, votes: FloatsOut, out: FloatsOut
 ) -> None:
+    """Write how often each hash occurred in the sketch that `which` names: the median or the least of its counters.
+
+    `votes` is room for a number for each row of counters.
+    """
     for at in range(len(which)):
         body, header = body_at(sketches, which[at]), sketches.headers[which[at]]
         if not header.dense:
@@ -54,6 +58,10 @@ def _join_pairs(left: Ints, right: Ints) -> float:
 def join_sizes(
     sketches: SketchArrays, others: SketchArrays, counters: IntRowsOut, votes: FloatsOut, out: FloatsOut
 ) -> None:
+    """Write each pair's join size: exact for two lists, and else the median over the rows of the counters' products.
+
+    The two have the same width and depth. `counters` is room for the counters of both, and `votes` for a number a row.
+    """
     for pair in range(len(sketches.sizes)):
         left, right = body_at(sketches, pair), body_at(others, pair)
         width, depth = sketches.headers[pair].k, sketches.headers[pair].extra

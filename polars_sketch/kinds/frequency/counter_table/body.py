@@ -128,6 +128,7 @@ def _counters_are_sound(body: Bytes, header: Any, signed: bool) -> bool:
 
 @kernel
 def check(sketches: SketchArrays, signed: bool) -> None:
+    """Set `fault`, `weight` to the rows, and `entries`. A dense sketch gets one entry more than a list could have."""
     for row in range(len(sketches.sizes)):
         body, header = body_at(sketches, row), sketches.headers[row]
         header.weight = read_i64(body, 0) if len(body) >= 8 else 0

@@ -75,6 +75,11 @@ def _parse(
     label_addresses: IntsOut,
     label_sizes: IntsOut,
 ) -> None:
+    """Unpack and validate each body, and set its header's `weight`, `entries` and `fault`.
+
+    The entries and the labels point into the bodies. `entries` has room for all of them, and `groups` gets their
+    offsets.
+    """
     for row in range(len(sketches.sizes)):
         body, header, end = body_at(sketches, row), sketches.headers[row], groups[row]
         weight, at = read_varint(body, 0)
@@ -132,6 +137,7 @@ def _write(
     work: IntRowsOut,
     out: Output,
 ) -> None:
+    """Write each group's body, with its entries in stored order. `work` is a `workspace` for the longest group."""
     for group in range(len(levels)):
         at, own = out.offsets[group] + HEADER_SIZE, entries[groups[group] : groups[group + 1]]
         if weights[group] or levels[group]:

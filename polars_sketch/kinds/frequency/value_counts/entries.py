@@ -16,7 +16,7 @@ from polars_sketch.kinds.toolkit.sorting import count_below
 
 FIRST_TABLE = 16
 _PRESIZED = 1 << 20  # The stored entries tell how large a table will get, unless they are of many sketches.
-_LOOK_AHEAD = 24
+_LOOK_AHEAD = 24  # So many rows before a value is compared, it is asked into the cache.
 
 
 class InputArrays(NamedTuple):
@@ -30,6 +30,7 @@ class InputArrays(NamedTuple):
 
 def table_for(entries: int) -> IntsOut:
     """Room for a table that grows to this many entries."""
+    # It is made half full at most for twice its entries, and then rounded up to a power of two.
     return np.empty(max(8 * int(entries), FIRST_TABLE), np.int64)
 
 
@@ -102,18 +103,15 @@ def tally(inputs: InputArrays, ceilings: Ints, table: IntsOut, out: IntRowsOut, 
     stored, stored_groups, tokens, groups = inputs
     for group in range(len(ceilings)):
         start = end = out_groups[group]
-        size = fill_table(
-            table, out, start, end, min(stored_groups[group + 1] - stored_groups[group], _PRESIZED) * 3 // 2
-        )
+        expected = min(stored_groups[group + 1] - stored_groups[group], _PRESIZED)
+        size = fill_table(table, out, start, end, expected + expected // 2)
         for rows, offsets in ((stored, stored_groups), (tokens, groups)):
             for row in range(offsets[group], offsets[group + 1]):
                 if not 0 < rows[row, HASH] < ceilings[group]:
                     continue
                 look_ahead(rows, row)
-                count, slack = (
-                    rows[row, COUNT] if rows.shape[1] > COUNT else 1,
-                    rows[row, SLACK] if rows.shape[1] > SLACK else 0,
-                )
+                count = rows[row, COUNT] if rows.shape[1] > COUNT else 1
+                slack = rows[row, SLACK] if rows.shape[1] > SLACK else 0
                 slot = slot_of(table, size, out, rows, row)
                 if table[slot] >= 0:
                     out[table[slot], COUNT] += count
@@ -139,6 +137,7 @@ def count_rows(tokens: IntRows, groups: Ints, counts: IntsOut) -> None:
 
 @kernel
 def look_up(entries: IntRows, groups: Ints, which: Ints, wanted: IntRows, counts: FloatsOut) -> None:
+    """Set the count of each wanted token that the group `which` names has. Each group's entries are in stored order."""
     for row in range(len(which)):
         own = entries[groups[which[row]] : groups[which[row] + 1]]
         for at in range(count_below(own[:, HASH], wanted[row, HASH]), len(own)):

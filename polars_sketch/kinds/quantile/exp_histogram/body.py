@@ -89,6 +89,7 @@ def _is_sound(body: Bytes, header: Any) -> bool:
 
 @kernel
 def check(sketches: SketchArrays) -> None:
+    """Set `fault`, `weight` to the rows, and `entries` to the steps of the staircase."""
     for row in range(len(sketches.sizes)):
         sound = _is_sound(body_at(sketches, row), sketches.headers[row])
         sketches.headers[row].fault = faults.SOUND if sound else faults.BAD_CONTENT

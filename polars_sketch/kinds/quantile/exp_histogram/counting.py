@@ -26,6 +26,8 @@ from polars_sketch.kinds.toolkit.varints import read_varint, write_varint
 
 _BELOW_ALL, _ZERO, _ABOVE_ALL, _FIRST_CELL = range(4)
 _RUN = 256
+_LEAST_NORMAL_BITS = 1 << 52
+_ROWS_TO_SETTLE = 32  # After so many rows for each bucket, a new bucket is rare, and a branch is the cheaper way.
 
 
 class Scratch(NamedTuple):
@@ -89,26 +91,28 @@ def _add_values(
         for at in range(len(run)):
             cell = (negative if run[at] < 0 else positive) + (normal_index_of(run[at] & INT_MAX, table) >> shift)
             cells[at] = cell if run[at] & INT_MAX else _ZERO
-        if smallest >> 52 and largest < INFINITY_BITS:
+        if smallest >= _LEAST_NORMAL_BITS and largest < INFINITY_BITS:
             least = min(least, float_of(lowest ^ lowest >> 63 & INT_MAX))
             greatest = max(greatest, float_of(highest ^ highest >> 63 & INT_MAX))
-        for at in range(0 if smallest >> 52 and largest < INFINITY_BITS else len(run)):
-            size_bits = run[at] & INT_MAX
-            if size_bits == INFINITY_BITS:
-                cells[at] = _BELOW_ALL if run[at] < 0 else _ABOVE_ALL
-                continue
-            least, greatest = min(least, float_of(run[at])), max(greatest, float_of(run[at]))
-            if size_bits:
-                cells[at] = (negative if run[at] < 0 else positive) + (index_of(size_bits, table) >> shift)
-        for at in range(len(run) if len(weights) else 0):
-            used = _add(scratch, used, cells[at], weights[start + at])
-        if not len(weights) and start > 32 * used:  # By now a new bucket is rare, and a branch cheaper.
+        else:
+            for at in range(len(run)):
+                size_bits = run[at] & INT_MAX
+                if size_bits == INFINITY_BITS:
+                    cells[at] = _BELOW_ALL if run[at] < 0 else _ABOVE_ALL
+                    continue
+                least, greatest = min(least, float_of(run[at])), max(greatest, float_of(run[at]))
+                if size_bits:
+                    cells[at] = (negative if run[at] < 0 else positive) + (index_of(size_bits, table) >> shift)
+        if len(weights):
+            for at in range(len(run)):
+                used = _add(scratch, used, cells[at], weights[start + at])
+        elif start > _ROWS_TO_SETTLE * used:
             for at in range(len(run)):
                 if scratch.cells[cells[at]]:
                     scratch.cells[cells[at]] += 1
                 else:
                     used = _add(scratch, used, cells[at], 1)
-        elif not len(weights):
+        else:
             for at in range(len(run)):
                 used = _add(scratch, used, cells[at], 1)
     return used, least, greatest
@@ -131,9 +135,8 @@ def _collect(scratch: Scratch, used: int, shift: int) -> tuple[int, int]:
             while bits:
                 cell, bits = 64 * word + trailing_zeros(bits), bits & bits - u64(1)
                 is_negative = cell < _FIRST_CELL + _span(shift)
-                scratch.touched[found] = (
-                    cell - _FIRST_CELL + (LOWEST_INDEX >> shift) - (0 if is_negative else _span(shift))
-                )
+                first_of_side = _FIRST_CELL if is_negative else _FIRST_CELL + _span(shift)
+                scratch.touched[found] = cell - first_of_side + (LOWEST_INDEX >> shift)
                 scratch.counts[found], scratch.cells[cell] = scratch.cells[cell], 0
                 negatives, found = negatives + is_negative, found + 1
     return negatives, found
@@ -164,6 +167,11 @@ def extend(
     scratch: Scratch,
     out: Output,
 ) -> None:
+    """Write each group's body, at the finest scale that its priors have and that leaves few enough buckets.
+
+    `values` are the bits of floats without NaN, and `weights` is empty if each counts once. The scratch's cells and
+    marks are zero before and after.
+    """
     indices, counts, cells = scratch.touched, scratch.counts, stack_ints(_RUN)
     for group in range(len(targets)):
         scale, own, at = targets[group].extra, slice(groups[group], groups[group + 1]), out.offsets[group] + HEADER_SIZE

@@ -43,15 +43,12 @@ class ExpHistogram(EnvelopedKind, HasQuantiles, HasBuckets):
         steps, scales, extremes = _unpacked(sketches)
         found = steps_at(steps, which, shares)
         ends = [steps.groups[which], steps.groups[which + 1] - 1]
-        keys, (least, greatest) = (
-            steps.keys[np.select([found == LOWEST, found == HIGHEST], ends, found)],
-            extremes[which].T,
-        )
+        keys = steps.keys[np.select([found == LOWEST, found == HIGHEST], ends, found)]
+        least, greatest = extremes[which].T
         values = np.clip(np.sign(keys) * indexing.middles(_indices(keys), scales[which]), least, greatest)
         choices = [np.where(keys < 0, -np.inf, np.inf), least, greatest]
-        return np.select([np.abs(keys) == body.INFINITY_KEY, found == LOWEST, found == HIGHEST], choices, values).view(
-            np.int64
-        )
+        cases = [np.abs(keys) == body.INFINITY_KEY, found == LOWEST, found == HIGHEST]
+        return np.select(cases, choices, values).view(np.int64)
 
     def cdf(self, sketches: Sketches, which: Ints, values: Ints) -> Floats:
         (steps, scales, extremes), keys = _unpacked(sketches), np.empty(len(which), np.int64)

@@ -31,14 +31,17 @@ MARK_AT, MARKED = 7, 0x80
 
 _EMPTY, _SORTED, _SINGLE = 1, 2, 4
 _LEAST_CAPACITY = 8
-_SHORT_HEADER, _STARTS = 8, 20
+_DEEPEST_ABOVE_LEAST = 24  # Below this depth, even the largest k leaves a level only the least capacity.
+# The fields of the header. An image of no rows or one ends it after the first 8 bytes.
+_WORDS, _VERSION, _FAMILY, _FLAGS, _K, _M, _ROWS, _LEAST_K, _LEVEL_COUNT, _STARTS = 0, 1, 2, 3, 4, 6, 8, 16, 18, 20
+_SHORT_HEADER = 8
 MAX_HEADER = _STARTS + 4 * MAX_LEVELS + 16
 
 
 @inline
 def capacity_at(k: int, depth: int) -> int:
     """Of the level that lies `depth` below the top: k (2/3)^depth, rounded half up."""
-    if depth > 24:
+    if depth > _DEEPEST_ABOVE_LEAST:
         return _LEAST_CAPACITY
     power = 1
     for _ in range(depth):
@@ -64,25 +67,25 @@ def key_of(word: int, is_real: bool) -> int:
 
 @inline
 def level_count(image: Bytes) -> int:
-    return 1 if read_u8(image, 3) & _SINGLE else read_u8(image, 18)
+    return 1 if read_u8(image, _FLAGS) & _SINGLE else read_u8(image, _LEVEL_COUNT)
 
 
 @inline
 def least_k(image: Bytes) -> int:
     """The k that bounds its error, which counts only if it has been compacted."""
-    return read_u16(image, 16) if level_count(image) > 1 else MAX_K
+    return read_u16(image, _LEAST_K) if level_count(image) > 1 else MAX_K
 
 
 @inline
 def items_at(image: Bytes) -> int:
     """Where the least item, the greatest and all the others lie, or else the only one."""
-    return _SHORT_HEADER if read_u8(image, 3) & _SINGLE else _STARTS + 4 * level_count(image)
+    return _SHORT_HEADER if read_u8(image, _FLAGS) & _SINGLE else _STARTS + 4 * level_count(image)
 
 
 @inline
 def level_of(image: Bytes, level: int, entries: int) -> tuple[int, int]:
     """The positions, for `read_key`, at which a level starts and ends."""
-    if read_u8(image, 3) & _SINGLE:
+    if read_u8(image, _FLAGS) & _SINGLE:
         return 0, 1
     first = read_u32(image, _STARTS) - 2
     end = read_u32(image, _STARTS + 4 * level + 4) - first if level + 1 < level_count(image) else entries + 2
@@ -106,7 +109,7 @@ def type_of(image: Bytes) -> int:
 
 @inline
 def extremes_of(image: Bytes) -> tuple[int, int]:
-    start, last = items_at(image), 0 if read_u8(image, 3) & _SINGLE else 1
+    start, last = items_at(image), 0 if read_u8(image, _FLAGS) & _SINGLE else 1
     return read_key(image, start, type_of(image), 0), read_key(image, start, type_of(image), last)
 
 
@@ -129,15 +132,15 @@ def _check_levels(image: Bytes, header: Any) -> int:
 
 @inline
 def _check(image: Bytes, header: Any) -> int:
-    version, flags, header.k = read_u8(image, 1), read_u8(image, 3), read_u16(image, 4)
+    version, flags, header.k = read_u8(image, _VERSION), read_u8(image, _FLAGS), read_u16(image, _K)
     if version != 1 and version != 2:
         return faults.UPDATABLE_KLL if version == 3 else faults.UNKNOWN_VERSION
     if header.k < MIN_K:
         return faults.BAD_SIZE
     is_short, is_single = flags & (_EMPTY | _SINGLE) != 0, flags & _SINGLE != 0
     if (
-        read_u8(image, 0) != (2 if is_short else 5)
-        or read_u8(image, 6) != _LEAST_CAPACITY
+        read_u8(image, _WORDS) != (2 if is_short else 5)
+        or read_u8(image, _M) != _LEAST_CAPACITY
         or is_single != (version == 2)
     ):
         return faults.BAD_LAYOUT
@@ -152,9 +155,9 @@ def _check(image: Bytes, header: Any) -> int:
     if not is_single:
         if len(image) < _STARTS or len(image) < items_at(image):
             return faults.TRUNCATED
-        if not 1 <= level_count(image) <= MAX_LEVELS or read_u16(image, 16) < MIN_K:
+        if not 1 <= level_count(image) <= MAX_LEVELS or read_u16(image, _LEAST_K) < MIN_K:
             return faults.BAD_LAYOUT
-        header.weight = read_i64(image, 8)
+        header.weight = read_i64(image, _ROWS)
         header.entries = capacity_of(i64(header.k), level_count(image)) - read_u32(image, _STARTS)
         if header.entries < 1:
             return faults.BAD_LAYOUT
@@ -166,7 +169,7 @@ def _check(image: Bytes, header: Any) -> int:
 
 @kernel
 def check(sketches: SketchArrays) -> None:
-    """A header's `extra` is the item type, and `dense` says that the items take 4 bytes."""
+    """Set `fault`, `k`, `empty`, `weight` and `entries`; `extra` to the item type, and `dense` for 4-byte items."""
     for row in range(len(sketches.sizes)):
         sketches.headers[row].fault = _check(span_at(sketches, row), sketches.headers[row])
 
@@ -190,11 +193,11 @@ def write_header(out: BytesOut, at: int, k: int, item_type: int, rows: int, erro
     """Up to the items. An empty sketch gets no mark, so that it is the same for every dtype."""
     flags = _EMPTY if rows == 0 else _SINGLE | _SORTED if rows == 1 else _SORTED
     write_u32(out, at, (2 if rows <= 1 else 5) | (2 if rows == 1 else 1) << 8 | KLL_FAMILY << 16 | flags << 24)
-    write_u32(out, at + 4, k | _LEAST_CAPACITY << 16 | (MARKED | item_type if rows else 0) << 24)
+    write_u32(out, at + _K, k | _LEAST_CAPACITY << 16 | (MARKED | item_type if rows else 0) << 24)
     if rows <= 1:
         return at + _SHORT_HEADER
-    write_i64(out, at + 8, rows)
-    write_u32(out, at + 16, min(error_k, k) | len(sizes) << 16)
+    write_i64(out, at + _ROWS, rows)
+    write_u32(out, at + _LEAST_K, min(error_k, k) | len(sizes) << 16)
     start = capacity_of(k, len(sizes))
     for level in range(len(sizes) - 1, -1, -1):
         start -= sizes[level]
@@ -208,5 +211,5 @@ def mark(spans: SpanArrays, item_type: int) -> None:
     for row in range(len(spans.sizes)):
         if spans.sizes[row] > _SHORT_HEADER:
             image = span_at(spans, row)
-            if read_u8(image, 2) == KLL_FAMILY and not read_u8(image, MARK_AT) & MARKED:
+            if read_u8(image, _FAMILY) == KLL_FAMILY and not read_u8(image, MARK_AT) & MARKED:
                 image[MARK_AT] = MARKED | item_type

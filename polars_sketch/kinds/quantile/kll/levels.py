@@ -22,6 +22,8 @@ from polars_sketch.kinds.toolkit import merge_sort
 
 _K, _ROWS, _HEIGHT, _SAMPLED, _FREE, _LEAST, _GREATEST, _ERROR_K, _FACTS = range(9)
 _LEVELS = image.MAX_LEVELS + 2
+# Keeping a long level sorted for the sake of a few items would cost more than sorting it later.
+_MOST_MOVES_AN_ITEM = 32
 
 
 class Levels(NamedTuple):
@@ -41,11 +43,14 @@ class Levels(NamedTuple):
 
 @inline
 def _start(levels: Levels, k: int) -> None:
+    """Empty the levels for a new sketch. Only those need it that the one before has used."""
     facts = levels.facts
-    for level in range(facts[_HEIGHT] if facts[_K] else _LEVELS):
+    used = facts[_HEIGHT] if facts[_K] else _LEVELS
+    for level in range(used):
         levels.sizes[level], levels.is_sorted[level] = 0, True
-    for depth in range(_LEVELS if facts[_K] != k else 0):
-        levels.capacities[depth] = image.capacity_at(k, depth)
+    if facts[_K] != k:
+        for depth in range(_LEVELS):
+            levels.capacities[depth] = image.capacity_at(k, depth)
     facts[_K], facts[_ROWS], facts[_HEIGHT], facts[_SAMPLED], facts[_FREE] = k, 0, 1, 0, k
     facts[_LEAST], facts[_GREATEST], facts[_ERROR_K] = INT_MAX, -INT_MAX - 1, k
 
@@ -73,9 +78,10 @@ def _append(levels: Levels, level: int, key: int) -> None:
 def _add_spare(levels: Levels, level: int, count: int, is_sorted: bool) -> None:
     """Move the first `count` of `spare` to a level."""
     size, stays_sorted = levels.sizes[level], is_sorted and levels.is_sorted[level] != 0
-    merge_sort.merge_in(
-        levels.items[level][0 if stays_sorted else size :], size if stays_sorted else 0, levels.spare, count
-    )
+    if stays_sorted:
+        merge_sort.merge_in(levels.items[level], size, levels.spare, count)
+    else:  # Merging into nothing appends them.
+        merge_sort.merge_in(levels.items[level][size:], 0, levels.spare, count)
     levels.sizes[level], levels.is_sorted[level] = size + count, stays_sorted
     levels.facts[_HEIGHT] = max(levels.facts[_HEIGHT], level + 1)
 
@@ -170,10 +176,11 @@ def _add_image(levels: Levels, stored: Bytes, header: Any) -> None:
         descents = 0
         for at in range(end - first):
             levels.spare[at] = image.read_key(stored, start, item_type, first + at)
-        for at in range(1, end - first if level == 0 else 0):
-            descents += levels.spare[at] < levels.spare[at - 1]
-        # Keeping a long level sorted for the sake of a few items would cost more than sorting it later.
-        _add_spare(levels, level, end - first, descents == 0 and (level > 0 or levels.sizes[0] <= 32 * (end - first)))
+        if level == 0:  # Other writers leave only this level unsorted.
+            for at in range(1, end - first):
+                descents += levels.spare[at] < levels.spare[at - 1]
+        is_worth_merging = level > 0 or levels.sizes[0] <= _MOST_MOVES_AN_ITEM * (end - first)
+        _add_spare(levels, level, end - first, descents == 0 and is_worth_merging)
     least, greatest = image.extremes_of(stored)
     facts[_LEAST], facts[_GREATEST] = min(facts[_LEAST], least), max(facts[_GREATEST], greatest)
     facts[_ROWS], facts[_ERROR_K] = facts[_ROWS] + header.weight, min(facts[_ERROR_K], image.least_k(stored))
@@ -203,7 +210,10 @@ def extend(
     levels: Levels,
     out: Output,
 ) -> None:
-    """A target's `dense` says whether its items are to take 4 bytes."""
+    """Write each group's image. A target's `extra` is its item type, and `dense` says that items are to take 4 bytes.
+
+    `weights` is empty if each word counts once. `levels` has room for the most items that any group can hold.
+    """
     facts = levels.facts
     for group in range(len(targets)):
         is_real, own = targets[group].extra == REAL, words[groups[group] : groups[group + 1]]
@@ -215,9 +225,10 @@ def extend(
         for at in range(len(own)):
             least, greatest = min(least, image.key_of(own[at], is_real)), max(greatest, image.key_of(own[at], is_real))
         facts[_LEAST], facts[_GREATEST] = least, greatest
-        for at in range(len(own) if len(weights) else 0):
-            _add_weighted(levels, image.key_of(own[at], is_real), weights[groups[group] + at])
-        if not len(weights):
+        if len(weights):
+            for at in range(len(own)):
+                _add_weighted(levels, image.key_of(own[at], is_real), weights[groups[group] + at])
+        else:
             _add_rows(levels, own, is_real)
         item_type = targets[group].extra | NARROW * targets[group].dense
         out.offsets[group + 1] = _write(levels, item_type, out.data, out.offsets[group])
