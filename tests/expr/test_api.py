@@ -1,6 +1,7 @@
 """The functions and the namespace are one API, and it type-checks."""
 
 import inspect
+from importlib import metadata
 
 import polars as pl
 import pytest
@@ -74,3 +75,7 @@ sketch.group_by(pl.LazyFrame(), "k").agg(sketch.estimate(merged.first())).collec
     )
     flags = ["--strict", "--follow-imports=silent", "--config-file=", f"--cache-dir={tmp_path}"]
     assert "Success" in run_python("-m", "mypy", *flags, tmp_path / "program.py", MYPYPATH=str(ROOT))
+
+
+def test_the_version():
+    assert sketch.__version__ == metadata.version("polars-sketch")
