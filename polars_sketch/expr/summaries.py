@@ -11,7 +11,7 @@ from polars_sketch.columns.buffers import spans_of, unnamed, validity
 from polars_sketch.core.jit import Flags, Floats, Ints
 from polars_sketch.core.murmur import DEFAULT_SEED
 from polars_sketch.kinds.contract import Headers, Kind, Sketches
-from polars_sketch.kinds.interfaces import CountsDistinct, CountsRows, FillsUp, HasBuckets, ListsItems
+from polars_sketch.kinds.interfaces import CountsDistinct, CountsRows, FillsUp, HasBuckets, HasSpectrum, ListsItems
 from polars_sketch.kinds.registry import split_by_kind
 from polars_sketch.kinds.toolkit import faults
 
@@ -70,7 +70,9 @@ def _contents(kind: Kind, sketches: Sketches) -> pl.Expr:
         parts.append(pl.when(pl.Series(overfull)).then(warning))
     if isinstance(kind, ListsItems) and not isinstance(kind, CountsDistinct):
         parts.append(pl.format("{} listed", _counted(sketches.headers["entries"], "value")))
-    return pl.concat_str(parts or [_counted(sketches.headers["entries"], "vector")], separator=", ", ignore_nulls=True)
+    if isinstance(kind, HasSpectrum):
+        parts.append(_counted(sketches.headers["entries"], "vector"))
+    return pl.concat_str(parts or [pl.lit("not empty")], separator=", ", ignore_nulls=True)
 
 
 def _distinct(counts: Floats, is_exact: Flags) -> pl.Expr:

@@ -79,3 +79,14 @@ sketch.group_by(pl.LazyFrame(), "k").agg(sketch.estimate(merged.first())).collec
 
 def test_the_version():
     assert sketch.__version__ == metadata.version("polars-sketch")
+
+
+def test_info_gains_fields_only_at_its_end():
+    fields = pl.select(sketch.info(pl.lit(None, pl.Binary))).to_series().struct.schema
+    released = "kind lg_k k bits t trials alpha variables width depth rank dimensions seed scale max_buckets"
+    released += " item_type mode capacity fpp register_bits limits"
+    others = dict.fromkeys(["kind", "item_type", "mode", "limits"], pl.String) | dict.fromkeys(
+        ["alpha", "fpp"], pl.Float64
+    )
+    expected = [(name, others.get(name, pl.Int64)) for name in released.split()]
+    assert list(fields.items())[: len(expected)] == expected

@@ -1,5 +1,6 @@
 """Queries on what a sketch is, which every kind answers."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -13,23 +14,28 @@ from polars_sketch.expr.queries.arguments import ask
 from polars_sketch.expr.shapes import batchwise
 from polars_sketch.expr.summaries import is_known, summaries
 from polars_sketch.expr.typed import Columns, SketchExpr
-from polars_sketch.kinds.contract import select_headers
+from polars_sketch.kinds.contract import HEADER, select_headers
 from polars_sketch.kinds.interfaces import CountsRows
 from polars_sketch.kinds.registry import KINDS, split_by_kind
 from polars_sketch.stream.stored import stored_spans
 
-_PARAMETERS: dict[str, Any] = {
-    **dict.fromkeys(["lg_k", "k", "bits", "t", "trials"], pl.Int64),
-    "alpha": pl.Float64,
-    **dict.fromkeys(["variables", "width", "depth", "rank", "dimensions", "seed", "scale", "max_buckets"], pl.Int64),
-    **dict.fromkeys(["item_type", "mode"], pl.String),
-    "capacity": pl.Int64,
-    "fpp": pl.Float64,
-    "register_bits": pl.Int64,
-    "limits": pl.String,
-}
+# Programs may rely on the order of these fields of `info`. The parameters of later kinds follow them by themselves.
+_FIRST_FIELDS = (
+    *("lg_k", "k", "bits", "t", "trials", "alpha", "variables", "width", "depth", "rank", "dimensions", "seed"),
+    *("scale", "max_buckets", "item_type", "mode", "capacity", "fpp", "register_bits", "limits"),
+)
+_DTYPES: dict[str, Any] = {"i": pl.Int64, "f": pl.Float64, "U": pl.String}  # By NumPy's letter for a sort of dtype.
+# Kinds with these tokens show the default seed even where their builder takes none.
 _SHOW_SEED = Token.COUPON, Token.HASH, Token.VALUE, Token.VECTOR
-_INFO = pl.Struct({"kind": pl.String, **_PARAMETERS})
+
+
+@functools.cache
+def _parameter_dtypes() -> dict[str, Any]:
+    """A field of `info` for each parameter of any kind."""
+    dtypes: dict[str, Any] = dict.fromkeys(_FIRST_FIELDS)
+    for kind in KINDS.values():
+        dtypes |= {name: _DTYPES[values.dtype.kind] for name, values in kind.parameters(np.zeros(1, HEADER)).items()}
+    return dtypes
 
 
 def info(column: Columns, *more: Columns) -> SketchExpr:
@@ -43,7 +49,7 @@ def info(column: Columns, *more: Columns) -> SketchExpr:
     >>> users.select(sketch.info("user").struct.field("kind", "lg_k")).row(0)
     ('hll', 14)
     """
-    return batchwise([as_one(column, *more)], _INFO, _info)
+    return batchwise([as_one(column, *more)], pl.Struct({"kind": pl.String, **_parameter_dtypes()}), _info)
 
 
 def summary(column: Columns, *more: Columns) -> SketchExpr:
@@ -89,15 +95,13 @@ def is_valid(column: Columns, *more: Columns) -> SketchExpr:
 
 def _info(sketches: pl.Series) -> pl.Series:
     headers = reading.read(stored_spans(sketches)).headers
-    fields = {name: pl.Series(dtype=dtype).clear(len(headers)) for name, dtype in _PARAMETERS.items()}
+    fields = {name: pl.Series(dtype=dtype).clear(len(headers)) for name, dtype in _parameter_dtypes().items()}
     for kind, rows in split_by_kind(headers):
         own, places = select_headers(headers, rows), np.arange(len(headers))[rows]
-        for name, found in {
-            **({"seed": own["seed"]} if kind.token in _SHOW_SEED else {}),
-            **kind.parameters(own),
-        }.items():
+        seeds = {"seed": own["seed"]} if kind.token in _SHOW_SEED else {}
+        for name, found in {**seeds, **kind.parameters(own)}.items():
             known = is_known(name, found)
-            fields[name].scatter(places[known], pl.Series(found[known]).cast(_PARAMETERS[name]))
+            fields[name].scatter(places[known], pl.Series(found[known]).cast(fields[name].dtype))
     names = pl.Series([KINDS[code].name if code in KINDS else None for code in range(max(KINDS) + 1)])
     return struct_series({"kind": names.gather(headers["kind"].astype(np.uint32)), **fields}, validity(sketches))
 
