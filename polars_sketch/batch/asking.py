@@ -17,7 +17,7 @@ from polars_sketch.core.memory import bytes_at
 from polars_sketch.core.murmur import digest, to_hash
 from polars_sketch.core.spans import NULL, Rows, Spans, group_sums, offsets_of
 from polars_sketch.core.threads import TASK_BYTES, rows_in, run_all, weighted_slices
-from polars_sketch.core.tokens import ADDRESS, HASH, SHAPE, shape_of, size_in
+from polars_sketch.core.tokens import ADDRESS, HASH, SHAPE, shape_of, value_size
 from polars_sketch.kinds.contract import NO_KIND, Headers, HeadersOut, Kind, Sketches, select_headers
 from polars_sketch.kinds.interfaces import CountsDistinct, SetAlgebra
 from polars_sketch.kinds.registry import KINDS, split_by_kind
@@ -120,7 +120,7 @@ def value_tokens(sketches: Sketches, which: Ints, values: Spans, tags: Bytes) ->
 def _hash_with_own_seed(headers: Headers, tokens: IntRowsOut) -> None:
     """Replace the number of a sketch, in each token's HASH, by the hash under that sketch's seed."""
     for row in range(len(tokens)):
-        value = bytes_at(tokens[row, ADDRESS], size_in(tokens[row, SHAPE]))
+        value = bytes_at(tokens[row, ADDRESS], value_size(tokens[row, SHAPE]))
         tokens[row, HASH] = to_hash(digest(value, headers[tokens[row, HASH]].seed)[0])
 
 

@@ -7,7 +7,7 @@ from polars_sketch.batch.reading import read, task_slices
 from polars_sketch.core.jit import IntRows, Ints, IntsOut, kernel
 from polars_sketch.core.spans import Spans, group_of_each, offsets_of
 from polars_sketch.core.threads import run_all
-from polars_sketch.core.tokens import SHAPE, tag_in
+from polars_sketch.core.tokens import SHAPE, value_tag
 from polars_sketch.core.value_types import FLOAT
 from polars_sketch.kinds.interfaces import COUNT, ITEM_COLUMNS, Items, ListsItems
 from polars_sketch.kinds.toolkit.heaps import push, push_and_pop
@@ -20,7 +20,7 @@ def most_frequent_first(spans: Spans, limit: int | None, *, floats_need_all: boo
         entries, groups, labels = _items_of(spans[some])
         lengths = np.diff(groups)
         is_cut = limit is not None and limit < lengths.max(initial=0)
-        if limit and is_cut and not (floats_need_all and (tag_in(entries[:, SHAPE]) == FLOAT).any()):
+        if limit and is_cut and not (floats_need_all and (value_tag(entries[:, SHAPE]) == FLOAT).any()):
             kept_groups = offsets_of(np.minimum(lengths, limit))
             rows = np.empty(kept_groups[-1], np.int64)
             _most_frequent(entries, groups, np.empty(limit, np.int64), rows)

@@ -49,12 +49,12 @@ def shape_of(size: Any, tag: Any) -> Any:
 
 
 @inline
-def size_in(shape: Any) -> Any:
+def value_size(shape: Any) -> Any:
     return shape >> 8
 
 
 @inline
-def tag_in(shape: Any) -> Any:
+def value_tag(shape: Any) -> Any:
     return shape & 0xFF
 
 

@@ -12,7 +12,7 @@ from polars_sketch.columns.kept_values import tags_in
 from polars_sketch.columns.sorts import of_one_sort, tag_bits
 from polars_sketch.core.errors import SketchWarning
 from polars_sketch.core.jit import Bytes, Flags, Ints
-from polars_sketch.core.tokens import SHAPE, tag_in
+from polars_sketch.core.tokens import SHAPE, value_tag
 from polars_sketch.core.value_types import DECIMAL, FLOAT
 from polars_sketch.kinds.contract import Kind, Sketches
 from polars_sketch.kinds.interfaces import ListsItems
@@ -72,5 +72,5 @@ def _sorts_in(sketches: Sketches) -> _Sorts:
     distinct = each.unique().sort()
     numbers = distinct.search_sorted(each).to_numpy().astype(np.int64)
     return _Sorts(
-        [one.decode(errors="replace") for one in distinct], numbers, tags_in(tag_in(entries[:, SHAPE]), groups)
+        [one.decode(errors="replace") for one in distinct], numbers, tags_in(value_tag(entries[:, SHAPE]), groups)
     )

@@ -18,7 +18,7 @@ from polars_sketch.batch import building
 from polars_sketch.core.jit import Ints, UInt32s
 from polars_sketch.core.spans import Spans
 from polars_sketch.core.threads import run_all
-from polars_sketch.core.tokens import ADDRESS, SHAPE, Tokens, size_in
+from polars_sketch.core.tokens import ADDRESS, SHAPE, Tokens, value_size
 from polars_sketch.stream.states import routes
 from polars_sketch.stream.states.regroup import Chunk, fold_groups
 from polars_sketch.stream.states.shards import Shards
@@ -39,7 +39,7 @@ class Waiting:
 
     @staticmethod
     def of(numbers: UInt32s, tokens: Tokens, count: int) -> "Waiting":
-        referenced = 0 if tokens.owners is None else max(size_in(int(tokens.rows[:, SHAPE].sum())), 0)
+        referenced = 0 if tokens.owners is None else max(value_size(int(tokens.rows[:, SHAPE].sum())), 0)
         given = np.ascontiguousarray(tokens.rows)
         chunk = Chunk(numbers, given)
         chunk = chunk.binned(count) if routes.is_binned_at_once(len(chunk), count) else chunk
@@ -66,7 +66,7 @@ class Waiting:
 
 def spans_in(rows: NDArray[Any]) -> Spans:
     """The bytes that VALUE tokens point to. The result does not keep them alive."""
-    return Spans(rows[:, ADDRESS].copy(), size_in(rows[:, SHAPE]))
+    return Spans(rows[:, ADDRESS].copy(), value_size(rows[:, SHAPE]))
 
 
 class BufferedState(State):

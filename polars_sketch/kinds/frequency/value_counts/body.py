@@ -8,7 +8,7 @@ from polars_sketch.core.jit import INT_MAX, IntRows, IntRowsOut, Ints, IntsOut, 
 from polars_sketch.core.memory import address_of, bytes_at, leading_zeros, read_u8, view_u8, write_bytes
 from polars_sketch.core.murmur import digest, to_hash
 from polars_sketch.core.spans import Output, Spans
-from polars_sketch.core.tokens import ADDRESS, HASH, MAX_KEPT_VALUE, MAX_WEIGHT, SHAPE, shape_of, size_in, tag_in
+from polars_sketch.core.tokens import ADDRESS, HASH, MAX_KEPT_VALUE, MAX_WEIGHT, SHAPE, shape_of, value_size, value_tag
 from polars_sketch.core.value_types import BYTES, DECIMAL, FLOAT, INTEGER, NANOSECONDS, STRUCT
 from polars_sketch.kinds.contract import SketchArrays, Sketches
 from polars_sketch.kinds.frequency.value_counts.entries import compare
@@ -52,7 +52,7 @@ def write(counted: ValueCounts) -> Spans:
     """Bodies from distinct entries in any order. A group with no weight and no level is empty."""
     entries, labels, count = counted.entries, counted.labels, len(counted.levels)
     capacity = (HEADER_SIZE + 3 * VARINT_SIZE) * count + labels.total_size()
-    capacity += (1 + 3 * VARINT_SIZE) * len(entries) + int(size_in(entries[:, SHAPE]).sum())
+    capacity += (1 + 3 * VARINT_SIZE) * len(entries) + int(value_size(entries[:, SHAPE]).sum())
     arguments = entries, counted.groups, counted.weights, counted.levels, labels.addresses, labels.sizes
     longest = counted.lengths.max()
     return Spans.written_by(_write, count, capacity, *arguments, workspace(longest, longest))
@@ -146,8 +146,8 @@ def _write(
             write_bytes(out.data, at, bytes_at(label_addresses[group], label_sizes[group]))
             at += label_sizes[group]
         for entry in _sort(own, work):
-            size = size_in(own[entry, SHAPE])
-            out.data[at] = tag_in(own[entry, SHAPE])
+            size = value_size(own[entry, SHAPE])
+            out.data[at] = value_tag(own[entry, SHAPE])
             at = write_varint(out.data, at + 1, size)
             write_bytes(out.data, at, bytes_at(own[entry, ADDRESS], size))
             at = write_varint(out.data, write_varint(out.data, at + size, own[entry, COUNT]), own[entry, SLACK])

@@ -10,7 +10,7 @@ import numpy as np
 from polars_sketch.core.jit import FloatsOut, IntRows, IntRowsOut, Ints, IntsOut, helper, inline, kernel, u64
 from polars_sketch.core.memory import CACHE_LINE, bytes_at, prefetch, read_u8
 from polars_sketch.core.spans import same_bytes
-from polars_sketch.core.tokens import ADDRESS, HASH, SHAPE, size_in
+from polars_sketch.core.tokens import ADDRESS, HASH, SHAPE, value_size
 from polars_sketch.kinds.interfaces import COUNT, SLACK
 from polars_sketch.kinds.toolkit.sorting import count_below
 
@@ -41,7 +41,7 @@ def compare(left: IntRows, i: int, right: IntRows, j: int) -> int:
         return left[i, HASH] - right[j, HASH]
     if left[i, SHAPE] != right[j, SHAPE]:
         return left[i, SHAPE] - right[j, SHAPE]
-    size = size_in(left[i, SHAPE])
+    size = value_size(left[i, SHAPE])
     first, second = bytes_at(left[i, ADDRESS], size), bytes_at(right[j, ADDRESS], size)
     for at in range(size):
         if first[at] != second[at]:
@@ -55,14 +55,14 @@ def look_ahead(tokens: IntRows, row: int) -> None:
     if row + _LOOK_AHEAD < len(tokens):
         address, shape = tokens[u64(row + _LOOK_AHEAD), ADDRESS], tokens[u64(row + _LOOK_AHEAD), SHAPE]
         prefetch(address)
-        prefetch(address + min(size_in(shape), CACHE_LINE))  # It may reach into the next line.
+        prefetch(address + min(value_size(shape), CACHE_LINE))  # It may reach into the next line.
 
 
 @inline
 def slot_of(table: Ints, size: int, entries: IntRows, rows: IntRows, row: int) -> int:
     """The slot that names the entry with this row's value, or the free one (-1) where it belongs."""
     value, shape, mask = rows[row, HASH], rows[row, SHAPE], u64(size - 1)
-    slot, length = u64(value) & mask, size_in(shape)
+    slot, length = u64(value) & mask, value_size(shape)
     while table[slot] >= 0:
         entry = u64(table[slot])
         if (
