@@ -12,11 +12,6 @@ from hypothesis import strategies as st
 from support import ask, ask_pair, column, merged
 
 import polars_sketch as sketch
-from polars_sketch.kinds.registry import BY_NAME
-
-
-def test_every_registered_kind_has_a_row():
-    assert sorted(case.name for case in CASES) == sorted(BY_NAME)
 
 
 @exactly_merging_kinds

@@ -1,4 +1,4 @@
-"""Imports point one way, the compiler stays apart, and the code for any kind names none."""
+"""Imports point one way, the compiler stays apart, the code for any kind names none, and kernels are explained."""
 
 import ast
 
@@ -55,3 +55,23 @@ def test_general_code_names_no_kind(layer):
 @pytest.mark.parametrize("layer", ["kinds", "batch"])
 def test_sketches_know_nothing_of_polars(layer):
     assert not [one for one in imports_in(layer) if one[1] == "polars"]
+
+
+def nodes_of_the_source(sort):
+    for path in PACKAGE.rglob("*.py"):
+        nodes = ast.walk(ast.parse(path.read_text("utf-8")))
+        yield from ((f"{path.relative_to(ROOT)}:{node.lineno}", node) for node in nodes if isinstance(node, sort))
+
+
+def test_every_kernel_says_what_it_does():
+    kernels = [
+        one for one in nodes_of_the_source(ast.FunctionDef) if "kernel" in map(ast.unparse, one[1].decorator_list)
+    ]
+    assert kernels
+    assert not [place for place, node in kernels if not ast.get_docstring(node)]
+
+
+def test_no_loop_hides_a_condition_in_its_range():
+    ranges = [one for one in nodes_of_the_source(ast.Call) if ast.unparse(one[1].func) == "range"]
+    assert ranges
+    assert not [place for place, call in ranges if any(isinstance(node, ast.IfExp) for node in ast.walk(call))]

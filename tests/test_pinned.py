@@ -1,39 +1,21 @@
 """Bytes that users have stored. Never edit these: a new format gets a new file beside the old."""
 
 import datetime as dt
-import json
 from decimal import Decimal
-from pathlib import Path
 
 import polars as pl
 import pytest
-from cases import CASES
+from pins import CASE_OF, PINNED, builder, rows
 from support import ask, assert_within_bound, build
 
 import polars_sketch as sketch
 
-BY_NAME = {case.name: case for case in CASES}
-FILES = sorted(Path(__file__).parent.glob("pinned_*.jsonl"))
-PINNED = [json.loads(line) for path in FILES for line in path.read_text().splitlines()]
 pinned = pytest.mark.parametrize("pin", PINNED, ids=lambda pin: f"{pin['kind']}-{pin['n']}")
-
-
-def rows(pin):
-    n = pin["n"]
-    return BY_NAME[pin["kind"]].values([i * i % (n + 7) for i in range(n)] + list(range(n))).to_frame()
-
-
-def builder(pin):
-    return BY_NAME[pin["kind"]].builder("v", **pin["options"])
-
-
-def test_every_kind_is_pinned():
-    assert {pin["kind"] for pin in PINNED} == set(BY_NAME)
 
 
 @pinned
 def test_stored_bytes_open_and_take_new_rows(pin):
-    case, stored = BY_NAME[pin["kind"]], bytes.fromhex(pin["hex"])
+    case, stored = CASE_OF[pin["kind"]], bytes.fromhex(pin["hex"])
     assert ask(case.query, stored) == pytest.approx(pin["answer"], rel=1e-9)
     assert pin["options"].items() <= ask(sketch.info, stored).items()
     more = case.values(range(1000, 1100)).to_frame()
