@@ -12,7 +12,7 @@ import polars_sketch as sketch
 from polars_sketch.dask import aggregate
 
 PUBLIC = {**{name: getattr(sketch, name) for name in sketch.__all__}, "aggregate": aggregate}
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def python_in(page):
