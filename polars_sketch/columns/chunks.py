@@ -7,10 +7,12 @@ does next to nothing for each. `chunk_reading.py` has the kernels' side.
 import ctypes
 import threading
 import weakref
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable
 from typing import Any
 
+import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from polars_sketch.core.arrow_abi import ArrowArray, ArrowArrayStream
 from polars_sketch.core.errors import SketchError
@@ -30,6 +32,8 @@ WIDENED: dict[Any, Any] = {
     **dict.fromkeys([pl.Float32, pl.Float16], pl.Float64),
 }
 
+# With hundreds of chunks, a ctypes object for each would cost more than the calls do.
+_ARROW_ARRAY = np.dtype(ArrowArray)
 _pointer_in = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
     ("PyCapsule_GetPointer", ctypes.pythonapi)
 )
@@ -69,18 +73,24 @@ class _Whole:
         capsule = series.__arrow_c_stream__()  # It owns the stream.
         stream = _pointer_in(capsule, b"arrow_array_stream")
         next_chunk = _NextChunk(ArrowArrayStream.from_address(stream).get_next)
-        arrays = (ArrowArray * series.n_chunks())()
+        arrays = np.zeros(series.n_chunks(), _ARROW_ARRAY)
         weakref.finalize(self, _release, arrays).atexit = False
-        failed = sum(next_chunk(stream, ctypes.addressof(array)) != 0 for array in arrays)
-        if failed or sum(array.length for array in arrays) != len(series):
+        addresses = _addresses_of(arrays)
+        failed = sum(next_chunk(stream, address) != 0 for address in addresses)
+        if failed or sum(arrays["length"].tolist()) != len(series):
             raise SketchError(f"Polars did not hand over all rows of the column {series.name!r}")
-        return ctypes.addressof(arrays)
+        return addresses.start
 
 
-def _release(arrays: Iterable[ArrowArray]) -> None:
-    for array in arrays:
-        if array.release:
-            _Release(array.release)(ctypes.addressof(array))
+def _addresses_of(arrays: NDArray[Any]) -> range:
+    start = arrays.ctypes.data
+    return range(start, start + arrays.nbytes, arrays.itemsize)
+
+
+def _release(arrays: NDArray[Any]) -> None:
+    for address, release in zip(_addresses_of(arrays), arrays["release"].tolist(), strict=True):
+        if release:
+            _Release(release)(address)
 
 
 class ColumnView:
