@@ -1,32 +1,38 @@
 """One row for each kind of sketch. The contract suites run over all of them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import polars as pl
 import pytest
 
 import polars_sketch as sketch
+from polars_sketch.kinds.interfaces import ListsItems
+from polars_sketch.kinds.registry import BY_NAME
 
 
 @dataclass(frozen=True)
 class Case:
+    """What the tests are to expect of a kind. The flags pick the tests that it gets."""
+
     name: str
-    # Small enough that a few hundred values outgrow the exact form; and a larger size.
-    small: dict
-    large: dict | None
-    # "any order" and "row order" merges give the one-pass bytes; "lossy" ones only a valid sketch.
+    small: dict  # Options so small that a few hundred values outgrow the exact form.
+    large: dict | None  # What to change in those for a larger sketch, if it has sizes.
+    # "any order" and "row order" merges give the one-pass bytes, "lossy" ones a valid sketch, and "refused" an error.
     merge: str = "any order"
-    shrinks: bool = False
-    seeded: bool = True
-    # A query that it answers, with a Float64.
-    query: Callable = sketch.estimate
-    vectors: bool = False
-    # Whether it takes values of every dtype, and whether its format lets it notice any damage.
-    any_dtype: bool = True
-    checksum: bool = True
-    weighted: bool = False
+    shrinks: bool = False  # Whether different sizes merge down to the smallest.
+    seeded: bool = True  # Whether its builder takes a seed that our own header records.
+    query: Callable = sketch.estimate  # A query that it answers, with a Float64.
+    vectors: bool = False  # Whether its values are arrays of numbers.
+    any_dtype: bool = True  # Whether it takes values of every dtype.
+    checksum: bool = True  # Whether its format lets it notice any damage.
+    weighted: bool = False  # Whether its builder takes `weight`.
+    required: dict = field(default_factory=dict)  # A usual value for each option that has no default.
+    lg_k_range: tuple[int, int] = (4, 21)  # As its docstring gives it, if it has that option.
+
+    def __post_init__(self):
+        assert self.merge in ("any order", "row order", "lossy", "refused"), f"{self.name} has an unknown way to merge"
 
     @property
     def builder(self):
@@ -82,16 +88,15 @@ def has_one(column):
 
 OTHER_SYSTEM = {"seeded": False, "any_dtype": False, "checksum": False}
 QUANTILES = {"seeded": False, "query": median_and_rows, "any_dtype": False, "weighted": True}
+THETA = {"shrinks": True, "seeded": False, "checksum": False, "lg_k_range": (4, 26)}  # Its seeds have their own tests.
 CASES = [
     Case("hll", {"lg_k": 8}, {"lg_k": 11}, shrinks=True, seeded=False, checksum=False),
-    Case(
-        "theta", {"lg_k": 5}, {"lg_k": 8}, shrinks=True, seeded=False, checksum=False
-    ),  # Its seeds have their own tests.
+    Case("theta", {"lg_k": 5}, {"lg_k": 8}, **THETA),
     Case("pcsa", {"lg_k": 6}, {"lg_k": 9}, shrinks=True),
     Case("loglog", {"lg_k": 7}, {"lg_k": 10}, shrinks=True),
     Case("mincount", {"lg_k": 5}, {"lg_k": 8}),
     Case("linear_count", {"bits": 2001}, {"bits": 4096}),
-    Case("threshold", {"t": 200, "trials": 250}, {"trials": 512}),
+    Case("threshold", {"t": 200, "trials": 250}, {"trials": 512}, required={"t": 1000}),
     Case("recordinality", {"k": 16}, {"k": 64}, merge="row order"),
     Case("exact", {}, None, weighted=True),
     Case("distinct_sample", {"k": 24}, {"k": 100}, shrinks=True, weighted=True),
@@ -114,15 +119,23 @@ CASES = [
     Case("exp_histogram", {"scale": 4, "max_buckets": 64}, {"scale": 6, "max_buckets": 300}, shrinks=True, **QUANTILES),
     Case("kll", {"k": 8}, {"k": 40}, merge="lossy", shrinks=True, checksum=False, **QUANTILES),
     Case("compact_count", {"lg_k": 8}, {"lg_k": 11}, shrinks=True, seeded=False),
-    Case("tuple_sketch", {"lg_k": 5}, {"lg_k": 8}, shrinks=True, seeded=False, checksum=False),
-    Case("bloom", {"capacity": 100, "fpp": 0.05}, {"capacity": 3000}, shrinks=True, seeded=False, query=has_one),
-    Case("bigquery_hll", {"lg_k": 10}, {"lg_k": 13}, shrinks=True, **OTHER_SYSTEM),
-    Case("postgres_hll", {"lg_k": 8, "register_bits": 5}, {"lg_k": 10}, **OTHER_SYSTEM),
-    Case("trino_hll", {"lg_k": 8}, {"lg_k": 11}, shrinks=True, **OTHER_SYSTEM),
+    Case("tuple_sketch", {"lg_k": 5}, {"lg_k": 8}, **THETA),
+    Case(
+        "bloom",
+        {"capacity": 100, "fpp": 0.05},
+        {"capacity": 3000},
+        shrinks=True,
+        seeded=False,
+        query=has_one,
+        required={"capacity": 10**6},
+    ),
+    Case("bigquery_hll", {"lg_k": 10}, {"lg_k": 13}, shrinks=True, lg_k_range=(10, 24), **OTHER_SYSTEM),
+    Case("postgres_hll", {"lg_k": 8, "register_bits": 5}, {"lg_k": 10}, lg_k_range=(4, 17), **OTHER_SYSTEM),
+    Case("trino_hll", {"lg_k": 8}, {"lg_k": 11}, shrinks=True, lg_k_range=(4, 16), **OTHER_SYSTEM),
     Case("redis_hll", {}, None, **OTHER_SYSTEM),
 ]
 
-KEEP_VALUES = ("exact", "distinct_sample", "adaptive_sample", "affirmative_sample", "frequent_items")
+KEEP_VALUES = [name for name, kind in BY_NAME.items() if isinstance(kind, ListsItems)]
 
 
 def for_kinds(where=lambda case: True):

@@ -101,8 +101,7 @@ def test_seeds_differ_and_do_not_mix(case):
 def test_small_groups_are_small(case):
     groups = 500_000 if case.name in ("hll", "theta") else 50_000
     frame = pl.DataFrame({"g": np.arange(2 * groups) // 2, "v": case.values(np.arange(2 * groups))})
-    defaults = {"threshold": {"t": 1000}, "bloom": {"capacity": 10**6}}.get(case.name, {})
-    stored = frame.group_by("g").agg(case.builder("v", **defaults))
+    stored = frame.group_by("g").agg(case.builder("v", **case.required))
     assert stored["v"].bin.size().max() < (150 if case.vectors else 100)
     if case.name == "redis_hll":  # It has registers from the first value on, and one pair in 16,384 shares one.
         assert stored.select((sketch.estimate("v") != 2).sum()).item() < 4 * groups / 16384

@@ -171,5 +171,4 @@ COLUMNS_AND_COUNTS = {
 @pytest.mark.parametrize("name", COLUMNS_AND_COUNTS)
 def test_columns_sketched_apart_and_merged(case, name):
     columns, expected = COLUMNS_AND_COUNTS[name]
-    defaults = {"t": 1000} if case.name == "threshold" else {}
-    assert count(merged([build(case.builder, series, **defaults) for series in columns])) == expected
+    assert count(merged([build(case.builder, series, **case.required) for series in columns])) == expected

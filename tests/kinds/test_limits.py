@@ -7,18 +7,10 @@ from support import ask, build, count
 
 import polars_sketch as sketch
 
-LG_K_RANGES = {
-    **dict.fromkeys(["hll", "compact_count", "pcsa", "loglog", "mincount"], (4, 21)),
-    **dict.fromkeys(["theta", "tuple_sketch"], (4, 26)),
-    "bigquery_hll": (10, 24),
-    "postgres_hll": (4, 17),
-    "trino_hll": (4, 16),
-}
-
 
 @for_kinds(lambda case: "lg_k" in case.small)
 def test_the_least_and_the_greatest_lg_k(case):
-    least, greatest = LG_K_RANGES[case.name]
+    least, greatest = case.lg_k_range
     for lg_k in (least, greatest):
         stored = case.of([7], lg_k=lg_k)
         assert count(stored) == 1
