@@ -1,4 +1,4 @@
-"""The pinned bytes of each kind, and the rows that they were built from. A line of those files never changes."""
+"""The pinned bytes of each kind, and the rows that they were built from. A released line never changes."""
 
 import json
 from pathlib import Path

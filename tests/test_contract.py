@@ -41,7 +41,7 @@ def test_bytes_agree_at_every_count_around_the_change_of_form(case):
 @every_kind
 def test_no_values_give_an_empty_sketch(case):
     empty = case.of([])
-    assert case.of([None, None]) == empty
+    assert case.of([None, None]) == empty, "`extend` must skip the tokens of nulls: see NULL_AS_ZERO in core/tokens.py"
     assert ask(case.query, empty) == 0
     assert merged([empty, empty]) == empty
     assert case.of([None, 1, None]) == case.of([1]) != empty
@@ -102,11 +102,13 @@ def test_small_groups_are_small(case):
     groups = 500_000 if case.name in ("hll", "theta") else 50_000
     frame = pl.DataFrame({"g": np.arange(2 * groups) // 2, "v": case.values(np.arange(2 * groups))})
     stored = frame.group_by("g").agg(case.builder("v", **case.required))
-    assert stored["v"].bin.size().max() < (150 if case.vectors else 100)
+    assert stored["v"].bin.size().max() < (150 if case.vectors else 100), (
+        "a sketch must start small: see sparse_or_dense.py"
+    )
     if case.name == "redis_hll":  # It has registers from the first value on, and one pair in 16,384 shares one.
         assert stored.select((sketch.estimate("v") != 2).sum()).item() < 4 * groups / 16384
     elif case.query is sketch.estimate:
-        assert stored.select(sketch.estimate("v").unique()).item() == 2
+        assert stored.select(sketch.estimate("v").unique()).item() == 2, "a distinct counter must start exact"
 
 
 @every_kind

@@ -25,7 +25,7 @@ def test_docstring_examples(name):
         inspect.getdoc(PUBLIC[name]), {"pl": pl, "sketch": sketch}, name, None, 0
     )
     failed, attempted = doctest.DocTestRunner(verbose=False).run(test)
-    assert attempted
+    assert attempted, f"the docstring of {name} needs an example"
     assert not failed
 
 
@@ -41,7 +41,9 @@ def test_code_in_the_manual(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize("name", PUBLIC)
 def test_the_reference_gives_every_name_with_its_defaults(name):
     reference = (ROOT / "docs" / "api.md").read_text("utf-8")
-    (call,) = re.findall(rf"^\| `(?:[\w.]+\.)?{name}(\(.*?\))?`", reference, re.MULTILINE)
+    calls = re.findall(rf"^\| `(?:[\w.]+\.)?{name}(\(.*?\))?`", reference, re.MULTILINE)
+    assert len(calls) == 1, f"one row of a table in docs/api.md must begin with the signature of {name}"
+    (call,) = calls
     for option in inspect.signature(PUBLIC[name]).parameters.values() if call else ():
         assert option.name in call
         if isinstance(option.default, int | float):

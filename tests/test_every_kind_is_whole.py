@@ -3,17 +3,19 @@
 import importlib
 import inspect
 import pkgutil
+import re
 
 import polars as pl
 import pytest
-from cases import CASES
-from pins import PINNED, PINNED_FILE, lines_for
+from pins import CASE_OF, PINNED, PINNED_FILE, lines_for
 from support import ROOT
 
 import polars_sketch as sketch
 from polars_sketch import kinds
 from polars_sketch.kinds import registry
 from polars_sketch.kinds.contract import Kind
+from polars_sketch.kinds.parameters import LEAST
+from polars_sketch.kinds.toolkit.envelope import EnvelopedKind
 
 
 def written_kinds():
@@ -28,9 +30,19 @@ every_class = pytest.mark.parametrize("kind", WRITTEN, ids=lambda kind: kind.nam
 
 
 def builder_of(kind):
-    if not hasattr(sketch, kind.name):
-        pytest.skip("it has no builder yet")
+    if kind.name not in registry.BY_NAME or not hasattr(sketch, kind.name):
+        pytest.skip("it is not registered, or has no builder yet")
     return getattr(sketch, kind.name)
+
+
+def row_of(kind):
+    builder_of(kind)
+    return CASE_OF.get(kind.name) or pytest.skip("it has no row yet")
+
+
+def table_rows_naming(kind, page):
+    lines = (ROOT / "docs" / page).read_text("utf-8").splitlines()
+    return [line for line in lines if line.startswith("|") and re.search(rf"`{kind.name}[`(]", line)]
 
 
 def test_the_search_finds_every_registered_kind():
@@ -39,14 +51,18 @@ def test_the_search_finds_every_registered_kind():
 
 @every_class
 def test_it_has_all_that_a_kind_needs(kind):
-    lacking = [name for name in ("code", "token", "size") if not hasattr(kind, name)] + sorted(kind.__abstractmethods__)
+    lacking = [name for name in ("token", "size") if not hasattr(kind, name)] + sorted(kind.__abstractmethods__)
     assert not lacking, f"{kind.__name__} lacks {', '.join(lacking)}; see kinds/contract.py and kinds/interfaces.py"
 
 
 @every_class
 def test_its_code_and_name_are_its_own(kind):
-    clashes = [one.__name__ for one in WRITTEN if one is not kind and (one.code == kind.code or one.name == kind.name)]
-    free = max(one.code for one in WRITTEN) + 1
+    codes = {one: getattr(one, "code", 0) for one in WRITTEN}
+    free = max(codes.values()) + 1
+    assert codes[kind], f"give {kind.__name__} the next free code, which is {free}"
+    clashes = [
+        one.__name__ for one in WRITTEN if one is not kind and (codes[one] == kind.code or one.name == kind.name)
+    ]
     assert not clashes, f"{kind.__name__} shares its code or name with {clashes[0]}; the next free code is {free}"
 
 
@@ -64,8 +80,9 @@ def test_its_builder_is_exported(kind):
 
 @every_class
 def test_its_builder_is_a_method(kind):
-    is_method = hasattr(pl.col("v").sketch, kind.name)
-    assert is_method, f"add a method {kind.name} to ExprNamespace in expr/namespace.py"
+    method = getattr(pl.col("v").sketch, kind.name, None)
+    is_method = bool(method and method.__doc__)
+    assert is_method, f"add a method {kind.name}, with a docstring, to ExprNamespace in expr/namespace.py"
 
 
 @every_class
@@ -80,30 +97,51 @@ def test_the_call_that_errors_advise_has_every_needed_argument(kind):
 
 @every_class
 def test_it_has_a_row_of_tests(kind):
-    has_row = kind.name in [case.name for case in CASES]
+    has_row = kind.name in CASE_OF
     assert has_row, f'add Case("{kind.name}", ...) to CASES in tests/cases.py'
 
 
 @every_class
-def test_its_bytes_are_pinned(kind, tmp_path):
-    if kind.name in {pin["kind"] for pin in PINNED}:
-        return
-    builder_of(kind)
-    case = next((case for case in CASES if case.name == kind.name), None) or pytest.skip("it has no row yet")
-    (tmp_path / "pins").write_text(lines_for(case))
-    pytest.fail(f"once the format is final, pin it with: cat {tmp_path / 'pins'} >> {PINNED_FILE}", pytrace=False)
+def test_its_row_leaves_out_no_test_that_applies(kind):
+    case, options = row_of(kind), inspect.signature(builder_of(kind)).parameters
+    is_enveloped = issubclass(kind, EnvelopedKind)
+    applies = {
+        "large": any(name in options for name in case.small),
+        "shrinks": kind.size.in_merge == LEAST,
+        "seeded": is_enveloped and "seed" in options,
+        "checksum": is_enveloped,
+        "weighted": "weight" in options,
+    }
+    left_out = [flag for flag, it_applies in applies.items() if it_applies and not getattr(case, flag)]
+    assert not left_out, f"set {', '.join(left_out)} in the row of {kind.name} in tests/cases.py"
+
+
+@every_class
+def test_it_is_ordered_unless_it_merges_in_any_order(kind):
+    if row_of(kind).merge != "any order":
+        assert kind.ordered, f"set ordered = True in {kind.__name__}, or Polars may hand it the rows in any order"
+    elif kind.name != "tuple_sketch":  # Its sums of fractions depend on the order, but those of its row are whole.
+        assert not kind.ordered, f"remove ordered from {kind.__name__}: it merges in any order, and this only slows it"
 
 
 @every_class
 @pytest.mark.parametrize(
-    ("page", "topic"),
-    [
-        ("api.md", "its builder"),
-        ("choosing.md", "what it is for, with its size and error"),
-        ("formats.md", "its bytes"),
-    ],
+    ("page", "topic"), [("api.md", "its builder's signature"), ("choosing.md", "its use, size and error")]
 )
 def test_it_is_in_the_manual(kind, page, topic):
-    text = (ROOT / "docs" / page).read_text("utf-8")
-    is_named = f"`{kind.name}`" in text or f"`{kind.name}(" in text
-    assert is_named, f"describe {topic} in docs/{page}, with its name as `{kind.name}`"
+    assert table_rows_naming(kind, page), f"give `{kind.name}` a row with {topic} in a table of docs/{page}"
+
+
+@every_class
+def test_its_format_is_in_the_manual(kind):
+    has_heading = re.search(rf"^#.*`{kind.name}`", (ROOT / "docs" / "formats.md").read_text("utf-8"), re.MULTILINE)
+    is_described = bool(has_heading or table_rows_naming(kind, "formats.md"))
+    assert is_described, f"give `{kind.name}` a row with its code and its body in a table of docs/formats.md"
+
+
+@every_class
+def test_its_bytes_are_pinned(kind, tmp_path):
+    if kind.name not in {pin["kind"] for pin in PINNED}:
+        (tmp_path / "pins").write_text(lines_for(row_of(kind)))
+        command = f"cat {tmp_path / 'pins'} >> {PINNED_FILE}"
+        pytest.fail(f"once all else passes in `pytest -k {kind.name}`, pin its bytes with: {command}", pytrace=False)

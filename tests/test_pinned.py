@@ -1,4 +1,4 @@
-"""Bytes that users have stored. Never edit these: a new format gets a new file beside the old."""
+"""Bytes that users have stored. Never edit released ones: a new format gets a new file beside the old."""
 
 import datetime as dt
 from decimal import Decimal

@@ -167,6 +167,7 @@ def first_inexact_count(case):
     lists = pl.DataFrame({"n": range(1, 200)}).with_columns(s=pl.int_ranges("n").list.agg(case.expr(pl.element())))
     found = lists.select("n", sketch.bounds("s", 0.99).struct.unnest())
     first = found.filter(pl.col("lower") < pl.col("upper"))["n"].min() or 200
+    assert first > 1, "a distinct counter must start exact, with both bounds equal to its count"
     assert all(n == lower == upper for n, lower, upper in found.head(first - 1).rows())
     assert (first == 200) == (case.name == "exact")
     return first
