@@ -135,6 +135,7 @@ CASES = [
     Case("redis_hll", {}, None, **OTHER_SYSTEM),
 ]
 
+CASE_OF = {case.name: case for case in CASES}
 KEEP_VALUES = [name for name, kind in BY_NAME.items() if isinstance(kind, ListsItems)]
 
 

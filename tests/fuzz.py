@@ -1,6 +1,6 @@
 """Feed every query damaged bytes. Each must give an answer or a SketchError, and agree with `is_valid`.
 
-    python tests/fuzz.py [mutants for each kind] [seed]
+    python tests/fuzz.py [mutants for each kind] [seed] [kind ...]
 
 It compiles the kernels with bounds checks, and caps memory and time.
 """
@@ -18,7 +18,7 @@ import datasketches as ds
 import numpy as np
 import polars as pl
 import pytest
-from cases import CASES, KEEP_VALUES, QUERIES
+from cases import CASE_OF, CASES, KEEP_VALUES, QUERIES
 from support import build, column, resealed, resealed_compact
 
 import polars_sketch as sketch
@@ -179,7 +179,7 @@ def check_batch(case, random, sources):
     return frame["s"].bin.size().sum(), len(valid)
 
 
-def main(mutants=2000, seed=0):
+def main(mutants=2000, seed=0, *, names=()):
     assert not native.library_in_use(), "bounds checks need Numba: install the test extra"
     warnings.simplefilter("error")
     warnings.filterwarnings("ignore", ".*keeps none of that sort", sketch.SketchWarning)  # Damage may change the sort.
@@ -188,7 +188,7 @@ def main(mutants=2000, seed=0):
 
         resource.setrlimit(resource.RLIMIT_DATA, (MEMORY_CAP, MEMORY_CAP))
     total = accepted = 0
-    for case in CASES:
+    for case in [CASE_OF[name] for name in names] or CASES:
         random, sources = np.random.default_rng([seed, *case.name.encode()]), originals(case)
         for batch in range(-(-mutants // BATCH)):
             faulthandler.dump_traceback_later(SECONDS_PER_BATCH, exit=True)
@@ -204,4 +204,4 @@ def main(mutants=2000, seed=0):
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(*map(int, sys.argv[1:3]), names=sys.argv[3:])

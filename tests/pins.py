@@ -3,13 +3,12 @@
 import json
 from pathlib import Path
 
-from cases import CASES
+from cases import CASE_OF
 from support import ask
 
 PINNED_FILE = Path(__file__).parent / "pinned_format_1.jsonl"
 FILES = sorted(PINNED_FILE.parent.glob("pinned_*.jsonl"))
 PINNED = [json.loads(line) for path in FILES for line in path.read_text().splitlines()]
-CASE_OF = {case.name: case for case in CASES}
 
 
 def rows(pin):

@@ -7,7 +7,8 @@ import re
 
 import polars as pl
 import pytest
-from pins import CASE_OF, PINNED, PINNED_FILE, lines_for
+from cases import CASE_OF
+from pins import PINNED, PINNED_FILE, lines_for
 from support import ROOT
 
 import polars_sketch as sketch

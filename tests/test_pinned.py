@@ -5,7 +5,8 @@ from decimal import Decimal
 
 import polars as pl
 import pytest
-from pins import CASE_OF, PINNED, builder, rows
+from cases import CASE_OF
+from pins import PINNED, builder, rows
 from support import ask, assert_within_bound, build
 
 import polars_sketch as sketch

@@ -11,6 +11,8 @@ from cases import CASES, KEEP_VALUES, for_kinds
 from support import ROOT, ask, build, column, count, resealed, run_python
 
 import polars_sketch as sketch
+from polars_sketch.kinds.registry import BY_NAME
+from polars_sketch.kinds.toolkit.envelope import EnvelopedKind
 
 
 @pytest.mark.slow
@@ -43,6 +45,15 @@ def test_any_flipped_bit_of_our_own_formats_is_noticed(case):
     stored = np.frombuffer(case.of(range(40)), np.uint8)
     flipped = np.packbits(np.unpackbits(stored) ^ np.eye(8 * len(stored), dtype=np.uint8), axis=1)
     assert not column([row.tobytes() for row in flipped]).select(sketch.is_valid("s").any()).item()
+
+
+@for_kinds(lambda case: isinstance(BY_NAME[case.name], EnvelopedKind))
+@pytest.mark.parametrize("n", [3, 300])
+def test_a_wrong_body_is_refused_behind_a_right_checksum(case, n):
+    stored = case.of(range(n))
+    forged = column([resealed(stored[:-1]), resealed(stored + b"\1")])
+    assert resealed(stored) == stored
+    assert not forged.select(sketch.is_valid("s").any()).item(), "`check` must set `fault` for a body that is not sound"
 
 
 def test_later_versions_and_sizes_out_of_range_are_named():
