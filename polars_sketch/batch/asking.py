@@ -47,6 +47,7 @@ def ask(
     spans: Spans, query: str, interface: type[K], answer: Callable[[K, Sketches], Any], like: Any = 0.0
 ) -> NDArray[Any]:
     """`answer` for the sketches that are not empty, and zeros shaped `like` for the others."""
+    # If a sample shows that many rows point to the same sketches, each of those is asked only once.
     sample = spans.addresses[:: len(spans) // _SAMPLES + 1]
     if len(spans) > _SAMPLES and 2 * len(np.unique(sample)) < len(sample):
         firsts, which = _distinct_places(spans)

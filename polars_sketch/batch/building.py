@@ -11,10 +11,10 @@ from polars_sketch.core.tokens import NULL_AS_ZERO, Tokens
 from polars_sketch.kinds.contract import Recipe, select_headers
 from polars_sketch.kinds.toolkit.extending import built
 
-# What one group costs apart from its rows, for cutting groups into equal tasks.
+# In cutting groups into equal tasks, a group itself counts as so many rows.
 GROUP_COST = 8
-# A longer group is built in pieces on several threads, if its kind merges cheaply and exactly.
-_PIECE_ROWS = 4 * TASK_ROWS
+# A longer group is built in parts on several threads, if its kind merges cheaply and exactly.
+_PART_ROWS = 4 * TASK_ROWS
 
 
 def build(recipe: Recipe, tokens: Tokens, groups: Ints) -> Spans:
@@ -26,9 +26,9 @@ def build(recipe: Recipe, tokens: Tokens, groups: Ints) -> Spans:
 
     if len(groups) == 1:
         return Spans.nulls(0)
-    if recipe.kind.builds_in_parts and np.diff(groups).max() > _PIECE_ROWS:
-        pieces, piece_groups = cut_groups(groups, _PIECE_ROWS)
-        return merging.merge(build(recipe, tokens, pieces), piece_groups)
+    if recipe.kind.builds_in_parts and np.diff(groups).max() > _PART_ROWS:
+        parts, part_groups = cut_groups(groups, _PART_ROWS)
+        return merging.merge(build(recipe, tokens, parts), part_groups)
     cost = groups + GROUP_COST * np.arange(len(groups))
     return Spans.concat(run_all(build_some, weighted_slices(cost, TASK_ROWS)))
 

@@ -1,4 +1,4 @@
-"""From untrusted bytes to validated sketches. Nothing else may hand bytes to a kind's kernels."""
+"""From untrusted bytes to validated sketches. Nothing else may hand stored bytes to a kind's kernels."""
 
 import binascii
 import contextlib
@@ -24,6 +24,7 @@ from polars_sketch.kinds.toolkit.datasketches import unread_family
 # What one sketch costs apart from its bytes, for cutting a column into equal tasks.
 _OVERHEAD_BYTES = 64
 _SAMPLES = 1 << 14
+_MAGIC_DIGITS = 6  # A signature with three fixed bytes counts as a magic number.
 
 
 def task_slices(*columns: Spans) -> list[slice]:
@@ -188,7 +189,7 @@ def _explain(image: bytes, header: Any, interface: type[Kind]) -> str:
 
 def _has_magic_number(kind: Kind) -> bool:
     """Without one, a few raw values in a hundred begin like a sketch."""
-    return all(len(signature.pattern.replace(".", "")) >= 6 for signature in kind.signatures())
+    return all(len(signature.pattern.replace(".", "")) >= _MAGIC_DIGITS for signature in kind.signatures())
 
 
 def remedy_for_text(text: bytes) -> str | None:

@@ -132,14 +132,14 @@ def _mix_strings(lanes: Any, count: int, seed: int, any_long: bool) -> None:
 
 
 @helper
-def _finish(lanes: Any, count: int, whole: bool, coupons: UInt32sOut, hashes: IntsOut) -> None:
+def _finish(lanes: Any, count: int, all_bits: bool, coupons: UInt32sOut, hashes: IntsOut) -> None:
     """Turn the states in the lanes into the coupons or hashes of a run."""
     for at in range(min(count, _RUN)):
         lanes[_H1 + at], lanes[_H2 + at] = murmur.finish(lanes[_H1 + at], lanes[_H2 + at])
     for at in range(len(coupons)):
         coupons[at] = murmur.to_coupon(lanes[_H1 + at], lanes[_H2 + at])
     for at in range(len(hashes)):
-        hashes[at] = i64(lanes[_H1 + at]) if whole else murmur.to_hash(lanes[_H1 + at])
+        hashes[at] = i64(lanes[_H1 + at]) if all_bits else murmur.to_hash(lanes[_H1 + at])
 
 
 @helper
@@ -211,10 +211,10 @@ def hash_spans(addresses: Ints, sizes: Ints, seed: int, coupons: UInt32sOut, has
 
 
 @kernel
-def hash_strings(chunk: int, row: int, seed: int, whole: bool, coupons: UInt32sOut, hashes: IntsOut) -> None:
+def hash_strings(chunk: int, row: int, seed: int, all_bits: bool, coupons: UInt32sOut, hashes: IntsOut) -> None:
     """Hash the rows of a column of string views, from the position `chunk, row` on. A null gives zero.
 
-    The column must have a row for each element of the output. With `whole`, a hash is all 64 bits of h1, as other
+    The column must have a row for each element of the output. With `all_bits`, a hash is the 64 bits of h1, as other
     systems take it.
     """
     lanes, valid, long_rows = stack_words(_LANES_END), stack_ints(_RUN), stack_ints(_RUN)
@@ -244,7 +244,7 @@ def hash_strings(chunk: int, row: int, seed: int, whole: bool, coupons: UInt32sO
             _lay_out_long(chunk, words, sizes, long_rows, long, seed, lanes)
         _mix_strings(lanes, count, seed, any_long)
         own_coupons, own_hashes = coupons[start : start + count], hashes[start : start + count]
-        _finish(lanes, count, whole, own_coupons, own_hashes)
+        _finish(lanes, count, all_bits, own_coupons, own_hashes)
         if has_nulls:
             _blank_nulls(valid, own_coupons, own_hashes)
         start, row = start + count, row + count

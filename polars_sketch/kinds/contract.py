@@ -146,14 +146,19 @@ class Kind(ABC):
 
     @abstractmethod
     def check(self, sketches: Sketches) -> None:
-        """Validate bodies, and complete their headers with `fault`, `entries` and `weight`."""
+        """Validate the bodies of stored sketches. With our own header, those that come here are not empty.
+
+        Set each header's `fault`, its `entries`, and its `weight` if the kind counts rows. Kernels check no bounds, so
+        this must prove all that the others assume, and buffers are sized by `entries`.
+        """
 
     @abstractmethod
     def extend(self, targets: HeadersOut, priors: Sketches, prior_groups: Ints, tokens: Tokens, groups: Ints) -> Spans:
         """One sketch for each target, from that group's stored sketches and then its tokens.
 
         This is building if there are no `priors`, and merging if there are no tokens. No prior is empty, and a group
-        with tokens has one at most. A group may have neither, and then gives an empty sketch.
+        with tokens has one at most. A group may have neither, and then gives an empty sketch. The token of a null must
+        be skipped: see `NULL_AS_ZERO`. With our own header, set each target's `dense` if its body has that form.
         """
 
     def why_not_with(self, other: "Kind") -> str | None:

@@ -1,7 +1,8 @@
 """Sketches of coupons that a thread updates in place, for `hll` and `compact_count`.
 
 A group has a hash table of its coupons while they are few. Then the same memory holds a cell for each slot: a
-register of one byte, or a bitmap of the 16 lowest levels in two. Coupons of a higher level are left to the caller.
+register of one byte, or a bitmap of the 16 lowest levels in two. A coupon's level is its rank, and those
+of a higher level are left to the caller.
 """
 
 from typing import NamedTuple
@@ -27,10 +28,10 @@ from polars_sketch.core.vectors import at_least_of_64
 from polars_sketch.kinds.distinct.hll import image
 from polars_sketch.kinds.toolkit.sparse_or_dense import DENSE
 
-HEADER_ROOM = 64
+HEADER_ROOM = 64  # Enough for any header, and a whole cache line.
 BITMAP_LEVELS = 16
 _LG_LEAST_BODY = 7  # So many bytes keep the hash table of the smallest sketches a quarter full at most.
-_RUN = 1024
+_RUN = 1024  # So many rows go through the steps of `_add` together, with their scratch on the stack.
 _ROWS_A_SLOT = 16  # After so many, the floor is looked for again.
 _USEFUL_FLOOR = 2  # From here on, three coupons in four can be passed over.
 
@@ -99,7 +100,7 @@ def _add_coupon(table: _Table, body: BytesOut, count: int, coupon: int, as_bitma
 
 @inline
 def _floor_of(body: Bytes, as_bitmaps: bool) -> int:
-    """A value up to which no coupon changes any slot."""
+    """A rank up to which no coupon changes any slot."""
     if not as_bitmaps:
         return image.least_of(body)
     bitmaps, common = view_u16(body, 0, len(body) >> 1), u16(0xFFFF)
@@ -143,7 +144,7 @@ def _add(table: _Table, groups: UInt32s, coupons: UInt32s, left: IntsOut, as_bit
     passed = floor = 0
     for start in range(0, len(coupons), _RUN):
         own_groups, own = groups[start : start + _RUN], coupons[start : start + _RUN]
-        if table.has_one_group and counts[0] == DENSE and start & _ROWS_A_SLOT * slots - 1 == 0:
+        if table.has_one_group and counts[0] == DENSE and start & (_ROWS_A_SLOT * slots - 1) == 0:
             floor = _floor_of(view_u8(cells, HEADER_ROOM, slots << as_bitmaps), as_bitmaps)
         if floor >= _USEFUL_FLOOR and len(own) == _RUN:
             waiting = _list_above(floor, own, others)

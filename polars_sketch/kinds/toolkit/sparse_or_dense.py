@@ -8,6 +8,8 @@ A kind passes in the steps that depend on its format, as helpers that take a `Gr
     list_values     Lists the group's distinct values in the scratch. Returns their number, or DENSE beyond the limit.
     fill            Makes the dense form of the whole group in the scratch.
     fewest_values   After `fill`: a number that the distinct values are sure to reach.
+
+The kind then writes the form that is left in the scratch. With our own header, it also sets the target's `dense`.
 """
 
 from typing import Any, NamedTuple

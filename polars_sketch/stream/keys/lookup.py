@@ -87,7 +87,8 @@ def _record_of(table: TableArrays, number: int) -> int:
 @inline
 def _home(tag: int, slots: Ints) -> int:
     """The slot at which the search for a tag starts: its top k bits, where there are 2^k slots."""
-    return tag >> leading_zeros(u64(len(slots))) - 31
+    k = 63 - leading_zeros(u64(len(slots)))
+    return tag >> (32 - k)
 
 
 @inline

@@ -21,7 +21,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 MAX_GROUPS = 2**31 - 1
-MULTIPLIER = 0x9E3779B97F4A7C15 - 2**64
+MULTIPLIER = 0x9E3779B97F4A7C15 - 2**64  # 2^64 over the golden ratio, as an int64.
 
 # While the table fits in the cache, a lookup is slow only if it collides, so it stays nearly empty. It grows like this:
 #   Slots    2^12  2^14  2^16   2^18   2^19    2^20     2^22       and then twice as many each time

@@ -15,7 +15,7 @@ COUNTS = ("len", "count", "null_count")
 TOTALS = (*COUNTS, "sum")
 DTYPE_ONLY = "null_like"
 MOMENTS = ("mean", "var", "std")
-# What a builder implodes: the user's expression; one more step on it; or each of several, in a struct.
+# What a builder implodes: the user's expression (bare), one more step on it (wrapped), or several in a struct (packed).
 Shape: TypeAlias = Literal["bare", "wrapped", "packed"]
 SUPPORTED = (
     "the sketch builders, sketch.merge, len, count, null_count, sum, min, max, mean, var, std, first, last, any and "
@@ -51,7 +51,7 @@ class Parsed:
     expr: pl.Expr
     operation: Operation
     sources: list[pl.Expr]  # What it aggregates; nothing for pl.len().
-    companion: pl.Expr | None = None  # A builder's weights.
+    companion: pl.Expr | None = None  # A builder's second input: weights, or the numbers of a `tuple_sketch`.
 
     @property
     def inputs(self) -> list[pl.Expr]:

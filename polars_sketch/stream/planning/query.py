@@ -84,7 +84,7 @@ class Query:
         result = pl.DataFrame({name: self._column(result, name) for name in self.plan.schema})
         if self._steps is None:
             return result
-        first_key, key_count = len(self._nulls), len(self.plan.layout.keys)
+        first_key, key_count = len(self._stand_ins), len(self.plan.layout.keys)
         first_output = first_key + len(self.plan.schema)
         kept = itertools.chain(range(first_key, first_key + key_count), itertools.count(first_output))
         done = self._for_steps(result.lazy()).with_columns(self._steps)
@@ -118,9 +118,9 @@ class Query:
             raise refusals.unclear_columns(output)
         return parts
 
-    def _plan_steps(self, exprs: Sequence[pl.Expr], tags: list[list[str]], shown_columns: dict[str, Any]) -> None:
-        self._nulls = [
-            pl.lit(None, pl.Null if dtype == pl.Object else dtype).alias(name) for name, dtype in shown_columns.items()
+    def _plan_steps(self, exprs: Sequence[pl.Expr], tags: list[list[str]], input_columns: dict[str, Any]) -> None:
+        self._stand_ins = [
+            pl.lit(None, pl.Null if dtype == pl.Object else dtype).alias(name) for name, dtype in input_columns.items()
         ]
         results = pl.LazyFrame(schema=self._for_steps(pl.LazyFrame(schema=self.plan.schema)).collect_schema())
         steps = (self._on_results(expr, own, results) for expr, own in zip(exprs, tags, strict=True))
@@ -132,7 +132,7 @@ class Query:
         The keys go under other names, so that no step can take one for a column of the input.
         """
         keys = [pl.nth(at).alias(f"{HIDDEN}key{at}") for at in range(len(self.plan.layout.keys))]
-        return result.select(*self._nulls, *keys, pl.nth(range(len(keys), len(self.plan.schema))))
+        return result.select(*self._stand_ins, *keys, pl.nth(range(len(keys), len(self.plan.schema))))
 
     def _on_results(self, output: pl.Expr, tags: list[str], results: pl.LazyFrame) -> pl.Expr:
         """The output's steps, with the columns of the results in place of its aggregations."""

@@ -98,20 +98,20 @@ class BufferedState(State):
         self._waiting.append(rows)
         self._waiting_size += rows.size + _OBJECT_BYTES
 
-    def _flush_if_full(self, count: int, added: int) -> bool:
+    def _fold_if_full(self, count: int, added: int) -> bool:
         """End a commit, and tell whether it folded.
 
         If enough rows wait, all are folded in. Otherwise the last `added` chunks are detached from their batches.
         """
         if routes.is_time_to_fold(self._waiting_size, self._sketches.size, count):
-            self._flush(count)
+            self._fold_waiting(count)
             return True
         first = max(len(self._waiting) - added, 0)
         if any(rows.owners is not None or rows.is_borrowed for rows in self._waiting[first:]):
             self._waiting[first:] = run_all(Waiting.detached, self._waiting[first:])
         return False
 
-    def _flush(self, count: int) -> None:
+    def _fold_waiting(self, count: int) -> None:
         """Fold all rows that wait into the sketches of the `count` groups."""
         priors = self._sketches
 

@@ -30,7 +30,7 @@ from polars_sketch.stream.tokens import tokens_for
 
 
 class _Prepared(NamedTuple):
-    like: Tokens
+    no_tokens: Tokens
     weight: float
     rows: Waiting | None
 
@@ -41,7 +41,7 @@ class BuildState(BufferedState):
         self._recipe = recipe
         self._sieve: Sieve | None = None
         self._live = LiveWindows(recipe)
-        self._like = Tokens.none(recipe.token)  # No rows, but the form of those that wait.
+        self._no_tokens = Tokens.none(recipe.token)  # They have the form of those that wait.
         self._weight = 0.0  # No group counts more rows than this.
         self._template = recipe.targets(1)  # What every non-empty sketch here has to go with.
         self._threads = pl.thread_pool_size()
@@ -49,7 +49,8 @@ class BuildState(BufferedState):
     def prepare(self, feed: Feed) -> _Prepared | None:
         values, numbers = feed.input.values, feed.numbers
         assert values is not None
-        if isinstance(values.dtype, pl.Null | pl.String | pl.Float64) and is_void(values.whole):  # What readers guess.
+        # File readers guess these dtypes for a column without values, and the kind may not take them.
+        if isinstance(values.dtype, pl.Null | pl.String | pl.Float64) and is_void(values.whole):
             return None
         tokens = tokens_for(self._recipe, values, feed.input.companion)
         if tokens.present is not None:
@@ -63,22 +64,22 @@ class BuildState(BufferedState):
         weight = float(tokens.rows[:, -1].sum(dtype=np.float64)) if tokens.weighted else len(tokens)
         if passing is not None:
             numbers, tokens = numbers.take(passing), tokens[passing]
-        like = replace(tokens, rows=tokens.rows[:0].copy(), owners=None, present=None)
-        return _Prepared(like, weight, Waiting.of(numbers, tokens, feed.group_count) if len(tokens) else None)
+        no_tokens = replace(tokens, rows=tokens.rows[:0].copy(), owners=None, present=None)
+        return _Prepared(no_tokens, weight, Waiting.of(numbers, tokens, feed.group_count) if len(tokens) else None)
 
     def commit(self, prepared: list[_Prepared | None], count: int) -> None:
         added = 0
-        for like, weight, rows in filter(None, prepared):
-            if like.form != self._like.form:
-                self._template = compatibility.common_template(self._template, self._recipe.targets(1, like))
-                self._flush(count)
-                self._like = like
+        for no_tokens, weight, rows in filter(None, prepared):
+            if no_tokens.form != self._no_tokens.form:
+                self._template = compatibility.common_template(self._template, self._recipe.targets(1, no_tokens))
+                self._fold_waiting(count)
+                self._no_tokens = no_tokens
             self._weight += weight
             if rows is not None:
                 self._wait(rows)
                 added += 1
         self._sketches = self._live.merged_into(self._sketches)
-        if self._flush_if_full(count, added) and count and isinstance(self._recipe.kind, HasSieve):
+        if self._fold_if_full(count, added) and count and isinstance(self._recipe.kind, HasSieve):
             sketches = read(self._sketches[0 : min(count, routes.SIEVED_GROUPS)])
             # Any row folds a larger stored sketch down to our size, so none may be dropped.
             too_large = (sketches.headers["k"] > self._recipe.k).any()
@@ -88,14 +89,14 @@ class BuildState(BufferedState):
         self._live.close()
         self._sketches = self._live.merged_into(self._sketches)
         if self._weight > max_rows_of(self._recipe.kind) / 2:
-            self._flush(count)  # If a group has too many rows, this update is the one to fail.
+            self._fold_waiting(count)  # If a group has too many rows, this update is the one to fail.
 
     def merge(self, series: pl.Series, numbers: UInt32s, count: int) -> None:
         stored = stored_spans(series)
         headers = read(stored).headers
         self._template = compatibility.common_template(self._template, headers)
         self._weight += float(headers["weight"].sum(dtype=np.float64))
-        self._flush(count)
+        self._fold_waiting(count)
         order = np.argsort(numbers, kind="stable")
         groups = offsets_of(np.bincount(numbers, minlength=count))
         self._sketches = Shards(
@@ -105,20 +106,20 @@ class BuildState(BufferedState):
 
     def result(self, order: UInt32s, count: int) -> pl.Series:
         self.pause(count)
-        self._flush(count)
+        self._fold_waiting(count)
         return binary_series(self._sketches.whole(count, self._empty_sketch), order)
 
     def _empty_sketch(self) -> Spans:
         """What a group has that has met no value."""
-        nothing = self._like
+        nothing = self._no_tokens
         if self._recipe.token is not Token.VECTOR or nothing.rows.ndim == 1:
             nothing = tokens_for(self._recipe, ColumnView(pl.Series(dtype=pl.Null)), None)
         return building.build(self._recipe, nothing, np.zeros(2, np.int64))
 
     def _fold(self, priors: Spans, rows: NDArray[Any], groups: Ints) -> Spans:
-        return building.extend(self._recipe, priors, replace(self._like, rows=rows), groups)
+        return building.extend(self._recipe, priors, replace(self._no_tokens, rows=rows), groups)
 
-    def _flush(self, count: int) -> None:
+    def _fold_waiting(self, count: int) -> None:
         def goes_in_alone(waiting: Waiting) -> bool:
             return routes.goes_in_alone(waiting.chunk.rows.nbytes, self._sketches.size, count)
 
@@ -132,7 +133,7 @@ class BuildState(BufferedState):
             else:
                 alone, sketch = alone[:1], fold(self._sketches[0:1], alone[0])
             self._sketches, self._waiting = Shards([Shards.own_copy(sketch)]), self._waiting[len(alone) :]
-        super()._flush(count)
+        super()._fold_waiting(count)
 
     def _forget_derived(self) -> None:
         self._sieve, self._live = None, LiveWindows(self._recipe)

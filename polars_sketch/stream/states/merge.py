@@ -39,7 +39,7 @@ class MergeState(BufferedState):
 
     def commit(self, prepared: list[tuple[HeadersOut, UInt32s, Waiting]], count: int) -> None:
         if self._targets is None:
-            self._flush(count)
+            self._fold_waiting(count)
             self._targets = read(self._sketches.whole(count)).headers
             self._note_selecting(self._targets)
         if count > len(self._targets):
@@ -48,13 +48,13 @@ class MergeState(BufferedState):
             self._note_selecting(headers)
             compatibility.absorb(self._targets, headers, numbers.astype(np.int64))
             self._wait(rows)
-        self._flush_if_full(count, len(prepared))
+        self._fold_if_full(count, len(prepared))
 
     def merge(self, series: pl.Series, numbers: UInt32s, count: int) -> None:
         self.commit([self._prepared(series, numbers, count)], count)
 
     def result(self, order: UInt32s, count: int) -> pl.Series:
-        self._flush(count)
+        self._fold_waiting(count)
         return binary_series(self._sketches.whole(count), order)
 
     def _prepared(self, series: pl.Series, numbers: UInt32s, count: int) -> tuple[HeadersOut, UInt32s, Waiting]:

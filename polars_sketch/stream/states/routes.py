@@ -1,14 +1,14 @@
 """Which way a piece's rows take to their sketches. All of those choices are made here, and none changes a result.
 
-A piece takes the first route that fits it:
+The choices come in this order:
 
     Route   When                                                 Chosen by
     Live    Its active groups are few, and have many rows each   `live_window`
-    Alone   There is one group, and the piece is long            `goes_in_alone`
-    Binned  Each bin gets several of its rows                    `is_binned_at_once`
-    Joined  Otherwise: it waits as it is, and a fold bins it
+    Sieved  It is not live, and the kind has a sieve             The kind
+    Binned  It has to wait, and each bin gets several rows       `is_binned_at_once`; otherwise the fold bins it
+    Alone   At the fold, there is one group, and it is long      `goes_in_alone`
 
-Before any but the first, a kind's sieve drops the rows that cannot matter. docs/architecture.md has the gains.
+docs/architecture.md has the gains.
 """
 
 from polars_sketch.core.cache_size import core_cache_bytes
@@ -30,10 +30,10 @@ _SHARED_BIN_BITS = 8
 _ROWS_TO_BIN = 1 << 13  # For fewer, the call costs more than the sorting.
 _ROWS_A_BIN = 8  # With fewer, a piece's offsets would outweigh its rows.
 
-# A fold costs time for every group, so rows may wait until they have this many bytes for each. Memory limits that:
-# with many groups, the bytes are a fixed amount and a little for each.
+# A fold costs time for every group, so rows may wait until they have this many bytes for each.
 _WAITING_A_GROUP = 8192
-_MOST_WAITING, _MOST_WAITING_A_GROUP = 1 << 26, 160
+# With many groups that would be too much memory. The cap is a fixed amount, and room for a few rows of each group.
+_CAP_BASE, _CAP_A_GROUP = 1 << 26, 160
 _LEAST_WAITING = 1 << 20
 _WAITING_A_SKETCH_BYTE = 2  # A fold rewrites the sketches. With this much more, that costs a row constant time.
 
@@ -71,5 +71,5 @@ def bin_shift(groups: int) -> int:
 
 
 def is_time_to_fold(waiting_bytes: int, sketch_bytes: int, groups: int) -> bool:
-    allowance = min(_WAITING_A_GROUP * groups, _MOST_WAITING + _MOST_WAITING_A_GROUP * groups)
+    allowance = min(_WAITING_A_GROUP * groups, _CAP_BASE + _CAP_A_GROUP * groups)
     return waiting_bytes > _WAITING_A_SKETCH_BYTE * sketch_bytes + max(allowance, _LEAST_WAITING)

@@ -12,14 +12,15 @@ from polars_sketch.kinds.distinct import ertl
 from polars_sketch.kinds.distinct.hll import image
 from polars_sketch.kinds.toolkit import intervals
 
-# Two values share a coupon with probability 1 / (3 * 2^26).
-_COUPON_PAIRS = 3 * 2.0**image.SLOT_BITS
+# Two values share a coupon once in so many times: their slots must agree, and their ranks do so one time in three.
+_COUPON_ODDS = 3 * 2.0**image.SLOT_BITS
+# Other writers store a HIP (historic inverse probability) estimate. Its relative error is this over sqrt(registers).
 _HIP_ERROR = math.sqrt(math.log(2))
 
 
 @inline
 def from_coupons(count: int) -> float:
-    return count + math.floor(count * count / (2 * _COUPON_PAIRS) + 0.5)
+    return count + math.floor(count * count / (2 * _COUPON_ODDS) + 0.5)
 
 
 @helper
@@ -71,7 +72,7 @@ def with_exact_bounds(lower: Floats, upper: Floats, headers: Headers, z: float) 
     """These bounds for the dense sketches, and for the sparse ones those of their coupons."""
     dense, coupons = headers["dense"], headers["entries"]
     # A sparse image misses only values that share a coupon, a Poisson number of them.
-    shared = coupons**2 / (2 * _COUPON_PAIRS)
+    shared = coupons**2 / (2 * _COUPON_ODDS)
     margin = z * np.sqrt(shared)
     fewest, most = intervals.whole_counts(shared, np.maximum(shared - margin, 0), shared + margin, z)
     return np.where(dense, lower, coupons + fewest), np.where(dense, upper, coupons + most)
