@@ -60,7 +60,7 @@ class Resizes(Kind):
 class ConvertsToHll(Kind):
     @abstractmethod
     def to_hll(self, sketches: Sketches) -> Spans:
-        """Also for empty sketches."""
+        """The `hll` image of each sketch, which may be empty."""
 
 
 class HasTotal(Kind):

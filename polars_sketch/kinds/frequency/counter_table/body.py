@@ -77,7 +77,7 @@ def _copy_all(stored: Any, counters: Ints) -> int:
 
 @inline
 def write_pairs(out: BytesOut, at: int, hashes: Ints, counts: Ints) -> int:
-    """Returns where they end."""
+    """Write each hash and then its count. Returns where they end."""
     for pair in range(len(hashes)):
         write_i64(out, at + 16 * pair, hashes[pair])
         write_i64(out, at + 16 * pair + 8, counts[pair])
@@ -86,7 +86,7 @@ def write_pairs(out: BytesOut, at: int, hashes: Ints, counts: Ints) -> int:
 
 @helper
 def write_counters(out: BytesOut, at: int, counters: Ints, total: int) -> int:
-    """Returns where they end."""
+    """Write the first `total` counters, as narrow as they fit. Returns where they end."""
     largest = 0
     for place in range(total):
         largest = max(largest, abs(counters[place]))

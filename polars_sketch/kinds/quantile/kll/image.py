@@ -207,7 +207,7 @@ def write_header(out: BytesOut, at: int, k: int, item_type: int, rows: int, erro
 
 @kernel
 def mark(spans: SpanArrays, item_type: int) -> None:
-    """Mark the unmarked images in place."""
+    """Write `item_type` into each KLL image that has items and no mark yet. It changes the bytes in place."""
     for row in range(len(spans.sizes)):
         if spans.sizes[row] > _SHORT_HEADER:
             image = span_at(spans, row)
