@@ -44,6 +44,7 @@ def extend(recipe: Recipe, priors: Spans, tokens: Tokens, groups: Ints) -> Spans
     started, targets = reopen(recipe.kind, priors[changed]), recipe.targets(changed.sum(), tokens)
     headers, is_stored = started.headers, ~fresh[changed]
     # Any value folds a larger stored sketch down to the builder's size. A null must not, as nulls are skipped.
+    # Kernels pass over nulls anyway, so the tokens are searched for them only if some sketch has another size.
     may_fold = is_stored & ((headers["k"] != targets["k"]) | (headers["extra"] != targets["extra"]))
     if recipe.token in NULL_AS_ZERO and may_fold.any() and not (is_value := tokens.words() != 0).all():
         return extend(recipe, priors, tokens[np.flatnonzero(is_value)], offsets_of(is_value)[groups])

@@ -82,7 +82,7 @@ def _all_within(integers: pl.Series, lowest: int, highest: int) -> bool:
 def _words(values: pl.Series, system: Token) -> tuple[Ints, int]:
     """The values in the low bytes of words, and how many bytes those are."""
     dtype, int_size = values.dtype, _INT_SIZES.get(system, 8)
-    if dtype == pl.Float32 and system in POSTGRES_BY_INT_SIZE.values():
+    if dtype == pl.Float32 and system in _INT_SIZES:
         reals = values.to_numpy()
         return np.where(np.isnan(reals), _REAL_NAN_BITS, reals.view(np.int32)).astype(np.int64), 4
     if dtype.is_float():

@@ -14,7 +14,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from polars_sketch.core.jit import BytesOut, IntRows, Ints, IntsOut, UInt32s, UInt32sOut, kernel
-from polars_sketch.core.memory import address_of, bytes_at, prefetch, read_i64, read_u32, view_u32, write_i64, write_u32
+from polars_sketch.core.memory import (
+    CACHE_LINE,
+    address_of,
+    bytes_at,
+    prefetch,
+    read_i64,
+    read_u32,
+    view_u32,
+    write_i64,
+    write_u32,
+)
 from polars_sketch.core.spans import Spans, group_of_each, offsets_of
 from polars_sketch.core.threads import TASK_ROWS, run_all, weighted_slices
 from polars_sketch.stream.states.routes import bin_shift
@@ -23,7 +33,6 @@ R = TypeVar("R")
 
 _NO_NUMBERS = np.empty(0, np.uint32)
 _NUMBERS, _ROWS, _LENGTH = range(3)  # A source for `_sort`: the addresses of its numbers and rows, and how many it has.
-_BYTES_AHEAD = 64  # A cache line: the one that a bin will write to next.
 # A fold is cut into about so many tasks, as far as the limits on the work of one allow. Work is counted in rows.
 _WANTED_TASKS = 8
 _LEAST_TASK_WORK, _MOST_TASK_WORK = TASK_ROWS // 4, 2 * TASK_ROWS
@@ -164,9 +173,9 @@ def _sort(
             where = numbers[row] - first >> shift
             place = cursors[where]
             cursors[where] = place + 1
-            prefetch(address_of(out) + place * width + _BYTES_AHEAD)
+            prefetch(address_of(out) + place * width + CACHE_LINE)  # The line that this bin will write to next.
             if len(out_numbers):
-                prefetch(address_of(out_numbers) + 4 * place + _BYTES_AHEAD)
+                prefetch(address_of(out_numbers) + 4 * place + CACHE_LINE)
                 out_numbers[place] = numbers[row]
             if width == 4:
                 write_u32(out, 4 * place, read_u32(rows, 4 * row))
