@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 import pytest
-from cases import CASES, for_kinds
+from cases import CASE_OF, for_kinds
 from support import ask, trials
 
 import polars_sketch as sketch
@@ -116,7 +116,6 @@ def test_classics_hold_from_one_value_upward(name, options, large, theory):
 
 
 kinds_with_bounds = for_kinds(lambda case: isinstance(BY_NAME[case.name], CountsDistinct))
-CASE_OF = {case.name: case for case in CASES}
 # Coverage can equal the confidence only where an estimate moves in steps far below its error, and an HLL is well
 # filled. These kinds need other options than their case's large ones for that.
 FINE_OPTIONS = {"threshold": {"t": 4000, "trials": 4096}, "adaptive_sample": {"k": 1024}, "bigquery_hll": {"lg_k": 10}}
