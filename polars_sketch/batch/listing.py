@@ -4,13 +4,12 @@ import numpy as np
 
 from polars_sketch.batch import asking
 from polars_sketch.batch.reading import read, task_slices
-from polars_sketch.core.jit import IntRows, Ints, IntsOut, kernel
 from polars_sketch.core.spans import Spans, group_of_each, offsets_of
 from polars_sketch.core.threads import run_all
 from polars_sketch.core.tokens import SHAPE, value_tag
 from polars_sketch.core.value_types import FLOAT
 from polars_sketch.kinds.interfaces import COUNT, ITEM_COLUMNS, Items, ListsItems
-from polars_sketch.kinds.toolkit.heaps import push, push_and_pop
+from polars_sketch.kinds.toolkit.most_frequent import most_frequent
 
 
 def most_frequent_first(spans: Spans, limit: int | None, *, floats_need_all: bool) -> Items:
@@ -21,10 +20,8 @@ def most_frequent_first(spans: Spans, limit: int | None, *, floats_need_all: boo
         lengths = np.diff(groups)
         is_cut = limit is not None and limit < lengths.max(initial=0)
         if limit and is_cut and not (floats_need_all and (value_tag(entries[:, SHAPE]) == FLOAT).any()):
-            kept_groups = offsets_of(np.minimum(lengths, limit))
-            rows = np.empty(kept_groups[-1], np.int64)
-            _most_frequent(entries, groups, np.empty(limit, np.int64), rows)
-            entries, groups = entries.take(rows, axis=0), kept_groups
+            rows, groups = most_frequent(entries, groups, limit)
+            entries = entries.take(rows, axis=0)
         return Items(entries.take(np.lexsort((-entries[:, COUNT], group_of_each(groups))), axis=0), groups, labels)
 
     entries, groups, labels = zip(*run_all(list_some, task_slices(spans)), strict=True)
@@ -40,25 +37,3 @@ def _items_of(spans: Spans) -> Items:
     for rows, own in found:
         labels = labels.replace(rows, own.labels)
     return Items(*asking.in_row_order(len(sketches), lists, np.empty((0, ITEM_COLUMNS), np.int64)), labels)
-
-
-@kernel
-def _most_frequent(entries: IntRows, groups: Ints, heap: IntsOut, rows: IntsOut) -> None:
-    """List, in order, as many rows of each group as `heap` has room for: those with the highest counts."""
-    listed = 0
-    for group in range(len(groups) - 1):
-        # The counts are negated, so that the least of those that are kept is on top.
-        own, size = range(groups[group], groups[group + 1]), 0
-        for row in own:
-            if size < len(heap):
-                size = push(heap, size, -entries[row, COUNT])
-            else:
-                push_and_pop(heap, size, -entries[row, COUNT])
-        least, ties = -heap[0], 0
-        for at in range(size):
-            ties += heap[at] == -least
-        for row in own:
-            count = entries[row, COUNT]
-            if count > least or (count == least and ties > 0):
-                rows[listed] = row
-                listed, ties = listed + 1, ties - (count == least)
