@@ -33,6 +33,7 @@ try:
     from polars_sketch.expr.builders.samples import adaptive_sample, affirmative_sample, distinct_sample
     from polars_sketch.expr.builders.similarity import minhash
     from polars_sketch.expr.profile import describe
+    from polars_sketch.expr.queries.distances import distance, psi
     from polars_sketch.expr.queries.distinct import bounds, estimate, exceeds, jaccard, overlap, total
     from polars_sketch.expr.queries.frequency import elephants, frequency, items, join_size, mice, moment
     from polars_sketch.expr.queries.inspection import info, is_valid, n_rows, summary
@@ -87,6 +88,7 @@ __all__ = [
     "cum_merge",
     "describe",
     "difference",
+    "distance",
     "distinct_sample",
     "elephants",
     "estimate",
@@ -119,6 +121,7 @@ __all__ = [
     "overlap",
     "pcsa",
     "postgres_hll",
+    "psi",
     "quantile",
     "recordinality",
     "redis_hll",

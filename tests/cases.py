@@ -164,5 +164,6 @@ QUERIES = {
         ("from_kll", pl.Int64),
         *((name, 2) for name in ("mice", "elephants", "moment", "frequency", "contains")),
         *((name, "s") for name in ("intersection", "difference", "overlap", "jaccard", "join_size")),
+        *((name, "s") for name in ("distance", "psi")),
     ]
 }

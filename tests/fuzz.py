@@ -33,6 +33,7 @@ FIXED_BYTES, BYTES_PER_INPUT_BYTE = 16 << 20, 400
 EDGES = [0, 1, 2, 4, 8, 0x0F, 0x15, 0x3F, 0x7F, 0x80, 0xFE, 0xFF]
 STRUCT = pl.Struct({"n": pl.Decimal(9, 2), "words": pl.List(pl.String), "at": pl.Datetime("ns")})
 TYPED = ("cdf", "from_kll", "bands", "intersect_all")  # They refuse sketches whose parameters have changed.
+DISTRIBUTIONS = ("kll", "exp_histogram", "frequent_items", "exact")
 PAIR_QUERIES = [sketch.union, sketch.intersection, sketch.difference, sketch.overlap, sketch.jaccard, sketch.join_size]
 
 
@@ -139,6 +140,9 @@ def check_valid(case, frame, source):
             PAIR_QUERIES if case.name in ("theta", "tuple_sketch") else [sketch.union, sketch.overlap, sketch.join_size]
         ):
             attempt(pair, query("s", "other"))
+        if case.name in DISTRIBUTIONS:
+            for sides in ("s", "other"), ("other", "s"):
+                check_comparison(attempt(pair, sketch.distance(*sides)), attempt(pair, sketch.psi(*sides)))
         if case.name == "minhash":
             attempt(pair, sketch.jaccard("s", "other"))
             attempt(column([stored, source, stored]), sketch.cluster("s", threshold=0.5))
@@ -149,6 +153,12 @@ def check_valid(case, frame, source):
         resume(case, stored)
     attempt(frame, sketch.cum_merge("s"))
     attempt(frame, sketch.merge("s", lg_k=5))
+
+
+def check_comparison(distance, psi):
+    if distance is not None and (found := distance.item()):
+        assert 0 <= found["lower"] <= found["value"] <= found["upper"] <= 1
+        assert 0 <= psi.item() < math.inf
 
 
 def resume(case, stored):

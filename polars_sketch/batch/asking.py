@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from polars_sketch.batch.compatibility import compared_headers, selected_kinds
+from polars_sketch.batch.compatibility import check_comparable, compared_headers, selected_kinds
 from polars_sketch.batch.reading import read, running_cost, task_slices
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import Bytes, Flags, Floats, IntRows, IntRowsOut, Ints, kernel
@@ -19,7 +19,7 @@ from polars_sketch.core.spans import NULL, Rows, Spans, group_sums, offsets_of
 from polars_sketch.core.threads import TASK_BYTES, rows_in, run_all, weighted_slices
 from polars_sketch.core.tokens import ADDRESS, HASH, SHAPE, shape_of, value_size
 from polars_sketch.kinds.contract import NO_KIND, Headers, HeadersOut, Kind, Sketches, select_headers
-from polars_sketch.kinds.interfaces import CountsDistinct, SetAlgebra
+from polars_sketch.kinds.interfaces import ComparesDistributions, CountsDistinct, SetAlgebra
 from polars_sketch.kinds.registry import KINDS, split_by_kind
 from polars_sketch.kinds.toolkit.pairs import interleave
 
@@ -197,6 +197,29 @@ def compare(
 
     run_all(compare_some, task_slices(left, right))
     return answers
+
+
+def contrast(
+    left: Spans,
+    right: Spans,
+    query: str,
+    answer: Callable[[ComparesDistributions, Sketches, Sketches], Any],
+    width: int = 1,
+) -> tuple[Floats, Flags]:
+    """`compare` for distributions, whose sketches need not be able to merge. Also tells where both sides have rows."""
+    answers, filled = np.zeros((width, len(left))), both_present(left, right)
+
+    def contrast_some(some: slice) -> None:
+        first, second = (read(one[some], ComparesDistributions) for one in (left, right))
+        for headers in first.headers, second.headers:
+            require(headers, query, ComparesDistributions)
+        check_comparable(first.headers, second.headers)
+        filled[some] &= ~first.headers["empty"] & ~second.headers["empty"]
+        for kind, rows in answering(first.headers, query, ComparesDistributions, filled[some]):
+            answers[:, some][:, rows] = answer(kind, first[rows], second[rows])
+
+    run_all(contrast_some, task_slices(left, right))
+    return answers, filled
 
 
 def _matched(left: Spans, right: Spans, query: str, interface: type[Kind]) -> tuple[HeadersOut, Sketches, Sketches]:

@@ -20,6 +20,7 @@ _RULES[list(KINDS)] = [
     (kind.size.in_merge, kind.why_not_with(kind) is not None, kind.extra.in_merge, max_rows_of(kind))
     for kind in KINDS.values()
 ]
+_FAMILIES = np.array([getattr(KINDS.get(code), "family", "") for code in range(len(_RULES))])
 
 
 def merged_headers(headers: Headers, group_numbers: Ints, count: int) -> HeadersOut:
@@ -69,6 +70,22 @@ def compared_headers(sketches: Sketches, groups: Ints) -> HeadersOut:
         headers["kind"][(headers["kind"] == kind.keys_code) & has_kind[numbers]] = kind.code
     _raise_for_problem(targets, headers, numbers, False)
     return targets
+
+
+def check_comparable(left: Headers, right: Headers) -> None:
+    """Raise unless each pair without a null has distributions that can be compared."""
+    present = (left["kind"] != NO_KIND) & (right["kind"] != NO_KIND)
+    is_typed = (_RULES[left["kind"], _EXTRA_RULE] == EQUAL_IF_KNOWN) & ~left["empty"] & ~right["empty"]
+    other_family = _FAMILIES[left["kind"]] != _FAMILIES[right["kind"]]
+    other_type = is_typed & (left["extra"] != right["extra"])
+    rules = {
+        "both must keep quantiles in one kind, or both counts of values": other_family,
+        "their seeds must be equal": left["seed"] != right["seed"],
+        "their items must be of one type, so cast a column before it is sketched": other_type,
+    }
+    for rule, broken in rules.items():
+        for row in np.flatnonzero(broken & present)[:1]:
+            raise SketchError(f"cannot compare {describe(left[row])} with {describe(right[row])}: {rule}")
 
 
 def go_on_from(targets: HeadersOut, priors: Headers, rows: Ints) -> None:

@@ -26,6 +26,7 @@ from polars_sketch.expr.builders.other_systems import bigquery_hll, postgres_hll
 from polars_sketch.expr.builders.quantile import exp_histogram, kll
 from polars_sketch.expr.builders.samples import adaptive_sample, affirmative_sample, distinct_sample
 from polars_sketch.expr.builders.similarity import minhash
+from polars_sketch.expr.queries.distances import distance, psi
 from polars_sketch.expr.queries.distinct import bounds, estimate, exceeds, jaccard, overlap, total
 from polars_sketch.expr.queries.frequency import elephants, frequency, items, join_size, mice, moment
 from polars_sketch.expr.queries.inspection import info, is_valid, n_rows, summary
@@ -278,6 +279,14 @@ class ExprNamespace:
     def cdf(self, value: Any) -> SketchExpr:
         """The share of the rows at or below `value`, a literal or an expression, as `Float64`. See `sketch.cdf`."""
         return cdf(self._expr, value)
+
+    def distance(self, other: Columns) -> SketchExpr:
+        """How far apart two distributions are, as `Struct{value, lower, upper}`. See `sketch.distance`."""
+        return distance(self._expr, other)
+
+    def psi(self, other: Columns, *, bins: int = 10) -> SketchExpr:
+        """The population stability index of `other` against these sketches, as `Float64`. See `sketch.psi`."""
+        return psi(self._expr, other, bins=bins)
 
     def buckets(self) -> SketchExpr:
         """The buckets of an `exp_histogram` that hold values, ascending, as `List(Struct{lower, upper, count})`."""

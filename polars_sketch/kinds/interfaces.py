@@ -176,3 +176,21 @@ class HasBuckets(Kind):
     @abstractmethod
     def relative_errors(self, sketches: Sketches) -> Floats:
         """How far a quantile can be from the true value, as the buckets are now."""
+
+
+class Distances(NamedTuple):
+    value: Floats
+    lower: Floats
+    upper: Floats
+
+
+class ComparesDistributions(Kind):
+    """The sketches on the right may have another size, and be of any kind that has the same `family`."""
+
+    family: ClassVar[str]
+
+    @abstractmethod
+    def distance(self, left: Sketches, right: Sketches) -> Distances: ...
+
+    @abstractmethod
+    def psi(self, left: Sketches, right: Sketches, bins: int) -> Floats: ...

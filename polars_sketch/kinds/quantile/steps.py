@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polars_sketch.core.jit import INT_MAX, Floats, FloatsOut, Ints, IntsOut, i64, kernel
+from polars_sketch.core.jit import INT_MAX, Floats, Ints, IntsOut, i64, kernel
 from polars_sketch.core.spans import offsets_of
 from polars_sketch.kinds.contract import Sketches
 from polars_sketch.kinds.toolkit.sorting import count_below
@@ -33,10 +33,14 @@ def steps_at(steps: Steps, which: Ints, shares: Floats) -> Ints:
     return found
 
 
-def shares_up_to(steps: Steps, which: Ints, keys: Ints) -> Floats:
-    found = np.empty(len(which))
-    _shares_up_to(steps, which, keys, found)
+def rows_up_to(steps: Steps, which: Ints, keys: Ints) -> Ints:
+    found = np.empty(len(which), np.int64)
+    _rows_up_to(steps, which, keys, found)
     return found
+
+
+def shares_up_to(steps: Steps, which: Ints, keys: Ints) -> Floats:
+    return rows_up_to(steps, which, keys) / steps.totals[steps.groups[1:] - 1][which]
 
 
 @kernel
@@ -55,9 +59,9 @@ def _steps_at(steps: Steps, which: Ints, shares: Floats, found: IntsOut) -> None
 
 
 @kernel
-def _shares_up_to(steps: Steps, which: Ints, keys: Ints, found: FloatsOut) -> None:
-    """For each key, write the share of the rows at or below it in the sketch that `which` names. None is empty."""
+def _rows_up_to(steps: Steps, which: Ints, keys: Ints, found: IntsOut) -> None:
+    """For each key, write how many rows are at or below it in the sketch that `which` names."""
     for at in range(len(which)):
         first, end = steps.groups[which[at]], steps.groups[which[at] + 1]
         count = end - first if keys[at] == INT_MAX else count_below(steps.keys[first:end], keys[at] + 1)
-        found[at] = steps.totals[first + count - 1] / steps.totals[end - 1] if count else 0.0
+        found[at] = steps.totals[first + count - 1] if count else 0

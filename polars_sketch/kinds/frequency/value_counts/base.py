@@ -9,10 +9,18 @@ from polars_sketch.core.jit import Flags, Floats, IntRows, IntRowsOut, Ints
 from polars_sketch.core.spans import Spans, group_of_each, group_sums
 from polars_sketch.core.tokens import Token, Tokens
 from polars_sketch.kinds.contract import Headers, HeadersOut, Sketches
-from polars_sketch.kinds.frequency.value_counts import body, entries
+from polars_sketch.kinds.frequency.value_counts import body, comparing, entries
 from polars_sketch.kinds.frequency.value_counts.body import ValueCounts
 from polars_sketch.kinds.frequency.value_counts.entries import InputArrays
-from polars_sketch.kinds.interfaces import COUNT, ITEM_COLUMNS, Items, ListsItems, LooksUpFrequency
+from polars_sketch.kinds.interfaces import (
+    COUNT,
+    ITEM_COLUMNS,
+    ComparesDistributions,
+    Distances,
+    Items,
+    ListsItems,
+    LooksUpFrequency,
+)
 from polars_sketch.kinds.shortcuts import ReopensCheaply
 from polars_sketch.kinds.toolkit import faults
 from polars_sketch.kinds.toolkit.envelope import EnvelopedKind
@@ -79,13 +87,21 @@ class ValueCountsKind(EnvelopedKind, ListsItems, ReopensCheaply):
         return Items(stored.entries, stored.groups, stored.labels)
 
 
-class FindsValues(ValueCountsKind, LooksUpFrequency):
+class FindsValues(ValueCountsKind, LooksUpFrequency, ComparesDistributions):
     """For the kinds in which a value that is not listed is a rare one."""
+
+    family = "value counts"
 
     def frequency(self, sketches: Sketches, which: Ints, values: IntRows) -> Floats:
         stored, counts = sketches.once(body.parse), np.zeros(len(which))
         entries.look_up(stored.entries, stored.groups, which, values, counts)
         return counts
+
+    def distance(self, left: Sketches, right: Sketches) -> Distances:
+        return comparing.total_variation(left.once(body.parse), right.once(body.parse))
+
+    def psi(self, left: Sketches, right: Sketches, bins: int) -> Floats:
+        return comparing.psi_of_top_values(left.once(body.parse), right.once(body.parse), bins)
 
 
 def violations(wrong: Flags, stored: ValueCounts) -> Flags:

@@ -8,16 +8,20 @@ from polars_sketch.core.spans import Spans
 from polars_sketch.core.tokens import Token, Tokens
 from polars_sketch.core.value_types import MEASURED
 from polars_sketch.kinds.contract import HeadersOut, Sketches
-from polars_sketch.kinds.interfaces import HasBuckets, HasQuantiles
+from polars_sketch.kinds.interfaces import ComparesDistributions, Distances, HasBuckets, HasQuantiles
 from polars_sketch.kinds.parameters import LEAST, Parameter
+from polars_sketch.kinds.quantile.comparing import Side, kolmogorov_smirnov, psi_of_quantile_bins
 from polars_sketch.kinds.quantile.exp_histogram import body, counting, indexing
 from polars_sketch.kinds.quantile.steps import HIGHEST, LOWEST, Steps, shares_up_to, steps_at
 from polars_sketch.kinds.toolkit.envelope import HEADER_SIZE, EnvelopedKind
 from polars_sketch.kinds.toolkit.weights import total_weights
 
+_POINTS = np.array([-body.INFINITY_KEY, 0, body.INFINITY_KEY])  # Each of these keys stands for one value.
+_EXACT_BELOW = 2.0**53  # Beyond, one float may stand for several integers.
 
-class ExpHistogram(EnvelopedKind, HasQuantiles, HasBuckets):
-    name = "exp_histogram"
+
+class ExpHistogram(EnvelopedKind, HasQuantiles, HasBuckets, ComparesDistributions):
+    name = family = "exp_histogram"
     code = 18
     token = Token.MEASURE
     size = Parameter("max_buckets", 64, 1 << 20, in_merge=LEAST)
@@ -66,6 +70,29 @@ class ExpHistogram(EnvelopedKind, HasQuantiles, HasBuckets):
     def relative_errors(self, sketches: Sketches) -> Floats:
         ratios = 2.0 ** (2.0 ** -_unpacked(sketches)[1])
         return (ratios - 1) / (ratios + 1)
+
+    def distance(self, left: Sketches, right: Sketches) -> Distances:
+        first, second = _at_one_scale(left, right)
+        extremes = np.hstack([first.extremes, second.extremes])
+        is_one_value = (extremes == extremes[:, :1]).all(axis=1) & (np.abs(extremes[:, 0]) < _EXACT_BELOW)
+        return kolmogorov_smirnov(first, second, ~is_one_value, _POINTS)
+
+    def psi(self, left: Sketches, right: Sketches, bins: int) -> Floats:
+        first, second = _at_one_scale(left, right)
+        return psi_of_quantile_bins(first.steps, second.steps, bins)
+
+
+def _at_one_scale(left: Sketches, right: Sketches) -> list[Side]:
+    """Both sides in the coarser buckets of each pair. Their extremes include the infinities."""
+    unpacked, sides = [_unpacked(left), _unpacked(right)], []
+    for (groups, keys, totals), scales, finite in unpacked:
+        shifts = np.repeat(scales - np.minimum(unpacked[0][1], unpacked[1][1]), np.diff(groups))
+        coarser = np.sign(keys) * ((_indices(keys) >> shifts) + body.KEY_OFFSET)
+        ends = keys[np.column_stack([groups[:-1], groups[1:] - 1])]
+        extremes = np.where(np.abs(ends) == body.INFINITY_KEY, np.copysign(np.inf, ends), finite)
+        steps = Steps(groups, np.where(np.isin(keys, _POINTS), keys, coarser), totals)
+        sides.append(Side(steps, extremes, np.zeros(len(scales))))
+    return sides
 
 
 def _unpacked(sketches: Sketches) -> tuple[Steps, Ints, Floats]:

@@ -5,7 +5,7 @@ In kernels an item is a key: an int64 that sorts as the item does.
 
 from typing import Any
 
-from polars_sketch.core.jit import INFINITY_BITS, INT_MAX, Bytes, BytesOut, Ints, helper, i64, inline, kernel
+from polars_sketch.core.jit import INFINITY_BITS, INT_MAX, Bytes, BytesOut, Ints, IntsOut, helper, i64, inline, kernel
 from polars_sketch.core.memory import (
     bits_of,
     float_of,
@@ -172,6 +172,15 @@ def check(sketches: SketchArrays) -> None:
     """Set `fault`, `k`, `empty`, `weight` and `entries`; `extra` to the item type, and `dense` for 4-byte items."""
     for row in range(len(sketches.sizes)):
         sketches.headers[row].fault = _check(span_at(sketches, row), sketches.headers[row])
+
+
+@kernel
+def sizes_of_errors(spans: SpanArrays, sizes: IntsOut) -> None:
+    """Write the k that bounds each image's error, or 0 if it has all of its rows or only one value. None is empty."""
+    for row in range(len(sizes)):
+        image = span_at(spans, row)
+        least, greatest = extremes_of(image)
+        sizes[row] = least_k(image) if level_count(image) > 1 and least < greatest else 0
 
 
 @helper

@@ -6,21 +6,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from polars_sketch.core.jit import INT_MAX, Floats, IntRows, Ints
+from polars_sketch.core.jit import INT_MAX, Flags, Floats, IntRows, Ints
 from polars_sketch.core.spans import Spans, group_sums
 from polars_sketch.core.tokens import Token, Tokens
 from polars_sketch.core.value_types import NARROW, REAL, TIME_NANOS, TYPE_NAMES, WHOLE
 from polars_sketch.kinds.contract import Headers, HeadersOut, Signature, Sketches
-from polars_sketch.kinds.interfaces import HasQuantiles
+from polars_sketch.kinds.interfaces import ComparesDistributions, Distances, HasQuantiles
 from polars_sketch.kinds.parameters import EQUAL_IF_KNOWN, LEAST, Parameter
+from polars_sketch.kinds.quantile.comparing import Side, kolmogorov_smirnov, psi_of_quantile_bins
 from polars_sketch.kinds.quantile.kll import image, levels
 from polars_sketch.kinds.quantile.steps import HIGHEST, LOWEST, Steps, shares_up_to, steps_at
 from polars_sketch.kinds.toolkit.datasketches import KLL_FAMILY
 from polars_sketch.kinds.toolkit.weights import total_weights
 
 
-class Kll(HasQuantiles):
-    name = "kll"
+class Kll(HasQuantiles, ComparesDistributions):
+    name = family = "kll"
     code = 19
     token = Token.ORDINAL
     size = Parameter("k", image.MIN_K, image.MAX_K, in_merge=LEAST)
@@ -69,6 +70,20 @@ class Kll(HasQuantiles):
 
     def cdf(self, sketches: Sketches, which: Ints, values: Ints) -> Floats:
         return shares_up_to(_unpacked(sketches)[0], which, _flipped(values, sketches.headers["extra"][which]))
+
+    def distance(self, left: Sketches, right: Sketches, rounded: Flags | None = None) -> Distances:
+        """In the pairs that are `rounded`, values that differ may have become one item."""
+        first, second = (Side(*one.once(_unpacked), self.rank_errors(one)) for one in (left, right))
+        return kolmogorov_smirnov(first, second, np.zeros(len(left), np.bool_) if rounded is None else rounded)
+
+    def psi(self, left: Sketches, right: Sketches, bins: int) -> Floats:
+        return psi_of_quantile_bins(left.once(_unpacked)[0], right.once(_unpacked)[0], bins)
+
+    def rank_errors(self, sketches: Sketches) -> Floats:
+        """What the error of no rank exceeds, 99 times in 100, by DataSketches' fit to its trials. 0 where exact."""
+        sizes = np.empty(len(sketches), np.int64)
+        image.sizes_of_errors(sketches.spans.arrays, sizes)
+        return np.where(sizes > 0, 2.446 / np.maximum(sizes, 1) ** 0.9433, 0)
 
 
 def _unpacked(sketches: Sketches) -> tuple[Steps, IntRows]:

@@ -1,0 +1,70 @@
+"""Queries on how two distributions differ."""
+
+import polars as pl
+
+from polars_sketch.batch import asking
+from polars_sketch.columns.buffers import masked_series, struct_series
+from polars_sketch.expr.options import as_one, whole
+from polars_sketch.expr.queries.arguments import aligned
+from polars_sketch.expr.shapes import batchwise
+from polars_sketch.expr.typed import Columns, SketchExpr
+from polars_sketch.kinds.interfaces import ComparesDistributions, Distances
+from polars_sketch.kinds.parameters import Parameter
+
+_BINS = Parameter("bins", 2, 1000)
+_DISTANCE = pl.Struct(dict.fromkeys(Distances._fields, pl.Float64))
+
+
+def distance(column: Columns, other: Columns) -> SketchExpr:
+    """How far apart two distributions are, from 0 to 1, as `Struct{value, lower, upper}`.
+
+    For two `kll` or two `exp_histogram` it is the Kolmogorov-Smirnov distance: the widest gap between their shares of
+    rows up to any value. For two of `frequent_items` or `exact` it is the total variation distance: the share of the
+    rows that would have to change their value. The sketches may differ in size. A null or an empty one gives null.
+
+    The bounds are on the distance between the two sets of rows as they are, and say nothing of chance. Those of `kll`
+    hold 99 times in 100, and the others always. They are equal where the sketches are exact, and far apart where
+    `frequent_items` has met many rare values; `value` is then only their middle.
+
+    Examples
+    --------
+    >>> days = pl.DataFrame({"monday": [1, 2, 3, 4], "friday": [3, 4, 5, 6]}).select(sketch.kll())
+    >>> days.select(sketch.distance("monday", "friday")).item()
+    {'value': 0.5, 'lower': 0.5, 'upper': 0.5}
+    """
+    return batchwise([as_one(column), as_one(other)], _DISTANCE, _distance)
+
+
+def psi(column: Columns, other: Columns, *, bins: int = 10) -> SketchExpr:
+    """The population stability index of `other` against `column`, as `Float64`. It is always finite.
+
+    It takes the pairs of sketches that `distance` takes. A null or an empty one gives null.
+
+    Parameters
+    ----------
+    column, other
+        The reference, which sets the bins, and the sketches to hold against it.
+    bins
+        From 2 to 1,000. They lie between the reference's quantiles, and include their upper edge. For
+        `frequent_items` and `exact` they are its `bins` - 1 most frequent values, and one bin for the rest. An empty
+        bin counts as a share of 0.0001.
+
+    Examples
+    --------
+    >>> days = pl.DataFrame({"monday": list("aabb"), "friday": list("abbb")}).select(sketch.exact())
+    >>> days.select(sketch.psi("monday", "friday").round(3)).item()
+    0.275
+    """
+    return batchwise([as_one(column), as_one(other)], pl.Float64, _psi, whole(_BINS, bins))
+
+
+def _distance(column: pl.Series, other: pl.Series) -> pl.Series:
+    left, right = aligned(ComparesDistributions, column, other)
+    found, filled = asking.contrast(left, right, "distance", lambda kind, *pair: kind.distance(*pair), width=3)
+    return struct_series(dict(zip(Distances._fields, map(pl.Series, found), strict=True)), filled)
+
+
+def _psi(column: pl.Series, other: pl.Series, bins: int) -> pl.Series:
+    left, right = aligned(ComparesDistributions, column, other)
+    (found,), filled = asking.contrast(left, right, "psi", lambda kind, *pair: kind.psi(*pair, bins))
+    return masked_series(found, filled)
