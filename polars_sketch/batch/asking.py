@@ -203,20 +203,26 @@ def contrast(
     left: Spans,
     right: Spans,
     query: str,
-    answer: Callable[[ComparesDistributions, Sketches, Sketches], Any],
+    answer: Callable[[ComparesDistributions, Sketches, Ints, Sketches], Any],
     width: int = 1,
 ) -> tuple[Floats, Flags]:
-    """`compare` for distributions, whose sketches need not be able to merge. Also tells where both sides have rows."""
+    """`compare` for distributions, whose sketches need not be able to merge. Also tells where both sides have rows.
+
+    A sketch on the left that meets many in successive rows is read only once for them.
+    """
     answers, filled = np.zeros((width, len(left))), both_present(left, right)
 
     def contrast_some(some: slice) -> None:
-        first, second = (read(one[some], ComparesDistributions) for one in (left, right))
-        for headers in first.headers, second.headers:
-            require(headers, query, ComparesDistributions)
-        check_comparable(first.headers, second.headers)
-        filled[some] &= ~first.headers["empty"] & ~second.headers["empty"]
-        for kind, rows in answering(first.headers, query, ComparesDistributions, filled[some]):
-            answers[:, some][:, rows] = answer(kind, first[rows], second[rows])
+        firsts, which = _distinct_places(left[some])
+        first, second = read(left[some][firsts], ComparesDistributions), read(right[some], ComparesDistributions)
+        headers = select_headers(first.headers, which)
+        require(second.headers, query, ComparesDistributions)
+        filled[some] &= ~headers["empty"] & ~second.headers["empty"]
+        kinds = list(answering(headers, query, ComparesDistributions, filled[some]))
+        check_comparable(headers, second.headers)
+        for kind, rows in kinds:
+            used, own = np.unique(which[rows], return_inverse=True)
+            answers[:, some][:, rows] = answer(kind, first[used], own, second[rows])
 
     run_all(contrast_some, task_slices(left, right))
     return answers, filled

@@ -7,6 +7,8 @@ holds the header that each pair of sketches would have if merged.
 from abc import abstractmethod
 from typing import ClassVar, NamedTuple
 
+import numpy as np
+
 from polars_sketch.core.jit import Flags, Floats, IntRows, Ints
 from polars_sketch.core.spans import Spans
 from polars_sketch.core.tokens import MAX_WEIGHT, Tokens
@@ -163,6 +165,14 @@ class HasQuantiles(CountsRows):
     def quantiles(self, sketches: Sketches, which: Ints, shares: Floats) -> Ints:
         """The least values with at least these shares of the rows at or below them."""
 
+    def quantile_table(self, sketches: Sketches, shares: list[float]) -> IntRows:
+        """A row for each sketch, with its quantile for each share."""
+        which, tiled = (
+            np.arange(len(sketches)).repeat(len(shares)),
+            np.tile(np.array(shares, np.float64), len(sketches)),
+        )
+        return self.quantiles(sketches, which, tiled).reshape(len(sketches), len(shares))
+
     @abstractmethod
     def cdf(self, sketches: Sketches, which: Ints, values: Ints) -> Floats:
         """The shares of the rows at or below these values."""
@@ -185,12 +195,26 @@ class Distances(NamedTuple):
 
 
 class ComparesDistributions(Kind):
-    """The sketches on the right may have another size, and be of any kind that has the same `family`."""
+    """`which` names the sketch on the left for each on the right.
+
+    Those may have another size, and be of any kind that has the same `family`.
+    """
 
     family: ClassVar[str]
 
     @abstractmethod
-    def distance(self, left: Sketches, right: Sketches) -> Distances: ...
+    def distance(self, left: Sketches, which: Ints, right: Sketches) -> Distances: ...
 
     @abstractmethod
-    def psi(self, left: Sketches, right: Sketches, bins: int) -> Floats: ...
+    def psi(self, left: Sketches, which: Ints, right: Sketches, bins: int) -> Floats: ...
+
+
+class HoldsSketches(Kind):
+    """A kind whose bytes have sketches of other kinds in them. Those are validated after its own `check`."""
+
+    @abstractmethod
+    def parts(self, sketches: Sketches) -> list[Spans]: ...
+
+    @abstractmethod
+    def check_parts(self, sketches: Sketches, parts: list[Sketches]) -> None:
+        """Set the `fault` of those whose parts are not sound, or not what they must be."""

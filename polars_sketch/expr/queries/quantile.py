@@ -149,8 +149,7 @@ def _shares(q: pl.Series) -> Floats:
 
 def _quantiles(column: pl.Series, shares: list[float], is_list: bool, dtype: Any) -> pl.Series:
     def answer(kind: HasQuantiles, own: Sketches) -> Ints:
-        words = kind.quantiles(own, np.arange(len(own)).repeat(len(shares)), np.tile(np.array(shares), len(own)))
-        return np.vstack([kind.item_types(own), words.reshape(len(own), -1).T])
+        return np.vstack([kind.item_types(own), kind.quantile_table(own, shares).T])
 
     found = asking.ask(
         stored_spans(column, HasQuantiles), "quantile", HasQuantiles, answer, np.zeros(len(shares) + 1, np.int64)

@@ -33,6 +33,12 @@ def steps_at(steps: Steps, which: Ints, shares: Floats) -> Ints:
     return found
 
 
+def places_at(steps: Steps, which: Ints, shares: Floats) -> Ints:
+    """`steps_at`, with the first or the last step in place of an extreme."""
+    found, ends = steps_at(steps, which, shares), [steps.groups[which], steps.groups[which + 1] - 1]
+    return np.select([found == LOWEST, found == HIGHEST], ends, found)
+
+
 def rows_up_to(steps: Steps, which: Ints, keys: Ints) -> Ints:
     found = np.empty(len(which), np.int64)
     _rows_up_to(steps, which, keys, found)

@@ -97,11 +97,11 @@ class FindsValues(ValueCountsKind, LooksUpFrequency, ComparesDistributions):
         entries.look_up(stored.entries, stored.groups, which, values, counts)
         return counts
 
-    def distance(self, left: Sketches, right: Sketches) -> Distances:
-        return comparing.total_variation(left.once(body.parse), right.once(body.parse))
+    def distance(self, left: Sketches, which: Ints, right: Sketches) -> Distances:
+        return comparing.total_variation(left.once(body.parse), which, right.once(body.parse))
 
-    def psi(self, left: Sketches, right: Sketches, bins: int) -> Floats:
-        return comparing.psi_of_top_values(left.once(body.parse), right.once(body.parse), bins)
+    def psi(self, left: Sketches, which: Ints, right: Sketches, bins: int) -> Floats:
+        return comparing.psi_of_top_values(left.once(body.parse), which, right.once(body.parse), bins)
 
 
 def violations(wrong: Flags, stored: ValueCounts) -> Flags:

@@ -48,6 +48,13 @@ def parse(sketches: Sketches, *, checking: bool = False) -> ValueCounts:
     return ValueCounts(entries[: groups[-1]], groups, headers["weight"].copy(), levels, labels)
 
 
+def levels_of(sketches: Sketches) -> Ints:
+    """Of non-empty sketches, without unpacking their entries."""
+    levels = np.empty(len(sketches), np.int64)
+    _read_levels(sketches.arrays, levels)
+    return levels
+
+
 def write(counted: ValueCounts) -> Spans:
     """Bodies from distinct entries in any order. A group with no weight and no level is empty."""
     entries, labels, count = counted.entries, counted.labels, len(counted.levels)
@@ -107,6 +114,14 @@ def _parse(
                 end += 1
         groups[row + 1], header.entries = end, end - groups[row]
         header.fault = faults.SOUND if sound else faults.BAD_CONTENT
+
+
+@kernel
+def _read_levels(sketches: SketchArrays, levels: IntsOut) -> None:
+    """The level follows the weight."""
+    for row in range(len(levels)):
+        body = body_at(sketches, row)
+        levels[row] = read_varint(body, read_varint(body, 0)[1])[0]
 
 
 @inline

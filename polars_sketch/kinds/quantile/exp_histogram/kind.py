@@ -71,15 +71,15 @@ class ExpHistogram(EnvelopedKind, HasQuantiles, HasBuckets, ComparesDistribution
         ratios = 2.0 ** (2.0 ** -_unpacked(sketches)[1])
         return (ratios - 1) / (ratios + 1)
 
-    def distance(self, left: Sketches, right: Sketches) -> Distances:
-        first, second = _at_one_scale(left, right)
+    def distance(self, left: Sketches, which: Ints, right: Sketches) -> Distances:
+        first, second = _at_one_scale(left[which], right)
         extremes = np.hstack([first.extremes, second.extremes])
         is_one_value = (extremes == extremes[:, :1]).all(axis=1) & (np.abs(extremes[:, 0]) < _EXACT_BELOW)
-        return kolmogorov_smirnov(first, second, ~is_one_value, _POINTS)
+        return kolmogorov_smirnov(first, np.arange(len(right)), second, ~is_one_value, _POINTS)
 
-    def psi(self, left: Sketches, right: Sketches, bins: int) -> Floats:
-        first, second = _at_one_scale(left, right)
-        return psi_of_quantile_bins(first.steps, second.steps, bins)
+    def psi(self, left: Sketches, which: Ints, right: Sketches, bins: int) -> Floats:
+        first, second = _at_one_scale(left[which], right)
+        return psi_of_quantile_bins(first.steps, np.arange(len(right)), second.steps, bins)
 
 
 def _at_one_scale(left: Sketches, right: Sketches) -> list[Side]:

@@ -222,3 +222,23 @@ def mark(spans: SpanArrays, item_type: int) -> None:
             image = span_at(spans, row)
             if read_u8(image, _FAMILY) == KLL_FAMILY and not read_u8(image, MARK_AT) & MARKED:
                 image[MARK_AT] = MARKED | item_type
+
+
+@kernel
+def find_items(spans: SpanArrays, addresses: IntsOut, sizes: IntsOut) -> None:
+    """Write where all the items of each image lie, its extremes included. No image is empty."""
+    for row in range(len(spans.sizes)):
+        start = items_at(span_at(spans, row))
+        addresses[row], sizes[row] = spans.addresses[row] + start, spans.sizes[row] - start
+
+
+@kernel
+def replace_items(spans: SpanArrays, words: Ints, item_type: int) -> None:
+    """Put other items of 8 bytes in those places, image after image. They must sort as the old ones did."""
+    used = 0
+    for row in range(len(spans.sizes)):
+        image = span_at(spans, row)
+        image[MARK_AT] = MARKED | item_type
+        for at in range(items_at(image), len(image), 8):
+            write_i64(image, at, words[used])
+            used += 1

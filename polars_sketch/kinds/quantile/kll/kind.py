@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from polars_sketch.core.jit import INT_MAX, Flags, Floats, IntRows, Ints
+from polars_sketch.core.jit import INT_MAX, Floats, IntRows, Ints
 from polars_sketch.core.spans import Spans, group_sums
 from polars_sketch.core.tokens import Token, Tokens
 from polars_sketch.core.value_types import NARROW, REAL, TIME_NANOS, TYPE_NAMES, WHOLE
@@ -71,13 +71,13 @@ class Kll(HasQuantiles, ComparesDistributions):
     def cdf(self, sketches: Sketches, which: Ints, values: Ints) -> Floats:
         return shares_up_to(_unpacked(sketches)[0], which, _flipped(values, sketches.headers["extra"][which]))
 
-    def distance(self, left: Sketches, right: Sketches, rounded: Flags | None = None) -> Distances:
-        """In the pairs that are `rounded`, values that differ may have become one item."""
+    def distance(self, left: Sketches, which: Ints, right: Sketches, *, rounded: bool = False) -> Distances:
+        """If they are `rounded`, values that differ may have become one item."""
         first, second = (Side(*one.once(_unpacked), self.rank_errors(one)) for one in (left, right))
-        return kolmogorov_smirnov(first, second, np.zeros(len(left), np.bool_) if rounded is None else rounded)
+        return kolmogorov_smirnov(first, which, second, np.full(len(right), rounded))
 
-    def psi(self, left: Sketches, right: Sketches, bins: int) -> Floats:
-        return psi_of_quantile_bins(left.once(_unpacked)[0], right.once(_unpacked)[0], bins)
+    def psi(self, left: Sketches, which: Ints, right: Sketches, bins: int) -> Floats:
+        return psi_of_quantile_bins(left.once(_unpacked)[0], which, right.once(_unpacked)[0], bins)
 
     def rank_errors(self, sketches: Sketches) -> Floats:
         """What the error of no rank exceeds, 99 times in 100, by DataSketches' fit to its trials. 0 where exact."""
