@@ -105,6 +105,11 @@ def masked_series(values: NDArray[Any], valid: Flags | None) -> pl.Series:
     return nulled(pl.Series(values), np.flatnonzero(~valid))
 
 
+def spread_out(frame: pl.DataFrame, filled: Flags) -> pl.DataFrame:
+    """The frame's rows, in order, at the places that are `filled`, and nulls at the others."""
+    return pl.concat([frame.clear(1), frame])[np.cumsum(filled) * filled]
+
+
 def struct_series(fields: dict[str, pl.Series], valid: Flags | None) -> pl.Series:
     """A Struct Series that is null where `valid` is False."""
     structs = pl.DataFrame(fields).to_struct()

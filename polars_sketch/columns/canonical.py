@@ -12,6 +12,7 @@ from polars_sketch.columns.buffers import fixed_width, flatten, spans_of, unname
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import INT_MAX, Bytes, Flags, IntRows, Ints
 from polars_sketch.core.spans import MAX_SIZE, Rows, Spans
+from polars_sketch.core.tokens import ADDRESS, SHAPE, value_size, value_tag
 from polars_sketch.core.value_types import BYTES, INTEGER, LIST, NANOSECONDS, NULL_TAG, STRUCT
 
 MAX_DEPTH = 32
@@ -33,6 +34,12 @@ class Values:
 
     def __getitem__(self, rows: Rows) -> "Values":
         return Values(self.spans[rows], self.tags[rows])
+
+    @staticmethod
+    def of_entries(entries: IntRows, owners: Any) -> "Values":
+        """From rows that begin like VALUE tokens, and point into the memory of `owners`."""
+        spans = Spans(entries[:, ADDRESS].copy(), value_size(entries[:, SHAPE]), owners)
+        return Values(spans, value_tag(entries[:, SHAPE]).astype(np.uint8))
 
 
 def is_map(dtype: Any) -> bool:

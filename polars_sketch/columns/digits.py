@@ -49,13 +49,13 @@ def nearest_floats(series: pl.Series) -> Floats:
     """Numbers, or durations in microseconds. NaN for a null."""
     dtype: Any = series.dtype
     if dtype == pl.Duration:
-        return _scaled(unnamed(series).to_physical(), _PLACES_OF_UNIT[dtype.time_unit])
+        return scaled_floats(unnamed(series).to_physical(), _PLACES_OF_UNIT[dtype.time_unit])
     if dtype.is_decimal() and _ROUNDS_DECIMALS_TWICE:
-        return _scaled(unnamed(series).to_physical(), dtype.scale)
+        return scaled_floats(unnamed(series).to_physical(), dtype.scale)
     return series.cast(pl.Float64).to_numpy()
 
 
-def _scaled(units: pl.Series, places: int) -> Floats:
+def scaled_floats(units: pl.Series, places: int) -> Floats:
     """The floats nearest to these integers times 10^-`places`."""
     floats = units.cast(pl.Float64).to_numpy()
     if not places:

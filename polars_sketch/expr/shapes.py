@@ -17,7 +17,6 @@ from polars_sketch.columns.chunks import ColumnView
 from polars_sketch.columns.tokenize import check_dtype
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import Ints
-from polars_sketch.core.spans import offsets_of
 from polars_sketch.core.tokens import Token, Tokens
 from polars_sketch.expr.options import all_columns
 from polars_sketch.expr.typed import Columns, SketchExpr
@@ -26,7 +25,7 @@ from polars_sketch.stream.planning.expression_tree import is_filter, is_slice, r
 from polars_sketch.stream.planning.operations import DTYPE_ONLY, Shape, label, marker
 from polars_sketch.stream.planning.row_wise import explodes
 from polars_sketch.stream.stored import looks_stored, warn_of_stored
-from polars_sketch.stream.tokens import tokens_for, unpaired_error
+from polars_sketch.stream.tokens import built_from, tokens_for, unpaired_error
 
 _TOKEN_DTYPES = {Token.COUPON: pl.UInt32, Token.HASH: pl.Int64, Token.BLOOM: pl.Int64}
 
@@ -126,6 +125,4 @@ def _build_paired(
 def _built(recipe: Recipe, values: pl.Series, companion: ColumnView | None, groups: Ints) -> pl.Series:
     if looks_stored(values):
         warn_of_stored(values.name)
-    tokens = tokens_for(recipe, ColumnView(values), companion, parallel=True)
-    own_groups = groups if tokens.present is None else offsets_of(tokens.present)[groups]
-    return binary_series(building.build(recipe, tokens, own_groups))
+    return binary_series(built_from(recipe, values, groups, companion, parallel=True))

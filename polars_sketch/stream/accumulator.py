@@ -13,7 +13,7 @@ from polars_sketch.core.errors import SketchError
 from polars_sketch.stream.aggregation import Aggregation
 from polars_sketch.stream.group_by import Exprs
 from polars_sketch.stream.intake import Intake
-from polars_sketch.stream.planning.arguments import expressions
+from polars_sketch.stream.planning.arguments import expressions, keys_in
 from polars_sketch.stream.planning.names import single_name
 from polars_sketch.stream.planning.operations import RESUMABLE, Plain
 from polars_sketch.stream.planning.parts import PartPlanner
@@ -50,7 +50,7 @@ class Accumulator:
     """
 
     def __init__(self, *aggs: Exprs, by: Exprs | None = None, **named: pl.Expr) -> None:
-        self._keys = expressions([] if by is None else [by], {})
+        self._keys = keys_in(by)
         self._aggs = resumable(expressions(aggs, named))
         if not self._aggs:
             raise SketchError(f"nothing to aggregate; pass any of {RESUMABLE}")

@@ -11,8 +11,8 @@ from polars_sketch.columns.buffers import list_series, masked_series, struct_ser
 from polars_sketch.columns.canonical import Values, canonical, label_of
 from polars_sketch.columns.kept_values import kept_values
 from polars_sketch.core.jit import Floats, Ints
-from polars_sketch.core.spans import Rows, Spans, offsets_of
-from polars_sketch.core.tokens import ADDRESS, MAX_WEIGHT, SHAPE, value_size, value_tag
+from polars_sketch.core.spans import Rows, offsets_of
+from polars_sketch.core.tokens import MAX_WEIGHT
 from polars_sketch.expr.options import as_one, value_dtype, whole
 from polars_sketch.expr.queries.arguments import aligned, ask, look_up, paired
 from polars_sketch.expr.queries.probes import warn_of_other_sort
@@ -181,8 +181,7 @@ def listed_items(column: pl.Series, dtype: Any, limit: int | None) -> pl.Series:
     stored = stored_spans(column, ListsItems)
     # Which text a float gets depends on all of its sketch's values, so none of those may be left out yet.
     entries, groups, labels = listing.most_frequent_first(stored, limit, floats_need_all=dtype == pl.String)
-    spans = Spans(entries[:, ADDRESS].copy(), value_size(entries[:, SHAPE]), stored.owners)
-    kept, shown = Values(spans, value_tag(entries[:, SHAPE]).astype(np.uint8)), _first(groups, limit)
+    kept, shown = Values.of_entries(entries, stored.owners), _first(groups, limit)
     values, entries = kept_values(kept, groups, labels, shown, dtype), entries[shown]
     if limit is not None:
         groups = offsets_of(np.minimum(np.diff(groups), limit))

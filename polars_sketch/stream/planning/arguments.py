@@ -20,6 +20,11 @@ def expressions(positional: Iterable[Any], named: Mapping[str, Any]) -> list[pl.
     return [*map(one_column, flattened(positional)), *(one_column(item).alias(name) for name, item in named.items())]
 
 
+def keys_in(by: Any) -> list[pl.Expr]:
+    """The argument `by`, which is None for no keys."""
+    return expressions([] if by is None else [by], {})
+
+
 def one_column(item: Any) -> pl.Expr:
     """A name, an expression or a selector, as an expression."""
     if isinstance(item, str):

@@ -37,6 +37,12 @@ def _is_plain(name: str) -> bool:
     return name != "*" and not (name.startswith("^") and name.endswith("$"))
 
 
+def row_bytes(batch: pl.DataFrame) -> float:
+    """An estimate, from its first rows."""
+    sample = batch.slice(0, _SAMPLE_ROWS)
+    return sample.estimated_size() / max(sample.height, 1) + _WORD_BYTES * batch.width
+
+
 class _Gathered:
     """Successive batches that are handed over as one, without a copy. Each hand-over costs half a millisecond."""
 
@@ -46,9 +52,8 @@ class _Gathered:
 
     def add(self, batch: pl.DataFrame) -> bool:
         """Add a batch, and tell whether there are now enough to hand over."""
-        sample = batch.slice(0, _SAMPLE_ROWS)
         self.batches.append(batch)
-        self._size += batch.height * (sample.estimated_size() / max(sample.height, 1) + _WORD_BYTES * batch.width)
+        self._size += batch.height * row_bytes(batch)
         return len(self.batches) == _MOST_GATHERED or self._size >= _GATHERED_BYTES
 
     def take(self) -> pl.DataFrame:
