@@ -27,7 +27,9 @@ def written_kinds():
 
 
 WRITTEN = written_kinds()
-every_class = pytest.mark.parametrize("kind", WRITTEN, ids=lambda kind: kind.name)
+# The state of a profile has no builder among the expressions. Its tests are in profiles/.
+BUILT = [kind for kind in WRITTEN if kind.name != "profile"]
+every_class = pytest.mark.parametrize("kind", BUILT, ids=lambda kind: kind.name)
 
 
 def builder_of(kind):

@@ -16,6 +16,7 @@ from polars_sketch.core.murmur import DEFAULT_SEED
 from polars_sketch.core.spans import NULL, Rows, Spans, offsets_of, span_at
 from polars_sketch.core.threads import TASK_BYTES, run_all, weighted_slices
 from polars_sketch.kinds.contract import HEADER, NO_KIND, Kind, SketchArrays, Sketches
+from polars_sketch.kinds.interfaces import HoldsSketches
 from polars_sketch.kinds.registry import KINDS, split_by_kind
 from polars_sketch.kinds.shortcuts import ReopensCheaply
 from polars_sketch.kinds.toolkit import faults
@@ -24,6 +25,7 @@ from polars_sketch.kinds.toolkit.datasketches import unread_family
 # What one sketch costs apart from its bytes, for cutting a column into equal tasks.
 _OVERHEAD_BYTES = 64
 _SAMPLES = 1 << 14
+_HOLDERS = [kind for kind in KINDS.values() if isinstance(kind, HoldsSketches)]
 _MAGIC_DIGITS = 6  # A signature with three fixed bytes counts as a magic number.
 
 
@@ -79,6 +81,15 @@ def reopen(kind: Kind, spans: Spans) -> Sketches:
 
 def inspect(spans: Spans) -> Sketches:
     """Validate all, leaving the verdicts in the headers' `fault`."""
+    sketches = _without_parts(spans)
+    for kind in _HOLDERS:
+        if (rows := (sketches.headers["kind"] == kind.code) & (sketches.headers["fault"] == faults.SOUND)).any():
+            with _part_of(sketches, rows) as own:
+                kind.check_parts(own, [_without_parts(part) for part in kind.parts(own)])
+    return sketches
+
+
+def _without_parts(spans: Spans) -> Sketches:
     sketches = Sketches(spans, np.zeros(len(spans), HEADER))
     run_all(lambda rows: _inspect(sketches[rows]), task_slices(spans))
     return sketches

@@ -31,6 +31,7 @@ from polars_sketch.kinds.frequency.frequent_items import FrequentItems
 from polars_sketch.kinds.interfaces import CountsOverlap, ListsItems, MeasuresSimilarity
 from polars_sketch.kinds.low_rank.frequent_directions import FrequentDirections
 from polars_sketch.kinds.membership.bloom import Bloom
+from polars_sketch.kinds.profile import ProfileState
 from polars_sketch.kinds.quantile.exp_histogram.kind import ExpHistogram
 from polars_sketch.kinds.quantile.kll.kind import Kll
 from polars_sketch.kinds.similarity.minhash.kind import MinHash
@@ -65,8 +66,8 @@ _ALL: tuple[Kind, ...] = (
     MinHash(),
 )
 
-KINDS = {kind.code: kind for kind in _ALL}
-BY_NAME = {kind.name: kind for kind in _ALL}
+BY_NAME = {kind.name: kind for kind in _ALL}  # Those that have a builder.
+KINDS = {kind.code: kind for kind in (*_ALL, ProfileState())}
 
 # Where the first kind above that answers a family of queries is not the best for it.
 _BEST_FOR: dict[type[Kind], str] = {CountsOverlap: "theta", MeasuresSimilarity: "theta", ListsItems: "frequent_items"}
