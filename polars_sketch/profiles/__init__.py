@@ -1,0 +1,1 @@
+"""Profiles of tables: making them, merging them, and telling how two differ."""

@@ -1,0 +1,48 @@
+"""The states of some groups of values that are in memory."""
+
+import numpy as np
+import polars as pl
+
+from polars_sketch.columns.buffers import storage_of, validity
+from polars_sketch.columns.chunks import ColumnView
+from polars_sketch.columns.digits import nearest_floats
+from polars_sketch.core.jit import Ints
+from polars_sketch.core.spans import Spans, group_sums
+from polars_sketch.kinds.contract import Recipe
+from polars_sketch.kinds.profile import COUNT, DISTINCT, EXTREMES, MEAN, NANS, NULLS, NUMBERS, RANKS, TOP
+from polars_sketch.profiles.column_types import ColumnType
+from polars_sketch.profiles.moments import moments_of
+from polars_sketch.profiles.ranks import ranks_of
+from polars_sketch.profiles.states import Parts, States, Types
+from polars_sketch.profiles.tally import tallied
+from polars_sketch.profiles.values import extremes_of
+from polars_sketch.stream.tokens import built_from
+
+
+def states_of(values: pl.Series, column_type: ColumnType, groups: Ints) -> States:
+    count, valid = len(groups) - 1, validity(values)
+    values = column_type.as_kept(storage_of(values))
+    numbers = np.zeros((count, NUMBERS), np.int64)
+    numbers[:, COUNT] = np.diff(groups) if valid is None else group_sums(valid, groups)
+    numbers[:, NULLS] = np.diff(groups) - numbers[:, COUNT]
+
+    def empty(recipe: Recipe) -> Spans:
+        return built_from(recipe, pl.Series(dtype=pl.Null), np.zeros(count + 1, np.int64))
+
+    is_hashed = values.dtype != pl.Object
+    # A `kll` of weighted values does not know when it is exact, so no group may be short enough for that.
+    tally = tallied(values, groups) if is_hashed and numbers[:, COUNT].min() > 2 * RANKS.k else None
+    values, groups, weights = tally or (values, groups, None)
+    companion = None if weights is None else ColumnView(pl.Series(weights))
+    if values.dtype.is_numeric():
+        floats = nearest_floats(values)
+        if values.dtype.is_float() and (is_nan := values.is_nan().fill_null(False).to_numpy()).any():
+            numbers[:, NANS] = group_sums(is_nan if weights is None else is_nan * weights, groups)
+        numbers[:, MEAN:] = moments_of(floats, groups, weights)
+    parts = Parts(
+        built_from(DISTINCT, values, groups) if is_hashed else empty(DISTINCT),
+        built_from(TOP, values, groups, companion) if is_hashed else empty(TOP),
+        ranks_of(values, groups, companion) if column_type.has_quantiles else empty(RANKS),
+        extremes_of(values, groups) if column_type.has_extremes else empty(EXTREMES),
+    )
+    return States(Types([column_type], np.zeros(count, np.int64)), numbers, parts)

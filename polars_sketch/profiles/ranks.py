@@ -1,0 +1,146 @@
+"""A column's values as the items of its `kll`, and back.
+
+Items are whole numbers that count the dtype's own unit, so that no digit is lost. They are floats for a column of
+floats, and for one that has a value beyond 64 bits. Such a column is *rounded*.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from polars_sketch.batch import asking
+from polars_sketch.columns.buffers import masked_series
+from polars_sketch.columns.chunks import ColumnView
+from polars_sketch.columns.digits import from_units, nearest_floats, scaled_floats, shortest_decimals
+from polars_sketch.core.jit import Flags, Ints
+from polars_sketch.core.spans import Spans, group_of_each, group_sums, offsets_of
+from polars_sketch.core.value_types import REAL, WHOLE
+from polars_sketch.kinds.contract import Sketches
+from polars_sketch.kinds.interfaces import COUNT
+from polars_sketch.kinds.profile import RANKS
+from polars_sketch.kinds.quantile.kll import image
+from polars_sketch.kinds.quantile.kll.kind import Kll
+from polars_sketch.kinds.quantile.steps import Steps, places_at
+from polars_sketch.profiles.states import States, Types
+from polars_sketch.profiles.values import least_and_greatest, listed
+from polars_sketch.stream.tokens import built_from
+
+_PLACES_OF_UNIT = {"ms": 3, "us": 6, "ns": 9}
+_SURELY_FITS = 2.0**63 - 2.0**12  # A product that a float puts below this lies within 64 bits.
+
+
+class _Units(NamedTuple):
+    """A whole item stands for (item + `offset`) times 10^-`places`. Times count seconds."""
+
+    offset: int
+    places: int
+
+    @staticmethod
+    def of(dtype: Any) -> "_Units":
+        places = dtype.scale if dtype.is_decimal() else _PLACES_OF_UNIT.get(getattr(dtype, "time_unit", ""), 0)
+        return _Units(2**63 if dtype == pl.UInt64 else 0, places)
+
+    def counted(self, items: Ints) -> pl.Series:
+        return pl.Series(items.view(np.uint64) + np.uint64(self.offset) if self.offset else items)
+
+
+def ranks_of(values: pl.Series, groups: Ints, weights: ColumnView | None) -> Spans:
+    def built(items: pl.Series) -> Spans:
+        return built_from(RANKS, items, groups, weights)
+
+    if values.dtype.is_float():
+        return built(values.cast(pl.Float64))
+    if values.dtype == pl.UInt64:
+        return built(values.reinterpret(signed=True) ^ pl.Series([-(2**63)]))
+    items = values.to_physical().cast(pl.Int64, strict=False)
+    if items.null_count() == values.null_count():
+        return built(items)
+    rounded = group_sums((items.is_null() & values.is_not_null()).to_numpy(), groups) > 0
+    return built(items).replace(rounded, built(pl.Series(nearest_floats(values)))[rounded])
+
+
+def item_types(ranks: Spans) -> Ints:
+    """WHOLE or REAL, and 0 for an empty sketch. They have been validated, so their marks tell."""
+    marks = Spans(ranks.addresses + image.MARK_AT, np.ones(len(ranks), np.int64), ranks.owners).packed()[0]
+    return (marks.astype(np.int64) & ~image.MARKED) * (ranks.sizes > image.MARK_AT + 1)
+
+
+def in_common_terms(states: States, groups: Ints, targets: Types) -> Spans:
+    """The states' sketches, such that those of a group merge and compare. `targets` has each group's common type."""
+    ranks, owners = states.parts.ranks, group_of_each(groups)
+    forms = item_types(ranks)
+    as_floats = group_sums(forms == REAL, groups) > 0
+    moves = []
+    for own, target, rows in states.types.paired(targets[owners]):
+        rows, before, after = rows[forms[rows] == WHOLE], _Units.of(own.kept), _Units.of(target.kept)
+        as_floats[owners[rows]] |= target.kept.is_float()
+        if after.places > before.places or (before.offset and not after.offset):
+            ends = asking.ask(ranks[rows], "profile", Kll, _ends, (0, 0))
+            sizes = np.abs(ends + float(before.offset)).max(axis=0) * 10.0 ** (after.places - before.places)
+            as_floats[owners[rows[sizes >= _SURELY_FITS]]] = True
+        moves.append((rows, before, after))
+    for rows, before, after in moves:
+        floats = as_floats[owners[rows]]
+        ranks = _converted(ranks, rows[floats], before, None)
+        ranks = ranks if before == after else _converted(ranks, rows[~floats], before, after)
+    return ranks
+
+
+def quantiles(states: States, dtype: Any, shares: list[float]) -> list[pl.Series]:
+    """For each share, the values of states that have this kept dtype."""
+
+    def answer(kind: Kll, own: Sketches) -> Ints:
+        return np.vstack([kind.item_types(own), kind.quantile_table(own, shares).T])
+
+    forms, *found = asking.ask(states.parts.ranks, "profile", Kll, answer, np.zeros(len(shares) + 1, np.int64))
+    if dtype.is_float():
+        return [masked_series(words.view(np.float64), forms == REAL).cast(dtype) for words in found]
+    columns = []
+    for words in found:
+        units = _Units.of(dtype).counted(words).gather(masked_series(np.arange(len(words)), forms == WHOLE))
+        columns.append(units.cast(dtype) if dtype.is_temporal() else from_units(units, dtype))
+    if len(rounded := np.flatnonzero(forms == REAL)) and dtype.is_numeric():
+        places = np.where(forms == REAL, len(forms) + offsets_of(forms == REAL)[:-1], np.arange(len(forms)))
+        for at, share in enumerate(shares):
+            own = _of_rounded(states[rounded], dtype, share, found[at][rounded].view(np.float64))
+            columns[at] = pl.concat([columns[at], own]).gather(places)
+    return columns
+
+
+def _of_rounded(states: States, dtype: Any, share: float, floats: Any) -> pl.Series:
+    """Where the top values are all the values, they give the quantile with every digit."""
+    values, entries, groups = listed(states.parts.top, dtype)
+    rows = pl.DataFrame({"group": group_of_each(groups), "value": values, "count": entries[:, COUNT].copy()})
+    rows = rows.sort("group", "value").with_columns(pl.col("count").cum_sum().over("group"))
+    is_whole = group_sums(entries[:, COUNT], groups) == states.counts
+    rows = rows.filter(is_whole.repeat(np.diff(groups)))
+    steps = Steps(offsets_of(np.diff(groups)[is_whole]), np.arange(rows.height), rows["count"].to_numpy(writable=True))
+    places = np.zeros(len(states), np.int64)
+    places[is_whole] = places_at(steps, np.arange(is_whole.sum()), np.full(is_whole.sum(), float(share)))
+    near = shortest_decimals(floats, dtype).clip(*least_and_greatest(states.parts.extremes, dtype))
+    return rows["value"].gather(masked_series(places, is_whole)).zip_with(pl.Series(is_whole), near)
+
+
+def is_rounded(ranks: Spans, types: Types) -> Flags:
+    return (item_types(ranks) == REAL) & types.each(lambda one: not one.kept.is_float())
+
+
+def _ends(kind: Kll, sketches: Sketches) -> Ints:
+    return kind.quantile_table(sketches, [0, 1]).T
+
+
+def _converted(ranks: Spans, rows: Ints, before: _Units, after: _Units | None) -> Spans:
+    """Some sketches of whole items in other units, or else as floats. Either keeps the order of the items."""
+    if not len(rows):
+        return ranks
+    copies, places = ranks[rows].copy(), Spans.nulls(len(rows))
+    image.find_items(copies.arrays, *places.arrays)
+    items = places.packed()[0].view(np.int64)
+    if after is None:
+        items = scaled_floats(before.counted(items), before.places).view(np.int64)
+    else:  # The result fits, so it does no harm that the steps wrap around.
+        factor = np.uint64(10 ** (after.places - before.places) % 2**64)
+        items = ((items.view(np.uint64) + np.uint64(before.offset)) * factor - np.uint64(after.offset)).view(np.int64)
+    image.replace_items(copies.arrays, items, REAL if after is None else WHOLE)
+    return ranks.replace(rows, copies)

@@ -1,0 +1,134 @@
+"""What is known of some columns, each in one group of rows, and the way to and from its stored bytes."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from polars_sketch.batch.reading import read, task_slices
+from polars_sketch.columns.buffers import binary_series, spans_of
+from polars_sketch.core.errors import SketchError
+from polars_sketch.core.jit import Flags, Floats, IntRows, Ints
+from polars_sketch.core.spans import Rows, Spans
+from polars_sketch.core.threads import run_all
+from polars_sketch.kinds import profile as layout
+from polars_sketch.kinds.profile import COUNT, MEAN, NANS, NULLS, SQUARES
+from polars_sketch.kinds.registry import KINDS
+from polars_sketch.profiles.column_types import ColumnType
+
+
+class Parts(NamedTuple):
+    """A sketch that a dtype has no use for is empty."""
+
+    distinct: Spans
+    top: Spans
+    ranks: Spans  # See `ranks.py` for what its items stand for.
+    extremes: Spans
+
+
+@dataclass(frozen=True)
+class Types:
+    """A type for each row. There are few different ones, and Python deals with each of those once."""
+
+    distinct: list[ColumnType]
+    codes: Ints
+
+    def __getitem__(self, rows: Rows) -> "Types":
+        return Types(self.distinct, self.codes[rows])
+
+    def __iter__(self) -> Iterator[tuple[ColumnType, Ints]]:
+        """Each type with its rows."""
+        for code in np.unique(self.codes):
+            yield self.distinct[code], np.flatnonzero(self.codes == code)
+
+    def paired(self, other: "Types") -> Iterator[tuple[ColumnType, ColumnType, Ints]]:
+        """Each pair of types that some rows have, with those rows."""
+        pairs = self.codes * len(other.distinct) + other.codes
+        for pair in np.unique(pairs):
+            first, second = divmod(pair, len(other.distinct))
+            yield self.distinct[first], other.distinct[second], np.flatnonzero(pairs == pair)
+
+    def each(self, test: Callable[[ColumnType], bool]) -> Flags:
+        return np.array(list(map(test, self.distinct)), np.bool_)[self.codes]
+
+    @staticmethod
+    def concat(parts: Sequence["Types"]) -> "Types":
+        places: dict[ColumnType, int] = {}
+        codes = [
+            np.array([places.setdefault(one, len(places)) for one in part.distinct], np.int64)[part.codes]
+            for part in parts
+        ]
+        return Types(list(places), np.concatenate(codes))
+
+
+@dataclass(frozen=True)
+class States:
+    types: Types
+    numbers: IntRows  # The words that `kinds/profile.py` names.
+    parts: Parts
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def __getitem__(self, rows: Rows) -> "States":
+        return States(self.types[rows], self.numbers[rows], Parts(*(part[rows] for part in self.parts)))
+
+    @property
+    def counts(self) -> Ints:
+        return self.numbers[:, COUNT].copy()
+
+    @property
+    def nulls(self) -> Ints:
+        return self.numbers[:, NULLS].copy()
+
+    @property
+    def nans(self) -> Ints:
+        return self.numbers[:, NANS].copy()
+
+    @property
+    def means(self) -> Floats:
+        return self.numbers[:, MEAN].copy().view(np.float64)
+
+    @property
+    def squares(self) -> Floats:
+        """The sums of the squared deviations from the means."""
+        return self.numbers[:, SQUARES].copy().view(np.float64)
+
+    @property
+    def size(self) -> int:
+        return self.numbers.nbytes + sum(part.total_size() for part in self.parts)
+
+    def copy(self) -> "States":
+        """The same in memory of its own, which lets go of the sketches that these were picked from."""
+        return replace(self, parts=Parts(*(part.copy() for part in self.parts)))
+
+    @staticmethod
+    def none() -> "States":
+        return States.read(pl.Series(dtype=pl.Binary))
+
+    @staticmethod
+    def concat(many: Sequence["States"]) -> "States":
+        parts = Parts(*map(Spans.concat, zip(*(one.parts for one in many), strict=True)))
+        return States(Types.concat([one.types for one in many]), np.concatenate([one.numbers for one in many]), parts)
+
+    @staticmethod
+    def read(stored: pl.Series) -> "States":
+        """From a Binary column without nulls."""
+        spans = spans_of(stored)
+        for code in np.setdiff1d(read(spans).headers["kind"], [layout.ProfileState.code])[:1]:
+            raise SketchError(f"the column 'state' of a profile cannot hold {KINDS[code].name} sketches")
+        numbers, (dtypes, *parts) = layout.unpacked(spans)
+        texts = binary_series(dtypes)
+        codes = texts.rank("dense").cast(pl.Int64).to_numpy() - 1
+        return States(Types(list(map(ColumnType.read, texts.unique().sort())), codes), numbers, Parts(*parts))
+
+    def stored(self) -> pl.Series:
+        dtypes = spans_of(pl.Series([one.stored for one in self.types.distinct], dtype=pl.Binary))
+        parts = [dtypes[self.types.codes], *self.parts]
+
+        def store(some: slice) -> pl.Series:
+            return binary_series(layout.packed(self.numbers[some], [part[some] for part in parts]))
+
+        return pl.concat(run_all(store, task_slices(*parts) or [slice(0)]), rechunk=False)

@@ -1,0 +1,36 @@
+"""Counting the rows of each distinct value, so that a column of few values is sketched from those."""
+
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from polars_sketch.core.jit import Ints
+from polars_sketch.core.spans import group_of_each, offsets_of
+from polars_sketch.profiles.grouping import Grouping
+
+_LEAST_REPEATS = 12  # A counted value costs about as much as so many rows.
+# A sample shows whether counting is worth a try.
+_SAMPLE_ROWS, _LEAST_SAMPLED_REPEATS = 1 << 13, 3
+
+
+class Tally(NamedTuple):
+    values: pl.Series
+    groups: Ints
+    counts: Ints
+
+
+def tallied(values: pl.Series, groups: Ints) -> Tally | None:
+    """None unless the values are few."""
+    sample = values.gather_every(max(len(values) // _SAMPLE_ROWS, 1))
+    if values.dtype.is_nested() or _LEAST_SAMPLED_REPEATS * sample.n_unique() > len(sample):
+        return None
+    # The key table is several times as fast for the digits of a Decimal.
+    key = values.to_physical().cast(pl.Int64, strict=False) if values.dtype.is_decimal() else values
+    keys = [key if key.null_count() == values.null_count() else values]
+    found = Grouping.of(keys if len(groups) == 2 else [*keys, pl.Series(group_of_each(groups))], len(values))
+    if _LEAST_REPEATS * len(found.order) > len(values):
+        return None
+    rows = found.examples[found.order]
+    lengths = np.bincount(np.searchsorted(groups, rows, side="right") - 1, minlength=len(groups) - 1)
+    return Tally(values.gather(rows), offsets_of(lengths), found.counts[found.order])
