@@ -1,6 +1,6 @@
 """Mergeable stream sketches for Polars.
 
-The names in `__all__`, the `.sketch` namespaces and `polars_sketch.dask.aggregate` are the public API.
+The names in `__all__`, the `.sketch` namespaces and the functions of `polars_sketch.dask` are the public API.
 """
 
 import gc as _gc
@@ -32,7 +32,7 @@ try:
     from polars_sketch.expr.builders.quantile import exp_histogram, kll
     from polars_sketch.expr.builders.samples import adaptive_sample, affirmative_sample, distinct_sample
     from polars_sketch.expr.builders.similarity import minhash
-    from polars_sketch.expr.profile import describe
+    from polars_sketch.expr.profile import describe, drift, merge_profiles, profile
     from polars_sketch.expr.queries.distances import distance, psi
     from polars_sketch.expr.queries.distinct import bounds, estimate, exceeds, jaccard, overlap, total
     from polars_sketch.expr.queries.frequency import elephants, frequency, items, join_size, mice, moment
@@ -90,6 +90,7 @@ __all__ = [
     "difference",
     "distance",
     "distinct_sample",
+    "drift",
     "elephants",
     "estimate",
     "exact",
@@ -113,6 +114,7 @@ __all__ = [
     "linear_count",
     "loglog",
     "merge",
+    "merge_profiles",
     "mice",
     "mincount",
     "minhash",
@@ -121,6 +123,7 @@ __all__ = [
     "overlap",
     "pcsa",
     "postgres_hll",
+    "profile",
     "psi",
     "quantile",
     "recordinality",

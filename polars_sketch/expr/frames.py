@@ -4,7 +4,7 @@ from typing import Generic
 
 import polars as pl
 
-from polars_sketch.expr.profile import describe
+from polars_sketch.expr.profile import describe, profile
 from polars_sketch.expr.similar.join import join_similar
 from polars_sketch.expr.typed import Column
 from polars_sketch.stream.group_by import Exprs, Frame, GroupBy, group_by
@@ -23,8 +23,12 @@ class FrameNamespace(Generic[Frame]):
         return group_by(self._frame, *keys, maintain_order=maintain_order, progress=progress, **named_keys)
 
     def describe(self) -> pl.DataFrame:
-        """A profile of every column. See `sketch.describe`."""
+        """A row for each column, to read. See `sketch.describe`."""
         return describe(self._frame)
+
+    def profile(self, *, by: Exprs | None = None) -> pl.DataFrame:
+        """A row for each group and column, to store, merge and compare. See `sketch.profile`."""
+        return profile(self._frame, by=by)
 
     def join_similar(
         self,

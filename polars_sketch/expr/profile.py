@@ -1,31 +1,108 @@
-"""A profile of every column of a table."""
+"""Profiles of whole tables, and the drift between them."""
 
-from collections.abc import Iterator
-from typing import Any
+import numbers
+from typing import Any, cast
 
 import polars as pl
 
-from polars_sketch.columns.digits import from_units, nearest_floats
+from polars_sketch.columns.digits import nearest_floats
 from polars_sketch.core.errors import SketchError
-from polars_sketch.expr.builders.distinct import hll
-from polars_sketch.expr.builders.frequency import frequent_items
-from polars_sketch.expr.builders.quantile import kll
-from polars_sketch.expr.queries.distinct import estimate
-from polars_sketch.expr.queries.frequency import listed_items
-from polars_sketch.expr.queries.quantile import quantile
-from polars_sketch.expr.value_texts import texts
-from polars_sketch.stream.aggregation import Aggregation
-from polars_sketch.stream.planning.plan import Plan
-from polars_sketch.stream.planning.query import resumable
+from polars_sketch.profiles import report
+from polars_sketch.profiles.drift import drift_between
+from polars_sketch.profiles.sources import profile_frame, with_keys
+from polars_sketch.profiles.table import Profile
+from polars_sketch.stream.group_by import Exprs
+from polars_sketch.stream.planning.arguments import keys_in
 from polars_sketch.stream.sources.foreign import described
 
-_EXACT_UP_TO = 1024
-_SHARES = {"min": 0, "p50": 0.5, "p99": 0.99, "max": 1}
-_TOP = pl.List(pl.Struct({"value": pl.String, "count": pl.UInt64}))
+
+def profile(frame: pl.DataFrame | pl.LazyFrame, *, by: Exprs | None = None) -> pl.DataFrame:
+    """A row for each group and each other column of a table of any size, to store, merge and compare later.
+
+    After the keys come `column`, `dtype`, `count`, `null_count`, `n_unique` and `top`, as in `describe`; `nan_count`,
+    which is part of `count`; `min`, `p50`, `p99` and `max` as text; `mean` and `std`; and `state`, which is all that
+    `merge_profiles` and `drift` read. It holds up to some thousand real values of the column, so guard it like the
+    table. The statistics pass over NaN.
+
+    Memory follows the groups and the columns, and not the rows. Also there as `frame.sketch.profile(...)`.
+
+    Parameters
+    ----------
+    frame
+        A DataFrame or a LazyFrame.
+    by
+        Keys: a name, an expression, a selector or a list of them. None may be named like a column of the result.
+
+    Examples
+    --------
+    >>> events = pl.LazyFrame({"day": [1, 1, 2], "user": ["ann", "bo", None], "ms": [10, 30, 80]})
+    >>> sketch.profile(events, by="day").select("day", "column", "count", "max", "mean").rows()
+    [(1, 'user', 2, 'bo', None), (1, 'ms', 2, '30', 20.0), (2, 'user', 0, None, None), (2, 'ms', 1, '80', 80.0)]
+    """
+    return report.as_frame(profile_frame(_table(frame, "profile"), keys_in(by)))
+
+
+def merge_profiles(profiles: pl.DataFrame | pl.LazyFrame, *, by: Exprs | None = None) -> pl.DataFrame:
+    """Stacked profiles, rolled up to the keys `by`. The result is again a profile.
+
+    Counts, `min` and `max` are those of one pass over all rows, and the rest is within its error. A column counts only
+    the rows of the tables that had it. One that was widened, as from Int32 to Float64, gets the wider dtype. One that
+    changed from numbers to text, or the like, is an error.
+
+    Parameters
+    ----------
+    profiles
+        Results of `profile` or of this function, stacked with `pl.concat` or read from files. Every column that a
+        profile does not have itself is a key.
+    by
+        Some of those keys, or expressions of them. With none, the result has one row for each column.
+
+    Examples
+    --------
+    >>> daily = sketch.profile(pl.DataFrame({"day": [1, 1, 2], "ms": [10, 30, 80]}), by="day")
+    >>> sketch.merge_profiles(daily).select("column", "count", "p50", "mean").rows()
+    [('ms', 3, '30', 40.0)]
+    """
+    stored = Profile.read(profiles, "the frame to merge")
+    try:
+        labels, keys = with_keys(stored.labels.drop("column"), keys_in(by))
+    except pl.exceptions.ColumnNotFoundError as error:
+        raise SketchError(f"by must use only the profiles' keys, which are {stored.keys}") from error
+    # In Polars 1, a literal beside no other column has only one row.
+    count, columns = len(stored.states), map(cast(pl.DataFrame, labels).get_column, keys)
+    return report.as_frame(stored.with_keys(one if len(one) == count else one[[0] * count] for one in columns).merged())
+
+
+def drift(
+    reference: pl.DataFrame | pl.LazyFrame, current: pl.DataFrame | pl.LazyFrame, *, threshold: float = 0.1
+) -> pl.DataFrame:
+    """How each column of the profile `current` differs from the profile `reference`.
+
+    Keys that both have pair their rows, `reference` is merged over its other keys, and the result has the keys of
+    `current`. A column that the other profile has as a key is left out. The result's other columns are:
+
+    - `column`, and `change`: null, "added", "missing", or "dtype" if the values cannot be compared.
+    - `distance`, `lower`, `upper` and `psi`, as the functions `distance` and `psi` give them: from the quantiles of
+      numbers, dates, times and durations, and else from the counts of values.
+    - `null_change`: the current share of null and NaN, less that of the reference.
+    - `n_unique_ratio`: the current distinct count over that of the reference.
+    - `drifted`: true if there is a `change`, or if `lower` or the size of `null_change` is above `threshold`. False if
+      `upper` is not above it either. Otherwise null: the sketches cannot tell, as for an empty table.
+
+    Examples
+    --------
+    >>> before = sketch.profile(pl.DataFrame({"ms": [10, 20, 30, 40], "user": list("abab")}))
+    >>> after = sketch.profile(pl.DataFrame({"ms": [30, 40, 50, 60], "user": list("baba"), "os": "linux"}))
+    >>> sketch.drift(before, after).select("column", "change", "distance", "drifted").rows()
+    [('ms', None, 0.5, True), ('user', None, 0.0, False), ('os', 'added', None, True)]
+    """
+    if isinstance(threshold, bool) or not (isinstance(threshold, numbers.Real) and 0 <= cast(float, threshold) <= 1):
+        raise SketchError(f"threshold must be a number from 0 to 1, got {threshold!r}")
+    return drift_between(Profile.read(reference, "reference"), Profile.read(current, "current"), float(threshold))
 
 
 def describe(frame: pl.DataFrame | pl.LazyFrame) -> pl.DataFrame:
-    """A row for each column of a table of any size, in one pass and flat memory.
+    """A row for each column of a table, in flat memory: a view of `profile`, to read and not to store.
 
     `count` and `null_count` are exact. `n_unique`, which leaves out null, and `top` are exact up to 1,024 distinct
     values. Beyond that, `n_unique` has an error of 0.8%; `top` gives counts that are short by at most a thousandth of
@@ -43,74 +120,16 @@ def describe(frame: pl.DataFrame | pl.LazyFrame) -> pl.DataFrame:
     >>> profile["top"][0].to_list()
     [{'value': '2', 'count': 2}, {'value': '1', 'count': 1}]
     """
+    found = profile_frame(_table(frame, "describe"), [])
+    floats = report.order_statistics(found.states, lambda one: one.dtype.is_numeric(), _as_floats, pl.Float64)
+    return found.labels.hstack(pl.DataFrame(report.counts_and_top(found.states) | floats))
+
+
+def _table(frame: Any, verb: str) -> pl.DataFrame | pl.LazyFrame:
     if not isinstance(frame, pl.DataFrame | pl.LazyFrame):
-        raise SketchError(f"expected a Polars DataFrame or a LazyFrame to describe, got {described(frame)}")
-    schema = frame.collect_schema()
-    dtypes: dict[str, Any] = {f"c{at}": dtype for at, dtype in enumerate(schema.values())}
-    # Polars takes some names for patterns. Renaming makes it read further ahead, so that is done only then.
-    own_names = schema.names() if all(pl.col(name).meta.is_column() for name in schema) else list(dtypes)
-    renamed = frame if own_names == schema.names() else frame.rename(dict(zip(schema, dtypes, strict=True)))
-    aggs = [pl.len()]
-    for own, (name, dtype) in zip(own_names, dtypes.items(), strict=True):
-        aggs += _aggregations(pl.col(own), name, dtype)
-    plan = Plan(renamed.collect_schema(), [], resumable(aggs), resumable=True)
-    aggregation = Aggregation(plan.layout, warn=lambda _: None)  # Stored sketches are plain values here.
-    aggregation.update(plan.batches(renamed))
-    found = aggregation.result().row(0, named=True)
-
-    def gathered(part: str, dtype: Any = pl.Binary) -> pl.Series:
-        return pl.Series([found.get(f"{name} {part}") for name in dtypes], dtype=dtype)
-
-    counts, tops = gathered("count", pl.UInt64), gathered("top")
-    listed = [_listed(tops[at : at + 1], dtype, counts[at]) for at, dtype in enumerate(dtypes.values())]
-    estimates = estimate("distinct").round().cast(pl.UInt64).clip(upper_bound=counts)
-    return pl.DataFrame({"distinct": gathered("distinct")}).select(
-        pl.Series("column", schema.names(), pl.String),
-        pl.Series("dtype", map(str, schema.values()), pl.String),
-        count=counts,
-        null_count=found["len"] - counts,
-        n_unique=pl.lit(pl.Series([exact for exact, _ in listed], dtype=pl.UInt64)).fill_null(estimates),
-        top=pl.Series([top for _, top in listed], dtype=_TOP),
-        **_quantiles(gathered("ranks"), list(dtypes.values())),
-    )
+        raise SketchError(f"expected a Polars DataFrame or a LazyFrame to {verb}, got {described(frame)}")
+    return frame
 
 
-def _aggregations(values: pl.Expr, name: str, dtype: Any) -> Iterator[pl.Expr]:
-    if dtype == pl.Object:
-        yield values.is_not_null().sum().alias(f"{name} count")
-        return
-    yield values.count().alias(f"{name} count")
-    if _is_short_decimal(dtype):
-        values = values.to_physical().cast(pl.Int64)
-    yield hll(values, lg_k=14).alias(f"{name} distinct")
-    yield frequent_items(values, k=_EXACT_UP_TO).alias(f"{name} top")
-    if dtype.is_numeric():
-        numbers = values.cast(pl.Float64) if dtype in (pl.UInt64, pl.Int128, pl.UInt128) else values
-        yield kll(numbers, k=_EXACT_UP_TO).alias(f"{name} ranks")
-
-
-def _is_short_decimal(dtype: Any) -> bool:
-    """Those are sketched as their digits, which is several times as fast."""
-    return isinstance(dtype, pl.Decimal) and dtype.precision is not None and dtype.precision <= 18
-
-
-def _quantiles(sketches: pl.Series, dtypes: list[Any]) -> dict[str, pl.Series]:
-    ranks = sketches.to_frame("ranks")
-    found = ranks.select(quantile("ranks", share).alias(name) for name, share in _SHARES.items()).to_dict()
-    for dtype in set(filter(_is_short_decimal, dtypes)):
-        rows = [at for at, own in enumerate(dtypes) if own == dtype]
-        for name, share in _SHARES.items():
-            digits = ranks[rows].select(quantile("ranks", share, dtype=pl.Int64)).to_series()
-            found[name].scatter(rows, pl.Series(nearest_floats(from_units(digits, dtype)), nan_to_null=True))
-    return found
-
-
-def _listed(sketch: pl.Series, dtype: Any, count: int) -> tuple[int | None, list[dict[str, Any]] | None]:
-    """The number of distinct values if the sketch lists them all, and the top three that stand out."""
-    if sketch.has_nulls():
-        return None, None
-    items = listed_items(sketch, pl.Int64() if _is_short_decimal(dtype) else dtype, None)[0].struct.unnest()
-    top = items.head(3).filter(2 * pl.col("lower") > pl.col("upper"))
-    values = from_units(top["value"], dtype) if _is_short_decimal(dtype) else top["value"]
-    named = [{"value": text, "count": own} for text, own in zip(texts(values), top["count"], strict=True)]
-    return len(items) if items["count"].sum() == count else None, named
+def _as_floats(values: pl.Series) -> pl.Series:
+    return pl.Series(nearest_floats(values), nan_to_null=True)

@@ -15,6 +15,7 @@ METHODS = sorted(name for name in vars(NAMESPACE) if not name.startswith("_"))
 
 def test_every_expression_is_both_a_function_and_a_method():
     others = {"Accumulator", "SketchError", "SketchExpr", "SketchWarning", "describe", "group_by", "join_similar"}
+    others |= {"profile", "merge_profiles", "drift"}
     assert sorted(set(sketch.__all__) - others) == METHODS
 
 

@@ -1,0 +1,108 @@
+"""The columns of a profile that people read."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from polars_sketch.batch import asking
+from polars_sketch.columns.buffers import list_series, masked_series, struct_series
+from polars_sketch.core.errors import SketchError
+from polars_sketch.core.jit import Flags, Ints
+from polars_sketch.core.spans import offsets_of
+from polars_sketch.kinds.interfaces import COUNT, SLACK
+from polars_sketch.kinds.profile import EXACT_UP_TO
+from polars_sketch.profiles.column_types import ColumnType
+from polars_sketch.profiles.ranks import quantiles
+from polars_sketch.profiles.states import States
+from polars_sketch.profiles.table import Profile
+from polars_sketch.profiles.value_texts import texts
+from polars_sketch.profiles.values import complete_lists, least_and_greatest, listed
+
+_TOP_SHOWN = 3
+_TOP = pl.List(pl.Struct({"value": pl.String, "count": pl.UInt64}))
+_SHARES = {"p50": 0.5, "p99": 0.99}
+_ORDER_STATISTICS = "min", *_SHARES, "max"
+
+
+class DistinctCounts(NamedTuple):
+    counts: Ints
+    is_exact: Flags
+    is_known: Flags  # An Object has no hash.
+
+
+def as_frame(profile: Profile) -> pl.DataFrame:
+    states, numbers = profile.states, profile.states.counts - profile.states.nans
+    is_number = states.types.each(lambda one: one.dtype.is_numeric())
+    columns = {
+        **counts_and_top(states),
+        "nan_count": pl.Series(states.nans, dtype=pl.UInt64),
+        **order_statistics(states, lambda one: one.has_extremes, texts, pl.String),
+        "mean": masked_series(states.means, is_number & (numbers > 0)),
+        "std": masked_series(np.sqrt(states.squares / np.maximum(numbers - 1, 1)), is_number & (numbers > 1)),
+        "state": states.stored(),
+    }
+    return profile.labels.hstack(pl.DataFrame(columns))
+
+
+def counts_and_top(states: States) -> dict[str, pl.Series]:
+    distinct = distinct_counts(states)
+    return {
+        "dtype": pl.Series([one.name for one in states.types.distinct], dtype=pl.String).gather(states.types.codes),
+        "count": pl.Series(states.counts, dtype=pl.UInt64),
+        "null_count": pl.Series(states.nulls, dtype=pl.UInt64),
+        "n_unique": masked_series(distinct.counts.view(np.uint64), distinct.is_known),
+        **_by_type(states, {"top": _TOP}, lambda one: one.dtype != pl.Object, _top),
+    }
+
+
+def distinct_counts(states: States) -> DistinctCounts:
+    counts = np.minimum(np.rint(asking.estimate(states.parts.distinct)), states.counts).astype(np.int64)
+    few, is_exact = np.flatnonzero(counts < 2 * EXACT_UP_TO), np.zeros(len(states), np.bool_)
+    lengths, is_exact[few] = complete_lists(states.parts.top[few])
+    counts[is_exact] = lengths[is_exact[few]]
+    return DistinctCounts(counts, is_exact, states.types.each(lambda one: one.dtype != pl.Object))
+
+
+def order_statistics(
+    states: States, is_shown: Callable[[ColumnType], bool], show: Callable[[pl.Series], pl.Series], dtype: Any
+) -> dict[str, pl.Series]:
+    """`show` takes values in their own dtype, and gives `dtype`."""
+
+    def of_one_type(own: States, column_type: ColumnType) -> list[pl.Series]:
+        least, greatest = least_and_greatest(own.parts.extremes, column_type.kept)
+        nulls = [least.clear(len(own))] * len(_SHARES)
+        middle = quantiles(own, column_type.kept, list(_SHARES.values())) if column_type.has_quantiles else nulls
+        return [show(column_type.from_kept(one)) for one in (least, *middle, greatest)]
+
+    return _by_type(states, dict.fromkeys(_ORDER_STATISTICS, dtype), is_shown, of_one_type)
+
+
+def _top(states: States, column_type: ColumnType) -> list[pl.Series]:
+    """Of the most frequent values, those whose count is more than the doubt about it."""
+    values, entries, groups = listed(states.parts.top, column_type.kept, _TOP_SHOWN)
+    kept = entries[:, COUNT] > entries[:, SLACK]
+    fields = {
+        "value": texts(column_type.from_kept(values.filter(kept))),
+        "count": pl.Series(entries[kept, COUNT], dtype=pl.UInt64),
+    }
+    return [list_series(struct_series(fields, None), offsets_of(kept)[groups])]
+
+
+def _by_type(
+    states: States,
+    schema: dict[str, Any],
+    applies: Callable[[ColumnType], bool],
+    compute: Callable[[States, ColumnType], list[pl.Series]],
+) -> dict[str, pl.Series]:
+    """Columns that are computed for the rows of one type at a time, and null for the types that have none."""
+    frames, places, count = [pl.DataFrame(schema=schema).clear(1)], np.zeros(len(states), np.int64), 1
+    for column_type, rows in states.types:
+        if applies(column_type):
+            try:
+                frames.append(pl.DataFrame(dict(zip(schema, compute(states[rows], column_type), strict=True))))
+            except pl.exceptions.InvalidOperationError:
+                raise SketchError(f"a profile's state is damaged: it holds no values of {column_type.name}") from None
+            places[rows], count = count + np.arange(len(rows)), count + len(rows)
+    return pl.concat(frames)[places].to_dict()

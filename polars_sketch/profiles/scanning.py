@@ -1,0 +1,120 @@
+"""The profile of rows that come in batches. They are cut into blocks, and the states of the blocks are merged."""
+
+import collections
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+import polars as pl
+
+from polars_sketch.columns.buffers import own_copy, unnamed
+from polars_sketch.core.jit import Ints
+from polars_sketch.core.spans import group_of_each, offsets_of
+from polars_sketch.core.threads import TASK_ROWS, cut_groups, rows_in, run_all, weighted_slices
+from polars_sketch.profiles.building import states_of
+from polars_sketch.profiles.column_types import ColumnType
+from polars_sketch.profiles.grouping import Grouping
+from polars_sketch.profiles.states import States
+from polars_sketch.profiles.table import Profile
+from polars_sketch.stream.sources.lazy import row_bytes
+
+# Merging two states costs as much as some thousand rows do, so a block should have far more for each of its groups.
+_ROWS_A_GROUP = 1 << 16
+_LEAST_BYTES_A_THREAD, _MOST_BLOCK_BYTES = 1 << 24, 1 << 27
+_TASK_VALUES = 2 * TASK_ROWS  # A task takes some milliseconds of Python, whatever its length.
+_LEAST_WAITING_BYTES = 1 << 23  # Of states. Beyond this, they are merged once they outweigh those that have been.
+
+
+def profile_of(batches: Iterable[pl.DataFrame], keys: Sequence[str]) -> Profile:
+    """There must be a batch, be it empty, and all must have one schema."""
+    blocks, held, sizes = _Blocks(batches), [], []
+    for block in blocks:
+        order, groups = _sorted_rows(block, keys)
+        blocks.groups = len(groups) - 1
+        held.append(_of_block(block, keys, order, groups))
+        sizes.append(held[-1].states.size)
+        del block
+        if sum(sizes[1:]) > max(sizes[0], _LEAST_WAITING_BYTES):
+            held = [_merged(held)]
+            sizes = [held[0].states.size]
+    return _merged(held)
+
+
+def _sorted_rows(block: pl.DataFrame, keys: Sequence[str]) -> tuple[Ints | None, Ints]:
+    """The rows group by group, or None if they already are, and the groups' offsets."""
+    if not keys:
+        return None, np.array([0, block.height])
+    order, groups = Grouping.of([block.get_column(name) for name in keys], block.height).sorted_rows()
+    return None if (order[1:] > order[:-1]).all() else order, groups
+
+
+def _merged(held: list[Profile]) -> Profile:
+    merged = Profile.concat(held).merged()
+    return Profile(merged.labels, merged.states.copy())
+
+
+class _Blocks:
+    """The cuts follow from the rows, and not from the batches, which may differ from one run to the next."""
+
+    def __init__(self, batches: Iterable[pl.DataFrame]) -> None:
+        self._batches = batches
+        self.groups = 1  # How many the latest block had.
+
+    def __iter__(self) -> Iterator[pl.DataFrame]:
+        waiting: list[pl.DataFrame] = []
+        rows = wanted = 0
+        for batch in self._batches:
+            waiting.append(batch)
+            rows += batch.height
+            while rows > (wanted := wanted or self._rows_wanted(batch)) > 0:
+                whole = pl.concat(waiting, rechunk=False)
+                block, waiting = [whole.head(wanted)], [whole.slice(wanted)]
+                rows, wanted = rows - wanted, 0
+                del whole
+                yield block.pop()
+        yield pl.concat(waiting, rechunk=False)
+
+    def _rows_wanted(self, sample: pl.DataFrame) -> int:
+        """A power of two, or 0 if the sample has no rows to judge by."""
+        size = row_bytes(sample) + 1
+        least = _LEAST_BYTES_A_THREAD * pl.thread_pool_size() / size
+        rows = max(least, min(_ROWS_A_GROUP * self.groups, _MOST_BLOCK_BYTES / size), 1)
+        return 1 << int(rows).bit_length() - 1 if sample.height else 0
+
+
+def _of_block(block: pl.DataFrame, keys: Sequence[str], order: Ints | None, groups: Ints) -> Profile:
+    """A long group gives several states. Short columns of one dtype go end to end, so that one call serves many."""
+    # Picking rows out of many chunks is slow.
+    columns = [unnamed(one if order is None else one.rechunk()) for one in block if one.name not in keys]
+    pieces, piece_groups = cut_groups(groups, _TASK_VALUES)
+    places = collections.defaultdict(list)
+    for at, column in enumerate(columns):
+        places[column.dtype].append(at)
+    at_once, runs = max(_TASK_VALUES // max(block.height, 1), 1), weighted_slices(pieces, _TASK_VALUES)
+    tasks = [
+        (own[start : start + at_once], column_type, run)
+        for column_type, own in ((ColumnType.of(dtype), own) for dtype, own in places.items())
+        for start in range(0, len(own), at_once)
+        for run in runs
+    ]
+
+    def build(task: tuple[list[int], ColumnType, slice]) -> tuple[States, Ints]:
+        own, column_type, run = task
+        rows, offsets = rows_in(pieces, run)
+        picked = (columns[at][rows if order is None else order[rows]] for at in own)
+        states = states_of(pl.concat(picked), column_type, offsets_of(np.tile(np.diff(offsets), len(own))))
+        return states.copy(), (np.arange(run.start, run.stop) * len(columns) + np.array(own)[:, None]).ravel()
+
+    built = run_all(build, tasks) if tasks and len(pieces) > 1 else [(States.none(), np.empty(0, np.int64))]
+    cells = np.concatenate([own for _, own in built])
+    in_order = np.argsort(cells)
+    piece_of, column_of = np.divmod(cells[in_order], max(len(columns), 1))
+    firsts = groups[:-1] if order is None else order[groups[:-1]]
+    labels = [_own_values(block.get_column(name), firsts)[group_of_each(piece_groups)[piece_of]] for name in keys]
+    names = pl.Series("column", [name for name in block.columns if name not in keys], pl.String).gather(column_of)
+    frame = pl.DataFrame([*(one.alias(name) for one, name in zip(labels, keys, strict=True)), names])
+    return Profile(frame, States.concat([states for states, _ in built])[in_order])
+
+
+def _own_values(key: pl.Series, rows: Ints) -> pl.Series:
+    """Strings that were merely picked would keep the whole block's alive."""
+    return own_copy(unnamed(key).gather(rows).to_frame()).to_series()

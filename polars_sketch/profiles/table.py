@@ -1,0 +1,104 @@
+"""A profile as the library works on it: a state for each group and column."""
+
+import functools
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from polars_sketch.columns.buffers import storage_of, unnamed
+from polars_sketch.core.errors import SketchError
+from polars_sketch.core.spans import offsets_of
+from polars_sketch.profiles.grouping import numbered
+from polars_sketch.profiles.merging import merged_states
+from polars_sketch.profiles.states import States
+from polars_sketch.stream.dtypes import cast_exactly, common_dtype, is_void
+from polars_sketch.stream.sources.foreign import described
+
+OWN_COLUMNS = (
+    *("column", "dtype", "count", "null_count", "n_unique", "top", "nan_count"),
+    *("min", "p50", "p99", "max", "mean", "std", "state"),
+)
+
+
+@dataclass(frozen=True)
+class Profile:
+    labels: pl.DataFrame  # The keys, and last the name of the column.
+    states: States
+
+    @property
+    def keys(self) -> list[str]:
+        return self.labels.columns[:-1]
+
+    @property
+    def columns(self) -> pl.Series:
+        return self.labels.get_column("column")
+
+    def with_keys(self, keys: Iterable[pl.Series]) -> "Profile":
+        return Profile(pl.DataFrame([*keys, self.columns]), self.states)
+
+    def without(self, columns: Sequence[str]) -> "Profile":
+        kept = ~self.columns.is_in(columns)
+        return Profile(self.labels.filter(kept), self.states[kept.to_numpy()])
+
+    def rolled_up(self, keys: Sequence[str]) -> "Profile":
+        return self.with_keys(map(self.labels.get_column, keys)).merged()
+
+    def merged(self) -> "Profile":
+        """One row for each group and column. Both come in the order of their first rows."""
+        groups, columns = numbered(self.labels, self.keys), numbered(self.labels, ["column"])
+        cells = groups * (columns.max(initial=0) + 1) + columns
+        order, offsets = np.argsort(cells, kind="stable"), offsets_of(np.unique(cells, return_counts=True)[1])
+        labels = self.labels[order[offsets[:-1]]]
+        return Profile(labels, merged_states(self.states[order], offsets, labels.get_column("column")))
+
+    @staticmethod
+    def concat(many: Sequence["Profile"]) -> "Profile":
+        return Profile(stacked([one.labels for one in many]), States.concat([one.states for one in many]))
+
+    @staticmethod
+    def read(frame: Any, role: str) -> "Profile":
+        """All of a frame's columns that a profile does not have itself are keys, wherever they stand."""
+        if not isinstance(frame, pl.DataFrame | pl.LazyFrame):
+            raise SketchError(f"{role} must be a profile in a Polars DataFrame or LazyFrame, got {described(frame)}")
+        if not is_profile(frame.collect_schema()):
+            raise SketchError(
+                f"{role} is no profile, as it lacks a String column 'column' or a Binary column 'state'; "
+                "make one of a table with sketch.profile"
+            )
+        rows = frame.collect() if isinstance(frame, pl.LazyFrame) else frame
+        names, stored = rows.get_column("column").cast(pl.String), storage_of(rows.get_column("state"))
+        if names.has_nulls() or stored.has_nulls():
+            raise SketchError(f"{role} has a row whose 'column' or 'state' is null; drop such rows first")
+        return Profile(
+            pl.DataFrame([*(one for one in rows if one.name not in OWN_COLUMNS), names]), States.read(stored)
+        )
+
+
+def is_profile(schema: pl.Schema) -> bool:
+    return schema.get("column") in (pl.String, pl.Categorical, pl.Enum) and schema.get("state") == pl.Binary
+
+
+def check_keys(keys: Iterable[str], taken: Sequence[str] = OWN_COLUMNS, result: str = "a profile") -> None:
+    for name in keys:
+        if name in taken:
+            raise SketchError(f"the key {name!r} has the name of a column of {result}; rename it, as with alias")
+
+
+def stacked(frames: Sequence[pl.DataFrame]) -> pl.DataFrame:
+    """Frames of the same columns end to end. A key may have changed its dtype, as long as no value does."""
+    if all(frame.schema == frames[0].schema for frame in frames):
+        return pl.concat(frames)
+    for other in (frame.columns for frame in frames if set(frame.columns) != set(frames[0].columns)):
+        raise SketchError(f"one part has the keys {frames[0].columns[:-1]}, and another {other[:-1]}")
+    return pl.DataFrame(
+        [functools.reduce(_joined, (one.get_column(name) for one in frames)) for name in frames[0].columns]
+    )
+
+
+def _joined(old: pl.Series, new: pl.Series) -> pl.Series:
+    name, old, new = old.name, unnamed(old), unnamed(new)
+    dtype = common_dtype(name, old.dtype, new.dtype, old_is_void=is_void(old), new_is_void=is_void(new))
+    return pl.concat([cast_exactly(one.alias(name), dtype) for one in (old, new)])
