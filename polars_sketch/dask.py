@@ -1,4 +1,4 @@
-"""Aggregate partitions on a Dask cluster. Needs the `dask` extra."""
+"""Aggregate or profile partitions on a Dask cluster. Needs the `dask` extra."""
 
 import contextlib
 from collections.abc import Callable, Iterable, Iterator
@@ -9,12 +9,16 @@ import polars as pl
 
 from polars_sketch.core.errors import SketchError
 from polars_sketch.kinds.contract import Recipe
+from polars_sketch.profiles.report import as_frame
+from polars_sketch.profiles.sources import profile_frame
+from polars_sketch.profiles.table import Profile
 from polars_sketch.stream.aggregation import Aggregation, Snapshot
 from polars_sketch.stream.group_by import Exprs
 from polars_sketch.stream.input_checks import warn_user
 from polars_sketch.stream.intake import Intake
-from polars_sketch.stream.planning.arguments import expressions
+from polars_sketch.stream.planning.arguments import expressions, keys_in
 from polars_sketch.stream.planning.parts import KnownDtypes, PartPlanner, learnt
+from polars_sketch.stream.planning.plan import Plan
 from polars_sketch.stream.planning.query import resumable
 from polars_sketch.stream.sources.lazy import projected
 
@@ -23,7 +27,7 @@ try:
 except ImportError as error:
     raise ImportError("polars_sketch.dask needs Dask: install polars-sketch with its `dask` extra") from error
 
-__all__ = ["aggregate"]
+__all__ = ["aggregate", "profile"]
 
 _FAN_IN = 4
 
@@ -59,31 +63,63 @@ def aggregate(
     >>> users.select(sketch.estimate("user")).item()
     3.0
     """
-    frames = [] if isinstance(partitions, pl.DataFrame | pl.LazyFrame) else list(partitions)
-    if not frames or not all(isinstance(frame, pl.DataFrame | pl.LazyFrame) for frame in frames):
-        raise SketchError("partitions must be a list of one or more LazyFrames")
-    keys, parsed = expressions([] if by is None else [by], {}), resumable(expressions(aggs, named))
+    frames = _frames_in(partitions)
+    keys, parsed = keys_in(by), resumable(expressions(aggs, named))
     for kind in (agg.operation.kind for agg in parsed if isinstance(agg.operation, Recipe)):
         if len(frames) > 1 and (refusal := kind.why_not_with(kind)):
             raise SketchError(refusal)
-    if client is None:
-        try:
-            client = distributed.get_client()
-        except ValueError as error:
-            raise SketchError("no Dask client is running; start a distributed.Client, or pass client=") from error
-
-    planner = PartPlanner(keys, parsed)
+    client, planner = _running(client), PartPlanner(keys, parsed)
     with _not_blocking_a_worker():
         known = {} if len(frames) == 1 or planner.only_names_columns else _agreed_dtypes(client, frames, planner)
-        level = [client.submit(_Task(_build, frame, planner, known), pure=False) for frame in frames]
-        while len(level) > 1:
-            level = [
-                client.submit(_merge, *level[at : at + _FAN_IN], pure=False) for at in range(0, len(level), _FAN_IN)
-            ]
-        whole = level[0].result()
+        whole = _reduced(client, [_Task(_build, frame, planner, known) for frame in frames], _merge)
     for message in whole.warnings:
         warn_user(message)
     return whole.snapshot.result()
+
+
+def profile(partitions: Iterable[pl.LazyFrame], *, by: Exprs | None = None, client: Any = None) -> pl.DataFrame:
+    """`sketch.profile` of each partition on a worker, merged there as a tree.
+
+    Only keys and states leave a worker. Partitions may differ in their columns, as for `sketch.merge_profiles`. The
+    arguments are those of `aggregate`.
+
+    Examples
+    --------
+    >>> from distributed import Client
+    >>> from polars_sketch.dask import profile
+    >>> partitions = [pl.LazyFrame({"user": [1, 2]}), pl.LazyFrame({"user": [2, 3]})]
+    >>> free_port = {"dashboard_address": "127.0.0.1:0"}
+    >>> local = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": free_port}
+    >>> with Client(processes=False, protocol="tcp", **local) as client:
+    ...     found = profile(partitions, client=client)
+    >>> found.select("column", "count", "n_unique", "max").rows()
+    [('user', 4, 3, '3')]
+    """
+    frames, keys, client = _frames_in(partitions), keys_in(by), _running(client)
+    with _not_blocking_a_worker():
+        whole = _reduced(client, [_Task(_profile, frame, keys) for frame in frames], _merge_profiles)
+    return as_frame(whole.opened())
+
+
+def _frames_in(partitions: Iterable[pl.LazyFrame]) -> list[pl.LazyFrame]:
+    frames = [] if isinstance(partitions, pl.DataFrame | pl.LazyFrame) else list(partitions)
+    if not frames or not all(isinstance(frame, pl.DataFrame | pl.LazyFrame) for frame in frames):
+        raise SketchError("partitions must be a list of one or more LazyFrames")
+    return frames
+
+
+def _running(client: Any) -> Any:
+    try:
+        return distributed.get_client() if client is None else client
+    except ValueError as error:
+        raise SketchError("no Dask client is running; start a distributed.Client, or pass client=") from error
+
+
+def _reduced(client: Any, tasks: list["_Task"], merge: Callable[..., Any]) -> Any:
+    level = [client.submit(task, pure=False) for task in tasks]
+    while len(level) > 1:
+        level = [client.submit(merge, *level[at : at + _FAN_IN], pure=False) for at in range(0, len(level), _FAN_IN)]
+    return level[0].result()
 
 
 def _agreed_dtypes(client: Any, frames: list[pl.LazyFrame], planner: PartPlanner) -> KnownDtypes:
@@ -121,6 +157,23 @@ class _Partial:
 
     def __sizeof__(self) -> int:
         return int(self.snapshot.frame.estimated_size())  # Dask schedules and spills by it.
+
+
+@dataclass(frozen=True)
+class _StoredProfile:
+    """A profile in a form that pickles."""
+
+    frame: pl.DataFrame
+
+    def __sizeof__(self) -> int:
+        return int(self.frame.estimated_size())
+
+    @staticmethod
+    def of(found: Profile) -> "_StoredProfile":
+        return _StoredProfile(found.labels.hstack([found.states.stored().alias("state")]))
+
+    def opened(self) -> Profile:
+        return Profile.read(self.frame, "a partition's result")
 
 
 class _Task:
@@ -166,3 +219,13 @@ def _merge(*partials: _Partial) -> _Partial:
             )
         aggregation.absorb(held)
     return _Partial(aggregation.snapshot(), list(dict.fromkeys(warnings)))
+
+
+def _profile(frame: pl.LazyFrame, keys: list[pl.Expr]) -> _StoredProfile:
+    if keys:
+        Plan.for_part(frame.collect_schema(), keys, [])  # This raises for a key that depends on other rows.
+    return _StoredProfile.of(profile_frame(frame, keys))
+
+
+def _merge_profiles(*partials: _StoredProfile) -> _StoredProfile:
+    return _StoredProfile.of(Profile.concat([one.opened() for one in partials]).merged())

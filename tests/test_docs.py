@@ -9,9 +9,10 @@ import pytest
 from support import ROOT, run_python
 
 import polars_sketch as sketch
-from polars_sketch.dask import aggregate
+from polars_sketch import dask
 
-PUBLIC = {**{name: getattr(sketch, name) for name in sketch.__all__}, "aggregate": aggregate}
+PUBLIC = {name: getattr(sketch, name) for name in sketch.__all__}
+PUBLIC |= {f"polars_sketch.dask.{name}": getattr(dask, name) for name in dask.__all__}
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -41,7 +42,7 @@ def test_code_in_the_manual(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize("name", PUBLIC)
 def test_the_reference_gives_every_name_with_its_defaults(name):
     reference = (ROOT / "docs" / "api.md").read_text("utf-8")
-    calls = re.findall(rf"^\| `(?:[\w.]+\.)?{name}(\(.*?\))?`", reference, re.MULTILINE)
+    calls = re.findall(rf"^\| `{name}(\(.*?\))?`", reference, re.MULTILINE)
     assert len(calls) == 1, f"one row of a table in docs/api.md must begin with the signature of {name}"
     (call,) = calls
     for option in inspect.signature(PUBLIC[name]).parameters.values() if call else ():

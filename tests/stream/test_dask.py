@@ -13,7 +13,7 @@ from polars.testing import assert_frame_equal
 from support import LOCAL_DASK, ask
 
 import polars_sketch as sketch
-from polars_sketch.dask import aggregate
+from polars_sketch.dask import aggregate, profile
 
 
 @contextlib.contextmanager
@@ -128,3 +128,21 @@ def test_a_partition_without_values_may_have_any_dtype(client, order):
     partitions = [pl.read_csv(text).lazy() for text in (b"k,u,n\n1,1,5", b"k,u,n\n,2,")][::order]
     found = aggregate(partitions, sketch.hll("u"), pl.sum("n"), top=pl.max("n"), by="k", client=client)
     assert found.with_columns(sketch.estimate("u")).rows() == [(1, 1, 5, 5), (None, 1, 0, None)][::order]
+
+
+def test_a_profile_of_partitions_that_differ(client):
+    rows = events().with_columns(pl.col("v") % 500, word=pl.col("v").mod(7).cast(pl.String))
+    parts = list(rows.iter_slices(15_000))
+    parts[1], parts[2] = parts[1].cast({"g": pl.Int32, "v": pl.Int16}), parts[2].select("word", "v", "g")
+    found = profile([*(part.lazy() for part in parts), rows.clear().lazy()], by="g", client=client)
+    estimates = "p50", "p99", "state"
+    assert_frame_equal(found.drop(estimates), sketch.profile(rows, by="g").drop(estimates))
+    assert sketch.drift(sketch.profile(rows, by="g"), found)["drifted"].to_list() == [False] * 60
+
+
+def test_what_a_profile_of_partitions_refuses(client):
+    parts = [pl.LazyFrame({"g": [1], "v": [1]}), pl.LazyFrame({"g": [1], "v": ["1"]})]
+    with pytest.raises(sketch.SketchError, match="'v', which has come both as Int64 and as String"):
+        profile(parts, client=client)
+    with pytest.raises(sketch.SketchError, match="the key 'g'"):
+        profile(parts, by=pl.col("g").rank(), client=client)
