@@ -5,6 +5,7 @@
 It compiles the kernels with bounds checks, and caps memory and time.
 """
 
+import contextlib
 import faulthandler
 import math
 import os
@@ -19,7 +20,7 @@ import numpy as np
 import polars as pl
 import pytest
 from cases import CASE_OF, CASES, KEEP_VALUES, QUERIES
-from support import build, column, resealed, resealed_compact
+from support import ask, build, column, resealed, resealed_compact, state_parts, with_parts
 
 import polars_sketch as sketch
 from polars_sketch.core import native
@@ -194,6 +195,49 @@ def check_batch(case, random, sources):
     return frame["s"].bin.size().sum(), len(valid)
 
 
+def profiles():
+    rows = pl.DataFrame({"n": np.arange(3000) % 1500, "i": pl.Series(np.arange(3000) % 9, dtype=pl.UInt64)})
+    small = pl.col("i").cast(pl.Int64)
+    rows = rows.with_columns(
+        text=small.cast(pl.String),
+        real=small / small.shift(),
+        wide=small.cast(pl.Decimal(38, 30)),
+        day=small.cast(pl.Date),
+        moment=small.cast(pl.Datetime("ns", "Europe/Oslo")),
+        clock=small.cast(pl.Time),
+        wait=small.cast(pl.Duration("ms")),
+        level=(small % 2).cast(pl.String).cast(pl.Enum(["1", "0"])),
+        nested=pl.struct(a=pl.concat_list(small), b=small > 2),
+    )
+    parts = rows.clear(), rows.head(1), rows.head(12), rows.select("n")
+    return [stored for part in parts for stored in sketch.profile(part)["state"]]
+
+
+def mutant_state(random, sources):
+    """Damage to the head, to the dtype, or to one of the sketches within, whose checksum is forged in turn."""
+    stored, other = (sources[at] for at in random.integers(len(sources), size=2))
+    if (part := random.integers(-1, 5)) < 0:
+        return mutant(random, [stored])
+    parts, others = state_parts(stored), state_parts(other)
+    parts[part] = others[part] if random.random() < 0.4 else mutant(random, [parts[part], others[part]])
+    return with_parts(stored, parts)
+
+
+def check_profiles(_, random, sources):
+    states, valid = [mutant_state(random, sources) for _ in range(BATCH)], 0
+    for stored in states:
+        frame = pl.DataFrame({"column": "v", "state": [stored, sources[random.integers(len(sources))]]})
+        is_valid = ask(sketch.is_valid, stored)
+        valid += is_valid
+        calls = [(sketch.merge_profiles, frame[0]), (sketch.merge_profiles, frame), (sketch.drift, frame[0], frame[1])]
+        for function, *frames in [*calls, (sketch.drift, frame[1], frame[0])]:
+            with contextlib.suppress(sketch.SketchError):
+                found = function(*frames)
+                assert is_valid
+                assert function is sketch.drift or ask(sketch.is_valid, found["state"].item())
+    return sum(map(len, states)), valid
+
+
 def main(mutants=2000, seed=0, *, names=()):
     assert not native.library_in_use(), "bounds checks need Numba: install the test extra"
     warnings.simplefilter("error")
@@ -203,18 +247,19 @@ def main(mutants=2000, seed=0, *, names=()):
 
         resource.setrlimit(resource.RLIMIT_DATA, (MEMORY_CAP, MEMORY_CAP))
     total = accepted = 0
-    for case in [CASE_OF[name] for name in names] or CASES:
-        random, sources = np.random.default_rng([seed, *case.name.encode()]), originals(case)
+    for name in names or [*CASE_OF, "profile"]:
+        case, random = CASE_OF.get(name), np.random.default_rng([seed, *name.encode()])
+        check, sources = (check_profiles, profiles()) if name == "profile" else (check_batch, originals(case))
         for batch in range(-(-mutants // BATCH)):
             faulthandler.dump_traceback_later(SECONDS_PER_BATCH, exit=True)
             if batch:  # The first one compiles.
                 tracemalloc.start()
-            size, valid = check_batch(case, random, sources)
+            size, valid = check(case, random, sources)
             peak = tracemalloc.get_traced_memory()[1]
             tracemalloc.stop()
-            assert peak <= FIXED_BYTES + BYTES_PER_INPUT_BYTE * size, (case.name, peak, size)
+            assert peak <= FIXED_BYTES + BYTES_PER_INPUT_BYTE * size, (name, peak, size)
             total, accepted = total + BATCH, accepted + valid
-        print(case.name, "done", file=sys.stderr)
+        print(name, "done", file=sys.stderr)
     print(f"{total} mutants, {accepted} of them valid, no failure")
 
 

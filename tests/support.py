@@ -1,5 +1,6 @@
 """Short ways to build and query single sketches."""
 
+import itertools
 import os
 import struct
 import subprocess
@@ -79,6 +80,16 @@ def resealed(stored):
     covered = struct.pack("<I", len(stored)) + stored[16:]
     checksum = mmh3.hash64(covered, int.from_bytes(stored[4:8], "little"), signed=False)[0] % 2**32
     return stored[:8] + struct.pack("<I", checksum) + covered
+
+
+def state_parts(stored):
+    """The dtype and the four sketches in the state of a profile, as docs/formats.md gives them."""
+    ends = np.cumsum([120, *struct.unpack_from("<5q", stored, 80)])
+    return [stored[start:end] for start, end in itertools.pairwise(ends)]
+
+
+def with_parts(stored, parts):
+    return resealed(stored[:80] + struct.pack("<5q", *map(len, parts)) + b"".join(parts))
 
 
 def assert_within_bound(stored, data, rank):

@@ -317,3 +317,22 @@ def test_a_profile(case):
     if case.dtype.is_numeric():
         assert profile.select("min", "p50", "p99", "max").rows() == [(float(one),) * 4 for one in case.numbers]
         assert list(map(FLOATS.get(type(case.dtype), Fraction), shown)) == case.numbers
+
+
+@over(EVERY)
+def test_a_stored_profile_keeps_every_digit(case):
+    rows = case.series.to_frame("v")
+    each = sketch.profile(rows.with_row_index(), by="index")
+    whole, shown = sketch.merge_profiles(each), [top[0]["value"] for top in each["top"]]
+    assert whole.drop("state", "mean", "std").equals(sketch.profile(rows).drop("state", "mean", "std"))
+    if case.dtype.is_numeric() or case.dtype.is_temporal():
+        assert each.select("min", "p50", "p99", "max").rows() == [(one,) * 4 for one in shown]
+        ascending = [shown[at] for at in case.series.arg_sort()]
+        assert whole.select("min", "p50", "max").row(0) == (
+            ascending[0],
+            ascending[(len(case) - 1) // 2],
+            ascending[-1],
+        )
+    found = sketch.drift(whole, each)
+    assert (found["lower"] <= 1 - 1 / len(case) + 1e-12).all()
+    assert (found["upper"] >= 0.5 - 0.5 / len(case) - 1e-12).all()

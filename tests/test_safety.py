@@ -18,7 +18,7 @@ from polars_sketch.kinds.toolkit.envelope import EnvelopedKind
 @pytest.mark.slow
 def test_a_quick_fuzz_with_bounds_checks():
     mutants, valid = map(int, re.findall(r"\d+", run_python(ROOT / "tests" / "fuzz.py", 400, timeout=1500)))
-    assert mutants == len(CASES) * 400
+    assert mutants == (len(CASES) + 1) * 400  # With the state of a profile.
     assert valid > mutants / 20
 
 

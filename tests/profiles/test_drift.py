@@ -1,0 +1,144 @@
+"""`drift`, against SciPy and exact counts."""
+
+import math
+from decimal import Decimal
+
+import numpy as np
+import polars as pl
+import pytest
+from distributions import ORDERED, TEXTS, exact_ks, exact_tv, holds
+
+import polars_sketch as sketch
+
+SHAPES = {
+    **ORDERED,
+    **TEXTS,
+    "unsigned ids": lambda *options: ORDERED["ids"](*options).cast(pl.UInt64) * 3,
+    "long ids": lambda *options: ORDERED["ids"](*options).cast(pl.Int128) * pl.Series([4]),
+}
+NAMES = ["column", "change", "distance", "lower", "upper", "psi", "null_change", "n_unique_ratio", "drifted"]
+
+
+def sample(random, rows, shift):
+    return pl.DataFrame({name: make(random, rows, shift) for name, make in SHAPES.items()})
+
+
+def drift(before, after, **options):
+    return sketch.drift(*(sketch.profile(pl.DataFrame(one)) for one in (before, after)), **options)
+
+
+def test_the_bounds_hold_the_exact_distance():
+    random, trials = np.random.default_rng(0), 25
+    tables = [
+        [sample(random, int(random.integers(500, 16_000)), shift) for shift in (0, trial % 2 * random.random())]
+        for trial in range(trials)
+    ]
+    before, after = (
+        pl.concat(pair[side].with_columns(trial=trial) for trial, pair in enumerate(tables)) for side in (0, 1)
+    )
+    # The reference is merged from parts.
+    reference = sketch.profile(before.with_columns(part=pl.int_range(pl.len()) % 5), by=["trial", "part"])
+    found = sketch.drift(reference, sketch.profile(after, by="trial"))
+    assert (found.columns, found.height) == (["trial", *NAMES], trials * len(SHAPES))
+    misses = 0
+    for row in found.iter_rows(named=True):
+        name = row["column"]
+        truth = (exact_tv if name in TEXTS else exact_ks)(*(one[name] for one in tables[row["trial"]]))
+        misses += not holds(row, truth)
+        assert row["drifted"] in (None, truth > 0.1)
+        assert math.isfinite(row["psi"])
+        widest = {"few texts": 0, "constant": 0, "skewed texts": 1, "rare texts": 1, "long ids": 1}.get(name, 0.015)
+        assert row["upper"] - row["lower"] <= widest
+    assert misses <= found.height // 100
+
+
+def test_two_samples_of_one_distribution_do_not_drift():
+    random = np.random.default_rng(1)
+    found = drift(sample(random, 600_000, 0), sample(random, 50_000, 0))
+    unclear = found.filter(pl.col("drifted").ne_missing(False))
+    assert unclear.select("column", "drifted").rows() == [
+        (name, None) for name in ("skewed texts", "rare texts", "long ids")
+    ]
+    assert found["psi"].max() < 0.01
+
+
+def test_the_threshold_must_be_passed():
+    before, after = {"v": list(range(10))}, {"v": list(range(1, 11))}
+    assert [drift(before, after, threshold=one)["drifted"].item() for one in (0, 0.099, 0.1, 1)] == [
+        True,
+        True,
+        False,
+        False,
+    ]
+    many = {"v": np.arange(50_000)}, {"v": np.arange(50_000) + 5000}
+    assert drift(*many)["drifted"].item() is None
+    for wrong in -0.1, 1.5, math.nan, True, "0.1":
+        with pytest.raises(sketch.SketchError, match="threshold must be"):
+            drift(before, after, threshold=wrong)
+
+
+def test_nulls_and_nan():
+    whole, gaps = {"v": [1.0, 2, 1, 2]}, {"v": [1.0, 2, None, math.nan]}
+    measures = "distance", "null_change", "n_unique_ratio", "drifted"
+    assert drift(whole, gaps).select(measures).row(0) == (0, 0.5, 1.5, True)
+    assert drift(gaps, whole)["null_change", "drifted"].row(0) == (-0.5, True)
+    void = {"v": pl.Series([None], dtype=pl.String)}
+    assert drift(whole, void).select("change", *measures).row(0) == (None, None, 1, 0, True)
+    assert drift(void, void).select(measures).row(0) == (None, 0, None, None)
+
+
+def test_columns_that_came_went_or_changed():
+    before = {"gone": [1], "id": [1], "price": [Decimal("0.1")], "flag": [True], "things": pl.Series([object()])}
+    after = {"new": [1], "id": ["1"], "price": [0.1], "flag": [1], "things": pl.Series([object()])}
+    assert drift(before, after).select("column", "change", "distance", "drifted").rows() == [
+        ("new", "added", None, True),
+        ("id", "dtype", None, True),
+        ("price", None, 0, False),
+        ("flag", None, 0, False),
+        ("things", None, None, None),
+        ("gone", "missing", None, True),
+    ]
+
+
+def test_shared_keys_pair_their_rows():
+    before = pl.DataFrame({"land": ["no", "no", None, "dk"], "year": [1, 2, 1, 1], "v": [1, 2, 7, 9], "w": 0})
+    after = pl.DataFrame({"day": [1, 2, 1, 1], "land": ["no", "no", None, "se"], "v": [1, 3, 7, 9]})
+    reference = sketch.profile(before.cast({"land": pl.Categorical}), by=["land", "year"])
+    found = sketch.drift(reference.lazy(), sketch.profile(after, by=["day", "land"]))
+    assert found.columns == ["day", "land", *NAMES]
+    assert found.select("day", "land", "column", "change", "distance").rows() == [
+        *[(1, "no", "v", None, 0.5), (1, "no", "w", "missing", None)],
+        *[(2, "no", "v", None, 1), (2, "no", "w", "missing", None)],
+        *[(1, None, "v", None, 0), (1, None, "w", "missing", None)],
+        (1, "se", "v", "added", None),
+        *[(None, "dk", "v", "missing", None), (None, "dk", "w", "missing", None)],
+    ]
+
+
+def test_a_key_of_one_side_is_no_new_or_missing_column():
+    rows = pl.DataFrame({"day": [1, 2], "v": 5})
+    whole, daily = sketch.profile(rows), sketch.profile(rows, by="day")
+    assert sketch.drift(whole, daily).select("day", "column", "drifted").rows() == [(1, "v", False), (2, "v", False)]
+    assert sketch.drift(daily, whole).select("column", "drifted").rows() == [("v", False)]
+
+
+def test_stacked_rows_of_one_group_are_merged():
+    halves = pl.concat(sketch.profile(pl.DataFrame({"v": [n]})) for n in (1, 2))
+    assert sketch.drift(sketch.profile(pl.DataFrame({"v": [1, 2]})), halves)["distance"].to_list() == [0]
+
+
+@pytest.mark.parametrize("by", [None, "day"])
+def test_an_empty_table_is_never_no_drift(by):
+    rows = pl.DataFrame({"day": [1], "v": [1], "word": ["a"]})
+    full, empty = (sketch.profile(one, by=by) for one in (rows, rows.clear()))
+    for reference, current in (full, empty), (empty, full), (sketch.merge_profiles(full), empty):
+        found = sketch.drift(reference, current)
+        assert found["drifted"].to_list() == ([True] * 2 if by else [None] * 3)
+
+
+def test_keys_that_do_not_fit():
+    one, other = (sketch.profile(pl.DataFrame({"day": [day], "v": 1}), by="day") for day in (1, "1"))
+    with pytest.raises(sketch.SketchError, match="'day' has come both as String and as Int64"):
+        sketch.drift(one, other)
+    with pytest.raises(sketch.SketchError, match="the key 'psi' has the name of a column of the drift"):
+        sketch.drift(one, one.rename({"day": "psi"}))
