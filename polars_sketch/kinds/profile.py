@@ -14,6 +14,7 @@ from polars_sketch.kinds.frequency.exact import Exact
 from polars_sketch.kinds.frequency.frequent_items import FrequentItems
 from polars_sketch.kinds.interfaces import HoldsSketches
 from polars_sketch.kinds.parameters import Parameter
+from polars_sketch.kinds.quantile.kll import image
 from polars_sketch.kinds.quantile.kll.kind import Kll
 from polars_sketch.kinds.toolkit import faults
 from polars_sketch.kinds.toolkit.envelope import HEADER_SIZE, EnvelopedKind, bodies_of
@@ -90,6 +91,12 @@ def packed(numbers: IntRows, parts: list[Spans]) -> Spans:
     order, groups = row_wise(1 + _PARTS, count)
     data, offsets = Spans.concat([fronts, *parts])[order].packed()
     return kind.sealed(Recipe(kind, kind.token, EXACT_UP_TO).targets(count), Spans.cut(data, offsets[groups]))
+
+
+def item_types(ranks: Spans) -> Ints:
+    """WHOLE or REAL, and 0 for an empty sketch. They have been validated, so their marks tell."""
+    marks = Spans(ranks.addresses + image.MARK_AT, np.ones(len(ranks), np.int64), ranks.owners).packed()[0]
+    return (marks.astype(np.int64) & ~image.MARKED) * (ranks.sizes > image.MARK_AT + 1)
 
 
 def _heads(states: Spans) -> IntRows:

@@ -18,7 +18,7 @@ from polars_sketch.core.spans import Spans, group_of_each, group_sums, offsets_o
 from polars_sketch.core.value_types import REAL, WHOLE
 from polars_sketch.kinds.contract import Sketches
 from polars_sketch.kinds.interfaces import COUNT
-from polars_sketch.kinds.profile import RANKS
+from polars_sketch.kinds.profile import RANKS, item_types
 from polars_sketch.kinds.quantile.kll import image
 from polars_sketch.kinds.quantile.kll.kind import Kll
 from polars_sketch.kinds.quantile.steps import Steps, places_at
@@ -60,12 +60,6 @@ def ranks_of(values: pl.Series, groups: Ints, weights: ColumnView | None) -> Spa
     return built(items).replace(rounded, built(pl.Series(nearest_floats(values)))[rounded])
 
 
-def item_types(ranks: Spans) -> Ints:
-    """WHOLE or REAL, and 0 for an empty sketch. They have been validated, so their marks tell."""
-    marks = Spans(ranks.addresses + image.MARK_AT, np.ones(len(ranks), np.int64), ranks.owners).packed()[0]
-    return (marks.astype(np.int64) & ~image.MARKED) * (ranks.sizes > image.MARK_AT + 1)
-
-
 def in_common_terms(states: States, groups: Ints, targets: Types) -> Spans:
     """The states' sketches, such that those of a group merge and compare. `targets` has each group's common type."""
     ranks, owners = states.parts.ranks, group_of_each(groups)
@@ -100,7 +94,7 @@ def quantiles(states: States, dtype: Any, shares: list[float]) -> list[pl.Series
     for words in found:
         units = _Units.of(dtype).counted(words).gather(masked_series(np.arange(len(words)), forms == WHOLE))
         columns.append(units.cast(dtype) if dtype.is_temporal() else from_units(units, dtype))
-    if len(rounded := np.flatnonzero(forms == REAL)) and dtype.is_numeric():
+    if len(rounded := np.flatnonzero(forms == REAL)):
         places = np.where(forms == REAL, len(forms) + offsets_of(forms == REAL)[:-1], np.arange(len(forms)))
         for at, share in enumerate(shares):
             own = _of_rounded(states[rounded], dtype, share, found[at][rounded].view(np.float64))

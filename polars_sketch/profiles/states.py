@@ -13,9 +13,11 @@ from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import Flags, Floats, IntRows, Ints
 from polars_sketch.core.spans import Rows, Spans
 from polars_sketch.core.threads import run_all
+from polars_sketch.core.value_types import REAL
 from polars_sketch.kinds import profile as layout
 from polars_sketch.kinds.profile import COUNT, MEAN, NANS, NULLS, SQUARES
 from polars_sketch.kinds.registry import KINDS
+from polars_sketch.kinds.toolkit.envelope import HEADER_SIZE
 from polars_sketch.profiles.column_types import ColumnType
 
 
@@ -122,7 +124,20 @@ class States:
         numbers, (dtypes, *parts) = layout.unpacked(spans)
         texts = binary_series(dtypes)
         codes = texts.rank("dense").cast(pl.Int64).to_numpy() - 1
-        return States(Types(list(map(ColumnType.read, texts.unique().sort())), codes), numbers, Parts(*parts))
+        states = States(Types(list(map(ColumnType.read, texts.unique().sort())), codes), numbers, Parts(*parts))
+        if not states._fit_their_types().all():
+            raise SketchError("a profile's state is damaged: its sketches are not those that its dtype has")
+        return states
+
+    def _fit_their_types(self) -> Flags:
+        """The kind has checked all else, but it knows no dtypes."""
+        (_, top, ranks, extremes), each, numbers = self.parts, self.types.each, self.counts > self.nans
+        forms, is_float = layout.item_types(ranks), each(lambda one: one.dtype.is_float())
+        fit = (top.sizes > HEADER_SIZE) == (self.counts > 0) & each(lambda one: one.dtype != pl.Object)
+        fit &= (extremes.sizes > HEADER_SIZE) == numbers & each(lambda one: one.has_extremes)
+        fit &= (forms > 0) == numbers & each(lambda one: one.has_quantiles)
+        fit &= np.where(forms == REAL, each(lambda one: one.dtype.is_numeric()), (forms == 0) | ~is_float)
+        return fit & (is_float | (self.nans == 0)) & ((self.counts == 0) | each(lambda one: one.dtype != pl.Null))
 
     def stored(self) -> pl.Series:
         dtypes = spans_of(pl.Series([one.stored for one in self.types.distinct], dtype=pl.Binary))

@@ -111,6 +111,9 @@ def test_what_a_right_checksum_cannot_vouch_for():
         with_part(4, stored),
     ]
     assert pl.Series(forged).sketch.is_valid().to_list() == [False] * len(forged)
+    for dtype in "String", "Float64", "Null":
+        with pytest.raises(sketch.SketchError, match="not those that its dtype has"):
+            sketch.merge_profiles(stored_profile(with_part(0, json.dumps([dtype, [dtype]]).encode())))
     for dtype in (
         b"[",
         b'["a",["read_csv"]]',
