@@ -1,24 +1,52 @@
-"""The command line: `python -m polars_sketch compile [KIND ...]`."""
+"""The command line: `polars-sketch profile`, `drift` and `compile`, also as `python -m polars_sketch`."""
 
 import argparse
+import os
 import sys
 import time
+import traceback
 
+import polars as pl
+
+from polars_sketch.cli.commands import add_commands
+from polars_sketch.cli.terminal import say
 from polars_sketch.core import native
 from polars_sketch.core.errors import SketchError
 from polars_sketch.kinds.registry import BY_NAME
 
+_FAILED, _INTERRUPTED = 2, 130
+
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m polars_sketch")
-    command = parser.add_subparsers(dest="command", required=True).add_parser(
+    parser = argparse.ArgumentParser(prog="polars-sketch")
+    commands = parser.add_subparsers(dest="command", required=True)
+    add_commands(commands)
+    command = commands.add_parser(
         "compile", help="compile the kernels that the install lacks, so that no later run has to"
     )
     command.add_argument("kinds", nargs="*", metavar="KIND", help=f"all by default: {', '.join(BY_NAME)}")
+    command.set_defaults(run=lambda arguments: (_compile(arguments.kinds or list(BY_NAME)), 0))
+    arguments = parser.parse_args()
     try:
-        print(_compile(parser.parse_args().kinds or list(BY_NAME)))
-    except (SketchError, ImportError) as error:
-        command.error(str(error))
+        text, status = arguments.run(arguments)
+        _print(text)
+    except (SketchError, ImportError, OSError, pl.exceptions.PolarsError) as error:
+        say(f"error: {error}")
+        status = _FAILED
+    except KeyboardInterrupt:
+        status = _INTERRUPTED
+    except (Exception, pl.exceptions.PanicException):  # Python's own status would be 1, which stands for drift.
+        traceback.print_exc()
+        status = _FAILED
+    if status:
+        sys.exit(status)
+
+
+def _print(text: str) -> None:
+    try:
+        print(text, flush=True)
+    except BrokenPipeError:  # The reader has seen enough, as `head` has. Python would flush again when it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _compile(kinds: list[str]) -> str:

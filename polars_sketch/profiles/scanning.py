@@ -26,17 +26,26 @@ _LEAST_WAITING_BYTES = 1 << 23  # Of states. Beyond this, they are merged once t
 
 def profile_of(batches: Iterable[pl.DataFrame], keys: Sequence[str]) -> Profile:
     """There must be a batch, be it empty, and all must have one schema."""
-    blocks, held, sizes = _Blocks(batches), [], []
-    for block in blocks:
+    blocks = _Blocks(batches)
+
+    def of_block(block: pl.DataFrame) -> Profile:
         order, groups = _sorted_rows(block, keys)
         blocks.groups = len(groups) - 1
-        held.append(_of_block(block, keys, order, groups))
-        sizes.append(held[-1].states.size)
-        del block
-        if sum(sizes[1:]) > max(sizes[0], _LEAST_WAITING_BYTES):
+        return _of_block(block, keys, order, groups)
+
+    return rolled_together(map(of_block, blocks))
+
+
+def rolled_together(parts: Iterable[Profile]) -> Profile:
+    """The merge of at least one part, in memory that follows the result."""
+    held, merged_size, waiting_size = [], 0, 0
+    for part in parts:
+        held.append(part)
+        waiting_size += part.states.size
+        if waiting_size > max(merged_size, _LEAST_WAITING_BYTES):
             held = [_merged(held)]
-            sizes = [held[0].states.size]
-    return _merged(held)
+            merged_size, waiting_size = held[0].states.size, 0
+    return _merged(held) if waiting_size or not merged_size else held[0]
 
 
 def _sorted_rows(block: pl.DataFrame, keys: Sequence[str]) -> tuple[Ints | None, Ints]:

@@ -1,0 +1,35 @@
+"""A small histogram of each column that has quantiles, as one line of bars."""
+
+import numpy as np
+
+from polars_sketch.batch import asking
+from polars_sketch.cli.terminal import can_show
+from polars_sketch.core.value_types import REAL
+from polars_sketch.kinds.profile import item_types
+from polars_sketch.kinds.quantile.kll.kind import Kll
+from polars_sketch.profiles.states import States
+
+_BARS = 10
+_BLOCKS, _ASCII_BLOCKS = " ▁▂▃▄▅▆▇█", " .:-=+*#@"
+# Evenly spaced quantiles stand for the rows. The extremes are among them, so that the outer bars are never blank.
+_SHARES = [0, *((at + 0.5) / 200 for at in range(200)), 1]
+
+
+def histograms(states: States) -> list[str]:
+    """Bars of equal width from the least to the greatest finite value. A column without quantiles has none."""
+    ranks, like = states.parts.ranks, np.zeros(len(_SHARES), np.int64)
+    words = asking.ask(ranks, "profile", Kll, lambda kind, own: kind.quantile_table(own, _SHARES).T, like).T.copy()
+    forms = item_types(ranks)[:, None]
+    with np.errstate(all="ignore"):
+        # Floats are halved so that their range is finite, and integers lose no digit by counting from the least.
+        values = np.where(forms == REAL, words.view(np.float64) / 2, (words - words[:, :1]).view(np.uint64))
+        counted = np.isfinite(values) & (forms > 0)
+        values -= values.min(axis=1, keepdims=True, where=counted, initial=np.inf)
+        span = values.max(axis=1, keepdims=True, where=counted, initial=0)
+        # Each bar of integers has equally many of them, or even rows would look uneven.
+        places = np.where(forms == REAL, np.nan_to_num(values / span) * _BARS, values // (span // _BARS + 1))
+    rows, bars = np.nonzero(counted)[0], np.minimum(places[counted], _BARS - 1).astype(np.int64)
+    counts = np.bincount(rows * _BARS + bars, minlength=len(states) * _BARS).reshape(-1, _BARS)
+    blocks = np.array(list(_BLOCKS if can_show(_BLOCKS) else _ASCII_BLOCKS))
+    heights = np.ceil(counts / counts.max(axis=1, keepdims=True, initial=1) * (len(blocks) - 1)).astype(np.int64)
+    return np.char.rstrip(blocks[heights].view(f"U{_BARS}").ravel()).tolist()

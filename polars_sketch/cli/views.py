@@ -1,0 +1,141 @@
+"""What the commands print: a table for people, or JSON for programs."""
+
+import json
+import re
+import textwrap
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import polars as pl
+import polars.selectors as cs
+
+from polars_sketch.batch import asking
+from polars_sketch.cli.histograms import histograms
+from polars_sketch.cli.terminal import TableColumn, table_lines, terminal_width
+from polars_sketch.columns.buffers import storage_of, unnamed
+from polars_sketch.kinds.quantile.kll.kind import Kll
+from polars_sketch.profiles.ranks import is_rounded
+from polars_sketch.profiles.report import distinct_counts
+from polars_sketch.profiles.table import Profile
+from polars_sketch.profiles.value_texts import texts
+
+_ESTIMATE = "~"
+_DIGITS = 5
+
+
+def as_json(frame: pl.DataFrame) -> str:
+    """A list of rows. JSON has no NaN and no infinity, so those are null, and a key of another dtype is its text."""
+    is_plain = cs.integer() | cs.float() | cs.boolean() | cs.string() | cs.by_name("top", require_all=False)
+    plain = cs.expand_selector(frame, is_plain)
+    frame = pl.DataFrame([one if one.name in plain else _as_texts(one) for one in frame])
+    rows = frame.with_columns(pl.when(cs.float().is_finite()).then(cs.float())).iter_rows(named=True)
+    return "[" + ",\n".join(map(json.dumps, rows)) + "]"
+
+
+def profile_text(found: Profile, frame: pl.DataFrame) -> str:
+    """`frame` has the columns that `sketch.profile` gives."""
+    states, rows = found.states, frame["count"] + frame["null_count"]
+    rough_counts = (~distinct_counts(states).is_exact).tolist()
+    rank_errors = asking.ask(states.parts.ranks, "profile", Kll, Kll.rank_errors)
+    rough_ranks = ((rank_errors > 0) | is_rounded(states.parts.ranks, states.types)).tolist()
+    is_float = states.types.each(lambda one: one.dtype.is_float()).tolist()
+
+    def values(name: str, priority: int, are_rough: list[bool] | None = None) -> TableColumn:
+        cells = [
+            _short(float(text)) if text and real else _short_time(text)
+            for text, real in zip(frame[name], is_float, strict=True)
+        ]
+        return TableColumn(name, _marked(cells, are_rough), priority, is_number=True)
+
+    tops = map(_top_text, frame["top"].to_list(), frame["count"], rough_counts)
+    shapes = [bars or top for bars, top in zip(histograms(states), tops, strict=True)]
+    has_one_height = rows.n_unique() == 1
+    columns = [
+        *_label_columns(frame, found.keys),
+        TableColumn("dtype", [re.sub(r"\(.*", "", name, flags=re.DOTALL) for name in frame["dtype"]], 5),
+        *([] if has_one_height else [_numbers("rows", rows, "{:,}".format, 6)]),
+        _numbers("nulls", frame["null_count"], "{:,}".format, 9),
+        *([_numbers("NaN", frame["nan_count"], "{:,}".format, 4)] if frame["nan_count"].sum() else []),
+        TableColumn("distinct", _marked(_texts(frame["n_unique"], "{:,}".format), rough_counts), 10, True, False),
+        *(values("min", 8), values("p50", 4, rough_ranks), values("p99", 2, rough_ranks), values("max", 7)),
+        *(_numbers("mean", frame["mean"], _short, 3), _numbers("std", frame["std"], _short, 1)),
+        TableColumn("shape or top", shapes, 11),
+    ]
+    summary = (
+        [f"{_counted(rows[0], 'row')}{' a group' * (len(frame) > found.columns.n_unique())}"] if has_one_height else []
+    )
+    return _page(columns, ", ".join([*summary, _counted(found.columns.n_unique(), "column")]) + ".")
+
+
+def drift_text(frame: pl.DataFrame, keys: list[str], threshold: float) -> str:
+    verdicts = frame["drifted"].replace_strict({True: "yes", False: "no"}, default="unclear", return_dtype=pl.String)
+    are_rough = (frame["lower"] < frame["upper"]).fill_null(False).to_list()
+    bounds = [
+        f"{lower:.3f}-{upper:.3f}" if rough else ""
+        for lower, upper, rough in zip(frame["lower"], frame["upper"], are_rough, strict=True)
+    ]
+    columns = [
+        *_label_columns(frame, keys),
+        TableColumn("drifted", verdicts.to_list(), 30, can_be_cut=False),
+        *([TableColumn("change", _texts(frame["change"], str), 9)] if frame["change"].count() else []),
+        TableColumn("distance", _marked(_texts(frame["distance"], "{:.3f}".format), are_rough), 10, True, False),
+        *([TableColumn("bounds", bounds, 4, True, False)] if any(are_rough) else []),
+        TableColumn("psi", _marked(_texts(frame["psi"], "{:.3f}".format), are_rough), 3, True, False),
+        _numbers("nulls", frame["null_change"], lambda change: f"{change:+.1%}" if change else "0", 8),
+        _numbers("distinct", frame["n_unique_ratio"], "x{:.2f}".format, 2),
+    ]
+    unclear = frame["drifted"].null_count()
+    summary = f"{frame['drifted'].sum():,} of {len(frame):,} drifted, at a threshold of {threshold:g}."
+    return _page(columns, summary + f" For {unclear:,} the sketches cannot tell." * bool(unclear))
+
+
+def _page(columns: list[TableColumn], summary: str) -> str:
+    room = terminal_width()
+    lines, left_out = table_lines(columns, room)
+    has_estimates = any(cell.startswith(_ESTIMATE) for one in columns for cell in one.cells)
+    notes = [summary, f"{_ESTIMATE} marks an estimate." * has_estimates]
+    notes += [f"No room for {', '.join(left_out)}; --json has all."] if left_out else []
+    return "\n".join([*lines, "", *textwrap.wrap(" ".join(filter(None, notes)), max(room, 1))])
+
+
+def _label_columns(frame: pl.DataFrame, keys: list[str]) -> Iterator[TableColumn]:
+    for key in keys:
+        yield TableColumn(key, unnamed(_as_texts(frame.get_column(key))).fill_null("null").to_list(), 20)
+    yield TableColumn("column", frame["column"].to_list(), 40)
+
+
+def _as_texts(values: pl.Series) -> pl.Series:
+    return texts(unnamed(storage_of(values))).alias(values.name)
+
+
+def _texts(values: Iterable[Any], write: Callable[[Any], str]) -> list[str]:
+    return ["" if value is None else write(value) for value in values]
+
+
+def _numbers(heading: str, values: pl.Series, write: Callable[[Any], str], priority: int) -> TableColumn:
+    return TableColumn(heading, _texts(values, write), priority, is_number=True, can_be_cut=False)
+
+
+def _marked(cells: list[str], are_rough: list[bool] | None) -> list[str]:
+    return [
+        _ESTIMATE * bool(cell and rough) + cell
+        for cell, rough in zip(cells, are_rough or [False] * len(cells), strict=True)
+    ]
+
+
+def _short(number: float) -> str:
+    return f"{number:.0f}" if 10**_DIGITS <= abs(number) < 10**9 else f"{number:.{_DIGITS}g}"
+
+
+def _short_time(text: str | None) -> str:
+    """Without a fraction of a second that is zero."""
+    return re.sub(r"^(\d{4}-\d\d-\d\d \d\d:\d\d:\d\d)\.0+(?!\d)", r"\1", text or "")
+
+
+def _top_text(top: list[dict[str, Any]] | None, count: int, is_rough: bool) -> str:
+    shares = ((one["value"], one["count"] / count) for one in top or () if one["count"] > 1)
+    return ", ".join(f"{value} {_ESTIMATE * is_rough}{share:.{int(share < 0.1)}%}" for value, share in shares)
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
