@@ -1,0 +1,198 @@
+"""The commands: their files, their output and their exit status."""
+
+import datetime as dt
+import gzip
+import json
+import os
+import subprocess
+import sys
+import unicodedata
+
+import numpy as np
+import polars as pl
+import pytest
+from command_line import error_of, profile_rows, run
+from polars.testing import assert_frame_equal
+from support import run_python
+
+import polars_sketch as sketch
+from polars_sketch.cli import commands, json_lines
+
+ROWS = pl.DataFrame({"day": [dt.date(2025, 1, day) for day in (1, 1, 2)], "user": ["ann", None, "bo"], "ms": [5, 7, 9]})
+
+
+@pytest.fixture(autouse=True)
+def in_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("COLUMNS", "200")
+    ROWS.write_parquet("rows.parquet")
+
+
+def expected(rows, by=None):
+    return json.loads(sketch.profile(rows, by=by).drop("state").write_json())
+
+
+def write_gzipped_json(rows, name):
+    with gzip.open(name, "wt", encoding="utf-8-sig") as file:
+        file.write(rows.write_ndjson() + "\n")
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        *(getattr(pl.DataFrame, f"write_{name}") for name in ("parquet", "csv", "ndjson", "ipc", "ipc_stream")),
+        write_gzipped_json,
+        lambda rows, name: sketch.profile(rows, by=["day", pl.lit(1)]).write_parquet(name),
+    ],
+    ids=range(7),
+)
+def test_every_format_by_its_content(write):
+    write(ROWS, "[a] file")
+    assert profile_rows("[a] file", "--by", "day") == expected(ROWS, "day")
+    assert "no " in (message := error_of("profile", "[a] file", "--by", "dya"))
+    assert "did you mean 'day'" in message
+
+
+def test_globs_folders_and_several_files_are_one_table():
+    ROWS.write_parquet("parts", partition_by="day")
+    assert profile_rows("parts", "--by", "day") == expected(ROWS, "day")
+    ROWS[:1].write_csv("a.part")
+    ROWS[1:].write_ipc("b.part")
+    assert profile_rows("*.part", "a.part") == expected(ROWS)
+
+
+def test_a_key_of_json_lines_may_come_late(monkeypatch, tmp_path):
+    monkeypatch.setattr(json_lines, "CHUNK_CHARACTERS", 5)
+    (tmp_path / "a.jsonl").write_text('{"n": 1, "s": "NA"}\n{"n": 2.5, "s": "7"}\n{"late": {"a": [1]}}\n')
+    columns = {"n": [1.0, 2.5, None], "s": ["NA", "7", None], "late": [None, None, {"a": [1]}]}
+    assert profile_rows("a.jsonl") == expected(pl.DataFrame(columns))
+
+
+def test_a_saved_profile_is_that_of_the_library_and_overwrites_no_data():
+    for _ in range(2):
+        assert run("profile", "rows.parquet", "--by", "day", "--save", "saved").status == 0
+    assert_frame_equal(pl.read_parquet("saved"), sketch.profile(ROWS, by="day"))
+    assert profile_rows("saved") == expected(ROWS.drop("day"))
+    for target, cause in ("rows.parquet", "will not overwrite"), ("no/saved", "folder"), ("a.json", "--json"):
+        assert cause in error_of("profile", "rows.parquet", "--save", target)
+    assert sorted(os.listdir()) == ["rows.parquet", "saved"]
+    assert pl.read_parquet("rows.parquet").equals(ROWS)
+
+
+def test_the_exit_status_of_drift_and_its_order():
+    old = pl.DataFrame({name: np.arange(100) for name in ("same", "little", "much", "gone")})
+    old.write_parquet("old")
+    old.select("same", pl.col("little") + 5, pl.col("much") + 50).write_csv("new")
+    status, out, _ = run("drift", "old", "new")
+    assert (status, [line.split()[:2] for line in out.splitlines()[1:5]]) == (
+        1,
+        [["gone", "yes"], ["much", "yes"], ["little", "no"], ["same", "no"]],
+    )
+    assert [row["distance"] for row in json.loads(run("drift", "old", "new", "--json").out)] == [None, 0.5, 0.05, 0]
+    old.drop("gone").write_parquet("old")
+    assert [run("drift", "old", "new", "--threshold", share).status for share in (0.4, 0.5, 7)] == [1, 0, 2]
+    old.clear().write_csv("empty")
+    assert "empty has no rows" in error_of("drift", "old", "empty")
+
+
+def test_each_group_against_a_profile_without_that_key():
+    run("profile", "rows.parquet", "--save", "whole")
+    found = json.loads(run("drift", "whole", "rows.parquet", "--by", "day", "--json").out)
+    assert {(row["day"], row["column"]) for row in found} == {
+        (f"2025-01-0{n}", name) for n in "12" for name in ("user", "ms")
+    }
+
+
+def test_a_fault_of_ours_is_not_taken_for_drift(monkeypatch):
+    monkeypatch.setattr(commands, "drift_between", None)
+    assert run("drift", "rows.parquet", "rows.parquet").status == 2
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "cause"),
+    [
+        ("a.csv", b"", "it is empty"),
+        ("a.parquet", b"PAR1 and no more", "cannot read a.parquet"),
+        ("a.parquet", b"a,b\n1,2\n", "does not begin as its suffix says"),
+        ("a.csv", b"PK\x03\x04", "workbook"),
+        ("a.gz", gzip.compress(b"a,b\n1,2\n", mtime=0)[:-9], "ended before"),
+        ("a.json", b'[\n{"a": 1}\n]', "not JSON Lines"),
+        ("a.arrows", b"\xff\xff\xff\xff\x08", "cannot read a.arrows"),
+    ],
+    ids=range(7),
+)
+def test_a_file_that_cannot_be_read(name, content, cause, tmp_path):
+    (tmp_path / name).write_bytes(content)
+    assert cause in error_of("drift", "rows.parquet", name)
+
+
+def test_what_is_missing_or_does_not_fit():
+    assert "no file is named 'nothing'" in error_of("profile", "nothing")
+    assert "no file matches '*.csv'" in error_of("profile", "*.csv")
+    assert "has the name of a column of a profile" in error_of("profile", "rows.parquet", "--by", "count")
+    ROWS.cast({"ms": pl.String}).write_parquet("other")
+    assert "'ms', which has come both as Int64 and as String" in error_of("profile", "rows.parquet", "other")
+
+
+def test_the_table_has_histograms_and_marks_only_estimates():
+    n = np.arange(5000)
+    pl.DataFrame({"id": n, "falling": n**3 / 7, "die": n % 6, "word": ["a", "a", "a", "b"] * 1250}).write_parquet("a")
+    heading, ids, falling, die, word, *_ = (line.split() for line in run("profile", "a").out.splitlines())
+    assert heading[:8] == ["column", "dtype", "nulls", "distinct", "min", "p50", "p99", "max"]
+    assert [cell[0] == "~" for cell in ids[2:8]] == [False, True, False, True, True, False]
+    assert (ids[-1], falling[-1], die[-1], die[3]) == ("█" * 10, "█▃▂▂▂▁▁▁▁▁", "█" * 6, "6")
+    assert word[-4:] == ["a", "75%,", "b", "25%"]
+    assert "~" not in run("profile", "rows.parquet").out
+
+
+def write_odd_values():
+    odd = ["\x1b[2Jred\n\u202e", "表" * 70, "e\u0301\x9b"]
+    pl.DataFrame(
+        {"key\x07": odd, "\x1b]0;title\x07": odd, "n": [1e300, float("inf"), -1], "b": [b"\x1b"] * 3}
+    ).write_parquet("a")
+
+
+@pytest.mark.parametrize("width", [24, 50, 80, 200])
+def test_a_table_fits_and_has_no_control_character(width, monkeypatch):
+    monkeypatch.setenv("COLUMNS", str(width))
+    write_odd_values()
+    for arguments in ("profile", "a"), ("profile", "a", "--by", "key\x07"), ("drift", "a", "rows.parquet"):
+        lines = run(*arguments).out.split("\n")
+        assert all(map(str.isprintable, lines))
+        assert (
+            max(
+                sum(1 + (unicodedata.east_asian_width(one) == "W") for one in line.replace("\u0301", ""))
+                for line in lines
+            )
+            <= width
+        )
+    assert width < 200 or r"\x1b[2Jred\n\u202e" in run("profile", "a").out
+    assert width > 50 or "No room for" in " ".join(run("profile", "a").out.split())
+
+
+def test_json_and_errors_have_none_either():
+    write_odd_values()
+    out = run("profile", "a", "--json", "--by", "b").out
+    assert out.replace("\n", "").isprintable()
+    assert json.loads(out, parse_constant=pytest.fail)[0]["min"] == "\x1b[2Jred\n\u202e"
+    with open("\x1b.csv", "w"):
+        assert error_of("profile", "\x1b.csv").rstrip().isprintable()
+
+
+def test_as_a_module_where_only_ascii_can_be_shown():
+    write_odd_values()
+    out = run_python("-m", "polars_sketch", "profile", "a", PYTHONIOENCODING="ascii")
+    assert r"\u8868" in out
+    assert "@" in out
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it needs a pseudo-terminal")
+def test_progress_shows_only_on_a_terminal():
+    assert run("profile", "rows.parquet").err == ""
+    ours, theirs = os.openpty()
+    subprocess.run([sys.executable, "-m", "polars_sketch", "profile", "rows.parquet"], stderr=theirs, check=True)
+    shown = os.read(ours, 1 << 16).decode()
+    os.close(ours)
+    os.close(theirs)
+    assert "rows of rows.parquet" in shown
+    assert shown.endswith(" \r")
