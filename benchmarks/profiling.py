@@ -1,6 +1,19 @@
-"""A profile of all 16 columns of TPC-H `lineitem` from Parquet, each way in a process of its own (Linux)."""
+"""Profiles beside DuckDB, Polars and whylogs, each in a process of its own (Linux); and drift beside building.
 
-from common import in_new_process, lineitem, publish
+whylogs needs older dependencies than we do. WHYLOGS_PYTHON names the interpreter of an environment that has it.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+from common import lineitem, publish, race, timed
+
+import polars_sketch as sketch
 
 PROGRAM = """
 import re, sys, time
@@ -11,24 +24,75 @@ start = time.perf_counter()
 print(time.perf_counter() - start, int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) * 1024)
 """
 WAYS = {
-    "`sketch.describe`": ("import polars as pl, polars_sketch as sketch", "sketch.describe(pl.scan_parquet(path))"),
+    "`sketch.profile`": ("import polars as pl, polars_sketch as sketch", "sketch.profile(pl.scan_parquet(path))"),
     "Polars' `describe`": ("import polars as pl", "pl.scan_parquet(path).describe()"),
     "DuckDB's `SUMMARIZE`": (
         "import duckdb; duckdb.sql('set enable_progress_bar = false')",
         "duckdb.sql(f\"summarize from '{path}'\").fetchall()",
     ),
 }
+# It takes Decimals and Dates as Python objects, one by one, so it gets them as floats and timestamps.
+WHYLOGS = """
+file = pq.ParquetFile(path)
+plain = lambda t: pa.float64() if pa.types.is_decimal(t) else pa.timestamp("ms") if pa.types.is_date(t) else t
+schema = pa.schema([(field.name, plain(field.type)) for field in file.schema_arrow])
+found = whylogs.core.DatasetProfile()
+for batch in file.iter_batches(1 << 18):
+    found.track(batch.cast(schema).to_pandas())
+assert len(found.view().to_pandas()) == len(schema)
+"""
+NO_REPORTING = {"WHYLOGS_NO_ANALYTICS": "1", "DO_NOT_TRACK": "1"}
+
+
+def mixed(rows: int, columns: int) -> pl.DataFrame:
+    """A quarter each of floats, integers of 100 values and of 10,000, and texts of 10,000."""
+    random = np.random.default_rng(0)
+    makers = [
+        lambda: random.normal(size=rows),
+        lambda: random.integers(0, 100, rows),
+        lambda: random.integers(0, 10_000, rows),
+        lambda: pl.Series(random.integers(0, 10_000, rows)).cast(pl.String),
+    ]
+    return pl.DataFrame({f"c{at}": makers[at % 4]() for at in range(columns)})
+
+
+def seconds_and_peak(python: str, imports: str, call: str, path: Path) -> tuple[float, float]:
+    command = [python, "-c", PROGRAM.format(imports=imports, call=call), str(path)]
+    seconds, peak = subprocess.check_output(command, env=os.environ | NO_REPORTING, text=True).split()[-2:]
+    return float(seconds), float(peak)
+
+
+def beside_peers(paths: list[Path]) -> None:
+    ways = {name: (sys.executable, *program) for name, program in WAYS.items()}
+    cells: dict[str, list[str]] = {}
+    for path in paths:
+        rounds = [{name: seconds_and_peak(*way, path) for name, way in ways.items()} for _ in range(2)]
+        best = {name: min(one[name] for one in rounds) for name in ways}
+        if python := os.environ.get("WHYLOGS_PYTHON"):
+            imports = "import pyarrow as pa, pyarrow.parquet as pq, whylogs.core"
+            best["whylogs"] = seconds_and_peak(python, imports, WHYLOGS, path)
+        ours = next(iter(best.values()))[0]
+        for name, (seconds, peak) in best.items():
+            cells.setdefault(name, []).extend([f"{seconds:.1f} s", f"{seconds / ours:.2f}", f"{peak / 1e6:,.0f} MB"])
+    header = ["", "`lineitem`", "Over ours", "Peak memory", "1,000 columns", "Over ours", "Peak memory"]
+    publish("profile", header, [[name, *own] for name, own in cells.items()], "duckdb")
+
+
+def a_year(rows_a_day: int) -> list[str]:
+    rows = mixed(365 * rows_a_day, 50).with_columns(day=pl.int_range(pl.len()) // rows_a_day)
+    building, daily = timed(lambda: sketch.profile(rows, by="day"), 2)
+    references = sketch.merge_profiles(daily), daily.with_columns(pl.col("day") + 1), daily.rename({"day": "past"})
+    times = race([lambda one=one: sketch.drift(one, daily) for one in references], rounds=2, repeats=1)
+    size = f"{daily['state'].bin.size().mean() / 1000:.1f} KB"
+    return [f"{rows_a_day:,}", size, f"{building:.1f} s", *(f"{seconds / building:.2f}" for seconds in times)]
 
 
 def main() -> None:
-    programs = [PROGRAM.format(imports=imports, call=call) for imports, call in WAYS.values()]
-    rounds = [[tuple(map(float, in_new_process(one, lineitem()).split())) for one in programs] for _ in range(3)]
-    best = [min(runs) for runs in zip(*rounds, strict=True)]
-    rows = [
-        [name, f"{seconds:.1f} s", f"{seconds / best[0][0]:.2f}", f"{peak / 1e6:,.0f} MB"]
-        for name, (seconds, peak) in zip(WAYS, best, strict=True)
-    ]
-    publish("describe", ["", "Time", "Over ours", "Peak memory"], rows, "duckdb")
+    with tempfile.TemporaryDirectory() as folder:
+        mixed(50_000, 1000).write_parquet(wide := Path(folder) / "wide.parquet")
+        beside_peers([lineitem(), wide])
+    header = ["Rows a day", "A state", "Building", "Against one profile", "The day before", "The year, with its merge"]
+    publish("drift", header, map(a_year, (100, 1000, 10_000)))
 
 
 if __name__ == "__main__":

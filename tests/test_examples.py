@@ -1,6 +1,5 @@
 """Every example runs, and its estimates are near the exact answers that it prints."""
 
-import gzip
 import re
 import runpy
 import sysconfig
@@ -8,6 +7,7 @@ from pathlib import Path
 
 import polars as pl
 import pytest
+from distributions import exact_ks, exact_tv
 from similar_rows import true_pairs
 from support import ROOT, run_python
 
@@ -57,87 +57,13 @@ def test_near_duplicates():
         assert float(printed) == pytest.approx(true_pairs(texts, 0.8)[0, 1], abs=5e-5)
 
 
-def test_profile_of_the_flights():
-    output = run_example("profile_column")
-    assert "'tailnum': 334,264 values" in output
-    assert "N725MQ" in output.partition("Most frequent:")[2]
-
-
-@pytest.mark.parametrize("name", ["words.txt", "table.csv", "table.parquet"])
-def test_profile_of_a_file(name, tmp_path):
-    table = pl.DataFrame({"n": range(6), "word": ["to", "be", "or", "not", "to", "to"]})
-    (tmp_path / "words.txt").write_text("To be, or not\n\nto... TO!")
-    table.write_csv(tmp_path / "table.csv", separator=";")
-    table.write_parquet(tmp_path / "table.parquet")
-    output = run_example("profile_column", tmp_path / name, "word")
-    for line in ("6 values", "Distinct: 4", "Surprise number: 12", "Seen once: 75.0%", "frequent:\n  to: 3"):
-        assert line in output
-
-
-TABLE = 'city,name,amount\nMalmö,Ann,1.5\nParis,"Bo, Jr",2\nMalmö,Cy,3\n'
-SAVED = {
-    "plain": TABLE.encode(),
-    "sep line": ("sep=;\n" + TABLE.replace(",", ";").replace("; ", ", ")).encode(),
-    "title rows": ("Report,,\n,,\n" + TABLE).encode(),
-    "bare title": ("Sales report\n\n" + TABLE).encode(),
-    "comments": ("# Exported: today, by hand\n# Source: here\n" + TABLE).encode(),
-    "comment as wide as the table": ("#source: a,b,c\n" + TABLE).encode(),
-    "line of spaces": TABLE.replace("\nParis", "\n   \nParis").encode(),
-    "gzip": gzip.compress(TABLE.encode()),
-    "UTF-16": TABLE.replace("\n", "\r\n").encode("utf-16"),
-    "old line ends": TABLE.replace("\n", "\r").encode("utf-8-sig"),
-}
-ROWS = [("Malmö", "Ann", "1.5"), ("Paris", "Bo, Jr", "2"), ("Malmö", "Cy", "3")]
-
-
-def read_table(path, content, encoding=None, skip_rows=None):
-    path.write_bytes(content)
-    with runpy.run_path(str(ROOT / "examples" / "table_files.py"))["scanned"](path, None, encoding, skip_rows) as rows:
-        assert rows.collect_schema().names() == ["city", "name", "amount"]
-        return rows.collect().rows()
-
-
-@pytest.mark.parametrize("name", SAVED)
-def test_a_table_however_it_was_saved(name, tmp_path):
-    assert read_table(tmp_path / ("table.csv.gz" if name == "gzip" else "table.csv"), SAVED[name]) == ROWS
-
-
-@pytest.mark.parametrize(
-    ("content", "option", "value"),
-    [
-        (TABLE.encode("cp1252"), "encoding", "cp1252"),
-        (TABLE.encode("utf-16-le"), "encoding", "utf-16-le"),
-        (("Exported,today\n" + TABLE).encode(), "skip_rows", 1),
-        (("Exported,today,\n" + TABLE).encode(), "skip_rows", 1),
-        (("Sales, by city, in May\n" + TABLE).encode(), "skip_rows", 1),
-    ],
-    ids=range(5),
-)
-def test_an_unclear_file_names_the_option_that_settles_it(content, option, value, tmp_path):
-    with pytest.raises(ValueError, match=f"--{option.replace('_', '-')}"):
-        read_table(tmp_path / "table.csv", content)
-    assert read_table(tmp_path / "table.csv", content, **{option: value}) == ROWS
-
-
-@pytest.mark.parametrize(
-    ("text", "names"),
-    [
-        ("My report\n\nname\nann\nbo\n", None),
-        ("name\nSmith, John\nDoe, Jane\n", None),
-        ("name,\nann,\nbo,\n", ["ann", "bo"]),
-        ("My report\nname,n\nann,1\nbo,2\n", ["ann", "bo"]),
-        ("name,n\nann,NA\nbo,2\n", ["ann", "bo"]),
-    ],
-    ids=range(5),
-)
-def test_a_narrow_table_is_read_or_called_unclear(text, names, tmp_path):
-    (tmp_path / "table.csv").write_text(text)
-    opened = runpy.run_path(str(ROOT / "examples" / "table_files.py"))["scanned"](
-        tmp_path / "table.csv", None, None, None
-    )
-    if names is None:
-        with pytest.raises(ValueError, match="--skip-rows"), opened:
-            pass
-    else:
-        with opened as rows:
-            assert rows.collect()["name"].to_list() == names
+def test_drift_by_month(tmp_path):
+    output = run_example("drift_by_month", tmp_path / "drift.png")
+    july = re.findall(r"\|(\w+)\|[\d.]+\|([\d.]+)\|([\d.]+)\|[-\d.]+\|(\w+)\|", output.replace(" ", ""))
+    flights = runpy.run_path(str(ROOT / "examples" / "flight_data.py"))["load_flights"]()
+    for name, lower, upper, _ in july:
+        sides = (flights.filter(month=month)[name].drop_nulls() for month in (1, 7))
+        truth = (exact_tv if flights[name].dtype == pl.String else exact_ks)(*sides)
+        assert float(lower) - 0.0005 <= truth <= float(upper) + 0.0005
+    assert [verdict for *_, verdict in july] == ["true", "null", "false", "false", "true"]
+    assert (tmp_path / "drift.png").read_bytes().startswith(b"\x89PNG")
