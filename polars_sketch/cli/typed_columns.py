@@ -82,8 +82,8 @@ class TypedColumns:
         for name, marker in self._markers.items():
             yield f"{marker!r} counts as missing in the column {name!r}; if it is a value, pass --null ''"
 
-    def _in_use(self) -> list[object]:
-        return [(column.fitting is None, column.read_as) for column in self._columns.values()]
+    def _in_use(self) -> list[Spelling | None]:
+        return [column.read_as for column in self._columns.values()]
 
     def _values(self, place: str) -> pl.Expr:
         return pl.col(place).filter(~pl.col(place).is_in(self._gaps))
@@ -104,8 +104,6 @@ class TypedColumns:
     def _reading(self, place: str) -> pl.Expr:
         column, text = self._columns[place], pl.col(place)
         text = pl.when(~text.is_in(self._missing)).then(text)
-        if column.fitting is None:
-            return pl.lit(None, pl.String).alias(place)
         return (text if column.read_as is None else column.read_as.read(text)).alias(place)
 
     def _news(self, batch: pl.DataFrame, rows: pl.DataFrame) -> dict[str, list[str]]:
@@ -118,7 +116,7 @@ class TypedColumns:
                     for marker in batch[place].filter(rows[place].is_null()).drop_nulls().head(1):
                         self._markers[column.name] = marker
                 continue
-            is_news = read.is_null()
+            is_news = read.is_null() | (column.fitting is None)
             for other in (one.read(text) for one in column.fitting or () if one is not column.read_as):
                 is_news |= other.is_null() if column.unclear_value else other.ne_missing(read)
             questions.append(text.filter(is_news & ~text.is_in(self._gaps)).head(_SAMPLE_VALUES).implode())

@@ -37,10 +37,8 @@ def drift_between(reference: Profile, current: Profile, threshold: float) -> pl.
     found = spread_out(measured, both.to_numpy())
     change = pl.when(old.is_null()).then(pl.lit("added")).when(new.is_null()).then(pl.lit("missing"))
     found = found.select(change.when("is_other_sort").then(pl.lit("dtype")).alias("change"), *_MEASURES)
-    has_drifted = (
-        pl.col("change").is_not_null() | (pl.col("lower") > threshold) | (pl.col("null_change").abs() > threshold)
-    )
-    drifted = pl.when(has_drifted).then(True).when(pl.col("upper") <= threshold).then(False)
+    is_far = (pl.col("lower") > threshold) | (pl.col("null_change").abs() > threshold)
+    drifted = pl.when(pl.col("change").is_not_null() | is_far).then(True).when(pl.col("upper") <= threshold).then(False)
     return labels.hstack(found.with_columns(drifted=drifted))
 
 
@@ -50,11 +48,9 @@ def _paired(reference: Profile, current: Profile) -> tuple[pl.DataFrame, pl.Seri
     Each group of `current` meets the columns that the reference has under the keys that they share. A group of the
     reference that none meets is missing as a whole, and has null for the keys that only `current` has.
     """
-    own_keys = [one.clear(len(reference.columns)) for one in current.labels if one.name not in reference.labels]
-    labels, count = (
-        stacked([current.labels, _in_order(reference.labels.hstack(own_keys), current)]),
-        len(current.columns),
-    )
+    count, known = len(current.columns), reference.labels.to_dict()
+    padded = [known.get(one.name, one.clear(len(reference.columns))) for one in current.labels]
+    labels = stacked([current.labels, pl.DataFrame(padded)])
     rows = pl.DataFrame(
         {
             "pair": numbered(labels, reference.keys),
@@ -64,21 +60,12 @@ def _paired(reference: Profile, current: Profile) -> tuple[pl.DataFrame, pl.Seri
         }
     )
     new, old = rows[:count], rows[count:]
-    firsts = (
-        pl.concat([new, old.join(new, on="pair", how="anti")])
-        .group_by("group")
-        .agg(pl.first("pair"), first=pl.min("row"))
-    )
-    expected = firsts.join(old.select("pair", "column", old=pl.col("row") - count), on="pair").select(
-        "group", "column", "old"
-    )
+    unmet = old.join(new, on="pair", how="anti")
+    firsts = pl.concat([new, unmet]).group_by("group").agg(pl.first("pair"), first=pl.min("row"))
+    expected = firsts.join(old, on="pair").select("group", "column", old=pl.col("row") - count)
     found = new.select("group", "column", new="row").join(expected, on=["group", "column"], how="full", coalesce=True)
     found = found.join(firsts, on="group").sort("group", "new", "old", nulls_last=True)
     return labels[found["first"]].replace_column(labels.width - 1, found["column"]), found["old"], found["new"]
-
-
-def _in_order(labels: pl.DataFrame, like: Profile) -> pl.DataFrame:
-    return pl.DataFrame([labels.get_column(name) for name in like.labels.columns])
 
 
 def _measured(reference: States, current: States, old: Ints, new: Ints) -> pl.DataFrame:

@@ -20,6 +20,7 @@ from polars_sketch.stream.sources.lazy import row_bytes
 # Merging two states costs as much as some thousand rows do, so a block should have far more for each of its groups.
 _ROWS_A_GROUP = 1 << 16
 _LEAST_BYTES_A_THREAD, _MOST_BLOCK_BYTES = 1 << 24, 1 << 27
+_MOST_OVERRUN = 4  # A block is cut short if its later rows are so many times larger than its first.
 _TASK_VALUES = 2 * TASK_ROWS  # A task takes some milliseconds of Python, whatever its length.
 _LEAST_WAITING_BYTES = 1 << 23  # Of states. Beyond this, they are merged once they outweigh those that have been.
 
@@ -74,20 +75,20 @@ class _Blocks:
         for batch in self._batches:
             waiting.append(batch)
             rows += batch.height
-            while rows > (wanted := wanted or self._rows_wanted(batch)) > 0:
-                whole = pl.concat(waiting, rechunk=False)
-                block, waiting = [whole.head(wanted)], [whole.slice(wanted)]
-                rows, wanted = rows - wanted, 0
-                del whole
-                yield block.pop()
+            if batch.height:
+                wanted = min(wanted or self._rows_wanted(batch), _MOST_OVERRUN * self._rows_wanted(batch))
+            while rows > wanted:
+                waiting = [pl.concat(waiting, rechunk=False)]
+                yield waiting[0].head(wanted)
+                waiting, rows, wanted = [waiting[0].slice(wanted)], rows - wanted, self._rows_wanted(batch)
         yield pl.concat(waiting, rechunk=False)
 
     def _rows_wanted(self, sample: pl.DataFrame) -> int:
-        """A power of two, or 0 if the sample has no rows to judge by."""
+        """A power of two, so that it hardly depends on the sample."""
         size = row_bytes(sample) + 1
         least = _LEAST_BYTES_A_THREAD * pl.thread_pool_size() / size
         rows = max(least, min(_ROWS_A_GROUP * self.groups, _MOST_BLOCK_BYTES / size), 1)
-        return 1 << int(rows).bit_length() - 1 if sample.height else 0
+        return 1 << int(rows).bit_length() - 1
 
 
 def _of_block(block: pl.DataFrame, keys: Sequence[str], order: Ints | None, groups: Ints) -> Profile:

@@ -88,6 +88,13 @@ def test_many_blocks_and_passes_over_a_file(order, monkeypatch, tmp_path):
     assert_right(found, rows)
 
 
+def test_a_block_is_cut_short_when_its_rows_grow():
+    short, long = (pl.DataFrame({"v": [text] * 1000}) for text in ("a", "a" * 100_000))
+    heights = [block.height for block in scanning._Blocks([short, *[long] * 100])]
+    assert sum(heights) == 101_000
+    assert max(heights) < 50_000
+
+
 def test_only_a_plain_scan_of_columns_is_read_more_than_once(monkeypatch, tmp_path):
     monkeypatch.setattr(sources, "_VALUES_A_PASS", 1)
     passes, read = [], sources.lazy_batches

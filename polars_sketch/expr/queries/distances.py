@@ -4,6 +4,7 @@ import polars as pl
 
 from polars_sketch.batch import asking
 from polars_sketch.columns.buffers import masked_series, struct_series
+from polars_sketch.core.threads import even_slices
 from polars_sketch.expr.options import as_one, whole
 from polars_sketch.expr.queries.arguments import aligned
 from polars_sketch.expr.shapes import batchwise
@@ -12,6 +13,7 @@ from polars_sketch.kinds.interfaces import ComparesDistributions, Distances
 from polars_sketch.kinds.parameters import Parameter
 
 _BINS = Parameter("bins", 2, 1000)
+_BINS_AT_ONCE = 1 << 21  # Many bins of many tiny sketches would take far more memory than the sketches.
 _DISTANCE = pl.Struct(dict.fromkeys(Distances._fields, pl.Float64))
 
 
@@ -66,5 +68,8 @@ def _distance(column: pl.Series, other: pl.Series) -> pl.Series:
 
 def _psi(column: pl.Series, other: pl.Series, bins: int) -> pl.Series:
     left, right = aligned(ComparesDistributions, column, other)
-    (found,), filled = asking.contrast(left, right, "psi", lambda kind, *pair: kind.psi(*pair, bins))
-    return masked_series(found, filled)
+    parts = []
+    for rows in even_slices(len(left), _BINS_AT_ONCE // bins):
+        (found,), filled = asking.contrast(left[rows], right[rows], "psi", lambda kind, *pair: kind.psi(*pair, bins))
+        parts.append(masked_series(found, filled))
+    return pl.concat(parts)
