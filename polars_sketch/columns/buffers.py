@@ -2,6 +2,7 @@
 
 import io
 import itertools
+from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
@@ -103,6 +104,11 @@ def masked_series(values: NDArray[Any], valid: Flags | None) -> pl.Series:
     if valid is None or valid.all():
         return pl.Series(values)
     return nulled(pl.Series(values), np.flatnonzero(~valid))
+
+
+def frame_of(columns: Iterable[pl.Series]) -> pl.DataFrame:
+    """Given a list, Polars would rename a column whose name is empty."""
+    return pl.DataFrame({one.name: one for one in columns})
 
 
 def spread_out(frame: pl.DataFrame, filled: Flags) -> pl.DataFrame:

@@ -1,4 +1,4 @@
-"""The one error type, and the one warning."""
+"""The one public error type, and the one warning."""
 
 
 class SketchError(ValueError):
@@ -14,6 +14,14 @@ class SketchError(ValueError):
     """
 
     __module__ = "polars_sketch"
+
+
+class DtypeChangedError(SketchError):
+    """A column has come in two dtypes that do not go together. The message has the cause, and after a ";" advice."""
+
+    @property
+    def cause(self) -> str:
+        return str(self).rpartition(";")[0]
 
 
 class SketchWarning(UserWarning):

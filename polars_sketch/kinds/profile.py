@@ -28,7 +28,7 @@ EXTREMES = Recipe(Exact(), Token.VALUE, 0)
 _RECIPES = DISTINCT, TOP, RANKS, EXTREMES
 
 # A body begins with these words, and with one for the size of each of its parts: the dtype, and then the sketches.
-COUNT, NULLS, NANS, MEAN, REST_OF_MEAN, SQUARES, NUMBERS = range(7)
+VALUES, NULLS, NANS, MEAN, REST_OF_MEAN, SQUARES, NUMBERS = range(7)
 _PARTS = 1 + len(_RECIPES)
 _HEAD_SIZE = 8 * (NUMBERS + _PARTS)
 _ONLY_AS_A_TABLE = "the state of a profile merges only with the rest of its row: use sketch.merge_profiles"
@@ -52,7 +52,7 @@ class ProfileState(EnvelopedKind, HoldsSketches):
         head, room = _heads(sketches.spans), sketches.spans.sizes - HEADER_SIZE - _HEAD_SIZE
         counts, sizes = head[:, :MEAN], head[:, NUMBERS:]
         sound = ((sizes >= 0) & (sizes <= room[:, None])).all(axis=1) & (sizes.sum(axis=1) == room)
-        sound &= ((counts >= 0) & (counts <= Kll.max_rows)).all(axis=1) & (head[:, NANS] <= head[:, COUNT])
+        sound &= ((counts >= 0) & (counts <= Kll.max_rows)).all(axis=1) & (head[:, NANS] <= head[:, VALUES])
         sound &= ~(head[:, SQUARES].view(np.float64) < 0) & ~sketches.headers["dense"]
         sketches.headers["fault"][~sound] = faults.BAD_LAYOUT
 
@@ -66,8 +66,8 @@ class ProfileState(EnvelopedKind, HoldsSketches):
             sound &= (own["fault"] == faults.SOUND) & (own["kind"] == recipe.kind.code)
             sound &= (own["k"] == recipe.k) & (own["seed"] == DEFAULT_SEED)
         _, top, ranks, _ = (part.headers for part in parts)
-        sound &= top["empty"] | (top["weight"] == head[:, COUNT])
-        sound &= ranks["empty"] | (ranks["weight"] == head[:, COUNT] - head[:, NANS])
+        sound &= top["empty"] | (top["weight"] == head[:, VALUES])
+        sound &= ranks["empty"] | (ranks["weight"] == head[:, VALUES] - head[:, NANS])
         sound &= (ranks["extra"] <= REAL) & ~ranks["dense"]  # Its items are whole numbers or floats, of 8 bytes.
         sketches.headers["fault"][~sound] = faults.BAD_CONTENT
 

@@ -9,7 +9,7 @@ from polars_sketch.columns.digits import nearest_floats
 from polars_sketch.core.jit import Ints
 from polars_sketch.core.spans import Spans, group_sums
 from polars_sketch.kinds.contract import Recipe
-from polars_sketch.kinds.profile import COUNT, DISTINCT, EXTREMES, MEAN, NANS, NULLS, NUMBERS, RANKS, TOP
+from polars_sketch.kinds.profile import DISTINCT, EXTREMES, MEAN, NANS, NULLS, NUMBERS, RANKS, TOP, VALUES
 from polars_sketch.profiles.column_types import ColumnType
 from polars_sketch.profiles.moments import moments_of
 from polars_sketch.profiles.ranks import ranks_of
@@ -23,15 +23,15 @@ def states_of(values: pl.Series, column_type: ColumnType, groups: Ints) -> State
     count, valid = len(groups) - 1, validity(values)
     values = column_type.as_kept(storage_of(values))
     numbers = np.zeros((count, NUMBERS), np.int64)
-    numbers[:, COUNT] = np.diff(groups) if valid is None else group_sums(valid, groups)
-    numbers[:, NULLS] = np.diff(groups) - numbers[:, COUNT]
+    numbers[:, VALUES] = np.diff(groups) if valid is None else group_sums(valid, groups)
+    numbers[:, NULLS] = np.diff(groups) - numbers[:, VALUES]
 
     def empty(recipe: Recipe) -> Spans:
         return built_from(recipe, pl.Series(dtype=pl.Null), np.zeros(count + 1, np.int64))
 
     is_hashed = values.dtype != pl.Object
     # A `kll` of weighted values does not know when it is exact, so no group may be short enough for that.
-    tally = tallied(values, groups) if is_hashed and numbers[:, COUNT].min() > 2 * RANKS.k else None
+    tally = tallied(values, groups) if is_hashed and numbers[:, VALUES].min() > 2 * RANKS.k else None
     values, groups, weights = tally or (values, groups, None)
     companion = None if weights is None else ColumnView(pl.Series(weights))
     if values.dtype.is_numeric():

@@ -102,6 +102,9 @@ def _common(left: Any, right: Any) -> Any:
     if isinstance(left, pl.List):
         inner = _common(left.inner, right.inner)
         return None if inner is None else pl.List(inner)
+    if is_map(left):
+        key, value = _common(left.key, right.key), _common(left.value, right.value)
+        return None if key is None or value is None else type(left)(key, value)
     if isinstance(left, pl.Struct) and list(left.to_schema()) == list(right.to_schema()):
         fields = {
             one.name: _common(one.dtype, other.dtype) for one, other in zip(left.fields, right.fields, strict=True)

@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 from polars_sketch.batch.merging import merge
-from polars_sketch.core.errors import SketchError
+from polars_sketch.core.errors import DtypeChangedError, SketchError
 from polars_sketch.core.jit import Ints
 from polars_sketch.core.spans import Spans, group_of_each, group_sums, offsets_of
 from polars_sketch.kinds.profile import MEAN, NUMBERS, RANKS
@@ -35,7 +35,7 @@ def _merged(states: States, groups: Ints, names: pl.Series) -> States:
     distinct, top, _, extremes = states.parts
     parts = distinct, top, in_common_terms(states, groups, types)
     distinct, top, ranks = (merge(part, groups) for part in parts)
-    return States(types, numbers, Parts(distinct, top, ranks, _outermost(merge(extremes, groups), types)))
+    return States(types, numbers, Parts(distinct, top, ranks, _outermost(merge(extremes, groups), types, names)))
 
 
 def _common_types(states: States, groups: Ints, names: pl.Series) -> Types:
@@ -60,15 +60,22 @@ def _common_types(states: States, groups: Ints, names: pl.Series) -> Types:
 
 
 def _changed(name: str, old: ColumnType, new: ColumnType) -> SketchError:
-    return SketchError(
+    return DtypeChangedError(
         f"cannot merge the profiles of the column {name!r}, which has come both as {old.name} and as {new.name}; "
         "cast it to one dtype before it is profiled, or leave out the profiles of one dtype"
     )
 
 
-def _outermost(candidates: Spans, types: Types) -> Spans:
+def _outermost(candidates: Spans, types: Types, names: pl.Series) -> Spans:
     for column_type, rows in types:
         if column_type.has_extremes:
-            values, _, groups = listed(candidates[rows], column_type.kept)
+            try:
+                values, _, groups = listed(candidates[rows], column_type.kept)
+            except SketchError:
+                suspects = " or ".join(map(repr, names.gather(rows).unique(maintain_order=True)))
+                raise SketchError(
+                    f"cannot merge the profiles of the column {suspects}, as {column_type.name} cannot hold all of its "
+                    "values; cast it to one dtype before it is profiled"
+                ) from None
             candidates = candidates.replace(rows, extremes_of(values, groups))
     return candidates

@@ -11,6 +11,8 @@ import numpy as np
 from polars_sketch.core.jit import Floats, FloatsOut, IntRows, Ints, inline, kernel
 from polars_sketch.core.spans import offsets_of
 
+_LARGEST_ORIGIN = 1e280  # The deviations from a larger one could overflow when they are added up.
+
 
 def moments_of(values: Floats, groups: Ints, weights: Ints | None) -> IntRows:
     found = np.zeros((3, len(groups) - 1))
@@ -51,7 +53,7 @@ def _moments(
         for row in range(groups[group], groups[group + 1]):
             if not math.isnan(values[row]):
                 weight = weights[row] if len(weights) else 1
-                origin = values[row] if count == 0 and math.isfinite(values[row]) else origin
+                origin = values[row] if count == 0 and abs(values[row]) < _LARGEST_ORIGIN else origin
                 total, count = total + weight * _deviation(values, rests, row, origin), count + weight
         shift = total / max(count, 1.0)
         for row in range(groups[group], groups[group + 1]):

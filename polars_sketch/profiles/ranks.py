@@ -4,6 +4,7 @@ Items are whole numbers that count the dtype's own unit, so that no digit is los
 floats, and for one that has a value beyond 64 bits. Such a column is *rounded*.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +24,7 @@ from polars_sketch.kinds.quantile.kll import image
 from polars_sketch.kinds.quantile.kll.kind import Kll
 from polars_sketch.kinds.quantile.steps import Steps, places_at
 from polars_sketch.profiles.states import States, Types
-from polars_sketch.profiles.values import least_and_greatest, listed
+from polars_sketch.profiles.values import complete_lists, least_and_greatest, listed
 from polars_sketch.stream.tokens import built_from
 
 _PLACES_OF_UNIT = {"ms": 3, "us": 6, "ns": 9}
@@ -102,18 +103,31 @@ def quantiles(states: States, dtype: Any, shares: list[float]) -> list[pl.Series
     return columns
 
 
+def listed_steps(top: Spans, dtype: Any) -> tuple[Steps, pl.Series]:
+    """The exact staircases of sketches that list all of their values. A key is a place among the sorted values."""
+    values, entries, groups = listed(top, dtype)
+    keys = values.rank("dense").cast(pl.Int64).to_numpy() - 1
+    order = np.lexsort((keys, group_of_each(groups)))
+    totals = offsets_of(entries[order, COUNT])
+    return Steps(groups, keys[order], totals[1:] - totals[groups[:-1]].repeat(np.diff(groups))), values.unique().sort()
+
+
 def _of_rounded(states: States, dtype: Any, share: float, floats: Any) -> pl.Series:
     """Where the top values are all the values, they give the quantile with every digit."""
-    values, entries, groups = listed(states.parts.top, dtype)
-    rows = pl.DataFrame({"group": group_of_each(groups), "value": values, "count": entries[:, COUNT].copy()})
-    rows = rows.sort("group", "value").with_columns(pl.col("count").cum_sum().over("group"))
-    is_whole = group_sums(entries[:, COUNT], groups) == states.counts
-    rows = rows.filter(is_whole.repeat(np.diff(groups)))
-    steps = Steps(offsets_of(np.diff(groups)[is_whole]), np.arange(rows.height), rows["count"].to_numpy(writable=True))
-    places = np.zeros(len(states), np.int64)
-    places[is_whole] = places_at(steps, np.arange(is_whole.sum()), np.full(is_whole.sum(), float(share)))
+    is_whole, places = complete_lists(states.parts.top)[1], np.zeros(len(states), np.int64)
+    (steps, values), count = listed_steps(states.parts.top[is_whole], dtype), is_whole.sum()
+    places[is_whole] = steps.keys[places_at(steps, np.arange(count), np.full(count, float(share)))]
     near = shortest_decimals(floats, dtype).clip(*least_and_greatest(states.parts.extremes, dtype))
-    return rows["value"].gather(masked_series(places, is_whole)).zip_with(pl.Series(is_whole), near)
+    return values.gather(masked_series(places, is_whole)).zip_with(pl.Series(is_whole), near)
+
+
+def narrowed(ranks: Spans, dtype: Any) -> Spans:
+    """Sketches of floats, with each item rounded to a shorter float."""
+
+    def rounded(items: Ints) -> Ints:
+        return pl.Series(items.view(np.float64)).cast(dtype).cast(pl.Float64).to_numpy().view(np.int64)
+
+    return _with_items(ranks, np.flatnonzero(item_types(ranks) == REAL), rounded, REAL)
 
 
 def is_rounded(ranks: Spans, types: Types) -> Flags:
@@ -125,16 +139,23 @@ def _ends(kind: Kll, sketches: Sketches) -> Ints:
 
 
 def _converted(ranks: Spans, rows: Ints, before: _Units, after: _Units | None) -> Spans:
-    """Some sketches of whole items in other units, or else as floats. Either keeps the order of the items."""
+    """Some sketches of whole items in other units, or else as floats."""
+
+    def convert(items: Ints) -> Ints:
+        if after is None:
+            return scaled_floats(before.counted(items), before.places).view(np.int64)
+        # The result fits, so it does no harm that the steps wrap around.
+        factor = np.uint64(10 ** (after.places - before.places) % 2**64)
+        return ((items.view(np.uint64) + np.uint64(before.offset)) * factor - np.uint64(after.offset)).view(np.int64)
+
+    return _with_items(ranks, rows, convert, REAL if after is None else WHOLE)
+
+
+def _with_items(ranks: Spans, rows: Ints, convert: Callable[[Ints], Ints], item_type: int) -> Spans:
+    """`convert` must keep the order of the items."""
     if not len(rows):
         return ranks
     copies, places = ranks[rows].copy(), Spans.nulls(len(rows))
     image.find_items(copies.arrays, *places.arrays)
-    items = places.packed()[0].view(np.int64)
-    if after is None:
-        items = scaled_floats(before.counted(items), before.places).view(np.int64)
-    else:  # The result fits, so it does no harm that the steps wrap around.
-        factor = np.uint64(10 ** (after.places - before.places) % 2**64)
-        items = ((items.view(np.uint64) + np.uint64(before.offset)) * factor - np.uint64(after.offset)).view(np.int64)
-    image.replace_items(copies.arrays, items, REAL if after is None else WHOLE)
+    image.replace_items(copies.arrays, convert(places.packed()[0].view(np.int64)), item_type)
     return ranks.replace(rows, copies)

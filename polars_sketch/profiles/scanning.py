@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 import polars as pl
 
-from polars_sketch.columns.buffers import own_copy, unnamed
+from polars_sketch.columns.buffers import frame_of, own_copy, unnamed
 from polars_sketch.core.jit import Ints
 from polars_sketch.core.spans import group_of_each, offsets_of
 from polars_sketch.core.threads import TASK_ROWS, cut_groups, rows_in, run_all, weighted_slices
@@ -121,7 +121,7 @@ def _of_block(block: pl.DataFrame, keys: Sequence[str], order: Ints | None, grou
     firsts = groups[:-1] if order is None else order[groups[:-1]]
     labels = [_own_values(block.get_column(name), firsts)[group_of_each(piece_groups)[piece_of]] for name in keys]
     names = pl.Series("column", [name for name in block.columns if name not in keys], pl.String).gather(column_of)
-    frame = pl.DataFrame([*(one.alias(name) for one, name in zip(labels, keys, strict=True)), names])
+    frame = frame_of([*(one.alias(name) for one, name in zip(labels, keys, strict=True)), names])
     return Profile(frame, States.concat([states for states, _ in built])[in_order])
 
 

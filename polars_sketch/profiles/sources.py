@@ -6,6 +6,7 @@ from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 
 import polars as pl
 
+from polars_sketch.columns.buffers import frame_of
 from polars_sketch.core.errors import SketchError
 from polars_sketch.profiles.scanning import profile_of
 from polars_sketch.profiles.table import Profile, check_keys
@@ -53,13 +54,13 @@ def with_keys(frame: AnyFrame, by: Sequence[pl.Expr]) -> tuple[AnyFrame, list[st
     """The frame with its keys as columns, each in place of any column of its name, and their names."""
     keys = frame.lazy().select(by).collect_schema().names()
     check_keys(keys)
-    # Any step makes Polars read further ahead.
+    # Keys that are columns already get no step, as any step makes Polars read further ahead.
     return frame if all(key.meta.is_column_selection() for key in by) else frame.with_columns(by), keys
 
 
 def _batches(frame: AnyFrame, schema: pl.Schema, names: list[str]) -> Generator[pl.DataFrame, None, None]:
     if isinstance(frame, pl.DataFrame):
-        yield pl.DataFrame([frame.get_column(name) for name in names])
+        yield frame_of([frame.get_column(name) for name in names])
     else:
         yield from lazy_batches(projected(frame, schema, [], names))
 

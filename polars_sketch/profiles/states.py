@@ -15,7 +15,7 @@ from polars_sketch.core.spans import Rows, Spans
 from polars_sketch.core.threads import run_all
 from polars_sketch.core.value_types import REAL
 from polars_sketch.kinds import profile as layout
-from polars_sketch.kinds.profile import COUNT, MEAN, NANS, NULLS, SQUARES
+from polars_sketch.kinds.profile import MEAN, NANS, NULLS, SQUARES, VALUES
 from polars_sketch.kinds.registry import KINDS
 from polars_sketch.kinds.toolkit.envelope import HEADER_SIZE
 from polars_sketch.profiles.column_types import ColumnType
@@ -79,7 +79,7 @@ class States:
 
     @property
     def counts(self) -> Ints:
-        return self.numbers[:, COUNT].copy()
+        return self.numbers[:, VALUES].copy()
 
     @property
     def nulls(self) -> Ints:

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polars_sketch.columns.buffers import storage_of, unnamed
-from polars_sketch.core.errors import SketchError
+from polars_sketch.columns.buffers import frame_of, storage_of, unnamed
+from polars_sketch.core.errors import DtypeChangedError, SketchError
 from polars_sketch.core.spans import offsets_of
+from polars_sketch.profiles.column_types import ColumnType, merged_type
 from polars_sketch.profiles.grouping import numbered
 from polars_sketch.profiles.merging import merged_states
 from polars_sketch.profiles.states import States
@@ -37,7 +38,7 @@ class Profile:
         return self.labels.get_column("column")
 
     def with_keys(self, keys: Iterable[pl.Series]) -> "Profile":
-        return Profile(pl.DataFrame([*keys, self.columns]), self.states)
+        return Profile(frame_of([*keys, self.columns]), self.states)
 
     def without(self, columns: Sequence[str]) -> "Profile":
         kept = ~self.columns.is_in(columns)
@@ -72,9 +73,7 @@ class Profile:
         names, stored = rows.get_column("column").cast(pl.String), storage_of(rows.get_column("state"))
         if names.has_nulls() or stored.has_nulls():
             raise SketchError(f"{role} has a row whose 'column' or 'state' is null; drop such rows first")
-        return Profile(
-            pl.DataFrame([*(one for one in rows if one.name not in OWN_COLUMNS), names]), States.read(stored)
-        )
+        return Profile(frame_of([*(one for one in rows if one.name not in OWN_COLUMNS), names]), States.read(stored))
 
 
 def is_profile(schema: pl.Schema) -> bool:
@@ -93,12 +92,18 @@ def stacked(frames: Sequence[pl.DataFrame]) -> pl.DataFrame:
         return pl.concat(frames)
     for other in (frame.columns for frame in frames if set(frame.columns) != set(frames[0].columns)):
         raise SketchError(f"one part has the keys {frames[0].columns[:-1]}, and another {other[:-1]}")
-    return pl.DataFrame(
-        [functools.reduce(_joined, (one.get_column(name) for one in frames)) for name in frames[0].columns]
-    )
+    return frame_of([functools.reduce(_joined, (one.get_column(name) for one in frames)) for name in frames[0].columns])
 
 
 def _joined(old: pl.Series, new: pl.Series) -> pl.Series:
     name, old, new = old.name, unnamed(old), unnamed(new)
-    dtype = common_dtype(name, old.dtype, new.dtype, old_is_void=is_void(old), new_is_void=is_void(new))
-    return pl.concat([cast_exactly(one.alias(name), dtype) for one in (old, new)])
+    try:
+        if old.dtype != new.dtype and old.dtype.is_temporal() and new.dtype.is_temporal():
+            common = merged_type(ColumnType.of(old.dtype), ColumnType.of(new.dtype))
+            old, new = (cast_exactly(one, common.dtype) for one in (old, new)) if common else (old, new)
+        dtype = common_dtype(name, old.dtype, new.dtype, old_is_void=is_void(old), new_is_void=is_void(new))
+        return pl.concat([cast_exactly(one, dtype) for one in (old, new)]).alias(name)
+    except SketchError:
+        raise DtypeChangedError(
+            f"the key {name!r} has come both as {old.dtype} and as {new.dtype}; cast it to one dtype in all profiles"
+        ) from None

@@ -100,6 +100,40 @@ def test_columns_that_came_went_or_changed():
     ]
 
 
+@pytest.mark.parametrize("dtype", [pl.Decimal(38, 18), pl.Int128])
+def test_few_long_numbers_are_compared_exactly(dtype):
+    start = 10**19 if dtype == pl.Int128 else 10
+    before, after = (
+        {"v": pl.Series([start + n for n in steps] * 900, dtype=dtype)} for steps in ([0, 1, 1, 2], [0, 0, 0, 2])
+    )
+    assert drift(before, after).select("lower", "upper").row(0) == (0.5, 0.5)
+    assert drift(before, before).select("upper", "psi", "drifted").row(0) == (0, 0, False)
+
+
+def test_floats_are_compared_at_the_shorter_precision():
+    values = pl.Series("v", [0.1, 0.2, 0.3])
+    for other in values, values.cast(pl.Decimal(3, 1)):
+        assert drift(values.cast(pl.Float32), other)["distance"].item() == 0
+    assert drift(values, values + 1e-12)["distance"].item() == pytest.approx(1 / 3)
+
+
+def test_keys_of_other_units_and_zones_pair():
+    rows = pl.DataFrame({"at": pl.Series([0, 86_400_000]).cast(pl.Datetime("ms", "UTC")), "v": [1, 2]})
+    for old, new in (rows.dtypes[0], pl.Datetime("ns", "Asia/Tokyo")), (pl.Date, pl.Datetime("us")):
+        found = sketch.drift(*(sketch.profile(rows.cast({"at": one}), by="at") for one in (old, new)))
+        assert found["distance"].to_list() == [0, 0]
+
+
+@pytest.mark.parametrize("name", ["", "*", "^a.*$"])
+def test_names_that_polars_treats_specially(name):
+    rows = pl.DataFrame({name: [1, 2], "column_0": [3, 4]})
+    for frame in rows, rows.lazy():
+        assert sketch.describe(frame)["column"].to_list() == rows.columns
+        keyed = sketch.profile(frame, by=pl.nth(0))
+        for reference in keyed, sketch.profile(frame):
+            assert sketch.drift(reference, keyed).columns == [name, *NAMES]
+
+
 def test_shared_keys_pair_their_rows():
     before = pl.DataFrame({"land": ["no", "no", None, "dk"], "year": [1, 2, 1, 1], "v": [1, 2, 7, 9], "w": 0})
     after = pl.DataFrame({"day": [1, 2, 1, 1], "land": ["no", "no", None, "se"], "v": [1, 3, 7, 9]})

@@ -82,6 +82,13 @@ def test_texts_and_lists_that_were_widened():
     assert merged(*lists, pl.DataFrame({"v": [[]]}))["top"][0][0] == {"value": "[{'a': 1}]", "count": 2}
 
 
+@pytest.mark.skipif(not hasattr(pl, "Map"), reason="Polars 1 has no Map")
+def test_a_map_that_was_widened():
+    entries = pl.DataFrame({"key": ["a"], "value": [1]}).to_struct("v").implode()
+    tables = (entries.cast(pl.Map(pl.String, one)).to_frame() for one in (pl.Int8, pl.Int64))
+    assert merged(*tables)["top"][0].to_list() == [{"value": "{'a': 1}", "count": 2}]
+
+
 @pytest.mark.parametrize("guess", [pl.String, pl.Null, pl.Float64, pl.Date])
 def test_the_dtype_of_a_column_without_values_gives_way(guess):
     void = pl.DataFrame({"v": pl.Series([None], dtype=guess)})
@@ -115,7 +122,7 @@ def test_a_column_that_changed_its_sort_is_never_merged(old, new):
 
 def test_a_value_that_the_wider_dtype_cannot_hold():
     never, now = pl.DataFrame({"v": [dt.date(9999, 12, 31)]}), pl.DataFrame({"v": [0]}).cast(pl.Datetime("ns"))
-    with pytest.raises(sketch.SketchError, match=r"values that Datetime.* cannot hold"):
+    with pytest.raises(sketch.SketchError, match=r"column 'v', as Datetime.* cannot hold"):
         merged(never, now)
     assert sketch.drift(sketch.profile(never), sketch.profile(now))["lower"].item() == 1
 

@@ -188,6 +188,10 @@ def test_moments_of_constants_infinities_and_single_rows():
         assert_frame_equal(found.select("mean", "std"), expected, check_exact=True)
 
 
+def test_the_mean_beside_the_greatest_float():
+    assert sketch.profile(pl.DataFrame({"v": [1.7e308, 1, 2, 1]}))["mean"].item() == 1.7e308 / 4
+
+
 def test_keys_may_be_expressions_selectors_nulls_and_patterns():
     rows = pl.DataFrame(
         {"at": [dt.datetime(2025, 1, 1, 9), None, dt.datetime(2025, 1, 1, 20)], "*": list("aba"), "^n$": 1}
