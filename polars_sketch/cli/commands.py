@@ -1,22 +1,25 @@
 """`profile` and `drift`. Each returns what to print, and the exit status."""
 
 import argparse
-import os
-import shutil
+import contextlib
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 
 from polars_sketch.cli import views
-from polars_sketch.cli.inputs import Reader, scanned
+from polars_sketch.cli.files import files_in
+from polars_sketch.cli.inputs import Reader
 from polars_sketch.cli.options import FileOptions, add_file_options
-from polars_sketch.core.errors import SketchError
-from polars_sketch.profiles.drift import drift_between
+from polars_sketch.cli.saving import check_target, save
+from polars_sketch.cli.terminal import say
+from polars_sketch.core.errors import DtypeChangedError, SketchError
+from polars_sketch.profiles.drift import DRIFT_COLUMNS, drift_between
 from polars_sketch.profiles.report import as_frame
-from polars_sketch.profiles.table import is_profile
+from polars_sketch.profiles.table import OWN_COLUMNS, Profile
 
-_FILES = "Parquet, CSV, JSON Lines or Arrow, a saved profile, a folder of Parquet files, or a glob in quotes"
+_FILES = "Parquet, CSV, JSON Lines or Arrow, a saved profile, a folder, or a glob in quotes"
 
 
 def add_commands(commands: Any) -> None:
@@ -39,32 +42,70 @@ def add_commands(commands: Any) -> None:
 
 
 def _profile(arguments: argparse.Namespace) -> tuple[str, int]:
+    _check_by(arguments.by, OWN_COLUMNS)
     if arguments.save:
-        _check_target(arguments.save)
-    found = Reader(arguments.by, FileOptions.of(arguments)).profile(arguments.files)
+        check_target(arguments.save)
+    files = files_in(arguments.files, arguments.by, arguments.save)
+    with _advice_for_files():
+        found = _sorted(Reader(arguments.by, FileOptions.of(arguments)).profile(files))
     frame = as_frame(found)
     if arguments.save:
-        _save(frame, arguments.save)
+        save(frame, arguments.save)
     return views.as_json(frame.drop("state")) if arguments.json else views.profile_text(found, frame), 0
 
 
 def _drift(arguments: argparse.Namespace) -> tuple[str, int]:
+    _check_by(arguments.by, (*OWN_COLUMNS, *DRIFT_COLUMNS))
     reader = Reader(arguments.by, FileOptions.of(arguments))
-    old, new = reader.profile([arguments.old], needs_keys=False), reader.profile([arguments.new])
-    for name, side in (arguments.old, old), (arguments.new, new):
-        if not (side.states.counts + side.states.nulls).any():
-            raise SketchError(f"{name} has no rows, so nothing can be compared")
-    verdict = pl.col("drifted").replace_strict({True: 2, False: 0}, default=1)
-    size = (
-        pl.when(pl.col("change").is_null())
-        .then(pl.max_horizontal("distance", pl.col("null_change").abs()))
-        .otherwise(2)
-    )
-    frame = drift_between(old, new, arguments.threshold).sort(
-        verdict, size, descending=True, nulls_last=True, maintain_order=True
-    )
+    old_files, new_files = (files_in([name], arguments.by) for name in (arguments.old, arguments.new))
+    with _advice_for_files():
+        old, new = reader.profile(old_files, may_lack_keys=True), _sorted(reader.profile(new_files))
+        for name, side in (arguments.old, old), (arguments.new, new):
+            if not (side.states.counts + side.states.nulls).any():
+                raise SketchError(f"{name} has no rows, so nothing can be compared")
+        old, new = old.without(reader.merged_keys), new.without(reader.merged_keys)
+        frame = _most_drifted_first(drift_between(old, new, arguments.threshold))
+    for name in frame.filter(change="dtype")["column"].unique(maintain_order=True):
+        before, now = (
+            " and ".join(one.name for one, _ in side.states.types[(side.columns == name).to_numpy()])
+            for side in (old, new)
+        )
+        say(f"note: {name!r} was {before} and is {now}; if it is text that a CSV has made a number of, pass --text")
     text = views.as_json(frame) if arguments.json else views.drift_text(frame, new.keys, arguments.threshold)
     return text, int(frame["drifted"].any())
+
+
+def _check_by(keys: list[str], taken: Sequence[str]) -> None:
+    for key in keys:
+        if key in taken:
+            raise SketchError(f"the result has a column {key!r} of its own; write the key as --by {key.capitalize()}")
+
+
+@contextlib.contextmanager
+def _advice_for_files() -> Iterator[None]:
+    """The library advises a cast where a dtype has changed, which the user of a command cannot make."""
+    try:
+        yield
+    except DtypeChangedError as error:
+        raise SketchError(
+            f"{error.cause}; in a CSV, --text reads a column as text, and --null skips a value"
+        ) from error
+
+
+def _sorted(found: Profile) -> Profile:
+    """By its keys."""
+    if not found.keys:
+        return found
+    keys = pl.DataFrame({str(at): key for at, key in enumerate(found.labels.get_columns()[:-1])})
+    order = keys.with_row_index().sort(keys.columns, nulls_last=True, maintain_order=True)["index"]
+    return Profile(found.labels[order], found.states[order.cast(pl.Int64).to_numpy()])
+
+
+def _most_drifted_first(frame: pl.DataFrame) -> pl.DataFrame:
+    verdict = pl.col("drifted").replace_strict({True: 2, False: 0}, default=1)
+    size = pl.max_horizontal("distance", pl.col("null_change").abs())
+    order = verdict, pl.col("change").is_not_null(), size
+    return frame.sort(order, descending=True, nulls_last=True, maintain_order=True)
 
 
 def _share(text: str) -> float:
@@ -74,28 +115,3 @@ def _share(text: str) -> float:
     except ValueError:
         pass
     raise argparse.ArgumentTypeError(f"must be a number from 0 to 1, got {text!r}")
-
-
-def _check_target(path: Path) -> None:
-    """Before the files are read, which may take long."""
-    if path.is_dir() or not path.absolute().parent.is_dir():
-        raise SketchError(f"cannot save to {path}: it must be a file in a folder that exists")
-    if path.suffix.lower() in (".csv", ".tsv", ".json", ".jsonl", ".ndjson"):
-        raise SketchError(f"cannot save to {path}: a profile is stored as Parquet. For JSON to read, pass --json")
-    if path.exists() and (not path.is_file() or path.stat().st_size):
-        held = scanned(path) if path.is_file() else None
-        if held is None or not is_profile(held.collect_schema()):
-            raise SketchError(f"will not overwrite {path}, which is no profile")
-
-
-def _save(frame: pl.DataFrame, path: Path) -> None:
-    """The old profile stays until the new one is whole."""
-    path = path.resolve()
-    unfinished = path.with_name(f".{path.name}.{os.getpid()}.tmp")
-    try:
-        frame.write_parquet(unfinished)
-        if path.exists():
-            shutil.copymode(path, unfinished)
-        unfinished.replace(path)
-    finally:
-        unfinished.unlink(missing_ok=True)

@@ -40,9 +40,7 @@ def csv_cells(path: Path, layout: Layout, options: FileOptions, note: Callable[[
         while lines := file.readlines(CHUNK_CHARACTERS):
             cells = _by_polars(lines, layout, options)
             cells = _by_python(lines, file, layout, options) if cells is None else cells
-            stripped = pl.all().str.strip_chars()
-            cells = cells.select(pl.when(stripped != "").then(stripped))
-            cells = cells.filter(~pl.coalesce(pl.all()).is_in(options.drop_row or []))
+            cells = _without_empty_rows(cells, options)
             _check_width(cells, layout)
             cells = cells.select(places)
             last = list(filter(None, cells.row(-1))) if cells.height else last
@@ -79,10 +77,18 @@ def _by_python(lines: list[str], rest: IO[str], layout: Layout, options: FileOpt
         near = lines[min(reader.line_num, len(lines)) - 1].rstrip()[:60]
         raise SketchError(
             f"a quote is not closed where its cell ends, at or above the line {near!r}; "
-            "if quotes do not enclose cells in this file, pass --no-quotes"
+            "pass --no-quotes if quotes do not enclose cells in this file, or --separator if that is another"
         ) from None
-    columns = itertools.zip_longest([""] * layout.width, *rows)  # The empty row gives all columns their length.
+    columns = itertools.zip_longest([None] * layout.width, *rows)  # The empty row gives all columns their length.
     return pl.DataFrame([pl.Series(str(at), cells, pl.String) for at, cells in enumerate(columns)])
+
+
+def _without_empty_rows(raw: pl.DataFrame, options: FileOptions) -> pl.DataFrame:
+    """Also without the rows to drop. In a file of one column, a quoted empty cell is a null, and no empty row."""
+    stripped = pl.all().str.strip_chars()
+    cells = raw.select(pl.when(stripped != "").then(stripped))
+    is_null = raw.to_series().eq_missing("") if raw.width == 1 else False
+    return cells.filter(~pl.coalesce(pl.all()).is_in(options.drop_row or []) | is_null)
 
 
 def _check_width(cells: pl.DataFrame, layout: Layout) -> None:

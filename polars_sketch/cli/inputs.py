@@ -1,10 +1,8 @@
-"""The profile of whatever files the user names. A file's first bytes tell its format."""
+"""The profile of whatever files the user names."""
 
 import contextlib
 import difflib
-import glob
 import itertools
-import os
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
@@ -13,128 +11,92 @@ from pathlib import Path
 import polars as pl
 
 from polars_sketch.cli.csv_cells import csv_cells, csv_layout
-from polars_sketch.cli.json_lines import json_rows, json_schema
+from polars_sketch.cli.files import File, Format
+from polars_sketch.cli.json_lines import json_cells, json_schema
 from polars_sketch.cli.names import Names
 from polars_sketch.cli.options import FileOptions
 from polars_sketch.cli.spellings import ISO_MOMENTS, SPELLINGS
 from polars_sketch.cli.terminal import Progress, say
-from polars_sketch.cli.text_files import opened
 from polars_sketch.cli.typed_columns import ReadAgainError, TypedColumns
+from polars_sketch.columns.buffers import frame_of
 from polars_sketch.core.errors import SketchError
 from polars_sketch.profiles.scanning import profile_of, rolled_together
 from polars_sketch.profiles.sources import profile_frame
-from polars_sketch.profiles.table import Profile, check_keys, is_profile
+from polars_sketch.profiles.table import Profile, is_profile
 
-_ARROW_STREAM = b"\xff\xff\xff\xff"
-_UNREAD = {
-    b"PK\x03\x04": "a workbook or a ZIP archive; save it as CSV, or unpack it",
-    b"\xd0\xcf\x11\xe0": "an old Excel workbook; save it as CSV",
-    b"\x28\xb5\x2f\xfd": "compressed with zstd; unpack it, or use gzip",
-    b"\xfd7zXZ": "compressed with xz; unpack it, or use gzip",
-}
-_JSON_SUFFIXES, _CSV_SUFFIXES = {".json", ".jsonl", ".ndjson"}, {".csv", ".tsv"}
 _FAILURES = SketchError, OSError, EOFError, zlib.error, pl.exceptions.PolarsError, pl.exceptions.PanicException
-
-
-def paths_in(patterns: Iterable[str]) -> list[Path]:
-    """Each file once. A name that exists is never taken for a pattern."""
-    found: dict[Path, Path] = {}
-    for pattern in map(os.path.expanduser, patterns):
-        names = (
-            [pattern] if os.path.exists(pattern) else sorted(filter(os.path.isfile, glob.glob(pattern, recursive=True)))
-        )
-        if not names:
-            raise SketchError(f"no file {'matches' if glob.escape(pattern) != pattern else 'is named'} {pattern!r}")
-        for name in names:
-            found.setdefault(Path(name).resolve(), Path(name))
-    return list(found.values())
-
-
-def scanned(path: Path) -> pl.LazyFrame | None:
-    """A folder of Parquet files, or a Parquet or Arrow file."""
-    if path.is_dir():
-        return pl.scan_parquet(path.absolute(), glob=False)
-    start = _start_of(path)
-    if start.startswith(b"PAR1"):
-        return pl.scan_parquet(path.absolute(), glob=False)
-    return pl.scan_ipc(path.absolute(), glob=False) if start.startswith(b"ARROW1") else None
-
-
-def _start_of(path: Path) -> bytes:
-    if not path.is_file():
-        raise SketchError("it is a pipe or a device, which cannot be read twice; save it to a file first")
-    with path.open("rb") as file:
-        return file.read(8)
 
 
 class Reader:
     """One reader takes all of a command's files, so that their columns get the same names."""
 
     def __init__(self, by: Sequence[str], options: FileOptions) -> None:
-        check_keys(by)
         self._by, self._options, self._names = list(dict.fromkeys(by)), options, Names(by)
-        self._needs_keys = True
+        self._may_lack_keys = False
+        self.merged_keys: list[str] = []  # Those of saved profiles. They are no columns there, and yet not missing.
 
-    def profile(self, patterns: Iterable[str], *, needs_keys: bool = True) -> Profile:
-        """Unless it `needs_keys`, it has only those that the files have."""
-        paths, self._needs_keys = paths_in(patterns), needs_keys
-        return rolled_together(
-            self._of_file(path, f"[{at}/{len(paths)}] " * (len(paths) > 1)) for at, path in enumerate(paths, 1)
-        )
+    def profile(self, files: Sequence[File], *, may_lack_keys: bool = False) -> Profile:
+        self._may_lack_keys = may_lack_keys
+        labels = (f"[{at}/{len(files)}] " * (len(files) > 1) + file.path.name for at, file in enumerate(files, 1))
+        return rolled_together(map(self._of_file, files, labels))
 
-    def _of_file(self, path: Path, place: str) -> Profile:
+    def _of_file(self, file: File, label: str) -> Profile:
         notes: dict[str, None] = {}
         try:
-            with contextlib.closing(Progress(f"{place}{path.name}")) as progress:
-                if (frame := scanned(path)) is not None:
-                    found = self._of_frame(frame, progress)
-                elif _start_of(path).startswith(_ARROW_STREAM):
-                    found = self._of_arrow_stream(path, progress)
+            with contextlib.closing(Progress(label)) as progress:
+                own_format = file.format(self._options.encoding)
+                if own_format in (Format.PARQUET, Format.ARROW):
+                    found = self._of_frame(file.scan(own_format), progress)
+                elif own_format is Format.ARROW_STREAM:
+                    found = self._of_arrow_stream(file.path, progress)
                 else:
-                    found = self._of_text(path, progress, notes.setdefault)
+                    found = self._of_text(file.path, own_format, progress, notes.setdefault)
         except _FAILURES as error:
-            raise SketchError(f"cannot read {path}: {getattr(error, 'strerror', None) or error}") from error
+            raise SketchError(f"cannot read {file.path}: {getattr(error, 'strerror', None) or error}") from error
         for note in notes:
-            say(f"note on {path}: {note}")
+            say(f"note on {file.path}: {note}")
         return found
 
     def _of_frame(self, frame: pl.LazyFrame, progress: Progress) -> Profile:
         schema = frame.collect_schema()
         if not is_profile(schema):
             names = self._names.matched(schema.names(), is_text=False)
-            by = [pl.nth(schema.names().index(name)) for name in self._keys_among(names)]
-            return _renamed(profile_frame(frame, by, progress.add), names)
+            places = {name: at for at, name in enumerate(schema)}
+            keys = {name: names[name] for name in self._keys_among(names)}
+            frame = frame.rename(keys) if list(keys) != list(keys.values()) else frame
+            return _renamed(profile_frame(frame, [pl.nth(places[name]) for name in keys], progress.add), names)
         saved = Profile.read(frame, "it")
-        keys = self._keys_among(names := self._names.matched(saved.keys, is_text=False), "key")
-        columns = self._names.matched(saved.columns.unique(maintain_order=True).to_list(), is_text=False)
-        return _renamed(saved.rolled_up(keys), columns | names)
+        names = self._names.matched([*saved.keys, *saved.columns.unique(maintain_order=True)], is_text=False)
+        self.merged_keys += (names[key] for key in saved.keys)
+        return _renamed(saved.rolled_up(self._keys_among({key: names[key] for key in saved.keys}, "key")), names)
 
     def _of_arrow_stream(self, path: Path, progress: Progress) -> Profile:
         import pyarrow as pa
 
         try:
-            with pa.ipc.open_stream(pa.OSFile(str(path))) as stream:
+            with pa.OSFile(str(path)) as file, pa.ipc.open_stream(file) as stream:
                 batches = map(pl.DataFrame, itertools.chain([stream.schema.empty_table()], stream))
                 return self._of_batches(progress.counted(batches), stream.schema.names, is_text=False)
         except pa.ArrowException as error:
             raise SketchError(str(error)) from error
 
-    def _of_text(self, path: Path, progress: Progress, note: Callable[[str], None]) -> Profile:
-        options = self._options
-        if _is_json(path, options):
+    def _of_text(self, path: Path, own_format: Format, progress: Progress, note: Callable[[str], None]) -> Profile:
+        """The columns are named by their places until they have their dtypes."""
+        options = self._options.for_file(path)
+        cells: Callable[[], Iterator[pl.DataFrame]]
+        if own_format is Format.JSON_LINES:
             schema = json_schema(path, options.encoding)
-            names, places = schema.names(), [str(at) for at in range(len(schema))]
-            texts = {place: name for place, name in zip(places, names, strict=True) if schema[name] == pl.String}
+            names, cells = schema.names(), partial(json_cells, path, options.encoding, schema)
+            texts = {str(at): name for at, name in enumerate(names) if schema[name] == pl.String}
             columns = TypedColumns(texts, ISO_MOMENTS, options, is_json=True)
-
-            def cells() -> Iterator[pl.DataFrame]:
-                chunks = itertools.chain([pl.DataFrame(schema=schema)], json_rows(path, options.encoding, schema))
-                return (rows.rename(dict(zip(names, places, strict=True))) for rows in chunks)
         else:
             layout = csv_layout(path, options)
             names, cells = layout.names, partial(csv_cells, path, layout, options, note)
             texts = {str(at): name for at, name in enumerate(names)}
             columns = TypedColumns(texts, SPELLINGS, options, prefers_point=layout.separator != ";")
+        for name in options.text or ():
+            if name.casefold() not in map(str.casefold, names):
+                note(f"it has no column {name!r} for --text")
         while True:
             with contextlib.suppress(ReadAgainError):
                 found = self._of_batches(columns.typed(progress.counted(cells())), names, is_text=True)
@@ -150,26 +112,14 @@ class Reader:
     def _keys_among(self, names: dict[str, str], noun: str = "column") -> list[str]:
         """The file's own names for the keys."""
         own = {used: name for name, used in names.items()}
-        for key in (key for key in self._by if key not in own and self._needs_keys):
-            near = difflib.get_close_matches(key, names, 1)
-            hint = (
-                f"did you mean {near[0]!r}?" if near else f"it has {', '.join(map(repr, list(names)[:20])) or 'none'}"
-            )
-            raise SketchError(f"it has no {noun} {key!r} for --by; {hint}")
+        lacking = [key for key in self._by if key not in own]
+        if lacking and not self._may_lack_keys:
+            near, listed = difflib.get_close_matches(lacking[0], names, 1), ", ".join(map(repr, list(names)[:20]))
+            hint = f"did you mean {near[0]!r}?" if near else f"it has {listed or 'none'}"
+            raise SketchError(f"it has no {noun} {lacking[0]!r} for --by; {hint}")
         return [own[key] for key in self._by if key in own]
 
 
-def _is_json(path: Path, options: FileOptions) -> bool:
-    for what in (what for mark, what in _UNREAD.items() if _start_of(path).startswith(mark)):
-        raise SketchError(f"it is {what}")
-    suffixes = {suffix.lower() for suffix in path.suffixes[-2:]}
-    if suffixes & {".parquet", ".arrow", ".feather", ".ipc"} and not suffixes & (_CSV_SUFFIXES | _JSON_SUFFIXES):
-        raise SketchError("it does not begin as its suffix says, so it is empty, damaged or of another format")
-    with opened(path, options.encoding) as file:
-        start = file.read(1 << 12).lstrip()
-    return not suffixes & _CSV_SUFFIXES and (start.startswith(("{", "[{")) or bool(suffixes & _JSON_SUFFIXES))
-
-
 def _renamed(found: Profile, names: dict[str, str]) -> Profile:
-    keys = (found.labels.get_column(key).alias(names[key]) for key in found.keys)
-    return Profile(pl.DataFrame([*keys, found.columns.replace(names)]), found.states)
+    keys = (found.labels.get_column(key).alias(names.get(key, key)) for key in found.keys)
+    return Profile(frame_of([*keys, found.columns.replace(names)]), found.states)

@@ -1,6 +1,8 @@
 """A file with a JSON object on each line, a chunk of lines at a time."""
 
 import io
+import itertools
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -12,13 +14,19 @@ from polars_sketch.core.errors import SketchError
 
 def json_schema(path: Path, encoding: str | None) -> pl.Schema:
     """It takes a pass of its own, as a key may first come on the last line."""
-    shapes = [rows.clear() for rows in json_rows(path, encoding, None)]
+    shapes = [rows.clear() for rows in _chunks(path, encoding, None)]
     if not shapes:
         raise SketchError("it is empty")
     return pl.concat(shapes, how="diagonal_relaxed").schema
 
 
-def json_rows(path: Path, encoding: str | None, schema: pl.Schema | None) -> Iterator[pl.DataFrame]:
+def json_cells(path: Path, encoding: str | None, schema: pl.Schema) -> Iterator[pl.DataFrame]:
+    """The columns are named by their places. The first batch is empty."""
+    for rows in itertools.chain([pl.DataFrame(schema=schema)], _chunks(path, encoding, schema)):
+        yield rows.rename({name: str(at) for at, name in enumerate(schema)})
+
+
+def _chunks(path: Path, encoding: str | None, schema: pl.Schema | None) -> Iterator[pl.DataFrame]:
     with opened(path, encoding) as file:
         while lines := file.readlines(CHUNK_CHARACTERS):
             if not (text := "".join(filter(str.strip, lines))):
@@ -27,4 +35,6 @@ def json_rows(path: Path, encoding: str | None, schema: pl.Schema | None) -> Ite
                 yield pl.read_ndjson(io.BytesIO(text.encode()), schema=schema, infer_schema_length=None)
             except pl.exceptions.PolarsError as error:
                 cause = str(error).splitlines()[0][:200]
+                if word := re.search(r"[:,[] ?(NaN|-?Infinity) ?[,}\]]", text):
+                    cause = f"JSON has no {word[1]}, so write null in its place"
                 raise SketchError(f"it is not JSON Lines, with one object on each line: {cause}") from None

@@ -2,7 +2,8 @@
 
 import argparse
 import codecs
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
 
 
 @dataclass(frozen=True)
@@ -10,6 +11,7 @@ class FileOptions:
     separator: str | None = None
     encoding: str | None = None
     skip_rows: int | None = None
+    skips: list[tuple[int, Path | None]] | None = None  # Each with the one file that it is for, or None for all.
     no_header: bool = False
     no_quotes: bool = False
     decimal: str | None = None
@@ -20,7 +22,13 @@ class FileOptions:
 
     @staticmethod
     def of(arguments: argparse.Namespace) -> "FileOptions":
-        return FileOptions(**{field.name: getattr(arguments, field.name) for field in fields(FileOptions)})
+        given = vars(arguments)
+        return FileOptions(**{one.name: given[one.name] for one in fields(FileOptions) if one.name in given})
+
+    def for_file(self, path: Path) -> "FileOptions":
+        """With its `skip_rows`."""
+        counts = {name and name.resolve(): count for count, name in self.skips or ()}
+        return replace(self, skip_rows=counts.get(path.resolve(), counts.get(None)))
 
 
 def add_file_options(parser: argparse.ArgumentParser) -> None:
@@ -29,14 +37,20 @@ def add_file_options(parser: argparse.ArgumentParser) -> None:
     ).add_argument
     add("--separator", type=_separator, metavar="CHAR", help=r"between cells, such as ';' or '\t'")
     add("--encoding", type=_encoding, metavar="NAME", help="of the files that are not UTF-8, such as cp1252")
-    add("--skip-rows", type=_count, metavar="N", help="how many lines stand above the header")
+    about = "how many lines stand above the header, in every file or in one; repeatable"
+    add("--skip-rows", dest="skips", type=_skip, action="append", metavar="N[:FILE]", help=about)
     add("--no-header", action="store_true", help="the first row holds values")
     add("--no-quotes", action="store_true", help="a quotation mark is a character like any other")
     add(
         "--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',', where a number such as 1,234 could be either"
     )
     add("--date-order", choices=["dmy", "mdy", "ymd"], help="where a date such as 01/02/2025 could be either")
-    add("--null", action="append", metavar="TEXT", help="a missing value, in place of NA, null and so on; repeatable")
+    add(
+        "--null",
+        action="append",
+        metavar="TEXT",
+        help="one more missing value, or '' to take NA and the like for values; repeatable",
+    )
     add("--text", action="append", metavar="COLUMN", help="a column to read as text; repeatable")
     add("--drop-row", action="append", metavar="TEXT", help="leave out the rows that begin with this cell; repeatable")
 
@@ -56,7 +70,8 @@ def _encoding(name: str) -> str:
     return name
 
 
-def _count(text: str) -> int:
-    if not text.isdecimal():
-        raise argparse.ArgumentTypeError(f"must be a whole number from 0, got {text!r}")
-    return int(text)
+def _skip(text: str) -> tuple[int, Path | None]:
+    count, _, name = text.partition(":")
+    if not count.isdecimal() or (name and not Path(name).is_file()):
+        raise argparse.ArgumentTypeError(f"must be a whole number from 0, then perhaps ':' and a file, got {text!r}")
+    return int(count), Path(name) if name else None

@@ -14,10 +14,11 @@ MISSING_AMONG_NUMBERS = (
 )
 
 _WHOLE = "(?:0|[1-9][0-9]{0,38})"  # With a leading zero it is a code, such as that of a post office.
-_REAL = rf"(?i:(?:{_WHOLE}(?:\.[0-9]*)?|[1-9][0-9]*\.[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?|inf|infinity|nan)"
+_EXPONENT = r"(?:[eE](?:-[0-9]+|\+?0*(?:[12]?[0-9]{1,2}|30[0-8])))"  # With a larger one it is a code.
+_REAL = rf"(?i:(?:{_WHOLE}(?:\.[0-9]*)?|[1-9][0-9]*\.[0-9]*|\.[0-9]+){_EXPONENT}?|inf|infinity|nan)"
 _ISO_DATE = "[0-9]{4}-[0-9]{2}-[0-9]{2}"
 _CLOCK = (
-    r"(?<hour>[0-9]{1,2}):(?<minute>[0-5][0-9])(?::(?<second>[0-5][0-9])(?:[.,](?<fraction>[0-9]{1,6}))?)?"
+    r"(?<hour>[0-9]{1,2}):(?<minute>[0-5][0-9])(?::(?<second>[0-5][0-9])(?:[.,](?<fraction>[0-9]{1,6})0{0,3})?)?"
     r"(?:\s?(?<half>[AaPp])[Mm])?"
 )
 _ZONE = r"\s?(?<zone>Z|UTC|GMT|(?:UTC|GMT)?(?<sign>[-+])(?<hours>[01][0-9])(?::?(?<minutes>[0-5][0-9]))?)"
@@ -25,16 +26,20 @@ _DAY, _MONTH, _YEAR = "(?<day>[0-9]{1,2})", "(?<month>[0-9]{1,2})", "(?<year>[0-
 _MONTH_NAME = r"(?<month>[A-Za-z]{3,9})\.?"
 _MONTHS = "january february march april may june july august september october november december"
 _MONTH_NUMBERS = {name[:size]: str(at) for at, name in enumerate(_MONTHS.split(), 1) for size in (3, 4, 9)}
+# With dots, the day nearly always comes first. With fewer digits than these, it may be a version.
+_USUAL_DATES = [
+    rf"{_DAY}\. ?{_MONTH}\. ?(?<year>[0-9]{{4}})",
+    r"(?<day>[0-9]{2})\.(?<month>[0-9]{2})\.(?<year>[0-9]{2})",
+]
 # Each pattern, and the order that it takes for granted where another could be meant.
 _DATES = {
     rf"(?<year>[0-9]{{4}})[-/.]{_MONTH}[-/.]{_DAY}": None,
-    rf"{_DAY}\. ?{_MONTH}\. ?(?<year>[0-9]{{4}})": None,
-    r"(?<day>[0-9]{2})\.(?<month>[0-9]{2})\.(?<year>[0-9]{2})": None,  # With fewer digits it may be a version.
     rf"{_DAY}(?:st|nd|rd|th|\.)?[-/ ]?{_MONTH_NAME}[-/, ]*{_YEAR}": None,
     rf"{_MONTH_NAME}[-/ ]{_DAY}(?:st|nd|rd|th)?[-/, ]+{_YEAR}": None,
-    rf"{_DAY}[-/]{_MONTH}[-/]{_YEAR}": "dmy",
+    **dict.fromkeys([*_USUAL_DATES, rf"{_DAY}[-/]{_MONTH}[-/]{_YEAR}"], "dmy"),
     rf"{_MONTH}[-/]{_DAY}[-/]{_YEAR}": "mdy",
-    r"(?<year>[0-9]{2})[-/](?<month>[0-9]{2})[-/](?<day>[0-9]{2})": "ymd",
+    rf"{_MONTH}\.{_DAY}\.(?<year>[0-9]{{4}})": "mdy",
+    r"(?<year>[0-9]{2})[-/.](?<month>[0-9]{2})[-/.](?<day>[0-9]{2})": "ymd",
 }
 _LAST_SHORT_YEAR = 68  # As in POSIX, 68 is 2068 and 69 is 1969.
 
@@ -44,6 +49,7 @@ class Spelling(NamedTuple):
     # The option that chooses between this and other readings of the same text, and the value that chooses this one.
     option: str | None = None
     choice: str | None = None
+    is_usual: bool = False  # It is taken unless the user or the rest of the file speaks for another.
 
 
 def _matching(pattern: str, read: Callable[[pl.Expr], pl.Expr], text: pl.Expr) -> pl.Expr:
@@ -64,7 +70,7 @@ def _dressed_number(mark: str, dtype: Any, text: pl.Expr) -> pl.Expr:
     text = text.str.replace(r"^(?:[\u2212\u2013](.+)|\((.+)\)|(.+)-)$", "-${1}${2}${3}")
     gap = f"[{',' if mark == '.' else '.'}' \u2019]"
     grouped = f"[1-9][0-9]{{0,2}}(?:{gap}[0-9]{{3}})+|[1-9][0-9]?(?:{gap}[0-9]{{2}})+{gap}[0-9]{{3}}"
-    rest = f"(?:[{mark}][0-9]+)?(?: ?%|[eE][-+]?[0-9]+)?" if dtype == pl.Float64 else ""
+    rest = f"(?:[{mark}][0-9]+)?(?: ?%|{_EXPONENT})?" if dtype == pl.Float64 else ""
 
     def read(own: pl.Expr) -> pl.Expr:
         return own.str.replace_all(gap, "").str.replace_many([",", "%"], [".", "e-2"]).cast(dtype, strict=False)
@@ -115,8 +121,8 @@ def _moment(pattern: str, text: pl.Expr) -> pl.Expr:
     return text.str.extract_groups(f"^{pattern}$").struct.with_fields(moment.alias("moment")).struct.field("moment")
 
 
-ISO_MOMENTS = list(_iso_moments())
-PLAIN_REAL = Spelling(_plain_number(_REAL, pl.Float64), "decimal", ".")
+ISO_MOMENTS = [*_iso_moments(), Spelling(partial(_moment, _CLOCK.replace("{1,2}", "{2}")))]
+PLAIN_REAL = Spelling(_plain_number(_REAL, pl.Float64), "decimal", ".", is_usual=True)
 # The first that fits all of a column's values is taken.
 SPELLINGS = [
     Spelling(_boolean),
@@ -129,7 +135,7 @@ SPELLINGS = [
     ),
     *ISO_MOMENTS,
     *(
-        Spelling(partial(_moment, date + rest), order and "date_order", order)
+        Spelling(partial(_moment, date + rest), order and "date_order", order, date in _USUAL_DATES)
         for date, order in _DATES.items()
         for rest in ("", f"(?:(?:T|,? +){_CLOCK})?", f"(?:T|,? +){_CLOCK}{_ZONE}")
     ),

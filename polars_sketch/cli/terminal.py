@@ -11,7 +11,7 @@ import polars as pl
 
 _GAP = "  "
 _WIDTH_OF_A_FILE = 200
-_LEAST_CUT, _MOST_WIDTH = 12, 40
+MOST_WIDTH = 42  # That of the longest number.
 _SECONDS_A_REDRAW = 0.1
 
 
@@ -20,7 +20,7 @@ class TableColumn(NamedTuple):
     cells: Sequence[str]
     priority: int  # Where room is short, the column with the least is left out first.
     is_number: bool = False  # It stands to the right.
-    can_be_cut: bool = True
+    least_width: int = MOST_WIDTH  # Its cells are cut to so few characters before any column is left out.
 
 
 def can_show(text: str, stream: TextIO | None = None) -> bool:
@@ -61,10 +61,10 @@ def cut(text: str, width: int) -> str:
 
 
 def table_lines(columns: Sequence[TableColumn], room: int) -> tuple[list[str], list[str]]:
-    """The lines, and the headings of the columns that found no room. Long cells are cut before a column is left out."""
+    """The lines, and the headings of the columns that found no room."""
     shown = [one._replace(heading=escaped(one.heading), cells=list(map(escaped, one.cells))) for one in columns]
-    widths = {at: min(max(map(width_of, [one.heading, *one.cells])), _MOST_WIDTH) for at, one in enumerate(shown)}
-    least = {at: min(width, _LEAST_CUT) if shown[at].can_be_cut else width for at, width in widths.items()}
+    widths = {at: min(max(map(width_of, [one.heading, *one.cells])), MOST_WIDTH) for at, one in enumerate(shown)}
+    least = {at: min(width, shown[at].least_width) for at, width in widths.items()}
 
     def excess(sizes: Iterable[int]) -> int:
         return sum(sizes) + len(_GAP) * (len(widths) - 1) - room
@@ -77,9 +77,8 @@ def table_lines(columns: Sequence[TableColumn], room: int) -> tuple[list[str], l
         [_padded(cell, width, shown[at].is_number) for cell in (shown[at].heading, *shown[at].cells)]
         for at, width in widths.items()
     ]
-    return [_GAP.join(row).rstrip() for row in zip(*padded, strict=True)], [
-        one.heading for at, one in enumerate(shown) if at not in widths
-    ]
+    left_out = [one.heading for at, one in enumerate(shown) if at not in widths]
+    return [_GAP.join(row).rstrip() for row in zip(*padded, strict=True)], left_out
 
 
 def _padded(cell: str, width: int, to_the_right: bool) -> str:

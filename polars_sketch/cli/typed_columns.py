@@ -47,8 +47,10 @@ class TypedColumns:
         """`names` has the user's name for each column of text in the batches. JSON has its own nulls."""
         self._spellings, self._options, self._prefers_point = spellings, options, prefers_point
         self._columns = {place: _Column(name) for place, name in names.items()}
-        self._missing = options.null or ([] if is_json else list(MISSING))
-        self._gaps = [*self._missing, *([] if is_json or options.null else MISSING_AMONG_NUMBERS)]
+        given = options.null or []
+        self._usual = [] if is_json or "" in given else list(MISSING)
+        self._missing = [*self._usual, *filter(None, given)]
+        self._gaps = [*self._missing, *(MISSING_AMONG_NUMBERS if self._usual else ())]
         self._markers: dict[str, str] = {}  # For the columns of text in which one was taken for a missing value.
         self._is_json = is_json
         as_text = {name.casefold() for name in options.text or ()}
@@ -112,8 +114,8 @@ class TypedColumns:
         for place, column in self._columns.items():
             text, read = pl.col(place), pl.lit(rows[place])
             if column.fitting == []:
-                if column.name not in self._markers and not self._options.null and rows[place].has_nulls():
-                    for marker in batch[place].filter(rows[place].is_null()).drop_nulls().head(1):
+                if column.name not in self._markers and rows[place].null_count() > batch[place].null_count():
+                    for marker in batch[place].filter(batch[place].is_in(self._usual)).head(1):
                         self._markers[column.name] = marker
                 continue
             is_news = read.is_null() | (column.fitting is None)
@@ -159,7 +161,7 @@ class TypedColumns:
         option = column.fitting[0].option
         clear = (one.fitting[0] for one in self._columns.values() if one.fitting and len(one.fitting) == 1)
         choices = {one.choice for one in clear if one.option == option}
-        choices |= {PLAIN_REAL.choice} if self._prefers_point and PLAIN_REAL in column.fitting else set()
+        choices |= {one.choice for one in column.fitting if one.is_usual and (self._prefers_point or one != PLAIN_REAL)}
         choices = {given} if (given := getattr(self._options, str(option))) else choices
         return [one for one in column.fitting if {one.choice} == choices]
 

@@ -1,5 +1,6 @@
 """What the commands print: a table for people, or JSON for programs."""
 
+import itertools
 import json
 import re
 import textwrap
@@ -12,7 +13,7 @@ import polars.selectors as cs
 from polars_sketch.batch import asking
 from polars_sketch.cli.histograms import histograms
 from polars_sketch.cli.terminal import TableColumn, table_lines, terminal_width
-from polars_sketch.columns.buffers import storage_of, unnamed
+from polars_sketch.columns.buffers import frame_of, storage_of, unnamed
 from polars_sketch.kinds.quantile.kll.kind import Kll
 from polars_sketch.profiles.ranks import is_rounded
 from polars_sketch.profiles.report import distinct_counts
@@ -20,14 +21,15 @@ from polars_sketch.profiles.table import Profile
 from polars_sketch.profiles.value_texts import texts
 
 _ESTIMATE = "~"
-_DIGITS = 5
+_DIGITS, _MOST_DIGITS = 5, 15
+_LEAST_TEXT, _LEAST_NAME = 12, 22
 
 
 def as_json(frame: pl.DataFrame) -> str:
     """A list of rows. JSON has no NaN and no infinity, so those are null, and a key of another dtype is its text."""
     is_plain = cs.integer() | cs.float() | cs.boolean() | cs.string() | cs.by_name("top", require_all=False)
     plain = cs.expand_selector(frame, is_plain)
-    frame = pl.DataFrame([one if one.name in plain else _as_texts(one) for one in frame])
+    frame = frame_of([one if one.name in plain else _as_texts(one) for one in frame])
     rows = frame.with_columns(pl.when(cs.float().is_finite()).then(cs.float())).iter_rows(named=True)
     return "[" + ",\n".join(map(json.dumps, rows)) + "]"
 
@@ -38,15 +40,19 @@ def profile_text(found: Profile, frame: pl.DataFrame) -> str:
     rough_counts = (~distinct_counts(states).is_exact).tolist()
     rank_errors = asking.ask(states.parts.ranks, "profile", Kll, Kll.rank_errors)
     rough_ranks = ((rank_errors > 0) | is_rounded(states.parts.ranks, states.types)).tolist()
-    is_float = states.types.each(lambda one: one.dtype.is_float()).tolist()
+    is_number = states.types.each(lambda one: one.dtype.is_numeric())
+    is_float, digits = states.types.each(lambda one: one.dtype.is_float()).tolist(), _digits_needed(frame)
 
     def values(name: str, priority: int, are_rough: list[bool] | None = None) -> TableColumn:
-        cells = [
-            _short(float(text)) if text and real else _short_time(text)
-            for text, real in zip(frame[name], is_float, strict=True)
-        ]
-        return TableColumn(name, _marked(cells, are_rough), priority, is_number=True)
+        own = zip(frame[name], is_float, digits, strict=True)
+        cells = _marked(
+            [_short(float(text), n) if text and real else _short_time(text) for text, real, n in own], are_rough
+        )
+        # A number that was cut would look like a smaller one.
+        least = max([_LEAST_TEXT, *map(len, itertools.compress(cells, is_number))])
+        return TableColumn(name, cells, priority, is_number=True, least_width=least)
 
+    means = ["" if mean is None else _short(mean, n) for mean, n in zip(frame["mean"], digits, strict=True)]
     tops = map(_top_text, frame["top"].to_list(), frame["count"], rough_counts)
     shapes = [bars or top for bars, top in zip(histograms(states), tops, strict=True)]
     has_one_height = rows.n_unique() == 1
@@ -56,10 +62,10 @@ def profile_text(found: Profile, frame: pl.DataFrame) -> str:
         *([] if has_one_height else [_numbers("rows", rows, "{:,}".format, 6)]),
         _numbers("nulls", frame["null_count"], "{:,}".format, 9),
         *([_numbers("NaN", frame["nan_count"], "{:,}".format, 4)] if frame["nan_count"].sum() else []),
-        TableColumn("distinct", _marked(_texts(frame["n_unique"], "{:,}".format), rough_counts), 10, True, False),
+        TableColumn("distinct", _marked(_texts(frame["n_unique"], "{:,}".format), rough_counts), 10, is_number=True),
         *(values("min", 8), values("p50", 4, rough_ranks), values("p99", 2, rough_ranks), values("max", 7)),
-        *(_numbers("mean", frame["mean"], _short, 3), _numbers("std", frame["std"], _short, 1)),
-        TableColumn("shape or top", shapes, 11),
+        *(TableColumn("mean", means, 3, is_number=True), _numbers("std", frame["std"], _short, 1)),
+        TableColumn("shape or top", shapes, 11, least_width=_LEAST_TEXT),
     ]
     summary = (
         [f"{_counted(rows[0], 'row')}{' a group' * (len(frame) > found.columns.n_unique())}"] if has_one_height else []
@@ -76,11 +82,11 @@ def drift_text(frame: pl.DataFrame, keys: list[str], threshold: float) -> str:
     ]
     columns = [
         *_label_columns(frame, keys),
-        TableColumn("drifted", verdicts.to_list(), 30, can_be_cut=False),
+        TableColumn("drifted", verdicts.to_list(), 30),
         *([TableColumn("change", _texts(frame["change"], str), 9)] if frame["change"].count() else []),
-        TableColumn("distance", _marked(_texts(frame["distance"], "{:.3f}".format), are_rough), 10, True, False),
-        *([TableColumn("bounds", bounds, 4, True, False)] if any(are_rough) else []),
-        TableColumn("psi", _marked(_texts(frame["psi"], "{:.3f}".format), are_rough), 3, True, False),
+        TableColumn("distance", _marked(_texts(frame["distance"], "{:.3f}".format), are_rough), 10, is_number=True),
+        *([TableColumn("bounds", bounds, 4, is_number=True)] if any(are_rough) else []),
+        TableColumn("psi", _marked(_texts(frame["psi"], "{:.3f}".format), are_rough), 3, is_number=True),
         _numbers("nulls", frame["null_change"], lambda change: f"{change:+.1%}" if change else "0", 8),
         _numbers("distinct", frame["n_unique_ratio"], "x{:.2f}".format, 2),
     ]
@@ -100,8 +106,9 @@ def _page(columns: list[TableColumn], summary: str) -> str:
 
 def _label_columns(frame: pl.DataFrame, keys: list[str]) -> Iterator[TableColumn]:
     for key in keys:
-        yield TableColumn(key, unnamed(_as_texts(frame.get_column(key))).fill_null("null").to_list(), 20)
-    yield TableColumn("column", frame["column"].to_list(), 40)
+        cells = list(map(_short_time, unnamed(_as_texts(frame.get_column(key))).fill_null("null")))
+        yield TableColumn(key, cells, 20, least_width=_LEAST_NAME)
+    yield TableColumn("column", frame["column"].to_list(), 40, least_width=_LEAST_NAME)
 
 
 def _as_texts(values: pl.Series) -> pl.Series:
@@ -113,7 +120,7 @@ def _texts(values: Iterable[Any], write: Callable[[Any], str]) -> list[str]:
 
 
 def _numbers(heading: str, values: pl.Series, write: Callable[[Any], str], priority: int) -> TableColumn:
-    return TableColumn(heading, _texts(values, write), priority, is_number=True, can_be_cut=False)
+    return TableColumn(heading, _texts(values, write), priority, is_number=True)
 
 
 def _marked(cells: list[str], are_rough: list[bool] | None) -> list[str]:
@@ -123,8 +130,16 @@ def _marked(cells: list[str], are_rough: list[bool] | None) -> list[str]:
     ]
 
 
-def _short(number: float) -> str:
-    return f"{number:.0f}" if 10**_DIGITS <= abs(number) < 10**9 else f"{number:.{_DIGITS}g}"
+def _digits_needed(frame: pl.DataFrame) -> list[int]:
+    """For each row, enough to tell its values apart where they lie close together and far from zero."""
+    least, greatest = (pl.col(name).cast(pl.Float64, strict=False) for name in ("min", "max"))
+    shared = (greatest.abs() / (greatest - least)).log10().floor()
+    digits = pl.when(shared.is_finite()).then(shared + _DIGITS - 1).otherwise(_DIGITS).clip(_DIGITS, _MOST_DIGITS)
+    return frame.select(digits.cast(pl.Int64)).to_series().to_list()
+
+
+def _short(number: float, digits: int = _DIGITS) -> str:
+    return f"{number:.0f}" if 10**digits <= abs(number) < 10**9 else f"{number:.{digits}g}"
 
 
 def _short_time(text: str | None) -> str:

@@ -7,6 +7,7 @@ import os
 import subprocess
 import sys
 import unicodedata
+from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -55,7 +56,12 @@ def test_every_format_by_its_content(write):
 
 def test_globs_folders_and_several_files_are_one_table():
     ROWS.write_parquet("parts", partition_by="day")
-    assert profile_rows("parts", "--by", "day") == expected(ROWS, "day")
+    for name in "_SUCCESS", ".part.crc":
+        Path("parts", name).touch()
+    for name in "parts", "parts/*/*.parquet":
+        assert profile_rows(name, "--by", "day") == expected(ROWS, "day")
+    ROWS.drop("day").write_parquet("day=1/part=7/a", mkdir=True)
+    assert [row["column"] for row in profile_rows("day=1")] == ["user", "ms", "part"]
     ROWS[:1].write_csv("a.part")
     ROWS[1:].write_ipc("b.part")
     assert profile_rows("*.part", "a.part") == expected(ROWS)
@@ -70,7 +76,8 @@ def test_a_key_of_json_lines_may_come_late(monkeypatch, tmp_path):
 
 def test_a_saved_profile_is_that_of_the_library_and_overwrites_no_data():
     for _ in range(2):
-        assert run("profile", "rows.parquet", "--by", "day", "--save", "saved").status == 0
+        assert run("profile", "*", "--by", "day", "--save", "saved").status == 0
+    assert run("drift", "saved", "rows.parquet").status == 0
     assert_frame_equal(pl.read_parquet("saved"), sketch.profile(ROWS, by="day"))
     assert profile_rows("saved") == expected(ROWS.drop("day"))
     for target, cause in ("rows.parquet", "will not overwrite"), ("no/saved", "folder"), ("a.json", "--json"):
@@ -117,9 +124,10 @@ def test_a_fault_of_ours_is_not_taken_for_drift(monkeypatch):
         ("a.csv", b"PK\x03\x04", "workbook"),
         ("a.gz", gzip.compress(b"a,b\n1,2\n", mtime=0)[:-9], "ended before"),
         ("a.json", b'[\n{"a": 1}\n]', "not JSON Lines"),
+        ("a.jsonl", b'{"a": NaN}', "JSON has no NaN"),
         ("a.arrows", b"\xff\xff\xff\xff\x08", "cannot read a.arrows"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_a_file_that_cannot_be_read(name, content, cause, tmp_path):
     (tmp_path / name).write_bytes(content)
@@ -129,9 +137,23 @@ def test_a_file_that_cannot_be_read(name, content, cause, tmp_path):
 def test_what_is_missing_or_does_not_fit():
     assert "no file is named 'nothing'" in error_of("profile", "nothing")
     assert "no file matches '*.csv'" in error_of("profile", "*.csv")
-    assert "has the name of a column of a profile" in error_of("profile", "rows.parquet", "--by", "count")
-    ROWS.cast({"ms": pl.String}).write_parquet("other")
-    assert "'ms', which has come both as Int64 and as String" in error_of("profile", "rows.parquet", "other")
+    ROWS.rename({"day": "state"}).cast({"ms": pl.String}).write_parquet("other")
+    assert "--by State" in error_of("profile", "other", "--by", "state")
+    assert profile_rows("other", "--by", "State")[0]["State"] == "2025-01-01"
+    assert "'ms', which has come both as Int64 and as String; in a CSV, --text" in error_of(
+        "profile", "rows.parquet", "other"
+    )
+    assert "'ms' was Int64 and is String" in run("drift", "rows.parquet", "other").err
+
+
+def test_groups_are_sorted_and_no_key_or_number_is_cut(monkeypatch):
+    monkeypatch.setenv("COLUMNS", "100")
+    hours = [dt.datetime(2025, 1, 1, hour) for hour in (9, 9, 8, 8)]
+    pl.DataFrame({"at": hours, "id": 2**62, "near": [100_000.25, 100_000.45] * 2}).write_parquet("a")
+    lines = run("profile", "a", "--by", "at").out.splitlines()
+    assert lines[1].startswith("2025-01-01 08:00:00  id")
+    assert lines[1].count(str(2**62)) == 2
+    assert {"100000.25", "100000.45"} <= set(lines[2].split())
 
 
 def test_the_table_has_histograms_and_marks_only_estimates():

@@ -90,6 +90,13 @@ def test_a_file_without_a_header(saved):
     [
         ("My report\n\nname\nann\nbo\n", None),
         ("name\nSmith, John\nDoe, Jane\n", None),
+        (",,v\na,x,1\nb,y,2\n", None),
+        ("genres\nComedy|Drama\nDrama|War\n", None),
+        ("ann,34,NY\nbo,41,LA\n", None),
+        ("Station,Oslo\nMade,today\n\nplace,temp\na,1.5\nb,2\n", None),
+        ("name,size\nann,big\nbo,12\n", {"name": ["ann", "bo"], "size": ["big", "12"]}),
+        ("land,0-4,1/22/20\nno,1,2\n", {"land": ["no"], "0-4": [1], "1/22/20": [2]}),
+        ('x\n\n1\n""\n2\n', {"x": [1, None, 2]}),
         ("name,\nann,\nbo,\n", {"name": ["ann", "bo"]}),
         ("My report\nname,n\nann,1\nbo,2\n", {"name": ["ann", "bo"], "n": [1, 2]}),
         ("name,n\nann,NA\nbo,2\n", {"name": ["ann", "bo"], "n": [None, 2]}),
@@ -101,7 +108,7 @@ def test_a_file_without_a_header(saved):
         ),
         ("*,^a$\n1,2\n", {"*": [1], "^a$": [2]}),
     ],
-    ids=range(9),
+    ids=range(16),
 )
 def test_a_narrow_table_is_read_or_called_unclear(text, columns, saved):
     if columns is None:
@@ -133,9 +140,9 @@ SPELT = [
     (["1/13/2025 12:05 AM", "1/13/2025 1:05:09 pm", "1/14/2025"], [at(1, 13, 0, 5), at(1, 13, 13, 5, 9), at(1, 14)]),
     (["2025-01-03T10:00:00.5", "2025-01-03 11:00:00"], [at(1, 3, 10, 0, 0, 500_000), at(1, 3, 11)]),
     (["2025-01-03T10:00:00Z", "2025-01-03T10:00:00+05:30"], [at(1, 3, 10, zone=dt.UTC), at(1, 3, 4, 30, zone=dt.UTC)]),
-    (["3.1.2025 10:00 UTC", "3.1.2025 10:00-0130"], [at(1, 3, 10, zone=dt.UTC), at(1, 3, 11, 30, zone=dt.UTC)]),
+    (["3 Jan 2025 10:00 UTC", "3 Jan 2025 10:00-0130"], [at(1, 3, 10, zone=dt.UTC), at(1, 3, 11, 30, zone=dt.UTC)]),
     (["1970-01-01 00:00:00.000000007"], pl.Series([7]).cast(pl.Datetime("ns"))),
-    (["9:30", "23:59:59.25"], [dt.time(9, 30), dt.time(23, 59, 59, 250_000)]),
+    (["9:30", "23:59:59.250000000"], [dt.time(9, 30), dt.time(23, 59, 59, 250_000)]),
     *(
         (texts, texts)
         for texts in (
@@ -145,6 +152,7 @@ SPELT = [
             ["None", "x"],
             ["none"],
             ["24:00"],
+            ["45E678"],
             ["9" * 45],
         )
     ),
@@ -214,9 +222,25 @@ def test_what_may_be_misread_gets_a_note_with_its_flag(saved):
     notes = run("profile", path).err
     for part in "'NA' counts as missing in the column 'land'", "such as 'unknown'; pass --null", "--drop-row 'Total'":
         assert part in notes
-    status, out, notes = run("profile", path, "--json", "--null", "unknown", "--drop-row", "Total", "--text", "ZIP")
+    status, out, notes = run(
+        "profile", path, "--json", "--null", "unknown", "--null", "", "--drop-row", "Total", "--text", "ZIP"
+    )
     columns = {"land": ["NA", "NO", "SE", "DK"], "zip": ["12345", "12345", "23456", "34567"], "n": [1, 2, 3, None]}
     assert (status, json.loads(out), notes) == (0, expected(pl.DataFrame(columns)), "")
+
+
+def test_flags_add_to_what_is_usual_or_overrule_it(saved):
+    path = saved("day,n\n01.02.2024,NA\n01.02.2024,n.d.\n01.02.2024,4\n")
+    assert [row["min"] for row in profile_rows(path)] == ["2024-02-01", "4"]
+    day, n = profile_rows(path, "--date-order", "mdy", "--null", "n.d.")
+    assert (day["min"], n["dtype"], n["null_count"]) == ("2024-01-02", "Int64", 2)
+    assert "no column 'm' for --text" in run("profile", path, "--text", "m").err
+
+
+def test_lines_are_skipped_in_one_of_two_files(saved, tmp_path):
+    (tmp_path / "old.csv").write_text(TABLE, "utf-8")
+    new = saved("Exported,today\n" + TABLE)
+    assert run("drift", tmp_path / "old.csv", new, "--skip-rows", f"1:{new}").status == 0
 
 
 def test_headers_match_in_any_letter_case_and_flags_spare_the_clean_file(saved, tmp_path):
