@@ -1,6 +1,6 @@
 """Profiles beside DuckDB, Polars and whylogs, each in a process of its own (Linux); and drift beside building.
 
-whylogs needs older dependencies than we do. WHYLOGS_PYTHON names the interpreter of an environment that has it.
+whylogs needs NumPy 1. WHYLOGS_PYTHON names the interpreter of an environment that has it.
 """
 
 import os
@@ -31,7 +31,7 @@ WAYS = {
         "duckdb.sql(f\"summarize from '{path}'\").fetchall()",
     ),
 }
-# It takes Decimals and Dates as Python objects, one by one, so it gets them as floats and timestamps.
+# pandas would hold Decimals and Dates as Python objects, so it gets them as floats and timestamps.
 WHYLOGS = """
 file = pq.ParquetFile(path)
 plain = lambda t: pa.float64() if pa.types.is_decimal(t) else pa.timestamp("ms") if pa.types.is_date(t) else t
