@@ -22,7 +22,7 @@ from polars_sketch.profiles.value_texts import texts
 
 _ESTIMATE = "~"
 _DIGITS, _MOST_DIGITS = 5, 15
-_LEAST_TEXT, _LEAST_NAME = 12, 22
+_LEAST_TEXT, _LEAST_NAME = 10, 22
 
 
 def as_json(frame: pl.DataFrame) -> str:
@@ -49,7 +49,7 @@ def profile_text(found: Profile, frame: pl.DataFrame) -> str:
             [_short(float(text), n) if text and real else _short_time(text) for text, real, n in own], are_rough
         )
         # A number that was cut would look like a smaller one.
-        least = max([_LEAST_TEXT, *map(len, itertools.compress(cells, is_number))])
+        least = max([_LEAST_TEXT + bool(are_rough), *map(len, itertools.compress(cells, is_number))])
         return TableColumn(name, cells, priority, is_number=True, least_width=least)
 
     means = ["" if mean is None else _short(mean, n) for mean, n in zip(frame["mean"], digits, strict=True)]
