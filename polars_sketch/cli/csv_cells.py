@@ -66,7 +66,7 @@ def _by_polars(lines: list[str], layout: Layout, options: FileOptions) -> pl.Dat
 
 
 def _by_python(lines: list[str], rest: IO[str], layout: Layout, options: FileOptions) -> pl.DataFrame:
-    """As many rows as there are lines, which may take more lines from `rest`. It is some times slower."""
+    """As many rows as there are lines, which may take more lines from `rest`. It is several times slower."""
     unpadded = partial(re.compile(rf'" +(?={re.escape(layout.separator)}|$)').sub, '"')
     reader = reader_of(
         map(unpadded, map(composed, itertools.chain(lines, rest))), layout.separator, options, strict=True

@@ -32,7 +32,7 @@ def reader_of(lines: Iterable[str], separator: str, options: FileOptions, *, str
 
 def layout_of(lines: list[str], options: FileOptions) -> Layout:
     """From a file's first lines."""
-    declared = re.fullmatch(r'"?sep=(.)"?[,;\t|]*\n?', lines[0], re.IGNORECASE) if lines else None
+    declared = re.fullmatch(r'"?sep=([\t !#-~])"?[,;\t|]*\n?', lines[0], re.IGNORECASE) if lines else None
     first = int(bool(declared)) if options.skip_rows is None else options.skip_rows
     separator = options.separator or (declared[1] if declared else _likely_separator(lines, first, options))
     rows = _rows(lines, first, separator, options)

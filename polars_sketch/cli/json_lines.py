@@ -2,7 +2,7 @@
 
 import io
 import itertools
-import re
+import json
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -34,7 +34,20 @@ def _chunks(path: Path, encoding: str | None, schema: pl.Schema | None) -> Itera
             try:
                 yield pl.read_ndjson(io.BytesIO(text.encode()), schema=schema, infer_schema_length=None)
             except pl.exceptions.PolarsError as error:
-                cause = str(error).splitlines()[0][:200]
-                if word := re.search(r"[:,[] ?(NaN|-?Infinity) ?[,}\]]", text):
-                    cause = f"JSON has no {word[1]}, so write null in its place"
+                cause = _first_fault(text.rstrip().split("\n")) or str(error).splitlines()[0][:200]
                 raise SketchError(f"it is not JSON Lines, with one object on each line: {cause}") from None
+
+
+def _first_fault(lines: list[str]) -> str | None:
+    """Polars does not say which line it could not read."""
+
+    def refuse(word: str) -> None:
+        raise ValueError(f"JSON has no {word}, so write null in its place")
+
+    for line in lines:
+        try:
+            if not isinstance(json.loads(line, parse_constant=refuse), dict):
+                return f"{line[:60]!r} is no object"
+        except ValueError as error:
+            return f"in {line[:60]!r}, {getattr(error, 'msg', error)}"
+    return None

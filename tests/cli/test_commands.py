@@ -123,7 +123,7 @@ def test_a_fault_of_ours_is_not_taken_for_drift(monkeypatch):
         ("a.parquet", b"a,b\n1,2\n", "does not begin as its suffix says"),
         ("a.csv", b"PK\x03\x04", "workbook"),
         ("a.gz", gzip.compress(b"a,b\n1,2\n", mtime=0)[:-9], "ended before"),
-        ("a.json", b'[\n{"a": 1}\n]', "not JSON Lines"),
+        ("a.json", b'[\n{"a": 1}\n]', "not JSON Lines, with one object on each line: in '['"),
         ("a.jsonl", b'{"a": NaN}', "JSON has no NaN"),
         ("a.arrows", b"\xff\xff\xff\xff\x08", "cannot read a.arrows"),
     ],
