@@ -121,7 +121,8 @@ def test_a_column_that_changed_its_sort_is_never_merged(old, new):
 
 
 def test_a_value_that_the_wider_dtype_cannot_hold():
-    never, now = pl.DataFrame({"v": [dt.date(9999, 12, 31)]}), pl.DataFrame({"v": [0]}).cast(pl.Datetime("ns"))
+    never, now = pl.DataFrame({"v": [dt.date(9999, 12, 31)]}), pl.DataFrame({"v": [-(2**63) + 1, 2**63 - 1]})
+    now = now.cast(pl.Datetime("ns"))
     with pytest.raises(sketch.SketchError, match=r"column 'v', as Datetime.* cannot hold"):
         merged(never, now)
     assert sketch.drift(sketch.profile(never), sketch.profile(now))["lower"].item() == 1

@@ -168,10 +168,10 @@ def test_a_long_number_rounds_only_the_quantiles_of_its_own_column():
         str(ids[500] ** 2),
     ]
     found = sketch.profile(
-        pl.DataFrame({"a": many + pl.Series([1]), "b": pl.Series(np.arange(4001) + 2**62).cast(pl.Int128)})
+        pl.DataFrame({"a": many + pl.Series([1]), "b": pl.Series(np.arange(4001) + 2**62 + 500).cast(pl.Int128)})
     )
     assert int(found["p50"][0]) == pytest.approx(2000 * 10**20, rel=0.01)
-    assert 0 < abs(int(found["p50"][1]) - 2**62 - 2048) < 64
+    assert abs(int(found["p50"][1]) - 2**62 - 2500) <= 0.004 * 4001
     assert found["max"][0] == str(4000 * 10**20 + 1)
 
 
