@@ -88,7 +88,8 @@ def _without_empty_rows(raw: pl.DataFrame, options: FileOptions) -> pl.DataFrame
     stripped = pl.all().str.strip_chars()
     cells = raw.select(pl.when(stripped != "").then(stripped))
     is_null = raw.to_series().eq_missing("") if raw.width == 1 else False
-    return cells.filter(~pl.coalesce(pl.all()).is_in(options.drop_row or []) | is_null)
+    first = pl.coalesce(pl.all())
+    return cells.filter((first.is_not_null() & ~first.is_in(options.drop_row or [])) | is_null)
 
 
 def _check_width(cells: pl.DataFrame, layout: Layout) -> None:

@@ -87,12 +87,13 @@ class TypedColumns:
     def _in_use(self) -> list[Spelling | None]:
         return [column.read_as for column in self._columns.values()]
 
-    def _values(self, place: str) -> pl.Expr:
-        return pl.col(place).filter(~pl.col(place).is_in(self._gaps))
+    def _is_value(self, place: str) -> pl.Expr:
+        return pl.col(place).is_not_null() & ~pl.col(place).is_in(self._gaps)
 
     def _sample(self, batch: pl.DataFrame) -> dict[str, list[str]]:
         places = [place for place, column in self._columns.items() if column.fitting is None]
-        firsts = (self._values(place).unique(maintain_order=True).head(_SAMPLE_VALUES).implode() for place in places)
+        values = (pl.col(place).filter(self._is_value(place)) for place in places)
+        firsts = (one.unique(maintain_order=True).head(_SAMPLE_VALUES).implode() for one in values)
         return batch.head(_SAMPLE_ROWS).select(firsts).row(0, named=True) if places else {}
 
     def _checked(self, batch: pl.DataFrame) -> pl.DataFrame:
@@ -121,7 +122,7 @@ class TypedColumns:
             is_news = read.is_null() | (column.fitting is None)
             for other in (one.read(text) for one in column.fitting or () if one is not column.read_as):
                 is_news |= other.is_null() if column.unclear_value else other.ne_missing(read)
-            questions.append(text.filter(is_news & ~text.is_in(self._gaps)).head(_SAMPLE_VALUES).implode())
+            questions.append(text.filter(is_news & self._is_value(place)).head(_SAMPLE_VALUES).implode())
         return batch.select(questions).row(0, named=True) if questions else {}
 
     def _learn(self, news: dict[str, list[str]]) -> None:
@@ -130,7 +131,8 @@ class TypedColumns:
         for place, column in columns.items():
             column.evidence += news[place]
         rows = {"place": list(columns), "text": [column.evidence for column in columns.values()]}
-        evidence = pl.DataFrame(rows, {"place": pl.String, "text": pl.List(pl.String)}).explode("text")
+        evidence = pl.DataFrame(rows, {"place": pl.String, "text": pl.List(pl.String)})
+        evidence = evidence.explode("text", empty_as_null=False)
         read = evidence.select(one.read(pl.col("text")).alias(str(at)) for at, one in enumerate(self._spellings))
         shares = read.select(pl.all().is_not_null()).group_by(evidence["place"], maintain_order=True).mean()
         start = 0
