@@ -133,9 +133,10 @@ def test_approx_n_unique_is_the_rounded_estimate(engine):
 @pytest.mark.parametrize("values", [pl.col("v"), pl.col("v").filter(pl.col("v") > 5), pl.col("v").head(2)], ids=str)
 def test_python_is_called_per_batch_and_not_per_group(engine, values, monkeypatch):
     from polars_sketch.expr import shapes
+    from polars_sketch.stream import tokens
 
     calls = []
-    for module, name in [(shapes, "tokens_for"), (building, "build"), (merging, "merge")]:
+    for module, name in [(shapes, "tokens_for"), (tokens, "tokens_for"), (building, "build"), (merging, "merge")]:
         original = getattr(module, name)
         monkeypatch.setattr(module, name, lambda *a, original=original, **k: calls.append(1) or original(*a, **k))
     frame = pl.LazyFrame({"g": np.arange(30_000) % 10_000, "v": np.arange(30_000)})
