@@ -42,11 +42,12 @@ def listed(sketches: Spans, dtype: Any, limit: int | None = None) -> Listed:
 def complete_lists(top: Spans) -> tuple[Ints, Flags]:
     """How many values each sketch lists, and whether those are all that it has met."""
 
-    def answer(kind: FrequentItems, own: Sketches) -> tuple[Ints, Ints]:
-        return own.headers["entries"], levels_of(own)
+    def answer(kind: FrequentItems, own: Sketches) -> tuple[Ints, Flags]:
+        # A forged sketch may have rows and list none at level 0. Kernels take a complete list to have an entry.
+        return own.headers["entries"], (levels_of(own) > 0) | (own.headers["entries"] == 0)
 
-    lengths, levels = asking.ask(top, "profile", FrequentItems, answer, (0, 0))
-    return lengths, levels == 0
+    lengths, lacks_values = asking.ask(top, "profile", FrequentItems, answer, (0, 0))
+    return lengths, lacks_values == 0
 
 
 def extremes_of(values: pl.Series, groups: Ints) -> Spans:

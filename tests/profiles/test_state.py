@@ -123,3 +123,13 @@ def test_what_a_right_checksum_cannot_vouch_for():
     ):
         with pytest.raises(sketch.SketchError, match=r"dtype .* cannot be read"):
             sketch.merge_profiles(stored_profile(with_part(0, dtype)))
+
+
+def test_a_list_of_no_values_is_not_taken_for_all_of_them():
+    """A kernel would read before the start of its staircase."""
+    stored = sketch.profile(pl.DataFrame({"v": pl.Series([2**100], dtype=pl.Int128)}))["state"].item()
+    dtype, distinct, top, *others = state_parts(stored)
+    one_row_and_no_entry = resealed(top[:32] + b"\x01\x00\x06number")
+    forged = stored_profile(with_parts(stored, [dtype, distinct, one_row_and_no_entry, *others]))
+    assert sketch.merge_profiles(forged).select("n_unique", "p50").row(0) == (1, str(2**100))
+    assert sketch.drift(forged, forged).select("lower", "upper").row(0) == (0, 1)
