@@ -59,6 +59,7 @@ def counts_and_top(states: States) -> dict[str, pl.Series]:
 
 def distinct_counts(states: States) -> DistinctCounts:
     counts = np.minimum(np.rint(asking.estimate(states.parts.distinct)), states.counts).astype(np.int64)
+    # Far above the size of the list, an estimate shows that the list is not complete, which saves reading it.
     few, is_exact = np.flatnonzero(counts < 2 * EXACT_UP_TO), np.zeros(len(states), np.bool_)
     lengths, is_exact[few] = complete_lists(states.parts.top[few])
     counts[is_exact] = lengths[is_exact[few]]

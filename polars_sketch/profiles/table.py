@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polars_sketch.columns.buffers import frame_of, storage_of, unnamed
+from polars_sketch.columns.buffers import frame_of, unnamed
 from polars_sketch.core.errors import DtypeChangedError, SketchError
 from polars_sketch.core.spans import offsets_of
 from polars_sketch.profiles.column_types import ColumnType, merged_type
@@ -70,7 +70,7 @@ class Profile:
                 "make one of a table with sketch.profile"
             )
         rows = frame.collect() if isinstance(frame, pl.LazyFrame) else frame
-        names, stored = rows.get_column("column").cast(pl.String), storage_of(rows.get_column("state"))
+        names, stored = rows.get_column("column").cast(pl.String), rows.get_column("state")
         if names.has_nulls() or stored.has_nulls():
             raise SketchError(f"{role} has a row whose 'column' or 'state' is null; drop such rows first")
         return Profile(frame_of([*(one for one in rows if one.name not in OWN_COLUMNS), names]), States.read(stored))
