@@ -15,6 +15,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 from polars import thread_pool_size
 
+from polars_sketch.core.cancellation import raise_if_cancelled
 from polars_sketch.core.jit import Ints
 from polars_sketch.core.spans import offsets_of
 
@@ -48,6 +49,7 @@ class _Job(Generic[T, R]):
             except IndexError:
                 return
             try:
+                raise_if_cancelled()
                 self._outcomes[at] = self._function(item)  # type: ignore[misc]
             except BaseException as error:
                 self.errors[at] = error
@@ -124,6 +126,7 @@ def run_all(function: Callable[[T], R], items: Sequence[T], *, parallel: bool = 
     Polars callback, `function` must not use Polars, whose threads may all be waiting here.
     `parallel=False` is for work that takes less time than waking a thread.
     """
+    raise_if_cancelled()
     helpers = min(thread_pool_size(), len(items)) - 1
     if helpers <= 0 or not parallel:
         return [function(item) for item in items]

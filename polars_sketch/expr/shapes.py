@@ -15,6 +15,7 @@ from polars_sketch.batch import building
 from polars_sketch.columns.buffers import binary_series, flatten
 from polars_sketch.columns.chunks import ColumnView
 from polars_sketch.columns.tokenize import check_dtype
+from polars_sketch.core.cancellation import safe_at_exit
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import Ints
 from polars_sketch.core.tokens import Token, Tokens
@@ -35,6 +36,7 @@ def batchwise(inputs: Sequence[pl.Expr], dtype: Any, function: Callable[..., pl.
     return cast(SketchExpr, pl.map_batches(inputs, partial(_call, function, options), dtype, is_elementwise=True))
 
 
+@safe_at_exit
 def _call(function: Callable[..., pl.Series], options: Any, series: Sequence[pl.Series], **_: Any) -> pl.Series:
     return function(*series, *options).alias(series[0].name)
 

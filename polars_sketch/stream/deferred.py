@@ -1,54 +1,130 @@
 """A LazyFrame whose rows come from a long computation in Python."""
 
-from collections.abc import Callable, Iterator
+import queue
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
 import polars as pl
 from polars.io.plugins import register_io_source
 
-Steps = Callable[[], Iterator[pl.DataFrame | None]]
+from polars_sketch.columns.buffers import frame_of
+from polars_sketch.core.cancellation import POLL_SECONDS, cancel_this_thread_on, safe_at_exit
+from polars_sketch.stream.planning.names import HIDDEN
 
-_TICKET = {"ticket": pl.UInt64}
-# Not in a closure: a pickled plan would give each of its two steps a copy.
-_outcomes: dict[int, Any] = {}
+Compute = Callable[[], pl.DataFrame]
+_Outcome = pl.DataFrame | BaseException
+
+# Polars 1 turns any error that a source raises into a ComputeError.
+_SOURCE_ERRORS_LOSE_THEIR_TYPE = pl.__version__.startswith("1.")
 
 
-def deferred(run: Steps, schema: pl.Schema) -> pl.LazyFrame:
-    """Like `pl.defer`, but Polars can stop the work wherever `run` yields None, and an error keeps its type.
+def deferred(compute: Compute, schema: pl.Schema) -> pl.LazyFrame:
+    """Like `pl.defer`, but the work stops when Polars abandons the query, and an error keeps its type."""
+    if _SOURCE_ERRORS_LOSE_THEIR_TYPE:
+        frame = _with_errors_as_rows(compute, schema)
+    else:
+        frame = register_io_source(partial(_source, compute, schema), schema=schema)
+    return frame.cache()  # A plan that uses it twice then computes it once.
 
-    The source yields empty frames while it works, then a ticket that the next step swaps for the
-    outcome. Polars 1 would turn an error raised in the source itself into a ComputeError.
+
+def _source(
+    compute: Compute,
+    schema: pl.Schema,
+    columns: list[str] | None,
+    predicate: pl.Expr | None,
+    n_rows: int | None,
+    _batch_size: int | None,
+) -> Iterator[pl.DataFrame]:
+    """Compute on another thread, and yield empty frames meanwhile. Polars pushes the last four arguments down to here.
+
+    Polars tells a source that its query was abandoned only by dropping it between two batches. That cancels the thread.
     """
-    tickets = register_io_source(partial(_source, run), schema=_TICKET)
-    outcome = tickets.map_batches(
-        partial(_redeem, schema),
-        schema=schema,
-        predicate_pushdown=False,
-        projection_pushdown=False,
-        slice_pushdown=False,
-    )
-    return outcome.cache()  # A plan that uses it twice then scans once.
+    outcomes: queue.SimpleQueue[_Outcome] = queue.SimpleQueue()
+    cancelled = threading.Event()
 
+    @safe_at_exit
+    def result() -> pl.DataFrame:
+        rows = _with_schema(compute(), schema).slice(0, n_rows)
+        return _selected(rows if predicate is None else rows.filter(predicate), columns)
 
-def _source(run: Steps, *_: Any) -> Iterator[pl.DataFrame]:
-    nothing = pl.DataFrame(schema=_TICKET)
-    outcome: Any = None
+    def work() -> None:
+        cancel_this_thread_on(cancelled)
+        try:
+            outcomes.put(result())
+        except BaseException as error:  # A panic is no `Exception`.
+            outcomes.put(error)
+
+    @safe_at_exit
+    def start() -> pl.DataFrame:
+        threading.Thread(target=work, name="polars-sketch-query", daemon=True).start()
+        return _selected(pl.DataFrame(schema=schema), columns)
+
     try:
-        for outcome in run():
-            if outcome is None:
-                yield nothing
-    except GeneratorExit:
-        raise
-    except BaseException as error:  # A panic is no `Exception`.
-        outcome = error
-    _outcomes[id(outcome)] = outcome
-    yield pl.DataFrame({"ticket": [id(outcome)]}, _TICKET)
-
-
-def _redeem(schema: pl.Schema, ticket: pl.DataFrame) -> pl.DataFrame:
-    outcome = _outcomes.pop(ticket.item())
+        no_rows = start()
+        while (outcome := _outcome_if_ready(outcomes)) is None:
+            yield no_rows
+    finally:
+        cancelled.set()
     if isinstance(outcome, BaseException):
         raise outcome
-    # Polars may plan another dtype than it computes, and a LazyFrame must have the planned one.
-    return outcome if outcome.schema == schema else pl.DataFrame([one.cast(schema[one.name]) for one in outcome])
+    yield outcome
+
+
+@safe_at_exit
+def _outcome_if_ready(outcomes: queue.SimpleQueue[_Outcome]) -> _Outcome | None:
+    try:
+        return outcomes.get(timeout=POLL_SECONDS)
+    except queue.Empty:
+        return None
+
+
+def _selected(frame: pl.DataFrame, columns: list[str] | None) -> pl.DataFrame:
+    """`select` would take some names for patterns, and would lose the height if no column is wanted."""
+    if columns is None:
+        return frame
+    return frame_of(map(frame.get_column, columns)) if columns else pl.DataFrame(height=frame.height)
+
+
+def _with_schema(result: pl.DataFrame, schema: pl.Schema) -> pl.DataFrame:
+    """Polars may plan another dtype than it computes, and a LazyFrame must have the planned one."""
+    return result if result.schema == schema else frame_of(column.cast(schema[column.name]) for column in result)
+
+
+# The rest is for Polars 1. There the source gives a row with the id of its error, and a filter after it raises that.
+
+_ERROR_ID, _ROW_INDEX = f"{HIDDEN}error", f"{HIDDEN}row"
+# Not in a closure: a pickled plan would give each of its two steps a copy.
+_errors_by_id: dict[int, BaseException] = {}
+
+
+def _with_errors_as_rows(compute: Compute, schema: pl.Schema) -> pl.LazyFrame:
+    source = register_io_source(partial(_source_with_errors, compute, schema), schema={**schema, _ERROR_ID: pl.UInt64})
+    # A filter that reads the row index cannot be pushed down into the source.
+    is_sound = pl.map_batches([_ERROR_ID, _ROW_INDEX], _raise_any_error, pl.Boolean, is_elementwise=True)
+    return source.with_row_index(_ROW_INDEX).filter(is_sound).drop(_ERROR_ID, _ROW_INDEX)
+
+
+def _source_with_errors(
+    compute: Compute, schema: pl.Schema, columns: list[str] | None, *_: Any
+) -> Iterator[pl.DataFrame]:
+    def with_id(rows: pl.DataFrame, error_id: int | None) -> pl.DataFrame:
+        return _selected(rows.with_columns(pl.lit(error_id, pl.UInt64).alias(_ERROR_ID)), columns)
+
+    try:
+        for rows in _source(compute, schema, None, None, None, None):
+            yield with_id(rows, None)
+    except GeneratorExit:
+        raise
+    except BaseException as error:
+        _errors_by_id[id(error)] = error
+        yield with_id(pl.DataFrame(schema=schema).clear(1), id(error))
+
+
+@safe_at_exit
+def _raise_any_error(columns: Sequence[pl.Series], **_: Any) -> pl.Series:
+    error_ids = columns[0]
+    if error_ids.count():
+        raise _errors_by_id.pop(error_ids.item())
+    return error_ids.is_null()

@@ -1,7 +1,7 @@
 """`group_by().agg()` in flat memory."""
 
 import contextlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from functools import partial
 from typing import Any, Generic, TypeAlias, TypeVar
 
@@ -66,9 +66,7 @@ class GroupBy(Generic[Frame]):
         """
         query = Query(self._frame.collect_schema(), self._keys, expressions(aggs, named))
         if isinstance(self._frame, pl.DataFrame):
-            *_, result = self._run(query)
-            assert result is not None
-            return result
+            return self._run(query)
         return deferred(partial(self._run, query), query.schema)
 
     def len(self, name: str | None = None) -> Frame:
@@ -93,16 +91,14 @@ class GroupBy(Generic[Frame]):
     def last(self, *, ignore_nulls: bool = False) -> Frame:
         return self.agg(pl.all().last(ignore_nulls=ignore_nulls))
 
-    def _run(self, query: Query) -> Iterator[pl.DataFrame | None]:
-        """Run the query. Yields None after each round, at which a caller may stop, and at last the result."""
+    def _run(self, query: Query) -> pl.DataFrame:
         aggregation = Aggregation(query.plan.layout)
         total = self._frame.height if isinstance(self._frame, pl.DataFrame) else None
         with self._bar(total=total, unit=" rows", unit_scale=True) if self._bar else contextlib.nullcontext() as bar:
             for rows in aggregation.steps(query.plan.batches(self._frame)):
                 if bar is not None:
                     bar.update(rows)
-                yield None
-        yield query.finish(aggregation.result())
+        return query.finish(aggregation.result())
 
 
 def _progress_bar() -> Any:

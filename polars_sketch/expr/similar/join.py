@@ -1,7 +1,6 @@
 """The join of similar rows."""
 
 from collections import Counter
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -17,6 +16,7 @@ from polars_sketch.search.pairs import Pairs, similar_pairs
 from polars_sketch.search.survey import Survey, survey_of
 from polars_sketch.stream.deferred import deferred
 from polars_sketch.stream.group_by import Frame
+from polars_sketch.stream.sources.lazy import lazy_batches
 
 _SIMILARITY = "jaccard"
 _MAX_PAIRS = 2**32 - 2  # The most rows of a frame in Polars' usual build.
@@ -76,7 +76,7 @@ def join_similar(
     )
     if isinstance(frame, pl.DataFrame):
         return join.of(frame, other)
-    return deferred(partial(join.steps, frame, other), join.schema(frame.collect_schema(), right.collect_schema()))
+    return deferred(partial(join.of, frame, other), join.schema(frame.collect_schema(), right.collect_schema()))
 
 
 def _key(frame: pl.DataFrame | pl.LazyFrame, column: Column) -> pl.Expr:
@@ -113,11 +113,9 @@ class _Join:
         renamed = zip(self.right_names, right.dtypes(), strict=True)
         return pl.Schema([*left.items(), *renamed, (_SIMILARITY, pl.Float64())])
 
-    def steps(self, frame: pl.LazyFrame, other: pl.DataFrame | pl.LazyFrame | None) -> Iterator[pl.DataFrame]:
-        yield self.of(frame.collect(), other)
-
-    def of(self, left: pl.DataFrame, other: pl.DataFrame | pl.LazyFrame | None) -> pl.DataFrame:
-        right = left if other is None else other.collect() if isinstance(other, pl.LazyFrame) else other
+    def of(self, frame: pl.DataFrame | pl.LazyFrame, other: pl.DataFrame | pl.LazyFrame | None) -> pl.DataFrame:
+        left = _in_memory(frame)
+        right = left if other is None else _in_memory(other)
         columns = [_values(left, self.left_key)] + ([] if other is None else [_values(right, self.right_key)])
         sets, watch = inputs.sets_in(columns, self.shingle, "join_similar"), inputs.stop_if_interrupted
         sides = (np.arange(len(sets)) >= left.height).astype(np.int64)
@@ -126,6 +124,11 @@ class _Join:
         matches = right[others if other is None else others - left.height]
         matches.columns = self.right_names
         return left[rows].hstack([*matches, similarities])
+
+
+def _in_memory(frame: pl.DataFrame | pl.LazyFrame) -> pl.DataFrame:
+    """Unlike `collect`, this can be cancelled between two batches."""
+    return frame if isinstance(frame, pl.DataFrame) else pl.concat(lazy_batches(frame))
 
 
 def _values(frame: pl.DataFrame, key: pl.Expr) -> pl.Series:

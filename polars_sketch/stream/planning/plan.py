@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 import polars as pl
 
 from polars_sketch.columns.chunks import ColumnView
+from polars_sketch.core.cancellation import safe_at_exit
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.threads import TASK_ROWS
 from polars_sketch.stream.dtypes import can_sum
@@ -270,5 +271,6 @@ def _of_a_literal(output: str) -> SketchError:
     return SketchError(f"cannot stream {output}: it aggregates a literal, not rows. Supported are {SUPPORTED}")
 
 
+@safe_at_exit
 def _evaluate(expr: pl.Expr, rows: pl.Series, **_: Any) -> pl.Series:
     return rows.struct.unnest().select(expr).to_struct()

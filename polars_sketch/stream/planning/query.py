@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from polars_sketch.batch import asking
+from polars_sketch.core.cancellation import safe_at_exit
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.tokens import Token
 from polars_sketch.kinds.contract import Recipe
@@ -191,5 +192,6 @@ def _tagged(part: pl.Expr, tag: str) -> list[Parsed]:
     return [counter, Parsed(part.name.suffix(tag + _NULLS), Plain("null_count"), [values])]
 
 
+@safe_at_exit
 def _rounded_estimate(sketches: pl.Series, **_: Any) -> pl.Series:
     return pl.Series(sketches.name, np.rint(asking.estimate(stored_spans(sketches)))).cast(pl.get_index_type())

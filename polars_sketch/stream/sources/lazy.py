@@ -1,12 +1,12 @@
 """A LazyFrame's rows, batch by batch, such that no failure can look like their end."""
 
-import atexit
 import queue
 import threading
 from collections.abc import Collection, Generator, Sequence
 
 import polars as pl
 
+from polars_sketch.core.cancellation import get_unless_cancelled, safe_at_exit
 from polars_sketch.stream.planning.names import HIDDEN
 
 READER_NAME = "polars-sketch-source"
@@ -77,33 +77,31 @@ def lazy_batches(frame: pl.LazyFrame) -> Generator[pl.DataFrame, None, None]:
 
     def hand_over() -> bool:
         """Wait for room, and pass on the gathered batches. Returns whether Polars should stop instead."""
-        if room.get():
+        if get_unless_cancelled(room):
             handed.put(gathered.take())
             return False
         room.put(False)
         return True
 
+    @safe_at_exit
+    def take_batch(batch: pl.DataFrame) -> bool:
+        return gathered.add(batch) and hand_over()
+
     def run() -> None:
         try:
             # The engine is named, or an affinity for the in-memory one would load every row.
-            frame.sink_batches(lambda batch: gathered.add(batch) and hand_over(), engine="streaming")
+            frame.sink_batches(take_batch, engine="streaming")
             if gathered.batches:
                 hand_over()
             handed.put(None)
         except BaseException as error:  # A panic is no `Exception`.
             handed.put(error)
 
-    def stop() -> None:
-        room.put(False)
-        if reader.is_alive():
-            reader.join(_SECONDS_TO_STOP)
-
     reader = threading.Thread(target=run, name=READER_NAME, daemon=True)
     try:
-        atexit.register(stop)  # The process aborts if a thread of Polars is still in `hand_over` when Python ends.
         reader.start()
         nothing_yet = True
-        while (item := handed.get()) is not None:
+        while (item := get_unless_cancelled(handed)) is not None:
             if isinstance(item, BaseException):
                 raise item
             room.put(True)
@@ -112,5 +110,6 @@ def lazy_batches(frame: pl.LazyFrame) -> Generator[pl.DataFrame, None, None]:
         if nothing_yet:
             yield pl.DataFrame(schema=frame.collect_schema())
     finally:
-        stop()
-        atexit.unregister(stop)
+        room.put(False)
+        if reader.is_alive():
+            reader.join(_SECONDS_TO_STOP)

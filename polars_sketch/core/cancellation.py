@@ -1,0 +1,110 @@
+"""Stopping work that nobody waits for: that of an abandoned query, and all work in the background when Python exits.
+
+Python ends by killing each thread that asks for the GIL. If Polars has called Python on that thread, the whole process
+aborts. So before Python ends, the work on other threads is told to stop, and the main thread waits until it has.
+"""
+
+import atexit
+import functools
+import os
+import queue
+import threading
+import time
+from collections.abc import Callable
+from typing import NoReturn, ParamSpec, TypeVar
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+POLL_SECONDS = 0.02  # How often a thread that waits looks whether it should stop.
+_MOST_SECONDS_AT_EXIT = 10  # Our own work stops far sooner, but a user's function may block for ever.
+
+_is_exiting = False
+_running_calls: set[object] = set()
+_this_thread = threading.local()
+
+
+def raise_if_cancelled() -> None:
+    """Raise SystemExit, which ends a thread without a message, if this thread's work is no longer wanted."""
+    cancelled = getattr(_this_thread, "cancelled", None)
+    if (cancelled is not None and cancelled.is_set()) or (_is_exiting and not _is_main_thread()):
+        raise SystemExit
+
+
+def cancel_this_thread_on(cancelled: threading.Event) -> None:
+    """From now on, `raise_if_cancelled` raises on this thread once the event is set."""
+    _this_thread.cancelled = cancelled
+
+
+def get_unless_cancelled(items: queue.SimpleQueue[R]) -> R:
+    """Wait for the next item of a queue."""
+    while True:
+        raise_if_cancelled()
+        try:
+            return items.get(timeout=POLL_SECONDS)
+        except queue.Empty:
+            continue
+
+
+def safe_at_exit(function: Callable[P, R]) -> Callable[P, R]:
+    """Decorate a function that Polars calls, so that the process can exit with its own status while it runs."""
+
+    @functools.wraps(function)
+    def wrapper(*arguments: P.args, **options: P.kwargs) -> R:
+        call = object()
+        try:
+            if not _is_main_thread():  # An interrupt on that thread could leave the call in the set.
+                _running_calls.add(call)
+            raise_if_cancelled()
+            return function(*arguments, **options)
+        except SystemExit as request:
+            if _is_exiting:
+                raise
+            _raise_with_fixed_status(request)  # A signal handler has called `sys.exit`.
+        finally:
+            _running_calls.discard(call)
+
+    return wrapper
+
+
+def _is_main_thread() -> bool:
+    return threading.get_ident() == threading.main_thread().ident
+
+
+def _raise_with_fixed_status(request: SystemExit) -> NoReturn:
+    """Polars raises a callback's exception again with a longer message. A SystemExit with a message has status 1."""
+
+    class Exit(SystemExit):
+        def __init__(self, *_: object) -> None:
+            super().__init__(request.code)
+
+    raise Exit from None
+
+
+class _LastExitHandler:
+    """Stops the background work after all `atexit` handlers have run, as those may still run queries of their own.
+
+    `atexit` lets go of its handlers once it has called them all, which is when `__del__` runs.
+    """
+
+    _was_called = False  # A child of `multiprocessing` lets go of the handlers without calling them.
+
+    def __call__(self) -> None:
+        self._was_called = True
+
+    def __del__(self) -> None:
+        global _is_exiting
+        if not self._was_called:
+            return
+        _is_exiting = True
+        deadline = time.monotonic() + _MOST_SECONDS_AT_EXIT
+        was_busy = bool(_running_calls)
+        while _running_calls and time.monotonic() < deadline:
+            time.sleep(POLL_SECONDS)
+        if was_busy:
+            time.sleep(POLL_SECONDS)  # Polars runs a little Python of its own after each call.
+
+
+atexit.register(_LastExitHandler())
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_running_calls.clear)
