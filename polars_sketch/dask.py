@@ -14,7 +14,7 @@ from polars_sketch.profiles.sources import profile_frame
 from polars_sketch.profiles.table import Profile
 from polars_sketch.stream.aggregation import Aggregation, Snapshot
 from polars_sketch.stream.group_by import Exprs
-from polars_sketch.stream.input_checks import warn_user
+from polars_sketch.stream.input_checks import DtypesMet, warn_user
 from polars_sketch.stream.intake import Intake
 from polars_sketch.stream.planning.arguments import expressions, keys_in
 from polars_sketch.stream.planning.parts import KnownDtypes, PartPlanner, learnt
@@ -70,8 +70,7 @@ def aggregate(
             raise SketchError(refusal)
     client, planner = _running(client), PartPlanner(keys, parsed)
     with _not_blocking_a_worker():
-        known = {} if len(frames) == 1 or planner.only_names_columns else _agreed_dtypes(client, frames, planner)
-        whole = _reduced(client, [_Task(_build, frame, planner, known) for frame in frames], _merge)
+        whole = _reduced(client, _built(client, frames, planner), _merge)
     for message in whole.warnings:
         warn_user(message)
     return whole.snapshot.result()
@@ -97,7 +96,7 @@ def profile(partitions: Iterable[pl.LazyFrame], *, by: Exprs | None = None, clie
     """
     frames, keys, client = _frames_in(partitions), keys_in(by), _running(client)
     with _not_blocking_a_worker():
-        whole = _reduced(client, [_Task(_profile, frame, keys) for frame in frames], _merge_profiles)
+        whole = _reduced(client, [_start(client, _profile, frame, keys) for frame in frames], _merge_profiles)
     return as_frame(whole.opened())
 
 
@@ -115,26 +114,44 @@ def _running(client: Any) -> Any:
         raise SketchError("no Dask client is running; start a distributed.Client, or pass client=") from error
 
 
-def _reduced(client: Any, tasks: list["_Task"], merge: Callable[..., Any]) -> Any:
-    level = [client.submit(task, pure=False) for task in tasks]
+def _start(client: Any, function: Callable[..., Any], *arguments: Any) -> Any:
+    return client.submit(_Task(function, *arguments), pure=False)
+
+
+def _reduced(client: Any, level: list[Any], merge: Callable[..., Any]) -> Any:
     while len(level) > 1:
         level = [client.submit(merge, *level[at : at + _FAN_IN], pure=False) for at in range(0, len(level), _FAN_IN)]
     return level[0].result()
 
 
-def _agreed_dtypes(client: Any, frames: list[pl.LazyFrame], planner: PartPlanner) -> KnownDtypes:
-    """Where the partitions give a column that is read several dtypes, the one that it has with values."""
-    schemas = client.gather([client.submit(_Task(_schema_of, frame), pure=False) for frame in frames])
-    first = {name: dtype for schema in reversed(schemas) for name, dtype in schema.items()}
-    disputed = {name for schema in schemas for name, dtype in schema.items() if dtype != first[name]}
-    disputed &= {name for schema in schemas for name in planner.reads(schema)}
+def _built(client: Any, frames: list[pl.LazyFrame], planner: PartPlanner) -> list[Any]:
+    """A future of each partition's result.
+
+    If the partitions disagree on the dtype of a column, those without values take one that it has with values. And the
+    one with values in most such columns is built first, so that the others can hash their values as it did.
+    """
+    schemas = client.gather([_start(client, _schema_of, frame) for frame in frames]) if len(frames) > 1 else []
+    disputed = _disputed(schemas, planner)
     if not disputed:
-        return {}
-    voids = client.gather([client.submit(_Task(_void_among, frame, disputed), pure=False) for frame in frames])
+        return [_start(client, _build, frame, planner, {}, {}) for frame in frames]
+    voids = client.gather([_start(client, _void_among, frame, disputed) for frame in frames])
     known: KnownDtypes = {}
     for schema, void in zip(schemas, voids, strict=True):
         known = learnt(known, pl.Schema({name: schema[name] for name in schema if name in disputed}), void.__contains__)
-    return known
+    leader = voids.index(min(voids, key=len))
+    leading = _start(client, _build, frames[leader], planner, known, {})
+    met = client.submit(_met_in, leading, pure=False).result()
+    return [
+        leading if at == leader else _start(client, _build, frame, planner, known, met)
+        for at, frame in enumerate(frames)
+    ]
+
+
+def _disputed(schemas: list[pl.Schema], planner: PartPlanner) -> set[str]:
+    """The columns that are read, and have several dtypes."""
+    first = {name: dtype for schema in reversed(schemas) for name, dtype in schema.items()}
+    disputed = {name for schema in schemas for name, dtype in schema.items() if dtype != first[name]}
+    return disputed and disputed & {name for schema in schemas for name in planner.reads(schema)}
 
 
 @contextlib.contextmanager
@@ -201,12 +218,16 @@ def _void_among(frame: pl.LazyFrame, names: set[str]) -> set[str]:
     return {one.name for one in counts if not one.item()}
 
 
-def _build(frame: pl.LazyFrame, planner: PartPlanner, known: KnownDtypes) -> _Partial:
+def _build(frame: pl.LazyFrame, planner: PartPlanner, known: KnownDtypes, met: DtypesMet) -> _Partial:
     warnings: list[str] = []
-    intake = Intake(planner, warnings.append, known)
+    intake = Intake(planner, warnings.append, known, met)
     intake.update(frame)
     assert intake.aggregation is not None
     return _Partial(intake.aggregation.snapshot(), warnings)
+
+
+def _met_in(partial: _Partial) -> DtypesMet:
+    return partial.snapshot.met
 
 
 def _merge(*partials: _Partial) -> _Partial:

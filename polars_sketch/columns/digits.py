@@ -11,10 +11,10 @@ import polars as pl
 from numpy.typing import NDArray
 
 from polars_sketch.columns.buffers import nulled, unnamed
+from polars_sketch.columns.time_units import decimal_places
 from polars_sketch.core.jit import Floats, Ints
 
-# The decimal places of a tick, where the number counts microseconds.
-_PLACES_OF_UNIT = {"ms": -3, "us": 0, "ns": 3}
+MOST_DECIMAL_DIGITS = 38
 _BITS: dict[Any, int] = {
     **dict.fromkeys([pl.Int8, pl.UInt8], 8),
     **dict.fromkeys([pl.Int16, pl.UInt16], 16),
@@ -42,14 +42,14 @@ class _Units(NamedTuple):
             return _Units(1 - 10**dtype.precision, 10**dtype.precision - 1, dtype.scale)
         count = 2 ** _BITS[type(dtype)]
         lowest = 0 if dtype.is_unsigned_integer() else -count // 2
-        return _Units(lowest, lowest + count - 1, _PLACES_OF_UNIT[getattr(dtype, "time_unit", "us")])
+        return _Units(lowest, lowest + count - 1, decimal_places(getattr(dtype, "time_unit", "us"), "us"))
 
 
 def nearest_floats(series: pl.Series) -> Floats:
     """Numbers, or durations in microseconds. NaN for a null."""
     dtype: Any = series.dtype
     if dtype == pl.Duration:
-        return scaled_floats(unnamed(series).to_physical(), _PLACES_OF_UNIT[dtype.time_unit])
+        return scaled_floats(unnamed(series).to_physical(), decimal_places(dtype.time_unit, "us"))
     if dtype.is_decimal() and _ROUNDS_DECIMALS_TWICE:
         return scaled_floats(unnamed(series).to_physical(), dtype.scale)
     return series.cast(pl.Float64).to_numpy()

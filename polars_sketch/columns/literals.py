@@ -18,19 +18,15 @@ import polars as pl
 
 from polars_sketch.columns.buffers import list_series, masked_series, struct_series
 from polars_sketch.columns.canonical import MAX_DEPTH
-from polars_sketch.columns.digits import from_units
+from polars_sketch.columns.digits import MOST_DECIMAL_DIGITS, from_units
+from polars_sketch.columns.time_units import NANOSECONDS_IN
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.spans import offsets_of
 
 _Maker = Callable[[list[Any], int], pl.Series]
 
-_DECIMAL_DIGITS = 38
 _FLOAT_EXPONENTS = 309
 _INTEGERS = (pl.Int64, -(2**63), 2**63), (pl.Int128, -(2**127), 2**127), (pl.UInt128, 0, 2**128)
-_NANOS: dict[str, Any] = {
-    **{unit: Fraction(1000) ** (at - 3) for at, unit in enumerate(["as", "fs", "ps", "ns", "us", "ms", "s"])},
-    **{unit: seconds * 10**9 for unit, seconds in [("m", 60), ("h", 3600), ("D", 86_400), ("W", 604_800)]},
-}
 _EPOCH = dt.datetime(1970, 1, 1)
 
 
@@ -97,10 +93,12 @@ def _numbers(values: list[Any], _depth: int) -> pl.Series:
             if lowest <= min(exact) and max(exact) < end:
                 return pl.Series(exact, dtype=dtype)
     if not any(isinstance(number, float) for number in exact):
-        for scale in range(_DECIMAL_DIGITS + 1):
+        for scale in range(MOST_DECIMAL_DIGITS + 1):
             units = [number * 10**scale for number in exact]
-            if all(own.denominator == 1 and abs(own) < 10**_DECIMAL_DIGITS for own in units):
-                return from_units(pl.Series(list(map(int, units)), dtype=pl.Int128), pl.Decimal(_DECIMAL_DIGITS, scale))
+            if all(own.denominator == 1 and abs(own) < 10**MOST_DECIMAL_DIGITS for own in units):
+                return from_units(
+                    pl.Series(list(map(int, units)), dtype=pl.Int128), pl.Decimal(MOST_DECIMAL_DIGITS, scale)
+                )
     # A Decimal fraction is another value than the float that equals it.
     if all(isinstance(one, float) or (isinstance(one, int) and float(one) == one) for one in exact):
         return pl.Series(list(map(float, exact)))
@@ -139,14 +137,14 @@ def _nanos(value: Any) -> Fraction:
     if isinstance(value, dt.timedelta):
         return Fraction(1000 * (value // dt.timedelta(microseconds=1)))
     unit, step = np.datetime_data(value.dtype)
-    if unit not in _NANOS:
+    if unit not in NANOSECONDS_IN:
         raise SketchError(f"the unit {unit!r} has no fixed length")
-    return Fraction(int(value.astype(np.int64)) * step * _NANOS[unit])
+    return Fraction(int(value.astype(np.int64)) * step * NANOSECONDS_IN[unit])
 
 
 def _clock(nanos: list[Fraction], family: Any) -> pl.Series:
     for unit in ("us", "ns", "ms"):
-        ticks = [own / _NANOS[unit] for own in nanos]
+        ticks = [own / NANOSECONDS_IN[unit] for own in nanos]
         if all(own.denominator == 1 and -(2**63) <= own < 2**63 for own in ticks):
             return pl.Series(list(map(int, ticks)), dtype=pl.Int64).cast(family(unit))
     raise SketchError(f"no {family.__name__} holds that in 64 bits of whole milliseconds, microseconds or nanoseconds")

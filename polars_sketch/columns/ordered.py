@@ -7,6 +7,7 @@ import polars as pl
 
 from polars_sketch.columns.buffers import fixed_width, unnamed, validity
 from polars_sketch.columns.digits import nearest_floats, shortest_decimals
+from polars_sketch.columns.time_units import NANOSECONDS_IN
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import INT_MAX, Flags, Ints
 from polars_sketch.core.tokens import Tokens
@@ -24,7 +25,6 @@ from polars_sketch.core.value_types import (
     WHOLE,
 )
 
-_NANOS_A_TICK = {"ms": 1_000_000, "us": 1000, "ns": 1}
 _FAMILIES: dict[int, Any] = {
     DATE: pl.Date,
     **dict.fromkeys([DATETIME, DATETIME_NANOS], pl.Datetime),
@@ -122,7 +122,7 @@ def _unit_of(item_type: int) -> str:
 
 def _in_unit(ticks: pl.Series, unit: str, wanted: str) -> pl.Series:
     """Rounded down, as Int128."""
-    own, other = (pl.Series([_NANOS_A_TICK[one]], dtype=pl.Int128) for one in (unit, wanted))
+    own, other = (pl.Series([NANOSECONDS_IN[one]], dtype=pl.Int128) for one in (unit, wanted))
     return ticks.cast(pl.Int128) * own // other
 
 

@@ -11,6 +11,7 @@ from polars_sketch.columns.chunks import ColumnView
 from polars_sketch.columns.hash_by_dtype import HashFunction, hash_column
 from polars_sketch.columns.hashing import NO_COUPONS, hash_strings
 from polars_sketch.columns.string_views import low_bytes
+from polars_sketch.columns.time_units import ticks_in
 from polars_sketch.core import murmur, murmur2
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import INT_MAX, NAN_BITS, Ints, IntsOut, inline, kernel, u64
@@ -32,7 +33,7 @@ _KNOWN: dict[Token, tuple[str, tuple[Any, ...]]] = {
     Token.TRINO: ("Trino", (*_TEXT, *_BINARY, *_FLOATS)),
     Token.REDIS: ("Redis", (*_TEXT, *_BINARY)),
 }
-_DAYS_TO_2000, _MICROS_A_DAY = 10_957, 86_400_000_000
+_DAYS_TO_2000 = 10_957
 _REAL_NAN_BITS = 0x7FC00000  # PostgreSQL's 'NaN'::real. Every NaN is one value, whatever its sign and payload.
 _BYTES_AHEAD = 2048  # The strings of a column mostly lie end to end, so this asks for later ones early.
 _ZEROS = u64(0x3030303030303030)  # As text.
@@ -95,7 +96,7 @@ def _words(values: pl.Series, system: Token) -> tuple[Ints, int]:
     if dtype == pl.Datetime:
         if (micros := as_words(values)) is None:
             raise SketchError("PostgreSQL's timestamps are whole microseconds in 64 bits; cast to pl.Datetime('us')")
-        return micros - _DAYS_TO_2000 * _MICROS_A_DAY, 8
+        return micros - _DAYS_TO_2000 * ticks_in("D", "us"), 8
     limit = 1 << 8 * int_size - 1
     if (int_size < 8 or dtype in (pl.UInt64, pl.Int128, pl.UInt128)) and not _all_within(values, -limit, limit - 1):
         fit_in_8 = _all_within(values, -INT_MAX - 1, INT_MAX)

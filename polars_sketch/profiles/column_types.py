@@ -1,4 +1,4 @@
-"""A column's dtype as a profile stores it, and which dtypes go together."""
+"""A column's dtype as a profile stores it."""
 
 import functools
 import json
@@ -8,8 +8,10 @@ from typing import Any
 import polars as pl
 
 from polars_sketch.columns.canonical import MAX_DEPTH, TEXT, is_map, label_of
+from polars_sketch.columns.digits import MOST_DECIMAL_DIGITS
+from polars_sketch.columns.dtype_rules import common_dtype
+from polars_sketch.columns.time_units import ticks_in
 from polars_sketch.core.errors import SketchError
-from polars_sketch.stream.dtypes import MOST_DECIMAL_DIGITS, common_dtype
 
 _SIMPLE = {
     name: getattr(pl, name)()
@@ -18,8 +20,7 @@ _SIMPLE = {
         *("Float16", "Float32", "Float64", "Boolean", "String", "Binary", "Date", "Time", "Null", "Object"),
     ]
 }
-_UNITS = "ms", "us", "ns"  # From the coarsest to the finest.
-_MILLIS_A_DAY = 86_400_000
+_MILLIS_A_DAY = ticks_in("D", "ms")
 
 
 @dataclass(frozen=True)
@@ -70,75 +71,11 @@ class ColumnType:
 
 
 def merged_type(left: ColumnType, right: ColumnType) -> ColumnType | None:
-    """The type that holds the values of both. None if there is none, or if equal values would count as two."""
+    """The type for the values of both; None if they do not go together."""
     if left == right:
         return left
-    pair = left.dtype, right.dtype
-    if pl.Date in pair and pair[0] != pair[1]:
-        pair = left.kept, right.kept
-    common = _common(*pair)
+    common = common_dtype(left.dtype, right.dtype)
     return None if common is None else ColumnType.of(common)
-
-
-def compared_type(left: ColumnType, right: ColumnType) -> ColumnType | None:
-    """The type in which the values of both can be compared. Any numbers and Booleans can, even if they do not merge."""
-    are_numbers = all(one.dtype.is_numeric() or one.dtype == pl.Boolean for one in (left, right))
-    return merged_type(left, right) or (ColumnType.of(pl.Float64()) if are_numbers else None)
-
-
-def _common(left: Any, right: Any) -> Any:
-    if right in (left, pl.Null):
-        return left
-    if left == pl.Null:
-        return right
-    if left.is_numeric() and right.is_numeric():
-        return _common_number(left, right)
-    if isinstance(left, (*TEXT, pl.Binary)) and isinstance(right, (*TEXT, pl.Binary)):
-        return pl.Binary() if pl.Binary in (left, right) else _by_polars(left, right)
-    if type(left) is not type(right):
-        return None
-    if isinstance(left, pl.Duration | pl.Datetime):
-        return _common_time(left, right)
-    if isinstance(left, pl.List):
-        inner = _common(left.inner, right.inner)
-        return None if inner is None else pl.List(inner)
-    if is_map(left):
-        key, value = _common(left.key, right.key), _common(left.value, right.value)
-        return None if key is None or value is None else type(left)(key, value)
-    if isinstance(left, pl.Struct) and list(left.to_schema()) == list(right.to_schema()):
-        fields = {
-            one.name: _common(one.dtype, other.dtype) for one, other in zip(left.fields, right.fields, strict=True)
-        }
-        return None if any(one is None for one in fields.values()) else pl.Struct(fields)
-    return None
-
-
-def _common_number(left: Any, right: Any) -> Any:
-    """Polars 1 would lose digits of Decimals, and of a UInt64 beside a signed integer."""
-    decimals = [one for one in (left, right) if one.is_decimal()]
-    if left.is_float() or right.is_float():
-        # A fraction is not the same value as a Decimal and as a float.
-        return None if any(one.scale for one in decimals) else _by_polars(left, right)
-    if decimals:
-        scale = max(one.scale for one in decimals)
-        digits = max(one.precision - one.scale if one.is_decimal() else MOST_DECIMAL_DIGITS for one in (left, right))
-        return pl.Decimal(min(digits + scale, MOST_DECIMAL_DIGITS), scale)
-    has_sign = left.is_signed_integer() or right.is_signed_integer()
-    return pl.Int128() if has_sign and pl.UInt64 in (left, right) else _by_polars(left, right)
-
-
-def _common_time(left: Any, right: Any) -> Any:
-    """The finer unit, where Polars would take the coarser."""
-    unit = max(left.time_unit, right.time_unit, key=_UNITS.index)
-    if left == pl.Duration:
-        return pl.Duration(unit)
-    if left.time_zone == right.time_zone:
-        return pl.Datetime(unit, left.time_zone)
-    return pl.Datetime(unit, "UTC") if left.time_zone and right.time_zone else None
-
-
-def _by_polars(left: Any, right: Any) -> Any:
-    return common_dtype("", left, right, old_is_void=False, new_is_void=False)
 
 
 def _outline(dtype: Any, depth: int) -> list[Any]:

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from polars_sketch.batch import asking
-from polars_sketch.core.errors import SketchError
+from polars_sketch.core.errors import DtypeChangedError, SketchError
 from polars_sketch.core.jit import Floats, Ints
 from polars_sketch.core.spans import Spans
 from polars_sketch.kinds.contract import Sketches
@@ -17,7 +17,8 @@ from polars_sketch.kinds.quantile.comparing import Side, kolmogorov_smirnov, psi
 from polars_sketch.kinds.quantile.kll.kind import Kll
 from polars_sketch.kinds.quantile.steps import Steps
 from polars_sketch.kinds.toolkit.pairs import row_wise
-from polars_sketch.profiles.column_types import ColumnType, compared_type
+from polars_sketch.profiles.column_types import ColumnType, merged_type
+from polars_sketch.profiles.converting import comparable_top
 from polars_sketch.profiles.ranks import in_common_terms, is_rounded, listed_steps, narrowed
 from polars_sketch.profiles.report import distinct_counts
 from polars_sketch.profiles.states import States, Types
@@ -34,14 +35,21 @@ def measured_pairs(reference: States, current: States, old: Ints, new: Ints) -> 
     found, cannot_be_compared = np.full((4, len(old)), np.nan), np.zeros(len(old), np.bool_)
     has_values = (left.counts > 0) & (right.counts > 0)
     for first, second, rows in left.types.paired(right.types):
-        rows, common = rows[has_values[rows]], compared_type(first, second)
+        rows, common = rows[has_values[rows]], merged_type(first, second)
         rows = rows[old[rows].argsort(kind="stable")]  # Each reference is then unpacked once for many rows.
         if common is None:
             cannot_be_compared[rows] = True
         elif first.has_quantiles and second.has_quantiles:
             found[:, rows] = _by_ranks(left[rows], right[rows], common, (first.dtype, second.dtype))
-        else:
-            found[:, rows] = _contrasted(left.parts.top[rows], right.parts.top[rows])
+        elif len(rows):
+            try:
+                tops = (
+                    comparable_top(side.parts.top[rows], old_type, common)
+                    for side, old_type in [(left, first), (right, second)]
+                )
+                found[:, rows] = _contrasted(*tops)
+            except DtypeChangedError:
+                cannot_be_compared[rows] = True
     with np.errstate(divide="ignore", invalid="ignore"):
         gaps = [(one.nulls + one.nans) / (one.nulls + one.counts) for one in (left, right)]
         before, after = (

@@ -5,15 +5,16 @@ import polars as pl
 
 from polars_sketch.batch.merging import merge
 from polars_sketch.core.errors import DtypeChangedError, SketchError
-from polars_sketch.core.jit import Ints
+from polars_sketch.core.jit import Flags, Ints
 from polars_sketch.core.spans import Spans, group_of_each, group_sums, offsets_of
-from polars_sketch.kinds.profile import MEAN, NUMBERS, RANKS
+from polars_sketch.kinds.profile import EXACT_UP_TO, MEAN, NUMBERS, RANKS
 from polars_sketch.kinds.toolkit.weights import max_rows_of, too_many_rows
 from polars_sketch.profiles.column_types import ColumnType, merged_type
+from polars_sketch.profiles.converting import ready_to_merge
 from polars_sketch.profiles.moments import merged_moments
 from polars_sketch.profiles.ranks import in_common_terms
-from polars_sketch.profiles.states import Parts, States, Types
-from polars_sketch.profiles.values import extremes_of, listed
+from polars_sketch.profiles.states import Parts, States, Types, no_distinct_count
+from polars_sketch.profiles.values import complete_lists, extremes_of, listed
 
 
 def merged_states(states: States, groups: Ints, names: pl.Series) -> States:
@@ -30,19 +31,24 @@ def _merged(states: States, groups: Ints, names: pl.Series) -> States:
     types, numbers = _common_types(states, groups, names), np.zeros((len(names), NUMBERS), np.int64)
     if np.add.reduceat(states.numbers[:, :MEAN] * 1.0, groups[:-1]).max() > max_rows_of(RANKS.kind):
         raise too_many_rows(RANKS.kind)
+    states = _widened(states, groups, types, names)
     numbers[:, :MEAN] = np.add.reduceat(states.numbers[:, :MEAN], groups[:-1])
     numbers[:, MEAN:] = merged_moments(states.numbers[:, MEAN:].copy(), states.counts - states.nans, groups)
     distinct, top, _, extremes = states.parts
     parts = distinct, top, in_common_terms(states, groups, types)
     distinct, top, ranks = (merge(part, groups) for part in parts)
-    return States(types, numbers, Parts(distinct, top, ranks, _outermost(merge(extremes, groups), types, names)))
+    unknown = np.flatnonzero(group_sums(states.lack_distinct_count, groups))
+    distinct = distinct.replace(unknown, no_distinct_count(len(unknown)))
+    return States(types, numbers, Parts(distinct, top, ranks, _outermost(merge(extremes, groups), types)))
 
 
 def _common_types(states: States, groups: Ints, names: pl.Series) -> Types:
     """The dtype of a column without values gives way, as a reader may have guessed it."""
     owners, has_values = group_of_each(groups), states.counts > 0
     rows = pl.DataFrame({"group": owners, "code": states.types.codes, "has_values": has_values})
-    counted = rows.filter(has_values | (group_sums(has_values, groups) == 0)[owners])
+    is_counted = has_values | (group_sums(has_values, groups) == 0)[owners]
+    order = np.argsort(~_keep_their_field_order(states), kind="stable")
+    counted = rows[order[is_counted[order]]]
     by_group = counted.group_by("group", maintain_order=True).agg(
         pl.col("code").unique(maintain_order=True), pl.first("has_values")
     )
@@ -59,6 +65,29 @@ def _common_types(states: States, groups: Ints, names: pl.Series) -> Types:
     return Types.concat([Types(distinct, codes)])
 
 
+def _keep_their_field_order(states: States) -> Flags:
+    """Nested values that are too many to list cannot be hashed again. So the other states should follow these."""
+    keep = states.types.each(lambda column_type: column_type.dtype.is_nested()) & (states.counts > EXACT_UP_TO)
+    keep[keep] = ~complete_lists(states.parts.top[keep])[1]
+    return keep
+
+
+def _widened(states: States, groups: Ints, types: Types, names: pl.Series) -> States:
+    owners, has_values = group_of_each(groups), states.counts > 0
+    for old, new, rows in states.types.paired(types[owners]):
+        rows = rows[has_values[rows]]
+        if old != new and len(rows):
+            try:
+                states = states.with_rows(rows, ready_to_merge(states[rows], old, new))
+            except DtypeChangedError:
+                suspects = " or ".join(map(repr, names.gather(owners[rows]).unique(maintain_order=True)))
+                raise DtypeChangedError(
+                    f"cannot merge the profiles of the column {suspects}, as {new.name} cannot hold all of its "
+                    f"{old.name} values; cast it to one dtype before it is profiled"
+                ) from None
+    return states
+
+
 def _changed(name: str, old: ColumnType, new: ColumnType) -> SketchError:
     return DtypeChangedError(
         f"cannot merge the profiles of the column {name!r}, which has come both as {old.name} and as {new.name}; "
@@ -66,16 +95,9 @@ def _changed(name: str, old: ColumnType, new: ColumnType) -> SketchError:
     )
 
 
-def _outermost(candidates: Spans, types: Types, names: pl.Series) -> Spans:
+def _outermost(candidates: Spans, types: Types) -> Spans:
     for column_type, rows in types:
         if column_type.has_extremes:
-            try:
-                values, _, groups = listed(candidates[rows], column_type.kept)
-            except SketchError:
-                suspects = " or ".join(map(repr, names.gather(rows).unique(maintain_order=True)))
-                raise SketchError(
-                    f"cannot merge the profiles of the column {suspects}, as {column_type.name} cannot hold all of its "
-                    "values; cast it to one dtype before it is profiled"
-                ) from None
+            values, _, groups = listed(candidates[rows], column_type.kept)
             candidates = candidates.replace(rows, extremes_of(values, groups))
     return candidates

@@ -14,6 +14,7 @@ from polars_sketch.batch import asking
 from polars_sketch.columns.buffers import masked_series
 from polars_sketch.columns.chunks import ColumnView
 from polars_sketch.columns.digits import from_units, nearest_floats, scaled_floats, shortest_decimals
+from polars_sketch.columns.time_units import decimal_places
 from polars_sketch.core.jit import Flags, Ints
 from polars_sketch.core.spans import Spans, group_of_each, group_sums, offsets_of
 from polars_sketch.core.value_types import REAL, WHOLE
@@ -27,7 +28,6 @@ from polars_sketch.profiles.states import States, Types
 from polars_sketch.profiles.values import complete_lists, least_and_greatest, listed
 from polars_sketch.stream.tokens import built_from
 
-_PLACES_OF_UNIT = {"ms": 3, "us": 6, "ns": 9}
 _SURELY_FITS = 2.0**63 - 2.0**12  # A product that a float puts below this lies within 64 bits.
 
 
@@ -39,7 +39,7 @@ class _Units(NamedTuple):
 
     @staticmethod
     def of(dtype: Any) -> "_Units":
-        places = dtype.scale if dtype.is_decimal() else _PLACES_OF_UNIT.get(getattr(dtype, "time_unit", ""), 0)
+        places = dtype.scale if dtype.is_decimal() else decimal_places(getattr(dtype, "time_unit", "s"), "s")
         return _Units(2**63 if dtype == pl.UInt64 else 0, places)
 
     def counted(self, items: Ints) -> pl.Series:

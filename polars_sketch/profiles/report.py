@@ -29,7 +29,7 @@ _ORDER_STATISTICS = "min", *_SHARES, "max"
 class DistinctCounts(NamedTuple):
     counts: Ints
     is_exact: Flags
-    is_known: Flags  # An Object has no hash.
+    is_known: Flags
 
 
 def as_frame(profile: Profile) -> pl.DataFrame:
@@ -63,7 +63,8 @@ def distinct_counts(states: States) -> DistinctCounts:
     few, is_exact = np.flatnonzero(counts < 2 * EXACT_UP_TO), np.zeros(len(states), np.bool_)
     lengths, is_exact[few] = complete_lists(states.parts.top[few])
     counts[is_exact] = lengths[is_exact[few]]
-    return DistinctCounts(counts, is_exact, states.types.each(lambda one: one.dtype != pl.Object))
+    is_hashed = states.types.each(lambda column_type: column_type.dtype != pl.Object)
+    return DistinctCounts(counts, is_exact, is_hashed & ~states.lack_distinct_count)
 
 
 def order_statistics(

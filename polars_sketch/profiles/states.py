@@ -19,6 +19,7 @@ from polars_sketch.kinds.profile import MEAN, NANS, NULLS, SQUARES, VALUES
 from polars_sketch.kinds.registry import KINDS
 from polars_sketch.kinds.toolkit.envelope import HEADER_SIZE
 from polars_sketch.profiles.column_types import ColumnType
+from polars_sketch.stream.tokens import built_from
 
 
 class Parts(NamedTuple):
@@ -28,6 +29,10 @@ class Parts(NamedTuple):
     top: Spans
     ranks: Spans  # See `ranks.py` for what its items stand for.
     extremes: Spans
+
+
+def no_distinct_count(count: int) -> Spans:
+    return built_from(layout.DISTINCT, pl.Series(dtype=pl.Null), np.zeros(count + 1, np.int64))
 
 
 @dataclass(frozen=True)
@@ -99,8 +104,19 @@ class States:
         return self.numbers[:, SQUARES].copy().view(np.float64)
 
     @property
+    def lack_distinct_count(self) -> Flags:
+        """Those that have values and an empty `hll`: Objects, and values whose hashes a change of dtype has lost."""
+        return (self.counts > 0) & (self.parts.distinct.sizes == no_distinct_count(1).sizes[0])
+
+    @property
     def size(self) -> int:
         return self.numbers.nbytes + sum(part.total_size() for part in self.parts)
+
+    def with_rows(self, rows: Ints, others: "States") -> "States":
+        """A copy with `others` at `rows`."""
+        order = np.arange(len(self))
+        order[rows] = len(self) + np.arange(len(rows))
+        return States.concat([self, others])[order]
 
     def copy(self) -> "States":
         """The same in memory of its own, which lets go of the sketches that these were picked from."""

@@ -9,14 +9,15 @@ import numpy as np
 import polars as pl
 
 from polars_sketch.columns.buffers import frame_of, unnamed
+from polars_sketch.columns.dtype_rules import widened_dtype
+from polars_sketch.columns.exact_casts import cast_exactly
 from polars_sketch.core.errors import DtypeChangedError, SketchError
 from polars_sketch.core.spans import offsets_of
-from polars_sketch.profiles.column_types import ColumnType, merged_type
 from polars_sketch.profiles.grouping import numbered
 from polars_sketch.profiles.merging import merged_states
 from polars_sketch.profiles.states import States
-from polars_sketch.stream.dtypes import cast_exactly, common_dtype, is_void
 from polars_sketch.stream.sources.foreign import described
+from polars_sketch.stream.void_columns import is_void
 
 OWN_COLUMNS = (
     *("column", "dtype", "count", "null_count", "n_unique", "top", "nan_count"),
@@ -98,10 +99,7 @@ def stacked(frames: Sequence[pl.DataFrame]) -> pl.DataFrame:
 def _joined(old: pl.Series, new: pl.Series) -> pl.Series:
     name, old, new = old.name, unnamed(old), unnamed(new)
     try:
-        if old.dtype != new.dtype and old.dtype.is_temporal() and new.dtype.is_temporal():
-            common = merged_type(ColumnType.of(old.dtype), ColumnType.of(new.dtype))
-            old, new = (cast_exactly(one, common.dtype) for one in (old, new)) if common else (old, new)
-        dtype = common_dtype(name, old.dtype, new.dtype, old_is_void=is_void(old), new_is_void=is_void(new))
+        dtype = widened_dtype(name, old.dtype, new.dtype, old_is_void=is_void(old), new_is_void=is_void(new))
         return pl.concat([cast_exactly(one, dtype) for one in (old, new)]).alias(name)
     except SketchError:
         raise DtypeChangedError(

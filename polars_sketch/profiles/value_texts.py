@@ -8,8 +8,8 @@ import polars as pl
 
 from polars_sketch.columns.buffers import flatten, unnamed
 from polars_sketch.columns.canonical import is_map
+from polars_sketch.columns.time_units import ticks_in, unit_of
 
-_TICKS_A_DAY = {"days": 1, "ms": 86_400 * 10**3, "us": 86_400 * 10**6, "ns": 86_400 * 10**9}
 _CALENDAR_DAYS = 95_000_000  # Polars panics at a date some 262,000 years away.
 
 
@@ -50,7 +50,7 @@ def _times(values: pl.Series) -> pl.Series:
     """Beyond the calendar, only ticks can be shown."""
     if values.dtype == pl.Time:
         return values.dt.to_string("%T%.f")
-    ticks, a_day = values.to_physical().cast(pl.Int64), _TICKS_A_DAY[getattr(values.dtype, "time_unit", "days")]
+    ticks, a_day = values.to_physical().cast(pl.Int64), ticks_in("D", unit_of(values.dtype))
     is_duration = values.dtype == pl.Duration
     is_beyond = ((ticks // a_day).abs() > (dt.timedelta.max.days if is_duration else _CALENDAR_DAYS)).fill_null(False)
     written = _durations(ticks, a_day) if is_duration else values.clear(len(values)).zip_with(is_beyond, values)
@@ -59,7 +59,7 @@ def _times(values: pl.Series) -> pl.Series:
 
 def _durations(ticks: pl.Series, a_day: int) -> pl.Series:
     """As Python writes a timedelta, and with any nanoseconds. Polars has no cast for them."""
-    days, nanos = pl.col("ticks") // a_day, pl.col("ticks") % a_day * (_TICKS_A_DAY["ns"] // a_day)
+    days, nanos = pl.col("ticks") // a_day, pl.col("ticks") % a_day * (ticks_in("D", "ns") // a_day)
     fraction = (nanos % 10**9).cast(pl.String).str.zfill(9).str.strip_suffix("000")
     parts = [
         pl.when(days != 0).then(

@@ -92,7 +92,7 @@ class Accumulator:
 
     def _result(self, intake: Intake) -> pl.DataFrame:
         if intake.aggregation:
-            return intake.aggregation.result()
+            return intake.result()
         if len(intake.unmatched) > 1:
             raise SketchError(
                 "cannot tell which stored columns belong to which selector before a batch shows the input's "

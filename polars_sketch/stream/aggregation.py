@@ -11,14 +11,15 @@ import polars as pl
 
 from polars_sketch.columns.buffers import flatten
 from polars_sketch.columns.chunks import ColumnView
+from polars_sketch.columns.dtype_rules import widened_dtype
+from polars_sketch.columns.exact_casts import cast_exactly
 from polars_sketch.core.jit import UInt32s
 from polars_sketch.core.threads import even_slices, run_all, wait_for_strays
 from polars_sketch.kinds.contract import Recipe
-from polars_sketch.stream.dtypes import cast_exactly, common_dtype, is_void
 from polars_sketch.stream.input_checks import DtypesMet, InputChecks, Warn, warn_user
 from polars_sketch.stream.keys.groups import Groups
 from polars_sketch.stream.planning.names import shown
-from polars_sketch.stream.planning.operations import DTYPE_ONLY, MOMENTS, Merge, Operation
+from polars_sketch.stream.planning.operations import DTYPE_ONLY, MOMENTS, Merge
 from polars_sketch.stream.planning.plan import Layout
 from polars_sketch.stream.sources.pieces import Input, Piece, Rounds
 from polars_sketch.stream.states.build import BuildState
@@ -26,6 +27,7 @@ from polars_sketch.stream.states.merge import MergeState
 from polars_sketch.stream.states.plain.moments import MomentsState
 from polars_sketch.stream.states.plain.state import PlainState
 from polars_sketch.stream.states.state import Feed, NullState, State
+from polars_sketch.stream.void_columns import is_void
 
 _FEW_ROWS = 1 << 12  # A round of up to so many is committed on one thread.
 
@@ -44,15 +46,22 @@ class Snapshot:
 
 
 class Aggregation:
-    """The groups met so far, and a state for each output. It is not thread-safe."""
+    """The groups met so far, and a state for each output. It is not thread-safe.
+
+    `met` has dtypes that the builders have had elsewhere, in rows that will be merged with these.
+    """
 
     _groups: Groups
     _states: dict[str, State]
 
-    def __init__(self, layout: Layout, warn: Warn = warn_user) -> None:
+    def __init__(self, layout: Layout, warn: Warn = warn_user, met: DtypesMet | None = None) -> None:
         self.layout = layout
-        self._checks = InputChecks(layout, warn)
+        self._checks = InputChecks(layout, warn, met or {})
         self._reset(dict.fromkeys(layout.keys, pl.Null()))
+
+    @property
+    def met(self) -> DtypesMet:
+        return self._checks.met
 
     def steps(self, batches: Iterable[Piece]) -> Iterator[int]:
         """Take in the batches round by round, and yield how many rows each round had."""
@@ -69,8 +78,7 @@ class Aggregation:
 
     @staticmethod
     def resumed(held: Snapshot, warn: Warn = warn_user) -> "Aggregation":
-        aggregation = Aggregation(held.layout, warn)
-        aggregation._checks.met = held.met
+        aggregation = Aggregation(held.layout, warn, held.met)
         aggregation.absorb(held)
         return aggregation
 
@@ -119,7 +127,7 @@ class Aggregation:
 
     def _reset(self, key_schema: dict[str, Any]) -> None:
         self._groups = Groups.of(key_schema)
-        self._states = {name: _state_for(name, operation) for name, operation in self.layout.outputs.items()}
+        self._states = {name: _state_for(name, self.layout) for name in self.layout.outputs}
 
     def _steps(self, batches: Iterable[Piece]) -> Iterator[int]:
         rounds = Rounds(batches)
@@ -128,7 +136,7 @@ class Aggregation:
             if any(first.keys[name].dtype != dtype for name, dtype in self._groups.schema.items()):
                 pieces = self._with_known_dtypes(list(pieces))
             del first
-            prepared = self._groups.number(map(self._checks.seen, pieces), self._prepare)
+            prepared = self._groups.number(map(self._checks.checked, pieces), self._prepare)
             # Some commits take one thread, so several outputs go side by side.
             run_all(partial(self._commit, prepared), list(self._states), parallel=rounds.rows > _FEW_ROWS)
             del prepared
@@ -174,7 +182,7 @@ class Aggregation:
             return new
         if all(is_void(key.series()) for key in keys):
             return old
-        return common_dtype(name, old, new, old_is_void=not self._groups.has_values(name), new_is_void=False)
+        return widened_dtype(name, old, new, old_is_void=not self._groups.has_values(name), new_is_void=False)
 
 
 def _flattened(feed: Feed) -> Feed:
@@ -195,11 +203,14 @@ def _narrowed(totals: pl.Series, dtype: Any) -> pl.Series:
     return narrow if narrow.null_count() == totals.null_count() else totals
 
 
-def _state_for(name: str, operation: Operation) -> State:
+def _state_for(name: str, layout: Layout) -> State:
+    operation = layout.outputs[name]
     if isinstance(operation, Recipe):
         return BuildState(operation)
     if isinstance(operation, Merge):
         return MergeState(operation)
     if operation.name == DTYPE_ONLY:
         return NullState()
-    return (MomentsState if operation.name in MOMENTS else PlainState)(shown(name), operation)
+    if operation.name in MOMENTS:
+        return MomentsState(shown(name), operation)
+    return PlainState(shown(name), operation, has_keys=bool(layout.keys))

@@ -1,22 +1,24 @@
-"""The mistakes that show in a builder's input. Each gets a warning, and changes no result."""
+"""What a builder gets from batch to batch: a value must have one hash, whichever dtype it comes in."""
 
 import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import polars as pl
 
-from polars_sketch.columns.canonical import label_of
+from polars_sketch.columns.chunks import ColumnView
+from polars_sketch.columns.dtype_rules import common_dtype, hashed_like, is_number
+from polars_sketch.columns.exact_casts import cast_exactly
 from polars_sketch.columns.other_systems import SYSTEMS
-from polars_sketch.columns.sorts import of_one_sort
-from polars_sketch.core.errors import SketchWarning
+from polars_sketch.core.errors import DtypeChangedError, SketchWarning
 from polars_sketch.core.tokens import Token
 from polars_sketch.kinds.contract import Recipe
-from polars_sketch.stream.dtypes import is_void
 from polars_sketch.stream.planning.names import shown
 from polars_sketch.stream.planning.plan import Layout
-from polars_sketch.stream.sources.pieces import Piece
+from polars_sketch.stream.sources.pieces import Input, Piece
 from polars_sketch.stream.stored import looks_stored, may_hold_sketches, stored_warning
+from polars_sketch.stream.void_columns import dtype_of_values, is_void
 
 Warn: TypeAlias = Callable[[str], None]
 DtypesMet: TypeAlias = Mapping[str, tuple[Any, ...]]
@@ -27,53 +29,82 @@ def warn_user(message: str) -> None:
 
 
 class InputChecks:
-    """`met` has the dtypes in which each builder has had values. It is replaced and never changed, for undoing."""
+    """`met` has the dtypes in which each builder has taken values. It is replaced and never changed, for undoing."""
 
-    def __init__(self, layout: Layout, warn: Warn) -> None:
-        self._tokens = {name: one.token for name, one in layout.outputs.items() if isinstance(one, Recipe)}
+    def __init__(self, layout: Layout, warn: Warn, met: DtypesMet) -> None:
+        self._tokens = {name: output.token for name, output in layout.outputs.items() if isinstance(output, Recipe)}
         self._warn = warn
         self._warned_of_sketches: set[str] = set()
-        self.met: DtypesMet = dict.fromkeys(self._tokens, ())
+        self.met: DtypesMet = {name: met.get(name, ()) for name in self._tokens}
 
-    def seen(self, piece: Piece) -> Piece:
-        """Check the builders' inputs in a piece, and hand it back unchanged."""
-        for name, met in self.met.items():
-            values, _, _, is_exploded = piece.inputs[name]
-            assert values is not None
-            may_be_stored = name not in self._warned_of_sketches and may_hold_sketches(values.dtype)
-            if may_be_stored and looks_stored(values.series()):
-                self._warn(stored_warning(shown(name)))
-                self._warned_of_sketches.add(name)
-            dtype = values.dtype.inner if is_exploded and isinstance(values.dtype, pl.List | pl.Array) else values.dtype
-            if dtype not in met and not is_void(values.whole):
-                self._meet(name, dtype)
-        return piece
+    def checked(self, piece: Piece) -> Piece:
+        """The piece, with each builder's input in a dtype that hashes like the earlier ones."""
+        inputs = {name: self._checked(name, piece.inputs[name]) for name in self._tokens}
+        is_unchanged = all(found is piece.inputs[name] for name, found in inputs.items())
+        return piece if is_unchanged else replace(piece, inputs=piece.inputs | inputs)
 
     def absorb(self, met: DtypesMet) -> None:
-        """Take in what other rows have met."""
+        """Take in what other rows have met. Those are sketches by now, so they cannot be cast."""
         for name, dtypes in met.items():
             for dtype in dtypes:
-                if dtype not in self.met[name]:
-                    self._meet(name, dtype)
+                if self._like_earlier(name, dtype) != dtype:
+                    raise self._changed(name, dtype)
+                self._note(name, dtype)
 
-    def _meet(self, name: str, dtype: Any) -> None:
-        earlier = next((one for one in self.met[name] if _never_equal(one, dtype, self._tokens[name])), None)
-        if earlier is not None:
-            self._warn(
-                f"the input of {shown(name)!r} has come both as {earlier} and as {dtype}, and a value that came as "
-                "both counts as two. Cast every batch to one dtype, or give the reader a schema"
-            )
-        self.met = {**self.met, name: (*self.met[name], dtype)}
+    def _checked(self, name: str, given: Input) -> Input:
+        values = given.values
+        assert values is not None
+        if name not in self._warned_of_sketches and may_hold_sketches(values.dtype) and looks_stored(values.series()):
+            self._warn(stored_warning(shown(name)))
+            self._warned_of_sketches.add(name)
+        if _counted_dtype(values.dtype, given) in self.met[name] or is_void(values.whole):
+            return given
+        dtype = _counted_dtype(dtype_of_values(values.series()), given)
+        wanted = self._like_earlier(name, dtype)
+        if wanted != dtype:
+            try:
+                cast = cast_exactly(values.series(), pl.List(wanted) if given.exploded else wanted)
+            except DtypeChangedError:
+                raise self._changed(name, dtype) from None
+            given = given._replace(values=ColumnView(cast))
+        self._note(name, wanted)
+        return given
+
+    def _like_earlier(self, name: str, dtype: Any) -> Any:
+        wanted, token = dtype, self._tokens[name]
+        if token in (Token.REDIS, Token.VECTOR):  # Redis hashes an integer as its text.
+            return wanted
+        for earlier in self.met[name]:
+            if common_dtype(earlier, wanted) is None:
+                raise self._changed(name, dtype)
+            wanted = _hashed_like(earlier, wanted, token)
+        return wanted
+
+    def _note(self, name: str, dtype: Any) -> None:
+        if dtype != pl.Null and dtype not in self.met[name]:
+            self.met = {**self.met, name: (*self.met[name], dtype)}
+
+    def _changed(self, name: str, dtype: Any) -> DtypeChangedError:
+        earlier = " and ".join(map(str, self.met[name]))
+        return DtypeChangedError(
+            f"the input of {shown(name)!r} has come both as {earlier} and as {dtype}, so that one value could count as "
+            "two; cast every batch to one dtype, or give the reader a schema"
+        )
 
 
-def _never_equal(left: Any, right: Any, token: Token) -> bool:
-    """Whether what a person would call one value is two in these dtypes."""
-    if token in (Token.REDIS, Token.VECTOR):  # Redis hashes an integer as its text.
-        return False
-    if token in SYSTEMS and left.is_numeric() and right.is_numeric():
-        return left.is_float() != right.is_float() or (left.is_float() and token is Token.POSTGRES)
-    has_fraction = any(isinstance(one, pl.Decimal) and one.scale for one in (left, right))
-    if has_fraction and (left.is_float() or right.is_float()):
-        return token not in (Token.MEASURE, Token.ORDINAL)
-    labels = label_of(left), label_of(right)
-    return not of_one_sort(*labels) or (token in SYSTEMS and "Boolean" in labels)
+def _counted_dtype(dtype: Any, given: Input) -> Any:
+    return dtype.inner if given.exploded and isinstance(dtype, pl.List | pl.Array) else dtype
+
+
+def _hashed_like(earlier: Any, dtype: Any, token: Token) -> Any:
+    """`hashed_like`, for the builders that have rules of their own for numbers."""
+    if not (is_number(earlier) and is_number(dtype)):
+        return hashed_like(earlier, dtype)
+    if token in (Token.MEASURE, Token.ORDINAL):
+        return dtype
+    if token not in SYSTEMS:
+        return hashed_like(earlier, dtype)
+    if earlier.is_integer():
+        return dtype if dtype.is_integer() else pl.Int64()
+    # Trino hashes every float in 8 bytes, and PostgreSQL each in its own size.
+    return dtype if token is Token.TRINO and dtype.is_float() else earlier

@@ -15,13 +15,14 @@ import polars as pl
 from polars_sketch.columns.buffers import own_copy
 from polars_sketch.core.errors import SketchError
 from polars_sketch.stream.aggregation import Aggregation, Snapshot
-from polars_sketch.stream.dtypes import completed
-from polars_sketch.stream.input_checks import Warn, warn_user
+from polars_sketch.stream.guess_checks import check_lost_guess, check_text_guesses
+from polars_sketch.stream.input_checks import DtypesMet, Warn, warn_user
 from polars_sketch.stream.planning.parts import Evidence, KnownDtypes, PartPlanner, learnt
 from polars_sketch.stream.planning.plan import Layout, Plan
 from polars_sketch.stream.reading import parts_of
 from polars_sketch.stream.sources.part import Part, rows_of
 from polars_sketch.stream.sources.pieces import Piece
+from polars_sketch.stream.void_columns import completed
 
 T = TypeVar("T")
 
@@ -52,11 +53,17 @@ class _Kept(NamedTuple):
 class Intake:
     """Feeds batches and stored results to an aggregation. It is not thread-safe.
 
-    `known` has dtypes that were found out beforehand.
+    `known` has dtypes of columns that were found out beforehand, and `met` those of the builders' inputs.
     """
 
-    def __init__(self, planner: PartPlanner, warn: Warn = warn_user, known: KnownDtypes | None = None) -> None:
-        self._planner, self._warn = planner, warn
+    def __init__(
+        self,
+        planner: PartPlanner,
+        warn: Warn = warn_user,
+        known: KnownDtypes | None = None,
+        met: DtypesMet | None = None,
+    ) -> None:
+        self._planner, self._warn, self._met = planner, warn, met
         self._kept = _Kept(known or {}, {})
         self.aggregation: Aggregation | None = None
         self.waiting_since: float | None = None  # By `time.monotonic`, while it waits for a source.
@@ -79,6 +86,11 @@ class Intake:
             return
         _merge(self._for(layout), stored)
         self._remember(stored, lambda copied: copied)
+
+    def result(self) -> pl.DataFrame:
+        assert self.aggregation is not None
+        check_text_guesses(self._planner, self._kept.known, self._kept.guesses, self.aggregation.met)
+        return self.aggregation.result()
 
     def checkpoint(self) -> Callable[[], None]:
         """In constant time, a function that undoes all later calls. If it is interrupted, it can be called again."""
@@ -137,7 +149,7 @@ class Intake:
         return self._waited_for(plan.batches(part.as_frame(plan.input)))
 
     def _revise_guesses(self, plan: Plan, guessed: tuple[str, ...]) -> None:
-        """If an earlier guess has proved wrong, take in the history again, or warn if that is gone.
+        """If an earlier guess has proved wrong, take in the history again, if that is still there.
 
         Then note the present guesses. The history starts with the first guess, and is dropped with the last.
         """
@@ -148,11 +160,7 @@ class Intake:
             self._replay(history, now)
         if history is None:
             for name in plan.computed_from.intersection(wrong):
-                self._warn(
-                    f"column {name!r} had no value for so long that the steps on it were computed as on "
-                    f"{earlier[name]}, and now it is {now[name]}. Cast every batch to one dtype, or give the reader a "
-                    "schema"
-                )
+                check_lost_guess(self._planner, plan, name, earlier[name], self._warn)
         guesses = {name: dtype for name, dtype in now.items() if name in guessed or name not in plan.input}
         self._kept = self._kept._replace(guesses=guesses, history=self._kept.history if guesses else None)
         if guesses and not earlier:
@@ -191,7 +199,7 @@ class Intake:
     def _for(self, layout: Layout) -> Aggregation:
         """The aggregation, which is made on first use. Raises if it has another layout."""
         if self.aggregation is None:
-            self.aggregation = Aggregation(layout, self._warn)
+            self.aggregation = Aggregation(layout, self._warn, self._met)
             for stored in self.unmatched:
                 _merge(self.aggregation, stored)
             self._kept = self._kept._replace(unmatched=())

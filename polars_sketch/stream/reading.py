@@ -6,11 +6,13 @@ from typing import Any
 
 import polars as pl
 
-from polars_sketch.stream.dtypes import is_void
+from polars_sketch.core.errors import SketchError
 from polars_sketch.stream.input_checks import Warn
 from polars_sketch.stream.planning.parts import KnownDtypes, PartPlanner
+from polars_sketch.stream.sources.foreign import is_collected_batches
 from polars_sketch.stream.sources.lazy import lazy_batches, projected
 from polars_sketch.stream.sources.part import Part
+from polars_sketch.stream.void_columns import is_void
 
 
 def parts_of(batch: Any, planner: PartPlanner, known: KnownDtypes, warn: Warn) -> Generator[Part, None, None]:
@@ -18,6 +20,11 @@ def parts_of(batch: Any, planner: PartPlanner, known: KnownDtypes, warn: Warn) -
         yield Part.of(batch)
     elif isinstance(batch, pl.LazyFrame):
         yield from _lazy_parts(batch, planner, known)
+    elif is_collected_batches(batch):
+        raise SketchError(
+            "cannot read the result of collect_batches(), as that ends without an error if Polars panics; "
+            "pass the LazyFrame itself, which is read in batches too"
+        )
     else:
         from polars_sketch.stream.sources.arrow import ArrowSource  # Only this needs PyArrow, which is large.
 

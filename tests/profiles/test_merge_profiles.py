@@ -102,13 +102,11 @@ def test_the_dtype_of_a_column_without_values_gives_way(guess):
     [
         (pl.Series([1]), pl.Series(["1"])),
         (pl.Series([1]), pl.Series([dt.date(1970, 1, 2)])),
-        (pl.Series([1]), pl.Series([True])),
-        (pl.Series([0.5]), pl.Series(["0.5"]).cast(pl.Decimal(3, 1))),
         (pl.Series([1], dtype=pl.Datetime("us")), pl.Series([1], dtype=pl.Datetime("us", "UTC"))),
         (pl.Series([{"a": 1}]), pl.Series([{"b": 1}])),
         (pl.Series([[1]]), pl.Series([["1"]])),
     ],
-    ids=range(7),
+    ids=range(5),
 )
 def test_a_column_that_changed_its_sort_is_never_merged(old, new):
     stacked = pl.concat(

@@ -96,7 +96,7 @@ def test_resuming_from_nothing_with_selectors(by):
 @pytest.mark.parametrize(
     ("first", "second"),
     [
-        (pl.Series([1999]).cast(pl.Duration("us")), pl.Series([0]).cast(pl.Duration("ms"))),
+        (pl.Series([1999]).cast(pl.Duration("us")), pl.Series([2**62]).cast(pl.Duration("ms"))),
         (pl.Series([Decimal("9" * 37)]), pl.Series([Decimal("0.001")])),
     ],
 )

@@ -46,6 +46,15 @@ def pickled(live):
     return pickle.loads(pickle.dumps(live))
 
 
+def looked_at(live):
+    try:
+        live.result()
+    except sketch.SketchError as error:
+        if "may be a reader's guess" not in str(error):
+            raise
+    return live
+
+
 SOURCES = {
     "polars": lambda frame: frame,
     "lazy": lambda frame: frame.lazy(),
@@ -112,7 +121,7 @@ def test_every_source_in_any_order(name, seed, client):
     # pandas has no ordered categories inside a list.
     sources = [one for key, one in SOURCES.items() if name != "List(Enum)" or "pandas" not in key]
     for source in sources:
-        between = chance.choice([lambda live: live, copy.copy, pickled, lambda live: (live.result(), live)[1]])
+        between = chance.choice([lambda live: live, copy.copy, pickled, looked_at])
         assert_frame_equal(accumulated(map(source, batches), aggs, keys, between), expected)
     assert_frame_equal(accumulated([chance.choice(sources)(batch) for batch in batches], aggs, keys), expected)
     assert_frame_equal(aggregate([batch.lazy() for batch in batches], aggs, by=keys, client=client), expected)
@@ -229,6 +238,8 @@ def test_rows_wait_for_a_dtype_only_so_long(monkeypatch):
     void, aggs = pl.read_csv(b"k,x\n1,\n"), [x.fill_null(0).cast(pl.String).str.len_bytes().sum(), pl.len()]
     assert accumulated([void, void, pl.read_csv(b"k,x\n1,0.5\n")], aggs)["x"].item() == len("0.0" * 2 + "0.5")
     assert accumulated([void] * 3 + [pl.read_csv(b"k,x\n1,a\n")], aggs)["len"].item() == 4
+    with pytest.raises(sketch.SketchError, match=r"'x' had no value for so long .* and now it is Float64"):
+        accumulated([void] * 3 + [pl.read_csv(b"k,x\n1,0.5\n")], aggs)
     with pytest.warns(sketch.SketchWarning, match="'x' had no value for so long .* as on String, and now it is Int64"):
         assert accumulated([void] * 3 + [pl.read_csv(b"k,x\n1,0\n")], aggs)["len"].item() == 4
 
@@ -300,13 +311,20 @@ CHANGES = [
     (sketch.hll, [1, 2, 3], ["1", "2", "3", "guest"]),
     (sketch.exact, ["1"], [1]),
     (sketch.theta, [dt.date(2024, 1, 1)], ["2024-01-01"]),
-    (sketch.hll, [dt.date(2024, 1, 1)], [dt.datetime(2024, 1, 1)]),
-    (sketch.hll, [0.5], [Decimal("0.5")]),
+    (sketch.hll, [dt.datetime(2024, 1, 1)], [dt.datetime(2024, 1, 1, tzinfo=dt.UTC)]),
     (sketch.hll, [{"id": 1}], [{"id": "1"}]),
+    (sketch.hll, [{"id": 1}], [{"user": 1}]),
     (lambda name: sketch.hll(pl.col(name).explode(empty_as_null=False)), [[1]], [["1"]]),
+    (sketch.trino_hll, [1], [1.5]),
+    (sketch.postgres_hll, pl.Series([0.1], dtype=pl.Float32), [0.1]),
+    (sketch.exp_histogram, [1], [dt.timedelta(1)]),
+]
+# These would hash apart, so the second is cast.
+CASTS = [
     (sketch.trino_hll, [1], [1.0]),
     (sketch.postgres_hll, [1.0], pl.Series([1.0], dtype=pl.Float32)),
-    (sketch.exp_histogram, [1], [dt.timedelta(1)]),
+    (sketch.postgres_hll, [True], [1]),
+    (sketch.kll, [dt.date(2024, 1, 1)], [dt.datetime(2024, 1, 1)]),
 ]
 NO_CHANGES = [
     (sketch.hll, [1], [1.5]),
@@ -315,6 +333,8 @@ NO_CHANGES = [
     (sketch.hll, ["a"], [b"a"]),
     (sketch.hll, [1], pl.Series([None], dtype=pl.String)),
     (sketch.hll, [[]], [["a"]]),
+    (sketch.hll, pl.Series([[]], dtype=pl.List(pl.String)), [[1]]),
+    (sketch.hll, pl.Series([{"a": None}], dtype=pl.Struct({"a": pl.String})), [{"a": 1}]),
     (sketch.redis_hll, [1], ["1"]),
     (sketch.trino_hll, [1.0], pl.Series([1.0], dtype=pl.Float32)),
     (sketch.exp_histogram, [0.5], [Decimal("0.5")]),
@@ -322,32 +342,77 @@ NO_CHANGES = [
 
 
 @pytest.mark.parametrize(("builder", "first", "second"), CHANGES, ids=range(len(CHANGES)))
-def test_an_input_that_changes_its_sort_warns(builder, first, second, client):
-    batches = [pl.DataFrame({"x": values}) for values in (first, second, second, first)]
-    for run in (
-        lambda: accumulated(batches, builder("x"), between=pickled),
-        lambda: aggregate(batches, builder("x"), client=client),
-    ):
-        with pytest.warns(sketch.SketchWarning, match="the input of 'x' has come both as") as caught:
-            run()
-        assert sum(one.category is sketch.SketchWarning for one in caught) == 1
+def test_an_input_whose_values_would_count_twice_is_refused(builder, first, second, client):
+    batches = [pl.DataFrame({"x": values}) for values in (first, second)]
+    with pytest.raises(sketch.SketchError, match="the input of 'x' has come both as"):
+        accumulated(batches, builder("x"), between=pickled)
+    with pytest.raises(sketch.SketchError, match="the input of 'x' has come both as"):
+        aggregate(batches, builder("x"), client=client)
+
+
+def test_partitions_that_disagree_only_with_each_other_are_refused(client):
+    partitions = [pl.DataFrame({"x": [value]}) for value in (1, 0.5, Decimal("0.5"))]
+    with pytest.raises(sketch.SketchError, match="the input of 'x' has come both as"):
+        aggregate(partitions, sketch.hll("x"), client=client)
+
+
+@pytest.mark.parametrize(("builder", "first", "second"), CASTS, ids=range(len(CASTS)))
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_later_batch_is_hashed_like_the_first(builder, first, second, order):
+    batches = [pl.DataFrame({"x": values}) for values in (first, second)[::order]]
+    assert_frame_equal(accumulated(batches, builder("x")), accumulated([batches[0]] * 2, builder("x")))
 
 
 @pytest.mark.parametrize(("builder", "first", "second"), NO_CHANGES, ids=range(len(NO_CHANGES)))
 @pytest.mark.parametrize("order", [1, -1])
-def test_related_dtypes_do_not_warn(builder, first, second, order, recwarn):
-    accumulated([pl.DataFrame({"x": values}) for values in (first, second)[::order]], builder("x"))
-    assert not [one for one in recwarn if one.category is sketch.SketchWarning]
+def test_related_dtypes_go_in_as_they_are(builder, first, second, order):
+    batches = [pl.DataFrame({"x": values}) for values in (first, second)[::order]]
+    expected = pl.concat(batch.select(builder("x")) for batch in batches).select(sketch.merge("x").sketch.summary())
+    assert_frame_equal(accumulated(batches, builder("x")).select(sketch.summary("x")), expected)
 
 
-def test_the_warning_keeps_the_answer_and_comes_again_after_a_failed_call():
+def test_the_dtype_of_a_failed_call_is_forgotten():
     live = sketch.Accumulator(sketch.hll("x"), pl.sum("n"))
+    live.update(pl.DataFrame({"x": [None], "n": 1}))
+    with pytest.raises(sketch.SketchError, match="overflows"):
+        live.update(pl.DataFrame({"x": ["1", "2", "guest"], "n": 2**62}))
     live.update(pl.DataFrame({"x": [1, 2, 3], "n": 1}))
-    texts = pl.DataFrame({"x": ["1", "2", "3", "guest"], "n": 1})
-    with warnings.catch_warnings(action="error"), pytest.raises(sketch.SketchWarning):
-        live.update(texts)
-    with pytest.warns(sketch.SketchWarning), pytest.raises(sketch.SketchError, match="overflows"):
-        live.update(texts.with_columns(n=2**62))
-    with pytest.warns(sketch.SketchWarning, match="Int64 and as String"):
-        live.update(texts)
-    assert live.result().with_columns(sketch.estimate("x")).row(0) == (7, 7)
+    assert live.result().with_columns(sketch.estimate("x")).row(0) == (3, 4)
+
+
+def resumed_count(agg, reader, first, second):
+    live = sketch.Accumulator(agg)
+    live.merge(accumulated([reader(io.BytesIO(first))], agg))
+    live.update(reader(io.BytesIO(second)))
+    return live.result().select(sketch.estimate(pl.first())).item()
+
+
+@pytest.mark.parametrize("reader", READERS)
+@pytest.mark.parametrize("filled", [x.fill_null(0), pl.coalesce(x, y - 1), pl.struct(x.fill_null(0), y)], ids=range(3))
+def test_a_guessed_dtype_is_never_stored_in_a_sketch(reader, filled):
+    texts = b"x,y\n,1\n", b"x,y\n0,1\n"
+    if reader in ("polars", "lazy", "polars through arrow"):  # These take an empty column for text.
+        with pytest.raises(sketch.SketchError, match="'x' has had no value yet, so its dtype String may be a reader's"):
+            resumed_count(sketch.hll(filled), READERS[reader], *texts)
+    else:
+        assert resumed_count(sketch.hll(filled), READERS[reader], *texts) == 1
+
+
+@pytest.mark.parametrize(
+    ("counted", "later"),
+    [(x.cast(pl.Int64).fill_null(0), b"0"), (x.fill_null("none"), b"none"), (x, b"0")],
+    ids=range(3),
+)
+def test_an_empty_column_whose_dtype_has_no_say_is_stored(counted, later):
+    assert resumed_count(sketch.hll(counted), pl.read_csv, b"x,y\n,1\n", b"x,y\n" + later + b",1\n") == 1
+
+
+@pytest.mark.parametrize("name", COLUMNS)
+def test_partitions_without_rows_give_polars_dtypes(name, client):
+    values, aggs = COLUMNS[name]
+    empty = pl.DataFrame({"k": "a", "x": values}).clear()
+    aggs = ORDERED if name == "Enum" else aggs  # Polars plans `fill_null` of an Enum as String, and computes an Enum.
+    aggs = [*aggs, x.first(), x.last(), x.first(ignore_nulls=True), x.null_count()]
+    aggs = [agg.name.suffix(str(at)) for at, agg in enumerate(aggs)]
+    assert_frame_equal(aggregate([empty.lazy()] * 5, aggs, by="k", client=client), as_plain(["k"], aggs, empty))
+    assert_frame_equal(accumulated([empty], aggs, "k"), as_plain(["k"], aggs, empty))

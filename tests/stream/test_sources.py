@@ -37,6 +37,8 @@ def test_a_panic_is_not_the_end_of_the_rows():
     live.update(frame.collect().head(1))
     with pytest.raises(pl.exceptions.PanicException):
         live.update(frame)
+    with pytest.raises(sketch.SketchError, match="pass the LazyFrame itself"):
+        live.update(frame.with_columns(MONTH).collect_batches(lazy=True))
     assert live.result()["len"].to_list() == [1]
 
 

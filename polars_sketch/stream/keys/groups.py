@@ -14,10 +14,10 @@ from polars_sketch.core.jit import UInt32s
 from polars_sketch.core.spans import NULL, Spans
 from polars_sketch.core.threads import run_as_they_come
 from polars_sketch.core.value_types import STRUCT
-from polars_sketch.stream.dtypes import is_void
 from polars_sketch.stream.keys.block import MOST_COLUMNS
 from polars_sketch.stream.keys.table import KeyTable
 from polars_sketch.stream.sources.pieces import MOST_PIECE_ROWS, Piece
+from polars_sketch.stream.void_columns import is_void
 
 R = TypeVar("R")
 

@@ -76,10 +76,17 @@ def is_explode(step: pl.Expr) -> bool:
     )
 
 
+def is_function(step: pl.Expr) -> bool:
+    """Whether the step calls Python. No two functions are equal, but Polars prints all of them alike."""
+    inputs = inputs_of(step)
+    if not inputs:
+        return False
+    # A function that has been serialised is printed without its name.
+    return str(step).replace("python_udf", "") == str(pl.map_batches(inputs, id)).replace("python_udf", "")
+
+
 def holds_function(expr: pl.Expr) -> bool:
-    """Whether some step calls Python. No two functions are equal, but Polars prints all of them alike."""
-    inputs = inputs_of(expr)
-    return bool(inputs) and (str(expr) == str(pl.map_batches(inputs, id)) or any(map(holds_function, inputs)))
+    return is_function(expr) or any(map(holds_function, inputs_of(expr)))
 
 
 def selectors_in(expr: pl.Expr) -> list[pl.Expr]:

@@ -1,7 +1,7 @@
 """The aggregations that can stream, and the markers by which our own expressions say which of them they are."""
 
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import polars as pl
 
@@ -56,6 +56,10 @@ class Parsed:
     @property
     def inputs(self) -> list[pl.Expr]:
         return self.sources if self.companion is None else [*self.sources, self.companion]
+
+
+def can_sum(dtype: Any) -> bool:
+    return bool(dtype.is_numeric() or dtype in (pl.Duration, pl.Null))
 
 
 def marker(operation: Recipe | Merge, shape: Shape = "bare") -> pl.Expr:

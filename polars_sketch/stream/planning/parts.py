@@ -10,11 +10,11 @@ from typing import Any, NamedTuple, TypeAlias
 import polars as pl
 
 from polars_sketch.columns.canonical import TEXT
-from polars_sketch.stream.dtypes import completed, is_incomplete, with_nulls_as
 from polars_sketch.stream.planning.expression_tree import columns_of, selectors_in
 from polars_sketch.stream.planning.operations import Parsed
 from polars_sketch.stream.planning.order import compared_parts
 from polars_sketch.stream.planning.plan import WRONG_DTYPE, Plan
+from polars_sketch.stream.void_columns import completed, is_incomplete, with_nulls_as
 
 _GUESSES = pl.Null(), pl.String(), pl.Int64(), pl.Datetime(), pl.Duration(), pl.Boolean()
 _MOST_GUESSES = 600  # Enough for three columns in one expression.
@@ -68,11 +68,6 @@ class PartPlanner:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return PartPlanner, (self.keys, self.aggs)
-
-    @property
-    def only_names_columns(self) -> bool:
-        """Whether no input is computed. Then the states see each column as it came, and no dtype needs a guess."""
-        return all(one.meta.is_column() for one in self._inputs)
 
     def reads(self, schema: pl.Schema) -> list[str]:
         names = _read_by(self._inputs, schema)

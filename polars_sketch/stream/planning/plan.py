@@ -13,7 +13,6 @@ from polars_sketch.columns.chunks import ColumnView
 from polars_sketch.core.cancellation import safe_at_exit
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.threads import TASK_ROWS
-from polars_sketch.stream.dtypes import can_sum
 from polars_sketch.stream.planning.expression_tree import (
     fingerprint,
     grouped_schema,
@@ -25,7 +24,7 @@ from polars_sketch.stream.planning.expression_tree import (
     without_names,
 )
 from polars_sketch.stream.planning.names import HIDDEN, check_unreserved, renamed
-from polars_sketch.stream.planning.operations import SUPPORTED, Operation, Parsed, Plain
+from polars_sketch.stream.planning.operations import SUPPORTED, Operation, Parsed, Plain, can_sum
 from polars_sketch.stream.planning.refusals import name_of, not_row_wise, unclear_columns
 from polars_sketch.stream.planning.row_wise import exploded, is_row_wise, is_scalar, masked, same_mask
 from polars_sketch.stream.sources.lazy import lazy_batches, projected
@@ -115,6 +114,17 @@ class Plan:
         except WRONG_DTYPE:
             return False
         return True
+
+    @cached_property
+    def input_dtypes(self) -> dict[str, Any]:
+        """The dtype of the values that each output takes."""
+        schema = self.projected(self._blank).collect_schema()
+        return {name: schema[source.values] for name, source in self._sources.items() if source.values is not None}
+
+    def computed_from_nulls(self) -> list[Any]:
+        """What the steps make of a row of nulls. A user's function is not tried."""
+        steps = [expr for expr, _ in self._computed.values() if not holds_function(expr)]
+        return pl.DataFrame(schema=self.input).clear(1).select(steps).rows()
 
     def batches(self, frame: AnyFrame) -> Iterator[Piece]:
         """The frame's rows as keys and inputs. Without rows there is one empty batch, which shows the dtypes."""

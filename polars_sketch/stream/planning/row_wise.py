@@ -11,15 +11,17 @@ from polars_sketch.stream.planning.expression_tree import (
     are_same,
     columns_of,
     depends_on_rows,
+    holds_function,
     inputs_of,
     is_explode,
     is_filter,
+    is_function,
     repeats_names,
     row_inputs_of,
     steps_in,
     without_names,
 )
-from polars_sketch.stream.planning.names import HIDDEN, renamed
+from polars_sketch.stream.planning.names import HIDDEN, renamed, single_name
 from polars_sketch.stream.planning.rebuilding import CannotRebuildError, replaced, with_inputs
 
 
@@ -91,9 +93,33 @@ def _with_last_step(expr: pl.Expr, blank: pl.LazyFrame) -> Masked | None:
     try:
         # A step after a filter meets nulls in the dropped rows, so that it cannot fail on their values.
         values = with_inputs(expr, filled)
+        if not is_row_wise(values, blank):
+            return None
+        if is_function(expr):
+            values = _on_kept_rows(expr, {at: filled[at] for at in present}, first.kept)
     except CannotRebuildError:
         return None
-    return Masked(values, first.kept) if is_row_wise(values, blank) else None
+    return Masked(values, first.kept)
+
+
+def _on_kept_rows(function: pl.Expr, columns: dict[int, pl.Expr], kept: pl.Expr) -> pl.Expr:
+    """A user's function must not see the dropped rows even as nulls. `columns` are its new inputs, by their position.
+
+    Each row becomes a list of one element, or of none if it is dropped, and the function works on the elements.
+    """
+    if len(columns) == 1:
+        (rows,), elements = columns.values(), dict.fromkeys(columns, pl.element())
+    else:
+        rows = pl.struct(column.alias(str(at)) for at, column in columns.items())
+        elements = {at: pl.element().struct.field(str(at)) for at in columns}
+    inputs = [_named_like(elements[at], old) if at in columns else old for at, old in enumerate(inputs_of(function))]
+    lists = rows.repeat_by(kept.fill_null(False).cast(pl.UInt32))
+    return _named_like(lists.list.eval(with_inputs(function, inputs)).list.first(), function)
+
+
+def _named_like(expr: pl.Expr, model: pl.Expr) -> pl.Expr:
+    name = single_name(model)
+    return expr if name is None else expr.alias(name)
 
 
 def _without_nans(rows: Masked, blank: pl.LazyFrame) -> Masked | None:
@@ -133,9 +159,23 @@ def exploded(expr: pl.Expr, blank: pl.LazyFrame) -> Masked | None:
         on_elements, on_column = on(pl.element()), on(pl.col(HIDDEN))
     except CannotRebuildError:
         return None
-    if depends_on_rows(on_elements) or not _keeps_null(on_column, pl.DataFrame(schema={HIDDEN: dtype}).clear(1)):
+    one_null = pl.DataFrame(schema={HIDDEN: dtype}).clear(1)
+    if depends_on_rows(on_elements) or masked(on_column, one_null.lazy()) is None:
         return None
-    return Masked(lists.values.list.eval(on_elements), lists.kept)
+    if holds_function(on_column) and not explodes(inputs_of(source)[0]):  # A function is not tried on a made-up null.
+        lists = lists._replace(values=_with_null_elements(lists.values, source, dtype))
+    elif not _keeps_null(on_column, one_null):
+        return None
+    return Masked(lists.with_nulls().list.eval(on_elements), lists.kept)
+
+
+def _with_null_elements(lists: pl.Expr, explode: pl.Expr, dtype: Any) -> pl.Expr:
+    """The lists, with one null element in each that this step explodes into a null."""
+    samples = pl.Series([[], None], dtype=pl.List(pl.Int8))
+    on_sample = with_inputs(explode, [pl.col(HIDDEN)])
+    for_empty, for_null = (len(samples[[at]].to_frame(HIDDEN).select(on_sample)) > 0 for at in range(2))
+    gives_null = ((lists.list.len() == 0) & for_empty).fill_null(False) | (lists.is_null() & for_null)
+    return pl.when(~gives_null).then(lists).otherwise(pl.lit(pl.Series(dtype=dtype).clear(1)).implode())
 
 
 def _lists_in(expr: pl.Expr, blank: pl.LazyFrame) -> Masked | None:
@@ -151,8 +191,8 @@ def _lists_in(expr: pl.Expr, blank: pl.LazyFrame) -> Masked | None:
 
 
 def _keeps_null(steps: pl.Expr, one_null: pl.DataFrame) -> bool:
-    """Whether they work row by row and make no value of a null, into which an empty list may explode."""
+    """Whether they make no value of a null, into which an empty list may explode."""
     try:
-        return masked(steps, one_null.lazy()) is not None and not one_null.select(steps).to_series().count()
+        return not one_null.select(steps).to_series().count()
     except pl.exceptions.PolarsError:
         return False

@@ -8,10 +8,11 @@ from typing import Any, TypeAlias
 import polars as pl
 import pyarrow as pa
 
+from polars_sketch.columns.digits import MOST_DECIMAL_DIGITS
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.threads import TASK_BYTES, TASK_ROWS
-from polars_sketch.stream.dtypes import MOST_DECIMAL_DIGITS
 from polars_sketch.stream.sources.foreign import is_pandas
+from polars_sketch.stream.sources.pandas_objects import objects_as_arrow
 from polars_sketch.stream.sources.part import Part, rows_of
 
 _FRAME_ROWS, _FRAME_BYTES = 2 * TASK_ROWS, 8 * TASK_BYTES
@@ -88,18 +89,23 @@ class ArrowSource:
             try:
                 # Only a column of Python objects needs a look at its values.
                 values = found[name]
-                sample = pa.array(values if values.dtype == object else values.array[:0])
-            except (pa.ArrowException, OverflowError) as error:
+                sample = _array_of(values) if values.dtype == object else pa.array(values.array[:0])
+            except (pa.ArrowException, OverflowError, SketchError) as error:
                 self._problems[name] = str(error)
                 sample = pa.nulls(0)
             samples.append((pa.field(name, sample.type), [sample] if _is_ordered(sample.type) else []))
 
         def tables(names: list[str]) -> Iterator[_Table]:
-            table = pa.table([pa.nulls(len(frame)), *(pa.array(found[name]) for name in names)], ["", *names])
+            table = pa.table([pa.nulls(len(frame)), *(_array_of(found[name]) for name in names)], ["", *names])
             yield table.select(range(1, table.num_columns)), lambda name: bool(found[name].isna().all())
 
         self._tables = tables
         return samples
+
+
+def _array_of(column: Any) -> pa.Array:
+    """A column of pandas, or a level of its index."""
+    return objects_as_arrow(column.to_numpy()) if column.dtype == object else pa.array(column)
 
 
 def _reader_of(source: Any) -> pa.RecordBatchReader:

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
-from polars_sketch.stream.dtypes import is_void
 from polars_sketch.stream.planning.names import HIDDEN
+from polars_sketch.stream.void_columns import is_void
 
 
 class Part(NamedTuple):

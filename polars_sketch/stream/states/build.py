@@ -19,7 +19,6 @@ from polars_sketch.core.tokens import Token, Tokens
 from polars_sketch.kinds.contract import Recipe
 from polars_sketch.kinds.shortcuts import HasSieve, Sieve
 from polars_sketch.kinds.toolkit.weights import max_rows_of
-from polars_sketch.stream.dtypes import is_void
 from polars_sketch.stream.states import routes
 from polars_sketch.stream.states.buffered import BufferedState, Waiting
 from polars_sketch.stream.states.live import LiveWindows
@@ -27,6 +26,7 @@ from polars_sketch.stream.states.shards import Shards
 from polars_sketch.stream.states.state import Feed
 from polars_sketch.stream.stored import stored_spans
 from polars_sketch.stream.tokens import tokens_for
+from polars_sketch.stream.void_columns import is_void
 
 
 class _Prepared(NamedTuple):

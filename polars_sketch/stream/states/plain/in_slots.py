@@ -9,10 +9,10 @@ import polars as pl
 
 from polars_sketch.columns.buffers import masked_series, nulled, unnamed
 from polars_sketch.columns.chunks import FORMS, INT64, INT128, WIDENED, ColumnView
+from polars_sketch.columns.digits import MOST_DECIMAL_DIGITS
 from polars_sketch.columns.restore import from_wide_words, from_words
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import INT_MAX, Flags, IntRows, UInt32s
-from polars_sketch.stream.dtypes import MOST_DECIMAL_DIGITS
 from polars_sketch.stream.planning.operations import Plain
 from polars_sketch.stream.states.plain import slots
 from polars_sketch.stream.states.plain.pile import Part, Reducer

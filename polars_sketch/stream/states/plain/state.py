@@ -9,15 +9,18 @@ import polars as pl
 
 from polars_sketch.columns.buffers import unnamed
 from polars_sketch.columns.chunks import ColumnView
+from polars_sketch.columns.digits import MOST_DECIMAL_DIGITS
+from polars_sketch.columns.dtype_rules import widened_dtype
+from polars_sketch.columns.exact_casts import cast_exactly
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import UInt32s
-from polars_sketch.stream.dtypes import MOST_DECIMAL_DIGITS, can_sum, cast_exactly, common_dtype, is_void
-from polars_sketch.stream.planning.operations import COUNTS, TOTALS, Plain
+from polars_sketch.stream.planning.operations import COUNTS, TOTALS, Plain, can_sum
 from polars_sketch.stream.sources.pieces import Input
 from polars_sketch.stream.states.plain.in_polars import PolarsReducer
 from polars_sketch.stream.states.plain.in_slots import Extreme, FirstOrLast, Logical, Total, fits_a_slot
 from polars_sketch.stream.states.plain.pile import Part, Pile, Reducer
 from polars_sketch.stream.states.state import Feed, State
+from polars_sketch.stream.void_columns import is_void
 
 # Totals are kept wider than Polars gives them, so that a long stream neither wraps nor drifts.
 _SMALL_INTEGERS = pl.Int8, pl.Int16, pl.UInt8, pl.UInt16
@@ -49,8 +52,10 @@ def counted(feed: Feed) -> ColumnView | None:
 class PlainState(State):
     """A reducer does the work for one dtype. This class follows the dtypes, which may change between batches."""
 
-    def __init__(self, name: str, operation: Plain) -> None:
+    def __init__(self, name: str, operation: Plain, *, has_keys: bool) -> None:
         self._name, self._operation = name, operation
+        # Without keys there is a group even before any row. A stored `first` or `last` must tell that from a null row.
+        self._is_null_without_rows = not has_keys and operation.name in ("first", "last")
         self._is_total = operation.name in TOTALS
         self._is_logical = operation.name in ("any", "all")
         self._dtype: Any = (
@@ -63,8 +68,8 @@ class PlainState(State):
 
     @property
     def dtype(self) -> Any:
-        """The result's dtype. For `first` and `last` it is Null until some row has come, be that row null."""
-        return self._dtype if self.has_rows or self._operation.name not in ("first", "last") else pl.Null()
+        """The result's dtype."""
+        return pl.Null() if self._is_null_without_rows and not self.has_rows else self._dtype
 
     def prepare(self, feed: Feed) -> _Prepared:
         values = self._values_in(feed)
@@ -168,7 +173,7 @@ class PlainState(State):
 
     def _common_dtype(self, dtype: Any, void: bool) -> Any:
         is_extreme = self._operation.name in ("min", "max")
-        return common_dtype(
+        return widened_dtype(
             self._name, self._dtype, dtype, old_is_void=self._void, new_is_void=void, ordered=is_extreme
         )
 

@@ -1,0 +1,76 @@
+"""Casts between dtypes that go together, which change no value. Polars' own would round, wrap or match by position."""
+
+from typing import Any
+
+import polars as pl
+
+from polars_sketch.columns.buffers import flatten, list_series, storage_of, struct_series, unnamed, validity
+from polars_sketch.columns.canonical import TEXT, is_map
+from polars_sketch.columns.digits import nearest_floats, shortest_decimals
+from polars_sketch.columns.dtype_rules import plain_dtype
+from polars_sketch.columns.time_units import NANOSECONDS_IN, unit_of
+from polars_sketch.core.errors import DtypeChangedError
+
+
+class _DoesNotFitError(Exception):
+    pass
+
+
+def cast_exactly(series: pl.Series, dtype: Any) -> pl.Series:
+    """Cast, unless that would change a value, as from a large integer to a float."""
+    try:
+        return _cast(unnamed(series), dtype).alias(series.name)
+    except _DoesNotFitError:
+        raise DtypeChangedError(
+            f"column {series.name!r} has come both as {series.dtype} and as {dtype}, which does not hold all of its "
+            "values; cast every batch to one dtype"
+        ) from None
+
+
+def _cast(series: pl.Series, dtype: Any) -> pl.Series:
+    if series.dtype == dtype:
+        return series
+    if not series.count():
+        return pl.Series(dtype=dtype).clear(len(series))
+    if isinstance(series.dtype, pl.BaseExtension):
+        return _cast(storage_of(series), dtype)
+    if is_map(series.dtype):
+        return _cast(series.map.entries(), dtype)
+    if isinstance(dtype, pl.Struct):
+        return _structs(series, dtype)
+    if dtype.is_nested():
+        elements, offsets = flatten(series.arr.to_list() if series.dtype == pl.Array else series)
+        return list_series(_cast(elements, plain_dtype(dtype).inner), offsets, validity(series)).cast(dtype)
+    if isinstance(series.dtype, TEXT):
+        return series.cast(pl.String).cast(dtype)
+    convert = _times if dtype.is_temporal() else _numbers
+    converted = convert(series, dtype)
+    if not convert(converted, series.dtype).equals(series):
+        raise _DoesNotFitError
+    return converted
+
+
+def _structs(series: pl.Series, dtype: pl.Struct) -> pl.Series:
+    """A field that one side lacks is null."""
+    given, wanted = series.struct.unnest().to_dict(), dtype.to_schema()
+    if any(field.count() for name, field in given.items() if name not in wanted):
+        raise _DoesNotFitError
+    missing = pl.Series(dtype=pl.Null).clear(len(series))
+    fields = {name: _cast(unnamed(given.get(name, missing)), inner) for name, inner in wanted.items()}
+    return struct_series(fields, validity(series))
+
+
+def _times(series: pl.Series, dtype: Any) -> pl.Series:
+    """Rounded down to the unit, and null beyond the range."""
+    old, new = (pl.Series([NANOSECONDS_IN[unit_of(each)]], dtype=pl.Int128) for each in (series.dtype, dtype))
+    ticks = series.to_physical().cast(pl.Int128) * old // new
+    return ticks.cast(pl.Int32 if dtype == pl.Date else pl.Int64, strict=False).cast(dtype)
+
+
+def _numbers(series: pl.Series, dtype: Any) -> pl.Series:
+    """Null beyond the range. A float is the same value as the shortest decimal that it is nearest to."""
+    if series.dtype.is_decimal() and dtype.is_float():
+        return pl.Series(nearest_floats(series), nan_to_null=True).cast(dtype)
+    if series.dtype.is_float() and dtype.is_decimal():
+        return shortest_decimals(nearest_floats(series), dtype)
+    return (series.cast(pl.UInt8) if series.dtype == pl.Boolean else series).cast(dtype, strict=False)

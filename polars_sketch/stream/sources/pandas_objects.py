@@ -1,0 +1,84 @@
+"""A pandas column of Python objects as an Arrow array, without changing a value.
+
+PyArrow takes the type of dates and times from the first one. It then cuts a datetime down to a date, drops nanoseconds
+and zones, and reads a number among them as ticks. So each class of them is converted by itself.
+"""
+
+import datetime as dt
+import itertools
+import operator
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+import polars as pl
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from polars_sketch.columns.dtype_rules import common_dtype
+from polars_sketch.columns.exact_casts import cast_exactly
+from polars_sketch.core.errors import DtypeChangedError, SketchError
+
+_Objects: TypeAlias = NDArray[np.object_]
+_TIMES = (dt.date, dt.time, dt.timedelta, np.datetime64, np.timedelta64)
+
+
+def objects_as_arrow(objects: _Objects) -> pa.Array:
+    """Whatever pandas takes for missing is null. Raises a SketchError or one of PyArrow's if no dtype holds them."""
+    import pandas as pd
+
+    if any(issubclass(cls, _TIMES) for cls in set(map(type, objects)) - {type(pd.NaT)}):
+        valid = pd.notna(objects)
+        return _with_nulls(_times(objects[valid]), valid) if valid.any() else pa.nulls(len(objects))
+    array = pa.array(objects, from_pandas=True)
+    if not (pa.types.is_nested(array.type) and _holds_times(array.type)):
+        return array
+    valid = np.asarray(array.is_valid())
+    present = objects[valid]
+    if pa.types.is_struct(array.type):
+        names = [field.name for field in array.type]
+        fields = [objects_as_arrow(np.fromiter(map(operator.methodcaller("get", n), present), object)) for n in names]
+        return _with_nulls(pa.StructArray.from_arrays(fields, names), valid)
+    elements = objects_as_arrow(np.fromiter(itertools.chain.from_iterable(present), object))
+    return _with_nulls(pa.LargeListArray.from_arrays(np.cumsum([0, *map(len, present)]), elements), valid)
+
+
+def _holds_times(arrow_type: Any) -> bool:
+    inner = (arrow_type.field(at).type for at in range(arrow_type.num_fields))
+    return pa.types.is_temporal(arrow_type) or any(map(_holds_times, inner))
+
+
+def _with_nulls(present: pa.Array, valid: NDArray[np.bool_]) -> pa.Array:
+    return present.take(pa.array(np.cumsum(valid) - 1, mask=~valid))
+
+
+def _times(objects: _Objects) -> pa.Array:
+    has_zone = np.fromiter(map(operator.is_not, _attributes(objects, "tzinfo"), itertools.repeat(None)), np.bool_)
+    classes = 2 * np.fromiter(map(id, map(type, objects)), np.uint64) + has_zone
+    rows = [np.flatnonzero(classes == each) for each in np.unique(classes)]
+    parts = [_of_one_class(objects[some]) for some in rows]
+    dtype = parts[0].dtype
+    for part in parts:
+        if (wider := common_dtype(dtype, part.dtype)) is None:
+            raise SketchError(f"it holds both {dtype} and {part.dtype}")
+        dtype = wider
+    try:
+        return pl.concat(cast_exactly(part, dtype) for part in parts).gather(np.concatenate(rows).argsort()).to_arrow()
+    except DtypeChangedError:
+        raise SketchError(f"some of its values need {dtype}, which others do not fit") from None
+
+
+def _of_one_class(objects: _Objects) -> pl.Series:
+    if isinstance(objects[0], dt.time) and objects[0].tzinfo is not None:
+        raise SketchError("Polars has no dtype for a time of day with a zone")
+    array = pa.array(objects)
+    if any(_attributes(objects, "nanosecond")):  # Only pandas' own classes have these.
+        array = pa.array(objects, pa.timestamp("ns", array.type.tz))
+    elif any(_attributes(objects, "nanoseconds")):
+        array = pa.array(objects, pa.duration("ns"))
+    return pl.Series(array)
+
+
+def _attributes(objects: _Objects, name: str) -> Iterator[Any]:
+    """None for an object that lacks it."""
+    return map(getattr, objects, itertools.repeat(name), itertools.repeat(None))
