@@ -1,8 +1,9 @@
 """A LazyFrame whose rows come from a long computation in Python."""
 
+import itertools
 import queue
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -94,37 +95,40 @@ def _with_schema(result: pl.DataFrame, schema: pl.Schema) -> pl.DataFrame:
 
 # The rest is for Polars 1. There the source gives a row with the id of its error, and a filter after it raises that.
 
-_ERROR_ID, _ROW_INDEX = f"{HIDDEN}error", f"{HIDDEN}row"
+_ERROR_ID = f"{HIDDEN}error"
 # Not in a closure: a pickled plan would give each of its two steps a copy.
 _errors_by_id: dict[int, BaseException] = {}
+_error_ids = itertools.count()
 
 
 def _with_errors_as_rows(compute: Compute, schema: pl.Schema) -> pl.LazyFrame:
     source = register_io_source(partial(_source_with_errors, compute, schema), schema={**schema, _ERROR_ID: pl.UInt64})
-    # A filter that reads the row index cannot be pushed down into the source.
-    is_sound = pl.map_batches([_ERROR_ID, _ROW_INDEX], _raise_any_error, pl.Boolean, is_elementwise=True)
-    return source.with_row_index(_ROW_INDEX).filter(is_sound).drop(_ERROR_ID, _ROW_INDEX)
+    # The filter is not marked as elementwise, so neither it nor any later one is pushed down into the source.
+    return source.filter(pl.col(_ERROR_ID).map_batches(_raise_any_error, pl.Boolean)).drop(_ERROR_ID)
 
 
 def _source_with_errors(
     compute: Compute, schema: pl.Schema, columns: list[str] | None, *_: Any
 ) -> Iterator[pl.DataFrame]:
+    @safe_at_exit
     def with_id(rows: pl.DataFrame, error_id: int | None) -> pl.DataFrame:
         return _selected(rows.with_columns(pl.lit(error_id, pl.UInt64).alias(_ERROR_ID)), columns)
 
+    error_id = next(_error_ids)
+    # It is made beforehand, since after Ctrl-C any call of Polars raises.
+    error_row = with_id(pl.DataFrame(schema=schema).clear(1), error_id)
     try:
         for rows in _source(compute, schema, None, None, None, None):
             yield with_id(rows, None)
     except GeneratorExit:
         raise
     except BaseException as error:
-        _errors_by_id[id(error)] = error
-        yield with_id(pl.DataFrame(schema=schema).clear(1), id(error))
+        _errors_by_id[error_id] = error
+        yield error_row
 
 
 @safe_at_exit
-def _raise_any_error(columns: Sequence[pl.Series], **_: Any) -> pl.Series:
-    error_ids = columns[0]
+def _raise_any_error(error_ids: pl.Series, **_: Any) -> pl.Series:
     if error_ids.count():
         raise _errors_by_id.pop(error_ids.item())
     return error_ids.is_null()
