@@ -5,11 +5,27 @@ import polars as pl
 
 import polars_sketch as sketch
 
+_SCRIPTS = (
+    "Han Hiragana Katakana Bopomofo Thai Lao Khmer Myanmar Tibetan Yi Tai_Le New_Tai_Lue Tai_Tham Tai_Viet Ahom "
+    "Balinese Javanese Buginese Tangut Nushu Khitan_Small_Script"
+)
+# Unicode gives these no script, but they are used with kana or Han alone.
+_MARKS = r"\u3006\u302a-\u302d\u3031-\u3035\u303c\u3099-\u309c\u30fc\uff70\uff9e\uff9f\U000e0100-\U000e01ef"
+# For a character class of Polars' regular expressions. Two tone marks of Bopomofo are left out.
+UNSPACED = "".join(rf"\p{{Script={name}}}" for name in _SCRIPTS.split()) + _MARKS + r"--\u02ea\u02eb"
 
-def set_of(value, words=5, chars=None):
+
+def words_of(text):
+    """The words of a search by default: each character of a script without spaces, and the runs of all others."""
+    if text.isascii():
+        return text.split()
+    return pl.Series([text]).str.extract_all(rf"[{UNSPACED}]|[^\s[{UNSPACED}]]+").item().to_list()
+
+
+def set_of(value, words=None, chars=None):
     if not isinstance(value, str):
         return set(value or ()) - {None}
-    parts, length = (list(value), chars) if chars else (value.split(), words)
+    parts, length = (list(value), chars) if chars else (value.split(), words) if words else (words_of(value), 5)
     return {tuple(parts[at : at + length]) for at in range(max(len(parts) - length + 1, bool(parts)))}
 
 

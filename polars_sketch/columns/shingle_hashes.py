@@ -2,6 +2,8 @@
 
 `shingle` says what a shingle is: so many words if it is positive, and so many characters if it is negative. Each word
 or character is hashed once, and a shingle's hash is a polynomial in those of its parts.
+
+`splits_unspaced` is as for `find_words`. A signature cannot record it, so it is never set for one.
 """
 
 from typing import Any
@@ -38,9 +40,9 @@ def _hash_word(text: Bytes, start: int, stop: int, key: int) -> int:
 
 
 @inline
-def _hash_words(text: Bytes, key: int, out: IntsOut) -> int:
+def _hash_words(text: Bytes, splits_unspaced: bool, key: int, out: IntsOut) -> int:
     # The two edges of a word lie where its hash then goes.
-    count = find_words(text, view_u32(bytes_of(out), 0, 2 * len(out)))
+    count = find_words(text, splits_unspaced, view_u32(bytes_of(out), 0, 2 * len(out)))
     for word in range(count):
         out[word] = i64(_hash_word(text, out[word] & 0xFFFFFFFF, out[word] >> 32 & 0xFFFFFFFF, key))
     return count
@@ -67,10 +69,10 @@ def _finished(polynomial: int) -> int:
 
 
 @helper
-def hash_shingles(text: Bytes, shingle: int, seed: int, out: IntsOut) -> int:
+def hash_shingles(text: Bytes, shingle: int, splits_unspaced: bool, seed: int, out: IntsOut) -> int:
     """Write the hash of each shingle in turn, and return their number. A text shorter than a shingle is one."""
     key = remix(seed, 0)
-    parts = _hash_words(text, key, out) if shingle > 0 else _hash_characters(text, key, out)
+    parts = _hash_words(text, splits_unspaced, key, out) if shingle > 0 else _hash_characters(text, key, out)
     if parts == 0:
         return 0
     length = min(abs(shingle), parts)

@@ -1,6 +1,7 @@
-"""Finding the words of a text: the runs of characters between Unicode white space."""
+"""Finding the words of a text: the runs of characters between Unicode white space, which a search may split further."""
 
-from polars_sketch.core.jit import Bytes, UInt32sOut, helper, inline, u8, u64
+from polars_sketch.columns.unspaced_scripts import unspaced_in
+from polars_sketch.core.jit import Bytes, BytesOut, UInt32sOut, helper, inline, u8, u64
 from polars_sketch.core.memory import read_u8, stack_words, trailing_zeros, view_u8, write_bytes
 from polars_sketch.core.spans import bytes_of
 from polars_sketch.core.vectors import between_of_64
@@ -39,26 +40,64 @@ def _spaces_in(block: Bytes, text: Bytes, start: int) -> tuple[int, int]:
     return spaces, beyond
 
 
+@inline
+def _block_at(text: Bytes, start: int, last_block: BytesOut) -> Bytes:
+    """The block from `start` on. The last one is a copy, with spaces after the end of the text to close its last word."""
+    if start + _BLOCK <= len(text):
+        return view_u8(text, start, _BLOCK)
+    for at in range(_BLOCK):
+        last_block[at] = 0x20
+    write_bytes(last_block, 0, view_u8(text, start, len(text) - start))
+    return last_block
+
+
 @helper
-def find_words(text: Bytes, edges: UInt32sOut) -> int:
-    """Write where each word starts and where it stops, in turn. Returns the number of words."""
+def find_words(text: Bytes, splits_unspaced: bool, edges: UInt32sOut) -> int:
+    """Write where each word starts and where it stops, in turn. Returns the number of words.
+
+    With `splits_unspaced`, each character of a script without spaces is a word, and so is what lies between two such
+    characters, or between one and white space.
+    """
     last_block = bytes_of(stack_words(_BLOCK_WORDS))
-    count, carried, follows_space = 0, u64(0), u64(1)
+    count, carried, follows_space, carried_end = 0, u64(0), u64(1), u64(0)
     for start in range(0, len(text) + 1, _BLOCK):
-        if start + _BLOCK <= len(text):
-            block = view_u8(text, start, _BLOCK)
-        else:
-            # Spaces after the end of the text close its last word.
-            for at in range(_BLOCK):
-                last_block[at] = 0x20
-            write_bytes(last_block, 0, view_u8(text, start, len(text) - start))
-            block = last_block
+        block = _block_at(text, start, last_block)
         spaces, beyond = _spaces_in(block, text, start)
         spaces |= carried
-        changes = spaces ^ (spaces << u64(1) | follows_space)
+        after_spaces = spaces << u64(1) | follows_space
+        changes = spaces ^ after_spaces
         carried, follows_space = beyond, spaces >> u64(_BLOCK - 1)
+        if splits_unspaced:
+            firsts, ends, end_beyond = unspaced_in(block, text, start)
+            # At a cut one word stops and the next starts, so it is written twice.
+            cuts, carried_end = (firsts | ends | carried_end) & ~(spaces | after_spaces), end_beyond
+            while cuts:
+                at = trailing_zeros(changes | cuts)
+                bit = u64(1) << u64(at)
+                edges[u64(count)] = edges[u64(count + (cuts & bit != 0))] = start + at
+                count += 1 + (cuts & bit != 0)
+                changes, cuts = changes & ~bit, cuts & ~bit
         while changes:
             edges[u64(count)] = start + trailing_zeros(changes)
             count += 1
             changes &= changes - u64(1)
     return count >> 1
+
+
+@helper
+def has_unspaced_word(text: Bytes, least: int) -> bool:
+    """Whether a run between white space has at least so many characters of scripts without spaces."""
+    last_block = bytes_of(stack_words(_BLOCK_WORDS))
+    count = 0  # In the present run.
+    for start in range(0, len(text), _BLOCK):
+        block = _block_at(text, start, last_block)
+        firsts = unspaced_in(block, text, start)[0]
+        if not firsts and not count:
+            continue
+        remaining = firsts | _spaces_in(block, text, start)[0]
+        while remaining:
+            count = count + 1 if firsts >> u64(trailing_zeros(remaining)) & u64(1) else 0
+            if count >= least:
+                return True
+            remaining &= remaining - u64(1)
+    return False

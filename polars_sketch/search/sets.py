@@ -31,6 +31,7 @@ class SetArrays(NamedTuple):
     dense: Flags
     form: int
     shingle: int
+    splits_unspaced: bool
 
 
 class SetScratch(NamedTuple):
@@ -49,6 +50,7 @@ class Sets:
     dense: Flags  # Which rows are dense signatures.
     form: int
     shingle: int = 0
+    splits_unspaced: bool = False  # Whether each character of a script without spaces is a word.
     k: int = DEFAULT_K  # The slots of the signatures, stored or made for the search.
 
     def __len__(self) -> int:
@@ -59,7 +61,7 @@ class Sets:
 
     @property
     def arrays(self) -> SetArrays:
-        return SetArrays(self.spans.addresses, self.spans.sizes, self.dense, self.form, self.shingle)
+        return SetArrays(*self.spans.arrays, self.dense, self.form, self.shingle, self.splits_unspaced)
 
     def scratch(self, most_distinct: int | None = None) -> SetScratch:
         """It is sized for the worst, but pages that are never written cost no memory."""
@@ -73,7 +75,8 @@ class Sets:
 def tokens_of(sets: SetArrays, row: int, scratch: SetScratch) -> Ints:
     """A row's tokens, which may repeat. They last until the scratch is next used. The row must not be null."""
     if sets.form == TEXT:
-        return scratch.tokens[: hash_shingles(span_at(sets, row), sets.shingle, DEFAULT_SEED, scratch.tokens)]
+        count = hash_shingles(span_at(sets, row), sets.shingle, sets.splits_unspaced, DEFAULT_SEED, scratch.tokens)
+        return scratch.tokens[:count]
     if sets.form == HASHES:
         return hashes_at(sets, row)
     slots = slots_in(span_at(sets, row), sets.dense[row], scratch.slots)

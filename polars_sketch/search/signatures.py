@@ -6,6 +6,7 @@ from polars_sketch.batch.asking import require
 from polars_sketch.batch.compatibility import merged_headers
 from polars_sketch.batch.reading import read, task_slices
 from polars_sketch.columns.shingle_hashes import hash_shingles, most_shingles
+from polars_sketch.columns.words import has_unspaced_word
 from polars_sketch.core.jit import Flags, Ints, IntsOut, UInt32sOut, kernel
 from polars_sketch.core.memory import bytes_at
 from polars_sketch.core.spans import NULL, SpanArrays, Spans, offsets_of
@@ -39,7 +40,22 @@ def _hash_texts(texts: SpanArrays, shingle: int, seed: int, hashes: IntsOut, gro
     """Lay the hashes of all texts' shingles end to end, and write their offsets after the first, which is 0."""
     for row in range(len(texts.sizes)):
         text = bytes_at(texts.addresses[row], max(texts.sizes[row], 0))
-        groups[row + 1] = groups[row] + hash_shingles(text, shingle, seed, hashes[groups[row] :])
+        groups[row + 1] = groups[row] + hash_shingles(text, shingle, False, seed, hashes[groups[row] :])
+
+
+def any_unspaced_word(texts: Spans, least: int, watch: Watch) -> bool:
+    """Whether a word of some text has at least so many characters of scripts without spaces."""
+    slices = slices_by_size(texts.sizes)
+    return any(run_watched(lambda some: _any_unspaced_word(texts[some].arrays, least), slices, watch))
+
+
+@kernel
+def _any_unspaced_word(texts: SpanArrays, least: int) -> bool:
+    """Whether `has_unspaced_word` holds for any of the texts."""
+    for row in range(len(texts.sizes)):
+        if texts.sizes[row] > 0 and has_unspaced_word(bytes_at(texts.addresses[row], texts.sizes[row]), least):
+            return True
+    return False
 
 
 def read_signatures(spans: Spans, query: str) -> tuple[Sketches, Headers]:

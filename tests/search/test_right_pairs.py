@@ -102,10 +102,10 @@ def test_short_empty_and_null_texts():
     assert found_pairs([[], [], None, [None], [None], [1, None], [1, 1]]) == {(5, 6): 1}
 
 
-def test_chinese_with_chars():
+def test_chinese_with_chars_and_by_default():
     texts = ["北码头周一关闭以便工人更换栏杆上的灯", "今日例汤配黑麦面包", "北码头周二关闭以便工人更换栏杆上的灯"]
     assert found_pairs(texts, chars=2, threshold=0.7) == {(0, 2): 15 / 19}
-    assert found_pairs(texts, threshold=0.1) == {}
+    assert found_pairs(texts, threshold=0.1) == {(0, 2): 9 / 19}
 
 
 def test_a_chain_is_one_cluster():

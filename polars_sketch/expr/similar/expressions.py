@@ -33,9 +33,15 @@ def text_minhash(
     ----------
     words, chars
         A shingle is a run of so many words, or so many code points, from 1 to 256. Give one of the two; the default
-        is 5 words. Words lie between Unicode white space, so Chinese, Japanese and Thai need `chars`.
+        is 5 words. Words lie between Unicode white space, so scripts without spaces, such as Chinese, Japanese and
+        Thai, need `chars`.
     k, seed
         As for `minhash`. Signatures compare only if all four options are equal.
+
+    Warns
+    -----
+    SketchWarning
+        If neither `words` nor `chars` is given, and a word has 5 or more characters of scripts without spaces.
 
     Examples
     --------
@@ -43,8 +49,9 @@ def text_minhash(
     >>> texts.select(sketch.text_minhash(pl.all(), words=2)).select(sketch.jaccard("old", "new")).item()
     0.8
     """
-    shingle = inputs.shingle_of(words, chars) or inputs.DEFAULT_SHINGLE
-    return batchwise([as_one(column)], pl.Binary, _text_minhash, recipe("minhash", k, shingle, seed=seed))
+    shingle = inputs.shingle_of(words, chars)
+    like = recipe("minhash", k, shingle or inputs.DEFAULT_SHINGLE, seed=seed)
+    return batchwise([as_one(column)], pl.Binary, _text_minhash, like, shingle == inputs.NOT_GIVEN)
 
 
 def cluster(
@@ -96,13 +103,16 @@ def bands(column: Columns, *, threshold: float = 0.8) -> SketchExpr:
     return batchwise([as_one(column)], pl.List(pl.UInt64), _bands, inputs.checked_threshold(threshold))
 
 
-def _text_minhash(column: pl.Series, like: Recipe) -> pl.Series:
+def _text_minhash(column: pl.Series, like: Recipe, is_default: bool) -> pl.Series:
     column = storage_of(column)
     if not inputs.is_text(column.dtype) and column.dtype != pl.Null:
         is_list = isinstance(column.dtype, pl.List | pl.Array)
         remedy = "for lists, use .list.agg(sketch.minhash(pl.element()))" if is_list else "cast it to String"
         raise SketchError(f"text_minhash takes text, but {column.name or 'the input'!r} is {column.dtype}; {remedy}")
-    return binary_series(text_signatures(inputs.texts_in(column), like, inputs.stop_if_interrupted))
+    texts = inputs.texts_in(column)
+    if is_default:
+        inputs.warn_of_unspaced(column, texts, f"Give text_minhash chars={inputs.DEFAULT_SHINGLE}")
+    return binary_series(text_signatures(texts, like, inputs.stop_if_interrupted))
 
 
 def _cluster(lists: pl.Series, threshold: float, shingle: int) -> pl.Series:

@@ -1,6 +1,7 @@
 """The options and the columns of a search, as the sets that it compares."""
 
 import numbers
+import warnings
 from collections.abc import Sequence
 from typing import Any, cast
 
@@ -15,7 +16,7 @@ from polars_sketch.columns.buffers import flatten, spans_of, storage_dtype, stor
 from polars_sketch.columns.chunks import ColumnView
 from polars_sketch.columns.shingle_hashes import LONGEST_SHINGLE
 from polars_sketch.columns.tokenize import tokenize
-from polars_sketch.core.errors import SketchError
+from polars_sketch.core.errors import SketchError, SketchWarning
 from polars_sketch.core.jit import Ints
 from polars_sketch.core.murmur import DEFAULT_SEED
 from polars_sketch.core.spans import Spans, offsets_of
@@ -25,7 +26,7 @@ from polars_sketch.kinds.contract import NO_KIND, Sketches
 from polars_sketch.kinds.parameters import Parameter
 from polars_sketch.kinds.toolkit.envelope import bodies_of
 from polars_sketch.search.sets import DEFAULT_K, HASHES, TEXT, Sets
-from polars_sketch.search.signatures import are_filled, read_signatures, text_signatures
+from polars_sketch.search.signatures import any_unspaced_word, are_filled, read_signatures, text_signatures
 
 DEFAULT_SHINGLE = 5  # In words.
 NOT_GIVEN = 0  # In place of a shingle.
@@ -59,6 +60,21 @@ def is_text(dtype: Any) -> bool:
 
 def texts_in(column: pl.Series) -> Spans:
     return spans_of(unnamed(column).cast(pl.String))
+
+
+def warn_of_unspaced(column: pl.Series, texts: Spans, remedy: str) -> None:
+    """Warn if the default shingles of a signature would take a whole phrase of these texts for one word.
+
+    A word with fewer such characters than fill a shingle is likely a name or a term in another language.
+    """
+    if any_unspaced_word(texts, DEFAULT_SHINGLE, stop_if_interrupted):
+        warnings.warn(
+            f"{column.name or 'the input'!r} has text in a script without spaces, such as Chinese, Japanese or Thai. "
+            "Signatures split words at white space only, so such texts may not match even if they are nearly equal. "
+            f"{remedy}, or pass words={DEFAULT_SHINGLE} to keep these shingles",
+            SketchWarning,
+            stacklevel=2,
+        )
 
 
 def sort_of(dtype: Any, name: str, query: str) -> str:
@@ -95,7 +111,8 @@ def sets_in(columns: Sequence[pl.Series], shingle: int, query: str) -> Sets:
     if _LISTS in sorts:
         lists = [_hashed_lists(column, DEFAULT_SEED) for column in columns]
         return Sets(Spans.concat([Spans.cut(hashes, 8 * offsets) for hashes, offsets in lists]), plain, HASHES)
-    return Sets(Spans.concat([texts_in(column) for column in columns]), plain, TEXT, shingle or DEFAULT_SHINGLE)
+    texts = Spans.concat([texts_in(column) for column in columns])
+    return Sets(texts, plain, TEXT, shingle or DEFAULT_SHINGLE, splits_unspaced=shingle == NOT_GIVEN)
 
 
 def _hashed_lists(column: pl.Series, seed: int) -> tuple[Ints, Ints]:
@@ -120,17 +137,20 @@ def _as_signatures(columns: Sequence[pl.Series], shingle: int, query: str) -> Se
         raise SketchError(f"got {option}, but the signatures are {describe(header)}; leave it out, as they record it")
     for column, start in zip(columns, offsets_of([len(one) for one in columns]), strict=False):
         if column.dtype not in (pl.Binary, pl.Null):
-            signed = read(_signed_like(header, column))
+            signed = read(_signed_like(header, column, shingle))
             signatures = Sketches.concat(signatures[:start], signed, signatures[start + len(column) :])
     return Sets(bodies_of(signatures.spans), signatures.headers["dense"].copy(), HASHES, k=int(header["k"]))
 
 
-def _signed_like(header: Any, column: pl.Series) -> Spans:
+def _signed_like(header: Any, column: pl.Series, shingle: int) -> Spans:
     like = recipe("minhash", header["k"], header["extra"], seed=header["seed"])
     if is_text(column.dtype) != bool(like.extra):
         given, stored = ("text", "plain values") if is_text(column.dtype) else ("lists", "texts")
         raise SketchError(f"cannot compare {given} with {describe(header)}, as those are signatures of {stored}")
     if is_text(column.dtype):
-        return text_signatures(texts_in(column), like, stop_if_interrupted)
+        texts = texts_in(column)
+        if shingle == NOT_GIVEN and like.extra == DEFAULT_SHINGLE:
+            warn_of_unspaced(column, texts, f"Make the signatures with text_minhash(..., chars={DEFAULT_SHINGLE})")
+        return text_signatures(texts, like, stop_if_interrupted)
     hashes, offsets = _hashed_lists(column, like.seed)
     return building.build(like, Tokens(hashes), offsets)

@@ -51,7 +51,9 @@ def join_similar(
         At most 1. One that is too low to find 99% of the pairs is refused: for text and lists, below 0.036. The search
         is slower the lower it is.
     words, chars
-        For text, as for `text_minhash`: shingles of 5 words by default.
+        For text, a shingle is a run of so many words between white space, or of so many code points. With neither, it
+        is 5 words, and each character of a script without spaces, such as Chinese, Japanese or Thai, counts as a word.
+        Text against signatures takes their shingles instead, and warns of such scripts as `text_minhash` does.
     suffix
         For the names on the right that are taken.
 
