@@ -1,10 +1,13 @@
 """The running merge."""
 
+from itertools import chain
+
 import numpy as np
 import polars as pl
 import pytest
 from cases import exactly_merging_kinds, for_kinds
-from support import ask, column, merged
+from lossy import assert_guarantee_holds, skewed_parts
+from support import column, merged
 
 import polars_sketch as sketch
 from polars_sketch.batch import merging
@@ -25,10 +28,11 @@ def test_each_row_is_the_merge_so_far(case, engine):
 
 
 @for_kinds(lambda case: case.merge == "lossy")
-def test_lossy_kinds_stay_valid(case):
-    running = column([case.of(range(at * 40, at * 40 + 60)) for at in range(9)]).select(sketch.cum_merge("s"))
-    assert running.select(sketch.is_valid("s").all()).item()
-    assert ask(case.query, running["s"][8]) > ask(case.query, running["s"][0])
+def test_lossy_kinds_keep_their_guarantees_in_each_row(case):
+    parts = skewed_parts(9, 500)
+    running = column([case.of(part, **case.large) for part in parts]).select(sketch.cum_merge("s"))
+    for row in range(len(parts)):
+        assert_guarantee_holds(case, running["s"][row], case.values([*chain(*parts[: row + 1])]), **case.large)
 
 
 @pytest.mark.parametrize("sketches", [[], [None], [None, None]])
@@ -43,5 +47,5 @@ def test_the_work_is_linear(monkeypatch):
     monkeypatch.setattr(merging, "union", lambda left, right: merges.append(len(left)) or original(left, right))
     stored = pl.DataFrame({"v": np.arange(10_000)}).group_by(g="v", maintain_order=True).agg(sketch.hll("v", lg_k=6))
     assert stored.select(sketch.cum_merge("v"))["v"][-1] == merged(stored["v"])
-    assert sum(merges) <= 2 * len(stored)
+    assert len(stored) - 1 <= sum(merges) <= 2 * len(stored)
     assert len(merges) <= 30

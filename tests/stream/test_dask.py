@@ -3,14 +3,16 @@
 import contextlib
 import os
 import signal
+from itertools import chain
 
 import numpy as np
 import polars as pl
 import pytest
-from cases import every_kind
+from cases import for_kinds
 from distributed import Client, LocalCluster
+from lossy import assert_guarantee_holds, skewed_parts
 from polars.testing import assert_frame_equal
-from support import LOCAL_DASK, ask
+from support import LOCAL_DASK
 
 import polars_sketch as sketch
 from polars_sketch.dask import aggregate, profile
@@ -43,20 +45,27 @@ def assert_as_on_one_machine(result):
     assert_frame_equal(result, events().group_by("g", maintain_order=True).agg(AGGS))
 
 
-@every_kind
-def test_every_kind(case, client):
+@for_kinds(lambda case: case.merge != "lossy")
+def test_exact_kinds_give_the_bytes_of_one_machine(case, client):
     partitions = [part.lazy() for part in case.events().iter_slices(300)]
     if case.merge == "refused":
         with pytest.raises(sketch.SketchError, match="cannot merge"):
             aggregate(partitions, case.expr("v"), client=client)
         partitions = [case.events().lazy()]
     found = aggregate(partitions, case.expr("v"), pl.len(), by="g", client=client)
-    expected = case.events().group_by("g", maintain_order=True).agg(case.expr("v"), pl.len())
-    if case.merge == "lossy":
-        assert found.drop("v").equals(expected.drop("v"))
-        assert ask(case.query, found["v"][0]) > 0
-    else:
-        assert_frame_equal(found, expected)
+    assert_frame_equal(found, case.events().group_by("g", maintain_order=True).agg(case.expr("v"), pl.len()))
+
+
+@for_kinds(lambda case: case.merge == "lossy")
+def test_lossy_kinds_keep_their_guarantees(case, client):
+    """Ten partitions take two levels of merges. The groups have from a few rows to most of them."""
+    rows = case.events(20_000).with_columns(case.values([*chain(*skewed_parts(10, 2000))]))
+    rows = rows.with_columns(pl.when(pl.int_range(pl.len()) % 17 > 0).then("v"))
+    partitions = [part.lazy() for part in rows.iter_slices(2000)]
+    found = aggregate(partitions, case.expr("v", **case.large), pl.len(), by="g", client=client)
+    assert_frame_equal(found.drop("v"), rows.group_by("g", maintain_order=True).len())
+    for group, stored, _ in found.rows():
+        assert_guarantee_holds(case, stored, rows.filter(g=group)["v"], **case.large)
 
 
 def test_parquet_files_and_the_current_client(client, tmp_path):
