@@ -333,6 +333,9 @@ def test_a_stored_profile_keeps_every_digit(case):
             ascending[(len(case) - 1) // 2],
             ascending[-1],
         )
-    found = sketch.drift(whole, each)
-    assert (found["lower"] <= 1 - 1 / len(case) + 1e-12).all()
-    assert (found["upper"] >= 0.5 - 0.5 / len(case) - 1e-12).all()
+    found, count = sketch.drift(whole, each), len(case)
+    distances = np.full(count, 1 - 1 / count)  # The total variation distance of one value from all.
+    if case.dtype.is_numeric() or case.dtype.is_temporal():
+        below = case.series.arg_sort().arg_sort().to_numpy()
+        distances = np.maximum(below, count - 1 - below) / count  # The Kolmogorov-Smirnov distance.
+    assert found["lower"].to_list() == found["upper"].to_list() == pytest.approx(distances)

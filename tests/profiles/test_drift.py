@@ -16,6 +16,7 @@ SHAPES = {
     "unsigned ids": lambda *options: ORDERED["ids"](*options).cast(pl.UInt64) * 3,
     "long ids": lambda *options: ORDERED["ids"](*options).cast(pl.Int128) * pl.Series([4]),
 }
+K = 1024  # The size of the `kll` and of the `frequent_items` in a profile.
 NAMES = ["column", "change", "distance", "lower", "upper", "psi", "null_change", "n_unique_ratio", "drifted"]
 
 
@@ -25,6 +26,33 @@ def sample(random, rows, shift):
 
 def drift(before, after, **options):
     return sketch.drift(*(sketch.profile(pl.DataFrame(one)) for one in (before, after)), **options)
+
+
+def uncounted_share(values):
+    """The greatest share of the rows that `frequent_items` may count for no value. It nears 1 if all values are rare.
+
+    For any j, no count is short by more than the rows outside the j most frequent values, over k + 1 - j.
+    Each time that the counters are lowered, k + 1 values lose a row, and at most j of those are among the top j.
+    """
+    counts = np.sort(values.unique_counts().to_numpy())[::-1]
+    tails = len(values) - np.append(0, counts[:K].cumsum())
+    shortfall = (tails // (K + 1 - np.arange(len(tails)))).min()
+    return np.minimum(counts, shortfall).sum() / len(values)
+
+
+def rank_error(values):
+    """DataSketches' bound on all ranks of a `kll` at once. One that has all of its rows is exact."""
+    return 2.446 / K**0.9433 if len(values) > K else 0
+
+
+def widest_bounds(name, samples):
+    """How far apart theory lets the bounds of the distance lie."""
+    if name in TEXTS:
+        return sum(map(uncounted_share, samples))
+    width = 0 if name == "constant" else 2 * sum(map(rank_error, samples))
+    if name == "long ids":  # They are kept as floats, and the order of the ids that share a float is lost.
+        width += max(side.cast(pl.Float64).unique_counts().max() / len(side) + rank_error(side) for side in samples)
+    return width
 
 
 def test_the_bounds_hold_the_exact_distance():
@@ -43,12 +71,13 @@ def test_the_bounds_hold_the_exact_distance():
     misses = 0
     for row in found.iter_rows(named=True):
         name = row["column"]
-        truth = (exact_tv if name in TEXTS else exact_ks)(*(one[name] for one in tables[row["trial"]]))
+        samples = [table[name] for table in tables[row["trial"]]]
+        truth = (exact_tv if name in TEXTS else exact_ks)(*samples)
         misses += not holds(row, truth)
         assert row["drifted"] in (None, truth > 0.1)
+        assert (row["drifted"] is None) == (row["lower"] <= 0.1 < row["upper"])
         assert math.isfinite(row["psi"])
-        widest = {"few texts": 0, "constant": 0, "skewed texts": 1, "rare texts": 1, "long ids": 1}.get(name, 0.015)
-        assert row["upper"] - row["lower"] <= widest
+        assert row["upper"] - row["lower"] <= widest_bounds(name, samples) + 1e-12, name
     assert misses <= found.height // 100
 
 
