@@ -74,4 +74,4 @@ def test_the_top_values_of_many_groups_take_one_call(monkeypatch):
     monkeypatch.setattr(one_step, "listed_items", lambda *given: calls.append(1) or original(*given))
     frame = pl.DataFrame({"g": np.arange(900) % 300, "v": np.arange(900) % 300})
     assert len(frame.group_by("g").agg(sketch.approx_top_k("v"))) == 300
-    assert len(calls) < 10
+    assert 1 <= len(calls) < 10

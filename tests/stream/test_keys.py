@@ -12,6 +12,8 @@ from support import run_python
 
 import polars_sketch as sketch
 from polars_sketch.stream.keys.shortcut import ShortcutPool
+from polars_sketch.stream.states import routes
+from polars_sketch.stream.states.live import LiveWindows
 
 MANY_THREADS = """
 import numpy as np, polars as pl, polars_sketch as sketch
@@ -94,7 +96,10 @@ def test_categorical_keys_outlive_their_batches():
 
 @pytest.mark.parametrize("lg_k", [4, 7, 12, 18])
 @pytest.mark.parametrize("dtype", [pl.Int64, pl.Categorical])
-def test_live_sketches_of_every_form_give_the_bytes_of_the_plain_expression(lg_k, dtype):
+def test_live_sketches_of_every_form_give_the_bytes_of_the_plain_expression(lg_k, dtype, monkeypatch):
+    live_rows, add = [], LiveWindows.add
+    monkeypatch.setattr(LiveWindows, "add", lambda *given: live_rows.append(len(given[1])) or add(*given))
+    monkeypatch.setattr(routes, "live_bytes", lambda: 64 << max(lg_k, 12))  # Room for all groups on any processor.
     random = np.random.default_rng(lg_k)
     keys = random.integers(0, 12, 900_000)
     values = pl.Series(random.integers(0, 3**keys) % 20_000).scatter(np.flatnonzero(keys % 5 == 1)[::2], None)
@@ -109,6 +114,7 @@ def test_live_sketches_of_every_form_give_the_bytes_of_the_plain_expression(lg_k
     for batch in frame.iter_slices(299_000):
         live.update(batch)
     assert_frame_equal(live.result(), expected)
+    assert sum(live_rows) == 2 * len(frame) - len(frame) % 299_000  # The last batch is too short to go live.
 
 
 def long_views(texts, picks):

@@ -85,7 +85,8 @@ def test_a_few_bytes_cannot_claim_millions_of_slots():
 
 
 def test_many_stored_sketches_merge_on_all_threads():
-    frame = pl.DataFrame({"g": np.arange(6_000_000) % 15_000, "v": np.arange(6_000_000)})
-    stored = pl.concat([frame.sketch.group_by("g").agg(sketch.compact_count("v"))] * 2)
+    """No value is in two sketches, so the loss of any part shows."""
+    frame = pl.DataFrame({"g": np.arange(12_000_000) % 30_000, "v": np.arange(12_000_000)})
+    stored = frame.sketch.group_by("g").agg(sketch.compact_count("v"))
     assert stored["v"].bin.size().sum() > 9e6
     assert stored.select(sketch.merge("v")).item() == frame.select(sketch.compact_count("v")).item()
