@@ -8,6 +8,7 @@ import traceback
 
 import polars as pl
 
+from polars_sketch import __version__
 from polars_sketch.cli.commands import add_commands
 from polars_sketch.cli.terminal import say
 from polars_sketch.core import native
@@ -19,6 +20,7 @@ _FAILED, _INTERRUPTED = 2, 130
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="polars-sketch")
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     add_commands(commands)
     command = commands.add_parser(

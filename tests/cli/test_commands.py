@@ -201,6 +201,12 @@ def test_json_and_errors_have_none_either():
         assert error_of("profile", "\x1b.csv").rstrip().isprintable()
 
 
+def test_the_version_needs_no_command():
+    line = f"polars-sketch {sketch.__version__}\n"
+    assert run("--version") == (0, line, "")
+    assert run_python("-m", "polars_sketch", "--version") == line
+
+
 def test_as_a_module_where_only_ascii_can_be_shown():
     write_odd_values()
     out = run_python("-m", "polars_sketch", "profile", "a", PYTHONIOENCODING="ascii")
