@@ -61,7 +61,7 @@ finally:
 
 _heap.keep_freed_arrays()
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Accumulator",
