@@ -42,7 +42,7 @@ def _spaces_in(block: Bytes, text: Bytes, start: int) -> tuple[int, int]:
 
 @inline
 def _block_at(text: Bytes, start: int, last_block: BytesOut) -> Bytes:
-    """The block from `start` on. The last one is a copy, with spaces after the end of the text to close its last word."""
+    """The block from `start` on. The last one is a copy, padded with spaces that close the last word."""
     if start + _BLOCK <= len(text):
         return view_u8(text, start, _BLOCK)
     for at in range(_BLOCK):

@@ -68,6 +68,13 @@ def similarity_if_pair(checker: Checker, row: int, other: int) -> float:
 
 
 @inline
+def similarity_afresh(checker: Checker, row: int, other: int) -> float:
+    """`similarity_if_pair` for two rows that this checker may have compared before."""
+    checker.met_by[other], checker.tally[_ROW_IN_TABLE] = 0, -1
+    return similarity_if_pair(checker, row, other)
+
+
+@inline
 def _may_pair(checker: Checker, row: int, other: int) -> bool:
     """What the traits tell, in a hundredth of the time of hashing a set. Parities suit small sets, and marks any."""
     traits, k = checker.traits, len(checker.scratch.slots)

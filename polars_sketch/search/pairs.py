@@ -1,13 +1,17 @@
 """The search for all similar pairs."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from polars_sketch.core.jit import FloatsOut, UInt32sOut, i64, kernel
+from polars_sketch.core.jit import FloatsOut, Ints, UInt32sOut, i64, kernel
+from polars_sketch.search.candidates import Candidates, band_candidates
 from polars_sketch.search.checking import Checker, similarity_if_pair
+from polars_sketch.search.pair_sampling import estimate_pairs
+from polars_sketch.search.result_size import PairCount, copies_of, too_many_pairs
 from polars_sketch.search.survey import Survey
 from polars_sketch.search.tasks import Watch
 from polars_sketch.search.walk import NO_ROW, Walk, next_row, walk_all
@@ -26,16 +30,42 @@ class Pairs(NamedTuple):
 
 
 def similar_pairs(survey: Survey, watch: Watch) -> Pairs:
-    """Each pair among the survey's `ranked` rows once, in any order and either way round."""
+    """Each pair among the survey's `ranked` rows once, in any order and either way round.
+
+    Raises if they make more than `MAX_PAIRS` together with the rows that equal them.
+    """
+    copies = copies_of(survey)
+    count = PairCount(survey, copies)
     parts: list[Sequence[NDArray[Any]]] = [Pairs.room_for(0)]
 
-    def step(walk: Walk, checker: Checker) -> None:
-        room = Pairs.room_for(_STEP_PAIRS + len(survey.ranked))
-        count = _list_pairs(walk, checker, room)
-        parts.append([column[:count].copy() for column in room])
+    def keep_some(walk: Walk, checker: Checker) -> None:
+        parts.append([column.copy() for column in _next_pairs(survey, count, walk, checker)])
 
-    walk_all(survey, step, watch)
+    walk_all(survey, _candidates_unless_too_many(survey, copies, watch), keep_some, watch)
     return Pairs(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _candidates_unless_too_many(survey: Survey, copies: Ints, watch: Watch) -> Candidates:
+    """The candidates by bands. Raises before any pair is stored if a sample shows that they hold too many pairs.
+
+    If the sample leaves that open, the pairs are first counted without being stored.
+    """
+    candidates, count = band_candidates(survey, watch), PairCount(survey, copies)
+    estimate = estimate_pairs(survey, candidates, copies, count.remaining, watch)
+    if estimate and estimate.surely_exceeds_limit:
+        raise too_many_pairs(f"about {float(f'{count.total + estimate.pairs:.3g}'):,.0f} rows")
+    if estimate and estimate.may_exceed_limit:
+        walk_all(survey, candidates, partial(_next_pairs, survey, count), watch)
+    return candidates
+
+
+def _next_pairs(survey: Survey, count: PairCount, walk: Walk, checker: Checker) -> Pairs:
+    """Find and count the pairs of one step."""
+    room = Pairs.room_for(_STEP_PAIRS + len(survey.ranked))
+    found = _list_pairs(walk, checker, room)
+    pairs = Pairs(room.rows[:found], room.others[:found], room.similarities[:found])
+    count.add(pairs.rows, pairs.others)
+    return pairs
 
 
 @kernel

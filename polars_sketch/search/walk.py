@@ -10,7 +10,7 @@ from polars import thread_pool_size
 from polars_sketch.core.jit import Ints, IntsOut, UInt32sOut, inline
 from polars_sketch.core.memory import load_shared, swap_if
 from polars_sketch.core.threads import run_all
-from polars_sketch.search.candidates import Candidates, band_candidates
+from polars_sketch.search.candidates import Candidates
 from polars_sketch.search.checking import SPENT, WASTED, Checker, checker_for
 from polars_sketch.search.rare_tokens import with_rare_tokens
 from polars_sketch.search.survey import Survey
@@ -34,9 +34,12 @@ class Walk(NamedTuple):
     links: UInt32sOut  # A number for each member, from 0, for the search's own use.
 
 
-def walk_all(survey: Survey, step: Callable[[Walk, Checker], None], watch: Watch) -> None:
-    """Call `step` on all threads until it has taken every row, which it does with `next_row`."""
-    walk = _walk_of(band_candidates(survey, watch), survey.ranked)
+def walk_all(survey: Survey, candidates: Candidates, step: Callable[[Walk, Checker], object], watch: Watch) -> None:
+    """Call `step` on all threads until it has taken every row, which it does with `next_row`.
+
+    `candidates` are those by bands. Keep no other reference to them, so that they are freed if rare tokens take over.
+    """
+    walk = _walk_of(candidates, survey.ranked)
     is_member = np.zeros(len(survey.sets), np.bool_)
     is_member[walk.candidates.members] = True
     suspects = survey.ranked[is_member[survey.ranked]]
@@ -46,7 +49,8 @@ def walk_all(survey: Survey, step: Callable[[Walk, Checker], None], watch: Watch
         watch()
         if sum(checker.tally[WASTED] for checker in checkers) > patience:
             remaining, patience = walk.rows[walk.taken[0] :], np.inf
-            walk = _walk_of(with_rare_tokens(survey, walk.candidates, suspects, watch), remaining)
+            candidates = with_rare_tokens(survey, candidates, suspects, watch)
+            walk = _walk_of(candidates, remaining)
         for checker in checkers:
             checker.tally[SPENT] = 0
         run_all(partial(step, walk), checkers)

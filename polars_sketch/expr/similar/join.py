@@ -13,13 +13,13 @@ from polars_sketch.expr.options import as_one
 from polars_sketch.expr.similar import inputs
 from polars_sketch.expr.typed import Column
 from polars_sketch.search.pairs import Pairs, similar_pairs
+from polars_sketch.search.result_size import copies_of
 from polars_sketch.search.survey import Survey, survey_of
 from polars_sketch.stream.deferred import deferred
 from polars_sketch.stream.group_by import Frame
 from polars_sketch.stream.sources.lazy import lazy_batches
 
 _SIMILARITY = "jaccard"
-_MAX_PAIRS = 2**32 - 2  # The most rows of a frame in Polars' usual build.
 
 
 def join_similar(
@@ -38,6 +38,8 @@ def join_similar(
     For text and lists, `jaccard` is exact and no pair is false. For signatures it is their estimate. At least 99% of
     the pairs are found, and the same ones on every run. Null and empty rows match nothing. The result is sorted by left
     row and then right row, and is lazy if `frame` is. Both frames are held in memory.
+
+    A result of more than 500 million pairs is refused with a `SketchError`. `cluster` has no such limit.
 
     Parameters
     ----------
@@ -142,14 +144,7 @@ def _values(frame: pl.DataFrame, key: pl.Expr) -> pl.Series:
 
 def _with_equal_rows(survey: Survey, pairs: Pairs) -> pl.DataFrame:
     """The pairs of all rows, sorted and with the earlier row first. The search saw only the first of equal rows."""
-    copies = np.bincount(survey.firsts)
-    repeated = np.empty(0, np.int64) if survey.has_two_sides else np.flatnonzero(copies > 1)
-    total = copies[pairs.rows] @ copies[pairs.others] + copies[repeated] @ (copies[repeated] - 1) // 2
-    if total > _MAX_PAIRS:
-        raise SketchError(
-            f"the join would have {total:,} rows, as up to {copies.max():,} rows are equal; "
-            "drop equal rows first, or use sketch.cluster"
-        )
+    repeated = np.empty(0, np.int64) if survey.has_two_sides else np.flatnonzero(copies_of(survey) > 1)
     equal = Pairs(repeated.astype(np.uint32), repeated.astype(np.uint32), np.ones(len(repeated)))
     members = pl.LazyFrame({"first": survey.firsts.astype(np.uint32)}).with_row_index("row")
     row, other = pl.col("row"), pl.col("row_right")

@@ -1,0 +1,111 @@
+"""An estimate of how many pairs a search will find, from a random sample of its candidates.
+
+Candidates are drawn with replacement, each in proportion to the pairs of equal rows that it stands for. A draw scores 0
+if it is no pair. Two rows that share b bands are candidates b times, so a pair scores 1 / b. The mean score times the
+weight of all candidates is then an unbiased estimate.
+
+Whether the pairs exceed a limit is decided by a sequential test by betting (Waudby-Smith and Ramdas, 2024). Divide each
+draw's estimate by the limit, to get a ratio r. If the pairs are within the limit, the running product of 1 + s (r - 1)
+is a nonnegative supermartingale for any stake s from 0 to 1. By Ville's inequality, the chance that it ever reaches x
+is at most 1 / x, whatever the data.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from polars_sketch.core.jit import Floats, FloatsOut, Ints, i64, inline, kernel
+from polars_sketch.kinds.toolkit.sorting import count_below
+from polars_sketch.search.candidates import Candidates
+from polars_sketch.search.checking import Checker, checker_for, similarity_afresh
+from polars_sketch.search.survey import Survey
+from polars_sketch.search.tasks import Watch
+
+_FALSE_ALARM_CHANCE = 1e-30  # Far below the chance that two hashes collide.
+# High stakes suit scores that vary little, and low ones suit candidates of which few are pairs.
+_STAKES = 0.9 / 3.0 ** np.arange(12)
+_LOG_EVIDENCE_NEEDED = math.log(len(_STAKES) / _FALSE_ALARM_CHANCE)
+
+_ROUND_DRAWS = 1 << 10
+# Some seconds of work, which decide a crowd that is 0.1% over the limit. Each row of the search allows one more.
+_MOST_DRAWS = 1 << 22
+# An estimate below this share of the limit is taken to be within it. An error here changes no result.
+_NEAR_LIMIT = 0.8
+# Such an estimate is trusted once pairs right at the limit would have scored so much in all.
+_ENOUGH_SCORE = 100
+
+
+class Estimate(NamedTuple):
+    pairs: float
+    may_exceed_limit: bool
+    surely_exceeds_limit: bool
+
+
+def estimate_pairs(survey: Survey, candidates: Candidates, copies: Ints, limit: int, watch: Watch) -> Estimate | None:
+    """The estimate from candidates by bands, or None if even all of them together are within the limit."""
+    member_weights, row_weights = np.zeros(len(candidates.members) + 1, np.int64), np.empty(len(copies))
+    np.cumsum(copies[candidates.members], out=member_weights[1:])
+    _weigh_rows(candidates, member_weights, copies, row_weights)
+    running_weights = np.cumsum(row_weights)
+    if not len(copies) or running_weights[-1] <= limit:
+        return None
+    # Half a pair more excludes no count that is over the limit, and allows for a limit of 0.
+    weight, score_at_limit = running_weights[-1], (limit + 0.5) / running_weights[-1]
+    # There are at least so many different candidates, so the sample costs no more than checking them all.
+    most_draws = min(_MOST_DRAWS + len(copies), int(candidates.lengths.sum()) // len(survey.traits.keys))
+    random, checker, scores = np.random.default_rng(0), checker_for(survey), np.empty(_ROUND_DRAWS)
+    draws, total_score, log_evidence = 0, 0.0, np.zeros(len(_STAKES))
+    while True:
+        watch()
+        rows = np.searchsorted(running_weights, weight * (1 - random.random(_ROUND_DRAWS)))
+        _score_draws(candidates, member_weights, checker, rows, random.random(_ROUND_DRAWS), scores)
+        draws, total_score = draws + _ROUND_DRAWS, total_score + scores.sum()
+        log_evidence += np.log1p(np.outer(_STAKES, scores / score_at_limit - 1)).sum(axis=1)
+        is_near = total_score / draws >= _NEAR_LIMIT * score_at_limit
+        is_over = log_evidence.max() >= _LOG_EVIDENCE_NEEDED
+        if is_over or draws >= most_draws or (not is_near and draws * score_at_limit >= _ENOUGH_SCORE):
+            return Estimate(weight * total_score / draws, is_near or is_over, is_over)
+
+
+@inline
+def _weight_of_range(candidates: Candidates, member_weights: Ints, at: int) -> int:
+    """`member_weights` has the total of the copies of all members before each."""
+    return member_weights[candidates.starts[at] + candidates.lengths[at]] - member_weights[candidates.starts[at]]
+
+
+@inline
+def _weight_of_candidates(candidates: Candidates, member_weights: Ints, row: int) -> int:
+    weight = 0
+    for at in range(candidates.offsets[row], candidates.offsets[row + 1]):
+        weight += _weight_of_range(candidates, member_weights, at)
+    return weight
+
+
+@kernel
+def _weigh_rows(candidates: Candidates, member_weights: Ints, copies: Ints, row_weights: FloatsOut) -> None:
+    """Write how many pairs each row's candidates stand for."""
+    for row in range(len(copies)):
+        row_weights[row] = float(copies[row]) * _weight_of_candidates(candidates, member_weights, row)
+
+
+@kernel
+def _score_draws(
+    candidates: Candidates, member_weights: Ints, checker: Checker, rows: Ints, fractions: Floats, scores: FloatsOut
+) -> None:
+    """Score one candidate of each row: the one at this fraction of the weight of them all. Each row must have some."""
+    keys = checker.traits.keys
+    for draw in range(len(rows)):
+        row = rows[draw]
+        weight = _weight_of_candidates(candidates, member_weights, row)
+        position, at = min(i64(fractions[draw] * weight), weight - 1), candidates.offsets[row]
+        while position >= _weight_of_range(candidates, member_weights, at):
+            position -= _weight_of_range(candidates, member_weights, at)
+            at += 1
+        member = count_below(member_weights, member_weights[candidates.starts[at]] + position + 1) - 1
+        other, scores[draw] = i64(candidates.members[member]), 0.0
+        if similarity_afresh(checker, row, other):
+            shared_bands = 0
+            for band in range(len(keys)):
+                shared_bands += keys[band, row] >> 1 == keys[band, other] >> 1
+            scores[draw] = 1 / shared_bands

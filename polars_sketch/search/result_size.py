@@ -1,0 +1,49 @@
+"""The limit on the pairs that a join returns, and the exact count that enforces it."""
+
+import threading
+
+import numpy as np
+
+from polars_sketch.core.errors import SketchError
+from polars_sketch.core.jit import Ints, UInt32s
+from polars_sketch.search.survey import Survey
+
+MAX_PAIRS = 500_000_000  # Their row numbers and Jaccard indexes alone take 8 GB.
+
+
+def copies_of(survey: Survey) -> Ints:
+    """For the first of some equal rows, how many they are; 0 for the rest. The search sees only the first."""
+    return np.bincount(survey.firsts, minlength=len(survey.firsts))
+
+
+def too_many_pairs(size: str) -> SketchError:
+    return SketchError(
+        f"the join would have {size}; join_similar returns at most {MAX_PAIRS:,} pairs, and n similar rows make "
+        "n (n - 1) / 2 of them. To group or drop near-duplicates without listing their pairs, use sketch.cluster"
+    )
+
+
+class PairCount:
+    """The rows of the result so far, to which all threads add. It raises as soon as they exceed the limit.
+
+    It starts with the pairs of equal rows in one frame, which need no search.
+    """
+
+    def __init__(self, survey: Survey, copies: Ints) -> None:
+        self._copies, self._lock = copies, threading.Lock()
+        self.total = 0 if survey.has_two_sides else int(copies @ (copies - 1)) // 2
+        if self.total > MAX_PAIRS:
+            raise too_many_pairs(f"at least {self.total:,} rows, as up to {copies.max():,} rows are equal")
+
+    @property
+    def remaining(self) -> int:
+        """How many more pairs the limit allows."""
+        return MAX_PAIRS - self.total
+
+    def add(self, rows: UInt32s, others: UInt32s) -> None:
+        """Count pairs that the search found. Each stands for the pairs of all rows that equal its two."""
+        count = int(self._copies[rows] @ self._copies[others])
+        with self._lock:
+            self.total += count
+            if self.total > MAX_PAIRS:
+                raise too_many_pairs(f"at least {self.total:,} rows")
