@@ -13,7 +13,7 @@ from polars_sketch import dask
 
 PUBLIC = {name: getattr(sketch, name) for name in sketch.__all__}
 PUBLIC |= {f"polars_sketch.dask.{name}": getattr(dask, name) for name in dask.__all__}
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def python_in(page):

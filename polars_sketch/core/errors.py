@@ -28,10 +28,10 @@ class SketchWarning(UserWarning):
     """A call that works, but is probably not what was meant. The answer is the same with or without the warning.
 
     - A builder gets a column of stored sketches, where `merge` was probably meant.
-    - A builder's input changes its sort between batches, as from numbers to text, so that 1 and "1" count as two.
     - A column shows its dtype only after so many rows without a value that they cannot be taken in again.
     - `contains` or `frequency` gets a value of a sort that none of a sketch's kept values has, such as a text among
       Dates.
+    - A signature's default shingles meet text in a script without spaces, such as Chinese.
 
     Examples
     --------

@@ -46,11 +46,11 @@ AGGREGATIONS = {
     "two columns": each(pl.col("x", "y").drop_nulls().cast(pl.Int64, strict=False)).sum(),
     "two inputs": of_both().sum(),
     "condition": x.drop_nulls().filter(each(x.drop_nulls()) > 1).sum(),
-    "elements of a filter": lists.filter(y < 1).list.eval(each(pl.element())).list.sum().sum(),
+    "elements of a filter": lists.filter(y != 2).list.eval(each(pl.element())).list.sum().sum(),
     "builder": sketch.exact(each(x.drop_nulls())),
     "explode": sketch.exact(each(lists.explode(empty_as_null=False, keep_nulls=False))),
     "explode into nulls": sketch.exact(each(lists.explode(empty_as_null=True, keep_nulls=True))),
-    "explode a filter": sketch.exact(each(lists.filter(y < 1).explode(empty_as_null=True))),
+    "explode a filter": sketch.exact(each(lists.filter(y != 2).explode(empty_as_null=True))),
     "drop after explode": sketch.exact(each(lists.explode(empty_as_null=True).drop_nulls())),
 }
 
@@ -71,3 +71,8 @@ def test_a_pickled_function_sees_no_dropped_row_either():
     SEEN.clear()
     live.update(ROWS)
     assert {1, 3, -4} == SEEN
+
+
+def test_a_function_on_filtered_objects():
+    rows = pl.DataFrame({"x": pl.Series([range(1), None, range(3)], dtype=pl.Object)})
+    assert rows.sketch.group_by().agg(x.drop_nulls().map_elements(len, pl.Int64).sum()).item() == 4

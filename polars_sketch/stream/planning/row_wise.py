@@ -95,7 +95,8 @@ def _with_last_step(expr: pl.Expr, blank: pl.LazyFrame) -> Masked | None:
         values = with_inputs(expr, filled)
         if not is_row_wise(values, blank):
             return None
-        if is_function(expr):
+        bodies = inputs_of(expr)[len(inputs) :]  # Of `list.eval` and the like.
+        if (is_function(expr) or any(map(holds_function, bodies))) and _fit_in_lists([values, *filled], blank):
             values = _on_kept_rows(expr, {at: filled[at] for at in present}, first.kept)
     except CannotRebuildError:
         return None
@@ -112,9 +113,15 @@ def _on_kept_rows(function: pl.Expr, columns: dict[int, pl.Expr], kept: pl.Expr)
     else:
         rows = pl.struct(column.alias(str(at)) for at, column in columns.items())
         elements = {at: pl.element().struct.field(str(at)) for at in columns}
-    inputs = [_named_like(elements[at], old) if at in columns else old for at, old in enumerate(inputs_of(function))]
+    old_inputs = row_inputs_of(function)
+    inputs = [_named_like(elements[at], old) if at in columns else old for at, old in enumerate(old_inputs)]
     lists = rows.repeat_by(kept.fill_null(False).cast(pl.UInt32))
     return _named_like(lists.list.eval(with_inputs(function, inputs)).list.first(), function)
+
+
+def _fit_in_lists(exprs: list[pl.Expr], blank: pl.LazyFrame) -> bool:
+    """Polars has no lists of Objects."""
+    return not any(dtype == pl.Object for expr in exprs for _, dtype in columns_of(expr, blank) or [])
 
 
 def _named_like(expr: pl.Expr, model: pl.Expr) -> pl.Expr:
@@ -166,7 +173,9 @@ def exploded(expr: pl.Expr, blank: pl.LazyFrame) -> Masked | None:
         lists = lists._replace(values=_with_null_elements(lists.values, source, dtype))
     elif not _keeps_null(on_column, one_null):
         return None
-    return Masked(lists.with_nulls().list.eval(on_elements), lists.kept)
+    values = lists.values.list.eval(on_elements)
+    # `list.eval` may also work on the elements under a null, so nulls would not hide the dropped rows from it.
+    return Masked(values if lists.kept is None else _on_kept_rows(values, {0: lists.values}, lists.kept), lists.kept)
 
 
 def _with_null_elements(lists: pl.Expr, explode: pl.Expr, dtype: Any) -> pl.Expr:
