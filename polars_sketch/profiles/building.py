@@ -7,11 +7,11 @@ from polars_sketch.columns.buffers import storage_of, validity
 from polars_sketch.columns.chunks import ColumnView
 from polars_sketch.columns.digits import nearest_floats
 from polars_sketch.core.jit import Ints
+from polars_sketch.core.moments import moments_of
 from polars_sketch.core.spans import Spans, group_sums
 from polars_sketch.kinds.contract import Recipe
 from polars_sketch.kinds.profile import DISTINCT, EXTREMES, MEAN, NANS, NULLS, NUMBERS, RANKS, TOP, VALUES
 from polars_sketch.profiles.column_types import ColumnType
-from polars_sketch.profiles.moments import moments_of
 from polars_sketch.profiles.ranks import ranks_of
 from polars_sketch.profiles.states import Parts, States, Types
 from polars_sketch.profiles.tally import tallied

@@ -9,10 +9,11 @@ from polars_sketch.batch.reading import read
 from polars_sketch.columns.chunks import ColumnView
 from polars_sketch.columns.dtype_rules import hashed_like
 from polars_sketch.columns.exact_casts import cast_exactly
-from polars_sketch.core.spans import Spans, group_of_each, group_sums, offsets_of
+from polars_sketch.core.moments import moments_of
+from polars_sketch.core.spans import Spans, group_of_each, offsets_of
 from polars_sketch.kinds.frequency.value_counts import body
 from polars_sketch.kinds.interfaces import COUNT
-from polars_sketch.kinds.profile import DISTINCT, MEAN, RANKS, SQUARES, TOP
+from polars_sketch.kinds.profile import DISTINCT, MEAN, RANKS, TOP
 from polars_sketch.profiles.column_types import ColumnType
 from polars_sketch.profiles.ranks import ranks_of
 from polars_sketch.profiles.states import Parts, States, Types, no_distinct_count
@@ -68,10 +69,8 @@ def _as_numbers(states: States) -> States:
     """Booleans as 0 and 1. Their two counts give the quantiles and the moments, which a Boolean's state lacks."""
     number = ColumnType.of(pl.UInt8())
     values, entries, groups = listed(states.parts.top, number.dtype)
-    counts, numbers = entries[:, COUNT], states.numbers.copy()
-    ones = group_sums(counts * values.to_numpy(), groups)
-    numbers[:, MEAN] = (ones / states.counts).view(np.int64)
-    numbers[:, SQUARES] = (ones / states.counts * (states.counts - ones)).view(np.int64)
+    counts, numbers = entries[:, COUNT].copy(), states.numbers.copy()
+    numbers[:, MEAN:] = moments_of(values.cast(pl.Float64).to_numpy(), groups, counts)
     # A `kll` of weighted values does not know when it is exact, so short groups go in row by row.
     repeats = np.where(states.counts[group_of_each(groups)] <= 2 * RANKS.k, counts, 1)
     rows = np.repeat(np.arange(len(counts)), repeats)

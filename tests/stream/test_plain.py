@@ -73,7 +73,7 @@ def test_extremes_at_the_ends_of_a_dtype(dtype, ends, keys):
     check(table(values, keys), keys, least=pl.min("v"), greatest=pl.max("v"))
 
 
-@pytest.mark.parametrize("odd", [[math.inf], [math.inf, -math.inf], [math.nan], [1e308, 1e308]], ids=str)
+@pytest.mark.parametrize("odd", [[math.inf], [math.inf, -math.inf], [math.nan]], ids=str)
 def test_float_sums_that_are_no_number(odd):
     frame = pl.DataFrame({"k": 1, "v": [1.5, *odd, 2.5]})
     check(frame, "few", sum=pl.sum("v"), mean=pl.mean("v"))

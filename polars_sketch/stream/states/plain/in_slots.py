@@ -13,6 +13,7 @@ from polars_sketch.columns.digits import MOST_DECIMAL_DIGITS
 from polars_sketch.columns.restore import from_wide_words, from_words
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import INT_MAX, Flags, IntRows, UInt32s
+from polars_sketch.core.moments import rounded_totals
 from polars_sketch.stream.planning.operations import Plain
 from polars_sketch.stream.states.plain import slots
 from polars_sketch.stream.states.plain.pile import Part, Reducer
@@ -129,9 +130,7 @@ class Total(SlotReducer):
     def as_floats(self, words: IntRows) -> Any:
         """The true totals, to a float's precision, in units of the dtype."""
         if self.rule == slots.FLOAT_SUM:
-            totals, errors = words.view(np.float64).T
-            with np.errstate(over="ignore"):
-                return totals + np.where(np.isfinite(errors), errors, 0.0)
+            return rounded_totals(words)
         if self.rule == slots.SUM:
             return words[:, 0] + words[:, 1] * 2.0**64
         # The low word is read as signed, so that a small negative total is no difference of two large numbers.

@@ -12,6 +12,7 @@ from polars_sketch.columns.buffers import masked_series, unnamed
 from polars_sketch.columns.chunks import ColumnView
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import Flags, Floats, IntRows, UInt32s
+from polars_sketch.core.moments import means_of
 from polars_sketch.stream.planning.operations import Plain
 from polars_sketch.stream.states.plain import slots
 from polars_sketch.stream.states.plain.in_slots import SlotReducer, Total
@@ -85,11 +86,13 @@ class MomentsState(State):
 
     def _means(self, totals: IntRows, counts: IntRows) -> tuple[Floats, Flags]:
         given = self._given
+        if not _has_exact_total(given):
+            return means_of(totals, counts[:, 0].copy()), counts[:, 0] > 0
         means = self._total_for(given).as_floats(totals) * (_MICROS_A_DAY if given == pl.Date else 1) / counts[:, 0]
         return means / 10.0 ** getattr(given, "scale", 0), counts[:, 0] > 0
 
     def _spreads(self, moments: IntRows) -> tuple[Floats, Flags]:
-        _, squares, counts = moments.view(np.float64).T
+        _, _, squares, counts = moments.view(np.float64).T
         variances = squares / (counts - self._operation.ddof)
         return np.sqrt(variances) if self._operation.name == "std" else variances, counts > self._operation.ddof
 

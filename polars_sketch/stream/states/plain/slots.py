@@ -1,4 +1,4 @@
-"""Kernels over arrays with a slot of two or three words for each group. A slot of zeros has met no row.
+"""Kernels over arrays with a slot of two to four words for each group. A slot of zeros has met no row.
 
 A rule says how a slot takes in another. A row counts as a slot that has met only that row, so one piece of code serves
 both for rows and for partial results.
@@ -23,20 +23,20 @@ from polars_sketch.core.jit import (
     u64,
 )
 from polars_sketch.core.memory import address_of, bits_of, float_of, prefetch, stack_ints, view_u32
+from polars_sketch.core.moments import Spread, add_spreads, add_totals, spread_of
 from polars_sketch.core.spans import bytes_of
 
 # The rules, and the words of their slots.
 SUM = 0  # A total that wraps around, and how many times it has, upwards less downwards.
-FLOAT_SUM = 1  # A total, and what rounding has taken from it.
+FLOAT_SUM = 1  # The two floats of a total, as `core/moments.py` keeps it.
 GREATEST = 2  # A key that sorts as an unsigned number, and `HAS_VALUE`.
 WIDE_SUM = 3  # As SUM, with a total of two words. The low word comes first, here and below.
 WIDE_GREATEST = 4  # As GREATEST, with a key of two words.
 FIRST = 5  # Two words for the value, and `HAS_VALUE` or `HAS_NULL`.
 LAST = 6  # The same.
-MOMENTS = 7  # Floats: the mean, the sum of squared deviations from it, and the count.
+MOMENTS = 7  # The four floats of a spread, as `core/moments.py` keeps it.
 
 HAS_VALUE, HAS_NULL = 1, 2
-_ONE_BITS = 0x3FF << 52  # Those of the float 1.0.
 _RUN = 256  # Rows that are loaded together.
 _LOOK_AHEAD = 16  # A slot is prefetched so many rows before its turn.
 
@@ -55,7 +55,7 @@ class Source(NamedTuple):
 @inline
 def width_of(rule: int) -> int:
     """How many words a slot has."""
-    return 2 if rule < WIDE_SUM else 3
+    return 2 if rule < WIDE_SUM else 4 if rule == MOMENTS else 3
 
 
 @inline
@@ -68,38 +68,30 @@ def _add_and_count_wraps(slots: IntsOut, at: int, value: int) -> None:
 
 
 @inline
-def _add_float(slots: IntsOut, at: int, value: float) -> float:
-    """Add to the float at `at`. Returns the exact error of that addition (Knuth's TwoSum)."""
-    old = float_of(slots[at])
-    new = old + value
-    slots[at] = bits_of(new)
-    taken = new - old
-    return (old - (new - taken)) + (value - taken)
+def _take_in_spread(slots: IntsOut, at: int, later: Spread) -> None:
+    """Let the `MOMENTS` slot that starts at the word `at` take in a spread that has values."""
+    origin, offset, squares, count = add_spreads(_spread_in(slots, at), later)
+    slots[at], slots[at + 1] = bits_of(origin), bits_of(offset)
+    slots[at + 2], slots[at + 3] = bits_of(squares), bits_of(count)
 
 
 @inline
-def _add_moments(slots: IntsOut, at: int, mean: float, squares: float, count: float) -> None:
-    """Merge other moments into the slot at `at`.
-
-    The formula is from Chan, Golub and LeVeque (1979). It loses nothing to a large mean, and gives a constant no
-    spread.
-    """
-    old_mean, old_count = float_of(slots[at]), float_of(slots[at + 2])
-    distance = mean - old_mean
-    share = count / (old_count + count)
-    slots[at], slots[at + 2] = bits_of(old_mean + distance * share), bits_of(old_count + count)
-    slots[at + 1] = bits_of(float_of(slots[at + 1]) + squares + old_count * share * distance * distance)
+def _spread_in(slots: Ints, at: int) -> Spread:
+    return float_of(slots[at]), float_of(slots[at + 1]), float_of(slots[at + 2]), float_of(slots[at + 3])
 
 
 @inline
 def _take_in(rule: int, slots: IntsOut, at: int, first: int, second: int, third: int) -> None:
-    """Let the slot that starts at the word `at` take in a later one, whose words are `first`, `second` and `third`."""
+    """Let the slot that starts at the word `at` take in a later one, whose words are `first`, `second` and `third`.
+
+    This serves every rule but `MOMENTS`.
+    """
     if rule == SUM:
         _add_and_count_wraps(slots, at, first)
         slots[at + 1] += second
     elif rule == FLOAT_SUM:
-        error = _add_float(slots, at, float_of(first))
-        slots[at + 1] = bits_of(float_of(slots[at + 1]) + (error + float_of(second) if second else error))
+        total, error = add_totals((float_of(slots[at]), float_of(slots[at + 1])), (float_of(first), float_of(second)))
+        slots[at], slots[at + 1] = bits_of(total), bits_of(error)
     elif rule == GREATEST:
         slots[at], slots[at + 1] = i64(max(u64(slots[at]), u64(first))), second or slots[at + 1]
     elif rule == WIDE_SUM:
@@ -108,9 +100,6 @@ def _take_in(rule: int, slots: IntsOut, at: int, first: int, second: int, third:
         _add_and_count_wraps(slots, at + 1, second)
         _add_and_count_wraps(slots, at + 1, i64(low < u64(first)))
         slots[at + 2] += third
-    elif rule == MOMENTS:
-        if third:
-            _add_moments(slots, at, float_of(first), float_of(second), float_of(third))
     elif third:
         if rule == WIDE_GREATEST:
             old_low, old_high = u64(slots[at]), u64(slots[at + 1])
@@ -171,7 +160,7 @@ def _take_in_run(rule: int, slots: IntsOut, places: UInt32s, lows: Ints, highs: 
             _take_in(WIDE_SUM, slots, i64(places[at]), lows[at], highs[at], 0)
     elif rule == MOMENTS:
         for at in range(len(places)):
-            _take_in(MOMENTS, slots, i64(places[at]), lows[at], 0, _ONE_BITS)
+            _take_in_spread(slots, i64(places[at]), spread_of(float_of(lows[at]), 1.0))
     else:
         for at in range(len(places)):
             _take_in(rule, slots, i64(places[at]), lows[at], highs[at], HAS_VALUE)
@@ -228,4 +217,7 @@ def take_in_slots(rule: int, numbers: UInt32s, later: Ints, slots: IntsOut) -> N
     for row in range(len(numbers)):
         prefetch(address_of(slots) + 8 * width * numbers[min(row + _LOOK_AHEAD, len(numbers) - 1)])
         at = width * row
-        _take_in(rule, slots, width * numbers[row], later[at], later[at + 1], later[at + width - 1])
+        if rule != MOMENTS:
+            _take_in(rule, slots, width * numbers[row], later[at], later[at + 1], later[at + width - 1])
+        elif later[at + 3]:  # Its count.
+            _take_in_spread(slots, width * numbers[row], _spread_in(later, at))
