@@ -19,6 +19,7 @@ from polars_sketch.stream.sources.lazy import row_bytes
 
 # Merging two states costs as much as some thousand rows do, so a block should have far more for each of its groups.
 _ROWS_A_GROUP = 1 << 16
+_LEAST_GROUPS = 4  # Each column of a block also costs some milliseconds of Python, so fewer groups count as so many.
 _LEAST_BYTES_A_THREAD, _MOST_BLOCK_BYTES = 1 << 24, 1 << 27
 _MOST_OVERRUN = 4  # A block is cut short if its later rows are so many times larger than its first.
 _TASK_VALUES = 2 * TASK_ROWS  # A task takes some milliseconds of Python, whatever its length.
@@ -87,7 +88,7 @@ class _Blocks:
         """A power of two, so that it hardly depends on the sample."""
         size = row_bytes(sample) + 1
         least = _LEAST_BYTES_A_THREAD * pl.thread_pool_size() / size
-        rows = max(least, min(_ROWS_A_GROUP * self.groups, _MOST_BLOCK_BYTES / size), 1)
+        rows = max(least, min(_ROWS_A_GROUP * max(self.groups, _LEAST_GROUPS), _MOST_BLOCK_BYTES / size), 1)
         return 1 << int(rows).bit_length() - 1
 
 
