@@ -53,14 +53,20 @@ class File(NamedTuple):
         return Format.JSON_LINES if is_json and not suffixes & CSV_SUFFIXES else Format.CSV
 
     def scan(self, own_format: Format) -> pl.LazyFrame:
-        scan = pl.scan_parquet if own_format is Format.PARQUET else pl.scan_ipc
-        path = self.path.absolute()
-        frame = scan(path, glob=False)
+        """A bare scan, which a profile reads in little memory. It may have columns that `table_in` drops."""
+        return self._scan(own_format, with_partitions=bool(self.partition_keys))
+
+    def table_in(self, scan: pl.LazyFrame, own_format: Format) -> pl.LazyFrame:
+        """Polars takes a column from every folder named like a partition. Drop those of the folders above the table."""
         if not self.partition_keys:
-            return frame
-        # Polars takes a column from every folder of such a name, also from those above the table.
-        whole, kept = scan(path, glob=False, hive_partitioning=True), {*frame.collect_schema(), *self.partition_keys}
-        return whole.drop(pl.selectors.by_name(set(whole.collect_schema()) - kept))
+            return scan
+        kept = {*self._scan(own_format, with_partitions=False).collect_schema(), *self.partition_keys}
+        dropped = set(scan.collect_schema()) - kept
+        return scan.drop(pl.selectors.by_name(dropped)) if dropped else scan
+
+    def _scan(self, own_format: Format, *, with_partitions: bool) -> pl.LazyFrame:
+        scan = pl.scan_parquet if own_format is Format.PARQUET else pl.scan_ipc
+        return scan(self.path.absolute(), glob=False, hive_partitioning=with_partitions)
 
 
 def files_in(patterns: Iterable[str], keys: Sequence[str], output: Path | None = None) -> list[File]:

@@ -21,7 +21,7 @@ from polars_sketch.cli.typed_columns import ReadAgainError, TypedColumns
 from polars_sketch.columns.buffers import frame_of
 from polars_sketch.core.errors import SketchError
 from polars_sketch.profiles.scanning import profile_of, rolled_together
-from polars_sketch.profiles.sources import profile_frame
+from polars_sketch.profiles.sources import profile_lazy
 from polars_sketch.profiles.table import Profile, is_profile
 
 _FAILURES = SketchError, OSError, EOFError, zlib.error, pl.exceptions.PolarsError, pl.exceptions.PanicException
@@ -46,7 +46,7 @@ class Reader:
             with contextlib.closing(Progress(label)) as progress:
                 own_format = file.format(self._options.encoding)
                 if own_format in (Format.PARQUET, Format.ARROW):
-                    found = self._of_frame(file.scan(own_format), progress)
+                    found = self._of_scan(file, own_format, progress)
                 elif own_format is Format.ARROW_STREAM:
                     found = self._of_arrow_stream(file.path, progress)
                 else:
@@ -57,14 +57,26 @@ class Reader:
             say(f"note on {file.path}: {note}")
         return found
 
-    def _of_frame(self, frame: pl.LazyFrame, progress: Progress) -> Profile:
-        schema = frame.collect_schema()
-        if not is_profile(schema):
-            names = self._names.matched(schema.names(), is_text=False)
-            places = {name: at for at, name in enumerate(schema)}
+    def _of_scan(self, file: File, own_format: Format, progress: Progress) -> Profile:
+        scan = file.scan(own_format)
+        if is_profile((table := file.table_in(scan, own_format)).collect_schema()):
+            return self._of_saved_profile(table)
+        names: dict[str, str] = {}
+
+        def arrange(source: pl.LazyFrame) -> tuple[pl.LazyFrame, list[pl.Expr]]:
+            """This is called again if the file is replaced, and its columns may then be others."""
+            nonlocal names
+            frame = file.table_in(source, own_format)
+            places = {name: at for at, name in enumerate(frame.collect_schema())}
+            names = self._names.matched(list(places), is_text=False)
             keys = {name: names[name] for name in self._keys_among(names)}
             frame = frame.rename(keys) if list(keys) != list(keys.values()) else frame
-            return _renamed(profile_frame(frame, [pl.nth(places[name]) for name in keys], progress.add), names)
+            return frame, [pl.nth(places[name]) for name in keys]
+
+        found = profile_lazy(scan, arrange, progress.add)
+        return _renamed(found, names)
+
+    def _of_saved_profile(self, frame: pl.LazyFrame) -> Profile:
         saved = Profile.read(frame, "it")
         names = self._names.matched([*saved.keys, *saved.columns.unique(maintain_order=True)], is_text=False)
         self.merged_keys += (names[key] for key in saved.keys)

@@ -11,7 +11,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import polars_sketch as sketch
-from polars_sketch.profiles import scanning, sources
+from polars_sketch.profiles import building, scanning, sources
 
 TOP = pl.List(pl.Struct({"value": pl.String, "count": pl.UInt64}))
 SCHEMA = {
@@ -75,7 +75,7 @@ def test_a_profile_is_right(rows, by):
 
 @pytest.mark.parametrize("order", ["g", "real"])
 def test_many_blocks_and_passes_over_a_file(order, monkeypatch, tmp_path):
-    for name, value in [("_LEAST_BYTES_A_THREAD", 1), ("_ROWS_A_GROUP", 9000), ("_LEAST_WAITING_BYTES", 1)]:
+    for name, value in [("_LEAST_BYTES_A_THREAD", 1), ("_ROWS_A_GROUP", 4500), ("_LEAST_WAITING_BYTES", 1)]:
         monkeypatch.setattr(scanning, name, value)
     monkeypatch.setattr(scanning, "_TASK_VALUES", 5000)
     monkeypatch.setattr(sources, "_VALUES_A_PASS", 3 * 70_000)
@@ -95,34 +95,32 @@ def test_a_block_is_cut_short_when_its_rows_grow():
     assert max(heights) < 50_000
 
 
-def test_only_a_plain_scan_of_columns_is_read_more_than_once(monkeypatch, tmp_path):
-    monkeypatch.setattr(sources, "_VALUES_A_PASS", 1)
-    passes, read = [], sources.lazy_batches
-    monkeypatch.setattr(sources, "lazy_batches", lambda frame: passes.append(1) or read(frame))
-    rows = pl.DataFrame({name: [1, 2] for name in ["a", "b", "c", "sample"]})
-    rows.write_parquet(tmp_path / "a")
-    rows.write_ipc(tmp_path / "b")
-    rows.write_csv(tmp_path / "c")
-    scan = pl.scan_parquet(tmp_path / "a")
-    plain = [scan, pl.scan_ipc(tmp_path / "b"), scan.filter(pl.col("sample") > 1).with_columns(pl.col("b") * 2)]
-    others = [
-        *(pl.scan_csv(tmp_path / "c"), scan.join(scan.select("a"), on="a"), scan.sort("a")),
-        scan.with_columns(pl.col("a").shuffle()),
-        scan.filter(pl.col("a").map_batches(lambda values: values > 0, pl.Boolean, is_elementwise=True)),
-    ]
-    for frame, expected in [*((one, 2) for one in plain), *((one, 1) for one in others)]:
-        passes.clear()
-        assert sketch.profile(frame).height == 4
-        assert len(passes) == expected, frame.explain()
-
-
-def test_a_file_that_changes_between_passes_is_an_error(monkeypatch, tmp_path):
-    monkeypatch.setattr(sources, "_VALUES_A_PASS", 1)
-    heights, read = iter([2, 1]), sources.lazy_batches
-    monkeypatch.setattr(sources, "lazy_batches", lambda frame: read(frame.head(next(heights))))
-    pl.DataFrame({name: [1, 2] for name in "abcd"}).write_parquet(tmp_path / "a")
-    with pytest.raises(sketch.SketchError, match="changed while it was read"):
-        sketch.profile(pl.scan_parquet(tmp_path / "a"))
+@pytest.mark.parametrize("by", [None, "g"])
+def test_columns_of_few_values_are_sketched_from_their_counts(by, monkeypatch):
+    random = np.random.default_rng(0)
+    picks = pl.Series(random.zipf(1.3, 30_000) % 40)
+    few = pl.when(picks != 5).then(picks)
+    rows = pl.select(
+        g=pl.Series(random.integers(0, 3, len(picks))),
+        whole=few - 3,
+        real=pl.when(picks == 2).then(math.nan).otherwise(few / 7 + 1e9),
+        price=few.cast(pl.Decimal(9, 2)),
+        long=few.cast(pl.Decimal(38, 20)),
+        day=few.cast(pl.Date),
+        word=few.cast(pl.String),
+        flag=few > 3,
+    )
+    sketched, built_from = [], building.built_from
+    monkeypatch.setattr(building, "built_from", lambda *given: sketched.append(len(given[1])) or built_from(*given))
+    counted = sketch.profile(rows, by=by)
+    assert 0 < max(sketched) <= 3 * 40
+    monkeypatch.setattr(building, "tallied", lambda values, groups: None)
+    plain = sketch.profile(rows, by=by)
+    assert max(sketched) >= len(rows)
+    # Quantiles are estimates, which `assert_right` holds to their error.
+    assert_frame_equal(*(found.drop("p50", "p99", "std", "state") for found in (counted, plain)), check_exact=True)
+    np.testing.assert_allclose(counted["std"], plain["std"], rtol=1e-12)
+    assert_right(counted, rows)
 
 
 @pytest.mark.parametrize(

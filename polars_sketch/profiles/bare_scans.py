@@ -1,0 +1,129 @@
+"""Telling whether a LazyFrame gives the same rows each time that it is read.
+
+That is known only of a bare scan: one of local Parquet or Arrow files, with no step after it, for as long as those
+files do not change. Whatever is not recognised here counts as something else, which costs only memory.
+"""
+
+import glob
+import io
+import itertools
+import os
+import re
+import stat
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import polars as pl
+
+from polars_sketch.core.message_pack import decoded
+
+_LISTED_SOURCES = re.compile(r"(?:Parquet|Ipc) SCAN \[(.*)\]\n")
+_FIRST_KEY = b"\xa4root"  # Of the map that follows the header of a serialised plan.
+# With these arguments of a scan, its rows still depend on nothing but its files. Any other must be unset: Iceberg and
+# Delta, for example, name further files that list deleted rows.
+_HARMLESS_ARGUMENTS = {
+    *("glob", "expand_paths", "hidden_file_prefix", "hive_options", "cloud_options", "cache", "rechunk"),
+    *("schema", "cast_columns_policy", "missing_columns_policy", "extra_columns_policy"),
+    *("row_index", "pre_slice", "include_file_paths"),
+}
+_SECOND = 10**9
+_COARSEST_FILE_TIME = 2 * _SECOND  # That of FAT.
+
+
+class _FileVersion(NamedTuple):
+    device: int
+    inode: int
+    size: int
+    modified: int
+    status_changed: int  # This also shows a write after which the time of modification was set back.
+
+
+@dataclass(frozen=True)
+class BareScan:
+    """A bare scan, and the versions that its files had when it was recognised."""
+
+    _plan: bytes
+    _sources: list[str]
+    _expands_globs: bool
+    _versions: dict[str, _FileVersion]
+
+    @staticmethod
+    def of(frame: pl.LazyFrame) -> "BareScan | None":
+        """None unless the frame is known to be a bare scan."""
+        if not _looks_like_a_scan_of_files(frame):
+            return None
+        try:
+            plan = frame.serialize()
+            sources, expands_globs = _sources_in(plan)
+            versions = _versions_of(sources, expands_globs)
+        except (pl.exceptions.PolarsError, OSError, ValueError, LookupError, TypeError, AttributeError):
+            return None
+        if any(map(_could_change_unseen, versions.values())):
+            return None
+        return BareScan(plan, sources, expands_globs, versions)
+
+    def has_changed(self) -> bool:
+        """Whether a file has been written, replaced, added or removed."""
+        try:
+            return _versions_of(self._sources, self._expands_globs) != self._versions
+        except (OSError, ValueError):
+            return True
+
+    def reopened(self) -> pl.LazyFrame:
+        """The same scan of the files as they are now. The original keeps the list and the metadata that it has read."""
+        return pl.LazyFrame.deserialize(io.BytesIO(self._plan))
+
+
+def _looks_like_a_scan_of_files(frame: pl.LazyFrame) -> bool:
+    """This proves nothing. It only saves serialising a plan that may hold a whole table, or credentials."""
+    listed = _LISTED_SOURCES.match(frame.explain(optimized=False))
+    if not listed:
+        return False
+    # The first source ends at one of the commas, but may have some in its name.
+    return any(map(os.path.isfile, itertools.accumulate(listed[1].split(", "), "{}, {}".format)))
+
+
+def _sources_in(plan: bytes) -> tuple[list[str], bool]:
+    """The paths that a serialised bare scan was given, and whether those may be globs. Raises for any other plan."""
+    steps = decoded(plan[plan.index(_FIRST_KEY) - 1 :])
+    scan = steps["dsl_plans"][steps["root"]["idx"]]["value"]["Scan"]
+    arguments = scan["unified_scan_args"]
+    is_known = scan["scan_type"].keys() <= {"Parquet", "Ipc"}
+    if not is_known or any(value is not None for name, value in arguments.items() if name not in _HARMLESS_ARGUMENTS):
+        raise ValueError("the scan may depend on more than its files")
+    return [path["inner"] for path in scan["sources"]["Paths"]], arguments["glob"]
+
+
+def _versions_of(sources: list[str], expands_globs: bool) -> dict[str, _FileVersion]:
+    """The version of each file that Polars may read for these sources, and perhaps of some that it passes over."""
+    versions: dict[str, _FileVersion] = {}
+    for source in sources:
+        paths = {source} if os.path.lexists(source) else set()
+        if expands_globs:
+            paths.update(glob.glob(source, recursive=True, include_hidden=True))
+        if not paths or "://" in source:
+            raise ValueError(f"{source} names no local file")
+        for path in paths:
+            # Polars reads all of a folder that is named, but skips one that only matches a glob.
+            if path == source or not os.path.isdir(path):
+                versions.update(_versions_under(path))
+    return versions
+
+
+def _versions_under(path: str) -> Iterator[tuple[str, _FileVersion]]:
+    """The version of a file, or of each file in a folder at any depth. Links are followed, as Polars follows them."""
+    status = os.stat(path)
+    if stat.S_ISDIR(status.st_mode):
+        for name in os.listdir(path):
+            yield from _versions_under(os.path.join(path, name))
+    elif stat.S_ISREG(status.st_mode):
+        yield path, _FileVersion(status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+    else:
+        raise ValueError(f"{path} is a pipe or a device")
+
+
+def _could_change_unseen(version: _FileVersion) -> bool:
+    """Whether the file's times are in whole seconds, and so recent that another write could leave them as they are."""
+    return version.modified % _SECOND == 0 and abs(time.time_ns() - version.modified) < _COARSEST_FILE_TIME
