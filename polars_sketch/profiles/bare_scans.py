@@ -13,6 +13,7 @@ import stat
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import PurePath
 from typing import NamedTuple
 
 import polars as pl
@@ -102,6 +103,8 @@ def _versions_of(sources: list[str], expands_globs: bool) -> dict[str, _FileVers
     for source in sources:
         paths = {source} if os.path.lexists(source) else set()
         if expands_globs:
+            if any(part.startswith(".") and glob.escape(part) != part for part in PurePath(source).parts[:-1]):
+                raise ValueError(f"in Polars, but not in Python, a part of {source} also matches '.' and '..'")
             paths.update(glob.glob(source, recursive=True, include_hidden=True))
         if not paths or "://" in source:
             raise ValueError(f"{source} names no local file")

@@ -104,6 +104,12 @@ def test_all_else_is_read_once(name, passes):
     assert passes.count == 1
 
 
+def test_a_glob_that_matches_more_in_polars_than_in_python_is_read_once(passes):
+    ROWS.write_parquet("parts/.hidden/1", mkdir=True)
+    assert_profile_of(sketch.profile(scan("parts/.*/1")), scan("parts/.*/1").collect())
+    assert passes.count == 1
+
+
 def test_an_open_file_is_read_once(passes):
     with open("rows", "rb") as file:
         assert_profile_of(sketch.profile(scan(file)), ROWS)
@@ -185,7 +191,7 @@ CHANGES = {
     "hidden file": ("glob", lambda: replace("parts/.3")),
     "added to a glob": ("glob", lambda: replace("parts/4")),
     "removed from a glob": ("glob", lambda: os.remove("parts/2")),
-    "deep in a glob": ("glob that matches folders", lambda: replace("hive/k=2/rows")),
+    "deep in a glob": ("glob that matches folders", lambda: ROWS.write_parquet("hive/k=2/a/b", mkdir=True)),
     "partition added": ("hive", lambda: shutil.copytree("hive/k=1", "hive/k=3")),
     "partition renamed": ("hive", lambda: os.rename("hive/k=1", "hive/k=3")),
     "target of a link": ("link", lambda: replace("rows")),
