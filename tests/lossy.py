@@ -19,8 +19,11 @@ def skewed_parts(count, rows):
 
 
 def _frequent_items(stored, values, k):
-    counter = Counter(values)
     assert ask(sketch.n_rows, stored) == len(values)
+    assert_bounds_hold(stored, Counter(values), k)
+
+
+def assert_bounds_hold(stored, counter, k):
     listed, limit = ask(sketch.items, stored, pl.Int64), counter.total() / (k + 1)
     assert len(listed) <= k
     assert {value for value, count in counter.items() if count > limit} <= {item["value"] for item in listed}

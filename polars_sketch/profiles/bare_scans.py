@@ -18,8 +18,6 @@ from typing import NamedTuple
 
 import polars as pl
 
-from polars_sketch.core.message_pack import decoded
-
 _LISTED_SOURCES = re.compile(r"(?:Parquet|Ipc) SCAN \[(.*)\]\n")
 _FIRST_KEY = b"\xa4root"  # Of the map that follows the header of a serialised plan.
 # With these arguments of a scan, its rows still depend on nothing but its files. Any other must be unset: Iceberg and
@@ -88,7 +86,9 @@ def _looks_like_a_scan_of_files(frame: pl.LazyFrame) -> bool:
 
 def _sources_in(plan: bytes) -> tuple[list[str], bool]:
     """The paths that a serialised bare scan was given, and whether those may be globs. Raises for any other plan."""
-    steps = decoded(plan[plan.index(_FIRST_KEY) - 1 :])
+    import msgpack  # Not at the top, since building the package imports this module, and needs no MessagePack.
+
+    steps = msgpack.unpackb(plan[plan.index(_FIRST_KEY) - 1 :], strict_map_key=False)
     scan = steps["dsl_plans"][steps["root"]["idx"]]["value"]["Scan"]
     arguments = scan["unified_scan_args"]
     is_known = scan["scan_type"].keys() <= {"Parquet", "Ipc"}

@@ -6,7 +6,6 @@ import shutil
 import time
 from pathlib import Path
 
-import msgpack
 import polars as pl
 import polars.selectors as cs
 import pytest
@@ -14,7 +13,6 @@ from command_line import profile_rows
 from polars.testing import assert_frame_equal
 
 import polars_sketch as sketch
-from polars_sketch.core.message_pack import decoded
 from polars_sketch.profiles import bare_scans, sources
 
 ROWS = pl.DataFrame({name: range(1000) for name in "abcd"})
@@ -261,15 +259,3 @@ def test_the_command_reads_few_columns_at_a_time_also_of_partitions_and_with_ren
 def test_the_command_finds_its_key_in_a_file_that_was_replaced(passes):
     passes.before_second = lambda: replace("rows", pl.DataFrame({"x": [1, 2], "A": [7, 7]}))
     assert [(row["a"], row["column"], row["mean"]) for row in profile_rows("rows", "--by", "a")] == [(7, "x", 1.5)]
-
-
-def test_message_pack_is_read_as_its_own_library_writes_it():
-    integers = [sign * 2**bits + step for sign in (1, -1) for bits in (0, 5, 7, 8, 15, 16, 31, 32) for step in (-1, 0)]
-    sizes = 0, 15, 16, 31, 32, 256, 65536
-    sized = [["é" * (size // 2), b"\xc1" * size, [None] * size, dict.fromkeys(range(size), True)] for size in sizes]
-    value = {"numbers": [*integers, 2**64 - 1, -(2**63), 0.1, False], "sized": sized}
-    assert decoded(msgpack.packb(value)) == value
-    assert decoded(msgpack.packb(0.5, use_single_float=True)) == 0.5
-    for unreadable in msgpack.packb("text")[:-1], msgpack.packb(msgpack.ExtType(1, b"x")):
-        with pytest.raises(ValueError, match="MessagePack"):
-            decoded(unreadable)

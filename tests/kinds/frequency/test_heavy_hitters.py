@@ -8,6 +8,7 @@ import polars as pl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from lossy import assert_bounds_hold
 from support import ask, build, merged, over_seeds, zipf
 
 import polars_sketch as sketch
@@ -22,15 +23,6 @@ def merged_at_random(builder, parts, random, **options):
         cut = random.randint(2, len(sketches))
         sketches = [merged(sketches[:cut]), *sketches[cut:]]
     return sketches[0]
-
-
-def assert_bounds_hold(stored, counter, k):
-    listed, limit = ask(sketch.items, stored, pl.Int64), counter.total() / (k + 1)
-    assert len(listed) <= k
-    assert {value for value, count in counter.items() if count > limit} <= {item["value"] for item in listed}
-    for item in listed:
-        assert item["lower"] <= counter[item["value"]] <= item["upper"] <= item["lower"] + limit
-        assert item["lower"] <= item["count"] <= item["upper"]
 
 
 @given(streams, st.lists(st.integers(0, 9), max_size=40), st.integers(1, 8), st.randoms())
