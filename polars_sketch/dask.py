@@ -71,6 +71,9 @@ def aggregate(
     client, planner = _running(client), PartPlanner(keys, parsed)
     with _not_blocking_a_worker():
         whole = _reduced(client, _built(client, frames, planner), _merge)
+    for column, reason in whole.guesses_in_sketches.items():
+        if column not in whole.columns_with_values:
+            raise SketchError(reason)
     for message in whole.warnings:
         warn_user(message)
     return whole.snapshot.result()
@@ -171,6 +174,8 @@ def _not_blocking_a_worker() -> Iterator[None]:
 class _Partial:
     snapshot: Snapshot
     warnings: list[str]  # For the client to give, as nobody sees a worker's.
+    guesses_in_sketches: dict[str, str]
+    columns_with_values: set[str]
 
     def __sizeof__(self) -> int:
         return int(self.snapshot.frame.estimated_size())  # Dask schedules and spills by it.
@@ -223,7 +228,7 @@ def _build(frame: pl.LazyFrame, planner: PartPlanner, known: KnownDtypes, met: D
     intake = Intake(planner, warnings.append, known, met)
     intake.update(frame)
     assert intake.aggregation is not None
-    return _Partial(intake.aggregation.snapshot(), warnings)
+    return _Partial(intake.aggregation.snapshot(), warnings, intake.guesses_in_sketches(), intake.columns_with_values())
 
 
 def _met_in(partial: _Partial) -> DtypesMet:
@@ -239,7 +244,9 @@ def _merge(*partials: _Partial) -> _Partial:
                 f"one partition gives the columns {aggregation.layout.names}, another {held.layout.names}"
             )
         aggregation.absorb(held)
-    return _Partial(aggregation.snapshot(), list(dict.fromkeys(warnings)))
+    guesses = {column: reason for partial in partials for column, reason in partial.guesses_in_sketches.items()}
+    with_values = {column for partial in partials for column in partial.columns_with_values}
+    return _Partial(aggregation.snapshot(), list(dict.fromkeys(warnings)), guesses, with_values)
 
 
 def _profile(frame: pl.LazyFrame, keys: list[pl.Expr]) -> _StoredProfile:

@@ -19,6 +19,7 @@ from polars_sketch.dask import aggregate
 x = pl.col("x")
 DAY, MIDNIGHT, MORNING = dt.date(2020, 1, 1), dt.datetime(2020, 1, 1), dt.datetime(2020, 1, 1, 5)
 TOKYO, PARIS = ZoneInfo("Asia/Tokyo"), ZoneInfo("Europe/Paris")
+needs_nested_max = pytest.mark.skipif(pl.__version__.startswith("1."), reason="Polars 1 has no max of nested values")
 LEVELS = pl.Enum(["low", "high"])
 
 
@@ -208,6 +209,26 @@ def test_fields_whose_values_are_swapped_are_two_values():
     assert sketch.drift(*map(sketch.profile, batches))["distance"].item() == 1
 
 
+@needs_nested_max
+def test_structs_sort_in_the_field_order_of_the_first_batch():
+    later = pl.concat([column([{"b": 9, "a": 0}, {"b": 0, "a": 9}])] * 3000)
+    assert accumulated([IN_ORDER, later], x.max()).item() == {"a": 9, "b": 0}
+
+
+@pytest.mark.parametrize(
+    "batches",
+    [
+        [IN_ORDER, column([{"b": 1, "a": 1, "c": 1}])],
+        [column([["high"]], pl.List(LEVELS)), column([["low"]], pl.List(pl.Enum(["high", "low"])))],
+    ],
+    ids=["fields", "categories"],
+)
+@needs_nested_max
+def test_an_extreme_that_was_found_in_another_order_is_refused(batches):
+    with pytest.raises(sketch.SketchError, match="sort differently"):
+        accumulated(batches, x.max())
+
+
 def many_structs(*fields):
     """3,000 values, of which one has a quarter of the rows."""
     numbers = pl.Series(np.r_[np.arange(3000), np.zeros(1000, np.int64)])
@@ -249,6 +270,7 @@ OBJECTS = [
         [{"t": DAY, "n": 1}, None, {"t": MORNING, "n": 1}],
         column([{"t": MIDNIGHT, "n": 1}, None, {"t": MORNING, "n": 1}]),
     ),
+    ([{b"t": MORNING}], column([{"t": MORNING}])),
     ([DAY, None, dt.date(1, 1, 1)], column([DAY, None, dt.date(1, 1, 1)])),
 ]
 
@@ -262,6 +284,11 @@ def objects(values):
 def test_pandas_objects_follow_the_table(values, whole, order):
     expected = whole[::order].group_by("x", maintain_order=True).len()
     assert_frame_equal(accumulated([objects(values[::order])], pl.len(), by="x"), expected)
+
+
+def test_categories_that_are_pandas_objects():
+    frame = pd.DataFrame({"x": pd.Categorical([DAY, MORNING, None, DAY])})
+    assert accumulated([frame], pl.len(), by="x").rows() == [(MIDNIGHT, 2), (MORNING, 1), (None, 1)]
 
 
 def test_pandas_objects_in_two_zones_keep_their_instants():
@@ -281,10 +308,11 @@ def test_pandas_objects_in_two_zones_keep_their_instants():
         ([[MORNING], [MORNING.replace(tzinfo=TOKYO)]], "it holds both"),
         ([dt.date(9999, 1, 1), NANOSECOND], "some of its values need Datetime"),
         ([dt.time(5), dt.time(5, tzinfo=dt.UTC)], "Polars has no dtype for a time of day with a zone"),
+        ([MORNING.replace(tzinfo=dt.timezone(dt.timedelta(minutes=330)))], ".*time zone"),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_pandas_objects_that_no_dtype_holds(values, cause):
     with pytest.raises(sketch.SketchError, match=f"cannot read column 'x': {cause}"):
         accumulated([objects(values)], pl.len(), by="x")
-    assert accumulated([objects(values)], pl.len()).item() == 2
+    assert accumulated([objects(values)], pl.len()).item() == len(values)

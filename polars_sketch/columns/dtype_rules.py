@@ -54,7 +54,7 @@ def widened_dtype(name: str, old: Any, new: Any, *, old_is_void: bool, new_is_vo
     common, cause = common_dtype(old, new), f"column {name!r} has come both as {old} and as {new}"
     if common is None:
         raise DtypeChangedError(f"{cause}; cast every batch to one dtype")
-    if ordered and pl.Enum in (old, new) and common != pl.Enum:
+    if ordered and not (_sorts_alike(old, common) and _sorts_alike(new, common)):
         raise DtypeChangedError(f"{cause}, which sort differently; cast every batch to one dtype, and stored results")
     return common
 
@@ -91,6 +91,18 @@ def plain_dtype(dtype: Any) -> Any:
 
 def is_number(dtype: Any) -> bool:
     return bool(dtype.is_numeric() or dtype == pl.Boolean)
+
+
+def _sorts_alike(dtype: Any, common: Any) -> bool:
+    """An Enum sorts by its categories, and a struct by its fields in their order."""
+    dtype, common = plain_dtype(dtype), plain_dtype(common)
+    if isinstance(dtype, _LISTS):
+        return _sorts_alike(dtype.inner, common.inner)
+    if isinstance(dtype, pl.Struct):
+        fields, wider = dtype.to_schema(), common.to_schema()
+        is_in_order = [name for name in wider if name in fields] == list(fields)
+        return is_in_order and all(_sorts_alike(inner, wider[name]) for name, inner in fields.items())
+    return dtype != pl.Enum or common == pl.Enum
 
 
 def _has_decimal_places(dtype: Any) -> bool:

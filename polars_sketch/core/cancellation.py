@@ -5,9 +5,11 @@ aborts. So before Python ends, the work on other threads is told to stop, and th
 """
 
 import atexit
+import contextlib
 import functools
 import os
 import queue
+import signal
 import threading
 import time
 from collections.abc import Callable
@@ -17,6 +19,7 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 POLL_SECONDS = 0.02  # How often a thread that waits looks whether it should stop.
+_SECONDS_BEFORE_INTERRUPT = 0.5
 _MOST_SECONDS_AT_EXIT = 10  # Our own work stops far sooner, but a user's function may block for ever.
 
 _is_exiting = False
@@ -47,7 +50,7 @@ def get_unless_cancelled(items: queue.SimpleQueue[R]) -> R:
 
 
 def safe_at_exit(function: Callable[P, R]) -> Callable[P, R]:
-    """Decorate a function that Polars calls, so that the process can exit with its own status while it runs."""
+    """Decorate a function that Polars calls or that waits for Polars, so that Python does not end while it runs."""
 
     @functools.wraps(function)
     def wrapper(*arguments: P.args, **options: P.kwargs) -> R:
@@ -97,12 +100,26 @@ class _LastExitHandler:
         if not self._was_called:
             return
         _is_exiting = True
-        deadline = time.monotonic() + _MOST_SECONDS_AT_EXIT
-        was_busy = bool(_running_calls)
-        while _running_calls and time.monotonic() < deadline:
-            time.sleep(POLL_SECONDS)
-        if was_busy:
-            time.sleep(POLL_SECONDS)  # Polars runs a little Python of its own after each call.
+        if not _running_calls:
+            return
+        _wait_for_calls(_SECONDS_BEFORE_INTERRUPT)
+        if _running_calls:
+            _interrupt_polars()
+            _wait_for_calls(_MOST_SECONDS_AT_EXIT)
+        time.sleep(POLL_SECONDS)  # Polars runs a little Python of its own after each call.
+
+
+def _wait_for_calls(seconds: float) -> None:
+    deadline = time.monotonic() + seconds
+    while _running_calls and time.monotonic() < deadline:
+        time.sleep(POLL_SECONDS)
+
+
+def _interrupt_polars() -> None:
+    """A query that gives no rows for a long time never calls us. Only Ctrl-C stops it, so the process sends that."""
+    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:  # Any other handler has replaced Polars'.
+        with contextlib.suppress(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGINT)
 
 
 atexit.register(_LastExitHandler())

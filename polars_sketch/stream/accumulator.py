@@ -92,7 +92,9 @@ class Accumulator:
 
     def _result(self, intake: Intake) -> pl.DataFrame:
         if intake.aggregation:
-            return intake.result()
+            for reason in intake.guesses_in_sketches().values():
+                raise SketchError(reason)
+            return intake.aggregation.result()
         if len(intake.unmatched) > 1:
             raise SketchError(
                 "cannot tell which stored columns belong to which selector before a batch shows the input's "

@@ -7,12 +7,15 @@ from typing import Any, TypeAlias
 
 import polars as pl
 
+from polars_sketch.columns.buffers import storage_dtype
 from polars_sketch.columns.chunks import ColumnView
 from polars_sketch.columns.dtype_rules import common_dtype, hashed_like, is_number
 from polars_sketch.columns.exact_casts import cast_exactly
+from polars_sketch.columns.ordered import item_type_of
 from polars_sketch.columns.other_systems import SYSTEMS
 from polars_sketch.core.errors import DtypeChangedError, SketchWarning
 from polars_sketch.core.tokens import Token
+from polars_sketch.core.value_types import NARROW
 from polars_sketch.kinds.contract import Recipe
 from polars_sketch.stream.planning.names import shown
 from polars_sketch.stream.planning.plan import Layout
@@ -87,8 +90,8 @@ class InputChecks:
     def _changed(self, name: str, dtype: Any) -> DtypeChangedError:
         earlier = " and ".join(map(str, self.met[name]))
         return DtypeChangedError(
-            f"the input of {shown(name)!r} has come both as {earlier} and as {dtype}, so that one value could count as "
-            "two; cast every batch to one dtype, or give the reader a schema"
+            f"the input of {shown(name)!r} has come both as {earlier} and as {dtype}, which one sketch would take for "
+            "different values; cast every batch to one dtype, or give the reader a schema"
         )
 
 
@@ -97,10 +100,12 @@ def _counted_dtype(dtype: Any, given: Input) -> Any:
 
 
 def _hashed_like(earlier: Any, dtype: Any, token: Token) -> Any:
-    """`hashed_like`, for the builders that have rules of their own for numbers."""
+    """`hashed_like`, for the builders that have rules of their own."""
+    if token is Token.ORDINAL:
+        return _with_items_like(storage_dtype(earlier), dtype)
     if not (is_number(earlier) and is_number(dtype)):
         return hashed_like(earlier, dtype)
-    if token in (Token.MEASURE, Token.ORDINAL):
+    if token is Token.MEASURE:
         return dtype
     if token not in SYSTEMS:
         return hashed_like(earlier, dtype)
@@ -108,3 +113,14 @@ def _hashed_like(earlier: Any, dtype: Any, token: Token) -> Any:
         return dtype if dtype.is_integer() else pl.Int64()
     # Trino hashes every float in 8 bytes, and PostgreSQL each in its own size.
     return dtype if token is Token.TRINO and dtype.is_float() else earlier
+
+
+def _with_items_like(earlier: Any, dtype: Any) -> Any:
+    """A `kll` keeps the type of its first items: whole numbers, floats, days, microseconds or nanoseconds."""
+    if dtype == pl.Null or item_type_of(earlier) | NARROW == item_type_of(storage_dtype(dtype)) | NARROW:
+        return dtype
+    if is_number(earlier):
+        return pl.Float64() if earlier.is_float() or earlier.is_decimal() else pl.Int64()
+    if getattr(earlier, "time_unit", None) != "ms":
+        return earlier
+    return pl.Duration("us") if earlier == pl.Duration else pl.Datetime("us", earlier.time_zone)

@@ -15,7 +15,7 @@ import polars as pl
 from polars_sketch.columns.buffers import own_copy
 from polars_sketch.core.errors import SketchError
 from polars_sketch.stream.aggregation import Aggregation, Snapshot
-from polars_sketch.stream.guess_checks import check_lost_guess, check_text_guesses
+from polars_sketch.stream.guess_checks import check_lost_guess, guesses_in_sketches
 from polars_sketch.stream.input_checks import DtypesMet, Warn, warn_user
 from polars_sketch.stream.planning.parts import Evidence, KnownDtypes, PartPlanner, learnt
 from polars_sketch.stream.planning.plan import Layout, Plan
@@ -87,10 +87,13 @@ class Intake:
         _merge(self._for(layout), stored)
         self._remember(stored, lambda copied: copied)
 
-    def result(self) -> pl.DataFrame:
+    def guesses_in_sketches(self) -> dict[str, str]:
+        """The columns that keep a result from being stored until they have had a value, each with the reason."""
         assert self.aggregation is not None
-        check_text_guesses(self._planner, self._kept.known, self._kept.guesses, self.aggregation.met)
-        return self.aggregation.result()
+        return guesses_in_sketches(self._planner, self._kept.known, self._kept.guesses, self.aggregation.met)
+
+    def columns_with_values(self) -> set[str]:
+        return {name for name, known in self._kept.known.items() if known.evidence > Evidence.VOID}
 
     def checkpoint(self) -> Callable[[], None]:
         """In constant time, a function that undoes all later calls. If it is interrupted, it can be called again."""

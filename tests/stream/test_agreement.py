@@ -316,6 +316,7 @@ CHANGES = [
     (sketch.hll, [{"id": 1}], [{"user": 1}]),
     (lambda name: sketch.hll(pl.col(name).explode(empty_as_null=False)), [[1]], [["1"]]),
     (sketch.trino_hll, [1], [1.5]),
+    (sketch.kll, [1], [1.5]),
     (sketch.postgres_hll, pl.Series([0.1], dtype=pl.Float32), [0.1]),
     (sketch.exp_histogram, [1], [dt.timedelta(1)]),
 ]
@@ -325,6 +326,9 @@ CASTS = [
     (sketch.postgres_hll, [1.0], pl.Series([1.0], dtype=pl.Float32)),
     (sketch.postgres_hll, [True], [1]),
     (sketch.kll, [dt.date(2024, 1, 1)], [dt.datetime(2024, 1, 1)]),
+    (sketch.kll, [1], [1.0]),
+    (sketch.kll, [1], [Decimal("1.0")]),
+    (sketch.kll, pl.Series([1], dtype=pl.Duration("ms")), pl.Series([10**6], dtype=pl.Duration("ns"))),
 ]
 NO_CHANGES = [
     (sketch.hll, [1], [1.5]),
@@ -388,7 +392,11 @@ def resumed_count(agg, reader, first, second):
 
 
 @pytest.mark.parametrize("reader", READERS)
-@pytest.mark.parametrize("filled", [x.fill_null(0), pl.coalesce(x, y - 1), pl.struct(x.fill_null(0), y)], ids=range(3))
+@pytest.mark.parametrize(
+    "filled",
+    [x.fill_null(0), pl.coalesce(x, y - 1), pl.struct(x.fill_null(0), y)],
+    ids=range(3),
+)
 def test_a_guessed_dtype_is_never_stored_in_a_sketch(reader, filled):
     texts = b"x,y\n,1\n", b"x,y\n0,1\n"
     if reader in ("polars", "lazy", "polars through arrow"):  # These take an empty column for text.
@@ -396,6 +404,25 @@ def test_a_guessed_dtype_is_never_stored_in_a_sketch(reader, filled):
             resumed_count(sketch.hll(filled), READERS[reader], *texts)
     else:
         assert resumed_count(sketch.hll(filled), READERS[reader], *texts) == 1
+
+
+@pytest.mark.parametrize(
+    ("reader", "filled"),
+    [(pd.read_csv, x.fill_null(0).cast(pl.String)), (pl.read_csv, x.fill_null(strategy="zero"))],
+    ids=["Float64", "String"],
+)
+def test_a_guess_that_changes_only_values_is_not_stored_either(reader, filled):
+    with pytest.raises(sketch.SketchError, match="may be a reader's guess"):
+        resumed_count(sketch.hll(filled), reader, b"x,y\n,1\n", b"x,y\n0,1\n")
+
+
+def test_dask_refuses_a_guess_unless_some_partition_bears_it_out(client):
+    void, agg = pl.scan_csv(b"x,y\n,1\n"), sketch.hll(x.fill_null(0))
+    with pytest.raises(sketch.SketchError, match="its dtype String may be a reader's guess"):
+        aggregate([void] * 5, agg, client=client)
+    for later, count in (b"x,y\n0,1\n", 1), (b"x,y\n0,1\nguest,1\n", 2):
+        found = aggregate([void] * 4 + [pl.scan_csv(later)], agg, client=client)
+        assert found.select(sketch.estimate("x")).item() == count
 
 
 @pytest.mark.parametrize(

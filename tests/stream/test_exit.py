@@ -47,6 +47,12 @@ def joined():
 def clustered():
     return crowd().select("k", sketch.cluster("v", threshold=0.85))
 
+def starved():
+    # No row passes the filter, so Polars never hands over a batch.
+    is_negative = counted(lambda values: pl.Series([value < 0 for value in values.to_list()]))
+    kept = pl.col("v").map_batches(lambda values: is_negative(values), pl.Boolean, is_elementwise=True)
+    return sketch.group_by(pl.scan_parquet(["rows.parquet"] * 5000).filter(kept), "k").len()
+
 def failing(*_):
     started.wait(0.5 if pl.__version__.startswith("1.") else None)  # Polars 1 may run this branch first.
     raise OSError("connection lost")
@@ -99,6 +105,13 @@ print(len(steps) - before)
 def test_exit_while_a_daemon_thread_collects(query, run):
     program = f"threading.Thread(target={query}.collect, daemon=True).start()\nstarted.wait()\nsys.exit(7)"
     assert run(program) == (7, "")
+
+
+def test_exit_while_polars_calls_a_function_of_the_input(run):
+    """Polars 1 prints a panic when it is interrupted in a filter, so only the status counts."""
+    program = "threading.Thread(target=starved().collect, daemon=True).start()\nstarted.wait()\nsys.exit(7)"
+    assert run(program)[0] == 7
+    assert run("fail_beside(starved())\nsys.exit(7)")[0] == 7
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends SIGTERM")

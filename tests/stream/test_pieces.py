@@ -4,7 +4,6 @@ import numpy as np
 import polars as pl
 
 from polars_sketch.columns.chunks import ColumnView
-from polars_sketch.stream import deferred
 from polars_sketch.stream.sources.pieces import MOST_PIECE_ROWS, Piece, Rounds
 
 
@@ -14,15 +13,3 @@ def test_pieces_are_short_and_hold_every_row_once():
     pieces = [piece for first, others in rounds for piece in (first, *others)]
     assert max(piece.height for piece in pieces) <= MOST_PIECE_ROWS
     assert pl.concat(piece.keys["k"].series() for piece in pieces).equals(keys)
-
-
-def test_polars_gets_a_chance_to_stop_after_each_step():
-    done = []
-
-    def run():
-        for step in range(3):
-            done.append(step)
-            yield None
-
-    assert next(deferred._source(run)).is_empty()
-    assert done == [0]

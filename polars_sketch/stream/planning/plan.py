@@ -121,10 +121,15 @@ class Plan:
         schema = self.projected(self._blank).collect_schema()
         return {name: schema[source.values] for name, source in self._sources.items() if source.values is not None}
 
-    def computed_from_nulls(self) -> list[Any]:
-        """What the steps make of a row of nulls. A user's function is not tried."""
+    @cached_property
+    def computed_from_nulls(self) -> dict[str, Any]:
+        """What each step makes of a row of nulls, by its name in a batch. A user's function is not tried."""
         steps = [expr for expr, _ in self._computed.values() if not holds_function(expr)]
-        return pl.DataFrame(schema=self.input).clear(1).select(steps).rows()
+        return {column.name: column.to_list() for column in pl.DataFrame(schema=self.input).clear(1).select(steps)}
+
+    def input_of(self, output: str) -> str | None:
+        """The name, in a batch, of the values that an output takes."""
+        return self._sources[output].values
 
     def batches(self, frame: AnyFrame) -> Iterator[Piece]:
         """The frame's rows as keys and inputs. Without rows there is one empty batch, which shows the dtypes."""

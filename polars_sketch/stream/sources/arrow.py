@@ -89,8 +89,8 @@ class ArrowSource:
             try:
                 # Only a column of Python objects needs a look at its values.
                 values = found[name]
-                sample = _array_of(values) if values.dtype == object else pa.array(values.array[:0])
-            except (pa.ArrowException, OverflowError, SketchError) as error:
+                sample = _array_of(values if values.dtype == object else values.array[:0])
+            except (pa.ArrowException, pl.exceptions.PolarsError, OverflowError, TypeError, SketchError) as error:
                 self._problems[name] = str(error)
                 sample = pa.nulls(0)
             samples.append((pa.field(name, sample.type), [sample] if _is_ordered(sample.type) else []))
@@ -104,7 +104,13 @@ class ArrowSource:
 
 
 def _array_of(column: Any) -> pa.Array:
-    """A column of pandas, or a level of its index."""
+    """A column of pandas, a level of its index, or the array of either."""
+    categories = getattr(column.dtype, "categories", None)
+    if categories is not None and categories.dtype == object:
+        values = objects_as_arrow(categories.to_numpy())
+        if pa.types.is_temporal(values.type):
+            codes = getattr(column, "array", column).codes
+            return values.take(pa.array(codes, mask=codes < 0))
     return objects_as_arrow(column.to_numpy()) if column.dtype == object else pa.array(column)
 
 

@@ -87,10 +87,14 @@ def lazy_batches(frame: pl.LazyFrame) -> Generator[pl.DataFrame, None, None]:
     def take_batch(batch: pl.DataFrame) -> bool:
         return gathered.add(batch) and hand_over()
 
+    @safe_at_exit  # The frame's own steps may call Python too.
+    def read() -> None:
+        # The engine is named, or an affinity for the in-memory one would load every row.
+        frame.sink_batches(take_batch, engine="streaming")
+
     def run() -> None:
         try:
-            # The engine is named, or an affinity for the in-memory one would load every row.
-            frame.sink_batches(take_batch, engine="streaming")
+            read()
             if gathered.batches:
                 hand_over()
             handed.put(None)

@@ -36,9 +36,11 @@ def objects_as_arrow(objects: _Objects) -> pa.Array:
     valid = np.asarray(array.is_valid())
     present = objects[valid]
     if pa.types.is_struct(array.type):
-        names = [field.name for field in array.type]
-        fields = [objects_as_arrow(np.fromiter(map(operator.methodcaller("get", n), present), object)) for n in names]
-        return _with_nulls(pa.StructArray.from_arrays(fields, names), valid)
+        keys = list(dict.fromkeys(itertools.chain.from_iterable(present)))
+        fields = [
+            objects_as_arrow(np.fromiter(map(operator.methodcaller("get", key), present), object)) for key in keys
+        ]
+        return _with_nulls(pa.StructArray.from_arrays(fields, keys), valid)
     elements = objects_as_arrow(np.fromiter(itertools.chain.from_iterable(present), object))
     return _with_nulls(pa.LargeListArray.from_arrays(np.cumsum([0, *map(len, present)]), elements), valid)
 

@@ -10,7 +10,7 @@ import polars as pl
 from polars_sketch.columns.buffers import unnamed
 from polars_sketch.columns.chunks import ColumnView
 from polars_sketch.columns.digits import MOST_DECIMAL_DIGITS
-from polars_sketch.columns.dtype_rules import widened_dtype
+from polars_sketch.columns.dtype_rules import common_dtype, widened_dtype
 from polars_sketch.columns.exact_casts import cast_exactly
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import UInt32s
@@ -58,6 +58,7 @@ class PlainState(State):
         self._is_null_without_rows = not has_keys and operation.name in ("first", "last")
         self._is_total = operation.name in TOTALS
         self._is_logical = operation.name in ("any", "all")
+        self._is_extreme = operation.name in ("min", "max")
         self._dtype: Any = (
             pl.get_index_type() if operation.name in COUNTS else pl.Boolean() if self._is_logical else pl.Null()
         )
@@ -78,6 +79,10 @@ class PlainState(State):
             kept = unnamed(mask.series()).fill_null(False)
             feed = feed.of_rows(feed.numbers[kept.to_numpy()])
             values = ColumnView(values.series().filter(kept))
+        if values is not None and self._is_extreme and values.dtype.is_nested() and not self._void:
+            # A struct sorts by its fields in their order, so they are put in that of the earlier batches first.
+            common = common_dtype(self._dtype, values.dtype)
+            values = values if common is None else ColumnView(cast_exactly(values.series().alias(self._name), common))
         if values is not None and not self._is_total:
             # Polars may plan another dtype than it computes, as for `fill_null` of an Enum.
             dtype = pl.Boolean() if self._is_logical else values.dtype
@@ -159,7 +164,7 @@ class PlainState(State):
             return PolarsReducer(operation, dtype)
         if self._is_total:
             return Total(self._name, self._kept_as(dtype))
-        if operation.name in ("min", "max"):
+        if self._is_extreme:
             return Extreme(dtype, is_least=operation.name == "min")
         return FirstOrLast(operation, dtype)
 
@@ -172,9 +177,8 @@ class PlainState(State):
         )
 
     def _common_dtype(self, dtype: Any, void: bool) -> Any:
-        is_extreme = self._operation.name in ("min", "max")
         return widened_dtype(
-            self._name, self._dtype, dtype, old_is_void=self._void, new_is_void=void, ordered=is_extreme
+            self._name, self._dtype, dtype, old_is_void=self._void, new_is_void=void, ordered=self._is_extreme
         )
 
 
