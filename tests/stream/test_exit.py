@@ -22,6 +22,13 @@ started, steps = threading.Event(), []
 rows = pl.DataFrame({{"k": np.arange(50_000) % 9, "v": np.arange(50_000)}})
 pl.concat([rows] * 20).write_parquet("rows.parquet")
 
+class SlowToEnd:
+    # Gives any thread that is still at work the time to ask for the GIL while Python ends.
+    def __del__(self, sleep=time.sleep):
+        sleep(0.2)
+
+sys.slow_to_end = SlowToEnd()
+
 def counted(function):
     def step(*arguments):
         started.set()
@@ -49,7 +56,7 @@ def clustered():
 
 def starved():
     # No row passes the filter, so Polars never hands over a batch.
-    is_negative = counted(lambda values: pl.Series([value < 0 for value in values.to_list()]))
+    is_negative = counted(lambda values: time.sleep(0.05) or values < 0)
     kept = pl.col("v").map_batches(lambda values: is_negative(values), pl.Boolean, is_elementwise=True)
     return sketch.group_by(pl.scan_parquet(["rows.parquet"] * 5000).filter(kept), "k").len()
 
