@@ -10,8 +10,10 @@ import functools
 import os
 import queue
 import signal
+import sys
 import threading
 import time
+import traceback
 from collections.abc import Callable
 from typing import NoReturn, ParamSpec, TypeVar
 
@@ -19,7 +21,7 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 POLL_SECONDS = 0.02  # How often a thread that waits looks whether it should stop.
-_SECONDS_BEFORE_INTERRUPT = 0.5
+_SECONDS_BEFORE_INTERRUPT = 2
 _MOST_SECONDS_AT_EXIT = 10  # Our own work stops far sooner, but a user's function may block for ever.
 
 _is_exiting = False
@@ -105,14 +107,20 @@ class _LastExitHandler:
         _wait_for_calls(_SECONDS_BEFORE_INTERRUPT)
         if _running_calls:
             _interrupt_polars()
-            _wait_for_calls(_MOST_SECONDS_AT_EXIT)
-        time.sleep(POLL_SECONDS)  # Polars runs a little Python of its own after each call.
+        _wait_for_calls(_MOST_SECONDS_AT_EXIT)
+        time.sleep(POLL_SECONDS)  # Polars may still need the GIL to take a call's result.
 
 
 def _wait_for_calls(seconds: float) -> None:
     deadline = time.monotonic() + seconds
-    while _running_calls and time.monotonic() < deadline:
+    while (_running_calls or _is_polars_in_python()) and time.monotonic() < deadline:
         time.sleep(POLL_SECONDS)
+
+
+def _is_polars_in_python() -> bool:
+    """Whether a thread of Polars' own runs Python code. A query that fails does not wait for its users' functions."""
+    outermost = (list(traceback.walk_stack(frame))[-1][0] for frame in sys._current_frames().values())
+    return any(frame.f_globals.get("__name__", "").startswith("polars.") for frame in outermost)
 
 
 def _interrupt_polars() -> None:

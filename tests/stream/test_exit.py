@@ -56,7 +56,7 @@ def clustered():
 
 def starved():
     # No row passes the filter, so Polars never hands over a batch.
-    is_negative = counted(lambda values: time.sleep(0.05) or values < 0)
+    is_negative = counted(lambda values: time.sleep(0.15) or values < 0)
     kept = pl.col("v").map_batches(lambda values: is_negative(values), pl.Boolean, is_elementwise=True)
     return sketch.group_by(pl.scan_parquet(["rows.parquet"] * 5000).filter(kept), "k").len()
 
