@@ -15,7 +15,7 @@ import polars as pl
 from polars_sketch.columns.buffers import own_copy
 from polars_sketch.core.errors import SketchError
 from polars_sketch.stream.aggregation import Aggregation, Snapshot
-from polars_sketch.stream.guess_checks import check_lost_guess, guesses_in_sketches
+from polars_sketch.stream.guess_checks import GuessChecks, check_lost_guess
 from polars_sketch.stream.input_checks import DtypesMet, Warn, warn_user
 from polars_sketch.stream.planning.parts import Evidence, KnownDtypes, PartPlanner, learnt
 from polars_sketch.stream.planning.plan import Layout, Plan
@@ -64,6 +64,7 @@ class Intake:
         met: DtypesMet | None = None,
     ) -> None:
         self._planner, self._warn, self._met = planner, warn, met
+        self._guess_checks = GuessChecks(planner)
         self._kept = _Kept(known or {}, {})
         self.aggregation: Aggregation | None = None
         self.waiting_since: float | None = None  # By `time.monotonic`, while it waits for a source.
@@ -90,7 +91,7 @@ class Intake:
     def guesses_in_sketches(self) -> dict[str, str]:
         """The columns that keep a result from being stored until they have had a value, each with the reason."""
         assert self.aggregation is not None
-        return guesses_in_sketches(self._planner, self._kept.known, self._kept.guesses, self.aggregation.met)
+        return self._guess_checks.errors(self._kept.known, self._kept.guesses, self.aggregation.met)
 
     def columns_with_values(self) -> set[str]:
         return {name for name, known in self._kept.known.items() if known.evidence > Evidence.VOID}

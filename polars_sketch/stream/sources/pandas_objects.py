@@ -27,7 +27,8 @@ def objects_as_arrow(objects: _Objects) -> pa.Array:
     """Whatever pandas takes for missing is null. Raises a SketchError or one of PyArrow's if no dtype holds them."""
     import pandas as pd
 
-    if any(issubclass(cls, _TIMES) for cls in set(map(type, objects)) - {type(pd.NaT)}):
+    is_text = pd.api.types.infer_dtype(objects) == "string"  # The usual case, and far quicker than listing the classes.
+    if not is_text and any(issubclass(cls, _TIMES) for cls in set(map(type, objects)) - {type(pd.NaT)}):
         valid = pd.notna(objects)
         return _with_nulls(_times(objects[valid]), valid) if valid.any() else pa.nulls(len(objects))
     array = pa.array(objects, from_pandas=True)
