@@ -130,8 +130,8 @@ def _reduced(client: Any, level: list[Any], merge: Callable[..., Any]) -> Any:
 def _built(client: Any, frames: list[pl.LazyFrame], planner: PartPlanner) -> list[Any]:
     """A future of each partition's result.
 
-    If the partitions disagree on the dtype of a column, those without values take one that it has with values. And the
-    one with values in most such columns is built first, so that the others can hash their values as it did.
+    The partitions may disagree on the dtype of a column. Where it is empty, it then takes a dtype that it has elsewhere.
+    The partition with the fewest such empty columns is built first, so that the others can hash their values as it did.
     """
     schemas = client.gather([_start(client, _schema_of, frame) for frame in frames]) if len(frames) > 1 else []
     disputed = _disputed(schemas, planner)
@@ -154,7 +154,7 @@ def _disputed(schemas: list[pl.Schema], planner: PartPlanner) -> set[str]:
     """The columns that are read, and have several dtypes."""
     first = {name: dtype for schema in reversed(schemas) for name, dtype in schema.items()}
     disputed = {name for schema in schemas for name, dtype in schema.items() if dtype != first[name]}
-    return disputed and disputed & {name for schema in schemas for name in planner.reads(schema)}
+    return disputed & {name for schema in schemas for name in planner.reads(schema)}
 
 
 @contextlib.contextmanager

@@ -46,14 +46,18 @@ def is_map(dtype: Any) -> bool:
     return isinstance(dtype, getattr(pl, "Map", ()))  # Polars 1 has no Map.
 
 
+def plain_dtype(dtype: Any) -> Any:
+    """An extension type as its storage, and a Map as the list of its entries."""
+    if isinstance(dtype, pl.BaseExtension):
+        return plain_dtype(dtype.ext_storage())
+    return pl.List(pl.Struct({"key": dtype.key, "value": dtype.value})) if is_map(dtype) else dtype
+
+
 def label_of(dtype: Any, depth: int = 0) -> str:
     """A name shared by the dtypes that hold the same values. Refuses those that cannot be hashed."""
     if depth > MAX_DEPTH:
         raise SketchError(f"values may nest {MAX_DEPTH} levels deep at most")
-    if isinstance(dtype, pl.BaseExtension):
-        return label_of(dtype.ext_storage(), depth)
-    if is_map(dtype):
-        return label_of(pl.List(pl.Struct({"key": dtype.key, "value": dtype.value})), depth)
+    dtype = plain_dtype(dtype)
     if isinstance(dtype, pl.List | pl.Array):
         return f"List({label_of(dtype.inner, depth + 1)})"
     if isinstance(dtype, pl.Struct):

@@ -5,7 +5,7 @@ from typing import Any
 import polars as pl
 
 from polars_sketch.columns.buffers import storage_dtype
-from polars_sketch.columns.canonical import TEXT, is_map
+from polars_sketch.columns.canonical import TEXT, is_map, plain_dtype
 from polars_sketch.columns.digits import MOST_DECIMAL_DIGITS
 from polars_sketch.columns.time_units import NANOSECONDS_IN, unit_of
 from polars_sketch.core.errors import DtypeChangedError
@@ -81,12 +81,6 @@ def hashed_like(model: Any, dtype: Any) -> Any:
     elif _has_decimal_places(plain_model) and plain.is_float():
         target = pl.Decimal(MOST_DECIMAL_DIGITS, _PLACES_FOR_FLOATS)
     return dtype if target == plain else target
-
-
-def plain_dtype(dtype: Any) -> Any:
-    """An extension type as its storage, and a Map as the list of its entries."""
-    dtype = storage_dtype(dtype)
-    return pl.List(pl.Struct({"key": dtype.key, "value": dtype.value})) if is_map(dtype) else dtype
 
 
 def is_number(dtype: Any) -> bool:

@@ -5,10 +5,9 @@ from typing import Any
 import polars as pl
 
 from polars_sketch.columns.buffers import flatten, list_series, storage_of, struct_series, unnamed, validity
-from polars_sketch.columns.canonical import TEXT, is_map
+from polars_sketch.columns.canonical import TEXT, is_map, plain_dtype
 from polars_sketch.columns.digits import nearest_floats, shortest_decimals
-from polars_sketch.columns.dtype_rules import plain_dtype
-from polars_sketch.columns.time_units import NANOSECONDS_IN, unit_of
+from polars_sketch.columns.time_units import in_unit, unit_of
 from polars_sketch.core.errors import DtypeChangedError
 
 
@@ -62,8 +61,7 @@ def _structs(series: pl.Series, dtype: pl.Struct) -> pl.Series:
 
 def _times(series: pl.Series, dtype: Any) -> pl.Series:
     """Rounded down to the unit, and null beyond the range."""
-    old, new = (pl.Series([NANOSECONDS_IN[unit_of(each)]], dtype=pl.Int128) for each in (series.dtype, dtype))
-    ticks = series.to_physical().cast(pl.Int128) * old // new
+    ticks = in_unit(series.to_physical(), unit_of(series.dtype), unit_of(dtype))
     return ticks.cast(pl.Int32 if dtype == pl.Date else pl.Int64, strict=False).cast(dtype)
 
 

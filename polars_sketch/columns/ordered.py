@@ -7,7 +7,7 @@ import polars as pl
 
 from polars_sketch.columns.buffers import fixed_width, unnamed, validity
 from polars_sketch.columns.digits import nearest_floats, shortest_decimals
-from polars_sketch.columns.time_units import NANOSECONDS_IN
+from polars_sketch.columns.time_units import in_unit
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import INT_MAX, Flags, Ints
 from polars_sketch.core.tokens import Tokens
@@ -102,7 +102,7 @@ def limits(series: pl.Series, item_type: int) -> tuple[Ints, Flags]:
         return (nearest_floats(series) + 0.0).view(np.int64), np.ones(len(series), np.bool_)
     whole = _floors(unnamed(series))
     if unit := getattr(dtype, "time_unit", None):
-        whole = _in_unit(whole, unit, _unit_of(item_type))
+        whole = in_unit(whole, unit, _unit_of(item_type))
     return whole.clip(-(2**63), INT_MAX).cast(pl.Int64).to_numpy(), (whole >= -(2**63)).to_numpy()
 
 
@@ -118,12 +118,6 @@ def _floors(values: pl.Series) -> pl.Series:
 
 def _unit_of(item_type: int) -> str:
     return "ns" if item_type in (DATETIME_NANOS, DURATION_NANOS) else "us"
-
-
-def _in_unit(ticks: pl.Series, unit: str, wanted: str) -> pl.Series:
-    """Rounded down, as Int128."""
-    own, other = (pl.Series([NANOSECONDS_IN[one]], dtype=pl.Int128) for one in (unit, wanted))
-    return ticks.cast(pl.Int128) * own // other
 
 
 def as_dtype(words: Ints, item_type: int, dtype: Any) -> pl.Series:
@@ -142,7 +136,7 @@ def as_dtype(words: Ints, item_type: int, dtype: Any) -> pl.Series:
     else:
         whole = pl.Series(words)
         if unit := getattr(dtype, "time_unit", None):
-            whole = _in_unit(whole, _unit_of(item_type), unit).cast(pl.Int64, strict=False)
+            whole = in_unit(whole, _unit_of(item_type), unit).cast(pl.Int64, strict=False)
         converted, wrong = whole.cast(dtype, strict=False), np.zeros(len(words), np.bool_)
     if converted.has_nulls() or wrong.any():
         first = items[wrong | converted.is_null().to_numpy()][0]

@@ -7,7 +7,7 @@ import polars as pl
 
 from polars_sketch.columns import nested, numbers
 from polars_sketch.columns.buffers import binary_series, list_series, masked_series, nulled
-from polars_sketch.columns.canonical import CLOCKS, TEXT, Values, is_map
+from polars_sketch.columns.canonical import CLOCKS, TEXT, Values, is_map, plain_dtype
 from polars_sketch.core.jit import IntRows, Ints
 from polars_sketch.core.spans import NULL, Spans
 from polars_sketch.core.value_types import FLOAT
@@ -18,7 +18,7 @@ def restore(values: Values, dtype: Any) -> pl.Series:
     if isinstance(dtype, pl.BaseExtension):
         return restore(values, dtype.ext_storage()).ext.to(dtype)
     if is_map(dtype):
-        return restore(values, pl.List(pl.Struct({"key": dtype.key, "value": dtype.value}))).cast(dtype)
+        return restore(values, plain_dtype(dtype)).cast(dtype)
     valid = values.spans.sizes != NULL
     if dtype == pl.Null or not valid.any():
         return pl.Series(dtype=dtype).clear(len(values))

@@ -4,6 +4,8 @@ import math
 from fractions import Fraction
 from typing import Any
 
+import polars as pl
+
 NANOSECONDS_IN: dict[str, Any] = {
     "as": Fraction(1, 10**9),
     "fs": Fraction(1, 10**6),
@@ -27,6 +29,12 @@ def unit_of(dtype: Any) -> str:
 def ticks_in(longer: str, unit: str) -> int:
     """How many ticks of `unit` make one of `longer`."""
     return NANOSECONDS_IN[longer] // NANOSECONDS_IN[unit]
+
+
+def in_unit(ticks: pl.Series, unit: str, wanted: str) -> pl.Series:
+    """Ticks of `unit` as ticks of `wanted`, rounded down, as Int128."""
+    old, new = (pl.Series([NANOSECONDS_IN[each]], dtype=pl.Int128) for each in (unit, wanted))
+    return ticks.cast(pl.Int128) * old // new
 
 
 def decimal_places(unit: str, counted_in: str) -> int:

@@ -21,7 +21,7 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 POLL_SECONDS = 0.02  # How often a thread that waits looks whether it should stop.
-_SECONDS_BEFORE_INTERRUPT = 2
+_SECONDS_BEFORE_INTERRUPT = 2  # Work that is told to stop ends sooner, and an interrupt may print a traceback.
 _MOST_SECONDS_AT_EXIT = 10  # Our own work stops far sooner, but a user's function may block for ever.
 
 _is_exiting = False

@@ -8,12 +8,11 @@ from polars_sketch.columns.chunks import ColumnView
 from polars_sketch.columns.digits import nearest_floats
 from polars_sketch.core.jit import Ints
 from polars_sketch.core.moments import moments_of
-from polars_sketch.core.spans import Spans, group_sums
-from polars_sketch.kinds.contract import Recipe
+from polars_sketch.core.spans import group_sums
 from polars_sketch.kinds.profile import DISTINCT, EXTREMES, MEAN, NANS, NULLS, NUMBERS, RANKS, TOP, VALUES
 from polars_sketch.profiles.column_types import ColumnType
-from polars_sketch.profiles.ranks import ranks_of
-from polars_sketch.profiles.states import Parts, States, Types
+from polars_sketch.profiles.ranks import MOST_UNWEIGHTED_ROWS, ranks_of
+from polars_sketch.profiles.states import Parts, States, Types, empty_sketches
 from polars_sketch.profiles.tally import tallied
 from polars_sketch.profiles.values import extremes_of
 from polars_sketch.stream.tokens import built_from
@@ -26,12 +25,8 @@ def states_of(values: pl.Series, column_type: ColumnType, groups: Ints) -> State
     numbers[:, VALUES] = np.diff(groups) if valid is None else group_sums(valid, groups)
     numbers[:, NULLS] = np.diff(groups) - numbers[:, VALUES]
 
-    def empty(recipe: Recipe) -> Spans:
-        return built_from(recipe, pl.Series(dtype=pl.Null), np.zeros(count + 1, np.int64))
-
     is_hashed = values.dtype != pl.Object
-    # A `kll` of weighted values does not know when it is exact, so no group may be short enough for that.
-    tally = tallied(values, groups) if is_hashed and numbers[:, VALUES].min() > 2 * RANKS.k else None
+    tally = tallied(values, groups) if is_hashed and numbers[:, VALUES].min() > MOST_UNWEIGHTED_ROWS else None
     values, groups, weights = tally or (values, groups, None)
     companion = None if weights is None else ColumnView(pl.Series(weights))
     if values.dtype.is_numeric():
@@ -40,9 +35,9 @@ def states_of(values: pl.Series, column_type: ColumnType, groups: Ints) -> State
             numbers[:, NANS] = group_sums(is_nan if weights is None else is_nan * weights, groups)
         numbers[:, MEAN:] = moments_of(floats, groups, weights)
     parts = Parts(
-        built_from(DISTINCT, values, groups) if is_hashed else empty(DISTINCT),
-        built_from(TOP, values, groups, companion) if is_hashed else empty(TOP),
-        ranks_of(values, groups, companion) if column_type.has_quantiles else empty(RANKS),
-        extremes_of(values, groups) if column_type.has_extremes else empty(EXTREMES),
+        built_from(DISTINCT, values, groups) if is_hashed else empty_sketches(DISTINCT, count),
+        built_from(TOP, values, groups, companion) if is_hashed else empty_sketches(TOP, count),
+        ranks_of(values, groups, companion) if column_type.has_quantiles else empty_sketches(RANKS, count),
+        extremes_of(values, groups) if column_type.has_extremes else empty_sketches(EXTREMES, count),
     )
     return States(Types([column_type], np.zeros(count, np.int64)), numbers, parts)

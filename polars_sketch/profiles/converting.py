@@ -13,10 +13,10 @@ from polars_sketch.core.moments import moments_of
 from polars_sketch.core.spans import Spans, group_of_each, offsets_of
 from polars_sketch.kinds.frequency.value_counts import body
 from polars_sketch.kinds.interfaces import COUNT
-from polars_sketch.kinds.profile import DISTINCT, MEAN, RANKS, TOP
+from polars_sketch.kinds.profile import DISTINCT, MEAN, TOP
 from polars_sketch.profiles.column_types import ColumnType
-from polars_sketch.profiles.ranks import ranks_of
-from polars_sketch.profiles.states import Parts, States, Types, no_distinct_count
+from polars_sketch.profiles.ranks import MOST_UNWEIGHTED_ROWS, ranks_of
+from polars_sketch.profiles.states import Parts, States, Types, empty_sketches
 from polars_sketch.profiles.values import Listed, complete_lists, extremes_of, listed
 from polars_sketch.stream.tokens import built_from, tokens_for
 
@@ -29,14 +29,14 @@ def ready_to_merge(states: States, old: ColumnType, new: ColumnType) -> States:
     if old.dtype == pl.Boolean:
         return _as_numbers(states)
     distinct, top, ranks, extremes = states.parts
-    frequent = _listed_as(top, old, new)
+    frequent = _listed_as(top, old, new)  # This also checks that the values fit.
     ends = _listed_as(extremes, old, new) if old.has_extremes else None
     if _hash_alike(old, new):
         return states
     # An HLL cannot be hashed again. It can be built again if the list has all values.
     incomplete = np.flatnonzero(~complete_lists(top)[1])
     distinct = built_from(DISTINCT, frequent.values, frequent.groups)
-    distinct = distinct.replace(incomplete, no_distinct_count(len(incomplete)))
+    distinct = distinct.replace(incomplete, empty_sketches(DISTINCT, len(incomplete)))
     extremes = extremes if ends is None else extremes_of(ends.values, ends.groups)
     return replace(states, parts=Parts(distinct, _with_values(top, frequent), ranks, extremes))
 
@@ -71,8 +71,7 @@ def _as_numbers(states: States) -> States:
     values, entries, groups = listed(states.parts.top, number.dtype)
     counts, numbers = entries[:, COUNT].copy(), states.numbers.copy()
     numbers[:, MEAN:] = moments_of(values.cast(pl.Float64).to_numpy(), groups, counts)
-    # A `kll` of weighted values does not know when it is exact, so short groups go in row by row.
-    repeats = np.where(states.counts[group_of_each(groups)] <= 2 * RANKS.k, counts, 1)
+    repeats = np.where(states.counts[group_of_each(groups)] <= MOST_UNWEIGHTED_ROWS, counts, 1)
     rows = np.repeat(np.arange(len(counts)), repeats)
     ranks = ranks_of(values.gather(rows), offsets_of(repeats)[groups], ColumnView(pl.Series((counts // repeats)[rows])))
     return States(Types([number], np.zeros(len(states), np.int64)), numbers, states.parts._replace(ranks=ranks))

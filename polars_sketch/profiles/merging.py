@@ -8,12 +8,12 @@ from polars_sketch.core.errors import DtypeChangedError, SketchError
 from polars_sketch.core.jit import Flags, Ints
 from polars_sketch.core.moments import merged_moments
 from polars_sketch.core.spans import Spans, group_of_each, group_sums, offsets_of
-from polars_sketch.kinds.profile import EXACT_UP_TO, MEAN, NUMBERS, RANKS
+from polars_sketch.kinds.profile import DISTINCT, EXACT_UP_TO, MEAN, NUMBERS, RANKS
 from polars_sketch.kinds.toolkit.weights import max_rows_of, too_many_rows
 from polars_sketch.profiles.column_types import ColumnType, merged_type
 from polars_sketch.profiles.converting import ready_to_merge
 from polars_sketch.profiles.ranks import in_common_terms
-from polars_sketch.profiles.states import Parts, States, Types, no_distinct_count
+from polars_sketch.profiles.states import Parts, States, Types, empty_sketches
 from polars_sketch.profiles.values import complete_lists, extremes_of, listed
 
 
@@ -38,7 +38,7 @@ def _merged(states: States, groups: Ints, names: pl.Series) -> States:
     parts = distinct, top, in_common_terms(states, groups, types)
     distinct, top, ranks = (merge(part, groups) for part in parts)
     unknown = np.flatnonzero(group_sums(states.lack_distinct_count, groups))
-    distinct = distinct.replace(unknown, no_distinct_count(len(unknown)))
+    distinct = distinct.replace(unknown, empty_sketches(DISTINCT, len(unknown)))
     return States(types, numbers, Parts(distinct, top, ranks, _outermost(merge(extremes, groups), types)))
 
 

@@ -28,6 +28,8 @@ from polars_sketch.profiles.states import States, Types
 from polars_sketch.profiles.values import complete_lists, least_and_greatest, listed
 from polars_sketch.stream.tokens import built_from
 
+# A `kll` of weighted values does not know when it is exact, so a group of up to so many rows goes in row by row.
+MOST_UNWEIGHTED_ROWS = 2 * RANKS.k
 _SURELY_FITS = 2.0**63 - 2.0**12  # A product that a float puts below this lies within 64 bits.
 
 

@@ -15,6 +15,7 @@ from polars_sketch.core.spans import Rows, Spans
 from polars_sketch.core.threads import run_all
 from polars_sketch.core.value_types import REAL
 from polars_sketch.kinds import profile as layout
+from polars_sketch.kinds.contract import Recipe
 from polars_sketch.kinds.profile import MEAN, NANS, NULLS, SQUARES, VALUES
 from polars_sketch.kinds.registry import KINDS
 from polars_sketch.kinds.toolkit.envelope import HEADER_SIZE
@@ -31,8 +32,8 @@ class Parts(NamedTuple):
     extremes: Spans
 
 
-def no_distinct_count(count: int) -> Spans:
-    return built_from(layout.DISTINCT, pl.Series(dtype=pl.Null), np.zeros(count + 1, np.int64))
+def empty_sketches(recipe: Recipe, count: int) -> Spans:
+    return built_from(recipe, pl.Series(dtype=pl.Null), np.zeros(count + 1, np.int64))
 
 
 @dataclass(frozen=True)
@@ -106,7 +107,7 @@ class States:
     @property
     def lack_distinct_count(self) -> Flags:
         """Those that have values and an empty `hll`: Objects, and values whose hashes a change of dtype has lost."""
-        return (self.counts > 0) & (self.parts.distinct.sizes == no_distinct_count(1).sizes[0])
+        return (self.counts > 0) & (self.parts.distinct.sizes == empty_sketches(layout.DISTINCT, 1).sizes[0])
 
     @property
     def size(self) -> int:

@@ -103,12 +103,16 @@ def _hashed_like(earlier: Any, dtype: Any, token: Token) -> Any:
     """`hashed_like`, for the builders that have rules of their own."""
     if token is Token.ORDINAL:
         return _with_items_like(storage_dtype(earlier), dtype)
-    if not (is_number(earlier) and is_number(dtype)):
-        return hashed_like(earlier, dtype)
-    if token is Token.MEASURE:
+    are_numbers = is_number(earlier) and is_number(dtype)
+    if are_numbers and token is Token.MEASURE:
         return dtype
-    if token not in SYSTEMS:
-        return hashed_like(earlier, dtype)
+    if are_numbers and token in SYSTEMS:
+        return _with_numbers_like(earlier, dtype, token)
+    return hashed_like(earlier, dtype)
+
+
+def _with_numbers_like(earlier: Any, dtype: Any, token: Token) -> Any:
+    """Other systems hash an integer, a float and a Boolean each in its own way."""
     if earlier.is_integer():
         return dtype if dtype.is_integer() else pl.Int64()
     # Trino hashes every float in 8 bytes, and PostgreSQL each in its own size.

@@ -10,6 +10,7 @@ import polars as pl
 
 from polars_sketch.columns.buffers import masked_series, unnamed
 from polars_sketch.columns.chunks import ColumnView
+from polars_sketch.columns.time_units import ticks_in
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import Flags, Floats, IntRows, UInt32s
 from polars_sketch.core.moments import means_of
@@ -19,8 +20,6 @@ from polars_sketch.stream.states.plain.in_slots import SlotReducer, Total
 from polars_sketch.stream.states.plain.pile import Part, Pile
 from polars_sketch.stream.states.plain.state import counted
 from polars_sketch.stream.states.state import Feed, State
-
-_MICROS_A_DAY = 86_400_000_000
 
 
 class MomentsState(State):
@@ -88,7 +87,9 @@ class MomentsState(State):
         given = self._given
         if not _has_exact_total(given):
             return means_of(totals, counts[:, 0].copy()), counts[:, 0] > 0
-        means = self._total_for(given).as_floats(totals) * (_MICROS_A_DAY if given == pl.Date else 1) / counts[:, 0]
+        means = (
+            self._total_for(given).as_floats(totals) * (ticks_in("D", "us") if given == pl.Date else 1) / counts[:, 0]
+        )
         return means / 10.0 ** getattr(given, "scale", 0), counts[:, 0] > 0
 
     def _spreads(self, moments: IntRows) -> tuple[Floats, Flags]:
