@@ -130,7 +130,7 @@ def _reduced(client: Any, level: list[Any], merge: Callable[..., Any]) -> Any:
 def _built(client: Any, frames: list[pl.LazyFrame], planner: PartPlanner) -> list[Any]:
     """A future of each partition's result.
 
-    The partitions may disagree on the dtype of a column. Where it is empty, it then takes a dtype that it has elsewhere.
+    The partitions may disagree on the dtype of a column. Where it is empty, it takes a dtype that it has elsewhere.
     The partition with the fewest such empty columns is built first, so that the others can hash their values as it did.
     """
     schemas = client.gather([_start(client, _schema_of, frame) for frame in frames]) if len(frames) > 1 else []

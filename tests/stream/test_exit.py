@@ -9,6 +9,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import polars_sketch as sketch
+from polars_sketch.stream import deferred
 
 PRELUDE = """
 import atexit, os, signal, sys, threading, time
@@ -160,3 +161,10 @@ def test_steps_that_polars_pushes_into_the_source(step, engine):
     assert_frame_equal(step(rows.sketch.group_by("k").agg(aggs)).collect(engine=engine), expected)
     with pytest.raises(sketch.SketchError, match="expected a Binary column of sketches"):
         step(rows.sketch.group_by("k").agg(sketch.merge("v"), pl.len())).collect(engine=engine)
+
+
+def test_the_source_applies_all_that_polars_may_push_into_it():
+    """Polars pushes no filter through `cache` today, but relies on a source to apply any that it does push."""
+    rows = pl.DataFrame({"k": [0, 1, 2, 3], "v": [4, 5, 6, 7]})
+    found = pl.concat(deferred._source(lambda: rows, rows.schema, ["v"], pl.col("k") > 0, 3, None))
+    assert_frame_equal(found, pl.DataFrame({"v": [5, 6]}))

@@ -73,6 +73,12 @@ def test_a_pickled_function_sees_no_dropped_row_either():
     assert {1, 3, -4} == SEEN
 
 
+def test_a_function_sees_no_elements_of_a_dropped_row():
+    SEEN.clear()
+    ROWS.sketch.group_by("k").agg(lists.filter(y.is_not_null()).list.eval(each(pl.element())).list.sum().sum())
+    assert {1, 2, 6} == SEEN
+
+
 def test_a_function_on_filtered_objects():
     rows = pl.DataFrame({"x": pl.Series([range(1), None, range(3)], dtype=pl.Object)})
     assert rows.sketch.group_by().agg(x.drop_nulls().map_elements(len, pl.Int64).sum()).item() == 4
