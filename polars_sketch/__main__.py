@@ -1,7 +1,7 @@
 """The command line: `polars-sketch profile`, `drift` and `compile`, also as `python -m polars_sketch`."""
 
 import argparse
-import os
+import contextlib
 import sys
 import time
 import traceback
@@ -10,7 +10,7 @@ import polars as pl
 
 from polars_sketch import __version__
 from polars_sketch.cli.commands import add_commands
-from polars_sketch.cli.terminal import say
+from polars_sketch.cli.terminal import Notes, say, write
 from polars_sketch.core import native
 from polars_sketch.core.errors import SketchError
 from polars_sketch.kinds.registry import BY_NAME
@@ -27,28 +27,30 @@ def main() -> None:
         "compile", help="compile the kernels that the install lacks, so that no later run has to"
     )
     command.add_argument("kinds", nargs="*", metavar="KIND", help=f"all by default: {', '.join(BY_NAME)}")
-    command.set_defaults(run=lambda arguments: (_compile(arguments.kinds or list(BY_NAME)), 0))
-    arguments = parser.parse_args()
-    try:
-        text, status = arguments.run(arguments)
-        _print(text)
-    except (SketchError, ImportError, OSError, pl.exceptions.PolarsError) as error:
-        say(f"error: {error}")
-        status = _FAILED
-    except KeyboardInterrupt:
-        status = _INTERRUPTED
-    except (Exception, pl.exceptions.PanicException):  # Python's own status would be 1, which stands for drift.
-        traceback.print_exc()
-        status = _FAILED
-    if status:
+    command.set_defaults(run=lambda arguments, _: (_compile(arguments.kinds or list(BY_NAME)), 0))
+    if status := _run(parser.parse_args()):
         sys.exit(status)
 
 
-def _print(text: str) -> None:
+def _run(arguments: argparse.Namespace) -> int:
+    """Returns the exit status. Python's own for an exception would be 1, which stands for drift."""
+    notes = Notes()
     try:
-        print(text, flush=True)
-    except BrokenPipeError:  # The reader has seen enough, as `head` has. Python would flush again when it exits.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        try:
+            text, status = arguments.run(arguments, notes)
+        finally:
+            notes.say()
+        with contextlib.suppress(BrokenPipeError):  # The reader has seen enough, as `head` has.
+            write(text, sys.stdout)
+        return status
+    except (SketchError, ImportError, OSError, pl.exceptions.PolarsError) as error:
+        say(f"error: {error}")
+    except KeyboardInterrupt:
+        return _INTERRUPTED
+    except BaseException:
+        with contextlib.suppress(OSError):
+            write(traceback.format_exc(), sys.stderr)
+    return _FAILED
 
 
 def _compile(kinds: list[str]) -> str:
@@ -67,7 +69,7 @@ def _compile(kinds: list[str]) -> str:
     if cache.writable_folder() is None:
         raise SketchError("no folder can hold compiled kernels; set NUMBA_CACHE_DIR to one that can be written")
     for done, (name, _) in enumerate(ahead.compile_all(missing, targets), 1):
-        print(f"[{done}/{len(missing)}] {name.removeprefix('polars_sketch.')}", file=sys.stderr)
+        write(f"[{done}/{len(missing)}] {name.removeprefix('polars_sketch.')}", sys.stderr)
     return f"{len(kernels)} kernels are in the cache, after {time.perf_counter() - start:.0f} s"
 
 

@@ -7,6 +7,7 @@ import sys
 from typing import NamedTuple
 from unittest import mock
 
+import polars_sketch as sketch
 from polars_sketch.__main__ import main
 
 
@@ -31,6 +32,11 @@ def profile_rows(*arguments):
     status, out, err = run("profile", "--json", *arguments)
     assert status == 0, err
     return json.loads(out)
+
+
+def expected(rows, by=None):
+    """What `profile_rows` should give for these rows."""
+    return json.loads(sketch.profile(rows, by=by).drop("state").write_json())
 
 
 def error_of(*arguments):

@@ -1,6 +1,7 @@
 import os
 from pathlib import Path
 
+import pytest
 from hypothesis import HealthCheck, settings
 from support import run_python
 
@@ -22,3 +23,8 @@ def pytest_sessionstart(session):
     """With parallel workers, compile what an edit has outdated first: otherwise each would do so for itself."""
     if getattr(session.config.option, "numprocesses", None) and not hasattr(session.config, "workerinput"):
         run_python("-m", "polars_sketch", "compile")
+
+
+@pytest.fixture
+def in_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)

@@ -6,7 +6,7 @@ import pytest
 from support import ROOT, run_python
 
 PACKAGE = ROOT / "polars_sketch"
-LAYERS = ["core", "columns", "kinds", "batch", "search", "stream", "profiles", "expr", "cli"]
+LAYERS = ["core", "columns", "kinds", "batch", "search", "stream", "tables", "profiles", "expr", "cli"]
 SHARED_BY_KINDS = {"contract", "interfaces", "parameters", "registry", "shortcuts", "toolkit"}
 
 

@@ -1,1 +1,1 @@
-"""The commands `profile` and `drift`: reading people's files, and printing for a terminal."""
+"""The commands `profile` and `drift`: their flags, and what they print."""

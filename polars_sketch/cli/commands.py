@@ -9,17 +9,16 @@ from typing import Any
 import polars as pl
 
 from polars_sketch.cli import views
-from polars_sketch.cli.files import files_in
 from polars_sketch.cli.inputs import Reader
-from polars_sketch.cli.options import FileOptions, add_file_options
+from polars_sketch.cli.options import add_file_options, file_options
 from polars_sketch.cli.saving import check_target, save
-from polars_sketch.cli.terminal import say
+from polars_sketch.cli.terminal import Notes
 from polars_sketch.core.errors import DtypeChangedError, SketchError
 from polars_sketch.profiles.drift import DRIFT_COLUMNS, drift_between
 from polars_sketch.profiles.report import as_frame
 from polars_sketch.profiles.table import OWN_COLUMNS, Profile
 
-_FILES = "Parquet, CSV, JSON Lines or Arrow, a saved profile, a folder, or a glob in quotes"
+_FILES = "Parquet, CSV, JSON Lines, Arrow or Delta, a saved profile, a folder, a URL, or a glob in quotes"
 
 
 def add_commands(commands: Any) -> None:
@@ -41,36 +40,37 @@ def add_commands(commands: Any) -> None:
         add_file_options(parser)
 
 
-def _profile(arguments: argparse.Namespace) -> tuple[str, int]:
+def _profile(arguments: argparse.Namespace, notes: Notes) -> tuple[str, int]:
     _check_by(arguments.by, OWN_COLUMNS)
     if arguments.save:
         check_target(arguments.save)
-    files = files_in(arguments.files, arguments.by, arguments.save)
     with _advice_for_files():
-        found = _sorted(Reader(arguments.by, FileOptions.of(arguments)).profile(files))
+        found = _sorted(*Reader(arguments.by, file_options(arguments), notes, arguments.save).profiles(arguments.files))
     frame = as_frame(found)
     if arguments.save:
         save(frame, arguments.save)
     return views.as_json(frame.drop("state")) if arguments.json else views.profile_text(found, frame), 0
 
 
-def _drift(arguments: argparse.Namespace) -> tuple[str, int]:
+def _drift(arguments: argparse.Namespace, notes: Notes) -> tuple[str, int]:
     _check_by(arguments.by, (*OWN_COLUMNS, *DRIFT_COLUMNS))
-    reader = Reader(arguments.by, FileOptions.of(arguments))
-    old_files, new_files = (files_in([name], arguments.by) for name in (arguments.old, arguments.new))
+    reader = Reader(arguments.by, file_options(arguments), notes)
     with _advice_for_files():
-        old, new = reader.profile(old_files, may_lack_keys=True), _sorted(reader.profile(new_files))
+        old, new = reader.profiles([arguments.old], [arguments.new])
         for name, side in (arguments.old, old), (arguments.new, new):
             if not (side.states.counts + side.states.nulls).any():
                 raise SketchError(f"{name} has no rows, so nothing can be compared")
-        old, new = old.without(reader.merged_keys), new.without(reader.merged_keys)
+        old, new = old.without(reader.merged_keys), _sorted(new).without(reader.merged_keys)
         frame = _most_drifted_first(drift_between(old, new, arguments.threshold))
     for name in frame.filter(change="dtype")["column"].unique(maintain_order=True):
         before, now = (
             " and ".join(one.name for one, _ in side.states.types[(side.columns == name).to_numpy()])
             for side in (old, new)
         )
-        say(f"note: {name!r} was {before} and is {now}; if it is text that a CSV has made a number of, pass --text")
+        notes.add(
+            arguments.new,
+            f"{name!r} was {before} and is {now}; if it is text that a CSV has made a number of, pass --text",
+        )
     text = views.as_json(frame) if arguments.json else views.drift_text(frame, new.keys, arguments.threshold)
     return text, int(frame["drifted"].any())
 

@@ -10,6 +10,7 @@ from polars_sketch.kinds.quantile.kll.kind import Kll
 from polars_sketch.profiles.states import States
 
 _BARS = 10
+_MOST_AT_ONCE = 4096  # Each takes some 10 KB while it is drawn.
 _BLOCKS, _ASCII_BLOCKS = " ▁▂▃▄▅▆▇█", " .:-=+*#@"
 # Evenly spaced quantiles stand for the rows. The extremes are among them, so that the outer bars are never blank.
 _SHARES = [0, *((at + 0.5) / 200 for at in range(200)), 1]
@@ -17,6 +18,8 @@ _SHARES = [0, *((at + 0.5) / 200 for at in range(200)), 1]
 
 def histograms(states: States) -> list[str]:
     """Bars of equal width from the least to the greatest finite value. A column without quantiles has none."""
+    if len(states) > _MOST_AT_ONCE:
+        return [bars for rows in np.array_split(np.arange(len(states)), 16) for bars in histograms(states[rows])]
     ranks, like = states.parts.ranks, np.zeros(len(_SHARES), np.int64)
     words = asking.ask(ranks, "profile", Kll, lambda kind, own: kind.quantile_table(own, _SHARES).T, like).T.copy()
     forms = item_types(ranks)[:, None]

@@ -1,34 +1,16 @@
-"""What the user says about their files, where those do not say it themselves."""
+"""The flags for CSV files."""
 
 import argparse
 import codecs
-from dataclasses import dataclass, fields, replace
+from dataclasses import fields
 from pathlib import Path
 
+from polars_sketch.tables.text.options import FileOptions
 
-@dataclass(frozen=True)
-class FileOptions:
-    separator: str | None = None
-    encoding: str | None = None
-    skip_rows: int | None = None
-    skips: list[tuple[int, Path | None]] | None = None  # Each with the one file that it is for, or None for all.
-    no_header: bool = False
-    no_quotes: bool = False
-    decimal: str | None = None
-    date_order: str | None = None
-    null: list[str] | None = None
-    text: list[str] | None = None
-    drop_row: list[str] | None = None
 
-    @staticmethod
-    def of(arguments: argparse.Namespace) -> "FileOptions":
-        given = vars(arguments)
-        return FileOptions(**{one.name: given[one.name] for one in fields(FileOptions) if one.name in given})
-
-    def for_file(self, path: Path) -> "FileOptions":
-        """With its `skip_rows`."""
-        counts = {name and name.resolve(): count for count, name in self.skips or ()}
-        return replace(self, skip_rows=counts.get(path.resolve(), counts.get(None)))
+def file_options(arguments: argparse.Namespace) -> FileOptions:
+    given = vars(arguments)
+    return FileOptions(**{field.name: given[field.name] for field in fields(FileOptions) if field.name in given})
 
 
 def add_file_options(parser: argparse.ArgumentParser) -> None:
@@ -41,6 +23,7 @@ def add_file_options(parser: argparse.ArgumentParser) -> None:
     add("--skip-rows", dest="skips", type=_skip, action="append", metavar="N[:FILE]", help=about)
     add("--no-header", action="store_true", help="the first row holds values")
     add("--no-quotes", action="store_true", help="a quotation mark is a character like any other")
+    add("--keep-empty-rows", action="store_true", help="count a row of only separators as nulls")
     add(
         "--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',', where a number such as 1,234 could be either"
     )

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import polars as pl
 
-from polars_sketch.cli.files import CSV_SUFFIXES, JSON_SUFFIXES
 from polars_sketch.core.errors import SketchError
 from polars_sketch.profiles.table import is_profile
+from polars_sketch.tables.formats import CSV_SUFFIXES, JSON_SUFFIXES
 
 
 def check_target(path: Path) -> None:

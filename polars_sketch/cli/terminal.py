@@ -1,18 +1,24 @@
 """Text for a terminal: escaping, tables that fit, and progress."""
 
+import contextlib
+import io
+import os
 import shutil
 import sys
-import time
-import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple, TextIO
 
 import polars as pl
+from rich.cells import cell_len, set_cell_size
+from rich.console import Console
+from rich.live import Live
+from rich.text import Text
 
 _GAP = "  "
 _WIDTH_OF_A_FILE = 200
 MOST_WIDTH = 42  # That of the longest number.
-_SECONDS_A_REDRAW = 0.1
+_MOST_PATHS = 10
 
 
 class TableColumn(NamedTuple):
@@ -29,41 +35,61 @@ def can_show(text: str, stream: TextIO | None = None) -> bool:
 
 def escaped(text: str, stream: TextIO | None = None) -> str:
     """With escapes, as in Python, for control and other unseen characters, and for those that the stream lacks."""
+    if text.isascii() and text.isprintable():
+        return text
     if not text.isprintable():
         text = "".join(one if one.isprintable() else one.encode("unicode_escape").decode() for one in text)
-    encoding = (stream or sys.stdout).encoding or "utf-8"
+    encoding = getattr(stream or sys.stdout, "encoding", None) or "utf-8"
     return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
+def write(text: str, stream: TextIO | None) -> None:
+    """Once a stream has failed, what Python would flush to it at exit goes nowhere."""
+    if stream is not None:
+        try:
+            print(text, file=stream, flush=True)
+        except OSError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+            raise
+
+
 def say(message: str) -> None:
-    print(f"polars-sketch: {escaped(' '.join(message.split(chr(10))), sys.stderr)}", file=sys.stderr)
+    """A message that cannot be shown does not change the outcome."""
+    with contextlib.suppress(OSError):
+        write(f"polars-sketch: {escaped(' '.join(message.split(chr(10))), sys.stderr)}", sys.stderr)
+
+
+class Notes:
+    """What the user should know about their files. Each note is said once, however many files it is about."""
+
+    def __init__(self) -> None:
+        self._paths: dict[str, dict[str, None]] = {}
+
+    def add(self, path: str, note: str) -> None:
+        self._paths.setdefault(note, {})[path] = None
+
+    def skip(self, path: str, reason: str) -> None:
+        self.add(path, f"skipped, as it is {reason}")
+
+    def say(self) -> None:
+        for note, paths in self._paths.items():
+            others = f" and {len(paths) - _MOST_PATHS:,} more" if len(paths) > _MOST_PATHS else ""
+            say(f"note on {', '.join(list(paths)[:_MOST_PATHS])}{others}: {note}")
 
 
 def terminal_width() -> int:
     return shutil.get_terminal_size((_WIDTH_OF_A_FILE, 0)).columns or _WIDTH_OF_A_FILE
 
 
-def width_of(text: str) -> int:
-    if text.isascii():
-        return len(text)
-    return sum(
-        (unicodedata.category(one) not in ("Mn", "Me")) + (unicodedata.east_asian_width(one) in "WF") for one in text
-    )
+def _cut(text: str, width: int) -> str:
+    mark = "…" if can_show("…") else "..."
+    return set_cell_size(set_cell_size(text, max(width - len(mark), 0)) + mark, width)
 
 
-def cut(text: str, width: int) -> str:
-    if width_of(text) <= width:
-        return text
-    mark, text = "…" if can_show("…") else "...", text[:width]
-    while text and width_of(text) + len(mark) > width:
-        text = text[:-1]
-    return (text + mark)[:width]
-
-
-def table_lines(columns: Sequence[TableColumn], room: int) -> tuple[list[str], list[str]]:
-    """The lines, and the headings of the columns that found no room."""
+def table_lines(columns: Sequence[TableColumn], room: int) -> tuple[Iterator[str], list[str]]:
+    """The lines, and the headings of the columns that found no room. `rich.table` takes 100 times as long."""
     shown = [one._replace(heading=escaped(one.heading), cells=list(map(escaped, one.cells))) for one in columns]
-    widths = {at: min(max(map(width_of, [one.heading, *one.cells])), MOST_WIDTH) for at, one in enumerate(shown)}
+    widths = {at: min(max(map(cell_len, [one.heading, *one.cells])), MOST_WIDTH) for at, one in enumerate(shown)}
     least = {at: min(width, shown[at].least_width) for at, width in widths.items()}
 
     def excess(sizes: Iterable[int]) -> int:
@@ -74,42 +100,35 @@ def table_lines(columns: Sequence[TableColumn], room: int) -> tuple[list[str], l
     for _ in range(excess(widths.values())):
         widths[max(widths, key=lambda at: (widths[at] > least[at], widths[at]))] -= 1
     padded = [
-        [_padded(cell, width, shown[at].is_number) for cell in (shown[at].heading, *shown[at].cells)]
+        map(partial(_padded, width=width, to_the_right=shown[at].is_number), (shown[at].heading, *shown[at].cells))
         for at, width in widths.items()
     ]
     left_out = [one.heading for at, one in enumerate(shown) if at not in widths]
-    return [_GAP.join(row).rstrip() for row in zip(*padded, strict=True)], left_out
+    return (_GAP.join(row).rstrip() for row in zip(*padded, strict=True)), left_out
 
 
 def _padded(cell: str, width: int, to_the_right: bool) -> str:
-    cell = cut(cell, width)
-    padding = " " * (width - width_of(cell))
-    return padding + cell if to_the_right else cell + padding
+    if (room := width - cell_len(cell)) < 0:
+        return _cut(cell, width)
+    return " " * room + cell if to_the_right else cell + " " * room
 
 
-class Progress:
+class Progress(Live):
     """One line on the standard error that is redrawn in place, and only if that is a terminal."""
 
     def __init__(self, label: str) -> None:
-        self._label, self._rows, self._drawn_at, self._drawn = escaped(label, sys.stderr), 0.0, -_SECONDS_A_REDRAW, 0
-        self.add(0)
+        self._label, self._rows = escaped(label, sys.stderr), 0.0
+        is_terminal = sys.stderr is not None and sys.stderr.isatty()
+        console = Console(file=sys.stderr if is_terminal else io.StringIO(), force_terminal=is_terminal)
+        super().__init__(console=console, auto_refresh=is_terminal, transient=True)
+
+    def get_renderable(self) -> Text:
+        return Text(f"{self._rows:,.0f} rows of {self._label}")
 
     def add(self, rows: float) -> None:
         self._rows += rows
-        if sys.stderr.isatty() and time.monotonic() >= self._drawn_at + _SECONDS_A_REDRAW:
-            self._drawn_at = time.monotonic()
-            self._draw(cut(f"{self._rows:,.0f} rows of {self._label}", terminal_width() - 1))
 
     def counted(self, batches: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
-        self._rows = 0
         for batch in batches:
             yield batch
             self.add(batch.height)
-
-    def close(self) -> None:
-        if self._drawn:
-            self._draw("")
-
-    def _draw(self, line: str) -> None:
-        print(f"\r{' ' * self._drawn}\r{line}", end="", file=sys.stderr, flush=True)
-        self._drawn = width_of(line)

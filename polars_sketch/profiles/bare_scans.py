@@ -10,13 +10,13 @@ import itertools
 import os
 import re
 import stat
-import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import PurePath
-from typing import NamedTuple
 
 import polars as pl
+
+from polars_sketch.tables.versions import Version
 
 _LISTED_SOURCES = re.compile(r"(?:Parquet|Ipc) SCAN \[(.*)\]\n")
 _FIRST_KEY = b"\xa4root"  # Of the map that follows the header of a serialised plan.
@@ -27,16 +27,6 @@ _HARMLESS_ARGUMENTS = {
     *("schema", "cast_columns_policy", "missing_columns_policy", "extra_columns_policy"),
     *("row_index", "pre_slice", "include_file_paths"),
 }
-_SECOND = 10**9
-_COARSEST_FILE_TIME = 2 * _SECOND  # That of FAT.
-
-
-class _FileVersion(NamedTuple):
-    device: int
-    inode: int
-    size: int
-    modified: int
-    status_changed: int  # This also shows a write after which the time of modification was set back.
 
 
 @dataclass(frozen=True)
@@ -46,7 +36,7 @@ class BareScan:
     _plan: bytes
     _sources: list[str]
     _expands_globs: bool
-    _versions: dict[str, _FileVersion]
+    _versions: dict[str, Version]
 
     @staticmethod
     def of(frame: pl.LazyFrame) -> "BareScan | None":
@@ -59,7 +49,7 @@ class BareScan:
             versions = _versions_of(sources, expands_globs)
         except (pl.exceptions.PolarsError, OSError, ValueError, LookupError, TypeError, AttributeError):
             return None
-        if any(map(_could_change_unseen, versions.values())):
+        if any(version.could_change_unseen() for version in versions.values()):
             return None
         return BareScan(plan, sources, expands_globs, versions)
 
@@ -97,9 +87,9 @@ def _sources_in(plan: bytes) -> tuple[list[str], bool]:
     return [path["inner"] for path in scan["sources"]["Paths"]], arguments["glob"]
 
 
-def _versions_of(sources: list[str], expands_globs: bool) -> dict[str, _FileVersion]:
+def _versions_of(sources: list[str], expands_globs: bool) -> dict[str, Version]:
     """The version of each file that Polars may read for these sources, and perhaps of some that it passes over."""
-    versions: dict[str, _FileVersion] = {}
+    versions: dict[str, Version] = {}
     for source in sources:
         paths = {source} if os.path.lexists(source) else set()
         if expands_globs:
@@ -115,18 +105,13 @@ def _versions_of(sources: list[str], expands_globs: bool) -> dict[str, _FileVers
     return versions
 
 
-def _versions_under(path: str) -> Iterator[tuple[str, _FileVersion]]:
+def _versions_under(path: str) -> Iterator[tuple[str, Version]]:
     """The version of a file, or of each file in a folder at any depth. Links are followed, as Polars follows them."""
     status = os.stat(path)
     if stat.S_ISDIR(status.st_mode):
         for name in os.listdir(path):
             yield from _versions_under(os.path.join(path, name))
     elif stat.S_ISREG(status.st_mode):
-        yield path, _FileVersion(status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+        yield path, Version.of(status)
     else:
         raise ValueError(f"{path} is a pipe or a device")
-
-
-def _could_change_unseen(version: _FileVersion) -> bool:
-    """Whether the file's times are in whole seconds, and so recent that another write could leave them as they are."""
-    return version.modified % _SECOND == 0 and abs(time.time_ns() - version.modified) < _COARSEST_FILE_TIME

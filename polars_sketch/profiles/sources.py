@@ -16,11 +16,8 @@ from polars_sketch.profiles.table import Profile, check_keys
 from polars_sketch.stream.planning.plan import AnyFrame
 from polars_sketch.stream.sources.lazy import lazy_batches, projected
 
-# Takes the rows of each batch, as far as they are done: a batch of a tenth of the columns counts for a tenth. A
-# negative number takes back rows that have to be read again.
+# Takes the rows of each batch, as far as they are done: a batch of a tenth of the columns counts for a tenth.
 Progress = Callable[[float], None]
-# Gives a frame's columns to profile, and the keys. It may drop and rename columns, but must leave the rows as they are.
-Arrange = Callable[[pl.LazyFrame], tuple[pl.LazyFrame, Sequence[pl.Expr]]]
 
 # Polars reads over a hundred row groups ahead, so only fewer columns take less memory.
 _VALUES_A_PASS = 1 << 24
@@ -28,20 +25,38 @@ _LEAST_FROM_FILES, _LEAST_IN_MEMORY = 2, 16  # Each pass groups the rows again.
 
 
 def profile_frame(frame: AnyFrame, by: Sequence[pl.Expr]) -> Profile:
-    if isinstance(frame, pl.LazyFrame):
-        return profile_lazy(frame, lambda source: (source, by), lambda rows: None)
-    columns_a_pass = max(_VALUES_A_PASS // max(frame.height, 1), _LEAST_IN_MEMORY)
-    return _joined(list(_passes(frame, by, columns_a_pass, lambda rows: None)))
-
-
-def profile_lazy(source: pl.LazyFrame, arrange: Arrange, progress: Progress) -> Profile:
-    """The profile of what `arrange` makes of the source. All of its columns describe the same rows."""
-    frame, by = arrange(source)
-    if _are_columns(by) and (scan := BareScan.of(source)):
-        if (found := _in_passes_unless_changed(scan, arrange, progress)) is not None:
+    if isinstance(frame, pl.DataFrame):
+        columns_a_pass = max(_VALUES_A_PASS // max(frame.height, 1), _LEAST_IN_MEMORY)
+        return _joined(list(_passes(frame, by, columns_a_pass, _no_progress)))
+    if _are_columns(by) and (scan := BareScan.of(frame)):
+        # The caller's frame may hold the metadata of files that were replaced before their versions were noted.
+        if (found := profile_in_passes(scan.reopened(), by, scan.has_changed, _no_progress)) is not None:
             return found
-        frame, by = arrange(scan.reopened())
+        frame = scan.reopened()
+    return profile_in_one_pass(frame, by, _no_progress)
+
+
+def profile_in_one_pass(frame: pl.LazyFrame, by: Sequence[pl.Expr], progress: Progress) -> Profile:
     return _joined(list(_passes(frame, by, None, progress)))
+
+
+def profile_in_passes(
+    frame: pl.LazyFrame, by: Sequence[pl.Expr], has_changed: Callable[[], bool], progress: Progress
+) -> Profile | None:
+    """The profile of a scan of files, read a few columns at a time. None if the files have changed meanwhile."""
+    profiles = []
+    try:
+        height = frame.select(pl.len()).collect(engine="streaming").item()
+        for profile in _passes(frame, by, max(_VALUES_A_PASS // max(height, 1), _LEAST_FROM_FILES), progress):
+            if has_changed():
+                return None
+            profiles.append(profile)
+    except (Exception, pl.exceptions.PanicException):
+        # Polars reads a replaced file by the old one's metadata, which can fail in any way.
+        if has_changed():
+            return None
+        raise
+    return _joined(profiles)
 
 
 def with_keys(frame: AnyFrame, by: Sequence[pl.Expr]) -> tuple[AnyFrame, list[str]]:
@@ -56,31 +71,8 @@ def _are_columns(keys: Sequence[pl.Expr]) -> bool:
     return all(key.meta.is_column_selection() for key in keys)
 
 
-def _in_passes_unless_changed(scan: BareScan, arrange: Arrange, progress: Progress) -> Profile | None:
-    """The profile, read a few columns at a time. None if the scan's files have changed meanwhile."""
-    profiles, rows_done = [], 0.0
-
-    def count_rows(rows: float) -> None:
-        nonlocal rows_done
-        rows_done += rows
-        progress(rows)
-
-    try:
-        # The caller's frame may hold the metadata of files that were replaced before their versions were noted.
-        frame, by = arrange(scan.reopened())
-        height = frame.select(pl.len()).collect(engine="streaming").item()
-        for profile in _passes(frame, by, max(_VALUES_A_PASS // max(height, 1), _LEAST_FROM_FILES), count_rows):
-            if scan.has_changed():
-                break
-            profiles.append(profile)
-        else:
-            return _joined(profiles)
-    except (Exception, pl.exceptions.PanicException):
-        # Polars reads a replaced file by the old one's metadata, which can fail in any way.
-        if not scan.has_changed():
-            raise
-    progress(-rows_done)
-    return None
+def _no_progress(_rows: float) -> None:
+    pass
 
 
 def _passes(

@@ -12,25 +12,21 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 import pytest
-from command_line import error_of, profile_rows, run
+from command_line import error_of, expected, profile_rows, run
 from polars.testing import assert_frame_equal
 from support import run_python
 
 import polars_sketch as sketch
-from polars_sketch.cli import commands, json_lines
+from polars_sketch.cli import commands, histograms
 
+COMMAND = [sys.executable, "-m", "polars_sketch"]
 ROWS = pl.DataFrame({"day": [dt.date(2025, 1, day) for day in (1, 1, 2)], "user": ["ann", None, "bo"], "ms": [5, 7, 9]})
 
 
 @pytest.fixture(autouse=True)
-def in_a_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def beside_a_file(in_a_folder, monkeypatch):
     monkeypatch.setenv("COLUMNS", "200")
     ROWS.write_parquet("rows.parquet")
-
-
-def expected(rows, by=None):
-    return json.loads(sketch.profile(rows, by=by).drop("state").write_json())
 
 
 def write_gzipped_json(rows, name):
@@ -65,13 +61,6 @@ def test_globs_folders_and_several_files_are_one_table():
     ROWS[:1].write_csv("a.part")
     ROWS[1:].write_ipc("b.part")
     assert profile_rows("*.part", "a.part") == expected(ROWS)
-
-
-def test_a_key_of_json_lines_may_come_late(monkeypatch, tmp_path):
-    monkeypatch.setattr(json_lines, "CHUNK_CHARACTERS", 5)
-    (tmp_path / "a.jsonl").write_text('{"n": 1, "s": "NA"}\n{"n": 2.5, "s": "7"}\n{"late": {"a": [1]}}\n')
-    columns = {"n": [1.0, 2.5, None], "s": ["NA", "7", None], "late": [None, None, {"a": [1]}]}
-    assert profile_rows("a.jsonl") == expected(pl.DataFrame(columns))
 
 
 def test_a_saved_profile_is_that_of_the_library_and_overwrites_no_data():
@@ -140,9 +129,9 @@ def test_what_is_missing_or_does_not_fit():
     ROWS.rename({"day": "state"}).cast({"ms": pl.String}).write_parquet("other")
     assert "--by State" in error_of("profile", "other", "--by", "state")
     assert profile_rows("other", "--by", "State")[0]["State"] == "2025-01-01"
-    assert "'ms', which has come both as Int64 and as String; in a CSV, --text" in error_of(
-        "profile", "rows.parquet", "other"
-    )
+    assert "'ms' is Int64 in rows.parquet and String in other" in error_of("profile", "rows.parquet", "other")
+    Path("a.csv").write_text("ms\nslow\n")
+    assert "'ms', which has come both as Int64 and as String; in a CSV" in error_of("profile", "rows.parquet", "a.csv")
     assert "'ms' was Int64 and is String" in run("drift", "rows.parquet", "other").err
 
 
@@ -218,9 +207,41 @@ def test_as_a_module_where_only_ascii_can_be_shown():
 def test_progress_shows_only_on_a_terminal():
     assert run("profile", "rows.parquet").err == ""
     ours, theirs = os.openpty()
-    subprocess.run([sys.executable, "-m", "polars_sketch", "profile", "rows.parquet"], stderr=theirs, check=True)
+    subprocess.run([*COMMAND, "profile", "rows.parquet"], stderr=theirs, check=True, env=os.environ | {"TERM": "xterm"})
     shown = os.read(ours, 1 << 16).decode()
     os.close(ours)
     os.close(theirs)
-    assert "rows of rows.parquet" in shown
-    assert shown.endswith(" \r")
+    assert "3 rows of rows.parquet" in shown
+    assert shown.endswith("\x1b[2K")  # The line is erased.
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it needs /dev/full")
+@pytest.mark.parametrize(
+    ("new", "broken", "status"),
+    [
+        ("nothing", "stderr", 2),
+        ("noted.csv", "stderr", 0),
+        ("noted.csv", "stdout", 0),
+        ("other.csv", "stderr", 1),
+        ("other.csv", "stdout", 1),
+        ("other.csv", "full", 2),
+        ("noted.csv", "closed", 0),
+    ],
+)
+def test_a_stream_that_cannot_be_written_is_not_taken_for_drift(new, broken, status):
+    Path("noted.csv").write_text(ROWS.write_csv() + ",,\n")
+    Path("other.csv").write_text("a,b\n1,2\n,\n")
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "w") as pipe, open("/dev/full", "w") as full:
+        special = {"full": {"stdout": full}, "closed": {"preexec_fn": lambda: os.closerange(1, 3)}}
+        streams = special.get(broken, {broken: pipe})
+        assert subprocess.run([*COMMAND, "drift", "rows.parquet", new], **streams).returncode == status
+
+
+def test_the_histograms_of_many_groups_are_drawn_in_runs(monkeypatch):
+    n = np.arange(4000)
+    pl.DataFrame({"key": n % 40, "n": n ** (1 + n % 40 / 10)}).write_parquet("a")
+    whole = run("profile", "a", "--by", "key")
+    monkeypatch.setattr(histograms, "_MOST_AT_ONCE", 20)
+    assert run("profile", "a", "--by", "key") == whole

@@ -13,7 +13,7 @@ from command_line import profile_rows
 from polars.testing import assert_frame_equal
 
 import polars_sketch as sketch
-from polars_sketch.profiles import bare_scans, sources
+from polars_sketch.profiles import sources
 
 ROWS = pl.DataFrame({name: range(1000) for name in "abcd"})
 
@@ -238,16 +238,10 @@ def test_a_failure_without_a_change_is_not_tried_again(passes):
 @pytest.mark.parametrize(("seconds_ago", "expected"), [(1, 1), (3, 2)])
 def test_a_new_file_with_a_time_in_whole_seconds_is_read_once(seconds_ago, expected, passes, monkeypatch):
     now = int(time.time())
-    monkeypatch.setattr(bare_scans.time, "time_ns", lambda: now * 10**9)
+    monkeypatch.setattr(time, "time_ns", lambda: now * 10**9)
     os.utime("rows", (now, now - seconds_ago))
     sketch.profile(scan())
     assert passes.count == expected
-
-
-def test_rows_that_are_read_again_count_once_in_the_progress(passes):
-    passes.before_second, steps = lambda: replace("rows", ROWS[:7]), []
-    sources.profile_lazy(scan(), lambda frame: (frame, []), steps.append)
-    assert (steps[0], sum(steps)) == (500, 7)
 
 
 def test_the_command_reads_few_columns_at_a_time_also_of_partitions_and_with_renamed_keys(passes):

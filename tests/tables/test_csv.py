@@ -7,10 +7,11 @@ import unicodedata
 
 import polars as pl
 import pytest
-from command_line import error_of, profile_rows, run
+from command_line import error_of, expected, profile_rows, run
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
-import polars_sketch as sketch
-from polars_sketch.cli import csv_cells
+from polars_sketch.tables.text import decoding, typed_columns
 
 TABLE = 'city,name,amount\nMalmö,Ann,1.5\nParis,"Bo, Jr",2\nMalmö,,3\n'
 CLEAN = pl.DataFrame({"city": ["Malmö", "Paris", "Malmö"], "name": ["Ann", "Bo, Jr", None], "amount": [1.5, 2, 3]})
@@ -31,12 +32,17 @@ SAVED = {
     "accents apart": unicodedata.normalize("NFD", TABLE),
     "gzip": gzip.compress(TABLE.encode(), mtime=0),
     "UTF-16": TABLE.replace("\n", "\r\n").encode("utf-16"),
+    **{f"{name} without a mark": TABLE.encode(name) for name in ("utf-16-be", "utf-16-le", "utf-32-le")},
+    "title with a comma": "Exported,today\n" + TABLE,
+    "title as wide as the table": "Sales, by city, in May\n" + TABLE,
+    "title wider than the table": "Sales,by,city,May\n" + TABLE,
+    "title with a comma, and semicolons": "Sales, in May\n" + SEMICOLONS,
+    "word above semicolons": "Sales\n" + SEMICOLONS,
+    "header that ends with a separator": TABLE.replace("amount\n", "amount,\n"),
+    "many comments": "# A comment\n" * 300 + TABLE,
+    "a blank line after every row": TABLE.replace("\n", "\r\r\n"),
     "old line ends": TABLE.replace("\n", "\r").encode("utf-8-sig"),
 }
-
-
-def expected(rows):
-    return json.loads(sketch.profile(rows).drop("state").write_json())
 
 
 @pytest.fixture
@@ -50,7 +56,8 @@ def saved(tmp_path):
 
 @pytest.fixture
 def short_chunks(monkeypatch):
-    monkeypatch.setattr(csv_cells, "CHUNK_CHARACTERS", 20)
+    monkeypatch.setattr(typed_columns, "CHUNK_CHARACTERS", 20)
+    monkeypatch.setattr(typed_columns, "_SAMPLE_CHARACTERS", 20)
 
 
 @pytest.mark.parametrize("name", SAVED)
@@ -62,14 +69,12 @@ def test_a_table_however_it_was_saved(name, saved):
     ("content", "cause", "cure"),
     [
         (TABLE.encode("cp1252"), "cp1252 if 'Malmö' looks right", ["--encoding", "cp1252"]),
-        (TABLE.encode("utf-16-be"), "utf-16-be", ["--encoding", "utf-16-be"]),
-        ("Exported,today\n" + TABLE, "line 1, 'Exported,today'", ["--skip-rows", 1]),
-        ("Sales, by city, in May\n" + TABLE, "is the header", ["--skip-rows", 1]),
-        (TABLE.replace("amount\n", "amount\n,,kg\n"), "row of units", ["--drop-row", "kg"]),
+        ("Exported,today\nBy,Ann\n" + TABLE, "line 1, 'Exported,today'", ["--skip-rows", 2]),
+        ("Exported,today,\nBy,Ann,\n" + TABLE, "is the header", ["--skip-rows", 2]),
         (TABLE + "Oslo,Cy,4,5\n", "'Oslo,Cy,4,5' has more cells", ["--drop-row", "Oslo"]),
         (SEMICOLONS.replace(";", ":"), "more cells", ["--separator", ":"]),
     ],
-    ids=range(7),
+    ids=range(5),
 )
 def test_an_unclear_file_names_the_flag_that_settles_it(content, cause, cure, saved):
     message = error_of("profile", saved(content))
@@ -80,9 +85,121 @@ def test_an_unclear_file_names_the_flag_that_settles_it(content, cause, cure, sa
 
 def test_a_file_without_a_header(saved):
     path = saved(TABLE.partition("\n")[2])
-    assert "--no-header" in error_of("profile", path)
     names = {name: f"column_{at}" for at, name in enumerate(CLEAN.columns, 1)}
-    assert profile_rows(path, "--no-header") == expected(CLEAN.rename(names))
+    assert profile_rows(path) == expected(CLEAN.rename(names))
+    assert "the columns are numbered" in run("profile", path).err
+    assert profile_rows(saved("ann,NY\nbo,LA\n"), "--no-header")[0]["count"] == 2
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "1,2,3\n4,5,6\n",
+        "ann,0\nbo,5\n",
+        "1.5e+02,a\n-2.5e-01,b\n",
+        "2025-01-03T10:00:00Z,a\n2025-01-04T10:00:00Z,b\n",
+        "3 Jan 2025;a\n4 Feb 2025;b\n",
+        "$5,12%\n$7,9%\n",
+        "1999,NA,5.5\n2500,7,6.5\n",
+        '"ann","34"\n"bo","41"\n',
+        "My report\n\n7,ann\n9,bo\n",
+        "7,ann\n",
+    ],
+)
+def test_a_first_row_of_values_is_kept(text, saved):
+    found, rows = profile_rows(saved(text)), text.count("\n") - 2 * text.startswith("My")
+    assert {(row["column"][:7], row["count"] + row["null_count"]) for row in found} == {("column_", rows)}
+
+
+@pytest.mark.parametrize("flags", [[], ["--skip-rows", 0]])
+@pytest.mark.parametrize(
+    ("text", "columns"),
+    [
+        ('"mpg","kind"\n"Fiat",32.4,"a"\n"Volvo",21.4,"b"\n', {"mpg": [32.4, 21.4], "kind": ["a", "b"]}),
+        ("mpg\tgears\nFiat\t32.4\t4\nVolvo\t21.4\t5\n", {"mpg": [32.4, 21.4], "gears": [4, 5]}),
+        ('"a","b"\n"Fiat","x","y"\n"Volvo","z","y"\n', {"a": ["x", "z"], "b": ["y", "y"]}),
+        ('"top speed"\n"Fiat",150\n"Volvo",190\n', {"top speed": [150, 190]}),
+    ],
+)
+def test_the_row_names_of_r_are_a_first_column(text, columns, flags, saved):
+    assert profile_rows(saved(text), *flags) == expected(pl.DataFrame({"column_1": ["Fiat", "Volvo"], **columns}))
+    assert "as R writes them" in run("profile", saved(text), *flags).err
+
+
+@pytest.mark.parametrize("cell", ["x", '"x\n\ny"', 'a 5" nail'], ids=["plain", "quoted", "stray quote"])
+def test_rows_of_only_separators_are_counted_or_kept(cell, saved):
+    path, value = saved(f"n,word\n1,{cell}\n,\n\n  \n , \n2,z\n\n"), cell.strip('"')
+    assert "2 empty rows are left out; --keep-empty-rows" in run("profile", path).err
+    assert profile_rows(path) == expected(pl.DataFrame({"n": [1, 2], "word": [value, "z"]}))
+    kept = pl.DataFrame({"n": [1, None, None, 2], "word": [value, None, None, "z"]})
+    assert profile_rows(path, "--keep-empty-rows") == expected(kept)
+
+
+def test_the_nulls_of_one_column_are_empty_rows(saved):
+    rows = pl.DataFrame({"n": [1, None, 2]})
+    assert "1 empty row is left out" in run("profile", saved(rows.write_csv())).err
+    assert profile_rows(saved(rows.write_csv()), "--keep-empty-rows") == expected(rows)
+
+
+@pytest.mark.usefixtures("short_chunks")
+def test_what_only_a_late_row_shows(saved):
+    assert profile_rows(saved("a,b,\n" + "1,2,\n" * 300 + "1,2,late\n"))[2]["top"] == [{"value": "late", "count": 1}]
+    assert profile_rows(saved("amount\n" + "7\n" * 300 + "12,5\n"))[0]["max"] == "12.5"
+    late_sign = saved("price,n\n" + "$100,1\n" * 10 + "¥100,1\n€100,1\n")
+    assert [(row["dtype"], row["n_unique"]) for row in profile_rows(late_sign)] == [("String", 3), ("Int64", 1)]
+    assert "'price' is read as text, because it has several currencies" in run("profile", late_sign).err
+
+
+@pytest.mark.usefixtures("short_chunks")
+def test_a_guessed_century_gets_a_note(saved):
+    notes = run("profile", saved("born,seen\n" + "1/13/1999,1/13/1999\n" * 5 + "10/23/64,1/13/1999\n")).err
+    assert "'born' has years of two digits" in notes
+    assert "'10/23/64' is read as 2064-10-23" in notes
+    assert "seen" not in notes
+
+
+def test_a_row_of_units_is_a_row_until_it_is_dropped(saved):
+    path = saved(TABLE.replace("amount\n", "amount\n,,kg\n"))
+    assert "'amount' is read as text, because of values such as 'kg'" in run("profile", path).err
+    assert profile_rows(path, "--drop-row", "kg") == expected(CLEAN)
+
+
+@pytest.mark.parametrize("padding", range(4))
+@pytest.mark.parametrize(("encoding", "flags"), [("utf-8", ["--encoding", "cp1252"]), ("utf-16-le", [])])
+def test_the_encoding_of_a_file_that_is_longer_than_the_sample(encoding, flags, padding, saved, monkeypatch):
+    monkeypatch.setattr(decoding, "_SAMPLE_BYTES", 64)
+    path = saved(("w" * (padding + 1) + "\n" + "Малмё😀\n" * 20).encode(encoding))
+    assert profile_rows(path, *flags)[0]["top"] == [{"value": "Малмё😀", "count": 20}]
+
+
+def test_a_code_page_that_shows_only_after_the_sample(saved, monkeypatch):
+    monkeypatch.setattr(decoding, "_SAMPLE_BYTES", 16)
+    assert profile_rows(saved(TABLE.encode("cp1252")), "--encoding", "cp1252") == expected(CLEAN)
+
+
+WORDS = st.from_regex(r"[A-Za-z]{1,6}", fullmatch=True)
+PIECES = st.sampled_from([*',;|\t"\n\r#\0\x1f\\ aé表', ", ", "\r\n", "XL", "38", "1.5", "2020", "NA", "# ", "Total"])
+TEXTS = st.lists(PIECES | st.characters(codec="utf-8"), max_size=4).map("".join)
+CELLS = [(pl.String, TEXTS), (pl.Int64, st.integers(-5, 2030)), (pl.Float64, st.floats()), (pl.Date, st.dates())]
+
+
+@st.composite
+def frames(draw):
+    height, names = draw(st.integers(0, 5)), draw(st.lists(WORDS, min_size=1, max_size=4, unique=True))
+    sorts = {name: draw(st.sampled_from([CELLS[0], *CELLS])) for name in names}
+    cells = {name: st.lists(st.none() | sort[1], min_size=height, max_size=height) for name, sort in sorts.items()}
+    rows = pl.DataFrame({name: pl.Series(draw(cells[name]), dtype=sort[0]) for name, sort in sorts.items()})
+    return rows.filter(pl.any_horizontal(pl.all().cast(pl.String).str.strip_chars() != ""))
+
+
+@settings(max_examples=120)
+@given(frames(), st.sampled_from(["necessary", "always", "non_numeric"]), st.sampled_from(["\n", "\r\n"]))
+def test_a_standard_file_has_the_columns_and_rows_that_polars_gives(saved, rows, quotes, line_end):
+    path = saved(rows.write_csv(quote_style=quotes, line_terminator=line_end))
+    stripped = pl.all().str.replace_all("\r\n?", "\n").str.normalize("NFC").str.strip_chars()
+    cells = pl.read_csv(path, infer_schema=False).select(pl.when(stripped != "").then(stripped))
+    as_text = [flag for name in rows.columns for flag in ("--text", name)]
+    assert profile_rows(path, "--null", "", *as_text) == expected(cells)
 
 
 @pytest.mark.parametrize(
@@ -90,9 +207,28 @@ def test_a_file_without_a_header(saved):
     [
         ("My report\n\nname\nann\nbo\n", None),
         ("name\nSmith, John\nDoe, Jane\n", None),
-        (",,v\na,x,1\nb,y,2\n", None),
-        ("genres\nComedy|Drama\nDrama|War\n", None),
-        ("ann,34,NY\nbo,41,LA\n", None),
+        ("2019,2020,2021\n2019,1987,5\n2001,1999,7\n", None),
+        ("0,1,2\n5,6,7\n", None),
+        (",1.5,2.5\na,3.5,4.5\nb,5.5,6.5\n", None),
+        ("sample,400,410,420\na,0.1,0.2,0.3\n", None),
+        ("ann,unknown,2.5\nbo,12,3.5\n", None),
+        (",,v\na,x,1\nb,y,2\n", {"column_1": ["a", "b"], "column_2": ["x", "y"], "v": [1, 2]}),
+        ("genres\nComedy|Drama\nDrama|War\n", {"genres": ["Comedy|Drama", "Drama|War"]}),
+        ('id,note\n1,"two\nlines"\n2,404\n', {"id": [1, 2], "note": ["two\nlines", "404"]}),
+        ('id,note\n1,"a;b\nc;d\ne;f\ng;h"\n', {"id": [1], "note": ["a;b\nc;d\ne;f\ng;h"]}),
+        ("item,size\na,XL\nb,38\nc,40\n", {"item": ["a", "b", "c"], "size": ["XL", "38", "40"]}),
+        ("#item,size\na,XL\nb,38\n", {"#item": ["a", "b"], "size": ["XL", "38"]}),
+        ("# x,y\n1,2\n3,4\n", {"# x": [1, 3], "y": [2, 4]}),
+        ("# Made by hand\n#x,y,\n1,2,\n3,4,\n", {"#x": [1, 3], "y": [2, 4]}),
+        ("#hex,name\n#f00,red\n#0f0,green\n", {"#hex": ["#f00", "#0f0"], "name": ["red", "green"]}),
+        ("a,b,\n1,2,x\n3,4,y\n", {"a": [1, 3], "b": [2, 4], "column_3": ["x", "y"]}),
+        ("name, age\nann,34\nbo,41\n", {"name": ["ann", "bo"], "age": [34, 41]}),
+        ("id,100,200\n1,5,6\n", {"id": [1], "100": [5], "200": [6]}),
+        ('"","1.5"\n"a",2.5\n"b",3.5\n', {"column_1": ["a", "b"], "1.5": [2.5, 3.5]}),
+        ("Staff, in May\nname,city,job\nann,Oslo,cook\n", {"name": ["ann"], "city": ["Oslo"], "job": ["cook"]}),
+        ("Staff, in May, by city\nname,city\nann,Oslo\n", {"name": ["ann"], "city": ["Oslo"]}),
+        ("a,b\n# Corrected\n1,2\n", {"a": ["# Corrected", "1"], "b": [None, 2]}),
+        ("PAR1,b\n1,2\n", {"PAR1": [1], "b": [2]}),
         ("Station,Oslo\nMade,today\n\nplace,temp\na,1.5\nb,2\n", None),
         ("name,size\nann,big\nbo,12\n", {"name": ["ann", "bo"], "size": ["big", "12"]}),
         ("land,0-4,1/22/20\nno,1,2\n", {"land": ["no"], "0-4": [1], "1/22/20": [2]}),
@@ -108,7 +244,6 @@ def test_a_file_without_a_header(saved):
         ),
         ("*,^a$\n1,2\n", {"*": [1], "^a$": [2]}),
     ],
-    ids=range(16),
 )
 def test_a_narrow_table_is_read_or_called_unclear(text, columns, saved):
     if columns is None:
@@ -239,8 +374,8 @@ def test_flags_add_to_what_is_usual_or_overrule_it(saved):
 
 def test_lines_are_skipped_in_one_of_two_files(saved, tmp_path):
     (tmp_path / "old.csv").write_text(TABLE, "utf-8")
-    new = saved("Exported,today\n" + TABLE)
-    assert run("drift", tmp_path / "old.csv", new, "--skip-rows", f"1:{new}").status == 0
+    new = saved("Exported,today\nBy,Ann\n" + TABLE)
+    assert run("drift", tmp_path / "old.csv", new, "--skip-rows", f"2:{new}").status == 0
 
 
 def test_headers_match_in_any_letter_case_and_flags_spare_the_clean_file(saved, tmp_path):

@@ -1,7 +1,7 @@
 """The ways in which people write numbers, dates and times. Each reads text, and gives null where it does not fit."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cache, partial
 from typing import Any, Literal, NamedTuple
 
 import polars as pl
@@ -21,7 +21,7 @@ _CLOCK = (
     r"(?<hour>[0-9]{1,2}):(?<minute>[0-5][0-9])(?::(?<second>[0-5][0-9])(?:[.,](?<fraction>[0-9]{1,6})0{0,3})?)?"
     r"(?:\s?(?<half>[AaPp])[Mm])?"
 )
-_ZONE = r"\s?(?<zone>Z|UTC|GMT|(?:UTC|GMT)?(?<sign>[-+])(?<hours>[01][0-9])(?::?(?<minutes>[0-5][0-9]))?)"
+_ZONE = r"\s?(?:Z|UTC|GMT|(?:UTC|GMT)?(?<offset>[-+][01][0-9](?::?[0-5][0-9])?))"
 _DAY, _MONTH, _YEAR = "(?<day>[0-9]{1,2})", "(?<month>[0-9]{1,2})", "(?<year>[0-9]{4}|[0-9]{2})"
 _MONTH_NAME = r"(?<month>[A-Za-z]{3,9})\.?"
 _MONTHS = "january february march april may june july august september october november december"
@@ -50,6 +50,7 @@ class Spelling(NamedTuple):
     option: str | None = None
     choice: str | None = None
     is_usual: bool = False  # It is taken unless the user or the rest of the file speaks for another.
+    short_years: str | None = None  # A pattern for the dates whose century it has to guess.
 
 
 def _matching(pattern: str, read: Callable[[pl.Expr], pl.Expr], text: pl.Expr) -> pl.Expr:
@@ -94,31 +95,49 @@ def _iso_moment(form: str, unit: Literal["us", "ns"], text: pl.Expr) -> pl.Expr:
 
 
 def _moment(pattern: str, text: pl.Expr) -> pl.Expr:
-    """A Date, a Time or a Datetime, by the groups that the pattern has. One with a zone is in UTC."""
-    has_date, has_clock, has_zone = (f"<{name}>" in pattern for name in ("year", "hour", "zone"))
-
-    def number(name: str) -> pl.Expr:
-        return pl.field(name).cast(pl.Int64, strict=False).fill_null(0)
-
-    year, hour, half = number("year"), number("hour"), pl.field("half").str.to_lowercase()
+    """A Date, a Time or a Datetime, by the groups that the pattern has. It is put into ISO form for Polars to parse."""
+    year, hour, half = (
+        pl.field("year").cast(pl.Int32),
+        pl.field("hour").cast(pl.Int32),
+        pl.field("half").str.to_lowercase(),
+    )
     century = (
         pl.when(pl.field("year").str.len_bytes() == 4).then(0).when(year > _LAST_SHORT_YEAR).then(1900).otherwise(2000)
     )
-    month = pl.field("month").str.to_lowercase().replace(_MONTH_NUMBERS)
-    date = pl.format("{}-{}-{}", century + year, month, pl.field("day")).str.to_date("%Y-%m-%d", strict=False)
-    hour = pl.when(half.is_null() & (hour < 24)).then(hour).when(hour <= 12).then(hour % 12 + 12 * (half == "p"))
-    fraction = pl.field("fraction").str.pad_end(6, "0").cast(pl.Int64).fill_null(0)
-    micros = ((hour * 60 + number("minute")) * 60 + number("second")) * 10**6 + fraction
-    if has_zone:
-        ahead = (number("hours") * 60 + number("minutes")) * 60 * 10**6
-        micros = micros - pl.when(pl.field("sign") == "-").then(-ahead).otherwise(ahead)
-    if not has_date:
-        moment = pl.when(pl.field("hour").is_not_null()).then(micros * 1000).cast(pl.Time)
-    elif has_clock:
-        moment = (date.cast(pl.Int64) * 86_400 * 10**6 + micros).cast(pl.Datetime("us", "UTC" if has_zone else None))
+    date = pl.format(
+        "{}-{}-{}", century + year, pl.field("month").str.to_lowercase().replace(_MONTH_NUMBERS), pl.field("day")
+    )
+    hour = pl.when(half.is_null()).then(hour).when(hour <= 12).then(hour % 12 + 12 * (half == "p")).otherwise(24)
+    clock = pl.format(
+        "{}:{}:{}.{}", *(part.fill_null(0) for part in (hour, *map(pl.field, ("minute", "second", "fraction"))))
+    )
+    if "<year>" not in pattern:
+        moment = pl.when(hour.is_not_null()).then(clock).str.to_time("%T%.f", strict=False)
+    elif "<hour>" not in pattern:
+        moment = date.str.to_date("%F", strict=False)
+    elif "<offset>" not in pattern:
+        moment = (date + " " + clock).str.to_datetime("%F %T%.f", time_unit="us", strict=False)
     else:
-        moment = date
+        moment = (date + " " + clock + pl.field("offset").fill_null("Z")).str.to_datetime(
+            "%F %T%.f%#z", time_unit="us", strict=False
+        )
     return text.str.extract_groups(f"^{pattern}$").struct.with_fields(moment.alias("moment")).struct.field("moment")
+
+
+def _dated(date: str, rest: str, order: str | None) -> Spelling:
+    short_year = "(?<year>[0-9]{2})"
+    short_date = date.replace(_YEAR, short_year)
+    short_years = f"^{short_date}{rest}$" if short_year in short_date else None
+    return Spelling(partial(_moment, date + rest), order and "date_order", order, date in _USUAL_DATES, short_years)
+
+
+@cache
+def dtype_of(spelling: Spelling) -> Any:
+    return pl.DataFrame(schema={"text": pl.String}).select(spelling.read(pl.col("text"))).dtypes[0]
+
+
+def is_missing(cell: str) -> bool:
+    return not cell or cell in MISSING or cell in MISSING_AMONG_NUMBERS
 
 
 ISO_MOMENTS = [*_iso_moments(), Spelling(partial(_moment, _CLOCK.replace("{1,2}", "{2}")))]
@@ -135,7 +154,7 @@ SPELLINGS = [
     ),
     *ISO_MOMENTS,
     *(
-        Spelling(partial(_moment, date + rest), order and "date_order", order, date in _USUAL_DATES)
+        _dated(date, rest, order)
         for date, order in _DATES.items()
         for rest in ("", f"(?:(?:T|,? +){_CLOCK})?", f"(?:T|,? +){_CLOCK}{_ZONE}")
     ),

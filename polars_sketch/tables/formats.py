@@ -1,0 +1,93 @@
+"""The format of each file, by its first bytes, and which of a folder's files hold data."""
+
+import enum
+import re
+from collections.abc import Sequence
+from pathlib import PurePosixPath
+
+from polars_sketch.core.errors import SketchError
+from polars_sketch.tables.listing import File, Skip, is_bookkeeping
+
+JSON_SUFFIXES, CSV_SUFFIXES = {".json", ".jsonl", ".ndjson"}, {".csv", ".tsv"}
+_BINARY_SUFFIXES = {".parquet", ".arrow", ".feather", ".ipc"}
+_OTHER_DATA_SUFFIXES = {".orc", ".avro"}
+_DOCUMENT = re.compile(
+    r"(readme|licen[cs]e)(\.txt)?|.*\.(md|rst|html|pdf|png|jpe?g|py|ipynb|r|sql|ya?ml|toml|crc)", re.I
+)
+_UNREAD = {
+    b"PK\x03\x04": "a workbook or a ZIP archive; save it as CSV, or unpack it",
+    b"\xd0\xcf\x11\xe0": "an old Excel workbook; save it as CSV",
+    b"\x28\xb5\x2f\xfd": "compressed with zstd; unpack it, or use gzip",
+    b"\xfd7zXZ": "compressed with xz; unpack it, or use gzip",
+    b"BZh91AY&SY": "compressed with bzip2; unpack it, or use gzip",
+    b"SQLite format 3\0": "an SQLite database; export the table as CSV",
+}
+
+
+class Format(enum.Enum):
+    PARQUET = "Parquet"
+    ARROW = "Arrow"
+    ARROW_STREAM = "Arrow stream"
+    DELTA = "Delta"
+
+
+_STARTS = {b"PAR1": Format.PARQUET, b"ARROW1\0\0": Format.ARROW, b"\xff\xff\xff\xff": Format.ARROW_STREAM}
+
+
+def suffixes_of(name: str) -> set[str]:
+    """The last two, as one may be that of a compression."""
+    return {suffix.lower() for suffix in PurePosixPath(name).suffixes[-2:]}
+
+
+def first_bytes(file: File) -> bytes:
+    with file.store.open(file.path) as opened:
+        return opened.read(16)
+
+
+def binary_format(file: File, start: bytes) -> Format | None:
+    """The first word of a CSV may be "PAR1" too. In Parquet, a byte that is no text follows it."""
+    if start.startswith(b"PAR1") and suffixes_of(file.name) & CSV_SUFFIXES and start[4:5] != b"\x15":
+        return None
+    return next((known for mark, known in _STARTS.items() if start.startswith(mark)), None)
+
+
+def check_is_text(file: File, start: bytes) -> None:
+    for mark, what in _UNREAD.items():
+        if start.startswith(mark):
+            raise SketchError(f"it is {what}")
+    suffix = PurePosixPath(file.name).suffix.lower()
+    if suffix in _OTHER_DATA_SUFFIXES:
+        raise SketchError(f"{suffix} files are not read; convert it to Parquet")
+    if suffix in _BINARY_SUFFIXES:
+        raise SketchError("it does not begin as its suffix says, so it is damaged, encrypted or of another format")
+    if not file.store.is_local:
+        raise SketchError("only Parquet, Arrow and Delta are read from a URL; download other files first")
+
+
+def without_empty_files(files: Sequence[File], skip: Skip) -> list[File]:
+    """Also without the files that writers keep for themselves, which a shell passes along with the others."""
+    files = [file for file in files if not is_bookkeeping(file)] or files
+    if not any(file.version.size for file in files):
+        raise SketchError(f"cannot read {files[0].path}: it is empty")
+    for file in files:
+        if not file.version.size:
+            skip(file.path, "empty")
+    return [file for file in files if file.version.size]
+
+
+def are_data(files: Sequence[File], formats: Sequence[Format | None]) -> list[bool]:
+    """Only the files that are most surely data count. So "notes.txt" does if it is alone, but not beside "a.csv"."""
+    has_json_lines = any(suffixes_of(file.name) & (JSON_SUFFIXES - {".json"}) for file in files)
+    # A ".json" beside other formats is mostly a schema or a manifest.
+    sure_suffixes = (
+        _BINARY_SUFFIXES | _OTHER_DATA_SUFFIXES | CSV_SUFFIXES | (JSON_SUFFIXES if has_json_lines else set())
+    )
+
+    def certainty(file: File, known: Format | None) -> int:
+        if not known and _DOCUMENT.fullmatch(file.name):
+            return 0
+        return 2 if known or suffixes_of(file.name) & sure_suffixes else 1
+
+    levels = list(map(certainty, files, formats))
+    highest = max(levels)
+    return [level == highest or (file.is_named and level > 0) for file, level in zip(files, levels, strict=True)]

@@ -1,0 +1,235 @@
+"""The files that paths, globs, folders and URLs stand for. Nothing here opens a data file."""
+
+import fnmatch
+import glob
+import os
+import posixpath
+import re
+import urllib.parse
+import urllib.request
+from collections.abc import Callable, Collection, Iterable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from polars_sketch.core.errors import SketchError
+from polars_sketch.tables.failures import reading
+from polars_sketch.tables.managed import DELTA, delta_version, refusal, table_format
+from polars_sketch.tables.partitions import Partitions, partitions_in
+from polars_sketch.tables.stores import LocalStore, StorageOptions, Store
+from polars_sketch.tables.versions import Version
+
+# Takes the path of a file or folder that is left out, and why: a phrase such as "hidden".
+Skip = Callable[[str, str], None]
+
+# Writers and file browsers keep these beside the data. They hold no rows, so nobody needs to be told of them.
+_BOOKKEEPING = re.compile(
+    r"_SUCCESS|_(common_)?metadata|_(started|committed)_.+|\..+\.crc|\._.+|\.DS_Store|\.(git)?keep|.*_\$folder\$"
+)
+
+
+@dataclass(frozen=True, eq=False)
+class File:
+    """A Delta table counts as one file."""
+
+    path: str
+    store: Store
+    version: Version
+    partitions: Partitions
+    is_named: bool  # The user chose it by its name or suffix, and not only by the folder that it lies in.
+    is_delta: bool = False
+
+    @property
+    def name(self) -> str:
+        return posixpath.basename(self.path)
+
+    def has_changed(self) -> bool:
+        """For a local file."""
+        try:
+            return _version(self.store, self.path, self.is_delta) != self.version
+        except SketchError:
+            return True
+
+
+def list_files(
+    names: Iterable[str], skip: Skip, keys: Collection[str] = (), storage_options: StorageOptions | None = None
+) -> list[File]:
+    """Each file once. Raises for a name that stands for none.
+
+    Folders such as "day=1" give a partition if they lie inside a folder that is named, or else if `keys` has "day".
+    """
+    lister, files = _Lister(skip, keys, storage_options), []
+    for name in names:
+        files += lister.files_for(name)
+    lister.check_files_of_managed_tables()
+    return _without_repeats(files, skip)
+
+
+class _Search(NamedTuple):
+    """How far a walk has come. A folder is searched like a glob that it has matched."""
+
+    store: Store
+    pattern: tuple[str, ...]  # The parts of the glob, from the first with a wildcard.
+    positions: frozenset[int]  # Of those parts that the next name may match.
+    table_folder: str | None  # The deepest folder on the way that matched all of the pattern.
+    real_parents: frozenset[str] = frozenset()
+
+    @property
+    def has_matched(self) -> bool:
+        return len(self.pattern) in self.positions
+
+    def at(self, positions: Iterable[int]) -> "_Search":
+        """A "**" may also match no name at all."""
+        reached = set(positions)
+        for position, part in enumerate(self.pattern):
+            if position in reached and part == "**":
+                reached.add(position + 1)
+        return self._replace(positions=frozenset(reached))
+
+    def after(self, name: str) -> "_Search":
+        parts = self._parts_matching(name)
+        return self.at(position + (part != "**") for position, part in parts.items())
+
+    def asks_for(self, name: str) -> bool:
+        """Whether the pattern spells out what makes a name hidden, as "_*" does."""
+        return any(part[0] == name[0] for part in self._parts_matching(name).values())
+
+    def _parts_matching(self, name: str) -> dict[int, str]:
+        parts = {position: self.pattern[position] for position in self.positions if position < len(self.pattern)}
+        return {position: part for position, part in parts.items() if fnmatch.fnmatch(name, part)}
+
+
+class _Lister:
+    def __init__(self, skip: Skip, keys: Collection[str], storage_options: StorageOptions | None) -> None:
+        self._skip, self._keys, self._storage_options = skip, {key.casefold() for key in keys}, storage_options
+        self._stores: dict[str, Store] = {"": LocalStore()}
+        self._formats: dict[str, str | None] = {}  # For each folder above a name, the table that it is.
+        self._named_in_tables: dict[tuple[str, str], list[str]] = {}
+
+    def files_for(self, name: str) -> list[File]:
+        """A name that exists is never taken for a glob."""
+        with reading(name):
+            store, path = self._located(name)
+            is_file = store.is_file(path)
+            is_folder = not is_file and store.is_folder(path)
+        if is_file:
+            if path.lower().endswith(".parquet") and (table := self._table_above(store, path)):
+                self._named_in_tables.setdefault(table, []).append(path)
+            return [self._file(store, path, None, is_named=True)]
+        folder, pattern = (path, ()) if is_folder else _split_glob(path)
+        files = []
+        if name and (is_folder or (pattern and store.is_folder(folder))):
+            if table := self._table_above(store, folder):
+                raise refusal(name, "part of ", *table)
+            search = _Search(store, pattern, frozenset(), None).at([0])
+            if format_name := table_format(store, folder):
+                return [self._managed_table(search, folder, format_name, name)]
+            files = list(self._walk(search, folder))
+        if not files:
+            raise SketchError(f"no file {'is in' if is_folder else 'matches' if pattern else 'is named'} {name!r}")
+        return files
+
+    def check_files_of_managed_tables(self) -> None:
+        """One such file can be looked at by itself. Several come from a glob that the shell has expanded."""
+        for table, paths in self._named_in_tables.items():
+            if len(set(paths)) > 1:
+                raise refusal(paths[0], "part of ", *table)
+
+    def _located(self, name: str) -> tuple[Store, str]:
+        if name.startswith("file://"):
+            name = urllib.request.url2pathname(name.removeprefix("file://").removeprefix("localhost"))
+        if not (bucket := re.match(r"[a-zA-Z0-9]+://[^/]*", name)):
+            return self._stores[""], os.path.expanduser(name).replace(os.sep, "/")
+        if bucket[0] not in self._stores:
+            from polars_sketch.tables.object_stores import ObjectStore  # Importing `obstore` takes a while.
+
+            self._stores[bucket[0]] = ObjectStore(bucket[0], self._storage_options)
+        return self._stores[bucket[0]], name
+
+    def _table_above(self, store: Store, path: str) -> tuple[str, str] | None:
+        """The format and the folder of the managed table that a path lies in."""
+        folder = store.real_path(path)
+        while (folder := folder.rpartition("/")[0]) and not folder.endswith(":/"):
+            if folder not in self._formats:
+                self._formats[folder] = table_format(store, folder)
+            if format_name := self._formats[folder]:
+                return format_name, folder
+        return None
+
+    def _managed_table(self, search: _Search, folder: str, format_name: str, name: str) -> File:
+        """`name` is what the user would call it."""
+        is_whole = search.has_matched or search.table_folder is not None
+        if format_name != DELTA or not is_whole:
+            raise refusal(name, "" if is_whole else "part of ", format_name, folder or ".")
+        return self._file(search.store, folder, search.table_folder, is_named=True, is_delta=True)
+
+    def _walk(self, search: _Search, folder: str) -> Iterator[File]:
+        """Links are followed."""
+        store, real_folder = search.store, search.store.real_path(folder)
+        if real_folder in search.real_parents:
+            self._skip(folder, "a link to a folder above it")
+            return
+        with reading(folder):
+            entries = store.entries(folder)
+        if format_name := table_format(store, folder, entries):
+            yield self._managed_table(search, folder, format_name, folder)
+            return
+        table_folder = folder if search.has_matched else search.table_folder
+        search = search._replace(table_folder=table_folder, real_parents=search.real_parents | {real_folder})
+        for name, is_folder in sorted(entries.items()):
+            path, inner = posixpath.join(folder, name), search.after(name)
+            if not (inner.has_matched or table_folder is not None or (is_folder and inner.positions)):
+                continue
+            if _is_hidden(name) and not search.asks_for(name):
+                if not _BOOKKEEPING.fullmatch(name):
+                    self._skip(path, "hidden")
+            elif is_folder:
+                yield from self._walk(inner, path)
+            elif inner.has_matched:
+                yield self._file(store, path, None, is_named=not search.pattern[-1].endswith("*"))
+            else:
+                yield self._file(store, path, table_folder, is_named=False)
+
+    def _file(
+        self, store: Store, path: str, table_folder: str | None, *, is_named: bool, is_delta: bool = False
+    ) -> File:
+        folders = path if is_delta else posixpath.dirname(path)
+        partitions = {key: text for key, text in partitions_in(folders).items() if key.casefold() in self._keys}
+        if table_folder is not None:
+            partitions |= partitions_in(folders.removeprefix(table_folder.rstrip("/")))
+        return File(path, store, _version(store, path, is_delta), partitions, is_named, is_delta)
+
+
+def is_bookkeeping(file: File) -> bool:
+    return bool(_BOOKKEEPING.fullmatch(file.name))
+
+
+def _version(store: Store, path: str, is_delta: bool) -> Version:
+    with reading(path):
+        return delta_version(store, path) if is_delta else store.version(path)
+
+
+def _is_hidden(name: str) -> bool:
+    """As in Spark. The key of a partition may begin with "_"."""
+    return name.startswith(".") or (name.startswith("_") and "=" not in name) or name.endswith("._COPYING_")
+
+
+def _split_glob(path: str) -> tuple[str, tuple[str, ...]]:
+    """The folder above the first wildcard, and the parts from there on. There are none without a wildcard."""
+    parts = path.split("/")
+    first = next((at for at, part in enumerate(parts) if glob.escape(part) != part), len(parts))
+    return "".join(f"{part}/" for part in parts[:first]), tuple(part for part in parts[first:] if part not in ("", "."))
+
+
+def _without_repeats(files: list[File], skip: Skip) -> list[File]:
+    """A file that is reached again counts only as another partition: if "day=2" links to it, but not "latest"."""
+    kept: dict[str, list[File]] = {}
+    for file in sorted(files, key=lambda file: -len(file.partitions)):
+        earlier = kept.setdefault(file.store.real_path(file.path), [])
+        if all(
+            other.partitions.keys() == file.partitions.keys() and other.partitions != file.partitions
+            for other in earlier
+        ):
+            earlier.append(file)
+        elif all(os.path.abspath(other.path) != os.path.abspath(file.path) for other in earlier):
+            skip(file.path, "read under another name already")
+    return [file for copies in kept.values() for file in copies]

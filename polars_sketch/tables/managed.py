@@ -1,0 +1,67 @@
+"""Tables whose log says which of their files count. Their folders also hold files with replaced and deleted rows."""
+
+import contextlib
+import importlib.util
+import posixpath
+import re
+from collections.abc import Collection, Iterator
+
+import polars as pl
+
+from polars_sketch.core.errors import SketchError
+from polars_sketch.tables.stores import Store
+from polars_sketch.tables.versions import Version
+
+DELTA = "a Delta table"
+_DELTA_LOG = "_delta_log"
+# For each format: the subfolder that marks a table, the names of the files in it, and what reads such a table.
+_FORMATS = {
+    DELTA: (_DELTA_LOG, r"\d{20}\..+", "pl.scan_delta"),
+    "an Iceberg table": ("metadata", r"(v\d+|\d+-.+)(\.gz)?\.metadata\.json(\.gz)?", "pl.scan_iceberg"),
+    "a Hudi table": (".hoodie", r".+", "a reader for Hudi"),
+    "a Paimon table": ("snapshot", r"snapshot-\d+", "a reader for Paimon"),
+}
+
+
+def table_format(store: Store, folder: str, subfolders: Collection[str] | None = None) -> str | None:
+    """The format of the table that a folder is, if any. Passing the folder's names saves looking for each mark."""
+    for name, (mark, pattern, _) in _FORMATS.items():
+        could_have_mark = subfolders is None or mark in subfolders
+        if could_have_mark and any(
+            re.fullmatch(pattern, file) for file in store.names_in(posixpath.join(folder, mark))
+        ):
+            return name
+    return None
+
+
+def refusal(path: str, relation: str, format_name: str, root: str) -> SketchError:
+    advice = f"name {root} itself" if format_name == DELTA else f"use sketch.profile on {_FORMATS[format_name][2]}"
+    return SketchError(
+        f"cannot read {path}: it is {relation}{format_name}, whose files also hold rows that were deleted; {advice}"
+    )
+
+
+def delta_version(store: Store, folder: str) -> Version:
+    """That of the latest commit."""
+    log = posixpath.join(folder, _DELTA_LOG)
+    latest = max(name for name in store.entries(log) if name[:1].isdigit() and not name.endswith(".crc"))
+    return store.version(posixpath.join(log, latest))._replace(tag=latest)
+
+
+def scan_delta(store: Store, folder: str) -> pl.LazyFrame:
+    if not importlib.util.find_spec("deltalake"):
+        raise SketchError("it is a Delta table, which needs the package deltalake: pip install 'polars-sketch[delta]'")
+    with _delta_errors():
+        scan = pl.scan_delta(store.source(folder), **store.scan_options)
+        scan.collect_schema()  # This reads the log.
+    return scan
+
+
+@contextlib.contextmanager
+def _delta_errors() -> Iterator[None]:
+    from deltalake.exceptions import DeltaError
+
+    try:
+        yield
+    except DeltaError as error:
+        raise SketchError(str(error)) from error

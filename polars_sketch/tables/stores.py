@@ -1,0 +1,74 @@
+"""Where files lie: on this machine, or in an object store. Paths have "/" between their parts in both."""
+
+import os
+import stat
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Protocol
+
+import pyarrow as pa
+
+from polars_sketch.core.errors import SketchError
+from polars_sketch.tables.versions import Version
+
+StorageOptions = Mapping[str, str]
+
+
+class Store(Protocol):
+    is_local: bool
+    scan_options: dict[str, Any]  # What Polars needs to reach the store.
+
+    def is_file(self, path: str) -> bool: ...
+
+    def is_folder(self, path: str) -> bool: ...
+
+    def entries(self, folder: str) -> dict[str, bool]:
+        """The names in a folder, and for each whether it is a folder itself."""
+
+    def names_in(self, folder: str) -> list[str]:
+        """Some or all of the names in a folder. There are none if it is missing, or the user may not list it."""
+
+    def version(self, path: str) -> Version: ...
+
+    def real_path(self, path: str) -> str:
+        """The same for all spellings of a path, and for all links to it."""
+
+    def source(self, path: str) -> str:
+        """What to pass to Polars."""
+
+    def open(self, path: str) -> pa.NativeFile: ...
+
+
+class LocalStore:
+    is_local = True
+
+    def __init__(self) -> None:
+        self.scan_options: dict[str, Any] = {}
+
+    def is_file(self, path: str) -> bool:
+        return os.path.lexists(path) and not os.path.isdir(path)
+
+    def is_folder(self, path: str) -> bool:
+        return os.path.isdir(path or ".")
+
+    def entries(self, folder: str) -> dict[str, bool]:
+        with os.scandir(folder or ".") as entries:
+            return {entry.name: entry.is_dir() for entry in entries}
+
+    def names_in(self, folder: str) -> list[str]:
+        return os.listdir(folder) if os.path.isdir(folder) and os.access(folder, os.R_OK) else []
+
+    def version(self, path: str) -> Version:
+        status = os.stat(path)
+        if not stat.S_ISREG(status.st_mode):
+            raise SketchError("it is a pipe or a device, which cannot be read twice; save it to a file first")
+        return Version.of(status)
+
+    def real_path(self, path: str) -> str:
+        return os.path.realpath(path).replace(os.sep, "/")
+
+    def source(self, path: str) -> str:
+        return Path(path).absolute().as_posix()
+
+    def open(self, path: str) -> pa.NativeFile:
+        return pa.OSFile(path)

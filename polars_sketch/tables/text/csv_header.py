@@ -1,0 +1,178 @@
+"""Where a CSV's table starts, and whether it has a header. The first line is the header unless that makes no sense.
+
+Most functions here take the rows from some place on, and judge the first of them by the others.
+"""
+
+import itertools
+import re
+from typing import NamedTuple
+
+from polars_sketch.core.errors import SketchError
+from polars_sketch.tables.text.spellings import is_missing
+
+_MONTH = r"\b(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\b"
+_AFTER_A_DIGIT = r"(?<=\d)(?:[et](?=[-+\d])|z|st|nd|rd|th| ?[ap]m| utc)"
+_VALUE = re.compile(rf"(?=.*\d)(?:{_AFTER_A_DIGIT}|{_MONTH}|[\W\d])++", re.IGNORECASE)  # A number, a date or a time.
+_YEAR = re.compile(r"(19|20)\d\d")
+_MOST_ROWS_OF_FACTS = 20  # So many rows, such as "Station,Oslo", may stand above a table.
+
+
+class Row(NamedTuple):
+    """One that is not empty. It takes the lines from `start` up to `end`, and `line` is the first of them."""
+
+    start: int
+    end: int
+    line: str
+    cells: list[str]
+
+    @property
+    def filled_cells(self) -> int:
+        return sum(map(bool, self.cells))
+
+    @property
+    def filled_width(self) -> int:
+        """Its width without the empty cells at the end."""
+        return max(at for at, cell in enumerate(self.cells, 1) if cell)
+
+
+def table_start(rows: list[Row], width: int) -> tuple[int, bool]:
+    """The place of the table's first row, and whether that is a header. Most rows have `width` cells."""
+    width = min(width, max(row.filled_width for row in rows))  # Every line may end with a separator.
+    place = 0
+    while place + 1 < len(rows) and (_is_comment(rows[place:], width) or _is_title(rows[place:], width)):
+        place += 1
+    rows = rows[place:]
+    has_header = not _holds_values(rows)
+    if _may_be_above_the_header(rows, width) if has_header else _may_name_by_numbers(rows):
+        raise _unclear(rows[0])
+    return place, has_header
+
+
+def has_row_names(rows: list[Row]) -> bool:
+    """Whether each row has a name before the cells that the header names, as R writes them."""
+    first_cells = {row.cells[0] for row in rows[1:] if row.cells[0] and len(row.cells) == len(rows[0].cells) + 1}
+    return len(first_cells) == len(rows) - 1 and any(row.cells[-1] for row in rows[1:])
+
+
+def names_numbers(rows: list[Row], least: int = 1) -> bool:
+    """Whether the first row has only words, and one of them stands above a column of at `least` so many numbers."""
+    if not rows or any(map(_VALUE.fullmatch, rows[0].cells)):
+        return False
+    named = (
+        column for cell, column in _with_columns(rows) if not is_missing(cell) and not re.search(r"^.?\d|\d.?$", cell)
+    )
+    return any(len(column) >= least and all(map(_VALUE.fullmatch, column)) for column in named)
+
+
+def _is_comment(rows: list[Row], width: int) -> bool:
+    """A header may start with "#" too, or with "# " as NumPy writes it. It is then as wide as the table."""
+    row, below = rows[0], rows[1:]
+    if not row.cells[0].startswith("#"):
+        return False
+    if row.filled_width < width or ": " in row.cells[0]:
+        return True
+    is_unlike_a_header = below[0].cells[0].startswith("#") or _is_prose(rows) or len(row.cells) != width or width == 1
+    return row.cells[0].startswith("# ") and (is_unlike_a_header or names_numbers(below)) and not _holds_values(below)
+
+
+def _is_title(rows: list[Row], width: int) -> bool:
+    """Raises for a first row that is too short for a header, and yet not plainly a title."""
+    row, below = rows[0], rows[1:]
+    is_above_values = _holds_values(below)
+    is_above_a_header = not is_above_values and (names_numbers(below) or _has_gap(rows))
+    if row.filled_width >= width and (row.filled_cells > 1 or width <= 2):
+        is_too_wide = all(len(other.cells) < row.filled_width for other in below)
+        return is_above_a_header + _is_prose(rows) + is_too_wide >= 2 and not is_above_values
+    is_quoted, is_narrow = row.line.startswith('"'), len(row.cells) < width
+    is_phrase = is_narrow and row.filled_cells == 1 and " " in row.cells[0] and ", " not in below[0].line
+    if has_row_names(rows) and (not is_above_a_header if is_quoted else is_above_values and not is_phrase):
+        return False
+    if row.filled_cells == 1 and (is_phrase or below[0].start > row.end or below[0].filled_cells == 1):
+        return is_narrow or not _holds_values(rows)
+    if is_above_a_header or (is_narrow and _is_prose(rows) and not is_above_values):
+        return True
+    if not is_narrow and (row.filled_cells > 1 or is_above_values):
+        return False  # Some columns have no name.
+    raise _unclear(row)
+
+
+def _is_prose(rows: list[Row]) -> bool:
+    """Whether the first row is split at the comma of a sentence. That has a space after it, unlike the table's."""
+    return ", " in rows[0].line and ", " not in rows[1].line and rows[0].line.count(",") + 1 == len(rows[0].cells)
+
+
+def _may_be_above_the_header(rows: list[Row], width: int) -> bool:
+    """Facts about a table may stand above its header. They fill fewer cells, or have a gap below them."""
+    if width == 1 and _has_gap(rows) and not _holds_values(rows[1:]):
+        return True
+    is_short = rows[0].filled_width < width - has_row_names(rows)
+    rivals = (at for at in range(1, min(len(rows), _MOST_ROWS_OF_FACTS)) if is_short or _has_gap(rows[at - 1 :]))
+    return any(names_numbers(rows[at:], least=2) and not names_numbers(rows[:at]) for at in rivals)
+
+
+def _holds_values(rows: list[Row]) -> bool:
+    """Whether the first row has numbers or dates where the others do, in the same form."""
+
+    def form(value: str, row: Row) -> tuple[object, ...]:
+        """Columns may be named by years, dates, ranges or shares. Those then differ from the numbers below them."""
+        marks = set(re.findall(r"(?<=\d)[-/:](?=\d)|[%<>#]|\+$", value))
+        has_month = bool(re.search(_MONTH, value, re.IGNORECASE))
+        return marks, has_month, bool(_YEAR.fullmatch(value)), row.line.count('"') >= 2 * len(row.cells)
+
+    if len(rows) == 1:
+        return any(_VALUE.fullmatch(cell) and not _YEAR.fullmatch(cell) for cell in rows[0].cells)
+    above_values = [
+        (cell, values)
+        for cell, column in _with_columns(rows)
+        if not is_missing(cell) and 2 * len(values := list(filter(_VALUE.fullmatch, column))) > len(column)
+    ]
+    # A word above numbers makes it a header, unless it also has a number that hardly is a name.
+    has_fraction = any(re.fullmatch(r"-?\d+[.,]\d+", cell) for cell, _ in above_values)
+    if not has_fraction and not all(_VALUE.fullmatch(cell) for cell, _ in above_values):
+        return False
+    return any(form(cell, rows[0]) == form(value, rows[1]) for cell, values in above_values for value in values)
+
+
+def _may_name_by_numbers(rows: list[Row]) -> bool:
+    """Whether a first row that looks like values could be a header, such as "2019,2020,2021" or pandas' "0,1,2"."""
+    cells, columns = rows[0].cells, _with_columns(rows)
+    words = (column for cell, column in columns if not _VALUE.fullmatch(cell) and not is_missing(cell))
+    if any(column and all(map(_VALUE.fullmatch, column)) for column in words):
+        return True
+    if (
+        not cells[0]
+        and all(cells[1:])
+        and len(rows) > 2
+        and has_row_names([rows[0]._replace(cells=cells[1:]), *rows[1:]])
+    ):
+        return True  # pandas and R leave the column of the rows' names without a name.
+    numbers = [int(cell) for cell in cells if cell.isdecimal() and len(cell) < 10]
+    steps = {after - before for before, after in itertools.pairwise(numbers)}
+    if len(numbers) < sum(map(bool, map(_VALUE.fullmatch, cells))) or 0 in steps:
+        return False
+    are_years = len(numbers) > 1 and all(map(_YEAR.fullmatch, map(str, numbers)))
+    is_above_fractions = any("." in value for cell, column in columns if cell.isdecimal() for value in column)
+    is_a_scale = len(numbers) > 2 and len(steps) == 1 and (is_above_fractions or len(numbers) < len(cells))
+    return are_years or is_a_scale or numbers == list(range(rows[0].filled_cells))
+
+
+def _with_columns(rows: list[Row]) -> list[tuple[str, list[str]]]:
+    """Each cell of the first row, and those below it that are not missing."""
+    columns = itertools.zip_longest(*(row.cells for row in rows[1:]), fillvalue="")
+    return [
+        (cell, list(itertools.filterfalse(is_missing, column)))
+        for cell, column in zip(rows[0].cells, columns, strict=False)
+    ]
+
+
+def _has_gap(rows: list[Row]) -> bool:
+    """Whether an empty line follows the first row. Some files have one after every row."""
+    return [below.start > above.end for above, below in itertools.pairwise(rows[:3])] == [True, False]
+
+
+def _unclear(row: Row) -> SketchError:
+    return SketchError(
+        f"cannot tell whether line {row.start + 1}, {row.line.rstrip()[:60]!r}, is the header. If it is, pass "
+        f"--skip-rows {row.start}; if a later one is, the number of lines above that; if none is, --no-header. Write "
+        "--skip-rows N:FILE for one of several files"
+    )

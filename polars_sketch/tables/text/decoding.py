@@ -1,0 +1,83 @@
+"""A file as text, with one kind of line end.
+
+A code page is never guessed. On tables, which have little prose, detectors are wrong a third of the time or more, and a
+wrong guess changes values without a sign.
+"""
+
+import contextlib
+import functools
+import gzip
+import io
+import itertools
+import re
+import unicodedata
+from collections.abc import Iterator
+from typing import IO, Any
+
+import charset_normalizer
+
+from polars_sketch.core.errors import SketchError
+
+CHUNK_CHARACTERS = 1 << 23
+MAX_LINE_BYTES = 1 << 25
+_CHUNK_CELLS = 1 << 22  # A short line still has a cell for each column.
+_SAMPLE_BYTES = 1 << 20
+
+# Some systems write an accent apart from its letter.
+composed = functools.partial(unicodedata.normalize, "NFC")
+
+
+class _ShortLines(io.BufferedReader):
+    """Refuses a line beyond the limit before all of it is in memory."""
+
+    _line_bytes = 0
+
+    def read1(self, size: int = -1, /) -> bytes:
+        block = super().read1(size)
+        self._line_bytes = 0 if b"\n" in block or b"\r" in block else self._line_bytes + len(block)
+        if self._line_bytes > MAX_LINE_BYTES:
+            raise SketchError(f"it has a line of more than {MAX_LINE_BYTES >> 20} MiB, which is the limit")
+        return block
+
+
+@contextlib.contextmanager
+def opened(path: str, code_page: str | None) -> Iterator[IO[str]]:
+    """The code page is only for a file that is not Unicode, so that files of both sorts can be read together."""
+    with open(path, "rb") as raw:
+        open_file: Any = gzip.open if raw.read(2) == b"\x1f\x8b" else open
+    with open_file(path, "rb") as raw:
+        encoding = _encoding_of(raw.read(_SAMPLE_BYTES), code_page)
+    try:
+        with io.TextIOWrapper(_ShortLines(open_file(path, "rb")), encoding) as file:
+            yield file
+    except UnicodeError as error:
+        raise SketchError(
+            f"it is not {encoding.removesuffix('-sig')} text; name its code page with --encoding{_example(error)}"
+        ) from None
+
+
+def chunks_of(file: IO[str], characters: int, width: int) -> Iterator[tuple[list[str], Iterator[str]]]:
+    """Runs of lines for a table of so many columns. With each comes the rest, for a row that needs more lines."""
+    while lines := file.readlines(characters):
+        waiting = iter(lines)
+        while chunk := list(itertools.islice(waiting, _CHUNK_CELLS // max(width, 1))):
+            yield chunk, itertools.chain(waiting, file)
+
+
+def _encoding_of(start: bytes, code_page: str | None) -> str:
+    if len(start) == _SAMPLE_BYTES:  # It must not end inside a character.
+        start = start[: next((end for end in range(len(start), 0, -4) if start[end - 1] < 0x80), 0)]
+    # Almost any bytes pass for UTF-16, so without a byte-order mark the header must have a zero byte.
+    unmarked = ["utf_16_le", "utf_16_be", "utf_32_le", "utf_32_be"] if 0 in start.partition(b"\n")[0] else []
+    offered = ["ascii", "utf_8", "utf_16", "utf_32", *unmarked, *filter(None, [code_page])]
+    # Codes and symbols are no sign of a wrong encoding in a table, so no reading is refused for being untidy.
+    best = charset_normalizer.from_bytes(start, cp_isolation=offered, threshold=100, preemptive_behaviour=False).best()
+    return (best.encoding if best and best.encoding != "ascii" else code_page or "utf_8").replace("utf_8", "utf-8-sig")
+
+
+def _example(error: UnicodeError) -> str:
+    if not isinstance(error, UnicodeDecodeError) or error.encoding != "utf-8":
+        return ""
+    before, after = error.object[max(error.start - 20, 0) : error.start], error.object[error.start : error.start + 20]
+    word = re.split(b"[,;\t\r\n]", before)[-1] + re.split(b"[,;\t\r\n]", after)[0]
+    return f", such as cp1252 if {word.decode('cp1252', 'replace')!r} looks right"

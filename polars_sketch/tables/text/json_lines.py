@@ -1,0 +1,113 @@
+"""A file with a JSON object on each line, a chunk of lines at a time."""
+
+import io
+import json
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from polars_sketch.core.errors import SketchError
+from polars_sketch.tables.limits import MAX_NESTING, check_nesting, checked_field_count
+from polars_sketch.tables.text.decoding import CHUNK_CHARACTERS, chunks_of, opened
+
+MAX_KEYS = 10_000  # Polars' time for a schema grows with the square of the keys.
+_STRING = r'"(?:[^"\\]|\\.)*"'
+_SCHEMA_LINES = 4096  # The keys are counted after so many lines.
+
+
+def json_schema(path: str, code_page: str | None) -> dict[str, Any]:
+    """It takes a pass of its own, as a key may first come on the last line."""
+    schema: dict[str, Any] = {}
+    with opened(path, code_page) as file:
+        while lines := file.readlines(CHUNK_CHARACTERS):
+            texts = pl.Series(list(filter(str.strip, lines)), dtype=pl.String)
+            _check_shape(texts)
+            for start in range(0, len(texts), _SCHEMA_LINES):
+                widen(schema, _read(texts.slice(start, _SCHEMA_LINES).to_list(), None).schema)
+                _check_key_count(checked_field_count(schema.values()))
+    if not schema:
+        raise SketchError("it is empty")
+    return schema
+
+
+def widen(schema: dict[str, Any], other: Mapping[str, Any]) -> None:
+    """Make the schema hold the other's values too."""
+    for key, dtype in other.items():
+        if schema.setdefault(key, dtype) != dtype:
+            try:
+                both = [pl.DataFrame(schema={"": either}) for either in (schema[key], dtype)]
+                schema[key] = pl.concat(both, how="vertical_relaxed").dtypes[0]
+            except pl.exceptions.PolarsError:
+                raise _mixed(key) from None
+
+
+def json_cells(path: str, code_page: str | None, schema: pl.Schema, characters: int) -> Iterator[pl.DataFrame]:
+    """The columns are named by their places."""
+    with opened(path, code_page) as file:
+        for chunk, _ in chunks_of(file, characters, checked_field_count(schema.dtypes())):
+            if lines := list(filter(str.strip, chunk)):
+                yield _read(lines, schema).rename({name: str(at) for at, name in enumerate(schema)})
+
+
+def _check_shape(lines: pl.Series) -> None:
+    """Before Polars reads them, which would take too long past a limit."""
+    keys = lines.str.extract_all(rf"{_STRING}\s*:?").explode(empty_as_null=False)
+    _check_key_count(keys.filter(keys.str.ends_with(":")).n_unique())
+    suspects = lines.filter(lines.str.count_matches(r"[\[{]") > MAX_NESTING)
+    brackets = suspects.str.replace_all(rf"{_STRING}|[^\[\]{{}}\"]+", "").str.join().item()
+    codes = np.frombuffer(brackets.encode(), np.uint8)
+    steps = np.isin(codes, list(b"[{")).astype(np.int8) - np.isin(codes, list(b"]}"))
+    check_nesting(int(steps.cumsum().max(initial=0)) - 1)  # The line's own object is the row.
+
+
+def _check_key_count(count: int) -> None:
+    if count > MAX_KEYS:
+        raise SketchError(f"it has more than {MAX_KEYS:,} different keys, which is the limit")
+
+
+def _read(lines: list[str], schema: pl.Schema | None) -> pl.DataFrame:
+    try:
+        return _by_polars("".join(lines), schema)
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
+        raise _first_fault(lines, schema) or _not_json_lines(str(error).splitlines()[0][:200]) from None
+
+
+def _by_polars(text: str, schema: Mapping[str, Any] | None) -> pl.DataFrame:
+    """Without a schema, only that is found, and no row is read."""
+    scan = pl.scan_ndjson(io.BytesIO(text.encode()), schema=schema, infer_schema_length=None)
+    return scan.collect() if schema else pl.DataFrame(schema=scan.collect_schema())
+
+
+def _first_fault(lines: list[str], schema: pl.Schema | None) -> SketchError | None:
+    """Polars names neither the line nor the key that it could not read."""
+
+    def refuse(word: str) -> None:
+        raise ValueError(f"JSON has no {word}, so write null in its place")
+
+    by_key: dict[str, list[str]] = {}
+    for line in lines:
+        try:
+            if not isinstance(row := json.loads(line, parse_constant=refuse), dict):
+                return _not_json_lines(f"{line.strip()[:60]!r} is no object")
+        except ValueError as error:
+            return _not_json_lines(f"in {line.strip()[:60]!r}, {getattr(error, 'msg', error)}")
+        for key, value in row.items():
+            by_key.setdefault(key, []).append(json.dumps({key: value}))
+    for key, values in by_key.items():
+        try:
+            _by_polars("\n".join(values), schema and {key: schema[key]})
+        except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
+            return _mixed(key)
+    return None
+
+
+def _not_json_lines(cause: str) -> SketchError:
+    return SketchError(f"it is not JSON Lines, with one object on each line: {cause}")
+
+
+def _mixed(key: str) -> SketchError:
+    return SketchError(
+        f"no one dtype holds the values of the key {key!r}, as with true beside 5, or a list beside a number"
+    )
