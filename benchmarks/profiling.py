@@ -7,6 +7,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -78,6 +79,17 @@ def beside_peers(paths: list[Path]) -> None:
     publish("profile", header, [[name, *own] for name, own in cells.items()], "duckdb")
 
 
+def many_files(folder: Path) -> list[str]:
+    """The command beside the library, on 5,000 files of 200 rows. Both are timed from start to exit."""
+    for at, rows in enumerate(mixed(1_000_000, 4).iter_slices(200)):
+        rows.write_parquet(folder / f"day={at // 10}" / f"{at}.parquet", mkdir=True)
+    library = "import sys, polars as pl, polars_sketch as sketch; sketch.profile(pl.scan_parquet(sys.argv[1]))"
+    commands = ["-m", "polars_sketch", "profile"], ["-c", library]
+    runs = (partial(subprocess.check_output, [sys.executable, *command, folder]) for command in commands)
+    by_command, by_library = race(runs, rounds=3, repeats=1)
+    return [f"{by_command:.1f} s", f"{by_library:.1f} s", f"{by_command / by_library:.2f}"]
+
+
 def a_year(rows_a_day: int) -> list[str]:
     rows = mixed(365 * rows_a_day, 50).with_columns(day=pl.int_range(pl.len()) // rows_a_day)
     building, daily = timed(lambda: sketch.profile(rows, by="day"), 2)
@@ -91,6 +103,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         mixed(50_000, 1000).write_parquet(wide := Path(folder) / "wide.parquet")
         beside_peers([lineitem(), wide])
+        publish("files", ["The command", "`sketch.profile`", "Ratio"], [many_files(Path(folder) / "many")])
     header = ["Rows a day", "A state", "Building", "Against one profile", "The day before", "The year, with its merge"]
     publish("drift", header, map(a_year, (100, 1000, 10_000)))
 

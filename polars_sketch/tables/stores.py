@@ -3,7 +3,6 @@
 import os
 import stat
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any, Protocol
 
 import pyarrow as pa
@@ -68,7 +67,7 @@ class LocalStore:
         return os.path.realpath(path).replace(os.sep, "/")
 
     def source(self, path: str) -> str:
-        return Path(path).absolute().as_posix()
+        return os.path.join(os.getcwd(), path).replace(os.sep, "/")
 
     def open(self, path: str) -> pa.NativeFile:
         return pa.OSFile(path)

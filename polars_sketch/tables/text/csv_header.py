@@ -119,7 +119,7 @@ def _holds_values(rows: list[Row]) -> bool:
         has_month = bool(re.search(_MONTH, value, re.IGNORECASE))
         return marks, has_month, bool(_YEAR.fullmatch(value)), row.line.count('"') >= 2 * len(row.cells)
 
-    if len(rows) == 1:
+    if len(rows) == 1 or not any(map(_VALUE.fullmatch, rows[0].cells)):
         return any(_VALUE.fullmatch(cell) and not _YEAR.fullmatch(cell) for cell in rows[0].cells)
     above_values = [
         (cell, values)
