@@ -8,14 +8,15 @@ from typing import NamedTuple
 
 import polars as pl
 
+from polars_sketch.cli.saved_profiles import saved_profile, with_null_columns
 from polars_sketch.cli.terminal import Notes, Progress
 from polars_sketch.core.errors import SketchError
 from polars_sketch.profiles.scanning import profile_of, rolled_together
 from polars_sketch.profiles.sources import profile_in_one_pass, profile_in_passes
 from polars_sketch.profiles.table import Profile, is_profile
 from polars_sketch.tables.failures import reading
-from polars_sketch.tables.listing import list_files
-from polars_sketch.tables.parts import parts_of
+from polars_sketch.tables.listing import Chosen, File, list_files
+from polars_sketch.tables.parts import Part, parts_of
 from polars_sketch.tables.table import Table, is_pandas_index
 from polars_sketch.tables.text.files import TextFile, text_files_of
 from polars_sketch.tables.text.names import Names
@@ -23,35 +24,53 @@ from polars_sketch.tables.text.options import FileOptions
 from polars_sketch.tables.text.typed_columns import ReadAgainError, TypedColumns
 
 
+class _Files(NamedTuple):
+    """The files that some names stand for."""
+
+    label: str
+    parts: list[Part]
+    text: list[File]
+    saved: list[Part]  # Each is one saved profile.
+
+    def all(self) -> list[File]:
+        return [*(file for part in (*self.parts, *self.saved) for file in part.files), *self.text]
+
+
 class _Input(NamedTuple):
     label: str
     table: Table
-    scan_names: dict[str, str]  # For each column of the table's scan, the name to use.
     text_files: list[TextFile]
     saved: list[Profile]
 
     def names(self) -> list[str]:
-        columns = (column for file in self.text_files for column in file.columns.values())
-        return list(
-            dict.fromkeys([*self.scan_names.values(), *(column.name for column in columns if not column.is_left_out)])
+        """Those of all of its columns and keys."""
+        in_text = (
+            column.name for file in self.text_files for column in file.columns.values() if not column.is_left_out
         )
+        in_saved = (name for saved in self.saved for name in (*saved.keys, *saved.columns.unique(maintain_order=True)))
+        return list(dict.fromkeys([*(self.table.schema if self.table.parts else ()), *in_text, *in_saved]))
 
 
 class Reader:
     """One reader takes all of a command's tables, so that their columns get the same names and are read alike."""
 
     def __init__(self, by: Sequence[str], options: FileOptions, notes: Notes, output: Path | None = None) -> None:
-        self._by, self._options, self._notes, self._output = list(dict.fromkeys(by)), options, notes, output
-        self._names = Names(by)
+        self._by, self._options, self._notes = list(dict.fromkeys(by)), options, notes
+        self._names, self._output = Names(by), output and output.resolve().as_posix()
         self.merged_keys: list[str] = []  # Those of saved profiles. They are no columns there, and yet not missing.
 
     def profiles(self, *tables: Sequence[str], in_passes: bool = True) -> list[Profile]:
         """Each table is given by the user's names for its files. Only the last must have all keys."""
-        inputs = [self._opened(names, needs_keys=names is tables[-1]) for names in tables]
-        of_text = self._of_text(inputs)
-        found = []
+        listed = list(map(self._files, tables))
+        partitioned = list({tuple(file.partitions.items()): file for files in listed for file in files.all()}.values())
+        inputs = [self._opened(files, partitioned, needs_keys=files is listed[-1]) for files in listed]
+        of_text, found = self._of_text(inputs), []
         for at, source in enumerate(inputs):
-            parts = [*source.saved, *([of_text[at]] if at in of_text else [])]
+            columns = [name for name in source.names() if name not in (*self._by, *self.merged_keys)]
+            parts = [
+                *([of_text[at]] if at in of_text else []),
+                *(with_null_columns(saved, columns) for saved in source.saved),
+            ]
             if source.table.parts:
                 if (of_scan := self._of_scan(source, in_passes)) is None:  # A file has changed.
                     return self.profiles(*tables, in_passes=False)
@@ -59,60 +78,57 @@ class Reader:
             found.append(rolled_together(parts))
         return found
 
-    def _opened(self, names: Sequence[str], *, needs_keys: bool) -> _Input:
-        files = list_files(names, self._notes.skip, self._by)
-        if self._output:  # It counts only if it is named itself, so that a second run does not count it in.
-            files = [
-                file for file in files if file.path in names or Path(file.path).resolve() != self._output.resolve()
-            ] or files
-        parts, text_files = parts_of(files, self._notes.skip)
-        table = Table([part for part in parts if not is_profile(part.schema)], text_files)
-        saved = []
-        for part in (part for part in parts if is_profile(part.schema)):
-            # Beside data, a profile is most likely of that data, which would then count twice.
-            wanted = [file for file in part.files if file.path in names or not table.files]
-            for file in set(part.files).difference(wanted):
-                self._notes.skip(file.path, "a saved profile")
-            if wanted:
-                with reading(wanted[0].path):
-                    saved.append(self._saved_profile(Table([part._replace(files=wanted)]).scan(), needs_keys))
-        scan_names = self._names.matched(table.schema.names() if table.parts else [], is_text=False)
-        label = names[0] + " and others" * (len(names) > 1)
-        source = _Input(
-            label, table, scan_names, text_files_of(table, self._names, self._options, self._notes.add), saved
-        )
-        if table.files and needs_keys:
-            with reading(label):
+    def _files(self, names: Sequence[str]) -> _Files:
+        label, files = names[0] + " and others" * (len(names) > 1), list_files(names, self._notes.skip, self._by)
+        # The output counts only if it is named itself, so that a second run does not count it in.
+        files = [file for file in files if file.chosen is Chosen.BY_NAME or file.real_path != self._output] or files
+        parts, text = parts_of(files, self._notes.skip)
+        data, saved = [self._with_matched_names(part) for part in parts if not is_profile(part.schema)], []
+        for part in parts:
+            for file in part.files if is_profile(part.schema) else ():
+                if file.chosen is Chosen.BY_NAME or not (data or text):
+                    saved.append(part._replace(files=[file]))
+                else:  # It is most likely of the data beside it, which would then count twice.
+                    self._notes.skip(file.path, "a saved profile")
+        if not (data or text or saved):
+            raise SketchError(f"no data file is in {label!r}")
+        return _Files(label, data, text, saved)
+
+    def _with_matched_names(self, part: Part) -> Part:
+        for name, dtype in part.schema.items():
+            if is_pandas_index(name) and not dtype.is_integer():
+                self._notes.add(part.files[0].path, "its index is left out, as it has no name")
+        return part.renamed(self._names.matched(list({**part.schema, **part.files[0].partitions}), is_text=False))
+
+    def _opened(self, files: _Files, partitioned: list[File], *, needs_keys: bool) -> _Input:
+        """`partitioned` has a file from each partition of the call, so that all get the same dtypes."""
+        table, saved = Table(files.parts, files.text, partitioned), []
+        for part in files.saved:
+            with reading(part.files[0].path):
+                profile = saved_profile(Table([part], beside=partitioned).scan(), self._names)
+                if needs_keys:
+                    self._check_keys(profile.keys, "key")
+            self.merged_keys += [key for key in profile.keys if key not in self.merged_keys]
+            saved.append(profile.rolled_up([key for key in self._by if key in profile.keys]))
+        source = _Input(files.label, table, text_files_of(table, self._names, self._options, self._notes.add), saved)
+        if needs_keys:
+            with reading(files.label):
                 self._check_keys(source.names(), "column")
         for name in self._options.text or ():
-            if text_files and name.casefold() not in map(str.casefold, source.names()):
-                self._notes.add(label, f"it has no column {name!r} for --text")
+            if files.text and name.casefold() not in map(str.casefold, source.names()):
+                self._notes.add(files.label, f"it has no column {name!r} for --text")
         return source
-
-    def _saved_profile(self, frame: pl.LazyFrame, needs_keys: bool) -> Profile:
-        saved = Profile.read(frame, "it")
-        saved = saved.without(list(filter(is_pandas_index, saved.columns.unique())))
-        names = self._names.matched([*saved.keys, *saved.columns.unique(maintain_order=True)], is_text=False)
-        keys = {names[key]: saved.labels.get_column(key).alias(names[key]) for key in saved.keys}
-        self.merged_keys += keys
-        if needs_keys:
-            self._check_keys(keys, "key")
-        return _renamed(saved, names).with_keys(keys[key] for key in self._by if key in keys).merged()
 
     def _of_scan(self, source: _Input, in_passes: bool) -> Profile | None:
         """None if a file has changed between two passes."""
-        table, names = source.table, source.scan_names
-        renamed_keys = {name: used for name, used in names.items() if used in self._by and used != name}
-        nulls = [pl.lit(None).alias(name) for name in source.names()[len(names) :]]  # Those that only the text has.
-        scan = table.scan().rename(renamed_keys) if renamed_keys else table.scan()
-        scan = scan.with_columns(nulls) if nulls else scan
-        by = [pl.selectors.by_name(key) for key in self._by if key in source.names()]
+        table, names = source.table, source.names()
+        nulls = [pl.lit(None).alias(name) for name in names if name not in table.schema]
+        scan = table.scan().with_columns(nulls) if nulls else table.scan()
+        by = [pl.selectors.by_name(key) for key in self._by if key in names]
         with Progress(source.label) as progress, table.naming_the_damaged_file():
             if in_passes and table.can_be_read_in_passes():
-                found = profile_in_passes(scan, by, table.has_changed, progress.add)
-            else:
-                found = profile_in_one_pass(scan, by, progress.add)
-        return found and _renamed(found, names)
+                return profile_in_passes(scan, by, table.has_changed, progress.add)
+            return profile_in_one_pass(scan, by, progress.add)
 
     def _of_text(self, inputs: list[_Input]) -> dict[int, Profile]:
         """By the place of each input that has text."""
@@ -133,7 +149,3 @@ class Reader:
             near, listed = difflib.get_close_matches(key, names, 1), ", ".join(map(repr, list(names)[:20]))
             hint = f"did you mean {near[0]!r}?" if near else f"it has {listed or 'none'}"
             raise SketchError(f"it has no {noun} {key!r} for --by; {hint}")
-
-
-def _renamed(found: Profile, names: dict[str, str]) -> Profile:
-    return Profile(found.labels.with_columns(found.columns.replace(names)), found.states)

@@ -1,7 +1,8 @@
 """The levels of processor that kernels are compiled for, and which of them this machine runs."""
 
 import ctypes
-import os
+
+from polars_sketch.core.errors import SketchError
 
 BASELINE, AVX2, AVX512 = LEVELS = "baseline", "avx2", "avx512"
 VARIABLE = "POLARS_SKETCH_LEVEL"
@@ -46,10 +47,9 @@ def levels_of(words: list[int]) -> list[str]:
     return levels
 
 
-def highest_allowed() -> str:
-    """The level that the environment asks us not to exceed."""
-    asked = os.environ.get(VARIABLE, "")
+def highest_allowed(asked: str) -> str:
+    """The level that this value of the environment variable asks us not to exceed."""
     level = asked.strip().lower() or LEVELS[-1]
     if level not in LEVELS:
-        raise ValueError(f"{VARIABLE} must be one of {', '.join(LEVELS)}, got {asked!r}")
+        raise SketchError(f"{VARIABLE} must be one of {', '.join(LEVELS)}, got {asked!r}")
     return level

@@ -25,4 +25,6 @@ def reading(path: str) -> Iterator[None]:
     try:
         yield
     except (SketchError, *READ_FAILURES) as error:
-        raise SketchError(f"cannot read {path}: {getattr(error, 'strerror', None) or error}") from error
+        # Polars adds the place in its plan.
+        cause = str(getattr(error, "strerror", None) or error).partition("\n\nThis error occurred")[0]
+        raise SketchError(f"cannot read {path}: {cause}") from error

@@ -1,16 +1,17 @@
 """The format of each file, by its first bytes, and which of a folder's files hold data."""
 
 import enum
+import posixpath
 import re
 from collections.abc import Sequence
-from pathlib import PurePosixPath
 
 from polars_sketch.core.errors import SketchError
-from polars_sketch.tables.listing import File, Skip, is_bookkeeping
+from polars_sketch.tables.listing import Chosen, File, Skip, is_bookkeeping
 
 JSON_SUFFIXES, CSV_SUFFIXES = {".json", ".jsonl", ".ndjson"}, {".csv", ".tsv"}
 _BINARY_SUFFIXES = {".parquet", ".arrow", ".feather", ".ipc"}
 _OTHER_DATA_SUFFIXES = {".orc", ".avro"}
+_COMPRESSION = re.compile(r"\.(gz|gzip|zst|zstd|bz2|xz|zip|lz4|snappy|deflate)$")
 _DOCUMENT = re.compile(
     r"(readme|licen[cs]e)(\.txt)?|.*\.(md|rst|html|pdf|png|jpe?g|py|ipynb|r|sql|ya?ml|toml|crc)", re.I
 )
@@ -34,9 +35,9 @@ class Format(enum.Enum):
 _STARTS = {b"PAR1": Format.PARQUET, b"ARROW1\0\0": Format.ARROW, b"\xff\xff\xff\xff": Format.ARROW_STREAM}
 
 
-def suffixes_of(name: str) -> set[str]:
-    """The last two, as one may be that of a compression."""
-    return {suffix.lower() for suffix in PurePosixPath(name).suffixes[-2:]}
+def suffix_of(name: str) -> str:
+    """In lower case, and without that of a compression."""
+    return posixpath.splitext(_COMPRESSION.sub("", name.lower()))[1]
 
 
 def first_bytes(file: File) -> bytes:
@@ -46,7 +47,7 @@ def first_bytes(file: File) -> bytes:
 
 def binary_format(file: File, start: bytes) -> Format | None:
     """The first word of a CSV may be "PAR1" too. In Parquet, a byte that is no text follows it."""
-    if start.startswith(b"PAR1") and suffixes_of(file.name) & CSV_SUFFIXES and start[4:5] != b"\x15":
+    if start.startswith(b"PAR1") and suffix_of(file.name) in CSV_SUFFIXES and start[4:5] != b"\x15":
         return None
     return next((known for mark, known in _STARTS.items() if start.startswith(mark)), None)
 
@@ -55,7 +56,7 @@ def check_is_text(file: File, start: bytes) -> None:
     for mark, what in _UNREAD.items():
         if start.startswith(mark):
             raise SketchError(f"it is {what}")
-    suffix = PurePosixPath(file.name).suffix.lower()
+    suffix = suffix_of(file.name)
     if suffix in _OTHER_DATA_SUFFIXES:
         raise SketchError(f"{suffix} files are not read; convert it to Parquet")
     if suffix in _BINARY_SUFFIXES:
@@ -77,17 +78,21 @@ def without_empty_files(files: Sequence[File], skip: Skip) -> list[File]:
 
 def are_data(files: Sequence[File], formats: Sequence[Format | None]) -> list[bool]:
     """Only the files that are most surely data count. So "notes.txt" does if it is alone, but not beside "a.csv"."""
-    has_json_lines = any(suffixes_of(file.name) & (JSON_SUFFIXES - {".json"}) for file in files)
-    # A ".json" beside other formats is mostly a schema or a manifest.
-    sure_suffixes = (
-        _BINARY_SUFFIXES | _OTHER_DATA_SUFFIXES | CSV_SUFFIXES | (JSON_SUFFIXES if has_json_lines else set())
-    )
+    suffixes = [suffix_of(file.name) for file in files]
+    sure_suffixes = _BINARY_SUFFIXES | _OTHER_DATA_SUFFIXES | CSV_SUFFIXES | JSON_SUFFIXES
+    if not set(suffixes) & (JSON_SUFFIXES - {".json"}):
+        sure_suffixes.remove(".json")  # Beside other formats, it is mostly a schema or a manifest.
 
-    def certainty(file: File, known: Format | None) -> int:
-        if not known and _DOCUMENT.fullmatch(file.name):
-            return 0
-        return 2 if known or suffixes_of(file.name) & sure_suffixes else 1
+    def certainty(file: File, suffix: str, known: Format | None) -> int:
+        if suffix in sure_suffixes or file.is_delta:
+            return 2
+        if known:  # A name such as "a.parquet.bak" is that of a copy.
+            return 1 if suffix_of(file.name.lower().removesuffix(suffix)) in _BINARY_SUFFIXES else 2
+        return 0 if _DOCUMENT.fullmatch(file.name) else 1
 
-    levels = list(map(certainty, files, formats))
+    levels = list(map(certainty, files, suffixes, formats))
     highest = max(levels)
-    return [level == highest or (file.is_named and level > 0) for file, level in zip(files, levels, strict=True)]
+    return [
+        (level == highest or level > 0) if file.chosen > Chosen.BY_FOLDER else level == highest > 0
+        for file, level in zip(files, levels, strict=True)
+    ]

@@ -1,5 +1,6 @@
 """The files that paths, globs, folders and URLs stand for. Nothing here opens a data file."""
 
+import enum
 import fnmatch
 import glob
 import os
@@ -8,7 +9,7 @@ import re
 import urllib.parse
 import urllib.request
 from collections.abc import Callable, Collection, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from polars_sketch.core.errors import SketchError
@@ -27,15 +28,22 @@ _BOOKKEEPING = re.compile(
 )
 
 
+class Chosen(enum.IntEnum):
+    """How the user has picked a file, from the least to the most deliberate."""
+
+    BY_FOLDER, BY_SUFFIX, BY_NAME = range(3)
+
+
 @dataclass(frozen=True, eq=False)
 class File:
     """A Delta table counts as one file."""
 
     path: str
+    real_path: str
     store: Store
     version: Version
     partitions: Partitions
-    is_named: bool  # The user chose it by its name or suffix, and not only by the folder that it lies in.
+    chosen: Chosen
     is_delta: bool = False
 
     @property
@@ -55,13 +63,15 @@ def list_files(
 ) -> list[File]:
     """Each file once. Raises for a name that stands for none.
 
-    Folders such as "day=1" give a partition if they lie inside a folder that is named, or else if `keys` has "day".
+    A folder such as "day=1" gives a partition if it lies inside a folder that is named or matched. On the way to a file
+    or through a glob, it does only if `keys` has "day".
     """
     lister, files = _Lister(skip, keys, storage_options), []
     for name in names:
         files += lister.files_for(name)
-    lister.check_files_of_managed_tables()
-    return _without_repeats(files, skip)
+    files = _without_repeats(files, skip)
+    lister.check_outside_managed_tables(files)
+    return files
 
 
 class _Search(NamedTuple):
@@ -69,7 +79,8 @@ class _Search(NamedTuple):
 
     store: Store
     pattern: tuple[str, ...]  # The parts of the glob, from the first with a wildcard.
-    positions: frozenset[int]  # Of those parts that the next name may match.
+    keys: Collection[str]  # Those of the partitions that count also outside `table_folder`.
+    positions: frozenset[int]  # Of the parts that the next name may match.
     table_folder: str | None  # The deepest folder on the way that matched all of the pattern.
     real_parents: frozenset[str] = frozenset()
 
@@ -102,8 +113,7 @@ class _Lister:
     def __init__(self, skip: Skip, keys: Collection[str], storage_options: StorageOptions | None) -> None:
         self._skip, self._keys, self._storage_options = skip, {key.casefold() for key in keys}, storage_options
         self._stores: dict[str, Store] = {"": LocalStore()}
-        self._formats: dict[str, str | None] = {}  # For each folder above a name, the table that it is.
-        self._named_in_tables: dict[tuple[str, str], list[str]] = {}
+        self._formats: dict[str, str | None] = {}  # For each folder above a path, the table that it is.
 
     def files_for(self, name: str) -> list[File]:
         """A name that exists is never taken for a glob."""
@@ -112,15 +122,13 @@ class _Lister:
             is_file = store.is_file(path)
             is_folder = not is_file and store.is_folder(path)
         if is_file:
-            if path.lower().endswith(".parquet") and (table := self._table_above(store, path)):
-                self._named_in_tables.setdefault(table, []).append(path)
-            return [self._file(store, path, None, is_named=True)]
+            return [_file(store, path, self._keys, None, Chosen.BY_NAME)]
         folder, pattern = (path, ()) if is_folder else _split_glob(path)
         files = []
         if name and (is_folder or (pattern and store.is_folder(folder))):
-            if table := self._table_above(store, folder):
+            if table := self._table_above(store, store.real_path(folder)):
                 raise refusal(name, "part of ", *table)
-            search = _Search(store, pattern, frozenset(), None).at([0])
+            search = _Search(store, pattern, self._keys if pattern else (), frozenset(), None).at([0])
             if format_name := table_format(store, folder):
                 return [self._managed_table(search, folder, format_name, name)]
             files = list(self._walk(search, folder))
@@ -128,11 +136,19 @@ class _Lister:
             raise SketchError(f"no file {'is in' if is_folder else 'matches' if pattern else 'is named'} {name!r}")
         return files
 
-    def check_files_of_managed_tables(self) -> None:
-        """One such file can be looked at by itself. Several come from a glob that the shell has expanded."""
-        for table, paths in self._named_in_tables.items():
-            if len(set(paths)) > 1:
-                raise refusal(paths[0], "part of ", *table)
+    def check_outside_managed_tables(self, files: list[File]) -> None:
+        """One such file may be named by itself. Others come through a link, or from a glob that the shell expanded."""
+        met = set()
+        for file in files:
+            is_walked = not file.store.is_local and file.chosen < Chosen.BY_NAME  # Those were checked on the way.
+            if (
+                file.real_path.endswith(".parquet")
+                and not is_walked
+                and (table := self._table_above(file.store, file.real_path))
+            ):
+                if table in met or file.chosen < Chosen.BY_NAME:
+                    raise refusal(file.path, "part of ", *table)
+                met.add(table)
 
     def _located(self, name: str) -> tuple[Store, str]:
         if name.startswith("file://"):
@@ -145,9 +161,9 @@ class _Lister:
             self._stores[bucket[0]] = ObjectStore(bucket[0], self._storage_options)
         return self._stores[bucket[0]], name
 
-    def _table_above(self, store: Store, path: str) -> tuple[str, str] | None:
+    def _table_above(self, store: Store, real_path: str) -> tuple[str, str] | None:
         """The format and the folder of the managed table that a path lies in."""
-        folder = store.real_path(path)
+        folder = real_path
         while (folder := folder.rpartition("/")[0]) and not folder.endswith(":/"):
             if folder not in self._formats:
                 self._formats[folder] = table_format(store, folder)
@@ -160,7 +176,7 @@ class _Lister:
         is_whole = search.has_matched or search.table_folder is not None
         if format_name != DELTA or not is_whole:
             raise refusal(name, "" if is_whole else "part of ", format_name, folder or ".")
-        return self._file(search.store, folder, search.table_folder, is_named=True, is_delta=True)
+        return _file(search.store, folder, search.keys, search.table_folder, Chosen.BY_FOLDER, is_delta=True)
 
     def _walk(self, search: _Search, folder: str) -> Iterator[File]:
         """Links are followed."""
@@ -185,18 +201,20 @@ class _Lister:
             elif is_folder:
                 yield from self._walk(inner, path)
             elif inner.has_matched:
-                yield self._file(store, path, None, is_named=not search.pattern[-1].endswith("*"))
+                chosen = Chosen.BY_FOLDER if search.pattern[-1].endswith("*") else Chosen.BY_SUFFIX
+                yield _file(store, path, search.keys, None, chosen)
             else:
-                yield self._file(store, path, table_folder, is_named=False)
+                yield _file(store, path, search.keys, table_folder, Chosen.BY_FOLDER)
 
-    def _file(
-        self, store: Store, path: str, table_folder: str | None, *, is_named: bool, is_delta: bool = False
-    ) -> File:
-        folders = path if is_delta else posixpath.dirname(path)
-        partitions = {key: text for key, text in partitions_in(folders).items() if key.casefold() in self._keys}
-        if table_folder is not None:
-            partitions |= partitions_in(folders.removeprefix(table_folder.rstrip("/")))
-        return File(path, store, _version(store, path, is_delta), partitions, is_named, is_delta)
+
+def _file(
+    store: Store, path: str, keys: Collection[str], table_folder: str | None, chosen: Chosen, *, is_delta: bool = False
+) -> File:
+    folders = path if is_delta else posixpath.dirname(path)
+    partitions = {key: text for key, text in partitions_in(folders).items() if key.casefold() in keys}
+    if table_folder is not None:
+        partitions |= partitions_in(folders.removeprefix(table_folder.rstrip("/")))
+    return File(path, store.real_path(path), store, _version(store, path, is_delta), partitions, chosen, is_delta)
 
 
 def is_bookkeeping(file: File) -> bool:
@@ -224,12 +242,15 @@ def _without_repeats(files: list[File], skip: Skip) -> list[File]:
     """A file that is reached again counts only as another partition: if "day=2" links to it, but not "latest"."""
     kept: dict[str, list[File]] = {}
     for file in sorted(files, key=lambda file: -len(file.partitions)):
-        earlier = kept.setdefault(file.store.real_path(file.path), [])
+        earlier = kept.setdefault(file.real_path, [])
         if all(
             other.partitions.keys() == file.partitions.keys() and other.partitions != file.partitions
             for other in earlier
         ):
             earlier.append(file)
-        elif all(os.path.abspath(other.path) != os.path.abspath(file.path) for other in earlier):
+            continue
+        if file.chosen > earlier[0].chosen:
+            earlier[0] = replace(earlier[0], chosen=file.chosen)
+        if all(os.path.abspath(other.path) != os.path.abspath(file.path) for other in earlier):
             skip(file.path, "read under another name already")
     return [file for copies in kept.values() for file in copies]

@@ -14,6 +14,7 @@ from polars_sketch.tables.versions import Version
 
 DELTA = "a Delta table"
 _DELTA_LOG = "_delta_log"
+_POLARS_MISREADS_COLUMN_MAPPING = pl.__version__.startswith("1.")  # It gives nulls. Polars 2 refuses such a table.
 # For each format: the subfolder that marks a table, the names of the files in it, and what reads such a table.
 _FORMATS = {
     DELTA: (_DELTA_LOG, r"\d{20}\..+", "pl.scan_delta"),
@@ -54,7 +55,16 @@ def scan_delta(store: Store, folder: str) -> pl.LazyFrame:
     with _delta_errors():
         scan = pl.scan_delta(store.source(folder), **store.scan_options)
         scan.collect_schema()  # This reads the log.
+        if _POLARS_MISREADS_COLUMN_MAPPING and _maps_columns(store, folder):
+            raise SketchError("it is a Delta table with column mapping, which Polars cannot read")
     return scan
+
+
+def _maps_columns(store: Store, folder: str) -> bool:
+    from deltalake import DeltaTable
+
+    settings = DeltaTable(store.source(folder), **store.scan_options).metadata().configuration
+    return settings.get("delta.columnMapping.mode", "none") != "none"
 
 
 @contextlib.contextmanager

@@ -17,7 +17,7 @@ _PATTERNS = {
     pl.Boolean(): "(?i:true|false)",
     pl.Int64(): _INTEGER,
     pl.Int128(): _INTEGER,
-    pl.Float64(): r"-?(?:0|[1-9][0-9]{0,14})(?:\.[0-9]+(?:[eE][-+]?[0-9]+)?)?|NaN|-?inf",
+    pl.Float64(): r"-?(?:0|[1-9][0-9]{0,14})(?:\.[0-9]+(?:[eE][-+]?[0-9]+)?|[eE][-+][0-9]+)?|NaN|-?inf",
     pl.Date(): _DATE,
     pl.Datetime("us"): f"{_DATE}[T ]{_TIME}",
     pl.Datetime("us", "UTC"): f"{_DATE}[T ]{_TIME}(?:Z|[-+][0-9:]+)",
@@ -36,7 +36,10 @@ def partition_columns(partitions: Sequence[Partitions], dtypes: Mapping[str, Any
     """For each key, its value for each file. `dtypes` has those of the columns that the files hold themselves."""
     keys = dict.fromkeys(key for found in partitions for key in found)
     texts = {key: pl.Series([found.get(key) for found in partitions], dtype=pl.String) for key in keys}
-    return {key: _in_dtype(texts[key], dtypes[key]) if key in dtypes else _inferred(texts[key]) for key in keys}
+    return {
+        key: _in_dtype(texts[key], dtypes[key]) if dtypes.get(key, pl.Null) != pl.Null else _inferred(texts[key])
+        for key in keys
+    }
 
 
 def _inferred(texts: pl.Series) -> pl.Series:

@@ -1,7 +1,8 @@
 """The parts of a table: its files, grouped so that one scan can read each group."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -39,6 +40,20 @@ class Part(NamedTuple):
     format: Format
     schema: pl.Schema
     scan: Scan
+
+    def renamed(self, names: Mapping[str, str]) -> "Part":
+        """With other names for some of its columns and partitions."""
+        columns = {old: new for old, new in names.items() if old != new and old in self.schema}
+        files = self.files
+        if any(names.get(key, key) != key for key in files[0].partitions):
+            files = [
+                replace(file, partitions={names.get(key, key): text for key, text in file.partitions.items()})
+                for file in files
+            ]
+        schema = pl.Schema({columns.get(name, name): dtype for name, dtype in self.schema.items()})
+        return Part(
+            files, self.format, schema, (lambda *given: self.scan(*given).rename(columns)) if columns else self.scan
+        )
 
 
 class _Footer(NamedTuple):
@@ -103,7 +118,7 @@ def _likeness(known: Format, file: File) -> Hashable:
     if known is Format.PARQUET:
         return _footer_of(file)
     if known is Format.ARROW:
-        return repr(_polars_scan(pl.scan_ipc, [file], None).collect_schema())
+        return _polars_schema(pl.scan_ipc, file)
     return repr(arrow_schema(file, read_stream))
 
 
@@ -112,13 +127,15 @@ def _footer_of(file: File) -> _Footer:
         try:
             parquet = pq.ParquetFile(source)
         except pa.ArrowNotImplementedError:  # Polars writes dtypes that Arrow lacks, such as Int128.
-            return _Footer(repr(_polars_scan(pl.scan_parquet, [file], None).collect_schema()))
+            return _Footer(_polars_schema(pl.scan_parquet, file))
         footer = parquet.metadata
         stored = str(footer.schema).partition("\n")[2]  # The first line has an address.
         int96_paths = (
             [column.path for column in footer.schema if column.physical_type == "INT96"] if "int96" in stored else []
         )
         rows = sum(footer.row_group(at).num_rows for at in range(footer.num_row_groups))
+        if int96_paths and b"ARROW:schema" in (footer.metadata or ()):  # That has their unit, and Polars goes by it.
+            return _Footer(_polars_schema(pl.scan_parquet, file), (), rows != footer.num_rows)
         logical = parquet.schema_arrow.remove_metadata().serialize().to_pybytes()
         return _Footer((stored, logical), tuple(int96_paths), rows != footer.num_rows)
 
@@ -156,6 +173,10 @@ def _by_polars(file: File, scan_function: Callable[..., pl.LazyFrame]) -> tuple[
 def _by_pyarrow(file: File, read: Read) -> tuple[pl.Schema, Scan]:
     schema = arrow_schema(file, read)
     return schema, lambda files, path_column: arrow_scan(files, read, schema, path_column)
+
+
+def _polars_schema(scan: Callable[..., pl.LazyFrame], file: File) -> str:
+    return repr(_polars_scan(scan, [file], None).collect_schema())
 
 
 def _polars_scan(scan: Callable[..., pl.LazyFrame], files: Sequence[File], path_column: str | None) -> pl.LazyFrame:

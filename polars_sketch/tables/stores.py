@@ -70,4 +70,4 @@ class LocalStore:
         return os.path.join(os.getcwd(), path).replace(os.sep, "/")
 
     def open(self, path: str) -> pa.NativeFile:
-        return pa.OSFile(path)
+        return pa.OSFile(os.fsencode(path))

@@ -3,7 +3,6 @@
 import contextlib
 import re
 from collections.abc import Iterator, Sequence
-from functools import partial
 from typing import Any
 
 import polars as pl
@@ -11,7 +10,7 @@ import polars as pl
 from polars_sketch.columns.dtype_rules import common_dtype
 from polars_sketch.columns.exact_casts import cast_exactly
 from polars_sketch.core.cancellation import safe_at_exit
-from polars_sketch.core.errors import SketchError
+from polars_sketch.core.errors import DtypeChangedError, SketchError
 from polars_sketch.stream.planning.names import HIDDEN
 from polars_sketch.tables.failures import READ_FAILURES, reading
 from polars_sketch.tables.formats import Format
@@ -30,10 +29,11 @@ def is_pandas_index(name: str) -> bool:
 class Table:
     """A column that a file lacks is null in its rows. Dtypes that differ go together as docs/dtypes.md says.
 
-    The files of text are not in the scan. They are given so that all partitions get the same dtypes.
+    The files of text are not in the scan. Those, and any files `beside` the table that it will be compared with, have a
+    say in the dtypes of the partitions.
     """
 
-    def __init__(self, parts: Sequence[Part], text_files: Sequence[File] = ()) -> None:
+    def __init__(self, parts: Sequence[Part], text_files: Sequence[File] = (), beside: Sequence[File] = ()) -> None:
         self.parts, self.text_files = parts, text_files
         self.files = [*(file for part in parts for file in part.files), *text_files]
         self._rows = {file.path: row for row, file in enumerate(self.files)}
@@ -42,9 +42,13 @@ class Table:
             for name in part.schema:
                 holders.setdefault(name, []).append(part)
         stored = {name: _settled_dtype(name, found) for name, found in holders.items() if not is_pandas_index(name)}
-        columns = partition_columns([file.partitions for file in self.files], stored)
-        # As in Spark and Polars, a folder overrules a column of its name, unless that cannot hold the folders' values.
-        self._partitions = {key: values for key, values in columns.items() if stored.get(key) in (None, values.dtype)}
+        keys = {key for file in self.files for key in file.partitions}
+        columns = partition_columns([file.partitions for file in (*self.files, *beside)], stored)
+        self._partitions = {
+            key: values
+            for key, values in columns.items()
+            if key in keys and _overrules(key, values, stored, parts, text_files)
+        }
         self.schema = pl.Schema(stored | {key: values.dtype for key, values in self._partitions.items()})
 
     def partitions_of(self, file: File) -> dict[str, pl.Series]:
@@ -72,7 +76,7 @@ class Table:
         """Polars does not say which file it has failed on. So after a failure, each is read by itself."""
         try:
             yield
-        except READ_FAILURES:
+        except (DtypeChangedError, *READ_FAILURES):
             for part in self.parts:
                 for file in part.files:
                     with reading(file.path):
@@ -98,12 +102,27 @@ class Table:
                 return pl.lit(None, dtype)
             if part.schema[name] == dtype:
                 return pl.nth(places[name])
-            cast = safe_at_exit(partial(cast_exactly, dtype=dtype))
-            return pl.nth(places[name]).map_batches(lambda values: cast(values), dtype, is_elementwise=True)
+            return pl.nth(places[name]).map_batches(lambda values: _cast(values, dtype), dtype, is_elementwise=True)
 
         # `select` alone would give one row where all columns are literals.
         columns = [column(name, dtype).alias(name) for name, dtype in self.schema.items()]
         return scan.with_columns(columns).select(pl.selectors.by_name(self.schema.names()))
+
+
+def _overrules(
+    key: str, values: pl.Series, stored: dict[str, Any], parts: Sequence[Part], text_files: Sequence[File]
+) -> bool:
+    """As in Spark and Polars, a folder overrules a column of its name, if that can hold the folders' values."""
+    if stored.get(key, pl.Null) in (pl.Null, values.dtype):
+        return True
+    for file in (*(part.files[0] for part in parts if key not in part.schema), *text_files):
+        if key in file.partitions:
+            holder = next(part for part in parts if key in part.schema).files[0]
+            raise SketchError(
+                f"the column {key!r} is {stored[key]} in {holder.path}, which does not hold the values of the folders "
+                f"of that name, such as that of {file.path}"
+            )
+    return False
 
 
 def _settled_dtype(name: str, parts: list[Part]) -> Any:
@@ -122,6 +141,14 @@ def _settled_dtype(name: str, parts: list[Part]) -> Any:
             )
         settled = wider
     return settled
+
+
+@safe_at_exit
+def _cast(values: pl.Series, dtype: Any) -> pl.Series:
+    try:
+        return cast_exactly(values, dtype)
+    except DtypeChangedError as error:
+        raise DtypeChangedError(f"{error.cause}; write all files with one dtype") from None
 
 
 def _has_values(part: Part, name: str) -> bool:

@@ -239,6 +239,12 @@ def test_a_stream_that_cannot_be_written_is_not_taken_for_drift(new, broken, sta
         assert subprocess.run([*COMMAND, "drift", "rows.parquet", new], **streams).returncode == status
 
 
+def test_a_wrong_setting_is_not_taken_for_drift():
+    arguments, settings = ["drift", "rows.parquet", "rows.parquet"], os.environ | {"POLARS_SKETCH_LEVEL": "avx"}
+    done = subprocess.run([*COMMAND, *arguments], env=settings, capture_output=True, text=True)
+    assert (done.returncode, "POLARS_SKETCH_LEVEL must be" in done.stderr) == (2, True)
+
+
 def test_the_histograms_of_many_groups_are_drawn_in_runs(monkeypatch):
     n = np.arange(4000)
     pl.DataFrame({"key": n % 40, "n": n ** (1 + n % 40 / 10)}).write_parquet("a")

@@ -96,6 +96,9 @@ def test_a_file_without_a_header(saved):
     [
         "1,2,3\n4,5,6\n",
         "ann,0\nbo,5\n",
+        "a,1,2\nb,3,4\n",
+        "ann,30,50000\nbo,25,60000\n",
+        "2019,a\n2020,b\n",
         "1.5e+02,a\n-2.5e-01,b\n",
         "2025-01-03T10:00:00Z,a\n2025-01-04T10:00:00Z,b\n",
         "3 Jan 2025;a\n4 Feb 2025;b\n",
@@ -158,6 +161,16 @@ def test_a_guessed_century_gets_a_note(saved):
     assert "seen" not in notes
 
 
+@pytest.mark.parametrize("text", ['# Note, "as is\na,b\n1,2\n', 'a,"b\n1,2\n'])
+def test_an_open_quote_in_or_above_the_header_is_an_error(text, saved):
+    assert "a quote is not closed" in error_of("profile", saved(text))
+
+
+def test_a_title_that_passes_for_a_header_gets_a_note(saved):
+    assert "if it is a title, pass --skip-rows 1" in run("profile", saved("Sales, by region\nname,city\na,b\n")).err
+    assert "if its first line is a title" in run("profile", saved("Sales\nname;city\na;b\n")).err
+
+
 def test_a_row_of_units_is_a_row_until_it_is_dropped(saved):
     path = saved(TABLE.replace("amount\n", "amount\n,,kg\n"))
     assert "'amount' is read as text, because of values such as 'kg'" in run("profile", path).err
@@ -212,6 +225,23 @@ def test_a_standard_file_has_the_columns_and_rows_that_polars_gives(saved, rows,
         (",1.5,2.5\na,3.5,4.5\nb,5.5,6.5\n", None),
         ("sample,400,410,420\na,0.1,0.2,0.3\n", None),
         ("ann,unknown,2.5\nbo,12,3.5\n", None),
+        ("sex,0,1\nf,81,233\nm,468,109\n", None),
+        ("sku,202401,202402\nA,10,20\nB,30,40\n", None),
+        ("store,36,38,40,44\nA,30,35,50,41\n", None),
+        ("land,2021\nno,1950\nse,40\ndk,70\n", None),
+        ("0\n5\n6\n", None),
+        ("1,Ann,SW1A\n2,Bob,10001\n3,Cy,94105\n", None),
+        ("Ann,1,SW1A\nBob,2,10001\nCy,3,94105\n", None),
+        ("1,2024-04-16,unknown\n2,2024-08-18,38\n", None),
+        ("item,size,\na,XL,x\nb,38,y\nc,40,z\n", None),
+        ("id,name\n1,Smith, John\n2,Doe, Jane\n", None),
+        ("id, note\nab,pending\ncd,404\n", {"id": ["ab", "cd"], "note": ["pending", "404"]}),
+        ("order,a|b,n\n#1,Ann,5\n#2,Bob,6\n", {"order": ["#1", "#2"], "a|b": ["Ann", "Bob"], "n": [5, 6]}),
+        ("id,x|y,n\n1,5|6,a\n", {"id": [1], "x|y": ["5|6"], "n": ["a"]}),
+        ('"id","q; r"\n1,"a;b"\n', {"id": [1], "q; r": ["a;b"]}),
+        ("1,5;2,5\n3,5;4,5\n", {"column_1": [1.5, 3.5], "column_2": [2.5, 4.5]}),
+        ('"Sales, by region"\nname,city\na,b\n', {"name": ["a"], "city": ["b"]}),
+        ("\tprice\n0\t31.72\n1\t95.51\n", {"column_1": [0, 1], "price": [31.72, 95.51]}),
         (",,v\na,x,1\nb,y,2\n", {"column_1": ["a", "b"], "column_2": ["x", "y"], "v": [1, 2]}),
         ("genres\nComedy|Drama\nDrama|War\n", {"genres": ["Comedy|Drama", "Drama|War"]}),
         ('id,note\n1,"two\nlines"\n2,404\n', {"id": [1, 2], "note": ["two\nlines", "404"]}),
@@ -288,6 +318,7 @@ SPELT = [
             ["none"],
             ["24:00"],
             ["45E678"],
+            ["10²"],
             ["9" * 45],
         )
     ),

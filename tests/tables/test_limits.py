@@ -11,6 +11,11 @@ import polars as pl
 import pytest
 from command_line import error_of, profile_rows
 
+from polars_sketch.tables.text.csv_cells import csv_cells
+from polars_sketch.tables.text.csv_layout import csv_layout
+from polars_sketch.tables.text.json_lines import json_cells, json_schema
+from polars_sketch.tables.text.options import FileOptions
+
 pytestmark = [
     pytest.mark.usefixtures("in_a_folder"),
     pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc"),
@@ -56,6 +61,7 @@ PAST_A_LIMIT = {
     "objects.jsonl": (lambda: nested(1000), "nested more than 32 deep"),
     "lists.jsonl": (lambda: "{}\n" + nested(100_000, "[", "]"), "nested more than 32 deep"),
     "keys.jsonl": (lambda: "".join(f'{{"k{at}":1}}\n' for at in range(200_000)), "more than 10,000 different keys"),
+    "inside.jsonl": (lambda: "".join(f'{{"m":{{"k{at}":1}}}}\n' for at in range(9000)), "keys inside 'm'"),
     "paths.jsonl": (
         lambda: "".join(f'{{"a{at % 400}":{{"b{at // 400}":1}}}}\n' for at in range(160_000)),
         "more than 10,000 different keys",
@@ -88,6 +94,19 @@ def test_nesting_up_to_the_limit_is_read_and_brackets_in_text_do_not_count():
 def test_lines_that_each_have_a_key_of_their_own(value):
     Path("a.jsonl").write_text("".join(f'{{"k{at}":{value}}}\n' for at in range(4000)))
     assert "4,000 rows, 4,000 columns" in capped("a.jsonl", megabytes=1000, seconds=600, status=0)
+
+
+def test_a_batch_of_json_is_short_where_its_objects_have_many_keys_between_them():
+    lines = (json.dumps({"m": [{f"k{(line + at) % 1000}": 1} for at in range(50)]}) + "\n" for line in range(1000))
+    Path("a").write_text("".join(lines))
+    batch = next(json_cells("a", None, pl.Schema(json_schema("a", None)), 1 << 23))
+    assert batch.estimated_size("mb") < 50  # All lines would take 400 MB.
+
+
+def test_a_batch_of_csv_is_short_where_its_rows_lack_most_cells():
+    Path("a").write_text(",".join(f"c{at}" for at in range(1000)) + "\n" + "x,1\n" * 100_000)
+    layout = csv_layout("a", FileOptions(), print)
+    assert next(csv_cells("a", layout, FileOptions(), print, 1 << 23)).height < 5000
 
 
 @pytest.mark.slow

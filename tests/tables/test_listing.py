@@ -1,5 +1,6 @@
 """Which files a name stands for. None is left out or counted without a sign."""
 
+import gzip
 import os
 import sys
 from pathlib import Path
@@ -107,7 +108,9 @@ def test_a_version_changes_with_any_write():
     assert file.has_changed()
 
 
-@pytest.mark.parametrize("name", ["README.md", "LICENSE", "notes.txt", "manifest.json", "empty.parquet", "plot.png"])
+@pytest.mark.parametrize(
+    "name", ["README.md", "LICENSE", "notes.txt", "manifest.json", "empty.parquet", "plot.png", "a.csv.md5"]
+)
 @pytest.mark.parametrize("data", ["a.parquet", "a.csv"])
 def test_a_file_without_data_is_skipped_with_a_note(name, data):
     os.mkdir("t")
@@ -134,6 +137,28 @@ def test_a_data_file_that_cannot_be_read_is_not_skipped(name, cause):
     assert cause in error_of("profile", "t")
 
 
+def test_copies_and_parts_without_text_are_skipped():
+    write("t/a.parquet", "t/a.parquet.bak")
+    Path("t/b.json.gz").write_bytes(gzip.compress(b""))
+    Path("t/c.csv.gz").write_bytes(gzip.compress(b"\n"))
+    rows, notes = rows_and_notes("t")
+    assert rows == 3
+    assert all(name in notes for name in ("a.parquet.bak", "b.json.gz", "c.csv.gz"))
+    assert "it is empty" in error_of("profile", "t/c.csv.gz")
+
+
+def test_a_folder_of_only_documents_has_no_data():
+    Path("README.md").write_text("name\nann\n")
+    assert "no data file is in '.'" in error_of("profile", ".")
+    assert profile_rows("README.md")[0]["count"] == 1
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems have no such names")
+def test_a_name_that_is_not_utf_8():
+    Path(os.fsdecode(b"caf\xe9.csv")).write_text(ROWS.write_csv())
+    assert profile_rows(".") == expected(ROWS)
+
+
 def test_a_saved_profile_beside_its_data_does_not_count_too():
     write("t/a.parquet")
     run("profile", "t", "--save", "t/saved.parquet")
@@ -141,3 +166,4 @@ def test_a_saved_profile_beside_its_data_does_not_count_too():
     assert rows == 3
     assert "t/saved.parquet: skipped, as it is a saved profile" in notes
     assert rows_and_notes("t/a.parquet", "t/saved.parquet") == (6, "")
+    assert profile_rows("t", Path("t/saved.parquet").absolute(), "--save", "t/saved.parquet")[0]["count"] == 6

@@ -37,6 +37,18 @@ def test_a_part_of_a_delta_table_is_refused_unless_it_is_one_file():
 
 
 @pytest.mark.usefixtures("delta")
+def test_a_link_into_a_delta_table_is_refused():
+    Path("links").mkdir()
+    Path("links/day=1").symlink_to("../lake/t/day=1")
+    assert "part of a Delta table" in error_of("profile", "links")
+
+
+def test_column_mapping_is_refused_where_polars_would_give_nulls():
+    CURRENT.write_delta("t", delta_write_options={"configuration": {"delta.columnMapping.mode": "name"}})
+    assert "mapping" in error_of("profile", "t").lower()
+
+
+@pytest.mark.usefixtures("delta")
 def test_the_version_of_a_delta_table_is_its_latest_commit():
     (table,) = list_files(["lake/t"], print)
     assert not table.has_changed()

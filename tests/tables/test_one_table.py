@@ -51,7 +51,7 @@ def scan(*names):
         (["-1", "", "__HIVE_DEFAULT_PARTITION__"], [-1, None, None]),
         (["", "a%2Fb", "c=d"], ["", "a/b", "c=d"]),
         ([str(2**64)], pl.Series([2**64], dtype=pl.Int128)),
-        (["1.5", "2"], [1.5, 2.0]),
+        (["1.5", "2", "1e-05"], [1.5, 2.0, 1e-5]),
         (["False", "true"], [False, True]),
         (["2025-01-02"], [dt.date(2025, 1, 2)]),
         (["2025-01-02 10%3A00%3A00"], [dt.datetime(2025, 1, 2, 10)]),
@@ -91,6 +91,7 @@ def test_partitions_of_every_format(suffix):
     write(f"t/part.{suffix}", n=[4])
     rows = pl.DataFrame({"day": [1, 1, 2, None], "n": [1, 2, 3, 4]})
     assert profile_rows("t", "--by", "day") == expected(rows, "day")
+    assert ("'day' is overruled" in run("profile", "t").err) == (suffix in ("csv", "jsonl"))
     assert profile_rows("t/*/part.*", "--by", "DAY") == expected(rows[:3].rename({"day": "DAY"}), "DAY")
 
 
@@ -103,6 +104,42 @@ def test_a_column_that_a_file_lacks_is_null(first, second):
     status, out, _ = run("drift", "old.parquet", "new", "--json")
     assert (status, [(row["column"], row["null_change"]) for row in json.loads(out)]) == (1, [("y", 0.9), ("x", 0)])
     assert [row["count"] for row in profile_rows("new", "--by", "y") if row["y"] is None] == [90]
+
+
+@pytest.mark.parametrize("by", [[], ["--by", "k"]])
+def test_a_column_that_a_saved_profile_lacks_is_null_too(by):
+    write("data/a.parquet", k=[1, 2], x=[1, 2], y=[3, 4])
+    write("data/b.parquet", k=[1, 1, 2], x=[5, 6, 7])
+    Path("saved").mkdir()
+    for name in "a.parquet", "b.parquet":
+        run("profile", f"data/{name}", "--save", f"saved/{name}", *by)
+    for names in ["saved"], ["saved/a.parquet", "data/b.parquet"], ["data/a.parquet", "saved/b.parquet"]:
+        nulls = [(row["count"], row["null_count"]) for row in profile_rows(*names, *by) if row["column"] == "y"]
+        assert nulls == ([(1, 2), (1, 1)] if by else [(2, 3)])
+
+
+def test_folders_that_a_stored_column_does_not_fit():
+    write("t/k=x/a.parquet", n=[1], k=[5])
+    assert scan("t").collect().rows() == [(1, 5)]
+    write("t/k=y/a.parquet", n=[2])
+    assert "'k' is Int64 in t/k=x/a.parquet" in error_of("profile", "t")
+    write("t/k=x/a.parquet", n=[1], k=[None])
+    assert scan("t").collect().rows() == [(1, "x"), (2, "y")]
+
+
+def test_keys_match_in_any_letter_case_in_each_file():
+    write("t/Day=1/a.parquet", n=[1])
+    write("t/day=2/a.parquet", n=[2])
+    write("t/a.parquet", n=[3], DAY=[3])
+    assert profile_rows("t", "--by", "day") == expected(pl.DataFrame({"day": [1, 2, 3], "n": [1, 2, 3]}), "day")
+
+
+def test_partitions_on_the_two_sides_of_a_drift():
+    for folder in "old/k=101", "old/k=A7", "new/k=101":
+        write(f"{folder}/a.parquet", n=[1])
+    changes = [(row["k"], row["change"]) for row in json.loads(run("drift", "old", "new", "--by", "k", "--json").out)]
+    assert changes == [("A7", "missing"), ("101", None)]
+    assert run("drift", "old/k=A7", "new", "--by", "k").status == 0  # One partition is a reference without the key.
 
 
 def test_a_file_with_none_of_the_wanted_columns_keeps_its_rows(monkeypatch):
@@ -125,7 +162,7 @@ def test_dtypes_that_differ_go_together_without_a_changed_value():
     columns = {"n": [1, 2**53 + 1], "at": [noon.replace(hour=0), noon], "void": [None, "x"]}
     assert_frame_equal(scan("*").collect(), pl.DataFrame({**columns, "s": [{"b": None, "a": 1}, {"b": 3, "a": 2}]}))
     write("c.parquet", n=[0.5])
-    assert "column 'n' has come both as Int64 and as Float64" in error_of("profile", "*")
+    assert "b.parquet: column 'n' has come both as Int64 and as Float64" in error_of("profile", "*")
 
 
 @pytest.mark.parametrize("late", [0, 40_000], ids=["at once", "after the sample"])
@@ -176,11 +213,20 @@ def test_sparks_timestamps_keep_their_years(has_arrow_schema):
     assert profile_rows("a") == expected(rows)
 
 
+@pytest.mark.parametrize("unit", ["ms", "ns"])
+def test_int96_timestamps_from_arrow_keep_their_unit(unit):
+    rows = pl.DataFrame({"at": pl.Series([1_000_000_007]).cast(pl.Datetime(unit, "UTC"))})
+    pq.write_table(rows.to_arrow(), "a", use_deprecated_int96_timestamps=True)
+    assert_frame_equal(scan("a").collect(), rows)
+
+
 def test_the_unnamed_index_of_pandas_is_left_out():
     pd.DataFrame({"n": [1, 2, 3]}, index=[0, 5, 6]).to_parquet("old")
     pd.DataFrame({"n": [1, 2, 3]}, index=[70, 90, 91]).to_parquet("new")
     sketch.profile(pl.read_parquet("old")).write_parquet("saved")
     assert [run("drift", old, "new").status for old in ("old", "saved")] == [0, 0]
+    pd.DataFrame({"n": [1]}, index=pd.to_datetime(["2025-01-01"])).to_parquet("times")
+    assert (run("profile", "new").err, "its index is left out" in run("profile", "times").err) == ("", True)
     pd.DataFrame({"n": [1]}, index=pd.Index([7], name="id")).to_parquet("named")
     assert scan("named").collect_schema().names() == ["n", "id"]
 

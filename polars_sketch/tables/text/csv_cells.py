@@ -8,12 +8,13 @@ import itertools
 import re
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import IO
 
 import polars as pl
 
 from polars_sketch.core.errors import SketchError
-from polars_sketch.tables.text.csv_layout import Layout, reader_of
-from polars_sketch.tables.text.decoding import chunks_of, composed, opened
+from polars_sketch.tables.text.csv_layout import Layout, reader_of, unclosed_quote
+from polars_sketch.tables.text.decoding import CHUNK_CELLS, composed, opened
 from polars_sketch.tables.text.options import FileOptions
 
 _TOTALS = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|summa)\W*", re.IGNORECASE)
@@ -28,7 +29,7 @@ def csv_cells(
     empty_rows, stripped = 0, pl.all().str.strip_chars()
     with opened(path, options.encoding) as file:
         next(itertools.islice(file, layout.first_line, layout.first_line), None)
-        for lines, rest in chunks_of(file, characters, layout.width):
+        for lines, rest in _chunks_of(file, characters, layout.width):
             raw = _by_polars(lines, layout, options)
             raw = _by_python(lines, rest, layout, options) if raw is None else raw
             if not options.keep_empty_rows:
@@ -46,6 +47,14 @@ def csv_cells(
         note(
             f"its last row may be a total or a footer, and counts like any other; --drop-row {last[0]!r} leaves it out"
         )
+
+
+def _chunks_of(file: IO[str], characters: int, width: int) -> Iterator[tuple[list[str], Iterator[str]]]:
+    """Runs of lines for a table of so many columns. With each comes the rest, for a row that needs more lines."""
+    while lines := file.readlines(characters):
+        waiting = iter(lines)
+        while chunk := list(itertools.islice(waiting, CHUNK_CELLS // width)):
+            yield chunk, itertools.chain(waiting, file)
 
 
 def _by_polars(lines: list[str], layout: Layout, options: FileOptions) -> pl.DataFrame | None:
@@ -76,11 +85,7 @@ def _by_python(lines: list[str], rest: Iterator[str], layout: Layout, options: F
     try:
         rows = list(itertools.islice(reader, len(lines)))
     except csv.Error:
-        near = lines[min(reader.line_num, len(lines)) - 1].rstrip()[:60]
-        raise SketchError(
-            f"a quote is not closed where its cell ends, at or above the line {near!r}; "
-            "pass --no-quotes if quotes do not enclose cells in this file, or --separator if that is another"
-        ) from None
+        raise unclosed_quote(lines[min(reader.line_num, len(lines)) - 1]) from None
     if width > 1:  # Without the blank lines.
         rows = list(itertools.filterfalse([[], [""]].__contains__, rows))
     if max(map(len, rows), default=0) > width:  # All surplus cells share one column, however many a row has.

@@ -5,6 +5,7 @@ Most functions here take the rows from some place on, and judge the first of the
 
 import itertools
 import re
+import statistics
 from typing import NamedTuple
 
 from polars_sketch.core.errors import SketchError
@@ -13,6 +14,8 @@ from polars_sketch.tables.text.spellings import is_missing
 _MONTH = r"\b(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\b"
 _AFTER_A_DIGIT = r"(?<=\d)(?:[et](?=[-+\d])|z|st|nd|rd|th| ?[ap]m| utc)"
 _VALUE = re.compile(rf"(?=.*\d)(?:{_AFTER_A_DIGIT}|{_MONTH}|[\W\d])++", re.IGNORECASE)  # A number, a date or a time.
+_PLAIN_NUMBER = re.compile(r"[0-9]{1,15}(\.[0-9]+)?")
+_FAR = 4  # A number that is so many times smaller or larger than all those below it may be a name.
 _YEAR = re.compile(r"(19|20)\d\d")
 _MOST_ROWS_OF_FACTS = 20  # So many rows, such as "Station,Oslo", may stand above a table.
 
@@ -50,8 +53,15 @@ def table_start(rows: list[Row], width: int) -> tuple[int, bool]:
 
 def has_row_names(rows: list[Row]) -> bool:
     """Whether each row has a name before the cells that the header names, as R writes them."""
-    first_cells = {row.cells[0] for row in rows[1:] if row.cells[0] and len(row.cells) == len(rows[0].cells) + 1}
-    return len(first_cells) == len(rows) - 1 and any(row.cells[-1] for row in rows[1:])
+    header, below = rows[0], rows[1:]
+    first_cells = {row.cells[0] for row in below if row.cells[0] and len(row.cells) == len(header.cells) + 1}
+    # R quotes both sorts of names or neither. Without quotes, a comma before a space is a value's own.
+    is_quoted = header.line.startswith('"')
+    is_like_r = all(
+        row.line.startswith('"') if is_quoted else '"' in row.line or "\t" in row.line or ", " not in row.line
+        for row in below
+    )
+    return len(first_cells) == len(below) and is_like_r and any(row.cells[-1] for row in below)
 
 
 def names_numbers(rows: list[Row], least: int = 1) -> bool:
@@ -71,7 +81,7 @@ def _is_comment(rows: list[Row], width: int) -> bool:
         return False
     if row.filled_width < width or ": " in row.cells[0]:
         return True
-    is_unlike_a_header = below[0].cells[0].startswith("#") or _is_prose(rows) or len(row.cells) != width or width == 1
+    is_unlike_a_header = below[0].cells[0].startswith("#") or is_prose(rows) or len(row.cells) != width or width == 1
     return row.cells[0].startswith("# ") and (is_unlike_a_header or names_numbers(below)) and not _holds_values(below)
 
 
@@ -82,23 +92,25 @@ def _is_title(rows: list[Row], width: int) -> bool:
     is_above_a_header = not is_above_values and (names_numbers(below) or _has_gap(rows))
     if row.filled_width >= width and (row.filled_cells > 1 or width <= 2):
         is_too_wide = all(len(other.cells) < row.filled_width for other in below)
-        return is_above_a_header + _is_prose(rows) + is_too_wide >= 2 and not is_above_values
+        return is_above_a_header + is_prose(rows) + is_too_wide >= 2 and not is_above_values
     is_quoted, is_narrow = row.line.startswith('"'), len(row.cells) < width
     is_phrase = is_narrow and row.filled_cells == 1 and " " in row.cells[0] and ", " not in below[0].line
     if has_row_names(rows) and (not is_above_a_header if is_quoted else is_above_values and not is_phrase):
         return False
     if row.filled_cells == 1 and (is_phrase or below[0].start > row.end or below[0].filled_cells == 1):
         return is_narrow or not _holds_values(rows)
-    if is_above_a_header or (is_narrow and _is_prose(rows) and not is_above_values):
+    is_plainly_no_header = is_narrow or row.filled_cells == 1 or is_prose(rows) or _has_gap(rows)
+    if (is_above_a_header and is_plainly_no_header) or (is_narrow and is_prose(rows) and not is_above_values):
         return True
     if not is_narrow and (row.filled_cells > 1 or is_above_values):
         return False  # Some columns have no name.
     raise _unclear(row)
 
 
-def _is_prose(rows: list[Row]) -> bool:
+def is_prose(rows: list[Row]) -> bool:
     """Whether the first row is split at the comma of a sentence. That has a space after it, unlike the table's."""
-    return ", " in rows[0].line and ", " not in rows[1].line and rows[0].line.count(",") + 1 == len(rows[0].cells)
+    line, is_split_at_commas = rows[0].line, rows[0].line.count(",") + 1 == len(rows[0].cells)
+    return is_split_at_commas and ", " in line and ", " not in rows[1].line and not line[0].islower()
 
 
 def _may_be_above_the_header(rows: list[Row], width: int) -> bool:
@@ -126,34 +138,44 @@ def _holds_values(rows: list[Row]) -> bool:
         for cell, column in _with_columns(rows)
         if not is_missing(cell) and 2 * len(values := list(filter(_VALUE.fullmatch, column))) > len(column)
     ]
-    # A word above numbers makes it a header, unless it also has a number that hardly is a name.
-    has_fraction = any(re.fullmatch(r"-?\d+[.,]\d+", cell) for cell, _ in above_values)
-    if not has_fraction and not all(_VALUE.fullmatch(cell) for cell, _ in above_values):
-        return False
-    return any(form(cell, rows[0]) == form(value, rows[1]) for cell, values in above_values for value in values)
+    alike = [
+        cell
+        for cell, values in above_values
+        if _VALUE.fullmatch(cell) and any(form(cell, rows[0]) == form(value, rows[1]) for value in values)
+    ]
+    # A word above numbers makes it a header, unless the row begins with a value or has one that hardly is a name.
+    has_a_name = any(not re.search(r"\d", cell) for cell, _ in above_values)
+    return bool(alike) and not (has_a_name and all(map(str.isdecimal, alike)) and rows[0].cells[0] not in alike)
 
 
 def _may_name_by_numbers(rows: list[Row]) -> bool:
     """Whether a first row that looks like values could be a header, such as "2019,2020,2021" or pandas' "0,1,2"."""
     cells, columns = rows[0].cells, _with_columns(rows)
     words = (column for cell, column in columns if not _VALUE.fullmatch(cell) and not is_missing(cell))
-    if any(column and all(map(_VALUE.fullmatch, column)) for column in words):
+    if any(2 * sum(map(bool, map(_VALUE.fullmatch, column))) > len(column) for column in words):
         return True
-    if (
-        not cells[0]
-        and all(cells[1:])
-        and len(rows) > 2
-        and has_row_names([rows[0]._replace(cells=cells[1:]), *rows[1:]])
-    ):
-        return True  # pandas and R leave the column of the rows' names without a name.
-    numbers = [int(cell) for cell in cells if cell.isdecimal() and len(cell) < 10]
-    steps = {after - before for before, after in itertools.pairwise(numbers)}
-    if len(numbers) < sum(map(bool, map(_VALUE.fullmatch, cells))) or 0 in steps:
+    if not cells[0] and all(cells[1:]) and len(rows) > 2 and len({row.cells[0] for row in rows}) == len(rows):
+        return True  # pandas leaves the column of its index without a name.
+    pairs = [(float(cell), _numbers_in(column)) for cell, column in columns if _PLAIN_NUMBER.fullmatch(cell)]
+    numbers = [number for number, _ in pairs]
+    if not pairs or len(pairs) < sum(map(bool, map(_VALUE.fullmatch, cells))) or numbers != sorted(set(numbers)):
         return False
-    are_years = len(numbers) > 1 and all(map(_YEAR.fullmatch, map(str, numbers)))
-    is_above_fractions = any("." in value for cell, column in columns if cell.isdecimal() for value in column)
-    is_a_scale = len(numbers) > 2 and len(steps) == 1 and (is_above_fractions or len(numbers) < len(cells))
-    return are_years or is_a_scale or numbers == list(range(rows[0].filled_cells))
+    are_years = all(1900 <= number < 2100 and number.is_integer() for number in numbers)
+    if len(pairs) == 1:
+        is_above_years = 1900 <= statistics.median(pairs[0][1] or numbers) < 2100
+        return (are_years and not is_above_years) or list(filter(None, cells)) == ["0"]
+    are_outliers = all(below and not min(below) / _FAR <= number <= max(below) * _FAR for number, below in pairs)
+    is_a_scale = (
+        len(pairs) > 2
+        and len(pairs) == len(cells) - 1
+        and not _VALUE.fullmatch(cells[0])
+        and numbers[-1] <= 10 * max(numbers[0], 1)
+    )
+    return are_years or are_outliers or is_a_scale or numbers == list(range(rows[0].filled_cells))
+
+
+def _numbers_in(cells: list[str]) -> list[float]:
+    return list(map(float, filter(_PLAIN_NUMBER.fullmatch, cells)))
 
 
 def _with_columns(rows: list[Row]) -> list[tuple[str, list[str]]]:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from polars_sketch.core.errors import SketchError
 from polars_sketch.tables.limits import MAX_COLUMNS, check_column_count
-from polars_sketch.tables.text.csv_header import Row, has_row_names, names_numbers, table_start
+from polars_sketch.tables.text.csv_header import Row, has_row_names, is_prose, names_numbers, table_start
 from polars_sketch.tables.text.decoding import MAX_LINE_BYTES, composed, opened
 from polars_sketch.tables.text.options import FileOptions
 from polars_sketch.tables.text.spellings import is_missing
@@ -18,6 +18,7 @@ from polars_sketch.tables.text.spellings import is_missing
 _SEPARATORS = "\t;|,"  # Of two that fit as many rows, the first is taken, as a comma may also stand in every number.
 _NO_SEPARATOR = "\x1f"
 _SAMPLE_CHARACTERS, _SAMPLE_ROWS, _MOST_COMMENTS = 1 << 21, 200, 2000
+_SEPARATING_COMMA = re.compile(r"(?<!\d),(?! )|,(?![\d ])")  # Unlike that of a number or a sentence.
 _COMMA_NUMBER = re.compile(r"\W*\d[\d.\s']*(,\d+)*(\.\d+)?\W*")
 
 
@@ -33,6 +34,13 @@ def reader_of(lines: Iterable[str], separator: str, options: FileOptions, *, str
     csv.field_size_limit(MAX_LINE_BYTES)
     quoting: Any = csv.QUOTE_NONE if options.no_quotes else csv.QUOTE_MINIMAL
     return csv.reader(lines, delimiter=separator, quoting=quoting, skipinitialspace=True, strict=strict)
+
+
+def unclosed_quote(line: str) -> SketchError:
+    return SketchError(
+        f"a quote is not closed where its cell ends, at or above the line {line.rstrip()[:60]!r}; "
+        "pass --no-quotes if quotes do not enclose cells in this file, or --separator if that is another"
+    )
 
 
 def csv_layout(path: str, options: FileOptions, note: Callable[[str], None]) -> Layout:
@@ -53,6 +61,9 @@ def csv_layout(path: str, options: FileOptions, note: Callable[[str], None]) -> 
             note(f"its table starts in line {start + 1}, below a title or comment; --skip-rows overrules that")
         if not has_header:
             note(f"its first row has values, so the columns are numbered; if it is a header, pass --skip-rows {start}")
+        elif len(rows) > place + 1 and is_prose(rows[place:]):
+            note(f"line {start + 1} is taken for its header; if it is a title, pass --skip-rows {start + 1}")
+        _check_quotes(rows[: place + has_header], lines, separator, options)
         rows = rows[place:]
     cells = rows[0].cells if has_header else [""] * _usual_width(rows)[0]
     if has_header and has_row_names(rows):
@@ -78,14 +89,24 @@ def _rows(lines: list[str], first: int, separator: str, options: FileOptions) ->
     return rows[:-1] if may_end_inside_quotes else rows
 
 
+def _check_quotes(rows: list[Row], lines: list[str], separator: str, options: FileOptions) -> None:
+    """A stray quote in or above the header would take in the rows below it."""
+    for row in (row for row in rows if row.end > row.start + 1):
+        try:
+            list(reader_of(lines[row.start : row.end], separator, options, strict=True))
+        except csv.Error:
+            raise unclosed_quote(row.line) from None
+
+
 def _usual_width(rows: list[Row]) -> tuple[int, int]:
     """The number of cells that most rows have, and how many have it."""
-    widths = collections.Counter(len(row.cells) for row in [row for row in rows if row.cells[0][:1] != "#"] or rows)
+    below_comments = list(itertools.dropwhile(lambda row: row.cells[0].startswith("#"), rows))
+    widths = collections.Counter(len(row.cells) for row in below_comments or rows)
     return max(widths.items(), key=lambda pair: (pair[1], pair[0]), default=(1, 0))
 
 
 def _likely_separator(lines: list[str], first: int, options: FileOptions, note: Callable[[str], None]) -> str:
-    """The comma, if the file is a standard CSV whose first line has no other separator. Else the one that fits best."""
+    """The comma, if the file makes sense as a standard CSV. Otherwise the one that fits the most rows."""
 
     def fitting_rows(separator: str) -> int:
         width, count = _usual_width(readings[separator])
@@ -98,6 +119,8 @@ def _likely_separator(lines: list[str], first: int, options: FileOptions, note: 
         return _NO_SEPARATOR
     if not fitting_rows(best):  # Rows may lack their last cells, and then only the header shows the separator.
         return max(_SEPARATORS[::-1], key=first_line.count)
+    if len(widths) == 1 and _SEPARATING_COMMA.search(re.sub('"[^"]*"', "", first_line)):
+        return ","
     if len(widths) > 1 or best in first_line or (widths == {1} and _begins_with_a_title(readings[best])):
         return best
     if widths == {1} and fitting_rows(best) >= len(by_comma) - 1:
@@ -107,7 +130,7 @@ def _likely_separator(lines: list[str], first: int, options: FileOptions, note: 
 
 def _is_one_column_of_numbers(rows: list[Row]) -> bool:
     """Whether the lines below one name are numbers, which may have commas."""
-    lines = [row.line.strip() for row in rows]
+    lines = [row.line.strip(" \n") for row in rows]
     above = list(itertools.takewhile(lambda line: not _COMMA_NUMBER.fullmatch(line), lines))
     values, names = lines[len(above) :], "".join(line for line in above if not line.startswith("#"))
     has_one_name = bool(above and values) and not set(_SEPARATORS) & set(names + above[-1])

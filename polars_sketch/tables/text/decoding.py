@@ -8,7 +8,6 @@ import contextlib
 import functools
 import gzip
 import io
-import itertools
 import re
 import unicodedata
 from collections.abc import Iterator
@@ -20,7 +19,7 @@ from polars_sketch.core.errors import SketchError
 
 CHUNK_CHARACTERS = 1 << 23
 MAX_LINE_BYTES = 1 << 25
-_CHUNK_CELLS = 1 << 22  # A short line still has a cell for each column.
+CHUNK_CELLS = 1 << 22  # A short line still has a cell for each column.
 _SAMPLE_BYTES = 1 << 20
 
 # Some systems write an accent apart from its letter.
@@ -56,14 +55,6 @@ def opened(path: str, code_page: str | None) -> Iterator[IO[str]]:
         ) from None
 
 
-def chunks_of(file: IO[str], characters: int, width: int) -> Iterator[tuple[list[str], Iterator[str]]]:
-    """Runs of lines for a table of so many columns. With each comes the rest, for a row that needs more lines."""
-    while lines := file.readlines(characters):
-        waiting = iter(lines)
-        while chunk := list(itertools.islice(waiting, _CHUNK_CELLS // max(width, 1))):
-            yield chunk, itertools.chain(waiting, file)
-
-
 def _encoding_of(start: bytes, code_page: str | None) -> str:
     if len(start) == _SAMPLE_BYTES:  # It must not end inside a character.
         start = start[: next((end for end in range(len(start), 0, -4) if start[end - 1] < 0x80), 0)]
@@ -72,7 +63,8 @@ def _encoding_of(start: bytes, code_page: str | None) -> str:
     offered = ["ascii", "utf_8", "utf_16", "utf_32", *unmarked, *filter(None, [code_page])]
     # Codes and symbols are no sign of a wrong encoding in a table, so no reading is refused for being untidy.
     best = charset_normalizer.from_bytes(start, cp_isolation=offered, threshold=100, preemptive_behaviour=False).best()
-    return (best.encoding if best and best.encoding != "ascii" else code_page or "utf_8").replace("utf_8", "utf-8-sig")
+    # What is ASCII so far may still turn out to be in the code page.
+    return {"ascii": code_page or "utf-8", "utf_8": "utf-8-sig"}.get(name := best.encoding if best else "ascii", name)
 
 
 def _example(error: UnicodeError) -> str:

@@ -10,9 +10,10 @@ import polars as pl
 
 from polars_sketch.core.errors import SketchError
 from polars_sketch.tables.limits import MAX_NESTING, check_nesting, checked_field_count
-from polars_sketch.tables.text.decoding import CHUNK_CHARACTERS, chunks_of, opened
+from polars_sketch.tables.text.decoding import CHUNK_CELLS, CHUNK_CHARACTERS, opened
 
 MAX_KEYS = 10_000  # Polars' time for a schema grows with the square of the keys.
+MAX_KEYS_INSIDE = 2000  # Of one column. Each of its values has a field for every one of them.
 _STRING = r'"(?:[^"\\]|\\.)*"'
 _SCHEMA_LINES = 4096  # The keys are counted after so many lines.
 
@@ -25,8 +26,13 @@ def json_schema(path: str, code_page: str | None) -> dict[str, Any]:
             texts = pl.Series(list(filter(str.strip, lines)), dtype=pl.String)
             _check_shape(texts)
             for start in range(0, len(texts), _SCHEMA_LINES):
-                widen(schema, _read(texts.slice(start, _SCHEMA_LINES).to_list(), None).schema)
+                widen(schema, _read(texts.slice(start, _SCHEMA_LINES), None).schema)
                 _check_key_count(checked_field_count(schema.values()))
+                for key, dtype in schema.items():
+                    if dtype.is_nested() and checked_field_count([dtype]) - 1 > MAX_KEYS_INSIDE:
+                        raise SketchError(
+                            f"it has more than {MAX_KEYS_INSIDE:,} different keys inside {key!r}, which is the limit"
+                        )
     if not schema:
         raise SketchError("it is empty")
     return schema
@@ -45,10 +51,14 @@ def widen(schema: dict[str, Any], other: Mapping[str, Any]) -> None:
 
 def json_cells(path: str, code_page: str | None, schema: pl.Schema, characters: int) -> Iterator[pl.DataFrame]:
     """The columns are named by their places."""
+    fields, places = checked_field_count(schema.dtypes()), {name: str(at) for at, name in enumerate(schema)}
     with opened(path, code_page) as file:
-        for chunk, _ in chunks_of(file, characters, checked_field_count(schema.dtypes())):
-            if lines := list(filter(str.strip, chunk)):
-                yield _read(lines, schema).rename({name: str(at) for at, name in enumerate(schema)})
+        while chunk := file.readlines(characters):
+            lines = pl.Series(list(filter(str.strip, chunk)), dtype=pl.String)
+            # However few keys an object has, it may take a cell for each key of the file.
+            cells = lines.str.count_matches("{", literal=True).cast(pl.Int64).cum_sum() * fields
+            for batch in lines.to_frame("line").with_columns(batch=cells // CHUNK_CELLS).partition_by("batch"):
+                yield _read(batch["line"], schema).rename(places)
 
 
 def _check_shape(lines: pl.Series) -> None:
@@ -67,9 +77,9 @@ def _check_key_count(count: int) -> None:
         raise SketchError(f"it has more than {MAX_KEYS:,} different keys, which is the limit")
 
 
-def _read(lines: list[str], schema: pl.Schema | None) -> pl.DataFrame:
+def _read(lines: pl.Series, schema: pl.Schema | None) -> pl.DataFrame:
     try:
-        return _by_polars("".join(lines), schema)
+        return _by_polars(lines.str.join().item(), schema)
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
         raise _first_fault(lines, schema) or _not_json_lines(str(error).splitlines()[0][:200]) from None
 
@@ -80,7 +90,7 @@ def _by_polars(text: str, schema: Mapping[str, Any] | None) -> pl.DataFrame:
     return scan.collect() if schema else pl.DataFrame(schema=scan.collect_schema())
 
 
-def _first_fault(lines: list[str], schema: pl.Schema | None) -> SketchError | None:
+def _first_fault(lines: pl.Series, schema: pl.Schema | None) -> SketchError | None:
     """Polars names neither the line nor the key that it could not read."""
 
     def refuse(word: str) -> None:

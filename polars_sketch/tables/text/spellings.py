@@ -67,6 +67,7 @@ def _boolean(text: pl.Expr) -> pl.Expr:
 
 def _dressed_number(mark: str, dtype: Any, text: pl.Expr) -> pl.Expr:
     """With its digits in groups, another sort of minus, a currency sign, or a percent sign, which divides by 100."""
+    text = pl.when(~text.str.contains(r"\p{No}")).then(text)  # The next step would turn "10²" into "102".
     text = text.str.normalize("NFKC").str.replace(r"^([-+(\u2212]?)\p{Sc} ?| ?\p{Sc}(\)?)$", "${1}${2}")
     text = text.str.replace(r"^(?:[\u2212\u2013](.+)|\((.+)\)|(.+)-)$", "-${1}${2}${3}")
     gap = f"[{',' if mark == '.' else '.'}' \u2019]"

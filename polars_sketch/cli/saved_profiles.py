@@ -1,0 +1,40 @@
+"""Saved profiles among the files of a table."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+
+from polars_sketch.kinds.profile import NULLS
+from polars_sketch.profiles.grouping import numbered
+from polars_sketch.profiles.scanning import profile_of
+from polars_sketch.profiles.table import Profile
+from polars_sketch.tables.table import is_pandas_index
+from polars_sketch.tables.text.names import Names
+
+
+def saved_profile(scan: pl.LazyFrame, names: Names) -> Profile:
+    """With its keys and columns under the names that they have in the call's other files."""
+    saved = Profile.read(scan, "it")
+    saved = saved.without(list(filter(is_pandas_index, saved.columns.unique())))
+    matched = names.matched([*saved.keys, *saved.columns.unique(maintain_order=True)], is_text=False)
+    labels = saved.labels.with_columns(saved.columns.replace(matched))
+    return Profile(labels.rename({key: matched[key] for key in saved.keys}), saved.states)
+
+
+def with_null_columns(saved: Profile, names: Sequence[str]) -> Profile:
+    """As for any other file, a column that it lacks is null in its rows."""
+    missing = pl.Series("column", names, pl.String).filter(
+        ~pl.Series(names, dtype=pl.String).is_in(saved.columns.implode())
+    )
+    if missing.is_empty():
+        return saved
+    groups = numbered(saved.labels, saved.keys)
+    first_rows = np.unique(groups, return_index=True)[1]
+    heights = np.zeros(len(first_rows), np.int64)
+    np.maximum.at(heights, groups, saved.states.counts + saved.states.nulls)
+    rows = first_rows.repeat(len(missing))
+    states = profile_of([pl.DataFrame({"": [None]})], []).states[np.zeros(len(rows), np.int64)]
+    states.numbers[:, NULLS] = heights.repeat(len(missing))
+    labels = saved.labels[rows].with_columns(missing.gather(np.arange(len(rows)) % len(missing)))
+    return Profile.concat([saved, Profile(labels, states)])
