@@ -79,7 +79,8 @@ def _is_comment(rows: list[Row], width: int) -> bool:
     row, below = rows[0], rows[1:]
     if not row.cells[0].startswith("#"):
         return False
-    if row.filled_width < width or ": " in row.cells[0]:
+    lacks_last_names = len(row.cells) >= width and row.filled_cells > 1 and _holds_values(below)
+    if (row.filled_width < width and not lacks_last_names) or ": " in row.cells[0]:
         return True
     is_unlike_a_header = below[0].cells[0].startswith("#") or is_prose(rows) or len(row.cells) != width or width == 1
     return row.cells[0].startswith("# ") and (is_unlike_a_header or names_numbers(below)) and not _holds_values(below)
@@ -91,12 +92,14 @@ def _is_title(rows: list[Row], width: int) -> bool:
     is_above_values = _holds_values(below)
     is_above_a_header = not is_above_values and (names_numbers(below) or _has_gap(rows))
     if row.filled_width >= width and (row.filled_cells > 1 or width <= 2):
+        # It is wide enough for a header, so it takes two signs against that.
         is_too_wide = all(len(other.cells) < row.filled_width for other in below)
         return is_above_a_header + is_prose(rows) + is_too_wide >= 2 and not is_above_values
     is_quoted, is_narrow = row.line.startswith('"'), len(row.cells) < width
     is_phrase = is_narrow and row.filled_cells == 1 and " " in row.cells[0] and ", " not in below[0].line
     if has_row_names(rows) and (not is_above_a_header if is_quoted else is_above_values and not is_phrase):
         return False
+    # One cell is a title if it has several words, or if a gap or another such cell follows it.
     if row.filled_cells == 1 and (is_phrase or below[0].start > row.end or below[0].filled_cells == 1):
         return is_narrow or not _holds_values(rows)
     is_plainly_no_header = is_narrow or row.filled_cells == 1 or is_prose(rows) or _has_gap(rows)
@@ -165,6 +168,7 @@ def _may_name_by_numbers(rows: list[Row]) -> bool:
         is_above_years = 1900 <= statistics.median(pairs[0][1] or numbers) < 2100
         return (are_years and not is_above_years) or list(filter(None, cells)) == ["0"]
     are_outliers = all(below and not min(below) / _FAR <= number <= max(below) * _FAR for number, below in pairs)
+    # Such as the sizes in "store,36,38,40".
     is_a_scale = (
         len(pairs) > 2
         and len(pairs) == len(cells) - 1

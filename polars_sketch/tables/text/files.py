@@ -9,7 +9,6 @@ import polars as pl
 from polars_sketch.core.errors import SketchError
 from polars_sketch.tables.failures import reading
 from polars_sketch.tables.formats import CSV_SUFFIXES, JSON_SUFFIXES, suffix_of
-from polars_sketch.tables.listing import File
 from polars_sketch.tables.table import Table
 from polars_sketch.tables.text.csv_cells import csv_cells
 from polars_sketch.tables.text.csv_layout import csv_layout
@@ -20,14 +19,17 @@ from polars_sketch.tables.text.names import Names
 from polars_sketch.tables.text.options import FileOptions
 from polars_sketch.tables.text.spellings import ISO_MOMENTS, SPELLINGS
 
+Note = Callable[[str, str], None]  # Takes a path, and what the user should know about that file.
+Cells = Callable[[int], Iterator[pl.DataFrame]]  # Gives chunks of so many characters, with places as column names.
+
 _START_CHARACTERS = 1 << 12
 
 
 class TextFile(NamedTuple):
     path: str
     is_json: bool
-    cells: Callable[[int], Iterator[pl.DataFrame]]  # In chunks of so many characters, with their places as names.
-    columns: dict[str, Column]  # By those places.
+    cells: Cells
+    columns: dict[str, Column]  # By their places.
     partitions: dict[str, pl.Series]
 
     @property
@@ -35,54 +37,72 @@ class TextFile(NamedTuple):
         return [place for place, column in self.columns.items() if column.given_dtype is None]
 
 
-def text_files_of(table: Table, names: Names, options: FileOptions, note: Callable[[str, str], None]) -> list[TextFile]:
-    """`note` takes a path, and what the user should know about that file."""
+def text_files_of(table: Table, names: Names, options: FileOptions, note: Note) -> list[TextFile]:
+    starts = {file: _start_of(file.path, options) for file in table.text_files}
+    files = [file for file, start in starts.items() if start]
+    if not files and not table.parts and starts:
+        raise SketchError(f"cannot read {table.text_files[0].path}: it is empty")
+    for file in (file for file, start in starts.items() if not start):
+        note(file.path, "skipped, as it is empty")
+    schemas = _json_schemas([file.path for file in files if _is_json(file.path, starts[file])], names, options)
     as_text = {name.casefold() for name in options.text or ()}
     as_text |= {name.casefold() for name, dtype in table.schema.items() if dtype == pl.String}
-    files, json_schemas, json_dtypes = list[File](), {}, dict[str, Any]()
-    for file in table.text_files:
-        with reading(file.path), opened(file.path, options.encoding) as text:
-            start = text.read(_START_CHARACTERS)
-            if not start.strip() and len(start) < _START_CHARACTERS:
-                if not files and not table.parts and file is table.text_files[-1]:
-                    raise SketchError("it is empty")
-                note(file.path, "skipped, as it is empty")
-                continue
-            files.append(file)
-            if _is_json(file.path, start):
-                json_schemas[file.path] = schema = json_schema(file.path, options.encoding)
-                matched = names.matched(list(schema), is_text=True)
-                widen(json_dtypes, {matched[key]: dtype for key, dtype in schema.items()})
     text_files = []
     for file in files:
-        if is_json := file.path in json_schemas:
-            matched = names.matched(list(json_schemas[file.path]), is_text=True)
-            dtypes = pl.Schema({key: json_dtypes[name] for key, name in matched.items()})
-            cells = partial(json_cells, file.path, options.encoding, dtypes)
-            columns = [
-                Column(name, ISO_MOMENTS) if json_dtypes[name] == pl.String else _given(name, json_dtypes[name])
-                for name in matched.values()
-            ]
-        else:
-            with reading(file.path):
-                layout = csv_layout(file.path, options.for_file(file.path), partial(note, file.path))
-            cells = partial(csv_cells, file.path, layout, options, partial(note, file.path))
-            columns = [
-                Column(
-                    name, SPELLINGS, is_optional=at >= layout.filled_width, usually_has_point=layout.separator != ";"
-                )
-                for at, name in enumerate(names.matched(layout.names, is_text=True).values())
-            ]
-        for column in columns:
-            column.fitting = [] if column.name.casefold() in as_text else column.fitting
+        is_json = file.path in schemas
+        cells, columns = (
+            _of_json(file.path, schemas[file.path], names, options)
+            if is_json
+            else _of_csv(file.path, names, options, note)
+        )
         values = table.partitions_of(file)
-        partitions = dict(zip(names.matched(list(values), is_text=False).values(), values.values(), strict=True))
-        for name in partitions.keys() & {column.name for column in columns}:
-            note(file.path, f"its column {name!r} is overruled by the folder of that name")
+        partitions = {name: values[key] for key, name in names.matched(list(values), is_text=False).items()}
+        for column in columns:
+            if column.name.casefold() in as_text:
+                column.fitting = []
+            if column.name in partitions:
+                note(file.path, f"its column {column.name!r} is overruled by the folder of that name")
         by_place = {str(at): column for at, column in enumerate(columns) if column.name not in partitions}
         by_place |= {f"folder {name}": _given(name, value.dtype) for name, value in partitions.items()}
         text_files.append(TextFile(file.path, is_json, cells, by_place, partitions))
     return text_files
+
+
+def _start_of(path: str, options: FileOptions) -> str:
+    """The first characters that are not white space."""
+    with reading(path), opened(path, options.encoding) as text:
+        return next(filter(None, map(str.lstrip, iter(partial(text.read, _START_CHARACTERS), ""))), "")
+
+
+def _json_schemas(paths: list[str], names: Names, options: FileOptions) -> dict[str, pl.Schema]:
+    """Each file's own keys, with the dtypes that they would have if all lines were in one file."""
+    dtypes: dict[str, Any] = {}
+    matched = {}
+    for path in paths:
+        with reading(path):
+            schema = json_schema(path, options.encoding)
+            matched[path] = names.matched(list(schema), is_text=True)
+            widen(dtypes, {name: schema[key] for key, name in matched[path].items()})
+    return {path: pl.Schema({key: dtypes[name] for key, name in matched[path].items()}) for path in paths}
+
+
+def _of_json(path: str, schema: pl.Schema, names: Names, options: FileOptions) -> tuple[Cells, list[Column]]:
+    matched = names.matched(schema.names(), is_text=True)
+    columns = [
+        Column(matched[key], ISO_MOMENTS) if dtype == pl.String else _given(matched[key], dtype)
+        for key, dtype in schema.items()
+    ]
+    return partial(json_cells, path, options.encoding, schema), columns
+
+
+def _of_csv(path: str, names: Names, options: FileOptions, note: Note) -> tuple[Cells, list[Column]]:
+    with reading(path):
+        layout = csv_layout(path, options.for_file(path), partial(note, path))
+    columns = [
+        Column(name, SPELLINGS, is_optional=at >= layout.filled_width, usually_has_point=layout.separator != ";")
+        for at, name in enumerate(names.matched(layout.names, is_text=True).values())
+    ]
+    return partial(csv_cells, path, layout, options, partial(note, path)), columns
 
 
 def _given(name: str, dtype: Any) -> Column:
@@ -91,4 +111,4 @@ def _given(name: str, dtype: Any) -> Column:
 
 def _is_json(path: str, start: str) -> bool:
     suffix = suffix_of(path)
-    return suffix in JSON_SUFFIXES or (suffix not in CSV_SUFFIXES and start.lstrip().startswith(("{", "[{")))
+    return suffix in JSON_SUFFIXES or (suffix not in CSV_SUFFIXES and start.startswith(("{", "[{")))
