@@ -1,6 +1,5 @@
 """The profiles of the tables that the user names."""
 
-import contextlib
 import difflib
 from collections.abc import Collection, Sequence
 from pathlib import Path
@@ -21,7 +20,7 @@ from polars_sketch.tables.table import Table, is_pandas_index
 from polars_sketch.tables.text.files import TextFile, text_files_of
 from polars_sketch.tables.text.names import Names
 from polars_sketch.tables.text.options import FileOptions
-from polars_sketch.tables.text.typed_columns import ReadAgainError, TypedColumns
+from polars_sketch.tables.text.typed_columns import TypedColumns
 
 
 class _Files(NamedTuple):
@@ -136,7 +135,7 @@ class Reader:
         while unread := typed.unread_tables():
             source = inputs[unread[0]]
             keys = [key for key in self._by if key in source.names()]
-            with contextlib.suppress(ReadAgainError), Progress(source.label) as progress:
+            with Progress(source.label) as progress:
                 found[unread[0]] = profile_of(progress.counted(typed.batches(unread[0], source.names())), keys)
         for file in (file for source in inputs for file in source.text_files):
             with reading(file.path):

@@ -228,7 +228,8 @@ def test_progress_shows_only_on_a_terminal():
         ("noted.csv", "closed", 0),
     ],
 )
-def test_a_stream_that_cannot_be_written_is_not_taken_for_drift(new, broken, status):
+def test_a_stream_that_cannot_be_written_is_not_taken_for_drift(new, broken, status, monkeypatch):
+    monkeypatch.delenv("PYTHONUNBUFFERED", raising=False)
     Path("noted.csv").write_text(ROWS.write_csv() + ",,\n")
     Path("other.csv").write_text("a,b\n1,2\n,\n")
     reader, writer = os.pipe()

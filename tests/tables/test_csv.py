@@ -11,7 +11,7 @@ from command_line import error_of, expected, profile_rows, run
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from polars_sketch.tables.text import decoding, typed_columns
+from polars_sketch.tables.text import csv_layout, decoding, typed_columns
 
 TABLE = 'city,name,amount\nMalmö,Ann,1.5\nParis,"Bo, Jr",2\nMalmö,,3\n'
 CLEAN = pl.DataFrame({"city": ["Malmö", "Paris", "Malmö"], "name": ["Ann", "Bo, Jr", None], "amount": [1.5, 2, 3]})
@@ -71,10 +71,11 @@ def test_a_table_however_it_was_saved(name, saved):
         (TABLE.encode("cp1252"), "cp1252 if 'Malmö' looks right", ["--encoding", "cp1252"]),
         ("Exported,today\nBy,Ann\n" + TABLE, "line 1, 'Exported,today'", ["--skip-rows", 2]),
         ("Exported,today,\nBy,Ann,\n" + TABLE, "is the header", ["--skip-rows", 2]),
+        ((TABLE + "\n").encode("cp1252"), "cp1252", ["--encoding", "cp1252"]),  # It would pass for UTF-16.
         (TABLE + "Oslo,Cy,4,5\n", "'Oslo,Cy,4,5' has more cells", ["--drop-row", "Oslo"]),
         (SEMICOLONS.replace(";", ":"), "more cells", ["--separator", ":"]),
     ],
-    ids=range(5),
+    ids=range(6),
 )
 def test_an_unclear_file_names_the_flag_that_settles_it(content, cause, cure, saved):
     message = error_of("profile", saved(content))
@@ -169,6 +170,12 @@ def test_an_open_quote_in_or_above_the_header_is_an_error(text, saved):
 def test_a_title_that_passes_for_a_header_gets_a_note(saved):
     assert "if it is a title, pass --skip-rows 1" in run("profile", saved("Sales, by region\nname,city\na,b\n")).err
     assert "if its first line is a title" in run("profile", saved("Sales\nname;city\na;b\n")).err
+
+
+def test_a_sample_that_ends_inside_quotes(saved, monkeypatch):
+    monkeypatch.setattr(csv_layout, "_SAMPLE_CHARACTERS", 40)
+    note = "a;b\n" * 20 + "c"
+    assert profile_rows(saved(f'note,n\n"{note}",1\n')) == expected(pl.DataFrame({"note": [note], "n": [1]}))
 
 
 def test_a_row_of_units_is_a_row_until_it_is_dropped(saved):

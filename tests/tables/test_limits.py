@@ -60,7 +60,10 @@ def nested(depth, opening='{"a":', closing="}"):
 PAST_A_LIMIT = {
     "objects.jsonl": (lambda: nested(1000), "nested more than 32 deep"),
     "lists.jsonl": (lambda: "{}\n" + nested(100_000, "[", "]"), "nested more than 32 deep"),
-    "keys.jsonl": (lambda: "".join(f'{{"k{at}":1}}\n' for at in range(200_000)), "more than 10,000 different keys"),
+    "keys.jsonl": (
+        lambda: "".join(json.dumps({f"{line}.{at}": 1 for at in range(150)}) + "\n" for line in range(4000)),
+        "more than 10,000 different keys",
+    ),
     "inside.jsonl": (lambda: "".join(f'{{"m":{{"k{at}":1}}}}\n' for at in range(9000)), "keys inside 'm'"),
     "paths.jsonl": (
         lambda: "".join(f'{{"a{at % 400}":{{"b{at // 400}":1}}}}\n' for at in range(160_000)),

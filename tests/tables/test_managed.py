@@ -39,7 +39,7 @@ def test_a_part_of_a_delta_table_is_refused_unless_it_is_one_file():
 @pytest.mark.usefixtures("delta")
 def test_a_link_into_a_delta_table_is_refused():
     Path("links").mkdir()
-    Path("links/day=1").symlink_to("../lake/t/day=1")
+    Path("links/day=2").symlink_to("../lake/t/day=2")
     assert "part of a Delta table" in error_of("profile", "links")
 
 

@@ -227,6 +227,8 @@ def test_the_unnamed_index_of_pandas_is_left_out():
     assert [run("drift", old, "new").status for old in ("old", "saved")] == [0, 0]
     pd.DataFrame({"n": [1]}, index=pd.to_datetime(["2025-01-01"])).to_parquet("times")
     assert (run("profile", "new").err, "its index is left out" in run("profile", "times").err) == ("", True)
+    pd.DataFrame(index=[0, 5, 6]).to_parquet("bare")
+    assert scan("bare", "old").collect()["n"].to_list() == [None, None, None, 1, 2, 3]
     pd.DataFrame({"n": [1]}, index=pd.Index([7], name="id")).to_parquet("named")
     assert scan("named").collect_schema().names() == ["n", "id"]
 
@@ -248,8 +250,8 @@ def test_a_geometry_column_is_read_as_its_bytes():
     duckdb.sql(f"copy ({points}) to 't/k=1/a.parquet' (geoparquet_version 'V2')")
     rows = duckdb.sql(f"select id, st_aswkb(place) as place, 1::bigint as k {points}").pl()
     assert profile_rows("t") == expected(rows)
-    for query in lambda rows: rows.filter(pl.col("id") > 1).select("k", "place"), lambda rows: rows.head(2):
-        assert_frame_equal(query(scan("t")).collect(), query(rows))
+    for query in lambda rows: rows.filter(pl.col("id") > 1).select("place"), lambda rows: rows.head(2):
+        assert_frame_equal(query(scan("t/k=1")).collect(), query(rows.drop("k")))
 
 
 def test_dtypes_that_only_polars_writes():

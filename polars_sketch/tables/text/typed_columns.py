@@ -22,10 +22,6 @@ from polars_sketch.tables.text.spellings import MISSING, MISSING_AMONG_NUMBERS
 _SAMPLE_CHARACTERS, _SAMPLE_VALUES = 1 << 16, 50
 
 
-class ReadAgainError(Exception):
-    """The rows that were given out had the wrong dtypes."""
-
-
 class TypedColumns:
     """For all tables of a call, so that one file can show how another's values are meant."""
 
@@ -50,7 +46,7 @@ class TypedColumns:
         return [at for at, plan in enumerate(self._plans) if plan is not self._used_plans[at]]
 
     def batches(self, table: int, other_names: Sequence[str]) -> Iterator[pl.DataFrame]:
-        """The rows of all of a table's files in one schema. Raises `ReadAgainError` at the end if that has changed."""
+        """A table's rows in one schema. If that changes, the rest is only checked, and it stays unread."""
         files, schema = self._tables[table], None
         for file in files:
             with reading(file.path):
@@ -61,8 +57,6 @@ class TypedColumns:
                         self._note_guesses(file, batch, rows)
                         yield _in_schema(file, rows, schema)
         yield pl.DataFrame(schema=self._schema(table, other_names) if schema is None else schema)
-        if table in self.unread_tables():
-            raise ReadAgainError
 
     def _schema(self, table: int, other_names: Sequence[str]) -> pl.Schema:
         self._used_plans[table] = self._plans[table]
