@@ -8,7 +8,6 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from polars_sketch.columns.canonical import is_map
 from polars_sketch.tables.arrow_scans import Read, arrow_scan, arrow_schema, read_parquet, read_stream
 from polars_sketch.tables.formats import (
     Format,
@@ -19,7 +18,7 @@ from polars_sketch.tables.managed import scan_delta
 # Scans some of a part's files. With a name, each row has its file's source in a column of that name.
 Scan = Callable[[Sequence[File], str | None], pl.LazyFrame]
 
-_POLARS_CAN_READ_INT96_IN_MICROSECONDS = not pl.__version__.startswith("1.")
+_POLARS_CAN_READ_INT96_IN_MICROSECONDS = not pl.__version__.startswith("1.")  # And then not inside a map.
 
 
 class _Footer(NamedTuple):
@@ -68,7 +67,7 @@ def schema_and_scan(known: Format, file: File, footer: Any) -> tuple[pl.Schema, 
         return _by_pyarrow(file, read_stream)
     if known is Format.ARROW:
         return _by_polars(file, pl.scan_ipc)
-    if footer.miscounts_rows or (footer.int96_paths and not _POLARS_CAN_READ_INT96_IN_MICROSECONDS):
+    if footer.miscounts_rows:
         return _by_pyarrow(file, read_parquet)
     try:
         schema, scan = _by_polars(file, pl.scan_parquet)
@@ -78,10 +77,10 @@ def schema_and_scan(known: Format, file: File, footer: Any) -> tuple[pl.Schema, 
     if not footer.int96_paths:
         return schema, scan
     # Spark's INT96 timestamps reach from the year 1 to 9999. In nanoseconds, Polars would clamp them.
-    for name, dtype in schema.items():
-        if any(f"{path}.".startswith(f"{name}.") for path in footer.int96_paths):
-            schema[name] = _in_microseconds(dtype)
-    return _by_polars(file, partial(pl.scan_parquet, schema=schema))
+    if _POLARS_CAN_READ_INT96_IN_MICROSECONDS and all(path in schema for path in footer.int96_paths):
+        in_microseconds = dict.fromkeys(footer.int96_paths, pl.Datetime("us"))
+        return _by_polars(file, partial(pl.scan_parquet, schema={**schema, **in_microseconds}))
+    return _by_pyarrow(file, read_parquet)
 
 
 def _by_polars(file: File, scan_function: Callable[..., pl.LazyFrame]) -> tuple[pl.Schema, Scan]:
@@ -101,13 +100,3 @@ def _polars_schema(scan: Callable[..., pl.LazyFrame], file: File) -> str:
 def _polars_scan(scan: Callable[..., pl.LazyFrame], files: Sequence[File], path_column: str | None) -> pl.LazyFrame:
     sources, options = [file.store.source(file.path) for file in files], files[0].store.scan_options
     return scan(sources, glob=False, hive_partitioning=False, include_file_paths=path_column, **options)
-
-
-def _in_microseconds(dtype: Any) -> Any:
-    if dtype == pl.Struct:
-        return pl.Struct({name: _in_microseconds(inner) for name, inner in dtype})
-    if dtype == pl.List:
-        return pl.List(_in_microseconds(dtype.inner))
-    if is_map(dtype):
-        return type(dtype)(_in_microseconds(dtype.key), _in_microseconds(dtype.value))
-    return pl.Datetime("us", dtype.time_zone) if dtype == pl.Datetime else dtype

@@ -175,7 +175,8 @@ def test_a_title_that_passes_for_a_header_gets_a_note(saved):
 def test_a_sample_that_ends_inside_quotes(saved, monkeypatch):
     monkeypatch.setattr(csv_layout, "_SAMPLE_CHARACTERS", 40)
     note = "a;b\n" * 20 + "c"
-    assert profile_rows(saved(f'note,n\n"{note}",1\n')) == expected(pl.DataFrame({"note": [note], "n": [1]}))
+    rows = pl.DataFrame({"id": [1], "note": [note], "n": [2]})
+    assert profile_rows(saved(rows.write_csv())) == expected(rows)
 
 
 def test_a_row_of_units_is_a_row_until_it_is_dropped(saved):

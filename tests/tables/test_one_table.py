@@ -8,6 +8,7 @@ from pathlib import Path
 import duckdb
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from command_line import error_of, expected, profile_rows, run
@@ -204,13 +205,20 @@ def test_digits_beside_a_parquet_column_of_text_are_text():
     assert profile_rows("*") == expected(pl.DataFrame({"zip": ["01234", "12345"]}))
 
 
+@pytest.mark.parametrize("columns", [["at"], ["at", "inside"]])
 @pytest.mark.parametrize("has_arrow_schema", [False, True])
-def test_sparks_timestamps_keep_their_years(has_arrow_schema):
+def test_sparks_timestamps_keep_their_years(has_arrow_schema, columns):
     ends = [dt.datetime(1, 1, 1), dt.datetime(9999, 12, 31, 23, 59, 59, 999_999)]
-    rows = pl.DataFrame({"at": ends, "inside": [{"all": [end]} for end in ends]})
+    rows = pl.DataFrame({"at": ends, "inside": [{"all": [end]} for end in ends]}).select(columns)
     pq.write_table(rows.to_arrow(), "a", use_deprecated_int96_timestamps=True, store_schema=has_arrow_schema)
     assert_frame_equal(scan("a").collect(), rows)
     assert profile_rows("a") == expected(rows)
+
+
+def test_sparks_timestamps_in_a_map():
+    maps = pa.array([[("end", dt.datetime(9999, 1, 1))]], pa.map_(pa.string(), pa.timestamp("us")))
+    pq.write_table(pa.table({"m": maps}), "a", use_deprecated_int96_timestamps=True, store_schema=False)
+    assert "9999-01-01" in profile_rows("a")[0]["top"][0]["value"]
 
 
 @pytest.mark.parametrize("unit", ["ms", "ns"])
