@@ -26,10 +26,7 @@ _UNREAD = {
 
 
 class Format(enum.Enum):
-    PARQUET = "Parquet"
-    ARROW = "Arrow"
-    ARROW_STREAM = "Arrow stream"
-    DELTA = "Delta"
+    PARQUET, ARROW, ARROW_STREAM, DELTA = range(4)
 
 
 _STARTS = {b"PAR1": Format.PARQUET, b"ARROW1\0\0": Format.ARROW, b"\xff\xff\xff\xff": Format.ARROW_STREAM}

@@ -15,6 +15,7 @@ from polars_sketch.tables.text.decoding import CHUNK_CELLS, CHUNK_CHARACTERS, op
 MAX_KEYS = 10_000  # Polars' time for a schema grows with the square of the keys.
 MAX_KEYS_INSIDE = 2000  # Of one column. Each of its values has a field for every one of them.
 _STRING = r'"(?:[^"\\]|\\.)*"'
+_LINES_FOR_EACH_SAMPLED = 8
 _SCHEMA_LINES = 4096  # The keys are counted after so many lines.
 
 
@@ -63,7 +64,8 @@ def json_cells(path: str, code_page: str | None, schema: pl.Schema, characters: 
 
 def _check_shape(lines: pl.Series) -> None:
     """Before Polars reads them, which would take too long past a limit."""
-    keys = lines.str.extract_all(rf"{_STRING}\s*:?").explode(empty_as_null=False)
+    # A sample of the lines shows keys that are far too many. The schema later shows their exact number.
+    keys = lines.gather_every(_LINES_FOR_EACH_SAMPLED).str.extract_all(rf"{_STRING}\s*:?").explode(empty_as_null=False)
     _check_key_count(keys.filter(keys.str.ends_with(":")).n_unique())
     suspects = lines.filter(lines.str.count_matches(r"[\[{]") > MAX_NESTING)
     brackets = suspects.str.replace_all(rf"{_STRING}|[^\[\]{{}}\"]+", "").str.join().item()
