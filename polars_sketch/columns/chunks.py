@@ -5,15 +5,17 @@ does next to nothing for each. `chunk_reading.py` has the kernels' side.
 """
 
 import ctypes
+import itertools
+import operator
 import threading
-import weakref
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from polars_sketch.columns.cleanup import Cleanup
 from polars_sketch.core.arrow_abi import ArrowArray, ArrowArrayStream
 from polars_sketch.core.errors import SketchError
 
@@ -45,6 +47,8 @@ class _Whole:
     """What all slices of a column share, made on first use: the Series, and its chunks' ArrowArrays side by side."""
 
     def __init__(self, source: pl.Series | tuple[pl.DataFrame, str]) -> None:
+        # First, so that it is freed before the Series. Else Polars would hold NumPy's memory until its next call.
+        self._cleanup: Cleanup | None = None
         self.source = source
         self._address = 0
         self._lock = threading.Lock()
@@ -74,7 +78,7 @@ class _Whole:
         stream = _pointer_in(capsule, b"arrow_array_stream")
         next_chunk = _NextChunk(ArrowArrayStream.from_address(stream).get_next)
         arrays = np.zeros(series.n_chunks(), _ARROW_ARRAY)
-        weakref.finalize(self, _release, arrays).atexit = False
+        self._cleanup = Cleanup(_release_calls(arrays))
         addresses = _addresses_of(arrays)
         failed = sum(next_chunk(stream, address) != 0 for address in addresses)
         if failed or sum(arrays["length"].tolist()) != len(series):
@@ -87,10 +91,11 @@ def _addresses_of(arrays: NDArray[Any]) -> range:
     return range(start, start + arrays.nbytes, arrays.itemsize)
 
 
-def _release(arrays: NDArray[Any]) -> None:
-    for address, release in zip(_addresses_of(arrays), arrays["release"].tolist(), strict=True):
-        if release:
-            _Release(release)(address)
+def _release_calls(arrays: NDArray[Any]) -> Iterator[None]:
+    """An iterator that releases each array that Polars has filled in by the time it runs."""
+    pointers = arrays["release"]  # A view, which also keeps the arrays alive.
+    functions = map(_Release, map(int, filter(None, pointers)))
+    return map(operator.call, functions, itertools.compress(_addresses_of(arrays), pointers))
 
 
 class ColumnView:

@@ -6,12 +6,14 @@ PyArrow could make one, but importing it would add a tenth to the time of a shor
 import ctypes
 import itertools
 import mmap
+import operator
 import sys
 from typing import Any
 
 import numpy as np
 import polars as pl
 
+from polars_sketch.columns.cleanup import Cleanup
 from polars_sketch.columns.string_views import VIEW_SIZE
 from polars_sketch.core.arrow_abi import (
     FIRST_DATA_BUFFER,
@@ -31,6 +33,7 @@ _LEAST_HUGE_SIZE = 1 << 22
 _MADV_HUGEPAGE = 14  # From Linux's headers.
 
 _allocate = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_size_t)(("PyMem_RawMalloc", ctypes.pythonapi))
+_free = ctypes.PYFUNCTYPE(None, ctypes.c_void_p)(("PyMem_RawFree", ctypes.pythonapi))
 _capsule = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.c_char_p, ctypes.c_void_p)(
     ("PyCapsule_New", ctypes.pythonapi)
 )
@@ -54,19 +57,15 @@ def _ask_for_huge_pages(address: int, size: int) -> None:
 class _Block:
     """The memory of an `ArrowArray`. It is freed with this object, unless the array has been moved out by then."""
 
-    _free = ctypes.PYFUNCTYPE(None, ctypes.c_void_p)(("PyMem_RawFree", ctypes.pythonapi))
-
     def __init__(self, size: int) -> None:
         self.array = ArrowArray(release=support_function(RELEASE_ARRAY))
         self.address = self.array.private_data = _allocate(size)
         if not self.address:
             raise MemoryError(f"cannot allocate {size:,} bytes for a column")
+        unless_moved = filter(operator.attrgetter("release"), [self.array])  # Moving an array clears its `release`.
+        self._cleanup = Cleanup(map(_free, map(operator.attrgetter("private_data"), unless_moved)))
         _ask_for_huge_pages(self.address, size)
         self.__array_interface__ = {"version": 3, "typestr": "|u1", "shape": (size,), "data": (self.address, False)}
-
-    def __del__(self) -> None:
-        if hasattr(self, "array") and self.array.release:
-            self._free(self.array.private_data)
 
 
 class ViewArray:
