@@ -1,5 +1,6 @@
 """Strings on their way from spans to a Series."""
 
+import ctypes
 import gc
 import tracemalloc
 
@@ -10,6 +11,7 @@ from polars.testing import assert_series_equal
 
 from polars_sketch.columns import buffers
 from polars_sketch.columns.view_array import ViewArray
+from polars_sketch.core.arrow_abi import ArrowArray
 
 # Around the 12 bytes that fit inside a view, and more rows than one byte of a bitmap holds.
 TEXTS = ["", None, "a", "é" * 6, "b" * 13, None, "c" * 5000, "d" * 11, "e", None]
@@ -34,6 +36,22 @@ def test_the_memory_of_strings_lasts_as_long_as_they_do_and_no_longer(is_handed_
         gc.collect()
         assert tracemalloc.get_traced_memory()[0] > 8_000_000
         del holder
+        assert tracemalloc.get_traced_memory()[0] < 100_000
+    finally:
+        tracemalloc.stop()
+
+
+def test_an_array_that_was_moved_is_freed_by_its_new_owner_alone():
+    """Arrow asks a new owner to clear only `release`. Polars clears every field, which would hide a double free."""
+    ViewArray(0, 0, 0, is_text=True)  # The first one may load the compiler, which must not count.
+    tracemalloc.start()
+    try:
+        strings = ViewArray(8, 8_000_000, 1, is_text=True)
+        moved = ArrowArray.from_buffer_copy(strings._block.array)
+        strings._block.array.release = None
+        del strings
+        assert tracemalloc.get_traced_memory()[0] > 8_000_000
+        ctypes.PYFUNCTYPE(None, ctypes.c_void_p)(moved.release)(ctypes.addressof(moved))
         assert tracemalloc.get_traced_memory()[0] < 100_000
     finally:
         tracemalloc.stop()
