@@ -7,7 +7,7 @@ from common import publish
 from polars_sketch.columns import hashing
 from polars_sketch.compiler.frontend import llvm_ir_of
 from polars_sketch.compiler.machine_code import LEVELS, Target, machine_for, optimised
-from polars_sketch.kinds.distinct.hll import image, kind
+from polars_sketch.kinds.distinct.hll import kind, serialization
 
 VECTOR = re.compile(r"^\s+(\w+)(?:\.\w+)?\s.*(?:%[xyz]mm\d|\b[vz]\d+\.)", re.MULTILINE)
 
@@ -17,7 +17,7 @@ def main() -> None:
     for name, kernel, telling in [
         ("Hashing integers", hashing.hash_numbers, "mul"),
         ("Hashing strings", hashing.hash_strings, "mul"),
-        ("Validating registers", image.check, "max"),
+        ("Validating registers", serialization.check, "max"),
         ("Merging and packing registers", kind._extend, "max"),
     ]:
         llvm_ir = llvm_ir_of(kernel.function, kernel.name, checked=False)

@@ -61,14 +61,14 @@ def _compile(kinds: list[str]) -> str:
     if native.library_in_use():
         return f"Nothing to do: all kernels were compiled when the package was built (level {native.level()})"
     native.require_compiler()
-    from polars_sketch.compiler import ahead, cache, first_use
+    from polars_sketch.compiler import cache, first_use, parallel_compilation
 
-    start, targets, kernels = time.perf_counter(), [first_use.current_target()], ahead.kernels_for(kinds)
-    if not (missing := ahead.uncached(kernels, targets)):
+    start, targets, kernels = time.perf_counter(), [first_use.current_target()], parallel_compilation.kernels_for(kinds)
+    if not (missing := parallel_compilation.uncached(kernels, targets)):
         return f"Nothing to do: {len(kernels)} kernels are in the cache (level {native.level()})"
     if cache.writable_folder() is None:
         raise SketchError("no folder can hold compiled kernels; set NUMBA_CACHE_DIR to one that can be written")
-    for done, (name, _) in enumerate(ahead.compile_all(missing, targets), 1):
+    for done, (name, _) in enumerate(parallel_compilation.compile_all(missing, targets), 1):
         write(f"[{done}/{len(missing)}] {name.removeprefix('polars_sketch.')}", sys.stderr)
     return f"{len(kernels)} kernels are in the cache, after {time.perf_counter() - start:.0f} s"
 

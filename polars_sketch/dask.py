@@ -8,16 +8,16 @@ from typing import Any
 import polars as pl
 
 from polars_sketch.core.errors import SketchError
-from polars_sketch.kinds.contract import Recipe
+from polars_sketch.kinds.contract import SketchConfig
 from polars_sketch.profiles.report import as_frame
 from polars_sketch.profiles.sources import profile_frame
 from polars_sketch.profiles.table import Profile
 from polars_sketch.stream.aggregation import Aggregation, Snapshot
 from polars_sketch.stream.group_by import Exprs
+from polars_sketch.stream.ingester import Ingester
 from polars_sketch.stream.input_checks import DtypesMet, warn_user
-from polars_sketch.stream.intake import Intake
 from polars_sketch.stream.planning.arguments import expressions, keys_in
-from polars_sketch.stream.planning.parts import KnownDtypes, PartPlanner, learnt
+from polars_sketch.stream.planning.batch_planner import BatchPlanner, KnownDtypes, updated_dtypes
 from polars_sketch.stream.planning.plan import Plan
 from polars_sketch.stream.planning.query import resumable
 from polars_sketch.stream.sources.lazy import projected
@@ -65,10 +65,10 @@ def aggregate(
     """
     frames = _frames_in(partitions)
     keys, parsed = keys_in(by), resumable(expressions(aggs, named))
-    for kind in (agg.operation.kind for agg in parsed if isinstance(agg.operation, Recipe)):
+    for kind in (agg.operation.kind for agg in parsed if isinstance(agg.operation, SketchConfig)):
         if len(frames) > 1 and (refusal := kind.why_not_with(kind)):
             raise SketchError(refusal)
-    client, planner = _running(client), PartPlanner(keys, parsed)
+    client, planner = _running(client), BatchPlanner(keys, parsed)
     with _not_blocking_a_worker():
         whole = _reduced(client, _built(client, frames, planner), _merge)
     for column, reason in whole.guesses_in_sketches.items():
@@ -127,7 +127,7 @@ def _reduced(client: Any, level: list[Any], merge: Callable[..., Any]) -> Any:
     return level[0].result()
 
 
-def _built(client: Any, frames: list[pl.LazyFrame], planner: PartPlanner) -> list[Any]:
+def _built(client: Any, frames: list[pl.LazyFrame], planner: BatchPlanner) -> list[Any]:
     """A future of each partition's result.
 
     The partitions may disagree on the dtype of a column. Where it is empty, it takes a dtype that it has elsewhere.
@@ -140,7 +140,9 @@ def _built(client: Any, frames: list[pl.LazyFrame], planner: PartPlanner) -> lis
     voids = client.gather([_start(client, _void_among, frame, disputed) for frame in frames])
     known: KnownDtypes = {}
     for schema, void in zip(schemas, voids, strict=True):
-        known = learnt(known, pl.Schema({name: schema[name] for name in schema if name in disputed}), void.__contains__)
+        known = updated_dtypes(
+            known, pl.Schema({name: schema[name] for name in schema if name in disputed}), void.__contains__
+        )
     leader = voids.index(min(voids, key=len))
     leading = _start(client, _build, frames[leader], planner, known, {})
     met = client.submit(_met_in, leading, pure=False).result()
@@ -150,7 +152,7 @@ def _built(client: Any, frames: list[pl.LazyFrame], planner: PartPlanner) -> lis
     ]
 
 
-def _disputed(schemas: list[pl.Schema], planner: PartPlanner) -> set[str]:
+def _disputed(schemas: list[pl.Schema], planner: BatchPlanner) -> set[str]:
     """The columns that are read, and have several dtypes."""
     first = {name: dtype for schema in reversed(schemas) for name, dtype in schema.items()}
     disputed = {name for schema in schemas for name, dtype in schema.items() if dtype != first[name]}
@@ -223,9 +225,9 @@ def _void_among(frame: pl.LazyFrame, names: set[str]) -> set[str]:
     return {one.name for one in counts if not one.item()}
 
 
-def _build(frame: pl.LazyFrame, planner: PartPlanner, known: KnownDtypes, met: DtypesMet) -> _Partial:
+def _build(frame: pl.LazyFrame, planner: BatchPlanner, known: KnownDtypes, met: DtypesMet) -> _Partial:
     warnings: list[str] = []
-    intake = Intake(planner, warnings.append, known, met)
+    intake = Ingester(planner, warnings.append, known, met)
     intake.update(frame)
     assert intake.aggregation is not None
     return _Partial(intake.aggregation.snapshot(), warnings, intake.guesses_in_sketches(), intake.columns_with_values())

@@ -7,7 +7,7 @@ from support import ROOT, run_python
 
 PACKAGE = ROOT / "polars_sketch"
 LAYERS = ["core", "columns", "kinds", "batch", "search", "stream", "tables", "profiles", "expr", "cli"]
-SHARED_BY_KINDS = {"contract", "interfaces", "parameters", "registry", "shortcuts", "toolkit"}
+SHARED_BY_KINDS = {"contract", "interfaces", "parameters", "registry", "fast_paths", "toolkit"}
 
 
 def imports_in(folder):

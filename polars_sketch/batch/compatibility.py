@@ -25,21 +25,21 @@ _FAMILIES = np.array([getattr(KINDS.get(code), "family", "") for code in range(l
 
 def merged_headers(headers: Headers, group_numbers: Ints, count: int) -> HeadersOut:
     """The header of each of `count` groups' merge; `NO_KIND` for a group of nulls."""
-    targets = np.zeros(count, HEADER)
-    absorb(targets, headers, group_numbers)
-    return targets
+    output_headers = np.zeros(count, HEADER)
+    absorb(output_headers, headers, group_numbers)
+    return output_headers
 
 
-def absorb(targets: HeadersOut, headers: Headers, group_numbers: Ints) -> None:
+def absorb(output_headers: HeadersOut, headers: Headers, group_numbers: Ints) -> None:
     """Update each target as merging these sketches into it would, or raise at the first that does not fit."""
-    _raise_for_problem(targets, headers, group_numbers, True)
+    _raise_for_problem(output_headers, headers, group_numbers, True)
 
 
-def _raise_for_problem(targets: HeadersOut, headers: Headers, group_numbers: Ints, merging: bool) -> None:
-    row, problem = _absorb(targets, headers, group_numbers, _RULES, merging)
+def _raise_for_problem(output_headers: HeadersOut, headers: Headers, group_numbers: Ints, merging: bool) -> None:
+    row, problem = _absorb(output_headers, headers, group_numbers, _RULES, merging)
     if not problem:
         return
-    first, second = targets[group_numbers[row]], headers[row]
+    first, second = output_headers[group_numbers[row]], headers[row]
     kind = KINDS[second["kind"]]
     if problem == _REFUSED:
         raise SketchError(kind.why_not_with(kind))
@@ -64,12 +64,12 @@ def selected_kinds(headers: Headers) -> list[tuple[SelectedByKeys, Rows]]:
 
 def compared_headers(sketches: Sketches, groups: Ints) -> HeadersOut:
     """`merged_headers` for a comparison or a set operation. Changes the headers of the sketches that only select."""
-    headers, numbers, targets = sketches.headers, group_of_each(groups), np.zeros(len(groups) - 1, HEADER)
+    headers, numbers, output_headers = sketches.headers, group_of_each(groups), np.zeros(len(groups) - 1, HEADER)
     for kind, rows in selected_kinds(headers):
-        has_kind = np.bincount(numbers[rows], minlength=len(targets)) > 0
+        has_kind = np.bincount(numbers[rows], minlength=len(output_headers)) > 0
         headers["kind"][(headers["kind"] == kind.keys_code) & has_kind[numbers]] = kind.code
-    _raise_for_problem(targets, headers, numbers, False)
-    return targets
+    _raise_for_problem(output_headers, headers, numbers, False)
+    return output_headers
 
 
 def check_comparable(left: Headers, right: Headers) -> None:
@@ -88,9 +88,9 @@ def check_comparable(left: Headers, right: Headers) -> None:
             raise SketchError(f"cannot compare {describe(left[row])} with {describe(right[row])}: {rule}")
 
 
-def go_on_from(targets: HeadersOut, priors: Headers, rows: Ints) -> None:
+def go_on_from(output_headers: HeadersOut, input_sketches: Headers, rows: Ints) -> None:
     """Adjust a builder's targets to the stored sketches that they follow."""
-    _raise_for_problem(targets, priors, rows, False)
+    _raise_for_problem(output_headers, input_sketches, rows, False)
 
 
 def check_size(headers: Headers, lg_k: int | None) -> None:
@@ -137,14 +137,14 @@ def _clash(rule: int, one: int, other: int) -> bool:
 
 @kernel
 def _absorb(
-    targets: HeadersOut, headers: Headers, group_numbers: Ints, rules: IntRows, merging: bool
+    output_headers: HeadersOut, headers: Headers, group_numbers: Ints, rules: IntRows, merging: bool
 ) -> tuple[int, int]:
     """Merge each header into its group's target. Returns the first row that does not fit and why, or two zeros.
 
     `rules` has a row for each kind's code. Unless `merging`, the sketches' counts are not added, and no kind refuses.
     """
     for row in range(len(headers)):
-        header, target = headers[row], targets[group_numbers[row]]
+        header, target = headers[row], output_headers[group_numbers[row]]
         if header.kind == NO_KIND:
             continue
         seeds_differ = target.seed != header.seed and target.seed != ANY_SEED and header.seed != ANY_SEED

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from polars_sketch.batch import asking
+from polars_sketch.batch import querying
 from polars_sketch.batch.reading import read, task_slices
 from polars_sketch.core.spans import Spans, group_of_each, offsets_of
 from polars_sketch.core.threads import run_all
@@ -30,10 +30,10 @@ def most_frequent_first(spans: Spans, limit: int | None, *, floats_need_all: boo
 
 def _items_of(spans: Spans) -> Items:
     sketches = read(spans, ListsItems)
-    kinds = asking.answering(sketches.headers, "items", ListsItems, sketches.headers["entries"] > 0)
+    kinds = querying.answering(sketches.headers, "items", ListsItems, sketches.headers["entries"] > 0)
     found = [(rows, kind.items(sketches[rows])) for kind, rows in kinds]
     lists = [(rows, np.diff(own.groups), own.entries) for rows, own in found]
     labels = Spans.nulls(len(sketches))
     for rows, own in found:
         labels = labels.replace(rows, own.labels)
-    return Items(*asking.in_row_order(len(sketches), lists, np.empty((0, ITEM_COLUMNS), np.int64)), labels)
+    return Items(*querying.in_row_order(len(sketches), lists, np.empty((0, ITEM_COLUMNS), np.int64)), labels)

@@ -32,14 +32,16 @@ def union(*columns: Spans) -> Spans:
     return merge(Spans.concat(columns)[order], groups)
 
 
-def merge_into(priors: Spans, later: Spans, groups: Ints, combine: Callable[[Spans, Ints], Spans] = merge) -> Spans:
+def merge_into(
+    input_sketches: Spans, later: Spans, groups: Ints, combine: Callable[[Spans, Ints], Spans] = merge
+) -> Spans:
     """Merge, or else `combine`, each group of sketches into its prior, which stays as it is if the group has none."""
     lengths = np.diff(groups)
     touched = lengths > 0
     starts = groups[:-1][touched]
     order = np.insert(np.arange(len(later)), starts, len(later) + np.flatnonzero(touched))
-    combined = combine(Spans.concat([later, priors])[order], offsets_of(lengths[touched] + 1))
-    return priors.replace(touched, combined)
+    combined = combine(Spans.concat([later, input_sketches])[order], offsets_of(lengths[touched] + 1))
+    return input_sketches.replace(touched, combined)
 
 
 def running_merge(spans: Spans, groups: Ints) -> Spans:
@@ -69,13 +71,13 @@ def _merge_in_tasks(sketches_at: Callable[[slice], Sketches], cost: Ints, groups
 
 def _merge_valid(sketches: Sketches, groups: Ints, lg_k: int | None) -> Spans:
     count, headers = len(groups) - 1, sketches.headers
-    targets = merged_headers(headers, group_of_each(groups), count)
-    check_size(targets, lg_k)
+    output_headers = merged_headers(headers, group_of_each(groups), count)
+    check_size(output_headers, lg_k)
     results = Spans.nulls(count)
-    for kind, chosen in split_by_kind(targets):
+    for kind, chosen in split_by_kind(output_headers):
         wanted = (headers["kind"] == kind.code) & ~headers["empty"]
         own = sketches if wanted.all() else sketches[wanted]
-        own_targets = select_headers(targets, chosen)
+        own_targets = select_headers(output_headers, chosen)
         own_groups = offsets_of(np.diff(offsets_of(wanted)[groups])[chosen])
         if lg_k is not None and isinstance(kind, Resizes):
             kind.resize(own_targets, own, own_groups, lg_k)
@@ -85,10 +87,10 @@ def _merge_valid(sketches: Sketches, groups: Ints, lg_k: int | None) -> Spans:
     return results
 
 
-def _merged_in_parts(kind: Kind, targets: Headers, sketches: Sketches, groups: Ints) -> tuple[Sketches, Ints]:
+def _merged_in_parts(kind: Kind, output_headers: Headers, sketches: Sketches, groups: Ints) -> tuple[Sketches, Ints]:
     """Fewer sketches with the same merge, made on all threads."""
     parts, part_groups = cut_groups(groups, max(len(sketches) * TASK_BYTES // sketches.spans.total_size(), 8))
-    part_targets = select_headers(targets, group_of_each(part_groups))
+    part_targets = select_headers(output_headers, group_of_each(part_groups))
 
     def merge_part(some: slice) -> Spans:
         rows, own_groups = rows_in(parts, some)

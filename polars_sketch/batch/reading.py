@@ -16,9 +16,9 @@ from polars_sketch.core.murmur import DEFAULT_SEED
 from polars_sketch.core.spans import NULL, Rows, Spans, offsets_of, span_at
 from polars_sketch.core.threads import TASK_BYTES, run_all, weighted_slices
 from polars_sketch.kinds.contract import HEADER, NO_KIND, Kind, SketchArrays, Sketches
+from polars_sketch.kinds.fast_paths import ReopensCheaply
 from polars_sketch.kinds.interfaces import HoldsSketches
 from polars_sketch.kinds.registry import KINDS, split_by_kind
-from polars_sketch.kinds.shortcuts import ReopensCheaply
 from polars_sketch.kinds.toolkit import faults
 from polars_sketch.kinds.toolkit.datasketches import unread_family
 
@@ -104,7 +104,7 @@ def _signature_table() -> IntRows:
     """For each signature: a mask and a value for the first 8 bytes, the least size, the kind and the fault."""
     rows = []
     for kind in KINDS.values():
-        for pattern, fault, least_size in kind.signatures():
+        for pattern, fault, least_size in kind.magic_bytes():
             digits = re.sub("[^.]", "f", pattern), pattern
             words = [int.from_bytes(bytes.fromhex(one.replace(".", "0")), "little", signed=False) for one in digits]
             rows.append((*words, least_size, NO_KIND if fault else kind.code, fault))
@@ -124,7 +124,7 @@ def kinds_tried_before(kind: Kind) -> list[Kind]:
 
 
 @kernel
-def _identify(sketches: SketchArrays, signatures: IntRows) -> None:
+def _identify(sketches: SketchArrays, magic_bytes: IntRows) -> None:
     """Set the kind or else the fault, by the first signature that fits and is of a later kind than the header has."""
     for row in range(len(sketches.sizes)):
         size, header = sketches.sizes[row], sketches.headers[row]
@@ -136,10 +136,10 @@ def _identify(sketches: SketchArrays, signatures: IntRows) -> None:
         tried, header.kind = header.kind, NO_KIND
         header.seed = DEFAULT_SEED
         header.fault = faults.UNKNOWN_FORMAT if size >= 8 else faults.NO_HEADER if size else faults.NO_BYTES
-        for at in range(len(signatures)):
-            fits = start & signatures[at, _MASK] == signatures[at, _VALUE] and size >= signatures[at, _LEAST_SIZE]
-            if fits and (tried == NO_KIND or signatures[at, _KIND] > tried):
-                header.kind, header.fault = signatures[at, _KIND], signatures[at, _FAULT]
+        for at in range(len(magic_bytes)):
+            fits = start & magic_bytes[at, _MASK] == magic_bytes[at, _VALUE] and size >= magic_bytes[at, _LEAST_SIZE]
+            if fits and (tried == NO_KIND or magic_bytes[at, _KIND] > tried):
+                header.kind, header.fault = magic_bytes[at, _KIND], magic_bytes[at, _FAULT]
                 break
 
 
@@ -200,7 +200,7 @@ def _explain(image: bytes, header: Any, interface: type[Kind]) -> str:
 
 def _has_magic_number(kind: Kind) -> bool:
     """Without one, a few raw values in a hundred begin like a sketch."""
-    return all(len(signature.pattern.replace(".", "")) >= _MAGIC_DIGITS for signature in kind.signatures())
+    return all(len(signature.pattern.replace(".", "")) >= _MAGIC_DIGITS for signature in kind.magic_bytes())
 
 
 def remedy_for_text(text: bytes) -> str | None:

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from polars_sketch.batch import asking
+from polars_sketch.batch import querying
 from polars_sketch.cli.terminal import can_show
 from polars_sketch.core.value_types import REAL
 from polars_sketch.kinds.profile import item_types
 from polars_sketch.kinds.quantile.kll.kind import Kll
-from polars_sketch.profiles.states import States
+from polars_sketch.profiles.states import ProfileStates
 
 _BARS = 10
 _MOST_AT_ONCE = 4096  # Each takes some 10 KB while it is drawn.
@@ -16,12 +16,12 @@ _BLOCKS, _ASCII_BLOCKS = " ▁▂▃▄▅▆▇█", " .:-=+*#@"
 _SHARES = [0, *((at + 0.5) / 200 for at in range(200)), 1]
 
 
-def histograms(states: States) -> list[str]:
+def histograms(states: ProfileStates) -> list[str]:
     """Bars of equal width from the least to the greatest finite value. A column without quantiles has none."""
     if len(states) > _MOST_AT_ONCE:
         return [bars for rows in np.array_split(np.arange(len(states)), 16) for bars in histograms(states[rows])]
     ranks, like = states.parts.ranks, np.zeros(len(_SHARES), np.int64)
-    words = asking.ask(ranks, "profile", Kll, lambda kind, own: kind.quantile_table(own, _SHARES).T, like).T.copy()
+    words = querying.ask(ranks, "profile", Kll, lambda kind, own: kind.quantile_table(own, _SHARES).T, like).T.copy()
     forms = item_types(ranks)[:, None]
     with np.errstate(all="ignore"):
         # Floats are halved so that their range is finite, and integers lose no digit by counting from the least.

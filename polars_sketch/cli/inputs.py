@@ -14,8 +14,8 @@ from polars_sketch.profiles.scanning import profile_of, rolled_together
 from polars_sketch.profiles.sources import profile_in_one_pass, profile_in_passes
 from polars_sketch.profiles.table import Profile, is_profile
 from polars_sketch.tables.failures import reading
+from polars_sketch.tables.file_groups import FileGroup, group_files
 from polars_sketch.tables.listing import Chosen, File, list_files
-from polars_sketch.tables.parts import Part, parts_of
 from polars_sketch.tables.table import Table, is_pandas_index
 from polars_sketch.tables.text.files import TextFile, text_files_of
 from polars_sketch.tables.text.names import Names
@@ -27,9 +27,9 @@ class _Files(NamedTuple):
     """The files that some names stand for."""
 
     label: str
-    parts: list[Part]
+    parts: list[FileGroup]
     text: list[File]
-    saved: list[Part]  # Each is one saved profile.
+    saved: list[FileGroup]  # Each is one saved profile.
 
     def all(self) -> list[File]:
         return [*(file for part in (*self.parts, *self.saved) for file in part.files), *self.text]
@@ -81,7 +81,7 @@ class Reader:
         label, files = names[0] + " and others" * (len(names) > 1), list_files(names, self._notes.skip, self._by)
         # The output counts only if it is named itself, so that a second run does not count it in.
         files = [file for file in files if file.chosen is Chosen.BY_NAME or file.real_path != self._output] or files
-        parts, text = parts_of(files, self._notes.skip)
+        parts, text = group_files(files, self._notes.skip)
         data, saved = [self._with_matched_names(part) for part in parts if not is_profile(part.schema)], []
         for part in parts:
             for file in part.files if is_profile(part.schema) else ():
@@ -93,7 +93,7 @@ class Reader:
             raise SketchError(f"no data file is in {label!r}")
         return _Files(label, data, text, saved)
 
-    def _with_matched_names(self, part: Part) -> Part:
+    def _with_matched_names(self, part: FileGroup) -> FileGroup:
         for name, dtype in part.schema.items():
             if is_pandas_index(name) and not dtype.is_integer():
                 self._notes.add(part.files[0].path, "its index is left out, as it has no name")

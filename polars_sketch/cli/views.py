@@ -10,7 +10,7 @@ from typing import Any
 import polars as pl
 import polars.selectors as cs
 
-from polars_sketch.batch import asking
+from polars_sketch.batch import querying
 from polars_sketch.cli.histograms import histograms
 from polars_sketch.cli.terminal import TableColumn, table_lines, terminal_width
 from polars_sketch.columns.buffers import frame_of, storage_of, unnamed
@@ -38,7 +38,7 @@ def profile_text(found: Profile, frame: pl.DataFrame) -> str:
     """`frame` has the columns that `sketch.profile` gives."""
     states, rows = found.states, frame["count"] + frame["null_count"]
     rough_counts = (~distinct_counts(states).is_exact).tolist()
-    rank_errors = asking.ask(states.parts.ranks, "profile", Kll, Kll.rank_errors)
+    rank_errors = querying.ask(states.parts.ranks, "profile", Kll, Kll.rank_errors)
     rough_ranks = ((rank_errors > 0) | is_rounded(states.parts.ranks, states.types)).tolist()
     is_number = states.types.each(lambda one: one.dtype.is_numeric())
     is_float, digits = states.types.each(lambda one: one.dtype.is_float()).tolist(), _digits_needed(frame)

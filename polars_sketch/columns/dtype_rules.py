@@ -42,14 +42,16 @@ def common_dtype(left: Any, right: Any) -> Any:
     return None
 
 
-def widened_dtype(name: str, old: Any, new: Any, *, old_is_void: bool, new_is_void: bool, ordered: bool = False) -> Any:
+def widened_dtype(
+    name: str, old: Any, new: Any, *, old_is_all_null: bool, new_is_all_null: bool, ordered: bool = False
+) -> Any:
     """`common_dtype` for a column, or an error. The dtype of a column without values gives way.
 
     With `ordered`, it must also sort the values of each as that one does.
     """
-    if new in (old, pl.Null) or (new_is_void and old != pl.Null):
+    if new in (old, pl.Null) or (new_is_all_null and old != pl.Null):
         return old
-    if old == pl.Null or old_is_void:
+    if old == pl.Null or old_is_all_null:
         return new
     common, cause = common_dtype(old, new), f"column {name!r} has come both as {old} and as {new}"
     if common is None:

@@ -10,7 +10,7 @@ from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model
 
 from polars_sketch.compiler.memory import WORD
-from polars_sketch.core.signatures import ArrayType, is_bundle, parameters_of
+from polars_sketch.core.kernel_types import ArrayType, is_bundle, parameters_of
 
 
 class PlainArray(types.Array):  # type: ignore[misc]

@@ -10,7 +10,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from polars_sketch.compiler import ahead
+from polars_sketch.compiler import parallel_compilation
 from polars_sketch.compiler.machine_code import LEVELS, Target
 from polars_sketch.compiler.support import support_object
 from polars_sketch.core import levels, library, native
@@ -25,7 +25,7 @@ def build(folder: Path, linker: list[str]) -> None:
     manifest = "\n".join([str(library.digest_of_source(sources)), *sources])
 
     objects = [support_object(Target(levels.BASELINE), manifest)]
-    compiled = dict(ahead.compile_all(list(KERNELS), [Target(level) for level in LEVELS]))
+    compiled = dict(parallel_compilation.compile_all(list(KERNELS), [Target(level) for level in LEVELS]))
     objects += (code for name in KERNELS for code in compiled[name])
     _link(linker, objects, package / library.FILE_NAME)
 

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-from polars_sketch.compiler import reach
+from polars_sketch.compiler import fingerprints
 from polars_sketch.compiler.machine_code import Target, object_file
 from polars_sketch.core.library import PACKAGE
 
@@ -46,7 +46,7 @@ def cached(function: Callable[..., Any], name: str, target: Target) -> bytes | N
 
 def writable_folder() -> Path | None:
     """Where new files go. None if nothing can be kept, as in a read-only container or a frozen program."""
-    return next((folder for folder, is_writable in _folders() if is_writable and reach.can_tell()), None)
+    return next((folder for folder, is_writable in _folders() if is_writable and fingerprints.can_tell()), None)
 
 
 @functools.cache
@@ -74,7 +74,7 @@ def _possible_folders() -> list[Path]:
 
 
 def _file_name(function: Callable[..., Any], name: str, target: Target) -> str:
-    return f"{name.removeprefix('polars_sketch.')}-{target}.{reach.fingerprint(function)}.o"
+    return f"{name.removeprefix('polars_sketch.')}-{target}.{fingerprints.fingerprint(function)}.o"
 
 
 def _store(file_name: str, code: bytes) -> None:

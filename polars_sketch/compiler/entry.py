@@ -16,7 +16,7 @@ from numba.core import cgutils
 from polars_sketch.compiler.arrays import borrow, numba_type
 from polars_sketch.compiler.machine_code import ENTRY
 from polars_sketch.compiler.memory import POINTER, WORD, call_external
-from polars_sketch.core.signatures import ArrayType, expected_objects, is_bundle, parameters_of
+from polars_sketch.core.kernel_types import ArrayType, expected_objects, is_bundle, parameters_of
 
 _C_INT, _VOID = ir.IntType(32), ir.VoidType()
 _NULL = POINTER(None)

@@ -20,7 +20,7 @@ from polars_sketch.compiler.arrays import borrow, field_of, numba_type
 from polars_sketch.compiler.entry import entry_module
 from polars_sketch.compiler.memory import EMITTERS, WORD
 from polars_sketch.core.jit import HELPERS, Operation
-from polars_sketch.core.signatures import ArrayType, declared, parameters_of
+from polars_sketch.core.kernel_types import ArrayType, declared, parameters_of
 
 _known: set[Any] = set()
 

@@ -7,8 +7,8 @@ from typing import Annotated, Any, Generic, ParamSpec, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from polars_sketch.core.kernel_types import array_type
 from polars_sketch.core.native import entry_of
-from polars_sketch.core.signatures import array_type
 
 P = ParamSpec("P")
 R = TypeVar("R")

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from polars_sketch.core.jit import Bytes, BytesOut, FloatsOut, Ints, IntsOut, UInt32sOut, operation
-from polars_sketch.core.signatures import array_type
+from polars_sketch.core.kernel_types import array_type
 
 CACHE_LINE = 64  # The bytes that a processor loads at a time.
 

@@ -9,8 +9,8 @@ from types import ModuleType
 from typing import Any
 
 from polars_sketch.core import levels
+from polars_sketch.core.kernel_types import expected_objects
 from polars_sketch.core.library import address_in, open_library
-from polars_sketch.core.signatures import expected_objects
 
 # A kernel's entry takes the size of a Python object's header, `expected_objects` and the tuple of arguments. It is
 # called with the GIL, which it lets go of once it has checked them. See compiler/entry.py.

@@ -10,7 +10,7 @@ from polars_sketch.columns.literals import exact_series, is_known
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.murmur import DEFAULT_SEED
 from polars_sketch.expr.typed import Column, Columns
-from polars_sketch.kinds.contract import Recipe
+from polars_sketch.kinds.contract import SketchConfig
 from polars_sketch.kinds.parameters import Parameter
 from polars_sketch.kinds.registry import BY_NAME
 from polars_sketch.stream.planning.arguments import flattened, one_column
@@ -34,10 +34,10 @@ def fraction(name: str, value: Any) -> float:
     raise SketchError(f"{name} must be a number between 0 and 1, both excluded, got {value!r}")
 
 
-def recipe(name: str, size: Any, extra: Any = 0, *, seed: Any = DEFAULT_SEED) -> Recipe:
+def config(name: str, size: Any, extra: Any = 0, *, seed: Any = DEFAULT_SEED) -> SketchConfig:
     kind = BY_NAME[name]
-    made = Recipe(kind, kind.token, whole(kind.size, size), whole(kind.extra, extra), whole(_SEED, seed))
-    made.targets(1)  # This raises for options that the format cannot record.
+    made = SketchConfig(kind, kind.token, whole(kind.size, size), whole(kind.extra, extra), whole(_SEED, seed))
+    made.output_headers(1)  # This raises for options that the format cannot record.
     return made
 
 
@@ -70,7 +70,7 @@ def value_dtype(dtype: Any) -> Any:
     return complete
 
 
-def companion(name: str, column: Column | None) -> pl.Expr | None:
+def second_input(name: str, column: Column | None) -> pl.Expr | None:
     """A builder's second input."""
     expr = None if column is None else one_column(column)
     if expr is not None and expr.meta.has_multiple_outputs():

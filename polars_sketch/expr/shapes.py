@@ -21,7 +21,7 @@ from polars_sketch.core.jit import Ints
 from polars_sketch.core.tokens import Token, Tokens
 from polars_sketch.expr.options import all_columns
 from polars_sketch.expr.typed import Columns, SketchExpr
-from polars_sketch.kinds.contract import Recipe
+from polars_sketch.kinds.contract import SketchConfig
 from polars_sketch.stream.planning.expression_tree import is_filter, is_slice, reads_columns, steps_in
 from polars_sketch.stream.planning.operations import DTYPE_ONLY, Shape, label, marker
 from polars_sketch.stream.planning.row_wise import explodes
@@ -61,32 +61,32 @@ def _blank(values: pl.Series, _label: pl.Series) -> pl.Series:
     return values.clear(len(values))
 
 
-def builder(columns: tuple[Columns, ...], recipe: Recipe, companion: pl.Expr | None = None) -> SketchExpr:
-    """`companion` is a second input with the same rows, such as their weights."""
-    inputs = all_columns(columns, companion)
+def builder(columns: tuple[Columns, ...], config: SketchConfig, second_input: pl.Expr | None = None) -> SketchExpr:
+    """`second_input` is a second input with the same rows, such as their weights."""
+    inputs = all_columns(columns, second_input)
     if (
-        companion is not None
-        and reads_columns(companion)
-        and any(explodes(one) != explodes(companion) for one in inputs)
+        second_input is not None
+        and reads_columns(second_input)
+        and any(explodes(one) != explodes(second_input) for one in inputs)
     ):
         raise SketchError(
             "only one of a builder's two inputs is exploded; explode the frame first, so that rows pair up"
         )
-    token_dtype, ordered = _TOKEN_DTYPES.get(recipe.token), recipe.kind.ordered or companion is not None
-    hashed = len(inputs) == 1 and token_dtype is not None and companion is None and not _drops_rows(inputs[0])
+    token_dtype, ordered = _TOKEN_DTYPES.get(config.token), config.kind.ordered or second_input is not None
+    hashed = len(inputs) == 1 and token_dtype is not None and second_input is None and not _drops_rows(inputs[0])
     shape: Shape = "wrapped"
     if hashed:
         # The implode holds every row, and tokens are smaller than most values.
-        lists = batchwise(inputs, token_dtype, _hash, recipe).implode(maintain_order=ordered)
+        lists = batchwise(inputs, token_dtype, _hash, config).implode(maintain_order=ordered)
     elif len(inputs) == 1 and hasattr(pl, "pipe_with_dtype"):
         # Polars 1 lacks this, and refuses an Object column in its own words.
-        lists = pl.pipe_with_dtype(inputs, partial(_checked, recipe.token)).implode(maintain_order=ordered)
+        lists = pl.pipe_with_dtype(inputs, partial(_checked, config.token)).implode(maintain_order=ordered)
     else:
         lists, shape = imploded(inputs, ordered=ordered)
-    if companion is None:
-        return batchwise([lists, marker(recipe, shape)], pl.Binary, _build, recipe, hashed)
-    both = [lists, companion.implode(), marker(recipe, shape)]
-    return batchwise(both, pl.Binary, _build_paired, recipe, not reads_columns(companion))
+    if second_input is None:
+        return batchwise([lists, marker(config, shape)], pl.Binary, _build, config, hashed)
+    both = [lists, second_input.implode(), marker(config, shape)]
+    return batchwise(both, pl.Binary, _build_paired, config, not reads_columns(second_input))
 
 
 def _checked(token: Token, inputs: list[tuple[pl.Expr, Any]]) -> pl.Expr:
@@ -100,31 +100,31 @@ def _drops_rows(values: pl.Expr) -> bool:
     return any(is_filter(step) or is_slice(step) for step in steps_in(values))
 
 
-def _hash(values: pl.Series, recipe: Recipe) -> pl.Series:
+def _hash(values: pl.Series, config: SketchConfig) -> pl.Series:
     if looks_stored(values):
         warn_of_stored(values.name)
-    return pl.Series(tokens_for(recipe, ColumnView(values), None, parallel=True).rows)
+    return pl.Series(tokens_for(config, ColumnView(values), None, parallel=True).rows)
 
 
-def _build(lists: pl.Series, _marker: pl.Series, recipe: Recipe, hashed: bool) -> pl.Series:
+def _build(lists: pl.Series, _marker: pl.Series, config: SketchConfig, hashed: bool) -> pl.Series:
     elements, groups = flatten(lists)
     if hashed:
-        return binary_series(building.build(recipe, Tokens(elements.to_numpy()), groups))
-    return _built(recipe, elements.alias(lists.name), None, groups)
+        return binary_series(building.build(config, Tokens(elements.to_numpy()), groups))
+    return _built(config, elements.alias(lists.name), None, groups)
 
 
 def _build_paired(
-    lists: pl.Series, others: pl.Series, _marker: pl.Series, recipe: Recipe, is_literal: bool
+    lists: pl.Series, others: pl.Series, _marker: pl.Series, config: SketchConfig, is_literal: bool
 ) -> pl.Series:
-    (elements, groups), (companion, own_groups) = flatten(lists), flatten(others)
+    (elements, groups), (second_input, own_groups) = flatten(lists), flatten(others)
     if is_literal and len(others) and np.diff(own_groups).max(initial=0) == 1:
-        companion = companion.new_from_index(0, len(elements))
+        second_input = second_input.new_from_index(0, len(elements))
     elif len(lists) and not np.array_equal(groups, own_groups):
         raise unpaired_error()
-    return _built(recipe, elements.alias(lists.name), ColumnView(companion.head(len(elements))), groups)
+    return _built(config, elements.alias(lists.name), ColumnView(second_input.head(len(elements))), groups)
 
 
-def _built(recipe: Recipe, values: pl.Series, companion: ColumnView | None, groups: Ints) -> pl.Series:
+def _built(config: SketchConfig, values: pl.Series, second_input: ColumnView | None, groups: Ints) -> pl.Series:
     if looks_stored(values):
         warn_of_stored(values.name)
-    return binary_series(built_from(recipe, values, groups, companion, parallel=True))
+    return binary_series(built_from(config, values, groups, second_input, parallel=True))

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from polars_sketch.core.jit import Ints
+from polars_sketch.core.kernel_types import array_type
 from polars_sketch.core.murmur import DEFAULT_SEED
-from polars_sketch.core.signatures import array_type
 from polars_sketch.core.spans import Rows, Spans, group_sums
 from polars_sketch.core.tokens import Token, Tokens
 from polars_sketch.kinds.parameters import NO_PARAMETER, Parameter
@@ -91,7 +91,7 @@ def select_headers(headers: Headers, rows: Rows) -> Headers:
     return headers.take(np.flatnonzero(rows) if rows.dtype == np.bool_ else rows)
 
 
-class Signature(NamedTuple):
+class MagicBytes(NamedTuple):
     """How a format begins: in hex, with a dot for each digit that may be anything; 8 bytes at most.
 
     With a `fault`, it stands for bytes that are nearly this kind's, and serves only to give a better error.
@@ -130,17 +130,17 @@ class Kind(ABC):
         """Whether one long group may be built in parts on several threads, as merging those is cheap and exact."""
         return not self.ordered and self.token is not Token.VALUE
 
-    def complete_target(self, target: HeadersOut, tokens: Tokens | None) -> None:  # noqa: B027
+    def complete_output_header(self, target: HeadersOut, tokens: Tokens | None) -> None:  # noqa: B027
         """Change a builder's one header where it differs from the options, as when the input gives a parameter."""
 
     @abstractmethod
-    def signatures(self) -> list[Signature]:
+    def magic_bytes(self) -> list[MagicBytes]:
         """The beginnings by which to recognise this kind's bytes."""
 
     def open(self, sketches: Sketches) -> None:  # noqa: B027
         """Read and verify a header that is apart from the body, if the format has one."""
 
-    def sealed(self, targets: Headers, spans: Spans) -> Spans:
+    def sealed(self, output_headers: Headers, spans: Spans) -> Spans:
         """Write that header into what `extend` gave."""
         return spans
 
@@ -153,10 +153,12 @@ class Kind(ABC):
         """
 
     @abstractmethod
-    def extend(self, targets: HeadersOut, priors: Sketches, prior_groups: Ints, tokens: Tokens, groups: Ints) -> Spans:
+    def extend(
+        self, output_headers: HeadersOut, input_sketches: Sketches, input_offsets: Ints, tokens: Tokens, groups: Ints
+    ) -> Spans:
         """One sketch for each target, from that group's stored sketches and then its tokens.
 
-        This is building if there are no `priors`, and merging if there are no tokens. No prior is empty, and a group
+        This is building without `input_sketches`, and merging without tokens. No input sketch is empty, and a group
         with tokens has one at most. A group may have neither, and then gives an empty sketch. The token of a null must
         be skipped: see `NULL_AS_ZERO`. With our own header, set each target's `dense` if its body has that form.
         """
@@ -177,7 +179,7 @@ class Kind(ABC):
 
 
 @dataclass(frozen=True)
-class Recipe:
+class SketchConfig:
     """A kind with its options: all that a builder needs."""
 
     kind: Kind
@@ -186,11 +188,11 @@ class Recipe:
     extra: int = 0
     seed: int = DEFAULT_SEED
 
-    def targets(self, count: int, tokens: Tokens | None = None) -> HeadersOut:
+    def output_headers(self, count: int, tokens: Tokens | None = None) -> HeadersOut:
         """The headers of `count` sketches to build, from these tokens if they are known yet."""
         header = np.zeros(1, HEADER)
         header["kind"], header["k"], header["extra"], header["seed"] = self.kind.code, self.k, self.extra, self.seed
-        self.kind.complete_target(header, tokens)
+        self.kind.complete_output_header(header, tokens)
         words = np.empty((count, HEADER.itemsize // 8), np.int64)
         words[:] = header.view(np.int64)  # Unlike `repeat`, this lets go of the GIL.
         return words.view(HEADER).reshape(count)

@@ -1,6 +1,6 @@
 """The families of queries. A kind answers a family by inheriting from its class.
 
-Every method gets validated sketches of its own kind, none of them empty unless it says so. `targets`
+Every method gets validated sketches of its own kind, none of them empty unless it says so. `output_headers`
 holds the header that each pair of sketches would have if merged.
 """
 
@@ -30,28 +30,28 @@ class CountsDistinct(Kind):
 
 class MeasuresSimilarity(Kind):
     @abstractmethod
-    def jaccard_terms(self, targets: HeadersOut, left: Sketches, right: Sketches) -> tuple[Floats, Floats]:
+    def jaccard_terms(self, output_headers: HeadersOut, left: Sketches, right: Sketches) -> tuple[Floats, Floats]:
         """The Jaccard index as a numerator and a denominator. The latter is 0 where nothing was counted."""
 
 
 class CountsOverlap(CountsDistinct, MeasuresSimilarity):
     @abstractmethod
-    def overlap(self, targets: HeadersOut, left: Sketches, right: Sketches) -> tuple[Floats, Floats]:
+    def overlap(self, output_headers: HeadersOut, left: Sketches, right: Sketches) -> tuple[Floats, Floats]:
         """How many distinct values are on both sides, and how many on either."""
 
-    def jaccard_terms(self, targets: HeadersOut, left: Sketches, right: Sketches) -> tuple[Floats, Floats]:
-        return self.overlap(targets, left, right)
+    def jaccard_terms(self, output_headers: HeadersOut, left: Sketches, right: Sketches) -> tuple[Floats, Floats]:
+        return self.overlap(output_headers, left, right)
 
 
 class SetAlgebra(Kind):
     """Any of the sketches may be empty."""
 
     @abstractmethod
-    def intersection(self, targets: HeadersOut, sketches: Sketches, groups: Ints) -> Spans:
+    def intersection(self, output_headers: HeadersOut, sketches: Sketches, groups: Ints) -> Spans:
         """One sketch from each group, which has at least one."""
 
     @abstractmethod
-    def difference(self, targets: HeadersOut, left: Sketches, right: Sketches) -> Spans: ...
+    def difference(self, output_headers: HeadersOut, left: Sketches, right: Sketches) -> Spans: ...
 
 
 class SelectedByKeys(SetAlgebra):
@@ -63,9 +63,9 @@ class SelectedByKeys(SetAlgebra):
 class Resizes(Kind):
     """A kind that takes `merge(lg_k=...)`."""
 
-    def resize(self, targets: HeadersOut, sketches: Sketches, groups: Ints, lg_k: int) -> None:
+    def resize(self, output_headers: HeadersOut, sketches: Sketches, groups: Ints, lg_k: int) -> None:
         """Set the size of the merge of each group of sketches."""
-        targets["k"] = lg_k
+        output_headers["k"] = lg_k
 
 
 class ConvertsToHll(Kind):
@@ -115,7 +115,7 @@ class HasMoments(Kind):
 
 class SizesJoins(Kind):
     @abstractmethod
-    def join_size(self, targets: HeadersOut, left: Sketches, right: Sketches) -> Floats: ...
+    def join_size(self, output_headers: HeadersOut, left: Sketches, right: Sketches) -> Floats: ...
 
 
 class LooksUpFrequency(Kind):

@@ -8,23 +8,23 @@ from polars_sketch.core.murmur import DEFAULT_SEED
 from polars_sketch.core.spans import Spans
 from polars_sketch.core.tokens import Token, Tokens
 from polars_sketch.core.value_types import REAL
-from polars_sketch.kinds.contract import HeadersOut, Recipe, Sketches
+from polars_sketch.kinds.contract import HeadersOut, SketchConfig, Sketches
 from polars_sketch.kinds.distinct.hll.kind import Hll
 from polars_sketch.kinds.frequency.exact import Exact
 from polars_sketch.kinds.frequency.frequent_items import FrequentItems
 from polars_sketch.kinds.interfaces import HoldsSketches
 from polars_sketch.kinds.parameters import Parameter
-from polars_sketch.kinds.quantile.kll import image
+from polars_sketch.kinds.quantile.kll import serialization
 from polars_sketch.kinds.quantile.kll.kind import Kll
 from polars_sketch.kinds.toolkit import faults
 from polars_sketch.kinds.toolkit.envelope import HEADER_SIZE, EnvelopedKind, bodies_of
 from polars_sketch.kinds.toolkit.pairs import row_wise
 
 EXACT_UP_TO = 1024
-DISTINCT = Recipe(Hll(), Token.COUPON, 14)
-TOP = Recipe(FrequentItems(), Token.VALUE, EXACT_UP_TO)
-RANKS = Recipe(Kll(), Token.ORDINAL, EXACT_UP_TO)
-EXTREMES = Recipe(Exact(), Token.VALUE, 0)
+DISTINCT = SketchConfig(Hll(), Token.COUPON, 14)
+TOP = SketchConfig(FrequentItems(), Token.VALUE, EXACT_UP_TO)
+RANKS = SketchConfig(Kll(), Token.ORDINAL, EXACT_UP_TO)
+EXTREMES = SketchConfig(Exact(), Token.VALUE, 0)
 _RECIPES = DISTINCT, TOP, RANKS, EXTREMES
 
 # A body begins with these words, and with one for the size of each of its parts: the dtype, and then the sketches.
@@ -61,17 +61,19 @@ class ProfileState(EnvelopedKind, HoldsSketches):
 
     def check_parts(self, sketches: Sketches, parts: list[Sketches]) -> None:
         head, sound = _heads(sketches.spans), np.ones(len(sketches), np.bool_)
-        for recipe, part in zip(_RECIPES, parts, strict=True):
+        for config, part in zip(_RECIPES, parts, strict=True):
             own = part.headers
-            sound &= (own["fault"] == faults.SOUND) & (own["kind"] == recipe.kind.code)
-            sound &= (own["k"] == recipe.k) & (own["seed"] == DEFAULT_SEED)
+            sound &= (own["fault"] == faults.SOUND) & (own["kind"] == config.kind.code)
+            sound &= (own["k"] == config.k) & (own["seed"] == DEFAULT_SEED)
         _, top, ranks, _ = (part.headers for part in parts)
         sound &= top["empty"] | (top["weight"] == head[:, VALUES])
         sound &= ranks["empty"] | (ranks["weight"] == head[:, VALUES] - head[:, NANS])
         sound &= (ranks["extra"] <= REAL) & ~ranks["dense"]  # Its items are whole numbers or floats, of 8 bytes.
         sketches.headers["fault"][~sound] = faults.BAD_CONTENT
 
-    def extend(self, targets: HeadersOut, priors: Sketches, prior_groups: Ints, tokens: Tokens, groups: Ints) -> Spans:
+    def extend(
+        self, output_headers: HeadersOut, input_sketches: Sketches, input_offsets: Ints, tokens: Tokens, groups: Ints
+    ) -> Spans:
         raise SketchError(_ONLY_AS_A_TABLE)
 
 
@@ -90,13 +92,15 @@ def packed(numbers: IntRows, parts: list[Spans]) -> Spans:
     fronts = Spans.cut(np.ascontiguousarray(starts), np.arange(count + 1) * (HEADER_SIZE + _HEAD_SIZE))
     order, groups = row_wise(1 + _PARTS, count)
     data, offsets = Spans.concat([fronts, *parts])[order].packed()
-    return kind.sealed(Recipe(kind, kind.token, EXACT_UP_TO).targets(count), Spans.cut(data, offsets[groups]))
+    return kind.sealed(
+        SketchConfig(kind, kind.token, EXACT_UP_TO).output_headers(count), Spans.cut(data, offsets[groups])
+    )
 
 
 def item_types(ranks: Spans) -> Ints:
     """WHOLE or REAL, and 0 for an empty sketch. They have been validated, so their marks tell."""
-    marks = Spans(ranks.addresses + image.MARK_AT, np.ones(len(ranks), np.int64), ranks.owners).packed()[0]
-    return (marks.astype(np.int64) & ~image.MARKED) * (ranks.sizes > image.MARK_AT + 1)
+    marks = Spans(ranks.addresses + serialization.MARK_AT, np.ones(len(ranks), np.int64), ranks.owners).packed()[0]
+    return (marks.astype(np.int64) & ~serialization.MARKED) * (ranks.sizes > serialization.MARK_AT + 1)
 
 
 def _heads(states: Spans) -> IntRows:

@@ -16,12 +16,12 @@ from polars_sketch.kinds.interfaces import COUNT
 from polars_sketch.kinds.profile import DISTINCT, MEAN, TOP
 from polars_sketch.profiles.column_types import ColumnType
 from polars_sketch.profiles.ranks import MOST_UNWEIGHTED_ROWS, ranks_of
-from polars_sketch.profiles.states import Parts, States, Types, empty_sketches
+from polars_sketch.profiles.states import ColumnSketches, ProfileStates, Types, empty_sketches
 from polars_sketch.profiles.values import Listed, complete_lists, extremes_of, listed
 from polars_sketch.stream.tokens import built_from, tokens_for
 
 
-def ready_to_merge(states: States, old: ColumnType, new: ColumnType) -> States:
+def ready_to_merge(states: ProfileStates, old: ColumnType, new: ColumnType) -> ProfileStates:
     """States of the type `old`, all with values, whose sketches merge with those of `new`. `ranks.py` does the rest.
 
     Raises if a value that they keep does not fit.
@@ -38,7 +38,7 @@ def ready_to_merge(states: States, old: ColumnType, new: ColumnType) -> States:
     distinct = built_from(DISTINCT, frequent.values, frequent.groups)
     distinct = distinct.replace(incomplete, empty_sketches(DISTINCT, len(incomplete)))
     extremes = extremes if ends is None else extremes_of(ends.values, ends.groups)
-    return replace(states, parts=Parts(distinct, _with_values(top, frequent), ranks, extremes))
+    return replace(states, parts=ColumnSketches(distinct, _with_values(top, frequent), ranks, extremes))
 
 
 def comparable_top(top: Spans, old: ColumnType, new: ColumnType) -> Spans:
@@ -62,10 +62,10 @@ def _with_values(top: Spans, frequent: Listed) -> Spans:
     label = np.frombuffer(tokens.label.encode(), np.uint8)
     labels = Spans.cut(label, np.array([0, len(label)]))[np.zeros(len(top), np.int64)]
     counted = replace(body.parse(read(top)), entries=entries, groups=frequent.groups, labels=labels)
-    return TOP.kind.sealed(TOP.targets(len(top)), body.write(counted))
+    return TOP.kind.sealed(TOP.output_headers(len(top)), body.write(counted))
 
 
-def _as_numbers(states: States) -> States:
+def _as_numbers(states: ProfileStates) -> ProfileStates:
     """Booleans as 0 and 1. Their two counts give the quantiles and the moments, which a Boolean's state lacks."""
     number = ColumnType.of(pl.UInt8())
     values, entries, groups = listed(states.parts.top, number.dtype)
@@ -74,4 +74,4 @@ def _as_numbers(states: States) -> States:
     repeats = np.where(states.counts[group_of_each(groups)] <= MOST_UNWEIGHTED_ROWS, counts, 1)
     rows = np.repeat(np.arange(len(counts)), repeats)
     ranks = ranks_of(values.gather(rows), offsets_of(repeats)[groups], ColumnView(pl.Series((counts // repeats)[rows])))
-    return States(Types([number], np.zeros(len(states), np.int64)), numbers, states.parts._replace(ranks=ranks))
+    return ProfileStates(Types([number], np.zeros(len(states), np.int64)), numbers, states.parts._replace(ranks=ranks))

@@ -10,8 +10,8 @@ from polars_sketch.columns.chunks import ColumnView
 from polars_sketch.core.jit import Ints, IntsOut, UInt32s, kernel
 from polars_sketch.core.spans import offsets_of
 from polars_sketch.core.threads import even_slices
-from polars_sketch.stream.keys.groups import Groups
-from polars_sketch.stream.sources.pieces import MOST_PIECE_ROWS, Piece
+from polars_sketch.stream.keys.grouper import Grouper
+from polars_sketch.stream.sources.morsels import MAX_MORSEL_ROWS, Morsel
 
 
 class Grouping(NamedTuple):
@@ -23,9 +23,9 @@ class Grouping(NamedTuple):
     @staticmethod
     def of(keys: Sequence[pl.Series], height: int) -> "Grouping":
         """Without keys there is one group, even of no rows."""
-        piece = Piece(height, {str(at): ColumnView(key) for at, key in enumerate(keys)}, {})
-        table = Groups.of({name: key.dtype for name, key in piece.keys.items()})
-        pieces = [piece[rows] for rows in even_slices(height, MOST_PIECE_ROWS // 2)]
+        piece = Morsel(height, {str(at): ColumnView(key) for at, key in enumerate(keys)}, {})
+        table = Grouper.of({name: key.dtype for name, key in piece.keys.items()})
+        pieces = [piece[rows] for rows in even_slices(height, MAX_MORSEL_ROWS // 2)]
         numbers = np.concatenate(table.number(pieces, lambda _, found: found))
         counts, examples = np.zeros((2, len(table)), np.int64)
         _count(numbers, counts, examples)

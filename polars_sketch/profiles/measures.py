@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polars_sketch.batch import asking
+from polars_sketch.batch import querying
 from polars_sketch.core.errors import DtypeChangedError, SketchError
 from polars_sketch.core.jit import Floats, Ints
 from polars_sketch.core.spans import Spans
@@ -21,7 +21,7 @@ from polars_sketch.profiles.column_types import ColumnType, merged_type
 from polars_sketch.profiles.converting import comparable_top
 from polars_sketch.profiles.ranks import in_common_terms, is_rounded, listed_steps, narrowed
 from polars_sketch.profiles.report import distinct_counts
-from polars_sketch.profiles.states import States, Types
+from polars_sketch.profiles.states import ProfileStates, Types
 from polars_sketch.profiles.values import complete_lists
 
 MEASURES = "distance", "lower", "upper", "psi", "null_change", "n_unique_ratio"
@@ -29,7 +29,7 @@ _BINS = 10
 _DECIMALS = 14  # As floats, 0.8 less 0.7 would pass a threshold of 0.1.
 
 
-def measured_pairs(reference: States, current: States, old: Ints, new: Ints) -> pl.DataFrame:
+def measured_pairs(reference: ProfileStates, current: ProfileStates, old: Ints, new: Ints) -> pl.DataFrame:
     """For pairs of rows. What cannot be told is null."""
     left, right = reference[old], current[new]
     found, cannot_be_compared = np.full((4, len(old)), np.nan), np.zeros(len(old), np.bool_)
@@ -61,9 +61,9 @@ def measured_pairs(reference: States, current: States, old: Ints, new: Ints) -> 
     return pl.DataFrame([*measures, pl.Series("cannot_be_compared", cannot_be_compared)])
 
 
-def _by_ranks(left: States, right: States, common: ColumnType, dtypes: tuple[Any, Any]) -> Floats:
+def _by_ranks(left: ProfileStates, right: ProfileStates, common: ColumnType, dtypes: tuple[Any, Any]) -> Floats:
     (order, groups), types = row_wise(2, len(left)), Types([common], np.zeros(len(left), np.int64))
-    ranks = in_common_terms(States.concat([left, right])[order], groups, types)
+    ranks = in_common_terms(ProfileStates.concat([left, right])[order], groups, types)
     # The 0.1 of a Float32 is not that of a Float64, yet nothing has changed.
     shortest = next((one for one in (pl.Float16, pl.Float32) if one in dtypes), None)
     if shortest and dtypes[0] != dtypes[1] and not any(one.is_integer() for one in dtypes):
@@ -97,5 +97,5 @@ def _contrasted(left: Spans, right: Spans, *, rounded: bool = False) -> Floats:
         measure = partial(Kll().distance, rounded=True) if rounded else kind.distance
         return *measure(first, which, second), kind.psi(first, which, second, _BINS)
 
-    found, filled = asking.contrast(left, right, "drift", answer, width=4)
+    found, filled = querying.contrast(left, right, "drift", answer, width=4)
     return np.where(filled, found, np.nan)

@@ -13,21 +13,23 @@ from polars_sketch.kinds.toolkit.weights import max_rows_of, too_many_rows
 from polars_sketch.profiles.column_types import ColumnType, merged_type
 from polars_sketch.profiles.converting import ready_to_merge
 from polars_sketch.profiles.ranks import in_common_terms
-from polars_sketch.profiles.states import Parts, States, Types, empty_sketches
+from polars_sketch.profiles.states import ColumnSketches, ProfileStates, Types, empty_sketches
 from polars_sketch.profiles.values import complete_lists, extremes_of, listed
 
 
-def merged_states(states: States, groups: Ints, names: pl.Series) -> States:
+def merged_states(states: ProfileStates, groups: Ints, names: pl.Series) -> ProfileStates:
     """No group is empty. `names` has the column of each, for errors."""
     lengths = np.diff(groups)
     several = lengths > 1
     if not several.any():
         return states
     merged = _merged(states[several.repeat(lengths)], offsets_of(lengths[several]), names.filter(several))
-    return States.concat([states, merged])[np.where(several, len(states) + offsets_of(several)[:-1], groups[:-1])]
+    return ProfileStates.concat([states, merged])[
+        np.where(several, len(states) + offsets_of(several)[:-1], groups[:-1])
+    ]
 
 
-def _merged(states: States, groups: Ints, names: pl.Series) -> States:
+def _merged(states: ProfileStates, groups: Ints, names: pl.Series) -> ProfileStates:
     types, numbers = _common_types(states, groups, names), np.zeros((len(names), NUMBERS), np.int64)
     if np.add.reduceat(states.numbers[:, :MEAN] * 1.0, groups[:-1]).max() > max_rows_of(RANKS.kind):
         raise too_many_rows(RANKS.kind)
@@ -39,10 +41,12 @@ def _merged(states: States, groups: Ints, names: pl.Series) -> States:
     distinct, top, ranks = (merge(part, groups) for part in parts)
     unknown = np.flatnonzero(group_sums(states.lack_distinct_count, groups))
     distinct = distinct.replace(unknown, empty_sketches(DISTINCT, len(unknown)))
-    return States(types, numbers, Parts(distinct, top, ranks, _outermost(merge(extremes, groups), types)))
+    return ProfileStates(
+        types, numbers, ColumnSketches(distinct, top, ranks, _outermost(merge(extremes, groups), types))
+    )
 
 
-def _common_types(states: States, groups: Ints, names: pl.Series) -> Types:
+def _common_types(states: ProfileStates, groups: Ints, names: pl.Series) -> Types:
     """The dtype of a column without values gives way, as a reader may have guessed it."""
     owners, has_values = group_of_each(groups), states.counts > 0
     rows = pl.DataFrame({"group": owners, "code": states.types.codes, "has_values": has_values})
@@ -65,14 +69,14 @@ def _common_types(states: States, groups: Ints, names: pl.Series) -> Types:
     return Types.concat([Types(distinct, codes)])
 
 
-def _keep_their_field_order(states: States) -> Flags:
+def _keep_their_field_order(states: ProfileStates) -> Flags:
     """Nested values that are too many to list cannot be hashed again. So the other states should follow these."""
     keep = states.types.each(lambda column_type: column_type.dtype.is_nested()) & (states.counts > EXACT_UP_TO)
     keep[keep] = ~complete_lists(states.parts.top[keep])[1]
     return keep
 
 
-def _widened(states: States, groups: Ints, types: Types, names: pl.Series) -> States:
+def _widened(states: ProfileStates, groups: Ints, types: Types, names: pl.Series) -> ProfileStates:
     owners, has_values = group_of_each(groups), states.counts > 0
     for old, new, rows in states.types.paired(types[owners]):
         rows = rows[has_values[rows]]

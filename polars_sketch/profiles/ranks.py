@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from polars_sketch.batch import asking
+from polars_sketch.batch import querying
 from polars_sketch.columns.buffers import masked_series
 from polars_sketch.columns.chunks import ColumnView
 from polars_sketch.columns.digits import from_units, nearest_floats, scaled_floats, shortest_decimals
@@ -21,10 +21,10 @@ from polars_sketch.core.value_types import REAL, WHOLE
 from polars_sketch.kinds.contract import Sketches
 from polars_sketch.kinds.interfaces import COUNT
 from polars_sketch.kinds.profile import RANKS, item_types
-from polars_sketch.kinds.quantile.kll import image
+from polars_sketch.kinds.quantile.kll import serialization
 from polars_sketch.kinds.quantile.kll.kind import Kll
 from polars_sketch.kinds.quantile.steps import Steps, places_at
-from polars_sketch.profiles.states import States, Types
+from polars_sketch.profiles.states import ProfileStates, Types
 from polars_sketch.profiles.values import complete_lists, least_and_greatest, listed
 from polars_sketch.stream.tokens import built_from
 
@@ -63,17 +63,17 @@ def ranks_of(values: pl.Series, groups: Ints, weights: ColumnView | None) -> Spa
     return built(items).replace(rounded, built(pl.Series(nearest_floats(values)))[rounded])
 
 
-def in_common_terms(states: States, groups: Ints, targets: Types) -> Spans:
-    """The states' sketches, such that those of a group merge and compare. `targets` has each group's common type."""
+def in_common_terms(states: ProfileStates, groups: Ints, common_types: Types) -> Spans:
+    """The states' sketches, such that those of a group merge and compare. `common_types` has each group's common type."""
     ranks, owners = states.parts.ranks, group_of_each(groups)
     forms = item_types(ranks)
     as_floats = group_sums(forms == REAL, groups) > 0
     moves = []
-    for own, target, rows in states.types.paired(targets[owners]):
+    for own, target, rows in states.types.paired(common_types[owners]):
         rows, before, after = rows[forms[rows] == WHOLE], _Units.of(own.kept), _Units.of(target.kept)
         as_floats[owners[rows]] |= target.kept.is_float()
         if after.places > before.places or (before.offset and not after.offset):
-            ends = asking.ask(ranks[rows], "profile", Kll, _ends, (0, 0))
+            ends = querying.ask(ranks[rows], "profile", Kll, _ends, (0, 0))
             sizes = np.abs(ends + float(before.offset)).max(axis=0) * 10.0 ** (after.places - before.places)
             as_floats[owners[rows[sizes >= _SURELY_FITS]]] = True
         moves.append((rows, before, after))
@@ -84,13 +84,13 @@ def in_common_terms(states: States, groups: Ints, targets: Types) -> Spans:
     return ranks
 
 
-def quantiles(states: States, dtype: Any, shares: list[float]) -> list[pl.Series]:
+def quantiles(states: ProfileStates, dtype: Any, shares: list[float]) -> list[pl.Series]:
     """For each share, the values of states that have this kept dtype."""
 
     def answer(kind: Kll, own: Sketches) -> Ints:
         return np.vstack([kind.item_types(own), kind.quantile_table(own, shares).T])
 
-    forms, *found = asking.ask(states.parts.ranks, "profile", Kll, answer, np.zeros(len(shares) + 1, np.int64))
+    forms, *found = querying.ask(states.parts.ranks, "profile", Kll, answer, np.zeros(len(shares) + 1, np.int64))
     if dtype.is_float():
         return [masked_series(words.view(np.float64), forms == REAL).cast(dtype) for words in found]
     columns = []
@@ -114,7 +114,7 @@ def listed_steps(top: Spans, dtype: Any) -> tuple[Steps, pl.Series]:
     return Steps(groups, keys[order], totals[1:] - totals[groups[:-1]].repeat(np.diff(groups))), values.unique().sort()
 
 
-def _of_rounded(states: States, dtype: Any, share: float, floats: Any) -> pl.Series:
+def _of_rounded(states: ProfileStates, dtype: Any, share: float, floats: Any) -> pl.Series:
     """Where the top values are all the values, they give the quantile with every digit."""
     is_whole, places = complete_lists(states.parts.top)[1], np.zeros(len(states), np.int64)
     (steps, values), count = listed_steps(states.parts.top[is_whole], dtype), is_whole.sum()
@@ -158,6 +158,6 @@ def _with_items(ranks: Spans, rows: Ints, convert: Callable[[Ints], Ints], item_
     if not len(rows):
         return ranks
     copies, places = ranks[rows].copy(), Spans.nulls(len(rows))
-    image.find_items(copies.arrays, *places.arrays)
-    image.replace_items(copies.arrays, convert(places.packed()[0].view(np.int64)), item_type)
+    serialization.find_items(copies.arrays, *places.arrays)
+    serialization.replace_items(copies.arrays, convert(places.packed()[0].view(np.int64)), item_type)
     return ranks.replace(rows, copies)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from polars_sketch.batch import asking
+from polars_sketch.batch import querying
 from polars_sketch.columns.buffers import list_series, masked_series, struct_series
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import Flags, Ints
@@ -15,7 +15,7 @@ from polars_sketch.kinds.interfaces import COUNT, SLACK
 from polars_sketch.kinds.profile import EXACT_UP_TO
 from polars_sketch.profiles.column_types import ColumnType
 from polars_sketch.profiles.ranks import quantiles
-from polars_sketch.profiles.states import States
+from polars_sketch.profiles.states import ProfileStates
 from polars_sketch.profiles.table import Profile
 from polars_sketch.profiles.value_texts import texts
 from polars_sketch.profiles.values import complete_lists, least_and_greatest, listed
@@ -46,7 +46,7 @@ def as_frame(profile: Profile) -> pl.DataFrame:
     return profile.labels.hstack(pl.DataFrame(columns))
 
 
-def counts_and_top(states: States) -> dict[str, pl.Series]:
+def counts_and_top(states: ProfileStates) -> dict[str, pl.Series]:
     distinct = distinct_counts(states)
     return {
         "dtype": pl.Series([one.name for one in states.types.distinct], dtype=pl.String).gather(states.types.codes),
@@ -57,8 +57,8 @@ def counts_and_top(states: States) -> dict[str, pl.Series]:
     }
 
 
-def distinct_counts(states: States) -> DistinctCounts:
-    counts = np.minimum(np.rint(asking.estimate(states.parts.distinct)), states.counts).astype(np.int64)
+def distinct_counts(states: ProfileStates) -> DistinctCounts:
+    counts = np.minimum(np.rint(querying.estimate(states.parts.distinct)), states.counts).astype(np.int64)
     # Far above the size of the list, an estimate shows that the list is not complete, which saves reading it.
     few, is_exact = np.flatnonzero(counts < 2 * EXACT_UP_TO), np.zeros(len(states), np.bool_)
     lengths, is_exact[few] = complete_lists(states.parts.top[few])
@@ -68,11 +68,11 @@ def distinct_counts(states: States) -> DistinctCounts:
 
 
 def order_statistics(
-    states: States, is_shown: Callable[[ColumnType], bool], show: Callable[[pl.Series], pl.Series], dtype: Any
+    states: ProfileStates, is_shown: Callable[[ColumnType], bool], show: Callable[[pl.Series], pl.Series], dtype: Any
 ) -> dict[str, pl.Series]:
     """`show` takes values in their own dtype, and gives `dtype`."""
 
-    def of_one_type(own: States, column_type: ColumnType) -> list[pl.Series]:
+    def of_one_type(own: ProfileStates, column_type: ColumnType) -> list[pl.Series]:
         least, greatest = least_and_greatest(own.parts.extremes, column_type.kept)
         nulls = [least.clear(len(own))] * len(_SHARES)
         middle = quantiles(own, column_type.kept, list(_SHARES.values())) if column_type.has_quantiles else nulls
@@ -81,7 +81,7 @@ def order_statistics(
     return _by_type(states, dict.fromkeys(_ORDER_STATISTICS, dtype), is_shown, of_one_type)
 
 
-def _top(states: States, column_type: ColumnType) -> list[pl.Series]:
+def _top(states: ProfileStates, column_type: ColumnType) -> list[pl.Series]:
     """Of the most frequent values, those whose count is more than the doubt about it."""
     values, entries, groups = listed(states.parts.top, column_type.kept, _TOP_SHOWN)
     kept = entries[:, COUNT] > entries[:, SLACK]
@@ -93,10 +93,10 @@ def _top(states: States, column_type: ColumnType) -> list[pl.Series]:
 
 
 def _by_type(
-    states: States,
+    states: ProfileStates,
     schema: dict[str, Any],
     applies: Callable[[ColumnType], bool],
-    compute: Callable[[States, ColumnType], list[pl.Series]],
+    compute: Callable[[ProfileStates, ColumnType], list[pl.Series]],
 ) -> dict[str, pl.Series]:
     """Columns that are computed for the rows of one type at a time, and null for the types that have none."""
     frames, places, count = [pl.DataFrame(schema=schema).clear(1)], np.zeros(len(states), np.int64), 1

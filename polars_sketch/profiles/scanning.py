@@ -13,7 +13,7 @@ from polars_sketch.core.threads import TASK_ROWS, cut_groups, rows_in, run_all, 
 from polars_sketch.profiles.building import states_of
 from polars_sketch.profiles.column_types import ColumnType
 from polars_sketch.profiles.grouping import Grouping
-from polars_sketch.profiles.states import States
+from polars_sketch.profiles.states import ProfileStates
 from polars_sketch.profiles.table import Profile
 from polars_sketch.stream.sources.lazy import row_bytes
 
@@ -108,22 +108,22 @@ def _of_block(block: pl.DataFrame, keys: Sequence[str], order: Ints | None, grou
         for run in runs
     ]
 
-    def build(task: tuple[list[int], ColumnType, slice]) -> tuple[States, Ints]:
+    def build(task: tuple[list[int], ColumnType, slice]) -> tuple[ProfileStates, Ints]:
         own, column_type, run = task
         rows, offsets = rows_in(pieces, run)
         picked = (columns[at][rows if order is None else order[rows]] for at in own)
         states = states_of(pl.concat(picked), column_type, offsets_of(np.tile(np.diff(offsets), len(own))))
         return states.copy(), (np.arange(run.start, run.stop) * len(columns) + np.array(own)[:, None]).ravel()
 
-    built = run_all(build, tasks) if tasks and len(pieces) > 1 else [(States.none(), np.empty(0, np.int64))]
+    built = run_all(build, tasks) if tasks and len(pieces) > 1 else [(ProfileStates.none(), np.empty(0, np.int64))]
     cells = np.concatenate([own for _, own in built])
     in_order = np.argsort(cells)
-    piece_of, column_of = np.divmod(cells[in_order], max(len(columns), 1))
+    morsel_of, column_of = np.divmod(cells[in_order], max(len(columns), 1))
     firsts = groups[:-1] if order is None else order[groups[:-1]]
-    labels = [_own_values(block.get_column(name), firsts)[group_of_each(piece_groups)[piece_of]] for name in keys]
+    labels = [_own_values(block.get_column(name), firsts)[group_of_each(piece_groups)[morsel_of]] for name in keys]
     names = pl.Series("column", [name for name in block.columns if name not in keys], pl.String).gather(column_of)
     frame = frame_of([*(one.alias(name) for one, name in zip(labels, keys, strict=True)), names])
-    return Profile(frame, States.concat([states for states, _ in built])[in_order])
+    return Profile(frame, ProfileStates.concat([states for states, _ in built])[in_order])
 
 
 def _own_values(key: pl.Series, rows: Ints) -> pl.Series:

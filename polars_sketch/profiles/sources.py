@@ -10,7 +10,7 @@ from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 import polars as pl
 
 from polars_sketch.columns.buffers import frame_of
-from polars_sketch.profiles.bare_scans import BareScan
+from polars_sketch.profiles.file_scans import FileScan
 from polars_sketch.profiles.scanning import profile_of
 from polars_sketch.profiles.table import Profile, check_keys
 from polars_sketch.stream.planning.plan import AnyFrame
@@ -28,7 +28,7 @@ def profile_frame(frame: AnyFrame, by: Sequence[pl.Expr]) -> Profile:
     if isinstance(frame, pl.DataFrame):
         columns_a_pass = max(_VALUES_A_PASS // max(frame.height, 1), _LEAST_IN_MEMORY)
         return _joined(list(_passes(frame, by, columns_a_pass, _no_progress)))
-    if _are_columns(by) and (scan := BareScan.of(frame)):
+    if _are_columns(by) and (scan := FileScan.of(frame)):
         # The caller's frame may hold the metadata of files that were replaced before their versions were noted.
         if (found := profile_in_passes(scan.reopened(), by, scan.has_changed, _no_progress)) is not None:
             return found

@@ -15,7 +15,7 @@ from polars_sketch.core.spans import Rows, Spans
 from polars_sketch.core.threads import run_all
 from polars_sketch.core.value_types import REAL
 from polars_sketch.kinds import profile as layout
-from polars_sketch.kinds.contract import Recipe
+from polars_sketch.kinds.contract import SketchConfig
 from polars_sketch.kinds.profile import MEAN, NANS, NULLS, SQUARES, VALUES
 from polars_sketch.kinds.registry import KINDS
 from polars_sketch.kinds.toolkit.envelope import HEADER_SIZE
@@ -23,7 +23,7 @@ from polars_sketch.profiles.column_types import ColumnType
 from polars_sketch.stream.tokens import built_from
 
 
-class Parts(NamedTuple):
+class ColumnSketches(NamedTuple):
     """A sketch that a dtype has no use for is empty."""
 
     distinct: Spans
@@ -32,8 +32,8 @@ class Parts(NamedTuple):
     extremes: Spans
 
 
-def empty_sketches(recipe: Recipe, count: int) -> Spans:
-    return built_from(recipe, pl.Series(dtype=pl.Null), np.zeros(count + 1, np.int64))
+def empty_sketches(config: SketchConfig, count: int) -> Spans:
+    return built_from(config, pl.Series(dtype=pl.Null), np.zeros(count + 1, np.int64))
 
 
 @dataclass(frozen=True)
@@ -72,16 +72,16 @@ class Types:
 
 
 @dataclass(frozen=True)
-class States:
+class ProfileStates:
     types: Types
     numbers: IntRows  # The words that `kinds/profile.py` names.
-    parts: Parts
+    parts: ColumnSketches
 
     def __len__(self) -> int:
         return len(self.numbers)
 
-    def __getitem__(self, rows: Rows) -> "States":
-        return States(self.types[rows], self.numbers[rows], Parts(*(part[rows] for part in self.parts)))
+    def __getitem__(self, rows: Rows) -> "ProfileStates":
+        return ProfileStates(self.types[rows], self.numbers[rows], ColumnSketches(*(part[rows] for part in self.parts)))
 
     @property
     def counts(self) -> Ints:
@@ -113,27 +113,29 @@ class States:
     def size(self) -> int:
         return self.numbers.nbytes + sum(part.total_size() for part in self.parts)
 
-    def with_rows(self, rows: Ints, others: "States") -> "States":
+    def with_rows(self, rows: Ints, others: "ProfileStates") -> "ProfileStates":
         """A copy with `others` at `rows`."""
         order = np.arange(len(self))
         order[rows] = len(self) + np.arange(len(rows))
-        return States.concat([self, others])[order]
+        return ProfileStates.concat([self, others])[order]
 
-    def copy(self) -> "States":
+    def copy(self) -> "ProfileStates":
         """The same in memory of its own, which lets go of the sketches that these were picked from."""
-        return replace(self, parts=Parts(*(part.copy() for part in self.parts)))
+        return replace(self, parts=ColumnSketches(*(part.copy() for part in self.parts)))
 
     @staticmethod
-    def none() -> "States":
-        return States.read(pl.Series(dtype=pl.Binary))
+    def none() -> "ProfileStates":
+        return ProfileStates.read(pl.Series(dtype=pl.Binary))
 
     @staticmethod
-    def concat(many: Sequence["States"]) -> "States":
-        parts = Parts(*map(Spans.concat, zip(*(one.parts for one in many), strict=True)))
-        return States(Types.concat([one.types for one in many]), np.concatenate([one.numbers for one in many]), parts)
+    def concat(many: Sequence["ProfileStates"]) -> "ProfileStates":
+        parts = ColumnSketches(*map(Spans.concat, zip(*(one.parts for one in many), strict=True)))
+        return ProfileStates(
+            Types.concat([one.types for one in many]), np.concatenate([one.numbers for one in many]), parts
+        )
 
     @staticmethod
-    def read(stored: pl.Series) -> "States":
+    def read(stored: pl.Series) -> "ProfileStates":
         """From a Binary column without nulls."""
         spans = spans_of(stored)
         for code in np.setdiff1d(read(spans).headers["kind"], [layout.ProfileState.code])[:1]:
@@ -141,7 +143,9 @@ class States:
         numbers, (dtypes, *parts) = layout.unpacked(spans)
         texts = binary_series(dtypes)
         codes = texts.rank("dense").cast(pl.Int64).to_numpy() - 1
-        states = States(Types(list(map(ColumnType.read, texts.unique().sort())), codes), numbers, Parts(*parts))
+        states = ProfileStates(
+            Types(list(map(ColumnType.read, texts.unique().sort())), codes), numbers, ColumnSketches(*parts)
+        )
         if not states._fit_their_types().all():
             raise SketchError("a profile's state is damaged: its sketches are not those that its dtype has")
         return states

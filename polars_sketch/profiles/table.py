@@ -15,9 +15,9 @@ from polars_sketch.core.errors import DtypeChangedError, SketchError
 from polars_sketch.core.spans import offsets_of
 from polars_sketch.profiles.grouping import numbered
 from polars_sketch.profiles.merging import merged_states
-from polars_sketch.profiles.states import States
+from polars_sketch.profiles.states import ProfileStates
+from polars_sketch.stream.all_null_columns import is_all_null
 from polars_sketch.stream.sources.foreign import described
-from polars_sketch.stream.void_columns import is_void
 
 OWN_COLUMNS = (
     *("column", "dtype", "count", "null_count", "n_unique", "top", "nan_count"),
@@ -28,7 +28,7 @@ OWN_COLUMNS = (
 @dataclass(frozen=True)
 class Profile:
     labels: pl.DataFrame  # The keys, and last the name of the column.
-    states: States
+    states: ProfileStates
 
     @property
     def keys(self) -> list[str]:
@@ -58,7 +58,7 @@ class Profile:
 
     @staticmethod
     def concat(many: Sequence["Profile"]) -> "Profile":
-        return Profile(stacked([one.labels for one in many]), States.concat([one.states for one in many]))
+        return Profile(stacked([one.labels for one in many]), ProfileStates.concat([one.states for one in many]))
 
     @staticmethod
     def read(frame: Any, role: str) -> "Profile":
@@ -74,7 +74,9 @@ class Profile:
         names, stored = rows.get_column("column").cast(pl.String), rows.get_column("state")
         if names.has_nulls() or stored.has_nulls():
             raise SketchError(f"{role} has a row whose 'column' or 'state' is null; drop such rows first")
-        return Profile(frame_of([*(one for one in rows if one.name not in OWN_COLUMNS), names]), States.read(stored))
+        return Profile(
+            frame_of([*(one for one in rows if one.name not in OWN_COLUMNS), names]), ProfileStates.read(stored)
+        )
 
 
 def is_profile(schema: pl.Schema) -> bool:
@@ -99,7 +101,9 @@ def stacked(frames: Sequence[pl.DataFrame]) -> pl.DataFrame:
 def _joined(old: pl.Series, new: pl.Series) -> pl.Series:
     name, old, new = old.name, unnamed(old), unnamed(new)
     try:
-        dtype = widened_dtype(name, old.dtype, new.dtype, old_is_void=is_void(old), new_is_void=is_void(new))
+        dtype = widened_dtype(
+            name, old.dtype, new.dtype, old_is_all_null=is_all_null(old), new_is_all_null=is_all_null(new)
+        )
         return pl.concat([cast_exactly(one, dtype) for one in (old, new)]).alias(name)
     except SketchError:
         raise DtypeChangedError(

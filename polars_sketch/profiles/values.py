@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from polars_sketch.batch import asking, listing
+from polars_sketch.batch import listing, querying
 from polars_sketch.columns.buffers import spread_out
 from polars_sketch.columns.canonical import Values, canonical
 from polars_sketch.columns.restore import restore
@@ -46,7 +46,7 @@ def complete_lists(top: Spans) -> tuple[Ints, Flags]:
         # A forged sketch may have rows and list none at level 0. Kernels take a complete list to have an entry.
         return own.headers["entries"], (levels_of(own) > 0) | (own.headers["entries"] == 0)
 
-    lengths, lacks_values = asking.ask(top, "profile", FrequentItems, answer, (0, 0))
+    lengths, lacks_values = querying.ask(top, "profile", FrequentItems, answer, (0, 0))
     return lengths, lacks_values == 0
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from polars_sketch.core.jit import Flags, Ints, IntsOut, UInt32s, UInt32sOut, inline, kernel
 from polars_sketch.core.spans import offsets_of
 from polars_sketch.kinds.toolkit.sorting import count_below
-from polars_sketch.search.survey import MAX_ROWS, ROW_BITS, Survey
+from polars_sketch.search.set_summaries import MAX_ROWS, ROW_BITS, SetSummaries
 from polars_sketch.search.tasks import Watch, run_watched
 
 
@@ -82,7 +82,7 @@ def position_in(entries: Ints, key: int, rank: int) -> int:
     return count_below(entries, key << ROW_BITS | rank)
 
 
-def band_candidates(survey: Survey, watch: Watch) -> Candidates:
+def band_candidates(survey: SetSummaries, watch: Watch) -> Candidates:
     """The candidates that share a band with each row."""
     ranked = survey.ranked
 
@@ -94,7 +94,7 @@ def band_candidates(survey: Survey, watch: Watch) -> Candidates:
         member_count, range_count = _list_buckets(entries, ranked, survey.has_two_sides, members, ranges)
         return Index(members[:member_count].copy(), [ranges.only(slice(range_count))])
 
-    return by_row(run_watched(index_of, survey.traits.keys, watch), len(survey.sets))
+    return by_row(run_watched(index_of, survey.summary_arrays.keys, watch), len(survey.sets))
 
 
 @kernel

@@ -9,8 +9,8 @@ from polars_sketch.core.spans import span_at
 from polars_sketch.kinds.similarity.minhash.kind import similarity_of
 from polars_sketch.kinds.toolkit import hash_counts
 from polars_sketch.kinds.toolkit.hash_counts import COUNT, KEY
+from polars_sketch.search.set_summaries import SetSummaries, SummaryArrays, differing_marks, differing_parities
 from polars_sketch.search.sets import SetArrays, SetScratch, tokens_of
-from polars_sketch.search.survey import Survey, Traits, differing_marks, differing_parities
 
 # A candidate with too many differing marks is not checked on its set. Of the pairs that lie right at the threshold,
 # that loses this share at most. With what the bands lose, it stays within the promised 1%.
@@ -25,7 +25,7 @@ class Checker(NamedTuple):
     """All that one thread needs to check pairs."""
 
     sets: SetArrays
-    traits: Traits
+    summary_arrays: SummaryArrays
     threshold: float
     most_differing: int  # Of the marks.
     scratch: SetScratch
@@ -33,11 +33,13 @@ class Checker(NamedTuple):
     tally: IntsOut
 
 
-def checker_for(survey: Survey) -> Checker:
+def checker_for(survey: SetSummaries) -> Checker:
     sets, threshold = survey.sets, survey.threshold
-    scratch, met_by = sets.scratch(survey.traits.sizes.max()), np.zeros(len(sets), np.uint32)
+    scratch, met_by = sets.scratch(survey.summary_arrays.sizes.max()), np.zeros(len(sets), np.uint32)
     tally = np.array([0, 0, -1, 0], np.int64)
-    return Checker(sets.arrays, survey.traits, threshold, _most_differing(sets.k, threshold), scratch, met_by, tally)
+    return Checker(
+        sets.arrays, survey.summary_arrays, threshold, _most_differing(sets.k, threshold), scratch, met_by, tally
+    )
 
 
 def _most_differing(k: int, threshold: float) -> int:
@@ -53,14 +55,14 @@ def _most_differing(k: int, threshold: float) -> int:
 @inline
 def similarity_if_pair(checker: Checker, row: int, other: int) -> float:
     """The Jaccard index of a pair; 0 for rows that are none, or that this row has met before."""
-    traits, cost, similarity = checker.traits, 1, 0.0
+    summary_arrays, cost, similarity = checker.summary_arrays, 1, 0.0
     if checker.met_by[other] != row + 1:
         checker.met_by[other] = row + 1
         cost = _TRAITS_COST
-        if _may_pair(checker, row, other) and traits.places[row] >> 1 == traits.places[other] >> 1:
-            cost += traits.sizes[other]
+        if _may_pair(checker, row, other) and summary_arrays.places[row] >> 1 == summary_arrays.places[other] >> 1:
+            cost += summary_arrays.sizes[other]
             similarity = _similarity(checker, row, other)
-            if similarity < checker.threshold or not _share_a_band(traits, row, other):
+            if similarity < checker.threshold or not _share_a_band(summary_arrays, row, other):
                 similarity = 0.0
         checker.tally[WASTED] += 0 if similarity else cost
     checker.tally[SPENT] += cost
@@ -77,27 +79,32 @@ def similarity_afresh(checker: Checker, row: int, other: int) -> float:
 @inline
 def _may_pair(checker: Checker, row: int, other: int) -> bool:
     """What the traits tell, in a hundredth of the time of hashing a set. Parities suit small sets, and marks any."""
-    traits, k = checker.traits, len(checker.scratch.slots)
+    summary_arrays, k = checker.summary_arrays, len(checker.scratch.slots)
     if checker.sets.dense[row] or checker.sets.dense[other]:
-        return (k - differing_marks(traits, row, other)) / k >= checker.threshold
-    both, apart = traits.sizes[row] + traits.sizes[other], differing_parities(traits, row, other)
+        return (k - differing_marks(summary_arrays, row, other)) / k >= checker.threshold
+    both, apart = (
+        summary_arrays.sizes[row] + summary_arrays.sizes[other],
+        differing_parities(summary_arrays, row, other),
+    )
     if (both - apart) / (both + apart) < checker.threshold:
         return False
-    return differing_marks(traits, row, other) <= checker.most_differing
+    return differing_marks(summary_arrays, row, other) <= checker.most_differing
 
 
 @helper
-def _share_a_band(traits: Traits, row: int, other: int) -> bool:
+def _share_a_band(summary_arrays: SummaryArrays, row: int, other: int) -> bool:
     """Rare tokens also bring pairs that no band has. When they take over varies, so those must not be in the result."""
     band = 0
-    while band < len(traits.keys) and traits.keys[band, row] >> 1 != traits.keys[band, other] >> 1:
+    while (
+        band < len(summary_arrays.keys) and summary_arrays.keys[band, row] >> 1 != summary_arrays.keys[band, other] >> 1
+    ):
         band += 1
-    return band < len(traits.keys)
+    return band < len(summary_arrays.keys)
 
 
 @helper
 def _similarity(checker: Checker, row: int, other: int) -> float:
-    sets, scratch, sizes, tally = checker.sets, checker.scratch, checker.traits.sizes, checker.tally
+    sets, scratch, sizes, tally = checker.sets, checker.scratch, checker.summary_arrays.sizes, checker.tally
     if sets.dense[row] or sets.dense[other]:
         return similarity_of(
             span_at(sets, row), sets.dense[row], span_at(sets, other), sets.dense[other], scratch.slots

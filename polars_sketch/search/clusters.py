@@ -9,12 +9,12 @@ from polars_sketch.core.jit import Ints, IntsOut, helper, i64, inline, kernel
 from polars_sketch.core.memory import load_shared, swap_if
 from polars_sketch.search.candidates import band_candidates
 from polars_sketch.search.checking import SPENT, Checker, similarity_if_pair
-from polars_sketch.search.survey import Survey
+from polars_sketch.search.scheduling import NO_ROW, Walk, next_row, walk_all
+from polars_sketch.search.set_summaries import SetSummaries
 from polars_sketch.search.tasks import Watch
-from polars_sketch.search.walk import NO_ROW, Walk, next_row, walk_all
 
 
-def first_rows(survey: Survey, watch: Watch) -> Ints:
+def first_rows(survey: SetSummaries, watch: Watch) -> Ints:
     """For each row, the first one of its cluster."""
     parents = survey.firsts.copy()
     walk_all(survey, band_candidates(survey, watch), lambda walk, checker: _connect_some(walk, checker, parents), watch)

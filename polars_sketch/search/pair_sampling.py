@@ -19,7 +19,7 @@ from polars_sketch.core.jit import Floats, FloatsOut, Ints, i64, inline, kernel
 from polars_sketch.kinds.toolkit.sorting import count_below
 from polars_sketch.search.candidates import Candidates
 from polars_sketch.search.checking import Checker, checker_for, similarity_afresh
-from polars_sketch.search.survey import Survey
+from polars_sketch.search.set_summaries import SetSummaries
 from polars_sketch.search.tasks import Watch
 
 _FALSE_ALARM_CHANCE = 1e-30  # Far below the chance that two hashes collide.
@@ -42,7 +42,9 @@ class Estimate(NamedTuple):
     surely_exceeds_limit: bool
 
 
-def estimate_pairs(survey: Survey, candidates: Candidates, copies: Ints, limit: int, watch: Watch) -> Estimate | None:
+def estimate_pairs(
+    survey: SetSummaries, candidates: Candidates, copies: Ints, limit: int, watch: Watch
+) -> Estimate | None:
     """The estimate from candidates by bands, or None if even all of them together are within the limit."""
     member_weights, row_weights = np.zeros(len(candidates.members) + 1, np.int64), np.empty(len(copies))
     np.cumsum(copies[candidates.members], out=member_weights[1:])
@@ -53,7 +55,7 @@ def estimate_pairs(survey: Survey, candidates: Candidates, copies: Ints, limit: 
     # Half a pair more excludes no count that is over the limit, and allows for a limit of 0.
     weight, score_at_limit = running_weights[-1], (limit + 0.5) / running_weights[-1]
     # There are at least so many different candidates, so the sample costs no more than checking them all.
-    most_draws = min(_MOST_DRAWS + len(copies), int(candidates.lengths.sum()) // len(survey.traits.keys))
+    most_draws = min(_MOST_DRAWS + len(copies), int(candidates.lengths.sum()) // len(survey.summary_arrays.keys))
     random, checker, scores = np.random.default_rng(0), checker_for(survey), np.empty(_ROUND_DRAWS)
     draws, total_score, log_evidence = 0, 0.0, np.zeros(len(_STAKES))
     while True:
@@ -94,7 +96,7 @@ def _score_draws(
     candidates: Candidates, member_weights: Ints, checker: Checker, rows: Ints, fractions: Floats, scores: FloatsOut
 ) -> None:
     """Score one candidate of each row: the one at this fraction of the weight of them all. Each row must have some."""
-    keys = checker.traits.keys
+    keys = checker.summary_arrays.keys
     for draw in range(len(rows)):
         row = rows[draw]
         weight = _weight_of_candidates(candidates, member_weights, row)

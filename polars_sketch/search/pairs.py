@@ -12,9 +12,9 @@ from polars_sketch.search.candidates import Candidates, band_candidates
 from polars_sketch.search.checking import Checker, similarity_if_pair
 from polars_sketch.search.pair_sampling import estimate_pairs
 from polars_sketch.search.result_size import PairCount, copies_of, too_many_pairs
-from polars_sketch.search.survey import Survey
+from polars_sketch.search.scheduling import NO_ROW, Walk, next_row, walk_all
+from polars_sketch.search.set_summaries import SetSummaries
 from polars_sketch.search.tasks import Watch
-from polars_sketch.search.walk import NO_ROW, Walk, next_row, walk_all
 
 _STEP_PAIRS = 1 << 16  # A thread ends its step with the row that brings it to so many.
 
@@ -29,7 +29,7 @@ class Pairs(NamedTuple):
         return Pairs(np.empty(count, np.uint32), np.empty(count, np.uint32), np.empty(count))
 
 
-def similar_pairs(survey: Survey, watch: Watch) -> Pairs:
+def similar_pairs(survey: SetSummaries, watch: Watch) -> Pairs:
     """Each pair among the survey's `ranked` rows once, in any order and either way round.
 
     Raises if they make more than `MAX_PAIRS` together with the rows that equal them.
@@ -45,7 +45,7 @@ def similar_pairs(survey: Survey, watch: Watch) -> Pairs:
     return Pairs(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _candidates_unless_too_many(survey: Survey, copies: Ints, watch: Watch) -> Candidates:
+def _candidates_unless_too_many(survey: SetSummaries, copies: Ints, watch: Watch) -> Candidates:
     """The candidates by bands. Raises before any pair is stored if a sample shows that they hold too many pairs.
 
     If the sample leaves that open, the pairs are first counted without being stored.
@@ -59,7 +59,7 @@ def _candidates_unless_too_many(survey: Survey, copies: Ints, watch: Watch) -> C
     return candidates
 
 
-def _next_pairs(survey: Survey, count: PairCount, walk: Walk, checker: Checker) -> Pairs:
+def _next_pairs(survey: SetSummaries, count: PairCount, walk: Walk, checker: Checker) -> Pairs:
     """Find and count the pairs of one step."""
     room = Pairs.room_for(_STEP_PAIRS + len(survey.ranked))
     found = _list_pairs(walk, checker, room)

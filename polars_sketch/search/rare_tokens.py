@@ -17,8 +17,8 @@ from polars_sketch.core.spans import group_sums, offsets_of
 from polars_sketch.kinds.toolkit import merge_sort
 from polars_sketch.kinds.toolkit.sorting import count_below
 from polars_sketch.search.candidates import Candidates, Index, Ranges, by_row, position_in
+from polars_sketch.search.set_summaries import MAX_ROWS, ROW_BITS, SetSummaries, bucket_key
 from polars_sketch.search.sets import SLOTS, SetArrays, Sets, SetScratch, distinct_tokens_of
-from polars_sketch.search.survey import MAX_ROWS, ROW_BITS, Survey, bucket_key
 from polars_sketch.search.tasks import Watch, run_watched, slices_by_size
 
 _SAMPLED_SHARE = 1 / 8  # Of the rows. They are counted on one thread.
@@ -29,7 +29,7 @@ _ROUNDING = 1e-9  # The threshold is lowered by this share, so that rounding can
 _KEY_BITS = 32
 
 
-def with_rare_tokens(survey: Survey, candidates: Candidates, suspects: Ints, watch: Watch) -> Candidates:
+def with_rare_tokens(survey: SetSummaries, candidates: Candidates, suspects: Ints, watch: Watch) -> Candidates:
     """Give each row the candidates by rare tokens, if those are fewer. `suspects` are all members' rows, by rank."""
     indexes = _indexes_of(survey, suspects, watch)
     saved = group_sums(candidates.lengths, candidates.offsets)
@@ -41,10 +41,12 @@ def with_rare_tokens(survey: Survey, candidates: Candidates, suspects: Ints, wat
     return by_row([kept, *added], len(gains))
 
 
-def _indexes_of(survey: Survey, rows: Ints, watch: Watch) -> list[Index]:
+def _indexes_of(survey: SetSummaries, rows: Ints, watch: Watch) -> list[Index]:
     sets, threshold = survey.sets, survey.threshold * (1 - _ROUNDING)
     listed = rows[~sets.dense[rows]]
-    indexes = [_index_of(survey, sets, listed, survey.traits.sizes[listed], threshold, watch)] if len(listed) else []
+    indexes = (
+        [_index_of(survey, sets, listed, survey.summary_arrays.sizes[listed], threshold, watch)] if len(listed) else []
+    )
     if len(listed) < len(rows):
         # A dense signature ranks above all sparse ones, and is compared with any other slot by slot. Agreeing in the
         # share t of the slots is a Jaccard index of t / (2 - t) between their sets of slots.
@@ -65,7 +67,7 @@ class _Prefixes(NamedTuple):
     entries: IntsOut  # The fewer tokens by which sets that are no smaller find it.
 
 
-def _index_of(survey: Survey, sets: Sets, rows: Ints, sizes: Ints, threshold: float, watch: Watch) -> Index:
+def _index_of(survey: SetSummaries, sets: Sets, rows: Ints, sizes: Ints, threshold: float, watch: Watch) -> Index:
     """The index of these rows, whose sizes ascend."""
     key_offsets = offsets_of(sizes - np.ceil(threshold * sizes).astype(np.int64) + 1)
     entry_offsets = offsets_of(sizes - np.ceil(2 * threshold / (1 + threshold) * sizes).astype(np.int64) + 1)
@@ -75,7 +77,7 @@ def _index_of(survey: Survey, sets: Sets, rows: Ints, sizes: Ints, threshold: fl
 
     def write_some(some: slice) -> None:
         scratch = sets[rows[some]].scratch(), np.empty(sizes[some].max(), np.int64)
-        _write_prefixes(sets.arrays, survey.traits.places, counts, some.start, some.stop, *scratch, prefixes)
+        _write_prefixes(sets.arrays, survey.summary_arrays.places, counts, some.start, some.stop, *scratch, prefixes)
 
     run_watched(write_some, slices, watch)
     entries.sort()

@@ -6,12 +6,12 @@ import numpy as np
 
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import Ints, UInt32s
-from polars_sketch.search.survey import Survey
+from polars_sketch.search.set_summaries import SetSummaries
 
 MAX_PAIRS = 500_000_000  # Their row numbers and Jaccard indexes alone take 8 GB.
 
 
-def copies_of(survey: Survey) -> Ints:
+def copies_of(survey: SetSummaries) -> Ints:
     """For the first of some equal rows, how many they are; 0 for the rest. The search sees only the first."""
     return np.bincount(survey.firsts, minlength=len(survey.firsts))
 
@@ -29,7 +29,7 @@ class PairCount:
     It starts with the pairs of equal rows in one frame, which need no search.
     """
 
-    def __init__(self, survey: Survey, copies: Ints) -> None:
+    def __init__(self, survey: SetSummaries, copies: Ints) -> None:
         self._copies, self._lock = copies, threading.Lock()
         self.total = 0 if survey.has_two_sides else int(copies @ (copies - 1)) // 2
         if self.total > MAX_PAIRS:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from polars_sketch.batch.asking import require
 from polars_sketch.batch.compatibility import merged_headers
+from polars_sketch.batch.querying import require
 from polars_sketch.batch.reading import read, task_slices
 from polars_sketch.columns.shingle_hashes import hash_shingles, most_shingles
 from polars_sketch.columns.words import has_unspaced_word
@@ -12,7 +12,7 @@ from polars_sketch.core.memory import bytes_at
 from polars_sketch.core.spans import NULL, SpanArrays, Spans, offsets_of
 from polars_sketch.core.threads import run_all
 from polars_sketch.core.tokens import Tokens
-from polars_sketch.kinds.contract import NO_KIND, Headers, Recipe, SketchArrays, Sketches
+from polars_sketch.kinds.contract import NO_KIND, Headers, SketchArrays, SketchConfig, Sketches
 from polars_sketch.kinds.similarity.minhash.bands import band_key, band_width
 from polars_sketch.kinds.similarity.minhash.kind import MinHash, slots_in
 from polars_sketch.kinds.toolkit.envelope import body_at
@@ -20,15 +20,15 @@ from polars_sketch.kinds.toolkit.extending import built
 from polars_sketch.search.tasks import Watch, run_watched, slices_by_size
 
 
-def text_signatures(texts: Spans, recipe: Recipe, watch: Watch) -> Spans:
+def text_signatures(texts: Spans, config: SketchConfig, watch: Watch) -> Spans:
     """The signature of each text's shingles, which the recipe's `extra` describes. A null gives null."""
 
     def sign_some(some: slice) -> Spans:
         own = texts[some]
-        hashes = np.empty(most_shingles(np.maximum(own.sizes, 0), recipe.extra).sum(), np.int64)
+        hashes = np.empty(most_shingles(np.maximum(own.sizes, 0), config.extra).sum(), np.int64)
         groups = np.zeros(len(own) + 1, np.int64)
-        _hash_texts(own.arrays, recipe.extra, recipe.seed, hashes, groups)
-        return built(recipe.kind, recipe.targets(len(own)), Tokens(hashes[: groups[-1]]), groups)
+        _hash_texts(own.arrays, config.extra, config.seed, hashes, groups)
+        return built(config.kind, config.output_headers(len(own)), Tokens(hashes[: groups[-1]]), groups)
 
     if not len(texts):
         return texts

@@ -15,19 +15,19 @@ from polars_sketch.columns.dtype_rules import widened_dtype
 from polars_sketch.columns.exact_casts import cast_exactly
 from polars_sketch.core.jit import UInt32s
 from polars_sketch.core.threads import even_slices, run_all, wait_for_strays
-from polars_sketch.kinds.contract import Recipe
+from polars_sketch.kinds.contract import SketchConfig
+from polars_sketch.stream.all_null_columns import is_all_null
 from polars_sketch.stream.input_checks import DtypesMet, InputChecks, Warn, warn_user
-from polars_sketch.stream.keys.groups import Groups
+from polars_sketch.stream.keys.grouper import Grouper
 from polars_sketch.stream.planning.names import shown
 from polars_sketch.stream.planning.operations import DTYPE_ONLY, MOMENTS, Merge
-from polars_sketch.stream.planning.plan import Layout
-from polars_sketch.stream.sources.pieces import Input, Piece, Rounds
+from polars_sketch.stream.planning.plan import ResultColumns
+from polars_sketch.stream.sources.morsels import Input, Morsel, Rounds
 from polars_sketch.stream.states.build import BuildState
+from polars_sketch.stream.states.builtin.moments import MomentsState
+from polars_sketch.stream.states.builtin.state import BuiltinState
 from polars_sketch.stream.states.merge import MergeState
-from polars_sketch.stream.states.plain.moments import MomentsState
-from polars_sketch.stream.states.plain.state import PlainState
-from polars_sketch.stream.states.state import Feed, NullState, State
-from polars_sketch.stream.void_columns import is_void
+from polars_sketch.stream.states.state import AggregateState, GroupedInput, NullState
 
 _FEW_ROWS = 1 << 12  # A round of up to so many is committed on one thread.
 
@@ -36,7 +36,7 @@ _FEW_ROWS = 1 << 12  # A round of up to so many is committed on one thread.
 class Snapshot:
     """All that an aggregation holds, in a form that pickles. `dtypes` are those that totals have in a result."""
 
-    layout: Layout
+    layout: ResultColumns
     frame: pl.DataFrame
     dtypes: dict[str, Any]
     met: DtypesMet
@@ -51,10 +51,10 @@ class Aggregation:
     `met` has dtypes that the builders have had elsewhere, in rows that will be merged with these.
     """
 
-    _groups: Groups
-    _states: dict[str, State]
+    _groups: Grouper
+    _states: dict[str, AggregateState]
 
-    def __init__(self, layout: Layout, warn: Warn = warn_user, met: DtypesMet | None = None) -> None:
+    def __init__(self, layout: ResultColumns, warn: Warn = warn_user, met: DtypesMet | None = None) -> None:
         self.layout = layout
         self._checks = InputChecks(layout, warn, met or {})
         self._reset(dict.fromkeys(layout.keys, pl.Null()))
@@ -63,7 +63,7 @@ class Aggregation:
     def met(self) -> DtypesMet:
         return self._checks.met
 
-    def steps(self, batches: Iterable[Piece]) -> Iterator[int]:
+    def steps(self, batches: Iterable[Morsel]) -> Iterator[int]:
         """Take in the batches round by round, and yield how many rows each round had."""
         try:
             yield from self._steps(batches)
@@ -72,7 +72,7 @@ class Aggregation:
             if isinstance(batches, Generator):
                 batches.close()
 
-    def update(self, batches: Iterable[Piece]) -> None:
+    def update(self, batches: Iterable[Morsel]) -> None:
         for _ in self.steps(batches):
             pass
 
@@ -89,12 +89,12 @@ class Aggregation:
 
     def merge(self, result: pl.DataFrame, dtypes: dict[str, Any] | None = None) -> None:
         """Take in an earlier result, or the frame and dtypes of a snapshot, as if its rows came now."""
-        keys = Piece(result.height, {name: ColumnView(result.get_column(name)) for name in self.layout.keys}, {})
+        keys = Morsel(result.height, {name: ColumnView(result.get_column(name)) for name in self.layout.keys}, {})
         pieces = self._with_known_dtypes([keys[rows] for rows in even_slices(result.height)])
         numbers = np.concatenate(self._groups.number(pieces, lambda _, found: found))
         for name, state in self._states.items():
             stored = result.get_column(name)
-            if isinstance(state, PlainState):
+            if isinstance(state, BuiltinState):
                 dtype = (dtypes or {}).get(name, stored.dtype if self.layout.keys else None)
                 state.merge(stored, numbers, len(self._groups), dtype)
             else:
@@ -106,7 +106,7 @@ class Aggregation:
     def snapshot(self) -> Snapshot:
         order = self._groups.order()
         outputs = {name: state.result(order, len(self._groups)) for name, state in self._states.items()}
-        plain = {name: state for name, state in self._states.items() if isinstance(state, PlainState)}
+        plain = {name: state for name, state in self._states.items() if isinstance(state, BuiltinState)}
         dtypes = {name: state.dtype for name, state in plain.items() if state.has_rows or state.dtype != pl.Null}
         frame = pl.DataFrame({**self._groups.key_columns(order), **outputs})
         return Snapshot(self.layout, frame, dtypes, self._checks.met)
@@ -126,13 +126,13 @@ class Aggregation:
         return undo
 
     def _reset(self, key_schema: dict[str, Any]) -> None:
-        self._groups = Groups.of(key_schema)
+        self._groups = Grouper.of(key_schema)
         self._states = {name: _state_for(name, self.layout) for name in self.layout.outputs}
 
-    def _steps(self, batches: Iterable[Piece]) -> Iterator[int]:
+    def _steps(self, batches: Iterable[Morsel]) -> Iterator[int]:
         rounds = Rounds(batches)
         for first, others in rounds:
-            pieces: Iterable[Piece] = itertools.chain([first], others)
+            pieces: Iterable[Morsel] = itertools.chain([first], others)
             if any(first.keys[name].dtype != dtype for name, dtype in self._groups.schema.items()):
                 pieces = self._with_known_dtypes(list(pieces))
             del first
@@ -144,23 +144,25 @@ class Aggregation:
         for state in self._states.values():
             state.pause(len(self._groups))
 
-    def _prepare(self, piece: Piece, numbers: UInt32s) -> dict[str, Any]:
+    def _prepare(self, piece: Morsel, numbers: UInt32s) -> dict[str, Any]:
         count = len(self._groups)
         shared: dict[Hashable, Any] = {}
-        feeds = {name: Feed(one, numbers, count, piece.expected_rows, shared) for name, one in piece.inputs.items()}
+        feeds = {
+            name: GroupedInput(one, numbers, count, piece.expected_rows, shared) for name, one in piece.inputs.items()
+        }
         return {name: self._states[name].prepare(_flattened(feed)) for name, feed in feeds.items()}
 
     def _commit(self, prepared: list[dict[str, Any]], name: str) -> None:
         self._states[name].commit([one.pop(name) for one in prepared], len(self._groups))
 
-    def _with_known_dtypes(self, pieces: list[Piece]) -> list[Piece]:
+    def _with_known_dtypes(self, pieces: list[Morsel]) -> list[Morsel]:
         """Cast the keys to those of earlier batches, which are widened first if they have to be."""
         known = self._groups.schema
         if all(pieces[0].keys[name].dtype == dtype for name, dtype in known.items()):
             return pieces
         schema = {name: self._common_dtype(name, [piece.keys[name] for piece in pieces]) for name in known}
         if schema != known and not len(self._groups):
-            self._groups = Groups.of(schema)
+            self._groups = Grouper.of(schema)
         elif schema != known:
             held = self.snapshot()
             self._reset(schema)
@@ -180,12 +182,12 @@ class Aggregation:
         old, new = self._groups.schema[name], keys[0].dtype
         if old in (new, pl.Null):
             return new
-        if all(is_void(key.series()) for key in keys):
+        if all(is_all_null(key.series()) for key in keys):
             return old
-        return widened_dtype(name, old, new, old_is_void=not self._groups.has_values(name), new_is_void=False)
+        return widened_dtype(name, old, new, old_is_all_null=not self._groups.has_values(name), new_is_all_null=False)
 
 
-def _flattened(feed: Feed) -> Feed:
+def _flattened(feed: GroupedInput) -> GroupedInput:
     """For an exploded input, a row for each element of its lists."""
     lists, _, dtype, exploded = feed.input
     if not exploded or lists is None:
@@ -203,9 +205,9 @@ def _narrowed(totals: pl.Series, dtype: Any) -> pl.Series:
     return narrow if narrow.null_count() == totals.null_count() else totals
 
 
-def _state_for(name: str, layout: Layout) -> State:
+def _state_for(name: str, layout: ResultColumns) -> AggregateState:
     operation = layout.outputs[name]
-    if isinstance(operation, Recipe):
+    if isinstance(operation, SketchConfig):
         return BuildState(operation)
     if isinstance(operation, Merge):
         return MergeState(operation)
@@ -213,4 +215,4 @@ def _state_for(name: str, layout: Layout) -> State:
         return NullState()
     if operation.name in MOMENTS:
         return MomentsState(shown(name), operation)
-    return PlainState(shown(name), operation, has_keys=bool(layout.keys))
+    return BuiltinState(shown(name), operation, has_keys=bool(layout.keys))

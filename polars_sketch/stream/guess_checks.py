@@ -10,8 +10,8 @@ import polars as pl
 from polars_sketch.columns.dtype_rules import common_dtype
 from polars_sketch.core.errors import SketchError
 from polars_sketch.stream.input_checks import DtypesMet, Warn
+from polars_sketch.stream.planning.batch_planner import BatchPlanner, DtypeConfidence, KnownDtypes
 from polars_sketch.stream.planning.names import shown
-from polars_sketch.stream.planning.parts import Evidence, KnownDtypes, PartPlanner
 from polars_sketch.stream.planning.plan import WRONG_DTYPE, Plan
 
 _GUESSED_BY_READERS = (pl.String, pl.Float64)
@@ -24,7 +24,7 @@ class GuessChecks:
     could tell later that this is the 0 of the next batch.
     """
 
-    def __init__(self, planner: PartPlanner) -> None:
+    def __init__(self, planner: BatchPlanner) -> None:
         # Result after result has the same guesses, and trying them can take seconds for a wide table.
         self._decided_outputs = functools.lru_cache(1)(functools.partial(_decided_outputs, planner))
 
@@ -33,7 +33,8 @@ class GuessChecks:
         suspects = tuple(
             column
             for column, guess in guesses.items()
-            if guess in _GUESSED_BY_READERS and known[column].evidence in (Evidence.VOID_TEXT, Evidence.VOID)
+            if guess in _GUESSED_BY_READERS
+            and known[column].evidence in (DtypeConfidence.VOID_TEXT, DtypeConfidence.VOID)
         )
         if not suspects or not any(met.values()):
             return {}
@@ -49,7 +50,7 @@ class GuessChecks:
         }
 
 
-def check_lost_guess(planner: PartPlanner, plan: Plan, column: str, guess: Any, warn: Warn) -> None:
+def check_lost_guess(planner: BatchPlanner, plan: Plan, column: str, guess: Any, warn: Warn) -> None:
     """A guess has proved wrong, and its rows are gone. Raise if the steps are seen to have given other values."""
     message = (
         f"column {column!r} had no value for so long that the steps on it were computed as on {guess}, and now it is "
@@ -62,7 +63,7 @@ def check_lost_guess(planner: PartPlanner, plan: Plan, column: str, guess: Any, 
 
 
 def _decided_outputs(
-    planner: PartPlanner, dtypes: tuple[tuple[str, Any], ...], suspects: tuple[str, ...]
+    planner: BatchPlanner, dtypes: tuple[tuple[str, Any], ...], suspects: tuple[str, ...]
 ) -> list[tuple[str, str]]:
     """Pairs of a column and an output whose input depends on that column's dtype."""
     schema = pl.Schema(dtypes)
@@ -80,7 +81,7 @@ def _decided_outputs(
     ]
 
 
-def _plans_with_other_dtypes(planner: PartPlanner, schema: pl.Schema, columns: list[str]) -> list[Plan | None]:
+def _plans_with_other_dtypes(planner: BatchPlanner, schema: pl.Schema, columns: list[str]) -> list[Plan | None]:
     """The plans if these columns had the dtype Null, and Int64. None where a step refuses that."""
     return [
         planner.plan_as_given(pl.Schema({**schema, **dict.fromkeys(columns, dtype)})) for dtype in (pl.Null, pl.Int64)

@@ -16,12 +16,12 @@ from polars_sketch.columns.other_systems import SYSTEMS
 from polars_sketch.core.errors import DtypeChangedError, SketchWarning
 from polars_sketch.core.tokens import Token
 from polars_sketch.core.value_types import NARROW
-from polars_sketch.kinds.contract import Recipe
+from polars_sketch.kinds.contract import SketchConfig
+from polars_sketch.stream.all_null_columns import dtype_of_values, is_all_null
 from polars_sketch.stream.planning.names import shown
-from polars_sketch.stream.planning.plan import Layout
-from polars_sketch.stream.sources.pieces import Input, Piece
+from polars_sketch.stream.planning.plan import ResultColumns
+from polars_sketch.stream.sources.morsels import Input, Morsel
 from polars_sketch.stream.stored import looks_stored, may_hold_sketches, stored_warning
-from polars_sketch.stream.void_columns import dtype_of_values, is_void
 
 Warn: TypeAlias = Callable[[str], None]
 DtypesMet: TypeAlias = Mapping[str, tuple[Any, ...]]
@@ -34,13 +34,15 @@ def warn_user(message: str) -> None:
 class InputChecks:
     """`met` has the dtypes in which each builder has taken values. It is replaced and never changed, for undoing."""
 
-    def __init__(self, layout: Layout, warn: Warn, met: DtypesMet) -> None:
-        self._tokens = {name: output.token for name, output in layout.outputs.items() if isinstance(output, Recipe)}
+    def __init__(self, layout: ResultColumns, warn: Warn, met: DtypesMet) -> None:
+        self._tokens = {
+            name: output.token for name, output in layout.outputs.items() if isinstance(output, SketchConfig)
+        }
         self._warn = warn
         self._warned_of_sketches: set[str] = set()
         self.met: DtypesMet = {name: met.get(name, ()) for name in self._tokens}
 
-    def checked(self, piece: Piece) -> Piece:
+    def checked(self, piece: Morsel) -> Morsel:
         """The piece, with each builder's input in a dtype that hashes like the earlier ones."""
         inputs = {name: self._checked(name, piece.inputs[name]) for name in self._tokens}
         is_unchanged = all(found is piece.inputs[name] for name, found in inputs.items())
@@ -60,7 +62,7 @@ class InputChecks:
         if name not in self._warned_of_sketches and may_hold_sketches(values.dtype) and looks_stored(values.series()):
             self._warn(stored_warning(shown(name)))
             self._warned_of_sketches.add(name)
-        if _counted_dtype(values.dtype, given) in self.met[name] or is_void(values.whole):
+        if _counted_dtype(values.dtype, given) in self.met[name] or is_all_null(values.whole):
             return given
         dtype = _counted_dtype(dtype_of_values(values.series()), given)
         wanted = self._like_earlier(name, dtype)

@@ -7,17 +7,17 @@ from typing import Any
 import polars as pl
 
 from polars_sketch.core.errors import SketchError
+from polars_sketch.stream.all_null_columns import is_all_null
 from polars_sketch.stream.input_checks import Warn
-from polars_sketch.stream.planning.parts import KnownDtypes, PartPlanner
+from polars_sketch.stream.planning.batch_planner import BatchPlanner, KnownDtypes
 from polars_sketch.stream.sources.foreign import is_collected_batches
 from polars_sketch.stream.sources.lazy import lazy_batches, projected
-from polars_sketch.stream.sources.part import Part
-from polars_sketch.stream.void_columns import is_void
+from polars_sketch.stream.sources.source_batch import SourceBatch
 
 
-def parts_of(batch: Any, planner: PartPlanner, known: KnownDtypes, warn: Warn) -> Generator[Part, None, None]:
+def parts_of(batch: Any, planner: BatchPlanner, known: KnownDtypes, warn: Warn) -> Generator[SourceBatch, None, None]:
     if isinstance(batch, pl.DataFrame):
-        yield Part.of(batch)
+        yield SourceBatch.of(batch)
     elif isinstance(batch, pl.LazyFrame):
         yield from _lazy_parts(batch, planner, known)
     elif is_collected_batches(batch):
@@ -32,7 +32,7 @@ def parts_of(batch: Any, planner: PartPlanner, known: KnownDtypes, warn: Warn) -
         yield from source.parts(planner.reads(source.schema), _in_order(source.schema, source.orders, planner, warn))
 
 
-def _in_order(schema: pl.Schema, orders: Mapping[str, pl.Enum], planner: PartPlanner, warn: Warn) -> list[str]:
+def _in_order(schema: pl.Schema, orders: Mapping[str, pl.Enum], planner: BatchPlanner, warn: Warn) -> list[str]:
     """The ordered categories to read as Enums. It is only where the order counts, as an Enum takes no new value."""
     compared = planner.compared_as_text(schema) if orders else set()
     names = []
@@ -47,7 +47,7 @@ def _in_order(schema: pl.Schema, orders: Mapping[str, pl.Enum], planner: PartPla
     return names
 
 
-def _lazy_parts(frame: pl.LazyFrame, planner: PartPlanner, known: KnownDtypes) -> Iterator[Part]:
+def _lazy_parts(frame: pl.LazyFrame, planner: BatchPlanner, known: KnownDtypes) -> Iterator[SourceBatch]:
     """One scan gives the columns that are read and, in case their dtypes hold, those computed from them."""
     schema = frame.collect_schema()
     # A reader may have guessed these dtypes, which only the rows can tell.
@@ -63,6 +63,6 @@ def _lazy_parts(frame: pl.LazyFrame, planner: PartPlanner, known: KnownDtypes) -
         for rows in batches:
 
             def has_no_value(name: str, rows: pl.DataFrame = rows) -> bool:
-                return is_void(rows.get_column(name)) if name in names else schema[name] == pl.Null
+                return is_all_null(rows.get_column(name)) if name in names else schema[name] == pl.Null
 
-            yield Part(schema, rows, has_no_value, plan)
+            yield SourceBatch(schema, rows, has_no_value, plan)

@@ -10,22 +10,29 @@ from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import Ints
 from polars_sketch.core.spans import Spans, offsets_of
 from polars_sketch.core.tokens import Token, Tokens
-from polars_sketch.kinds.contract import Recipe
+from polars_sketch.kinds.contract import SketchConfig
 
 
-def tokens_for(recipe: Recipe, values: ColumnView, companion: ColumnView | None, *, parallel: bool = False) -> Tokens:
-    tokens = tokenize(values, recipe.token, recipe.seed, parallel=parallel)
-    if recipe.token is Token.PAIR:
-        return with_numbers(tokens, (values if companion is None else companion).series())
-    return tokens if companion is None else with_weights(tokens, companion.series())
+def tokens_for(
+    config: SketchConfig, values: ColumnView, second_input: ColumnView | None, *, parallel: bool = False
+) -> Tokens:
+    tokens = tokenize(values, config.token, config.seed, parallel=parallel)
+    if config.token is Token.PAIR:
+        return with_numbers(tokens, (values if second_input is None else second_input).series())
+    return tokens if second_input is None else with_weights(tokens, second_input.series())
 
 
 def built_from(
-    recipe: Recipe, values: pl.Series, groups: Ints, companion: ColumnView | None = None, *, parallel: bool = False
+    config: SketchConfig,
+    values: pl.Series,
+    groups: Ints,
+    second_input: ColumnView | None = None,
+    *,
+    parallel: bool = False,
 ) -> Spans:
     """One sketch from each group of values."""
-    tokens = tokens_for(recipe, ColumnView(values), companion, parallel=parallel)
-    return building.build(recipe, tokens, groups if tokens.present is None else offsets_of(tokens.present)[groups])
+    tokens = tokens_for(config, ColumnView(values), second_input, parallel=parallel)
+    return building.build(config, tokens, groups if tokens.present is None else offsets_of(tokens.present)[groups])
 
 
 def unpaired_error() -> SketchError:

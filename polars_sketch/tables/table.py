@@ -13,10 +13,10 @@ from polars_sketch.core.cancellation import safe_at_exit
 from polars_sketch.core.errors import DtypeChangedError, SketchError
 from polars_sketch.stream.planning.names import HIDDEN
 from polars_sketch.tables.failures import READ_FAILURES, reading
+from polars_sketch.tables.file_groups import FileGroup
 from polars_sketch.tables.formats import Format
 from polars_sketch.tables.listing import File
 from polars_sketch.tables.partitions import partition_columns
-from polars_sketch.tables.parts import Part
 
 _PATH = f"{HIDDEN}path"
 
@@ -33,11 +33,13 @@ class Table:
     say in the dtypes of the partitions.
     """
 
-    def __init__(self, parts: Sequence[Part], text_files: Sequence[File] = (), beside: Sequence[File] = ()) -> None:
+    def __init__(
+        self, parts: Sequence[FileGroup], text_files: Sequence[File] = (), beside: Sequence[File] = ()
+    ) -> None:
         self.parts, self.text_files = parts, text_files
         self.files = [*(file for part in parts for file in part.files), *text_files]
         self._rows = {file.path: row for row, file in enumerate(self.files)}
-        holders: dict[str, list[Part]] = {}
+        holders: dict[str, list[FileGroup]] = {}
         for part in parts:
             for name in part.schema:
                 holders.setdefault(name, []).append(part)
@@ -83,7 +85,7 @@ class Table:
                         self._scan(part, [file]).sink_batches(lambda _: False, engine="streaming")
             raise
 
-    def _scan(self, part: Part, files: Sequence[File]) -> pl.LazyFrame:
+    def _scan(self, part: FileGroup, files: Sequence[File]) -> pl.LazyFrame:
         """Steps are added only where they are needed, as any step makes Polars read further ahead."""
         keys = [key for key in self._partitions if key in files[0].partitions]
         scan = part.scan(files, _PATH if keys else None)
@@ -110,7 +112,7 @@ class Table:
 
 
 def _overrules(
-    key: str, values: pl.Series, stored: dict[str, Any], parts: Sequence[Part], text_files: Sequence[File]
+    key: str, values: pl.Series, stored: dict[str, Any], parts: Sequence[FileGroup], text_files: Sequence[File]
 ) -> bool:
     """As in Spark and Polars, a folder overrules a column of its name, if that can hold the folders' values."""
     if stored.get(key, pl.Null) in (pl.Null, values.dtype):
@@ -125,7 +127,7 @@ def _overrules(
     return False
 
 
-def _settled_dtype(name: str, parts: list[Part]) -> Any:
+def _settled_dtype(name: str, parts: list[FileGroup]) -> Any:
     """The dtype of a column without values gives way, as its writer may have guessed it."""
     if any(part.schema[name] != parts[0].schema[name] for part in parts):
         parts = [part for part in parts if _has_values(part, name)] or parts[:1]
@@ -151,7 +153,7 @@ def _cast(values: pl.Series, dtype: Any) -> pl.Series:
         raise DtypeChangedError(f"{error.cause}; write all files with one dtype") from None
 
 
-def _has_values(part: Part, name: str) -> bool:
+def _has_values(part: FileGroup, name: str) -> bool:
     column = pl.nth(part.schema.names().index(name))
     with reading(part.files[0].path):
         return (

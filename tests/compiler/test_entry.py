@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 from polars_sketch.core.jit import KERNELS, IntRows, Ints, IntsOut, Kernel, helper
+from polars_sketch.core.kernel_types import ArrayType, is_bundle, parameters_of
 from polars_sketch.core.memory import load_shared, read_u8, swap_if
-from polars_sketch.core.signatures import ArrayType, is_bundle, parameters_of
 from polars_sketch.kinds.contract import HEADER, Headers
 
 OURS = [name for name in KERNELS if name.startswith("polars_sketch.")]

@@ -10,7 +10,7 @@ from copies import EDIT, EDITED_HASH, HASH, HASH_ONE, LOG_COMPILING, copy_of_sou
 from support import ROOT
 from workload import use_in_every_way
 
-from polars_sketch.compiler.ahead import kernels_for
+from polars_sketch.compiler.parallel_compilation import kernels_for
 from polars_sketch.core import jit, native
 
 COPY_ONE = """

@@ -9,7 +9,7 @@ from similar_rows import edited_texts, first_rows, found_pairs, true_pairs, with
 from support import run_python
 
 import polars_sketch as sketch
-from polars_sketch.search import checking, clusters, walk
+from polars_sketch.search import checking, clusters, scheduling
 
 
 def as_signatures(lists, k):
@@ -35,11 +35,11 @@ CROWDS = {
 @pytest.mark.parametrize("name", CROWDS)
 def test_rare_tokens_change_no_pair(name, monkeypatch):
     values, options = CROWDS[name][0](), CROWDS[name][1]
-    switches, switch = [], walk.with_rare_tokens
-    monkeypatch.setattr(walk, "with_rare_tokens", lambda *arguments: switches.append(1) or switch(*arguments))
+    switches, switch = [], scheduling.with_rare_tokens
+    monkeypatch.setattr(scheduling, "with_rare_tokens", lambda *arguments: switches.append(1) or switch(*arguments))
 
     def results(patience):
-        monkeypatch.setattr(walk, "_PATIENCE", patience)
+        monkeypatch.setattr(scheduling, "_PATIENCE", patience)
         firsts = pl.Series(values).sketch.cluster(**options).to_list()
         return found_pairs(values, **options), found_pairs(values[:300], values[300:], **options), firsts
 
@@ -64,7 +64,7 @@ def spent(monkeypatch):
         spent.append(checker.tally[checking.SPENT])
 
     monkeypatch.setattr(clusters, "_connect_some", counting)
-    monkeypatch.setattr(walk, "_STEP_WORK", 1 << 16)
+    monkeypatch.setattr(scheduling, "_STEP_WORK", 1 << 16)
     return spent
 
 

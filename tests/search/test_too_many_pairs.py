@@ -9,7 +9,7 @@ import polars_sketch as sketch
 from polars_sketch.expr.similar import inputs
 from polars_sketch.search import pair_sampling, pairs, result_size
 from polars_sketch.search.candidates import band_candidates
-from polars_sketch.search.survey import survey_of
+from polars_sketch.search.set_summaries import summarize_sets
 
 REFUSAL = r"the join would have .* rows.* at most 500,000,000 pairs.* use sketch\.cluster"
 
@@ -141,7 +141,7 @@ def test_the_estimate_is_unbiased(name, two_frames, monkeypatch):
     cut = len(values) // 2 if two_frames else len(values)
     true = len(found_pairs(values[:cut], values[cut:] if two_frames else None))
     sets, sides = inputs.sets_in([values], inputs.NOT_GIVEN, "test"), (np.arange(len(values)) >= cut).astype(np.int64)
-    survey = survey_of(sets, sides, 0.8, lambda: None, has_two_sides=two_frames)
+    survey = summarize_sets(sets, sides, 0.8, lambda: None, has_two_sides=two_frames)
     candidates, copies = band_candidates(survey, lambda: None), result_size.copies_of(survey)
     true -= result_size.PairCount(survey, copies).total
     generators = iter([np.random.default_rng(seed) for seed in range(40)])

@@ -9,7 +9,7 @@ from similar_rows import UNSPACED, edited_texts, first_rows, found_pairs, set_of
 
 import polars_sketch as sketch
 from polars_sketch.expr.similar import inputs
-from polars_sketch.search.survey import survey_of
+from polars_sketch.search.set_summaries import summarize_sets
 
 CHINESE = "".join(chr(0x4E00 + 7 * at) for at in range(400))
 DOCS = pl.DataFrame({"text": [CHINESE, CHINESE[::-1], CHINESE[:-1] + "好"]})
@@ -19,7 +19,7 @@ ENGINES = ["in-memory", "streaming"]
 def shingle_counts(texts):
     """The number of distinct shingles that a search by default finds in each text."""
     sets = inputs.sets_in([pl.Series(texts)], inputs.NOT_GIVEN, "cluster")
-    return survey_of(sets, np.zeros(len(sets), np.int64), 1.0, lambda: None).traits.sizes
+    return summarize_sets(sets, np.zeros(len(sets), np.int64), 1.0, lambda: None).summary_arrays.sizes
 
 
 def warnings_of(call):

@@ -22,7 +22,7 @@ from support import LOCAL_DASK
 
 import polars_sketch as sketch
 from polars_sketch.dask import aggregate
-from polars_sketch.stream import intake
+from polars_sketch.stream import ingester
 
 x = pl.col("x")
 LEVELS = pl.Enum(["low", "mid", "high"])
@@ -92,10 +92,11 @@ COLUMNS = {
 def random_batches(values, chance):
     """The whole, and its batches. One without values has a dtype that some reader would guess."""
     batches = []
-    for is_void in chance.sample([True, True, False, False], 4):
-        rows = chance.choice([0, 1, 3] if is_void else [1, 4])
+    for is_all_null in chance.sample([True, True, False, False], 4):
+        rows = chance.choice([0, 1, 3] if is_all_null else [1, 4])
         picks = [
-            None if is_void or (at and chance.random() < 0.3) else chance.randrange(len(values)) for at in range(rows)
+            None if is_all_null or (at and chance.random() < 0.3) else chance.randrange(len(values))
+            for at in range(rows)
         ]
         keys = pl.Series([chance.choice("ab") for _ in picks], dtype=pl.String)
         batches.append(pl.DataFrame({"k": keys, "x": values.gather(pl.Series(picks, dtype=pl.UInt32))}))
@@ -234,7 +235,7 @@ def test_dask_leaves_a_column_that_is_not_read_unparsed(client):
 
 
 def test_rows_wait_for_a_dtype_only_so_long(monkeypatch):
-    monkeypatch.setattr(intake, "HISTORY_BYTES", 1 << 17)
+    monkeypatch.setattr(ingester, "HISTORY_BYTES", 1 << 17)
     void, aggs = pl.read_csv(b"k,x\n1,\n"), [x.fill_null(0).cast(pl.String).str.len_bytes().sum(), pl.len()]
     assert accumulated([void, void, pl.read_csv(b"k,x\n1,0.5\n")], aggs)["x"].item() == len("0.0" * 2 + "0.5")
     assert accumulated([void] * 3 + [pl.read_csv(b"k,x\n1,a\n")], aggs)["len"].item() == 4

@@ -15,8 +15,8 @@ from support import run_python
 
 import polars_sketch as sketch
 from polars_sketch.stream.keys import table
-from polars_sketch.stream.sources import pieces
-from polars_sketch.stream.states import routes
+from polars_sketch.stream.sources import morsels
+from polars_sketch.stream.states import strategies
 from polars_sketch.stream.states.build import BuildState
 
 
@@ -39,9 +39,9 @@ def test_every_kind(case, keys):
 @pytest.mark.parametrize("group_count", [1, 50, 40_000])
 def test_enough_rows_for_several_folds(case, group_count, monkeypatch):
     """No rows go live, and they wait for as short a time with many groups or threads as with few."""
-    monkeypatch.setattr(routes, "live_bytes", lambda: 0)
-    monkeypatch.setattr(routes, "_WAITING_A_GROUP", 0)
-    monkeypatch.setattr(pieces, "_FIRST_PIECE_ROWS", (1 << 18) // pl.thread_pool_size())
+    monkeypatch.setattr(strategies, "thread_local_bytes", lambda: 0)
+    monkeypatch.setattr(strategies, "_WAITING_A_GROUP", 0)
+    monkeypatch.setattr(morsels, "_FIRST_MORSEL_ROWS", (1 << 18) // pl.thread_pool_size())
     prior_bytes, fold = [], BuildState._fold
     monkeypatch.setattr(BuildState, "_fold", lambda *given: prior_bytes.append(given[1].total_size()) or fold(*given))
     random = np.random.default_rng(0)

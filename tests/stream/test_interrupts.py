@@ -16,7 +16,7 @@ from support import build, run_python
 
 import polars_sketch as sketch
 from polars_sketch.core import threads
-from polars_sketch.stream import turns
+from polars_sketch.stream import transactions
 
 ROWS = pl.DataFrame({"v": [1, 2]})
 STORED = pl.Series([build(sketch.hll, [at]) for at in range(7)])
@@ -220,7 +220,7 @@ FROM_WITHIN = {
 @pytest.mark.parametrize("name", FROM_WITHIN)
 @pytest.mark.parametrize("source", ["arrow", "lazy"])
 def test_a_call_from_the_stream_that_feeds_update_is_an_error(name, source, monkeypatch):
-    monkeypatch.setattr(turns, "STALLED_SECONDS", 0.05)
+    monkeypatch.setattr(transactions, "STALLED_SECONDS", 0.05)
     live = sketch.Accumulator(pl.len())
     live.update(ROWS)
 
@@ -240,7 +240,7 @@ def test_a_call_from_the_stream_that_feeds_update_is_an_error(name, source, monk
 
 
 def test_another_thread_waits_for_a_slow_stream(monkeypatch):
-    monkeypatch.setattr(turns, "STALLED_SECONDS", 0.02)
+    monkeypatch.setattr(transactions, "STALLED_SECONDS", 0.02)
     live, seen = sketch.Accumulator(pl.len()), []
     watcher = threading.Thread(target=lambda: seen.append(live.result().item()))
 

@@ -11,9 +11,9 @@ from polars.testing import assert_frame_equal
 from support import run_python
 
 import polars_sketch as sketch
-from polars_sketch.stream.keys.shortcut import ShortcutPool
-from polars_sketch.stream.states import routes
-from polars_sketch.stream.states.live import LiveWindows
+from polars_sketch.stream.keys.key_cache import KeyCachePool
+from polars_sketch.stream.states import strategies
+from polars_sketch.stream.states.thread_local import ThreadLocalWindows
 
 MANY_THREADS = """
 import numpy as np, polars as pl, polars_sketch as sketch
@@ -97,9 +97,9 @@ def test_categorical_keys_outlive_their_batches():
 @pytest.mark.parametrize("lg_k", [4, 7, 12, 18])
 @pytest.mark.parametrize("dtype", [pl.Int64, pl.Categorical])
 def test_live_sketches_of_every_form_give_the_bytes_of_the_plain_expression(lg_k, dtype, monkeypatch):
-    live_rows, add = [], LiveWindows.add
-    monkeypatch.setattr(LiveWindows, "add", lambda *given: live_rows.append(len(given[1])) or add(*given))
-    monkeypatch.setattr(routes, "live_bytes", lambda: 64 << max(lg_k, 12))  # Room for all groups on any processor.
+    live_rows, add = [], ThreadLocalWindows.add
+    monkeypatch.setattr(ThreadLocalWindows, "add", lambda *given: live_rows.append(len(given[1])) or add(*given))
+    monkeypatch.setattr(strategies, "thread_local_bytes", lambda: 64 << max(lg_k, 12))  # Room for all groups on any processor.
     random = np.random.default_rng(lg_k)
     keys = random.integers(0, 12, 900_000)
     values = pl.Series(random.integers(0, 3**keys) % 20_000).scatter(np.flatnonzero(keys % 5 == 1)[::2], None)
@@ -148,7 +148,7 @@ def test_keys_that_come_and_go(width, keys):
 
 
 def test_an_earlier_piece_does_not_inherit_the_keys_of_a_later_one():
-    pool = ShortcutPool(1)
+    pool = KeyCachePool(1)
     used = pool.take((1, 5))
     pool.give_back(used, (1, 5))
     assert pool.take((2, 0)) is used

@@ -11,7 +11,7 @@ from command_line import error_of, expected, profile_rows, run
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from polars_sketch.tables.text import csv_layout, decoding, typed_columns
+from polars_sketch.tables.text import csv_structure, decoding, typed_columns
 
 TABLE = 'city,name,amount\nMalmö,Ann,1.5\nParis,"Bo, Jr",2\nMalmö,,3\n'
 CLEAN = pl.DataFrame({"city": ["Malmö", "Paris", "Malmö"], "name": ["Ann", "Bo, Jr", None], "amount": [1.5, 2, 3]})
@@ -173,7 +173,7 @@ def test_a_title_that_passes_for_a_header_gets_a_note(saved):
 
 
 def test_a_sample_that_ends_inside_quotes(saved, monkeypatch):
-    monkeypatch.setattr(csv_layout, "_SAMPLE_CHARACTERS", 40)
+    monkeypatch.setattr(csv_structure, "_SAMPLE_CHARACTERS", 40)
     note = "a;b\n" * 20 + "c"
     rows = pl.DataFrame({"id": [1], "note": [note], "n": [2]})
     assert profile_rows(saved(rows.write_csv())) == expected(rows)

@@ -12,7 +12,7 @@ import pytest
 from command_line import error_of, profile_rows
 
 from polars_sketch.tables.text.csv_cells import csv_cells
-from polars_sketch.tables.text.csv_layout import csv_layout
+from polars_sketch.tables.text.csv_structure import csv_layout
 from polars_sketch.tables.text.json_lines import json_cells, json_schema
 from polars_sketch.tables.text.options import FileOptions
 

@@ -11,8 +11,8 @@ import pytest
 from command_line import error_of, expected, profile_rows, run
 from moto.server import ThreadedMotoServer
 
+from polars_sketch.tables.file_groups import group_files
 from polars_sketch.tables.listing import list_files
-from polars_sketch.tables.parts import parts_of
 from polars_sketch.tables.table import Table
 
 ROWS = pl.DataFrame({"n": [1, 2, 3]})
@@ -100,7 +100,7 @@ def test_options_overrule_the_environment(bucket, endpoint, monkeypatch):
     monkeypatch.setenv("AWS_ENDPOINT_URL", f"{endpoint}/elsewhere")
     options = {"endpoint_url": endpoint, "access_key_id": "dummy", "secret_access_key": "dummy", "region": "us-east-1"}
     files = list_files([bucket.url], print, storage_options={f"aws_{name}": value for name, value in options.items()})
-    assert Table(*parts_of(files, print)).scan().collect().equals(ROWS)
+    assert Table(*group_files(files, print)).scan().collect().equals(ROWS)
 
 
 def test_keys_in_a_profile(bucket, monkeypatch, tmp_path):

@@ -16,8 +16,8 @@ from polars.testing import assert_frame_equal
 
 import polars_sketch as sketch
 from polars_sketch.profiles import sources
+from polars_sketch.tables.file_groups import group_files
 from polars_sketch.tables.listing import list_files
-from polars_sketch.tables.parts import parts_of
 from polars_sketch.tables.table import Table
 
 pytestmark = pytest.mark.usefixtures("in_a_folder")
@@ -35,7 +35,7 @@ def write_texts(**texts):
 
 
 def scan(*names):
-    return Table(*parts_of(list_files(names, print), print)).scan()
+    return Table(*group_files(list_files(names, print), print)).scan()
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ from typing import Literal
 
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.murmur import DEFAULT_SEED
-from polars_sketch.expr.options import companion, recipe
+from polars_sketch.expr.options import config, second_input
 from polars_sketch.expr.shapes import builder
 from polars_sketch.expr.typed import Column, Columns, SketchExpr
 from polars_sketch.kinds.distinct.tuple_sketch import MODES
@@ -32,7 +32,7 @@ def hll(*columns: Columns, lg_k: int = 12) -> SketchExpr:
     >>> daily.select(sketch.merge("user").sketch.estimate()).item()
     3.0
     """
-    return builder(columns, recipe("hll", lg_k))
+    return builder(columns, config("hll", lg_k))
 
 
 def theta(*columns: Columns, lg_k: int = 12, seed: int = DEFAULT_SEED) -> SketchExpr:
@@ -57,7 +57,7 @@ def theta(*columns: Columns, lg_k: int = 12, seed: int = DEFAULT_SEED) -> Sketch
     >>> visits.select(sketch.intersection("web", "app").sketch.estimate()).item()
     2.0
     """
-    return builder(columns, recipe("theta", lg_k, seed=seed))
+    return builder(columns, config("theta", lg_k, seed=seed))
 
 
 def compact_count(*columns: Columns, lg_k: int = 11) -> SketchExpr:
@@ -79,7 +79,7 @@ def compact_count(*columns: Columns, lg_k: int = 11) -> SketchExpr:
     >>> len(users.item()) < 1400, round(users.select(sketch.estimate("user")).item(), -4)
     (True, 100000.0)
     """
-    return builder(columns, recipe("compact_count", lg_k))
+    return builder(columns, config("compact_count", lg_k))
 
 
 def tuple_sketch(
@@ -110,7 +110,7 @@ def tuple_sketch(
     """
     if mode not in ("sum", "min", "max"):
         raise SketchError(f"mode must be 'sum', 'min' or 'max', got {mode!r}")
-    return builder((key,), recipe("tuple_sketch", lg_k, MODES.index(mode)), companion("value", one_column(value)))
+    return builder((key,), config("tuple_sketch", lg_k, MODES.index(mode)), second_input("value", one_column(value)))
 
 
 def pcsa(*columns: Columns, lg_k: int = 10, seed: int = DEFAULT_SEED) -> SketchExpr:
@@ -131,7 +131,7 @@ def pcsa(*columns: Columns, lg_k: int = 10, seed: int = DEFAULT_SEED) -> SketchE
     >>> pl.DataFrame({"user": [1, 2, 2]}).select(sketch.pcsa("user").sketch.estimate()).item()
     2.0
     """
-    return builder(columns, recipe("pcsa", lg_k, seed=seed))
+    return builder(columns, config("pcsa", lg_k, seed=seed))
 
 
 def loglog(*columns: Columns, lg_k: int = 12, seed: int = DEFAULT_SEED) -> SketchExpr:
@@ -150,7 +150,7 @@ def loglog(*columns: Columns, lg_k: int = 12, seed: int = DEFAULT_SEED) -> Sketc
     >>> pl.DataFrame({"user": [1, 2, 2]}).select(sketch.loglog("user").sketch.estimate()).item()
     2.0
     """
-    return builder(columns, recipe("loglog", lg_k, seed=seed))
+    return builder(columns, config("loglog", lg_k, seed=seed))
 
 
 def mincount(*columns: Columns, lg_k: int = 10, seed: int = DEFAULT_SEED) -> SketchExpr:
@@ -170,7 +170,7 @@ def mincount(*columns: Columns, lg_k: int = 10, seed: int = DEFAULT_SEED) -> Ske
     >>> visits.select(sketch.jaccard("web", "app")).item()
     0.5
     """
-    return builder(columns, recipe("mincount", lg_k, seed=seed))
+    return builder(columns, config("mincount", lg_k, seed=seed))
 
 
 def linear_count(*columns: Columns, bits: int = 65536, seed: int = DEFAULT_SEED) -> SketchExpr:
@@ -192,7 +192,7 @@ def linear_count(*columns: Columns, bits: int = 65536, seed: int = DEFAULT_SEED)
     >>> users.select(sketch.linear_count("user", bits=64).sketch.estimate()).item()
     inf
     """
-    return builder(columns, recipe("linear_count", bits, seed=seed))
+    return builder(columns, config("linear_count", bits, seed=seed))
 
 
 def recordinality(*columns: Columns, k: int = 256, seed: int = DEFAULT_SEED) -> SketchExpr:
@@ -213,7 +213,7 @@ def recordinality(*columns: Columns, k: int = 256, seed: int = DEFAULT_SEED) -> 
     >>> pl.DataFrame({"user": [1, 2, 2]}).select(sketch.recordinality("user").sketch.estimate()).item()
     2.0
     """
-    return builder(columns, recipe("recordinality", k, seed=seed))
+    return builder(columns, config("recordinality", k, seed=seed))
 
 
 def threshold(*columns: Columns, t: int, trials: int = 256, seed: int = DEFAULT_SEED) -> SketchExpr:
@@ -237,4 +237,4 @@ def threshold(*columns: Columns, t: int, trials: int = 256, seed: int = DEFAULT_
     >>> users.select(sketch.threshold("user", t=1000).sketch.exceeds()).item()
     True
     """
-    return builder(columns, recipe("threshold", trials, t, seed=seed))
+    return builder(columns, config("threshold", trials, t, seed=seed))

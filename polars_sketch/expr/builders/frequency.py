@@ -1,7 +1,7 @@
 """Builders of sketches that know how often values occur."""
 
 from polars_sketch.core.murmur import DEFAULT_SEED
-from polars_sketch.expr.options import companion, recipe
+from polars_sketch.expr.options import config, second_input
 from polars_sketch.expr.shapes import builder
 from polars_sketch.expr.typed import Column, Columns, SketchExpr
 
@@ -26,7 +26,7 @@ def ams(*columns: Columns, variables: int = 1024, seed: int = DEFAULT_SEED) -> S
     >>> letters.select(sketch.ams("letter").sketch.moment(5)).item()
     4635.0
     """
-    return builder(columns, recipe("ams", variables, seed=seed))
+    return builder(columns, config("ams", variables, seed=seed))
 
 
 def count_sketch(
@@ -52,7 +52,7 @@ def count_sketch(
     >>> letters.select(sketch.count_sketch("letter").sketch.moment(2)).item()
     59.0
     """
-    return builder(columns, recipe("count_sketch", width, depth, seed=seed), companion("weight", weight))
+    return builder(columns, config("count_sketch", width, depth, seed=seed), second_input("weight", weight))
 
 
 def count_min(
@@ -76,7 +76,7 @@ def count_min(
     >>> letters.select(sketch.count_min("letter").sketch.frequency("a")).item()
     5.0
     """
-    return builder(columns, recipe("count_min", width, depth, seed=seed), companion("weight", weight))
+    return builder(columns, config("count_min", width, depth, seed=seed), second_input("weight", weight))
 
 
 def frequent_items(
@@ -103,7 +103,7 @@ def frequent_items(
     >>> letters.select(sketch.frequent_items("letter").sketch.items().list.first()).item()
     {'value': 'a', 'count': 5, 'lower': 5, 'upper': 5}
     """
-    return builder(columns, recipe("frequent_items", k, seed=seed), companion("weight", weight))
+    return builder(columns, config("frequent_items", k, seed=seed), second_input("weight", weight))
 
 
 def exact(*columns: Columns, seed: int = DEFAULT_SEED, weight: Column | None = None) -> SketchExpr:
@@ -124,4 +124,4 @@ def exact(*columns: Columns, seed: int = DEFAULT_SEED, weight: Column | None = N
     >>> counts.select(distinct=sketch.estimate("n"), twos=sketch.frequency("n", 2)).row(0)
     (4.0, 3.0)
     """
-    return builder(columns, recipe("exact", 0, seed=seed), companion("weight", weight))
+    return builder(columns, config("exact", 0, seed=seed), second_input("weight", weight))

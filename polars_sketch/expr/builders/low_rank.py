@@ -1,6 +1,6 @@
 """Builders of low-rank sketches."""
 
-from polars_sketch.expr.options import recipe
+from polars_sketch.expr.options import config
 from polars_sketch.expr.shapes import builder
 from polars_sketch.expr.typed import Columns, SketchExpr
 
@@ -25,4 +25,4 @@ def frequent_directions(*columns: Columns, rank: int = 16) -> SketchExpr:
     >>> rows.select(sketch.frequent_directions("x").sketch.singular_values()).item().to_list()
     [4.0, 3.0]
     """
-    return builder(columns, recipe("frequent_directions", rank))
+    return builder(columns, config("frequent_directions", rank))

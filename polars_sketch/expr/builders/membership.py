@@ -1,7 +1,7 @@
 """Builders of sketches that tell whether a value occurred."""
 
 from polars_sketch.core.errors import SketchError
-from polars_sketch.expr.options import fraction, recipe, whole
+from polars_sketch.expr.options import config, fraction, whole
 from polars_sketch.expr.shapes import builder
 from polars_sketch.expr.typed import Columns, SketchExpr
 from polars_sketch.kinds.membership.bloom import MAX_CAPACITY, shape_for
@@ -33,4 +33,4 @@ def bloom(*columns: Columns, capacity: int, fpp: float = 0.01) -> SketchExpr:
     """
     if fraction("fpp", fpp) < _LEAST_FPP:
         raise SketchError(f"fpp must be at least {_LEAST_FPP}, got {fpp!r}")
-    return builder(columns, recipe("bloom", *shape_for(whole(_CAPACITY, capacity), float(fpp))))
+    return builder(columns, config("bloom", *shape_for(whole(_CAPACITY, capacity), float(fpp))))

@@ -5,7 +5,7 @@ from typing import cast
 import polars as pl
 
 from polars_sketch.expr.builders import distinct, frequency
-from polars_sketch.expr.options import all_columns, companion, whole
+from polars_sketch.expr.options import all_columns, second_input, whole
 from polars_sketch.expr.queries.distinct import estimate
 from polars_sketch.expr.queries.frequency import items_dtype, listed_items
 from polars_sketch.expr.shapes import batchwise, null_like
@@ -57,7 +57,7 @@ def approx_top_k(
         if capacity is None
         else whole(Parameter("capacity", most, _MOST_TRACKED), capacity)
     )
-    inputs = all_columns(columns, companion("weight", weight))
+    inputs = all_columns(columns, second_input("weight", weight))
     sketches = frequency.frequent_items(inputs, k=tracked, weight=weight)
     return batchwise([null_like(inputs), sketches], items_dtype(pl.self_dtype()), _top_items, most)
 

@@ -1,6 +1,6 @@
 """Builders of sketches that answer quantiles."""
 
-from polars_sketch.expr.options import companion, recipe
+from polars_sketch.expr.options import config, second_input
 from polars_sketch.expr.shapes import builder
 from polars_sketch.expr.typed import Column, Columns, SketchExpr
 
@@ -34,7 +34,7 @@ def exp_histogram(
     >>> round(times.select(sketch.quantile("ms", 0.99)).item())
     986
     """
-    return builder(columns, recipe("exp_histogram", max_buckets, scale), companion("weight", weight))
+    return builder(columns, config("exp_histogram", max_buckets, scale), second_input("weight", weight))
 
 
 def kll(*columns: Columns, k: int = 200, weight: Column | None = None) -> SketchExpr:
@@ -60,4 +60,4 @@ def kll(*columns: Columns, k: int = 200, weight: Column | None = None) -> Sketch
     >>> ids.select(sketch.quantile("id", 0.5, dtype=pl.Int64)).item() - 2**60
     2
     """
-    return builder(columns, recipe("kll", k), companion("weight", weight))
+    return builder(columns, config("kll", k), second_input("weight", weight))

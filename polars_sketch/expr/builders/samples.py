@@ -1,7 +1,7 @@
 """Builders of samples of distinct values."""
 
 from polars_sketch.core.murmur import DEFAULT_SEED
-from polars_sketch.expr.options import companion, fraction, recipe
+from polars_sketch.expr.options import config, fraction, second_input
 from polars_sketch.expr.shapes import builder
 from polars_sketch.expr.typed import Column, Columns, SketchExpr
 from polars_sketch.kinds.frequency.affirmative_sample import alpha_bits
@@ -30,7 +30,7 @@ def distinct_sample(
     >>> users.select(sketch.items("user", pl.Int64).list.len()).item()
     100
     """
-    return builder(columns, recipe("distinct_sample", k, seed=seed), companion("weight", weight))
+    return builder(columns, config("distinct_sample", k, seed=seed), second_input("weight", weight))
 
 
 def adaptive_sample(
@@ -53,7 +53,7 @@ def adaptive_sample(
     >>> words.select(sketch.adaptive_sample("word").sketch.mice(2)).item()
     2.0
     """
-    return builder(columns, recipe("adaptive_sample", k, seed=seed), companion("weight", weight))
+    return builder(columns, config("adaptive_sample", k, seed=seed), second_input("weight", weight))
 
 
 def affirmative_sample(
@@ -82,4 +82,4 @@ def affirmative_sample(
     True
     """
     bits = 0 if alpha is None else alpha_bits(fraction("alpha", alpha))
-    return builder(columns, recipe("affirmative_sample", k, bits, seed=seed), companion("weight", weight))
+    return builder(columns, config("affirmative_sample", k, bits, seed=seed), second_input("weight", weight))

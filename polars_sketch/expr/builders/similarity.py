@@ -1,7 +1,7 @@
 """The builder of signatures, which tell how alike two sets are."""
 
 from polars_sketch.core.murmur import DEFAULT_SEED
-from polars_sketch.expr.options import recipe
+from polars_sketch.expr.options import config
 from polars_sketch.expr.shapes import builder
 from polars_sketch.expr.typed import Columns, SketchExpr
 
@@ -25,4 +25,4 @@ def minhash(*columns: Columns, k: int = 128, seed: int = DEFAULT_SEED) -> Sketch
     >>> visits.select(sketch.jaccard("web", "app")).item()
     0.5
     """
-    return builder(columns, recipe("minhash", k, seed=seed))
+    return builder(columns, config("minhash", k, seed=seed))

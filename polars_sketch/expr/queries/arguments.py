@@ -10,8 +10,8 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from polars_sketch.batch import asking
-from polars_sketch.batch.asking import K
+from polars_sketch.batch import querying
+from polars_sketch.batch.querying import K
 from polars_sketch.batch.reading import LastRead, read
 from polars_sketch.columns.buffers import unnamed
 from polars_sketch.core.errors import SketchError
@@ -28,7 +28,7 @@ def ask(
     column: pl.Series, query: str, interface: type[K], answer: Callable[[K, Sketches], Any], like: Any = 0.0
 ) -> NDArray[Any]:
     """`asking.ask` for a column that may not hold sketches at all."""
-    return asking.ask(stored_spans(column, interface), query, interface, answer, like)
+    return querying.ask(stored_spans(column, interface), query, interface, answer, like)
 
 
 def read_column(column: pl.Series, interface: type[Kind]) -> Sketches:

@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from polars_sketch.batch import asking
+from polars_sketch.batch import querying
 from polars_sketch.columns.buffers import masked_series, struct_series
 from polars_sketch.core.threads import even_slices
 from polars_sketch.expr.options import as_one, whole
@@ -62,7 +62,7 @@ def psi(column: Columns, other: Columns, *, bins: int = 10) -> SketchExpr:
 
 def _distance(column: pl.Series, other: pl.Series) -> pl.Series:
     left, right = aligned(ComparesDistributions, column, other)
-    found, filled = asking.contrast(left, right, "distance", lambda kind, *pair: kind.distance(*pair), width=3)
+    found, filled = querying.contrast(left, right, "distance", lambda kind, *pair: kind.distance(*pair), width=3)
     return struct_series(dict(zip(Distances._fields, map(pl.Series, found), strict=True)), filled)
 
 
@@ -70,6 +70,6 @@ def _psi(column: pl.Series, other: pl.Series, bins: int) -> pl.Series:
     left, right = aligned(ComparesDistributions, column, other)
     parts = []
     for rows in even_slices(len(left), _BINS_AT_ONCE // bins):
-        (found,), filled = asking.contrast(left[rows], right[rows], "psi", lambda kind, *pair: kind.psi(*pair, bins))
+        (found,), filled = querying.contrast(left[rows], right[rows], "psi", lambda kind, *pair: kind.psi(*pair, bins))
         parts.append(masked_series(found, filled))
     return pl.concat(parts)

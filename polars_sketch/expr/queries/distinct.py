@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from polars_sketch.batch import asking
+from polars_sketch.batch import querying
 from polars_sketch.columns.buffers import masked_series, struct_series, validity
 from polars_sketch.core.jit import Flags, Floats
 from polars_sketch.core.spans import Spans
@@ -112,7 +112,7 @@ def _defined(counts: Floats, valid: Flags | None) -> Flags | None:
 
 
 def _estimate(sketches: pl.Series) -> pl.Series:
-    found = asking.estimate(stored_spans(sketches, CountsDistinct))
+    found = querying.estimate(stored_spans(sketches, CountsDistinct))
     return masked_series(found, _defined(found, validity(sketches)))
 
 
@@ -136,19 +136,21 @@ def _exceeds(sketches: pl.Series) -> pl.Series:
 
 def _overlap(column: pl.Series, other: pl.Series) -> pl.Series:
     left, right = aligned(CountsOverlap, column, other)
-    shared, _ = asking.compare(left, right, "overlap", CountsOverlap, lambda kind, *pair: kind.overlap(*pair), width=2)
+    shared, _ = querying.compare(
+        left, right, "overlap", CountsOverlap, lambda kind, *pair: kind.overlap(*pair), width=2
+    )
     return masked_series(shared, _both_defined(left, right, shared))
 
 
 def _jaccard(column: pl.Series, other: pl.Series) -> pl.Series:
     left, right = aligned(MeasuresSimilarity, column, other)
-    shared, either = asking.compare(
+    shared, either = querying.compare(
         left, right, "jaccard", MeasuresSimilarity, lambda kind, *pair: kind.jaccard_terms(*pair), width=2
     )
     ratios, blank = np.divide(shared, either, out=np.zeros(len(left)), where=either != 0), either == 0
     if blank.any():
         # Two sketches that both count 0 are equal, so they give 1. A Theta can count 0 without being empty.
-        sides = [asking.ask(side[blank], "jaccard", Kind, _counts_some, False) for side in (left, right)]
+        sides = [querying.ask(side[blank], "jaccard", Kind, _counts_some, False) for side in (left, right)]
         ratios[blank] = ~sides[0] & ~sides[1]
     return masked_series(ratios, _both_defined(left, right, ratios))
 
@@ -158,7 +160,7 @@ def _counts_some(kind: Kind, sketches: Sketches) -> Flags | bool:
 
 
 def _both_defined(left: Spans, right: Spans, answers: Floats) -> Flags:
-    defined, doubtful = asking.both_present(left, right), np.isnan(answers)
+    defined, doubtful = querying.both_present(left, right), np.isnan(answers)
     if doubtful.any():
-        defined[doubtful] &= ~np.isnan(asking.estimate(left[doubtful]) + asking.estimate(right[doubtful]))
+        defined[doubtful] &= ~np.isnan(querying.estimate(left[doubtful]) + querying.estimate(right[doubtful]))
     return defined

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polars_sketch.batch import asking, listing
+from polars_sketch.batch import listing, querying
 from polars_sketch.batch.reading import LastRead
 from polars_sketch.columns.buffers import list_series, masked_series, struct_series, validity
 from polars_sketch.columns.canonical import Values, canonical, label_of
@@ -158,9 +158,9 @@ def _frequency(sketches: pl.Series, wanted: pl.Series, reader: LastRead) -> pl.S
 
     def answer(kind: LooksUpFrequency, own: Sketches, which: Ints, rows: Rows) -> Floats:
         warn_of_other_sort("frequency", kind, own, which, wanted.dtype, values.tags[rows], valid[rows])
-        return kind.frequency(own, which, asking.value_tokens(own, which, values.spans[rows], values.tags[rows]))
+        return kind.frequency(own, which, querying.value_tokens(own, which, values.spans[rows], values.tags[rows]))
 
-    found = asking.look_up(spans, len(wanted), "frequency", LooksUpFrequency, answer, 0.0, reader)
+    found = querying.look_up(spans, len(wanted), "frequency", LooksUpFrequency, answer, 0.0, reader)
     return masked_series(found, valid)
 
 
@@ -214,5 +214,5 @@ def _moment(sketches: pl.Series, k: int) -> pl.Series:
 
 def _join_size(column: pl.Series, other: pl.Series) -> pl.Series:
     left, right = aligned(SizesJoins, column, other)
-    (found,) = asking.compare(left, right, "join_size", SizesJoins, lambda kind, *pair: kind.join_size(*pair))
-    return masked_series(found, asking.both_present(left, right))
+    (found,) = querying.compare(left, right, "join_size", SizesJoins, lambda kind, *pair: kind.join_size(*pair))
+    return masked_series(found, querying.both_present(left, right))

@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from polars_sketch.batch import asking
+from polars_sketch.batch import querying
 from polars_sketch.columns.buffers import list_series, validity
 from polars_sketch.core.spans import Rows, offsets_of
 from polars_sketch.expr.options import as_one
@@ -43,20 +43,20 @@ def components(column: Columns) -> SketchExpr:
 
 def _spectra(column: pl.Series, query: str) -> list[tuple[Rows, Spectrum]]:
     sketches = read_column(column, HasSpectrum)
-    kinds = asking.answering(sketches.headers, query, HasSpectrum)
+    kinds = querying.answering(sketches.headers, query, HasSpectrum)
     return [(rows, kind.spectrum(sketches[rows])) for kind, rows in kinds]
 
 
 def _singular_values(column: pl.Series) -> pl.Series:
     lists = [(rows, own.counts, own.values) for rows, own in _spectra(column, "singular_values")]
-    values, groups = asking.in_row_order(len(column), lists, np.empty(0))
+    values, groups = querying.in_row_order(len(column), lists, np.empty(0))
     return list_series(pl.Series(values), groups, validity(column))
 
 
 def _components(column: pl.Series) -> pl.Series:
     spectra = _spectra(column, "components")
     lists = [(rows, own.counts * own.dimensions, own.elements) for rows, own in spectra]
-    elements, _ = asking.in_row_order(len(column), lists, np.empty(0))
+    elements, _ = querying.in_row_order(len(column), lists, np.empty(0))
     lists = [(rows, own.counts, np.repeat(own.dimensions, own.counts)) for rows, own in spectra]
-    lengths, groups = asking.in_row_order(len(column), lists, np.empty(0, np.int64))
+    lengths, groups = querying.in_row_order(len(column), lists, np.empty(0, np.int64))
     return list_series(list_series(pl.Series(elements), offsets_of(lengths)), groups, validity(column))

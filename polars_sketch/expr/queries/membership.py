@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polars_sketch.batch import asking
+from polars_sketch.batch import querying
 from polars_sketch.batch.reading import LastRead
 from polars_sketch.columns.buffers import masked_series
 from polars_sketch.columns.canonical import canonical, label_of
@@ -59,6 +59,8 @@ def _contains(sketches: pl.Series, wanted: pl.Series, reader: LastRead) -> pl.Se
             return kind.contains(own, which, tokens[rows if isinstance(rows, slice) else np.flatnonzero(rows)])
         values = canonical(wanted)[rows]
         warn_of_other_sort("contains", kind, own, which, wanted.dtype, values.tags, valid[rows])
-        return kind.contains(own, which, Tokens(asking.value_tokens(own, which, values.spans, values.tags)))
+        return kind.contains(own, which, Tokens(querying.value_tokens(own, which, values.spans, values.tags)))
 
-    return masked_series(asking.look_up(spans, len(wanted), "contains", TestsMembership, answer, False, reader), valid)
+    return masked_series(
+        querying.look_up(spans, len(wanted), "contains", TestsMembership, answer, False, reader), valid
+    )

@@ -5,7 +5,7 @@ from typing import cast
 import numpy as np
 import polars as pl
 
-from polars_sketch.batch import asking, merging, windows
+from polars_sketch.batch import merging, querying, windows
 from polars_sketch.batch.reading import read, task_slices
 from polars_sketch.columns.buffers import binary_series, flatten, list_series
 from polars_sketch.core.spans import NULL, Spans
@@ -148,13 +148,13 @@ def _union(*columns: pl.Series) -> pl.Series:
 def _intersection(*columns: pl.Series) -> pl.Series:
     sides = aligned(SetAlgebra, *columns)
     order, groups = row_wise(len(sides), len(sides[0]))
-    found = asking.intersect(Spans.concat(sides)[order], groups, "intersection")
+    found = querying.intersect(Spans.concat(sides)[order], groups, "intersection")
     return binary_series(found.null_unless(np.all([side.sizes != NULL for side in sides], axis=0)))
 
 
 def _intersect_all(lists: pl.Series, _marker: pl.Series) -> pl.Series:
     elements, groups = flatten(lists)
-    return binary_series(asking.intersect(stored_spans(elements, SetAlgebra), groups, "intersect_all"))
+    return binary_series(querying.intersect(stored_spans(elements, SetAlgebra), groups, "intersect_all"))
 
 
 def _to_hll(column: pl.Series) -> pl.Series:
@@ -162,7 +162,7 @@ def _to_hll(column: pl.Series) -> pl.Series:
 
     def convert(some: slice) -> Spans:
         sketches, found = read(spans[some], ConvertsToHll), spans[some]
-        for kind, rows in asking.answering(sketches.headers, "to_hll", ConvertsToHll, found.sizes != NULL):
+        for kind, rows in querying.answering(sketches.headers, "to_hll", ConvertsToHll, found.sizes != NULL):
             found = found.replace(rows, kind.to_hll(sketches[rows]))
         return found
 
@@ -172,5 +172,5 @@ def _to_hll(column: pl.Series) -> pl.Series:
 def _difference(column: pl.Series, other: pl.Series) -> pl.Series:
     left, right = aligned(SetAlgebra, column, other)
     return binary_series(
-        asking.combine(left, right, "difference", SetAlgebra, lambda kind, *pair: kind.difference(*pair))
+        querying.combine(left, right, "difference", SetAlgebra, lambda kind, *pair: kind.difference(*pair))
     )

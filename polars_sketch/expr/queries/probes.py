@@ -9,7 +9,7 @@ import polars as pl
 from polars_sketch.columns.buffers import binary_series
 from polars_sketch.columns.canonical import label_of
 from polars_sketch.columns.kept_values import tags_in
-from polars_sketch.columns.sorts import of_one_sort, tag_bits
+from polars_sketch.columns.value_categories import in_one_category, tag_bits
 from polars_sketch.core.errors import SketchWarning
 from polars_sketch.core.jit import Bytes, Flags, Ints
 from polars_sketch.core.tokens import SHAPE, value_tag
@@ -51,7 +51,7 @@ def warn_of_other_sort(
                 stacklevel=3,
             )
 
-    differs = np.array([bool(one) and not of_one_sort(one, label) for one in kept.labels])[kept.label_numbers]
+    differs = np.array([bool(one) and not in_one_category(one, label) for one in kept.labels])[kept.label_numbers]
     # Of a mixed sketch only the tags are known, by which a Date looks like a number.
     is_mixed = np.array([not one for one in kept.labels])[kept.label_numbers]
     lacking = differs | (is_mixed & (kept.tags != 0) & (kept.tags & tag_bits(label) == 0))

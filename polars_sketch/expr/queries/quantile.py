@@ -9,7 +9,7 @@ from typing import Any, cast
 import numpy as np
 import polars as pl
 
-from polars_sketch.batch import asking
+from polars_sketch.batch import querying
 from polars_sketch.batch.compatibility import describe
 from polars_sketch.batch.reading import read
 from polars_sketch.columns import ordered
@@ -25,7 +25,7 @@ from polars_sketch.expr.shapes import batchwise
 from polars_sketch.expr.typed import Columns, SketchExpr
 from polars_sketch.kinds.contract import NO_KIND, Sketches
 from polars_sketch.kinds.interfaces import HasBuckets, HasQuantiles
-from polars_sketch.kinds.quantile.kll import image as kll_image
+from polars_sketch.kinds.quantile.kll import serialization as kll_image
 from polars_sketch.kinds.registry import BY_NAME
 from polars_sketch.stream.stored import stored_spans
 
@@ -151,7 +151,7 @@ def _quantiles(column: pl.Series, shares: list[float], is_list: bool, dtype: Any
     def answer(kind: HasQuantiles, own: Sketches) -> Ints:
         return np.vstack([kind.item_types(own), kind.quantile_table(own, shares).T])
 
-    found = asking.ask(
+    found = querying.ask(
         stored_spans(column, HasQuantiles), "quantile", HasQuantiles, answer, np.zeros(len(shares) + 1, np.int64)
     )
     values = _typed(found[1:].T.ravel(), found[0].repeat(len(shares)), dtype)
@@ -169,7 +169,7 @@ def _quantile_by_row(column: pl.Series, q: pl.Series, dtype: Any) -> pl.Series:
     def answer(kind: HasQuantiles, own: Sketches, which: Ints, rows: Rows) -> tuple[Ints, Ints]:
         return kind.item_types(own)[which], kind.quantiles(own, which, shares[rows])
 
-    item_types, words = asking.look_up(spans, len(q), "quantile", HasQuantiles, answer, (0, 0))
+    item_types, words = querying.look_up(spans, len(q), "quantile", HasQuantiles, answer, (0, 0))
     return _typed(words, item_types * valid, dtype)
 
 
@@ -195,7 +195,7 @@ def _cdf(column: pl.Series, values: pl.Series) -> pl.Series:
             words[alike], has_any[alike] = limits
         return kind.cdf(own, which, words) * has_any, np.ones(len(which))
 
-    shares, answered = asking.look_up(spans, len(values), "cdf", HasQuantiles, answer, (0.0, 0.0))
+    shares, answered = querying.look_up(spans, len(values), "cdf", HasQuantiles, answer, (0.0, 0.0))
     if values.dtype.is_float():
         valid = valid & values.is_not_nan().fill_null(False).to_numpy()
     return masked_series(shares, valid & (answered > 0))
@@ -203,9 +203,9 @@ def _cdf(column: pl.Series, values: pl.Series) -> pl.Series:
 
 def _buckets(column: pl.Series) -> pl.Series:
     sketches = read(stored_spans(column, HasBuckets), HasBuckets)
-    kinds = asking.answering(sketches.headers, "buckets", HasBuckets)
+    kinds = querying.answering(sketches.headers, "buckets", HasBuckets)
     lists = [(rows, *kind.buckets(sketches[rows])) for kind, rows in kinds]
-    found, groups = asking.in_row_order(len(sketches), lists, np.empty((0, 3), np.int64))
+    found, groups = querying.in_row_order(len(sketches), lists, np.empty((0, 3), np.int64))
     lower, upper, counts = found.T.copy()
     fields = {"lower": lower.view(np.float64), "upper": upper.view(np.float64), "count": counts.view(np.uint64)}
     return list_series(pl.DataFrame(fields).to_struct(), groups, validity(column))

@@ -9,15 +9,15 @@ from polars_sketch.columns.buffers import binary_series, flatten, list_series, s
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.murmur import DEFAULT_SEED
 from polars_sketch.core.spans import group_of_each
-from polars_sketch.expr.options import as_one, recipe
+from polars_sketch.expr.options import as_one, config
 from polars_sketch.expr.shapes import batchwise
 from polars_sketch.expr.similar import inputs
 from polars_sketch.expr.typed import Columns, SketchExpr
-from polars_sketch.kinds.contract import Recipe
+from polars_sketch.kinds.contract import SketchConfig
 from polars_sketch.kinds.similarity.minhash.kind import MinHash
 from polars_sketch.search.clusters import first_rows
+from polars_sketch.search.set_summaries import summarize_sets
 from polars_sketch.search.signatures import band_keys, text_signatures
-from polars_sketch.search.survey import survey_of
 from polars_sketch.stream.stored import stored_spans
 
 
@@ -50,7 +50,7 @@ def text_minhash(
     0.8
     """
     shingle = inputs.shingle_of(words, chars)
-    like = recipe("minhash", k, shingle or inputs.DEFAULT_SHINGLE, seed=seed)
+    like = config("minhash", k, shingle or inputs.DEFAULT_SHINGLE, seed=seed)
     return batchwise([as_one(column)], pl.Binary, _text_minhash, like, shingle == inputs.NOT_GIVEN)
 
 
@@ -103,7 +103,7 @@ def bands(column: Columns, *, threshold: float = 0.8) -> SketchExpr:
     return batchwise([as_one(column)], pl.List(pl.UInt64), _bands, inputs.checked_threshold(threshold))
 
 
-def _text_minhash(column: pl.Series, like: Recipe, is_default: bool) -> pl.Series:
+def _text_minhash(column: pl.Series, like: SketchConfig, is_default: bool) -> pl.Series:
     column = storage_of(column)
     if not inputs.is_text(column.dtype) and column.dtype != pl.Null:
         is_list = isinstance(column.dtype, pl.List | pl.Array)
@@ -118,7 +118,7 @@ def _text_minhash(column: pl.Series, like: Recipe, is_default: bool) -> pl.Serie
 def _cluster(lists: pl.Series, threshold: float, shingle: int) -> pl.Series:
     rows, groups = flatten(lists)
     sets, numbers = inputs.sets_in([rows.alias(lists.name)], shingle, "cluster"), group_of_each(groups)
-    survey = survey_of(sets, 2 * numbers, threshold, inputs.stop_if_interrupted)
+    survey = summarize_sets(sets, 2 * numbers, threshold, inputs.stop_if_interrupted)
     firsts = first_rows(survey, inputs.stop_if_interrupted) - groups[numbers]
     return list_series(pl.Series(firsts).cast(pl.get_index_type()), groups)
 

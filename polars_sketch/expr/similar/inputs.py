@@ -21,7 +21,7 @@ from polars_sketch.core.jit import Ints
 from polars_sketch.core.murmur import DEFAULT_SEED
 from polars_sketch.core.spans import Spans, offsets_of
 from polars_sketch.core.tokens import Token, Tokens
-from polars_sketch.expr.options import recipe, whole
+from polars_sketch.expr.options import config, whole
 from polars_sketch.kinds.contract import NO_KIND, Sketches
 from polars_sketch.kinds.parameters import Parameter
 from polars_sketch.kinds.toolkit.envelope import bodies_of
@@ -143,7 +143,7 @@ def _as_signatures(columns: Sequence[pl.Series], shingle: int, query: str) -> Se
 
 
 def _signed_like(header: Any, column: pl.Series, shingle: int) -> Spans:
-    like = recipe("minhash", header["k"], header["extra"], seed=header["seed"])
+    like = config("minhash", header["k"], header["extra"], seed=header["seed"])
     if is_text(column.dtype) != bool(like.extra):
         given, stored = ("text", "plain values") if is_text(column.dtype) else ("lists", "texts")
         raise SketchError(f"cannot compare {given} with {describe(header)}, as those are signatures of {stored}")

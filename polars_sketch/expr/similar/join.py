@@ -14,7 +14,7 @@ from polars_sketch.expr.similar import inputs
 from polars_sketch.expr.typed import Column
 from polars_sketch.search.pairs import Pairs, similar_pairs
 from polars_sketch.search.result_size import copies_of
-from polars_sketch.search.survey import Survey, survey_of
+from polars_sketch.search.set_summaries import SetSummaries, summarize_sets
 from polars_sketch.stream.deferred import deferred
 from polars_sketch.stream.group_by import Frame
 from polars_sketch.stream.sources.lazy import lazy_batches
@@ -123,7 +123,7 @@ class _Join:
         columns = [_values(left, self.left_key)] + ([] if other is None else [_values(right, self.right_key)])
         sets, watch = inputs.sets_in(columns, self.shingle, "join_similar"), inputs.stop_if_interrupted
         sides = (np.arange(len(sets)) >= left.height).astype(np.int64)
-        survey = survey_of(sets, sides, self.threshold, watch, has_two_sides=other is not None)
+        survey = summarize_sets(sets, sides, self.threshold, watch, has_two_sides=other is not None)
         rows, others, similarities = _with_equal_rows(survey, similar_pairs(survey, watch))
         matches = right[others if other is None else others - left.height]
         matches.columns = self.right_names
@@ -142,7 +142,7 @@ def _values(frame: pl.DataFrame, key: pl.Expr) -> pl.Series:
     return values
 
 
-def _with_equal_rows(survey: Survey, pairs: Pairs) -> pl.DataFrame:
+def _with_equal_rows(survey: SetSummaries, pairs: Pairs) -> pl.DataFrame:
     """The pairs of all rows, sorted and with the earlier row first. The search saw only the first of equal rows."""
     repeated = np.empty(0, np.int64) if survey.has_two_sides else np.flatnonzero(copies_of(survey) > 1)
     equal = Pairs(repeated.astype(np.uint32), repeated.astype(np.uint32), np.ones(len(repeated)))

@@ -6,23 +6,23 @@ from polars_sketch.core.jit import Floats, Ints
 from polars_sketch.core.spans import group_of_each
 from polars_sketch.core.tokens import Token
 from polars_sketch.kinds.contract import HeadersOut, Sketches
-from polars_sketch.kinds.distinct.hll.image import MAX_LG_K, MIN_LG_K
+from polars_sketch.kinds.distinct.hll.serialization import MAX_LG_K, MIN_LG_K
+from polars_sketch.kinds.fast_paths import HasThreadLocalSketches
 from polars_sketch.kinds.interfaces import CountsOverlap, Resizes
 from polars_sketch.kinds.parameters import LEAST, Parameter
-from polars_sketch.kinds.shortcuts import GoesLive
 from polars_sketch.kinds.toolkit.pairs import overlap_by_merging
 
 
-class CouponKind(CountsOverlap, Resizes, GoesLive):
+class CouponKind(CountsOverlap, Resizes, HasThreadLocalSketches):
     token = Token.COUPON
     size = Parameter("lg_k", MIN_LG_K, MAX_LG_K, in_merge=LEAST)
     seeded = False
 
-    def resize(self, targets: HeadersOut, sketches: Sketches, groups: Ints, lg_k: int) -> None:
+    def resize(self, output_headers: HeadersOut, sketches: Sketches, groups: Ints, lg_k: int) -> None:
         """Coupons serve any size, but slots only fold down."""
-        sizes, dense = np.full(len(targets), lg_k, np.int32), sketches.headers["dense"]
+        sizes, dense = np.full(len(output_headers), lg_k, np.int32), sketches.headers["dense"]
         np.minimum.at(sizes, group_of_each(groups)[dense], sketches.headers["k"][dense])
-        targets["k"] = sizes
+        output_headers["k"] = sizes
 
-    def overlap(self, targets: HeadersOut, left: Sketches, right: Sketches) -> tuple[Floats, Floats]:
-        return overlap_by_merging(self, targets, left, right)
+    def overlap(self, output_headers: HeadersOut, left: Sketches, right: Sketches) -> tuple[Floats, Floats]:
+        return overlap_by_merging(self, output_headers, left, right)

@@ -20,8 +20,8 @@ class LinearCount(BitmapKind, CountsOverlap):
         bits = headers["k"] * 1.0
         return from_zeros(bits - totals, bits, bits, bits, z)
 
-    def overlap(self, targets: HeadersOut, left: Sketches, right: Sketches) -> tuple[Floats, Floats]:
-        union = self.union_estimate(targets, left, right)
+    def overlap(self, output_headers: HeadersOut, left: Sketches, right: Sketches) -> tuple[Floats, Floats]:
+        union = self.union_estimate(output_headers, left, right)
         return self.exact_where_sparse(
             left, right, *overlap_from_union(self.estimate(left), self.estimate(right), union)
         )

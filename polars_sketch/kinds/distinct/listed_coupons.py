@@ -31,7 +31,7 @@ def list_coupons(group: Group, scratch: Any, coupons_at: Any) -> int:
     if are_many:
         zeroed(bytes_of(pool.recent), 0, 4 * _RECENT)
     for row in group.rows:
-        count = _offer(pool, count, group.limit, coupons_at(group.priors, row, scratch), are_many)
+        count = _offer(pool, count, group.limit, coupons_at(group.input_sketches, row, scratch), are_many)
         if count == DENSE:
             return DENSE
     return settle(pool.work, _offer(pool, count, group.limit, group.tokens, are_many), group.limit)

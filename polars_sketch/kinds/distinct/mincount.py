@@ -29,10 +29,10 @@ class MinCount(FixedArrayKind, CountsOverlap):
         load = np.maximum(estimate / m, 0.5)
         return estimate, *intervals.relative(estimate, np.sqrt((-1 / np.expm1(-load) - 1 / load) / (m - 2)), z)
 
-    def overlap(self, targets: HeadersOut, left: Sketches, right: Sketches) -> tuple[Floats, Floats]:
-        shares, scratch = np.zeros(len(left)), np.empty(8 << int(targets["k"].max()), np.uint8)
+    def overlap(self, output_headers: HeadersOut, left: Sketches, right: Sketches) -> tuple[Floats, Floats]:
+        shares, scratch = np.zeros(len(left)), np.empty(8 << int(output_headers["k"].max()), np.uint8)
         _agreement(left.arrays, right.arrays, scratch, shares)
-        union = self.union_estimate(targets, left, right)
+        union = self.union_estimate(output_headers, left, right)
         return self.exact_where_sparse(left, right, shares * union, union)
 
 

@@ -11,18 +11,18 @@ from polars_sketch.core.memory import write_i64
 from polars_sketch.core.spans import Output, SpanArrays, Spans, group_sums
 from polars_sketch.core.tokens import Token, Tokens
 from polars_sketch.kinds.contract import Headers, HeadersOut, Sketches
+from polars_sketch.kinds.fast_paths import HasPrefilter, Prefilter
 from polars_sketch.kinds.interfaces import CountsDistinct
 from polars_sketch.kinds.parameters import Parameter
-from polars_sketch.kinds.shortcuts import HasSieve, Sieve
 from polars_sketch.kinds.toolkit import faults, hash_counts, intervals
-from polars_sketch.kinds.toolkit.ceilings import CeilingSieve
+from polars_sketch.kinds.toolkit.ceilings import CeilingPrefilter
 from polars_sketch.kinds.toolkit.envelope import HEADER_SIZE, EnvelopedKind, bodies_of
 from polars_sketch.kinds.toolkit.extending import followed_by
 from polars_sketch.kinds.toolkit.heaps import heapify, sift_down
 from polars_sketch.kinds.toolkit.sorting import NO_CEILING, hashes_at
 
 
-class Recordinality(EnvelopedKind, CountsDistinct, HasSieve):
+class Recordinality(EnvelopedKind, CountsDistinct, HasPrefilter):
     name = "recordinality"
     code = 8
     token = Token.HASH
@@ -33,15 +33,18 @@ class Recordinality(EnvelopedKind, CountsDistinct, HasSieve):
         replayed = _records(sketches.headers, bodies_of(sketches.spans), np.arange(len(sketches) + 1))
         sketches.headers["fault"] = np.where(replayed.sizes == sketches.spans.sizes, faults.SOUND, faults.BAD_CONTENT)
 
-    def extend(self, targets: HeadersOut, priors: Sketches, prior_groups: Ints, tokens: Tokens, groups: Ints) -> Spans:
+    def extend(
+        self, output_headers: HeadersOut, input_sketches: Sketches, input_offsets: Ints, tokens: Tokens, groups: Ints
+    ) -> Spans:
         return _records(
-            targets, *followed_by(bodies_of(priors.spans), prior_groups, Spans.cut(tokens.rows, 8 * groups))
+            output_headers,
+            *followed_by(bodies_of(input_sketches.spans), input_offsets, Spans.cut(tokens.rows, 8 * groups)),
         )
 
-    def sieve(self, sketches: Sketches) -> Sieve | None:
+    def prefilter(self, sketches: Sketches) -> Prefilter | None:
         ceilings = np.empty(len(sketches), np.int64)
         _records(sketches.headers, bodies_of(sketches.spans), np.arange(len(sketches) + 1), ceilings)
-        return CeilingSieve.of(ceilings)
+        return CeilingPrefilter.of(ceilings)
 
     def estimate(self, sketches: Sketches) -> Floats:
         records, k = _records_and_k(sketches)
@@ -67,22 +70,30 @@ def _records_and_k(sketches: Sketches) -> tuple[Floats, Floats]:
     return (sketches.spans.sizes - HEADER_SIZE) / 8, sketches.headers["k"] * 1.0
 
 
-def _records(targets: Headers, parts: Spans, groups: Ints, ceilings: IntsOut | None = None) -> Spans:
+def _records(output_headers: Headers, parts: Spans, groups: Ints, ceilings: IntsOut | None = None) -> Spans:
     """Replay each group of hashes. `ceilings` receives what a hash must be below to be the next record."""
-    ceilings = np.empty(len(targets), np.int64) if ceilings is None else ceilings
-    most = min(int(targets["k"].max()), group_sums(parts.sizes, groups).max() // 8)
+    ceilings = np.empty(len(output_headers), np.int64) if ceilings is None else ceilings
+    most = min(int(output_headers["k"].max()), group_sums(parts.sizes, groups).max() // 8)
     scratch = np.empty(most, np.int64), hash_counts.table_for(2 * most)
-    capacity = HEADER_SIZE * len(targets) + parts.total_size()
-    return Spans.written_by(_replay, len(targets), capacity, targets, parts.arrays, groups, *scratch, ceilings)
+    capacity = HEADER_SIZE * len(output_headers) + parts.total_size()
+    return Spans.written_by(
+        _replay, len(output_headers), capacity, output_headers, parts.arrays, groups, *scratch, ceilings
+    )
 
 
 @kernel
 def _replay(
-    targets: Headers, spans: SpanArrays, groups: Ints, heap: IntsOut, seen: IntRowsOut, ceilings: IntsOut, out: Output
+    output_headers: Headers,
+    spans: SpanArrays,
+    groups: Ints,
+    heap: IntsOut,
+    seen: IntRowsOut,
+    ceilings: IntsOut,
+    out: Output,
 ) -> None:
     """`heap` has the k smallest hashes so far. Only those can come again below the ceiling, so `seen` needs no more."""
-    for group in range(len(targets)):
-        k, at = targets[group].k, out.offsets[group] + HEADER_SIZE
+    for group in range(len(output_headers)):
+        k, at = output_headers[group].k, out.offsets[group] + HEADER_SIZE
         count, ceiling, size, room = 0, NO_CEILING, 0, 0
         for part in range(groups[group], groups[group + 1]):
             for value in hashes_at(spans, part):

@@ -25,8 +25,8 @@ from polars_sketch.core.memory import (
 )
 from polars_sketch.core.spans import Output, SpanArrays, Spans, group_sums, span_at
 from polars_sketch.core.tokens import Token, Tokens
-from polars_sketch.kinds.contract import Headers, HeadersOut, Kind, Signature, SketchArrays, Sketches
-from polars_sketch.kinds.distinct.theta import image
+from polars_sketch.kinds.contract import Headers, HeadersOut, Kind, MagicBytes, SketchArrays, Sketches
+from polars_sketch.kinds.distinct.theta import serialization
 from polars_sketch.kinds.distinct.theta.kind import Theta
 from polars_sketch.kinds.interfaces import HasTotal, SelectedByKeys
 from polars_sketch.kinds.parameters import EQUAL_IF_KNOWN, Parameter
@@ -55,8 +55,8 @@ class TupleSketch(Theta, HasTotal, SelectedByKeys):
             "a theta has no numbers, so it can only select keys in an intersection or a difference"
         )
 
-    def signatures(self) -> list[Signature]:
-        return [Signature(f"....{TUPLE_FAMILY:02x}")]
+    def magic_bytes(self) -> list[MagicBytes]:
+        return [MagicBytes(f"....{TUPLE_FAMILY:02x}")]
 
     def check(self, sketches: Sketches) -> None:
         super().check(sketches)
@@ -66,16 +66,18 @@ class TupleSketch(Theta, HasTotal, SelectedByKeys):
         seeds = super().parameters(headers)["seed"]
         return {"lg_k": headers["k"], "mode": np.array(MODES)[headers["extra"]], "seed": seeds}
 
-    def extend(self, targets: HeadersOut, priors: Sketches, prior_groups: Ints, tokens: Tokens, groups: Ints) -> Spans:
-        keys = super().extend(targets, priors, prior_groups, tokens, groups)
-        return _with_numbers(keys, priors, prior_groups, tokens.rows.reshape(-1, 2), groups, targets)
+    def extend(
+        self, output_headers: HeadersOut, input_sketches: Sketches, input_offsets: Ints, tokens: Tokens, groups: Ints
+    ) -> Spans:
+        keys = super().extend(output_headers, input_sketches, input_offsets, tokens, groups)
+        return _with_numbers(keys, input_sketches, input_offsets, tokens.rows.reshape(-1, 2), groups, output_headers)
 
-    def intersection(self, targets: HeadersOut, sketches: Sketches, groups: Ints) -> Spans:
-        keys = super().intersection(targets, sketches, groups)
-        return _with_numbers(keys, sketches, groups, np.empty((0, 2), np.int64), np.zeros_like(groups), targets)
+    def intersection(self, output_headers: HeadersOut, sketches: Sketches, groups: Ints) -> Spans:
+        keys = super().intersection(output_headers, sketches, groups)
+        return _with_numbers(keys, sketches, groups, np.empty((0, 2), np.int64), np.zeros_like(groups), output_headers)
 
-    def difference(self, targets: HeadersOut, left: Sketches, right: Sketches) -> Spans:
-        keys, own = super().difference(targets, left, right), left.headers["kind"] == self.code
+    def difference(self, output_headers: HeadersOut, left: Sketches, right: Sketches) -> Spans:
+        keys, own = super().difference(output_headers, left, right), left.headers["kind"] == self.code
         if not own.any():
             return keys
         each = np.arange(own.sum() + 1)
@@ -86,25 +88,29 @@ class TupleSketch(Theta, HasTotal, SelectedByKeys):
     def total(self, sketches: Sketches) -> Floats:
         sums = np.zeros(len(sketches))
         _add_up(sketches.spans.arrays, sums)
-        return sums / (image.thetas_of(sketches) / NO_CEILING)
+        return sums / (serialization.thetas_of(sketches) / NO_CEILING)
 
 
 def _with_numbers(
-    keys: Spans, stored: Sketches, stored_groups: Ints, pairs: IntRows, groups: Ints, targets: Headers
+    keys: Spans, stored: Sketches, stored_groups: Ints, pairs: IntRows, groups: Ints, output_headers: Headers
 ) -> Spans:
     """Tuple images with the keys of these Theta images."""
     inputs = group_sums(stored.headers["extra"] > 0, stored_groups)
-    if ((targets["extra"] == _MIXED) & (inputs > 1)).any():
+    if ((output_headers["extra"] == _MIXED) & (inputs > 1)).any():
         raise SketchError("cannot combine tuple_sketch sketches whose entries have several modes; build them with one")
     marks = np.empty(keys.sizes.max() // 8, np.uint8)
-    arguments = keys.arrays, targets, stored.arrays, stored_groups, pairs, groups, marks
-    return Spans.written_by(_attach, len(keys), keys.total_size() * image.DOUBLE_ENTRY // 8, *arguments)
+    arguments = keys.arrays, output_headers, stored.arrays, stored_groups, pairs, groups, marks
+    return Spans.written_by(_attach, len(keys), keys.total_size() * serialization.DOUBLE_ENTRY // 8, *arguments)
 
 
 @inline
 def _number_at(stored: Bytes, at: int, step: int) -> float:
     """The number of the entry at `at`: a double, or an int32 with its sign."""
-    return read_f64(stored, at + 8) if step == image.DOUBLE_ENTRY else float((read_u32(stored, at + 8) ^ 2**31) - 2**31)
+    return (
+        read_f64(stored, at + 8)
+        if step == serialization.DOUBLE_ENTRY
+        else float((read_u32(stored, at + 8) ^ 2**31) - 2**31)
+    )
 
 
 @kernel
@@ -114,8 +120,8 @@ def _check_modes(sketches: SketchArrays) -> None:
         stored, header = span_at(sketches, row), sketches.headers[row]
         if header.fault:
             continue
-        step = image.entry_size(stored)
-        for at in range(image.layout(stored)[0], len(stored), step):
+        step = serialization.entry_size(stored)
+        for at in range(serialization.layout(stored)[0], len(stored), step):
             mode = read_u8(stored, at + step - 1) + 1
             header.extra = mode if header.extra == 0 or header.extra == mode else _MIXED
             if mode >= _MIXED:
@@ -128,8 +134,8 @@ def _add_up(spans: SpanArrays, sums: FloatsOut) -> None:
     """Add each sound image's numbers to its place in `sums`."""
     for row in range(len(sums)):
         stored = span_at(spans, row)
-        step = image.entry_size(stored)
-        for at in range(image.layout(stored)[0], len(stored), step):
+        step = serialization.entry_size(stored)
+        for at in range(serialization.layout(stored)[0], len(stored), step):
             sums[row] += _number_at(stored, at, step)
 
 
@@ -141,7 +147,7 @@ def _add(entries: BytesOut, hashes: Ints, marks: BytesOut, key: int, number: flo
     index = count_below(hashes, key)
     if hashes[index] != key:
         return
-    at = index * image.DOUBLE_ENTRY
+    at = index * serialization.DOUBLE_ENTRY
     if marks[index]:
         before = read_f64(entries, at + 8)
         if mode == _SUM:
@@ -155,7 +161,7 @@ def _add(entries: BytesOut, hashes: Ints, marks: BytesOut, key: int, number: flo
 @kernel
 def _attach(
     keys: SpanArrays,
-    targets: Headers,
+    output_headers: Headers,
     stored: SketchArrays,
     stored_groups: Ints,
     pairs: IntRows,
@@ -167,22 +173,25 @@ def _attach(
 
     Every key occurs in some input that has numbers. `marks` is room for a byte for each key of the largest result.
     """
-    for group in range(len(targets)):
+    for group in range(len(output_headers)):
         theta, at = span_at(keys, group), out.offsets[group]
-        start, count, _ = image.layout(theta)
-        hashes, entries = view_i64(theta, start, count), view_u8(out.data, at + start, count * image.DOUBLE_ENTRY)
+        start, count, _ = serialization.layout(theta)
+        hashes, entries = (
+            view_i64(theta, start, count),
+            view_u8(out.data, at + start, count * serialization.DOUBLE_ENTRY),
+        )
         write_bytes(out.data, at, view_u8(theta, 0, start))
         out.data[at + 2], out.data[at + 3], out.data[at + 4] = TUPLE_FAMILY, 1, theta[3]
         for index in range(count):
-            write_i64(entries, index * image.DOUBLE_ENTRY, hashes[index])
+            write_i64(entries, index * serialization.DOUBLE_ENTRY, hashes[index])
             marks[index] = False
         for row in range(stored_groups[group], stored_groups[group + 1]):
             own = span_at(stored, row)
-            step = image.entry_size(own)
+            step = serialization.entry_size(own)
             if stored.headers[row].extra:  # A Theta that only selects keys has no mode, and no numbers.
-                for entry in range(image.layout(own)[0], len(own), step):
+                for entry in range(serialization.layout(own)[0], len(own), step):
                     mode = read_u8(own, entry + step - 1) + 1
                     _add(entries, hashes, marks, read_i64(own, entry), _number_at(own, entry, step), mode)
         for row in range(groups[group], groups[group + 1]):
-            _add(entries, hashes, marks, pairs[row, 0], float_of(pairs[row, 1]), targets[group].extra)
+            _add(entries, hashes, marks, pairs[row, 0], float_of(pairs[row, 1]), output_headers[group].extra)
         out.offsets[group + 1] = at + start + len(entries)

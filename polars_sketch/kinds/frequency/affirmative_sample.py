@@ -41,16 +41,16 @@ class AffirmativeSample(Sample):
         # The ceiling lies just above the largest hash, so that one value only marks it.
         return np.maximum(stored.lengths - (stored.levels > 0), 0).astype(np.float64)
 
-    def lower_ceilings(self, targets: Headers, inputs: Inputs, ceilings: IntsOut) -> None:
+    def lower_ceilings(self, output_headers: Headers, inputs: Inputs, ceilings: IntsOut) -> None:
         if len(inputs.tokens):
-            alphas, most = targets["extra"].copy().view(np.float64), inputs.lengths.max()
+            alphas, most = output_headers["extra"].copy().view(np.float64), inputs.lengths.max()
             heaps = np.empty((3, most), np.int64)
-            _follow(targets, alphas, inputs.arrays, heaps, hash_counts.table_for(most), ceilings)
+            _follow(output_headers, alphas, inputs.arrays, heaps, hash_counts.table_for(most), ceilings)
 
 
 @kernel
 def _follow(
-    targets: Headers, alphas: Floats, inputs: InputArrays, heaps: IntRowsOut, seen: IntRowsOut, ceilings: IntsOut
+    output_headers: Headers, alphas: Floats, inputs: InputArrays, heaps: IntRowsOut, seen: IntRowsOut, ceilings: IntsOut
 ) -> None:
     """Run the scheme on the hashes alone, from each group's one stored sample on, to find its last ceiling.
 
@@ -60,8 +60,8 @@ def _follow(
     # `best` has the sample's smallest hashes. `others` has the rest, negated to have the smallest on top. It may keep
     # hashes that have left the sample: being the largest, they never reach its top.
     sample, best, others = heaps[0], heaps[1], heaps[2]
-    for group in range(len(targets)):
-        k, ceiling = targets[group].k, ceilings[group]
+    for group in range(len(output_headers)):
+        k, ceiling = output_headers[group].k, ceilings[group]
         first, known = stored_groups[group], stored_groups[group + 1] - stored_groups[group]
         in_sample = in_best = in_others = size = room = 0
         for step in range(known + groups[group + 1] - groups[group]):

@@ -39,13 +39,15 @@ class Ams(EnvelopedKind, HasMoments, CountsRows):
     def check(self, sketches: Sketches) -> None:
         _check(sketches.arrays)
 
-    def extend(self, targets: HeadersOut, priors: Sketches, prior_groups: Ints, tokens: Tokens, groups: Ints) -> Spans:
-        total_weights(self, priors.weights_in(prior_groups), tokens, groups)
-        variables = np.minimum(priors.entries_in(prior_groups) + np.diff(groups), targets["k"])
+    def extend(
+        self, output_headers: HeadersOut, input_sketches: Sketches, input_offsets: Ints, tokens: Tokens, groups: Ints
+    ) -> Spans:
+        total_weights(self, input_sketches.weights_in(input_offsets), tokens, groups)
+        variables = np.minimum(input_sketches.entries_in(input_offsets) + np.diff(groups), output_headers["k"])
         capacity, table = (HEADER_SIZE + 8 + 16 * variables).sum(), hash_counts.table_for(variables.max())
-        stored = priors.spans.arrays, prior_groups
+        stored = input_sketches.spans.arrays, input_offsets
         return Spans.written_by(
-            _extend, len(targets), capacity, targets, *stored, tokens.rows, groups, variables, table
+            _extend, len(output_headers), capacity, output_headers, *stored, tokens.rows, groups, variables, table
         )
 
     def moment(self, sketches: Sketches, k: int) -> Floats:
@@ -91,9 +93,9 @@ def _variable_for(position: int, variables: int, stream: int) -> int:
 
 @kernel
 def _extend(
-    targets: Headers,
+    output_headers: Headers,
     spans: SpanArrays,
-    prior_groups: Ints,
+    input_offsets: Ints,
     hashes: Ints,
     groups: Ints,
     room: Ints,
@@ -104,11 +106,15 @@ def _extend(
 
     `room` is how many variables each group may end with, and `table` has room for the most of those.
     """
-    for group in range(len(targets)):
-        variables, stream, start = targets[group].k, remix(targets[group].seed, 0), out.offsets[group] + HEADER_SIZE
+    for group in range(len(output_headers)):
+        variables, stream, start = (
+            output_headers[group].k,
+            remix(output_headers[group].seed, 0),
+            out.offsets[group] + HEADER_SIZE,
+        )
         own, pairs = hashes[groups[group] : groups[group + 1]], view_i64(out.data, start + 8, 2 * room[group])
         before = 0
-        for prior in range(prior_groups[group], prior_groups[group + 1]):
+        for prior in range(input_offsets[group], input_offsets[group + 1]):
             words = words_at(spans, prior)
             write_bytes(out.data, start, words)
             before = words[0]

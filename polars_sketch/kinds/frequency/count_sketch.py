@@ -24,8 +24,8 @@ class CountSketch(CounterTableKind, HasMoments, SizesJoins):
             )
         return self.join_size(sketches.headers, sketches, sketches)
 
-    def join_size(self, targets: Headers, left: Sketches, right: Sketches) -> Floats:
-        totals = targets["k"] * targets["extra"] * (left.headers["dense"] | right.headers["dense"])
+    def join_size(self, output_headers: Headers, left: Sketches, right: Sketches) -> Floats:
+        totals = output_headers["k"] * output_headers["extra"] * (left.headers["dense"] | right.headers["dense"])
         counters, found = np.empty((2, totals.max()), np.int64), np.empty(len(left))
         answers.join_sizes(left.arrays, right.arrays, counters, np.empty(DEPTH.highest), found)
         return found

@@ -19,20 +19,20 @@ class DistinctSample(Sample):
     code = 10
     halves: ClassVar[bool] = False
 
-    def lower_ceilings(self, targets: Headers, inputs: Inputs, ceilings: IntsOut) -> None:
-        work = workspace(targets["k"].max(), inputs.lengths.max())
-        _leave_k(targets, inputs.arrays, self.halves, work, ceilings)
+    def lower_ceilings(self, output_headers: Headers, inputs: Inputs, ceilings: IntsOut) -> None:
+        work = workspace(output_headers["k"].max(), inputs.lengths.max())
+        _leave_k(output_headers, inputs.arrays, self.halves, work, ceilings)
 
 
 @kernel
-def _leave_k(targets: Headers, inputs: InputArrays, halves: bool, work: IntRowsOut, ceilings: IntsOut) -> None:
+def _leave_k(output_headers: Headers, inputs: InputArrays, halves: bool, work: IntRowsOut, ceilings: IntsOut) -> None:
     """Lower each group's ceiling until k hashes at most lie below it; with `halves`, down to a power of two.
 
     `work` is a `workspace` for the largest k.
     """
     stored, stored_groups, tokens, groups = inputs
-    for group in range(len(targets)):
-        k, count, ceiling = i64(targets[group].k), 0, ceilings[group]
+    for group in range(len(output_headers)):
+        k, count, ceiling = i64(output_headers[group].k), 0, ceilings[group]
         for rows, offsets in ((stored, stored_groups), (tokens, groups)):
             count, ceiling = offer(work, count, k, ceiling, rows[offsets[group] : offsets[group + 1], HASH])
         ceiling = trim(work, count, k, ceiling)[1]

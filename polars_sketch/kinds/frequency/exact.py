@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from polars_sketch.core.jit import Flags, Floats, FloatsOut, IntRows, Ints, IntsOut, kernel
 from polars_sketch.core.tokens import Tokens
 from polars_sketch.kinds.contract import Headers, HeadersOut, Sketches
+from polars_sketch.kinds.fast_paths import Prefilter
 from polars_sketch.kinds.frequency.value_counts import body
 from polars_sketch.kinds.frequency.value_counts.base import FindsValues, Inputs
 from polars_sketch.kinds.frequency.value_counts.body import ValueCounts
@@ -16,7 +17,6 @@ from polars_sketch.kinds.frequency.value_counts.entries import compare
 from polars_sketch.kinds.frequency.value_counts.sample import Sample
 from polars_sketch.kinds.interfaces import COUNT, CountsOverlap, CountsRows, HasMoments, SizesJoins, TestsMembership
 from polars_sketch.kinds.parameters import Parameter
-from polars_sketch.kinds.shortcuts import Sieve
 
 
 class Exact(Sample, CountsOverlap, HasMoments, SizesJoins, FindsValues, CountsRows, TestsMembership):
@@ -24,13 +24,13 @@ class Exact(Sample, CountsOverlap, HasMoments, SizesJoins, FindsValues, CountsRo
     code = 9
     size = Parameter("size", 0, 0)
 
-    def lower_ceilings(self, targets: Headers, inputs: Inputs, ceilings: IntsOut) -> None:
+    def lower_ceilings(self, output_headers: Headers, inputs: Inputs, ceilings: IntsOut) -> None:
         pass
 
     def is_consistent(self, headers: Headers, stored: ValueCounts) -> Flags:
         return super().is_consistent(headers, stored) & (stored.levels == 0)
 
-    def sieve(self, sketches: Sketches) -> Sieve | None:
+    def prefilter(self, sketches: Sketches) -> Prefilter | None:
         return None
 
     def parameters(self, headers: Headers) -> Mapping[str, NDArray[Any]]:
@@ -39,11 +39,11 @@ class Exact(Sample, CountsOverlap, HasMoments, SizesJoins, FindsValues, CountsRo
     def estimate(self, sketches: Sketches) -> Floats:
         return sketches.headers["entries"] * 1.0
 
-    def overlap(self, targets: HeadersOut, left: Sketches, right: Sketches) -> tuple[Floats, Floats]:
+    def overlap(self, output_headers: HeadersOut, left: Sketches, right: Sketches) -> tuple[Floats, Floats]:
         shared = _joined(left, right)[0]
         return shared, self.estimate(left) + self.estimate(right) - shared
 
-    def join_size(self, targets: HeadersOut, left: Sketches, right: Sketches) -> Floats:
+    def join_size(self, output_headers: HeadersOut, left: Sketches, right: Sketches) -> Floats:
         return _joined(left, right)[1]
 
     def moment(self, sketches: Sketches, k: int) -> Floats:

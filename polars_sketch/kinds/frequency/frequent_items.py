@@ -40,29 +40,29 @@ class FrequentItems(FindsValues, CountsRows):
         lowerings = (stored.weights - group_sums(counters, stored.groups)) // (headers["k"] + 1)
         return ~wrong & (stored.lengths <= headers["k"]) & (stored.levels <= lowerings)
 
-    def combine(self, targets: Headers, inputs: Inputs) -> tuple[IntRows, Ints, Ints, Ints]:
+    def combine(self, output_headers: Headers, inputs: Inputs) -> tuple[IntRows, Ints, Ints, Ints]:
         weights = group_sums(inputs.stored.weights, inputs.parts) + inputs.token_counts
         levels = group_sums(inputs.stored.levels, inputs.parts)
         # Weighted rows count as one more sketch. Row by row, each could cost a pass over all counters.
         if inputs.weighted or not len(inputs.tokens):
-            return *_merged(targets, inputs, levels), weights, levels
-        room = np.minimum(inputs.lengths, targets["k"])
-        entries, groups = np.empty((room.sum(), ITEM_COLUMNS), np.int64), np.zeros(len(targets) + 1, np.int64)
+            return *_merged(output_headers, inputs, levels), weights, levels
+        room = np.minimum(inputs.lengths, output_headers["k"])
+        entries, groups = np.empty((room.sum(), ITEM_COLUMNS), np.int64), np.zeros(len(output_headers) + 1, np.int64)
         _count(room, inputs.arrays, table_for(2 * room.max()), levels, entries, groups)
         return entries[: groups[-1]], groups, weights, levels
 
 
-def _merged(targets: Headers, inputs: Inputs, levels: IntsOut) -> tuple[IntRows, Ints]:
+def _merged(output_headers: Headers, inputs: Inputs, levels: IntsOut) -> tuple[IntRows, Ints]:
     """Add up the counters, and lower them all by the (k + 1)-th largest. Raises `levels` to match."""
     stored = inputs.stored
     # A part that does not list a value adds its whole level to that value's slack.
     slack = stored.entries[:, SLACK]
     slack -= np.repeat(stored.levels, stored.lengths)
-    entries, groups = inputs.tally(np.full(len(targets), NO_CEILING))
+    entries, groups = inputs.tally(np.full(len(output_headers), NO_CEILING))
     owners, counters = group_of_each(groups), entries[:, COUNT] + entries[:, SLACK]
     entries[:, SLACK] += levels[owners]
-    cuts, crowded = np.zeros(len(targets), np.int64), np.diff(groups) > targets["k"]
-    cuts[crowded] = counters[np.lexsort((-counters, owners))[(groups[:-1] + targets["k"])[crowded]]]
+    cuts, crowded = np.zeros(len(output_headers), np.int64), np.diff(groups) > output_headers["k"]
+    cuts[crowded] = counters[np.lexsort((-counters, owners))[(groups[:-1] + output_headers["k"])[crowded]]]
     levels += cuts
     kept = counters > cuts[owners]
     return entries[kept], offsets_of(kept)[groups]

@@ -37,7 +37,7 @@ class FrequentDirections(EnvelopedKind, HasSpectrum):
     seeded = False
     ordered = True
 
-    def complete_target(self, target: HeadersOut, tokens: Tokens | None) -> None:
+    def complete_output_header(self, target: HeadersOut, tokens: Tokens | None) -> None:
         if tokens is not None:
             target["extra"] = tokens.rows.shape[1]
 
@@ -49,13 +49,19 @@ class FrequentDirections(EnvelopedKind, HasSpectrum):
         sound[sound] = group_sums(~(np.abs(data.view(np.float64)) <= _MAX_STORED), offsets // 8) == 0
         headers["entries"], headers["fault"] = rows, np.where(sound, faults.SOUND, faults.BAD_CONTENT)
 
-    def extend(self, targets: HeadersOut, priors: Sketches, prior_groups: Ints, tokens: Tokens, groups: Ints) -> Spans:
+    def extend(
+        self, output_headers: HeadersOut, input_sketches: Sketches, input_offsets: Ints, tokens: Tokens, groups: Ints
+    ) -> Spans:
         if not len(tokens):
-            return _stacked(targets, priors.spans, prior_groups)
+            return _stacked(output_headers, input_sketches.spans, input_offsets)
         present = ~np.isnan(tokens.rows[:, :1]).all(axis=1)
         rows = tokens.rows if present.all() else tokens.rows[present]
-        of_tokens = _write(*_reduce(rows, offsets_of(present)[groups], int(targets[0]["k"])))
-        return _stacked(targets, *followed_by(priors.spans, prior_groups, of_tokens)) if len(priors) else of_tokens
+        of_tokens = _write(*_reduce(rows, offsets_of(present)[groups], int(output_headers[0]["k"])))
+        return (
+            _stacked(output_headers, *followed_by(input_sketches.spans, input_offsets, of_tokens))
+            if len(input_sketches)
+            else of_tokens
+        )
 
     def spectrum(self, sketches: Sketches) -> Spectrum:
         headers = sketches.headers
@@ -71,10 +77,10 @@ class FrequentDirections(EnvelopedKind, HasSpectrum):
         return Spectrum(values, counts, vectors, headers["extra"])
 
 
-def _stacked(targets: Headers, parts: Spans, groups: Ints) -> Spans:
+def _stacked(output_headers: Headers, parts: Spans, groups: Ints) -> Spans:
     """One sketch from the rows of each group of sketches."""
-    results, body_sizes = Spans.nulls(len(targets)), group_sums(parts.sizes - HEADER_SIZE, groups)
-    for chosen, rank, dimensions in _split_by(targets["k"], targets["extra"]):
+    results, body_sizes = Spans.nulls(len(output_headers)), group_sums(parts.sizes - HEADER_SIZE, groups)
+    for chosen, rank, dimensions in _split_by(output_headers["k"], output_headers["extra"]):
         rows = _rows_of(parts[np.repeat(chosen, np.diff(groups))], dimensions)
         own_groups = offsets_of(body_sizes[chosen] // (rows.shape[1] * rows.itemsize))
         results = results.replace(chosen, _write(*_reduce(rows, own_groups, rank)))

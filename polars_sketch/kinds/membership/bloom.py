@@ -89,12 +89,14 @@ class Bloom(EnvelopedKind, TestsMembership, FillsUp):
     def check(self, sketches: Sketches) -> None:
         _check(sketches.arrays)
 
-    def extend(self, targets: HeadersOut, priors: Sketches, prior_groups: Ints, tokens: Tokens, groups: Ints) -> Spans:
-        limits = _WORDS_A_BLOCK << targets["k"].astype(np.int64)
-        entries = priors.entries_in(prior_groups) + np.diff(groups)
+    def extend(
+        self, output_headers: HeadersOut, input_sketches: Sketches, input_offsets: Ints, tokens: Tokens, groups: Ints
+    ) -> Spans:
+        limits = _WORDS_A_BLOCK << output_headers["k"].astype(np.int64)
+        entries = input_sketches.entries_in(input_offsets) + np.diff(groups)
         capacity = (HEADER_SIZE + 8 * np.minimum(entries, limits)).sum()
-        inputs = priors.arrays, prior_groups, tokens.rows, groups, workspace(limits.max(), entries.max())
-        return Spans.written_by(_extend, len(targets), capacity, targets, *inputs)
+        inputs = input_sketches.arrays, input_offsets, tokens.rows, groups, workspace(limits.max(), entries.max())
+        return Spans.written_by(_extend, len(output_headers), capacity, output_headers, *inputs)
 
     def contains(self, sketches: Sketches, which: Ints, tokens: Tokens) -> Flags:
         found = np.empty(len(which), np.bool_)
@@ -207,13 +209,13 @@ class _Scratch(NamedTuple):
 
 @helper
 def _fill(group: Group, scratch: _Scratch) -> None:
-    priors, lg_blocks = group.priors, i64(group.target.k)
+    input_sketches, lg_blocks = group.input_sketches, i64(group.target.k)
     blocks = zeroed(scratch.out, scratch.start, _BLOCK_SIZE << lg_blocks)
     for row in group.rows:
-        if priors.headers[row].dense:
-            _add_blocks(blocks, body_at(priors, row), priors.headers[row].k - lg_blocks)
+        if input_sketches.headers[row].dense:
+            _add_blocks(blocks, body_at(input_sketches, row), input_sketches.headers[row].k - lg_blocks)
         else:
-            _add_tokens(blocks, lg_blocks, words_at(priors, row))
+            _add_tokens(blocks, lg_blocks, words_at(input_sketches, row))
     _add_tokens(blocks, lg_blocks, group.tokens)
 
 
@@ -224,23 +226,23 @@ def _fewest_values(group: Group, scratch: _Scratch) -> int:
 
 @kernel
 def _extend(
-    targets: HeadersOut,
-    priors: SketchArrays,
-    prior_groups: Ints,
+    output_headers: HeadersOut,
+    input_sketches: SketchArrays,
+    input_offsets: Ints,
     tokens: Ints,
     groups: Ints,
     work: IntRowsOut,
     out: Output,
 ) -> None:
     """Write each group's body, and note in its target whether that is dense. `work` has room for the longest list."""
-    for at in range(len(targets)):
-        rows, own = range(prior_groups[at], prior_groups[at + 1]), tokens[groups[at] : groups[at + 1]]
-        group = Group(targets[at], priors, rows, own, _WORDS_A_BLOCK << targets[at].k)
+    for at in range(len(output_headers)):
+        rows, own = range(input_offsets[at], input_offsets[at + 1]), tokens[groups[at] : groups[at + 1]]
+        group = Group(output_headers[at], input_sketches, rows, own, _WORDS_A_BLOCK << output_headers[at].k)
         start = out.offsets[at] + HEADER_SIZE
         count = fill_or_list(group, _Scratch(work, out.data, start), list_hashes, _fill, _fewest_values)
-        targets[at].dense = count == DENSE
+        output_headers[at].dense = count == DENSE
         if count == DENSE:
-            out.offsets[at + 1] = start + (_BLOCK_SIZE << targets[at].k)
+            out.offsets[at + 1] = start + (_BLOCK_SIZE << output_headers[at].k)
         else:
             write_bytes(out.data, start, work[0][:count])
             out.offsets[at + 1] = start + 8 * count

@@ -10,12 +10,12 @@ from polars_sketch.kinds.toolkit.sorting import NO_CEILING
 
 
 @dataclass(frozen=True)
-class CeilingSieve:
+class CeilingPrefilter:
     ceilings: Ints
 
     @staticmethod
-    def of(ceilings: Ints) -> "CeilingSieve | None":
-        return CeilingSieve(ceilings) if (ceilings < NO_CEILING).any() else None
+    def of(ceilings: Ints) -> "CeilingPrefilter | None":
+        return CeilingPrefilter(ceilings) if (ceilings < NO_CEILING).any() else None
 
     def passing(self, groups: UInt32s, tokens: Tokens) -> Ints:
         rows = np.empty(len(tokens), np.int64)

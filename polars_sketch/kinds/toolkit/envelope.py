@@ -6,7 +6,7 @@ from polars_sketch.core.jit import Bytes, Ints, helper, i64, inline, kernel
 from polars_sketch.core.memory import bytes_at, read_i64, read_u16, read_u32, view_i64, view_u8, write_i64, write_u32
 from polars_sketch.core.murmur import DEFAULT_SEED, digest
 from polars_sketch.core.spans import Spans, span_at
-from polars_sketch.kinds.contract import Headers, Kind, Signature, SketchArrays, Sketches
+from polars_sketch.kinds.contract import Headers, Kind, MagicBytes, SketchArrays, Sketches
 from polars_sketch.kinds.toolkit import faults
 
 # "PLSK". DataSketches keeps its family in byte 2, and has none near "S".
@@ -19,9 +19,9 @@ _VERSION, _KIND, _FORM, _CHECKSUM, _LENGTH, _SIZE, _SEED, _EXTRA = 4, 5, 6, 8, 1
 class EnvelopedKind(Kind):
     """A kind in a format of our own. It leaves `HEADER_SIZE` bytes free before each body that it writes."""
 
-    def signatures(self) -> list[Signature]:
+    def magic_bytes(self) -> list[MagicBytes]:
         magic = MAGIC.to_bytes(4, "little").hex()
-        return [Signature(f"{magic}{VERSION:02x}{self.code:02x}"), Signature(magic, faults.UNKNOWN_VERSION)]
+        return [MagicBytes(f"{magic}{VERSION:02x}{self.code:02x}"), MagicBytes(magic, faults.UNKNOWN_VERSION)]
 
     def open(self, sketches: Sketches) -> None:
         _open(sketches.arrays)
@@ -31,8 +31,8 @@ class EnvelopedKind(Kind):
         in_range = sized & (self.seeded | (headers["seed"] == DEFAULT_SEED))
         headers["fault"][~in_range & (headers["fault"] == faults.SOUND)] = faults.BAD_SIZE
 
-    def sealed(self, targets: Headers, spans: Spans) -> Spans:
-        _seal(Sketches(spans, targets).arrays)
+    def sealed(self, output_headers: Headers, spans: Spans) -> Spans:
+        _seal(Sketches(spans, output_headers).arrays)
         return spans
 
 

@@ -8,14 +8,18 @@ from polars_sketch.core.tokens import Tokens
 from polars_sketch.kinds.contract import HeadersOut, Kind, Sketches
 
 
-def built(kind: Kind, targets: HeadersOut, tokens: Tokens, groups: Ints) -> Spans:
+def built(kind: Kind, output_headers: HeadersOut, tokens: Tokens, groups: Ints) -> Spans:
     """One finished sketch from each group of tokens."""
-    return kind.sealed(targets, kind.extend(targets, Sketches.none(), np.zeros_like(groups), tokens, groups))
+    return kind.sealed(
+        output_headers, kind.extend(output_headers, Sketches.none(), np.zeros_like(groups), tokens, groups)
+    )
 
 
-def merged(kind: Kind, targets: HeadersOut, sketches: Sketches, groups: Ints) -> Spans:
+def merged(kind: Kind, output_headers: HeadersOut, sketches: Sketches, groups: Ints) -> Spans:
     """One finished sketch from each group of sketches, none of which is empty."""
-    return kind.sealed(targets, kind.extend(targets, sketches, groups, Tokens.none(kind.token), np.zeros_like(groups)))
+    return kind.sealed(
+        output_headers, kind.extend(output_headers, sketches, groups, Tokens.none(kind.token), np.zeros_like(groups))
+    )
 
 
 def followed_by(parts: Spans, groups: Ints, last_parts: Spans) -> tuple[Spans, Ints]:

@@ -31,12 +31,12 @@ def overlap_from_union(left: Floats, right: Floats, union: Floats) -> tuple[Floa
 
 
 def overlap_by_merging(
-    kind: CountsDistinct, targets: Headers, left: Sketches, right: Sketches
+    kind: CountsDistinct, output_headers: Headers, left: Sketches, right: Sketches
 ) -> tuple[Floats, Floats]:
     """All three counts come from sketches of one size, so that their errors partly cancel."""
 
     def count(*sides: Sketches) -> Floats:
-        union = Sketches(merged(kind, targets.copy(), *interleave(*sides)), np.zeros_like(targets))
+        union = Sketches(merged(kind, output_headers.copy(), *interleave(*sides)), np.zeros_like(output_headers))
         union.headers["kind"] = kind.code
         kind.open(union)
         kind.check(union)

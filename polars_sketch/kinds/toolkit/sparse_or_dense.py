@@ -26,7 +26,7 @@ class Group(NamedTuple):
     """What goes into one result: some rows of the priors, and then some tokens."""
 
     target: Any
-    priors: SketchArrays
+    input_sketches: SketchArrays
     rows: range
     tokens: Any
     limit: int  # The most values that the sparse form may list.
@@ -56,7 +56,7 @@ def fill_or_list(group: Group, scratch: Any, list_values: Any, fill: Any, fewest
 def has_dense_prior(group: Group) -> bool:
     found = False
     for row in group.rows:
-        found |= group.priors.headers[row].dense
+        found |= group.input_sketches.headers[row].dense
     return found
 
 
@@ -65,7 +65,7 @@ def most_values(group: Group) -> int:
     """How many values the group would list if none of them repeated."""
     total = len(group.tokens)
     for row in group.rows:
-        total += group.priors.headers[row].entries
+        total += group.input_sketches.headers[row].entries
     return total
 
 
@@ -109,5 +109,5 @@ def list_hashes(group: Group, scratch: Any) -> int:
     """`list_values` for a kind whose sparse body, after our header, is its sorted tokens. It uses `scratch.work`."""
     count = 0
     for row in group.rows:
-        count = offer_up_to(scratch.work, count, group.limit, words_at(group.priors, row))
+        count = offer_up_to(scratch.work, count, group.limit, words_at(group.input_sketches, row))
     return settle(scratch.work, offer_up_to(scratch.work, count, group.limit, group.tokens), group.limit)

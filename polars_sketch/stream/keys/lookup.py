@@ -53,7 +53,7 @@ from polars_sketch.stream.keys.block import (
     hash_block,
     load_block,
 )
-from polars_sketch.stream.keys.shortcut import Shortcut, enter, is_open, take_shortcut
+from polars_sketch.stream.keys.key_cache import KeyCache, enter, is_open, take_shortcut
 
 LOW_HALF = 0xFFFFFFFF
 _HEAD = 1  # The words of a record before its key.
@@ -248,7 +248,7 @@ def number_rows(
     cursors: IntRowsOut,
     piece: int,
     block: IntRowsOut,
-    shortcut: Shortcut,
+    shortcut: KeyCache,
     numbers: UInt32sOut,
     claims: UInt32sOut,
 ) -> tuple[int, int, int]:

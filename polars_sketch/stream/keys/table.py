@@ -15,7 +15,7 @@ from polars_sketch.core.spans import Spans
 from polars_sketch.core.threads import TASK_ROWS, even_slices, run_all, run_as_they_come
 from polars_sketch.stream.keys import lookup
 from polars_sketch.stream.keys.block import ADDRESS_WORD, BLOCK_ROWS, CHUNK, CURSOR_WORDS, FIRST_WORD, FORM, ROW, WORDS
-from polars_sketch.stream.keys.shortcut import ShortcutPool
+from polars_sketch.stream.keys.key_cache import KeyCachePool
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -79,7 +79,7 @@ class KeyTable:
             seed=secrets.randbits(63),  # It keeps chosen keys from piling up. No result depends on it.
             multiplier=MULTIPLIER,
         )
-        self._shortcuts = ShortcutPool(key_words)
+        self._shortcuts = KeyCachePool(key_words)
         self._round = 0
         self._order: list[UInt32s] = []
         self._copies: list[Bytes] = []  # The long strings that records point to.
@@ -146,7 +146,7 @@ class KeyTable:
         used, parts = len(self), len(self._order)
 
         def restore() -> None:
-            self._shortcuts = ShortcutPool(self._arrays.key_words)
+            self._shortcuts = KeyCachePool(self._arrays.key_words)
             if len(self) > used:
                 slots = self._slots_for(used, len(self._arrays.slots))
                 self._arrays = self._arrays._replace(slots=slots)

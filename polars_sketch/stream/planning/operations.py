@@ -6,7 +6,7 @@ from typing import Any, Literal, TypeAlias
 import polars as pl
 
 from polars_sketch.core.tokens import Token
-from polars_sketch.kinds.contract import Recipe
+from polars_sketch.kinds.contract import SketchConfig
 from polars_sketch.kinds.registry import BY_NAME
 from polars_sketch.stream.planning.expression_tree import inputs_of
 from polars_sketch.stream.planning.names import HIDDEN
@@ -35,7 +35,7 @@ class Merge:
 
 
 @dataclass(frozen=True)
-class Plain:
+class Builtin:
     """One of Polars' own aggregations."""
 
     name: str
@@ -43,7 +43,7 @@ class Plain:
     ddof: int = 0
 
 
-Operation: TypeAlias = Recipe | Merge | Plain
+Operation: TypeAlias = SketchConfig | Merge | Builtin
 
 
 @dataclass(frozen=True)
@@ -51,18 +51,18 @@ class Parsed:
     expr: pl.Expr
     operation: Operation
     sources: list[pl.Expr]  # What it aggregates; nothing for pl.len().
-    companion: pl.Expr | None = None  # A builder's second input: weights, or the numbers of a `tuple_sketch`.
+    second_input: pl.Expr | None = None  # A builder's second input: weights, or the numbers of a `tuple_sketch`.
 
     @property
     def inputs(self) -> list[pl.Expr]:
-        return self.sources if self.companion is None else [*self.sources, self.companion]
+        return self.sources if self.second_input is None else [*self.sources, self.second_input]
 
 
 def can_sum(dtype: Any) -> bool:
     return bool(dtype.is_numeric() or dtype in (pl.Duration, pl.Null))
 
 
-def marker(operation: Recipe | Merge, shape: Shape = "bare") -> pl.Expr:
+def marker(operation: SketchConfig | Merge, shape: Shape = "bare") -> pl.Expr:
     """A last input for a sketch aggregation's final step: a null whose name says what the step does.
 
     It has to be inside the expression, since Polars drops Python attributes at the next `.alias`.
@@ -72,11 +72,11 @@ def marker(operation: Recipe | Merge, shape: Shape = "bare") -> pl.Expr:
     return label(operation.kind.name, shape, operation.token.name, operation.k, operation.extra, operation.seed)
 
 
-def read_marker(words: list[str]) -> tuple[Recipe | Merge, str]:
+def read_marker(words: list[str]) -> tuple[SketchConfig | Merge, str]:
     """The operation and the shape that a `marker` with these words was made from."""
     name, shape, *options = words
     if name in BY_NAME:
-        return Recipe(BY_NAME[name], Token[options[0]], *map(int, options[1:])), shape
+        return SketchConfig(BY_NAME[name], Token[options[0]], *map(int, options[1:])), shape
     return Merge(int(options[0]) or None, name != "merge"), shape
 
 

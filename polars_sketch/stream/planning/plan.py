@@ -24,11 +24,11 @@ from polars_sketch.stream.planning.expression_tree import (
     without_names,
 )
 from polars_sketch.stream.planning.names import HIDDEN, check_unreserved, renamed
-from polars_sketch.stream.planning.operations import SUPPORTED, Operation, Parsed, Plain, can_sum
+from polars_sketch.stream.planning.operations import SUPPORTED, Builtin, Operation, Parsed, can_sum
 from polars_sketch.stream.planning.refusals import name_of, not_row_wise, unclear_columns
 from polars_sketch.stream.planning.row_wise import exploded, is_row_wise, is_scalar, masked, same_mask
 from polars_sketch.stream.sources.lazy import lazy_batches, projected
-from polars_sketch.stream.sources.pieces import Input, Piece
+from polars_sketch.stream.sources.morsels import Input, Morsel
 from polars_sketch.stream.tokens import unpaired_error
 
 AnyFrame: TypeAlias = pl.DataFrame | pl.LazyFrame
@@ -38,7 +38,7 @@ _MOST_ROWS_AT_ONCE = 4 * TASK_ROWS  # For a longer DataFrame, the inputs are com
 
 
 @dataclass(frozen=True)
-class Layout:
+class ResultColumns:
     """The names of a result's columns, and what makes each."""
 
     keys: tuple[str, ...]
@@ -53,7 +53,7 @@ class _Source(NamedTuple):
     """The names, in a batch, of the columns that make an `Input`."""
 
     values: str | None
-    companion: str | None = None
+    second_input: str | None = None
     exploded: bool = False
 
 
@@ -84,8 +84,8 @@ class Plan:
         originals = {name: name if resumable else firsts.setdefault(same, name) for name, same in named.items()}
         self.copies = {name: original for name, original in originals.items() if name != original}
         self._sources = {name: source for name, (_, source) in named.items() if name not in self.copies}
-        self.layout = Layout(tuple(self._key_sources), {name: named[name][0] for name in self._sources})
-        inputs = (name for one in self._sources.values() for name in (one.values, one.companion) if name is not None)
+        self.layout = ResultColumns(tuple(self._key_sources), {name: named[name][0] for name in self._sources})
+        inputs = (name for one in self._sources.values() for name in (one.values, one.second_input) if name is not None)
         self._columns = list(dict.fromkeys([*self._key_sources.values(), *inputs]))
 
     @staticmethod
@@ -104,7 +104,7 @@ class Plan:
         Some, such as `dt.date`, refuse a dtype only when they run, so they are tried on no rows. A user's function is
         not tried.
         """
-        sums = (name for name, operation in self.layout.outputs.items() if operation == Plain("sum"))
+        sums = (name for name, operation in self.layout.outputs.items() if operation == Builtin("sum"))
         if not all(can_sum(self.schema[name]) for name in sums):  # Polars 1 plans a sum of dates.
             return False
         steps = [expr for expr, _ in self._computed.values() if not holds_function(expr)]
@@ -131,34 +131,34 @@ class Plan:
         """The name, in a batch, of the values that an output takes."""
         return self._sources[output].values
 
-    def batches(self, frame: AnyFrame) -> Iterator[Piece]:
+    def batches(self, frame: AnyFrame) -> Iterator[Morsel]:
         """The frame's rows as keys and inputs. Without rows there is one empty batch, which shows the dtypes."""
         if isinstance(frame, pl.DataFrame) and not self._computed:
-            yield self.piece_of(frame, self.input)
+            yield self.morsel_of(frame, self.input)
         elif isinstance(frame, pl.DataFrame) and frame.height <= _MOST_ROWS_AT_ONCE:
-            yield self.piece_of(self.projected(frame.lazy()).collect(engine="in-memory"))
+            yield self.morsel_of(self.projected(frame.lazy()).collect(engine="in-memory"))
         else:
             with contextlib.closing(lazy_batches(self.projected(frame.lazy()))) as batches:
                 schema = None
                 for batch in batches:
                     schema = schema or batch.schema
-                    yield self.piece_of(batch, schema)
+                    yield self.morsel_of(batch, schema)
 
     def projected(self, frame: pl.LazyFrame, more: Collection[str] = ()) -> pl.LazyFrame:
-        """What `piece_of` takes, and `more` columns of the input."""
+        """What `morsel_of` takes, and `more` columns of the input."""
         computed = [expr for expr, _ in self._computed.values()]
         return projected(frame, self.input, computed, dict.fromkeys([*self._columns, *more]))
 
-    def piece_of(self, batch: pl.DataFrame, schema: pl.Schema | None = None) -> Piece:
+    def morsel_of(self, batch: pl.DataFrame, schema: pl.Schema | None = None) -> Morsel:
         schema = schema or batch.schema
         columns: dict[str | None, ColumnView] = {
             name: ColumnView.of(batch, name, schema[name]) for name in self._columns
         }
         inputs = {
-            name: Input(columns.get(values), columns.get(companion), self.schema[name], is_exploded)
-            for name, (values, companion, is_exploded) in self._sources.items()
+            name: Input(columns.get(values), columns.get(second_input), self.schema[name], is_exploded)
+            for name, (values, second_input, is_exploded) in self._sources.items()
         }
-        return Piece(batch.height, {name: columns[source] for name, source in self._key_sources.items()}, inputs)
+        return Morsel(batch.height, {name: columns[source] for name, source in self._key_sources.items()}, inputs)
 
     def _names_in_agg(self, expr: pl.Expr) -> list[str]:
         """The names of the columns that the expression gives inside `agg`."""
@@ -187,9 +187,9 @@ class Plan:
         if not agg.sources:
             return [_Source(None)] * (len(self._names_in_agg(agg.expr)) if agg.expr.meta.has_multiple_outputs() else 1)
         sources = [one for expr in agg.sources for one in self._inputs(without_names(expr), agg)]
-        if agg.companion is not None:
-            companion = self._companion(agg.companion, agg)
-            sources = [one._replace(companion=companion) for one in sources]
+        if agg.second_input is not None:
+            second_input = self._companion(agg.second_input, agg)
+            sources = [one._replace(second_input=second_input) for one in sources]
         if agg.expr.meta.has_multiple_outputs() and len(sources) != len(self._names_in_agg(agg.expr)):
             raise unclear_columns(agg.expr)
         return sources
@@ -220,14 +220,14 @@ class Plan:
         expr = named_apart(expr, blank)
         found = masked(expr, blank)
         is_exploded = found is None
-        if found is None and not isinstance(operation, Plain):
+        if found is None and not isinstance(operation, Builtin):
             found = exploded(expr, blank)
         if found is None:
             raise not_row_wise(output, expr, blank)
         if is_scalar(found.values, blank):
             raise _of_a_literal(output)
         names = self._compute_among(found.with_nulls(), blank, visible)
-        if found.kept is None or not isinstance(operation, Plain) or not _sees_nulls(operation):
+        if found.kept is None or not isinstance(operation, Builtin) or not _sees_nulls(operation):
             return [_Source(name, None, is_exploded) for name in names]
         if self._resumable and operation.name in ("first", "last"):
             raise SketchError(
@@ -273,7 +273,7 @@ class Plan:
         return self._computed[key][1]
 
 
-def _sees_nulls(operation: Plain) -> bool:
+def _sees_nulls(operation: Builtin) -> bool:
     """Whether a null differs from no row, so that it cannot stand for a row that a filter dropped."""
     return operation.name in ("len", "null_count") or not operation.skips_nulls
 

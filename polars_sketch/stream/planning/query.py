@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polars_sketch.batch import asking
+from polars_sketch.batch import querying
 from polars_sketch.core.cancellation import safe_at_exit
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.tokens import Token
-from polars_sketch.kinds.contract import Recipe
+from polars_sketch.kinds.contract import SketchConfig
 from polars_sketch.kinds.registry import BY_NAME
 from polars_sketch.stream.planning import refusals
 from polars_sketch.stream.planning.expression_tree import (
@@ -26,7 +26,7 @@ from polars_sketch.stream.planning.expression_tree import (
     without_names,
 )
 from polars_sketch.stream.planning.names import HIDDEN, check_unreserved, renamed, shown, tag_for, tag_of, without_tags
-from polars_sketch.stream.planning.operations import MOMENTS, TOTALS, Parsed, Plain
+from polars_sketch.stream.planning.operations import MOMENTS, TOTALS, Builtin, Parsed
 from polars_sketch.stream.planning.plan import Plan
 from polars_sketch.stream.planning.rebuilding import CannotRebuildError, replaced
 from polars_sketch.stream.planning.recognition import aggregations_in, binary_stand_in, is_aggregation, recognise
@@ -35,7 +35,7 @@ from polars_sketch.stream.stored import stored_spans
 
 _POLARS_COUNTER_LG_K = 12
 # What answers Polars' own `approx_n_unique`.
-_POLARS_COUNTER = Recipe(BY_NAME["hll"], Token.COUPON, _POLARS_COUNTER_LG_K)
+_POLARS_COUNTER = SketchConfig(BY_NAME["hll"], Token.COUPON, _POLARS_COUNTER_LG_K)
 _NULLS = ":nulls"
 
 
@@ -44,7 +44,9 @@ def resumable(exprs: Sequence[pl.Expr]) -> list[Parsed]:
     found: list[Parsed] = []
     for expr in exprs:
         parsed = recognise(expr)
-        if parsed is None or any(isinstance(one.operation, Plain) and one.operation.name in MOMENTS for one in parsed):
+        if parsed is None or any(
+            isinstance(one.operation, Builtin) and one.operation.name in MOMENTS for one in parsed
+        ):
             parts = aggregations_in(expr)
             raise refusals.not_resumable(expr, parts) if parts else refusals.not_aggregated(expr, None)
         found += parsed
@@ -71,7 +73,7 @@ class Query:
         tags = [[tag_for(expr, next(numbers)) for _ in own] for expr, own in zip(exprs, parts, strict=True)]
         tagged = zip(itertools.chain(*parts), itertools.chain(*tags), strict=True)
         parsed = [one for part, tag in tagged for one in _tagged(part, tag)]
-        self.plan = Plan(schema, keys, parsed or [Parsed(pl.len().alias(HIDDEN), Plain("len"), [])], resumable=False)
+        self.plan = Plan(schema, keys, parsed or [Parsed(pl.len().alias(HIDDEN), Builtin("len"), [])], resumable=False)
         self._columns: dict[str, list[str]] = collections.defaultdict(list)
         for name in self.plan.schema:
             self._columns[tag_of(name)].append(name)
@@ -98,7 +100,7 @@ class Query:
         column = result.get_column(original)
         dtype = self.plan.schema[name]
         operation = self.plan.layout.outputs.get(original)
-        if column.dtype not in (dtype, pl.Null) and isinstance(operation, Plain) and operation.name in TOTALS:
+        if column.dtype not in (dtype, pl.Null) and isinstance(operation, Builtin) and operation.name in TOTALS:
             raise SketchError(
                 f"the total {shown(name)!r} overflows {dtype}; sum a column cast to {column.dtype} instead"
             )
@@ -189,9 +191,9 @@ def _tagged(part: pl.Expr, tag: str) -> list[Parsed]:
         return [replace(one, expr=one.expr.name.suffix(tag)) for one in parsed]
     (values,) = inputs_of(without_names(part))
     counter = Parsed(binary_stand_in(part).name.suffix(tag), _POLARS_COUNTER, [values])
-    return [counter, Parsed(part.name.suffix(tag + _NULLS), Plain("null_count"), [values])]
+    return [counter, Parsed(part.name.suffix(tag + _NULLS), Builtin("null_count"), [values])]
 
 
 @safe_at_exit
 def _rounded_estimate(sketches: pl.Series, **_: Any) -> pl.Series:
-    return pl.Series(sketches.name, np.rint(asking.estimate(stored_spans(sketches)))).cast(pl.get_index_type())
+    return pl.Series(sketches.name, np.rint(querying.estimate(stored_spans(sketches)))).cast(pl.get_index_type())

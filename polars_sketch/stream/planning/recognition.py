@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import polars as pl
 
 from polars_sketch.stream.planning.expression_tree import depends_on_rows, inputs_of, row_inputs_of, without_names
-from polars_sketch.stream.planning.operations import COUNTS, DTYPE_ONLY, Parsed, Plain, label_words, read_marker
+from polars_sketch.stream.planning.operations import COUNTS, DTYPE_ONLY, Builtin, Parsed, label_words, read_marker
 from polars_sketch.stream.planning.rebuilding import CannotRebuildError, replaced
 
 _ALL_DDOFS = range(256)  # Polars keeps it in a byte.
@@ -18,14 +18,14 @@ def recognise(expr: pl.Expr) -> list[Parsed] | None:
     step = without_names(expr)
     inputs = inputs_of(step)
     if step.meta.eq(pl.len()):
-        return [Parsed(expr, Plain("len"), [])]
+        return [Parsed(expr, Builtin("len"), [])]
     if len(inputs) == 1:
         return next(
             ([Parsed(expr, plain, inputs)] for plain, same in _candidates(step, *inputs) if step.meta.eq(same)), None
         )
     words = label_words(step)
     if words == [DTYPE_ONLY]:
-        return [Parsed(expr, Plain(DTYPE_ONLY), [])]
+        return [Parsed(expr, Builtin(DTYPE_ONLY), [])]
     if len(words) < 3:  # A `marker` has a name, a shape and at least one number.
         return None
     operation, shape = read_marker(words)
@@ -51,18 +51,18 @@ def aggregations_in(expr: pl.Expr) -> list[pl.Expr] | None:
     return None if any(own is None for own in parts) else [found for own in parts for found in own or ()]
 
 
-def _candidates(step: pl.Expr, values: pl.Expr) -> Iterator[tuple[Plain, pl.Expr]]:
+def _candidates(step: pl.Expr, values: pl.Expr) -> Iterator[tuple[Builtin, pl.Expr]]:
     """Each of Polars' aggregations that can stream, as it would look on these values."""
     for name in (*COUNTS, "sum", "min", "max", "mean"):
-        yield Plain(name), getattr(values, name)()
+        yield Builtin(name), getattr(values, name)()
     for name, skips_nulls in itertools.product(("first", "last", "any", "all"), (True, False)):
-        yield Plain(name, skips_nulls), getattr(values, name)(ignore_nulls=skips_nulls)
+        yield Builtin(name, skips_nulls), getattr(values, name)(ignore_nulls=skips_nulls)
     for name in ("var", "std"):
         # Polars does not print `ddof`, so only a step that prints the same is worth trying with every one.
         prints_alike = str(step) == str(getattr(values, name)())
         ddofs = _ALL_DDOFS if prints_alike else _USUAL_DDOFS
         for ddof in ddofs:
-            yield Plain(name, ddof=ddof), getattr(values, name)(ddof)
+            yield Builtin(name, ddof=ddof), getattr(values, name)(ddof)
 
 
 def _sources(lists: pl.Expr, shape: str) -> list[pl.Expr]:
@@ -85,6 +85,8 @@ def _unpacked(packed: Parsed, step: pl.Expr) -> list[Parsed]:
         return replaced(packed.expr, lambda part: binary_stand_in(source) if part.meta.eq(step) else None)
 
     try:
-        return [Parsed(named_like(source), packed.operation, [source], packed.companion) for source in packed.sources]
+        return [
+            Parsed(named_like(source), packed.operation, [source], packed.second_input) for source in packed.sources
+        ]
     except CannotRebuildError:
         return [packed]

@@ -13,7 +13,7 @@ from polars_sketch.core.errors import SketchError
 from polars_sketch.core.threads import TASK_BYTES, TASK_ROWS
 from polars_sketch.stream.sources.foreign import is_pandas
 from polars_sketch.stream.sources.pandas_objects import objects_as_arrow
-from polars_sketch.stream.sources.part import Part, rows_of
+from polars_sketch.stream.sources.source_batch import SourceBatch, rows_of
 
 _FRAME_ROWS, _FRAME_BYTES = 2 * TASK_ROWS, 8 * TASK_BYTES
 
@@ -36,20 +36,20 @@ class ArrowSource:
         plain = [(field.name, rows) for field, rows in samples if self.schema[field.name] == pl.Categorical]
         self.orders = {name: order for name, rows in plain if (order := _order_of(rows))}
 
-    def parts(self, reads: Collection[str], in_order: Collection[str]) -> Iterator[Part]:
+    def parts(self, reads: Collection[str], in_order: Collection[str]) -> Iterator[SourceBatch]:
         """Parts of a useful size, at least one. The columns `in_order` come as Enums."""
         names = [name for name in self.schema if name in reads]
         for name in names:
             if name in self._problems:
                 raise SketchError(f"cannot read column {name!r}: {self._problems[name]}; cast it, or leave it out")
-        for table, is_void in self._tables(names):
+        for table, is_all_null in self._tables(names):
             columns = {name: _series(column) for name, column in zip(names, table.columns, strict=True)}
             # The categories of a stream may change from batch to batch.
             dtypes = {name: _order_of(table[name].chunks) or self.orders[name] for name in in_order}
             dtypes |= {name: dtype for name in names if isinstance(dtype := self.schema[name], pl.Enum)}
             columns |= {name: columns[name].cast(dtype) for name, dtype in dtypes.items()}
             schema = pl.Schema({**self.schema, **dtypes}) if dtypes else self.schema
-            yield Part(schema, rows_of(columns, table.num_rows), is_void)
+            yield SourceBatch(schema, rows_of(columns, table.num_rows), is_all_null)
 
     def _dtype(self, field: pa.Field) -> Any:
         name, arrow_type = field.name, field.type

@@ -19,49 +19,49 @@ from polars_sketch.core.jit import Ints, UInt32s
 from polars_sketch.core.spans import Spans
 from polars_sketch.core.threads import run_all
 from polars_sketch.core.tokens import ADDRESS, SHAPE, Tokens, value_size
-from polars_sketch.stream.states import routes
-from polars_sketch.stream.states.regroup import Chunk, fold_groups
+from polars_sketch.stream.states import strategies
+from polars_sketch.stream.states.regroup import RowBuffer, fold_groups
 from polars_sketch.stream.states.shards import Shards
-from polars_sketch.stream.states.state import State
+from polars_sketch.stream.states.state import AggregateState
 
 _OBJECT_BYTES = 512  # About what Python takes for a chunk, apart from its rows.
 _SKETCH_BYTES_A_ROW = 16  # In sharing out a fold among threads, so many bytes of old sketches count as one row's work.
 
 
 @dataclass(frozen=True)
-class Waiting:
+class BufferedRows:
     """Rows that wait for a fold. If there are `owners`, the rows are VALUE tokens that point into their memory."""
 
-    chunk: Chunk
+    chunk: RowBuffer
     owners: Any
     size: int  # In bytes, with the values that the rows point to.
     is_borrowed: bool = False  # Whether the rows may lie in the caller's memory.
 
     @staticmethod
-    def of(numbers: UInt32s, tokens: Tokens, count: int) -> "Waiting":
+    def of(numbers: UInt32s, tokens: Tokens, count: int) -> "BufferedRows":
         referenced = 0 if tokens.owners is None else max(value_size(int(tokens.rows[:, SHAPE].sum())), 0)
         given = np.ascontiguousarray(tokens.rows)
-        chunk = Chunk(numbers, given)
-        chunk = chunk.binned(count) if routes.is_binned_at_once(len(chunk), count) else chunk
-        return Waiting(
+        chunk = RowBuffer(numbers, given)
+        chunk = chunk.binned(count) if strategies.is_binned_at_once(len(chunk), count) else chunk
+        return BufferedRows(
             chunk,
             tokens.owners,
             chunk.numbers.nbytes + tokens.rows.nbytes + referenced,
             tokens.is_borrowed and chunk.rows is given,
         )
 
-    def detached(self) -> "Waiting":
+    def detached(self) -> "BufferedRows":
         """The same rows, sharing no memory with their batch.
 
         Otherwise a few rows could keep a large buffer alive, or lie in one that the caller fills again.
         """
         if self.is_borrowed:
-            return Waiting(replace(self.chunk, rows=self.chunk.rows.copy()), None, self.size)
+            return BufferedRows(replace(self.chunk, rows=self.chunk.rows.copy()), None, self.size)
         if self.owners is None:
             return self
         copied = spans_in(self.chunk.rows).copy()
         self.chunk.rows[:, ADDRESS] = copied.addresses
-        return Waiting(self.chunk, copied.owners, self.size)
+        return BufferedRows(self.chunk, copied.owners, self.size)
 
 
 def spans_in(rows: NDArray[Any]) -> Spans:
@@ -69,15 +69,15 @@ def spans_in(rows: NDArray[Any]) -> Spans:
     return Spans(rows[:, ADDRESS].copy(), value_size(rows[:, SHAPE]))
 
 
-class BufferedState(State):
+class BufferedState(AggregateState):
     def __init__(self) -> None:
         self._sketches = Shards()
-        self._waiting: list[Waiting] = []
+        self._waiting: list[BufferedRows] = []
         self._waiting_size = 0
 
     @abstractmethod
-    def _fold(self, priors: Spans, rows: NDArray[Any], groups: Ints) -> Spans:
-        """The new sketches of some groups, from their `priors` and their rows. `groups` has their offsets in `rows`."""
+    def _fold(self, input_sketches: Spans, rows: NDArray[Any], groups: Ints) -> Spans:
+        """Add each group's rows to its input sketch. `groups` has the groups' offsets in `rows`."""
 
     @abstractmethod
     def _forget_derived(self) -> None:
@@ -94,7 +94,7 @@ class BufferedState(State):
 
         return restore
 
-    def _wait(self, rows: Waiting) -> None:
+    def _wait(self, rows: BufferedRows) -> None:
         self._waiting.append(rows)
         self._waiting_size += rows.size + _OBJECT_BYTES
 
@@ -103,23 +103,23 @@ class BufferedState(State):
 
         If enough rows wait, all are folded in. Otherwise the last `added` chunks are detached from their batches.
         """
-        if routes.is_time_to_fold(self._waiting_size, self._sketches.size, count):
+        if strategies.is_time_to_fold(self._waiting_size, self._sketches.size, count):
             self._fold_waiting(count)
             return True
         first = max(len(self._waiting) - added, 0)
         if any(rows.owners is not None or rows.is_borrowed for rows in self._waiting[first:]):
-            self._waiting[first:] = run_all(Waiting.detached, self._waiting[first:])
+            self._waiting[first:] = run_all(BufferedRows.detached, self._waiting[first:])
         return False
 
     def _fold_waiting(self, count: int) -> None:
         """Fold all rows that wait into the sketches of the `count` groups."""
-        priors = self._sketches
+        input_sketches = self._sketches
 
         def fold(some: slice, rows: NDArray[Any], groups: Ints) -> tuple[Spans, int]:
-            return Shards.own_copy(self._fold(priors[some], rows, groups))
+            return Shards.own_copy(self._fold(input_sketches[some], rows, groups))
 
         def cost_before(groups: Ints) -> Ints:
-            return building.GROUP_COST * groups + priors.bytes_before(groups) // _SKETCH_BYTES_A_ROW
+            return building.GROUP_COST * groups + input_sketches.bytes_before(groups) // _SKETCH_BYTES_A_ROW
 
         chunks = [rows.chunk for rows in self._waiting]
         if chunks and count:

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from polars_sketch.batch import asking, compatibility, merging
+from polars_sketch.batch import compatibility, merging, querying
 from polars_sketch.batch.reading import read
 from polars_sketch.columns.buffers import binary_series
 from polars_sketch.core.jit import Ints, UInt32s
@@ -17,8 +17,8 @@ from polars_sketch.core.tokens import Tokens, shape_of
 from polars_sketch.kinds.contract import HEADER, HeadersOut, Kind
 from polars_sketch.kinds.interfaces import SelectedByKeys, SetAlgebra
 from polars_sketch.stream.planning.operations import Merge
-from polars_sketch.stream.states.buffered import BufferedState, Waiting, spans_in
-from polars_sketch.stream.states.state import Feed
+from polars_sketch.stream.states.buffered import BufferedRows, BufferedState, spans_in
+from polars_sketch.stream.states.state import GroupedInput
 from polars_sketch.stream.stored import stored_spans
 
 
@@ -28,16 +28,16 @@ class MergeState(BufferedState):
         self._lg_k, self._intersects = operation.lg_k, operation.intersects
         self._combine: Callable[[Spans, Ints], Spans] = partial(merging.merge, lg_k=operation.lg_k)
         if operation.intersects:
-            self._combine = partial(asking.intersect, query="intersect_all")
+            self._combine = partial(querying.intersect, query="intersect_all")
         # Each group's header as if all had been merged, so that a mismatch fails the batch that brings it.
         self._targets: HeadersOut | None = None
         self._selected: frozenset[SelectedByKeys] = frozenset()
 
-    def prepare(self, feed: Feed) -> tuple[HeadersOut, UInt32s, Waiting]:
+    def prepare(self, feed: GroupedInput) -> tuple[HeadersOut, UInt32s, BufferedRows]:
         assert feed.input.values is not None
         return self._prepared(feed.input.values.series(), feed.numbers, feed.group_count)
 
-    def commit(self, prepared: list[tuple[HeadersOut, UInt32s, Waiting]], count: int) -> None:
+    def commit(self, prepared: list[tuple[HeadersOut, UInt32s, BufferedRows]], count: int) -> None:
         if self._targets is None:
             self._fold_waiting(count)
             self._targets = read(self._sketches.whole(count)).headers
@@ -57,15 +57,15 @@ class MergeState(BufferedState):
         self._fold_waiting(count)
         return binary_series(self._sketches.whole(count), order)
 
-    def _prepared(self, series: pl.Series, numbers: UInt32s, count: int) -> tuple[HeadersOut, UInt32s, Waiting]:
+    def _prepared(self, series: pl.Series, numbers: UInt32s, count: int) -> tuple[HeadersOut, UInt32s, BufferedRows]:
         interface = SetAlgebra if self._intersects else Kind
         spans = stored_spans(series, interface)
         headers = read(spans, interface).headers
         if self._intersects:
-            asking.require(headers, "intersect_all", SetAlgebra)
+            querying.require(headers, "intersect_all", SetAlgebra)
         compatibility.check_size(headers, self._lg_k)
         rows = np.column_stack([np.zeros_like(spans.sizes), spans.addresses, shape_of(spans.sizes, 0)])
-        return headers, numbers, Waiting.of(numbers, Tokens(rows, owners=spans), count)
+        return headers, numbers, BufferedRows.of(numbers, Tokens(rows, owners=spans), count)
 
     def _note_selecting(self, headers: HeadersOut) -> None:
         """Once an intersection has met a kind that others select from, those count as that kind in the checks."""
@@ -79,8 +79,8 @@ class MergeState(BufferedState):
         for kind in self._selected:
             headers["kind"][headers["kind"] == kind.keys_code] = kind.code
 
-    def _fold(self, priors: Spans, rows: NDArray[Any], groups: Ints) -> Spans:
-        return merging.merge_into(priors, spans_in(rows), groups, self._combine)
+    def _fold(self, input_sketches: Spans, rows: NDArray[Any], groups: Ints) -> Spans:
+        return merging.merge_into(input_sketches, spans_in(rows), groups, self._combine)
 
     def _forget_derived(self) -> None:
         self._targets, self._selected = None, frozenset()

@@ -27,7 +27,7 @@ from polars_sketch.core.memory import (
 )
 from polars_sketch.core.spans import Spans, group_of_each, offsets_of
 from polars_sketch.core.threads import TASK_ROWS, run_all, weighted_slices
-from polars_sketch.stream.states.routes import bin_shift
+from polars_sketch.stream.states.strategies import bin_shift
 
 R = TypeVar("R")
 
@@ -40,7 +40,7 @@ _JOINED_ROWS = 2 * TASK_ROWS  # Small chunks are joined into ones of about this 
 
 
 @dataclass(frozen=True)
-class Chunk:
+class RowBuffer:
     """Rows of fixed width, with the number of each one's group. With `offsets`, they are in bins.
 
     Where each bin is one group, the numbers are left out.
@@ -54,21 +54,21 @@ class Chunk:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def binned(self, count: int) -> "Chunk":
+    def binned(self, count: int) -> "RowBuffer":
         """The same rows, sorted into the bins for `count` groups."""
         shift = bin_shift(count)
         if count == 1:
-            return Chunk(_NO_NUMBERS, self.rows, np.array([0, len(self)]))
+            return RowBuffer(_NO_NUMBERS, self.rows, np.array([0, len(self)]))
         source = np.array([[self.numbers.ctypes.data, self.rows.ctypes.data, len(self)]])
         numbers = np.empty(len(self), np.uint32) if shift else _NO_NUMBERS
         offsets = np.zeros(_bin_count(count) + 1, np.int64)
         rows = np.empty(self.rows.shape, self.rows.dtype)
         _sort(source, _width_of(rows), 0, shift, offsets, numbers, _raw(rows))
-        return Chunk(numbers, rows, offsets, shift)
+        return RowBuffer(numbers, rows, offsets, shift)
 
 
 def fold_groups(
-    chunks: Sequence[Chunk],
+    chunks: Sequence[RowBuffer],
     count: int,
     cost_before: Callable[[Ints], Ints],
     fold: Callable[[slice, NDArray[Any], Ints], R],
@@ -111,21 +111,21 @@ def _bin_count(groups: int) -> int:
     return ((groups - 1) >> bin_shift(groups)) + 1
 
 
-def _offsets_at(chunk: Chunk, edges: Ints) -> Ints:
+def _offsets_at(chunk: RowBuffer, edges: Ints) -> Ints:
     """The rows of a binned chunk at which the bins start that begin with the groups in `edges`."""
     assert chunk.offsets is not None
     return chunk.offsets.take(-(-edges >> chunk.shift), mode="clip")
 
 
-def _all_binned(chunks: Sequence[Chunk], count: int) -> list[Chunk]:
+def _all_binned(chunks: Sequence[RowBuffer], count: int) -> list[RowBuffer]:
     """Small chunks wait as they came. Here they are joined, and put in bins."""
-    runs: list[Sequence[Chunk]] = []
+    runs: list[Sequence[RowBuffer]] = []
     for is_binned, alike in itertools.groupby(chunks, lambda chunk: chunk.offsets is not None):
         own = list(alike)
         slices = weighted_slices(offsets_of([len(chunk) for chunk in own]), _JOINED_ROWS)
         runs += [[chunk] for chunk in own] if is_binned else [own[some] for some in slices]
 
-    def join(run: Sequence[Chunk]) -> Chunk:
+    def join(run: Sequence[RowBuffer]) -> RowBuffer:
         first = run[0]
         if first.offsets is not None and bin_shift(count) and not first.shift:
             # It was binned when each group had a bin. Now that groups share bins, the fold needs its numbers.
@@ -133,7 +133,7 @@ def _all_binned(chunks: Sequence[Chunk], count: int) -> list[Chunk]:
         if first.offsets is not None:
             return first
         numbers, rows = np.concatenate([one.numbers for one in run]), np.concatenate([one.rows for one in run])
-        return Chunk(numbers, rows).binned(count)
+        return RowBuffer(numbers, rows).binned(count)
 
     return run_all(join, runs)
 

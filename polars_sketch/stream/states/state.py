@@ -7,14 +7,14 @@ from typing import Any, NamedTuple, TypeVar
 import polars as pl
 
 from polars_sketch.core.jit import UInt32s
-from polars_sketch.stream.sources.pieces import Input
+from polars_sketch.stream.sources.morsels import Input
 
 R = TypeVar("R")
 
 _FEW_GROUPS = 16  # Finding out which of so few are active would cost more than it can save.
 
 
-class Feed(NamedTuple):
+class GroupedInput(NamedTuple):
     """One piece of an output's input, with its rows' groups."""
 
     input: Input
@@ -27,7 +27,7 @@ class Feed(NamedTuple):
         """`work()`, unless another output has done that for these rows. Nothing may change the result."""
         return self.shared[key] if key in self.shared else self.shared.setdefault(key, work())
 
-    def of_rows(self, numbers: UInt32s) -> "Feed":
+    def of_rows(self, numbers: UInt32s) -> "GroupedInput":
         """A feed for other rows, such as those that a filter has left, which shares no work with this one."""
         return self._replace(numbers=numbers, shared={})
 
@@ -39,14 +39,14 @@ class Feed(NamedTuple):
         return self.once("active", lambda: range(int(numbers.min()), int(numbers.max()) + 1))
 
 
-class State(ABC):
+class AggregateState(ABC):
     """One output's results for all groups. In each method, every group's number is less than `count`.
 
     A faulty batch raises in `prepare` or `commit`, and a total that overflows in `pause`: not in a later update.
     """
 
     @abstractmethod
-    def prepare(self, feed: Feed) -> Any:
+    def prepare(self, feed: GroupedInput) -> Any:
         """Do that part of the work on some rows which any thread may do. The result goes to `commit`."""
 
     @abstractmethod
@@ -65,14 +65,14 @@ class State(ABC):
         """The values of these groups."""
 
     @abstractmethod
-    def checkpoint(self) -> Callable[[], "State"]:
+    def checkpoint(self) -> Callable[[], "AggregateState"]:
         """In constant time, a function that gives back the state as it is now. Not to be called amid an update."""
 
 
-class NullState(State):
+class NullState(AggregateState):
     """For an output of which only the dtype matters."""
 
-    def prepare(self, feed: Feed) -> None:
+    def prepare(self, feed: GroupedInput) -> None:
         return None
 
     def commit(self, prepared: list[Any], count: int) -> None:
@@ -84,5 +84,5 @@ class NullState(State):
     def result(self, order: UInt32s, count: int) -> pl.Series:
         return pl.Series(dtype=pl.Null).clear(len(order))
 
-    def checkpoint(self) -> Callable[[], State]:
+    def checkpoint(self) -> Callable[[], AggregateState]:
         return NullState

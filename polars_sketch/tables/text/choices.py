@@ -8,10 +8,10 @@ from typing import NamedTuple
 import polars as pl
 
 from polars_sketch.columns.dtype_rules import common_dtype
-from polars_sketch.tables.text.evidence import Column
 from polars_sketch.tables.text.files import TextFile
+from polars_sketch.tables.text.inference import Column
 from polars_sketch.tables.text.options import FileOptions
-from polars_sketch.tables.text.spellings import PLAIN_REAL, Spelling, dtype_of
+from polars_sketch.tables.text.value_formats import PLAIN_REAL, ValueFormat, dtype_of
 
 _MARKS = frozenset(".,/-")
 _Choices = frozenset[str | None]
@@ -68,7 +68,7 @@ def _usual(column: Column) -> _Choices:
     return frozenset(spelling.choice for spelling in usual if column.usually_has_point or spelling is not PLAIN_REAL)
 
 
-def _chosen(column: Column, choices: _Choices) -> Spelling | None:
+def _chosen(column: Column, choices: _Choices) -> ValueFormat | None:
     """None if the fitting spellings differ, and the choices do not single one out."""
     fitting = (
         spelling for spelling in column.fitting or () if not column.unclear_value or {spelling.choice} == choices

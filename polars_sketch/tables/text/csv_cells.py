@@ -13,7 +13,7 @@ from typing import IO
 import polars as pl
 
 from polars_sketch.core.errors import SketchError
-from polars_sketch.tables.text.csv_layout import Layout, reader_of, unclosed_quote
+from polars_sketch.tables.text.csv_structure import CsvStructure, reader_of, unclosed_quote
 from polars_sketch.tables.text.decoding import CHUNK_CELLS, composed, opened
 from polars_sketch.tables.text.options import FileOptions
 
@@ -22,7 +22,7 @@ _QUOTED = '"(?:[^"]|"")*"'
 
 
 def csv_cells(
-    path: str, layout: Layout, options: FileOptions, note: Callable[[str], None], characters: int
+    path: str, layout: CsvStructure, options: FileOptions, note: Callable[[str], None], characters: int
 ) -> Iterator[pl.DataFrame]:
     """The columns are named by their places. Cells are stripped, and empty ones are null."""
     last: list[str] = []
@@ -57,7 +57,7 @@ def _chunks_of(file: IO[str], characters: int, width: int) -> Iterator[tuple[lis
             yield chunk, itertools.chain(waiting, file)
 
 
-def _by_polars(lines: list[str], layout: Layout, options: FileOptions) -> pl.DataFrame | None:
+def _by_polars(lines: list[str], layout: CsvStructure, options: FileOptions) -> pl.DataFrame | None:
     """None if a row is wider than expected, or a quote does not enclose a whole cell within these lines."""
     places, separator = list(map(str, range(layout.width))), rf"\x{ord(layout.separator):02x}"
     text = composed("".join([layout.separator.join(places), "\n", *lines, "" if lines[-1].endswith("\n") else "\n"]))
@@ -76,7 +76,7 @@ def _by_polars(lines: list[str], layout: Layout, options: FileOptions) -> pl.Dat
         return None
 
 
-def _by_python(lines: list[str], rest: Iterator[str], layout: Layout, options: FileOptions) -> pl.DataFrame:
+def _by_python(lines: list[str], rest: Iterator[str], layout: CsvStructure, options: FileOptions) -> pl.DataFrame:
     """As many rows as there are lines, which may take more lines from `rest`. It is several times slower."""
     unpadded, width = partial(re.compile(rf'" +(?={re.escape(layout.separator)}|$)').sub, '"'), layout.width
     reader = reader_of(
@@ -103,7 +103,7 @@ def _is_filled(raw: pl.DataFrame) -> pl.Expr:
     return has_text | (pl.first() == "") if raw.width == 1 else has_text
 
 
-def _check_width(cells: pl.DataFrame, layout: Layout) -> None:
+def _check_width(cells: pl.DataFrame, layout: CsvStructure) -> None:
     beyond = cells.columns[len(layout.names) :]
     if beyond and len(rows := cells.filter(pl.coalesce(beyond).is_not_null())):
         row = layout.separator.join(cell or "" for cell in rows.row(0))[:80]

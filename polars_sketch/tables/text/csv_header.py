@@ -9,7 +9,7 @@ import statistics
 from typing import NamedTuple
 
 from polars_sketch.core.errors import SketchError
-from polars_sketch.tables.text.spellings import is_missing
+from polars_sketch.tables.text.value_formats import is_missing
 
 _MONTH = r"\b(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\b"
 _AFTER_A_DIGIT = r"(?<=\d)(?:[et](?=[-+\d])|z|st|nd|rd|th| ?[ap]m| utc)"

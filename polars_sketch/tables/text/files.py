@@ -11,13 +11,13 @@ from polars_sketch.tables.failures import reading
 from polars_sketch.tables.formats import CSV_SUFFIXES, JSON_SUFFIXES, suffix_of
 from polars_sketch.tables.table import Table
 from polars_sketch.tables.text.csv_cells import csv_cells
-from polars_sketch.tables.text.csv_layout import csv_layout
+from polars_sketch.tables.text.csv_structure import csv_layout
 from polars_sketch.tables.text.decoding import opened
-from polars_sketch.tables.text.evidence import Column
+from polars_sketch.tables.text.inference import Column
 from polars_sketch.tables.text.json_lines import json_cells, json_schema, widen
 from polars_sketch.tables.text.names import Names
 from polars_sketch.tables.text.options import FileOptions
-from polars_sketch.tables.text.spellings import ISO_MOMENTS, SPELLINGS
+from polars_sketch.tables.text.value_formats import ISO_MOMENTS, VALUE_FORMATS
 
 Note = Callable[[str, str], None]  # Takes a path, and what the user should know about that file.
 Cells = Callable[[int], Iterator[pl.DataFrame]]  # Gives chunks of so many characters, with places as column names.
@@ -99,7 +99,7 @@ def _of_csv(path: str, names: Names, options: FileOptions, note: Note) -> tuple[
     with reading(path):
         layout = csv_layout(path, options.for_file(path), partial(note, path))
     columns = [
-        Column(name, SPELLINGS, is_optional=at >= layout.filled_width, usually_has_point=layout.separator != ";")
+        Column(name, VALUE_FORMATS, is_optional=at >= layout.filled_width, usually_has_point=layout.separator != ";")
         for at, name in enumerate(names.matched(layout.names, is_text=True).values())
     ]
     return partial(csv_cells, path, layout, options, partial(note, path)), columns

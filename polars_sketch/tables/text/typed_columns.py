@@ -14,10 +14,10 @@ from polars_sketch.columns.exact_casts import cast_exactly
 from polars_sketch.tables.failures import reading
 from polars_sketch.tables.text.choices import settle
 from polars_sketch.tables.text.decoding import CHUNK_CHARACTERS
-from polars_sketch.tables.text.evidence import Column, learn
 from polars_sketch.tables.text.files import TextFile
+from polars_sketch.tables.text.inference import Column, learn
 from polars_sketch.tables.text.options import FileOptions
-from polars_sketch.tables.text.spellings import MISSING, MISSING_AMONG_NUMBERS
+from polars_sketch.tables.text.value_formats import MISSING, MISSING_AMONG_NUMBERS
 
 _SAMPLE_CHARACTERS, _SAMPLE_VALUES = 1 << 16, 50
 

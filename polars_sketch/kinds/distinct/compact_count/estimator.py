@@ -9,7 +9,7 @@ from polars_sketch.core.jit import Bytes, Floats, FloatsOut, i64, inline, kernel
 from polars_sketch.core.memory import stack_words, view_f64
 from polars_sketch.core.spans import bytes_of, span_at
 from polars_sketch.kinds.contract import SketchArrays, Sketches
-from polars_sketch.kinds.distinct.compact_count import image
+from polars_sketch.kinds.distinct.compact_count import serialization
 from polars_sketch.kinds.distinct.hll.estimator import from_coupons, with_exact_bounds
 from polars_sketch.kinds.toolkit import intervals
 
@@ -20,11 +20,11 @@ _SURELY_SET = 40  # With so many values expected for a bit, its term is lost in 
 @inline
 def _from_levels(body: Bytes, lg_k: int) -> float:
     """With x values a slot, a bit of level j is set with probability 1 - exp(-x / 2^j)."""
-    (full, last), slots = image.levels_of(body), float(1 << lg_k)
+    (full, last), slots = serialization.levels_of(body), float(1 << lg_k)
     counts = view_f64(bytes_of(stack_words(64)), 0, 64)
     ones, unset, chance = 0.0, 0.0, 1.0
     for level in range(1, last + 1):
-        counts[level] = slots if level <= full else float(image.count_at(body, lg_k, level))
+        counts[level] = slots if level <= full else float(serialization.count_at(body, lg_k, level))
         chance /= 2
         ones, unset = ones + counts[level], unset + (slots - counts[level]) * chance
     unset += slots * chance
@@ -49,7 +49,7 @@ def _estimate(sketches: SketchArrays, out: FloatsOut) -> None:
     """Write each sketch's distinct count. None is empty."""
     for row in range(len(out)):
         header = sketches.headers[row]
-        body = image.body_of(span_at(sketches, row))
+        body = serialization.body_of(span_at(sketches, row))
         out[row] = _from_levels(body, i64(header.k)) if header.dense else from_coupons(i64(header.entries))
 
 

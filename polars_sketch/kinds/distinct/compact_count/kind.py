@@ -25,14 +25,14 @@ from polars_sketch.core.memory import set_bits, trailing_zeros, view_u16, view_u
 from polars_sketch.core.spans import Output, Spans, group_sums, offsets_of, span_at
 from polars_sketch.core.tokens import Tokens
 from polars_sketch.core.vectors import bit_of_each_of_64
-from polars_sketch.kinds.contract import Headers, HeadersOut, Kind, Recipe, Signature, SketchArrays, Sketches
-from polars_sketch.kinds.distinct.compact_count import estimator, image
+from polars_sketch.kinds.contract import Headers, HeadersOut, Kind, MagicBytes, SketchArrays, SketchConfig, Sketches
+from polars_sketch.kinds.distinct.compact_count import estimator, serialization
 from polars_sketch.kinds.distinct.coupon_kind import CouponKind
-from polars_sketch.kinds.distinct.hll import image as hll
+from polars_sketch.kinds.distinct.hll import serialization as hll
 from polars_sketch.kinds.distinct.listed_coupons import CouponPool, list_coupons
-from polars_sketch.kinds.distinct.live_coupons import BITMAP_LEVELS, HEADER_ROOM, LiveCoupons, stride_of
+from polars_sketch.kinds.distinct.thread_local_coupons import BITMAP_LEVELS, HEADER_ROOM, ThreadLocalCoupons, stride_of
+from polars_sketch.kinds.fast_paths import ThreadLocalSketches
 from polars_sketch.kinds.interfaces import ConvertsToHll
-from polars_sketch.kinds.shortcuts import LiveSketches
 from polars_sketch.kinds.toolkit import faults, intervals
 from polars_sketch.kinds.toolkit.sorting import sort_distinct
 from polars_sketch.kinds.toolkit.sparse_or_dense import DENSE, Group, fill_or_list
@@ -48,28 +48,30 @@ class CompactCount(CouponKind, ConvertsToHll):
     def why_not_with(self, other: Kind) -> str | None:
         return "they must be of one kind; convert with to_hll first" if other.name == "hll" else None
 
-    def signatures(self) -> list[Signature]:
+    def magic_bytes(self) -> list[MagicBytes]:
         return [
-            Signature(f"{image.MAGIC.hex()}{image.VERSION:02x}"),
-            Signature(image.MAGIC.hex(), faults.UNKNOWN_VERSION),
+            MagicBytes(f"{serialization.MAGIC.hex()}{serialization.VERSION:02x}"),
+            MagicBytes(serialization.MAGIC.hex(), faults.UNKNOWN_VERSION),
         ]
 
     def check(self, sketches: Sketches) -> None:
-        image.check(sketches.arrays)
+        serialization.check(sketches.arrays)
 
-    def extend(self, targets: HeadersOut, priors: Sketches, prior_groups: Ints, tokens: Tokens, groups: Ints) -> Spans:
-        return _combined(targets, priors, prior_groups, tokens.rows, groups, as_hll=False)
+    def extend(
+        self, output_headers: HeadersOut, input_sketches: Sketches, input_offsets: Ints, tokens: Tokens, groups: Ints
+    ) -> Spans:
+        return _combined(output_headers, input_sketches, input_offsets, tokens.rows, groups, as_hll=False)
 
     def to_hll(self, sketches: Sketches) -> Spans:
         filled = ~sketches.headers["empty"]
         nothing = Tokens.none(self.token).rows, np.zeros(len(sketches) + 1, np.int64)
         return _combined(sketches.headers, sketches[filled], offsets_of(filled), *nothing, as_hll=True)
 
-    def live_groups(self, recipe: Recipe, size: int) -> int:
-        return size // stride_of(recipe.k, True)
+    def max_thread_local_groups(self, config: SketchConfig, size: int) -> int:
+        return size // stride_of(config.k, True)
 
-    def live_sketches(self, recipe: Recipe, groups: int) -> LiveSketches:
-        return _Live(recipe.k, groups, as_bitmaps=True)
+    def thread_local_sketches(self, config: SketchConfig, groups: int) -> ThreadLocalSketches:
+        return _Live(config.k, groups, as_bitmaps=True)
 
     def estimate(self, sketches: Sketches) -> Floats:
         return estimator.estimate(sketches)
@@ -92,16 +94,16 @@ class _Scratch(NamedTuple):
     @staticmethod
     def of(dense_lg_k: int, input_lg_k: int, limit: int, entries: int) -> "_Scratch":
         return _Scratch(
-            matrix=np.empty((hll.MAX_VALUE + 1, image.words_a_level(dense_lg_k)), np.int64),
+            matrix=np.empty((hll.MAX_VALUE + 1, serialization.words_a_level(dense_lg_k)), np.int64),
             levels=np.zeros(2, np.int64),
-            level=np.empty(image.words_a_level(input_lg_k), np.int64),
+            level=np.empty(serialization.words_a_level(input_lg_k), np.int64),
             coupons=np.empty(min(hll.sparse_limit(input_lg_k), entries), np.uint32),
             pool=CouponPool.of(limit, entries),
             registers=np.empty(1 << dense_lg_k, np.uint8),
         )
 
 
-class _Live(LiveCoupons):
+class _Live(ThreadLocalCoupons):
     def sketches(self) -> Spans:
         counts, limit = self.counts(), hll.sparse_limit(self.lg_k)
         capacity = len(counts) * (_ROOM + 2 * self.stride)
@@ -109,31 +111,39 @@ class _Live(LiveCoupons):
         return Spans.written_by(_write_live, len(counts), capacity, *arguments).null_unless(counts != 0)
 
 
-_ROOM = image.MAX_HEADER + 256  # With the levels' counts, and a word that the writer may touch.
+_ROOM = serialization.MAX_HEADER + 256  # With the levels' counts, and a word that the writer may touch.
 _COUPON_BYTES, _BYTES_A_SLOT, _BYTES_A_BIT = 12, 10, 5  # The most that each takes in an image.
 _SPARSE_LIMITS = np.array([hll.sparse_limit(lg_k) for lg_k in range(hll.MAX_LG_K + 1)])
 
 
 def _combined(
-    targets: Headers, priors: Sketches, prior_groups: Ints, coupons: UInt32s, groups: Ints, *, as_hll: bool
+    output_headers: Headers,
+    input_sketches: Sketches,
+    input_offsets: Ints,
+    coupons: UInt32s,
+    groups: Ints,
+    *,
+    as_hll: bool,
 ) -> Spans:
-    lg_k, lengths, headers = targets["k"].astype(np.int64), np.diff(groups), priors.headers
-    entries, limits = priors.entries_in(prior_groups) + lengths, _SPARSE_LIMITS[lg_k]
+    lg_k, lengths, headers = output_headers["k"].astype(np.int64), np.diff(groups), input_sketches.headers
+    entries, limits = input_sketches.entries_in(input_offsets) + lengths, _SPARSE_LIMITS[lg_k]
     dense = entries > limits
     # A level of the matrix takes little more than its bits, and than its inputs do together.
-    bits = 8 * group_sums(priors.spans.sizes, prior_groups) + lengths
+    bits = 8 * group_sums(input_sketches.spans.sizes, input_offsets) + lengths
     matrix = np.minimum(_BYTES_A_SLOT << lg_k, _BYTES_A_BIT * bits + (1 << lg_k))
     capacity = (_ROOM + np.maximum(_COUPON_BYTES * np.minimum(entries, limits), dense * matrix)).sum()
     sizes = (lg_k * dense).max(), headers["k"].max(initial=0), limits.max(), entries.max()
-    inputs = priors.arrays, prior_groups, coupons, groups
-    return Spans.written_by(_extend, len(targets), capacity, targets, *inputs, as_hll, _Scratch.of(*map(int, sizes)))
+    inputs = input_sketches.arrays, input_offsets, coupons, groups
+    return Spans.written_by(
+        _extend, len(output_headers), capacity, output_headers, *inputs, as_hll, _Scratch.of(*map(int, sizes))
+    )
 
 
 @inline
 def _clear_up_to(scratch: _Scratch, lg_k: int, level: int) -> None:
     """Levels are cleared only once they are needed."""
     for one in range(scratch.levels[_LAST] + 1, level + 1):
-        for word in range(image.words_a_level(lg_k)):
+        for word in range(serialization.words_a_level(lg_k)):
             scratch.matrix[one, word] = 0
     scratch.levels[_LAST] = max(scratch.levels[_LAST], level)
 
@@ -150,8 +160,10 @@ def _set_bits(scratch: _Scratch, lg_k: int, coupons: UInt32s) -> None:
 
 
 @inline
-def _coupons_at(priors: SketchArrays, row: int, scratch: _Scratch) -> UInt32s:
-    return scratch.coupons[: image.read_sparse(image.body_of(span_at(priors, row)), scratch.coupons)]
+def _coupons_at(input_sketches: SketchArrays, row: int, scratch: _Scratch) -> UInt32s:
+    return scratch.coupons[
+        : serialization.read_sparse(serialization.body_of(span_at(input_sketches, row)), scratch.coupons)
+    ]
 
 
 @inline
@@ -161,17 +173,17 @@ def _list(group: Group, scratch: _Scratch) -> int:
 
 @helper
 def _fill(group: Group, scratch: _Scratch) -> None:
-    priors, lg_k = group.priors, i64(group.target.k)
+    input_sketches, lg_k = group.input_sketches, i64(group.target.k)
     scratch.levels[_FULL] = scratch.levels[_LAST] = 0
     for row in group.rows:
-        if priors.headers[row].dense:
-            body = image.body_of(span_at(priors, row))
-            full, last = image.levels_of(body)
+        if input_sketches.headers[row].dense:
+            body = serialization.body_of(span_at(input_sketches, row))
+            full, last = serialization.levels_of(body)
             scratch.levels[_FULL] = max(scratch.levels[_FULL], full)
             _clear_up_to(scratch, lg_k, last)
-            image.add_levels(scratch.matrix, lg_k, body, i64(priors.headers[row].k), scratch.level)
+            serialization.add_levels(scratch.matrix, lg_k, body, i64(input_sketches.headers[row].k), scratch.level)
         else:
-            _set_bits(scratch, lg_k, _coupons_at(priors, row, scratch))
+            _set_bits(scratch, lg_k, _coupons_at(input_sketches, row, scratch))
     _set_bits(scratch, lg_k, group.tokens)
 
 
@@ -179,7 +191,7 @@ def _fill(group: Group, scratch: _Scratch) -> None:
 def _bits_in_matrix(group: Group, scratch: _Scratch) -> int:
     ones = 0
     for level in range(1, scratch.levels[_LAST] + 1):
-        for word in range(image.words_a_level(i64(group.target.k))):
+        for word in range(serialization.words_a_level(i64(group.target.k))):
             ones += set_bits(u64(scratch.matrix[level, word]))
     return ones
 
@@ -187,8 +199,8 @@ def _bits_in_matrix(group: Group, scratch: _Scratch) -> int:
 @helper
 def _write_coupons(out: BytesOut, at: int, lg_k: int, work: IntRowsOut, count: int) -> int:
     for index in range(count):
-        work[0, index] = image.turned(work[0, index])
-    return image.write_sparse(out, at, lg_k, work[0], sort_distinct(work, count))
+        work[0, index] = serialization.turned(work[0, index])
+    return serialization.write_sparse(out, at, lg_k, work[0], sort_distinct(work, count))
 
 
 @inline
@@ -198,7 +210,7 @@ def _write_hll(out: BytesOut, at: int, lg_k: int, scratch: _Scratch, full: int, 
     for slot in range(len(registers)):
         registers[slot] = full
     for level in range(full + 1, last + 1):
-        for word in range(image.words_a_level(lg_k)):
+        for word in range(serialization.words_a_level(lg_k)):
             marks = u64(scratch.matrix[level, word])
             while marks:
                 registers[64 * word + trailing_zeros(marks)], marks = level, marks & marks - u64(1)
@@ -207,9 +219,9 @@ def _write_hll(out: BytesOut, at: int, lg_k: int, scratch: _Scratch, full: int, 
 
 @kernel
 def _extend(
-    targets: Headers,
-    priors: SketchArrays,
-    prior_groups: Ints,
+    output_headers: Headers,
+    input_sketches: SketchArrays,
+    input_offsets: Ints,
     coupons: UInt32s,
     groups: Ints,
     as_hll: bool,
@@ -218,16 +230,16 @@ def _extend(
 ) -> None:
     """Write an image for each group, which with `as_hll` is that of `hll`. `_combined` has made the room."""
     work = scratch.pool.work
-    for at in range(len(targets)):
-        rows, own = range(prior_groups[at], prior_groups[at + 1]), coupons[groups[at] : groups[at + 1]]
-        lg_k, start = i64(targets[at].k), out.offsets[at]
-        group = Group(targets[at], priors, rows, own, hll.sparse_limit(lg_k))
+    for at in range(len(output_headers)):
+        rows, own = range(input_offsets[at], input_offsets[at + 1]), coupons[groups[at] : groups[at + 1]]
+        lg_k, start = i64(output_headers[at].k), out.offsets[at]
+        group = Group(output_headers[at], input_sketches, rows, own, hll.sparse_limit(lg_k))
         count = fill_or_list(group, scratch, _list, _fill, _bits_in_matrix)
         full, last = scratch.levels[_FULL], scratch.levels[_LAST]
         if count == DENSE and as_hll:
             out.offsets[at + 1] = _write_hll(out.data, start, lg_k, scratch, full, last)
         elif count == DENSE:
-            out.offsets[at + 1] = image.write_dense(out.data, start, lg_k, scratch.matrix, full, last)
+            out.offsets[at + 1] = serialization.write_dense(out.data, start, lg_k, scratch.matrix, full, last)
         elif as_hll:
             out.offsets[at + 1] = hll.write_sparse(out.data, start, lg_k, work[0], count)
         else:
@@ -236,16 +248,16 @@ def _extend(
 
 @kernel
 def _write_live(table: Bytes, counts: Ints, lg_k: int, scratch: _Scratch, out: Output) -> None:
-    """Write an image for each group of a `LiveCoupons` table of bitmaps, and nothing for a group without values."""
+    """Serialize the bitmaps of each group in a `ThreadLocalCoupons` table. Groups without values get no bytes."""
     stride = stride_of(lg_k, True)
     for group in range(len(counts)):
         start, at, found = group * stride + HEADER_ROOM, out.offsets[group], 0
         if counts[group] == DENSE:
-            for word in range(image.words_a_level(lg_k)):
+            for word in range(serialization.words_a_level(lg_k)):
                 bitmaps = view_u16(table, start + 128 * word, 64)  # With fewer slots, zeros follow them.
                 for level in range(BITMAP_LEVELS):
                     scratch.matrix[level + 1, word] = bit_of_each_of_64(bitmaps, u16(1 << level))
-            at = image.write_dense(out.data, at, lg_k, scratch.matrix, 0, BITMAP_LEVELS)
+            at = serialization.write_dense(out.data, at, lg_k, scratch.matrix, 0, BITMAP_LEVELS)
         elif counts[group]:
             for coupon in view_u32(table, start, (stride - HEADER_ROOM) >> 2):
                 scratch.pool.work[0, found] = coupon

@@ -45,12 +45,19 @@ class FixedArrayKind(EnvelopedKind, CountsDistinct):
     def check(self, sketches: Sketches) -> None:
         _check(self.rule, sketches.arrays, *self._shapes(sketches.headers))
 
-    def extend(self, targets: HeadersOut, priors: Sketches, prior_groups: Ints, tokens: Tokens, groups: Ints) -> Spans:
-        (sizes, limits), entries = self._shapes(targets), priors.entries_in(prior_groups) + np.diff(groups)
+    def extend(
+        self, output_headers: HeadersOut, input_sketches: Sketches, input_offsets: Ints, tokens: Tokens, groups: Ints
+    ) -> Spans:
+        (sizes, limits), entries = (
+            self._shapes(output_headers),
+            input_sketches.entries_in(input_offsets) + np.diff(groups),
+        )
         capacity = (HEADER_SIZE + np.maximum(8 * np.minimum(entries, limits), sizes * (entries > limits))).sum()
-        inputs = priors.arrays, prior_groups, tokens.rows, groups
+        inputs = input_sketches.arrays, input_offsets, tokens.rows, groups
         work = workspace(limits.max(), entries.max())
-        return Spans.written_by(_extend, len(targets), capacity, self.rule, targets, *inputs, sizes, limits, work)
+        return Spans.written_by(
+            _extend, len(output_headers), capacity, self.rule, output_headers, *inputs, sizes, limits, work
+        )
 
     def estimate(self, sketches: Sketches) -> Floats:
         return self._estimates(sketches, 0.0)[0]
@@ -70,8 +77,8 @@ class FixedArrayKind(EnvelopedKind, CountsDistinct):
         _summarise(self.rule, dense.spans.arrays, totals, extras)
         return totals, extras
 
-    def union_estimate(self, targets: HeadersOut, left: Sketches, right: Sketches) -> Floats:
-        return self.estimate(Sketches(merged(self, targets, *interleave(left, right)), targets))
+    def union_estimate(self, output_headers: HeadersOut, left: Sketches, right: Sketches) -> Floats:
+        return self.estimate(Sketches(merged(self, output_headers, *interleave(left, right)), output_headers))
 
     def exact_where_sparse(
         self, left: Sketches, right: Sketches, overlap: Floats, union: Floats
@@ -109,10 +116,10 @@ class _Scratch(NamedTuple):
 def _fill(group: Group, scratch: _Scratch) -> None:
     cells = zeroed(scratch.out, scratch.start, scratch.cell_bytes)
     for row in group.rows:
-        if group.priors.headers[row].dense:
-            rules.add_cells(scratch.rule, cells, body_at(group.priors, row))
+        if group.input_sketches.headers[row].dense:
+            rules.add_cells(scratch.rule, cells, body_at(group.input_sketches, row))
         else:
-            rules.add_hashes(scratch.rule, group.target, cells, words_at(group.priors, row))
+            rules.add_hashes(scratch.rule, group.target, cells, words_at(group.input_sketches, row))
     if len(group.tokens):
         rules.add_hashes(scratch.rule, group.target, cells, group.tokens)
 
@@ -120,9 +127,9 @@ def _fill(group: Group, scratch: _Scratch) -> None:
 @kernel
 def _extend(
     rule: int,
-    targets: HeadersOut,
-    priors: SketchArrays,
-    prior_groups: Ints,
+    output_headers: HeadersOut,
+    input_sketches: SketchArrays,
+    input_offsets: Ints,
     hashes: Ints,
     groups: Ints,
     cell_bytes: Ints,
@@ -131,11 +138,11 @@ def _extend(
     out: Output,
 ) -> None:
     """Write each group's body, and note in its target whether that is dense. `work` has room for the longest list."""
-    for at in range(len(targets)):
-        rows, own = range(prior_groups[at], prior_groups[at + 1]), hashes[groups[at] : groups[at + 1]]
-        group, start = Group(targets[at], priors, rows, own, limits[at]), out.offsets[at] + HEADER_SIZE
+    for at in range(len(output_headers)):
+        rows, own = range(input_offsets[at], input_offsets[at + 1]), hashes[groups[at] : groups[at + 1]]
+        group, start = Group(output_headers[at], input_sketches, rows, own, limits[at]), out.offsets[at] + HEADER_SIZE
         count = list_or_fill(group, _Scratch(rule, work, out.data, start, cell_bytes[at]), list_hashes, _fill)
-        targets[at].dense = count == DENSE
+        output_headers[at].dense = count == DENSE
         if count == DENSE:
             out.offsets[at + 1] = start + cell_bytes[at]
         else:

@@ -9,11 +9,11 @@ from polars_sketch.core.memory import zeroed
 from polars_sketch.core.spans import span_at
 from polars_sketch.kinds.contract import Headers, SketchArrays, Sketches
 from polars_sketch.kinds.distinct import ertl
-from polars_sketch.kinds.distinct.hll import image
+from polars_sketch.kinds.distinct.hll import serialization
 from polars_sketch.kinds.toolkit import intervals
 
 # Two values share a coupon once in so many times: their slots must agree, and their ranks do so one time in three.
-_COUPON_ODDS = 3 * 2.0**image.SLOT_BITS
+_COUPON_ODDS = 3 * 2.0**serialization.SLOT_BITS
 # Other writers store a HIP (historic inverse probability) estimate. Its relative error is this over sqrt(registers).
 _HIP_ERROR = math.sqrt(math.log(2))
 
@@ -26,7 +26,7 @@ def from_coupons(count: int) -> float:
 @helper
 def from_registers(registers: Bytes) -> float:
     """Ertl's estimate, without his term for full registers: that matters from about 2^62 values on."""
-    zeros, (low, high) = image.count_equal(registers, 0), image.harmonic_sums(registers)
+    zeros, (low, high) = serialization.count_equal(registers, 0), serialization.harmonic_sums(registers)
     return ertl.from_sum(len(registers), zeros, low - zeros + high) / ertl.few_registers_bias(zeros, len(registers))
 
 
@@ -42,17 +42,17 @@ def _estimate(sketches: SketchArrays, scratch: BytesOut, out: FloatsOut, is_hip:
             out[row] = 0.0
         elif not header.dense:
             out[row] = from_coupons(i64(header.entries))
-        elif image.stored_estimate(stored):
-            out[row], is_hip[row] = image.stored_estimate(stored), True
+        elif serialization.stored_estimate(stored):
+            out[row], is_hip[row] = serialization.stored_estimate(stored), True
         else:
             registers = zeroed(scratch, 0, 1 << header.k)
-            image.add_registers(registers, stored)
+            serialization.add_registers(registers, stored)
             out[row] = from_registers(registers)
 
 
 def _estimate_and_source(sketches: Sketches) -> tuple[Floats, FlagsOut]:
     estimates, is_hip = np.empty(len(sketches)), np.zeros(len(sketches), np.bool_)
-    _estimate(sketches.arrays, image.register_room(sketches.headers), estimates, is_hip)
+    _estimate(sketches.arrays, serialization.register_room(sketches.headers), estimates, is_hip)
     return estimates, is_hip
 
 

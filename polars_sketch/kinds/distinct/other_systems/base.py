@@ -31,20 +31,20 @@ class OtherSystemKind(CountsOverlap):
         """Fill in each form's entries or registers, and its entries' precision if that is not p."""
 
     @abstractmethod
-    def entry_limits(self, targets: Headers, results: IntRows) -> Ints:
+    def entry_limits(self, output_headers: Headers, results: IntRows) -> Ints:
         """How many entries a result may have before it is surely dense."""
 
     @abstractmethod
-    def write(self, targets: Headers, results: IntRows) -> Spans: ...
+    def write(self, output_headers: Headers, results: IntRows) -> Spans: ...
 
     def why_not_with(self, other: Kind) -> str | None:
         return None if other == self else "their hashes differ, so no conversion can help either"
 
-    def entry_precisions(self, targets: Headers, forms: IntRows, form_groups: Ints, groups: Ints) -> Ints:
-        return targets["k"]
+    def entry_precisions(self, output_headers: Headers, forms: IntRows, form_groups: Ints, groups: Ints) -> Ints:
+        return output_headers["k"]
 
-    def highest_ranks(self, targets: Headers) -> Ints:
-        return np.full(len(targets), form.MAX_RANK)
+    def highest_ranks(self, output_headers: Headers) -> Ints:
+        return np.full(len(output_headers), form.MAX_RANK)
 
     def unpack(self, sketches: Sketches) -> tuple[IntRowsOut, Any]:
         """The forms, and the memory that they point into."""
@@ -56,24 +56,31 @@ class OtherSystemKind(CountsOverlap):
         return forms, memory
 
     def combined(
-        self, targets: Headers, priors: Sketches, prior_groups: Ints, tokens: Tokens, groups: Ints
+        self, output_headers: Headers, input_sketches: Sketches, input_offsets: Ints, tokens: Tokens, groups: Ints
     ) -> tuple[IntRowsOut, Any]:
-        (forms, _memory), results = self.unpack(priors), np.zeros((len(targets), form.COLUMNS), np.int64)
-        results[:, PRECISION] = targets["k"]
-        results[:, ENTRY_PRECISION] = self.entry_precisions(targets, forms, prior_groups, groups)
-        limits, totals = self.entry_limits(targets, results), priors.entries_in(prior_groups) + np.diff(groups)
-        may_be_dense = (totals > limits) | (group_sums(forms[:, IS_DENSE], prior_groups) > 0)
+        (forms, _memory), results = self.unpack(input_sketches), np.zeros((len(output_headers), form.COLUMNS), np.int64)
+        results[:, PRECISION] = output_headers["k"]
+        results[:, ENTRY_PRECISION] = self.entry_precisions(output_headers, forms, input_offsets, groups)
+        limits, totals = (
+            self.entry_limits(output_headers, results),
+            input_sketches.entries_in(input_offsets) + np.diff(groups),
+        )
+        may_be_dense = (totals > limits) | (group_sums(forms[:, IS_DENSE], input_offsets) > 0)
         memory = form.allocate(
             results, np.maximum(8 * np.minimum(totals, limits), may_be_dense << results[:, PRECISION])
         )
-        rules = combining.Rules(self.from_low_bits, self.rank_of_zeros, self.highest_ranks(targets), limits)
+        rules = combining.Rules(self.from_low_bits, self.rank_of_zeros, self.highest_ranks(output_headers), limits)
         work = workspace(max(limits.max(), 0), totals.max())
-        combining.combine(targets, priors.arrays, forms, prior_groups, tokens.rows, groups, rules, work, results)
+        combining.combine(
+            output_headers, input_sketches.arrays, forms, input_offsets, tokens.rows, groups, rules, work, results
+        )
         return results, memory
 
-    def extend(self, targets: HeadersOut, priors: Sketches, prior_groups: Ints, tokens: Tokens, groups: Ints) -> Spans:
-        results, _memory = self.combined(targets, priors, prior_groups, tokens, groups)
-        return self.write(targets, results)
+    def extend(
+        self, output_headers: HeadersOut, input_sketches: Sketches, input_offsets: Ints, tokens: Tokens, groups: Ints
+    ) -> Spans:
+        results, _memory = self.combined(output_headers, input_sketches, input_offsets, tokens, groups)
+        return self.write(output_headers, results)
 
     def estimate(self, sketches: Sketches) -> Floats:
         return estimators.rounded(self.unbiased_estimate(sketches))
@@ -98,8 +105,8 @@ class OtherSystemKind(CountsOverlap):
         lower, upper = intervals.relative(estimates, self.relative_error(sketches, estimates), z)
         return intervals.whole_counts(estimates, lower, upper, z)
 
-    def overlap(self, targets: HeadersOut, left: Sketches, right: Sketches) -> tuple[Floats, Floats]:
-        return overlap_by_merging(self, targets, left, right)
+    def overlap(self, output_headers: HeadersOut, left: Sketches, right: Sketches) -> tuple[Floats, Floats]:
+        return overlap_by_merging(self, output_headers, left, right)
 
 
 def room_for_registers(results: IntRows, needed: Flags) -> BytesOut:

@@ -24,7 +24,7 @@ from polars_sketch.core.memory import leading_zeros, move_bytes, read_u8, stack_
 from polars_sketch.core.spans import Output, SpanArrays, Spans, group_of_each, span_at
 from polars_sketch.core.tokens import MAX_WEIGHT, Token, Tokens
 from polars_sketch.core.value_types import BIGQUERY_BYTES, BIGQUERY_INT64
-from polars_sketch.kinds.contract import Headers, HeadersOut, Signature, SketchArrays, Sketches
+from polars_sketch.kinds.contract import Headers, HeadersOut, MagicBytes, SketchArrays, Sketches
 from polars_sketch.kinds.distinct.other_systems.base import OtherSystemKind, room_for_registers
 from polars_sketch.kinds.distinct.other_systems.combining import make_dense
 from polars_sketch.kinds.distinct.other_systems.form import (
@@ -74,13 +74,13 @@ class BigQueryHll(OtherSystemKind, CountsRows):
     extra = Parameter("item_type", 0, _INT32_BITS, in_merge=EQUAL_IF_KNOWN)
     from_low_bits = False
 
-    def signatures(self) -> list[Signature]:
-        return [Signature(f"08{_HLL_PLUS:02x}")]
+    def magic_bytes(self) -> list[MagicBytes]:
+        return [MagicBytes(f"08{_HLL_PLUS:02x}")]
 
     def check(self, sketches: Sketches) -> None:
         _check(sketches.arrays)
 
-    def complete_target(self, target: HeadersOut, tokens: Tokens | None) -> None:
+    def complete_output_header(self, target: HeadersOut, tokens: Tokens | None) -> None:
         if tokens is not None:
             target["extra"] = tokens.item_type
 
@@ -94,28 +94,30 @@ class BigQueryHll(OtherSystemKind, CountsRows):
     def unpack_into(self, sketches: Sketches, forms: IntRowsOut) -> None:
         _unpack(sketches.spans.arrays, forms)
 
-    def entry_precisions(self, targets: Headers, forms: IntRows, form_groups: Ints, groups: Ints) -> Ints:
+    def entry_precisions(self, output_headers: Headers, forms: IntRows, form_groups: Ints, groups: Ints) -> Ints:
         """The least among the inputs, where new rows have BigQuery's default. 0 turns the sparse form off."""
-        default = np.minimum(targets["k"].astype(np.int64) + _EXTRA_SPARSE_PRECISION, _MAX_SPARSE_PRECISION)
+        default = np.minimum(output_headers["k"].astype(np.int64) + _EXTRA_SPARSE_PRECISION, _MAX_SPARSE_PRECISION)
         least = np.where((np.diff(groups) > 0) | (np.diff(form_groups) == 0), default, _MAX_SPARSE_PRECISION)
         np.minimum.at(least, group_of_each(form_groups), forms[:, ENTRY_PRECISION])
         return least
 
-    def entry_limits(self, targets: Headers, results: IntRows) -> Ints:
+    def entry_limits(self, output_headers: Headers, results: IntRows) -> Ints:
         """It is dense once its gaps take 3/4 of the registers' bytes, and each takes one at least."""
         return np.where(results[:, ENTRY_PRECISION] > 0, 3 << results[:, PRECISION] - 2, -1)
 
-    def extend(self, targets: HeadersOut, priors: Sketches, prior_groups: Ints, tokens: Tokens, groups: Ints) -> Spans:
-        targets["weight"] = total_weights(self, priors.weights_in(prior_groups), tokens, groups)
+    def extend(
+        self, output_headers: HeadersOut, input_sketches: Sketches, input_offsets: Ints, tokens: Tokens, groups: Ints
+    ) -> Spans:
+        output_headers["weight"] = total_weights(self, input_sketches.weights_in(input_offsets), tokens, groups)
         if tokens.item_type:  # An empty sketch gets no type, so that it goes with any.
-            targets["extra"][(np.diff(groups) == 0) & (np.diff(prior_groups) == 0)] = 0
-        return super().extend(targets, priors, prior_groups, tokens, groups)
+            output_headers["extra"][(np.diff(groups) == 0) & (np.diff(input_offsets) == 0)] = 0
+        return super().extend(output_headers, input_sketches, input_offsets, tokens, groups)
 
-    def write(self, targets: Headers, results: IntRows) -> Spans:
+    def write(self, output_headers: Headers, results: IntRows) -> Spans:
         slots, counts = 1 << results[:, PRECISION], results[:, COUNT]
         capacity = (_MAX_HEADER + np.minimum(7 * counts, slots + 5 * counts * (1 - results[:, IS_DENSE]))).sum()
         scratch = room_for_registers(results, (7 * counts >= slots) & (results[:, IS_DENSE] == 0))
-        return Spans.written_by(_write, len(results), capacity, targets, results, scratch)
+        return Spans.written_by(_write, len(results), capacity, output_headers, results, scratch)
 
 
 @inline
@@ -300,7 +302,7 @@ def _write_gaps(out: BytesOut, at: int, entries: Ints, precision: int, fine: int
 
 
 @kernel
-def _write(targets: Headers, results: IntRows, scratch: BytesOut, out: Output) -> None:
+def _write(output_headers: Headers, results: IntRows, scratch: BytesOut, out: Output) -> None:
     """Write each result, and turn it dense if its gaps take too many bytes. `scratch` has room for those registers."""
     data = out.data
     for row in range(len(results)):
@@ -314,10 +316,10 @@ def _write(targets: Headers, results: IntRows, scratch: BytesOut, out: Output) -
         body = make_dense(results, row, scratch) if dense else view_u8(data, start, end - start)
         count = 0 if dense else count
         at = _write_number(data, out.offsets[row], _AGGREGATOR, _HLL_PLUS)
-        at = _write_number(data, at, _ROWS, targets[row].weight)
+        at = _write_number(data, at, _ROWS, output_headers[row].weight)
         at = _write_number(data, at, _VERSION, _ENCODING)
-        if targets[row].extra:
-            at = _write_type(data, at, targets[row].extra)
+        if output_headers[row].extra:
+            at = _write_type(data, at, output_headers[row].extra)
         # Each field of the inner message has a tag of one byte, and a precision takes one more.
         state_size = (1 + _size_of(count)) * (count > 0) + 2 + 2 * (fine > 0) + 1 + _size_of(len(body)) + len(body)
         at = _write_size(data, at, _HLL_PLUS, state_size)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from polars_sketch.core.jit import INT_MAX, BytesOut, IntRows, IntRowsOut, Ints, IntsOut, helper, i64, inline, kernel
 from polars_sketch.core.memory import bytes_at, stack_ints, write_bytes, zeroed
 from polars_sketch.kinds.contract import Headers, SketchArrays
-from polars_sketch.kinds.distinct.hll.image import count_equal
+from polars_sketch.kinds.distinct.hll.serialization import count_equal
 from polars_sketch.kinds.distinct.other_systems.form import (
     ADDRESS,
     COUNT,
@@ -150,10 +150,10 @@ def _list_registers(scratch: _Scratch) -> int:
 
 @kernel
 def combine(
-    targets: Headers,
-    priors: SketchArrays,
+    output_headers: Headers,
+    input_sketches: SketchArrays,
     forms: IntRows,
-    prior_groups: Ints,
+    input_offsets: Ints,
     hashes: Ints,
     groups: Ints,
     rules: Rules,
@@ -166,8 +166,8 @@ def combine(
     """
     run = stack_ints(_RUN)
     for at in range(len(results)):
-        rows, own = range(prior_groups[at], prior_groups[at + 1]), hashes[groups[at] : groups[at + 1]]
-        group, address = Group(targets[at], priors, rows, own, rules.limits[at]), results[at, ADDRESS]
+        rows, own = range(input_offsets[at], input_offsets[at + 1]), hashes[groups[at] : groups[at + 1]]
+        group, address = Group(output_headers[at], input_sketches, rows, own, rules.limits[at]), results[at, ADDRESS]
         registers = bytes_at(address, 1 << results[at, PRECISION])
         scratch = _Scratch(rules, rules.highest_ranks[at], results[at, ENTRY_PRECISION], forms, registers, work, run)
         count = fill_or_list(group, scratch, _list_entries, _fill, _fewest_entries)

@@ -13,9 +13,9 @@ from polars_sketch.core.jit import Bytes, BytesOut, Floats, IntRows, IntRowsOut,
 from polars_sketch.core.memory import byte_swapped, read_i64, read_u8, read_u32, write_i64
 from polars_sketch.core.spans import Output, Spans, span_at
 from polars_sketch.core.tokens import Token, Tokens
-from polars_sketch.kinds.contract import Headers, HeadersOut, Signature, SketchArrays, Sketches, select_headers
+from polars_sketch.kinds.contract import Headers, HeadersOut, MagicBytes, SketchArrays, Sketches, select_headers
 from polars_sketch.kinds.distinct.ertl import few_registers_bias, from_rank_counts, register_error
-from polars_sketch.kinds.distinct.hll.image import count_equal
+from polars_sketch.kinds.distinct.hll.serialization import count_equal
 from polars_sketch.kinds.distinct.other_systems import estimators
 from polars_sketch.kinds.distinct.other_systems.base import OtherSystemKind, room_for_registers
 from polars_sketch.kinds.distinct.other_systems.combining import make_dense
@@ -71,8 +71,8 @@ class PostgresHll(OtherSystemKind):
     extra = Parameter("register_bits", 1, extra_of(_MOST_REGISTER_BITS, _LIMIT_BITS))
     from_low_bits = True
 
-    def signatures(self) -> list[Signature]:
-        return [Signature(f"{form:02x}", least_size=_HEADER) for form in range(_UNDEFINED, _FULL + 1)]
+    def magic_bytes(self) -> list[MagicBytes]:
+        return [MagicBytes(f"{form:02x}", least_size=_HEADER) for form in range(_UNDEFINED, _FULL + 1)]
 
     def check(self, sketches: Sketches) -> None:
         _check(sketches.arrays)
@@ -90,28 +90,34 @@ class PostgresHll(OtherSystemKind):
     def unpack_into(self, sketches: Sketches, forms: IntRowsOut) -> None:
         _unpack(sketches.arrays, forms)
 
-    def highest_ranks(self, targets: Headers) -> Ints:
-        return np.minimum((1 << _register_bits(targets["extra"])) - 1, MAX_RANK)
+    def highest_ranks(self, output_headers: Headers) -> Ints:
+        return np.minimum((1 << _register_bits(output_headers["extra"])) - 1, MAX_RANK)
 
-    def entry_limits(self, targets: Headers, results: IntRows) -> Ints:
+    def entry_limits(self, output_headers: Headers, results: IntRows) -> Ints:
         """Those of the sparse form. Where that is not allowed, `write` makes registers of them."""
-        bits, precision = _register_bits(targets["extra"]), results[:, PRECISION]
+        bits, precision = _register_bits(output_headers["extra"]), results[:, PRECISION]
         return ((bits << precision) - 1) // (precision + bits)
 
-    def write(self, targets: Headers, results: IntRows) -> Spans:
-        sparse = (results[:, IS_DENSE] == 0) & (_limits_byte(targets["extra"]) & _ALLOWS_SPARSE > 0)
+    def write(self, output_headers: Headers, results: IntRows) -> Spans:
+        sparse = (results[:, IS_DENSE] == 0) & (_limits_byte(output_headers["extra"]) & _ALLOWS_SPARSE > 0)
         capacity = (_HEADER + np.where(sparse, 4 * results[:, COUNT], 1 << results[:, PRECISION])).sum()
-        return Spans.written_by(_write, len(results), capacity, targets, results, room_for_registers(results, ~sparse))
+        return Spans.written_by(
+            _write, len(results), capacity, output_headers, results, room_for_registers(results, ~sparse)
+        )
 
-    def extend(self, targets: HeadersOut, priors: Sketches, prior_groups: Ints, tokens: Tokens, groups: Ints) -> Spans:
-        results, _memory = self.combined(targets, priors, prior_groups, tokens, groups)
-        totals, limits = priors.entries_in(prior_groups) + np.diff(groups), _explicit_limits(targets)
-        inputs = priors.arrays, prior_groups, tokens.rows, groups
+    def extend(
+        self, output_headers: HeadersOut, input_sketches: Sketches, input_offsets: Ints, tokens: Tokens, groups: Ints
+    ) -> Spans:
+        results, _memory = self.combined(output_headers, input_sketches, input_offsets, tokens, groups)
+        totals, limits = input_sketches.entries_in(input_offsets) + np.diff(groups), _explicit_limits(output_headers)
+        inputs = input_sketches.arrays, input_offsets, tokens.rows, groups
         work = workspace(limits.max(), totals.max())
         capacity = (_HEADER + 8 * np.minimum(totals, limits)).sum()
-        listed = Spans.written_by(_write_listed, len(targets), capacity, targets, results, limits, *inputs, work)
+        listed = Spans.written_by(
+            _write_listed, len(output_headers), capacity, output_headers, results, limits, *inputs, work
+        )
         others = listed.sizes == 0
-        return listed.replace(others, self.write(select_headers(targets, others), results[others]))
+        return listed.replace(others, self.write(select_headers(output_headers, others), results[others]))
 
     def unbiased_estimate(self, sketches: Sketches) -> Floats:
         (forms, _memory), headers = self.unpack(sketches), sketches.headers
@@ -283,10 +289,10 @@ def _list_hashes(group: Group, work: IntRowsOut) -> int:
     """Sort the group's distinct hashes into `work[0]`, and count them. DENSE if some are not known, or too many."""
     count = 0
     for row in group.rows:
-        image = span_at(group.priors, row)
+        image = span_at(group.input_sketches, row)
         if image[0] != _EXPLICIT:
             return DENSE
-        for index in range(group.priors.headers[row].entries):
+        for index in range(group.input_sketches.headers[row].entries):
             count = _offer(work, count, group.limit, _hash_at(image, index))
             if count == DENSE:
                 return DENSE
@@ -300,11 +306,11 @@ def _list_hashes(group: Group, work: IntRowsOut) -> int:
 
 @kernel
 def _write_listed(
-    targets: Headers,
+    output_headers: Headers,
     results: IntRows,
     limits: Ints,
-    priors: SketchArrays,
-    prior_groups: Ints,
+    input_sketches: SketchArrays,
+    input_offsets: Ints,
     hashes: Ints,
     groups: Ints,
     work: IntRowsOut,
@@ -314,19 +320,19 @@ def _write_listed(
 
     `results` has all of them in the common form, which shows for most groups that their hashes are too many.
     """
-    for at in range(len(targets)):
-        rows, own = range(prior_groups[at], prior_groups[at + 1]), hashes[groups[at] : groups[at + 1]]
+    for at in range(len(output_headers)):
+        rows, own = range(input_offsets[at], input_offsets[at + 1]), hashes[groups[at] : groups[at + 1]]
         filled, is_undefined, end = results[at, COUNT], False, out.offsets[at]
         if results[at, IS_DENSE]:
             filled -= count_equal(registers_of(results, at), 0)
         for row in rows:
-            is_undefined |= span_at(priors, row)[0] == _UNDEFINED
+            is_undefined |= span_at(input_sketches, row)[0] == _UNDEFINED
         if is_undefined:
-            end = _write_header(out.data, end, _UNDEFINED, targets[at])
+            end = _write_header(out.data, end, _UNDEFINED, output_headers[at])
         elif filled <= limits[at]:
-            count = _list_hashes(Group(targets[at], priors, rows, own, limits[at]), work)
+            count = _list_hashes(Group(output_headers[at], input_sketches, rows, own, limits[at]), work)
             if count != DENSE:
-                end = _write_header(out.data, end, _EXPLICIT if count else _EMPTY, targets[at])
+                end = _write_header(out.data, end, _EXPLICIT if count else _EMPTY, output_headers[at])
                 for index in range(count):
                     write_i64(out.data, end + 8 * index, byte_swapped(work[0, index]))
                 end += 8 * count
@@ -347,14 +353,17 @@ def _write_fields(out: BytesOut, at: int, fields: Any, width: int, bits: int) ->
 
 
 @kernel
-def _write(targets: Headers, results: IntRows, scratch: BytesOut, out: Output) -> None:
+def _write(output_headers: Headers, results: IntRows, scratch: BytesOut, out: Output) -> None:
     """Write each result in the sparse or the full form. `scratch` has room for the registers of any that needs it."""
     for row in range(len(results)):
-        bits, allows_sparse = _register_bits(targets[row].extra), _limits_byte(targets[row].extra) & _ALLOWS_SPARSE != 0
+        bits, allows_sparse = (
+            _register_bits(output_headers[row].extra),
+            _limits_byte(output_headers[row].extra) & _ALLOWS_SPARSE != 0,
+        )
         if allows_sparse and not results[row, IS_DENSE]:
-            at = _write_header(out.data, out.offsets[row], _SPARSE, targets[row])
+            at = _write_header(out.data, out.offsets[row], _SPARSE, output_headers[row])
             width = results[row, PRECISION] + bits
             out.offsets[row + 1] = _write_fields(out.data, at, entries_of(results, row), width, bits)
         else:
-            at = _write_header(out.data, out.offsets[row], _FULL, targets[row])
+            at = _write_header(out.data, out.offsets[row], _FULL, output_headers[row])
             out.offsets[row + 1] = _write_fields(out.data, at, make_dense(results, row, scratch), bits, bits)

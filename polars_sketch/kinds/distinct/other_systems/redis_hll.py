@@ -8,7 +8,7 @@ from polars_sketch.core.jit import Bytes, BytesOut, Floats, IntRows, IntRowsOut,
 from polars_sketch.core.memory import read_u8, read_u32, write_i64, write_u32
 from polars_sketch.core.spans import Output, SpanArrays, Spans, span_at
 from polars_sketch.core.tokens import Token
-from polars_sketch.kinds.contract import Headers, Signature, SketchArrays, Sketches
+from polars_sketch.kinds.contract import Headers, MagicBytes, SketchArrays, Sketches
 from polars_sketch.kinds.distinct.ertl import from_rank_counts
 from polars_sketch.kinds.distinct.other_systems import estimators
 from polars_sketch.kinds.distinct.other_systems.base import OtherSystemKind
@@ -52,8 +52,8 @@ class RedisHll(OtherSystemKind):
     from_low_bits = True
     rank_of_zeros = _HIGHEST_RANK
 
-    def signatures(self) -> list[Signature]:
-        return [Signature(b"HYLL".hex())]
+    def magic_bytes(self) -> list[MagicBytes]:
+        return [MagicBytes(b"HYLL".hex())]
 
     def check(self, sketches: Sketches) -> None:
         _check(sketches.arrays)
@@ -61,13 +61,13 @@ class RedisHll(OtherSystemKind):
     def unpack_into(self, sketches: Sketches, forms: IntRowsOut) -> None:
         _unpack(sketches.spans.arrays, forms)
 
-    def highest_ranks(self, targets: Headers) -> Ints:
-        return np.full(len(targets), _HIGHEST_RANK)
+    def highest_ranks(self, output_headers: Headers) -> Ints:
+        return np.full(len(output_headers), _HIGHEST_RANK)
 
-    def entry_limits(self, targets: Headers, results: IntRows) -> Ints:
-        return np.full(len(targets), _MOST_SPARSE_SIZE)
+    def entry_limits(self, output_headers: Headers, results: IntRows) -> Ints:
+        return np.full(len(output_headers), _MOST_SPARSE_SIZE)
 
-    def write(self, targets: Headers, results: IntRows) -> Spans:
+    def write(self, output_headers: Headers, results: IntRows) -> Spans:
         return Spans.written_by(_write, len(results), _room_for(results), results, np.empty(_SLOTS, np.uint8))
 
     def unbiased_estimate(self, sketches: Sketches) -> Floats:

@@ -9,8 +9,8 @@ from polars_sketch.core.jit import Bytes, BytesOut, IntRows, IntRowsOut, Ints, i
 from polars_sketch.core.memory import read_u8, read_u16, read_u32, view_u8, view_u16, view_u32, write_u32
 from polars_sketch.core.spans import Output, SpanArrays, Spans, span_at
 from polars_sketch.core.tokens import Token
-from polars_sketch.kinds.contract import Headers, Signature, SketchArrays, Sketches
-from polars_sketch.kinds.distinct.hll.image import least_of
+from polars_sketch.kinds.contract import Headers, MagicBytes, SketchArrays, Sketches
+from polars_sketch.kinds.distinct.hll.serialization import least_of
 from polars_sketch.kinds.distinct.other_systems.base import OtherSystemKind
 from polars_sketch.kinds.distinct.other_systems.form import (
     COUNT,
@@ -40,9 +40,9 @@ class TrinoHll(OtherSystemKind):
     size = Parameter("lg_k", MIN_LG_K, MAX_LG_K, in_merge=LEAST)
     from_low_bits = False
 
-    def signatures(self) -> list[Signature]:
+    def magic_bytes(self) -> list[MagicBytes]:
         starts = itertools.product((_OLD_DENSE, _SPARSE, _DENSE), range(MIN_LG_K, MAX_LG_K + 1))
-        return [Signature(bytes(start).hex(), least_size=4) for start in starts]
+        return [MagicBytes(bytes(start).hex(), least_size=4) for start in starts]
 
     def check(self, sketches: Sketches) -> None:
         _check(sketches.arrays)
@@ -51,14 +51,14 @@ class TrinoHll(OtherSystemKind):
         forms[:, ENTRY_PRECISION] = _ENTRY_PRECISION
         _unpack(sketches.spans.arrays, forms)
 
-    def entry_precisions(self, targets: Headers, forms: IntRows, form_groups: Ints, groups: Ints) -> Ints:
-        return np.full(len(targets), _ENTRY_PRECISION)
+    def entry_precisions(self, output_headers: Headers, forms: IntRows, form_groups: Ints, groups: Ints) -> Ints:
+        return np.full(len(output_headers), _ENTRY_PRECISION)
 
-    def entry_limits(self, targets: Headers, results: IntRows) -> Ints:
+    def entry_limits(self, output_headers: Headers, results: IntRows) -> Ints:
         """As many as take the room of the registers' nibbles."""
         return 1 << results[:, PRECISION] - 3
 
-    def write(self, targets: Headers, results: IntRows) -> Spans:
+    def write(self, output_headers: Headers, results: IntRows) -> Spans:
         # An entry takes 4 bytes, and so at most does a register with its excess. The longer header has 5.
         return Spans.written_by(_write, len(results), (5 + 4 * results[:, COUNT]).sum(), results)
 

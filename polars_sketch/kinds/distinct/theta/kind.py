@@ -12,14 +12,14 @@ from polars_sketch.core.memory import write_bytes
 from polars_sketch.core.murmur import DEFAULT_SEED
 from polars_sketch.core.spans import Output, Spans, bytes_of
 from polars_sketch.core.tokens import Token, Tokens
-from polars_sketch.kinds.contract import ANY_SEED, Headers, HeadersOut, Signature, Sketches
-from polars_sketch.kinds.distinct.theta import image
-from polars_sketch.kinds.distinct.theta.image import SampleArrays
+from polars_sketch.kinds.contract import ANY_SEED, Headers, HeadersOut, MagicBytes, Sketches
+from polars_sketch.kinds.distinct.theta import serialization
+from polars_sketch.kinds.distinct.theta.serialization import SampleArrays
+from polars_sketch.kinds.fast_paths import HasPrefilter, Prefilter
 from polars_sketch.kinds.interfaces import CountsOverlap, Resizes, SetAlgebra
 from polars_sketch.kinds.parameters import LEAST, Parameter
-from polars_sketch.kinds.shortcuts import HasSieve, Sieve
 from polars_sketch.kinds.toolkit import faults, intervals
-from polars_sketch.kinds.toolkit.ceilings import CeilingSieve
+from polars_sketch.kinds.toolkit.ceilings import CeilingPrefilter
 from polars_sketch.kinds.toolkit.datasketches import THETA_FAMILY
 from polars_sketch.kinds.toolkit.pairs import interleave
 from polars_sketch.kinds.toolkit.sorting import NO_CEILING, count_below, count_shared, hashes_at, offer, trim, workspace
@@ -27,76 +27,86 @@ from polars_sketch.kinds.toolkit.sorting import NO_CEILING, count_below, count_s
 _UPDATABLE_FAMILIES = (1, 2)  # Java's Alpha and QuickSelect sketches
 
 
-class Theta(CountsOverlap, SetAlgebra, Resizes, HasSieve):
+class Theta(CountsOverlap, SetAlgebra, Resizes, HasPrefilter):
     name = "theta"
     code = 2
     token = Token.HASH
-    size = Parameter("lg_k", image.MIN_LG_K, image.MAX_LG_K, in_merge=LEAST)
+    size = Parameter("lg_k", serialization.MIN_LG_K, serialization.MAX_LG_K, in_merge=LEAST)
 
-    def complete_target(self, target: HeadersOut, tokens: Tokens | None) -> None:
+    def complete_output_header(self, target: HeadersOut, tokens: Tokens | None) -> None:
         """An image records only a hash of its seed. So a header has any but the default seed as that hash, inverted."""
         seed = int(target["seed"][0])
         if seed == DEFAULT_SEED:
             return
-        if image.seed_hash(seed) in (0, image.DEFAULT_SEED_HASH):
+        if serialization.seed_hash(seed) in (0, serialization.DEFAULT_SEED_HASH):
             raise SketchError(
                 f"theta cannot take seed {seed}: a sketch records only a 16-bit hash of its seed, and this one's is 0 "
                 f"or that of the default, {DEFAULT_SEED}; choose another"
             )
-        target["seed"] = ~image.seed_hash(seed)
+        target["seed"] = ~serialization.seed_hash(seed)
 
     def parameters(self, headers: Headers) -> Mapping[str, NDArray[Any]]:
         return {"lg_k": headers["k"], "seed": np.where(headers["seed"] == ANY_SEED, DEFAULT_SEED, headers["seed"])}
 
-    def signatures(self) -> list[Signature]:
-        updatable = [Signature(f"..03{family:02x}", faults.UPDATABLE_THETA) for family in _UPDATABLE_FAMILIES]
-        return [Signature(f"....{THETA_FAMILY:02x}"), *updatable]
+    def magic_bytes(self) -> list[MagicBytes]:
+        updatable = [MagicBytes(f"..03{family:02x}", faults.UPDATABLE_THETA) for family in _UPDATABLE_FAMILIES]
+        return [MagicBytes(f"....{THETA_FAMILY:02x}"), *updatable]
 
     def check(self, sketches: Sketches) -> None:
-        image.check(sketches)
+        serialization.check(sketches)
 
-    def extend(self, targets: HeadersOut, priors: Sketches, prior_groups: Ints, tokens: Tokens, groups: Ints) -> Spans:
-        k, entries = 1 << targets["k"].astype(np.int64), priors.entries_in(prior_groups) + np.diff(groups)
-        capacity, work = (image.MAX_HEADER + 8 * np.minimum(entries, k)).sum(), workspace(k.max(), entries.max())
-        samples = image.samples_of(priors)
-        inputs = samples.arrays, prior_groups, tokens.words(), groups
-        return Spans.written_by(_extend, len(targets), capacity, targets, *inputs, work)
+    def extend(
+        self, output_headers: HeadersOut, input_sketches: Sketches, input_offsets: Ints, tokens: Tokens, groups: Ints
+    ) -> Spans:
+        k, entries = (
+            1 << output_headers["k"].astype(np.int64),
+            input_sketches.entries_in(input_offsets) + np.diff(groups),
+        )
+        capacity, work = (
+            (serialization.MAX_HEADER + 8 * np.minimum(entries, k)).sum(),
+            workspace(k.max(), entries.max()),
+        )
+        samples = serialization.samples_of(input_sketches)
+        inputs = samples.arrays, input_offsets, tokens.words(), groups
+        return Spans.written_by(_extend, len(output_headers), capacity, output_headers, *inputs, work)
 
-    def sieve(self, sketches: Sketches) -> Sieve | None:
-        return CeilingSieve.of(image.thetas_of(sketches))
+    def prefilter(self, sketches: Sketches) -> Prefilter | None:
+        return CeilingPrefilter.of(serialization.thetas_of(sketches))
 
     def estimate(self, sketches: Sketches) -> Floats:
-        return sketches.headers["entries"] / (image.thetas_of(sketches) / NO_CEILING)
+        return sketches.headers["entries"] / (serialization.thetas_of(sketches) / NO_CEILING)
 
     def bounds(self, sketches: Sketches, z: float) -> intervals.Bounds:
-        return intervals.sampled(sketches.headers["entries"] * 1.0, image.thetas_of(sketches) / NO_CEILING, z)
+        return intervals.sampled(sketches.headers["entries"] * 1.0, serialization.thetas_of(sketches) / NO_CEILING, z)
 
-    def overlap(self, targets: HeadersOut, left: Sketches, right: Sketches) -> tuple[Floats, Floats]:
-        first, second = image.samples_of(left), image.samples_of(right)
+    def overlap(self, output_headers: HeadersOut, left: Sketches, right: Sketches) -> tuple[Floats, Floats]:
+        first, second = serialization.samples_of(left), serialization.samples_of(right)
         shared, either = np.empty((2, len(left)), np.int64)
         _compare(first.arrays, second.arrays, shared, either)
         share = np.minimum(first.thetas, second.thetas) / NO_CEILING
         return shared / share, either / share
 
-    def intersection(self, targets: HeadersOut, sketches: Sketches, groups: Ints) -> Spans:
-        return _filtered(targets, sketches, groups, keep_shared=True)
+    def intersection(self, output_headers: HeadersOut, sketches: Sketches, groups: Ints) -> Spans:
+        return _filtered(output_headers, sketches, groups, keep_shared=True)
 
-    def difference(self, targets: HeadersOut, left: Sketches, right: Sketches) -> Spans:
+    def difference(self, output_headers: HeadersOut, left: Sketches, right: Sketches) -> Spans:
         # Up to all of the left side's hashes remain, so its size does too.
         return _filtered(left.headers, *interleave(left, right), keep_shared=False)
 
 
-def _filtered(targets: Headers, sketches: Sketches, groups: Ints, *, keep_shared: bool) -> Spans:
-    samples, entries = image.samples_of(sketches), sketches.headers["entries"][groups[:-1]]
-    capacity, kept = (image.MAX_HEADER + 8 * entries).sum(), np.empty(entries.max() + 1, np.int64)
-    return Spans.written_by(_filter, len(targets), capacity, targets, samples.arrays, groups, keep_shared, kept)
+def _filtered(output_headers: Headers, sketches: Sketches, groups: Ints, *, keep_shared: bool) -> Spans:
+    samples, entries = serialization.samples_of(sketches), sketches.headers["entries"][groups[:-1]]
+    capacity, kept = (serialization.MAX_HEADER + 8 * entries).sum(), np.empty(entries.max() + 1, np.int64)
+    return Spans.written_by(
+        _filter, len(output_headers), capacity, output_headers, samples.arrays, groups, keep_shared, kept
+    )
 
 
 @kernel
 def _extend(
-    targets: Headers,
-    priors: SampleArrays,
-    prior_groups: Ints,
+    output_headers: Headers,
+    input_sketches: SampleArrays,
+    input_offsets: Ints,
     hashes: Ints,
     groups: Ints,
     work: IntRowsOut,
@@ -106,17 +116,19 @@ def _extend(
 
     `work` is a `workspace` for the largest k.
     """
-    for group in range(len(targets)):
-        k, rows = 1 << i64(targets[group].k), range(prior_groups[group], prior_groups[group + 1])
+    for group in range(len(output_headers)):
+        k, rows = 1 << i64(output_headers[group].k), range(input_offsets[group], input_offsets[group + 1])
         count, theta = 0, NO_CEILING
         for row in rows:
-            theta = min(theta, priors.thetas[row])
+            theta = min(theta, input_sketches.thetas[row])
         for row in rows:
-            stored = hashes_at(priors, row)
+            stored = hashes_at(input_sketches, row)
             count, theta = offer(work, count, k, theta, stored[: count_below(stored, theta)])
         count, theta = offer(work, count, k, theta, hashes[groups[group] : groups[group + 1]])
         count, theta = trim(work, count, k, theta)
-        out.offsets[group + 1] = image.write(out.data, out.offsets[group], targets[group], work[0, :count], theta)
+        out.offsets[group + 1] = serialization.write(
+            out.data, out.offsets[group], output_headers[group], work[0, :count], theta
+        )
 
 
 @kernel
@@ -130,10 +142,10 @@ def _compare(samples: SampleArrays, others: SampleArrays, shared: IntsOut, eithe
 
 @kernel
 def _filter(
-    targets: Headers, samples: SampleArrays, groups: Ints, keep_shared: bool, kept: IntsOut, out: Output
+    output_headers: Headers, samples: SampleArrays, groups: Ints, keep_shared: bool, kept: IntsOut, out: Output
 ) -> None:
     """Of each group's first hashes, keep those that all the others have, or those that they lack."""
-    for group in range(len(targets)):
+    for group in range(len(output_headers)):
         left, theta = hashes_at(samples, groups[group]), samples.thetas[groups[group]]
         write_bytes(bytes_of(kept), 0, left)
         count = len(left)
@@ -149,4 +161,6 @@ def _filter(
                     other += 1
                 kept[count] = kept[at]
                 count += (other < len(right) and right[other] == kept[at]) == keep_shared
-        out.offsets[group + 1] = image.write(out.data, out.offsets[group], targets[group], kept[:count], theta)
+        out.offsets[group + 1] = serialization.write(
+            out.data, out.offsets[group], output_headers[group], kept[:count], theta
+        )

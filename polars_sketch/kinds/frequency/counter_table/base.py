@@ -31,15 +31,22 @@ class CounterTableKind(EnvelopedKind, LooksUpFrequency, CountsRows):
     def check(self, sketches: Sketches) -> None:
         body.check(sketches.arrays, self.signed)
 
-    def extend(self, targets: HeadersOut, priors: Sketches, prior_groups: Ints, tokens: Tokens, groups: Ints) -> Spans:
-        total_weights(self, priors.weights_in(prior_groups), tokens, groups)
-        totals, entries = targets["k"] * targets["extra"], priors.entries_in(prior_groups) + np.diff(groups)
+    def extend(
+        self, output_headers: HeadersOut, input_sketches: Sketches, input_offsets: Ints, tokens: Tokens, groups: Ints
+    ) -> Spans:
+        total_weights(self, input_sketches.weights_in(input_offsets), tokens, groups)
+        totals, entries = (
+            output_headers["k"] * output_headers["extra"],
+            input_sketches.entries_in(input_offsets) + np.diff(groups),
+        )
         room = np.minimum(entries, body.sparse_limit(totals))
         dense = totals * (entries > room)
         capacity = (HEADER_SIZE + 8 + np.maximum(16 * room, 8 * dense)).sum()
         scratch = hash_counts.table_for(room.max()), workspace(room.max(), room.max()), np.empty(dense.max(), np.int64)
-        inputs = priors.arrays, prior_groups, tokens.words(), tokens.weights(), groups
-        return Spans.written_by(_extend, len(targets), capacity, self.signed, targets, *inputs, room, *scratch)
+        inputs = input_sketches.arrays, input_offsets, tokens.words(), tokens.weights(), groups
+        return Spans.written_by(
+            _extend, len(output_headers), capacity, self.signed, output_headers, *inputs, room, *scratch
+        )
 
     def frequency(self, sketches: Sketches, which: Ints, values: IntRows) -> Floats:
         found, hashes = np.empty(len(which)), values[:, HASH].copy()
@@ -80,7 +87,7 @@ def _list_counts(group: Group, scratch: _Scratch) -> int:
     table, keys, counts = scratch.table, scratch.work[0], scratch.work[1]
     size, used = hash_counts.clear(table, group.limit), 0
     for row in group.rows:
-        pairs = body.pairs_of(body_at(group.priors, row))
+        pairs = body.pairs_of(body_at(group.input_sketches, row))
         for at in range(0, len(pairs), 2):
             used = _count(table, size, keys, used, group.limit, pairs[at], pairs[at + 1])
             if used == DENSE:
@@ -102,7 +109,7 @@ def _fill(group: Group, scratch: _Scratch) -> None:
     for place in range(target.k * target.extra):
         counters[place] = 0
     for row in group.rows:
-        body.add_body(counters, group.priors.headers[row], scratch.signed, body_at(group.priors, row))
+        body.add_body(counters, group.input_sketches.headers[row], scratch.signed, body_at(group.input_sketches, row))
     for at in range(len(hashes)):
         body.add_value(counters, target, scratch.signed, hashes[at], _weight_at(hashes, scratch.weights, at))
 
@@ -110,9 +117,9 @@ def _fill(group: Group, scratch: _Scratch) -> None:
 @kernel
 def _extend(
     signed: bool,
-    targets: HeadersOut,
-    priors: SketchArrays,
-    prior_groups: Ints,
+    output_headers: HeadersOut,
+    input_sketches: SketchArrays,
+    input_offsets: Ints,
     hashes: Ints,
     weights: Ints,
     groups: Ints,
@@ -126,12 +133,12 @@ def _extend(
 
     `table` and `work` have room for the most pairs that `limits` allows, and `counters` for the largest dense result.
     """
-    for at in range(len(targets)):
-        target, own, start = targets[at], slice(groups[at], groups[at + 1]), out.offsets[at] + HEADER_SIZE
-        group = Group(target, priors, range(prior_groups[at], prior_groups[at + 1]), hashes[own], limits[at])
+    for at in range(len(output_headers)):
+        target, own, start = output_headers[at], slice(groups[at], groups[at + 1]), out.offsets[at] + HEADER_SIZE
+        group = Group(target, input_sketches, range(input_offsets[at], input_offsets[at + 1]), hashes[own], limits[at])
         scratch, rows = _Scratch(signed, weights[own], table, work, counters), 0
         for row in group.rows:
-            rows += priors.headers[row].weight
+            rows += input_sketches.headers[row].weight
         for token in range(len(group.tokens)):
             rows += _weight_at(group.tokens, scratch.weights, token)
         write_i64(out.data, start, rows)

@@ -9,6 +9,7 @@ from polars_sketch.core.jit import Flags, Floats, IntRows, IntRowsOut, Ints
 from polars_sketch.core.spans import Spans, group_of_each, group_sums
 from polars_sketch.core.tokens import Token, Tokens
 from polars_sketch.kinds.contract import Headers, HeadersOut, Sketches
+from polars_sketch.kinds.fast_paths import ReopensCheaply
 from polars_sketch.kinds.frequency.value_counts import body, comparing, entries
 from polars_sketch.kinds.frequency.value_counts.body import ValueCounts
 from polars_sketch.kinds.frequency.value_counts.entries import InputArrays
@@ -21,7 +22,6 @@ from polars_sketch.kinds.interfaces import (
     ListsItems,
     LooksUpFrequency,
 )
-from polars_sketch.kinds.shortcuts import ReopensCheaply
 from polars_sketch.kinds.toolkit import faults
 from polars_sketch.kinds.toolkit.envelope import EnvelopedKind
 from polars_sketch.kinds.toolkit.weights import total_weights
@@ -65,7 +65,7 @@ class ValueCountsKind(EnvelopedKind, ListsItems, ReopensCheaply):
         """Whether each sketch's level, weight and entries fit together."""
 
     @abstractmethod
-    def combine(self, targets: Headers, inputs: Inputs) -> tuple[IntRows, Ints, Ints, Ints]:
+    def combine(self, output_headers: Headers, inputs: Inputs) -> tuple[IntRows, Ints, Ints, Ints]:
         """The entries to keep, their groups' offsets, and each group's weight and level."""
 
     def check(self, sketches: Sketches) -> None:
@@ -76,11 +76,15 @@ class ValueCountsKind(EnvelopedKind, ListsItems, ReopensCheaply):
     def check_before_extend(self, sketches: Sketches) -> None:
         sketches.headers["entries"] = sketches.spans.sizes // body.SMALLEST_ENTRY  # Room enough to parse them.
 
-    def extend(self, targets: HeadersOut, priors: Sketches, prior_groups: Ints, tokens: Tokens, groups: Ints) -> Spans:
-        inputs = Inputs(body.parse(priors), prior_groups, tokens.rows, groups, np.empty(len(targets), np.int64))
+    def extend(
+        self, output_headers: HeadersOut, input_sketches: Sketches, input_offsets: Ints, tokens: Tokens, groups: Ints
+    ) -> Spans:
+        inputs = Inputs(
+            body.parse(input_sketches), input_offsets, tokens.rows, groups, np.empty(len(output_headers), np.int64)
+        )
         entries.count_rows(tokens.rows, groups, inputs.token_counts)
-        total_weights(self, group_sums(inputs.stored.weights, prior_groups), tokens, groups)
-        return body.write(ValueCounts(*self.combine(targets, inputs), _labels(inputs, tokens.label)))
+        total_weights(self, group_sums(inputs.stored.weights, input_offsets), tokens, groups)
+        return body.write(ValueCounts(*self.combine(output_headers, inputs), _labels(inputs, tokens.label)))
 
     def items(self, sketches: Sketches) -> Items:
         stored = sketches.once(body.parse)

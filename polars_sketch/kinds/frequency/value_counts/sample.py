@@ -8,14 +8,14 @@ from polars_sketch.core.jit import Flags, Floats, IntRows, Ints, IntsOut
 from polars_sketch.core.spans import group_of_each, group_sums
 from polars_sketch.core.tokens import HASH
 from polars_sketch.kinds.contract import Headers, Sketches
+from polars_sketch.kinds.fast_paths import HasPrefilter, Prefilter
 from polars_sketch.kinds.frequency.value_counts import body
 from polars_sketch.kinds.frequency.value_counts.base import Inputs, ValueCountsKind, violations
 from polars_sketch.kinds.frequency.value_counts.body import ValueCounts
 from polars_sketch.kinds.interfaces import COUNT, SLACK, CountsByFrequency, CountsDistinct
 from polars_sketch.kinds.parameters import LEAST, Parameter
-from polars_sketch.kinds.shortcuts import HasSieve, Sieve
 from polars_sketch.kinds.toolkit import intervals
-from polars_sketch.kinds.toolkit.ceilings import CeilingSieve
+from polars_sketch.kinds.toolkit.ceilings import CeilingPrefilter
 from polars_sketch.kinds.toolkit.sorting import NO_CEILING
 
 
@@ -23,11 +23,11 @@ def ceilings_of(stored: ValueCounts) -> Ints:
     return np.where(stored.levels > 0, stored.levels, NO_CEILING)
 
 
-class Sample(ValueCountsKind, CountsDistinct, CountsByFrequency, HasSieve):
+class Sample(ValueCountsKind, CountsDistinct, CountsByFrequency, HasPrefilter):
     size = Parameter("k", 2, 1 << 24, in_merge=LEAST)
 
     @abstractmethod
-    def lower_ceilings(self, targets: Headers, inputs: Inputs, ceilings: IntsOut) -> None:
+    def lower_ceilings(self, output_headers: Headers, inputs: Inputs, ceilings: IntsOut) -> None:
         """Lower each group's ceiling, from the least among its stored sketches, as its values demand."""
 
     def informative(self, stored: ValueCounts) -> Floats:
@@ -39,17 +39,17 @@ class Sample(ValueCountsKind, CountsDistinct, CountsByFrequency, HasSieve):
         wrong = violations((entries[:, HASH] >= ceilings) | (entries[:, SLACK] != 0), stored)
         return ~wrong & (group_sums(entries[:, COUNT], stored.groups) == stored.weights)
 
-    def combine(self, targets: Headers, inputs: Inputs) -> tuple[IntRows, Ints, Ints, Ints]:
-        ceilings = np.full(len(targets), NO_CEILING)
+    def combine(self, output_headers: Headers, inputs: Inputs) -> tuple[IntRows, Ints, Ints, Ints]:
+        ceilings = np.full(len(output_headers), NO_CEILING)
         np.minimum.at(ceilings, group_of_each(inputs.parts), ceilings_of(inputs.stored))
-        self.lower_ceilings(targets, inputs, ceilings)
+        self.lower_ceilings(output_headers, inputs, ceilings)
         entries, groups = inputs.tally(ceilings)
         return entries, groups, group_sums(entries[:, COUNT], groups), np.where(ceilings < NO_CEILING, ceilings, 0)
 
-    def sieve(self, sketches: Sketches) -> Sieve | None:
+    def prefilter(self, sketches: Sketches) -> Prefilter | None:
         ceilings, filled = np.full(len(sketches), NO_CEILING), sketches.headers["entries"] > 0
         ceilings[filled] = ceilings_of(body.parse(sketches[filled]))
-        return CeilingSieve.of(ceilings)
+        return CeilingPrefilter.of(ceilings)
 
     def estimate(self, sketches: Sketches) -> Floats:
         return self._estimate(body.parse(sketches))

@@ -158,9 +158,9 @@ def _join_pairs(indices: IntsOut, counts: IntsOut, negatives: int, found: int) -
 
 @kernel
 def extend(
-    targets: Headers,
-    priors: SpanArrays,
-    prior_groups: Ints,
+    output_headers: Headers,
+    input_sketches: SpanArrays,
+    input_offsets: Ints,
     values: Ints,
     weights: Ints,
     groups: Ints,
@@ -173,18 +173,22 @@ def extend(
     marks are zero before and after.
     """
     indices, counts, cells = scratch.touched, scratch.counts, stack_ints(_RUN)
-    for group in range(len(targets)):
-        scale, own, at = targets[group].extra, slice(groups[group], groups[group + 1]), out.offsets[group] + HEADER_SIZE
-        for row in range(prior_groups[group], prior_groups[group + 1]):
-            scale = min(scale, stored.scale_of(body_at(priors, row)))
+    for group in range(len(output_headers)):
+        scale, own, at = (
+            output_headers[group].extra,
+            slice(groups[group], groups[group + 1]),
+            out.offsets[group] + HEADER_SIZE,
+        )
+        for row in range(input_offsets[group], input_offsets[group + 1]):
+            scale = min(scale, stored.scale_of(body_at(input_sketches, row)))
         used, least, greatest = _add_values(scratch, 0, MAX_SCALE - scale, values[own], weights[own], cells)
-        for row in range(prior_groups[group], prior_groups[group + 1]):
-            used = _add_stored(scratch, used, scale, body_at(priors, row))
-            own_least, own_greatest = stored.extremes_of(body_at(priors, row))
+        for row in range(input_offsets[group], input_offsets[group + 1]):
+            used = _add_stored(scratch, used, scale, body_at(input_sketches, row))
+            own_least, own_greatest = stored.extremes_of(body_at(input_sketches, row))
             least, greatest = min(least, own_least), max(greatest, own_greatest)
         if used:
             negatives, found = _collect(scratch, used, MAX_SCALE - scale)
-            while found > targets[group].k:
+            while found > output_headers[group].k:
                 (negatives, found), scale = _join_pairs(indices, counts, negatives, found), scale - 1
             at = stored.write_start(out.data, at, scale, least, greatest)
             for cell in range(_FIRST_CELL):

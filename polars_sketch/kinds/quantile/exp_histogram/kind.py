@@ -32,13 +32,15 @@ class ExpHistogram(EnvelopedKind, HasQuantiles, HasBuckets, ComparesDistribution
     def check(self, sketches: Sketches) -> None:
         body.check(sketches.arrays)
 
-    def extend(self, targets: HeadersOut, priors: Sketches, prior_groups: Ints, tokens: Tokens, groups: Ints) -> Spans:
-        total_weights(self, priors.weights_in(prior_groups), tokens, groups)
-        entries = priors.entries_in(prior_groups) + np.diff(groups)
-        capacity = (HEADER_SIZE + body.FIXED_SIZE + body.BUCKET_SIZE * np.minimum(entries, targets["k"])).sum()
-        inputs = priors.spans.arrays, prior_groups, tokens.words(), tokens.weights(), groups
-        scratch = counting.Scratch.of(int(targets["extra"].max()), int(entries.max()))
-        return Spans.written_by(counting.extend, len(targets), capacity, targets, *inputs, scratch)
+    def extend(
+        self, output_headers: HeadersOut, input_sketches: Sketches, input_offsets: Ints, tokens: Tokens, groups: Ints
+    ) -> Spans:
+        total_weights(self, input_sketches.weights_in(input_offsets), tokens, groups)
+        entries = input_sketches.entries_in(input_offsets) + np.diff(groups)
+        capacity = (HEADER_SIZE + body.FIXED_SIZE + body.BUCKET_SIZE * np.minimum(entries, output_headers["k"])).sum()
+        inputs = input_sketches.spans.arrays, input_offsets, tokens.words(), tokens.weights(), groups
+        scratch = counting.Scratch.of(int(output_headers["extra"].max()), int(entries.max()))
+        return Spans.written_by(counting.extend, len(output_headers), capacity, output_headers, *inputs, scratch)
 
     def item_types(self, sketches: Sketches) -> Ints:
         return np.full(len(sketches), MEASURED)

@@ -10,11 +10,11 @@ from polars_sketch.core.jit import INT_MAX, Floats, IntRows, Ints
 from polars_sketch.core.spans import Spans, group_sums
 from polars_sketch.core.tokens import Token, Tokens
 from polars_sketch.core.value_types import NARROW, REAL, TIME_NANOS, TYPE_NAMES, WHOLE
-from polars_sketch.kinds.contract import Headers, HeadersOut, Signature, Sketches
+from polars_sketch.kinds.contract import Headers, HeadersOut, MagicBytes, Sketches
 from polars_sketch.kinds.interfaces import ComparesDistributions, Distances, HasQuantiles
 from polars_sketch.kinds.parameters import EQUAL_IF_KNOWN, LEAST, Parameter
 from polars_sketch.kinds.quantile.comparing import Side, kolmogorov_smirnov, psi_of_quantile_bins
-from polars_sketch.kinds.quantile.kll import image, levels
+from polars_sketch.kinds.quantile.kll import levels, serialization
 from polars_sketch.kinds.quantile.steps import HIGHEST, LOWEST, Steps, shares_up_to, steps_at
 from polars_sketch.kinds.toolkit.datasketches import KLL_FAMILY
 from polars_sketch.kinds.toolkit.weights import total_weights
@@ -24,19 +24,19 @@ class Kll(HasQuantiles, ComparesDistributions):
     name = family = "kll"
     code = 19
     token = Token.ORDINAL
-    size = Parameter("k", image.MIN_K, image.MAX_K, in_merge=LEAST)
+    size = Parameter("k", serialization.MIN_K, serialization.MAX_K, in_merge=LEAST)
     extra = Parameter("item_type", 0, TIME_NANOS, in_merge=EQUAL_IF_KNOWN)
     seeded = False
     ordered = True
-    max_rows = image.MAX_ROWS
+    max_rows = serialization.MAX_ROWS
 
-    def signatures(self) -> list[Signature]:
-        return [Signature(f"....{KLL_FAMILY:02x}")]
+    def magic_bytes(self) -> list[MagicBytes]:
+        return [MagicBytes(f"....{KLL_FAMILY:02x}")]
 
     def check(self, sketches: Sketches) -> None:
-        image.check(sketches.arrays)
+        serialization.check(sketches.arrays)
 
-    def complete_target(self, target: HeadersOut, tokens: Tokens | None) -> None:
+    def complete_output_header(self, target: HeadersOut, tokens: Tokens | None) -> None:
         if tokens is not None:
             target["extra"] = tokens.item_type & ~NARROW
 
@@ -46,18 +46,22 @@ class Kll(HasQuantiles, ComparesDistributions):
             names[headers["dense"] & (headers["extra"] == item_type)] = name
         return {"k": headers["k"], "item_type": names}
 
-    def extend(self, targets: HeadersOut, priors: Sketches, prior_groups: Ints, tokens: Tokens, groups: Ints) -> Spans:
-        total_weights(self, priors.weights_in(prior_groups), tokens, groups)
-        lengths, wide_priors = np.diff(groups), group_sums(~priors.headers["dense"], prior_groups)
-        targets["dense"] = (wide_priors == 0) & ((lengths == 0) | bool(tokens.item_type & NARROW))
+    def extend(
+        self, output_headers: HeadersOut, input_sketches: Sketches, input_offsets: Ints, tokens: Tokens, groups: Ints
+    ) -> Spans:
+        total_weights(self, input_sketches.weights_in(input_offsets), tokens, groups)
+        lengths, wide_priors = np.diff(groups), group_sums(~input_sketches.headers["dense"], input_offsets)
+        output_headers["dense"] = (wide_priors == 0) & ((lengths == 0) | bool(tokens.item_type & NARROW))
         copies = int(tokens.rows[:, -1].max(initial=1)).bit_length() if tokens.weighted else 1
         # All levels together never hold more than 3 k items, and 8 for each level.
-        most = 3 * targets["k"].astype(np.int64) + 9 * image.MAX_LEVELS
-        entries = priors.entries_in(prior_groups) + copies * lengths
-        capacity = (image.MAX_HEADER + 8 * np.minimum(entries, most)).sum()
-        room = min(entries.max(), most.max() + priors.headers["entries"].max(initial=0) + copies)
-        inputs = priors.arrays, prior_groups, tokens.words(), tokens.weights(), groups
-        return Spans.written_by(levels.extend, len(targets), capacity, targets, *inputs, levels.Levels.of(room))
+        most = 3 * output_headers["k"].astype(np.int64) + 9 * serialization.MAX_LEVELS
+        entries = input_sketches.entries_in(input_offsets) + copies * lengths
+        capacity = (serialization.MAX_HEADER + 8 * np.minimum(entries, most)).sum()
+        room = min(entries.max(), most.max() + input_sketches.headers["entries"].max(initial=0) + copies)
+        inputs = input_sketches.arrays, input_offsets, tokens.words(), tokens.weights(), groups
+        return Spans.written_by(
+            levels.extend, len(output_headers), capacity, output_headers, *inputs, levels.Levels.of(room)
+        )
 
     def item_types(self, sketches: Sketches) -> Ints:
         return sketches.headers["extra"] | NARROW * sketches.headers["dense"]
@@ -82,7 +86,7 @@ class Kll(HasQuantiles, ComparesDistributions):
     def rank_errors(self, sketches: Sketches) -> Floats:
         """What the error of no rank exceeds, 99 times in 100, by DataSketches' fit to its trials. 0 where exact."""
         sizes = np.empty(len(sketches), np.int64)
-        image.sizes_of_errors(sketches.spans.arrays, sizes)
+        serialization.sizes_of_errors(sketches.spans.arrays, sizes)
         return np.where(sizes > 0, 2.446 / np.maximum(sizes, 1) ** 0.9433, 0)
 
 

@@ -16,12 +16,12 @@ from polars_sketch.core.murmur import remix
 from polars_sketch.core.spans import Output, span_at
 from polars_sketch.core.value_types import NARROW, REAL
 from polars_sketch.kinds.contract import Headers, SketchArrays
-from polars_sketch.kinds.quantile.kll import image
+from polars_sketch.kinds.quantile.kll import serialization
 from polars_sketch.kinds.quantile.steps import Steps
 from polars_sketch.kinds.toolkit import merge_sort
 
 _K, _ROWS, _HEIGHT, _SAMPLED, _FREE, _LEAST, _GREATEST, _ERROR_K, _FACTS = range(9)
-_LEVELS = image.MAX_LEVELS + 2
+_LEVELS = serialization.MAX_LEVELS + 2
 # Keeping a long level sorted for the sake of a few items would cost more than sorting it later.
 _MOST_MOVES_AN_ITEM = 32
 
@@ -50,7 +50,7 @@ def _start(levels: Levels, k: int) -> None:
         levels.sizes[level], levels.is_sorted[level] = 0, True
     if facts[_K] != k:
         for depth in range(_LEVELS):
-            levels.capacities[depth] = image.capacity_at(k, depth)
+            levels.capacities[depth] = serialization.capacity_at(k, depth)
     facts[_K], facts[_ROWS], facts[_HEIGHT], facts[_SAMPLED], facts[_FREE] = k, 0, 1, 0, k
     facts[_LEAST], facts[_GREATEST], facts[_ERROR_K] = INT_MAX, -INT_MAX - 1, k
 
@@ -130,7 +130,7 @@ def _add_block(levels: Levels, words: Ints, at: int, is_real: bool) -> int:
     length, survivor = 1 << level, 0
     for below in range(level - 1, -1, -1):
         survivor += _takes_later(below, rows + survivor + (2 << below)) << below
-    key, facts[_ROWS] = image.key_of(words[at + survivor], is_real), rows + length
+    key, facts[_ROWS] = serialization.key_of(words[at + survivor], is_real), rows + length
     while level < facts[_SAMPLED] and levels.sizes[level]:
         key = key if _takes_later(level, rows + length) else levels.items[level, 0]
         levels.sizes[level], level = 0, level + 1
@@ -149,7 +149,7 @@ def _add_rows(levels: Levels, words: Ints, is_real: bool) -> None:
             count = min(min(facts[_FREE] + 1, len(words) - at), (1 << _unsampled_bits(facts[_K])) - facts[_ROWS])
             own, more = levels.items[0][levels.sizes[0] :], words[at:]
             for place in range(count):
-                own[place] = image.key_of(more[place], is_real)
+                own[place] = serialization.key_of(more[place], is_real)
             levels.sizes[0], levels.is_sorted[0] = levels.sizes[0] + count, False
             at, facts[_ROWS], facts[_FREE] = at + count, facts[_ROWS] + count, facts[_FREE] - count
         if facts[_FREE] < 0 or facts[_ROWS] & facts[_ROWS] - 1 == 0:
@@ -170,40 +170,40 @@ def _add_weighted(levels: Levels, key: int, weight: int) -> None:
 
 @helper
 def _add_image(levels: Levels, stored: Bytes, header: Any) -> None:
-    facts, start, item_type = levels.facts, image.items_at(stored), image.type_of(stored)
-    for level in range(image.level_count(stored)):
-        first, end = image.level_of(stored, level, header.entries)
+    facts, start, item_type = levels.facts, serialization.items_at(stored), serialization.type_of(stored)
+    for level in range(serialization.level_count(stored)):
+        first, end = serialization.level_of(stored, level, header.entries)
         descents = 0
         for at in range(end - first):
-            levels.spare[at] = image.read_key(stored, start, item_type, first + at)
+            levels.spare[at] = serialization.read_key(stored, start, item_type, first + at)
         if level == 0:  # Other writers leave only this level unsorted.
             for at in range(1, end - first):
                 descents += levels.spare[at] < levels.spare[at - 1]
         is_worth_merging = level > 0 or levels.sizes[0] <= _MOST_MOVES_AN_ITEM * (end - first)
         _add_spare(levels, level, end - first, descents == 0 and is_worth_merging)
-    least, greatest = image.extremes_of(stored)
+    least, greatest = serialization.extremes_of(stored)
     facts[_LEAST], facts[_GREATEST] = min(facts[_LEAST], least), max(facts[_GREATEST], greatest)
-    facts[_ROWS], facts[_ERROR_K] = facts[_ROWS] + header.weight, min(facts[_ERROR_K], image.least_k(stored))
+    facts[_ROWS], facts[_ERROR_K] = facts[_ROWS] + header.weight, min(facts[_ERROR_K], serialization.least_k(stored))
 
 
 @inline
 def _write(levels: Levels, item_type: int, out: BytesOut, at: int) -> int:
     facts = levels.facts
     sizes = levels.sizes[: facts[_HEIGHT]]
-    at = image.write_header(out, at, facts[_K], item_type, facts[_ROWS], facts[_ERROR_K], sizes)
+    at = serialization.write_header(out, at, facts[_K], item_type, facts[_ROWS], facts[_ERROR_K], sizes)
     if facts[_ROWS] > 1:
-        at = image.write_keys(out, at, item_type, facts[_LEAST : _GREATEST + 1])
+        at = serialization.write_keys(out, at, item_type, facts[_LEAST : _GREATEST + 1])
     for level in range(len(sizes)):
         _sort(levels, level)
-        at = image.write_keys(out, at, item_type, levels.items[level][: sizes[level]])
+        at = serialization.write_keys(out, at, item_type, levels.items[level][: sizes[level]])
     return at
 
 
 @kernel
 def extend(
-    targets: Headers,
-    priors: SketchArrays,
-    prior_groups: Ints,
+    output_headers: Headers,
+    input_sketches: SketchArrays,
+    input_offsets: Ints,
     words: Ints,
     weights: Ints,
     groups: Ints,
@@ -215,22 +215,25 @@ def extend(
     `weights` is empty if each word counts once. `levels` has room for the most items that any group can hold.
     """
     facts = levels.facts
-    for group in range(len(targets)):
-        is_real, own = targets[group].extra == REAL, words[groups[group] : groups[group + 1]]
-        _start(levels, i64(targets[group].k))
-        for row in range(prior_groups[group], prior_groups[group + 1]):
-            _add_image(levels, span_at(priors, row), priors.headers[row])
+    for group in range(len(output_headers)):
+        is_real, own = output_headers[group].extra == REAL, words[groups[group] : groups[group + 1]]
+        _start(levels, i64(output_headers[group].k))
+        for row in range(input_offsets[group], input_offsets[group + 1]):
+            _add_image(levels, span_at(input_sketches, row), input_sketches.headers[row])
             _settle(levels)
         least, greatest = facts[_LEAST], facts[_GREATEST]
         for at in range(len(own)):
-            least, greatest = min(least, image.key_of(own[at], is_real)), max(greatest, image.key_of(own[at], is_real))
+            least, greatest = (
+                min(least, serialization.key_of(own[at], is_real)),
+                max(greatest, serialization.key_of(own[at], is_real)),
+            )
         facts[_LEAST], facts[_GREATEST] = least, greatest
         if len(weights):
             for at in range(len(own)):
-                _add_weighted(levels, image.key_of(own[at], is_real), weights[groups[group] + at])
+                _add_weighted(levels, serialization.key_of(own[at], is_real), weights[groups[group] + at])
         else:
             _add_rows(levels, own, is_real)
-        item_type = targets[group].extra | NARROW * targets[group].dense
+        item_type = output_headers[group].extra | NARROW * output_headers[group].dense
         out.offsets[group + 1] = _write(levels, item_type, out.data, out.offsets[group])
 
 
@@ -238,7 +241,7 @@ def extend(
 def unpack(sketches: SketchArrays, levels: Levels, steps: Steps, extremes: IntRowsOut) -> None:
     """The staircases, and each sketch's least and greatest key."""
     for row in range(len(sketches.sizes)):
-        _start(levels, image.MIN_K)
+        _start(levels, serialization.MIN_K)
         _add_image(levels, span_at(sketches, row), sketches.headers[row])
         extremes[row, 0], extremes[row, 1] = levels.facts[_LEAST], levels.facts[_GREATEST]
         keys, totals, count = steps.keys[steps.groups[row] :], steps.totals[steps.groups[row] :], 0

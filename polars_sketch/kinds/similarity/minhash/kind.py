@@ -36,17 +36,19 @@ class MinHash(EnvelopedKind, MeasuresSimilarity):
     def check(self, sketches: Sketches) -> None:
         _check(sketches.arrays)
 
-    def extend(self, targets: HeadersOut, priors: Sketches, prior_groups: Ints, tokens: Tokens, groups: Ints) -> Spans:
-        k, entries = targets["k"].astype(np.int64), priors.entries_in(prior_groups) + np.diff(groups)
+    def extend(
+        self, output_headers: HeadersOut, input_sketches: Sketches, input_offsets: Ints, tokens: Tokens, groups: Ints
+    ) -> Spans:
+        k, entries = output_headers["k"].astype(np.int64), input_sketches.entries_in(input_offsets) + np.diff(groups)
         capacity = (HEADER_SIZE + np.minimum(8 * entries, 4 * k)).sum()
         scratch = _Scratch(workspace(k.max() // 2, entries.max()), np.empty(k.max(), np.uint32))
-        inputs = priors.arrays, prior_groups, tokens.rows, groups
-        return Spans.written_by(_extend, len(targets), capacity, targets, *inputs, scratch)
+        inputs = input_sketches.arrays, input_offsets, tokens.rows, groups
+        return Spans.written_by(_extend, len(output_headers), capacity, output_headers, *inputs, scratch)
 
-    def jaccard_terms(self, targets: HeadersOut, left: Sketches, right: Sketches) -> tuple[Floats, Floats]:
-        shares = np.empty(len(targets))
-        _compare(left.arrays, right.arrays, np.empty(targets["k"].max(), np.uint32), shares)
-        return shares, np.ones(len(targets))
+    def jaccard_terms(self, output_headers: HeadersOut, left: Sketches, right: Sketches) -> tuple[Floats, Floats]:
+        shares = np.empty(len(output_headers))
+        _compare(left.arrays, right.arrays, np.empty(output_headers["k"].max(), np.uint32), shares)
+        return shares, np.ones(len(output_headers))
 
 
 @helper
@@ -92,10 +94,10 @@ def _start_slots(group: Group, scratch: _Scratch) -> None:
     slots = scratch.slots[: group.target.k]
     method.clear(slots)
     for row in group.rows:
-        if group.priors.headers[row].dense:
-            method.add_slots(slots, view_u32(body_at(group.priors, row), 0, len(slots)))
+        if group.input_sketches.headers[row].dense:
+            method.add_slots(slots, view_u32(body_at(group.input_sketches, row), 0, len(slots)))
         else:
-            method.add_round(slots, words_at(group.priors, row), 0)
+            method.add_round(slots, words_at(group.input_sketches, row), 0)
     method.add_round(slots, group.tokens, 0)
 
 
@@ -110,8 +112,8 @@ def _finish_slots(group: Group, slots: UInt32sOut) -> None:
     round_number, slot = 1, method.first_open(slots, 0, 1)
     while slot < len(slots):
         for row in group.rows:
-            if not group.priors.headers[row].dense:
-                method.add_round(slots, words_at(group.priors, row), round_number)
+            if not group.input_sketches.headers[row].dense:
+                method.add_round(slots, words_at(group.input_sketches, row), round_number)
         method.add_round(slots, group.tokens, round_number)
         round_number += 1
         slot = method.first_open(slots, slot, round_number)
@@ -119,21 +121,21 @@ def _finish_slots(group: Group, slots: UInt32sOut) -> None:
 
 @kernel
 def _extend(
-    targets: HeadersOut,
-    priors: SketchArrays,
-    prior_groups: Ints,
+    output_headers: HeadersOut,
+    input_sketches: SketchArrays,
+    input_offsets: Ints,
     hashes: Ints,
     groups: Ints,
     scratch: _Scratch,
     out: Output,
 ) -> None:
     """Write each group's body, and note in its target whether that is dense. `scratch` suits the largest k."""
-    for at in range(len(targets)):
-        rows, own = range(prior_groups[at], prior_groups[at + 1]), hashes[groups[at] : groups[at + 1]]
-        k, start = targets[at].k, out.offsets[at] + HEADER_SIZE
-        group = Group(targets[at], priors, rows, own, k // 2)
+    for at in range(len(output_headers)):
+        rows, own = range(input_offsets[at], input_offsets[at + 1]), hashes[groups[at] : groups[at + 1]]
+        k, start = output_headers[at].k, out.offsets[at] + HEADER_SIZE
+        group = Group(output_headers[at], input_sketches, rows, own, k // 2)
         count = fill_or_list(group, scratch, list_hashes, _start_slots, _fewest_values)
-        targets[at].dense = count == DENSE
+        output_headers[at].dense = count == DENSE
         if count == DENSE:
             _finish_slots(group, scratch.slots[:k])
             write_bytes(out.data, start, scratch.slots[:k])

@@ -1,0 +1,114 @@
+"""A fingerprint of all that a kernel's machine code depends on, so that an edit outdates only the kernels it reaches.
+
+It is taken from the functions and constants in memory, which are what Numba compiles. Comments, docstrings and line
+numbers do not count.
+"""
+
+import dis
+import functools
+import hashlib
+import os
+import sys
+from collections.abc import Callable, Iterator
+from importlib import metadata
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+import llvmlite
+import numpy as np
+
+from polars_sketch.compiler import vectors  # noqa: F401 (importing registers its emitters)
+from polars_sketch.compiler.machine_code import TRIPLE
+from polars_sketch.compiler.memory import EMITTERS, call_external
+from polars_sketch.core.jit import HELPERS, Operation
+from polars_sketch.core.kernel_types import declared, is_bundle, parameters_of
+from polars_sketch.core.library import digest_of_source
+
+# The files that have a part in every kernel.
+_COMPILER_FILES = [
+    *(f"compiler/{name}.py" for name in ("arrays", "entry", "frontend", "machine_code")),
+    "core/native.py",
+    "core/kernel_types.py",
+]
+# These have no bearing on the code, apart from bounds checks, which are in the name of the file.
+_OTHER_SETTINGS = "NUMBA_BOUNDSCHECK", "NUMBA_CACHE_DIR", "NUMBA_NUM_THREADS", "NUMBA_THREADING_LAYER"
+_FINGERPRINT_DIGITS = 32  # Hexadecimal ones, which go into the name of a file.
+# Taken at import: an upgrade under a running process must not label that process's code as the new release's.
+_COMPILER_DIGEST = digest_of_source(_COMPILER_FILES)
+
+
+def can_tell() -> bool:
+    """False where the compiler's own source is not there to read, or is no longer what this process started with."""
+    return _COMPILER_DIGEST is not None and digest_of_source(_COMPILER_FILES) == _COMPILER_DIGEST
+
+
+def fingerprint(function: Callable[..., Any]) -> str:
+    # Each entry calls Python through `call_external`, whether or not the kernel uses an operation that does.
+    return _digest([_tools(), _of_function(function), _of_function(call_external)])[:_FINGERPRINT_DIGITS]
+
+
+@functools.cache
+def _tools() -> str:
+    """The compiler, and the settings that may change what it makes."""
+    try:
+        numba_version = metadata.version("numba")  # Importing it would take half a second.
+    except metadata.PackageNotFoundError:  # A frozen program has no metadata.
+        numba_version = ""
+    settings = [one for one in os.environ.items() if one[0].startswith("NUMBA_") and one[0] not in _OTHER_SETTINGS]
+    versions = numba_version, llvmlite.__version__, sys.implementation.cache_tag
+    return repr([_COMPILER_DIGEST, versions, TRIPLE, sorted(settings)])
+
+
+def _digest(parts: list[str]) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+
+@functools.cache
+def _of_function(function: Any) -> str:
+    """A digest of its bytecode and signature, and of the constants, globals and helpers that it uses."""
+    codes = list(_with_inner(function.__code__))
+    names = tuple(dict.fromkeys(name for code in codes for name in code.co_names))
+    loaded = [step.argval for code in codes for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL"]
+    used = [
+        *(one for code in codes for one in code.co_consts if not isinstance(one, CodeType) and one != function.__doc__),
+        *(function.__globals__[name] for name in dict.fromkeys(loaded) if name in function.__globals__),
+        *(cell.cell_contents for cell in function.__closure__ or ()),
+        *parameters_of(function).items(),
+        declared(function.__annotations__.get("return")),
+        function.__defaults__,
+        HELPERS.get(function),
+    ]
+    return _digest([*(f"{code.co_code.hex()} {code.co_names}" for code in codes), *(_of(one, names) for one in used)])
+
+
+def _with_inner(code: CodeType) -> Iterator[CodeType]:
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _with_inner(constant)
+
+
+def _of(value: Any, names: tuple[str, ...]) -> str:
+    """A text that changes whenever a value that some code uses does.
+
+    `names` are all the names that the code looks up. Of one of our modules or classes, only those members count.
+    """
+    if isinstance(value, Operation):
+        return _digest([_of_function(value.declaration), _of_function(EMITTERS[value])])
+    if isinstance(value, FunctionType) and (value in HELPERS or _is_ours(value.__module__)):
+        return _of_function(value)
+    if isinstance(value, np.ndarray):
+        return _digest([repr(value.dtype), repr(value.shape), value.tobytes().hex()])
+    if isinstance(value, tuple):
+        return _digest([type(value).__name__, *(_of(one, names) for one in value)])
+    if is_bundle(value):
+        return _digest([value.__name__, _of(tuple(parameters_of(value).items()), names)])
+    if isinstance(value, ModuleType | type | FunctionType):
+        home = value.__name__ if isinstance(value, ModuleType) else value.__module__
+        members = [(name, vars(value)[name]) for name in names if name in vars(value)] if _is_ours(home) else []
+        return _digest([home, value.__name__, _of(tuple(members), names)])
+    return f"{type(value).__name__} {value!r}"
+
+
+def _is_ours(module: str) -> bool:
+    return module.partition(".")[0] == "polars_sketch"

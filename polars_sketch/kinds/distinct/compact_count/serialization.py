@@ -1,0 +1,231 @@
+"""The bytes of `compact_count`. See docs/formats.md.
+
+In kernels, the matrix has a row of words for each level from 1, with a bit for each slot. The levels up to `full`
+have all bits set, whatever their rows hold. A sparse sketch's coupon is turned into its slot above its value.
+"""
+
+from typing import Any
+
+from polars_sketch.core.jit import (
+    Bytes,
+    BytesOut,
+    IntRows,
+    IntRowsOut,
+    Ints,
+    IntsOut,
+    UInt32sOut,
+    helper,
+    i64,
+    inline,
+    kernel,
+    u64,
+)
+from polars_sketch.core.memory import (
+    address_of,
+    bytes_at,
+    leading_zeros,
+    move_bytes,
+    read_u8,
+    read_u32,
+    set_bits,
+    stack_ints,
+    trailing_zeros,
+    view_u8,
+    view_u32,
+    write_u32,
+    zeroed,
+)
+from polars_sketch.core.spans import span_at
+from polars_sketch.kinds.contract import SketchArrays
+from polars_sketch.kinds.distinct.compact_count import bits
+from polars_sketch.kinds.distinct.hll.serialization import MAX_LG_K, MAX_VALUE, MIN_LG_K, SLOT_BITS, sparse_limit
+from polars_sketch.kinds.toolkit import faults
+from polars_sketch.kinds.toolkit.envelope import checksum_of
+from polars_sketch.kinds.toolkit.varints import read_varint, write_varint
+
+MAGIC, VERSION = b"PLC", 1
+_SHAPE, _CHECKSUM, _LENGTH = 4, 5, 9
+_DENSE = 0x80
+MAX_HEADER = _LENGTH + 4
+_START = int.from_bytes(MAGIC + bytes([VERSION]), "little")
+
+
+@inline
+def words_a_level(lg_k: int) -> int:
+    return max(1 << lg_k >> 6, 1)
+
+
+@inline
+def body_of(image: Bytes) -> Bytes:
+    start = read_varint(image, _LENGTH)[1]
+    return view_u8(image, start, len(image) - start)
+
+
+@inline
+def turned(coupon: int) -> int:
+    return (coupon & (1 << SLOT_BITS) - 1) << 6 | coupon >> SLOT_BITS
+
+
+@inline
+def unturned(entry: int) -> int:
+    return (entry & 63) << SLOT_BITS | entry >> 6
+
+
+@inline
+def _rice_width(count: int, places: int) -> int:
+    """The best width for the gaps between `count` random ones of so many places. 0 says that plain bits are as good."""
+    # This is log2 of about the mean gap, rounded down. The numbers are part of the format.
+    return max(63 - leading_zeros(u64(25 * (2 * places - count) // (52 * count))), 0)
+
+
+@helper
+def read_sparse(body: Bytes, coupons: UInt32sOut) -> int:
+    """Returns how many coupons there are, or -1 if they are out of order or range, or do not fill the body."""
+    count, at = read_varint(body, 0)
+    width, position, previous = _rice_width(count, 1 << SLOT_BITS), 8 * at, 0
+    for index in range(count):
+        gap, position = bits.read_rice(body, position, width)
+        zeros, position = bits.read_rice(body, position, 0)
+        entry = (previous >> 6) + min(gap, 1 << SLOT_BITS) << 6 | zeros + 1
+        if zeros >= MAX_VALUE or not previous < entry < 1 << 32:
+            return -1
+        if len(coupons):
+            coupons[index] = unturned(entry)
+        previous = entry
+    return count if (position + 7) >> 3 == len(body) else -1
+
+
+@inline
+def levels_of(body: Bytes) -> tuple[int, int]:
+    """The last of the levels that are full from the first on, and the last that has any bit."""
+    return read_u8(body, 0), read_u8(body, 1)
+
+
+@inline
+def count_at(body: Bytes, lg_k: int, level: int) -> int:
+    """How many bits a level has, for one above the full ones."""
+    return bits.take(body, 16 + (level - read_u8(body, 0) - 1) * (lg_k + 1), lg_k + 1)
+
+
+@helper
+def add_levels(matrix: IntRowsOut, lg_k: int, body: Bytes, own_lg_k: int, spare: IntsOut) -> None:
+    """Set a dense body's bits above its full levels, folded if it has more slots. No body makes this go astray."""
+    (full, last), slots, words = levels_of(body), 1 << own_lg_k, words_a_level(own_lg_k)
+    position = 16 + (last - full) * (own_lg_k + 1)
+    for level in range(full + 1, last + 1):
+        count = count_at(body, own_lg_k, level)
+        rare, row = min(count, slots - count), matrix[level]
+        width, slot, inverse = _rice_width(max(rare, 1), slots), -1, -i64(rare != count)
+        if count == 0:
+            continue
+        if width == 0:
+            for word in range(words):
+                spare[word] = (
+                    bits.take(body, position + 64 * word, 32) | bits.take(body, position + 64 * word + 32, 32) << 32
+                )
+            position, inverse = position + slots, 0
+        else:
+            zeroed(bytes_at(address_of(spare), 8 * words), 0, 8 * words)
+            for _ in range(min(rare, 8 * len(body) - position)):
+                gap, position = bits.read_rice(body, position, width)
+                slot = (slot + gap + 1) & (slots - 1)
+                spare[slot >> 6] |= i64(u64(1) << u64(slot & 63))
+        if lg_k >= 6:
+            for word in range(words):
+                row[word & (1 << lg_k - 6) - 1] |= spare[word] ^ inverse
+        else:  # All slots of the result lie in one word.
+            for first in range(0, slots, 1 << lg_k):
+                row[0] |= (spare[first >> 6] ^ inverse) >> (first & 63) & (1 << (1 << lg_k)) - 1
+
+
+@inline
+def _finish(out: BytesOut, at: int, shape: int, end: int) -> int:
+    """Put the header before a body that was written from `at + MAX_HEADER` to `end`. Returns the image's end."""
+    size = end - at - MAX_HEADER
+    start = write_varint(out, at + _LENGTH, size)
+    move_bytes(out, start, view_u8(out, at + MAX_HEADER, size))
+    image = view_u8(out, at, start + size - at)
+    write_u32(image, 0, _START)
+    image[_SHAPE] = shape
+    write_u32(image, _CHECKSUM, checksum_of(image, _SHAPE - 3, _LENGTH))
+    return start + size
+
+
+@helper
+def write_sparse(out: BytesOut, at: int, lg_k: int, entries: Ints, count: int) -> int:
+    """Write the first `count` of these sorted, turned coupons. Returns where the image ends."""
+    writer, previous = (write_varint(out, at + MAX_HEADER, count) if count else at + MAX_HEADER, 0, 0), 0
+    width = _rice_width(max(count, 1), 1 << SLOT_BITS)
+    for index in range(count):
+        writer = bits.put_rice(out, writer, (entries[index] >> 6) - previous, width)
+        writer, previous = bits.put_rice(out, writer, (entries[index] & 63) - 1, 0), entries[index] >> 6
+    return _finish(out, at, lg_k, bits.end_of(writer))
+
+
+@helper
+def write_dense(out: BytesOut, at: int, lg_k: int, matrix: IntRows, full: int, last: int) -> int:
+    """Write the levels above `full` and up to `last` as an image. Returns where it ends."""
+    slots, words, counts = 1 << lg_k, words_a_level(lg_k), stack_ints(MAX_VALUE + 1)
+    for level in range(full + 1, last + 1):
+        count = 0
+        for word in range(words):
+            count += set_bits(u64(matrix[level, word]))
+        counts[level], full = count, full + (count == slots and level == full + 1)
+    while last > full and counts[last] == 0:
+        last -= 1
+    writer = bits.put(out, (at + MAX_HEADER, 0, 0), full | max(last, full) << 8, 16)
+    for level in range(full + 1, last + 1):
+        writer = bits.put(out, writer, counts[level], lg_k + 1)
+    for level in range(full + 1, last + 1):
+        rare = min(counts[level], slots - counts[level])
+        width, previous = _rice_width(max(rare, 1), slots), -1
+        if width == 0:  # The bits as they are.
+            for first in range(0, slots, 32):
+                writer = bits.put(out, writer, matrix[level, first >> 6] >> (first & 63) & 0xFFFFFFFF, min(slots, 32))
+        elif rare:  # The gaps between the slots that have the rarer of the two bits.
+            for word in range(words):
+                marks = u64(matrix[level, word] ^ -i64(rare != counts[level])) & ~u64(0) >> u64(max(64 - slots, 0))
+                while marks:
+                    slot, marks = 64 * word + trailing_zeros(marks), marks & marks - u64(1)
+                    writer, previous = bits.put_rice(out, writer, slot - previous - 1, width), slot
+    # Only chosen values need this padding. It lets a reader refuse a few bytes that claim millions of slots.
+    end = bits.end_of(writer)
+    padding = zeroed(out, end, max(at + MAX_HEADER + (slots >> 6) - end, 0))
+    return _finish(out, at, lg_k | _DENSE, end + len(padding))
+
+
+@inline
+def _dense_is_sound(body: Bytes, header: Any) -> bool:
+    """The checksum vouches for the positions of the bits, so that only a merge has to decode them."""
+    if len(body) < max(1 << header.k >> 6, 2):
+        return False
+    (full, last), sound = levels_of(body), True
+    for level in range(full + 1, min(last, MAX_VALUE) + 1):
+        sound &= (level == last) <= count_at(body, i64(header.k), level) <= 1 << header.k
+    header.entries = 1 << header.k
+    return sound and max(full, 1) <= last <= MAX_VALUE and 16 + (last - full) * (header.k + 1) <= 8 * len(body)
+
+
+@inline
+def _check(image: Bytes, header: Any) -> int:
+    size, start = read_varint(image, _LENGTH) if len(image) > _LENGTH else (-1, 0)
+    if size < 0 or size != len(image) - start:
+        return faults.TRAILING_BYTES if 0 <= size < len(image) - start else faults.TRUNCATED
+    if read_u32(image, _CHECKSUM) != checksum_of(image, _SHAPE - 3, _LENGTH):
+        return faults.BAD_CHECKSUM
+    header.k, header.dense, body = image[_SHAPE] & _DENSE - 1, image[_SHAPE] >= _DENSE, body_of(image)
+    if not MIN_LG_K <= header.k <= MAX_LG_K:
+        return faults.BAD_SIZE
+    if header.dense:
+        return faults.SOUND if _dense_is_sound(body, header) else faults.BAD_CONTENT
+    header.empty, header.entries = size == 0, max(read_varint(body, 0)[0], 0)
+    if size and not 0 < header.entries <= min(sparse_limit(i64(header.k)), size):
+        return faults.BAD_CONTENT
+    return faults.BAD_CONTENT if size and read_sparse(body, view_u32(body, 0, 0)) < 0 else faults.SOUND
+
+
+@kernel
+def check(sketches: SketchArrays) -> None:
+    """Set `fault`, `k`, `dense`, `empty` and `entries`: the coupons of a sparse image, or the slots of a dense one."""
+    for row in range(len(sketches.sizes)):
+        sketches.headers[row].fault = _check(span_at(sketches, row), sketches.headers[row])

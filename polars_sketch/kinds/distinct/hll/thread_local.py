@@ -1,0 +1,35 @@
+"""Live HLL sketches. With a header in front, each is an updatable image, so the usual merge takes it."""
+
+import numpy as np
+
+from polars_sketch.core.jit import BytesOut, Ints, IntsOut, kernel, u64
+from polars_sketch.core.memory import address_of, trailing_zeros, view_u8
+from polars_sketch.core.spans import NULL, Spans
+from polars_sketch.kinds.distinct.hll import serialization
+from polars_sketch.kinds.distinct.thread_local_coupons import HEADER_ROOM, ThreadLocalCoupons, stride_of
+from polars_sketch.kinds.toolkit.sparse_or_dense import DENSE
+
+
+class ThreadLocalHll(ThreadLocalCoupons):
+    def sketches(self) -> Spans:
+        counts = self.counts()
+        addresses, sizes = np.empty((2, len(counts)), np.int64)
+        _describe(self.table, counts, self.lg_k, addresses, sizes)
+        return Spans(addresses, sizes, self.table)
+
+
+@kernel
+def _describe(table: BytesOut, counts: Ints, lg_k: int, addresses: IntsOut, sizes: IntsOut) -> None:
+    """Write a header in front of each group's cells, and note where that image lies. An unused group gets null."""
+    stride = stride_of(lg_k, False)
+    for group in range(len(counts)):
+        dense = counts[group] == DENSE
+        header, body = (
+            (serialization.DENSE_HEADER, 1 << lg_k) if dense else (serialization.SPARSE_HEADER, stride - HEADER_ROOM)
+        )
+        own = view_u8(table, group * stride + HEADER_ROOM - header, header + body)
+        addresses[group], sizes[group] = address_of(own), len(own) if counts[group] else NULL
+        if dense:
+            serialization.describe_registers(own, lg_k)
+        elif counts[group]:
+            serialization.describe_table(own, lg_k, trailing_zeros(u64(body >> 2)), counts[group])

@@ -1,0 +1,117 @@
+"""Telling whether a LazyFrame gives the same rows each time that it is read.
+
+That is known only of a bare scan: one of local Parquet or Arrow files, with no step after it, for as long as those
+files do not change. Whatever is not recognised here counts as something else, which costs only memory.
+"""
+
+import glob
+import io
+import itertools
+import os
+import re
+import stat
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import PurePath
+
+import polars as pl
+
+from polars_sketch.tables.versions import Version
+
+_LISTED_SOURCES = re.compile(r"(?:Parquet|Ipc) SCAN \[(.*)\]\n")
+_FIRST_KEY = b"\xa4root"  # Of the map that follows the header of a serialised plan.
+# With these arguments of a scan, its rows still depend on nothing but its files. Any other must be unset: Iceberg and
+# Delta, for example, name further files that list deleted rows.
+_HARMLESS_ARGUMENTS = {
+    *("glob", "expand_paths", "hidden_file_prefix", "hive_options", "cloud_options", "cache", "rechunk"),
+    *("schema", "cast_columns_policy", "missing_columns_policy", "extra_columns_policy"),
+    *("row_index", "pre_slice", "include_file_paths"),
+}
+
+
+@dataclass(frozen=True)
+class FileScan:
+    """A bare scan, and the versions that its files had when it was recognised."""
+
+    _plan: bytes
+    _sources: list[str]
+    _expands_globs: bool
+    _versions: dict[str, Version]
+
+    @staticmethod
+    def of(frame: pl.LazyFrame) -> "FileScan | None":
+        """None unless the frame is known to be a bare scan."""
+        if not _looks_like_a_scan_of_files(frame):
+            return None
+        try:
+            plan = frame.serialize()
+            sources, expands_globs = _sources_in(plan)
+            versions = _versions_of(sources, expands_globs)
+        except (pl.exceptions.PolarsError, OSError, ValueError, LookupError, TypeError, AttributeError):
+            return None
+        if any(version.could_change_unseen() for version in versions.values()):
+            return None
+        return FileScan(plan, sources, expands_globs, versions)
+
+    def has_changed(self) -> bool:
+        """Whether a file has been written, replaced, added or removed."""
+        try:
+            return _versions_of(self._sources, self._expands_globs) != self._versions
+        except (OSError, ValueError):
+            return True
+
+    def reopened(self) -> pl.LazyFrame:
+        """The same scan of the files as they are now. The original keeps the list and the metadata that it has read."""
+        return pl.LazyFrame.deserialize(io.BytesIO(self._plan))
+
+
+def _looks_like_a_scan_of_files(frame: pl.LazyFrame) -> bool:
+    """This proves nothing. It only saves serialising a plan that may hold a whole table, or credentials."""
+    listed = _LISTED_SOURCES.match(frame.explain(optimized=False))
+    if not listed:
+        return False
+    # The first source ends at one of the commas, but may have some in its name.
+    return any(map(os.path.isfile, itertools.accumulate(listed[1].split(", "), "{}, {}".format)))
+
+
+def _sources_in(plan: bytes) -> tuple[list[str], bool]:
+    """The paths that a serialised bare scan was given, and whether those may be globs. Raises for any other plan."""
+    import msgpack  # Not at the top, since building the package imports this module, and needs no MessagePack.
+
+    steps = msgpack.unpackb(plan[plan.index(_FIRST_KEY) - 1 :], strict_map_key=False)
+    scan = steps["dsl_plans"][steps["root"]["idx"]]["value"]["Scan"]
+    arguments = scan["unified_scan_args"]
+    is_known = scan["scan_type"].keys() <= {"Parquet", "Ipc"}
+    if not is_known or any(value is not None for name, value in arguments.items() if name not in _HARMLESS_ARGUMENTS):
+        raise ValueError("the scan may depend on more than its files")
+    return [path["inner"] for path in scan["sources"]["Paths"]], arguments["glob"]
+
+
+def _versions_of(sources: list[str], expands_globs: bool) -> dict[str, Version]:
+    """The version of each file that Polars may read for these sources, and perhaps of some that it passes over."""
+    versions: dict[str, Version] = {}
+    for source in sources:
+        paths = {source} if os.path.lexists(source) else set()
+        if expands_globs:
+            if any(part.startswith(".") and glob.escape(part) != part for part in PurePath(source).parts[:-1]):
+                raise ValueError(f"in Polars, but not in Python, a part of {source} also matches '.' and '..'")
+            paths.update(glob.glob(source, recursive=True, include_hidden=True))
+        if not paths or "://" in source:
+            raise ValueError(f"{source} names no local file")
+        for path in paths:
+            # Polars reads all of a folder that is named, but skips one that only matches a glob.
+            if path == source or not os.path.isdir(path):
+                versions.update(_versions_under(path))
+    return versions
+
+
+def _versions_under(path: str) -> Iterator[tuple[str, Version]]:
+    """The version of a file, or of each file in a folder at any depth. Links are followed, as Polars follows them."""
+    status = os.stat(path)
+    if stat.S_ISDIR(status.st_mode):
+        for name in os.listdir(path):
+            yield from _versions_under(os.path.join(path, name))
+    elif stat.S_ISREG(status.st_mode):
+        yield path, Version.of(status)
+    else:
+        raise ValueError(f"{path} is a pipe or a device")

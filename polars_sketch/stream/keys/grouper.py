@@ -1,0 +1,123 @@
+"""Key columns of any dtype, to and from the forms that the key table takes."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
+
+import numpy as np
+import polars as pl
+
+from polars_sketch.columns.buffers import binary_series, masked_series
+from polars_sketch.columns.canonical import Values, canonical, label_of, record
+from polars_sketch.columns.chunks import FORMS, VIEWS, WIDENED, ColumnView
+from polars_sketch.columns.restore import from_words, restore
+from polars_sketch.core.jit import UInt32s
+from polars_sketch.core.spans import NULL, Spans
+from polars_sketch.core.threads import run_as_they_come
+from polars_sketch.core.value_types import STRUCT
+from polars_sketch.stream.all_null_columns import is_all_null
+from polars_sketch.stream.keys.block import MOST_COLUMNS
+from polars_sketch.stream.keys.table import KeyTable
+from polars_sketch.stream.sources.morsels import MAX_MORSEL_ROWS, Morsel
+
+R = TypeVar("R")
+
+# What a column is cast to, or counts as, if kernels cannot read it as it is.
+_READ_AS = WIDENED | dict.fromkeys([pl.Categorical, pl.Enum], pl.UInt32)
+_ZEROS = np.zeros(MAX_MORSEL_ROWS, np.uint32)
+
+
+class Grouper:
+    """Numbers the groups of an aggregation. This base class is for one without keys, which has a single group."""
+
+    def __init__(self, schema: dict[str, Any]) -> None:
+        self.schema = schema
+
+    @staticmethod
+    def of(schema: dict[str, Any]) -> "Grouper":
+        for dtype in schema.values():
+            label_of(dtype)  # Raises for a dtype that cannot be a key.
+        return _KeyedGroups(schema) if schema else Grouper(schema)
+
+    def __len__(self) -> int:
+        """Every group's number is less than this."""
+        return 1
+
+    def number(self, pieces: Iterable[Morsel], then: Callable[[Morsel, UInt32s], R]) -> list[R]:
+        """Call `then` with each piece and its rows' group numbers, on all threads."""
+        return run_as_they_come(lambda piece: then(piece, _ZEROS[: piece.height]), pieces)
+
+    def order(self) -> UInt32s:
+        """The groups' numbers, in the order of their first rows."""
+        return _ZEROS[:1]
+
+    def key_columns(self, order: UInt32s) -> dict[str, pl.Series]:
+        return {}
+
+    def checkpoint(self) -> Callable[[], None]:
+        return lambda: None
+
+    def has_values(self, name: str) -> bool:
+        """Whether this key is anything but null in some group."""
+        return not is_all_null(self.key_columns(self.order())[name])
+
+
+class _KeyedGroups(Grouper):
+    """Nested and 128-bit keys, and any beyond the table's width, go together as one string of canonical bytes."""
+
+    def __init__(self, schema: dict[str, Any]) -> None:
+        super().__init__(schema)
+        forms = {name: FORMS.get(_READ_AS.get(type(dtype), type(dtype))) for name, dtype in schema.items()}
+        direct = dict([(name, form) for name, form in forms.items() if form is not None][: MOST_COLUMNS - 1])
+        self._direct = list(direct)
+        self._packed = {name: schema[name] for name in schema if name not in direct}
+        self._table = KeyTable([*direct.values(), *([VIEWS] if self._packed else [])])
+        # The codes of a Categorical keep their meaning only for as long as some Series has its dtype.
+        self._categories = [pl.Series(dtype=dtype) for dtype in schema.values() if isinstance(dtype, pl.Categorical)]
+
+    def __len__(self) -> int:
+        return len(self._table)
+
+    def number(self, pieces: Iterable[Morsel], then: Callable[[Morsel, UInt32s], R]) -> list[R]:
+        return self._table.number(pieces, self._readable, then)
+
+    def order(self) -> UInt32s:
+        return self._table.order()
+
+    def checkpoint(self) -> Callable[[], None]:
+        return self._table.checkpoint()
+
+    def key_columns(self, order: UInt32s) -> dict[str, pl.Series]:
+        found = {
+            name: _restored(self._table.column(at, order), self.schema[name]) for at, name in enumerate(self._direct)
+        }
+        if self._packed:
+            values = Values(self._table.column(len(found), order), np.full(len(order), STRUCT, np.uint8))
+            found |= restore(values, pl.Struct(self._packed)).struct.unnest().to_dict()
+        return {name: found[name] for name in self.schema}
+
+    def _readable(self, piece: Morsel) -> list[ColumnView]:
+        """A piece's keys, as the columns that the table takes."""
+        columns = [_in_readable_form(piece.keys[name]) for name in self._direct]
+        if self._packed:
+            fields = [canonical(piece.keys[name].series()) for name in self._packed]
+            columns.append(ColumnView(binary_series(record(fields, piece.height).spans)))
+        return columns
+
+
+def _in_readable_form(column: ColumnView) -> ColumnView:
+    dtype = column.dtype
+    if isinstance(dtype, pl.Categorical | pl.Enum):
+        column = column.codes()
+    return column if type(column.dtype) in FORMS else column.cast(_READ_AS[type(dtype)])
+
+
+def _restored(keys: Spans, dtype: Any) -> pl.Series:
+    """A Series of this dtype, from what `KeyTable.column` gives."""
+    if FORMS.get(type(dtype)) == VIEWS:
+        return binary_series(keys, is_text=dtype == pl.String)
+    valid = keys.sizes != NULL
+    if not valid.any():
+        return pl.Series(dtype=dtype).clear(len(keys))
+    if valid.all():
+        return from_words(keys.addresses, dtype)
+    return from_words(keys.addresses[valid], dtype).gather(masked_series(np.cumsum(valid) - 1, valid))

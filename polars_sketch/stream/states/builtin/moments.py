@@ -1,0 +1,112 @@
+"""The state of `mean`, `var` and `std`: each group's total and count, or else its moments."""
+
+import copy
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from polars_sketch.columns.buffers import masked_series, unnamed
+from polars_sketch.columns.chunks import ColumnView
+from polars_sketch.columns.time_units import ticks_in
+from polars_sketch.core.errors import SketchError
+from polars_sketch.core.jit import Flags, Floats, IntRows, UInt32s
+from polars_sketch.core.moments import means_of
+from polars_sketch.stream.planning.operations import Builtin
+from polars_sketch.stream.states.builtin import slots
+from polars_sketch.stream.states.builtin.in_slots import SlotReducer, Total
+from polars_sketch.stream.states.builtin.partial_aggregates import PartialAggregate, PartialAggregates
+from polars_sketch.stream.states.builtin.state import counted
+from polars_sketch.stream.states.state import AggregateState, GroupedInput
+
+
+class MomentsState(AggregateState):
+    """These aggregations cannot be resumed from a stored result, so all of their rows have one dtype."""
+
+    def __init__(self, name: str, operation: Builtin) -> None:
+        self._name, self._operation = name, operation
+        self._given: Any = pl.Null()
+        self._dtype: Any = pl.Float64()
+        self._piles: list[PartialAggregates] = []
+
+    def prepare(self, feed: GroupedInput) -> tuple[Any, Any, list[PartialAggregate]]:
+        given = feed.input.values
+        assert given is not None
+        values = self._readable(given, feed)
+        inputs = [values, counted(feed)] if self._operation.name == "mean" else [values]
+        parts = [reducer.part(one, feed) for reducer, one in zip(self._reducers(given.dtype), inputs, strict=True)]
+        return given.dtype, feed.input.dtype, parts
+
+    def commit(self, prepared: list[tuple[Any, Any, list[PartialAggregate]]], count: int) -> None:
+        for given, self._dtype, parts in prepared:
+            if not self._piles:
+                self._given, self._piles = given, list(map(PartialAggregates, self._reducers(given)))
+            if given != self._given:
+                raise SketchError(f"the input of {self._name!r} has come both as {self._given} and as {given}")
+            self._piles = [pile.plus(part, count) for pile, part in zip(self._piles, parts, strict=True)]
+
+    def merge(self, series: pl.Series, numbers: UInt32s, count: int) -> None:
+        raise SketchError(f"the stored {self._operation.name} {self._name!r} cannot be resumed")
+
+    def result(self, order: UInt32s, count: int) -> pl.Series:
+        piles = self._piles or map(PartialAggregates, self._reducers(self._given))
+        words = [pile.joined(count).values.take(order, axis=0) for pile in piles]
+        with np.errstate(all="ignore"):
+            values = masked_series(*(self._means if self._operation.name == "mean" else self._spreads)(*words))
+        return (self._as_ticks(values) if self._dtype.is_temporal() else values).cast(self._dtype)
+
+    def checkpoint(self) -> Callable[[], AggregateState]:
+        return partial(copy.copy, copy.copy(self))
+
+    def _reducers(self, given: Any) -> list[SlotReducer]:
+        if self._operation.name != "mean":
+            return [SlotReducer(slots.MOMENTS, pl.Float64())]
+        return [self._total_for(given), Total(self._name, pl.Int64())]
+
+    def _total_for(self, given: Any) -> Total:
+        return Total(self._name, given if _has_exact_total(given) else pl.Float64())
+
+    def _readable(self, values: ColumnView, feed: GroupedInput) -> ColumnView:
+        """The values as they are if the slots can take them, and otherwise as floats."""
+        dtype, name = values.dtype, self._operation.name
+        is_number = dtype.is_numeric() or dtype in (pl.Boolean, pl.Null)
+        if not (is_number or (dtype.is_temporal() and (name == "mean" or (name == "std" and dtype == pl.Duration)))):
+            raise SketchError(f"the output {self._name!r} takes the {name} of {dtype} values; cast them to numbers")
+        if dtype.is_float() or (name == "mean" and _has_exact_total(dtype)):
+            return values
+
+        def as_floats() -> ColumnView:
+            series = unnamed(values.series())
+            return ColumnView((series if is_number else series.to_physical()).cast(pl.Float64))
+
+        return feed.once(("floats", values.origin), as_floats)
+
+    def _means(self, totals: IntRows, counts: IntRows) -> tuple[Floats, Flags]:
+        given = self._given
+        if not _has_exact_total(given):
+            return means_of(totals, counts[:, 0].copy()), counts[:, 0] > 0
+        means = (
+            self._total_for(given).as_floats(totals) * (ticks_in("D", "us") if given == pl.Date else 1) / counts[:, 0]
+        )
+        return means / 10.0 ** getattr(given, "scale", 0), counts[:, 0] > 0
+
+    def _spreads(self, moments: IntRows) -> tuple[Floats, Flags]:
+        _, _, squares, counts = moments.view(np.float64).T
+        variances = squares / (counts - self._operation.ddof)
+        return np.sqrt(variances) if self._operation.name == "std" else variances, counts > self._operation.ddof
+
+    def _as_ticks(self, values: pl.Series) -> pl.Series:
+        """Floats as the Int64 that a time or a duration is stored in."""
+        if (values.abs() > 2.0**63).any():
+            raise SketchError(
+                f"the output {self._name!r} lies beyond the range of {self._dtype}; cast to numbers first"
+            )
+        # As a float, the greatest time has become 2^63.
+        return values.cast(pl.Int128).clip(upper_bound=2**63 - 1).cast(pl.Int64)
+
+
+def _has_exact_total(dtype: Any) -> bool:
+    """Whether integer slots can total it. They read their words as signed, which rules out UInt64 and UInt128."""
+    return not (dtype.is_float() or dtype in (pl.UInt64, pl.UInt128, pl.Null))

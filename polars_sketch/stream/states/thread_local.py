@@ -1,0 +1,66 @@
+"""Sketches that threads update in place, for a window of groups that follows the active ones."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from polars_sketch.batch import merging
+from polars_sketch.core.jit import Ints, UInt32s
+from polars_sketch.core.spans import Spans
+from polars_sketch.core.tokens import Tokens
+from polars_sketch.kinds.contract import SketchConfig
+from polars_sketch.kinds.fast_paths import HasThreadLocalSketches, ThreadLocalSketches
+from polars_sketch.stream.states import strategies
+from polars_sketch.stream.states.shards import Shards
+
+
+class _Window(NamedTuple):
+    first: int  # The number of its first group.
+    sketches: ThreadLocalSketches
+
+
+class ThreadLocalWindows:
+    """Each window is used by one thread at a time. Its rows are in no result until it has been merged in."""
+
+    def __init__(self, config: SketchConfig) -> None:
+        self._recipe = config
+        self.room = (
+            config.kind.max_thread_local_groups(config, strategies.thread_local_bytes())
+            if isinstance(config.kind, HasThreadLocalSketches)
+            else 0
+        )
+        self._idle: list[_Window] = []
+        self._closed: list[_Window] = []
+
+    def add(self, numbers: UInt32s, tokens: Tokens, groups: range) -> Ints:
+        """Take in rows, all of which are of these groups. Returns the rows that have to wait after all."""
+        window = self._window_for(groups)
+        own = numbers - np.uint32(window.first) if window.first else numbers
+        left = window.sketches.add(own, tokens, groups.stop - window.first)
+        self._idle.append(window)
+        return left
+
+    def close(self) -> None:
+        self._closed, self._idle = self._closed + self._idle, []
+
+    def merged_into(self, sketches: Shards) -> Shards:
+        """With what the closed windows hold, which are then forgotten. No thread may be adding rows."""
+        closed, self._closed = self._closed, []
+        for first in {window.first for window in closed}:
+            parts = [window.sketches.sketches() for window in closed if window.first == first]
+            if length := max(map(len, parts)):
+                padded = (Spans.concat([part, Spans.nulls(length - len(part))]) for part in parts)
+                sketches = sketches.with_run(first, merging.union(sketches[first : first + length], *padded))
+        return sketches
+
+    def _window_for(self, groups: range) -> _Window:
+        try:
+            window = self._idle.pop()
+        except IndexError:
+            pass
+        else:
+            if window.first <= groups.start and groups.stop <= window.first + self.room:
+                return window
+            self._closed.append(window)
+        assert isinstance(self._recipe.kind, HasThreadLocalSketches)  # Any other has no room.
+        return _Window(groups.start, self._recipe.kind.thread_local_sketches(self._recipe, self.room))

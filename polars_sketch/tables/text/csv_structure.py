@@ -1,0 +1,155 @@
+"""Which separator a CSV has, what its columns are named, and where its values begin."""
+
+import collections
+import contextlib
+import csv
+import itertools
+import re
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+from polars_sketch.core.errors import SketchError
+from polars_sketch.tables.limits import MAX_COLUMNS, check_column_count
+from polars_sketch.tables.text.csv_header import Row, has_row_names, is_prose, names_numbers, table_start
+from polars_sketch.tables.text.decoding import MAX_LINE_BYTES, composed, opened
+from polars_sketch.tables.text.options import FileOptions
+from polars_sketch.tables.text.value_formats import is_missing
+
+_SEPARATORS = "\t;|,"  # Of two that fit as many rows, the first is taken, as a comma may also stand in every number.
+_NO_SEPARATOR = "\x1f"
+_SAMPLE_CHARACTERS, _SAMPLE_ROWS, _MOST_COMMENTS = 1 << 21, 200, 2000
+_SEPARATING_COMMA = re.compile(r"(?<!\d),(?! )|,(?![\d ])")  # Unlike that of a number or a sentence.
+_COMMA_NUMBER = re.compile(r"\W*\d[\d.\s']*(,\d+)*(\.\d+)?\W*")
+
+
+class CsvStructure(NamedTuple):
+    separator: str
+    names: list[str]
+    filled_width: int  # A separator at the end of each line makes columns beyond these. They count only with a value.
+    width: int  # Rows may have empty cells beyond the header's.
+    first_line: int  # Of the values, from 0.
+
+
+def reader_of(lines: Iterable[str], separator: str, options: FileOptions, *, strict: bool = False) -> Any:
+    csv.field_size_limit(MAX_LINE_BYTES)
+    quoting: Any = csv.QUOTE_NONE if options.no_quotes else csv.QUOTE_MINIMAL
+    return csv.reader(lines, delimiter=separator, quoting=quoting, skipinitialspace=True, strict=strict)
+
+
+def unclosed_quote(line: str) -> SketchError:
+    return SketchError(
+        f"a quote is not closed where its cell ends, at or above the line {line.rstrip()[:60]!r}; "
+        "pass --no-quotes if quotes do not enclose cells in this file, or --separator if that is another"
+    )
+
+
+def csv_layout(path: str, options: FileOptions, note: Callable[[str], None]) -> CsvStructure:
+    with opened(path, options.encoding) as file:
+        skipped = list(itertools.islice(file, options.skip_rows or 0))
+        lines = list(map(composed, skipped + file.readlines(_SAMPLE_CHARACTERS)))
+    declared = re.fullmatch(r'"?sep=([\t !#-~])"?[,;\t|]*\n?', lines[0], re.IGNORECASE) if lines else None
+    first = int(bool(declared)) if options.skip_rows is None else options.skip_rows
+    separator = options.separator or (declared[1] if declared else _likely_separator(lines, first, options, note))
+    if not (rows := _rows(lines, first, separator, options)):
+        raise SketchError("it is empty" if not options.skip_rows else "it has nothing below the lines of --skip-rows")
+    check_column_count(max(len(row.cells) for row in rows))
+    has_header = not options.no_header
+    if has_header and options.skip_rows is None:
+        place, has_header = table_start(rows, _usual_width(rows)[0])
+        start = rows[place].start
+        if place:
+            note(f"its table starts in line {start + 1}, below a title or comment; --skip-rows overrules that")
+        if not has_header:
+            note(f"its first row has values, so the columns are numbered; if it is a header, pass --skip-rows {start}")
+        elif len(rows) > place + 1 and is_prose(rows[place:]):
+            note(f"line {start + 1} is taken for its header; if it is a title, pass --skip-rows {start + 1}")
+        _check_quotes(rows[: place + has_header], lines, separator, options)
+        rows = rows[place:]
+    cells = rows[0].cells if has_header else [""] * _usual_width(rows)[0]
+    if has_header and has_row_names(rows):
+        note("its header is one cell short, so the first column is taken for the names of the rows, as R writes them")
+        cells = ["", *cells]
+    filled, width = max(row.filled_width for row in rows), max(len(row.cells) for row in rows)
+    return CsvStructure(separator, _unique_names(cells), filled, width, rows[0].end if has_header else rows[0].start)
+
+
+def _rows(lines: list[str], first: int, separator: str, options: FileOptions) -> list[Row]:
+    """The first rows that are not empty, and are not to be dropped. Comments do not count towards their number."""
+    reader, rows, start, counted = reader_of(lines[first:], separator, options), [], first, 0
+    with contextlib.suppress(csv.Error):  # With the wrong separator, a quote may never close.
+        for raw in reader:
+            cells, end = [cell.strip() for cell in raw[: MAX_COLUMNS + 1]], first + reader.line_num
+            if any(cells) and next(filter(None, cells)) not in (options.drop_row or ()):
+                rows.append(Row(start, end, lines[start], cells))
+                counted += not cells[0].startswith("#")
+            if counted == _SAMPLE_ROWS or len(rows) == _MOST_COMMENTS:
+                break
+            start = end
+    may_end_inside_quotes = len(rows) > 1 and rows[-1].end == len(lines) and sum(map(len, lines)) >= _SAMPLE_CHARACTERS
+    return rows[:-1] if may_end_inside_quotes else rows
+
+
+def _check_quotes(rows: list[Row], lines: list[str], separator: str, options: FileOptions) -> None:
+    """A stray quote in or above the header would take in the rows below it."""
+    for row in (row for row in rows if row.end > row.start + 1):
+        try:
+            list(reader_of(lines[row.start : row.end], separator, options, strict=True))
+        except csv.Error:
+            raise unclosed_quote(row.line) from None
+
+
+def _usual_width(rows: list[Row]) -> tuple[int, int]:
+    """The number of cells that most rows have, and how many have it."""
+    below_comments = list(itertools.dropwhile(lambda row: row.cells[0].startswith("#"), rows))
+    widths = collections.Counter(len(row.cells) for row in below_comments or rows)
+    return max(widths.items(), key=lambda pair: (pair[1], pair[0]), default=(1, 0))
+
+
+def _likely_separator(lines: list[str], first: int, options: FileOptions, note: Callable[[str], None]) -> str:
+    """The comma, if the file makes sense as a standard CSV. Otherwise the one that fits the most rows."""
+
+    def fitting_rows(separator: str) -> int:
+        width, count = _usual_width(readings[separator])
+        return count * (width > 1)
+
+    readings = {separator: _rows(lines, first, separator, options) for separator in _SEPARATORS}
+    best, by_comma = max(_SEPARATORS, key=fitting_rows), readings[","]
+    first_line, widths = by_comma[0].line if by_comma else "", {len(row.cells) for row in by_comma}
+    if _is_one_column_of_numbers(by_comma) and not any(_NO_SEPARATOR in line for line in lines):
+        return _NO_SEPARATOR
+    if not fitting_rows(best):  # Rows may lack their last cells, and then only the header shows the separator.
+        return max(_SEPARATORS[::-1], key=first_line.count)
+    if len(widths) == 1 and _SEPARATING_COMMA.search(re.sub('"[^"]*"', "", first_line)):
+        return ","
+    if len(widths) > 1 or best in first_line or (widths == {1} and _begins_with_a_title(readings[best])):
+        return best
+    if widths == {1} and fitting_rows(best) >= len(by_comma) - 1:
+        note(f"it is read as one column; if its first line is a title, pass --separator {best!r} and --skip-rows 1")
+    return ","
+
+
+def _is_one_column_of_numbers(rows: list[Row]) -> bool:
+    """Whether the lines below one name are numbers, which may have commas."""
+    lines = [row.line.strip(" \n") for row in rows]
+    above = list(itertools.takewhile(lambda line: not _COMMA_NUMBER.fullmatch(line), lines))
+    values, names = lines[len(above) :], "".join(line for line in above if not line.startswith("#"))
+    has_one_name = bool(above and values) and not set(_SEPARATORS) & set(names + above[-1])
+    return has_one_name and all(_COMMA_NUMBER.fullmatch(line) or is_missing(line) for line in values)
+
+
+def _begins_with_a_title(rows: list[Row]) -> bool:
+    """Whether lines of one cell plainly stand above a table, and are not the start of a table of one column."""
+    place = next(at for at, row in enumerate(rows) if len(row.cells) > 1)
+    has_gap = any(below.start > above.end for above, below in itertools.pairwise(rows[: place + 1]))
+    return has_gap or rows[0].line.startswith("#") or names_numbers(rows[place:])
+
+
+def _unique_names(cells: list[str]) -> list[str]:
+    names: dict[str, None] = {}
+    taken, copies = set(cells), collections.defaultdict[str, Any](itertools.count)
+    for at, cell in enumerate(cells):
+        name = wanted = cell or f"column_{at + 1}"
+        while name in names or (name != cell and name in taken):
+            name = f"{wanted}_duplicated_{next(copies[wanted])}"
+        names[name] = None
+    return list(names)

@@ -1,0 +1,163 @@
+"""The ways in which people write numbers, dates and times. Each reads text, and gives null where it does not fit."""
+
+from collections.abc import Callable, Iterator
+from functools import cache, partial
+from typing import Any, Literal, NamedTuple
+
+import polars as pl
+
+MISSING = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NULL", "null", "Null", r"\N")
+# These are missing only where the rest of the column is no text.
+MISSING_AMONG_NUMBERS = (
+    *("na", "None", "none", "NaN", "nan", "NaT", "-", "--", "\N{EN DASH}", "\N{EM DASH}", "?", "."),
+    *("#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!"),
+)
+
+_WHOLE = "(?:0|[1-9][0-9]{0,38})"  # With a leading zero it is a code, such as that of a post office.
+_EXPONENT = r"(?:[eE](?:-[0-9]+|\+?0*(?:[12]?[0-9]{1,2}|30[0-8])))"  # With a larger one it is a code.
+_REAL = rf"(?i:(?:{_WHOLE}(?:\.[0-9]*)?|[1-9][0-9]*\.[0-9]*|\.[0-9]+){_EXPONENT}?|inf|infinity|nan)"
+_ISO_DATE = "[0-9]{4}-[0-9]{2}-[0-9]{2}"
+_CLOCK = (
+    r"(?<hour>[0-9]{1,2}):(?<minute>[0-5][0-9])(?::(?<second>[0-5][0-9])(?:[.,](?<fraction>[0-9]{1,6})0{0,3})?)?"
+    r"(?:\s?(?<half>[AaPp])[Mm])?"
+)
+_ZONE = r"\s?(?:Z|UTC|GMT|(?:UTC|GMT)?(?<offset>[-+][01][0-9](?::?[0-5][0-9])?))"
+_DAY, _MONTH, _YEAR = "(?<day>[0-9]{1,2})", "(?<month>[0-9]{1,2})", "(?<year>[0-9]{4}|[0-9]{2})"
+_MONTH_NAME = r"(?<month>[A-Za-z]{3,9})\.?"
+_MONTHS = "january february march april may june july august september october november december"
+_MONTH_NUMBERS = {name[:size]: str(at) for at, name in enumerate(_MONTHS.split(), 1) for size in (3, 4, 9)}
+# With dots, the day nearly always comes first. With fewer digits than these, it may be a version.
+_USUAL_DATES = [
+    rf"{_DAY}\. ?{_MONTH}\. ?(?<year>[0-9]{{4}})",
+    r"(?<day>[0-9]{2})\.(?<month>[0-9]{2})\.(?<year>[0-9]{2})",
+]
+# Each pattern, and the order that it takes for granted where another could be meant.
+_DATES = {
+    rf"(?<year>[0-9]{{4}})[-/.]{_MONTH}[-/.]{_DAY}": None,
+    rf"{_DAY}(?:st|nd|rd|th|\.)?[-/ ]?{_MONTH_NAME}[-/, ]*{_YEAR}": None,
+    rf"{_MONTH_NAME}[-/ ]{_DAY}(?:st|nd|rd|th)?[-/, ]+{_YEAR}": None,
+    **dict.fromkeys([*_USUAL_DATES, rf"{_DAY}[-/]{_MONTH}[-/]{_YEAR}"], "dmy"),
+    rf"{_MONTH}[-/]{_DAY}[-/]{_YEAR}": "mdy",
+    rf"{_MONTH}\.{_DAY}\.(?<year>[0-9]{{4}})": "mdy",
+    r"(?<year>[0-9]{2})[-/.](?<month>[0-9]{2})[-/.](?<day>[0-9]{2})": "ymd",
+}
+_LAST_SHORT_YEAR = 68  # As in POSIX, 68 is 2068 and 69 is 1969.
+
+
+class ValueFormat(NamedTuple):
+    read: Callable[[pl.Expr], pl.Expr]
+    # The option that chooses between this and other readings of the same text, and the value that chooses this one.
+    option: str | None = None
+    choice: str | None = None
+    is_usual: bool = False  # It is taken unless the user or the rest of the file speaks for another.
+    short_years: str | None = None  # A pattern for the dates whose century it has to guess.
+
+
+def _matching(pattern: str, read: Callable[[pl.Expr], pl.Expr], text: pl.Expr) -> pl.Expr:
+    return pl.when(text.str.contains(f"^(?:{pattern})$")).then(read(text))
+
+
+def _plain_number(pattern: str, dtype: Any) -> Callable[[pl.Expr], pl.Expr]:
+    return partial(_matching, f"[-+]?{pattern}", lambda text: text.cast(dtype, strict=False))
+
+
+def _boolean(text: pl.Expr) -> pl.Expr:
+    return _matching("(?i:true|false)", lambda own: own.str.len_bytes() == len("true"), text)
+
+
+def _dressed_number(mark: str, dtype: Any, text: pl.Expr) -> pl.Expr:
+    """With its digits in groups, another sort of minus, a currency sign, or a percent sign, which divides by 100."""
+    text = pl.when(~text.str.contains(r"\p{No}")).then(text)  # The next step would turn "10²" into "102".
+    text = text.str.normalize("NFKC").str.replace(r"^([-+(\u2212]?)\p{Sc} ?| ?\p{Sc}(\)?)$", "${1}${2}")
+    text = text.str.replace(r"^(?:[\u2212\u2013](.+)|\((.+)\)|(.+)-)$", "-${1}${2}${3}")
+    gap = f"[{',' if mark == '.' else '.'}' \u2019]"
+    grouped = f"[1-9][0-9]{{0,2}}(?:{gap}[0-9]{{3}})+|[1-9][0-9]?(?:{gap}[0-9]{{2}})+{gap}[0-9]{{3}}"
+    rest = f"(?:[{mark}][0-9]+)?(?: ?%|{_EXPONENT})?" if dtype == pl.Float64 else ""
+
+    def read(own: pl.Expr) -> pl.Expr:
+        return own.str.replace_all(gap, "").str.replace_many([",", "%"], [".", "e-2"]).cast(dtype, strict=False)
+
+    return _matching(f"[-+]?(?:(?:0|[1-9][0-9]{{0,17}}|{grouped}){rest}|(?i:inf|infinity))", read, text)
+
+
+def _iso_moments() -> Iterator[ValueFormat]:
+    """Polars reads these ten times as fast as `_moment` does, and with nanoseconds."""
+    yield ValueFormat(partial(_matching, _ISO_DATE, lambda text: text.str.to_date("%F", strict=False)))
+    units: dict[Literal["us", "ns"], tuple[str, int]] = {"us": ("", 6), "ns": ("(?:1[7-9]|2[01])", 9)}
+    for unit, (centuries, digits) in units.items():
+        date = _ISO_DATE.replace("[0-9]{4}", f"{centuries}[0-9]{{2}}") if centuries else _ISO_DATE
+        for zone, form in ("", ""), ("(?:Z|[-+][0-9]{2}:?[0-9]{2})", "%#z"):
+            pattern = rf"{date}[T ][0-9]{{2}}:[0-9]{{2}}:[0-5][0-9](?:\.[0-9]{{1,{digits}}})?{zone}"
+            yield ValueFormat(partial(_matching, pattern, partial(_iso_moment, f"%F %T%.f{form}", unit)))
+
+
+def _iso_moment(form: str, unit: Literal["us", "ns"], text: pl.Expr) -> pl.Expr:
+    return text.str.replace("T", " ", literal=True).str.to_datetime(form, time_unit=unit, strict=False)
+
+
+def _moment(pattern: str, text: pl.Expr) -> pl.Expr:
+    """A Date, a Time or a Datetime, by the groups that the pattern has. It is put into ISO form for Polars to parse."""
+    year, hour, half = (
+        pl.field("year").cast(pl.Int32),
+        pl.field("hour").cast(pl.Int32),
+        pl.field("half").str.to_lowercase(),
+    )
+    century = (
+        pl.when(pl.field("year").str.len_bytes() == 4).then(0).when(year > _LAST_SHORT_YEAR).then(1900).otherwise(2000)
+    )
+    date = pl.format(
+        "{}-{}-{}", century + year, pl.field("month").str.to_lowercase().replace(_MONTH_NUMBERS), pl.field("day")
+    )
+    hour = pl.when(half.is_null()).then(hour).when(hour <= 12).then(hour % 12 + 12 * (half == "p")).otherwise(24)
+    clock = pl.format(
+        "{}:{}:{}.{}", *(part.fill_null(0) for part in (hour, *map(pl.field, ("minute", "second", "fraction"))))
+    )
+    if "<year>" not in pattern:
+        moment = pl.when(hour.is_not_null()).then(clock).str.to_time("%T%.f", strict=False)
+    elif "<hour>" not in pattern:
+        moment = date.str.to_date("%F", strict=False)
+    elif "<offset>" not in pattern:
+        moment = (date + " " + clock).str.to_datetime("%F %T%.f", time_unit="us", strict=False)
+    else:
+        moment = (date + " " + clock + pl.field("offset").fill_null("Z")).str.to_datetime(
+            "%F %T%.f%#z", time_unit="us", strict=False
+        )
+    return text.str.extract_groups(f"^{pattern}$").struct.with_fields(moment.alias("moment")).struct.field("moment")
+
+
+def _dated(date: str, rest: str, order: str | None) -> ValueFormat:
+    short_year = "(?<year>[0-9]{2})"
+    short_date = date.replace(_YEAR, short_year)
+    short_years = f"^{short_date}{rest}$" if short_year in short_date else None
+    return ValueFormat(partial(_moment, date + rest), order and "date_order", order, date in _USUAL_DATES, short_years)
+
+
+@cache
+def dtype_of(spelling: ValueFormat) -> Any:
+    return pl.DataFrame(schema={"text": pl.String}).select(spelling.read(pl.col("text"))).dtypes[0]
+
+
+def is_missing(cell: str) -> bool:
+    return not cell or cell in MISSING or cell in MISSING_AMONG_NUMBERS
+
+
+ISO_MOMENTS = [*_iso_moments(), ValueFormat(partial(_moment, _CLOCK.replace("{1,2}", "{2}")))]
+PLAIN_REAL = ValueFormat(_plain_number(_REAL, pl.Float64), "decimal", ".", is_usual=True)
+# The first that fits all of a column's values is taken.
+VALUE_FORMATS = [
+    ValueFormat(_boolean),
+    *(ValueFormat(_plain_number(_WHOLE, dtype)) for dtype in (pl.Int64, pl.Int128)),
+    PLAIN_REAL,
+    *(
+        ValueFormat(partial(_dressed_number, mark, dtype), "decimal", mark)
+        for mark in ".,"
+        for dtype in (pl.Int64, pl.Float64)
+    ),
+    *ISO_MOMENTS,
+    *(
+        _dated(date, rest, order)
+        for date, order in _DATES.items()
+        for rest in ("", f"(?:(?:T|,? +){_CLOCK})?", f"(?:T|,? +){_CLOCK}{_ZONE}")
+    ),
+    ValueFormat(partial(_moment, _CLOCK)),
+]
