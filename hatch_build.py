@@ -33,14 +33,14 @@ _LINK_FLAGS = {"linux": ["-shared", "-nostdlib"], "darwin": ["-shared", "-undefi
 
 def get_requires_for_build_wheel(config_settings: dict[str, Any] | None = None) -> list[str]:
     needed = list(hatchling.get_requires_for_build_wheel(config_settings))
-    if IS_LINUX and not own_linker():
+    if IS_LINUX and not system_linker():
         needed.append(ZIG)
     if _lacks_avx2():  # Polars' usual runtime would crash the build there.
         needed.append("polars[rtcompat]")
     return needed
 
 
-def own_linker() -> list[str] | None:
+def system_linker() -> list[str] | None:
     """The machine's C compiler, if it can link a library. One may be there and yet lack its parts."""
     command = shlex.split(os.environ.get("CC") or "cc")
     if sys.platform not in _LINK_FLAGS:
@@ -79,7 +79,7 @@ class KernelsHook(BuildHookInterface):  # type: ignore[type-arg]
 
     def _build_library(self, folder: Path) -> Path | None:
         """Outside Linux a wheel can do without, as Numba is a dependency there."""
-        linker = own_linker() or ([sys.executable, "-m", "ziglang", "ld.lld", "-shared"] if IS_LINUX else None)
+        linker = system_linker() or ([sys.executable, "-m", "ziglang", "ld.lld", "-shared"] if IS_LINUX else None)
         if linker:
             self.app.display_info("Compiling the kernels, which takes a minute or two unless they are cached")
             command = [sys.executable, "-m", "polars_sketch.compiler.build", str(folder), *linker]

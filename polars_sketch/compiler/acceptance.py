@@ -36,12 +36,12 @@ def _digest(builder: pl.Expr) -> str:
 def main(level: str) -> None:
     if isinstance(library := open_library(), str):
         sys.exit(f"The new package is unusable: {library}")
-    if lacking := [name for name in KERNELS if not hasattr(library, native.symbol_of(name, level))]:
-        sys.exit(f"The new library lacks {', '.join(lacking)}")
+    if missing_kernels := [name for name in KERNELS if not hasattr(library, native.symbol_of(name, level))]:
+        sys.exit(f"The new library lacks {', '.join(missing_kernels)}")
     if not native.library_in_use() or native.level() != level:
         sys.exit(f"The new library is not the one in use at level {level}")
-    if wrong := [at for at, (builder, pinned) in enumerate(_PINNED) if _digest(builder) != pinned]:
-        sys.exit(f"At level {level} the new library gives other bytes than are pinned in {__file__}, rows {wrong}")
+    if wrong_rows := [row for row, (builder, pinned) in enumerate(_PINNED) if _digest(builder) != pinned]:
+        sys.exit(f"At level {level} the new library gives other bytes than are pinned in {__file__}, rows {wrong_rows}")
 
 
 if __name__ == "__main__":

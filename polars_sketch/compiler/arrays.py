@@ -10,7 +10,7 @@ from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model
 
 from polars_sketch.compiler.memory import WORD
-from polars_sketch.core.kernel_types import ArrayType, is_bundle, parameters_of
+from polars_sketch.core.kernel_types import ArrayType, is_struct, parameters_of
 
 
 class PlainArray(types.Array):  # type: ignore[misc]
@@ -35,57 +35,59 @@ register_model(PlainArray)(models.ArrayModel)
 _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean, None: types.void}
 
 
-def numba_type(kind: Any) -> Any:
+def numba_type(declared_type: Any) -> Any:
     """The Numba type of what `signatures.declared` gives."""
-    if isinstance(kind, ArrayType):
-        return PlainArray(numba.from_dtype(kind.dtype), kind.ndim, writable=kind.writable)
-    if is_bundle(kind):
-        return types.BaseTuple.from_types([numba_type(field) for field in parameters_of(kind).values()], kind)
-    return _SCALARS.get(kind) or numba.from_dtype(np.dtype(kind))
+    if isinstance(declared_type, ArrayType):
+        return PlainArray(numba.from_dtype(declared_type.dtype), declared_type.ndim, writable=declared_type.writable)
+    if is_struct(declared_type):
+        return types.BaseTuple.from_types(
+            [numba_type(field) for field in parameters_of(declared_type).values()], declared_type
+        )
+    return _SCALARS.get(declared_type) or numba.from_dtype(np.dtype(declared_type))
 
 
-def borrow(context: Any, builder: Any, kind: Any, pointer: Any, shape: list[Any]) -> Any:
+def borrowed_array(context: Any, builder: Any, array_type: Any, pointer: Any, shape: list[Any]) -> Any:
     """An array over memory that something else owns."""
-    model, array = context.data_model_manager[kind], context.get_constant_null(kind)
-    item_size = WORD(context.get_abi_sizeof(context.get_data_type(kind.dtype)))
+    model, array = context.data_model_manager[array_type], context.get_constant_null(array_type)
+    item_size = WORD(context.get_abi_sizeof(context.get_data_type(array_type.dtype)))
     count = WORD(1)
-    for axis in reversed(range(kind.ndim)):
+    for axis in reversed(range(array_type.ndim)):
         array = builder.insert_value(array, shape[axis], [model.get_field_position("shape"), axis])
         array = builder.insert_value(array, builder.mul(count, item_size), [model.get_field_position("strides"), axis])
         count = builder.mul(count, shape[axis])
-    data = builder.bitcast(pointer, context.get_data_type(kind.dtype).as_pointer())
+    data = builder.bitcast(pointer, context.get_data_type(array_type.dtype).as_pointer())
     for name, value in ("data", data), ("nitems", count), ("itemsize", item_size):
         array = builder.insert_value(array, value, model.get_field_position(name))
     return array
 
 
-def field_of(context: Any, builder: Any, kind: Any, array: Any, name: str) -> Any:
+def field_of(context: Any, builder: Any, array_type: Any, array: Any, name: str) -> Any:
     """`data`, `nitems`, `itemsize` or `shape`, without the trip through memory that Numba's own proxy takes."""
-    return builder.extract_value(array, context.data_model_manager[kind].get_field_position(name))
+    return builder.extract_value(array, context.data_model_manager[array_type].get_field_position(name))
 
 
 def _element_pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    (kind, index_type), (array, index) = signature.args[:2], values[:2]
+    (array_type, index_type), (array, index) = signature.args[:2], values[:2]
     if isinstance(index_type, types.Integer):
         indices = [(index, index_type)]
     else:
-        indices = [(builder.extract_value(index, axis), one) for axis, one in enumerate(index_type)]
-    shape, position = field_of(context, builder, kind, array, "shape"), None
+        indices = [(builder.extract_value(index, axis), axis_type) for axis, axis_type in enumerate(index_type)]
+    shape, position = field_of(context, builder, array_type, array, "shape"), None
     for axis, (value, value_type) in enumerate(indices):
         at, length = context.cast(builder, value, value_type, types.intp), builder.extract_value(shape, axis)
         if context.enable_boundscheck:
             cgutils.do_boundscheck(context, builder, at, length)
         position = at if position is None else builder.add(builder.mul(position, length), at)
-    return builder.gep(field_of(context, builder, kind, array, "data"), [position], inbounds=True)
+    return builder.gep(field_of(context, builder, array_type, array, "data"), [position], inbounds=True)
 
 
-def _names_one_element(signature: Any) -> bool:
-    kind, index = signature.args[:2]
+def _indexes_single_element(signature: Any) -> bool:
+    array_type, index = signature.args[:2]
     indices = [index] if isinstance(index, types.Integer) else list(index)
-    return len(indices) == kind.ndim and all(isinstance(one, types.Integer) for one in indices)
+    return len(indices) == array_type.ndim and all(isinstance(index_type, types.Integer) for index_type in indices)
 
 
-def _as_for_any_array(function: Any, context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _use_general_implementation(function: Any, context: Any, builder: Any, signature: Any, values: Any) -> Any:
     general = signature.replace(args=(types.Array.copy(signature.args[0]), *signature.args[1:]))
     return context.get_function(function, general)(builder, values)
 
@@ -93,8 +95,8 @@ def _as_for_any_array(function: Any, context: Any, builder: Any, signature: Any,
 @lower_builtin(operator.getitem, PlainArray, types.Integer)
 @lower_builtin(operator.getitem, PlainArray, types.BaseTuple)
 def _get_element(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    if not _names_one_element(signature):
-        return _as_for_any_array(operator.getitem, context, builder, signature, values)
+    if not _indexes_single_element(signature):
+        return _use_general_implementation(operator.getitem, context, builder, signature, values)
     pointer = _element_pointer(context, builder, signature, values)
     return context.unpack_value(builder, signature.args[0].dtype, pointer, align=1)
 
@@ -102,8 +104,8 @@ def _get_element(context: Any, builder: Any, signature: Any, values: Any) -> Any
 @lower_builtin(operator.setitem, PlainArray, types.Integer, types.Any)
 @lower_builtin(operator.setitem, PlainArray, types.BaseTuple, types.Any)
 def _set_element(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    if not _names_one_element(signature):
-        return _as_for_any_array(operator.setitem, context, builder, signature, values)
+    if not _indexes_single_element(signature):
+        return _use_general_implementation(operator.setitem, context, builder, signature, values)
     element = signature.args[0].dtype
     value = context.cast(builder, values[2], signature.args[2], element)
     context.pack_value(builder, element, value, _element_pointer(context, builder, signature, values), align=1)

@@ -37,7 +37,7 @@ def build(folder: Path, linker: list[str]) -> None:
 
 def _link(linker: list[str], objects: list[bytes], output: Path) -> None:
     with tempfile.TemporaryDirectory() as scratch:
-        names = [f"{at}.o" for at in range(len(objects))]
+        names = [f"{index}.o" for index in range(len(objects))]
         for name, code in zip(names, objects, strict=True):
             Path(scratch, name).write_bytes(code)
         subprocess.run([*linker, "-o", output.absolute(), *names], cwd=scratch, check=True)

@@ -20,7 +20,7 @@ _VERSIONS_KEPT = 4  # Of one kernel for one target: enough to undo an edit, or t
 
 def object_files(function: Callable[..., Any], name: str, targets: Iterable[Target]) -> list[bytes]:
     """A kernel's machine code for each target. They must agree on bounds checks, as Numba runs once for all."""
-    found = []
+    objects = []
     llvm_ir = ""
     for target in targets:
         code = cached(function, name, target)
@@ -30,8 +30,8 @@ def object_files(function: Callable[..., Any], name: str, targets: Iterable[Targ
             llvm_ir = llvm_ir or llvm_ir_of(function, name, checked=target.checked)
             code = object_file(llvm_ir, name, target)
             _store(_file_name(function, name, target), code)
-        found.append(code)
-    return found
+        objects.append(code)
+    return objects
 
 
 def cached(function: Callable[..., Any], name: str, target: Target) -> bytes | None:
@@ -46,7 +46,7 @@ def cached(function: Callable[..., Any], name: str, target: Target) -> bytes | N
 
 def writable_folder() -> Path | None:
     """Where new files go. None if nothing can be kept, as in a read-only container or a frozen program."""
-    return next((folder for folder, is_writable in _folders() if is_writable and fingerprints.can_tell()), None)
+    return next((folder for folder, is_writable in _folders() if is_writable and fingerprints.can_fingerprint()), None)
 
 
 @functools.cache
@@ -65,10 +65,10 @@ def _folders() -> list[tuple[Path, bool]]:
 def _possible_folders() -> list[Path]:
     """The places where Numba would keep its own cache, in the order in which it tries them."""
     if sys.platform == "win32":
-        users = os.environ.get("LOCALAPPDATA") or "~/AppData/Local"
+        user_cache = os.environ.get("LOCALAPPDATA") or "~/AppData/Local"
     else:
-        users = "~/Library/Caches" if sys.platform == "darwin" else os.environ.get("XDG_CACHE_HOME") or "~/.cache"
-    roots = os.environ.get("NUMBA_CACHE_DIR"), os.path.join(PACKAGE, "__pycache__"), os.path.expanduser(users)
+        user_cache = "~/Library/Caches" if sys.platform == "darwin" else os.environ.get("XDG_CACHE_HOME") or "~/.cache"
+    roots = os.environ.get("NUMBA_CACHE_DIR"), os.path.join(PACKAGE, "__pycache__"), os.path.expanduser(user_cache)
     # Without a home folder, the tilde is still there.
     return [Path(root, "polars_sketch_kernels").absolute() for root in roots if root and not root.startswith("~")]
 

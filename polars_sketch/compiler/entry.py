@@ -13,10 +13,10 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from polars_sketch.compiler.arrays import borrow, numba_type
+from polars_sketch.compiler.arrays import borrowed_array, numba_type
 from polars_sketch.compiler.machine_code import ENTRY
 from polars_sketch.compiler.memory import POINTER, WORD, call_external
-from polars_sketch.core.kernel_types import ArrayType, expected_objects, is_bundle, parameters_of
+from polars_sketch.core.kernel_types import ArrayType, expected_objects, is_struct, parameters_of
 
 _C_INT, _VOID = ir.IntType(32), ir.VoidType()
 _NULL = POINTER(None)
@@ -40,7 +40,7 @@ def entry_module(kernel: Any, function: Callable[..., Any], name: str, *, checke
     """An LLVM module with the entry of one kernel. `kernel` is what Numba made of `function`."""
     module = kernel.target_context.create_module(name)
     entry = ir.Function(module, ir.FunctionType(POINTER, [WORD, POINTER, POINTER]), ENTRY)
-    _Entry(kernel.target_context, entry, function, name).call(kernel, checked=checked)
+    _EntryEmitter(kernel.target_context, entry, function, name).call(kernel, checked=checked)
     # For `first_use.py`, some call has to go through the global offset table, and every entry makes this one. Otherwise
     # LLVM reserves no room for that table with llvmlite's memory manager, makes it all the same, and aborts.
     module.get_global("PyTuple_Size").attributes.add("nonlazybind")
@@ -50,7 +50,7 @@ def entry_module(kernel: Any, function: Callable[..., Any], name: str, *, checke
     return module
 
 
-class _Entry:
+class _EntryEmitter:
     """Emits the entry's body, a step at a time."""
 
     def __init__(self, context: Any, entry: Any, function: Callable[..., Any], name: str) -> None:
@@ -61,99 +61,114 @@ class _Entry:
 
     def call(self, kernel: Any, *, checked: bool) -> None:
         builder = self._builder
-        values = self._items(self._arguments, self._function, "")
+        values = self._unbox_tuple(self._arguments, self._function, "")
         thread = call_external(builder, "PyEval_SaveThread", POINTER)
         status, result = self._context.call_internal_no_propagate(builder, kernel.fndesc, kernel.signature, values)
         call_external(builder, "PyEval_RestoreThread", _VOID, thread)
         failure = (IndexError, "an index is out of bounds") if checked else (RuntimeError, "it failed")
         self._require(builder.not_(status.is_error), *failure)
-        builder.ret(self._boxed(kernel.signature.return_type, result))
+        builder.ret(self._box_result(kernel.signature.return_type, result))
 
-    def _items(self, given: Any, owner: Callable[..., Any], prefix: str) -> list[Any]:
+    def _unbox_tuple(self, py_object: Any, owner: Callable[..., Any], prefix: str) -> list[Any]:
         """The values in a tuple, which has the parameters of a function or the fields of a bundle."""
-        kinds, builder = parameters_of(owner), self._builder
-        is_whole = builder.icmp_signed("==", call_external(builder, "PyTuple_Size", WORD, given), WORD(len(kinds)))
-        self._require(is_whole, TypeError, f"expected {len(kinds)} values: {', '.join(kinds)}")
-        items = enumerate(kinds.items())
-        return [self._value(self._item(given, at), kind, prefix + name) for at, (name, kind) in items]
+        declared_types, builder = parameters_of(owner), self._builder
+        has_right_length = builder.icmp_signed(
+            "==", call_external(builder, "PyTuple_Size", WORD, py_object), WORD(len(declared_types))
+        )
+        self._require(
+            has_right_length, TypeError, f"expected {len(declared_types)} values: {', '.join(declared_types)}"
+        )
+        items = enumerate(declared_types.items())
+        return [
+            self._unbox(self._tuple_item(py_object, at), declared_type, prefix + name)
+            for at, (name, declared_type) in items
+        ]
 
-    def _value(self, given: Any, kind: Any, name: str) -> Any:
+    def _unbox(self, py_object: Any, declared_type: Any, name: str) -> Any:
         builder = self._builder
-        if isinstance(kind, ArrayType):
-            return self._array(given, kind, f"{name} must be {kind}")
-        if is_bundle(kind):
-            self._require(self._is_instance(given, kind), TypeError, f"{name} must be a {kind.__name__}")
-            return self._context.make_tuple(builder, numba_type(kind), self._items(given, kind, f"{name}."))
-        if kind is bool:
-            value = builder.icmp_signed("!=", call_external(builder, "PyObject_IsTrue", _C_INT, given), _C_INT(0))
-        elif kind is int:
-            value = call_external(builder, "PyLong_AsLongLong", WORD, given)
-        elif kind is float:
-            value = call_external(builder, "PyFloat_AsDouble", ir.DoubleType(), given)
+        if isinstance(declared_type, ArrayType):
+            return self._unbox_array(py_object, declared_type, f"{name} must be {declared_type}")
+        if is_struct(declared_type):
+            self._require(
+                self._is_instance(py_object, declared_type), TypeError, f"{name} must be a {declared_type.__name__}"
+            )
+            return self._context.make_tuple(
+                builder, numba_type(declared_type), self._unbox_tuple(py_object, declared_type, f"{name}.")
+            )
+        if declared_type is bool:
+            value = builder.icmp_signed("!=", call_external(builder, "PyObject_IsTrue", _C_INT, py_object), _C_INT(0))
+        elif declared_type is int:
+            value = call_external(builder, "PyLong_AsLongLong", WORD, py_object)
+        elif declared_type is float:
+            value = call_external(builder, "PyFloat_AsDouble", ir.DoubleType(), py_object)
         else:
             raise TypeError(f"kernel {self._name}: {name} must be declared as an array, a bundle, int, float or bool")
         converted = cgutils.is_null(builder, call_external(builder, "PyErr_Occurred", POINTER))
-        self._require(converted, TypeError, f"{name} must be {'a 64-bit int' if kind is int else kind.__name__}")
+        self._require(
+            converted, TypeError, f"{name} must be {'a 64-bit int' if declared_type is int else declared_type.__name__}"
+        )
         return value
 
-    def _array(self, given: Any, kind: ArrayType, message: str) -> Any:
+    def _unbox_array(self, py_object: Any, declared_type: ArrayType, message: str) -> Any:
         builder = self._builder
-        self._require(self._is_instance(given, np.ndarray), TypeError, message)
+        self._require(self._is_instance(py_object, np.ndarray), TypeError, message)
         layout = ir.LiteralStructType(_ARRAY_FIELDS.values()).as_pointer()
-        loaded = builder.load(builder.bitcast(builder.gep(given, [self._header_size]), layout))
+        loaded = builder.load(builder.bitcast(builder.gep(py_object, [self._header_size]), layout))
         field = {name: builder.extract_value(loaded, at) for at, name in enumerate(_ARRAY_FIELDS)}
 
-        flags = _C_INT(_C_CONTIGUOUS | _WRITEABLE * kind.writable)
-        dtypes = field["dtype"], self._expected_object(kind.dtype)
+        flags = _C_INT(_C_CONTIGUOUS | _WRITEABLE * declared_type.writable)
+        dtypes = field["dtype"], self._expected_object(declared_type.dtype)
         same_dtype = call_external(builder, "PyObject_RichCompareBool", _C_INT, *dtypes, _C_INT(_PY_EQ))
         fits = builder.icmp_signed("==", same_dtype, _C_INT(1))
-        fits = builder.and_(fits, builder.icmp_signed("==", field["ndim"], _C_INT(kind.ndim)))
+        fits = builder.and_(fits, builder.icmp_signed("==", field["ndim"], _C_INT(declared_type.ndim)))
         fits = builder.and_(fits, builder.icmp_signed("==", builder.and_(field["flags"], flags), flags))
         self._require(fits, TypeError, message)
 
-        shape = [builder.load(builder.gep(field["shape"], [WORD(axis)])) for axis in range(kind.ndim)]
-        return borrow(self._context, builder, numba_type(kind), field["data"], shape)
+        shape = [builder.load(builder.gep(field["shape"], [WORD(axis)])) for axis in range(declared_type.ndim)]
+        return borrowed_array(self._context, builder, numba_type(declared_type), field["data"], shape)
 
-    def _boxed(self, kind: Any, result: Any) -> Any:
+    def _box_result(self, result_type: Any, result: Any) -> Any:
         """The result as a Python object. A kernel returns None, a bool, an int or a tuple of ints."""
         builder, context = self._builder, self._context
-        if kind == types.boolean:
+        if result_type == types.boolean:
             return call_external(builder, "PyBool_FromLong", POINTER, builder.zext(result, WORD))
-        if isinstance(kind, types.BaseTuple):
-            parts = list(zip(kind, cgutils.unpack_tuple(builder, result), strict=True))
+        if isinstance(result_type, types.BaseTuple):
+            typed_values = list(zip(result_type, cgutils.unpack_tuple(builder, result), strict=True))
         else:
-            parts = [] if kind == types.void else [(kind, result)]
-        if not all(isinstance(one, types.Integer) for one, _ in parts):
-            raise TypeError(f"kernel {self._name} returns {kind}, not None, a bool, an int or a tuple of ints")
+            typed_values = [] if result_type == types.void else [(result_type, result)]
+        if not all(isinstance(value_type, types.Integer) for value_type, _ in typed_values):
+            raise TypeError(f"kernel {self._name} returns {result_type}, not None, a bool, an int or a tuple of ints")
         signature = ir.FunctionType(POINTER, [POINTER], var_arg=True)
         build_value = cgutils.get_or_insert_function(builder.module, signature, "Py_BuildValue")
-        numbers = [context.cast(builder, value, one, types.int64) for one, value in parts]
-        return builder.call(build_value, [self._text(_LONG_LONG * len(numbers)), *numbers])
+        numbers = [context.cast(builder, value, value_type, types.int64) for value_type, value in typed_values]
+        return builder.call(build_value, [self._c_string(_LONG_LONG * len(numbers)), *numbers])
 
     def _require(self, condition: Any, error: type[Exception], message: str) -> None:
         """Make the entry raise this error unless the condition holds."""
         builder = self._builder
         with builder.if_then(builder.not_(condition), likely=False):
             # Not by the symbol PyExc_TypeError: Numba tells llvmlite's loader that it is the class, not a pointer.
-            error_class, text = self._expected_object(error), self._text(f"kernel {self._name}: {message}")
+            error_class, text = self._expected_object(error), self._c_string(f"kernel {self._name}: {message}")
             call_external(builder, "PyErr_SetString", _VOID, error_class, text)
             builder.ret(_NULL)
 
-    def _is_instance(self, given: Any, wanted: type) -> Any:
+    def _is_instance(self, py_object: Any, expected_class: type) -> Any:
         """Asks the object's real class: `isinstance` would believe a `__class__` attribute."""
         builder = self._builder
-        own = call_external(builder, "PyObject_Type", POINTER, given)
-        answer = call_external(builder, "PyType_IsSubtype", _C_INT, own, self._expected_object(wanted))
-        call_external(builder, "Py_DecRef", _VOID, own)
-        return builder.icmp_signed("!=", answer, _C_INT(0))
+        actual_class = call_external(builder, "PyObject_Type", POINTER, py_object)
+        is_subtype = call_external(
+            builder, "PyType_IsSubtype", _C_INT, actual_class, self._expected_object(expected_class)
+        )
+        call_external(builder, "Py_DecRef", _VOID, actual_class)
+        return builder.icmp_signed("!=", is_subtype, _C_INT(0))
 
-    def _expected_object(self, wanted: Any) -> Any:
+    def _expected_object(self, class_or_dtype: Any) -> Any:
         """A class or a dtype, taken from the tuple of them that the caller passes beside the arguments."""
-        place = next(at for at, one in enumerate(expected_objects(self._function)) if one is wanted)
-        return self._item(self._expected, place)
+        index = next(at for at, candidate in enumerate(expected_objects(self._function)) if candidate is class_or_dtype)
+        return self._tuple_item(self._expected, index)
 
-    def _item(self, items: Any, at: int) -> Any:
+    def _tuple_item(self, items: Any, at: int) -> Any:
         return call_external(self._builder, "PyTuple_GetItem", POINTER, items, WORD(at))
 
-    def _text(self, text: str) -> Any:
+    def _c_string(self, text: str) -> Any:
         return self._context.insert_const_string(self._builder.module, text)

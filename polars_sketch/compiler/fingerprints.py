@@ -21,7 +21,7 @@ from polars_sketch.compiler import vectors  # noqa: F401 (importing registers it
 from polars_sketch.compiler.machine_code import TRIPLE
 from polars_sketch.compiler.memory import EMITTERS, call_external
 from polars_sketch.core.jit import HELPERS, Operation
-from polars_sketch.core.kernel_types import declared, is_bundle, parameters_of
+from polars_sketch.core.kernel_types import declared_type_of, is_struct, parameters_of
 from polars_sketch.core.library import digest_of_source
 
 # The files that have a part in every kernel.
@@ -37,76 +37,90 @@ _FINGERPRINT_DIGITS = 32  # Hexadecimal ones, which go into the name of a file.
 _COMPILER_DIGEST = digest_of_source(_COMPILER_FILES)
 
 
-def can_tell() -> bool:
+def can_fingerprint() -> bool:
     """False where the compiler's own source is not there to read, or is no longer what this process started with."""
     return _COMPILER_DIGEST is not None and digest_of_source(_COMPILER_FILES) == _COMPILER_DIGEST
 
 
 def fingerprint(function: Callable[..., Any]) -> str:
     # Each entry calls Python through `call_external`, whether or not the kernel uses an operation that does.
-    return _digest([_tools(), _of_function(function), _of_function(call_external)])[:_FINGERPRINT_DIGITS]
+    return _digest([_describe_compiler(), _function_digest(function), _function_digest(call_external)])[
+        :_FINGERPRINT_DIGITS
+    ]
 
 
 @functools.cache
-def _tools() -> str:
+def _describe_compiler() -> str:
     """The compiler, and the settings that may change what it makes."""
     try:
         numba_version = metadata.version("numba")  # Importing it would take half a second.
     except metadata.PackageNotFoundError:  # A frozen program has no metadata.
         numba_version = ""
-    settings = [one for one in os.environ.items() if one[0].startswith("NUMBA_") and one[0] not in _OTHER_SETTINGS]
+    settings = [
+        (name, value) for name, value in os.environ.items() if name.startswith("NUMBA_") and name not in _OTHER_SETTINGS
+    ]
     versions = numba_version, llvmlite.__version__, sys.implementation.cache_tag
     return repr([_COMPILER_DIGEST, versions, TRIPLE, sorted(settings)])
 
 
-def _digest(parts: list[str]) -> str:
-    return hashlib.sha256(repr(parts).encode()).hexdigest()
+def _digest(texts: list[str]) -> str:
+    return hashlib.sha256(repr(texts).encode()).hexdigest()
 
 
 @functools.cache
-def _of_function(function: Any) -> str:
+def _function_digest(function: Any) -> str:
     """A digest of its bytecode and signature, and of the constants, globals and helpers that it uses."""
-    codes = list(_with_inner(function.__code__))
+    codes = list(_code_and_nested_code(function.__code__))
     names = tuple(dict.fromkeys(name for code in codes for name in code.co_names))
     loaded = [step.argval for code in codes for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL"]
     used = [
-        *(one for code in codes for one in code.co_consts if not isinstance(one, CodeType) and one != function.__doc__),
+        *(
+            value
+            for code in codes
+            for value in code.co_consts
+            if not isinstance(value, CodeType) and value != function.__doc__
+        ),
         *(function.__globals__[name] for name in dict.fromkeys(loaded) if name in function.__globals__),
         *(cell.cell_contents for cell in function.__closure__ or ()),
         *parameters_of(function).items(),
-        declared(function.__annotations__.get("return")),
+        declared_type_of(function.__annotations__.get("return")),
         function.__defaults__,
         HELPERS.get(function),
     ]
-    return _digest([*(f"{code.co_code.hex()} {code.co_names}" for code in codes), *(_of(one, names) for one in used)])
+    return _digest(
+        [
+            *(f"{code.co_code.hex()} {code.co_names}" for code in codes),
+            *(_describe_value(value, names) for value in used),
+        ]
+    )
 
 
-def _with_inner(code: CodeType) -> Iterator[CodeType]:
+def _code_and_nested_code(code: CodeType) -> Iterator[CodeType]:
     yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _with_inner(constant)
+            yield from _code_and_nested_code(constant)
 
 
-def _of(value: Any, names: tuple[str, ...]) -> str:
+def _describe_value(value: Any, names: tuple[str, ...]) -> str:
     """A text that changes whenever a value that some code uses does.
 
     `names` are all the names that the code looks up. Of one of our modules or classes, only those members count.
     """
     if isinstance(value, Operation):
-        return _digest([_of_function(value.declaration), _of_function(EMITTERS[value])])
+        return _digest([_function_digest(value.declaration), _function_digest(EMITTERS[value])])
     if isinstance(value, FunctionType) and (value in HELPERS or _is_ours(value.__module__)):
-        return _of_function(value)
+        return _function_digest(value)
     if isinstance(value, np.ndarray):
         return _digest([repr(value.dtype), repr(value.shape), value.tobytes().hex()])
     if isinstance(value, tuple):
-        return _digest([type(value).__name__, *(_of(one, names) for one in value)])
-    if is_bundle(value):
-        return _digest([value.__name__, _of(tuple(parameters_of(value).items()), names)])
+        return _digest([type(value).__name__, *(_describe_value(element, names) for element in value)])
+    if is_struct(value):
+        return _digest([value.__name__, _describe_value(tuple(parameters_of(value).items()), names)])
     if isinstance(value, ModuleType | type | FunctionType):
-        home = value.__name__ if isinstance(value, ModuleType) else value.__module__
-        members = [(name, vars(value)[name]) for name in names if name in vars(value)] if _is_ours(home) else []
-        return _digest([home, value.__name__, _of(tuple(members), names)])
+        module_name = value.__name__ if isinstance(value, ModuleType) else value.__module__
+        members = [(name, vars(value)[name]) for name in names if name in vars(value)] if _is_ours(module_name) else []
+        return _digest([module_name, value.__name__, _describe_value(tuple(members), names)])
     return f"{type(value).__name__} {value!r}"
 
 

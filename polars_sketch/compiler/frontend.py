@@ -16,21 +16,21 @@ from numba.core.runtime import rtsys
 from numba.extending import lower_builtin, type_callable
 
 from polars_sketch.compiler import vectors  # noqa: F401 (importing registers its emitters)
-from polars_sketch.compiler.arrays import borrow, field_of, numba_type
+from polars_sketch.compiler.arrays import borrowed_array, field_of, numba_type
 from polars_sketch.compiler.entry import entry_module
 from polars_sketch.compiler.memory import EMITTERS, WORD
 from polars_sketch.core.jit import HELPERS, Operation
-from polars_sketch.core.kernel_types import ArrayType, declared, parameters_of
+from polars_sketch.core.kernel_types import ArrayType, declared_type_of, parameters_of
 
-_known: set[Any] = set()
+_registered: set[Any] = set()
 
 
 def llvm_ir_of(function: Callable[..., Any], name: str, *, checked: bool) -> str:
     """A module with the kernel, all that it calls, and its entry. Within a process, `checked` must not change."""
     with global_compiler_lock, _bounds_checks(checked):
-        for callee in [one for one in (*HELPERS, *EMITTERS) if one not in _known]:
-            _teach_numba(callee)
-            _known.add(callee)
+        for callee in [candidate for candidate in (*HELPERS, *EMITTERS) if candidate not in _registered]:
+            _register_with_numba(callee)
+            _registered.add(callee)
         kernel = _lower(function, tuple(map(numba_type, parameters_of(function).values())))
         library = _Unoptimised(kernel.target_context.codegen(), name)
         library.add_ir_module(entry_module(kernel, function, name, checked=checked))
@@ -40,14 +40,14 @@ def llvm_ir_of(function: Callable[..., Any], name: str, *, checked: bool) -> str
 
 
 @contextlib.contextmanager
-def _bounds_checks(wanted: bool) -> Iterator[None]:
+def _bounds_checks(enabled: bool) -> Iterator[None]:
     """Numba would go by a file of settings too, or by what the environment has become since we read it."""
     config.reload_config()
-    usual, config.BOUNDSCHECK = config.BOUNDSCHECK, wanted
+    previous, config.BOUNDSCHECK = config.BOUNDSCHECK, enabled
     try:
         yield
     finally:
-        config.BOUNDSCHECK = usual
+        config.BOUNDSCHECK = previous
 
 
 def _lower(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
@@ -58,13 +58,13 @@ def _lower(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     flags.error_model = "numpy"
     flags.forceinline = HELPERS.get(function, False)
     # Numba lets only a function with reference counts return an array. `entry.py` makes the counting do nothing.
-    flags.nrt = isinstance(declared(function.__annotations__["return"]), ArrayType)
+    flags.nrt = isinstance(declared_type_of(function.__annotations__["return"]), ArrayType)
     typing, target = registry.cpu_target.typing_context, registry.cpu_target.target_context
     library = _Unoptimised(target.codegen(), function.__qualname__)
     return compiler.compile_extra(typing, target, function, arguments, None, flags, {}, library)
 
 
-def _teach_numba(callee: Any) -> None:
+def _register_with_numba(callee: Any) -> None:
     """Tell Numba how to type a call of a helper or an operation, and what to emit for one."""
     signature_for, emit = _as_operation(callee) if isinstance(callee, Operation) else _as_helper(callee)
     signature_for.__signature__ = inspect.signature(getattr(callee, "declaration", callee))
@@ -76,11 +76,11 @@ def _as_helper(function: Callable[..., Any]) -> tuple[Any, Any]:
     """The functions that type and emit a call. A helper is lowered once for each set of argument types."""
     lowered: dict[Any, Any] = {}
 
-    def signature_for(*given: Any) -> Any:
-        wanted = tuple(map(_general_type, parameters_of(function).values(), given))
-        if wanted not in lowered:
-            lowered[wanted] = _lower(function, wanted)
-        return lowered[wanted].signature
+    def signature_for(*argument_types: Any) -> Any:
+        parameter_types = tuple(map(_general_type, parameters_of(function).values(), argument_types))
+        if parameter_types not in lowered:
+            lowered[parameter_types] = _lower(function, parameter_types)
+        return lowered[parameter_types].signature
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         helper = lowered[signature.args]
@@ -90,30 +90,37 @@ def _as_helper(function: Callable[..., Any]) -> tuple[Any, Any]:
     return signature_for, emit
 
 
-def _general_type(kind: Any, given: Any) -> Any:
+def _general_type(declared_type: Any, argument_type: Any) -> Any:
     """The annotated array type where the argument fits it, so that one lowering serves all callers."""
-    fits = isinstance(kind, ArrayType) and registry.cpu_target.typing_context.can_convert(given, numba_type(kind))
-    return numba_type(kind) if fits else types.unliteral(given)
+    fits = isinstance(declared_type, ArrayType) and registry.cpu_target.typing_context.can_convert(
+        argument_type, numba_type(declared_type)
+    )
+    return numba_type(declared_type) if fits else types.unliteral(argument_type)
 
 
 def _as_operation(operation: Operation) -> tuple[Any, Any]:
     """The functions that type and emit a call. The operation's emitter writes its instructions in place."""
-    result = numba_type(declared(operation.declaration.__annotations__["return"]))
+    result = numba_type(declared_type_of(operation.declaration.__annotations__["return"]))
 
-    def signature_for(*given: Any) -> Any:
+    def signature_for(*argument_types: Any) -> Any:
         """Numbers are cast to what is declared. An array is taken as it comes."""
-        kinds = zip(parameters_of(operation.declaration).values(), given, strict=True)
-        return result(*(one if isinstance(one, types.Array) else numba_type(kind) for kind, one in kinds))
+        type_pairs = zip(parameters_of(operation.declaration).values(), argument_types, strict=True)
+        return result(
+            *(
+                actual if isinstance(actual, types.Array) else numba_type(declared_type)
+                for declared_type, actual in type_pairs
+            )
+        )
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         operands = [
-            ArrayOperand(context, builder, kind, value) if isinstance(kind, types.Array) else value
-            for kind, value in zip(signature.args, values, strict=True)
+            ArrayOperand(context, builder, operand_type, value) if isinstance(operand_type, types.Array) else value
+            for operand_type, value in zip(signature.args, values, strict=True)
         ]
         emitted = EMITTERS[operation](builder, *operands)
         if isinstance(result, types.Array):
             pointer, count = emitted
-            return borrow(context, builder, result, pointer, [count])
+            return borrowed_array(context, builder, result, pointer, [count])
         return context.get_dummy_value() if result is types.void else emitted
 
     return signature_for, emit
@@ -122,9 +129,9 @@ def _as_operation(operation: Operation) -> tuple[Any, Any]:
 class ArrayOperand:
     """An array, as the emitter of an operation sees it. The fields are LLVM values."""
 
-    def __init__(self, context: Any, builder: Any, kind: Any, array: Any) -> None:
+    def __init__(self, context: Any, builder: Any, array_type: Any, array: Any) -> None:
         self._context, self._builder = context, builder
-        fields = (field_of(context, builder, kind, array, name) for name in ("data", "nitems", "itemsize"))
+        fields = (field_of(context, builder, array_type, array, name) for name in ("data", "nitems", "itemsize"))
         self.start, self.length, self.item_size = fields
 
     def pointer(self, at: Any, count: Any, pointee: Any) -> Any:

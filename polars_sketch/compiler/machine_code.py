@@ -70,7 +70,7 @@ def object_file(llvm_ir: str, name: str, target: Target) -> bytes:
 def _refuse_unknown_calls(module: Any, name: str) -> None:
     """A symbol that the process lacks would crash it when the kernel loads."""
     external = {value.name for value in (*module.functions, *module.global_variables) if value.is_declaration}
-    if unknown := sorted(one for one in external - _C_FUNCTIONS if not one.startswith(("llvm.", "Py"))):
+    if unknown := sorted(symbol for symbol in external - _C_FUNCTIONS if not symbol.startswith(("llvm.", "Py"))):
         raise TypeError(f"kernel {name} needs {', '.join(unknown)}, which only Numba has. Does it allocate?")
 
 

@@ -32,8 +32,8 @@ def emits(*operations: Operation) -> Callable[[Emitter], Emitter]:
 
 def call_external(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
     """Call a function that is defined elsewhere, declaring it by the types of this call."""
-    kind = ir.FunctionType(result, [argument.type for argument in arguments])
-    return builder.call(builder.module.globals.get(name) or ir.Function(builder.module, kind, name), arguments)
+    function_type = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(builder.module.globals.get(name) or ir.Function(builder.module, function_type, name), arguments)
 
 
 def _reader(element: Any, size: int) -> Callable[..., Any]:

@@ -18,24 +18,28 @@ from polars_sketch.kinds.similarity.minhash.kind import MinHash
 
 _KINDS_PACKAGE = "polars_sketch.kinds."
 _SEARCH_PACKAGE = "polars_sketch.search."  # Its kernels count as those of `minhash`.
-_MOST_PROCESSES = 8  # Each takes 300 MB, and more would only wait for the longest kernel.
+_MAX_PROCESSES = 8  # Each takes 300 MB, and more would only wait for the longest kernel.
 
 
 def kernels_for(kinds: Iterable[str]) -> list[str]:
     """The kernels that all kinds share, and those in the modules that these kinds import, directly or not."""
-    waiting: list[str] = []
-    reached = set()
+    modules_to_visit: list[str] = []
+    visited_modules = set()
     for name in kinds:
-        waiting += (type(kind).__module__ for kind in (BY_NAME[name], *kinds_tried_before(BY_NAME[name])))
-    while waiting:
-        if (module := waiting.pop()).startswith(_KINDS_PACKAGE) and module not in reached:
-            reached.add(module)
-            waiting += map(_home_of, vars(sys.modules[module]).values())
-    others = _KINDS_PACKAGE if MinHash.__module__ in reached else (_KINDS_PACKAGE, _SEARCH_PACKAGE)
-    return [name for name, one in KERNELS.items() if one.module in reached or not one.module.startswith(others)]
+        modules_to_visit += (type(kind).__module__ for kind in (BY_NAME[name], *kinds_tried_before(BY_NAME[name])))
+    while modules_to_visit:
+        if (module := modules_to_visit.pop()).startswith(_KINDS_PACKAGE) and module not in visited_modules:
+            visited_modules.add(module)
+            modules_to_visit += map(_module_name_of, vars(sys.modules[module]).values())
+    unshared_packages = _KINDS_PACKAGE if MinHash.__module__ in visited_modules else (_KINDS_PACKAGE, _SEARCH_PACKAGE)
+    return [
+        name
+        for name, kernel in KERNELS.items()
+        if kernel.module in visited_modules or not kernel.module.startswith(unshared_packages)
+    ]
 
 
-def _home_of(imported: object) -> str:
+def _module_name_of(imported: object) -> str:
     """The name of the module that defines it, or its own name if it is a module."""
     if isinstance(imported, Kernel):
         return imported.module
@@ -46,17 +50,19 @@ def compile_all(kernels: list[str], targets: list[Target]) -> Iterator[tuple[str
     """Each kernel's object files, as they get done. Numba compiles on one thread, hence the processes."""
     missing = uncached(kernels, targets)
     yield from (_compile(name, targets) for name in kernels if name not in missing)
-    pool = _new_pool(min(pl.thread_pool_size(), _MOST_PROCESSES, len(missing)))
+    pool = _new_pool(min(pl.thread_pool_size(), _MAX_PROCESSES, len(missing)))
     try:
         # The kernels that take longest are defined last.
-        for done in as_completed([pool.submit(_compile, name, targets) for name in reversed(missing)]):
-            yield done.result()
+        for future in as_completed([pool.submit(_compile, name, targets) for name in reversed(missing)]):
+            yield future.result()
     finally:
         pool.shutdown(cancel_futures=True)
 
 
 def uncached(kernels: list[str], targets: list[Target]) -> list[str]:
-    return [name for name in kernels if not all(cache.cached(KERNELS[name].function, name, one) for one in targets)]
+    return [
+        name for name in kernels if not all(cache.cached(KERNELS[name].function, name, target) for target in targets)
+    ]
 
 
 def _new_pool(processes: int) -> Executor:

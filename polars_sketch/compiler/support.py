@@ -44,8 +44,10 @@ def _define_read_processor(module: Any) -> None:
     builder = _define(module, levels.READ_PROCESSOR, ir.VoidType(), HALF_WORD.as_pointer())
 
     def run(instruction: str, registers: str, outputs: int, *inputs: int) -> list[Any]:
-        kind = ir.FunctionType(ir.LiteralStructType([HALF_WORD] * outputs), [HALF_WORD] * len(inputs))
-        result = builder.asm(kind, instruction, registers, [HALF_WORD(one) for one in inputs], side_effect=True)
+        function_type = ir.FunctionType(ir.LiteralStructType([HALF_WORD] * outputs), [HALF_WORD] * len(inputs))
+        result = builder.asm(
+            function_type, instruction, registers, [HALF_WORD(value) for value in inputs], side_effect=True
+        )
         return [builder.extract_value(result, at) for at in range(outputs)]
 
     def cpuid(leaf: int) -> list[Any]:

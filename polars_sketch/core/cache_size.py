@@ -5,8 +5,8 @@ import functools
 import re
 
 _DESCRIPTION = "/sys/devices/system/cpu/cpu0/cache/index2/size"
-_USUAL = 1 << 20
-_LEAST, _MOST = 1 << 18, 1 << 22  # A virtual machine may report anything.
+_DEFAULT_SIZE = 1 << 20
+_MIN_SIZE, _MAX_SIZE = 1 << 18, 1 << 22  # A virtual machine may report anything.
 
 
 @functools.cache
@@ -14,5 +14,5 @@ def core_cache_bytes() -> int:
     """The size of the second-level cache, as Linux tells it; elsewhere that of a usual processor."""
     with contextlib.suppress(OSError, ValueError), open(_DESCRIPTION, encoding="ascii") as description:
         if size := re.fullmatch(r"(\d+)([KM])", description.read().strip()):
-            return min(max(int(size[1]) << (10 if size[2] == "K" else 20), _LEAST), _MOST)
-    return _USUAL
+            return min(max(int(size[1]) << (10 if size[2] == "K" else 20), _MIN_SIZE), _MAX_SIZE)
+    return _DEFAULT_SIZE

@@ -22,7 +22,7 @@ R = TypeVar("R")
 
 POLL_SECONDS = 0.02  # How often a thread that waits looks whether it should stop.
 _SECONDS_BEFORE_INTERRUPT = 2  # Work that is told to stop ends sooner, and an interrupt may print a traceback.
-_MOST_SECONDS_AT_EXIT = 10  # Our own work stops far sooner, but a user's function may block for ever.
+_MAX_SECONDS_AT_EXIT = 10  # Our own work stops far sooner, but a user's function may block for ever.
 
 _is_exiting = False
 _running_calls: set[object] = set()
@@ -107,7 +107,7 @@ class _LastExitHandler:
         _wait_for_calls(_SECONDS_BEFORE_INTERRUPT)
         if _running_calls:
             _interrupt_polars()
-        _wait_for_calls(_MOST_SECONDS_AT_EXIT)
+        _wait_for_calls(_MAX_SECONDS_AT_EXIT)
         time.sleep(POLL_SECONDS)  # Polars may still need the GIL to take a call's result.
 
 

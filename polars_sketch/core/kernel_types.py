@@ -23,19 +23,19 @@ def array_type(dtype: Any, ndim: int = 1, *, writable: bool = False) -> ArrayTyp
     return ArrayType(np.dtype(dtype), ndim, writable)
 
 
-def declared(hint: Any) -> Any:
+def declared_type_of(hint: Any) -> Any:
     """The metadata of an `Annotated` hint, such as its `ArrayType`; any other hint as it is."""
     return get_args(hint)[1] if hasattr(hint, "__metadata__") else hint
 
 
-def is_bundle(kind: Any) -> bool:
+def is_struct(declared_type: Any) -> bool:
     """A bundle is a `NamedTuple` class, for arrays and numbers that always travel together."""
-    return isinstance(kind, type) and hasattr(kind, "_fields")
+    return isinstance(declared_type, type) and hasattr(declared_type, "_fields")
 
 
 def parameters_of(function: Callable[..., Any]) -> dict[str, Any]:
     """What each parameter of a function, or each field of a bundle, is declared to be."""
-    return {name: declared(hint) for name, hint in function.__annotations__.items() if name != "return"}
+    return {name: declared_type_of(hint) for name, hint in function.__annotations__.items() if name != "return"}
 
 
 def expected_objects(function: Callable[..., Any]) -> tuple[Any, ...]:
@@ -44,9 +44,9 @@ def expected_objects(function: Callable[..., Any]) -> tuple[Any, ...]:
 
 
 def _classes_and_dtypes(function: Callable[..., Any]) -> Iterator[Any]:
-    for kind in parameters_of(function).values():
-        if isinstance(kind, ArrayType):
-            yield kind.dtype
-        elif is_bundle(kind):
-            yield kind
-            yield from _classes_and_dtypes(kind)
+    for declared_type in parameters_of(function).values():
+        if isinstance(declared_type, ArrayType):
+            yield declared_type.dtype
+        elif is_struct(declared_type):
+            yield declared_type
+            yield from _classes_and_dtypes(declared_type)

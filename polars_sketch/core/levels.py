@@ -40,16 +40,16 @@ def read_processor(address: int) -> list[int]:
 def levels_of(words: list[int]) -> list[str]:
     """The levels that a processor with these words runs, lowest first."""
     levels = [BASELINE]
-    for level, needed in _NEEDED_BITS.items():
-        if not all(word >> bit & 1 for word, bits in zip(words, needed, strict=True) for bit in bits):
+    for level, needed_bits in _NEEDED_BITS.items():
+        if not all(word >> bit & 1 for word, bits in zip(words, needed_bits, strict=True) for bit in bits):
             break
         levels.append(level)
     return levels
 
 
-def highest_allowed(asked: str) -> str:
+def highest_allowed(setting: str) -> str:
     """The level that this value of the environment variable asks us not to exceed."""
-    level = asked.strip().lower() or LEVELS[-1]
+    level = setting.strip().lower() or LEVELS[-1]
     if level not in LEVELS:
-        raise SketchError(f"{VARIABLE} must be one of {', '.join(LEVELS)}, got {asked!r}")
+        raise SketchError(f"{VARIABLE} must be one of {', '.join(LEVELS)}, got {setting!r}")
     return level

@@ -19,14 +19,14 @@ def read_file(name: str) -> bytes:
 
 def digest_of_source(names: Iterable[str]) -> str | None:
     """None where none of the files is there, as in a frozen program or an install of bytecode alone."""
-    digest, found = hashlib.sha256(), False
+    digest, has_source = hashlib.sha256(), False
     for name in names:
         try:
-            source, found = read_file(name), True
+            source, has_source = read_file(name), True
         except OSError:
             source = b"missing"
         digest.update(f"{name} {len(source)}\n".encode() + source)
-    return digest.hexdigest() if found else None
+    return digest.hexdigest() if has_source else None
 
 
 def open_library() -> ctypes.CDLL | str:

@@ -42,8 +42,8 @@ _HIGH_HALF = -1 << 27  # The bits of a float without the last 27 of its 53 digit
 def _two_sum(left: float, right: float) -> Total:
     """The rounded sum and its exact error (Knuth's TwoSum). The error is NaN if any step is not finite."""
     rounded = left + right
-    taken = rounded - left
-    return rounded, (left - (rounded - taken)) + (right - taken)
+    added = rounded - left
+    return rounded, (left - (rounded - added)) + (right - added)
 
 
 @inline
@@ -155,20 +155,20 @@ def means_of(totals: IntRows, counts: Ints) -> Floats:
     return means
 
 
-def moments_of(values: Floats, groups: Ints, weights: Ints | None) -> IntRows:
+def moments_of(values: Floats, group_offsets: Ints, weights: Ints | None) -> IntRows:
     """For each group, the bits of three floats: the mean, what rounding took off it, and the sum of squared deviations.
 
     NaN is passed over, and a group without numbers gets zeros. `weights` tells how often each value occurs.
     """
-    moments = np.zeros((len(groups) - 1, 3), np.int64)
-    _reduce_values(values, np.empty(0, np.int64) if weights is None else weights, groups, moments)
+    moments = np.zeros((len(group_offsets) - 1, 3), np.int64)
+    _reduce_values(values, np.empty(0, np.int64) if weights is None else weights, group_offsets, moments)
     return moments
 
 
-def merged_moments(parts: IntRows, counts: Ints, groups: Ints) -> IntRows:
+def merged_moments(partial_moments: IntRows, counts: Ints, group_offsets: Ints) -> IntRows:
     """The same for groups of parts, from each part's moments and its count of numbers."""
-    moments = np.zeros((len(groups) - 1, 3), np.int64)
-    _reduce_parts(parts, counts, groups, moments)
+    moments = np.zeros((len(group_offsets) - 1, 3), np.int64)
+    _merge_moments(partial_moments, counts, group_offsets, moments)
     return moments
 
 
@@ -188,11 +188,11 @@ def _write_moments(moments: IntRowsOut, group: int, total: Total, spread: Spread
 
 
 @kernel
-def _reduce_values(values: Floats, weights: Ints, groups: Ints, moments: IntRowsOut) -> None:
+def _reduce_values(values: Floats, weights: Ints, group_offsets: Ints, moments: IntRowsOut) -> None:
     """Write the moments of each group that has numbers. `weights` is empty if each value counts once."""
-    for group in range(len(groups) - 1):
+    for group in range(len(group_offsets) - 1):
         total, spread = (0.0, 0.0), (0.0, 0.0, 0.0, 0.0)
-        for row in range(groups[group], groups[group + 1]):
+        for row in range(group_offsets[group], group_offsets[group + 1]):
             value = values[row]
             if not math.isnan(value):
                 count = float(weights[row]) if len(weights) else 1.0
@@ -202,13 +202,17 @@ def _reduce_values(values: Floats, weights: Ints, groups: Ints, moments: IntRows
 
 
 @kernel
-def _reduce_parts(parts: IntRows, counts: Ints, groups: Ints, moments: IntRowsOut) -> None:
+def _merge_moments(partial_moments: IntRows, counts: Ints, group_offsets: Ints, moments: IntRowsOut) -> None:
     """Write the moments of each group of parts that has numbers."""
-    for group in range(len(groups) - 1):
+    for group in range(len(group_offsets) - 1):
         total, spread = (0.0, 0.0), (0.0, 0.0, 0.0, 0.0)
-        for part in range(groups[group], groups[group + 1]):
-            if counts[part] > 0:
-                mean, remainder, count = float_of(parts[part, 0]), float_of(parts[part, 1]), float(counts[part])
+        for row in range(group_offsets[group], group_offsets[group + 1]):
+            if counts[row] > 0:
+                mean, remainder, count = (
+                    float_of(partial_moments[row, 0]),
+                    float_of(partial_moments[row, 1]),
+                    float(counts[row]),
+                )
                 total = add_totals(total, _total_of_repeats(mean, remainder, count))
-                spread = add_spreads(spread, (mean, remainder, float_of(parts[part, 2]), count))
+                spread = add_spreads(spread, (mean, remainder, float_of(partial_moments[row, 2]), count))
         _write_moments(moments, group, total, spread)

@@ -8,7 +8,7 @@ DEFAULT_SEED = 9001
 _C1 = u64(0x87C37B91114253D5)
 _C2 = u64(0x4CF5AD432745937F)
 _GOLDEN = u64(0x9E3779B97F4A7C15)
-_STAND_IN_FOR_ZERO = 0x4F1BBCDCBFA53E0A
+_REPLACEMENT_FOR_ZERO = 0x4F1BBCDCBFA53E0A
 _EXPONENT_OF_2_64 = 1023 + 64
 
 
@@ -109,7 +109,7 @@ def digest(data: Bytes, seed: int) -> tuple[int, int]:
 def to_hash(h1: int) -> int:
     """The positive 63-bit hash that all kinds but `hll` use. Zero is kept free to mean null."""
     shifted = i64(h1 >> u64(1))
-    return shifted if shifted else _STAND_IN_FOR_ZERO
+    return shifted if shifted else _REPLACEMENT_FOR_ZERO
 
 
 @inline

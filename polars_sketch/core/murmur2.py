@@ -11,91 +11,98 @@ _C, _D = u64(0xC47B6E9E3A970ED3), u64(0xC6A4A7935BD1E995)
 
 
 @inline
-def _shifted(word: int) -> int:
+def _shift_mix(word: int) -> int:
     return word ^ word >> u64(47)
 
 
 @inline
-def _with_word(state: int, word: int) -> int:
-    return (state ^ _shifted(word * _D) * _D) * _D
+def _add_word(state: int, word: int) -> int:
+    return (state ^ _shift_mix(word * _D) * _D) * _D
 
 
 @inline
-def _finished(state: int, tail: int, size: int) -> int:
-    return _shifted(_shifted((state ^ tail) * _D if size & 7 else state) * _D)
+def _finish(state: int, tail: int, size: int) -> int:
+    return _shift_mix(_shift_mix((state ^ tail) * _D if size & 7 else state) * _D)
 
 
 @inline
 def murmur_of_words(low: int, high: int, size: int, seed: int) -> int:
     """Of up to 16 bytes, given with zeros after them."""
     state = seed ^ u64(size) * _D
-    state = _with_word(state, low) if size >= 8 else state
-    state = _with_word(state, high) if size == 16 else state
-    return _finished(state, high if size >= 8 else low, size)
+    state = _add_word(state, low) if size >= 8 else state
+    state = _add_word(state, high) if size == 16 else state
+    return _finish(state, high if size >= 8 else low, size)
 
 
 @inline
 def murmur_of_bytes(data: Bytes, seed: int) -> int:
     state, size = seed ^ u64(len(data)) * _D, len(data)
     for at in range(0, size - 7, 8):
-        state = _with_word(state, u64(read_i64(data, at)))
+        state = _add_word(state, u64(read_i64(data, at)))
     tail = u64(read_i64(data, size - 8)) >> u64(-8 * size & 63) if size >= 8 else short_tail(data)[0]
-    return _finished(state, tail, size)
+    return _finish(state, tail, size)
 
 
 @inline
-def _at(data: Bytes, at: int) -> int:
+def _load_word(data: Bytes, at: int) -> int:
     return u64(read_i64(data, at))
 
 
 @inline
-def _right(word: int, bits: int) -> int:
+def _rotate_right(word: int, bits: int) -> int:
     return rotate(word, 64 - bits)
 
 
 @inline
-def _joined(a: int, b: int) -> int:
-    return _shifted((a ^ _shifted((a ^ b) * _D)) * _D) * _D
+def _mix_two_words(a: int, b: int) -> int:
+    return _shift_mix((a ^ _shift_mix((a ^ b) * _D)) * _D) * _D
 
 
 @inline
-def _of_16(data: Bytes, at: int, a: int, z: int) -> tuple[int, int]:
-    d = a + _at(data, at)
-    e = d + _at(data, at + 8)
-    return e + z, _right(a + z, 52) + _right(e, 31) + _right(a, 37) + _right(d, 7)
+def _mix_16_bytes(data: Bytes, at: int, a: int, z: int) -> tuple[int, int]:
+    d = a + _load_word(data, at)
+    e = d + _load_word(data, at + 8)
+    return e + z, _rotate_right(a + z, 52) + _rotate_right(e, 31) + _rotate_right(a, 37) + _rotate_right(d, 7)
 
 
 @inline
-def _of_32(data: Bytes, at: int, a: int, c: int) -> tuple[int, int]:
-    d, last = a + _at(data, at), _at(data, at + 24)
-    e = d + _at(data, at + 8) + _at(data, at + 16)
-    return e + last, _right(c + d + last, 51) + _right(e, 23) + d
+def _mix_32_bytes(data: Bytes, at: int, a: int, c: int) -> tuple[int, int]:
+    d, last = a + _load_word(data, at), _load_word(data, at + 24)
+    e = d + _load_word(data, at + 8) + _load_word(data, at + 16)
+    return e + last, _rotate_right(c + d + last, 51) + _rotate_right(e, 23) + d
 
 
 @helper
-def _of_long(data: Bytes) -> int:
+def _hash_long_string(data: Bytes) -> int:
     """For more than 32 bytes."""
-    n = len(data)
-    if n <= 64:
-        v0, v1 = _of_16(data, 8, _at(data, 0) + (u64(n) + _at(data, n - 16)) * _A, _at(data, 24))
-        u0, u1 = _of_16(data, n - 24, _at(data, 16) + _at(data, n - 32), _at(data, n - 8))
-        return _shifted(_shifted((v0 + u1) * _C + (u0 + v1) * _A) * _A + v1) * _C
-    y = _at(data, n - 16) ^ _B
-    (v0, v1), (u0, u1) = _of_32(data, n - 64, u64(n), y), _of_32(data, n - 32, u64(n) * _B, _A)
-    z = (_at(data, n - 56) ^ _A) + _shifted(v1) * _B
-    x, y = _right(z + _at(data, 0), 39) * _B, _right(y, 33) * _B
-    for at in range(0, n - 64, 64):
-        x = _right(x + y + v0 + _at(data, at + 16), 37) * _B ^ u1
-        y = _right(y + v1 + _at(data, at + 48), 42) * _B ^ v0
-        z = _right(z ^ u0, 33)
-        (v0, v1), (u0, u1) = _of_32(data, at, v1 * _B, x + u0), _of_32(data, at + 32, z + u1, y)
+    size = len(data)
+    if size <= 64:
+        v0, v1 = _mix_16_bytes(
+            data, 8, _load_word(data, 0) + (u64(size) + _load_word(data, size - 16)) * _A, _load_word(data, 24)
+        )
+        u0, u1 = _mix_16_bytes(
+            data, size - 24, _load_word(data, 16) + _load_word(data, size - 32), _load_word(data, size - 8)
+        )
+        return _shift_mix(_shift_mix((v0 + u1) * _C + (u0 + v1) * _A) * _A + v1) * _C
+    y = _load_word(data, size - 16) ^ _B
+    (v0, v1), (u0, u1) = (
+        _mix_32_bytes(data, size - 64, u64(size), y),
+        _mix_32_bytes(data, size - 32, u64(size) * _B, _A),
+    )
+    z = (_load_word(data, size - 56) ^ _A) + _shift_mix(v1) * _B
+    x, y = _rotate_right(z + _load_word(data, 0), 39) * _B, _rotate_right(y, 33) * _B
+    for at in range(0, size - 64, 64):
+        x = _rotate_right(x + y + v0 + _load_word(data, at + 16), 37) * _B ^ u1
+        y = _rotate_right(y + v1 + _load_word(data, at + 48), 42) * _B ^ v0
+        z = _rotate_right(z ^ u0, 33)
+        (v0, v1), (u0, u1) = _mix_32_bytes(data, at, v1 * _B, x + u0), _mix_32_bytes(data, at + 32, z + u1, y)
         x, z = z, x
-    return _joined(_joined(v0, u0) + _shifted(y) * _B + z, _joined(v1, u1) + x)
+    return _mix_two_words(_mix_two_words(v0, u0) + _shift_mix(y) * _B + z, _mix_two_words(v1, u1) + x)
 
 
 @inline
 def _fingerprint(inner: int, last: int, first: int) -> int:
-    joined = _joined(inner + last, first)
+    joined = _mix_two_words(inner + last, first)
     return joined - u64(2) if joined < u64(2) else joined
 
 
@@ -107,7 +114,7 @@ def fingerprint_of_word(word: int) -> int:
 
 @inline
 def fingerprint_of_bytes(data: Bytes) -> int:
-    inner = murmur_of_bytes(data, _A ^ _B ^ _C) if len(data) <= 32 else _of_long(data)
+    inner = murmur_of_bytes(data, _A ^ _B ^ _C) if len(data) <= 32 else _hash_long_string(data)
     return _fingerprint(
-        inner, _at(data, len(data) - 8) if len(data) >= 9 else _A, _at(data, 0) if len(data) >= 8 else _A
+        inner, _load_word(data, len(data) - 8) if len(data) >= 9 else _A, _load_word(data, 0) if len(data) >= 8 else _A
     )

@@ -18,7 +18,7 @@ _Entry = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_ssize_t, ctypes.py_object,
 
 WANTS_BOUNDS_CHECKS = os.environ.get("NUMBA_BOUNDSCHECK", "").strip() not in ("", "0")
 # It is checked on first use. A failed import would end the command with the exit status that stands for drift.
-_ASKED_LEVEL = os.environ.get(levels.VARIABLE, "")
+_LEVEL_SETTING = os.environ.get(levels.VARIABLE, "")
 # Opened at import, so that an upgrade under a running process cannot pair its code with the new release's kernels.
 _library = open_library()
 
@@ -55,7 +55,7 @@ def machine_levels() -> list[str]:
 
 def level() -> str:
     """The level that kernels run at."""
-    return machine_levels()[: levels.LEVELS.index(levels.highest_allowed(_ASKED_LEVEL)) + 1][-1]
+    return machine_levels()[: levels.LEVELS.index(levels.highest_allowed(_LEVEL_SETTING)) + 1][-1]
 
 
 def entry_of(function: Callable[..., Any], name: str, *, is_redefined: bool) -> Callable[[tuple[Any, ...]], Any]:

@@ -63,13 +63,13 @@ class Spans:
         return Spans(offsets[:-1] + data.ctypes.data, offsets[1:] - offsets[:-1], data)
 
     @staticmethod
-    def concat(parts: Sequence["Spans"]) -> "Spans":
-        if len(parts) <= 1:
-            return parts[0] if parts else Spans.nulls(0)
+    def concat(columns: Sequence["Spans"]) -> "Spans":
+        if len(columns) <= 1:
+            return columns[0] if columns else Spans.nulls(0)
         return Spans(
-            np.concatenate([part.addresses for part in parts]),
-            np.concatenate([part.sizes for part in parts]),
-            [part.owners for part in parts],
+            np.concatenate([spans.addresses for spans in columns]),
+            np.concatenate([spans.sizes for spans in columns]),
+            [spans.owners for spans in columns],
         )
 
     @staticmethod
@@ -82,13 +82,13 @@ class Spans:
         write(*arguments, output)
         return Spans.cut(*output)
 
-    def replace(self, rows: Rows, others: "Spans") -> "Spans":
-        """A copy with `others` at `rows`."""
-        if isinstance(rows, slice) and len(others) == len(self):
-            return others
+    def replace(self, rows: Rows, new_spans: "Spans") -> "Spans":
+        """A copy with `new_spans` at `rows`."""
+        if isinstance(rows, slice) and len(new_spans) == len(self):
+            return new_spans
         addresses, sizes = self.addresses.copy(), self.sizes.copy()
-        addresses[rows], sizes[rows] = others.addresses, others.sizes
-        return Spans(addresses, sizes, (self.owners, others.owners))
+        addresses[rows], sizes[rows] = new_spans.addresses, new_spans.sizes
+        return Spans(addresses, sizes, (self.owners, new_spans.owners))
 
     def null_unless(self, valid: Flags | None) -> "Spans":
         return self if valid is None else Spans(self.addresses, np.where(valid, self.sizes, NULL), self.owners)
@@ -107,10 +107,10 @@ class Spans:
         data, offsets = self.packed()
         return Spans(offsets[:-1] + data.ctypes.data, self.sizes.copy(), data)
 
-    def equals(self, others: "Spans") -> Flags:
-        """Whether each string equals the one in the same row of `others`. A null equals a null."""
+    def equals(self, other: "Spans") -> Flags:
+        """Whether each string equals the one in the same row of `other`. A null equals a null."""
         same = np.empty(len(self), np.bool_)
-        _equal(self.arrays, others.arrays, same)
+        _compare(self.arrays, other.arrays, same)
         return same
 
     def item(self, row: int) -> bytes:
@@ -175,10 +175,10 @@ def _pack(spans: SpanArrays, out: Output) -> None:
 
 
 @kernel
-def _equal(spans: SpanArrays, others: SpanArrays, same: FlagsOut) -> None:
+def _compare(spans: SpanArrays, other: SpanArrays, same: FlagsOut) -> None:
     """Set `same` where both sides have equal strings, or both a null. All three must have the same number of rows."""
     for row in range(len(spans.sizes)):
         size = max(spans.sizes[row], 0)
-        same[row] = spans.sizes[row] == others.sizes[row] and same_bytes(
-            bytes_at(spans.addresses[row], size), bytes_at(others.addresses[row], size)
+        same[row] = spans.sizes[row] == other.sizes[row] and same_bytes(
+            bytes_at(spans.addresses[row], size), bytes_at(other.addresses[row], size)
         )

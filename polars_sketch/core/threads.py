@@ -32,91 +32,93 @@ class _Job(Generic[T, R]):
 
     def __init__(self, function: Callable[[T], R]) -> None:
         self._function: Callable[[T], R] | None = function
-        self._waiting: collections.deque[tuple[int, T]] = collections.deque()
-        self._outcomes: list[Any] = []
+        self._pending: collections.deque[tuple[int, T]] = collections.deque()
+        self._results: list[Any] = []
         self.errors: dict[int, BaseException] = {}
         self.is_closed = False
 
     def add(self, item: T) -> None:
-        self._outcomes.append(None)
-        self._waiting.append((len(self._outcomes) - 1, item))
+        self._results.append(None)
+        self._pending.append((len(self._results) - 1, item))
 
-    def work(self, leaving: int = 0) -> None:
+    def work(self, leave_pending: int = 0) -> None:
         """Take items until only so many wait."""
-        while len(self._waiting) > leaving and not self.errors and not self.is_closed:
+        while len(self._pending) > leave_pending and not self.errors and not self.is_closed:
             try:
-                at, item = self._waiting.popleft()
+                index, item = self._pending.popleft()
             except IndexError:
                 return
             try:
                 raise_if_cancelled()
-                self._outcomes[at] = self._function(item)  # type: ignore[misc]
+                self._results[index] = self._function(item)  # type: ignore[misc]
             except BaseException as error:
-                self.errors[at] = error
+                self.errors[index] = error
 
-    def run(self, hand_out: Callable[[], None]) -> list[R]:
-        """Work on what `hand_out` adds, and then let go of everything: the job may stay in the helpers' queue."""
+    def run(self, submit_items: Callable[[], None]) -> list[R]:
+        """Work on what `submit_items` adds, and then let go of everything: the job may stay in the helpers' queue."""
         try:
-            hand_out()
+            submit_items()
             self.work()
             _helpers.wait(lambda job: job is self)
         finally:
             self.is_closed = True
             _helpers.wait(lambda job: job is self)  # Again, as the first wait is a likely place for Ctrl-C.
-            outcomes, errors = self._outcomes, self.errors
-            self._function, self._outcomes, self.errors = None, [], {}
-            self._waiting.clear()
+            results, errors = self._results, self.errors
+            self._function, self._results, self.errors = None, [], {}
+            self._pending.clear()
         if errors:
             raise errors[min(errors)]
-        return outcomes
+        return results
 
 
-class _Helpers:
+class _WorkerPool:
     """Daemon threads. Python shuts a `ThreadPoolExecutor` down when the main thread ends, though others go on."""
 
     def __init__(self) -> None:
-        self.forget()
+        self.reset()
 
-    def forget(self) -> None:
+    def reset(self) -> None:
         """A forked child has none of its parent's threads."""
         self._jobs: queue.SimpleQueue[_Job[Any, Any]] = queue.SimpleQueue()
         self._started, self._starting = 0, threading.Lock()
-        self._visits: dict[threading.Lock, _Job[Any, Any]] = {}  # A helper holds the lock while it works on the job.
+        self._running_jobs: dict[
+            threading.Lock, _Job[Any, Any]
+        ] = {}  # A helper holds the lock while it works on the job.
 
-    def offer(self, job: _Job[Any, Any], wanted: int, calls: int) -> None:
-        """Have `wanted` threads, and wake `calls` of them."""
+    def submit(self, job: _Job[Any, Any], thread_count: int, threads_to_wake: int) -> None:
+        """Have `thread_count` threads, and wake `threads_to_wake` of them."""
         with self._starting:
-            while self._started < wanted:
+            while self._started < thread_count:
                 try:
-                    threading.Thread(target=self._serve, name="polars-sketch", daemon=True).start()
+                    threading.Thread(target=self._run_worker, name="polars-sketch", daemon=True).start()
                 except RuntimeError:  # No more threads are to be had, so the caller does more itself.
                     break
                 self._started += 1
-        for _ in range(min(calls, self._started)):
+        for _ in range(min(threads_to_wake, self._started)):
             self._jobs.put(job)
 
-    def wait(self, is_meant: Callable[[_Job[Any, Any]], bool]) -> None:
+    def wait(self, should_wait_for: Callable[[_Job[Any, Any]], bool]) -> None:
         """Until no helper works on such a job."""
-        for visit, job in self._visits.copy().items():
-            if is_meant(job):
-                with visit:
+        for job_lock, job in self._running_jobs.copy().items():
+            if should_wait_for(job):
+                with job_lock:
                     pass
 
-    def _serve(self) -> None:
+    def _run_worker(self) -> None:
         while True:
-            self._visit(self._jobs.get())
+            self._work_on(self._jobs.get())
 
-    def _visit(self, job: _Job[Any, Any]) -> None:
-        visit = threading.Lock()
-        with visit:
-            self._visits[visit] = job
+    def _work_on(self, job: _Job[Any, Any]) -> None:
+        job_lock = threading.Lock()
+        with job_lock:
+            self._running_jobs[job_lock] = job
             job.work()
-            del self._visits[visit]
+            del self._running_jobs[job_lock]
 
 
-_helpers = _Helpers()
+_helpers = _WorkerPool()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_helpers.forget)
+    os.register_at_fork(after_in_child=_helpers.reset)
 
 
 def run_all(function: Callable[[T], R], items: Sequence[T], *, parallel: bool = True) -> list[R]:
@@ -127,34 +129,34 @@ def run_all(function: Callable[[T], R], items: Sequence[T], *, parallel: bool = 
     `parallel=False` is for work that takes less time than waking a thread.
     """
     raise_if_cancelled()
-    helpers = min(thread_pool_size(), len(items)) - 1
-    if helpers <= 0 or not parallel:
+    worker_count = min(thread_pool_size(), len(items)) - 1
+    if worker_count <= 0 or not parallel:
         return [function(item) for item in items]
     job = _Job(function)
 
-    def hand_out() -> None:
+    def submit_items() -> None:
         for item in items:
             job.add(item)
-        _helpers.offer(job, helpers, helpers)
+        _helpers.submit(job, worker_count, worker_count)
 
-    return job.run(hand_out)
+    return job.run(submit_items)
 
 
 def run_as_they_come(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
     """`run_all` for items that take time to come. Only the caller's thread draws them, and only a few ahead."""
-    helpers, job = thread_pool_size() - 1, _Job(function)
+    worker_count, job = thread_pool_size() - 1, _Job(function)
 
-    def hand_out() -> None:
+    def submit_items() -> None:
         for count, item in enumerate(items):
             job.add(item)
             del item
             if count:  # A single item is not worth waking a thread.
-                _helpers.offer(job, min(helpers, count + 1), 1)
-            job.work(leaving=helpers + bool(helpers))
+                _helpers.submit(job, min(worker_count, count + 1), 1)
+            job.work(leave_pending=worker_count + bool(worker_count))
             if job.errors:
                 break
 
-    return job.run(hand_out)
+    return job.run(submit_items)
 
 
 def wait_for_strays() -> None:
@@ -176,15 +178,15 @@ def weighted_slices(offsets: Ints, step: int) -> list[slice]:
     return [slice(start, stop) for start, stop in itertools.pairwise(sorted({*cuts, count}))]
 
 
-def rows_in(offsets: Ints, groups: slice) -> tuple[slice, Ints]:
+def rows_in(offsets: Ints, group_range: slice) -> tuple[slice, Ints]:
     """The rows of a run of groups, and the groups' offsets among those rows."""
-    own = offsets[groups.start : groups.stop + 1]
-    return slice(own[0], own[-1]), own - own[0]
+    run_offsets = offsets[group_range.start : group_range.stop + 1]
+    return slice(run_offsets[0], run_offsets[-1]), run_offsets - run_offsets[0]
 
 
-def cut_groups(offsets: Ints, longest: int) -> tuple[Ints, Ints]:
+def cut_groups(offsets: Ints, max_rows: int) -> tuple[Ints, Ints]:
     """Cut long groups into pieces: the offsets of the pieces, and those of each group among the pieces."""
-    counts = np.maximum(-(-np.diff(offsets) // longest), 1)
-    piece_groups = offsets_of(counts)
-    within = np.arange(piece_groups[-1]) - np.repeat(piece_groups[:-1], counts)
-    return np.append(np.repeat(offsets[:-1], counts) + within * longest, offsets[-1]), piece_groups
+    segment_counts = np.maximum(-(-np.diff(offsets) // max_rows), 1)
+    segment_offsets = offsets_of(segment_counts)
+    index_in_group = np.arange(segment_offsets[-1]) - np.repeat(segment_offsets[:-1], segment_counts)
+    return np.append(np.repeat(offsets[:-1], segment_counts) + index_in_group * max_rows, offsets[-1]), segment_offsets

@@ -64,7 +64,7 @@ def ranks_of(values: pl.Series, groups: Ints, weights: ColumnView | None) -> Spa
 
 
 def in_common_terms(states: ProfileStates, groups: Ints, common_types: Types) -> Spans:
-    """The states' sketches, such that those of a group merge and compare. `common_types` has each group's common type."""
+    """Convert the sketches so that those of a group can be merged. `common_types` has each group's type."""
     ranks, owners = states.parts.ranks, group_of_each(groups)
     forms = item_types(ranks)
     as_floats = group_sums(forms == REAL, groups) > 0

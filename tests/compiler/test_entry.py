@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from polars_sketch.core.jit import KERNELS, IntRows, Ints, IntsOut, Kernel, helper
-from polars_sketch.core.kernel_types import ArrayType, is_bundle, parameters_of
+from polars_sketch.core.kernel_types import ArrayType, is_struct, parameters_of
 from polars_sketch.core.memory import load_shared, read_u8, swap_if
 from polars_sketch.kinds.contract import HEADER, Headers
 
@@ -21,13 +21,13 @@ OURS = [name for name in KERNELS if name.startswith("polars_sketch.")]
 def fitting(kind):
     if isinstance(kind, ArrayType):
         return np.zeros((4,) * kind.ndim, kind.dtype)
-    return kind(*map(fitting, parameters_of(kind).values())) if is_bundle(kind) else kind()
+    return kind(*map(fitting, parameters_of(kind).values())) if is_struct(kind) else kind()
 
 
 def misfits(kind, name):
     """Values that are wrong in one way each, with the name of the place."""
     good = fitting(kind)
-    if is_bundle(kind):
+    if is_struct(kind):
         yield from ((name, wrong) for wrong in (None, tuple(good), list(good)))
         yield "expected", tuple.__new__(kind, good[:-1])
         for field, own in parameters_of(kind).items():

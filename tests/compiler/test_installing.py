@@ -151,7 +151,7 @@ def test_an_editable_install_follows_an_edit(machine, tool):
 def test_outside_linux_a_wheel_can_do_without_the_library(machine, linker):
     clone = machine.clone()
     program = f"import hatch_build; print(hatch_build.build_wheel({str(machine.folder)!r}))"
-    edit(clone, "hatch_build.py", "linker = own_linker() or", f"linker = {linker} or")
+    edit(clone, "hatch_build.py", "linker = system_linker() or", f"linker = {linker} or")
     if linker:
         with pytest.raises(AssertionError, match="could not build the library"):
             machine.run(sys.executable, "-c", program, cwd=clone)

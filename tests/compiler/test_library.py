@@ -17,7 +17,7 @@ BUILD = "-m", "polars_sketch.compiler.build"
 
 
 def linker():
-    return hatch_build.own_linker() or pytest.skip("needs `cc`, to link a library")
+    return hatch_build.system_linker() or pytest.skip("needs `cc`, to link a library")
 
 
 @pytest.fixture(scope="session")

@@ -99,7 +99,8 @@ def test_categorical_keys_outlive_their_batches():
 def test_live_sketches_of_every_form_give_the_bytes_of_the_plain_expression(lg_k, dtype, monkeypatch):
     live_rows, add = [], ThreadLocalWindows.add
     monkeypatch.setattr(ThreadLocalWindows, "add", lambda *given: live_rows.append(len(given[1])) or add(*given))
-    monkeypatch.setattr(strategies, "thread_local_bytes", lambda: 64 << max(lg_k, 12))  # Room for all groups on any processor.
+    # Make room for all groups on any processor.
+    monkeypatch.setattr(strategies, "thread_local_bytes", lambda: 64 << max(lg_k, 12))
     random = np.random.default_rng(lg_k)
     keys = random.integers(0, 12, 900_000)
     values = pl.Series(random.integers(0, 3**keys) % 20_000).scatter(np.flatnonzero(keys % 5 == 1)[::2], None)
