@@ -1,7 +1,8 @@
 """The build backend: Hatchling, with a hook that puts the compiled kernels into the wheel.
 
-It leaves out Hatchling's hooks that give metadata without building, as those would miss that an editable install
-needs Numba. For the same reason the version is dynamic: otherwise uv would not ask the backend at all.
+It omits Hatchling's hooks that prepare metadata without building, because that metadata would not say that an editable
+install needs Numba. The version is dynamic for the same reason: otherwise uv would not ask the backend for metadata at
+all.
 """
 
 import contextlib
@@ -41,7 +42,10 @@ def get_requires_for_build_wheel(config_settings: dict[str, Any] | None = None) 
 
 
 def system_linker() -> list[str] | None:
-    """The machine's C compiler, if it can link a library. One may be there and yet lack its parts."""
+    """Return the command of the machine's C compiler if it can link a library.
+
+    An installed compiler may be incomplete.
+    """
     command = shlex.split(os.environ.get("CC") or "cc")
     if sys.platform not in _LINK_FLAGS:
         return None
@@ -54,7 +58,10 @@ def system_linker() -> list[str] | None:
 
 
 def platform_tag() -> str:
-    """As the library links to nothing, it runs on the oldest Linux that Polars does, whatever machine built it."""
+    """Return the wheel's platform tag.
+
+    The library links to nothing, so it runs on the oldest Linux that Polars supports.
+    """
     supported = list(tags.platform_tags())
     if not IS_LINUX:
         return supported[0]
@@ -78,7 +85,10 @@ class KernelsHook(BuildHookInterface):  # type: ignore[type-arg]
         self._scratch.cleanup()
 
     def _build_library(self, folder: Path) -> Path | None:
-        """Outside Linux a wheel can do without, as Numba is a dependency there."""
+        """Build the library and return its path.
+
+        Outside Linux this may return None, because Numba is a dependency there.
+        """
         linker = system_linker() or ([sys.executable, "-m", "ziglang", "ld.lld", "-shared"] if IS_LINUX else None)
         if linker:
             self.app.display_info("Compiling the kernels, which takes a minute or two unless they are cached")
@@ -94,7 +104,10 @@ class KernelsHook(BuildHookInterface):  # type: ignore[type-arg]
         return None
 
     def _leave_in_source(self, library: Path) -> None:
-        """Python that is started in a clone imports the clone, and may have no Numba."""
+        """Copy the library into the source folder.
+
+        Python that starts in a clone imports the clone, and may lack Numba.
+        """
         in_source = Path(self.root, LIBRARY)
         with contextlib.suppress(OSError):  # The source may be read-only.
             # A running process may have the old file mapped, so it is replaced and not overwritten.
@@ -102,7 +115,7 @@ class KernelsHook(BuildHookInterface):  # type: ignore[type-arg]
 
 
 def _compiler_environment() -> dict[str, str]:
-    """Without the settings that would change the machine code, or which package is imported."""
+    """Return the environment without the settings that would change the machine code or which package is imported."""
     dropped = "NUMBA_", "POLARS_SKETCH_", "PYTHONSAFEPATH"
     return {
         name: value for name, value in os.environ.items() if name == "NUMBA_CACHE_DIR" or not name.startswith(dropped)

@@ -5,7 +5,8 @@ The names in `__all__`, the `.sketch` namespaces and the functions of `polars_sk
 
 import gc as _gc
 
-# Importing makes many objects and no garbage, yet would set off a full collection: a twentieth of a short script.
+# Importing creates many objects and no garbage, but it would trigger a full garbage collection. That collection would
+# take 5% of a short script's time.
 _was_collecting = _gc.isenabled()
 _gc.disable()
 try:

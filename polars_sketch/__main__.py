@@ -33,14 +33,17 @@ def main() -> None:
 
 
 def _run(arguments: argparse.Namespace) -> int:
-    """Returns the exit status. Python's own for an exception would be 1, which stands for drift."""
+    """Run the command and return its exit status.
+
+    Every failure gives status 2. Python's usual status for an uncaught exception is 1, which here means drift.
+    """
     notes = Notes()
     try:
         try:
             text, status = arguments.run(arguments, notes)
         finally:
             notes.say()
-        with contextlib.suppress(BrokenPipeError):  # The reader has seen enough, as `head` has.
+        with contextlib.suppress(BrokenPipeError):  # A reader such as `head` may close the pipe early.
             write(text, sys.stdout)
         return status
     except (SketchError, ImportError, OSError, pl.exceptions.PolarsError) as error:
@@ -54,7 +57,7 @@ def _run(arguments: argparse.Namespace) -> int:
 
 
 def _compile(kinds: list[str]) -> str:
-    """Returns what to tell the user."""
+    """Compile the kernels of these kinds that are not cached yet, and return a message for the user."""
     for name in kinds:
         if name not in BY_NAME:
             raise SketchError(f"{name!r} is no kind of sketch; the kinds are {', '.join(BY_NAME)}")

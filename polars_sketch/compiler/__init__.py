@@ -1,4 +1,5 @@
-"""From the Python source of kernels to machine code. Nothing else in the package imports Numba or llvmlite.
+"""Compiles the Python source of kernels to machine code. Nothing else in the package imports Numba or llvmlite.
 
-The build runs it for all kernels at once. Where no library matches the source, each kernel's first call runs it.
+The build compiles all kernels into one library. If no library matches the source, each kernel is compiled on its first
+call.
 """

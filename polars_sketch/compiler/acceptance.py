@@ -1,4 +1,4 @@
-"""What a new library must pass before it goes into a wheel: `python -m polars_sketch.compiler.acceptance LEVEL`."""
+"""Checks a new library before it goes into a wheel: `python -m polars_sketch.compiler.acceptance LEVEL`."""
 
 import hashlib
 import sys
@@ -10,7 +10,7 @@ from polars_sketch.core import native
 from polars_sketch.core.jit import KERNELS
 from polars_sketch.core.library import open_library
 
-# Between them these use every hash, and the vector operations. Beside each is the start of the SHA-256 of its bytes.
+# Together, these builders use every hash function and vector operation. Each is paired with its expected `_digest`.
 _PINNED = [
     (sketch.hll("number", lg_k=8), "43994a8459f58eda"),
     (sketch.hll("text", lg_k=8), "2c992798c4b87ebc"),
@@ -26,7 +26,7 @@ _PINNED = [
 
 
 def _digest(builder: pl.Expr) -> str:
-    """The start of the SHA-256 of the sketches that the builder gives for three groups, and of their merge."""
+    """Build sketches for three groups, merge them, and return the start of the SHA-256 of all four."""
     number = pl.int_range(3000, dtype=pl.Int64)
     rows = pl.select(key=number % 3, number=number * number, text=pl.format("a value {}", number * number))
     stored = sketch.group_by(rows, "key").agg(stored=builder)

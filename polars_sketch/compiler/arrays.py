@@ -1,4 +1,4 @@
-"""The Numba types of what kernels take: plain arrays, and bundles of arrays that travel together."""
+"""The Numba types of kernel arguments: arrays, and structs of arrays and numbers."""
 
 import operator
 from typing import Any
@@ -14,10 +14,10 @@ from polars_sketch.core.kernel_types import ArrayType, is_struct, parameters_of
 
 
 class PlainArray(types.Array):  # type: ignore[misc]
-    """A contiguous array that takes no negative index.
+    """A contiguous array that does not support negative indices.
 
-    Numba's general code for an element is ten times as long, which slows compiling, and its test for
-    a negative index slows loops.
+    Numba's general code for accessing an element is ten times as long, which slows compiling. Its check for a negative
+    index also slows loops.
     """
 
     def __init__(self, element: Any, ndim: int, *, writable: bool) -> None:
@@ -36,7 +36,7 @@ _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean, None: t
 
 
 def numba_type(declared_type: Any) -> Any:
-    """The Numba type of what `signatures.declared` gives."""
+    """Return the Numba type for a type that `kernel_types.declared_type_of` gave."""
     if isinstance(declared_type, ArrayType):
         return PlainArray(numba.from_dtype(declared_type.dtype), declared_type.ndim, writable=declared_type.writable)
     if is_struct(declared_type):
@@ -47,7 +47,7 @@ def numba_type(declared_type: Any) -> Any:
 
 
 def borrowed_array(context: Any, builder: Any, array_type: Any, pointer: Any, shape: list[Any]) -> Any:
-    """An array over memory that something else owns."""
+    """Emit an array that points to memory which something else owns."""
     model, array = context.data_model_manager[array_type], context.get_constant_null(array_type)
     item_size = WORD(context.get_abi_sizeof(context.get_data_type(array_type.dtype)))
     count = WORD(1)
@@ -62,7 +62,10 @@ def borrowed_array(context: Any, builder: Any, array_type: Any, pointer: Any, sh
 
 
 def field_of(context: Any, builder: Any, array_type: Any, array: Any, name: str) -> Any:
-    """`data`, `nitems`, `itemsize` or `shape`, without the trip through memory that Numba's own proxy takes."""
+    """Emit a read of `data`, `nitems`, `itemsize` or `shape`.
+
+    Numba's array proxy would copy the fields through memory.
+    """
     return builder.extract_value(array, context.data_model_manager[array_type].get_field_position(name))
 
 

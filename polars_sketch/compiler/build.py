@@ -1,6 +1,6 @@
-"""Make the library: `python -m polars_sketch.compiler.build FOLDER LINKER...`, which `hatch_build.py` runs.
+"""Builds the library: `python -m polars_sketch.compiler.build FOLDER LINKER...`, which `hatch_build.py` runs.
 
-It leaves a copy of the package in FOLDER, with the library in it, and fails unless that copy gives the pinned bytes.
+It puts a copy of the package and the library into FOLDER. It fails unless that copy produces the pinned bytes.
 """
 
 import os
@@ -21,7 +21,7 @@ def build(folder: Path, linker: list[str]) -> None:
     ignored = shutil.ignore_patterns("__pycache__", ".*", library.FILE_NAME)
     package = Path(shutil.copytree(library.PACKAGE, folder / "polars_sketch", ignore=ignored))
     sources = sorted(path.relative_to(package).as_posix() for path in package.rglob("*.py"))
-    # Taken first, so that an edit while the kernels compile leaves a library that matches nothing.
+    # Take the digest before compiling. If the source is edited meanwhile, the library then fails to match it.
     manifest = "\n".join([str(library.digest_of_source(sources)), *sources])
 
     objects = [support_object(Target(levels.BASELINE), manifest)]

@@ -1,4 +1,4 @@
-"""Object files of single kernels, compiled when they are first needed and then kept on disk."""
+"""The disk cache of object files. Each file holds one kernel, and is compiled when it is first needed."""
 
 import contextlib
 import functools
@@ -15,11 +15,14 @@ from polars_sketch.compiler.machine_code import Target, object_file
 from polars_sketch.core.library import PACKAGE
 
 _CHECKSUM_SIZE = 32  # A file begins with the SHA-256 of the rest, as damaged machine code would crash the process.
-_VERSIONS_KEPT = 4  # Of one kernel for one target: enough to undo an edit, or to share a folder between environments.
+_VERSIONS_KEPT = 4  # Per kernel and target. That is enough to undo an edit, or to share a folder between environments.
 
 
 def object_files(function: Callable[..., Any], name: str, targets: Iterable[Target]) -> list[bytes]:
-    """A kernel's machine code for each target. They must agree on bounds checks, as Numba runs once for all."""
+    """Return a kernel's machine code for each target.
+
+    All targets must agree on bounds checks, because Numba lowers the kernel only once for all of them.
+    """
     objects = []
     llvm_ir = ""
     for target in targets:
@@ -35,7 +38,7 @@ def object_files(function: Callable[..., Any], name: str, targets: Iterable[Targ
 
 
 def cached(function: Callable[..., Any], name: str, target: Target) -> bytes | None:
-    """The kernel's object file, from the first folder that has an undamaged one."""
+    """Return the kernel's object file from the first folder that has an undamaged copy, or None."""
     for folder, _ in _folders():
         with contextlib.suppress(OSError):
             stored = (folder / _file_name(function, name, target)).read_bytes()
@@ -45,13 +48,13 @@ def cached(function: Callable[..., Any], name: str, target: Target) -> bytes | N
 
 
 def writable_folder() -> Path | None:
-    """Where new files go. None if nothing can be kept, as in a read-only container or a frozen program."""
+    """Return the folder for new files, or None if nothing can be cached, as in a read-only container or frozen program."""
     return next((folder for folder, is_writable in _folders() if is_writable and fingerprints.can_fingerprint()), None)
 
 
 @functools.cache
 def _folders() -> list[tuple[Path, bool]]:
-    """The folders to look in, and whether each can be written. The list ends at the first that can."""
+    """Return the folders to search, and whether each is writable. The list ends at the first writable folder."""
     folders: list[tuple[Path, bool]] = []
     for folder in _possible_folders():
         with contextlib.suppress(OSError):
@@ -63,13 +66,13 @@ def _folders() -> list[tuple[Path, bool]]:
 
 
 def _possible_folders() -> list[Path]:
-    """The places where Numba would keep its own cache, in the order in which it tries them."""
+    """Return the places where Numba would keep its cache, in the order in which Numba tries them."""
     if sys.platform == "win32":
         user_cache = os.environ.get("LOCALAPPDATA") or "~/AppData/Local"
     else:
         user_cache = "~/Library/Caches" if sys.platform == "darwin" else os.environ.get("XDG_CACHE_HOME") or "~/.cache"
     roots = os.environ.get("NUMBA_CACHE_DIR"), os.path.join(PACKAGE, "__pycache__"), os.path.expanduser(user_cache)
-    # Without a home folder, the tilde is still there.
+    # If there is no home folder, `expanduser` leaves the tilde in place.
     return [Path(root, "polars_sketch_kernels").absolute() for root in roots if root and not root.startswith("~")]
 
 
@@ -80,7 +83,7 @@ def _file_name(function: Callable[..., Any], name: str, target: Target) -> str:
 def _store(file_name: str, code: bytes) -> None:
     if (folder := writable_folder()) is None:
         return
-    # A full disk, or another process at the same work, costs only the time to compile again.
+    # Ignore a full disk, or a race with another process. The kernel is then compiled again next time.
     with contextlib.suppress(OSError):
         partial = folder / f"{file_name}.{os.getpid()}"
         partial.write_bytes(hashlib.sha256(code).digest() + code)

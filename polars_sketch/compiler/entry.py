@@ -1,8 +1,8 @@
-"""The function through which Python calls a kernel. It checks the arguments, and lets go of the GIL.
+"""Emits a kernel's entry: the native function that Python calls. It checks the arguments and releases the GIL.
 
-Checking in Python would slow small queries, and hold the GIL for longer. This uses only Python's stable ABI and the
-fields of an array that NumPy's ABI fixes, so one library serves every version of both.
-`core/native.py` has the calling side.
+Checking the arguments in Python would slow small queries, and hold the GIL for longer. The entry uses only Python's
+stable ABI and the array fields that NumPy's ABI fixes, so one library works with every version of both.
+`core/native.py` has the code that calls it.
 """
 
 from collections.abc import Callable
@@ -21,9 +21,9 @@ from polars_sketch.core.kernel_types import ArrayType, expected_objects, is_stru
 _C_INT, _VOID = ir.IntType(32), ir.VoidType()
 _NULL = POINTER(None)
 _PY_EQ = 2
-_LONG_LONG = "L"  # In a format of `Py_BuildValue`, which gives None for no values and a tuple for several.
+_LONG_LONG = "L"  # A format code of `Py_BuildValue`, which returns None for no values and a tuple for several.
 
-# What follows the object's header in NumPy's `PyArrayObject`, and two of its flags.
+# The fields that follow the object header in NumPy's `PyArrayObject`, and two of its flags.
 _ARRAY_FIELDS = {
     "data": POINTER,
     "ndim": _C_INT,
@@ -37,21 +37,22 @@ _C_CONTIGUOUS, _WRITEABLE = 0x1, 0x400
 
 
 def entry_module(kernel: Any, function: Callable[..., Any], name: str, *, checked: bool) -> Any:
-    """An LLVM module with the entry of one kernel. `kernel` is what Numba made of `function`."""
+    """Return an LLVM module with the entry of one kernel. `kernel` is Numba's compile result for `function`."""
     module = kernel.target_context.create_module(name)
     entry = ir.Function(module, ir.FunctionType(POINTER, [WORD, POINTER, POINTER]), ENTRY)
     _EntryEmitter(kernel.target_context, entry, function, name).call(kernel, checked=checked)
-    # For `first_use.py`, some call has to go through the global offset table, and every entry makes this one. Otherwise
-    # LLVM reserves no room for that table with llvmlite's memory manager, makes it all the same, and aborts.
+    # `first_use.py` needs at least one call to go through the global offset table, and every entry calls this function.
+    # Without such a call, LLVM creates the table without reserving space for it with llvmlite's memory manager, and
+    # aborts.
     module.get_global("PyTuple_Size").attributes.add("nonlazybind")
-    # No array of ours has an owner that Numba knows, so there is no reference to count.
+    # Numba owns none of our arrays, so its reference counting functions can be empty.
     for counter in ("NRT_incref", "NRT_decref", "NRT_MemInfo_call_dtor"):
         ir.IRBuilder(ir.Function(module, ir.FunctionType(_VOID, [POINTER]), counter).append_basic_block()).ret_void()
     return module
 
 
 class _EntryEmitter:
-    """Emits the entry's body, a step at a time."""
+    """Emits the body of an entry: convert and check the arguments, call the kernel, and convert its result."""
 
     def __init__(self, context: Any, entry: Any, function: Callable[..., Any], name: str) -> None:
         self._context = context
@@ -70,7 +71,7 @@ class _EntryEmitter:
         builder.ret(self._box_result(kernel.signature.return_type, result))
 
     def _unbox_tuple(self, py_object: Any, owner: Callable[..., Any], prefix: str) -> list[Any]:
-        """The values in a tuple, which has the parameters of a function or the fields of a bundle."""
+        """Convert the items of a Python tuple, which holds the arguments of a function or the fields of a struct."""
         declared_types, builder = parameters_of(owner), self._builder
         has_right_length = builder.icmp_signed(
             "==", call_external(builder, "PyTuple_Size", WORD, py_object), WORD(len(declared_types))
@@ -102,7 +103,7 @@ class _EntryEmitter:
         elif declared_type is float:
             value = call_external(builder, "PyFloat_AsDouble", ir.DoubleType(), py_object)
         else:
-            raise TypeError(f"kernel {self._name}: {name} must be declared as an array, a bundle, int, float or bool")
+            raise TypeError(f"kernel {self._name}: {name} must be declared as an array, a struct, int, float or bool")
         converted = cgutils.is_null(builder, call_external(builder, "PyErr_Occurred", POINTER))
         self._require(
             converted, TypeError, f"{name} must be {'a 64-bit int' if declared_type is int else declared_type.__name__}"
@@ -128,7 +129,7 @@ class _EntryEmitter:
         return borrowed_array(self._context, builder, numba_type(declared_type), field["data"], shape)
 
     def _box_result(self, result_type: Any, result: Any) -> Any:
-        """The result as a Python object. A kernel returns None, a bool, an int or a tuple of ints."""
+        """Convert the result to a Python object. A kernel returns None, a bool, an int or a tuple of ints."""
         builder, context = self._builder, self._context
         if result_type == types.boolean:
             return call_external(builder, "PyBool_FromLong", POINTER, builder.zext(result, WORD))
@@ -147,13 +148,14 @@ class _EntryEmitter:
         """Make the entry raise this error unless the condition holds."""
         builder = self._builder
         with builder.if_then(builder.not_(condition), likely=False):
-            # Not by the symbol PyExc_TypeError: Numba tells llvmlite's loader that it is the class, not a pointer.
+            # The symbol PyExc_TypeError cannot be used. Numba registers it with llvmlite's loader as the class itself,
+            # instead of a pointer to the class.
             error_class, text = self._expected_object(error), self._c_string(f"kernel {self._name}: {message}")
             call_external(builder, "PyErr_SetString", _VOID, error_class, text)
             builder.ret(_NULL)
 
     def _is_instance(self, py_object: Any, expected_class: type) -> Any:
-        """Asks the object's real class: `isinstance` would believe a `__class__` attribute."""
+        """Check the object's actual class. `isinstance` would trust a `__class__` attribute."""
         builder = self._builder
         actual_class = call_external(builder, "PyObject_Type", POINTER, py_object)
         is_subtype = call_external(
@@ -163,7 +165,7 @@ class _EntryEmitter:
         return builder.icmp_signed("!=", is_subtype, _C_INT(0))
 
     def _expected_object(self, class_or_dtype: Any) -> Any:
-        """A class or a dtype, taken from the tuple of them that the caller passes beside the arguments."""
+        """Load a class or a dtype from `expected_objects`, which the caller passes next to the arguments."""
         index = next(at for at, candidate in enumerate(expected_objects(self._function)) if candidate is class_or_dtype)
         return self._tuple_item(self._expected, index)
 

@@ -1,7 +1,7 @@
-"""A fingerprint of all that a kernel's machine code depends on, so that an edit outdates only the kernels it reaches.
+"""A fingerprint of everything that a kernel's machine code depends on. An edit invalidates only the kernels it affects.
 
-It is taken from the functions and constants in memory, which are what Numba compiles. Comments, docstrings and line
-numbers do not count.
+The fingerprint is taken from the functions and constants in memory, because those are what Numba compiles. Comments,
+docstrings and line numbers do not affect it.
 """
 
 import dis
@@ -24,21 +24,22 @@ from polars_sketch.core.jit import HELPERS, Operation
 from polars_sketch.core.kernel_types import declared_type_of, is_struct, parameters_of
 from polars_sketch.core.library import digest_of_source
 
-# The files that have a part in every kernel.
+# The source files that affect the machine code of every kernel.
 _COMPILER_FILES = [
     *(f"compiler/{name}.py" for name in ("arrays", "entry", "frontend", "machine_code")),
     "core/native.py",
     "core/kernel_types.py",
 ]
-# These have no bearing on the code, apart from bounds checks, which are in the name of the file.
+# These settings do not affect the machine code. Bounds checks do, but the file name already records them.
 _OTHER_SETTINGS = "NUMBA_BOUNDSCHECK", "NUMBA_CACHE_DIR", "NUMBA_NUM_THREADS", "NUMBA_THREADING_LAYER"
-_FINGERPRINT_DIGITS = 32  # Hexadecimal ones, which go into the name of a file.
-# Taken at import: an upgrade under a running process must not label that process's code as the new release's.
+_FINGERPRINT_DIGITS = 32  # The number of hexadecimal digits that go into a file name.
+# This is computed at import. If the package is upgraded under a running process, that process must not cache its old
+# code under the new release's fingerprint.
 _COMPILER_DIGEST = digest_of_source(_COMPILER_FILES)
 
 
 def can_fingerprint() -> bool:
-    """False where the compiler's own source is not there to read, or is no longer what this process started with."""
+    """Return False if the compiler's source cannot be read, or has changed since this process started."""
     return _COMPILER_DIGEST is not None and digest_of_source(_COMPILER_FILES) == _COMPILER_DIGEST
 
 
@@ -51,7 +52,7 @@ def fingerprint(function: Callable[..., Any]) -> str:
 
 @functools.cache
 def _describe_compiler() -> str:
-    """The compiler, and the settings that may change what it makes."""
+    """Describe the compiler's versions, and the settings that may change its output."""
     try:
         numba_version = metadata.version("numba")  # Importing it would take half a second.
     except metadata.PackageNotFoundError:  # A frozen program has no metadata.
@@ -69,7 +70,7 @@ def _digest(texts: list[str]) -> str:
 
 @functools.cache
 def _function_digest(function: Any) -> str:
-    """A digest of its bytecode and signature, and of the constants, globals and helpers that it uses."""
+    """Return a digest of a function's bytecode and types, and of the constants, globals and helpers that it uses."""
     codes = list(_code_and_nested_code(function.__code__))
     names = tuple(dict.fromkeys(name for code in codes for name in code.co_names))
     loaded = [step.argval for code in codes for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL"]
@@ -103,9 +104,10 @@ def _code_and_nested_code(code: CodeType) -> Iterator[CodeType]:
 
 
 def _describe_value(value: Any, names: tuple[str, ...]) -> str:
-    """A text that changes whenever a value that some code uses does.
+    """Return a text that changes whenever this value changes.
 
-    `names` are all the names that the code looks up. Of one of our modules or classes, only those members count.
+    `names` lists every name that the code using the value looks up. If the value is one of our modules or classes, only
+    its members with those names are described.
     """
     if isinstance(value, Operation):
         return _digest([_function_digest(value.declaration), _function_digest(EMITTERS[value])])

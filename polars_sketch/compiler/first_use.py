@@ -1,4 +1,4 @@
-"""Machine code for this process alone, where no library matches the source. llvmlite loads it, with no linker."""
+"""Compiles and loads a kernel on its first call, when no library matches the source. This needs no linker."""
 
 import sys
 from collections.abc import Callable
@@ -12,8 +12,8 @@ from polars_sketch.compiler.notice import announce_compiling
 from polars_sketch.compiler.support import support_object
 from polars_sketch.core import levels, native
 
-# On Linux we load the very files that a build links, so after an edit the build's work is not lost. Other systems
-# get the layout that Numba has long used there.
+# On Linux we load the same object files that a build links, so the build's cached work is still useful after an edit.
+# On other systems we use the code model that Numba uses there.
 LOADS_LINKABLE_CODE = sys.platform == "linux"
 
 
@@ -22,7 +22,7 @@ def current_target() -> Target:
 
 
 def load_kernel(function: Callable[..., Any], name: str) -> int:
-    """The address of the kernel's entry."""
+    """Load a kernel, compiling it if it is not cached, and return the address of its entry."""
     target = current_target()
     if (code := cache.cached(function, name, target)) is None:
         announce_compiling(name)
@@ -36,11 +36,12 @@ def support_function(symbol: str) -> int:
 
 
 def _load(code: bytes, symbol: str, target: Target) -> int:
-    # Linkable code has short offsets between its sections, and only llvmlite's memory manager keeps those together.
+    # Linkable code uses short offsets between its sections. Only llvmlite's memory manager places the sections close
+    # enough together.
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine_for(target), use_lmm=target.linkable or None)
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
     if not (address := engine.get_function_address(symbol)):
         raise ImportError(f"llvmlite could not load {symbol}")
-    engine.detach()  # It owns the code, which must stay for as long as the process lives.
+    engine.detach()  # The engine owns the code, which must stay loaded until the process ends.
     return address

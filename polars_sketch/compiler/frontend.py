@@ -1,7 +1,7 @@
-"""From a kernel's Python source to LLVM IR that is not yet optimised, and so suits every level of processor.
+"""Turns a kernel's Python source into unoptimised LLVM IR, which suits every instruction set level.
 
-Numba would optimise each helper for this machine, and make machine code of it. Here it only types and lowers them.
-Nothing in this file changes how Numba compiles other code in the process.
+Numba would normally optimise each helper for this machine and compile it to machine code. Here Numba only infers types
+and lowers to IR. Nothing in this file changes how Numba compiles other code in the process.
 """
 
 import contextlib
@@ -26,7 +26,10 @@ _registered: set[Any] = set()
 
 
 def llvm_ir_of(function: Callable[..., Any], name: str, *, checked: bool) -> str:
-    """A module with the kernel, all that it calls, and its entry. Within a process, `checked` must not change."""
+    """Return the IR of the kernel, all functions that it calls, and its entry.
+
+    `checked` turns on bounds checks. It must be the same in all calls within a process.
+    """
     with global_compiler_lock, _bounds_checks(checked):
         for callee in [candidate for candidate in (*HELPERS, *EMITTERS) if candidate not in _registered]:
             _register_with_numba(callee)
@@ -41,7 +44,7 @@ def llvm_ir_of(function: Callable[..., Any], name: str, *, checked: bool) -> str
 
 @contextlib.contextmanager
 def _bounds_checks(enabled: bool) -> Iterator[None]:
-    """Numba would go by a file of settings too, or by what the environment has become since we read it."""
+    """Turn Numba's bounds checks on or off, overriding its settings file and later changes to the environment."""
     config.reload_config()
     previous, config.BOUNDSCHECK = config.BOUNDSCHECK, enabled
     try:
@@ -54,7 +57,7 @@ def _lower(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     """Have Numba type a function for arguments of these types, and turn it into IR."""
     flags = compiler.Flags()
     flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
-    flags.no_rewrites = True  # They are for whole-array expressions, and would add a sixth to the time.
+    flags.no_rewrites = True  # Rewrites only help whole-array expressions, and add a sixth to the compile time.
     flags.error_model = "numpy"
     flags.forceinline = HELPERS.get(function, False)
     # Numba lets only a function with reference counts return an array. `entry.py` makes the counting do nothing.
@@ -73,7 +76,7 @@ def _register_with_numba(callee: Any) -> None:
 
 
 def _as_helper(function: Callable[..., Any]) -> tuple[Any, Any]:
-    """The functions that type and emit a call. A helper is lowered once for each set of argument types."""
+    """Return the functions that type and emit a call of a helper. It is lowered once for each set of argument types."""
     lowered: dict[Any, Any] = {}
 
     def signature_for(*argument_types: Any) -> Any:
@@ -91,7 +94,7 @@ def _as_helper(function: Callable[..., Any]) -> tuple[Any, Any]:
 
 
 def _general_type(declared_type: Any, argument_type: Any) -> Any:
-    """The annotated array type where the argument fits it, so that one lowering serves all callers."""
+    """Return the declared array type if the argument converts to it, so that one lowering serves all callers."""
     fits = isinstance(declared_type, ArrayType) and registry.cpu_target.typing_context.can_convert(
         argument_type, numba_type(declared_type)
     )
@@ -99,11 +102,11 @@ def _general_type(declared_type: Any, argument_type: Any) -> Any:
 
 
 def _as_operation(operation: Operation) -> tuple[Any, Any]:
-    """The functions that type and emit a call. The operation's emitter writes its instructions in place."""
+    """Return the functions that type and emit a call of an operation. Its instructions are emitted inline."""
     result = numba_type(declared_type_of(operation.declaration.__annotations__["return"]))
 
     def signature_for(*argument_types: Any) -> Any:
-        """Numbers are cast to what is declared. An array is taken as it comes."""
+        """Cast each number to its declared type. An array keeps the type that it has."""
         type_pairs = zip(parameters_of(operation.declaration).values(), argument_types, strict=True)
         return result(
             *(
@@ -135,7 +138,7 @@ class ArrayOperand:
         self.start, self.length, self.item_size = fields
 
     def pointer(self, at: Any, count: Any, pointee: Any) -> Any:
-        """A pointer to element `at`, from which on the operation touches `count` elements."""
+        """Return a pointer to element `at`. The operation will access `count` elements from there on."""
         builder = self._builder
         if self._context.enable_boundscheck:
             for position in (at, count, builder.add(at, count)):
@@ -144,10 +147,10 @@ class ArrayOperand:
 
 
 class _Unoptimised(codegen.CPUCodeLibrary):  # type: ignore[misc]
-    """Gathers the IR of a function and its callees, and does nothing else with it."""
+    """A code library that collects the IR of a function and its callees, without optimising or compiling it."""
 
     def add_linking_library(self, library: Any) -> None:
-        if library is not rtsys.library:  # Numba's run time counts references, which kernels have no use for.
+        if library is not rtsys.library:  # That library only counts references, which kernels do not need.
             super().add_linking_library(library)
 
     def _optimize_functions(self, module: Any) -> None:

@@ -1,4 +1,7 @@
-"""From LLVM IR to an object file for one level of processor. Nothing here depends on the model that runs it."""
+"""Compiles LLVM IR to an object file for one instruction set level.
+
+The result does not depend on the host's processor.
+"""
 
 import functools
 from typing import Any, NamedTuple
@@ -7,29 +10,30 @@ from llvmlite import binding as llvm
 
 from polars_sketch.core import levels, native
 
-ENTRY = "entry"  # What the IR of every kernel calls the one function that Python calls.
+ENTRY = "entry"  # In every kernel's IR, the name of the function that Python calls.
 
 TRIPLE: str = llvm.get_process_triple()
 IS_X86 = TRIPLE.startswith("x86_64")
 LEVELS = levels.LEVELS if IS_X86 else (levels.BASELINE,)
 
-# LLVM's name for each level of x86-64, and what we change in its tuning. It would use only half of each AVX-512
-# register, to spare the first processors that had them. Hashing strings then takes a fifth longer on later ones.
+# LLVM's name for each level of x86-64, and the tuning flags that we change. By default LLVM uses only half of each
+# AVX-512 register, for the sake of the first processors that had them. On later processors, that makes hashing strings
+# take a fifth longer.
 _X86_MODELS = {
     levels.BASELINE: ("x86-64", ""),
     levels.AVX2: ("x86-64-v3", ""),
     levels.AVX512: ("x86-64-v4", "-prefer-256-bit"),
 }
 
-# The C functions that a kernel's IR may name, which the process has wherever Python runs. LLVM itself adds calls of a
-# few more, such as `memset` and `floor`.
+# The C functions that a kernel's IR may call. Every Python process has them. LLVM itself adds calls to a few more, such
+# as `memset` and `floor`.
 _C_FUNCTIONS = {"exp", "expm1", "log", "log1p"}
 
 
 class Target(NamedTuple):
     level: str
     checked: bool = False  # Whether it has bounds checks.
-    linkable: bool = True  # If not, it is laid out as Numba's own code is, which only llvmlite can load.
+    linkable: bool = True  # If false, the code uses Numba's code model, which only llvmlite can load.
 
     def __str__(self) -> str:
         return self.level + "-checked" * self.checked + "-unlinkable" * (not self.linkable)
@@ -47,7 +51,7 @@ def machine_for(target: Target) -> Any:
 
 
 def optimised(llvm_ir: str, name: str, target: Target) -> Any:
-    """A kernel's module, in which only the entry can be seen from outside."""
+    """Optimise a kernel's module. Only the entry stays visible from outside."""
     module = llvm.parse_assembly(llvm_ir, llvm.create_context())
     for value in (*module.functions, *module.global_variables):
         if value.name == ENTRY:
@@ -68,7 +72,7 @@ def object_file(llvm_ir: str, name: str, target: Target) -> bytes:
 
 
 def _refuse_unknown_calls(module: Any, name: str) -> None:
-    """A symbol that the process lacks would crash it when the kernel loads."""
+    """Raise if the module needs a symbol that the process may lack, because loading the kernel would then crash."""
     external = {value.name for value in (*module.functions, *module.global_variables) if value.is_declaration}
     if unknown := sorted(symbol for symbol in external - _C_FUNCTIONS if not symbol.startswith(("llvm.", "Py"))):
         raise TypeError(f"kernel {name} needs {', '.join(unknown)}, which only Numba has. Does it allocate?")

@@ -1,7 +1,8 @@
-"""The instructions of the operations that `core/memory.py` declares.
+"""Emits the instructions of the operations that `core/memory.py` declares.
 
-An emitter takes an llvmlite builder and the operands. An array comes as an `ArrayOperand` of `frontend.py`, and is
-returned as a pointer and a count. This module does without Numba, as loading a cached kernel imports it.
+An emitter is a function that takes an llvmlite builder and the operands. It receives an array as an `ArrayOperand` (see
+`frontend.py`), and returns an array as a pointer and a count. This module must not import Numba, because it is also
+imported when a cached kernel is loaded.
 """
 
 from collections.abc import Callable

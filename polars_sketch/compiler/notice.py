@@ -1,4 +1,4 @@
-"""Telling the user why a first run is slow."""
+"""Tells the user why a first run is slow."""
 
 import contextlib
 import logging

@@ -1,4 +1,4 @@
-"""Compiling many kernels at once, on all cores."""
+"""Compiles many kernels at once, on all cores."""
 
 import contextlib
 import multiprocessing
@@ -17,12 +17,16 @@ from polars_sketch.kinds.registry import BY_NAME
 from polars_sketch.kinds.similarity.minhash.kind import MinHash
 
 _KINDS_PACKAGE = "polars_sketch.kinds."
-_SEARCH_PACKAGE = "polars_sketch.search."  # Its kernels count as those of `minhash`.
+_SEARCH_PACKAGE = "polars_sketch.search."  # These kernels are compiled together with `minhash`.
 _MAX_PROCESSES = 8  # Each takes 300 MB, and more would only wait for the longest kernel.
 
 
 def kernels_for(kinds: Iterable[str]) -> list[str]:
-    """The kernels that all kinds share, and those in the modules that these kinds import, directly or not."""
+    """Return the names of the kernels that these kinds need.
+
+    Those are the kernels that all kinds share, and the kernels in every module that these kinds import, directly or
+    indirectly.
+    """
     modules_to_visit: list[str] = []
     visited_modules = set()
     for name in kinds:
@@ -40,14 +44,17 @@ def kernels_for(kinds: Iterable[str]) -> list[str]:
 
 
 def _module_name_of(imported: object) -> str:
-    """The name of the module that defines it, or its own name if it is a module."""
+    """Return the name of the module that defines an object, or the object's name if it is a module."""
     if isinstance(imported, Kernel):
         return imported.module
     return imported.__name__ if isinstance(imported, ModuleType) else getattr(imported, "__module__", "")
 
 
 def compile_all(kernels: list[str], targets: list[Target]) -> Iterator[tuple[str, list[bytes]]]:
-    """Each kernel's object files, as they get done. Numba compiles on one thread, hence the processes."""
+    """Yield each kernel's name and object files as soon as they are ready.
+
+    Numba compiles on one thread, so this uses several processes.
+    """
     missing = uncached(kernels, targets)
     yield from (_compile(name, targets) for name in kernels if name not in missing)
     pool = _new_pool(min(pl.thread_pool_size(), _MAX_PROCESSES, len(missing)))
@@ -60,6 +67,7 @@ def compile_all(kernels: list[str], targets: list[Target]) -> Iterator[tuple[str
 
 
 def uncached(kernels: list[str], targets: list[Target]) -> list[str]:
+    """Return the kernels whose object file is missing from the cache for any of the targets."""
     return [
         name for name in kernels if not all(cache.cached(KERNELS[name].function, name, target) for target in targets)
     ]

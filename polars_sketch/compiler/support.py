@@ -1,4 +1,4 @@
-"""The few native functions that are no kernels. They are for any processor of the architecture."""
+"""The few native functions that are not kernels. They run on every processor of the architecture."""
 
 from typing import Any
 
@@ -15,7 +15,10 @@ _HAS_XGETBV = 1 << 27
 
 
 def support_object(target: Target, manifest: str | None = None) -> bytes:
-    """An object file of these functions. Given a `manifest`, it also has that text and, on Linux, our `memcpy`."""
+    """Return an object file with the support functions.
+
+    If a `manifest` is given, the file also holds that text and, on Linux, our `memcpy`.
+    """
     machine = machine_for(target)
     module = ir.Module()
     module.triple, module.data_layout = TRIPLE, str(machine.target_data)
@@ -29,7 +32,7 @@ def support_object(target: Target, manifest: str | None = None) -> bytes:
 
 
 def _define(module: Any, name: str, result: Any, *parameters: Any) -> Any:
-    """A builder for the body of a new function."""
+    """Add a function to the module, and return a builder for its body."""
     return ir.IRBuilder(ir.Function(module, ir.FunctionType(result, parameters), name).append_basic_block())
 
 
@@ -40,7 +43,7 @@ def _define_text(module: Any, name: str, text: str) -> None:
 
 
 def _define_read_processor(module: Any) -> None:
-    """See `levels.READ_PROCESSOR`. A word that this processor cannot give stays zero."""
+    """Define `levels.READ_PROCESSOR`. A word that the processor cannot report stays zero."""
     builder = _define(module, levels.READ_PROCESSOR, ir.VoidType(), HALF_WORD.as_pointer())
 
     def run(instruction: str, registers: str, outputs: int, *inputs: int) -> list[Any]:
@@ -68,7 +71,7 @@ def _define_read_processor(module: Any) -> None:
 
 
 def _define_release_array(module: Any) -> None:
-    """See `arrow_abi.RELEASE_ARRAY`."""
+    """Define `arrow_abi.RELEASE_ARRAY`."""
     builder = _define(module, arrow_abi.RELEASE_ARRAY, ir.VoidType(), POINTER)
     release, private_data = (
         builder.bitcast(builder.gep(builder.function.args[0], [WORD(field.offset)]), POINTER.as_pointer())
@@ -80,12 +83,14 @@ def _define_release_array(module: Any) -> None:
 
 
 def _define_memcpy(module: Any) -> None:
-    """The library names no version of any C function, so that it loads with every C library.
+    """Define `memcpy` as a call of `memmove`.
 
-    For `memcpy`, glibc then gives one from before AVX. Its `memmove` has one version only, and is as fast as can be.
+    The library asks for no particular version of any C function, so that it loads with every C library. glibc then
+    picks its oldest `memcpy`, which does not use AVX. Its `memmove` has only one version, which is fast.
     """
     builder = _define(module, "memcpy", POINTER, POINTER, POINTER, WORD)
-    builder.function.linkage = "hidden"  # llvmlite has no field for visibility, which LLVM reads at the same place.
+    # llvmlite has no field for visibility, but LLVM accepts it in the position of the linkage.
+    builder.function.linkage = "hidden"
     moved = call_external(builder, "memmove", POINTER, *builder.function.args)
     moved.tail = "tail"
     builder.ret(moved)

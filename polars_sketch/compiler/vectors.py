@@ -1,4 +1,4 @@
-"""The instructions of the operations that `core/vectors.py` declares. `memory.py` says what an emitter is."""
+"""Emits the instructions of the operations that `core/vectors.py` declares. `memory.py` explains emitters."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ _BLOOM_SHIFT = 27  # Leaves the top five bits of a product, which pick one of a 
 
 
 def _repeated(builder: Any, value: Any, times: int) -> Any:
-    """A vector that has `value` in each of its elements."""
+    """Return a vector that has `value` in each element."""
     first = builder.insert_element(ir.VectorType(value.type, times)(None), value, HALF_WORD(0))
     return builder.shuffle_vector(first, first, ir.VectorType(HALF_WORD, times)(None))
 
@@ -71,7 +71,7 @@ def _bit_of_each_of_64(builder: Any, values: Any, bit: Any) -> Any:
 
 
 def _bloom_bits_and_block(builder: Any, blocks: Any, at: Any, token: Any) -> tuple[Any, Any]:
-    """The token's bit in each word of a block, and a pointer to the block that starts at the byte `at`."""
+    """Return the token's bit in each word of a block, and a pointer to the block that starts at byte `at`."""
     vector = ir.VectorType(HALF_WORD, _BLOOM_WORDS)
     low = _repeated(builder, builder.trunc(builder.lshr(token, WORD(1)), HALF_WORD), _BLOOM_WORDS)
     positions = builder.lshr(builder.mul(low, vector(list(_BLOOM_SALTS))), vector([_BLOOM_SHIFT] * _BLOOM_WORDS))

@@ -1,1 +1,1 @@
-"""What every layer stands on: kernel compilation, raw memory, the hash and the threads."""
+"""The lowest layer: declaring and calling kernels, raw memory, hash functions and threads."""

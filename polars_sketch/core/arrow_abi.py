@@ -1,16 +1,17 @@
-"""The structs of Arrow's C data interface, by which arrays come from Polars and go to it."""
+"""The structs of Arrow's C data interface, which pass arrays to and from Polars."""
 
 import ctypes
 
 _NUMBER, _POINTER = ctypes.c_int64, ctypes.c_void_p
 
 POINTER_SIZE = ctypes.sizeof(_POINTER)
-# The order of an array's `buffers`. Only string views have data buffers, and those are followed by one of their sizes.
+# Indices into an array's `buffers`. Only string views have data buffers. After the data buffers comes one more buffer,
+# which holds their sizes.
 VALIDITY_BUFFER, VALUES_BUFFER, FIRST_DATA_BUFFER = range(3)
 NULLABLE = 2  # One of a schema's `flags`.
 
-# A native function to be an `ArrowArray`'s `release`: it gives `private_data` to `PyMem_RawFree`. A Python callback
-# would not do, as Polars lets go of arrays on any thread, and also while Python shuts down.
+# The name of a native function for `ArrowArray.release`, which frees `private_data` with `PyMem_RawFree`. A Python
+# callback would be unsafe, because Polars releases arrays on any thread, and also while Python shuts down.
 RELEASE_ARRAY = "polars_sketch_release_array"
 
 

@@ -1,4 +1,4 @@
-"""How much a core can keep close at hand."""
+"""The size of a core's second-level cache."""
 
 import contextlib
 import functools
@@ -11,7 +11,7 @@ _MIN_SIZE, _MAX_SIZE = 1 << 18, 1 << 22  # A virtual machine may report anything
 
 @functools.cache
 def core_cache_bytes() -> int:
-    """The size of the second-level cache, as Linux tells it; elsewhere that of a usual processor."""
+    """Return the size of the second-level cache as Linux reports it, or a typical size on other systems."""
     with contextlib.suppress(OSError, ValueError), open(_DESCRIPTION, encoding="ascii") as description:
         if size := re.fullmatch(r"(\d+)([KM])", description.read().strip()):
             return min(max(int(size[1]) << (10 if size[2] == "K" else 20), _MIN_SIZE), _MAX_SIZE)

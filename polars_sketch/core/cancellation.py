@@ -1,7 +1,8 @@
-"""Stopping work that nobody waits for: that of an abandoned query, and all work in the background when Python exits.
+"""Cancelling background work when its query is abandoned, or when Python exits.
 
-Python ends by killing each thread that asks for the GIL. If Polars has called Python on that thread, the whole process
-aborts. So before Python ends, the work on other threads is told to stop, and the main thread waits until it has.
+While Python shuts down, it kills each thread that asks for the GIL. If that is a Polars thread inside a Python
+callback, the whole process aborts. So before Python exits, the main thread tells the other threads to stop, and waits
+until they have stopped.
 """
 
 import atexit
@@ -20,9 +21,10 @@ from typing import NoReturn, ParamSpec, TypeVar
 P = ParamSpec("P")
 R = TypeVar("R")
 
-POLL_SECONDS = 0.02  # How often a thread that waits looks whether it should stop.
-_SECONDS_BEFORE_INTERRUPT = 2  # Work that is told to stop ends sooner, and an interrupt may print a traceback.
-_MAX_SECONDS_AT_EXIT = 10  # Our own work stops far sooner, but a user's function may block for ever.
+POLL_SECONDS = 0.02  # How often a waiting thread checks whether it should stop.
+# Cancelled work normally ends within this time. An interrupt is the last resort, as it may print a traceback.
+_SECONDS_BEFORE_INTERRUPT = 2
+_MAX_SECONDS_AT_EXIT = 10  # Our code stops much sooner, but a user's function may block for ever.
 
 _is_exiting = False
 _running_calls: set[object] = set()
@@ -30,19 +32,19 @@ _this_thread = threading.local()
 
 
 def raise_if_cancelled() -> None:
-    """Raise SystemExit, which ends a thread without a message, if this thread's work is no longer wanted."""
+    """Raise SystemExit if this thread's work has been cancelled. SystemExit ends a thread without a message."""
     cancelled = getattr(_this_thread, "cancelled", None)
     if (cancelled is not None and cancelled.is_set()) or (_is_exiting and not _is_main_thread()):
         raise SystemExit
 
 
 def cancel_this_thread_on(cancelled: threading.Event) -> None:
-    """From now on, `raise_if_cancelled` raises on this thread once the event is set."""
+    """Make `raise_if_cancelled` raise on this thread as soon as the event is set."""
     _this_thread.cancelled = cancelled
 
 
 def get_unless_cancelled(items: queue.SimpleQueue[R]) -> R:
-    """Wait for the next item of a queue."""
+    """Wait for the next item of a queue. Raise SystemExit if this thread is cancelled in the meantime."""
     while True:
         raise_if_cancelled()
         try:
@@ -52,13 +54,13 @@ def get_unless_cancelled(items: queue.SimpleQueue[R]) -> R:
 
 
 def safe_at_exit(function: Callable[P, R]) -> Callable[P, R]:
-    """Decorate a function that Polars calls or that waits for Polars, so that Python does not end while it runs."""
+    """Decorate a function that Polars calls, or that waits for Polars, so that Python does not exit while it runs."""
 
     @functools.wraps(function)
     def wrapper(*arguments: P.args, **options: P.kwargs) -> R:
         call = object()
         try:
-            if not _is_main_thread():  # An interrupt on that thread could leave the call in the set.
+            if not _is_main_thread():  # On the main thread, Ctrl-C could leave the call in the set.
                 _running_calls.add(call)
             raise_if_cancelled()
             return function(*arguments, **options)
@@ -77,7 +79,11 @@ def _is_main_thread() -> bool:
 
 
 def _raise_with_fixed_status(request: SystemExit) -> NoReturn:
-    """Polars raises a callback's exception again with a longer message. A SystemExit with a message has status 1."""
+    """Raise a SystemExit that keeps its exit status when it passes through Polars.
+
+    Polars re-raises a callback's exception as the same class with a longer message. An ordinary SystemExit that has a
+    message exits with status 1.
+    """
 
     class Exit(SystemExit):
         def __init__(self, *_: object) -> None:
@@ -87,12 +93,12 @@ def _raise_with_fixed_status(request: SystemExit) -> NoReturn:
 
 
 class _LastExitHandler:
-    """Stops the background work after all `atexit` handlers have run, as those may still run queries of their own.
+    """Stops background work after all `atexit` handlers have run, because those handlers may still run queries.
 
-    `atexit` lets go of its handlers once it has called them all, which is when `__del__` runs.
+    `atexit` releases its handlers only after it has called all of them, so the work is done in `__del__`.
     """
 
-    _was_called = False  # A child of `multiprocessing` lets go of the handlers without calling them.
+    _was_called = False  # A child of `multiprocessing` releases the handlers without calling them.
 
     def __call__(self) -> None:
         self._was_called = True
@@ -118,14 +124,18 @@ def _wait_for_calls(seconds: float) -> None:
 
 
 def _is_polars_in_python() -> bool:
-    """Whether a thread of Polars' own runs Python code. A query that fails does not wait for its users' functions."""
+    """Return whether one of Polars' threads is running Python code.
+
+    That can happen after a query has failed, because Polars does not then wait for the user's functions to return.
+    """
     outermost = (list(traceback.walk_stack(frame))[-1][0] for frame in sys._current_frames().values())
     return any(frame.f_globals.get("__name__", "").startswith("polars.") for frame in outermost)
 
 
 def _interrupt_polars() -> None:
-    """A query that gives no rows for a long time never calls us. Only Ctrl-C stops it, so the process sends that."""
-    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:  # Any other handler has replaced Polars'.
+    """Send Ctrl-C to this process. Nothing else stops a query that runs for long without calling our code."""
+    # A custom handler would have replaced Polars' handler.
+    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         with contextlib.suppress(KeyboardInterrupt):
             signal.raise_signal(signal.SIGINT)
 

@@ -1,8 +1,8 @@
-"""The one public error type, and the one warning."""
+"""The error and warning types. `SketchError` and `SketchWarning` are public."""
 
 
 class SketchError(ValueError):
-    """A bad option, an unsupported input, damaged bytes, or sketches that do not go together.
+    """A bad option, an unsupported input, damaged bytes, or sketches that cannot be combined.
 
     Examples
     --------
@@ -17,7 +17,7 @@ class SketchError(ValueError):
 
 
 class DtypeChangedError(SketchError):
-    """A column has come in two dtypes that do not go together. The message has the cause, and after a ";" advice."""
+    """A column has arrived in two incompatible dtypes. The message has the form "cause; advice"."""
 
     @property
     def cause(self) -> str:
@@ -28,10 +28,10 @@ class SketchWarning(UserWarning):
     """A call that works, but is probably not what was meant. The answer is the same with or without the warning.
 
     - A builder gets a column of stored sketches, where `merge` was probably meant.
-    - A column shows its dtype only after so many rows without a value that they cannot be taken in again.
-    - `contains` or `frequency` gets a value of a sort that none of a sketch's kept values has, such as a text among
-      Dates.
-    - A signature's default shingles meet text in a script without spaces, such as Chinese.
+    - A column's dtype becomes known only after so many null rows that those rows can no longer be processed again.
+    - `contains` or `frequency` looks for a value whose type cannot match any value in the sketch, such as a string
+      among Dates.
+    - A MinHash signature splits text into words by default, but the text's script has no spaces, as in Chinese.
 
     Examples
     --------

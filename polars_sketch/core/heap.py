@@ -1,15 +1,16 @@
-"""Having the C library keep the memory of the arrays that every batch makes anew."""
+"""Makes the C library reuse the memory of the arrays that are allocated again for every batch."""
 
 import numpy as np
 
-# Just under 32 MiB, beyond which glibc learns nothing from a freed block.
+# Just under 32 MiB. Freeing a larger block does not raise glibc's threshold.
 _BLOCK_SIZE = 31 << 20
 
 
 def keep_freed_arrays() -> None:
-    """Allocate one large block and free it, untouched.
+    """Allocate one large block and free it without touching it.
 
-    glibc hands an array back to the system when it is freed, unless it has seen a larger one freed before (see
-    M_MMAP_THRESHOLD in mallopt(3)). Faulting the pages in again for each batch costs a stream a tenth of its time.
+    glibc returns a large array's memory to the system when the array is freed, unless a larger block has been freed
+    before (see M_MMAP_THRESHOLD in mallopt(3)). Faulting those pages in again for each batch costs a stream a tenth of
+    its time.
     """
     np.empty(_BLOCK_SIZE, np.uint8)

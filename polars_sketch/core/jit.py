@@ -1,4 +1,4 @@
-"""Decorators that mark functions for the compiler, and the array types that those take."""
+"""The decorators that mark functions for the compiler, and the array types for their parameters."""
 
 import threading
 from collections.abc import Callable
@@ -43,7 +43,7 @@ _loading = threading.Lock()
 
 
 class Kernel(Generic[P, R]):
-    """A function that runs as machine code, which its first call looks up."""
+    """A function that runs as machine code. The first call loads that code."""
 
     def __init__(self, function: Callable[P, R]) -> None:
         self.function = function
@@ -62,7 +62,10 @@ class Kernel(Generic[P, R]):
 
 
 class Operation:
-    """A few machine instructions that Python has no words for. Only kernels and helpers can call one."""
+    """A few machine instructions that Python cannot express, like a compiler intrinsic.
+
+    Only kernels and helpers can call an operation.
+    """
 
     def __init__(self, declaration: Callable[..., Any]) -> None:
         self.declaration, self.__name__, self.__doc__ = declaration, declaration.__name__, declaration.__doc__
@@ -77,9 +80,10 @@ HELPERS: dict[Callable[..., Any], bool] = {}
 
 
 def kernel(function: Callable[P, R]) -> Callable[P, R]:
-    """Run `function` as machine code, without the GIL, for the one signature that its annotations give.
+    """Run `function` as machine code, without the GIL. It is compiled only for the types in its annotations.
 
-    It cannot allocate, and takes its arguments by position. Any other argument than it declares is a `TypeError`.
+    A kernel cannot allocate memory, and takes its arguments by position. An argument of any other type than the
+    declared type raises `TypeError`.
     """
     return Kernel(function)  # type: ignore[return-value]
 
@@ -91,11 +95,11 @@ def helper(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def inline(function: Callable[P, R]) -> Callable[P, R]:
-    """Let kernels call `function`, and always inline it: for the body of a per-row loop."""
+    """Let kernels call `function`, and always inline it. Use this for the body of a loop over rows."""
     HELPERS[function] = True
     return function
 
 
 def operation(declaration: Callable[..., Any]) -> Operation:
-    """Declare an operation's types. Its instructions are in the module of the same name in `compiler/`."""
+    """Declare the types of an operation. The module of the same name in `compiler/` emits its instructions."""
     return Operation(declaration)

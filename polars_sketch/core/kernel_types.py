@@ -1,4 +1,4 @@
-"""What a kernel takes, as its annotations say. The compiler and the caller both read them through this module."""
+"""The parameter types of a kernel, as read from its annotations. Both the compiler and the caller use this module."""
 
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, get_args
@@ -19,27 +19,33 @@ class ArrayType(NamedTuple):
 
 
 def array_type(dtype: Any, ndim: int = 1, *, writable: bool = False) -> ArrayType:
-    """For use as `Annotated` metadata."""
+    """Describe an array parameter, for use as `Annotated` metadata."""
     return ArrayType(np.dtype(dtype), ndim, writable)
 
 
 def declared_type_of(hint: Any) -> Any:
-    """The metadata of an `Annotated` hint, such as its `ArrayType`; any other hint as it is."""
+    """Return the metadata of an `Annotated` hint, such as its `ArrayType`. Any other hint is returned unchanged."""
     return get_args(hint)[1] if hasattr(hint, "__metadata__") else hint
 
 
 def is_struct(declared_type: Any) -> bool:
-    """A bundle is a `NamedTuple` class, for arrays and numbers that always travel together."""
+    """Return whether the type is a `NamedTuple` class.
+
+    Kernels take such a struct of arrays and numbers as one argument.
+    """
     return isinstance(declared_type, type) and hasattr(declared_type, "_fields")
 
 
 def parameters_of(function: Callable[..., Any]) -> dict[str, Any]:
-    """What each parameter of a function, or each field of a bundle, is declared to be."""
+    """Return the declared type of each parameter of a function, or of each field of a struct."""
     return {name: declared_type_of(hint) for name, hint in function.__annotations__.items() if name != "return"}
 
 
 def expected_objects(function: Callable[..., Any]) -> tuple[Any, ...]:
-    """The classes and dtypes that compiled code raises or compares with. It knows them by their places here."""
+    """Return the exceptions that a kernel's entry raises, and the classes and dtypes that it checks arguments against.
+
+    The compiled code refers to each object by its index in this tuple.
+    """
     return TypeError, IndexError, RuntimeError, np.ndarray, *_classes_and_dtypes(function)
 
 

@@ -1,4 +1,4 @@
-"""The shared library of kernels that a build leaves beside the source."""
+"""Loading the shared library of kernels, which the build puts next to the source."""
 
 import ctypes
 import hashlib
@@ -8,17 +8,21 @@ from collections.abc import Iterable
 
 PACKAGE = os.path.dirname(os.path.dirname(__file__))
 FILE_NAME = "kernels.so"
-# Text in the library: a line with the digest of the source that it was built from, and a line for each of those files.
+# The name of a text in the library. Its first line is the digest of the source that the library was built from. Each
+# further line names one source file.
 MANIFEST = "polars_sketch_manifest"
 
 
 def read_file(name: str) -> bytes:
-    """A file of the package, which may lie in a zip archive. `name` has forward slashes."""
+    """Read a file of the package, which may be in a zip archive. `name` uses forward slashes."""
     return __spec__.loader.get_data(os.path.join(PACKAGE, *name.split("/")))  # type: ignore[union-attr]
 
 
 def digest_of_source(names: Iterable[str]) -> str | None:
-    """None where none of the files is there, as in a frozen program or an install of bytecode alone."""
+    """Return a digest of these source files.
+
+    Returns None if none of them exists, as in a frozen program or an install that has only bytecode.
+    """
     digest, has_source = hashlib.sha256(), False
     for name in names:
         try:
@@ -30,7 +34,7 @@ def digest_of_source(names: Iterable[str]) -> str | None:
 
 
 def open_library() -> ctypes.CDLL | str:
-    """The library, or else the reason why there is none to use."""
+    """Return the library, or a text that says why it cannot be used."""
     try:
         library = _load()
         digest, *names = ctypes.string_at(address_in(library, MANIFEST)).decode().splitlines()
@@ -42,7 +46,7 @@ def open_library() -> ctypes.CDLL | str:
 
 
 def address_in(library: ctypes.CDLL, symbol: str) -> int:
-    """Raises `AttributeError` if the library lacks the symbol."""
+    """Return the address of a symbol. Raises `AttributeError` if the library lacks it."""
     return ctypes.cast(library[symbol], ctypes.c_void_p).value or 0
 
 

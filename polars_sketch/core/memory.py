@@ -1,8 +1,8 @@
 """Machine operations for kernels: unaligned little-endian access to bytes, and bit counts.
 
-These are declarations; `compiler/memory.py` has their instructions. Those that take an array honour
-`NUMBA_BOUNDSCHECK=1`. A view borrows its memory, so take views only of a kernel's arguments or of addresses whose owner
-the caller holds.
+This module only declares the operations; `compiler/memory.py` emits their instructions. Operations on arrays check
+bounds if `NUMBA_BOUNDSCHECK=1`. A view borrows its memory, so take a view only of a kernel's argument, or of an address
+whose owner the caller keeps alive.
 """
 
 from typing import Annotated, Any
@@ -22,7 +22,7 @@ Int16sOut = Annotated[NDArray[np.int16], array_type(np.int16, writable=True)]
 Int32sOut = Annotated[NDArray[np.int32], array_type(np.int32, writable=True)]
 
 
-# The number at a byte offset, widened to 64 bits.
+# Read the number at the byte offset `at`, and widen it to 64 bits.
 @operation
 def read_u8(data: Bytes, at: int) -> int: ...
 @operation
@@ -48,7 +48,7 @@ def write_f32(data: BytesOut, at: int, value: float) -> None: ...
 def write_f64(data: BytesOut, at: int, value: float) -> None: ...
 
 
-# The `count` numbers from a byte offset on, as an array.
+# Return an array view of `count` numbers that start at the byte offset `at`.
 @operation
 def view_u8(data: Bytes, at: int, count: int) -> BytesOut: ...
 @operation
@@ -69,42 +69,42 @@ def view_f64(data: Bytes, at: int, count: int) -> FloatsOut: ...
 
 @operation
 def bytes_at(address: int, size: int) -> BytesOut:
-    """The `size` bytes at `address`, as an array."""
+    """Return an array view of the `size` bytes at `address`."""
 
 
 @operation
 def word_at(address: int) -> int:
-    """The int64 at `address`."""
+    """Read the int64 at `address`."""
 
 
 @operation
 def stack_words(count: int) -> WordsOut:
-    """Scratch space on the stack. `count` must be a constant, and the call outside any loop of its function."""
+    """Allocate scratch space on the stack. `count` must be a constant, and the call must not be inside a loop."""
 
 
 @operation
 def stack_ints(count: int) -> IntsOut:
-    """`stack_words`, but signed."""
+    """Like `stack_words`, but the elements are signed."""
 
 
 @operation
 def address_of(data: NDArray[Any]) -> int:
-    """Where an array starts."""
+    """Return the address of an array's first element."""
 
 
 @operation
 def write_bytes(data: BytesOut, at: int, source: NDArray[Any]) -> None:
-    """Copy all of `source` into `data` from `at` on. Slice assignment would want to allocate."""
+    """Copy all of `source` into `data`, starting at `at`. Slice assignment would allocate, which kernels cannot do."""
 
 
 @operation
 def move_bytes(data: BytesOut, at: int, source: NDArray[Any]) -> None:
-    """`write_bytes` where the two may overlap."""
+    """Like `write_bytes`, but the source and the destination may overlap."""
 
 
 @operation
 def zeroed(data: BytesOut, at: int, size: int) -> BytesOut:
-    """`view_u8`, after setting those bytes to zero."""
+    """Set `size` bytes to zero, starting at `at`, and return a view of them."""
 
 
 @operation
@@ -114,22 +114,22 @@ def prefetch(address: int) -> None:
 
 @operation
 def leading_zeros(word: np.uint64) -> int:
-    """Zero bits above the highest set bit; 64 for 0."""
+    """Count the zero bits above the highest set bit. Gives 64 for 0."""
 
 
 @operation
 def trailing_zeros(word: np.uint64) -> int:
-    """Zero bits below the lowest set bit; 64 for 0."""
+    """Count the zero bits below the lowest set bit. Gives 64 for 0."""
 
 
 @operation
 def float_bits(word: np.uint64) -> int:
-    """The bits of the float64 nearest to `word`."""
+    """Convert `word` to the nearest float64, and return that float's bits."""
 
 
 @operation
 def set_bits(word: np.uint64) -> int:
-    """How many bits are set."""
+    """Count the bits that are set."""
 
 
 @operation
@@ -139,24 +139,24 @@ def scale_to(word: np.uint64, limit: int) -> int:
 
 @operation
 def byte_swapped(word: int) -> int:
-    """The eight bytes in the opposite order."""
+    """Reverse the order of the eight bytes."""
 
 
 @operation
 def bits_of(number: float) -> int:
-    """The same 64 bits, as an integer."""
+    """Reinterpret the 64 bits of a float as an integer."""
 
 
 @operation
 def float_of(bits: int) -> float:
-    """The same 64 bits, as a float."""
+    """Reinterpret the 64 bits of an integer as a float."""
 
 
 @operation
 def load_shared(words: Ints, at: int) -> int:
-    """`words[at]`, such that all is visible which another thread wrote before it swapped that word in."""
+    """Load `words[at]` atomically. Whatever another thread wrote before it swapped that word in is then visible."""
 
 
 @operation
 def swap_if(words: IntsOut, at: int, expected: int, new: int) -> bool:
-    """Set `words[at]` to `new` if it still is `expected`, in one step for all threads. Tells whether it did."""
+    """Atomically set `words[at]` to `new` if it still equals `expected`. Returns whether the word was set."""

@@ -1,13 +1,16 @@
-"""Totals, means and spreads of floats. `group_by` and profiles both compute theirs here.
+"""Accurate totals, means and variances of floats, for both `group_by` and profiles.
 
-A total is two floats: the running sum, and the sum of the rounding errors of its additions. That gives about twice a
-float's precision. While the sum is too large for a float, both are kept divided by 2^64. To mark this without a third
-word, the error is then stored in the spare bits of a NaN. An error is a NaN in no other case.
+A `Total` is a compensated sum. It has two floats: the running sum, and the sum of the rounding errors of the additions.
+That gives about twice a float's precision. While the sum is too large for a float, both are stored divided by 2^64. To
+mark such a total without a third word, its error is stored in the spare bits of a NaN. An error is never a NaN
+otherwise.
 
-A spread is four floats: an origin, which is a number among the values; the mean's offset from it; the sum of the
-squared deviations from the mean; and the count. The offset keeps its digits however far the values lie from zero.
+A `Spread` is the state for a variance. It has four floats: an origin, which is a number within the range of the values;
+the offset of the mean from that origin; the sum of squared deviations from the mean; and the count. The origin keeps
+the offset precise, however far the values lie from zero.
 
-Zeros stand for no values in both. Infinities and NaN give what they give in plain arithmetic, as in Polars.
+In both, all zeros mean that there are no values. Infinities and NaN give the same results as in ordinary arithmetic,
+which is also what Polars gives.
 """
 
 import math
@@ -32,15 +35,15 @@ from polars_sketch.core.memory import bits_of, float_of
 Total = tuple[float, float]
 Spread = tuple[float, float, float, float]
 
-_SCALE = 2.0**64  # No count is as large, so a total that is divided by this cannot overflow.
+_SCALE = 2.0**64  # This exceeds every count, so a total that is divided by it cannot overflow.
 _LARGE = 2.0**958  # A total below this can be multiplied by `_SCALE`.
-_NAN_MARK_BITS = 13  # So many leading bits make a float a NaN. The other 51 are spare.
-_HIGH_HALF = -1 << 27  # The bits of a float without the last 27 of its 53 digits.
+_NAN_MARK_BITS = 13  # The number of leading bits that make a float a NaN. The other 51 bits are spare.
+_HIGH_HALF = -1 << 27  # A mask that clears the last 27 of a float's 53 significant bits.
 
 
 @inline
 def _two_sum(left: float, right: float) -> Total:
-    """The rounded sum and its exact error (Knuth's TwoSum). The error is NaN if any step is not finite."""
+    """Return the rounded sum and its exact error (Knuth's TwoSum). The error is NaN if any step is not finite."""
     rounded = left + right
     added = rounded - left
     return rounded, (left - (rounded - added)) + (right - added)
@@ -48,7 +51,7 @@ def _two_sum(left: float, right: float) -> Total:
 
 @inline
 def _two_product(left: float, right: float) -> Total:
-    """The rounded product and its error (Dekker, 1971). The error is not finite if the product is not."""
+    """Return the rounded product and its error (Dekker, 1971). If the product is not finite, neither is the error."""
     left_high, right_high = float_of(bits_of(left) & _HIGH_HALF), float_of(bits_of(right) & _HIGH_HALF)
     left_low, right_low = left - left_high, right - right_high
     rounded = left * right
@@ -58,7 +61,7 @@ def _two_product(left: float, right: float) -> Total:
 
 @inline
 def _scaled_down(total: Total) -> Total:
-    """The sum and the error divided by `_SCALE`, as plain floats, whichever way the total is kept."""
+    """Return the total's sum and error divided by `_SCALE`, whether or not the total is stored scaled."""
     rounded, error = total
     if math.isnan(error):
         return rounded, float_of(i64(u64(bits_of(error)) << u64(_NAN_MARK_BITS)))
@@ -67,7 +70,7 @@ def _scaled_down(total: Total) -> Total:
 
 @inline
 def _scaled_up(rounded: float, error: float) -> Total:
-    """The total that is `_SCALE` times this sum and error. It stays scaled, with the mark, only if it is large."""
+    """Return the total that is `_SCALE` times this sum and error. A large total stays scaled, and gets the NaN mark."""
     if not math.isfinite(rounded):
         return rounded, 0.0
     rounded, error = _two_sum(rounded, error)
@@ -85,7 +88,7 @@ def _add_large_totals(total: Total, other: Total) -> Total:
 
 @inline
 def add_totals(total: Total, other: Total) -> Total:
-    """The sum of two totals. A single value is the total `(value, 0.0)`."""
+    """Add two totals. To add a single value, pass the total `(value, 0.0)`."""
     rounded, error = _two_sum(total[0], other[0])
     # The condition lets the compiler drop an addition for a single value.
     error = total[1] + (error + other[1] if other[1] != 0 else error)
@@ -98,7 +101,7 @@ def add_totals(total: Total, other: Total) -> Total:
 
 @inline
 def _total_of_repeats(value: float, remainder: float, count: float) -> Total:
-    """The total of `count` numbers whose mean is `value + remainder`."""
+    """Return the total of `count` numbers whose mean is `value + remainder`."""
     rounded, error = _two_product(value, count)
     if math.isfinite(error):
         return rounded, error + remainder * count
@@ -108,7 +111,7 @@ def _total_of_repeats(value: float, remainder: float, count: float) -> Total:
 
 @inline
 def _mean_and_remainder(total: Total, count: float) -> tuple[float, float]:
-    """The float nearest to the mean, and what rounding took off it."""
+    """Return the float nearest to the mean, and its rounding error."""
     if not math.isfinite(total[0]):
         return total[0], 0.0
     is_large = math.isnan(total[1]) or abs(total[0]) >= _LARGE
@@ -122,19 +125,20 @@ def _mean_and_remainder(total: Total, count: float) -> tuple[float, float]:
 
 @inline
 def spread_of(value: float, count: float) -> Spread:
-    """The spread of `count` equal values. Its zeros are negative, because the compiler drops an addition of those."""
+    """Return the spread of `count` equal values. The zeros are negative, because the compiler can omit adding -0.0."""
     return value, -0.0, -0.0, count
 
 
 @inline
 def add_spreads(spread: Spread, other: Spread) -> Spread:
-    """The spread of the values of both, by the formula of Chan, Golub and LeVeque (1979). `other` must have values."""
+    """Combine two spreads with the formula of Chan, Golub and LeVeque (1979). `other` must not be empty."""
     origin, offset, squares, count = spread
     other_origin, other_offset, other_squares, other_count = other
     origin = origin if count > 0 else other_origin
     distance = (other_origin - origin + other_offset) - offset
     if not abs(distance) < math.inf:
-        # Finite values can lie so far apart that their distance overflows. The formula would give NaN for those too.
+        # Two finite values can be so far apart that their distance overflows. The variance is then infinite, but the
+        # formula below would give NaN.
         added = math.inf if math.isfinite(other_origin) else math.nan
         return origin, offset, squares + other_squares + added, count + other_count
     step = distance * (other_count / (count + other_count))
@@ -142,23 +146,27 @@ def add_spreads(spread: Spread, other: Spread) -> Spread:
 
 
 def rounded_totals(totals: IntRows) -> Floats:
-    """The float nearest to each total, which is given as the bits of its two floats."""
+    """Return the float nearest to each total. Each row of `totals` has the bits of a total's two floats."""
     rounded, errors = totals.view(np.float64).T
     with np.errstate(over="ignore", invalid="ignore"):
         return np.where(np.isnan(errors), rounded * _SCALE, rounded + errors)
 
 
 def means_of(totals: IntRows, counts: Ints) -> Floats:
-    """The float nearest to each total over its count, also where the total itself is beyond the floats."""
+    """Divide each total by its count, and round correctly.
+
+    This also works for a total that is too large for a float.
+    """
     means = np.empty(len(counts))
     _divide_totals(totals, counts, means)
     return means
 
 
 def moments_of(values: Floats, group_offsets: Ints, weights: Ints | None) -> IntRows:
-    """For each group, the bits of three floats: the mean, what rounding took off it, and the sum of squared deviations.
+    """Return the moments of each group: its mean, the mean's rounding error, and its sum of squared deviations.
 
-    NaN is passed over, and a group without numbers gets zeros. `weights` tells how often each value occurs.
+    Each row of the result has the bits of those three floats. NaN values are skipped, and a group without numbers gets
+    zeros. `weights` tells how often each value occurs.
     """
     moments = np.zeros((len(group_offsets) - 1, 3), np.int64)
     _reduce_values(values, np.empty(0, np.int64) if weights is None else weights, group_offsets, moments)
@@ -166,7 +174,7 @@ def moments_of(values: Floats, group_offsets: Ints, weights: Ints | None) -> Int
 
 
 def merged_moments(partial_moments: IntRows, counts: Ints, group_offsets: Ints) -> IntRows:
-    """The same for groups of parts, from each part's moments and its count of numbers."""
+    """Merge each group of rows that `moments_of` gave. `counts` tells how many numbers each row stands for."""
     moments = np.zeros((len(group_offsets) - 1, 3), np.int64)
     _merge_moments(partial_moments, counts, group_offsets, moments)
     return moments
@@ -174,7 +182,7 @@ def merged_moments(partial_moments: IntRows, counts: Ints, group_offsets: Ints) 
 
 @kernel
 def _divide_totals(totals: IntRows, counts: Ints, means: FloatsOut) -> None:
-    """Write each total over its count into `means`."""
+    """Divide each total by its count, and write the result into `means`."""
     for at in range(len(means)):
         means[at] = _mean_and_remainder((float_of(totals[at, 0]), float_of(totals[at, 1])), float(counts[at]))[0]
 
@@ -203,7 +211,7 @@ def _reduce_values(values: Floats, weights: Ints, group_offsets: Ints, moments: 
 
 @kernel
 def _merge_moments(partial_moments: IntRows, counts: Ints, group_offsets: Ints, moments: IntRowsOut) -> None:
-    """Write the moments of each group of parts that has numbers."""
+    """Merge the partial moments of each group, and write the result if the group has numbers."""
     for group in range(len(group_offsets) - 1):
         total, spread = (0.0, 0.0), (0.0, 0.0, 0.0, 0.0)
         for row in range(group_offsets[group], group_offsets[group + 1]):

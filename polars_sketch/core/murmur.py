@@ -1,4 +1,7 @@
-"""MurmurHash3 x64_128, and the two things that sketches take from it. Stored bytes depend on all of it."""
+"""MurmurHash3 x64_128, and the 63-bit hash and the HLL coupon that sketches derive from it.
+
+Stored sketches depend on every detail here, so no result may ever change.
+"""
 
 from polars_sketch.core.jit import Bytes, i64, inline, u64
 from polars_sketch.core.memory import float_bits, read_i64, read_u8, read_u32
@@ -26,39 +29,39 @@ def _avalanche(word: int) -> int:
 
 @inline
 def scramble_low(word: int) -> int:
-    """What the first 8 bytes of a block, or of the zero-padded tail, add to the state."""
+    """Scramble the first 8 bytes of a block, or of the zero-padded tail, before they are added to the hash state."""
     return rotate(word * _C1, 31) * _C2
 
 
 @inline
 def scramble_high(word: int) -> int:
-    """The same for the second 8 bytes."""
+    """Scramble the second 8 bytes of a block, or of the zero-padded tail."""
     return rotate(word * _C2, 33) * _C1
 
 
 @inline
 def add_block(h1: int, h2: int, low: int, high: int) -> tuple[int, int]:
-    """The state after one more block of 16 bytes, given its scrambled words."""
+    """Add a block of 16 bytes to the hash state, given the block's two scrambled words."""
     h1 = (rotate(h1 ^ low, 27) + h2) * u64(5) + u64(0x52DCE729)
     return h1, (rotate(h2 ^ high, 31) + h1) * u64(5) + u64(0x38495AB5)
 
 
 @inline
 def add_tail(h1: int, h2: int, low: int, high: int, size: int) -> tuple[int, int]:
-    """The last state, given the scrambled words of the tail."""
+    """Add the scrambled words of the tail, and the string's size, to the hash state."""
     return h1 ^ low ^ u64(size), h2 ^ high ^ u64(size)
 
 
 @inline
 def finish(h1: int, h2: int) -> tuple[int, int]:
-    """The digest, from the last state."""
+    """Turn the final hash state into the digest."""
     first, second = _avalanche(h1 + h2), _avalanche(h1 + h2 + h2)
     return first + second, first + second + second
 
 
 @inline
 def state_after(data: Bytes, end: int, seed: int) -> tuple[int, int]:
-    """The state after the blocks before `end`, a multiple of 16."""
+    """Return the hash state after all blocks before the offset `end`, which is a multiple of 16."""
     h1 = h2 = u64(seed)
     at = 0
     while at < end:
@@ -70,7 +73,10 @@ def state_after(data: Bytes, end: int, seed: int) -> tuple[int, int]:
 
 @inline
 def tail_among(low: int, high: int, size: int) -> tuple[int, int]:
-    """The tail of a string of 16 bytes or more, given its last 16."""
+    """Return the tail of a string of 16 bytes or more, given the string's last 16 bytes.
+
+    The tail is what follows the last whole block.
+    """
     rest = size & 15
     shift = u64(-8 * rest & 63)
     if rest > 8:
@@ -80,7 +86,7 @@ def tail_among(low: int, high: int, size: int) -> tuple[int, int]:
 
 @inline
 def short_tail(data: Bytes) -> tuple[int, int]:
-    """The words of a string under 16 bytes. Loads overlap, so that none reads past the end."""
+    """Load a string of under 16 bytes as two words. The loads overlap, so that none reads past the end."""
     size = len(data)
     if size > 8:
         return u64(read_i64(data, 0)), u64(read_i64(data, size - 8)) >> u64(8 * (16 - size))
@@ -94,7 +100,7 @@ def short_tail(data: Bytes) -> tuple[int, int]:
 
 @inline
 def digest(data: Bytes, seed: int) -> tuple[int, int]:
-    """The two words of the hash of `data`."""
+    """Return the two words of the hash of `data`."""
     size = len(data)
     h1, h2 = state_after(data, size & ~15, seed)
     if size < 16:
@@ -107,22 +113,25 @@ def digest(data: Bytes, seed: int) -> tuple[int, int]:
 
 @inline
 def to_hash(h1: int) -> int:
-    """The positive 63-bit hash that all kinds but `hll` use. Zero is kept free to mean null."""
+    """Return the positive 63-bit hash that HASH tokens hold. It is never zero, because zero means null."""
     shifted = i64(h1 >> u64(1))
     return shifted if shifted else _REPLACEMENT_FOR_ZERO
 
 
 @inline
 def to_coupon(h1: int, h2: int) -> int:
-    """The DataSketches HLL coupon: a register value over 26 bits of slot. Never zero."""
+    """Return the DataSketches HLL coupon, which is never zero.
+
+    Its low 26 bits select the register, and the bits above them hold the register's value.
+    """
     word = h2 | u64(2)
-    # Before AVX-512 no vector instruction counts leading zeros, so they are read off a float's
-    # exponent. With the bit below the highest cleared, rounding cannot carry into it.
+    # Only AVX-512 has a vector instruction that counts leading zeros, so they are read from a float's exponent. The bit
+    # below the highest set bit is cleared first, so that rounding cannot change the exponent.
     exponent = float_bits(word & ~(word >> u64(1))) >> 52
     return (_EXPONENT_OF_2_64 - exponent) << 26 | i64(h1) & 0x3FFFFFF
 
 
 @inline
 def remix(word: int, stream: int) -> int:
-    """One of many independent uniform 64-bit words drawn from `word`."""
+    """Derive a uniform 64-bit word from `word`. Different values of `stream` give independent words."""
     return _avalanche(u64(word) + u64(stream + 1) * _GOLDEN)

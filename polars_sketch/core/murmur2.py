@@ -27,7 +27,7 @@ def _finish(state: int, tail: int, size: int) -> int:
 
 @inline
 def murmur_of_words(low: int, high: int, size: int, seed: int) -> int:
-    """Of up to 16 bytes, given with zeros after them."""
+    """Hash a string of up to 16 bytes, which is given as two zero-padded words."""
     state = seed ^ u64(size) * _D
     state = _add_word(state, low) if size >= 8 else state
     state = _add_word(state, high) if size == 16 else state
@@ -36,6 +36,7 @@ def murmur_of_words(low: int, high: int, size: int, seed: int) -> int:
 
 @inline
 def murmur_of_bytes(data: Bytes, seed: int) -> int:
+    """Hash a string of any size."""
     state, size = seed ^ u64(len(data)) * _D, len(data)
     for at in range(0, size - 7, 8):
         state = _add_word(state, u64(read_i64(data, at)))
@@ -74,7 +75,7 @@ def _mix_32_bytes(data: Bytes, at: int, a: int, c: int) -> tuple[int, int]:
 
 @helper
 def _hash_long_string(data: Bytes) -> int:
-    """For more than 32 bytes."""
+    """Compute the inner hash of Fingerprint2011 for a string of more than 32 bytes."""
     size = len(data)
     if size <= 64:
         v0, v1 = _mix_16_bytes(
@@ -108,12 +109,13 @@ def _fingerprint(inner: int, last: int, first: int) -> int:
 
 @inline
 def fingerprint_of_word(word: int) -> int:
-    """Of 8 bytes."""
+    """Return the Fingerprint2011 of the 8 bytes of a word."""
     return _fingerprint(murmur_of_words(word, u64(0), 8, _A ^ _B ^ _C), _A, word)
 
 
 @inline
 def fingerprint_of_bytes(data: Bytes) -> int:
+    """Return the Fingerprint2011 of a string."""
     inner = murmur_of_bytes(data, _A ^ _B ^ _C) if len(data) <= 32 else _hash_long_string(data)
     return _fingerprint(
         inner, _load_word(data, len(data) - 8) if len(data) >= 9 else _A, _load_word(data, 0) if len(data) >= 8 else _A

@@ -12,19 +12,22 @@ from polars_sketch.core import levels
 from polars_sketch.core.kernel_types import expected_objects
 from polars_sketch.core.library import address_in, open_library
 
-# A kernel's entry takes the size of a Python object's header, `expected_objects` and the tuple of arguments. It is
-# called with the GIL, which it lets go of once it has checked them. See compiler/entry.py.
+# A kernel's entry takes the size of a Python object's header, the tuple from `expected_objects` and the tuple of
+# arguments. It is called with the GIL, and releases it after checking the arguments. See compiler/entry.py.
 _Entry = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_ssize_t, ctypes.py_object, ctypes.py_object)
 
 WANTS_BOUNDS_CHECKS = os.environ.get("NUMBA_BOUNDSCHECK", "").strip() not in ("", "0")
-# It is checked on first use. A failed import would end the command with the exit status that stands for drift.
+# This is validated on first use. An error at import would end the command with status 1, which means drift.
 _LEVEL_SETTING = os.environ.get(levels.VARIABLE, "")
 # Opened at import, so that an upgrade under a running process cannot pair its code with the new release's kernels.
 _library = open_library()
 
 
 def library_in_use() -> ctypes.CDLL | None:
-    """The library has no bounds checks, so it gives way to the compiler if they are wanted and can be had."""
+    """Return the library, or None if kernels come from the compiler.
+
+    The library has no bounds checks. So if the user asks for them and Numba is installed, the library is not used.
+    """
     return None if isinstance(_library, str) or (WANTS_BOUNDS_CHECKS and find_spec("numba")) else _library
 
 
@@ -43,7 +46,7 @@ def symbol_of(kernel_name: str, level: str) -> str:
 
 @functools.cache
 def support_function(symbol: str) -> int:
-    """The address of one of the few native functions that are no kernels. See compiler/support.py."""
+    """Return the address of one of the few native functions that are not kernels. See compiler/support.py."""
     library = library_in_use()
     return address_in(library, symbol) if library else _compiler().support_function(symbol)
 
@@ -54,12 +57,15 @@ def machine_levels() -> list[str]:
 
 
 def level() -> str:
-    """The level that kernels run at."""
+    """Return the instruction set level that kernels run at."""
     return machine_levels()[: levels.LEVELS.index(levels.highest_allowed(_LEVEL_SETTING)) + 1][-1]
 
 
 def entry_of(function: Callable[..., Any], name: str, *, is_redefined: bool) -> Callable[[tuple[Any, ...]], Any]:
-    """A kernel as a function of the tuple of its arguments. Once its module is reloaded, the library's is outdated."""
+    """Return a kernel's entry, as a function that takes the tuple of arguments.
+
+    `is_redefined` means that the kernel's module has been reloaded, so that the library's version may be outdated.
+    """
     library, symbol = library_in_use(), symbol_of(name, level())
     if library and not is_redefined and hasattr(library, symbol):
         address = address_in(library, symbol)

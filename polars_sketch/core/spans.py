@@ -1,4 +1,4 @@
-"""Byte strings read in place, wherever they lie."""
+"""Spans: byte strings that are read in place, through their address and size."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -11,21 +11,24 @@ from polars_sketch.core.memory import address_of, bytes_at, read_i64, read_u8, w
 
 NULL = -1
 MAX_SIZE = 2**31 - 1  # The longest value of an Arrow binary column.
-INLINE_SIZE = 12  # In such a column, a string of up to so many bytes lies in its view.
-_LEADING_WORDS = 3  # With the last word, `same_bytes` then needs no loop for up to 32 bytes.
+INLINE_SIZE = 12  # Arrow stores a string of up to this size inside its view.
+_LEADING_WORDS = 3  # `same_bytes` compares these words and the last one without a loop, which covers 32 bytes.
 
 Rows = Ints | Flags | slice
 
 
 class SpanArrays(NamedTuple):
-    """`Spans`, as a kernel takes them."""
+    """The arrays of `Spans`, in the form that a kernel takes."""
 
     addresses: Ints
     sizes: Ints
 
 
 class Output(NamedTuple):
-    """Where a kernel lays byte strings end to end. It sets `offsets[i + 1]` to the end of string i."""
+    """A buffer into which a kernel writes byte strings back to back.
+
+    It sets `offsets[i + 1]` to the end of string i.
+    """
 
     data: BytesOut
     offsets: IntsOut
@@ -59,7 +62,7 @@ class Spans:
 
     @staticmethod
     def cut(data: Any, offsets: Ints) -> "Spans":
-        """The pieces of an array between successive byte offsets."""
+        """Return the spans of an array that lie between successive byte offsets."""
         return Spans(offsets[:-1] + data.ctypes.data, offsets[1:] - offsets[:-1], data)
 
     @staticmethod
@@ -74,16 +77,16 @@ class Spans:
 
     @staticmethod
     def written_by(write: Callable[..., None], count: int, capacity: int, *arguments: Any) -> "Spans":
-        """Run `write(*arguments, output)`, a kernel that lays `count` strings end to end.
+        """Call the kernel `write(*arguments, output)`, which writes `count` strings, and return those strings.
 
-        `capacity` may be generous: pages that are never written cost no memory.
+        `capacity` may be generous, because pages that are never written cost no memory.
         """
         output = Output(np.empty(capacity, np.uint8), np.zeros(count + 1, np.int64))
         write(*arguments, output)
         return Spans.cut(*output)
 
     def replace(self, rows: Rows, new_spans: "Spans") -> "Spans":
-        """A copy with `new_spans` at `rows`."""
+        """Return a copy in which `rows` are replaced by `new_spans`."""
         if isinstance(rows, slice) and len(new_spans) == len(self):
             return new_spans
         addresses, sizes = self.addresses.copy(), self.sizes.copy()
@@ -91,24 +94,25 @@ class Spans:
         return Spans(addresses, sizes, (self.owners, new_spans.owners))
 
     def null_unless(self, valid: Flags | None) -> "Spans":
+        """Make the rows null where `valid` is false. None means that all rows are valid."""
         return self if valid is None else Spans(self.addresses, np.where(valid, self.sizes, NULL), self.owners)
 
     def total_size(self) -> int:
         return int(np.maximum(self.sizes, 0).sum())
 
     def packed(self) -> tuple[Bytes, Ints]:
-        """The bytes end to end, and their offsets. A null takes no room."""
+        """Copy the strings into one buffer, and return it with their offsets. A null takes no bytes."""
         output = Output(np.empty(self.total_size(), np.uint8), np.zeros(len(self) + 1, np.int64))
         _pack(self.arrays, output)
         return output
 
     def copy(self) -> "Spans":
-        """The same strings in memory of their own, which lets go of the old owners."""
+        """Copy the strings into new memory. The result does not keep the old owners alive."""
         data, offsets = self.packed()
         return Spans(offsets[:-1] + data.ctypes.data, self.sizes.copy(), data)
 
     def equals(self, other: "Spans") -> Flags:
-        """Whether each string equals the one in the same row of `other`. A null equals a null."""
+        """Return whether each string equals the string in the same row of `other`. A null equals a null."""
         same = np.empty(len(self), np.bool_)
         _compare(self.arrays, other.arrays, same)
         return same
@@ -118,44 +122,48 @@ class Spans:
 
 
 def offsets_of(counts: Any) -> Ints:
-    """Where each group starts, and the last ends, given their lengths."""
+    """Turn group lengths into group offsets: group i has the rows from `offsets[i]` up to `offsets[i + 1]`."""
     offsets = np.zeros(len(counts) + 1, np.int64)
     np.cumsum(counts, out=offsets[1:])
     return offsets
 
 
 def group_of_each(offsets: Ints) -> Ints:
-    """The number of the group that each row is in."""
+    """Return each row's group id, given the group offsets."""
     return np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
 
 
 def group_sums(values: Any, offsets: Ints) -> Ints:
-    """The total of whole numbers in each group."""
+    """Return the sum of the integers in each group."""
     return np.diff(offsets_of(values)[offsets])
 
 
 @inline
 def span_at(spans: Any, row: int) -> Bytes:
-    """One string of any bundle that has addresses and sizes. It must not be null."""
+    """Return one string of any struct that has `addresses` and `sizes`. The string must not be null."""
     return bytes_at(spans.addresses[row], spans.sizes[row])
 
 
 @inline
 def bytes_of(numbers: Any) -> BytesOut:
-    """The memory of a flat array. The operations of `memory.py` count their offsets in an array's own elements."""
+    """Return a byte view of a flat array.
+
+    The operations in `memory.py` count offsets in elements, so they need this view to use byte offsets.
+    """
     return bytes_at(address_of(numbers), numbers.itemsize * len(numbers))
 
 
 @inline
 def same_bytes(left: Bytes, right: Bytes) -> bool:
-    """Whether two strings of one size are equal."""
+    """Return whether two strings of the same size are equal."""
     size = len(left)
     difference = 0
     if size < 8:
         for at in range(size):
             difference |= read_u8(left, at) ^ read_u8(right, at)
         return difference == 0
-    # Sizes vary from row to row, so the leading words and the last one are compared without a branch on them.
+    # Sizes vary from row to row, so a branch on the size would be mispredicted. The leading words and the last word are
+    # compared without one.
     for word in range(_LEADING_WORDS):
         difference |= read_i64(left, min(8 * word, size - 8)) ^ read_i64(right, min(8 * word, size - 8))
     at = 8 * _LEADING_WORDS
@@ -167,7 +175,10 @@ def same_bytes(left: Bytes, right: Bytes) -> bool:
 
 @kernel
 def _pack(spans: SpanArrays, out: Output) -> None:
-    """Copy the strings end to end. `out` must have room for all, and a first offset of 0. A null takes no room."""
+    """Copy the strings back to back.
+
+    `out` must be large enough, and its first offset must be 0. A null takes no bytes.
+    """
     for row in range(len(spans.sizes)):
         size = max(spans.sizes[row], 0)
         write_bytes(out.data, out.offsets[row], bytes_at(spans.addresses[row], size))
@@ -176,7 +187,7 @@ def _pack(spans: SpanArrays, out: Output) -> None:
 
 @kernel
 def _compare(spans: SpanArrays, other: SpanArrays, same: FlagsOut) -> None:
-    """Set `same` where both sides have equal strings, or both a null. All three must have the same number of rows."""
+    """Set `same` where both sides have equal strings, or are both null. All arguments must have the same length."""
     for row in range(len(spans.sizes)):
         size = max(spans.sizes[row], 0)
         same[row] = spans.sizes[row] == other.sizes[row] and same_bytes(

@@ -1,7 +1,7 @@
-"""Fork and join over as many threads as Polars has. Kernels release the GIL.
+"""Fork and join over as many threads as Polars has. Kernels release the GIL, so the threads run in parallel.
 
-Ctrl-C can come between any two calls, so only locks and queues that are written in C are used here: an interrupt inside
-a `Condition` or a `Semaphore` can leave it locked for good.
+Ctrl-C can arrive between any two calls, so this module uses only locks and queues that are written in C. An interrupt
+inside a `Condition` or a `Semaphore` can leave it locked for ever.
 """
 
 import collections
@@ -28,7 +28,7 @@ TASK_BYTES = 1 << 22
 
 
 class _Job(Generic[T, R]):
-    """One call of `run_all`. Any thread may take its next item."""
+    """The items and results of one call of `run_all`. Any thread may take the next pending item."""
 
     def __init__(self, function: Callable[[T], R]) -> None:
         self._function: Callable[[T], R] | None = function
@@ -42,7 +42,7 @@ class _Job(Generic[T, R]):
         self._pending.append((len(self._results) - 1, item))
 
     def work(self, leave_pending: int = 0) -> None:
-        """Take items until only so many wait."""
+        """Process pending items until only `leave_pending` are left, an item has failed, or the job is closed."""
         while len(self._pending) > leave_pending and not self.errors and not self.is_closed:
             try:
                 index, item = self._pending.popleft()
@@ -55,14 +55,17 @@ class _Job(Generic[T, R]):
                 self.errors[index] = error
 
     def run(self, submit_items: Callable[[], None]) -> list[R]:
-        """Work on what `submit_items` adds, and then let go of everything: the job may stay in the helpers' queue."""
+        """Process the items that `submit_items` adds, and return their results or raise the earliest item's error.
+
+        The job then drops all its references, because it may stay in the workers' queue for some time.
+        """
         try:
             submit_items()
             self.work()
             _helpers.wait(lambda job: job is self)
         finally:
             self.is_closed = True
-            _helpers.wait(lambda job: job is self)  # Again, as the first wait is a likely place for Ctrl-C.
+            _helpers.wait(lambda job: job is self)  # Wait again, in case Ctrl-C interrupted the first wait.
             results, errors = self._results, self.errors
             self._function, self._results, self.errors = None, [], {}
             self._pending.clear()
@@ -72,33 +75,37 @@ class _Job(Generic[T, R]):
 
 
 class _WorkerPool:
-    """Daemon threads. Python shuts a `ThreadPoolExecutor` down when the main thread ends, though others go on."""
+    """A pool of daemon threads.
+
+    A `ThreadPoolExecutor` does not serve here: Python shuts it down when the main thread ends, even if other threads
+    are still running queries.
+    """
 
     def __init__(self) -> None:
         self.reset()
 
     def reset(self) -> None:
-        """A forked child has none of its parent's threads."""
+        """Start with no threads. This also runs after a fork, because the child has none of its parent's threads."""
         self._jobs: queue.SimpleQueue[_Job[Any, Any]] = queue.SimpleQueue()
         self._started, self._starting = 0, threading.Lock()
         self._running_jobs: dict[
             threading.Lock, _Job[Any, Any]
-        ] = {}  # A helper holds the lock while it works on the job.
+        ] = {}  # A worker holds the key's lock while it works on the job.
 
     def submit(self, job: _Job[Any, Any], thread_count: int, threads_to_wake: int) -> None:
-        """Have `thread_count` threads, and wake `threads_to_wake` of them."""
+        """Start threads until there are `thread_count`, and wake `threads_to_wake` of them to work on the job."""
         with self._starting:
             while self._started < thread_count:
                 try:
                     threading.Thread(target=self._run_worker, name="polars-sketch", daemon=True).start()
-                except RuntimeError:  # No more threads are to be had, so the caller does more itself.
+                except RuntimeError:  # The system refuses more threads, so the caller does more of the work.
                     break
                 self._started += 1
         for _ in range(min(threads_to_wake, self._started)):
             self._jobs.put(job)
 
     def wait(self, should_wait_for: Callable[[_Job[Any, Any]], bool]) -> None:
-        """Until no helper works on such a job."""
+        """Wait until no worker is working on a job for which `should_wait_for` is true."""
         for job_lock, job in self._running_jobs.copy().items():
             if should_wait_for(job):
                 with job_lock:
@@ -122,11 +129,11 @@ if hasattr(os, "register_at_fork"):
 
 
 def run_all(function: Callable[[T], R], items: Sequence[T], *, parallel: bool = True) -> list[R]:
-    """`function` of each item, in order. When this returns or raises, no call is still running.
+    """Call `function` on each item in parallel, and return the results in order.
 
-    The caller works too and never waits for a thread to come free, so calls may nest. Inside a
-    Polars callback, `function` must not use Polars, whose threads may all be waiting here.
-    `parallel=False` is for work that takes less time than waking a thread.
+    When this returns or raises, no call is still running. The calling thread works too, and never waits for a free
+    worker, so calls may nest. Inside a Polars callback, `function` must not use Polars, because all of Polars' threads
+    may be waiting here. Use `parallel=False` for work that takes less time than waking a thread.
     """
     raise_if_cancelled()
     worker_count = min(thread_pool_size(), len(items)) - 1
@@ -143,7 +150,10 @@ def run_all(function: Callable[[T], R], items: Sequence[T], *, parallel: bool = 
 
 
 def run_as_they_come(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
-    """`run_all` for items that take time to come. Only the caller's thread draws them, and only a few ahead."""
+    """Like `run_all`, for items that take time to produce.
+
+    Only the calling thread iterates, and only a few items ahead.
+    """
     worker_count, job = thread_pool_size() - 1, _Job(function)
 
     def submit_items() -> None:
@@ -160,17 +170,17 @@ def run_as_they_come(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
 
 
 def wait_for_strays() -> None:
-    """A second Ctrl-C can make `run_all` raise while a helper is still at its last item. This waits for those."""
+    """Wait for workers that are still busy with a closed job. A second Ctrl-C can make `run_all` raise that early."""
     _helpers.wait(lambda job: job.is_closed)
 
 
 def even_slices(count: int, step: int = TASK_ROWS) -> list[slice]:
-    """`0..count` in pieces of `step`; one empty piece for no rows."""
+    """Split `0..count` into slices of `step` rows. If there are no rows, return one empty slice."""
     return [slice(start, min(start + step, count)) for start in range(0, max(count, 1), step)]
 
 
 def weighted_slices(offsets: Ints, step: int) -> list[slice]:
-    """Runs of groups that weigh about `step` each, given the groups' running weight."""
+    """Split the groups into ranges that each weigh about `step`. `offsets` has the cumulative weight of the groups."""
     count = len(offsets) - 1
     if offsets[-1] - offsets[0] <= step:
         return [slice(0, count)]
@@ -179,13 +189,16 @@ def weighted_slices(offsets: Ints, step: int) -> list[slice]:
 
 
 def rows_in(offsets: Ints, group_range: slice) -> tuple[slice, Ints]:
-    """The rows of a run of groups, and the groups' offsets among those rows."""
+    """Return the rows of a range of groups, and the groups' offsets relative to the first of those rows."""
     run_offsets = offsets[group_range.start : group_range.stop + 1]
     return slice(run_offsets[0], run_offsets[-1]), run_offsets - run_offsets[0]
 
 
 def cut_groups(offsets: Ints, max_rows: int) -> tuple[Ints, Ints]:
-    """Cut long groups into pieces: the offsets of the pieces, and those of each group among the pieces."""
+    """Split each group into segments of at most `max_rows` rows.
+
+    Returns each segment's offset among the rows, and each group's offset among the segments.
+    """
     segment_counts = np.maximum(-(-np.diff(offsets) // max_rows), 1)
     segment_offsets = offsets_of(segment_counts)
     index_in_group = np.arange(segment_offsets[-1]) - np.repeat(segment_offsets[:-1], segment_counts)

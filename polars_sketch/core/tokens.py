@@ -1,4 +1,4 @@
-"""What a builder takes from each row: the meeting point of columns and sketches."""
+"""Tokens: what a builder takes from each row, such as its hash. `columns/` makes them, and `kinds/` consumes them."""
 
 import enum
 from dataclasses import dataclass, replace
@@ -33,7 +33,7 @@ class Token(enum.Enum):
 # In these forms a null has a token, whose first word is zero.
 NULL_AS_ZERO = Token.COUPON, Token.HASH, Token.VALUE, Token.PAIR, Token.BLOOM
 
-# The columns of a VALUE token. SHAPE holds the size of its bytes, above a byte for its tag.
+# The columns of a VALUE token. SHAPE has the value's type tag in its low byte, and the value's size in the bits above.
 HASH, ADDRESS, SHAPE, VALUE_COLUMNS = range(4)
 
 MAX_WEIGHT = 2**62
@@ -44,7 +44,10 @@ MAX_MAGNITUDE = 1e100
 
 @inline
 def shape_of(size: Any, tag: Any) -> Any:
-    """For numbers in a kernel and for arrays outside, as are the next two."""
+    """Pack a size and a type tag into a SHAPE.
+
+    Like the two functions below, this also works on arrays outside kernels.
+    """
     return size << 8 | tag
 
 
@@ -60,9 +63,9 @@ def value_tag(shape: Any) -> Any:
 
 @dataclass(frozen=True)
 class Tokens:
-    """One token a row. For VALUE tokens, `label` names the type and `owners` holds the bytes.
+    """A token for each row. For VALUE tokens, `label` names the dtype, and `owners` keeps the values' bytes alive.
 
-    If they are `weighted`, each row has one more int64 at its end: how many times it counts, from 1.
+    If the tokens are `weighted`, each row ends with one more int64: its weight, which is at least 1.
     """
 
     rows: NDArray[Any]
@@ -75,15 +78,15 @@ class Tokens:
 
     @property
     def form(self) -> tuple[Any, ...]:
-        """Tokens of one form can be laid end to end."""
+        """A key that is equal for tokens that can be concatenated."""
         return self.label, self.item_type, self.weighted, self.rows.shape[1:]
 
     def words(self) -> Ints:
-        """The first word of each."""
+        """Return the first word of each token."""
         return self.rows if self.rows.ndim == 1 else self.rows[:, 0].copy()
 
     def weights(self) -> Ints:
-        """Empty unless they are weighted."""
+        """Return each token's weight, or an empty array if the tokens are not weighted."""
         return self.rows[:, -1].copy() if self.weighted else np.empty(0, np.int64)
 
     @staticmethod

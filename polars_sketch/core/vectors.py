@@ -1,6 +1,6 @@
-"""Operations on short vectors, for the places where LLVM would not find them in a loop.
+"""Operations on short SIMD vectors, for the loops that LLVM does not vectorise well by itself.
 
-These are declarations; `compiler/vectors.py` has their instructions.
+This module only declares the operations; `compiler/vectors.py` emits their instructions.
 """
 
 import numpy as np
@@ -11,42 +11,46 @@ from polars_sketch.core.jit import Bytes, BytesOut, Ints, UInt32s, operation
 
 @operation
 def raise_64_by_nibbles(registers: BytesOut, nibbles: Bytes, at: int, base: np.uint8) -> None:
-    """Raise 64 bytes to `base` plus the halves of the 32 bytes from `nibbles[at]` on, low half first.
+    """Raise each of 64 registers to at least `base` plus its nibble, starting at register `2 * at`.
 
-    For the plain loop LLVM shuffles single bytes, which most processors do slowly.
+    The nibbles come from the 32 bytes that start at `nibbles[at]`, low half first. For an ordinary loop, LLVM would
+    shuffle single bytes, which most processors do slowly.
     """
 
 
 @operation
 def count_less_of_8(words: Ints, at: int, value: int) -> int:
-    """How many of the eight int64 from `words[at]` on are less than `value`. LLVM leaves so short a loop scalar."""
+    """Count the values below `value` among the eight int64 that start at `words[at]`.
+
+    LLVM does not vectorise such a short loop.
+    """
 
 
 @operation
 def at_least_of_64(values: UInt32s, at: int, least: np.uint32) -> np.uint64:
-    """A bit for each of the 64 uint32 from `values[at]` on, set where it is at least `least`."""
+    """Return a bit mask of the values that are at least `least`, among the 64 that start at `values[at]`."""
 
 
 @operation
 def between_of_64(block: Bytes, lowest: np.uint8, highest: np.uint8) -> np.uint64:
-    """A bit for each of the first 64 bytes, set where it is from `lowest` to `highest`."""
+    """Return a bit mask of the bytes from `lowest` to `highest` inclusive, among the first 64."""
 
 
 @operation
 def differing_of_16(left: Bytes, right: Bytes, at: int) -> int:
-    """A bit for each of the 16 bytes from `at` on, set where two byte arrays differ."""
+    """Return a bit mask of the bytes in which two arrays differ, among the 16 that start at `at`."""
 
 
 @operation
 def bit_of_each_of_64(values: NDArray[np.uint16], bit: np.uint16) -> int:
-    """A bit for each of the first 64 uint16, set where it has `bit`."""
+    """Return a bit mask of the values that have `bit` set, among the first 64."""
 
 
 @operation
 def set_in_bloom_block(blocks: BytesOut, at: int, token: int) -> None:
-    """Set the token's bit in each of the eight uint32 from byte `at` on, as Parquet's Bloom filter does."""
+    """Set the token's bit in each of the eight uint32 that start at byte `at`, as Parquet's Bloom filter does."""
 
 
 @operation
 def is_in_bloom_block(blocks: Bytes, at: int, token: int) -> bool:
-    """Whether all bits are set that `set_in_bloom_block` would set."""
+    """Return whether all the bits that `set_in_bloom_block` would set are set."""

@@ -27,12 +27,13 @@ def _avalanche(state: int) -> int:
 
 @inline
 def of_word(word: int) -> int:
-    """Of 8 bytes."""
+    """Hash the 8 bytes of a word."""
     return _avalanche(_add_word(_P5 + u64(8), word))
 
 
 @inline
 def of_bytes(data: Bytes) -> int:
+    """Hash a string of any size."""
     state, at = _P5, 0
     if len(data) >= 32:
         a, b, c, d = _P1 + _P2, _P2, u64(0), u64(0) - _P1

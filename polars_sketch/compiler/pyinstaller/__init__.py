@@ -1,4 +1,4 @@
-"""For PyInstaller, which would not find a library that is loaded by its path."""
+"""A hook for PyInstaller, which cannot find a library that is loaded by its path without one."""
 
 import os
 
