@@ -11,6 +11,7 @@ _was_collecting = _gc.isenabled()
 _gc.disable()
 try:
     from polars_sketch.core import heap as _heap
+    from polars_sketch.core import native as _native
     from polars_sketch.core.errors import SketchError, SketchWarning
     from polars_sketch.expr import frames, namespace, series  # noqa: F401 (importing registers them)
     from polars_sketch.expr.builders.distinct import (
@@ -60,6 +61,15 @@ finally:
     if _was_collecting:
         _gc.enable()
 
+
+def _import_compiler() -> _native.Compiler:
+    """Import the compiler. This happens only if the library of kernels is missing, outdated or not wanted."""
+    from polars_sketch.compiler import first_use
+
+    return first_use
+
+
+_native.register_compiler(_import_compiler)
 _heap.keep_freed_arrays()
 
 __version__ = "0.2.0"

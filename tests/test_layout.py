@@ -6,7 +6,7 @@ import pytest
 from support import ROOT, run_python
 
 PACKAGE = ROOT / "polars_sketch"
-LAYERS = ["core", "columns", "kinds", "batch", "search", "stream", "tables", "profiles", "expr", "cli"]
+LAYERS = ["core", "columns", "kinds", "batch", "search", "stream", "tables", "profiles", "expr", "cli", "compiler"]
 SHARED_BY_KINDS = {"contract", "interfaces", "parameters", "registry", "fast_paths", "toolkit"}
 
 
@@ -25,19 +25,20 @@ def imports_in(folder):
 
 
 def test_every_folder_is_a_layer():
-    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == {*LAYERS, "compiler"}
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(LAYERS)
 
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_down(layer):
-    allowed = [*LAYERS[: LAYERS.index(layer) + 1], "compiler"]
-    assert not [one for one in imports_in(layer) if one[1] == "polars_sketch" and one[2] not in allowed]
+    allowed = LAYERS[: LAYERS.index(layer) + 1]
+    imported_layers = {names[2] for names in imports_in(layer) if names[1] == "polars_sketch" and len(names) > 2}
+    assert imported_layers <= set(allowed)
 
 
 def test_the_compiler_stays_apart_from_run_time():
     outside = imports_in(".") - imports_in("compiler")
     assert not [one for one in outside if one[1] in ("numba", "llvmlite")]
-    assert {one[0] for one in outside if one[1:3] == ("polars_sketch", "compiler")} == {"core/native.py", "__main__.py"}
+    assert {one[0] for one in outside if one[1:3] == ("polars_sketch", "compiler")} == {"__init__.py", "__main__.py"}
 
 
 def test_the_build_sees_every_kernel():

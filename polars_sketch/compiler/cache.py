@@ -48,7 +48,7 @@ def cached(function: Callable[..., Any], name: str, target: Target) -> bytes | N
 
 
 def writable_folder() -> Path | None:
-    """Return the folder for new files, or None if nothing can be cached, as in a read-only container or frozen program."""
+    """Return the folder for new files. None means that nothing can be cached, as in a read-only container."""
     return next((folder for folder, is_writable in _folders() if is_writable and fingerprints.can_fingerprint()), None)
 
 

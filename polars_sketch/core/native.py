@@ -1,12 +1,11 @@
-"""Where machine code comes from: the library, or else the compiler. Only this module of run time imports that."""
+"""Finds a kernel's machine code: in the library that was built with the package, or else from the compiler."""
 
 import ctypes
 import functools
 import os
 from collections.abc import Callable
 from importlib.util import find_spec
-from types import ModuleType
-from typing import Any
+from typing import Any, Protocol
 
 from polars_sketch.core import levels
 from polars_sketch.core.kernel_types import expected_objects
@@ -21,6 +20,21 @@ WANTS_BOUNDS_CHECKS = os.environ.get("NUMBA_BOUNDSCHECK", "").strip() not in (""
 _LEVEL_SETTING = os.environ.get(levels.VARIABLE, "")
 # Opened at import, so that an upgrade under a running process cannot pair its code with the new release's kernels.
 _library = open_library()
+_import_compiler: Callable[[], "Compiler"]
+
+
+class Compiler(Protocol):
+    """Compiles and loads the code that the library lacks. Both methods return the address of a native function."""
+
+    def load_kernel(self, function: Callable[..., Any], name: str) -> int: ...
+
+    def support_function(self, symbol: str) -> int: ...
+
+
+def register_compiler(import_compiler: Callable[[], Compiler]) -> None:
+    """Set the function that imports the compiler. The package does this, so that `core` need not depend on it."""
+    global _import_compiler
+    _import_compiler = import_compiler
 
 
 def library_in_use() -> ctypes.CDLL | None:
@@ -74,8 +88,6 @@ def entry_of(function: Callable[..., Any], name: str, *, is_redefined: bool) -> 
     return functools.partial(_Entry(address), object.__basicsize__, expected_objects(function))
 
 
-def _compiler() -> ModuleType:
+def _compiler() -> Compiler:
     require_compiler()
-    from polars_sketch.compiler import first_use
-
-    return first_use
+    return _import_compiler()
