@@ -1,5 +1,18 @@
 """Mergeable stream sketches for Polars.
 
+A sketch is a small summary of a column. Build one for each group, store it, and later merge the stored sketches to
+answer questions about larger groups, without the raw rows:
+
+>>> import polars as pl
+>>> import polars_sketch as sketch
+>>> visits = pl.DataFrame({"day": [1, 1, 2, 2], "user": ["ann", "bob", "bob", "eve"]})
+>>> daily = visits.group_by("day").agg(sketch.hll("user"))
+>>> daily.select(sketch.merge("user").sketch.estimate()).item()  # Distinct users over both days.
+3.0
+
+Good places to start are `hll` for distinct counts, `exp_histogram` for quantiles, `frequent_items` for the most common
+values, `group_by` for data that does not fit in memory, and `describe` for a summary of a whole table.
+
 The names in `__all__`, the `.sketch` namespaces and the functions of `polars_sketch.dask` are the public API.
 """
 

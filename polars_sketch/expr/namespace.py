@@ -26,6 +26,7 @@ from polars_sketch.expr.builders.other_systems import bigquery_hll, postgres_hll
 from polars_sketch.expr.builders.quantile import exp_histogram, kll
 from polars_sketch.expr.builders.samples import adaptive_sample, affirmative_sample, distinct_sample
 from polars_sketch.expr.builders.similarity import minhash
+from polars_sketch.expr.method_help import with_help_of_functions
 from polars_sketch.expr.queries.distances import distance, psi
 from polars_sketch.expr.queries.distinct import bounds, estimate, exceeds, jaccard, overlap, total
 from polars_sketch.expr.queries.frequency import elephants, frequency, items, join_size, mice, moment
@@ -40,14 +41,15 @@ from polars_sketch.expr.typed import Column, Columns, SketchExpr
 
 
 @pl.api.register_expr_namespace("sketch")
+@with_help_of_functions
 class ExprNamespace:
-    """The functions of `polars_sketch`, with this expression as their column."""
+    """The functions of `polars_sketch` as methods. This expression takes the place of a function's first argument."""
 
     def __init__(self, expr: pl.Expr) -> None:
         self._expr = expr
 
     def hll(self, *, lg_k: int = 12) -> SketchExpr:
-        """Aggregate values into a HyperLogLog sketch: the default choice for distinct counts. See `sketch.hll`."""
+        """Aggregate values into a HyperLogLog sketch: the default choice for distinct counts."""
         return hll(self._expr, lg_k=lg_k)
 
     def theta(self, *, lg_k: int = 12, seed: int = DEFAULT_SEED) -> SketchExpr:
@@ -67,7 +69,7 @@ class ExprNamespace:
         return pcsa(self._expr, lg_k=lg_k, seed=seed)
 
     def loglog(self, *, lg_k: int = 12, seed: int = DEFAULT_SEED) -> SketchExpr:
-        """Aggregate values into a LogLog sketch (Durand and Flajolet), for distinct counts. See `sketch.loglog`."""
+        """Aggregate values into a LogLog sketch (Durand and Flajolet), for distinct counts."""
         return loglog(self._expr, lg_k=lg_k, seed=seed)
 
     def mincount(self, *, lg_k: int = 10, seed: int = DEFAULT_SEED) -> SketchExpr:
@@ -75,11 +77,12 @@ class ExprNamespace:
         return mincount(self._expr, lg_k=lg_k, seed=seed)
 
     def minhash(self, *, k: int = 128, seed: int = DEFAULT_SEED) -> SketchExpr:
-        """Aggregate values into a MinHash signature of their set, for `jaccard` and searches. See `sketch.minhash`."""
+        """Aggregate values into a MinHash signature of their set, for `jaccard`, `join_similar`, `cluster` and `bands`.
+        """
         return minhash(self._expr, k=k, seed=seed)
 
     def linear_count(self, *, bits: int = 65536, seed: int = DEFAULT_SEED) -> SketchExpr:
-        """Aggregate values into a bitmap, for distinct counts whose range is known. See `sketch.linear_count`."""
+        """Aggregate values into a bitmap, for distinct counts whose range is known."""
         return linear_count(self._expr, bits=bits, seed=seed)
 
     def recordinality(self, *, k: int = 256, seed: int = DEFAULT_SEED) -> SketchExpr:
@@ -91,7 +94,7 @@ class ExprNamespace:
         return threshold(self._expr, t=t, trials=trials, seed=seed)
 
     def ams(self, *, variables: int = 1024, seed: int = DEFAULT_SEED) -> SketchExpr:
-        """Aggregate a sample of positions (Alon, Matias and Szegedy), for any frequency `moment`. See `sketch.ams`."""
+        """Aggregate a sample of positions (Alon, Matias and Szegedy), for any frequency `moment`."""
         return ams(self._expr, variables=variables, seed=seed)
 
     def count_sketch(
@@ -103,11 +106,14 @@ class ExprNamespace:
     def count_min(
         self, *, width: int = 4096, depth: int = 5, seed: int = DEFAULT_SEED, weight: Column | None = None
     ) -> SketchExpr:
-        """Aggregate values into a count-min sketch, for a `frequency` that is never too low. See `sketch.count_min`."""
+        """Aggregate values into a count-min sketch, for a `frequency` that is never too low."""
         return count_min(self._expr, width=width, depth=depth, seed=seed, weight=weight)
 
     def frequent_items(self, *, k: int = 1024, seed: int = DEFAULT_SEED, weight: Column | None = None) -> SketchExpr:
-        """See `sketch.frequent_items`."""
+        """Aggregate frequent values in `k` counters:
+
+        `k` is the capacity, and must be far above the number that you want.
+        """
         return frequent_items(self._expr, k=k, seed=seed, weight=weight)
 
     def exact(self, *, seed: int = DEFAULT_SEED, weight: Column | None = None) -> SketchExpr:
@@ -123,7 +129,7 @@ class ExprNamespace:
         return bloom(self._expr, capacity=capacity, fpp=fpp)
 
     def approx_n_unique(self, *, lg_k: int = 12) -> SketchExpr:
-        """Count distinct values with `hll` in one step, as `UInt64`. See `sketch.approx_n_unique`."""
+        """Count distinct values with `hll` in one step, as `UInt64`."""
         return approx_n_unique(self._expr, lg_k=lg_k)
 
     def approx_top_k(self, *, k: int = 10, capacity: int | None = None, weight: Column | None = None) -> SketchExpr:
@@ -131,7 +137,7 @@ class ExprNamespace:
         return approx_top_k(self._expr, k=k, capacity=capacity, weight=weight)
 
     def bigquery_hll(self, *, lg_k: int = 15) -> SketchExpr:
-        """Aggregate integers, text or bytes as BigQuery's `HLL_COUNT.INIT` does. See `sketch.bigquery_hll`."""
+        """Aggregate integers, text or bytes as BigQuery's `HLL_COUNT.INIT` does."""
         return bigquery_hll(self._expr, lg_k=lg_k)
 
     def postgres_hll(self, *, lg_k: int = 11, register_bits: int = 5, int_size: int = 8) -> SketchExpr:
@@ -159,7 +165,8 @@ class ExprNamespace:
         return distinct_sample(self._expr, k=k, seed=seed, weight=weight)
 
     def adaptive_sample(self, *, k: int = 1024, seed: int = DEFAULT_SEED, weight: Column | None = None) -> SketchExpr:
-        """See `sketch.adaptive_sample`."""
+        """Aggregate a sample like `distinct_sample` whose rate is a power of two, so it holds about k/2 to `k` values.
+        """
         return adaptive_sample(self._expr, k=k, seed=seed, weight=weight)
 
     def affirmative_sample(
@@ -173,91 +180,91 @@ class ExprNamespace:
         return estimate(self._expr)
 
     def bounds(self, confidence: float = 0.95) -> SketchExpr:
-        """A confidence interval around `estimate`, as `Struct{lower, upper}`. See `sketch.bounds`."""
+        """A confidence interval around `estimate`, as `Struct{lower, upper}`. A null gives null."""
         return bounds(self._expr, confidence)
 
     def total(self) -> SketchExpr:
-        """The sum of a `tuple_sketch`'s numbers over all distinct keys, as `Float64`. See `sketch.total`."""
+        """The sum of a `tuple_sketch`'s numbers over all distinct keys, as `Float64`. A null gives null."""
         return total(self._expr)
 
     def exceeds(self) -> SketchExpr:
-        """Whether a `threshold` sketch saw clearly more than its t distinct values, as `Boolean`."""
+        """Whether a `threshold` sketch saw clearly more than its t distinct values, as `Boolean`. A null gives null."""
         return exceeds(self._expr)
 
     def overlap(self, other: Columns) -> SketchExpr:
-        """The number of distinct values in both sketches, as `Float64`. See `sketch.overlap`."""
+        """The number of distinct values in both sketches, as `Float64`. A null gives null."""
         return overlap(self._expr, other)
 
     def jaccard(self, other: Columns) -> SketchExpr:
-        """The `overlap` as a share of the union, as `Float64`. See `sketch.jaccard`."""
+        """The `overlap` as a share of the union, as `Float64`. Two that count 0 give 1; a null gives null."""
         return jaccard(self._expr, other)
 
     def frequency(self, value: Any) -> SketchExpr:
-        """How often `value` occurred, as `Float64`. See `sketch.frequency`."""
+        """How often `value` occurred, as `Float64`. A null sketch or a null value gives null."""
         return frequency(self._expr, value)
 
     def items(self, dtype: Any = pl.String, *, limit: int | None = None) -> SketchExpr:
-        """The kept values as `List(Struct{value, count, lower, upper})`, most frequent first. See `sketch.items`."""
+        """The kept values as `List(Struct{value, count, lower, upper})`, most frequent first. A null gives null."""
         return items(self._expr, dtype, limit=limit)
 
     def mice(self, k: int) -> SketchExpr:
-        """How many distinct values occurred fewer than `k` times, as `Float64`. See `sketch.mice`."""
+        """How many distinct values occurred fewer than `k` times, as `Float64`. For the samples and `exact`."""
         return mice(self._expr, k)
 
     def elephants(self, k: int) -> SketchExpr:
-        """How many distinct values occurred `k` times or more, as `Float64`. See `sketch.elephants`."""
+        """How many distinct values occurred `k` times or more, as `Float64`. For the samples and `exact`."""
         return elephants(self._expr, k)
 
     def moment(self, k: int) -> SketchExpr:
-        """The sum over the distinct values of their frequency to the power `k`, as `Float64`. See `sketch.moment`."""
+        """The sum over the distinct values of their frequency to the power `k`, as `Float64`."""
         return moment(self._expr, k)
 
     def join_size(self, other: Columns) -> SketchExpr:
-        """How many rows the inner join of two sketched columns has, as `Float64`. See `sketch.join_size`."""
+        """How many rows the inner join of two sketched columns has, as `Float64`. A null gives null."""
         return join_size(self._expr, other)
 
     def info(self) -> SketchExpr:
-        """The kind and parameters of each sketch, as a struct. See `sketch.info`."""
+        """The kind and parameters of each sketch, as a struct. A null gives null."""
         return info(self._expr)
 
     def summary(self) -> SketchExpr:
-        """One line about each sketch for people to read, as `String`. See `sketch.summary`."""
+        """One line about each sketch for people to read, as `String`. Never raises; a null gives null."""
         return summary(self._expr)
 
     def n_rows(self) -> SketchExpr:
-        """How many rows each sketch has counted, or their total weight, as `UInt64`. See `sketch.n_rows`."""
+        """How many rows each sketch has counted, or their total weight, as `UInt64`. A null gives null."""
         return n_rows(self._expr)
 
     def is_valid(self) -> SketchExpr:
-        """Whether each value is a sketch that the queries accept. See `sketch.is_valid`."""
+        """Whether each value is a sketch that the queries accept. Never raises; a null gives null."""
         return is_valid(self._expr)
 
     def singular_values(self) -> SketchExpr:
-        """The sketch's singular values as `List(Float64)`, largest first. See `sketch.singular_values`."""
+        """The sketch's singular values as `List(Float64)`, largest first. A null gives null."""
         return singular_values(self._expr)
 
     def components(self) -> SketchExpr:
-        """The unit vector of each singular value, as `List(List(Float64))`. See `sketch.components`."""
+        """The unit vector of each singular value, as `List(List(Float64))`. A null gives null."""
         return components(self._expr)
 
     def contains(self, value: Any) -> SketchExpr:
-        """Whether `value` occurred, as `Boolean`. See `sketch.contains`."""
+        """Whether `value` occurred, as `Boolean`. A null sketch or a null value gives null."""
         return contains(self._expr, value)
 
     def merge(self, *, lg_k: int | None = None) -> SketchExpr:
-        """Aggregate sketches into one sketch of all their values. See `sketch.merge`."""
+        """Aggregate sketches into one sketch of all their values."""
         return merge(self._expr, lg_k=lg_k)
 
     def cum_merge(self) -> SketchExpr:
-        """The running merge: for each row, one sketch of it and all the rows before. See `sketch.cum_merge`."""
+        """The running merge: for each row, one sketch of it and all the rows before. Works with `over`."""
         return cum_merge(self._expr)
 
     def union(self, other: Columns, *more: Columns) -> SketchExpr:
-        """Merge columns of sketches, row by row. See `sketch.union`."""
+        """Merge columns of sketches, row by row. Nulls are skipped, and only nulls give null."""
         return union(self._expr, other, *more)
 
     def intersection(self, other: Columns, *more: Columns) -> SketchExpr:
-        """The sketch of the values in all of these Theta or Tuple sketches, row by row. See `sketch.intersection`."""
+        """The sketch of the values in all of these Theta or Tuple sketches, row by row. A null gives null."""
         return intersection(self._expr, other, *more)
 
     def intersect_all(self) -> SketchExpr:
@@ -265,27 +272,30 @@ class ExprNamespace:
         return intersect_all(self._expr)
 
     def to_hll(self) -> SketchExpr:
-        """For `compact_count`: the very bytes that `hll` builds from the same values at the same `lg_k`."""
+        """For `compact_count`: the very bytes that `hll` builds from the same values at the same `lg_k`.
+
+        A null gives null.
+        """
         return to_hll(self._expr)
 
     def difference(self, other: Columns) -> SketchExpr:
-        """The sketch of the values in `column` and not in `other`, row by row. See `sketch.difference`."""
+        """The sketch of the values in `column` and not in `other`, row by row. A null gives null."""
         return difference(self._expr, other)
 
     def quantile(self, q: float | Sequence[float] | pl.Expr, *, dtype: Any = pl.Float64) -> SketchExpr:
-        """The least value with at least the share `q` of the rows at or below it. See `sketch.quantile`."""
+        """The least value with at least the share `q` of the rows at or below it. Nothing is interpolated."""
         return quantile(self._expr, q, dtype=dtype)
 
     def cdf(self, value: Any) -> SketchExpr:
-        """The share of the rows at or below `value`, a literal or an expression, as `Float64`. See `sketch.cdf`."""
+        """The share of the rows at or below `value`, a literal or an expression, as `Float64`."""
         return cdf(self._expr, value)
 
     def distance(self, other: Columns) -> SketchExpr:
-        """How far apart two distributions are, as `Struct{value, lower, upper}`. See `sketch.distance`."""
+        """How far apart two distributions are, from 0 to 1, as `Struct{value, lower, upper}`."""
         return distance(self._expr, other)
 
     def psi(self, other: Columns, *, bins: int = 10) -> SketchExpr:
-        """The population stability index of `other` against these sketches, as `Float64`. See `sketch.psi`."""
+        """The population stability index of `other` against `column`, as `Float64`. It is always finite."""
         return psi(self._expr, other, bins=bins)
 
     def buckets(self) -> SketchExpr:
@@ -293,17 +303,18 @@ class ExprNamespace:
         return buckets(self._expr)
 
     def from_kll(self, dtype: Any) -> SketchExpr:
-        """See `sketch.from_kll`."""
+        """Validate another system's KLL sketches, and mark them with the type of their items, which they do not record.
+        """
         return from_kll(self._expr, dtype)
 
     def shingles(self, k: int) -> SketchExpr:
-        """The list of all runs of `k` characters of a text, or of `k` tokens of a list. See `sketch.shingles`."""
+        """The list of all runs of `k` characters of a text, or of `k` tokens of a list."""
         return shingles(self._expr, k)
 
     def text_minhash(
         self, *, words: int | None = None, chars: int | None = None, k: int = 128, seed: int = DEFAULT_SEED
     ) -> SketchExpr:
-        """The `minhash` signature of each text's shingles, row by row. See `sketch.text_minhash`."""
+        """The `minhash` signature of each text's shingles, row by row."""
         return text_minhash(self._expr, words=words, chars=chars, k=k, seed=seed)
 
     def cluster(self, *, threshold: float = 0.8, words: int | None = None, chars: int | None = None) -> SketchExpr:

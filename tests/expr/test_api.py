@@ -1,5 +1,7 @@
 """The functions and the namespace are one API, and it type-checks."""
 
+import ast
+import doctest
 import inspect
 from importlib import metadata
 
@@ -32,6 +34,30 @@ def test_a_method_passes_the_arguments_of_its_function(name, monkeypatch):
     monkeypatch.setattr(inspect.getmodule(NAMESPACE), name, inspect.signature(function).bind)
     given = {option.name: object() for option in options}
     assert given.items() <= getattr(pl.col("v").sketch, name)(**given).arguments.items()
+
+
+@pytest.mark.parametrize("owner", [pl.col("v"), pl.DataFrame()], ids=["expression", "frame"])
+def test_a_method_has_the_help_of_its_function(owner):
+    """`help` shows the whole docstring. An editor reads the source, which must have the same first paragraph."""
+    class_node = ast.parse(inspect.getsource(type(owner.sketch))).body[0]
+    methods = [node for node in class_node.body if isinstance(node, ast.FunctionDef) and node.name != "__init__"]
+    assert methods
+    for method in methods:
+        function_help = inspect.getdoc(getattr(sketch, method.name))
+        assert inspect.getdoc(getattr(owner.sketch, method.name)) == function_help
+        assert ast.get_docstring(method).split() == function_help.split("\n\n")[0].split(), method.name
+
+
+def test_a_method_of_a_series_has_the_help_of_its_function():
+    assert inspect.getdoc(pl.Series().sketch.quantile) == inspect.getdoc(sketch.quantile)
+
+
+def test_the_help_of_the_package_has_an_example_that_runs():
+    failed, attempted = doctest.DocTestRunner(verbose=False).run(
+        doctest.DocTestParser().get_doctest(sketch.__doc__, {}, "polars_sketch", None, 0)
+    )
+    assert attempted
+    assert not failed
 
 
 def test_users_code_type_checks(tmp_path):
