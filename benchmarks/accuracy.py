@@ -108,8 +108,8 @@ def main() -> None:
         )
         found = {size: counter.measure(FIXED_N, size) for size in counter.sizes}
         by_bytes.plot(
-            [one[3] for one in found.values()],
-            [one[1] for one in found.values()],
+            [errors[3] for errors in found.values()],
+            [errors[1] for errors in found.values()],
             "o-",
             color=line.get_color(),
             markersize=4,

@@ -19,10 +19,10 @@ def merged_cpc(values: list[int], lg_k: int) -> tuple[float, bytes]:
     """The estimate and the bytes of the merge of two halves."""
     union = datasketches.cpc_union(lg_k)
     for half in (values[::2], values[1::2]):
-        one = datasketches.cpc_sketch(lg_k)
+        cpc = datasketches.cpc_sketch(lg_k)
         for value in half:
-            one.update(value)
-        union.update(one)
+            cpc.update(value)
+        union.update(cpc)
     return union.get_result().get_estimate(), union.get_result().serialize()
 
 
@@ -41,7 +41,9 @@ def single_sketches() -> None:
     for trial in range(TRIALS):
         values = first + trial * VALUES
         ours = values.to_frame("v").select(a=sketch.hll("v"), b=sketch.compact_count("v"))
-        pairs = [(one.sketch.estimate().item(), one.item()) for one in ours] + [merged_cpc(telling(values, 11), 11)]
+        pairs = [(stored.sketch.estimate().item(), stored.item()) for stored in ours] + [
+            merged_cpc(telling(values, 11), 11)
+        ]
         found.append([[(count / VALUES - 1) ** 2, len(stored)] for count, stored in pairs])
     rows = [
         [name, f"{size:,.0f}", f"{variance**0.5:.2%}", f"{8 * size * variance:.2f}"]
@@ -64,12 +66,14 @@ def cubes() -> None:
         exact, found = cells["v"].list.len(), []
         for builder in (sketch.hll, sketch.compact_count, None):
             if builder is None:
-                counts, images = zip(*(merged_cpc(one, 11) for one in cells["v"].to_list()), strict=True)
-                counts, images = pl.Series(counts), pl.Series(images)
+                counts, serialized = zip(*(merged_cpc(values, 11) for values in cells["v"].to_list()), strict=True)
+                counts, serialized = pl.Series(counts), pl.Series(serialized)
             else:
-                images = cells["v"].list.agg(builder(pl.element()))
-                counts = images.sketch.estimate()
-            found.append((parquet_size(cells.with_columns(v=images)) / 1e6, ((counts / exact - 1) ** 2).mean() ** 0.5))
+                serialized = cells["v"].list.agg(builder(pl.element()))
+                counts = serialized.sketch.estimate()
+            found.append(
+                (parquet_size(cells.with_columns(v=serialized)) / 1e6, ((counts / exact - 1) ** 2).mean() ** 0.5)
+            )
         texts = (f"{size:.2f} MB at {error:.2%} ({size * (error / found[1][1]) ** 2:.2f})" for size, error in found)
         rows.append([f"{name}, {len(cells):,} cells", *texts])
     publish("cube", ["Cube", "`hll`", "`compact_count`", "CPC"], rows, "datasketches", page="choosing.md")

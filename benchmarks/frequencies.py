@@ -39,7 +39,7 @@ def main() -> None:
         seconds[f"`datasketches.{name}`, one thread"] = timed(partial(in_datasketches, groups, new_sketch), 1)[0]
 
     exact = next(iter(seconds.values()))
-    rows = [[name, ms(one), f"{exact / one:.2f}"] for name, one in seconds.items()]
+    rows = [[name, ms(elapsed), f"{exact / elapsed:.2f}"] for name, elapsed in seconds.items()]
     publish("frequencies", ["", "Time", "Speed over Polars' exact count"], rows, "duckdb", "datasketches")
 
 

@@ -18,7 +18,7 @@ def main() -> None:
         flat = [partial(sketch.group_by(frame, "k").agg, builder) for builder in builders]
         for queries in (plain, flat):
             seconds = race(queries, rounds=3)
-            columns.append([f"{ms(one)} ({one / seconds[0]:.2f})" for one in seconds])
+            columns.append([f"{ms(elapsed)} ({elapsed / seconds[0]:.2f})" for elapsed in seconds])
     header = ["Kind", "Int64, expression", "Int64, flat memory", "String, expression", "String, flat memory"]
     publish("kinds", header, zip((f"`{name}`" for name in OPTIONS), *columns, strict=True))
 

@@ -18,7 +18,7 @@ def main() -> None:
     }
     seconds = dict(zip(queries, race(queries.values(), rounds=100, repeats=20), strict=True))
     native = next(iter(seconds.values()))
-    rows = [[name, ms(one), ms(one - native)] for name, one in seconds.items()]
+    rows = [[name, ms(elapsed), ms(elapsed - native)] for name, elapsed in seconds.items()]
     live = sketch.Accumulator(sketch.hll("v"), by="k")
     live.update(events(1_000_000, rows=2_000_000))
     rows.append(["`Accumulator.update`, beside 865,000 groups", ms(timed(lambda: live.update(frame), 500)[0]), ""])

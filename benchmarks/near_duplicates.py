@@ -62,7 +62,9 @@ def fastsketchlsh_flags(column: pl.Series) -> np.ndarray:
 
 
 def datasketch_flags(column: pl.Series) -> np.ndarray:
-    signatures = datasketch.MinHash.bulk(([one.encode() for one in own] for own in shingled(column)), num_perm=K)
+    signatures = datasketch.MinHash.bulk(
+        ([shingle.encode() for shingle in shingles] for shingles in shingled(column)), num_perm=K
+    )
     index = datasketch.MinHashLSH(num_perm=K, params=(BANDS, WIDTH))
     with index.insertion_session() as inserter:
         for row, signature in enumerate(signatures):

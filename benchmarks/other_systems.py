@@ -31,7 +31,7 @@ def beside_hll() -> None:
         times = [
             race([partial(agg, getattr(sketch, name)("v")), partial(agg, hll)], 4, 1) for name, hll in pairs.items()
         ]
-        columns.append([f"{ms(own)} ({own / other:.2f})" for own, other in times])
+        columns.append([f"{ms(our_time)} ({our_time / other:.2f})" for our_time, other in times])
     publish("beside-hll", ["Builder", *SHAPES], zip((f"`{name}`" for name in pairs), *columns, strict=True))
 
 
@@ -49,8 +49,8 @@ def beside_postgres() -> None:
         seconds = race([build, merge, *(partial(query, sql) for sql in theirs)], rounds=3)
     names = ["Build 2,000 sketches from 5 million rows", "Merge those"]
     table = [
-        [name, ms(own), ms(other - seconds[-1]), f"{(other - seconds[-1]) / own:.1f}"]
-        for name, own, other in zip(names, seconds[:2], seconds[2:4], strict=True)
+        [name, ms(our_time), ms(other - seconds[-1]), f"{(other - seconds[-1]) / our_time:.1f}"]
+        for name, our_time, other in zip(names, seconds[:2], seconds[2:4], strict=True)
     ]
     publish("postgres", ["", "Here", "PostgreSQL", "Speed over it"], table)
 

@@ -68,7 +68,7 @@ def beside_peers(paths: list[Path]) -> None:
     cells: dict[str, list[str]] = {}
     for path in paths:
         rounds = [{name: seconds_and_peak(*way, path) for name, way in ways.items()} for _ in range(2)]
-        best = {name: min(one[name] for one in rounds) for name in ways}
+        best = {name: min(measurement[name] for measurement in rounds) for name in ways}
         if python := os.environ.get("WHYLOGS_PYTHON"):
             imports = "import pyarrow as pa, pyarrow.parquet as pq, whylogs.core"
             best["whylogs"] = seconds_and_peak(python, imports, WHYLOGS, path)
@@ -76,7 +76,7 @@ def beside_peers(paths: list[Path]) -> None:
         for name, (seconds, peak) in best.items():
             cells.setdefault(name, []).extend([f"{seconds:.1f} s", f"{seconds / ours:.2f}", f"{peak / 1e6:,.0f} MB"])
     header = ["", "`lineitem`", "Over ours", "Peak memory", "1,000 columns", "Over ours", "Peak memory"]
-    publish("profile", header, [[name, *own] for name, own in cells.items()], "duckdb")
+    publish("profile", header, [[name, *row_cells] for name, row_cells in cells.items()], "duckdb")
 
 
 def many_files(folder: Path) -> list[str]:
@@ -94,7 +94,9 @@ def a_year(rows_a_day: int) -> list[str]:
     rows = mixed(365 * rows_a_day, 50).with_columns(day=pl.int_range(pl.len()) // rows_a_day)
     building, daily = timed(lambda: sketch.profile(rows, by="day"), 2)
     references = sketch.merge_profiles(daily), daily.with_columns(pl.col("day") + 1), daily.rename({"day": "past"})
-    times = race([lambda one=one: sketch.drift(one, daily) for one in references], rounds=2, repeats=1)
+    times = race(
+        [lambda reference=reference: sketch.drift(reference, daily) for reference in references], rounds=2, repeats=1
+    )
     size = f"{daily['state'].bin.size().mean() / 1000:.1f} KB"
     return [f"{rows_a_day:,}", size, f"{building:.1f} s", *(f"{seconds / building:.2f}" for seconds in times)]
 

@@ -17,9 +17,9 @@ def in_datasketches(groups: list[np.ndarray]) -> list[float]:
     """Its rows come already grouped, which is not timed."""
     found = []
     for values in groups:
-        one = datasketches.kll_doubles_sketch(200)
-        one.update(values)
-        found.append(one.get_quantile(Q, inclusive=True))
+        kll = datasketches.kll_doubles_sketch(200)
+        kll.update(values)
+        found.append(kll.get_quantile(Q, inclusive=True))
     return found
 
 
@@ -45,11 +45,13 @@ def building() -> None:
         ]
         found = [in_key_order(query()) for query in queries]
         seconds = [*race(queries[:3], rounds=3), *race(queries[3:], rounds=2, repeats=1)]
-        errors = [((one / found[2] - 1) ** 2).mean() ** 0.5 for one in found]
+        errors = [((result / found[2] - 1) ** 2).mean() ** 0.5 for result in found]
         ratios.append([min(seconds[2:6]) / seconds[0], min(seconds[2:6]) / seconds[1], seconds[6] / seconds[1]])
-        cells = (f"{ms(one)} ({error:.1%})" for one, error in zip(seconds, errors, strict=True))
+        cells = (f"{ms(elapsed)} ({error:.1%})" for elapsed, error in zip(seconds, errors, strict=True))
         rows.append([f"{groups:,}" if groups else "None", *cells, *(f"{ratio:.2f}" for ratio in ratios[-1])])
-    rows.append(["Geometric mean", *[""] * 7, *(f"**{geometric_mean(one):.2f}**" for one in zip(*ratios, strict=True))])
+    rows.append(
+        ["Geometric mean", *[""] * 7, *(f"**{geometric_mean(column):.2f}**" for column in zip(*ratios, strict=True))]
+    )
     header = ["Groups", "`exp_histogram`", "`kll`", "Polars, exact", "Polars, approximate", "DuckDB", "DataFusion"]
     header += [
         "`datasketches`",
@@ -78,8 +80,8 @@ def merging() -> None:
     seconds, true = race(queries.values(), rounds=3), frame["v"].quantile(Q)
     errors = [abs(np.asarray(query()).item() / true - 1) for query in queries.values()]
     rows = [
-        [name, ms(one), f"{error:.1%}", f"{seconds[-1] / one:.2f}"]
-        for name, one, error in zip(queries, seconds, errors, strict=True)
+        [name, ms(elapsed), f"{error:.1%}", f"{seconds[-1] / elapsed:.2f}"]
+        for name, elapsed, error in zip(queries, seconds, errors, strict=True)
     ]
     publish(
         "quantile-merging",

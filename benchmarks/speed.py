@@ -23,7 +23,7 @@ def in_flat_memory(frame: pl.DataFrame) -> pl.DataFrame:
 
 def with_error(seconds: float, counts: object, exact: pl.DataFrame) -> str:
     """The time, and the root mean square of the groups' relative errors."""
-    found, true = (one.sort("k")["v"] if "k" in one.columns else one["v"] for one in (pl.DataFrame(counts), exact))
+    found, true = (side.sort("k")["v"] if "k" in side.columns else side["v"] for side in (pl.DataFrame(counts), exact))
     return f"{ms(seconds)} ({((found / true - 1) ** 2).mean() ** 0.5:.1%})"
 
 
@@ -42,10 +42,12 @@ def main() -> None:
         ]
         exact, *counts = (query() for query in queries)
         exact_time, times = timed(queries[0], 2)[0], race(queries[1:], *((2, 1) if groups > 10_000 else (4, 2)))
-        plain, flat, *peers = ((one, with_error(one, found, exact)) for one, found in zip(times, counts, strict=True))
+        plain, flat, *peers = (
+            (elapsed, with_error(elapsed, found, exact)) for elapsed, found in zip(times, counts, strict=True)
+        )
         polars = peers[0]
         ratios.append([exact_time / plain[0], plain[0] / polars[0], min(peers)[0] / flat[0]])
-        plain_rows.append([shape, plain[1], ms(exact_time), polars[1], *(f"{one:.2f}" for one in ratios[-1][:2])])
+        plain_rows.append([shape, plain[1], ms(exact_time), polars[1], *(f"{ratio:.2f}" for ratio in ratios[-1][:2])])
         flat_rows.append([shape, flat[1], *(text for _, text in peers), f"{ratios[-1][2]:.2f}"])
     means = [f"**{geometric_mean(column):.2f}**" for column in zip(*ratios, strict=True)]
     publish(

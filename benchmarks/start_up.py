@@ -33,17 +33,17 @@ def install(clone: Path, venv: Path, **environment: str) -> float:
     if not venv.exists():
         subprocess.run([sys.executable, "-m", "venv", venv], check=True)
     commands = ["-m", "pip", "install", "--quiet", ".[examples]"], ["examples/flights.py"]
-    return sum(seconds_for(venv / "bin" / "python", *one, cwd=clone, **environment)[0] for one in commands)
+    return sum(seconds_for(venv / "bin" / "python", *command, cwd=clone, **environment)[0] for command in commands)
 
 
 def installs(folder: Path) -> Path:
     """Returns the last environment."""
     rows = []
     for name, environment in [("With `cc`", {}), ("With no C compiler", {"CC": "no-such-program"})]:
-        clone, venv, other = (folder / f"{one}-{len(rows)}" for one in ("clone", "venv", "other"))
+        clone, venv, other = (folder / f"{name}-{len(rows)}" for name in ("clone", "venv", "other"))
         subprocess.run(["git", "clone", "--quiet", DOCS.parent, clone], check=True)
-        first, *later = (install(clone, one, **environment) for one in (venv, venv, other))
-        rows.append([name, f"{first:.0f} s", *(f"{one:.0f} s ({one / first:.2f})" for one in later)])
+        first, *later = (install(clone, target_venv, **environment) for target_venv in (venv, venv, other))
+        rows.append([name, f"{first:.0f} s", *(f"{seconds:.0f} s ({seconds / first:.2f})" for seconds in later)])
     publish("install", ["The README's first command", "First", "Again", "Again, into a new environment"], rows)
     return venv
 
@@ -78,10 +78,12 @@ def scripts(venv: Path, folder: Path) -> None:
     rows = []
     for (name, peer), contest in contests.items():
         turns = [contest() for _ in range(TURNS)]
-        cells = ([statistics.median(one) for one in zip(*side, strict=True)] for side in zip(*turns, strict=True))
-        own, other = (f"{seconds:.2f} s, {peak / 1e6:.0f} MB" for seconds, peak in cells)
+        cells = (
+            [statistics.median(samples) for samples in zip(*side, strict=True)] for side in zip(*turns, strict=True)
+        )
+        our_cell, other = (f"{seconds:.2f} s, {peak / 1e6:.0f} MB" for seconds, peak in cells)
         ratios = (statistics.median(ours[at] / peers[at] for ours, peers in turns) for at in range(2))
-        rows.append([name, own, peer, other, *(f"{ratio:.2f}" for ratio in ratios)])
+        rows.append([name, our_cell, peer, other, *(f"{ratio:.2f}" for ratio in ratios)])
     publish("start", ["Script", "Takes", "Beside", "Takes", "Time over it", "Memory over it"], rows)
 
 

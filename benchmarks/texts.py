@@ -25,7 +25,7 @@ def _drawn(random: np.random.Generator, *shape: int) -> np.ndarray:
 
 def _as_texts(numbers: np.ndarray) -> pl.Series:
     batches = (numbers[start : start + _BATCH] for start in range(0, len(numbers), _BATCH))
-    return pl.concat(_vocabulary().gather(one.ravel()).reshape(one.shape).arr.join(" ") for one in batches).alias(
+    return pl.concat(_vocabulary().gather(batch.ravel()).reshape(batch.shape).arr.join(" ") for batch in batches).alias(
         "text"
     )
 
@@ -66,8 +66,8 @@ def scattered_edits(count: int, edits: int) -> pl.Series:
 def with_boilerplate(count: int, fewest: int, most: int) -> pl.Series:
     """Texts that have from `fewest` to `most` words of their own, and then all the same words."""
     random = np.random.default_rng(4)
-    own = pl.DataFrame([_as_texts(_drawn(random, count, most))]).with_columns(
+    unshared = pl.DataFrame([_as_texts(_drawn(random, count, most))]).with_columns(
         n=random.integers(fewest, most + 1, count)
     )
     start = pl.col("text").str.split(" ").list.head("n").list.join(" ")
-    return own.select(text=start + " " + _template(WORDS_A_TEXT - (fewest + most) // 2)).to_series()
+    return unshared.select(text=start + " " + _template(WORDS_A_TEXT - (fewest + most) // 2)).to_series()

@@ -99,7 +99,7 @@ def measure() -> tuple[list[list[float]], list[list[float]]]:
 def draw(times: list[list[float]]) -> None:
     """The README's chart, of each engine's speed on the queries that all of them run."""
     whole = np.array([seconds for seconds in times if len(seconds) == len(ENGINES)])
-    speeds = [geometric_mean(whole[:, 1] / own) for own in whole.T]
+    speeds = [geometric_mean(whole[:, 1] / column) for column in whole.T]
     figure, axes = plt.subplots(figsize=(5.2, 3.6), layout="constrained")
     axes.bar_label(axes.barh(ENGINES, speeds, color=["C0", "gray", "gray", "gray"]), fmt="%.2f", padding=3)
     axes.set(title="Distinct counts on TPC-H, in memory", xlabel=f"Speed over Polars, mean of {len(whole)} queries")
@@ -108,15 +108,17 @@ def draw(times: list[list[float]]) -> None:
     figure.savefig(DOCS / "speed.png", dpi=80)
 
 
-def table(times: list[list[float]], times_on_avx2: list[list[float]], own: int) -> list[list[str]]:
-    """`own` is our place among each query's times."""
-    ratios = [[min(seconds[own + 1 :]) / seconds[own] for seconds in level] for level in (times, times_on_avx2)]
+def table(times: list[list[float]], times_on_avx2: list[list[float]], our_index: int) -> list[list[str]]:
+    """`our_index` is our place among each query's times."""
+    ratios = [
+        [min(seconds[our_index + 1 :]) / seconds[our_index] for seconds in level] for level in (times, times_on_avx2)
+    ]
     rows = []
     for query, seconds, *speeds in zip(QUERIES, times, *ratios, strict=True):
         names = (", ".join(f"`{name}`" for name in side.split()) for side in query)
-        missing = [""] * (own + len(ENGINES) - len(seconds))
+        missing = [""] * (our_index + len(ENGINES) - len(seconds))
         rows.append([*names, *map(ms, seconds), *missing, *(f"{speed:.2f}" for speed in speeds)])
-    return [*rows, ["Geometric mean (worst)", *[""] * (1 + own + len(ENGINES)), *map(mean_and_worst, ratios)]]
+    return [*rows, ["Geometric mean (worst)", *[""] * (1 + our_index + len(ENGINES)), *map(mean_and_worst, ratios)]]
 
 
 def main() -> None:
@@ -128,9 +130,13 @@ def main() -> None:
 
     frame, rows = load(), table(memory, memory_on_avx2, 0)
     for row, (keys, values), seconds in zip(rows, COLUMNS, memory, strict=False):
-        own = partial(ours, frame, keys, values)
+        our_query = partial(ours, frame, keys, values)
         reads = seconds[0] / seconds_to_read(frame.select(keys + values))
-        row += [f"{len(own()):,}", f"{reads:.1f}", f"{serial_share(own, 2 if keys == TOO_MANY_FOR_SQL else 8):.0%}"]
+        row += [
+            f"{len(our_query()):,}",
+            f"{reads:.1f}",
+            f"{serial_share(our_query, 2 if keys == TOO_MANY_FOR_SQL else 8):.0%}",
+        ]
     rows[-1] += [""] * 3
     header = ["Keys", "Values", *header, "Groups", "Times one read", "Serial or GIL"]
     publish("tpch", header, rows, "duckdb", "datafusion")

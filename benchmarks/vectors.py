@@ -24,8 +24,8 @@ def main() -> None:
         rows.append([name])
         for target in map(Target, LEVELS):
             assembly = machine_for(target).emit_assembly(optimised(llvm_ir, kernel.name, target))
-            found = [one for one in VECTOR.findall(assembly) if telling in one]
-            rows[-1].append(" ".join([str(len(found)), *(f"`{one}`" for one in sorted(set(found)))]))
+            found = [instruction for instruction in VECTOR.findall(assembly) if telling in instruction]
+            rows[-1].append(" ".join([str(len(found)), *(f"`{instruction}`" for instruction in sorted(set(found)))]))
     publish(
         "vectors", ["Vector multiplies or maxima", *(f"`{level}`" for level in LEVELS)], rows, page="architecture.md"
     )

@@ -21,10 +21,10 @@ with pl.Config(tbl_formatting="ASCII_MARKDOWN", tbl_hide_column_data_types=True,
 
 figure = Figure(figsize=(10, 2.6), layout="constrained")
 for axes, name in zip(figure.subplots(1, len(COLUMNS), sharey=True), COLUMNS, strict=True):
-    own = drift.filter(column=name)
-    drifted = own.filter("drifted")
-    axes.fill_between(own["month"], own["lower"], own["upper"], alpha=0.25, label="bounds")
-    axes.plot(own["month"], own["distance"], label="distance")
+    column_drift = drift.filter(column=name)
+    drifted = column_drift.filter("drifted")
+    axes.fill_between(column_drift["month"], column_drift["lower"], column_drift["upper"], alpha=0.25, label="bounds")
+    axes.plot(column_drift["month"], column_drift["distance"], label="distance")
     axes.plot(drifted["month"], drifted["distance"], "o", color="tab:red", markersize=4, label="drifted")
     axes.axhline(THRESHOLD, color="grey", linestyle=":", label="threshold")
     axes.set(title=name, xlabel="month", xticks=range(2, 13, 2), ylim=(0, 0.8))

@@ -29,14 +29,14 @@ def exact_ks(left, right):
 
 
 def exact_tv(left, right):
-    shares = [one.alias("v").value_counts(normalize=True, name="share") for one in (left, right)]
+    shares = [side.alias("v").value_counts(normalize=True, name="share") for side in (left, right)]
     both = shares[0].join(shares[1], on="v", how="full", coalesce=True).fill_null(0)
     return (both["share"] - both["share_right"]).abs().sum() / 2
 
 
 def exact_psi(left_bins, right_bins, bins):
     """From the number of each row's bin."""
-    p, q = (np.bincount(one, minlength=bins) / len(one) for one in (left_bins, right_bins))
+    p, q = (np.bincount(side_bins, minlength=bins) / len(side_bins) for side_bins in (left_bins, right_bins))
     p, q = np.where(p, p, 0.0001), np.where(q, q, 0.0001)
     return float(((p - q) * np.log(p / q)).sum())
 

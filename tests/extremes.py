@@ -47,7 +47,7 @@ def units_of(dtype):
 
 def of_units(units, dtype):
     if dtype.is_decimal():
-        return pl.Series([Decimal(f"{one}e-{dtype.scale}") for one in units], dtype=dtype)
+        return pl.Series([Decimal(f"{unit_count}e-{dtype.scale}") for unit_count in units], dtype=dtype)
     return pl.Series(units, dtype=pl.Int64).cast(dtype) if dtype.is_temporal() else pl.Series(units, dtype=dtype)
 
 
@@ -73,9 +73,13 @@ def counted(dtype):
     lowest, highest, worth = units_of(dtype)
     # Beside the ends: where floats, 64-bit words and microseconds in those give out.
     inner = [0, 1, 1000, 2**53 + 1, 2**63 // 1000, 2**63 // 1000 + 1, 2**63, 2**64, 2**127]
-    chosen = {lowest, lowest + 1, highest - 1, highest, *inner, *(-one for one in inner)}
-    units = sorted(one for one in chosen if lowest <= one <= highest)
-    return Extremes(of_units(units, dtype), [spellings_of(one, dtype) for one in units], [one * worth for one in units])
+    chosen = {lowest, lowest + 1, highest - 1, highest, *inner, *(-value for value in inner)}
+    units = sorted(unit_count for unit_count in chosen if lowest <= unit_count <= highest)
+    return Extremes(
+        of_units(units, dtype),
+        [spellings_of(unit_count, dtype) for unit_count in units],
+        [unit_count * worth for unit_count in units],
+    )
 
 
 def floating(dtype):
@@ -85,31 +89,35 @@ def floating(dtype):
     sizes = [limits.smallest_subnormal, limits.smallest_normal, 2, 2 + 2 * limits.eps, limits.max, math.inf]
     sizes += [np.nextafter(limits.max, kind(0)), *(2.0**n for n in (63, 64, 127, 128) if n < limits.maxexp)]
     values = sorted({0.0, *(sign * float(size) for size in sizes for sign in (1, -1))})
-    return Extremes(pl.Series(values).cast(dtype), [[one, kind(one)] for one in values], values)
+    return Extremes(pl.Series(values).cast(dtype), [[value, kind(value)] for value in values], values)
 
 
 def listed(values, dtype, numbers=None):
-    return Extremes(pl.Series(values, dtype=dtype), [[one] for one in values], numbers)
+    return Extremes(pl.Series(values, dtype=dtype), [[value] for value in values], numbers)
 
 
 def nested(inner):
     """In a list, an array, a struct, and a list of structs."""
-    one = pl.col("v")
+    element = pl.col("v")
     shapes = [
-        (pl.concat_list(one, one.first()).list.head(1), lambda value: [value]),
-        (pl.concat_arr(one, one), lambda value: (value, value)),
-        (pl.struct(one, n=pl.lit(None, pl.Int8)), lambda value: {"v": value, "n": None}),
-        (pl.concat_list(pl.struct(one), pl.struct(one)), lambda value: [{"v": value}, {"v": value}]),
+        (pl.concat_list(element, element.first()).list.head(1), lambda value: [value]),
+        (pl.concat_arr(element, element), lambda value: (value, value)),
+        (pl.struct(element, n=pl.lit(None, pl.Int8)), lambda value: {"v": value, "n": None}),
+        (pl.concat_list(pl.struct(element), pl.struct(element)), lambda value: [{"v": value}, {"v": value}]),
     ]
     return [
-        Extremes(inner.series.to_frame("v").select(expr).to_series(), [list(map(wrap, own)) for own in inner.spellings])
+        Extremes(
+            inner.series.to_frame("v").select(expr).to_series(),
+            [list(map(wrap, spellings)) for spellings in inner.spellings],
+        )
         for expr, wrap in shapes
     ]
 
 
 INTEGERS = [getattr(pl, f"{sign}Int{bits}")() for sign in ("", "U") for bits in (8, 16, 32, 64, 128)]
 DECIMALS = [
-    pl.Decimal(*own) for own in [(1, 0), (2, 1), (9, 9), (15, 2), (18, 2), (19, 0), (38, 0), (38, 18), (38, 38)]
+    pl.Decimal(*precision_and_scale)
+    for precision_and_scale in [(1, 0), (2, 1), (9, 9), (15, 2), (18, 2), (19, 0), (38, 0), (38, 18), (38, 38)]
 ]
 DURATIONS = [pl.Duration(unit) for unit in NANOS]
 INSTANTS = [pl.Date(), pl.Time(), *(pl.Datetime(unit, zone) for unit in NANOS for zone in (None, "Asia/Kathmandu"))]
@@ -126,4 +134,4 @@ FLAT = [
     listed([b"", b"\0", b"\0\0", b"\xff" * 12, b"\xff" * 13], pl.Binary),
 ]
 _INNER = [pl.UInt64, pl.UInt128, pl.Float32, pl.Decimal(38, 18), pl.Duration("ns"), pl.Datetime("ms", None), pl.String]
-EVERY = [*FLAT, *(one for inner in FLAT if inner.dtype in _INNER for one in nested(inner))]
+EVERY = [*FLAT, *(nested_case for inner in FLAT if inner.dtype in _INNER for nested_case in nested(inner))]

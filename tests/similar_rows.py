@@ -32,17 +32,17 @@ def set_of(value, words=None, chars=None):
 def true_pairs(values, threshold, **options):
     """The Jaccard index of each pair of rows that reaches the threshold, with the earlier row first."""
     sets, numbers = [set_of(value, **options) for value in values], {}
-    rows = [[numbers.setdefault(token, len(numbers)) for token in one] for one in sets]
+    rows = [[numbers.setdefault(token, len(numbers)) for token in shingles] for shingles in sets]
     has = np.zeros((len(sets), len(numbers)), np.float32)
-    for row, own in enumerate(rows):
-        has[row, own] = 1
+    for row, row_tokens in enumerate(rows):
+        has[row, row_tokens] = 1
     shared, sizes = (has @ has.T).astype(np.float64), has.sum(axis=1, dtype=np.float64)
     shares = np.triu(shared / np.maximum(sizes[:, None] + sizes - shared, 1), 1)
     return {(int(a), int(b)): shares[a, b] for a, b in zip(*np.nonzero(shares >= threshold), strict=True)}
 
 
 def found_pairs(values, others=None, **options):
-    frames = [pl.DataFrame({"v": one}).with_row_index("row") for one in (values, others) if one is not None]
+    frames = [pl.DataFrame({"v": side}).with_row_index("row") for side in (values, others) if side is not None]
     rows = sketch.join_similar(*frames, on="v", **options).select("row", "row_right", "jaccard").rows()
     pairs = {(left, right): jaccard for left, right, jaccard in rows}
     assert sorted(pairs) == [row[:2] for row in rows], "each pair must come once, and in order"
@@ -75,11 +75,11 @@ def edited_texts(count=600, seed=0, longest=120):
 
 def with_boilerplate(count, boilerplate, fewest, most, seed=0):
     """Lists that have all of some tokens, and from `fewest` to `most` others. Some are edits of an earlier one."""
-    random, own = np.random.default_rng(seed), []
+    random, token_lists = np.random.default_rng(seed), []
     for _ in range(count):
         tokens = random.integers(boilerplate, boilerplate + 5000, random.integers(fewest, most + 1)).tolist()
-        if own and random.random() < 0.3:
-            kept = own[random.integers(len(own))][: random.integers(most + 1)]
+        if token_lists and random.random() < 0.3:
+            kept = token_lists[random.integers(len(token_lists))][: random.integers(most + 1)]
             tokens[: len(kept)] = kept
-        own.append(tokens)
-    return [[*range(boilerplate), *tokens] for tokens in own]
+        token_lists.append(tokens)
+    return [[*range(boilerplate), *tokens] for tokens in token_lists]

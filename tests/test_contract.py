@@ -128,7 +128,9 @@ def test_every_truncation_and_any_extra_byte_is_refused(case, n):
     if case.name == "postgres_hll" and stored[0] in (0x12, 0x13):
         # Its lists have no count, so one that is cut after an entry cannot be told from a shorter one.
         width = 64 if stored[0] == 0x12 else 13
-        damaged = [one for one in damaged[:-1] if len(one) < 3 or 8 * (len(one) - 3) % width >= 8]
+        damaged = [
+            serialized for serialized in damaged[:-1] if len(serialized) < 3 or 8 * (len(serialized) - 3) % width >= 8
+        ]
         assert not column(damaged).select(sketch.is_valid("s").any()).item()
         return
     assert ask(sketch.is_valid, stored + b"\0") == (case.name in ("hll", "theta"))

@@ -22,8 +22,12 @@ from polars_sketch.kinds.toolkit.envelope import EnvelopedKind
 def written_kinds():
     """Found in the source, so that a kind is seen even if the registry lacks it."""
     names = [module.name for module in pkgutil.walk_packages(kinds.__path__, f"{kinds.__name__}.")]
-    classes = {one for name in names for _, one in inspect.getmembers(importlib.import_module(name), inspect.isclass)}
-    return sorted((one for one in classes if issubclass(one, Kind) and "name" in vars(one)), key=lambda one: one.name)
+    classes = {
+        member for name in names for _, member in inspect.getmembers(importlib.import_module(name), inspect.isclass)
+    }
+    return sorted(
+        (kind for kind in classes if issubclass(kind, Kind) and "name" in vars(kind)), key=lambda kind: kind.name
+    )
 
 
 WRITTEN = written_kinds()
@@ -60,11 +64,13 @@ def test_it_has_all_that_a_kind_needs(kind):
 
 @every_class
 def test_its_code_and_name_are_its_own(kind):
-    codes = {one: getattr(one, "code", 0) for one in WRITTEN}
+    codes = {kind: getattr(kind, "code", 0) for kind in WRITTEN}
     free = max(codes.values()) + 1
     assert codes[kind], f"give {kind.__name__} the next free code, which is {free}"
     clashes = [
-        one.__name__ for one in WRITTEN if one is not kind and (codes[one] == kind.code or one.name == kind.name)
+        other.__name__
+        for other in WRITTEN
+        if other is not kind and (codes[other] == kind.code or other.name == kind.name)
     ]
     assert not clashes, f"{kind.__name__} shares its code or name with {clashes[0]}; the next free code is {free}"
 

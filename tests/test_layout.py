@@ -37,8 +37,11 @@ def test_imports_point_down(layer):
 
 def test_the_compiler_stays_apart_from_run_time():
     outside = imports_in(".") - imports_in("compiler")
-    assert not [one for one in outside if one[1] in ("numba", "llvmlite")]
-    assert {one[0] for one in outside if one[1:3] == ("polars_sketch", "compiler")} == {"__init__.py", "__main__.py"}
+    assert not [names for names in outside if names[1] in ("numba", "llvmlite")]
+    assert {names[0] for names in outside if names[1:3] == ("polars_sketch", "compiler")} == {
+        "__init__.py",
+        "__main__.py",
+    }
 
 
 def test_the_build_sees_every_kernel():
@@ -49,13 +52,13 @@ def test_the_build_sees_every_kernel():
 
 @pytest.mark.parametrize("layer", ["batch", "stream", "kinds/toolkit"])
 def test_general_code_names_no_kind(layer):
-    of_kinds = [one for one in imports_in(layer) if one[1:3] == ("polars_sketch", "kinds")]
-    assert not [one for one in of_kinds if one[3] not in SHARED_BY_KINDS]
+    of_kinds = [names for names in imports_in(layer) if names[1:3] == ("polars_sketch", "kinds")]
+    assert not [names for names in of_kinds if names[3] not in SHARED_BY_KINDS]
 
 
 @pytest.mark.parametrize("layer", ["kinds", "batch"])
 def test_sketches_know_nothing_of_polars(layer):
-    assert not [one for one in imports_in(layer) if one[1] == "polars"]
+    assert not [names for names in imports_in(layer) if names[1] == "polars"]
 
 
 def nodes_of_the_source(sort):
@@ -66,13 +69,15 @@ def nodes_of_the_source(sort):
 
 def test_every_kernel_says_what_it_does():
     kernels = [
-        one for one in nodes_of_the_source(ast.FunctionDef) if "kernel" in map(ast.unparse, one[1].decorator_list)
+        definition
+        for definition in nodes_of_the_source(ast.FunctionDef)
+        if "kernel" in map(ast.unparse, definition[1].decorator_list)
     ]
     assert kernels
     assert not [place for place, node in kernels if not ast.get_docstring(node)]
 
 
 def test_no_loop_hides_a_condition_in_its_range():
-    ranges = [one for one in nodes_of_the_source(ast.Call) if ast.unparse(one[1].func) == "range"]
+    ranges = [call for call in nodes_of_the_source(ast.Call) if ast.unparse(call[1].func) == "range"]
     assert ranges
     assert not [place for place, call in ranges if any(isinstance(node, ast.IfExp) for node in ast.walk(call))]

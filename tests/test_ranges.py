@@ -45,7 +45,7 @@ def put(query, stored, values):
 
 
 def put_each(query, stored, literals):
-    answers = [query("s", one).alias(str(at)) for at, one in enumerate(literals)]
+    answers = [query("s", literal).alias(str(at)) for at, literal in enumerate(literals)]
     return list(column([stored]).select(answers).row(0))
 
 
@@ -63,7 +63,7 @@ def exactly(series):
 def test_counts_tell_all_values_apart(case):
     rows, counts = with_counts(case)
     builders = sketch.exact, sketch.frequent_items, sketch.distinct_sample, sketch.count_min, sketch.count_sketch
-    exact, frequent, sample, *tables = rows.select(one("v").alias(one.__name__) for one in builders).row(0)
+    exact, frequent, sample, *tables = rows.select(builder("v").alias(builder.__name__) for builder in builders).row(0)
     for stored in exact, frequent, *tables:
         assert put(sketch.frequency, stored, case.series) == counts
     assert ask(sketch.n_rows, exact) == sum(counts)
@@ -76,21 +76,21 @@ def test_counts_tell_all_values_apart(case):
         assert found.struct["value"].to_physical().to_list() == case.series.to_physical().to_list()[::-1]
         assert found.struct["count"].to_list() == counts[::-1]
     counters = sketch.hll, sketch.theta, sketch.compact_count
-    assert set(rows.select(one("v").sketch.estimate().round().alias(one.__name__) for one in counters).row(0)) == {
-        len(case)
-    }
+    assert set(
+        rows.select(counter("v").sketch.estimate().round().alias(counter.__name__) for counter in counters).row(0)
+    ) == {len(case)}
 
 
 @over(EVERY)
 def test_a_value_is_found_however_it_is_written_and_its_neighbours_are_not(case):
-    literals = [(one, at) for at, own in enumerate(case.spellings) for one in own]
+    literals = [(literal, at) for at, spellings in enumerate(case.spellings) for literal in spellings]
     counts = build(sketch.exact, with_counts(case)[0]["v"])
-    assert put_each(sketch.frequency, counts, [one for one, _ in literals]) == [at + 1 for _, at in literals]
+    assert put_each(sketch.frequency, counts, [literal for literal, _ in literals]) == [at + 1 for _, at in literals]
     half = case.series.gather_every(2)
     for stored in build(sketch.exact, half), build(sketch.bloom, half, capacity=1000):
         assert put(sketch.contains, stored, case.series) == [at % 2 == 0 for at in range(len(case))]
     ends = literals[:2] + literals[-2:]
-    assert put_each(sketch.contains, stored, [one for one, _ in ends]) == [at % 2 == 0 for _, at in ends]
+    assert put_each(sketch.contains, stored, [literal for literal, _ in ends]) == [at % 2 == 0 for _, at in ends]
 
 
 @over([case for case in ORDERED if case.dtype.is_numeric()])
@@ -117,7 +117,7 @@ def taken(builder, case):
         places = [] if case.dtype in (pl.Date, pl.Time, pl.Datetime) else list(range(len(case)))
     else:
         ticks = 1000 if getattr(case.dtype, "time_unit", None) == "ns" else 1
-        fits = [keeps_floats(builder, case.dtype) or -(2**63) <= one * ticks < 2**63 for one in case.numbers]
+        fits = [keeps_floats(builder, case.dtype) or -(2**63) <= number * ticks < 2**63 for number in case.numbers]
         places = np.flatnonzero(fits).tolist()
     for at in set(range(len(case))) - set(places):
         with pytest.raises(sketch.SketchError, match=r"does not fit|cannot take dtype"):
@@ -142,12 +142,12 @@ def test_quantiles_and_ranks(builder, case):
     dtype = pl.Int8() if case.dtype == pl.Boolean else case.dtype
     kept = list(map(float, numbers)) if keeps_floats(builder, dtype) else numbers
     alone = values.to_frame("v").with_row_index().group_by("index", maintain_order=True).agg(s=builder("v"))
-    expected = [read_back(one, dtype) for one in numbers] if keeps_floats(builder, dtype) else numbers
+    expected = [read_back(number, dtype) for number in numbers] if keeps_floats(builder, dtype) else numbers
     for q in 0, 0.5, pl.lit(1.0):
         found = alone.select(sketch.quantile("s", q, dtype=dtype)).to_series()
         assert (found.dtype, exactly(found)) == (dtype, expected)
     ticks = 1000 if builder is sketch.kll and (dtype == pl.Time or getattr(dtype, "time_unit", None) == "ns") else 1
-    assert alone.select(sketch.quantile("s", 1)).to_series().to_list() == [float(one * ticks) for one in kept]
+    assert alone.select(sketch.quantile("s", 1)).to_series().to_list() == [float(number * ticks) for number in kept]
     assert set(alone.select(sketch.cdf("s", values)).to_series()) == {1}
 
     whole = build(builder, values)
@@ -156,22 +156,22 @@ def test_quantiles_and_ranks(builder, case):
     if builder is sketch.kll:
         assert found == expected
         probes = list(map(float, case.numbers)) if keeps_floats(builder, dtype) else case.numbers
-        ranks = [sum(one <= probe for one in kept) / len(kept) for probe in probes]
+        ranks = [sum(number <= probe for number in kept) / len(kept) for probe in probes]
         assert put(sketch.cdf, whole, case.series) == ranks
-        literals = [(own[-1], rank) for own, rank in zip(case.spellings, ranks, strict=True) if own]
-        assert put_each(sketch.cdf, whole, [one for one, _ in literals]) == [rank for _, rank in literals]
+        literals = [(spellings[-1], rank) for spellings, rank in zip(case.spellings, ranks, strict=True) if spellings]
+        assert put_each(sketch.cdf, whole, [literal for literal, _ in literals]) == [rank for _, rank in literals]
         return
     assert (found[0], found[-1]) == (expected[0], expected[-1])
     assert list(map(float, found)) == pytest.approx(kept, rel=0.00542 + 2**-11 * (dtype == pl.Float16), abs=0)
     buckets = ask(sketch.buckets, whole)
-    edges = [(own["lower"], own["upper"]) for own in buckets for _ in range(own["count"])]
-    assert all(lower <= one <= upper for one, (lower, upper) in zip(kept, edges, strict=True))
+    edges = [(bucket["lower"], bucket["upper"]) for bucket in buckets for _ in range(bucket["count"])]
+    assert all(lower <= number <= upper for number, (lower, upper) in zip(kept, edges, strict=True))
 
 
 @over([case for case in ORDERED if not case.dtype.is_temporal()])
 def test_any_number_is_ranked_exactly_among_integers(case):
     integers = [-(2**63), -(2**53) - 1, -10, -9, -1, 0, 1, 9, 10, 2**53, 2**53 + 1, 2**63 - 1]
-    ranks = [sum(one <= probe for one in integers) / len(integers) for probe in case.numbers]
+    ranks = [sum(integer <= probe for integer in integers) / len(integers) for probe in case.numbers]
     assert put(sketch.cdf, build(sketch.kll, integers), case.series) == ranks
 
 
@@ -179,8 +179,8 @@ def test_any_number_is_ranked_exactly_among_integers(case):
 @over([case for case in ORDERED if case.dtype in (pl.Datetime, pl.Duration)])
 def test_times_are_ranked_and_given_in_any_unit(case, unit):
     dtype, ticks = type(case.dtype)(unit), [-(2**63), -1001, -1000, -1, 0, 1, 999, 1000, 2**63 - 1]
-    stored, numbers = build(sketch.kll, of_units(ticks, dtype)), [one * units_of(dtype)[2] for one in ticks]
-    ranks = [sum(one <= probe for one in numbers) / len(numbers) for probe in case.numbers]
+    stored, numbers = build(sketch.kll, of_units(ticks, dtype)), [tick * units_of(dtype)[2] for tick in ticks]
+    ranks = [sum(number <= probe for number in numbers) / len(numbers) for probe in case.numbers]
     assert put(sketch.cdf, stored, case.series) == ranks
     lowest, highest, worth = units_of(case.dtype)
     for at, number in enumerate(numbers):
@@ -202,12 +202,12 @@ def test_fifteen_digits_come_back_and_more_give_the_shortest_decimal(builder, dt
     )
     if not keeps_floats(builder, dtype):
         lowest, highest = max(lowest, -(2**63) // 1000 + 1), min(highest, 2**63 // 1000)
-    short, long = ([one for one in own if lowest <= one <= highest] for own in (short, long))
+    short, long = ([value for value in values if lowest <= value <= highest] for values in (short, long))
     rows = of_units(short + long, dtype).to_frame("v").with_row_index()
     stored = rows.group_by("index", maintain_order=True).agg(builder("v"))
-    rest = [read_back(one * worth, dtype) if keeps_floats(builder, dtype) else one * worth for one in long]
+    rest = [read_back(value * worth, dtype) if keeps_floats(builder, dtype) else value * worth for value in long]
     found = stored.select(sketch.quantile("v", 1, dtype=dtype)).to_series()
-    assert exactly(found) == [one * worth for one in short] + rest
+    assert exactly(found) == [value * worth for value in short] + rest
 
 
 @both
@@ -224,7 +224,7 @@ def test_a_quantile_beyond_the_dtype_is_refused(builder, dtype):
             math.inf,
             -math.inf,
         ]
-    whole = [int(one) for one in beyond if abs(one) < 2**63 and one == int(one)]
+    whole = [int(value) for value in beyond if abs(value) < 2**63 and value == int(value)]
     for number in [*beyond, *whole, 1e308]:
         with pytest.raises(sketch.SketchError, match=r"does not fit the dtype|cannot give (Float|Int)64 items"):
             typed(build(builder, [number]), 1, dtype)
@@ -272,7 +272,7 @@ def test_the_greatest_total_weight(name):
     else:
         assert put_each(sketch.frequency, stored, [1, 2]) == [float(most - 1), 1]
     if name in ("exact", "frequent_items"):
-        assert [own["count"] for own in ask(sketch.items, stored, pl.Int8)] == [most - 1, 1]
+        assert [item["count"] for item in ask(sketch.items, stored, pl.Int8)] == [most - 1, 1]
     if name in ("exact", "count_sketch"):
         squares = column([stored]).select(a=sketch.moment("s", 2), b=sketch.join_size("s", "s")).row(0)
         assert squares == (float((most - 1) ** 2 + 1),) * 2
@@ -315,7 +315,7 @@ def test_a_profile(case):
     assert len(set(shown)) == len(case)
     assert sketch.describe(case.series.to_frame("v"))["n_unique"].item() == len(case)
     if case.dtype.is_numeric():
-        assert profile.select("min", "p50", "p99", "max").rows() == [(float(one),) * 4 for one in case.numbers]
+        assert profile.select("min", "p50", "p99", "max").rows() == [(float(number),) * 4 for number in case.numbers]
         assert list(map(FLOATS.get(type(case.dtype), Fraction), shown)) == case.numbers
 
 
@@ -326,7 +326,7 @@ def test_a_stored_profile_keeps_every_digit(case):
     whole, shown = sketch.merge_profiles(each), [top[0]["value"] for top in each["top"]]
     assert whole.drop("state", "mean", "std").equals(sketch.profile(rows).drop("state", "mean", "std"))
     if case.dtype.is_numeric() or case.dtype.is_temporal():
-        assert each.select("min", "p50", "p99", "max").rows() == [(one,) * 4 for one in shown]
+        assert each.select("min", "p50", "p99", "max").rows() == [(text,) * 4 for text in shown]
         ascending = [shown[at] for at in case.series.arg_sort()]
         assert whole.select("min", "p50", "max").row(0) == (
             ascending[0],

@@ -19,9 +19,9 @@ def test_each_row_is_the_merge_so_far(case, engine):
     sketches = [None if at % 7 == 0 else case.of(range(at * 5, at * 5 + at)) for at in range(27)]
     frame = column(sketches).with_columns(g=np.arange(27) % 3).lazy()
     found = frame.select(sketch.cum_merge("s"), within=pl.col("s").sketch.cum_merge().over("g")).collect(engine=engine)
-    assert found["s"].to_list() == [one and merged(sketches[: at + 1]) for at, one in enumerate(sketches)]
+    assert found["s"].to_list() == [stored and merged(sketches[: at + 1]) for at, stored in enumerate(sketches)]
     assert found["within"].to_list() == [
-        one and merged(sketches[at % 3 : at + 1 : 3]) for at, one in enumerate(sketches)
+        stored and merged(sketches[at % 3 : at + 1 : 3]) for at, stored in enumerate(sketches)
     ]
     lists = frame.group_by("g", maintain_order=True).agg(sketch.cum_merge("s")).collect(engine=engine)
     assert lists["s"][1].to_list() == found["within"][1::3].to_list()

@@ -15,7 +15,9 @@ def test_a_limit_gives_the_first_items_even_among_ties(limit, monkeypatch):
     events = pl.DataFrame({"k": keys, "v": random.integers(0, 300, len(keys))})
     counts = events.group_by("k", "v").len().group_by("k").agg(pl.col("len").sort(descending=True)).sort("k")
     stored = events.group_by("k").agg(sketch.exact("v")).sort("k").select(pl.when(pl.col("k") != 5).then("v"))
-    whole, first = (stored.select(sketch.items("v", pl.Int64, limit=one))["v"].to_list() for one in (None, limit))
-    assert first == [own and own[:limit] for own in whole]
-    expected = [None if key == 5 else own for key, own in counts.rows()]
-    assert [own and [item["count"] for item in own] for own in whole] == expected
+    whole, first = (
+        stored.select(sketch.items("v", pl.Int64, limit=item_limit))["v"].to_list() for item_limit in (None, limit)
+    )
+    assert first == [group_items and group_items[:limit] for group_items in whole]
+    expected = [None if key == 5 else group_counts for key, group_counts in counts.rows()]
+    assert [group_items and [item["count"] for item in group_items] for group_items in whole] == expected

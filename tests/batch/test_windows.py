@@ -27,7 +27,7 @@ def rolled(frame, period, **options):
 @pytest.mark.parametrize("period", [4, 11, 70])
 def test_a_window_has_the_bytes_of_its_own_values(case, period):
     values = daily_values(100)
-    daily = pl.DataFrame({"day": range(100), "s": [case.of(own) for own in values]})
+    daily = pl.DataFrame({"day": range(100), "s": [case.of(row_values) for row_values in values]})
     expected = [case.of([*chain(*values[max(day - period + 1, 0) : day + 1])]) for day in range(100)]
     assert rolled(daily, period) == expected
 
@@ -81,16 +81,22 @@ def test_lossy_kinds_keep_their_bounds():
         sketch.merge("v").sketch.items(pl.Int64), sketch.merge("x").sketch.quantile(0.5)
     )
     for day, items, median in found.rows():
-        own = events.filter(pl.col("day").is_between(day - 89, day))
-        counts = dict(own["v"].value_counts().rows())
+        window_events = events.filter(pl.col("day").is_between(day - 89, day))
+        counts = dict(window_events["v"].value_counts().rows())
         assert all(item["lower"] <= counts[item["value"]] <= item["upper"] for item in items)
-        assert {value for value, count in counts.items() if count > len(own) / 31} <= {item["value"] for item in items}
-        assert abs((own["x"] <= median).mean() - 0.5) < 0.0133  # The documented error in rank at the default size.
+        assert {value for value, count in counts.items() if count > len(window_events) / 31} <= {
+            item["value"] for item in items
+        }
+        assert (
+            abs((window_events["x"] <= median).mean() - 0.5) < 0.0133
+        )  # The documented error in rank at the default size.
 
 
 def test_the_work_does_not_grow_with_the_window(monkeypatch):
     merged, merge_valid = [], merging._merge_valid
-    monkeypatch.setattr(merging, "_merge_valid", lambda own, *rest: merged.append(len(own)) or merge_valid(own, *rest))
+    monkeypatch.setattr(
+        merging, "_merge_valid", lambda sketches, *rest: merged.append(len(sketches)) or merge_valid(sketches, *rest)
+    )
     events = pl.DataFrame({"day": range(1500), "v": [list(range(day, day + day % 4)) for day in range(1500)]})
     daily = events.select("day", s=pl.col("v").list.agg(sketch.hll(pl.element())))
     for period in 7, 90, 700:

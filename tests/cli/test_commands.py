@@ -172,7 +172,7 @@ def test_a_table_fits_and_has_no_control_character(width, monkeypatch):
         assert all(map(str.isprintable, lines))
         assert (
             max(
-                sum(1 + (unicodedata.east_asian_width(one) == "W") for one in line.replace("\u0301", ""))
+                sum(1 + (unicodedata.east_asian_width(character) == "W") for character in line.replace("\u0301", ""))
                 for line in lines
             )
             <= width

@@ -30,15 +30,15 @@ def misfits(kind, name):
     if is_struct(kind):
         yield from ((name, wrong) for wrong in (None, tuple(good), list(good)))
         yield "expected", tuple.__new__(kind, good[:-1])
-        for field, own in parameters_of(kind).items():
-            yield from ((at, good._replace(**{field: wrong})) for at, wrong in misfits(own, f"{name}.{field}"))
+        for field, field_type in parameters_of(kind).items():
+            yield from ((at, good._replace(**{field: wrong})) for at, wrong in misfits(field_type, f"{name}.{field}"))
     elif isinstance(kind, ArrayType):
         same_size = np.dtype(f"V{kind.dtype.itemsize}")
         wrong = [good.view(same_size), np.zeros(good.shape, np.float16), good[None], good[0, ...], good[::2]]
         wrong += [good[::-1], None, good.tobytes(), mock.Mock(np.ndarray)]
         wrong += [good.T] * (kind.ndim > 1) + [good.view(kind.dtype.newbyteorder())] * (kind.dtype.itemsize > 1)
         wrong += [np.frombuffer(good.tobytes(), kind.dtype).reshape(good.shape)] * kind.writable
-        yield from ((name, one) for one in wrong)
+        yield from ((name, wrong_value) for wrong_value in wrong)
     else:
         yield from ((name, wrong) for wrong in [np.zeros(2), *(None, 0.5, "1", 2**63, -(2**63) - 1) * (kind is int)])
 
@@ -86,13 +86,13 @@ def test_a_call_keeps_no_reference():
 
 
 @Kernel
-def _meet(words: IntsOut, own: int) -> bool:
+def _meet(words: IntsOut, my_index: int) -> bool:
     """Set one word, and wait some seconds at most for the other."""
-    swap_if(words, own, 0, 1)
+    swap_if(words, my_index, 0, 1)
     tries = 0
-    while not load_shared(words, 1 - own) and tries < 50_000_000_000:
+    while not load_shared(words, 1 - my_index) and tries < 50_000_000_000:
         tries += 1
-    return load_shared(words, 1 - own) == 1
+    return load_shared(words, 1 - my_index) == 1
 
 
 def test_two_threads_are_in_kernels_at_once():

@@ -76,8 +76,8 @@ def test_an_edit_recompiles_what_it_reaches_and_undoing_it_nothing(package):
 
 def test_each_level_and_bounds_checks_have_their_own_files(package):
     settings = [{"POLARS_SKETCH_LEVEL": level} for level in native.machine_levels()] + [{"NUMBA_BOUNDSCHECK": "1"}]
-    for one in settings:
-        assert compiled_in(run_with(package, "-c", LOG_COMPILING + COPY_ONE, **one)) == ["_pack"]
+    for setting in settings:
+        assert compiled_in(run_with(package, "-c", LOG_COMPILING + COPY_ONE, **setting)) == ["_pack"]
 
 
 def test_a_damaged_file_is_compiled_again_and_old_ones_go(package):

@@ -38,8 +38,12 @@ def test_numba_has_one_range_and_is_needed_only_outside_linux():
     assert all("<" in line for line in compiler)
     needed = [Requirement(line) for line in PROJECT["project"]["dependencies"]]
     for platform in ("linux", "darwin", "win32"):
-        own = {one for one in needed if one.marker and one.marker.evaluate({"sys_platform": platform})}
-        assert {Requirement(str(one).partition(";")[0]) for one in own} == (
+        for_platform = {
+            requirement
+            for requirement in needed
+            if requirement.marker and requirement.marker.evaluate({"sys_platform": platform})
+        }
+        assert {Requirement(str(requirement).partition(";")[0]) for requirement in for_platform} == (
             set() if platform == "linux" else set(map(Requirement, compiler))
         )
 
@@ -118,7 +122,7 @@ def test_the_first_command_of_the_readme(machine):
 @installs
 @pytest.mark.parametrize(
     ("tool", "source"),
-    [("uv", "folder"), *((tool, one) for tool in ("pip", "uv") for one in ("git", "sdist", "wheel"))],
+    [("uv", "folder"), *((tool, route) for tool in ("pip", "uv") for route in ("git", "sdist", "wheel"))],
 )
 def test_every_source(machine, dist, tool, source):
     clone = machine.clone()

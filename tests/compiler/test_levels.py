@@ -39,7 +39,9 @@ def test_the_level_needs_both_processor_and_system(words, highest):
 def test_llvm_finds_the_same_levels_on_this_machine():
     has = llvm.get_host_cpu_features()
     needs = {"baseline": "", "avx2": "avx2 bmi2 fma lzcnt movbe", "avx512": "avx512bw avx512cd avx512dq avx512vl"}
-    assert native.machine_levels() == [level for level, own in needs.items() if all(map(has.get, own.split()))]
+    assert native.machine_levels() == [
+        level for level, level_needs in needs.items() if all(map(has.get, level_needs.split()))
+    ]
 
 
 def test_the_environment_can_only_lower_the_level():

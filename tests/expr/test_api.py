@@ -25,11 +25,11 @@ def test_every_expression_is_both_a_function_and_a_method():
 def test_a_method_passes_the_arguments_of_its_function(name, monkeypatch):
     function, method = getattr(sketch, name), getattr(NAMESPACE, name)
     # A method has one column, where some functions take more.
-    options, own = (
-        [one for one in list(inspect.signature(each).parameters.values())[1:] if one.name != "more"]
+    options, method_options = (
+        [parameter for parameter in list(inspect.signature(each).parameters.values())[1:] if parameter.name != "more"]
         for each in (function, method)
     )
-    assert own == options
+    assert method_options == options
 
     monkeypatch.setattr(inspect.getmodule(NAMESPACE), name, inspect.signature(function).bind)
     given = {option.name: object() for option in options}

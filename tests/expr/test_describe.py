@@ -53,7 +53,9 @@ def test_describe_of_a_long_table_is_within_its_errors():
     frame = pl.DataFrame({"skewed": random.zipf(1.5, 2_000_000) % 10**9, "even": random.permutation(2_000_000)})
     skewed, even = sketch.describe(frame.lazy()).iter_rows(named=True)
     assert skewed["n_unique"] == pytest.approx(frame["skewed"].n_unique(), rel=4 * 0.008)
-    assert [tuple(one.values()) for one in skewed["top"]] == [(str(n), (frame["skewed"] == n).sum()) for n in (1, 2, 3)]
+    assert [tuple(item.values()) for item in skewed["top"]] == [
+        (str(n), (frame["skewed"] == n).sum()) for n in (1, 2, 3)
+    ]
     assert (even["top"], even["min"], even["max"]) == ([], 0, 1_999_999)
     assert [even["p50"], even["p99"]] == pytest.approx([1_000_000, 1_980_000], abs=0.003 * 2_000_000)
 

@@ -123,7 +123,9 @@ def test_decimals_come_back(builder):
     greatest = Decimal("9999999999999999.99")
     assert typed(build(builder, [greatest], pl.Decimal(18, 2)), pl.Decimal(18, 2)) == greatest
     assert typed(build(builder, [2**63 - 1]), pl.Int64) == 2**63 - 1
-    halves = [typed(build(builder, [one]), pl.Decimal(3, 2)) for one in (1.005, 1.015, -1.005, -1.015, 1.006, 1e-300)]
+    halves = [
+        typed(build(builder, [number]), pl.Decimal(3, 2)) for number in (1.005, 1.015, -1.005, -1.015, 1.006, 1e-300)
+    ]
     assert list(map(str, halves)) == ["1.00", "1.02", "-1.00", "-1.02", "1.01", "0.00"]
 
 
@@ -166,8 +168,8 @@ def test_a_profile_shows_nanoseconds_in_a_map():
 
 def test_a_profile_rounds_a_decimal_once():
     digits = np.random.default_rng(0).integers(10**17, 10**18, 30)
-    values = [Decimal(f"{one}e-2") for one in digits]
-    rows = pl.DataFrame([pl.Series(str(at), [one], pl.Decimal(18, 2)) for at, one in enumerate([*values, None])])
+    values = [Decimal(f"{decimal}e-2") for decimal in digits]
+    rows = pl.DataFrame([pl.Series(str(at), [value], pl.Decimal(18, 2)) for at, value in enumerate([*values, None])])
     assert sketch.describe(rows)["max"].to_list() == [*map(float, values), None]
 
 
@@ -180,4 +182,4 @@ def test_a_value_is_kept_as_the_nearest_float(dtype, first, places):
     units = list(range(first, first + 10**5, 499))
     stored = of_units(units, dtype).to_frame("v").group_by(g="v", maintain_order=True).agg(s=sketch.exp_histogram("v"))
     found = stored.select(sketch.quantile("s", 1)).to_series().to_list()
-    assert found == [float(one / Fraction(10) ** places) for one in units]
+    assert found == [float(unit_count / Fraction(10) ** places) for unit_count in units]

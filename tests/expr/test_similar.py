@@ -62,7 +62,7 @@ def test_cluster_sees_all_rows_whatever_follows_it(engine):
 
 def test_the_method_of_a_frame_has_the_arguments_of_the_function():
     function, method = (
-        list(inspect.signature(one).parameters.values()) for one in (sketch.join_similar, DOCS.sketch.join_similar)
+        list(inspect.signature(join).parameters.values()) for join in (sketch.join_similar, DOCS.sketch.join_similar)
     )
     assert method == function[1:]
     assert DOCS.sketch.join_similar(on="text", chars=1, threshold=0.1).height == 3
@@ -170,7 +170,7 @@ def test_a_threshold_too_low_for_the_bands():
         (DOCS, DOCS["text"], {}, "takes a Polars DataFrame or LazyFrame, got Series"),
         (DOCS[[0] * 100_000], None, {}, "4,999,950,000 rows, as up to 100,000 rows are equal; .* sketch.cluster"),
     ],
-    ids=lambda one: one if isinstance(one, str) else "",
+    ids=lambda parameter: parameter if isinstance(parameter, str) else "",
 )
 def test_joins_that_are_refused(frame, other, options, cause):
     with pytest.raises(sketch.SketchError, match=cause):

@@ -39,11 +39,11 @@ def probed(query, stored, values):
     sketches = pl.lit(pl.Series(stored, dtype=pl.Binary) if isinstance(stored, list) else stored)
     with warnings.catch_warnings(record=True, action="always") as caught:
         answers = pl.DataFrame({"v": values}).select(query(sketches, pl.col("v"))).to_series().to_list()
-    return answers, [str(one.message) for one in caught if one.category is sketch.SketchWarning]
+    return answers, [str(warning.message) for warning in caught if warning.category is sketch.SketchWarning]
 
 
 def mixture(*values, builder=sketch.exact):
-    return merged([build(builder, one if isinstance(one, pl.Series) else [one]) for one in values])
+    return merged([build(builder, value if isinstance(value, pl.Series) else [value]) for value in values])
 
 
 @pytest.mark.parametrize(("builder", "query"), KEEPING)

@@ -17,7 +17,7 @@ def samples(make, trials, most_rows):
     for seed in range(trials):
         random = np.random.default_rng(seed)
         shift = seed % 2 * random.uniform(0, 1)
-        yield [make(random, int(most_rows ** random.uniform(0.5, 1)), one) for one in (0, shift)]
+        yield [make(random, int(most_rows ** random.uniform(0.5, 1)), mean) for mean in (0, shift)]
 
 
 def distances(pairs, left_builder, right_builder):
@@ -26,7 +26,7 @@ def distances(pairs, left_builder, right_builder):
     sketches = lists.select(pl.col(name).list.agg(builder(pl.element())) for name, builder in sides.items())
     found = sketches.select(sketch.distance("a", "b"), psi=sketch.psi("a", "b"))
     assert found["psi"].is_finite().all()
-    assert all(0 <= one["lower"] <= one["value"] <= one["upper"] <= 1 for one in found["a"])
+    assert all(0 <= result["lower"] <= result["value"] <= result["upper"] <= 1 for result in found["a"])
     return found["a"].to_list()
 
 
@@ -34,17 +34,17 @@ def distances(pairs, left_builder, right_builder):
 def test_the_bounds_of_kll_hold_99_times_in_100(shape):
     pairs = list(samples(ORDERED[shape], 200, 20_000))
     found = distances(pairs, lambda values: sketch.kll(values, k=64), sketch.kll)
-    misses = sum(not holds(one, exact_ks(*pair)) for one, pair in zip(found, pairs, strict=True))
+    misses = sum(not holds(result, exact_ks(*pair)) for result, pair in zip(found, pairs, strict=True))
     assert misses <= len(pairs) // 100
-    assert max(one["upper"] - one["lower"] for one in found) <= 2 * (0.049 + 0.017)
+    assert max(result["upper"] - result["lower"] for result in found) <= 2 * (0.049 + 0.017)
 
 
 def test_the_error_of_one_kll_alone_stays_within_its_bound():
     """The hardest case: the same rows on both sides, and no error on one of them to add to the bound."""
     pairs = [[pl.Series(np.random.default_rng(seed).random(5000))] * 2 for seed in range(400)]
     found = distances(pairs, sketch.kll, lambda values: sketch.kll(values, k=5000))
-    assert sum(one["lower"] > 0 for one in found) <= len(pairs) // 100
-    assert min(one["value"] for one in found) > 0
+    assert sum(result["lower"] > 0 for result in found) <= len(pairs) // 100
+    assert min(result["value"] for result in found) > 0
 
 
 @pytest.mark.parametrize("shape", ORDERED)
@@ -58,9 +58,9 @@ def test_a_kll_that_has_all_of_its_rows_is_exact(shape):
 def test_the_bounds_of_histograms_always_hold(shape):
     pairs = list(samples(ORDERED[shape], 40, 20_000))
     found = distances(pairs, sketch.exp_histogram, lambda values: sketch.exp_histogram(values, scale=4))
-    assert all(holds(one, exact_ks(*pair)) for one, pair in zip(found, pairs, strict=True))
+    assert all(holds(result, exact_ks(*pair)) for result, pair in zip(found, pairs, strict=True))
     if shape in ("normal", "heavy tail", "sorted"):
-        assert np.median([one["upper"] - one["lower"] for one in found]) < 0.02
+        assert np.median([result["upper"] - result["lower"] for result in found]) < 0.02
 
 
 @pytest.mark.parametrize("builder", [sketch.kll, sketch.exp_histogram])
@@ -76,12 +76,12 @@ def test_the_bounds_of_histograms_always_hold(shape):
     ids=range(5),
 )
 def test_what_the_extremes_tell_is_exact(builder, left, right, expected):
-    found = ask_pair(sketch.distance, *(build(builder, pl.Series(one, dtype=pl.Float64)) for one in (left, right)))
+    found = ask_pair(sketch.distance, *(build(builder, pl.Series(side, dtype=pl.Float64)) for side in (left, right)))
     assert found == dict.fromkeys(["value", "lower", "upper"], expected)
 
 
 def test_a_histogram_does_not_take_ids_for_equal_that_share_a_float():
-    left, right = (build(sketch.exp_histogram, [2**62 + one]) for one in (0, 1))
+    left, right = (build(sketch.exp_histogram, [2**62 + side]) for side in (0, 1))
     assert holds(ask_pair(sketch.distance, left, right), 1)
 
 
@@ -108,9 +108,9 @@ def test_psi_of_quantile_bins(shape, bins):
     for pair in samples(ORDERED[shape], 6, 1000):
         left = pair[0].sort()
         edges = [left[-(-len(left) * at // bins) - 1] for at in range(1, bins)]
-        expected = exact_psi(*(np.searchsorted(edges, one.to_numpy()) for one in pair), bins)
+        expected = exact_psi(*(np.searchsorted(edges, side.to_numpy()) for side in pair), bins)
         found = ask_pair(
-            lambda *names: sketch.psi(*names, bins=bins), *(build(sketch.kll, one, k=1000) for one in pair)
+            lambda *names: sketch.psi(*names, bins=bins), *(build(sketch.kll, side, k=1000) for side in pair)
         )
         assert found == pytest.approx(expected)
 
@@ -129,7 +129,7 @@ def test_psi_of_a_shifted_normal_is_that_of_theory(builder, options):
 @pytest.mark.parametrize(("bins", "places"), [(2, "a"), (3, "ab"), (10, "abcd")])
 def test_psi_of_top_values(bins, places):
     left, right = "a" * 9 + "b" * 5 + "ccd", "a" + "c" * 7 + "ee"
-    expected = exact_psi(*([places.find(letter) + 1 for letter in one] for one in (left, right)), bins)
+    expected = exact_psi(*([places.find(letter) + 1 for letter in side] for side in (left, right)), bins)
     sketches = build(sketch.frequent_items, list(left)), build(sketch.exact, list(right))
     assert ask_pair(lambda *names: sketch.psi(*names, bins=bins), *sketches) == pytest.approx(expected)
 

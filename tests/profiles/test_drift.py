@@ -25,7 +25,7 @@ def sample(random, rows, shift):
 
 
 def drift(before, after, **options):
-    return sketch.drift(*(sketch.profile(pl.DataFrame(one)) for one in (before, after)), **options)
+    return sketch.drift(*(sketch.profile(pl.DataFrame(side)) for side in (before, after)), **options)
 
 
 def uncounted_share(values):
@@ -93,7 +93,7 @@ def test_two_samples_of_one_distribution_do_not_drift():
 
 def test_the_threshold_must_be_passed():
     before, after = {"v": list(range(10))}, {"v": list(range(1, 11))}
-    assert [drift(before, after, threshold=one)["drifted"].item() for one in (0, 0.099, 0.1, 1)] == [
+    assert [drift(before, after, threshold=threshold)["drifted"].item() for threshold in (0, 0.099, 0.1, 1)] == [
         True,
         True,
         False,
@@ -149,7 +149,7 @@ def test_floats_are_compared_at_the_shorter_precision():
 def test_keys_of_other_units_and_zones_pair():
     rows = pl.DataFrame({"at": pl.Series([0, 86_400_000]).cast(pl.Datetime("ms", "UTC")), "v": [1, 2]})
     for old, new in (rows.dtypes[0], pl.Datetime("ns", "Asia/Tokyo")), (pl.Date, pl.Datetime("us")):
-        found = sketch.drift(*(sketch.profile(rows.cast({"at": one}), by="at") for one in (old, new)))
+        found = sketch.drift(*(sketch.profile(rows.cast({"at": side}), by="at") for side in (old, new)))
         assert found["distance"].to_list() == [0, 0]
 
 
@@ -193,15 +193,15 @@ def test_stacked_rows_of_one_group_are_merged():
 @pytest.mark.parametrize("by", [None, "day"])
 def test_an_empty_table_is_never_no_drift(by):
     rows = pl.DataFrame({"day": [1], "v": [1], "word": ["a"]})
-    full, empty = (sketch.profile(one, by=by) for one in (rows, rows.clear()))
+    full, empty = (sketch.profile(side, by=by) for side in (rows, rows.clear()))
     for reference, current in (full, empty), (empty, full), (sketch.merge_profiles(full), empty):
         found = sketch.drift(reference, current)
         assert found["drifted"].to_list() == ([True] * 2 if by else [None] * 3)
 
 
 def test_keys_that_do_not_fit():
-    one, other = (sketch.profile(pl.DataFrame({"day": [day], "v": 1}), by="day") for day in (1, "1"))
+    first, other = (sketch.profile(pl.DataFrame({"day": [day], "v": 1}), by="day") for day in (1, "1"))
     with pytest.raises(sketch.SketchError, match="'day' has come both as String and as Int64"):
-        sketch.drift(one, other)
+        sketch.drift(first, other)
     with pytest.raises(sketch.SketchError, match="the key 'psi' has the name of a column of the drift"):
-        sketch.drift(one, one.rename({"day": "psi"}))
+        sketch.drift(first, first.rename({"day": "psi"}))

@@ -58,8 +58,11 @@ WIDENED = [
 def test_a_widened_column_is_as_if_it_had_been_wide(old, new, common):
     random = np.random.default_rng(0)
     lowest = 0 if old.is_unsigned_integer() else -300
-    tables = [pl.DataFrame({"v": random.integers(low, 900, 400)}).cast(one) for low, one in [(lowest, old), (0, new)]]
-    expected = sketch.profile(pl.concat(one.cast(common) for one in tables))
+    tables = [
+        pl.DataFrame({"v": random.integers(low, 900, 400)}).cast(side_dtype)
+        for low, side_dtype in [(lowest, old), (0, new)]
+    ]
+    expected = sketch.profile(pl.concat(table.cast(common) for table in tables))
     for found in merged(*tables), merged(*tables[::-1]):
         assert_frame_equal(found.drop("state"), expected.drop("state"))
         assert sketch.drift(expected, found).select("change", "distance").row(0) == (None, 0)
@@ -78,14 +81,14 @@ def test_texts_and_lists_that_were_widened():
         (pl.Series("v", [b"low"]), ("Binary", 3, None, None)),
     ]:
         assert merged(old.to_frame(), other.to_frame()).select("dtype", "n_unique", "min", "max").row(0) == expected
-    lists = [pl.DataFrame({"v": [[{"a": 1}]]}).cast(pl.List(pl.Struct({"a": one}))) for one in (pl.Int8, pl.Int64)]
+    lists = [pl.DataFrame({"v": [[{"a": 1}]]}).cast(pl.List(pl.Struct({"a": dtype}))) for dtype in (pl.Int8, pl.Int64)]
     assert merged(*lists, pl.DataFrame({"v": [[]]}))["top"][0][0] == {"value": "[{'a': 1}]", "count": 2}
 
 
 @pytest.mark.skipif(not hasattr(pl, "Map"), reason="Polars 1 has no Map")
 def test_a_map_that_was_widened():
     entries = pl.DataFrame({"key": ["a"], "value": [1]}).to_struct("v").implode()
-    tables = (entries.cast(pl.Map(pl.String, one)).to_frame() for one in (pl.Int8, pl.Int64))
+    tables = (entries.cast(pl.Map(pl.String, dtype)).to_frame() for dtype in (pl.Int8, pl.Int64))
     assert merged(*tables)["top"][0].to_list() == [{"value": "{'a': 1}", "count": 2}]
 
 
@@ -110,7 +113,7 @@ def test_the_dtype_of_a_column_without_values_gives_way(guess):
 )
 def test_a_column_that_changed_its_sort_is_never_merged(old, new):
     stacked = pl.concat(
-        sketch.profile(pl.DataFrame({"day": n, "v": one}), by="day") for n, one in enumerate([old, new])
+        sketch.profile(pl.DataFrame({"day": n, "v": side}), by="day") for n, side in enumerate([old, new])
     )
     assert sketch.merge_profiles(stacked, by="day").equals(stacked)
     with pytest.raises(sketch.SketchError, match="column 'v', which has come both as") as caught:

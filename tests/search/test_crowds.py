@@ -76,8 +76,8 @@ def template(count):
 
 def boilerplate(count, fewest, most):
     row = pl.int_range(count, dtype=pl.Int64)
-    own = pl.int_ranges(1000 * row + 1000, 1000 * row + 1000 + fewest + row * 7919 % (most - fewest + 1))
-    return pl.select(own.list.concat(pl.lit(list(range(100)))))
+    unshared_tokens = pl.int_ranges(1000 * row + 1000, 1000 * row + 1000 + fewest + row * 7919 % (most - fewest + 1))
+    return pl.select(unshared_tokens.list.concat(pl.lit(list(range(100)))))
 
 
 @pytest.mark.parametrize(

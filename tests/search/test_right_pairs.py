@@ -11,7 +11,7 @@ from support import run_python
 import polars_sketch as sketch
 
 TEXTS = edited_texts()
-LISTS = [text and text.split() for text in (one or None for one in TEXTS)]
+LISTS = [text and text.split() for text in (text or None for text in TEXTS)]
 
 
 @pytest.mark.parametrize("threshold", [0.05, 0.5, 0.7, 0.8, 0.93, 1])
@@ -68,7 +68,9 @@ def test_two_frames_give_the_pairs_between_them():
     cut = len(TEXTS) // 3
     expected = {(a, b - cut): share for (a, b), share in found_pairs(TEXTS, threshold=0.6).items() if a < cut <= b}
     assert found_pairs(TEXTS[:cut], TEXTS[cut:], threshold=0.6) == expected
-    assert found_pairs(TEXTS[cut:], TEXTS[:cut], threshold=0.6) == {(b, a): one for (a, b), one in expected.items()}
+    assert found_pairs(TEXTS[cut:], TEXTS[:cut], threshold=0.6) == {
+        (b, a): similarity for (a, b), similarity in expected.items()
+    }
     assert 1 in expected.values()
 
 

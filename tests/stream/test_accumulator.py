@@ -36,7 +36,9 @@ def test_batches_and_a_resume_through_parquet(case, tmp_path):
         accumulator.update(events[2000:].lazy())
     assert_frame_equal(resumed.result(), live.result())
     # The rows of a low-rank sketch depend on when it was shrunk.
-    assert_frame_equal(*(one.drop("v" if case.vectors else []) for one in (live.result(), one_pass(events, *aggs))))
+    assert_frame_equal(
+        *(result.drop("v" if case.vectors else []) for result in (live.result(), one_pass(events, *aggs)))
+    )
 
 
 @every_kind

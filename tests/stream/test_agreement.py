@@ -120,7 +120,7 @@ def test_every_source_in_any_order(name, seed, client):
     aggs = [agg.name.suffix(str(at)) for at, agg in enumerate(aggs)]
     expected = as_plain(keys, aggs, whole)
     # pandas has no ordered categories inside a list.
-    sources = [one for key, one in SOURCES.items() if name != "List(Enum)" or "pandas" not in key]
+    sources = [source for key, source in SOURCES.items() if name != "List(Enum)" or "pandas" not in key]
     for source in sources:
         between = chance.choice([lambda live: live, copy.copy, pickled, looked_at])
         assert_frame_equal(accumulated(map(source, batches), aggs, keys, between), expected)
@@ -285,7 +285,7 @@ BY_THEIR_ORDER = [
 @pytest.mark.parametrize("agg", AS_POLARS_READS_THEM + BY_THEIR_ORDER, ids=itertools.count())
 def test_an_ordered_category_is_an_enum_only_where_its_order_counts(source, agg):
     frame = ordered(["high", "low", None, "mid", "high"], LEVELS.categories.to_list())
-    dtype = LEVELS if any(agg is one for one in BY_THEIR_ORDER) else pl.Categorical
+    dtype = LEVELS if any(agg is aggregation for aggregation in BY_THEIR_ORDER) else pl.Categorical
     assert_frame_equal(accumulated([source(frame)], agg), pl.from_pandas(frame).cast(dtype).select(agg))
 
 

@@ -84,7 +84,9 @@ def test_float_sums_lose_nothing_to_cancellation(keys):
     random = np.random.default_rng(0)
     half = table(random.normal(size=ROWS) * 10.0 ** random.integers(0, 11, ROWS), keys)
     frame = pl.concat([half, half.with_columns(v=0.1 - pl.col("v")).reverse()])
-    exact = [math.fsum(own.drop_nulls()) for own in frame.group_by("k", maintain_order=True).agg("v")["v"]]
+    exact = [
+        math.fsum(group_values.drop_nulls()) for group_values in frame.group_by("k", maintain_order=True).agg("v")["v"]
+    ]
     found = sketch.group_by(frame, "k").agg(pl.sum("v"))["v"]
     np.testing.assert_allclose(found, exact, rtol=1e-14)
 

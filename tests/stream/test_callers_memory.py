@@ -89,7 +89,9 @@ def test_every_other_state_and_the_keys(source, rows, by):
         *(getattr(pl.col("n", "f", "d", "t"), name)().name.suffix(f" {name}") for name in ("sum", "min", "max")),
         *(pl.col("s", "y").max(), pl.col("b").any(), pl.col("b").all().alias("all")),
     ]
-    assert_unaffected([values(rows, 1), values(rows, 9001)], source, *[one.name.suffix("_") for one in aggs], by=by)
+    assert_unaffected(
+        [values(rows, 1), values(rows, 9001)], source, *[aggregation.name.suffix("_") for aggregation in aggs], by=by
+    )
 
 
 @pytest.mark.parametrize("source", SOURCES)

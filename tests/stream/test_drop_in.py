@@ -148,7 +148,7 @@ def test_an_accumulator_says_what_to_keep(agg, remedy):
         (x + 1, "does not aggregate"),
         (sketch.estimate("x"), "does not aggregate"),
     ],
-    ids=lambda one: one if isinstance(one, str) else "",
+    ids=lambda parameter: parameter if isinstance(parameter, str) else "",
 )
 def test_a_refusal_names_the_output_and_the_step(agg, step):
     with pytest.raises(sketch.SketchError, match=f"the output 'mine'.*{step}") as caught:
@@ -172,7 +172,7 @@ def test_a_lazy_result_that_is_used_twice_scans_once(engine):
     source = (
         events(99)
         .lazy()
-        .with_columns(x.map_batches(lambda one: seen.append(len(one)) or one, pl.Int32, is_elementwise=True))
+        .with_columns(x.map_batches(lambda batch: seen.append(len(batch)) or batch, pl.Int32, is_elementwise=True))
     )
     daily = source.sketch.group_by("k").agg(sketch.hll("x"), n=sketch.approx_n_unique("x"))
     both = daily.join(daily.select(all=sketch.merge("x").sketch.estimate()), how="cross").collect(engine=engine)

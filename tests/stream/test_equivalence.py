@@ -122,13 +122,13 @@ def test_planning_looks_at_each_column_of_a_wide_table_a_few_times(form, monkeyp
     frame = pl.DataFrame({f"c{at}": [at, at + 1] for at in range(200)})
     inputs = [pl.col(name) + 1 for name in frame.columns]
     aggs = {
-        "each": [sketch.hll(one) for one in inputs],
+        "each": [sketch.hll(expression) for expression in inputs],
         "together": sketch.hll(*inputs),
         "renamed": sketch.hll(*inputs).name.suffix(""),
     }[form]
     expected, widths, probe = frame.select(map(sketch.hll, inputs)), [], plan.masked
     monkeypatch.setattr(
-        plan, "masked", lambda one, blank: widths.append(len(blank.collect_schema())) or probe(one, blank)
+        plan, "masked", lambda expression, blank: widths.append(len(blank.collect_schema())) or probe(expression, blank)
     )
     assert_frame_equal(sketch.group_by(frame).agg(aggs), expected)
     assert sum(widths) == 200

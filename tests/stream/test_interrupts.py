@@ -228,7 +228,7 @@ def test_a_call_from_the_stream_that_feeds_update_is_an_error(name, source, monk
         yield ROWS
         FROM_WITHIN[name](live)
 
-    arrow = (one.to_arrow().to_batches()[0] for one in batches())
+    arrow = (batch.to_arrow().to_batches()[0] for batch in batches())
     streams = {
         "arrow": pa.RecordBatchReader.from_batches(ROWS.to_arrow().schema, arrow),
         "lazy": register_io_source(batches, schema=ROWS.schema),

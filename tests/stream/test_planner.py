@@ -150,7 +150,9 @@ def test_a_part_that_names_no_column_may_still_depend_on_the_rows(agg, cause):
 def test_functions_that_do_not_pickle_keep_their_own_outputs():
     for _ in range(30):
         scaled = {str(by): x.map_batches(locked(by), pl.Int64, is_elementwise=True) for by in range(1, 7)}
-        found = SMALL.sketch.group_by("k").agg(**{name: one.filter(x > 1).sum() for name, one in scaled.items()})
+        found = SMALL.sketch.group_by("k").agg(
+            **{name: expression.filter(x > 1).sum() for name, expression in scaled.items()}
+        )
         assert found.rows() == [(key, *range(total, 7 * total, total)) for key, total in ((1, 2), (2, 50))]
 
 

@@ -61,7 +61,7 @@ def test_a_source_that_fails_at_a_random_batch(seed):
         [sketch.hll(pl.col("v").cast(pl.Int8)), pl.len()],
     )
     if way == "arrow":
-        arrow = (one for batch in batches() for one in batch.to_arrow().to_batches())
+        arrow = (record_batch for batch in batches() for record_batch in batch.to_arrow().to_batches())
         source = pa.RecordBatchReader.from_batches(good[0].to_arrow().schema, arrow)
     else:
         with pytest.raises(FAILURES):
@@ -153,7 +153,9 @@ def test_pandas_frames():
 
 
 @every_kind
-@pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy, lambda one: pickle.loads(pickle.dumps(one))])
+@pytest.mark.parametrize(
+    "duplicate", [copy.copy, copy.deepcopy, lambda accumulator: pickle.loads(pickle.dumps(accumulator))]
+)
 def test_a_copy_of_an_accumulator_is_equal_and_independent(case, duplicate):
     events = case.events().with_columns(x=(pl.col("t") / 7).cast(pl.Float32))
     original = duplicate(sketch.Accumulator(case.expr("v"), pl.len(), pl.sum("x"), by="g"))

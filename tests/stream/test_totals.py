@@ -22,7 +22,7 @@ GREATEST = {
 
 def frame_of(units, dtype):
     if dtype.is_decimal():
-        values = pl.Series([Decimal(f"{one}e-{dtype.scale}") for one in units], dtype=dtype)
+        values = pl.Series([Decimal(f"{unit_count}e-{dtype.scale}") for unit_count in units], dtype=dtype)
     else:
         values = pl.Series(units, dtype=pl.Int64 if dtype.is_temporal() else dtype).cast(dtype)
     return pl.DataFrame({"k": 1, "x": values})

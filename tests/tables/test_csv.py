@@ -338,8 +338,10 @@ def test_spellings_of_numbers_and_dates(saved):
     """Each column shows by itself how it is meant, whatever the others have."""
 
     def side_by_side(columns):
-        filled = (pl.Series(str(place), one, strict=False) for place, one in enumerate(columns))
-        return pl.DataFrame([one.extend_constant(None, 5 - len(one)).alias(f"c{one.name}") for one in filled])
+        filled = (pl.Series(str(place), column, strict=False) for place, column in enumerate(columns))
+        return pl.DataFrame(
+            [column.extend_constant(None, 5 - len(column)).alias(f"c{column.name}") for column in filled]
+        )
 
     texts, values = map(side_by_side, zip(*SPELT, strict=True))
     assert profile_rows(saved(texts.write_csv()), "--skip-rows", 0) == expected(values)

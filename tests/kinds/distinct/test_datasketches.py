@@ -117,7 +117,7 @@ def test_we_read_every_form_of_their_theta(share):
 
 def test_theta_set_algebra_equals_theirs():
     ranges = [range(0), range(1), range(20), range(10, 5000), range(3000, 9000), range(10**6, 10**6 + 900)]
-    sketches = [build(sketch.theta, one, pl.Int64, lg_k=6) for one in ranges]
+    sketches = [build(sketch.theta, values, pl.Int64, lg_k=6) for values in ranges]
     for left, right in itertools.product(sketches, repeat=2):
         first, second = map(ds.compact_theta_sketch.deserialize, (left, right))
         both, either = ds.theta_intersection(), ds.theta_union(6)

@@ -25,8 +25,8 @@ def tuples(numbers, **options):
 def intersected(sketches):
     plain = column(sketches).select(sketch.intersect_all("s")).item()
     live = sketch.Accumulator(sketch.intersect_all("s"))
-    for one in sketches:
-        live.update(column([one]))
+    for stored in sketches:
+        live.update(column([stored]))
         live.result()
     assert live.result().item() == column(sketches).sketch.group_by().agg(sketch.intersect_all("s")).item() == plain
     return plain
@@ -43,12 +43,12 @@ def test_the_intersection_of_a_group():
 def test_many_columns_and_many_rows_agree_with_pairs():
     random = np.random.default_rng(0)
     sets = [set(random.integers(0, 3000, 6000).tolist()) for _ in range(4)]
-    exact = [theta(one) for one in sets]
+    exact = [theta(values) for values in sets]
     assert count(intersected(exact)) == len(set.intersection(*sets))
-    for stored in (exact, [theta(one, lg_k=6) for one in sets]):
-        wide = pl.DataFrame({name: [one, one] for name, one in zip("abcd", stored, strict=True)}).with_columns(
-            d=pl.Series([stored[3], None])
-        )
+    for stored in (exact, [theta(values, lg_k=6) for values in sets]):
+        wide = pl.DataFrame(
+            {name: [serialized, serialized] for name, serialized in zip("abcd", stored, strict=True)}
+        ).with_columns(d=pl.Series([stored[3], None]))
         assert wide.select(sketch.intersection(*"abcd"))["a"].to_list() == [intersected(stored), None]
         assert intersected(stored) == functools.reduce(functools.partial(ask_pair, sketch.intersection), stored)
         assert wide.select(sketch.union(*"abcd"))["a"].to_list() == [merged(stored), merged(stored[:3])]

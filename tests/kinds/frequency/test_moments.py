@@ -87,7 +87,7 @@ def test_count_sketch_is_unbiased_with_the_error_of_its_width(width):
 @pytest.mark.parametrize("builder", [sketch.count_sketch, sketch.exact])
 def test_small_joins_are_exact(builder):
     left, right = pl.DataFrame({"v": zipf(500)}), pl.DataFrame({"v": zipf(400, seed=1)})
-    first, second, empty = (build(builder, one["v"]) for one in (left, right, left.clear()))
+    first, second, empty = (build(builder, side["v"]) for side in (left, right, left.clear()))
     assert ask_pair(sketch.join_size, first, second) == left.join(right, on="v").height
     assert [ask_pair(sketch.join_size, first, other) for other in (empty, None)] == [0, None]
 

@@ -66,7 +66,7 @@ def test_only_arrays_are_taken(values):
 def test_dimensions_do_not_mix():
     narrow, wide = (pl.DataFrame({"v": np.ones((4, width))}) for width in (2, 3))
     with pytest.raises(sketch.SketchError, match=r"dimensions=2.*dimensions=3"):
-        merged([build(sketch.frequent_directions, one["v"]) for one in (narrow, wide)])
+        merged([build(sketch.frequent_directions, side["v"]) for side in (narrow, wide)])
     live = sketch.Accumulator(sketch.frequent_directions("v"))
     live.update(narrow)
     with pytest.raises(sketch.SketchError, match=r"dimensions=2.*dimensions=3"):

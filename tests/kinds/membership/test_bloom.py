@@ -63,7 +63,7 @@ def test_the_bits_are_those_of_parquet(values, tmp_path):
         (pl.Series([dt.datetime(2020, 1, 1)]), [pl.Datetime("ms"), pl.Datetime("ns")]),
         (pl.Series([{"a": [1, None], "b": Decimal("1.5")}]), []),
     ],
-    ids=lambda one: str(getattr(one, "dtype", "")),
+    ids=lambda parameter: str(getattr(parameter, "dtype", "")),
 )
 def test_no_false_negative_for_any_dtype(values, others, capacity):
     padding = build(sketch.bloom, range(1000, 1010), capacity=capacity)

@@ -60,7 +60,11 @@ def test_both_sides_of_every_edge():
 def test_pairs_of_buckets_join_towards_minus_infinity():
     inside = [2.0 ** ((index + 0.5) / 2) for index in (-3, -2, -1, 0, 1)]
     lowered = merged([build(sketch.exp_histogram, inside, scale=1), build(sketch.exp_histogram, [0], scale=0)])
-    assert [tuple(one.values()) for one in ask(sketch.buckets, lowered)][1:] == [(0.25, 0.5, 1), (0.5, 1, 2), (1, 2, 2)]
+    assert [tuple(bucket.values()) for bucket in ask(sketch.buckets, lowered)][1:] == [
+        (0.25, 0.5, 1),
+        (0.5, 1, 2),
+        (1, 2, 2),
+    ]
 
 
 def test_the_least_limit_holds_every_power_of_two():

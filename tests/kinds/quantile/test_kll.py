@@ -34,7 +34,7 @@ def test_both_ways_with_datasketches(dtype, n):
     ours = merged([marked]) if dtype == pl.Int32 else build(sketch.kll, values, dtype)
     for stored, read in [
         (marked, theirs),
-        *((one, THEIRS[dtype].deserialize(one)) for one in (ours, merged([ours, marked]))),
+        *((stored, THEIRS[dtype].deserialize(stored)) for stored in (ours, merged([ours, marked]))),
     ]:
         assert ask(sketch.n_rows, stored) == read.n
         if n:
@@ -63,10 +63,10 @@ def test_rank_error(order, n, trials):
     random, errors = np.random.default_rng(n), []
     for _ in range(trials):
         # Nothing in the sketch is random, so the trials differ in their length and in the last digits of their values.
-        own = n + random.integers(n // 2)
-        values = np.arange(1, own + 1) + random.random() / 100
+        row_count = n + random.integers(n // 2)
+        values = np.arange(1, row_count + 1) + random.random() / 100
         values = random.permutation(values) if order == "shuffled" else values[:: 1 if order == "sorted" else -1]
-        errors.append(rank_errors(column([build(sketch.kll, values.copy())]), own)[0])
+        errors.append(rank_errors(column([build(sketch.kll, values.copy())]), row_count)[0])
     assert_within_bound(np.array(errors))
 
 

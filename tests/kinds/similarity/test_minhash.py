@@ -41,12 +41,12 @@ def body_of(hashes, k):
 
 def shingle_hashes(text, words=None, chars=None, seed=9001):
     parts, found = [], set()
-    for word in (one.encode() for one in re.findall(f"[^{SPACES}]+", text)) if words else ():
+    for word in (word.encode() for word in re.findall(f"[^{SPACES}]+", text)) if words else ():
         parts.append(mix(seed, 0))
         for at in range(0, len(word), 8):
             parts[-1] = mix(parts[-1] ^ int.from_bytes(word[at : at + 8], "little"), len(word))
     if chars:
-        parts = [mix(mix(seed, 0) ^ int.from_bytes(one.encode(), "big"), 0) for one in text]
+        parts = [mix(mix(seed, 0) ^ int.from_bytes(character.encode(), "big"), 0) for character in text]
     length = min(words or chars, len(parts))
     for start in range(len(parts) - length + bool(parts)):
         p = sum(part * GOLDEN**power for power, part in enumerate(reversed(parts[start : start + length]))) & MASK
@@ -88,7 +88,7 @@ def test_every_character_parts_words_only_if_unicode_calls_it_white_space():
 def test_white_space_at_every_place_in_a_block_and_at_the_end():
     texts = ["a" * size + space + end for size in range(1, 131) for space in " \xa0\u3000" for end in ("", "b")]
     found = pl.Series(texts).sketch.text_minhash(words=1)
-    assert [one[32:] for one in found] == [body_of(shingle_hashes(text, words=1), 128) for text in texts]
+    assert [result[32:] for result in found] == [body_of(shingle_hashes(text, words=1), 128) for text in texts]
 
 
 @pytest.mark.parametrize(
@@ -258,7 +258,11 @@ def test_signatures_stream_from_file_to_file(tmp_path, monkeypatch):
     texts = pl.select(text=pl.format("text number {}", pl.int_range(400_000)))
     texts.write_parquet(tmp_path / "texts.parquet", row_group_size=20_000)
     batches, sign = [], expressions.text_signatures
-    monkeypatch.setattr(expressions, "text_signatures", lambda own, *rest: batches.append(len(own)) or sign(own, *rest))
+    monkeypatch.setattr(
+        expressions,
+        "text_signatures",
+        lambda texts_in_batch, *rest: batches.append(len(texts_in_batch)) or sign(texts_in_batch, *rest),
+    )
     pl.scan_parquet(tmp_path / "texts.parquet").select(sketch.text_minhash("text")).sink_parquet(tmp_path / "signed")
     assert max(batches) <= len(texts) / 2
     assert pl.read_parquet(tmp_path / "signed").equals(texts.select(sketch.text_minhash("text")))
