@@ -21,28 +21,28 @@ def stored(builder: Callable[..., pl.Expr], number: int) -> pl.DataFrame:
     return pl.concat([some.select(s=lists) for some in starts.iter_slices(1000)], rechunk=True)
 
 
-def hll_loop(images: list[bytes]) -> float:
+def hll_loop(serialized_sketches: list[bytes]) -> float:
     union = datasketches.hll_union(12)
-    for image in images:
-        union.update(datasketches.hll_sketch.deserialize(image))
+    for serialized in serialized_sketches:
+        union.update(datasketches.hll_sketch.deserialize(serialized))
     return union.get_estimate()
 
 
-def theta_loop(images: list[bytes]) -> float:
+def theta_loop(serialized_sketches: list[bytes]) -> float:
     union = datasketches.theta_union(12)
-    for image in images:
-        union.update(datasketches.compact_theta_sketch.deserialize(image))
+    for serialized in serialized_sketches:
+        union.update(datasketches.compact_theta_sketch.deserialize(serialized))
     return union.get_result().get_estimate()
 
 
-def cpc_loop(images: list[bytes]) -> float:
+def cpc_loop(serialized_sketches: list[bytes]) -> float:
     union = datasketches.cpc_union(11)
-    for image in images:
-        union.update(datasketches.cpc_sketch.deserialize(image))
+    for serialized in serialized_sketches:
+        union.update(datasketches.cpc_sketch.deserialize(serialized))
     return union.get_result().get_estimate()
 
 
-def cpc_images(number: int) -> list[bytes]:
+def serialized_cpc_sketches(number: int) -> list[bytes]:
     """CPC sketches of the same values as `stored` has."""
     first = pl.int_range(VALUES, eager=True)
     return [merged_cpc(telling(first + at * VALUES, 11), 11)[1] for at in range(number)]
@@ -57,8 +57,8 @@ def main() -> None:
     ]
     for builder, loop, number in kinds:
         frame = stored(builder, number)
-        images = cpc_images(number) if loop is cpc_loop else frame["s"].to_list()
-        merge, unite = partial(frame.select, sketch.merge("s").sketch.estimate()), partial(loop, images)
+        serialized_sketches = serialized_cpc_sketches(number) if loop is cpc_loop else frame["s"].to_list()
+        merge, unite = partial(frame.select, sketch.merge("s").sketch.estimate()), partial(loop, serialized_sketches)
         assert abs(merge().item() / unite() - 1) < (0.02 if loop is cpc_loop else 0.005)
         source, target = np.ones((2, frame["s"].bin.size().sum()), np.uint8)
         ours, theirs, copy = race([merge, unite, partial(np.copyto, target, source)])

@@ -62,10 +62,10 @@ def building() -> None:
     publish("quantiles", header, rows, "duckdb", "datafusion", "datasketches")
 
 
-def kll_loop(images: list[bytes]) -> float:
+def kll_loop(serialized_sketches: list[bytes]) -> float:
     merged = datasketches.kll_doubles_sketch(200)
-    for image in images:
-        merged.merge(datasketches.kll_doubles_sketch.deserialize(image))
+    for serialized in serialized_sketches:
+        merged.merge(datasketches.kll_doubles_sketch.deserialize(serialized))
     return merged.get_quantile(Q, inclusive=True)
 
 

@@ -92,27 +92,27 @@ def filled(theirs, n):
 
 
 def mutant(random, sources):
-    image = bytearray(sources[random.integers(len(sources))])
+    serialized = bytearray(sources[random.integers(len(sources))])
     for way in random.integers(0, 7, random.geometric(0.6)):
         # Mostly in the first bytes, where the sizes and counts are.
-        at = random.integers(0, min(len(image), 56 if random.random() < 0.6 else len(image)) + 1)
+        at = random.integers(0, min(len(serialized), 56 if random.random() < 0.6 else len(serialized)) + 1)
         other = sources[random.integers(len(sources))]
         if way == 0:
-            del image[random.integers(len(image) + 1) :]
+            del serialized[random.integers(len(serialized) + 1) :]
         elif way == 1:
-            image[at:] = other[at if random.random() < 0.5 else random.integers(len(other)) :]
+            serialized[at:] = other[at if random.random() < 0.5 else random.integers(len(other)) :]
         elif way == 2:
-            image[at:] = random.bytes(random.integers(0, 80))
+            serialized[at:] = random.bytes(random.integers(0, 80))
         elif way == 3:
             size = random.choice([2, 4, 8])
-            image[at : at + size] = bytes([random.choice([0, 0xFF])] * (size - 1) + [random.choice(EDGES)])
-        elif at < len(image):
-            image[at] = random.choice(EDGES) if way == 4 else image[at] ^ 1 << random.integers(8)
+            serialized[at : at + size] = bytes([random.choice([0, 0xFF])] * (size - 1) + [random.choice(EDGES)])
+        elif at < len(serialized):
+            serialized[at] = random.choice(EDGES) if way == 4 else serialized[at] ^ 1 << random.integers(8)
     # The checksum stops nearly everything, so forge it too, to reach the checks behind it.
-    forge = image.startswith(b"PLSK") and len(image) >= 16 and random.random() < 0.85
-    if image.startswith(b"PLC") and len(image) >= 10 and random.random() < 0.85:
-        return resealed_compact(bytes(image))
-    return resealed(bytes(image)) if forge else bytes(image)
+    forge = serialized.startswith(b"PLSK") and len(serialized) >= 16 and random.random() < 0.85
+    if serialized.startswith(b"PLC") and len(serialized) >= 10 and random.random() < 0.85:
+        return resealed_compact(bytes(serialized))
+    return resealed(bytes(serialized)) if forge else bytes(serialized)
 
 
 def attempt(frame, expr):
@@ -163,22 +163,22 @@ def check_comparison(distance, psi):
 
 
 def resume(case, stored):
-    live = sketch.Accumulator(case.expr("v"))
+    accumulator = sketch.Accumulator(case.expr("v"))
     try:
-        live.merge(pl.DataFrame({"v": [stored]}))
+        accumulator.merge(pl.DataFrame({"v": [stored]}))
     except sketch.SketchError:
         return
-    rows, held = case.values(range(60)).to_frame(), live.result()
+    rows, held = case.values(range(60)).to_frame(), accumulator.result()
     found = held.select(sketch.info("v")).item()
     other_input = (found["dimensions"] or 6) != 6 or found["item_type"] not in (None, "Int64", "Int32", "INT64")
     if other_input and ": empty" not in held["v"].sketch.summary().item():
         # The builder does not give these parameters, so only the rows can show that they differ.
         with pytest.raises(sketch.SketchError, match="cannot combine"):
-            live.update(rows)
-        assert live.result().equals(held)
+            accumulator.update(rows)
+        assert accumulator.result().equals(held)
     else:
-        live.update(rows)
-        live.result()
+        accumulator.update(rows)
+        accumulator.result()
 
 
 def check_batch(case, random, sources):

@@ -76,7 +76,7 @@ def over_seeds(builder, values, number, **options):
 
 
 def resealed(stored):
-    """One of our own images with its length and checksum made to fit, as docs/formats.md gives them."""
+    """Make the length and checksum of a sketch in our own format fit its bytes, as docs/formats.md defines them."""
     covered = struct.pack("<I", len(stored)) + stored[16:]
     checksum = mmh3.hash64(covered, int.from_bytes(stored[4:8], "little"), signed=False)[0] % 2**32
     return stored[:8] + struct.pack("<I", checksum) + covered

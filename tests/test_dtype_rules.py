@@ -38,10 +38,10 @@ def ticks(values, dtype):
 
 
 def accumulated(batches, *aggs, by=None):
-    live = sketch.Accumulator(*aggs, by=by)
+    accumulator = sketch.Accumulator(*aggs, by=by)
     for batch in batches:
-        live.update(batch)
-    return live.result()
+        accumulator.update(batch)
+    return accumulator.result()
 
 
 def merged(tables):
@@ -149,12 +149,12 @@ def test_dtypes_that_go_together(name, client):
 def test_dtypes_or_values_that_do_not_go_together(batches, order):
     first, second = batches[::order]
     for agg, by in (x.last(), None), (pl.len(), "x"):
-        live = sketch.Accumulator(agg, by=by)
-        live.update(first)
-        before = live.result()
+        accumulator = sketch.Accumulator(agg, by=by)
+        accumulator.update(first)
+        before = accumulator.result()
         with pytest.raises(sketch.SketchError, match="column 'x' has come both as"):
-            live.update(second)
-        assert_frame_equal(live.result(), before)
+            accumulator.update(second)
+        assert_frame_equal(accumulator.result(), before)
     with pytest.raises(sketch.SketchError, match="cannot merge the profiles of the column 'x'"):
         merged([first, second])
     with pytest.raises(sketch.SketchError, match="the key 'x' has come both as"):

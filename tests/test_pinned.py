@@ -20,14 +20,16 @@ def test_stored_bytes_open_and_take_new_rows(pin):
     assert ask(case.query, stored) == pytest.approx(pin["answer"], rel=1e-9)
     assert pin["options"].items() <= ask(sketch.info, stored).items()
     more = case.values(range(1000, 1100)).to_frame()
-    live = sketch.Accumulator(builder(pin))
-    live.merge(pl.DataFrame({"v": [stored]}))
-    live.update(more)
+    accumulator = sketch.Accumulator(builder(pin))
+    accumulator.merge(pl.DataFrame({"v": [stored]}))
+    accumulator.update(more)
     expected = pl.concat([rows(pin), more]).select(builder(pin)).item()
     if case.vectors:
-        assert_within_bound(live.result().item(), pl.concat([rows(pin), more])["v"].to_numpy(), pin["options"]["rank"])
+        assert_within_bound(
+            accumulator.result().item(), pl.concat([rows(pin), more])["v"].to_numpy(), pin["options"]["rank"]
+        )
     else:
-        assert live.result().item() == expected
+        assert accumulator.result().item() == expected
 
 
 @pinned

@@ -16,8 +16,8 @@ def test_every_path(case):
     assert_frame_equal(events.lazy().sketch.group_by("g").agg(aggs).collect(), plain)
     views = events.to_arrow(compat_level=pl.CompatLevel.newest())
     assert views.schema.field("v").type == pa.string_view()
-    live = sketch.Accumulator(aggs, by="g")
-    live.update(views.to_reader(max_chunksize=700))
-    assert_frame_equal(live.result(), plain)
+    accumulator = sketch.Accumulator(aggs, by="g")
+    accumulator.update(views.to_reader(max_chunksize=700))
+    assert_frame_equal(accumulator.result(), plain)
     error = plain.select(sketch.merge("v").sketch.estimate()).item() / events["v"].drop_nulls().n_unique() - 1
     assert abs(error) < {"hll": 3 * 0.065, "theta": 3 * 0.18, "exact": 1e-9}[case.name]

@@ -13,10 +13,10 @@ def use_in_every_way(case):
     stored = events.head(3000).group_by("g").agg(s=case.expr("v"))
     for keys in ([], ["g"], [pl.col("g").cast(pl.String), "t"], [pl.struct("g")]):
         sketch.group_by(events, *keys).agg(case.expr("v"), pl.len(), total=pl.sum("t"))
-    live = sketch.Accumulator(s=case.expr("v"), by="g")
-    live.merge(stored)
-    live.update(events)
-    live.result()
+    accumulator = sketch.Accumulator(s=case.expr("v"), by="g")
+    accumulator.merge(stored)
+    accumulator.update(events)
+    accumulator.result()
     others = [case.expr(pl.col("t").cast(dtype)) for dtype in (pl.String, pl.Float64, pl.Decimal(9, 2))]
     merges = [sketch.merge("s"), sketch.cum_merge("s"), sketch.union("s", "s"), sketch.items("s", pl.Int64)]
     for frame, exprs in [

@@ -47,7 +47,7 @@ def mixture(*values, builder=sketch.exact):
 
 
 @pytest.mark.parametrize(("builder", "query"), KEEPING)
-def test_a_warning_exactly_where_the_sorts_differ(builder, query):
+def test_a_warning_exactly_where_the_categories_differ(builder, query):
     columns = [(number, values) for number, sort in enumerate(SORTS) for values in sort]
     for kept_sort, kept in columns:
         stored = build(builder, kept)
@@ -141,7 +141,7 @@ TEXTS = [
 
 
 @pytest.mark.parametrize("builder", [sketch.exact, sketch.frequent_items, sketch.distinct_sample])
-def test_a_mixed_sketch_lists_every_sort_as_text(builder):
+def test_a_mixed_sketch_lists_every_category_as_text(builder):
     (listed,) = texts([mixture(*(value for value, _ in TEXTS), builder=builder)])
     assert sorted(listed) == sorted(text for _, text in TEXTS)
 
@@ -166,7 +166,7 @@ def test_numbers_that_no_one_dtype_holds_are_mixed():
 
 
 @pytest.mark.parametrize(("values", "held"), [([1], "Int64"), ([1.0, 0.5], "Float64"), ([DAY], "Date")])
-def test_one_other_sort_still_asks_for_its_dtype_beside_a_mixed_sketch(values, held):
+def test_one_other_category_still_asks_for_its_dtype_beside_a_mixed_sketch(values, held):
     with pytest.raises(sketch.SketchError, match=f"{held}.*pass their dtype"):
         texts([mixture(1, "a"), build(sketch.exact, values)])
 

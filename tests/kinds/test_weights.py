@@ -33,17 +33,17 @@ def test_the_bytes_are_those_of_the_repeated_rows(case, rows):
 @weighted_kinds
 @pytest.mark.parametrize("keys", [[], ["g"]], ids=str)
 def test_every_path_agrees(case, keys):
-    rows = 3000 if case.name == "frequent_items" else 300_000  # Its bytes depend on where the folds fall.
+    rows = 3000 if case.name == "frequent_items" else 300_000  # Its bytes depend on where the flushes fall.
     frame, v, w = counted(case, rows), pl.col("v"), pl.col("w")
     early = pl.col("t") < 4
     aggs = [case.expr("v", weight="w"), case.expr(v.filter(early), weight=(w * 2.0).filter(early)).alias("early")]
     aggs += [case.expr(v + 1, "t", weight=pl.lit(3)).name.suffix("_thrice")]
     expected = frame.group_by(keys, maintain_order=True).agg(aggs) if keys else frame.select(aggs)
     assert_frame_equal(frame.lazy().sketch.group_by(keys).agg(aggs).collect(), expected)
-    live = sketch.Accumulator(aggs, by=keys)
+    accumulator = sketch.Accumulator(aggs, by=keys)
     for batch in frame.iter_slices(rows // 3):
-        live.update(batch)
-    assert_frame_equal(live.result(), expected)
+        accumulator.update(batch)
+    assert_frame_equal(accumulator.result(), expected)
 
 
 @weighted_kinds
@@ -94,17 +94,17 @@ def test_a_filter_on_the_values_alone_is_refused(case):
 def test_totals_past_the_limit(case):
     limit = 2**60 if case.name == "kll" else 2**62
     full, agg = pl.DataFrame({"v": [1, 2], "w": [limit - 1, 1]}), case.expr("v", weight="w")
-    stored, live = full.select(agg).item(), sketch.Accumulator(agg)
+    stored, accumulator = full.select(agg).item(), sketch.Accumulator(agg)
     assert ask(sketch.is_valid, stored)
-    live.update(full)
+    accumulator.update(full)
     for overflow in (
         lambda: pl.concat([full] * 4).select(agg),
         lambda: merged([stored, stored]),
-        lambda: live.update(full.tail(1)),
+        lambda: accumulator.update(full.tail(1)),
     ):
         with pytest.raises(sketch.SketchError, match="cannot count over 2"):
             overflow()
-    assert live.result().item() == stored
+    assert accumulator.result().item() == stored
 
 
 def test_weighted_frequent_items_keep_their_bounds():

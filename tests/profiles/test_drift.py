@@ -111,9 +111,9 @@ def test_nulls_and_nan():
     measures = "distance", "null_change", "n_unique_ratio", "drifted"
     assert drift(whole, gaps).select(measures).row(0) == (0, 0.5, 1.5, True)
     assert drift(gaps, whole)["null_change", "drifted"].row(0) == (-0.5, True)
-    void = {"v": pl.Series([None], dtype=pl.String)}
-    assert drift(whole, void).select("change", *measures).row(0) == (None, None, 1, 0, True)
-    assert drift(void, void).select(measures).row(0) == (None, 0, None, None)
+    all_null = {"v": pl.Series([None], dtype=pl.String)}
+    assert drift(whole, all_null).select("change", *measures).row(0) == (None, None, 1, 0, True)
+    assert drift(all_null, all_null).select(measures).row(0) == (None, 0, None, None)
 
 
 def test_columns_that_came_went_or_changed():

@@ -94,10 +94,10 @@ def test_a_map_that_was_widened():
 
 @pytest.mark.parametrize("guess", [pl.String, pl.Null, pl.Float64, pl.Date])
 def test_the_dtype_of_a_column_without_values_gives_way(guess):
-    void = pl.DataFrame({"v": pl.Series([None], dtype=guess)})
-    found = merged(void, pl.DataFrame({"v": [3, 5]}), void)
+    all_null = pl.DataFrame({"v": pl.Series([None], dtype=guess)})
+    found = merged(all_null, pl.DataFrame({"v": [3, 5]}), all_null)
     assert found.select("dtype", "null_count", "p50", "mean").row(0) == ("Int64", 2, "3", 4)
-    assert merged(void, void.cast(pl.Int8))["null_count"].item() == 2
+    assert merged(all_null, all_null.cast(pl.Int8))["null_count"].item() == 2
 
 
 @pytest.mark.parametrize(
@@ -111,7 +111,7 @@ def test_the_dtype_of_a_column_without_values_gives_way(guess):
     ],
     ids=range(5),
 )
-def test_a_column_that_changed_its_sort_is_never_merged(old, new):
+def test_a_column_that_changed_its_category_is_never_merged(old, new):
     stacked = pl.concat(
         sketch.profile(pl.DataFrame({"day": n, "v": side}), by="day") for n, side in enumerate([old, new])
     )

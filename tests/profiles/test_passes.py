@@ -1,4 +1,4 @@
-"""All columns of a profile describe the same rows: only a bare scan of unchanged files is read more than once."""
+"""All columns of a profile describe the same rows: only a scan of unchanged files is read more than once."""
 
 import io
 import os
@@ -55,7 +55,7 @@ def assert_profile_of(found, rows, by=None):
     assert_frame_equal(found.drop("state", "p50", "p99"), sketch.profile(rows, by=by).drop("state", "p50", "p99"))
 
 
-BARE = {
+FILE_SCANS = {
     "relative": scan,
     "absolute": lambda: scan(Path("rows").absolute()),
     "arrow": lambda: pl.scan_ipc("arrow"),
@@ -72,9 +72,9 @@ BARE = {
 }
 
 
-@pytest.mark.parametrize("name", BARE)
-def test_a_bare_scan_is_read_two_columns_at_a_time(name, passes):
-    frame = BARE[name]()
+@pytest.mark.parametrize("name", FILE_SCANS)
+def test_a_file_scan_is_read_two_columns_at_a_time(name, passes):
+    frame = FILE_SCANS[name]()
     rows = frame.collect()
     assert_profile_of(sketch.profile(frame), rows)
     assert passes.count == (rows.width + 1) // 2
@@ -203,15 +203,15 @@ CHANGES = {
 @pytest.mark.parametrize("change", CHANGES)
 def test_files_that_change_between_passes_are_read_again_in_one(change, passes):
     name, passes.before_second = CHANGES[change]
-    found = sketch.profile(BARE[name]())
-    assert_profile_of(found, BARE[name]().collect())
+    found = sketch.profile(FILE_SCANS[name]())
+    assert_profile_of(found, FILE_SCANS[name]().collect())
     assert passes.count == 3
 
 
 @pytest.mark.parametrize("name", ["no glob", "glob", "hive"])
 def test_a_change_to_another_file_does_not_count(name, passes):
     passes.before_second = lambda: replace("a1")
-    assert_profile_of(sketch.profile(BARE[name]()), rows := BARE[name]().collect())
+    assert_profile_of(sketch.profile(FILE_SCANS[name]()), rows := FILE_SCANS[name]().collect())
     assert passes.count == (rows.width + 1) // 2
 
 

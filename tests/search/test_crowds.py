@@ -38,8 +38,8 @@ def test_rare_tokens_change_no_pair(name, monkeypatch):
     switches, switch = [], scheduling.with_rare_tokens
     monkeypatch.setattr(scheduling, "with_rare_tokens", lambda *arguments: switches.append(1) or switch(*arguments))
 
-    def results(patience):
-        monkeypatch.setattr(scheduling, "_PATIENCE", patience)
+    def results(waste_limit):
+        monkeypatch.setattr(scheduling, "_PATIENCE", waste_limit)
         firsts = pl.Series(values).sketch.cluster(**options).to_list()
         return found_pairs(values, **options), found_pairs(values[:300], values[300:], **options), firsts
 

@@ -141,12 +141,12 @@ def test_the_estimate_is_unbiased(name, two_frames, monkeypatch):
     cut = len(values) // 2 if two_frames else len(values)
     true = len(found_pairs(values[:cut], values[cut:] if two_frames else None))
     sets, sides = inputs.sets_in([values], inputs.NOT_GIVEN, "test"), (np.arange(len(values)) >= cut).astype(np.int64)
-    survey = summarize_sets(sets, sides, 0.8, lambda: None, has_two_sides=two_frames)
-    candidates, copies = band_candidates(survey, lambda: None), result_size.copies_of(survey)
-    true -= result_size.PairCount(survey, copies).total
+    summaries = summarize_sets(sets, sides, 0.8, lambda: None, has_two_sides=two_frames)
+    candidates, copies = band_candidates(summaries, lambda: None), result_size.copies_of(summaries)
+    true -= result_size.PairCount(summaries, copies).total
     generators = iter([np.random.default_rng(seed) for seed in range(40)])
     monkeypatch.setattr(np.random, "default_rng", lambda _: next(generators))
     # So low a limit ends each trial after one round. A varying number of rounds would bias the mean.
-    estimates = [pair_sampling.estimate_pairs(survey, candidates, copies, 0, lambda: None).pairs for _ in range(40)]
+    estimates = [pair_sampling.estimate_pairs(summaries, candidates, copies, 0, lambda: None).pairs for _ in range(40)]
     standard_error = np.std(estimates, ddof=1) / np.sqrt(40)
     assert abs(np.mean(estimates) - true) < 4 * standard_error < 0.1 * true

@@ -119,12 +119,12 @@ def test_small_batches_do_not_touch_the_stored_state(monkeypatch):
     live = sketch.Accumulator(sketch.hll("v"), pl.len(), by="g")
     live.update(pl.DataFrame({"g": np.arange(200_000), "v": 1}))
     live.result()
-    folds = []
+    flushes = []
     original = states.fold_groups
-    monkeypatch.setattr(states, "fold_groups", lambda *arguments: folds.append(1) or original(*arguments))
+    monkeypatch.setattr(states, "fold_groups", lambda *arguments: flushes.append(1) or original(*arguments))
     for step in range(1000):
         live.update(pl.DataFrame({"g": [step, -step - 1], "v": 2}))
-    assert not folds
+    assert not flushes
     assert live.result().select(sketch.estimate("v").sum(), pl.sum("len")).row(0) == (202_000, 202_000)
 
 
@@ -228,7 +228,7 @@ def test_thousands_of_empty_batches(case):
     assert live.result().is_empty()
 
 
-def test_a_larger_stored_sketch_folds_down_whenever_its_group_meets_rows():
+def test_a_larger_stored_sketch_is_downsized_whenever_its_group_meets_rows():
     live = sketch.Accumulator(sketch.hll("v"), by="g")
     live.merge(pl.DataFrame({"g": [0], "v": [build(sketch.hll, range(9000), lg_k=14)]}))
     live.update(pl.DataFrame({"g": 1, "v": np.arange(400_000)}))

@@ -34,25 +34,25 @@ def client():
         yield running
 
 
-def accumulated(batches, aggs, by=None, between=lambda live: live):
-    live = sketch.Accumulator(aggs, by=by)
+def accumulated(batches, aggs, by=None, between=lambda accumulator: accumulator):
+    accumulator = sketch.Accumulator(aggs, by=by)
     for batch in batches:
-        live.update(batch)
-        live = between(live)
-    return live.result()
+        accumulator.update(batch)
+        accumulator = between(accumulator)
+    return accumulator.result()
 
 
-def pickled(live):
-    return pickle.loads(pickle.dumps(live))
+def pickled(accumulator):
+    return pickle.loads(pickle.dumps(accumulator))
 
 
-def looked_at(live):
+def looked_at(accumulator):
     try:
-        live.result()
+        accumulator.result()
     except sketch.SketchError as error:
         if "may be a reader's guess" not in str(error):
             raise
-    return live
+    return accumulator
 
 
 SOURCES = {
@@ -122,7 +122,7 @@ def test_every_source_in_any_order(name, seed, client):
     # pandas has no ordered categories inside a list.
     sources = [source for key, source in SOURCES.items() if name != "List(Enum)" or "pandas" not in key]
     for source in sources:
-        between = chance.choice([lambda live: live, copy.copy, pickled, looked_at])
+        between = chance.choice([lambda accumulator: accumulator, copy.copy, pickled, looked_at])
         assert_frame_equal(accumulated(map(source, batches), aggs, keys, between), expected)
     assert_frame_equal(accumulated([chance.choice(sources)(batch) for batch in batches], aggs, keys), expected)
     assert_frame_equal(aggregate([batch.lazy() for batch in batches], aggs, by=keys, client=client), expected)
@@ -140,7 +140,9 @@ READERS = {
 
 @pytest.mark.parametrize("reader", READERS)
 @pytest.mark.parametrize("order", [1, -1])
-@pytest.mark.parametrize("between", [lambda live: live, copy.copy, pickled], ids=["kept", "copied", "pickled"])
+@pytest.mark.parametrize(
+    "between", [lambda accumulator: accumulator, copy.copy, pickled], ids=["kept", "copied", "pickled"]
+)
 def test_csv_batches_of_which_one_is_empty(reader, order, between):
     batches = [READERS[reader](io.BytesIO(text)) for text in [b"k,x\n1,\n", b"k,x\n1,0\n"][::order]]
     found = accumulated(batches, [sketch.hll(x.fill_null(0)), x.sum().alias("total")], "k", between)
@@ -149,12 +151,12 @@ def test_csv_batches_of_which_one_is_empty(reader, order, between):
 
 def test_stored_results_keep_their_place_among_rows_that_wait():
     aggs = [x.fill_null(0).first(), pl.len()]
-    live = sketch.Accumulator(aggs, by="k")
-    live.merge(pl.DataFrame({"k": [1], "x": [4], "len": [10]}))
-    live.update(pl.DataFrame({"k": [2], "x": [None]}))
-    live.merge(pl.DataFrame({"k": [3], "x": [5], "len": [20]}))
-    live.update(pl.DataFrame({"k": [4], "x": [0.5]}))
-    assert live.result().rows() == [(1, 4, 10), (2, 0, 1), (3, 5, 20), (4, 0.5, 1)]
+    accumulator = sketch.Accumulator(aggs, by="k")
+    accumulator.merge(pl.DataFrame({"k": [1], "x": [4], "len": [10]}))
+    accumulator.update(pl.DataFrame({"k": [2], "x": [None]}))
+    accumulator.merge(pl.DataFrame({"k": [3], "x": [5], "len": [20]}))
+    accumulator.update(pl.DataFrame({"k": [4], "x": [0.5]}))
+    assert accumulator.result().rows() == [(1, 4, 10), (2, 0, 1), (3, 5, 20), (4, 0.5, 1)]
 
 
 def test_columns_without_values_may_need_different_dtypes():
@@ -163,8 +165,8 @@ def test_columns_without_values_may_need_different_dtypes():
 
 
 def test_a_guess_suits_every_aggregation_of_its_column():
-    void = pl.DataFrame({"x": [None]}, {"x": pl.Float64})
-    assert accumulated([void], [x.abs().sum(), sketch.bigquery_hll(x).alias("ids")])["x"].item() == 0
+    all_null = pl.DataFrame({"x": [None]}, {"x": pl.Float64})
+    assert accumulated([all_null], [x.abs().sum(), sketch.bigquery_hll(x).alias("ids")])["x"].item() == 0
 
 
 y = pl.col("y")
@@ -200,12 +202,12 @@ def test_a_function_sees_an_empty_column_in_the_dtype_that_it_has_had():
 
 
 def test_the_rows_of_a_failed_call_do_not_wait_for_a_dtype():
-    live = sketch.Accumulator(x.fill_null(1).sum(), sketch.exact("k", weight="k"))
-    live.update(pl.DataFrame({"k": [1], "x": [None]}))
+    accumulator = sketch.Accumulator(x.fill_null(1).sum(), sketch.exact("k", weight="k"))
+    accumulator.update(pl.DataFrame({"k": [1], "x": [None]}))
     with pytest.raises(sketch.SketchError, match="weight"):
-        live.update(pl.DataFrame({"k": [-1], "x": [None]}))
-    live.update(pl.DataFrame({"k": [1], "x": [0.5]}))
-    assert live.result()["x"].item() == 1.5
+        accumulator.update(pl.DataFrame({"k": [-1], "x": [None]}))
+    accumulator.update(pl.DataFrame({"k": [1], "x": [0.5]}))
+    assert accumulator.result()["x"].item() == 1.5
 
 
 def test_a_csv_of_only_a_header_comes_first():
@@ -236,13 +238,13 @@ def test_dask_leaves_a_column_that_is_not_read_unparsed(client):
 
 def test_rows_wait_for_a_dtype_only_so_long(monkeypatch):
     monkeypatch.setattr(ingester, "HISTORY_BYTES", 1 << 17)
-    void, aggs = pl.read_csv(b"k,x\n1,\n"), [x.fill_null(0).cast(pl.String).str.len_bytes().sum(), pl.len()]
-    assert accumulated([void, void, pl.read_csv(b"k,x\n1,0.5\n")], aggs)["x"].item() == len("0.0" * 2 + "0.5")
-    assert accumulated([void] * 3 + [pl.read_csv(b"k,x\n1,a\n")], aggs)["len"].item() == 4
+    all_null, aggs = pl.read_csv(b"k,x\n1,\n"), [x.fill_null(0).cast(pl.String).str.len_bytes().sum(), pl.len()]
+    assert accumulated([all_null, all_null, pl.read_csv(b"k,x\n1,0.5\n")], aggs)["x"].item() == len("0.0" * 2 + "0.5")
+    assert accumulated([all_null] * 3 + [pl.read_csv(b"k,x\n1,a\n")], aggs)["len"].item() == 4
     with pytest.raises(sketch.SketchError, match=r"'x' had no value for so long .* and now it is Float64"):
-        accumulated([void] * 3 + [pl.read_csv(b"k,x\n1,0.5\n")], aggs)
+        accumulated([all_null] * 3 + [pl.read_csv(b"k,x\n1,0.5\n")], aggs)
     with pytest.warns(sketch.SketchWarning, match="'x' had no value for so long .* as on String, and now it is Int64"):
-        assert accumulated([void] * 3 + [pl.read_csv(b"k,x\n1,0\n")], aggs)["len"].item() == 4
+        assert accumulated([all_null] * 3 + [pl.read_csv(b"k,x\n1,0\n")], aggs)["len"].item() == 4
 
 
 def ordered(values, categories):
@@ -377,19 +379,19 @@ def test_related_dtypes_go_in_as_they_are(builder, first, second, order):
 
 
 def test_the_dtype_of_a_failed_call_is_forgotten():
-    live = sketch.Accumulator(sketch.hll("x"), pl.sum("n"))
-    live.update(pl.DataFrame({"x": [None], "n": 1}))
+    accumulator = sketch.Accumulator(sketch.hll("x"), pl.sum("n"))
+    accumulator.update(pl.DataFrame({"x": [None], "n": 1}))
     with pytest.raises(sketch.SketchError, match="overflows"):
-        live.update(pl.DataFrame({"x": ["1", "2", "guest"], "n": 2**62}))
-    live.update(pl.DataFrame({"x": [1, 2, 3], "n": 1}))
-    assert live.result().with_columns(sketch.estimate("x")).row(0) == (3, 4)
+        accumulator.update(pl.DataFrame({"x": ["1", "2", "guest"], "n": 2**62}))
+    accumulator.update(pl.DataFrame({"x": [1, 2, 3], "n": 1}))
+    assert accumulator.result().with_columns(sketch.estimate("x")).row(0) == (3, 4)
 
 
 def resumed_count(agg, reader, first, second):
-    live = sketch.Accumulator(agg)
-    live.merge(accumulated([reader(io.BytesIO(first))], agg))
-    live.update(reader(io.BytesIO(second)))
-    return live.result().select(sketch.estimate(pl.first())).item()
+    accumulator = sketch.Accumulator(agg)
+    accumulator.merge(accumulated([reader(io.BytesIO(first))], agg))
+    accumulator.update(reader(io.BytesIO(second)))
+    return accumulator.result().select(sketch.estimate(pl.first())).item()
 
 
 @pytest.mark.parametrize("reader", READERS)
@@ -418,11 +420,11 @@ def test_a_guess_that_changes_only_values_is_not_stored_either(reader, filled):
 
 
 def test_dask_refuses_a_guess_unless_some_partition_bears_it_out(client):
-    void, agg = pl.scan_csv(b"x,y\n,1\n"), sketch.hll(x.fill_null(0))
+    all_null, agg = pl.scan_csv(b"x,y\n,1\n"), sketch.hll(x.fill_null(0))
     with pytest.raises(sketch.SketchError, match="its dtype String may be a reader's guess"):
-        aggregate([void] * 5, agg, client=client)
+        aggregate([all_null] * 5, agg, client=client)
     for later, count in (b"x,y\n0,1\n", 1), (b"x,y\n0,1\nguest,1\n", 2):
-        found = aggregate([void] * 4 + [pl.scan_csv(later)], agg, client=client)
+        found = aggregate([all_null] * 4 + [pl.scan_csv(later)], agg, client=client)
         assert found.select(sketch.estimate("x")).item() == count
 
 

@@ -20,24 +20,24 @@ def test_the_keys_of_a_failed_update_are_new_when_they_come_again(dtype, later_k
         return pl.DataFrame({"g": column.cast(dtype), "v": np.arange(50_000) % 3, "w": weight})
 
     aggs = [pl.len(), sketch.exact("v", weight="w")]
-    live, good = sketch.Accumulator(aggs, by="g"), [batch(keys) for keys in ([1, 2], *later_keys)]
-    live.update(good[0])
+    accumulator, good = sketch.Accumulator(aggs, by="g"), [batch(keys) for keys in ([1, 2], *later_keys)]
+    accumulator.update(good[0])
     with pytest.raises(sketch.SketchError, match="weight"):
-        live.update(batch([7, 8], weight=-1))  # A weight is refused only after its row has been given a group.
+        accumulator.update(batch([7, 8], weight=-1))  # A weight is refused only after its row has been given a group.
     for rows in good[1:]:
-        live.update(rows)
-    assert_frame_equal(live.result(), pl.concat(good).group_by("g", maintain_order=True).agg(aggs))
+        accumulator.update(rows)
+    assert_frame_equal(accumulator.result(), pl.concat(good).group_by("g", maintain_order=True).agg(aggs))
 
 
 @for_kinds(lambda case: case.shrinks)
-def test_one_row_folds_a_larger_stored_sketch_down_even_if_it_is_not_sampled(case):
+def test_one_row_downsizes_a_larger_stored_sketch_even_if_it_is_not_sampled(case):
     stored = case.of(range(20_000), **case.large)
-    live = sketch.Accumulator(case.expr("v"), by="g")
-    live.merge(pl.DataFrame({"g": [0, 1], "v": [stored, stored]}))
-    # So many rows cause a fold, after which a sampling kind drops the hashes that it would not keep.
-    live.update(pl.DataFrame({"g": 2, "v": np.arange(400_000)}))
-    live.update(pl.DataFrame({"g": [0], "v": [20_000]}))
-    touched, untouched, _ = live.result()["v"]
+    accumulator = sketch.Accumulator(case.expr("v"), by="g")
+    accumulator.merge(pl.DataFrame({"g": [0, 1], "v": [stored, stored]}))
+    # So many rows cause a flush, after which a sampling kind drops the hashes that it would not keep.
+    accumulator.update(pl.DataFrame({"g": 2, "v": np.arange(400_000)}))
+    accumulator.update(pl.DataFrame({"g": [0], "v": [20_000]}))
+    touched, untouched, _ = accumulator.result()["v"]
     assert case.small.items() <= ask(sketch.info, touched).items()
     assert untouched == stored
     if case.merge == "any order":
@@ -47,10 +47,10 @@ def test_one_row_folds_a_larger_stored_sketch_down_even_if_it_is_not_sampled(cas
 @for_kinds(lambda case: case.shrinks)
 def test_a_null_leaves_a_larger_stored_sketch_as_it_is(case):
     stored = case.of(range(2000), **case.large)
-    live = sketch.Accumulator(case.expr("v"), by="g")
-    live.merge(pl.DataFrame({"g": [0, 1], "v": [stored, stored]}))
-    live.update(pl.DataFrame({"g": [0, 1, 1], "v": [None, None, 7]}))
-    with_null, with_value = live.result()["v"]
+    accumulator = sketch.Accumulator(case.expr("v"), by="g")
+    accumulator.merge(pl.DataFrame({"g": [0, 1], "v": [stored, stored]}))
+    accumulator.update(pl.DataFrame({"g": [0, 1, 1], "v": [None, None, 7]}))
+    with_null, with_value = accumulator.result()["v"]
     assert with_null == stored
     assert case.small.items() <= ask(sketch.info, with_value).items()
 

@@ -15,7 +15,7 @@ INTEGERS = [pl.Int8, pl.Int16, pl.Int32, pl.Int64, pl.Int128, pl.UInt8, pl.UInt1
 TIMES = [pl.Date, pl.Datetime("ns"), pl.Datetime("ms", "Asia/Tokyo"), pl.Duration("us"), pl.Time]
 DTYPES = [*INTEGERS, pl.Float32, pl.Float64, pl.Decimal(20, 2), pl.Boolean, *TIMES]
 ROWS = 40_000
-# A piece gives each group several slots, or one, or gives one to each row. Sorted keys leave the first groups idle.
+# A morsel gives each group several slots, or one, or gives one to each row. Sorted keys leave the first groups idle.
 KEYS = {
     "none": None,
     "few": lambda random: random.integers(0, 7, ROWS),

@@ -31,15 +31,15 @@ def lent(frame, views=True):
 
 
 def assert_unaffected(batches, source, *aggs, by=None):
-    live, expected = sketch.Accumulator(*aggs, by=by), sketch.Accumulator(*aggs, by=by)
+    accumulator, expected = sketch.Accumulator(*aggs, by=by), sketch.Accumulator(*aggs, by=by)
     overwritten = []
     for batch in batches:
         table, overwrite = lent(batch, views=source != "pandas")
-        live.update(SOURCES[source](table))
+        accumulator.update(SOURCES[source](table))
         overwrite()
         overwritten.append(table)  # Freed memory might happen to keep the right values.
         expected.update(batch)
-    assert_frame_equal(live.result(), expected.result())
+    assert_frame_equal(accumulator.result(), expected.result())
 
 
 def test_the_memory_is_really_shared():
@@ -104,15 +104,15 @@ def test_rows_that_wait_for_a_dtype(source):
 def test_a_stored_result(selectors):
     stored = pl.DataFrame({"g": ["a key that is long"], "v": [build(sketch.exact, [5])], "n": [7]})
     aggs = [sketch.exact(pl.col("^v$")), pl.sum("^n$")] if selectors else [sketch.exact("v"), pl.sum("n")]
-    live, (table, overwrite) = sketch.Accumulator(aggs, by="g"), lent(stored)
-    live.merge(pl.DataFrame(table))
+    accumulator, (table, overwrite) = sketch.Accumulator(aggs, by="g"), lent(stored)
+    accumulator.merge(pl.DataFrame(table))
     overwrite()
-    assert_frame_equal(live.result(), stored)
+    assert_frame_equal(accumulator.result(), stored)
 
 
 def test_a_pandas_frame_that_is_set_between_updates():
-    live, frame = sketch.Accumulator(pl.sum("x")), pd.DataFrame({"x": [0]})
+    accumulator, frame = sketch.Accumulator(pl.sum("x")), pd.DataFrame({"x": [0]})
     for value in (1, 2, 3):
         frame.iloc[0, 0] = value
-        live.update(frame)
-    assert live.result().item() == 6
+        accumulator.update(frame)
+    assert accumulator.result().item() == 6

@@ -108,10 +108,10 @@ def test_resumed_after_every_batch(name, keys):
     frame, aggs = events(60), RESUMABLE[name]
     stored = sketch.Accumulator(aggs, by=keys).result()
     for batch in [frame.clear(), *frame.iter_slices(13)]:
-        live = sketch.Accumulator(aggs, by=keys)
-        live.merge(stored)
-        live.update(batch)
-        stored = live.result()
+        accumulator = sketch.Accumulator(aggs, by=keys)
+        accumulator.merge(stored)
+        accumulator.update(batch)
+        stored = accumulator.result()
     assert_frame_equal(stored, by_polars(frame, keys, aggs))
 
 

@@ -77,11 +77,11 @@ def drawn_frame(random):
 
 def streaming_paths(random, frame, keys, agg):
     def in_batches():
-        live = sketch.Accumulator(agg, by=keys)
+        accumulator = sketch.Accumulator(agg, by=keys)
         for rows in np.split(np.arange(len(frame)), np.sort(random.integers(0, len(frame), 3))):
             batch = frame[rows]
-            live.update([batch, batch.lazy(), batch.to_arrow()][random.integers(3)])
-        return live.result()
+            accumulator.update([batch, batch.lazy(), batch.to_arrow()][random.integers(3)])
+        return accumulator.result()
 
     chunks = pl.concat(part.lazy() for part in frame.iter_slices(random.integers(1, 30)))
     return (

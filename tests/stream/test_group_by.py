@@ -37,19 +37,21 @@ def test_every_kind(case, keys):
 
 @for_kinds(lambda case: not case.vectors)
 @pytest.mark.parametrize("group_count", [1, 50, 40_000])
-def test_enough_rows_for_several_folds(case, group_count, monkeypatch):
+def test_enough_rows_for_several_flushes(case, group_count, monkeypatch):
     """No rows go live, and they wait for as short a time with many groups or threads as with few."""
     monkeypatch.setattr(strategies, "thread_local_bytes", lambda: 0)
     monkeypatch.setattr(strategies, "_WAITING_A_GROUP", 0)
     monkeypatch.setattr(morsels, "_FIRST_MORSEL_ROWS", (1 << 18) // pl.thread_pool_size())
-    prior_bytes, fold = [], BuildState._fold
-    monkeypatch.setattr(BuildState, "_fold", lambda *given: prior_bytes.append(given[1].total_size()) or fold(*given))
+    input_sketch_bytes, flush = [], BuildState._fold
+    monkeypatch.setattr(
+        BuildState, "_fold", lambda *given: input_sketch_bytes.append(given[1].total_size()) or flush(*given)
+    )
     random = np.random.default_rng(0)
     keys = np.where(random.random(1_500_000) < 0.3, 0, random.integers(0, group_count, 1_500_000))
     frame = pl.DataFrame({"g": keys * 2**40, "v": random.zipf(1.2, len(keys)) % 100_000})
     plain = frame.group_by("g", maintain_order=True).agg(case.expr("v"))
     assert sketch.group_by(frame, "g").agg(case.expr("v")).equals(plain)
-    assert any(prior_bytes), "no fold went on from the sketches of an earlier one"
+    assert any(input_sketch_bytes), "no flush went on from the sketches of an earlier one"
 
 
 @mergeable_kinds

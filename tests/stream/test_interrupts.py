@@ -44,11 +44,11 @@ def calls_on(later):
     other.update(later)
     stored = other.result()
     return {
-        "update": lambda live: live.update(later),
-        "lazy": lambda live: live.update(later.lazy()),
-        "arrow": lambda live: live.update(later.to_arrow().to_reader(len(later) // 3)),
-        "merge": lambda live: live.merge(stored),
-        "result": lambda live: live.result(),
+        "update": lambda accumulator: accumulator.update(later),
+        "lazy": lambda accumulator: accumulator.update(later.lazy()),
+        "arrow": lambda accumulator: accumulator.update(later.to_arrow().to_reader(len(later) // 3)),
+        "merge": lambda accumulator: accumulator.merge(stored),
+        "result": lambda accumulator: accumulator.result(),
         "copy": copy.copy,
     }
 
@@ -83,13 +83,13 @@ def test_one_or_two_interrupts_at_any_step(name, is_settled):
     call, random = calls_on(batch(500, 300, 9))[name], np.random.default_rng(0)
 
     def started():
-        live = sketch.Accumulator(by="g", **AGGS)
-        live.update(batch(int(is_settled), 300, 5))
-        return live
+        accumulator = sketch.Accumulator(by="g", **AGGS)
+        accumulator.update(batch(int(is_settled), 300, 5))
+        return accumulator
 
-    def continued(live):
-        live.update(batch(900, 50, 11))
-        return live.result()
+    def continued(accumulator):
+        accumulator.update(batch(900, 50, 11))
+        return accumulator.result()
 
     before, whole = continued(started()), started()
     with interrupted_at(()) as steps:
@@ -97,10 +97,10 @@ def test_one_or_two_interrupts_at_any_step(name, is_settled):
     after = continued(whole)
     undone = 0
     for moment in random.integers(1, steps[0], 20):
-        live = started()
+        accumulator = started()
         with interrupted_at({moment, moment + random.integers(40)}):
-            call(live)
-        found = continued(live)
+            call(accumulator)
+        found = continued(accumulator)
         assert found.equals(before) or found.equals(after), moment
         undone += found.equals(before)
     assert undone > 10
@@ -188,8 +188,8 @@ def test_no_helper_runs_on_after_interrupts(monkeypatch):
         time.sleep(0.2)
         return ended.append(1)
 
-    live = sketch.Accumulator(pl.len())
-    live.update(ROWS)
+    accumulator = sketch.Accumulator(pl.len())
+    accumulator.update(ROWS)
     for interrupts in (1, 2):
         left = iter(range(interrupts))
 
@@ -205,14 +205,14 @@ def test_no_helper_runs_on_after_interrupts(monkeypatch):
             threads.run_all(slow_on_a_helper, range(2))
         if interrupts == 2:
             with pytest.raises(sketch.SketchError):  # Undoing any call waits for them.
-                live.update("no frame")
+                accumulator.update("no frame")
         assert ended
 
 
 FROM_WITHIN = {
-    "result": lambda live: live.result(),
-    "update": lambda live: live.update(ROWS),
-    "merge": lambda live: live.merge(pl.DataFrame({"len": [5]})),
+    "result": lambda accumulator: accumulator.result(),
+    "update": lambda accumulator: accumulator.update(ROWS),
+    "merge": lambda accumulator: accumulator.merge(pl.DataFrame({"len": [5]})),
     "pickle": pickle.dumps,
 }
 
@@ -221,12 +221,12 @@ FROM_WITHIN = {
 @pytest.mark.parametrize("source", ["arrow", "lazy"])
 def test_a_call_from_the_stream_that_feeds_update_is_an_error(name, source, monkeypatch):
     monkeypatch.setattr(transactions, "STALLED_SECONDS", 0.05)
-    live = sketch.Accumulator(pl.len())
-    live.update(ROWS)
+    accumulator = sketch.Accumulator(pl.len())
+    accumulator.update(ROWS)
 
     def batches(*_):
         yield ROWS
-        FROM_WITHIN[name](live)
+        FROM_WITHIN[name](accumulator)
 
     arrow = (batch.to_arrow().to_batches()[0] for batch in batches())
     streams = {
@@ -235,20 +235,20 @@ def test_a_call_from_the_stream_that_feeds_update_is_an_error(name, source, monk
     }
     # Polars 1 puts a source's error into one of its own.
     with pytest.raises((sketch.SketchError, pl.exceptions.ComputeError), match="in the middle of an update"):
-        live.update(streams[source])
-    assert live.result().item() == 2
+        accumulator.update(streams[source])
+    assert accumulator.result().item() == 2
 
 
 def test_another_thread_waits_for_a_slow_stream(monkeypatch):
     monkeypatch.setattr(transactions, "STALLED_SECONDS", 0.02)
-    live, seen = sketch.Accumulator(pl.len()), []
-    watcher = threading.Thread(target=lambda: seen.append(live.result().item()))
+    accumulator, seen = sketch.Accumulator(pl.len()), []
+    watcher = threading.Thread(target=lambda: seen.append(accumulator.result().item()))
 
     def batches():
         watcher.start()
         time.sleep(0.2)
         yield from ROWS.to_arrow().to_batches()
 
-    live.update(pa.RecordBatchReader.from_batches(ROWS.to_arrow().schema, batches()))
+    accumulator.update(pa.RecordBatchReader.from_batches(ROWS.to_arrow().schema, batches()))
     watcher.join()
     assert seen == [2]

@@ -88,17 +88,19 @@ def test_small_keys_that_share_their_low_bits():
 
 
 def test_categorical_keys_outlive_their_batches():
-    live = sketch.Accumulator(pl.len(), by="k")
+    accumulator = sketch.Accumulator(pl.len(), by="k")
     for names in (["b", "a"], ["c", "a"]):
-        live.update(pl.DataFrame({"k": names}, {"k": pl.Categorical("only here")}))
-    assert live.result().rows() == [("b", 1), ("a", 2), ("c", 1)]
+        accumulator.update(pl.DataFrame({"k": names}, {"k": pl.Categorical("only here")}))
+    assert accumulator.result().rows() == [("b", 1), ("a", 2), ("c", 1)]
 
 
 @pytest.mark.parametrize("lg_k", [4, 7, 12, 18])
 @pytest.mark.parametrize("dtype", [pl.Int64, pl.Categorical])
-def test_live_sketches_of_every_form_give_the_bytes_of_the_plain_expression(lg_k, dtype, monkeypatch):
-    live_rows, add = [], ThreadLocalWindows.add
-    monkeypatch.setattr(ThreadLocalWindows, "add", lambda *given: live_rows.append(len(given[1])) or add(*given))
+def test_thread_local_sketches_of_every_form_give_the_bytes_of_the_plain_expression(lg_k, dtype, monkeypatch):
+    thread_local_rows, add = [], ThreadLocalWindows.add
+    monkeypatch.setattr(
+        ThreadLocalWindows, "add", lambda *given: thread_local_rows.append(len(given[1])) or add(*given)
+    )
     # Make room for all groups on any processor.
     monkeypatch.setattr(strategies, "thread_local_bytes", lambda: 64 << max(lg_k, 12))
     random = np.random.default_rng(lg_k)
@@ -111,11 +113,11 @@ def test_live_sketches_of_every_form_give_the_bytes_of_the_plain_expression(lg_k
         sketch.hll(pl.col("v").cast(pl.String if dtype == pl.Categorical else dtype), lg_k=lg_k)
     )
     assert_frame_equal(sketch.group_by(frame, "k").agg(sketch.hll("v", lg_k=lg_k)), expected)
-    live = sketch.Accumulator(sketch.hll("v", lg_k=lg_k), by="k")
+    accumulator = sketch.Accumulator(sketch.hll("v", lg_k=lg_k), by="k")
     for batch in frame.iter_slices(299_000):
-        live.update(batch)
-    assert_frame_equal(live.result(), expected)
-    assert sum(live_rows) == 2 * len(frame) - len(frame) % 299_000  # The last batch is too short to go live.
+        accumulator.update(batch)
+    assert_frame_equal(accumulator.result(), expected)
+    assert sum(thread_local_rows) == 2 * len(frame) - len(frame) % 299_000  # The last batch is too short to go live.
 
 
 def long_views(texts, picks):
@@ -125,21 +127,21 @@ def long_views(texts, picks):
 
 def test_equal_views_of_other_long_strings():
     picks = np.arange(6000) % 3
-    chunks = [long_views([f"the same start {part} {at}" for at in range(3)], picks) for part in range(5)]
-    frame = pl.concat(chunks, rechunk=False).to_frame()
+    row_buffers = [long_views([f"the same start {part} {at}" for at in range(3)], picks) for part in range(5)]
+    frame = pl.concat(row_buffers, rechunk=False).to_frame()
     expected = frame.group_by("k", maintain_order=True).len()
     assert (frame.n_chunks(), expected.height) == (5, 15)
     assert_frame_equal(sketch.group_by(frame, "k").len(), expected)
-    live = sketch.Accumulator(pl.len(), by="k")
-    for chunk in chunks:
-        live.update(chunk.to_frame())
-    assert_frame_equal(live.result(), expected)
+    accumulator = sketch.Accumulator(pl.len(), by="k")
+    for row_buffer in row_buffers:
+        accumulator.update(row_buffer.to_frame())
+    assert_frame_equal(accumulator.result(), expected)
 
 
 @pytest.mark.parametrize("width", range(1, 7))
 @pytest.mark.parametrize("keys", [40, 3000, 90_000])
 def test_keys_that_come_and_go(width, keys):
-    """The shortcut grows, fills, is cleared and sits out. Nulls lie over zeros, which are keys too."""
+    """The key cache grows, fills, is cleared and is bypassed. Nulls lie over zeros, which are keys too."""
     random, rows = np.random.default_rng(width), 500_000
     drifting = random.integers(0, keys, rows) + np.arange(rows) // 100_000 * keys // 2
     frame = pl.DataFrame({f"k{at}": drifting // (at + 1) << 11 * (at % 3) for at in range(width)})
@@ -148,7 +150,7 @@ def test_keys_that_come_and_go(width, keys):
     assert_frame_equal(sketch.group_by(frame, pl.all()).len(), expected)
 
 
-def test_an_earlier_piece_does_not_inherit_the_keys_of_a_later_one():
+def test_an_earlier_morsel_does_not_inherit_the_keys_of_a_later_one():
     pool = KeyCachePool(1)
     used = pool.take((1, 5))
     pool.give_back(used, (1, 5))
@@ -158,12 +160,12 @@ def test_an_earlier_piece_does_not_inherit_the_keys_of_a_later_one():
 
 
 def test_keys_of_a_failed_update_are_forgotten():
-    live = sketch.Accumulator(pl.sum("v"), by="k")
-    live.update(pl.DataFrame({"k": [1], "v": [1]}))
+    accumulator = sketch.Accumulator(pl.sum("v"), by="k")
+    accumulator.update(pl.DataFrame({"k": [1], "v": [1]}))
     with pytest.raises(sketch.SketchError, match="overflows"):
-        live.update(pl.DataFrame({"k": [2, 2], "v": [2**62] * 2}))
-    live.update(pl.DataFrame({"k": [3, 2], "v": [5, 7]}))
-    assert live.result().rows() == [(1, 1), (3, 5), (2, 7)]
+        accumulator.update(pl.DataFrame({"k": [2, 2], "v": [2**62] * 2}))
+    accumulator.update(pl.DataFrame({"k": [3, 2], "v": [5, 7]}))
+    assert accumulator.result().rows() == [(1, 1), (3, 5), (2, 7)]
 
 
 def test_batches_with_new_keys_are_not_kept_until_their_round_ends():
@@ -175,7 +177,7 @@ def test_batches_with_new_keys_are_not_kept_until_their_round_ends():
             held.append(pa.total_allocated_bytes() - before)
             yield pa.record_batch({"k": pc.add(np.arange(rows) % 300, 300 * day)})
 
-    live = sketch.Accumulator(pl.len(), by="k")
-    live.update(pa.RecordBatchReader.from_batches(pa.schema({"k": pa.int64()}), batches()))
-    assert live.result()["len"].to_list() == [2000] * 7200
+    accumulator = sketch.Accumulator(pl.len(), by="k")
+    accumulator.update(pa.RecordBatchReader.from_batches(pa.schema({"k": pa.int64()}), batches()))
+    assert accumulator.result()["len"].to_list() == [2000] * 7200
     assert max(held) < (2 * pl.thread_pool_size() + 2) * 8 * rows

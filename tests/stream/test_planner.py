@@ -40,10 +40,10 @@ def scanned(size):
 
 def accumulated(size):
     def run(keys, agg):
-        live = sketch.Accumulator(agg, by=keys)
+        accumulator = sketch.Accumulator(agg, by=keys)
         for batch in FRAME.iter_slices(size):
-            live.update(batch)
-        return live.result()
+            accumulator.update(batch)
+        return accumulator.result()
 
     return run
 

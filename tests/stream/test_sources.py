@@ -23,23 +23,23 @@ FAILURES = (pl.exceptions.PanicException, pl.exceptions.PolarsError, OSError)
 
 
 def accumulated(batches, *aggs, by=None):
-    live = sketch.Accumulator(*aggs, by=by)
+    accumulator = sketch.Accumulator(*aggs, by=by)
     for batch in batches:
-        live.update(batch)
-    return live.result()
+        accumulator.update(batch)
+    return accumulator.result()
 
 
 def test_a_panic_is_not_the_end_of_the_rows():
     frame = pl.LazyFrame({"t": [0, 0, 2**62]}).cast(pl.Datetime("ms"))
     with pytest.raises(pl.exceptions.PanicException):
         sketch.group_by(frame, MONTH).agg(pl.len()).collect()
-    live = sketch.Accumulator(pl.len(), by=MONTH)
-    live.update(frame.collect().head(1))
+    accumulator = sketch.Accumulator(pl.len(), by=MONTH)
+    accumulator.update(frame.collect().head(1))
     with pytest.raises(pl.exceptions.PanicException):
-        live.update(frame)
+        accumulator.update(frame)
     with pytest.raises(sketch.SketchError, match="pass the LazyFrame itself"):
-        live.update(frame.with_columns(MONTH).collect_batches(lazy=True))
-    assert live.result()["len"].to_list() == [1]
+        accumulator.update(frame.with_columns(MONTH).collect_batches(lazy=True))
+    assert accumulator.result()["len"].to_list() == [1]
 
 
 @pytest.mark.parametrize("seed", range(24))
@@ -66,12 +66,14 @@ def test_a_source_that_fails_at_a_random_batch(seed):
     else:
         with pytest.raises(FAILURES):
             sketch.group_by(source, key).agg(aggs).collect()
-    live = sketch.Accumulator(aggs, by=key)
-    live.update(good[0])
+    accumulator = sketch.Accumulator(aggs, by=key)
+    accumulator.update(good[0])
     with pytest.raises(FAILURES):
-        live.update(source)
-    live.update(good[-1])
-    assert_frame_equal(live.result(), pl.concat([good[0], good[-1]]).group_by(key, maintain_order=True).agg(aggs))
+        accumulator.update(source)
+    accumulator.update(good[-1])
+    assert_frame_equal(
+        accumulator.result(), pl.concat([good[0], good[-1]]).group_by(key, maintain_order=True).agg(aggs)
+    )
 
 
 def test_the_source_streams_whatever_the_engine_affinity():

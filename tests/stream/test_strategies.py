@@ -1,4 +1,4 @@
-"""Rows take each route when they should and not otherwise, and the bytes are those of the plain expression."""
+"""Rows take each strategy when they should and not otherwise, and the bytes are those of the plain expression."""
 
 from dataclasses import dataclass, field
 
@@ -20,17 +20,17 @@ MEBIBYTE = 1 << 20
 
 @dataclass
 class Trace:
-    """What was done with the rows. It watches the work itself, and not the choices in `routes`."""
+    """What was done with the rows. It watches the work itself, and not the choices in `strategies.py`."""
 
-    windows: list = field(default_factory=list)  # The groups of each piece that went live.
-    folds: list = field(default_factory=list)  # For each fold, the chunks that it sorted into their groups.
+    windows: list = field(default_factory=list)  # The groups of each morsel that went into thread-local sketches.
+    flushes: list = field(default_factory=list)  # For each flush, the row buffers that it sorted into their groups.
     bin_counts: list = field(default_factory=list)  # For each chunk that was binned, its number of bins.
     extensions: list = field(default_factory=list)  # The number of rows each time that sketches were extended.
     unions: list = field(default_factory=list)  # The number of inputs of each union.
 
     @property
     def sorted_rows(self):
-        return sum(len(chunk) for chunks in self.folds for chunk in chunks)
+        return sum(len(row_buffer) for row_buffers in self.flushes for row_buffer in row_buffers)
 
     @property
     def rows_gone_alone(self):
@@ -39,7 +39,7 @@ class Trace:
 
 @pytest.fixture
 def trace(monkeypatch):
-    """The processor has room for some 60 live sketches of `hll`, and 30 of `compact_count`."""
+    """The processor has room for some 60 thread-local sketches of `hll`, and 30 of `compact_count`."""
     trace = Trace()
 
     def watch(owner, name, log, entry):
@@ -54,8 +54,8 @@ def trace(monkeypatch):
 
     monkeypatch.setattr(strategies, "core_cache_bytes", lambda: 1 << 17)
     watch(thread_local.ThreadLocalWindows, "add", trace.windows, lambda arguments, _: arguments[3])
-    watch(buffered, "fold_groups", trace.folds, lambda arguments, _: arguments[0])
-    watch(regroup.Chunk, "binned", trace.bin_counts, lambda _, chunk: len(chunk.offsets) - 1)
+    watch(buffered, "fold_groups", trace.flushes, lambda arguments, _: arguments[0])
+    watch(regroup.Chunk, "binned", trace.bin_counts, lambda _, row_buffer: len(row_buffer.offsets) - 1)
     watch(BuildState, "_fold", trace.extensions, lambda arguments, _: len(arguments[2]))
     watch(merging, "union", trace.unions, lambda arguments, _: len(arguments))
     return trace
@@ -63,7 +63,7 @@ def trace(monkeypatch):
 
 @pytest.fixture
 def whole_batches(monkeypatch):
-    """Each batch is one piece, whatever the number of threads."""
+    """Each batch is one morsel, whatever the number of threads."""
     monkeypatch.setattr(morsels, "_FIRST_MORSEL_ROWS", morsels.MAX_MORSEL_ROWS)
 
 
@@ -85,7 +85,7 @@ def accumulate_and_check(batches, agg):
 
 @pytest.mark.parametrize("builder", [sketch.hll, sketch.compact_count])
 @pytest.mark.parametrize("passes", [1, 3])
-def test_live_sketches_follow_the_groups_of_sorted_rows(builder, passes, trace, monkeypatch):
+def test_thread_local_sketches_follow_the_groups_of_sorted_rows(builder, passes, trace, monkeypatch):
     """The first rows have many small groups, and later passes come back to groups that have sketches."""
     monkeypatch.setattr(morsels, "MAX_MORSEL_ROWS", 1 << 15)
     monkeypatch.setattr(strategies, "_ROWS_A_PASSING_SKETCH", 512)
@@ -98,12 +98,12 @@ def test_live_sketches_follow_the_groups_of_sorted_rows(builder, passes, trace, 
     assert max(later) - min(later) > 64
 
 
-@pytest.mark.parametrize(("groups", "is_live"), [(50, True), (100, False)])
-def test_live_sketches_are_for_groups_that_fit_the_cache(groups, is_live, trace):
+@pytest.mark.parametrize(("groups", "is_thread_local"), [(50, True), (100, False)])
+def test_thread_local_sketches_are_for_groups_that_fit_the_cache(groups, is_thread_local, trace):
     frame = batch(ROWS, groups)
     assert_as_plain(sketch.group_by(frame, "k").agg(sketch.hll("v")), frame, sketch.hll("v"))
-    assert bool(trace.windows) == is_live
-    assert trace.sorted_rows == (0 if is_live else ROWS)
+    assert bool(trace.windows) == is_thread_local
+    assert trace.sorted_rows == (0 if is_thread_local else ROWS)
 
 
 @pytest.mark.usefixtures("whole_batches")
@@ -112,54 +112,54 @@ def test_live_sketches_are_for_groups_that_fit_the_cache(groups, is_live, trace)
     [
         pytest.param(sketch.hll("v"), [(140_000, 2)], [range(2)], id="a long update"),
         pytest.param(sketch.hll("v"), [(120_000, 2)], [], id="a short update"),
-        pytest.param(sketch.pcsa("v"), [(140_000, 2)], [], id="a kind without live sketches"),
+        pytest.param(sketch.pcsa("v"), [(140_000, 2)], [], id="a kind without thread-local sketches"),
         pytest.param(sketch.hll("v", lg_k=4), [(140_000, 600)], [], id="few rows a group"),
         pytest.param(sketch.hll("v"), [(100, 100), (170_000, 40, 0, 100)], [range(100, 140)], id="long active groups"),
         pytest.param(sketch.hll("v"), [(100, 100), (150_000, 40, 0, 100)], [], id="short active groups"),
         pytest.param(sketch.hll("v"), [(100, 100), (300_000, 70, 0, 100)], [], id="too many active groups"),
     ],
 )
-def test_live_sketches_need_many_rows_each(agg, batches, windows, trace):
+def test_thread_local_sketches_need_many_rows_each(agg, batches, windows, trace):
     accumulate_and_check([batch(*shape) for shape in batches], agg)
     assert trace.windows == windows
 
 
 @pytest.mark.usefixtures("whole_batches")
 @pytest.mark.parametrize("builder", [sketch.theta, sketch.distinct_sample, sketch.recordinality])
-@pytest.mark.parametrize("sieved_groups", [4, 1])
-def test_a_sieve_drops_the_rows_that_cannot_change_a_sketch(builder, sieved_groups, trace, monkeypatch):
-    """The first batch causes a fold. The second is as long, so about k of a group's hashes are below its k-th least."""
-    if sieved_groups < 4:
-        monkeypatch.setattr(strategies, "SIEVED_GROUPS", sieved_groups)
+@pytest.mark.parametrize("prefiltered_groups", [4, 1])
+def test_a_prefilter_drops_the_rows_that_cannot_change_a_sketch(builder, prefiltered_groups, trace, monkeypatch):
+    """The first batch causes a flush. The second is as long, so about k of a group's hashes pass the prefilter."""
+    if prefiltered_groups < 4:
+        monkeypatch.setattr(strategies, "SIEVED_GROUPS", prefiltered_groups)
     rows, k = 200_000, 256
     agg = builder("v", lg_k=8) if builder is sketch.theta else builder("v", k=k)
     accumulate_and_check([batch(rows, 4), batch(rows, 4, first_value=rows)], agg)
-    passed = trace.sorted_rows - rows - (4 - sieved_groups) * rows // 4
-    assert passed == pytest.approx(sieved_groups * k, abs=4 * np.sqrt(2 * sieved_groups * k))
+    passed = trace.sorted_rows - rows - (4 - prefiltered_groups) * rows // 4
+    assert passed == pytest.approx(prefiltered_groups * k, abs=4 * np.sqrt(2 * prefiltered_groups * k))
 
 
 @pytest.mark.usefixtures("whole_batches")
-@pytest.mark.parametrize("agg", [sketch.pcsa("v"), sketch.theta("v", lg_k=17)], ids=["no sieve", "not yet full"])
-def test_without_a_sieve_every_row_waits(agg, trace):
+@pytest.mark.parametrize("agg", [sketch.pcsa("v"), sketch.theta("v", lg_k=17)], ids=["no prefilter", "not yet full"])
+def test_without_a_prefilter_every_row_is_buffered(agg, trace):
     accumulate_and_check([batch(200_000, 4), batch(200_000, 4, first_value=200_000)], agg)
-    assert [sum(map(len, chunks)) for chunks in trace.folds] == [200_000, 200_000]
+    assert [sum(map(len, row_buffers)) for row_buffers in trace.flushes] == [200_000, 200_000]
 
 
 @pytest.mark.usefixtures("whole_batches")
 @pytest.mark.parametrize(
     ("rows", "groups", "is_binned"),
     [
-        pytest.param(9000, 10, True, id="a long piece"),
-        pytest.param(8000, 10, False, id="a short piece"),
+        pytest.param(9000, 10, True, id="a long morsel"),
+        pytest.param(8000, 10, False, id="a short morsel"),
         pytest.param(18_000, 2000, True, id="nine rows a bin"),
         pytest.param(14_000, 2000, False, id="seven rows a bin"),
         pytest.param(40_000, 40_000, True, id="groups that share bins"),
     ],
 )
-def test_a_piece_is_binned_at_once_if_its_bins_get_several_rows(rows, groups, is_binned, trace):
+def test_a_morsel_is_binned_at_once_if_its_bins_get_several_rows(rows, groups, is_binned, trace):
     accumulate_and_check([batch(rows, groups), batch(rows, groups, first_value=rows)], sketch.recordinality("v"))
-    (chunks,) = trace.folds
-    assert [chunk.offsets is not None for chunk in chunks] == [is_binned, is_binned]
+    (row_buffers,) = trace.flushes
+    assert [row_buffer.offsets is not None for row_buffer in row_buffers] == [is_binned, is_binned]
 
 
 @pytest.mark.usefixtures("whole_batches")
@@ -176,23 +176,23 @@ def test_very_many_groups_share_bins(group_counts, trace):
 @pytest.mark.parametrize(
     ("builder", "batches", "rows_gone_alone"),
     [
-        pytest.param(sketch.kll, [(70_000, 1)], 70_000, id="a long piece"),
-        pytest.param(sketch.kll, [(60_000, 1)], 0, id="a short piece"),
+        pytest.param(sketch.kll, [(70_000, 1)], 70_000, id="a long morsel"),
+        pytest.param(sketch.kll, [(60_000, 1)], 0, id="a short morsel"),
         pytest.param(sketch.kll, [(70_000, 2)], 0, id="two groups"),
-        pytest.param(sketch.kll, [(10, 1), (70_000, 1)], 0, id="behind a short piece, to keep the order"),
+        pytest.param(sketch.kll, [(10, 1), (70_000, 1)], 0, id="behind a short morsel, to keep the order"),
         pytest.param(sketch.exact, [(70_000, 1), (60_000, 1)], 70_000, id="only until the sketch is large"),
     ],
 )
-def test_a_long_piece_of_the_only_group_goes_in_alone(builder, batches, rows_gone_alone, trace):
+def test_a_long_morsel_of_the_only_group_goes_in_alone(builder, batches, rows_gone_alone, trace):
     accumulate_and_check([batch(*shape) for shape in batches], builder("v"))
     assert trace.rows_gone_alone == rows_gone_alone
 
 
 @pytest.mark.usefixtures("whole_batches")
 @pytest.mark.parametrize(("builder", "unions"), [(sketch.pcsa, [2, 2]), (sketch.kll, [])])
-def test_pieces_go_in_side_by_side_only_where_a_merge_is_exact(builder, unions, trace):
+def test_morsels_go_in_side_by_side_only_where_a_merge_is_exact(builder, unions, trace):
     accumulate_and_check([batch(70_000, 1, first_value=70_000 * number) for number in range(4)], builder("v"))
-    assert (trace.extensions, trace.folds, trace.unions) == ([70_000] * 4, [], unions)
+    assert (trace.extensions, trace.flushes, trace.unions) == ([70_000] * 4, [], unions)
 
 
 @pytest.mark.usefixtures("whole_batches")
@@ -203,7 +203,7 @@ def test_the_only_group_may_be_joined_by_others(builder, later_groups, trace):
     values = np.random.default_rng(0).integers(0, 1 + rows // 100)
     frame = pl.DataFrame({"k": (rows >= 450_000) * (rows % later_groups), "v": values})
     accumulate_and_check(list(frame.iter_slices(150_000)), builder("v"))
-    # The sieve of `recordinality` leaves only short pieces after the first fold.
+    # The prefilter of `recordinality` leaves only short morsels after the first flush.
     rows_of_one_group = 600_000 if later_groups == 1 else 450_000
     assert trace.rows_gone_alone == (150_000 if builder is sketch.recordinality else rows_of_one_group)
 
@@ -226,8 +226,8 @@ def test_rows_wait_until_they_outweigh_the_sketches(groups, stored_values, rows,
     batches_that_fit = (2 * stored["v"].bin.size().sum() + allowance) // (8 * rows)
     for _ in range(batches_that_fit + 1):
         accumulator.update(repeated)
-    # Python's own memory for each chunk counts too, and may bring the fold forward by one batch.
-    assert [len(chunks) for chunks in trace.folds] in ([batches_that_fit], [batches_that_fit + 1])
+    # Python's own memory for each row buffer counts too, and may bring the flush forward by one batch.
+    assert [len(row_buffers) for row_buffers in trace.flushes] in ([batches_that_fit], [batches_that_fit + 1])
     assert_as_plain(accumulator.result(), pl.concat([first, repeated]), agg)
 
 

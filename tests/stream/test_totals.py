@@ -1,4 +1,4 @@
-"""A total is the true one or an error, at the ends of every dtype and on every route."""
+"""A total is the true one or an error, at the ends of every dtype and through every API."""
 
 import itertools
 from decimal import Decimal
@@ -59,42 +59,42 @@ def test_against_exact_integers(dtype, keys, zeros):
 @pytest.mark.parametrize("call", ["update", "merge"])
 def test_the_call_that_overflows_fails_and_changes_nothing(dtype, call):
     top = GREATEST[dtype]
-    live, total = sketch.Accumulator(pl.sum("x"), by="k"), 0
+    accumulator, total = sketch.Accumulator(pl.sum("x"), by="k"), 0
     for units in [top // 3] * 4 + [1, 1, -top, -top, -top, -1, -1, -1, top]:
         if fits(total + units, dtype):
-            getattr(live, call)(frame_of([units], dtype))
+            getattr(accumulator, call)(frame_of([units], dtype))
             total += units
         else:
             with pytest.raises(sketch.SketchError, match="overflows"):
-                getattr(live, call)(frame_of([units], dtype))
-    assert total_of(live.result()) == total
+                getattr(accumulator, call)(frame_of([units], dtype))
+    assert total_of(accumulator.result()) == total
 
 
 @pytest.mark.parametrize(
     ("units", "dtype"), [([2**62] * 3, pl.Int64()), ([2**62] * 3, pl.Duration()), ([9 * 10**37] * 2, pl.Decimal(38, 0))]
 )
 def test_batches_that_each_fit(units, dtype):
-    live = sketch.Accumulator(pl.sum("x"))
-    live.update(frame_of(units[:1], dtype))
+    accumulator = sketch.Accumulator(pl.sum("x"))
+    accumulator.update(frame_of(units[:1], dtype))
     with pytest.raises(sketch.SketchError, match="overflows"):
-        live.update(frame_of(units[1:2], dtype))
+        accumulator.update(frame_of(units[1:2], dtype))
 
 
 @pytest.mark.parametrize("order", [1, -1])
 def test_a_finer_unit_leaves_less_room(order):
     coarse, fine = frame_of([2**62 // 10**6 + 1], pl.Duration("ms")), frame_of([2**62], pl.Duration("ns"))
-    live = sketch.Accumulator(pl.sum("x"))
+    accumulator = sketch.Accumulator(pl.sum("x"))
     first, second = [coarse, fine][::order]
-    live.update(first)
+    accumulator.update(first)
     with pytest.raises(sketch.SketchError, match=r"overflows|one dtype"):
-        live.update(second)
+        accumulator.update(second)
 
 
 def test_more_decimal_places_leave_less_room():
-    live = sketch.Accumulator(pl.sum("x"))
-    live.update(frame_of([9 * 10**35], pl.Decimal(38, 0)))
+    accumulator = sketch.Accumulator(pl.sum("x"))
+    accumulator.update(frame_of([9 * 10**35], pl.Decimal(38, 0)))
     with pytest.raises(sketch.SketchError, match="overflows"):
-        live.update(frame_of([2 * 10**37], pl.Decimal(38, 2)))
+        accumulator.update(frame_of([2 * 10**37], pl.Decimal(38, 2)))
 
 
 def test_one_of_several_groups_wraps_to_zero_within_a_batch():
@@ -105,10 +105,10 @@ def test_one_of_several_groups_wraps_to_zero_within_a_batch():
 
 @pytest.mark.parametrize(("dtype", "bits"), [(pl.UInt64(), 64), (pl.UInt128(), 128)])
 def test_unsigned_totals_wrap_as_in_polars(dtype, bits):
-    live = sketch.Accumulator(pl.sum("x"))
+    accumulator = sketch.Accumulator(pl.sum("x"))
     for _ in range(3):
-        live.update(frame_of([2**bits - 1], dtype))
-    assert live.result().item() == 2**bits - 3
+        accumulator.update(frame_of([2**bits - 1], dtype))
+    assert accumulator.result().item() == 2**bits - 3
 
 
 @pytest.mark.parametrize(

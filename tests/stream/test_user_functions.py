@@ -67,9 +67,9 @@ def test_a_function_sees_what_it_sees_in_polars(name):
 
 
 def test_a_pickled_function_sees_no_dropped_row_either():
-    live = pickle.loads(pickle.dumps(sketch.Accumulator(each(x.drop_nulls()).sum())))
+    accumulator = pickle.loads(pickle.dumps(sketch.Accumulator(each(x.drop_nulls()).sum())))
     SEEN.clear()
-    live.update(ROWS)
+    accumulator.update(ROWS)
     assert {1, 3, -4} == SEEN
 
 

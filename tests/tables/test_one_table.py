@@ -157,10 +157,10 @@ def test_a_file_with_none_of_the_wanted_columns_keeps_its_rows(monkeypatch):
 def test_dtypes_that_differ_go_together_without_a_changed_value():
     day, noon = dt.date(2025, 1, 1), dt.datetime(2025, 1, 1, 12)
     write(
-        "a.parquet", n=pl.Series([1], dtype=pl.Int8), at=[day], void=pl.Series([None], dtype=pl.Float64), s=[{"a": 1}]
+        "a.parquet", n=pl.Series([1], dtype=pl.Int8), at=[day], empty=pl.Series([None], dtype=pl.Float64), s=[{"a": 1}]
     )
-    write("b.parquet", s=[{"b": 3, "a": 2}], void=["x"], at=[noon], n=[2**53 + 1])
-    columns = {"n": [1, 2**53 + 1], "at": [noon.replace(hour=0), noon], "void": [None, "x"]}
+    write("b.parquet", s=[{"b": 3, "a": 2}], empty=["x"], at=[noon], n=[2**53 + 1])
+    columns = {"n": [1, 2**53 + 1], "at": [noon.replace(hour=0), noon], "empty": [None, "x"]}
     assert_frame_equal(scan("*").collect(), pl.DataFrame({**columns, "s": [{"b": None, "a": 1}, {"b": 3, "a": 2}]}))
     write("c.parquet", n=[0.5])
     assert "b.parquet: column 'n' has come both as Int64 and as Float64" in error_of("profile", "*")

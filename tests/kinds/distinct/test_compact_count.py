@@ -63,7 +63,7 @@ def test_to_hll_gives_the_bytes_of_a_direct_build(lg_k):
 
 
 @pytest.mark.parametrize("lg_k", [4, 5, 6, 9])
-def test_sizes_fold_down_within_one_word_too(lg_k):
+def test_downsizing_works_within_one_word_too(lg_k):
     large = build(sketch.compact_count, range(50_000), lg_k=10)
     assert merged([large], lg_k=lg_k) == build(sketch.compact_count, range(50_000), lg_k=lg_k)
 

@@ -30,8 +30,8 @@ def contents(hll):
     """The registers or the coupons, as the library itself lays them out in HLL_8."""
     union = ds.hll_union(hll.lg_config_k)
     union.update(hll)
-    image = union.get_result(ds.HLL_8).serialize_compact()
-    return image[40:] if image[0] == 10 else sorted(np.frombuffer(image[4 * image[0] :], "<u4"))
+    serialized = union.get_result(ds.HLL_8).serialize_compact()
+    return serialized[40:] if serialized[0] == 10 else sorted(np.frombuffer(serialized[4 * serialized[0] :], "<u4"))
 
 
 @pytest.mark.parametrize("values", VALUES)
@@ -54,11 +54,11 @@ def test_they_read_our_hll_and_find_their_own_registers(values, lg_k):
 def test_we_read_every_form_of_their_hll(packing, lg_k):
     for n in SIZES:
         theirs = filled(ds.hll_sketch(lg_k, packing), range(n))
-        for image in (theirs.serialize_compact(), theirs.serialize_updatable()):
-            assert count(image) == pytest.approx(theirs.get_estimate(), rel=1e-6)
-            assert merged([image]) == build(sketch.hll, range(n), pl.Int64, lg_k=lg_k)
-            assert merged([image], lg_k=4) == build(sketch.hll, range(n), pl.Int64, lg_k=4)
-            assert not ask(sketch.is_valid, image[: len(theirs.serialize_compact()) - 1])
+        for serialized in (theirs.serialize_compact(), theirs.serialize_updatable()):
+            assert count(serialized) == pytest.approx(theirs.get_estimate(), rel=1e-6)
+            assert merged([serialized]) == build(sketch.hll, range(n), pl.Int64, lg_k=lg_k)
+            assert merged([serialized], lg_k=4) == build(sketch.hll, range(n), pl.Int64, lg_k=4)
+            assert not ask(sketch.is_valid, serialized[: len(theirs.serialize_compact()) - 1])
 
 
 def test_registers_too_large_for_a_nibble_go_through_the_aux_table():
@@ -79,17 +79,19 @@ def test_the_sums_that_they_estimate_from_hold_registers_of_any_value(values):
 
 
 def test_an_hll_without_a_valid_hip_figure_is_estimated_from_its_registers():
-    image = filled(ds.hll_sketch(12, ds.HLL_8), range(9000)).serialize_compact()
+    serialized = filled(ds.hll_sketch(12, ds.HLL_8), range(9000)).serialize_compact()
     expected = count(build(sketch.hll, range(9000)))
-    assert count(image) != expected
-    assert count(image[:5] + bytes([image[5] | 0x10]) + image[6:]) == expected
+    assert count(serialized) != expected
+    assert count(serialized[:5] + bytes([serialized[5] | 0x10]) + serialized[6:]) == expected
     for hip in (0.0, -1.0, float("nan"), float("inf")):
-        assert count(image[:8] + struct.pack("<d", hip) + image[16:]) == expected
+        assert count(serialized[:8] + struct.pack("<d", hip) + serialized[16:]) == expected
 
 
 def test_the_minimum_that_java_records_is_not_added_to_hll_8():
-    image = filled(ds.hll_sketch(4, ds.HLL_8), range(9000)).serialize_compact()
-    assert merged([image[:6] + bytes([min(image[40:])]) + image[7:]]) == build(sketch.hll, range(9000), lg_k=4)
+    serialized = filled(ds.hll_sketch(4, ds.HLL_8), range(9000)).serialize_compact()
+    assert merged([serialized[:6] + bytes([min(serialized[40:])]) + serialized[7:]]) == build(
+        sketch.hll, range(9000), lg_k=4
+    )
 
 
 @pytest.mark.parametrize("values", VALUES)
@@ -109,10 +111,10 @@ def test_we_read_every_form_of_their_theta(share):
     for n in SIZES:
         theirs = filled(ds.update_theta_sketch(12, share), range(n))
         ordered = theirs.compact()
-        for image in (ordered.serialize(), ordered.serialize(compress=True), theirs.compact(False).serialize()):
-            assert count(image) == theirs.get_estimate()
-            assert list(ds.compact_theta_sketch.deserialize(merged([image]))) == list(ordered)
-            assert not ask(sketch.is_valid, image[:-1])
+        for serialized in (ordered.serialize(), ordered.serialize(compress=True), theirs.compact(False).serialize()):
+            assert count(serialized) == theirs.get_estimate()
+            assert list(ds.compact_theta_sketch.deserialize(merged([serialized]))) == list(ordered)
+            assert not ask(sketch.is_valid, serialized[:-1])
 
 
 def test_theta_set_algebra_equals_theirs():
@@ -141,22 +143,22 @@ def test_a_theta_of_any_seed_is_read_and_built(n):
     ours = build(sketch.theta, range(n), lg_k=6, seed=7)
     assert ours[:3] + b"\0" + ours[4:] == theirs.compact().serialize()
     nothing = [build(sketch.theta, [], pl.Int64, seed=seed) for seed in (7, 8, 9001)]
-    for image in (theirs.compact().serialize(), theirs.compact().serialize(compress=True)):
-        assert count(image) == theirs.get_estimate()
-        assert merged([*nothing, image, ours]) == ask_pair(sketch.intersection, ours, image) == ours
+    for serialized in (theirs.compact().serialize(), theirs.compact().serialize(compress=True)):
+        assert count(serialized) == theirs.get_estimate()
+        assert merged([*nothing, serialized, ours]) == ask_pair(sketch.intersection, ours, serialized) == ours
     assert ask(sketch.info, ours)["seed"] is None
-    live = sketch.Accumulator(sketch.theta("v", lg_k=6, seed=7))
-    live.merge(pl.DataFrame({"v": [ours]}))
-    live.update(pl.DataFrame({"v": range(2000)}))
-    assert live.result().item() == build(sketch.theta, range(2000), lg_k=6, seed=7)
+    accumulator = sketch.Accumulator(sketch.theta("v", lg_k=6, seed=7))
+    accumulator.merge(pl.DataFrame({"v": [ours]}))
+    accumulator.update(pl.DataFrame({"v": range(2000)}))
+    assert accumulator.result().item() == build(sketch.theta, range(2000), lg_k=6, seed=7)
 
 
 @pytest.mark.parametrize("query", [sketch.union, sketch.intersection, sketch.difference, sketch.jaccard])
 def test_thetas_of_different_seeds_do_not_combine(query):
-    image = filled(ds.update_theta_sketch(12, 1.0, 7), range(9)).compact().serialize()
+    serialized = filled(ds.update_theta_sketch(12, 1.0, 7), range(9)).compact().serialize()
     for seed, message in [(9001, r"seed=9001.*another seed"), (8, "another seed.*another seed")]:
         with pytest.raises(sketch.SketchError, match=message):
-            ask_pair(query, build(sketch.theta, [1], seed=seed), image)
+            ask_pair(query, build(sketch.theta, [1], seed=seed), serialized)
 
 
 def test_a_seed_that_would_pass_for_the_default_is_refused():
@@ -179,14 +181,18 @@ def early_thetas(ordered):
 @pytest.mark.parametrize("n", [0, 1, 20, 900])
 def test_theta_versions_1_and_2(n):
     ordered = filled(ds.update_theta_sketch(5), range(n)).compact()
-    for image in early_thetas(ordered):
-        assert count(image) == ds.compact_theta_sketch.deserialize(image).get_estimate() == ordered.get_estimate()
-        assert merged([image]) == merged([ordered.serialize()])
+    for serialized in early_thetas(ordered):
+        assert (
+            count(serialized)
+            == ds.compact_theta_sketch.deserialize(serialized).get_estimate()
+            == ordered.get_estimate()
+        )
+        assert merged([serialized]) == merged([ordered.serialize()])
 
 
-@pytest.mark.parametrize("image", ["01030300001acc93", "01030300000a0000", "01030300001acc93" + "00" * 8])
-def test_an_empty_theta_without_its_flag(image):
-    assert merged([bytes.fromhex(image)]) == build(sketch.theta, [], pl.Int64)
+@pytest.mark.parametrize("serialized", ["01030300001acc93", "01030300000a0000", "01030300001acc93" + "00" * 8])
+def test_an_empty_theta_without_its_flag(serialized):
+    assert merged([bytes.fromhex(serialized)]) == build(sketch.theta, [], pl.Int64)
 
 
 def test_an_updatable_theta_names_the_remedy():
@@ -194,7 +200,7 @@ def test_an_updatable_theta_names_the_remedy():
         count(bytes([0xC3, 3, 2, 12, 7, 0, 0xCC, 0x93]) + bytes(16 + 8 * 128))
 
 
-def their_images():
+def their_serialized_sketches():
     for n in (0, 1, 5, 20, 900):
         theta = filled(ds.update_theta_sketch(5), range(n))
         ordered = theta.compact()
@@ -206,36 +212,36 @@ def their_images():
 
 
 def test_zero_padding_is_passed_over():
-    for image in their_images():
+    for serialized in their_serialized_sketches():
         for padding in (1, 8, 4099):
-            assert count(image + bytes(padding)) == count(image)
-            assert merged([image + bytes(padding)]) == merged([image])
+            assert count(serialized + bytes(padding)) == count(serialized)
+            assert merged([serialized + bytes(padding)]) == merged([serialized])
 
 
 def test_every_flag_and_spare_byte_that_they_pass_over_we_do_too():
-    def read_by_them(image):
+    def read_by_them(serialized):
         try:
-            if image[2] == 7:
-                hll = ds.hll_sketch.deserialize(image)
+            if serialized[2] == 7:
+                hll = ds.hll_sketch.deserialize(serialized)
                 return hll.is_empty(), contents(hll)
-            theta = ds.compact_theta_sketch.deserialize(image)
+            theta = ds.compact_theta_sketch.deserialize(serialized)
         except (ValueError, IndexError, RuntimeError):
             return None
         hashes = list(theta)
         return theta.is_empty(), theta.theta64, sorted(hashes), theta.is_ordered() and hashes != sorted(hashes)
 
     compared = 0
-    for image in their_images():
-        changes = [(5, image[5] ^ 1 << bit) for bit in range(8)]
-        if image[2] == 7:
-            # Their reader trusts an updatable image's table size, so only the values that it works out are safe.
-            changes += [(7, image[7] | 0xF0), (4, 0)] + [(4, 200)] * (image[0] != 3 and image[5] & 8 > 0)
-        elif image[1] != 4:
-            changes += [(3, 1), (3, 4), (3, 26), (4, 200)] + [(12, 200)] * (image[0] > 1)
+    for serialized in their_serialized_sketches():
+        changes = [(5, serialized[5] ^ 1 << bit) for bit in range(8)]
+        if serialized[2] == 7:
+            # Their reader trusts the table size of an updatable sketch, so only the values that it works out are safe.
+            changes += [(7, serialized[7] | 0xF0), (4, 0)] + [(4, 200)] * (serialized[0] != 3 and serialized[5] & 8 > 0)
+        elif serialized[1] != 4:
+            changes += [(3, 1), (3, 4), (3, 26), (4, 200)] + [(12, 200)] * (serialized[0] > 1)
         for at, value in changes:
-            changed = image[:at] + bytes([value]) + image[at + 1 :]
-            if read_by_them(changed) == read_by_them(image):
-                assert merged([changed], lg_k=8) == merged([image], lg_k=8), (image[:8].hex(), at, value)
+            changed = serialized[:at] + bytes([value]) + serialized[at + 1 :]
+            if read_by_them(changed) == read_by_them(serialized):
+                assert merged([changed], lg_k=8) == merged([serialized], lg_k=8), (serialized[:8].hex(), at, value)
                 compared += 1
     assert compared > 400
 
@@ -272,12 +278,12 @@ def test_theta_with_unsorted_or_repeated_hashes_is_refused():
     stored = build(sketch.theta, range(3))
     swapped = stored[:16] + stored[24:32] + stored[16:24] + stored[32:]
     repeated_and_unordered = stored[:5] + b"\x0a" + stored[6:32] + stored[16:24]
-    for image in (swapped, repeated_and_unordered):
+    for serialized in (swapped, repeated_and_unordered):
         with pytest.raises(sketch.SketchError, match="out of order"):
-            count(image)
+            count(serialized)
 
 
 def test_clustered_hashes_are_sorted_all_the_same():
     hashes = np.append(np.random.default_rng(0).permutation(200_000) + 1, 2**62)
-    image = bytes([2, 3, 3, 0, 0, 0x0A, 0xCC, 0x93]) + struct.pack("<q", len(hashes)) + hashes.tobytes()
-    assert merged([image])[16:] == np.sort(hashes).tobytes()
+    serialized = bytes([2, 3, 3, 0, 0, 0x0A, 0xCC, 0x93]) + struct.pack("<q", len(hashes)) + hashes.tobytes()
+    assert merged([serialized])[16:] == np.sort(hashes).tobytes()

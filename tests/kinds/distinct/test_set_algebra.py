@@ -24,11 +24,13 @@ def tuples(numbers, **options):
 
 def intersected(sketches):
     plain = column(sketches).select(sketch.intersect_all("s")).item()
-    live = sketch.Accumulator(sketch.intersect_all("s"))
+    accumulator = sketch.Accumulator(sketch.intersect_all("s"))
     for stored in sketches:
-        live.update(column([stored]))
-        live.result()
-    assert live.result().item() == column(sketches).sketch.group_by().agg(sketch.intersect_all("s")).item() == plain
+        accumulator.update(column([stored]))
+        accumulator.result()
+    assert (
+        accumulator.result().item() == column(sketches).sketch.group_by().agg(sketch.intersect_all("s")).item() == plain
+    )
     return plain
 
 
@@ -68,11 +70,11 @@ def test_other_kinds_and_seeds_are_refused():
         (build(sketch.hll, [1]), "cannot answer intersect_all"),
         (theta([1], seed=1), "cannot combine"),
     ]:
-        live = sketch.Accumulator(sketch.intersect_all("s"))
-        live.update(column([theta([1])]))
+        accumulator = sketch.Accumulator(sketch.intersect_all("s"))
+        accumulator.update(column([theta([1])]))
         with pytest.raises(sketch.SketchError, match=cause):
-            live.update(column([stored]))
-        assert count(live.result().item()) == 1
+            accumulator.update(column([stored]))
+        assert count(accumulator.result().item()) == 1
 
 
 @pytest.mark.parametrize(("mode", "combine"), [("sum", sum), ("min", min), ("max", max)])
@@ -127,7 +129,7 @@ def test_the_total_is_scaled_up_and_unbiased():
     assert abs(totals.mean() - 8964) < 4 * totals.std() / 20
 
 
-def test_integer_images_are_read_and_do_not_wrap():
+def test_integer_summaries_are_read_and_do_not_wrap():
     doubles = tuples({1: 0})
     integers = [doubles[:4] + b"\0" + doubles[5:16] + struct.pack("<iB", number, 0) for number in (2**31 - 1, 1, -9)]
     assert ask(sketch.total, merged(integers[:2])) == 2**31

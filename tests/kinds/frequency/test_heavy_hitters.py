@@ -30,10 +30,10 @@ def test_frequent_items_through_any_merges_and_more_rows(parts, more, k, random)
     stored = merged_at_random(sketch.frequent_items, parts, random, k=k)
     counter = Counter(value for part in parts for value in part)
     assert_bounds_hold(stored, counter, k)
-    live = sketch.Accumulator(sketch.frequent_items("v", k=k))
-    live.merge(pl.DataFrame({"v": [stored]}))
-    live.update(pl.DataFrame({"v": more}, {"v": pl.Int64}))
-    assert_bounds_hold(live.result().item(), counter + Counter(more), k)
+    accumulator = sketch.Accumulator(sketch.frequent_items("v", k=k))
+    accumulator.merge(pl.DataFrame({"v": [stored]}))
+    accumulator.update(pl.DataFrame({"v": more}, {"v": pl.Int64}))
+    assert_bounds_hold(accumulator.result().item(), counter + Counter(more), k)
 
 
 def test_the_top_of_a_long_stream_is_exact():

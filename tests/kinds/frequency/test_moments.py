@@ -53,11 +53,11 @@ def test_ams_sketches_do_not_merge():
     stored = build(sketch.ams, STREAM)
     with pytest.raises(sketch.SketchError, match=r"does not know the other's counts.*count_sketch"):
         merged([stored, stored])
-    live = sketch.Accumulator(sketch.ams("v"))
-    live.update(pl.DataFrame({"v": STREAM}))
+    accumulator = sketch.Accumulator(sketch.ams("v"))
+    accumulator.update(pl.DataFrame({"v": STREAM}))
     with pytest.raises(sketch.SketchError, match="cannot merge ams"):
-        live.merge(live.result())
-    assert live.result().item() == stored
+        accumulator.merge(accumulator.result())
+    assert accumulator.result().item() == stored
 
 
 @pytest.mark.parametrize("width", [64, 512])

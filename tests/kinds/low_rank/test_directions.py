@@ -22,10 +22,10 @@ def test_the_bound_holds_in_one_pass_merged_and_streamed(rows, dimensions, rank,
     assert_within_bound(build(sketch.frequent_directions, data, rank=rank), data, rank)
     parts = [pl.Series("v", part) for part in np.array_split(data, min(rows, 30))]
     assert_within_bound(merged([build(sketch.frequent_directions, part, rank=rank) for part in parts]), data, rank)
-    live = sketch.Accumulator(sketch.frequent_directions("v", rank=rank))
+    accumulator = sketch.Accumulator(sketch.frequent_directions("v", rank=rank))
     for part in parts:
-        live.update(part.to_frame())
-        stored = live.result().item()
+        accumulator.update(part.to_frame())
+        stored = accumulator.result().item()
     assert_within_bound(stored, data, rank)
 
 
@@ -67,8 +67,8 @@ def test_dimensions_do_not_mix():
     narrow, wide = (pl.DataFrame({"v": np.ones((4, width))}) for width in (2, 3))
     with pytest.raises(sketch.SketchError, match=r"dimensions=2.*dimensions=3"):
         merged([build(sketch.frequent_directions, side["v"]) for side in (narrow, wide)])
-    live = sketch.Accumulator(sketch.frequent_directions("v"))
-    live.update(narrow)
+    accumulator = sketch.Accumulator(sketch.frequent_directions("v"))
+    accumulator.update(narrow)
     with pytest.raises(sketch.SketchError, match=r"dimensions=2.*dimensions=3"):
-        live.update(wide)
-    assert live.result().equals(narrow.select(sketch.frequent_directions("v")))
+        accumulator.update(wide)
+    assert accumulator.result().equals(narrow.select(sketch.frequent_directions("v")))

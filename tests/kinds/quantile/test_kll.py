@@ -100,10 +100,10 @@ def test_batches_change_no_byte(k):
         pl.DataFrame({"v": [build(sketch.kll, [], pl.Int8, k=k)]}),
     )
     for rows in np.split(np.arange(len(frame)), np.sort([*random.integers(0, len(frame), 30), 2**18, 2**19 + 1])):
-        live = sketch.Accumulator(sketch.kll("v", k=k))
-        live.merge(stored)
-        live.update(frame[rows])
-        stored = live.result()
+        accumulator = sketch.Accumulator(sketch.kll("v", k=k))
+        accumulator.merge(stored)
+        accumulator.update(frame[rows])
+        stored = accumulator.result()
     assert stored.item() == frame.select(sketch.kll("v", k=k)).item()
 
 
@@ -149,7 +149,7 @@ def unmarked(stored):
     return stored[:7] + b"\0" + stored[8:]
 
 
-def test_an_image_of_another_system_needs_its_type():
+def test_a_sketch_of_another_system_needs_its_type():
     theirs = unmarked(build(sketch.kll, [1, 2, 3]))
     for query in (sketch.merge, sketch.n_rows, lambda name: sketch.quantile(name, 0.5)):
         with pytest.raises(sketch.SketchError, match=r"unmarked.*sketch\.from_kll"):
