@@ -16,6 +16,7 @@ from polars_sketch.stream.group_by import Exprs, Frame, GroupBy, group_by
 @with_help_of_functions
 class FrameNamespace(Generic[Frame]):
     """`frame.sketch`: the functions that take a frame, as methods. This frame is their first argument."""
+
     def __init__(self, frame: Frame) -> None:
         self._frame: Frame = frame
 

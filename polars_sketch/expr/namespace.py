@@ -77,8 +77,7 @@ class ExprNamespace:
         return mincount(self._expr, lg_k=lg_k, seed=seed)
 
     def minhash(self, *, k: int = 128, seed: int = DEFAULT_SEED) -> SketchExpr:
-        """Aggregate values into a MinHash signature of their set, for `jaccard`, `join_similar`, `cluster` and `bands`.
-        """
+        """Aggregate values into a MinHash signature of their set, for `jaccard`, `join_similar`, `cluster` and `bands`."""
         return minhash(self._expr, k=k, seed=seed)
 
     def linear_count(self, *, bits: int = 65536, seed: int = DEFAULT_SEED) -> SketchExpr:
@@ -165,8 +164,7 @@ class ExprNamespace:
         return distinct_sample(self._expr, k=k, seed=seed, weight=weight)
 
     def adaptive_sample(self, *, k: int = 1024, seed: int = DEFAULT_SEED, weight: Column | None = None) -> SketchExpr:
-        """Aggregate a sample like `distinct_sample` whose rate is a power of two, so it holds about k/2 to `k` values.
-        """
+        """Aggregate a sample like `distinct_sample` whose rate is a power of two, so it holds about k/2 to `k` values."""
         return adaptive_sample(self._expr, k=k, seed=seed, weight=weight)
 
     def affirmative_sample(
@@ -303,8 +301,7 @@ class ExprNamespace:
         return buckets(self._expr)
 
     def from_kll(self, dtype: Any) -> SketchExpr:
-        """Validate another system's KLL sketches, and mark them with the type of their items, which they do not record.
-        """
+        """Validate another system's KLL sketches, and mark them with the type of their items, which they do not record."""
         return from_kll(self._expr, dtype)
 
     def shingles(self, k: int) -> SketchExpr:

@@ -13,7 +13,7 @@ from polars_sketch.core.jit import Flags, Ints, IntsOut, UInt32s, UInt32sOut, in
 from polars_sketch.core.spans import offsets_of
 from polars_sketch.kinds.toolkit.sorting import count_below
 from polars_sketch.search.set_summaries import MAX_ROWS, ROW_BITS, SetSummaries
-from polars_sketch.search.tasks import Watch, run_watched
+from polars_sketch.search.tasks import CancelCheck, run_cancellable
 
 
 class Ranges(NamedTuple):
@@ -24,12 +24,12 @@ class Ranges(NamedTuple):
     lengths: UInt32sOut
 
     @staticmethod
-    def room_for(count: int) -> "Ranges":
+    def allocate(count: int) -> "Ranges":
         return Ranges(np.empty(count, np.uint32), np.empty(count, np.int64), np.empty(count, np.uint32))
 
-    def only(self, kept: Flags | slice) -> "Ranges":
+    def select(self, selection: Flags | slice) -> "Ranges":
         """A copy, which lets go of the rest."""
-        return Ranges(self.rows[kept].copy(), self.starts[kept].copy(), self.lengths[kept].copy())
+        return Ranges(self.rows[selection].copy(), self.starts[selection].copy(), self.lengths[selection].copy())
 
 
 class Index(NamedTuple):
@@ -45,35 +45,39 @@ class Candidates(NamedTuple):
     starts: IntsOut
     lengths: UInt32sOut
 
-    def ranges_of(self, is_wanted: Flags) -> Ranges:
+    def ranges_of(self, is_selected: Flags) -> Ranges:
         counts = np.diff(self.offsets)
-        rows, kept = np.flatnonzero(is_wanted).astype(np.uint32), np.repeat(is_wanted, counts)
-        return Ranges(np.repeat(rows, counts[is_wanted]), self.starts[kept], self.lengths[kept])
+        rows, is_selected_range = np.flatnonzero(is_selected).astype(np.uint32), np.repeat(is_selected, counts)
+        return Ranges(
+            np.repeat(rows, counts[is_selected]), self.starts[is_selected_range], self.lengths[is_selected_range]
+        )
 
 
-def by_row(indexes: Sequence[Index], count: int) -> Candidates:
+def combine_indexes(indexes: Sequence[Index], row_count: int) -> Candidates:
     """Put the indexes of a search of so many rows together."""
     bases = offsets_of([len(index.members) for index in indexes])
-    parts = [(ranges, int(base)) for index, base in zip(indexes, bases, strict=False) for ranges in index.ranges]
-    counts = np.zeros(count, np.int64)
-    for ranges, _ in parts:
+    ranges_with_bases = [
+        (ranges, int(base)) for index, base in zip(indexes, bases, strict=False) for ranges in index.ranges
+    ]
+    counts = np.zeros(row_count, np.int64)
+    for ranges, _ in ranges_with_bases:
         np.add.at(counts, ranges.rows, 1)
     offsets = offsets_of(counts)
     members = np.concatenate([index.members for index in indexes])
     candidates = Candidates(members, offsets, np.empty(offsets[-1], np.int64), np.empty(offsets[-1], np.uint32))
-    for ranges, base in parts:
-        _deal_out(ranges, base, counts, candidates)
+    for ranges, base in ranges_with_bases:
+        _scatter_ranges(ranges, base, counts, candidates)
     return candidates
 
 
 @kernel
-def _deal_out(ranges: Ranges, base: int, unfilled: IntsOut, out: Candidates) -> None:
-    """Copy each range to a free place of its row, of which `unfilled` counts the rest. Its members begin at `base`."""
+def _scatter_ranges(ranges: Ranges, base: int, free_counts: IntsOut, out: Candidates) -> None:
+    """Copy each range to a free place of its row, of which `free_counts` counts the rest. Its members begin at `base`."""
     for at in range(len(ranges.rows)):
         row = ranges.rows[at]
-        place = out.offsets[row + 1] - unfilled[row]
-        out.starts[place], out.lengths[place] = base + ranges.starts[at], ranges.lengths[at]
-        unfilled[row] -= 1
+        position = out.offsets[row + 1] - free_counts[row]
+        out.starts[position], out.lengths[position] = base + ranges.starts[at], ranges.lengths[at]
+        free_counts[row] -= 1
 
 
 @inline
@@ -82,31 +86,33 @@ def position_in(entries: Ints, key: int, rank: int) -> int:
     return count_below(entries, key << ROW_BITS | rank)
 
 
-def band_candidates(survey: SetSummaries, watch: Watch) -> Candidates:
+def band_candidates(summaries: SetSummaries, check_cancelled: CancelCheck) -> Candidates:
     """The candidates that share a band with each row."""
-    ranked = survey.ranked
+    rows_by_rank = summaries.rows_by_rank
 
     def index_of(keys: UInt32s) -> Index:
-        entries = np.empty(len(ranked), np.int64)
-        _write_entries(keys, ranked, entries)
+        entries = np.empty(len(rows_by_rank), np.int64)
+        _write_entries(keys, rows_by_rank, entries)
         entries.sort()
-        members, ranges = np.empty(len(ranked), np.uint32), Ranges.room_for(len(ranked))
-        member_count, range_count = _list_buckets(entries, ranked, survey.has_two_sides, members, ranges)
-        return Index(members[:member_count].copy(), [ranges.only(slice(range_count))])
+        members, ranges = np.empty(len(rows_by_rank), np.uint32), Ranges.allocate(len(rows_by_rank))
+        member_count, range_count = _list_buckets(entries, rows_by_rank, summaries.has_two_sides, members, ranges)
+        return Index(members[:member_count].copy(), [ranges.select(slice(range_count))])
 
-    return by_row(run_watched(index_of, survey.summary_arrays.keys, watch), len(survey.sets))
+    return combine_indexes(
+        run_cancellable(index_of, summaries.summary_arrays.keys, check_cancelled), len(summaries.sets)
+    )
 
 
 @kernel
-def _write_entries(keys: UInt32s, ranked: Ints, entries: IntsOut) -> None:
+def _write_entries(keys: UInt32s, rows_by_rank: Ints, entries: IntsOut) -> None:
     """Write the entry of each rank, given the key of each row."""
-    for rank in range(len(ranked)):
-        entries[rank] = keys[ranked[rank]] << ROW_BITS | rank
+    for rank in range(len(rows_by_rank)):
+        entries[rank] = keys[rows_by_rank[rank]] << ROW_BITS | rank
 
 
 @kernel
 def _list_buckets(
-    entries: Ints, ranked: Ints, has_two_sides: bool, members: UInt32sOut, ranges: Ranges
+    entries: Ints, rows_by_rank: Ints, has_two_sides: bool, members: UInt32sOut, ranges: Ranges
 ) -> tuple[int, int]:
     """Write the members and the ranges of the buckets with more than one row, and return how many there are of each."""
     member_count = range_count = start = 0
@@ -117,9 +123,9 @@ def _list_buckets(
         if len(bucket) == 1:
             continue
         for at in range(len(bucket)):
-            wanted, rank = bucket[at] >> ROW_BITS ^ has_two_sides, bucket[at] & MAX_ROWS
-            row = members[member_count + at] = ranked[rank]
-            first, end = position_in(bucket, wanted, 0), position_in(bucket, wanted, rank)
+            partner_key, rank = bucket[at] >> ROW_BITS ^ has_two_sides, bucket[at] & MAX_ROWS
+            row = members[member_count + at] = rows_by_rank[rank]
+            first, end = position_in(bucket, partner_key, 0), position_in(bucket, partner_key, rank)
             ranges.rows[range_count], ranges.starts[range_count] = row, member_count + first
             ranges.lengths[range_count] = end - first
             range_count += end > first

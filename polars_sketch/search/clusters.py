@@ -8,16 +8,21 @@ each member has a link: how many members right before it are known to be in its 
 from polars_sketch.core.jit import Ints, IntsOut, helper, i64, inline, kernel
 from polars_sketch.core.memory import load_shared, swap_if
 from polars_sketch.search.candidates import band_candidates
-from polars_sketch.search.checking import SPENT, Checker, similarity_if_pair
-from polars_sketch.search.scheduling import NO_ROW, Walk, next_row, walk_all
+from polars_sketch.search.checking import WORK_DONE, Checker, similarity_if_pair
+from polars_sketch.search.scheduling import NO_ROW, WorkQueue, next_row, process_all_rows
 from polars_sketch.search.set_summaries import SetSummaries
-from polars_sketch.search.tasks import Watch
+from polars_sketch.search.tasks import CancelCheck
 
 
-def first_rows(survey: SetSummaries, watch: Watch) -> Ints:
+def first_rows(summaries: SetSummaries, check_cancelled: CancelCheck) -> Ints:
     """For each row, the first one of its cluster."""
-    parents = survey.firsts.copy()
-    walk_all(survey, band_candidates(survey, watch), lambda walk, checker: _connect_some(walk, checker, parents), watch)
+    parents = summaries.first_equal_rows.copy()
+    process_all_rows(
+        summaries,
+        band_candidates(summaries, check_cancelled),
+        lambda work_queue, checker: _connect_pairs(work_queue, checker, parents),
+        check_cancelled,
+    )
     _point_to_roots(parents)
     return parents
 
@@ -50,39 +55,41 @@ def _are_connected(parents: IntsOut, row: int, other: int) -> bool:
 
 
 @inline
-def _pass_own_cluster(walk: Walk, checker: Checker, parents: IntsOut, row: int, start: int, top: int) -> int:
+def _skip_same_cluster(
+    work_queue: WorkQueue, checker: Checker, parents: IntsOut, row: int, start: int, top: int
+) -> int:
     """The last member from `start` to `top` that is not in the row's cluster; less than `start` if there is none.
 
     All that it passes get longer links. A link is true whichever thread wrote it last, as clusters never split.
     """
-    links, stop = walk.links, top
-    while stop >= start and _are_connected(parents, row, i64(walk.candidates.members[stop])):
-        stop -= 1 + links[stop]
-        checker.tally[SPENT] += 1
+    skip_counts, stop = work_queue.skip_counts, top
+    while stop >= start and _are_connected(parents, row, i64(work_queue.candidates.members[stop])):
+        stop -= 1 + skip_counts[stop]
+        checker.counters[WORK_DONE] += 1
     while top > stop:
-        link = i64(links[top])
-        if link < top - stop - 1:
-            links[top] = top - stop - 1
-        top -= 1 + link
+        skip_count = i64(skip_counts[top])
+        if skip_count < top - stop - 1:
+            skip_counts[top] = top - stop - 1
+        top -= 1 + skip_count
     return stop
 
 
 @kernel
-def _connect_some(walk: Walk, checker: Checker, parents: IntsOut) -> None:
+def _connect_pairs(work_queue: WorkQueue, checker: Checker, parents: IntsOut) -> None:
     """One step: connect each row that it takes to all candidates that it pairs with."""
-    candidates, row = walk.candidates, next_row(walk, checker)
+    candidates, row = work_queue.candidates, next_row(work_queue, checker)
     while row != NO_ROW:
         for at in range(candidates.offsets[row], candidates.offsets[row + 1]):
             start = candidates.starts[at]
-            member = _pass_own_cluster(walk, checker, parents, row, start, start + candidates.lengths[at] - 1)
+            member = _skip_same_cluster(work_queue, checker, parents, row, start, start + candidates.lengths[at] - 1)
             while member >= start:
                 other = i64(candidates.members[member])
                 if similarity_if_pair(checker, row, other):
                     _connect(parents, row, other)
                 else:
                     member -= 1
-                member = _pass_own_cluster(walk, checker, parents, row, start, member)
-        row = next_row(walk, checker)
+                member = _skip_same_cluster(work_queue, checker, parents, row, start, member)
+        row = next_row(work_queue, checker)
 
 
 @kernel

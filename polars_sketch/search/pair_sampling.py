@@ -18,18 +18,18 @@ import numpy as np
 from polars_sketch.core.jit import Floats, FloatsOut, Ints, i64, inline, kernel
 from polars_sketch.kinds.toolkit.sorting import count_below
 from polars_sketch.search.candidates import Candidates
-from polars_sketch.search.checking import Checker, checker_for, similarity_afresh
+from polars_sketch.search.checking import Checker, checker_for, similarity_ignoring_history
 from polars_sketch.search.set_summaries import SetSummaries
-from polars_sketch.search.tasks import Watch
+from polars_sketch.search.tasks import CancelCheck
 
 _FALSE_ALARM_CHANCE = 1e-30  # Far below the chance that two hashes collide.
 # High stakes suit scores that vary little, and low ones suit candidates of which few are pairs.
 _STAKES = 0.9 / 3.0 ** np.arange(12)
-_LOG_EVIDENCE_NEEDED = math.log(len(_STAKES) / _FALSE_ALARM_CHANCE)
+_LOG_WEALTH_TO_REJECT = math.log(len(_STAKES) / _FALSE_ALARM_CHANCE)
 
-_ROUND_DRAWS = 1 << 10
+_DRAWS_PER_BATCH = 1 << 10
 # Some seconds of work, which decide a crowd that is 0.1% over the limit. Each row of the search allows one more.
-_MOST_DRAWS = 1 << 22
+_MAX_DRAWS = 1 << 22
 # An estimate below this share of the limit is taken to be within it. An error here changes no result.
 _NEAR_LIMIT = 0.8
 # Such an estimate is trusted once pairs right at the limit would have scored so much in all.
@@ -43,7 +43,7 @@ class Estimate(NamedTuple):
 
 
 def estimate_pairs(
-    survey: SetSummaries, candidates: Candidates, copies: Ints, limit: int, watch: Watch
+    summaries: SetSummaries, candidates: Candidates, copies: Ints, limit: int, check_cancelled: CancelCheck
 ) -> Estimate | None:
     """The estimate from candidates by bands, or None if even all of them together are within the limit."""
     member_weights, row_weights = np.zeros(len(candidates.members) + 1, np.int64), np.empty(len(copies))
@@ -55,18 +55,18 @@ def estimate_pairs(
     # Half a pair more excludes no count that is over the limit, and allows for a limit of 0.
     weight, score_at_limit = running_weights[-1], (limit + 0.5) / running_weights[-1]
     # There are at least so many different candidates, so the sample costs no more than checking them all.
-    most_draws = min(_MOST_DRAWS + len(copies), int(candidates.lengths.sum()) // len(survey.summary_arrays.keys))
-    random, checker, scores = np.random.default_rng(0), checker_for(survey), np.empty(_ROUND_DRAWS)
-    draws, total_score, log_evidence = 0, 0.0, np.zeros(len(_STAKES))
+    max_draws = min(_MAX_DRAWS + len(copies), int(candidates.lengths.sum()) // len(summaries.summary_arrays.keys))
+    random, checker, scores = np.random.default_rng(0), checker_for(summaries), np.empty(_DRAWS_PER_BATCH)
+    draws, total_score, log_wealth = 0, 0.0, np.zeros(len(_STAKES))
     while True:
-        watch()
-        rows = np.searchsorted(running_weights, weight * (1 - random.random(_ROUND_DRAWS)))
-        _score_draws(candidates, member_weights, checker, rows, random.random(_ROUND_DRAWS), scores)
-        draws, total_score = draws + _ROUND_DRAWS, total_score + scores.sum()
-        log_evidence += np.log1p(np.outer(_STAKES, scores / score_at_limit - 1)).sum(axis=1)
+        check_cancelled()
+        rows = np.searchsorted(running_weights, weight * (1 - random.random(_DRAWS_PER_BATCH)))
+        _score_draws(candidates, member_weights, checker, rows, random.random(_DRAWS_PER_BATCH), scores)
+        draws, total_score = draws + _DRAWS_PER_BATCH, total_score + scores.sum()
+        log_wealth += np.log1p(np.outer(_STAKES, scores / score_at_limit - 1)).sum(axis=1)
         is_near = total_score / draws >= _NEAR_LIMIT * score_at_limit
-        is_over = log_evidence.max() >= _LOG_EVIDENCE_NEEDED
-        if is_over or draws >= most_draws or (not is_near and draws * score_at_limit >= _ENOUGH_SCORE):
+        is_over = log_wealth.max() >= _LOG_WEALTH_TO_REJECT
+        if is_over or draws >= max_draws or (not is_near and draws * score_at_limit >= _ENOUGH_SCORE):
             return Estimate(weight * total_score / draws, is_near or is_over, is_over)
 
 
@@ -106,7 +106,7 @@ def _score_draws(
             at += 1
         member = count_below(member_weights, member_weights[candidates.starts[at]] + position + 1) - 1
         other, scores[draw] = i64(candidates.members[member]), 0.0
-        if similarity_afresh(checker, row, other):
+        if similarity_ignoring_history(checker, row, other):
             shared_bands = 0
             for band in range(len(keys)):
                 shared_bands += keys[band, row] >> 1 == keys[band, other] >> 1

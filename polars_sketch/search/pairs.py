@@ -11,10 +11,10 @@ from polars_sketch.core.jit import FloatsOut, Ints, UInt32sOut, i64, kernel
 from polars_sketch.search.candidates import Candidates, band_candidates
 from polars_sketch.search.checking import Checker, similarity_if_pair
 from polars_sketch.search.pair_sampling import estimate_pairs
-from polars_sketch.search.result_size import PairCount, copies_of, too_many_pairs
-from polars_sketch.search.scheduling import NO_ROW, Walk, next_row, walk_all
+from polars_sketch.search.result_size import PairCount, count_duplicates, too_many_pairs
+from polars_sketch.search.scheduling import NO_ROW, WorkQueue, next_row, process_all_rows
 from polars_sketch.search.set_summaries import SetSummaries
-from polars_sketch.search.tasks import Watch
+from polars_sketch.search.tasks import CancelCheck
 
 _STEP_PAIRS = 1 << 16  # A thread ends its step with the row that brings it to so many.
 
@@ -25,55 +25,57 @@ class Pairs(NamedTuple):
     similarities: FloatsOut
 
     @staticmethod
-    def room_for(count: int) -> "Pairs":
+    def allocate(count: int) -> "Pairs":
         return Pairs(np.empty(count, np.uint32), np.empty(count, np.uint32), np.empty(count))
 
 
-def similar_pairs(survey: SetSummaries, watch: Watch) -> Pairs:
-    """Each pair among the survey's `ranked` rows once, in any order and either way round.
+def similar_pairs(summaries: SetSummaries, check_cancelled: CancelCheck) -> Pairs:
+    """Each pair among the survey's `rows_by_rank` rows once, in any order and either way round.
 
     Raises if they make more than `MAX_PAIRS` together with the rows that equal them.
     """
-    copies = copies_of(survey)
-    count = PairCount(survey, copies)
-    parts: list[Sequence[NDArray[Any]]] = [Pairs.room_for(0)]
+    copies = count_duplicates(summaries)
+    count = PairCount(summaries, copies)
+    pairs_of_steps: list[Sequence[NDArray[Any]]] = [Pairs.allocate(0)]
 
-    def keep_some(walk: Walk, checker: Checker) -> None:
-        parts.append([column.copy() for column in _next_pairs(survey, count, walk, checker)])
+    def collect_step(work_queue: WorkQueue, checker: Checker) -> None:
+        pairs_of_steps.append([column.copy() for column in _next_pairs(summaries, count, work_queue, checker)])
 
-    walk_all(survey, _candidates_unless_too_many(survey, copies, watch), keep_some, watch)
-    return Pairs(*map(np.concatenate, zip(*parts, strict=True)))
+    process_all_rows(
+        summaries, _candidates_unless_too_many(summaries, copies, check_cancelled), collect_step, check_cancelled
+    )
+    return Pairs(*map(np.concatenate, zip(*pairs_of_steps, strict=True)))
 
 
-def _candidates_unless_too_many(survey: SetSummaries, copies: Ints, watch: Watch) -> Candidates:
+def _candidates_unless_too_many(summaries: SetSummaries, copies: Ints, check_cancelled: CancelCheck) -> Candidates:
     """The candidates by bands. Raises before any pair is stored if a sample shows that they hold too many pairs.
 
     If the sample leaves that open, the pairs are first counted without being stored.
     """
-    candidates, count = band_candidates(survey, watch), PairCount(survey, copies)
-    estimate = estimate_pairs(survey, candidates, copies, count.remaining, watch)
+    candidates, count = band_candidates(summaries, check_cancelled), PairCount(summaries, copies)
+    estimate = estimate_pairs(summaries, candidates, copies, count.remaining, check_cancelled)
     if estimate and estimate.surely_exceeds_limit:
         raise too_many_pairs(f"about {float(f'{count.total + estimate.pairs:.3g}'):,.0f} rows")
     if estimate and estimate.may_exceed_limit:
-        walk_all(survey, candidates, partial(_next_pairs, survey, count), watch)
+        process_all_rows(summaries, candidates, partial(_next_pairs, summaries, count), check_cancelled)
     return candidates
 
 
-def _next_pairs(survey: SetSummaries, count: PairCount, walk: Walk, checker: Checker) -> Pairs:
+def _next_pairs(summaries: SetSummaries, count: PairCount, work_queue: WorkQueue, checker: Checker) -> Pairs:
     """Find and count the pairs of one step."""
-    room = Pairs.room_for(_STEP_PAIRS + len(survey.ranked))
-    found = _list_pairs(walk, checker, room)
-    pairs = Pairs(room.rows[:found], room.others[:found], room.similarities[:found])
+    buffer = Pairs.allocate(_STEP_PAIRS + len(summaries.rows_by_rank))
+    pair_count = _list_pairs(work_queue, checker, buffer)
+    pairs = Pairs(buffer.rows[:pair_count], buffer.others[:pair_count], buffer.similarities[:pair_count])
     count.add(pairs.rows, pairs.others)
     return pairs
 
 
 @kernel
-def _list_pairs(walk: Walk, checker: Checker, out: Pairs) -> int:
+def _list_pairs(work_queue: WorkQueue, checker: Checker, out: Pairs) -> int:
     """Write the pairs of one step, and return their number. `out` has room for one row's beyond `_STEP_PAIRS`."""
-    candidates, count = walk.candidates, 0
+    candidates, count = work_queue.candidates, 0
     while count < _STEP_PAIRS:
-        row = next_row(walk, checker)
+        row = next_row(work_queue, checker)
         if row == NO_ROW:
             break
         for at in range(candidates.offsets[row], candidates.offsets[row + 1]):

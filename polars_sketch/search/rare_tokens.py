@@ -16,43 +16,53 @@ from polars_sketch.core.memory import scale_to
 from polars_sketch.core.spans import group_sums, offsets_of
 from polars_sketch.kinds.toolkit import merge_sort
 from polars_sketch.kinds.toolkit.sorting import count_below
-from polars_sketch.search.candidates import Candidates, Index, Ranges, by_row, position_in
+from polars_sketch.search.candidates import Candidates, Index, Ranges, combine_indexes, position_in
 from polars_sketch.search.set_summaries import MAX_ROWS, ROW_BITS, SetSummaries, bucket_key
 from polars_sketch.search.sets import SLOTS, SetArrays, Sets, SetScratch, distinct_tokens_of
-from polars_sketch.search.tasks import Watch, run_watched, slices_by_size
+from polars_sketch.search.tasks import CancelCheck, run_cancellable, slices_by_size
 
 _SAMPLED_SHARE = 1 / 8  # Of the rows. They are counted on one thread.
-_LEAST_COUNTERS = 1 << 16
+_MIN_COUNTERS = 1 << 16
 _TOKEN_BITS = 40  # A token is sorted as so many of its bits, below its count.
-_MOST_COUNTED = (1 << 63 - _TOKEN_BITS) - 1
+_MAX_COUNT = (1 << 63 - _TOKEN_BITS) - 1
 _ROUNDING = 1e-9  # The threshold is lowered by this share, so that rounding cannot tighten a bound.
 _KEY_BITS = 32
 
 
-def with_rare_tokens(survey: SetSummaries, candidates: Candidates, suspects: Ints, watch: Watch) -> Candidates:
-    """Give each row the candidates by rare tokens, if those are fewer. `suspects` are all members' rows, by rank."""
-    indexes = _indexes_of(survey, suspects, watch)
-    saved = group_sums(candidates.lengths, candidates.offsets)
+def with_rare_tokens(
+    summaries: SetSummaries, candidates: Candidates, bucketed_rows: Ints, check_cancelled: CancelCheck
+) -> Candidates:
+    """Give each row the candidates by rare tokens, if those are fewer. `bucketed_rows` are all members' rows, by rank."""
+    indexes = _indexes_of(summaries, bucketed_rows, check_cancelled)
+    candidates_saved = group_sums(candidates.lengths, candidates.offsets)
     for ranges in (ranges for index in indexes for ranges in index.ranges):
-        np.subtract.at(saved, ranges.rows, ranges.lengths.astype(np.int64))
-    gains = saved > 0
-    kept = Index(candidates.members, [candidates.ranges_of(~gains)])
-    added = [Index(index.members, [ranges.only(gains[ranges.rows]) for ranges in index.ranges]) for index in indexes]
-    return by_row([kept, *added], len(gains))
+        np.subtract.at(candidates_saved, ranges.rows, ranges.lengths.astype(np.int64))
+    is_improved = candidates_saved > 0
+    unchanged_index = Index(candidates.members, [candidates.ranges_of(~is_improved)])
+    new_indexes = [
+        Index(index.members, [ranges.select(is_improved[ranges.rows]) for ranges in index.ranges]) for index in indexes
+    ]
+    return combine_indexes([unchanged_index, *new_indexes], len(is_improved))
 
 
-def _indexes_of(survey: SetSummaries, rows: Ints, watch: Watch) -> list[Index]:
-    sets, threshold = survey.sets, survey.threshold * (1 - _ROUNDING)
-    listed = rows[~sets.dense[rows]]
+def _indexes_of(summaries: SetSummaries, rows: Ints, check_cancelled: CancelCheck) -> list[Index]:
+    sets, threshold = summaries.sets, summaries.threshold * (1 - _ROUNDING)
+    sparse_rows = rows[~sets.dense[rows]]
     indexes = (
-        [_index_of(survey, sets, listed, survey.summary_arrays.sizes[listed], threshold, watch)] if len(listed) else []
+        [
+            _index_of(
+                summaries, sets, sparse_rows, summaries.summary_arrays.sizes[sparse_rows], threshold, check_cancelled
+            )
+        ]
+        if len(sparse_rows)
+        else []
     )
-    if len(listed) < len(rows):
+    if len(sparse_rows) < len(rows):
         # A dense signature ranks above all sparse ones, and is compared with any other slot by slot. Agreeing in the
         # share t of the slots is a Jaccard index of t / (2 - t) between their sets of slots.
         slots, sizes = replace(sets, form=SLOTS), np.full(len(rows), sets.k)
-        members, parts = _index_of(survey, slots, rows, sizes, threshold / (2 - threshold), watch)
-        indexes.append(Index(members, [ranges.only(sets.dense[ranges.rows]) for ranges in parts]))
+        members, slot_ranges = _index_of(summaries, slots, rows, sizes, threshold / (2 - threshold), check_cancelled)
+        indexes.append(Index(members, [ranges.select(sets.dense[ranges.rows]) for ranges in slot_ranges]))
     return indexes
 
 
@@ -67,41 +77,53 @@ class _Prefixes(NamedTuple):
     entries: IntsOut  # The fewer tokens by which sets that are no smaller find it.
 
 
-def _index_of(survey: SetSummaries, sets: Sets, rows: Ints, sizes: Ints, threshold: float, watch: Watch) -> Index:
+def _index_of(
+    summaries: SetSummaries, sets: Sets, rows: Ints, sizes: Ints, threshold: float, check_cancelled: CancelCheck
+) -> Index:
     """The index of these rows, whose sizes ascend."""
     key_offsets = offsets_of(sizes - np.ceil(threshold * sizes).astype(np.int64) + 1)
     entry_offsets = offsets_of(sizes - np.ceil(2 * threshold / (1 + threshold) * sizes).astype(np.int64) + 1)
     keys, entries = np.empty(key_offsets[-1], np.uint32), np.empty(entry_offsets[-1], np.int64)
     prefixes = _Prefixes(rows, sizes, key_offsets, keys, entry_offsets, entries)
-    counts, slices = _rough_counts(sets, rows, sizes, watch), slices_by_size(sets.spans.sizes[rows])
+    counts, slices = _rough_counts(sets, rows, sizes, check_cancelled), slices_by_size(sets.spans.sizes[rows])
 
-    def write_some(some: slice) -> None:
-        scratch = sets[rows[some]].scratch(), np.empty(sizes[some].max(), np.int64)
-        _write_prefixes(sets.arrays, survey.summary_arrays.places, counts, some.start, some.stop, *scratch, prefixes)
+    def write_slice(row_slice: slice) -> None:
+        scratch = sets[rows[row_slice]].scratch(), np.empty(sizes[row_slice].max(), np.int64)
+        _write_prefixes(
+            sets.arrays,
+            summaries.summary_arrays.partition_codes,
+            counts,
+            row_slice.start,
+            row_slice.stop,
+            *scratch,
+            prefixes,
+        )
 
-    run_watched(write_some, slices, watch)
+    run_cancellable(write_slice, slices, check_cancelled)
     entries.sort()
     # The directory tells where the entries with each value of the top bits begin. That saves most of a binary search.
     shift = max(_KEY_BITS - (len(entries) // 8).bit_length(), 1)
     directory = np.append(np.searchsorted(entries, np.arange(1 << _KEY_BITS - shift) << shift + ROW_BITS), len(entries))
 
-    def look_up_some(some: slice) -> Ranges:
-        room = Ranges.room_for(key_offsets[some.stop] - key_offsets[some.start])
-        found = _look_up(prefixes, directory, shift, threshold, survey.has_two_sides, some.start, some.stop, room)
-        return room.only(slice(found))
+    def look_up_slice(row_slice: slice) -> Ranges:
+        buffer = Ranges.allocate(key_offsets[row_slice.stop] - key_offsets[row_slice.start])
+        range_count = _look_up(
+            prefixes, directory, shift, threshold, summaries.has_two_sides, row_slice.start, row_slice.stop, buffer
+        )
+        return buffer.select(slice(range_count))
 
-    ranges = run_watched(look_up_some, slices, watch)
+    ranges = run_cancellable(look_up_slice, slices, check_cancelled)
     entries &= MAX_ROWS
     return Index(rows.astype(np.uint32)[entries], ranges)
 
 
-def _rough_counts(sets: Sets, rows: Ints, sizes: Ints, watch: Watch) -> UInt32s:
+def _rough_counts(sets: Sets, rows: Ints, sizes: Ints, check_cancelled: CancelCheck) -> UInt32s:
     """In how many of a sample of the rows each token is. Tokens share counters, about one to each."""
     is_sampled = np.random.default_rng(0).random(len(rows)) < _SAMPLED_SHARE
-    sample, counts = sets[rows[is_sampled]], np.zeros(max(sizes[is_sampled].sum(), _LEAST_COUNTERS), np.uint32)
-    for some in slices_by_size(sample.spans.sizes):
-        watch()
-        _count_tokens(sample[some].arrays, sample[some].scratch(), counts)
+    sample, counts = sets[rows[is_sampled]], np.zeros(max(sizes[is_sampled].sum(), _MIN_COUNTERS), np.uint32)
+    for row_slice in slices_by_size(sample.spans.sizes):
+        check_cancelled()
+        _count_tokens(sample[row_slice].arrays, sample[row_slice].scratch(), counts)
     return counts
 
 
@@ -112,35 +134,35 @@ def _counter_of(token: int, counts: UInt32s) -> int:
 
 @kernel
 def _count_tokens(sets: SetArrays, scratch: SetScratch, counts: UInt32sOut) -> None:
-    """Add each row's distinct tokens to their counters, which stop at `_MOST_COUNTED`."""
+    """Add each row's distinct tokens to their counters, which stop at `_MAX_COUNT`."""
     for row in range(len(sets.sizes)):
         for token in distinct_tokens_of(sets, row, scratch):
             at = _counter_of(token, counts)
-            counts[at] = min(counts[at] + 1, _MOST_COUNTED)
+            counts[at] = min(counts[at] + 1, _MAX_COUNT)
 
 
 @kernel
 def _write_prefixes(
     sets: SetArrays,
-    places: Ints,
+    partition_codes: Ints,
     counts: UInt32s,
     start: int,
     stop: int,
     scratch: SetScratch,
-    spare: IntsOut,
+    sort_buffer: IntsOut,
     out: _Prefixes,
 ) -> None:
-    """Write the keys and the entries of the ranks from `start` to `stop`. `spare` has room for the largest set."""
+    """Write the keys and the entries of the ranks from `start` to `stop`. `sort_buffer` has room for the largest set."""
     token_mask = (1 << _TOKEN_BITS) - 1
     for rank in range(start, stop):
         row = out.rows[rank]
         tokens = distinct_tokens_of(sets, row, scratch)
         for at in range(len(tokens)):
             tokens[at] = i64(counts[_counter_of(tokens[at], counts)]) << _TOKEN_BITS | tokens[at] & token_mask
-        merge_sort.sort(tokens, len(tokens), spare)
+        merge_sort.sort(tokens, len(tokens), sort_buffer)
         keys = out.keys[out.key_offsets[rank] : out.key_offsets[rank + 1]]
         for at in range(len(keys)):
-            keys[at] = bucket_key(tokens[at], places[row])
+            keys[at] = bucket_key(tokens[at], partition_codes[row])
         entries = out.entries[out.entry_offsets[rank] : out.entry_offsets[rank + 1]]
         for at in range(len(entries)):
             entries[at] = keys[at] << ROW_BITS | rank
@@ -163,15 +185,15 @@ def _look_up(
         size, keys = prefixes.sizes[rank], prefixes.keys[prefixes.key_offsets[rank] : prefixes.key_offsets[rank + 1]]
         lowest = count_below(prefixes.sizes, i64(threshold * size))
         for position in range(len(keys)):
-            wanted = keys[position] ^ has_two_sides
-            base = directory[wanted >> shift]
-            near = prefixes.entries[base : directory[(wanted >> shift) + 1]]
-            first = position_in(near, wanted, lowest)
-            if position_in(near, wanted, rank) <= first:
+            partner_key = keys[position] ^ has_two_sides
+            base = directory[partner_key >> shift]
+            nearby_entries = prefixes.entries[base : directory[(partner_key >> shift) + 1]]
+            first = position_in(nearby_entries, partner_key, lowest)
+            if position_in(nearby_entries, partner_key, rank) <= first:
                 continue
             # If this is the first token that two sets share, they share no more than are left. That bounds the other.
             largest = i64((size - position) * (1 + threshold) / threshold) - size
-            end = position_in(near, wanted, min(count_below(prefixes.sizes, largest + 1), rank))
+            end = position_in(nearby_entries, partner_key, min(count_below(prefixes.sizes, largest + 1), rank))
             if end > first:
                 out.rows[count], out.starts[count], out.lengths[count] = prefixes.rows[rank], base + first, end - first
                 count += 1

@@ -11,9 +11,9 @@ from polars_sketch.search.set_summaries import SetSummaries
 MAX_PAIRS = 500_000_000  # Their row numbers and Jaccard indexes alone take 8 GB.
 
 
-def copies_of(survey: SetSummaries) -> Ints:
+def count_duplicates(summaries: SetSummaries) -> Ints:
     """For the first of some equal rows, how many they are; 0 for the rest. The search sees only the first."""
-    return np.bincount(survey.firsts, minlength=len(survey.firsts))
+    return np.bincount(summaries.first_equal_rows, minlength=len(summaries.first_equal_rows))
 
 
 def too_many_pairs(size: str) -> SketchError:
@@ -29,9 +29,9 @@ class PairCount:
     It starts with the pairs of equal rows in one frame, which need no search.
     """
 
-    def __init__(self, survey: SetSummaries, copies: Ints) -> None:
+    def __init__(self, summaries: SetSummaries, copies: Ints) -> None:
         self._copies, self._lock = copies, threading.Lock()
-        self.total = 0 if survey.has_two_sides else int(copies @ (copies - 1)) // 2
+        self.total = 0 if summaries.has_two_sides else int(copies @ (copies - 1)) // 2
         if self.total > MAX_PAIRS:
             raise too_many_pairs(f"at least {self.total:,} rows, as up to {copies.max():,} rows are equal")
 

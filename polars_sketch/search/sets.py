@@ -63,12 +63,12 @@ class Sets:
     def arrays(self) -> SetArrays:
         return SetArrays(*self.spans.arrays, self.dense, self.form, self.shingle, self.splits_unspaced)
 
-    def scratch(self, most_distinct: int | None = None) -> SetScratch:
+    def scratch(self, max_distinct: int | None = None) -> SetScratch:
         """It is sized for the worst, but pages that are never written cost no memory."""
         longest = int(self.spans.sizes.max(initial=0))
-        most = {TEXT: most_shingles(longest, self.shingle), HASHES: longest // 8, SLOTS: self.k}[self.form]
-        table = hash_counts.table_for(most if most_distinct is None else most_distinct)
-        return SetScratch(np.empty(most + 1, np.int64), table, np.empty(self.k, np.uint32))
+        max_tokens = {TEXT: most_shingles(longest, self.shingle), HASHES: longest // 8, SLOTS: self.k}[self.form]
+        table = hash_counts.table_for(max_tokens if max_distinct is None else max_distinct)
+        return SetScratch(np.empty(max_tokens + 1, np.int64), table, np.empty(self.k, np.uint32))
 
 
 @helper

@@ -17,43 +17,53 @@ from polars_sketch.kinds.similarity.minhash.bands import band_key, band_width
 from polars_sketch.kinds.similarity.minhash.kind import MinHash, slots_in
 from polars_sketch.kinds.toolkit.envelope import body_at
 from polars_sketch.kinds.toolkit.extending import built
-from polars_sketch.search.tasks import Watch, run_watched, slices_by_size
+from polars_sketch.search.tasks import CancelCheck, run_cancellable, slices_by_size
 
 
-def text_signatures(texts: Spans, config: SketchConfig, watch: Watch) -> Spans:
+def text_signatures(texts: Spans, config: SketchConfig, check_cancelled: CancelCheck) -> Spans:
     """The signature of each text's shingles, which the recipe's `extra` describes. A null gives null."""
 
-    def sign_some(some: slice) -> Spans:
-        own = texts[some]
-        hashes = np.empty(most_shingles(np.maximum(own.sizes, 0), config.extra).sum(), np.int64)
-        groups = np.zeros(len(own) + 1, np.int64)
-        _hash_texts(own.arrays, config.extra, config.seed, hashes, groups)
-        return built(config.kind, config.output_headers(len(own)), Tokens(hashes[: groups[-1]]), groups)
+    def sign_slice(row_slice: slice) -> Spans:
+        slice_texts = texts[row_slice]
+        hashes = np.empty(most_shingles(np.maximum(slice_texts.sizes, 0), config.extra).sum(), np.int64)
+        hash_offsets = np.zeros(len(slice_texts) + 1, np.int64)
+        _hash_texts(slice_texts.arrays, config.extra, config.seed, hashes, hash_offsets)
+        return built(
+            config.kind, config.output_headers(len(slice_texts)), Tokens(hashes[: hash_offsets[-1]]), hash_offsets
+        )
 
     if not len(texts):
         return texts
-    return Spans.concat(run_watched(sign_some, slices_by_size(texts.sizes), watch)).null_unless(texts.sizes != NULL)
+    return Spans.concat(run_cancellable(sign_slice, slices_by_size(texts.sizes), check_cancelled)).null_unless(
+        texts.sizes != NULL
+    )
 
 
 @kernel
-def _hash_texts(texts: SpanArrays, shingle: int, seed: int, hashes: IntsOut, groups: IntsOut) -> None:
+def _hash_texts(texts: SpanArrays, shingle: int, seed: int, hashes: IntsOut, hash_offsets: IntsOut) -> None:
     """Lay the hashes of all texts' shingles end to end, and write their offsets after the first, which is 0."""
     for row in range(len(texts.sizes)):
         text = bytes_at(texts.addresses[row], max(texts.sizes[row], 0))
-        groups[row + 1] = groups[row] + hash_shingles(text, shingle, False, seed, hashes[groups[row] :])
+        hash_offsets[row + 1] = hash_offsets[row] + hash_shingles(
+            text, shingle, False, seed, hashes[hash_offsets[row] :]
+        )
 
 
-def any_unspaced_word(texts: Spans, least: int, watch: Watch) -> bool:
+def any_unspaced_word(texts: Spans, min_characters: int, check_cancelled: CancelCheck) -> bool:
     """Whether a word of some text has at least so many characters of scripts without spaces."""
     slices = slices_by_size(texts.sizes)
-    return any(run_watched(lambda some: _any_unspaced_word(texts[some].arrays, least), slices, watch))
+    return any(
+        run_cancellable(
+            lambda row_slice: _any_unspaced_word(texts[row_slice].arrays, min_characters), slices, check_cancelled
+        )
+    )
 
 
 @kernel
-def _any_unspaced_word(texts: SpanArrays, least: int) -> bool:
+def _any_unspaced_word(texts: SpanArrays, min_characters: int) -> bool:
     """Whether `has_unspaced_word` holds for any of the texts."""
     for row in range(len(texts.sizes)):
-        if texts.sizes[row] > 0 and has_unspaced_word(bytes_at(texts.addresses[row], texts.sizes[row]), least):
+        if texts.sizes[row] > 0 and has_unspaced_word(bytes_at(texts.addresses[row], texts.sizes[row]), min_characters):
             return True
     return False
 
@@ -65,32 +75,34 @@ def read_signatures(spans: Spans, query: str) -> tuple[Sketches, Headers]:
     return signatures, merged_headers(signatures.headers, np.zeros(len(spans), np.int64), 1)
 
 
-def are_filled(headers: Headers) -> Flags:
+def have_values(headers: Headers) -> Flags:
     """Which are neither null nor empty."""
     return (headers["kind"] != NO_KIND) & ~headers["empty"]
 
 
 def band_keys(spans: Spans, threshold: float) -> tuple[Ints, Ints]:
     """The keys of all signatures end to end, and each row's offsets among them. An empty one has none."""
-    signatures, common = read_signatures(spans, "bands")
-    is_filled = are_filled(signatures.headers)
-    if not is_filled.any():
-        return np.empty(0, np.int64), offsets_of(is_filled)
-    k, filled = int(common["k"][0]), signatures[is_filled]
+    signatures, common_header = read_signatures(spans, "bands")
+    has_values = have_values(signatures.headers)
+    if not has_values.any():
+        return np.empty(0, np.int64), offsets_of(has_values)
+    k, non_empty = int(common_header["k"][0]), signatures[has_values]
     width = band_width(k, threshold)
-    keys = np.empty((len(filled), k // width), np.int64)
+    keys = np.empty((len(non_empty), k // width), np.int64)
     run_all(
-        lambda some: _write_band_keys(filled[some].arrays, width, np.empty(k, np.uint32), keys[some].reshape(-1)),
-        task_slices(filled.spans),
+        lambda row_slice: _write_band_keys(
+            non_empty[row_slice].arrays, width, np.empty(k, np.uint32), keys[row_slice].reshape(-1)
+        ),
+        task_slices(non_empty.spans),
     )
-    return keys.reshape(-1), offsets_of(is_filled) * (k // width)
+    return keys.reshape(-1), offsets_of(has_values) * (k // width)
 
 
 @kernel
-def _write_band_keys(signatures: SketchArrays, width: int, room: UInt32sOut, keys: IntsOut) -> None:
-    """Write the keys of each signature in turn. None may be null or empty, and all have as many slots as `room`."""
-    bands = len(room) // width
+def _write_band_keys(signatures: SketchArrays, width: int, slot_buffer: UInt32sOut, keys: IntsOut) -> None:
+    """Write the keys of each signature in turn. None may be null or empty, and all have as many slots as `slot_buffer`."""
+    bands = len(slot_buffer) // width
     for row in range(len(signatures.sizes)):
-        slots = slots_in(body_at(signatures, row), signatures.headers[row].dense, room)
+        slots = slots_in(body_at(signatures, row), signatures.headers[row].dense, slot_buffer)
         for band in range(bands):
             keys[row * bands + band] = band_key(slots, band, width)

@@ -13,18 +13,18 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 # Called often, and only by the thread that began the search. It raises to stop the search.
-Watch = Callable[[], object]
+CancelCheck = Callable[[], object]
 
 _TASK_BYTES = 1 << 20  # Some milliseconds of work, whose hashes stay in the cache.
 _ROW_BYTES = 256  # Filling the slots of even the smallest set takes about as long as hashing so much text.
 
 
-def run_watched(function: Callable[[T], R], items: Iterable[T], watch: Watch) -> list[R]:
+def run_cancellable(function: Callable[[T], R], items: Iterable[T], check_cancelled: CancelCheck) -> list[R]:
     """`function` of each item, on all threads."""
 
     def watched() -> Iterator[T]:
         for item in items:
-            watch()
+            check_cancelled()
             yield item
 
     return run_as_they_come(function, watched())

@@ -39,9 +39,9 @@ def test_rare_tokens_change_no_pair(name, monkeypatch):
     monkeypatch.setattr(scheduling, "with_rare_tokens", lambda *arguments: switches.append(1) or switch(*arguments))
 
     def results(waste_limit):
-        monkeypatch.setattr(scheduling, "_PATIENCE", waste_limit)
-        firsts = pl.Series(values).sketch.cluster(**options).to_list()
-        return found_pairs(values, **options), found_pairs(values[:300], values[300:], **options), firsts
+        monkeypatch.setattr(scheduling, "_MAX_WASTE_RATIO", waste_limit)
+        first_equal_rows = pl.Series(values).sketch.cluster(**options).to_list()
+        return found_pairs(values, **options), found_pairs(values[:300], values[300:], **options), first_equal_rows
 
     by_bands = results(np.inf)
     assert not switches
@@ -57,13 +57,13 @@ def test_rare_tokens_change_no_pair(name, monkeypatch):
 @pytest.fixture
 def spent(monkeypatch):
     """The work of each step of `cluster`."""
-    spent, connect = [], clusters._connect_some
+    spent, connect = [], clusters._connect_pairs
 
     def counting(walked, checker, parents):
         connect(walked, checker, parents)
-        spent.append(checker.tally[checking.SPENT])
+        spent.append(checker.counters[checking.WORK_DONE])
 
-    monkeypatch.setattr(clusters, "_connect_some", counting)
+    monkeypatch.setattr(clusters, "_connect_pairs", counting)
     monkeypatch.setattr(scheduling, "_STEP_WORK", 1 << 16)
     return spent
 

@@ -142,7 +142,7 @@ def test_the_estimate_is_unbiased(name, two_frames, monkeypatch):
     true = len(found_pairs(values[:cut], values[cut:] if two_frames else None))
     sets, sides = inputs.sets_in([values], inputs.NOT_GIVEN, "test"), (np.arange(len(values)) >= cut).astype(np.int64)
     summaries = summarize_sets(sets, sides, 0.8, lambda: None, has_two_sides=two_frames)
-    candidates, copies = band_candidates(summaries, lambda: None), result_size.copies_of(summaries)
+    candidates, copies = band_candidates(summaries, lambda: None), result_size.count_duplicates(summaries)
     true -= result_size.PairCount(summaries, copies).total
     generators = iter([np.random.default_rng(seed) for seed in range(40)])
     monkeypatch.setattr(np.random, "default_rng", lambda _: next(generators))

@@ -118,9 +118,9 @@ def _text_minhash(column: pl.Series, like: SketchConfig, is_default: bool) -> pl
 def _cluster(lists: pl.Series, threshold: float, shingle: int) -> pl.Series:
     rows, groups = flatten(lists)
     sets, numbers = inputs.sets_in([rows.alias(lists.name)], shingle, "cluster"), group_of_each(groups)
-    survey = summarize_sets(sets, 2 * numbers, threshold, inputs.stop_if_interrupted)
-    firsts = first_rows(survey, inputs.stop_if_interrupted) - groups[numbers]
-    return list_series(pl.Series(firsts).cast(pl.get_index_type()), groups)
+    summaries = summarize_sets(sets, 2 * numbers, threshold, inputs.stop_if_interrupted)
+    first_equal_rows = first_rows(summaries, inputs.stop_if_interrupted) - groups[numbers]
+    return list_series(pl.Series(first_equal_rows).cast(pl.get_index_type()), groups)
 
 
 def _bands(column: pl.Series, threshold: float) -> pl.Series:

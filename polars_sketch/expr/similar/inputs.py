@@ -26,7 +26,7 @@ from polars_sketch.kinds.contract import NO_KIND, Sketches
 from polars_sketch.kinds.parameters import Parameter
 from polars_sketch.kinds.toolkit.envelope import bodies_of
 from polars_sketch.search.sets import DEFAULT_K, HASHES, TEXT, Sets
-from polars_sketch.search.signatures import any_unspaced_word, are_filled, read_signatures, text_signatures
+from polars_sketch.search.signatures import any_unspaced_word, have_values, read_signatures, text_signatures
 
 DEFAULT_SHINGLE = 5  # In words.
 NOT_GIVEN = 0  # In place of a shingle.
@@ -129,7 +129,7 @@ def _as_signatures(columns: Sequence[pl.Series], shingle: int, query: str) -> Se
     stored = Spans.concat([spans_of(one) if one.dtype == pl.Binary else Spans.nulls(len(one)) for one in columns])
     signatures, common = read_signatures(stored, query)
     header = common[0]
-    if not are_filled(common)[0]:
+    if not have_values(common)[0]:
         k = DEFAULT_K if header["kind"] == NO_KIND else int(header["k"])
         return Sets(Spans.nulls(len(stored)), signatures.headers["dense"].copy(), HASHES, k=k)
     if shingle not in (NOT_GIVEN, header["extra"]):

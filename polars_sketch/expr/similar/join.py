@@ -13,7 +13,7 @@ from polars_sketch.expr.options import as_one
 from polars_sketch.expr.similar import inputs
 from polars_sketch.expr.typed import Column
 from polars_sketch.search.pairs import Pairs, similar_pairs
-from polars_sketch.search.result_size import copies_of
+from polars_sketch.search.result_size import count_duplicates
 from polars_sketch.search.set_summaries import SetSummaries, summarize_sets
 from polars_sketch.stream.deferred import deferred
 from polars_sketch.stream.group_by import Frame
@@ -121,10 +121,10 @@ class _Join:
         left = _in_memory(frame)
         right = left if other is None else _in_memory(other)
         columns = [_values(left, self.left_key)] + ([] if other is None else [_values(right, self.right_key)])
-        sets, watch = inputs.sets_in(columns, self.shingle, "join_similar"), inputs.stop_if_interrupted
+        sets, check_cancelled = inputs.sets_in(columns, self.shingle, "join_similar"), inputs.stop_if_interrupted
         sides = (np.arange(len(sets)) >= left.height).astype(np.int64)
-        survey = summarize_sets(sets, sides, self.threshold, watch, has_two_sides=other is not None)
-        rows, others, similarities = _with_equal_rows(survey, similar_pairs(survey, watch))
+        summaries = summarize_sets(sets, sides, self.threshold, check_cancelled, has_two_sides=other is not None)
+        rows, others, similarities = _with_equal_rows(summaries, similar_pairs(summaries, check_cancelled))
         matches = right[others if other is None else others - left.height]
         matches.columns = self.right_names
         return left[rows].hstack([*matches, similarities])
@@ -142,11 +142,11 @@ def _values(frame: pl.DataFrame, key: pl.Expr) -> pl.Series:
     return values
 
 
-def _with_equal_rows(survey: SetSummaries, pairs: Pairs) -> pl.DataFrame:
+def _with_equal_rows(summaries: SetSummaries, pairs: Pairs) -> pl.DataFrame:
     """The pairs of all rows, sorted and with the earlier row first. The search saw only the first of equal rows."""
-    repeated = np.empty(0, np.int64) if survey.has_two_sides else np.flatnonzero(copies_of(survey) > 1)
+    repeated = np.empty(0, np.int64) if summaries.has_two_sides else np.flatnonzero(count_duplicates(summaries) > 1)
     equal = Pairs(repeated.astype(np.uint32), repeated.astype(np.uint32), np.ones(len(repeated)))
-    members = pl.LazyFrame({"first": survey.firsts.astype(np.uint32)}).with_row_index("row")
+    members = pl.LazyFrame({"first": summaries.first_equal_rows.astype(np.uint32)}).with_row_index("row")
     row, other = pl.col("row"), pl.col("row_right")
     return (
         pl.concat([pl.LazyFrame(one._asdict()) for one in (pairs, equal)])
