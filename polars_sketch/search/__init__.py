@@ -1,1 +1,1 @@
-"""Finding the rows whose sets are similar. `pairs.py` and `clusters.py` are the two searches."""
+"""Finding the rows whose sets are similar. `pairs.py` lists similar pairs, and `clusters.py` connects them."""

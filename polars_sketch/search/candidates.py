@@ -1,7 +1,9 @@
-"""For each row, the rows of a lower rank that it may pair with.
+"""Candidates: for each row, the rows that it may be similar to, according to locality-sensitive hashing.
 
-An index is a sorted array of entries, each a `bucket_key` above a rank. Its members are those entries' rows. So a row's
-candidates are a few ranges of members, and a bucket of any size takes room only in proportion to its rows.
+Rows are ranked by the size of their sets, and a row's candidates all have a lower rank. An index is a sorted array of
+entries, each with a `bucket_key` in its high bits and a rank in its low bits. The index's members are the rows of those
+entries, in the same order. A row's candidates are then a few ranges of members, so a bucket takes memory in proportion
+to its rows and not to its pairs.
 """
 
 from collections.abc import Sequence
@@ -17,7 +19,8 @@ from polars_sketch.search.tasks import CancelCheck, run_cancellable
 
 
 class Ranges(NamedTuple):
-    """Each gives a row the candidates `members[start : start + length]`."""
+    """Ranges of members. Range i says that `members[starts[i] : starts[i] + lengths[i]]` are candidates of `rows[i]`.
+    """
 
     rows: UInt32sOut
     starts: IntsOut
@@ -28,20 +31,22 @@ class Ranges(NamedTuple):
         return Ranges(np.empty(count, np.uint32), np.empty(count, np.int64), np.empty(count, np.uint32))
 
     def select(self, selection: Flags | slice) -> "Ranges":
-        """A copy, which lets go of the rest."""
+        """Return a copy of some of the ranges, so that the original arrays can be freed."""
         return Ranges(self.rows[selection].copy(), self.starts[selection].copy(), self.lengths[selection].copy())
 
 
 class Index(NamedTuple):
+    """The members of one index, and the ranges of candidates among them."""
+
     members: UInt32s
     ranges: Sequence[Ranges]
 
 
 class Candidates(NamedTuple):
-    """The ranges of all indexes, row by row."""
+    """The members and ranges of all indexes. The ranges are grouped by row."""
 
     members: UInt32s
-    offsets: Ints  # Of each row among the ranges.
+    offsets: Ints  # The ranges of row i are those from `offsets[i]` up to `offsets[i + 1]`.
     starts: IntsOut
     lengths: UInt32sOut
 
@@ -54,7 +59,7 @@ class Candidates(NamedTuple):
 
 
 def combine_indexes(indexes: Sequence[Index], row_count: int) -> Candidates:
-    """Put the indexes of a search of so many rows together."""
+    """Concatenate the members of several indexes, and group their ranges by row."""
     bases = offsets_of([len(index.members) for index in indexes])
     ranges_with_bases = [
         (ranges, int(base)) for index, base in zip(indexes, bases, strict=False) for ranges in index.ranges
@@ -72,7 +77,11 @@ def combine_indexes(indexes: Sequence[Index], row_count: int) -> Candidates:
 
 @kernel
 def _scatter_ranges(ranges: Ranges, base: int, free_counts: IntsOut, out: Candidates) -> None:
-    """Copy each range to a free place of its row, of which `free_counts` counts the rest. Its members begin at `base`."""
+    """Copy each range to the next free position of its row in `out`.
+
+    `free_counts` has the number of free positions left for each row. `base` is where this index's members start in
+    `out.members`.
+    """
     for at in range(len(ranges.rows)):
         row = ranges.rows[at]
         position = out.offsets[row + 1] - free_counts[row]
@@ -82,12 +91,12 @@ def _scatter_ranges(ranges: Ranges, base: int, free_counts: IntsOut, out: Candid
 
 @inline
 def position_in(entries: Ints, key: int, rank: int) -> int:
-    """How many entries come before the one of this key and rank."""
+    """Return the number of entries that sort before the entry with this key and rank."""
     return count_below(entries, key << ROW_BITS | rank)
 
 
 def band_candidates(summaries: SetSummaries, check_cancelled: CancelCheck) -> Candidates:
-    """The candidates that share a band with each row."""
+    """Return, for each row, the rows of lower rank that share the key of at least one band with it."""
     rows_by_rank = summaries.rows_by_rank
 
     def index_of(keys: UInt32s) -> Index:
@@ -114,7 +123,7 @@ def _write_entries(keys: UInt32s, rows_by_rank: Ints, entries: IntsOut) -> None:
 def _list_buckets(
     entries: Ints, rows_by_rank: Ints, has_two_sides: bool, members: UInt32sOut, ranges: Ranges
 ) -> tuple[int, int]:
-    """Write the members and the ranges of the buckets with more than one row, and return how many there are of each."""
+    """Write the members and ranges of the buckets that have more than one row. Return the number of each."""
     member_count = range_count = start = 0
     for stop in range(1, len(entries) + 1):
         if stop < len(entries) and entries[stop] >> ROW_BITS + 1 == entries[start] >> ROW_BITS + 1:

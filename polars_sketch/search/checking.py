@@ -1,4 +1,7 @@
-"""Whether a row and one of its candidates are a pair. That depends on those two rows alone."""
+"""Checks whether a row and one of its candidates are similar enough to be a pair.
+
+The result depends only on the two rows, and so not on the order in which threads work.
+"""
 
 from typing import NamedTuple
 
@@ -17,24 +20,25 @@ from polars_sketch.search.set_summaries import (
 )
 from polars_sketch.search.sets import SetArrays, SetScratch, tokens_of
 
-# A candidate with too many differing marks is not checked on its set. Of the pairs that lie right at the threshold,
-# that loses this share at most. With what the bands lose, it stays within the promised 1%.
+# A candidate whose slot bytes differ too much is rejected without comparing the sets. That loses at most this share of
+# the pairs that lie exactly at the threshold. Together with the pairs that the bands lose, the loss stays within the
+# promised 1%.
 _MAX_LOSS_TO_SLOT_FILTER = 0.001
 
-# The fields of a tally. Work is counted in tokens hashed, and it is wasted if it finds no pair.
+# The indices of `Checker.counters`. Work is measured in tokens hashed, and counts as wasted if it finds no pair.
 WORK_DONE, WORK_WASTED, _ROW_IN_TABLE, _TABLE_SIZE = range(4)
-_SUMMARY_COST = 4  # Of comparing the traits of two rows.
+_SUMMARY_COST = 4  # The work of comparing the summaries of two rows.
 
 
 class Checker(NamedTuple):
-    """All that one thread needs to check pairs."""
+    """The data and scratch space that one thread needs to check pairs."""
 
     sets: SetArrays
     summary_arrays: SummaryArrays
     threshold: float
-    max_differing_slots: int  # Of the marks.
+    max_differing_slots: int
     scratch: SetScratch
-    last_compared_with: UInt32sOut  # For each row, 1 more than the last row that had it as a candidate.
+    last_compared_with: UInt32sOut  # For each row, the last row that had it as a candidate, plus 1.
     counters: IntsOut
 
 
@@ -54,7 +58,11 @@ def checker_for(summaries: SetSummaries) -> Checker:
 
 
 def _max_differing_slots(k: int, threshold: float) -> int:
-    """The slots in which a pair at the threshold differs vary no more than a binomial count. This is its quantile."""
+    """Return the number of differing slots above which a candidate is rejected.
+
+    For a pair at the threshold, that number varies no more than a binomial count does. So this is a quantile of the
+    binomial distribution.
+    """
     if threshold == 1:
         return 0
     counts = np.arange(k)
@@ -65,7 +73,10 @@ def _max_differing_slots(k: int, threshold: float) -> int:
 
 @inline
 def similarity_if_pair(checker: Checker, row: int, other: int) -> float:
-    """The Jaccard index of a pair; 0 for rows that are none, or that this row has met before."""
+    """Return the Jaccard index of two rows if they are a pair.
+
+    Returns 0 if they are not a pair, or if `other` has already been checked as a candidate of this row.
+    """
     summary_arrays, cost, similarity = checker.summary_arrays, 1, 0.0
     if checker.last_compared_with[other] != row + 1:
         checker.last_compared_with[other] = row + 1
@@ -85,14 +96,17 @@ def similarity_if_pair(checker: Checker, row: int, other: int) -> float:
 
 @inline
 def similarity_ignoring_history(checker: Checker, row: int, other: int) -> float:
-    """`similarity_if_pair` for two rows that this checker may have compared before."""
+    """Like `similarity_if_pair`, but check the two rows even if this checker has compared them before."""
     checker.last_compared_with[other], checker.counters[_ROW_IN_TABLE] = 0, -1
     return similarity_if_pair(checker, row, other)
 
 
 @inline
 def _may_pair(checker: Checker, row: int, other: int) -> bool:
-    """What the traits tell, in a hundredth of the time of hashing a set. Parities suit small sets, and marks any."""
+    """Return whether the summaries allow the rows to be a pair. This takes a hundredth of the time of hashing a set.
+
+    The parity bitmaps reject small sets best. The slot bytes work for sets of any size.
+    """
     summary_arrays, k = checker.summary_arrays, len(checker.scratch.slots)
     if checker.sets.dense[row] or checker.sets.dense[other]:
         return (k - count_differing_slots(summary_arrays, row, other)) / k >= checker.threshold
@@ -107,7 +121,11 @@ def _may_pair(checker: Checker, row: int, other: int) -> bool:
 
 @helper
 def _share_a_band(summary_arrays: SummaryArrays, row: int, other: int) -> bool:
-    """Rare tokens also bring pairs that no band has. When they take over varies, so those must not be in the result."""
+    """Return whether the rows share the key of a band.
+
+    The index of rare tokens can also find pairs that share no band. The moment at which that index takes over depends
+    on the threads' timing. Requiring a shared band keeps the result independent of it.
+    """
     band = 0
     while (
         band < len(summary_arrays.keys) and summary_arrays.keys[band, row] >> 1 != summary_arrays.keys[band, other] >> 1
@@ -118,6 +136,7 @@ def _share_a_band(summary_arrays: SummaryArrays, row: int, other: int) -> bool:
 
 @helper
 def _similarity(checker: Checker, row: int, other: int) -> float:
+    """Return the exact Jaccard index of two sets, or its estimate if either row is a dense signature."""
     sets, scratch, sizes, counters = checker.sets, checker.scratch, checker.summary_arrays.sizes, checker.counters
     if sets.dense[row] or sets.dense[other]:
         return similarity_of(
@@ -129,7 +148,7 @@ def _similarity(checker: Checker, row: int, other: int) -> float:
         counters[WORK_DONE] += sizes[row]
         for token in tokens_of(sets, row, scratch):
             hash_counts.add_if_new(table, counters[_TABLE_SIZE], token)
-    # In place of a count, each token notes the last candidate that had it. So one that repeats counts once.
+    # The COUNT column records the last candidate that had the token, so a repeated token counts only once.
     table_size, shared = counters[_TABLE_SIZE], 0
     for token in tokens_of(sets, other, scratch):
         slot = hash_counts.slot_of(table, table_size, token)

@@ -1,8 +1,9 @@
-"""The search for the rows that chains of similar pairs connect.
+"""Finds clusters: the connected components of the graph of similar pairs.
 
-All threads join rows in one forest, where a row's parent is an earlier row of its cluster, and a root is its own. A
-pair that is already connected is not checked. A bucket of n similar rows would still take n^2 steps to see that, so
-each member has a link: how many members right before it are known to be in its cluster.
+All threads share one union-find forest. A row's parent is an earlier row of its cluster, and a root is its own parent.
+A pair that is already connected is not checked. But a bucket of n similar rows would still take n^2 steps to see that
+all are connected. So each member has a skip count: the number of members directly before it that are known to be in its
+cluster.
 """
 
 from polars_sketch.core.jit import Ints, IntsOut, helper, i64, inline, kernel
@@ -15,7 +16,7 @@ from polars_sketch.search.tasks import CancelCheck
 
 
 def first_rows(summaries: SetSummaries, check_cancelled: CancelCheck) -> Ints:
-    """For each row, the first one of its cluster."""
+    """Return, for each row, the first row of its cluster."""
     parents = summaries.first_equal_rows.copy()
     process_all_rows(
         summaries,
@@ -29,7 +30,10 @@ def first_rows(summaries: SetSummaries, check_cancelled: CancelCheck) -> Ints:
 
 @inline
 def _root_of(parents: IntsOut, row: int) -> int:
-    """This halves the path as it goes. Threads may race at that, as any ancestor is as good a parent as another."""
+    """Return the root of a row's tree, and halve the path to it.
+
+    Threads may race when they halve a path. That is harmless, because any ancestor is a valid parent.
+    """
     parent = load_shared(parents, row)
     while parent != row:
         grandparent = load_shared(parents, parent)
@@ -41,7 +45,10 @@ def _root_of(parents: IntsOut, row: int) -> int:
 
 @helper
 def _connect(parents: IntsOut, row: int, other: int) -> None:
-    """Hang the later root below the earlier, and try again if another thread has just moved it."""
+    """Make the earlier root the parent of the later root.
+
+    Try again if another thread has just changed the later root.
+    """
     while True:
         row, other = _root_of(parents, row), _root_of(parents, other)
         if row == other or swap_if(parents, max(row, other), max(row, other), min(row, other)):
@@ -50,7 +57,10 @@ def _connect(parents: IntsOut, row: int, other: int) -> None:
 
 @inline
 def _are_connected(parents: IntsOut, row: int, other: int) -> bool:
-    """A yes is always true. A no may be out of date, which costs one more check."""
+    """Return whether two rows are in one cluster.
+
+    True is always right. False may be outdated, which costs one check.
+    """
     return _root_of(parents, row) == _root_of(parents, other)
 
 
@@ -58,9 +68,10 @@ def _are_connected(parents: IntsOut, row: int, other: int) -> bool:
 def _skip_same_cluster(
     work_queue: WorkQueue, checker: Checker, parents: IntsOut, row: int, start: int, top: int
 ) -> int:
-    """The last member from `start` to `top` that is not in the row's cluster; less than `start` if there is none.
+    """Return the last member from `start` to `top` that is not in the row's cluster, or an index below `start` if none.
 
-    All that it passes get longer links. A link is true whichever thread wrote it last, as clusters never split.
+    The skip counts of the members that are passed over are increased. Clusters never split, so a skip count is valid
+    whichever thread wrote it last.
     """
     skip_counts, stop = work_queue.skip_counts, top
     while stop >= start and _are_connected(parents, row, i64(work_queue.candidates.members[stop])):
@@ -76,7 +87,7 @@ def _skip_same_cluster(
 
 @kernel
 def _connect_pairs(work_queue: WorkQueue, checker: Checker, parents: IntsOut) -> None:
-    """One step: connect each row that it takes to all candidates that it pairs with."""
+    """Run one step: take rows from the queue, and connect each row to all candidates that it is a pair with."""
     candidates, row = work_queue.candidates, next_row(work_queue, checker)
     while row != NO_ROW:
         for at in range(candidates.offsets[row], candidates.offsets[row + 1]):
@@ -94,6 +105,6 @@ def _connect_pairs(work_queue: WorkQueue, checker: Checker, parents: IntsOut) ->
 
 @kernel
 def _point_to_roots(parents: IntsOut) -> None:
-    """Make each row's parent its root. One pass does it, as a parent comes before its children."""
+    """Make each row's parent its root. One pass is enough, because a parent comes before its children."""
     for row in range(len(parents)):
         parents[row] = parents[parents[row]]

@@ -1,13 +1,13 @@
-"""An estimate of how many pairs a search will find, from a random sample of its candidates.
+"""Estimates how many pairs a search will find, from a random sample of its candidates.
 
-Candidates are drawn with replacement, each in proportion to the pairs of equal rows that it stands for. A draw scores 0
-if it is no pair. Two rows that share b bands are candidates b times, so a pair scores 1 / b. The mean score times the
-weight of all candidates is then an unbiased estimate.
+Candidates are drawn with replacement. A candidate's weight is the number of result rows that it stands for, once
+duplicate rows are counted. A draw scores 0 if it is not a pair. Two rows that share b bands are candidates b times, so
+a pair scores 1 / b. The mean score times the total weight is then an unbiased estimate.
 
 Whether the pairs exceed a limit is decided by a sequential test by betting (Waudby-Smith and Ramdas, 2024). Divide each
-draw's estimate by the limit, to get a ratio r. If the pairs are within the limit, the running product of 1 + s (r - 1)
-is a nonnegative supermartingale for any stake s from 0 to 1. By Ville's inequality, the chance that it ever reaches x
-is at most 1 / x, whatever the data.
+draw's estimate by the limit, to get a ratio r. The wealth is the running product of 1 + s (r - 1), for a stake s from 0
+to 1. If the pairs are within the limit, the wealth is a nonnegative supermartingale. By Ville's inequality, the chance
+that it ever reaches x is then at most 1 / x, whatever the data.
 """
 
 import math
@@ -28,11 +28,14 @@ _STAKES = 0.9 / 3.0 ** np.arange(12)
 _LOG_WEALTH_TO_REJECT = math.log(len(_STAKES) / _FALSE_ALARM_CHANCE)
 
 _DRAWS_PER_BATCH = 1 << 10
-# Some seconds of work, which decide a crowd that is 0.1% over the limit. Each row of the search allows one more.
+# A few seconds of work, which is enough to decide a join that is 0.1% over the limit. A larger search may draw one more
+# time for each of its rows.
 _MAX_DRAWS = 1 << 22
-# An estimate below this share of the limit is taken to be within it. An error here changes no result.
+# An estimate below this share of the limit is treated as within the limit. A wrong guess only costs memory and time,
+# because the pairs are also counted exactly.
 _NEAR_LIMIT = 0.8
-# Such an estimate is trusted once pairs right at the limit would have scored so much in all.
+# Such a low estimate is trusted after so many draws that a join exactly at the limit would have reached this total
+# score.
 _ENOUGH_SCORE = 100
 
 
@@ -45,16 +48,19 @@ class Estimate(NamedTuple):
 def estimate_pairs(
     summaries: SetSummaries, candidates: Candidates, copies: Ints, limit: int, check_cancelled: CancelCheck
 ) -> Estimate | None:
-    """The estimate from candidates by bands, or None if even all of them together are within the limit."""
+    """Estimate the number of pairs among the candidates.
+
+    Returns None if the candidates themselves are within the limit.
+    """
     member_weights, row_weights = np.zeros(len(candidates.members) + 1, np.int64), np.empty(len(copies))
     np.cumsum(copies[candidates.members], out=member_weights[1:])
     _weigh_rows(candidates, member_weights, copies, row_weights)
     running_weights = np.cumsum(row_weights)
     if not len(copies) or running_weights[-1] <= limit:
         return None
-    # Half a pair more excludes no count that is over the limit, and allows for a limit of 0.
+    # Adding half a pair avoids dividing by a limit of 0. Every count that is over the limit is still over it.
     weight, score_at_limit = running_weights[-1], (limit + 0.5) / running_weights[-1]
-    # There are at least so many different candidates, so the sample costs no more than checking them all.
+    # The second term is a lower bound on the distinct candidates, so sampling never costs more than checking them all.
     max_draws = min(_MAX_DRAWS + len(copies), int(candidates.lengths.sum()) // len(summaries.summary_arrays.keys))
     random, checker, scores = np.random.default_rng(0), checker_for(summaries), np.empty(_DRAWS_PER_BATCH)
     draws, total_score, log_wealth = 0, 0.0, np.zeros(len(_STAKES))
@@ -72,7 +78,7 @@ def estimate_pairs(
 
 @inline
 def _weight_of_range(candidates: Candidates, member_weights: Ints, at: int) -> int:
-    """`member_weights` has the total of the copies of all members before each."""
+    """Return the total weight of a range's members. `member_weights` has the members' cumulative weights."""
     return member_weights[candidates.starts[at] + candidates.lengths[at]] - member_weights[candidates.starts[at]]
 
 
@@ -95,7 +101,10 @@ def _weigh_rows(candidates: Candidates, member_weights: Ints, copies: Ints, row_
 def _score_draws(
     candidates: Candidates, member_weights: Ints, checker: Checker, rows: Ints, fractions: Floats, scores: FloatsOut
 ) -> None:
-    """Score one candidate of each row: the one at this fraction of the weight of them all. Each row must have some."""
+    """Score one candidate for each of `rows`. Each of those rows must have candidates.
+
+    `fractions` picks the candidate, as a position from 0 to 1 in the cumulative weight of the row's candidates.
+    """
     keys = checker.summary_arrays.keys
     for draw in range(len(rows)):
         row = rows[draw]

@@ -16,7 +16,7 @@ from polars_sketch.search.scheduling import NO_ROW, WorkQueue, next_row, process
 from polars_sketch.search.set_summaries import SetSummaries
 from polars_sketch.search.tasks import CancelCheck
 
-_STEP_PAIRS = 1 << 16  # A thread ends its step with the row that brings it to so many.
+_STEP_PAIRS = 1 << 16  # A thread ends its step after the row that brings its pairs to this number.
 
 
 class Pairs(NamedTuple):
@@ -30,9 +30,9 @@ class Pairs(NamedTuple):
 
 
 def similar_pairs(summaries: SetSummaries, check_cancelled: CancelCheck) -> Pairs:
-    """Each pair among the survey's `rows_by_rank` rows once, in any order and either way round.
+    """Return each similar pair of distinct sets once, in any order and either way round.
 
-    Raises if they make more than `MAX_PAIRS` together with the rows that equal them.
+    Raises if the result would exceed `MAX_PAIRS` once the duplicates of those sets are added.
     """
     copies = count_duplicates(summaries)
     count = PairCount(summaries, copies)
@@ -48,9 +48,9 @@ def similar_pairs(summaries: SetSummaries, check_cancelled: CancelCheck) -> Pair
 
 
 def _candidates_unless_too_many(summaries: SetSummaries, copies: Ints, check_cancelled: CancelCheck) -> Candidates:
-    """The candidates by bands. Raises before any pair is stored if a sample shows that they hold too many pairs.
+    """Return the candidates that share a band, or raise before any pair is stored if there are too many pairs.
 
-    If the sample leaves that open, the pairs are first counted without being stored.
+    A sample decides that. If the sample is inconclusive, the pairs are counted without being stored.
     """
     candidates, count = band_candidates(summaries, check_cancelled), PairCount(summaries, copies)
     estimate = estimate_pairs(summaries, candidates, copies, count.remaining, check_cancelled)
@@ -72,7 +72,7 @@ def _next_pairs(summaries: SetSummaries, count: PairCount, work_queue: WorkQueue
 
 @kernel
 def _list_pairs(work_queue: WorkQueue, checker: Checker, out: Pairs) -> int:
-    """Write the pairs of one step, and return their number. `out` has room for one row's beyond `_STEP_PAIRS`."""
+    """Write the pairs of one step, and return their number. `out` must hold `_STEP_PAIRS` plus the pairs of one row."""
     candidates, count = work_queue.candidates, 0
     while count < _STEP_PAIRS:
         row = next_row(work_queue, checker)

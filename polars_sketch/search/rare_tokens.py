@@ -1,9 +1,10 @@
-"""Other candidates for the rows of crowded buckets, which lose no pair: the rows that share a rare token with them.
+"""A second way to find candidates, for the rows of crowded buckets: rows that share a rare token. It loses no pair.
 
-Boilerplate puts many rows into one bucket without making them similar. Sort each set by one order of all tokens, the
-rarest first. Two sets that share o tokens then have one in common among the first (size - o + 1) of each, and
-boilerplate comes too late for that. This is prefix filtering, with the bounds on sizes and positions of PPJoin (Xiao
-and others, 2011). Any order is right, so a rough count of the tokens will do.
+Boilerplate text puts many rows into one bucket without making them similar. To avoid that, sort the tokens of each set
+by one global order, rarest first. Two sets that share o tokens then have a token in common among the first (size - o +
+1) of each. Boilerplate tokens are common, so they sort after that prefix. This is prefix filtering, with the size and
+position bounds of PPJoin (Xiao and others, 2011). Any order gives the right pairs, so rough counts of the tokens are
+enough.
 """
 
 from dataclasses import replace
@@ -21,9 +22,9 @@ from polars_sketch.search.set_summaries import MAX_ROWS, ROW_BITS, SetSummaries,
 from polars_sketch.search.sets import SLOTS, SetArrays, Sets, SetScratch, distinct_tokens_of
 from polars_sketch.search.tasks import CancelCheck, run_cancellable, slices_by_size
 
-_SAMPLED_SHARE = 1 / 8  # Of the rows. They are counted on one thread.
+_SAMPLED_SHARE = 1 / 8  # The share of the rows whose tokens are counted. One thread counts them.
 _MIN_COUNTERS = 1 << 16
-_TOKEN_BITS = 40  # A token is sorted as so many of its bits, below its count.
+_TOKEN_BITS = 40  # A token's sort key has this many bits of the token, below its count.
 _MAX_COUNT = (1 << 63 - _TOKEN_BITS) - 1
 _ROUNDING = 1e-9  # The threshold is lowered by this share, so that rounding cannot tighten a bound.
 _KEY_BITS = 32
@@ -32,7 +33,10 @@ _KEY_BITS = 32
 def with_rare_tokens(
     summaries: SetSummaries, candidates: Candidates, bucketed_rows: Ints, check_cancelled: CancelCheck
 ) -> Candidates:
-    """Give each row the candidates by rare tokens, if those are fewer. `bucketed_rows` are all members' rows, by rank."""
+    """Replace each row's candidates by those that share a rare token with it, if those are fewer.
+
+    `bucketed_rows` has every row that is a member of a bucket, ordered by rank.
+    """
     indexes = _indexes_of(summaries, bucketed_rows, check_cancelled)
     candidates_saved = group_sums(candidates.lengths, candidates.offsets)
     for ranges in (ranges for index in indexes for ranges in index.ranges):
@@ -46,6 +50,7 @@ def with_rare_tokens(
 
 
 def _indexes_of(summaries: SetSummaries, rows: Ints, check_cancelled: CancelCheck) -> list[Index]:
+    """Build the indexes of rare tokens: one for sets of tokens, and one for dense signatures if there are any."""
     sets, threshold = summaries.sets, summaries.threshold * (1 - _ROUNDING)
     sparse_rows = rows[~sets.dense[rows]]
     indexes = (
@@ -67,20 +72,20 @@ def _indexes_of(summaries: SetSummaries, rows: Ints, check_cancelled: CancelChec
 
 
 class _Prefixes(NamedTuple):
-    """The rarest tokens of some rows. Here a row's rank is its place among those."""
+    """The rarest tokens of some rows. Here a row's rank is its index in `rows`."""
 
     rows: Ints
     sizes: Ints
     key_offsets: Ints
-    keys: UInt32sOut  # The tokens by which a row looks for sets that are no larger, as `bucket_key`.
+    keys: UInt32sOut  # The probing prefix, as `bucket_key`s: with these a row finds the sets that are no larger.
     entry_offsets: Ints
-    entries: IntsOut  # The fewer tokens by which sets that are no smaller find it.
+    entries: IntsOut  # The shorter indexing prefix: through these, sets that are no smaller find the row.
 
 
 def _index_of(
     summaries: SetSummaries, sets: Sets, rows: Ints, sizes: Ints, threshold: float, check_cancelled: CancelCheck
 ) -> Index:
-    """The index of these rows, whose sizes ascend."""
+    """Build the prefix index of these rows, which must be in ascending order of size."""
     key_offsets = offsets_of(sizes - np.ceil(threshold * sizes).astype(np.int64) + 1)
     entry_offsets = offsets_of(sizes - np.ceil(2 * threshold / (1 + threshold) * sizes).astype(np.int64) + 1)
     keys, entries = np.empty(key_offsets[-1], np.uint32), np.empty(entry_offsets[-1], np.int64)
@@ -118,7 +123,10 @@ def _index_of(
 
 
 def _rough_counts(sets: Sets, rows: Ints, sizes: Ints, check_cancelled: CancelCheck) -> UInt32s:
-    """In how many of a sample of the rows each token is. Tokens share counters, about one to each."""
+    """Count in how many rows of a sample each token occurs.
+
+    Tokens hash to shared counters, about one token per counter.
+    """
     is_sampled = np.random.default_rng(0).random(len(rows)) < _SAMPLED_SHARE
     sample, counts = sets[rows[is_sampled]], np.zeros(max(sizes[is_sampled].sum(), _MIN_COUNTERS), np.uint32)
     for row_slice in slices_by_size(sample.spans.sizes):
@@ -152,7 +160,7 @@ def _write_prefixes(
     sort_buffer: IntsOut,
     out: _Prefixes,
 ) -> None:
-    """Write the keys and the entries of the ranks from `start` to `stop`. `sort_buffer` has room for the largest set."""
+    """Write the keys and entries of the ranks from `start` to `stop`. `sort_buffer` must hold the largest set."""
     token_mask = (1 << _TOKEN_BITS) - 1
     for rank in range(start, stop):
         row = out.rows[rank]
@@ -179,7 +187,10 @@ def _look_up(
     stop: int,
     out: Ranges,
 ) -> int:
-    """Write the ranges of the ranks from `start` to `stop` among the sorted entries, and return their number."""
+    """Find the candidates of the ranks from `start` to `stop` in the sorted entries.
+
+    Return the number of ranges written.
+    """
     count = 0
     for rank in range(start, stop):
         size, keys = prefixes.sizes[rank], prefixes.keys[prefixes.key_offsets[rank] : prefixes.key_offsets[rank + 1]]
@@ -191,7 +202,8 @@ def _look_up(
             first = position_in(nearby_entries, partner_key, lowest)
             if position_in(nearby_entries, partner_key, rank) <= first:
                 continue
-            # If this is the first token that two sets share, they share no more than are left. That bounds the other.
+            # If this is the first token that two sets share, they share at most the tokens from here on. That limits
+            # the size of the other set.
             largest = i64((size - position) * (1 + threshold) / threshold) - size
             end = position_in(nearby_entries, partner_key, min(count_below(prefixes.sizes, largest + 1), rank))
             if end > first:

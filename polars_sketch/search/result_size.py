@@ -12,7 +12,10 @@ MAX_PAIRS = 500_000_000  # Their row numbers and Jaccard indexes alone take 8 GB
 
 
 def count_duplicates(summaries: SetSummaries) -> Ints:
-    """For the first of some equal rows, how many they are; 0 for the rest. The search sees only the first."""
+    """Return the number of equal rows at the first row of each set, and 0 at its duplicates.
+
+    The search sees only the first.
+    """
     return np.bincount(summaries.first_equal_rows, minlength=len(summaries.first_equal_rows))
 
 
@@ -24,9 +27,9 @@ def too_many_pairs(size: str) -> SketchError:
 
 
 class PairCount:
-    """The rows of the result so far, to which all threads add. It raises as soon as they exceed the limit.
+    """Counts the rows of the result, from all threads, and raises as soon as they exceed the limit.
 
-    It starts with the pairs of equal rows in one frame, which need no search.
+    In a self-join the count starts with the pairs of equal rows, which need no search.
     """
 
     def __init__(self, summaries: SetSummaries, copies: Ints) -> None:
@@ -41,7 +44,7 @@ class PairCount:
         return MAX_PAIRS - self.total
 
     def add(self, rows: UInt32s, others: UInt32s) -> None:
-        """Count pairs that the search found. Each stands for the pairs of all rows that equal its two."""
+        """Count pairs that the search found. Each pair also stands for all pairs of its two rows' duplicates."""
         count = int(self._copies[rows] @ self._copies[others])
         with self._lock:
             self.total += count

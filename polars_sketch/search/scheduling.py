@@ -1,4 +1,4 @@
-"""Going through all rows' candidates on all threads, in short steps."""
+"""Hands out the rows of a search to all threads, in short steps between which the search can be cancelled."""
 
 from collections.abc import Callable
 from functools import partial
@@ -16,22 +16,23 @@ from polars_sketch.search.rare_tokens import with_rare_tokens
 from polars_sketch.search.set_summaries import SetSummaries
 from polars_sketch.search.tasks import CancelCheck
 
-_STEP_WORK = 1 << 21  # For each thread: some 20 ms.
-# Rare tokens take over once the work in vain is so many times the tokens of the rows in buckets. Indexing those costs
-# about as much. A crowd of true pairs wastes nothing, and so never pays for that index.
+_STEP_WORK = 1 << 21  # The work of one thread in one step, which takes about 20 ms.
+# The index of rare tokens takes over once the wasted work is this many times the number of tokens in the bucketed rows.
+# Building that index costs about as much. Rows that really are similar waste no work, so they never cause it to be
+# built.
 _MAX_WASTE_RATIO = 2
 
 NO_ROW = -1
 
 
 class WorkQueue(NamedTuple):
-    """What the threads share."""
+    """The rows that are left to check, which all threads share."""
 
     candidates: Candidates
-    rows: Ints  # Those with candidates, by rank.
-    next_index: IntsOut  # One number: how many of them some thread has taken.
+    rows: Ints  # The rows that have candidates, ordered by rank.
+    next_index: IntsOut  # A single element: the index in `rows` of the next row to hand out.
     step_work: int
-    skip_counts: UInt32sOut  # A number for each member, from 0, for the search's own use.
+    skip_counts: UInt32sOut  # A number for each member, initially 0. See `clusters.py`.
 
 
 def process_all_rows(
@@ -40,9 +41,10 @@ def process_all_rows(
     step: Callable[[WorkQueue, Checker], object],
     check_cancelled: CancelCheck,
 ) -> None:
-    """Call `step` on all threads until it has taken every row, which it does with `next_row`.
+    """Call `step` on all threads until every row has been taken. `step` takes its rows with `next_row`.
 
-    `candidates` are those by bands. Keep no other reference to them, so that they are freed if rare tokens take over.
+    `candidates` are the rows that share a band. The caller should keep no reference to them, so that they are freed if
+    the index of rare tokens takes over.
     """
     work_queue = _new_work_queue(candidates, summaries.rows_by_rank)
     is_member = np.zeros(len(summaries.sets), np.bool_)
@@ -74,7 +76,7 @@ def _new_work_queue(candidates: Candidates, rows: Ints) -> WorkQueue:
 
 @inline
 def next_row(work_queue: WorkQueue, checker: Checker) -> int:
-    """A row that no other thread gets, or `NO_ROW` once the step or the walk is over."""
+    """Take a row that no other thread gets. Returns `NO_ROW` when this step's work is done, or no row is left."""
     while checker.counters[WORK_DONE] < work_queue.step_work:
         next_index = load_shared(work_queue.next_index, 0)
         if next_index == len(work_queue.rows):

@@ -1,4 +1,4 @@
-"""The one pass over all sets, which leaves a few hundred bytes about each, and sets equal ones aside."""
+"""The first pass of a search. It summarises each set in a few hundred bytes, and finds the duplicate sets."""
 
 from dataclasses import dataclass
 from typing import Annotated, NamedTuple
@@ -20,34 +20,39 @@ from polars_sketch.search.tasks import CancelCheck, run_cancellable, slices_by_s
 
 ROW_BITS = 31
 MAX_ROWS = 2**ROW_BITS - 1
-# Above the promised 99%, so that even a sample of pairs that all lie at the threshold seldom falls short of that.
+# This is above the promised 99%, so that even a sample of pairs exactly at the threshold seldom falls below 99%.
 _TARGET_RECALL = 0.995
-_PARITY_WORDS = 16  # As many bytes as the usual marks. That tells sets apart by up to a few hundred tokens.
+# 128 bytes, like the slot bytes at the default k. That measures differences of up to a few hundred tokens.
+_PARITY_WORDS = 16
 
 UInt32RowsOut = Annotated[NDArray[np.uint32], array_type(np.uint32, 2, writable=True)]
 
 
 class SummaryArrays(NamedTuple):
-    """What is kept of each row. Only `partition_codes` and `sizes` mean anything for an empty one."""
+    """The summary of each row. For an empty row, only `partition_codes` and `sizes` are meaningful."""
 
     partition_codes: (
-        Ints  # Twice its group's number, plus 1 on the right side of a join. Only rows of one group can pair.
+        Ints  # Twice the row's group id, plus 1 on the right side of a join. Only rows of the same group can be a pair.
     )
-    sizes: IntsOut  # Its distinct tokens, or k for a dense signature.
-    slot_bytes: BytesOut  # The low byte of each of its slots, with zeros up to `slot_bytes_per_row`.
+    sizes: IntsOut  # The number of distinct tokens, or k for a dense signature.
+    slot_bytes: BytesOut  # The low byte of each MinHash slot, padded with zeros to `slot_bytes_per_row`.
     slot_bytes_per_row: int
-    parities: IntRowsOut  # A bitmap in which each of its tokens has flipped one bit. Zeros for a dense signature.
+    # A bitmap in which each of the row's tokens has flipped one bit. All zeros for a dense signature.
+    parities: IntRowsOut
     keys: UInt32RowsOut  # For each band, the `bucket_key` of each row.
 
 
 @dataclass(frozen=True)
 class SetSummaries:
+    """The sets of a search with its options, their summaries, and the rows that need to be searched."""
+
     sets: Sets
     threshold: float
-    has_two_sides: bool  # Then a pair has a row from each.
+    has_two_sides: bool  # Whether two frames are joined. A pair then has one row from each.
     summary_arrays: SummaryArrays
-    first_equal_rows: Ints  # For each row, the first one in its place with an equal set. An empty row has itself.
-    rows_by_rank: Ints  # Those first rows, but for the empty ones, from the smallest set to the largest.
+    # For each row, the first row with an equal set and partition code. For an empty row, itself.
+    first_equal_rows: Ints
+    rows_by_rank: Ints  # The first row of each distinct non-empty set, from the smallest set to the largest.
 
 
 def summarize_sets(
@@ -82,13 +87,13 @@ def summarize_sets(
 
 @inline
 def bucket_key(value: int, partition_code: int) -> int:
-    """31 bits of a hash of the value and the group, above a bit for the side."""
+    """Return a key with 31 bits of a hash of the value and the group id, and the side of the join in its lowest bit."""
     return i64(remix(value, partition_code >> 1) >> u64(33)) << 1 | partition_code & 1
 
 
 @inline
 def count_differing_slots(summary_arrays: SummaryArrays, row: int, other: int) -> int:
-    """In at least so many slots the two rows differ."""
+    """Return a lower bound on the number of slots in which two rows' signatures differ."""
     size, count = summary_arrays.slot_bytes_per_row, 0
     left, right = (
         view_u8(summary_arrays.slot_bytes, row * size, size),
@@ -101,7 +106,7 @@ def count_differing_slots(summary_arrays: SummaryArrays, row: int, other: int) -
 
 @inline
 def count_differing_parities(summary_arrays: SummaryArrays, row: int, other: int) -> int:
-    """At least so many tokens are in only one of the two rows. Where those are few, this is nearly all of them."""
+    """Return a lower bound on the number of tokens that only one of two rows has. It is tight if they are few."""
     count = 0
     for word in range(_PARITY_WORDS):
         count += set_bits(u64(summary_arrays.parities[row, word] ^ summary_arrays.parities[other, word]))
@@ -110,7 +115,7 @@ def count_differing_parities(summary_arrays: SummaryArrays, row: int, other: int
 
 @helper
 def _parities_and_fingerprint(tokens: Ints, parities: IntsOut) -> int:
-    """Flip each token's bit, and return a fingerprint: a hash of the set that does not depend on its order."""
+    """Flip each token's bit in `parities`, and return a hash of the set that does not depend on the tokens' order."""
     total = u64(0)
     for token in tokens:
         mixed = remix(token, 0)
@@ -129,7 +134,7 @@ def _write_summaries(
     summary_arrays: SummaryArrays,
     fingerprints: IntsOut,
 ) -> None:
-    """Write the traits and the fingerprints of the rows from `start` to `stop`, with `width` slots to a band."""
+    """Write the summaries and fingerprints of the rows from `start` to `stop`. A band has `width` slots."""
     for row in range(start, stop):
         if sets.sizes[row] <= 0:
             continue
@@ -158,14 +163,14 @@ def _write_summaries(
 def _find_equal(
     summary_arrays: SummaryArrays, fingerprints: Ints, table: UInt32sOut, first_equal_rows: IntsOut
 ) -> None:
-    """Point each row that is not empty to the first equal one. `table` is zeros, twice as many as the rows."""
+    """Point each non-empty row to the first equal row. `table` must be zeros, with two elements per row."""
     for row in range(len(first_equal_rows)):
         if summary_arrays.sizes[row] == 0:
             continue
         at = scale_to(remix(fingerprints[row], summary_arrays.partition_codes[row]), len(table))
         while table[at]:
             other = i64(table[at]) - 1
-            # Among billions of rows, 64 bits alone would now and then be equal by chance.
+            # Among billions of rows, some 64-bit fingerprints are equal by chance, so compare the slots too.
             is_equal = (
                 fingerprints[other] == fingerprints[row] and count_differing_slots(summary_arrays, row, other) == 0
             )

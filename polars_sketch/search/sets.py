@@ -1,4 +1,7 @@
-"""The sets that a search compares. They stay as the user has them, and are hashed again whenever they are needed."""
+"""The sets that a search compares.
+
+They stay in the user's form, and are hashed again whenever their tokens are needed.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -15,16 +18,16 @@ from polars_sketch.kinds.toolkit.sorting import hashes_at
 
 DEFAULT_K = 128
 
-# What a span is, and which tokens it stands for.
+# The forms of `Sets`: what each span holds, and what its tokens are.
 (
-    TEXT,  # A text: the hashes of its shingles.
-    HASHES,  # Hashes: themselves. A sparse signature is that too. A dense one has slots, and no tokens in this form.
-    SLOTS,  # The body of any signature: a token for each slot with its value.
+    TEXT,  # A text. Its tokens are the hashes of its shingles.
+    HASHES,  # Hashes, such as a sparse signature's, which are the tokens. A dense signature has no tokens in this form.
+    SLOTS,  # The body of any signature. Each slot with its value is one token.
 ) = range(3)
 
 
 class SetArrays(NamedTuple):
-    """`Sets`, as a kernel takes them."""
+    """The arrays of `Sets`, in the form that a kernel takes."""
 
     addresses: Ints
     sizes: Ints
@@ -35,7 +38,7 @@ class SetArrays(NamedTuple):
 
 
 class SetScratch(NamedTuple):
-    """One thread's room to work on any one of some sets."""
+    """One thread's scratch space, which is large enough for any single set."""
 
     tokens: IntsOut
     table: IntRowsOut
@@ -51,7 +54,7 @@ class Sets:
     form: int
     shingle: int = 0
     splits_unspaced: bool = False  # Whether each character of a script without spaces is a word.
-    k: int = DEFAULT_K  # The slots of the signatures, stored or made for the search.
+    k: int = DEFAULT_K  # The number of slots in a signature, whether it is stored or made for the search.
 
     def __len__(self) -> int:
         return len(self.spans)
@@ -64,7 +67,7 @@ class Sets:
         return SetArrays(*self.spans.arrays, self.dense, self.form, self.shingle, self.splits_unspaced)
 
     def scratch(self, max_distinct: int | None = None) -> SetScratch:
-        """It is sized for the worst, but pages that are never written cost no memory."""
+        """Allocate scratch space for the largest possible set. Pages that are never written cost no memory."""
         longest = int(self.spans.sizes.max(initial=0))
         max_tokens = {TEXT: most_shingles(longest, self.shingle), HASHES: longest // 8, SLOTS: self.k}[self.form]
         table = hash_counts.table_for(max_tokens if max_distinct is None else max_distinct)
@@ -73,7 +76,10 @@ class Sets:
 
 @helper
 def tokens_of(sets: SetArrays, row: int, scratch: SetScratch) -> Ints:
-    """A row's tokens, which may repeat. They last until the scratch is next used. The row must not be null."""
+    """Return a row's tokens, which may repeat.
+
+    They are valid until the scratch is used again. The row must not be null.
+    """
     if sets.form == TEXT:
         count = hash_shingles(span_at(sets, row), sets.shingle, sets.splits_unspaced, DEFAULT_SEED, scratch.tokens)
         return scratch.tokens[:count]
@@ -87,7 +93,7 @@ def tokens_of(sets: SetArrays, row: int, scratch: SetScratch) -> Ints:
 
 @helper
 def distinct_tokens_of(sets: SetArrays, row: int, scratch: SetScratch) -> IntsOut:
-    """`tokens_of` without the repeats."""
+    """Like `tokens_of`, but without repeats."""
     tokens = tokens_of(sets, row, scratch)
     table_size, count = hash_counts.clear(scratch.table, len(tokens)), 0
     for token in tokens:

@@ -1,4 +1,4 @@
-"""Row by row: signatures from texts, and the keys of bands from signatures."""
+"""Computes a MinHash signature for each text, and the band keys of each signature."""
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from polars_sketch.search.tasks import CancelCheck, run_cancellable, slices_by_s
 
 
 def text_signatures(texts: Spans, config: SketchConfig, check_cancelled: CancelCheck) -> Spans:
-    """The signature of each text's shingles, which the recipe's `extra` describes. A null gives null."""
+    """Return the signature of each text's shingles. `config.extra` says how texts are shingled. A null gives a null."""
 
     def sign_slice(row_slice: slice) -> Spans:
         slice_texts = texts[row_slice]
@@ -41,7 +41,7 @@ def text_signatures(texts: Spans, config: SketchConfig, check_cancelled: CancelC
 
 @kernel
 def _hash_texts(texts: SpanArrays, shingle: int, seed: int, hashes: IntsOut, hash_offsets: IntsOut) -> None:
-    """Lay the hashes of all texts' shingles end to end, and write their offsets after the first, which is 0."""
+    """Write the shingle hashes of all texts back to back, and their offsets. The first offset must already be 0."""
     for row in range(len(texts.sizes)):
         text = bytes_at(texts.addresses[row], max(texts.sizes[row], 0))
         hash_offsets[row + 1] = hash_offsets[row] + hash_shingles(
@@ -50,7 +50,7 @@ def _hash_texts(texts: SpanArrays, shingle: int, seed: int, hashes: IntsOut, has
 
 
 def any_unspaced_word(texts: Spans, min_characters: int, check_cancelled: CancelCheck) -> bool:
-    """Whether a word of some text has at least so many characters of scripts without spaces."""
+    """Return whether any word in the texts has at least `min_characters` characters of a script without spaces."""
     slices = slices_by_size(texts.sizes)
     return any(
         run_cancellable(
@@ -61,7 +61,7 @@ def any_unspaced_word(texts: Spans, min_characters: int, check_cancelled: Cancel
 
 @kernel
 def _any_unspaced_word(texts: SpanArrays, min_characters: int) -> bool:
-    """Whether `has_unspaced_word` holds for any of the texts."""
+    """Return whether `has_unspaced_word` is true for any of the texts."""
     for row in range(len(texts.sizes)):
         if texts.sizes[row] > 0 and has_unspaced_word(bytes_at(texts.addresses[row], texts.sizes[row]), min_characters):
             return True
@@ -69,19 +69,19 @@ def _any_unspaced_word(texts: SpanArrays, min_characters: int) -> bool:
 
 
 def read_signatures(spans: Spans, query: str) -> tuple[Sketches, Headers]:
-    """Validated signatures that all compare with each other, and the one header that they have in common."""
+    """Validate signatures and check that they are comparable. Return them, and their common header."""
     signatures = read(spans, MinHash)
     require(signatures.headers, query, MinHash)
     return signatures, merged_headers(signatures.headers, np.zeros(len(spans), np.int64), 1)
 
 
 def have_values(headers: Headers) -> Flags:
-    """Which are neither null nor empty."""
+    """Return which signatures are neither null nor empty."""
     return (headers["kind"] != NO_KIND) & ~headers["empty"]
 
 
 def band_keys(spans: Spans, threshold: float) -> tuple[Ints, Ints]:
-    """The keys of all signatures end to end, and each row's offsets among them. An empty one has none."""
+    """Return the band keys of all signatures back to back, and each row's offsets. An empty signature has no keys."""
     signatures, common_header = read_signatures(spans, "bands")
     has_values = have_values(signatures.headers)
     if not has_values.any():
@@ -100,7 +100,7 @@ def band_keys(spans: Spans, threshold: float) -> tuple[Ints, Ints]:
 
 @kernel
 def _write_band_keys(signatures: SketchArrays, width: int, slot_buffer: UInt32sOut, keys: IntsOut) -> None:
-    """Write the keys of each signature in turn. None may be null or empty, and all have as many slots as `slot_buffer`."""
+    """Write the band keys of each signature. None may be null or empty, and each must have `len(slot_buffer)` slots."""
     bands = len(slot_buffer) // width
     for row in range(len(signatures.sizes)):
         slots = slots_in(body_at(signatures, row), signatures.headers[row].dense, slot_buffer)

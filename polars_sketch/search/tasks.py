@@ -1,4 +1,4 @@
-"""Cutting a search into short tasks, between which it can be stopped."""
+"""Splits a search into short tasks, so that it can be cancelled between them."""
 
 from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
@@ -12,7 +12,7 @@ from polars_sketch.core.threads import run_as_they_come, weighted_slices
 T = TypeVar("T")
 R = TypeVar("R")
 
-# Called often, and only by the thread that began the search. It raises to stop the search.
+# A function that raises if the search should stop. Only the thread that started the search calls it, and often.
 CancelCheck = Callable[[], object]
 
 _TASK_BYTES = 1 << 20  # Some milliseconds of work, whose hashes stay in the cache.
@@ -20,7 +20,7 @@ _ROW_BYTES = 256  # Filling the slots of even the smallest set takes about as lo
 
 
 def run_cancellable(function: Callable[[T], R], items: Iterable[T], check_cancelled: CancelCheck) -> list[R]:
-    """`function` of each item, on all threads."""
+    """Call `function` on each item, on all threads, and check for cancellation before each item."""
 
     def watched() -> Iterator[T]:
         for item in items:
@@ -31,5 +31,5 @@ def run_cancellable(function: Callable[[T], R], items: Iterable[T], check_cancel
 
 
 def slices_by_size(sizes: Ints) -> list[slice]:
-    """Runs of rows that each make one task, given the bytes of each row."""
+    """Split the rows into slices that each make one task, given the size of each row in bytes."""
     return weighted_slices(offsets_of(np.maximum(sizes, 0) + _ROW_BYTES), _TASK_BYTES)
