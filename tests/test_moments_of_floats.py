@@ -76,7 +76,7 @@ def by_counted_profile(values, monkeypatch):
 
 
 def by_plain_profile(values, monkeypatch):
-    monkeypatch.setattr(building, "tallied", lambda values, groups: None)
+    monkeypatch.setattr(building, "count_values", lambda values, groups: None)
     return by_counted_profile(values, monkeypatch)
 
 

@@ -20,7 +20,7 @@ _SIMPLE = {
         *("Float16", "Float32", "Float64", "Boolean", "String", "Binary", "Date", "Time", "Null", "Object"),
     ]
 }
-_MILLIS_A_DAY = ticks_in("D", "ms")
+_MILLIS_PER_DAY = ticks_in("D", "ms")
 
 
 @dataclass(frozen=True)
@@ -34,13 +34,15 @@ class ColumnType:
     def of(dtype: Any) -> "ColumnType":
         if dtype != pl.Object:
             label_of(dtype)  # This raises for a dtype that cannot be sketched.
-        return ColumnType(str(dtype), json.dumps([str(dtype), _outline(dtype, 0)], separators=(",", ":")).encode())
+        return ColumnType(
+            str(dtype), json.dumps([str(dtype), _serialize_dtype(dtype, 0)], separators=(",", ":")).encode()
+        )
 
     @staticmethod
     def read(stored: bytes) -> "ColumnType":
         try:
-            name, outline = json.loads(stored)
-            pl.Series(dtype=_dtype_of(outline, 0))
+            name, serialized_dtype = json.loads(stored)
+            pl.Series(dtype=_deserialize_dtype(serialized_dtype, 0))
             return ColumnType(name.encode().decode(), stored)
         except (ValueError, TypeError, LookupError, AttributeError, RecursionError, pl.exceptions.PolarsError):
             raise SketchError(f"a profile's state is damaged: its dtype {stored[:80]!r} cannot be read") from None
@@ -48,10 +50,10 @@ class ColumnType:
     @functools.cached_property
     def dtype(self) -> Any:
         """One that holds the column's values, and prints them alike: String for a Categorical, List for an Array."""
-        return _dtype_of(json.loads(self.stored)[1], 0)
+        return _deserialize_dtype(json.loads(self.stored)[1], 0)
 
     @property
-    def kept(self) -> Any:
+    def sketched_dtype(self) -> Any:
         """The dtype in which values are sketched. A Date counts as its midnight, so that it merges with a Datetime."""
         return pl.Datetime("ms") if self.dtype == pl.Date else self.dtype
 
@@ -63,11 +65,11 @@ class ColumnType:
     def has_extremes(self) -> bool:
         return self.has_quantiles or isinstance(self.dtype, (*TEXT, pl.Boolean))
 
-    def as_kept(self, values: pl.Series) -> pl.Series:
-        return (values.cast(pl.Int64) * _MILLIS_A_DAY).cast(self.kept) if self.dtype == pl.Date else values
+    def to_sketched_dtype(self, values: pl.Series) -> pl.Series:
+        return (values.cast(pl.Int64) * _MILLIS_PER_DAY).cast(self.sketched_dtype) if self.dtype == pl.Date else values
 
-    def from_kept(self, values: pl.Series) -> pl.Series:
-        return (values.cast(pl.Int64) // _MILLIS_A_DAY).cast(pl.Date) if self.dtype == pl.Date else values
+    def from_sketched_dtype(self, values: pl.Series) -> pl.Series:
+        return (values.cast(pl.Int64) // _MILLIS_PER_DAY).cast(pl.Date) if self.dtype == pl.Date else values
 
 
 def merged_type(left: ColumnType, right: ColumnType) -> ColumnType | None:
@@ -78,16 +80,16 @@ def merged_type(left: ColumnType, right: ColumnType) -> ColumnType | None:
     return None if common is None else ColumnType.of(common)
 
 
-def _outline(dtype: Any, depth: int) -> list[Any]:
+def _serialize_dtype(dtype: Any, depth: int) -> list[Any]:
     """A name and its arguments. Only a column's own Enum keeps its categories, which give the order of its extremes."""
     if isinstance(dtype, pl.BaseExtension):
-        return _outline(dtype.ext_storage(), depth)
+        return _serialize_dtype(dtype.ext_storage(), depth)
     if is_map(dtype):
-        return ["Map", _outline(dtype.key, depth + 1), _outline(dtype.value, depth + 1)]
+        return ["Map", _serialize_dtype(dtype.key, depth + 1), _serialize_dtype(dtype.value, depth + 1)]
     if isinstance(dtype, pl.List | pl.Array):
-        return ["List", _outline(dtype.inner, depth + 1)]
+        return ["List", _serialize_dtype(dtype.inner, depth + 1)]
     if isinstance(dtype, pl.Struct):
-        return ["Struct", *([field.name, _outline(field.dtype, depth + 1)] for field in dtype.fields)]
+        return ["Struct", *([field.name, _serialize_dtype(field.dtype, depth + 1)] for field in dtype.fields)]
     if isinstance(dtype, TEXT):
         return ["Enum", *dtype.categories.to_list()] if isinstance(dtype, pl.Enum) and not depth else ["String"]
     arguments = (
@@ -96,17 +98,17 @@ def _outline(dtype: Any, depth: int) -> list[Any]:
     return [dtype.base_type().__name__, *arguments]
 
 
-def _dtype_of(outline: Any, depth: int) -> Any:
-    name, *arguments = outline
+def _deserialize_dtype(serialized_dtype: Any, depth: int) -> Any:
+    name, *arguments = serialized_dtype
     if depth > MAX_DEPTH or (depth and name == "Object"):
         raise ValueError(name)
     if name == "Map":
-        key, value = (_dtype_of(one, depth + 1) for one in arguments)
+        key, value = (_deserialize_dtype(inner, depth + 1) for inner in arguments)
         return pl.Map(key, value) if hasattr(pl, "Map") else pl.List(pl.Struct({"key": key, "value": value}))
     if name == "List":
-        return pl.List(_dtype_of(arguments[0], depth + 1))
+        return pl.List(_deserialize_dtype(arguments[0], depth + 1))
     if name == "Struct":
-        return pl.Struct({field: _dtype_of(inner, depth + 1) for field, inner in arguments})
+        return pl.Struct({field: _deserialize_dtype(inner, depth + 1) for field, inner in arguments})
     if name == "Enum":
         return pl.Enum(pl.Series(arguments, dtype=pl.String))
     if name == "Decimal" and 0 <= arguments[1] <= arguments[0] <= MOST_DECIMAL_DIGITS:

@@ -5,8 +5,8 @@ import polars as pl
 
 from polars_sketch.columns.buffers import frame_of, spread_out, unnamed
 from polars_sketch.profiles.grouping import numbered
-from polars_sketch.profiles.measures import MEASURES, measured_pairs
-from polars_sketch.profiles.table import Profile, check_keys, stacked
+from polars_sketch.profiles.measures import MEASURES, measure_drift
+from polars_sketch.profiles.table import Profile, check_keys, concat_labels
 
 DRIFT_COLUMNS = "change", *MEASURES, "drifted"
 
@@ -16,26 +16,40 @@ def drift_between(reference: Profile, current: Profile, threshold: float) -> pl.
     reference, current = reference.without(current.keys), current.without(reference.keys)
     reference = reference.rolled_up([name for name in current.keys if name in reference.keys])
     current = current.merged()
-    labels, old, new = _paired(reference, current)
-    both = old.is_not_null() & new.is_not_null()
-    measured = measured_pairs(reference.states, current.states, *(one.filter(both).to_numpy() for one in (old, new)))
-    found = spread_out(measured, both.to_numpy())
-    change = pl.when(old.is_null()).then(pl.lit("added")).when(new.is_null()).then(pl.lit("missing"))
-    found = found.select(change.when("cannot_be_compared").then(pl.lit("dtype")).alias("change"), *MEASURES)
-    is_far = (pl.col("lower") > threshold) | (pl.col("null_change").abs() > threshold)
-    drifted = pl.when(pl.col("change").is_not_null() | is_far).then(True).when(pl.col("upper") <= threshold).then(False)
-    return labels.hstack(found.with_columns(drifted=drifted))
+    labels, reference_rows, current_rows = _match_rows(reference, current)
+    is_in_both = reference_rows.is_not_null() & current_rows.is_not_null()
+    measured = measure_drift(
+        reference.states,
+        current.states,
+        *(rows.filter(is_in_both).to_numpy() for rows in (reference_rows, current_rows)),
+    )
+    measures = spread_out(measured, is_in_both.to_numpy())
+    change = (
+        pl.when(reference_rows.is_null()).then(pl.lit("added")).when(current_rows.is_null()).then(pl.lit("missing"))
+    )
+    measures = measures.select(change.when("cannot_be_compared").then(pl.lit("dtype")).alias("change"), *MEASURES)
+    exceeds_threshold = (pl.col("lower") > threshold) | (pl.col("null_change").abs() > threshold)
+    drifted = (
+        pl.when(pl.col("change").is_not_null() | exceeds_threshold)
+        .then(True)
+        .when(pl.col("upper") <= threshold)
+        .then(False)
+    )
+    return labels.hstack(measures.with_columns(drifted=drifted))
 
 
-def _paired(reference: Profile, current: Profile) -> tuple[pl.DataFrame, pl.Series, pl.Series]:
+def _match_rows(reference: Profile, current: Profile) -> tuple[pl.DataFrame, pl.Series, pl.Series]:
     """The labels of the result, and for each its row on both sides, or null.
 
     Each group of `current` meets the columns that the reference has under the keys that they share. A group of the
     reference that none meets is missing as a whole, and has null for the keys that only `current` has.
     """
-    count, known = len(current.columns), reference.labels.to_dict()
-    padded = [known.get(one.name, unnamed(one).clear(len(reference.columns)).alias(one.name)) for one in current.labels]
-    labels = stacked([current.labels, frame_of(padded)])
+    current_count, reference_labels = len(current.columns), reference.labels.to_dict()
+    padded = [
+        reference_labels.get(label.name, unnamed(label).clear(len(reference.columns)).alias(label.name))
+        for label in current.labels
+    ]
+    labels = concat_labels([current.labels, frame_of(padded)])
     # Rows with equal shared keys have one `pair`, and those with equal keys of `current` one `group`.
     rows = pl.DataFrame(
         {
@@ -45,11 +59,13 @@ def _paired(reference: Profile, current: Profile) -> tuple[pl.DataFrame, pl.Seri
             "row": np.arange(labels.height),
         }
     )
-    new, old = rows[:count], rows[count:]
-    unmet = old.join(new, on="pair", how="anti")
+    current_rows, reference_rows = rows[:current_count], rows[current_count:]
+    unmatched = reference_rows.join(current_rows, on="pair", how="anti")
     # Each group of the result takes its keys from its first row, and expects the columns of its pair.
-    firsts = pl.concat([new, unmet]).group_by("group").agg(pl.first("pair"), first=pl.min("row"))
-    expected = firsts.join(old, on="pair").select("group", "column", old=pl.col("row") - count)
-    found = new.select("group", "column", new="row").join(expected, on=["group", "column"], how="full", coalesce=True)
-    found = found.join(firsts, on="group").sort("group", "new", "old", nulls_last=True)
-    return labels[found["first"]].replace_column(labels.width - 1, found["column"]), found["old"], found["new"]
+    first_rows = pl.concat([current_rows, unmatched]).group_by("group").agg(pl.first("pair"), first=pl.min("row"))
+    expected = first_rows.join(reference_rows, on="pair").select("group", "column", old=pl.col("row") - current_count)
+    matches = current_rows.select("group", "column", new="row").join(
+        expected, on=["group", "column"], how="full", coalesce=True
+    )
+    matches = matches.join(first_rows, on="group").sort("group", "new", "old", nulls_last=True)
+    return labels[matches["first"]].replace_column(labels.width - 1, matches["column"]), matches["old"], matches["new"]

@@ -81,8 +81,10 @@ def _sources_in(plan: bytes) -> tuple[list[str], bool]:
     steps = msgpack.unpackb(plan[plan.index(_FIRST_KEY) - 1 :], strict_map_key=False)
     scan = steps["dsl_plans"][steps["root"]["idx"]]["value"]["Scan"]
     arguments = scan["unified_scan_args"]
-    is_known = scan["scan_type"].keys() <= {"Parquet", "Ipc"}
-    if not is_known or any(value is not None for name, value in arguments.items() if name not in _HARMLESS_ARGUMENTS):
+    is_supported_format = scan["scan_type"].keys() <= {"Parquet", "Ipc"}
+    if not is_supported_format or any(
+        value is not None for name, value in arguments.items() if name not in _HARMLESS_ARGUMENTS
+    ):
         raise ValueError("the scan may depend on more than its files")
     return [path["inner"] for path in scan["sources"]["Paths"]], arguments["glob"]
 
@@ -93,7 +95,7 @@ def _versions_of(sources: list[str], expands_globs: bool) -> dict[str, Version]:
     for source in sources:
         paths = {source} if os.path.lexists(source) else set()
         if expands_globs:
-            if any(part.startswith(".") and glob.escape(part) != part for part in PurePath(source).parts[:-1]):
+            if any(folder.startswith(".") and glob.escape(folder) != folder for folder in PurePath(source).parts[:-1]):
                 raise ValueError(f"in Polars, but not in Python, a part of {source} also matches '.' and '..'")
             paths.update(glob.glob(source, recursive=True, include_hidden=True))
         if not paths or "://" in source:

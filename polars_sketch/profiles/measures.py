@@ -19,83 +19,101 @@ from polars_sketch.kinds.quantile.steps import Steps
 from polars_sketch.kinds.toolkit.pairs import row_wise
 from polars_sketch.profiles.column_types import ColumnType, merged_type
 from polars_sketch.profiles.converting import comparable_top
-from polars_sketch.profiles.ranks import in_common_terms, is_rounded, listed_steps, narrowed
+from polars_sketch.profiles.ranks import convert_to_common_units, exact_steps, is_rounded, round_to_narrower_float
 from polars_sketch.profiles.report import distinct_counts
 from polars_sketch.profiles.states import ProfileStates, Types
-from polars_sketch.profiles.values import complete_lists
+from polars_sketch.profiles.values import list_lengths_and_completeness
 
 MEASURES = "distance", "lower", "upper", "psi", "null_change", "n_unique_ratio"
 _BINS = 10
 _DECIMALS = 14  # As floats, 0.8 less 0.7 would pass a threshold of 0.1.
 
 
-def measured_pairs(reference: ProfileStates, current: ProfileStates, old: Ints, new: Ints) -> pl.DataFrame:
+def measure_drift(
+    reference: ProfileStates, current: ProfileStates, reference_rows: Ints, current_rows: Ints
+) -> pl.DataFrame:
     """For pairs of rows. What cannot be told is null."""
-    left, right = reference[old], current[new]
-    found, cannot_be_compared = np.full((4, len(old)), np.nan), np.zeros(len(old), np.bool_)
+    left, right = reference[reference_rows], current[current_rows]
+    measurements, cannot_be_compared = (
+        np.full((4, len(reference_rows)), np.nan),
+        np.zeros(len(reference_rows), np.bool_),
+    )
     has_values = (left.counts > 0) & (right.counts > 0)
-    for first, second, rows in left.types.paired(right.types):
-        rows, common = rows[has_values[rows]], merged_type(first, second)
-        rows = rows[old[rows].argsort(kind="stable")]  # Each reference is then unpacked once for many rows.
+    for left_type, right_type, rows in left.types.paired(right.types):
+        rows, common = rows[has_values[rows]], merged_type(left_type, right_type)
+        rows = rows[reference_rows[rows].argsort(kind="stable")]  # Each reference is then unpacked once for many rows.
         if common is None:
             cannot_be_compared[rows] = True
-        elif first.has_quantiles and second.has_quantiles:
-            found[:, rows] = _by_ranks(left[rows], right[rows], common, (first.dtype, second.dtype))
+        elif left_type.has_quantiles and right_type.has_quantiles:
+            measurements[:, rows] = _compare_quantile_sketches(
+                left[rows], right[rows], common, (left_type.dtype, right_type.dtype)
+            )
         elif len(rows):
             try:
                 tops = (
                     comparable_top(side.parts.top[rows], old_type, common)
-                    for side, old_type in [(left, first), (right, second)]
+                    for side, old_type in [(left, left_type), (right, right_type)]
                 )
-                found[:, rows] = _contrasted(*tops)
+                measurements[:, rows] = _compare_sketches(*tops)
             except DtypeChangedError:
                 cannot_be_compared[rows] = True
     with np.errstate(divide="ignore", invalid="ignore"):
-        gaps = [(one.nulls + one.nans) / (one.nulls + one.counts) for one in (left, right)]
+        missing_shares = [(side.nulls + side.nans) / (side.nulls + side.counts) for side in (left, right)]
         before, after = (
-            np.where(one.is_known, one.counts, np.nan) for one in map(distinct_counts, (reference, current))
+            np.where(estimate.is_known, estimate.counts, np.nan)
+            for estimate in map(distinct_counts, (reference, current))
         )
-        ratios = np.where(before[old] > 0, after[new] / before[old], np.nan)
-    columns = [*np.round([*found, gaps[1] - gaps[0]], _DECIMALS) + 0.0, ratios]
-    measures = [pl.Series(name, one, nan_to_null=True) for name, one in zip(MEASURES, columns, strict=True)]
+        ratios = np.where(before[reference_rows] > 0, after[current_rows] / before[reference_rows], np.nan)
+    columns = [*np.round([*measurements, missing_shares[1] - missing_shares[0]], _DECIMALS) + 0.0, ratios]
+    measures = [pl.Series(name, values, nan_to_null=True) for name, values in zip(MEASURES, columns, strict=True)]
     return pl.DataFrame([*measures, pl.Series("cannot_be_compared", cannot_be_compared)])
 
 
-def _by_ranks(left: ProfileStates, right: ProfileStates, common: ColumnType, dtypes: tuple[Any, Any]) -> Floats:
-    (order, groups), types = row_wise(2, len(left)), Types([common], np.zeros(len(left), np.int64))
-    ranks = in_common_terms(ProfileStates.concat([left, right])[order], groups, types)
+def _compare_quantile_sketches(
+    left: ProfileStates, right: ProfileStates, common: ColumnType, dtypes: tuple[Any, Any]
+) -> Floats:
+    (order, group_offsets), types = row_wise(2, len(left)), Types([common], np.zeros(len(left), np.int64))
+    ranks = convert_to_common_units(ProfileStates.concat([left, right])[order], group_offsets, types)
     # The 0.1 of a Float32 is not that of a Float64, yet nothing has changed.
-    shortest = next((one for one in (pl.Float16, pl.Float32) if one in dtypes), None)
-    if shortest and dtypes[0] != dtypes[1] and not any(one.is_integer() for one in dtypes):
-        ranks = narrowed(ranks, shortest)
-    first, second = ranks[groups[:-1]], ranks[groups[:-1] + 1]
-    found, rounded = _contrasted(first, second), np.flatnonzero(is_rounded(first, types))
-    found[:, rounded] = _contrasted(first[rounded], second[rounded], rounded=True)
-    listed = rounded[complete_lists(left.parts.top[rounded])[1] & complete_lists(right.parts.top[rounded])[1]]
-    if len(listed):
+    narrowest_float = next((dtype for dtype in (pl.Float16, pl.Float32) if dtype in dtypes), None)
+    if narrowest_float and dtypes[0] != dtypes[1] and not any(dtype.is_integer() for dtype in dtypes):
+        ranks = round_to_narrower_float(ranks, narrowest_float)
+    first, second = ranks[group_offsets[:-1]], ranks[group_offsets[:-1] + 1]
+    measurements, rounded = _compare_sketches(first, second), np.flatnonzero(is_rounded(first, types))
+    measurements[:, rounded] = _compare_sketches(first[rounded], second[rounded], rounded=True)
+    complete_rows = rounded[
+        list_lengths_and_completeness(left.parts.top[rounded])[1]
+        & list_lengths_and_completeness(right.parts.top[rounded])[1]
+    ]
+    if len(complete_rows):
         with contextlib.suppress(SketchError):  # If no dtype holds the values of both, the bounds stay wide.
-            found[:, listed] = _by_lists(left.parts.top[listed], right.parts.top[listed], common)
-    return found
+            measurements[:, complete_rows] = _compare_complete_lists(
+                left.parts.top[complete_rows], right.parts.top[complete_rows], common
+            )
+    return measurements
 
 
-def _by_lists(left: Spans, right: Spans, common: ColumnType) -> tuple[Floats, ...]:
+def _compare_complete_lists(left: Spans, right: Spans, common: ColumnType) -> tuple[Floats, ...]:
     """Exactly, for sketches that list all of their values."""
-    count, (groups, keys, totals) = len(left), listed_steps(Spans.concat([left, right]), common.kept)[0]
+    count, (group_offsets, keys, totals) = len(left), exact_steps(Spans.concat([left, right]), common.sketched_dtype)[0]
     sides = []
-    for own in groups[: count + 1], groups[count:]:
-        rows, ends = slice(own[0], own[-1]), np.column_stack([own[:-1], own[1:] - 1])
-        sides.append(Side(Steps(own - own[0], keys[rows], totals[rows]), keys[ends], np.zeros(count)))
-    (first, second), which = sides, np.arange(count)
-    distances = kolmogorov_smirnov(first, which, second, np.zeros(count, np.bool_))
-    return *distances, psi_of_quantile_bins(first.steps, which, second.steps, _BINS)
+    for side_offsets in group_offsets[: count + 1], group_offsets[count:]:
+        rows, ends = (
+            slice(side_offsets[0], side_offsets[-1]),
+            np.column_stack([side_offsets[:-1], side_offsets[1:] - 1]),
+        )
+        sides.append(Side(Steps(side_offsets - side_offsets[0], keys[rows], totals[rows]), keys[ends], np.zeros(count)))
+    (first, second), left_rows = sides, np.arange(count)
+    distances = kolmogorov_smirnov(first, left_rows, second, np.zeros(count, np.bool_))
+    return *distances, psi_of_quantile_bins(first.steps, left_rows, second.steps, _BINS)
 
 
-def _contrasted(left: Spans, right: Spans, *, rounded: bool = False) -> Floats:
+def _compare_sketches(left: Spans, right: Spans, *, rounded: bool = False) -> Floats:
     """The distance, its bounds and the stability index. They are NaN where a side is empty."""
 
-    def answer(kind: ComparesDistributions, first: Sketches, which: Ints, second: Sketches) -> tuple[Floats, ...]:
+    def compare(kind: ComparesDistributions, first: Sketches, left_rows: Ints, second: Sketches) -> tuple[Floats, ...]:
         measure = partial(Kll().distance, rounded=True) if rounded else kind.distance
-        return *measure(first, which, second), kind.psi(first, which, second, _BINS)
+        return *measure(first, left_rows, second), kind.psi(first, left_rows, second, _BINS)
 
-    found, filled = querying.contrast(left, right, "drift", answer, width=4)
-    return np.where(filled, found, np.nan)
+    measurements, has_values = querying.contrast(left, right, "drift", compare, width=4)
+    return np.where(has_values, measurements, np.nan)

@@ -25,12 +25,12 @@ from polars_sketch.kinds.quantile.kll import serialization
 from polars_sketch.kinds.quantile.kll.kind import Kll
 from polars_sketch.kinds.quantile.steps import Steps, places_at
 from polars_sketch.profiles.states import ProfileStates, Types
-from polars_sketch.profiles.values import complete_lists, least_and_greatest, listed
+from polars_sketch.profiles.values import list_items, list_lengths_and_completeness, min_and_max
 from polars_sketch.stream.tokens import built_from
 
 # A `kll` of weighted values does not know when it is exact, so a group of up to so many rows goes in row by row.
-MOST_UNWEIGHTED_ROWS = 2 * RANKS.k
-_SURELY_FITS = 2.0**63 - 2.0**12  # A product that a float puts below this lies within 64 bits.
+MAX_UNWEIGHTED_ROWS = 2 * RANKS.k
+_SAFE_MAGNITUDE = 2.0**63 - 2.0**12  # A product that a float puts below this lies within 64 bits.
 
 
 class _Units(NamedTuple):
@@ -48,99 +48,113 @@ class _Units(NamedTuple):
         return pl.Series(items.view(np.uint64) + np.uint64(self.offset) if self.offset else items)
 
 
-def ranks_of(values: pl.Series, groups: Ints, weights: ColumnView | None) -> Spans:
-    def built(items: pl.Series) -> Spans:
-        return built_from(RANKS, items, groups, weights)
+def ranks_of(values: pl.Series, group_offsets: Ints, weights: ColumnView | None) -> Spans:
+    def build(items: pl.Series) -> Spans:
+        return built_from(RANKS, items, group_offsets, weights)
 
     if values.dtype.is_float():
-        return built(values.cast(pl.Float64))
+        return build(values.cast(pl.Float64))
     if values.dtype == pl.UInt64:
-        return built(values.reinterpret(signed=True) ^ pl.Series([-(2**63)]))
+        return build(values.reinterpret(signed=True) ^ pl.Series([-(2**63)]))
     items = values.to_physical().cast(pl.Int64, strict=False)
     if items.null_count() == values.null_count():
-        return built(items)
-    rounded = group_sums((items.is_null() & values.is_not_null()).to_numpy(), groups) > 0
-    return built(items).replace(rounded, built(pl.Series(nearest_floats(values)))[rounded])
+        return build(items)
+    rounded = group_sums((items.is_null() & values.is_not_null()).to_numpy(), group_offsets) > 0
+    return build(items).replace(rounded, build(pl.Series(nearest_floats(values)))[rounded])
 
 
-def in_common_terms(states: ProfileStates, groups: Ints, common_types: Types) -> Spans:
+def convert_to_common_units(states: ProfileStates, group_offsets: Ints, common_types: Types) -> Spans:
     """Convert the sketches so that those of a group can be merged. `common_types` has each group's type."""
-    ranks, owners = states.parts.ranks, group_of_each(groups)
-    forms = item_types(ranks)
-    as_floats = group_sums(forms == REAL, groups) > 0
-    moves = []
-    for own, target, rows in states.types.paired(common_types[owners]):
-        rows, before, after = rows[forms[rows] == WHOLE], _Units.of(own.kept), _Units.of(target.kept)
-        as_floats[owners[rows]] |= target.kept.is_float()
+    ranks, group_of_row = states.parts.ranks, group_of_each(group_offsets)
+    stored_types = item_types(ranks)
+    as_floats = group_sums(stored_types == REAL, group_offsets) > 0
+    conversions = []
+    for state_type, common_type, rows in states.types.paired(common_types[group_of_row]):
+        rows, before, after = (
+            rows[stored_types[rows] == WHOLE],
+            _Units.of(state_type.sketched_dtype),
+            _Units.of(common_type.sketched_dtype),
+        )
+        as_floats[group_of_row[rows]] |= common_type.sketched_dtype.is_float()
         if after.places > before.places or (before.offset and not after.offset):
-            ends = querying.ask(ranks[rows], "profile", Kll, _ends, (0, 0))
+            ends = querying.ask(ranks[rows], "profile", Kll, _min_and_max, (0, 0))
             sizes = np.abs(ends + float(before.offset)).max(axis=0) * 10.0 ** (after.places - before.places)
-            as_floats[owners[rows[sizes >= _SURELY_FITS]]] = True
-        moves.append((rows, before, after))
-    for rows, before, after in moves:
-        floats = as_floats[owners[rows]]
-        ranks = _converted(ranks, rows[floats], before, None)
-        ranks = ranks if before == after else _converted(ranks, rows[~floats], before, after)
+            as_floats[group_of_row[rows[sizes >= _SAFE_MAGNITUDE]]] = True
+        conversions.append((rows, before, after))
+    for rows, before, after in conversions:
+        floats = as_floats[group_of_row[rows]]
+        ranks = _convert_units(ranks, rows[floats], before, None)
+        ranks = ranks if before == after else _convert_units(ranks, rows[~floats], before, after)
     return ranks
 
 
 def quantiles(states: ProfileStates, dtype: Any, shares: list[float]) -> list[pl.Series]:
     """For each share, the values of states that have this kept dtype."""
 
-    def answer(kind: Kll, own: Sketches) -> Ints:
-        return np.vstack([kind.item_types(own), kind.quantile_table(own, shares).T])
+    def read_quantiles(kind: Kll, sketches: Sketches) -> Ints:
+        return np.vstack([kind.item_types(sketches), kind.quantile_table(sketches, shares).T])
 
-    forms, *found = querying.ask(states.parts.ranks, "profile", Kll, answer, np.zeros(len(shares) + 1, np.int64))
+    stored_types, *words_by_share = querying.ask(
+        states.parts.ranks, "profile", Kll, read_quantiles, np.zeros(len(shares) + 1, np.int64)
+    )
     if dtype.is_float():
-        return [masked_series(words.view(np.float64), forms == REAL).cast(dtype) for words in found]
+        return [masked_series(words.view(np.float64), stored_types == REAL).cast(dtype) for words in words_by_share]
     columns = []
-    for words in found:
-        units = _Units.of(dtype).counted(words).gather(masked_series(np.arange(len(words)), forms == WHOLE))
+    for words in words_by_share:
+        units = _Units.of(dtype).counted(words).gather(masked_series(np.arange(len(words)), stored_types == WHOLE))
         columns.append(units.cast(dtype) if dtype.is_temporal() else from_units(units, dtype))
-    if len(rounded := np.flatnonzero(forms == REAL)):
-        places = np.where(forms == REAL, len(forms) + offsets_of(forms == REAL)[:-1], np.arange(len(forms)))
-        for at, share in enumerate(shares):
-            own = _of_rounded(states[rounded], dtype, share, found[at][rounded].view(np.float64))
-            columns[at] = pl.concat([columns[at], own]).gather(places)
+    if len(rounded := np.flatnonzero(stored_types == REAL)):
+        positions = np.where(
+            stored_types == REAL,
+            len(stored_types) + offsets_of(stored_types == REAL)[:-1],
+            np.arange(len(stored_types)),
+        )
+        for index, share in enumerate(shares):
+            rounded_quantiles = _quantiles_of_rounded(
+                states[rounded], dtype, share, words_by_share[index][rounded].view(np.float64)
+            )
+            columns[index] = pl.concat([columns[index], rounded_quantiles]).gather(positions)
     return columns
 
 
-def listed_steps(top: Spans, dtype: Any) -> tuple[Steps, pl.Series]:
+def exact_steps(top: Spans, dtype: Any) -> tuple[Steps, pl.Series]:
     """The exact staircases of sketches that list all of their values. A key is a place among the sorted values."""
-    values, entries, groups = listed(top, dtype)
+    values, entries, group_offsets = list_items(top, dtype)
     keys = values.rank("dense").cast(pl.Int64).to_numpy() - 1
-    order = np.lexsort((keys, group_of_each(groups)))
+    order = np.lexsort((keys, group_of_each(group_offsets)))
     totals = offsets_of(entries[order, COUNT])
-    return Steps(groups, keys[order], totals[1:] - totals[groups[:-1]].repeat(np.diff(groups))), values.unique().sort()
+    return Steps(
+        group_offsets, keys[order], totals[1:] - totals[group_offsets[:-1]].repeat(np.diff(group_offsets))
+    ), values.unique().sort()
 
 
-def _of_rounded(states: ProfileStates, dtype: Any, share: float, floats: Any) -> pl.Series:
+def _quantiles_of_rounded(states: ProfileStates, dtype: Any, share: float, floats: Any) -> pl.Series:
     """Where the top values are all the values, they give the quantile with every digit."""
-    is_whole, places = complete_lists(states.parts.top)[1], np.zeros(len(states), np.int64)
-    (steps, values), count = listed_steps(states.parts.top[is_whole], dtype), is_whole.sum()
-    places[is_whole] = steps.keys[places_at(steps, np.arange(count), np.full(count, float(share)))]
-    near = shortest_decimals(floats, dtype).clip(*least_and_greatest(states.parts.extremes, dtype))
-    return values.gather(masked_series(places, is_whole)).zip_with(pl.Series(is_whole), near)
+    is_complete, positions = list_lengths_and_completeness(states.parts.top)[1], np.zeros(len(states), np.int64)
+    (steps, values), count = exact_steps(states.parts.top[is_complete], dtype), is_complete.sum()
+    positions[is_complete] = steps.keys[places_at(steps, np.arange(count), np.full(count, float(share)))]
+    approximate = shortest_decimals(floats, dtype).clip(*min_and_max(states.parts.extremes, dtype))
+    return values.gather(masked_series(positions, is_complete)).zip_with(pl.Series(is_complete), approximate)
 
 
-def narrowed(ranks: Spans, dtype: Any) -> Spans:
+def round_to_narrower_float(ranks: Spans, dtype: Any) -> Spans:
     """Sketches of floats, with each item rounded to a shorter float."""
 
     def rounded(items: Ints) -> Ints:
         return pl.Series(items.view(np.float64)).cast(dtype).cast(pl.Float64).to_numpy().view(np.int64)
 
-    return _with_items(ranks, np.flatnonzero(item_types(ranks) == REAL), rounded, REAL)
+    return _map_items(ranks, np.flatnonzero(item_types(ranks) == REAL), rounded, REAL)
 
 
 def is_rounded(ranks: Spans, types: Types) -> Flags:
-    return (item_types(ranks) == REAL) & types.each(lambda one: not one.kept.is_float())
+    return (item_types(ranks) == REAL) & types.each(lambda column_type: not column_type.sketched_dtype.is_float())
 
 
-def _ends(kind: Kll, sketches: Sketches) -> Ints:
+def _min_and_max(kind: Kll, sketches: Sketches) -> Ints:
     return kind.quantile_table(sketches, [0, 1]).T
 
 
-def _converted(ranks: Spans, rows: Ints, before: _Units, after: _Units | None) -> Spans:
+def _convert_units(ranks: Spans, rows: Ints, before: _Units, after: _Units | None) -> Spans:
     """Some sketches of whole items in other units, or else as floats."""
 
     def convert(items: Ints) -> Ints:
@@ -150,14 +164,14 @@ def _converted(ranks: Spans, rows: Ints, before: _Units, after: _Units | None) -
         factor = np.uint64(10 ** (after.places - before.places) % 2**64)
         return ((items.view(np.uint64) + np.uint64(before.offset)) * factor - np.uint64(after.offset)).view(np.int64)
 
-    return _with_items(ranks, rows, convert, REAL if after is None else WHOLE)
+    return _map_items(ranks, rows, convert, REAL if after is None else WHOLE)
 
 
-def _with_items(ranks: Spans, rows: Ints, convert: Callable[[Ints], Ints], item_type: int) -> Spans:
+def _map_items(ranks: Spans, rows: Ints, convert: Callable[[Ints], Ints], item_type: int) -> Spans:
     """`convert` must keep the order of the items."""
     if not len(rows):
         return ranks
-    copies, places = ranks[rows].copy(), Spans.nulls(len(rows))
-    serialization.find_items(copies.arrays, *places.arrays)
-    serialization.replace_items(copies.arrays, convert(places.packed()[0].view(np.int64)), item_type)
+    copies, item_spans = ranks[rows].copy(), Spans.nulls(len(rows))
+    serialization.find_items(copies.arrays, *item_spans.arrays)
+    serialization.replace_items(copies.arrays, convert(item_spans.packed()[0].view(np.int64)), item_type)
     return ranks.replace(rows, copies)

@@ -18,7 +18,7 @@ from polars_sketch.profiles.ranks import quantiles
 from polars_sketch.profiles.states import ProfileStates
 from polars_sketch.profiles.table import Profile
 from polars_sketch.profiles.value_texts import texts
-from polars_sketch.profiles.values import complete_lists, least_and_greatest, listed
+from polars_sketch.profiles.values import list_items, list_lengths_and_completeness, min_and_max
 
 _TOP_SHOWN = 3
 _TOP = pl.List(pl.Struct({"value": pl.String, "count": pl.UInt64}))
@@ -33,14 +33,16 @@ class DistinctCounts(NamedTuple):
 
 
 def as_frame(profile: Profile) -> pl.DataFrame:
-    states, numbers = profile.states, profile.states.counts - profile.states.nans
-    is_number = states.types.each(lambda one: one.dtype.is_numeric())
+    states, number_counts = profile.states, profile.states.counts - profile.states.nans
+    is_number = states.types.each(lambda column_type: column_type.dtype.is_numeric())
     columns = {
         **counts_and_top(states),
         "nan_count": pl.Series(states.nans, dtype=pl.UInt64),
-        **order_statistics(states, lambda one: one.has_extremes, texts, pl.String),
-        "mean": masked_series(states.means, is_number & (numbers > 0)),
-        "std": masked_series(np.sqrt(states.squares / np.maximum(numbers - 1, 1)), is_number & (numbers > 1)),
+        **order_statistics(states, lambda column_type: column_type.has_extremes, texts, pl.String),
+        "mean": masked_series(states.means, is_number & (number_counts > 0)),
+        "std": masked_series(
+            np.sqrt(states.squares / np.maximum(number_counts - 1, 1)), is_number & (number_counts > 1)
+        ),
         "state": states.stored(),
     }
     return profile.labels.hstack(pl.DataFrame(columns))
@@ -49,20 +51,22 @@ def as_frame(profile: Profile) -> pl.DataFrame:
 def counts_and_top(states: ProfileStates) -> dict[str, pl.Series]:
     distinct = distinct_counts(states)
     return {
-        "dtype": pl.Series([one.name for one in states.types.distinct], dtype=pl.String).gather(states.types.codes),
+        "dtype": pl.Series([column_type.name for column_type in states.types.distinct], dtype=pl.String).gather(
+            states.types.codes
+        ),
         "count": pl.Series(states.counts, dtype=pl.UInt64),
         "null_count": pl.Series(states.nulls, dtype=pl.UInt64),
         "n_unique": masked_series(distinct.counts.view(np.uint64), distinct.is_known),
-        **_by_type(states, {"top": _TOP}, lambda one: one.dtype != pl.Object, _top),
+        **_by_type(states, {"top": _TOP}, lambda column_type: column_type.dtype != pl.Object, _top),
     }
 
 
 def distinct_counts(states: ProfileStates) -> DistinctCounts:
     counts = np.minimum(np.rint(querying.estimate(states.parts.distinct)), states.counts).astype(np.int64)
     # Far above the size of the list, an estimate shows that the list is not complete, which saves reading it.
-    few, is_exact = np.flatnonzero(counts < 2 * EXACT_UP_TO), np.zeros(len(states), np.bool_)
-    lengths, is_exact[few] = complete_lists(states.parts.top[few])
-    counts[is_exact] = lengths[is_exact[few]]
+    small_rows, is_exact = np.flatnonzero(counts < 2 * EXACT_UP_TO), np.zeros(len(states), np.bool_)
+    lengths, is_exact[small_rows] = list_lengths_and_completeness(states.parts.top[small_rows])
+    counts[is_exact] = lengths[is_exact[small_rows]]
     is_hashed = states.types.each(lambda column_type: column_type.dtype != pl.Object)
     return DistinctCounts(counts, is_exact, is_hashed & ~states.lack_distinct_count)
 
@@ -72,24 +76,28 @@ def order_statistics(
 ) -> dict[str, pl.Series]:
     """`show` takes values in their own dtype, and gives `dtype`."""
 
-    def of_one_type(own: ProfileStates, column_type: ColumnType) -> list[pl.Series]:
-        least, greatest = least_and_greatest(own.parts.extremes, column_type.kept)
-        nulls = [least.clear(len(own))] * len(_SHARES)
-        middle = quantiles(own, column_type.kept, list(_SHARES.values())) if column_type.has_quantiles else nulls
-        return [show(column_type.from_kept(one)) for one in (least, *middle, greatest)]
+    def of_one_type(typed_states: ProfileStates, column_type: ColumnType) -> list[pl.Series]:
+        minimum, maximum = min_and_max(typed_states.parts.extremes, column_type.sketched_dtype)
+        nulls = [minimum.clear(len(typed_states))] * len(_SHARES)
+        middle = (
+            quantiles(typed_states, column_type.sketched_dtype, list(_SHARES.values()))
+            if column_type.has_quantiles
+            else nulls
+        )
+        return [show(column_type.from_sketched_dtype(values)) for values in (minimum, *middle, maximum)]
 
     return _by_type(states, dict.fromkeys(_ORDER_STATISTICS, dtype), is_shown, of_one_type)
 
 
 def _top(states: ProfileStates, column_type: ColumnType) -> list[pl.Series]:
     """Of the most frequent values, those whose count is more than the doubt about it."""
-    values, entries, groups = listed(states.parts.top, column_type.kept, _TOP_SHOWN)
-    kept = entries[:, COUNT] > entries[:, SLACK]
+    values, entries, group_offsets = list_items(states.parts.top, column_type.sketched_dtype, _TOP_SHOWN)
+    is_reliable = entries[:, COUNT] > entries[:, SLACK]
     fields = {
-        "value": texts(column_type.from_kept(values.filter(kept))),
-        "count": pl.Series(entries[kept, COUNT], dtype=pl.UInt64),
+        "value": texts(column_type.from_sketched_dtype(values.filter(is_reliable))),
+        "count": pl.Series(entries[is_reliable, COUNT], dtype=pl.UInt64),
     }
-    return [list_series(struct_series(fields, None), offsets_of(kept)[groups])]
+    return [list_series(struct_series(fields, None), offsets_of(is_reliable)[group_offsets])]
 
 
 def _by_type(
@@ -99,12 +107,12 @@ def _by_type(
     compute: Callable[[ProfileStates, ColumnType], list[pl.Series]],
 ) -> dict[str, pl.Series]:
     """Columns that are computed for the rows of one type at a time, and null for the types that have none."""
-    frames, places, count = [pl.DataFrame(schema=schema).clear(1)], np.zeros(len(states), np.int64), 1
+    frames, positions, count = [pl.DataFrame(schema=schema).clear(1)], np.zeros(len(states), np.int64), 1
     for column_type, rows in states.types:
         if applies(column_type):
             try:
                 frames.append(pl.DataFrame(dict(zip(schema, compute(states[rows], column_type), strict=True))))
             except pl.exceptions.InvalidOperationError:
                 raise SketchError(f"a profile's state is damaged: it holds no values of {column_type.name}") from None
-            places[rows], count = count + np.arange(len(rows)), count + len(rows)
-    return pl.concat(frames)[places].to_dict()
+            positions[rows], count = count + np.arange(len(rows)), count + len(rows)
+    return pl.concat(frames)[positions].to_dict()

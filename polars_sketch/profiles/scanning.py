@@ -18,48 +18,48 @@ from polars_sketch.profiles.table import Profile
 from polars_sketch.stream.sources.lazy import row_bytes
 
 # Merging two states costs as much as some thousand rows do, so a block should have far more for each of its groups.
-_ROWS_A_GROUP = 1 << 16
-_LEAST_GROUPS = 4  # Each column of a block also costs some milliseconds of Python, so fewer groups count as so many.
-_LEAST_BYTES_A_THREAD, _MOST_BLOCK_BYTES = 1 << 24, 1 << 27
-_MOST_OVERRUN = 4  # A block is cut short if its later rows are so many times larger than its first.
+_ROWS_PER_GROUP = 1 << 16
+_MIN_GROUPS = 4  # Each column of a block also costs some milliseconds of Python, so fewer groups count as so many.
+_MIN_BYTES_PER_THREAD, _MAX_BLOCK_BYTES = 1 << 24, 1 << 27
+_MAX_OVERRUN = 4  # A block is cut short if its later rows are so many times larger than its first.
 _TASK_VALUES = 2 * TASK_ROWS  # A task takes some milliseconds of Python, whatever its length.
-_LEAST_WAITING_BYTES = 1 << 23  # Of states. Beyond this, they are merged once they outweigh those that have been.
+_MIN_BUFFERED_BYTES = 1 << 23  # Of states. Beyond this, they are merged once they outweigh those that have been.
 
 
 def profile_of(batches: Iterable[pl.DataFrame], keys: Sequence[str]) -> Profile:
     """There must be a batch, be it empty, and all must have one schema."""
     blocks = _Blocks(batches)
 
-    def of_block(block: pl.DataFrame) -> Profile:
-        order, groups = _sorted_rows(block, keys)
-        blocks.groups = len(groups) - 1
-        return _of_block(block, keys, order, groups)
+    def profile_next_block(block: pl.DataFrame) -> Profile:
+        order, group_offsets = _sorted_rows(block, keys)
+        blocks.group_count = len(group_offsets) - 1
+        return _profile_block(block, keys, order, group_offsets)
 
-    return rolled_together(map(of_block, blocks))
+    return rolled_together(map(profile_next_block, blocks))
 
 
-def rolled_together(parts: Iterable[Profile]) -> Profile:
+def rolled_together(profiles: Iterable[Profile]) -> Profile:
     """The merge of at least one part, in memory that follows the result."""
-    held, merged_size, waiting_size = [], 0, 0
-    for part in parts:
-        held.append(part)
-        waiting_size += part.states.size
-        if waiting_size > max(merged_size, _LEAST_WAITING_BYTES):
-            held = [_merged(held)]
-            merged_size, waiting_size = held[0].states.size, 0
-    return _merged(held) if waiting_size or not merged_size else held[0]
+    buffer, merged_size, buffered_size = [], 0, 0
+    for profile in profiles:
+        buffer.append(profile)
+        buffered_size += profile.states.size
+        if buffered_size > max(merged_size, _MIN_BUFFERED_BYTES):
+            buffer = [_merge_and_copy(buffer)]
+            merged_size, buffered_size = buffer[0].states.size, 0
+    return _merge_and_copy(buffer) if buffered_size or not merged_size else buffer[0]
 
 
 def _sorted_rows(block: pl.DataFrame, keys: Sequence[str]) -> tuple[Ints | None, Ints]:
     """The rows group by group, or None if they already are, and the groups' offsets."""
     if not keys:
         return None, np.array([0, block.height])
-    order, groups = Grouping.of([block.get_column(name) for name in keys], block.height).sorted_rows()
-    return None if (order[1:] > order[:-1]).all() else order, groups
+    order, group_offsets = Grouping.of([block.get_column(name) for name in keys], block.height).sorted_rows()
+    return None if (order[1:] > order[:-1]).all() else order, group_offsets
 
 
-def _merged(held: list[Profile]) -> Profile:
-    merged = Profile.concat(held).merged()
+def _merge_and_copy(profiles: list[Profile]) -> Profile:
+    merged = Profile.concat(profiles).merged()
     return Profile(merged.labels, merged.states.copy())
 
 
@@ -68,64 +68,73 @@ class _Blocks:
 
     def __init__(self, batches: Iterable[pl.DataFrame]) -> None:
         self._batches = batches
-        self.groups = 1  # How many the latest block had.
+        self.group_count = 1  # How many the latest block had.
 
     def __iter__(self) -> Iterator[pl.DataFrame]:
-        waiting: list[pl.DataFrame] = []
-        rows = wanted = 0
+        buffer: list[pl.DataFrame] = []
+        rows = block_rows = 0
         for batch in self._batches:
-            waiting.append(batch)
+            buffer.append(batch)
             rows += batch.height
             if batch.height:
-                wanted = min(wanted or self._rows_wanted(batch), _MOST_OVERRUN * self._rows_wanted(batch))
-            while rows > wanted:
-                waiting = [pl.concat(waiting, rechunk=False)]
-                yield waiting[0].head(wanted)
-                waiting, rows, wanted = [waiting[0].slice(wanted)], rows - wanted, self._rows_wanted(batch)
-        yield pl.concat(waiting, rechunk=False)
+                block_rows = min(block_rows or self._block_rows(batch), _MAX_OVERRUN * self._block_rows(batch))
+            while rows > block_rows:
+                buffer = [pl.concat(buffer, rechunk=False)]
+                yield buffer[0].head(block_rows)
+                buffer, rows, block_rows = [buffer[0].slice(block_rows)], rows - block_rows, self._block_rows(batch)
+        yield pl.concat(buffer, rechunk=False)
 
-    def _rows_wanted(self, sample: pl.DataFrame) -> int:
+    def _block_rows(self, sample: pl.DataFrame) -> int:
         """A power of two, so that it hardly depends on the sample."""
         size = row_bytes(sample) + 1
-        least = _LEAST_BYTES_A_THREAD * pl.thread_pool_size() / size
-        rows = max(least, min(_ROWS_A_GROUP * max(self.groups, _LEAST_GROUPS), _MOST_BLOCK_BYTES / size), 1)
+        min_rows = _MIN_BYTES_PER_THREAD * pl.thread_pool_size() / size
+        rows = max(min_rows, min(_ROWS_PER_GROUP * max(self.group_count, _MIN_GROUPS), _MAX_BLOCK_BYTES / size), 1)
         return 1 << int(rows).bit_length() - 1
 
 
-def _of_block(block: pl.DataFrame, keys: Sequence[str], order: Ints | None, groups: Ints) -> Profile:
+def _profile_block(block: pl.DataFrame, keys: Sequence[str], order: Ints | None, group_offsets: Ints) -> Profile:
     """A long group gives several states. Short columns of one dtype go end to end, so that one call serves many."""
     # Picking rows out of many chunks is slow.
-    columns = [unnamed(one if order is None else one.rechunk()) for one in block if one.name not in keys]
-    pieces, piece_groups = cut_groups(groups, _TASK_VALUES)
-    places = collections.defaultdict(list)
-    for at, column in enumerate(columns):
-        places[column.dtype].append(at)
-    at_once, runs = max(_TASK_VALUES // max(block.height, 1), 1), weighted_slices(pieces, _TASK_VALUES)
+    columns = [unnamed(column if order is None else column.rechunk()) for column in block if column.name not in keys]
+    segment_rows, segment_offsets = cut_groups(group_offsets, _TASK_VALUES)
+    columns_by_dtype = collections.defaultdict(list)
+    for index, column in enumerate(columns):
+        columns_by_dtype[column.dtype].append(index)
+    columns_per_task, segment_ranges = (
+        max(_TASK_VALUES // max(block.height, 1), 1),
+        weighted_slices(segment_rows, _TASK_VALUES),
+    )
     tasks = [
-        (own[start : start + at_once], column_type, run)
-        for column_type, own in ((ColumnType.of(dtype), own) for dtype, own in places.items())
-        for start in range(0, len(own), at_once)
-        for run in runs
+        (indices[start : start + columns_per_task], column_type, segment_range)
+        for column_type, indices in ((ColumnType.of(dtype), indices) for dtype, indices in columns_by_dtype.items())
+        for start in range(0, len(indices), columns_per_task)
+        for segment_range in segment_ranges
     ]
 
     def build(task: tuple[list[int], ColumnType, slice]) -> tuple[ProfileStates, Ints]:
-        own, column_type, run = task
-        rows, offsets = rows_in(pieces, run)
-        picked = (columns[at][rows if order is None else order[rows]] for at in own)
-        states = states_of(pl.concat(picked), column_type, offsets_of(np.tile(np.diff(offsets), len(own))))
-        return states.copy(), (np.arange(run.start, run.stop) * len(columns) + np.array(own)[:, None]).ravel()
+        column_indices, column_type, segment_range = task
+        rows, offsets = rows_in(segment_rows, segment_range)
+        picked = (columns[index][rows if order is None else order[rows]] for index in column_indices)
+        states = states_of(pl.concat(picked), column_type, offsets_of(np.tile(np.diff(offsets), len(column_indices))))
+        return states.copy(), (
+            np.arange(segment_range.start, segment_range.stop) * len(columns) + np.array(column_indices)[:, None]
+        ).ravel()
 
-    built = run_all(build, tasks) if tasks and len(pieces) > 1 else [(ProfileStates.none(), np.empty(0, np.int64))]
-    cells = np.concatenate([own for _, own in built])
+    built = (
+        run_all(build, tasks) if tasks and len(segment_rows) > 1 else [(ProfileStates.none(), np.empty(0, np.int64))]
+    )
+    cells = np.concatenate([task_cells for _, task_cells in built])
     in_order = np.argsort(cells)
-    morsel_of, column_of = np.divmod(cells[in_order], max(len(columns), 1))
-    firsts = groups[:-1] if order is None else order[groups[:-1]]
-    labels = [_own_values(block.get_column(name), firsts)[group_of_each(piece_groups)[morsel_of]] for name in keys]
+    segment_of, column_of = np.divmod(cells[in_order], max(len(columns), 1))
+    first_rows = group_offsets[:-1] if order is None else order[group_offsets[:-1]]
+    labels = [
+        _copy_keys(block.get_column(name), first_rows)[group_of_each(segment_offsets)[segment_of]] for name in keys
+    ]
     names = pl.Series("column", [name for name in block.columns if name not in keys], pl.String).gather(column_of)
-    frame = frame_of([*(one.alias(name) for one, name in zip(labels, keys, strict=True)), names])
+    frame = frame_of([*(label.alias(name) for label, name in zip(labels, keys, strict=True)), names])
     return Profile(frame, ProfileStates.concat([states for states, _ in built])[in_order])
 
 
-def _own_values(key: pl.Series, rows: Ints) -> pl.Series:
+def _copy_keys(key: pl.Series, rows: Ints) -> pl.Series:
     """Strings that were merely picked would keep the whole block's alive."""
     return own_copy(unnamed(key).gather(rows).to_frame()).to_series()

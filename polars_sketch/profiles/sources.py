@@ -20,24 +20,24 @@ from polars_sketch.stream.sources.lazy import lazy_batches, projected
 Progress = Callable[[float], None]
 
 # Polars reads over a hundred row groups ahead, so only fewer columns take less memory.
-_VALUES_A_PASS = 1 << 24
-_LEAST_FROM_FILES, _LEAST_IN_MEMORY = 2, 16  # Each pass groups the rows again.
+_VALUES_PER_PASS = 1 << 24
+_MIN_COLUMNS_FROM_FILES, _MIN_COLUMNS_IN_MEMORY = 2, 16  # Each pass groups the rows again.
 
 
 def profile_frame(frame: AnyFrame, by: Sequence[pl.Expr]) -> Profile:
     if isinstance(frame, pl.DataFrame):
-        columns_a_pass = max(_VALUES_A_PASS // max(frame.height, 1), _LEAST_IN_MEMORY)
-        return _joined(list(_passes(frame, by, columns_a_pass, _no_progress)))
+        columns_per_pass = max(_VALUES_PER_PASS // max(frame.height, 1), _MIN_COLUMNS_IN_MEMORY)
+        return _combine_passes(list(_passes(frame, by, columns_per_pass, _no_progress)))
     if _are_columns(by) and (scan := FileScan.of(frame)):
         # The caller's frame may hold the metadata of files that were replaced before their versions were noted.
-        if (found := profile_in_passes(scan.reopened(), by, scan.has_changed, _no_progress)) is not None:
-            return found
+        if (profile := profile_in_passes(scan.reopened(), by, scan.has_changed, _no_progress)) is not None:
+            return profile
         frame = scan.reopened()
     return profile_in_one_pass(frame, by, _no_progress)
 
 
 def profile_in_one_pass(frame: pl.LazyFrame, by: Sequence[pl.Expr], progress: Progress) -> Profile:
-    return _joined(list(_passes(frame, by, None, progress)))
+    return _combine_passes(list(_passes(frame, by, None, progress)))
 
 
 def profile_in_passes(
@@ -47,7 +47,7 @@ def profile_in_passes(
     profiles = []
     try:
         height = frame.select(pl.len()).collect(engine="streaming").item()
-        for profile in _passes(frame, by, max(_VALUES_A_PASS // max(height, 1), _LEAST_FROM_FILES), progress):
+        for profile in _passes(frame, by, max(_VALUES_PER_PASS // max(height, 1), _MIN_COLUMNS_FROM_FILES), progress):
             if has_changed():
                 return None
             profiles.append(profile)
@@ -56,7 +56,7 @@ def profile_in_passes(
         if has_changed():
             return None
         raise
-    return _joined(profiles)
+    return _combine_passes(profiles)
 
 
 def with_keys(frame: AnyFrame, by: Sequence[pl.Expr]) -> tuple[AnyFrame, list[str]]:
@@ -76,7 +76,7 @@ def _no_progress(_rows: float) -> None:
 
 
 def _passes(
-    frame: AnyFrame, by: Sequence[pl.Expr], columns_a_pass: int | None, progress: Progress
+    frame: AnyFrame, by: Sequence[pl.Expr], columns_per_pass: int | None, progress: Progress
 ) -> Iterator[Profile]:
     """The profile of each run of so many columns, or else of all. There is at least one."""
     frame, keys = with_keys(frame, by)
@@ -86,20 +86,20 @@ def _passes(
         yield profile_of([pl.DataFrame(schema=schema)], keys)
         return
 
-    def counted(batches: Iterable[pl.DataFrame], share: float) -> Iterator[pl.DataFrame]:
+    def with_progress(batches: Iterable[pl.DataFrame], share: float) -> Iterator[pl.DataFrame]:
         for batch in batches:
             yield batch
             progress(share * batch.height)
 
-    columns_a_pass = columns_a_pass or len(columns)
-    for start in range(0, len(columns), columns_a_pass):
-        names = columns[start : start + columns_a_pass]
+    columns_per_pass = columns_per_pass or len(columns)
+    for start in range(0, len(columns), columns_per_pass):
+        names = columns[start : start + columns_per_pass]
         with contextlib.closing(_batches(frame, schema, [*keys, *names])) as batches:
-            profile = profile_of(counted(batches, len(names) / len(columns)), keys)
+            profile = profile_of(with_progress(batches, len(names) / len(columns)), keys)
         yield profile
 
 
-def _joined(passes: list[Profile]) -> Profile:
+def _combine_passes(passes: list[Profile]) -> Profile:
     return Profile.concat(passes).merged()
 
 

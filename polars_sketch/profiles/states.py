@@ -14,7 +14,7 @@ from polars_sketch.core.jit import Flags, Floats, IntRows, Ints
 from polars_sketch.core.spans import Rows, Spans
 from polars_sketch.core.threads import run_all
 from polars_sketch.core.value_types import REAL
-from polars_sketch.kinds import profile as layout
+from polars_sketch.kinds import profile as state_format
 from polars_sketch.kinds.contract import SketchConfig
 from polars_sketch.kinds.profile import MEAN, NANS, NULLS, SQUARES, VALUES
 from polars_sketch.kinds.registry import KINDS
@@ -62,13 +62,15 @@ class Types:
         return np.array(list(map(test, self.distinct)), np.bool_)[self.codes]
 
     @staticmethod
-    def concat(parts: Sequence["Types"]) -> "Types":
-        places: dict[ColumnType, int] = {}
+    def concat(type_columns: Sequence["Types"]) -> "Types":
+        code_of_type: dict[ColumnType, int] = {}
         codes = [
-            np.array([places.setdefault(one, len(places)) for one in part.distinct], np.int64)[part.codes]
-            for part in parts
+            np.array(
+                [code_of_type.setdefault(column_type, len(code_of_type)) for column_type in types.distinct], np.int64
+            )[types.codes]
+            for types in type_columns
         ]
-        return Types(list(places), np.concatenate(codes))
+        return Types(list(code_of_type), np.concatenate(codes))
 
 
 @dataclass(frozen=True)
@@ -81,7 +83,9 @@ class ProfileStates:
         return len(self.numbers)
 
     def __getitem__(self, rows: Rows) -> "ProfileStates":
-        return ProfileStates(self.types[rows], self.numbers[rows], ColumnSketches(*(part[rows] for part in self.parts)))
+        return ProfileStates(
+            self.types[rows], self.numbers[rows], ColumnSketches(*(spans[rows] for spans in self.parts))
+        )
 
     @property
     def counts(self) -> Ints:
@@ -107,64 +111,78 @@ class ProfileStates:
     @property
     def lack_distinct_count(self) -> Flags:
         """Those that have values and an empty `hll`: Objects, and values whose hashes a change of dtype has lost."""
-        return (self.counts > 0) & (self.parts.distinct.sizes == empty_sketches(layout.DISTINCT, 1).sizes[0])
+        return (self.counts > 0) & (self.parts.distinct.sizes == empty_sketches(state_format.DISTINCT, 1).sizes[0])
 
     @property
     def size(self) -> int:
-        return self.numbers.nbytes + sum(part.total_size() for part in self.parts)
+        return self.numbers.nbytes + sum(spans.total_size() for spans in self.parts)
 
-    def with_rows(self, rows: Ints, others: "ProfileStates") -> "ProfileStates":
-        """A copy with `others` at `rows`."""
+    def with_rows(self, rows: Ints, new_states: "ProfileStates") -> "ProfileStates":
+        """A copy with `new_states` at `rows`."""
         order = np.arange(len(self))
         order[rows] = len(self) + np.arange(len(rows))
-        return ProfileStates.concat([self, others])[order]
+        return ProfileStates.concat([self, new_states])[order]
 
     def copy(self) -> "ProfileStates":
         """The same in memory of its own, which lets go of the sketches that these were picked from."""
-        return replace(self, parts=ColumnSketches(*(part.copy() for part in self.parts)))
+        return replace(self, parts=ColumnSketches(*(spans.copy() for spans in self.parts)))
 
     @staticmethod
     def none() -> "ProfileStates":
         return ProfileStates.read(pl.Series(dtype=pl.Binary))
 
     @staticmethod
-    def concat(many: Sequence["ProfileStates"]) -> "ProfileStates":
-        parts = ColumnSketches(*map(Spans.concat, zip(*(one.parts for one in many), strict=True)))
+    def concat(all_states: Sequence["ProfileStates"]) -> "ProfileStates":
+        parts = ColumnSketches(*map(Spans.concat, zip(*(states.parts for states in all_states), strict=True)))
         return ProfileStates(
-            Types.concat([one.types for one in many]), np.concatenate([one.numbers for one in many]), parts
+            Types.concat([states.types for states in all_states]),
+            np.concatenate([states.numbers for states in all_states]),
+            parts,
         )
 
     @staticmethod
     def read(stored: pl.Series) -> "ProfileStates":
         """From a Binary column without nulls."""
         spans = spans_of(stored)
-        for code in np.setdiff1d(read(spans).headers["kind"], [layout.ProfileState.code])[:1]:
+        for code in np.setdiff1d(read(spans).headers["kind"], [state_format.ProfileState.code])[:1]:
             raise SketchError(f"the column 'state' of a profile cannot hold {KINDS[code].name} sketches")
-        numbers, (dtypes, *parts) = layout.unpacked(spans)
+        numbers, (dtypes, *parts) = state_format.unpacked(spans)
         texts = binary_series(dtypes)
         codes = texts.rank("dense").cast(pl.Int64).to_numpy() - 1
         states = ProfileStates(
             Types(list(map(ColumnType.read, texts.unique().sort())), codes), numbers, ColumnSketches(*parts)
         )
-        if not states._fit_their_types().all():
+        if not states._match_their_types().all():
             raise SketchError("a profile's state is damaged: its sketches are not those that its dtype has")
         return states
 
-    def _fit_their_types(self) -> Flags:
+    def _match_their_types(self) -> Flags:
         """The kind has checked all else, but it knows no dtypes."""
-        (_, top, ranks, extremes), each, numbers = self.parts, self.types.each, self.counts > self.nans
-        forms, is_float = layout.item_types(ranks), each(lambda one: one.dtype.is_float())
-        fit = (top.sizes > HEADER_SIZE) == (self.counts > 0) & each(lambda one: one.dtype != pl.Object)
-        fit &= (extremes.sizes > HEADER_SIZE) == numbers & each(lambda one: one.has_extremes)
-        fit &= (forms > 0) == numbers & each(lambda one: one.has_quantiles)
-        fit &= np.where(forms == REAL, each(lambda one: one.dtype.is_numeric()), (forms == 0) | ~is_float)
-        return fit & (is_float | (self.nans == 0)) & ((self.counts == 0) | each(lambda one: one.dtype != pl.Null))
+        (_, top, ranks, extremes), each, has_numbers = self.parts, self.types.each, self.counts > self.nans
+        stored_types, is_float = state_format.item_types(ranks), each(lambda column_type: column_type.dtype.is_float())
+        is_consistent = (top.sizes > HEADER_SIZE) == (self.counts > 0) & each(
+            lambda column_type: column_type.dtype != pl.Object
+        )
+        is_consistent &= (extremes.sizes > HEADER_SIZE) == has_numbers & each(
+            lambda column_type: column_type.has_extremes
+        )
+        is_consistent &= (stored_types > 0) == has_numbers & each(lambda column_type: column_type.has_quantiles)
+        is_consistent &= np.where(
+            stored_types == REAL,
+            each(lambda column_type: column_type.dtype.is_numeric()),
+            (stored_types == 0) | ~is_float,
+        )
+        return (
+            is_consistent
+            & (is_float | (self.nans == 0))
+            & ((self.counts == 0) | each(lambda column_type: column_type.dtype != pl.Null))
+        )
 
     def stored(self) -> pl.Series:
-        dtypes = spans_of(pl.Series([one.stored for one in self.types.distinct], dtype=pl.Binary))
-        parts = [dtypes[self.types.codes], *self.parts]
+        dtypes = spans_of(pl.Series([column_type.stored for column_type in self.types.distinct], dtype=pl.Binary))
+        fields = [dtypes[self.types.codes], *self.parts]
 
-        def store(some: slice) -> pl.Series:
-            return binary_series(layout.packed(self.numbers[some], [part[some] for part in parts]))
+        def store(rows: slice) -> pl.Series:
+            return binary_series(state_format.packed(self.numbers[rows], [field[rows] for field in fields]))
 
-        return pl.concat(run_all(store, task_slices(*parts) or [slice(0)]), rechunk=False)
+        return pl.concat(run_all(store, task_slices(*fields) or [slice(0)]), rechunk=False)

@@ -42,23 +42,26 @@ class Profile:
         return Profile(frame_of([*keys, self.columns]), self.states)
 
     def without(self, columns: Sequence[str]) -> "Profile":
-        kept = ~self.columns.is_in(columns)
-        return Profile(self.labels.filter(kept), self.states[kept.to_numpy()])
+        is_kept = ~self.columns.is_in(columns)
+        return Profile(self.labels.filter(is_kept), self.states[is_kept.to_numpy()])
 
     def rolled_up(self, keys: Sequence[str]) -> "Profile":
         return self.with_keys(map(self.labels.get_column, keys)).merged()
 
     def merged(self) -> "Profile":
         """One row for each group and column. Both come in the order of their first rows."""
-        groups, columns = numbered(self.labels, self.keys), numbered(self.labels, ["column"])
-        cells = groups * (columns.max(initial=0) + 1) + columns
+        group_ids, column_ids = numbered(self.labels, self.keys), numbered(self.labels, ["column"])
+        cells = group_ids * (column_ids.max(initial=0) + 1) + column_ids
         order, offsets = np.argsort(cells, kind="stable"), offsets_of(np.unique(cells, return_counts=True)[1])
         labels = self.labels[order[offsets[:-1]]]
         return Profile(labels, merged_states(self.states[order], offsets, labels.get_column("column")))
 
     @staticmethod
-    def concat(many: Sequence["Profile"]) -> "Profile":
-        return Profile(stacked([one.labels for one in many]), ProfileStates.concat([one.states for one in many]))
+    def concat(profiles: Sequence["Profile"]) -> "Profile":
+        return Profile(
+            concat_labels([profile.labels for profile in profiles]),
+            ProfileStates.concat([profile.states for profile in profiles]),
+        )
 
     @staticmethod
     def read(frame: Any, role: str) -> "Profile":
@@ -75,7 +78,8 @@ class Profile:
         if names.has_nulls() or stored.has_nulls():
             raise SketchError(f"{role} has a row whose 'column' or 'state' is null; drop such rows first")
         return Profile(
-            frame_of([*(one for one in rows if one.name not in OWN_COLUMNS), names]), ProfileStates.read(stored)
+            frame_of([*(column for column in rows if column.name not in OWN_COLUMNS), names]),
+            ProfileStates.read(stored),
         )
 
 
@@ -83,28 +87,30 @@ def is_profile(schema: pl.Schema) -> bool:
     return schema.get("column") in (pl.String, pl.Categorical, pl.Enum) and schema.get("state") == pl.Binary
 
 
-def check_keys(keys: Iterable[str], taken: Sequence[str] = OWN_COLUMNS, result: str = "a profile") -> None:
+def check_keys(keys: Iterable[str], reserved_names: Sequence[str] = OWN_COLUMNS, result: str = "a profile") -> None:
     for name in keys:
-        if name in taken:
+        if name in reserved_names:
             raise SketchError(f"the key {name!r} has the name of a column of {result}; rename it, as with alias")
 
 
-def stacked(frames: Sequence[pl.DataFrame]) -> pl.DataFrame:
+def concat_labels(frames: Sequence[pl.DataFrame]) -> pl.DataFrame:
     """Frames of the same columns end to end. A key may have changed its dtype, as long as no value does."""
     if all(frame.schema == frames[0].schema for frame in frames):
         return pl.concat(frames)
     for other in (frame.columns for frame in frames if set(frame.columns) != set(frames[0].columns)):
         raise SketchError(f"one part has the keys {frames[0].columns[:-1]}, and another {other[:-1]}")
-    return frame_of([functools.reduce(_joined, (one.get_column(name) for one in frames)) for name in frames[0].columns])
+    return frame_of(
+        [functools.reduce(_append_keys, (frame.get_column(name) for frame in frames)) for name in frames[0].columns]
+    )
 
 
-def _joined(old: pl.Series, new: pl.Series) -> pl.Series:
+def _append_keys(old: pl.Series, new: pl.Series) -> pl.Series:
     name, old, new = old.name, unnamed(old), unnamed(new)
     try:
         dtype = widened_dtype(
             name, old.dtype, new.dtype, old_is_all_null=is_all_null(old), new_is_all_null=is_all_null(new)
         )
-        return pl.concat([cast_exactly(one, dtype) for one in (old, new)]).alias(name)
+        return pl.concat([cast_exactly(key, dtype) for key in (old, new)]).alias(name)
     except SketchError:
         raise DtypeChangedError(
             f"the key {name!r} has come both as {old.dtype} and as {new.dtype}; cast it to one dtype in all profiles"

@@ -17,56 +17,68 @@ def texts(values: pl.Series) -> pl.Series:
     """As Polars casts them, where it does that without losing a digit. A null stays null."""
     dtype = values.dtype
     if dtype.is_temporal():
-        return _times(values)
+        return _format_temporal(values)
     if dtype.is_nested() or dtype == pl.Binary:  # Only Python has a notation for these.
-        return pl.Series(_written(values), dtype=pl.String)
+        return pl.Series(_format_like_python(values), dtype=pl.String)
     return values.cast(pl.String)
 
 
-def _written(values: pl.Series) -> list[str]:
+def _format_like_python(values: pl.Series) -> list[str]:
     """As Python writes them, but for dates and times, since its own have no nanoseconds and few years."""
     values = unnamed(values)
-    present = iter(_without_nulls(values.drop_nulls()) if values.null_count() < len(values) else [])
+    present = iter(_format_non_null(values.drop_nulls()) if values.null_count() < len(values) else [])
     return ["None" if is_null else next(present) for is_null in values.is_null()]
 
 
-def _without_nulls(values: pl.Series) -> list[str]:
+def _format_non_null(values: pl.Series) -> list[str]:
     dtype: Any = values.dtype
     if is_map(dtype):
-        entries, groups = flatten(values.map.entries())
-        pairs = list(map(": ".join, zip(*map(_written, entries.struct.unnest()), strict=True)))
-        return ["{" + ", ".join(pairs[start:end]) + "}" for start, end in pairwise(groups)]
+        entries, group_offsets = flatten(values.map.entries())
+        pairs = list(map(": ".join, zip(*map(_format_like_python, entries.struct.unnest()), strict=True)))
+        return ["{" + ", ".join(pairs[start:end]) + "}" for start, end in pairwise(group_offsets)]
     if isinstance(dtype, pl.Struct):
-        fields = [(field.name, _written(field)) for field in values.struct.unnest()]
-        return ["{" + ", ".join(f"{name!r}: {own[at]}" for name, own in fields) + "}" for at in range(len(values))]
+        fields = [(field.name, _format_like_python(field)) for field in values.struct.unnest()]
+        return [
+            "{" + ", ".join(f"{name!r}: {field_texts[row]}" for name, field_texts in fields) + "}"
+            for row in range(len(values))
+        ]
     if isinstance(dtype, pl.List):
-        elements, groups = flatten(values)
-        inner = _written(elements)
-        return ["[" + ", ".join(inner[start:end]) + "]" for start, end in pairwise(groups)]
-    return _times(values).to_list() if dtype.is_temporal() else list(map(repr, values.to_list()))
+        elements, group_offsets = flatten(values)
+        inner = _format_like_python(elements)
+        return ["[" + ", ".join(inner[start:end]) + "]" for start, end in pairwise(group_offsets)]
+    return _format_temporal(values).to_list() if dtype.is_temporal() else list(map(repr, values.to_list()))
 
 
-def _times(values: pl.Series) -> pl.Series:
+def _format_temporal(values: pl.Series) -> pl.Series:
     """Beyond the calendar, only ticks can be shown."""
     if values.dtype == pl.Time:
         return values.dt.to_string("%T%.f")
-    ticks, a_day = values.to_physical().cast(pl.Int64), ticks_in("D", unit_of(values.dtype))
+    ticks, ticks_per_day = values.to_physical().cast(pl.Int64), ticks_in("D", unit_of(values.dtype))
     is_duration = values.dtype == pl.Duration
-    is_beyond = ((ticks // a_day).abs() > (dt.timedelta.max.days if is_duration else _CALENDAR_DAYS)).fill_null(False)
-    written = _durations(ticks, a_day) if is_duration else values.clear(len(values)).zip_with(is_beyond, values)
-    return ticks.cast(pl.String).zip_with(is_beyond, written.cast(pl.String))
+    is_beyond = ((ticks // ticks_per_day).abs() > (dt.timedelta.max.days if is_duration else _CALENDAR_DAYS)).fill_null(
+        False
+    )
+    formatted = (
+        _format_durations(ticks, ticks_per_day)
+        if is_duration
+        else values.clear(len(values)).zip_with(is_beyond, values)
+    )
+    return ticks.cast(pl.String).zip_with(is_beyond, formatted.cast(pl.String))
 
 
-def _durations(ticks: pl.Series, a_day: int) -> pl.Series:
+def _format_durations(ticks: pl.Series, ticks_per_day: int) -> pl.Series:
     """As Python writes a timedelta, and with any nanoseconds. Polars has no cast for them."""
-    days, nanos = pl.col("ticks") // a_day, pl.col("ticks") % a_day * (ticks_in("D", "ns") // a_day)
+    days, nanos = (
+        pl.col("ticks") // ticks_per_day,
+        pl.col("ticks") % ticks_per_day * (ticks_in("D", "ns") // ticks_per_day),
+    )
     fraction = (nanos % 10**9).cast(pl.String).str.zfill(9).str.strip_suffix("000")
-    parts = [
+    components = [
         pl.when(days != 0).then(
             pl.format("{} day{}, ", days, pl.when(days.abs() != 1).then(pl.lit("s")).otherwise(pl.lit("")))
         ),
         nanos.cast(pl.Time).dt.to_string("%-H:%M:%S"),
         pl.when(nanos % 10**9 > 0).then(pl.format(".{}", fraction)),
     ]
-    written = pl.when(days.is_not_null()).then(pl.concat_str(parts, ignore_nulls=True))
-    return ticks.to_frame("ticks").select(written).to_series()
+    formatted = pl.when(days.is_not_null()).then(pl.concat_str(components, ignore_nulls=True))
+    return ticks.to_frame("ticks").select(formatted).to_series()

@@ -35,7 +35,7 @@ class Passes:
 def passes(monkeypatch, tmp_path):
     """Each pass takes two columns, in a folder that has the same rows in several files."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sources, "_VALUES_A_PASS", 1)
+    monkeypatch.setattr(sources, "_VALUES_PER_PASS", 1)
     monkeypatch.setattr(sources, "lazy_batches", counter := Passes(sources.lazy_batches))
     for name in "rows", "a[1]*", "a1", "a, b", "parts/1", "parts/2", "parts/.3", "hive/k=1/rows", "hive/k=2/rows":
         ROWS.write_parquet(name, mkdir=True)

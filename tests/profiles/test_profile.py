@@ -78,7 +78,7 @@ def test_many_blocks_and_passes_over_a_file(order, monkeypatch, tmp_path):
     for name, value in [("_LEAST_BYTES_A_THREAD", 1), ("_ROWS_A_GROUP", 4500), ("_LEAST_WAITING_BYTES", 1)]:
         monkeypatch.setattr(scanning, name, value)
     monkeypatch.setattr(scanning, "_TASK_VALUES", 5000)
-    monkeypatch.setattr(sources, "_VALUES_A_PASS", 3 * 70_000)
+    monkeypatch.setattr(sources, "_VALUES_PER_PASS", 3 * 70_000)
     rows = table(70_000).sort(order)
     rows.write_parquet(tmp_path / "rows.parquet", row_group_size=6000)
     found = sketch.profile(pl.scan_parquet(tmp_path / "rows.parquet"), by="g")
@@ -114,7 +114,7 @@ def test_columns_of_few_values_are_sketched_from_their_counts(by, monkeypatch):
     monkeypatch.setattr(building, "built_from", lambda *given: sketched.append(len(given[1])) or built_from(*given))
     counted = sketch.profile(rows, by=by)
     assert 0 < max(sketched) <= 3 * 40
-    monkeypatch.setattr(building, "tallied", lambda values, groups: None)
+    monkeypatch.setattr(building, "count_values", lambda values, groups: None)
     plain = sketch.profile(rows, by=by)
     assert max(sketched) >= len(rows)
     # Quantiles are estimates, which `assert_right` holds to their error.

@@ -40,8 +40,8 @@ def test_rare_tokens_change_no_pair(name, monkeypatch):
 
     def results(waste_limit):
         monkeypatch.setattr(scheduling, "_MAX_WASTE_RATIO", waste_limit)
-        first_equal_rows = pl.Series(values).sketch.cluster(**options).to_list()
-        return found_pairs(values, **options), found_pairs(values[:300], values[300:], **options), first_equal_rows
+        cluster_ids = pl.Series(values).sketch.cluster(**options).to_list()
+        return found_pairs(values, **options), found_pairs(values[:300], values[300:], **options), cluster_ids
 
     by_bands = results(np.inf)
     assert not switches

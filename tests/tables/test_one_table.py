@@ -144,7 +144,7 @@ def test_partitions_on_the_two_sides_of_a_drift():
 
 
 def test_a_file_with_none_of_the_wanted_columns_keeps_its_rows(monkeypatch):
-    monkeypatch.setattr(sources, "_VALUES_A_PASS", 1)
+    monkeypatch.setattr(sources, "_VALUES_PER_PASS", 1)
     columns = {"*": [1, 2], "^a$": [3, 4], "": [5, 6]}
     write("a.parquet", **columns)
     write("b.arrows", z=[7, 8, 9])

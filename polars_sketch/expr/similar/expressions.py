@@ -119,8 +119,8 @@ def _cluster(lists: pl.Series, threshold: float, shingle: int) -> pl.Series:
     rows, groups = flatten(lists)
     sets, numbers = inputs.sets_in([rows.alias(lists.name)], shingle, "cluster"), group_of_each(groups)
     summaries = summarize_sets(sets, 2 * numbers, threshold, inputs.stop_if_interrupted)
-    first_equal_rows = first_rows(summaries, inputs.stop_if_interrupted) - groups[numbers]
-    return list_series(pl.Series(first_equal_rows).cast(pl.get_index_type()), groups)
+    cluster_ids = first_rows(summaries, inputs.stop_if_interrupted) - groups[numbers]
+    return list_series(pl.Series(cluster_ids).cast(pl.get_index_type()), groups)
 
 
 def _bands(column: pl.Series, threshold: float) -> pl.Series:

@@ -9,28 +9,30 @@ from polars_sketch.core.jit import Ints
 from polars_sketch.core.spans import group_of_each, offsets_of
 from polars_sketch.profiles.grouping import Grouping
 
-_LEAST_REPEATS = 12  # A counted value costs about as much as so many rows.
+_MIN_REPEATS = 12  # A counted value costs about as much as so many rows.
 # A sample shows whether counting is worth a try.
-_SAMPLE_ROWS, _LEAST_SAMPLED_REPEATS = 1 << 13, 3
+_SAMPLE_ROWS, _MIN_SAMPLED_REPEATS = 1 << 13, 3
 
 
-class Tally(NamedTuple):
+class CountedValues(NamedTuple):
     values: pl.Series
-    groups: Ints
+    group_offsets: Ints
     counts: Ints
 
 
-def tallied(values: pl.Series, groups: Ints) -> Tally | None:
+def count_values(values: pl.Series, group_offsets: Ints) -> CountedValues | None:
     """None unless the values are few."""
     sample = values.gather_every(max(len(values) // _SAMPLE_ROWS, 1))
-    if values.dtype.is_nested() or _LEAST_SAMPLED_REPEATS * sample.n_unique() > len(sample):
+    if values.dtype.is_nested() or _MIN_SAMPLED_REPEATS * sample.n_unique() > len(sample):
         return None
     # The key table is several times as fast for the digits of a Decimal.
     key = values.to_physical().cast(pl.Int64, strict=False) if values.dtype.is_decimal() else values
     keys = [key if key.null_count() == values.null_count() else values]
-    found = Grouping.of(keys if len(groups) == 2 else [*keys, pl.Series(group_of_each(groups))], len(values))
-    if _LEAST_REPEATS * len(found.order) > len(values):
+    grouping = Grouping.of(
+        keys if len(group_offsets) == 2 else [*keys, pl.Series(group_of_each(group_offsets))], len(values)
+    )
+    if _MIN_REPEATS * len(grouping.order) > len(values):
         return None
-    rows = found.examples[found.order]
-    lengths = np.bincount(np.searchsorted(groups, rows, side="right") - 1, minlength=len(groups) - 1)
-    return Tally(values.gather(rows), offsets_of(lengths), found.counts[found.order])
+    rows = grouping.example_rows[grouping.order]
+    lengths = np.bincount(np.searchsorted(group_offsets, rows, side="right") - 1, minlength=len(group_offsets) - 1)
+    return CountedValues(values.gather(rows), offsets_of(lengths), grouping.counts[grouping.order])
