@@ -1,1 +1,1 @@
-"""Profiles of tables: making them, merging them, and telling how two differ."""
+"""Table profiles: building them, merging them, and measuring the drift between two."""

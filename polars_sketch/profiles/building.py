@@ -1,4 +1,4 @@
-"""The states of some groups of values that are in memory."""
+"""Builds profile states from values that are in memory."""
 
 import numpy as np
 import polars as pl
@@ -19,6 +19,7 @@ from polars_sketch.stream.tokens import built_from
 
 
 def states_of(values: pl.Series, column_type: ColumnType, group_offsets: Ints) -> ProfileStates:
+    """Return a profile state for each group of the values."""
     group_count, valid = len(group_offsets) - 1, validity(values)
     values = column_type.to_sketched_dtype(storage_of(values))
     numbers = np.zeros((group_count, NUMBERS), np.int64)

@@ -25,7 +25,11 @@ _MILLIS_PER_DAY = ticks_in("D", "ms")
 
 @dataclass(frozen=True)
 class ColumnType:
-    """`name` is the dtype as Polars prints it. `stored` has that and as much of the dtype as reading values needs."""
+    """The dtype of a profiled column.
+
+    `name` is the dtype as Polars prints it. `stored` is JSON with that name, and with as much of the dtype as is needed
+    to read the values back.
+    """
 
     name: str
     stored: bytes
@@ -49,12 +53,12 @@ class ColumnType:
 
     @functools.cached_property
     def dtype(self) -> Any:
-        """One that holds the column's values, and prints them alike: String for a Categorical, List for an Array."""
+        """A dtype that holds the column's values and prints them the same way, such as String for a Categorical."""
         return _deserialize_dtype(json.loads(self.stored)[1], 0)
 
     @property
     def sketched_dtype(self) -> Any:
-        """The dtype in which values are sketched. A Date counts as its midnight, so that it merges with a Datetime."""
+        """The dtype in which values are sketched. A Date becomes its midnight, so that it can merge with a Datetime."""
         return pl.Datetime("ms") if self.dtype == pl.Date else self.dtype
 
     @property
@@ -73,7 +77,7 @@ class ColumnType:
 
 
 def merged_type(left: ColumnType, right: ColumnType) -> ColumnType | None:
-    """The type for the values of both; None if they do not go together."""
+    """Return the type that holds the values of both types, or None if they are incompatible."""
     if left == right:
         return left
     common = common_dtype(left.dtype, right.dtype)
@@ -81,7 +85,10 @@ def merged_type(left: ColumnType, right: ColumnType) -> ColumnType | None:
 
 
 def _serialize_dtype(dtype: Any, depth: int) -> list[Any]:
-    """A name and its arguments. Only a column's own Enum keeps its categories, which give the order of its extremes."""
+    """Return a dtype as a list of its name and arguments.
+
+    Only a top-level Enum keeps its categories, because they define the order of the column's minimum and maximum.
+    """
     if isinstance(dtype, pl.BaseExtension):
         return _serialize_dtype(dtype.ext_storage(), depth)
     if is_map(dtype):
@@ -99,6 +106,7 @@ def _serialize_dtype(dtype: Any, depth: int) -> list[Any]:
 
 
 def _deserialize_dtype(serialized_dtype: Any, depth: int) -> Any:
+    """Return the dtype that `_serialize_dtype` described. This raises if the list is not valid."""
     name, *arguments = serialized_dtype
     if depth > MAX_DEPTH or (depth and name == "Object"):
         raise ValueError(name)

@@ -1,4 +1,6 @@
-"""States in a wider dtype than they were made in, so that a value has one hash in all that are merged or compared."""
+"""Converts profile states to a wider dtype, so that a value has the same hash in all states that are merged or
+compared.
+"""
 
 from dataclasses import replace
 
@@ -22,9 +24,10 @@ from polars_sketch.stream.tokens import built_from, tokens_for
 
 
 def convert_states(states: ProfileStates, old: ColumnType, new: ColumnType) -> ProfileStates:
-    """States of the type `old`, all with values, whose sketches merge with those of `new`. `ranks.py` does the rest.
+    """Convert states of the type `old`, so that their hashes merge with those of the type `new`.
 
-    Raises if a value that they keep does not fit.
+    Every state must have values. Raises if a stored value does not fit the new type. The quantile sketches are
+    converted separately, in `ranks.py`.
     """
     if old.dtype == pl.Boolean:
         return _booleans_as_numbers(states)
@@ -33,7 +36,7 @@ def convert_states(states: ProfileStates, old: ColumnType, new: ColumnType) -> P
     extreme_items = _items_cast_to(extremes, old, new) if old.has_extremes else None
     if _have_equal_hashes(old, new):
         return states
-    # An HLL cannot be hashed again. It can be built again if the list has all values.
+    # An HLL has no values to hash again. It can be rebuilt only if the list of top values holds all values.
     incomplete = np.flatnonzero(~list_lengths_and_completeness(top)[1])
     distinct = built_from(DISTINCT, top_items.values, top_items.group_offsets)
     distinct = distinct.replace(incomplete, empty_sketches(DISTINCT, len(incomplete)))
@@ -42,7 +45,7 @@ def convert_states(states: ProfileStates, old: ColumnType, new: ColumnType) -> P
 
 
 def comparable_top(top: Spans, old: ColumnType, new: ColumnType) -> Spans:
-    """Non-empty sketches of the top values, with the hashes that those have in `new`. Raises if one does not fit."""
+    """Rehash non-empty sketches of top values for the type `new`. Raises if a value does not fit that type."""
     return top if _have_equal_hashes(old, new) else _replace_values(top, _items_cast_to(top, old, new))
 
 
@@ -56,7 +59,7 @@ def _items_cast_to(sketches: Spans, old: ColumnType, new: ColumnType) -> Items:
 
 
 def _replace_values(top: Spans, frequent: Items) -> Spans:
-    """The same counts and bounds, for these values."""
+    """Return the sketches with their values replaced by `frequent`. The counts and their bounds stay the same."""
     tokens = tokens_for(TOP, ColumnView(frequent.values), None)
     entries = np.column_stack([tokens.rows, frequent.entries[:, COUNT:]])
     label = np.frombuffer(tokens.label.encode(), np.uint8)
@@ -66,7 +69,10 @@ def _replace_values(top: Spans, frequent: Items) -> Spans:
 
 
 def _booleans_as_numbers(states: ProfileStates) -> ProfileStates:
-    """Booleans as 0 and 1. Their two counts give the quantiles and the moments, which a Boolean's state lacks."""
+    """Convert Boolean states to states of 0 and 1.
+
+    A Boolean state has no quantiles or moments, but the counts of True and False determine them.
+    """
     number = ColumnType.of(pl.UInt8())
     values, entries, group_offsets = list_items(states.parts.top, number.dtype)
     counts, numbers = entries[:, COUNT].copy(), states.numbers.copy()

@@ -1,4 +1,4 @@
-"""How one profile differs from another."""
+"""Builds the table of differences between two profiles."""
 
 import numpy as np
 import polars as pl
@@ -12,6 +12,8 @@ DRIFT_COLUMNS = "change", *MEASURES, "drifted"
 
 
 def drift_between(reference: Profile, current: Profile, threshold: float) -> pl.DataFrame:
+    """Return the result of `sketch.drift`: a row for each group and column, with its measures and whether it drifted.
+    """
     check_keys(current.keys, DRIFT_COLUMNS, "the drift")
     reference, current = reference.without(current.keys), current.without(reference.keys)
     reference = reference.rolled_up([name for name in current.keys if name in reference.keys])
@@ -39,10 +41,10 @@ def drift_between(reference: Profile, current: Profile, threshold: float) -> pl.
 
 
 def _match_rows(reference: Profile, current: Profile) -> tuple[pl.DataFrame, pl.Series, pl.Series]:
-    """The labels of the result, and for each its row on both sides, or null.
+    """Return the labels of the result, and each label's row in the reference and in the current profile, or null.
 
-    Each group of `current` meets the columns that the reference has under the keys that they share. A group of the
-    reference that none meets is missing as a whole, and has null for the keys that only `current` has.
+    Rows are matched on the keys that both profiles have, and on the column's name. If a group of the reference matches
+    no current group, all its columns are missing. Its labels then have null for the keys that only `current` has.
     """
     current_count, reference_labels = len(current.columns), reference.labels.to_dict()
     padded = [
@@ -50,7 +52,7 @@ def _match_rows(reference: Profile, current: Profile) -> tuple[pl.DataFrame, pl.
         for label in current.labels
     ]
     labels = concat_labels([current.labels, frame_of(padded)])
-    # Rows with equal shared keys have one `pair`, and those with equal keys of `current` one `group`.
+    # `pair` identifies the values of the shared keys, and `group` the values of all keys of `current`.
     rows = pl.DataFrame(
         {
             "pair": numbered(labels, reference.keys),
@@ -61,7 +63,8 @@ def _match_rows(reference: Profile, current: Profile) -> tuple[pl.DataFrame, pl.
     )
     current_rows, reference_rows = rows[:current_count], rows[current_count:]
     unmatched = reference_rows.join(current_rows, on="pair", how="anti")
-    # Each group of the result takes its keys from its first row, and expects the columns of its pair.
+    # Each group of the result takes its keys from its first row. It should have every column that the reference has for
+    # the same shared keys.
     first_rows = pl.concat([current_rows, unmatched]).group_by("group").agg(pl.first("pair"), first=pl.min("row"))
     expected = first_rows.join(reference_rows, on="pair").select("group", "column", old=pl.col("row") - current_count)
     matches = current_rows.select("group", "column", new="row").join(

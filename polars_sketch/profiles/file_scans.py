@@ -1,7 +1,7 @@
-"""Telling whether a LazyFrame gives the same rows each time that it is read.
+"""Recognises a LazyFrame that gives the same rows each time it is read.
 
-That is known only of a bare scan: one of local Parquet or Arrow files, with no step after it, for as long as those
-files do not change. Whatever is not recognised here counts as something else, which costs only memory.
+That is certain only for a file scan: a scan of local Parquet or Arrow files with no further step, for as long as the
+files do not change. A LazyFrame that is not recognised is read only once, which is still right but takes more memory.
 """
 
 import glob
@@ -19,9 +19,9 @@ import polars as pl
 from polars_sketch.tables.versions import Version
 
 _LISTED_SOURCES = re.compile(r"(?:Parquet|Ipc) SCAN \[(.*)\]\n")
-_FIRST_KEY = b"\xa4root"  # Of the map that follows the header of a serialised plan.
-# With these arguments of a scan, its rows still depend on nothing but its files. Any other must be unset: Iceberg and
-# Delta, for example, name further files that list deleted rows.
+_FIRST_KEY = b"\xa4root"  # The first key of the MessagePack map that follows the header of a serialized plan.
+# A scan with these arguments still depends only on its files. Every other argument must be unset. Iceberg and Delta,
+# for example, use other arguments to name files that list deleted rows.
 _HARMLESS_ARGUMENTS = {
     *("glob", "expand_paths", "hidden_file_prefix", "hive_options", "cloud_options", "cache", "rechunk"),
     *("schema", "cast_columns_policy", "missing_columns_policy", "extra_columns_policy"),
@@ -31,7 +31,7 @@ _HARMLESS_ARGUMENTS = {
 
 @dataclass(frozen=True)
 class FileScan:
-    """A bare scan, and the versions that its files had when it was recognised."""
+    """A file scan, and the versions that its files had when the scan was recognised."""
 
     _plan: bytes
     _sources: list[str]
@@ -40,7 +40,7 @@ class FileScan:
 
     @staticmethod
     def of(frame: pl.LazyFrame) -> "FileScan | None":
-        """None unless the frame is known to be a bare scan."""
+        """Return the frame's file scan, or None if the frame is not known to be one."""
         if not _looks_like_a_scan_of_files(frame):
             return None
         try:
@@ -54,29 +54,32 @@ class FileScan:
         return FileScan(plan, sources, expands_globs, versions)
 
     def has_changed(self) -> bool:
-        """Whether a file has been written, replaced, added or removed."""
+        """Return whether a file has been written, replaced, added or removed."""
         try:
             return _versions_of(self._sources, self._expands_globs) != self._versions
         except (OSError, ValueError):
             return True
 
     def reopened(self) -> pl.LazyFrame:
-        """The same scan of the files as they are now. The original keeps the list and the metadata that it has read."""
+        """Return a new scan of the files as they are now.
+
+        The original LazyFrame caches its file list and their metadata.
+        """
         return pl.LazyFrame.deserialize(io.BytesIO(self._plan))
 
 
 def _looks_like_a_scan_of_files(frame: pl.LazyFrame) -> bool:
-    """This proves nothing. It only saves serialising a plan that may hold a whole table, or credentials."""
+    """A quick check that proves nothing. It avoids serializing a plan that may hold a whole table, or credentials."""
     listed = _LISTED_SOURCES.match(frame.explain(optimized=False))
     if not listed:
         return False
-    # The first source ends at one of the commas, but may have some in its name.
+    # The first source ends at one of the commas, but its name may contain commas too.
     return any(map(os.path.isfile, itertools.accumulate(listed[1].split(", "), "{}, {}".format)))
 
 
 def _sources_in(plan: bytes) -> tuple[list[str], bool]:
-    """The paths that a serialised bare scan was given, and whether those may be globs. Raises for any other plan."""
-    import msgpack  # Not at the top, since building the package imports this module, and needs no MessagePack.
+    """Return the paths of a serialized file scan, and whether they may be globs. Raises for any other plan."""
+    import msgpack  # Imported here, because the build imports this module and has no `msgpack`.
 
     steps = msgpack.unpackb(plan[plan.index(_FIRST_KEY) - 1 :], strict_map_key=False)
     scan = steps["dsl_plans"][steps["root"]["idx"]]["value"]["Scan"]
@@ -90,7 +93,10 @@ def _sources_in(plan: bytes) -> tuple[list[str], bool]:
 
 
 def _versions_of(sources: list[str], expands_globs: bool) -> dict[str, Version]:
-    """The version of each file that Polars may read for these sources, and perhaps of some that it passes over."""
+    """Return the version of each file that Polars may read for these sources.
+
+    It may include files that Polars skips.
+    """
     versions: dict[str, Version] = {}
     for source in sources:
         paths = {source} if os.path.lexists(source) else set()
@@ -108,7 +114,7 @@ def _versions_of(sources: list[str], expands_globs: bool) -> dict[str, Version]:
 
 
 def _versions_under(path: str) -> Iterator[tuple[str, Version]]:
-    """The version of a file, or of each file in a folder at any depth. Links are followed, as Polars follows them."""
+    """Yield the version of a file, or of each file in a folder at any depth. Like Polars, this follows links."""
     status = os.stat(path)
     if stat.S_ISDIR(status.st_mode):
         for name in os.listdir(path):

@@ -1,4 +1,4 @@
-"""How far apart the states of pairs of columns are."""
+"""Measures how far apart pairs of profile states are."""
 
 import contextlib
 from functools import partial
@@ -26,13 +26,13 @@ from polars_sketch.profiles.values import list_lengths_and_completeness
 
 MEASURES = "distance", "lower", "upper", "psi", "null_change", "n_unique_ratio"
 _BINS = 10
-_DECIMALS = 14  # As floats, 0.8 less 0.7 would pass a threshold of 0.1.
+_DECIMALS = 14  # Measures are rounded, because in floats 0.8 - 0.7 would exceed a threshold of 0.1.
 
 
 def measure_drift(
     reference: ProfileStates, current: ProfileStates, reference_rows: Ints, current_rows: Ints
 ) -> pl.DataFrame:
-    """For pairs of rows. What cannot be told is null."""
+    """Return the `MEASURES` for each pair of a reference row and a current row. A measure that is unknown is null."""
     left, right = reference[reference_rows], current[current_rows]
     measurements, cannot_be_compared = (
         np.full((4, len(reference_rows)), np.nan),
@@ -72,9 +72,10 @@ def measure_drift(
 def _compare_quantile_sketches(
     left: ProfileStates, right: ProfileStates, common: ColumnType, dtypes: tuple[Any, Any]
 ) -> Floats:
+    """Return the distance, its bounds and the stability index for columns that have quantiles."""
     (order, group_offsets), types = row_wise(2, len(left)), Types([common], np.zeros(len(left), np.int64))
     ranks = convert_to_common_units(ProfileStates.concat([left, right])[order], group_offsets, types)
-    # The 0.1 of a Float32 is not that of a Float64, yet nothing has changed.
+    # 0.1 as a Float32 differs from 0.1 as a Float64, but that is not drift. So compare in the narrower dtype.
     narrowest_float = next((dtype for dtype in (pl.Float16, pl.Float32) if dtype in dtypes), None)
     if narrowest_float and dtypes[0] != dtypes[1] and not any(dtype.is_integer() for dtype in dtypes):
         ranks = round_to_narrower_float(ranks, narrowest_float)
@@ -94,7 +95,7 @@ def _compare_quantile_sketches(
 
 
 def _compare_complete_lists(left: Spans, right: Spans, common: ColumnType) -> tuple[Floats, ...]:
-    """Exactly, for sketches that list all of their values."""
+    """Compute the measures exactly, for sketches of top values that list all of their values."""
     count, (group_offsets, keys, totals) = len(left), exact_steps(Spans.concat([left, right]), common.sketched_dtype)[0]
     sides = []
     for side_offsets in group_offsets[: count + 1], group_offsets[count:]:
@@ -109,7 +110,7 @@ def _compare_complete_lists(left: Spans, right: Spans, common: ColumnType) -> tu
 
 
 def _compare_sketches(left: Spans, right: Spans, *, rounded: bool = False) -> Floats:
-    """The distance, its bounds and the stability index. They are NaN where a side is empty."""
+    """Return the distance, its bounds and the stability index. They are NaN where either sketch is empty."""
 
     def compare(kind: ComparesDistributions, first: Sketches, left_rows: Ints, second: Sketches) -> tuple[Floats, ...]:
         measure = partial(Kll().distance, rounded=True) if rounded else kind.distance

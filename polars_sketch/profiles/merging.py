@@ -1,4 +1,4 @@
-"""One state from each group of states."""
+"""Merges each group of profile states into one state."""
 
 import numpy as np
 import polars as pl
@@ -18,7 +18,7 @@ from polars_sketch.profiles.values import extremes_of, list_items, list_lengths_
 
 
 def merged_states(states: ProfileStates, group_offsets: Ints, names: pl.Series) -> ProfileStates:
-    """No group is empty. `names` has the column of each, for errors."""
+    """Merge each group of states. No group may be empty. `names` has each group's column name, for error messages."""
     lengths = np.diff(group_offsets)
     has_several = lengths > 1
     if not has_several.any():
@@ -49,7 +49,10 @@ def _merge_groups(states: ProfileStates, group_offsets: Ints, names: pl.Series) 
 
 
 def _common_types(states: ProfileStates, group_offsets: Ints, names: pl.Series) -> Types:
-    """The dtype of a column without values gives way, as a reader may have guessed it."""
+    """Return the type of each group's merged state.
+
+    The type of an all-null state is ignored if another state has values, because a reader may have guessed it.
+    """
     group_of_row, has_values = group_of_each(group_offsets), states.counts > 0
     rows = pl.DataFrame({"group": group_of_row, "code": states.types.codes, "has_values": has_values})
     is_deciding = has_values | (group_sums(has_values, group_offsets) == 0)[group_of_row]
@@ -74,13 +77,17 @@ def _common_types(states: ProfileStates, group_offsets: Ints, names: pl.Series) 
 
 
 def _cannot_be_rehashed(states: ProfileStates) -> Flags:
-    """Nested values that are too many to list cannot be hashed again. So the other states should follow these."""
+    """Return which states have more nested values than they can list.
+
+    Those values cannot be hashed again, so the merged type should keep such a state's order of struct fields.
+    """
     keep = states.types.each(lambda column_type: column_type.dtype.is_nested()) & (states.counts > EXACT_UP_TO)
     keep[keep] = ~list_lengths_and_completeness(states.parts.top[keep])[1]
     return keep
 
 
 def _widen(states: ProfileStates, group_offsets: Ints, types: Types, names: pl.Series) -> ProfileStates:
+    """Convert each state that has values to its group's common type."""
     group_of_row, has_values = group_of_each(group_offsets), states.counts > 0
     for old, new, rows in states.types.paired(types[group_of_row]):
         rows = rows[has_values[rows]]
@@ -104,6 +111,7 @@ def _dtype_changed_error(name: str, old: ColumnType, new: ColumnType) -> SketchE
 
 
 def _reduce_extremes(candidates: Spans, types: Types) -> Spans:
+    """Reduce each merged sketch of extremes to its overall minimum and maximum."""
     for column_type, rows in types:
         if column_type.has_extremes:
             values, _, group_offsets = list_items(candidates[rows], column_type.sketched_dtype)

@@ -1,7 +1,8 @@
-"""A column's values as the items of its `kll`, and back.
+"""Converts a column's values to the items of its `kll` sketch, and back.
 
-Items are whole numbers that count the dtype's own unit, so that no digit is lost. They are floats for a column of
-floats, and for one that has a value beyond 64 bits. Such a column is *rounded*.
+Items are normally integers that count the dtype's own unit, such as cents or microseconds, so that no digit is lost.
+They are floats for a column of floats. They are also floats if a value of another dtype does not fit 64 bits, and the
+column is then called rounded.
 """
 
 from collections.abc import Callable
@@ -28,13 +29,18 @@ from polars_sketch.profiles.states import ProfileStates, Types
 from polars_sketch.profiles.values import list_items, list_lengths_and_completeness, min_and_max
 from polars_sketch.stream.tokens import built_from
 
-# A `kll` of weighted values does not know when it is exact, so a group of up to so many rows goes in row by row.
+# A `kll` of weighted values does not know when it is exact. So a group of up to this many rows is added row by row,
+# without weights.
 MAX_UNWEIGHTED_ROWS = 2 * RANKS.k
-_SAFE_MAGNITUDE = 2.0**63 - 2.0**12  # A product that a float puts below this lies within 64 bits.
+# If a product is below this when computed in floats, the exact product fits 64 bits.
+_SAFE_MAGNITUDE = 2.0**63 - 2.0**12
 
 
 class _Units(NamedTuple):
-    """A whole item stands for (item + `offset`) times 10^-`places`. Times count seconds."""
+    """The meaning of integer items: an item stands for (item + `offset`) * 10^-`places`.
+
+    For times, that is in seconds.
+    """
 
     offset: int
     places: int
@@ -45,10 +51,12 @@ class _Units(NamedTuple):
         return _Units(2**63 if dtype == pl.UInt64 else 0, places)
 
     def counted(self, items: Ints) -> pl.Series:
+        """Return the items with the offset added."""
         return pl.Series(items.view(np.uint64) + np.uint64(self.offset) if self.offset else items)
 
 
 def ranks_of(values: pl.Series, group_offsets: Ints, weights: ColumnView | None) -> Spans:
+    """Build the `kll` sketch of each group of values."""
     def build(items: pl.Series) -> Spans:
         return built_from(RANKS, items, group_offsets, weights)
 
@@ -89,7 +97,7 @@ def convert_to_common_units(states: ProfileStates, group_offsets: Ints, common_t
 
 
 def quantiles(states: ProfileStates, dtype: Any, shares: list[float]) -> list[pl.Series]:
-    """For each share, the values of states that have this kept dtype."""
+    """Return a Series of quantiles for each share. All states must have `dtype` as their sketched dtype."""
 
     def read_quantiles(kind: Kll, sketches: Sketches) -> Ints:
         return np.vstack([kind.item_types(sketches), kind.quantile_table(sketches, shares).T])
@@ -118,7 +126,10 @@ def quantiles(states: ProfileStates, dtype: Any, shares: list[float]) -> list[pl
 
 
 def exact_steps(top: Spans, dtype: Any) -> tuple[Steps, pl.Series]:
-    """The exact staircases of sketches that list all of their values. A key is a place among the sorted values."""
+    """Return the exact distributions of sketches that list all their values, and the sorted distinct values.
+
+    The keys of the distributions are indices into those sorted values.
+    """
     values, entries, group_offsets = list_items(top, dtype)
     keys = values.rank("dense").cast(pl.Int64).to_numpy() - 1
     order = np.lexsort((keys, group_of_each(group_offsets)))
@@ -129,7 +140,7 @@ def exact_steps(top: Spans, dtype: Any) -> tuple[Steps, pl.Series]:
 
 
 def _quantiles_of_rounded(states: ProfileStates, dtype: Any, share: float, floats: Any) -> pl.Series:
-    """Where the top values are all the values, they give the quantile with every digit."""
+    """Return a quantile of rounded states in their own dtype. It is exact for a state that lists all of its values."""
     is_complete, positions = list_lengths_and_completeness(states.parts.top)[1], np.zeros(len(states), np.int64)
     (steps, values), count = exact_steps(states.parts.top[is_complete], dtype), is_complete.sum()
     positions[is_complete] = steps.keys[places_at(steps, np.arange(count), np.full(count, float(share)))]
@@ -138,7 +149,7 @@ def _quantiles_of_rounded(states: ProfileStates, dtype: Any, share: float, float
 
 
 def round_to_narrower_float(ranks: Spans, dtype: Any) -> Spans:
-    """Sketches of floats, with each item rounded to a shorter float."""
+    """Round each item of the sketches of floats to a narrower float dtype."""
 
     def rounded(items: Ints) -> Ints:
         return pl.Series(items.view(np.float64)).cast(dtype).cast(pl.Float64).to_numpy().view(np.int64)
@@ -147,6 +158,7 @@ def round_to_narrower_float(ranks: Spans, dtype: Any) -> Spans:
 
 
 def is_rounded(ranks: Spans, types: Types) -> Flags:
+    """Return which sketches hold floats although their column's dtype is not a float."""
     return (item_types(ranks) == REAL) & types.each(lambda column_type: not column_type.sketched_dtype.is_float())
 
 
@@ -155,12 +167,12 @@ def _min_and_max(kind: Kll, sketches: Sketches) -> Ints:
 
 
 def _convert_units(ranks: Spans, rows: Ints, before: _Units, after: _Units | None) -> Spans:
-    """Some sketches of whole items in other units, or else as floats."""
+    """Convert some sketches of integer items to other units, or to floats if `after` is None."""
 
     def convert(items: Ints) -> Ints:
         if after is None:
             return scaled_floats(before.counted(items), before.places).view(np.int64)
-        # The result fits, so it does no harm that the steps wrap around.
+        # The result fits, so it does no harm if an intermediate value wraps around.
         factor = np.uint64(10 ** (after.places - before.places) % 2**64)
         return ((items.view(np.uint64) + np.uint64(before.offset)) * factor - np.uint64(after.offset)).view(np.int64)
 
@@ -168,7 +180,7 @@ def _convert_units(ranks: Spans, rows: Ints, before: _Units, after: _Units | Non
 
 
 def _map_items(ranks: Spans, rows: Ints, convert: Callable[[Ints], Ints], item_type: int) -> Spans:
-    """`convert` must keep the order of the items."""
+    """Apply `convert` to the items of some sketches. `convert` must preserve their order."""
     if not len(rows):
         return ranks
     copies, item_spans = ranks[rows].copy(), Spans.nulls(len(rows))

@@ -1,4 +1,4 @@
-"""The columns of a profile that people read."""
+"""Computes the human-readable columns of a profile from its states."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -33,6 +33,7 @@ class DistinctCounts(NamedTuple):
 
 
 def as_frame(profile: Profile) -> pl.DataFrame:
+    """Return a profile as the DataFrame that users get."""
     states, number_counts = profile.states, profile.states.counts - profile.states.nans
     is_number = states.types.each(lambda column_type: column_type.dtype.is_numeric())
     columns = {
@@ -62,8 +63,9 @@ def counts_and_top(states: ProfileStates) -> dict[str, pl.Series]:
 
 
 def distinct_counts(states: ProfileStates) -> DistinctCounts:
+    """Return each state's number of distinct values, whether that is exact, and whether it is known at all."""
     counts = np.minimum(np.rint(querying.estimate(states.parts.distinct)), states.counts).astype(np.int64)
-    # Far above the size of the list, an estimate shows that the list is not complete, which saves reading it.
+    # If the estimate is far above the list's capacity, the list cannot be complete, and need not be read.
     small_rows, is_exact = np.flatnonzero(counts < 2 * EXACT_UP_TO), np.zeros(len(states), np.bool_)
     lengths, is_exact[small_rows] = list_lengths_and_completeness(states.parts.top[small_rows])
     counts[is_exact] = lengths[is_exact[small_rows]]
@@ -74,7 +76,7 @@ def distinct_counts(states: ProfileStates) -> DistinctCounts:
 def order_statistics(
     states: ProfileStates, is_shown: Callable[[ColumnType], bool], show: Callable[[pl.Series], pl.Series], dtype: Any
 ) -> dict[str, pl.Series]:
-    """`show` takes values in their own dtype, and gives `dtype`."""
+    """Return the minimum, the quantiles and the maximum. `show` converts values from their own dtype to `dtype`."""
 
     def of_one_type(typed_states: ProfileStates, column_type: ColumnType) -> list[pl.Series]:
         minimum, maximum = min_and_max(typed_states.parts.extremes, column_type.sketched_dtype)
@@ -90,7 +92,7 @@ def order_statistics(
 
 
 def _top(states: ProfileStates, column_type: ColumnType) -> list[pl.Series]:
-    """Of the most frequent values, those whose count is more than the doubt about it."""
+    """Return the most frequent values, but only those whose count exceeds its possible error."""
     values, entries, group_offsets = list_items(states.parts.top, column_type.sketched_dtype, _TOP_SHOWN)
     is_reliable = entries[:, COUNT] > entries[:, SLACK]
     fields = {
@@ -106,7 +108,7 @@ def _by_type(
     applies: Callable[[ColumnType], bool],
     compute: Callable[[ProfileStates, ColumnType], list[pl.Series]],
 ) -> dict[str, pl.Series]:
-    """Columns that are computed for the rows of one type at a time, and null for the types that have none."""
+    """Compute columns for the states of one type at a time. They are null for the types where `applies` is false."""
     frames, positions, count = [pl.DataFrame(schema=schema).clear(1)], np.zeros(len(states), np.int64), 1
     for column_type, rows in states.types:
         if applies(column_type):

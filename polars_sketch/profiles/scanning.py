@@ -1,4 +1,4 @@
-"""The profile of rows that come in batches. They are cut into blocks, and the states of the blocks are merged."""
+"""Profiles rows that arrive in batches. The rows are cut into blocks, and the blocks' profile states are merged."""
 
 import collections
 from collections.abc import Iterable, Iterator, Sequence
@@ -17,17 +17,20 @@ from polars_sketch.profiles.states import ProfileStates
 from polars_sketch.profiles.table import Profile
 from polars_sketch.stream.sources.lazy import row_bytes
 
-# Merging two states costs as much as some thousand rows do, so a block should have far more for each of its groups.
+# Merging two states costs as much as sketching a few thousand rows, so a block should have far more rows than that for
+# each of its groups.
 _ROWS_PER_GROUP = 1 << 16
-_MIN_GROUPS = 4  # Each column of a block also costs some milliseconds of Python, so fewer groups count as so many.
+# Each column of a block also costs a few milliseconds in Python, so a block is sized for at least this many groups.
+_MIN_GROUPS = 4
 _MIN_BYTES_PER_THREAD, _MAX_BLOCK_BYTES = 1 << 24, 1 << 27
-_MAX_OVERRUN = 4  # A block is cut short if its later rows are so many times larger than its first.
-_TASK_VALUES = 2 * TASK_ROWS  # A task takes some milliseconds of Python, whatever its length.
-_MIN_BUFFERED_BYTES = 1 << 23  # Of states. Beyond this, they are merged once they outweigh those that have been.
+_MAX_OVERRUN = 4  # A block ends early if its later rows are this many times larger than its first rows.
+_TASK_VALUES = 2 * TASK_ROWS  # Each task costs a few milliseconds in Python, whatever its length.
+# New states are merged once they exceed both this size and the size of the states merged so far.
+_MIN_BUFFERED_BYTES = 1 << 23
 
 
 def profile_of(batches: Iterable[pl.DataFrame], keys: Sequence[str]) -> Profile:
-    """There must be a batch, be it empty, and all must have one schema."""
+    """Profile the batches. There must be at least one, which may be empty, and all must have the same schema."""
     blocks = _Blocks(batches)
 
     def profile_next_block(block: pl.DataFrame) -> Profile:
@@ -39,7 +42,7 @@ def profile_of(batches: Iterable[pl.DataFrame], keys: Sequence[str]) -> Profile:
 
 
 def rolled_together(profiles: Iterable[Profile]) -> Profile:
-    """The merge of at least one part, in memory that follows the result."""
+    """Merge one or more profiles as they arrive, in memory that is proportional to the result."""
     buffer, merged_size, buffered_size = [], 0, 0
     for profile in profiles:
         buffer.append(profile)
@@ -51,7 +54,7 @@ def rolled_together(profiles: Iterable[Profile]) -> Profile:
 
 
 def _sorted_rows(block: pl.DataFrame, keys: Sequence[str]) -> tuple[Ints | None, Ints]:
-    """The rows group by group, or None if they already are, and the groups' offsets."""
+    """Return the row indices sorted by group, or None if the rows are already sorted, and the group offsets."""
     if not keys:
         return None, np.array([0, block.height])
     order, group_offsets = Grouping.of([block.get_column(name) for name in keys], block.height).sorted_rows()
@@ -64,11 +67,14 @@ def _merge_and_copy(profiles: list[Profile]) -> Profile:
 
 
 class _Blocks:
-    """The cuts follow from the rows, and not from the batches, which may differ from one run to the next."""
+    """Cuts batches into blocks.
+
+    The cuts depend on the rows and not on the batch boundaries, which can vary between runs.
+    """
 
     def __init__(self, batches: Iterable[pl.DataFrame]) -> None:
         self._batches = batches
-        self.group_count = 1  # How many the latest block had.
+        self.group_count = 1  # The number of groups in the latest block.
 
     def __iter__(self) -> Iterator[pl.DataFrame]:
         buffer: list[pl.DataFrame] = []
@@ -85,7 +91,7 @@ class _Blocks:
         yield pl.concat(buffer, rechunk=False)
 
     def _block_rows(self, sample: pl.DataFrame) -> int:
-        """A power of two, so that it hardly depends on the sample."""
+        """Return the number of rows for a block. It is a power of two, so that it hardly depends on the sample."""
         size = row_bytes(sample) + 1
         min_rows = _MIN_BYTES_PER_THREAD * pl.thread_pool_size() / size
         rows = max(min_rows, min(_ROWS_PER_GROUP * max(self.group_count, _MIN_GROUPS), _MAX_BLOCK_BYTES / size), 1)
@@ -93,7 +99,11 @@ class _Blocks:
 
 
 def _profile_block(block: pl.DataFrame, keys: Sequence[str], order: Ints | None, group_offsets: Ints) -> Profile:
-    """A long group gives several states. Short columns of one dtype go end to end, so that one call serves many."""
+    """Profile one block, on all threads.
+
+    A long group is split into segments, and gives a state for each. Short columns of the same dtype are concatenated,
+    so that one call builds the states of many columns.
+    """
     # Picking rows out of many chunks is slow.
     columns = [unnamed(column if order is None else column.rechunk()) for column in block if column.name not in keys]
     segment_rows, segment_offsets = cut_groups(group_offsets, _TASK_VALUES)
@@ -136,5 +146,5 @@ def _profile_block(block: pl.DataFrame, keys: Sequence[str], order: Ints | None,
 
 
 def _copy_keys(key: pl.Series, rows: Ints) -> pl.Series:
-    """Strings that were merely picked would keep the whole block's alive."""
+    """Copy the keys at these rows. Strings that were only gathered would keep the whole block's buffers alive."""
     return own_copy(unnamed(key).gather(rows).to_frame()).to_series()

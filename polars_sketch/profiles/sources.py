@@ -1,7 +1,7 @@
-"""The profile of a frame.
+"""Reads a DataFrame or LazyFrame for a profile.
 
-A DataFrame and a bare scan of files are read a few columns at a time, which takes less memory. Any other LazyFrame
-might give other rows a second time, and so is read once.
+A DataFrame or a file scan is read in several passes of a few columns each, which takes less memory. Any other LazyFrame
+might give different rows on a second read, so it is read only once.
 """
 
 import contextlib
@@ -16,12 +16,13 @@ from polars_sketch.profiles.table import Profile, check_keys
 from polars_sketch.stream.planning.plan import AnyFrame
 from polars_sketch.stream.sources.lazy import lazy_batches, projected
 
-# Takes the rows of each batch, as far as they are done: a batch of a tenth of the columns counts for a tenth.
+# Receives the number of rows done after each batch. A batch with a tenth of the columns counts a tenth of its rows.
 Progress = Callable[[float], None]
 
-# Polars reads over a hundred row groups ahead, so only fewer columns take less memory.
+# Polars reads more than a hundred row groups ahead, so the only way to save memory is to read fewer columns.
 _VALUES_PER_PASS = 1 << 24
-_MIN_COLUMNS_FROM_FILES, _MIN_COLUMNS_IN_MEMORY = 2, 16  # Each pass groups the rows again.
+# Lower limits on the columns per pass, because each pass groups the rows again.
+_MIN_COLUMNS_FROM_FILES, _MIN_COLUMNS_IN_MEMORY = 2, 16
 
 
 def profile_frame(frame: AnyFrame, by: Sequence[pl.Expr]) -> Profile:
@@ -29,7 +30,8 @@ def profile_frame(frame: AnyFrame, by: Sequence[pl.Expr]) -> Profile:
         columns_per_pass = max(_VALUES_PER_PASS // max(frame.height, 1), _MIN_COLUMNS_IN_MEMORY)
         return _combine_passes(list(_passes(frame, by, columns_per_pass, _no_progress)))
     if _are_columns(by) and (scan := FileScan.of(frame)):
-        # The caller's frame may hold the metadata of files that were replaced before their versions were noted.
+        # Reopen the scan. The caller's frame may have cached the metadata of files that were replaced before their
+        # versions were recorded.
         if (profile := profile_in_passes(scan.reopened(), by, scan.has_changed, _no_progress)) is not None:
             return profile
         frame = scan.reopened()
@@ -43,7 +45,7 @@ def profile_in_one_pass(frame: pl.LazyFrame, by: Sequence[pl.Expr], progress: Pr
 def profile_in_passes(
     frame: pl.LazyFrame, by: Sequence[pl.Expr], has_changed: Callable[[], bool], progress: Progress
 ) -> Profile | None:
-    """The profile of a scan of files, read a few columns at a time. None if the files have changed meanwhile."""
+    """Profile a scan of files, a few columns at a time. Returns None if the files change in the meantime."""
     profiles = []
     try:
         height = frame.select(pl.len()).collect(engine="streaming").item()
@@ -52,7 +54,7 @@ def profile_in_passes(
                 return None
             profiles.append(profile)
     except (Exception, pl.exceptions.PanicException):
-        # Polars reads a replaced file by the old one's metadata, which can fail in any way.
+        # Polars reads a replaced file with the old file's metadata, which can fail in any way.
         if has_changed():
             return None
         raise
@@ -60,10 +62,10 @@ def profile_in_passes(
 
 
 def with_keys(frame: AnyFrame, by: Sequence[pl.Expr]) -> tuple[AnyFrame, list[str]]:
-    """The frame with its keys as columns, each in place of any column of its name, and their names."""
+    """Return the frame with its keys as columns, and the keys' names. A key replaces any column of the same name."""
     keys = frame.lazy().select(by).collect_schema().names()
     check_keys(keys)
-    # Keys that are columns already get no step, as any step makes Polars read further ahead.
+    # Add no step if the keys are already columns, because any step makes Polars read further ahead.
     return frame if _are_columns(by) else frame.with_columns(by), keys
 
 
@@ -78,7 +80,10 @@ def _no_progress(_rows: float) -> None:
 def _passes(
     frame: AnyFrame, by: Sequence[pl.Expr], columns_per_pass: int | None, progress: Progress
 ) -> Iterator[Profile]:
-    """The profile of each run of so many columns, or else of all. There is at least one."""
+    """Yield a profile for each pass of `columns_per_pass` columns, or of all columns if that is None.
+
+    Yields at least one.
+    """
     frame, keys = with_keys(frame, by)
     schema = frame.collect_schema()
     columns = [name for name in schema if name not in keys]

@@ -1,4 +1,7 @@
-"""What is known of some columns, each in one group of rows, and the way to and from its stored bytes."""
+"""Profile states in memory, and their conversion to and from stored bytes.
+
+A profile state summarises one column in one group of rows. It has a dtype, some counts and moments, and four sketches.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -24,7 +27,7 @@ from polars_sketch.stream.tokens import built_from
 
 
 class ColumnSketches(NamedTuple):
-    """A sketch that a dtype has no use for is empty."""
+    """The four sketches of each profile state. A sketch that does not apply to the column's dtype is empty."""
 
     distinct: Spans
     top: Spans
@@ -38,7 +41,7 @@ def empty_sketches(config: SketchConfig, count: int) -> Spans:
 
 @dataclass(frozen=True)
 class Types:
-    """A type for each row. There are few different ones, and Python deals with each of those once."""
+    """A dictionary-encoded column type for each state. There are few distinct types, so Python can loop over them."""
 
     distinct: list[ColumnType]
     codes: Ints
@@ -47,18 +50,19 @@ class Types:
         return Types(self.distinct, self.codes[rows])
 
     def __iter__(self) -> Iterator[tuple[ColumnType, Ints]]:
-        """Each type with its rows."""
+        """Yield each type with its rows."""
         for code in np.unique(self.codes):
             yield self.distinct[code], np.flatnonzero(self.codes == code)
 
     def paired(self, other: "Types") -> Iterator[tuple[ColumnType, ColumnType, Ints]]:
-        """Each pair of types that some rows have, with those rows."""
+        """Yield each combination of a type here and a type in `other`, with the rows that have it."""
         pairs = self.codes * len(other.distinct) + other.codes
         for pair in np.unique(pairs):
             first, second = divmod(pair, len(other.distinct))
             yield self.distinct[first], other.distinct[second], np.flatnonzero(pairs == pair)
 
     def each(self, test: Callable[[ColumnType], bool]) -> Flags:
+        """Return, for each row, whether its type passes the test."""
         return np.array(list(map(test, self.distinct)), np.bool_)[self.codes]
 
     @staticmethod
@@ -75,8 +79,9 @@ class Types:
 
 @dataclass(frozen=True)
 class ProfileStates:
+    """A column of profile states."""
     types: Types
-    numbers: IntRows  # The words that `kinds/profile.py` names.
+    numbers: IntRows  # The counts and moments of each state. `kinds/profile.py` names the columns.
     parts: ColumnSketches
 
     def __len__(self) -> int:
@@ -110,7 +115,10 @@ class ProfileStates:
 
     @property
     def lack_distinct_count(self) -> Flags:
-        """Those that have values and an empty `hll`: Objects, and values whose hashes a change of dtype has lost."""
+        """Which states have values but an empty `hll`.
+
+        That happens for Objects, and when a change of dtype loses hashes.
+        """
         return (self.counts > 0) & (self.parts.distinct.sizes == empty_sketches(state_format.DISTINCT, 1).sizes[0])
 
     @property
@@ -118,13 +126,13 @@ class ProfileStates:
         return self.numbers.nbytes + sum(spans.total_size() for spans in self.parts)
 
     def with_rows(self, rows: Ints, new_states: "ProfileStates") -> "ProfileStates":
-        """A copy with `new_states` at `rows`."""
+        """Return a copy in which `rows` are replaced by `new_states`."""
         order = np.arange(len(self))
         order[rows] = len(self) + np.arange(len(rows))
         return ProfileStates.concat([self, new_states])[order]
 
     def copy(self) -> "ProfileStates":
-        """The same in memory of its own, which lets go of the sketches that these were picked from."""
+        """Copy the sketches into new memory, so that the larger buffers that they point into can be freed."""
         return replace(self, parts=ColumnSketches(*(spans.copy() for spans in self.parts)))
 
     @staticmethod
@@ -142,7 +150,7 @@ class ProfileStates:
 
     @staticmethod
     def read(stored: pl.Series) -> "ProfileStates":
-        """From a Binary column without nulls."""
+        """Validate and unpack the states in a Binary column that has no nulls."""
         spans = spans_of(stored)
         for code in np.setdiff1d(read(spans).headers["kind"], [state_format.ProfileState.code])[:1]:
             raise SketchError(f"the column 'state' of a profile cannot hold {KINDS[code].name} sketches")
@@ -157,7 +165,10 @@ class ProfileStates:
         return states
 
     def _match_their_types(self) -> Flags:
-        """The kind has checked all else, but it knows no dtypes."""
+        """Return which states have the sketches that their dtype calls for.
+
+        The kind's `check` validates all the rest.
+        """
         (_, top, ranks, extremes), each, has_numbers = self.parts, self.types.each, self.counts > self.nans
         stored_types, is_float = state_format.item_types(ranks), each(lambda column_type: column_type.dtype.is_float())
         is_consistent = (top.sizes > HEADER_SIZE) == (self.counts > 0) & each(
@@ -179,6 +190,7 @@ class ProfileStates:
         )
 
     def stored(self) -> pl.Series:
+        """Serialize the states to a Binary column."""
         dtypes = spans_of(pl.Series([column_type.stored for column_type in self.types.distinct], dtype=pl.Binary))
         fields = [dtypes[self.types.codes], *self.parts]
 

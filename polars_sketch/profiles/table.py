@@ -1,4 +1,4 @@
-"""A profile as the library works on it: a state for each group and column."""
+"""The internal form of a profile: a profile state for each group and column."""
 
 import functools
 from collections.abc import Iterable, Sequence
@@ -27,7 +27,7 @@ OWN_COLUMNS = (
 
 @dataclass(frozen=True)
 class Profile:
-    labels: pl.DataFrame  # The keys, and last the name of the column.
+    labels: pl.DataFrame  # The key columns, followed by "column", which has the name of the profiled column.
     states: ProfileStates
 
     @property
@@ -46,10 +46,11 @@ class Profile:
         return Profile(self.labels.filter(is_kept), self.states[is_kept.to_numpy()])
 
     def rolled_up(self, keys: Sequence[str]) -> "Profile":
+        """Keep only these keys, and merge the rows that then have equal labels."""
         return self.with_keys(map(self.labels.get_column, keys)).merged()
 
     def merged(self) -> "Profile":
-        """One row for each group and column. Both come in the order of their first rows."""
+        """Merge the rows that have equal labels. Groups and columns stay in the order of their first rows."""
         group_ids, column_ids = numbered(self.labels, self.keys), numbered(self.labels, ["column"])
         cells = group_ids * (column_ids.max(initial=0) + 1) + column_ids
         order, offsets = np.argsort(cells, kind="stable"), offsets_of(np.unique(cells, return_counts=True)[1])
@@ -65,7 +66,10 @@ class Profile:
 
     @staticmethod
     def read(frame: Any, role: str) -> "Profile":
-        """All of a frame's columns that a profile does not have itself are keys, wherever they stand."""
+        """Read a profile from a user's frame.
+
+        Every column that is not one of `OWN_COLUMNS` is a key, in any position.
+        """
         if not isinstance(frame, pl.DataFrame | pl.LazyFrame):
             raise SketchError(f"{role} must be a profile in a Polars DataFrame or LazyFrame, got {described(frame)}")
         if not is_profile(frame.collect_schema()):
@@ -94,7 +98,7 @@ def check_keys(keys: Iterable[str], reserved_names: Sequence[str] = OWN_COLUMNS,
 
 
 def concat_labels(frames: Sequence[pl.DataFrame]) -> pl.DataFrame:
-    """Frames of the same columns end to end. A key may have changed its dtype, as long as no value does."""
+    """Concatenate frames that have the same columns. A key's dtype may differ, if all values convert exactly."""
     if all(frame.schema == frames[0].schema for frame in frames):
         return pl.concat(frames)
     for other in (frame.columns for frame in frames if set(frame.columns) != set(frames[0].columns)):

@@ -1,4 +1,4 @@
-"""The few values that a profile shows, as text that keeps every digit."""
+"""Formats the few values that a profile shows, as text that keeps every digit."""
 
 import datetime as dt
 from itertools import pairwise
@@ -10,11 +10,11 @@ from polars_sketch.columns.buffers import flatten, unnamed
 from polars_sketch.columns.canonical import is_map
 from polars_sketch.columns.time_units import ticks_in, unit_of
 
-_CALENDAR_DAYS = 95_000_000  # Polars panics at a date some 262,000 years away.
+_CALENDAR_DAYS = 95_000_000  # Polars panics on a date that is about 262,000 years away.
 
 
 def texts(values: pl.Series) -> pl.Series:
-    """As Polars casts them, where it does that without losing a digit. A null stays null."""
+    """Format values as Polars' cast to String does, wherever that loses no digit. A null stays null."""
     dtype = values.dtype
     if dtype.is_temporal():
         return _format_temporal(values)
@@ -24,7 +24,7 @@ def texts(values: pl.Series) -> pl.Series:
 
 
 def _format_like_python(values: pl.Series) -> list[str]:
-    """As Python writes them, but for dates and times, since its own have no nanoseconds and few years."""
+    """Format values like Python's `repr`. Dates and times differ, as Python's have no nanoseconds and a small range."""
     values = unnamed(values)
     present = iter(_format_non_null(values.drop_nulls()) if values.null_count() < len(values) else [])
     return ["None" if is_null else next(present) for is_null in values.is_null()]
@@ -50,7 +50,10 @@ def _format_non_null(values: pl.Series) -> list[str]:
 
 
 def _format_temporal(values: pl.Series) -> pl.Series:
-    """Beyond the calendar, only ticks can be shown."""
+    """Format dates, times and durations.
+
+    A value outside the calendar's range is shown as its raw count of time units.
+    """
     if values.dtype == pl.Time:
         return values.dt.to_string("%T%.f")
     ticks, ticks_per_day = values.to_physical().cast(pl.Int64), ticks_in("D", unit_of(values.dtype))
@@ -67,7 +70,7 @@ def _format_temporal(values: pl.Series) -> pl.Series:
 
 
 def _format_durations(ticks: pl.Series, ticks_per_day: int) -> pl.Series:
-    """As Python writes a timedelta, and with any nanoseconds. Polars has no cast for them."""
+    """Format durations as Python prints a timedelta, plus any nanoseconds. Polars cannot cast them to String."""
     days, nanos = (
         pl.col("ticks") // ticks_per_day,
         pl.col("ticks") % ticks_per_day * (ticks_in("D", "ns") // ticks_per_day),

@@ -1,4 +1,4 @@
-"""The real values that states hold: their top values and their extremes."""
+"""Reads and writes the actual values in profile states: the top values, and the minimum and maximum."""
 
 from typing import Any, NamedTuple
 
@@ -20,13 +20,17 @@ from polars_sketch.stream.tokens import built_from
 
 
 class Items(NamedTuple):
+    """The values that some sketches keep, their entries with the counts, and each sketch's offsets among them."""
     values: pl.Series
     entries: IntRows
     group_offsets: Ints
 
 
 def list_items(sketches: Spans, dtype: Any, limit: int | None = None) -> Items:
-    """The values that these sketches keep, most frequent first. An integer becomes the nearest float, if need be."""
+    """Return the values that the sketches keep, most frequent first.
+
+    For a float dtype, integers become the nearest float.
+    """
     entries, group_offsets, _ = listing.most_frequent_first(sketches, limit, floats_need_all=False)
     stored = Values.of_entries(entries, sketches.owners)
     try:
@@ -40,10 +44,11 @@ def list_items(sketches: Spans, dtype: Any, limit: int | None = None) -> Items:
 
 
 def list_lengths_and_completeness(top: Spans) -> tuple[Ints, Flags]:
-    """How many values each sketch lists, and whether those are all that it has met."""
+    """Return how many values each sketch lists, and whether that list holds every value that the sketch has seen."""
 
     def inspect(kind: FrequentItems, sketches: Sketches) -> tuple[Ints, Flags]:
-        # A forged sketch may have rows and list none at level 0. Kernels take a complete list to have an entry.
+        # A forged sketch may claim to have rows and no error, but list nothing. Kernels assume that a complete list has
+        # an entry, so an empty list counts as incomplete.
         return sketches.headers["entries"], (levels_of(sketches) > 0) | (sketches.headers["entries"] == 0)
 
     lengths, lacks_values = querying.ask(top, "profile", FrequentItems, inspect, (0, 0))
@@ -51,9 +56,10 @@ def list_lengths_and_completeness(top: Spans) -> tuple[Ints, Flags]:
 
 
 def extremes_of(values: pl.Series, group_offsets: Ints) -> Spans:
-    """An `exact` sketch of each group's least and greatest value.
+    """Build an `exact` sketch of each group's minimum and maximum.
 
-    An Enum sorts by its categories. It also keeps the extremes of its texts, in case it is merged with other text.
+    An Enum sorts by its categories. Its alphabetical minimum and maximum are kept too, in case it is later merged with
+    a column of other text.
     """
     value = pl.col("value")
     aggregations = [value.min(), value.max()]
@@ -75,7 +81,7 @@ def min_and_max(extremes: Spans, dtype: Any) -> list[pl.Series]:
 
 
 def _by_group(values: pl.Series, group_offsets: Ints, aggs: list[pl.Expr]) -> pl.DataFrame:
-    """A row for each group, also for an empty one. NaN counts as null."""
+    """Aggregate each group, and return a row for each, including empty groups. NaN counts as null."""
     rows = (values.fill_nan(None) if values.dtype.is_float() else values).to_frame("value")
     named = [agg.alias(str(index)) for index, agg in enumerate(aggs)]
     if len(group_offsets) == 2:
