@@ -57,6 +57,7 @@ class _Units(NamedTuple):
 
 def ranks_of(values: pl.Series, group_offsets: Ints, weights: ColumnView | None) -> Spans:
     """Build the `kll` sketch of each group of values."""
+
     def build(items: pl.Series) -> Spans:
         return built_from(RANKS, items, group_offsets, weights)
 

@@ -80,6 +80,7 @@ class Types:
 @dataclass(frozen=True)
 class ProfileStates:
     """A column of profile states."""
+
     types: Types
     numbers: IntRows  # The counts and moments of each state. `kinds/profile.py` names the columns.
     parts: ColumnSketches
@@ -152,8 +153,9 @@ class ProfileStates:
     def read(stored: pl.Series) -> "ProfileStates":
         """Validate and unpack the states in a Binary column that has no nulls."""
         spans = spans_of(stored)
-        for code in np.setdiff1d(read(spans).headers["kind"], [state_format.ProfileState.code])[:1]:
-            raise SketchError(f"the column 'state' of a profile cannot hold {KINDS[code].name} sketches")
+        other_kinds = np.setdiff1d(read(spans).headers["kind"], [state_format.ProfileState.code])
+        if len(other_kinds):
+            raise SketchError(f"the column 'state' of a profile cannot hold {KINDS[other_kinds[0]].name} sketches")
         numbers, (dtypes, *parts) = state_format.unpacked(spans)
         texts = binary_series(dtypes)
         codes = texts.rank("dense").cast(pl.Int64).to_numpy() - 1

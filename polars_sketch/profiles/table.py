@@ -101,8 +101,9 @@ def concat_labels(frames: Sequence[pl.DataFrame]) -> pl.DataFrame:
     """Concatenate frames that have the same columns. A key's dtype may differ, if all values convert exactly."""
     if all(frame.schema == frames[0].schema for frame in frames):
         return pl.concat(frames)
-    for other in (frame.columns for frame in frames if set(frame.columns) != set(frames[0].columns)):
-        raise SketchError(f"one part has the keys {frames[0].columns[:-1]}, and another {other[:-1]}")
+    for frame in frames:
+        if set(frame.columns) != set(frames[0].columns):
+            raise SketchError(f"one part has the keys {frames[0].columns[:-1]}, and another {frame.columns[:-1]}")
     return frame_of(
         [functools.reduce(_append_keys, (frame.get_column(name) for frame in frames)) for name in frames[0].columns]
     )

@@ -16,6 +16,7 @@ _SAMPLE_ROWS, _MIN_SAMPLED_REPEATS = 1 << 13, 3
 
 class CountedValues(NamedTuple):
     """The distinct values of each group, with their counts."""
+
     values: pl.Series
     group_offsets: Ints
     counts: Ints

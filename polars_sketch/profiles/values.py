@@ -21,6 +21,7 @@ from polars_sketch.stream.tokens import built_from
 
 class Items(NamedTuple):
     """The values that some sketches keep, their entries with the counts, and each sketch's offsets among them."""
+
     values: pl.Series
     entries: IntRows
     group_offsets: Ints
