@@ -14,7 +14,7 @@ from polars_sketch.core.value_types import BYTES, DECIMAL, FLOAT, INTEGER, LIST,
 _UTF8 = ("^(?:[0-7].|(?:c[2-9a-f]|d.)T|(?:e0[ab].|e[1-9abcef]T|ed[89].)T|(?:f0[9ab].|f[1-3]T|f48.)TT)*$").replace(
     "T", "[89ab]."
 )
-_WIDEST = 17  # The bytes of an integer from 2^127 on, or of a Decimal with its scale.
+_MAX_NUMBER_SIZE = 17  # The bytes of an integer from 2^127 on, or of a Decimal with its scale.
 
 
 def as_text(values: Values, depth: int = 0) -> pl.Series:
@@ -22,30 +22,34 @@ def as_text(values: Values, depth: int = 0) -> pl.Series:
         raise SketchError(f"the sketch is damaged: it holds a value that nests over {MAX_DEPTH} levels deep")
     texts = pl.Series(dtype=pl.String).clear(len(values))
     # Each form is one tag with one way to read its bytes.
-    forms = 2 * values.tags.astype(np.int64) + (values.spans.sizes == _WIDEST)
-    for form in np.unique(forms).tolist():
-        rows = forms == form
+    encodings = 2 * values.tags.astype(np.int64) + (values.spans.sizes == _MAX_NUMBER_SIZE)
+    for encoding in np.unique(encodings).tolist():
+        rows = encodings == encoding
         try:
-            texts.scatter(np.flatnonzero(rows), _of_one_form(values[rows], form // 2, form % 2 == 1, depth))
+            texts.scatter(
+                np.flatnonzero(rows), _format_one_encoding(values[rows], encoding // 2, encoding % 2 == 1, depth)
+            )
         except pl.exceptions.InvalidOperationError:
             raise SketchError("the sketch is damaged: it holds a number that no dtype has") from None
     return texts
 
 
-def _of_one_form(values: Values, tag: int, is_widest: bool, depth: int) -> pl.Series:
+def _format_one_encoding(values: Values, tag: int, is_widest: bool, depth: int) -> pl.Series:
     if tag == INTEGER:
         return restore(values, pl.UInt128() if is_widest else pl.Int128()).cast(pl.String)
     if tag == FLOAT:
         return restore(values, pl.Float64()).cast(pl.String)
     if tag == DECIMAL and is_widest:
-        scales = Spans(values.spans.addresses + _WIDEST - 1, np.ones(len(values), np.int64), values.spans).packed()[0]
-        return _with_point(restore(values, pl.Int128()), pl.lit(pl.Series(scales.astype(np.int64))))
+        scales = Spans(
+            values.spans.addresses + _MAX_NUMBER_SIZE - 1, np.ones(len(values), np.int64), values.spans
+        ).packed()[0]
+        return _with_decimal_point(restore(values, pl.Int128()), pl.lit(pl.Series(scales.astype(np.int64))))
     if tag == NANOSECONDS:
-        return _with_point(restore(values, pl.Duration("ns")).to_physical(), pl.lit(3, pl.Int64))
+        return _with_decimal_point(restore(values, pl.Duration("ns")).to_physical(), pl.lit(3, pl.Int64))
     if tag in (LIST, STRUCT):
-        elements, groups = elements_of(values)
+        elements, offsets = elements_of(values)
         opening, closing = "[]" if tag == LIST else "{}"
-        return opening + list_series(as_text(elements, depth + 1), groups).list.join(", ") + closing
+        return opening + list_series(as_text(elements, depth + 1), offsets).list.join(", ") + closing
     if tag == NULL_TAG:
         return pl.Series(["null"]).new_from_index(0, len(values))
     if tag == BYTES:
@@ -53,7 +57,7 @@ def _of_one_form(values: Values, tag: int, is_widest: bool, depth: int) -> pl.Se
     raise SketchError("the sketch is damaged: it holds a value of no known sort")
 
 
-def _with_point(units: pl.Series, scale: pl.Expr) -> pl.Series:
+def _with_decimal_point(units: pl.Series, scale: pl.Expr) -> pl.Series:
     """Whole numbers that count units of 10^-scale."""
     text = pl.col("units").cast(pl.String)
     digits = text.str.strip_prefix("-").str.zfill(scale + 1)

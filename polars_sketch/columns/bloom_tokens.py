@@ -13,17 +13,17 @@ def _token(digest: int) -> int:
 
 
 @kernel
-def _of_words(words: Ints, out: IntsOut) -> None:
+def _tokens_of_words(words: Ints, out: IntsOut) -> None:
     """The token of each 8-byte value."""
     for row in range(len(out)):
         out[row] = _token(xxhash.of_word(words[row]))
 
 
 @kernel
-def _of_spans(spans: SpanArrays, out: IntsOut) -> None:
+def _tokens_of_spans(spans: SpanArrays, out: IntsOut) -> None:
     """The token of each string of bytes, and 0 for a null."""
     for row in range(len(out)):
         out[row] = 0 if spans.sizes[row] == NULL else _token(xxhash.of_bytes(span_at(spans, row)))
 
 
-BLOOM_HASH = HashFunction(of_words=_of_words, of_spans=_of_spans)
+BLOOM_HASH = HashFunction(of_words=_tokens_of_words, of_spans=_tokens_of_spans)

@@ -20,8 +20,8 @@ from polars_sketch.core.memory import bytes_at, word_at, write_bytes
 from polars_sketch.core.spans import INLINE_SIZE, MAX_SIZE, NULL, SpanArrays, Spans, group_of_each, offsets_of
 from polars_sketch.core.threads import TASK_BYTES, even_slices, run_all
 
-_LEAST_SLICE_ROWS, _MOST_SLICE_ROWS = 256, 1 << 16
-_WANTED_SLICES = 8  # Even of few strings, since those may be long ones.
+_MIN_SLICE_ROWS, _MAX_SLICE_ROWS = 256, 1 << 16
+_TARGET_SLICE_COUNT = 8  # Even of few strings, since those may be long ones.
 _SAMPLE_ROWS = 64  # The sizes of so many strings stand for all, in choosing whether to use several threads.
 _IN_ORDER = np.empty(0, np.uint32)  # To the kernels, an empty `order` means every string in turn.
 
@@ -70,10 +70,10 @@ def binary_series(spans: Spans, order: UInt32s | None = None, *, is_text: bool =
     """A copy of the strings, or of those that `order` picks. With `is_text` they must be valid UTF-8."""
     count, picks = (len(spans), _IN_ORDER) if order is None else (len(order), order)
     # A slice fills whole bytes of the bitmap, so that no two threads share one.
-    slice_rows = min(max(count // _WANTED_SLICES & ~7, _LEAST_SLICE_ROWS), _MOST_SLICE_ROWS)
+    slice_rows = min(max(count // _TARGET_SLICE_COUNT & ~7, _MIN_SLICE_ROWS), _MAX_SLICE_ROWS)
     slices = even_slices(count, slice_rows)
-    large = count > _MOST_SLICE_ROWS or spans.sizes[:_SAMPLE_ROWS].sum() * count > _SAMPLE_ROWS * TASK_BYTES
-    run = partial(run_all, parallel=large)
+    is_large = count > _MAX_SLICE_ROWS or spans.sizes[:_SAMPLE_ROWS].sum() * count > _SAMPLE_ROWS * TASK_BYTES
+    run = partial(run_all, parallel=is_large)
     totals, longest, nulls = zip(
         *run(lambda rows: _measure(spans.arrays, picks, rows.start, rows.stop), slices), strict=True
     )
@@ -108,7 +108,7 @@ def masked_series(values: NDArray[Any], valid: Flags | None) -> pl.Series:
 
 def frame_of(columns: Iterable[pl.Series]) -> pl.DataFrame:
     """Given a list, Polars would rename a column whose name is empty."""
-    return pl.DataFrame({one.name: one for one in columns})
+    return pl.DataFrame({column.name: column for column in columns})
 
 
 def spread_out(frame: pl.DataFrame, filled: Flags) -> pl.DataFrame:
@@ -135,11 +135,11 @@ def list_series(elements: pl.Series, offsets: Ints, valid: Flags | None = None) 
     """The inverse of `flatten`."""
     # Through Polars, since Arrow cannot carry all of its dtypes.
     rows = pl.DataFrame({"list": group_of_each(offsets), "element": elements}).set_sorted("list")
-    filled = offsets[1:] > offsets[:-1]
+    is_non_empty = offsets[1:] > offsets[:-1]
     lists = pl.concat(
         [elements.clear().implode(), rows.group_by("list", maintain_order=True).agg("element")["element"]]
     )
-    return lists.gather(masked_series(np.cumsum(filled) * filled, valid))
+    return lists.gather(masked_series(np.cumsum(is_non_empty) * is_non_empty, valid))
 
 
 @kernel

@@ -17,7 +17,7 @@ from polars_sketch.core.value_types import BYTES, INTEGER, LIST, NANOSECONDS, NU
 
 MAX_DEPTH = 32
 
-_NARROW = (pl.Int64, pl.Int32, pl.Int16, pl.Int8, pl.UInt32, pl.UInt16, pl.UInt8, pl.Boolean, pl.Date)
+_FIT_INT64 = (pl.Int64, pl.Int32, pl.Int16, pl.Int8, pl.UInt32, pl.UInt16, pl.UInt8, pl.Boolean, pl.Date)
 TEXT = (pl.String, pl.Categorical, pl.Enum)
 CLOCKS = (pl.Datetime, pl.Duration, pl.Time)
 
@@ -77,7 +77,7 @@ def label_of(dtype: Any, depth: int = 0) -> str:
 def as_words(series: pl.Series) -> Ints | None:
     """The canonical values as 64-bit integers, if all of them are. Nulls hold anything."""
     dtype = series.dtype
-    if dtype in _NARROW:
+    if dtype in _FIT_INT64:
         return physical_words(series)
     if dtype == pl.UInt64:
         words = fixed_width(series, np.int64)
@@ -109,16 +109,16 @@ def canonical(series: pl.Series) -> Values:
     if is_map(dtype):
         return canonical(series.map.entries())
     if dtype == pl.Null:
-        return _tagged(Spans.nulls(len(series)), NULL_TAG)
+        return _with_tag(Spans.nulls(len(series)), NULL_TAG)
     if (strings := as_strings(series)) is not None:
-        return _tagged(spans_of(strings), BYTES)
+        return _with_tag(spans_of(strings), BYTES)
     valid = validity(series)
     if isinstance(dtype, pl.Struct):
         return record([canonical(field) for field in series.struct.unnest()], len(series), valid)
     if isinstance(dtype, pl.List | pl.Array):
-        elements, groups = flatten(series.arr.to_list() if isinstance(dtype, pl.Array) else series)
-        return _joined(LIST, canonical(elements), groups, valid)
-    values = _numbers(series)
+        elements, offsets = flatten(series.arr.to_list() if isinstance(dtype, pl.Array) else series)
+        return _join_elements(LIST, canonical(elements), offsets, valid)
+    values = _canonical_numbers(series)
     return Values(values.spans.null_unless(valid), values.tags)
 
 
@@ -129,19 +129,19 @@ def record(fields: Sequence[Values], count: int, valid: Flags | None = None) -> 
     for index, field in enumerate(fields):
         addresses[:, index], sizes[:, index], tags[:, index] = (field.spans.addresses, field.spans.sizes, field.tags)
     elements = Values(Spans(addresses.ravel(), sizes.ravel(), fields), tags.ravel())
-    return _joined(STRUCT, elements, np.arange(count + 1) * len(fields), valid)
+    return _join_elements(STRUCT, elements, np.arange(count + 1) * len(fields), valid)
 
 
-def _joined(tag: int, elements: Values, groups: Ints, valid: Flags | None) -> Values:
-    spans, count = elements.spans, len(groups) - 1
+def _join_elements(tag: int, elements: Values, offsets: Ints, valid: Flags | None) -> Values:
+    spans, count = elements.spans, len(offsets) - 1
     capacity = count + nested.ELEMENT_HEADER * len(spans) + spans.total_size()
-    joined = Spans.written_by(nested.join, count, capacity, tag, spans.arrays, elements.tags, groups)
+    joined = Spans.written_by(nested.join, count, capacity, tag, spans.arrays, elements.tags, offsets)
     if capacity > MAX_SIZE and joined.sizes.max() > MAX_SIZE:
         raise SketchError(f"a list or struct may take {MAX_SIZE} bytes at most, got {joined.sizes.max()}")
-    return _tagged(joined.null_unless(valid), tag)
+    return _with_tag(joined.null_unless(valid), tag)
 
 
-def _tagged(spans: Spans, tag: int) -> Values:
+def _with_tag(spans: Spans, tag: int) -> Values:
     return Values(spans, np.full(len(spans), tag, np.uint8))
 
 
@@ -149,11 +149,11 @@ def physical_words(series: pl.Series) -> Ints:
     return fixed_width(series if series.dtype == pl.Int64 else unnamed(series).to_physical().cast(pl.Int64), np.int64)
 
 
-def _numbers(series: pl.Series) -> Values:
+def _canonical_numbers(series: pl.Series) -> Values:
     count, dtype = len(series), series.dtype
     if (words := as_words(series)) is not None:
         start = words.ctypes.data
-        return _tagged(Spans(np.arange(start, start + 8 * count, 8), np.full(count, 8), words), INTEGER)
+        return _with_tag(Spans(np.arange(start, start + 8 * count, 8), np.full(count, 8), words), INTEGER)
     cells = np.empty((count, numbers.CELL_WORDS), np.int64)
     sizes, tags = np.empty(count, np.int64), np.empty(count, np.uint8)
     if dtype.is_float():

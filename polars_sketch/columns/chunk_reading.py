@@ -117,9 +117,9 @@ def load_words(chunk: int, row: int, count: int, form: int, words: IntsOut) -> N
 
 
 @inline
-def load_pairs(chunk: int, row: int, count: int, firsts: IntsOut, seconds: IntsOut) -> None:
+def load_pairs(chunk: int, row: int, count: int, first_words: IntsOut, second_words: IntsOut) -> None:
     """As `load_words`, for values of two words: the views of strings, or 128-bit numbers."""
     words = view_i64(bytes_at(values_at(chunk, row, _PAIR_SIZE), _PAIR_SIZE * count), 0, 2 * count)
     for at in range(count):
-        firsts[at], seconds[at] = words[2 * at], words[2 * at + 1]
+        first_words[at], second_words[at] = words[2 * at], words[2 * at + 1]
     prefetch_run(address_of(words) + 2 * _BYTES_AHEAD, _PAIR_SIZE * count)

@@ -43,7 +43,7 @@ _NextChunk = ctypes.PYFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_void_p)
 _Release = ctypes.PYFUNCTYPE(None, ctypes.c_void_p)
 
 
-class _Whole:
+class _SharedSeries:
     """What all slices of a column share, made on first use: the Series, and its chunks' ArrowArrays side by side."""
 
     def __init__(self, source: pl.Series | tuple[pl.DataFrame, str]) -> None:
@@ -105,7 +105,7 @@ class ColumnView:
 
     def __init__(self, series: pl.Series) -> None:
         self.dtype = series.dtype
-        self._whole = _Whole(series)
+        self._shared = _SharedSeries(series)
         self._start, self._length = 0, len(series)
 
     @staticmethod
@@ -116,32 +116,32 @@ class ColumnView:
         """
         column = object.__new__(ColumnView)
         column.dtype = dtype
-        column._whole = _Whole((frame, name))
+        column._shared = _SharedSeries((frame, name))
         column._start, column._length = 0, frame.height
         return column
 
     @property
     def whole(self) -> pl.Series:
-        return self._whole.series()
+        return self._shared.series()
 
     @property
     def origin(self) -> Hashable:
         """A key that is equal for all views of the same rows."""
-        return self._whole, self._start, self._length
+        return self._shared, self._start, self._length
 
     def head(self, count: int) -> pl.Series:
         """The first rows of the whole Series."""
-        source = self._whole.source
+        source = self._shared.source
         return source[0].slice(0, count).get_column(source[1]) if isinstance(source, tuple) else source.slice(0, count)
 
     def __len__(self) -> int:
         return self._length
 
     def __getitem__(self, rows: slice) -> "ColumnView":
-        part = object.__new__(ColumnView)
-        part.dtype, part._whole = self.dtype, self._whole
-        part._start, part._length = self._start + rows.start, rows.stop - rows.start
-        return part
+        view = object.__new__(ColumnView)
+        view.dtype, view._shared = self.dtype, self._shared
+        view._start, view._length = self._start + rows.start, rows.stop - rows.start
+        return view
 
     def series(self) -> pl.Series:
         return self.whole if self._length == len(self.whole) else self.whole.slice(self._start, self._length)
@@ -151,11 +151,11 @@ class ColumnView:
 
     def codes(self) -> "ColumnView":
         """The numbers that stand for the values of a Categorical or an Enum."""
-        return self._whole.codes()[self._start : self._start + self._length]
+        return self._shared.codes()[self._start : self._start + self._length]
 
     def position(self) -> tuple[int, int]:
         """Where a kernel starts to read: the first chunk of the whole Series, and the number of this view's first row.
 
         That row may lie in a later chunk, which `chunk_reading.settled` finds.
         """
-        return self._whole.address(), self._start
+        return self._shared.address(), self._start

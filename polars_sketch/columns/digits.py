@@ -85,8 +85,8 @@ def shortest_decimals(floats: NDArray[np.floating[Any]], dtype: Any) -> pl.Serie
     ends = pl.Series([lowest, highest], dtype=wide)
     fits = (units >= ends[:1]).fill_null(False) & (units <= ends[1:]) & pl.Series(finite)
     is_end = np.isin(floats, [float(f"{end}e{-places}") for end in (lowest, highest)])
-    held = nulled(ends.gather((floats > 0).astype(np.uint32)), np.flatnonzero(~is_end))
-    return from_units(units.zip_with(fits, held), dtype)
+    end_values = nulled(ends.gather((floats > 0).astype(np.uint32)), np.flatnonzero(~is_end))
+    return from_units(units.zip_with(fits, end_values), dtype)
 
 
 def from_units(units: pl.Series, dtype: Any) -> pl.Series:
@@ -99,9 +99,9 @@ def from_units(units: pl.Series, dtype: Any) -> pl.Series:
 def _digits_and_exponents(floats: NDArray[np.floating[Any]]) -> tuple[Ints, Ints]:
     """Polars prints a float as its shortest decimal, such as 12.5 or 1.25e-7. That has 17 digits at most."""
     pattern = r"^(?<whole>-?\d+)\.?(?<fraction>\d*)(?:e(?<exponent>.+))?$"
-    parts = pl.Series(floats).cast(pl.String).str.extract_groups(pattern).struct.unnest()
-    digits = (parts["whole"] + parts["fraction"]).cast(pl.Int64)
-    exponents = parts["exponent"].cast(pl.Int64).fill_null(0) - parts["fraction"].str.len_bytes()
+    fields = pl.Series(floats).cast(pl.String).str.extract_groups(pattern).struct.unnest()
+    digits = (fields["whole"] + fields["fraction"]).cast(pl.Int64)
+    exponents = fields["exponent"].cast(pl.Int64).fill_null(0) - fields["fraction"].str.len_bytes()
     return digits.to_numpy(), exponents.to_numpy()
 
 

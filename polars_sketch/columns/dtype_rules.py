@@ -56,7 +56,7 @@ def widened_dtype(
     common, cause = common_dtype(old, new), f"column {name!r} has come both as {old} and as {new}"
     if common is None:
         raise DtypeChangedError(f"{cause}; cast every batch to one dtype")
-    if ordered and not (_sorts_alike(old, common) and _sorts_alike(new, common)):
+    if ordered and not (_has_same_order(old, common) and _has_same_order(new, common)):
         raise DtypeChangedError(f"{cause}, which sort differently; cast every batch to one dtype, and stored results")
     return common
 
@@ -68,36 +68,36 @@ def hashed_like(model: Any, dtype: Any) -> Any:
     fraction and a float, and structs whose fields differ, at any depth.
     """
     plain_model, plain = plain_dtype(model), plain_dtype(dtype)
-    target = plain
+    result = plain
     if isinstance(plain_model, _LISTS) and isinstance(plain, _LISTS):
         inner = hashed_like(plain_model.inner, plain.inner)
-        target = plain if inner == plain.inner else pl.List(inner)
+        result = plain if inner == plain.inner else pl.List(inner)
     elif isinstance(plain_model, pl.Struct) and isinstance(plain, pl.Struct):
         fields = plain.to_schema()
-        wanted = [(name, hashed_like(inner, fields.get(name, pl.Null()))) for name, inner in plain_model]
-        target = pl.Struct(dict(wanted))
+        target_fields = [(name, hashed_like(inner, fields.get(name, pl.Null()))) for name, inner in plain_model]
+        result = pl.Struct(dict(target_fields))
     elif isinstance(plain_model, _DATES) and isinstance(plain, _DATES) and type(plain_model) is not type(plain):
-        target = pl.Date() if plain_model == pl.Date else pl.Datetime("ms")
+        result = pl.Date() if plain_model == pl.Date else pl.Datetime("ms")
     elif plain_model.is_float() and _has_decimal_places(plain):
-        target = pl.Float64()
+        result = pl.Float64()
     elif _has_decimal_places(plain_model) and plain.is_float():
-        target = pl.Decimal(MOST_DECIMAL_DIGITS, _PLACES_FOR_FLOATS)
-    return dtype if target == plain else target
+        result = pl.Decimal(MOST_DECIMAL_DIGITS, _PLACES_FOR_FLOATS)
+    return dtype if result == plain else result
 
 
 def is_number(dtype: Any) -> bool:
     return bool(dtype.is_numeric() or dtype == pl.Boolean)
 
 
-def _sorts_alike(dtype: Any, common: Any) -> bool:
+def _has_same_order(dtype: Any, common: Any) -> bool:
     """An Enum sorts by its categories, and a struct by its fields in their order."""
     dtype, common = plain_dtype(dtype), plain_dtype(common)
     if isinstance(dtype, _LISTS):
-        return _sorts_alike(dtype.inner, common.inner)
+        return _has_same_order(dtype.inner, common.inner)
     if isinstance(dtype, pl.Struct):
         fields, wider = dtype.to_schema(), common.to_schema()
         is_in_order = [name for name in wider if name in fields] == list(fields)
-        return is_in_order and all(_sorts_alike(inner, wider[name]) for name, inner in fields.items())
+        return is_in_order and all(_has_same_order(inner, wider[name]) for name, inner in fields.items())
     return dtype != pl.Enum or common == pl.Enum
 
 

@@ -36,36 +36,36 @@ def _cast(series: pl.Series, dtype: Any) -> pl.Series:
     if is_map(series.dtype):
         return _cast(series.map.entries(), dtype)
     if isinstance(dtype, pl.Struct):
-        return _structs(series, dtype)
+        return _cast_structs(series, dtype)
     if dtype.is_nested():
         elements, offsets = flatten(series.arr.to_list() if series.dtype == pl.Array else series)
         return list_series(_cast(elements, plain_dtype(dtype).inner), offsets, validity(series)).cast(dtype)
     if isinstance(series.dtype, TEXT):
         return series.cast(pl.String).cast(dtype)
-    convert = _times if dtype.is_temporal() else _numbers
+    convert = _cast_times if dtype.is_temporal() else _cast_numbers
     converted = convert(series, dtype)
     if not convert(converted, series.dtype).equals(series):
         raise _DoesNotFitError
     return converted
 
 
-def _structs(series: pl.Series, dtype: pl.Struct) -> pl.Series:
+def _cast_structs(series: pl.Series, dtype: pl.Struct) -> pl.Series:
     """A field that one side lacks is null."""
-    given, wanted = series.struct.unnest().to_dict(), dtype.to_schema()
-    if any(field.count() for name, field in given.items() if name not in wanted):
+    source_fields, target_schema = series.struct.unnest().to_dict(), dtype.to_schema()
+    if any(field.count() for name, field in source_fields.items() if name not in target_schema):
         raise _DoesNotFitError
     missing = pl.Series(dtype=pl.Null).clear(len(series))
-    fields = {name: _cast(unnamed(given.get(name, missing)), inner) for name, inner in wanted.items()}
+    fields = {name: _cast(unnamed(source_fields.get(name, missing)), inner) for name, inner in target_schema.items()}
     return struct_series(fields, validity(series))
 
 
-def _times(series: pl.Series, dtype: Any) -> pl.Series:
+def _cast_times(series: pl.Series, dtype: Any) -> pl.Series:
     """Rounded down to the unit, and null beyond the range."""
     ticks = in_unit(series.to_physical(), unit_of(series.dtype), unit_of(dtype))
     return ticks.cast(pl.Int32 if dtype == pl.Date else pl.Int64, strict=False).cast(dtype)
 
 
-def _numbers(series: pl.Series, dtype: Any) -> pl.Series:
+def _cast_numbers(series: pl.Series, dtype: Any) -> pl.Series:
     """Null beyond the range. A float is the same value as the shortest decimal that it is nearest to."""
     if series.dtype.is_decimal() and dtype.is_float():
         return pl.Series(nearest_floats(series), nan_to_null=True).cast(dtype)

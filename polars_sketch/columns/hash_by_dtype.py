@@ -14,9 +14,9 @@ from polars_sketch.core.jit import Ints
 from polars_sketch.core.spans import SpanArrays
 from polars_sketch.core.threads import TASK_ROWS, even_slices, run_all
 
-_PIECE_ROWS = 1 << 22  # Canonical bytes take several times a hash's room, so a long column is converted in pieces.
+_BATCH_ROWS = 1 << 22  # Canonical bytes take several times a hash's room, so a long column is converted in pieces.
 # Hashing each category once pays in a long column that repeats its categories.
-_LEAST_ROWS_BY_CATEGORY, _LEAST_ROWS_A_CATEGORY = 1 << 15, 8
+_MIN_ROWS_BY_CATEGORY, _MIN_ROWS_PER_CATEGORY = 1 << 15, 8
 _CANONICAL_NUMBERS = {pl.Int64, pl.Int32, pl.UInt32, pl.Date, pl.Float64}
 
 Hashes = NDArray[Any]
@@ -40,9 +40,9 @@ class HashFunction(NamedTuple):
 def hash_column(column: ColumnView, function: HashFunction, *, parallel: bool) -> Hashes:
     """A hash for each value, and 0 for a null."""
     out = np.empty(len(column), function.dtype)
-    for piece in even_slices(len(column), _PIECE_ROWS):
-        slices = even_slices(piece.stop - piece.start, TASK_ROWS if parallel else _PIECE_ROWS)
-        _hash_into(out[piece], column[piece], function, slices)
+    for batch in even_slices(len(column), _BATCH_ROWS):
+        slices = even_slices(batch.stop - batch.start, TASK_ROWS if parallel else _BATCH_ROWS)
+        _hash_into(out[batch], column[batch], function, slices)
     return out
 
 
@@ -78,17 +78,17 @@ def _hash_into(out: Hashes, column: ColumnView, function: HashFunction, slices: 
 
 def _hash_by_category(out: Hashes, column: ColumnView, function: HashFunction) -> bool:
     """Hash each category once, if the column has few. Tells whether it did."""
-    if not isinstance(column.dtype, pl.Categorical | pl.Enum) or len(column) < _LEAST_ROWS_BY_CATEGORY:
+    if not isinstance(column.dtype, pl.Categorical | pl.Enum) or len(column) < _MIN_ROWS_BY_CATEGORY:
         return False
     codes = column.codes().series()
-    used = cast(int, codes.max() or 0) + 1
-    if codes.null_count() == len(codes) or used > len(codes) // _LEAST_ROWS_A_CATEGORY:
+    category_count = cast(int, codes.max() or 0) + 1
+    if codes.null_count() == len(codes) or category_count > len(codes) // _MIN_ROWS_PER_CATEGORY:
         return False
-    names = pl.Series(np.arange(used)).cast(codes.dtype).cat.to(column.dtype).cast(pl.String)
-    known = np.zeros(used + 1, out.dtype)  # The place after the categories is for nulls.
-    _hash_into(known[:used], ColumnView(names), function, [slice(0, used)])
-    places = codes.cast(pl.UInt32).fill_null(used) if codes.has_nulls() else codes
-    out[:] = pl.Series(known).gather(places).to_numpy()
+    names = pl.Series(np.arange(category_count)).cast(codes.dtype).cat.to(column.dtype).cast(pl.String)
+    category_hashes = np.zeros(category_count + 1, out.dtype)  # The place after the categories is for nulls.
+    _hash_into(category_hashes[:category_count], ColumnView(names), function, [slice(0, category_count)])
+    indices = codes.cast(pl.UInt32).fill_null(category_count) if codes.has_nulls() else codes
+    out[:] = pl.Series(category_hashes).gather(indices).to_numpy()
     return True
 
 

@@ -86,8 +86,8 @@ def _lay_out_long(chunk: int, words: Ints, sizes: Ints, rows: IntsOut, count: in
     """Fill the lanes of the `count` long strings that `rows` lists, whatever their sizes. It overwrites `rows`."""
     with_more_blocks = 0
     # Sizes vary from row to row, so this loop has no branch on them.
-    for listed in range(count):
-        at = rows[listed]
+    for index in range(count):
+        at = rows[index]
         string = bytes_at(long_string_address(chunk, words[2 * at + 1]), sizes[at])
         size = len(string)
         last = max((size & -_BLOCK) - _BLOCK, 0)
@@ -98,8 +98,8 @@ def _lay_out_long(chunk: int, words: Ints, sizes: Ints, rows: IntsOut, count: in
         lanes[_TAIL_HIGH + at] = u64(read_i64(string, size - 8)) >> u64(8 * max(_BLOCK - size, 0))
         rows[with_more_blocks] = at
         with_more_blocks += size >= 2 * _BLOCK
-    for listed in range(with_more_blocks):
-        at = rows[listed]
+    for index in range(with_more_blocks):
+        at = rows[index]
         string = bytes_at(long_string_address(chunk, words[2 * at + 1]), sizes[at])
         lanes[_H1 + at], lanes[_H2 + at] = murmur.state_after(string, (len(string) & -_BLOCK) - _BLOCK, seed)
 
@@ -143,7 +143,7 @@ def _finish(lanes: Any, count: int, all_bits: bool, coupons: UInt32sOut, hashes:
 
 
 @helper
-def _blank_nulls(valid: Ints, coupons: UInt32sOut, hashes: IntsOut) -> None:
+def _zero_nulls(valid: Ints, coupons: UInt32sOut, hashes: IntsOut) -> None:
     """Zero the results of the nulls, given the masks from `load_validity`."""
     for at in range(len(coupons)):
         coupons[at] &= valid[at]
@@ -177,18 +177,18 @@ def hash_numbers(chunk: int, row: int, form: int, seed: int, coupons: UInt32sOut
     rows = len(coupons) + len(hashes)
     start = too_large = 0
     while start < rows:
-        chunk, row, left = settled(chunk, row)
-        count = min(min(left, rows - start), _RUN)
+        chunk, row, rows_left = settled(chunk, row)
+        count = min(min(rows_left, rows - start), _RUN)
         load_words(chunk, row, count, form, words)
         if form == FLOAT64:
             too_large |= _make_floats_canonical(words, count)
         for at in range(count):
             low = murmur.scramble_low(u64(words[at]))
             lanes[_H1 + at], lanes[_H2 + at] = murmur.add_tail(u64(seed), u64(seed), low, u64(0), _NUMBER_BYTES)
-        own_coupons, own_hashes = coupons[start : start + count], hashes[start : start + count]
-        _finish(lanes, count, False, own_coupons, own_hashes)
+        run_coupons, run_hashes = coupons[start : start + count], hashes[start : start + count]
+        _finish(lanes, count, False, run_coupons, run_hashes)
         if load_validity(chunk, row, count, valid):
-            _blank_nulls(valid, own_coupons, own_hashes)
+            _zero_nulls(valid, run_coupons, run_hashes)
         start, row = start + count, row + count
     return too_large == 0
 
@@ -222,8 +222,8 @@ def hash_strings(chunk: int, row: int, seed: int, all_bits: bool, coupons: UInt3
     rows = len(coupons) + len(hashes)
     start = 0
     while start < rows:
-        chunk, row, left = settled(chunk, row)
-        count = min(min(left, rows - start), _RUN)
+        chunk, row, rows_left = settled(chunk, row)
+        count = min(min(rows_left, rows - start), _RUN)
         views = values_at(chunk, row, VIEW_SIZE)
         has_nulls = load_validity(chunk, row, count, valid)
         words = view_i64(bytes_at(views, VIEW_SIZE * count), 0, 2 * count)
@@ -240,11 +240,11 @@ def hash_strings(chunk: int, row: int, seed: int, all_bits: bool, coupons: UInt3
         if shortest >= _BLOCK and longest < 2 * _BLOCK:
             _lay_out_single_blocks(chunk, words, sizes, count, lanes)
         elif any_long:
-            long = list_long_rows(sizes, count, long_rows) if any_short else count
-            _lay_out_long(chunk, words, sizes, long_rows, long, seed, lanes)
+            long_count = list_long_rows(sizes, count, long_rows) if any_short else count
+            _lay_out_long(chunk, words, sizes, long_rows, long_count, seed, lanes)
         _mix_strings(lanes, count, seed, any_long)
-        own_coupons, own_hashes = coupons[start : start + count], hashes[start : start + count]
-        _finish(lanes, count, all_bits, own_coupons, own_hashes)
+        run_coupons, run_hashes = coupons[start : start + count], hashes[start : start + count]
+        _finish(lanes, count, all_bits, run_coupons, run_hashes)
         if has_nulls:
-            _blank_nulls(valid, own_coupons, own_hashes)
+            _zero_nulls(valid, run_coupons, run_hashes)
         start, row = start + count, row + count

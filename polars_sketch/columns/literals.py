@@ -23,41 +23,43 @@ from polars_sketch.columns.time_units import NANOSECONDS_IN
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.spans import offsets_of
 
-_Maker = Callable[[list[Any], int], pl.Series]
+_Converter = Callable[[list[Any], int], pl.Series]
 
-_FLOAT_EXPONENTS = 309
+_MAX_FLOAT_EXPONENT = 309
 _INTEGERS = (pl.Int64, -(2**63), 2**63), (pl.Int128, -(2**127), 2**127), (pl.UInt128, 0, 2**128)
 _EPOCH = dt.datetime(1970, 1, 1)
 
 
 def is_known(value: Any) -> bool:
     """Whether it is one value of a sort that is read here. A Series or an array is a column of values."""
-    plain = _plain(value)
-    return plain is None or (_maker_of(plain) is not None and not isinstance(plain, pl.Series | np.ndarray))
+    unwrapped = _unwrap(value)
+    return unwrapped is None or (
+        _converter_for(unwrapped) is not None and not isinstance(unwrapped, pl.Series | np.ndarray)
+    )
 
 
 def exact_series(values: Sequence[Any], depth: int = 0) -> pl.Series:
     """A row for each value. Raises unless one dtype holds them all unchanged."""
     if depth > MAX_DEPTH:
         raise SketchError(f"values may nest {MAX_DEPTH} levels deep at most")
-    plain = [_plain(value) for value in values]
-    present = [value for value in plain if value is not None]
-    makers = {_maker_of(value) or _refused for value in present}
-    if len(makers) > 1:
+    unwrapped = [_unwrap(value) for value in values]
+    present = [value for value in unwrapped if value is not None]
+    converters = {_converter_for(value) or _raise_unsupported for value in present}
+    if len(converters) > 1:
         names = sorted({type(value).__name__ for value in present})
         raise SketchError(f"a list holds values of one sort, not {' and '.join(names)}; a struct is a dict")
-    if not makers:
-        return pl.Series(dtype=pl.Null).clear(len(plain))
-    valid = np.array([value is not None for value in plain])
-    return makers.pop()(present, depth).gather(masked_series(np.cumsum(valid) - 1, valid))
+    if not converters:
+        return pl.Series(dtype=pl.Null).clear(len(unwrapped))
+    valid = np.array([value is not None for value in unwrapped])
+    return converters.pop()(present, depth).gather(masked_series(np.cumsum(valid) - 1, valid))
 
 
-def _plain(value: Any) -> Any:
+def _unwrap(value: Any) -> Any:
     """Without wrappers, and None for each library's missing value."""
     if isinstance(value, enum.Enum):
-        return _plain(value.value)
+        return _unwrap(value.value)
     if isinstance(value, np.ndarray) and not value.ndim:
-        return _plain(value[()])
+        return _unwrap(value[()])
     if (pandas := sys.modules.get("pandas")) is not None:
         if value is pandas.NaT or value is pandas.NA:
             return None
@@ -68,17 +70,17 @@ def _plain(value: Any) -> Any:
     return dict(zip(value._fields, value, strict=True)) if hasattr(type(value), "_fields") else value
 
 
-def _maker_of(value: Any) -> _Maker | None:
+def _converter_for(value: Any) -> _Converter | None:
     if isinstance(value, np.datetime64):
         return _dates if np.datetime_data(value.dtype)[0] in ("Y", "M", "W", "D") else _datetimes
-    return next((maker for types, maker in _MAKERS if isinstance(value, types)), None)
+    return next((converter for types, converter in _CONVERTERS if isinstance(value, types)), None)
 
 
-def _refused(values: list[Any], _depth: int) -> pl.Series:
+def _raise_unsupported(values: list[Any], _depth: int) -> pl.Series:
     raise SketchError(f"no dtype holds a value of type {type(values[0]).__name__}")
 
 
-def _as_they_are(values: list[Any], _depth: int) -> pl.Series:
+def _convert_with_polars(values: list[Any], _depth: int) -> pl.Series:
     return pl.Series(values)
 
 
@@ -95,12 +97,12 @@ def _numbers(values: list[Any], _depth: int) -> pl.Series:
     if not any(isinstance(number, float) for number in exact):
         for scale in range(MOST_DECIMAL_DIGITS + 1):
             units = [number * 10**scale for number in exact]
-            if all(own.denominator == 1 and abs(own) < 10**MOST_DECIMAL_DIGITS for own in units):
+            if all(unit_count.denominator == 1 and abs(unit_count) < 10**MOST_DECIMAL_DIGITS for unit_count in units):
                 return from_units(
                     pl.Series(list(map(int, units)), dtype=pl.Int128), pl.Decimal(MOST_DECIMAL_DIGITS, scale)
                 )
     # A Decimal fraction is another value than the float that equals it.
-    if all(isinstance(one, float) or (isinstance(one, int) and float(one) == one) for one in exact):
+    if all(isinstance(number, float) or (isinstance(number, int) and float(number) == number) for number in exact):
         return pl.Series(list(map(float, exact)))
     raise SketchError("no dtype holds that many digits: integers have 128 bits, Decimals 38 digits and floats 15")
 
@@ -109,7 +111,7 @@ def _number(value: Any) -> Any:
     """An int if it is whole, a Fraction for any other finite Decimal, and else the nearest float."""
     if isinstance(value, numbers.Integral):
         return int(value)
-    if isinstance(value, Decimal) and value and abs(value.adjusted()) > _FLOAT_EXPONENTS:
+    if isinstance(value, Decimal) and value and abs(value.adjusted()) > _MAX_FLOAT_EXPONENT:
         raise SketchError("no dtype holds a number of that size")  # Its ratio could fill the memory.
     try:
         ratio = Fraction(*value.as_integer_ratio())
@@ -124,11 +126,11 @@ def _dates(values: list[Any], _depth: int) -> pl.Series:
 
 def _datetimes(values: list[Any], _depth: int) -> pl.Series:
     """In UTC, as only the instant counts."""
-    return _clock(list(map(_nanos, values)), pl.Datetime)
+    return _time_series(list(map(_nanos, values)), pl.Datetime)
 
 
 def _durations(values: list[Any], _depth: int) -> pl.Series:
-    return _clock(list(map(_nanos, values)), pl.Duration)
+    return _time_series(list(map(_nanos, values)), pl.Duration)
 
 
 def _nanos(value: Any) -> Fraction:
@@ -142,10 +144,10 @@ def _nanos(value: Any) -> Fraction:
     return Fraction(int(value.astype(np.int64)) * step * NANOSECONDS_IN[unit])
 
 
-def _clock(nanos: list[Fraction], family: Any) -> pl.Series:
+def _time_series(nanos: list[Fraction], family: Any) -> pl.Series:
     for unit in ("us", "ns", "ms"):
-        ticks = [own / NANOSECONDS_IN[unit] for own in nanos]
-        if all(own.denominator == 1 and -(2**63) <= own < 2**63 for own in ticks):
+        ticks = [count / NANOSECONDS_IN[unit] for count in nanos]
+        if all(count.denominator == 1 and -(2**63) <= count < 2**63 for count in ticks):
             return pl.Series(list(map(int, ticks)), dtype=pl.Int64).cast(family(unit))
     raise SketchError(f"no {family.__name__} holds that in 64 bits of whole milliseconds, microseconds or nanoseconds")
 
@@ -170,7 +172,7 @@ def _lists(values: list[Any], depth: int) -> pl.Series:
 
 
 # The first that fits is taken. To Python a bool is an integer and a datetime a date; to NumPy, a duration an integer.
-_MAKERS: list[tuple[Any, _Maker]] = [
+_CONVERTERS: list[tuple[Any, _Converter]] = [
     ((bool, np.bool_), _booleans),
     ((dt.timedelta, np.timedelta64), _durations),
     ((numbers.Real, Decimal), _numbers),
@@ -178,5 +180,5 @@ _MAKERS: list[tuple[Any, _Maker]] = [
     (dt.date, _dates),
     (Mapping, _structs),
     ((list, tuple, range, np.ndarray, pl.Series), _lists),
-    ((str, bytes, dt.time), _as_they_are),
+    ((str, bytes, dt.time), _convert_with_polars),
 ]

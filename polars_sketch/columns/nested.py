@@ -9,13 +9,13 @@ ELEMENT_HEADER = 5
 
 
 @kernel
-def join(tag: int, spans: SpanArrays, tags: Bytes, groups: Ints, out: Output) -> None:
+def join(tag: int, spans: SpanArrays, tags: Bytes, offsets: Ints, out: Output) -> None:
     """One value from each group of elements."""
     at = 0
-    for group in range(len(groups) - 1):
+    for group in range(len(offsets) - 1):
         out.data[at] = tag
         at += 1
-        for element in range(groups[group], groups[group + 1]):
+        for element in range(offsets[group], offsets[group + 1]):
             size = max(spans.sizes[element], 0)
             out.data[at] = NULL_TAG if spans.sizes[element] == NULL else tags[element]
             write_u32(out.data, at + 1, size)
@@ -25,7 +25,7 @@ def join(tag: int, spans: SpanArrays, tags: Bytes, groups: Ints, out: Output) ->
 
 
 @kernel
-def split(spans: SpanArrays, out_addresses: IntsOut, out_sizes: IntsOut, out_tags: BytesOut, groups: IntsOut) -> None:
+def split(spans: SpanArrays, out_addresses: IntsOut, out_sizes: IntsOut, out_tags: BytesOut, offsets: IntsOut) -> None:
     """The elements of each value, as far as its bytes make sense."""
     count = 0
     for row in range(len(spans.sizes)):
@@ -40,4 +40,4 @@ def split(spans: SpanArrays, out_addresses: IntsOut, out_sizes: IntsOut, out_tag
             out_sizes[count] = NULL if tag == NULL_TAG else size
             at += size
             count += 1
-        groups[row + 1] = count
+        offsets[row + 1] = count

@@ -87,8 +87,8 @@ def expand(spans: SpanArrays, scale: int, cells: IntRowsOut) -> None:
         number = span_at(spans, row)
         first = read_i64(number, 0) if len(number) >= 8 else 0
         low, high = u64(first), u64(read_i64(number, 8) if len(number) >= 16 else first >> 63)
-        own_scale = read_u8(number, 16) if len(number) == 17 else 0
-        for _ in range(scale - own_scale):
+        stored_scale = read_u8(number, 16) if len(number) == 17 else 0
+        for _ in range(scale - stored_scale):
             low, high = low * u64(10), high * u64(10) + u64(scale_to(low, 10))
         cells[row, 0], cells[row, 1] = i64(low), i64(high)
         cells[row, 2] = read_u16(number, 8) if len(number) == 10 else 0

@@ -65,13 +65,13 @@ def check_measure(dtype: Any) -> None:
 
 def measures(series: pl.Series) -> Tokens:
     check_measure(series.dtype)
-    return _without_gaps(nearest_floats(series).view(np.int64), 0, None, is_real=True)
+    return _drop_missing(nearest_floats(series).view(np.int64), 0, None, is_real=True)
 
 
 def ordinals(series: pl.Series) -> Tokens:
     item_type = item_type_of(series.dtype)
     if item_type & ~NARROW in (0, REAL):
-        return _without_gaps(nearest_floats(series).view(np.int64), item_type, None, is_real=True)
+        return _drop_missing(nearest_floats(series).view(np.int64), item_type, None, is_real=True)
     ticks = unnamed(series).to_physical() if series.dtype.is_temporal() else series
     factor = 1000 if getattr(series.dtype, "time_unit", None) == "ms" else 1
     if factor > 1 or ticks.dtype in (pl.UInt64, pl.Int128, pl.UInt128):
@@ -79,10 +79,10 @@ def ordinals(series: pl.Series) -> Tokens:
             if not -(2**63) <= cast(int, extreme or 0) * factor <= INT_MAX:
                 raise SketchError(f"kll keeps whole values in 64 bits, and {extreme!r} does not fit; cast to Float64")
     words = fixed_width(ticks.cast(pl.Int64), np.int64)
-    return _without_gaps(words * factor if factor > 1 else words, item_type, validity(series), is_real=False)
+    return _drop_missing(words * factor if factor > 1 else words, item_type, validity(series), is_real=False)
 
 
-def _without_gaps(words: Ints, item_type: int, present: Flags | None, *, is_real: bool) -> Tokens:
+def _drop_missing(words: Ints, item_type: int, present: Flags | None, *, is_real: bool) -> Tokens:
     if is_real and np.isnan(words.view(np.float64).min(initial=0)):
         present = ~np.isnan(words.view(np.float64))
     return Tokens(words if present is None else words[present], item_type=item_type, present=present, is_borrowed=True)
@@ -91,14 +91,16 @@ def _without_gaps(words: Ints, item_type: int, present: Flags | None, *, is_real
 def limits(series: pl.Series, item_type: int) -> tuple[Ints, Flags]:
     """For each value, the greatest item of this type that is not above it, and whether there is any."""
     dtype = series.dtype
-    given, item_type = item_type_of(dtype), item_type & ~NARROW
+    value_type, item_type = item_type_of(dtype), item_type & ~NARROW
     if (
-        given
-        and _FAMILIES.get(given) != _FAMILIES.get(item_type)
-        and not (item_type == MEASURED and given not in _FAMILIES)
+        value_type
+        and _FAMILIES.get(value_type) != _FAMILIES.get(item_type)
+        and not (item_type == MEASURED and value_type not in _FAMILIES)
     ):
-        raise SketchError(f"cannot compare a value of dtype {dtype} with {_held(item_type)}; cast it to their dtype")
-    if item_type in (REAL, MEASURED) or not given:
+        raise SketchError(
+            f"cannot compare a value of dtype {dtype} with {_describe_items(item_type)}; cast it to their dtype"
+        )
+    if item_type in (REAL, MEASURED) or not value_type:
         return (nearest_floats(series) + 0.0).view(np.int64), np.ones(len(series), np.bool_)
     whole = _floors(unnamed(series))
     if unit := getattr(dtype, "time_unit", None):
@@ -124,27 +126,27 @@ def as_dtype(words: Ints, item_type: int, dtype: Any) -> pl.Series:
     """Items of one type, which may be NARROW, as the dtype that a user asks for."""
     is_narrow, item_type = bool(item_type & NARROW), item_type & ~NARROW
     if dtype.is_temporal() and type(dtype) is not _FAMILIES.get(item_type):
-        raise SketchError(f"cannot give {_held(item_type)} as {dtype}; pass the dtype that the values had")
+        raise SketchError(f"cannot give {_describe_items(item_type)} as {dtype}; pass the dtype that the values had")
     items: Any = words.view(np.float64) if item_type in (REAL, MEASURED) else words
     if dtype.is_float():
         converted = pl.Series(items).cast(dtype)
-        wrong = np.isinf(converted.to_numpy()) & np.isfinite(items)
+        does_not_fit = np.isinf(converted.to_numpy()) & np.isfinite(items)
     elif item_type in (REAL, MEASURED):
         converted = shortest_decimals(items.astype(np.float32) if is_narrow and dtype.is_decimal() else items, dtype)
         # A histogram answers with the middle of a bucket, but a fraction in a kll was in the data.
-        wrong = (items != np.floor(items)) & (item_type == REAL and dtype.is_integer())
+        does_not_fit = (items != np.floor(items)) & (item_type == REAL and dtype.is_integer())
     else:
         whole = pl.Series(words)
         if unit := getattr(dtype, "time_unit", None):
             whole = in_unit(whole, _unit_of(item_type), unit).cast(pl.Int64, strict=False)
-        converted, wrong = whole.cast(dtype, strict=False), np.zeros(len(words), np.bool_)
-    if converted.has_nulls() or wrong.any():
-        first = items[wrong | converted.is_null().to_numpy()][0]
+        converted, does_not_fit = whole.cast(dtype, strict=False), np.zeros(len(words), np.bool_)
+    if converted.has_nulls() or does_not_fit.any():
+        first = items[does_not_fit | converted.is_null().to_numpy()][0]
         raise SketchError(
             f"the quantile {first} does not fit the dtype {dtype}; ask for Float64, or the dtype that the values had"
         )
     return converted
 
 
-def _held(item_type: int) -> str:
+def _describe_items(item_type: int) -> str:
     return "the numbers of an exp_histogram" if item_type == MEASURED else f"{TYPE_NAMES[item_type]} items"

@@ -27,7 +27,7 @@ SYSTEMS = Token.BIGQUERY, Token.TRINO, Token.REDIS, *_INT_SIZES
 _TEXT, _BINARY = (pl.String, pl.Categorical, pl.Enum, pl.Null), (pl.Binary,)
 _FLOATS = pl.Float32, pl.Float64
 # Beside integers, the dtypes that each system has a known rule for, and its name for a user.
-_KNOWN: dict[Token, tuple[str, tuple[Any, ...]]] = {
+_SUPPORTED_DTYPES: dict[Token, tuple[str, tuple[Any, ...]]] = {
     Token.BIGQUERY: ("BigQuery", (*_TEXT, *_BINARY)),
     **dict.fromkeys(_INT_SIZES, ("PostgreSQL", (*_TEXT, *_BINARY, *_FLOATS, pl.Boolean, pl.Date, pl.Datetime))),
     Token.TRINO: ("Trino", (*_TEXT, *_BINARY, *_FLOATS)),
@@ -39,11 +39,11 @@ _BYTES_AHEAD = 2048  # The strings of a column mostly lie end to end, so this as
 _ZEROS = u64(0x3030303030303030)  # As text.
 
 
-def check_known(dtype: Any, system: Token) -> None:
-    name, known = _KNOWN[system]
-    if not dtype.is_integer() and not isinstance(dtype, known):
+def check_supported(dtype: Any, system: Token) -> None:
+    name, supported_dtypes = _SUPPORTED_DTYPES[system]
+    if not dtype.is_integer() and not isinstance(dtype, supported_dtypes):
         # A cast to Int64 would join the numbers that differ only in their fractions.
-        wider = "Float32" if dtype.is_float() and pl.Float32 in known else "String"
+        wider = "Float32" if dtype.is_float() and pl.Float32 in supported_dtypes else "String"
         raise SketchError(
             f"how {name} hashes values of dtype {dtype} is not known; "
             f"cast them to {wider if dtype.is_numeric() else 'Int64 or String'}, here and there"
@@ -52,7 +52,7 @@ def check_known(dtype: Any, system: Token) -> None:
 
 def system_tokens(series: pl.Series, system: Token, *, parallel: bool) -> Tokens:
     """Each system's own rules turn the values into strings or words, and those are hashed."""
-    check_known(series.dtype, system)
+    check_supported(series.dtype, system)
     values, word_size = unnamed(series).drop_nulls() if series.has_nulls() else series, 0
     is_long_text = system is Token.REDIS and values.dtype.is_integer() and not _all_within(values, 0, 10**16 - 1)
     if is_long_text or values.dtype == pl.Null:
@@ -101,7 +101,7 @@ def _words(values: pl.Series, system: Token) -> tuple[Ints, int]:
     if (int_size < 8 or dtype in (pl.UInt64, pl.Int128, pl.UInt128)) and not _all_within(values, -limit, limit - 1):
         fit_in_8 = _all_within(values, -INT_MAX - 1, INT_MAX)
         raise SketchError(
-            f"{_KNOWN[system][0]} hashes these integers as {int_size} bytes with a sign, and some do not fit; "
+            f"{_SUPPORTED_DTYPES[system][0]} hashes these integers as {int_size} bytes with a sign, and some do not fit; "
             f"{'pass a larger int_size' if fit_in_8 else 'cast them to String'}, here and there alike"
         )
     return physical_words(values), int_size

@@ -29,11 +29,11 @@ def restore(values: Values, dtype: Any) -> pl.Series:
     if isinstance(dtype, TEXT):
         return binary_series(values.spans).cast(pl.String).cast(dtype)
     if isinstance(dtype, pl.List | pl.Array):
-        elements, groups = elements_of(values)
-        return list_series(restore(elements, dtype.inner), groups).cast(dtype)
+        elements, offsets = elements_of(values)
+        return list_series(restore(elements, dtype.inner), offsets).cast(dtype)
     if isinstance(dtype, pl.Struct):
-        return _structs(values, dtype)
-    return _numbers(values, dtype)
+        return _restore_structs(values, dtype)
+    return _restore_numbers(values, dtype)
 
 
 def from_words(words: Ints, dtype: Any) -> pl.Series:
@@ -63,24 +63,24 @@ def from_wide_words(cells: IntRows, dtype: Any) -> pl.Series:
 
 def elements_of(values: Values) -> tuple[Values, Ints]:
     spans = values.spans
-    room = spans.total_size() // nested.ELEMENT_HEADER
-    addresses, sizes = np.empty((2, room), np.int64)
-    tags, groups = np.empty(room, np.uint8), np.zeros(len(values) + 1, np.int64)
-    nested.split(spans.arrays, addresses, sizes, tags, groups)
-    return Values(Spans(addresses, sizes, spans.owners), tags)[: groups[-1]], groups
+    capacity = spans.total_size() // nested.ELEMENT_HEADER
+    addresses, sizes = np.empty((2, capacity), np.int64)
+    tags, offsets = np.empty(capacity, np.uint8), np.zeros(len(values) + 1, np.int64)
+    nested.split(spans.arrays, addresses, sizes, tags, offsets)
+    return Values(Spans(addresses, sizes, spans.owners), tags)[: offsets[-1]], offsets
 
 
-def _structs(values: Values, dtype: pl.Struct) -> pl.Series:
-    elements, groups = elements_of(values)
-    if (np.diff(groups) != len(dtype.fields)).any():
+def _restore_structs(values: Values, dtype: pl.Struct) -> pl.Series:
+    elements, offsets = elements_of(values)
+    if (np.diff(offsets) != len(dtype.fields)).any():
         return pl.Series(dtype=dtype).clear(len(values))
     if not dtype.fields:
         return pl.Series([{}], dtype=dtype).new_from_index(0, len(values))
-    fields = {field.name: restore(elements[groups[:-1] + at], field.dtype) for at, field in enumerate(dtype.fields)}
+    fields = {field.name: restore(elements[offsets[:-1] + at], field.dtype) for at, field in enumerate(dtype.fields)}
     return pl.DataFrame(fields).to_struct()
 
 
-def _numbers(values: Values, dtype: Any) -> pl.Series:
+def _restore_numbers(values: Values, dtype: Any) -> pl.Series:
     spans, cells = values.spans, np.empty((len(values), numbers.CELL_WORDS), np.int64)
     numbers.expand(spans.arrays, getattr(dtype, "scale", 0), cells)
     low, high = cells[:, 0].copy(), cells[:, 1].copy()

@@ -63,7 +63,7 @@ def _hash_characters(text: Bytes, key: int, out: IntsOut) -> int:
 
 
 @inline
-def _finished(polynomial: int) -> int:
+def _finish_hash(polynomial: int) -> int:
     """The slots only multiply a hash. Without this step, "a b" and "c d" would draw the same sum as "a d" and "c b"."""
     return to_hash(polynomial ^ polynomial >> u64(32))
 
@@ -72,16 +72,16 @@ def _finished(polynomial: int) -> int:
 def hash_shingles(text: Bytes, shingle: int, splits_unspaced: bool, seed: int, out: IntsOut) -> int:
     """Write the hash of each shingle in turn, and return their number. A text shorter than a shingle is one."""
     key = remix(seed, 0)
-    parts = _hash_words(text, splits_unspaced, key, out) if shingle > 0 else _hash_characters(text, key, out)
-    if parts == 0:
+    unit_count = _hash_words(text, splits_unspaced, key, out) if shingle > 0 else _hash_characters(text, key, out)
+    if unit_count == 0:
         return 0
-    length = min(abs(shingle), parts)
+    length = min(abs(shingle), unit_count)
     rolling, leaving_weight = u64(0), u64(1)
     for at in range(length):
         rolling, leaving_weight = rolling * _BASE + u64(out[at]), leaving_weight * _BASE
-    for at in range(parts - length):
+    for at in range(unit_count - length):
         change = u64(out[u64(at + length)]) - u64(out[at]) * leaving_weight
-        out[at] = _finished(rolling)
+        out[at] = _finish_hash(rolling)
         rolling = rolling * _BASE + change
-    out[parts - length] = _finished(rolling)
-    return parts - length + 1
+    out[unit_count - length] = _finish_hash(rolling)
+    return unit_count - length + 1

@@ -12,25 +12,25 @@ from polars_sketch.core.spans import Spans, offsets_of
 def shingles(series: pl.Series, k: int) -> pl.Series:
     if isinstance(series.dtype, pl.List):
         tokens, rows = flatten(series)
-        starts, groups = _starts(rows, k)
+        starts, shingle_offsets = _starts(rows, k)
         picked = tokens.gather((starts[:, None] + np.arange(k if len(starts) else 0)).ravel())
         runs = list_series(picked, np.arange(len(starts) + 1) * k)
     elif isinstance(series.dtype, pl.String | pl.Categorical | pl.Null):
         text, offsets = spans_of(series.cast(pl.String)).packed()
         # In UTF-8 every byte begins a character, but for those that look like 10xxxxxx.
         characters = np.append(np.flatnonzero(text & 0xC0 != 0x80), len(text))
-        starts, groups = _starts(np.searchsorted(characters, offsets), k)
-        pieces = Spans(text.ctypes.data + characters[starts], characters[starts + k] - characters[starts], text)
-        runs = binary_series(pieces).cast(pl.String).cast(series.dtype)
+        starts, shingle_offsets = _starts(np.searchsorted(characters, offsets), k)
+        substrings = Spans(text.ctypes.data + characters[starts], characters[starts + k] - characters[starts], text)
+        runs = binary_series(substrings).cast(pl.String).cast(series.dtype)
     else:
         raise SketchError(
             f"shingles takes a String column or a List of tokens, got {series.dtype}; cast it to one of those"
         )
-    return list_series(runs, groups, validity(series))
+    return list_series(runs, shingle_offsets, validity(series))
 
 
 def _starts(rows: Ints, k: int) -> tuple[Ints, Ints]:
     """Where each run begins among all the elements, and the offsets of each row's runs."""
     counts = np.maximum(np.diff(rows) - (k - 1), 0)
-    groups = offsets_of(counts)
-    return np.arange(groups[-1]) + np.repeat(rows[:-1] - groups[:-1], counts), groups
+    shingle_offsets = offsets_of(counts)
+    return np.arange(shingle_offsets[-1]) + np.repeat(rows[:-1] - shingle_offsets[:-1], counts), shingle_offsets

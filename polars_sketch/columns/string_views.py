@@ -85,18 +85,18 @@ def canonical_view(first: int, second: int) -> tuple[int, int]:
 
 
 @helper
-def list_long_rows(firsts: Ints, count: int, rows: IntsOut) -> int:
+def list_long_rows(first_words: Ints, count: int, rows: IntsOut) -> int:
     """List in `rows` which of `count` strings are long, given their first words or sizes. Returns how many are."""
     longest = 0
     for at in range(count):
-        longest = max(longest, size_in(firsts[at]))
-    found = 0
+        longest = max(longest, size_in(first_words[at]))
+    long_count = 0
     if longest > INLINE_SIZE:
         # A branch on each size would be mispredicted wherever short and long strings mix.
         for at in range(count):
-            rows[found] = at
-            found += is_long(firsts[at])
-    return found
+            rows[long_count] = at
+            long_count += is_long(first_words[at])
+    return long_count
 
 
 @inline

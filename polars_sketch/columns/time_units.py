@@ -31,9 +31,9 @@ def ticks_in(longer: str, unit: str) -> int:
     return NANOSECONDS_IN[longer] // NANOSECONDS_IN[unit]
 
 
-def in_unit(ticks: pl.Series, unit: str, wanted: str) -> pl.Series:
-    """Ticks of `unit` as ticks of `wanted`, rounded down, as Int128."""
-    old, new = (pl.Series([NANOSECONDS_IN[each]], dtype=pl.Int128) for each in (unit, wanted))
+def in_unit(ticks: pl.Series, unit: str, new_unit: str) -> pl.Series:
+    """Ticks of `unit` as ticks of `new_unit`, rounded down, as Int128."""
+    old, new = (pl.Series([NANOSECONDS_IN[name]], dtype=pl.Int128) for name in (unit, new_unit))
     return ticks.cast(pl.Int128) * old // new
 
 

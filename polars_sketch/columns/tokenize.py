@@ -12,7 +12,7 @@ from polars_sketch.columns.chunks import ColumnView
 from polars_sketch.columns.hash_by_dtype import Hashes, HashFunction, hash_column, is_hashed_in_place
 from polars_sketch.columns.hashing import NO_COUPONS, NO_HASHES, hash_numbers, hash_spans, hash_strings
 from polars_sketch.columns.ordered import check_measure, item_type_of, measures, ordinals
-from polars_sketch.columns.other_systems import SYSTEMS, check_known, system_tokens
+from polars_sketch.columns.other_systems import SYSTEMS, check_supported, system_tokens
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import Bytes, IntRowsOut, Ints, kernel
 from polars_sketch.core.spans import SpanArrays
@@ -33,7 +33,7 @@ from polars_sketch.core.tokens import (
 def check_dtype(dtype: Any, token: Token) -> None:
     """Refuse a dtype that cannot give this form of token."""
     if token in SYSTEMS:
-        check_known(storage_dtype(dtype), token)
+        check_supported(storage_dtype(dtype), token)
     elif token in (Token.MEASURE, Token.ORDINAL):
         (check_measure if token is Token.MEASURE else item_type_of)(storage_dtype(dtype))
     elif token is not Token.VECTOR or dtype == pl.Null:
@@ -52,13 +52,13 @@ def tokenize(column: ColumnView, token: Token, seed: int, *, parallel: bool = Fa
     check_dtype(column.dtype, token)
     series = column.series()
     if token is Token.VALUE:
-        return _values(column, series, seed)
+        return _value_tokens(column, series, seed)
     series = storage_of(series)
     if token is Token.BLOOM:
         return Tokens(hash_column(ColumnView(series), BLOOM_HASH, parallel=parallel))
     if token in SYSTEMS:
         return system_tokens(series, token, parallel=parallel)
-    return {Token.VECTOR: _vectors, Token.MEASURE: measures, Token.ORDINAL: ordinals}[token](series)
+    return {Token.VECTOR: _vector_tokens, Token.MEASURE: measures, Token.ORDINAL: ordinals}[token](series)
 
 
 def _murmur3(seed: int, *, as_coupons: bool) -> HashFunction:
@@ -73,7 +73,7 @@ def _murmur3(seed: int, *, as_coupons: bool) -> HashFunction:
     )
 
 
-def _values(column: ColumnView, series: pl.Series, seed: int) -> Tokens:
+def _value_tokens(column: ColumnView, series: pl.Series, seed: int) -> Tokens:
     values, rows = canonical(series), np.empty((len(series), VALUE_COLUMNS), np.int64)
     if is_hashed_in_place(series.dtype):
         hashes = hash_column(column, _murmur3(seed, as_coupons=False), parallel=False)
@@ -98,7 +98,7 @@ def _fill_value_tokens(hashes: Ints, spans: SpanArrays, tags: Bytes, rows: IntRo
     return longest
 
 
-def _vectors(series: pl.Series) -> Tokens:
+def _vector_tokens(series: pl.Series) -> Tokens:
     if not isinstance(series.dtype, pl.Array):
         return Tokens(np.empty((len(series), 0)))
     width, valid = series.dtype.size, validity(series)
@@ -106,10 +106,10 @@ def _vectors(series: pl.Series) -> Tokens:
     rows = fixed_width(elements, np.float64).reshape(-1, width)
     extremes = np.array([rows.min(initial=0), rows.max(initial=0)])
     if elements.has_nulls() or not (np.abs(extremes) <= MAX_MAGNITUDE).all():
-        found = "null" if elements.has_nulls() else extremes[np.abs(extremes).argmax()]
+        bad_value = "null" if elements.has_nulls() else extremes[np.abs(extremes).argmax()]
         raise SketchError(
             f"vectors must hold finite numbers (no NaN, infinite or null element) of at most {MAX_MAGNITUDE}, "
-            f"got {'NaN' if found != found else found}; filter those rows out or fill them"
+            f"got {'NaN' if bad_value != bad_value else bad_value}; filter those rows out or fill them"
         )
     if valid is None:
         return Tokens(rows, is_borrowed=True)

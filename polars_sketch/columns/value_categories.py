@@ -4,7 +4,7 @@ import re
 
 from polars_sketch.core.value_types import BYTES, DECIMAL, FLOAT, INTEGER, LIST, NANOSECONDS, STRUCT
 
-_SAME_SORT = {"Boolean": "number", "Binary": "String"}
+_CATEGORY_OF = {"Boolean": "number", "Binary": "String"}
 _TAGS = {
     "number": (INTEGER, FLOAT, DECIMAL),
     "String": (BYTES,),
@@ -25,7 +25,7 @@ def in_one_category(label: str, other: str) -> bool:
     left, right = _words(label), _words(other)
     while left and right:
         if "Null" in (left[0], right[0]):
-            left, right = _after_one_part(left), _after_one_part(right)
+            left, right = _skip_first_type(left), _skip_first_type(right)
         elif left[0] == right[0]:
             left, right = left[1:], right[1:]
         else:
@@ -34,10 +34,10 @@ def in_one_category(label: str, other: str) -> bool:
 
 
 def _words(label: str) -> list[str]:
-    return [_SAME_SORT.get(word, word) for word in re.findall(r"\w+|[(),]", label)]
+    return [_CATEGORY_OF.get(word, word) for word in re.findall(r"\w+|[(),]", label)]
 
 
-def _after_one_part(words: list[str]) -> list[str]:
+def _skip_first_type(words: list[str]) -> list[str]:
     """What follows the first name and its brackets."""
     depth = 0
     for at, word in enumerate(words):

@@ -29,7 +29,7 @@ from polars_sketch.core.native import support_function
 # A view's offset has 31 bits, so the bytes are handed over as windows that overlap, and start this far apart.
 WINDOW_BITS = 30
 _ALIGNMENT = 16
-_LEAST_HUGE_SIZE = 1 << 22
+_MIN_HUGE_PAGE_SIZE = 1 << 22
 _MADV_HUGEPAGE = 14  # From Linux's headers.
 
 _allocate = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_size_t)(("PyMem_RawMalloc", ctypes.pythonapi))
@@ -49,7 +49,7 @@ _RELEASE_SCHEMA = ctypes.cast(ctypes.PYFUNCTYPE(None, ctypes.POINTER(ArrowSchema
 
 def _ask_for_huge_pages(address: int, size: int) -> None:
     """Ask Linux for huge pages, as NumPy does. Faulting in small ones takes longer than writing the strings."""
-    if sys.platform == "linux" and size >= _LEAST_HUGE_SIZE:
+    if sys.platform == "linux" and size >= _MIN_HUGE_PAGE_SIZE:
         first_page = ctypes.c_void_p(address - address % mmap.PAGESIZE)
         ctypes.pythonapi.madvise(first_page, ctypes.c_size_t(size), _MADV_HUGEPAGE)
 
@@ -81,11 +81,13 @@ class ViewArray:
         addresses_size = POINTER_SIZE * buffer_count
         table_size = addresses_size + ctypes.sizeof(ctypes.c_int64) * len(window_sizes)
         sizes = table_size, (count + 7) >> 3, VIEW_SIZE * count, data_size
-        places = [0, *itertools.accumulate(size + -size % _ALIGNMENT for size in sizes)]
-        self._block = block = _Block(places[-1])
+        offsets = [0, *itertools.accumulate(size + -size % _ALIGNMENT for size in sizes)]
+        self._block = block = _Block(offsets[-1])
         memory: BytesOut = np.asarray(block)
-        table, self.bitmap, self.views, self.data = (memory[at : at + n] for at, n in zip(places, sizes, strict=False))
-        table_at, bitmap_at, views_at, data_at, _ = (block.address + at for at in places)
+        table, self.bitmap, self.views, self.data = (
+            memory[at : at + size_in_bytes] for at, size_in_bytes in zip(offsets, sizes, strict=False)
+        )
+        table_at, bitmap_at, views_at, data_at, _ = (block.address + at for at in offsets)
         addresses = [bitmap_at, views_at, *(data_at + start for start in window_starts), table_at + addresses_size]
         table.view(np.int64)[:] = [*addresses, *window_sizes]
         block.array.length = count

@@ -22,11 +22,11 @@ def with_weights(tokens: Tokens, weights: pl.Series) -> Tokens:
     """Rows whose weight is null or 0 are left out."""
     counts = _whole_numbers(weights)
     present = counts > 0 if tokens.present is None else (counts > 0) & tokens.present
-    own = counts if tokens.present is None else counts[tokens.present]
-    rows = np.column_stack([tokens.rows, own])
+    token_weights = counts if tokens.present is None else counts[tokens.present]
+    rows = np.column_stack([tokens.rows, token_weights])
     if present.all():
         return replace(tokens, rows=rows, weighted=True, is_borrowed=False)
-    return replace(tokens, rows=rows[own > 0], weighted=True, present=present, is_borrowed=False)
+    return replace(tokens, rows=rows[token_weights > 0], weighted=True, present=present, is_borrowed=False)
 
 
 def with_numbers(keys: Tokens, numbers: pl.Series) -> Tokens:
@@ -43,15 +43,17 @@ def _whole_numbers(weights: pl.Series) -> Ints:
         return np.zeros(len(weights), np.int64)
     if not weights.dtype.is_numeric() and weights.dtype != pl.Boolean:
         raise SketchError(f"a weight must be a whole number from 0, got a column of dtype {weights.dtype}")
-    given = unnamed(weights)
-    counts = given.cast(pl.Int64, strict=False)
-    wrong = (
-        counts.null_count() > given.null_count()
+    raw_weights = unnamed(weights)
+    counts = raw_weights.cast(pl.Int64, strict=False)
+    is_out_of_range = (
+        counts.null_count() > raw_weights.null_count()
         or not 0 <= cast(int, counts.min()) <= cast(int, counts.max()) <= MAX_WEIGHT
     )
-    if wrong or not (given.dtype.is_integer() or counts.cast(given.dtype, strict=False).equals(given)):
-        fits = counts.is_between(0, MAX_WEIGHT) & (counts.cast(given.dtype, strict=False) == given)
-        first = given.filter(~fits.fill_null(False)).drop_nulls()[0]
+    if is_out_of_range or not (
+        raw_weights.dtype.is_integer() or counts.cast(raw_weights.dtype, strict=False).equals(raw_weights)
+    ):
+        fits = counts.is_between(0, MAX_WEIGHT) & (counts.cast(raw_weights.dtype, strict=False) == raw_weights)
+        first = raw_weights.filter(~fits.fill_null(False)).drop_nulls()[0]
         advice = _FOR_FRACTIONS if 0 < first < MAX_WEIGHT else ""
         raise SketchError(f"a weight must be a whole number from 0 to 2^62, got {first}{advice}")
     return (counts.fill_null(0) if counts.has_nulls() else counts).to_numpy()

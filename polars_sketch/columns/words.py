@@ -29,14 +29,14 @@ def _spaces_in(block: Bytes, text: Bytes, start: int) -> tuple[int, int]:
     The second result has the bits of a character that reaches into the next block.
     """
     spaces = between_of_64(block, u8(0x09), u8(0x0D)) | between_of_64(block, u8(0x20), u8(0x20))
-    doubtful = between_of_64(block, u8(0xC2), u8(0xC2)) | between_of_64(block, u8(0xE1), u8(0xE3))
+    possible_starts = between_of_64(block, u8(0xC2), u8(0xC2)) | between_of_64(block, u8(0xE1), u8(0xE3))
     beyond = u64(0)
-    while doubtful:
-        at = trailing_zeros(doubtful)
+    while possible_starts:
+        at = trailing_zeros(possible_starts)
         bits = u64((1 << _wide_space_size(text, start + at)) - 1)
         spaces |= bits << u64(at)
         beyond |= bits >> u64(1) >> u64(_BLOCK - 1 - at)  # In two shifts, as one by 64 is undefined.
-        doubtful &= doubtful - u64(1)
+        possible_starts &= possible_starts - u64(1)
     return spaces, beyond
 
 
@@ -85,7 +85,7 @@ def find_words(text: Bytes, splits_unspaced: bool, edges: UInt32sOut) -> int:
 
 
 @helper
-def has_unspaced_word(text: Bytes, least: int) -> bool:
+def has_unspaced_word(text: Bytes, min_characters: int) -> bool:
     """Whether a run between white space has at least so many characters of scripts without spaces."""
     last_block = bytes_of(stack_words(_BLOCK_WORDS))
     count = 0  # In the present run.
@@ -97,7 +97,7 @@ def has_unspaced_word(text: Bytes, least: int) -> bool:
         remaining = firsts | _spaces_in(block, text, start)[0]
         while remaining:
             count = count + 1 if firsts >> u64(trailing_zeros(remaining)) & u64(1) else 0
-            if count >= least:
+            if count >= min_characters:
                 return True
             remaining &= remaining - u64(1)
     return False
