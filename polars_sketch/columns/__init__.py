@@ -1,1 +1,1 @@
-"""Series to and from buffers: canonical values, and their hashes."""
+"""Converts Series to and from buffers, and computes their canonical values and hashes."""

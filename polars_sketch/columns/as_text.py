@@ -1,4 +1,7 @@
-"""Values of any sorts as text. Their tags are all that is known of them, so a Date looks like its number of days."""
+"""Formats canonical values of mixed types as text.
+
+Only each value's type tag is known, so a Date, for example, is shown as its number of days.
+"""
 
 import numpy as np
 import polars as pl
@@ -10,18 +13,19 @@ from polars_sketch.core.errors import SketchError
 from polars_sketch.core.spans import Spans
 from polars_sketch.core.value_types import BYTES, DECIMAL, FLOAT, INTEGER, LIST, NANOSECONDS, NULL_TAG, STRUCT
 
-# Valid UTF-8 in hex digits, as RFC 3629 gives it. Polars can only tell whether a whole column is valid.
+# A pattern for valid UTF-8 (RFC 3629) in hex digits. It is needed because Polars can only tell whether a whole column
+# is valid.
 _UTF8 = ("^(?:[0-7].|(?:c[2-9a-f]|d.)T|(?:e0[ab].|e[1-9abcef]T|ed[89].)T|(?:f0[9ab].|f[1-3]T|f48.)TT)*$").replace(
     "T", "[89ab]."
 )
-_MAX_NUMBER_SIZE = 17  # The bytes of an integer from 2^127 on, or of a Decimal with its scale.
+_MAX_NUMBER_SIZE = 17  # The size of an integer from 2^127 on, or of a Decimal with its scale.
 
 
 def as_text(values: Values, depth: int = 0) -> pl.Series:
     if depth > MAX_DEPTH:
         raise SketchError(f"the sketch is damaged: it holds a value that nests over {MAX_DEPTH} levels deep")
     texts = pl.Series(dtype=pl.String).clear(len(values))
-    # Each form is one tag with one way to read its bytes.
+    # An encoding is a tag, together with whether the value has the maximum size.
     encodings = 2 * values.tags.astype(np.int64) + (values.spans.sizes == _MAX_NUMBER_SIZE)
     for encoding in np.unique(encodings).tolist():
         rows = encodings == encoding
@@ -58,7 +62,7 @@ def _format_one_encoding(values: Values, tag: int, is_widest: bool, depth: int) 
 
 
 def _with_decimal_point(units: pl.Series, scale: pl.Expr) -> pl.Series:
-    """Whole numbers that count units of 10^-scale."""
+    """Format integers that count units of 10^-scale as decimal numbers."""
     text = pl.col("units").cast(pl.String)
     digits = text.str.strip_prefix("-").str.zfill(scale + 1)
     sign = pl.when(text.str.starts_with("-")).then(pl.lit("-")).otherwise(pl.lit(""))

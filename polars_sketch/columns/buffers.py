@@ -1,4 +1,4 @@
-"""Series as arrays and spans, without copying, and back."""
+"""Converts Series to NumPy arrays and spans without copying, and converts those back to Series."""
 
 import io
 import itertools
@@ -21,18 +21,18 @@ from polars_sketch.core.spans import INLINE_SIZE, MAX_SIZE, NULL, SpanArrays, Sp
 from polars_sketch.core.threads import TASK_BYTES, even_slices, run_all
 
 _MIN_SLICE_ROWS, _MAX_SLICE_ROWS = 256, 1 << 16
-_TARGET_SLICE_COUNT = 8  # Even of few strings, since those may be long ones.
-_SAMPLE_ROWS = 64  # The sizes of so many strings stand for all, in choosing whether to use several threads.
-_IN_ORDER = np.empty(0, np.uint32)  # To the kernels, an empty `order` means every string in turn.
+_TARGET_SLICE_COUNT = 8  # Even a few strings are split into this many slices, as they may be long.
+_SAMPLE_ROWS = 64  # The sizes of this many strings decide whether to use several threads.
+_IN_ORDER = np.empty(0, np.uint32)  # To the kernels, an empty `order` means all strings in their own order.
 
 
 def unnamed(series: pl.Series) -> pl.Series:
-    """Many Series methods select the column by name, and take a name such as "*" for a pattern."""
+    """Drop the name. Many Series methods select the column by name, and would treat a name such as "*" as a pattern."""
     return series.alias("")
 
 
 def storage_of(series: pl.Series) -> pl.Series:
-    """The values under an extension type; any other Series as it is."""
+    """Return the storage of a Series of an extension type. Any other Series is returned unchanged."""
     return series.ext.storage() if isinstance(series.dtype, pl.BaseExtension) else series
 
 
@@ -41,12 +41,12 @@ def storage_dtype(dtype: Any) -> Any:
 
 
 def validity(series: pl.Series) -> Flags | None:
-    """Which rows are not null; None when all are."""
+    """Return which rows are not null, or None if there are no nulls."""
     return unnamed(series).is_not_null().to_numpy() if series.has_nulls() else None
 
 
 def fixed_width(series: pl.Series, dtype: Any) -> NDArray[Any]:
-    """The value buffer of a fixed-width Series. What lies under a null is arbitrary."""
+    """Return the value buffer of a fixed-width Series. The elements at null rows are arbitrary."""
     if not series.has_nulls() and np.dtype(dtype).shape == ():
         return series.to_numpy().view(dtype)
     array = series.rechunk().to_arrow()
@@ -56,7 +56,7 @@ def fixed_width(series: pl.Series, dtype: Any) -> NDArray[Any]:
 
 
 def spans_of(series: pl.Series) -> Spans:
-    """The strings of a String or Binary Series, in place."""
+    """Return the spans of a String or Binary Series, without copying the strings."""
     if not len(series):
         return Spans.nulls(0)
     column = ColumnView(series)
@@ -67,7 +67,7 @@ def spans_of(series: pl.Series) -> Spans:
 
 
 def binary_series(spans: Spans, order: UInt32s | None = None, *, is_text: bool = False) -> pl.Series:
-    """A copy of the strings, or of those that `order` picks. With `is_text` they must be valid UTF-8."""
+    """Copy the strings, or those that `order` selects, into a Series. With `is_text` they must be valid UTF-8."""
     count, picks = (len(spans), _IN_ORDER) if order is None else (len(order), order)
     # A slice fills whole bytes of the bitmap, so that no two threads share one.
     slice_rows = min(max(count // _TARGET_SLICE_COUNT & ~7, _MIN_SLICE_ROWS), _MAX_SLICE_ROWS)
@@ -90,40 +90,43 @@ def binary_series(spans: Spans, order: UInt32s | None = None, *, is_text: bool =
 
 
 def own_copy(frame: pl.DataFrame) -> pl.DataFrame:
-    """A copy that shares no memory with the frame, at any depth. Polars' own steps share whatever they can."""
+    """Return a copy that shares no memory with the frame, at any depth. Polars' own copies share what they can."""
     return pl.DataFrame.deserialize(io.BytesIO(frame.serialize()))
 
 
 def nulled(series: pl.Series, rows: NDArray[Any] | pl.Series) -> pl.Series:
-    """The Series with nulls at these rows, set in place. Polars 1.44 refuses a plain None for a Decimal."""
+    """Set these rows to null, in place.
+
+    Polars 1.44 refuses a plain None for a Decimal, so this passes a null Series.
+    """
     return series.scatter(rows, series.clear(1))
 
 
 def masked_series(values: NDArray[Any], valid: Flags | None) -> pl.Series:
-    """A Series that is null where `valid` is False."""
+    """Return the values as a Series that is null where `valid` is False."""
     if valid is None or valid.all():
         return pl.Series(values)
     return nulled(pl.Series(values), np.flatnonzero(~valid))
 
 
 def frame_of(columns: Iterable[pl.Series]) -> pl.DataFrame:
-    """Given a list, Polars would rename a column whose name is empty."""
+    """Make a DataFrame of the columns. If it were given a list, Polars would rename a column whose name is empty."""
     return pl.DataFrame({column.name: column for column in columns})
 
 
 def spread_out(frame: pl.DataFrame, filled: Flags) -> pl.DataFrame:
-    """The frame's rows, in order, at the places that are `filled`, and nulls at the others."""
+    """Return a row for each element of `filled`: the frame's next row where it is True, and nulls elsewhere."""
     return pl.concat([frame.clear(1), frame])[np.cumsum(filled) * filled]
 
 
 def struct_series(fields: dict[str, pl.Series], valid: Flags | None) -> pl.Series:
-    """A Struct Series that is null where `valid` is False."""
+    """Return a Struct Series of these fields that is null where `valid` is False."""
     structs = pl.DataFrame(fields).to_struct()
     return structs if valid is None else structs.gather(masked_series(np.arange(len(valid)), valid))
 
 
 def flatten(lists: pl.Series) -> tuple[pl.Series, Ints]:
-    """The elements of a List Series, and each list's offsets among them. A null list has none."""
+    """Return the elements of a List Series, and each list's offsets among them. A null list has no elements."""
     lists = unnamed(lists)
     lengths = lists.list.len()
     if lengths.has_nulls():
@@ -132,8 +135,8 @@ def flatten(lists: pl.Series) -> tuple[pl.Series, Ints]:
 
 
 def list_series(elements: pl.Series, offsets: Ints, valid: Flags | None = None) -> pl.Series:
-    """The inverse of `flatten`."""
-    # Through Polars, since Arrow cannot carry all of its dtypes.
+    """Return the List Series with these elements and offsets. This is the inverse of `flatten`."""
+    # This uses Polars and not Arrow, because Arrow cannot represent all Polars dtypes.
     rows = pl.DataFrame({"list": group_of_each(offsets), "element": elements}).set_sorted("list")
     is_non_empty = offsets[1:] > offsets[:-1]
     lists = pl.concat(
@@ -144,10 +147,10 @@ def list_series(elements: pl.Series, offsets: Ints, valid: Flags | None = None) 
 
 @kernel
 def _resolve_views(chunk: int, row: int, addresses: IntsOut, sizes: IntsOut) -> None:
-    """Write the address and the size of each string of a column of views, from the position `chunk, row` on.
+    """Write the address and size of each string of a column of string views, starting at `chunk, row`.
 
-    The column must have `len(sizes)` rows from there. A null gets the size `NULL`. Nothing is copied, so the addresses
-    hold for as long as the column lives.
+    The column must have `len(sizes)` rows from there on. A null gets the size `NULL`. Nothing is copied, so the
+    addresses are valid only while the column is alive.
     """
     for at in range(len(sizes)):
         chunk, row, _ = settled(chunk, row)
@@ -159,9 +162,9 @@ def _resolve_views(chunk: int, row: int, addresses: IntsOut, sizes: IntsOut) -> 
 
 @kernel
 def _measure(spans: SpanArrays, order: UInt32s, start: int, stop: int) -> tuple[int, int, int]:
-    """Measure the strings for the rows `start` to `stop` of a new column. `order`, unless empty, picks each row's.
+    """Measure the strings of the rows `start` to `stop` of a new column. A non-empty `order` selects each row's string.
 
-    Returns the total size of those that do not fit in their views, the longest size, and the number of nulls.
+    Returns the total size of the strings that do not fit in their views, the largest size, and the number of nulls.
     """
     total = longest = nulls = 0
     row = start
@@ -180,8 +183,8 @@ def _write_views(
 ) -> None:
     """Write the rows `start` to `stop` of a `ViewArray`: their validity bits, their views, and their long strings.
 
-    Those strings go into `data` from the byte `at` on, where there must be the room that `_measure` found. `start` must
-    be a multiple of 8, as the first row of each byte of the bitmap clears that byte.
+    The long strings go into `data`, starting at byte `at`, and need the space that `_measure` returned. `start` must be
+    a multiple of 8, because the first row of each byte of the bitmap clears that byte.
     """
     for row in range(start, stop):
         source = order[row] if len(order) else row

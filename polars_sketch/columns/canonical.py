@@ -1,4 +1,4 @@
-"""The bytes that stand for a value, the same whatever its dtype. See docs/formats.md."""
+"""Canonical bytes: one encoding for each value, which is the same whatever the value's dtype. See docs/formats.md."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -24,7 +24,7 @@ CLOCKS = (pl.Datetime, pl.Duration, pl.Time)
 
 @dataclass(frozen=True)
 class Values:
-    """Canonical bytes, with the tag that says how to read each."""
+    """A column of canonical bytes, with each value's type tag."""
 
     spans: Spans
     tags: Bytes
@@ -37,7 +37,7 @@ class Values:
 
     @staticmethod
     def of_entries(entries: IntRows, owners: Any) -> "Values":
-        """From rows that begin like VALUE tokens, and point into the memory of `owners`."""
+        """Read the values of rows that begin like VALUE tokens. `owners` keeps their bytes alive."""
         spans = Spans(entries[:, ADDRESS].copy(), value_size(entries[:, SHAPE]), owners)
         return Values(spans, value_tag(entries[:, SHAPE]).astype(np.uint8))
 
@@ -47,14 +47,14 @@ def is_map(dtype: Any) -> bool:
 
 
 def plain_dtype(dtype: Any) -> Any:
-    """An extension type as its storage, and a Map as the list of its entries."""
+    """Replace an extension type by its storage, and a Map by the list of its entries."""
     if isinstance(dtype, pl.BaseExtension):
         return plain_dtype(dtype.ext_storage())
     return pl.List(pl.Struct({"key": dtype.key, "value": dtype.value})) if is_map(dtype) else dtype
 
 
 def label_of(dtype: Any, depth: int = 0) -> str:
-    """A name shared by the dtypes that hold the same values. Refuses those that cannot be hashed."""
+    """Return a dtype's label: a name shared by all dtypes that hold the same values. Raises if it cannot be hashed."""
     if depth > MAX_DEPTH:
         raise SketchError(f"values may nest {MAX_DEPTH} levels deep at most")
     dtype = plain_dtype(dtype)
@@ -75,7 +75,7 @@ def label_of(dtype: Any, depth: int = 0) -> str:
 
 
 def as_words(series: pl.Series) -> Ints | None:
-    """The canonical values as 64-bit integers, if all of them are. Nulls hold anything."""
+    """Return the canonical values as 64-bit integers, or None unless all are such integers. Null rows are arbitrary."""
     dtype = series.dtype
     if dtype in _FIT_INT64:
         return physical_words(series)
@@ -95,14 +95,14 @@ def as_words(series: pl.Series) -> Ints | None:
 
 
 def as_strings(series: pl.Series) -> pl.Series | None:
-    """The Series as String or Binary, if its canonical values are its own bytes."""
+    """Return the Series as String or Binary if its canonical bytes are its own bytes, and None otherwise."""
     if series.dtype in (pl.String, pl.Binary):
         return series
     return series.cast(pl.String) if isinstance(series.dtype, TEXT) else None
 
 
 def canonical(series: pl.Series) -> Values:
-    """The canonical values of a Series whose dtype `label_of` accepts."""
+    """Return the canonical values of a Series whose dtype `label_of` accepts."""
     series, dtype = unnamed(series), series.dtype
     if isinstance(dtype, pl.BaseExtension):
         return canonical(series.ext.storage())
@@ -123,7 +123,7 @@ def canonical(series: pl.Series) -> Values:
 
 
 def record(fields: Sequence[Values], count: int, valid: Flags | None = None) -> Values:
-    """The struct of these fields."""
+    """Return the canonical values of structs with these fields."""
     addresses, sizes = np.empty((2, count, len(fields)), np.int64)
     tags = np.empty((count, len(fields)), np.uint8)
     for index, field in enumerate(fields):
@@ -169,7 +169,7 @@ def _canonical_numbers(series: pl.Series) -> Values:
 
 
 def _halves(series: pl.Series) -> IntRows:
-    """The low and high words of 128-bit numbers."""
+    """Return the low and high words of 128-bit numbers."""
     if series.dtype == pl.Decimal:
         return fixed_width(series, (np.int64, 2))
     if series.dtype == pl.UInt64:

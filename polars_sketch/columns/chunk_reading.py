@@ -1,7 +1,7 @@
-"""The helpers by which kernels read a column in place.
+"""The helpers with which kernels read a column in place.
 
-A `chunk` is the address of an `ArrowArray`. Those of one column lie side by side, and `ColumnView.position` gives the
-first. A `row` counts from the start of its chunk.
+A `chunk` is the address of an `ArrowArray`. The `ArrowArray`s of one column are adjacent in memory, and
+`ColumnView.position` gives the first. A `row` counts from the start of its chunk.
 """
 
 import ctypes
@@ -31,13 +31,16 @@ _ARRAY_SIZE = ctypes.sizeof(ArrowArray)
 
 _BYTES_AHEAD = 2048  # How far beyond the rows that are being read we prefetch.
 _PAIR_SIZE = 16
-_BITS_AT_ONCE = 32  # Of a validity bitmap.
+_BITS_AT_ONCE = 32  # The number of validity bits that are loaded together.
 _BYTES_AT_ONCE = _BITS_AT_ONCE // 8 + 1  # One more, as those bits may start inside a byte.
 
 
 @inline
 def settled(chunk: int, row: int) -> tuple[int, int, int]:
-    """The chunk that holds a row, the row within it, and how many rows it has from there on. The row must exist."""
+    """Find a row that may lie in a later chunk. The row must exist.
+
+    Returns its chunk, its index in that chunk, and the number of rows that the chunk has from there on.
+    """
     while row >= word_at(chunk + _LENGTH):
         chunk, row = chunk + _ARRAY_SIZE, row - word_at(chunk + _LENGTH)
     return chunk, row, word_at(chunk + _LENGTH) - row
@@ -45,13 +48,13 @@ def settled(chunk: int, row: int) -> tuple[int, int, int]:
 
 @inline
 def buffer_of(chunk: int, number: int) -> int:
-    """The address of one of a chunk's buffers; 0 for a validity bitmap that is left out."""
+    """Return the address of one of a chunk's buffers. It is 0 for a validity bitmap that is omitted."""
     return word_at(word_at(chunk + _BUFFERS) + POINTER_SIZE * number)
 
 
 @inline
 def values_at(chunk: int, row: int, width: int) -> int:
-    """The address of a row's value or view, where each takes `width` bytes."""
+    """Return the address of a row's value or view. Each of those takes `width` bytes."""
     return buffer_of(chunk, VALUES_BUFFER) + (word_at(chunk + _OFFSET) + row) * width
 
 
@@ -69,9 +72,9 @@ def is_valid_at(chunk: int, row: int) -> bool:
 
 @helper
 def load_validity(chunk: int, row: int, count: int, valid: IntsOut) -> bool:
-    """Set `valid` to -1 for a value and 0 for a null, unless the chunk has no nulls. Tells whether it did.
+    """Set `valid` to -1 for a value and 0 for a null, and return True. If the chunk has no nulls, only return False.
 
-    The `count` rows must lie in the chunk. `valid` needs room for that count, rounded up to `_BITS_AT_ONCE`.
+    The `count` rows must lie in the chunk. `valid` must hold that count, rounded up to `_BITS_AT_ONCE`.
     """
     if not has_nulls(chunk):
         return False
@@ -91,7 +94,8 @@ def load_validity(chunk: int, row: int, count: int, valid: IntsOut) -> bool:
 def prefetch_run(address: int, size: int) -> None:
     """Start loading `size` bytes into the cache.
 
-    Kernels read a run at once and then compute for long, which the processor's own prefetching does not follow.
+    Kernels read a run of rows at once and then compute for a long time. The processor's own prefetching does not
+    recognise that pattern.
     """
     end = address + size
     while address < end:
@@ -101,9 +105,9 @@ def prefetch_run(address: int, size: int) -> None:
 
 @inline
 def load_words(chunk: int, row: int, count: int, form: int, words: IntsOut) -> None:
-    """Fill `words` from `count` rows that lie in the chunk: integers widened to 64 bits, or the bits of floats.
+    """Fill `words` from `count` rows of the chunk, with integers widened to 64 bits or with the bits of floats.
 
-    What stands for a null is arbitrary.
+    The words of null rows are arbitrary.
     """
     if INT32 <= form <= UINT32:
         narrow = view_i32(bytes_at(values_at(chunk, row, 4), 4 * count), 0, count)
@@ -118,7 +122,7 @@ def load_words(chunk: int, row: int, count: int, form: int, words: IntsOut) -> N
 
 @inline
 def load_pairs(chunk: int, row: int, count: int, first_words: IntsOut, second_words: IntsOut) -> None:
-    """As `load_words`, for values of two words: the views of strings, or 128-bit numbers."""
+    """Like `load_words`, for values of two words: string views, or 128-bit numbers."""
     words = view_i64(bytes_at(values_at(chunk, row, _PAIR_SIZE), _PAIR_SIZE * count), 0, 2 * count)
     for at in range(count):
         first_words[at], second_words[at] = words[2 * at], words[2 * at + 1]

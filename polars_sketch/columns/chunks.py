@@ -1,7 +1,7 @@
-"""A Series as kernels read it in place, chunk after chunk, through Arrow's C interface.
+"""Exposes a Series to kernels through Arrow's C data interface, so that they read its chunks in place.
 
-A frame from Parquet has hundreds of chunks. This way one kernel call crosses them all, and Python
-does next to nothing for each. `chunk_reading.py` has the kernels' side.
+A frame from Parquet has hundreds of chunks. One kernel call reads all of them, and Python does almost nothing per
+chunk. `chunk_reading.py` has the helpers that the kernels use.
 """
 
 import ctypes
@@ -19,7 +19,7 @@ from polars_sketch.columns.cleanup import Cleanup
 from polars_sketch.core.arrow_abi import ArrowArray, ArrowArrayStream
 from polars_sketch.core.errors import SketchError
 
-# How the values of a chunk lie in memory.
+# The physical types that kernels can read in place.
 INT64, INT32, UINT32, FLOAT64, VIEWS, INT128 = range(6)
 FORMS: dict[Any, int] = {
     **dict.fromkeys([pl.Int64, pl.UInt64, pl.Datetime, pl.Duration, pl.Time], INT64),
@@ -28,7 +28,7 @@ FORMS: dict[Any, int] = {
     pl.UInt32: UINT32,
     pl.Float64: FLOAT64,
 }
-# What the other dtypes of up to 64 bits are cast to.
+# The other dtypes of up to 64 bits are first cast to one of those types.
 WIDENED: dict[Any, Any] = {
     **dict.fromkeys([pl.Int8, pl.Int16, pl.UInt8, pl.UInt16, pl.Boolean, pl.Null], pl.Int32),
     **dict.fromkeys([pl.Float32, pl.Float16], pl.Float64),
@@ -44,10 +44,14 @@ _Release = ctypes.PYFUNCTYPE(None, ctypes.c_void_p)
 
 
 class _SharedSeries:
-    """What all slices of a column share, made on first use: the Series, and its chunks' ArrowArrays side by side."""
+    """What all views of a column share: the Series, and an array of its chunks' `ArrowArray`s.
+
+    Both are made on first use.
+    """
 
     def __init__(self, source: pl.Series | tuple[pl.DataFrame, str]) -> None:
-        # First, so that it is freed before the Series. Else Polars would hold NumPy's memory until its next call.
+        # This attribute comes first, so that it is freed before the Series. Otherwise Polars would keep NumPy's memory
+        # until its next call.
         self._cleanup: Cleanup | None = None
         self.source = source
         self._address = 0
@@ -99,7 +103,7 @@ def _release_calls(arrays: NDArray[Any]) -> Iterator[None]:
 
 
 class ColumnView:
-    """Successive rows of a Series. Hold it for as long as a kernel reads from its `position`."""
+    """A slice of a Series. Keep it alive for as long as a kernel reads from its `position`."""
 
     __slots__ = ("_length", "_start", "_whole", "dtype")
 
@@ -110,9 +114,9 @@ class ColumnView:
 
     @staticmethod
     def of(frame: pl.DataFrame, name: str, dtype: Any) -> "ColumnView":
-        """A view of a frame's column, which is fetched only by the thread that needs its values.
+        """Return a view of a frame's column, which is fetched only by the thread that needs its values.
 
-        That is because `get_column` can be work: Polars may only then unpack a Parquet dictionary.
+        `get_column` can be expensive, because Polars may decode a Parquet dictionary only then.
         """
         column = object.__new__(ColumnView)
         column.dtype = dtype
@@ -130,7 +134,7 @@ class ColumnView:
         return self._shared, self._start, self._length
 
     def head(self, count: int) -> pl.Series:
-        """The first rows of the whole Series."""
+        """Return the first rows of the whole Series, not of this view."""
         source = self._shared.source
         return source[0].slice(0, count).get_column(source[1]) if isinstance(source, tuple) else source.slice(0, count)
 
@@ -150,12 +154,13 @@ class ColumnView:
         return ColumnView(self.series().cast(dtype))
 
     def codes(self) -> "ColumnView":
-        """The numbers that stand for the values of a Categorical or an Enum."""
+        """Return the integer codes of a Categorical or an Enum."""
         return self._shared.codes()[self._start : self._start + self._length]
 
     def position(self) -> tuple[int, int]:
-        """Where a kernel starts to read: the first chunk of the whole Series, and the number of this view's first row.
+        """Return where a kernel starts to read: the first chunk of the whole Series, and the index of this view's first
+        row.
 
-        That row may lie in a later chunk, which `chunk_reading.settled` finds.
+        That row may lie in a later chunk, which `settled` finds.
         """
         return self._shared.address(), self._start

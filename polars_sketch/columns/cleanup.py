@@ -1,7 +1,7 @@
-"""Freeing native memory together with a Python object, without losing a Ctrl-C.
+"""Frees native memory together with a Python object, without losing a Ctrl-C.
 
 Python raises `KeyboardInterrupt` in whichever Python function runs next. If that is a `__del__` method or a callback of
-`weakref.finalize`, the exception is printed and dropped: the memory stays, and the program goes on.
+`weakref.finalize`, the exception is printed and dropped. The memory then leaks, and the program keeps running.
 """
 
 import collections

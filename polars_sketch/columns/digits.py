@@ -1,7 +1,7 @@
-"""Between floats and the dtypes that count in decimal units: integers, Decimals and Durations.
+"""Conversions between floats and the dtypes that count decimal units: integers, Decimals and Durations.
 
-A value becomes the nearest float, and a float the shortest decimal that it is nearest to. So every value of up
-to 15 significant digits comes back as it was, whatever its dtype.
+A value becomes the nearest float. A float becomes the shortest decimal that rounds to it. So every value with up to 15
+significant digits survives a round trip, whatever its dtype.
 """
 
 from typing import Any, NamedTuple
@@ -24,13 +24,13 @@ _BITS: dict[Any, int] = {
 }
 _EXACT_BELOW = 2.0**53
 _EXACT_POWERS_OF_TEN = 22
-_TOO_MANY_ZEROS = 39  # For any integer of 128 bits.
+_TOO_MANY_ZEROS = 39  # A number with this many trailing zeros does not fit 128 bits.
 # Polars 1 rounds a Decimal's digits to a float, and rounds again when it divides them.
 _ROUNDS_DECIMALS_TWICE = pl.__version__.startswith("1.")
 
 
 class _Units(NamedTuple):
-    """A dtype holds from `lowest` to `highest` units of 10^-`places`."""
+    """The range of a dtype: it holds from `lowest` to `highest` units of 10^-`places`."""
 
     lowest: int
     highest: int
@@ -46,7 +46,7 @@ class _Units(NamedTuple):
 
 
 def nearest_floats(series: pl.Series) -> Floats:
-    """Numbers, or durations in microseconds. NaN for a null."""
+    """Return the float nearest to each number, or to each duration in microseconds. A null becomes NaN."""
     dtype: Any = series.dtype
     if dtype == pl.Duration:
         return scaled_floats(unnamed(series).to_physical(), decimal_places(dtype.time_unit, "us"))
@@ -56,14 +56,15 @@ def nearest_floats(series: pl.Series) -> Floats:
 
 
 def scaled_floats(units: pl.Series, places: int) -> Floats:
-    """The floats nearest to these integers times 10^-`places`."""
+    """Return the float nearest to each integer times 10^-`places`."""
     floats = units.cast(pl.Float64).to_numpy()
     if not places:
         return floats
     # This rounds only once where both numbers are exact as floats.
     scaled = floats / float(10**places) if places > 0 else floats * float(10**-places)
     rows = np.flatnonzero(np.abs(floats) >= (_EXACT_BELOW if places <= _EXACT_POWERS_OF_TEN else 1))
-    if len(rows) and places == 3 and units.dtype == pl.Int64:  # Months in nanoseconds are common, and text is slow.
+    # Durations of months in nanoseconds are common, and the general path through text is slow.
+    if len(rows) and places == 3 and units.dtype == pl.Int64:
         whole, rest = np.divmod(units.gather(rows).to_numpy(), 1000)
         near = whole.astype(np.float64)
         scaled[rows] = near + (whole - near.astype(np.int64) + rest / 1000)
@@ -73,10 +74,10 @@ def scaled_floats(units: pl.Series, places: int) -> Floats:
 
 
 def shortest_decimals(floats: NDArray[np.floating[Any]], dtype: Any) -> pl.Series:
-    """The shortest decimal for each float, rounded to the finest unit of an integer, Decimal or Duration dtype.
+    """Return the shortest decimal for each float, rounded to the unit of an integer, Decimal or Duration dtype.
 
-    The least or the greatest value of the dtype may have a float that lies beyond it, and that float gives the value.
-    Any other that does not fit gives null.
+    A float that does not fit gives null. The exception is the float nearest to the dtype's minimum or maximum: it may
+    lie just outside the range, and it gives that minimum or maximum.
     """
     lowest, highest, places = _Units.of(dtype)
     finite, wide = np.isfinite(floats), pl.UInt128 if dtype == pl.UInt128 else pl.Int128
@@ -90,14 +91,17 @@ def shortest_decimals(floats: NDArray[np.floating[Any]], dtype: Any) -> pl.Serie
 
 
 def from_units(units: pl.Series, dtype: Any) -> pl.Series:
-    """The values of an integer, Decimal or Duration dtype whose physical values these integers are."""
+    """Return the integer, Decimal or Duration Series that has these physical values."""
     if dtype.is_decimal():
         return (units.cast(pl.String) + f"e-{dtype.scale}").cast(dtype)
     return units.cast(pl.Int64 if dtype == pl.Duration else dtype).cast(dtype)
 
 
 def _digits_and_exponents(floats: NDArray[np.floating[Any]]) -> tuple[Ints, Ints]:
-    """Polars prints a float as its shortest decimal, such as 12.5 or 1.25e-7. That has 17 digits at most."""
+    """Return the digits and the exponent of each float's shortest decimal, which has at most 17 digits.
+
+    They are parsed from Polars' text for the float, such as 12.5 or 1.25e-7.
+    """
     pattern = r"^(?<whole>-?\d+)\.?(?<fraction>\d*)(?:e(?<exponent>.+))?$"
     fields = pl.Series(floats).cast(pl.String).str.extract_groups(pattern).struct.unnest()
     digits = (fields["whole"] + fields["fraction"]).cast(pl.Int64)
@@ -106,7 +110,10 @@ def _digits_and_exponents(floats: NDArray[np.floating[Any]]) -> tuple[Ints, Ints
 
 
 def _rounded(digits: Ints, exponents: Ints, dtype: Any) -> pl.Series:
-    """`digits` times 10^`exponents` as the nearest integer, or the even one of two. Null beyond the dtype."""
+    """Round `digits` times 10^`exponents` to the nearest integer, with ties to even.
+
+    Null if it does not fit the dtype.
+    """
     divisors = 10 ** np.clip(-exponents, 0, 18)
     whole, rest = np.divmod(digits, divisors)
     whole += 2 * rest + (whole & 1) > divisors

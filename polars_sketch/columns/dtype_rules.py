@@ -1,4 +1,4 @@
-"""Which dtypes go together: the one table for batches, partitions, keys and profiles. See docs/dtypes.md."""
+"""Which dtypes are compatible. Batches, partitions, keys and profiles all use these rules. See docs/dtypes.md."""
 
 from typing import Any
 
@@ -13,11 +13,11 @@ from polars_sketch.core.errors import DtypeChangedError
 _LISTS = (pl.List, pl.Array)
 _BYTES = (*TEXT, pl.Binary)
 _DATES = (pl.Date, pl.Datetime)
-_PLACES_FOR_FLOATS = 20  # With so many, a Decimal holds the shortest decimal of every float from 1e-3 to 1e18.
+_PLACES_FOR_FLOATS = 20  # With this scale, a Decimal holds the shortest decimal of every float from 1e-3 to 1e18.
 
 
 def common_dtype(left: Any, right: Any) -> Any:
-    """The dtype for the values of both; None if they do not go together. `cast_exactly` tells if each value fits."""
+    """Return the dtype for the values of both, or None if they are incompatible. `cast_exactly` checks each value."""
     if right in (left, pl.Null):
         return left
     if left == pl.Null:
@@ -45,9 +45,9 @@ def common_dtype(left: Any, right: Any) -> Any:
 def widened_dtype(
     name: str, old: Any, new: Any, *, old_is_all_null: bool, new_is_all_null: bool, ordered: bool = False
 ) -> Any:
-    """`common_dtype` for a column, or an error. The dtype of a column without values gives way.
+    """Return the common dtype of a column's old and new values, or raise. The dtype of an all-null side is ignored.
 
-    With `ordered`, it must also sort the values of each as that one does.
+    With `ordered`, the common dtype must also sort each side's values in their original order.
     """
     if new in (old, pl.Null) or (new_is_all_null and old != pl.Null):
         return old
@@ -62,10 +62,10 @@ def widened_dtype(
 
 
 def hashed_like(model: Any, dtype: Any) -> Any:
-    """The dtype in which values of `dtype` have the hashes that they would have in `model`. The two must go together.
+    """Return the dtype to cast values of `dtype` to, so that they hash as they would in `model`.
 
-    Most pairs hash alike, and then this is `dtype` itself. The others are a Date and a Datetime, a Decimal with a
-    fraction and a float, and structs whose fields differ, at any depth.
+    The two dtypes must be compatible. Most pairs already hash the same, and the result is then `dtype`. The exceptions,
+    at any depth, are a Date and a Datetime, a float and a Decimal with a fraction, and structs with different fields.
     """
     plain_model, plain = plain_dtype(model), plain_dtype(dtype)
     result = plain
@@ -90,7 +90,7 @@ def is_number(dtype: Any) -> bool:
 
 
 def _has_same_order(dtype: Any, common: Any) -> bool:
-    """An Enum sorts by its categories, and a struct by its fields in their order."""
+    """Return whether values sort the same in `common`. Enums sort by their categories, and structs by field order."""
     dtype, common = plain_dtype(dtype), plain_dtype(common)
     if isinstance(dtype, _LISTS):
         return _has_same_order(dtype.inner, common.inner)
@@ -106,7 +106,7 @@ def _has_decimal_places(dtype: Any) -> bool:
 
 
 def _common_number(left: Any, right: Any) -> Any:
-    """As in Polars, except where Polars 1 would lose digits: of Decimals, and of a UInt64 beside a signed integer."""
+    """Follow Polars' rules, except where Polars 1 would lose digits: for Decimals, and a UInt64 with a signed integer."""
     pair = left, right
     decimals = [dtype for dtype in pair if dtype.is_decimal()]
     if decimals and any(dtype.is_float() for dtype in pair):
@@ -123,7 +123,7 @@ def _common_number(left: Any, right: Any) -> Any:
 
 
 def _common_text(left: Any, right: Any) -> Any:
-    """Of two Enums, one will do if it has the other's categories in their order."""
+    """Return the common text dtype. An Enum serves for another Enum if it has all its categories in the same order."""
     if pl.Binary in (left, right):
         return pl.Binary()
     if left == pl.Enum == right:
@@ -137,7 +137,10 @@ def _common_text(left: Any, right: Any) -> Any:
 
 
 def _common_time(left: Any, right: Any) -> Any:
-    """The finer unit, where Polars would take the coarser. A time without a zone is no instant."""
+    """Use the finer unit, where Polars would use the coarser.
+
+    A Datetime with a time zone and one without are incompatible.
+    """
     unit: Any = min(unit_of(left), unit_of(right), key=NANOSECONDS_IN.__getitem__)
     if left == pl.Duration:
         return pl.Duration(unit)
@@ -155,7 +158,10 @@ def _common_list(left: Any, right: Any) -> Any:
 
 
 def _common_struct(left: pl.Struct, right: pl.Struct) -> Any:
-    """Fields are matched by name, and one struct must have all those of the other. The left one's order comes first."""
+    """Match fields by name.
+
+    One struct must have all the fields of the other. On a tie, the left one's order is used.
+    """
     wide, narrow = sorted([left.to_schema(), right.to_schema()], key=len, reverse=True)
     if not narrow.keys() <= wide.keys():
         return None

@@ -1,4 +1,4 @@
-"""Casts between dtypes that go together, which change no value. Polars' own would round, wrap or match by position."""
+"""Lossless casts between compatible dtypes. Polars' own casts may round, wrap, or match struct fields by position."""
 
 from typing import Any
 
@@ -16,7 +16,7 @@ class _DoesNotFitError(Exception):
 
 
 def cast_exactly(series: pl.Series, dtype: Any) -> pl.Series:
-    """Cast, unless that would change a value, as from a large integer to a float."""
+    """Cast a Series. Raises if that would change a value, as when a large integer becomes a float."""
     try:
         return _cast(unnamed(series), dtype).alias(series.name)
     except _DoesNotFitError:
@@ -50,7 +50,7 @@ def _cast(series: pl.Series, dtype: Any) -> pl.Series:
 
 
 def _cast_structs(series: pl.Series, dtype: pl.Struct) -> pl.Series:
-    """A field that one side lacks is null."""
+    """Cast structs field by field. A missing field becomes null, and a dropped field must be all null."""
     source_fields, target_schema = series.struct.unnest().to_dict(), dtype.to_schema()
     if any(field.count() for name, field in source_fields.items() if name not in target_schema):
         raise _DoesNotFitError
@@ -60,13 +60,13 @@ def _cast_structs(series: pl.Series, dtype: pl.Struct) -> pl.Series:
 
 
 def _cast_times(series: pl.Series, dtype: Any) -> pl.Series:
-    """Rounded down to the unit, and null beyond the range."""
+    """Cast dates, times or durations, rounding down to the new unit. A value outside the range becomes null."""
     ticks = in_unit(series.to_physical(), unit_of(series.dtype), unit_of(dtype))
     return ticks.cast(pl.Int32 if dtype == pl.Date else pl.Int64, strict=False).cast(dtype)
 
 
 def _cast_numbers(series: pl.Series, dtype: Any) -> pl.Series:
-    """Null beyond the range. A float is the same value as the shortest decimal that it is nearest to."""
+    """Cast numbers. A value outside the range becomes null. A float counts as equal to its shortest decimal."""
     if series.dtype.is_decimal() and dtype.is_float():
         return pl.Series(nearest_floats(series), nan_to_null=True).cast(dtype)
     if series.dtype.is_float() and dtype.is_decimal():

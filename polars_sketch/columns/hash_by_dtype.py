@@ -1,4 +1,4 @@
-"""Hashing a column with any hash function, in the cheapest way that its dtype allows."""
+"""Hashes a column with a given hash function, in the cheapest way that the column's dtype allows."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, cast
@@ -14,7 +14,8 @@ from polars_sketch.core.jit import Ints
 from polars_sketch.core.spans import SpanArrays
 from polars_sketch.core.threads import TASK_ROWS, even_slices, run_all
 
-_BATCH_ROWS = 1 << 22  # Canonical bytes take several times a hash's room, so a long column is converted in pieces.
+# Canonical bytes take several times the memory of a hash, so a long column is converted in batches.
+_BATCH_ROWS = 1 << 22
 # Hashing each category once pays in a long column that repeats its categories.
 _MIN_ROWS_BY_CATEGORY, _MIN_ROWS_PER_CATEGORY = 1 << 15, 8
 _CANONICAL_NUMBERS = {pl.Int64, pl.Int32, pl.UInt32, pl.Date, pl.Float64}
@@ -23,14 +24,16 @@ Hashes = NDArray[Any]
 
 
 class HashFunction(NamedTuple):
-    """One hash of canonical bytes, as a kernel for each form of column. The first that it has and that fits is taken.
+    """A hash function of canonical bytes, with a kernel for each physical form of a column.
 
-    Each fills its last argument, and but for `of_words` gives 0 for a null.
+    The first kernel that is present and suits the column is used. Each kernel fills its last argument. All except
+    `of_words` write 0 for a null.
     """
 
-    # Strings in place, from a chunk and a row on.
+    # Hashes string views in place, starting at a chunk and a row.
     of_views: Callable[[int, int, Hashes], None] | None = None
-    # Numbers in place, from a chunk and a row on, in one of the `FORMS`. It may give up, and then returns False.
+    # Hashes numbers in place, starting at a chunk and a row, given their physical type. It returns False if it cannot
+    # hash them.
     of_numbers: Callable[[int, int, int, Hashes], bool] | None = None
     of_words: Callable[[Ints, Hashes], None] | None = None
     of_spans: Callable[[SpanArrays, Hashes], None] | None = None
@@ -38,7 +41,7 @@ class HashFunction(NamedTuple):
 
 
 def hash_column(column: ColumnView, function: HashFunction, *, parallel: bool) -> Hashes:
-    """A hash for each value, and 0 for a null."""
+    """Return a hash for each value, and 0 for a null."""
     out = np.empty(len(column), function.dtype)
     for batch in even_slices(len(column), _BATCH_ROWS):
         slices = even_slices(batch.stop - batch.start, TASK_ROWS if parallel else _BATCH_ROWS)
@@ -51,7 +54,7 @@ def is_hashed_in_place(dtype: Any) -> bool:
 
 
 def _hash_into(out: Hashes, column: ColumnView, function: HashFunction, slices: list[slice]) -> None:
-    """Polars prepares the buffers on this thread, and then any thread hashes a slice of them."""
+    """Hash the column into `out`. Polars prepares the buffers on this thread, and then all threads hash the slices."""
     of_views, of_numbers, of_words, of_spans, _ = function
     if _hash_by_category(out, column, function):
         return
@@ -77,7 +80,7 @@ def _hash_into(out: Hashes, column: ColumnView, function: HashFunction, slices: 
 
 
 def _hash_by_category(out: Hashes, column: ColumnView, function: HashFunction) -> bool:
-    """Hash each category once, if the column has few. Tells whether it did."""
+    """Hash each category only once, if the column has few categories. Returns whether the column was hashed."""
     if not isinstance(column.dtype, pl.Categorical | pl.Enum) or len(column) < _MIN_ROWS_BY_CATEGORY:
         return False
     codes = column.codes().series()
@@ -85,7 +88,7 @@ def _hash_by_category(out: Hashes, column: ColumnView, function: HashFunction) -
     if codes.null_count() == len(codes) or category_count > len(codes) // _MIN_ROWS_PER_CATEGORY:
         return False
     names = pl.Series(np.arange(category_count)).cast(codes.dtype).cat.to(column.dtype).cast(pl.String)
-    category_hashes = np.zeros(category_count + 1, out.dtype)  # The place after the categories is for nulls.
+    category_hashes = np.zeros(category_count + 1, out.dtype)  # The last element is the hash of a null.
     _hash_into(category_hashes[:category_count], ColumnView(names), function, [slice(0, category_count)])
     indices = codes.cast(pl.UInt32).fill_null(category_count) if codes.has_nulls() else codes
     out[:] = pl.Series(category_hashes).gather(indices).to_numpy()
@@ -93,7 +96,7 @@ def _hash_by_category(out: Hashes, column: ColumnView, function: HashFunction) -
 
 
 def _as_numbers(column: ColumnView) -> ColumnView | None:
-    """The column in one of the `FORMS` of numbers, if its canonical values are those."""
+    """Return the column in one of the numeric `FORMS`, or None if its canonical values are not such numbers."""
     base = type(column.dtype)
     if base in _CANONICAL_NUMBERS or getattr(column.dtype, "time_unit", None) == "us":
         return column

@@ -1,8 +1,8 @@
-"""Kernels that hash a column. Each fills whichever of `coupons` and `hashes` is not empty.
+"""The kernels that hash a column with MurmurHash3. Each fills whichever of `coupons` and `hashes` is not empty.
 
-One value's hash is a long chain of multiplications. So the words of a run of values are laid side
-by side in `lanes`, and go through it in stages: each loop uses vector instructions, and is short
-enough for the processor to overlap its rounds.
+Hashing one value is a long chain of dependent multiplications. So the kernels take a run of values, lay their words out
+side by side in `lanes`, and hash them all in stages. Each stage is a loop that uses vector instructions, and is short
+enough for the processor to overlap its iterations.
 """
 
 from typing import Any
@@ -37,7 +37,7 @@ NO_HASHES = np.empty(0, np.int64)
 
 _BLOCK = 16  # MurmurHash3 takes a string in blocks of so many bytes. What is left over is its tail.
 _NUMBER_BYTES = 8  # A number is hashed as a string of this size.
-_RUN = 128  # Values that go through the stages together.
+_RUN = 128  # The number of values that go through the stages together.
 # Where each lane starts. A lane has one word for each value of a run:
 #   _H1, _H2                  The hash's state. For a string of two blocks or more, at first that before its last block.
 #   _BLOCK_LOW, _BLOCK_HIGH   The string's last block, if it has one.
@@ -49,7 +49,7 @@ _BYTES_AHEAD = 2048
 
 @inline
 def _lay_out(data: Bytes, seed: int, lanes: Any, at: int) -> None:
-    """Fill the place `at` of the lanes from one string."""
+    """Fill element `at` of each lane from one string."""
     size = lanes[_SIZE + at] = len(data)
     if size < _BLOCK:
         lanes[_TAIL_LOW + at], lanes[_TAIL_HIGH + at] = murmur.short_tail(data)
@@ -133,7 +133,7 @@ def _mix_strings(lanes: Any, count: int, seed: int, any_long: bool) -> None:
 
 @helper
 def _finish(lanes: Any, count: int, all_bits: bool, coupons: UInt32sOut, hashes: IntsOut) -> None:
-    """Turn the states in the lanes into the coupons or hashes of a run."""
+    """Turn the hash states in the lanes into the coupons or hashes of a run."""
     for at in range(min(count, _RUN)):
         lanes[_H1 + at], lanes[_H2 + at] = murmur.finish(lanes[_H1 + at], lanes[_H2 + at])
     for at in range(len(coupons)):
@@ -153,9 +153,9 @@ def _zero_nulls(valid: Ints, coupons: UInt32sOut, hashes: IntsOut) -> None:
 
 @inline
 def _make_floats_canonical(words: IntsOut, count: int) -> int:
-    """Replace the bits of each whole float by that integer, and those of each NaN by `NAN_BITS`.
+    """Replace the bits of each whole float by that integer, and the bits of each NaN by `NAN_BITS`.
 
-    The result is not 0 if some float lies beyond an Int64, but within reach of the 128-bit integers.
+    The result is non-zero if a float is too large for an Int64, but small enough for a 128-bit integer.
     """
     too_large = 0
     for at in range(count):
@@ -168,10 +168,10 @@ def _make_floats_canonical(words: IntsOut, count: int) -> int:
 
 @kernel
 def hash_numbers(chunk: int, row: int, form: int, seed: int, coupons: UInt32sOut, hashes: IntsOut) -> bool:
-    """Hash the rows of a column of numbers, from the position `chunk, row` on. A null gives zero.
+    """Hash the rows of a column of numbers, starting at `chunk, row`. A null gives zero.
 
-    The column must have a row for each element of the output. Returns False if it met a float whose canonical value may
-    not fit 64 bits, and then the output is of no use.
+    The column must have a row for each element of the output. Returns False if a float's canonical value may not fit 64
+    bits. The output is then invalid.
     """
     lanes, words, valid = stack_words(_LANES_END), stack_ints(_RUN), stack_ints(_RUN)
     rows = len(coupons) + len(hashes)
@@ -212,10 +212,10 @@ def hash_spans(addresses: Ints, sizes: Ints, seed: int, coupons: UInt32sOut, has
 
 @kernel
 def hash_strings(chunk: int, row: int, seed: int, all_bits: bool, coupons: UInt32sOut, hashes: IntsOut) -> None:
-    """Hash the rows of a column of string views, from the position `chunk, row` on. A null gives zero.
+    """Hash the rows of a column of string views, starting at `chunk, row`. A null gives zero.
 
-    The column must have a row for each element of the output. With `all_bits`, a hash is the 64 bits of h1, as other
-    systems take it.
+    The column must have a row for each element of the output. With `all_bits`, the hash is all 64 bits of h1, which is
+    what other systems use.
     """
     lanes, valid, long_rows = stack_words(_LANES_END), stack_ints(_RUN), stack_ints(_RUN)
     sizes = view_i64(bytes_at(address_of(lanes) + 8 * _SIZE, 8 * _RUN), 0, _RUN)  # That lane, as signed numbers.

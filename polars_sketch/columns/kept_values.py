@@ -1,4 +1,4 @@
-"""The values that a sketch kept, as the dtype that a user asks for."""
+"""Returns the values that sketches have kept, in the dtype that the user asks for."""
 
 from typing import Any
 
@@ -16,25 +16,29 @@ from polars_sketch.core.value_types import DECIMAL, FLOAT
 
 
 def kept_values(values: Values, group_offsets: Ints, labels: Spans, shown: Rows, dtype: Any) -> pl.Series:
-    """Those that are `shown` as `dtype`. Each sketch has a group of the values, and a label unless it has none."""
+    """Return the values in the rows `shown` as `dtype`.
+
+    Each sketch has one group of the values, and a label that names their type. A sketch without values has no label.
+    """
     mixed = _is_mixed(values, group_offsets, labels) if dtype == pl.String else np.zeros(len(labels), np.bool_)
     names = [label.decode(errors="replace") for label in binary_series(labels[~mixed]).drop_nulls().unique().sort()]
     if not mixed.any():
         return _restore_exactly(values[shown], names, dtype)
-    # The other sketches fare as they would alone, so that no answer depends on how Polars cuts the column.
+    # Check the unmixed sketches as if they were alone, so that the result does not depend on how Polars batches the
+    # column.
     _restore_exactly(values[shown][~mixed[group_of_each(group_offsets)][shown]], names, dtype)
     return as_text(values[shown])
 
 
 def tags_in(tags: Ints, group_offsets: Ints) -> Ints:
-    """For each group, a bit for each tag that it has."""
+    """Return, for each group, a bit mask of the type tags that it has."""
     tag_masks, is_non_empty = np.zeros(len(group_offsets) - 1, np.int64), np.diff(group_offsets) > 0
     tag_masks[is_non_empty] = np.bitwise_or.reduceat(1 << tags, group_offsets[:-1][is_non_empty])
     return tag_masks
 
 
 def _is_mixed(values: Values, group_offsets: Ints, labels: Spans) -> Flags:
-    """The sketches whose values no one dtype holds: those of several labels, or floats beside other long numbers."""
+    """Return which sketches hold values that no single dtype can: mixed labels, or floats with numbers no float holds."""
     mixed, has_floats = labels.sizes == 0, group_sums(values.tags == FLOAT, group_offsets) > 0
     if (has_floats & ~mixed).any():
         round_tripped = canonical(restore(values, pl.Float64()))
@@ -43,7 +47,7 @@ def _is_mixed(values: Values, group_offsets: Ints, labels: Spans) -> Flags:
 
 
 def _restore_exactly(values: Values, labels: list[str], dtype: Any) -> pl.Series:
-    """The values as `dtype`, or an error unless every one comes back unchanged. An empty label means mixed types."""
+    """Return the values as `dtype`. Raises if that would change any of them. An empty label means mixed types."""
     expected_label = label_of(dtype)
     for label in labels:
         # A field that held only nulls fits any dtype, so such values are judged by their bytes alone.

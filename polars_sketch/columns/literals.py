@@ -1,7 +1,7 @@
-"""Python's, NumPy's and pandas' values as a Series that holds them unchanged.
+"""Converts Python, NumPy and pandas values to a Series without changing them.
 
-Polars would drop nanoseconds, round large integers or panic, and not alike in all of its versions. So each value is
-read as an exact number here, and the dtype is chosen to hold that.
+Polars may drop nanoseconds, round large integers or panic, and its versions differ in this. So each value is read as an
+exact number here, and a dtype is chosen that holds it.
 """
 
 import datetime as dt
@@ -31,7 +31,7 @@ _EPOCH = dt.datetime(1970, 1, 1)
 
 
 def is_known(value: Any) -> bool:
-    """Whether it is one value of a sort that is read here. A Series or an array is a column of values."""
+    """Return whether this is a single value of a supported type. A Series or an array is a column, not a value."""
     unwrapped = _unwrap(value)
     return unwrapped is None or (
         _converter_for(unwrapped) is not None and not isinstance(unwrapped, pl.Series | np.ndarray)
@@ -39,7 +39,7 @@ def is_known(value: Any) -> bool:
 
 
 def exact_series(values: Sequence[Any], depth: int = 0) -> pl.Series:
-    """A row for each value. Raises unless one dtype holds them all unchanged."""
+    """Return a Series with a row for each value. Raises unless one dtype holds all of them unchanged."""
     if depth > MAX_DEPTH:
         raise SketchError(f"values may nest {MAX_DEPTH} levels deep at most")
     unwrapped = [_unwrap(value) for value in values]
@@ -55,7 +55,7 @@ def exact_series(values: Sequence[Any], depth: int = 0) -> pl.Series:
 
 
 def _unwrap(value: Any) -> Any:
-    """Without wrappers, and None for each library's missing value."""
+    """Remove wrappers such as an Enum or a 0-d array, and turn each library's missing value into None."""
     if isinstance(value, enum.Enum):
         return _unwrap(value.value)
     if isinstance(value, np.ndarray) and not value.ndim:
@@ -101,18 +101,18 @@ def _numbers(values: list[Any], _depth: int) -> pl.Series:
                 return from_units(
                     pl.Series(list(map(int, units)), dtype=pl.Int128), pl.Decimal(MOST_DECIMAL_DIGITS, scale)
                 )
-    # A Decimal fraction is another value than the float that equals it.
+    # A Decimal with a fraction does not count as the same value as an equal float.
     if all(isinstance(number, float) or (isinstance(number, int) and float(number) == number) for number in exact):
         return pl.Series(list(map(float, exact)))
     raise SketchError("no dtype holds that many digits: integers have 128 bits, Decimals 38 digits and floats 15")
 
 
 def _number(value: Any) -> Any:
-    """An int if it is whole, a Fraction for any other finite Decimal, and else the nearest float."""
+    """Return an int for a whole number, a Fraction for any other finite Decimal, and otherwise the nearest float."""
     if isinstance(value, numbers.Integral):
         return int(value)
     if isinstance(value, Decimal) and value and abs(value.adjusted()) > _MAX_FLOAT_EXPONENT:
-        raise SketchError("no dtype holds a number of that size")  # Its ratio could fill the memory.
+        raise SketchError("no dtype holds a number of that size")  # Its exact fraction could fill the memory.
     try:
         ratio = Fraction(*value.as_integer_ratio())
     except (ValueError, OverflowError):  # It is NaN or infinite.
@@ -125,7 +125,7 @@ def _dates(values: list[Any], _depth: int) -> pl.Series:
 
 
 def _datetimes(values: list[Any], _depth: int) -> pl.Series:
-    """In UTC, as only the instant counts."""
+    """Convert datetimes to UTC, because only the instant matters."""
     return _time_series(list(map(_nanos, values)), pl.Datetime)
 
 
@@ -158,7 +158,7 @@ def _structs(values: list[Any], depth: int) -> pl.Series:
         raise SketchError("a dict stands for a struct, so its keys must be strings")
     if not names:
         return pl.Series([{}], dtype=pl.Struct({})).new_from_index(0, len(values))
-    # Only the order of the fields counts, and Polars takes some names for patterns.
+    # Only the order of the fields matters. They are renamed, because Polars treats some names as patterns.
     fields = [exact_series([value.get(name) for value in values], depth + 1) for name in names]
     return struct_series({str(at): field for at, field in enumerate(fields)}, None)
 
@@ -171,7 +171,8 @@ def _lists(values: list[Any], depth: int) -> pl.Series:
     return list_series(elements, offsets_of(np.array(list(map(len, values)))))
 
 
-# The first that fits is taken. To Python a bool is an integer and a datetime a date; to NumPy, a duration an integer.
+# The first match is used, and the order matters. In Python a bool is an integer and a datetime is a date. In NumPy a
+# duration is an integer.
 _CONVERTERS: list[tuple[Any, _Converter]] = [
     ((bool, np.bool_), _booleans),
     ((dt.timedelta, np.timedelta64), _durations),

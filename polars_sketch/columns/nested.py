@@ -10,7 +10,7 @@ ELEMENT_HEADER = 5
 
 @kernel
 def join(tag: int, spans: SpanArrays, tags: Bytes, offsets: Ints, out: Output) -> None:
-    """One value from each group of elements."""
+    """Write the canonical bytes of one list or struct for each group of elements."""
     at = 0
     for group in range(len(offsets) - 1):
         out.data[at] = tag
@@ -26,7 +26,7 @@ def join(tag: int, spans: SpanArrays, tags: Bytes, offsets: Ints, out: Output) -
 
 @kernel
 def split(spans: SpanArrays, out_addresses: IntsOut, out_sizes: IntsOut, out_tags: BytesOut, offsets: IntsOut) -> None:
-    """The elements of each value, as far as its bytes make sense."""
+    """Write the elements of each list or struct. A damaged value yields the elements before the damage."""
     count = 0
     for row in range(len(spans.sizes)):
         value = bytes_at(spans.addresses[row], max(spans.sizes[row], 0))

@@ -39,7 +39,7 @@ def _integer_size(low: int, high: int, unsigned: bool) -> int:
 
 @kernel
 def reduce_wide(cells: IntRowsOut, scale: int, unsigned: bool, sizes: IntsOut, tags: BytesOut) -> None:
-    """Make canonical the 128-bit integers in `cells`, which count units of 10^-scale."""
+    """Make the 128-bit integers in `cells` canonical. They count units of 10^-scale, and lose their trailing zeros."""
     for row in range(len(cells)):
         low, high = u64(cells[row, 0]), u64(cells[row, 1])
         negative = scale > 0 and cells[row, 1] < 0
@@ -61,7 +61,7 @@ def reduce_wide(cells: IntRowsOut, scale: int, unsigned: bool, sizes: IntsOut, t
 
 @kernel
 def reduce_floats(values: Floats, cells: IntRowsOut, sizes: IntsOut, tags: BytesOut) -> None:
-    """Whole floats become the integer that they equal, if an integer dtype can hold it."""
+    """Make floats canonical. A whole float becomes the equal integer, if any integer dtype can hold that."""
     raw = bytes_of(values)
     for row in range(len(values)):
         value = values[row]
@@ -82,7 +82,7 @@ def reduce_floats(values: Floats, cells: IntRowsOut, sizes: IntsOut, tags: Bytes
 
 @kernel
 def expand(spans: SpanArrays, scale: int, cells: IntRowsOut) -> None:
-    """Canonical numbers as cells that count units of 10^-scale. Leftover nanoseconds go in the third word."""
+    """Convert canonical numbers to cells that count units of 10^-scale. Leftover nanoseconds go in the third word."""
     for row in range(len(spans.sizes)):
         number = span_at(spans, row)
         first = read_i64(number, 0) if len(number) >= 8 else 0

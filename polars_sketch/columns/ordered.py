@@ -1,4 +1,4 @@
-"""Numbers, dates and times as the 64-bit words that quantile sketches sort, and back."""
+"""Converts numbers, dates and times to and from the 64-bit items that quantile sketches sort."""
 
 from typing import Any, cast
 
@@ -34,7 +34,7 @@ _FAMILIES: dict[int, Any] = {
 
 
 def item_type_of(dtype: Any) -> int:
-    """0 for Null. Raises for a dtype whose values are not ordered numbers."""
+    """Return the item type for a dtype, or 0 for Null. Raises unless the dtype is numeric, Boolean or temporal."""
     in_nanos = getattr(dtype, "time_unit", None) == "ns"
     if dtype.is_integer() or dtype == pl.Boolean:
         return WHOLE
@@ -64,11 +64,13 @@ def check_measure(dtype: Any) -> None:
 
 
 def measures(series: pl.Series) -> Tokens:
+    """Return the MEASURE tokens of a Series, for `exp_histogram`."""
     check_measure(series.dtype)
     return _drop_missing(nearest_floats(series).view(np.int64), 0, None, is_real=True)
 
 
 def ordinals(series: pl.Series) -> Tokens:
+    """Return the ORDINAL tokens of a Series, for `kll`."""
     item_type = item_type_of(series.dtype)
     if item_type & ~NARROW in (0, REAL):
         return _drop_missing(nearest_floats(series).view(np.int64), item_type, None, is_real=True)
@@ -89,7 +91,7 @@ def _drop_missing(words: Ints, item_type: int, present: Flags | None, *, is_real
 
 
 def limits(series: pl.Series, item_type: int) -> tuple[Ints, Flags]:
-    """For each value, the greatest item of this type that is not above it, and whether there is any."""
+    """Return, for each value, the greatest item of this type that is at most the value, and whether one exists."""
     dtype = series.dtype
     value_type, item_type = item_type_of(dtype), item_type & ~NARROW
     if (
@@ -109,7 +111,10 @@ def limits(series: pl.Series, item_type: int) -> tuple[Ints, Flags]:
 
 
 def _floors(values: pl.Series) -> pl.Series:
-    """Numbers or ticks rounded down, as Int128. One beyond 64 bits stays beyond them, and a null is arbitrary."""
+    """Round numbers or time units down to Int128.
+
+    A value beyond 64 bits stays beyond 64 bits. Null rows are arbitrary.
+    """
     dtype: Any = values.dtype
     if dtype.is_float():
         values = values.cast(pl.Float64).fill_nan(0).clip(-(2.0**64), 2.0**64).floor()
@@ -123,7 +128,7 @@ def _unit_of(item_type: int) -> str:
 
 
 def as_dtype(words: Ints, item_type: int, dtype: Any) -> pl.Series:
-    """Items of one type, which may be NARROW, as the dtype that a user asks for."""
+    """Convert items to the dtype that the user asks for. `item_type` may have the NARROW flag."""
     is_narrow, item_type = bool(item_type & NARROW), item_type & ~NARROW
     if dtype.is_temporal() and type(dtype) is not _FAMILIES.get(item_type):
         raise SketchError(f"cannot give {_describe_items(item_type)} as {dtype}; pass the dtype that the values had")
@@ -133,7 +138,8 @@ def as_dtype(words: Ints, item_type: int, dtype: Any) -> pl.Series:
         does_not_fit = np.isinf(converted.to_numpy()) & np.isfinite(items)
     elif item_type in (REAL, MEASURED):
         converted = shortest_decimals(items.astype(np.float32) if is_narrow and dtype.is_decimal() else items, dtype)
-        # A histogram answers with the middle of a bucket, but a fraction in a kll was in the data.
+        # A histogram returns the middle of a bucket, which may be rounded. A fraction from a kll really was in the
+        # data.
         does_not_fit = (items != np.floor(items)) & (item_type == REAL and dtype.is_integer())
     else:
         whole = pl.Series(words)

@@ -1,4 +1,4 @@
-"""Values hashed as BigQuery, PostgreSQL, Trino and Redis hash them. Their rules for equal values hold, not ours."""
+"""Hashes values as BigQuery, PostgreSQL, Trino and Redis do. Their rules for which values are equal apply, not ours."""
 
 from typing import Any, cast
 
@@ -26,7 +26,7 @@ SYSTEMS = Token.BIGQUERY, Token.TRINO, Token.REDIS, *_INT_SIZES
 
 _TEXT, _BINARY = (pl.String, pl.Categorical, pl.Enum, pl.Null), (pl.Binary,)
 _FLOATS = pl.Float32, pl.Float64
-# Beside integers, the dtypes that each system has a known rule for, and its name for a user.
+# Each system's name for messages, and the dtypes other than integers whose hash in that system is known.
 _SUPPORTED_DTYPES: dict[Token, tuple[str, tuple[Any, ...]]] = {
     Token.BIGQUERY: ("BigQuery", (*_TEXT, *_BINARY)),
     **dict.fromkeys(_INT_SIZES, ("PostgreSQL", (*_TEXT, *_BINARY, *_FLOATS, pl.Boolean, pl.Date, pl.Datetime))),
@@ -35,8 +35,8 @@ _SUPPORTED_DTYPES: dict[Token, tuple[str, tuple[Any, ...]]] = {
 }
 _DAYS_TO_2000 = 10_957
 _REAL_NAN_BITS = 0x7FC00000  # PostgreSQL's 'NaN'::real. Every NaN is one value, whatever its sign and payload.
-_BYTES_AHEAD = 2048  # The strings of a column mostly lie end to end, so this asks for later ones early.
-_ZEROS = u64(0x3030303030303030)  # As text.
+_BYTES_AHEAD = 2048  # A column's strings are mostly contiguous, so prefetching this far ahead loads later strings.
+_ZEROS = u64(0x3030303030303030)  # Eight ASCII zeros.
 
 
 def check_supported(dtype: Any, system: Token) -> None:
@@ -51,7 +51,7 @@ def check_supported(dtype: Any, system: Token) -> None:
 
 
 def system_tokens(series: pl.Series, system: Token, *, parallel: bool) -> Tokens:
-    """Each system's own rules turn the values into strings or words, and those are hashed."""
+    """Convert the values to strings or words by the system's rules, and hash them with its hash function."""
     check_supported(series.dtype, system)
     values, word_size = unnamed(series).drop_nulls() if series.has_nulls() else series, 0
     is_long_text = system is Token.REDIS and values.dtype.is_integer() and not _all_within(values, 0, 10**16 - 1)
@@ -81,7 +81,7 @@ def _all_within(integers: pl.Series, lowest: int, highest: int) -> bool:
 
 
 def _words(values: pl.Series, system: Token) -> tuple[Ints, int]:
-    """The values in the low bytes of words, and how many bytes those are."""
+    """Return each value in the low bytes of a word, and the number of those bytes."""
     dtype, int_size = values.dtype, _INT_SIZES.get(system, 8)
     if dtype == pl.Float32 and system in _INT_SIZES:
         reals = values.to_numpy()
@@ -109,7 +109,7 @@ def _words(values: pl.Series, system: Token) -> tuple[Ints, int]:
 
 @kernel
 def _murmur3_words(words: Ints, size: int, out: IntsOut) -> None:
-    """PostgreSQL's and Trino's hash of the low `size` bytes of each word."""
+    """Write PostgreSQL's and Trino's hash of the low `size` bytes of each word."""
     for row in range(len(out)):
         low = murmur.scramble_low(u64(low_bytes(words[row], size)))
         h1, h2 = murmur.add_tail(u64(0), u64(0), low, u64(0), size)
@@ -118,16 +118,16 @@ def _murmur3_words(words: Ints, size: int, out: IntsOut) -> None:
 
 @kernel
 def _fingerprint_words(words: Ints, out: IntsOut) -> None:
-    """BigQuery's hash of each 8-byte integer."""
+    """Write BigQuery's hash of each 8-byte integer."""
     for row in range(len(out)):
         out[row] = murmur2.fingerprint_of_word(u64(words[row]))
 
 
 @inline
 def _digits(number: int) -> int:
-    """The eight digits of a number under 10^8, a byte each, the first in the lowest."""
-    # The number is halved three times: into 4 digits, 2 and 1. Each multiplication and shift divides all the parts of
-    # the word at once, by 10,000, by 100 and by 10.
+    """Return the eight decimal digits of a number under 10^8, one per byte, with the first digit in the lowest byte."""
+    # The digits are split three times: into groups of 4, then 2, then 1. Each multiplication and shift divides all
+    # groups in the word at once, by 10,000, by 100 and by 10.
     high = number * u64(109_951_163) >> u64(40)
     fours = high | number - high * u64(10_000) << u64(32)
     high = fours * u64(10_486) >> u64(20) & u64(0x0000007F0000007F)
@@ -138,7 +138,7 @@ def _digits(number: int) -> int:
 
 @inline
 def _as_text(number: int) -> tuple[int, int]:
-    """Such a number's text without leading zeros, and its size."""
+    """Return the text of a number under 10^8 without leading zeros, and the text's size."""
     size = 1
     for limit in (10, 100, 1000, 10_000, 100_000, 1_000_000, 10_000_000):
         size += number >= u64(limit)
@@ -147,7 +147,7 @@ def _as_text(number: int) -> tuple[int, int]:
 
 @kernel
 def _murmur2_decimals(words: Ints, out: IntsOut) -> None:
-    """Redis' hash of the decimal text of each number. All must be from 0 to under 10^16."""
+    """Write Redis' hash of the decimal text of each number. All numbers must be at least 0 and under 10^16."""
     largest = 0
     for row in range(len(out)):
         largest = max(largest, words[row])
@@ -166,7 +166,7 @@ def _murmur2_decimals(words: Ints, out: IntsOut) -> None:
 
 @kernel
 def _fingerprint_spans(spans: SpanArrays, out: IntsOut) -> None:
-    """BigQuery's hash of each string. None may be null."""
+    """Write BigQuery's hash of each string. No string may be null."""
     for row in range(len(out)):
         prefetch(spans.addresses[row] + _BYTES_AHEAD)
         out[row] = murmur2.fingerprint_of_bytes(span_at(spans, row))
@@ -174,7 +174,7 @@ def _fingerprint_spans(spans: SpanArrays, out: IntsOut) -> None:
 
 @kernel
 def _murmur2_spans(spans: SpanArrays, out: IntsOut) -> None:
-    """Redis' hash of each string. None may be null."""
+    """Write Redis' hash of each string. No string may be null."""
     for row in range(len(out)):
         prefetch(spans.addresses[row] + _BYTES_AHEAD)
         out[row] = murmur2.murmur_of_bytes(span_at(spans, row), murmur2.REDIS_SEED)

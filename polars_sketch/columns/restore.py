@@ -1,4 +1,4 @@
-"""From canonical bytes back to a Series."""
+"""Converts canonical bytes back to a Series."""
 
 from typing import Any
 
@@ -14,7 +14,7 @@ from polars_sketch.core.value_types import FLOAT
 
 
 def restore(values: Values, dtype: Any) -> pl.Series:
-    """The values as `dtype`. One that the dtype cannot hold comes out wrong, or makes Polars raise."""
+    """Return the values as `dtype`. A value that the dtype cannot hold comes out wrong, or makes Polars raise."""
     if isinstance(dtype, pl.BaseExtension):
         return restore(values, dtype.ext_storage()).ext.to(dtype)
     if is_map(dtype):
@@ -37,7 +37,7 @@ def restore(values: Values, dtype: Any) -> pl.Series:
 
 
 def from_words(words: Ints, dtype: Any) -> pl.Series:
-    """The Series of `dtype` whose physical values these are."""
+    """Return the Series of `dtype` that has these physical values."""
     if dtype.is_float():
         return pl.Series(words.view(np.float64)).cast(dtype)
     if isinstance(dtype, pl.Categorical):
@@ -48,13 +48,13 @@ def from_words(words: Ints, dtype: Any) -> pl.Series:
 
 
 def from_wide_words(cells: IntRows, dtype: Any) -> pl.Series:
-    """The same for a dtype of 128 bits, from each row's low and high word. Null for a Decimal with too many digits."""
+    """Like `from_words`, for a 128-bit dtype, from low and high words. A Decimal with too many digits becomes null."""
     if isinstance(dtype, pl.Decimal):
         import pyarrow as pa
 
         buffers = [None, pa.py_buffer(cells[:, :2].copy())]
         decimals = pl.Series(pa.Array.from_buffers(pa.decimal128(38, dtype.scale), len(cells), buffers))
-        # 128 bits hold some numbers of 39 digits, and neither Arrow nor Polars looks for those.
+        # 128 bits can hold some numbers of 39 digits, and neither Arrow nor Polars checks for them.
         units, limit = decimals.to_physical(), 10**dtype.precision
         return nulled(decimals, ((units <= -limit) | (units >= limit)).arg_true()).cast(dtype)
     low, high = cells[:, 0].astype(np.uint64), cells[:, 1].astype(np.uint64 if dtype == pl.UInt128 else np.int64)
@@ -62,6 +62,7 @@ def from_wide_words(cells: IntRows, dtype: Any) -> pl.Series:
 
 
 def elements_of(values: Values) -> tuple[Values, Ints]:
+    """Return the elements of lists or structs, and each value's offsets among them."""
     spans = values.spans
     capacity = spans.total_size() // nested.ELEMENT_HEADER
     addresses, sizes = np.empty((2, capacity), np.int64)

@@ -1,9 +1,10 @@
-"""The hashes of a text's shingles, without making the shingles. Stored signatures depend on all of it.
+"""Hashes a text's shingles without building them. Stored signatures depend on every detail here.
 
-`shingle` says what a shingle is: so many words if it is positive, and so many characters if it is negative. Each word
-or character is hashed once, and a shingle's hash is a polynomial in those of its parts.
+A positive `shingle` is the number of words in a shingle. A negative one is minus the number of characters. Each word or
+character is hashed once, and a shingle's hash is a rolling polynomial of those hashes.
 
-`splits_unspaced` is as for `find_words`. A signature cannot record it, so it is never set for one.
+`splits_unspaced` has the same meaning as in `find_words`. A signature cannot record it, so it is always false for
+signatures.
 """
 
 from typing import Any
@@ -14,20 +15,27 @@ from polars_sketch.core.memory import read_i64, read_u8, view_u8, view_u32
 from polars_sketch.core.murmur import remix, short_tail, to_hash
 from polars_sketch.core.spans import bytes_of
 
-# Much longer shingles of two words in a Thue-Morse order would collide in any polynomial modulo 2^64.
+# The limit is needed because much longer shingles, made of two words in Thue-Morse order, collide in every polynomial
+# modulo 2^64.
 LONGEST_SHINGLE = 256
 _BASE = u64(0x9E3779B97F4A7C15)
 
 
 @inline
 def most_shingles(size: Any, shingle: int) -> Any:
-    """The room that `hash_shingles` needs for a text of so many bytes: a number in a kernel, or an array outside."""
+    """Return the output size that `hash_shingles` needs for a text of `size` bytes.
+
+    Outside kernels this takes arrays too.
+    """
     return (size + 1) >> 1 if shingle > 0 else size
 
 
 @inline
 def _hash_word(text: Bytes, start: int, stop: int, key: int) -> int:
-    """Eight bytes at a time. Most words have no more, and so take a third of MurmurHash3's steps."""
+    """Hash a word eight bytes at a time.
+
+    Most words are no longer than that, and take a third of MurmurHash3's steps.
+    """
     hashed, size = key, stop - start
     while stop - start > 8:
         hashed = remix(hashed ^ u64(read_i64(text, start)), size)
@@ -41,7 +49,7 @@ def _hash_word(text: Bytes, start: int, stop: int, key: int) -> int:
 
 @inline
 def _hash_words(text: Bytes, splits_unspaced: bool, key: int, out: IntsOut) -> int:
-    # The two edges of a word lie where its hash then goes.
+    # Each word's start and end are stored in the element that then receives its hash.
     count = find_words(text, splits_unspaced, view_u32(bytes_of(out), 0, 2 * len(out)))
     for word in range(count):
         out[word] = i64(_hash_word(text, out[word] & 0xFFFFFFFF, out[word] >> 32 & 0xFFFFFFFF, key))
@@ -52,7 +60,7 @@ def _hash_words(text: Bytes, splits_unspaced: bool, key: int, out: IntsOut) -> i
 def _hash_characters(text: Bytes, key: int, out: IntsOut) -> int:
     count = character = 0
     for at in range(len(text)):
-        # In UTF-8 every byte begins a character, but for those that look like 10xxxxxx.
+        # In UTF-8, every byte except those of the form 10xxxxxx begins a character.
         begins = (read_u8(text, at) & 0xC0 != 0x80) | (at == 0)
         count += begins
         character = (0 if begins else character << 8) | read_u8(text, at)
@@ -64,13 +72,16 @@ def _hash_characters(text: Bytes, key: int, out: IntsOut) -> int:
 
 @inline
 def _finish_hash(polynomial: int) -> int:
-    """The slots only multiply a hash. Without this step, "a b" and "c d" would draw the same sum as "a d" and "c b"."""
+    """Break the polynomial's linearity, which the MinHash slots would keep because they only multiply a hash.
+
+    Without this, the hashes of "a b" and "c d" would have the same sum as those of "a d" and "c b".
+    """
     return to_hash(polynomial ^ polynomial >> u64(32))
 
 
 @helper
 def hash_shingles(text: Bytes, shingle: int, splits_unspaced: bool, seed: int, out: IntsOut) -> int:
-    """Write the hash of each shingle in turn, and return their number. A text shorter than a shingle is one."""
+    """Write the hash of each shingle, and return their number. A text shorter than a shingle counts as one shingle."""
     key = remix(seed, 0)
     unit_count = _hash_words(text, splits_unspaced, key, out) if shingle > 0 else _hash_characters(text, key, out)
     if unit_count == 0:

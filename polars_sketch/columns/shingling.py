@@ -1,4 +1,4 @@
-"""Runs of consecutive characters or tokens."""
+"""Builds shingles: the runs of consecutive characters or tokens."""
 
 import numpy as np
 import polars as pl
@@ -17,7 +17,7 @@ def shingles(series: pl.Series, k: int) -> pl.Series:
         runs = list_series(picked, np.arange(len(starts) + 1) * k)
     elif isinstance(series.dtype, pl.String | pl.Categorical | pl.Null):
         text, offsets = spans_of(series.cast(pl.String)).packed()
-        # In UTF-8 every byte begins a character, but for those that look like 10xxxxxx.
+        # In UTF-8, every byte except those of the form 10xxxxxx begins a character.
         characters = np.append(np.flatnonzero(text & 0xC0 != 0x80), len(text))
         starts, shingle_offsets = _starts(np.searchsorted(characters, offsets), k)
         substrings = Spans(text.ctypes.data + characters[starts], characters[starts + k] - characters[starts], text)
@@ -30,7 +30,7 @@ def shingles(series: pl.Series, k: int) -> pl.Series:
 
 
 def _starts(rows: Ints, k: int) -> tuple[Ints, Ints]:
-    """Where each run begins among all the elements, and the offsets of each row's runs."""
+    """Return where each shingle starts among all elements, and the offsets of each row's shingles."""
     counts = np.maximum(np.diff(rows) - (k - 1), 0)
     shingle_offsets = offsets_of(counts)
     return np.arange(shingle_offsets[-1]) + np.repeat(rows[:-1] - shingle_offsets[:-1], counts), shingle_offsets

@@ -18,67 +18,67 @@ from polars_sketch.core.murmur import short_tail
 from polars_sketch.core.spans import INLINE_SIZE
 
 VIEW_SIZE = 16
-HEAD_BYTES = 4  # So many of a string's bytes are in the first word, whether it is short or long.
+HEAD_BYTES = 4  # The number of a string's bytes that are in the view's first word, whether the string is short or long.
 _SIZE_BYTES = 4
 _LOW_HALF = 0xFFFFFFFF
 
 
 @inline
 def size_in(first: int) -> int:
-    """The size of the string whose view begins with this word."""
+    """Return a string's size, given the first word of its view."""
     return first & _LOW_HALF
 
 
 @inline
 def is_long(first: int) -> bool:
-    """Whether the string lies outside the view that begins with this word."""
+    """Return whether a string is stored outside its view, given the view's first word."""
     return size_in(first) > INLINE_SIZE
 
 
 @inline
 def short_string_address(view: int) -> int:
-    """Where a short string lies, given the address of its view."""
+    """Return the address of a short string, given the address of its view."""
     return view + _SIZE_BYTES
 
 
 @inline
 def long_string_address(chunk: int, second: int) -> int:
-    """Where a long string lies, given its chunk and the second word of its view."""
+    """Return the address of a long string, given its chunk and the second word of its view."""
     return buffer_of(chunk, FIRST_DATA_BUFFER + (second & _LOW_HALF)) + (second >> 32)
 
 
 @inline
 def string_address(chunk: int, view: int, size: int) -> int:
-    """Where a string of this size lies, given its chunk and the address of its view."""
+    """Return the address of a string, given its chunk, the address of its view, and its size."""
     return long_string_address(chunk, word_at(view + 8)) if size > INLINE_SIZE else short_string_address(view)
 
 
 @inline
 def long_string(first: int, address: int) -> Bytes:
-    """The bytes of a long string, given the first word of its view and what `long_string_address` gave."""
+    """Return the bytes of a long string, given the first word of its view and its `long_string_address`."""
     return bytes_at(address, size_in(first))
 
 
 @inline
 def low_bytes(word: int, count: int) -> int:
-    """The first `count` bytes of a word: none if that is negative, and all from 8 on."""
+    """Keep the first `count` bytes of a word, and clear the rest. `count` is clamped to the range from 0 to 8."""
     half = 4 * min(max(count, 0), 8)  # In two shifts, as one by 64 is undefined.
     return word & ~i64(~u64(0) << u64(half) << u64(half))
 
 
 @inline
 def short_string_words(first: int, second: int, size: int) -> tuple[int, int]:
-    """The first eight bytes of a short string and the rest, with zeros after its end."""
+    """Return a short string as two words, padded with zeros."""
     low = i64(u64(first) >> u64(32) | u64(second) << u64(32))
     return low_bytes(low, size), low_bytes(second >> 32, size - 8)
 
 
 @inline
 def canonical_view(first: int, second: int) -> tuple[int, int]:
-    """A view's words, with zeros in place of all that may differ between equal strings.
+    """Return a view's two words, with everything cleared that may differ between equal strings.
 
-    That is where a long string lies, and the padding of a short one: Arrow asks for zeros there, but not every producer
-    writes them.
+    That is the location of a long string, and the padding of a short one. Arrow requires zeros as padding, but not
+    every producer writes them.
     """
     size = size_in(first)
     return low_bytes(first, _SIZE_BYTES + size), low_bytes(second, 0 if is_long(first) else size - HEAD_BYTES)
@@ -86,7 +86,7 @@ def canonical_view(first: int, second: int) -> tuple[int, int]:
 
 @helper
 def list_long_rows(first_words: Ints, count: int, rows: IntsOut) -> int:
-    """List in `rows` which of `count` strings are long, given their first words or sizes. Returns how many are."""
+    """Write the indices of the long strings into `rows`, and return their number. This takes first words or sizes."""
     longest = 0
     for at in range(count):
         longest = max(longest, size_in(first_words[at]))

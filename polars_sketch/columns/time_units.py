@@ -1,4 +1,4 @@
-"""How long each unit of time is. Polars counts in "ms", "us" and "ns", and a Date in "D"; the others are NumPy's."""
+"""The length of each time unit. Polars uses "ms", "us" and "ns", and "D" for a Date. The other units are NumPy's."""
 
 import math
 from fractions import Fraction
@@ -22,21 +22,21 @@ NANOSECONDS_IN: dict[str, Any] = {
 
 
 def unit_of(dtype: Any) -> str:
-    """What the physical values of a Date, Datetime or Duration count."""
+    """Return the time unit of the physical values of a Date, Datetime or Duration."""
     return getattr(dtype, "time_unit", "D")
 
 
 def ticks_in(longer: str, unit: str) -> int:
-    """How many ticks of `unit` make one of `longer`."""
+    """Return how many of `unit` make one of `longer`."""
     return NANOSECONDS_IN[longer] // NANOSECONDS_IN[unit]
 
 
 def in_unit(ticks: pl.Series, unit: str, new_unit: str) -> pl.Series:
-    """Ticks of `unit` as ticks of `new_unit`, rounded down, as Int128."""
+    """Convert counts of `unit` to counts of `new_unit`, rounding down. The result is Int128."""
     old, new = (pl.Series([NANOSECONDS_IN[name]], dtype=pl.Int128) for name in (unit, new_unit))
     return ticks.cast(pl.Int128) * old // new
 
 
 def decimal_places(unit: str, counted_in: str) -> int:
-    """A tick of `unit` is 10^-places of `counted_in`. So a nanosecond has 9 places in seconds."""
+    """Return p such that one `unit` is 10^-p of `counted_in`. For example, a nanosecond has 9 places in seconds."""
     return round(math.log10(NANOSECONDS_IN[counted_in] / NANOSECONDS_IN[unit]))

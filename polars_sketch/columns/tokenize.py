@@ -1,4 +1,4 @@
-"""A column as the tokens that a builder takes."""
+"""Converts a column to the tokens that a builder takes."""
 
 from typing import Any
 
@@ -46,7 +46,7 @@ def check_dtype(dtype: Any, token: Token) -> None:
 
 
 def tokenize(column: ColumnView, token: Token, seed: int, *, parallel: bool = False) -> Tokens:
-    """A PAIR token gets only its first half here."""
+    """Return the column's tokens. For PAIR tokens this gives only the hashes, and `with_numbers` adds the numbers."""
     if token in (Token.COUPON, Token.HASH, Token.PAIR):
         return Tokens(hash_column(column, _murmur3(seed, as_coupons=token is Token.COUPON), parallel=parallel))
     check_dtype(column.dtype, token)
@@ -77,7 +77,7 @@ def _value_tokens(column: ColumnView, series: pl.Series, seed: int) -> Tokens:
     values, rows = canonical(series), np.empty((len(series), VALUE_COLUMNS), np.int64)
     if is_hashed_in_place(series.dtype):
         hashes = hash_column(column, _murmur3(seed, as_coupons=False), parallel=False)
-    else:  # Its canonical bytes are at hand, and need not be made again.
+    else:  # Reuse the canonical bytes that were just computed.
         hashes = np.empty(len(series), np.int64)
         hash_spans(values.spans.addresses, values.spans.sizes, seed, NO_COUPONS, hashes)
     if (longest := _fill_value_tokens(hashes, values.spans.arrays, values.tags, rows)) > MAX_KEPT_VALUE:

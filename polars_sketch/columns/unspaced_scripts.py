@@ -63,7 +63,7 @@ def _is_in_ranges(code: int) -> bool:
 
 @inline
 def _unspaced_size(text: Bytes, at: int) -> int:
-    """The bytes of the character that begins here with a byte from 0xE0 on, or 0 if its script has spaces."""
+    """Return the size of the character at `at`, whose first byte is at least 0xE0, or 0 if its script uses spaces."""
     first = read_u8(text, at)
     size = 3 if first < 0xF0 else 4
     if at + size > len(text):
@@ -80,14 +80,17 @@ def _unspaced_size(text: Bytes, at: int) -> int:
 
 @inline
 def _starts_with(block: Bytes, first: int, lowest: int, highest: int) -> int:
-    """A bit for each byte `first` whose next byte lies from `lowest` to `highest`, or in the next block."""
+    """Return a bit mask of the bytes `first` whose next byte is from `lowest` to `highest`, or is in the next block."""
     following = between_of_64(block, u8(lowest), u8(highest)) >> u64(1) | _LAST_BIT
     return between_of_64(block, u8(first), u8(first)) & following
 
 
 @inline
 def _possible_starts(block: Bytes) -> int:
-    """A bit for each byte that may begin such a character. This spares most other scripts the look-up."""
+    """Return a bit mask of the bytes that may begin an unspaced character.
+
+    This saves the lookup for most other scripts.
+    """
     if not between_of_64(block, u8(0xE0), u8(0xF3)):
         return u64(0)
     return (
@@ -103,10 +106,10 @@ def _possible_starts(block: Bytes) -> int:
 
 @inline
 def unspaced_in(block: Bytes, text: Bytes, start: int) -> tuple[int, int, int]:
-    """Where such characters lie in a block of 64 bytes, which holds the text from `start` on.
+    """Find the unspaced characters in a block of 64 bytes, which holds the text from `start` on.
 
-    The results have a bit for the first byte of each; for the byte after each; and for that byte if it is in the next
-    block.
+    Returns three bit masks: each character's first byte, the byte after each character, and that byte if it is in the
+    next block.
     """
     firsts = ends = ends_beyond = u64(0)
     possible = _possible_starts(block)

@@ -1,4 +1,7 @@
-"""Sorts of value. Those of one sort can be equal, as 1, 1.0 and True are; a text and a Date are of two."""
+"""Categories of value. Two values can be equal only within a category.
+
+1, 1.0 and True are in one category. A string and a Date are in different categories.
+"""
 
 import re
 
@@ -16,12 +19,12 @@ _TAGS = {
 
 
 def tag_bits(label: str) -> int:
-    """A bit for each tag that a value with this label can have."""
+    """Return a bit mask of the type tags that a value with this label can have."""
     return sum(1 << tag for tag in _TAGS.get(_words(label)[0], ()))
 
 
 def in_one_category(label: str, other: str) -> bool:
-    """Whether values with these two labels can be equal. A part that held only nulls goes with any sort."""
+    """Return whether values with these two labels can be equal. A field or element of type Null matches any type."""
     left, right = _words(label), _words(other)
     while left and right:
         if "Null" in (left[0], right[0]):
@@ -38,7 +41,7 @@ def _words(label: str) -> list[str]:
 
 
 def _skip_first_type(words: list[str]) -> list[str]:
-    """What follows the first name and its brackets."""
+    """Return the words after the first type's name and its brackets."""
     depth = 0
     for at, word in enumerate(words):
         if depth == 0 and word in (",", ")"):

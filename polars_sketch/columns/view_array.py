@@ -26,7 +26,7 @@ from polars_sketch.core.arrow_abi import (
 from polars_sketch.core.jit import BytesOut
 from polars_sketch.core.native import support_function
 
-# A view's offset has 31 bits, so the bytes are handed over as windows that overlap, and start this far apart.
+# A view's offset has 31 bits, so the data is handed over as several overlapping buffers, which start 2^30 bytes apart.
 WINDOW_BITS = 30
 _ALIGNMENT = 16
 _MIN_HUGE_PAGE_SIZE = 1 << 22
@@ -69,10 +69,13 @@ class _Block:
 
 
 class ViewArray:
-    """Fill `bitmap`, `views` and `data`. Then call `into_series`, and touch them no more."""
+    """Fill `bitmap`, `views` and `data`, and then call `into_series`. They must not be touched after that."""
 
     def __init__(self, count: int, data_size: int, longest: int, *, is_text: bool) -> None:
-        """Room for `count` strings, of which the long ones take `data_size` bytes, and none more than `longest`."""
+        """Allocate `count` strings.
+
+        The long ones take `data_size` bytes in total, and none takes more than `longest`.
+        """
         window_starts = range(0, data_size, 1 << WINDOW_BITS)
         window_sizes = [min((1 << WINDOW_BITS) + longest, data_size - start) for start in window_starts]
         # Arrow's buffers are the bitmap, the views, each window, and the windows' sizes. The block holds a table of

@@ -1,4 +1,4 @@
-"""A builder's second column, joined to the tokens of its rows."""
+"""Attaches a builder's second input, such as its weights, to the tokens of its rows."""
 
 from dataclasses import replace
 from typing import cast
@@ -19,7 +19,7 @@ _FOR_FRACTIONS = (
 
 
 def with_weights(tokens: Tokens, weights: pl.Series) -> Tokens:
-    """Rows whose weight is null or 0 are left out."""
+    """Append each row's weight to its token. Rows whose weight is null or 0 are dropped."""
     counts = _whole_numbers(weights)
     present = counts > 0 if tokens.present is None else (counts > 0) & tokens.present
     token_weights = counts if tokens.present is None else counts[tokens.present]
@@ -30,7 +30,7 @@ def with_weights(tokens: Tokens, weights: pl.Series) -> Tokens:
 
 
 def with_numbers(keys: Tokens, numbers: pl.Series) -> Tokens:
-    """PAIR tokens. A null number makes its key a null."""
+    """Make PAIR tokens of keys and numbers. If a number is null, its key counts as null."""
     if numbers.null_count() < len(numbers) and not numbers.dtype.is_numeric() and numbers.dtype != pl.Boolean:
         raise SketchError(f"the value of a tuple_sketch must be a number, got dtype {numbers.dtype}; cast it")
     valid = validity(numbers)

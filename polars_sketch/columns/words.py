@@ -1,4 +1,4 @@
-"""Finding the words of a text: the runs of characters between Unicode white space, which a search may split further."""
+"""Finds the words of a text: the runs of characters between Unicode white space. A search may split those further."""
 
 from polars_sketch.columns.unspaced_scripts import unspaced_in
 from polars_sketch.core.jit import Bytes, BytesOut, UInt32sOut, helper, inline, u8, u64
@@ -6,13 +6,13 @@ from polars_sketch.core.memory import read_u8, stack_words, trailing_zeros, view
 from polars_sketch.core.spans import bytes_of
 from polars_sketch.core.vectors import between_of_64
 
-_BLOCK = 64  # So many bytes are looked at together, with a bit for each.
+_BLOCK = 64  # This many bytes are examined together, with one bit of a mask for each.
 _BLOCK_WORDS = _BLOCK // 8
 
 
 @inline
 def _wide_space_size(text: Bytes, at: int) -> int:
-    """The bytes of the white space beyond ASCII that begins here, or 0. Stored signatures depend on this list."""
+    """Return the size of the non-ASCII white space that starts at `at`, or 0. Stored signatures depend on this list."""
     first, left = read_u8(text, at), len(text) - at
     if first == 0xC2:
         return 2 if left >= 2 and read_u8(text, at + 1) in (0x85, 0xA0) else 0
@@ -24,9 +24,9 @@ def _wide_space_size(text: Bytes, at: int) -> int:
 
 @inline
 def _spaces_in(block: Bytes, text: Bytes, start: int) -> tuple[int, int]:
-    """A bit for each byte of white space in the block, which holds the text from `start` on.
+    """Return a bit mask of the white space in a block, which holds the text from `start` on.
 
-    The second result has the bits of a character that reaches into the next block.
+    The second result is the mask for the rest of a white space character that continues in the next block.
     """
     spaces = between_of_64(block, u8(0x09), u8(0x0D)) | between_of_64(block, u8(0x20), u8(0x20))
     possible_starts = between_of_64(block, u8(0xC2), u8(0xC2)) | between_of_64(block, u8(0xE1), u8(0xE3))
@@ -42,7 +42,7 @@ def _spaces_in(block: Bytes, text: Bytes, start: int) -> tuple[int, int]:
 
 @inline
 def _block_at(text: Bytes, start: int, last_block: BytesOut) -> Bytes:
-    """The block from `start` on. The last one is a copy, padded with spaces that close the last word."""
+    """Return the block at `start`. The last block is a copy, padded with spaces that end the last word."""
     if start + _BLOCK <= len(text):
         return view_u8(text, start, _BLOCK)
     for at in range(_BLOCK):
@@ -53,10 +53,10 @@ def _block_at(text: Bytes, start: int, last_block: BytesOut) -> Bytes:
 
 @helper
 def find_words(text: Bytes, splits_unspaced: bool, edges: UInt32sOut) -> int:
-    """Write where each word starts and where it stops, in turn. Returns the number of words.
+    """Write the start and the end of each word into `edges`, and return the number of words.
 
-    With `splits_unspaced`, each character of a script without spaces is a word, and so is what lies between two such
-    characters, or between one and white space.
+    With `splits_unspaced`, each character of a script without spaces is a word of its own. So is the text between two
+    such characters, or between such a character and white space.
     """
     last_block = bytes_of(stack_words(_BLOCK_WORDS))
     count, carried, follows_space, carried_end = 0, u64(0), u64(1), u64(0)
@@ -86,7 +86,7 @@ def find_words(text: Bytes, splits_unspaced: bool, edges: UInt32sOut) -> int:
 
 @helper
 def has_unspaced_word(text: Bytes, min_characters: int) -> bool:
-    """Whether a run between white space has at least so many characters of scripts without spaces."""
+    """Return whether a run between white space has at least `min_characters` characters of scripts without spaces."""
     last_block = bytes_of(stack_words(_BLOCK_WORDS))
     count = 0  # In the present run.
     for start in range(0, len(text), _BLOCK):

@@ -12,7 +12,7 @@ DRIFT_COLUMNS = "change", *MEASURES, "drifted"
 
 
 def drift_between(reference: Profile, current: Profile, threshold: float) -> pl.DataFrame:
-    """Return the result of `sketch.drift`: a row for each group and column, with its measures and whether it drifted."""
+    """Return the result of `sketch.drift`: a row for each group and column, with its measures and the verdict."""
     check_keys(current.keys, DRIFT_COLUMNS, "the drift")
     reference, current = reference.without(current.keys), current.without(reference.keys)
     reference = reference.rolled_up([name for name in current.keys if name in reference.keys])
