@@ -105,7 +105,7 @@ def _release_calls(arrays: NDArray[Any]) -> Iterator[None]:
 class ColumnView:
     """A slice of a Series. Keep it alive for as long as a kernel reads from its `position`."""
 
-    __slots__ = ("_length", "_start", "_whole", "dtype")
+    __slots__ = ("_length", "_shared", "_start", "dtype")
 
     def __init__(self, series: pl.Series) -> None:
         self.dtype = series.dtype
