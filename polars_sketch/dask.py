@@ -15,11 +15,11 @@ from polars_sketch.profiles.table import Profile
 from polars_sketch.stream.aggregation import Aggregation, Snapshot
 from polars_sketch.stream.group_by import Exprs
 from polars_sketch.stream.ingester import Ingester
-from polars_sketch.stream.input_checks import DtypesMet, warn_user
-from polars_sketch.stream.planning.arguments import expressions, keys_in
-from polars_sketch.stream.planning.batch_planner import BatchPlanner, KnownDtypes, updated_dtypes
+from polars_sketch.stream.input_checks import SeenDtypes, warn_user
+from polars_sketch.stream.planning.arguments import keys_in, parse_expressions
+from polars_sketch.stream.planning.batch_planner import BatchPlanner, KnownDtypes, update_known_dtypes
 from polars_sketch.stream.planning.plan import Plan
-from polars_sketch.stream.planning.query import resumable
+from polars_sketch.stream.planning.query import parse_resumable
 from polars_sketch.stream.sources.lazy import projected
 
 try:
@@ -63,20 +63,20 @@ def aggregate(
     >>> users.select(sketch.estimate("user")).item()
     3.0
     """
-    frames = _frames_in(partitions)
-    keys, parsed = keys_in(by), resumable(expressions(aggs, named))
+    frames = _validate_partitions(partitions)
+    keys, parsed = keys_in(by), parse_resumable(parse_expressions(aggs, named))
     for kind in (agg.operation.kind for agg in parsed if isinstance(agg.operation, SketchConfig)):
         if len(frames) > 1 and (refusal := kind.why_not_with(kind)):
             raise SketchError(refusal)
-    client, planner = _running(client), BatchPlanner(keys, parsed)
-    with _not_blocking_a_worker():
-        whole = _reduced(client, _built(client, frames, planner), _merge)
-    for column, reason in whole.guesses_in_sketches.items():
-        if column not in whole.columns_with_values:
+    client, planner = _get_client(client), BatchPlanner(keys, parsed)
+    with _release_worker_thread():
+        merged = _merge_as_tree(client, _submit_builds(client, frames, planner), _merge)
+    for column, reason in merged.guess_errors.items():
+        if column not in merged.columns_with_values:
             raise SketchError(reason)
-    for message in whole.warnings:
+    for message in merged.warnings:
         warn_user(message)
-    return whole.snapshot.result()
+    return merged.snapshot.result()
 
 
 def profile(partitions: Iterable[pl.LazyFrame], *, by: Exprs | None = None, client: Any = None) -> pl.DataFrame:
@@ -93,90 +93,92 @@ def profile(partitions: Iterable[pl.LazyFrame], *, by: Exprs | None = None, clie
     >>> free_port = {"dashboard_address": "127.0.0.1:0"}
     >>> local = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": free_port}
     >>> with Client(processes=False, protocol="tcp", **local) as client:
-    ...     found = profile(partitions, client=client)
-    >>> found.select("column", "count", "n_unique", "max").rows()
+    ...     result = profile(partitions, client=client)
+    >>> result.select("column", "count", "n_unique", "max").rows()
     [('user', 4, 3, '3')]
     """
-    frames, keys, client = _frames_in(partitions), keys_in(by), _running(client)
-    with _not_blocking_a_worker():
-        whole = _reduced(client, [_start(client, _profile, frame, keys) for frame in frames], _merge_profiles)
-    return as_frame(whole.opened())
+    frames, keys, client = _validate_partitions(partitions), keys_in(by), _get_client(client)
+    with _release_worker_thread():
+        merged = _merge_as_tree(client, [_submit(client, _profile, frame, keys) for frame in frames], _merge_profiles)
+    return as_frame(merged.to_profile())
 
 
-def _frames_in(partitions: Iterable[pl.LazyFrame]) -> list[pl.LazyFrame]:
+def _validate_partitions(partitions: Iterable[pl.LazyFrame]) -> list[pl.LazyFrame]:
     frames = [] if isinstance(partitions, pl.DataFrame | pl.LazyFrame) else list(partitions)
     if not frames or not all(isinstance(frame, pl.DataFrame | pl.LazyFrame) for frame in frames):
         raise SketchError("partitions must be a list of one or more LazyFrames")
     return frames
 
 
-def _running(client: Any) -> Any:
+def _get_client(client: Any) -> Any:
     try:
         return distributed.get_client() if client is None else client
     except ValueError as error:
         raise SketchError("no Dask client is running; start a distributed.Client, or pass client=") from error
 
 
-def _start(client: Any, function: Callable[..., Any], *arguments: Any) -> Any:
+def _submit(client: Any, function: Callable[..., Any], *arguments: Any) -> Any:
     return client.submit(_Task(function, *arguments), pure=False)
 
 
-def _reduced(client: Any, level: list[Any], merge: Callable[..., Any]) -> Any:
+def _merge_as_tree(client: Any, level: list[Any], merge: Callable[..., Any]) -> Any:
     while len(level) > 1:
-        level = [client.submit(merge, *level[at : at + _FAN_IN], pure=False) for at in range(0, len(level), _FAN_IN)]
+        level = [client.submit(merge, *level[i : i + _FAN_IN], pure=False) for i in range(0, len(level), _FAN_IN)]
     return level[0].result()
 
 
-def _built(client: Any, frames: list[pl.LazyFrame], planner: BatchPlanner) -> list[Any]:
+def _submit_builds(client: Any, frames: list[pl.LazyFrame], planner: BatchPlanner) -> list[Any]:
     """A future of each partition's result.
 
     The partitions may disagree on the dtype of a column. Where it is empty, it takes a dtype that it has elsewhere.
     The partition with the fewest such empty columns is built first, so that the others can hash their values as it did.
     """
-    schemas = client.gather([_start(client, _schema_of, frame) for frame in frames]) if len(frames) > 1 else []
-    disputed = _disputed(schemas, planner)
-    if not disputed:
-        return [_start(client, _build, frame, planner, {}, {}) for frame in frames]
-    voids = client.gather([_start(client, _void_among, frame, disputed) for frame in frames])
-    known: KnownDtypes = {}
-    for schema, void in zip(schemas, voids, strict=True):
-        known = updated_dtypes(
-            known, pl.Schema({name: schema[name] for name in schema if name in disputed}), void.__contains__
+    schemas = client.gather([_submit(client, _schema_of, frame) for frame in frames]) if len(frames) > 1 else []
+    conflicting = _columns_with_conflicting_dtypes(schemas, planner)
+    if not conflicting:
+        return [_submit(client, _build, frame, planner, {}, {}) for frame in frames]
+    all_null_per_partition = client.gather([_submit(client, _all_null_columns, frame, conflicting) for frame in frames])
+    known_dtypes: KnownDtypes = {}
+    for schema, all_null in zip(schemas, all_null_per_partition, strict=True):
+        known_dtypes = update_known_dtypes(
+            known_dtypes,
+            pl.Schema({name: schema[name] for name in schema if name in conflicting}),
+            all_null.__contains__,
         )
-    leader = voids.index(min(voids, key=len))
-    leading = _start(client, _build, frames[leader], planner, known, {})
-    met = client.submit(_met_in, leading, pure=False).result()
+    first_index = all_null_per_partition.index(min(all_null_per_partition, key=len))
+    first_future = _submit(client, _build, frames[first_index], planner, known_dtypes, {})
+    seen_dtypes = client.submit(_seen_dtypes_of, first_future, pure=False).result()
     return [
-        leading if at == leader else _start(client, _build, frame, planner, known, met)
-        for at, frame in enumerate(frames)
+        first_future if i == first_index else _submit(client, _build, frame, planner, known_dtypes, seen_dtypes)
+        for i, frame in enumerate(frames)
     ]
 
 
-def _disputed(schemas: list[pl.Schema], planner: BatchPlanner) -> set[str]:
+def _columns_with_conflicting_dtypes(schemas: list[pl.Schema], planner: BatchPlanner) -> set[str]:
     """The columns that are read, and have several dtypes."""
-    first = {name: dtype for schema in reversed(schemas) for name, dtype in schema.items()}
-    disputed = {name for schema in schemas for name, dtype in schema.items() if dtype != first[name]}
-    return disputed & {name for schema in schemas for name in planner.reads(schema)}
+    first_dtypes = {name: dtype for schema in reversed(schemas) for name, dtype in schema.items()}
+    conflicting = {name for schema in schemas for name, dtype in schema.items() if dtype != first_dtypes[name]}
+    return conflicting & {name for schema in schemas for name in planner.columns_read(schema)}
 
 
 @contextlib.contextmanager
-def _not_blocking_a_worker() -> Iterator[None]:
+def _release_worker_thread() -> Iterator[None]:
     """Inside a task, give up the worker's thread while waiting: the partitions may have no other to run on."""
     try:
         distributed.get_worker()
     except ValueError:
-        waiting: Any = contextlib.nullcontext()
+        context: Any = contextlib.nullcontext()
     else:
-        waiting = distributed.worker_client()
-    with waiting:
+        context = distributed.worker_client()
+    with context:
         yield
 
 
 @dataclass(frozen=True)
-class _Partial:
+class _PartialResult:
     snapshot: Snapshot
     warnings: list[str]  # For the client to give, as nobody sees a worker's.
-    guesses_in_sketches: dict[str, str]
+    guess_errors: dict[str, str]
     columns_with_values: set[str]
 
     def __sizeof__(self) -> int:
@@ -193,10 +195,10 @@ class _StoredProfile:
         return int(self.frame.estimated_size())
 
     @staticmethod
-    def of(found: Profile) -> "_StoredProfile":
-        return _StoredProfile(found.labels.hstack([found.states.stored().alias("state")]))
+    def of(profile: Profile) -> "_StoredProfile":
+        return _StoredProfile(profile.labels.hstack([profile.states.stored().alias("state")]))
 
-    def opened(self) -> Profile:
+    def to_profile(self) -> Profile:
         return Profile.read(self.frame, "a partition's result")
 
 
@@ -219,43 +221,47 @@ def _schema_of(frame: pl.LazyFrame) -> pl.Schema:
     return frame.collect_schema()
 
 
-def _void_among(frame: pl.LazyFrame, names: set[str]) -> set[str]:
+def _all_null_columns(frame: pl.LazyFrame, names: set[str]) -> set[str]:
     schema = frame.collect_schema()
     counts = projected(frame.lazy(), schema, [], names.intersection(schema)).count().collect(engine="streaming")
-    return {one.name for one in counts if not one.item()}
+    return {column.name for column in counts if not column.item()}
 
 
-def _build(frame: pl.LazyFrame, planner: BatchPlanner, known: KnownDtypes, met: DtypesMet) -> _Partial:
+def _build(
+    frame: pl.LazyFrame, planner: BatchPlanner, known_dtypes: KnownDtypes, seen_dtypes: SeenDtypes
+) -> _PartialResult:
     warnings: list[str] = []
-    intake = Ingester(planner, warnings.append, known, met)
-    intake.update(frame)
-    assert intake.aggregation is not None
-    return _Partial(intake.aggregation.snapshot(), warnings, intake.guesses_in_sketches(), intake.columns_with_values())
+    ingester = Ingester(planner, warnings.append, known_dtypes, seen_dtypes)
+    ingester.update(frame)
+    assert ingester.aggregation is not None
+    return _PartialResult(
+        ingester.aggregation.snapshot(), warnings, ingester.guess_errors(), ingester.columns_with_values()
+    )
 
 
-def _met_in(partial: _Partial) -> DtypesMet:
-    return partial.snapshot.met
+def _seen_dtypes_of(partial: _PartialResult) -> SeenDtypes:
+    return partial.snapshot.seen_dtypes
 
 
-def _merge(*partials: _Partial) -> _Partial:
-    warnings = [message for one in partials for message in one.warnings]
-    aggregation = Aggregation(partials[0].snapshot.layout, warnings.append)
-    for held in (partial.snapshot for partial in partials):
-        if held.layout != aggregation.layout:
+def _merge(*partials: _PartialResult) -> _PartialResult:
+    warnings = [message for partial in partials for message in partial.warnings]
+    aggregation = Aggregation(partials[0].snapshot.result_columns, warnings.append)
+    for snapshot in (partial.snapshot for partial in partials):
+        if snapshot.result_columns != aggregation.result_columns:
             raise SketchError(
-                f"one partition gives the columns {aggregation.layout.names}, another {held.layout.names}"
+                f"one partition gives the columns {aggregation.result_columns.names}, another {snapshot.result_columns.names}"
             )
-        aggregation.absorb(held)
-    guesses = {column: reason for partial in partials for column, reason in partial.guesses_in_sketches.items()}
+        aggregation.merge_snapshot(snapshot)
+    errors = {column: reason for partial in partials for column, reason in partial.guess_errors.items()}
     with_values = {column for partial in partials for column in partial.columns_with_values}
-    return _Partial(aggregation.snapshot(), list(dict.fromkeys(warnings)), guesses, with_values)
+    return _PartialResult(aggregation.snapshot(), list(dict.fromkeys(warnings)), errors, with_values)
 
 
 def _profile(frame: pl.LazyFrame, keys: list[pl.Expr]) -> _StoredProfile:
     if keys:
-        Plan.for_part(frame.collect_schema(), keys, [])  # This raises for a key that depends on other rows.
+        Plan.for_batch(frame.collect_schema(), keys, [])  # This raises for a key that depends on other rows.
     return _StoredProfile.of(profile_frame(frame, keys))
 
 
 def _merge_profiles(*partials: _StoredProfile) -> _StoredProfile:
-    return _StoredProfile.of(Profile.concat([one.opened() for one in partials]).merged())
+    return _StoredProfile.of(Profile.concat([partial.to_profile() for partial in partials]).merged())

@@ -13,12 +13,12 @@ from polars_sketch.core.errors import SketchError
 from polars_sketch.stream.aggregation import Aggregation
 from polars_sketch.stream.group_by import Exprs
 from polars_sketch.stream.ingester import Ingester
-from polars_sketch.stream.planning.arguments import expressions, keys_in
+from polars_sketch.stream.planning.arguments import keys_in, parse_expressions
 from polars_sketch.stream.planning.batch_planner import BatchPlanner
 from polars_sketch.stream.planning.names import single_name
 from polars_sketch.stream.planning.operations import RESUMABLE, Builtin
 from polars_sketch.stream.planning.plan import ResultColumns
-from polars_sketch.stream.planning.query import resumable
+from polars_sketch.stream.planning.query import parse_resumable
 from polars_sketch.stream.sources.foreign import described
 from polars_sketch.stream.transactions import Transactions
 
@@ -51,77 +51,84 @@ class Accumulator:
 
     def __init__(self, *aggs: Exprs, by: Exprs | None = None, **named: pl.Expr) -> None:
         self._keys = keys_in(by)
-        self._aggs = resumable(expressions(aggs, named))
+        self._aggs = parse_resumable(parse_expressions(aggs, named))
         if not self._aggs:
             raise SketchError(f"nothing to aggregate; pass any of {RESUMABLE}")
         # The name of each key's and aggregation's column; None where it has several.
-        self._names = [single_name(expr) for expr in [*self._keys, *(agg.expr for agg in self._aggs)]]
-        self._turns = Transactions(Ingester(BatchPlanner(self._keys, self._aggs)))
+        self._output_names = [single_name(expr) for expr in [*self._keys, *(agg.expr for agg in self._aggs)]]
+        self._transactions = Transactions(Ingester(BatchPlanner(self._keys, self._aggs)))
 
     def update(self, batch: Any) -> None:
         """Add the rows of a DataFrame, a LazyFrame or any Arrow stream, at a cost that follows their number."""
-        self._turns.take(lambda intake: intake.update(batch))
+        self._transactions.run(lambda ingester: ingester.update(batch))
 
     def merge(self, stored_result: pl.DataFrame | pl.LazyFrame) -> None:
         """Add an earlier `result()`, of this or another Accumulator with the same keys and aggregations."""
         if not isinstance(stored_result, pl.DataFrame | pl.LazyFrame):
             raise SketchError(f"expected a stored result as a Polars DataFrame, got {described(stored_result)}")
         stored = stored_result.lazy().collect()
-        if stored.is_empty() or (None in self._names and stored.equals(self._result_of_nothing())):
+        if stored.is_empty() or (None in self._output_names and stored.equals(self._empty_result())):
             return
-        self._turns.take(partial(self._merge, stored))
+        self._transactions.run(partial(self._merge, stored))
 
     def result(self) -> pl.DataFrame:
         """One row for each group so far, in the order of their first rows. The stream may go on."""
-        return self._turns.take(self._result)
+        return self._transactions.run(self._result)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_turns": self._turns.take(Ingester.saved)}
+        return {**vars(self), "_transactions": self._transactions.run(Ingester.saved)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _turns=Transactions(Ingester.restored(*state["_turns"])))
+        vars(self).update(state, _transactions=Transactions(Ingester.restored(*state["_transactions"])))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Accumulator":
         return copy.copy(self)  # Expressions never change, and one that holds a Python function may not pickle.
 
-    def _merge(self, stored: pl.DataFrame, intake: Ingester) -> None:
-        layout = intake.aggregation.layout if intake.aggregation else self._layout_of(stored.columns)
-        if layout is None:
+    def _merge(self, stored: pl.DataFrame, ingester: Ingester) -> None:
+        result_columns = (
+            ingester.aggregation.result_columns if ingester.aggregation else self._match_columns(stored.columns)
+        )
+        if result_columns is None:
             self._check_unmatched(stored)
-        intake.merge(stored, layout)
+        ingester.merge(stored, result_columns)
 
-    def _result(self, intake: Ingester) -> pl.DataFrame:
-        if intake.aggregation:
-            for reason in intake.guesses_in_sketches().values():
-                raise SketchError(reason)
-            return intake.aggregation.result()
-        if len(intake.unmatched) > 1:
+    def _result(self, ingester: Ingester) -> pl.DataFrame:
+        if ingester.aggregation:
+            if errors := ingester.guess_errors():
+                raise SketchError(next(iter(errors.values())))
+            return ingester.aggregation.result()
+        if len(ingester.unmatched) > 1:
             raise SketchError(
                 "cannot tell which stored columns belong to which selector before a batch shows the input's "
                 "columns; update with one first, even an empty one, or give each aggregation one column"
             )
-        return intake.unmatched[0].clone() if intake.unmatched else self._result_of_nothing()
+        return ingester.unmatched[0].clone() if ingester.unmatched else self._empty_result()
 
-    def _layout_of(self, columns: list[str]) -> ResultColumns | None:
+    def _match_columns(self, columns: list[str]) -> ResultColumns | None:
         """Match a result's columns to the expressions, which works if at most one has several outputs."""
-        names = self._names
+        names = self._output_names
         if names.count(None) > 1:
             return None
-        each = [[name] if name is not None else [other for other in columns if other not in names] for name in names]
-        keys, outputs = each[: len(self._keys)], zip(each[len(self._keys) :], self._aggs, strict=True)
+        columns_per_expr = [
+            [name] if name is not None else [column for column in columns if column not in names] for name in names
+        ]
+        keys, outputs = (
+            columns_per_expr[: len(self._keys)],
+            zip(columns_per_expr[len(self._keys) :], self._aggs, strict=True),
+        )
         return ResultColumns(
-            tuple(itertools.chain(*keys)), {name: agg.operation for own, agg in outputs for name in own}
+            tuple(itertools.chain(*keys)), {name: agg.operation for agg_columns, agg in outputs for name in agg_columns}
         )
 
     def _check_unmatched(self, stored: pl.DataFrame) -> None:
         """Refuse a stored result that cannot be ours, as far as that shows without knowing what the selectors pick."""
-        missing = [name for name in self._names if name is not None and name not in stored.columns]
-        sketched = sum(not isinstance(agg.operation, Builtin) for agg in self._aggs)
-        sound = sum(one.dtype == pl.Binary and holds_sketches(spans_of(one)) for one in stored)
-        if missing or sound < sketched or stored.width < len(self._names):
+        missing = [name for name in self._output_names if name is not None and name not in stored.columns]
+        sketch_outputs = sum(not isinstance(agg.operation, Builtin) for agg in self._aggs)
+        sketch_columns = sum(column.dtype == pl.Binary and holds_sketches(spans_of(column)) for column in stored)
+        if missing or sketch_columns < sketch_outputs or stored.width < len(self._output_names):
             raise SketchError(f"the stored columns {stored.columns} are not a sound result of these aggregations")
 
-    def _result_of_nothing(self) -> pl.DataFrame:
+    def _empty_result(self) -> pl.DataFrame:
         """The result before any batch, when keys, sums and extremes have no dtype yet and selectors match nothing."""
-        layout = self._layout_of([]) or ResultColumns((), {})
-        return Aggregation(layout).result().head(0 if self._keys else 1)
+        result_columns = self._match_columns([]) or ResultColumns((), {})
+        return Aggregation(result_columns).result().head(0 if self._keys else 1)

@@ -17,9 +17,9 @@ from polars_sketch.core.jit import UInt32s
 from polars_sketch.core.threads import even_slices, run_all, wait_for_strays
 from polars_sketch.kinds.contract import SketchConfig
 from polars_sketch.stream.all_null_columns import is_all_null
-from polars_sketch.stream.input_checks import DtypesMet, InputChecks, Warn, warn_user
+from polars_sketch.stream.input_checks import InputChecks, SeenDtypes, Warn, warn_user
 from polars_sketch.stream.keys.grouper import Grouper
-from polars_sketch.stream.planning.names import shown
+from polars_sketch.stream.planning.names import display_name
 from polars_sketch.stream.planning.operations import DTYPE_ONLY, MOMENTS, Merge
 from polars_sketch.stream.planning.plan import ResultColumns
 from polars_sketch.stream.sources.morsels import Input, Morsel, Rounds
@@ -29,146 +29,163 @@ from polars_sketch.stream.states.builtin.state import BuiltinState
 from polars_sketch.stream.states.merge import MergeState
 from polars_sketch.stream.states.state import AggregateState, GroupedInput, NullState
 
-_FEW_ROWS = 1 << 12  # A round of up to so many is committed on one thread.
+_MAX_SERIAL_COMMIT_ROWS = 1 << 12  # A round of up to so many is committed on one thread.
 
 
 @dataclass(frozen=True)
 class Snapshot:
     """All that an aggregation holds, in a form that pickles. `dtypes` are those that totals have in a result."""
 
-    layout: ResultColumns
+    result_columns: ResultColumns
     frame: pl.DataFrame
     dtypes: dict[str, Any]
-    met: DtypesMet
+    seen_dtypes: SeenDtypes
 
     def result(self) -> pl.DataFrame:
-        return pl.DataFrame({one.name: _narrowed(one, self.dtypes.get(one.name, one.dtype)) for one in self.frame})
+        return pl.DataFrame(
+            {column.name: _narrow_if_fits(column, self.dtypes.get(column.name, column.dtype)) for column in self.frame}
+        )
 
 
 class Aggregation:
     """The groups met so far, and a state for each output. It is not thread-safe.
 
-    `met` has dtypes that the builders have had elsewhere, in rows that will be merged with these.
+    `seen_dtypes` has dtypes that the builders have had elsewhere, in rows that will be merged with these.
     """
 
-    _groups: Grouper
+    _grouper: Grouper
     _states: dict[str, AggregateState]
 
-    def __init__(self, layout: ResultColumns, warn: Warn = warn_user, met: DtypesMet | None = None) -> None:
-        self.layout = layout
-        self._checks = InputChecks(layout, warn, met or {})
-        self._reset(dict.fromkeys(layout.keys, pl.Null()))
+    def __init__(
+        self, result_columns: ResultColumns, warn: Warn = warn_user, seen_dtypes: SeenDtypes | None = None
+    ) -> None:
+        self.result_columns = result_columns
+        self._checks = InputChecks(result_columns, warn, seen_dtypes or {})
+        self._reset(dict.fromkeys(result_columns.keys, pl.Null()))
 
     @property
-    def met(self) -> DtypesMet:
-        return self._checks.met
+    def seen_dtypes(self) -> SeenDtypes:
+        return self._checks.seen_dtypes
 
-    def steps(self, batches: Iterable[Morsel]) -> Iterator[int]:
+    def update_in_rounds(self, batches: Iterable[Morsel]) -> Iterator[int]:
         """Take in the batches round by round, and yield how many rows each round had."""
         try:
-            yield from self._steps(batches)
+            yield from self._run_rounds(batches)
         finally:
             # An error's traceback would keep the source's query waiting, with its memory.
             if isinstance(batches, Generator):
                 batches.close()
 
     def update(self, batches: Iterable[Morsel]) -> None:
-        for _ in self.steps(batches):
+        for _ in self.update_in_rounds(batches):
             pass
 
     @staticmethod
-    def resumed(held: Snapshot, warn: Warn = warn_user) -> "Aggregation":
-        aggregation = Aggregation(held.layout, warn, held.met)
-        aggregation.absorb(held)
+    def from_snapshot(snapshot: Snapshot, warn: Warn = warn_user) -> "Aggregation":
+        aggregation = Aggregation(snapshot.result_columns, warn, snapshot.seen_dtypes)
+        aggregation.merge_snapshot(snapshot)
         return aggregation
 
-    def absorb(self, held: Snapshot) -> None:
+    def merge_snapshot(self, snapshot: Snapshot) -> None:
         """Take in another aggregation, as if its rows came now."""
-        self._checks.absorb(held.met)
-        self.merge(held.frame, held.dtypes)
+        self._checks.merge_seen_dtypes(snapshot.seen_dtypes)
+        self.merge(snapshot.frame, snapshot.dtypes)
 
     def merge(self, result: pl.DataFrame, dtypes: dict[str, Any] | None = None) -> None:
         """Take in an earlier result, or the frame and dtypes of a snapshot, as if its rows came now."""
-        keys = Morsel(result.height, {name: ColumnView(result.get_column(name)) for name in self.layout.keys}, {})
-        pieces = self._with_known_dtypes([keys[rows] for rows in even_slices(result.height)])
-        numbers = np.concatenate(self._groups.number(pieces, lambda _, found: found))
+        keys = Morsel(
+            result.height, {name: ColumnView(result.get_column(name)) for name in self.result_columns.keys}, {}
+        )
+        morsels = self._unify_key_dtypes([keys[rows] for rows in even_slices(result.height)])
+        group_ids = np.concatenate(self._grouper.number(morsels, lambda _, morsel_group_ids: morsel_group_ids))
         for name, state in self._states.items():
             stored = result.get_column(name)
             if isinstance(state, BuiltinState):
-                dtype = (dtypes or {}).get(name, stored.dtype if self.layout.keys else None)
-                state.merge(stored, numbers, len(self._groups), dtype)
+                dtype = (dtypes or {}).get(name, stored.dtype if self.result_columns.keys else None)
+                state.merge(stored, group_ids, len(self._grouper), dtype)
             else:
-                state.merge(stored, numbers, len(self._groups))
+                state.merge(stored, group_ids, len(self._grouper))
 
     def result(self) -> pl.DataFrame:
         return self.snapshot().result()
 
     def snapshot(self) -> Snapshot:
-        order = self._groups.order()
-        outputs = {name: state.result(order, len(self._groups)) for name, state in self._states.items()}
-        plain = {name: state for name, state in self._states.items() if isinstance(state, BuiltinState)}
-        dtypes = {name: state.dtype for name, state in plain.items() if state.has_rows or state.dtype != pl.Null}
-        frame = pl.DataFrame({**self._groups.key_columns(order), **outputs})
-        return Snapshot(self.layout, frame, dtypes, self._checks.met)
+        order = self._grouper.order()
+        outputs = {name: state.result(order, len(self._grouper)) for name, state in self._states.items()}
+        builtin_states = {name: state for name, state in self._states.items() if isinstance(state, BuiltinState)}
+        dtypes = {
+            name: state.dtype for name, state in builtin_states.items() if state.has_rows or state.dtype != pl.Null
+        }
+        frame = pl.DataFrame({**self._grouper.key_columns(order), **outputs})
+        return Snapshot(self.result_columns, frame, dtypes, self._checks.seen_dtypes)
 
     def checkpoint(self) -> Callable[[], None]:
         """In constant time, a function that undoes all later calls. If it is interrupted, it can be called again."""
-        groups, met = self._groups, self._checks.met
-        restore_groups = groups.checkpoint()
-        restorers = {name: state.checkpoint() for name, state in self._states.items()}
+        grouper, seen_dtypes = self._grouper, self._checks.seen_dtypes
+        restore_grouper = grouper.checkpoint()
+        state_restorers = {name: state.checkpoint() for name, state in self._states.items()}
 
-        def undo() -> None:
+        def rollback() -> None:
             wait_for_strays()
-            restore_groups()
-            self._groups, self._checks.met = groups, met
-            self._states = {name: restore() for name, restore in restorers.items()}
+            restore_grouper()
+            self._grouper, self._checks.seen_dtypes = grouper, seen_dtypes
+            self._states = {name: restore() for name, restore in state_restorers.items()}
 
-        return undo
+        return rollback
 
     def _reset(self, key_schema: dict[str, Any]) -> None:
-        self._groups = Grouper.of(key_schema)
-        self._states = {name: _state_for(name, self.layout) for name in self.layout.outputs}
+        self._grouper = Grouper.of(key_schema)
+        self._states = {name: _create_state(name, self.result_columns) for name in self.result_columns.outputs}
 
-    def _steps(self, batches: Iterable[Morsel]) -> Iterator[int]:
+    def _run_rounds(self, batches: Iterable[Morsel]) -> Iterator[int]:
         rounds = Rounds(batches)
-        for first, others in rounds:
-            pieces: Iterable[Morsel] = itertools.chain([first], others)
-            if any(first.keys[name].dtype != dtype for name, dtype in self._groups.schema.items()):
-                pieces = self._with_known_dtypes(list(pieces))
-            del first
-            prepared = self._groups.number(map(self._checks.checked, pieces), self._prepare)
+        for first_morsel, other_morsels in rounds:
+            morsels: Iterable[Morsel] = itertools.chain([first_morsel], other_morsels)
+            if any(first_morsel.keys[name].dtype != dtype for name, dtype in self._grouper.schema.items()):
+                morsels = self._unify_key_dtypes(list(morsels))
+            del first_morsel
+            prepared = self._grouper.number(map(self._checks.check_morsel, morsels), self._prepare)
             # Some commits take one thread, so several outputs go side by side.
-            run_all(partial(self._commit, prepared), list(self._states), parallel=rounds.rows > _FEW_ROWS)
+            run_all(partial(self._commit, prepared), list(self._states), parallel=rounds.rows > _MAX_SERIAL_COMMIT_ROWS)
             del prepared
             yield rounds.rows
         for state in self._states.values():
-            state.pause(len(self._groups))
+            state.end_update(len(self._grouper))
 
-    def _prepare(self, piece: Morsel, numbers: UInt32s) -> dict[str, Any]:
-        count = len(self._groups)
+    def _prepare(self, morsel: Morsel, group_ids: UInt32s) -> dict[str, Any]:
+        group_count = len(self._grouper)
         shared: dict[Hashable, Any] = {}
-        feeds = {
-            name: GroupedInput(one, numbers, count, piece.expected_rows, shared) for name, one in piece.inputs.items()
+        grouped_inputs = {
+            name: GroupedInput(output_input, group_ids, group_count, morsel.expected_rows, shared)
+            for name, output_input in morsel.inputs.items()
         }
-        return {name: self._states[name].prepare(_flattened(feed)) for name, feed in feeds.items()}
+        return {
+            name: self._states[name].prepare(_explode_lists(grouped_input))
+            for name, grouped_input in grouped_inputs.items()
+        }
 
     def _commit(self, prepared: list[dict[str, Any]], name: str) -> None:
-        self._states[name].commit([one.pop(name) for one in prepared], len(self._groups))
+        self._states[name].commit([by_output.pop(name) for by_output in prepared], len(self._grouper))
 
-    def _with_known_dtypes(self, pieces: list[Morsel]) -> list[Morsel]:
+    def _unify_key_dtypes(self, morsels: list[Morsel]) -> list[Morsel]:
         """Cast the keys to those of earlier batches, which are widened first if they have to be."""
-        known = self._groups.schema
-        if all(pieces[0].keys[name].dtype == dtype for name, dtype in known.items()):
-            return pieces
-        schema = {name: self._common_dtype(name, [piece.keys[name] for piece in pieces]) for name in known}
-        if schema != known and not len(self._groups):
-            self._groups = Grouper.of(schema)
-        elif schema != known:
-            held = self.snapshot()
+        old_schema = self._grouper.schema
+        if all(morsels[0].keys[name].dtype == dtype for name, dtype in old_schema.items()):
+            return morsels
+        schema = {name: self._common_dtype(name, [morsel.keys[name] for morsel in morsels]) for name in old_schema}
+        if schema != old_schema and not len(self._grouper):
+            self._grouper = Grouper.of(schema)
+        elif schema != old_schema:
+            snapshot = self.snapshot()
             self._reset(schema)
             self.merge(
-                pl.DataFrame({one.name: cast_exactly(one, schema.get(one.name, one.dtype)) for one in held.frame}),
-                held.dtypes,
+                pl.DataFrame(
+                    {
+                        column.name: cast_exactly(column, schema.get(column.name, column.dtype))
+                        for column in snapshot.frame
+                    }
+                ),
+                snapshot.dtypes,
             )
 
         def cast(name: str, key: ColumnView) -> ColumnView:
@@ -176,28 +193,30 @@ class Aggregation:
                 key if key.dtype == schema[name] else ColumnView(cast_exactly(key.series().alias(name), schema[name]))
             )
 
-        return [replace(piece, keys={name: cast(name, key) for name, key in piece.keys.items()}) for piece in pieces]
+        return [
+            replace(morsel, keys={name: cast(name, key) for name, key in morsel.keys.items()}) for morsel in morsels
+        ]
 
     def _common_dtype(self, name: str, keys: list[ColumnView]) -> Any:
-        old, new = self._groups.schema[name], keys[0].dtype
+        old, new = self._grouper.schema[name], keys[0].dtype
         if old in (new, pl.Null):
             return new
         if all(is_all_null(key.series()) for key in keys):
             return old
-        return widened_dtype(name, old, new, old_is_all_null=not self._groups.has_values(name), new_is_all_null=False)
+        return widened_dtype(name, old, new, old_is_all_null=not self._grouper.has_values(name), new_is_all_null=False)
 
 
-def _flattened(feed: GroupedInput) -> GroupedInput:
+def _explode_lists(grouped_input: GroupedInput) -> GroupedInput:
     """For an exploded input, a row for each element of its lists."""
-    lists, _, dtype, exploded = feed.input
+    lists, _, dtype, exploded = grouped_input.input
     if not exploded or lists is None:
-        return feed
+        return grouped_input
     elements, offsets = flatten(lists.series())
-    feed = feed.of_rows(np.repeat(feed.numbers, np.diff(offsets)))
-    return feed._replace(input=Input(ColumnView(elements), None, dtype))
+    grouped_input = grouped_input.with_rows(np.repeat(grouped_input.group_ids, np.diff(offsets)))
+    return grouped_input._replace(input=Input(ColumnView(elements), None, dtype))
 
 
-def _narrowed(totals: pl.Series, dtype: Any) -> pl.Series:
+def _narrow_if_fits(totals: pl.Series, dtype: Any) -> pl.Series:
     """The totals in the dtype that Polars gives them if they fit that, and otherwise as they are."""
     if totals.dtype == dtype:
         return totals
@@ -205,8 +224,8 @@ def _narrowed(totals: pl.Series, dtype: Any) -> pl.Series:
     return narrow if narrow.null_count() == totals.null_count() else totals
 
 
-def _state_for(name: str, layout: ResultColumns) -> AggregateState:
-    operation = layout.outputs[name]
+def _create_state(name: str, result_columns: ResultColumns) -> AggregateState:
+    operation = result_columns.outputs[name]
     if isinstance(operation, SketchConfig):
         return BuildState(operation)
     if isinstance(operation, Merge):
@@ -214,5 +233,5 @@ def _state_for(name: str, layout: ResultColumns) -> AggregateState:
     if operation.name == DTYPE_ONLY:
         return NullState()
     if operation.name in MOMENTS:
-        return MomentsState(shown(name), operation)
-    return BuiltinState(shown(name), operation, has_keys=bool(layout.keys))
+        return MomentsState(display_name(name), operation)
+    return BuiltinState(display_name(name), operation, has_keys=bool(result_columns.keys))

@@ -12,30 +12,35 @@ def is_all_null(series: pl.Series) -> bool:
     return series.null_count() == len(series)
 
 
-def completed(dtype: Any, other: Any) -> Any:
+def fill_null_dtypes(dtype: Any, other: Any) -> Any:
     """The dtype with each Null in it replaced by what `other` has there. Empty lists leave such Nulls."""
     if dtype == pl.Null:
         return other
     if isinstance(dtype, pl.List) and isinstance(other, pl.List):
-        return pl.List(completed(dtype.inner, other.inner))
+        return pl.List(fill_null_dtypes(dtype.inner, other.inner))
     if isinstance(dtype, pl.Struct) and isinstance(other, pl.Struct):
-        fields = other.to_schema()
-        return pl.Struct({one.name: completed(one.dtype, fields.get(one.name, one.dtype)) for one in dtype.fields})
+        other_fields = other.to_schema()
+        return pl.Struct(
+            {
+                field.name: fill_null_dtypes(field.dtype, other_fields.get(field.name, field.dtype))
+                for field in dtype.fields
+            }
+        )
     return dtype
 
 
-def with_nulls_as(dtype: Any, guess: Any) -> Any:
-    """The dtype with `guess` in place of each Null in it."""
+def replace_null_dtypes(dtype: Any, replacement: Any) -> Any:
+    """The dtype with `replacement` in place of each Null in it."""
     if isinstance(dtype, pl.List):
-        return pl.List(with_nulls_as(dtype.inner, guess))
+        return pl.List(replace_null_dtypes(dtype.inner, replacement))
     if isinstance(dtype, pl.Struct):
-        return pl.Struct({one.name: with_nulls_as(one.dtype, guess) for one in dtype.fields})
-    return guess if dtype == pl.Null else dtype
+        return pl.Struct({field.name: replace_null_dtypes(field.dtype, replacement) for field in dtype.fields})
+    return replacement if dtype == pl.Null else dtype
 
 
 def is_incomplete(dtype: Any) -> bool:
     """Whether it is nested, with a Null inside."""
-    return bool(dtype.is_nested() and with_nulls_as(dtype, pl.Boolean()) != dtype)
+    return bool(dtype.is_nested() and replace_null_dtypes(dtype, pl.Boolean()) != dtype)
 
 
 def dtype_of_values(series: pl.Series) -> Any:

@@ -15,7 +15,7 @@ from polars_sketch.core.cancellation import POLL_SECONDS, cancel_this_thread_on,
 from polars_sketch.stream.planning.names import HIDDEN
 
 Compute = Callable[[], pl.DataFrame]
-_Outcome = pl.DataFrame | BaseException
+_ResultOrError = pl.DataFrame | BaseException
 
 # Polars 1 turns any error that a source raises into a ComputeError.
 _SOURCE_ERRORS_LOSE_THEIR_TYPE = pl.__version__.startswith("1.")
@@ -42,28 +42,28 @@ def _source(
 
     Polars tells a source that its query was abandoned only by dropping it between two batches. That cancels the thread.
     """
-    outcomes: queue.SimpleQueue[_Outcome] = queue.SimpleQueue()
+    outcomes: queue.SimpleQueue[_ResultOrError] = queue.SimpleQueue()
     cancelled = threading.Event()
 
     @safe_at_exit
-    def result() -> pl.DataFrame:
-        rows = _with_schema(compute(), schema).slice(0, n_rows)
-        return _selected(rows if predicate is None else rows.filter(predicate), columns)
+    def compute_result() -> pl.DataFrame:
+        rows = _cast_to_schema(compute(), schema).slice(0, n_rows)
+        return _select_columns(rows if predicate is None else rows.filter(predicate), columns)
 
-    def work() -> None:
+    def run_query() -> None:
         cancel_this_thread_on(cancelled)
         try:
-            outcomes.put(result())
+            outcomes.put(compute_result())
         except BaseException as error:  # A panic is no `Exception`.
             outcomes.put(error)
 
     @safe_at_exit
-    def start() -> pl.DataFrame:
-        threading.Thread(target=work, name="polars-sketch-query", daemon=True).start()
-        return _selected(pl.DataFrame(schema=schema), columns)
+    def start_thread() -> pl.DataFrame:
+        threading.Thread(target=run_query, name="polars-sketch-query", daemon=True).start()
+        return _select_columns(pl.DataFrame(schema=schema), columns)
 
     try:
-        no_rows = start()
+        no_rows = start_thread()
         while (outcome := _outcome_if_ready(outcomes)) is None:
             yield no_rows
     finally:
@@ -74,21 +74,21 @@ def _source(
 
 
 @safe_at_exit
-def _outcome_if_ready(outcomes: queue.SimpleQueue[_Outcome]) -> _Outcome | None:
+def _outcome_if_ready(outcomes: queue.SimpleQueue[_ResultOrError]) -> _ResultOrError | None:
     try:
         return outcomes.get(timeout=POLL_SECONDS)
     except queue.Empty:
         return None
 
 
-def _selected(frame: pl.DataFrame, columns: list[str] | None) -> pl.DataFrame:
+def _select_columns(frame: pl.DataFrame, columns: list[str] | None) -> pl.DataFrame:
     """`select` would take some names for patterns, and would lose the height if no column is wanted."""
     if columns is None:
         return frame
     return frame_of(map(frame.get_column, columns)) if columns else pl.DataFrame(height=frame.height)
 
 
-def _with_schema(result: pl.DataFrame, schema: pl.Schema) -> pl.DataFrame:
+def _cast_to_schema(result: pl.DataFrame, schema: pl.Schema) -> pl.DataFrame:
     """Polars may plan another dtype than it computes, and a LazyFrame must have the planned one."""
     return result if result.schema == schema else frame_of(column.cast(schema[column.name]) for column in result)
 
@@ -112,7 +112,7 @@ def _source_with_errors(
 ) -> Iterator[pl.DataFrame]:
     @safe_at_exit
     def with_id(rows: pl.DataFrame, error_id: int | None) -> pl.DataFrame:
-        return _selected(rows.with_columns(pl.lit(error_id, pl.UInt64).alias(_ERROR_ID)), columns)
+        return _select_columns(rows.with_columns(pl.lit(error_id, pl.UInt64).alias(_ERROR_ID)), columns)
 
     error_id = next(_error_ids)
     # It is made beforehand, since after Ctrl-C any call of Polars raises.

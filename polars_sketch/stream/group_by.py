@@ -10,7 +10,7 @@ import polars as pl
 from polars_sketch.core.errors import SketchError
 from polars_sketch.stream.aggregation import Aggregation
 from polars_sketch.stream.deferred import deferred
-from polars_sketch.stream.planning.arguments import expressions
+from polars_sketch.stream.planning.arguments import parse_expressions
 from polars_sketch.stream.planning.query import Query
 from polars_sketch.stream.sources.foreign import described
 
@@ -46,7 +46,7 @@ def group_by(
     """
     if not isinstance(frame, pl.DataFrame | pl.LazyFrame):
         raise SketchError(f"expected a Polars DataFrame or a LazyFrame to group, got {described(frame)}")
-    return GroupBy(frame, expressions(keys, named_keys), progress)
+    return GroupBy(frame, parse_expressions(keys, named_keys), progress)
 
 
 class GroupBy(Generic[Frame]):
@@ -55,7 +55,7 @@ class GroupBy(Generic[Frame]):
     def __init__(self, frame: Frame, keys: list[pl.Expr], progress: bool) -> None:
         self._frame: Frame = frame
         self._keys = keys
-        self._bar = _progress_bar() if progress else None
+        self._progress_bar_class = _import_progress_bar() if progress else None
 
     def agg(self, *aggs: Exprs, **named: pl.Expr) -> Frame:
         """Aggregate as Polars' `agg` does, with whatever can be computed a batch at a time.
@@ -64,7 +64,7 @@ class GroupBy(Generic[Frame]):
         `first`, `last`, `any` and `all`, and any row-wise steps on their results, such as `estimate` or `/`. Their
         inputs may be row-wise expressions with `filter`, `drop_nulls` or `drop_nans`, and a builder's with `explode`.
         """
-        query = Query(self._frame.collect_schema(), self._keys, expressions(aggs, named))
+        query = Query(self._frame.collect_schema(), self._keys, parse_expressions(aggs, named))
         if isinstance(self._frame, pl.DataFrame):
             return self._run(query)
         return deferred(partial(self._run, query), query.schema)
@@ -92,16 +92,20 @@ class GroupBy(Generic[Frame]):
         return self.agg(pl.all().last(ignore_nulls=ignore_nulls))
 
     def _run(self, query: Query) -> pl.DataFrame:
-        aggregation = Aggregation(query.plan.layout)
-        total = self._frame.height if isinstance(self._frame, pl.DataFrame) else None
-        with self._bar(total=total, unit=" rows", unit_scale=True) if self._bar else contextlib.nullcontext() as bar:
-            for rows in aggregation.steps(query.plan.batches(self._frame)):
+        aggregation = Aggregation(query.plan.result_columns)
+        total_rows = self._frame.height if isinstance(self._frame, pl.DataFrame) else None
+        with (
+            self._progress_bar_class(total=total_rows, unit=" rows", unit_scale=True)
+            if self._progress_bar_class
+            else contextlib.nullcontext() as bar
+        ):
+            for row_count in aggregation.update_in_rounds(query.plan.batches(self._frame)):
                 if bar is not None:
-                    bar.update(rows)
+                    bar.update(row_count)
         return query.finish(aggregation.result())
 
 
-def _progress_bar() -> Any:
+def _import_progress_bar() -> Any:
     try:
         from tqdm.auto import tqdm
     except ImportError as error:

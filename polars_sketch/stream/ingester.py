@@ -15,36 +15,36 @@ import polars as pl
 from polars_sketch.columns.buffers import own_copy
 from polars_sketch.core.errors import SketchError
 from polars_sketch.stream.aggregation import Aggregation, Snapshot
-from polars_sketch.stream.all_null_columns import completed
-from polars_sketch.stream.guess_checks import GuessChecks, check_lost_guess
-from polars_sketch.stream.input_checks import DtypesMet, Warn, warn_user
-from polars_sketch.stream.planning.batch_planner import BatchPlanner, DtypeConfidence, KnownDtypes, updated_dtypes
+from polars_sketch.stream.all_null_columns import fill_null_dtypes
+from polars_sketch.stream.guess_checks import GuessChecks, check_guess_without_history
+from polars_sketch.stream.input_checks import SeenDtypes, Warn, warn_user
+from polars_sketch.stream.planning.batch_planner import BatchPlanner, DtypeConfidence, KnownDtypes, update_known_dtypes
 from polars_sketch.stream.planning.plan import Plan, ResultColumns
-from polars_sketch.stream.reading import parts_of
+from polars_sketch.stream.reading import read_batches
 from polars_sketch.stream.sources.morsels import Morsel
-from polars_sketch.stream.sources.source_batch import SourceBatch, rows_of
+from polars_sketch.stream.sources.source_batch import SourceBatch, frame_with_height
 
 T = TypeVar("T")
 
 HISTORY_BYTES = 1 << 26
-_LEAST_BYTES = 1 << 16  # What even a tiny batch counts as, since each takes time to go through again.
+_MIN_ENTRY_BYTES = 1 << 16  # What even a tiny batch counts as, since each takes time to go through again.
 
 
-class _Batch(NamedTuple):
+class _HistoryBatch(NamedTuple):
     """Rows in the history, and the columns whose dtype was a guess."""
 
     schema: pl.Schema
     rows: pl.DataFrame
-    guessed: tuple[str, ...]
+    guessed_columns: tuple[str, ...]
 
 
-class _Kept(NamedTuple):
+class _Bookkeeping(NamedTuple):
     """An intake's state apart from the aggregation. It is replaced and never changed, so undoing is simple."""
 
-    known: KnownDtypes
+    known_dtypes: KnownDtypes
     guesses: dict[str, Any]  # The dtype that each column is taken for, as long as that is a guess and matters.
     # All that has come since the first guess, and the state before it. None without guesses, and once it is too large.
-    history: tuple[Snapshot | pl.DataFrame | _Batch, ...] | None = None
+    history: tuple[Snapshot | pl.DataFrame | _HistoryBatch, ...] | None = None
     history_bytes: float = 0
     # Stored results whose columns cannot be matched to the selectors until a batch shows the input's.
     unmatched: tuple[pl.DataFrame, ...] = ()
@@ -53,167 +53,204 @@ class _Kept(NamedTuple):
 class Ingester:
     """Feeds batches and stored results to an aggregation. It is not thread-safe.
 
-    `known` has dtypes of columns that were found out beforehand, and `met` those of the builders' inputs.
+    `known_dtypes` has dtypes of columns that were found out beforehand, and `seen_dtypes` those of the builders' inputs.
     """
 
     def __init__(
         self,
         planner: BatchPlanner,
         warn: Warn = warn_user,
-        known: KnownDtypes | None = None,
-        met: DtypesMet | None = None,
+        known_dtypes: KnownDtypes | None = None,
+        seen_dtypes: SeenDtypes | None = None,
     ) -> None:
-        self._planner, self._warn, self._met = planner, warn, met
+        self._planner, self._warn, self._seen_dtypes = planner, warn, seen_dtypes
         self._guess_checks = GuessChecks(planner)
-        self._kept = _Kept(known or {}, {})
+        self._bookkeeping = _Bookkeeping(known_dtypes or {}, {})
         self.aggregation: Aggregation | None = None
         self.waiting_since: float | None = None  # By `time.monotonic`, while it waits for a source.
 
     @property
     def unmatched(self) -> tuple[pl.DataFrame, ...]:
-        return self._kept.unmatched
+        return self._bookkeeping.unmatched
 
-    def update(self, batch: Any) -> None:
+    def update(self, source: Any) -> None:
         # An error's traceback would keep the source's query waiting, with its memory.
-        with contextlib.closing(parts_of(batch, self._planner, self._kept.known, self._warn)) as parts:
-            for (plan, guessed), run in itertools.groupby(self._waited_for(parts), self._plan_for):
-                self._revise_guesses(plan, guessed)
-                self._for(plan.layout).update(piece for part in run for piece in self._pieces(part, plan, guessed))
+        with contextlib.closing(
+            read_batches(source, self._planner, self._bookkeeping.known_dtypes, self._warn)
+        ) as batches:
+            for (plan, guessed_columns), same_plan_batches in itertools.groupby(
+                self._track_waiting(batches), self._plan_for
+            ):
+                self._revise_guesses(plan, guessed_columns)
+                self._aggregation_for(plan.result_columns).update(
+                    morsel for batch in same_plan_batches for morsel in self._morsels_of(batch, plan, guessed_columns)
+                )
 
-    def merge(self, stored: pl.DataFrame, layout: ResultColumns | None) -> None:
+    def merge(self, stored: pl.DataFrame, result_columns: ResultColumns | None) -> None:
         """Take in a stored result. Without a layout, it is set aside until the first batch has given one."""
-        if layout is None:
-            self._kept = self._kept._replace(unmatched=(*self.unmatched, own_copy(stored)))
+        if result_columns is None:
+            self._bookkeeping = self._bookkeeping._replace(unmatched=(*self.unmatched, own_copy(stored)))
             return
-        _merge(self._for(layout), stored)
-        self._remember(stored, lambda copied: copied)
+        _merge_stored(self._aggregation_for(result_columns), stored)
+        self._add_to_history(stored, lambda copied: copied)
 
-    def guesses_in_sketches(self) -> dict[str, str]:
+    def guess_errors(self) -> dict[str, str]:
         """The columns that keep a result from being stored until they have had a value, each with the reason."""
         assert self.aggregation is not None
-        return self._guess_checks.errors(self._kept.known, self._kept.guesses, self.aggregation.met)
+        return self._guess_checks.errors(
+            self._bookkeeping.known_dtypes, self._bookkeeping.guesses, self.aggregation.seen_dtypes
+        )
 
     def columns_with_values(self) -> set[str]:
-        return {name for name, known in self._kept.known.items() if known.evidence > DtypeConfidence.VOID}
+        return {
+            name
+            for name, known_dtype in self._bookkeeping.known_dtypes.items()
+            if known_dtype.confidence > DtypeConfidence.ALL_NULL
+        }
 
     def checkpoint(self) -> Callable[[], None]:
         """In constant time, a function that undoes all later calls. If it is interrupted, it can be called again."""
-        aggregation, kept = self.aggregation, self._kept
-        undo_aggregation = None if aggregation is None else aggregation.checkpoint()
+        aggregation, bookkeeping = self.aggregation, self._bookkeeping
+        rollback_aggregation = None if aggregation is None else aggregation.checkpoint()
 
-        def undo() -> None:
-            if undo_aggregation is not None:
-                undo_aggregation()
-            self.aggregation, self._kept, self.waiting_since = aggregation, kept, None
+        def rollback() -> None:
+            if rollback_aggregation is not None:
+                rollback_aggregation()
+            self.aggregation, self._bookkeeping, self.waiting_since = aggregation, bookkeeping, None
 
-        return undo
+        return rollback
 
     def saved(self) -> tuple[Any, ...]:
         """The arguments from which `restored` makes a copy. They pickle, and share nothing that changes."""
-        return self._planner, self._kept, None if self.aggregation is None else self.aggregation.snapshot()
+        return self._planner, self._bookkeeping, None if self.aggregation is None else self.aggregation.snapshot()
 
     @staticmethod
-    def restored(planner: BatchPlanner, kept: _Kept, held: Snapshot | None) -> "Ingester":
-        intake = Ingester(planner)
-        intake._kept = kept
-        intake.aggregation = None if held is None else Aggregation.resumed(held)
-        return intake
+    def restored(planner: BatchPlanner, bookkeeping: _Bookkeeping, snapshot: Snapshot | None) -> "Ingester":
+        ingester = Ingester(planner)
+        ingester._bookkeeping = bookkeeping
+        ingester.aggregation = None if snapshot is None else Aggregation.from_snapshot(snapshot)
+        return ingester
 
-    def _plan_for(self, part: SourceBatch) -> tuple[Plan, tuple[str, ...]]:
+    def _plan_for(self, batch: SourceBatch) -> tuple[Plan, tuple[str, ...]]:
         """The plan, and the columns whose dtype is a guess that can change what it gives."""
-        known = updated_dtypes(self._kept.known, part.schema, part.is_all_null)
-        self._check_selectors(part.schema, known)
-        self._kept = self._kept._replace(known=known)
-        retyped = {name: known[name].dtype for name, dtype in part.schema.items() if known[name].dtype != dtype}
-        guessed = tuple(name for name in part.schema if known[name].evidence < DtypeConfidence.VALUES)
-        plan = self._planner.plan(pl.Schema({**part.schema, **retyped}) if retyped else part.schema, guessed)
-        return plan, tuple(name for name in guessed if self._planner.has_selectors or name in plan.computed_from)
+        known_dtypes = update_known_dtypes(self._bookkeeping.known_dtypes, batch.schema, batch.is_all_null)
+        self._check_selectors(batch.schema, known_dtypes)
+        self._bookkeeping = self._bookkeeping._replace(known_dtypes=known_dtypes)
+        retyped = {
+            name: known_dtypes[name].dtype for name, dtype in batch.schema.items() if known_dtypes[name].dtype != dtype
+        }
+        guessed_columns = tuple(name for name in batch.schema if known_dtypes[name].confidence < DtypeConfidence.VALUES)
+        plan = self._planner.plan(pl.Schema({**batch.schema, **retyped}) if retyped else batch.schema, guessed_columns)
+        return plan, tuple(
+            name for name in guessed_columns if self._planner.has_selectors or name in plan.computed_from
+        )
 
-    def _check_selectors(self, schema: pl.Schema, known: KnownDtypes) -> None:
+    def _check_selectors(self, schema: pl.Schema, known_dtypes: KnownDtypes) -> None:
         """Warn of a column whose dtype has changed such that a selector picks it in only some batches."""
-        earlier = self._kept.known
-        if known is earlier or not self._planner.has_selectors:
+        earlier_dtypes = self._bookkeeping.known_dtypes
+        if known_dtypes is earlier_dtypes or not self._planner.has_selectors:
             return
-        for name in filter(earlier.__contains__, schema):
-            (evidence, old), new = earlier[name], known[name].dtype
-            is_changed = evidence == DtypeConfidence.VALUES and old != new
-            if is_changed and not self._planner.picks_alike(pl.Schema({**schema, name: new}), {name: old}):
+        for name in filter(earlier_dtypes.__contains__, schema):
+            (confidence, old), new = earlier_dtypes[name], known_dtypes[name].dtype
+            is_changed = confidence == DtypeConfidence.VALUES and old != new
+            if is_changed and not self._planner.selectors_match_same_columns(
+                pl.Schema({**schema, name: new}), {name: old}
+            ):
                 self._warn(
                     f"column {name!r} has come both as {old} and as {new}, and a selector picks only one of those. "
                     "Cast every batch to one dtype, or give the reader a schema"
                 )
 
-    def _pieces(self, part: SourceBatch, plan: Plan, guessed: tuple[str, ...]) -> Iterator[Morsel]:
-        if self._kept.history is not None:
-            read = [name for name in self._planner.reads(plan.input) if not part.is_all_null(name)]
-            rows = rows_of({name: part.rows.get_column(name) for name in read}, part.rows.height)
-            self._remember(rows, lambda copied: _Batch(plan.input, copied, guessed))
-        if part.computed_by is plan:
-            return iter([plan.morsel_of(part.rows)])
-        return self._waited_for(plan.batches(part.as_frame(plan.input)))
+    def _morsels_of(self, batch: SourceBatch, plan: Plan, guessed_columns: tuple[str, ...]) -> Iterator[Morsel]:
+        if self._bookkeeping.history is not None:
+            columns_read = [
+                name for name in self._planner.columns_read(plan.input_schema) if not batch.is_all_null(name)
+            ]
+            rows = frame_with_height({name: batch.rows.get_column(name) for name in columns_read}, batch.rows.height)
+            self._add_to_history(rows, lambda copied: _HistoryBatch(plan.input_schema, copied, guessed_columns))
+        if batch.computed_by is plan:
+            return iter([plan.morsel_of(batch.rows)])
+        return self._track_waiting(plan.batches(batch.as_frame(plan.input_schema)))
 
-    def _revise_guesses(self, plan: Plan, guessed: tuple[str, ...]) -> None:
+    def _revise_guesses(self, plan: Plan, guessed_columns: tuple[str, ...]) -> None:
         """If an earlier guess has proved wrong, take in the history again, if that is still there.
 
         Then note the present guesses. The history starts with the first guess, and is dropped with the last.
         """
-        earlier, history = self._kept.guesses, self._kept.history
-        now = {name: plan.input.get(name, earlier.get(name)) for name in (*earlier, *guessed)}
-        wrong = [name for name, dtype in earlier.items() if now[name] != dtype]
-        if wrong and history is not None:
-            self._replay(history, now)
+        earlier_guesses, history = self._bookkeeping.guesses, self._bookkeeping.history
+        current_dtypes = {
+            name: plan.input_schema.get(name, earlier_guesses.get(name))
+            for name in (*earlier_guesses, *guessed_columns)
+        }
+        wrong_columns = [name for name, dtype in earlier_guesses.items() if current_dtypes[name] != dtype]
+        if wrong_columns and history is not None:
+            self._replay(history, current_dtypes)
         if history is None:
-            for name in plan.computed_from.intersection(wrong):
-                check_lost_guess(self._planner, plan, name, earlier[name], self._warn)
-        guesses = {name: dtype for name, dtype in now.items() if name in guessed or name not in plan.input}
-        self._kept = self._kept._replace(guesses=guesses, history=self._kept.history if guesses else None)
-        if guesses and not earlier:
-            before = (*self.unmatched,) if self.aggregation is None else (self.aggregation.snapshot(),)
-            size = sum((one.frame if isinstance(one, Snapshot) else one).estimated_size() for one in before)
-            self._kept = self._kept._replace(history=before, history_bytes=size)
+            for name in plan.computed_from.intersection(wrong_columns):
+                check_guess_without_history(self._planner, plan, name, earlier_guesses[name], self._warn)
+        guesses = {
+            name: dtype
+            for name, dtype in current_dtypes.items()
+            if name in guessed_columns or name not in plan.input_schema
+        }
+        self._bookkeeping = self._bookkeeping._replace(
+            guesses=guesses, history=self._bookkeeping.history if guesses else None
+        )
+        if guesses and not earlier_guesses:
+            initial_entries = (*self.unmatched,) if self.aggregation is None else (self.aggregation.snapshot(),)
+            size = sum(
+                (entry.frame if isinstance(entry, Snapshot) else entry).estimated_size() for entry in initial_entries
+            )
+            self._bookkeeping = self._bookkeeping._replace(history=initial_entries, history_bytes=size)
 
-    def _remember(self, rows: pl.DataFrame, entry: Callable[[pl.DataFrame], pl.DataFrame | _Batch]) -> None:
-        """If there is a history, add what `entry` makes of a copy of the rows. Drop it if it cannot take them."""
-        if (history := self._kept.history) is not None:
-            size = self._kept.history_bytes + max(rows.estimated_size(), _LEAST_BYTES)
+    def _add_to_history(
+        self, rows: pl.DataFrame, make_entry: Callable[[pl.DataFrame], pl.DataFrame | _HistoryBatch]
+    ) -> None:
+        """If there is a history, add what `make_entry` makes of a copy of the rows. Drop it if it cannot take them."""
+        if (history := self._bookkeeping.history) is not None:
+            size = self._bookkeeping.history_bytes + max(rows.estimated_size(), _MIN_ENTRY_BYTES)
             fits = size <= HISTORY_BYTES and pl.Object not in rows.dtypes
-            self._kept = self._kept._replace(
-                history=(*history, entry(own_copy(rows))) if fits else None, history_bytes=size
+            self._bookkeeping = self._bookkeeping._replace(
+                history=(*history, make_entry(own_copy(rows))) if fits else None, history_bytes=size
             )
 
-    def _replay(self, history: tuple[Snapshot | pl.DataFrame | _Batch, ...], dtypes: dict[str, Any]) -> None:
+    def _replay(self, history: tuple[Snapshot | pl.DataFrame | _HistoryBatch, ...], dtypes: dict[str, Any]) -> None:
         """Build the aggregation anew from the history, with these dtypes in place of the guessed ones."""
         self.aggregation = None
         for entry in history:
             if isinstance(entry, Snapshot):
-                self.aggregation = Aggregation.resumed(entry, self._warn)
-            elif isinstance(entry, _Batch):
-                own = entry.rows.schema  # It lacks the columns that have no value.
+                self.aggregation = Aggregation.from_snapshot(entry, self._warn)
+            elif isinstance(entry, _HistoryBatch):
+                row_schema = entry.rows.schema  # It lacks the columns that have no value.
                 revised = {
-                    name: completed(own.get(name, pl.Null), dtypes[name]) for name in entry.guessed if name in dtypes
+                    name: fill_null_dtypes(row_schema.get(name, pl.Null), dtypes[name])
+                    for name in entry.guessed_columns
+                    if name in dtypes
                 }
                 schema = pl.Schema({**entry.schema, **revised})
                 plan = self._planner.plan(schema)
-                self._for(plan.layout).update(plan.batches(SourceBatch.of(entry.rows).as_frame(schema)))
+                self._aggregation_for(plan.result_columns).update(
+                    plan.batches(SourceBatch.of(entry.rows).as_frame(schema))
+                )
             elif self.aggregation is None:
-                self._kept = self._kept._replace(unmatched=(*self.unmatched, entry))
+                self._bookkeeping = self._bookkeeping._replace(unmatched=(*self.unmatched, entry))
             else:
-                _merge(self.aggregation, entry)
+                _merge_stored(self.aggregation, entry)
 
-    def _for(self, layout: ResultColumns) -> Aggregation:
+    def _aggregation_for(self, result_columns: ResultColumns) -> Aggregation:
         """The aggregation, which is made on first use. Raises if it has another layout."""
         if self.aggregation is None:
-            self.aggregation = Aggregation(layout, self._warn, self._met)
+            self.aggregation = Aggregation(result_columns, self._warn, self._seen_dtypes)
             for stored in self.unmatched:
-                _merge(self.aggregation, stored)
-            self._kept = self._kept._replace(unmatched=())
-        if layout != self.aggregation.layout:
+                _merge_stored(self.aggregation, stored)
+            self._bookkeeping = self._bookkeeping._replace(unmatched=())
+        if result_columns != self.aggregation.result_columns:
             raise SketchError(
-                f"this batch gives the columns {layout.names}, and earlier ones {self.aggregation.layout.names}"
+                f"this batch gives the columns {result_columns.names}, and earlier ones {self.aggregation.result_columns.names}"
             )
         return self.aggregation
 
-    def _waited_for(self, items: Iterator[T]) -> Iterator[T]:
+    def _track_waiting(self, items: Iterator[T]) -> Iterator[T]:
         """The same items, with `waiting_since` set for as long as each takes to come."""
         self.waiting_since = time.monotonic()
         for item in items:
@@ -224,7 +261,9 @@ class Ingester:
         self.waiting_since = None
 
 
-def _merge(aggregation: Aggregation, stored: pl.DataFrame) -> None:
-    if set(stored.columns) != set(aggregation.layout.names):
-        raise SketchError(f"expected a stored result with the columns {aggregation.layout.names}, got {stored.columns}")
+def _merge_stored(aggregation: Aggregation, stored: pl.DataFrame) -> None:
+    if set(stored.columns) != set(aggregation.result_columns.names):
+        raise SketchError(
+            f"expected a stored result with the columns {aggregation.result_columns.names}, got {stored.columns}"
+        )
     aggregation.merge(stored)

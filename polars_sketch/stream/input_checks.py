@@ -18,13 +18,13 @@ from polars_sketch.core.tokens import Token
 from polars_sketch.core.value_types import NARROW
 from polars_sketch.kinds.contract import SketchConfig
 from polars_sketch.stream.all_null_columns import dtype_of_values, is_all_null
-from polars_sketch.stream.planning.names import shown
+from polars_sketch.stream.planning.names import display_name
 from polars_sketch.stream.planning.plan import ResultColumns
 from polars_sketch.stream.sources.morsels import Input, Morsel
-from polars_sketch.stream.stored import looks_stored, may_hold_sketches, stored_warning
+from polars_sketch.stream.stored import holds_sketches_message, looks_stored, may_hold_sketches
 
 Warn: TypeAlias = Callable[[str], None]
-DtypesMet: TypeAlias = Mapping[str, tuple[Any, ...]]
+SeenDtypes: TypeAlias = Mapping[str, tuple[Any, ...]]
 
 
 def warn_user(message: str) -> None:
@@ -32,88 +32,90 @@ def warn_user(message: str) -> None:
 
 
 class InputChecks:
-    """`met` has the dtypes in which each builder has taken values. It is replaced and never changed, for undoing."""
+    """`seen_dtypes` has the dtypes in which each builder has taken values. It is replaced and never changed, for undoing."""
 
-    def __init__(self, layout: ResultColumns, warn: Warn, met: DtypesMet) -> None:
+    def __init__(self, result_columns: ResultColumns, warn: Warn, seen_dtypes: SeenDtypes) -> None:
         self._tokens = {
-            name: output.token for name, output in layout.outputs.items() if isinstance(output, SketchConfig)
+            name: output.token for name, output in result_columns.outputs.items() if isinstance(output, SketchConfig)
         }
         self._warn = warn
         self._warned_of_sketches: set[str] = set()
-        self.met: DtypesMet = {name: met.get(name, ()) for name in self._tokens}
+        self.seen_dtypes: SeenDtypes = {name: seen_dtypes.get(name, ()) for name in self._tokens}
 
-    def checked(self, piece: Morsel) -> Morsel:
+    def check_morsel(self, morsel: Morsel) -> Morsel:
         """The piece, with each builder's input in a dtype that hashes like the earlier ones."""
-        inputs = {name: self._checked(name, piece.inputs[name]) for name in self._tokens}
-        is_unchanged = all(found is piece.inputs[name] for name, found in inputs.items())
-        return piece if is_unchanged else replace(piece, inputs=piece.inputs | inputs)
+        inputs = {name: self._check_input(name, morsel.inputs[name]) for name in self._tokens}
+        is_unchanged = all(checked_input is morsel.inputs[name] for name, checked_input in inputs.items())
+        return morsel if is_unchanged else replace(morsel, inputs=morsel.inputs | inputs)
 
-    def absorb(self, met: DtypesMet) -> None:
+    def merge_seen_dtypes(self, seen_dtypes: SeenDtypes) -> None:
         """Take in what other rows have met. Those are sketches by now, so they cannot be cast."""
-        for name, dtypes in met.items():
+        for name, dtypes in seen_dtypes.items():
             for dtype in dtypes:
-                if self._like_earlier(name, dtype) != dtype:
-                    raise self._changed(name, dtype)
-                self._note(name, dtype)
+                if self._compatible_dtype(name, dtype) != dtype:
+                    raise self._dtype_changed_error(name, dtype)
+                self._record_dtype(name, dtype)
 
-    def _checked(self, name: str, given: Input) -> Input:
-        values = given.values
+    def _check_input(self, name: str, builder_input: Input) -> Input:
+        values = builder_input.values
         assert values is not None
         if name not in self._warned_of_sketches and may_hold_sketches(values.dtype) and looks_stored(values.series()):
-            self._warn(stored_warning(shown(name)))
+            self._warn(holds_sketches_message(display_name(name)))
             self._warned_of_sketches.add(name)
-        if _counted_dtype(values.dtype, given) in self.met[name] or is_all_null(values.whole):
-            return given
-        dtype = _counted_dtype(dtype_of_values(values.series()), given)
-        wanted = self._like_earlier(name, dtype)
-        if wanted != dtype:
+        if _sketched_dtype(values.dtype, builder_input) in self.seen_dtypes[name] or is_all_null(values.whole):
+            return builder_input
+        dtype = _sketched_dtype(dtype_of_values(values.series()), builder_input)
+        compatible_dtype = self._compatible_dtype(name, dtype)
+        if compatible_dtype != dtype:
             try:
-                cast = cast_exactly(values.series(), pl.List(wanted) if given.exploded else wanted)
+                cast = cast_exactly(
+                    values.series(), pl.List(compatible_dtype) if builder_input.exploded else compatible_dtype
+                )
             except DtypeChangedError:
-                raise self._changed(name, dtype) from None
-            given = given._replace(values=ColumnView(cast))
-        self._note(name, wanted)
-        return given
+                raise self._dtype_changed_error(name, dtype) from None
+            builder_input = builder_input._replace(values=ColumnView(cast))
+        self._record_dtype(name, compatible_dtype)
+        return builder_input
 
-    def _like_earlier(self, name: str, dtype: Any) -> Any:
-        wanted, token = dtype, self._tokens[name]
+    def _compatible_dtype(self, name: str, dtype: Any) -> Any:
+        compatible_dtype, token = dtype, self._tokens[name]
         if token in (Token.REDIS, Token.VECTOR):  # Redis hashes an integer as its text.
-            return wanted
-        for earlier in self.met[name]:
-            if common_dtype(earlier, wanted) is None:
-                raise self._changed(name, dtype)
-            wanted = _hashed_like(earlier, wanted, token)
-        return wanted
+            return compatible_dtype
+        for earlier in self.seen_dtypes[name]:
+            if common_dtype(earlier, compatible_dtype) is None:
+                raise self._dtype_changed_error(name, dtype)
+            compatible_dtype = _dtype_hashed_like(earlier, compatible_dtype, token)
+        return compatible_dtype
 
-    def _note(self, name: str, dtype: Any) -> None:
-        if dtype != pl.Null and dtype not in self.met[name]:
-            self.met = {**self.met, name: (*self.met[name], dtype)}
+    def _record_dtype(self, name: str, dtype: Any) -> None:
+        if dtype != pl.Null and dtype not in self.seen_dtypes[name]:
+            self.seen_dtypes = {**self.seen_dtypes, name: (*self.seen_dtypes[name], dtype)}
 
-    def _changed(self, name: str, dtype: Any) -> DtypeChangedError:
-        earlier = " and ".join(map(str, self.met[name]))
+    def _dtype_changed_error(self, name: str, dtype: Any) -> DtypeChangedError:
+        earlier = " and ".join(map(str, self.seen_dtypes[name]))
         return DtypeChangedError(
-            f"the input of {shown(name)!r} has come both as {earlier} and as {dtype}, which one sketch would take for "
+            f"the input of {display_name(name)!r} has come both as {earlier} and as {dtype}, which one sketch would take for "
             "different values; cast every batch to one dtype, or give the reader a schema"
         )
 
 
-def _counted_dtype(dtype: Any, given: Input) -> Any:
-    return dtype.inner if given.exploded and isinstance(dtype, pl.List | pl.Array) else dtype
+def _sketched_dtype(dtype: Any, builder_input: Input) -> Any:
+    return dtype.inner if builder_input.exploded and isinstance(dtype, pl.List | pl.Array) else dtype
 
 
-def _hashed_like(earlier: Any, dtype: Any, token: Token) -> Any:
+def _dtype_hashed_like(earlier: Any, dtype: Any, token: Token) -> Any:
     """`hashed_like`, for the builders that have rules of their own."""
     if token is Token.ORDINAL:
-        return _with_items_like(storage_dtype(earlier), dtype)
+        return _dtype_with_same_item_type(storage_dtype(earlier), dtype)
     are_numbers = is_number(earlier) and is_number(dtype)
     if are_numbers and token is Token.MEASURE:
         return dtype
     if are_numbers and token in SYSTEMS:
-        return _with_numbers_like(earlier, dtype, token)
+        return _number_dtype_hashed_like(earlier, dtype, token)
     return hashed_like(earlier, dtype)
 
 
-def _with_numbers_like(earlier: Any, dtype: Any, token: Token) -> Any:
+def _number_dtype_hashed_like(earlier: Any, dtype: Any, token: Token) -> Any:
     """Other systems hash an integer, a float and a Boolean each in its own way."""
     if earlier.is_integer():
         return dtype if dtype.is_integer() else pl.Int64()
@@ -121,7 +123,7 @@ def _with_numbers_like(earlier: Any, dtype: Any, token: Token) -> Any:
     return dtype if token is Token.TRINO and dtype.is_float() else earlier
 
 
-def _with_items_like(earlier: Any, dtype: Any) -> Any:
+def _dtype_with_same_item_type(earlier: Any, dtype: Any) -> Any:
     """A `kll` keeps the type of its first items: whole numbers, floats, days, microseconds or nanoseconds."""
     if dtype == pl.Null or item_type_of(earlier) | NARROW == item_type_of(storage_dtype(dtype)) | NARROW:
         return dtype

@@ -31,11 +31,11 @@ def stored_spans(series: pl.Series, interface: type[Kind] = Kind) -> Spans:
         remedy = f"merge each list of sketches with .{namespace}.agg(pl.element().sketch.merge()), or explode it"
     elif dtype == pl.String:
         remedy = remedy_for_text(series.drop_nulls()[0].encode())
-    remedy = remedy or build_first(interface, lambda kind: _takes(kind, dtype))
+    remedy = remedy or build_first(interface, lambda kind: _accepts_dtype(kind, dtype))
     raise SketchError(f"expected a Binary column of sketches, but {series.name or 'the input'!r} is {dtype}; {remedy}")
 
 
-def _takes(kind: Kind, dtype: Any) -> bool:
+def _accepts_dtype(kind: Kind, dtype: Any) -> bool:
     try:
         check_dtype(dtype, kind.token)
     except SketchError:
@@ -52,15 +52,15 @@ def looks_stored(series: pl.Series) -> bool:
     series = storage_of(series)
     if series.dtype != pl.Binary or series.null_count() == len(series):
         return False
-    first = unnamed(series).is_not_null().arg_max() if series.has_nulls() else 0
-    return holds_sketches(spans_of(series.slice(first or 0, _SAMPLE_ROWS)))
+    first_valid_row = unnamed(series).is_not_null().arg_max() if series.has_nulls() else 0
+    return holds_sketches(spans_of(series.slice(first_valid_row or 0, _SAMPLE_ROWS)))
 
 
 def warn_of_stored(name: str) -> None:
-    warnings.warn(stored_warning(name), SketchWarning, stacklevel=2)
+    warnings.warn(holds_sketches_message(name), SketchWarning, stacklevel=2)
 
 
-def stored_warning(name: str) -> str:
+def holds_sketches_message(name: str) -> str:
     return (
         f"the input of {name!r} holds stored sketches, and a builder counts each as one value. To count what is "
         "in them, use sketch.merge in its place, or Accumulator.merge in place of update"

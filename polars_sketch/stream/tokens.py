@@ -25,14 +25,16 @@ def tokens_for(
 def built_from(
     config: SketchConfig,
     values: pl.Series,
-    groups: Ints,
+    group_offsets: Ints,
     second_input: ColumnView | None = None,
     *,
     parallel: bool = False,
 ) -> Spans:
     """One sketch from each group of values."""
     tokens = tokens_for(config, ColumnView(values), second_input, parallel=parallel)
-    return building.build(config, tokens, groups if tokens.present is None else offsets_of(tokens.present)[groups])
+    return building.build(
+        config, tokens, group_offsets if tokens.present is None else offsets_of(tokens.present)[group_offsets]
+    )
 
 
 def unpaired_error() -> SketchError:

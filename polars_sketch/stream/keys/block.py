@@ -19,7 +19,7 @@ from polars_sketch.core.jit import NAN_BITS, IntRows, IntRowsOut, Ints, i64, inl
 from polars_sketch.core.memory import float_of, prefetch, read_i64, scale_to
 
 BLOCK_ROWS = 224  # Not a power of two, or the rows of a block would compete for the same cache lines.
-MOST_COLUMNS = 31  # The mask has 32 bits, and one is kept free for a record that matches nothing.
+MAX_KEY_COLUMNS = 31  # The mask has 32 bits, and one is kept free for a record that matches nothing.
 
 # A block is scratch space of two dimensions. In `block[TAG, at]`, the first index is one of these.
 TAG = 0  # For each row, 32 bits of its key's hash.
@@ -27,7 +27,7 @@ SLOT = 1  # The slot of the key table at which to look for it.
 NULL_MASK = 2  # A bit for each key column that is null.
 VALID = 3  # The masks from `load_validity`, for one column at a time.
 LONG_ROWS = 4  # A list of the rows that have a long string, for one column at a time.
-UNSETTLED = 5  # A list of the rows whose key was not in the first slot that was tried.
+UNRESOLVED = 5  # A list of the rows whose key was not in the first slot that was tried.
 MISSED = 6  # A list of the rows whose key the shortcut lacks.
 ENTRY = 7  # For each of those, where the shortcut will keep it.
 WORDS = 8  # From here on, each row's key.
@@ -36,40 +36,40 @@ WORDS = 8  # From here on, each row's key.
 # the address of its long string.
 CHUNK, ROW, FORM, FIRST_WORD, ADDRESS_WORD, CURSOR_WORDS = range(6)
 
-_BYTES_AHEAD = 4096
+_PREFETCH_BYTES = 4096
 _STEP_BYTES = 16  # A long string is hashed two words at a time.
 
 
 @inline
-def _mixed(state: int, word: int, multiplier: int) -> int:
+def _mix(state: int, word: int, multiplier: int) -> int:
     """The state of a hash after one more word."""
     product = u64(state ^ word) * u64(multiplier)
     return i64(product ^ product >> u64(32))
 
 
 @inline
-def _folded(left: int, right: int) -> int:
+def _multiply_and_xor(left: int, right: int) -> int:
     """The two halves of the 128-bit product, joined by an exclusive or."""
     return i64(u64(left) * u64(right)) ^ scale_to(u64(left), right)
 
 
 @inline
-def load_block(cursors: IntRowsOut, wanted: int, block: IntRowsOut) -> tuple[int, bool]:
-    """Load the raw words of as many of the next `wanted` rows as lie in one chunk of every column.
+def load_block(cursors: IntRowsOut, max_rows: int, block: IntRowsOut) -> tuple[int, bool]:
+    """Load the raw words of as many of the next `max_rows` rows as lie in one chunk of every column.
 
     It fills the block's words and null masks, and moves the cursors on. The columns must have that many rows left.
     Returns how many it loaded, and whether a column of strings has gone on to another chunk.
     """
     masks, valid = block[NULL_MASK], block[VALID]
-    count = min(wanted, BLOCK_ROWS)
-    has_moved = False
+    count = min(max_rows, BLOCK_ROWS)
+    string_chunk_changed = False
     for column in range(len(cursors)):
-        before = cursors[column, CHUNK]
-        cursors[column, CHUNK], cursors[column, ROW], left = settled(before, cursors[column, ROW])
-        count = min(count, left)
-        has_moved |= cursors[column, FORM] == VIEWS and cursors[column, CHUNK] != before
-    for at in range(count):
-        masks[at] = 0
+        previous_chunk = cursors[column, CHUNK]
+        cursors[column, CHUNK], cursors[column, ROW], rows_in_chunk = settled(previous_chunk, cursors[column, ROW])
+        count = min(count, rows_in_chunk)
+        string_chunk_changed |= cursors[column, FORM] == VIEWS and cursors[column, CHUNK] != previous_chunk
+    for i in range(count):
+        masks[i] = 0
     for column in range(len(cursors)):
         chunk, row, form = cursors[column, CHUNK], cursors[column, ROW], cursors[column, FORM]
         first = WORDS + cursors[column, FIRST_WORD]
@@ -78,40 +78,40 @@ def load_block(cursors: IntRowsOut, wanted: int, block: IntRowsOut) -> tuple[int
         else:
             load_words(chunk, row, count, form, block[first])
         if load_validity(chunk, row, count, valid):
-            for at in range(count):
-                masks[at] |= ~valid[at] & 1 << column
+            for i in range(count):
+                masks[i] |= ~valid[i] & 1 << column
             for word in range(first, first + 1 + (form == VIEWS)):
-                for at in range(count):
-                    block[word, at] &= valid[at]
+                for i in range(count):
+                    block[word, i] &= valid[i]
         cursors[column, ROW] = row + count
-    return count, has_moved
+    return count, string_chunk_changed
 
 
 @inline
 def _hash_strings(cursor: Ints, count: int, block: IntRowsOut, secret: int, multiplier: int) -> bool:
     """`hash_block` for one column of strings. It also notes the address of each long one, and tells if there is any."""
     hashes, addresses = block[TAG], block[WORDS + cursor[ADDRESS_WORD]]
-    firsts, seconds = block[WORDS + cursor[FIRST_WORD]], block[WORDS + cursor[FIRST_WORD] + 1]
-    long = list_long_rows(firsts, count, block[LONG_ROWS])
-    for listed in range(long):
-        at = block[LONG_ROWS, listed]
-        addresses[at] = long_string_address(cursor[CHUNK], seconds[at])
-    for at in range(count):
-        firsts[at], seconds[at] = canonical_view(firsts[at], seconds[at])
-    for at in range(count):
-        hashes[at] = _mixed(_mixed(hashes[at], firsts[at], multiplier), seconds[at], multiplier)
-    for listed in range(long):
-        at = block[LONG_ROWS, listed]
-        string = long_string(firsts[at], addresses[at])
-        state = hashes[at]
+    first_words, second_words = block[WORDS + cursor[FIRST_WORD]], block[WORDS + cursor[FIRST_WORD] + 1]
+    long_count = list_long_rows(first_words, count, block[LONG_ROWS])
+    for j in range(long_count):
+        i = block[LONG_ROWS, j]
+        addresses[i] = long_string_address(cursor[CHUNK], second_words[i])
+    for i in range(count):
+        first_words[i], second_words[i] = canonical_view(first_words[i], second_words[i])
+    for i in range(count):
+        hashes[i] = _mix(_mix(hashes[i], first_words[i], multiplier), second_words[i], multiplier)
+    for j in range(long_count):
+        i = block[LONG_ROWS, j]
+        string = long_string(first_words[i], addresses[i])
+        state = hashes[i]
         start = HEAD_BYTES  # Those were mixed in with the first word.
-        prefetch(addresses[at] + _BYTES_AHEAD)
+        prefetch(addresses[i] + _PREFETCH_BYTES)
         while start < len(string) - _STEP_BYTES:
-            state = _folded(read_i64(string, start) ^ secret, read_i64(string, start + 8) ^ state)
+            state = _multiply_and_xor(read_i64(string, start) ^ secret, read_i64(string, start + 8) ^ state)
             start += _STEP_BYTES
         last = read_i64(string, len(string) - 8) ^ state
-        hashes[at] = _folded(read_i64(string, max(len(string) - _STEP_BYTES, 0)) ^ secret, last)
-    return long > 0
+        hashes[i] = _multiply_and_xor(read_i64(string, max(len(string) - _STEP_BYTES, 0)) ^ secret, last)
+    return long_count > 0
 
 
 @inline
@@ -122,19 +122,19 @@ def hash_block(cursors: IntRows, count: int, seed: int, multiplier: int, block: 
     """
     hashes = block[TAG]
     any_long = False
-    for at in range(count):
-        hashes[at] = seed
+    for i in range(count):
+        hashes[i] = seed
     for column in range(len(cursors)):
         if cursors[column, FORM] == VIEWS:
             any_long |= _hash_strings(cursors[column], count, block, seed, multiplier)
             continue
         words = block[WORDS + cursors[column, FIRST_WORD]]
         if cursors[column, FORM] == FLOAT64:
-            for at in range(count):  # Both zeros are one key, and so are all NaNs.
-                number = float_of(words[at])
-                words[at] = 0 if number == 0 else words[at] if number == number else NAN_BITS
-        for at in range(count):
-            hashes[at] = _mixed(hashes[at], words[at], multiplier)
-    for at in range(count):
-        hashes[at] = i64(u64(hashes[at] + block[NULL_MASK, at]) * u64(multiplier) >> u64(32))
+            for i in range(count):  # Both zeros are one key, and so are all NaNs.
+                number = float_of(words[i])
+                words[i] = 0 if number == 0 else words[i] if number == number else NAN_BITS
+        for i in range(count):
+            hashes[i] = _mix(hashes[i], words[i], multiplier)
+    for i in range(count):
+        hashes[i] = i64(u64(hashes[i] + block[NULL_MASK, i]) * u64(multiplier) >> u64(32))
     return any_long

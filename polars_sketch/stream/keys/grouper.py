@@ -15,7 +15,7 @@ from polars_sketch.core.spans import NULL, Spans
 from polars_sketch.core.threads import run_as_they_come
 from polars_sketch.core.value_types import STRUCT
 from polars_sketch.stream.all_null_columns import is_all_null
-from polars_sketch.stream.keys.block import MOST_COLUMNS
+from polars_sketch.stream.keys.block import MAX_KEY_COLUMNS
 from polars_sketch.stream.keys.table import KeyTable
 from polars_sketch.stream.sources.morsels import MAX_MORSEL_ROWS, Morsel
 
@@ -36,15 +36,15 @@ class Grouper:
     def of(schema: dict[str, Any]) -> "Grouper":
         for dtype in schema.values():
             label_of(dtype)  # Raises for a dtype that cannot be a key.
-        return _KeyedGroups(schema) if schema else Grouper(schema)
+        return _KeyedGrouper(schema) if schema else Grouper(schema)
 
     def __len__(self) -> int:
         """Every group's number is less than this."""
         return 1
 
-    def number(self, pieces: Iterable[Morsel], then: Callable[[Morsel, UInt32s], R]) -> list[R]:
-        """Call `then` with each piece and its rows' group numbers, on all threads."""
-        return run_as_they_come(lambda piece: then(piece, _ZEROS[: piece.height]), pieces)
+    def number(self, morsels: Iterable[Morsel], process: Callable[[Morsel, UInt32s], R]) -> list[R]:
+        """Call `process` with each piece and its rows' group numbers, on all threads."""
+        return run_as_they_come(lambda morsel: process(morsel, _ZEROS[: morsel.height]), morsels)
 
     def order(self) -> UInt32s:
         """The groups' numbers, in the order of their first rows."""
@@ -61,24 +61,24 @@ class Grouper:
         return not is_all_null(self.key_columns(self.order())[name])
 
 
-class _KeyedGroups(Grouper):
+class _KeyedGrouper(Grouper):
     """Nested and 128-bit keys, and any beyond the table's width, go together as one string of canonical bytes."""
 
     def __init__(self, schema: dict[str, Any]) -> None:
         super().__init__(schema)
         forms = {name: FORMS.get(_READ_AS.get(type(dtype), type(dtype))) for name, dtype in schema.items()}
-        direct = dict([(name, form) for name, form in forms.items() if form is not None][: MOST_COLUMNS - 1])
-        self._direct = list(direct)
-        self._packed = {name: schema[name] for name in schema if name not in direct}
-        self._table = KeyTable([*direct.values(), *([VIEWS] if self._packed else [])])
+        direct = dict([(name, form) for name, form in forms.items() if form is not None][: MAX_KEY_COLUMNS - 1])
+        self._direct_names = list(direct)
+        self._packed_schema = {name: schema[name] for name in schema if name not in direct}
+        self._table = KeyTable([*direct.values(), *([VIEWS] if self._packed_schema else [])])
         # The codes of a Categorical keep their meaning only for as long as some Series has its dtype.
         self._categories = [pl.Series(dtype=dtype) for dtype in schema.values() if isinstance(dtype, pl.Categorical)]
 
     def __len__(self) -> int:
         return len(self._table)
 
-    def number(self, pieces: Iterable[Morsel], then: Callable[[Morsel, UInt32s], R]) -> list[R]:
-        return self._table.number(pieces, self._readable, then)
+    def number(self, morsels: Iterable[Morsel], process: Callable[[Morsel, UInt32s], R]) -> list[R]:
+        return self._table.assign_group_ids(morsels, self._table_columns, process)
 
     def order(self) -> UInt32s:
         return self._table.order()
@@ -87,31 +87,32 @@ class _KeyedGroups(Grouper):
         return self._table.checkpoint()
 
     def key_columns(self, order: UInt32s) -> dict[str, pl.Series]:
-        found = {
-            name: _restored(self._table.column(at, order), self.schema[name]) for at, name in enumerate(self._direct)
+        columns = {
+            name: _keys_to_series(self._table.column(i, order), self.schema[name])
+            for i, name in enumerate(self._direct_names)
         }
-        if self._packed:
-            values = Values(self._table.column(len(found), order), np.full(len(order), STRUCT, np.uint8))
-            found |= restore(values, pl.Struct(self._packed)).struct.unnest().to_dict()
-        return {name: found[name] for name in self.schema}
+        if self._packed_schema:
+            values = Values(self._table.column(len(columns), order), np.full(len(order), STRUCT, np.uint8))
+            columns |= restore(values, pl.Struct(self._packed_schema)).struct.unnest().to_dict()
+        return {name: columns[name] for name in self.schema}
 
-    def _readable(self, piece: Morsel) -> list[ColumnView]:
+    def _table_columns(self, morsel: Morsel) -> list[ColumnView]:
         """A piece's keys, as the columns that the table takes."""
-        columns = [_in_readable_form(piece.keys[name]) for name in self._direct]
-        if self._packed:
-            fields = [canonical(piece.keys[name].series()) for name in self._packed]
-            columns.append(ColumnView(binary_series(record(fields, piece.height).spans)))
+        columns = [_to_table_form(morsel.keys[name]) for name in self._direct_names]
+        if self._packed_schema:
+            fields = [canonical(morsel.keys[name].series()) for name in self._packed_schema]
+            columns.append(ColumnView(binary_series(record(fields, morsel.height).spans)))
         return columns
 
 
-def _in_readable_form(column: ColumnView) -> ColumnView:
+def _to_table_form(column: ColumnView) -> ColumnView:
     dtype = column.dtype
     if isinstance(dtype, pl.Categorical | pl.Enum):
         column = column.codes()
     return column if type(column.dtype) in FORMS else column.cast(_READ_AS[type(dtype)])
 
 
-def _restored(keys: Spans, dtype: Any) -> pl.Series:
+def _keys_to_series(keys: Spans, dtype: Any) -> pl.Series:
     """A Series of this dtype, from what `KeyTable.column` gives."""
     if FORMS.get(type(dtype)) == VIEWS:
         return binary_series(keys, is_text=dtype == pl.String)

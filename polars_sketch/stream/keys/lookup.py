@@ -48,20 +48,20 @@ from polars_sketch.stream.keys.block import (
     NULL_MASK,
     SLOT,
     TAG,
-    UNSETTLED,
+    UNRESOLVED,
     WORDS,
     hash_block,
     load_block,
 )
-from polars_sketch.stream.keys.key_cache import KeyCache, enter, is_open, take_shortcut
+from polars_sketch.stream.keys.key_cache import KeyCache, insert_missed, look_up_cached, should_use_cache
 
 LOW_HALF = 0xFFFFFFFF
 _HEAD = 1  # The words of a record before its key.
 _NO_OWNER = 2**31 - 1  # Later than every piece.
-_NO_NUMBER = LOW_HALF  # Marks a row whose group is still to be found.
-_FITS_CACHE = 1 << 15  # A table of up to so many groups counts as lying in the cache.
+_NO_GROUP_ID = LOW_HALF  # Marks a row whose group is still to be found.
+_MAX_GROUPS_IN_CPU_CACHE = 1 << 15  # A table of up to so many groups counts as lying in the cache.
 # In a larger table, a thread reserves one more record at a time for every so many that it has added, up to a limit.
-_ADDED_A_RESERVED, _MOST_RESERVED = 32, 1024
+_ADDED_PER_RESERVED, _MAX_RESERVED = 32, 1024
 _VECTOR_BYTES = 16  # What `differing_of_16` compares.
 
 
@@ -71,298 +71,308 @@ class TableArrays(NamedTuple):
     used: IntsOut  # One number: the records taken so far, record 0 apart.
     stride: int  # The words of a record.
     key_words: int  # How many of those make the key. The addresses of long strings follow them.
-    room: int  # How many records may be taken.
-    known: int  # How many had been when the round began.
+    capacity: int  # How many records may be taken.
+    used_before_round: int  # How many had been when the round began.
     seed: int
     multiplier: int
 
 
 @inline
-def _record_of(table: TableArrays, number: int) -> int:
+def _record_start(table: TableArrays, group_id: int) -> int:
     """The word of `table.records` at which a group's record starts."""
-    return (number + 1) * table.stride
+    return (group_id + 1) * table.stride
 
 
 @inline
-def _home(tag: int, slots: Ints) -> int:
+def _home_slot(tag: int, slots: Ints) -> int:
     """The slot at which the search for a tag starts: its top k bits, where there are 2^k slots."""
     k = 63 - leading_zeros(u64(len(slots)))
     return tag >> (32 - k)
 
 
 @inline
-def _differ(left: Bytes, right: Bytes) -> int:
+def _strings_differ(left: Bytes, right: Bytes) -> int:
     """Not 0 if two long strings of one size differ."""
     last = len(left) - _VECTOR_BYTES
     if last < 0:
         return read_i64(left, 0) ^ read_i64(right, 0) | read_i64(left, last + 8) ^ read_i64(right, last + 8)
     difference = differing_of_16(left, right, 0) | differing_of_16(left, right, last)
-    at = _VECTOR_BYTES
-    while at < last and not difference:
-        difference = differing_of_16(left, right, at)
-        at += _VECTOR_BYTES
+    offset = _VECTOR_BYTES
+    while offset < last and not difference:
+        difference = differing_of_16(left, right, offset)
+        offset += _VECTOR_BYTES
     return difference
 
 
 @inline
-def _look_ahead(table: TableArrays, block: IntRowsOut, count: int) -> None:
+def _probe_and_prefetch(table: TableArrays, block: IntRowsOut, count: int) -> None:
     """Move each row's `SLOT` on to the first that has its tag or is free, and start loading that slot's record.
 
     This is for a table beyond the cache.
     """
     slots, tags, homes = table.slots, block[TAG], block[SLOT]
-    for at in range(count):
-        prefetch(address_of(slots) + 8 * homes[at])
-    for at in range(count):
-        slot = homes[at]
-        while slots[slot] >> 32 & LOW_HALF != tags[at] and slots[slot]:
+    for i in range(count):
+        prefetch(address_of(slots) + 8 * homes[i])
+    for i in range(count):
+        slot = homes[i]
+        while slots[slot] >> 32 & LOW_HALF != tags[i] and slots[slot]:
             slot = (slot + 1) & (len(slots) - 1)
-        homes[at] = slot
+        homes[i] = slot
         prefetch(address_of(table.records) + 8 * (slots[slot] & LOW_HALF) * table.stride)
 
 
 @inline
-def _try_slots(table: TableArrays, key_words: int, block: IntRowsOut, numbers: UInt32sOut) -> int:
+def _try_slots(table: TableArrays, key_words: int, block: IntRowsOut, group_ids: UInt32sOut) -> int:
     """Number each row whose `SLOT` leads to a record with its words. Returns how many others it has listed."""
-    slots, stored = table.slots, table.records
-    unsettled = 0
-    for at in range(len(numbers)):
-        index = load_shared(slots, block[SLOT, at]) & LOW_HALF
+    slots, stored_words = table.slots, table.records
+    unresolved = 0
+    for i in range(len(group_ids)):
+        index = load_shared(slots, block[SLOT, i]) & LOW_HALF
         record = index * table.stride
-        numbers[at] = index - 1
-        difference = (stored[record] ^ block[NULL_MASK, at]) & LOW_HALF
+        group_ids[i] = index - 1
+        difference = (stored_words[record] ^ block[NULL_MASK, i]) & LOW_HALF
         for word in range(key_words):
-            difference |= stored[record + _HEAD + word] ^ block[WORDS + word, at]
+            difference |= stored_words[record + _HEAD + word] ^ block[WORDS + word, i]
         if difference:
-            block[UNSETTLED, unsettled] = at
-            numbers[at] = _NO_NUMBER
-            unsettled += 1
-    return unsettled
+            block[UNRESOLVED, unresolved] = i
+            group_ids[i] = _NO_GROUP_ID
+            unresolved += 1
+    return unresolved
 
 
 @inline
-def _settle_most(table: TableArrays, cursors: IntRows, block: IntRowsOut, numbers: UInt32sOut) -> int:
+def _resolve_first_probes(table: TableArrays, cursors: IntRows, block: IntRowsOut, group_ids: UInt32sOut) -> int:
     """Number the rows of a hashed block whose key is where it is first looked for.
 
-    The others are listed as `UNSETTLED`. Returns how many those are.
+    The others are listed as `UNRESOLVED`. Returns how many those are.
     """
-    for at in range(len(numbers)):
-        block[SLOT, at] = _home(block[TAG, at], table.slots)
-    if table.used[0] > _FITS_CACHE:
-        _look_ahead(table, block, len(numbers))
+    for i in range(len(group_ids)):
+        block[SLOT, i] = _home_slot(block[TAG, i], table.slots)
+    if table.used[0] > _MAX_GROUPS_IN_CPU_CACHE:
+        _probe_and_prefetch(table, block, len(group_ids))
     # With a constant, the compiler unrolls the loop over the words.
     if table.key_words == 1:
-        unsettled = _try_slots(table, 1, block, numbers)
+        unresolved = _try_slots(table, 1, block, group_ids)
     elif table.key_words == 2:
-        unsettled = _try_slots(table, 2, block, numbers)
+        unresolved = _try_slots(table, 2, block, group_ids)
     elif table.key_words == 3:
-        unsettled = _try_slots(table, 3, block, numbers)
+        unresolved = _try_slots(table, 3, block, group_ids)
     elif table.key_words == 4:
-        unsettled = _try_slots(table, 4, block, numbers)
+        unresolved = _try_slots(table, 4, block, group_ids)
     else:
-        unsettled = _try_slots(table, table.key_words, block, numbers)
+        unresolved = _try_slots(table, table.key_words, block, group_ids)
     # Equal words do not make long strings equal, so their bytes are compared too.
     for column in range(len(cursors)):
         if cursors[column, FORM] != VIEWS:
             continue
-        firsts = block[WORDS + cursors[column, FIRST_WORD]]
+        first_words = block[WORDS + cursors[column, FIRST_WORD]]
         word = cursors[column, ADDRESS_WORD]
-        for listed in range(list_long_rows(firsts, len(numbers), block[LONG_ROWS])):
-            at = block[LONG_ROWS, listed]
-            if numbers[at] != _NO_NUMBER:
-                known = table.records[_record_of(table, numbers[at]) + _HEAD + word]
-                if _differ(long_string(firsts[at], known), long_string(firsts[at], block[WORDS + word, at])):
-                    block[UNSETTLED, unsettled] = at
-                    numbers[at] = _NO_NUMBER
-                    unsettled += 1
-    return unsettled
+        for j in range(list_long_rows(first_words, len(group_ids), block[LONG_ROWS])):
+            i = block[LONG_ROWS, j]
+            if group_ids[i] != _NO_GROUP_ID:
+                stored_address = table.records[_record_start(table, group_ids[i]) + _HEAD + word]
+                if _strings_differ(
+                    long_string(first_words[i], stored_address), long_string(first_words[i], block[WORDS + word, i])
+                ):
+                    block[UNRESOLVED, unresolved] = i
+                    group_ids[i] = _NO_GROUP_ID
+                    unresolved += 1
+    return unresolved
 
 
 @inline
-def _is_key_of(table: TableArrays, record: int, cursors: IntRows, block: IntRows, at: int) -> bool:
+def _record_matches(table: TableArrays, record: int, cursors: IntRows, block: IntRows, i: int) -> bool:
     """Whether the record that starts at this word has the row's key, down to the bytes of its long strings."""
-    stored = table.records
-    difference = (stored[record] ^ block[NULL_MASK, at]) & LOW_HALF
+    stored_words = table.records
+    difference = (stored_words[record] ^ block[NULL_MASK, i]) & LOW_HALF
     for word in range(table.key_words):
-        difference |= stored[record + _HEAD + word] ^ block[WORDS + word, at]
+        difference |= stored_words[record + _HEAD + word] ^ block[WORDS + word, i]
     has_strings = table.stride > _HEAD + table.key_words
     if has_strings:
         for column in range(len(cursors)):
-            first = block[WORDS + cursors[column, FIRST_WORD], at]
+            first = block[WORDS + cursors[column, FIRST_WORD], i]
             word = cursors[column, ADDRESS_WORD]
             if not difference and cursors[column, FORM] == VIEWS and is_long(first):
-                own = long_string(first, block[WORDS + word, at])
-                difference = _differ(own, long_string(first, stored[record + _HEAD + word]))
+                row_string = long_string(first, block[WORDS + word, i])
+                difference = _strings_differ(row_string, long_string(first, stored_words[record + _HEAD + word]))
     return difference == 0
 
 
 @inline
-def _reserve(table: TableArrays, wanted: int) -> tuple[int, int]:
-    """Take up to `wanted` records for this thread. Returns their range of indices: empty if the table is full."""
+def _reserve(table: TableArrays, count: int) -> tuple[int, int]:
+    """Take up to `count` records for this thread. Returns their range of indices: empty if the table is full."""
     while True:
         used = load_shared(table.used, 0)
-        end = min(used + wanted, table.room)
+        end = min(used + count, table.capacity)
         if swap_if(table.used, 0, used, end):
             return used + 1, end + 1
 
 
 @inline
-def _find_or_add(table: TableArrays, cursors: IntRows, block: IntRows, at: int, free: int) -> int:
+def _find_or_add(table: TableArrays, cursors: IntRows, block: IntRows, i: int, spare_record: int) -> int:
     """The index of the record that has the row's key.
 
-    A new key is written to the record `free`, which this thread must have reserved. If `free` is 0, so is the result.
+    A new key is written to the record `spare_record`, which this thread must have reserved. If `spare_record` is 0, so is the result.
     """
-    slots, stored, tag = table.slots, table.records, block[TAG, at]
-    slot = _home(tag, slots)
+    slots, stored_words, tag = table.slots, table.records, block[TAG, i]
+    slot = _home_slot(tag, slots)
     while True:
         entry = load_shared(slots, slot)
         if entry:
             index = entry & LOW_HALF
-            if entry >> 32 & LOW_HALF == tag and _is_key_of(table, index * table.stride, cursors, block, at):
+            if entry >> 32 & LOW_HALF == tag and _record_matches(table, index * table.stride, cursors, block, i):
                 return index
             slot = (slot + 1) & (len(slots) - 1)
-        elif not free:
+        elif not spare_record:
             return 0
         else:
-            stored[free * table.stride] = _NO_OWNER << 32 | block[NULL_MASK, at]
+            stored_words[spare_record * table.stride] = _NO_OWNER << 32 | block[NULL_MASK, i]
             for word in range(table.stride - _HEAD):
-                stored[free * table.stride + _HEAD + word] = block[WORDS + word, at]
-            if swap_if(slots, slot, 0, i64(u64(tag) << u64(32)) | free):
-                return free
+                stored_words[spare_record * table.stride + _HEAD + word] = block[WORDS + word, i]
+            if swap_if(slots, slot, 0, i64(u64(tag) << u64(32)) | spare_record):
+                return spare_record
 
 
 @inline
-def _claim(stored: IntsOut, record: int, piece: int) -> bool:
-    """Make `piece` the record's owner, unless it or an earlier piece already is. Tells whether the owner changed."""
+def _claim(stored_words: IntsOut, record: int, morsel_index: int) -> bool:
+    """Make `morsel_index` the record's owner, unless it or an earlier piece already is. Tells whether the owner changed."""
     while True:
-        head = load_shared(stored, record)
-        if head >> 32 <= piece:
+        head = load_shared(stored_words, record)
+        if head >> 32 <= morsel_index:
             return False
-        if swap_if(stored, record, head, piece << 32 | head & LOW_HALF):
+        if swap_if(stored_words, record, head, morsel_index << 32 | head & LOW_HALF):
             return True
 
 
 @kernel
-def number_rows(
+def look_up_rows(
     table: TableArrays,
     cursors: IntRowsOut,
-    piece: int,
+    morsel_index: int,
     block: IntRowsOut,
-    shortcut: KeyCache,
-    numbers: UInt32sOut,
+    cache: KeyCache,
+    group_ids: UInt32sOut,
     claims: UInt32sOut,
 ) -> tuple[int, int, int]:
-    """Write the group of each row of a piece to `numbers`, adding new keys, until the rows end or the table is full.
+    """Write the group of each row of a piece to `group_ids`, adding new keys, until the rows end or the table is full.
 
-    The keys are read from the `cursors` on. Other threads may be at the same table, but `block` and `shortcut` must be
-    this one's alone. The groups that `piece` comes to own go to `claims`, which needs room for one for each row.
+    The keys are read from the `cursors` on. Other threads may be at the same table, but `block` and `cache` must be
+    this one's alone. The groups that `morsel_index` comes to own go to `claims`, which needs room for one for each row.
 
     Returns how many rows it numbered, how many claims it made, and how many new records may point to long strings in
-    these rows. The columns must stay alive until `keep_owned` has copied those.
+    these rows. The columns must stay alive until `finalize_claims` has copied those.
     """
     # For the numbers of the rows that the shortcut misses.
-    spare = view_u32(bytes_of(stack_ints(BLOCK_ROWS)), 0, BLOCK_ROWS)
-    done = claimed = added = pointing = 0
+    scratch = view_u32(bytes_of(stack_ints(BLOCK_ROWS)), 0, BLOCK_ROWS)
+    rows_done = claim_count = added = borrowing_records = 0
     # Records are reserved several at a time, or the threads would fight over the count. Those left over stay unused.
-    free = end = 0
-    while done < len(numbers):
-        count, has_moved = load_block(cursors, len(numbers) - done, block)
-        has_shortcut = is_open(shortcut, count, has_moved or done == 0)
-        own = found = numbers[done : done + count]
-        if has_shortcut:
-            found = spare[: take_shortcut(shortcut, table.key_words, block, own)]
-        if not len(found):
-            done += count
+    next_record = reserved_end = 0
+    while rows_done < len(group_ids):
+        count, string_chunk_changed = load_block(cursors, len(group_ids) - rows_done, block)
+        uses_cache = should_use_cache(cache, count, string_chunk_changed or rows_done == 0)
+        block_group_ids = table_group_ids = group_ids[rows_done : rows_done + count]
+        if uses_cache:
+            table_group_ids = scratch[: look_up_cached(cache, table.key_words, block, block_group_ids)]
+        if not len(table_group_ids):
+            rows_done += count
             continue
-        any_long = hash_block(cursors, len(found), table.seed, table.multiplier, block)
-        unsettled = _settle_most(table, cursors, block, found)
-        for listed in range(unsettled):
-            at = block[UNSETTLED, listed]
+        any_long = hash_block(cursors, len(table_group_ids), table.seed, table.multiplier, block)
+        unresolved = _resolve_first_probes(table, cursors, block, table_group_ids)
+        for j in range(unresolved):
+            i = block[UNRESOLVED, j]
             while True:
-                index = _find_or_add(table, cursors, block, at, free if free < end else 0)
+                index = _find_or_add(table, cursors, block, i, next_record if next_record < reserved_end else 0)
                 if index:
                     break
-                wanted = 1 if table.used[0] < _FITS_CACHE else min(added // _ADDED_A_RESERVED + 1, _MOST_RESERVED)
-                free, end = _reserve(table, wanted)
-                if free == end:
-                    return done, claimed, pointing
-            found[at] = index - 1
-            if index == free and free < end:
-                free += 1
+                reserve_count = (
+                    1
+                    if table.used[0] < _MAX_GROUPS_IN_CPU_CACHE
+                    else min(added // _ADDED_PER_RESERVED + 1, _MAX_RESERVED)
+                )
+                next_record, reserved_end = _reserve(table, reserve_count)
+                if next_record == reserved_end:
+                    return rows_done, claim_count, borrowing_records
+            table_group_ids[i] = index - 1
+            if index == next_record and next_record < reserved_end:
+                next_record += 1
                 added += 1
-                pointing += any_long
-        if has_shortcut:
-            enter(shortcut, block, found, any_long, own)
-        if load_shared(table.used, 0) > table.known:  # Only a group that is new in this round can be claimed.
-            for at in range(len(found)):
-                if found[at] >= table.known and _claim(table.records, _record_of(table, found[at]), piece):
-                    claims[claimed] = found[at]
-                    claimed += 1
-        done += count
-    return done, claimed, pointing
+                borrowing_records += any_long
+        if uses_cache:
+            insert_missed(cache, block, table_group_ids, any_long, block_group_ids)
+        if (
+            load_shared(table.used, 0) > table.used_before_round
+        ):  # Only a group that is new in this round can be claimed.
+            for i in range(len(table_group_ids)):
+                if table_group_ids[i] >= table.used_before_round and _claim(
+                    table.records, _record_start(table, table_group_ids[i]), morsel_index
+                ):
+                    claims[claim_count] = table_group_ids[i]
+                    claim_count += 1
+        rows_done += count
+    return rows_done, claim_count, borrowing_records
 
 
 @kernel
-def keep_owned(
-    table: TableArrays, strings: IntRows, piece: int, claims: UInt32sOut, copies: BytesOut
+def finalize_claims(
+    table: TableArrays, string_cursors: IntRows, morsel_index: int, claims: UInt32sOut, copies: BytesOut
 ) -> tuple[int, int]:
     """Move to the front of `claims` those that no earlier piece has taken over. The round's searches must have ended.
 
     Returns how many remain, and the total size of their keys' long strings. Unless `copies` is empty, it must have that
-    size: the strings are copied there, and the records then point to the copies. `strings` has a cursor for each
+    size: the strings are copied there, and the records then point to the copies. `string_cursors` has a cursor for each
     string column.
     """
-    stored = table.records
-    kept = size = 0
-    for number in claims:
-        record = _record_of(table, number)
-        if stored[record] >> 32 != piece:
+    stored_words = table.records
+    owned_count = size = 0
+    for group_id in claims:
+        record = _record_start(table, group_id)
+        if stored_words[record] >> 32 != morsel_index:
             continue
-        claims[kept] = number
-        kept += 1
-        for column in range(len(strings)):
-            first = stored[record + _HEAD + strings[column, FIRST_WORD]]
-            at = record + _HEAD + strings[column, ADDRESS_WORD]
+        claims[owned_count] = group_id
+        owned_count += 1
+        for column in range(len(string_cursors)):
+            first = stored_words[record + _HEAD + string_cursors[column, FIRST_WORD]]
+            address_word = record + _HEAD + string_cursors[column, ADDRESS_WORD]
             if is_long(first):
                 if len(copies):
-                    write_bytes(copies, size, long_string(first, stored[at]))
-                    stored[at] = address_of(copies) + size
+                    write_bytes(copies, size, long_string(first, stored_words[address_word]))
+                    stored_words[address_word] = address_of(copies) + size
                 size += size_in(first)
-    return kept, size
+    return owned_count, size
 
 
 @kernel
-def move_slots(old: Ints, most: int, slots: IntsOut) -> None:
-    """Enter in the new `slots` each of the `old` ones whose record has an index of up to `most`.
+def rehash_slots(old_slots: Ints, max_record: int, slots: IntsOut) -> None:
+    """Enter in the new `slots` each of the `old_slots` ones whose record has an index of up to `max_record`.
 
     The new ones must start as zeros, and outnumber the records. Threads may each move a part of the old ones at once.
     """
-    for entry in old:
-        if 0 < entry & LOW_HALF <= most:
-            slot = _home(entry >> 32 & LOW_HALF, slots)
+    for entry in old_slots:
+        if 0 < entry & LOW_HALF <= max_record:
+            slot = _home_slot(entry >> 32 & LOW_HALF, slots)
             while slots[slot] or not swap_if(slots, slot, 0, entry):
                 slot = (slot + 1) & (len(slots) - 1)
 
 
 @kernel
 def read_column(
-    table: TableArrays, cursor: Ints, column: int, numbers: UInt32s, words: IntsOut, sizes: IntsOut
+    table: TableArrays, cursor: Ints, column: int, group_ids: UInt32s, words: IntsOut, sizes: IntsOut
 ) -> None:
-    """Read one key column of the groups in `numbers`, given its cursor and its place among the key columns.
+    """Read one key column of the groups in `group_ids`, given its cursor and its place among the key columns.
 
     `words` gets each number, or each string's address, which for a short one lies in its record. `sizes` gets `NULL`
     for a null, and otherwise a string's size; for a number it is merely not negative.
     """
-    stored = table.records
-    for row in range(len(numbers)):
-        record = _record_of(table, numbers[row])
-        at = record + _HEAD + cursor[FIRST_WORD]
-        first = stored[at]
-        is_null = stored[record] >> column & 1
+    stored_words = table.records
+    for row in range(len(group_ids)):
+        record = _record_start(table, group_ids[row])
+        key_word = record + _HEAD + cursor[FIRST_WORD]
+        first = stored_words[key_word]
+        is_null = stored_words[record] >> column & 1
         sizes[row] = NULL if is_null else size_in(first)
         if cursor[FORM] != VIEWS:
             words[row] = first
         elif is_long(first):
-            words[row] = stored[record + _HEAD + cursor[ADDRESS_WORD]]
+            words[row] = stored_words[record + _HEAD + cursor[ADDRESS_WORD]]
         else:
-            words[row] = short_string_address(address_of(stored) + 8 * at)
+            words[row] = short_string_address(address_of(stored_words) + 8 * key_word)

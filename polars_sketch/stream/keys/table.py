@@ -26,28 +26,28 @@ MULTIPLIER = 0x9E3779B97F4A7C15 - 2**64  # 2^64 over the golden ratio, as an int
 # While the table fits in the cache, a lookup is slow only if it collides, so it stays nearly empty. It grows like this:
 #   Slots    2^12  2^14  2^16   2^18   2^19    2^20     2^22       and then twice as many each time
 #   Groups   128   512   2,048  8,192  32,768  655,360  2,621,440
-_FIRST_SLOTS = 1 << 12
-_MOST_SMALL_SLOTS = 1 << 18
-_LEAST_LARGE_SLOTS = 1 << 20
+_INITIAL_SLOTS = 1 << 12
+_MAX_SMALL_SLOTS = 1 << 18
+_MIN_LARGE_SLOTS = 1 << 20
 _SMALL_LOAD, _MEDIUM_LOAD, _LARGE_LOAD = 1 / 32, 1 / 16, 5 / 8  # The share of the slots that may be taken.
 _GROWTH, _FAST_GROWTH = 2, 4
 
-_FEW_CLAIMS = TASK_ROWS // 16  # One thread settles up to so many.
+_MAX_SERIAL_CLAIMS = TASK_ROWS // 16  # One thread settles up to so many.
 _NO_BYTES = np.empty(0, np.uint8)
-_NO_NUMBERS = np.empty(0, np.uint32)
+_NO_GROUP_IDS = np.empty(0, np.uint32)
 
 
 @dataclass
-class _Search:
+class _MorselLookup:
     """The work on one piece of a round. It stops when the table is full, and goes on after that has grown."""
 
-    piece: int
+    morsel_index: int
     columns: Sequence[ColumnView]
-    numbers: UInt32sOut
+    group_ids: UInt32sOut
     claims: UInt32sOut  # The new groups of which this piece may have the first row, in the order of its rows.
-    done: int = 0
-    claimed: int = 0
-    lends_strings: bool = False  # Whether records point into its columns.
+    rows_done: int = 0
+    claim_count: int = 0
+    has_borrowed_strings: bool = False  # Whether records point into its columns.
 
 
 class KeyTable:
@@ -57,159 +57,163 @@ class KeyTable:
     """
 
     def __init__(self, forms: Sequence[int]) -> None:
-        *firsts, key_words = itertools.accumulate((2 if form == VIEWS else 1 for form in forms), initial=0)
-        *addresses, words = itertools.accumulate((int(form == VIEWS) for form in forms), initial=key_words)
+        *first_words, key_words = itertools.accumulate((2 if form == VIEWS else 1 for form in forms), initial=0)
+        *address_words, words = itertools.accumulate((int(form == VIEWS) for form in forms), initial=key_words)
         self._cursors = np.zeros((len(forms), CURSOR_WORDS), np.int64)  # A search sets the positions in its own copy.
         self._cursors[:, FORM] = forms
-        self._cursors[:, FIRST_WORD] = firsts
-        self._cursors[:, ADDRESS_WORD] = addresses
-        self._strings = self._cursors[self._cursors[:, FORM] == VIEWS]
+        self._cursors[:, FIRST_WORD] = first_words
+        self._cursors[:, ADDRESS_WORD] = address_words
+        self._string_cursors = self._cursors[self._cursors[:, FORM] == VIEWS]
         stride = words + 1  # With the head.
-        room = _room_in(_FIRST_SLOTS)
-        records = np.empty(stride * (room + 1), np.int64)
+        capacity = _capacity_for(_INITIAL_SLOTS)
+        records = np.empty(stride * (capacity + 1), np.int64)
         records[:stride] = lookup.LOW_HALF  # Record 0 has every bit of the null mask, and so matches no key.
         self._arrays = lookup.TableArrays(
-            slots=np.zeros(_FIRST_SLOTS, np.int64),
+            slots=np.zeros(_INITIAL_SLOTS, np.int64),
             records=records,
             used=np.zeros(1, np.int64),
             stride=stride,
             key_words=key_words,
-            room=room,
-            known=0,
+            capacity=capacity,
+            used_before_round=0,
             seed=secrets.randbits(63),  # It keeps chosen keys from piling up. No result depends on it.
             multiplier=MULTIPLIER,
         )
-        self._shortcuts = KeyCachePool(key_words)
+        self._cache_pool = KeyCachePool(key_words)
         self._round = 0
         self._order: list[UInt32s] = []
-        self._copies: list[Bytes] = []  # The long strings that records point to.
+        self._string_copies: list[Bytes] = []  # The long strings that records point to.
 
     def __len__(self) -> int:
         """Every number is less than this."""
         return int(self._arrays.used[0])
 
-    def number(
-        self, pieces: Iterable[T], keys_of: Callable[[T], Sequence[ColumnView]], then: Callable[[T, UInt32s], R]
+    def assign_group_ids(
+        self, morsels: Iterable[T], keys_of: Callable[[T], Sequence[ColumnView]], process: Callable[[T, UInt32s], R]
     ) -> list[R]:
         """Number the rows of a round's pieces on all threads. A thread goes straight on to `then(piece, numbers)`."""
-        self._arrays = self._arrays._replace(known=len(self))
+        self._arrays = self._arrays._replace(used_before_round=len(self))
         self._round += 1
-        searches: dict[int, _Search] = {}
+        jobs: dict[int, _MorselLookup] = {}
         stopped: dict[int, T] = {}
-        outcomes: dict[int, R] = {}
+        results: dict[int, R] = {}
 
-        def work(numbered: tuple[int, T]) -> None:
-            at, piece = numbered
-            search = searches[at] = searches.get(at) or self._begin(at, keys_of(piece))
-            if not self._go_on(search):
-                stopped[at] = piece
+        def work(indexed: tuple[int, T]) -> None:
+            index, morsel = indexed
+            job = jobs[index] = jobs.get(index) or self._start_lookup(index, keys_of(morsel))
+            if not self._continue_lookup(job):
+                stopped[index] = morsel
                 return
             # In data sorted by time every piece has new keys, and would keep its batch's keys until the round ends.
-            numbers, search.numbers = search.numbers, _NO_NUMBERS
-            search.columns = search.columns if search.lends_strings else ()
-            outcomes[at] = then(piece, numbers)
+            group_ids, job.group_ids = job.group_ids, _NO_GROUP_IDS
+            job.columns = job.columns if job.has_borrowed_strings else ()
+            results[index] = process(morsel, group_ids)
 
-        def until_full(numbered: Iterator[tuple[int, T]]) -> Iterator[tuple[int, T]]:
+        def until_full(indexed: Iterator[tuple[int, T]]) -> Iterator[tuple[int, T]]:
             """Draw no more pieces once one has stopped. They would stop too, and each hold its batch meanwhile."""
-            while not stopped and (one := next(numbered, None)):
-                yield one
+            while not stopped and (item := next(indexed, None)):
+                yield item
 
-        numbered = enumerate(pieces)
-        run_as_they_come(work, until_full(numbered))
+        indexed = enumerate(morsels)
+        run_as_they_come(work, until_full(indexed))
         while stopped:
             self._grow()
-            run_all(work, [(at, stopped.pop(at)) for at in sorted(stopped)])
-            run_as_they_come(work, until_full(numbered))
-        claiming = [searches[at] for at in sorted(searches) if searches[at].claimed]
-        many = sum(search.claimed for search in claiming) > _FEW_CLAIMS
-        for numbers, copies in run_all(self._settle, claiming, parallel=many):
-            self._order.append(numbers)
-            self._copies.append(copies)
-        return [outcomes[at] for at in sorted(outcomes)]
+            run_all(work, [(index, stopped.pop(index)) for index in sorted(stopped)])
+            run_as_they_come(work, until_full(indexed))
+        claiming = [jobs[index] for index in sorted(jobs) if jobs[index].claim_count]
+        is_parallel = sum(job.claim_count for job in claiming) > _MAX_SERIAL_CLAIMS
+        for group_ids, copies in run_all(self._finalize_claims, claiming, parallel=is_parallel):
+            self._order.append(group_ids)
+            self._string_copies.append(copies)
+        return [results[index] for index in sorted(results)]
 
     def order(self) -> UInt32s:
         """The groups' numbers, in the order of their first rows."""
         return np.concatenate([np.empty(0, np.uint32), *self._order])
 
-    def column(self, column: int, numbers: UInt32s) -> Spans:
+    def column(self, column: int, group_ids: UInt32s) -> Spans:
         """One key column of these groups. If it is a column of numbers, those stand in place of the addresses."""
         cursor = self._cursors[column]
-        words, sizes = np.empty((2, len(numbers)), np.int64)
+        words, sizes = np.empty((2, len(group_ids)), np.int64)
         run_all(
-            lambda rows: lookup.read_column(self._arrays, cursor, column, numbers[rows], words[rows], sizes[rows]),
-            even_slices(len(numbers)),
+            lambda rows: lookup.read_column(self._arrays, cursor, column, group_ids[rows], words[rows], sizes[rows]),
+            even_slices(len(group_ids)),
         )
         return Spans(words, sizes, self)
 
     def checkpoint(self) -> Callable[[], None]:
         """In constant time, a function that forgets the groups which come after now."""
-        used, parts = len(self), len(self._order)
+        used, order_length = len(self), len(self._order)
 
         def restore() -> None:
-            self._shortcuts = KeyCachePool(self._arrays.key_words)
+            self._cache_pool = KeyCachePool(self._arrays.key_words)
             if len(self) > used:
-                slots = self._slots_for(used, len(self._arrays.slots))
+                slots = self._rebuild_slots(used, len(self._arrays.slots))
                 self._arrays = self._arrays._replace(slots=slots)
                 self._arrays.used[0] = used
-            del self._order[parts:], self._copies[parts:]
+            del self._order[order_length:], self._string_copies[order_length:]
 
         return restore
 
-    def _begin(self, piece: int, columns: Sequence[ColumnView]) -> _Search:
-        return _Search(piece, columns, np.empty(len(columns[0]), np.uint32), np.empty(len(columns[0]), np.uint32))
+    def _start_lookup(self, morsel_index: int, columns: Sequence[ColumnView]) -> _MorselLookup:
+        return _MorselLookup(
+            morsel_index, columns, np.empty(len(columns[0]), np.uint32), np.empty(len(columns[0]), np.uint32)
+        )
 
-    def _go_on(self, search: _Search) -> bool:
+    def _continue_lookup(self, job: _MorselLookup) -> bool:
         """Number more of a piece's rows. Tells whether that was all."""
         cursors = self._cursors.copy()
-        for at, column in enumerate(search.columns):
-            cursors[at, CHUNK], cursors[at, ROW] = column[search.done : len(column)].position()
+        for i, column in enumerate(job.columns):
+            cursors[i, CHUNK], cursors[i, ROW] = column[job.rows_done : len(column)].position()
         block = np.empty((WORDS + self._arrays.stride - 1, BLOCK_ROWS), np.int64)
-        numbers, claims = search.numbers[search.done :], search.claims[search.claimed :]
-        shortcuts = self._shortcuts
-        turn = self._round, search.piece
-        shortcut = shortcuts.take(turn)
-        arguments = self._arrays, cursors, search.piece, block, shortcut, numbers, claims
-        done, claimed, pointing = lookup.number_rows(*arguments)
-        shortcuts.give_back(shortcut, turn)
-        search.done += done
-        search.claimed += claimed
-        search.lends_strings |= pointing > 0
-        return done == len(numbers)
+        group_ids, claims = job.group_ids[job.rows_done :], job.claims[job.claim_count :]
+        pool = self._cache_pool
+        sequence = self._round, job.morsel_index
+        cache = pool.take(sequence)
+        arguments = self._arrays, cursors, job.morsel_index, block, cache, group_ids, claims
+        rows_done, claim_count, borrowing_records = lookup.look_up_rows(*arguments)
+        pool.give_back(cache, sequence)
+        job.rows_done += rows_done
+        job.claim_count += claim_count
+        job.has_borrowed_strings |= borrowing_records > 0
+        return rows_done == len(group_ids)
 
-    def _settle(self, search: _Search) -> tuple[UInt32s, Bytes]:
+    def _finalize_claims(self, job: _MorselLookup) -> tuple[UInt32s, Bytes]:
         """A piece's new groups, with a copy of their long strings, which so far lay in the batch."""
-        kept, size = lookup.keep_owned(
-            self._arrays, self._strings, search.piece, search.claims[: search.claimed], _NO_BYTES
+        owned_count, size = lookup.finalize_claims(
+            self._arrays, self._string_cursors, job.morsel_index, job.claims[: job.claim_count], _NO_BYTES
         )
-        numbers = search.claims[:kept].copy()
+        group_ids = job.claims[:owned_count].copy()
         copies = np.empty(size, np.uint8)
         if size:
-            lookup.keep_owned(self._arrays, self._strings, search.piece, numbers, copies)
-        return numbers, copies
+            lookup.finalize_claims(self._arrays, self._string_cursors, job.morsel_index, group_ids, copies)
+        return group_ids, copies
 
     def _grow(self) -> None:
         old = self._arrays
-        if old.room == MAX_GROUPS:
+        if old.capacity == MAX_GROUPS:
             raise SketchError(f"an aggregation may have {MAX_GROUPS} groups at most")
-        size = _size_after(len(old.slots))
-        records = np.empty(old.stride * (_room_in(size) + 1), np.int64)
-        run_all(lambda part: np.copyto(records[part], old.records[part]), even_slices(len(old.records)))
-        self._arrays = old._replace(slots=self._slots_for(len(self), size), records=records, room=_room_in(size))
+        size = _next_slot_count(len(old.slots))
+        records = np.empty(old.stride * (_capacity_for(size) + 1), np.int64)
+        run_all(lambda words: np.copyto(records[words], old.records[words]), even_slices(len(old.records)))
+        self._arrays = old._replace(
+            slots=self._rebuild_slots(len(self), size), records=records, capacity=_capacity_for(size)
+        )
 
-    def _slots_for(self, most: int, size: int) -> IntsOut:
-        """`size` new slots, which lead to the records up to the index `most`."""
+    def _rebuild_slots(self, max_record: int, size: int) -> IntsOut:
+        """`size` new slots, which lead to the records up to the index `max_record`."""
         old = self._arrays.slots
         slots = np.zeros(size, np.int64)
-        run_all(lambda part: lookup.move_slots(old[part], most, slots), even_slices(len(old)))
+        run_all(lambda slot_range: lookup.rehash_slots(old[slot_range], max_record, slots), even_slices(len(old)))
         return slots
 
 
-def _size_after(slots: int) -> int:
+def _next_slot_count(slots: int) -> int:
     """How many slots a table gets once one of this many is full."""
-    return slots * (_FAST_GROWTH if slots < _MOST_SMALL_SLOTS or slots == _LEAST_LARGE_SLOTS else _GROWTH)
+    return slots * (_FAST_GROWTH if slots < _MAX_SMALL_SLOTS or slots == _MIN_LARGE_SLOTS else _GROWTH)
 
 
-def _room_in(slots: int) -> int:
+def _capacity_for(slots: int) -> int:
     """How many records a table of this many slots may hold."""
-    load = _SMALL_LOAD if slots <= _MOST_SMALL_SLOTS else _MEDIUM_LOAD if slots < _LEAST_LARGE_SLOTS else _LARGE_LOAD
+    load = _SMALL_LOAD if slots <= _MAX_SMALL_SLOTS else _MEDIUM_LOAD if slots < _MIN_LARGE_SLOTS else _LARGE_LOAD
     return min(int(slots * load), MAX_GROUPS)

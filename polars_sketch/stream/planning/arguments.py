@@ -10,19 +10,21 @@ from polars_sketch.core.errors import SketchError
 
 def flattened(arguments: Iterable[Any]) -> list[Any]:
     """Positional arguments, with the items of any collection among them."""
-    whole = (str, bytes, pl.Series, pl.DataFrame)
-    groups = (item if isinstance(item, Iterable) and not isinstance(item, whole) else [item] for item in arguments)
-    return [one for group in groups for one in group]
+    atomic_types = (str, bytes, pl.Series, pl.DataFrame)
+    groups = (
+        item if isinstance(item, Iterable) and not isinstance(item, atomic_types) else [item] for item in arguments
+    )
+    return [argument for group in groups for argument in group]
 
 
-def expressions(positional: Iterable[Any], named: Mapping[str, Any]) -> list[pl.Expr]:
+def parse_expressions(positional: Iterable[Any], named: Mapping[str, Any]) -> list[pl.Expr]:
     """Arguments as Polars' `group_by` and `agg` take them: names, expressions, lists of those, and keywords."""
     return [*map(one_column, flattened(positional)), *(one_column(item).alias(name) for name, item in named.items())]
 
 
 def keys_in(by: Any) -> list[pl.Expr]:
     """The argument `by`, which is None for no keys."""
-    return expressions([] if by is None else [by], {})
+    return parse_expressions([] if by is None else [by], {})
 
 
 def one_column(item: Any) -> pl.Expr:

@@ -10,148 +10,158 @@ from typing import Any, NamedTuple, TypeAlias
 import polars as pl
 
 from polars_sketch.columns.canonical import TEXT
-from polars_sketch.stream.all_null_columns import completed, is_incomplete, with_nulls_as
+from polars_sketch.stream.all_null_columns import fill_null_dtypes, is_incomplete, replace_null_dtypes
 from polars_sketch.stream.planning.expression_tree import columns_of, selectors_in
-from polars_sketch.stream.planning.operations import Parsed
-from polars_sketch.stream.planning.order import compared_parts
-from polars_sketch.stream.planning.plan import WRONG_DTYPE, Plan
+from polars_sketch.stream.planning.operations import ParsedAggregation
+from polars_sketch.stream.planning.order import compared_expressions
+from polars_sketch.stream.planning.plan import DTYPE_ERRORS, Plan
 
-_GUESSES = pl.Null(), pl.String(), pl.Int64(), pl.Datetime(), pl.Duration(), pl.Boolean()
-_MOST_GUESSES = 600  # Enough for three columns in one expression.
-_PLANS_KEPT = 8
+_CANDIDATE_DTYPES = pl.Null(), pl.String(), pl.Int64(), pl.Datetime(), pl.Duration(), pl.Boolean()
+_MAX_CANDIDATE_SCHEMAS = 600  # Enough for three columns in one expression.
+_PLAN_CACHE_SIZE = 8
 
 
 class DtypeConfidence(enum.IntEnum):
     """What speaks for a column's dtype. Of a column without values, readers make Null, String or Float64."""
 
     NONE = enum.auto()
-    VOID_TEXT = enum.auto()
-    VOID = enum.auto()
+    ALL_NULL_STRING = enum.auto()
+    ALL_NULL = enum.auto()
     INCOMPLETE = enum.auto()  # It has had values, but none in some field, or only empty lists.
     VALUES = enum.auto()
 
 
 class KnownDtype(NamedTuple):
-    evidence: DtypeConfidence
+    confidence: DtypeConfidence
     dtype: Any
 
 
 KnownDtypes: TypeAlias = Mapping[str, KnownDtype]
 
 
-def updated_dtypes(known: KnownDtypes, schema: pl.Schema, is_all_null: Callable[[str], bool]) -> KnownDtypes:
+def update_known_dtypes(
+    known_dtypes: KnownDtypes, schema: pl.Schema, is_all_null: Callable[[str], bool]
+) -> KnownDtypes:
     """What is known after a part. A column with values has its own dtype; one without keeps the best so far."""
-    better = {}
+    updates = {}
     for name, dtype in schema.items():
-        old = known.get(name)
+        old = known_dtypes.get(name)
         if old == (DtypeConfidence.VALUES, dtype):
             continue
         if not is_all_null(name):
-            whole = completed(dtype, old.dtype) if old is not None and is_incomplete(dtype) else dtype
-            better[name] = KnownDtype(
-                DtypeConfidence.INCOMPLETE if is_incomplete(whole) else DtypeConfidence.VALUES, whole
+            filled_dtype = fill_null_dtypes(dtype, old.dtype) if old is not None and is_incomplete(dtype) else dtype
+            updates[name] = KnownDtype(
+                DtypeConfidence.INCOMPLETE if is_incomplete(filled_dtype) else DtypeConfidence.VALUES, filled_dtype
             )
             continue
-        evidence = (
+        confidence = (
             DtypeConfidence.NONE
             if dtype == pl.Null
-            else DtypeConfidence.VOID_TEXT
+            else DtypeConfidence.ALL_NULL_STRING
             if dtype == pl.String
-            else DtypeConfidence.VOID
+            else DtypeConfidence.ALL_NULL
         )
-        if old is None or old.evidence < evidence:
-            better[name] = KnownDtype(evidence, dtype)
-    return {**known, **better} if better else known
+        if old is None or old.confidence < confidence:
+            updates[name] = KnownDtype(confidence, dtype)
+    return {**known_dtypes, **updates} if updates else known_dtypes
 
 
 class BatchPlanner:
     """Makes a plan for each schema that comes. The latest are kept, as batch after batch has the same schema."""
 
-    def __init__(self, keys: Sequence[pl.Expr], aggs: Sequence[Parsed]) -> None:
+    def __init__(self, keys: Sequence[pl.Expr], aggs: Sequence[ParsedAggregation]) -> None:
         self.keys, self.aggs = keys, aggs
-        self._inputs = [*keys, *(one for agg in aggs for one in agg.inputs)]
-        self._selectors = [selector for one in self._inputs for selector in selectors_in(one)]
+        self._inputs = [*keys, *(expr for agg in aggs for expr in agg.inputs)]
+        self._selectors = [selector for expr in self._inputs for selector in selectors_in(expr)]
         self.has_selectors = bool(self._selectors)
         self._plans: list[tuple[pl.Schema, tuple[str, ...], Plan]] = []
 
     def __reduce__(self) -> tuple[Any, ...]:
         return BatchPlanner, (self.keys, self.aggs)
 
-    def reads(self, schema: pl.Schema) -> list[str]:
-        names = _read_by(self._inputs, schema)
+    def columns_read(self, schema: pl.Schema) -> list[str]:
+        names = _columns_read_by(self._inputs, schema)
         return [name for name in schema if name in names]
 
-    def picks_alike(self, schema: pl.Schema, dtypes: Mapping[str, Any]) -> bool:
+    def selectors_match_same_columns(self, schema: pl.Schema, dtypes: Mapping[str, Any]) -> bool:
         """Whether each selector picks the same columns if some have these other dtypes."""
         other = pl.Schema({**schema, **dtypes})
-        return all(_read_by([selector], schema) == _read_by([selector], other) for selector in self._selectors)
+        return all(
+            _columns_read_by([selector], schema) == _columns_read_by([selector], other) for selector in self._selectors
+        )
 
     def compared_as_text(self, schema: pl.Schema) -> set[str]:
         """The columns that go into some text or category whose order the query asks for."""
-        blank = pl.LazyFrame(schema=schema)
+        empty_frame = pl.LazyFrame(schema=schema)
 
-        def may_be_text(part: pl.Expr) -> bool:
-            columns = columns_of(part, blank)
+        def may_be_text(subexpr: pl.Expr) -> bool:
+            columns = columns_of(subexpr, empty_frame)
             return not columns or any(isinstance(dtype, TEXT) for _, dtype in columns)
 
-        return _read_by(list(filter(may_be_text, self._compared)), schema)
+        return _columns_read_by(list(filter(may_be_text, self._compared)), schema)
 
     @cached_property
     def _compared(self) -> list[pl.Expr]:
-        return list(compared_parts(self.aggs, self._inputs))
+        return list(compared_expressions(self.aggs, self._inputs))
 
-    def plan(self, schema: pl.Schema, guessed: tuple[str, ...] = ()) -> Plan:
-        """The plan for a schema. Columns in `guessed` have had no value, and are retyped if a step refuses them."""
-        for kept_schema, kept_guessed, plan in self._plans:
-            if kept_schema == schema and kept_guessed == guessed:
+    def plan(self, schema: pl.Schema, guessed_columns: tuple[str, ...] = ()) -> Plan:
+        """The plan for a schema. Columns in `guessed_columns` have had no value, and are retyped if a step refuses them."""
+        for cached_schema, cached_guessed_columns, plan in self._plans:
+            if cached_schema == schema and cached_guessed_columns == guessed_columns:
                 return plan
-        if guessed:
-            plan = self.plan_as_given(schema) or self.plan(self._with_guesses(schema, guessed))
+        if guessed_columns:
+            plan = self.try_plan(schema) or self.plan(self._find_accepted_schema(schema, guessed_columns))
         else:
-            plan = Plan.for_part(schema, self.keys, self.aggs)
-        self._plans = [(schema, guessed, plan), *self._plans[: _PLANS_KEPT - 1]]
+            plan = Plan.for_batch(schema, self.keys, self.aggs)
+        self._plans = [(schema, guessed_columns, plan), *self._plans[: _PLAN_CACHE_SIZE - 1]]
         return plan
 
-    def plan_as_given(self, schema: pl.Schema) -> Plan | None:
+    def try_plan(self, schema: pl.Schema) -> Plan | None:
         """The plan for exactly these dtypes; None if some step refuses one."""
-        with contextlib.suppress(*WRONG_DTYPE):
-            if (plan := self.plan(schema)).takes_its_dtypes:
+        with contextlib.suppress(*DTYPE_ERRORS):
+            if (plan := self.plan(schema)).accepts_dtypes:
                 return plan
         return None
 
-    def _with_guesses(self, schema: pl.Schema, guessed: tuple[str, ...]) -> pl.Schema:
-        """The schema with dtypes for the `guessed` columns that the steps accept, as far as such are found.
+    def _find_accepted_schema(self, schema: pl.Schema, guessed_columns: tuple[str, ...]) -> pl.Schema:
+        """The schema with dtypes for the `guessed_columns` columns that the steps accept, as far as such are found.
 
         The keys and aggregations take turns. One that refuses its columns gets the first dtypes which suit both it and
         the earlier ones that read those columns.
         """
-        readers: dict[str, list[BatchPlanner]] = {name: [] for name in guessed}
-        for alone in (*(BatchPlanner([key], []) for key in self.keys), *(BatchPlanner([], [agg]) for agg in self.aggs)):
-            own = [name for name in alone.reads(schema) if name in readers]
-            for name in own:
-                readers[name].append(alone)
-            if own and not alone.plan_as_given(schema):
-                affected = dict.fromkeys(one for name in own for one in reversed(readers[name]))
-                tried = itertools.islice(_schemas_to_try(schema, own), _MOST_GUESSES)
-                schema = next((one for one in tried if all(each.plan_as_given(one) for each in affected)), schema)
+        readers: dict[str, list[BatchPlanner]] = {name: [] for name in guessed_columns}
+        for planner in (
+            *(BatchPlanner([key], []) for key in self.keys),
+            *(BatchPlanner([], [agg]) for agg in self.aggs),
+        ):
+            columns = [name for name in planner.columns_read(schema) if name in readers]
+            for name in columns:
+                readers[name].append(planner)
+            if columns and not planner.try_plan(schema):
+                affected = dict.fromkeys(reader for name in columns for reader in reversed(readers[name]))
+                candidates = itertools.islice(_schemas_to_try(schema, columns), _MAX_CANDIDATE_SCHEMAS)
+                schema = next(
+                    (candidate for candidate in candidates if all(reader.try_plan(candidate) for reader in affected)),
+                    schema,
+                )
         return schema
 
 
 def _schemas_to_try(schema: pl.Schema, names: list[str]) -> Iterator[pl.Schema]:
     """Schemas with guesses for these columns: first the same guess for all of them, and then every mix."""
-    options = [_guesses_for(schema[name]) for name in names]
-    for mix in itertools.chain(zip(*options, strict=False), itertools.product(*options)):
-        yield pl.Schema({**schema, **dict(zip(names, mix, strict=True))})
+    options = [_candidate_dtypes(schema[name]) for name in names]
+    for dtypes in itertools.chain(zip(*options, strict=False), itertools.product(*options)):
+        yield pl.Schema({**schema, **dict(zip(names, dtypes, strict=True))})
 
 
-def _guesses_for(dtype: Any) -> list[Any]:
+def _candidate_dtypes(dtype: Any) -> list[Any]:
     if is_incomplete(dtype):
-        return [with_nulls_as(dtype, guess) for guess in _GUESSES]
-    return [*_GUESSES, pl.List(pl.Null), pl.List(pl.String)]
+        return [replace_null_dtypes(dtype, guess) for guess in _CANDIDATE_DTYPES]
+    return [*_CANDIDATE_DTYPES, pl.List(pl.Null), pl.List(pl.String)]
 
 
-def _read_by(exprs: Sequence[pl.Expr], schema: pl.Schema) -> set[str]:
-    names = {name for one in exprs for name in one.meta.root_names()}
-    for selector in (selector for one in exprs for selector in selectors_in(one)):
+def _columns_read_by(exprs: Sequence[pl.Expr], schema: pl.Schema) -> set[str]:
+    names = {name for expr in exprs for name in expr.meta.root_names()}
+    for selector in (selector for expr in exprs for selector in selectors_in(expr)):
         names.update(pl.LazyFrame(schema=schema).select(selector).collect_schema())
     return names

@@ -21,10 +21,10 @@ def inputs_of(expr: pl.Expr) -> list[pl.Expr]:
 def row_inputs_of(step: pl.Expr) -> list[pl.Expr]:
     """The inputs that see the same rows as the step. That leaves out the body of `list.eval` and the like."""
     inputs = inputs_of(step)
-    return inputs[:1] if len(inputs) == 2 and _is_scope(step, *inputs) else inputs
+    return inputs[:1] if len(inputs) == 2 and _is_list_body(step, *inputs) else inputs
 
 
-def _is_scope(step: pl.Expr, lists: pl.Expr, body: pl.Expr) -> bool:
+def _is_list_body(step: pl.Expr, lists: pl.Expr, body: pl.Expr) -> bool:
     """Whether `body` works on each list's elements and on nothing else. `list.filter` calls those `pl.col("")`."""
     if set(body.meta.root_names()) - {""} or selectors_in(body):
         return False
@@ -35,8 +35,8 @@ def _is_scope(step: pl.Expr, lists: pl.Expr, body: pl.Expr) -> bool:
 def steps_in(expr: pl.Expr) -> Iterator[pl.Expr]:
     """The expression and all of its parts that see the same rows, the last step first."""
     yield expr
-    for one in row_inputs_of(expr):
-        yield from steps_in(one)
+    for operand in row_inputs_of(expr):
+        yield from steps_in(operand)
 
 
 def only_renames(step: pl.Expr) -> bool:
@@ -45,7 +45,7 @@ def only_renames(step: pl.Expr) -> bool:
     return len(inputs) == 1 and inputs[0].meta.undo_aliases().meta.eq(step.meta.undo_aliases())
 
 
-def without_names(expr: pl.Expr) -> pl.Expr:
+def strip_aliases(expr: pl.Expr) -> pl.Expr:
     """The expression before its last steps that only rename."""
     while only_renames(expr):
         (expr,) = inputs_of(expr)
@@ -94,7 +94,7 @@ def selectors_in(expr: pl.Expr) -> list[pl.Expr]:
     if not expr.meta.has_multiple_outputs():
         return []
     inputs = inputs_of(expr)
-    return [selector for one in inputs for selector in selectors_in(one)] if inputs else [expr]
+    return [selector for operand in inputs for selector in selectors_in(operand)] if inputs else [expr]
 
 
 def reads_columns(expr: pl.Expr) -> bool:
@@ -106,18 +106,20 @@ def depends_on_rows(expr: pl.Expr) -> bool:
     return reads_columns(expr) or any(map(pl.len().meta.eq, steps_in(expr)))
 
 
-def grouped_schema(blank: pl.LazyFrame, keys: Sequence[pl.Expr], exprs: Sequence[pl.Expr]) -> pl.Schema:
+def grouped_schema(empty_frame: pl.LazyFrame, keys: Sequence[pl.Expr], exprs: Sequence[pl.Expr]) -> pl.Schema:
     """The schema that Polars' own aggregation gives."""
-    return (blank.group_by(keys).agg(exprs) if keys else blank.select(exprs)).collect_schema()
+    return (empty_frame.group_by(keys).agg(exprs) if keys else empty_frame.select(exprs)).collect_schema()
 
 
-def columns_of(part: pl.Expr, blank: pl.LazyFrame, keys: Sequence[pl.Expr] = ()) -> list[tuple[str, Any]] | None:
+def columns_of(
+    subexpr: pl.Expr, empty_frame: pl.LazyFrame, keys: Sequence[pl.Expr] = ()
+) -> list[tuple[str, Any]] | None:
     """The names and dtypes that a part of a valid expression gives, to compare with another's.
 
     None if it means nothing outside its step, as `pl.field`. Empty if its names repeat until a later step renames them.
     """
     try:
-        schema = grouped_schema(blank, keys, [part.name.prefix(HIDDEN)])
+        schema = grouped_schema(empty_frame, keys, [subexpr.name.prefix(HIDDEN)])
     except pl.exceptions.DuplicateError:
         return []
     except pl.exceptions.PolarsError:
@@ -125,26 +127,26 @@ def columns_of(part: pl.Expr, blank: pl.LazyFrame, keys: Sequence[pl.Expr] = ())
     return [(name, dtype) for name, dtype in schema.items() if name.startswith(HIDDEN)]
 
 
-def repeats_names(expr: pl.Expr, blank: pl.LazyFrame, keys: Sequence[pl.Expr] = ()) -> bool:
+def repeats_names(expr: pl.Expr, empty_frame: pl.LazyFrame, keys: Sequence[pl.Expr] = ()) -> bool:
     """Whether outputs share a name, as those of `1 - pl.all()` are all called "literal" until a `name.keep`."""
     if not expr.meta.has_multiple_outputs():
         return False
     try:
-        grouped_schema(blank, keys, [expr.name.prefix(HIDDEN)])
+        grouped_schema(empty_frame, keys, [expr.name.prefix(HIDDEN)])
     except pl.exceptions.PolarsError as error:
         return isinstance(error, pl.exceptions.DuplicateError)
     return False
 
 
-def named_apart(expr: pl.Expr, blank: pl.LazyFrame, keys: Sequence[pl.Expr] = ()) -> pl.Expr:
+def with_distinct_names(expr: pl.Expr, empty_frame: pl.LazyFrame, keys: Sequence[pl.Expr] = ()) -> pl.Expr:
     """The expression, named after the columns that it reads if its own names repeat. Those may repeat too."""
-    return expr.name.keep() if repeats_names(expr, blank, keys) else expr
+    return expr.name.keep() if repeats_names(expr, empty_frame, keys) else expr
 
 
-def resolves_in(expr: pl.Expr, blank: pl.LazyFrame) -> bool:
+def resolves_in(expr: pl.Expr, empty_frame: pl.LazyFrame) -> bool:
     """Whether the frame has every column that is named. `root_names` misses those in `pl.dtype_of`."""
     try:
-        blank.select(expr).collect_schema()
+        empty_frame.select(expr).collect_schema()
     except pl.exceptions.ColumnNotFoundError:
         return False
     return True

@@ -15,7 +15,7 @@ def check_unreserved(names: Iterable[str]) -> None:
             raise SketchError(f"the name {name!r} holds {HIDDEN!r}, which is reserved; rename that column")
 
 
-def renamed(expr: pl.Expr, prefix: str) -> pl.Expr:
+def with_hidden_name(expr: pl.Expr, prefix: str) -> pl.Expr:
     """The expression under the name `prefix`, or with that before each name if it has several outputs."""
     return expr.name.prefix(prefix) if expr.meta.has_multiple_outputs() else expr.alias(prefix)
 
@@ -26,7 +26,7 @@ def single_name(expr: pl.Expr) -> str | None:
 
 
 def tag_for(output: pl.Expr, number: int) -> str:
-    """A suffix that sets the columns of one aggregation apart, and tells `shown` which output they are for."""
+    """A suffix that sets the columns of one aggregation apart, and tells `display_name` which output they are for."""
     return f"{HIDDEN}{single_name(output) or ''}{HIDDEN}{number}"
 
 
@@ -38,7 +38,7 @@ def tag_of(name: str) -> str:
     return "".join(name.partition(HIDDEN)[1:])
 
 
-def shown(name: str) -> str:
+def display_name(name: str) -> str:
     """The name by which a user knows a column."""
-    own, *tag = name.split(HIDDEN)
-    return tag[0] if tag and tag[0] else own
+    base_name, *tag_fields = name.split(HIDDEN)
+    return tag_fields[0] if tag_fields and tag_fields[0] else base_name

@@ -47,7 +47,7 @@ Operation: TypeAlias = SketchConfig | Merge | Builtin
 
 
 @dataclass(frozen=True)
-class Parsed:
+class ParsedAggregation:
     expr: pl.Expr
     operation: Operation
     sources: list[pl.Expr]  # What it aggregates; nothing for pl.len().
@@ -87,6 +87,6 @@ def label(*words: object) -> pl.Expr:
 
 def label_words(step: pl.Expr) -> list[str]:
     """What the step's marker says; nothing if it has none."""
-    marked = [one for one in inputs_of(step)[-1:] if one.meta.is_literal(allow_aliasing=True)]
-    name = marked[0].meta.output_name() if marked else ""
+    literals = [operand for operand in inputs_of(step)[-1:] if operand.meta.is_literal(allow_aliasing=True)]
+    name = literals[0].meta.output_name() if literals else ""
     return name.removeprefix(HIDDEN).split(" ") if name.startswith(HIDDEN) else []

@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 import polars as pl
 
 from polars_sketch.stream.planning.expression_tree import row_inputs_of, steps_in
-from polars_sketch.stream.planning.operations import Builtin, Parsed
+from polars_sketch.stream.planning.operations import Builtin, ParsedAggregation
 
 
-def compared_parts(aggs: Sequence[Parsed], inputs: Sequence[pl.Expr]) -> Iterator[pl.Expr]:
+def compared_expressions(aggs: Sequence[ParsedAggregation], inputs: Sequence[pl.Expr]) -> Iterator[pl.Expr]:
     """The inputs of `min` and `max`, and of every step in `inputs` that compares by order."""
     for agg in aggs:
         if isinstance(agg.operation, Builtin) and agg.operation.name in ("min", "max"):

@@ -21,36 +21,48 @@ from polars_sketch.stream.planning.expression_tree import (
     grouped_schema,
     inputs_of,
     keeps_names,
-    named_apart,
     repeats_names,
-    without_names,
+    strip_aliases,
+    with_distinct_names,
 )
-from polars_sketch.stream.planning.names import HIDDEN, check_unreserved, renamed, shown, tag_for, tag_of, without_tags
-from polars_sketch.stream.planning.operations import MOMENTS, TOTALS, Builtin, Parsed
+from polars_sketch.stream.planning.names import (
+    HIDDEN,
+    check_unreserved,
+    display_name,
+    tag_for,
+    tag_of,
+    with_hidden_name,
+    without_tags,
+)
+from polars_sketch.stream.planning.operations import MOMENTS, TOTALS, Builtin, ParsedAggregation
 from polars_sketch.stream.planning.plan import Plan
-from polars_sketch.stream.planning.rebuilding import CannotRebuildError, replaced
+from polars_sketch.stream.planning.rebuilding import CannotRebuildError, replace_subexpressions
 from polars_sketch.stream.planning.recognition import aggregations_in, binary_stand_in, is_aggregation, recognise
 from polars_sketch.stream.planning.row_wise import is_row_wise
 from polars_sketch.stream.stored import stored_spans
 
-_POLARS_COUNTER_LG_K = 12
+_APPROX_N_UNIQUE_LG_K = 12
 # What answers Polars' own `approx_n_unique`.
-_POLARS_COUNTER = SketchConfig(BY_NAME["hll"], Token.COUPON, _POLARS_COUNTER_LG_K)
-_NULLS = ":nulls"
+_APPROX_N_UNIQUE_CONFIG = SketchConfig(BY_NAME["hll"], Token.COUPON, _APPROX_N_UNIQUE_LG_K)
+_NULL_COUNT_SUFFIX = ":nulls"
 
 
-def resumable(exprs: Sequence[pl.Expr]) -> list[Parsed]:
+def parse_resumable(exprs: Sequence[pl.Expr]) -> list[ParsedAggregation]:
     """The aggregations of an Accumulator or of Dask, whose results must be able to stand for their rows."""
-    found: list[Parsed] = []
+    aggs: list[ParsedAggregation] = []
     for expr in exprs:
         parsed = recognise(expr)
         if parsed is None or any(
-            isinstance(one.operation, Builtin) and one.operation.name in MOMENTS for one in parsed
+            isinstance(agg.operation, Builtin) and agg.operation.name in MOMENTS for agg in parsed
         ):
-            parts = aggregations_in(expr)
-            raise refusals.not_resumable(expr, parts) if parts else refusals.not_aggregated(expr, None)
-        found += parsed
-    return found
+            aggregations = aggregations_in(expr)
+            raise (
+                refusals.not_resumable_error(expr, aggregations)
+                if aggregations
+                else refusals.not_aggregated_error(expr, None)
+            )
+        aggs += parsed
+    return aggs
 
 
 class Query:
@@ -58,25 +70,30 @@ class Query:
 
     def __init__(self, schema: pl.Schema, keys: Sequence[pl.Expr], exprs: Sequence[pl.Expr]) -> None:
         self._steps: list[pl.Expr] | None = None
-        direct = [recognise(expr) for expr in exprs]
-        if all(direct):
-            self.plan = Plan(schema, keys, [one for parsed in direct for one in parsed or ()], resumable=False)
+        recognised = [recognise(expr) for expr in exprs]
+        if all(recognised):
+            self.plan = Plan(schema, keys, [agg for parsed in recognised for agg in parsed or ()], resumable=False)
             self.schema = self.plan.schema
             check_unreserved(self.schema)
             return
-        self._rows = pl.LazyFrame(schema=schema)
+        self._empty_frame = pl.LazyFrame(schema=schema)
         self._keys = keys
-        self.schema = grouped_schema(self._rows, keys, exprs)
+        self.schema = grouped_schema(self._empty_frame, keys, exprs)
         check_unreserved(self.schema)
-        parts = [self._aggregations_in(expr) for expr in exprs]
-        numbers = itertools.count()
-        tags = [[tag_for(expr, next(numbers)) for _ in own] for expr, own in zip(exprs, parts, strict=True)]
-        tagged = zip(itertools.chain(*parts), itertools.chain(*tags), strict=True)
-        parsed = [one for part, tag in tagged for one in _tagged(part, tag)]
-        self.plan = Plan(schema, keys, parsed or [Parsed(pl.len().alias(HIDDEN), Builtin("len"), [])], resumable=False)
-        self._columns: dict[str, list[str]] = collections.defaultdict(list)
+        aggs_per_output = [self._aggregations_in(expr) for expr in exprs]
+        tag_numbers = itertools.count()
+        tags = [
+            [tag_for(expr, next(tag_numbers)) for _ in output_aggs]
+            for expr, output_aggs in zip(exprs, aggs_per_output, strict=True)
+        ]
+        tagged = zip(itertools.chain(*aggs_per_output), itertools.chain(*tags), strict=True)
+        parsed = [agg for aggregation, tag in tagged for agg in _parse_with_tag(aggregation, tag)]
+        self.plan = Plan(
+            schema, keys, parsed or [ParsedAggregation(pl.len().alias(HIDDEN), Builtin("len"), [])], resumable=False
+        )
+        self._columns_by_tag: dict[str, list[str]] = collections.defaultdict(list)
         for name in self.plan.schema:
-            self._columns[tag_of(name)].append(name)
+            self._columns_by_tag[tag_of(name)].append(name)
         try:
             self._plan_steps(exprs, tags, {})
         except SketchError:  # A step may ask for the dtype of a column of the input, with `pl.dtype_of`.
@@ -84,81 +101,85 @@ class Query:
 
     def finish(self, result: pl.DataFrame) -> pl.DataFrame:
         """The user's outputs, from the result of the plan."""
-        result = pl.DataFrame({name: self._column(result, name) for name in self.plan.schema})
+        result = pl.DataFrame({name: self._result_column(result, name) for name in self.plan.schema})
         if self._steps is None:
             return result
-        first_key, key_count = len(self._stand_ins), len(self.plan.layout.keys)
+        first_key, key_count = len(self._input_placeholders), len(self.plan.result_columns.keys)
         first_output = first_key + len(self.plan.schema)
-        kept = itertools.chain(range(first_key, first_key + key_count), itertools.count(first_output))
-        done = self._for_steps(result.lazy()).with_columns(self._steps)
-        outputs = (pl.nth(at).alias(name) for name, at in zip(self.schema, kept, strict=False))
-        return done.select(outputs).collect(engine="in-memory")
+        result_positions = itertools.chain(range(first_key, first_key + key_count), itertools.count(first_output))
+        with_outputs = self._frame_for_steps(result.lazy()).with_columns(self._steps)
+        outputs = (pl.nth(position).alias(name) for name, position in zip(self.schema, result_positions, strict=False))
+        return with_outputs.select(outputs).collect(engine="in-memory")
 
-    def _column(self, result: pl.DataFrame, name: str) -> pl.Series:
+    def _result_column(self, result: pl.DataFrame, name: str) -> pl.Series:
         """One column of the plan's schema. Raises for a total that has outgrown the planned dtype."""
         original = self.plan.copies.get(name, name)
         column = result.get_column(original)
         dtype = self.plan.schema[name]
-        operation = self.plan.layout.outputs.get(original)
+        operation = self.plan.result_columns.outputs.get(original)
         if column.dtype not in (dtype, pl.Null) and isinstance(operation, Builtin) and operation.name in TOTALS:
             raise SketchError(
-                f"the total {shown(name)!r} overflows {dtype}; sum a column cast to {column.dtype} instead"
+                f"the total {display_name(name)!r} overflows {dtype}; sum a column cast to {column.dtype} instead"
             )
         return column.cast(dtype) if column.dtype == pl.Null else column
 
-    def _last_step_of(self, output: pl.Expr) -> pl.Expr:
+    def _strip_renaming(self, output: pl.Expr) -> pl.Expr:
         """The output before its renaming.
 
         Finding the aggregations and replacing them must both start here, so that they meet the same ones.
         """
-        return named_apart(without_names(output), self._rows, self._keys)
+        return with_distinct_names(strip_aliases(output), self._empty_frame, self._keys)
 
     def _aggregations_in(self, output: pl.Expr) -> list[pl.Expr]:
-        parts = aggregations_in(self._last_step_of(output))
-        if parts is None or any(columns_of(part, self._rows, self._keys) is None for part in parts):
-            raise refusals.not_aggregated(output, self._rows)
-        if any(repeats_names(part, self._rows, self._keys) for part in parts):
-            raise refusals.unclear_columns(output)
-        return parts
+        aggregations = aggregations_in(self._strip_renaming(output))
+        if aggregations is None or any(
+            columns_of(aggregation, self._empty_frame, self._keys) is None for aggregation in aggregations
+        ):
+            raise refusals.not_aggregated_error(output, self._empty_frame)
+        if any(repeats_names(aggregation, self._empty_frame, self._keys) for aggregation in aggregations):
+            raise refusals.unclear_columns_error(output)
+        return aggregations
 
     def _plan_steps(self, exprs: Sequence[pl.Expr], tags: list[list[str]], input_columns: dict[str, Any]) -> None:
-        self._stand_ins = [
+        self._input_placeholders = [
             pl.lit(None, pl.Null if dtype == pl.Object else dtype).alias(name) for name, dtype in input_columns.items()
         ]
-        results = pl.LazyFrame(schema=self._for_steps(pl.LazyFrame(schema=self.plan.schema)).collect_schema())
-        steps = (self._on_results(expr, own, results) for expr, own in zip(exprs, tags, strict=True))
-        self._steps = [renamed(step, f"{HIDDEN}:{at}:") for at, step in enumerate(steps)]
+        results = pl.LazyFrame(schema=self._frame_for_steps(pl.LazyFrame(schema=self.plan.schema)).collect_schema())
+        steps = (
+            self._rewrite_on_results(expr, output_tags, results) for expr, output_tags in zip(exprs, tags, strict=True)
+        )
+        self._steps = [with_hidden_name(step, f"{HIDDEN}:{i}:") for i, step in enumerate(steps)]
 
-    def _for_steps(self, result: pl.LazyFrame) -> pl.LazyFrame:
+    def _frame_for_steps(self, result: pl.LazyFrame) -> pl.LazyFrame:
         """The frame that the steps run on: any null stand-ins for the input's columns, the keys, and the aggregations.
 
         The keys go under other names, so that no step can take one for a column of the input.
         """
-        keys = [pl.nth(at).alias(f"{HIDDEN}key{at}") for at in range(len(self.plan.layout.keys))]
-        return result.select(*self._stand_ins, *keys, pl.nth(range(len(keys), len(self.plan.schema))))
+        keys = [pl.nth(i).alias(f"{HIDDEN}key{i}") for i in range(len(self.plan.result_columns.keys))]
+        return result.select(*self._input_placeholders, *keys, pl.nth(range(len(keys), len(self.plan.schema))))
 
-    def _on_results(self, output: pl.Expr, tags: list[str], results: pl.LazyFrame) -> pl.Expr:
+    def _rewrite_on_results(self, output: pl.Expr, tags: list[str], results: pl.LazyFrame) -> pl.Expr:
         """The output's steps, with the columns of the results in place of its aggregations."""
-        unused = iter(tags)
+        remaining_tags = iter(tags)
 
-        def stand_in(part: pl.Expr) -> pl.Expr | None:
-            if is_aggregation(part):
-                return self._stand_in(part, next(unused))
-            if keeps_names(part) and repeats_names(inner := inputs_of(part)[0], self._rows, self._keys):
-                return without_tags(replaced(inner, stand_in, check).name.keep())
+        def substitute(subexpr: pl.Expr) -> pl.Expr | None:
+            if is_aggregation(subexpr):
+                return self._read_computed(subexpr, next(remaining_tags))
+            if keeps_names(subexpr) and repeats_names(inner := inputs_of(subexpr)[0], self._empty_frame, self._keys):
+                return without_tags(replace_subexpressions(inner, substitute, check).name.keep())
             return None
 
         def check(old: pl.Expr, new: pl.Expr) -> None:
             # A later step may turn a name or a dtype into a value, so each one must give what it does in Polars.
-            found = columns_of(new, results)
-            if found != columns_of(old, self._rows, self._keys):
-                if found and not is_row_wise(new, results):
-                    raise refusals.not_on_results(output, new, results)
+            new_columns = columns_of(new, results)
+            if new_columns != columns_of(old, self._empty_frame, self._keys):
+                if new_columns and not is_row_wise(new, results):
+                    raise refusals.not_on_results_error(output, new, results)
                 raise CannotRebuildError("has a step that would not give the same columns on each group's result")
 
-        step = self._last_step_of(output)
+        step = self._strip_renaming(output)
         try:
-            steps = replaced(step, stand_in, check)
+            steps = replace_subexpressions(step, substitute, check)
             if steps is step:
                 check(step, step)
         except CannotRebuildError as error:
@@ -166,32 +187,35 @@ class Query:
                 f"cannot stream the output {refusals.name_of(output)}, which {error}; compute it from the result"
             ) from None
         if not is_row_wise(steps, results):
-            raise refusals.not_on_results(output, steps, results)
+            raise refusals.not_on_results_error(output, steps, results)
         return steps
 
-    def _stand_in(self, part: pl.Expr, tag: str) -> pl.Expr:
+    def _read_computed(self, aggregation: pl.Expr, tag: str) -> pl.Expr:
         """What takes an aggregation's place once it has been computed, under the same names."""
 
         def columns(tag: str) -> pl.Expr:
-            names = self._columns[tag]
-            if part.meta.has_multiple_outputs():
+            names = self._columns_by_tag[tag]
+            if aggregation.meta.has_multiple_outputs():
                 return pl.col(names).name.replace(tag, "", literal=True)
             return pl.col(names[0]).alias(names[0].removesuffix(tag))
 
-        if recognise(part):
+        if recognise(aggregation):
             return columns(tag)
         # Polars' own `approx_n_unique` counts null as a value.
         counts = columns(tag).map_batches(_rounded_estimate, pl.get_index_type(), is_elementwise=True)
-        return counts + (columns(tag + _NULLS) > 0).cast(pl.get_index_type())
+        return counts + (columns(tag + _NULL_COUNT_SUFFIX) > 0).cast(pl.get_index_type())
 
 
-def _tagged(part: pl.Expr, tag: str) -> list[Parsed]:
+def _parse_with_tag(aggregation: pl.Expr, tag: str) -> list[ParsedAggregation]:
     """An aggregation under names that end in `tag`."""
-    if parsed := recognise(part):
-        return [replace(one, expr=one.expr.name.suffix(tag)) for one in parsed]
-    (values,) = inputs_of(without_names(part))
-    counter = Parsed(binary_stand_in(part).name.suffix(tag), _POLARS_COUNTER, [values])
-    return [counter, Parsed(part.name.suffix(tag + _NULLS), Builtin("null_count"), [values])]
+    if parsed := recognise(aggregation):
+        return [replace(agg, expr=agg.expr.name.suffix(tag)) for agg in parsed]
+    (values,) = inputs_of(strip_aliases(aggregation))
+    counter = ParsedAggregation(binary_stand_in(aggregation).name.suffix(tag), _APPROX_N_UNIQUE_CONFIG, [values])
+    return [
+        counter,
+        ParsedAggregation(aggregation.name.suffix(tag + _NULL_COUNT_SUFFIX), Builtin("null_count"), [values]),
+    ]
 
 
 @safe_at_exit

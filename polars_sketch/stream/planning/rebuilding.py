@@ -34,18 +34,18 @@ class CannotRebuildError(Exception):
     """Says why, as a clause about the step."""
 
 
-def replaced(
+def replace_subexpressions(
     expr: pl.Expr,
-    swap: Callable[[pl.Expr], pl.Expr | None],
+    substitute: Callable[[pl.Expr], pl.Expr | None],
     check: Callable[[pl.Expr, pl.Expr], None] = lambda old, new: None,
 ) -> pl.Expr:
-    """The expression with its parts replaced by what `swap` gives for them. `check` sees every step that changes."""
-    if (new := swap(expr)) is None:
+    """The expression with its parts replaced by what `substitute` gives for them. `check` sees every step that changes."""
+    if (new := substitute(expr)) is None:
         inputs = row_inputs_of(expr)
-        swapped = [replaced(one, swap, check) for one in inputs]
-        if all(new is old for new, old in zip(swapped, inputs, strict=True)):
+        new_inputs = [replace_subexpressions(operand, substitute, check) for operand in inputs]
+        if all(new is old for new, old in zip(new_inputs, inputs, strict=True)):
             return expr
-        new = with_inputs(expr, swapped)
+        new = with_inputs(expr, new_inputs)
     check(expr, new)
     return new
 
@@ -105,9 +105,9 @@ def _token_size(data: bytes, at: int) -> int:
 
 def _spliced(whole: bytes, places: list[slice], inputs: Sequence[pl.Expr]) -> pl.Expr:
     """The serialised step as an expression again, with these inputs in those places."""
-    pieces = []
+    morsels = []
     at = 0
     for place, one in sorted(zip(places, inputs, strict=True), key=lambda pair: pair[0].start):
-        pieces += [whole[at : place.start], one.meta.serialize()]
+        morsels += [whole[at : place.start], one.meta.serialize()]
         at = place.stop
-    return pl.Expr.deserialize(io.BytesIO(b"".join([*pieces, whole[at:]])))
+    return pl.Expr.deserialize(io.BytesIO(b"".join([*morsels, whole[at:]])))

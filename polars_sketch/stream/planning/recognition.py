@@ -5,37 +5,51 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from polars_sketch.stream.planning.expression_tree import depends_on_rows, inputs_of, row_inputs_of, without_names
-from polars_sketch.stream.planning.operations import COUNTS, DTYPE_ONLY, Builtin, Parsed, label_words, read_marker
-from polars_sketch.stream.planning.rebuilding import CannotRebuildError, replaced
+from polars_sketch.stream.planning.expression_tree import depends_on_rows, inputs_of, row_inputs_of, strip_aliases
+from polars_sketch.stream.planning.operations import (
+    COUNTS,
+    DTYPE_ONLY,
+    Builtin,
+    ParsedAggregation,
+    label_words,
+    read_marker,
+)
+from polars_sketch.stream.planning.rebuilding import CannotRebuildError, replace_subexpressions
 
 _ALL_DDOFS = range(256)  # Polars keeps it in a byte.
 _USUAL_DDOFS = range(2)
 
 
-def recognise(expr: pl.Expr) -> list[Parsed] | None:
+def recognise(expr: pl.Expr) -> list[ParsedAggregation] | None:
     """What the expression does, if its last step, apart from renaming, is an aggregation that can stream."""
-    step = without_names(expr)
+    step = strip_aliases(expr)
     inputs = inputs_of(step)
     if step.meta.eq(pl.len()):
-        return [Parsed(expr, Builtin("len"), [])]
+        return [ParsedAggregation(expr, Builtin("len"), [])]
     if len(inputs) == 1:
         return next(
-            ([Parsed(expr, plain, inputs)] for plain, same in _candidates(step, *inputs) if step.meta.eq(same)), None
+            (
+                [ParsedAggregation(expr, operation, inputs)]
+                for operation, candidate in _builtin_candidates(step, *inputs)
+                if step.meta.eq(candidate)
+            ),
+            None,
         )
     words = label_words(step)
     if words == [DTYPE_ONLY]:
-        return [Parsed(expr, Builtin(DTYPE_ONLY), [])]
+        return [ParsedAggregation(expr, Builtin(DTYPE_ONLY), [])]
     if len(words) < 3:  # A `marker` has a name, a shape and at least one number.
         return None
     operation, shape = read_marker(words)
-    parsed = Parsed(expr, operation, _sources(inputs[0], shape), inputs_of(inputs[1])[0] if inputs[2:] else None)
-    return _unpacked(parsed, step) if shape == "packed" else [parsed]
+    parsed = ParsedAggregation(
+        expr, operation, _user_inputs(inputs[0], shape), inputs_of(inputs[1])[0] if inputs[2:] else None
+    )
+    return _split_packed(parsed, step) if shape == "packed" else [parsed]
 
 
 def is_aggregation(expr: pl.Expr) -> bool:
     """Whether it is one that `recognise` knows, or Polars' own `approx_n_unique`, which `hll` answers."""
-    step = without_names(expr)
+    step = strip_aliases(expr)
     inputs = inputs_of(step)
     return bool(recognise(step)) or (len(inputs) == 1 and step.meta.eq(inputs[0].approx_n_unique()))
 
@@ -47,11 +61,15 @@ def aggregations_in(expr: pl.Expr) -> list[pl.Expr] | None:
     inputs = row_inputs_of(expr)
     if not inputs:
         return None if depends_on_rows(expr) else []
-    parts = [aggregations_in(one) for one in inputs]
-    return None if any(own is None for own in parts) else [found for own in parts for found in own or ()]
+    per_input = [aggregations_in(operand) for operand in inputs]
+    return (
+        None
+        if any(aggregations is None for aggregations in per_input)
+        else [aggregation for aggregations in per_input for aggregation in aggregations or ()]
+    )
 
 
-def _candidates(step: pl.Expr, values: pl.Expr) -> Iterator[tuple[Builtin, pl.Expr]]:
+def _builtin_candidates(step: pl.Expr, values: pl.Expr) -> Iterator[tuple[Builtin, pl.Expr]]:
     """Each of Polars' aggregations that can stream, as it would look on these values."""
     for name in (*COUNTS, "sum", "min", "max", "mean"):
         yield Builtin(name), getattr(values, name)()
@@ -65,7 +83,7 @@ def _candidates(step: pl.Expr, values: pl.Expr) -> Iterator[tuple[Builtin, pl.Ex
             yield Builtin(name, ddof=ddof), getattr(values, name)(ddof)
 
 
-def _sources(lists: pl.Expr, shape: str) -> list[pl.Expr]:
+def _user_inputs(lists: pl.Expr, shape: str) -> list[pl.Expr]:
     """The user's expressions, from inside the `implode` of a builder or a merge."""
     inner = inputs_of(lists)[0]
     if shape == "packed":
@@ -78,15 +96,18 @@ def binary_stand_in(values: pl.Expr) -> pl.Expr:
     return values.len().cast(pl.String).cast(pl.Binary)
 
 
-def _unpacked(packed: Parsed, step: pl.Expr) -> list[Parsed]:
+def _split_packed(packed: ParsedAggregation, step: pl.Expr) -> list[ParsedAggregation]:
     """One aggregation for each input. Polars would copy the whole struct for each field, at quadratic cost."""
 
     def named_like(source: pl.Expr) -> pl.Expr:
-        return replaced(packed.expr, lambda part: binary_stand_in(source) if part.meta.eq(step) else None)
+        return replace_subexpressions(
+            packed.expr, lambda subexpr: binary_stand_in(source) if subexpr.meta.eq(step) else None
+        )
 
     try:
         return [
-            Parsed(named_like(source), packed.operation, [source], packed.second_input) for source in packed.sources
+            ParsedAggregation(named_like(source), packed.operation, [source], packed.second_input)
+            for source in packed.sources
         ]
     except CannotRebuildError:
         return [packed]

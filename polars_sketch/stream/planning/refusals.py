@@ -10,26 +10,26 @@ from polars_sketch.stream.planning.expression_tree import (
     inputs_of,
     row_inputs_of,
     selectors_in,
-    without_names,
+    strip_aliases,
 )
-from polars_sketch.stream.planning.names import shown
+from polars_sketch.stream.planning.names import display_name
 from polars_sketch.stream.planning.operations import DTYPE_ONLY, OUR_AGGREGATIONS, RESUMABLE, SUPPORTED, label_words
 from polars_sketch.stream.planning.recognition import aggregations_in
 from polars_sketch.stream.planning.row_wise import masked
 
-_AS_WRITTEN = {
+_USER_FACING_NAMES = {
     "python_udf": "map_batches",
     "slice": "slice, head or tail",
     "first_non_null": "first",
     "last_non_null": "last",
 }
-_IN_PLACE_OF = {
+_RESUMABLE_ALTERNATIVES = {
     "mean": "its sum and count",
     "var": "its count, sum and sum of squares",
     "std": "its count, sum and sum of squares",
     "approx_n_unique": "sketch.hll",
 }
-_SKETCHES_FOR = {
+_SKETCH_ALTERNATIVES = {
     "n_unique": "sketch.approx_n_unique",
     **dict.fromkeys(
         ["median", "quantile", "approx_quantile"], "sketch.exp_histogram or sketch.kll, and their quantile"
@@ -41,30 +41,30 @@ _SKETCHES_FOR = {
 def name_of(expr: pl.Expr) -> str:
     """An output's name for an error; for several outputs, their selector."""
     if not expr.meta.has_multiple_outputs():
-        return repr(shown(expr.meta.output_name(raise_if_undetermined=False) or ""))
+        return repr(display_name(expr.meta.output_name(raise_if_undetermined=False) or ""))
     return f"for {next(iter(selectors_in(expr)), 'several columns')}"
 
 
-def not_row_wise(what: str, expr: pl.Expr, blank: pl.LazyFrame) -> SketchError:
+def not_row_wise_error(subject: str, expr: pl.Expr, empty_frame: pl.LazyFrame) -> SketchError:
     """The error for a key, or an aggregation's input, that cannot be computed a batch at a time."""
     return SketchError(
-        f"cannot stream {what}: its step `{_step_name(_step_across_rows(expr, blank))}` depends on other rows than its "
+        f"cannot stream {subject}: its step `{_step_name(_first_cross_row_step(expr, empty_frame))}` depends on other rows than its "
         f"own, or changes their number. Compute that in the frame beforehand, with `.over(keys)` if it is meant "
         f"for each group. Supported are {SUPPORTED}"
     )
 
 
-def not_on_results(output: pl.Expr, steps: pl.Expr, blank: pl.LazyFrame) -> SketchError:
+def not_on_results_error(output: pl.Expr, steps: pl.Expr, empty_frame: pl.LazyFrame) -> SketchError:
     return SketchError(
-        f"cannot stream the output {name_of(output)}: its step `{_step_name(_step_across_rows(steps, blank))}` "
+        f"cannot stream the output {name_of(output)}: its step `{_step_name(_first_cross_row_step(steps, empty_frame))}` "
         "does not work on each group's result alone; apply it to the result"
     )
 
 
-def not_resumable(output: pl.Expr, aggregations: list[pl.Expr]) -> SketchError:
+def not_resumable_error(output: pl.Expr, aggregations: list[pl.Expr]) -> SketchError:
     names = dict.fromkeys(
-        _IN_PLACE_OF.get(name, f"sketch.{name}" if name in OUR_AGGREGATIONS else name)
-        for name in map(_step_name, map(without_names, aggregations))
+        _RESUMABLE_ALTERNATIVES.get(name, f"sketch.{name}" if name in OUR_AGGREGATIONS else name)
+        for name in map(_step_name, map(strip_aliases, aggregations))
         if name != DTYPE_ONLY
     )
     return SketchError(
@@ -73,26 +73,26 @@ def not_resumable(output: pl.Expr, aggregations: list[pl.Expr]) -> SketchError:
     )
 
 
-def not_aggregated(output: pl.Expr, blank: pl.LazyFrame | None) -> SketchError:
+def not_aggregated_error(output: pl.Expr, empty_frame: pl.LazyFrame | None) -> SketchError:
     """The error for an output that is not made of aggregations which stream.
 
-    Given `blank`, a frame with the input's columns, it blames the earliest step that is neither such an aggregation nor
+    Given `empty_frame`, a frame with the input's columns, it blames the earliest step that is neither such an aggregation nor
     row-wise. Without, it can only blame the last step.
     """
-    culprit = None if blank is None else _culprit(output, blank)
-    if culprit is None and blank is None and inputs_of(without_names(output)):
-        culprit = without_names(output)
+    culprit = None if empty_frame is None else _first_unsupported_step(output, empty_frame)
+    if culprit is None and empty_frame is None and inputs_of(strip_aliases(output)):
+        culprit = strip_aliases(output)
     cause = "it does not aggregate its rows"
     if culprit is not None:
-        doubt = "is no aggregation, or " if blank is None else ""
+        doubt = "is no aggregation, or " if empty_frame is None else ""
         cause = f"its step `{_step_name(culprit)}` {doubt}needs all rows of a group at once"
-        if _step_name(culprit) in _SKETCHES_FOR:
-            cause += f"; for an estimate, take {_SKETCHES_FOR[_step_name(culprit)]}"
-    supported = RESUMABLE if blank is None else SUPPORTED
+        if _step_name(culprit) in _SKETCH_ALTERNATIVES:
+            cause += f"; for an estimate, take {_SKETCH_ALTERNATIVES[_step_name(culprit)]}"
+    supported = RESUMABLE if empty_frame is None else SUPPORTED
     return SketchError(f"cannot stream the output {name_of(output)}: {cause}. Supported are {supported}")
 
 
-def unclear_columns(expr: pl.Expr) -> SketchError:
+def unclear_columns_error(expr: pl.Expr) -> SketchError:
     return SketchError(
         f"cannot tell which columns the output {name_of(expr)} reads; name them in place of the selector"
     )
@@ -103,27 +103,31 @@ def _step_name(step: pl.Expr) -> str:
     if words := label_words(step):
         return words[0]
     text = str(step)
-    for one in sorted(map(str, inputs_of(step)), key=len, reverse=True):
-        text = text.replace(one, "", 1)
-    found = re.search(r"[A-Za-z_][\w.]*", text)
-    return _AS_WRITTEN.get(found[0], found[0]) if found else "an operator"
+    for input_text in sorted(map(str, inputs_of(step)), key=len, reverse=True):
+        text = text.replace(input_text, "", 1)
+    match = re.search(r"[A-Za-z_][\w.]*", text)
+    return _USER_FACING_NAMES.get(match[0], match[0]) if match else "an operator"
 
 
-def _step_across_rows(expr: pl.Expr, blank: pl.LazyFrame) -> pl.Expr:
+def _first_cross_row_step(expr: pl.Expr, empty_frame: pl.LazyFrame) -> pl.Expr:
     """The earliest step of an input that keeps it from streaming."""
     if _step_name(expr) in OUR_AGGREGATIONS:
         return expr
-    culprits = (one for one in row_inputs_of(expr) if depends_on_rows(one) and masked(one, blank) is None)
-    return next((_step_across_rows(one, blank) for one in culprits), expr)
+    culprits = (
+        operand for operand in row_inputs_of(expr) if depends_on_rows(operand) and masked(operand, empty_frame) is None
+    )
+    return next((_first_cross_row_step(operand, empty_frame) for operand in culprits), expr)
 
 
-def _culprit(expr: pl.Expr, blank: pl.LazyFrame) -> pl.Expr | None:
+def _first_unsupported_step(expr: pl.Expr, empty_frame: pl.LazyFrame) -> pl.Expr | None:
     if aggregations_in(expr) is not None:
         return None
     if _step_name(expr) in OUR_AGGREGATIONS:
         return expr
     inputs = row_inputs_of(expr)
-    earlier = next((found for one in inputs if (found := _culprit(one, blank)) is not None), None)
-    if earlier is not None or any(aggregations_in(one) for one in inputs):
+    earlier = next(
+        (culprit for operand in inputs if (culprit := _first_unsupported_step(operand, empty_frame)) is not None), None
+    )
+    if earlier is not None or any(aggregations_in(operand) for operand in inputs):
         return earlier
-    return expr if masked(expr, blank) is None else None
+    return expr if masked(expr, empty_frame) is None else None

@@ -19,27 +19,27 @@ from polars_sketch.stream.planning.expression_tree import (
     repeats_names,
     row_inputs_of,
     steps_in,
-    without_names,
+    strip_aliases,
 )
-from polars_sketch.stream.planning.names import HIDDEN, renamed, single_name
-from polars_sketch.stream.planning.rebuilding import CannotRebuildError, replaced, with_inputs
+from polars_sketch.stream.planning.names import HIDDEN, single_name, with_hidden_name
+from polars_sketch.stream.planning.rebuilding import CannotRebuildError, replace_subexpressions, with_inputs
 
 
 class Masked(NamedTuple):
     """An input as a value for every row, and the rows in which that value counts; None for all."""
 
     values: pl.Expr
-    kept: pl.Expr | None = None
+    mask: pl.Expr | None = None
 
     def with_nulls(self) -> pl.Expr:
         """The values, with a null in each row that does not count."""
-        return self.values if self.kept is None else pl.when(self.kept).then(self.values)
+        return self.values if self.mask is None else pl.when(self.mask).then(self.values)
 
-    def narrowed(self, condition: pl.Expr) -> "Masked":
-        return Masked(self.values, condition if self.kept is None else condition & self.kept)
+    def and_mask(self, condition: pl.Expr) -> "Masked":
+        return Masked(self.values, condition if self.mask is None else condition & self.mask)
 
 
-def is_row_wise(expr: pl.Expr, blank: pl.LazyFrame) -> bool:
+def is_row_wise(expr: pl.Expr, empty_frame: pl.LazyFrame) -> bool:
     """Whether each row's result depends on that row alone. Polars moves a slice below a step exactly then.
 
     A filter would not do as the probe: Polars also moves that below a window over the filtered column.
@@ -48,62 +48,64 @@ def is_row_wise(expr: pl.Expr, blank: pl.LazyFrame) -> bool:
         return True
     if expr.meta.is_literal(allow_aliasing=True):
         return pl.select(expr).height == 1
-    probe = blank.with_columns(renamed(expr, HIDDEN)).slice(1, 1)
+    probe = empty_frame.with_columns(with_hidden_name(expr, HIDDEN)).slice(1, 1)
     return not probe.explain(optimizations=pl.QueryOptFlags.none(slice_pushdown=True)).lstrip().startswith("SLICE")
 
 
-def is_scalar(expr: pl.Expr, blank: pl.LazyFrame) -> bool:
+def is_scalar(expr: pl.Expr, empty_frame: pl.LazyFrame) -> bool:
     """Whether it gives one value for all rows, as a literal does and `lower_bound`. `agg` makes a list of any other."""
-    hidden = renamed(expr, HIDDEN)
-    alone = blank.select(hidden).collect_schema().dtypes()
-    grouped = blank.group_by(pl.lit(0).alias(f"key{HIDDEN}")).agg(hidden).collect_schema().dtypes()[1:]
-    return any(one == other for one, other in zip(alone, grouped, strict=True))
+    hidden = with_hidden_name(expr, HIDDEN)
+    selected_dtypes = empty_frame.select(hidden).collect_schema().dtypes()
+    grouped_dtypes = empty_frame.group_by(pl.lit(0).alias(f"key{HIDDEN}")).agg(hidden).collect_schema().dtypes()[1:]
+    return any(left == right for left, right in zip(selected_dtypes, grouped_dtypes, strict=True))
 
 
-def masked(expr: pl.Expr, blank: pl.LazyFrame) -> Masked | None:
+def masked(expr: pl.Expr, empty_frame: pl.LazyFrame) -> Masked | None:
     """The input in row-wise terms, under its own names. `filter`, `drop_nulls` and `drop_nans` become the mask."""
-    if (columns := columns_of(expr, blank)) is None or repeats_names(expr, blank):
+    if (columns := columns_of(expr, empty_frame)) is None or repeats_names(expr, empty_frame):
         return None
-    if is_row_wise(expr, blank):
+    if is_row_wise(expr, empty_frame):
         return Masked(expr)
-    found = _with_last_step(expr, blank)
-    return found if found is not None and columns_of(found.with_nulls(), blank) == columns else None
+    result = _mask_last_step(expr, empty_frame)
+    return result if result is not None and columns_of(result.with_nulls(), empty_frame) == columns else None
 
 
-def _with_last_step(expr: pl.Expr, blank: pl.LazyFrame) -> Masked | None:
+def _mask_last_step(expr: pl.Expr, empty_frame: pl.LazyFrame) -> Masked | None:
     """`masked` for an input that is not row-wise: mask what its last step takes, all alike, and then apply that."""
     inputs = row_inputs_of(expr)
-    parts = {at: masked(one, blank) for at, one in enumerate(inputs) if depends_on_rows(one)}
-    present = {at: part for at, part in parts.items() if part is not None}
-    if not parts or len(present) < len(parts):
+    masked_inputs = {i: masked(operand, empty_frame) for i, operand in enumerate(inputs) if depends_on_rows(operand)}
+    maskable = {i: masked_input for i, masked_input in masked_inputs.items() if masked_input is not None}
+    if not masked_inputs or len(maskable) < len(masked_inputs):
         return None
-    first, *others = present.values()
-    if not all(same_mask(other.kept, first.kept) for other in others):
+    first, *rest = maskable.values()
+    if not all(same_mask(other.mask, first.mask) for other in rest):
         return None
     # A constant stays as it is. Polars judges it with the step that takes it, as `is_in` may take a whole Series.
-    filled = [present[at].with_nulls() if at in present else one for at, one in enumerate(inputs)]
+    new_inputs = [maskable[i].with_nulls() if i in maskable else operand for i, operand in enumerate(inputs)]
     if is_filter(expr):
-        return first.narrowed(filled[1]) if 0 in present and is_row_wise(filled[1], blank) else None
+        return first.and_mask(new_inputs[1]) if 0 in maskable and is_row_wise(new_inputs[1], empty_frame) else None
     if expr.meta.eq(inputs[0].drop_nulls()):
-        return first.narrowed(first.values.is_not_null())
+        return first.and_mask(first.values.is_not_null())
     if expr.meta.eq(inputs[0].drop_nans()):
-        return _without_nans(first, blank)
-    if first.kept is None:
+        return _mask_nans(first, empty_frame)
+    if first.mask is None:
         return None
     try:
         # A step after a filter meets nulls in the dropped rows, so that it cannot fail on their values.
-        values = with_inputs(expr, filled)
-        if not is_row_wise(values, blank):
+        values = with_inputs(expr, new_inputs)
+        if not is_row_wise(values, empty_frame):
             return None
         bodies = inputs_of(expr)[len(inputs) :]  # Of `list.eval` and the like.
-        if (is_function(expr) or any(map(holds_function, bodies))) and _fit_in_lists([values, *filled], blank):
-            values = _on_kept_rows(expr, {at: filled[at] for at in present}, first.kept)
+        if (is_function(expr) or any(map(holds_function, bodies))) and _fit_in_lists(
+            [values, *new_inputs], empty_frame
+        ):
+            values = _apply_to_passing_rows(expr, {i: new_inputs[i] for i in maskable}, first.mask)
     except CannotRebuildError:
         return None
-    return Masked(values, first.kept)
+    return Masked(values, first.mask)
 
 
-def _on_kept_rows(function: pl.Expr, columns: dict[int, pl.Expr], kept: pl.Expr) -> pl.Expr:
+def _apply_to_passing_rows(function: pl.Expr, columns: dict[int, pl.Expr], mask: pl.Expr) -> pl.Expr:
     """A user's function must not see the dropped rows even as nulls. `columns` are its new inputs, by their position.
 
     Each row becomes a list of one element, or of none if it is dropped, and the function works on the elements.
@@ -111,17 +113,17 @@ def _on_kept_rows(function: pl.Expr, columns: dict[int, pl.Expr], kept: pl.Expr)
     if len(columns) == 1:
         (rows,), elements = columns.values(), dict.fromkeys(columns, pl.element())
     else:
-        rows = pl.struct(column.alias(str(at)) for at, column in columns.items())
-        elements = {at: pl.element().struct.field(str(at)) for at in columns}
+        rows = pl.struct(column.alias(str(i)) for i, column in columns.items())
+        elements = {i: pl.element().struct.field(str(i)) for i in columns}
     old_inputs = row_inputs_of(function)
-    inputs = [_named_like(elements[at], old) if at in columns else old for at, old in enumerate(old_inputs)]
-    lists = rows.repeat_by(kept.fill_null(False).cast(pl.UInt32))
+    inputs = [_named_like(elements[i], old) if i in columns else old for i, old in enumerate(old_inputs)]
+    lists = rows.repeat_by(mask.fill_null(False).cast(pl.UInt32))
     return _named_like(lists.list.eval(with_inputs(function, inputs)).list.first(), function)
 
 
-def _fit_in_lists(exprs: list[pl.Expr], blank: pl.LazyFrame) -> bool:
+def _fit_in_lists(exprs: list[pl.Expr], empty_frame: pl.LazyFrame) -> bool:
     """Polars has no lists of Objects."""
-    return not any(dtype == pl.Object for expr in exprs for _, dtype in columns_of(expr, blank) or [])
+    return not any(dtype == pl.Object for expr in exprs for _, dtype in columns_of(expr, empty_frame) or [])
 
 
 def _named_like(expr: pl.Expr, model: pl.Expr) -> pl.Expr:
@@ -129,11 +131,11 @@ def _named_like(expr: pl.Expr, model: pl.Expr) -> pl.Expr:
     return expr if name is None else expr.alias(name)
 
 
-def _without_nans(rows: Masked, blank: pl.LazyFrame) -> Masked | None:
-    dtypes = blank.select(rows.values).collect_schema().dtypes()
+def _mask_nans(rows: Masked, empty_frame: pl.LazyFrame) -> Masked | None:
+    dtypes = empty_frame.select(rows.values).collect_schema().dtypes()
     if not any(dtype.is_float() for dtype in dtypes):
         return rows
-    return rows.narrowed(rows.values.is_nan().ne_missing(True)) if all(dtype.is_numeric() for dtype in dtypes) else None
+    return rows.and_mask(rows.values.is_nan().ne_missing(True)) if all(dtype.is_numeric() for dtype in dtypes) else None
 
 
 def same_mask(left: pl.Expr | None, right: pl.Expr | None) -> bool:
@@ -145,63 +147,69 @@ def explodes(expr: pl.Expr) -> bool:
     return any(is_explode(step) and depends_on_rows(step) for step in steps_in(expr))
 
 
-def exploded(expr: pl.Expr, blank: pl.LazyFrame) -> Masked | None:
+def exploded_as_lists(expr: pl.Expr, empty_frame: pl.LazyFrame) -> Masked | None:
     """For `explode` and row-wise steps after it: lists of the elements that it gives, nulls apart."""
-    step = without_names(expr)
-    source = next(filter(is_explode, steps_in(step)), None)
-    if source is None or not columns_of(source, blank):
+    step = strip_aliases(expr)
+    explode_step = next(filter(is_explode, steps_in(step)), None)
+    if explode_step is None or not columns_of(explode_step, empty_frame):
         return None
-    lists = _lists_in(inputs_of(source)[0], blank)
-    if lists is None or source is step:
+    lists = _explode_input_as_lists(inputs_of(explode_step)[0], empty_frame)
+    if lists is None or explode_step is step:
         return lists
-    if source.meta.has_multiple_outputs():
+    if explode_step.meta.has_multiple_outputs():
         return None
     dtype: Any
-    ((name, dtype),) = blank.select(source).collect_schema().items()
+    ((name, dtype),) = empty_frame.select(explode_step).collect_schema().items()
 
-    def on(elements: pl.Expr) -> pl.Expr:
-        return replaced(step, lambda part: elements.alias(name) if are_same(part, source) else None)
+    def apply_steps_to(elements: pl.Expr) -> pl.Expr:
+        return replace_subexpressions(
+            step, lambda subexpr: elements.alias(name) if are_same(subexpr, explode_step) else None
+        )
 
     try:
-        on_elements, on_column = on(pl.element()), on(pl.col(HIDDEN))
+        on_elements, on_column = apply_steps_to(pl.element()), apply_steps_to(pl.col(HIDDEN))
     except CannotRebuildError:
         return None
-    one_null = pl.DataFrame(schema={HIDDEN: dtype}).clear(1)
-    if depends_on_rows(on_elements) or masked(on_column, one_null.lazy()) is None:
+    null_row = pl.DataFrame(schema={HIDDEN: dtype}).clear(1)
+    if depends_on_rows(on_elements) or masked(on_column, null_row.lazy()) is None:
         return None
-    if holds_function(on_column) and not explodes(inputs_of(source)[0]):  # A function is not tried on a made-up null.
-        lists = lists._replace(values=_with_null_elements(lists.values, source, dtype))
-    elif not _keeps_null(on_column, one_null):
+    if holds_function(on_column) and not explodes(
+        inputs_of(explode_step)[0]
+    ):  # A function is not tried on a made-up null.
+        lists = lists._replace(values=_with_null_elements(lists.values, explode_step, dtype))
+    elif not _maps_null_to_null(on_column, null_row):
         return None
     values = lists.values.list.eval(on_elements)
     # `list.eval` may also work on the elements under a null, so nulls would not hide the dropped rows from it.
-    return Masked(values if lists.kept is None else _on_kept_rows(values, {0: lists.values}, lists.kept), lists.kept)
+    return Masked(
+        values if lists.mask is None else _apply_to_passing_rows(values, {0: lists.values}, lists.mask), lists.mask
+    )
 
 
 def _with_null_elements(lists: pl.Expr, explode: pl.Expr, dtype: Any) -> pl.Expr:
     """The lists, with one null element in each that this step explodes into a null."""
     samples = pl.Series([[], None], dtype=pl.List(pl.Int8))
     on_sample = with_inputs(explode, [pl.col(HIDDEN)])
-    for_empty, for_null = (len(samples[[at]].to_frame(HIDDEN).select(on_sample)) > 0 for at in range(2))
+    for_empty, for_null = (len(samples[[i]].to_frame(HIDDEN).select(on_sample)) > 0 for i in range(2))
     gives_null = ((lists.list.len() == 0) & for_empty).fill_null(False) | (lists.is_null() & for_null)
     return pl.when(~gives_null).then(lists).otherwise(pl.lit(pl.Series(dtype=dtype).clear(1)).implode())
 
 
-def _lists_in(expr: pl.Expr, blank: pl.LazyFrame) -> Masked | None:
+def _explode_input_as_lists(expr: pl.Expr, empty_frame: pl.LazyFrame) -> Masked | None:
     """What an `explode` takes, as one list for each row."""
-    rows = masked(expr, blank)
-    lists = rows or exploded(expr, blank)
-    dtypes = blank.select(expr).collect_schema().dtypes()
+    rows = masked(expr, empty_frame)
+    lists = rows or exploded_as_lists(expr, empty_frame)
+    dtypes = empty_frame.select(expr).collect_schema().dtypes()
     if lists is None or not all(isinstance(dtype, pl.List | pl.Array) for dtype in dtypes):
         return None
     if rows is None:  # The second `explode` of lists of lists.
-        return Masked(lists.values.list.eval(pl.element().explode(empty_as_null=False)), lists.kept)
-    return Masked(rows.values.arr.to_list(), rows.kept) if all(dtype == pl.Array for dtype in dtypes) else rows
+        return Masked(lists.values.list.eval(pl.element().explode(empty_as_null=False)), lists.mask)
+    return Masked(rows.values.arr.to_list(), rows.mask) if all(dtype == pl.Array for dtype in dtypes) else rows
 
 
-def _keeps_null(steps: pl.Expr, one_null: pl.DataFrame) -> bool:
+def _maps_null_to_null(steps: pl.Expr, null_row: pl.DataFrame) -> bool:
     """Whether they make no value of a null, into which an empty list may explode."""
     try:
-        return not one_null.select(steps).to_series().count()
+        return not null_row.select(steps).to_series().count()
     except pl.exceptions.PolarsError:
         return False

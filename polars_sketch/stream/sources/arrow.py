@@ -13,9 +13,9 @@ from polars_sketch.core.errors import SketchError
 from polars_sketch.core.threads import TASK_BYTES, TASK_ROWS
 from polars_sketch.stream.sources.foreign import is_pandas
 from polars_sketch.stream.sources.pandas_objects import objects_as_arrow
-from polars_sketch.stream.sources.source_batch import SourceBatch, rows_of
+from polars_sketch.stream.sources.source_batch import SourceBatch, frame_with_height
 
-_FRAME_ROWS, _FRAME_BYTES = 2 * TASK_ROWS, 8 * TASK_BYTES
+_BATCH_ROWS, _BATCH_BYTES = 2 * TASK_ROWS, 8 * TASK_BYTES
 
 
 # The columns that were asked for, and a test of whether any column of the source has no value in those rows.
@@ -30,40 +30,40 @@ class ArrowSource:
 
     def __init__(self, source: Any) -> None:
         self._tables: Callable[[list[str]], Iterator[_Table]]
-        self._problems: dict[str, str] = {}
+        self._unreadable: dict[str, str] = {}
         samples = self._open_pandas(source) if is_pandas(source) else self._open_stream(source)
-        self.schema = pl.Schema({field.name: _noted_enum(field) or self._dtype(field) for field, _ in samples})
-        plain = [(field.name, rows) for field, rows in samples if self.schema[field.name] == pl.Categorical]
-        self.orders = {name: order for name, rows in plain if (order := _order_of(rows))}
+        self.schema = pl.Schema({field.name: _enum_from_metadata(field) or self._dtype(field) for field, _ in samples})
+        categoricals = [(field.name, rows) for field, rows in samples if self.schema[field.name] == pl.Categorical]
+        self.orders = {name: order for name, rows in categoricals if (order := _ordered_enum(rows))}
 
-    def parts(self, reads: Collection[str], in_order: Collection[str]) -> Iterator[SourceBatch]:
-        """Parts of a useful size, at least one. The columns `in_order` come as Enums."""
-        names = [name for name in self.schema if name in reads]
+    def batches(self, columns_read: Collection[str], enum_columns: Collection[str]) -> Iterator[SourceBatch]:
+        """Parts of a useful size, at least one. The columns `enum_columns` come as Enums."""
+        names = [name for name in self.schema if name in columns_read]
         for name in names:
-            if name in self._problems:
-                raise SketchError(f"cannot read column {name!r}: {self._problems[name]}; cast it, or leave it out")
+            if name in self._unreadable:
+                raise SketchError(f"cannot read column {name!r}: {self._unreadable[name]}; cast it, or leave it out")
         for table, is_all_null in self._tables(names):
-            columns = {name: _series(column) for name, column in zip(names, table.columns, strict=True)}
+            columns = {name: _to_series(column) for name, column in zip(names, table.columns, strict=True)}
             # The categories of a stream may change from batch to batch.
-            dtypes = {name: _order_of(table[name].chunks) or self.orders[name] for name in in_order}
+            dtypes = {name: _ordered_enum(table[name].chunks) or self.orders[name] for name in enum_columns}
             dtypes |= {name: dtype for name in names if isinstance(dtype := self.schema[name], pl.Enum)}
             columns |= {name: columns[name].cast(dtype) for name, dtype in dtypes.items()}
             schema = pl.Schema({**self.schema, **dtypes}) if dtypes else self.schema
-            yield SourceBatch(schema, rows_of(columns, table.num_rows), is_all_null)
+            yield SourceBatch(schema, frame_with_height(columns, table.num_rows), is_all_null)
 
     def _dtype(self, field: pa.Field) -> Any:
         name, arrow_type = field.name, field.type
         if pa.types.is_run_end_encoded(arrow_type):
             arrow_type = arrow_type.value_type
         if pa.types.is_decimal256(arrow_type):
-            self._problems[name] = f"Polars has no dtype for Arrow's {arrow_type}"
+            self._unreadable[name] = f"Polars has no dtype for Arrow's {arrow_type}"
             return pl.Decimal(MOST_DECIMAL_DIGITS, 0)
         try:
             if _is_supported(arrow_type):
-                return _series(pa.chunked_array([], arrow_type)).dtype
+                return _to_series(pa.chunked_array([], arrow_type)).dtype
         except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
             pass
-        self._problems[name] = f"Polars has no dtype for Arrow's {arrow_type}"
+        self._unreadable[name] = f"Polars has no dtype for Arrow's {arrow_type}"
         return pl.Null()
 
     def _open_stream(self, source: Any) -> list[tuple[pa.Field, list[pa.Array]]]:
@@ -73,37 +73,39 @@ class ArrowSource:
         elif hasattr(source, "to_arrow_reader"):  # A DuckDB connection after `execute`.
             reader = source.to_arrow_reader()
         else:
-            raise _not_a_table(source)
-        unnamed = _unnamed_index(reader.schema)
-        fields = _distinct([(field.name, field) for field in reader.schema if field.name not in unnamed])
-        first = list(itertools.islice(reader, 1 if any(_is_ordered(field.type) for _, field in fields) else 0))
-        self._tables = lambda names: _gathered(itertools.chain(first, reader), reader.schema, names)
-        return [(field, [batch.column(name) for batch in first]) for name, field in fields]
+            raise _not_a_table_error(source)
+        unnamed = _unnamed_index_columns(reader.schema)
+        fields = _require_unique_names([(field.name, field) for field in reader.schema if field.name not in unnamed])
+        peeked = list(itertools.islice(reader, 1 if any(_is_ordered(field.type) for _, field in fields) else 0))
+        self._tables = lambda names: _coalesce(itertools.chain(peeked, reader), reader.schema, names)
+        return [(field, [batch.column(name) for batch in peeked]) for name, field in fields]
 
     def _open_pandas(self, frame: Any) -> list[tuple[pa.Field, list[pa.Array]]]:
-        columns = _distinct([(str(name), values) for name, values in frame.items()])
-        levels = [(str(name), at) for at, name in enumerate(frame.index.names) if name is not None]
-        found = {**{name: frame.index.get_level_values(at) for name, at in levels}, **dict(columns)}
+        columns = _require_unique_names([(str(name), values) for name, values in frame.items()])
+        levels = [(str(name), i) for i, name in enumerate(frame.index.names) if name is not None]
+        values_by_name = {**{name: frame.index.get_level_values(i) for name, i in levels}, **dict(columns)}
         samples = []
         for name in dict.fromkeys(name for name, _ in [*columns, *levels]):
             try:
                 # Only a column of Python objects needs a look at its values.
-                values = found[name]
-                sample = _array_of(values if values.dtype == object else values.array[:0])
+                values = values_by_name[name]
+                sample = _pandas_to_arrow(values if values.dtype == object else values.array[:0])
             except (pa.ArrowException, pl.exceptions.PolarsError, OverflowError, TypeError, SketchError) as error:
-                self._problems[name] = str(error)
+                self._unreadable[name] = str(error)
                 sample = pa.nulls(0)
             samples.append((pa.field(name, sample.type), [sample] if _is_ordered(sample.type) else []))
 
         def tables(names: list[str]) -> Iterator[_Table]:
-            table = pa.table([pa.nulls(len(frame)), *(_array_of(found[name]) for name in names)], ["", *names])
-            yield table.select(range(1, table.num_columns)), lambda name: bool(found[name].isna().all())
+            table = pa.table(
+                [pa.nulls(len(frame)), *(_pandas_to_arrow(values_by_name[name]) for name in names)], ["", *names]
+            )
+            yield table.select(range(1, table.num_columns)), lambda name: bool(values_by_name[name].isna().all())
 
         self._tables = tables
         return samples
 
 
-def _array_of(column: Any) -> pa.Array:
+def _pandas_to_arrow(column: Any) -> pa.Array:
     """A column of pandas, a level of its index, or the array of either."""
     categories = getattr(column.dtype, "categories", None)
     if categories is not None and categories.dtype == object:
@@ -118,23 +120,23 @@ def _reader_of(source: Any) -> pa.RecordBatchReader:
     try:
         return pa.RecordBatchReader.from_stream(source)
     except pa.ArrowInvalid as error:  # A stream of one column, such as a pandas Series.
-        raise _not_a_table(source) from error
+        raise _not_a_table_error(source) from error
 
 
-def _not_a_table(source: Any) -> SketchError:
+def _not_a_table_error(source: Any) -> SketchError:
     return SketchError(
         "expected a DataFrame, a LazyFrame or an Arrow stream of record batches (with __arrow_c_stream__), "
         f"got {type(source).__name__}"
     )
 
 
-def _distinct(columns: list[tuple[str, Any]]) -> list[tuple[str, Any]]:
+def _require_unique_names(columns: list[tuple[str, Any]]) -> list[tuple[str, Any]]:
     if len(dict(columns)) < len(columns):
         raise SketchError(f"column names must differ, got {[name for name, _ in columns]}")
     return columns
 
 
-def _unnamed_index(schema: pa.Schema) -> set[str]:
+def _unnamed_index_columns(schema: pa.Schema) -> set[str]:
     """The columns in which a table that came from pandas keeps an index that had no name."""
     index = (schema.pandas_metadata or {}).get("index_columns", [])
     return {name for name in index if isinstance(name, str) and name.startswith("__index_level_")}
@@ -147,14 +149,14 @@ def _is_supported(arrow_type: Any) -> bool:
         return False
     if pa.types.is_dictionary(arrow_type):
         return _is_supported(arrow_type.value_type)
-    return all(_is_supported(arrow_type.field(at).type) for at in range(arrow_type.num_fields))
+    return all(_is_supported(arrow_type.field(i).type) for i in range(arrow_type.num_fields))
 
 
 def _is_ordered(arrow_type: Any) -> bool:
     return pa.types.is_dictionary(arrow_type) and arrow_type.ordered
 
 
-def _noted_enum(field: pa.Field) -> pl.Enum | None:
+def _enum_from_metadata(field: pa.Field) -> pl.Enum | None:
     """The Enum whose categories Polars has noted in the field's metadata, if any."""
     if not (field.metadata and pa.types.is_dictionary(field.type) and _is_supported(field.type)):
         return None
@@ -162,32 +164,34 @@ def _noted_enum(field: pa.Field) -> pl.Enum | None:
     return dtype if isinstance(dtype, pl.Enum) else None
 
 
-def _order_of(chunks: list[pa.Array]) -> pl.Enum | None:
+def _ordered_enum(chunks: list[pa.Array]) -> pl.Enum | None:
     """For an ordered dictionary of text, an Enum with the categories of its first chunk in their order."""
     if not chunks or not _is_ordered(chunks[0].type):
         return None
-    categories = _series(pa.chunked_array([chunks[0].dictionary]))
+    categories = _to_series(pa.chunked_array([chunks[0].dictionary]))
     return pl.Enum(categories.drop_nulls().unique(maintain_order=True)) if categories.dtype == pl.String else None
 
 
-def _gathered(batches: Iterator[pa.RecordBatch], schema: pa.Schema, names: list[str]) -> Iterator[_Table]:
+def _coalesce(batches: Iterator[pa.RecordBatch], schema: pa.Schema, names: list[str]) -> Iterator[_Table]:
     """These columns of a stream, whose batches may be tiny, as tables of a useful size."""
     ordered = [name for name in names if _is_ordered(schema.field(name).type)]
-    held: list[pa.RecordBatch] = []
-    rows = size = 0
-    void = set(schema.names)
+    pending: list[pa.RecordBatch] = []
+    row_count = size = 0
+    all_null = set(schema.names)
     for batch in batches:
-        is_reordered = held and any(not batch[name].dictionary.equals(held[0][name].dictionary) for name in ordered)
-        if rows >= _FRAME_ROWS or size >= _FRAME_BYTES or is_reordered:
-            yield pa.Table.from_batches(held), void.__contains__
-            held = []
-            rows = size = 0
-            void = set(schema.names)
-        held.append(batch.select(names))
-        rows += batch.num_rows
-        size += _size_of(held[-1])
-        void = {name for name in void if batch[name].null_count == batch.num_rows}
-    yield pa.Table.from_batches(held, pa.schema(map(schema.field, names))), void.__contains__
+        is_reordered = pending and any(
+            not batch[name].dictionary.equals(pending[0][name].dictionary) for name in ordered
+        )
+        if row_count >= _BATCH_ROWS or size >= _BATCH_BYTES or is_reordered:
+            yield pa.Table.from_batches(pending), all_null.__contains__
+            pending = []
+            row_count = size = 0
+            all_null = set(schema.names)
+        pending.append(batch.select(names))
+        row_count += batch.num_rows
+        size += _size_of(pending[-1])
+        all_null = {name for name in all_null if batch[name].null_count == batch.num_rows}
+    yield pa.Table.from_batches(pending, pa.schema(map(schema.field, names))), all_null.__contains__
 
 
 def _size_of(batch: pa.RecordBatch) -> int:
@@ -197,7 +201,7 @@ def _size_of(batch: pa.RecordBatch) -> int:
         return batch.get_total_buffer_size()
 
 
-def _series(column: pa.ChunkedArray) -> pl.Series:
+def _to_series(column: pa.ChunkedArray) -> pl.Series:
     if pa.types.is_run_end_encoded(column.type):
         from pyarrow.compute import run_end_decode
 

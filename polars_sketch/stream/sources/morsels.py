@@ -12,17 +12,17 @@ from polars_sketch.core.threads import TASK_ROWS
 _FIRST_MORSEL_ROWS = 1 << 16
 MAX_MORSEL_ROWS = 1 << 20
 _ROUND_ROWS = 1 << 22
-_PIECE_BYTES = 1 << 24
+_MORSEL_BYTES = 1 << 24
 _ROUND_BYTES = 1 << 28
 _TOKEN_BYTES = 20  # About what an output makes of a row. It lies in memory until the round ends.
-_LEAST_SHARE = 1 << 13  # Rows, of a thread's share of a round. Shorter pieces would cost too much Python.
-_ROUND_PIECES = 24
-_PIECES_A_THREAD = 2  # In a round of `_ROUND_ROWS`, as far as the limits on a piece's length allow.
+_MIN_ROWS_PER_THREAD = 1 << 13  # Rows, of a thread's share of a round. Shorter pieces would cost too much Python.
+_MAX_MORSELS_PER_ROUND = 24
+_MORSELS_PER_THREAD = 2  # In a round of `_ROUND_ROWS`, as far as the limits on a piece's length allow.
 _GROWTH = 4  # From one round to the next, pieces and rounds get so many times longer, up to their limits.
-_FULL_SHARE = 3 / 4  # Beyond this share of its rows, a round ends once it has equally many pieces for each thread.
+_FULL_FRACTION = 3 / 4  # Beyond this share of its rows, a round ends once it has equally many pieces for each thread.
 _SAMPLE_ROWS = 256
 _WORD_BYTES = 8  # What a row counts as in each column, apart from its text and nested values.
-_MOST_WORD_BYTES = _PIECE_BYTES >> 12  # For all columns together. Shorter pieces would cost too much Python.
+_MAX_FIXED_ROW_BYTES = _MORSEL_BYTES >> 12  # For all columns together. Shorter pieces would cost too much Python.
 
 
 class Input(NamedTuple):
@@ -55,7 +55,7 @@ class Morsel:
 
     def __getitem__(self, rows: slice) -> "Morsel":
         keys = {name: column[rows] for name, column in self.keys.items()}
-        inputs = {name: one.sliced(rows) for name, one in self.inputs.items()}
+        inputs = {name: output_input.sliced(rows) for name, output_input in self.inputs.items()}
         return Morsel(rows.stop - rows.start, keys, inputs, self.expected_rows)
 
 
@@ -67,48 +67,56 @@ class Rounds:
 
     def __init__(self, batches: Iterable[Morsel]) -> None:
         self._threads = pl.thread_pool_size()
-        self._longest = min(max(_ROUND_ROWS // (_PIECES_A_THREAD * self._threads), TASK_ROWS), MAX_MORSEL_ROWS)
-        self._step = _FIRST_MORSEL_ROWS
-        self._round_rows = _FIRST_MORSEL_ROWS * self._threads
-        self._pieces = self._cut(batches)
+        self._max_morsel_rows = min(
+            max(_ROUND_ROWS // (_MORSELS_PER_THREAD * self._threads), TASK_ROWS), MAX_MORSEL_ROWS
+        )
+        self._morsel_rows = _FIRST_MORSEL_ROWS
+        self._round_row_limit = _FIRST_MORSEL_ROWS * self._threads
+        self._morsels = self._split(batches)
         # The rows and the estimated bytes of the latest round.
         self.rows = 0
-        self._size = 0.0
+        self._round_bytes = 0.0
 
     def __iter__(self) -> Iterator[tuple[Morsel, Iterator[Morsel]]]:
         """Each round's first piece, and its others."""
-        for first in self._pieces:
+        for first in self._morsels:
             self.rows = first.height
             yield first, self._rest_of_round()
-            self._step = min(_GROWTH * self._step, self._longest)
-            self._round_rows = min(_GROWTH * self._round_rows, max(_ROUND_ROWS, self._threads * self._longest))
+            self._morsel_rows = min(_GROWTH * self._morsel_rows, self._max_morsel_rows)
+            self._round_row_limit = min(
+                _GROWTH * self._round_row_limit, max(_ROUND_ROWS, self._threads * self._max_morsel_rows)
+            )
 
     def _rest_of_round(self) -> Iterator[Morsel]:
         # The number of pieces is limited too, as a short one can hold much memory: its rows may be wide, or be what a
         # filter left of a batch, which keeps all of that alive.
-        for count in range(1, max(_ROUND_PIECES, self._threads)):
-            is_full = self.rows > _FULL_SHARE * self._round_rows and count % self._threads == 0
-            if is_full or self._size > _ROUND_BYTES or (piece := next(self._pieces, None)) is None:
+        for count in range(1, max(_MAX_MORSELS_PER_ROUND, self._threads)):
+            is_full = self.rows > _FULL_FRACTION * self._round_row_limit and count % self._threads == 0
+            if is_full or self._round_bytes > _ROUND_BYTES or (morsel := next(self._morsels, None)) is None:
                 break
-            self.rows += piece.height
-            yield piece
-        self._size = 0.0
+            self.rows += morsel.height
+            yield morsel
+        self._round_bytes = 0.0
 
-    def _cut(self, batches: Iterable[Morsel]) -> Iterator[Morsel]:
+    def _split(self, batches: Iterable[Morsel]) -> Iterator[Morsel]:
         """Each batch in pieces of about equal length. An empty batch gives one empty piece."""
-        seen = 0
-        for given in batches:
-            seen += given.height
-            batch = Morsel(given.height, given.keys, given.inputs, seen)
-            width = _row_bytes(given)
-            made = max(width, _TOKEN_BYTES * len(batch.inputs))  # The bytes that a row takes until its round ends.
-            longest = min(int(_PIECE_BYTES / width), max(int(_ROUND_BYTES / made / self._threads), _LEAST_SHARE))
+        rows_seen = 0
+        for source in batches:
+            rows_seen += source.height
+            batch = Morsel(source.height, source.keys, source.inputs, rows_seen)
+            width = _row_bytes(source)
+            bytes_per_row = max(
+                width, _TOKEN_BYTES * len(batch.inputs)
+            )  # The bytes that a row takes until its round ends.
+            max_rows = min(
+                int(_MORSEL_BYTES / width), max(int(_ROUND_BYTES / bytes_per_row / self._threads), _MIN_ROWS_PER_THREAD)
+            )
             start = 0
             while True:
-                rest = batch.height - start
-                needed = -(-rest // max(min(self._step, longest), 1))
-                stop = start + -(-rest // max(needed, 1))
-                self._size += (stop - start) * made
+                remaining_rows = batch.height - start
+                morsels_needed = -(-remaining_rows // max(min(self._morsel_rows, max_rows), 1))
+                stop = start + -(-remaining_rows // max(morsels_needed, 1))
+                self._round_bytes += (stop - start) * bytes_per_row
                 yield batch if stop - start == batch.height else batch[start:stop]
                 if (start := stop) == batch.height:
                     break
@@ -118,8 +126,10 @@ def _row_bytes(batch: Morsel) -> float:
     """An estimate of the bytes of a row, from the batch's first rows. A column of stored sketches makes rows wide."""
     if batch.height <= _SAMPLE_ROWS:
         return 1
-    inputs = (one.values for one in batch.inputs.values() if one.values is not None)
-    columns = {id(one): one for one in (*batch.keys.values(), *inputs)}.values()
-    unbounded = [one for one in columns if one.dtype.is_nested() or isinstance(one.dtype, pl.String | pl.Binary)]
-    size = sum(one.head(_SAMPLE_ROWS).estimated_size() for one in unbounded) / _SAMPLE_ROWS
-    return size + min(_WORD_BYTES * len(columns), _MOST_WORD_BYTES) + 1
+    inputs = (output_input.values for output_input in batch.inputs.values() if output_input.values is not None)
+    columns = {id(column): column for column in (*batch.keys.values(), *inputs)}.values()
+    variable_width = [
+        column for column in columns if column.dtype.is_nested() or isinstance(column.dtype, pl.String | pl.Binary)
+    ]
+    size = sum(column.head(_SAMPLE_ROWS).estimated_size() for column in variable_width) / _SAMPLE_ROWS
+    return size + min(_WORD_BYTES * len(columns), _MAX_FIXED_ROW_BYTES) + 1

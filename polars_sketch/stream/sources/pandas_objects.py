@@ -20,7 +20,7 @@ from polars_sketch.columns.exact_casts import cast_exactly
 from polars_sketch.core.errors import DtypeChangedError, SketchError
 
 _Objects: TypeAlias = NDArray[np.object_]
-_TIMES = (dt.date, dt.time, dt.timedelta, np.datetime64, np.timedelta64)
+_TEMPORAL_CLASSES = (dt.date, dt.time, dt.timedelta, np.datetime64, np.timedelta64)
 
 
 def objects_as_arrow(objects: _Objects) -> pa.Array:
@@ -28,50 +28,54 @@ def objects_as_arrow(objects: _Objects) -> pa.Array:
     import pandas as pd
 
     is_text = pd.api.types.infer_dtype(objects) == "string"  # The usual case, and far quicker than listing the classes.
-    if not is_text and any(issubclass(cls, _TIMES) for cls in set(map(type, objects)) - {type(pd.NaT)}):
+    if not is_text and any(issubclass(cls, _TEMPORAL_CLASSES) for cls in set(map(type, objects)) - {type(pd.NaT)}):
         valid = pd.notna(objects)
-        return _with_nulls(_times(objects[valid]), valid) if valid.any() else pa.nulls(len(objects))
+        return _insert_nulls(_convert_temporal(objects[valid]), valid) if valid.any() else pa.nulls(len(objects))
     array = pa.array(objects, from_pandas=True)
-    if not (pa.types.is_nested(array.type) and _holds_times(array.type)):
+    if not (pa.types.is_nested(array.type) and _holds_temporal(array.type)):
         return array
     valid = np.asarray(array.is_valid())
-    present = objects[valid]
+    valid_values = objects[valid]
     if pa.types.is_struct(array.type):
-        keys = list(dict.fromkeys(itertools.chain.from_iterable(present)))
+        keys = list(dict.fromkeys(itertools.chain.from_iterable(valid_values)))
         fields = [
-            objects_as_arrow(np.fromiter(map(operator.methodcaller("get", key), present), object)) for key in keys
+            objects_as_arrow(np.fromiter(map(operator.methodcaller("get", key), valid_values), object)) for key in keys
         ]
-        return _with_nulls(pa.StructArray.from_arrays(fields, keys), valid)
-    elements = objects_as_arrow(np.fromiter(itertools.chain.from_iterable(present), object))
-    return _with_nulls(pa.LargeListArray.from_arrays(np.cumsum([0, *map(len, present)]), elements), valid)
+        return _insert_nulls(pa.StructArray.from_arrays(fields, keys), valid)
+    elements = objects_as_arrow(np.fromiter(itertools.chain.from_iterable(valid_values), object))
+    return _insert_nulls(pa.LargeListArray.from_arrays(np.cumsum([0, *map(len, valid_values)]), elements), valid)
 
 
-def _holds_times(arrow_type: Any) -> bool:
-    inner = (arrow_type.field(at).type for at in range(arrow_type.num_fields))
-    return pa.types.is_temporal(arrow_type) or any(map(_holds_times, inner))
+def _holds_temporal(arrow_type: Any) -> bool:
+    inner = (arrow_type.field(i).type for i in range(arrow_type.num_fields))
+    return pa.types.is_temporal(arrow_type) or any(map(_holds_temporal, inner))
 
 
-def _with_nulls(present: pa.Array, valid: NDArray[np.bool_]) -> pa.Array:
-    return present.take(pa.array(np.cumsum(valid) - 1, mask=~valid))
+def _insert_nulls(valid_values: pa.Array, valid: NDArray[np.bool_]) -> pa.Array:
+    return valid_values.take(pa.array(np.cumsum(valid) - 1, mask=~valid))
 
 
-def _times(objects: _Objects) -> pa.Array:
+def _convert_temporal(objects: _Objects) -> pa.Array:
     has_zone = np.fromiter(map(operator.is_not, _attributes(objects, "tzinfo"), itertools.repeat(None)), np.bool_)
-    classes = 2 * np.fromiter(map(id, map(type, objects)), np.uint64) + has_zone
-    rows = [np.flatnonzero(classes == each) for each in np.unique(classes)]
-    parts = [_of_one_class(objects[some]) for some in rows]
-    dtype = parts[0].dtype
-    for part in parts:
-        if (wider := common_dtype(dtype, part.dtype)) is None:
-            raise SketchError(f"it holds both {dtype} and {part.dtype}")
+    class_ids = 2 * np.fromiter(map(id, map(type, objects)), np.uint64) + has_zone
+    rows_per_class = [np.flatnonzero(class_ids == class_id) for class_id in np.unique(class_ids)]
+    series_per_class = [_convert_one_class(objects[class_rows]) for class_rows in rows_per_class]
+    dtype = series_per_class[0].dtype
+    for series in series_per_class:
+        if (wider := common_dtype(dtype, series.dtype)) is None:
+            raise SketchError(f"it holds both {dtype} and {series.dtype}")
         dtype = wider
     try:
-        return pl.concat(cast_exactly(part, dtype) for part in parts).gather(np.concatenate(rows).argsort()).to_arrow()
+        return (
+            pl.concat(cast_exactly(series, dtype) for series in series_per_class)
+            .gather(np.concatenate(rows_per_class).argsort())
+            .to_arrow()
+        )
     except DtypeChangedError:
         raise SketchError(f"some of its values need {dtype}, which others do not fit") from None
 
 
-def _of_one_class(objects: _Objects) -> pl.Series:
+def _convert_one_class(objects: _Objects) -> pl.Series:
     if isinstance(objects[0], dt.time) and objects[0].tzinfo is not None:
         raise SketchError("Polars has no dtype for a time of day with a zone")
     array = pa.array(objects)

@@ -25,14 +25,20 @@ class SourceBatch(NamedTuple):
         """The rows with all columns of `schema`, in its dtypes. The columns that are not read are null."""
         if schema == self.schema and self.rows.columns == schema.names():
             return self.rows
-        filled = (one for one in self.rows if one.name in schema and not is_all_null(one))
-        read = {one.name: one if one.dtype == schema[one.name] else one.cast(schema[one.name]) for one in filled}
+        with_values = (column for column in self.rows if column.name in schema and not is_all_null(column))
+        cast_columns = {
+            column.name: column if column.dtype == schema[column.name] else column.cast(schema[column.name])
+            for column in with_values
+        }
         height = self.rows.height
-        columns = {name: read[name] if name in read else _nulls(dtype, height) for name, dtype in schema.items()}
+        columns = {
+            name: cast_columns[name] if name in cast_columns else _nulls(dtype, height)
+            for name, dtype in schema.items()
+        }
         return pl.DataFrame(columns) if columns else pl.DataFrame(height=height)
 
 
-def rows_of(columns: dict[str, pl.Series], height: int) -> pl.DataFrame:
+def frame_with_height(columns: dict[str, pl.Series], height: int) -> pl.DataFrame:
     """A frame of these columns and a hidden one, which keeps the height if there are no others."""
     return pl.DataFrame({HIDDEN: _nulls(pl.Null, height), **columns})
 

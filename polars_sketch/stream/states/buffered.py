@@ -25,29 +25,31 @@ from polars_sketch.stream.states.shards import Shards
 from polars_sketch.stream.states.state import AggregateState
 
 _OBJECT_BYTES = 512  # About what Python takes for a chunk, apart from its rows.
-_SKETCH_BYTES_A_ROW = 16  # In sharing out a fold among threads, so many bytes of old sketches count as one row's work.
+_SKETCH_BYTES_PER_ROW_OF_WORK = (
+    16  # In sharing out a fold among threads, so many bytes of old sketches count as one row's work.
+)
 
 
 @dataclass(frozen=True)
 class BufferedRows:
     """Rows that wait for a fold. If there are `owners`, the rows are VALUE tokens that point into their memory."""
 
-    chunk: RowBuffer
+    buffer: RowBuffer
     owners: Any
     size: int  # In bytes, with the values that the rows point to.
     is_borrowed: bool = False  # Whether the rows may lie in the caller's memory.
 
     @staticmethod
-    def of(numbers: UInt32s, tokens: Tokens, count: int) -> "BufferedRows":
-        referenced = 0 if tokens.owners is None else max(value_size(int(tokens.rows[:, SHAPE].sum())), 0)
-        given = np.ascontiguousarray(tokens.rows)
-        chunk = RowBuffer(numbers, given)
-        chunk = chunk.binned(count) if strategies.is_binned_at_once(len(chunk), count) else chunk
+    def of(group_ids: UInt32s, tokens: Tokens, group_count: int) -> "BufferedRows":
+        referenced_bytes = 0 if tokens.owners is None else max(value_size(int(tokens.rows[:, SHAPE].sum())), 0)
+        token_rows = np.ascontiguousarray(tokens.rows)
+        buffer = RowBuffer(group_ids, token_rows)
+        buffer = buffer.binned(group_count) if strategies.should_bin_now(len(buffer), group_count) else buffer
         return BufferedRows(
-            chunk,
+            buffer,
             tokens.owners,
-            chunk.numbers.nbytes + tokens.rows.nbytes + referenced,
-            tokens.is_borrowed and chunk.rows is given,
+            buffer.group_ids.nbytes + tokens.rows.nbytes + referenced_bytes,
+            tokens.is_borrowed and buffer.rows is token_rows,
         )
 
     def detached(self) -> "BufferedRows":
@@ -56,12 +58,12 @@ class BufferedRows:
         Otherwise a few rows could keep a large buffer alive, or lie in one that the caller fills again.
         """
         if self.is_borrowed:
-            return BufferedRows(replace(self.chunk, rows=self.chunk.rows.copy()), None, self.size)
+            return BufferedRows(replace(self.buffer, rows=self.buffer.rows.copy()), None, self.size)
         if self.owners is None:
             return self
-        copied = spans_in(self.chunk.rows).copy()
-        self.chunk.rows[:, ADDRESS] = copied.addresses
-        return BufferedRows(self.chunk, copied.owners, self.size)
+        copied = spans_in(self.buffer.rows).copy()
+        self.buffer.rows[:, ADDRESS] = copied.addresses
+        return BufferedRows(self.buffer, copied.owners, self.size)
 
 
 def spans_in(rows: NDArray[Any]) -> Spans:
@@ -72,56 +74,59 @@ def spans_in(rows: NDArray[Any]) -> Spans:
 class BufferedState(AggregateState):
     def __init__(self) -> None:
         self._sketches = Shards()
-        self._waiting: list[BufferedRows] = []
-        self._waiting_size = 0
+        self._buffers: list[BufferedRows] = []
+        self._buffered_bytes = 0
 
     @abstractmethod
-    def _fold(self, input_sketches: Spans, rows: NDArray[Any], groups: Ints) -> Spans:
-        """Add each group's rows to its input sketch. `groups` has the groups' offsets in `rows`."""
+    def _fold(self, input_sketches: Spans, rows: NDArray[Any], group_offsets: Ints) -> Spans:
+        """Add each group's rows to its input sketch. `group_offsets` has the groups' offsets in `rows`."""
 
     @abstractmethod
-    def _forget_derived(self) -> None:
+    def _reset_derived_state(self) -> None:
         """Drop what has changed in place since a checkpoint. It can be worked out again from the sketches."""
 
     def checkpoint(self) -> Callable[[], Any]:
         saved = copy.copy(self)
-        waiting = len(self._waiting)
+        buffer_count = len(self._buffers)
 
         def restore() -> Any:
-            del saved._waiting[waiting:]
-            saved._forget_derived()
+            del saved._buffers[buffer_count:]
+            saved._reset_derived_state()
             return saved
 
         return restore
 
-    def _wait(self, rows: BufferedRows) -> None:
-        self._waiting.append(rows)
-        self._waiting_size += rows.size + _OBJECT_BYTES
+    def _append_buffer(self, rows: BufferedRows) -> None:
+        self._buffers.append(rows)
+        self._buffered_bytes += rows.size + _OBJECT_BYTES
 
-    def _fold_if_full(self, count: int, added: int) -> bool:
+    def _flush_if_full(self, group_count: int, added: int) -> bool:
         """End a commit, and tell whether it folded.
 
         If enough rows wait, all are folded in. Otherwise the last `added` chunks are detached from their batches.
         """
-        if strategies.is_time_to_fold(self._waiting_size, self._sketches.size, count):
-            self._fold_waiting(count)
+        if strategies.should_flush(self._buffered_bytes, self._sketches.size, group_count):
+            self._flush(group_count)
             return True
-        first = max(len(self._waiting) - added, 0)
-        if any(rows.owners is not None or rows.is_borrowed for rows in self._waiting[first:]):
-            self._waiting[first:] = run_all(BufferedRows.detached, self._waiting[first:])
+        first = max(len(self._buffers) - added, 0)
+        if any(rows.owners is not None or rows.is_borrowed for rows in self._buffers[first:]):
+            self._buffers[first:] = run_all(BufferedRows.detached, self._buffers[first:])
         return False
 
-    def _fold_waiting(self, count: int) -> None:
-        """Fold all rows that wait into the sketches of the `count` groups."""
+    def _flush(self, group_count: int) -> None:
+        """Fold all rows that wait into the sketches of the `group_count` groups."""
         input_sketches = self._sketches
 
-        def fold(some: slice, rows: NDArray[Any], groups: Ints) -> tuple[Spans, int]:
-            return Shards.own_copy(self._fold(input_sketches[some], rows, groups))
+        def flush_groups(groups: slice, rows: NDArray[Any], group_offsets: Ints) -> tuple[Spans, int]:
+            return Shards.own_copy(self._fold(input_sketches[groups], rows, group_offsets))
 
-        def cost_before(groups: Ints) -> Ints:
-            return building.GROUP_COST * groups + input_sketches.bytes_before(groups) // _SKETCH_BYTES_A_ROW
+        def cost_before(group_ids: Ints) -> Ints:
+            return (
+                building.GROUP_COST * group_ids
+                + input_sketches.bytes_before(group_ids) // _SKETCH_BYTES_PER_ROW_OF_WORK
+            )
 
-        chunks = [rows.chunk for rows in self._waiting]
-        if chunks and count:
-            self._sketches = Shards(fold_groups(chunks, count, cost_before, fold))
-        self._waiting, self._waiting_size = [], 0
+        buffers = [rows.buffer for rows in self._buffers]
+        if buffers and group_count:
+            self._sketches = Shards(fold_groups(buffers, group_count, cost_before, flush_groups))
+        self._buffers, self._buffered_bytes = [], 0

@@ -38,106 +38,108 @@ class _Prepared(NamedTuple):
 class BuildState(BufferedState):
     def __init__(self, config: SketchConfig) -> None:
         super().__init__()
-        self._recipe = config
-        self._sieve: Prefilter | None = None
-        self._live = ThreadLocalWindows(config)
+        self._config = config
+        self._prefilter: Prefilter | None = None
+        self._thread_local = ThreadLocalWindows(config)
         self._no_tokens = Tokens.none(config.token)  # They have the form of those that wait.
-        self._weight = 0.0  # No group counts more rows than this.
+        self._total_weight = 0.0  # No group counts more rows than this.
         self._template = config.output_headers(1)  # What every non-empty sketch here has to go with.
         self._threads = pl.thread_pool_size()
 
-    def prepare(self, feed: GroupedInput) -> _Prepared | None:
-        values, numbers = feed.input.values, feed.numbers
+    def prepare(self, grouped_input: GroupedInput) -> _Prepared | None:
+        values, group_ids = grouped_input.input.values, grouped_input.group_ids
         assert values is not None
         # File readers guess these dtypes for a column without values, and the kind may not take them.
         if isinstance(values.dtype, pl.Null | pl.String | pl.Float64) and is_all_null(values.whole):
             return None
-        tokens = tokens_for(self._recipe, values, feed.input.second_input)
+        tokens = tokens_for(self._config, values, grouped_input.input.second_input)
         if tokens.present is not None:
-            numbers = numbers[tokens.present]
+            group_ids = group_ids[tokens.present]
         if not len(tokens):  # Only vectors leave a trace without rows: an empty sketch records their length.
-            return _Prepared(Tokens(tokens.rows.copy()), 0, None) if self._recipe.token is Token.VECTOR else None
-        if window := strategies.live_window(feed, self._live.room, self._threads):
-            passing: Ints | None = self._live.add(numbers, tokens, window)
+            return _Prepared(Tokens(tokens.rows.copy()), 0, None) if self._config.token is Token.VECTOR else None
+        if window := strategies.thread_local_window(grouped_input, self._thread_local.capacity, self._threads):
+            remaining_rows: Ints | None = self._thread_local.add(group_ids, tokens, window)
         else:
-            passing = None if self._sieve is None else self._sieve.passing(numbers, tokens)
+            remaining_rows = None if self._prefilter is None else self._prefilter.passing(group_ids, tokens)
         weight = float(tokens.rows[:, -1].sum(dtype=np.float64)) if tokens.weighted else len(tokens)
-        if passing is not None:
-            numbers, tokens = numbers.take(passing), tokens[passing]
+        if remaining_rows is not None:
+            group_ids, tokens = group_ids.take(remaining_rows), tokens[remaining_rows]
         no_tokens = replace(tokens, rows=tokens.rows[:0].copy(), owners=None, present=None)
-        return _Prepared(no_tokens, weight, BufferedRows.of(numbers, tokens, feed.group_count) if len(tokens) else None)
+        return _Prepared(
+            no_tokens, weight, BufferedRows.of(group_ids, tokens, grouped_input.group_count) if len(tokens) else None
+        )
 
-    def commit(self, prepared: list[_Prepared | None], count: int) -> None:
+    def commit(self, prepared: list[_Prepared | None], group_count: int) -> None:
         added = 0
         for no_tokens, weight, rows in filter(None, prepared):
             if no_tokens.form != self._no_tokens.form:
                 self._template = compatibility.common_template(
-                    self._template, self._recipe.output_headers(1, no_tokens)
+                    self._template, self._config.output_headers(1, no_tokens)
                 )
-                self._fold_waiting(count)
+                self._flush(group_count)
                 self._no_tokens = no_tokens
-            self._weight += weight
+            self._total_weight += weight
             if rows is not None:
-                self._wait(rows)
+                self._append_buffer(rows)
                 added += 1
-        self._sketches = self._live.merged_into(self._sketches)
-        if self._fold_if_full(count, added) and count and isinstance(self._recipe.kind, HasPrefilter):
-            sketches = read(self._sketches[0 : min(count, strategies.SIEVED_GROUPS)])
+        self._sketches = self._thread_local.merge_closed_into(self._sketches)
+        if self._flush_if_full(group_count, added) and group_count and isinstance(self._config.kind, HasPrefilter):
+            sketches = read(self._sketches[0 : min(group_count, strategies.SIEVED_GROUPS)])
             # Any row folds a larger stored sketch down to our size, so none may be dropped.
-            too_large = (sketches.headers["k"] > self._recipe.k).any()
-            self._sieve = None if too_large else self._recipe.kind.prefilter(sketches)
+            too_large = (sketches.headers["k"] > self._config.k).any()
+            self._prefilter = None if too_large else self._config.kind.prefilter(sketches)
 
-    def pause(self, count: int) -> None:
-        self._live.close()
-        self._sketches = self._live.merged_into(self._sketches)
-        if self._weight > max_rows_of(self._recipe.kind) / 2:
-            self._fold_waiting(count)  # If a group has too many rows, this update is the one to fail.
+    def end_update(self, group_count: int) -> None:
+        self._thread_local.close()
+        self._sketches = self._thread_local.merge_closed_into(self._sketches)
+        if self._total_weight > max_rows_of(self._config.kind) / 2:
+            self._flush(group_count)  # If a group has too many rows, this update is the one to fail.
 
-    def merge(self, series: pl.Series, numbers: UInt32s, count: int) -> None:
+    def merge(self, series: pl.Series, group_ids: UInt32s, group_count: int) -> None:
         stored = stored_spans(series)
         headers = read(stored).headers
         self._template = compatibility.common_template(self._template, headers)
-        self._weight += float(headers["weight"].sum(dtype=np.float64))
-        self._fold_waiting(count)
-        order = np.argsort(numbers, kind="stable")
-        groups = offsets_of(np.bincount(numbers, minlength=count))
+        self._total_weight += float(headers["weight"].sum(dtype=np.float64))
+        self._flush(group_count)
+        order = np.argsort(group_ids, kind="stable")
+        group_offsets = offsets_of(np.bincount(group_ids, minlength=group_count))
         self._sketches = Shards(
-            [Shards.own_copy(merging.merge_into(self._sketches.whole(count), stored[order], groups))]
+            [Shards.own_copy(merging.merge_into(self._sketches.whole(group_count), stored[order], group_offsets))]
         )
-        self._sieve = None
+        self._prefilter = None
 
-    def result(self, order: UInt32s, count: int) -> pl.Series:
-        self.pause(count)
-        self._fold_waiting(count)
-        return binary_series(self._sketches.whole(count, self._empty_sketch), order)
+    def result(self, order: UInt32s, group_count: int) -> pl.Series:
+        self.end_update(group_count)
+        self._flush(group_count)
+        return binary_series(self._sketches.whole(group_count, self._empty_sketch), order)
 
     def _empty_sketch(self) -> Spans:
         """What a group has that has met no value."""
-        nothing = self._no_tokens
-        if self._recipe.token is not Token.VECTOR or nothing.rows.ndim == 1:
-            nothing = tokens_for(self._recipe, ColumnView(pl.Series(dtype=pl.Null)), None)
-        return building.build(self._recipe, nothing, np.zeros(2, np.int64))
+        no_tokens = self._no_tokens
+        if self._config.token is not Token.VECTOR or no_tokens.rows.ndim == 1:
+            no_tokens = tokens_for(self._config, ColumnView(pl.Series(dtype=pl.Null)), None)
+        return building.build(self._config, no_tokens, np.zeros(2, np.int64))
 
-    def _fold(self, input_sketches: Spans, rows: NDArray[Any], groups: Ints) -> Spans:
-        return building.extend(self._recipe, input_sketches, replace(self._no_tokens, rows=rows), groups)
+    def _fold(self, input_sketches: Spans, rows: NDArray[Any], group_offsets: Ints) -> Spans:
+        return building.extend(self._config, input_sketches, replace(self._no_tokens, rows=rows), group_offsets)
 
-    def _fold_waiting(self, count: int) -> None:
-        def goes_in_alone(waiting: BufferedRows) -> bool:
-            return strategies.goes_in_alone(waiting.chunk.rows.nbytes, self._sketches.size, count)
+    def _flush(self, group_count: int) -> None:
+        def is_direct(buffered: BufferedRows) -> bool:
+            return strategies.should_flush_directly(buffered.buffer.rows.nbytes, self._sketches.size, group_count)
 
-        def fold(prior: Spans, waiting: BufferedRows) -> Spans:
-            return self._fold(prior, waiting.chunk.rows, offsets_of([len(waiting.chunk)]))
+        def add_to(input_sketch: Spans, buffered: BufferedRows) -> Spans:
+            return self._fold(input_sketch, buffered.buffer.rows, offsets_of([len(buffered.buffer)]))
 
-        while alone := list(takewhile(goes_in_alone, self._waiting)):
-            if self._recipe.kind.builds_in_parts:
-                input_sketches = [self._sketches[0:1], *[Spans.nulls(1)] * (len(alone) - 1)]
+        while direct := list(takewhile(is_direct, self._buffers)):
+            if self._config.kind.builds_in_parts:
+                input_sketches = [self._sketches[0:1], *[Spans.nulls(1)] * (len(direct) - 1)]
                 sketch = merging.union(
-                    *run_all(lambda pair: fold(*pair), list(zip(input_sketches, alone, strict=True)))
+                    *run_all(lambda pair: add_to(*pair), list(zip(input_sketches, direct, strict=True)))
                 )
             else:
-                alone, sketch = alone[:1], fold(self._sketches[0:1], alone[0])
-            self._sketches, self._waiting = Shards([Shards.own_copy(sketch)]), self._waiting[len(alone) :]
-        super()._fold_waiting(count)
+                direct, sketch = direct[:1], add_to(self._sketches[0:1], direct[0])
+            self._sketches, self._buffers = Shards([Shards.own_copy(sketch)]), self._buffers[len(direct) :]
+        super()._flush(group_count)
 
-    def _forget_derived(self) -> None:
-        self._sieve, self._live = None, ThreadLocalWindows(self._recipe)
+    def _reset_derived_state(self) -> None:
+        self._prefilter, self._thread_local = None, ThreadLocalWindows(self._config)

@@ -30,34 +30,38 @@ class MergeState(BufferedState):
         if operation.intersects:
             self._combine = partial(querying.intersect, query="intersect_all")
         # Each group's header as if all had been merged, so that a mismatch fails the batch that brings it.
-        self._targets: HeadersOut | None = None
-        self._selected: frozenset[SelectedByKeys] = frozenset()
+        self._output_headers: HeadersOut | None = None
+        self._selected_kinds: frozenset[SelectedByKeys] = frozenset()
 
-    def prepare(self, feed: GroupedInput) -> tuple[HeadersOut, UInt32s, BufferedRows]:
-        assert feed.input.values is not None
-        return self._prepared(feed.input.values.series(), feed.numbers, feed.group_count)
+    def prepare(self, grouped_input: GroupedInput) -> tuple[HeadersOut, UInt32s, BufferedRows]:
+        assert grouped_input.input.values is not None
+        return self._prepare_series(
+            grouped_input.input.values.series(), grouped_input.group_ids, grouped_input.group_count
+        )
 
-    def commit(self, prepared: list[tuple[HeadersOut, UInt32s, BufferedRows]], count: int) -> None:
-        if self._targets is None:
-            self._fold_waiting(count)
-            self._targets = read(self._sketches.whole(count)).headers
-            self._note_selecting(self._targets)
-        if count > len(self._targets):
-            self._targets = np.concatenate([self._targets, np.zeros(count, HEADER)])
-        for headers, numbers, rows in prepared:
-            self._note_selecting(headers)
-            compatibility.absorb(self._targets, headers, numbers.astype(np.int64))
-            self._wait(rows)
-        self._fold_if_full(count, len(prepared))
+    def commit(self, prepared: list[tuple[HeadersOut, UInt32s, BufferedRows]], group_count: int) -> None:
+        if self._output_headers is None:
+            self._flush(group_count)
+            self._output_headers = read(self._sketches.whole(group_count)).headers
+            self._relabel_key_sketches(self._output_headers)
+        if group_count > len(self._output_headers):
+            self._output_headers = np.concatenate([self._output_headers, np.zeros(group_count, HEADER)])
+        for headers, group_ids, rows in prepared:
+            self._relabel_key_sketches(headers)
+            compatibility.absorb(self._output_headers, headers, group_ids.astype(np.int64))
+            self._append_buffer(rows)
+        self._flush_if_full(group_count, len(prepared))
 
-    def merge(self, series: pl.Series, numbers: UInt32s, count: int) -> None:
-        self.commit([self._prepared(series, numbers, count)], count)
+    def merge(self, series: pl.Series, group_ids: UInt32s, group_count: int) -> None:
+        self.commit([self._prepare_series(series, group_ids, group_count)], group_count)
 
-    def result(self, order: UInt32s, count: int) -> pl.Series:
-        self._fold_waiting(count)
-        return binary_series(self._sketches.whole(count), order)
+    def result(self, order: UInt32s, group_count: int) -> pl.Series:
+        self._flush(group_count)
+        return binary_series(self._sketches.whole(group_count), order)
 
-    def _prepared(self, series: pl.Series, numbers: UInt32s, count: int) -> tuple[HeadersOut, UInt32s, BufferedRows]:
+    def _prepare_series(
+        self, series: pl.Series, group_ids: UInt32s, group_count: int
+    ) -> tuple[HeadersOut, UInt32s, BufferedRows]:
         interface = SetAlgebra if self._intersects else Kind
         spans = stored_spans(series, interface)
         headers = read(spans, interface).headers
@@ -65,22 +69,22 @@ class MergeState(BufferedState):
             querying.require(headers, "intersect_all", SetAlgebra)
         compatibility.check_size(headers, self._lg_k)
         rows = np.column_stack([np.zeros_like(spans.sizes), spans.addresses, shape_of(spans.sizes, 0)])
-        return headers, numbers, BufferedRows.of(numbers, Tokens(rows, owners=spans), count)
+        return headers, group_ids, BufferedRows.of(group_ids, Tokens(rows, owners=spans), group_count)
 
-    def _note_selecting(self, headers: HeadersOut) -> None:
+    def _relabel_key_sketches(self, headers: HeadersOut) -> None:
         """Once an intersection has met a kind that others select from, those count as that kind in the checks."""
-        assert self._targets is not None
+        assert self._output_headers is not None
         if not self._intersects:
             return
         for kind, _ in compatibility.selected_kinds(headers):
-            if kind not in self._selected:
-                self._selected |= {kind}
-                self._targets["kind"][self._targets["kind"] == kind.keys_code] = kind.code
-        for kind in self._selected:
+            if kind not in self._selected_kinds:
+                self._selected_kinds |= {kind}
+                self._output_headers["kind"][self._output_headers["kind"] == kind.keys_code] = kind.code
+        for kind in self._selected_kinds:
             headers["kind"][headers["kind"] == kind.keys_code] = kind.code
 
-    def _fold(self, input_sketches: Spans, rows: NDArray[Any], groups: Ints) -> Spans:
-        return merging.merge_into(input_sketches, spans_in(rows), groups, self._combine)
+    def _fold(self, input_sketches: Spans, rows: NDArray[Any], group_offsets: Ints) -> Spans:
+        return merging.merge_into(input_sketches, spans_in(rows), group_offsets, self._combine)
 
-    def _forget_derived(self) -> None:
-        self._targets, self._selected = None, frozenset()
+    def _reset_derived_state(self) -> None:
+        self._output_headers, self._selected_kinds = None, frozenset()

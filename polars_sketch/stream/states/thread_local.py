@@ -15,7 +15,7 @@ from polars_sketch.stream.states.shards import Shards
 
 
 class _Window(NamedTuple):
-    first: int  # The number of its first group.
+    first_group: int  # The number of its first group.
     sketches: ThreadLocalSketches
 
 
@@ -23,8 +23,8 @@ class ThreadLocalWindows:
     """Each window is used by one thread at a time. Its rows are in no result until it has been merged in."""
 
     def __init__(self, config: SketchConfig) -> None:
-        self._recipe = config
-        self.room = (
+        self._config = config
+        self.capacity = (
             config.kind.max_thread_local_groups(config, strategies.thread_local_bytes())
             if isinstance(config.kind, HasThreadLocalSketches)
             else 0
@@ -32,25 +32,30 @@ class ThreadLocalWindows:
         self._idle: list[_Window] = []
         self._closed: list[_Window] = []
 
-    def add(self, numbers: UInt32s, tokens: Tokens, groups: range) -> Ints:
+    def add(self, group_ids: UInt32s, tokens: Tokens, groups: range) -> Ints:
         """Take in rows, all of which are of these groups. Returns the rows that have to wait after all."""
         window = self._window_for(groups)
-        own = numbers - np.uint32(window.first) if window.first else numbers
-        left = window.sketches.add(own, tokens, groups.stop - window.first)
+        local_group_ids = group_ids - np.uint32(window.first_group) if window.first_group else group_ids
+        remaining_rows = window.sketches.add(local_group_ids, tokens, groups.stop - window.first_group)
         self._idle.append(window)
-        return left
+        return remaining_rows
 
     def close(self) -> None:
         self._closed, self._idle = self._closed + self._idle, []
 
-    def merged_into(self, sketches: Shards) -> Shards:
+    def merge_closed_into(self, sketches: Shards) -> Shards:
         """With what the closed windows hold, which are then forgotten. No thread may be adding rows."""
         closed, self._closed = self._closed, []
-        for first in {window.first for window in closed}:
-            parts = [window.sketches.sketches() for window in closed if window.first == first]
-            if length := max(map(len, parts)):
-                padded = (Spans.concat([part, Spans.nulls(length - len(part))]) for part in parts)
-                sketches = sketches.with_run(first, merging.union(sketches[first : first + length], *padded))
+        for first_group in {window.first_group for window in closed}:
+            per_window = [window.sketches.sketches() for window in closed if window.first_group == first_group]
+            if length := max(map(len, per_window)):
+                padded = (
+                    Spans.concat([window_sketches, Spans.nulls(length - len(window_sketches))])
+                    for window_sketches in per_window
+                )
+                sketches = sketches.with_run(
+                    first_group, merging.union(sketches[first_group : first_group + length], *padded)
+                )
         return sketches
 
     def _window_for(self, groups: range) -> _Window:
@@ -59,8 +64,8 @@ class ThreadLocalWindows:
         except IndexError:
             pass
         else:
-            if window.first <= groups.start and groups.stop <= window.first + self.room:
+            if window.first_group <= groups.start and groups.stop <= window.first_group + self.capacity:
                 return window
             self._closed.append(window)
-        assert isinstance(self._recipe.kind, HasThreadLocalSketches)  # Any other has no room.
-        return _Window(groups.start, self._recipe.kind.thread_local_sketches(self._recipe, self.room))
+        assert isinstance(self._config.kind, HasThreadLocalSketches)  # Any other has no room.
+        return _Window(groups.start, self._config.kind.thread_local_sketches(self._config, self.capacity))

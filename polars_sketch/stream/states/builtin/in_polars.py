@@ -13,7 +13,7 @@ from polars_sketch.stream.planning.operations import Builtin
 from polars_sketch.stream.states.builtin.partial_aggregates import PartialAggregate, Reducer
 from polars_sketch.stream.states.state import GroupedInput
 
-_FEW_ROWS = 1 << 12  # These wait as they are: a query of Polars' would cost more than they do.
+_MAX_UNREDUCED_ROWS = 1 << 12  # These wait as they are: a query of Polars' would cost more than they do.
 
 
 class PolarsReducer(Reducer):
@@ -25,35 +25,41 @@ class PolarsReducer(Reducer):
         self._dtype = dtype
         self._reduction = getattr(value, name)()
 
-    def part(self, values: ColumnView | None, feed: GroupedInput) -> PartialAggregate:
+    def reduce(self, values: ColumnView | None, grouped_input: GroupedInput) -> PartialAggregate:
         """The rows may lie in an array that the caller fills again, or keep large ones alive, so they are copied."""
         assert values is not None
-        part = PartialAggregate(feed.numbers, values.series().alias("value"))
-        numbers, reduced = self._reduced(part, feed.group_count) if len(values) > _FEW_ROWS else part
+        partial_aggregate = PartialAggregate(grouped_input.group_ids, values.series().alias("value"))
+        group_ids, reduced = (
+            self._reduce_by_group(partial_aggregate, grouped_input.group_count)
+            if len(values) > _MAX_UNREDUCED_ROWS
+            else partial_aggregate
+        )
         if isinstance(reduced.dtype, pl.String | pl.Binary):
-            return PartialAggregate(numbers, binary_series(spans_of(reduced), is_text=reduced.dtype == pl.String))
+            return PartialAggregate(group_ids, binary_series(spans_of(reduced), is_text=reduced.dtype == pl.String))
         return PartialAggregate(
-            numbers, reduced if reduced.dtype == pl.Object else own_copy(reduced.to_frame()).to_series()
+            group_ids, reduced if reduced.dtype == pl.Object else own_copy(reduced.to_frame()).to_series()
         )
 
-    def joined(self, known: PartialAggregate | None, parts: Sequence[PartialAggregate], count: int) -> PartialAggregate:
-        known = known or PartialAggregate(np.empty(0, np.uint32), pl.Series(dtype=self._dtype))
-        if not parts:
-            return known
-        numbers, values = zip(known, *parts, strict=True)
-        return self._reduced(PartialAggregate(np.concatenate(numbers), pl.concat(values)), count)
+    def merge_all(
+        self, merged: PartialAggregate | None, partial_aggregates: Sequence[PartialAggregate], group_count: int
+    ) -> PartialAggregate:
+        merged = merged or PartialAggregate(np.empty(0, np.uint32), pl.Series(dtype=self._dtype))
+        if not partial_aggregates:
+            return merged
+        group_ids, values = zip(merged, *partial_aggregates, strict=True)
+        return self._reduce_by_group(PartialAggregate(np.concatenate(group_ids), pl.concat(values)), group_count)
 
-    def as_rows(self, part: PartialAggregate) -> tuple[UInt32s, pl.Series]:
-        return part
+    def as_rows(self, partial_aggregate: PartialAggregate) -> tuple[UInt32s, pl.Series]:
+        return partial_aggregate
 
-    def results(self, known: PartialAggregate, order: UInt32s, count: int) -> pl.Series:
-        rows = np.full(count, len(known.numbers), np.uint32)
-        rows[known.numbers] = np.arange(len(known.numbers), dtype=np.uint32)
-        return pl.concat([known.values, known.values.clear(1)]).gather(rows[order])
+    def results(self, merged: PartialAggregate, order: UInt32s, group_count: int) -> pl.Series:
+        rows = np.full(group_count, len(merged.group_ids), np.uint32)
+        rows[merged.group_ids] = np.arange(len(merged.group_ids), dtype=np.uint32)
+        return pl.concat([merged.values, merged.values.clear(1)]).gather(rows[order])
 
-    def _reduced(self, part: PartialAggregate, count: int) -> PartialAggregate:
-        rows = pl.DataFrame({"group": part.numbers, "value": part.values})
-        if count == 1 and len(rows):
+    def _reduce_by_group(self, partial_aggregate: PartialAggregate, group_count: int) -> PartialAggregate:
+        rows = pl.DataFrame({"group": partial_aggregate.group_ids, "value": partial_aggregate.values})
+        if group_count == 1 and len(rows):
             return PartialAggregate(np.zeros(1, np.uint32), rows.select(self._reduction).to_series())
-        numbers, values = rows.group_by("group").agg(self._reduction)
-        return PartialAggregate(numbers.to_numpy(), values)
+        group_ids, values = rows.group_by("group").agg(self._reduction)
+        return PartialAggregate(group_ids.to_numpy(), values)

@@ -20,7 +20,7 @@ from polars_sketch.stream.states.builtin.partial_aggregates import PartialAggreg
 from polars_sketch.stream.states.state import GroupedInput
 
 _WIDE = pl.Int128, pl.UInt128, pl.Decimal
-_GREATEST: dict[Any, int] = {
+_MAX_TOTALS: dict[Any, int] = {
     pl.Int64: 2**63 - 1,
     pl.Duration: 2**63 - 1,
     pl.Int128: 2**127 - 1,
@@ -28,11 +28,11 @@ _GREATEST: dict[Any, int] = {
 }
 _SIGN_BIT = -(2**63)
 
-_ROWS_A_SLOT = 2  # With fewer rows than this for each active group, reducing a piece would not shorten it.
+_MIN_ROWS_PER_SLOT = 2  # With fewer rows than this for each active group, reducing a piece would not shorten it.
 # Successive rows of one group wait for each other's result. Spread over four slots, they do not.
 _LANES = 4
-_MOST_GROUPS_IN_LANES = 256
-_ROWS_FOR_LANES = 1 << 14
+_MAX_GROUPS_FOR_LANES = 256
+_MIN_ROWS_FOR_LANES = 1 << 14
 
 
 def fits_a_slot(dtype: Any) -> bool:
@@ -43,81 +43,93 @@ def is_wide(dtype: Any) -> bool:
     return isinstance(dtype, _WIDE)
 
 
-def slots_of(
+def reduce_to_slots(
     rule: int,
     values: ColumnView | None,
-    feed: GroupedInput,
+    grouped_input: GroupedInput,
     flips: tuple[int, int] = (0, 0),
     *,
     keeps_nulls: bool = False,
 ) -> PartialAggregate:
     """A piece's partial results. Outputs that need the same share them, as `sum` and `mean` do."""
     key = rule, None if values is None else values.origin, flips, keeps_nulls
-    return feed.once(key, partial(_reduced, rule, values, feed, flips, keeps_nulls))
+    return grouped_input.compute_once(key, partial(_run_kernel, rule, values, grouped_input, flips, keeps_nulls))
 
 
-def _reduced(
-    rule: int, values: ColumnView | None, feed: GroupedInput, flips: tuple[int, int], keeps_nulls: bool
+def _run_kernel(
+    rule: int, values: ColumnView | None, grouped_input: GroupedInput, flips: tuple[int, int], keeps_nulls: bool
 ) -> PartialAggregate:
-    active = feed.active_groups()
+    active = grouped_input.active_groups()
     position, form = (0, 0), INT64  # A source without a column.
     if values is not None:
         values = values.cast(WIDENED[type(values.dtype)]) if type(values.dtype) in WIDENED else values
         position = values.position()
         form = INT128 if is_wide(values.dtype) else FORMS[type(values.dtype)]
-    lanes = _lanes_for(rule, len(active), len(feed.numbers))
-    numbers = np.arange(active.start, active.stop, dtype=np.uint32).repeat(lanes) if lanes else feed.numbers
-    words = np.zeros((len(numbers), slots.width_of(rule)), np.int64)
+    lanes = _lanes_for(rule, len(active), len(grouped_input.group_ids))
+    group_ids = (
+        np.arange(active.start, active.stop, dtype=np.uint32).repeat(lanes) if lanes else grouped_input.group_ids
+    )
+    words = np.zeros((len(group_ids), slots.width_of(rule)), np.int64)
     source = slots.Source(*position, form, *flips, keeps_nulls)
-    slots.take_in_rows(rule, source, feed.numbers, active.start, lanes, words.reshape(-1))
-    return PartialAggregate(numbers, words)
+    slots.take_in_rows(rule, source, grouped_input.group_ids, active.start, lanes, words.reshape(-1))
+    return PartialAggregate(group_ids, words)
 
 
-def _lanes_for(rule: int, groups: int, rows: int) -> int:
+def _lanes_for(rule: int, group_count: int, row_count: int) -> int:
     """How many slots each active group gets; 0 if each row gets one."""
-    if rows < _ROWS_A_SLOT * groups:
+    if row_count < _MIN_ROWS_PER_SLOT * group_count:
         return 0
     keeps_order = rule in (slots.FIRST, slots.LAST)
-    return _LANES if groups <= _MOST_GROUPS_IN_LANES and rows >= _ROWS_FOR_LANES and not keeps_order else 1
+    return (
+        _LANES if group_count <= _MAX_GROUPS_FOR_LANES and row_count >= _MIN_ROWS_FOR_LANES and not keeps_order else 1
+    )
 
 
 class SlotReducer(Reducer):
-    """Reduces in slots. A joined part has one for every group, in order, and so its `numbers` are empty."""
+    """Reduces in slots. A joined part has one for every group, in order, and so its `group_ids` are empty."""
 
     def __init__(self, rule: int, dtype: Any) -> None:
         self.rule, self._dtype = rule, dtype
 
-    def part(self, values: ColumnView | None, feed: GroupedInput) -> PartialAggregate:
-        return slots_of(self.rule, values, feed)
+    def reduce(self, values: ColumnView | None, grouped_input: GroupedInput) -> PartialAggregate:
+        return reduce_to_slots(self.rule, values, grouped_input)
 
-    def joined(self, known: PartialAggregate | None, parts: Sequence[PartialAggregate], count: int) -> PartialAggregate:
-        if known and not parts and len(known.values) == count:
-            return known
-        words = np.zeros((count, slots.width_of(self.rule)), np.int64)
-        if known:
-            words[: len(known.values)] = known.values
-        for part in parts:
-            slots.take_in_slots(self.rule, part.numbers, part.values.reshape(-1), words.reshape(-1))
+    def merge_all(
+        self, merged: PartialAggregate | None, partial_aggregates: Sequence[PartialAggregate], group_count: int
+    ) -> PartialAggregate:
+        if merged and not partial_aggregates and len(merged.values) == group_count:
+            return merged
+        words = np.zeros((group_count, slots.width_of(self.rule)), np.int64)
+        if merged:
+            words[: len(merged.values)] = merged.values
+        for partial_aggregate in partial_aggregates:
+            slots.merge_slots(
+                self.rule, partial_aggregate.group_ids, partial_aggregate.values.reshape(-1), words.reshape(-1)
+            )
         return PartialAggregate(np.empty(0, np.uint32), words)
 
-    def as_rows(self, part: PartialAggregate) -> tuple[UInt32s, pl.Series]:
-        self.check(part)
-        numbers = part.numbers if len(part.numbers) else np.arange(len(part.values), dtype=np.uint32)
-        met = part.values.any(axis=1)
-        return numbers[met], self.values_in(part.values[met])
+    def as_rows(self, partial_aggregate: PartialAggregate) -> tuple[UInt32s, pl.Series]:
+        self.check_overflow(partial_aggregate)
+        group_ids = (
+            partial_aggregate.group_ids
+            if len(partial_aggregate.group_ids)
+            else np.arange(len(partial_aggregate.values), dtype=np.uint32)
+        )
+        is_used = partial_aggregate.values.any(axis=1)
+        return group_ids[is_used], self.decode(partial_aggregate.values[is_used])
 
-    def results(self, known: PartialAggregate, order: UInt32s, count: int) -> pl.Series:
-        return self.values_in(known.values.take(order, axis=0))
+    def results(self, merged: PartialAggregate, order: UInt32s, group_count: int) -> pl.Series:
+        return self.decode(merged.values.take(order, axis=0))
 
-    def values_in(self, words: IntRows) -> pl.Series:
+    def decode(self, words: IntRows) -> pl.Series:
         """What these slots stand for."""
         if is_wide(self._dtype):
             return from_wide_words(words[:, :2], self._dtype)
         return from_words(words[:, 0].copy(), self._dtype)
 
-    def _values_where(self, words: IntRows, valid: Flags) -> pl.Series:
+    def _decode_with_nulls(self, words: IntRows, valid: Flags) -> pl.Series:
         # What a slot without a value holds may be out of the dtype's range.
-        values = SlotReducer.values_in(self, words if valid.all() else words * valid[:, None])
+        values = SlotReducer.decode(self, words if valid.all() else words * valid[:, None])
         return values if valid.all() else nulled(values, np.flatnonzero(~valid))
 
 
@@ -129,10 +141,10 @@ class Total(SlotReducer):
             slots.FLOAT_SUM if dtype.is_float() else slots.WIDE_SUM if is_wide(dtype) else slots.SUM, dtype
         )
         self._name = name
-        self._greatest = _GREATEST.get(type(dtype))
+        self._max_total = _MAX_TOTALS.get(type(dtype))
 
-    def values_in(self, words: IntRows) -> pl.Series:
-        return pl.Series(self.as_floats(words)) if self.rule == slots.FLOAT_SUM else super().values_in(words)
+    def decode(self, words: IntRows) -> pl.Series:
+        return pl.Series(self.as_floats(words)) if self.rule == slots.FLOAT_SUM else super().decode(words)
 
     def as_floats(self, words: IntRows) -> Any:
         """The true totals, to a float's precision, in units of the dtype."""
@@ -143,18 +155,20 @@ class Total(SlotReducer):
         # The low word is read as signed, so that a small negative total is no difference of two large numbers.
         return words[:, 0] + (words[:, 1] * 1.0 + (words[:, 0] < 0)) * 2.0**64 + words[:, 2] * 2.0**128
 
-    def reach(self, part: PartialAggregate, *, is_joined: bool = False) -> float:
-        if self._greatest is None:
+    def range_fraction(self, partial_aggregate: PartialAggregate, *, is_merged: bool = False) -> float:
+        if self._max_total is None:
             return 0.0
-        sizes = np.abs(self.as_floats(part.values))
-        return float(sizes.max(initial=0) if is_joined else sizes.sum()) / self._greatest
+        sizes = np.abs(self.as_floats(partial_aggregate.values))
+        return float(sizes.max(initial=0) if is_merged else sizes.sum()) / self._max_total
 
-    def check(self, part: PartialAggregate) -> None:
+    def check_overflow(self, partial_aggregate: PartialAggregate) -> None:
         dtype = self._dtype
-        if self._greatest is None:
+        if self._max_total is None:
             return
         # A Decimal's digits end before its bits do, and a total beyond them comes out as null.
-        if part.values[:, -1].any() or (dtype == pl.Decimal and self.values_in(part.values).has_nulls()):
+        if partial_aggregate.values[:, -1].any() or (
+            dtype == pl.Decimal and self.decode(partial_aggregate.values).has_nulls()
+        ):
             wider = "Int128" if dtype == pl.Int64 else "a coarser unit or Int128" if dtype == pl.Duration else "Float64"
             wrapping = ", or to UInt64 if it is meant to wrap around" if dtype == pl.Int64 else ""
             raise SketchError(
@@ -165,20 +179,20 @@ class Total(SlotReducer):
 class Extreme(SlotReducer):
     """`max` and `min`. Both keep the greatest of unsigned keys, and for `min` those sort the other way."""
 
-    def __init__(self, dtype: Any, *, is_least: bool) -> None:
-        super().__init__(slots.WIDE_GREATEST if is_wide(dtype) else slots.GREATEST, dtype)
-        every_bit = -1 if is_least else 0
+    def __init__(self, dtype: Any, *, is_min: bool) -> None:
+        super().__init__(slots.WIDE_MAX if is_wide(dtype) else slots.MAX, dtype)
+        every_bit = -1 if is_min else 0
         top_word = every_bit if dtype in (pl.UInt64, pl.UInt128) else every_bit ^ _SIGN_BIT
         self._flips = (every_bit, top_word) if is_wide(dtype) else (top_word, 0)
 
-    def part(self, values: ColumnView | None, feed: GroupedInput) -> PartialAggregate:
-        return slots_of(self.rule, values, feed, self._flips)
+    def reduce(self, values: ColumnView | None, grouped_input: GroupedInput) -> PartialAggregate:
+        return reduce_to_slots(self.rule, values, grouped_input, self._flips)
 
-    def values_in(self, words: IntRows) -> pl.Series:
-        plain = words[:, :2] ^ np.array(self._flips)
+    def decode(self, words: IntRows) -> pl.Series:
+        value_words = words[:, :2] ^ np.array(self._flips)
         if self._dtype.is_float():
-            plain[:, 0] ^= plain[:, 0] >> 63 & INT_MAX
-        return self._values_where(plain, words[:, -1] == slots.HAS_VALUE)
+            value_words[:, 0] ^= value_words[:, 0] >> 63 & INT_MAX
+        return self._decode_with_nulls(value_words, words[:, -1] == slots.HAS_VALUE)
 
 
 class Logical(Extreme):
@@ -187,17 +201,17 @@ class Logical(Extreme):
     _NULL, _TRUE = 1, 2
 
     def __init__(self, operation: Builtin) -> None:
-        super().__init__(pl.Int32(), is_least=operation.name == "all")
-        self._of_nothing = operation.name == "all"  # The result for a group without values.
+        super().__init__(pl.Int32(), is_min=operation.name == "all")
+        self._empty_result = operation.name == "all"  # The result for a group without values.
         self._skips_nulls = operation.skips_nulls
 
-    def part(self, values: ColumnView | None, feed: GroupedInput) -> PartialAggregate:
+    def reduce(self, values: ColumnView | None, grouped_input: GroupedInput) -> PartialAggregate:
         assert values is not None
         ranks = unnamed(values.series()).cast(pl.Boolean).cast(pl.Int32) * self._TRUE
-        return super().part(ColumnView(ranks if self._skips_nulls else ranks.fill_null(self._NULL)), feed)
+        return super().reduce(ColumnView(ranks if self._skips_nulls else ranks.fill_null(self._NULL)), grouped_input)
 
-    def values_in(self, words: IntRows) -> pl.Series:
-        ranks = super().values_in(words).fill_null(self._TRUE * self._of_nothing).to_numpy()
+    def decode(self, words: IntRows) -> pl.Series:
+        ranks = super().decode(words).fill_null(self._TRUE * self._empty_result).to_numpy()
         return masked_series(ranks == self._TRUE, ranks != self._NULL)
 
 
@@ -206,8 +220,8 @@ class FirstOrLast(SlotReducer):
         super().__init__(slots.FIRST if operation.name == "first" else slots.LAST, dtype)
         self._keeps_nulls = not operation.skips_nulls
 
-    def part(self, values: ColumnView | None, feed: GroupedInput) -> PartialAggregate:
-        return slots_of(self.rule, values, feed, keeps_nulls=self._keeps_nulls)
+    def reduce(self, values: ColumnView | None, grouped_input: GroupedInput) -> PartialAggregate:
+        return reduce_to_slots(self.rule, values, grouped_input, keeps_nulls=self._keeps_nulls)
 
-    def values_in(self, words: IntRows) -> pl.Series:
-        return self._values_where(words, words[:, -1] == slots.HAS_VALUE)
+    def decode(self, words: IntRows) -> pl.Series:
+        return self._decode_with_nulls(words, words[:, -1] == slots.HAS_VALUE)

@@ -18,7 +18,7 @@ from polars_sketch.stream.planning.operations import Builtin
 from polars_sketch.stream.states.builtin import slots
 from polars_sketch.stream.states.builtin.in_slots import SlotReducer, Total
 from polars_sketch.stream.states.builtin.partial_aggregates import PartialAggregate, PartialAggregates
-from polars_sketch.stream.states.builtin.state import counted
+from polars_sketch.stream.states.builtin.state import count_increments
 from polars_sketch.stream.states.state import AggregateState, GroupedInput
 
 
@@ -27,48 +27,61 @@ class MomentsState(AggregateState):
 
     def __init__(self, name: str, operation: Builtin) -> None:
         self._name, self._operation = name, operation
-        self._given: Any = pl.Null()
+        self._input_dtype: Any = pl.Null()
         self._dtype: Any = pl.Float64()
-        self._piles: list[PartialAggregates] = []
+        self._aggregates: list[PartialAggregates] = []
 
-    def prepare(self, feed: GroupedInput) -> tuple[Any, Any, list[PartialAggregate]]:
-        given = feed.input.values
-        assert given is not None
-        values = self._readable(given, feed)
-        inputs = [values, counted(feed)] if self._operation.name == "mean" else [values]
-        parts = [reducer.part(one, feed) for reducer, one in zip(self._reducers(given.dtype), inputs, strict=True)]
-        return given.dtype, feed.input.dtype, parts
+    def prepare(self, grouped_input: GroupedInput) -> tuple[Any, Any, list[PartialAggregate]]:
+        input_values = grouped_input.input.values
+        assert input_values is not None
+        values = self._to_reducible(input_values, grouped_input)
+        inputs = [values, count_increments(grouped_input)] if self._operation.name == "mean" else [values]
+        partial_aggregates = [
+            reducer.reduce(column, grouped_input)
+            for reducer, column in zip(self._reducers(input_values.dtype), inputs, strict=True)
+        ]
+        return input_values.dtype, grouped_input.input.dtype, partial_aggregates
 
-    def commit(self, prepared: list[tuple[Any, Any, list[PartialAggregate]]], count: int) -> None:
-        for given, self._dtype, parts in prepared:
-            if not self._piles:
-                self._given, self._piles = given, list(map(PartialAggregates, self._reducers(given)))
-            if given != self._given:
-                raise SketchError(f"the input of {self._name!r} has come both as {self._given} and as {given}")
-            self._piles = [pile.plus(part, count) for pile, part in zip(self._piles, parts, strict=True)]
+    def commit(self, prepared: list[tuple[Any, Any, list[PartialAggregate]]], group_count: int) -> None:
+        for input_dtype, self._dtype, partial_aggregates in prepared:
+            if not self._aggregates:
+                self._input_dtype, self._aggregates = (
+                    input_dtype,
+                    list(map(PartialAggregates, self._reducers(input_dtype))),
+                )
+            if input_dtype != self._input_dtype:
+                raise SketchError(
+                    f"the input of {self._name!r} has come both as {self._input_dtype} and as {input_dtype}"
+                )
+            self._aggregates = [
+                aggregate.with_added(partial_aggregate, group_count)
+                for aggregate, partial_aggregate in zip(self._aggregates, partial_aggregates, strict=True)
+            ]
 
-    def merge(self, series: pl.Series, numbers: UInt32s, count: int) -> None:
+    def merge(self, series: pl.Series, group_ids: UInt32s, group_count: int) -> None:
         raise SketchError(f"the stored {self._operation.name} {self._name!r} cannot be resumed")
 
-    def result(self, order: UInt32s, count: int) -> pl.Series:
-        piles = self._piles or map(PartialAggregates, self._reducers(self._given))
-        words = [pile.joined(count).values.take(order, axis=0) for pile in piles]
+    def result(self, order: UInt32s, group_count: int) -> pl.Series:
+        aggregates = self._aggregates or map(PartialAggregates, self._reducers(self._input_dtype))
+        words = [aggregate.merge_all(group_count).values.take(order, axis=0) for aggregate in aggregates]
         with np.errstate(all="ignore"):
-            values = masked_series(*(self._means if self._operation.name == "mean" else self._spreads)(*words))
+            values = masked_series(
+                *(self._means if self._operation.name == "mean" else self._variances_or_stds)(*words)
+            )
         return (self._as_ticks(values) if self._dtype.is_temporal() else values).cast(self._dtype)
 
     def checkpoint(self) -> Callable[[], AggregateState]:
         return partial(copy.copy, copy.copy(self))
 
-    def _reducers(self, given: Any) -> list[SlotReducer]:
+    def _reducers(self, input_dtype: Any) -> list[SlotReducer]:
         if self._operation.name != "mean":
             return [SlotReducer(slots.MOMENTS, pl.Float64())]
-        return [self._total_for(given), Total(self._name, pl.Int64())]
+        return [self._total_for(input_dtype), Total(self._name, pl.Int64())]
 
-    def _total_for(self, given: Any) -> Total:
-        return Total(self._name, given if _has_exact_total(given) else pl.Float64())
+    def _total_for(self, input_dtype: Any) -> Total:
+        return Total(self._name, input_dtype if _has_exact_total(input_dtype) else pl.Float64())
 
-    def _readable(self, values: ColumnView, feed: GroupedInput) -> ColumnView:
+    def _to_reducible(self, values: ColumnView, grouped_input: GroupedInput) -> ColumnView:
         """The values as they are if the slots can take them, and otherwise as floats."""
         dtype, name = values.dtype, self._operation.name
         is_number = dtype.is_numeric() or dtype in (pl.Boolean, pl.Null)
@@ -81,18 +94,20 @@ class MomentsState(AggregateState):
             series = unnamed(values.series())
             return ColumnView((series if is_number else series.to_physical()).cast(pl.Float64))
 
-        return feed.once(("floats", values.origin), as_floats)
+        return grouped_input.compute_once(("floats", values.origin), as_floats)
 
     def _means(self, totals: IntRows, counts: IntRows) -> tuple[Floats, Flags]:
-        given = self._given
-        if not _has_exact_total(given):
+        input_dtype = self._input_dtype
+        if not _has_exact_total(input_dtype):
             return means_of(totals, counts[:, 0].copy()), counts[:, 0] > 0
         means = (
-            self._total_for(given).as_floats(totals) * (ticks_in("D", "us") if given == pl.Date else 1) / counts[:, 0]
+            self._total_for(input_dtype).as_floats(totals)
+            * (ticks_in("D", "us") if input_dtype == pl.Date else 1)
+            / counts[:, 0]
         )
-        return means / 10.0 ** getattr(given, "scale", 0), counts[:, 0] > 0
+        return means / 10.0 ** getattr(input_dtype, "scale", 0), counts[:, 0] > 0
 
-    def _spreads(self, moments: IntRows) -> tuple[Floats, Flags]:
+    def _variances_or_stds(self, moments: IntRows) -> tuple[Floats, Flags]:
         _, _, squares, counts = moments.view(np.float64).T
         variances = squares / (counts - self._operation.ddof)
         return np.sqrt(variances) if self._operation.name == "std" else variances, counts > self._operation.ddof

@@ -29,16 +29,16 @@ from polars_sketch.core.spans import bytes_of
 # The rules, and the words of their slots.
 SUM = 0  # A total that wraps around, and how many times it has, upwards less downwards.
 FLOAT_SUM = 1  # The two floats of a total, as `core/moments.py` keeps it.
-GREATEST = 2  # A key that sorts as an unsigned number, and `HAS_VALUE`.
+MAX = 2  # A key that sorts as an unsigned number, and `HAS_VALUE`.
 WIDE_SUM = 3  # As SUM, with a total of two words. The low word comes first, here and below.
-WIDE_GREATEST = 4  # As GREATEST, with a key of two words.
+WIDE_MAX = 4  # As GREATEST, with a key of two words.
 FIRST = 5  # Two words for the value, and `HAS_VALUE` or `HAS_NULL`.
 LAST = 6  # The same.
 MOMENTS = 7  # The four floats of a spread, as `core/moments.py` keeps it.
 
 HAS_VALUE, HAS_NULL = 1, 2
-_RUN = 256  # Rows that are loaded together.
-_LOOK_AHEAD = 16  # A slot is prefetched so many rows before its turn.
+_RUN_ROWS = 256  # Rows that are loaded together.
+_PREFETCH_DISTANCE = 16  # A slot is prefetched so many rows before its turn.
 
 
 class Source(NamedTuple):
@@ -59,55 +59,57 @@ def width_of(rule: int) -> int:
 
 
 @inline
-def _add_and_count_wraps(slots: IntsOut, at: int, value: int) -> None:
-    """Add to the word at `at`. If that wraps around, the next word goes up or down by one."""
-    old = slots[at]
-    new = slots[at] = i64(u64(old) + u64(value))
+def _add_and_count_wraps(slots: IntsOut, word: int, value: int) -> None:
+    """Add to the word at `word`. If that wraps around, the next word goes up or down by one."""
+    old = slots[word]
+    new = slots[word] = i64(u64(old) + u64(value))
     if (old ^ new) & (value ^ new) < 0:
-        slots[at + 1] += 1 if value > 0 else -1
+        slots[word + 1] += 1 if value > 0 else -1
 
 
 @inline
-def _take_in_spread(slots: IntsOut, at: int, later: Spread) -> None:
-    """Let the `MOMENTS` slot that starts at the word `at` take in a spread that has values."""
-    origin, offset, squares, count = add_spreads(_spread_in(slots, at), later)
-    slots[at], slots[at + 1] = bits_of(origin), bits_of(offset)
-    slots[at + 2], slots[at + 3] = bits_of(squares), bits_of(count)
+def _merge_spread(slots: IntsOut, word: int, later: Spread) -> None:
+    """Let the `MOMENTS` slot that starts at the word `word` take in a spread that has values."""
+    origin, offset, squares, count = add_spreads(_spread_in(slots, word), later)
+    slots[word], slots[word + 1] = bits_of(origin), bits_of(offset)
+    slots[word + 2], slots[word + 3] = bits_of(squares), bits_of(count)
 
 
 @inline
-def _spread_in(slots: Ints, at: int) -> Spread:
-    return float_of(slots[at]), float_of(slots[at + 1]), float_of(slots[at + 2]), float_of(slots[at + 3])
+def _spread_in(slots: Ints, word: int) -> Spread:
+    return float_of(slots[word]), float_of(slots[word + 1]), float_of(slots[word + 2]), float_of(slots[word + 3])
 
 
 @inline
-def _take_in(rule: int, slots: IntsOut, at: int, first: int, second: int, third: int) -> None:
-    """Let the slot that starts at the word `at` take in a later one, whose words are `first`, `second` and `third`.
+def _merge_slot(rule: int, slots: IntsOut, word: int, first: int, second: int, third: int) -> None:
+    """Let the slot that starts at the word `word` take in a later one, whose words are `first`, `second` and `third`.
 
     This serves every rule but `MOMENTS`.
     """
     if rule == SUM:
-        _add_and_count_wraps(slots, at, first)
-        slots[at + 1] += second
+        _add_and_count_wraps(slots, word, first)
+        slots[word + 1] += second
     elif rule == FLOAT_SUM:
-        total, error = add_totals((float_of(slots[at]), float_of(slots[at + 1])), (float_of(first), float_of(second)))
-        slots[at], slots[at + 1] = bits_of(total), bits_of(error)
-    elif rule == GREATEST:
-        slots[at], slots[at + 1] = i64(max(u64(slots[at]), u64(first))), second or slots[at + 1]
+        total, error = add_totals(
+            (float_of(slots[word]), float_of(slots[word + 1])), (float_of(first), float_of(second))
+        )
+        slots[word], slots[word + 1] = bits_of(total), bits_of(error)
+    elif rule == MAX:
+        slots[word], slots[word + 1] = i64(max(u64(slots[word]), u64(first))), second or slots[word + 1]
     elif rule == WIDE_SUM:
-        low = u64(slots[at]) + u64(first)
-        slots[at] = i64(low)
-        _add_and_count_wraps(slots, at + 1, second)
-        _add_and_count_wraps(slots, at + 1, i64(low < u64(first)))
-        slots[at + 2] += third
+        low = u64(slots[word]) + u64(first)
+        slots[word] = i64(low)
+        _add_and_count_wraps(slots, word + 1, second)
+        _add_and_count_wraps(slots, word + 1, i64(low < u64(first)))
+        slots[word + 2] += third
     elif third:
-        if rule == WIDE_GREATEST:
-            old_low, old_high = u64(slots[at]), u64(slots[at + 1])
-            wins = (u64(second) > old_high) | (u64(second) == old_high) & (u64(first) >= old_low)
+        if rule == WIDE_MAX:
+            old_low, old_high = u64(slots[word]), u64(slots[word + 1])
+            replaces = (u64(second) > old_high) | (u64(second) == old_high) & (u64(first) >= old_low)
         else:
-            wins = rule == LAST or not slots[at + 2]
-        if wins:
-            slots[at], slots[at + 1], slots[at + 2] = first, second, third
+            replaces = rule == LAST or not slots[word + 2]
+        if replaces:
+            slots[word], slots[word + 1], slots[word + 2] = first, second, third
 
 
 @helper
@@ -117,109 +119,111 @@ def _load(rule: int, source: Source, chunk: int, row: int, count: int, lows: Int
         load_pairs(chunk, row, count, lows, highs)
     else:
         load_words(chunk, row, count, source.form, lows)
-    if rule == GREATEST and source.form == FLOAT64:
-        for at in range(count):
+    if rule == MAX and source.form == FLOAT64:
+        for i in range(count):
             # A NaN gets the least key, and so is the extreme only of a group without any number, as in Polars.
-            key = lows[at] ^ lows[at] >> 63 & INT_MAX ^ source.low_flip
-            lows[at] = 0 if lows[at] & INT_MAX > INFINITY_BITS else key
+            key = lows[i] ^ lows[i] >> 63 & INT_MAX ^ source.low_flip
+            lows[i] = 0 if lows[i] & INT_MAX > INFINITY_BITS else key
     elif source.low_flip or source.high_flip:
-        for at in range(count):
-            lows[at] ^= source.low_flip
+        for i in range(count):
+            lows[i] ^= source.low_flip
         if source.form == INT128:
-            for at in range(count):
-                highs[at] ^= source.high_flip
+            for i in range(count):
+                highs[i] ^= source.high_flip
 
 
 @helper
-def _drop_nulls(valid: Ints, count: int, places: UInt32sOut, lows: IntsOut, highs: IntsOut) -> int:
+def _drop_nulls(valid: Ints, count: int, slot_starts: UInt32sOut, lows: IntsOut, highs: IntsOut) -> int:
     """Move the rows that have a value to the front of the three arrays. Returns how many those are."""
-    kept = 0
-    for at in range(count):
-        places[kept], lows[kept], highs[kept] = places[at], lows[at], highs[at]
-        kept -= valid[at]  # It is -1 for a value.
-    return kept
+    valid_count = 0
+    for i in range(count):
+        slot_starts[valid_count], lows[valid_count], highs[valid_count] = slot_starts[i], lows[i], highs[i]
+        valid_count -= valid[i]  # It is -1 for a value.
+    return valid_count
 
 
 @inline
-def _take_in_run(rule: int, slots: IntsOut, places: UInt32s, lows: Ints, highs: Ints) -> None:
-    """Let the slot at each of the `places` take in that row's value.
+def _reduce_run(rule: int, slots: IntsOut, slot_starts: UInt32s, lows: Ints, highs: Ints) -> None:
+    """Let the slot at each of the `slot_starts` take in that row's value.
 
     Each rule has a loop of its own, so that the compiler drops what a row does not need.
     """
     if rule == SUM:
-        for at in range(len(places)):
-            _take_in(SUM, slots, i64(places[at]), lows[at], 0, 0)
+        for i in range(len(slot_starts)):
+            _merge_slot(SUM, slots, i64(slot_starts[i]), lows[i], 0, 0)
     elif rule == FLOAT_SUM:
-        for at in range(len(places)):
-            _take_in(FLOAT_SUM, slots, i64(places[at]), lows[at], 0, 0)
-    elif rule == GREATEST:
-        for at in range(len(places)):
-            _take_in(GREATEST, slots, i64(places[at]), lows[at], HAS_VALUE, 0)
+        for i in range(len(slot_starts)):
+            _merge_slot(FLOAT_SUM, slots, i64(slot_starts[i]), lows[i], 0, 0)
+    elif rule == MAX:
+        for i in range(len(slot_starts)):
+            _merge_slot(MAX, slots, i64(slot_starts[i]), lows[i], HAS_VALUE, 0)
     elif rule == WIDE_SUM:
-        for at in range(len(places)):
-            _take_in(WIDE_SUM, slots, i64(places[at]), lows[at], highs[at], 0)
+        for i in range(len(slot_starts)):
+            _merge_slot(WIDE_SUM, slots, i64(slot_starts[i]), lows[i], highs[i], 0)
     elif rule == MOMENTS:
-        for at in range(len(places)):
-            _take_in_spread(slots, i64(places[at]), spread_of(float_of(lows[at]), 1.0))
+        for i in range(len(slot_starts)):
+            _merge_spread(slots, i64(slot_starts[i]), spread_of(float_of(lows[i]), 1.0))
     else:
-        for at in range(len(places)):
-            _take_in(rule, slots, i64(places[at]), lows[at], highs[at], HAS_VALUE)
+        for i in range(len(slot_starts)):
+            _merge_slot(rule, slots, i64(slot_starts[i]), lows[i], highs[i], HAS_VALUE)
 
 
 @kernel
-def take_in_rows(rule: int, source: Source, numbers: UInt32s, lowest: int, lanes: int, slots: IntsOut) -> None:
-    """Reduce the rows of `source`, whose groups are `numbers`, into `slots`, which must start as zeros.
+def take_in_rows(rule: int, source: Source, group_ids: UInt32s, first_group: int, lanes: int, slots: IntsOut) -> None:
+    """Reduce the rows of `source`, whose groups are `group_ids`, into `slots`, which must start as zeros.
 
-    Each group from `lowest` on has `lanes` successive slots, which its rows use in turn. No number may be less than
-    `lowest`. If `lanes` is 0, each row has a slot of its own instead. Nulls are left out, unless the source keeps them.
+    Each group from `first_group` on has `lanes` successive slots, which its rows use in turn. No number may be less than
+    `first_group`. If `lanes` is 0, each row has a slot of its own instead. Nulls are left out, unless the source keeps them.
     """
     width = width_of(rule)
-    lows, highs, valid = stack_ints(_RUN), stack_ints(_RUN), stack_ints(_RUN)
+    lows, highs, valid = stack_ints(_RUN_ROWS), stack_ints(_RUN_ROWS), stack_ints(_RUN_ROWS)
     # For each row of a run: the word at which its slot starts, and how far that is from its group's first slot.
-    halves = view_u32(bytes_of(stack_ints(_RUN)), 0, 2 * _RUN)
-    places, offsets = halves[:_RUN], halves[_RUN:]
-    for at in range(_RUN):
-        highs[at] = 0
-        offsets[at] = width * (at % lanes if lanes else at)
+    scratch = view_u32(bytes_of(stack_ints(_RUN_ROWS)), 0, 2 * _RUN_ROWS)
+    slot_starts, lane_offsets = scratch[:_RUN_ROWS], scratch[_RUN_ROWS:]
+    for i in range(_RUN_ROWS):
+        highs[i] = 0
+        lane_offsets[i] = width * (i % lanes if lanes else i)
     chunk, row = source.chunk, source.row
     start = 0
-    while start < len(numbers):
-        count = min(len(numbers) - start, _RUN)
+    while start < len(group_ids):
+        count = min(len(group_ids) - start, _RUN_ROWS)
         if chunk:
-            chunk, row, left = settled(chunk, row)
-            count = min(count, left)
-        own = numbers[start : start + count]
-        output_headers = slots[0 if lanes else width * start :]
-        for at in range(count):
-            places[at] = u32(own[at] - lowest) * u32(width * lanes) + offsets[at]
+            chunk, row, rows_in_chunk = settled(chunk, row)
+            count = min(count, rows_in_chunk)
+        run_group_ids = group_ids[start : start + count]
+        run_slots = slots[0 if lanes else width * start :]
+        for i in range(count):
+            slot_starts[i] = u32(run_group_ids[i] - first_group) * u32(width * lanes) + lane_offsets[i]
         if not chunk:
-            for at in range(count):
-                output_headers[places[at]] += 1
+            for i in range(count):
+                run_slots[slot_starts[i]] += 1
         else:
             _load(rule, source, chunk, row, count, lows, highs)
             has_nulls = load_validity(chunk, row, count, valid)
             if has_nulls and source.keeps_nulls:
-                for at in range(count):
-                    _take_in(
-                        rule, output_headers, i64(places[at]), lows[at], highs[at], HAS_VALUE if valid[at] else HAS_NULL
+                for i in range(count):
+                    _merge_slot(
+                        rule, run_slots, i64(slot_starts[i]), lows[i], highs[i], HAS_VALUE if valid[i] else HAS_NULL
                     )
             else:
-                kept = _drop_nulls(valid, count, places, lows, highs) if has_nulls else count
-                _take_in_run(rule, output_headers, places[:kept], lows, highs)
+                valid_count = _drop_nulls(valid, count, slot_starts, lows, highs) if has_nulls else count
+                _reduce_run(rule, run_slots, slot_starts[:valid_count], lows, highs)
         start, row = start + count, row + count
 
 
 @kernel
-def take_in_slots(rule: int, numbers: UInt32s, later: Ints, slots: IntsOut) -> None:
+def merge_slots(rule: int, group_ids: UInt32s, partials: Ints, slots: IntsOut) -> None:
     """Merge partial results into `slots`, which has one slot for every group.
 
-    `later` has a slot for each of `numbers`, which name their groups. They must come in the order of their rows.
+    `partials` has a slot for each of `group_ids`, which name their groups. They must come in the order of their rows.
     """
     width = width_of(rule)
-    for row in range(len(numbers)):
-        prefetch(address_of(slots) + 8 * width * numbers[min(row + _LOOK_AHEAD, len(numbers) - 1)])
-        at = width * row
+    for row in range(len(group_ids)):
+        prefetch(address_of(slots) + 8 * width * group_ids[min(row + _PREFETCH_DISTANCE, len(group_ids) - 1)])
+        word = width * row
         if rule != MOMENTS:
-            _take_in(rule, slots, width * numbers[row], later[at], later[at + 1], later[at + width - 1])
-        elif later[at + 3]:  # Its count.
-            _take_in_spread(slots, width * numbers[row], _spread_in(later, at))
+            _merge_slot(
+                rule, slots, width * group_ids[row], partials[word], partials[word + 1], partials[word + width - 1]
+            )
+        elif partials[word + 3]:  # Its count.
+            _merge_spread(slots, width * group_ids[row], _spread_in(partials, word))

@@ -24,29 +24,31 @@ from polars_sketch.stream.states.state import AggregateState, GroupedInput
 
 # Totals are kept wider than Polars gives them, so that a long stream neither wraps nor drifts.
 _SMALL_INTEGERS = pl.Int8, pl.Int16, pl.UInt8, pl.UInt16
-_WIDER: dict[Any, Any] = {
+_WIDER_TOTAL_DTYPES: dict[Any, Any] = {
     **dict.fromkeys([*_SMALL_INTEGERS, pl.Int32], pl.Int64()),
     **dict.fromkeys([pl.Float16, pl.Float32], pl.Float64()),
     pl.UInt32: pl.UInt64(),
 }
-_SAFE_REACH = 0.99  # Below 1, as a reach is added up in floats.
+_SAFE_RANGE_FRACTION = 0.99  # Below 1, as a reach is added up in floats.
 
 
 class _Prepared(NamedTuple):
     dtype: Any
-    part: PartialAggregate
+    partial_aggregate: PartialAggregate
     is_all_null: bool
     has_rows: bool
-    reach: float
+    range_fraction: float
 
 
-def counted(feed: GroupedInput) -> ColumnView | None:
+def count_increments(grouped_input: GroupedInput) -> ColumnView | None:
     """What each row adds to a count of the values; None for a 1."""
-    values = feed.input.values
+    values = grouped_input.input.values
     assert values is not None
     if not values.whole.has_nulls():
         return None
-    return feed.once(("counted", values.origin), lambda: ColumnView(unnamed(values.series()).is_not_null()))
+    return grouped_input.compute_once(
+        ("counted", values.origin), lambda: ColumnView(unnamed(values.series()).is_not_null())
+    )
 
 
 class BuiltinState(AggregateState):
@@ -62,101 +64,117 @@ class BuiltinState(AggregateState):
         self._dtype: Any = (
             pl.get_index_type() if operation.name in COUNTS else pl.Boolean() if self._is_logical else pl.Null()
         )
-        self._void = True
+        self._is_all_null = True
         self.has_rows = False
-        self._reach = 0.0  # No total takes more than this share of the dtype's range.
-        self._pile = PartialAggregates(self._reducer_for(self._dtype))
+        self._range_fraction = 0.0  # No total takes more than this share of the dtype's range.
+        self._aggregates = PartialAggregates(self._reducer_for(self._dtype))
 
     @property
     def dtype(self) -> Any:
         """The result's dtype."""
         return pl.Null() if self._is_null_without_rows and not self.has_rows else self._dtype
 
-    def prepare(self, feed: GroupedInput) -> _Prepared:
-        values = self._values_in(feed)
-        dtype, mask = feed.input.dtype, feed.input.second_input
+    def prepare(self, grouped_input: GroupedInput) -> _Prepared:
+        values = self._row_contributions(grouped_input)
+        dtype, mask = grouped_input.input.dtype, grouped_input.input.second_input
         if values is not None and mask is not None and self._operation.name != "len":
-            kept = unnamed(mask.series()).fill_null(False)
-            feed = feed.of_rows(feed.numbers[kept.to_numpy()])
-            values = ColumnView(values.series().filter(kept))
-        if values is not None and self._is_extreme and values.dtype.is_nested() and not self._void:
+            passes_filter = unnamed(mask.series()).fill_null(False)
+            grouped_input = grouped_input.with_rows(grouped_input.group_ids[passes_filter.to_numpy()])
+            values = ColumnView(values.series().filter(passes_filter))
+        if values is not None and self._is_extreme and values.dtype.is_nested() and not self._is_all_null:
             # A struct sorts by its fields in their order, so they are put in that of the earlier batches first.
             common = common_dtype(self._dtype, values.dtype)
             values = values if common is None else ColumnView(cast_exactly(values.series().alias(self._name), common))
         if values is not None and not self._is_total:
             # Polars may plan another dtype than it computes, as for `fill_null` of an Enum.
             dtype = pl.Boolean() if self._is_logical else values.dtype
-        is_empty = self._operation.name not in COUNTS and values is not None and is_all_null(values.series())
-        return self._prepared(dtype, values, feed, is_empty)
+        has_no_values = self._operation.name not in COUNTS and values is not None and is_all_null(values.series())
+        return self._reduce(dtype, values, grouped_input, has_no_values)
 
-    def commit(self, prepared: list[_Prepared], count: int) -> None:
-        for new in prepared:
-            common = self._common_dtype(new.dtype, new.is_all_null)
-            self._void = self._void and new.is_all_null
-            self.has_rows = self.has_rows or new.has_rows
+    def commit(self, prepared: list[_Prepared], group_count: int) -> None:
+        for item in prepared:
+            common = self._common_dtype(item.dtype, item.is_all_null)
+            self._is_all_null = self._is_all_null and item.is_all_null
+            self.has_rows = self.has_rows or item.has_rows
             if common != self._dtype:
-                known = self._cast(self._dtype, self._pile.joined(count), common, count)
-                self._pile = PartialAggregates(self._reducer_for(common)).plus(known.part, count)
-                self._dtype, self._reach = common, known.reach
-            new = new if new.dtype == common else self._cast(new.dtype, new.part, common, count)
-            self._pile = self._pile.plus(new.part, count)
-            self._reach += new.reach
+                recast = self._cast(self._dtype, self._aggregates.merge_all(group_count), common, group_count)
+                self._aggregates = PartialAggregates(self._reducer_for(common)).with_added(
+                    recast.partial_aggregate, group_count
+                )
+                self._dtype, self._range_fraction = common, recast.range_fraction
+            item = item if item.dtype == common else self._cast(item.dtype, item.partial_aggregate, common, group_count)
+            self._aggregates = self._aggregates.with_added(item.partial_aggregate, group_count)
+            self._range_fraction += item.range_fraction
 
-    def pause(self, count: int) -> None:
-        if self._reach >= _SAFE_REACH:
-            self._pile = self._pile.flushed(count)
-            reducer, totals = self._pile.reducer, self._pile.joined(count)
-            reducer.check(totals)
-            self._reach = reducer.reach(totals, is_joined=True)
+    def end_update(self, group_count: int) -> None:
+        if self._range_fraction >= _SAFE_RANGE_FRACTION:
+            self._aggregates = self._aggregates.flushed(group_count)
+            reducer, totals = self._aggregates.reducer, self._aggregates.merge_all(group_count)
+            reducer.check_overflow(totals)
+            self._range_fraction = reducer.range_fraction(totals, is_merged=True)
 
-    def merge(self, series: pl.Series, numbers: UInt32s, count: int, dtype: Any = None) -> None:
+    def merge(self, series: pl.Series, group_ids: UInt32s, group_count: int, dtype: Any = None) -> None:
         """Totals may be stored wider than their output's `dtype`. If that is None, they may stand for no rows."""
         name = self._operation.name
         if name in ("first", "last") and dtype is None and series.dtype == pl.Null:
             return  # The only group of a result that has met no row.
         dtype = series.dtype if dtype is None else dtype
-        fits = dtype == pl.Boolean if self._is_logical else can_sum(dtype) or name != "sum"
-        if not (dtype.is_integer() if name in COUNTS else fits):
+        is_possible_dtype = dtype == pl.Boolean if self._is_logical else can_sum(dtype) or name != "sum"
+        if not (dtype.is_integer() if name in COUNTS else is_possible_dtype):
             raise SketchError(f"the stored column {self._name!r} is {dtype}, which no {name} gives")
-        self.commit([self._of_rows(dtype, series.cast(self._kept_as(dtype)), numbers, count)], count)
-        self.pause(count)
+        self.commit(
+            [self._reduce_series(dtype, series.cast(self._accumulator_dtype(dtype)), group_ids, group_count)],
+            group_count,
+        )
+        self.end_update(group_count)
 
-    def result(self, order: UInt32s, count: int) -> pl.Series:
+    def result(self, order: UInt32s, group_count: int) -> pl.Series:
         if self.dtype == pl.Null:
             return pl.Series(dtype=pl.Null).clear(len(order))
-        self.pause(count)
-        self._pile = self._pile.flushed(count)
-        return self._pile.reducer.results(self._pile.joined(count), order, count)
+        self.end_update(group_count)
+        self._aggregates = self._aggregates.flushed(group_count)
+        return self._aggregates.reducer.results(self._aggregates.merge_all(group_count), order, group_count)
 
     def checkpoint(self) -> Callable[[], AggregateState]:
         return partial(copy.copy, copy.copy(self))
 
-    def _values_in(self, feed: GroupedInput) -> ColumnView | None:
+    def _row_contributions(self, grouped_input: GroupedInput) -> ColumnView | None:
         """What each row adds; None for a 1."""
         name = self._operation.name
-        values, second_input, dtype, _ = feed.input
+        values, second_input, dtype, _ = grouped_input.input
         if name == "len":
             return second_input
         if name == "count":
-            return counted(feed)
+            return count_increments(grouped_input)
         assert values is not None
         if name == "null_count":
             return ColumnView(unnamed(values.series()).is_null())
-        return values.cast(dtype) if name == "sum" and not _sums_as(values.dtype, dtype) else values
+        return values.cast(dtype) if name == "sum" and not _sums_without_cast(values.dtype, dtype) else values
 
-    def _prepared(self, dtype: Any, values: ColumnView | None, feed: GroupedInput, void: bool) -> _Prepared:
-        reducer = self._pile.reducer if dtype == self._dtype else self._reducer_for(dtype)
-        part = reducer.part(values, feed)
-        return _Prepared(dtype, part, void, len(feed.numbers) > 0, reducer.reach(part))
-
-    def _of_rows(self, dtype: Any, values: pl.Series, numbers: UInt32s, count: int) -> _Prepared:
-        return self._prepared(
-            dtype, ColumnView(values), GroupedInput(Input(None), numbers, count, 0, {}), is_all_null(values)
+    def _reduce(self, dtype: Any, values: ColumnView | None, grouped_input: GroupedInput, all_null: bool) -> _Prepared:
+        reducer = self._aggregates.reducer if dtype == self._dtype else self._reducer_for(dtype)
+        partial_aggregate = reducer.reduce(values, grouped_input)
+        return _Prepared(
+            dtype,
+            partial_aggregate,
+            all_null,
+            len(grouped_input.group_ids) > 0,
+            reducer.range_fraction(partial_aggregate),
         )
 
-    def _cast(self, old: Any, part: PartialAggregate, new: Any, count: int) -> _Prepared:
-        numbers, values = self._reducer_for(old).as_rows(part)
-        return self._of_rows(new, cast_exactly(values.alias(self._name), self._kept_as(new)), numbers, count)
+    def _reduce_series(self, dtype: Any, values: pl.Series, group_ids: UInt32s, group_count: int) -> _Prepared:
+        return self._reduce(
+            dtype, ColumnView(values), GroupedInput(Input(None), group_ids, group_count, 0, {}), is_all_null(values)
+        )
+
+    def _cast(self, old_dtype: Any, partial_aggregate: PartialAggregate, new_dtype: Any, group_count: int) -> _Prepared:
+        group_ids, values = self._reducer_for(old_dtype).as_rows(partial_aggregate)
+        return self._reduce_series(
+            new_dtype,
+            cast_exactly(values.alias(self._name), self._accumulator_dtype(new_dtype)),
+            group_ids,
+            group_count,
+        )
 
     def _reducer_for(self, dtype: Any) -> Reducer:
         operation = self._operation
@@ -165,31 +183,38 @@ class BuiltinState(AggregateState):
         if not (can_sum(dtype) and dtype != pl.Null if self._is_total else fits_a_slot(dtype)):
             return PolarsReducer(operation, dtype)
         if self._is_total:
-            return Total(self._name, self._kept_as(dtype))
+            return Total(self._name, self._accumulator_dtype(dtype))
         if self._is_extreme:
-            return Extreme(dtype, is_least=operation.name == "min")
+            return Extreme(dtype, is_min=operation.name == "min")
         return FirstOrLast(operation, dtype)
 
-    def _kept_as(self, dtype: Any) -> Any:
+    def _accumulator_dtype(self, dtype: Any) -> Any:
         """The dtype in which the partial results for an output of this dtype are kept."""
         if not self._is_total:
             return dtype
         return (
-            pl.Decimal(MOST_DECIMAL_DIGITS, dtype.scale) if dtype.is_decimal() else _WIDER.get(dtype.base_type(), dtype)
+            pl.Decimal(MOST_DECIMAL_DIGITS, dtype.scale)
+            if dtype.is_decimal()
+            else _WIDER_TOTAL_DTYPES.get(dtype.base_type(), dtype)
         )
 
-    def _common_dtype(self, dtype: Any, void: bool) -> Any:
+    def _common_dtype(self, dtype: Any, all_null: bool) -> Any:
         return widened_dtype(
-            self._name, self._dtype, dtype, old_is_all_null=self._void, new_is_all_null=void, ordered=self._is_extreme
+            self._name,
+            self._dtype,
+            dtype,
+            old_is_all_null=self._is_all_null,
+            new_is_all_null=all_null,
+            ordered=self._is_extreme,
         )
 
 
-def _sums_as(given: Any, total: Any) -> bool:
+def _sums_without_cast(input_dtype: Any, total_dtype: Any) -> bool:
     """Whether values count the same units as their total does, so that they need no cast."""
-    if given.is_decimal() and total.is_decimal():
-        return given.scale == total.scale
+    if input_dtype.is_decimal() and total_dtype.is_decimal():
+        return input_dtype.scale == total_dtype.scale
     return (
-        given == total
-        or (given == pl.Boolean and total.is_integer())
-        or (given in _SMALL_INTEGERS and total == pl.Int64)
+        input_dtype == total_dtype
+        or (input_dtype == pl.Boolean and total_dtype.is_integer())
+        or (input_dtype in _SMALL_INTEGERS and total_dtype == pl.Int64)
     )
