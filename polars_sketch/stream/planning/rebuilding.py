@@ -18,16 +18,9 @@ from polars_sketch.stream.planning.expression_tree import (
 )
 from polars_sketch.stream.planning.names import HIDDEN, single_name
 
-# MessagePack's tokens, by their first byte. These have a fixed number of bytes after it.
-_FIXED_BYTES = {
-    **{0xCA: 4, 0xCB: 8},  # Floats
-    **{0xCC: 1, 0xCD: 2, 0xCE: 4, 0xCF: 8},  # Unsigned integers
-    **{0xD0: 1, 0xD1: 2, 0xD2: 4, 0xD3: 8},  # Signed integers
-    **{0xDC: 2, 0xDD: 4, 0xDE: 2, 0xDF: 4},  # The headers of arrays and maps, whose items are tokens of their own
-}
-# Binary data and texts have so many bytes that give their size, and then their contents.
-_SIZE_BYTES = {0xC4: 1, 0xC5: 2, 0xC6: 4, 0xD9: 1, 0xDA: 2, 0xDB: 4}
-_SHORT_TEXTS = range(0xA0, 0xC0)  # Their size is in the first byte.
+# The first bytes of MessagePack's maps and arrays. An `Unpacker` cannot tell the type of a value without reading it.
+_MAP_PREFIXES = {*range(0x80, 0x90), 0xDE, 0xDF}
+_ARRAY_PREFIXES = {*range(0x90, 0xA0), 0xDC, 0xDD}
 
 
 class CannotRebuildError(Exception):
@@ -82,25 +75,27 @@ def _confirmed(whole: bytes, places: list[slice]) -> list[slice]:
 
 def _places_of(inputs: list[bytes], whole: bytes) -> list[slice]:
     """Where the inputs lie in their step."""
+    import msgpack  # Not at the top: building the package imports this module, and msgpack is not installed then.
+
+    unpacker = msgpack.Unpacker(max_buffer_size=len(whole))
+    unpacker.feed(whole)
     places = []
     waiting = list(inputs)
-    at = 0
-    while waiting and at < len(whole):
+    while waiting and (at := unpacker.tell()) < len(whole):
         found = next((one for one in waiting if whole.startswith(one, at)), None)
         if found is not None:
             waiting.remove(found)
             places.append(slice(at, at + len(found)))
-        at += _token_size(whole, at) if found is None else len(found)
+            unpacker.read_bytes(len(found))  # Not `skip`, which refuses deeply nested values.
+        elif whole[at] in _MAP_PREFIXES:
+            unpacker.read_map_header()
+        elif whole[at] in _ARRAY_PREFIXES:
+            unpacker.read_array_header()
+        else:
+            unpacker.skip()
     if waiting:
         raise CannotRebuildError("holds a function that does not pickle the same way twice")
     return places
-
-
-def _token_size(data: bytes, at: int) -> int:
-    first = data[at]
-    if first in _SIZE_BYTES:
-        return 1 + _SIZE_BYTES[first] + int.from_bytes(data[at + 1 : at + 1 + _SIZE_BYTES[first]])
-    return 1 + (first - _SHORT_TEXTS.start if first in _SHORT_TEXTS else _FIXED_BYTES.get(first, 0))
 
 
 def _spliced(whole: bytes, places: list[slice], inputs: Sequence[pl.Expr]) -> pl.Expr:
