@@ -7,7 +7,7 @@ import msgpack
 import polars as pl
 import pytest
 
-from polars_sketch.stream.planning.rebuilding import _places_of, with_inputs
+from polars_sketch.stream.planning.rebuilding import _find_inputs, with_inputs
 
 OLD, NEW = pl.col("old"), pl.col("new")
 
@@ -40,4 +40,4 @@ def test_text_that_holds_the_bytes_of_an_input_is_not_taken_for_it():
     serialized_input = pl.len().meta.serialize()
     serialized_step = msgpack.packb(["£Len", "Len"])
     assert serialized_step.count(serialized_input) == 2
-    assert _places_of([serialized_input], serialized_step) == [slice(7, 11)]
+    assert _find_inputs([serialized_input], serialized_step) == [slice(7, 11)]

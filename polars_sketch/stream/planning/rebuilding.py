@@ -54,55 +54,57 @@ def with_inputs(step: pl.Expr, inputs: Sequence[pl.Expr]) -> pl.Expr:
         name = next(iter(step.meta.root_names()), None) if is_keep else single_name(step)
         if name is not None:
             return inputs[0].alias(name)
-    old = inputs_of(step)
+    old_inputs = inputs_of(step)
     try:
-        whole = step.meta.serialize()
-        places = _confirmed(whole, _places_of([one.meta.serialize() for one in old], whole))
-        return _spliced(whole, places, [*inputs, *old[len(inputs) :]])
+        serialized_step = step.meta.serialize()
+        byte_ranges = _order_like_inputs(
+            serialized_step, _find_inputs([old_input.meta.serialize() for old_input in old_inputs], serialized_step)
+        )
+        return _splice(serialized_step, byte_ranges, [*inputs, *old_inputs[len(inputs) :]])
     except pl.exceptions.PolarsError as error:
         raise CannotRebuildError("holds a function that does not pickle") from error
 
 
-def _confirmed(whole: bytes, places: list[slice]) -> list[slice]:
+def _order_like_inputs(serialized_step: bytes, byte_ranges: list[slice]) -> list[slice]:
     """The places in the order of the inputs, by what Polars makes of a step that has a probe in each."""
-    probed = {f"{HIDDEN}{at}": place for at, place in enumerate(places)}
-    seen = inputs_of(_spliced(whole, places, [pl.col(name) for name in probed]))
-    names = [one.meta.output_name() for one in seen if one.meta.is_column()]
-    if sorted(names) != sorted(probed):
+    range_by_probe = {f"{HIDDEN}{i}": byte_range for i, byte_range in enumerate(byte_ranges)}
+    probe_inputs = inputs_of(_splice(serialized_step, byte_ranges, [pl.col(name) for name in range_by_probe]))
+    names = [probe.meta.output_name() for probe in probe_inputs if probe.meta.is_column()]
+    if sorted(names) != sorted(range_by_probe):
         raise CannotRebuildError("has a step whose inputs cannot be told from its options")
-    return [probed[name] for name in names]
+    return [range_by_probe[name] for name in names]
 
 
-def _places_of(inputs: list[bytes], whole: bytes) -> list[slice]:
+def _find_inputs(serialized_inputs: list[bytes], serialized_step: bytes) -> list[slice]:
     """Where the inputs lie in their step."""
     import msgpack  # Not at the top: building the package imports this module, and msgpack is not installed then.
 
-    unpacker = msgpack.Unpacker(max_buffer_size=len(whole))
-    unpacker.feed(whole)
-    places = []
-    waiting = list(inputs)
-    while waiting and (at := unpacker.tell()) < len(whole):
-        found = next((one for one in waiting if whole.startswith(one, at)), None)
-        if found is not None:
-            waiting.remove(found)
-            places.append(slice(at, at + len(found)))
-            unpacker.read_bytes(len(found))  # Not `skip`, which refuses deeply nested values.
-        elif whole[at] in _MAP_PREFIXES:
+    unpacker = msgpack.Unpacker(max_buffer_size=len(serialized_step))
+    unpacker.feed(serialized_step)
+    byte_ranges = []
+    unmatched = list(serialized_inputs)
+    while unmatched and (offset := unpacker.tell()) < len(serialized_step):
+        matched = next((candidate for candidate in unmatched if serialized_step.startswith(candidate, offset)), None)
+        if matched is not None:
+            unmatched.remove(matched)
+            byte_ranges.append(slice(offset, offset + len(matched)))
+            unpacker.read_bytes(len(matched))  # Not `skip`, which refuses deeply nested values.
+        elif serialized_step[offset] in _MAP_PREFIXES:
             unpacker.read_map_header()
-        elif whole[at] in _ARRAY_PREFIXES:
+        elif serialized_step[offset] in _ARRAY_PREFIXES:
             unpacker.read_array_header()
         else:
             unpacker.skip()
-    if waiting:
+    if unmatched:
         raise CannotRebuildError("holds a function that does not pickle the same way twice")
-    return places
+    return byte_ranges
 
 
-def _spliced(whole: bytes, places: list[slice], inputs: Sequence[pl.Expr]) -> pl.Expr:
+def _splice(serialized_step: bytes, byte_ranges: list[slice], inputs: Sequence[pl.Expr]) -> pl.Expr:
     """The serialised step as an expression again, with these inputs in those places."""
-    morsels = []
-    at = 0
-    for place, one in sorted(zip(places, inputs, strict=True), key=lambda pair: pair[0].start):
-        morsels += [whole[at : place.start], one.meta.serialize()]
-        at = place.stop
-    return pl.Expr.deserialize(io.BytesIO(b"".join([*morsels, whole[at:]])))
+    segments = []
+    offset = 0
+    for byte_range, new_input in sorted(zip(byte_ranges, inputs, strict=True), key=lambda pair: pair[0].start):
+        segments += [serialized_step[offset : byte_range.start], new_input.meta.serialize()]
+        offset = byte_range.stop
+    return pl.Expr.deserialize(io.BytesIO(b"".join([*segments, serialized_step[offset:]])))
