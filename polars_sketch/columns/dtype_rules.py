@@ -106,7 +106,7 @@ def _has_decimal_places(dtype: Any) -> bool:
 
 
 def _common_number(left: Any, right: Any) -> Any:
-    """Follow Polars' rules, except where Polars 1 would lose digits: for Decimals, and a UInt64 with a signed integer."""
+    """Follow Polars' rules, except where Polars 1 would lose digits: Decimals, and a UInt64 with a signed integer."""
     pair = left, right
     decimals = [dtype for dtype in pair if dtype.is_decimal()]
     if decimals and any(dtype.is_float() for dtype in pair):

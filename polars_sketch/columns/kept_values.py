@@ -38,7 +38,7 @@ def tags_in(tags: Ints, group_offsets: Ints) -> Ints:
 
 
 def _is_mixed(values: Values, group_offsets: Ints, labels: Spans) -> Flags:
-    """Return which sketches hold values that no single dtype can: mixed labels, or floats with numbers no float holds."""
+    """Return which sketches hold values that fit no single dtype: mixed labels, or floats with very long numbers."""
     mixed, has_floats = labels.sizes == 0, group_sums(values.tags == FLOAT, group_offsets) > 0
     if (has_floats & ~mixed).any():
         round_tripped = canonical(restore(values, pl.Float64()))

@@ -101,7 +101,8 @@ def _words(values: pl.Series, system: Token) -> tuple[Ints, int]:
     if (int_size < 8 or dtype in (pl.UInt64, pl.Int128, pl.UInt128)) and not _all_within(values, -limit, limit - 1):
         fit_in_8 = _all_within(values, -INT_MAX - 1, INT_MAX)
         raise SketchError(
-            f"{_SUPPORTED_DTYPES[system][0]} hashes these integers as {int_size} bytes with a sign, and some do not fit; "
+            f"{_SUPPORTED_DTYPES[system][0]} hashes these integers as {int_size} bytes with a sign, "
+            "and some do not fit; "
             f"{'pass a larger int_size' if fit_in_8 else 'cast them to String'}, here and there alike"
         )
     return physical_words(values), int_size

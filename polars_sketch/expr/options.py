@@ -18,7 +18,7 @@ from polars_sketch.stream.planning.arguments import flattened, one_column
 _SEED = Parameter("seed", 0, 2**32 - 1)
 
 
-def whole(parameter: Parameter, value: Any) -> int:
+def whole_number(parameter: Parameter, value: Any) -> int:
     is_whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
     if is_whole and parameter.lowest <= value <= parameter.highest:
         return int(value)
@@ -36,9 +36,11 @@ def fraction(name: str, value: Any) -> float:
 
 def config(name: str, size: Any, extra: Any = 0, *, seed: Any = DEFAULT_SEED) -> SketchConfig:
     kind = BY_NAME[name]
-    made = SketchConfig(kind, kind.token, whole(kind.size, size), whole(kind.extra, extra), whole(_SEED, seed))
-    made.output_headers(1)  # This raises for options that the format cannot record.
-    return made
+    sketch_config = SketchConfig(
+        kind, kind.token, whole_number(kind.size, size), whole_number(kind.extra, extra), whole_number(_SEED, seed)
+    )
+    sketch_config.output_headers(1)  # This raises for options that the format cannot record.
+    return sketch_config
 
 
 def literal(value: Any) -> pl.Expr:
@@ -48,16 +50,16 @@ def literal(value: Any) -> pl.Expr:
     try:
         if not is_known(value):
             return pl.lit(value)
-        held = exact_series([value])
+        series = exact_series([value])
     except (TypeError, ValueError, OverflowError, pl.exceptions.PolarsError) as error:
         cause = f": {error}" if isinstance(error, SketchError) else ""
         raise SketchError(f"value must be an expression or a literal that Polars takes, got {value!r}{cause}") from None
-    if held.dtype.is_nested():
+    if series.dtype.is_nested():
         # Polars takes a Series for a column, but a list of one for a single value.
-        return pl.lit([held]).list.first().list.first()
-    if held.dtype == pl.UInt128:  # Polars takes no int from 2^127 on.
-        return pl.lit(str(held.item()), held.dtype)
-    return pl.lit((held.to_physical() if held.dtype.is_temporal() else held).item(), held.dtype)
+        return pl.lit([series]).list.first().list.first()
+    if series.dtype == pl.UInt128:  # Polars takes no int from 2^127 on.
+        return pl.lit(str(series.item()), series.dtype)
+    return pl.lit((series.to_physical() if series.dtype.is_temporal() else series).item(), series.dtype)
 
 
 def value_dtype(dtype: Any) -> Any:
@@ -81,8 +83,8 @@ def second_input(name: str, column: Column | None) -> pl.Expr | None:
 def all_columns(columns: tuple[Columns, ...], weight: pl.Expr | None = None) -> list[pl.Expr]:
     """These columns in as few expressions as can be. For none, every column but the one that gives the weight."""
     if not columns:
-        own = set() if weight is None else set(weight.meta.root_names())
-        return [pl.exclude(own) if len(own) == 1 else pl.all()]
+        weight_columns = set() if weight is None else set(weight.meta.root_names())
+        return [pl.exclude(weight_columns) if len(weight_columns) == 1 else pl.all()]
     expressions = [one_column(column) for column in flattened(columns)]
     if not expressions:
         raise SketchError("got an empty list of columns; name at least one")
@@ -91,7 +93,7 @@ def all_columns(columns: tuple[Columns, ...], weight: pl.Expr | None = None) -> 
     return expressions
 
 
-def as_one(column: Columns, *more: Columns) -> pl.Expr:
+def as_single_expr(column: Columns, *more: Columns) -> pl.Expr:
     """A query's columns as one expression, which has an output for each."""
     first, *others = all_columns((column, *more))
     return pl.struct(first, *others).struct.unnest() if others else first

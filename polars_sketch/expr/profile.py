@@ -39,7 +39,7 @@ def profile(frame: pl.DataFrame | pl.LazyFrame, *, by: Exprs | None = None) -> p
     >>> sketch.profile(events, by="day").select("day", "column", "count", "max", "mean").rows()
     [(1, 'user', 2, 'bo', None), (1, 'ms', 2, '30', 20.0), (2, 'user', 0, None, None), (2, 'ms', 1, '80', 80.0)]
     """
-    return report.as_frame(profile_frame(_table(frame, "profile"), keys_in(by)))
+    return report.as_frame(profile_frame(_require_frame(frame, "profile"), keys_in(by)))
 
 
 def merge_profiles(profiles: pl.DataFrame | pl.LazyFrame, *, by: Exprs | None = None) -> pl.DataFrame:
@@ -70,7 +70,7 @@ def merge_profiles(profiles: pl.DataFrame | pl.LazyFrame, *, by: Exprs | None = 
         raise SketchError(f"by must use only the profiles' keys, which are {stored.keys}") from error
     # In Polars 1, a literal beside no other column has only one row.
     count, columns = len(stored.states), map(cast(pl.DataFrame, labels).get_column, keys)
-    return report.as_frame(stored.with_keys(one if len(one) == count else one[[0] * count] for one in columns).merged())
+    return report.as_frame(stored.with_keys(key if len(key) == count else key[[0] * count] for key in columns).merged())
 
 
 def drift(
@@ -120,12 +120,14 @@ def describe(frame: pl.DataFrame | pl.LazyFrame) -> pl.DataFrame:
     >>> profile["top"][0].to_list()
     [{'value': '2', 'count': 2}, {'value': '1', 'count': 1}]
     """
-    found = profile_frame(_table(frame, "describe"), [])
-    floats = report.order_statistics(found.states, lambda one: one.dtype.is_numeric(), _as_floats, pl.Float64)
-    return found.labels.hstack(pl.DataFrame(report.counts_and_top(found.states) | floats))
+    table_profile = profile_frame(_require_frame(frame, "describe"), [])
+    floats = report.order_statistics(
+        table_profile.states, lambda column_type: column_type.dtype.is_numeric(), _as_floats, pl.Float64
+    )
+    return table_profile.labels.hstack(pl.DataFrame(report.counts_and_top(table_profile.states) | floats))
 
 
-def _table(frame: Any, verb: str) -> pl.DataFrame | pl.LazyFrame:
+def _require_frame(frame: Any, verb: str) -> pl.DataFrame | pl.LazyFrame:
     if not isinstance(frame, pl.DataFrame | pl.LazyFrame):
         raise SketchError(f"expected a Polars DataFrame or a LazyFrame to {verb}, got {described(frame)}")
     return frame

@@ -28,11 +28,11 @@ class SeriesNamespace:
 
         @functools.wraps(method)
         def call(*arguments: Any, **options: Any) -> pl.Series:
-            expr = method(*map(_as_argument, arguments), **{key: _as_argument(one) for key, one in options.items()})
+            expr = method(*map(_as_argument, arguments), **{key: _as_argument(value) for key, value in options.items()})
             return self._series.to_frame().select(expr).to_series().alias(self._series.name)
 
         return call
 
 
-def _as_argument(given: Any) -> Any:
-    return pl.lit(given) if isinstance(given, pl.Series) else given
+def _as_argument(argument: Any) -> Any:
+    return pl.lit(argument) if isinstance(argument, pl.Series) else argument

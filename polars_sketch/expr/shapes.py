@@ -31,7 +31,9 @@ from polars_sketch.stream.tokens import built_from, tokens_for, unpaired_error
 _TOKEN_DTYPES = {Token.COUPON: pl.UInt32, Token.HASH: pl.Int64, Token.BLOOM: pl.Int64}
 
 
-def batchwise(inputs: Sequence[pl.Expr], dtype: Any, function: Callable[..., pl.Series], *options: Any) -> SketchExpr:
+def map_elementwise(
+    inputs: Sequence[pl.Expr], dtype: Any, function: Callable[..., pl.Series], *options: Any
+) -> SketchExpr:
     """`function(*series, *options)` on batches of rows. It must be importable, so that plans pickle."""
     return cast(SketchExpr, pl.map_batches(inputs, partial(_call, function, options), dtype, is_elementwise=True))
 
@@ -46,18 +48,18 @@ def imploded(inputs: list[pl.Expr], *, ordered: bool = True) -> tuple[pl.Expr, S
     if len(inputs) == 1:
         return inputs[0].implode(maintain_order=ordered), "bare"
     # A struct is the only way to make one expression of several. As lists, they may differ in length.
-    return pl.struct(one.implode(maintain_order=ordered) for one in inputs).struct.unnest(), "packed"
+    return pl.struct(values.implode(maintain_order=ordered) for values in inputs).struct.unnest(), "packed"
 
 
 def null_like(inputs: list[pl.Expr]) -> pl.Expr:
     """For each input, an aggregation that only carries its dtype. In flat memory it costs nothing."""
     # Beside a sketch, only what also went through `implode` lets Polars make one call for all groups.
-    each = [one.first().implode().list.first() for one in inputs]
-    firsts = each[0] if len(each) == 1 else pl.struct(each).struct.unnest()
-    return batchwise([firsts, label(DTYPE_ONLY)], pl.self_dtype(), _blank)
+    first_values = [values.first().implode().list.first() for values in inputs]
+    firsts = first_values[0] if len(first_values) == 1 else pl.struct(first_values).struct.unnest()
+    return map_elementwise([firsts, label(DTYPE_ONLY)], pl.self_dtype(), _all_null)
 
 
-def _blank(values: pl.Series, _label: pl.Series) -> pl.Series:
+def _all_null(values: pl.Series, _label: pl.Series) -> pl.Series:
     return values.clear(len(values))
 
 
@@ -67,7 +69,7 @@ def builder(columns: tuple[Columns, ...], config: SketchConfig, second_input: pl
     if (
         second_input is not None
         and reads_columns(second_input)
-        and any(explodes(one) != explodes(second_input) for one in inputs)
+        and any(explodes(values) != explodes(second_input) for values in inputs)
     ):
         raise SketchError(
             "only one of a builder's two inputs is exploded; explode the frame first, so that rows pair up"
@@ -77,19 +79,19 @@ def builder(columns: tuple[Columns, ...], config: SketchConfig, second_input: pl
     shape: Shape = "wrapped"
     if hashed:
         # The implode holds every row, and tokens are smaller than most values.
-        lists = batchwise(inputs, token_dtype, _hash, config).implode(maintain_order=ordered)
+        lists = map_elementwise(inputs, token_dtype, _hash, config).implode(maintain_order=ordered)
     elif len(inputs) == 1 and hasattr(pl, "pipe_with_dtype"):
         # Polars 1 lacks this, and refuses an Object column in its own words.
-        lists = pl.pipe_with_dtype(inputs, partial(_checked, config.token)).implode(maintain_order=ordered)
+        lists = pl.pipe_with_dtype(inputs, partial(_check_input_dtype, config.token)).implode(maintain_order=ordered)
     else:
         lists, shape = imploded(inputs, ordered=ordered)
     if second_input is None:
-        return batchwise([lists, marker(config, shape)], pl.Binary, _build, config, hashed)
-    both = [lists, second_input.implode(), marker(config, shape)]
-    return batchwise(both, pl.Binary, _build_paired, config, not reads_columns(second_input))
+        return map_elementwise([lists, marker(config, shape)], pl.Binary, _build, config, hashed)
+    arguments = [lists, second_input.implode(), marker(config, shape)]
+    return map_elementwise(arguments, pl.Binary, _build_paired, config, not reads_columns(second_input))
 
 
-def _checked(token: Token, inputs: list[tuple[pl.Expr, Any]]) -> pl.Expr:
+def _check_input_dtype(token: Token, inputs: list[tuple[pl.Expr, Any]]) -> pl.Expr:
     ((values, dtype),) = inputs
     check_dtype(dtype, token)
     return values
@@ -107,24 +109,28 @@ def _hash(values: pl.Series, config: SketchConfig) -> pl.Series:
 
 
 def _build(lists: pl.Series, _marker: pl.Series, config: SketchConfig, hashed: bool) -> pl.Series:
-    elements, groups = flatten(lists)
+    elements, group_offsets = flatten(lists)
     if hashed:
-        return binary_series(building.build(config, Tokens(elements.to_numpy()), groups))
-    return _built(config, elements.alias(lists.name), None, groups)
+        return binary_series(building.build(config, Tokens(elements.to_numpy()), group_offsets))
+    return _build_from_values(config, elements.alias(lists.name), None, group_offsets)
 
 
 def _build_paired(
-    lists: pl.Series, others: pl.Series, _marker: pl.Series, config: SketchConfig, is_literal: bool
+    lists: pl.Series, second_lists: pl.Series, _marker: pl.Series, config: SketchConfig, is_literal: bool
 ) -> pl.Series:
-    (elements, groups), (second_input, own_groups) = flatten(lists), flatten(others)
-    if is_literal and len(others) and np.diff(own_groups).max(initial=0) == 1:
+    (elements, group_offsets), (second_input, second_offsets) = flatten(lists), flatten(second_lists)
+    if is_literal and len(second_lists) and np.diff(second_offsets).max(initial=0) == 1:
         second_input = second_input.new_from_index(0, len(elements))
-    elif len(lists) and not np.array_equal(groups, own_groups):
+    elif len(lists) and not np.array_equal(group_offsets, second_offsets):
         raise unpaired_error()
-    return _built(config, elements.alias(lists.name), ColumnView(second_input.head(len(elements))), groups)
+    return _build_from_values(
+        config, elements.alias(lists.name), ColumnView(second_input.head(len(elements))), group_offsets
+    )
 
 
-def _built(config: SketchConfig, values: pl.Series, second_input: ColumnView | None, groups: Ints) -> pl.Series:
+def _build_from_values(
+    config: SketchConfig, values: pl.Series, second_input: ColumnView | None, group_offsets: Ints
+) -> pl.Series:
     if looks_stored(values):
         warn_of_stored(values.name)
-    return binary_series(built_from(config, values, groups, second_input, parallel=True))
+    return binary_series(built_from(config, values, group_offsets, second_input, parallel=True))

@@ -23,16 +23,24 @@ def summaries(column: pl.Series) -> pl.Series:
         present = np.arange(len(column))[slice(None) if (valid := validity(column)) is None else valid]
         return texts.scatter(present, f"not a sketch: a value of dtype {column.dtype}")
     sketches = inspect(spans_of(column))
-    sound = sketches.headers["fault"] == faults.SOUND
+    is_valid = sketches.headers["fault"] == faults.SOUND
     causes = pl.Series([f"not a valid sketch: {faults.CAUSES.get(fault)}" for fault in range(max(faults.CAUSES) + 1)])
-    texts.scatter(np.flatnonzero(~sound), causes.gather(sketches.headers["fault"][~sound].astype(np.int64)))
-    for kind, rows in split_by_kind(sketches.headers, sound):
-        own = sketches[rows]
-        contents, filled = pl.Series(["empty"]).new_from_index(0, len(own)), ~own.headers["empty"]
-        if filled.any():
-            contents.scatter(np.flatnonzero(filled), pl.select(_contents(kind, own[filled])).to_series())
+    texts.scatter(np.flatnonzero(~is_valid), causes.gather(sketches.headers["fault"][~is_valid].astype(np.int64)))
+    for kind, rows in split_by_kind(sketches.headers, is_valid):
+        kind_sketches = sketches[rows]
+        contents, is_non_empty = (
+            pl.Series(["empty"]).new_from_index(0, len(kind_sketches)),
+            ~kind_sketches.headers["empty"],
+        )
+        if is_non_empty.any():
+            contents.scatter(
+                np.flatnonzero(is_non_empty), pl.select(_contents(kind, kind_sketches[is_non_empty])).to_series()
+            )
         line = pl.format(
-            f"{kind.name}({{}}): {{}}, {{}}", _options(kind, own.headers), contents, _size(own.spans.sizes)
+            f"{kind.name}({{}}): {{}}, {{}}",
+            _options(kind, kind_sketches.headers),
+            contents,
+            _size(kind_sketches.spans.sizes),
         )
         texts.scatter(np.arange(len(column))[rows], pl.select(line).to_series())
     return texts
@@ -55,24 +63,24 @@ def is_known(name: str, values: NDArray[Any]) -> Flags:
 
 
 def _contents(kind: Kind, sketches: Sketches) -> pl.Expr:
-    parts = []
+    phrases = []
     if isinstance(kind, CountsRows):
-        parts.append(_counted(kind.n_rows(sketches), "row"))
+        phrases.append(_count_with_noun(kind.n_rows(sketches), "row"))
     if isinstance(kind, CountsDistinct):
         lower, upper = kind.bounds(sketches, 2.0)
-        parts.append(_distinct(kind.estimate(sketches), lower == upper))
+        phrases.append(_distinct(kind.estimate(sketches), lower == upper))
     if isinstance(kind, HasBuckets):
-        parts.append(pl.format("within {}%", pl.lit(pl.Series(100 * kind.relative_errors(sketches))).round(2)))
+        phrases.append(pl.format("within {}%", pl.lit(pl.Series(100 * kind.relative_errors(sketches))).round(2)))
     if isinstance(kind, FillsUp):
         rates = kind.false_positive_rates(sketches)
         overfull = rates > kind.parameters(sketches.headers)["fpp"]
         warning = pl.format("overfull with {}% false positives", pl.lit(pl.Series(100 * rates)).round_sig_figs(2))
-        parts.append(pl.when(pl.Series(overfull)).then(warning))
+        phrases.append(pl.when(pl.Series(overfull)).then(warning))
     if isinstance(kind, ListsItems) and not isinstance(kind, CountsDistinct):
-        parts.append(pl.format("{} listed", _counted(sketches.headers["entries"], "value")))
+        phrases.append(pl.format("{} listed", _count_with_noun(sketches.headers["entries"], "value")))
     if isinstance(kind, HasSpectrum):
-        parts.append(_counted(sketches.headers["entries"], "vector"))
-    return pl.concat_str(parts or [pl.lit("not empty")], separator=", ", ignore_nulls=True)
+        phrases.append(_count_with_noun(sketches.headers["entries"], "vector"))
+    return pl.concat_str(phrases or [pl.lit("not empty")], separator=", ", ignore_nulls=True)
 
 
 def _distinct(counts: Floats, is_exact: Flags) -> pl.Expr:
@@ -84,7 +92,7 @@ def _distinct(counts: Floats, is_exact: Flags) -> pl.Expr:
     )
 
 
-def _counted(counts: Ints, noun: str) -> pl.Expr:
+def _count_with_noun(counts: Ints, noun: str) -> pl.Expr:
     return pl.format("{} {}", _with_commas(counts), pl.Series(np.where(counts == 1, noun, f"{noun}s")))
 
 

@@ -3,8 +3,8 @@
 import polars as pl
 
 from polars_sketch.columns import shingling
-from polars_sketch.expr.options import as_one, whole
-from polars_sketch.expr.shapes import batchwise
+from polars_sketch.expr.options import as_single_expr, whole_number
+from polars_sketch.expr.shapes import map_elementwise
 from polars_sketch.expr.typed import Columns, SketchExpr
 from polars_sketch.kinds.parameters import Parameter
 
@@ -25,4 +25,6 @@ def shingles(column: Columns, k: int) -> SketchExpr:
     >>> pl.DataFrame({"text": ["naïve", "no"]}).select(sketch.shingles("text", 3)).to_series().to_list()
     [['naï', 'aïv', 'ïve'], []]
     """
-    return batchwise([as_one(column)], pl.self_dtype().wrap_in_list(), shingling.shingles, whole(_LENGTH, k))
+    return map_elementwise(
+        [as_single_expr(column)], pl.self_dtype().wrap_in_list(), shingling.shingles, whole_number(_LENGTH, k)
+    )

@@ -108,8 +108,8 @@ def test_a_mixed_sketch_that_lists_nothing_gives_no_warning():
 
 
 def test_the_kept_values_are_gone_through_once_for_all_batches(monkeypatch):
-    calls, original = [], probes._sorts_in
-    monkeypatch.setattr(probes, "_sorts_in", lambda sketches: calls.append(1) or original(sketches))
+    calls, original = [], probes._stored_types_of
+    monkeypatch.setattr(probes, "_stored_types_of", lambda sketches: calls.append(1) or original(sketches))
     query = sketch.contains(pl.lit(build(sketch.exact, [1])), pl.col("v"))
     assert [pl.DataFrame({"v": [value]}).select(query).item() for value in (1, 2, 1)] == [True, False, True]
     assert len(calls) == 1

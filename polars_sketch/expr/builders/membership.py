@@ -1,14 +1,14 @@
 """Builders of sketches that tell whether a value occurred."""
 
 from polars_sketch.core.errors import SketchError
-from polars_sketch.expr.options import config, fraction, whole
+from polars_sketch.expr.options import config, fraction, whole_number
 from polars_sketch.expr.shapes import builder
 from polars_sketch.expr.typed import Columns, SketchExpr
 from polars_sketch.kinds.membership.bloom import MAX_CAPACITY, shape_for
 from polars_sketch.kinds.parameters import Parameter
 
 _CAPACITY = Parameter("capacity", 1, MAX_CAPACITY)
-_LEAST_FPP = 1e-9
+_MIN_FPP = 1e-9
 
 
 def bloom(*columns: Columns, capacity: int, fpp: float = 0.01) -> SketchExpr:
@@ -31,6 +31,6 @@ def bloom(*columns: Columns, capacity: int, fpp: float = 0.01) -> SketchExpr:
     >>> seen.select(ann=sketch.contains("user", "ann"), cy=sketch.contains("user", "cy")).row(0)
     (True, False)
     """
-    if fraction("fpp", fpp) < _LEAST_FPP:
-        raise SketchError(f"fpp must be at least {_LEAST_FPP}, got {fpp!r}")
-    return builder(columns, config("bloom", *shape_for(whole(_CAPACITY, capacity), float(fpp))))
+    if fraction("fpp", fpp) < _MIN_FPP:
+        raise SketchError(f"fpp must be at least {_MIN_FPP}, got {fpp!r}")
+    return builder(columns, config("bloom", *shape_for(whole_number(_CAPACITY, capacity), float(fpp))))

@@ -5,14 +5,14 @@ from typing import cast
 import polars as pl
 
 from polars_sketch.expr.builders import distinct, frequency
-from polars_sketch.expr.options import all_columns, second_input, whole
+from polars_sketch.expr.options import all_columns, second_input, whole_number
 from polars_sketch.expr.queries.distinct import estimate
 from polars_sketch.expr.queries.frequency import items_dtype, listed_items
-from polars_sketch.expr.shapes import batchwise, null_like
+from polars_sketch.expr.shapes import map_elementwise, null_like
 from polars_sketch.expr.typed import Column, Columns, SketchExpr
 from polars_sketch.kinds.parameters import Parameter
 
-_MOST_TRACKED = 1 << 24
+_MAX_CAPACITY = 1 << 24
 
 
 def approx_n_unique(*columns: Columns, lg_k: int = 12) -> SketchExpr:
@@ -51,16 +51,16 @@ def approx_top_k(
     >>> pl.DataFrame({"n": [7, 1, 7, 3, 1, 7]}).select(sketch.approx_top_k("n", k=2)).item().struct.unnest().rows()
     [(7, 3, 3, 3), (1, 2, 2, 2)]
     """
-    most = whole(Parameter("k", 1, _MOST_TRACKED), k)
+    limit = whole_number(Parameter("k", 1, _MAX_CAPACITY), k)
     tracked = (
-        min(max(4096, 100 * most), _MOST_TRACKED)
+        min(max(4096, 100 * limit), _MAX_CAPACITY)
         if capacity is None
-        else whole(Parameter("capacity", most, _MOST_TRACKED), capacity)
+        else whole_number(Parameter("capacity", limit, _MAX_CAPACITY), capacity)
     )
     inputs = all_columns(columns, second_input("weight", weight))
     sketches = frequency.frequent_items(inputs, k=tracked, weight=weight)
-    return batchwise([null_like(inputs), sketches], items_dtype(pl.self_dtype()), _top_items, most)
+    return map_elementwise([null_like(inputs), sketches], items_dtype(pl.self_dtype()), _top_items, limit)
 
 
-def _top_items(like: pl.Series, sketches: pl.Series, limit: int) -> pl.Series:
-    return listed_items(sketches, like.dtype, limit)
+def _top_items(dtype_carrier: pl.Series, sketches: pl.Series, limit: int) -> pl.Series:
+    return listed_items(sketches, dtype_carrier.dtype, limit)

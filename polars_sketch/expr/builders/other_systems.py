@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from polars_sketch.columns.other_systems import POSTGRES_BY_INT_SIZE
 from polars_sketch.core.errors import SketchError
-from polars_sketch.expr.options import config, whole
+from polars_sketch.expr.options import config, whole_number
 from polars_sketch.expr.shapes import builder
 from polars_sketch.expr.typed import Columns, SketchExpr
 from polars_sketch.kinds.distinct.other_systems.postgres_hll import DEFAULT_LIMITS, extra_of
@@ -31,7 +31,7 @@ def bigquery_hll(*columns: Columns, lg_k: int = 15) -> SketchExpr:
     >>> pl.DataFrame({"user": ["ann", "bo", "bo"]}).select(sketch.bigquery_hll("user").sketch.estimate()).item()
     2.0
     """
-    return builder(columns, config("bigquery_hll", whole(_BIGQUERY_LG_K, lg_k)))
+    return builder(columns, config("bigquery_hll", whole_number(_BIGQUERY_LG_K, lg_k)))
 
 
 def postgres_hll(*columns: Columns, lg_k: int = 11, register_bits: int = 5, int_size: int = 8) -> SketchExpr:
@@ -54,8 +54,8 @@ def postgres_hll(*columns: Columns, lg_k: int = 11, register_bits: int = 5, int_
     """
     if type(int_size) is bool or not isinstance(int_size, numbers.Integral) or int_size not in POSTGRES_BY_INT_SIZE:
         raise SketchError(f"int_size must be 2, 4 or 8, got {int_size!r}")
-    made = config("postgres_hll", lg_k, extra_of(whole(_REGISTER_BITS, register_bits), DEFAULT_LIMITS))
-    return builder(columns, replace(made, token=POSTGRES_BY_INT_SIZE[int(int_size)]))
+    sketch_config = config("postgres_hll", lg_k, extra_of(whole_number(_REGISTER_BITS, register_bits), DEFAULT_LIMITS))
+    return builder(columns, replace(sketch_config, token=POSTGRES_BY_INT_SIZE[int(int_size)]))
 
 
 def trino_hll(*columns: Columns, lg_k: int = 12) -> SketchExpr:

@@ -17,8 +17,8 @@ from polars_sketch.columns.buffers import unnamed
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import Flags
 from polars_sketch.core.spans import NULL, Spans
-from polars_sketch.expr.options import as_one, literal
-from polars_sketch.expr.shapes import batchwise
+from polars_sketch.expr.options import as_single_expr, literal
+from polars_sketch.expr.shapes import map_elementwise
 from polars_sketch.expr.typed import Columns, SketchExpr
 from polars_sketch.kinds.contract import Kind, Sketches
 from polars_sketch.stream.stored import stored_spans
@@ -40,24 +40,31 @@ def aligned(interface: type[Kind], *columns: pl.Series) -> list[Spans]:
     lengths = {len(column) for column in columns} - {1}
     if len(lengths) > 1:
         raise SketchError(
-            f"the columns must have one length, got {' and '.join(str(len(one)) for one in columns)} rows"
+            f"the columns must have one length, got {' and '.join(str(len(column)) for column in columns)} rows"
         )
     count, spans = max(lengths, default=1), [stored_spans(column, interface) for column in columns]
-    return [one if len(one) == count else one[np.zeros(count, np.int64)] for one in spans]
+    return [
+        column_spans if len(column_spans) == count else column_spans[np.zeros(count, np.int64)]
+        for column_spans in spans
+    ]
 
 
 def look_up(column: Columns, value: Any, dtype: Any, function: Callable[..., pl.Series]) -> SketchExpr:
     """`function(sketches, values, reader)` on batches, where one large sketch often meets all values."""
-    sketches = as_one(column)
-    if sketches.meta.is_literal(allow_aliasing=True) and len(held := pl.select(sketches).to_series()) == 1:
+    sketches = as_single_expr(column)
+    if sketches.meta.is_literal(allow_aliasing=True) and len(constant_sketch := pl.select(sketches).to_series()) == 1:
         # As an input, Polars would copy it for each batch.
-        found = batchwise([literal(value)], dtype, _on_held, function, held, LastRead(is_constant=True))
-        return cast(SketchExpr, found.alias(held.name))
-    return batchwise([sketches, literal(value)], dtype, function, LastRead(is_constant=False))
+        result = map_elementwise(
+            [literal(value)], dtype, _call_with_constant_sketch, function, constant_sketch, LastRead(is_constant=True)
+        )
+        return cast(SketchExpr, result.alias(constant_sketch.name))
+    return map_elementwise([sketches, literal(value)], dtype, function, LastRead(is_constant=False))
 
 
-def _on_held(values: pl.Series, function: Callable[..., pl.Series], held: pl.Series, reader: LastRead) -> pl.Series:
-    return function(held, values, reader)
+def _call_with_constant_sketch(
+    values: pl.Series, function: Callable[..., pl.Series], constant_sketch: pl.Series, reader: LastRead
+) -> pl.Series:
+    return function(constant_sketch, values, reader)
 
 
 def paired(sketches: pl.Series, values: pl.Series, interface: type[Kind] = Kind) -> tuple[Spans, pl.Series, Flags]:

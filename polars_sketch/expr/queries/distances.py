@@ -5,9 +5,9 @@ import polars as pl
 from polars_sketch.batch import querying
 from polars_sketch.columns.buffers import masked_series, struct_series
 from polars_sketch.core.threads import even_slices
-from polars_sketch.expr.options import as_one, whole
+from polars_sketch.expr.options import as_single_expr, whole_number
 from polars_sketch.expr.queries.arguments import aligned
-from polars_sketch.expr.shapes import batchwise
+from polars_sketch.expr.shapes import map_elementwise
 from polars_sketch.expr.typed import Columns, SketchExpr
 from polars_sketch.kinds.interfaces import ComparesDistributions, Distances
 from polars_sketch.kinds.parameters import Parameter
@@ -34,7 +34,7 @@ def distance(column: Columns, other: Columns) -> SketchExpr:
     >>> days.select(sketch.distance("monday", "friday")).item()
     {'value': 0.5, 'lower': 0.5, 'upper': 0.5}
     """
-    return batchwise([as_one(column), as_one(other)], _DISTANCE, _distance)
+    return map_elementwise([as_single_expr(column), as_single_expr(other)], _DISTANCE, _distance)
 
 
 def psi(column: Columns, other: Columns, *, bins: int = 10) -> SketchExpr:
@@ -57,19 +57,21 @@ def psi(column: Columns, other: Columns, *, bins: int = 10) -> SketchExpr:
     >>> days.select(sketch.psi("monday", "friday").round(3)).item()
     0.275
     """
-    return batchwise([as_one(column), as_one(other)], pl.Float64, _psi, whole(_BINS, bins))
+    return map_elementwise([as_single_expr(column), as_single_expr(other)], pl.Float64, _psi, whole_number(_BINS, bins))
 
 
 def _distance(column: pl.Series, other: pl.Series) -> pl.Series:
     left, right = aligned(ComparesDistributions, column, other)
-    found, filled = querying.contrast(left, right, "distance", lambda kind, *pair: kind.distance(*pair), width=3)
-    return struct_series(dict(zip(Distances._fields, map(pl.Series, found), strict=True)), filled)
+    results, has_values = querying.contrast(left, right, "distance", lambda kind, *pair: kind.distance(*pair), width=3)
+    return struct_series(dict(zip(Distances._fields, map(pl.Series, results), strict=True)), has_values)
 
 
 def _psi(column: pl.Series, other: pl.Series, bins: int) -> pl.Series:
     left, right = aligned(ComparesDistributions, column, other)
-    parts = []
+    batches = []
     for rows in even_slices(len(left), _BINS_AT_ONCE // bins):
-        (found,), filled = querying.contrast(left[rows], right[rows], "psi", lambda kind, *pair: kind.psi(*pair, bins))
-        parts.append(masked_series(found, filled))
-    return pl.concat(parts)
+        (results,), has_values = querying.contrast(
+            left[rows], right[rows], "psi", lambda kind, *pair: kind.psi(*pair, bins)
+        )
+        batches.append(masked_series(results, has_values))
+    return pl.concat(batches)

@@ -7,9 +7,9 @@ from polars_sketch.batch import querying
 from polars_sketch.columns.buffers import masked_series, struct_series, validity
 from polars_sketch.core.jit import Flags, Floats
 from polars_sketch.core.spans import Spans
-from polars_sketch.expr.options import as_one, fraction
+from polars_sketch.expr.options import as_single_expr, fraction
 from polars_sketch.expr.queries.arguments import aligned, ask
-from polars_sketch.expr.shapes import batchwise
+from polars_sketch.expr.shapes import map_elementwise
 from polars_sketch.expr.typed import Columns, SketchExpr
 from polars_sketch.kinds.contract import Kind, Sketches
 from polars_sketch.kinds.interfaces import CountsDistinct, CountsOverlap, HasTotal, MeasuresSimilarity, TestsThreshold
@@ -30,7 +30,7 @@ def estimate(column: Columns, *more: Columns) -> SketchExpr:
     >>> round(users.select(sketch.estimate("user")).item(), -3)
     103000.0
     """
-    return batchwise([as_one(column, *more)], pl.Float64, _estimate)
+    return map_elementwise([as_single_expr(column, *more)], pl.Float64, _estimate)
 
 
 def bounds(column: Columns, confidence: float = 0.95) -> SketchExpr:
@@ -43,7 +43,7 @@ def bounds(column: Columns, confidence: float = 0.95) -> SketchExpr:
     >>> interval["lower"] < 100_000 < interval["upper"]
     True
     """
-    return batchwise([as_one(column)], _BOUNDS, _bounds, fraction("confidence", confidence))
+    return map_elementwise([as_single_expr(column)], _BOUNDS, _bounds, fraction("confidence", confidence))
 
 
 def total(column: Columns) -> SketchExpr:
@@ -59,7 +59,7 @@ def total(column: Columns) -> SketchExpr:
     >>> stored.select(sketch.intersection("user", "clicked").sketch.total()).item()
     16.0
     """
-    return batchwise([as_one(column)], pl.Float64, _total)
+    return map_elementwise([as_single_expr(column)], pl.Float64, _total)
 
 
 def exceeds(column: Columns) -> SketchExpr:
@@ -71,7 +71,7 @@ def exceeds(column: Columns) -> SketchExpr:
     >>> users.select(sketch.exceeds("user")).item()
     False
     """
-    return batchwise([as_one(column)], pl.Boolean, _exceeds)
+    return map_elementwise([as_single_expr(column)], pl.Boolean, _exceeds)
 
 
 def overlap(column: Columns, other: Columns) -> SketchExpr:
@@ -87,7 +87,7 @@ def overlap(column: Columns, other: Columns) -> SketchExpr:
     >>> visits.select(sketch.overlap("web", "app")).item()
     2.0
     """
-    return batchwise([as_one(column), as_one(other)], pl.Float64, _overlap)
+    return map_elementwise([as_single_expr(column), as_single_expr(other)], pl.Float64, _overlap)
 
 
 def jaccard(column: Columns, other: Columns) -> SketchExpr:
@@ -101,7 +101,7 @@ def jaccard(column: Columns, other: Columns) -> SketchExpr:
     >>> visits.select(sketch.jaccard("web", "app")).item()
     0.5
     """
-    return batchwise([as_one(column), as_one(other)], pl.Float64, _jaccard)
+    return map_elementwise([as_single_expr(column), as_single_expr(other)], pl.Float64, _jaccard)
 
 
 def _defined(counts: Floats, valid: Flags | None) -> Flags | None:
@@ -112,26 +112,26 @@ def _defined(counts: Floats, valid: Flags | None) -> Flags | None:
 
 
 def _estimate(sketches: pl.Series) -> pl.Series:
-    found = querying.estimate(stored_spans(sketches, CountsDistinct))
-    return masked_series(found, _defined(found, validity(sketches)))
+    results = querying.estimate(stored_spans(sketches, CountsDistinct))
+    return masked_series(results, _defined(results, validity(sketches)))
 
 
 def _bounds(sketches: pl.Series, confidence: float) -> pl.Series:
     from statistics import NormalDist  # Few programs need it, and it brings other modules with it.
 
     z = -NormalDist().inv_cdf((1 - confidence) / 2)
-    lower, upper = ask(sketches, "bounds", CountsDistinct, lambda kind, own: kind.bounds(own, z), like=(0.0, 0.0))
+    lower, upper = ask(sketches, "bounds", CountsDistinct, lambda kind, batch: kind.bounds(batch, z), like=(0.0, 0.0))
     return struct_series({"lower": pl.Series(lower), "upper": pl.Series(upper)}, _defined(lower, validity(sketches)))
 
 
 def _total(sketches: pl.Series) -> pl.Series:
-    found = ask(sketches, "total", HasTotal, lambda kind, own: kind.total(own))
-    return masked_series(found, validity(sketches))
+    results = ask(sketches, "total", HasTotal, lambda kind, batch: kind.total(batch))
+    return masked_series(results, validity(sketches))
 
 
 def _exceeds(sketches: pl.Series) -> pl.Series:
-    found = ask(sketches, "exceeds", TestsThreshold, lambda kind, own: kind.exceeds(own), False)
-    return masked_series(found, validity(sketches))
+    results = ask(sketches, "exceeds", TestsThreshold, lambda kind, batch: kind.exceeds(batch), False)
+    return masked_series(results, validity(sketches))
 
 
 def _overlap(column: pl.Series, other: pl.Series) -> pl.Series:
@@ -144,23 +144,28 @@ def _overlap(column: pl.Series, other: pl.Series) -> pl.Series:
 
 def _jaccard(column: pl.Series, other: pl.Series) -> pl.Series:
     left, right = aligned(MeasuresSimilarity, column, other)
-    shared, either = querying.compare(
+    shared, union_size = querying.compare(
         left, right, "jaccard", MeasuresSimilarity, lambda kind, *pair: kind.jaccard_terms(*pair), width=2
     )
-    ratios, blank = np.divide(shared, either, out=np.zeros(len(left)), where=either != 0), either == 0
-    if blank.any():
+    ratios, has_empty_union = (
+        np.divide(shared, union_size, out=np.zeros(len(left)), where=union_size != 0),
+        union_size == 0,
+    )
+    if has_empty_union.any():
         # Two sketches that both count 0 are equal, so they give 1. A Theta can count 0 without being empty.
-        sides = [querying.ask(side[blank], "jaccard", Kind, _counts_some, False) for side in (left, right)]
-        ratios[blank] = ~sides[0] & ~sides[1]
+        sides = [
+            querying.ask(side[has_empty_union], "jaccard", Kind, _has_nonzero_count, False) for side in (left, right)
+        ]
+        ratios[has_empty_union] = ~sides[0] & ~sides[1]
     return masked_series(ratios, _both_defined(left, right, ratios))
 
 
-def _counts_some(kind: Kind, sketches: Sketches) -> Flags | bool:
+def _has_nonzero_count(kind: Kind, sketches: Sketches) -> Flags | bool:
     return kind.estimate(sketches) != 0 if isinstance(kind, CountsDistinct) else True
 
 
-def _both_defined(left: Spans, right: Spans, answers: Floats) -> Flags:
-    defined, doubtful = querying.both_present(left, right), np.isnan(answers)
-    if doubtful.any():
-        defined[doubtful] &= ~np.isnan(querying.estimate(left[doubtful]) + querying.estimate(right[doubtful]))
+def _both_defined(left: Spans, right: Spans, results: Floats) -> Flags:
+    defined, is_nan = querying.both_present(left, right), np.isnan(results)
+    if is_nan.any():
+        defined[is_nan] &= ~np.isnan(querying.estimate(left[is_nan]) + querying.estimate(right[is_nan]))
     return defined

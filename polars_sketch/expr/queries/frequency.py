@@ -13,10 +13,10 @@ from polars_sketch.columns.kept_values import kept_values
 from polars_sketch.core.jit import Floats, Ints
 from polars_sketch.core.spans import Rows, offsets_of
 from polars_sketch.core.tokens import MAX_WEIGHT
-from polars_sketch.expr.options import as_one, value_dtype, whole
+from polars_sketch.expr.options import as_single_expr, value_dtype, whole_number
 from polars_sketch.expr.queries.arguments import aligned, ask, look_up, paired
-from polars_sketch.expr.queries.probes import warn_of_other_sort
-from polars_sketch.expr.shapes import batchwise
+from polars_sketch.expr.queries.probes import warn_of_type_mismatch
+from polars_sketch.expr.shapes import map_elementwise
 from polars_sketch.expr.typed import Columns, SketchExpr
 from polars_sketch.kinds.contract import Sketches
 from polars_sketch.kinds.interfaces import (
@@ -90,12 +90,14 @@ def items(column: Columns, dtype: Any = pl.String, *, limit: int | None = None) 
     >>> counts.select(sketch.items("n", pl.Int64)).item().struct.unnest().rows()
     [(2, 2, 2, 2), (1, 1, 1, 1)]
     """
-    most = None if limit is None else whole(_LIMIT, limit)
+    max_items = None if limit is None else whole_number(_LIMIT, limit)
     if isinstance(dtype, pl.DataTypeExpr):
         # The dtype reaches the function as that of a null.
-        return batchwise([as_one(column), pl.lit(None).cast(dtype)], items_dtype(dtype), _items_like, most)
+        return map_elementwise(
+            [as_single_expr(column), pl.lit(None).cast(dtype)], items_dtype(dtype), _items_like, max_items
+        )
     value = value_dtype(dtype)
-    return batchwise([as_one(column)], items_dtype(value), listed_items, value, most)
+    return map_elementwise([as_single_expr(column)], items_dtype(value), listed_items, value, max_items)
 
 
 def mice(column: Columns, k: int) -> SketchExpr:
@@ -107,7 +109,7 @@ def mice(column: Columns, k: int) -> SketchExpr:
     >>> words.select(sketch.mice("word", 2)).item()
     2.0
     """
-    return batchwise([as_one(column)], pl.Float64, _mice, whole(_TIMES, k))
+    return map_elementwise([as_single_expr(column)], pl.Float64, _mice, whole_number(_TIMES, k))
 
 
 def elephants(column: Columns, k: int) -> SketchExpr:
@@ -119,7 +121,7 @@ def elephants(column: Columns, k: int) -> SketchExpr:
     >>> words.select(sketch.elephants("word", 2)).item()
     1.0
     """
-    return batchwise([as_one(column)], pl.Float64, _elephants, whole(_TIMES, k))
+    return map_elementwise([as_single_expr(column)], pl.Float64, _elephants, whole_number(_TIMES, k))
 
 
 def moment(column: Columns, k: int) -> SketchExpr:
@@ -134,7 +136,7 @@ def moment(column: Columns, k: int) -> SketchExpr:
     >>> letters.select(sketch.moment("letter", 2)).item()
     59.0
     """
-    return batchwise([as_one(column)], pl.Float64, _moment, whole(_TIMES, k))
+    return map_elementwise([as_single_expr(column)], pl.Float64, _moment, whole_number(_TIMES, k))
 
 
 def join_size(column: Columns, other: Columns) -> SketchExpr:
@@ -148,20 +150,22 @@ def join_size(column: Columns, other: Columns) -> SketchExpr:
     >>> keys.select(sketch.join_size("orders", "visits")).item()
     4.0
     """
-    return batchwise([as_one(column), as_one(other)], pl.Float64, _join_size)
+    return map_elementwise([as_single_expr(column), as_single_expr(other)], pl.Float64, _join_size)
 
 
-def _frequency(sketches: pl.Series, wanted: pl.Series, reader: LastRead) -> pl.Series:
-    label_of(wanted.dtype)
-    spans, wanted, valid = paired(sketches, wanted, LooksUpFrequency)
-    values = canonical(wanted)
+def _frequency(sketches: pl.Series, probes: pl.Series, reader: LastRead) -> pl.Series:
+    label_of(probes.dtype)
+    spans, probes, valid = paired(sketches, probes, LooksUpFrequency)
+    values = canonical(probes)
 
-    def answer(kind: LooksUpFrequency, own: Sketches, which: Ints, rows: Rows) -> Floats:
-        warn_of_other_sort("frequency", kind, own, which, wanted.dtype, values.tags[rows], valid[rows])
-        return kind.frequency(own, which, querying.value_tokens(own, which, values.spans[rows], values.tags[rows]))
+    def compute(kind: LooksUpFrequency, batch: Sketches, sketch_indices: Ints, rows: Rows) -> Floats:
+        warn_of_type_mismatch("frequency", kind, batch, sketch_indices, probes.dtype, values.tags[rows], valid[rows])
+        return kind.frequency(
+            batch, sketch_indices, querying.value_tokens(batch, sketch_indices, values.spans[rows], values.tags[rows])
+        )
 
-    found = querying.look_up(spans, len(wanted), "frequency", LooksUpFrequency, answer, 0.0, reader)
-    return masked_series(found, valid)
+    results = querying.look_up(spans, len(probes), "frequency", LooksUpFrequency, compute, 0.0, reader)
+    return masked_series(results, valid)
 
 
 def items_dtype(value: Any) -> Any:
@@ -180,39 +184,39 @@ def _items_like(column: pl.Series, like: pl.Series, limit: int | None) -> pl.Ser
 def listed_items(column: pl.Series, dtype: Any, limit: int | None) -> pl.Series:
     stored = stored_spans(column, ListsItems)
     # Which text a float gets depends on all of its sketch's values, so none of those may be left out yet.
-    entries, groups, labels = listing.most_frequent_first(stored, limit, floats_need_all=dtype == pl.String)
-    kept, shown = Values.of_entries(entries, stored.owners), _first(groups, limit)
-    values, entries = kept_values(kept, groups, labels, shown, dtype), entries[shown]
+    entries, item_offsets, labels = listing.most_frequent_first(stored, limit, floats_need_all=dtype == pl.String)
+    stored_values, shown = Values.of_entries(entries, stored.owners), _first_rows_of_groups(item_offsets, limit)
+    values, entries = kept_values(stored_values, item_offsets, labels, shown, dtype), entries[shown]
     if limit is not None:
-        groups = offsets_of(np.minimum(np.diff(groups), limit))
+        item_offsets = offsets_of(np.minimum(np.diff(item_offsets), limit))
     lower, slack = (pl.Series(entries[:, at].astype(np.uint64)) for at in (COUNT, SLACK))
     structs = struct_series({"value": values, "count": lower, "lower": lower, "upper": lower + slack}, None)
-    return list_series(structs, groups, validity(column))
+    return list_series(structs, item_offsets, validity(column))
 
 
-def _first(groups: Ints, limit: int | None) -> Rows:
+def _first_rows_of_groups(item_offsets: Ints, limit: int | None) -> Rows:
     """So many rows at the start of each group."""
     if limit is None:
         return slice(None)
-    return np.arange(groups[-1]) - np.repeat(groups[:-1], np.diff(groups)) < limit
+    return np.arange(item_offsets[-1]) - np.repeat(item_offsets[:-1], np.diff(item_offsets)) < limit
 
 
 def _mice(sketches: pl.Series, k: int) -> pl.Series:
-    found = ask(sketches, "mice", CountsByFrequency, lambda kind, own: kind.mice(own, k))
-    return masked_series(found, validity(sketches))
+    results = ask(sketches, "mice", CountsByFrequency, lambda kind, batch: kind.mice(batch, k))
+    return masked_series(results, validity(sketches))
 
 
 def _elephants(sketches: pl.Series, k: int) -> pl.Series:
-    found = ask(sketches, "elephants", CountsByFrequency, lambda kind, own: kind.elephants(own, k))
-    return masked_series(found, validity(sketches))
+    results = ask(sketches, "elephants", CountsByFrequency, lambda kind, batch: kind.elephants(batch, k))
+    return masked_series(results, validity(sketches))
 
 
 def _moment(sketches: pl.Series, k: int) -> pl.Series:
-    found = ask(sketches, "moment", HasMoments, lambda kind, own: kind.moment(own, k))
-    return masked_series(found, validity(sketches))
+    results = ask(sketches, "moment", HasMoments, lambda kind, batch: kind.moment(batch, k))
+    return masked_series(results, validity(sketches))
 
 
 def _join_size(column: pl.Series, other: pl.Series) -> pl.Series:
     left, right = aligned(SizesJoins, column, other)
-    (found,) = querying.compare(left, right, "join_size", SizesJoins, lambda kind, *pair: kind.join_size(*pair))
-    return masked_series(found, querying.both_present(left, right))
+    (results,) = querying.compare(left, right, "join_size", SizesJoins, lambda kind, *pair: kind.join_size(*pair))
+    return masked_series(results, querying.both_present(left, right))

@@ -9,9 +9,9 @@ import polars as pl
 from polars_sketch.batch import reading
 from polars_sketch.columns.buffers import masked_series, spans_of, storage_of, struct_series, validity
 from polars_sketch.core.tokens import Token
-from polars_sketch.expr.options import as_one
+from polars_sketch.expr.options import as_single_expr
 from polars_sketch.expr.queries.arguments import ask
-from polars_sketch.expr.shapes import batchwise
+from polars_sketch.expr.shapes import map_elementwise
 from polars_sketch.expr.summaries import is_known, summaries
 from polars_sketch.expr.typed import Columns, SketchExpr
 from polars_sketch.kinds.contract import HEADER, select_headers
@@ -49,7 +49,9 @@ def info(column: Columns, *more: Columns) -> SketchExpr:
     >>> users.select(sketch.info("user").struct.field("kind", "lg_k")).row(0)
     ('hll', 14)
     """
-    return batchwise([as_one(column, *more)], pl.Struct({"kind": pl.String, **_parameter_dtypes()}), _info)
+    return map_elementwise(
+        [as_single_expr(column, *more)], pl.Struct({"kind": pl.String, **_parameter_dtypes()}), _info
+    )
 
 
 def summary(column: Columns, *more: Columns) -> SketchExpr:
@@ -63,7 +65,7 @@ def summary(column: Columns, *more: Columns) -> SketchExpr:
     >>> users.select(sketch.summary("user")).item()
     'hll(lg_k=12): about 4,014 distinct, 2.1 KB'
     """
-    return batchwise([as_one(column, *more)], pl.String, summaries)
+    return map_elementwise([as_single_expr(column, *more)], pl.String, summaries)
 
 
 def n_rows(column: Columns) -> SketchExpr:
@@ -78,7 +80,7 @@ def n_rows(column: Columns) -> SketchExpr:
     >>> times.select(sketch.n_rows("ms")).item()
     7
     """
-    return batchwise([as_one(column)], pl.UInt64, _n_rows)
+    return map_elementwise([as_single_expr(column)], pl.UInt64, _n_rows)
 
 
 def is_valid(column: Columns, *more: Columns) -> SketchExpr:
@@ -90,30 +92,30 @@ def is_valid(column: Columns, *more: Columns) -> SketchExpr:
     >>> pl.DataFrame({"user": [stored, stored[:-1]]}).select(sketch.is_valid("user")).to_series().to_list()
     [True, False]
     """
-    return batchwise([as_one(column, *more)], pl.Boolean, _is_valid)
+    return map_elementwise([as_single_expr(column, *more)], pl.Boolean, _is_valid)
 
 
 def _info(sketches: pl.Series) -> pl.Series:
     headers = reading.read(stored_spans(sketches)).headers
     fields = {name: pl.Series(dtype=dtype).clear(len(headers)) for name, dtype in _parameter_dtypes().items()}
     for kind, rows in split_by_kind(headers):
-        own, places = select_headers(headers, rows), np.arange(len(headers))[rows]
-        seeds = {"seed": own["seed"]} if kind.token in _SHOW_SEED else {}
-        for name, found in {**seeds, **kind.parameters(own)}.items():
-            known = is_known(name, found)
-            fields[name].scatter(places[known], pl.Series(found[known]).cast(fields[name].dtype))
+        kind_headers, positions = select_headers(headers, rows), np.arange(len(headers))[rows]
+        seeds = {"seed": kind_headers["seed"]} if kind.token in _SHOW_SEED else {}
+        for name, values in {**seeds, **kind.parameters(kind_headers)}.items():
+            has_value = is_known(name, values)
+            fields[name].scatter(positions[has_value], pl.Series(values[has_value]).cast(fields[name].dtype))
     names = pl.Series([KINDS[code].name if code in KINDS else None for code in range(max(KINDS) + 1)])
     return struct_series({"kind": names.gather(headers["kind"].astype(np.uint32)), **fields}, validity(sketches))
 
 
 def _n_rows(sketches: pl.Series) -> pl.Series:
-    rows = ask(sketches, "n_rows", CountsRows, lambda kind, own: kind.n_rows(own), np.uint64(0))
+    rows = ask(sketches, "n_rows", CountsRows, lambda kind, batch: kind.n_rows(batch), np.uint64(0))
     return masked_series(rows, validity(sketches))
 
 
 def _is_valid(sketches: pl.Series) -> pl.Series:
     sketches = storage_of(sketches)
-    sound = np.zeros(len(sketches), np.bool_)
+    is_valid_sketch = np.zeros(len(sketches), np.bool_)
     if sketches.dtype == pl.Binary:
-        sound = reading.inspect(spans_of(sketches)).headers["fault"] == 0
-    return masked_series(sound, validity(sketches))
+        is_valid_sketch = reading.inspect(spans_of(sketches)).headers["fault"] == 0
+    return masked_series(is_valid_sketch, validity(sketches))

@@ -6,9 +6,9 @@ import polars as pl
 from polars_sketch.batch import querying
 from polars_sketch.columns.buffers import list_series, validity
 from polars_sketch.core.spans import Rows, offsets_of
-from polars_sketch.expr.options import as_one
+from polars_sketch.expr.options import as_single_expr
 from polars_sketch.expr.queries.arguments import read_column
-from polars_sketch.expr.shapes import batchwise
+from polars_sketch.expr.shapes import map_elementwise
 from polars_sketch.expr.typed import Columns, SketchExpr
 from polars_sketch.kinds.interfaces import HasSpectrum, Spectrum
 
@@ -24,7 +24,7 @@ def singular_values(column: Columns) -> SketchExpr:
     >>> rows.select(sketch.frequent_directions("x").sketch.singular_values()).item().to_list()
     [4.0, 3.0]
     """
-    return batchwise([as_one(column)], pl.List(pl.Float64), _singular_values)
+    return map_elementwise([as_single_expr(column)], pl.List(pl.Float64), _singular_values)
 
 
 def components(column: Columns) -> SketchExpr:
@@ -38,7 +38,7 @@ def components(column: Columns) -> SketchExpr:
     >>> rows.select(sketch.frequent_directions("x").sketch.components()).item()[0].round(6).to_list()
     [0.6, 0.8]
     """
-    return batchwise([as_one(column)], pl.List(pl.List(pl.Float64)), _components)
+    return map_elementwise([as_single_expr(column)], pl.List(pl.List(pl.Float64)), _components)
 
 
 def _spectra(column: pl.Series, query: str) -> list[tuple[Rows, Spectrum]]:
@@ -48,15 +48,15 @@ def _spectra(column: pl.Series, query: str) -> list[tuple[Rows, Spectrum]]:
 
 
 def _singular_values(column: pl.Series) -> pl.Series:
-    lists = [(rows, own.counts, own.values) for rows, own in _spectra(column, "singular_values")]
-    values, groups = querying.in_row_order(len(column), lists, np.empty(0))
-    return list_series(pl.Series(values), groups, validity(column))
+    lists = [(rows, spectrum.counts, spectrum.values) for rows, spectrum in _spectra(column, "singular_values")]
+    values, offsets = querying.in_row_order(len(column), lists, np.empty(0))
+    return list_series(pl.Series(values), offsets, validity(column))
 
 
 def _components(column: pl.Series) -> pl.Series:
     spectra = _spectra(column, "components")
-    lists = [(rows, own.counts * own.dimensions, own.elements) for rows, own in spectra]
+    lists = [(rows, spectrum.counts * spectrum.dimensions, spectrum.elements) for rows, spectrum in spectra]
     elements, _ = querying.in_row_order(len(column), lists, np.empty(0))
-    lists = [(rows, own.counts, np.repeat(own.dimensions, own.counts)) for rows, own in spectra]
-    lengths, groups = querying.in_row_order(len(column), lists, np.empty(0, np.int64))
-    return list_series(list_series(pl.Series(elements), offsets_of(lengths)), groups, validity(column))
+    lists = [(rows, spectrum.counts, np.repeat(spectrum.dimensions, spectrum.counts)) for rows, spectrum in spectra]
+    lengths, offsets = querying.in_row_order(len(column), lists, np.empty(0, np.int64))
+    return list_series(list_series(pl.Series(elements), offsets_of(lengths)), offsets, validity(column))

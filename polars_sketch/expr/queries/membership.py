@@ -16,7 +16,7 @@ from polars_sketch.core.murmur import DEFAULT_SEED
 from polars_sketch.core.spans import Rows
 from polars_sketch.core.tokens import Token, Tokens
 from polars_sketch.expr.queries.arguments import look_up, paired
-from polars_sketch.expr.queries.probes import warn_of_other_sort
+from polars_sketch.expr.queries.probes import warn_of_type_mismatch
 from polars_sketch.expr.typed import Columns, SketchExpr
 from polars_sketch.kinds.contract import Sketches
 from polars_sketch.kinds.interfaces import TestsMembership
@@ -49,18 +49,22 @@ def contains(column: Columns, value: Any) -> SketchExpr:
     return look_up(column, value, pl.Boolean, _contains)
 
 
-def _contains(sketches: pl.Series, wanted: pl.Series, reader: LastRead) -> pl.Series:
-    label_of(wanted.dtype)
-    spans, wanted, valid = paired(sketches, wanted, TestsMembership)
+def _contains(sketches: pl.Series, probes: pl.Series, reader: LastRead) -> pl.Series:
+    label_of(probes.dtype)
+    spans, probes, valid = paired(sketches, probes, TestsMembership)
 
-    def answer(kind: TestsMembership, own: Sketches, which: Ints, rows: Rows) -> Flags:
+    def compute(kind: TestsMembership, batch: Sketches, sketch_indices: Ints, rows: Rows) -> Flags:
         if kind.token is not Token.VALUE:
-            tokens = tokenize(ColumnView(wanted), kind.token, DEFAULT_SEED, parallel=True)
-            return kind.contains(own, which, tokens[rows if isinstance(rows, slice) else np.flatnonzero(rows)])
-        values = canonical(wanted)[rows]
-        warn_of_other_sort("contains", kind, own, which, wanted.dtype, values.tags, valid[rows])
-        return kind.contains(own, which, Tokens(querying.value_tokens(own, which, values.spans, values.tags)))
+            tokens = tokenize(ColumnView(probes), kind.token, DEFAULT_SEED, parallel=True)
+            return kind.contains(
+                batch, sketch_indices, tokens[rows if isinstance(rows, slice) else np.flatnonzero(rows)]
+            )
+        values = canonical(probes)[rows]
+        warn_of_type_mismatch("contains", kind, batch, sketch_indices, probes.dtype, values.tags, valid[rows])
+        return kind.contains(
+            batch, sketch_indices, Tokens(querying.value_tokens(batch, sketch_indices, values.spans, values.tags))
+        )
 
     return masked_series(
-        querying.look_up(spans, len(wanted), "contains", TestsMembership, answer, False, reader), valid
+        querying.look_up(spans, len(probes), "contains", TestsMembership, compute, False, reader), valid
     )

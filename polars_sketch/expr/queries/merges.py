@@ -10,9 +10,9 @@ from polars_sketch.batch.reading import read, task_slices
 from polars_sketch.columns.buffers import binary_series, flatten, list_series
 from polars_sketch.core.spans import NULL, Spans
 from polars_sketch.core.threads import run_all
-from polars_sketch.expr.options import all_columns, as_one, whole
+from polars_sketch.expr.options import all_columns, as_single_expr, whole_number
 from polars_sketch.expr.queries.arguments import aligned
-from polars_sketch.expr.shapes import batchwise, imploded
+from polars_sketch.expr.shapes import imploded, map_elementwise
 from polars_sketch.expr.typed import Columns, SketchExpr
 from polars_sketch.kinds.contract import Kind
 from polars_sketch.kinds.interfaces import ConvertsToHll, SetAlgebra
@@ -43,9 +43,9 @@ def merge(column: Columns, *more: Columns, lg_k: int | None = None) -> SketchExp
     >>> daily.select(sketch.merge("user").sketch.estimate()).item()
     3.0
     """
-    size = None if lg_k is None else whole(BY_NAME["theta"].size, lg_k)
+    size = None if lg_k is None else whole_number(BY_NAME["theta"].size, lg_k)
     lists, shape = imploded(all_columns((column, *more)))
-    return batchwise([lists, marker(Merge(size), shape)], pl.Binary, _merge, size)
+    return map_elementwise([lists, marker(Merge(size), shape)], pl.Binary, _merge, size)
 
 
 def cum_merge(column: Columns, *more: Columns) -> SketchExpr:
@@ -60,7 +60,9 @@ def cum_merge(column: Columns, *more: Columns) -> SketchExpr:
     >>> daily.select(sketch.cum_merge("user").sketch.estimate()).to_series().to_list()
     [2.0, 2.0, 3.0]
     """
-    lists = batchwise([imploded(all_columns((column, *more)))[0], label("cum_merge")], pl.List(pl.Binary), _cum_merge)
+    lists = map_elementwise(
+        [imploded(all_columns((column, *more)))[0], label("cum_merge")], pl.List(pl.Binary), _cum_merge
+    )
     return cast(SketchExpr, lists.explode(empty_as_null=False))
 
 
@@ -73,7 +75,7 @@ def union(column: Columns, other: Columns, *more: Columns) -> SketchExpr:
     >>> visits.select(sketch.union("web", "app").sketch.estimate()).item()
     4.0
     """
-    return batchwise(list(map(as_one, (column, other, *more))), pl.Binary, _union)
+    return map_elementwise(list(map(as_single_expr, (column, other, *more))), pl.Binary, _union)
 
 
 def intersection(column: Columns, other: Columns, *more: Columns) -> SketchExpr:
@@ -87,7 +89,7 @@ def intersection(column: Columns, other: Columns, *more: Columns) -> SketchExpr:
     >>> visits.select(sketch.intersection("web", "app").sketch.estimate()).item()
     2.0
     """
-    return batchwise(list(map(as_one, (column, other, *more))), pl.Binary, _intersection)
+    return map_elementwise(list(map(as_single_expr, (column, other, *more))), pl.Binary, _intersection)
 
 
 def intersect_all(column: Columns, *more: Columns) -> SketchExpr:
@@ -102,7 +104,7 @@ def intersect_all(column: Columns, *more: Columns) -> SketchExpr:
     2.0
     """
     lists, shape = imploded(all_columns((column, *more)))
-    return batchwise([lists, marker(Merge(None, intersects=True), shape)], pl.Binary, _intersect_all)
+    return map_elementwise([lists, marker(Merge(None, intersects=True), shape)], pl.Binary, _intersect_all)
 
 
 def to_hll(column: Columns) -> SketchExpr:
@@ -114,7 +116,7 @@ def to_hll(column: Columns) -> SketchExpr:
     >>> users.select(sketch.compact_count("user").sketch.to_hll()).equals(users.select(sketch.hll("user", lg_k=11)))
     True
     """
-    return batchwise([as_one(column)], pl.Binary, _to_hll)
+    return map_elementwise([as_single_expr(column)], pl.Binary, _to_hll)
 
 
 def difference(column: Columns, other: Columns) -> SketchExpr:
@@ -128,17 +130,17 @@ def difference(column: Columns, other: Columns) -> SketchExpr:
     >>> visits.select(sketch.difference("web", "app").sketch.estimate()).item()
     1.0
     """
-    return batchwise([as_one(column), as_one(other)], pl.Binary, _difference)
+    return map_elementwise([as_single_expr(column), as_single_expr(other)], pl.Binary, _difference)
 
 
 def _merge(lists: pl.Series, _marker: pl.Series, lg_k: int | None) -> pl.Series:
-    elements, groups = flatten(lists)
-    return binary_series(windows.merge(stored_spans(elements), groups, lg_k))
+    elements, group_offsets = flatten(lists)
+    return binary_series(windows.merge(stored_spans(elements), group_offsets, lg_k))
 
 
 def _cum_merge(lists: pl.Series, _label: pl.Series) -> pl.Series:
-    elements, groups = flatten(lists)
-    return list_series(binary_series(merging.running_merge(stored_spans(elements), groups)), groups)
+    elements, group_offsets = flatten(lists)
+    return list_series(binary_series(merging.running_merge(stored_spans(elements), group_offsets)), group_offsets)
 
 
 def _union(*columns: pl.Series) -> pl.Series:
@@ -147,24 +149,24 @@ def _union(*columns: pl.Series) -> pl.Series:
 
 def _intersection(*columns: pl.Series) -> pl.Series:
     sides = aligned(SetAlgebra, *columns)
-    order, groups = row_wise(len(sides), len(sides[0]))
-    found = querying.intersect(Spans.concat(sides)[order], groups, "intersection")
-    return binary_series(found.null_unless(np.all([side.sizes != NULL for side in sides], axis=0)))
+    order, group_offsets = row_wise(len(sides), len(sides[0]))
+    results = querying.intersect(Spans.concat(sides)[order], group_offsets, "intersection")
+    return binary_series(results.null_unless(np.all([side.sizes != NULL for side in sides], axis=0)))
 
 
 def _intersect_all(lists: pl.Series, _marker: pl.Series) -> pl.Series:
-    elements, groups = flatten(lists)
-    return binary_series(querying.intersect(stored_spans(elements, SetAlgebra), groups, "intersect_all"))
+    elements, group_offsets = flatten(lists)
+    return binary_series(querying.intersect(stored_spans(elements, SetAlgebra), group_offsets, "intersect_all"))
 
 
 def _to_hll(column: pl.Series) -> pl.Series:
     spans = stored_spans(column, ConvertsToHll)
 
-    def convert(some: slice) -> Spans:
-        sketches, found = read(spans[some], ConvertsToHll), spans[some]
-        for kind, rows in querying.answering(sketches.headers, "to_hll", ConvertsToHll, found.sizes != NULL):
-            found = found.replace(rows, kind.to_hll(sketches[rows]))
-        return found
+    def convert(task_rows: slice) -> Spans:
+        sketches, results = read(spans[task_rows], ConvertsToHll), spans[task_rows]
+        for kind, rows in querying.answering(sketches.headers, "to_hll", ConvertsToHll, results.sizes != NULL):
+            results = results.replace(rows, kind.to_hll(sketches[rows]))
+        return results
 
     return binary_series(Spans.concat(run_all(convert, task_slices(spans))))
 

@@ -21,56 +21,67 @@ from polars_sketch.kinds.registry import KINDS
 _FRACTIONS = 1 << FLOAT | 1 << DECIMAL
 
 
-class _Sorts(NamedTuple):
+class _StoredTypes(NamedTuple):
     """What some sketches keep."""
 
     labels: list[str]  # Each only once. An empty one stands for values of several dtypes.
-    label_numbers: Ints
+    label_indices: Ints
     tags: Ints  # For each sketch, a bit for each tag among its values.
 
 
-def warn_of_other_sort(
-    query: str, kind: Kind, sketches: Sketches, which: Ints, dtype: pl.DataType, tags: Bytes, asked: Flags
+def warn_of_type_mismatch(
+    query: str,
+    kind: Kind,
+    sketches: Sketches,
+    sketch_indices: Ints,
+    dtype: pl.DataType,
+    tags: Bytes,
+    is_valid_probe: Flags,
 ) -> None:
-    """Probes of this dtype and these tags meet the sketches that `which` names. Only the rows `asked` count.
+    """Probes of this dtype and these tags meet the sketches that `sketch_indices` names. Only the rows `is_valid_probe` count.
 
     The kept values are gone through once for all batches, and the rows only if some sketch lacks the sort.
     """
     if not isinstance(kind, ListsItems):
         return
-    kept, label = sketches.once(_sorts_in), label_of(dtype)
+    stored_types, label = sketches.once(_stored_types_of), label_of(dtype)
 
-    def warn_if_any(suspects: Flags, rows: Flags, held: str | None = None) -> None:
-        met = which[rows & suspects[which]]
-        if len(met):
-            held = held or f"{kept.labels[kept.label_numbers[met[0]]] or 'several other sorts of'} values"
+    def warn_if_any(is_mismatch: Flags, rows: Flags, description: str | None = None) -> None:
+        mismatches = sketch_indices[rows & is_mismatch[sketch_indices]]
+        if len(mismatches):
+            description = (
+                description
+                or f"{stored_types.labels[stored_types.label_indices[mismatches[0]]] or 'several other sorts of'} values"
+            )
             warnings.warn(
-                f"{query}() got a value of dtype {dtype}, but the sketch keeps none of that sort: it has {held}. "
+                f"{query}() got a value of dtype {dtype}, but the sketch keeps none of that sort: it has {description}. "
                 "Give the value the dtype of the sketched column",
                 SketchWarning,
                 stacklevel=3,
             )
 
-    differs = np.array([bool(one) and not in_one_category(one, label) for one in kept.labels])[kept.label_numbers]
+    differs = np.array(
+        [bool(stored_label) and not in_one_category(stored_label, label) for stored_label in stored_types.labels]
+    )[stored_types.label_indices]
     # Of a mixed sketch only the tags are known, by which a Date looks like a number.
-    is_mixed = np.array([not one for one in kept.labels])[kept.label_numbers]
-    lacking = differs | (is_mixed & (kept.tags != 0) & (kept.tags & tag_bits(label) == 0))
+    is_mixed = np.array([not stored_label for stored_label in stored_types.labels])[stored_types.label_indices]
+    lacking = differs | (is_mixed & (stored_types.tags != 0) & (stored_types.tags & tag_bits(label) == 0))
     if lacking.any():
-        warn_if_any(lacking, asked)
+        warn_if_any(lacking, is_valid_probe)
     if dtype.is_float() or dtype.is_decimal():
         # Whole numbers are the same in both, but no fraction of a float equals that of a Decimal.
-        own, other, name = (FLOAT, DECIMAL, "Decimal") if dtype.is_float() else (DECIMAL, FLOAT, "float")
-        if (lacking := kept.tags & _FRACTIONS == 1 << other).any():
-            warn_if_any(lacking, asked & (tags == own), f"{name} fractions")
+        probe_tag, other_tag, name = (FLOAT, DECIMAL, "Decimal") if dtype.is_float() else (DECIMAL, FLOAT, "float")
+        if (lacking := stored_types.tags & _FRACTIONS == 1 << other_tag).any():
+            warn_if_any(lacking, is_valid_probe & (tags == probe_tag), f"{name} fractions")
 
 
-def _sorts_in(sketches: Sketches) -> _Sorts:
+def _stored_types_of(sketches: Sketches) -> _StoredTypes:
     kind = KINDS[sketches.headers["kind"][0]]
     assert isinstance(kind, ListsItems)
-    entries, groups, labels = kind.items(sketches)
-    each = binary_series(labels)
-    distinct = each.unique().sort()
-    numbers = distinct.search_sorted(each).to_numpy().astype(np.int64)
-    return _Sorts(
-        [one.decode(errors="replace") for one in distinct], numbers, tags_in(value_tag(entries[:, SHAPE]), groups)
+    entries, offsets, labels = kind.items(sketches)
+    label_series = binary_series(labels)
+    distinct = label_series.unique().sort()
+    indices = distinct.search_sorted(label_series).to_numpy().astype(np.int64)
+    return _StoredTypes(
+        [label.decode(errors="replace") for label in distinct], indices, tags_in(value_tag(entries[:, SHAPE]), offsets)
     )

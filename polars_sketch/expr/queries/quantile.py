@@ -19,13 +19,13 @@ from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import INT_MAX, Floats, Ints
 from polars_sketch.core.spans import Rows
 from polars_sketch.core.value_types import NARROW, WHOLE
-from polars_sketch.expr.options import as_one, literal, value_dtype
+from polars_sketch.expr.options import as_single_expr, literal, value_dtype
 from polars_sketch.expr.queries.arguments import paired
-from polars_sketch.expr.shapes import batchwise
+from polars_sketch.expr.shapes import map_elementwise
 from polars_sketch.expr.typed import Columns, SketchExpr
 from polars_sketch.kinds.contract import NO_KIND, Sketches
 from polars_sketch.kinds.interfaces import HasBuckets, HasQuantiles
-from polars_sketch.kinds.quantile.kll import serialization as kll_image
+from polars_sketch.kinds.quantile.kll import serialization as kll_serialization
 from polars_sketch.kinds.registry import BY_NAME
 from polars_sketch.stream.stored import stored_spans
 
@@ -56,16 +56,23 @@ def quantile(column: Columns, q: float | Sequence[float] | pl.Expr, *, dtype: An
     >>> times.select(sketch.quantile("ms", [0, 0.5, 0.6, 1], dtype=pl.Int64)).item().to_list()
     [10, 20, 30, 40]
     """
-    wanted = value_dtype(dtype)
-    if not wanted.is_numeric() and not wanted.is_temporal():
-        raise SketchError(f"dtype must be a numeric or a temporal one, got {wanted}")
+    result_dtype = value_dtype(dtype)
+    if not result_dtype.is_numeric() and not result_dtype.is_temporal():
+        raise SketchError(f"dtype must be a numeric or a temporal one, got {result_dtype}")
     if isinstance(q, pl.Expr):
-        return batchwise([as_one(column), q], wanted, _quantile_by_row, wanted)
+        return map_elementwise([as_single_expr(column), q], result_dtype, _quantile_by_row, result_dtype)
     if isinstance(q, np.ndarray) and q.ndim == 0:
         q = q[()]
     is_list = isinstance(q, Iterable) and not isinstance(q, str)
-    shares = [_share(one) for one in q] if isinstance(q, Iterable) and is_list else [_share(q)]
-    return batchwise([as_one(column)], pl.List(wanted) if is_list else wanted, _quantiles, shares, is_list, wanted)
+    shares = [_share(share) for share in q] if isinstance(q, Iterable) and is_list else [_share(q)]
+    return map_elementwise(
+        [as_single_expr(column)],
+        pl.List(result_dtype) if is_list else result_dtype,
+        _quantiles,
+        shares,
+        is_list,
+        result_dtype,
+    )
 
 
 def cdf(column: Columns, value: Any) -> SketchExpr:
@@ -85,7 +92,7 @@ def cdf(column: Columns, value: Any) -> SketchExpr:
     if type(value) is dt.timedelta and abs(value) > dt.timedelta(microseconds=INT_MAX):
         # Only milliseconds reach as far as `timedelta.max`, and no row lies between two of them.
         value -= dt.timedelta(microseconds=value.microseconds % 1000)
-    return batchwise([as_one(column), literal(value)], pl.Float64, _cdf)
+    return map_elementwise([as_single_expr(column), literal(value)], pl.Float64, _cdf)
 
 
 def buckets(column: Columns) -> SketchExpr:
@@ -100,7 +107,7 @@ def buckets(column: Columns) -> SketchExpr:
     >>> times.select(sketch.buckets("ms")).item().struct.unnest().rows()
     [(0.0, 0.0, 1), (2.0, 4.0, 2), (4.0, 8.0, 1)]
     """
-    return batchwise([as_one(column)], _BUCKETS, _buckets)
+    return map_elementwise([as_single_expr(column)], _BUCKETS, _buckets)
 
 
 def from_kll(column: Columns, dtype: Any) -> SketchExpr:
@@ -122,15 +129,15 @@ def from_kll(column: Columns, dtype: Any) -> SketchExpr:
     >>> theirs.select(sketch.from_kll("s", pl.Int64).sketch.quantile(0.5)).item()
     7.0
     """
-    wanted = value_dtype(dtype)
-    if wanted not in (pl.Int64, pl.Float64, pl.Float32, pl.Int32) and not wanted.is_temporal():
-        raise SketchError(f"dtype must be Int64, Float64, Float32, Int32 or a temporal one, got {wanted}")
-    if getattr(wanted, "time_unit", None) == "ms":
+    result_dtype = value_dtype(dtype)
+    if result_dtype not in (pl.Int64, pl.Float64, pl.Float32, pl.Int32) and not result_dtype.is_temporal():
+        raise SketchError(f"dtype must be Int64, Float64, Float32, Int32 or a temporal one, got {result_dtype}")
+    if getattr(result_dtype, "time_unit", None) == "ms":
         raise SketchError(
             "kll counts microseconds, also for a column of milliseconds. Pass the unit 'us' for sketches that began "
             "here or count microseconds, and Int64 for those that count milliseconds"
         )
-    return batchwise([as_one(column)], pl.Binary, _from_kll, wanted)
+    return map_elementwise([as_single_expr(column)], pl.Binary, _from_kll, result_dtype)
 
 
 def _share(q: Any) -> float:
@@ -142,20 +149,20 @@ def _share(q: Any) -> float:
 def _shares(q: pl.Series) -> Floats:
     """As `_share` reads each, and 0 for a null."""
     if q.dtype == pl.Float16:  # Polars would print the digits of a Float32.
-        distinct, places = np.unique(q.fill_null(0).to_numpy().astype(np.float16), return_inverse=True)
-        return distinct.astype(str).astype(np.float64)[places]
+        distinct, positions = np.unique(q.fill_null(0).to_numpy().astype(np.float16), return_inverse=True)
+        return distinct.astype(str).astype(np.float64)[positions]
     return np.where(q.is_null().to_numpy(), 0, nearest_floats(q.cast(pl.String) if q.dtype == pl.Float32 else q))
 
 
 def _quantiles(column: pl.Series, shares: list[float], is_list: bool, dtype: Any) -> pl.Series:
-    def answer(kind: HasQuantiles, own: Sketches) -> Ints:
-        return np.vstack([kind.item_types(own), kind.quantile_table(own, shares).T])
+    def compute(kind: HasQuantiles, batch: Sketches) -> Ints:
+        return np.vstack([kind.item_types(batch), kind.quantile_table(batch, shares).T])
 
-    found = querying.ask(
-        stored_spans(column, HasQuantiles), "quantile", HasQuantiles, answer, np.zeros(len(shares) + 1, np.int64)
+    results = querying.ask(
+        stored_spans(column, HasQuantiles), "quantile", HasQuantiles, compute, np.zeros(len(shares) + 1, np.int64)
     )
-    values = _typed(found[1:].T.ravel(), found[0].repeat(len(shares)), dtype)
-    return list_series(values, np.arange(len(column) + 1) * len(shares), found[0] > 0) if is_list else values
+    values = _items_as_dtype(results[1:].T.ravel(), results[0].repeat(len(shares)), dtype)
+    return list_series(values, np.arange(len(column) + 1) * len(shares), results[0] > 0) if is_list else values
 
 
 def _quantile_by_row(column: pl.Series, q: pl.Series, dtype: Any) -> pl.Series:
@@ -166,36 +173,40 @@ def _quantile_by_row(column: pl.Series, q: pl.Series, dtype: Any) -> pl.Series:
     for extreme in (shares.min(initial=0), shares.max(initial=0)):
         _share(float(extreme))
 
-    def answer(kind: HasQuantiles, own: Sketches, which: Ints, rows: Rows) -> tuple[Ints, Ints]:
-        return kind.item_types(own)[which], kind.quantiles(own, which, shares[rows])
+    def compute(kind: HasQuantiles, batch: Sketches, sketch_indices: Ints, rows: Rows) -> tuple[Ints, Ints]:
+        return kind.item_types(batch)[sketch_indices], kind.quantiles(batch, sketch_indices, shares[rows])
 
-    item_types, words = querying.look_up(spans, len(q), "quantile", HasQuantiles, answer, (0, 0))
-    return _typed(words, item_types * valid, dtype)
+    item_types, words = querying.look_up(spans, len(q), "quantile", HasQuantiles, compute, (0, 0))
+    return _items_as_dtype(words, item_types * valid, dtype)
 
 
-def _typed(words: Ints, item_types: Ints, dtype: Any) -> pl.Series:
+def _items_as_dtype(words: Ints, item_types: Ints, dtype: Any) -> pl.Series:
     """Null where the type is 0."""
-    parts, places, count = [pl.Series(dtype=dtype).clear(1)], np.zeros(len(words), np.int64), 1
+    converted, positions, count = [pl.Series(dtype=dtype).clear(1)], np.zeros(len(words), np.int64), 1
     for item_type in np.flatnonzero(np.bincount(item_types)[1:]) + 1:
         rows = item_types == item_type
-        parts.append(ordered.as_dtype(words[rows], int(item_type), dtype))
-        places[rows], count = count + np.arange(len(parts[-1])), count + len(parts[-1])
-    return pl.concat(parts).gather(places)
+        converted.append(ordered.as_dtype(words[rows], int(item_type), dtype))
+        positions[rows], count = count + np.arange(len(converted[-1])), count + len(converted[-1])
+    return pl.concat(converted).gather(positions)
 
 
 def _cdf(column: pl.Series, values: pl.Series) -> pl.Series:
     ordered.item_type_of(values.dtype)
     spans, values, valid = paired(column, values, HasQuantiles)
 
-    def answer(kind: HasQuantiles, own: Sketches, which: Ints, rows: Rows) -> tuple[Floats, Floats]:
-        item_types, words, has_any = kind.item_types(own), np.empty(len(which), np.int64), np.empty(len(which))
+    def compute(kind: HasQuantiles, batch: Sketches, sketch_indices: Ints, rows: Rows) -> tuple[Floats, Floats]:
+        item_types, words, has_any = (
+            kind.item_types(batch),
+            np.empty(len(sketch_indices), np.int64),
+            np.empty(len(sketch_indices)),
+        )
         for item_type in np.unique(item_types):
-            alike = item_types[which] == item_type
-            limits = ordered.limits(values.gather(np.arange(len(values))[rows][alike]), item_type)
-            words[alike], has_any[alike] = limits
-        return kind.cdf(own, which, words) * has_any, np.ones(len(which))
+            has_type = item_types[sketch_indices] == item_type
+            limits = ordered.limits(values.gather(np.arange(len(values))[rows][has_type]), item_type)
+            words[has_type], has_any[has_type] = limits
+        return kind.cdf(batch, sketch_indices, words) * has_any, np.ones(len(sketch_indices))
 
-    shares, answered = querying.look_up(spans, len(values), "cdf", HasQuantiles, answer, (0.0, 0.0))
+    shares, answered = querying.look_up(spans, len(values), "cdf", HasQuantiles, compute, (0.0, 0.0))
     if values.dtype.is_float():
         valid = valid & values.is_not_nan().fill_null(False).to_numpy()
     return masked_series(shares, valid & (answered > 0))
@@ -205,16 +216,16 @@ def _buckets(column: pl.Series) -> pl.Series:
     sketches = read(stored_spans(column, HasBuckets), HasBuckets)
     kinds = querying.answering(sketches.headers, "buckets", HasBuckets)
     lists = [(rows, *kind.buckets(sketches[rows])) for kind, rows in kinds]
-    found, groups = querying.in_row_order(len(sketches), lists, np.empty((0, 3), np.int64))
-    lower, upper, counts = found.T.copy()
+    results, offsets = querying.in_row_order(len(sketches), lists, np.empty((0, 3), np.int64))
+    lower, upper, counts = results.T.copy()
     fields = {"lower": lower.view(np.float64), "upper": upper.view(np.float64), "count": counts.view(np.uint64)}
-    return list_series(pl.DataFrame(fields).to_struct(), groups, validity(column))
+    return list_series(pl.DataFrame(fields).to_struct(), offsets, validity(column))
 
 
 def _from_kll(column: pl.Series, dtype: Any) -> pl.Series:
     item_type = WHOLE | NARROW if dtype == pl.Int32 else ordered.item_type_of(dtype)
     spans = stored_spans(column, type(BY_NAME["kll"])).copy()
-    kll_image.mark(spans.arrays, item_type)
+    kll_serialization.mark(spans.arrays, item_type)
     try:
         headers = read(spans, type(BY_NAME["kll"])).headers
     except SketchError as error:

@@ -9,8 +9,8 @@ from polars_sketch.columns.buffers import binary_series, flatten, list_series, s
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.murmur import DEFAULT_SEED
 from polars_sketch.core.spans import group_of_each
-from polars_sketch.expr.options import as_one, config
-from polars_sketch.expr.shapes import batchwise
+from polars_sketch.expr.options import as_single_expr, config
+from polars_sketch.expr.shapes import map_elementwise
 from polars_sketch.expr.similar import inputs
 from polars_sketch.expr.typed import Columns, SketchExpr
 from polars_sketch.kinds.contract import SketchConfig
@@ -50,8 +50,10 @@ def text_minhash(
     0.8
     """
     shingle = inputs.shingle_of(words, chars)
-    like = config("minhash", k, shingle or inputs.DEFAULT_SHINGLE, seed=seed)
-    return batchwise([as_one(column)], pl.Binary, _text_minhash, like, shingle == inputs.NOT_GIVEN)
+    sketch_config = config("minhash", k, shingle or inputs.DEFAULT_SHINGLE, seed=seed)
+    return map_elementwise(
+        [as_single_expr(column)], pl.Binary, _text_minhash, sketch_config, shingle == inputs.NOT_GIVEN
+    )
 
 
 def cluster(
@@ -82,7 +84,7 @@ def cluster(
     """
     options = inputs.checked_threshold(threshold), inputs.shingle_of(words, chars)
     # As lists, all groups come in one call.
-    lists = batchwise([as_one(column).implode()], pl.List(pl.get_index_type()), _cluster, *options)
+    lists = map_elementwise([as_single_expr(column).implode()], pl.List(pl.get_index_type()), _cluster, *options)
     return cast(SketchExpr, lists.explode(empty_as_null=False))
 
 
@@ -100,10 +102,10 @@ def bands(column: Columns, *, threshold: float = 0.8) -> SketchExpr:
     >>> len(keys[0]), keys[0].is_in(keys[1].implode()).sum(), keys[0].is_in(keys[2].implode()).sum()
     (21, 0, 21)
     """
-    return batchwise([as_one(column)], pl.List(pl.UInt64), _bands, inputs.checked_threshold(threshold))
+    return map_elementwise([as_single_expr(column)], pl.List(pl.UInt64), _bands, inputs.checked_threshold(threshold))
 
 
-def _text_minhash(column: pl.Series, like: SketchConfig, is_default: bool) -> pl.Series:
+def _text_minhash(column: pl.Series, sketch_config: SketchConfig, is_default: bool) -> pl.Series:
     column = storage_of(column)
     if not inputs.is_text(column.dtype) and column.dtype != pl.Null:
         is_list = isinstance(column.dtype, pl.List | pl.Array)
@@ -112,15 +114,15 @@ def _text_minhash(column: pl.Series, like: SketchConfig, is_default: bool) -> pl
     texts = inputs.texts_in(column)
     if is_default:
         inputs.warn_of_unspaced(column, texts, f"Give text_minhash chars={inputs.DEFAULT_SHINGLE}")
-    return binary_series(text_signatures(texts, like, inputs.stop_if_interrupted))
+    return binary_series(text_signatures(texts, sketch_config, inputs.stop_if_interrupted))
 
 
 def _cluster(lists: pl.Series, threshold: float, shingle: int) -> pl.Series:
-    rows, groups = flatten(lists)
-    sets, numbers = inputs.sets_in([rows.alias(lists.name)], shingle, "cluster"), group_of_each(groups)
-    summaries = summarize_sets(sets, 2 * numbers, threshold, inputs.stop_if_interrupted)
-    cluster_ids = first_rows(summaries, inputs.stop_if_interrupted) - groups[numbers]
-    return list_series(pl.Series(cluster_ids).cast(pl.get_index_type()), groups)
+    rows, group_offsets = flatten(lists)
+    sets, group_ids = inputs.sets_in([rows.alias(lists.name)], shingle, "cluster"), group_of_each(group_offsets)
+    summaries = summarize_sets(sets, 2 * group_ids, threshold, inputs.stop_if_interrupted)
+    cluster_ids = first_rows(summaries, inputs.stop_if_interrupted) - group_offsets[group_ids]
+    return list_series(pl.Series(cluster_ids).cast(pl.get_index_type()), group_offsets)
 
 
 def _bands(column: pl.Series, threshold: float) -> pl.Series:

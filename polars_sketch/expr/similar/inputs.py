@@ -21,7 +21,7 @@ from polars_sketch.core.jit import Ints
 from polars_sketch.core.murmur import DEFAULT_SEED
 from polars_sketch.core.spans import Spans, offsets_of
 from polars_sketch.core.tokens import Token, Tokens
-from polars_sketch.expr.options import config, whole
+from polars_sketch.expr.options import config, whole_number
 from polars_sketch.kinds.contract import NO_KIND, Sketches
 from polars_sketch.kinds.parameters import Parameter
 from polars_sketch.kinds.toolkit.envelope import bodies_of
@@ -45,8 +45,8 @@ def shingle_of(words: Any, chars: Any) -> int:
     if words is not None and chars is not None:
         raise SketchError(f"give words or chars, not both: a shingle is a run of either, got {words=} and {chars=}")
     if chars is not None:
-        return -whole(Parameter("chars", 1, LONGEST_SHINGLE), chars)
-    return NOT_GIVEN if words is None else whole(Parameter("words", 1, LONGEST_SHINGLE), words)
+        return -whole_number(Parameter("chars", 1, LONGEST_SHINGLE), chars)
+    return NOT_GIVEN if words is None else whole_number(Parameter("words", 1, LONGEST_SHINGLE), words)
 
 
 def stop_if_interrupted() -> None:
@@ -77,7 +77,7 @@ def warn_of_unspaced(column: pl.Series, texts: Spans, remedy: str) -> None:
         )
 
 
-def sort_of(dtype: Any, name: str, query: str) -> str:
+def input_type_of(dtype: Any, name: str, query: str) -> str:
     """What a column holds. Raises if a search cannot take it."""
     dtype = storage_dtype(dtype)
     if is_text(dtype):
@@ -95,24 +95,24 @@ def sort_of(dtype: Any, name: str, query: str) -> str:
 def sets_in(columns: Sequence[pl.Series], shingle: int, query: str) -> Sets:
     """The rows of the columns end to end, in a form that they can all take."""
     columns = [storage_of(column) for column in columns]
-    sorts = {sort_of(column.dtype, column.name, query) for column in columns}
-    if _LISTS in sorts and _TEXTS in sorts:
+    input_types = {input_type_of(column.dtype, column.name, query) for column in columns}
+    if _LISTS in input_types and _TEXTS in input_types:
         raise SketchError(
             f"{query} cannot compare text with lists; split the text into lists, or join the lists to text"
         )
-    if _LISTS in sorts and shingle != NOT_GIVEN:
+    if _LISTS in input_types and shingle != NOT_GIVEN:
         raise SketchError(
             "words and chars apply to text, and a list is taken as the set of its elements; "
             "for runs of elements, pass sketch.shingles(column, k)"
         )
-    if _SIGNATURES in sorts:
+    if _SIGNATURES in input_types:
         return _as_signatures(columns, shingle, query)
-    plain = np.zeros(sum(map(len, columns)), np.bool_)
-    if _LISTS in sorts:
+    none_dense = np.zeros(sum(map(len, columns)), np.bool_)
+    if _LISTS in input_types:
         lists = [_hashed_lists(column, DEFAULT_SEED) for column in columns]
-        return Sets(Spans.concat([Spans.cut(hashes, 8 * offsets) for hashes, offsets in lists]), plain, HASHES)
+        return Sets(Spans.concat([Spans.cut(hashes, 8 * offsets) for hashes, offsets in lists]), none_dense, HASHES)
     texts = Spans.concat([texts_in(column) for column in columns])
-    return Sets(texts, plain, TEXT, shingle or DEFAULT_SHINGLE, splits_unspaced=shingle == NOT_GIVEN)
+    return Sets(texts, none_dense, TEXT, shingle or DEFAULT_SHINGLE, splits_unspaced=shingle == NOT_GIVEN)
 
 
 def _hashed_lists(column: pl.Series, seed: int) -> tuple[Ints, Ints]:
@@ -126,31 +126,33 @@ def _hashed_lists(column: pl.Series, seed: int) -> tuple[Ints, Ints]:
 
 def _as_signatures(columns: Sequence[pl.Series], shingle: int, query: str) -> Sets:
     """A column of text or lists is sketched as the stored signatures were."""
-    stored = Spans.concat([spans_of(one) if one.dtype == pl.Binary else Spans.nulls(len(one)) for one in columns])
-    signatures, common = read_signatures(stored, query)
-    header = common[0]
-    if not have_values(common)[0]:
+    stored = Spans.concat(
+        [spans_of(source) if source.dtype == pl.Binary else Spans.nulls(len(source)) for source in columns]
+    )
+    signatures, common_header = read_signatures(stored, query)
+    header = common_header[0]
+    if not have_values(common_header)[0]:
         k = DEFAULT_K if header["kind"] == NO_KIND else int(header["k"])
         return Sets(Spans.nulls(len(stored)), signatures.headers["dense"].copy(), HASHES, k=k)
     if shingle not in (NOT_GIVEN, header["extra"]):
         option = f"words={shingle}" if shingle > 0 else f"chars={-shingle}"
         raise SketchError(f"got {option}, but the signatures are {describe(header)}; leave it out, as they record it")
-    for column, start in zip(columns, offsets_of([len(one) for one in columns]), strict=False):
+    for column, start in zip(columns, offsets_of([len(source) for source in columns]), strict=False):
         if column.dtype not in (pl.Binary, pl.Null):
-            signed = read(_signed_like(header, column, shingle))
-            signatures = Sketches.concat(signatures[:start], signed, signatures[start + len(column) :])
+            new_signatures = read(_matching_signatures(header, column, shingle))
+            signatures = Sketches.concat(signatures[:start], new_signatures, signatures[start + len(column) :])
     return Sets(bodies_of(signatures.spans), signatures.headers["dense"].copy(), HASHES, k=int(header["k"]))
 
 
-def _signed_like(header: Any, column: pl.Series, shingle: int) -> Spans:
-    like = config("minhash", header["k"], header["extra"], seed=header["seed"])
-    if is_text(column.dtype) != bool(like.extra):
-        given, stored = ("text", "plain values") if is_text(column.dtype) else ("lists", "texts")
-        raise SketchError(f"cannot compare {given} with {describe(header)}, as those are signatures of {stored}")
+def _matching_signatures(header: Any, column: pl.Series, shingle: int) -> Spans:
+    sketch_config = config("minhash", header["k"], header["extra"], seed=header["seed"])
+    if is_text(column.dtype) != bool(sketch_config.extra):
+        input_type, stored = ("text", "plain values") if is_text(column.dtype) else ("lists", "texts")
+        raise SketchError(f"cannot compare {input_type} with {describe(header)}, as those are signatures of {stored}")
     if is_text(column.dtype):
         texts = texts_in(column)
-        if shingle == NOT_GIVEN and like.extra == DEFAULT_SHINGLE:
+        if shingle == NOT_GIVEN and sketch_config.extra == DEFAULT_SHINGLE:
             warn_of_unspaced(column, texts, f"Make the signatures with text_minhash(..., chars={DEFAULT_SHINGLE})")
-        return text_signatures(texts, like, stop_if_interrupted)
-    hashes, offsets = _hashed_lists(column, like.seed)
-    return building.build(like, Tokens(hashes), offsets)
+        return text_signatures(texts, sketch_config, stop_if_interrupted)
+    hashes, offsets = _hashed_lists(column, sketch_config.seed)
+    return building.build(sketch_config, Tokens(hashes), offsets)

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from polars_sketch.core.errors import SketchError
-from polars_sketch.expr.options import as_one
+from polars_sketch.expr.options import as_single_expr
 from polars_sketch.expr.similar import inputs
 from polars_sketch.expr.typed import Column
 from polars_sketch.search.pairs import Pairs, similar_pairs
@@ -65,9 +65,9 @@ def join_similar(
     >>> sketch.join_similar(docs, on="text", words=2).select("id", "id_right", "jaccard").rows()
     [(1, 3, 0.8)]
     """
-    for given in [frame] if other is None else [frame, other]:
-        if not isinstance(given, pl.DataFrame | pl.LazyFrame):
-            raise SketchError(f"join_similar takes a Polars DataFrame or LazyFrame, got {type(given).__name__}")
+    for argument in [frame] if other is None else [frame, other]:
+        if not isinstance(argument, pl.DataFrame | pl.LazyFrame):
+            raise SketchError(f"join_similar takes a Polars DataFrame or LazyFrame, got {type(argument).__name__}")
     if other is None and right_on is not None:
         raise SketchError("right_on names a column of the other frame, but there is none; pass the frame as that too")
     right = frame if other is None else other
@@ -85,11 +85,11 @@ def join_similar(
 
 def _key(frame: pl.DataFrame | pl.LazyFrame, column: Column) -> pl.Expr:
     """Checked against the schema, so that a lazy join fails at once too."""
-    key = as_one(column)
+    key = as_single_expr(column)
     schema = frame.lazy().select(key).collect_schema()
     if len(schema) != 1:
         raise SketchError(f"join_similar compares one column of a frame, got {schema.names()}; try pl.concat_str")
-    inputs.sort_of(schema.dtypes()[0], schema.names()[0], "join_similar")
+    inputs.input_type_of(schema.dtypes()[0], schema.names()[0], "join_similar")
     return key
 
 
@@ -100,8 +100,8 @@ def _right_names(left: list[str], right: list[str], suffix: Any) -> list[str]:
         raise SketchError(f"the frame has a column {_SIMILARITY!r}, and join_similar adds one; rename or drop it first")
     taken = {*left, _SIMILARITY}
     names = [name + suffix if name in taken else name for name in right]
-    if twice := [name for name, count in Counter([*taken, *names]).items() if count > 1]:
-        raise SketchError(f"with {suffix=} the result would have two columns {twice[0]!r}; pass another suffix")
+    if duplicates := [name for name, count in Counter([*taken, *names]).items() if count > 1]:
+        raise SketchError(f"with {suffix=} the result would have two columns {duplicates[0]!r}; pass another suffix")
     return names
 
 
@@ -149,7 +149,7 @@ def _with_equal_rows(summaries: SetSummaries, pairs: Pairs) -> pl.DataFrame:
     members = pl.LazyFrame({"first": summaries.first_equal_rows.astype(np.uint32)}).with_row_index("row")
     row, other = pl.col("row"), pl.col("row_right")
     return (
-        pl.concat([pl.LazyFrame(one._asdict()) for one in (pairs, equal)])
+        pl.concat([pl.LazyFrame(pair_list._asdict()) for pair_list in (pairs, equal)])
         .join(members, left_on="rows", right_on="first")
         .join(members, left_on="others", right_on="first")
         .filter((pl.col("rows") != pl.col("others")) | (row < other))
