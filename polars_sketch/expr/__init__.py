@@ -1,1 +1,1 @@
-"""What Polars users call: builders, queries and namespaces."""
+"""The functions that users call: builders, queries and the `.sketch` namespaces."""

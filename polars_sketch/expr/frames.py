@@ -27,11 +27,16 @@ class FrameNamespace(Generic[Frame]):
         return group_by(self._frame, *keys, maintain_order=maintain_order, progress=progress, **named_keys)
 
     def describe(self) -> pl.DataFrame:
-        """A row for each column of a table, in flat memory: a view of `profile`, to read and not to store."""
+        """Summarise each column of a table, in memory that does not grow with the rows.
+
+        To store a summary, use `profile`.
+        """
         return describe(self._frame)
 
     def profile(self, *, by: Exprs | None = None) -> pl.DataFrame:
-        """A row for each group and each other column of a table of any size, to store, merge and compare later."""
+        """Summarise each column of a table of any size, by group, in a form that you can store, merge and compare
+        later.
+        """
         return profile(self._frame, by=by)
 
     def join_similar(
@@ -45,9 +50,7 @@ class FrameNamespace(Generic[Frame]):
         chars: int | None = None,
         suffix: str = "_right",
     ) -> Frame:
-        """The inner join of the rows whose Jaccard index reaches `threshold`, with that index as a last column
-        `jaccard`.
-        """
+        """Join the rows whose Jaccard similarity is at least `threshold`, and add it as a last column `jaccard`."""
         return join_similar(
             self._frame, other, on=on, right_on=right_on, threshold=threshold, words=words, chars=chars, suffix=suffix
         )

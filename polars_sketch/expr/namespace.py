@@ -77,7 +77,7 @@ class ExprNamespace:
         return mincount(self._expr, lg_k=lg_k, seed=seed)
 
     def minhash(self, *, k: int = 128, seed: int = DEFAULT_SEED) -> SketchExpr:
-        """Aggregate values into a MinHash signature of their set, for `jaccard`, `join_similar`, `cluster` and `bands`."""
+        """Aggregate values into a MinHash signature, which measures how similar their set is to another."""
         return minhash(self._expr, k=k, seed=seed)
 
     def linear_count(self, *, bits: int = 65536, seed: int = DEFAULT_SEED) -> SketchExpr:
@@ -109,10 +109,7 @@ class ExprNamespace:
         return count_min(self._expr, width=width, depth=depth, seed=seed, weight=weight)
 
     def frequent_items(self, *, k: int = 1024, seed: int = DEFAULT_SEED, weight: Column | None = None) -> SketchExpr:
-        """Aggregate frequent values in `k` counters:
-
-        `k` is the capacity, and must be far above the number that you want.
-        """
+        """Aggregate values into a sketch of the most frequent values, with at most `k` counters."""
         return frequent_items(self._expr, k=k, seed=seed, weight=weight)
 
     def exact(self, *, seed: int = DEFAULT_SEED, weight: Column | None = None) -> SketchExpr:
@@ -132,7 +129,7 @@ class ExprNamespace:
         return approx_n_unique(self._expr, lg_k=lg_k)
 
     def approx_top_k(self, *, k: int = 10, capacity: int | None = None, weight: Column | None = None) -> SketchExpr:
-        """The `k` most frequent values in one step, as `items` lists them, in the column's own dtype."""
+        """Find the `k` most frequent values in one step, and list them as `items` does, in the column's own dtype."""
         return approx_top_k(self._expr, k=k, capacity=capacity, weight=weight)
 
     def bigquery_hll(self, *, lg_k: int = 15) -> SketchExpr:
@@ -164,7 +161,7 @@ class ExprNamespace:
         return distinct_sample(self._expr, k=k, seed=seed, weight=weight)
 
     def adaptive_sample(self, *, k: int = 1024, seed: int = DEFAULT_SEED, weight: Column | None = None) -> SketchExpr:
-        """Aggregate a sample like `distinct_sample` whose rate is a power of two, so it holds about k/2 to `k` values."""
+        """Aggregate a sample of about k/2 to `k` distinct values. Its sampling rate is a power of two."""
         return adaptive_sample(self._expr, k=k, seed=seed, weight=weight)
 
     def affirmative_sample(
@@ -194,7 +191,7 @@ class ExprNamespace:
         return overlap(self._expr, other)
 
     def jaccard(self, other: Columns) -> SketchExpr:
-        """The `overlap` as a share of the union, as `Float64`. Two that count 0 give 1; a null gives null."""
+        """The `overlap` as a share of the union, as `Float64`. Two empty sketches give 1. A null gives null."""
         return jaccard(self._expr, other)
 
     def frequency(self, value: Any) -> SketchExpr:
@@ -254,11 +251,11 @@ class ExprNamespace:
         return merge(self._expr, lg_k=lg_k)
 
     def cum_merge(self) -> SketchExpr:
-        """The running merge: for each row, one sketch of it and all the rows before. Works with `over`."""
+        """The running merge: each row merged with all the rows before it. Works with `over`."""
         return cum_merge(self._expr)
 
     def union(self, other: Columns, *more: Columns) -> SketchExpr:
-        """Merge columns of sketches, row by row. Nulls are skipped, and only nulls give null."""
+        """Merge columns of sketches, row by row. Nulls are skipped, and a row of only nulls gives null."""
         return union(self._expr, other, *more)
 
     def intersection(self, other: Columns, *more: Columns) -> SketchExpr:
@@ -266,14 +263,11 @@ class ExprNamespace:
         return intersection(self._expr, other, *more)
 
     def intersect_all(self) -> SketchExpr:
-        """Aggregate Theta or Tuple sketches into one of the values that are in all of them."""
+        """Aggregate Theta or Tuple sketches into a sketch of the values that are in all of them."""
         return intersect_all(self._expr)
 
     def to_hll(self) -> SketchExpr:
-        """For `compact_count`: the very bytes that `hll` builds from the same values at the same `lg_k`.
-
-        A null gives null.
-        """
+        """Convert `compact_count` sketches to the bytes that `hll` builds from the same values and `lg_k`."""
         return to_hll(self._expr)
 
     def difference(self, other: Columns) -> SketchExpr:
@@ -281,7 +275,7 @@ class ExprNamespace:
         return difference(self._expr, other)
 
     def quantile(self, q: float | Sequence[float] | pl.Expr, *, dtype: Any = pl.Float64) -> SketchExpr:
-        """The least value with at least the share `q` of the rows at or below it. Nothing is interpolated."""
+        """The smallest value that has at least the fraction `q` of the rows at or below it. Nothing is interpolated."""
         return quantile(self._expr, q, dtype=dtype)
 
     def cdf(self, value: Any) -> SketchExpr:
@@ -301,11 +295,11 @@ class ExprNamespace:
         return buckets(self._expr)
 
     def from_kll(self, dtype: Any) -> SketchExpr:
-        """Validate another system's KLL sketches, and mark them with the type of their items, which they do not record."""
+        """Import another system's KLL sketches: validate them, and mark them with the type of their items."""
         return from_kll(self._expr, dtype)
 
     def shingles(self, k: int) -> SketchExpr:
-        """The list of all runs of `k` characters of a text, or of `k` tokens of a list."""
+        """List the shingles of each row: all runs of `k` characters of a text, or of `k` elements of a list."""
         return shingles(self._expr, k)
 
     def text_minhash(

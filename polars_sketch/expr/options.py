@@ -1,4 +1,4 @@
-"""Checks on arguments, made when an expression is."""
+"""Validates the arguments of public functions. This runs when an expression is created, not when it is evaluated."""
 
 import numbers
 from typing import Any, cast
@@ -35,6 +35,7 @@ def fraction(name: str, value: Any) -> float:
 
 
 def config(name: str, size: Any, extra: Any = 0, *, seed: Any = DEFAULT_SEED) -> SketchConfig:
+    """Validate a builder's options, and return them with the kind called `name`."""
     kind = BY_NAME[name]
     sketch_config = SketchConfig(
         kind, kind.token, whole_number(kind.size, size), whole_number(kind.extra, extra), whole_number(_SEED, seed)
@@ -44,7 +45,7 @@ def config(name: str, size: Any, extra: Any = 0, *, seed: Any = DEFAULT_SEED) ->
 
 
 def literal(value: Any) -> pl.Expr:
-    """An expression for exactly this value."""
+    """Return an expression for exactly this value, with no digits lost."""
     if isinstance(value, pl.Expr):
         return value
     try:
@@ -55,7 +56,7 @@ def literal(value: Any) -> pl.Expr:
         cause = f": {error}" if isinstance(error, SketchError) else ""
         raise SketchError(f"value must be an expression or a literal that Polars takes, got {value!r}{cause}") from None
     if series.dtype.is_nested():
-        # Polars takes a Series for a column, but a list of one for a single value.
+        # Polars treats a Series as a column, but a list that holds a Series as a single value.
         return pl.lit([series]).list.first().list.first()
     if series.dtype == pl.UInt128:  # Polars takes no int from 2^127 on.
         return pl.lit(str(series.item()), series.dtype)
@@ -63,7 +64,7 @@ def literal(value: Any) -> pl.Expr:
 
 
 def value_dtype(dtype: Any) -> Any:
-    """A dtype with all of its parameters, from anything that Polars takes for one."""
+    """Return a dtype with all its parameters filled in, from anything that Polars accepts as a dtype."""
     try:
         complete = pl.Series(dtype=dtype).dtype
     except (TypeError, ValueError, AttributeError, pl.exceptions.PolarsError) as error:
@@ -73,7 +74,7 @@ def value_dtype(dtype: Any) -> Any:
 
 
 def second_input(name: str, column: Column | None) -> pl.Expr | None:
-    """A builder's second input."""
+    """Validate a builder's second input, which must be a single column."""
     expr = None if column is None else one_column(column)
     if expr is not None and expr.meta.has_multiple_outputs():
         raise SketchError(f"{name} must be one column, got the selector {expr}")
@@ -81,7 +82,7 @@ def second_input(name: str, column: Column | None) -> pl.Expr | None:
 
 
 def all_columns(columns: tuple[Columns, ...], weight: pl.Expr | None = None) -> list[pl.Expr]:
-    """These columns in as few expressions as can be. For none, every column but the one that gives the weight."""
+    """Return these columns as the fewest expressions. No columns means all columns except the weight's."""
     if not columns:
         weight_columns = set() if weight is None else set(weight.meta.root_names())
         return [pl.exclude(weight_columns) if len(weight_columns) == 1 else pl.all()]
@@ -94,6 +95,6 @@ def all_columns(columns: tuple[Columns, ...], weight: pl.Expr | None = None) -> 
 
 
 def as_single_expr(column: Columns, *more: Columns) -> pl.Expr:
-    """A query's columns as one expression, which has an output for each."""
+    """Return a query's columns as one expression, which has an output for each column."""
     first, *others = all_columns((column, *more))
     return pl.struct(first, *others).struct.unnest() if others else first

@@ -17,21 +17,22 @@ from polars_sketch.stream.sources.foreign import described
 
 
 def profile(frame: pl.DataFrame | pl.LazyFrame, *, by: Exprs | None = None) -> pl.DataFrame:
-    """A row for each group and each other column of a table of any size, to store, merge and compare later.
+    """Summarise each column of a table of any size, by group, in a form that you can store, merge and compare later.
 
-    After the keys come `column`, `dtype`, `count`, `null_count`, `n_unique` and `top`, as in `describe`; `nan_count`,
-    which is part of `count`; `min`, `p50`, `p99` and `max` as text; `mean` and `std`; and `state`, which is all that
-    `merge_profiles` and `drift` read. It holds up to some thousand real values of the column, so guard it like the
-    table. The statistics pass over NaN.
+    The result has a row for each group and each column that is not a key. After the keys come `column`, `dtype`,
+    `count`, `null_count`, `n_unique` and `top`, as in `describe`; `nan_count`, which is part of `count`; `min`, `p50`,
+    `p99` and `max` as text; `mean` and `std`; and `state`, which is all that `merge_profiles` and `drift` read. `state`
+    holds up to a few thousand real values of the column, so protect it as you would the table. The statistics skip NaN.
 
-    Memory follows the groups and the columns, and not the rows. Also there as `frame.sketch.profile(...)`.
+    Memory grows with the number of groups and columns, and not with the number of rows. This is also available as
+    `frame.sketch.profile(...)`.
 
     Parameters
     ----------
     frame
         A DataFrame or a LazyFrame.
     by
-        Keys: a name, an expression, a selector or a list of them. None may be named like a column of the result.
+        Keys: a name, an expression, a selector or a list of them. No key may have the name of a column of the result.
 
     Examples
     --------
@@ -43,17 +44,17 @@ def profile(frame: pl.DataFrame | pl.LazyFrame, *, by: Exprs | None = None) -> p
 
 
 def merge_profiles(profiles: pl.DataFrame | pl.LazyFrame, *, by: Exprs | None = None) -> pl.DataFrame:
-    """Stacked profiles, rolled up to the keys `by`. The result is again a profile.
+    """Merge concatenated profiles, and keep only the keys `by`. The result is a profile again.
 
-    Counts, `min` and `max` are those of one pass over all rows, and the rest is within its error. A column counts only
-    the rows of the tables that had it. One that was widened, as from Int32 to Float64, gets the wider dtype. One that
-    changed from numbers to text, or the like, is an error.
+    Counts, `min` and `max` are the same as from one pass over all rows. The other statistics stay within their usual
+    error. A column counts only the rows of the tables that had it. A column that was widened, as from Int32 to Float64,
+    gets the wider dtype. An incompatible change, as from numbers to text, is an error.
 
     Parameters
     ----------
     profiles
-        Results of `profile` or of this function, stacked with `pl.concat` or read from files. Every column that a
-        profile does not have itself is a key.
+        Results of `profile` or of this function, stacked with `pl.concat` or read from files. Every column other than a
+        profile's standard columns is a key.
     by
         Some of those keys, or expressions of them. With none, the result has one row for each column.
 
@@ -76,18 +77,19 @@ def merge_profiles(profiles: pl.DataFrame | pl.LazyFrame, *, by: Exprs | None = 
 def drift(
     reference: pl.DataFrame | pl.LazyFrame, current: pl.DataFrame | pl.LazyFrame, *, threshold: float = 0.1
 ) -> pl.DataFrame:
-    """How each column of the profile `current` differs from the profile `reference`.
+    """Measure how each column of the profile `current` differs from the profile `reference`.
 
-    Keys that both have pair their rows, `reference` is merged over its other keys, and the result has the keys of
-    `current`. A column that the other profile has as a key is left out. The result's other columns are:
+    Rows are matched on the keys that both profiles have. `reference` is merged over its other keys, and the result has
+    the keys of `current`. A column that the other profile has as a key is left out. The result's other columns are:
 
     - `column`, and `change`: null, "added", "missing", or "dtype" if the values cannot be compared.
-    - `distance`, `lower`, `upper` and `psi`, as the functions `distance` and `psi` give them: from the quantiles of
-      numbers, dates, times and durations, and else from the counts of values.
-    - `null_change`: the current share of null and NaN, less that of the reference.
-    - `n_unique_ratio`: the current distinct count over that of the reference.
-    - `drifted`: true if there is a `change`, or if `lower` or the size of `null_change` is above `threshold`. False if
-      `upper` is not above it either. Otherwise null: the sketches cannot tell, as for an empty table.
+    - `distance`, `lower`, `upper` and `psi`, as the functions `distance` and `psi` give them. They come from the
+      quantiles for numbers, dates, times and durations, and from the counts of values for other dtypes.
+    - `null_change`: the current share of null and NaN values, minus the reference's share.
+    - `n_unique_ratio`: the current distinct count divided by the reference's.
+    - `drifted`: true if there is a `change`, or if `lower` or the absolute `null_change` is above `threshold`.
+      Otherwise it is false when `upper` is at most `threshold`. It is null when the sketches cannot tell, as for an
+      empty table.
 
     Examples
     --------
@@ -102,15 +104,16 @@ def drift(
 
 
 def describe(frame: pl.DataFrame | pl.LazyFrame) -> pl.DataFrame:
-    """A row for each column of a table, in flat memory: a view of `profile`, to read and not to store.
+    """Summarise each column of a table, in memory that does not grow with the rows. To store a summary, use `profile`.
 
     `count` and `null_count` are exact. `n_unique`, which leaves out null, and `top` are exact up to 1,024 distinct
-    values. Beyond that, `n_unique` has an error of 0.8%; `top` gives counts that are short by at most a thousandth of
-    the rows, and only values that stand out by more than that doubt. Its texts keep every digit.
+    values. Beyond that, `n_unique` has an error of 0.8%, and each count in `top` may be too low by up to a thousandth
+    of the rows. `top` shows only the values whose count exceeds its possible error. It shows them as text, with every
+    digit.
 
     `min`, `p50`, `p99` and `max` are for numbers, and skip NaN. Each is the `Float64` nearest to a value that occurred,
-    so it keeps 15 digits: too few for a 19-digit id. `min` and `max` have no other error. Beyond 1,024 values,
-    `p50` and `p99` have one of 0.3% in rank.
+    so it keeps 15 digits: too few for a 19-digit id. `min` and `max` have no other error. Beyond 1,024 values, `p50`
+    and `p99` have a rank error of 0.3%.
 
     Examples
     --------

@@ -1,4 +1,4 @@
-"""`series.sketch`: the methods of expressions, giving a Series."""
+"""`series.sketch`: the same methods as on expressions, but each returns a Series."""
 
 import functools
 from collections.abc import Callable
@@ -13,7 +13,7 @@ _METHODS = [name for name in vars(ExprNamespace) if not name.startswith("_")]
 
 @pl.api.register_series_namespace("sketch")
 class SeriesNamespace:
-    """Where a method takes a second column or a value, that may be a Series too."""
+    """The `.sketch` methods of a Series. A method's second column or value may be a Series too."""
 
     def __init__(self, series: pl.Series) -> None:
         self._series = series

@@ -1,7 +1,7 @@
-"""The expression shapes that make Polars call Python once per batch, never per group.
+"""Builds expressions in a shape that makes Polars call Python once per batch, and never once per group.
 
-An aggregating `map_batches` runs per group. So an aggregation here is an `implode` into lists,
-followed by an elementwise function that turns many lists into as many sketches.
+An aggregating `map_batches` runs once per group. So an aggregation here is an `implode`, which collects each group into
+a list, followed by an elementwise function that turns many lists into as many sketches.
 """
 
 from collections.abc import Callable, Sequence
@@ -34,7 +34,7 @@ _TOKEN_DTYPES = {Token.COUPON: pl.UInt32, Token.HASH: pl.Int64, Token.BLOOM: pl.
 def map_elementwise(
     inputs: Sequence[pl.Expr], dtype: Any, function: Callable[..., pl.Series], *options: Any
 ) -> SketchExpr:
-    """`function(*series, *options)` on batches of rows. It must be importable, so that plans pickle."""
+    """Call `function(*series, *options)` on batches of rows. The function must be importable, so that plans pickle."""
     return cast(SketchExpr, pl.map_batches(inputs, partial(_call, function, options), dtype, is_elementwise=True))
 
 
@@ -44,16 +44,20 @@ def _call(function: Callable[..., pl.Series], options: Any, series: Sequence[pl.
 
 
 def imploded(inputs: list[pl.Expr], *, ordered: bool = True) -> tuple[pl.Expr, Shape]:
-    """Each input's rows as a list for each group."""
+    """Collect each input's rows into a list per group. Also returns the shape, which the planner needs to undo this."""
     if len(inputs) == 1:
         return inputs[0].implode(maintain_order=ordered), "bare"
-    # A struct is the only way to make one expression of several. As lists, they may differ in length.
+    # A struct is the only way to combine several expressions into one. Each is imploded first, because the inputs may
+    # differ in length.
     return pl.struct(values.implode(maintain_order=ordered) for values in inputs).struct.unnest(), "packed"
 
 
 def null_like(inputs: list[pl.Expr]) -> pl.Expr:
-    """For each input, an aggregation that only carries its dtype. In flat memory it costs nothing."""
-    # Beside a sketch, only what also went through `implode` lets Polars make one call for all groups.
+    """Return, for each input, an aggregation that gives a null of the input's dtype.
+
+    In `sketch.group_by` it is free.
+    """
+    # Polars makes one call for all groups only if every input of that call went through `implode`.
     first_values = [values.first().implode().list.first() for values in inputs]
     firsts = first_values[0] if len(first_values) == 1 else pl.struct(first_values).struct.unnest()
     return map_elementwise([firsts, label(DTYPE_ONLY)], pl.self_dtype(), _all_null)
@@ -64,7 +68,10 @@ def _all_null(values: pl.Series, _label: pl.Series) -> pl.Series:
 
 
 def builder(columns: tuple[Columns, ...], config: SketchConfig, second_input: pl.Expr | None = None) -> SketchExpr:
-    """`second_input` is a second input with the same rows, such as their weights."""
+    """Return the aggregation that builds sketches of `columns`.
+
+    `second_input`, such as weights, must have the same rows.
+    """
     inputs = all_columns(columns, second_input)
     if (
         second_input is not None
@@ -78,10 +85,10 @@ def builder(columns: tuple[Columns, ...], config: SketchConfig, second_input: pl
     hashed = len(inputs) == 1 and token_dtype is not None and second_input is None and not _drops_rows(inputs[0])
     shape: Shape = "wrapped"
     if hashed:
-        # The implode holds every row, and tokens are smaller than most values.
+        # Hash first, because the implode holds every row, and tokens are smaller than most values.
         lists = map_elementwise(inputs, token_dtype, _hash, config).implode(maintain_order=ordered)
     elif len(inputs) == 1 and hasattr(pl, "pipe_with_dtype"):
-        # Polars 1 lacks this, and refuses an Object column in its own words.
+        # Polars 1 has no `pipe_with_dtype`, and refuses an Object column with its own error.
         lists = pl.pipe_with_dtype(inputs, partial(_check_input_dtype, config.token)).implode(maintain_order=ordered)
     else:
         lists, shape = imploded(inputs, ordered=ordered)
@@ -98,7 +105,10 @@ def _check_input_dtype(token: Token, inputs: list[tuple[pl.Expr, Any]]) -> pl.Ex
 
 
 def _drops_rows(values: pl.Expr) -> bool:
-    """After these steps Polars calls even an elementwise function once per group. A guess costs only speed."""
+    """Guess whether the input filters or slices its rows. A wrong guess costs only speed.
+
+    After such a step, Polars calls even an elementwise function once per group.
+    """
     return any(is_filter(step) or is_slice(step) for step in steps_in(values))
 
 

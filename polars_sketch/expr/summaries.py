@@ -1,4 +1,4 @@
-"""The text of `summary`, put together by Polars for all rows at once."""
+"""Builds the text of `summary` with Polars expressions, for all rows at once."""
 
 from typing import Any
 
@@ -58,7 +58,7 @@ def _options(kind: Kind, headers: Headers) -> pl.Expr:
 
 
 def is_known(name: str, values: NDArray[Any]) -> Flags:
-    """A negative seed is unknown, and so is any other parameter of 0 but the scale."""
+    """Return which values of a parameter are known. Unknown is negative for a seed or a scale, and else 0 or ""."""
     return values != "" if values.dtype.kind == "U" else values >= 0 if name in ("seed", "scale") else values > 0
 
 

@@ -12,13 +12,13 @@ _LENGTH = Parameter("k", 1, 2**31 - 1)
 
 
 def shingles(column: Columns, k: int) -> SketchExpr:
-    """The list of all runs of `k` characters of a text, or of `k` tokens of a list.
+    """List the shingles of each row: all runs of `k` characters of a text, or of `k` elements of a list.
 
     Characters are Unicode code points. Anything shorter than `k` gives an empty list, and a null
     gives null. `String` gives `List(String)`, and `List(T)` gives `List(List(T))`.
 
-    Beware of short texts: all those under `k` give the same empty set, so that `jaccard` of their
-    sketches is 1. `text_minhash`, `join_similar` and `cluster` take such a text as one shingle.
+    Beware of short texts: all texts shorter than `k` give the same empty set, so that `jaccard` of their sketches is 1.
+    `text_minhash`, `join_similar` and `cluster` take such a text as one shingle.
 
     Examples
     --------

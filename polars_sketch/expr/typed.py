@@ -13,10 +13,10 @@ if TYPE_CHECKING:
     def _keeping_sketch(
         method: Callable[Concatenate[pl.Expr, _Arguments], pl.Expr],
     ) -> Callable[Concatenate[pl.Expr, _Arguments], "SketchExpr | Any"]:
-        """The method's type, with the arguments of whichever Polars is installed, and our result.
+        """Give a Polars method the return type `SketchExpr`, and keep its parameters from the installed Polars.
 
-        A checker still holds each use of the result to `SketchExpr`. The `Any` lets a variable or a list that starts
-        with such a result take a plain `pl.Expr` later.
+        A type checker still checks each use of the result against `SketchExpr`. The `Any` allows a variable or a list
+        that starts with such a result to be assigned a plain `pl.Expr` later.
         """
 
 

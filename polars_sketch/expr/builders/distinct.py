@@ -19,8 +19,8 @@ def hll(*columns: Columns, lg_k: int = 12) -> SketchExpr:
     Parameters
     ----------
     *columns
-        Names, expressions or selectors, each giving one `Binary` sketch. None means every
-        column but the keys. A `pl.struct` counts combinations.
+        Names, expressions or selectors, each giving one `Binary` sketch. With no columns, every column except the keys
+        is sketched. A `pl.struct` counts combinations.
     lg_k
         From 4 to 21. The sketch grows to about 2^lg_k / 2 bytes, with a relative standard error
         of 1.04 / sqrt(2^lg_k). The default gives 2 KB and 1.6%, and is exact up to 384 values.
@@ -48,8 +48,8 @@ def theta(*columns: Columns, lg_k: int = 12, seed: int = DEFAULT_SEED) -> Sketch
         From 4 to 26. The sketch keeps 2^lg_k hashes of 8 bytes and is exact up to that many
         values; then its error is 1 / sqrt(2^lg_k - 1). The default gives 32 KB and 1.6%.
     seed
-        Of the hash, from 0 to 2^32 - 1. Only sketches of one seed combine, and Spark reads only the
-        default. The bytes hold just a 16-bit hash of it, so `info` gives null for any other.
+        The seed of the hash, from 0 to 2^32 - 1. Only sketches with the same seed combine, and Spark reads only the
+        default. The bytes hold just a 16-bit hash of the seed, so `info` gives null for any other seed.
 
     Examples
     --------
@@ -124,7 +124,7 @@ def pcsa(*columns: Columns, lg_k: int = 10, seed: int = DEFAULT_SEED) -> SketchE
         From 4 to 21. The sketch grows to 4 * 2^lg_k bytes, with an error of 0.78 / sqrt(2^lg_k).
         The default gives 4 KB and 2.4%.
     seed
-        Of the hash, from 0 to 2^32 - 1. Only sketches of one seed merge.
+        The seed of the hash, from 0 to 2^32 - 1. Only sketches with the same seed merge.
 
     Examples
     --------
@@ -198,7 +198,8 @@ def linear_count(*columns: Columns, bits: int = 65536, seed: int = DEFAULT_SEED)
 def recordinality(*columns: Columns, k: int = 256, seed: int = DEFAULT_SEED) -> SketchExpr:
     """Aggregate values into a Recordinality sketch, which counts distinct values by their k-records.
 
-    The bytes depend on the order of the rows. Sketches merged in row order give the one-pass bytes.
+    The bytes depend on the order of the rows. Sketches that are merged in row order give the same bytes as a single
+    pass.
 
     Parameters
     ----------
@@ -219,7 +220,7 @@ def recordinality(*columns: Columns, k: int = 256, seed: int = DEFAULT_SEED) -> 
 def threshold(*columns: Columns, t: int, trials: int = 256, seed: int = DEFAULT_SEED) -> SketchExpr:
     """Aggregate values into a test of whether clearly more than `t` are distinct, read by `exceeds`.
 
-    Its `estimate` is rough, and only of use from about t / 10 to 4 t values.
+    Its `estimate` is rough, and only useful from about t / 10 to 4 t values.
 
     Parameters
     ----------

@@ -9,8 +9,8 @@ from polars_sketch.expr.typed import Column, Columns, SketchExpr
 def ams(*columns: Columns, variables: int = 1024, seed: int = DEFAULT_SEED) -> SketchExpr:
     """Aggregate a sample of positions (Alon, Matias and Szegedy), for any frequency `moment`.
 
-    The bytes depend on the order of the rows, and two such sketches do not merge. An
-    `Accumulator` can go on from a stored one.
+    The bytes depend on the order of the rows, and two such sketches do not merge. An `Accumulator` can resume from a
+    stored sketch.
 
     Parameters
     ----------
@@ -41,8 +41,8 @@ def count_sketch(
     width
         From 1 to 2^22. The second moment has an error of at most about sqrt(2 / width).
     depth
-        From 1 to 32; answers are the median of this many. The width * depth counters take 1 to 8
-        bytes each, and the sketch is exact up to a sixteenth as many distinct values.
+        From 1 to 32; each result is the median of this many estimates. The width * depth counters take 1 to 8 bytes
+        each, and the sketch is exact up to a sixteenth as many distinct values.
     weight
         As for `exp_histogram`.
 
@@ -65,8 +65,8 @@ def count_min(
     *columns, seed
         As for `pcsa`.
     width, depth
-        As for `count_sketch`. Among N rows a frequency is over by at most e N / width, with
-        probability 1 - e^-depth.
+        As for `count_sketch`. Among N rows a frequency is too high by at most e N / width, with probability 1 -
+        e^-depth.
     weight
         As for `exp_histogram`.
 
@@ -82,10 +82,11 @@ def count_min(
 def frequent_items(
     *columns: Columns, k: int = 1024, seed: int = DEFAULT_SEED, weight: Column | None = None
 ) -> SketchExpr:
-    """Aggregate frequent values in `k` counters: `k` is the capacity, and must be far above the number that you want.
+    """Aggregate values into a sketch of the most frequent values, with at most `k` counters.
 
-    For the top ten, take `approx_top_k`, or the default `k` and `items(limit=10)`. The counts that `items`
-    lists have hard bounds (Misra and Gries).
+    `k` is the capacity, and must be far above the number of top values that you want. For the top ten, use
+    `approx_top_k`, or the default `k` and `items(limit=10)`. The counts that `items` lists have hard bounds (Misra and
+    Gries).
 
     Parameters
     ----------
@@ -109,7 +110,7 @@ def frequent_items(
 def exact(*columns: Columns, seed: int = DEFAULT_SEED, weight: Column | None = None) -> SketchExpr:
     """Aggregate every distinct value with its count, to answer the other kinds' queries exactly.
 
-    It grows with the distinct values, by their bytes and about 4 more for each.
+    Each distinct value takes its own size plus about 4 bytes.
 
     Parameters
     ----------

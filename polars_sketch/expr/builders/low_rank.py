@@ -16,8 +16,8 @@ def frequent_directions(*columns: Columns, rank: int = 16) -> SketchExpr:
     *columns
         As for `hll`.
     rank
-        From 1 to 1024: how many rows the sketch B keeps of the matrix A. For every j < rank, the
-        2-norm of A'A - B'B is at most the squared error of A's best rank-j fit, over rank - j.
+        From 1 to 1024: how many rows the sketch B keeps of the matrix A. For every j < rank, the 2-norm of A'A - B'B is
+        at most the squared error of A's best rank-j fit, divided by rank - j.
 
     Examples
     --------

@@ -19,11 +19,13 @@ def bloom(*columns: Columns, capacity: int, fpp: float = 0.01) -> SketchExpr:
     *columns
         As for `hll`.
     capacity
-        The most distinct values that it will hold after all merges: for daily filters that are merged into a
-        year's, the year's. `estimate` tells how many it holds. Filters merge down to the smallest.
+        The number of distinct values that the filter must hold after all merges. If you merge daily filters into a
+        year, use the year's count. `estimate` tells how many values a filter holds. Merging filters of different sizes
+        gives the smallest size.
     fpp
-        The chance, at `capacity`, that `contains` says yes to another value; from 1e-9 to below 1. The filter's size
-        is a power of two of at least 11 bits a value for the default, or 17 for 0.001, and at most 1 GiB.
+        The false positive probability at `capacity`: the chance that `contains` is true for a value that never
+        occurred. From 1e-9 to below 1. The filter's size is a power of two, and at most 1 GiB. It takes at least 11
+        bits per value for the default, or 17 for 0.001.
 
     Examples
     --------

@@ -1,4 +1,4 @@
-"""Aggregations that build a sketch and ask it at once."""
+"""Aggregations that build a sketch and query it in one step."""
 
 from typing import cast
 
@@ -31,10 +31,11 @@ def approx_n_unique(*columns: Columns, lg_k: int = 12) -> SketchExpr:
 def approx_top_k(
     *columns: Columns, k: int = 10, capacity: int | None = None, weight: Column | None = None
 ) -> SketchExpr:
-    """The `k` most frequent values in one step, as `items` lists them, in the column's own dtype.
+    """Find the `k` most frequent values in one step, and list them as `items` does, in the column's own dtype.
 
-    The result is `List(Struct{value, count, lower, upper})`. Nulls are skipped. Among more than `capacity` distinct
-    values, fewer than `k` may stand out, or none. To store and merge, use `frequent_items`.
+    The result is `List(Struct{value, count, lower, upper})`. Nulls are skipped. With more than `capacity` distinct
+    values, the list may have fewer than `k` entries, or none, if no value is clearly frequent. To store and merge, use
+    `frequent_items`.
 
     Parameters
     ----------
@@ -43,8 +44,8 @@ def approx_top_k(
     k
         How many values to give, from 1 to 2^24.
     capacity
-        How many values to track, from `k` to 2^24; by default 4,096, or 100 k if that is more. The answer is exact
-        up to that many distinct values. Beyond, among N rows a count is short by at most N / capacity.
+        How many values to track, from `k` to 2^24; by default 4,096, or 100 k if that is more. The answer is exact up
+        to that many distinct values. Beyond that, with N rows a count is too low by at most N / capacity.
 
     Examples
     --------

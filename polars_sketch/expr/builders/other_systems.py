@@ -42,10 +42,10 @@ def postgres_hll(*columns: Columns, lg_k: int = 11, register_bits: int = 5, int_
     *columns
         As for `hll`: integers, floats, text, bytes, booleans, dates or datetimes.
     lg_k, register_bits
-        Its `log2m`, from 4 to 17, and its `regwidth`, from 1 to 7. Only sketches that agree in both merge.
+        PostgreSQL's `log2m`, from 4 to 17, and its `regwidth`, from 1 to 7. Only sketches that agree in both merge.
     int_size
-        2, 4 or 8, to hash integers as `hll_hash_smallint`, `hll_hash_integer` or `hll_hash_bigint` does. A sketch
-        does not record it, and with another one the same integers count twice.
+        2, 4 or 8, to hash integers as `hll_hash_smallint`, `hll_hash_integer` or `hll_hash_bigint` does. A sketch does
+        not record this option. If you merge sketches made with different values, the same integers count twice.
 
     Examples
     --------

@@ -10,8 +10,8 @@ def exp_histogram(
 ) -> SketchExpr:
     """Aggregate numbers or durations into an exponential histogram: the default choice for quantiles.
 
-    Each `quantile` is close to the true one in value, however far out in the tail, and the least and the greatest
-    value are exact to 15 digits. Nulls and NaN are skipped. Values are rounded to `Float64`, and durations count
+    Each `quantile` has a small relative error in its value, however far out in the tail. The minimum and the maximum
+    are exact to 15 digits. Nulls and NaN are skipped. Values are rounded to `Float64`, and durations count
     microseconds.
 
     Parameters
@@ -22,7 +22,7 @@ def exp_histogram(
         From 0 to 8: each doubling of the value has 2^scale buckets. The default gives an error of 0.54% at most,
         and each step up halves that.
     max_buckets
-        From 64 to 2^20: how many buckets may hold values, at 2 to 4 bytes each. Beyond that, neighbours are
+        From 64 to 2^20: how many buckets may hold values, at 2 to 4 bytes each. Beyond that, neighbouring buckets are
         joined, and the error doubles. The default covers values of one sign that span a factor of four billion;
         `summary` shows the error that a sketch has.
     weight
@@ -40,9 +40,9 @@ def exp_histogram(
 def kll(*columns: Columns, k: int = 200, weight: Column | None = None) -> SketchExpr:
     """Aggregate numbers, dates or times into a KLL sketch, whose quantiles are values that occurred.
 
-    Each `quantile` is close to the true one in rank. Nulls and NaN are skipped. The bytes are Apache
-    DataSketches' KLL, which Spark reads: as bigint for integers, dates and times, float for `Float32`, and else double.
-    They depend on the order of the rows. Decimals are rounded to `Float64`, which keeps 15 digits.
+    Each `quantile` has a small error in its rank. Nulls and NaN are skipped. The bytes are Apache DataSketches' KLL,
+    which Spark reads: as bigint for integers, dates and times, float for `Float32`, and else double. They depend on the
+    order of the rows. Decimals are rounded to `Float64`, which keeps 15 digits.
 
     Parameters
     ----------

@@ -36,7 +36,7 @@ def distinct_sample(
 def adaptive_sample(
     *columns: Columns, k: int = 1024, seed: int = DEFAULT_SEED, weight: Column | None = None
 ) -> SketchExpr:
-    """Aggregate a sample like `distinct_sample` whose rate is a power of two, so it holds about k/2 to `k` values.
+    """Aggregate a sample of about k/2 to `k` distinct values. Its sampling rate is a power of two.
 
     Parameters
     ----------

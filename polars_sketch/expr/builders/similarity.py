@@ -7,9 +7,9 @@ from polars_sketch.expr.typed import Columns, SketchExpr
 
 
 def minhash(*columns: Columns, k: int = 128, seed: int = DEFAULT_SEED) -> SketchExpr:
-    """Aggregate values into a MinHash signature of their set, for `jaccard`, `join_similar`, `cluster` and `bands`.
+    """Aggregate values into a MinHash signature, which measures how similar their set is to another.
 
-    For a signature of each text, take `text_minhash`.
+    `jaccard`, `join_similar`, `cluster` and `bands` take signatures. For a signature of each text, use `text_minhash`.
 
     Parameters
     ----------

@@ -1,6 +1,7 @@
-"""The inputs of a query, and how two are brought to one length.
+"""Reads the input columns of a query, and broadcasts two inputs to the same length.
 
-`interface` is the class of the kinds that answer the query. For raw values, the error advises one of those.
+`interface` is the base class of the kinds that support the query. If a column has raw values instead of sketches, the
+error suggests a builder of such a kind.
 """
 
 from collections.abc import Callable
@@ -27,7 +28,7 @@ from polars_sketch.stream.stored import stored_spans
 def ask(
     column: pl.Series, query: str, interface: type[K], answer: Callable[[K, Sketches], Any], like: Any = 0.0
 ) -> NDArray[Any]:
-    """`asking.ask` for a column that may not hold sketches at all."""
+    """Like `querying.ask`, for a Series that may not hold sketches at all."""
     return querying.ask(stored_spans(column, interface), query, interface, answer, like)
 
 
@@ -36,7 +37,7 @@ def read_column(column: pl.Series, interface: type[Kind]) -> Sketches:
 
 
 def aligned(interface: type[Kind], *columns: pl.Series) -> list[Spans]:
-    """Columns of sketches of one length. Polars hands over a scalar as a single row."""
+    """Return the columns of sketches with equal lengths. Polars passes a scalar as a single row, which is repeated."""
     lengths = {len(column) for column in columns} - {1}
     if len(lengths) > 1:
         raise SketchError(
@@ -50,10 +51,10 @@ def aligned(interface: type[Kind], *columns: pl.Series) -> list[Spans]:
 
 
 def look_up(column: Columns, value: Any, dtype: Any, function: Callable[..., pl.Series]) -> SketchExpr:
-    """`function(sketches, values, reader)` on batches, where one large sketch often meets all values."""
+    """Call `function(sketches, values, reader)` on batches. Often all values are looked up in one large sketch."""
     sketches = as_single_expr(column)
     if sketches.meta.is_literal(allow_aliasing=True) and len(constant_sketch := pl.select(sketches).to_series()) == 1:
-        # As an input, Polars would copy it for each batch.
+        # If the sketch were an input, Polars would copy it for each batch.
         result = map_elementwise(
             [literal(value)], dtype, _call_with_constant_sketch, function, constant_sketch, LastRead(is_constant=True)
         )
@@ -68,7 +69,10 @@ def _call_with_constant_sketch(
 
 
 def paired(sketches: pl.Series, values: pl.Series, interface: type[Kind] = Kind) -> tuple[Spans, pl.Series, Flags]:
-    """For `asking.look_up`: the sketches, of which a single one stays single; the values; and where neither is null."""
+    """Prepare for `querying.look_up`. Returns the sketches, the values, and the rows where neither is null.
+
+    A single value is repeated for each sketch. A single sketch is not repeated.
+    """
     spans, values = stored_spans(sketches, interface), unnamed(values)
     if len(values) == 1 != len(spans):
         values = values.new_from_index(0, len(spans))

@@ -24,9 +24,9 @@ def distance(column: Columns, other: Columns) -> SketchExpr:
     rows up to any value. For two of `frequent_items` or `exact` it is the total variation distance: the share of the
     rows that would have to change their value. The sketches may differ in size. A null or an empty one gives null.
 
-    The bounds are on the distance between the two sets of rows as they are, and say nothing of chance. Those of `kll`
-    hold 99 times in 100, and the others always. They are equal where the sketches are exact, and far apart where
-    `frequent_items` has met many rare values; `value` is then only their middle.
+    `lower` and `upper` bound the distance between the actual rows. They are not a test of statistical significance. The
+    bounds of `kll` hold 99% of the time, and the others always hold. The bounds are equal if the sketches are exact.
+    They are far apart if `frequent_items` has seen many rare values, and `value` is then only their midpoint.
 
     Examples
     --------
@@ -45,9 +45,9 @@ def psi(column: Columns, other: Columns, *, bins: int = 10) -> SketchExpr:
     Parameters
     ----------
     column, other
-        The reference, which sets the bins, and the sketches to hold against it.
+        The reference, which sets the bins, and the sketches to compare with it.
     bins
-        From 2 to 1,000. They lie between the reference's quantiles, and include their upper edge. For
+        From 2 to 1,000. The bins lie between the reference's quantiles, and include their upper edge. For
         `frequent_items` and `exact` they are its `bins` - 1 most frequent values, and one bin for the rest. An empty
         bin counts as a share of 0.0001.
 

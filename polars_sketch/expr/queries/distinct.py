@@ -21,8 +21,8 @@ _BOUNDS = pl.Struct({"lower": pl.Float64, "upper": pl.Float64})
 def estimate(column: Columns, *more: Columns) -> SketchExpr:
     """The number of distinct values, as `Float64`: a whole number while the sketch is exact.
 
-    An empty sketch gives 0, and a null gives null. One that is too full to count, such as a `bloom` with every bit
-    set, gives infinity. A `bloom` keeps its `fpp` while this is at most the `capacity` that `info` gives.
+    An empty sketch gives 0, and a null gives null. A sketch that is too full to count, such as a `bloom` with every bit
+    set, gives infinity. A `bloom` meets its `fpp` while its estimate is at most the `capacity` that `info` gives.
 
     Examples
     --------
@@ -77,9 +77,9 @@ def exceeds(column: Columns) -> SketchExpr:
 def overlap(column: Columns, other: Columns) -> SketchExpr:
     """The number of distinct values in both sketches, as `Float64`. A null gives null.
 
-    For `theta`, `tuple_sketch`, `exact`, `mincount`, `linear_count`, `compact_count` and every HLL. With the last
-    three the error scales with the union, so a small overlap of large sets is lost in it: take `theta`.
-    A full bitmap gives NaN.
+    For `theta`, `tuple_sketch`, `exact`, `mincount`, `linear_count`, `compact_count` and every HLL. With the last three
+    the error scales with the union, so a small overlap of large sets is lost in the error. Use `theta` for those. A
+    full bitmap gives NaN.
 
     Examples
     --------
@@ -91,9 +91,9 @@ def overlap(column: Columns, other: Columns) -> SketchExpr:
 
 
 def jaccard(column: Columns, other: Columns) -> SketchExpr:
-    """The `overlap` as a share of the union, as `Float64`. Two that count 0 give 1; a null gives null.
+    """The `overlap` as a share of the union, as `Float64`. Two empty sketches give 1. A null gives null.
 
-    For the kinds that answer `overlap`, and for `minhash`.
+    For the kinds that support `overlap`, and for `minhash`. Any two sketches whose `estimate` is 0 count as empty.
 
     Examples
     --------
@@ -105,7 +105,10 @@ def jaccard(column: Columns, other: Columns) -> SketchExpr:
 
 
 def _defined(counts: Floats, valid: Flags | None) -> Flags | None:
-    """PostgreSQL has an undefined sketch, whose count is null."""
+    """Return the rows that have a count.
+
+    PostgreSQL has an "undefined" sketch, whose count is NaN here and null for users.
+    """
     if not np.isnan(counts.min(initial=0)):
         return valid
     return ~np.isnan(counts) if valid is None else ~np.isnan(counts) & valid
@@ -117,7 +120,7 @@ def _estimate(sketches: pl.Series) -> pl.Series:
 
 
 def _bounds(sketches: pl.Series, confidence: float) -> pl.Series:
-    from statistics import NormalDist  # Few programs need it, and it brings other modules with it.
+    from statistics import NormalDist  # Imported here, as few programs need it and it is slow to import.
 
     z = -NormalDist().inv_cdf((1 - confidence) / 2)
     lower, upper = ask(sketches, "bounds", CountsDistinct, lambda kind, batch: kind.bounds(batch, z), like=(0.0, 0.0))

@@ -47,14 +47,14 @@ def frequency(column: Columns, value: Any) -> SketchExpr:
     column
         Sketches of one of those kinds.
     value
-        A literal or an expression. A `str` is a literal here; use `pl.col` for a column. Give
-        it the sketched column's type, as in `pl.lit(0.1, pl.Float32)`: a fraction differs between
-        Float32, Float64 and Decimal, and a struct is its fields in order.
+        A literal or an expression. A `str` is a literal here; use `pl.col` for a column. Give it the sketched column's
+        type, as in `pl.lit(0.1, pl.Float32)`: 0.1 is a different value in Float32, Float64 and Decimal, and struct
+        fields are compared by position.
 
     Warns
     -----
     SketchWarning
-        If the sketch keeps values, and none of this sort, as for a text among Dates.
+        If the sketch keeps values, but none of a matching type, as when you look for a string among Dates.
 
     Examples
     --------
@@ -76,13 +76,13 @@ def items(column: Columns, dtype: Any = pl.String, *, limit: int | None = None) 
     column
         Sketches of one of those kinds.
     dtype
-        That of the values, or any that holds them all unchanged. Struct fields go by position. It may be
-        `pl.dtype_of(...)` of a column in the same frame. `String` also lists a sketch of mixed sorts, which no other
-        dtype holds: numbers in digits, other bytes than UTF-8 as `0xff`, lists as `[1, "a"]` and structs as
-        `{1, "a"}`. Such a sketch does not record which of its numbers were Booleans, dates or times, so those appear
-        as 0 or 1, days and microseconds. 1 and "1" stay two items.
+        The dtype of the sketched values, or any dtype that holds them all unchanged. Struct fields are matched by
+        position. It may be `pl.dtype_of(...)` of a column in the same frame. `String` also works for a sketch of mixed
+        types, which no other dtype can hold. It shows numbers as digits, bytes that are not UTF-8 as `0xff`, lists as
+        `[1, "a"]` and structs as `{1, "a"}`. Such a sketch does not record which of its numbers were Booleans, dates or
+        times, so those appear as 0 or 1, days and microseconds. 1 and "1" stay two items.
     limit
-        How many to give at most.
+        The maximum number of values to list.
 
     Examples
     --------
@@ -92,7 +92,7 @@ def items(column: Columns, dtype: Any = pl.String, *, limit: int | None = None) 
     """
     max_items = None if limit is None else whole_number(_LIMIT, limit)
     if isinstance(dtype, pl.DataTypeExpr):
-        # The dtype reaches the function as that of a null.
+        # Pass the dtype to the function as the dtype of a null literal.
         return map_elementwise(
             [as_single_expr(column), pl.lit(None).cast(dtype)], items_dtype(dtype), _items_like, max_items
         )
@@ -142,7 +142,7 @@ def moment(column: Columns, k: int) -> SketchExpr:
 def join_size(column: Columns, other: Columns) -> SketchExpr:
     """How many rows the inner join of two sketched columns has, as `Float64`. A null gives null.
 
-    For `count_sketch` and `exact`. The former is unbiased, so it can be negative for a small join.
+    For `count_sketch` and `exact`. The estimate of `count_sketch` is unbiased, so it can be negative for a small join.
 
     Examples
     --------
@@ -183,7 +183,7 @@ def _items_like(column: pl.Series, like: pl.Series, limit: int | None) -> pl.Ser
 
 def listed_items(column: pl.Series, dtype: Any, limit: int | None) -> pl.Series:
     stored = stored_spans(column, ListsItems)
-    # Which text a float gets depends on all of its sketch's values, so none of those may be left out yet.
+    # Whether a sketch with floats is listed as text depends on all its values, so the limit cannot be applied yet.
     entries, item_offsets, labels = listing.most_frequent_first(stored, limit, floats_need_all=dtype == pl.String)
     stored_values, shown = Values.of_entries(entries, stored.owners), _first_rows_of_groups(item_offsets, limit)
     values, entries = kept_values(stored_values, item_offsets, labels, shown, dtype), entries[shown]
@@ -195,7 +195,7 @@ def listed_items(column: pl.Series, dtype: Any, limit: int | None) -> pl.Series:
 
 
 def _first_rows_of_groups(item_offsets: Ints, limit: int | None) -> Rows:
-    """So many rows at the start of each group."""
+    """Select the first `limit` rows of each group."""
     if limit is None:
         return slice(None)
     return np.arange(item_offsets[-1]) - np.repeat(item_offsets[:-1], np.diff(item_offsets)) < limit

@@ -19,19 +19,19 @@ from polars_sketch.kinds.interfaces import CountsRows
 from polars_sketch.kinds.registry import KINDS, split_by_kind
 from polars_sketch.stream.stored import stored_spans
 
-# Programs may rely on the order of these fields of `info`. The parameters of later kinds follow them by themselves.
+# Programs may rely on the order of these fields of `info`. The parameters of new kinds are appended automatically.
 _FIRST_FIELDS = (
     *("lg_k", "k", "bits", "t", "trials", "alpha", "variables", "width", "depth", "rank", "dimensions", "seed"),
     *("scale", "max_buckets", "item_type", "mode", "capacity", "fpp", "register_bits", "limits"),
 )
-_DTYPES: dict[str, Any] = {"i": pl.Int64, "f": pl.Float64, "U": pl.String}  # By NumPy's letter for a sort of dtype.
+_DTYPES: dict[str, Any] = {"i": pl.Int64, "f": pl.Float64, "U": pl.String}  # The keys are NumPy's `dtype.kind`.
 # Kinds with these tokens show the default seed even where their builder takes none.
 _SHOW_SEED = Token.COUPON, Token.HASH, Token.VALUE, Token.VECTOR
 
 
 @functools.cache
 def _parameter_dtypes() -> dict[str, Any]:
-    """A field of `info` for each parameter of any kind."""
+    """Return the dtype of each field of `info`. There is a field for every parameter of any kind."""
     dtypes: dict[str, Any] = dict.fromkeys(_FIRST_FIELDS)
     for kind in KINDS.values():
         dtypes |= {name: _DTYPES[values.dtype.kind] for name, values in kind.parameters(np.zeros(1, HEADER)).items()}

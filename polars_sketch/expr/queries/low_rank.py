@@ -16,7 +16,7 @@ from polars_sketch.kinds.interfaces import HasSpectrum, Spectrum
 def singular_values(column: Columns) -> SketchExpr:
     """The sketch's singular values as `List(Float64)`, largest first. A null gives null.
 
-    There are at most `rank`, and none exceeds the true one.
+    There are at most `rank`, and none exceeds the true singular value.
 
     Examples
     --------
@@ -30,7 +30,7 @@ def singular_values(column: Columns) -> SketchExpr:
 def components(column: Columns) -> SketchExpr:
     """The unit vector of each singular value, as `List(List(Float64))`. A null gives null.
 
-    Each has its largest element positive.
+    The sign of each vector is chosen so that its largest element is positive.
 
     Examples
     --------

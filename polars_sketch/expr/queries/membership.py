@@ -25,20 +25,22 @@ from polars_sketch.kinds.interfaces import TestsMembership
 def contains(column: Columns, value: Any) -> SketchExpr:
     """Whether `value` occurred, as `Boolean`. A null sketch or a null value gives null.
 
-    `exact` is exact. `bloom` never says no to a value that occurred, and says yes to a small share of the others.
+    `exact` is exact. `bloom` is always true for a value that occurred, and is also true for a small share of other
+    values.
 
     Parameters
     ----------
     column
-        Sketches of one of those kinds. A single one, such as `pl.lit(stored)`, meets every value.
+        Sketches of one of those kinds. With a single sketch, such as `pl.lit(stored)`, every value is looked up in that
+        sketch.
     value
-        A literal or an expression; a `str` is a literal. Give it the sketched column's type, as in
-        `pl.lit(0.1, pl.Float32)`: a fraction differs between Float32, Float64 and Decimal, and a Date from a Datetime.
+        A literal or an expression; a `str` is a literal. Give it the sketched column's type, as in `pl.lit(0.1,
+        pl.Float32)`: 0.1 is a different value in Float32, Float64 and Decimal, and a Date never equals a Datetime.
 
     Warns
     -----
     SketchWarning
-        If the sketch keeps values, and none of this sort, as for a text among Dates.
+        If the sketch keeps values, but none of a matching type, as when you look for a string among Dates.
 
     Examples
     --------

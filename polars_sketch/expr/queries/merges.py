@@ -1,4 +1,4 @@
-"""Queries that make sketches of sketches."""
+"""Queries that combine sketches into new sketches."""
 
 from typing import cast
 
@@ -25,8 +25,8 @@ from polars_sketch.stream.stored import stored_spans
 def merge(column: Columns, *more: Columns, lg_k: int | None = None) -> SketchExpr:
     """Aggregate sketches into one sketch of all their values.
 
-    Nulls are skipped, and only nulls give null. Sketches of different sizes merge down to the
-    smallest that is not empty, where the kind allows; any other mismatch is a `SketchError`.
+    Nulls are skipped, and a group of only nulls gives null. If the kind can merge different sizes, the result has the
+    size of the smallest non-empty sketch. Any other mismatch is a `SketchError`.
 
     Parameters
     ----------
@@ -49,7 +49,7 @@ def merge(column: Columns, *more: Columns, lg_k: int | None = None) -> SketchExp
 
 
 def cum_merge(column: Columns, *more: Columns) -> SketchExpr:
-    """The running merge: for each row, one sketch of it and all the rows before. Works with `over`.
+    """The running merge: each row merged with all the rows before it. Works with `over`.
 
     As in `cum_sum`, a null stays null and the merge goes on after it.
 
@@ -67,7 +67,7 @@ def cum_merge(column: Columns, *more: Columns) -> SketchExpr:
 
 
 def union(column: Columns, other: Columns, *more: Columns) -> SketchExpr:
-    """Merge columns of sketches, row by row. Nulls are skipped, and only nulls give null.
+    """Merge columns of sketches, row by row. Nulls are skipped, and a row of only nulls gives null.
 
     Examples
     --------
@@ -93,9 +93,9 @@ def intersection(column: Columns, other: Columns, *more: Columns) -> SketchExpr:
 
 
 def intersect_all(column: Columns, *more: Columns) -> SketchExpr:
-    """Aggregate Theta or Tuple sketches into one of the values that are in all of them.
+    """Aggregate Theta or Tuple sketches into a sketch of the values that are in all of them.
 
-    Nulls are skipped, and only nulls give null. An empty sketch among them makes the result empty.
+    Nulls are skipped, and a group of only nulls gives null. An empty sketch among them makes the result empty.
 
     Examples
     --------
@@ -108,7 +108,9 @@ def intersect_all(column: Columns, *more: Columns) -> SketchExpr:
 
 
 def to_hll(column: Columns) -> SketchExpr:
-    """For `compact_count`: the very bytes that `hll` builds from the same values at the same `lg_k`. A null gives null.
+    """Convert `compact_count` sketches to the bytes that `hll` builds from the same values and `lg_k`.
+
+    A null gives null.
 
     Examples
     --------
@@ -122,7 +124,7 @@ def to_hll(column: Columns) -> SketchExpr:
 def difference(column: Columns, other: Columns) -> SketchExpr:
     """The sketch of the values in `column` and not in `other`, row by row. A null gives null.
 
-    Either may be a Theta or a Tuple sketch. The result is of the first one's kind, and keeps its numbers.
+    Either may be a Theta or a Tuple sketch. The result has the kind of `column`, and keeps that sketch's numbers.
 
     Examples
     --------

@@ -1,4 +1,4 @@
-"""The warning for a value that is looked up among kept values of another sort."""
+"""Warns when a value is looked up in a sketch whose values are of a type that it can never equal."""
 
 import warnings
 from typing import NamedTuple
@@ -22,11 +22,11 @@ _FRACTIONS = 1 << FLOAT | 1 << DECIMAL
 
 
 class _StoredTypes(NamedTuple):
-    """What some sketches keep."""
+    """The types of the values that some sketches keep."""
 
-    labels: list[str]  # Each only once. An empty one stands for values of several dtypes.
+    labels: list[str]  # The distinct labels. An empty label stands for values of several dtypes.
     label_indices: Ints
-    tags: Ints  # For each sketch, a bit for each tag among its values.
+    tags: Ints  # For each sketch, a bit mask of the type tags of its values.
 
 
 def warn_of_type_mismatch(
@@ -38,9 +38,10 @@ def warn_of_type_mismatch(
     tags: Bytes,
     is_valid_probe: Flags,
 ) -> None:
-    """Probes of this dtype and these tags meet the sketches that `sketch_indices` names. Only the rows `is_valid_probe` count.
+    """Warn if a looked-up value cannot match any value of its sketch.
 
-    The kept values are gone through once for all batches, and the rows only if some sketch lacks the sort.
+    `dtype` and `tags` describe the looked-up values, and `sketch_indices` has the sketch of each. The sketches' values
+    are examined once for all batches. The rows are examined only if some sketch has no value of a matching type.
     """
     if not isinstance(kind, ListsItems):
         return
@@ -49,13 +50,11 @@ def warn_of_type_mismatch(
     def warn_if_any(is_mismatch: Flags, rows: Flags, description: str | None = None) -> None:
         mismatches = sketch_indices[rows & is_mismatch[sketch_indices]]
         if len(mismatches):
-            description = (
-                description
-                or f"{stored_types.labels[stored_types.label_indices[mismatches[0]]] or 'several other sorts of'} values"
-            )
+            first_label = stored_types.labels[stored_types.label_indices[mismatches[0]]]
+            description = description or f"{first_label or 'several other sorts of'} values"
             warnings.warn(
-                f"{query}() got a value of dtype {dtype}, but the sketch keeps none of that sort: it has {description}. "
-                "Give the value the dtype of the sketched column",
+                f"{query}() got a value of dtype {dtype}, but the sketch keeps none of that sort: "
+                f"it has {description}. Give the value the dtype of the sketched column",
                 SketchWarning,
                 stacklevel=3,
             )
@@ -63,13 +62,13 @@ def warn_of_type_mismatch(
     differs = np.array(
         [bool(stored_label) and not in_one_category(stored_label, label) for stored_label in stored_types.labels]
     )[stored_types.label_indices]
-    # Of a mixed sketch only the tags are known, by which a Date looks like a number.
+    # A mixed sketch records only type tags, in which a Date looks like a number.
     is_mixed = np.array([not stored_label for stored_label in stored_types.labels])[stored_types.label_indices]
     lacking = differs | (is_mixed & (stored_types.tags != 0) & (stored_types.tags & tag_bits(label) == 0))
     if lacking.any():
         warn_if_any(lacking, is_valid_probe)
     if dtype.is_float() or dtype.is_decimal():
-        # Whole numbers are the same in both, but no fraction of a float equals that of a Decimal.
+        # A whole number is the same value as a float and as a Decimal. A number with a fraction is not.
         probe_tag, other_tag, name = (FLOAT, DECIMAL, "Decimal") if dtype.is_float() else (DECIMAL, FLOAT, "float")
         if (lacking := stored_types.tags & _FRACTIONS == 1 << other_tag).any():
             warn_if_any(lacking, is_valid_probe & (tags == probe_tag), f"{name} fractions")

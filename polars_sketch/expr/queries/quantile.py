@@ -33,7 +33,7 @@ _BUCKETS = pl.List(pl.Struct({"lower": pl.Float64, "upper": pl.Float64, "count":
 
 
 def quantile(column: Columns, q: float | Sequence[float] | pl.Expr, *, dtype: Any = pl.Float64) -> SketchExpr:
-    """The least value with at least the share `q` of the rows at or below it. Nothing is interpolated.
+    """The smallest value that has at least the fraction `q` of the rows at or below it. Nothing is interpolated.
 
     For `exp_histogram` and `kll`. A null or an empty sketch gives null.
 
@@ -42,13 +42,14 @@ def quantile(column: Columns, q: float | Sequence[float] | pl.Expr, *, dtype: An
     column
         Sketches of one of those kinds.
     q
-        From 0, the least value, to 1, the greatest; or an expression for that. A list gives a `List`.
+        A number from 0 (the minimum) to 1 (the maximum), or an expression for such a number. A list of numbers gives a
+        `List`.
     dtype
-        Of the result: a float, or the dtype that the values had. As numbers, dates count days, and other times
-        microseconds, or nanoseconds in a `kll` of those. An `exp_histogram` does not record whether it had numbers
-        or durations: as a Duration, its numbers count microseconds. A number that the sketch keeps as a float
-        becomes the shortest decimal that stands for it, held within the dtype, so 15 digits come back unchanged.
-        A quantile beyond the dtype is an error.
+        The dtype of the result: a float, or the dtype that the values had. With a numeric dtype, dates are given in
+        days and other times in microseconds, or in nanoseconds for a `kll` of nanoseconds. An `exp_histogram` does not
+        record whether it had numbers or durations: as a Duration, its numbers count microseconds. A number that the
+        sketch keeps as a float is converted to the shortest decimal that rounds to that float, so 15 digits come back
+        unchanged, and so do the dtype's minimum and maximum. A quantile that does not fit the dtype is an error.
 
     Examples
     --------
@@ -90,7 +91,8 @@ def cdf(column: Columns, value: Any) -> SketchExpr:
     0.75
     """
     if type(value) is dt.timedelta and abs(value) > dt.timedelta(microseconds=INT_MAX):
-        # Only milliseconds reach as far as `timedelta.max`, and no row lies between two of them.
+        # Only the unit of milliseconds reaches as far as `timedelta.max`. No row has a finer value there, so rounding
+        # down does not change the result.
         value -= dt.timedelta(microseconds=value.microseconds % 1000)
     return map_elementwise([as_single_expr(column), literal(value)], pl.Float64, _cdf)
 
@@ -98,8 +100,8 @@ def cdf(column: Columns, value: Any) -> SketchExpr:
 def buckets(column: Columns) -> SketchExpr:
     """The buckets of an `exp_histogram` that hold values, ascending, as `List(Struct{lower, upper, count})`.
 
-    A bucket includes its edge that is further from zero. Zero and each infinity have one of no width.
-    A null gives null.
+    A bucket includes its edge that is further from zero. Zero and each infinity have a bucket of zero width. A null
+    gives null.
 
     Examples
     --------
@@ -111,14 +113,15 @@ def buckets(column: Columns) -> SketchExpr:
 
 
 def from_kll(column: Columns, dtype: Any) -> SketchExpr:
-    """Validate another system's KLL sketches, and mark them with the type of their items, which they do not record.
+    """Import another system's KLL sketches: validate them, and mark them with the type of their items.
 
-    A null gives null. Spark clears the mark when it merges, so do this again on whatever comes back from there.
+    The DataSketches format does not record that type. Spark clears the mark when it merges, so call this again on any
+    sketch that comes back from Spark. A null gives null.
 
     Parameters
     ----------
     column
-        KLL images from Spark or DataSketches.
+        Serialized KLL sketches from Spark or DataSketches.
     dtype
         `Int64`, `Float64`, `Float32` or `Int32`; or a temporal dtype whose days, microseconds or nanoseconds the
         64-bit items count. Only their width can be checked: a wrong dtype of the right width gives nonsense.
@@ -147,7 +150,7 @@ def _share(q: Any) -> float:
 
 
 def _shares(q: pl.Series) -> Floats:
-    """As `_share` reads each, and 0 for a null."""
+    """Read a column of quantile fractions as `_share` reads a single one. A null gives 0."""
     if q.dtype == pl.Float16:  # Polars would print the digits of a Float32.
         distinct, positions = np.unique(q.fill_null(0).to_numpy().astype(np.float16), return_inverse=True)
         return distinct.astype(str).astype(np.float64)[positions]
@@ -181,7 +184,7 @@ def _quantile_by_row(column: pl.Series, q: pl.Series, dtype: Any) -> pl.Series:
 
 
 def _items_as_dtype(words: Ints, item_types: Ints, dtype: Any) -> pl.Series:
-    """Null where the type is 0."""
+    """Convert items of mixed item types to `dtype`. The result is null where the item type is 0."""
     converted, positions, count = [pl.Series(dtype=dtype).clear(1)], np.zeros(len(words), np.int64), 1
     for item_type in np.flatnonzero(np.bincount(item_types)[1:]) + 1:
         rows = item_types == item_type

@@ -32,7 +32,7 @@ def text_minhash(
     Parameters
     ----------
     words, chars
-        A shingle is a run of so many words, or so many code points, from 1 to 256. Give one of the two; the default
+        A shingle is a run of this many words, or this many code points, from 1 to 256. Give one of the two; the default
         is 5 words. Words lie between Unicode white space, so scripts without spaces, such as Chinese, Japanese and
         Thai, need `chars`.
     k, seed
@@ -91,9 +91,10 @@ def cluster(
 def bands(column: Columns, *, threshold: float = 0.8) -> SketchExpr:
     """The keys of each `minhash` signature's bands, as `List(UInt64)`, for a join in any engine.
 
-    Rows whose Jaccard index reaches `threshold` share a key with a chance of at least 99%. Others may too, so check
-    the candidates with `jaccard`. Keys of different bands differ, are below 2^63, and are the same in every release.
-    They compare only between signatures of equal options. An empty signature has none, and a null gives null.
+    Rows whose Jaccard index reaches `threshold` share a key with a chance of at least 99%. Less similar rows may also
+    share a key, so check the candidates with `jaccard`. Keys of different bands differ, are below 2^63, and are the
+    same in every release. Keys are comparable only between signatures with equal options. An empty signature has no
+    keys, and a null gives null.
 
     Examples
     --------

@@ -1,4 +1,4 @@
-"""The options and the columns of a search, as the sets that it compares."""
+"""Validates the options of a search, and converts its columns to the sets that it compares."""
 
 import numbers
 import warnings
@@ -29,7 +29,7 @@ from polars_sketch.search.sets import DEFAULT_K, HASHES, TEXT, Sets
 from polars_sketch.search.signatures import any_unspaced_word, have_values, read_signatures, text_signatures
 
 DEFAULT_SHINGLE = 5  # In words.
-NOT_GIVEN = 0  # In place of a shingle.
+NOT_GIVEN = 0  # The value of `shingle` when the user gave neither `words` nor `chars`.
 
 _TEXTS, _LISTS, _SIGNATURES, _NULLS = "text", "lists", "signatures", "nulls"
 
@@ -41,7 +41,7 @@ def checked_threshold(threshold: Any) -> float:
 
 
 def shingle_of(words: Any, chars: Any) -> int:
-    """The two options as one number: see `columns/shingle_hashes.py`."""
+    """Encode the two options as one number. See `columns/shingle_hashes.py`."""
     if words is not None and chars is not None:
         raise SketchError(f"give words or chars, not both: a shingle is a run of either, got {words=} and {chars=}")
     if chars is not None:
@@ -50,7 +50,7 @@ def shingle_of(words: Any, chars: Any) -> int:
 
 
 def stop_if_interrupted() -> None:
-    """Off the main thread, Python never hears of Ctrl-C. Polars does, and raises it in any call, on any thread."""
+    """Raise KeyboardInterrupt after Ctrl-C. Python does that only on the main thread, but any Polars call does it."""
     pl.Series([0]).sum()
 
 
@@ -63,9 +63,9 @@ def texts_in(column: pl.Series) -> Spans:
 
 
 def warn_of_unspaced(column: pl.Series, texts: Spans, remedy: str) -> None:
-    """Warn if the default shingles of a signature would take a whole phrase of these texts for one word.
+    """Warn if a signature's default shingles would treat a whole phrase of these texts as one word.
 
-    A word with fewer such characters than fill a shingle is likely a name or a term in another language.
+    A word with fewer unspaced characters than a shingle has is probably a name or a foreign term, and is ignored.
     """
     if any_unspaced_word(texts, DEFAULT_SHINGLE, stop_if_interrupted):
         warnings.warn(
@@ -78,7 +78,7 @@ def warn_of_unspaced(column: pl.Series, texts: Spans, remedy: str) -> None:
 
 
 def input_type_of(dtype: Any, name: str, query: str) -> str:
-    """What a column holds. Raises if a search cannot take it."""
+    """Return whether a column holds text, lists, signatures or only nulls. Raises for any other dtype."""
     dtype = storage_dtype(dtype)
     if is_text(dtype):
         return _TEXTS
@@ -93,7 +93,7 @@ def input_type_of(dtype: Any, name: str, query: str) -> str:
 
 
 def sets_in(columns: Sequence[pl.Series], shingle: int, query: str) -> Sets:
-    """The rows of the columns end to end, in a form that they can all take."""
+    """Concatenate the rows of the columns, as sets in a form that suits all of them."""
     columns = [storage_of(column) for column in columns]
     input_types = {input_type_of(column.dtype, column.name, query) for column in columns}
     if _LISTS in input_types and _TEXTS in input_types:
@@ -116,7 +116,7 @@ def sets_in(columns: Sequence[pl.Series], shingle: int, query: str) -> Sets:
 
 
 def _hashed_lists(column: pl.Series, seed: int) -> tuple[Ints, Ints]:
-    """The hashes of the elements that are not null, and each row's offsets among them."""
+    """Return the hashes of the non-null elements, and each row's offsets among them."""
     if column.dtype == pl.Null:
         return np.empty(0, np.int64), np.zeros(len(column) + 1, np.int64)
     elements, offsets = flatten(unnamed(column).arr.to_list() if column.dtype == pl.Array else column)
@@ -125,7 +125,7 @@ def _hashed_lists(column: pl.Series, seed: int) -> tuple[Ints, Ints]:
 
 
 def _as_signatures(columns: Sequence[pl.Series], shingle: int, query: str) -> Sets:
-    """A column of text or lists is sketched as the stored signatures were."""
+    """Return the columns as signatures. Text or lists are sketched with the options of the stored signatures."""
     stored = Spans.concat(
         [spans_of(source) if source.dtype == pl.Binary else Spans.nulls(len(source)) for source in columns]
     )

@@ -33,31 +33,34 @@ def join_similar(
     chars: int | None = None,
     suffix: str = "_right",
 ) -> Frame:
-    """The inner join of the rows whose Jaccard index reaches `threshold`, with that index as a last column `jaccard`.
+    """Join the rows whose Jaccard similarity is at least `threshold`, and add it as a last column `jaccard`.
 
-    For text and lists, `jaccard` is exact and no pair is false. For signatures it is their estimate. At least 99% of
-    the pairs are found, and the same ones on every run. Null and empty rows match nothing. The result is sorted by left
-    row and then right row, and is lazy if `frame` is. Both frames are held in memory.
+    This is an inner join. For text and lists, `jaccard` is exact, and there are no false pairs. For signatures it is an
+    estimate. At least 99% of the pairs are found, and the same ones on every run. Null and empty rows match nothing.
+    The result is sorted by left row and then right row, and is lazy if `frame` is. Both frames are held in memory.
 
     A result of more than 500 million pairs is refused with a `SketchError`. `cluster` has no such limit.
 
     Parameters
     ----------
     other
-        Without it, the result has each pair of different rows of `frame` once, with the earlier on the left. So n equal
-        rows give n (n - 1) / 2 pairs: to drop near-duplicates, take `cluster`.
+        The frame to join with. Without it, `frame` is joined with itself, and each pair of different rows appears once,
+        with the earlier row on the left. So n equal rows give n (n - 1) / 2 pairs. To drop near-duplicates, use
+        `cluster`.
     on, right_on
-        A column or an expression: text, a list as the set of its elements, or `minhash` signatures. Text or lists
-        against signatures are sketched as those were. `right_on` is for `other`, and is `on` by default.
+        A column or an expression: text, a list as the set of its elements, or `minhash` signatures. If only one side
+        has signatures, the other side is sketched with the same options. `right_on` is for `other`, and is `on` by
+        default.
     threshold
-        At most 1. One that is too low to find 99% of the pairs is refused: for text and lists, below 0.036. The search
-        is slower the lower it is.
+        At most 1. A threshold that is too low to find 99% of the pairs is refused. For text and lists, that is below
+        0.036. A lower threshold makes the search slower.
     words, chars
-        For text, a shingle is a run of so many words between white space, or of so many code points. With neither, it
-        is 5 words, and each character of a script without spaces, such as Chinese, Japanese or Thai, counts as a word.
-        Text against signatures takes their shingles instead, and warns of such scripts as `text_minhash` does.
+        For text, a shingle is a run of this many words between white space, or of this many code points. With neither,
+        it is 5 words, and each character of a script without spaces, such as Chinese, Japanese or Thai, counts as a
+        word. Text that is joined with signatures uses the signatures' shingle options instead, and warns of such
+        scripts as `text_minhash` does.
     suffix
-        For the names on the right that are taken.
+        Appended to each column name of the right frame that is already in use.
 
     Examples
     --------
@@ -84,7 +87,7 @@ def join_similar(
 
 
 def _key(frame: pl.DataFrame | pl.LazyFrame, column: Column) -> pl.Expr:
-    """Checked against the schema, so that a lazy join fails at once too."""
+    """Return the join key's expression. It is checked against the schema, so that a lazy join also fails at once."""
     key = as_single_expr(column)
     schema = frame.lazy().select(key).collect_schema()
     if len(schema) != 1:
@@ -131,7 +134,7 @@ class _Join:
 
 
 def _in_memory(frame: pl.DataFrame | pl.LazyFrame) -> pl.DataFrame:
-    """Unlike `collect`, this can be cancelled between two batches."""
+    """Collect a LazyFrame. Unlike `collect`, this can be cancelled between batches."""
     return frame if isinstance(frame, pl.DataFrame) else pl.concat(lazy_batches(frame))
 
 
@@ -143,7 +146,10 @@ def _values(frame: pl.DataFrame, key: pl.Expr) -> pl.Series:
 
 
 def _with_equal_rows(summaries: SetSummaries, pairs: Pairs) -> pl.DataFrame:
-    """The pairs of all rows, sorted and with the earlier row first. The search saw only the first of equal rows."""
+    """Add the pairs of duplicate rows, which the search did not see.
+
+    Sort the pairs, with the earlier row first in each.
+    """
     repeated = np.empty(0, np.int64) if summaries.has_two_sides else np.flatnonzero(count_duplicates(summaries) > 1)
     equal = Pairs(repeated.astype(np.uint32), repeated.astype(np.uint32), np.ones(len(repeated)))
     members = pl.LazyFrame({"first": summaries.first_equal_rows.astype(np.uint32)}).with_row_index("row")
