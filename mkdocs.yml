@@ -61,11 +61,6 @@ theme:
   name: material
   font: false  # The site loads nothing from other hosts.
   features: [content.code.copy, navigation.expand, navigation.footer, navigation.indexes]
-  palette:
-    - media: "(prefers-color-scheme: light)"
-      scheme: default
-    - media: "(prefers-color-scheme: dark)"
-      scheme: slate
 extra:
   generator: false
 extra_css: [docs/site.css]
