@@ -43,7 +43,7 @@ def theta(*columns: Columns, lg_k: int = 12, seed: int = DEFAULT_SEED) -> Sketch
     Parameters
     ----------
     *columns
-        As for `hll`.
+        Names, expressions or selectors. Each gives one sketch. By default, all columns except the keys.
     lg_k
         From 4 to 26. The sketch keeps 2^lg_k hashes of 8 bytes and is exact up to that many
         values; then its error is 1 / sqrt(2^lg_k - 1). The default gives 32 KB and 1.6%.
@@ -68,7 +68,7 @@ def compact_count(*columns: Columns, lg_k: int = 11) -> SketchExpr:
     Parameters
     ----------
     *columns
-        As for `hll`.
+        Names, expressions or selectors. Each gives one sketch. By default, all columns except the keys.
     lg_k
         From 4 to 21. The sketch grows to about 0.6 * 2^lg_k bytes, with a relative standard error of
         0.65 / sqrt(2^lg_k). The default gives 1.3 KB and 1.4%, and is exact up to 192 values.
@@ -93,13 +93,13 @@ def tuple_sketch(
     Parameters
     ----------
     key
-        What to count, as for `hll`.
+        The values to count: a name, an expression or a selector.
     value
         A column of numbers, which are kept as `Float64`.
     mode
         How the numbers of one key combine, here and in every later merge and intersection.
     lg_k
-        As for `theta`, with 17 bytes for each key.
+        From 4 to 26. The sketch keeps 2^lg_k keys of 17 bytes each, and has the same error as `theta`.
 
     Examples
     --------
@@ -119,7 +119,7 @@ def pcsa(*columns: Columns, lg_k: int = 10, seed: int = DEFAULT_SEED) -> SketchE
     Parameters
     ----------
     *columns
-        As for `hll`.
+        Names, expressions or selectors. Each gives one sketch. By default, all columns except the keys.
     lg_k
         From 4 to 21. The sketch grows to 4 * 2^lg_k bytes, with an error of 0.78 / sqrt(2^lg_k).
         The default gives 4 KB and 2.4%.
@@ -139,11 +139,13 @@ def loglog(*columns: Columns, lg_k: int = 12, seed: int = DEFAULT_SEED) -> Sketc
 
     Parameters
     ----------
-    *columns, seed
-        As for `pcsa`.
+    *columns
+        Names, expressions or selectors. Each gives one sketch. By default, all columns except the keys.
     lg_k
         From 4 to 21. The sketch grows to 2^lg_k bytes, with an error of 1.30 / sqrt(2^lg_k).
         The default gives 4 KB and 2.0%.
+    seed
+        The seed of the hash, from 0 to 2^32 - 1. Only sketches with the same seed combine.
 
     Examples
     --------
@@ -158,11 +160,13 @@ def mincount(*columns: Columns, lg_k: int = 10, seed: int = DEFAULT_SEED) -> Ske
 
     Parameters
     ----------
-    *columns, seed
-        As for `pcsa`.
+    *columns
+        Names, expressions or selectors. Each gives one sketch. By default, all columns except the keys.
     lg_k
         From 4 to 21. The sketch grows to 8 * 2^lg_k bytes, with an error of 1 / sqrt(2^lg_k - 2).
         The default gives 8 KB and 3.1%.
+    seed
+        The seed of the hash, from 0 to 2^32 - 1. Only sketches with the same seed combine.
 
     Examples
     --------
@@ -181,10 +185,12 @@ def linear_count(*columns: Columns, bits: int = 65536, seed: int = DEFAULT_SEED)
 
     Parameters
     ----------
-    *columns, seed
-        As for `pcsa`.
+    *columns
+        Names, expressions or selectors. Each gives one sketch. By default, all columns except the keys.
     bits
         From 8 to 2^30. The default takes 8 KB, with an error below 0.6% up to 200,000 values.
+    seed
+        The seed of the hash, from 0 to 2^32 - 1. Only sketches with the same seed combine.
 
     Examples
     --------
@@ -203,11 +209,13 @@ def recordinality(*columns: Columns, k: int = 256, seed: int = DEFAULT_SEED) -> 
 
     Parameters
     ----------
-    *columns, seed
-        As for `pcsa`.
+    *columns
+        Names, expressions or selectors. Each gives one sketch. By default, all columns except the keys.
     k
         From 1 to 2^22. For n values the sketch takes about 8 k (ln(n/k) + 1) bytes, with an error
         of about sqrt((ln(n/k) - 1) / k). It is exact below k values.
+    seed
+        The seed of the hash, from 0 to 2^32 - 1. Only sketches with the same seed combine.
 
     Examples
     --------
@@ -224,13 +232,15 @@ def threshold(*columns: Columns, t: int, trials: int = 256, seed: int = DEFAULT_
 
     Parameters
     ----------
-    *columns, seed
-        As for `pcsa`.
+    *columns
+        Names, expressions or selectors. Each gives one sketch. By default, all columns except the keys.
     t
         From 1 to 2^48.
     trials
         From 1 to 65536, one bit each. The default is right over 99% of the time for at most t
         values and for at least 2 t; in between, either answer may come.
+    seed
+        The seed of the hash, from 0 to 2^32 - 1. Only sketches with the same seed combine.
 
     Examples
     --------

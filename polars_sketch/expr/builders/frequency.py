@@ -14,11 +14,13 @@ def ams(*columns: Columns, variables: int = 1024, seed: int = DEFAULT_SEED) -> S
 
     Parameters
     ----------
-    *columns, seed
-        As for `pcsa`. The seed also draws the positions.
+    *columns
+        Names, expressions or selectors. Each gives one sketch. By default, all columns except the keys.
     variables
         From 1 to 2^24, at 16 bytes each. The error falls as 1 / sqrt(variables), and it is exact
         up to that many rows.
+    seed
+        The seed of the hash, from 0 to 2^32 - 1. Only sketches with the same seed combine. It also draws the positions.
 
     Examples
     --------
@@ -36,15 +38,17 @@ def count_sketch(
 
     Parameters
     ----------
-    *columns, seed
-        As for `pcsa`.
+    *columns
+        Names, expressions or selectors. Each gives one sketch. By default, all columns except the keys.
     width
         From 1 to 2^22. The second moment has an error of at most about sqrt(2 / width).
     depth
         From 1 to 32; each result is the median of this many estimates. The width * depth counters take 1 to 8 bytes
         each, and the sketch is exact up to a sixteenth as many distinct values.
+    seed
+        The seed of the hash, from 0 to 2^32 - 1. Only sketches with the same seed combine.
     weight
-        As for `exp_histogram`.
+        A column of whole numbers from 0: each row counts that many times. A null skips the row.
 
     Examples
     --------
@@ -62,13 +66,17 @@ def count_min(
 
     Parameters
     ----------
-    *columns, seed
-        As for `pcsa`.
-    width, depth
-        As for `count_sketch`. Among N rows a frequency is too high by at most e N / width, with probability 1 -
-        e^-depth.
+    *columns
+        Names, expressions or selectors. Each gives one sketch. By default, all columns except the keys.
+    width
+        From 1 to 2^22. Among N rows, a frequency is too high by at most e N / width, with probability 1 - e^-depth.
+    depth
+        From 1 to 32. The width * depth counters take 1 to 8 bytes each, and the sketch is exact up to a sixteenth as
+        many distinct values.
+    seed
+        The seed of the hash, from 0 to 2^32 - 1. Only sketches with the same seed combine.
     weight
-        As for `exp_histogram`.
+        A column of whole numbers from 0: each row counts that many times. A null skips the row.
 
     Examples
     --------
@@ -90,13 +98,15 @@ def frequent_items(
 
     Parameters
     ----------
-    *columns, seed
-        As for `exact`.
+    *columns
+        Names, expressions or selectors. Each gives one sketch. By default, all columns except the keys.
     k
         From 1 to 2^24. Among N rows, every value that occurs more than N / (k + 1) times is
         listed, and its bounds are at most that far apart, after any merges too.
+    seed
+        The seed of the hash, from 0 to 2^32 - 1. Only sketches with the same seed combine.
     weight
-        As for `exp_histogram`.
+        A column of whole numbers from 0: each row counts that many times. A null skips the row.
 
     Examples
     --------
@@ -114,10 +124,13 @@ def exact(*columns: Columns, seed: int = DEFAULT_SEED, weight: Column | None = N
 
     Parameters
     ----------
-    *columns, seed
-        As for `pcsa`. The seed decides only the order in which values are stored.
+    *columns
+        Names, expressions or selectors. Each gives one sketch. By default, all columns except the keys.
+    seed
+        The seed of the hash, from 0 to 2^32 - 1. Only sketches with the same seed combine. It decides only the order in
+        which values are stored.
     weight
-        As for `exp_histogram`.
+        A column of whole numbers from 0: each row counts that many times. A null skips the row.
 
     Examples
     --------

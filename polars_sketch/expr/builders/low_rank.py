@@ -14,7 +14,7 @@ def frequent_directions(*columns: Columns, rank: int = 16) -> SketchExpr:
     Parameters
     ----------
     *columns
-        As for `hll`.
+        Names, expressions or selectors. Each gives one sketch. By default, all columns except the keys.
     rank
         From 1 to 1024: how many rows the sketch B keeps of the matrix A. For every j < rank, the 2-norm of A'A - B'B is
         at most the squared error of A's best rank-j fit, divided by rank - j.

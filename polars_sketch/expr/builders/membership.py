@@ -17,7 +17,7 @@ def bloom(*columns: Columns, capacity: int, fpp: float = 0.01) -> SketchExpr:
     Parameters
     ----------
     *columns
-        As for `hll`.
+        Names, expressions or selectors. Each gives one sketch. By default, all columns except the keys.
     capacity
         The number of distinct values that the filter must hold after all merges. If you merge daily filters into a
         year, use the year's count. `estimate` tells how many values a filter holds. Merging filters of different sizes

@@ -39,13 +39,15 @@ def approx_top_k(
 
     Parameters
     ----------
-    *columns, weight
-        As for `exp_histogram`.
+    *columns
+        Names, expressions or selectors. Each gives one list. By default, all columns except the keys.
     k
         How many values to give, from 1 to 2^24.
     capacity
         How many values to track, from `k` to 2^24; by default 4,096, or 100 k if that is more. The answer is exact up
         to that many distinct values. Beyond that, with N rows a count is too low by at most N / capacity.
+    weight
+        A column of whole numbers from 0: each row counts that many times. A null skips the row.
 
     Examples
     --------

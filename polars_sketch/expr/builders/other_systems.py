@@ -22,7 +22,8 @@ def bigquery_hll(*columns: Columns, lg_k: int = 15) -> SketchExpr:
     Parameters
     ----------
     *columns
-        As for `hll`. Integers count as INT64, and their sketches do not merge with those of text.
+        Names, expressions or selectors. Each gives one sketch. By default, all columns except the keys. Integers count
+        as INT64, and their sketches do not merge with those of text.
     lg_k
         BigQuery's precision, from 10 to 24. The sketch grows to 2^lg_k bytes, with an error of 1.04 / sqrt(2^lg_k).
 
@@ -40,7 +41,8 @@ def postgres_hll(*columns: Columns, lg_k: int = 11, register_bits: int = 5, int_
     Parameters
     ----------
     *columns
-        As for `hll`: integers, floats, text, bytes, booleans, dates or datetimes.
+        Names, expressions or selectors. Each gives one sketch. By default, all columns except the keys. They may hold
+        integers, floats, text, bytes, booleans, dates or datetimes.
     lg_k, register_bits
         PostgreSQL's `log2m`, from 4 to 17, and its `regwidth`, from 1 to 7. Only sketches that agree in both merge.
     int_size
@@ -64,7 +66,8 @@ def trino_hll(*columns: Columns, lg_k: int = 12) -> SketchExpr:
     Parameters
     ----------
     *columns
-        As for `hll`. Integers count as bigint, and floats as double.
+        Names, expressions or selectors. Each gives one sketch. By default, all columns except the keys. Integers count
+        as bigint, and floats as double.
     lg_k
         From 4 to 16. The sketch grows to 2^lg_k / 2 bytes, with an error of 1.04 / sqrt(2^lg_k).
 

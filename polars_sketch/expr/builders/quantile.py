@@ -17,7 +17,7 @@ def exp_histogram(
     Parameters
     ----------
     *columns
-        As for `hll`.
+        Names, expressions or selectors. Each gives one sketch. By default, all columns except the keys.
     scale
         From 0 to 8: each doubling of the value has 2^scale buckets. The default gives an error of 0.54% at most,
         and each step up halves that.
@@ -47,12 +47,12 @@ def kll(*columns: Columns, k: int = 200, weight: Column | None = None) -> Sketch
     Parameters
     ----------
     *columns
-        As for `hll`.
+        Names, expressions or selectors. Each gives one sketch. By default, all columns except the keys.
     k
         From 8 to 65535. The sketch is exact up to k values, and grows to about 24 k bytes. The default is within
         1.33% of the rank, 99% of the time.
     weight
-        As for `exp_histogram`.
+        A column of whole numbers from 0: each row counts that many times. A null skips the row.
 
     Examples
     --------

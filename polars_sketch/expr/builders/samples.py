@@ -17,12 +17,14 @@ def distinct_sample(
 
     Parameters
     ----------
-    *columns, seed
-        As for `pcsa`.
+    *columns
+        Names, expressions or selectors. Each gives one sketch. By default, all columns except the keys.
     k
         From 2 to 2^24. The distinct count has an error of 1 / sqrt(k - 1).
+    seed
+        The seed of the hash, from 0 to 2^32 - 1. Only sketches with the same seed combine.
     weight
-        As for `exp_histogram`.
+        A column of whole numbers from 0: each row counts that many times. A null skips the row.
 
     Examples
     --------
@@ -40,12 +42,14 @@ def adaptive_sample(
 
     Parameters
     ----------
-    *columns, seed
-        As for `pcsa`.
+    *columns
+        Names, expressions or selectors. Each gives one sketch. By default, all columns except the keys.
     k
         From 2 to 2^24. The distinct count has an error of about 1.20 / sqrt(k).
+    seed
+        The seed of the hash, from 0 to 2^32 - 1. Only sketches with the same seed combine.
     weight
-        As for `exp_histogram`.
+        A column of whole numbers from 0: each row counts that many times. A null skips the row.
 
     Examples
     --------
@@ -66,14 +70,16 @@ def affirmative_sample(
 
     Parameters
     ----------
-    *columns, seed
-        As for `pcsa`.
+    *columns
+        Names, expressions or selectors. Each gives one sketch. By default, all columns except the keys.
     k
         From 2 to 2^24. The sample holds about k (ln(n/k) + 1) values.
     alpha
         Between 0 and 1. If given, the sample holds about k (n/k)^alpha values.
+    seed
+        The seed of the hash, from 0 to 2^32 - 1. Only sketches with the same seed combine.
     weight
-        As for `exp_histogram`.
+        A column of whole numbers from 0: each row counts that many times. A null skips the row.
 
     Examples
     --------

@@ -13,11 +13,13 @@ def minhash(*columns: Columns, k: int = 128, seed: int = DEFAULT_SEED) -> Sketch
 
     Parameters
     ----------
-    *columns, seed
-        As for `pcsa`.
+    *columns
+        Names, expressions or selectors. Each gives one sketch. By default, all columns except the keys.
     k
         From 1 to 16,384. The signature grows to 4 k bytes, and a Jaccard index J has an error of at most
         sqrt(J (1 - J) / k): 0.044 for the default. Between sets of up to k / 2 values it is exact.
+    seed
+        The seed of the hash, from 0 to 2^32 - 1. Only sketches with the same seed combine.
 
     Examples
     --------
