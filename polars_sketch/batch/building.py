@@ -14,41 +14,49 @@ from polars_sketch.kinds.toolkit.extending import built
 # In cutting groups into equal tasks, a group itself counts as so many rows.
 GROUP_COST = 8
 # A longer group is built in parts on several threads, if its kind merges cheaply and exactly.
-_PART_ROWS = 4 * TASK_ROWS
+_SEGMENT_ROWS = 4 * TASK_ROWS
 
 
-def build(config: SketchConfig, tokens: Tokens, groups: Ints) -> Spans:
+def build(config: SketchConfig, tokens: Tokens, group_offsets: Ints) -> Spans:
     """One sketch from each group."""
 
-    def build_some(some: slice) -> Spans:
-        rows, own_groups = rows_in(groups, some)
-        return built(config.kind, config.output_headers(len(own_groups) - 1, tokens), tokens[rows], own_groups)
+    def build_task(task_groups: slice) -> Spans:
+        rows, task_offsets = rows_in(group_offsets, task_groups)
+        return built(config.kind, config.output_headers(len(task_offsets) - 1, tokens), tokens[rows], task_offsets)
 
-    if len(groups) == 1:
+    if len(group_offsets) == 1:
         return Spans.nulls(0)
-    if config.kind.builds_in_parts and np.diff(groups).max() > _PART_ROWS:
-        parts, part_groups = cut_groups(groups, _PART_ROWS)
-        return merging.merge(build(config, tokens, parts), part_groups)
-    cost = groups + GROUP_COST * np.arange(len(groups))
-    return Spans.concat(run_all(build_some, weighted_slices(cost, TASK_ROWS)))
+    if config.kind.builds_in_parts and np.diff(group_offsets).max() > _SEGMENT_ROWS:
+        segment_offsets, segments_by_group = cut_groups(group_offsets, _SEGMENT_ROWS)
+        return merging.merge(build(config, tokens, segment_offsets), segments_by_group)
+    cost = group_offsets + GROUP_COST * np.arange(len(group_offsets))
+    return Spans.concat(run_all(build_task, weighted_slices(cost, TASK_ROWS)))
 
 
-def extend(config: SketchConfig, input_sketches: Spans, tokens: Tokens, groups: Ints) -> Spans:
+def extend(config: SketchConfig, input_sketches: Spans, tokens: Tokens, group_offsets: Ints) -> Spans:
     """Each group's sketch as if its tokens had followed those of its prior, which is sound or null."""
-    fresh = input_sketches.sizes == NULL
-    if fresh.all():
-        return build(config, tokens, groups)
-    changed = fresh | (groups[1:] > groups[:-1])
-    if not changed.any():
+    is_new = input_sketches.sizes == NULL
+    if is_new.all():
+        return build(config, tokens, group_offsets)
+    is_changed = is_new | (group_offsets[1:] > group_offsets[:-1])
+    if not is_changed.any():
         return input_sketches
-    started, output_headers = reopen(config.kind, input_sketches[changed]), config.output_headers(changed.sum(), tokens)
-    headers, is_stored = started.headers, ~fresh[changed]
+    reopened, output_headers = (
+        reopen(config.kind, input_sketches[is_changed]),
+        config.output_headers(is_changed.sum(), tokens),
+    )
+    headers, is_stored = reopened.headers, ~is_new[is_changed]
     # Any value folds a larger stored sketch down to the builder's size. A null must not, as nulls are skipped.
     # Kernels pass over nulls anyway, so the tokens are searched for them only if some sketch has another size.
-    may_fold = is_stored & ((headers["k"] != output_headers["k"]) | (headers["extra"] != output_headers["extra"]))
-    if config.token in NULL_AS_ZERO and may_fold.any() and not (is_value := tokens.words() != 0).all():
-        return extend(config, input_sketches, tokens[np.flatnonzero(is_value)], offsets_of(is_value)[groups])
-    filled, own_groups = is_stored & ~headers["empty"], np.append(groups[:-1][changed], groups[-1])
-    compatibility.go_on_from(output_headers, select_headers(headers, filled), np.flatnonzero(filled))
-    extended = config.kind.extend(output_headers, started[filled], offsets_of(filled), tokens, own_groups)
-    return input_sketches.replace(changed, config.kind.sealed(output_headers, extended))
+    may_downsize = is_stored & ((headers["k"] != output_headers["k"]) | (headers["extra"] != output_headers["extra"]))
+    if config.token in NULL_AS_ZERO and may_downsize.any() and not (is_value := tokens.words() != 0).all():
+        return extend(config, input_sketches, tokens[np.flatnonzero(is_value)], offsets_of(is_value)[group_offsets])
+    is_nonempty, changed_offsets = (
+        is_stored & ~headers["empty"],
+        np.append(group_offsets[:-1][is_changed], group_offsets[-1]),
+    )
+    compatibility.adopt_input_headers(output_headers, select_headers(headers, is_nonempty), np.flatnonzero(is_nonempty))
+    extended = config.kind.extend(
+        output_headers, reopened[is_nonempty], offsets_of(is_nonempty), tokens, changed_offsets
+    )
+    return input_sketches.replace(is_changed, config.kind.sealed(output_headers, extended))

@@ -14,7 +14,7 @@ from polars_sketch.kinds.registry import KINDS, split_by_kind
 from polars_sketch.kinds.toolkit.weights import max_rows_of, too_many_rows
 
 _MISMATCH, _REFUSED, _OVERFLOW = 1, 2, 3
-_SIZE_RULE, _REFUSES, _EXTRA_RULE, _MAX_ROWS = range(4)
+_SIZE_RULE, _CANNOT_MERGE, _EXTRA_RULE, _MAX_ROWS = range(4)
 _RULES = np.zeros((max(KINDS) + 1, 4), np.int64)
 _RULES[list(KINDS)] = [
     (kind.size.in_merge, kind.why_not_with(kind) is not None, kind.extra.in_merge, max_rows_of(kind))
@@ -23,38 +23,40 @@ _RULES[list(KINDS)] = [
 _FAMILIES = np.array([getattr(KINDS.get(code), "family", "") for code in range(len(_RULES))])
 
 
-def merged_headers(headers: Headers, group_numbers: Ints, count: int) -> HeadersOut:
+def merged_headers(headers: Headers, group_ids: Ints, count: int) -> HeadersOut:
     """The header of each of `count` groups' merge; `NO_KIND` for a group of nulls."""
     output_headers = np.zeros(count, HEADER)
-    absorb(output_headers, headers, group_numbers)
+    absorb(output_headers, headers, group_ids)
     return output_headers
 
 
-def absorb(output_headers: HeadersOut, headers: Headers, group_numbers: Ints) -> None:
+def absorb(output_headers: HeadersOut, headers: Headers, group_ids: Ints) -> None:
     """Update each target as merging these sketches into it would, or raise at the first that does not fit."""
-    _raise_for_problem(output_headers, headers, group_numbers, True)
+    _merge_headers_or_raise(output_headers, headers, group_ids, True)
 
 
-def _raise_for_problem(output_headers: HeadersOut, headers: Headers, group_numbers: Ints, merging: bool) -> None:
-    row, problem = _absorb(output_headers, headers, group_numbers, _RULES, merging)
+def _merge_headers_or_raise(output_headers: HeadersOut, headers: Headers, group_ids: Ints, is_merge: bool) -> None:
+    row, problem = _merge_headers(output_headers, headers, group_ids, _RULES, is_merge)
     if not problem:
         return
-    first, second = output_headers[group_numbers[row]], headers[row]
-    kind = KINDS[second["kind"]]
+    output_header, header = output_headers[group_ids[row]], headers[row]
+    kind = KINDS[header["kind"]]
     if problem == _REFUSED:
         raise SketchError(kind.why_not_with(kind))
     if problem == _OVERFLOW:
         raise too_many_rows(kind)
-    if first["kind"] != second["kind"]:
-        other = KINDS[first["kind"]]
-        rule = other.why_not_with(kind) or kind.why_not_with(other) or "they must be of one kind"
-    elif first["seed"] != second["seed"] and min(first["seed"], second["seed"]) < 0:  # Only its hash is known.
+    if output_header["kind"] != header["kind"]:
+        output_kind = KINDS[output_header["kind"]]
+        rule = output_kind.why_not_with(kind) or kind.why_not_with(output_kind) or "they must be of one kind"
+    elif (
+        output_header["seed"] != header["seed"] and min(output_header["seed"], header["seed"]) < 0
+    ):  # Only its hash is known.
         rule = "their seeds must be equal"
-    elif kind.extra.in_merge == EQUAL_IF_KNOWN and first["extra"] != second["extra"]:
+    elif kind.extra.in_merge == EQUAL_IF_KNOWN and output_header["extra"] != header["extra"]:
         rule = f"their {kind.extra.name} must be equal"
     else:
         rule = f"only {kind.size.name} may differ" if kind.size.in_merge == LEAST else "their parameters must be equal"
-    raise SketchError(f"cannot combine {describe(first)} with {describe(second)}: {rule}")
+    raise SketchError(f"cannot combine {describe(output_header)} with {describe(header)}: {rule}")
 
 
 def selected_kinds(headers: Headers) -> list[tuple[SelectedByKeys, Rows]]:
@@ -62,35 +64,39 @@ def selected_kinds(headers: Headers) -> list[tuple[SelectedByKeys, Rows]]:
     return [(kind, rows) for kind, rows in split_by_kind(headers) if isinstance(kind, SelectedByKeys)]
 
 
-def compared_headers(sketches: Sketches, groups: Ints) -> HeadersOut:
+def headers_for_comparison(sketches: Sketches, group_offsets: Ints) -> HeadersOut:
     """`merged_headers` for a comparison or a set operation. Changes the headers of the sketches that only select."""
-    headers, numbers, output_headers = sketches.headers, group_of_each(groups), np.zeros(len(groups) - 1, HEADER)
+    headers, group_ids, output_headers = (
+        sketches.headers,
+        group_of_each(group_offsets),
+        np.zeros(len(group_offsets) - 1, HEADER),
+    )
     for kind, rows in selected_kinds(headers):
-        has_kind = np.bincount(numbers[rows], minlength=len(output_headers)) > 0
-        headers["kind"][(headers["kind"] == kind.keys_code) & has_kind[numbers]] = kind.code
-    _raise_for_problem(output_headers, headers, numbers, False)
+        has_kind = np.bincount(group_ids[rows], minlength=len(output_headers)) > 0
+        headers["kind"][(headers["kind"] == kind.keys_code) & has_kind[group_ids]] = kind.code
+    _merge_headers_or_raise(output_headers, headers, group_ids, False)
     return output_headers
 
 
 def check_comparable(left: Headers, right: Headers) -> None:
     """Raise unless each pair without a null has distributions that can be compared."""
-    present = (left["kind"] != NO_KIND) & (right["kind"] != NO_KIND)
+    both_present = (left["kind"] != NO_KIND) & (right["kind"] != NO_KIND)
     is_typed = (_RULES[left["kind"], _EXTRA_RULE] == EQUAL_IF_KNOWN) & ~left["empty"] & ~right["empty"]
-    other_family = _FAMILIES[left["kind"]] != _FAMILIES[right["kind"]]
-    other_type = is_typed & (left["extra"] != right["extra"])
+    families_differ = _FAMILIES[left["kind"]] != _FAMILIES[right["kind"]]
+    types_differ = is_typed & (left["extra"] != right["extra"])
     rules = {
-        "both must keep quantiles in one kind, or both counts of values": other_family,
+        "both must keep quantiles in one kind, or both counts of values": families_differ,
         "their seeds must be equal": left["seed"] != right["seed"],
-        "their items must be of one type, so cast a column before it is sketched": other_type,
+        "their items must be of one type, so cast a column before it is sketched": types_differ,
     }
-    for rule, broken in rules.items():
-        for row in np.flatnonzero(broken & present)[:1]:
+    for rule, is_broken in rules.items():
+        for row in np.flatnonzero(is_broken & both_present)[:1]:
             raise SketchError(f"cannot compare {describe(left[row])} with {describe(right[row])}: {rule}")
 
 
-def go_on_from(output_headers: HeadersOut, input_sketches: Headers, rows: Ints) -> None:
+def adopt_input_headers(output_headers: HeadersOut, input_headers: Headers, group_ids: Ints) -> None:
     """Adjust a builder's targets to the stored sketches that they follow."""
-    _raise_for_problem(output_headers, input_sketches, rows, False)
+    _merge_headers_or_raise(output_headers, input_headers, group_ids, False)
 
 
 def check_size(headers: Headers, lg_k: int | None) -> None:
@@ -99,8 +105,8 @@ def check_size(headers: Headers, lg_k: int | None) -> None:
         return
     for kind, _ in split_by_kind(headers):
         if not isinstance(kind, Resizes):
-            able = ", ".join(other.name for other in KINDS.values() if isinstance(other, Resizes))
-            raise SketchError(f"merge(lg_k=...) applies to {able} sketches, got {kind.name}")
+            resizable_names = ", ".join(other.name for other in KINDS.values() if isinstance(other, Resizes))
+            raise SketchError(f"merge(lg_k=...) applies to {resizable_names} sketches, got {kind.name}")
         if lg_k > kind.size.highest:
             raise SketchError(f"lg_k must be at most {kind.size.highest} for {kind.name}, got {lg_k}")
 
@@ -110,63 +116,69 @@ def common_template(template: Headers, headers: Headers) -> HeadersOut:
 
     A kind that takes its second parameter from its input knows it only once it has met some.
     """
-    known, merged = template.copy(), template.copy()
-    _raise_for_problem(merged, headers, np.zeros(len(headers), np.int64), False)
-    if KINDS[known[0]["kind"]].extra.in_merge == EQUAL_IF_KNOWN:
-        known["extra"] = merged["extra"]
-    return known
+    refined, merged_header = template.copy(), template.copy()
+    _merge_headers_or_raise(merged_header, headers, np.zeros(len(headers), np.int64), False)
+    if KINDS[refined[0]["kind"]].extra.in_merge == EQUAL_IF_KNOWN:
+        refined["extra"] = merged_header["extra"]
+    return refined
 
 
 def describe(header: Any) -> str:
     """A sketch's kind and parameters, as the call that builds it."""
     kind = KINDS[header["kind"]]
-    found = kind.parameters(np.array([header], HEADER))
-    options = [_option(name, value[0]) for name, value in found.items() if value[0] or name in ("seed", "scale")]
+    parameters = kind.parameters(np.array([header], HEADER))
+    options = [
+        _format_option(name, value[0]) for name, value in parameters.items() if value[0] or name in ("seed", "scale")
+    ]
     return f"{kind.name}({', '.join(options)})"
 
 
-def _option(name: str, value: Any) -> str:
+def _format_option(name: str, value: Any) -> str:
     return f"another seed, with the hash {~value:#06x}" if name == "seed" and value < 0 else f"{name}={value}"
 
 
 @inline
-def _clash(rule: int, one: int, other: int) -> bool:
+def _values_conflict(rule: int, left: int, right: int) -> bool:
     """Whether sketches with these two values of a parameter cannot merge."""
-    return one != other and (rule == EQUAL or (rule == EQUAL_IF_KNOWN and one != 0 and other != 0))
+    return left != right and (rule == EQUAL or (rule == EQUAL_IF_KNOWN and left != 0 and right != 0))
 
 
 @kernel
-def _absorb(
-    output_headers: HeadersOut, headers: Headers, group_numbers: Ints, rules: IntRows, merging: bool
+def _merge_headers(
+    output_headers: HeadersOut, headers: Headers, group_ids: Ints, rules: IntRows, is_merge: bool
 ) -> tuple[int, int]:
     """Merge each header into its group's target. Returns the first row that does not fit and why, or two zeros.
 
-    `rules` has a row for each kind's code. Unless `merging`, the sketches' counts are not added, and no kind refuses.
+    `rules` has a row for each kind's code. Unless `is_merge`, the sketches' counts are not added, and no kind refuses.
     """
     for row in range(len(headers)):
-        header, target = headers[row], output_headers[group_numbers[row]]
+        header, output_header = headers[row], output_headers[group_ids[row]]
         if header.kind == NO_KIND:
             continue
-        seeds_differ = target.seed != header.seed and target.seed != ANY_SEED and header.seed != ANY_SEED
-        if target.kind != NO_KIND and (target.kind != header.kind or seeds_differ):
+        seeds_differ = output_header.seed != header.seed and output_header.seed != ANY_SEED and header.seed != ANY_SEED
+        if output_header.kind != NO_KIND and (output_header.kind != header.kind or seeds_differ):
             return row, _MISMATCH
         # An empty sketch goes with any size. Among empty ones the smallest stays, whatever the order.
-        smaller = header.k < target.k or (header.k == target.k and header.extra < target.extra)
-        if target.kind == NO_KIND or (target.empty and (smaller or not header.empty)):
-            target.kind, target.seed, target.empty = header.kind, header.seed, header.empty
-            target.k, target.extra, target.weight = header.k, header.extra, header.weight
+        smaller = header.k < output_header.k or (header.k == output_header.k and header.extra < output_header.extra)
+        if output_header.kind == NO_KIND or (output_header.empty and (smaller or not header.empty)):
+            output_header.kind, output_header.seed, output_header.empty = header.kind, header.seed, header.empty
+            output_header.k, output_header.extra, output_header.weight = header.k, header.extra, header.weight
         elif not header.empty:
             size_rule, extra_rule = rules[header.kind, _SIZE_RULE], rules[header.kind, _EXTRA_RULE]
-            if merging and rules[header.kind, _REFUSES]:
+            if is_merge and rules[header.kind, _CANNOT_MERGE]:
                 return row, _REFUSED
-            if _clash(size_rule, target.k, header.k) or _clash(extra_rule, target.extra, header.extra):
+            if _values_conflict(size_rule, output_header.k, header.k) or _values_conflict(
+                extra_rule, output_header.extra, header.extra
+            ):
                 return row, _MISMATCH
-            if merging and header.weight > rules[header.kind, _MAX_ROWS] - target.weight:
+            if is_merge and header.weight > rules[header.kind, _MAX_ROWS] - output_header.weight:
                 return row, _OVERFLOW
             if extra_rule == EQUAL_IF_KNOWN:
-                target.extra = max(target.extra, header.extra)
-            elif (extra_rule == LEAST and header.extra < target.extra) or (extra_rule == OF_SMALLER_SKETCH and smaller):
-                target.extra = header.extra
-            target.k = min(target.k, header.k)
-            target.weight += header.weight if merging else 0
+                output_header.extra = max(output_header.extra, header.extra)
+            elif (extra_rule == LEAST and header.extra < output_header.extra) or (
+                extra_rule == OF_SMALLER_SKETCH and smaller
+            ):
+                output_header.extra = header.extra
+            output_header.k = min(output_header.k, header.k)
+            output_header.weight += header.weight if is_merge else 0
     return 0, 0

@@ -15,25 +15,29 @@ from polars_sketch.kinds.toolkit.most_frequent import most_frequent
 def most_frequent_first(spans: Spans, limit: int | None, *, floats_need_all: bool) -> Items:
     """Each sketch's entries, with equal counts in stored order. Those beyond `limit` may be left out."""
 
-    def list_some(some: slice) -> Items:
-        entries, groups, labels = _items_of(spans[some])
-        lengths = np.diff(groups)
-        is_cut = limit is not None and limit < lengths.max(initial=0)
-        if limit and is_cut and not (floats_need_all and (value_tag(entries[:, SHAPE]) == FLOAT).any()):
-            rows, groups = most_frequent(entries, groups, limit)
+    def list_task(task_rows: slice) -> Items:
+        entries, group_offsets, labels = _items_of(spans[task_rows])
+        lengths = np.diff(group_offsets)
+        exceeds_limit = limit is not None and limit < lengths.max(initial=0)
+        if limit and exceeds_limit and not (floats_need_all and (value_tag(entries[:, SHAPE]) == FLOAT).any()):
+            rows, group_offsets = most_frequent(entries, group_offsets, limit)
             entries = entries.take(rows, axis=0)
-        return Items(entries.take(np.lexsort((-entries[:, COUNT], group_of_each(groups))), axis=0), groups, labels)
+        return Items(
+            entries.take(np.lexsort((-entries[:, COUNT], group_of_each(group_offsets))), axis=0), group_offsets, labels
+        )
 
-    entries, groups, labels = zip(*run_all(list_some, task_slices(spans)), strict=True)
-    return Items(np.concatenate(entries), offsets_of(np.concatenate(list(map(np.diff, groups)))), Spans.concat(labels))
+    entries, group_offsets, labels = zip(*run_all(list_task, task_slices(spans)), strict=True)
+    return Items(
+        np.concatenate(entries), offsets_of(np.concatenate(list(map(np.diff, group_offsets)))), Spans.concat(labels)
+    )
 
 
 def _items_of(spans: Spans) -> Items:
     sketches = read(spans, ListsItems)
     kinds = querying.answering(sketches.headers, "items", ListsItems, sketches.headers["entries"] > 0)
-    found = [(rows, kind.items(sketches[rows])) for kind, rows in kinds]
-    lists = [(rows, np.diff(own.groups), own.entries) for rows, own in found]
+    items_by_kind = [(rows, kind.items(sketches[rows])) for kind, rows in kinds]
+    lists = [(rows, np.diff(items.group_offsets), items.entries) for rows, items in items_by_kind]
     labels = Spans.nulls(len(sketches))
-    for rows, own in found:
-        labels = labels.replace(rows, own.labels)
+    for rows, items in items_by_kind:
+        labels = labels.replace(rows, items.labels)
     return Items(*querying.in_row_order(len(sketches), lists, np.empty((0, ITEM_COLUMNS), np.int64)), labels)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from polars_sketch.batch.compatibility import check_size, merged_headers
-from polars_sketch.batch.reading import read, running_cost
+from polars_sketch.batch.reading import cumulative_cost_of, read
 from polars_sketch.core.jit import Ints
 from polars_sketch.core.spans import NULL, Spans, group_of_each, offsets_of
 from polars_sketch.core.threads import TASK_BYTES, cut_groups, rows_in, run_all, weighted_slices
@@ -16,86 +16,101 @@ from polars_sketch.kinds.toolkit.extending import merged
 from polars_sketch.kinds.toolkit.pairs import row_wise
 
 
-def merge(spans: Spans, groups: Ints, lg_k: int | None = None) -> Spans:
+def merge(spans: Spans, group_offsets: Ints, lg_k: int | None = None) -> Spans:
     """One sketch from each group; null for a group of nulls."""
-    return _merge_in_tasks(lambda rows: read(spans[rows]), running_cost(spans), groups, lg_k)
+    return _merge_in_tasks(lambda rows: read(spans[rows]), cumulative_cost_of(spans), group_offsets, lg_k)
 
 
-def merge_picked(sketches: Sketches, picks: Ints, groups: Ints, lg_k: int | None) -> Spans:
+def merge_selected(sketches: Sketches, sketch_indices: Ints, group_offsets: Ints, lg_k: int | None) -> Spans:
     """`merge` of `sketches[picks]`, so that a sketch in many groups is validated only once."""
-    return _merge_in_tasks(lambda rows: sketches[picks[rows]], running_cost(sketches.spans[picks]), groups, lg_k)
+    return _merge_in_tasks(
+        lambda rows: sketches[sketch_indices[rows]],
+        cumulative_cost_of(sketches.spans[sketch_indices]),
+        group_offsets,
+        lg_k,
+    )
 
 
 def union(*columns: Spans) -> Spans:
     """Merge row by row."""
-    order, groups = row_wise(len(columns), len(columns[0]))
-    return merge(Spans.concat(columns)[order], groups)
+    order, group_offsets = row_wise(len(columns), len(columns[0]))
+    return merge(Spans.concat(columns)[order], group_offsets)
 
 
 def merge_into(
-    input_sketches: Spans, later: Spans, groups: Ints, combine: Callable[[Spans, Ints], Spans] = merge
+    input_sketches: Spans, new_sketches: Spans, group_offsets: Ints, combine: Callable[[Spans, Ints], Spans] = merge
 ) -> Spans:
     """Merge, or else `combine`, each group of sketches into its prior, which stays as it is if the group has none."""
-    lengths = np.diff(groups)
-    touched = lengths > 0
-    starts = groups[:-1][touched]
-    order = np.insert(np.arange(len(later)), starts, len(later) + np.flatnonzero(touched))
-    combined = combine(Spans.concat([later, input_sketches])[order], offsets_of(lengths[touched] + 1))
-    return input_sketches.replace(touched, combined)
+    lengths = np.diff(group_offsets)
+    has_new = lengths > 0
+    starts = group_offsets[:-1][has_new]
+    order = np.insert(np.arange(len(new_sketches)), starts, len(new_sketches) + np.flatnonzero(has_new))
+    combined = combine(Spans.concat([new_sketches, input_sketches])[order], offsets_of(lengths[has_new] + 1))
+    return input_sketches.replace(has_new, combined)
 
 
-def running_merge(spans: Spans, groups: Ints) -> Spans:
+def running_merge(spans: Spans, group_offsets: Ints) -> Spans:
     """For each row, the merge of its group up to that row. A null stays null."""
     present = spans.sizes != NULL
-    return spans.replace(present, _scan(spans[present], offsets_of(present)[groups]))
+    return spans.replace(present, _prefix_scan(spans[present], offsets_of(present)[group_offsets]))
 
 
-def _scan(spans: Spans, groups: Ints) -> Spans:
+def _prefix_scan(spans: Spans, group_offsets: Ints) -> Spans:
     """A parallel prefix scan: about two merges a row, in a number of batches that is logarithmic."""
     if not len(spans):
         return spans
-    lengths = np.diff(groups)
-    position = np.arange(len(spans)) - np.repeat(groups[:-1], lengths)
+    lengths = np.diff(group_offsets)
+    position = np.arange(len(spans)) - np.repeat(group_offsets[:-1], lengths)
     odd, even = np.flatnonzero(position % 2), np.flatnonzero(position % 2 == 0)
-    scanned = spans.replace(odd, _scan(union(spans[odd - 1], spans[odd]), offsets_of(lengths // 2)))
+    scanned = spans.replace(odd, _prefix_scan(union(spans[odd - 1], spans[odd]), offsets_of(lengths // 2)))
     return scanned.replace(even, union(scanned[even - 1].null_unless(position[even] > 0), spans[even]))
 
 
-def _merge_in_tasks(sketches_at: Callable[[slice], Sketches], cost: Ints, groups: Ints, lg_k: int | None) -> Spans:
-    def merge_some(some: slice) -> Spans:
-        rows, own_groups = rows_in(groups, some)
-        return _merge_valid(sketches_at(rows), own_groups, lg_k)
+def _merge_in_tasks(
+    read_rows: Callable[[slice], Sketches], cumulative_cost: Ints, group_offsets: Ints, lg_k: int | None
+) -> Spans:
+    def merge_task(task_groups: slice) -> Spans:
+        rows, task_offsets = rows_in(group_offsets, task_groups)
+        return _merge_valid(read_rows(rows), task_offsets, lg_k)
 
-    return Spans.concat(run_all(merge_some, weighted_slices(cost[groups], TASK_BYTES)))
+    return Spans.concat(run_all(merge_task, weighted_slices(cumulative_cost[group_offsets], TASK_BYTES)))
 
 
-def _merge_valid(sketches: Sketches, groups: Ints, lg_k: int | None) -> Spans:
-    count, headers = len(groups) - 1, sketches.headers
-    output_headers = merged_headers(headers, group_of_each(groups), count)
+def _merge_valid(sketches: Sketches, group_offsets: Ints, lg_k: int | None) -> Spans:
+    count, headers = len(group_offsets) - 1, sketches.headers
+    output_headers = merged_headers(headers, group_of_each(group_offsets), count)
     check_size(output_headers, lg_k)
     results = Spans.nulls(count)
-    for kind, chosen in split_by_kind(output_headers):
-        wanted = (headers["kind"] == kind.code) & ~headers["empty"]
-        own = sketches if wanted.all() else sketches[wanted]
-        own_targets = select_headers(output_headers, chosen)
-        own_groups = offsets_of(np.diff(offsets_of(wanted)[groups])[chosen])
+    for kind, kind_groups in split_by_kind(output_headers):
+        is_input = (headers["kind"] == kind.code) & ~headers["empty"]
+        kind_sketches = sketches if is_input.all() else sketches[is_input]
+        kind_headers = select_headers(output_headers, kind_groups)
+        kind_offsets = offsets_of(np.diff(offsets_of(is_input)[group_offsets])[kind_groups])
         if lg_k is not None and isinstance(kind, Resizes):
-            kind.resize(own_targets, own, own_groups, lg_k)
-        if kind.merges_in_parts and own.spans.total_size() > 2 * TASK_BYTES:
-            own, own_groups = _merged_in_parts(kind, own_targets, own, own_groups)
-        results = results.replace(chosen, merged(kind, own_targets, own, own_groups))
+            kind.resize(kind_headers, kind_sketches, kind_offsets, lg_k)
+        if kind.merges_in_segments and kind_sketches.spans.total_size() > 2 * TASK_BYTES:
+            kind_sketches, kind_offsets = _merge_segments(kind, kind_headers, kind_sketches, kind_offsets)
+        results = results.replace(kind_groups, merged(kind, kind_headers, kind_sketches, kind_offsets))
     return results
 
 
-def _merged_in_parts(kind: Kind, output_headers: Headers, sketches: Sketches, groups: Ints) -> tuple[Sketches, Ints]:
+def _merge_segments(
+    kind: Kind, output_headers: Headers, sketches: Sketches, group_offsets: Ints
+) -> tuple[Sketches, Ints]:
     """Fewer sketches with the same merge, made on all threads."""
-    parts, part_groups = cut_groups(groups, max(len(sketches) * TASK_BYTES // sketches.spans.total_size(), 8))
-    part_targets = select_headers(output_headers, group_of_each(part_groups))
+    segment_offsets, segments_by_group = cut_groups(
+        group_offsets, max(len(sketches) * TASK_BYTES // sketches.spans.total_size(), 8)
+    )
+    segment_headers = select_headers(output_headers, group_of_each(segments_by_group))
 
-    def merge_part(some: slice) -> Spans:
-        rows, own_groups = rows_in(parts, some)
-        return merged(kind, part_targets[some], sketches[rows], own_groups).copy()
+    def merge_task(task_segments: slice) -> Spans:
+        rows, task_offsets = rows_in(segment_offsets, task_segments)
+        return merged(kind, segment_headers[task_segments], sketches[rows], task_offsets).copy()
 
-    fewer = read(Spans.concat(run_all(merge_part, weighted_slices(running_cost(sketches.spans)[parts], TASK_BYTES))))
-    filled = ~fewer.headers["empty"]
-    return fewer[filled], offsets_of(filled)[part_groups]
+    merged_segments = read(
+        Spans.concat(
+            run_all(merge_task, weighted_slices(cumulative_cost_of(sketches.spans)[segment_offsets], TASK_BYTES))
+        )
+    )
+    is_nonempty = ~merged_segments.headers["empty"]
+    return merged_segments[is_nonempty], offsets_of(is_nonempty)[segments_by_group]

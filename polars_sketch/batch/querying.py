@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from polars_sketch.batch.compatibility import check_comparable, compared_headers, selected_kinds
-from polars_sketch.batch.reading import read, running_cost, task_slices
+from polars_sketch.batch.compatibility import check_comparable, headers_for_comparison, selected_kinds
+from polars_sketch.batch.reading import cumulative_cost_of, read, task_slices
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import Bytes, Flags, Floats, IntRows, IntRowsOut, Ints, kernel
 from polars_sketch.core.memory import bytes_at
@@ -24,15 +24,15 @@ from polars_sketch.kinds.registry import KINDS, split_by_kind
 from polars_sketch.kinds.toolkit.pairs import interleave
 
 K = TypeVar("K", bound=Kind)
-_SAMPLES = 1024
+_SAMPLE_SIZE = 1024
 
 
 def require(headers: Headers, query: str, interface: type[Kind]) -> None:
     """Raise unless every kind here can answer."""
     for kind, _ in split_by_kind(headers):
         if not isinstance(kind, interface):
-            able = ", ".join(other.name for other in KINDS.values() if isinstance(other, interface))
-            raise SketchError(f"{kind.name} sketches cannot answer {query}(); the kinds that can: {able}")
+            supported_names = ", ".join(other.name for other in KINDS.values() if isinstance(other, interface))
+            raise SketchError(f"{kind.name} sketches cannot answer {query}(); the kinds that can: {supported_names}")
 
 
 def answering(headers: Headers, query: str, interface: type[K], only: Flags | None = None) -> Iterator[tuple[K, Rows]]:
@@ -44,24 +44,24 @@ def answering(headers: Headers, query: str, interface: type[K], only: Flags | No
 
 
 def ask(
-    spans: Spans, query: str, interface: type[K], answer: Callable[[K, Sketches], Any], like: Any = 0.0
+    spans: Spans, query: str, interface: type[K], run_query: Callable[[K, Sketches], Any], like: Any = 0.0
 ) -> NDArray[Any]:
-    """`answer` for the sketches that are not empty, and zeros shaped `like` for the others."""
+    """`run_query` for the sketches that are not empty, and zeros shaped `like` for the others."""
     # If a sample shows that many rows point to the same sketches, each of those is asked only once.
-    sample = spans.addresses[:: len(spans) // _SAMPLES + 1]
-    if len(spans) > _SAMPLES and 2 * len(np.unique(sample)) < len(sample):
-        firsts, which = _distinct_places(spans)
-        if len(firsts) < len(spans):
-            return ask(spans[firsts], query, interface, answer, like).take(which, axis=-1)
-    answers = np.zeros((*np.shape(like), len(spans)), np.asarray(like).dtype)
+    sample = spans.addresses[:: len(spans) // _SAMPLE_SIZE + 1]
+    if len(spans) > _SAMPLE_SIZE and 2 * len(np.unique(sample)) < len(sample):
+        first_rows, sketch_indices = _deduplicate_by_address(spans)
+        if len(first_rows) < len(spans):
+            return ask(spans[first_rows], query, interface, run_query, like).take(sketch_indices, axis=-1)
+    results = np.zeros((*np.shape(like), len(spans)), np.asarray(like).dtype)
 
-    def ask_some(some: slice) -> None:
-        sketches = read(spans[some], interface)
+    def query_task(task_rows: slice) -> None:
+        sketches = read(spans[task_rows], interface)
         for kind, rows in answering(sketches.headers, query, interface):
-            answers[..., some][..., rows] = answer(kind, sketches[rows])
+            results[..., task_rows][..., rows] = run_query(kind, sketches[rows])
 
-    run_all(ask_some, task_slices(spans))
-    return answers
+    run_all(query_task, task_slices(spans))
+    return results
 
 
 def estimate(spans: Spans) -> Floats:
@@ -73,15 +73,15 @@ def look_up(
     count: int,
     query: str,
     interface: type[K],
-    answer: Callable[[K, Sketches, Ints, Rows], Any],
+    run_query: Callable[[K, Sketches, Ints, Rows], Any],
     like: Any = 0.0,
     read_single: Callable[[Spans, type[Kind]], Sketches] = read,
 ) -> NDArray[Any]:
     """For a query that puts `count` values to each row's sketch, or all to one: `answer(kind, sketches, which, rows)`.
 
-    A sketch that meets many values is read only once: `which` names the sketch for each of the `rows`.
+    A sketch that meets many values is read only once: `sketch_indices` names the sketch for each of the `rows`.
     """
-    answers = np.zeros((*np.shape(like), count), np.asarray(like).dtype)
+    results = np.zeros((*np.shape(like), count), np.asarray(like).dtype)
     if (
         not count
         or len(spans) == 1
@@ -89,74 +89,81 @@ def look_up(
     ):
         sketches = read_single(spans[:1], interface)
         for kind, _ in answering(sketches.headers, query, interface):
-            answers[...] = answer(kind, sketches, np.zeros(count, np.int64), slice(None))
-        return answers
-    firsts, which = _distinct_places(spans)
-    sketches = read(spans[firsts], interface)
-    for kind, chosen in answering(sketches.headers, query, interface):
-        own = np.arange(len(sketches))[chosen]
-        places = np.full(len(sketches), -1)
-        places[own] = np.arange(len(own))
-        rows = places[which] >= 0
-        answers[..., rows] = answer(kind, sketches[chosen], places[which[rows]], rows)
-    return answers
+            results[...] = run_query(kind, sketches, np.zeros(count, np.int64), slice(None))
+        return results
+    first_rows, sketch_indices = _deduplicate_by_address(spans)
+    sketches = read(spans[first_rows], interface)
+    for kind, kind_rows in answering(sketches.headers, query, interface):
+        kind_indices = np.arange(len(sketches))[kind_rows]
+        index_in_kind = np.full(len(sketches), -1)
+        index_in_kind[kind_indices] = np.arange(len(kind_indices))
+        rows = index_in_kind[sketch_indices] >= 0
+        results[..., rows] = run_query(kind, sketches[kind_rows], index_in_kind[sketch_indices[rows]], rows)
+    return results
 
 
-def _distinct_places(spans: Spans) -> tuple[Ints, Ints]:
+def _deduplicate_by_address(spans: Spans) -> tuple[Ints, Ints]:
     """After a join or `over`, many rows point to one sketch. Gives a row for each sketch, and each row's sketch."""
-    _, firsts, which = np.unique(spans.addresses * (spans.sizes != NULL), return_index=True, return_inverse=True)
-    if not np.array_equal(spans.sizes[firsts][which], spans.sizes):
-        firsts = which = np.arange(len(spans))
-    return firsts, which
+    _, first_rows, sketch_indices = np.unique(
+        spans.addresses * (spans.sizes != NULL), return_index=True, return_inverse=True
+    )
+    if not np.array_equal(spans.sizes[first_rows][sketch_indices], spans.sizes):
+        first_rows = sketch_indices = np.arange(len(spans))
+    return first_rows, sketch_indices
 
 
-def value_tokens(sketches: Sketches, which: Ints, values: Spans, tags: Bytes) -> IntRows:
+def value_tokens(sketches: Sketches, sketch_indices: Ints, values: Spans, tags: Bytes) -> IntRows:
     """VALUE tokens, each hashed with the seed of the sketch that it is put to. A null becomes an empty value."""
-    tokens = np.column_stack([which, values.addresses, shape_of(np.maximum(values.sizes, 0), tags)])
-    _hash_with_own_seed(sketches.headers, tokens)
+    tokens = np.column_stack([sketch_indices, values.addresses, shape_of(np.maximum(values.sizes, 0), tags)])
+    _hash_with_sketch_seed(sketches.headers, tokens)
     return tokens
 
 
 @kernel
-def _hash_with_own_seed(headers: Headers, tokens: IntRowsOut) -> None:
+def _hash_with_sketch_seed(headers: Headers, tokens: IntRowsOut) -> None:
     """Replace the number of a sketch, in each token's HASH, by the hash under that sketch's seed."""
     for row in range(len(tokens)):
         value = bytes_at(tokens[row, ADDRESS], value_size(tokens[row, SHAPE]))
         tokens[row, HASH] = to_hash(digest(value, headers[tokens[row, HASH]].seed)[0])
 
 
-def in_row_order(count: int, lists: list[tuple[Rows, Ints, NDArray[Any]]], none: NDArray[Any]) -> tuple[Any, Ints]:
+def in_row_order(
+    count: int, lists: list[tuple[Rows, Ints, NDArray[Any]]], empty_elements: NDArray[Any]
+) -> tuple[Any, Ints]:
     """Join lists that came kind by kind, as (rows, their lengths, the elements). Gives the elements and offsets."""
     lengths = np.zeros(count, np.int64)
-    for rows, own_lengths, _ in lists:
-        lengths[rows] = own_lengths
+    for rows, kind_lengths, _ in lists:
+        lengths[rows] = kind_lengths
     if len(lists) <= 1:
-        return lists[0][2] if lists else none, offsets_of(lengths)
-    owners = np.concatenate([np.repeat(np.arange(count)[rows], own_lengths) for rows, own_lengths, _ in lists])
-    return np.concatenate([elements for *_, elements in lists])[np.argsort(owners, kind="stable")], offsets_of(lengths)
+        return lists[0][2] if lists else empty_elements, offsets_of(lengths)
+    element_rows = np.concatenate([np.repeat(np.arange(count)[rows], kind_lengths) for rows, kind_lengths, _ in lists])
+    return np.concatenate([elements for *_, elements in lists])[np.argsort(element_rows, kind="stable")], offsets_of(
+        lengths
+    )
 
 
 def both_present(left: Spans, right: Spans) -> Flags:
     return (left.sizes != NULL) & (right.sizes != NULL)
 
 
-def intersect(spans: Spans, groups: Ints, query: str) -> Spans:
+def intersect(spans: Spans, group_offsets: Ints, query: str) -> Spans:
     """The intersection of each group's sketches. Nulls are skipped, and a group of nulls gives null."""
 
-    def intersect_some(some: slice) -> Spans:
-        rows, own_groups = rows_in(groups, some)
-        sketches, combined = read(spans[rows], SetAlgebra), Spans.nulls(len(own_groups) - 1)
+    def intersect_task(task_groups: slice) -> Spans:
+        rows, task_offsets = rows_in(group_offsets, task_groups)
+        sketches, combined = read(spans[rows], SetAlgebra), Spans.nulls(len(task_offsets) - 1)
         require(sketches.headers, query, SetAlgebra)
-        output_headers = compared_headers(sketches, own_groups)
-        for kind, chosen in answering(output_headers, query, SetAlgebra, output_headers["kind"] != NO_KIND):
-            wanted = sketches.headers["kind"] == kind.code
-            kept_groups = offsets_of(group_sums(wanted, own_groups)[chosen])
+        output_headers = headers_for_comparison(sketches, task_offsets)
+        for kind, kind_groups in answering(output_headers, query, SetAlgebra, output_headers["kind"] != NO_KIND):
+            is_of_kind = sketches.headers["kind"] == kind.code
+            kind_offsets = offsets_of(group_sums(is_of_kind, task_offsets)[kind_groups])
             combined = combined.replace(
-                chosen, kind.intersection(select_headers(output_headers, chosen), sketches[wanted], kept_groups)
+                kind_groups,
+                kind.intersection(select_headers(output_headers, kind_groups), sketches[is_of_kind], kind_offsets),
             )
         return combined
 
-    return Spans.concat(run_all(intersect_some, weighted_slices(running_cost(spans)[groups], TASK_BYTES)))
+    return Spans.concat(run_all(intersect_task, weighted_slices(cumulative_cost_of(spans)[group_offsets], TASK_BYTES)))
 
 
 def combine(
@@ -164,20 +171,22 @@ def combine(
     right: Spans,
     query: str,
     interface: type[K],
-    answer: Callable[[K, HeadersOut, Sketches, Sketches], Spans],
+    run_query: Callable[[K, HeadersOut, Sketches, Sketches], Spans],
 ) -> Spans:
     """A set operation, which gives a sketch for each pair without a null."""
 
-    def combine_some(some: slice) -> Spans:
-        output_headers, first, second = _matched(left[some], right[some], query, interface)
-        combined = Spans.nulls(len(first))
-        for kind, rows in answering(output_headers, query, interface, both_present(first.spans, second.spans)):
+    def combine_task(task_rows: slice) -> Spans:
+        output_headers, left_sketches, right_sketches = _read_pairs(left[task_rows], right[task_rows], query, interface)
+        combined = Spans.nulls(len(left_sketches))
+        for kind, rows in answering(
+            output_headers, query, interface, both_present(left_sketches.spans, right_sketches.spans)
+        ):
             combined = combined.replace(
-                rows, answer(kind, select_headers(output_headers, rows), first[rows], second[rows])
+                rows, run_query(kind, select_headers(output_headers, rows), left_sketches[rows], right_sketches[rows])
             )
         return combined
 
-    return Spans.concat(run_all(combine_some, task_slices(left, right)))
+    return Spans.concat(run_all(combine_task, task_slices(left, right)))
 
 
 def compare(
@@ -185,56 +194,67 @@ def compare(
     right: Spans,
     query: str,
     interface: type[K],
-    answer: Callable[[K, HeadersOut, Sketches, Sketches], Any],
+    run_query: Callable[[K, HeadersOut, Sketches, Sketches], Any],
     width: int = 1,
 ) -> NDArray[np.float64]:
     """`width` numbers for each pair, which are zeros where a side is empty."""
-    answers = np.zeros((width, len(left)))
+    results = np.zeros((width, len(left)))
 
-    def compare_some(some: slice) -> None:
-        output_headers, first, second = _matched(left[some], right[some], query, interface)
-        filled = ~first.headers["empty"] & ~second.headers["empty"] & both_present(first.spans, second.spans)
-        for kind, rows in answering(output_headers, query, interface, filled):
-            answers[:, some][:, rows] = answer(kind, select_headers(output_headers, rows), first[rows], second[rows])
+    def compare_task(task_rows: slice) -> None:
+        output_headers, left_sketches, right_sketches = _read_pairs(left[task_rows], right[task_rows], query, interface)
+        both_nonempty = (
+            ~left_sketches.headers["empty"]
+            & ~right_sketches.headers["empty"]
+            & both_present(left_sketches.spans, right_sketches.spans)
+        )
+        for kind, rows in answering(output_headers, query, interface, both_nonempty):
+            results[:, task_rows][:, rows] = run_query(
+                kind, select_headers(output_headers, rows), left_sketches[rows], right_sketches[rows]
+            )
 
-    run_all(compare_some, task_slices(left, right))
-    return answers
+    run_all(compare_task, task_slices(left, right))
+    return results
 
 
 def contrast(
     left: Spans,
     right: Spans,
     query: str,
-    answer: Callable[[ComparesDistributions, Sketches, Ints, Sketches], Any],
+    run_query: Callable[[ComparesDistributions, Sketches, Ints, Sketches], Any],
     width: int = 1,
 ) -> tuple[Floats, Flags]:
     """`compare` for distributions, whose sketches need not be able to merge. Also tells where both sides have rows.
 
     A sketch on the left that meets many in successive rows is read only once for them.
     """
-    answers, filled = np.zeros((width, len(left))), both_present(left, right)
+    results, both_nonempty = np.zeros((width, len(left))), both_present(left, right)
 
-    def contrast_some(some: slice) -> None:
-        firsts, which = _distinct_places(left[some])
-        first, second = read(left[some][firsts], ComparesDistributions), read(right[some], ComparesDistributions)
-        headers = select_headers(first.headers, which)
-        require(second.headers, query, ComparesDistributions)
-        filled[some] &= ~headers["empty"] & ~second.headers["empty"]
-        kinds = list(answering(headers, query, ComparesDistributions, filled[some]))
-        check_comparable(headers, second.headers)
+    def compare_task(task_rows: slice) -> None:
+        first_rows, sketch_indices = _deduplicate_by_address(left[task_rows])
+        left_sketches, right_sketches = (
+            read(left[task_rows][first_rows], ComparesDistributions),
+            read(right[task_rows], ComparesDistributions),
+        )
+        headers = select_headers(left_sketches.headers, sketch_indices)
+        require(right_sketches.headers, query, ComparesDistributions)
+        both_nonempty[task_rows] &= ~headers["empty"] & ~right_sketches.headers["empty"]
+        kinds = list(answering(headers, query, ComparesDistributions, both_nonempty[task_rows]))
+        check_comparable(headers, right_sketches.headers)
         for kind, rows in kinds:
-            used, own = np.unique(which[rows], return_inverse=True)
-            answers[:, some][:, rows] = answer(kind, first[used], own, second[rows])
+            left_rows, left_indices = np.unique(sketch_indices[rows], return_inverse=True)
+            results[:, task_rows][:, rows] = run_query(
+                kind, left_sketches[left_rows], left_indices, right_sketches[rows]
+            )
 
-    run_all(contrast_some, task_slices(left, right))
-    return answers, filled
+    run_all(compare_task, task_slices(left, right))
+    return results, both_nonempty
 
 
-def _matched(left: Spans, right: Spans, query: str, interface: type[Kind]) -> tuple[HeadersOut, Sketches, Sketches]:
+def _read_pairs(left: Spans, right: Spans, query: str, interface: type[Kind]) -> tuple[HeadersOut, Sketches, Sketches]:
     """Both sides validated, with the header that each pair has in common."""
-    first, second = read(left, interface), read(right, interface)
-    both, groups = interleave(first, second)
-    require(both.headers, query, interface)
-    for _, rows in selected_kinds(both.headers):
-        both.headers["extra"][rows] = 0  # Only the keys are compared, so the modes of their numbers may differ.
-    return compared_headers(both, groups), first, second
+    left_sketches, right_sketches = read(left, interface), read(right, interface)
+    interleaved, group_offsets = interleave(left_sketches, right_sketches)
+    require(interleaved.headers, query, interface)
+    for _, rows in selected_kinds(interleaved.headers):
+        interleaved.headers["extra"][rows] = 0  # Only the keys are compared, so the modes of their numbers may differ.
+    return headers_for_comparison(interleaved, group_offsets), left_sketches, right_sketches

@@ -20,25 +20,25 @@ from polars_sketch.kinds.fast_paths import ReopensCheaply
 from polars_sketch.kinds.interfaces import HoldsSketches
 from polars_sketch.kinds.registry import KINDS, split_by_kind
 from polars_sketch.kinds.toolkit import faults
-from polars_sketch.kinds.toolkit.datasketches import unread_family
+from polars_sketch.kinds.toolkit.datasketches import unsupported_family
 
 # What one sketch costs apart from its bytes, for cutting a column into equal tasks.
 _OVERHEAD_BYTES = 64
-_SAMPLES = 1 << 14
-_HOLDERS = [kind for kind in KINDS.values() if isinstance(kind, HoldsSketches)]
-_MAGIC_DIGITS = 6  # A signature with three fixed bytes counts as a magic number.
+_SAMPLE_SIZE = 1 << 14
+_CONTAINER_KINDS = [kind for kind in KINDS.values() if isinstance(kind, HoldsSketches)]
+_MIN_MAGIC_DIGITS = 6  # A signature with three fixed bytes counts as a magic number.
 
 
 def task_slices(*columns: Spans) -> list[slice]:
     """Runs of rows that each make about one task's work. Of a long column only a sample is weighed."""
     count = len(columns[0])
-    step = count // _SAMPLES + 1
+    step = count // _SAMPLE_SIZE + 1
     cost = sum(column.sizes[::step] + _OVERHEAD_BYTES for column in columns)
-    runs = weighted_slices(offsets_of(cost) * step, TASK_BYTES)
-    return [slice(run.start * step, min(run.stop * step, count)) for run in runs]
+    sample_slices = weighted_slices(offsets_of(cost) * step, TASK_BYTES)
+    return [slice(sampled.start * step, min(sampled.stop * step, count)) for sampled in sample_slices]
 
 
-def running_cost(spans: Spans) -> Ints:
+def cumulative_cost_of(spans: Spans) -> Ints:
     return offsets_of(spans.sizes + _OVERHEAD_BYTES)
 
 
@@ -47,7 +47,7 @@ def read(spans: Spans, interface: type[Kind] = Kind) -> Sketches:
     sketches = inspect(spans)
     if sketches.headers["fault"].any():
         row = int(np.flatnonzero(sketches.headers["fault"])[0])
-        raise SketchError(_explain(spans.item(row), sketches.headers[row], interface))
+        raise SketchError(_error_message(spans.item(row), sketches.headers[row], interface))
     return sketches
 
 
@@ -73,25 +73,29 @@ class LastRead:
 def reopen(kind: Kind, spans: Spans) -> Sketches:
     """For sketches of one kind that this process wrote or has validated, and that go on to its `extend`."""
     sketches = Sketches(spans, np.zeros(len(spans), HEADER))
-    with _part_of(sketches, spans.sizes != NULL if spans.sizes.min(initial=0) == NULL else slice(None)) as own:
-        own.headers["kind"], own.headers["seed"] = kind.code, DEFAULT_SEED
-        _check_kind(kind, own, kind.check_before_extend if isinstance(kind, ReopensCheaply) else kind.check)
+    with _writable_subset(
+        sketches, spans.sizes != NULL if spans.sizes.min(initial=0) == NULL else slice(None)
+    ) as present:
+        present.headers["kind"], present.headers["seed"] = kind.code, DEFAULT_SEED
+        _check_kind(kind, present, kind.check_before_extend if isinstance(kind, ReopensCheaply) else kind.check)
     return sketches
 
 
 def inspect(spans: Spans) -> Sketches:
     """Validate all, leaving the verdicts in the headers' `fault`."""
-    sketches = _without_parts(spans)
-    for kind in _HOLDERS:
+    sketches = _inspect_outer(spans)
+    for kind in _CONTAINER_KINDS:
         if (rows := (sketches.headers["kind"] == kind.code) & (sketches.headers["fault"] == faults.SOUND)).any():
-            with _part_of(sketches, rows) as own:
-                kind.check_parts(own, [_without_parts(part) for part in kind.parts(own)])
+            with _writable_subset(sketches, rows) as containers:
+                kind.check_inner_sketches(
+                    containers, [_inspect_outer(inner) for inner in kind.inner_sketches(containers)]
+                )
     return sketches
 
 
-def _without_parts(spans: Spans) -> Sketches:
+def _inspect_outer(spans: Spans) -> Sketches:
     sketches = Sketches(spans, np.zeros(len(spans), HEADER))
-    run_all(lambda rows: _inspect(sketches[rows]), task_slices(spans))
+    run_all(lambda rows: _check_with_retry(sketches[rows]), task_slices(spans))
     return sketches
 
 
@@ -100,27 +104,36 @@ def holds_sketches(spans: Spans) -> bool:
     return not inspect(spans).headers["fault"].any()
 
 
-def _signature_table() -> IntRows:
+def _magic_bytes_table() -> IntRows:
     """For each signature: a mask and a value for the first 8 bytes, the least size, the kind and the fault."""
     rows = []
     for kind in KINDS.values():
-        for pattern, fault, least_size in kind.magic_bytes():
+        for pattern, fault, min_size in kind.magic_bytes():
             digits = re.sub("[^.]", "f", pattern), pattern
-            words = [int.from_bytes(bytes.fromhex(one.replace(".", "0")), "little", signed=False) for one in digits]
-            rows.append((*words, least_size, NO_KIND if fault else kind.code, fault))
+            words = [
+                int.from_bytes(bytes.fromhex(hex_text.replace(".", "0")), "little", signed=False) for hex_text in digits
+            ]
+            rows.append((*words, min_size, NO_KIND if fault else kind.code, fault))
     return np.array(sorted(dict.fromkeys(rows), key=lambda row: row[_FAULT]), np.uint64).view(np.int64)
 
 
-_MASK, _VALUE, _LEAST_SIZE, _KIND, _FAULT = range(5)
-_SIGNATURES = _signature_table()
+_MASK, _VALUE, _MIN_SIZE, _KIND, _FAULT = range(5)
+_MAGIC_BYTES = _magic_bytes_table()
 
 
 def kinds_tried_before(kind: Kind) -> list[Kind]:
     """The kinds as which this one's bytes may be checked first, since they can begin alike."""
-    sound = _SIGNATURES[_SIGNATURES[:, _FAULT] == faults.SOUND]
-    own, earlier = sound[sound[:, _KIND] == kind.code, None], sound[sound[:, _KIND] < kind.code]
-    clash = (own[..., _VALUE] ^ earlier[:, _VALUE]) & own[..., _MASK] & earlier[:, _MASK]
-    return [KINDS[code] for code in np.unique(earlier[(clash == 0).any(axis=0), _KIND])]
+    patterns = _MAGIC_BYTES[_MAGIC_BYTES[:, _FAULT] == faults.SOUND]
+    kind_patterns, earlier_patterns = (
+        patterns[patterns[:, _KIND] == kind.code, None],
+        patterns[patterns[:, _KIND] < kind.code],
+    )
+    differing_bits = (
+        (kind_patterns[..., _VALUE] ^ earlier_patterns[:, _VALUE])
+        & kind_patterns[..., _MASK]
+        & earlier_patterns[:, _MASK]
+    )
+    return [KINDS[code] for code in np.unique(earlier_patterns[(differing_bits == 0).any(axis=0), _KIND])]
 
 
 @kernel
@@ -130,86 +143,93 @@ def _identify(sketches: SketchArrays, magic_bytes: IntRows) -> None:
         size, header = sketches.sizes[row], sketches.headers[row]
         if size == NULL:
             continue
-        image, start = span_at(sketches, row), 0
-        for at in range(min(size, 8)):
-            start |= read_u8(image, at) << 8 * at
-        tried, header.kind = header.kind, NO_KIND
+        serialized, leading_bytes = span_at(sketches, row), 0
+        for i in range(min(size, 8)):
+            leading_bytes |= read_u8(serialized, i) << 8 * i
+        previous_kind, header.kind = header.kind, NO_KIND
         header.seed = DEFAULT_SEED
         header.fault = faults.UNKNOWN_FORMAT if size >= 8 else faults.NO_HEADER if size else faults.NO_BYTES
-        for at in range(len(magic_bytes)):
-            fits = start & magic_bytes[at, _MASK] == magic_bytes[at, _VALUE] and size >= magic_bytes[at, _LEAST_SIZE]
-            if fits and (tried == NO_KIND or magic_bytes[at, _KIND] > tried):
-                header.kind, header.fault = magic_bytes[at, _KIND], magic_bytes[at, _FAULT]
+        for i in range(len(magic_bytes)):
+            matches = (
+                leading_bytes & magic_bytes[i, _MASK] == magic_bytes[i, _VALUE] and size >= magic_bytes[i, _MIN_SIZE]
+            )
+            if matches and (previous_kind == NO_KIND or magic_bytes[i, _KIND] > previous_kind):
+                header.kind, header.fault = magic_bytes[i, _KIND], magic_bytes[i, _FAULT]
                 break
 
 
-def _inspect(sketches: Sketches) -> None:
+def _check_with_retry(sketches: Sketches) -> None:
     """Some formats have no magic number, so bytes that fail as one kind may yet be sound as a later one."""
-    _check_all(sketches)
+    _identify_and_check(sketches)
     headers = sketches.headers
     if headers["fault"].any():
-        failed = np.flatnonzero((headers["fault"] != faults.SOUND) & (headers["kind"] != NO_KIND))
-        again = Sketches(sketches.spans[failed], np.zeros(len(failed), HEADER))
-        again.headers["kind"] = headers["kind"][failed]
-        _check_all(again)
-        explains_more = (again.headers["kind"] != NO_KIND) & (headers["fault"][failed] == faults.UNKNOWN_VERSION)
-        better = (again.headers["fault"] == faults.SOUND) | explains_more
-        headers[failed[better]] = again.headers[better]
+        failed_rows = np.flatnonzero((headers["fault"] != faults.SOUND) & (headers["kind"] != NO_KIND))
+        retried = Sketches(sketches.spans[failed_rows], np.zeros(len(failed_rows), HEADER))
+        retried.headers["kind"] = headers["kind"][failed_rows]
+        _identify_and_check(retried)
+        explains_more = (retried.headers["kind"] != NO_KIND) & (headers["fault"][failed_rows] == faults.UNKNOWN_VERSION)
+        use_retry = (retried.headers["fault"] == faults.SOUND) | explains_more
+        headers[failed_rows[use_retry]] = retried.headers[use_retry]
 
 
-def _check_all(sketches: Sketches) -> None:
-    _identify(sketches.arrays, _SIGNATURES)
+def _identify_and_check(sketches: Sketches) -> None:
+    _identify(sketches.arrays, _MAGIC_BYTES)
     for kind, rows in split_by_kind(sketches.headers):
-        with _part_of(sketches, rows) as own:
-            _check_kind(kind, own, kind.check)
+        with _writable_subset(sketches, rows) as kind_sketches:
+            _check_kind(kind, kind_sketches, kind.check)
 
 
 def _check_kind(kind: Kind, sketches: Sketches, check: Callable[[Sketches], None]) -> None:
     kind.open(sketches)
-    filled = (sketches.headers["fault"] == faults.SOUND) & ~sketches.headers["empty"]
-    if filled.any():
-        with _part_of(sketches, slice(None) if filled.all() else filled) as bodies:
+    has_body = (sketches.headers["fault"] == faults.SOUND) & ~sketches.headers["empty"]
+    if has_body.any():
+        with _writable_subset(sketches, slice(None) if has_body.all() else has_body) as bodies:
             check(bodies)
 
 
 @contextlib.contextmanager
-def _part_of(sketches: Sketches, rows: Rows) -> Iterator[Sketches]:
+def _writable_subset(sketches: Sketches, rows: Rows) -> Iterator[Sketches]:
     """Some rows, such that changes to their headers reach the whole."""
-    part = sketches[rows]
-    yield part
+    subset = sketches[rows]
+    yield subset
     if not isinstance(rows, slice):
-        sketches.headers[rows] = part.headers
+        sketches.headers[rows] = subset.headers
 
 
-def _explain(image: bytes, header: Any, interface: type[Kind]) -> str:
+def _error_message(serialized: bytes, header: Any, interface: type[Kind]) -> str:
     kind, fault = KINDS.get(header["kind"]), header["fault"]
-    what = f"{len(image)} bytes starting {image[:8].hex(' ')}" if image else "0 bytes"
-    message = f"not a valid {kind.name + ' ' if kind else ''}sketch ({what}): {faults.CAUSES[fault]}"
+    description = f"{len(serialized)} bytes starting {serialized[:8].hex(' ')}" if serialized else "0 bytes"
+    message = f"not a valid {kind.name + ' ' if kind else ''}sketch ({description}): {faults.CAUSES[fault]}"
     if kind and fault == faults.BAD_SIZE:
-        found = [(kind.size, header["k"]), (kind.extra, header["extra"])]
-        wrong = [(one, value) for one, value in found if one.name and not one.lowest <= value <= one.highest]
+        parameters = [(kind.size, header["k"]), (kind.extra, header["extra"])]
+        out_of_range = [
+            (parameter, value)
+            for parameter, value in parameters
+            if parameter.name and not parameter.lowest <= value <= parameter.highest
+        ]
         message += "".join(
-            f": {one.name} must be {one.lowest} to {one.highest}, got {value}" for one, value in wrong[:1]
+            f": {parameter.name} must be {parameter.lowest} to {parameter.highest}, got {value}"
+            for parameter, value in out_of_range[:1]
         )
-    if fault == faults.UNKNOWN_FORMAT and (family := unread_family(image)):
+    if fault == faults.UNKNOWN_FORMAT and (family := unsupported_family(serialized)):
         message += f"; it begins like DataSketches' {family} sketch, which cannot be read here"
-    if fault in faults.WELL_EXPLAINED or (_has_magic_number(kind) if kind else fault == faults.UNKNOWN_VERSION):
+    if fault in faults.SELF_EXPLANATORY or (_has_magic_number(kind) if kind else fault == faults.UNKNOWN_VERSION):
         return message
-    return f"{message}; {remedy_for_text(image) or 'if these are not sketches, ' + build_first(interface)}"
+    return f"{message}; {remedy_for_text(serialized) or 'if these are not sketches, ' + build_first(interface)}"
 
 
 def _has_magic_number(kind: Kind) -> bool:
     """Without one, a few raw values in a hundred begin like a sketch."""
-    return all(len(signature.pattern.replace(".", "")) >= _MAGIC_DIGITS for signature in kind.magic_bytes())
+    return all(len(magic.pattern.replace(".", "")) >= _MIN_MAGIC_DIGITS for magic in kind.magic_bytes())
 
 
 def remedy_for_text(text: bytes) -> str | None:
     """Advice if this looks like a sketch that was written out as text."""
     prefix = 2 if text[:2].lower() in (b"0x", b"\\x") else 0
-    for encoding, decode, skipped in [("hex", binascii.a2b_hex, prefix), ("base64", binascii.a2b_base64, 0)]:
+    for encoding, decode, prefix_length in [("hex", binascii.a2b_hex, prefix), ("base64", binascii.a2b_base64, 0)]:
         with contextlib.suppress(binascii.Error):
-            decoded = np.frombuffer(decode(text[skipped:]), np.uint8)
+            decoded = np.frombuffer(decode(text[prefix_length:]), np.uint8)
             if holds_sketches(Spans.cut(decoded, np.array([0, len(decoded)]))):
-                trim = f".str.slice({skipped})" if skipped else ""
-                return f'this looks like {encoding} text: decode it with {trim}.str.decode("{encoding}")'
+                slice_call = f".str.slice({prefix_length})" if prefix_length else ""
+                return f'this looks like {encoding} text: decode it with {slice_call}.str.decode("{encoding}")'
     return None

@@ -63,25 +63,25 @@ class Sketches:
     def arrays(self) -> SketchArrays:
         return SketchArrays(self.spans.addresses, self.spans.sizes, self.headers)
 
-    def once(self, work: Callable[["Sketches"], R]) -> R:
+    def once(self, compute: Callable[["Sketches"], R]) -> R:
         """`work(self)`, kept for the next call. Nothing may change the result."""
-        kept = vars(self).setdefault("_kept", {})
-        return kept[work] if work in kept else kept.setdefault(work, work(self))
+        cache = vars(self).setdefault("_kept", {})
+        return cache[compute] if compute in cache else cache.setdefault(compute, compute(self))
 
-    def entries_in(self, groups: Ints) -> Ints:
-        return group_sums(self.headers["entries"], groups)
+    def entries_per_group(self, group_offsets: Ints) -> Ints:
+        return group_sums(self.headers["entries"], group_offsets)
 
-    def weights_in(self, groups: Ints) -> Ints:
-        return group_sums(self.headers["weight"], groups)
+    def weights_per_group(self, group_offsets: Ints) -> Ints:
+        return group_sums(self.headers["weight"], group_offsets)
 
     @staticmethod
     def none() -> "Sketches":
         return Sketches(Spans.nulls(0), np.zeros(0, HEADER))
 
     @staticmethod
-    def concat(*parts: "Sketches") -> "Sketches":
-        raw = np.concatenate([part.headers.view(np.uint8) for part in parts])
-        return Sketches(Spans.concat([part.spans for part in parts]), raw.view(HEADER))
+    def concat(*batches: "Sketches") -> "Sketches":
+        header_bytes = np.concatenate([batch.headers.view(np.uint8) for batch in batches])
+        return Sketches(Spans.concat([batch.spans for batch in batches]), header_bytes.view(HEADER))
 
 
 def select_headers(headers: Headers, rows: Rows) -> Headers:
@@ -99,11 +99,11 @@ class MagicBytes(NamedTuple):
 
     pattern: str
     fault: int = 0
-    least_size: int = 8
+    min_size: int = 8
 
 
 class Kind(ABC):
-    """One kind of sketch. Each method takes a batch; `groups` are offsets that cut it into groups.
+    """One kind of sketch. Each method takes a batch; `group_offsets` are offsets that cut it into groups.
 
     A kind answers the queries of those classes in `interfaces.py` that it inherits from.
     """
@@ -117,7 +117,7 @@ class Kind(ABC):
     # Whether the bytes depend on the order of the rows.
     ordered: ClassVar[bool] = False
     # Whether merging is slow enough to share out one long group among threads. That must not change the bytes.
-    merges_in_parts: ClassVar[bool] = False
+    merges_in_segments: ClassVar[bool] = False
 
     def __eq__(self, other: object) -> bool:
         return type(self) is type(other)
@@ -130,7 +130,7 @@ class Kind(ABC):
         """Whether one long group may be built in parts on several threads, as merging those is cheap and exact."""
         return not self.ordered and self.token is not Token.VALUE
 
-    def complete_output_header(self, target: HeadersOut, tokens: Tokens | None) -> None:  # noqa: B027
+    def complete_output_header(self, output_header: HeadersOut, tokens: Tokens | None) -> None:  # noqa: B027
         """Change a builder's one header where it differs from the options, as when the input gives a parameter."""
 
     @abstractmethod
@@ -154,7 +154,12 @@ class Kind(ABC):
 
     @abstractmethod
     def extend(
-        self, output_headers: HeadersOut, input_sketches: Sketches, input_offsets: Ints, tokens: Tokens, groups: Ints
+        self,
+        output_headers: HeadersOut,
+        input_sketches: Sketches,
+        input_offsets: Ints,
+        tokens: Tokens,
+        group_offsets: Ints,
     ) -> Spans:
         """One sketch for each target, from that group's stored sketches and then its tokens.
 
@@ -172,10 +177,10 @@ class Kind(ABC):
 
     def parameters(self, headers: Headers) -> Mapping[str, NDArray[Any]]:
         """The builder's options, by name."""
-        found = {self.size.name: headers["k"]}
+        options = {self.size.name: headers["k"]}
         if self.extra is not NO_PARAMETER:
-            found[self.extra.name] = headers["extra"]
-        return {**found, "seed": headers["seed"]} if self.seeded else found
+            options[self.extra.name] = headers["extra"]
+        return {**options, "seed": headers["seed"]} if self.seeded else options
 
 
 @dataclass(frozen=True)

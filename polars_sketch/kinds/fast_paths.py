@@ -12,7 +12,7 @@ from polars_sketch.kinds.contract import Kind, SketchConfig, Sketches
 class Prefilter(Protocol):
     """Knows enough about each group's sketch to tell which tokens cannot change it."""
 
-    def passing(self, groups: UInt32s, tokens: Tokens) -> Ints:
+    def passing(self, group_ids: UInt32s, tokens: Tokens) -> Ints:
         """The rows that still matter. The caller must add them to the sketches. Thread-safe."""
 
 
@@ -25,8 +25,8 @@ class HasPrefilter(Kind):
 class ThreadLocalSketches(Protocol):
     """Sketches of some groups, which one thread updates in place, so that their rows need not wait."""
 
-    def add(self, groups: UInt32s, tokens: Tokens, count: int) -> Ints:
-        """Take in rows, whose groups are all below `count`. Returns the rows that it did not take."""
+    def add(self, group_ids: UInt32s, tokens: Tokens, group_count: int) -> Ints:
+        """Take in rows, whose groups are all below `group_count`. Returns the rows that it did not take."""
 
     def sketches(self) -> Spans:
         """Bytes that `merge` takes, by group; null for a group that got no value."""
@@ -36,11 +36,11 @@ class HasThreadLocalSketches(Kind):
     """Only a kind that merges exactly in any order can have live sketches."""
 
     @abstractmethod
-    def max_thread_local_groups(self, config: SketchConfig, size: int) -> int:
+    def max_thread_local_groups(self, config: SketchConfig, max_bytes: int) -> int:
         """How many live sketches fit in so many bytes."""
 
     @abstractmethod
-    def thread_local_sketches(self, config: SketchConfig, groups: int) -> ThreadLocalSketches: ...
+    def thread_local_sketches(self, config: SketchConfig, group_count: int) -> ThreadLocalSketches: ...
 
 
 class ReopensCheaply(Kind):

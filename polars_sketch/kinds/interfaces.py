@@ -47,7 +47,7 @@ class SetAlgebra(Kind):
     """Any of the sketches may be empty."""
 
     @abstractmethod
-    def intersection(self, output_headers: HeadersOut, sketches: Sketches, groups: Ints) -> Spans:
+    def intersection(self, output_headers: HeadersOut, sketches: Sketches, group_offsets: Ints) -> Spans:
         """One sketch from each group, which has at least one."""
 
     @abstractmethod
@@ -63,7 +63,7 @@ class SelectedByKeys(SetAlgebra):
 class Resizes(Kind):
     """A kind that takes `merge(lg_k=...)`."""
 
-    def resize(self, output_headers: HeadersOut, sketches: Sketches, groups: Ints, lg_k: int) -> None:
+    def resize(self, output_headers: HeadersOut, sketches: Sketches, group_offsets: Ints, lg_k: int) -> None:
         """Set the size of the merge of each group of sketches."""
         output_headers["k"] = lg_k
 
@@ -81,8 +81,8 @@ class HasTotal(Kind):
 
 class TestsMembership(Kind):
     @abstractmethod
-    def contains(self, sketches: Sketches, which: Ints, tokens: Tokens) -> Flags:
-        """For each token, of the kind's own form, whether the sketch that `which` names has it."""
+    def contains(self, sketches: Sketches, sketch_indices: Ints, tokens: Tokens) -> Flags:
+        """For each token, of the kind's own form, whether the sketch that `sketch_indices` names has it."""
 
 
 class FillsUp(CountsDistinct):
@@ -120,13 +120,13 @@ class SizesJoins(Kind):
 
 class LooksUpFrequency(Kind):
     @abstractmethod
-    def frequency(self, sketches: Sketches, which: Ints, values: IntRows) -> Floats:
-        """For each VALUE token, how often it occurred in the sketch that `which` names."""
+    def frequency(self, sketches: Sketches, sketch_indices: Ints, values: IntRows) -> Floats:
+        """For each VALUE token, how often it occurred in the sketch that `sketch_indices` names."""
 
 
 class Items(NamedTuple):
     entries: IntRows  # They point into the sketches' bytes.
-    groups: Ints  # Each sketch's offsets among the entries.
+    group_offsets: Ints  # Each sketch's offsets among the entries.
     labels: Spans  # The name of each sketch's type of value.
 
 
@@ -155,26 +155,26 @@ class CountsRows(Kind):
 
 
 class HasQuantiles(CountsRows):
-    """`which` names the sketch that each question is put to. Values are ORDINAL tokens of the sketch's item type."""
+    """`sketch_indices` names the sketch that each question is put to. Values are ORDINAL tokens of the sketch's item type."""
 
     @abstractmethod
     def item_types(self, sketches: Sketches) -> Ints:
         """With NARROW for items of 4 bytes."""
 
     @abstractmethod
-    def quantiles(self, sketches: Sketches, which: Ints, shares: Floats) -> Ints:
+    def quantiles(self, sketches: Sketches, sketch_indices: Ints, fractions: Floats) -> Ints:
         """The least values with at least these shares of the rows at or below them."""
 
-    def quantile_table(self, sketches: Sketches, shares: list[float]) -> IntRows:
+    def quantile_table(self, sketches: Sketches, fractions: list[float]) -> IntRows:
         """A row for each sketch, with its quantile for each share."""
-        which, tiled = (
-            np.arange(len(sketches)).repeat(len(shares)),
-            np.tile(np.array(shares, np.float64), len(sketches)),
+        sketch_indices, tiled_fractions = (
+            np.arange(len(sketches)).repeat(len(fractions)),
+            np.tile(np.array(fractions, np.float64), len(sketches)),
         )
-        return self.quantiles(sketches, which, tiled).reshape(len(sketches), len(shares))
+        return self.quantiles(sketches, sketch_indices, tiled_fractions).reshape(len(sketches), len(fractions))
 
     @abstractmethod
-    def cdf(self, sketches: Sketches, which: Ints, values: Ints) -> Floats:
+    def cdf(self, sketches: Sketches, sketch_indices: Ints, values: Ints) -> Floats:
         """The shares of the rows at or below these values."""
 
 
@@ -195,7 +195,7 @@ class Distances(NamedTuple):
 
 
 class ComparesDistributions(Kind):
-    """`which` names the sketch on the left for each on the right.
+    """`sketch_indices` names the sketch on the left for each on the right.
 
     Those may have another size, and be of any kind that has the same `family`.
     """
@@ -203,18 +203,18 @@ class ComparesDistributions(Kind):
     family: ClassVar[str]
 
     @abstractmethod
-    def distance(self, left: Sketches, which: Ints, right: Sketches) -> Distances: ...
+    def distance(self, left: Sketches, sketch_indices: Ints, right: Sketches) -> Distances: ...
 
     @abstractmethod
-    def psi(self, left: Sketches, which: Ints, right: Sketches, bins: int) -> Floats: ...
+    def psi(self, left: Sketches, sketch_indices: Ints, right: Sketches, bins: int) -> Floats: ...
 
 
 class HoldsSketches(Kind):
     """A kind whose bytes have sketches of other kinds in them. Those are validated after its own `check`."""
 
     @abstractmethod
-    def parts(self, sketches: Sketches) -> list[Spans]: ...
+    def inner_sketches(self, sketches: Sketches) -> list[Spans]: ...
 
     @abstractmethod
-    def check_parts(self, sketches: Sketches, parts: list[Sketches]) -> None:
+    def check_inner_sketches(self, sketches: Sketches, inner_sketches: list[Sketches]) -> None:
         """Set the `fault` of those whose parts are not sound, or not what they must be."""

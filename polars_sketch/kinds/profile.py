@@ -25,13 +25,13 @@ DISTINCT = SketchConfig(Hll(), Token.COUPON, 14)
 TOP = SketchConfig(FrequentItems(), Token.VALUE, EXACT_UP_TO)
 RANKS = SketchConfig(Kll(), Token.ORDINAL, EXACT_UP_TO)
 EXTREMES = SketchConfig(Exact(), Token.VALUE, 0)
-_RECIPES = DISTINCT, TOP, RANKS, EXTREMES
+_INNER_CONFIGS = DISTINCT, TOP, RANKS, EXTREMES
 
 # A body begins with these words, and with one for the size of each of its parts: the dtype, and then the sketches.
-VALUES, NULLS, NANS, MEAN, REST_OF_MEAN, SQUARES, NUMBERS = range(7)
-_PARTS = 1 + len(_RECIPES)
-_HEAD_SIZE = 8 * (NUMBERS + _PARTS)
-_ONLY_AS_A_TABLE = "the state of a profile merges only with the rest of its row: use sketch.merge_profiles"
+VALUES, NULLS, NANS, MEAN, MEAN_ROUNDING_ERROR, SQUARES, NUMBERS = range(7)
+_SECTIONS = 1 + len(_INNER_CONFIGS)
+_PREFIX_SIZE = 8 * (NUMBERS + _SECTIONS)
+_CANNOT_MERGE_MESSAGE = "the state of a profile merges only with the rest of its row: use sketch.merge_profiles"
 
 
 class ProfileState(EnvelopedKind, HoldsSketches):
@@ -44,65 +44,74 @@ class ProfileState(EnvelopedKind, HoldsSketches):
     def open(self, sketches: Sketches) -> None:
         super().open(sketches)
         headers = sketches.headers
-        headers["fault"][(headers["fault"] == faults.SOUND) & (sketches.spans.sizes < HEADER_SIZE + _HEAD_SIZE)] = (
+        headers["fault"][(headers["fault"] == faults.SOUND) & (sketches.spans.sizes < HEADER_SIZE + _PREFIX_SIZE)] = (
             faults.TRUNCATED
         )
 
     def check(self, sketches: Sketches) -> None:
-        head, room = _heads(sketches.spans), sketches.spans.sizes - HEADER_SIZE - _HEAD_SIZE
-        counts, sizes = head[:, :MEAN], head[:, NUMBERS:]
-        sound = ((sizes >= 0) & (sizes <= room[:, None])).all(axis=1) & (sizes.sum(axis=1) == room)
-        sound &= ((counts >= 0) & (counts <= Kll.max_rows)).all(axis=1) & (head[:, NANS] <= head[:, VALUES])
-        sound &= ~(head[:, SQUARES].view(np.float64) < 0) & ~sketches.headers["dense"]
-        sketches.headers["fault"][~sound] = faults.BAD_LAYOUT
+        prefix, section_bytes = _read_prefixes(sketches.spans), sketches.spans.sizes - HEADER_SIZE - _PREFIX_SIZE
+        counts, sizes = prefix[:, :MEAN], prefix[:, NUMBERS:]
+        is_valid = ((sizes >= 0) & (sizes <= section_bytes[:, None])).all(axis=1) & (sizes.sum(axis=1) == section_bytes)
+        is_valid &= ((counts >= 0) & (counts <= Kll.max_rows)).all(axis=1) & (prefix[:, NANS] <= prefix[:, VALUES])
+        is_valid &= ~(prefix[:, SQUARES].view(np.float64) < 0) & ~sketches.headers["dense"]
+        sketches.headers["fault"][~is_valid] = faults.BAD_LAYOUT
 
-    def parts(self, sketches: Sketches) -> list[Spans]:
+    def inner_sketches(self, sketches: Sketches) -> list[Spans]:
         return unpacked(sketches.spans)[1][1:]
 
-    def check_parts(self, sketches: Sketches, parts: list[Sketches]) -> None:
-        head, sound = _heads(sketches.spans), np.ones(len(sketches), np.bool_)
-        for config, part in zip(_RECIPES, parts, strict=True):
-            own = part.headers
-            sound &= (own["fault"] == faults.SOUND) & (own["kind"] == config.kind.code)
-            sound &= (own["k"] == config.k) & (own["seed"] == DEFAULT_SEED)
-        _, top, ranks, _ = (part.headers for part in parts)
-        sound &= top["empty"] | (top["weight"] == head[:, VALUES])
-        sound &= ranks["empty"] | (ranks["weight"] == head[:, VALUES] - head[:, NANS])
-        sound &= (ranks["extra"] <= REAL) & ~ranks["dense"]  # Its items are whole numbers or floats, of 8 bytes.
-        sketches.headers["fault"][~sound] = faults.BAD_CONTENT
+    def check_inner_sketches(self, sketches: Sketches, inner_sketches: list[Sketches]) -> None:
+        prefix, is_valid = _read_prefixes(sketches.spans), np.ones(len(sketches), np.bool_)
+        for config, inner in zip(_INNER_CONFIGS, inner_sketches, strict=True):
+            headers = inner.headers
+            is_valid &= (headers["fault"] == faults.SOUND) & (headers["kind"] == config.kind.code)
+            is_valid &= (headers["k"] == config.k) & (headers["seed"] == DEFAULT_SEED)
+        _, top, ranks, _ = (inner.headers for inner in inner_sketches)
+        is_valid &= top["empty"] | (top["weight"] == prefix[:, VALUES])
+        is_valid &= ranks["empty"] | (ranks["weight"] == prefix[:, VALUES] - prefix[:, NANS])
+        is_valid &= (ranks["extra"] <= REAL) & ~ranks["dense"]  # Its items are whole numbers or floats, of 8 bytes.
+        sketches.headers["fault"][~is_valid] = faults.BAD_CONTENT
 
     def extend(
-        self, output_headers: HeadersOut, input_sketches: Sketches, input_offsets: Ints, tokens: Tokens, groups: Ints
+        self,
+        output_headers: HeadersOut,
+        input_sketches: Sketches,
+        input_offsets: Ints,
+        tokens: Tokens,
+        group_offsets: Ints,
     ) -> Spans:
-        raise SketchError(_ONLY_AS_A_TABLE)
+        raise SketchError(_CANNOT_MERGE_MESSAGE)
 
 
 def unpacked(states: Spans) -> tuple[IntRows, list[Spans]]:
     """The numbers and the parts of states that have passed `check`."""
-    head = _heads(states)
-    sizes = head[:, NUMBERS:].T.copy()
-    starts = states.addresses + HEADER_SIZE + _HEAD_SIZE + sizes.cumsum(axis=0) - sizes
-    return head[:, :NUMBERS], [Spans(*part, states.owners) for part in zip(starts, sizes, strict=True)]
+    prefix = _read_prefixes(states)
+    sizes = prefix[:, NUMBERS:].T.copy()
+    starts = states.addresses + HEADER_SIZE + _PREFIX_SIZE + sizes.cumsum(axis=0) - sizes
+    return prefix[:, :NUMBERS], [Spans(*section, states.owners) for section in zip(starts, sizes, strict=True)]
 
 
-def packed(numbers: IntRows, parts: list[Spans]) -> Spans:
+def packed(numbers: IntRows, sections: list[Spans]) -> Spans:
     """The inverse of `unpacked`."""
     count, kind = len(numbers), ProfileState()
-    starts = np.column_stack([np.zeros((count, HEADER_SIZE // 8), np.int64), numbers, *(one.sizes for one in parts)])
-    fronts = Spans.cut(np.ascontiguousarray(starts), np.arange(count + 1) * (HEADER_SIZE + _HEAD_SIZE))
-    order, groups = row_wise(1 + _PARTS, count)
-    data, offsets = Spans.concat([fronts, *parts])[order].packed()
+    prefix_words = np.column_stack(
+        [np.zeros((count, HEADER_SIZE // 8), np.int64), numbers, *(section.sizes for section in sections)]
+    )
+    prefixes = Spans.cut(np.ascontiguousarray(prefix_words), np.arange(count + 1) * (HEADER_SIZE + _PREFIX_SIZE))
+    order, group_offsets = row_wise(1 + _SECTIONS, count)
+    data, offsets = Spans.concat([prefixes, *sections])[order].packed()
     return kind.sealed(
-        SketchConfig(kind, kind.token, EXACT_UP_TO).output_headers(count), Spans.cut(data, offsets[groups])
+        SketchConfig(kind, kind.token, EXACT_UP_TO).output_headers(count), Spans.cut(data, offsets[group_offsets])
     )
 
 
 def item_types(ranks: Spans) -> Ints:
     """WHOLE or REAL, and 0 for an empty sketch. They have been validated, so their marks tell."""
-    marks = Spans(ranks.addresses + serialization.MARK_AT, np.ones(len(ranks), np.int64), ranks.owners).packed()[0]
-    return (marks.astype(np.int64) & ~serialization.MARKED) * (ranks.sizes > serialization.MARK_AT + 1)
+    type_bytes = Spans(
+        ranks.addresses + serialization.ITEM_TYPE_AT, np.ones(len(ranks), np.int64), ranks.owners
+    ).packed()[0]
+    return (type_bytes.astype(np.int64) & ~serialization.HAS_ITEM_TYPE) * (ranks.sizes > serialization.ITEM_TYPE_AT + 1)
 
 
-def _heads(states: Spans) -> IntRows:
-    heads = Spans(bodies_of(states).addresses, np.full(len(states), _HEAD_SIZE), states.owners)
-    return heads.packed()[0].view(np.int64).reshape(len(states), NUMBERS + _PARTS)
+def _read_prefixes(states: Spans) -> IntRows:
+    prefixes = Spans(bodies_of(states).addresses, np.full(len(states), _PREFIX_SIZE), states.owners)
+    return prefixes.packed()[0].view(np.int64).reshape(len(states), NUMBERS + _SECTIONS)

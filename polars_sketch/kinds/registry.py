@@ -70,14 +70,20 @@ BY_NAME = {kind.name: kind for kind in _ALL}  # Those that have a builder.
 KINDS = {kind.code: kind for kind in (*_ALL, ProfileState())}
 
 # Where the first kind above that answers a family of queries is not the best for it.
-_BEST_FOR: dict[type[Kind], str] = {CountsOverlap: "theta", MeasuresSimilarity: "theta", ListsItems: "frequent_items"}
+_RECOMMENDED_KIND: dict[type[Kind], str] = {
+    CountsOverlap: "theta",
+    MeasuresSimilarity: "theta",
+    ListsItems: "frequent_items",
+}
 _NEEDED_ARGUMENTS = {"bloom": ", capacity=1_000_000", "threshold": ", t=1000", "tuple_sketch": ", numbers"}
 
 
-def kinds_to_advise(interface: type[Kind]) -> list[Kind]:
+def recommended_kinds(interface: type[Kind]) -> list[Kind]:
     """The kinds that have this interface, the best first. `exact` comes last, as its size has no bound."""
-    able = [kind for kind in _ALL if isinstance(kind, interface)]
-    return sorted(able, key=lambda kind: (kind.name != _BEST_FOR.get(interface), isinstance(kind, Exact)))
+    supporting_kinds = [kind for kind in _ALL if isinstance(kind, interface)]
+    return sorted(
+        supporting_kinds, key=lambda kind: (kind.name != _RECOMMENDED_KIND.get(interface), isinstance(kind, Exact))
+    )
 
 
 def example_call(kind: Kind) -> str:

@@ -18,10 +18,10 @@ class CouponKind(CountsOverlap, Resizes, HasThreadLocalSketches):
     size = Parameter("lg_k", MIN_LG_K, MAX_LG_K, in_merge=LEAST)
     seeded = False
 
-    def resize(self, output_headers: HeadersOut, sketches: Sketches, groups: Ints, lg_k: int) -> None:
+    def resize(self, output_headers: HeadersOut, sketches: Sketches, group_offsets: Ints, lg_k: int) -> None:
         """Coupons serve any size, but slots only fold down."""
         sizes, dense = np.full(len(output_headers), lg_k, np.int32), sketches.headers["dense"]
-        np.minimum.at(sizes, group_of_each(groups)[dense], sketches.headers["k"][dense])
+        np.minimum.at(sizes, group_of_each(group_offsets)[dense], sketches.headers["k"][dense])
         output_headers["k"] = sizes
 
     def overlap(self, output_headers: HeadersOut, left: Sketches, right: Sketches) -> tuple[Floats, Floats]:

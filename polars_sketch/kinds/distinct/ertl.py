@@ -11,11 +11,11 @@ import numpy as np
 
 from polars_sketch.core.jit import Floats, FloatsOut, IntRows, Ints, inline, kernel
 
-_ROOTS = 60  # The terms of the paper's tau. Each is under half the one before, so that later ones change no float.
+_TAU_TERMS = 60  # The terms of the paper's tau. Each is under half the one before, so that later ones change no float.
 
 
 @inline
-def from_sum(registers: int, zeros: int, others: float) -> float:
+def from_sum(registers: int, zeros: int, nonzero_sum: float) -> float:
     """The count for so many registers, given how many are zero and the sum of the others' terms."""
     if zeros == registers:
         return 0.0
@@ -24,32 +24,32 @@ def from_sum(registers: int, zeros: int, others: float) -> float:
     while sigma != previous:
         power *= power
         previous, sigma, weight = sigma, sigma + power * weight, 2 * weight
-    return registers * registers / (2 * math.log(2)) / (registers * sigma + others)
+    return registers * registers / (2 * math.log(2)) / (registers * sigma + nonzero_sum)
 
 
 def from_rank_counts(counts: IntRows, highest_rank: int | None = None) -> Floats:
     """`counts` says for each sketch how many registers hold each rank. With `highest_rank`, registers stop there."""
     registers, powers = counts.sum(axis=1), 0.5 ** np.arange(counts.shape[1])
-    others, estimates = (counts[:, 1:highest_rank] * powers[1:highest_rank]).sum(axis=1), np.empty(len(counts))
+    nonzero_sum, estimates = (counts[:, 1:highest_rank] * powers[1:highest_rank]).sum(axis=1), np.empty(len(counts))
     if highest_rank is not None and counts[:, highest_rank].any():
-        others += registers * _tau(1 - counts[:, highest_rank] / registers) * powers[highest_rank - 1]
-    _from_sums(registers, counts[:, 0].copy(), others, estimates)
+        nonzero_sum += registers * _tau(1 - counts[:, highest_rank] / registers) * powers[highest_rank - 1]
+    _from_sums(registers, counts[:, 0].copy(), nonzero_sum, estimates)
     return estimates
 
 
-def _tau(share_not_full: Floats) -> Floats:
-    root, total = share_not_full, 1 - share_not_full
-    for step in range(1, _ROOTS):
+def _tau(unsaturated_fraction: Floats) -> Floats:
+    root, total = unsaturated_fraction, 1 - unsaturated_fraction
+    for step in range(1, _TAU_TERMS):
         root = np.sqrt(root)
         total = total - (1 - root) ** 2 * 0.5**step
     return np.maximum(total, 0) / 3
 
 
 @kernel
-def _from_sums(registers: Ints, zeros: Ints, others: Floats, estimates: FloatsOut) -> None:
+def _from_sums(registers: Ints, zeros: Ints, nonzero_sum: Floats, estimates: FloatsOut) -> None:
     """`from_sum` for each row."""
     for row in range(len(estimates)):
-        estimates[row] = from_sum(registers[row], zeros[row], others[row])
+        estimates[row] = from_sum(registers[row], zeros[row], nonzero_sum[row])
 
 
 @inline

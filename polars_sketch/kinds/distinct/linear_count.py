@@ -16,7 +16,7 @@ class LinearCount(BitmapKind, CountsOverlap):
     code = 6
     size = Parameter("bits", 8, 1 << 30)
 
-    def from_cells(self, headers: Headers, totals: Floats, extras: Floats, z: float) -> intervals.Estimates:
+    def from_cells(self, headers: Headers, totals: Floats, small_range_stats: Floats, z: float) -> intervals.Estimates:
         bits = headers["k"] * 1.0
         return from_zeros(bits - totals, bits, bits, bits, z)
 

@@ -8,7 +8,7 @@ from polars_sketch.core.jit import Floats, Ints
 from polars_sketch.kinds.contract import Headers
 from polars_sketch.kinds.distinct.ertl import register_error
 from polars_sketch.kinds.distinct.fixed_array import rules
-from polars_sketch.kinds.distinct.fixed_array.base import FixedArrayKind, classic_share
+from polars_sketch.kinds.distinct.fixed_array.base import FixedArrayKind, classic_weight
 from polars_sketch.kinds.parameters import LEAST, Parameter
 from polars_sketch.kinds.toolkit import intervals
 
@@ -24,14 +24,14 @@ class LogLog(FixedArrayKind):
     def cell_bytes(self, k: Ints) -> Ints:
         return 1 << k
 
-    def from_cells(self, headers: Headers, totals: Floats, extras: Floats, z: float) -> intervals.Estimates:
+    def from_cells(self, headers: Headers, totals: Floats, small_range_stats: Floats, z: float) -> intervals.Estimates:
         m = 2.0 ** headers["k"]
         classic = _LOGLOG_FACTORS[headers["k"]] * m * 2 ** (totals / m)
         # Below its range: HyperLogLog's estimate, from the same registers.
-        share = classic_share(extras / m, 5)
-        estimate = share * classic + (1 - share) * extras
-        error = share * 1.30 / np.sqrt(m - 1) + (1 - share) * register_error(extras, m)
-        return estimate, *intervals.with_whole_misses(*intervals.relative(estimate, error, z), z)
+        weight = classic_weight(small_range_stats / m, 5)
+        estimate = weight * classic + (1 - weight) * small_range_stats
+        error = weight * 1.30 / np.sqrt(m - 1) + (1 - weight) * register_error(small_range_stats, m)
+        return estimate, *intervals.widen_for_missed_values(*intervals.relative(estimate, error, z), z)
 
 
 def _loglog_factor(m: int) -> float:

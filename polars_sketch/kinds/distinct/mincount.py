@@ -22,18 +22,18 @@ class MinCount(FixedArrayKind, CountsOverlap):
     def cell_bytes(self, k: Ints) -> Ints:
         return 8 << k
 
-    def from_cells(self, headers: Headers, totals: Floats, extras: Floats, z: float) -> intervals.Estimates:
+    def from_cells(self, headers: Headers, totals: Floats, small_range_stats: Floats, z: float) -> intervals.Estimates:
         # The classic m (m - 1) / sum, with the substreams that have a value in place of the first m.
         m = 2.0 ** headers["k"]
-        estimate = extras * (m - 1) / totals
+        estimate = small_range_stats * (m - 1) / totals
         load = np.maximum(estimate / m, 0.5)
         return estimate, *intervals.relative(estimate, np.sqrt((-1 / np.expm1(-load) - 1 / load) / (m - 2)), z)
 
     def overlap(self, output_headers: HeadersOut, left: Sketches, right: Sketches) -> tuple[Floats, Floats]:
-        shares, scratch = np.zeros(len(left)), np.empty(8 << int(output_headers["k"].max()), np.uint8)
-        _agreement(left.arrays, right.arrays, scratch, shares)
+        jaccard, scratch = np.zeros(len(left)), np.empty(8 << int(output_headers["k"].max()), np.uint8)
+        _estimate_jaccard(left.arrays, right.arrays, scratch, jaccard)
         union = self.union_estimate(output_headers, left, right)
-        return self.exact_where_sparse(left, right, shares * union, union)
+        return self.exact_where_sparse(left, right, jaccard * union, union)
 
 
 @inline
@@ -47,11 +47,13 @@ def _minima(sketches: SketchArrays, row: int, scratch: BytesOut) -> BytesOut:
 
 
 @kernel
-def _agreement(sketches: SketchArrays, others: SketchArrays, scratch: BytesOut, shares: FloatsOut) -> None:
+def _estimate_jaccard(
+    left_sketches: SketchArrays, right_sketches: SketchArrays, scratch: BytesOut, jaccard: FloatsOut
+) -> None:
     """Where a side is dense: the share of substreams whose least value is in both."""
-    for row in range(len(sketches.sizes)):
-        if sketches.headers[row].dense or others.headers[row].dense:
-            left = _minima(sketches, row, scratch)
-            right = _minima(others, row, scratch)
+    for row in range(len(left_sketches.sizes)):
+        if left_sketches.headers[row].dense or right_sketches.headers[row].dense:
+            left = _minima(left_sketches, row, scratch)
+            right = _minima(right_sketches, row, scratch)
             agreeing, filled = rules.compare_minima(left, right)
-            shares[row] = agreeing / max(filled, 1)
+            jaccard[row] = agreeing / max(filled, 1)

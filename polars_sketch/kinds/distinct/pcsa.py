@@ -8,7 +8,7 @@ import numpy as np
 from polars_sketch.core.jit import Floats, Ints
 from polars_sketch.kinds.contract import Headers
 from polars_sketch.kinds.distinct.fixed_array import rules
-from polars_sketch.kinds.distinct.fixed_array.base import FixedArrayKind, classic_share
+from polars_sketch.kinds.distinct.fixed_array.base import FixedArrayKind, classic_weight
 from polars_sketch.kinds.parameters import LEAST, Parameter
 from polars_sketch.kinds.toolkit import intervals
 
@@ -24,14 +24,14 @@ class Pcsa(FixedArrayKind):
     def cell_bytes(self, k: Ints) -> Ints:
         return 4 << k
 
-    def from_cells(self, headers: Headers, totals: Floats, extras: Floats, z: float) -> intervals.Estimates:
+    def from_cells(self, headers: Headers, totals: Floats, small_range_stats: Floats, z: float) -> intervals.Estimates:
         m = 2.0 ** headers["k"]
         classic = m / 0.77351 * 2 ** (totals / m) / (1 + 0.31 / m)
         # Below its range: the load at which one would expect as many set bits as there are.
-        load = np.exp(np.interp(extras / m, *_bits_and_log_loads()))
-        share = classic_share(load, 32)
-        estimate = share * classic + (1 - share) * load * m
-        return estimate, *intervals.relative(estimate, (0.68 + 0.1 * share) / np.sqrt(m - 1), z)
+        load = np.exp(np.interp(small_range_stats / m, *_bits_and_log_loads()))
+        weight = classic_weight(load, 32)
+        estimate = weight * classic + (1 - weight) * load * m
+        return estimate, *intervals.relative(estimate, (0.68 + 0.1 * weight) / np.sqrt(m - 1), z)
 
 
 @functools.cache

@@ -15,11 +15,11 @@ from polars_sketch.kinds.fast_paths import HasPrefilter, Prefilter
 from polars_sketch.kinds.interfaces import CountsDistinct
 from polars_sketch.kinds.parameters import Parameter
 from polars_sketch.kinds.toolkit import faults, hash_counts, intervals
-from polars_sketch.kinds.toolkit.ceilings import CeilingPrefilter
 from polars_sketch.kinds.toolkit.envelope import HEADER_SIZE, EnvelopedKind, bodies_of
-from polars_sketch.kinds.toolkit.extending import followed_by
+from polars_sketch.kinds.toolkit.extending import append_to_groups
 from polars_sketch.kinds.toolkit.heaps import heapify, sift_down
-from polars_sketch.kinds.toolkit.sorting import NO_CEILING, hashes_at
+from polars_sketch.kinds.toolkit.prefilter import HashThresholdPrefilter
+from polars_sketch.kinds.toolkit.sorting import NO_THRESHOLD, hashes_at
 
 
 class Recordinality(EnvelopedKind, CountsDistinct, HasPrefilter):
@@ -30,21 +30,28 @@ class Recordinality(EnvelopedKind, CountsDistinct, HasPrefilter):
     ordered = True
 
     def check(self, sketches: Sketches) -> None:
-        replayed = _records(sketches.headers, bodies_of(sketches.spans), np.arange(len(sketches) + 1))
+        replayed = _find_records(sketches.headers, bodies_of(sketches.spans), np.arange(len(sketches) + 1))
         sketches.headers["fault"] = np.where(replayed.sizes == sketches.spans.sizes, faults.SOUND, faults.BAD_CONTENT)
 
     def extend(
-        self, output_headers: HeadersOut, input_sketches: Sketches, input_offsets: Ints, tokens: Tokens, groups: Ints
+        self,
+        output_headers: HeadersOut,
+        input_sketches: Sketches,
+        input_offsets: Ints,
+        tokens: Tokens,
+        group_offsets: Ints,
     ) -> Spans:
-        return _records(
+        return _find_records(
             output_headers,
-            *followed_by(bodies_of(input_sketches.spans), input_offsets, Spans.cut(tokens.rows, 8 * groups)),
+            *append_to_groups(
+                bodies_of(input_sketches.spans), input_offsets, Spans.cut(tokens.rows, 8 * group_offsets)
+            ),
         )
 
     def prefilter(self, sketches: Sketches) -> Prefilter | None:
-        ceilings = np.empty(len(sketches), np.int64)
-        _records(sketches.headers, bodies_of(sketches.spans), np.arange(len(sketches) + 1), ceilings)
-        return CeilingPrefilter.of(ceilings)
+        thresholds = np.empty(len(sketches), np.int64)
+        _find_records(sketches.headers, bodies_of(sketches.spans), np.arange(len(sketches) + 1), thresholds)
+        return HashThresholdPrefilter.if_useful(thresholds)
 
     def estimate(self, sketches: Sketches) -> Floats:
         records, k = _records_and_k(sketches)
@@ -62,7 +69,7 @@ class Recordinality(EnvelopedKind, CountsDistinct, HasPrefilter):
         below = z * np.sqrt(variance)
         with np.errstate(over="ignore"):
             lower, upper = estimate * np.exp(-(below + 0.5) * step), estimate * np.exp((above + 0.5) * step)
-        lower, upper = intervals.with_whole_misses(lower, upper, z)
+        lower, upper = intervals.widen_for_missed_values(lower, upper, z)
         return np.where(records < k, records, np.maximum(lower, records)), np.where(records < k, records, upper)
 
 
@@ -70,14 +77,16 @@ def _records_and_k(sketches: Sketches) -> tuple[Floats, Floats]:
     return (sketches.spans.sizes - HEADER_SIZE) / 8, sketches.headers["k"] * 1.0
 
 
-def _records(output_headers: Headers, parts: Spans, groups: Ints, ceilings: IntsOut | None = None) -> Spans:
-    """Replay each group of hashes. `ceilings` receives what a hash must be below to be the next record."""
-    ceilings = np.empty(len(output_headers), np.int64) if ceilings is None else ceilings
-    most = min(int(output_headers["k"].max()), group_sums(parts.sizes, groups).max() // 8)
-    scratch = np.empty(most, np.int64), hash_counts.table_for(2 * most)
-    capacity = HEADER_SIZE * len(output_headers) + parts.total_size()
+def _find_records(
+    output_headers: Headers, hashes: Spans, group_offsets: Ints, thresholds: IntsOut | None = None
+) -> Spans:
+    """Replay each group of hashes. `thresholds` receives what a hash must be below to be the next record."""
+    thresholds = np.empty(len(output_headers), np.int64) if thresholds is None else thresholds
+    heap_size = min(int(output_headers["k"].max()), group_sums(hashes.sizes, group_offsets).max() // 8)
+    scratch = np.empty(heap_size, np.int64), hash_counts.table_for(2 * heap_size)
+    capacity = HEADER_SIZE * len(output_headers) + hashes.total_size()
     return Spans.written_by(
-        _replay, len(output_headers), capacity, output_headers, parts.arrays, groups, *scratch, ceilings
+        _replay, len(output_headers), capacity, output_headers, hashes.arrays, group_offsets, *scratch, thresholds
     )
 
 
@@ -85,25 +94,25 @@ def _records(output_headers: Headers, parts: Spans, groups: Ints, ceilings: Ints
 def _replay(
     output_headers: Headers,
     spans: SpanArrays,
-    groups: Ints,
+    group_offsets: Ints,
     heap: IntsOut,
     seen: IntRowsOut,
-    ceilings: IntsOut,
+    thresholds: IntsOut,
     out: Output,
 ) -> None:
     """`heap` has the k smallest hashes so far. Only those can come again below the ceiling, so `seen` needs no more."""
     for group in range(len(output_headers)):
         k, at = output_headers[group].k, out.offsets[group] + HEADER_SIZE
-        count, ceiling, size, room = 0, NO_CEILING, 0, 0
-        for part in range(groups[group], groups[group + 1]):
-            for value in hashes_at(spans, part):
-                if value >= ceiling or value <= 0:
+        count, threshold, table_size, free_keys = 0, NO_THRESHOLD, 0, 0
+        for segment in range(group_offsets[group], group_offsets[group + 1]):
+            for value in hashes_at(spans, segment):
+                if value >= threshold or value <= 0:
                     continue
-                if room == 0:
-                    size, room = hash_counts.start_over(seen, heap[:count])
-                if not hash_counts.add_if_new(seen, size, value):
+                if free_keys == 0:
+                    table_size, free_keys = hash_counts.rebuild(seen, heap[:count])
+                if not hash_counts.add_if_new(seen, table_size, value):
                     continue
-                room -= 1
+                free_keys -= 1
                 write_i64(out.data, at, value)
                 at += 8
                 if count < k:
@@ -114,5 +123,5 @@ def _replay(
                     heapify(heap, count)
                 else:
                     sift_down(heap, count, 0, value)
-                ceiling = heap[0]
-        out.offsets[group + 1], ceilings[group] = at, ceiling
+                threshold = heap[0]
+        out.offsets[group + 1], thresholds[group] = at, threshold

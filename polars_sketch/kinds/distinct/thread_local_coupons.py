@@ -27,34 +27,37 @@ from polars_sketch.core.vectors import at_least_of_64
 from polars_sketch.kinds.distinct.hll import serialization
 from polars_sketch.kinds.toolkit.sparse_or_dense import DENSE
 
-HEADER_ROOM = 64  # Enough for any header, and a whole cache line.
+HEADER_SPACE = 64  # Enough for any header, and a whole cache line.
 BITMAP_LEVELS = 16
-_LG_LEAST_BODY = 7  # So many bytes keep the hash table of the smallest sketches a quarter full at most.
-_RUN = 1024  # So many rows go through the steps of `_add` together, with their scratch on the stack.
-_ROWS_A_SLOT = 16  # After so many, the floor is looked for again.
-_USEFUL_FLOOR = 2  # From here on, three coupons in four can be passed over.
+_LG_MIN_BODY_SIZE = 7  # So many bytes keep the hash table of the smallest sketches a quarter full at most.
+_BLOCK_SIZE = 1024  # So many rows go through the steps of `_add` together, with their scratch on the stack.
+_FLOOR_INTERVAL = 16  # After so many, the floor is looked for again.
+_MIN_USEFUL_FLOOR = 2  # From here on, three coupons in four can be passed over.
 
 
 @inline
 def stride_of(lg_k: int, as_bitmaps: bool) -> int:
     """The bytes for a group. The room in front is for a header."""
-    return HEADER_ROOM + (1 << max(lg_k + as_bitmaps, _LG_LEAST_BODY))
+    return HEADER_SPACE + (1 << max(lg_k + as_bitmaps, _LG_MIN_BODY_SIZE))
 
 
 class ThreadLocalCoupons:
-    def __init__(self, lg_k: int, groups: int, *, as_bitmaps: bool) -> None:
+    def __init__(self, lg_k: int, group_count: int, *, as_bitmaps: bool) -> None:
         self.lg_k, self.stride = lg_k, stride_of(lg_k, as_bitmaps)
         # A group's memory is cleared when its first value comes.
-        self.table, self._counts = np.empty(0, np.uint8), np.zeros(groups, np.int64)
-        self._spare, self._add = np.empty(self.stride, np.uint8), _add_to_bitmaps if as_bitmaps else _add_to_registers
+        self.table, self._counts = np.empty(0, np.uint8), np.zeros(group_count, np.int64)
+        self._scratch, self._add = np.empty(self.stride, np.uint8), _add_to_bitmaps if as_bitmaps else _add_to_registers
 
-    def add(self, groups: UInt32s, tokens: Tokens, count: int) -> Ints:
-        left, counts = np.empty(len(tokens), np.int64), self._counts[:count]
+    def add(self, group_ids: UInt32s, tokens: Tokens, group_count: int) -> Ints:
+        rejected_rows, counts = np.empty(len(tokens), np.int64), self._counts[:group_count]
         if len(counts) * self.stride > len(self.table):
-            old, self.table = self.table, np.empty(min(2 * len(counts), len(self._counts)) * self.stride, np.uint8)
-            self.table[: len(old)] = old
-        table = _Table(self.table, counts, self.lg_k, count == 1, self._spare)
-        return left[: self._add(table, groups, tokens.rows, left)]
+            old_table, self.table = (
+                self.table,
+                np.empty(min(2 * len(counts), len(self._counts)) * self.stride, np.uint8),
+            )
+            self.table[: len(old_table)] = old_table
+        table = _Table(self.table, counts, self.lg_k, group_count == 1, self._scratch)
+        return rejected_rows[: self._add(table, group_ids, tokens.rows, rejected_rows)]
 
     def counts(self) -> Ints:
         """Up to the last group that got a value."""
@@ -66,19 +69,19 @@ class _Table(NamedTuple):
     counts: IntsOut
     lg_k: int
     has_one_group: bool
-    spare: BytesOut
+    scratch: BytesOut
 
 
 @inline
-def _raise(cells: BytesOut, place: int, coupon: int, as_bitmaps: bool) -> None:
+def _update_cell(cells: BytesOut, offset: int, coupon: int, as_bitmaps: bool) -> None:
     if as_bitmaps:
-        view_u16(cells, place, 1)[0] |= 1 << (coupon >> serialization.SLOT_BITS) >> 1
+        view_u16(cells, offset, 1)[0] |= 1 << (coupon >> serialization.SLOT_BITS) >> 1
     else:
-        cells[place] = max(cells[place], u8(coupon >> serialization.SLOT_BITS))
+        cells[offset] = max(cells[offset], u8(coupon >> serialization.SLOT_BITS))
 
 
 @inline
-def _add_coupon(table: _Table, body: BytesOut, count: int, coupon: int, as_bitmaps: bool) -> int:
+def _add_to_sparse(table: _Table, body: BytesOut, count: int, coupon: int, as_bitmaps: bool) -> int:
     """Add to a sparse sketch. Returns its new count."""
     if count == 0:
         zeroed(body, 0, len(body))
@@ -90,10 +93,10 @@ def _add_coupon(table: _Table, body: BytesOut, count: int, coupon: int, as_bitma
     cells[cell] = coupon
     if count <= serialization.sparse_limit(table.lg_k):
         return count
-    write_bytes(table.spare, 0, body)
+    write_bytes(table.scratch, 0, body)
     zeroed(body, 0, len(body))
-    for kept in view_u32(table.spare, 0, len(cells)):
-        _raise(body, (kept & mask) << as_bitmaps, i64(kept), as_bitmaps)
+    for old_coupon in view_u32(table.scratch, 0, len(cells)):
+        _update_cell(body, (old_coupon & mask) << as_bitmaps, i64(old_coupon), as_bitmaps)
     return DENSE
 
 
@@ -101,77 +104,85 @@ def _add_coupon(table: _Table, body: BytesOut, count: int, coupon: int, as_bitma
 def _floor_of(body: Bytes, as_bitmaps: bool) -> int:
     """A rank up to which no coupon changes any slot."""
     if not as_bitmaps:
-        return serialization.least_of(body)
-    bitmaps, common = view_u16(body, 0, len(body) >> 1), u16(0xFFFF)
+        return serialization.min_register(body)
+    bitmaps, common_bits = view_u16(body, 0, len(body) >> 1), u16(0xFFFF)
     for slot in range(len(bitmaps)):
-        common = u16(common & bitmaps[slot])
-    return trailing_zeros(~u64(common))
+        common_bits = u16(common_bits & bitmaps[slot])
+    return trailing_zeros(~u64(common_bits))
 
 
 @inline
-def _list_above(floor: int, coupons: UInt32s, others: IntsOut) -> int:
+def _list_rows_above(floor: int, coupons: UInt32s, slow_rows: IntsOut) -> int:
     """In one large group few coupons are above the floor, and vector instructions pick those out."""
-    waiting = 0
-    for start in range(0, _RUN, 64):
-        marks = at_least_of_64(coupons, start, u32(min(floor + 1, serialization.MAX_VALUE) << serialization.SLOT_BITS))
-        while marks:
-            others[waiting], marks, waiting = start + trailing_zeros(marks), marks & marks - u64(1), waiting + 1
-    return waiting
+    slow_count = 0
+    for start in range(0, _BLOCK_SIZE, 64):
+        above_floor = at_least_of_64(
+            coupons, start, u32(min(floor + 1, serialization.MAX_VALUE) << serialization.SLOT_BITS)
+        )
+        while above_floor:
+            slow_rows[slow_count], above_floor, slow_count = (
+                start + trailing_zeros(above_floor),
+                above_floor & above_floor - u64(1),
+                slow_count + 1,
+            )
+    return slow_count
 
 
 @inline
-def _add_where_plain(
-    table: _Table, groups: UInt32s, coupons: UInt32s, places: UInt32s, others: IntsOut, as_bitmaps: bool
+def _add_fast_rows(
+    table: _Table, group_ids: UInt32s, coupons: UInt32s, offsets: UInt32s, slow_rows: IntsOut, as_bitmaps: bool
 ) -> int:
     """Deal with the rows that have a cell, or repeat a coupon. Lists the others, and returns how many they are."""
-    cells, counts, waiting = table.cells, table.counts, 0
-    for at in range(len(coupons)):
-        count, place, coupon = counts[groups[at]], places[at], coupons[at]
+    cells, counts, slow_count = table.cells, table.counts, 0
+    for i in range(len(coupons)):
+        count, offset, coupon = counts[group_ids[i]], offsets[i], coupons[i]
         if count == DENSE and not (as_bitmaps and coupon >> serialization.SLOT_BITS > BITMAP_LEVELS):
-            _raise(cells, i64(place), i64(coupon), as_bitmaps)
-        elif count <= 0 or read_u32(cells, place & ~3) != coupon:
-            others[waiting] = at
-            waiting += 1
-    return waiting
+            _update_cell(cells, i64(offset), i64(coupon), as_bitmaps)
+        elif count <= 0 or read_u32(cells, offset & ~3) != coupon:
+            slow_rows[slow_count] = i
+            slow_count += 1
+    return slow_count
 
 
 @inline
-def _add(table: _Table, groups: UInt32s, coupons: UInt32s, left: IntsOut, as_bitmaps: bool) -> int:
-    """List in `left` the rows that are not taken. Returns how many those are."""
+def _add(table: _Table, group_ids: UInt32s, coupons: UInt32s, rejected_rows: IntsOut, as_bitmaps: bool) -> int:
+    """List in `rejected_rows` the rows that are not taken. Returns how many those are."""
     cells, counts, stride, slots = table.cells, table.counts, stride_of(table.lg_k, as_bitmaps), 1 << table.lg_k
-    places, others = view_u32(bytes_of(stack_words(_RUN // 2)), 0, _RUN), stack_ints(_RUN)
-    passed = floor = 0
-    for start in range(0, len(coupons), _RUN):
-        own_groups, own = groups[start : start + _RUN], coupons[start : start + _RUN]
-        if table.has_one_group and counts[0] == DENSE and start & (_ROWS_A_SLOT * slots - 1) == 0:
-            floor = _floor_of(view_u8(cells, HEADER_ROOM, slots << as_bitmaps), as_bitmaps)
-        if floor >= _USEFUL_FLOOR and len(own) == _RUN:
-            waiting = _list_above(floor, own, others)
+    offsets, slow_rows = view_u32(bytes_of(stack_words(_BLOCK_SIZE // 2)), 0, _BLOCK_SIZE), stack_ints(_BLOCK_SIZE)
+    rejected_count = floor = 0
+    for start in range(0, len(coupons), _BLOCK_SIZE):
+        block_group_ids, block = group_ids[start : start + _BLOCK_SIZE], coupons[start : start + _BLOCK_SIZE]
+        if table.has_one_group and counts[0] == DENSE and start & (_FLOOR_INTERVAL * slots - 1) == 0:
+            floor = _floor_of(view_u8(cells, HEADER_SPACE, slots << as_bitmaps), as_bitmaps)
+        if floor >= _MIN_USEFUL_FLOOR and len(block) == _BLOCK_SIZE:
+            slow_count = _list_rows_above(floor, block, slow_rows)
         else:
-            for at in range(len(own)):
-                first = u32(own_groups[at] * u32(stride))
-                places[at] = first + HEADER_ROOM + ((own[at] & slots - 1) << as_bitmaps)
-            waiting = _add_where_plain(table, own_groups, own, places, others, as_bitmaps)
-        for listed in range(waiting):
-            group, coupon = i64(own_groups[others[listed]]), i64(own[others[listed]])
+            for i in range(len(block)):
+                group_start = u32(block_group_ids[i] * u32(stride))
+                offsets[i] = group_start + HEADER_SPACE + ((block[i] & slots - 1) << as_bitmaps)
+            slow_count = _add_fast_rows(table, block_group_ids, block, offsets, slow_rows, as_bitmaps)
+        for j in range(slow_count):
+            group, coupon = i64(block_group_ids[slow_rows[j]]), i64(block[slow_rows[j]])
             if as_bitmaps and coupon >> serialization.SLOT_BITS > BITMAP_LEVELS:
-                left[passed] = start + others[listed]
-                passed += 1
+                rejected_rows[rejected_count] = start + slow_rows[j]
+                rejected_count += 1
             elif counts[group] == DENSE:
-                _raise(cells, group * stride + HEADER_ROOM + ((coupon & slots - 1) << as_bitmaps), coupon, as_bitmaps)
+                _update_cell(
+                    cells, group * stride + HEADER_SPACE + ((coupon & slots - 1) << as_bitmaps), coupon, as_bitmaps
+                )
             elif coupon:
-                body = view_u8(cells, group * stride + HEADER_ROOM, stride - HEADER_ROOM)
-                counts[group] = _add_coupon(table, body, counts[group], coupon, as_bitmaps)
-    return passed
+                body = view_u8(cells, group * stride + HEADER_SPACE, stride - HEADER_SPACE)
+                counts[group] = _add_to_sparse(table, body, counts[group], coupon, as_bitmaps)
+    return rejected_count
 
 
 @kernel
-def _add_to_registers(table: _Table, groups: UInt32s, coupons: UInt32s, left: IntsOut) -> int:
+def _add_to_registers(table: _Table, group_ids: UInt32s, coupons: UInt32s, rejected_rows: IntsOut) -> int:
     """`_add` for `hll`. Every group number is below the length of `table.counts`, and has room in `table.cells`."""
-    return _add(table, groups, coupons, left, False)
+    return _add(table, group_ids, coupons, rejected_rows, False)
 
 
 @kernel
-def _add_to_bitmaps(table: _Table, groups: UInt32s, coupons: UInt32s, left: IntsOut) -> int:
+def _add_to_bitmaps(table: _Table, group_ids: UInt32s, coupons: UInt32s, rejected_rows: IntsOut) -> int:
     """The same for `compact_count`."""
-    return _add(table, groups, coupons, left, True)
+    return _add(table, group_ids, coupons, rejected_rows, True)

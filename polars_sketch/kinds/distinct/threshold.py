@@ -20,12 +20,12 @@ class Threshold(BitmapKind, TestsThreshold):
         # Enough for the default to be exact where t is too small for trials to tell t from 2t.
         return k // 32
 
-    def from_cells(self, headers: Headers, totals: Floats, extras: Floats, z: float) -> intervals.Estimates:
+    def from_cells(self, headers: Headers, totals: Floats, small_range_stats: Floats, z: float) -> intervals.Estimates:
         trials, t = headers["k"] * 1.0, headers["extra"] * 1.0
         return from_zeros(trials - totals, trials, t, -1 / np.log1p(-1 / np.maximum(t, 1.1)), z)
 
     def exceeds(self, sketches: Sketches) -> Flags:
         headers, dense = sketches.headers, sketches.headers["dense"]
-        answers = self.estimate(sketches) > headers["extra"]
-        answers[dense] = self.summaries(sketches[dense])[0] >= 0.75 * headers["k"][dense]
-        return answers
+        is_exceeded = self.estimate(sketches) > headers["extra"]
+        is_exceeded[dense] = self.summaries(sketches[dense])[0] >= 0.75 * headers["k"][dense]
+        return is_exceeded

@@ -32,7 +32,7 @@ from polars_sketch.kinds.interfaces import HasTotal, SelectedByKeys
 from polars_sketch.kinds.parameters import EQUAL_IF_KNOWN, Parameter
 from polars_sketch.kinds.toolkit import faults
 from polars_sketch.kinds.toolkit.datasketches import TUPLE_FAMILY
-from polars_sketch.kinds.toolkit.sorting import NO_CEILING, count_below
+from polars_sketch.kinds.toolkit.sorting import NO_THRESHOLD, count_below
 
 # A header's `extra` is the mode as an entry stores it, plus one. Spark can leave an image with several.
 MODES = ("", "sum", "min", "max", "always_one", "mixed")
@@ -67,49 +67,71 @@ class TupleSketch(Theta, HasTotal, SelectedByKeys):
         return {"lg_k": headers["k"], "mode": np.array(MODES)[headers["extra"]], "seed": seeds}
 
     def extend(
-        self, output_headers: HeadersOut, input_sketches: Sketches, input_offsets: Ints, tokens: Tokens, groups: Ints
+        self,
+        output_headers: HeadersOut,
+        input_sketches: Sketches,
+        input_offsets: Ints,
+        tokens: Tokens,
+        group_offsets: Ints,
     ) -> Spans:
-        keys = super().extend(output_headers, input_sketches, input_offsets, tokens, groups)
-        return _with_numbers(keys, input_sketches, input_offsets, tokens.rows.reshape(-1, 2), groups, output_headers)
+        keys = super().extend(output_headers, input_sketches, input_offsets, tokens, group_offsets)
+        return _with_numbers(
+            keys, input_sketches, input_offsets, tokens.rows.reshape(-1, 2), group_offsets, output_headers
+        )
 
-    def intersection(self, output_headers: HeadersOut, sketches: Sketches, groups: Ints) -> Spans:
-        keys = super().intersection(output_headers, sketches, groups)
-        return _with_numbers(keys, sketches, groups, np.empty((0, 2), np.int64), np.zeros_like(groups), output_headers)
+    def intersection(self, output_headers: HeadersOut, sketches: Sketches, group_offsets: Ints) -> Spans:
+        keys = super().intersection(output_headers, sketches, group_offsets)
+        return _with_numbers(
+            keys, sketches, group_offsets, np.empty((0, 2), np.int64), np.zeros_like(group_offsets), output_headers
+        )
 
     def difference(self, output_headers: HeadersOut, left: Sketches, right: Sketches) -> Spans:
-        keys, own = super().difference(output_headers, left, right), left.headers["kind"] == self.code
-        if not own.any():
+        keys, is_tuple = super().difference(output_headers, left, right), left.headers["kind"] == self.code
+        if not is_tuple.any():
             return keys
-        each = np.arange(own.sum() + 1)
+        single_offsets = np.arange(is_tuple.sum() + 1)
         return keys.replace(
-            own, _with_numbers(keys[own], left[own], each, np.empty((0, 2), np.int64), 0 * each, left[own].headers)
+            is_tuple,
+            _with_numbers(
+                keys[is_tuple],
+                left[is_tuple],
+                single_offsets,
+                np.empty((0, 2), np.int64),
+                0 * single_offsets,
+                left[is_tuple].headers,
+            ),
         )
 
     def total(self, sketches: Sketches) -> Floats:
         sums = np.zeros(len(sketches))
-        _add_up(sketches.spans.arrays, sums)
-        return sums / (serialization.thetas_of(sketches) / NO_CEILING)
+        _sum_numbers(sketches.spans.arrays, sums)
+        return sums / (serialization.thetas_of(sketches) / NO_THRESHOLD)
 
 
 def _with_numbers(
-    keys: Spans, stored: Sketches, stored_groups: Ints, pairs: IntRows, groups: Ints, output_headers: Headers
+    keys: Spans,
+    input_sketches: Sketches,
+    input_offsets: Ints,
+    pairs: IntRows,
+    group_offsets: Ints,
+    output_headers: Headers,
 ) -> Spans:
     """Tuple images with the keys of these Theta images."""
-    inputs = group_sums(stored.headers["extra"] > 0, stored_groups)
-    if ((output_headers["extra"] == _MIXED) & (inputs > 1)).any():
+    tuple_counts = group_sums(input_sketches.headers["extra"] > 0, input_offsets)
+    if ((output_headers["extra"] == _MIXED) & (tuple_counts > 1)).any():
         raise SketchError("cannot combine tuple_sketch sketches whose entries have several modes; build them with one")
-    marks = np.empty(keys.sizes.max() // 8, np.uint8)
-    arguments = keys.arrays, output_headers, stored.arrays, stored_groups, pairs, groups, marks
-    return Spans.written_by(_attach, len(keys), keys.total_size() * serialization.DOUBLE_ENTRY // 8, *arguments)
+    has_number = np.empty(keys.sizes.max() // 8, np.uint8)
+    arguments = keys.arrays, output_headers, input_sketches.arrays, input_offsets, pairs, group_offsets, has_number
+    return Spans.written_by(_attach_numbers, len(keys), keys.total_size() * serialization.DOUBLE_ENTRY // 8, *arguments)
 
 
 @inline
-def _number_at(stored: Bytes, at: int, step: int) -> float:
+def _number_at(serialized: Bytes, at: int, stride: int) -> float:
     """The number of the entry at `at`: a double, or an int32 with its sign."""
     return (
-        read_f64(stored, at + 8)
-        if step == serialization.DOUBLE_ENTRY
-        else float((read_u32(stored, at + 8) ^ 2**31) - 2**31)
+        read_f64(serialized, at + 8)
+        if stride == serialization.DOUBLE_ENTRY
+        else float((read_u32(serialized, at + 8) ^ 2**31) - 2**31)
     )
 
 
@@ -117,30 +139,30 @@ def _number_at(stored: Bytes, at: int, step: int) -> float:
 def _check_modes(sketches: SketchArrays) -> None:
     """Set `extra` from the entries' modes, or a fault for an unknown one. Theta's checks have run."""
     for row in range(len(sketches.sizes)):
-        stored, header = span_at(sketches, row), sketches.headers[row]
+        serialized, header = span_at(sketches, row), sketches.headers[row]
         if header.fault:
             continue
-        step = serialization.entry_size(stored)
-        for at in range(serialization.layout(stored)[0], len(stored), step):
-            mode = read_u8(stored, at + step - 1) + 1
+        stride = serialization.entry_size(serialized)
+        for i in range(serialization.layout(serialized)[0], len(serialized), stride):
+            mode = read_u8(serialized, i + stride - 1) + 1
             header.extra = mode if header.extra == 0 or header.extra == mode else _MIXED
             if mode >= _MIXED:
                 # Only ours fill byte 4. Another writer's summaries may just happen to have the size of Spark's.
-                header.fault, header.extra = faults.BAD_CONTENT if stored[4] else faults.OTHER_SUMMARIES, _MIXED
+                header.fault, header.extra = faults.BAD_CONTENT if serialized[4] else faults.OTHER_SUMMARIES, _MIXED
 
 
 @kernel
-def _add_up(spans: SpanArrays, sums: FloatsOut) -> None:
+def _sum_numbers(spans: SpanArrays, sums: FloatsOut) -> None:
     """Add each sound image's numbers to its place in `sums`."""
     for row in range(len(sums)):
-        stored = span_at(spans, row)
-        step = serialization.entry_size(stored)
-        for at in range(serialization.layout(stored)[0], len(stored), step):
-            sums[row] += _number_at(stored, at, step)
+        serialized = span_at(spans, row)
+        stride = serialization.entry_size(serialized)
+        for i in range(serialization.layout(serialized)[0], len(serialized), stride):
+            sums[row] += _number_at(serialized, i, stride)
 
 
 @inline
-def _add(entries: BytesOut, hashes: Ints, marks: BytesOut, key: int, number: float, mode: int) -> None:
+def _update_summary(entries: BytesOut, hashes: Ints, has_number: BytesOut, key: int, number: float, mode: int) -> None:
     """If the result has this key, join the number to its own. NaN is the least or greatest only of NaNs."""
     if not len(hashes) or key > hashes[len(hashes) - 1]:
         return
@@ -148,50 +170,59 @@ def _add(entries: BytesOut, hashes: Ints, marks: BytesOut, key: int, number: flo
     if hashes[index] != key:
         return
     at = index * serialization.DOUBLE_ENTRY
-    if marks[index]:
-        before = read_f64(entries, at + 8)
+    if has_number[index]:
+        current = read_f64(entries, at + 8)
         if mode == _SUM:
-            number += before
-        elif number != number or (before < number if mode == _MIN else before > number):
-            number = before
-    marks[index], entries[at + 16] = True, mode - 1
+            number += current
+        elif number != number or (current < number if mode == _MIN else current > number):
+            number = current
+    has_number[index], entries[at + 16] = True, mode - 1
     write_i64(entries, at + 8, bits_of(number + 0.0) if number == number else NAN_BITS)
 
 
 @kernel
-def _attach(
+def _attach_numbers(
     keys: SpanArrays,
     output_headers: Headers,
-    stored: SketchArrays,
-    stored_groups: Ints,
+    input_sketches: SketchArrays,
+    input_offsets: Ints,
     pairs: IntRows,
-    groups: Ints,
-    marks: BytesOut,
+    group_offsets: Ints,
+    has_number: BytesOut,
     out: Output,
 ) -> None:
     """Write each Theta image of `keys` as a Tuple image, with the numbers that the group's sketches and pairs give.
 
-    Every key occurs in some input that has numbers. `marks` is room for a byte for each key of the largest result.
+    Every key occurs in some input that has numbers. `has_number` is room for a byte for each key of the largest result.
     """
     for group in range(len(output_headers)):
-        theta, at = span_at(keys, group), out.offsets[group]
-        start, count, _ = serialization.layout(theta)
+        theta_sketch, at = span_at(keys, group), out.offsets[group]
+        start, count, _ = serialization.layout(theta_sketch)
         hashes, entries = (
-            view_i64(theta, start, count),
+            view_i64(theta_sketch, start, count),
             view_u8(out.data, at + start, count * serialization.DOUBLE_ENTRY),
         )
-        write_bytes(out.data, at, view_u8(theta, 0, start))
-        out.data[at + 2], out.data[at + 3], out.data[at + 4] = TUPLE_FAMILY, 1, theta[3]
+        write_bytes(out.data, at, view_u8(theta_sketch, 0, start))
+        out.data[at + 2], out.data[at + 3], out.data[at + 4] = TUPLE_FAMILY, 1, theta_sketch[3]
         for index in range(count):
             write_i64(entries, index * serialization.DOUBLE_ENTRY, hashes[index])
-            marks[index] = False
-        for row in range(stored_groups[group], stored_groups[group + 1]):
-            own = span_at(stored, row)
-            step = serialization.entry_size(own)
-            if stored.headers[row].extra:  # A Theta that only selects keys has no mode, and no numbers.
-                for entry in range(serialization.layout(own)[0], len(own), step):
-                    mode = read_u8(own, entry + step - 1) + 1
-                    _add(entries, hashes, marks, read_i64(own, entry), _number_at(own, entry, step), mode)
-        for row in range(groups[group], groups[group + 1]):
-            _add(entries, hashes, marks, pairs[row, 0], float_of(pairs[row, 1]), output_headers[group].extra)
+            has_number[index] = False
+        for row in range(input_offsets[group], input_offsets[group + 1]):
+            serialized = span_at(input_sketches, row)
+            stride = serialization.entry_size(serialized)
+            if input_sketches.headers[row].extra:  # A Theta that only selects keys has no mode, and no numbers.
+                for entry in range(serialization.layout(serialized)[0], len(serialized), stride):
+                    mode = read_u8(serialized, entry + stride - 1) + 1
+                    _update_summary(
+                        entries,
+                        hashes,
+                        has_number,
+                        read_i64(serialized, entry),
+                        _number_at(serialized, entry, stride),
+                        mode,
+                    )
+        for row in range(group_offsets[group], group_offsets[group + 1]):
+            _update_summary(
+                entries, hashes, has_number, pairs[row, 0], float_of(pairs[row, 1]), output_headers[group].extra
+            )
         out.offsets[group + 1] = at + start + len(entries)

@@ -8,4 +8,4 @@ class AdaptiveSample(DistinctSample):
 
     name = "adaptive_sample"
     code = 11
-    halves = True
+    halves_threshold = True

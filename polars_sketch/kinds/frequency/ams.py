@@ -40,14 +40,29 @@ class Ams(EnvelopedKind, HasMoments, CountsRows):
         _check(sketches.arrays)
 
     def extend(
-        self, output_headers: HeadersOut, input_sketches: Sketches, input_offsets: Ints, tokens: Tokens, groups: Ints
+        self,
+        output_headers: HeadersOut,
+        input_sketches: Sketches,
+        input_offsets: Ints,
+        tokens: Tokens,
+        group_offsets: Ints,
     ) -> Spans:
-        total_weights(self, input_sketches.weights_in(input_offsets), tokens, groups)
-        variables = np.minimum(input_sketches.entries_in(input_offsets) + np.diff(groups), output_headers["k"])
+        total_weights(self, input_sketches.weights_per_group(input_offsets), tokens, group_offsets)
+        variables = np.minimum(
+            input_sketches.entries_per_group(input_offsets) + np.diff(group_offsets), output_headers["k"]
+        )
         capacity, table = (HEADER_SIZE + 8 + 16 * variables).sum(), hash_counts.table_for(variables.max())
         stored = input_sketches.spans.arrays, input_offsets
         return Spans.written_by(
-            _extend, len(output_headers), capacity, output_headers, *stored, tokens.rows, groups, variables, table
+            _extend,
+            len(output_headers),
+            capacity,
+            output_headers,
+            *stored,
+            tokens.rows,
+            group_offsets,
+            variables,
+            table,
         )
 
     def moment(self, sketches: Sketches, k: int) -> Floats:
@@ -55,11 +70,11 @@ class Ams(EnvelopedKind, HasMoments, CountsRows):
         spans = sketches.spans
         pairs = Spans(spans.addresses + HEADER_SIZE + 8, 16 * variables, spans.owners).packed()[0].view(np.int64)
         with np.errstate(over="ignore"):
-            totals = np.add.reduceat(power_steps(pairs[1::2], k), offsets_of(variables)[:-1])
+            totals = np.add.reduceat(power_differences(pairs[1::2], k), offsets_of(variables)[:-1])
             return totals * (sketches.headers["weight"] / variables)
 
 
-def power_steps(counts: Ints, k: int) -> Floats:
+def power_differences(counts: Ints, k: int) -> Floats:
     """v^k - (v-1)^k: exact while the powers are, and without cancellation or inf - inf beyond."""
     v = counts.astype(np.float64)
     with np.errstate(all="ignore"):
@@ -73,22 +88,22 @@ def _check(sketches: SketchArrays) -> None:
     for row in range(len(sketches.sizes)):
         words, header = words_at(sketches, row), sketches.headers[row]
         rows = words[0] if len(words) else 0
-        sound = (
+        is_valid = (
             not header.dense
             and 0 < rows <= MAX_WEIGHT
             and sketches.sizes[row] == HEADER_SIZE + 8 + 16 * min(rows, header.k)
         )
-        if sound:
-            for at in range(1, len(words), 2):
-                sound &= words[at] > 0 and 0 < words[at + 1] <= rows
+        if is_valid:
+            for i in range(1, len(words), 2):
+                is_valid &= words[i] > 0 and 0 < words[i + 1] <= rows
         header.weight, header.entries = rows, len(words) >> 1
-        header.fault = faults.SOUND if sound else faults.BAD_CONTENT
+        header.fault = faults.SOUND if is_valid else faults.BAD_CONTENT
 
 
 @inline
-def _variable_for(position: int, variables: int, stream: int) -> int:
+def _variable_for(position: int, variables: int, random_seed: int) -> int:
     """Reservoir sampling, with the draw a function of the position, so that batching changes nothing."""
-    return position if position < variables else scale_to(remix(stream, position), position + 1)
+    return position if position < variables else scale_to(remix(random_seed, position), position + 1)
 
 
 @kernel
@@ -97,50 +112,53 @@ def _extend(
     spans: SpanArrays,
     input_offsets: Ints,
     hashes: Ints,
-    groups: Ints,
-    room: Ints,
+    group_offsets: Ints,
+    variable_counts: Ints,
     table: IntRowsOut,
     out: Output,
 ) -> None:
     """Write each group's body: a copy of its one prior, if it has any, which then goes on with its hashes.
 
-    `room` is how many variables each group may end with, and `table` has room for the most of those.
+    `variable_counts` is how many variables each group may end with, and `table` has room for the most of those.
     """
     for group in range(len(output_headers)):
-        variables, stream, start = (
+        variables, random_seed, start = (
             output_headers[group].k,
             remix(output_headers[group].seed, 0),
             out.offsets[group] + HEADER_SIZE,
         )
-        own, pairs = hashes[groups[group] : groups[group + 1]], view_i64(out.data, start + 8, 2 * room[group])
-        before = 0
-        for prior in range(input_offsets[group], input_offsets[group + 1]):
-            words = words_at(spans, prior)
+        group_hashes, pairs = (
+            hashes[group_offsets[group] : group_offsets[group + 1]],
+            view_i64(out.data, start + 8, 2 * variable_counts[group]),
+        )
+        input_rows = 0
+        for row in range(input_offsets[group], input_offsets[group + 1]):
+            words = words_at(spans, row)
             write_bytes(out.data, start, words)
-            before = words[0]
+            input_rows = words[0]
         # First see where each variable ends up; then count only those values.
-        position = before
-        for value in own:
+        position = input_rows
+        for value in group_hashes:
             if value:
-                chosen = _variable_for(position, variables, stream)
-                if chosen < variables:
-                    pairs[2 * chosen] = value
+                variable = _variable_for(position, variables, random_seed)
+                if variable < variables:
+                    pairs[2 * variable] = value
                 position += 1
-        used = min(position, variables)
-        size = hash_counts.clear(table, used)
-        for chosen in range(used):
-            table[hash_counts.slot_of(table, size, pairs[2 * chosen]), KEY] = pairs[2 * chosen]
-        position = before
-        for value in own:
+        used_variables = min(position, variables)
+        size = hash_counts.clear(table, used_variables)
+        for variable in range(used_variables):
+            table[hash_counts.slot_of(table, size, pairs[2 * variable]), KEY] = pairs[2 * variable]
+        position = input_rows
+        for value in group_hashes:
             if value:
                 slot = hash_counts.slot_of(table, size, value)
                 if table[slot, KEY]:
-                    chosen = _variable_for(position, variables, stream)
-                    if chosen < variables:
-                        pairs[2 * chosen + 1] = -table[slot, COUNT]
+                    variable = _variable_for(position, variables, random_seed)
+                    if variable < variables:
+                        pairs[2 * variable + 1] = -table[slot, COUNT]
                     table[slot, COUNT] += 1
                 position += 1
-        for chosen in range(used):
-            pairs[2 * chosen + 1] += table[hash_counts.slot_of(table, size, pairs[2 * chosen]), COUNT]
+        for variable in range(used_variables):
+            pairs[2 * variable + 1] += table[hash_counts.slot_of(table, size, pairs[2 * variable]), COUNT]
         write_i64(out.data, start, position)
-        out.offsets[group + 1] = start + 8 + 16 * used if position else start
+        out.offsets[group + 1] = start + 8 + 16 * used_variables if position else start

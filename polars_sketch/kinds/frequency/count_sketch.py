@@ -5,7 +5,7 @@ import numpy as np
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import Floats
 from polars_sketch.kinds.contract import Headers, Sketches
-from polars_sketch.kinds.frequency.counter_table import answers
+from polars_sketch.kinds.frequency.counter_table import queries
 from polars_sketch.kinds.frequency.counter_table.base import DEPTH, CounterTableKind
 from polars_sketch.kinds.interfaces import HasMoments, SizesJoins
 
@@ -25,7 +25,9 @@ class CountSketch(CounterTableKind, HasMoments, SizesJoins):
         return self.join_size(sketches.headers, sketches, sketches)
 
     def join_size(self, output_headers: Headers, left: Sketches, right: Sketches) -> Floats:
-        totals = output_headers["k"] * output_headers["extra"] * (left.headers["dense"] | right.headers["dense"])
-        counters, found = np.empty((2, totals.max()), np.int64), np.empty(len(left))
-        answers.join_sizes(left.arrays, right.arrays, counters, np.empty(DEPTH.highest), found)
-        return found
+        counter_counts = (
+            output_headers["k"] * output_headers["extra"] * (left.headers["dense"] | right.headers["dense"])
+        )
+        counters, join_sizes = np.empty((2, counter_counts.max()), np.int64), np.empty(len(left))
+        queries.join_sizes(left.arrays, right.arrays, counters, np.empty(DEPTH.highest), join_sizes)
+        return join_sizes

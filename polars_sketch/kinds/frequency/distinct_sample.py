@@ -9,7 +9,7 @@ from polars_sketch.kinds.contract import Headers
 from polars_sketch.kinds.frequency.value_counts.base import Inputs
 from polars_sketch.kinds.frequency.value_counts.entries import InputArrays
 from polars_sketch.kinds.frequency.value_counts.sample import Sample
-from polars_sketch.kinds.toolkit.sorting import NO_CEILING, offer, trim, workspace
+from polars_sketch.kinds.toolkit.sorting import NO_THRESHOLD, offer, sort_buffers_for, trim
 
 
 class DistinctSample(Sample):
@@ -17,23 +17,27 @@ class DistinctSample(Sample):
 
     name = "distinct_sample"
     code = 10
-    halves: ClassVar[bool] = False
+    halves_threshold: ClassVar[bool] = False
 
-    def lower_ceilings(self, output_headers: Headers, inputs: Inputs, ceilings: IntsOut) -> None:
-        work = workspace(output_headers["k"].max(), inputs.lengths.max())
-        _leave_k(output_headers, inputs.arrays, self.halves, work, ceilings)
+    def lower_thresholds(self, output_headers: Headers, inputs: Inputs, thresholds: IntsOut) -> None:
+        buffers = sort_buffers_for(output_headers["k"].max(), inputs.lengths.max())
+        _find_thresholds(output_headers, inputs.arrays, self.halves_threshold, buffers, thresholds)
 
 
 @kernel
-def _leave_k(output_headers: Headers, inputs: InputArrays, halves: bool, work: IntRowsOut, ceilings: IntsOut) -> None:
-    """Lower each group's ceiling until k hashes at most lie below it; with `halves`, down to a power of two.
+def _find_thresholds(
+    output_headers: Headers, inputs: InputArrays, halves_threshold: bool, buffers: IntRowsOut, thresholds: IntsOut
+) -> None:
+    """Lower each group's ceiling until k hashes at most lie below it; with `halves_threshold`, down to a power of two.
 
-    `work` is a `workspace` for the largest k.
+    `buffers` is a `sort_buffers_for` for the largest k.
     """
-    stored, stored_groups, tokens, groups = inputs
+    stored, stored_offsets, tokens, group_offsets = inputs
     for group in range(len(output_headers)):
-        k, count, ceiling = i64(output_headers[group].k), 0, ceilings[group]
-        for rows, offsets in ((stored, stored_groups), (tokens, groups)):
-            count, ceiling = offer(work, count, k, ceiling, rows[offsets[group] : offsets[group + 1], HASH])
-        ceiling = trim(work, count, k, ceiling)[1]
-        ceilings[group] = 1 << 63 - leading_zeros(u64(ceiling)) if halves and ceiling < NO_CEILING else ceiling
+        k, count, threshold = i64(output_headers[group].k), 0, thresholds[group]
+        for rows, offsets in ((stored, stored_offsets), (tokens, group_offsets)):
+            count, threshold = offer(buffers, count, k, threshold, rows[offsets[group] : offsets[group + 1], HASH])
+        threshold = trim(buffers, count, k, threshold)[1]
+        thresholds[group] = (
+            1 << 63 - leading_zeros(u64(threshold)) if halves_threshold and threshold < NO_THRESHOLD else threshold
+        )

@@ -24,7 +24,7 @@ class Exact(Sample, CountsOverlap, HasMoments, SizesJoins, FindsValues, CountsRo
     code = 9
     size = Parameter("size", 0, 0)
 
-    def lower_ceilings(self, output_headers: Headers, inputs: Inputs, ceilings: IntsOut) -> None:
+    def lower_thresholds(self, output_headers: Headers, inputs: Inputs, thresholds: IntsOut) -> None:
         pass
 
     def is_consistent(self, headers: Headers, stored: ValueCounts) -> Flags:
@@ -40,39 +40,44 @@ class Exact(Sample, CountsOverlap, HasMoments, SizesJoins, FindsValues, CountsRo
         return sketches.headers["entries"] * 1.0
 
     def overlap(self, output_headers: HeadersOut, left: Sketches, right: Sketches) -> tuple[Floats, Floats]:
-        shared = _joined(left, right)[0]
-        return shared, self.estimate(left) + self.estimate(right) - shared
+        shared_values = _overlap_and_join_size(left, right)[0]
+        return shared_values, self.estimate(left) + self.estimate(right) - shared_values
 
     def join_size(self, output_headers: HeadersOut, left: Sketches, right: Sketches) -> Floats:
-        return _joined(left, right)[1]
+        return _overlap_and_join_size(left, right)[1]
 
     def moment(self, sketches: Sketches, k: int) -> Floats:
         stored = body.parse(sketches)
         with np.errstate(over="ignore"):
             return np.add.reduceat(stored.entries[:, COUNT] ** float(k), stored.groups[:-1])
 
-    def contains(self, sketches: Sketches, which: Ints, tokens: Tokens) -> Flags:
-        return self.frequency(sketches, which, tokens.rows) > 0
+    def contains(self, sketches: Sketches, sketch_indices: Ints, tokens: Tokens) -> Flags:
+        return self.frequency(sketches, sketch_indices, tokens.rows) > 0
 
 
-def _joined(left: Sketches, right: Sketches) -> tuple[Floats, Floats]:
-    first, second = body.parse(left), body.parse(right)
-    values, rows = np.zeros((2, len(left)))
-    _join(first.entries, first.groups, second.entries, second.groups, values, rows)
-    return values, rows
+def _overlap_and_join_size(left: Sketches, right: Sketches) -> tuple[Floats, Floats]:
+    left_counts, right_counts = body.parse(left), body.parse(right)
+    shared_values, join_rows = np.zeros((2, len(left)))
+    _join(left_counts.entries, left_counts.groups, right_counts.entries, right_counts.groups, shared_values, join_rows)
+    return shared_values, join_rows
 
 
 @kernel
 def _join(
-    left: IntRows, left_groups: Ints, right: IntRows, right_groups: Ints, values: FloatsOut, rows: FloatsOut
+    left: IntRows,
+    left_offsets: Ints,
+    right: IntRows,
+    right_offsets: Ints,
+    shared_values: FloatsOut,
+    join_rows: FloatsOut,
 ) -> None:
     """For each pair, add up the shared values and the rows of their join. Both sides' entries are in stored order."""
-    for pair in range(len(values)):
-        i, j = left_groups[pair], right_groups[pair]
-        while i < left_groups[pair + 1] and j < right_groups[pair + 1]:
+    for pair in range(len(shared_values)):
+        i, j = left_offsets[pair], right_offsets[pair]
+        while i < left_offsets[pair + 1] and j < right_offsets[pair + 1]:
             order = compare(left, i, right, j)
             if order == 0:
-                values[pair] += 1
-                rows[pair] += float(left[i, COUNT]) * right[j, COUNT]
+                shared_values[pair] += 1
+                join_rows[pair] += float(left[i, COUNT]) * right[j, COUNT]
             i += order <= 0
             j += order >= 0

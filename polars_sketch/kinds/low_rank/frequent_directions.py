@@ -17,13 +17,13 @@ from polars_sketch.kinds.interfaces import HasSpectrum, Spectrum
 from polars_sketch.kinds.parameters import EQUAL_IF_KNOWN, Parameter
 from polars_sketch.kinds.toolkit import faults
 from polars_sketch.kinds.toolkit.envelope import HEADER_SIZE, EnvelopedKind, bodies_of
-from polars_sketch.kinds.toolkit.extending import followed_by
+from polars_sketch.kinds.toolkit.extending import append_to_groups
 
 _HEADER_FLOATS = HEADER_SIZE // 8
-_STACK_FLOATS = 1 << 22  # The most that one call of LAPACK gets.
+_MAX_FLOATS_PER_CALL = 1 << 22  # The most that one call of LAPACK gets.
 # A block costs its shorter side cubed, so narrow rows can come in long blocks.
-_MOST_NARROW, _NARROW_BLOCK, _WIDE_BLOCK = 256, 4096, 128
-_LEAST_SHRINKING = 4  # A block has at least so many times the rows that are kept of it.
+_MAX_NARROW_DIMENSIONS, _NARROW_BLOCK, _WIDE_BLOCK = 256, 4096, 128
+_MIN_SHRINK_FACTOR = 4  # A block has at least so many times the rows that are kept of it.
 # Shrinking sums squares, so a stored number may exceed any input by the root of their count.
 _MAX_STORED = MAX_MAGNITUDE * 1e20
 
@@ -37,97 +37,102 @@ class FrequentDirections(EnvelopedKind, HasSpectrum):
     seeded = False
     ordered = True
 
-    def complete_output_header(self, target: HeadersOut, tokens: Tokens | None) -> None:
+    def complete_output_header(self, output_header: HeadersOut, tokens: Tokens | None) -> None:
         if tokens is not None:
-            target["extra"] = tokens.rows.shape[1]
+            output_header["extra"] = tokens.rows.shape[1]
 
     def check(self, sketches: Sketches) -> None:
         headers, bodies = sketches.headers, bodies_of(sketches.spans)
-        rows, rest = np.divmod(bodies.sizes, 8 * np.maximum(headers["extra"], 1))
-        sound = (rest == 0) & (rows <= headers["k"]) & (headers["extra"] > 0) & ~headers["dense"]
-        data, offsets = bodies[sound].packed()
-        sound[sound] = group_sums(~(np.abs(data.view(np.float64)) <= _MAX_STORED), offsets // 8) == 0
-        headers["entries"], headers["fault"] = rows, np.where(sound, faults.SOUND, faults.BAD_CONTENT)
+        rows, remainder = np.divmod(bodies.sizes, 8 * np.maximum(headers["extra"], 1))
+        is_valid = (remainder == 0) & (rows <= headers["k"]) & (headers["extra"] > 0) & ~headers["dense"]
+        data, offsets = bodies[is_valid].packed()
+        is_valid[is_valid] = group_sums(~(np.abs(data.view(np.float64)) <= _MAX_STORED), offsets // 8) == 0
+        headers["entries"], headers["fault"] = rows, np.where(is_valid, faults.SOUND, faults.BAD_CONTENT)
 
     def extend(
-        self, output_headers: HeadersOut, input_sketches: Sketches, input_offsets: Ints, tokens: Tokens, groups: Ints
+        self,
+        output_headers: HeadersOut,
+        input_sketches: Sketches,
+        input_offsets: Ints,
+        tokens: Tokens,
+        group_offsets: Ints,
     ) -> Spans:
         if not len(tokens):
-            return _stacked(output_headers, input_sketches.spans, input_offsets)
+            return _merge_sketches(output_headers, input_sketches.spans, input_offsets)
         present = ~np.isnan(tokens.rows[:, :1]).all(axis=1)
         rows = tokens.rows if present.all() else tokens.rows[present]
-        of_tokens = _write(*_reduce(rows, offsets_of(present)[groups], int(output_headers[0]["k"])))
+        token_sketches = _write_bodies(*_reduce(rows, offsets_of(present)[group_offsets], int(output_headers[0]["k"])))
         return (
-            _stacked(output_headers, *followed_by(input_sketches.spans, input_offsets, of_tokens))
+            _merge_sketches(output_headers, *append_to_groups(input_sketches.spans, input_offsets, token_sketches))
             if len(input_sketches)
-            else of_tokens
+            else token_sketches
         )
 
     def spectrum(self, sketches: Sketches) -> Spectrum:
         headers = sketches.headers
         counts = np.minimum(headers["entries"], headers["extra"])
         values, vectors = np.empty(counts.sum()), np.empty((counts * headers["extra"]).sum())
-        for chosen, rows, dimensions in _split_by(headers["entries"], headers["extra"]):
-            stack = _rows_of(sketches.spans[chosen], dimensions).reshape(-1, rows, dimensions)
-            _, found, basis = np.linalg.svd(stack, full_matrices=False)
+        for has_shape, rows, dimensions in _split_by(headers["entries"], headers["extra"]):
+            stack = _rows_of(sketches.spans[has_shape], dimensions).reshape(-1, rows, dimensions)
+            _, singular_values, basis = np.linalg.svd(stack, full_matrices=False)
             # A direction's sign is arbitrary. Its largest element is made positive, so that runs agree.
             basis *= np.sign(np.take_along_axis(basis, np.abs(basis).argmax(axis=2, keepdims=True), axis=2))
-            values[np.repeat(chosen, counts)] = found.ravel()
-            vectors[np.repeat(chosen, counts * headers["extra"])] = basis.ravel()
+            values[np.repeat(has_shape, counts)] = singular_values.ravel()
+            vectors[np.repeat(has_shape, counts * headers["extra"])] = basis.ravel()
         return Spectrum(values, counts, vectors, headers["extra"])
 
 
-def _stacked(output_headers: Headers, parts: Spans, groups: Ints) -> Spans:
+def _merge_sketches(output_headers: Headers, sketches: Spans, group_offsets: Ints) -> Spans:
     """One sketch from the rows of each group of sketches."""
-    results, body_sizes = Spans.nulls(len(output_headers)), group_sums(parts.sizes - HEADER_SIZE, groups)
-    for chosen, rank, dimensions in _split_by(output_headers["k"], output_headers["extra"]):
-        rows = _rows_of(parts[np.repeat(chosen, np.diff(groups))], dimensions)
-        own_groups = offsets_of(body_sizes[chosen] // (rows.shape[1] * rows.itemsize))
-        results = results.replace(chosen, _write(*_reduce(rows, own_groups, rank)))
+    results, body_sizes = Spans.nulls(len(output_headers)), group_sums(sketches.sizes - HEADER_SIZE, group_offsets)
+    for has_shape, rank, dimensions in _split_by(output_headers["k"], output_headers["extra"]):
+        rows = _rows_of(sketches[np.repeat(has_shape, np.diff(group_offsets))], dimensions)
+        row_offsets = offsets_of(body_sizes[has_shape] // (rows.shape[1] * rows.itemsize))
+        results = results.replace(has_shape, _write_bodies(*_reduce(rows, row_offsets, rank)))
     return results
 
 
 def _split_by(first: Ints, second: Ints) -> Iterator[tuple[Flags, int, int]]:
     """The rows with each pair of values: usually there is only one."""
-    both = first.astype(np.int64) << 32 | second
-    for pair in np.unique(both).tolist():
-        yield both == pair, pair >> 32, pair & 0xFFFFFFFF
+    packed_pairs = first.astype(np.int64) << 32 | second
+    for pair in np.unique(packed_pairs).tolist():
+        yield packed_pairs == pair, pair >> 32, pair & 0xFFFFFFFF
 
 
 def _rows_of(sketches: Spans, dimensions: int) -> Floats:
     return bodies_of(sketches).packed()[0].view(np.float64).reshape(-1, max(dimensions, 1))
 
 
-def _write(rows: Floats, groups: Ints) -> Spans:
-    sizes = np.column_stack([np.full(len(groups) - 1, _HEADER_FLOATS), np.diff(groups) * rows.shape[1]])
+def _write_bodies(rows: Floats, group_offsets: Ints) -> Spans:
+    sizes = np.column_stack([np.full(len(group_offsets) - 1, _HEADER_FLOATS), np.diff(group_offsets) * rows.shape[1]])
     out = np.empty(sizes.sum())
     out[np.repeat(np.tile([False, True], len(sizes)), sizes.ravel())] = rows.ravel()
     return Spans.cut(out, 8 * offsets_of(sizes.sum(axis=1)))
 
 
-def _reduce(rows: Floats, groups: Ints, rank: int) -> tuple[Floats, Ints]:
+def _reduce(rows: Floats, group_offsets: Ints, rank: int) -> tuple[Floats, Ints]:
     """At most `rank` rows for each group."""
     dimensions = rows.shape[1]
-    block = max(_LEAST_SHRINKING * rank, _NARROW_BLOCK if dimensions <= _MOST_NARROW else _WIDE_BLOCK)
-    while np.diff(groups).max() > rank:
-        blocks, block_groups = cut_groups(groups, block)
-        lengths = np.diff(blocks)
-        long = lengths > rank
-        kept = np.where(long, min(rank, dimensions), lengths)
-        starts = offsets_of(kept)
+    block_size = max(_MIN_SHRINK_FACTOR * rank, _NARROW_BLOCK if dimensions <= _MAX_NARROW_DIMENSIONS else _WIDE_BLOCK)
+    while np.diff(group_offsets).max() > rank:
+        block_offsets, blocks_by_group = cut_groups(group_offsets, block_size)
+        lengths = np.diff(block_offsets)
+        is_long = lengths > rank
+        new_lengths = np.where(is_long, min(rank, dimensions), lengths)
+        starts = offsets_of(new_lengths)
         reduced = np.empty((starts[-1], dimensions))
-        reduced[np.repeat(~long, kept)] = rows[np.repeat(~long, lengths)]
+        reduced[np.repeat(~is_long, new_lengths)] = rows[np.repeat(~is_long, lengths)]
         # Padding to a power of two makes few shapes, and so few calls.
-        padded = np.where(long, 1 << np.ceil(np.log2(np.maximum(lengths, 1))).astype(np.int64), 0)
-        for height in np.unique(padded[long]).tolist():
-            alike = np.flatnonzero(padded == height)
-            for some in even_slices(len(alike), max(_STACK_FLOATS // (height * dimensions), 1)):
-                chosen, within = alike[some], np.arange(height)
-                stack = rows.take(blocks[chosen, None] + within, axis=0, mode="clip")
-                stack[within >= lengths[chosen, None]] = 0
-                reduced[starts[chosen, None] + np.arange(min(rank, dimensions))] = _shrink(stack, rank)
-        rows, groups = reduced, starts[block_groups]
-    return rows, groups
+        padded = np.where(is_long, 1 << np.ceil(np.log2(np.maximum(lengths, 1))).astype(np.int64), 0)
+        for height in np.unique(padded[is_long]).tolist():
+            same_height = np.flatnonzero(padded == height)
+            for batch in even_slices(len(same_height), max(_MAX_FLOATS_PER_CALL // (height * dimensions), 1)):
+                block_ids, row_indices = same_height[batch], np.arange(height)
+                stack = rows.take(block_offsets[block_ids, None] + row_indices, axis=0, mode="clip")
+                stack[row_indices >= lengths[block_ids, None]] = 0
+                reduced[starts[block_ids, None] + np.arange(min(rank, dimensions))] = _shrink(stack, rank)
+        rows, group_offsets = reduced, starts[blocks_by_group]
+    return rows, group_offsets
 
 
 def _shrink(stack: Floats, rank: int) -> Floats:
@@ -137,8 +142,8 @@ def _shrink(stack: Floats, rank: int) -> Floats:
     transposed, is_tall = stack.transpose(0, 2, 1), stack.shape[1] >= stack.shape[2]
     squares, vectors = np.linalg.eigh(transposed @ stack if is_tall else stack @ transposed)
     squares, vectors = np.maximum(squares[:, ::-1, None], 0), vectors[:, :, ::-1][:, :, :rank].transpose(0, 2, 1)
-    top = squares[:, :rank]
-    left = top - (squares[:, rank : rank + 1] if squares.shape[1] > rank else 0)
+    top_squares = squares[:, :rank]
+    shrunk_squares = top_squares - (squares[:, rank : rank + 1] if squares.shape[1] > rank else 0)
     if is_tall:
-        return np.sqrt(left) * vectors * scale
-    return np.sqrt(left / np.maximum(top, np.finfo(np.float64).tiny)) * (vectors @ stack) * scale
+        return np.sqrt(shrunk_squares) * vectors * scale
+    return np.sqrt(shrunk_squares / np.maximum(top_squares, np.finfo(np.float64).tiny)) * (vectors @ stack) * scale

@@ -37,14 +37,14 @@ from polars_sketch.kinds.interfaces import FillsUp, TestsMembership
 from polars_sketch.kinds.parameters import LEAST, OF_SMALLER_SKETCH, Parameter
 from polars_sketch.kinds.toolkit import faults, intervals
 from polars_sketch.kinds.toolkit.envelope import HEADER_SIZE, EnvelopedKind, body_at, words_at
-from polars_sketch.kinds.toolkit.sorting import ascends, count_below, workspace
+from polars_sketch.kinds.toolkit.sorting import ascends, count_below, sort_buffers_for
 from polars_sketch.kinds.toolkit.sparse_or_dense import DENSE, Group, fill_or_list, list_hashes
 
 MAX_LG_BLOCKS = 25
 MAX_CAPACITY = 2**32 - 1
 _BLOCK_SIZE = 32
-_WORDS_A_BLOCK = _BLOCK_SIZE // 8  # A filter lists as many tokens as would fill its blocks.
-_BITS_A_VALUE = 8
+_WORDS_PER_BLOCK = _BLOCK_SIZE // 8  # A filter lists as many tokens as would fill its blocks.
+_BITS_PER_VALUE = 8
 _TOKEN_BITS = 58
 _LOOK_AHEAD = 24  # So many tokens before a block is needed, it is asked into the cache.
 _FPP_BITS = 31  # In a header's second parameter, the capacity lies above the bits of a positive float32.
@@ -54,8 +54,8 @@ _DIGITS = 6  # Of a rate, which is kept as a float32.
 
 def false_positive_rate(values: Any, blocks: Any) -> Floats:
     """A block has a Poisson number j of the values, and then lets another pass with probability (1 - (31/32)^j)^8."""
-    passing = sum(math.comb(8, n) * (-1) ** n * np.exp(values / blocks * ((31 / 32) ** n - 1)) for n in range(9))
-    return np.maximum(passing, 0)
+    rate = sum(math.comb(8, n) * (-1) ** n * np.exp(values / blocks * ((31 / 32) ** n - 1)) for n in range(9))
+    return np.maximum(rate, 0)
 
 
 def shape_for(capacity: int, fpp: float) -> tuple[int, int]:
@@ -82,39 +82,54 @@ class Bloom(EnvelopedKind, TestsMembership, FillsUp):
         return False  # Each part would take a whole filter's memory.
 
     def parameters(self, headers: Headers) -> Mapping[str, NDArray[Any]]:
-        bits, which = np.unique(headers["extra"] & (1 << _FPP_BITS) - 1, return_inverse=True)
+        bits, rate_indices = np.unique(headers["extra"] & (1 << _FPP_BITS) - 1, return_inverse=True)
         rates = np.char.mod(f"%.{_DIGITS}g", bits.astype(np.int32).view(np.float32)).astype(np.float64)
-        return {"capacity": headers["extra"] >> _FPP_BITS, "fpp": rates[which]}
+        return {"capacity": headers["extra"] >> _FPP_BITS, "fpp": rates[rate_indices]}
 
     def check(self, sketches: Sketches) -> None:
         _check(sketches.arrays)
 
     def extend(
-        self, output_headers: HeadersOut, input_sketches: Sketches, input_offsets: Ints, tokens: Tokens, groups: Ints
+        self,
+        output_headers: HeadersOut,
+        input_sketches: Sketches,
+        input_offsets: Ints,
+        tokens: Tokens,
+        group_offsets: Ints,
     ) -> Spans:
-        limits = _WORDS_A_BLOCK << output_headers["k"].astype(np.int64)
-        entries = input_sketches.entries_in(input_offsets) + np.diff(groups)
+        limits = _WORDS_PER_BLOCK << output_headers["k"].astype(np.int64)
+        entries = input_sketches.entries_per_group(input_offsets) + np.diff(group_offsets)
         capacity = (HEADER_SIZE + 8 * np.minimum(entries, limits)).sum()
-        inputs = input_sketches.arrays, input_offsets, tokens.rows, groups, workspace(limits.max(), entries.max())
+        inputs = (
+            input_sketches.arrays,
+            input_offsets,
+            tokens.rows,
+            group_offsets,
+            sort_buffers_for(limits.max(), entries.max()),
+        )
         return Spans.written_by(_extend, len(output_headers), capacity, output_headers, *inputs)
 
-    def contains(self, sketches: Sketches, which: Ints, tokens: Tokens) -> Flags:
-        found = np.empty(len(which), np.bool_)
+    def contains(self, sketches: Sketches, sketch_indices: Ints, tokens: Tokens) -> Flags:
+        is_present = np.empty(len(sketch_indices), np.bool_)
         run_all(
-            lambda rows: _probe(sketches.arrays, which[rows], tokens.rows[rows], found[rows]), even_slices(len(which))
+            lambda rows: _probe(sketches.arrays, sketch_indices[rows], tokens.rows[rows], is_present[rows]),
+            even_slices(len(sketch_indices)),
         )
-        return found
+        return is_present
 
     def estimate(self, sketches: Sketches) -> Floats:
-        counted = _count_from(sketches.once(_unset_bits), 2.0 ** sketches.headers["k"])
-        return np.where(sketches.headers["dense"], counted, sketches.headers["entries"])
+        estimates = _estimate_from_zeros(sketches.once(_unset_bits), 2.0 ** sketches.headers["k"])
+        return np.where(sketches.headers["dense"], estimates, sketches.headers["entries"])
 
     def bounds(self, sketches: Sketches, z: float) -> intervals.Bounds:
         headers, zeros, blocks = sketches.headers, sketches.once(_unset_bits), 2.0 ** sketches.headers["k"]
         # A filter with no zero left gets the spread of one that has nearly none.
-        fewest, most = intervals.score(zeros, _dispersion(_count_from(np.maximum(zeros, 1), blocks), blocks), z)
+        min_zeros, max_zeros = intervals.score(
+            zeros, _dispersion(_estimate_from_zeros(np.maximum(zeros, 1), blocks), blocks), z
+        )
         lower, upper = (
-            np.where(headers["dense"], _count_from(one, blocks), headers["entries"]) for one in (most, fewest)
+            np.where(headers["dense"], _estimate_from_zeros(zero_count, blocks), headers["entries"])
+            for zero_count in (max_zeros, min_zeros)
         )
         return lower, upper
 
@@ -130,7 +145,7 @@ def _unset_bits(sketches: Sketches) -> Floats:
     return 256 * 2.0 ** sketches.headers["k"] - ones
 
 
-def _count_from(zeros: Floats, blocks: Floats) -> Floats:
+def _estimate_from_zeros(zeros: Floats, blocks: Floats) -> Floats:
     """The values that leave so many bits unset on average, as each sets a given bit with chance 1 / (32 blocks)."""
     with np.errstate(divide="ignore"):
         return np.log(np.maximum(256 * blocks / zeros, 1)) / -np.log1p(-1 / (32 * blocks))
@@ -138,15 +153,15 @@ def _count_from(zeros: Floats, blocks: Floats) -> Floats:
 
 def _dispersion(values: Floats, blocks: Floats) -> Floats:
     """The variance of the number of unset bits, over its mean."""
-    chance = 1 / (32 * blocks)
-    unset = np.exp(values * np.log1p(-chance))
+    probability = 1 / (32 * blocks)
+    unset = np.exp(values * np.log1p(-probability))
 
-    def covariance(both: Any) -> Floats:
-        """Of two bits that one value sets together with chance `both`, over the chance that one stays unset."""
-        return unset * np.expm1(values * (np.log1p(both - 2 * chance) - 2 * np.log1p(-chance)))
+    def covariance(joint_probability: Any) -> Floats:
+        """Of two bits that one value sets together with chance `joint_probability`, over the chance that one stays unset."""
+        return unset * np.expm1(values * (np.log1p(joint_probability - 2 * probability) - 2 * np.log1p(-probability)))
 
     # A bit can be set together with the 224 in the other words of its block, and with none of the rest.
-    return np.maximum(1 - unset + 224 * covariance(chance / 32) + (256 * blocks - 225) * covariance(0), 0)
+    return np.maximum(1 - unset + 224 * covariance(probability / 32) + (256 * blocks - 225) * covariance(0), 0)
 
 
 @inline
@@ -156,30 +171,30 @@ def _block_at(token: int, lg_blocks: int) -> int:
 
 @inline
 def _add_tokens(blocks: BytesOut, lg_blocks: int, tokens: Ints) -> None:
-    for at in range(len(tokens)):
-        prefetch(address_of(blocks) + _block_at(tokens[min(at + _LOOK_AHEAD, len(tokens) - 1)], lg_blocks))
-        if tokens[at]:
-            set_in_bloom_block(blocks, _block_at(tokens[at], lg_blocks), tokens[at])
+    for i in range(len(tokens)):
+        prefetch(address_of(blocks) + _block_at(tokens[min(i + _LOOK_AHEAD, len(tokens) - 1)], lg_blocks))
+        if tokens[i]:
+            set_in_bloom_block(blocks, _block_at(tokens[i], lg_blocks), tokens[i])
 
 
 @inline
-def _add_blocks(blocks: BytesOut, others: Bytes, halvings: int) -> None:
+def _add_blocks(blocks: BytesOut, input_blocks: Bytes, halvings: int) -> None:
     """Neighbouring blocks of a larger filter fall together."""
-    words, more = view_i64(blocks, 0, len(blocks) >> 3), view_i64(others, 0, len(others) >> 3)
+    words, input_words = view_i64(blocks, 0, len(blocks) >> 3), view_i64(input_blocks, 0, len(input_blocks) >> 3)
     if halvings == 0:
-        for at in range(len(more)):
-            words[at] |= more[at]
+        for i in range(len(input_words)):
+            words[i] |= input_words[i]
     else:
-        for at in range(len(more)):
-            block, word = at >> 2, at & 3
-            words[_WORDS_A_BLOCK * (block >> halvings) + word] |= more[at]
+        for i in range(len(input_words)):
+            block, word = i >> 2, i & 3
+            words[_WORDS_PER_BLOCK * (block >> halvings) + word] |= input_words[i]
 
 
 @helper
 def _ones_in(body: Bytes) -> int:
     words, ones = view_i64(body, 0, len(body) >> 3), 0
-    for at in range(len(words)):
-        ones += set_bits(u64(words[at]))
+    for i in range(len(words)):
+        ones += set_bits(u64(words[i]))
     return ones
 
 
@@ -195,21 +210,21 @@ def _check(sketches: SketchArrays) -> None:
     """Set `fault` and `entries`. A dense filter gets one entry more than a list could have."""
     for row in range(len(sketches.sizes)):
         header, size, words = sketches.headers[row], len(body_at(sketches, row)), words_at(sketches, row)
-        sound = size == _BLOCK_SIZE << header.k
+        is_valid = size == _BLOCK_SIZE << header.k
         if not header.dense:
-            sound = size == 8 * len(words) and size <= _BLOCK_SIZE << header.k and ascends(words, 1 << _TOKEN_BITS)
-        header.entries, header.fault = len(words) + header.dense, faults.SOUND if sound else faults.BAD_CONTENT
+            is_valid = size == 8 * len(words) and size <= _BLOCK_SIZE << header.k and ascends(words, 1 << _TOKEN_BITS)
+        header.entries, header.fault = len(words) + header.dense, faults.SOUND if is_valid else faults.BAD_CONTENT
 
 
 class _Scratch(NamedTuple):
-    work: IntRowsOut
+    buffers: IntRowsOut
     out: BytesOut
     start: int  # The blocks are filled in place, where the body starts in `out`.
 
 
 @helper
-def _fill(group: Group, scratch: _Scratch) -> None:
-    input_sketches, lg_blocks = group.input_sketches, i64(group.target.k)
+def _fill_dense(group: Group, scratch: _Scratch) -> None:
+    input_sketches, lg_blocks = group.input_sketches, i64(group.output_header.k)
     blocks = zeroed(scratch.out, scratch.start, _BLOCK_SIZE << lg_blocks)
     for row in group.rows:
         if input_sketches.headers[row].dense:
@@ -220,8 +235,8 @@ def _fill(group: Group, scratch: _Scratch) -> None:
 
 
 @inline
-def _fewest_values(group: Group, scratch: _Scratch) -> int:
-    return _ones_in(view_u8(scratch.out, scratch.start, _BLOCK_SIZE << group.target.k)) // _BITS_A_VALUE
+def _min_distinct(group: Group, scratch: _Scratch) -> int:
+    return _ones_in(view_u8(scratch.out, scratch.start, _BLOCK_SIZE << group.output_header.k)) // _BITS_PER_VALUE
 
 
 @kernel
@@ -230,39 +245,44 @@ def _extend(
     input_sketches: SketchArrays,
     input_offsets: Ints,
     tokens: Ints,
-    groups: Ints,
-    work: IntRowsOut,
+    group_offsets: Ints,
+    buffers: IntRowsOut,
     out: Output,
 ) -> None:
-    """Write each group's body, and note in its target whether that is dense. `work` has room for the longest list."""
-    for at in range(len(output_headers)):
-        rows, own = range(input_offsets[at], input_offsets[at + 1]), tokens[groups[at] : groups[at + 1]]
-        group = Group(output_headers[at], input_sketches, rows, own, _WORDS_A_BLOCK << output_headers[at].k)
-        start = out.offsets[at] + HEADER_SIZE
-        count = fill_or_list(group, _Scratch(work, out.data, start), list_hashes, _fill, _fewest_values)
-        output_headers[at].dense = count == DENSE
+    """Write each group's body, and note in its target whether that is dense. `buffers` has room for the longest list."""
+    for group_id in range(len(output_headers)):
+        rows, group_tokens = (
+            range(input_offsets[group_id], input_offsets[group_id + 1]),
+            tokens[group_offsets[group_id] : group_offsets[group_id + 1]],
+        )
+        group = Group(
+            output_headers[group_id], input_sketches, rows, group_tokens, _WORDS_PER_BLOCK << output_headers[group_id].k
+        )
+        start = out.offsets[group_id] + HEADER_SIZE
+        count = fill_or_list(group, _Scratch(buffers, out.data, start), list_hashes, _fill_dense, _min_distinct)
+        output_headers[group_id].dense = count == DENSE
         if count == DENSE:
-            out.offsets[at + 1] = start + (_BLOCK_SIZE << output_headers[at].k)
+            out.offsets[group_id + 1] = start + (_BLOCK_SIZE << output_headers[group_id].k)
         else:
-            write_bytes(out.data, start, work[0][:count])
-            out.offsets[at + 1] = start + 8 * count
+            write_bytes(out.data, start, buffers[0][:count])
+            out.offsets[group_id + 1] = start + 8 * count
 
 
 @kernel
-def _probe(sketches: SketchArrays, which: Ints, tokens: Ints, found: FlagsOut) -> None:
-    """Set `found` for each token that is in the filter which `which` names. No filter is empty.
+def _probe(sketches: SketchArrays, sketch_indices: Ints, tokens: Ints, is_present: FlagsOut) -> None:
+    """Set `is_present` for each token that is in the filter which `sketch_indices` names. No filter is empty.
 
     If there is only one filter, all tokens go through one tight loop.
     """
     start = 0
     while start < len(tokens):
-        row, stop = which[start], len(tokens) if len(sketches.sizes) == 1 else start + 1
+        row, stop = sketch_indices[start], len(tokens) if len(sketches.sizes) == 1 else start + 1
         body, lg_blocks, words = body_at(sketches, row), i64(sketches.headers[row].k), words_at(sketches, row)
         if sketches.headers[row].dense:
-            for at in range(start, stop):
-                prefetch(address_of(body) + _block_at(tokens[min(at + _LOOK_AHEAD, stop - 1)], lg_blocks))
-                found[at] = is_in_bloom_block(body, _block_at(tokens[at], lg_blocks), tokens[at])
+            for i in range(start, stop):
+                prefetch(address_of(body) + _block_at(tokens[min(i + _LOOK_AHEAD, stop - 1)], lg_blocks))
+                is_present[i] = is_in_bloom_block(body, _block_at(tokens[i], lg_blocks), tokens[i])
         else:
-            for at in range(start, stop):
-                found[at] = words[min(count_below(words, tokens[at]), len(words) - 1)] == tokens[at]
+            for i in range(start, stop):
+                is_present[i] = words[min(count_below(words, tokens[i]), len(words) - 1)] == tokens[i]
         start = stop

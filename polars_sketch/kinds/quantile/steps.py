@@ -17,57 +17,60 @@ LOWEST, HIGHEST = -1, -2
 class Steps(NamedTuple):
     """For each sketch, ascending keys, and the rows up to and with each."""
 
-    groups: IntsOut
+    group_offsets: IntsOut
     keys: IntsOut
     totals: IntsOut
 
     @staticmethod
-    def room_for(sketches: Sketches) -> "Steps":
-        groups = offsets_of(sketches.headers["entries"])
-        return Steps(groups, *np.empty((2, groups[-1]), np.int64))
+    def allocate(sketches: Sketches) -> "Steps":
+        group_offsets = offsets_of(sketches.headers["entries"])
+        return Steps(group_offsets, *np.empty((2, group_offsets[-1]), np.int64))
 
 
-def steps_at(steps: Steps, which: Ints, shares: Floats) -> Ints:
-    found = np.empty(len(which), np.int64)
-    _steps_at(steps, which, shares, found)
-    return found
+def steps_at(steps: Steps, sketch_indices: Ints, fractions: Floats) -> Ints:
+    step_indices = np.empty(len(sketch_indices), np.int64)
+    _steps_at(steps, sketch_indices, fractions, step_indices)
+    return step_indices
 
 
-def places_at(steps: Steps, which: Ints, shares: Floats) -> Ints:
+def places_at(steps: Steps, sketch_indices: Ints, fractions: Floats) -> Ints:
     """`steps_at`, with the first or the last step in place of an extreme."""
-    found, ends = steps_at(steps, which, shares), [steps.groups[which], steps.groups[which + 1] - 1]
-    return np.select([found == LOWEST, found == HIGHEST], ends, found)
+    step_indices, ends = (
+        steps_at(steps, sketch_indices, fractions),
+        [steps.group_offsets[sketch_indices], steps.group_offsets[sketch_indices + 1] - 1],
+    )
+    return np.select([step_indices == LOWEST, step_indices == HIGHEST], ends, step_indices)
 
 
-def rows_up_to(steps: Steps, which: Ints, keys: Ints) -> Ints:
-    found = np.empty(len(which), np.int64)
-    _rows_up_to(steps, which, keys, found)
-    return found
+def rows_up_to(steps: Steps, sketch_indices: Ints, keys: Ints) -> Ints:
+    ranks = np.empty(len(sketch_indices), np.int64)
+    _rows_up_to(steps, sketch_indices, keys, ranks)
+    return ranks
 
 
-def shares_up_to(steps: Steps, which: Ints, keys: Ints) -> Floats:
-    return rows_up_to(steps, which, keys) / steps.totals[steps.groups[1:] - 1][which]
+def fractions_up_to(steps: Steps, sketch_indices: Ints, keys: Ints) -> Floats:
+    return rows_up_to(steps, sketch_indices, keys) / steps.totals[steps.group_offsets[1:] - 1][sketch_indices]
 
 
 @kernel
-def _steps_at(steps: Steps, which: Ints, shares: Floats, found: IntsOut) -> None:
-    """For each share, find the first step that reaches it in the sketch that `which` names; or LOWEST, or HIGHEST."""
-    for at in range(len(which)):
-        first, end = steps.groups[which[at]], steps.groups[which[at] + 1]
+def _steps_at(steps: Steps, sketch_indices: Ints, fractions: Floats, step_indices: IntsOut) -> None:
+    """For each share, find the first step that reaches it in the sketch that `sketch_indices` names; or LOWEST, or HIGHEST."""
+    for i in range(len(sketch_indices)):
+        first, end = steps.group_offsets[sketch_indices[i]], steps.group_offsets[sketch_indices[i] + 1]
         rows = steps.totals[end - 1]
         # A product just above a whole number is that number: 0.07 * 100 is 7.000000000000001.
-        wanted = i64(math.ceil(shares[at] * rows * (1 - 2.0**-51)))
-        found[at] = first + count_below(steps.totals[first:end], wanted)
-        if wanted <= 1:
-            found[at] = LOWEST
-        elif wanted >= rows or shares[at] == 1:
-            found[at] = HIGHEST
+        rank = i64(math.ceil(fractions[i] * rows * (1 - 2.0**-51)))
+        step_indices[i] = first + count_below(steps.totals[first:end], rank)
+        if rank <= 1:
+            step_indices[i] = LOWEST
+        elif rank >= rows or fractions[i] == 1:
+            step_indices[i] = HIGHEST
 
 
 @kernel
-def _rows_up_to(steps: Steps, which: Ints, keys: Ints, found: IntsOut) -> None:
-    """For each key, write how many rows are at or below it in the sketch that `which` names."""
-    for at in range(len(which)):
-        first, end = steps.groups[which[at]], steps.groups[which[at] + 1]
-        count = end - first if keys[at] == INT_MAX else count_below(steps.keys[first:end], keys[at] + 1)
-        found[at] = steps.totals[first + count - 1] if count else 0
+def _rows_up_to(steps: Steps, sketch_indices: Ints, keys: Ints, ranks: IntsOut) -> None:
+    """For each key, write how many rows are at or below it in the sketch that `sketch_indices` names."""
+    for i in range(len(sketch_indices)):
+        first, end = steps.group_offsets[sketch_indices[i]], steps.group_offsets[sketch_indices[i] + 1]
+        count = end - first if keys[i] == INT_MAX else count_below(steps.keys[first:end], keys[i] + 1)
+        ranks[i] = steps.totals[first + count - 1] if count else 0

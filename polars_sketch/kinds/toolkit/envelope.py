@@ -24,15 +24,15 @@ class EnvelopedKind(Kind):
         return [MagicBytes(f"{magic}{VERSION:02x}{self.code:02x}"), MagicBytes(magic, faults.UNKNOWN_VERSION)]
 
     def open(self, sketches: Sketches) -> None:
-        _open(sketches.arrays)
+        _read_envelopes(sketches.arrays)
         headers, extra = sketches.headers, self.extra
-        sized = (self.size.lowest <= headers["k"]) & (headers["k"] <= self.size.highest)
-        sized &= (extra.lowest <= headers["extra"]) & (headers["extra"] <= extra.highest)
-        in_range = sized & (self.seeded | (headers["seed"] == DEFAULT_SEED))
+        sizes_in_range = (self.size.lowest <= headers["k"]) & (headers["k"] <= self.size.highest)
+        sizes_in_range &= (extra.lowest <= headers["extra"]) & (headers["extra"] <= extra.highest)
+        in_range = sizes_in_range & (self.seeded | (headers["seed"] == DEFAULT_SEED))
         headers["fault"][~in_range & (headers["fault"] == faults.SOUND)] = faults.BAD_SIZE
 
     def sealed(self, output_headers: Headers, spans: Spans) -> Spans:
-        _seal(Sketches(spans, output_headers).arrays)
+        _write_envelopes(Sketches(spans, output_headers).arrays)
         return spans
 
 
@@ -53,39 +53,41 @@ def bodies_of(spans: Spans) -> Spans:
 
 
 @helper
-def checksum_of(image: Bytes, seed_at: int, start: int) -> int:
+def checksum_of(serialized: Bytes, seed_at: int, start: int) -> int:
     """32 bits of the hash of all bytes from `start` on, seeded with the 4 at `seed_at`."""
-    return i64(digest(view_u8(image, start, len(image) - start), read_u32(image, seed_at))[0]) & 0xFFFFFFFF
+    return (
+        i64(digest(view_u8(serialized, start, len(serialized) - start), read_u32(serialized, seed_at))[0]) & 0xFFFFFFFF
+    )
 
 
 @kernel
-def _open(sketches: SketchArrays) -> None:
+def _read_envelopes(sketches: SketchArrays) -> None:
     """Verify each image's length and checksum, and copy its fields to the header; or else set `fault`."""
     for row in range(len(sketches.sizes)):
-        image, header = span_at(sketches, row), sketches.headers[row]
-        if len(image) < HEADER_SIZE or len(image) < read_u32(image, _LENGTH):
+        serialized, header = span_at(sketches, row), sketches.headers[row]
+        if len(serialized) < HEADER_SIZE or len(serialized) < read_u32(serialized, _LENGTH):
             header.fault = faults.TRUNCATED
-        elif len(image) > read_u32(image, _LENGTH):
+        elif len(serialized) > read_u32(serialized, _LENGTH):
             header.fault = faults.TRAILING_BYTES
-        elif read_u32(image, _CHECKSUM) != checksum_of(image, _VERSION, _LENGTH):
+        elif read_u32(serialized, _CHECKSUM) != checksum_of(serialized, _VERSION, _LENGTH):
             header.fault = faults.BAD_CHECKSUM
-        elif read_u16(image, _FORM) > (len(image) > HEADER_SIZE):
+        elif read_u16(serialized, _FORM) > (len(serialized) > HEADER_SIZE):
             header.fault = faults.BAD_LAYOUT
         else:
-            header.k = min(read_u32(image, _SIZE), 2**31 - 1)
-            header.seed, header.extra = read_u32(image, _SEED), read_i64(image, _EXTRA)
-            header.empty, header.dense = len(image) == HEADER_SIZE, read_u16(image, _FORM) == 1
+            header.k = min(read_u32(serialized, _SIZE), 2**31 - 1)
+            header.seed, header.extra = read_u32(serialized, _SEED), read_i64(serialized, _EXTRA)
+            header.empty, header.dense = len(serialized) == HEADER_SIZE, read_u16(serialized, _FORM) == 1
 
 
 @kernel
-def _seal(sketches: SketchArrays) -> None:
+def _write_envelopes(sketches: SketchArrays) -> None:
     """Write each header into the first `HEADER_SIZE` bytes of its image, with the checksum last."""
     for row in range(len(sketches.sizes)):
-        image, header = span_at(sketches, row), sketches.headers[row]
-        write_u32(image, 0, MAGIC)
-        write_u32(image, _VERSION, VERSION | header.kind << 8 | i64(header.dense) << 16)
-        write_u32(image, _LENGTH, len(image))
-        write_u32(image, _SIZE, header.k)
-        write_u32(image, _SEED, header.seed)
-        write_i64(image, _EXTRA, header.extra)
-        write_u32(image, _CHECKSUM, checksum_of(image, _VERSION, _LENGTH))
+        serialized, header = span_at(sketches, row), sketches.headers[row]
+        write_u32(serialized, 0, MAGIC)
+        write_u32(serialized, _VERSION, VERSION | header.kind << 8 | i64(header.dense) << 16)
+        write_u32(serialized, _LENGTH, len(serialized))
+        write_u32(serialized, _SIZE, header.k)
+        write_u32(serialized, _SEED, header.seed)
+        write_i64(serialized, _EXTRA, header.extra)
+        write_u32(serialized, _CHECKSUM, checksum_of(serialized, _VERSION, _LENGTH))

@@ -8,21 +8,23 @@ from polars_sketch.core.tokens import Tokens
 from polars_sketch.kinds.contract import HeadersOut, Kind, Sketches
 
 
-def built(kind: Kind, output_headers: HeadersOut, tokens: Tokens, groups: Ints) -> Spans:
+def built(kind: Kind, output_headers: HeadersOut, tokens: Tokens, group_offsets: Ints) -> Spans:
     """One finished sketch from each group of tokens."""
     return kind.sealed(
-        output_headers, kind.extend(output_headers, Sketches.none(), np.zeros_like(groups), tokens, groups)
+        output_headers,
+        kind.extend(output_headers, Sketches.none(), np.zeros_like(group_offsets), tokens, group_offsets),
     )
 
 
-def merged(kind: Kind, output_headers: HeadersOut, sketches: Sketches, groups: Ints) -> Spans:
+def merged(kind: Kind, output_headers: HeadersOut, sketches: Sketches, group_offsets: Ints) -> Spans:
     """One finished sketch from each group of sketches, none of which is empty."""
     return kind.sealed(
-        output_headers, kind.extend(output_headers, sketches, groups, Tokens.none(kind.token), np.zeros_like(groups))
+        output_headers,
+        kind.extend(output_headers, sketches, group_offsets, Tokens.none(kind.token), np.zeros_like(group_offsets)),
     )
 
 
-def followed_by(parts: Spans, groups: Ints, last_parts: Spans) -> tuple[Spans, Ints]:
+def append_to_groups(spans: Spans, group_offsets: Ints, last_spans: Spans) -> tuple[Spans, Ints]:
     """Each group with one more part at its end, and the groups' new offsets."""
-    order = np.insert(np.arange(len(parts)), groups[1:], len(parts) + np.arange(len(last_parts)))
-    return Spans.concat([parts, last_parts])[order], groups + np.arange(len(groups))
+    order = np.insert(np.arange(len(spans)), group_offsets[1:], len(spans) + np.arange(len(last_spans)))
+    return Spans.concat([spans, last_spans])[order], group_offsets + np.arange(len(group_offsets))

@@ -10,20 +10,20 @@ from polars_sketch.core.memory import scale_to
 KEY, COUNT = 0, 1
 # A quarter full at most: most lookups are for hashes that it lacks.
 _SLOTS_PER_KEY = 4
-_FIRST_KEYS = 16
+_INITIAL_KEYS = 16
 
 
-def table_for(keys: int) -> IntRowsOut:
+def table_for(max_keys: int) -> IntRowsOut:
     """Its last row holds a random multiplier, so that forged hashes cannot pile up. No output depends on it."""
-    table = np.empty((_SLOTS_PER_KEY * int(keys) + 2, 2), np.int64)
+    table = np.empty((_SLOTS_PER_KEY * int(max_keys) + 2, 2), np.int64)
     table[-1, KEY] = secrets.randbits(63) | 1
     return table
 
 
 @inline
-def clear(table: IntRowsOut, keys: int) -> int:
+def clear(table: IntRowsOut, max_keys: int) -> int:
     """Empty as much of the table as this many keys need. Returns that size."""
-    size = _SLOTS_PER_KEY * keys + 1
+    size = _SLOTS_PER_KEY * max_keys + 1
     for slot in range(size):
         table[slot, KEY] = table[slot, COUNT] = 0
     return size
@@ -49,13 +49,13 @@ def add_if_new(table: IntRowsOut, size: int, key: int) -> bool:
 
 
 @helper
-def start_over(table: IntRowsOut, keys: Ints) -> tuple[int, int]:
+def rebuild(table: IntRowsOut, keys: Ints) -> tuple[int, int]:
     """Make the table a set of just these keys. Returns its size, and how many more keys it takes.
 
     That is about as many again, as far as the table has room, so that starting over whenever it is full costs
     a constant time for each key. This way a set grows, and sheds the keys that no longer matter.
     """
-    capacity = min(2 * len(keys) + _FIRST_KEYS, (len(table) - 2) // _SLOTS_PER_KEY)
+    capacity = min(2 * len(keys) + _INITIAL_KEYS, (len(table) - 2) // _SLOTS_PER_KEY)
     size = clear(table, capacity)
     for key in keys:
         add_if_new(table, size, key)

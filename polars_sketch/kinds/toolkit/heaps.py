@@ -4,27 +4,27 @@ from polars_sketch.core.jit import IntsOut, inline
 
 
 @inline
-def sift_down(heap: IntsOut, count: int, at: int, value: int) -> None:
+def sift_down(heap: IntsOut, count: int, index: int, value: int) -> None:
     """Put `value` in place of `heap[at]`."""
-    while 2 * at + 1 < count:
-        child = 2 * at + 1
+    while 2 * index + 1 < count:
+        child = 2 * index + 1
         if child + 1 < count and heap[child + 1] > heap[child]:
             child += 1
         if heap[child] <= value:
             break
-        heap[at] = heap[child]
-        at = child
-    heap[at] = value
+        heap[index] = heap[child]
+        index = child
+    heap[index] = value
 
 
 @inline
 def push(heap: IntsOut, count: int, value: int) -> int:
     """Add `value`. Returns the new count."""
-    at = count
-    while at > 0 and heap[(at - 1) >> 1] < value:
-        heap[at] = heap[(at - 1) >> 1]
-        at = (at - 1) >> 1
-    heap[at] = value
+    index = count
+    while index > 0 and heap[(index - 1) >> 1] < value:
+        heap[index] = heap[(index - 1) >> 1]
+        index = (index - 1) >> 1
+    heap[index] = value
     return count + 1
 
 
@@ -40,13 +40,13 @@ def push_and_pop(heap: IntsOut, count: int, value: int) -> int:
 
 @inline
 def heapify(heap: IntsOut, count: int) -> None:
-    for at in range(count // 2 - 1, -1, -1):
-        sift_down(heap, count, at, heap[at])
+    for i in range(count // 2 - 1, -1, -1):
+        sift_down(heap, count, i, heap[i])
 
 
 @inline
-def heap_sort(pool: IntsOut, count: int) -> None:
-    heapify(pool, count)
+def heap_sort(values: IntsOut, count: int) -> None:
+    heapify(values, count)
     for last in range(count - 1, 0, -1):
-        value, pool[last] = pool[last], pool[0]
-        sift_down(pool, last, 0, value)
+        value, values[last] = values[last], values[0]
+        sift_down(values, last, 0, value)

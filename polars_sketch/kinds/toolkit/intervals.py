@@ -14,19 +14,19 @@ def relative(estimate: Floats, error: Floats, z: float) -> Bounds:
     return estimate / factor, estimate * factor
 
 
-def long_tail(z: float) -> float:
+def poisson_tail_correction(z: float) -> float:
     """How far a Poisson count's upper quantile lies above the normal one, whatever its mean (Cornish and Fisher)."""
     return max(z * z - 1, 0) / 6
 
 
-def with_whole_misses(lower: Floats, upper: Floats, z: float) -> Bounds:
+def widen_for_missed_values(lower: Floats, upper: Floats, z: float) -> Bounds:
     """Just past exact counting, a sketch misses a few whole values, and their number is about Poisson."""
-    return np.maximum(lower - 0.5, 0), upper + 0.5 + long_tail(z)
+    return np.maximum(lower - 0.5, 0), upper + 0.5 + poisson_tail_correction(z)
 
 
-def whole_counts(estimate: Floats, lower: Floats, upper: Floats, z: float) -> Bounds:
-    """`with_whole_misses` as whole numbers. Where a miss is very unlikely, both are the count itself."""
-    tail = np.minimum(long_tail(z), 2 * (upper - estimate))
+def widen_to_integers(estimate: Floats, lower: Floats, upper: Floats, z: float) -> Bounds:
+    """`widen_for_missed_values` as whole numbers. Where a miss is very unlikely, both are the count itself."""
+    tail = np.minimum(poisson_tail_correction(z), 2 * (upper - estimate))
     return np.ceil(lower - 0.5), np.floor(upper + 0.5 + tail)
 
 
@@ -37,7 +37,9 @@ def score(count: Floats, dispersion: Floats, z: float) -> Bounds:
     return np.where(count > 0, lower, 0), (np.sqrt(count + 0.5 + spread**2) + spread) ** 2
 
 
-def sampled(kept: Floats, share: Floats, z: float) -> Bounds:
-    """For a population of which each member was kept with probability `share`."""
-    lower, upper = score(kept, 1 - share, z)
-    return np.maximum(lower / share, kept), np.where(share < 1, upper / share + long_tail(z), kept)
+def sampled(sample_size: Floats, sampling_rate: Floats, z: float) -> Bounds:
+    """For a population of which each member was kept with probability `sampling_rate`."""
+    lower, upper = score(sample_size, 1 - sampling_rate, z)
+    return np.maximum(lower / sampling_rate, sample_size), np.where(
+        sampling_rate < 1, upper / sampling_rate + poisson_tail_correction(z), sample_size
+    )

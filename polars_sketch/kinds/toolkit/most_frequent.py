@@ -8,31 +8,31 @@ from polars_sketch.kinds.interfaces import COUNT
 from polars_sketch.kinds.toolkit.heaps import push, push_and_pop
 
 
-def most_frequent(entries: IntRows, groups: Ints, limit: int) -> tuple[Ints, Ints]:
+def most_frequent(entries: IntRows, group_offsets: Ints, limit: int) -> tuple[Ints, Ints]:
     """The rows of at most `limit` entries of each group, in stored order, and the groups' offsets among them."""
-    kept_groups = offsets_of(np.minimum(np.diff(groups), limit))
-    rows = np.empty(kept_groups[-1], np.int64)
-    _most_frequent(entries, groups, np.empty(limit, np.int64), rows)
-    return rows, kept_groups
+    selected_offsets = offsets_of(np.minimum(np.diff(group_offsets), limit))
+    rows = np.empty(selected_offsets[-1], np.int64)
+    _most_frequent(entries, group_offsets, np.empty(limit, np.int64), rows)
+    return rows, selected_offsets
 
 
 @kernel
-def _most_frequent(entries: IntRows, groups: Ints, heap: IntsOut, rows: IntsOut) -> None:
+def _most_frequent(entries: IntRows, group_offsets: Ints, heap: IntsOut, rows: IntsOut) -> None:
     """List, in order, as many rows of each group as `heap` has room for: those with the highest counts."""
-    listed = 0
-    for group in range(len(groups) - 1):
+    selected_count = 0
+    for group in range(len(group_offsets) - 1):
         # The counts are negated, so that the least of those that are kept is on top.
-        own, size = range(groups[group], groups[group + 1]), 0
-        for row in own:
+        group_rows, size = range(group_offsets[group], group_offsets[group + 1]), 0
+        for row in group_rows:
             if size < len(heap):
                 size = push(heap, size, -entries[row, COUNT])
             else:
                 push_and_pop(heap, size, -entries[row, COUNT])
-        least, ties = -heap[0], 0
-        for at in range(size):
-            ties += heap[at] == -least
-        for row in own:
+        min_count, ties = -heap[0], 0
+        for i in range(size):
+            ties += heap[i] == -min_count
+        for row in group_rows:
             count = entries[row, COUNT]
-            if count > least or (count == least and ties > 0):
-                rows[listed] = row
-                listed, ties = listed + 1, ties - (count == least)
+            if count > min_count or (count == min_count and ties > 0):
+                rows[selected_count] = row
+                selected_count, ties = selected_count + 1, ties - (count == min_count)

@@ -15,8 +15,8 @@ def row_wise(width: int, count: int) -> tuple[Ints, Ints]:
 
 def interleave(*columns: Sketches) -> tuple[Sketches, Ints]:
     """Columns of one length as one group a row."""
-    order, groups = row_wise(len(columns), len(columns[0]))
-    return Sketches.concat(*columns)[order], groups
+    order, group_offsets = row_wise(len(columns), len(columns[0]))
+    return Sketches.concat(*columns)[order], group_offsets
 
 
 def overlap_from_union(left: Floats, right: Floats, union: Floats) -> tuple[Floats, Floats]:
@@ -35,11 +35,11 @@ def overlap_by_merging(
 ) -> tuple[Floats, Floats]:
     """All three counts come from sketches of one size, so that their errors partly cancel."""
 
-    def count(*sides: Sketches) -> Floats:
+    def estimate_union(*sides: Sketches) -> Floats:
         union = Sketches(merged(kind, output_headers.copy(), *interleave(*sides)), np.zeros_like(output_headers))
         union.headers["kind"] = kind.code
         kind.open(union)
         kind.check(union)
         return kind.estimate(union)
 
-    return overlap_from_union(count(left), count(right), count(left, right))
+    return overlap_from_union(estimate_union(left), estimate_union(right), estimate_union(left, right))

@@ -7,19 +7,19 @@ LANES = 8  # The values that one instruction compares.
 
 
 @inline
-def place_by_rank(values: IntsOut, count: int, out: IntsOut, gap: int) -> None:
+def sort_by_rank(values: IntsOut, count: int, out: IntsOut, gap: int) -> None:
     """Put each of the first `count` values into `out`, at the place that the number of lesser ones gives.
 
     Equal values land in one place, and the places that this leaves after it get `gap`. Both arrays need room for
     `LANES` more values, which are overwritten.
     """
-    for at in range(LANES):
-        values[u64(count + at)] = INT_MAX
+    for i in range(LANES):
+        values[u64(count + i)] = INT_MAX
     for first in range(0, count, LANES):
-        for at in range(LANES):
-            out[u64(first + at)] = gap
-    for at in range(count):
-        value, rank, first = values[at], 0, 0
+        for i in range(LANES):
+            out[u64(first + i)] = gap
+    for i in range(count):
+        value, rank, first = values[i], 0, 0
         while first < count:
             rank += count_less_of_8(values, first, value)
             first += LANES

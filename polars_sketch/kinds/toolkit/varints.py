@@ -3,7 +3,7 @@
 from polars_sketch.core.jit import Bytes, BytesOut, inline
 from polars_sketch.core.memory import read_u8
 
-VARINT_SIZE = 9  # bytes at most, for 63 bits
+MAX_VARINT_SIZE = 9  # bytes at most, for 63 bits
 
 
 @inline
@@ -12,7 +12,7 @@ def read_varint(body: Bytes, at: int) -> tuple[int, int]:
     if at < len(body) and body[at] < 0x80:
         return read_u8(body, at), at + 1
     number = 0
-    for digit in range(min(VARINT_SIZE, len(body) - at)):
+    for digit in range(min(MAX_VARINT_SIZE, len(body) - at)):
         byte = read_u8(body, at + digit)
         number |= (byte & 0x7F) << 7 * digit
         if byte < 0x80:

@@ -9,7 +9,7 @@ from polars_sketch.core.tokens import MAX_WEIGHT, Tokens
 from polars_sketch.kinds.contract import Kind
 from polars_sketch.kinds.interfaces import CountsRows
 
-_HALF = 0xFFFFFFFF
+_LOW_32_BITS = 0xFFFFFFFF
 
 
 def max_rows_of(kind: Kind) -> int:
@@ -22,14 +22,17 @@ def too_many_rows(kind: Kind) -> SketchError:
     return SketchError(f"one {kind.name} sketch cannot count over {limit} rows; scale the weights down, or merge fewer")
 
 
-def total_weights(kind: Kind, before: Ints, tokens: Tokens, groups: Ints) -> Ints:
-    """Each group's rows: those `before`, and then its tokens. Raises if any are too many for the kind."""
+def total_weights(kind: Kind, input_weights: Ints, tokens: Tokens, group_offsets: Ints) -> Ints:
+    """Each group's rows: those `input_weights`, and then its tokens. Raises if any are too many for the kind."""
     if not tokens.weighted:
-        totals = before + np.diff(groups)
+        totals = input_weights + np.diff(group_offsets)
     else:
         # In two halves, neither of which can wrap around.
-        high, low = group_sums(tokens.rows[:, -1] >> 32, groups), group_sums(tokens.rows[:, -1] & _HALF, groups)
-        high, low = high + (before >> 32) + (low >> 32), (low & _HALF) + (before & _HALF)
+        high, low = (
+            group_sums(tokens.rows[:, -1] >> 32, group_offsets),
+            group_sums(tokens.rows[:, -1] & _LOW_32_BITS, group_offsets),
+        )
+        high, low = high + (input_weights >> 32) + (low >> 32), (low & _LOW_32_BITS) + (input_weights & _LOW_32_BITS)
         totals = (np.minimum(high, (MAX_WEIGHT >> 32) + 1) << 32) + low
     if totals.max(initial=0) > max_rows_of(kind):
         raise too_many_rows(kind)

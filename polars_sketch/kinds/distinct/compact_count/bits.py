@@ -11,13 +11,13 @@ def peek(data: Bytes, position: int) -> int:
     if at + 8 <= len(data):
         return u64(read_i64(data, at)) >> u64(position & 7)
     word = 0
-    for place in range(len(data) - at):
-        word |= read_u8(data, at + place) << 8 * place
+    for i in range(len(data) - at):
+        word |= read_u8(data, at + i) << 8 * i
     return u64(word) >> u64(position & 7)
 
 
 @inline
-def take(data: Bytes, position: int, width: int) -> int:
+def read_bits(data: Bytes, position: int, width: int) -> int:
     return i64(peek(data, position)) & (1 << width) - 1
 
 
@@ -33,22 +33,22 @@ def read_rice(data: Bytes, position: int, width: int) -> tuple[int, int]:
 
 
 @inline
-def put(out: BytesOut, writer: tuple[int, int, int], value: int, width: int) -> tuple[int, int, int]:
+def write_bits(out: BytesOut, writer: tuple[int, int, int], value: int, width: int) -> tuple[int, int, int]:
     """Append up to 56 bits. A writer is the next byte, the bits that wait, and how many those are."""
-    at, word, used = writer
-    word, used = word | value << used, used + width
+    at, word, bit_count = writer
+    word, bit_count = word | value << bit_count, bit_count + width
     write_i64(out, at, word)
-    return at + (used >> 3), word >> (used & ~7), used & 7
+    return at + (bit_count >> 3), word >> (bit_count & ~7), bit_count & 7
 
 
 @inline
-def put_rice(out: BytesOut, writer: tuple[int, int, int], value: int, width: int) -> tuple[int, int, int]:
+def write_rice(out: BytesOut, writer: tuple[int, int, int], value: int, width: int) -> tuple[int, int, int]:
     zeros = value >> width
     while zeros > 24:
-        writer, zeros = put(out, writer, 0, 24), zeros - 24
-    return put(out, writer, (2 * (value & (1 << width) - 1) + 1) << zeros, zeros + 1 + width)
+        writer, zeros = write_bits(out, writer, 0, 24), zeros - 24
+    return write_bits(out, writer, (2 * (value & (1 << width) - 1) + 1) << zeros, zeros + 1 + width)
 
 
 @inline
-def end_of(writer: tuple[int, int, int]) -> int:
+def end_offset(writer: tuple[int, int, int]) -> int:
     return writer[0] + (writer[2] > 0)

@@ -30,7 +30,7 @@ from polars_sketch.kinds.distinct.compact_count import estimator, serialization
 from polars_sketch.kinds.distinct.coupon_kind import CouponKind
 from polars_sketch.kinds.distinct.hll import serialization as hll
 from polars_sketch.kinds.distinct.listed_coupons import CouponPool, list_coupons
-from polars_sketch.kinds.distinct.thread_local_coupons import BITMAP_LEVELS, HEADER_ROOM, ThreadLocalCoupons, stride_of
+from polars_sketch.kinds.distinct.thread_local_coupons import BITMAP_LEVELS, HEADER_SPACE, ThreadLocalCoupons, stride_of
 from polars_sketch.kinds.fast_paths import ThreadLocalSketches
 from polars_sketch.kinds.interfaces import ConvertsToHll
 from polars_sketch.kinds.toolkit import faults, intervals
@@ -43,7 +43,7 @@ class CompactCount(CouponKind, ConvertsToHll):
 
     name = "compact_count"
     code = 20
-    merges_in_parts = True
+    merges_in_segments = True
 
     def why_not_with(self, other: Kind) -> str | None:
         return "they must be of one kind; convert with to_hll first" if other.name == "hll" else None
@@ -58,20 +58,25 @@ class CompactCount(CouponKind, ConvertsToHll):
         serialization.check(sketches.arrays)
 
     def extend(
-        self, output_headers: HeadersOut, input_sketches: Sketches, input_offsets: Ints, tokens: Tokens, groups: Ints
+        self,
+        output_headers: HeadersOut,
+        input_sketches: Sketches,
+        input_offsets: Ints,
+        tokens: Tokens,
+        group_offsets: Ints,
     ) -> Spans:
-        return _combined(output_headers, input_sketches, input_offsets, tokens.rows, groups, as_hll=False)
+        return _extend_as(output_headers, input_sketches, input_offsets, tokens.rows, group_offsets, as_hll=False)
 
     def to_hll(self, sketches: Sketches) -> Spans:
-        filled = ~sketches.headers["empty"]
-        nothing = Tokens.none(self.token).rows, np.zeros(len(sketches) + 1, np.int64)
-        return _combined(sketches.headers, sketches[filled], offsets_of(filled), *nothing, as_hll=True)
+        is_nonempty = ~sketches.headers["empty"]
+        no_tokens = Tokens.none(self.token).rows, np.zeros(len(sketches) + 1, np.int64)
+        return _extend_as(sketches.headers, sketches[is_nonempty], offsets_of(is_nonempty), *no_tokens, as_hll=True)
 
-    def max_thread_local_groups(self, config: SketchConfig, size: int) -> int:
-        return size // stride_of(config.k, True)
+    def max_thread_local_groups(self, config: SketchConfig, max_bytes: int) -> int:
+        return max_bytes // stride_of(config.k, True)
 
-    def thread_local_sketches(self, config: SketchConfig, groups: int) -> ThreadLocalSketches:
-        return _Live(config.k, groups, as_bitmaps=True)
+    def thread_local_sketches(self, config: SketchConfig, group_count: int) -> ThreadLocalSketches:
+        return _ThreadLocalBitmaps(config.k, group_count, as_bitmaps=True)
 
     def estimate(self, sketches: Sketches) -> Floats:
         return estimator.estimate(sketches)
@@ -92,71 +97,73 @@ class _Scratch(NamedTuple):
     registers: BytesOut
 
     @staticmethod
-    def of(dense_lg_k: int, input_lg_k: int, limit: int, entries: int) -> "_Scratch":
+    def allocate(dense_lg_k: int, input_lg_k: int, limit: int, entries: int) -> "_Scratch":
         return _Scratch(
-            matrix=np.empty((hll.MAX_VALUE + 1, serialization.words_a_level(dense_lg_k)), np.int64),
+            matrix=np.empty((hll.MAX_VALUE + 1, serialization.words_per_level(dense_lg_k)), np.int64),
             levels=np.zeros(2, np.int64),
-            level=np.empty(serialization.words_a_level(input_lg_k), np.int64),
+            level=np.empty(serialization.words_per_level(input_lg_k), np.int64),
             coupons=np.empty(min(hll.sparse_limit(input_lg_k), entries), np.uint32),
-            pool=CouponPool.of(limit, entries),
+            pool=CouponPool.allocate(limit, entries),
             registers=np.empty(1 << dense_lg_k, np.uint8),
         )
 
 
-class _Live(ThreadLocalCoupons):
+class _ThreadLocalBitmaps(ThreadLocalCoupons):
     def sketches(self) -> Spans:
         counts, limit = self.counts(), hll.sparse_limit(self.lg_k)
-        capacity = len(counts) * (_ROOM + 2 * self.stride)
-        arguments = self.table, counts, self.lg_k, _Scratch.of(self.lg_k, 0, limit, self.stride)
-        return Spans.written_by(_write_live, len(counts), capacity, *arguments).null_unless(counts != 0)
+        capacity = len(counts) * (_OVERHEAD_BYTES + 2 * self.stride)
+        arguments = self.table, counts, self.lg_k, _Scratch.allocate(self.lg_k, 0, limit, self.stride)
+        return Spans.written_by(_write_thread_local, len(counts), capacity, *arguments).null_unless(counts != 0)
 
 
-_ROOM = serialization.MAX_HEADER + 256  # With the levels' counts, and a word that the writer may touch.
-_COUPON_BYTES, _BYTES_A_SLOT, _BYTES_A_BIT = 12, 10, 5  # The most that each takes in an image.
+_OVERHEAD_BYTES = serialization.MAX_HEADER + 256  # With the levels' counts, and a word that the writer may touch.
+_MAX_BYTES_PER_COUPON, _MAX_BYTES_PER_SLOT, _MAX_BYTES_PER_BIT = 12, 10, 5  # The most that each takes in an image.
 _SPARSE_LIMITS = np.array([hll.sparse_limit(lg_k) for lg_k in range(hll.MAX_LG_K + 1)])
 
 
-def _combined(
+def _extend_as(
     output_headers: Headers,
     input_sketches: Sketches,
     input_offsets: Ints,
     coupons: UInt32s,
-    groups: Ints,
+    group_offsets: Ints,
     *,
     as_hll: bool,
 ) -> Spans:
-    lg_k, lengths, headers = output_headers["k"].astype(np.int64), np.diff(groups), input_sketches.headers
-    entries, limits = input_sketches.entries_in(input_offsets) + lengths, _SPARSE_LIMITS[lg_k]
-    dense = entries > limits
+    lg_k, lengths, headers = output_headers["k"].astype(np.int64), np.diff(group_offsets), input_sketches.headers
+    entries, limits = input_sketches.entries_per_group(input_offsets) + lengths, _SPARSE_LIMITS[lg_k]
+    may_be_dense = entries > limits
     # A level of the matrix takes little more than its bits, and than its inputs do together.
-    bits = 8 * group_sums(input_sketches.spans.sizes, input_offsets) + lengths
-    matrix = np.minimum(_BYTES_A_SLOT << lg_k, _BYTES_A_BIT * bits + (1 << lg_k))
-    capacity = (_ROOM + np.maximum(_COUPON_BYTES * np.minimum(entries, limits), dense * matrix)).sum()
-    sizes = (lg_k * dense).max(), headers["k"].max(initial=0), limits.max(), entries.max()
-    inputs = input_sketches.arrays, input_offsets, coupons, groups
+    input_bits = 8 * group_sums(input_sketches.spans.sizes, input_offsets) + lengths
+    matrix_bytes = np.minimum(_MAX_BYTES_PER_SLOT << lg_k, _MAX_BYTES_PER_BIT * input_bits + (1 << lg_k))
+    capacity = (
+        _OVERHEAD_BYTES + np.maximum(_MAX_BYTES_PER_COUPON * np.minimum(entries, limits), may_be_dense * matrix_bytes)
+    ).sum()
+    sizes = (lg_k * may_be_dense).max(), headers["k"].max(initial=0), limits.max(), entries.max()
+    inputs = input_sketches.arrays, input_offsets, coupons, group_offsets
     return Spans.written_by(
-        _extend, len(output_headers), capacity, output_headers, *inputs, as_hll, _Scratch.of(*map(int, sizes))
+        _extend, len(output_headers), capacity, output_headers, *inputs, as_hll, _Scratch.allocate(*map(int, sizes))
     )
 
 
 @inline
-def _clear_up_to(scratch: _Scratch, lg_k: int, level: int) -> None:
+def _clear_up_to(scratch: _Scratch, lg_k: int, last_level: int) -> None:
     """Levels are cleared only once they are needed."""
-    for one in range(scratch.levels[_LAST] + 1, level + 1):
-        for word in range(serialization.words_a_level(lg_k)):
-            scratch.matrix[one, word] = 0
-    scratch.levels[_LAST] = max(scratch.levels[_LAST], level)
+    for new_level in range(scratch.levels[_LAST] + 1, last_level + 1):
+        for word in range(serialization.words_per_level(lg_k)):
+            scratch.matrix[new_level, word] = 0
+    scratch.levels[_LAST] = max(scratch.levels[_LAST], last_level)
 
 
 @inline
-def _set_bits(scratch: _Scratch, lg_k: int, coupons: UInt32s) -> None:
+def _add_coupons(scratch: _Scratch, lg_k: int, coupons: UInt32s) -> None:
     matrix, highest = scratch.matrix, u32(0)
-    for at in range(len(coupons)):
-        highest = max(highest, coupons[at])
+    for i in range(len(coupons)):
+        highest = max(highest, coupons[i])
     _clear_up_to(scratch, lg_k, i64(highest >> hll.SLOT_BITS))
-    for at in range(len(coupons)):
-        slot = coupons[at] & (1 << lg_k) - 1
-        matrix[coupons[at] >> hll.SLOT_BITS, slot >> 6] |= i64(u64(1) << u64(slot & 63))  # A null goes to level 0.
+    for i in range(len(coupons)):
+        slot = coupons[i] & (1 << lg_k) - 1
+        matrix[coupons[i] >> hll.SLOT_BITS, slot >> 6] |= i64(u64(1) << u64(slot & 63))  # A null goes to level 0.
 
 
 @inline
@@ -167,13 +174,13 @@ def _coupons_at(input_sketches: SketchArrays, row: int, scratch: _Scratch) -> UI
 
 
 @inline
-def _list(group: Group, scratch: _Scratch) -> int:
+def _list_values(group: Group, scratch: _Scratch) -> int:
     return list_coupons(group, scratch, _coupons_at)
 
 
 @helper
-def _fill(group: Group, scratch: _Scratch) -> None:
-    input_sketches, lg_k = group.input_sketches, i64(group.target.k)
+def _fill_dense(group: Group, scratch: _Scratch) -> None:
+    input_sketches, lg_k = group.input_sketches, i64(group.output_header.k)
     scratch.levels[_FULL] = scratch.levels[_LAST] = 0
     for row in group.rows:
         if input_sketches.headers[row].dense:
@@ -183,24 +190,24 @@ def _fill(group: Group, scratch: _Scratch) -> None:
             _clear_up_to(scratch, lg_k, last)
             serialization.add_levels(scratch.matrix, lg_k, body, i64(input_sketches.headers[row].k), scratch.level)
         else:
-            _set_bits(scratch, lg_k, _coupons_at(input_sketches, row, scratch))
-    _set_bits(scratch, lg_k, group.tokens)
+            _add_coupons(scratch, lg_k, _coupons_at(input_sketches, row, scratch))
+    _add_coupons(scratch, lg_k, group.tokens)
 
 
 @inline
-def _bits_in_matrix(group: Group, scratch: _Scratch) -> int:
+def _count_matrix_bits(group: Group, scratch: _Scratch) -> int:
     ones = 0
     for level in range(1, scratch.levels[_LAST] + 1):
-        for word in range(serialization.words_a_level(i64(group.target.k))):
+        for word in range(serialization.words_per_level(i64(group.output_header.k))):
             ones += set_bits(u64(scratch.matrix[level, word]))
     return ones
 
 
 @helper
-def _write_coupons(out: BytesOut, at: int, lg_k: int, work: IntRowsOut, count: int) -> int:
+def _write_coupons(out: BytesOut, at: int, lg_k: int, buffers: IntRowsOut, count: int) -> int:
     for index in range(count):
-        work[0, index] = serialization.turned(work[0, index])
-    return serialization.write_sparse(out, at, lg_k, work[0], sort_distinct(work, count))
+        buffers[0, index] = serialization.coupon_to_entry(buffers[0, index])
+    return serialization.write_sparse(out, at, lg_k, buffers[0], sort_distinct(buffers, count))
 
 
 @inline
@@ -210,10 +217,13 @@ def _write_hll(out: BytesOut, at: int, lg_k: int, scratch: _Scratch, full: int, 
     for slot in range(len(registers)):
         registers[slot] = full
     for level in range(full + 1, last + 1):
-        for word in range(serialization.words_a_level(lg_k)):
-            marks = u64(scratch.matrix[level, word])
-            while marks:
-                registers[64 * word + trailing_zeros(marks)], marks = level, marks & marks - u64(1)
+        for word in range(serialization.words_per_level(lg_k)):
+            remaining_bits = u64(scratch.matrix[level, word])
+            while remaining_bits:
+                registers[64 * word + trailing_zeros(remaining_bits)], remaining_bits = (
+                    level,
+                    remaining_bits & remaining_bits - u64(1),
+                )
     return hll.write_dense(out, at, lg_k, registers)
 
 
@@ -223,44 +233,47 @@ def _extend(
     input_sketches: SketchArrays,
     input_offsets: Ints,
     coupons: UInt32s,
-    groups: Ints,
+    group_offsets: Ints,
     as_hll: bool,
     scratch: _Scratch,
     out: Output,
 ) -> None:
-    """Write an image for each group, which with `as_hll` is that of `hll`. `_combined` has made the room."""
-    work = scratch.pool.work
-    for at in range(len(output_headers)):
-        rows, own = range(input_offsets[at], input_offsets[at + 1]), coupons[groups[at] : groups[at + 1]]
-        lg_k, start = i64(output_headers[at].k), out.offsets[at]
-        group = Group(output_headers[at], input_sketches, rows, own, hll.sparse_limit(lg_k))
-        count = fill_or_list(group, scratch, _list, _fill, _bits_in_matrix)
+    """Write an image for each group, which with `as_hll` is that of `hll`. `_extend_as` has made the room."""
+    buffers = scratch.pool.buffers
+    for group_id in range(len(output_headers)):
+        rows, group_coupons = (
+            range(input_offsets[group_id], input_offsets[group_id + 1]),
+            coupons[group_offsets[group_id] : group_offsets[group_id + 1]],
+        )
+        lg_k, start = i64(output_headers[group_id].k), out.offsets[group_id]
+        group = Group(output_headers[group_id], input_sketches, rows, group_coupons, hll.sparse_limit(lg_k))
+        count = fill_or_list(group, scratch, _list_values, _fill_dense, _count_matrix_bits)
         full, last = scratch.levels[_FULL], scratch.levels[_LAST]
         if count == DENSE and as_hll:
-            out.offsets[at + 1] = _write_hll(out.data, start, lg_k, scratch, full, last)
+            out.offsets[group_id + 1] = _write_hll(out.data, start, lg_k, scratch, full, last)
         elif count == DENSE:
-            out.offsets[at + 1] = serialization.write_dense(out.data, start, lg_k, scratch.matrix, full, last)
+            out.offsets[group_id + 1] = serialization.write_dense(out.data, start, lg_k, scratch.matrix, full, last)
         elif as_hll:
-            out.offsets[at + 1] = hll.write_sparse(out.data, start, lg_k, work[0], count)
+            out.offsets[group_id + 1] = hll.write_sparse(out.data, start, lg_k, buffers[0], count)
         else:
-            out.offsets[at + 1] = _write_coupons(out.data, start, lg_k, work, count)
+            out.offsets[group_id + 1] = _write_coupons(out.data, start, lg_k, buffers, count)
 
 
 @kernel
-def _write_live(table: Bytes, counts: Ints, lg_k: int, scratch: _Scratch, out: Output) -> None:
+def _write_thread_local(table: Bytes, counts: Ints, lg_k: int, scratch: _Scratch, out: Output) -> None:
     """Serialize the bitmaps of each group in a `ThreadLocalCoupons` table. Groups without values get no bytes."""
     stride = stride_of(lg_k, True)
     for group in range(len(counts)):
-        start, at, found = group * stride + HEADER_ROOM, out.offsets[group], 0
+        start, at, coupon_count = group * stride + HEADER_SPACE, out.offsets[group], 0
         if counts[group] == DENSE:
-            for word in range(serialization.words_a_level(lg_k)):
+            for word in range(serialization.words_per_level(lg_k)):
                 bitmaps = view_u16(table, start + 128 * word, 64)  # With fewer slots, zeros follow them.
                 for level in range(BITMAP_LEVELS):
                     scratch.matrix[level + 1, word] = bit_of_each_of_64(bitmaps, u16(1 << level))
             at = serialization.write_dense(out.data, at, lg_k, scratch.matrix, 0, BITMAP_LEVELS)
         elif counts[group]:
-            for coupon in view_u32(table, start, (stride - HEADER_ROOM) >> 2):
-                scratch.pool.work[0, found] = coupon
-                found += coupon != 0
-            at = _write_coupons(out.data, at, lg_k, scratch.pool.work, found)
+            for coupon in view_u32(table, start, (stride - HEADER_SPACE) >> 2):
+                scratch.pool.buffers[0, coupon_count] = coupon
+                coupon_count += coupon != 0
+            at = _write_coupons(out.data, at, lg_k, scratch.pool.buffers, coupon_count)
         out.offsets[group + 1] = at

@@ -44,38 +44,38 @@ from polars_sketch.kinds.toolkit.envelope import checksum_of
 from polars_sketch.kinds.toolkit.varints import read_varint, write_varint
 
 MAGIC, VERSION = b"PLC", 1
-_SHAPE, _CHECKSUM, _LENGTH = 4, 5, 9
+_LG_K_AND_FORM, _CHECKSUM, _LENGTH = 4, 5, 9
 _DENSE = 0x80
 MAX_HEADER = _LENGTH + 4
-_START = int.from_bytes(MAGIC + bytes([VERSION]), "little")
+_MAGIC_AND_VERSION = int.from_bytes(MAGIC + bytes([VERSION]), "little")
 
 
 @inline
-def words_a_level(lg_k: int) -> int:
+def words_per_level(lg_k: int) -> int:
     return max(1 << lg_k >> 6, 1)
 
 
 @inline
-def body_of(image: Bytes) -> Bytes:
-    start = read_varint(image, _LENGTH)[1]
-    return view_u8(image, start, len(image) - start)
+def body_of(serialized: Bytes) -> Bytes:
+    start = read_varint(serialized, _LENGTH)[1]
+    return view_u8(serialized, start, len(serialized) - start)
 
 
 @inline
-def turned(coupon: int) -> int:
+def coupon_to_entry(coupon: int) -> int:
     return (coupon & (1 << SLOT_BITS) - 1) << 6 | coupon >> SLOT_BITS
 
 
 @inline
-def unturned(entry: int) -> int:
+def entry_to_coupon(entry: int) -> int:
     return (entry & 63) << SLOT_BITS | entry >> 6
 
 
 @inline
-def _rice_width(count: int, places: int) -> int:
+def _rice_width(count: int, universe: int) -> int:
     """The best width for the gaps between `count` random ones of so many places. 0 says that plain bits are as good."""
     # This is log2 of about the mean gap, rounded down. The numbers are part of the format.
-    return max(63 - leading_zeros(u64(25 * (2 * places - count) // (52 * count))), 0)
+    return max(63 - leading_zeros(u64(25 * (2 * universe - count) // (52 * count))), 0)
 
 
 @helper
@@ -90,7 +90,7 @@ def read_sparse(body: Bytes, coupons: UInt32sOut) -> int:
         if zeros >= MAX_VALUE or not previous < entry < 1 << 32:
             return -1
         if len(coupons):
-            coupons[index] = unturned(entry)
+            coupons[index] = entry_to_coupon(entry)
         previous = entry
     return count if (position + 7) >> 3 == len(body) else -1
 
@@ -102,52 +102,53 @@ def levels_of(body: Bytes) -> tuple[int, int]:
 
 
 @inline
-def count_at(body: Bytes, lg_k: int, level: int) -> int:
+def set_bits_on_level(body: Bytes, lg_k: int, level: int) -> int:
     """How many bits a level has, for one above the full ones."""
-    return bits.take(body, 16 + (level - read_u8(body, 0) - 1) * (lg_k + 1), lg_k + 1)
+    return bits.read_bits(body, 16 + (level - read_u8(body, 0) - 1) * (lg_k + 1), lg_k + 1)
 
 
 @helper
-def add_levels(matrix: IntRowsOut, lg_k: int, body: Bytes, own_lg_k: int, spare: IntsOut) -> None:
+def add_levels(matrix: IntRowsOut, lg_k: int, body: Bytes, body_lg_k: int, level_bits: IntsOut) -> None:
     """Set a dense body's bits above its full levels, folded if it has more slots. No body makes this go astray."""
-    (full, last), slots, words = levels_of(body), 1 << own_lg_k, words_a_level(own_lg_k)
-    position = 16 + (last - full) * (own_lg_k + 1)
+    (full, last), slots, words = levels_of(body), 1 << body_lg_k, words_per_level(body_lg_k)
+    position = 16 + (last - full) * (body_lg_k + 1)
     for level in range(full + 1, last + 1):
-        count = count_at(body, own_lg_k, level)
-        rare, row = min(count, slots - count), matrix[level]
-        width, slot, inverse = _rice_width(max(rare, 1), slots), -1, -i64(rare != count)
+        count = set_bits_on_level(body, body_lg_k, level)
+        rare_count, row = min(count, slots - count), matrix[level]
+        width, slot, invert_mask = _rice_width(max(rare_count, 1), slots), -1, -i64(rare_count != count)
         if count == 0:
             continue
         if width == 0:
             for word in range(words):
-                spare[word] = (
-                    bits.take(body, position + 64 * word, 32) | bits.take(body, position + 64 * word + 32, 32) << 32
+                level_bits[word] = (
+                    bits.read_bits(body, position + 64 * word, 32)
+                    | bits.read_bits(body, position + 64 * word + 32, 32) << 32
                 )
-            position, inverse = position + slots, 0
+            position, invert_mask = position + slots, 0
         else:
-            zeroed(bytes_at(address_of(spare), 8 * words), 0, 8 * words)
-            for _ in range(min(rare, 8 * len(body) - position)):
+            zeroed(bytes_at(address_of(level_bits), 8 * words), 0, 8 * words)
+            for _ in range(min(rare_count, 8 * len(body) - position)):
                 gap, position = bits.read_rice(body, position, width)
                 slot = (slot + gap + 1) & (slots - 1)
-                spare[slot >> 6] |= i64(u64(1) << u64(slot & 63))
+                level_bits[slot >> 6] |= i64(u64(1) << u64(slot & 63))
         if lg_k >= 6:
             for word in range(words):
-                row[word & (1 << lg_k - 6) - 1] |= spare[word] ^ inverse
+                row[word & (1 << lg_k - 6) - 1] |= level_bits[word] ^ invert_mask
         else:  # All slots of the result lie in one word.
             for first in range(0, slots, 1 << lg_k):
-                row[0] |= (spare[first >> 6] ^ inverse) >> (first & 63) & (1 << (1 << lg_k)) - 1
+                row[0] |= (level_bits[first >> 6] ^ invert_mask) >> (first & 63) & (1 << (1 << lg_k)) - 1
 
 
 @inline
-def _finish(out: BytesOut, at: int, shape: int, end: int) -> int:
+def _prepend_header(out: BytesOut, at: int, lg_k_and_form: int, end: int) -> int:
     """Put the header before a body that was written from `at + MAX_HEADER` to `end`. Returns the image's end."""
     size = end - at - MAX_HEADER
     start = write_varint(out, at + _LENGTH, size)
     move_bytes(out, start, view_u8(out, at + MAX_HEADER, size))
-    image = view_u8(out, at, start + size - at)
-    write_u32(image, 0, _START)
-    image[_SHAPE] = shape
-    write_u32(image, _CHECKSUM, checksum_of(image, _SHAPE - 3, _LENGTH))
+    serialized = view_u8(out, at, start + size - at)
+    write_u32(serialized, 0, _MAGIC_AND_VERSION)
+    serialized[_LG_K_AND_FORM] = lg_k_and_form
+    write_u32(serialized, _CHECKSUM, checksum_of(serialized, _LG_K_AND_FORM - 3, _LENGTH))
     return start + size
 
 
@@ -157,15 +158,15 @@ def write_sparse(out: BytesOut, at: int, lg_k: int, entries: Ints, count: int) -
     writer, previous = (write_varint(out, at + MAX_HEADER, count) if count else at + MAX_HEADER, 0, 0), 0
     width = _rice_width(max(count, 1), 1 << SLOT_BITS)
     for index in range(count):
-        writer = bits.put_rice(out, writer, (entries[index] >> 6) - previous, width)
-        writer, previous = bits.put_rice(out, writer, (entries[index] & 63) - 1, 0), entries[index] >> 6
-    return _finish(out, at, lg_k, bits.end_of(writer))
+        writer = bits.write_rice(out, writer, (entries[index] >> 6) - previous, width)
+        writer, previous = bits.write_rice(out, writer, (entries[index] & 63) - 1, 0), entries[index] >> 6
+    return _prepend_header(out, at, lg_k, bits.end_offset(writer))
 
 
 @helper
 def write_dense(out: BytesOut, at: int, lg_k: int, matrix: IntRows, full: int, last: int) -> int:
     """Write the levels above `full` and up to `last` as an image. Returns where it ends."""
-    slots, words, counts = 1 << lg_k, words_a_level(lg_k), stack_ints(MAX_VALUE + 1)
+    slots, words, counts = 1 << lg_k, words_per_level(lg_k), stack_ints(MAX_VALUE + 1)
     for level in range(full + 1, last + 1):
         count = 0
         for word in range(words):
@@ -173,51 +174,59 @@ def write_dense(out: BytesOut, at: int, lg_k: int, matrix: IntRows, full: int, l
         counts[level], full = count, full + (count == slots and level == full + 1)
     while last > full and counts[last] == 0:
         last -= 1
-    writer = bits.put(out, (at + MAX_HEADER, 0, 0), full | max(last, full) << 8, 16)
+    writer = bits.write_bits(out, (at + MAX_HEADER, 0, 0), full | max(last, full) << 8, 16)
     for level in range(full + 1, last + 1):
-        writer = bits.put(out, writer, counts[level], lg_k + 1)
+        writer = bits.write_bits(out, writer, counts[level], lg_k + 1)
     for level in range(full + 1, last + 1):
-        rare = min(counts[level], slots - counts[level])
-        width, previous = _rice_width(max(rare, 1), slots), -1
+        rare_count = min(counts[level], slots - counts[level])
+        width, previous = _rice_width(max(rare_count, 1), slots), -1
         if width == 0:  # The bits as they are.
             for first in range(0, slots, 32):
-                writer = bits.put(out, writer, matrix[level, first >> 6] >> (first & 63) & 0xFFFFFFFF, min(slots, 32))
-        elif rare:  # The gaps between the slots that have the rarer of the two bits.
+                writer = bits.write_bits(
+                    out, writer, matrix[level, first >> 6] >> (first & 63) & 0xFFFFFFFF, min(slots, 32)
+                )
+        elif rare_count:  # The gaps between the slots that have the rarer of the two bits.
             for word in range(words):
-                marks = u64(matrix[level, word] ^ -i64(rare != counts[level])) & ~u64(0) >> u64(max(64 - slots, 0))
-                while marks:
-                    slot, marks = 64 * word + trailing_zeros(marks), marks & marks - u64(1)
-                    writer, previous = bits.put_rice(out, writer, slot - previous - 1, width), slot
+                rare_bits = u64(matrix[level, word] ^ -i64(rare_count != counts[level])) & ~u64(0) >> u64(
+                    max(64 - slots, 0)
+                )
+                while rare_bits:
+                    slot, rare_bits = 64 * word + trailing_zeros(rare_bits), rare_bits & rare_bits - u64(1)
+                    writer, previous = bits.write_rice(out, writer, slot - previous - 1, width), slot
     # Only chosen values need this padding. It lets a reader refuse a few bytes that claim millions of slots.
-    end = bits.end_of(writer)
+    end = bits.end_offset(writer)
     padding = zeroed(out, end, max(at + MAX_HEADER + (slots >> 6) - end, 0))
-    return _finish(out, at, lg_k | _DENSE, end + len(padding))
+    return _prepend_header(out, at, lg_k | _DENSE, end + len(padding))
 
 
 @inline
-def _dense_is_sound(body: Bytes, header: Any) -> bool:
+def _is_valid_dense(body: Bytes, header: Any) -> bool:
     """The checksum vouches for the positions of the bits, so that only a merge has to decode them."""
     if len(body) < max(1 << header.k >> 6, 2):
         return False
-    (full, last), sound = levels_of(body), True
+    (full, last), is_valid = levels_of(body), True
     for level in range(full + 1, min(last, MAX_VALUE) + 1):
-        sound &= (level == last) <= count_at(body, i64(header.k), level) <= 1 << header.k
+        is_valid &= (level == last) <= set_bits_on_level(body, i64(header.k), level) <= 1 << header.k
     header.entries = 1 << header.k
-    return sound and max(full, 1) <= last <= MAX_VALUE and 16 + (last - full) * (header.k + 1) <= 8 * len(body)
+    return is_valid and max(full, 1) <= last <= MAX_VALUE and 16 + (last - full) * (header.k + 1) <= 8 * len(body)
 
 
 @inline
-def _check(image: Bytes, header: Any) -> int:
-    size, start = read_varint(image, _LENGTH) if len(image) > _LENGTH else (-1, 0)
-    if size < 0 or size != len(image) - start:
-        return faults.TRAILING_BYTES if 0 <= size < len(image) - start else faults.TRUNCATED
-    if read_u32(image, _CHECKSUM) != checksum_of(image, _SHAPE - 3, _LENGTH):
+def _check_sketch(serialized: Bytes, header: Any) -> int:
+    size, start = read_varint(serialized, _LENGTH) if len(serialized) > _LENGTH else (-1, 0)
+    if size < 0 or size != len(serialized) - start:
+        return faults.TRAILING_BYTES if 0 <= size < len(serialized) - start else faults.TRUNCATED
+    if read_u32(serialized, _CHECKSUM) != checksum_of(serialized, _LG_K_AND_FORM - 3, _LENGTH):
         return faults.BAD_CHECKSUM
-    header.k, header.dense, body = image[_SHAPE] & _DENSE - 1, image[_SHAPE] >= _DENSE, body_of(image)
+    header.k, header.dense, body = (
+        serialized[_LG_K_AND_FORM] & _DENSE - 1,
+        serialized[_LG_K_AND_FORM] >= _DENSE,
+        body_of(serialized),
+    )
     if not MIN_LG_K <= header.k <= MAX_LG_K:
         return faults.BAD_SIZE
     if header.dense:
-        return faults.SOUND if _dense_is_sound(body, header) else faults.BAD_CONTENT
+        return faults.SOUND if _is_valid_dense(body, header) else faults.BAD_CONTENT
     header.empty, header.entries = size == 0, max(read_varint(body, 0)[0], 0)
     if size and not 0 < header.entries <= min(sparse_limit(i64(header.k)), size):
         return faults.BAD_CONTENT
@@ -228,4 +237,4 @@ def _check(image: Bytes, header: Any) -> int:
 def check(sketches: SketchArrays) -> None:
     """Set `fault`, `k`, `dense`, `empty` and `entries`: the coupons of a sparse image, or the slots of a dense one."""
     for row in range(len(sketches.sizes)):
-        sketches.headers[row].fault = _check(span_at(sketches, row), sketches.headers[row])
+        sketches.headers[row].fault = _check_sketch(span_at(sketches, row), sketches.headers[row])

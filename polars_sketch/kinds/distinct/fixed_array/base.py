@@ -17,11 +17,11 @@ from polars_sketch.kinds.toolkit import faults, intervals
 from polars_sketch.kinds.toolkit.envelope import HEADER_SIZE, EnvelopedKind, body_at, words_at
 from polars_sketch.kinds.toolkit.extending import merged
 from polars_sketch.kinds.toolkit.pairs import interleave
-from polars_sketch.kinds.toolkit.sorting import count_shared, workspace
+from polars_sketch.kinds.toolkit.sorting import count_shared, sort_buffers_for
 from polars_sketch.kinds.toolkit.sparse_or_dense import DENSE, Group, check_hashes, list_hashes, list_or_fill
 
 
-def classic_share(load: Floats, start: float) -> Floats:
+def classic_weight(load: Floats, start: float) -> Floats:
     """The weight of a classic formula, which holds from `start` values a cell. A jump would bias the estimate."""
     return np.clip(load / start - 1, 0, 1)
 
@@ -35,7 +35,7 @@ class FixedArrayKind(EnvelopedKind, CountsDistinct):
         """The size of the array."""
 
     @abstractmethod
-    def from_cells(self, headers: Headers, totals: Floats, extras: Floats, z: float) -> intervals.Estimates:
+    def from_cells(self, headers: Headers, totals: Floats, small_range_stats: Floats, z: float) -> intervals.Estimates:
         """The estimate and its bounds for dense sketches, from what `_summarise` gives."""
 
     def sparse_limit(self, k: Ints) -> Ints:
@@ -43,20 +43,25 @@ class FixedArrayKind(EnvelopedKind, CountsDistinct):
         return np.maximum(self.cell_bytes(k) // 8, 8)
 
     def check(self, sketches: Sketches) -> None:
-        _check(self.rule, sketches.arrays, *self._shapes(sketches.headers))
+        _check(self.rule, sketches.arrays, *self._sizes_and_limits(sketches.headers))
 
     def extend(
-        self, output_headers: HeadersOut, input_sketches: Sketches, input_offsets: Ints, tokens: Tokens, groups: Ints
+        self,
+        output_headers: HeadersOut,
+        input_sketches: Sketches,
+        input_offsets: Ints,
+        tokens: Tokens,
+        group_offsets: Ints,
     ) -> Spans:
         (sizes, limits), entries = (
-            self._shapes(output_headers),
-            input_sketches.entries_in(input_offsets) + np.diff(groups),
+            self._sizes_and_limits(output_headers),
+            input_sketches.entries_per_group(input_offsets) + np.diff(group_offsets),
         )
         capacity = (HEADER_SIZE + np.maximum(8 * np.minimum(entries, limits), sizes * (entries > limits))).sum()
-        inputs = input_sketches.arrays, input_offsets, tokens.rows, groups
-        work = workspace(limits.max(), entries.max())
+        inputs = input_sketches.arrays, input_offsets, tokens.rows, group_offsets
+        buffers = sort_buffers_for(limits.max(), entries.max())
         return Spans.written_by(
-            _extend, len(output_headers), capacity, self.rule, output_headers, *inputs, sizes, limits, work
+            _extend, len(output_headers), capacity, self.rule, output_headers, *inputs, sizes, limits, buffers
         )
 
     def estimate(self, sketches: Sketches) -> Floats:
@@ -67,15 +72,15 @@ class FixedArrayKind(EnvelopedKind, CountsDistinct):
         return lower, upper
 
     def _estimates(self, sketches: Sketches, z: float) -> Floats:
-        found = np.tile((sketches.spans.sizes - HEADER_SIZE) / 8, (3, 1))
+        estimates = np.tile((sketches.spans.sizes - HEADER_SIZE) / 8, (3, 1))
         if (dense := sketches.headers["dense"]).any():
-            found[:, dense] = self.from_cells(sketches[dense].headers, *self.summaries(sketches[dense]), z)
-        return found
+            estimates[:, dense] = self.from_cells(sketches[dense].headers, *self.summaries(sketches[dense]), z)
+        return estimates
 
-    def summaries(self, dense: Sketches) -> tuple[Floats, Floats]:
-        totals, extras = np.empty((2, len(dense)))
-        _summarise(self.rule, dense.spans.arrays, totals, extras)
-        return totals, extras
+    def summaries(self, dense_sketches: Sketches) -> tuple[Floats, Floats]:
+        totals, small_range_stats = np.empty((2, len(dense_sketches)))
+        _summarise(self.rule, dense_sketches.spans.arrays, totals, small_range_stats)
+        return totals, small_range_stats
 
     def union_estimate(self, output_headers: HeadersOut, left: Sketches, right: Sketches) -> Floats:
         return self.estimate(Sketches(merged(self, output_headers, *interleave(left, right)), output_headers))
@@ -86,7 +91,7 @@ class FixedArrayKind(EnvelopedKind, CountsDistinct):
         _compare_sparse(left.arrays, right.arrays, overlap, union)
         return overlap, union
 
-    def _shapes(self, headers: Headers) -> tuple[Ints, Ints]:
+    def _sizes_and_limits(self, headers: Headers) -> tuple[Ints, Ints]:
         k = headers["k"].astype(np.int64)
         return self.cell_bytes(k), self.sparse_limit(k)
 
@@ -98,30 +103,30 @@ def _check(rule: int, sketches: SketchArrays, cell_bytes: Ints, limits: Ints) ->
         body, header = body_at(sketches, row), sketches.headers[row]
         if header.dense:
             header.entries = limits[row] + 1
-            sound = len(body) == cell_bytes[row] and rules.are_sound(rule, header, body)
+            is_valid = len(body) == cell_bytes[row] and rules.are_valid(rule, header, body)
         else:
-            sound = check_hashes(sketches, row, limits[row])
-        header.fault = faults.SOUND if sound else faults.BAD_CONTENT
+            is_valid = check_hashes(sketches, row, limits[row])
+        header.fault = faults.SOUND if is_valid else faults.BAD_CONTENT
 
 
 class _Scratch(NamedTuple):
     rule: int
-    work: IntRowsOut
+    buffers: IntRowsOut
     out: BytesOut
     start: int  # The cells are filled in place, where the body starts in `out`.
     cell_bytes: int
 
 
 @helper
-def _fill(group: Group, scratch: _Scratch) -> None:
+def _fill_dense(group: Group, scratch: _Scratch) -> None:
     cells = zeroed(scratch.out, scratch.start, scratch.cell_bytes)
     for row in group.rows:
         if group.input_sketches.headers[row].dense:
             rules.add_cells(scratch.rule, cells, body_at(group.input_sketches, row))
         else:
-            rules.add_hashes(scratch.rule, group.target, cells, words_at(group.input_sketches, row))
+            rules.add_hashes(scratch.rule, group.output_header, cells, words_at(group.input_sketches, row))
     if len(group.tokens):
-        rules.add_hashes(scratch.rule, group.target, cells, group.tokens)
+        rules.add_hashes(scratch.rule, group.output_header, cells, group.tokens)
 
 
 @kernel
@@ -131,48 +136,58 @@ def _extend(
     input_sketches: SketchArrays,
     input_offsets: Ints,
     hashes: Ints,
-    groups: Ints,
+    group_offsets: Ints,
     cell_bytes: Ints,
     limits: Ints,
-    work: IntRowsOut,
+    buffers: IntRowsOut,
     out: Output,
 ) -> None:
-    """Write each group's body, and note in its target whether that is dense. `work` has room for the longest list."""
-    for at in range(len(output_headers)):
-        rows, own = range(input_offsets[at], input_offsets[at + 1]), hashes[groups[at] : groups[at + 1]]
-        group, start = Group(output_headers[at], input_sketches, rows, own, limits[at]), out.offsets[at] + HEADER_SIZE
-        count = list_or_fill(group, _Scratch(rule, work, out.data, start, cell_bytes[at]), list_hashes, _fill)
-        output_headers[at].dense = count == DENSE
+    """Write each group's body, and note in its target whether that is dense. `buffers` has room for the longest list."""
+    for group_id in range(len(output_headers)):
+        rows, group_hashes = (
+            range(input_offsets[group_id], input_offsets[group_id + 1]),
+            hashes[group_offsets[group_id] : group_offsets[group_id + 1]],
+        )
+        group, start = (
+            Group(output_headers[group_id], input_sketches, rows, group_hashes, limits[group_id]),
+            out.offsets[group_id] + HEADER_SIZE,
+        )
+        count = list_or_fill(
+            group, _Scratch(rule, buffers, out.data, start, cell_bytes[group_id]), list_hashes, _fill_dense
+        )
+        output_headers[group_id].dense = count == DENSE
         if count == DENSE:
-            out.offsets[at + 1] = start + cell_bytes[at]
+            out.offsets[group_id + 1] = start + cell_bytes[group_id]
         else:
-            write_bytes(out.data, start, work[0][:count])
-            out.offsets[at + 1] = start + 8 * count
+            write_bytes(out.data, start, buffers[0][:count])
+            out.offsets[group_id + 1] = start + 8 * count
 
 
 @kernel
-def _summarise(rule: int, spans: SpanArrays, totals: FloatsOut, extras: FloatsOut) -> None:
+def _summarise(rule: int, spans: SpanArrays, totals: FloatsOut, small_range_stats: FloatsOut) -> None:
     """For each dense sketch, write the total that its classic estimator rests on.
 
-    `extras` gets a second figure, for the counts that are too small for that estimator; a bitmap has none.
+    `small_range_stats` gets a second figure, for the counts that are too small for that estimator; a bitmap has none.
     """
     for row in range(len(spans.sizes)):
         cells = body_at(spans, row)
         totals[row] = rules.total(rule, cells)
         if rule == rules.RANK_BITMAPS:
-            extras[row] = rules.count_bits(cells)
+            small_range_stats[row] = rules.count_bits(cells)
         elif rule == rules.HIGHEST_RANKS:
-            extras[row] = from_registers(cells)
+            small_range_stats[row] = from_registers(cells)
         elif rule == rules.MINIMA:
-            extras[row] = rules.compare_minima(cells, cells)[1]
+            small_range_stats[row] = rules.compare_minima(cells, cells)[1]
 
 
 @kernel
-def _compare_sparse(sketches: SketchArrays, others: SketchArrays, overlap: FloatsOut, union: FloatsOut) -> None:
+def _compare_sparse(
+    left_sketches: SketchArrays, right_sketches: SketchArrays, overlap: FloatsOut, union: FloatsOut
+) -> None:
     """Where both sides list their hashes, overwrite the estimates of the overlap and the union with exact counts."""
-    for row in range(len(sketches.sizes)):
-        if not sketches.headers[row].dense and not others.headers[row].dense:
-            left = words_at(sketches, row)
-            right = words_at(others, row)
+    for row in range(len(left_sketches.sizes)):
+        if not left_sketches.headers[row].dense and not right_sketches.headers[row].dense:
+            left = words_at(left_sketches, row)
+            right = words_at(right_sketches, row)
             overlap[row] = count_shared(left, right)
             union[row] = len(left) + len(right) - overlap[row]

@@ -20,41 +20,41 @@ def _rank(value: int) -> int:
 
 
 @inline
-def _least(cell: int, value: int) -> int:
+def _min_nonzero(cell: int, value: int) -> int:
     return value if u64(value - 1) < u64(cell - 1) else cell  # 0, for none, wraps to the largest.
 
 
 @helper
 def count_bits(cells: Bytes) -> int:
     total = 0
-    for at in range(len(cells)):
-        total += set_bits(u64(cells[at]))
+    for i in range(len(cells)):
+        total += set_bits(u64(cells[i]))
     return total
 
 
 @inline
-def _add_bits(cells: BytesOut, bits: int, choices: int, hashes: Ints) -> None:
-    """Each run of `choices` bits is one draw, so that a value sets any one bit with probability 1 / choices."""
-    unset = bits - count_bits(cells) if choices < bits else bits
+def _add_bits(cells: BytesOut, bits: int, bits_per_draw: int, hashes: Ints) -> None:
+    """Each run of `bits_per_draw` bits is one draw, so that a value sets any one bit with probability 1 / choices."""
+    unset = bits - count_bits(cells) if bits_per_draw < bits else bits
     for value in hashes:
-        word, first = u64(value) << u64(1), 0
-        while value and first < bits and unset:
-            bit = first + scale_to(word, choices)
+        word, run_start = u64(value) << u64(1), 0
+        while value and run_start < bits and unset:
+            bit = run_start + scale_to(word, bits_per_draw)
             if bit < bits:
                 unset -= ~cells[u64(bit >> 3)] >> (bit & 7) & 1
                 cells[u64(bit >> 3)] |= 1 << (bit & 7)
-            first += choices
-            if first < bits:
-                word = remix(value, first)
+            run_start += bits_per_draw
+            if run_start < bits:
+                word = remix(value, run_start)
 
 
 @helper
-def add_hashes(rule: int, target: Any, cells: BytesOut, hashes: Ints) -> None:
+def add_hashes(rule: int, output_header: Any, cells: BytesOut, hashes: Ints) -> None:
     """A hash of 0 is a null, and changes nothing."""
     if rule == BITS:
-        _add_bits(cells, target.k, target.extra if target.extra else target.k, hashes)
+        _add_bits(cells, output_header.k, output_header.extra if output_header.extra else output_header.k, hashes)
         return
-    mask = (1 << target.k) - 1
+    mask = (1 << output_header.k) - 1
     if rule == RANK_BITMAPS:
         bitmaps = view_u32(cells, 0, mask + 1)
         for value in hashes:
@@ -65,36 +65,36 @@ def add_hashes(rule: int, target: Any, cells: BytesOut, hashes: Ints) -> None:
     else:
         minima = view_i64(cells, 0, mask + 1)
         for value in hashes:
-            minima[u64(value & mask)] = _least(minima[u64(value & mask)], value)
+            minima[u64(value & mask)] = _min_nonzero(minima[u64(value & mask)], value)
 
 
 @helper
-def add_cells(rule: int, cells: BytesOut, others: Bytes) -> None:
-    """`others` may be a multiple of the size, and then folds."""
+def add_cells(rule: int, cells: BytesOut, input_cells: Bytes) -> None:
+    """`input_cells` may be a multiple of the size, and then folds."""
     if rule == MINIMA:
-        minima, more = view_i64(cells, 0, len(cells) >> 3), view_i64(others, 0, len(cells) >> 3)
-        for at in range(len(minima)):
-            minima[at] = _least(minima[at], more[at])
+        minima, input_minima = view_i64(cells, 0, len(cells) >> 3), view_i64(input_cells, 0, len(cells) >> 3)
+        for i in range(len(minima)):
+            minima[i] = _min_nonzero(minima[i], input_minima[i])
         return
-    for first in range(0, len(others), len(cells)):
-        part = others[first : first + len(cells)]
-        for at in range(len(cells)):
-            cells[at] = max(cells[at], part[at]) if rule == HIGHEST_RANKS else u8(cells[at] | part[at])
+    for first in range(0, len(input_cells), len(cells)):
+        input_slice = input_cells[first : first + len(cells)]
+        for i in range(len(cells)):
+            cells[i] = max(cells[i], input_slice[i]) if rule == HIGHEST_RANKS else u8(cells[i] | input_slice[i])
 
 
 @helper
-def are_sound(rule: int, header: Any, cells: Bytes) -> bool:
-    wrong = 0
+def are_valid(rule: int, header: Any, cells: Bytes) -> bool:
+    invalid_count = 0
     if rule == HIGHEST_RANKS:
-        for at in range(len(cells)):
-            wrong += cells[at] > _MAX_RANK + 1
+        for i in range(len(cells)):
+            invalid_count += cells[i] > _MAX_RANK + 1
     elif rule == MINIMA:
         minima = view_i64(cells, 0, len(cells) >> 3)
-        for at in range(len(minima)):
-            wrong += minima[at] < 0 or (minima[at] > 0 and minima[at] & (len(minima) - 1) != at)
+        for i in range(len(minima)):
+            invalid_count += minima[i] < 0 or (minima[i] > 0 and minima[i] & (len(minima) - 1) != i)
     elif rule == BITS and header.k & 7:
-        wrong += cells[len(cells) - 1] >> (header.k & 7) != 0
-    return wrong == 0
+        invalid_count += cells[len(cells) - 1] >> (header.k & 7) != 0
+    return invalid_count == 0
 
 
 @helper
@@ -108,19 +108,19 @@ def total(rule: int, cells: Bytes) -> float:
         for rank in cells:
             result += rank
     elif rule == MINIMA:
-        for least in view_i64(cells, 0, len(cells) >> 3):
-            result += least / INT_MAX if least else 1.0
+        for minimum in view_i64(cells, 0, len(cells) >> 3):
+            result += minimum / INT_MAX if minimum else 1.0
     else:
         result += count_bits(cells)
     return result
 
 
 @helper
-def compare_minima(cells: Bytes, others: Bytes) -> tuple[int, int]:
+def compare_minima(left_cells: Bytes, right_cells: Bytes) -> tuple[int, int]:
     """How many substreams have one minimum on both sides, and how many have any."""
-    left, right = view_i64(cells, 0, len(cells) >> 3), view_i64(others, 0, len(cells) >> 3)
+    left, right = view_i64(left_cells, 0, len(left_cells) >> 3), view_i64(right_cells, 0, len(left_cells) >> 3)
     agreeing = filled = 0
-    for at in range(len(left)):
-        agreeing += left[at] != 0 and left[at] == right[at]
-        filled += left[at] != 0 or right[at] != 0
+    for i in range(len(left)):
+        agreeing += left[i] != 0 and left[i] == right[i]
+        filled += left[i] != 0 or right[i] != 0
     return agreeing, filled

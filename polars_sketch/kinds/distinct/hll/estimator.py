@@ -37,42 +37,44 @@ def _estimate(sketches: SketchArrays, scratch: BytesOut, out: FloatsOut, is_hip:
     `scratch` has room for the registers of the largest sketch.
     """
     for row in range(len(sketches.sizes)):
-        header, stored = sketches.headers[row], span_at(sketches, row)
+        header, serialized = sketches.headers[row], span_at(sketches, row)
         if header.empty:
             out[row] = 0.0
         elif not header.dense:
             out[row] = from_coupons(i64(header.entries))
-        elif serialization.stored_estimate(stored):
-            out[row], is_hip[row] = serialization.stored_estimate(stored), True
+        elif serialization.stored_estimate(serialized):
+            out[row], is_hip[row] = serialization.stored_estimate(serialized), True
         else:
             registers = zeroed(scratch, 0, 1 << header.k)
-            serialization.add_registers(registers, stored)
+            serialization.add_registers(registers, serialized)
             out[row] = from_registers(registers)
 
 
-def _estimate_and_source(sketches: Sketches) -> tuple[Floats, FlagsOut]:
+def _estimates_and_hip_flags(sketches: Sketches) -> tuple[Floats, FlagsOut]:
     estimates, is_hip = np.empty(len(sketches)), np.zeros(len(sketches), np.bool_)
-    _estimate(sketches.arrays, serialization.register_room(sketches.headers), estimates, is_hip)
+    _estimate(sketches.arrays, serialization.register_scratch(sketches.headers), estimates, is_hip)
     return estimates, is_hip
 
 
 def estimate(sketches: Sketches) -> Floats:
-    return _estimate_and_source(sketches)[0]
+    return _estimates_and_hip_flags(sketches)[0]
 
 
 def bounds(sketches: Sketches, z: float) -> intervals.Bounds:
-    estimates, is_hip = _estimate_and_source(sketches)
+    estimates, is_hip = _estimates_and_hip_flags(sketches)
     m = 2.0 ** sketches.headers["k"]
     error = np.where(is_hip, _HIP_ERROR / np.sqrt(m), ertl.register_error(estimates, m))
-    lower, upper = intervals.with_whole_misses(*intervals.relative(estimates, error, z), z)
-    return with_exact_bounds(lower, upper, sketches.headers, z)
+    lower, upper = intervals.widen_for_missed_values(*intervals.relative(estimates, error, z), z)
+    return with_sparse_bounds(lower, upper, sketches.headers, z)
 
 
-def with_exact_bounds(lower: Floats, upper: Floats, headers: Headers, z: float) -> intervals.Bounds:
+def with_sparse_bounds(lower: Floats, upper: Floats, headers: Headers, z: float) -> intervals.Bounds:
     """These bounds for the dense sketches, and for the sparse ones those of their coupons."""
     dense, coupons = headers["dense"], headers["entries"]
     # A sparse image misses only values that share a coupon, a Poisson number of them.
-    shared = coupons**2 / (2 * _COUPON_ODDS)
-    margin = z * np.sqrt(shared)
-    fewest, most = intervals.whole_counts(shared, np.maximum(shared - margin, 0), shared + margin, z)
-    return np.where(dense, lower, coupons + fewest), np.where(dense, upper, coupons + most)
+    collisions = coupons**2 / (2 * _COUPON_ODDS)
+    margin = z * np.sqrt(collisions)
+    min_collisions, max_collisions = intervals.widen_to_integers(
+        collisions, np.maximum(collisions - margin, 0), collisions + margin, z
+    )
+    return np.where(dense, lower, coupons + min_collisions), np.where(dense, upper, coupons + max_collisions)

@@ -31,19 +31,30 @@ class Hll(CouponKind):
         serialization.check(sketches.arrays)
 
     def extend(
-        self, output_headers: HeadersOut, input_sketches: Sketches, input_offsets: Ints, tokens: Tokens, groups: Ints
+        self,
+        output_headers: HeadersOut,
+        input_sketches: Sketches,
+        input_offsets: Ints,
+        tokens: Tokens,
+        group_offsets: Ints,
     ) -> Spans:
-        entries = input_sketches.entries_in(input_offsets) + np.diff(groups) if len(input_sketches) else np.diff(groups)
-        capacity, lg_k, most = _measure(output_headers, entries)
-        scratch = _Scratch(CouponPool.of(serialization.sparse_limit(lg_k), most), np.empty(1 << lg_k, np.uint8))
-        inputs = input_sketches.arrays, input_offsets, tokens.rows, groups
+        entries = (
+            input_sketches.entries_per_group(input_offsets) + np.diff(group_offsets)
+            if len(input_sketches)
+            else np.diff(group_offsets)
+        )
+        capacity, lg_k, max_entries = _buffer_sizes(output_headers, entries)
+        scratch = _Scratch(
+            CouponPool.allocate(serialization.sparse_limit(lg_k), max_entries), np.empty(1 << lg_k, np.uint8)
+        )
+        inputs = input_sketches.arrays, input_offsets, tokens.rows, group_offsets
         return Spans.written_by(_extend, len(output_headers), capacity, output_headers, *inputs, scratch)
 
-    def max_thread_local_groups(self, config: SketchConfig, size: int) -> int:
-        return size // stride_of(config.k, False)
+    def max_thread_local_groups(self, config: SketchConfig, max_bytes: int) -> int:
+        return max_bytes // stride_of(config.k, False)
 
-    def thread_local_sketches(self, config: SketchConfig, groups: int) -> ThreadLocalSketches:
-        return ThreadLocalHll(config.k, groups, as_bitmaps=False)
+    def thread_local_sketches(self, config: SketchConfig, group_count: int) -> ThreadLocalSketches:
+        return ThreadLocalHll(config.k, group_count, as_bitmaps=False)
 
     def estimate(self, sketches: Sketches) -> Floats:
         return estimator.estimate(sketches)
@@ -58,16 +69,16 @@ class _Scratch(NamedTuple):
 
 
 @kernel
-def _measure(output_headers: Headers, entries: Ints) -> tuple[int, int, int]:
+def _buffer_sizes(output_headers: Headers, entries: Ints) -> tuple[int, int, int]:
     """The bytes that the images of groups with so many coupons may take, the highest lg_k and the most coupons."""
-    capacity = highest = most = 0
+    capacity = max_lg_k = max_entries = 0
     for group in range(len(output_headers)):
         lg_k = i64(output_headers[group].k)
         capacity += serialization.SPARSE_HEADER + 4 * min(entries[group], 1 << lg_k)
         if entries[group] > serialization.sparse_limit(lg_k):
             capacity += serialization.DENSE_HEADER + (1 << lg_k - 1)
-        highest, most = max(highest, lg_k), max(most, entries[group])
-    return capacity, highest, most
+        max_lg_k, max_entries = max(max_lg_k, lg_k), max(max_entries, entries[group])
+    return capacity, max_lg_k, max_entries
 
 
 @inline
@@ -76,18 +87,18 @@ def _coupons_at(input_sketches: SketchArrays, row: int, scratch: _Scratch) -> UI
 
 
 @inline
-def _list(group: Group, scratch: _Scratch) -> int:
+def _list_values(group: Group, scratch: _Scratch) -> int:
     return list_coupons(group, scratch, _coupons_at)
 
 
 @inline
 def _registers_of(group: Group, scratch: _Scratch) -> BytesOut:
-    return view_u8(scratch.registers, 0, 1 << group.target.k)
+    return view_u8(scratch.registers, 0, 1 << group.output_header.k)
 
 
 @inline
-def _fill(group: Group, scratch: _Scratch) -> None:
-    registers = zeroed(scratch.registers, 0, 1 << group.target.k)
+def _fill_dense(group: Group, scratch: _Scratch) -> None:
+    registers = zeroed(scratch.registers, 0, 1 << group.output_header.k)
     for row in group.rows:
         if group.input_sketches.headers[row].dense:
             serialization.add_registers(registers, span_at(group.input_sketches, row))
@@ -97,8 +108,8 @@ def _fill(group: Group, scratch: _Scratch) -> None:
 
 
 @inline
-def _filled_registers(group: Group, scratch: _Scratch) -> int:
-    return (1 << group.target.k) - serialization.count_equal(_registers_of(group, scratch), 0)
+def _count_nonzero_registers(group: Group, scratch: _Scratch) -> int:
+    return (1 << group.output_header.k) - serialization.count_equal(_registers_of(group, scratch), 0)
 
 
 @kernel
@@ -107,17 +118,22 @@ def _extend(
     input_sketches: SketchArrays,
     input_offsets: Ints,
     coupons: UInt32s,
-    groups: Ints,
+    group_offsets: Ints,
     scratch: _Scratch,
     out: Output,
 ) -> None:
-    """Write an image for each group. `scratch` and `out` have the room that `_measure` found."""
-    for at in range(len(output_headers)):
-        rows, own = range(input_offsets[at], input_offsets[at + 1]), coupons[groups[at] : groups[at + 1]]
-        lg_k, start = i64(output_headers[at].k), out.offsets[at]
-        group = Group(output_headers[at], input_sketches, rows, own, serialization.sparse_limit(lg_k))
-        count = fill_or_list(group, scratch, _list, _fill, _filled_registers)
+    """Write an image for each group. `scratch` and `out` have the room that `_buffer_sizes` found."""
+    for group_id in range(len(output_headers)):
+        rows, group_coupons = (
+            range(input_offsets[group_id], input_offsets[group_id + 1]),
+            coupons[group_offsets[group_id] : group_offsets[group_id + 1]],
+        )
+        lg_k, start = i64(output_headers[group_id].k), out.offsets[group_id]
+        group = Group(output_headers[group_id], input_sketches, rows, group_coupons, serialization.sparse_limit(lg_k))
+        count = fill_or_list(group, scratch, _list_values, _fill_dense, _count_nonzero_registers)
         if count == DENSE:
-            out.offsets[at + 1] = serialization.write_dense(out.data, start, lg_k, _registers_of(group, scratch))
+            out.offsets[group_id + 1] = serialization.write_dense(out.data, start, lg_k, _registers_of(group, scratch))
         else:
-            out.offsets[at + 1] = serialization.write_sparse(out.data, start, lg_k, scratch.pool.work[0], count)
+            out.offsets[group_id + 1] = serialization.write_sparse(
+                out.data, start, lg_k, scratch.pool.buffers[0], count
+            )

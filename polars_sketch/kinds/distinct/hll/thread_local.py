@@ -6,7 +6,7 @@ from polars_sketch.core.jit import BytesOut, Ints, IntsOut, kernel, u64
 from polars_sketch.core.memory import address_of, trailing_zeros, view_u8
 from polars_sketch.core.spans import NULL, Spans
 from polars_sketch.kinds.distinct.hll import serialization
-from polars_sketch.kinds.distinct.thread_local_coupons import HEADER_ROOM, ThreadLocalCoupons, stride_of
+from polars_sketch.kinds.distinct.thread_local_coupons import HEADER_SPACE, ThreadLocalCoupons, stride_of
 from polars_sketch.kinds.toolkit.sparse_or_dense import DENSE
 
 
@@ -14,22 +14,22 @@ class ThreadLocalHll(ThreadLocalCoupons):
     def sketches(self) -> Spans:
         counts = self.counts()
         addresses, sizes = np.empty((2, len(counts)), np.int64)
-        _describe(self.table, counts, self.lg_k, addresses, sizes)
+        _write_headers(self.table, counts, self.lg_k, addresses, sizes)
         return Spans(addresses, sizes, self.table)
 
 
 @kernel
-def _describe(table: BytesOut, counts: Ints, lg_k: int, addresses: IntsOut, sizes: IntsOut) -> None:
+def _write_headers(table: BytesOut, counts: Ints, lg_k: int, addresses: IntsOut, sizes: IntsOut) -> None:
     """Write a header in front of each group's cells, and note where that image lies. An unused group gets null."""
     stride = stride_of(lg_k, False)
     for group in range(len(counts)):
         dense = counts[group] == DENSE
-        header, body = (
-            (serialization.DENSE_HEADER, 1 << lg_k) if dense else (serialization.SPARSE_HEADER, stride - HEADER_ROOM)
+        header_size, body_size = (
+            (serialization.DENSE_HEADER, 1 << lg_k) if dense else (serialization.SPARSE_HEADER, stride - HEADER_SPACE)
         )
-        own = view_u8(table, group * stride + HEADER_ROOM - header, header + body)
-        addresses[group], sizes[group] = address_of(own), len(own) if counts[group] else NULL
+        serialized = view_u8(table, group * stride + HEADER_SPACE - header_size, header_size + body_size)
+        addresses[group], sizes[group] = address_of(serialized), len(serialized) if counts[group] else NULL
         if dense:
-            serialization.describe_registers(own, lg_k)
+            serialization.write_hll_8_header(serialized, lg_k)
         elif counts[group]:
-            serialization.describe_table(own, lg_k, trailing_zeros(u64(body >> 2)), counts[group])
+            serialization.write_set_header(serialized, lg_k, trailing_zeros(u64(body_size >> 2)), counts[group])

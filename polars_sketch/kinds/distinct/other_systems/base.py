@@ -15,14 +15,14 @@ from polars_sketch.kinds.distinct.other_systems.form import COUNT, ENTRY_PRECISI
 from polars_sketch.kinds.interfaces import CountsOverlap
 from polars_sketch.kinds.toolkit import intervals
 from polars_sketch.kinds.toolkit.pairs import overlap_by_merging
-from polars_sketch.kinds.toolkit.sorting import workspace
+from polars_sketch.kinds.toolkit.sorting import sort_buffers_for
 
 
 class OtherSystemKind(CountsOverlap):
     """`check` sets a header's `entries` to the sketch's entries, or to its registers if it is dense."""
 
     seeded = False
-    merges_in_parts = True
+    merges_in_segments = True
     from_low_bits: ClassVar[bool]
     rank_of_zeros: ClassVar[int] = 0
 
@@ -40,7 +40,9 @@ class OtherSystemKind(CountsOverlap):
     def why_not_with(self, other: Kind) -> str | None:
         return None if other == self else "their hashes differ, so no conversion can help either"
 
-    def entry_precisions(self, output_headers: Headers, forms: IntRows, form_groups: Ints, groups: Ints) -> Ints:
+    def entry_precisions(
+        self, output_headers: Headers, forms: IntRows, input_offsets: Ints, group_offsets: Ints
+    ) -> Ints:
         return output_headers["k"]
 
     def highest_ranks(self, output_headers: Headers) -> Ints:
@@ -55,31 +57,49 @@ class OtherSystemKind(CountsOverlap):
         self.unpack_into(sketches, forms)
         return forms, memory
 
-    def combined(
-        self, output_headers: Headers, input_sketches: Sketches, input_offsets: Ints, tokens: Tokens, groups: Ints
+    def combine_inputs(
+        self,
+        output_headers: Headers,
+        input_sketches: Sketches,
+        input_offsets: Ints,
+        tokens: Tokens,
+        group_offsets: Ints,
     ) -> tuple[IntRowsOut, Any]:
         (forms, _memory), results = self.unpack(input_sketches), np.zeros((len(output_headers), form.COLUMNS), np.int64)
         results[:, PRECISION] = output_headers["k"]
-        results[:, ENTRY_PRECISION] = self.entry_precisions(output_headers, forms, input_offsets, groups)
+        results[:, ENTRY_PRECISION] = self.entry_precisions(output_headers, forms, input_offsets, group_offsets)
         limits, totals = (
             self.entry_limits(output_headers, results),
-            input_sketches.entries_in(input_offsets) + np.diff(groups),
+            input_sketches.entries_per_group(input_offsets) + np.diff(group_offsets),
         )
         may_be_dense = (totals > limits) | (group_sums(forms[:, IS_DENSE], input_offsets) > 0)
         memory = form.allocate(
             results, np.maximum(8 * np.minimum(totals, limits), may_be_dense << results[:, PRECISION])
         )
         rules = combining.Rules(self.from_low_bits, self.rank_of_zeros, self.highest_ranks(output_headers), limits)
-        work = workspace(max(limits.max(), 0), totals.max())
+        buffers = sort_buffers_for(max(limits.max(), 0), totals.max())
         combining.combine(
-            output_headers, input_sketches.arrays, forms, input_offsets, tokens.rows, groups, rules, work, results
+            output_headers,
+            input_sketches.arrays,
+            forms,
+            input_offsets,
+            tokens.rows,
+            group_offsets,
+            rules,
+            buffers,
+            results,
         )
         return results, memory
 
     def extend(
-        self, output_headers: HeadersOut, input_sketches: Sketches, input_offsets: Ints, tokens: Tokens, groups: Ints
+        self,
+        output_headers: HeadersOut,
+        input_sketches: Sketches,
+        input_offsets: Ints,
+        tokens: Tokens,
+        group_offsets: Ints,
     ) -> Spans:
-        results, _memory = self.combined(output_headers, input_sketches, input_offsets, tokens, groups)
+        results, _memory = self.combine_inputs(output_headers, input_sketches, input_offsets, tokens, group_offsets)
         return self.write(output_headers, results)
 
     def estimate(self, sketches: Sketches) -> Floats:
@@ -89,10 +109,10 @@ class OtherSystemKind(CountsOverlap):
         """For the systems that count sparse entries linearly, and correct a dense count with tables, which we lack."""
         forms, _memory = self.unpack(sketches)
         prefixes, dense = 2.0 ** forms[:, ENTRY_PRECISION], sketches.headers["dense"]
-        found = estimators.linear_count(prefixes, np.maximum(prefixes - forms[:, COUNT], 0.5))
+        estimates = estimators.linear_count(prefixes, np.maximum(prefixes - forms[:, COUNT], 0.5))
         counts = estimators.rank_counts(forms[dense])
-        found[dense] = from_rank_counts(counts) / few_registers_bias(counts[:, 0], forms[dense, COUNT])
-        return found
+        estimates[dense] = from_rank_counts(counts) / few_registers_bias(counts[:, 0], forms[dense, COUNT])
+        return estimates
 
     def relative_error(self, sketches: Sketches, estimates: Floats) -> Floats:
         """The standard error of `unbiased_estimate`."""
@@ -103,12 +123,12 @@ class OtherSystemKind(CountsOverlap):
     def bounds(self, sketches: Sketches, z: float) -> intervals.Bounds:
         estimates = self.unbiased_estimate(sketches)
         lower, upper = intervals.relative(estimates, self.relative_error(sketches, estimates), z)
-        return intervals.whole_counts(estimates, lower, upper, z)
+        return intervals.widen_to_integers(estimates, lower, upper, z)
 
     def overlap(self, output_headers: HeadersOut, left: Sketches, right: Sketches) -> tuple[Floats, Floats]:
         return overlap_by_merging(self, output_headers, left, right)
 
 
-def room_for_registers(results: IntRows, needed: Flags) -> BytesOut:
+def register_scratch(results: IntRows, needs_registers: Flags) -> BytesOut:
     """Scratch space for `make_dense`."""
-    return np.empty(1 << int(results[needed, PRECISION].max(initial=0)), np.uint8)
+    return np.empty(1 << int(results[needs_registers, PRECISION].max(initial=0)), np.uint8)

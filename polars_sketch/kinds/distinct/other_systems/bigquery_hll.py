@@ -25,7 +25,7 @@ from polars_sketch.core.spans import Output, SpanArrays, Spans, group_of_each, s
 from polars_sketch.core.tokens import MAX_WEIGHT, Token, Tokens
 from polars_sketch.core.value_types import BIGQUERY_BYTES, BIGQUERY_INT64
 from polars_sketch.kinds.contract import Headers, HeadersOut, MagicBytes, SketchArrays, Sketches
-from polars_sketch.kinds.distinct.other_systems.base import OtherSystemKind, room_for_registers
+from polars_sketch.kinds.distinct.other_systems.base import OtherSystemKind, register_scratch
 from polars_sketch.kinds.distinct.other_systems.combining import make_dense
 from polars_sketch.kinds.distinct.other_systems.form import (
     COUNT,
@@ -60,8 +60,8 @@ _AGGREGATOR, _ROWS, _VERSION, _TYPE, _STATE = 1, 2, 3, 4, 7
 _WORDS, _PRECISION, _SPARSE_PRECISION, _REGISTERS, _GAPS = range(_INNER + 2, _INNER + 7)
 _FIELDS = 2 * _INNER
 # A field's tag is its number, above three bits for one of these wire types.
-_VARINT, _EIGHT_BYTES, _WITH_SIZE, _FOUR_BYTES = 0, 1, 2, 5
-_LONGEST_NUMBER = 10
+_VARINT, _FIXED_64, _LENGTH_DELIMITED, _FIXED_32 = 0, 1, 2, 5
+_MAX_VARINT_64_SIZE = 10
 
 
 class BigQueryHll(OtherSystemKind, CountsRows):
@@ -80,51 +80,62 @@ class BigQueryHll(OtherSystemKind, CountsRows):
     def check(self, sketches: Sketches) -> None:
         _check(sketches.arrays)
 
-    def complete_output_header(self, target: HeadersOut, tokens: Tokens | None) -> None:
+    def complete_output_header(self, output_header: HeadersOut, tokens: Tokens | None) -> None:
         if tokens is not None:
-            target["extra"] = tokens.item_type
+            output_header["extra"] = tokens.item_type
 
     def parameters(self, headers: Headers) -> Mapping[str, NDArray[Any]]:
-        codes, which = np.unique(headers["extra"].astype(np.int32), return_inverse=True)
+        codes, code_indices = np.unique(headers["extra"].astype(np.int32), return_inverse=True)
         names = np.char.add("type ", codes.astype(str))
         for code, name in _TYPE_NAMES.items():
             names[codes == code] = name
-        return {"lg_k": headers["k"], "item_type": names[which]}
+        return {"lg_k": headers["k"], "item_type": names[code_indices]}
 
     def unpack_into(self, sketches: Sketches, forms: IntRowsOut) -> None:
         _unpack(sketches.spans.arrays, forms)
 
-    def entry_precisions(self, output_headers: Headers, forms: IntRows, form_groups: Ints, groups: Ints) -> Ints:
+    def entry_precisions(
+        self, output_headers: Headers, forms: IntRows, input_offsets: Ints, group_offsets: Ints
+    ) -> Ints:
         """The least among the inputs, where new rows have BigQuery's default. 0 turns the sparse form off."""
         default = np.minimum(output_headers["k"].astype(np.int64) + _EXTRA_SPARSE_PRECISION, _MAX_SPARSE_PRECISION)
-        least = np.where((np.diff(groups) > 0) | (np.diff(form_groups) == 0), default, _MAX_SPARSE_PRECISION)
-        np.minimum.at(least, group_of_each(form_groups), forms[:, ENTRY_PRECISION])
-        return least
+        precisions = np.where(
+            (np.diff(group_offsets) > 0) | (np.diff(input_offsets) == 0), default, _MAX_SPARSE_PRECISION
+        )
+        np.minimum.at(precisions, group_of_each(input_offsets), forms[:, ENTRY_PRECISION])
+        return precisions
 
     def entry_limits(self, output_headers: Headers, results: IntRows) -> Ints:
         """It is dense once its gaps take 3/4 of the registers' bytes, and each takes one at least."""
         return np.where(results[:, ENTRY_PRECISION] > 0, 3 << results[:, PRECISION] - 2, -1)
 
     def extend(
-        self, output_headers: HeadersOut, input_sketches: Sketches, input_offsets: Ints, tokens: Tokens, groups: Ints
+        self,
+        output_headers: HeadersOut,
+        input_sketches: Sketches,
+        input_offsets: Ints,
+        tokens: Tokens,
+        group_offsets: Ints,
     ) -> Spans:
-        output_headers["weight"] = total_weights(self, input_sketches.weights_in(input_offsets), tokens, groups)
+        output_headers["weight"] = total_weights(
+            self, input_sketches.weights_per_group(input_offsets), tokens, group_offsets
+        )
         if tokens.item_type:  # An empty sketch gets no type, so that it goes with any.
-            output_headers["extra"][(np.diff(groups) == 0) & (np.diff(input_offsets) == 0)] = 0
-        return super().extend(output_headers, input_sketches, input_offsets, tokens, groups)
+            output_headers["extra"][(np.diff(group_offsets) == 0) & (np.diff(input_offsets) == 0)] = 0
+        return super().extend(output_headers, input_sketches, input_offsets, tokens, group_offsets)
 
     def write(self, output_headers: Headers, results: IntRows) -> Spans:
         slots, counts = 1 << results[:, PRECISION], results[:, COUNT]
         capacity = (_MAX_HEADER + np.minimum(7 * counts, slots + 5 * counts * (1 - results[:, IS_DENSE]))).sum()
-        scratch = room_for_registers(results, (7 * counts >= slots) & (results[:, IS_DENSE] == 0))
+        scratch = register_scratch(results, (7 * counts >= slots) & (results[:, IS_DENSE] == 0))
         return Spans.written_by(_write, len(results), capacity, output_headers, results, scratch)
 
 
 @inline
-def _read_number(message: Bytes, at: int) -> tuple[int, int]:
+def _read_varint_64(message: Bytes, at: int) -> tuple[int, int]:
     """A varint of all 64 bits, as a negative number takes, and the position after it; -1 for that if it has no end."""
     number = 0
-    for digit in range(min(_LONGEST_NUMBER, len(message) - at)):
+    for digit in range(min(_MAX_VARINT_64_SIZE, len(message) - at)):
         number |= (read_u8(message, at + digit) & 0x7F) << 7 * digit
         if message[at + digit] < 0x80:
             return number, at + digit + 1
@@ -132,77 +143,79 @@ def _read_number(message: Bytes, at: int) -> tuple[int, int]:
 
 
 @inline
-def _read_fields(image: Bytes, at: int, end: int, first: int, values: IntsOut, starts: IntsOut) -> int:
+def _read_fields(serialized: Bytes, at: int, end: int, field_base: int, values: IntsOut, starts: IntsOut) -> int:
     """Note each field's number, or the size and start of its bytes. Unknown ones are passed over. Returns a fault."""
-    message = view_u8(image, 0, end)
+    message = view_u8(serialized, 0, end)
     while at < end:
         tag, at = read_varint(message, at)
         number, wire_type = tag >> 3, tag & 7
         if tag < 0:
             return faults.TRUNCATED
-        if tag != 0 and wire_type in (_VARINT, _WITH_SIZE):
-            value, start = _read_number(message, at)
-        elif wire_type in (_FOUR_BYTES, _EIGHT_BYTES):
-            value, start = 4 if wire_type == _FOUR_BYTES else 8, at
+        if tag != 0 and wire_type in (_VARINT, _LENGTH_DELIMITED):
+            value, start = _read_varint_64(message, at)
+        elif wire_type in (_FIXED_32, _FIXED_64):
+            value, start = 4 if wire_type == _FIXED_32 else 8, at
         else:
             return faults.BAD_LAYOUT
         if start < 0 or (wire_type != _VARINT and not 0 <= value <= end - start):
             return faults.TRUNCATED
         at = start if wire_type == _VARINT else start + value
         field = 0  # This place takes the fields that we do not know.
-        if first == 0 and number == _HLL_PLUS:
+        if field_base == 0 and number == _HLL_PLUS:
             field = _STATE
         elif number < _STATE:
-            field = first + number
+            field = field_base + number
         # A field of the wrong wire type counts as unknown.
-        if wire_type == (_WITH_SIZE if field == _STATE or field >= _REGISTERS else _VARINT):
+        if wire_type == (_LENGTH_DELIMITED if field == _STATE or field >= _REGISTERS else _VARINT):
             values[field], starts[field] = value, start
     return faults.SOUND
 
 
 @helper
-def _parse(image: Bytes, values: IntsOut, starts: IntsOut) -> int:
+def _parse(serialized: Bytes, values: IntsOut, starts: IntsOut) -> int:
     """Find the fields of both messages, and leave 0 for those that are missing. Returns a fault."""
     for field in range(_FIELDS):
         values[field] = starts[field] = 0
-    fault = _read_fields(image, 0, len(image), 0, values, starts)
+    fault = _read_fields(serialized, 0, len(serialized), 0, values, starts)
     if fault or not starts[_STATE]:
         return fault or faults.TRUNCATED
     # The inner message is all there, so whatever is wrong with it is damage.
-    fault = _read_fields(image, starts[_STATE], starts[_STATE] + values[_STATE], _INNER, values, starts)
+    fault = _read_fields(serialized, starts[_STATE], starts[_STATE] + values[_STATE], _INNER, values, starts)
     return faults.BAD_LAYOUT if fault else faults.SOUND
 
 
 @inline
-def _flag(precision: int, fine: int) -> int:
+def _rank_flag(precision: int, sparse_precision: int) -> int:
     """Marks the words that hold a slot and a rank, as their prefix alone does not tell it."""
-    return 1 << max(fine, precision + RANK_BITS)
+    return 1 << max(sparse_precision, precision + RANK_BITS)
 
 
 @inline
-def _word_of(entry: int, precision: int, fine: int) -> int:
+def _word_of(entry: int, precision: int, sparse_precision: int) -> int:
     """An entry as the sparse form has it: the prefix alone, if its bits below the slot tell the rank."""
     prefix = prefix_of(entry)
-    if prefix & (1 << fine - precision) - 1:
+    if prefix & (1 << sparse_precision - precision) - 1:
         return prefix
-    return _flag(precision, fine) | entry_of(prefix >> fine - precision, rank_of(entry))
+    return _rank_flag(precision, sparse_precision) | entry_of(prefix >> sparse_precision - precision, rank_of(entry))
 
 
 @helper
-def _read_words(gaps: Bytes, precision: int, fine: int, entries: IntsOut) -> int:
+def _read_words(gaps: Bytes, precision: int, sparse_precision: int, entries: IntsOut) -> int:
     """Fill `entries` unless it is empty. Returns how many words there are, or -1 if any is wrong."""
-    at, word, count, flag = 0, 0, 0, _flag(precision, fine)
+    at, word, count, flag = 0, 0, 0, _rank_flag(precision, sparse_precision)
     while at < len(gaps):
         gap, at = read_varint(gaps, at)
         previous, word = word, word + min(gap, 2 * flag)
         if word & flag:
             slot, rank = prefix_of(word - flag), rank_of(word)
-            sound = slot < 1 << precision and 0 < rank <= 65 - fine and prefix_of(word) != prefix_of(previous)
-            entry = entry_of(slot << fine - precision, rank)
+            is_valid = (
+                slot < 1 << precision and 0 < rank <= 65 - sparse_precision and prefix_of(word) != prefix_of(previous)
+            )
+            entry = entry_of(slot << sparse_precision - precision, rank)
         else:
-            sound = word < 1 << fine and word & (1 << fine - precision) - 1 != 0
+            is_valid = word < 1 << sparse_precision and word & (1 << sparse_precision - precision) - 1 != 0
             entry = entry_of(word, 1)
-        if gap <= 0 or not sound:
+        if gap <= 0 or not is_valid:
             return -1
         if len(entries):
             entries[count] = entry
@@ -211,11 +224,11 @@ def _read_words(gaps: Bytes, precision: int, fine: int, entries: IntsOut) -> int
 
 
 @inline
-def _check_one(image: Bytes, header: Any, values: IntsOut, starts: IntsOut) -> int:
-    fault = _parse(image, values, starts)
+def _check_sketch(serialized: Bytes, header: Any, values: IntsOut, starts: IntsOut) -> int:
+    fault = _parse(serialized, values, starts)
     if fault:
         return fault
-    precision, fine = values[_PRECISION], values[_SPARSE_PRECISION]
+    precision, sparse_precision = values[_PRECISION], values[_SPARSE_PRECISION]
     header.k, header.extra, header.weight = precision, values[_TYPE] & _INT32_BITS, values[_ROWS]
     if values[_AGGREGATOR] != _HLL_PLUS or values[_VERSION] != _ENCODING:
         return faults.UNKNOWN_VERSION
@@ -223,18 +236,20 @@ def _check_one(image: Bytes, header: Any, values: IntsOut, starts: IntsOut) -> i
         return faults.BAD_LAYOUT
     if not MIN_LG_K <= precision <= MAX_LG_K:
         return faults.BAD_SIZE
-    if not (precision <= fine <= _MAX_SPARSE_PRECISION or fine == values[_GAPS] == 0):
+    if not (precision <= sparse_precision <= _MAX_SPARSE_PRECISION or sparse_precision == values[_GAPS] == 0):
         return faults.BAD_LAYOUT
     if values[_REGISTERS]:
-        registers, highest = view_u8(image, starts[_REGISTERS], values[_REGISTERS]), u8(0)
+        registers, highest = view_u8(serialized, starts[_REGISTERS], values[_REGISTERS]), u8(0)
         for slot in range(len(registers)):
             highest = max(highest, registers[slot])
         header.dense, header.entries, header.empty = True, len(registers), highest == 0
-        sound = len(registers) == 1 << precision and highest <= 65 - precision and not values[_GAPS]
+        is_valid = len(registers) == 1 << precision and highest <= 65 - precision and not values[_GAPS]
     else:
-        header.entries = _read_words(view_u8(image, starts[_GAPS], values[_GAPS]), precision, fine, values[:0])
-        header.empty, sound = header.entries == 0, header.entries == values[_WORDS]
-    return faults.SOUND if sound else faults.BAD_CONTENT
+        header.entries = _read_words(
+            view_u8(serialized, starts[_GAPS], values[_GAPS]), precision, sparse_precision, values[:0]
+        )
+        header.empty, is_valid = header.entries == 0, header.entries == values[_WORDS]
+    return faults.SOUND if is_valid else faults.BAD_CONTENT
 
 
 @kernel
@@ -242,7 +257,7 @@ def _check(sketches: SketchArrays) -> None:
     """Set `fault`, and for a sound image the rest of its header. Its signature is known to fit."""
     values, starts = stack_ints(_FIELDS), stack_ints(_FIELDS)
     for row in range(len(sketches.sizes)):
-        sketches.headers[row].fault = _check_one(span_at(sketches, row), sketches.headers[row], values, starts)
+        sketches.headers[row].fault = _check_sketch(span_at(sketches, row), sketches.headers[row], values, starts)
 
 
 @kernel
@@ -250,54 +265,54 @@ def _unpack(spans: SpanArrays, forms: IntRowsOut) -> None:
     """Write each sound image's registers or entries to where its form points."""
     values, starts = stack_ints(_FIELDS), stack_ints(_FIELDS)
     for row in range(len(forms)):
-        image = span_at(spans, row)
-        _parse(image, values, starts)
+        serialized = span_at(spans, row)
+        _parse(serialized, values, starts)
         forms[row, ENTRY_PRECISION] = values[_SPARSE_PRECISION]
         if forms[row, IS_DENSE]:
-            write_bytes(registers_of(forms, row), 0, view_u8(image, starts[_REGISTERS], values[_REGISTERS]))
+            write_bytes(registers_of(forms, row), 0, view_u8(serialized, starts[_REGISTERS], values[_REGISTERS]))
         else:
-            gaps = view_u8(image, starts[_GAPS], values[_GAPS])
+            gaps = view_u8(serialized, starts[_GAPS], values[_GAPS])
             _read_words(gaps, values[_PRECISION], values[_SPARSE_PRECISION], entries_of(forms, row))
 
 
 @inline
-def _size_of(number: int) -> int:
+def _varint_size(number: int) -> int:
     """The bytes that a number takes as a varint."""
     return (70 - leading_zeros(u64(number | 1))) // 7
 
 
 @inline
-def _write_number(out: BytesOut, at: int, field: int, value: int) -> int:
+def _write_varint_field(out: BytesOut, at: int, field: int, value: int) -> int:
     return write_varint(out, write_varint(out, at, field % _INNER << 3 | _VARINT), value)
 
 
 @inline
-def _write_size(out: BytesOut, at: int, number: int, size: int) -> int:
+def _write_bytes_prefix(out: BytesOut, at: int, number: int, size: int) -> int:
     """The start of a field of bytes, which has this number in its own message."""
-    return write_varint(out, write_varint(out, at, number << 3 | _WITH_SIZE), size)
+    return write_varint(out, write_varint(out, at, number << 3 | _LENGTH_DELIMITED), size)
 
 
 @inline
 def _write_type(out: BytesOut, at: int, bits: int) -> int:
     """Protocol buffers widen a negative int32 to 64 bits, of which the highest gets a tenth byte."""
     if bits < 2**31:
-        return _write_number(out, at, _TYPE, bits)
-    at = _write_number(out, at, _TYPE, bits - 2**32 & INT_MAX)
+        return _write_varint_field(out, at, _TYPE, bits)
+    at = _write_varint_field(out, at, _TYPE, bits - 2**32 & INT_MAX)
     out[at - 1], out[at] = 0xFF, 1
     return at + 1
 
 
 @inline
-def _write_gaps(out: BytesOut, at: int, entries: Ints, precision: int, fine: int) -> tuple[int, int]:
+def _write_gaps(out: BytesOut, at: int, entries: Ints, precision: int, sparse_precision: int) -> tuple[int, int]:
     """The words without the flag come first. Also gives their size without ranks, which more values never shrink."""
-    previous = rankless = size = 0
+    previous = previous_without_rank = size = 0
     for flagged in (False, True):
         for entry in entries:
-            word = _word_of(entry, precision, fine)
-            if (word >= _flag(precision, fine)) == flagged:
+            word = _word_of(entry, precision, sparse_precision)
+            if (word >= _rank_flag(precision, sparse_precision)) == flagged:
                 at, previous = write_varint(out, at, word - previous), word
                 word = word & ~MAX_RANK if flagged else word
-                size, rankless = size + _size_of(word - rankless), word
+                size, previous_without_rank = size + _varint_size(word - previous_without_rank), word
     return at, size
 
 
@@ -306,28 +321,35 @@ def _write(output_headers: Headers, results: IntRows, scratch: BytesOut, out: Ou
     """Write each result, and turn it dense if its gaps take too many bytes. `scratch` has room for those registers."""
     data = out.data
     for row in range(len(results)):
-        precision, fine, count = results[row, PRECISION], results[row, ENTRY_PRECISION], results[row, COUNT]
+        precision, sparse_precision, count = results[row, PRECISION], results[row, ENTRY_PRECISION], results[row, COUNT]
         # The header needs the body's size, so the body goes further on first.
         start = end = out.offsets[row] + _MAX_HEADER
         dense = results[row, IS_DENSE] != 0
         if not dense:
-            end, size = _write_gaps(data, start, entries_of(results, row), precision, fine)
+            end, size = _write_gaps(data, start, entries_of(results, row), precision, sparse_precision)
             dense = 4 * size >= 3 << precision
         body = make_dense(results, row, scratch) if dense else view_u8(data, start, end - start)
         count = 0 if dense else count
-        at = _write_number(data, out.offsets[row], _AGGREGATOR, _HLL_PLUS)
-        at = _write_number(data, at, _ROWS, output_headers[row].weight)
-        at = _write_number(data, at, _VERSION, _ENCODING)
+        at = _write_varint_field(data, out.offsets[row], _AGGREGATOR, _HLL_PLUS)
+        at = _write_varint_field(data, at, _ROWS, output_headers[row].weight)
+        at = _write_varint_field(data, at, _VERSION, _ENCODING)
         if output_headers[row].extra:
             at = _write_type(data, at, output_headers[row].extra)
         # Each field of the inner message has a tag of one byte, and a precision takes one more.
-        state_size = (1 + _size_of(count)) * (count > 0) + 2 + 2 * (fine > 0) + 1 + _size_of(len(body)) + len(body)
-        at = _write_size(data, at, _HLL_PLUS, state_size)
+        state_size = (
+            (1 + _varint_size(count)) * (count > 0)
+            + 2
+            + 2 * (sparse_precision > 0)
+            + 1
+            + _varint_size(len(body))
+            + len(body)
+        )
+        at = _write_bytes_prefix(data, at, _HLL_PLUS, state_size)
         if count:
-            at = _write_number(data, at, _WORDS, count)
-        at = _write_number(data, at, _PRECISION, precision)
-        if fine:
-            at = _write_number(data, at, _SPARSE_PRECISION, fine)
-        at = _write_size(data, at, (_REGISTERS if dense else _GAPS) - _INNER, len(body))
+            at = _write_varint_field(data, at, _WORDS, count)
+        at = _write_varint_field(data, at, _PRECISION, precision)
+        if sparse_precision:
+            at = _write_varint_field(data, at, _SPARSE_PRECISION, sparse_precision)
+        at = _write_bytes_prefix(data, at, (_REGISTERS if dense else _GAPS) - _INNER, len(body))
         move_bytes(data, at, body)
         out.offsets[row + 1] = at + len(body)

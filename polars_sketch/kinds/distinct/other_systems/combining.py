@@ -16,16 +16,16 @@ from polars_sketch.kinds.distinct.other_systems.form import (
     entry_from_high_bits,
     entry_from_low_bits,
     entry_of,
-    folded,
     prefix_of,
     raise_register,
     rank_of,
+    reduce_precision,
     registers_of,
 )
-from polars_sketch.kinds.toolkit.sorting import pool_size, sort_distinct
+from polars_sketch.kinds.toolkit.sorting import pool_capacity, sort_distinct
 from polars_sketch.kinds.toolkit.sparse_or_dense import DENSE, Group, fill_or_list
 
-_RUN = 256  # So many hashes become entries at a time, in a loop that takes vector instructions.
+_BLOCK_SIZE = 256  # So many hashes become entries at a time, in a loop that takes vector instructions.
 
 
 class Rules(NamedTuple):
@@ -45,31 +45,31 @@ class _Scratch(NamedTuple):
     entry_precision: int
     forms: IntRows  # A row for each prior.
     registers: BytesOut
-    work: IntRowsOut
-    run: IntsOut
+    buffers: IntRowsOut
+    block: IntsOut
 
 
 @inline
-def _highest_of_each(work: IntRowsOut, count: int) -> int:
+def _keep_highest_ranks(buffers: IntRowsOut, count: int) -> int:
     """Sort the pool, and keep the entry with the highest rank for each prefix. Returns how many remain."""
-    count, kept = sort_distinct(work, count), 0
-    for at in range(count):
-        work[0, kept] = work[0, at]
-        kept += at + 1 == count or prefix_of(work[0, at + 1]) != prefix_of(work[0, at])
-    return kept
+    count, kept_count = sort_distinct(buffers, count), 0
+    for i in range(count):
+        buffers[0, kept_count] = buffers[0, i]
+        kept_count += i + 1 == count or prefix_of(buffers[0, i + 1]) != prefix_of(buffers[0, i])
+    return kept_count
 
 
 @helper
-def _offer(work: IntRowsOut, count: int, limit: int, entries: Ints, dropped: int) -> int:
-    """Like `offer_up_to`, for entries, of which only the highest for a prefix count. Each loses `dropped` bits."""
+def _add_entries(buffers: IntRowsOut, count: int, limit: int, entries: Ints, dropped_bits: int) -> int:
+    """Like `add_to_pool`, for entries, of which only the highest for a prefix count. Each loses `dropped_bits` bits."""
     if count == DENSE:
         return DENSE
-    room = pool_size(work, limit)
-    for at in range(len(entries)):
-        work[0, count] = folded(entries[at], dropped)
-        count += rank_of(entries[at]) != 0
-        if count == room:
-            count = _highest_of_each(work, count)
+    capacity = pool_capacity(buffers, limit)
+    for i in range(len(entries)):
+        buffers[0, count] = reduce_precision(entries[i], dropped_bits)
+        count += rank_of(entries[i]) != 0
+        if count == capacity:
+            count = _keep_highest_ranks(buffers, count)
             if count > limit:
                 return DENSE
     return count
@@ -78,13 +78,13 @@ def _offer(work: IntRowsOut, count: int, limit: int, entries: Ints, dropped: int
 @inline
 def _make_entries(hashes: Ints, precision: int, scratch: _Scratch) -> Ints:
     """The entries of a run of hashes, in `scratch.run`."""
-    entries = scratch.run
+    entries = scratch.block
     if scratch.rules.from_low_bits:
-        for at in range(len(hashes)):
-            entries[at] = entry_from_low_bits(hashes[at], precision, scratch.highest_rank, scratch.rules.rank_of_zeros)
+        for i in range(len(hashes)):
+            entries[i] = entry_from_low_bits(hashes[i], precision, scratch.highest_rank, scratch.rules.rank_of_zeros)
     else:
-        for at in range(len(hashes)):
-            entries[at] = entry_from_high_bits(hashes[at], precision)
+        for i in range(len(hashes)):
+            entries[i] = entry_from_high_bits(hashes[i], precision)
     return entries[: len(hashes)]
 
 
@@ -92,58 +92,58 @@ def _make_entries(hashes: Ints, precision: int, scratch: _Scratch) -> Ints:
 def _add_form(registers: BytesOut, precision: int, forms: IntRows, row: int) -> None:
     if not forms[row, IS_DENSE]:
         for entry in entries_of(forms, row):
-            raise_register(registers, folded(entry, forms[row, ENTRY_PRECISION] - precision))
+            raise_register(registers, reduce_precision(entry, forms[row, ENTRY_PRECISION] - precision))
         return
-    others, dropped = registers_of(forms, row), forms[row, PRECISION] - precision
-    if dropped == 0:
-        for slot in range(len(others)):
-            registers[slot] = max(registers[slot], others[slot])
+    input_registers, dropped_bits = registers_of(forms, row), forms[row, PRECISION] - precision
+    if dropped_bits == 0:
+        for slot in range(len(input_registers)):
+            registers[slot] = max(registers[slot], input_registers[slot])
     else:
-        for slot in range(len(others)):
-            if others[slot]:
-                raise_register(registers, folded(entry_of(slot, i64(others[slot])), dropped))
+        for slot in range(len(input_registers)):
+            if input_registers[slot]:
+                raise_register(registers, reduce_precision(entry_of(slot, i64(input_registers[slot])), dropped_bits))
 
 
 @inline
 def _list_entries(group: Group, scratch: _Scratch) -> int:
-    work, forms, count = scratch.work, scratch.forms, 0
+    buffers, forms, count = scratch.buffers, scratch.forms, 0
     for row in group.rows:
-        dropped = forms[row, ENTRY_PRECISION] - scratch.entry_precision
-        count = _offer(work, count, group.limit, entries_of(forms, row), dropped)
-    for start in range(0, len(group.tokens), _RUN):
-        entries = _make_entries(group.tokens[start : start + _RUN], scratch.entry_precision, scratch)
-        count = _offer(work, count, group.limit, entries, 0)
+        dropped_bits = forms[row, ENTRY_PRECISION] - scratch.entry_precision
+        count = _add_entries(buffers, count, group.limit, entries_of(forms, row), dropped_bits)
+    for start in range(0, len(group.tokens), _BLOCK_SIZE):
+        entries = _make_entries(group.tokens[start : start + _BLOCK_SIZE], scratch.entry_precision, scratch)
+        count = _add_entries(buffers, count, group.limit, entries, 0)
     if count > 0:
-        count = _highest_of_each(work, count)
+        count = _keep_highest_ranks(buffers, count)
     return count if count <= group.limit else DENSE
 
 
 @inline
-def _fill(group: Group, scratch: _Scratch) -> None:
-    registers, precision = zeroed(scratch.registers, 0, len(scratch.registers)), i64(group.target.k)
+def _fill_dense(group: Group, scratch: _Scratch) -> None:
+    registers, precision = zeroed(scratch.registers, 0, len(scratch.registers)), i64(group.output_header.k)
     for row in group.rows:
         _add_form(registers, precision, scratch.forms, row)
-    for start in range(0, len(group.tokens), _RUN):
-        for entry in _make_entries(group.tokens[start : start + _RUN], precision, scratch):
+    for start in range(0, len(group.tokens), _BLOCK_SIZE):
+        for entry in _make_entries(group.tokens[start : start + _BLOCK_SIZE], precision, scratch):
             raise_register(registers, entry)
 
 
 @inline
-def _filled_registers(scratch: _Scratch) -> int:
+def _count_nonzero_registers(scratch: _Scratch) -> int:
     return len(scratch.registers) - count_equal(scratch.registers, 0)
 
 
 @inline
-def _fewest_entries(group: Group, scratch: _Scratch) -> int:
+def _min_distinct(group: Group, scratch: _Scratch) -> int:
     """Entries from the low bits say no more than the registers, so they are read off those, and need no sort."""
-    return INT_MAX if scratch.rules.from_low_bits else _filled_registers(scratch)
+    return INT_MAX if scratch.rules.from_low_bits else _count_nonzero_registers(scratch)
 
 
 @inline
-def _list_registers(scratch: _Scratch) -> int:
+def _entries_from_registers(scratch: _Scratch) -> int:
     registers, count = scratch.registers, 0
     for slot in range(len(registers)):
-        scratch.work[0, count] = entry_of(slot, i64(registers[slot]))
+        scratch.buffers[0, count] = entry_of(slot, i64(registers[slot]))
         count += registers[slot] != 0
     return count
 
@@ -155,36 +155,44 @@ def combine(
     forms: IntRows,
     input_offsets: Ints,
     hashes: Ints,
-    groups: Ints,
+    group_offsets: Ints,
     rules: Rules,
-    work: IntRowsOut,
+    buffers: IntRowsOut,
     results: IntRowsOut,
 ) -> None:
     """Fill in each group's result from its priors, which are unpacked in `forms`, and its hashes.
 
     A result comes with its precisions, and with room for its entries and, if it may need them, its registers.
     """
-    run = stack_ints(_RUN)
-    for at in range(len(results)):
-        rows, own = range(input_offsets[at], input_offsets[at + 1]), hashes[groups[at] : groups[at + 1]]
-        group, address = Group(output_headers[at], input_sketches, rows, own, rules.limits[at]), results[at, ADDRESS]
-        registers = bytes_at(address, 1 << results[at, PRECISION])
-        scratch = _Scratch(rules, rules.highest_ranks[at], results[at, ENTRY_PRECISION], forms, registers, work, run)
-        count = fill_or_list(group, scratch, _list_entries, _fill, _fewest_entries)
-        if count == DENSE and rules.from_low_bits and _filled_registers(scratch) <= group.limit:
-            count = _list_registers(scratch)
+    block = stack_ints(_BLOCK_SIZE)
+    for group_id in range(len(results)):
+        rows, group_hashes = (
+            range(input_offsets[group_id], input_offsets[group_id + 1]),
+            hashes[group_offsets[group_id] : group_offsets[group_id + 1]],
+        )
+        group, address = (
+            Group(output_headers[group_id], input_sketches, rows, group_hashes, rules.limits[group_id]),
+            results[group_id, ADDRESS],
+        )
+        registers = bytes_at(address, 1 << results[group_id, PRECISION])
+        scratch = _Scratch(
+            rules, rules.highest_ranks[group_id], results[group_id, ENTRY_PRECISION], forms, registers, buffers, block
+        )
+        count = fill_or_list(group, scratch, _list_entries, _fill_dense, _min_distinct)
+        if count == DENSE and rules.from_low_bits and _count_nonzero_registers(scratch) <= group.limit:
+            count = _entries_from_registers(scratch)
         if count == DENSE:
-            results[at, IS_DENSE], results[at, COUNT] = True, len(registers)
+            results[group_id, IS_DENSE], results[group_id, COUNT] = True, len(registers)
         else:
-            results[at, IS_DENSE], results[at, COUNT] = False, count
-            write_bytes(bytes_at(address, 8 * count), 0, work[0][:count])
+            results[group_id, IS_DENSE], results[group_id, COUNT] = False, count
+            write_bytes(bytes_at(address, 8 * count), 0, buffers[0][:count])
 
 
 @helper
-def make_dense(forms: IntRows, row: int, registers: BytesOut) -> BytesOut:
-    """A sketch's registers, in `registers` unless it has its own."""
+def make_dense(forms: IntRows, row: int, scratch: BytesOut) -> BytesOut:
+    """A sketch's registers, in `scratch` unless it has its own."""
     if forms[row, IS_DENSE]:
         return registers_of(forms, row)
-    own = zeroed(registers, 0, 1 << forms[row, PRECISION])
-    _add_form(own, forms[row, PRECISION], forms, row)
-    return own
+    registers = zeroed(scratch, 0, 1 << forms[row, PRECISION])
+    _add_form(registers, forms[row, PRECISION], forms, row)
+    return registers

@@ -44,12 +44,14 @@ def registers_of(forms: IntRows, row: int) -> BytesOut:
 
 
 @inline
-def folded(entry: int, dropped: int) -> int:
+def reduce_precision(entry: int, dropped_bits: int) -> int:
     """At a lower precision. The prefix's last bits become the start of the rest."""
     prefix = prefix_of(entry)
-    lost = prefix & (1 << dropped) - 1
-    rank = leading_zeros(u64(lost)) + dropped - 63 if lost else min(rank_of(entry) + dropped, MAX_RANK)
-    return entry_of(prefix >> dropped, rank)
+    lost_bits = prefix & (1 << dropped_bits) - 1
+    rank = (
+        leading_zeros(u64(lost_bits)) + dropped_bits - 63 if lost_bits else min(rank_of(entry) + dropped_bits, MAX_RANK)
+    )
+    return entry_of(prefix >> dropped_bits, rank)
 
 
 @inline

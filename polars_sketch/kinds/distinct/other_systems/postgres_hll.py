@@ -17,7 +17,7 @@ from polars_sketch.kinds.contract import Headers, HeadersOut, MagicBytes, Sketch
 from polars_sketch.kinds.distinct.ertl import few_registers_bias, from_rank_counts, register_error
 from polars_sketch.kinds.distinct.hll.serialization import count_equal
 from polars_sketch.kinds.distinct.other_systems import estimators
-from polars_sketch.kinds.distinct.other_systems.base import OtherSystemKind, room_for_registers
+from polars_sketch.kinds.distinct.other_systems.base import OtherSystemKind, register_scratch
 from polars_sketch.kinds.distinct.other_systems.combining import make_dense
 from polars_sketch.kinds.distinct.other_systems.form import (
     COUNT,
@@ -34,14 +34,14 @@ from polars_sketch.kinds.distinct.other_systems.form import (
 )
 from polars_sketch.kinds.parameters import Parameter
 from polars_sketch.kinds.toolkit import faults, intervals, merge_sort
-from polars_sketch.kinds.toolkit.sorting import pool_size, workspace
+from polars_sketch.kinds.toolkit.sorting import pool_capacity, sort_buffers_for
 from polars_sketch.kinds.toolkit.sparse_or_dense import DENSE, Group
 
 MIN_LG_K, MAX_LG_K = 4, 17
 DEFAULT_LIMITS = 0x7F  # Byte 2: the sparse form is allowed, and hashes are listed while they take less room.
 _UNDEFINED, _EMPTY, _EXPLICIT, _SPARSE, _FULL = range(0x10, 0x15)
 _HEADER = 3
-_MOST_REGISTER_BITS = 8
+_MAX_REGISTER_BITS = 8
 # Byte 2 has a flag, above a code for how many hashes are listed: none for 0, else 2^(code - 1) unless it is automatic.
 _LIMIT_BITS, _ALLOWS_SPARSE, _CODE_BITS = 0x7F, 0x40, 0x3F
 _HIGHEST_CODE, _AUTOMATIC = 31, 63
@@ -68,11 +68,11 @@ class PostgresHll(OtherSystemKind):
     code = 24
     token = Token.POSTGRES
     size = Parameter("lg_k", MIN_LG_K, MAX_LG_K)
-    extra = Parameter("register_bits", 1, extra_of(_MOST_REGISTER_BITS, _LIMIT_BITS))
+    extra = Parameter("register_bits", 1, extra_of(_MAX_REGISTER_BITS, _LIMIT_BITS))
     from_low_bits = True
 
     def magic_bytes(self) -> list[MagicBytes]:
-        return [MagicBytes(f"{form:02x}", least_size=_HEADER) for form in range(_UNDEFINED, _FULL + 1)]
+        return [MagicBytes(f"{type_byte:02x}", min_size=_HEADER) for type_byte in range(_UNDEFINED, _FULL + 1)]
 
     def check(self, sketches: Sketches) -> None:
         _check(sketches.arrays)
@@ -80,7 +80,9 @@ class PostgresHll(OtherSystemKind):
     def parameters(self, headers: Headers) -> Mapping[str, NDArray[Any]]:
         limits = _limits_byte(headers["extra"])
         thresholds = [-1 if code == _AUTOMATIC else 1 << code >> 1 for code in range(64)]
-        texts = np.array([f"(expthresh={one}, sparseon={on})" for on in (0, 1) for one in thresholds])
+        texts = np.array(
+            [f"(expthresh={threshold}, sparseon={sparse_on})" for sparse_on in (0, 1) for threshold in thresholds]
+        )
         return {
             "lg_k": headers["k"],
             "register_bits": _register_bits(headers["extra"]),
@@ -102,40 +104,50 @@ class PostgresHll(OtherSystemKind):
         sparse = (results[:, IS_DENSE] == 0) & (_limits_byte(output_headers["extra"]) & _ALLOWS_SPARSE > 0)
         capacity = (_HEADER + np.where(sparse, 4 * results[:, COUNT], 1 << results[:, PRECISION])).sum()
         return Spans.written_by(
-            _write, len(results), capacity, output_headers, results, room_for_registers(results, ~sparse)
+            _write, len(results), capacity, output_headers, results, register_scratch(results, ~sparse)
         )
 
     def extend(
-        self, output_headers: HeadersOut, input_sketches: Sketches, input_offsets: Ints, tokens: Tokens, groups: Ints
+        self,
+        output_headers: HeadersOut,
+        input_sketches: Sketches,
+        input_offsets: Ints,
+        tokens: Tokens,
+        group_offsets: Ints,
     ) -> Spans:
-        results, _memory = self.combined(output_headers, input_sketches, input_offsets, tokens, groups)
-        totals, limits = input_sketches.entries_in(input_offsets) + np.diff(groups), _explicit_limits(output_headers)
-        inputs = input_sketches.arrays, input_offsets, tokens.rows, groups
-        work = workspace(limits.max(), totals.max())
-        capacity = (_HEADER + 8 * np.minimum(totals, limits)).sum()
-        listed = Spans.written_by(
-            _write_listed, len(output_headers), capacity, output_headers, results, limits, *inputs, work
+        results, _memory = self.combine_inputs(output_headers, input_sketches, input_offsets, tokens, group_offsets)
+        totals, limits = (
+            input_sketches.entries_per_group(input_offsets) + np.diff(group_offsets),
+            _explicit_limits(output_headers),
         )
-        others = listed.sizes == 0
-        return listed.replace(others, self.write(select_headers(output_headers, others), results[others]))
+        inputs = input_sketches.arrays, input_offsets, tokens.rows, group_offsets
+        buffers = sort_buffers_for(limits.max(), totals.max())
+        capacity = (_HEADER + 8 * np.minimum(totals, limits)).sum()
+        explicit = Spans.written_by(
+            _write_explicit, len(output_headers), capacity, output_headers, results, limits, *inputs, buffers
+        )
+        needs_registers = explicit.sizes == 0
+        return explicit.replace(
+            needs_registers, self.write(select_headers(output_headers, needs_registers), results[needs_registers])
+        )
 
     def unbiased_estimate(self, sketches: Sketches) -> Floats:
         (forms, _memory), headers = self.unpack(sketches), sketches.headers
         counts, slots, highest = estimators.rank_counts(forms), 2.0 ** headers["k"], self.highest_ranks(headers)
-        found = np.empty(len(sketches))
+        estimates = np.empty(len(sketches))
         for rank in np.unique(highest):
-            found[highest == rank] = from_rank_counts(counts[highest == rank], rank)
+            estimates[highest == rank] = from_rank_counts(counts[highest == rank], rank)
         # Where every register is full, count as if half of one were not. That gives a finite lower bound.
-        most = slots * 2.0 ** (highest - 1) * np.log(2 * slots)
-        found = np.minimum(found / few_registers_bias(counts[:, 0], slots), most)
-        return np.where(_first_bytes(sketches) == _EXPLICIT, headers["entries"], found)
+        max_estimate = slots * 2.0 ** (highest - 1) * np.log(2 * slots)
+        estimates = np.minimum(estimates / few_registers_bias(counts[:, 0], slots), max_estimate)
+        return np.where(_type_bytes(sketches) == _EXPLICIT, headers["entries"], estimates)
 
     def relative_error(self, sketches: Sketches, estimates: Floats) -> Floats:
         slots = 2.0 ** sketches.headers["k"]
         # Narrow registers fill up as the bits of a bitmap do, and the error then grows as that of linear counting.
         load = np.clip(estimates / slots / 2.0 ** (self.highest_ranks(sketches.headers) - 1), 1e-3, 20)
         variance = register_error(estimates, slots) ** 2 + ((np.expm1(load) - load) / load**2 - 0.5) / slots
-        return np.where(_first_bytes(sketches) == _EXPLICIT, 0, np.sqrt(variance))
+        return np.where(_type_bytes(sketches) == _EXPLICIT, 0, np.sqrt(variance))
 
     def bounds(self, sketches: Sketches, z: float) -> intervals.Bounds:
         """Around the unbiased estimate, and stretched to hold the extension's, which can be 2% too high."""
@@ -144,23 +156,26 @@ class PostgresHll(OtherSystemKind):
 
     def estimate(self, sketches: Sketches) -> Floats:
         """The extension's own, from the first HyperLogLog paper, but infinite if saturated. NaN if undefined."""
-        (forms, _memory), headers, first = self.unpack(sketches), sketches.headers, _first_bytes(sketches)
+        (forms, _memory), headers, type_bytes = self.unpack(sketches), sketches.headers, _type_bytes(sketches)
         counts, slots, bits = estimators.rank_counts(forms), 2.0 ** headers["k"], _register_bits(headers["extra"])
         alpha = np.select([slots == 16, slots == 32, slots == 64], [0.673, 0.697, 0.709], 0.7213 / (1 + 1.079 / slots))
-        span, zeros = 2.0 ** (2.0**bits - 2 + headers["k"]), counts[:, 0]
+        hash_range, zeros = 2.0 ** (2.0**bits - 2 + headers["k"]), counts[:, 0]
         with np.errstate(divide="ignore", invalid="ignore"):
             raw = alpha * slots * slots / estimators.harmonic_sum(counts)
-            corrected, linear = -span * np.log(np.maximum(1 - raw / span, 0)), estimators.linear_count(slots, zeros)
+            corrected, linear = (
+                -hash_range * np.log(np.maximum(1 - raw / hash_range, 0)),
+                estimators.linear_count(slots, zeros),
+            )
         cases = [
-            first == _UNDEFINED,
-            first == _EXPLICIT,
+            type_bytes == _UNDEFINED,
+            type_bytes == _EXPLICIT,
             (zeros > 0) & (raw < 2.5 * slots),
-            (raw <= span / 30) | (bits > 5),
+            (raw <= hash_range / 30) | (bits > 5),
         ]
         return np.select(cases, [np.nan, headers["entries"], linear, raw], corrected)
 
 
-def _first_bytes(sketches: Sketches) -> Bytes:
+def _type_bytes(sketches: Sketches) -> Bytes:
     return Spans(sketches.spans.addresses, np.ones(len(sketches), np.int64), sketches).packed()[0]
 
 
@@ -171,60 +186,74 @@ def _explicit_limits(headers: Headers) -> Ints:
 
 
 @inline
-def _hash_at(image: Bytes, index: int) -> int:
-    return byte_swapped(read_i64(image, _HEADER + 8 * index))
+def _hash_at(serialized: Bytes, index: int) -> int:
+    return byte_swapped(read_i64(serialized, _HEADER + 8 * index))
 
 
 @inline
-def _field_at(image: Bytes, index: int, width: int) -> int:
+def _field_at(serialized: Bytes, index: int, width: int) -> int:
     """The field with this index, of those of `width` bits that follow the header. It reads nothing beyond the image."""
     bit = 8 * _HEADER + index * width
-    at = min(bit >> 3, len(image) - 4)
-    word = byte_swapped(read_u32(image, at)) >> 32 & 0xFFFFFFFF
+    at = min(bit >> 3, len(serialized) - 4)
+    word = byte_swapped(read_u32(serialized, at)) >> 32 & 0xFFFFFFFF
     return word >> 32 - width - (bit - 8 * at) & (1 << width) - 1
 
 
 @inline
-def _check_one(image: Bytes, header: Any) -> int:
-    header.k, bits, size, wrong = image[1] & 31, (read_u8(image, 1) >> 5) + 1, len(image) - _HEADER, False
-    header.extra = extra_of(bits, read_u8(image, 2) & _LIMIT_BITS)
+def _check_sketch(serialized: Bytes, header: Any) -> int:
+    header.k, bits, size, is_invalid = (
+        serialized[1] & 31,
+        (read_u8(serialized, 1) >> 5) + 1,
+        len(serialized) - _HEADER,
+        False,
+    )
+    header.extra = extra_of(bits, read_u8(serialized, 2) & _LIMIT_BITS)
     if not MIN_LG_K <= header.k <= MAX_LG_K:
         return faults.BAD_SIZE
-    if image[2] > _LIMIT_BITS or _HIGHEST_CODE < image[2] & _CODE_BITS < _AUTOMATIC:
+    if serialized[2] > _LIMIT_BITS or _HIGHEST_CODE < serialized[2] & _CODE_BITS < _AUTOMATIC:
         return faults.BAD_LAYOUT
     width = header.k + bits
-    expected = 0 if image[0] <= _EMPTY else (size + 7) & ~7 if image[0] == _EXPLICIT else bits << header.k >> 3
-    if image[0] == _SPARSE:
+    expected = (
+        0 if serialized[0] <= _EMPTY else (size + 7) & ~7 if serialized[0] == _EXPLICIT else bits << header.k >> 3
+    )
+    if serialized[0] == _SPARSE:
         expected = (8 * size // width * width + 7) >> 3
     if size != expected:
-        return faults.TRUNCATED if size < expected or image[0] == _SPARSE else faults.TRAILING_BYTES
-    if image[0] == _EXPLICIT:
+        return faults.TRUNCATED if size < expected or serialized[0] == _SPARSE else faults.TRAILING_BYTES
+    if serialized[0] == _EXPLICIT:
         header.entries = size >> 3
         for index in range(1, header.entries):
-            wrong |= _hash_at(image, index - 1) >= _hash_at(image, index)
-    elif image[0] == _SPARSE:
+            is_invalid |= _hash_at(serialized, index - 1) >= _hash_at(serialized, index)
+    elif serialized[0] == _SPARSE:
         previous = -1
         for index in range(8 * size // width):
-            slot, rank = _field_at(image, index, width) >> bits, _field_at(image, index, width) & (1 << bits) - 1
+            slot, rank = (
+                _field_at(serialized, index, width) >> bits,
+                _field_at(serialized, index, width) & (1 << bits) - 1,
+            )
             if rank:  # The padding may look like an entry of rank 0.
-                wrong, previous, header.entries = wrong or slot <= previous or rank > MAX_RANK, slot, header.entries + 1
-    elif image[0] == _FULL:
+                is_invalid, previous, header.entries = (
+                    is_invalid or slot <= previous or rank > MAX_RANK,
+                    slot,
+                    header.entries + 1,
+                )
+    elif serialized[0] == _FULL:
         any_bit = 0
-        for at in range(_HEADER, len(image)):
-            any_bit |= image[at]
+        for i in range(_HEADER, len(serialized)):
+            any_bit |= serialized[i]
         if bits > RANK_BITS:
             for slot in range(1 << header.k):
-                wrong |= _field_at(image, slot, bits) > MAX_RANK
+                is_invalid |= _field_at(serialized, slot, bits) > MAX_RANK
         header.dense, header.entries = True, 1 << header.k if any_bit else 0
-    header.empty = header.entries == 0 and image[0] != _UNDEFINED
-    return faults.BAD_CONTENT if wrong else faults.SOUND
+    header.empty = header.entries == 0 and serialized[0] != _UNDEFINED
+    return faults.BAD_CONTENT if is_invalid else faults.SOUND
 
 
 @kernel
 def _check(sketches: SketchArrays) -> None:
     """Set `fault`, and for a sound image the rest of its header. Its signature is known to fit."""
     for row in range(len(sketches.sizes)):
-        sketches.headers[row].fault = _check_one(span_at(sketches, row), sketches.headers[row])
+        sketches.headers[row].fault = _check_sketch(span_at(sketches, row), sketches.headers[row])
 
 
 @kernel
@@ -234,122 +263,130 @@ def _unpack(sketches: SketchArrays, forms: IntRows) -> None:
     Listed hashes become entries in any order, which `combine` does not mind.
     """
     for row in range(len(forms)):
-        image, precision = span_at(sketches, row), forms[row, PRECISION]
+        serialized, precision = span_at(sketches, row), forms[row, PRECISION]
         bits = _register_bits(sketches.headers[row].extra)
-        if image[0] == _FULL:
+        if serialized[0] == _FULL:
             registers = registers_of(forms, row)
             for slot in range(len(registers)):
-                registers[slot] = _field_at(image, slot, bits)
-        elif image[0] == _EXPLICIT:
+                registers[slot] = _field_at(serialized, slot, bits)
+        elif serialized[0] == _EXPLICIT:
             entries, highest_rank = entries_of(forms, row), min((1 << bits) - 1, MAX_RANK)
             for index in range(len(entries)):
-                entries[index] = entry_from_low_bits(_hash_at(image, index), precision, highest_rank, 0)
-        elif image[0] == _SPARSE:
-            entries, found = entries_of(forms, row), 0
-            for index in range(8 * (len(image) - _HEADER) // (precision + bits)):
-                field = _field_at(image, index, precision + bits)
+                entries[index] = entry_from_low_bits(_hash_at(serialized, index), precision, highest_rank, 0)
+        elif serialized[0] == _SPARSE:
+            entries, entry_count = entries_of(forms, row), 0
+            for index in range(8 * (len(serialized) - _HEADER) // (precision + bits)):
+                field = _field_at(serialized, index, precision + bits)
                 if field & (1 << bits) - 1:
-                    entries[found] = entry_of(field >> bits, field & (1 << bits) - 1)
-                    found += 1
+                    entries[entry_count] = entry_of(field >> bits, field & (1 << bits) - 1)
+                    entry_count += 1
 
 
 @inline
-def _write_header(out: BytesOut, at: int, form: int, target: Any) -> int:
+def _write_header(out: BytesOut, at: int, type_byte: int, output_header: Any) -> int:
     out[at], out[at + 1], out[at + 2] = (
-        form,
-        _register_bits(target.extra) - 1 << 5 | target.k,
-        _limits_byte(target.extra),
+        type_byte,
+        _register_bits(output_header.extra) - 1 << 5 | output_header.k,
+        _limits_byte(output_header.extra),
     )
     return at + _HEADER
 
 
 @helper
-def _sort_distinct(work: IntRowsOut, count: int) -> int:
+def _sort_distinct(buffers: IntRowsOut, count: int) -> int:
     """As `sort_distinct`, which will not do for whole hashes: they have any sign, and 0 is one of them."""
-    merge_sort.sort(work[0], count, work[1])
-    kept = 0
-    for at in range(count):
-        work[0, kept] = work[0, at]
-        kept += at + 1 == count or work[0, at + 1] != work[0, at]
-    return kept
+    merge_sort.sort(buffers[0], count, buffers[1])
+    distinct_count = 0
+    for i in range(count):
+        buffers[0, distinct_count] = buffers[0, i]
+        distinct_count += i + 1 == count or buffers[0, i + 1] != buffers[0, i]
+    return distinct_count
 
 
 @inline
-def _offer(work: IntRowsOut, count: int, limit: int, digest: int) -> int:
-    """Like `offer_up_to`, for one whole hash."""
-    work[0, count] = digest
-    if count + 1 < pool_size(work, limit):
+def _add_hash(buffers: IntRowsOut, count: int, limit: int, digest: int) -> int:
+    """Like `add_to_pool`, for one whole hash."""
+    buffers[0, count] = digest
+    if count + 1 < pool_capacity(buffers, limit):
         return count + 1
-    count = _sort_distinct(work, count + 1)
+    count = _sort_distinct(buffers, count + 1)
     return count if count <= limit else DENSE
 
 
 @inline
-def _list_hashes(group: Group, work: IntRowsOut) -> int:
+def _list_hashes(group: Group, buffers: IntRowsOut) -> int:
     """Sort the group's distinct hashes into `work[0]`, and count them. DENSE if some are not known, or too many."""
     count = 0
     for row in group.rows:
-        image = span_at(group.input_sketches, row)
-        if image[0] != _EXPLICIT:
+        serialized = span_at(group.input_sketches, row)
+        if serialized[0] != _EXPLICIT:
             return DENSE
         for index in range(group.input_sketches.headers[row].entries):
-            count = _offer(work, count, group.limit, _hash_at(image, index))
+            count = _add_hash(buffers, count, group.limit, _hash_at(serialized, index))
             if count == DENSE:
                 return DENSE
     for digest in group.tokens:
-        count = _offer(work, count, group.limit, digest)
+        count = _add_hash(buffers, count, group.limit, digest)
         if count == DENSE:
             return DENSE
-    count = _sort_distinct(work, count)
+    count = _sort_distinct(buffers, count)
     return count if count <= group.limit else DENSE
 
 
 @kernel
-def _write_listed(
+def _write_explicit(
     output_headers: Headers,
     results: IntRows,
     limits: Ints,
     input_sketches: SketchArrays,
     input_offsets: Ints,
     hashes: Ints,
-    groups: Ints,
-    work: IntRowsOut,
+    group_offsets: Ints,
+    buffers: IntRowsOut,
     out: Output,
 ) -> None:
     """Write the results that are undefined, empty or a list of hashes, and nothing for the others.
 
     `results` has all of them in the common form, which shows for most groups that their hashes are too many.
     """
-    for at in range(len(output_headers)):
-        rows, own = range(input_offsets[at], input_offsets[at + 1]), hashes[groups[at] : groups[at + 1]]
-        filled, is_undefined, end = results[at, COUNT], False, out.offsets[at]
-        if results[at, IS_DENSE]:
-            filled -= count_equal(registers_of(results, at), 0)
+    for group_id in range(len(output_headers)):
+        rows, group_hashes = (
+            range(input_offsets[group_id], input_offsets[group_id + 1]),
+            hashes[group_offsets[group_id] : group_offsets[group_id + 1]],
+        )
+        nonzero_registers, is_undefined, end = results[group_id, COUNT], False, out.offsets[group_id]
+        if results[group_id, IS_DENSE]:
+            nonzero_registers -= count_equal(registers_of(results, group_id), 0)
         for row in rows:
             is_undefined |= span_at(input_sketches, row)[0] == _UNDEFINED
         if is_undefined:
-            end = _write_header(out.data, end, _UNDEFINED, output_headers[at])
-        elif filled <= limits[at]:
-            count = _list_hashes(Group(output_headers[at], input_sketches, rows, own, limits[at]), work)
+            end = _write_header(out.data, end, _UNDEFINED, output_headers[group_id])
+        elif nonzero_registers <= limits[group_id]:
+            count = _list_hashes(
+                Group(output_headers[group_id], input_sketches, rows, group_hashes, limits[group_id]), buffers
+            )
             if count != DENSE:
-                end = _write_header(out.data, end, _EXPLICIT if count else _EMPTY, output_headers[at])
+                end = _write_header(out.data, end, _EXPLICIT if count else _EMPTY, output_headers[group_id])
                 for index in range(count):
-                    write_i64(out.data, end + 8 * index, byte_swapped(work[0, index]))
+                    write_i64(out.data, end + 8 * index, byte_swapped(buffers[0, index]))
                 end += 8 * count
-        out.offsets[at + 1] = end
+        out.offsets[group_id + 1] = end
 
 
 @inline
 def _write_fields(out: BytesOut, at: int, fields: Any, width: int, bits: int) -> int:
     """Each is a register, or with a slot above it an entry."""
-    word = used = 0
+    word = bit_count = 0
     for field in fields:
-        word, used = (word & 0xFF) << width | prefix_of(i64(field)) << bits | rank_of(i64(field)), used + width
-        while used >= 8:
-            out[at], at, used = word >> used - 8 & 0xFF, at + 1, used - 8
-    if used:
-        out[at] = word << 8 - used & 0xFF
-    return at + (used > 0)
+        word, bit_count = (
+            (word & 0xFF) << width | prefix_of(i64(field)) << bits | rank_of(i64(field)),
+            bit_count + width,
+        )
+        while bit_count >= 8:
+            out[at], at, bit_count = word >> bit_count - 8 & 0xFF, at + 1, bit_count - 8
+    if bit_count:
+        out[at] = word << 8 - bit_count & 0xFF
+    return at + (bit_count > 0)
 
 
 @kernel

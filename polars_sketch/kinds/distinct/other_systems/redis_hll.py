@@ -31,14 +31,14 @@ _SLOTS = 1 << LG_K
 _HIGHEST_RANK, _HIGHEST_SPARSE_RANK = 51, 32
 _HEADER = 16
 _DENSE_SIZE = _HEADER + RANK_BITS * _SLOTS // 8
-_MOST_SPARSE_SIZE = 3000  # Redis' default for `hll-sparse-max-bytes`.
+_MAX_SPARSE_SIZE = 3000  # Redis' default for `hll-sparse-max-bytes`.
 _BIT_4_OF_FOUR_REGISTERS = 0x410410
 
 # The sparse form is runs of equal registers. A run's first byte tells its sort, in the highest bit that is set.
-_RANKED_RUN = 0x80  # One byte: 5 bits of rank and 2 of length, each less one.
-_LONG_ZEROS = 0x40  # Two bytes, with 14 bits of length less one. With neither bit, one byte has 6 such bits.
-_LONGEST_RANKED_RUN, _LONGEST_SHORT_ZEROS = 4, 64
-_MOST_BYTES_AN_ENTRY = 3  # A run of its own, after one of zeros.
+_VAL = 0x80  # One byte: 5 bits of rank and 2 of length, each less one.
+_XZERO = 0x40  # Two bytes, with 14 bits of length less one. With neither bit, one byte has 6 such bits.
+_MAX_VAL_LENGTH, _MAX_ZERO_LENGTH = 4, 64
+_MAX_BYTES_PER_ENTRY = 3  # A run of its own, after one of zeros.
 
 _MAGIC = int.from_bytes(b"HYLL", "little")
 _STALE = -(2**63)  # Without this flag, Redis would take the zeros for a cached count.
@@ -65,10 +65,12 @@ class RedisHll(OtherSystemKind):
         return np.full(len(output_headers), _HIGHEST_RANK)
 
     def entry_limits(self, output_headers: Headers, results: IntRows) -> Ints:
-        return np.full(len(output_headers), _MOST_SPARSE_SIZE)
+        return np.full(len(output_headers), _MAX_SPARSE_SIZE)
 
     def write(self, output_headers: Headers, results: IntRows) -> Spans:
-        return Spans.written_by(_write, len(results), _room_for(results), results, np.empty(_SLOTS, np.uint8))
+        return Spans.written_by(
+            _write, len(results), _max_serialized_size(results), results, np.empty(_SLOTS, np.uint8)
+        )
 
     def unbiased_estimate(self, sketches: Sketches) -> Floats:
         forms, _memory = self.unpack(sketches)
@@ -76,112 +78,122 @@ class RedisHll(OtherSystemKind):
 
 
 @inline
-def _run_at(image: Bytes, at: int) -> tuple[int, int, int]:
+def _run_at(serialized: Bytes, at: int) -> tuple[int, int, int]:
     """A run's rank and length, and the position after it."""
-    code = read_u8(image, at)
-    if code & _RANKED_RUN:
+    code = read_u8(serialized, at)
+    if code & _VAL:
         return (code >> 2 & 31) + 1, (code & 3) + 1, at + 1
-    if code & _LONG_ZEROS:
-        return 0, ((code & 63) << 8 | read_u8(image, min(at + 1, len(image) - 1))) + 1, at + 2
+    if code & _XZERO:
+        return 0, ((code & 63) << 8 | read_u8(serialized, min(at + 1, len(serialized) - 1))) + 1, at + 2
     return 0, code + 1, at + 1
 
 
 @inline
-def _four_at(image: Bytes, slot: int) -> int:
+def _four_registers_at(serialized: Bytes, slot: int) -> int:
     """The 24 bits of the four registers from `slot` on."""
-    return read_u32(image, _HEADER + 3 * (slot >> 2) - 1) >> 8
+    return read_u32(serialized, _HEADER + 3 * (slot >> 2) - 1) >> 8
 
 
 @inline
-def _too_high(four: int) -> int:
+def _any_too_high(four_registers: int) -> int:
     """Not 0 if any of four registers is above 51, which is 0b110011: it then has bits 5 and 4, and bit 3 or 2."""
-    return four >> 1 & four & (four << 1 | four << 2) & _BIT_4_OF_FOUR_REGISTERS
+    return four_registers >> 1 & four_registers & (four_registers << 1 | four_registers << 2) & _BIT_4_OF_FOUR_REGISTERS
 
 
 @inline
-def _spread(four: int) -> int:
+def _unpack_four(four_registers: int) -> int:
     """Four registers of 6 bits as a byte each."""
-    return four & 63 | four << 2 & 63 << 8 | four << 4 & 63 << 16 | four << 6 & 63 << 24
+    return (
+        four_registers & 63
+        | four_registers << 2 & 63 << 8
+        | four_registers << 4 & 63 << 16
+        | four_registers << 6 & 63 << 24
+    )
 
 
 @inline
-def _packed(four: int) -> int:
-    """The inverse of `_spread`."""
-    return four & 63 | four >> 2 & 63 << 6 | four >> 4 & 63 << 12 | four >> 6 & 63 << 18
+def _pack_four(four_registers: int) -> int:
+    """The inverse of `_unpack_four`."""
+    return (
+        four_registers & 63
+        | four_registers >> 2 & 63 << 6
+        | four_registers >> 4 & 63 << 12
+        | four_registers >> 6 & 63 << 18
+    )
 
 
 @inline
-def _check_one(image: Bytes, header: Any) -> int:
-    header.k, header.dense = LG_K, read_u8(image, 4) == 0
-    if read_u8(image, 4) > 1:
+def _check_sketch(serialized: Bytes, header: Any) -> int:
+    header.k, header.dense = LG_K, read_u8(serialized, 4) == 0
+    if read_u8(serialized, 4) > 1:
         return faults.UNKNOWN_VERSION
     if header.dense:
-        if len(image) != _DENSE_SIZE:
-            return faults.TRUNCATED if len(image) < _DENSE_SIZE else faults.TRAILING_BYTES
-        bits = beyond = 0
+        if len(serialized) != _DENSE_SIZE:
+            return faults.TRUNCATED if len(serialized) < _DENSE_SIZE else faults.TRAILING_BYTES
+        any_bits = out_of_range = 0
         for slot in range(0, _SLOTS, 4):
-            four = _four_at(image, slot)
-            bits, beyond = bits | four, beyond | _too_high(four)
-        header.entries, header.empty = _SLOTS, bits == 0
-        return faults.BAD_CONTENT if beyond else faults.SOUND
+            four_registers = _four_registers_at(serialized, slot)
+            any_bits, out_of_range = any_bits | four_registers, out_of_range | _any_too_high(four_registers)
+        header.entries, header.empty = _SLOTS, any_bits == 0
+        return faults.BAD_CONTENT if out_of_range else faults.SOUND
     at, slots = _HEADER, 0
-    while at < len(image) and slots < _SLOTS:
-        rank, length, at = _run_at(image, at)
+    while at < len(serialized) and slots < _SLOTS:
+        rank, length, at = _run_at(serialized, at)
         slots, header.entries = slots + length, header.entries + (length if rank else 0)
     header.empty = header.entries == 0
-    if slots < _SLOTS or at > len(image):
+    if slots < _SLOTS or at > len(serialized):
         return faults.TRUNCATED
-    return faults.BAD_CONTENT if slots > _SLOTS else faults.TRAILING_BYTES if at < len(image) else faults.SOUND
+    return faults.BAD_CONTENT if slots > _SLOTS else faults.TRAILING_BYTES if at < len(serialized) else faults.SOUND
 
 
 @kernel
 def _check(sketches: SketchArrays) -> None:
     """Set `fault`, and for a sound image the rest of its header. Its signature is known to fit."""
     for row in range(len(sketches.sizes)):
-        sketches.headers[row].fault = _check_one(span_at(sketches, row), sketches.headers[row])
+        sketches.headers[row].fault = _check_sketch(span_at(sketches, row), sketches.headers[row])
 
 
 @kernel
 def _unpack(spans: SpanArrays, forms: IntRows) -> None:
     """Write each sound image's registers or entries to where its form points."""
     for row in range(len(forms)):
-        image = span_at(spans, row)
+        serialized = span_at(spans, row)
         if forms[row, IS_DENSE]:
             registers = registers_of(forms, row)
             for first in range(0, _SLOTS, 4):
-                write_u32(registers, first, _spread(_four_at(image, first)))
+                write_u32(registers, first, _unpack_four(_four_registers_at(serialized, first)))
             continue
-        entries, at, slot, found = entries_of(forms, row), _HEADER, 0, 0
-        while at < len(image):
-            rank, length, at = _run_at(image, at)
+        entries, at, slot, entry_count = entries_of(forms, row), _HEADER, 0, 0
+        while at < len(serialized):
+            rank, length, at = _run_at(serialized, at)
             if rank:
-                for one in range(length):
-                    entries[found + one] = entry_of(slot + one, rank)
-                found += length
+                for i in range(length):
+                    entries[entry_count + i] = entry_of(slot + i, rank)
+                entry_count += length
             slot += length
 
 
 @kernel
-def _room_for(results: IntRows) -> int:
+def _max_serialized_size(results: IntRows) -> int:
     """The bytes that `_write` may need: those of the dense form, and one more, unless a result is sure to be sparse."""
-    room = 0
+    capacity = 0
     for row in range(len(results)):
-        sparse_size = _HEADER + _MOST_BYTES_AN_ENTRY * (results[row, COUNT] + 1)
-        is_sparse = not results[row, IS_DENSE] and sparse_size <= _MOST_SPARSE_SIZE
+        sparse_size = _HEADER + _MAX_BYTES_PER_ENTRY * (results[row, COUNT] + 1)
+        is_sparse = not results[row, IS_DENSE] and sparse_size <= _MAX_SPARSE_SIZE
         if is_sparse:
             for entry in entries_of(results, row):
                 is_sparse &= rank_of(entry) <= _HIGHEST_SPARSE_RANK
-        room += sparse_size if is_sparse else _DENSE_SIZE + 1
-    return room
+        capacity += sparse_size if is_sparse else _DENSE_SIZE + 1
+    return capacity
 
 
 @inline
 def _write_zeros(out: BytesOut, at: int, count: int) -> int:
-    if count > _LONGEST_SHORT_ZEROS:
-        out[at], out[at + 1] = _LONG_ZEROS | count - 1 >> 8, count - 1 & 0xFF
+    if count > _MAX_ZERO_LENGTH:
+        out[at], out[at + 1] = _XZERO | count - 1 >> 8, count - 1 & 0xFF
     elif count:
         out[at] = count - 1
-    return at + (count > 0) + (count > _LONGEST_SHORT_ZEROS)
+    return at + (count > 0) + (count > _MAX_ZERO_LENGTH)
 
 
 @inline
@@ -190,16 +202,16 @@ def _write_runs(out: BytesOut, start: int, entries: Ints) -> int:
     at, slot, index = start + _HEADER, 0, 0
     while index < len(entries):
         entry, length = entries[index], 1
-        first, rank, longest = prefix_of(entry), rank_of(entry), min(_LONGEST_RANKED_RUN, len(entries) - index)
+        first, rank, longest = prefix_of(entry), rank_of(entry), min(_MAX_VAL_LENGTH, len(entries) - index)
         while length < longest and entries[index + length] == entry_of(first + length, rank):
             length += 1
         if rank > _HIGHEST_SPARSE_RANK:
             return -1
         at = _write_zeros(out, at, first - slot)
-        out[at] = _RANKED_RUN | rank - 1 << 2 | length - 1
+        out[at] = _VAL | rank - 1 << 2 | length - 1
         at, slot, index = at + 1, first + length, index + length
     at = _write_zeros(out, at, _SLOTS - slot)
-    return at if at - start <= _MOST_SPARSE_SIZE else -1
+    return at if at - start <= _MAX_SPARSE_SIZE else -1
 
 
 @kernel
@@ -213,5 +225,5 @@ def _write(results: IntRows, scratch: BytesOut, out: Output) -> None:
         if end < 0:
             registers, end = make_dense(results, row, scratch), start + _DENSE_SIZE
             for slot in range(0, _SLOTS, 4):
-                write_u32(out.data, start + _HEADER + 3 * (slot >> 2), _packed(read_u32(registers, slot)))
+                write_u32(out.data, start + _HEADER + 3 * (slot >> 2), _pack_four(read_u32(registers, slot)))
         out.offsets[row + 1] = end

@@ -10,7 +10,7 @@ from polars_sketch.core.memory import read_u8, read_u16, read_u32, view_u8, view
 from polars_sketch.core.spans import Output, SpanArrays, Spans, span_at
 from polars_sketch.core.tokens import Token
 from polars_sketch.kinds.contract import Headers, MagicBytes, SketchArrays, Sketches
-from polars_sketch.kinds.distinct.hll.serialization import least_of
+from polars_sketch.kinds.distinct.hll.serialization import min_register
 from polars_sketch.kinds.distinct.other_systems.base import OtherSystemKind
 from polars_sketch.kinds.distinct.other_systems.form import (
     COUNT,
@@ -27,9 +27,9 @@ from polars_sketch.kinds.parameters import LEAST, Parameter
 from polars_sketch.kinds.toolkit import faults
 
 MIN_LG_K, MAX_LG_K = 4, 16
-_OLD_DENSE, _SPARSE, _DENSE = 1, 2, 3
+_DENSE_V1, _SPARSE, _DENSE = 1, 2, 3
 _ENTRY_PRECISION = 26
-_FULL = 15  # A nibble that may have an excess in the table after the nibbles.
+_MAX_DELTA = 15  # A nibble that may have an excess in the table after the nibbles.
 _NO_SLOT = 0xFFFF
 
 
@@ -41,8 +41,8 @@ class TrinoHll(OtherSystemKind):
     from_low_bits = False
 
     def magic_bytes(self) -> list[MagicBytes]:
-        starts = itertools.product((_OLD_DENSE, _SPARSE, _DENSE), range(MIN_LG_K, MAX_LG_K + 1))
-        return [MagicBytes(bytes(start).hex(), least_size=4) for start in starts]
+        starts = itertools.product((_DENSE_V1, _SPARSE, _DENSE), range(MIN_LG_K, MAX_LG_K + 1))
+        return [MagicBytes(bytes(start).hex(), min_size=4) for start in starts]
 
     def check(self, sketches: Sketches) -> None:
         _check(sketches.arrays)
@@ -51,7 +51,9 @@ class TrinoHll(OtherSystemKind):
         forms[:, ENTRY_PRECISION] = _ENTRY_PRECISION
         _unpack(sketches.spans.arrays, forms)
 
-    def entry_precisions(self, output_headers: Headers, forms: IntRows, form_groups: Ints, groups: Ints) -> Ints:
+    def entry_precisions(
+        self, output_headers: Headers, forms: IntRows, input_offsets: Ints, group_offsets: Ints
+    ) -> Ints:
         return np.full(len(output_headers), _ENTRY_PRECISION)
 
     def entry_limits(self, output_headers: Headers, results: IntRows) -> Ints:
@@ -64,85 +66,103 @@ class TrinoHll(OtherSystemKind):
 
 
 @inline
-def _nibble(image: Bytes, slot: int) -> int:
-    return read_u8(image, 3 + (slot >> 1)) >> 4 * (~slot & 1) & 15
+def _nibble(serialized: Bytes, slot: int) -> int:
+    return read_u8(serialized, 3 + (slot >> 1)) >> 4 * (~slot & 1) & 15
 
 
 @inline
-def _excesses(image: Bytes) -> tuple[int, int]:
+def _overflow_table(serialized: Bytes) -> tuple[int, int]:
     """Where the slots with an excess start, and how many there are. The old form has room for just one."""
-    end = 3 + (1 << read_u8(image, 1) >> 1)
-    return (end, i64(read_u16(image, end) != _NO_SLOT)) if image[0] == _OLD_DENSE else (end + 2, read_u16(image, end))
+    end = 3 + (1 << read_u8(serialized, 1) >> 1)
+    return (
+        (end, i64(read_u16(serialized, end) != _NO_SLOT))
+        if serialized[0] == _DENSE_V1
+        else (end + 2, read_u16(serialized, end))
+    )
 
 
 @inline
-def _check_one(image: Bytes, header: Any) -> int:
-    header.k, header.dense = image[1], image[0] != _SPARSE
-    size, wrong = 4 + 4 * read_u16(image, 2), False
+def _check_sketch(serialized: Bytes, header: Any) -> int:
+    header.k, header.dense = serialized[1], serialized[0] != _SPARSE
+    size, is_invalid = 4 + 4 * read_u16(serialized, 2), False
     if header.dense:
         size = 5 + (1 << header.k >> 1)
-        size += 0 if len(image) < size else 1 if image[0] == _OLD_DENSE else 3 * _excesses(image)[1]
-    if len(image) != size:
-        return faults.TRUNCATED if len(image) < size else faults.TRAILING_BYTES
+        size += 0 if len(serialized) < size else 1 if serialized[0] == _DENSE_V1 else 3 * _overflow_table(serialized)[1]
+    if len(serialized) != size:
+        return faults.TRUNCATED if len(serialized) < size else faults.TRAILING_BYTES
     if not header.dense:
-        entries, previous = view_u32(image, 4, read_u16(image, 2)), -1
+        entries, previous = view_u32(serialized, 4, read_u16(serialized, 2)), -1
         for entry in entries:
-            wrong = wrong or prefix_of(i64(entry)) <= previous or rank_of(i64(entry)) > 64 - _ENTRY_PRECISION
+            is_invalid = is_invalid or prefix_of(i64(entry)) <= previous or rank_of(i64(entry)) > 64 - _ENTRY_PRECISION
             previous = prefix_of(i64(entry))
         header.entries, header.empty = len(entries), len(entries) == 0
-        return faults.BAD_CONTENT if wrong else faults.SOUND
-    (start, count), highest, nibbles = _excesses(image), u8(0), view_u8(image, 3, 1 << header.k >> 1)
-    for at in range(len(nibbles)):
-        highest = max(highest, max(u8(nibbles[at] & 15), u8(nibbles[at] >> 4)))
-    for at in range(count):
-        slot, excess = read_u16(image, start + 2 * at), read_u8(image, start + 2 * count + at)
-        wrong = wrong or slot >= 1 << header.k or _nibble(image, slot) != _FULL or image[2] + _FULL + excess > MAX_RANK
-    header.entries, header.empty = 1 << header.k, image[2] + highest == 0
-    return faults.BAD_CONTENT if wrong or image[2] + highest > MAX_RANK else faults.SOUND
+        return faults.BAD_CONTENT if is_invalid else faults.SOUND
+    (start, count), highest, nibbles = _overflow_table(serialized), u8(0), view_u8(serialized, 3, 1 << header.k >> 1)
+    for i in range(len(nibbles)):
+        highest = max(highest, max(u8(nibbles[i] & 15), u8(nibbles[i] >> 4)))
+    for i in range(count):
+        slot, overflow = read_u16(serialized, start + 2 * i), read_u8(serialized, start + 2 * count + i)
+        is_invalid = (
+            is_invalid
+            or slot >= 1 << header.k
+            or _nibble(serialized, slot) != _MAX_DELTA
+            or serialized[2] + _MAX_DELTA + overflow > MAX_RANK
+        )
+    header.entries, header.empty = 1 << header.k, serialized[2] + highest == 0
+    return faults.BAD_CONTENT if is_invalid or serialized[2] + highest > MAX_RANK else faults.SOUND
 
 
 @kernel
 def _check(sketches: SketchArrays) -> None:
     """Set `fault`, and for a sound image the rest of its header. Its signature is known to fit."""
     for row in range(len(sketches.sizes)):
-        sketches.headers[row].fault = _check_one(span_at(sketches, row), sketches.headers[row])
+        sketches.headers[row].fault = _check_sketch(span_at(sketches, row), sketches.headers[row])
 
 
 @kernel
 def _unpack(spans: SpanArrays, forms: IntRows) -> None:
     """Write each sound image's registers or entries to where its form points."""
     for row in range(len(forms)):
-        image = span_at(spans, row)
+        serialized = span_at(spans, row)
         if not forms[row, IS_DENSE]:
             entries = entries_of(forms, row)
-            for at in range(len(entries)):
-                entries[at] = read_u32(image, 4 + 4 * at) + 1  # It stores the zeros, one less than the rank.
+            for i in range(len(entries)):
+                entries[i] = read_u32(serialized, 4 + 4 * i) + 1  # It stores the zeros, one less than the rank.
             continue
-        registers, (start, count), base = registers_of(forms, row), _excesses(image), read_u8(image, 2)
-        pairs, nibbles = view_u16(registers, 0, len(registers) >> 1), view_u8(image, 3, len(registers) >> 1)
-        for at in range(len(pairs)):
-            pairs[at] = (nibbles[at] >> 4 | (nibbles[at] & 15) << 8) + 0x101 * base
-        for at in range(count):
-            registers[read_u16(image, start + 2 * at)] = base + _FULL + read_u8(image, start + 2 * count + at)
+        registers, (start, count), baseline = (
+            registers_of(forms, row),
+            _overflow_table(serialized),
+            read_u8(serialized, 2),
+        )
+        pairs, nibbles = view_u16(registers, 0, len(registers) >> 1), view_u8(serialized, 3, len(registers) >> 1)
+        for i in range(len(pairs)):
+            pairs[i] = (nibbles[i] >> 4 | (nibbles[i] & 15) << 8) + 0x101 * baseline
+        for i in range(count):
+            registers[read_u16(serialized, start + 2 * i)] = (
+                baseline + _MAX_DELTA + read_u8(serialized, start + 2 * count + i)
+            )
 
 
 @inline
 def _write_dense(out: BytesOut, at: int, registers: Bytes) -> int:
     """Write the least register, each one's nibble above that, and the table of excesses. Returns where they end."""
-    base, count, pairs = u8(least_of(registers)), u32(0), view_u16(registers, 0, len(registers) >> 1)
-    out[at], nibbles = base, view_u8(out, at + 1, len(pairs))
+    baseline, count, pairs = u8(min_register(registers)), u32(0), view_u16(registers, 0, len(registers) >> 1)
+    out[at], nibbles = baseline, view_u8(out, at + 1, len(pairs))
     for pair in range(len(pairs)):
-        even, odd = u8(pairs[pair] - base), u8((pairs[pair] >> 8) - base)
-        nibbles[pair] = min(even, u8(_FULL)) << 4 | min(odd, u8(_FULL))
-        count = u32(count + u8(even > _FULL) + u8(odd > _FULL))
-    at, found = at + 1 + len(pairs), 0
+        even, odd = u8(pairs[pair] - baseline), u8((pairs[pair] >> 8) - baseline)
+        nibbles[pair] = min(even, u8(_MAX_DELTA)) << 4 | min(odd, u8(_MAX_DELTA))
+        count = u32(count + u8(even > _MAX_DELTA) + u8(odd > _MAX_DELTA))
+    at, overflow_index = at + 1 + len(pairs), 0
     words = view_u16(out, at, 1 + count)
     words[0] = count
     if count:
         for slot in range(len(registers)):
-            if registers[slot] > base + _FULL:
-                words[1 + found], out[at + 2 + 2 * count + found] = slot, registers[slot] - base - _FULL
-                found += 1
+            if registers[slot] > baseline + _MAX_DELTA:
+                words[1 + overflow_index], out[at + 2 + 2 * count + overflow_index] = (
+                    slot,
+                    registers[slot] - baseline - _MAX_DELTA,
+                )
+                overflow_index += 1
     return at + 2 + 3 * count
 
 

@@ -19,10 +19,18 @@ from polars_sketch.kinds.fast_paths import HasPrefilter, Prefilter
 from polars_sketch.kinds.interfaces import CountsOverlap, Resizes, SetAlgebra
 from polars_sketch.kinds.parameters import LEAST, Parameter
 from polars_sketch.kinds.toolkit import faults, intervals
-from polars_sketch.kinds.toolkit.ceilings import CeilingPrefilter
 from polars_sketch.kinds.toolkit.datasketches import THETA_FAMILY
 from polars_sketch.kinds.toolkit.pairs import interleave
-from polars_sketch.kinds.toolkit.sorting import NO_CEILING, count_below, count_shared, hashes_at, offer, trim, workspace
+from polars_sketch.kinds.toolkit.prefilter import HashThresholdPrefilter
+from polars_sketch.kinds.toolkit.sorting import (
+    NO_THRESHOLD,
+    count_below,
+    count_shared,
+    hashes_at,
+    offer,
+    sort_buffers_for,
+    trim,
+)
 
 _UPDATABLE_FAMILIES = (1, 2)  # Java's Alpha and QuickSelect sketches
 
@@ -33,9 +41,9 @@ class Theta(CountsOverlap, SetAlgebra, Resizes, HasPrefilter):
     token = Token.HASH
     size = Parameter("lg_k", serialization.MIN_LG_K, serialization.MAX_LG_K, in_merge=LEAST)
 
-    def complete_output_header(self, target: HeadersOut, tokens: Tokens | None) -> None:
+    def complete_output_header(self, output_header: HeadersOut, tokens: Tokens | None) -> None:
         """An image records only a hash of its seed. So a header has any but the default seed as that hash, inverted."""
-        seed = int(target["seed"][0])
+        seed = int(output_header["seed"][0])
         if seed == DEFAULT_SEED:
             return
         if serialization.seed_hash(seed) in (0, serialization.DEFAULT_SEED_HASH):
@@ -43,7 +51,7 @@ class Theta(CountsOverlap, SetAlgebra, Resizes, HasPrefilter):
                 f"theta cannot take seed {seed}: a sketch records only a 16-bit hash of its seed, and this one's is 0 "
                 f"or that of the default, {DEFAULT_SEED}; choose another"
             )
-        target["seed"] = ~serialization.seed_hash(seed)
+        output_header["seed"] = ~serialization.seed_hash(seed)
 
     def parameters(self, headers: Headers) -> Mapping[str, NDArray[Any]]:
         return {"lg_k": headers["k"], "seed": np.where(headers["seed"] == ANY_SEED, DEFAULT_SEED, headers["seed"])}
@@ -56,49 +64,63 @@ class Theta(CountsOverlap, SetAlgebra, Resizes, HasPrefilter):
         serialization.check(sketches)
 
     def extend(
-        self, output_headers: HeadersOut, input_sketches: Sketches, input_offsets: Ints, tokens: Tokens, groups: Ints
+        self,
+        output_headers: HeadersOut,
+        input_sketches: Sketches,
+        input_offsets: Ints,
+        tokens: Tokens,
+        group_offsets: Ints,
     ) -> Spans:
         k, entries = (
             1 << output_headers["k"].astype(np.int64),
-            input_sketches.entries_in(input_offsets) + np.diff(groups),
+            input_sketches.entries_per_group(input_offsets) + np.diff(group_offsets),
         )
-        capacity, work = (
+        capacity, buffers = (
             (serialization.MAX_HEADER + 8 * np.minimum(entries, k)).sum(),
-            workspace(k.max(), entries.max()),
+            sort_buffers_for(k.max(), entries.max()),
         )
         samples = serialization.samples_of(input_sketches)
-        inputs = samples.arrays, input_offsets, tokens.words(), groups
-        return Spans.written_by(_extend, len(output_headers), capacity, output_headers, *inputs, work)
+        inputs = samples.arrays, input_offsets, tokens.words(), group_offsets
+        return Spans.written_by(_extend, len(output_headers), capacity, output_headers, *inputs, buffers)
 
     def prefilter(self, sketches: Sketches) -> Prefilter | None:
-        return CeilingPrefilter.of(serialization.thetas_of(sketches))
+        return HashThresholdPrefilter.if_useful(serialization.thetas_of(sketches))
 
     def estimate(self, sketches: Sketches) -> Floats:
-        return sketches.headers["entries"] / (serialization.thetas_of(sketches) / NO_CEILING)
+        return sketches.headers["entries"] / (serialization.thetas_of(sketches) / NO_THRESHOLD)
 
     def bounds(self, sketches: Sketches, z: float) -> intervals.Bounds:
-        return intervals.sampled(sketches.headers["entries"] * 1.0, serialization.thetas_of(sketches) / NO_CEILING, z)
+        return intervals.sampled(sketches.headers["entries"] * 1.0, serialization.thetas_of(sketches) / NO_THRESHOLD, z)
 
     def overlap(self, output_headers: HeadersOut, left: Sketches, right: Sketches) -> tuple[Floats, Floats]:
-        first, second = serialization.samples_of(left), serialization.samples_of(right)
-        shared, either = np.empty((2, len(left)), np.int64)
-        _compare(first.arrays, second.arrays, shared, either)
-        share = np.minimum(first.thetas, second.thetas) / NO_CEILING
-        return shared / share, either / share
+        left_samples, right_samples = serialization.samples_of(left), serialization.samples_of(right)
+        shared_counts, union_counts = np.empty((2, len(left)), np.int64)
+        _count_overlap(left_samples.arrays, right_samples.arrays, shared_counts, union_counts)
+        sampling_rate = np.minimum(left_samples.thetas, right_samples.thetas) / NO_THRESHOLD
+        return shared_counts / sampling_rate, union_counts / sampling_rate
 
-    def intersection(self, output_headers: HeadersOut, sketches: Sketches, groups: Ints) -> Spans:
-        return _filtered(output_headers, sketches, groups, keep_shared=True)
+    def intersection(self, output_headers: HeadersOut, sketches: Sketches, group_offsets: Ints) -> Spans:
+        return _intersect_or_subtract(output_headers, sketches, group_offsets, keep_shared=True)
 
     def difference(self, output_headers: HeadersOut, left: Sketches, right: Sketches) -> Spans:
         # Up to all of the left side's hashes remain, so its size does too.
-        return _filtered(left.headers, *interleave(left, right), keep_shared=False)
+        return _intersect_or_subtract(left.headers, *interleave(left, right), keep_shared=False)
 
 
-def _filtered(output_headers: Headers, sketches: Sketches, groups: Ints, *, keep_shared: bool) -> Spans:
-    samples, entries = serialization.samples_of(sketches), sketches.headers["entries"][groups[:-1]]
-    capacity, kept = (serialization.MAX_HEADER + 8 * entries).sum(), np.empty(entries.max() + 1, np.int64)
+def _intersect_or_subtract(
+    output_headers: Headers, sketches: Sketches, group_offsets: Ints, *, keep_shared: bool
+) -> Spans:
+    samples, entries = serialization.samples_of(sketches), sketches.headers["entries"][group_offsets[:-1]]
+    capacity, scratch = (serialization.MAX_HEADER + 8 * entries).sum(), np.empty(entries.max() + 1, np.int64)
     return Spans.written_by(
-        _filter, len(output_headers), capacity, output_headers, samples.arrays, groups, keep_shared, kept
+        _filter_hashes,
+        len(output_headers),
+        capacity,
+        output_headers,
+        samples.arrays,
+        group_offsets,
+        keep_shared,
+        scratch,
     )
 
 
@@ -108,59 +130,70 @@ def _extend(
     input_sketches: SampleArrays,
     input_offsets: Ints,
     hashes: Ints,
-    groups: Ints,
-    work: IntRowsOut,
+    group_offsets: Ints,
+    buffers: IntRowsOut,
     out: Output,
 ) -> None:
     """Write each group's k smallest hashes, of those below the least theta of its priors.
 
-    `work` is a `workspace` for the largest k.
+    `buffers` is a `sort_buffers_for` for the largest k.
     """
     for group in range(len(output_headers)):
         k, rows = 1 << i64(output_headers[group].k), range(input_offsets[group], input_offsets[group + 1])
-        count, theta = 0, NO_CEILING
+        count, theta = 0, NO_THRESHOLD
         for row in rows:
             theta = min(theta, input_sketches.thetas[row])
         for row in rows:
-            stored = hashes_at(input_sketches, row)
-            count, theta = offer(work, count, k, theta, stored[: count_below(stored, theta)])
-        count, theta = offer(work, count, k, theta, hashes[groups[group] : groups[group + 1]])
-        count, theta = trim(work, count, k, theta)
+            input_hashes = hashes_at(input_sketches, row)
+            count, theta = offer(buffers, count, k, theta, input_hashes[: count_below(input_hashes, theta)])
+        count, theta = offer(buffers, count, k, theta, hashes[group_offsets[group] : group_offsets[group + 1]])
+        count, theta = trim(buffers, count, k, theta)
         out.offsets[group + 1] = serialization.write(
-            out.data, out.offsets[group], output_headers[group], work[0, :count], theta
+            out.data, out.offsets[group], output_headers[group], buffers[0, :count], theta
         )
 
 
 @kernel
-def _compare(samples: SampleArrays, others: SampleArrays, shared: IntsOut, either: IntsOut) -> None:
+def _count_overlap(
+    left_samples: SampleArrays, right_samples: SampleArrays, shared_counts: IntsOut, union_counts: IntsOut
+) -> None:
     """For each pair, count the hashes below both thetas that are on both sides, and those on either."""
-    for row in range(len(samples.sizes)):
-        left, right = hashes_at(samples, row), hashes_at(others, row)
-        shared[row] = count_shared(left, right)
-        either[row] = count_below(left, others.thetas[row]) + count_below(right, samples.thetas[row]) - shared[row]
+    for row in range(len(left_samples.sizes)):
+        left, right = hashes_at(left_samples, row), hashes_at(right_samples, row)
+        shared_counts[row] = count_shared(left, right)
+        union_counts[row] = (
+            count_below(left, right_samples.thetas[row])
+            + count_below(right, left_samples.thetas[row])
+            - shared_counts[row]
+        )
 
 
 @kernel
-def _filter(
-    output_headers: Headers, samples: SampleArrays, groups: Ints, keep_shared: bool, kept: IntsOut, out: Output
+def _filter_hashes(
+    output_headers: Headers,
+    samples: SampleArrays,
+    group_offsets: Ints,
+    keep_shared: bool,
+    result_hashes: IntsOut,
+    out: Output,
 ) -> None:
     """Of each group's first hashes, keep those that all the others have, or those that they lack."""
     for group in range(len(output_headers)):
-        left, theta = hashes_at(samples, groups[group]), samples.thetas[groups[group]]
-        write_bytes(bytes_of(kept), 0, left)
+        left, theta = hashes_at(samples, group_offsets[group]), samples.thetas[group_offsets[group]]
+        write_bytes(bytes_of(result_hashes), 0, left)
         count = len(left)
-        for row in range(groups[group] + 1, groups[group + 1]):
-            right, is_empty = hashes_at(samples, row), count == 0 and theta == NO_CEILING
-            if is_empty or (keep_shared and len(right) == 0 and samples.thetas[row] == NO_CEILING):
-                count, theta = 0, NO_CEILING
+        for row in range(group_offsets[group] + 1, group_offsets[group + 1]):
+            right, is_empty = hashes_at(samples, row), count == 0 and theta == NO_THRESHOLD
+            if is_empty or (keep_shared and len(right) == 0 and samples.thetas[row] == NO_THRESHOLD):
+                count, theta = 0, NO_THRESHOLD
                 break
             theta = min(theta, samples.thetas[row])
-            below, count, other = count_below(kept[:count], theta), 0, 0
-            for at in range(below):
-                while other < len(right) and right[other] < kept[at]:
-                    other += 1
-                kept[count] = kept[at]
-                count += (other < len(right) and right[other] == kept[at]) == keep_shared
+            candidate_count, count, j = count_below(result_hashes[:count], theta), 0, 0
+            for i in range(candidate_count):
+                while j < len(right) and right[j] < result_hashes[i]:
+                    j += 1
+                result_hashes[count] = result_hashes[i]
+                count += (j < len(right) and right[j] == result_hashes[i]) == keep_shared
         out.offsets[group + 1] = serialization.write(
-            out.data, out.offsets[group], output_headers[group], kept[:count], theta
+            out.data, out.offsets[group], output_headers[group], result_hashes[:count], theta
         )

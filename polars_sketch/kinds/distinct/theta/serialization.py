@@ -15,15 +15,15 @@ from polars_sketch.core.murmur import DEFAULT_SEED
 from polars_sketch.core.spans import Output, SpanArrays, Spans, span_at
 from polars_sketch.kinds.contract import ANY_SEED, HeadersOut, SketchArrays, Sketches
 from polars_sketch.kinds.toolkit import faults
-from polars_sketch.kinds.toolkit.datasketches import THETA_FAMILY, TUPLE_FAMILY, length_fault
-from polars_sketch.kinds.toolkit.sorting import NO_CEILING, ascends, hashes_at, sort_distinct, workspace
+from polars_sketch.kinds.toolkit.datasketches import THETA_FAMILY, TUPLE_FAMILY, check_length
+from polars_sketch.kinds.toolkit.sorting import NO_THRESHOLD, ascends, hashes_at, sort_buffers_for, sort_distinct
 
 MIN_LG_K, MAX_LG_K = 4, 26
 MAX_HEADER = 24
 DOUBLE_ENTRY, INTEGER_ENTRY = 17, 13
 
 # The bytes of the first word. Bytes 3 and 4 mean something else in each version, as `_check_header` tells.
-_WORDS, _VERSION, _FAMILY, _FLAGS_AT, _SEED_HASH = 0, 1, 2, 5, 6
+_PREAMBLE_LONGS, _VERSION, _FAMILY, _FLAGS_AT, _SEED_HASH = 0, 1, 2, 5, 6
 _COUNT, _THETA = 8, 16  # In the further words of the header, if it has those.
 _COMPRESSED = 4  # The version that packs the gaps between the hashes.
 
@@ -42,78 +42,84 @@ DEFAULT_SEED_HASH = seed_hash(DEFAULT_SEED)
 
 
 @inline
-def _lacks_its_entry(image: Bytes) -> bool:
+def _is_empty_v3(serialized: Bytes) -> bool:
     """Whether a version 3 image of one header word is empty. Java's early releases did not flag that."""
-    flags = read_u8(image, _FLAGS_AT)
-    unflagged = read_u8(image, 3) == 0 and not flags & _SINGLE
-    return flags & _EMPTY != 0 or (unflagged and (len(image) == 8 or (len(image) >= 16 and read_i64(image, 8) == 0)))
+    flags = read_u8(serialized, _FLAGS_AT)
+    unflagged = read_u8(serialized, 3) == 0 and not flags & _SINGLE
+    return flags & _EMPTY != 0 or (
+        unflagged and (len(serialized) == 8 or (len(serialized) >= 16 and read_i64(serialized, 8) == 0))
+    )
 
 
 @inline
-def entry_size(image: Bytes) -> int:
+def entry_size(serialized: Bytes) -> int:
     """Only its length tells whether a Tuple image holds doubles or integers. Ours fill byte 4, and hold doubles."""
-    if read_u8(image, _FAMILY) != TUPLE_FAMILY:
+    if read_u8(serialized, _FAMILY) != TUPLE_FAMILY:
         return 8
-    start, count, _ = layout(image)
-    has_integers = count > 0 and len(image) == start + INTEGER_ENTRY * count and not read_u8(image, 4)
+    start, count, _ = layout(serialized)
+    has_integers = count > 0 and len(serialized) == start + INTEGER_ENTRY * count and not read_u8(serialized, 4)
     return INTEGER_ENTRY if has_integers else DOUBLE_ENTRY
 
 
 @inline
-def layout(image: Bytes) -> tuple[int, int, int]:
+def layout(serialized: Bytes) -> tuple[int, int, int]:
     """Where the entries start, how many there are, and theta; a start of -1 if the header is cut off."""
-    words, version = read_u8(image, _WORDS) & 0x3F, read_u8(image, _VERSION)
+    words, version = read_u8(serialized, _PREAMBLE_LONGS) & 0x3F, read_u8(serialized, _VERSION)
     if version == _COMPRESSED:
         start, count = 16 if words > 1 else 8, 0
-        if len(image) < start + read_u8(image, 4):
+        if len(serialized) < start + read_u8(serialized, 4):
             return -1, 0, 0
-        for digit in range(min(read_u8(image, 4), 4)):
-            count |= read_u8(image, start + digit) << 8 * digit
-        return start + read_u8(image, 4), count, read_i64(image, 8) if words > 1 else NO_CEILING
+        for digit in range(min(read_u8(serialized, 4), 4)):
+            count |= read_u8(serialized, start + digit) << 8 * digit
+        return start + read_u8(serialized, 4), count, read_i64(serialized, 8) if words > 1 else NO_THRESHOLD
     start = 24 if version == 1 or words > 2 else 8 if words == 1 else 16
     if start == 8:
-        return start, 0 if version == 2 or _lacks_its_entry(image) else 1, NO_CEILING
-    if len(image) < start:
-        return (8 if len(image) == 8 and version == 3 and read_u8(image, _FLAGS_AT) & _EMPTY else -1), 0, NO_CEILING
-    return start, read_u32(image, _COUNT), read_i64(image, _THETA) if start == 24 else NO_CEILING
+        return start, 0 if version == 2 or _is_empty_v3(serialized) else 1, NO_THRESHOLD
+    if len(serialized) < start:
+        return (
+            (8 if len(serialized) == 8 and version == 3 and read_u8(serialized, _FLAGS_AT) & _EMPTY else -1),
+            0,
+            NO_THRESHOLD,
+        )
+    return start, read_u32(serialized, _COUNT), read_i64(serialized, _THETA) if start == 24 else NO_THRESHOLD
 
 
 @inline
-def _check_header(image: Bytes, header: Any) -> int:
-    version = read_u8(image, _VERSION)
-    is_tuple = read_u8(image, _FAMILY) == TUPLE_FAMILY
-    if is_tuple and 1 <= version <= 3 and read_u8(image, 3) in _ARRAYS_OF_DOUBLES:
+def _check_header(serialized: Bytes, header: Any) -> int:
+    version = read_u8(serialized, _VERSION)
+    is_tuple = read_u8(serialized, _FAMILY) == TUPLE_FAMILY
+    if is_tuple and 1 <= version <= 3 and read_u8(serialized, 3) in _ARRAYS_OF_DOUBLES:
         return faults.OTHER_SUMMARIES
-    if is_tuple and 1 <= version <= 3 and read_u8(image, 3) == _UPDATABLE_TUPLE:
+    if is_tuple and 1 <= version <= 3 and read_u8(serialized, 3) == _UPDATABLE_TUPLE:
         return faults.UPDATABLE_TUPLE
-    if not 1 <= version <= _COMPRESSED or (is_tuple and (version != 3 or read_u8(image, 3) != 1)):
+    if not 1 <= version <= _COMPRESSED or (is_tuple and (version != 3 or read_u8(serialized, 3) != 1)):
         return faults.UNKNOWN_VERSION
     # Byte 3 is lg_k if we wrote the image, and the bits of an entry if it is compressed.
-    recorded = read_u8(image, 3 + is_tuple) if version == 3 else 0
-    bits = read_u8(image, 3) if version == _COMPRESSED else 8 * entry_size(image)
-    header.k = recorded
-    if recorded > MAX_LG_K:
+    recorded_lg_k = read_u8(serialized, 3 + is_tuple) if version == 3 else 0
+    bits = read_u8(serialized, 3) if version == _COMPRESSED else 8 * entry_size(serialized)
+    header.k = recorded_lg_k
+    if recorded_lg_k > MAX_LG_K:
         return faults.BAD_SIZE
-    if version == _COMPRESSED and not (1 <= bits <= 63 and 1 <= read_u8(image, 4) <= 4):
+    if version == _COMPRESSED and not (1 <= bits <= 63 and 1 <= read_u8(serialized, 4) <= 4):
         return faults.BAD_LAYOUT
-    start, count, theta = layout(image)
-    fault = faults.TRUNCATED if start < 0 else length_fault(image, start + (count * bits + 7) // 8)
-    if fault or (is_tuple and len(image) > start + count * bits // 8):
+    start, count, theta = layout(serialized)
+    fault = faults.TRUNCATED if start < 0 else check_length(serialized, start + (count * bits + 7) // 8)
+    if fault or (is_tuple and len(serialized) > start + count * bits // 8):
         # Ours fill byte 4. Another writer's summaries may have any size, so only a lack of keys proves a cut.
-        has_other_summaries = is_tuple and not recorded and count > 0 and len(image) >= start + 8 * count
+        has_other_summaries = is_tuple and not recorded_lg_k and count > 0 and len(serialized) >= start + 8 * count
         return faults.OTHER_SUMMARIES if has_other_summaries else fault or faults.TRAILING_BYTES
-    flagged_empty = version == 3 and read_u8(image, _FLAGS_AT) & _EMPTY != 0
+    flagged_empty = version == 3 and read_u8(serialized, _FLAGS_AT) & _EMPTY != 0
     if theta <= 0 or (count and flagged_empty):
         return faults.BAD_LAYOUT
-    if recorded < MIN_LG_K or count > 1 << recorded:
+    if recorded_lg_k < MIN_LG_K or count > 1 << recorded_lg_k:
         header.k = _UNRECORDED_LG_K
         while count > 1 << header.k and header.k < MAX_LG_K:
             header.k += 1
-    header.entries, header.empty = count, count == 0 and (flagged_empty or theta == NO_CEILING)
+    header.entries, header.empty = count, count == 0 and (flagged_empty or theta == NO_THRESHOLD)
     if header.empty:
         header.seed = ANY_SEED
-    elif version > 1 and read_u16(image, _SEED_HASH) != DEFAULT_SEED_HASH:  # Version 1 has no seed hash.
-        header.seed = ~read_u16(image, _SEED_HASH)
+    elif version > 1 and read_u16(serialized, _SEED_HASH) != DEFAULT_SEED_HASH:  # Version 1 has no seed hash.
+        header.seed = ~read_u16(serialized, _SEED_HASH)
     return faults.SOUND
 
 
@@ -131,48 +137,57 @@ def _locate(sketches: SketchArrays, starts: IntsOut, thetas: IntsOut, in_place: 
     `in_place` says whether the entries are plain hashes in order, which can be read where they lie.
     """
     for row in range(len(sketches.sizes)):
-        starts[row], thetas[row], in_place[row] = 0, NO_CEILING, True
+        starts[row], thetas[row], in_place[row] = 0, NO_THRESHOLD, True
         if sketches.headers[row].kind and not sketches.headers[row].fault and not sketches.headers[row].empty:
-            image = span_at(sketches, row)
-            start, _, thetas[row] = layout(image)
+            serialized = span_at(sketches, row)
+            start, _, thetas[row] = layout(serialized)
             starts[row] = sketches.addresses[row] + start
             in_place[row] = (
-                read_u8(image, _VERSION) == 3 and read_u8(image, _FLAGS_AT) & _ORDERED != 0 and entry_size(image) == 8
+                read_u8(serialized, _VERSION) == 3
+                and read_u8(serialized, _FLAGS_AT) & _ORDERED != 0
+                and entry_size(serialized) == 8
             )
 
 
 @inline
-def _decompress(image: Bytes, start: int, hashes: IntsOut) -> None:
+def _decompress(serialized: Bytes, start: int, hashes: IntsOut) -> None:
     """Add up gaps that are packed most significant bit first. A sum that overflows becomes 0."""
-    width, bit, previous = read_u8(image, 3), 8 * start, 0
-    for at in range(len(hashes)):
-        gap, missing = 0, width
-        while missing:
-            taken = min(missing, 8 - (bit & 7))
-            gap = gap << taken | read_u8(image, bit >> 3) >> (8 - (bit & 7) - taken) & (1 << taken) - 1
-            bit, missing = bit + taken, missing - taken
-        previous = previous + gap if gap <= NO_CEILING - previous else 0
-        hashes[at] = previous
+    width, bit, previous = read_u8(serialized, 3), 8 * start, 0
+    for i in range(len(hashes)):
+        gap, bits_left = 0, width
+        while bits_left:
+            bits_taken = min(bits_left, 8 - (bit & 7))
+            gap = (
+                gap << bits_taken
+                | read_u8(serialized, bit >> 3) >> (8 - (bit & 7) - bits_taken) & (1 << bits_taken) - 1
+            )
+            bit, bits_left = bit + bits_taken, bits_left - bits_taken
+        previous = previous + gap if gap <= NO_THRESHOLD - previous else 0
+        hashes[i] = previous
 
 
 @kernel
-def _unpack(spans: SpanArrays, work: IntRowsOut, out: Output) -> None:
+def _unpack(spans: SpanArrays, buffers: IntRowsOut, out: Output) -> None:
     """Write the hashes of compressed and unordered images in order. Damage shows as disorder."""
     for row in range(len(spans.sizes)):
-        image = span_at(spans, row)
-        start, count, _ = layout(image)
+        serialized = span_at(spans, row)
+        start, count, _ = layout(serialized)
         hashes = view_i64(out.data, out.offsets[row], count)
         out.offsets[row + 1] = out.offsets[row] + 8 * count
-        if read_u8(image, _VERSION) == _COMPRESSED:
-            _decompress(image, start, hashes)
+        if read_u8(serialized, _VERSION) == _COMPRESSED:
+            _decompress(serialized, start, hashes)
             continue
-        positive, step = 0, entry_size(image)
-        for at in range(count):
-            work[0, positive] = read_i64(image, start + step * at)
-            positive += work[0, positive] > 0
-        distinct = positive if ascends(work[0][:positive], NO_CEILING) else sort_distinct(work, positive)
-        for at in range(count):
-            hashes[at] = work[0, at] if at < distinct else 0
+        positive_count, stride = 0, entry_size(serialized)
+        for i in range(count):
+            buffers[0, positive_count] = read_i64(serialized, start + stride * i)
+            positive_count += buffers[0, positive_count] > 0
+        distinct_count = (
+            positive_count
+            if ascends(buffers[0][:positive_count], NO_THRESHOLD)
+            else sort_distinct(buffers, positive_count)
+        )
+        for i in range(count):
+            hashes[i] = buffers[0, i] if i < distinct_count else 0
 
 
 class SampleArrays(NamedTuple):
@@ -203,7 +218,7 @@ class Samples:
         return SampleArrays(self.hashes.addresses, self.hashes.sizes, self.thetas)
 
 
-def _located(sketches: Sketches) -> tuple[Ints, Ints, FlagsOut]:
+def _locate_entries(sketches: Sketches) -> tuple[Ints, Ints, FlagsOut]:
     starts, thetas = np.empty((2, len(sketches)), np.int64)
     in_place = np.empty(len(sketches), np.bool_)
     _locate(sketches.arrays, starts, thetas, in_place)
@@ -211,17 +226,17 @@ def _located(sketches: Sketches) -> tuple[Ints, Ints, FlagsOut]:
 
 
 def thetas_of(sketches: Sketches) -> Ints:
-    return _located(sketches)[1]
+    return _locate_entries(sketches)[1]
 
 
 def samples_of(sketches: Sketches) -> Samples:
-    starts, thetas, in_place = _located(sketches)
+    starts, thetas, in_place = _locate_entries(sketches)
     counts = np.where(sketches.headers["fault"] == faults.SOUND, sketches.headers["entries"], 0)
     hashes = Spans(starts, 8 * counts, sketches.spans.owners)
     if not in_place.all():
         spans, counts = sketches.spans[~in_place], counts[~in_place]
-        work = workspace(counts.max(), counts.max())
-        unpacked = Spans.written_by(_unpack, len(spans), 8 * counts.sum(), spans.arrays, work)
+        buffers = sort_buffers_for(counts.max(), counts.max())
+        unpacked = Spans.written_by(_unpack, len(spans), 8 * counts.sum(), spans.arrays, buffers)
         hashes = hashes.replace(~in_place, unpacked)
     return Samples(hashes, thetas)
 
@@ -233,12 +248,12 @@ def check(sketches: Sketches) -> None:
 
 
 @helper
-def write(out: BytesOut, at: int, target: Any, hashes: Ints, theta: int) -> int:
+def write(out: BytesOut, at: int, output_header: Any, hashes: Ints, theta: int) -> int:
     """Write ascending hashes as an image. Returns where it ends."""
-    words = 3 if theta < NO_CEILING else 2 if len(hashes) > 1 else 1
+    words = 3 if theta < NO_THRESHOLD else 2 if len(hashes) > 1 else 1
     empty = words == 1 and len(hashes) == 0
-    flags, lg_k = _FLAGS | (_EMPTY if empty else 0), i64(target.k)
-    seed = DEFAULT_SEED_HASH if empty or target.seed >= 0 else ~target.seed
+    flags, lg_k = _FLAGS | (_EMPTY if empty else 0), i64(output_header.k)
+    seed = DEFAULT_SEED_HASH if empty or output_header.seed >= 0 else ~output_header.seed
     write_i64(out, at, words | 3 << 8 | THETA_FAMILY << 16 | lg_k << 24 | flags << 40 | seed << 48)
     if words > 1:
         write_i64(out, at + _COUNT, len(hashes))

@@ -9,13 +9,13 @@ from polars_sketch.core.memory import write_i64
 from polars_sketch.core.spans import Output, Spans
 from polars_sketch.core.tokens import HASH, Token, Tokens
 from polars_sketch.kinds.contract import HeadersOut, SketchArrays, Sketches
-from polars_sketch.kinds.frequency.counter_table import answers, body
+from polars_sketch.kinds.frequency.counter_table import body, queries
 from polars_sketch.kinds.interfaces import CountsRows, LooksUpFrequency
 from polars_sketch.kinds.parameters import Parameter
 from polars_sketch.kinds.toolkit import hash_counts
 from polars_sketch.kinds.toolkit.envelope import HEADER_SIZE, EnvelopedKind, body_at
 from polars_sketch.kinds.toolkit.hash_counts import COUNT, KEY
-from polars_sketch.kinds.toolkit.sorting import sort_distinct, workspace
+from polars_sketch.kinds.toolkit.sorting import sort_buffers_for, sort_distinct
 from polars_sketch.kinds.toolkit.sparse_or_dense import DENSE, Group, list_or_fill
 from polars_sketch.kinds.toolkit.weights import total_weights
 
@@ -32,46 +32,55 @@ class CounterTableKind(EnvelopedKind, LooksUpFrequency, CountsRows):
         body.check(sketches.arrays, self.signed)
 
     def extend(
-        self, output_headers: HeadersOut, input_sketches: Sketches, input_offsets: Ints, tokens: Tokens, groups: Ints
+        self,
+        output_headers: HeadersOut,
+        input_sketches: Sketches,
+        input_offsets: Ints,
+        tokens: Tokens,
+        group_offsets: Ints,
     ) -> Spans:
-        total_weights(self, input_sketches.weights_in(input_offsets), tokens, groups)
-        totals, entries = (
+        total_weights(self, input_sketches.weights_per_group(input_offsets), tokens, group_offsets)
+        counter_counts, entries = (
             output_headers["k"] * output_headers["extra"],
-            input_sketches.entries_in(input_offsets) + np.diff(groups),
+            input_sketches.entries_per_group(input_offsets) + np.diff(group_offsets),
         )
-        room = np.minimum(entries, body.sparse_limit(totals))
-        dense = totals * (entries > room)
-        capacity = (HEADER_SIZE + 8 + np.maximum(16 * room, 8 * dense)).sum()
-        scratch = hash_counts.table_for(room.max()), workspace(room.max(), room.max()), np.empty(dense.max(), np.int64)
-        inputs = input_sketches.arrays, input_offsets, tokens.words(), tokens.weights(), groups
+        limits = np.minimum(entries, body.sparse_limit(counter_counts))
+        dense_counters = counter_counts * (entries > limits)
+        capacity = (HEADER_SIZE + 8 + np.maximum(16 * limits, 8 * dense_counters)).sum()
+        scratch = (
+            hash_counts.table_for(limits.max()),
+            sort_buffers_for(limits.max(), limits.max()),
+            np.empty(dense_counters.max(), np.int64),
+        )
+        inputs = input_sketches.arrays, input_offsets, tokens.words(), tokens.weights(), group_offsets
         return Spans.written_by(
-            _extend, len(output_headers), capacity, self.signed, output_headers, *inputs, room, *scratch
+            _extend, len(output_headers), capacity, self.signed, output_headers, *inputs, limits, *scratch
         )
 
-    def frequency(self, sketches: Sketches, which: Ints, values: IntRows) -> Floats:
-        found, hashes = np.empty(len(which)), values[:, HASH].copy()
-        answers.frequencies(sketches.arrays, self.signed, which, hashes, np.empty(DEPTH.highest), found)
-        return found
+    def frequency(self, sketches: Sketches, sketch_indices: Ints, values: IntRows) -> Floats:
+        frequencies, hashes = np.empty(len(sketch_indices)), values[:, HASH].copy()
+        queries.frequencies(sketches.arrays, self.signed, sketch_indices, hashes, np.empty(DEPTH.highest), frequencies)
+        return frequencies
 
 
 @inline
-def _count(table: IntRowsOut, size: int, keys: IntsOut, used: int, room: int, value: int, count: int) -> int:
-    """Add to a hash's count. Returns how many hashes there are now, or DENSE if that is more than `room`."""
+def _add_count(table: IntRowsOut, size: int, keys: IntsOut, key_count: int, limit: int, value: int, count: int) -> int:
+    """Add to a hash's count. Returns how many hashes there are now, or DENSE if that is more than `limit`."""
     slot = hash_counts.slot_of(table, size, value)
     if not table[slot, KEY]:
-        if used == room:
+        if key_count == limit:
             return DENSE
-        table[slot, KEY] = keys[used] = value
-        used += 1
+        table[slot, KEY] = keys[key_count] = value
+        key_count += 1
     table[slot, COUNT] += count
-    return used
+    return key_count
 
 
 class _Scratch(NamedTuple):
     signed: bool
     weights: Ints  # Those of the group's tokens; empty if each counts once.
     table: IntRowsOut
-    work: IntRowsOut
+    buffers: IntRowsOut
     counters: IntsOut
 
 
@@ -84,34 +93,34 @@ def _weight_at(hashes: Ints, weights: Ints, at: int) -> int:
 @inline
 def _list_counts(group: Group, scratch: _Scratch) -> int:
     """Leave the sorted hashes in the first row of `scratch.work`, and their counts in the second."""
-    table, keys, counts = scratch.table, scratch.work[0], scratch.work[1]
-    size, used = hash_counts.clear(table, group.limit), 0
+    table, keys, counts = scratch.table, scratch.buffers[0], scratch.buffers[1]
+    size, key_count = hash_counts.clear(table, group.limit), 0
     for row in group.rows:
         pairs = body.pairs_of(body_at(group.input_sketches, row))
-        for at in range(0, len(pairs), 2):
-            used = _count(table, size, keys, used, group.limit, pairs[at], pairs[at + 1])
-            if used == DENSE:
+        for i in range(0, len(pairs), 2):
+            key_count = _add_count(table, size, keys, key_count, group.limit, pairs[i], pairs[i + 1])
+            if key_count == DENSE:
                 return DENSE
-    for at in range(len(group.tokens)):
-        weight = _weight_at(group.tokens, scratch.weights, at)
+    for i in range(len(group.tokens)):
+        weight = _weight_at(group.tokens, scratch.weights, i)
         if weight:
-            used = _count(table, size, keys, used, group.limit, group.tokens[at], weight)
-            if used == DENSE:
+            key_count = _add_count(table, size, keys, key_count, group.limit, group.tokens[i], weight)
+            if key_count == DENSE:
                 return DENSE
-    for at in range(sort_distinct(scratch.work, used)):
-        counts[at] = table[hash_counts.slot_of(table, size, keys[at]), COUNT]
-    return used
+    for i in range(sort_distinct(scratch.buffers, key_count)):
+        counts[i] = table[hash_counts.slot_of(table, size, keys[i]), COUNT]
+    return key_count
 
 
 @helper
-def _fill(group: Group, scratch: _Scratch) -> None:
-    target, hashes, counters = group.target, group.tokens, scratch.counters
-    for place in range(target.k * target.extra):
-        counters[place] = 0
+def _fill_dense(group: Group, scratch: _Scratch) -> None:
+    output_header, hashes, counters = group.output_header, group.tokens, scratch.counters
+    for counter_index in range(output_header.k * output_header.extra):
+        counters[counter_index] = 0
     for row in group.rows:
         body.add_body(counters, group.input_sketches.headers[row], scratch.signed, body_at(group.input_sketches, row))
-    for at in range(len(hashes)):
-        body.add_value(counters, target, scratch.signed, hashes[at], _weight_at(hashes, scratch.weights, at))
+    for i in range(len(hashes)):
+        body.add_value(counters, output_header, scratch.signed, hashes[i], _weight_at(hashes, scratch.weights, i))
 
 
 @kernel
@@ -122,29 +131,43 @@ def _extend(
     input_offsets: Ints,
     hashes: Ints,
     weights: Ints,
-    groups: Ints,
+    group_offsets: Ints,
     limits: Ints,
     table: IntRowsOut,
-    work: IntRowsOut,
+    buffers: IntRowsOut,
     counters: IntsOut,
     out: Output,
 ) -> None:
     """Write each group's body, and note in its target whether that is dense. No group's rows overflow.
 
-    `table` and `work` have room for the most pairs that `limits` allows, and `counters` for the largest dense result.
+    `table` and `buffers` have room for the most pairs that `limits` allows, and `counters` for the largest dense result.
     """
-    for at in range(len(output_headers)):
-        target, own, start = output_headers[at], slice(groups[at], groups[at + 1]), out.offsets[at] + HEADER_SIZE
-        group = Group(target, input_sketches, range(input_offsets[at], input_offsets[at + 1]), hashes[own], limits[at])
-        scratch, rows = _Scratch(signed, weights[own], table, work, counters), 0
+    for group_id in range(len(output_headers)):
+        output_header, token_rows, start = (
+            output_headers[group_id],
+            slice(group_offsets[group_id], group_offsets[group_id + 1]),
+            out.offsets[group_id] + HEADER_SIZE,
+        )
+        group = Group(
+            output_header,
+            input_sketches,
+            range(input_offsets[group_id], input_offsets[group_id + 1]),
+            hashes[token_rows],
+            limits[group_id],
+        )
+        scratch, row_count = _Scratch(signed, weights[token_rows], table, buffers, counters), 0
         for row in group.rows:
-            rows += input_sketches.headers[row].weight
+            row_count += input_sketches.headers[row].weight
         for token in range(len(group.tokens)):
-            rows += _weight_at(group.tokens, scratch.weights, token)
-        write_i64(out.data, start, rows)
-        count = list_or_fill(group, scratch, _list_counts, _fill)
-        target.dense = count == DENSE
+            row_count += _weight_at(group.tokens, scratch.weights, token)
+        write_i64(out.data, start, row_count)
+        count = list_or_fill(group, scratch, _list_counts, _fill_dense)
+        output_header.dense = count == DENSE
         if count == DENSE:
-            out.offsets[at + 1] = body.write_counters(out.data, start + 8, counters, target.k * target.extra)
+            out.offsets[group_id + 1] = body.write_counters(
+                out.data, start + 8, counters, output_header.k * output_header.extra
+            )
         else:
-            out.offsets[at + 1] = body.write_pairs(out.data, start + 8, work[0][:count], work[1]) if rows else start
+            out.offsets[group_id + 1] = (
+                body.write_pairs(out.data, start + 8, buffers[0][:count], buffers[1]) if row_count else start
+            )

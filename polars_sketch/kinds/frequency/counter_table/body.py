@@ -15,9 +15,9 @@ from polars_sketch.kinds.toolkit.envelope import body_at
 
 
 @inline
-def sparse_limit(counters: Any) -> Any:
+def sparse_limit(counter_count: Any) -> Any:
     """As many pairs as take the room of one-byte counters, and a few more."""
-    return counters // 16 + 4
+    return counter_count // 16 + 4
 
 
 @inline
@@ -26,7 +26,7 @@ def pairs_of(body: Bytes) -> Ints:
 
 
 @inline
-def place_of(value: int, row: int, width: int, signed: bool) -> tuple[int, int]:
+def counter_for(value: int, row: int, width: int, signed: bool) -> tuple[int, int]:
     """The counter that a hash adds to in one row, and with which sign."""
     word = remix(value, row)
     return row * width + scale_to(word, width), 1 - 2 * (i64(word) & 1) if signed else 1
@@ -35,43 +35,43 @@ def place_of(value: int, row: int, width: int, signed: bool) -> tuple[int, int]:
 @inline
 def add_value(counters: IntsOut, header: Any, signed: bool, value: int, count: int) -> None:
     for row in range(header.extra):
-        place, sign = place_of(value, row, i64(header.k), signed)
-        counters[u64(place)] += sign * count
+        index, sign = counter_for(value, row, i64(header.k), signed)
+        counters[u64(index)] += sign * count
 
 
 @inline
-def counter_at(body: Bytes, step: int, place: int) -> int:
+def counter_at(body: Bytes, counter_size: int, index: int) -> int:
     # The word that ends with this counter; the row count in front makes room for the first.
-    return read_i64(body, (place + 1) * step) >> 64 - 8 * step
+    return read_i64(body, (index + 1) * counter_size) >> 64 - 8 * counter_size
 
 
 @inline
 def _add_all(counters: IntsOut, stored: Any) -> None:
-    for at in range(len(stored)):
-        counters[at] += stored[at]
+    for i in range(len(stored)):
+        counters[i] += stored[i]
 
 
 @helper
 def add_body(counters: IntsOut, header: Any, signed: bool, body: Bytes) -> None:
-    total = header.k * header.extra
+    counter_count = header.k * header.extra
     if not header.dense:
         pairs = pairs_of(body)
-        for at in range(0, len(pairs), 2):
-            add_value(counters, header, signed, pairs[at], pairs[at + 1])
-    elif len(body) - 8 == total:
-        _add_all(counters, view_i8(body, 8, total))
-    elif len(body) - 8 == 2 * total:
-        _add_all(counters, view_i16(body, 8, total))
-    elif len(body) - 8 == 4 * total:
-        _add_all(counters, view_i32(body, 8, total))
+        for i in range(0, len(pairs), 2):
+            add_value(counters, header, signed, pairs[i], pairs[i + 1])
+    elif len(body) - 8 == counter_count:
+        _add_all(counters, view_i8(body, 8, counter_count))
+    elif len(body) - 8 == 2 * counter_count:
+        _add_all(counters, view_i16(body, 8, counter_count))
+    elif len(body) - 8 == 4 * counter_count:
+        _add_all(counters, view_i32(body, 8, counter_count))
     else:
-        _add_all(counters, view_i64(body, 8, total))
+        _add_all(counters, view_i64(body, 8, counter_count))
 
 
 @inline
 def _copy_all(stored: Any, counters: Ints) -> int:
-    for at in range(len(stored)):
-        stored[at] = counters[at]
+    for i in range(len(stored)):
+        stored[i] = counters[i]
     return len(stored) * stored.itemsize
 
 
@@ -85,44 +85,46 @@ def write_pairs(out: BytesOut, at: int, hashes: Ints, counts: Ints) -> int:
 
 
 @helper
-def write_counters(out: BytesOut, at: int, counters: Ints, total: int) -> int:
-    """Write the first `total` counters, as narrow as they fit. Returns where they end."""
+def write_counters(out: BytesOut, at: int, counters: Ints, counter_count: int) -> int:
+    """Write the first `counter_count` counters, as narrow as they fit. Returns where they end."""
     largest = 0
-    for place in range(total):
-        largest = max(largest, abs(counters[place]))
+    for index in range(counter_count):
+        largest = max(largest, abs(counters[index]))
     if largest < 1 << 7:
-        return at + _copy_all(view_i8(out, at, total), counters)
+        return at + _copy_all(view_i8(out, at, counter_count), counters)
     if largest < 1 << 15:
-        return at + _copy_all(view_i16(out, at, total), counters)
+        return at + _copy_all(view_i16(out, at, counter_count), counters)
     if largest < 1 << 31:
-        return at + _copy_all(view_i32(out, at, total), counters)
-    return at + _copy_all(view_i64(out, at, total), counters)
+        return at + _copy_all(view_i32(out, at, counter_count), counters)
+    return at + _copy_all(view_i64(out, at, counter_count), counters)
 
 
 @inline
-def _pairs_are_sound(body: Bytes, header: Any) -> bool:
-    pairs, previous, left = pairs_of(body), 0, header.weight
+def _pairs_are_valid(body: Bytes, header: Any) -> bool:
+    pairs, previous, rows_left = pairs_of(body), 0, header.weight
     if len(body) % 16 != 8 or len(pairs) > 2 * sparse_limit(header.k * header.extra):
         return False
-    for at in range(0, len(pairs), 2):
-        if pairs[at] <= previous or not 0 < pairs[at + 1] <= left:
+    for i in range(0, len(pairs), 2):
+        if pairs[i] <= previous or not 0 < pairs[i + 1] <= rows_left:
             return False
-        previous, left = pairs[at], left - pairs[at + 1]
+        previous, rows_left = pairs[i], rows_left - pairs[i + 1]
     header.entries = len(pairs) >> 1
-    return left == 0
+    return rows_left == 0
 
 
 @inline
-def _counters_are_sound(body: Bytes, header: Any, signed: bool) -> bool:
-    total = header.k * header.extra
-    step = (len(body) - 8) // total
-    if len(body) != 8 + step * total or not (step == 1 or step == 2 or step == 4 or step == 8):
+def _counters_are_valid(body: Bytes, header: Any, signed: bool) -> bool:
+    counter_count = header.k * header.extra
+    counter_size = (len(body) - 8) // counter_count
+    if len(body) != 8 + counter_size * counter_count or not (
+        counter_size == 1 or counter_size == 2 or counter_size == 4 or counter_size == 8
+    ):
         return False
     lowest = highest = 0
-    for place in range(total):
-        counter = counter_at(body, step, place)
+    for index in range(counter_count):
+        counter = counter_at(body, counter_size, index)
         lowest, highest = min(lowest, counter), max(highest, counter)
-    header.entries = sparse_limit(total) + 1
+    header.entries = sparse_limit(counter_count) + 1
     return highest <= header.weight and lowest >= (-header.weight if signed else 0)
 
 
@@ -132,7 +134,7 @@ def check(sketches: SketchArrays, signed: bool) -> None:
     for row in range(len(sketches.sizes)):
         body, header = body_at(sketches, row), sketches.headers[row]
         header.weight = read_i64(body, 0) if len(body) >= 8 else 0
-        sound = 0 < header.weight <= MAX_WEIGHT and (
-            _counters_are_sound(body, header, signed) if header.dense else _pairs_are_sound(body, header)
+        is_valid = 0 < header.weight <= MAX_WEIGHT and (
+            _counters_are_valid(body, header, signed) if header.dense else _pairs_are_valid(body, header)
         )
-        header.fault = faults.SOUND if sound else faults.BAD_CONTENT
+        header.fault = faults.SOUND if is_valid else faults.BAD_CONTENT

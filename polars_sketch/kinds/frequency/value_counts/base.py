@@ -32,29 +32,29 @@ class Inputs:
     """For each group to write, some stored sketches and then some tokens."""
 
     stored: ValueCounts
-    parts: Ints  # Offsets of the groups among the stored sketches.
+    input_offsets: Ints  # Offsets of the groups among the stored sketches.
     tokens: IntRows
-    groups: Ints
+    group_offsets: Ints
     token_counts: Ints  # How many rows each group's tokens stand for.
 
     @property
     def arrays(self) -> InputArrays:
-        return InputArrays(self.stored.entries, self.stored.groups[self.parts], self.tokens, self.groups)
+        return InputArrays(self.stored.entries, self.stored.groups[self.input_offsets], self.tokens, self.group_offsets)
 
     @property
     def lengths(self) -> Ints:
-        return np.diff(self.stored.groups[self.parts] + self.groups)
+        return np.diff(self.stored.groups[self.input_offsets] + self.group_offsets)
 
     @property
     def weighted(self) -> bool:
         return self.tokens.shape[1] > COUNT
 
-    def tally(self, ceilings: Ints) -> tuple[IntRowsOut, Ints]:
+    def tally(self, thresholds: Ints) -> tuple[IntRowsOut, Ints]:
         """One entry for each value with a hash below its group's ceiling, and the groups' offsets."""
         lengths = self.lengths
-        out, groups = np.empty((lengths.sum(), ITEM_COLUMNS), np.int64), np.zeros(len(ceilings) + 1, np.int64)
-        entries.tally(self.arrays, ceilings, entries.table_for(lengths.max()), out, groups)
-        return out[: groups[-1]], groups
+        out, group_offsets = np.empty((lengths.sum(), ITEM_COLUMNS), np.int64), np.zeros(len(thresholds) + 1, np.int64)
+        entries.tally(self.arrays, thresholds, entries.table_for(lengths.max()), out, group_offsets)
+        return out[: group_offsets[-1]], group_offsets
 
 
 class ValueCountsKind(EnvelopedKind, ListsItems, ReopensCheaply):
@@ -70,20 +70,29 @@ class ValueCountsKind(EnvelopedKind, ListsItems, ReopensCheaply):
 
     def check(self, sketches: Sketches) -> None:
         stored = body.parse(sketches, checking=True)
-        sound = self.is_consistent(sketches.headers, stored) & ((stored.weights > 0) | (stored.levels > 0))
-        sketches.headers["fault"][~sound] = faults.BAD_CONTENT
+        is_valid = self.is_consistent(sketches.headers, stored) & ((stored.weights > 0) | (stored.levels > 0))
+        sketches.headers["fault"][~is_valid] = faults.BAD_CONTENT
 
     def check_before_extend(self, sketches: Sketches) -> None:
-        sketches.headers["entries"] = sketches.spans.sizes // body.SMALLEST_ENTRY  # Room enough to parse them.
+        sketches.headers["entries"] = sketches.spans.sizes // body.MIN_ENTRY_SIZE  # Room enough to parse them.
 
     def extend(
-        self, output_headers: HeadersOut, input_sketches: Sketches, input_offsets: Ints, tokens: Tokens, groups: Ints
+        self,
+        output_headers: HeadersOut,
+        input_sketches: Sketches,
+        input_offsets: Ints,
+        tokens: Tokens,
+        group_offsets: Ints,
     ) -> Spans:
         inputs = Inputs(
-            body.parse(input_sketches), input_offsets, tokens.rows, groups, np.empty(len(output_headers), np.int64)
+            body.parse(input_sketches),
+            input_offsets,
+            tokens.rows,
+            group_offsets,
+            np.empty(len(output_headers), np.int64),
         )
-        entries.count_rows(tokens.rows, groups, inputs.token_counts)
-        total_weights(self, group_sums(inputs.stored.weights, input_offsets), tokens, groups)
+        entries.count_rows(tokens.rows, group_offsets, inputs.token_counts)
+        total_weights(self, group_sums(inputs.stored.weights, input_offsets), tokens, group_offsets)
         return body.write(ValueCounts(*self.combine(output_headers, inputs), _labels(inputs, tokens.label)))
 
     def items(self, sketches: Sketches) -> Items:
@@ -96,32 +105,32 @@ class FindsValues(ValueCountsKind, LooksUpFrequency, ComparesDistributions):
 
     family = "value counts"
 
-    def frequency(self, sketches: Sketches, which: Ints, values: IntRows) -> Floats:
-        stored, counts = sketches.once(body.parse), np.zeros(len(which))
-        entries.look_up(stored.entries, stored.groups, which, values, counts)
+    def frequency(self, sketches: Sketches, sketch_indices: Ints, values: IntRows) -> Floats:
+        stored, counts = sketches.once(body.parse), np.zeros(len(sketch_indices))
+        entries.look_up(stored.entries, stored.groups, sketch_indices, values, counts)
         return counts
 
-    def distance(self, left: Sketches, which: Ints, right: Sketches) -> Distances:
-        return comparing.total_variation(left.once(body.parse), which, right.once(body.parse))
+    def distance(self, left: Sketches, sketch_indices: Ints, right: Sketches) -> Distances:
+        return comparing.total_variation(left.once(body.parse), sketch_indices, right.once(body.parse))
 
-    def psi(self, left: Sketches, which: Ints, right: Sketches, bins: int) -> Floats:
-        return comparing.psi_of_top_values(left.once(body.parse), which, right.once(body.parse), bins)
+    def psi(self, left: Sketches, sketch_indices: Ints, right: Sketches, bins: int) -> Floats:
+        return comparing.psi_of_top_values(left.once(body.parse), sketch_indices, right.once(body.parse), bins)
 
 
-def violations(wrong: Flags, stored: ValueCounts) -> Flags:
-    """The sketches with an entry that is `wrong`."""
-    return group_sums(wrong, stored.groups) > 0
+def any_in_sketch(entry_flags: Flags, stored: ValueCounts) -> Flags:
+    """The sketches with an entry that is `entry_flags`."""
+    return group_sums(entry_flags, stored.groups) > 0
 
 
 def _labels(inputs: Inputs, token_label: str) -> Spans:
     """Each group's one label. Values of several types have none: an empty one."""
     encoded = np.frombuffer(token_label.encode(), np.uint8)
     labels = Spans.concat([inputs.stored.labels, Spans.cut(encoded, np.array([0, len(encoded)]))])
-    with_tokens = np.flatnonzero(inputs.token_counts)
-    owners = np.concatenate([group_of_each(inputs.parts), with_tokens])
-    sources = np.minimum(np.arange(len(owners)), len(labels) - 1)
-    chosen = np.full(len(inputs.groups) - 1, len(labels) - 1)
-    chosen[owners] = sources
-    result = labels[chosen]
-    result.sizes[owners[~labels[sources].equals(result[owners])]] = 0
+    groups_with_tokens = np.flatnonzero(inputs.token_counts)
+    group_ids = np.concatenate([group_of_each(inputs.input_offsets), groups_with_tokens])
+    label_indices = np.minimum(np.arange(len(group_ids)), len(labels) - 1)
+    group_label_indices = np.full(len(inputs.group_offsets) - 1, len(labels) - 1)
+    group_label_indices[group_ids] = label_indices
+    result = labels[group_label_indices]
+    result.sizes[group_ids[~labels[label_indices].equals(result[group_ids])]] = 0
     return result

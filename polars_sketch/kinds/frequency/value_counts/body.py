@@ -15,10 +15,10 @@ from polars_sketch.kinds.frequency.value_counts.entries import compare
 from polars_sketch.kinds.interfaces import COUNT, ITEM_COLUMNS, SLACK
 from polars_sketch.kinds.toolkit import faults
 from polars_sketch.kinds.toolkit.envelope import HEADER_SIZE, body_at
-from polars_sketch.kinds.toolkit.sorting import sort_distinct, workspace
-from polars_sketch.kinds.toolkit.varints import VARINT_SIZE, read_varint, write_varint
+from polars_sketch.kinds.toolkit.sorting import sort_buffers_for, sort_distinct
+from polars_sketch.kinds.toolkit.varints import MAX_VARINT_SIZE, read_varint, write_varint
 
-SMALLEST_ENTRY = 4
+MIN_ENTRY_SIZE = 4
 
 
 @dataclass(frozen=True)
@@ -39,13 +39,13 @@ class ValueCounts:
 def parse(sketches: Sketches, *, checking: bool = False) -> ValueCounts:
     """Unpack non-empty sketches. When `checking`, also complete their headers."""
     spans, count = sketches.spans, len(sketches)
-    room = spans.total_size() // SMALLEST_ENTRY if checking else sketches.headers["entries"].sum()
-    entries, groups = np.empty((room, ITEM_COLUMNS), np.int64), np.zeros(count + 1, np.int64)
+    capacity = spans.total_size() // MIN_ENTRY_SIZE if checking else sketches.headers["entries"].sum()
+    entries, group_offsets = np.empty((capacity, ITEM_COLUMNS), np.int64), np.zeros(count + 1, np.int64)
     levels, label_addresses, label_sizes = np.zeros((3, count), np.int64)
     headers = sketches.headers if checking else sketches.headers.copy()
-    _parse(Sketches(spans, headers).arrays, entries, groups, levels, label_addresses, label_sizes)
+    _parse(Sketches(spans, headers).arrays, entries, group_offsets, levels, label_addresses, label_sizes)
     labels = Spans(label_addresses, label_sizes, spans.owners)
-    return ValueCounts(entries[: groups[-1]], groups, headers["weight"].copy(), levels, labels)
+    return ValueCounts(entries[: group_offsets[-1]], group_offsets, headers["weight"].copy(), levels, labels)
 
 
 def levels_of(sketches: Sketches) -> Ints:
@@ -55,18 +55,18 @@ def levels_of(sketches: Sketches) -> Ints:
     return levels
 
 
-def write(counted: ValueCounts) -> Spans:
+def write(value_counts: ValueCounts) -> Spans:
     """Bodies from distinct entries in any order. A group with no weight and no level is empty."""
-    entries, labels, count = counted.entries, counted.labels, len(counted.levels)
-    capacity = (HEADER_SIZE + 3 * VARINT_SIZE) * count + labels.total_size()
-    capacity += (1 + 3 * VARINT_SIZE) * len(entries) + int(value_size(entries[:, SHAPE]).sum())
-    arguments = entries, counted.groups, counted.weights, counted.levels, labels.addresses, labels.sizes
-    longest = counted.lengths.max()
-    return Spans.written_by(_write, count, capacity, *arguments, workspace(longest, longest))
+    entries, labels, count = value_counts.entries, value_counts.labels, len(value_counts.levels)
+    capacity = (HEADER_SIZE + 3 * MAX_VARINT_SIZE) * count + labels.total_size()
+    capacity += (1 + 3 * MAX_VARINT_SIZE) * len(entries) + int(value_size(entries[:, SHAPE]).sum())
+    arguments = entries, value_counts.groups, value_counts.weights, value_counts.levels, labels.addresses, labels.sizes
+    max_length = value_counts.lengths.max()
+    return Spans.written_by(_write, count, capacity, *arguments, sort_buffers_for(max_length, max_length))
 
 
 @inline
-def _fits_tag(tag: int, size: int) -> bool:
+def _is_valid_size(tag: int, size: int) -> bool:
     if tag == INTEGER:
         return size == 8 or size == 16 or size == 17
     fixed = (tag == FLOAT and size == 8) or (tag == DECIMAL and size == 17) or (tag == NANOSECONDS and size == 10)
@@ -77,43 +77,43 @@ def _fits_tag(tag: int, size: int) -> bool:
 def _parse(
     sketches: SketchArrays,
     entries: IntRowsOut,
-    groups: IntsOut,
+    group_offsets: IntsOut,
     levels: IntsOut,
     label_addresses: IntsOut,
     label_sizes: IntsOut,
 ) -> None:
     """Unpack and validate each body, and set its header's `weight`, `entries` and `fault`.
 
-    The entries and the labels point into the bodies. `entries` has room for all of them, and `groups` gets their
+    The entries and the labels point into the bodies. `entries` has room for all of them, and `group_offsets` gets their
     offsets.
     """
     for row in range(len(sketches.sizes)):
-        body, header, end = body_at(sketches, row), sketches.headers[row], groups[row]
+        body, header, end = body_at(sketches, row), sketches.headers[row], group_offsets[row]
         weight, at = read_varint(body, 0)
         level, at = read_varint(body, at)
         label_size, at = read_varint(body, at)
-        sound = not header.dense and 0 <= weight <= MAX_WEIGHT and level >= 0 and 0 <= label_size <= len(body) - at
-        if sound:
+        is_valid = not header.dense and 0 <= weight <= MAX_WEIGHT and level >= 0 and 0 <= label_size <= len(body) - at
+        if is_valid:
             header.weight, levels[row] = weight, level
             label_addresses[row], label_sizes[row] = address_of(body) + at, label_size
             at += label_size
-        while sound and at < len(body):
+        while is_valid and at < len(body):
             tag = read_u8(body, at)
             size, start = read_varint(body, at + 1)
-            sound = _fits_tag(tag, size) and size <= len(body) - start
-            if sound:
+            is_valid = _is_valid_size(tag, size) and size <= len(body) - start
+            if is_valid:
                 count, at = read_varint(body, start + size)
                 slack, at = read_varint(body, at)
-                sound = 0 < count <= weight and 0 <= slack <= header.weight - count
-            if sound:
+                is_valid = 0 < count <= weight and 0 <= slack <= header.weight - count
+            if is_valid:
                 entries[end, HASH] = to_hash(digest(view_u8(body, start, size), header.seed)[0])
                 entries[end, ADDRESS], entries[end, SHAPE] = address_of(body) + start, shape_of(size, tag)
                 entries[end, COUNT], entries[end, SLACK] = count, slack
-                sound = end == groups[row] or compare(entries, end - 1, entries, end) < 0
+                is_valid = end == group_offsets[row] or compare(entries, end - 1, entries, end) < 0
                 weight -= count
                 end += 1
-        groups[row + 1], header.entries = end, end - groups[row]
-        header.fault = faults.SOUND if sound else faults.BAD_CONTENT
+        group_offsets[row + 1], header.entries = end, end - group_offsets[row]
+        header.fault = faults.SOUND if is_valid else faults.BAD_CONTENT
 
 
 @kernel
@@ -125,45 +125,47 @@ def _read_levels(sketches: SketchArrays, levels: IntsOut) -> None:
 
 
 @inline
-def _sort(entries: IntRows, work: IntRowsOut) -> Ints:
+def _stored_order(entries: IntRows, buffers: IntRowsOut) -> Ints:
     """The entries' positions in stored order: sorted with the position in the hash's low bits, then mended."""
-    order, low = work[0], INT_MAX >> leading_zeros(u64(len(entries) + 1)) - 1
-    for at in range(len(entries)):
-        order[at] = entries[at, HASH] & ~low | at + 1
-    sort_distinct(work, len(entries))
+    order, index_mask = buffers[0], INT_MAX >> leading_zeros(u64(len(entries) + 1)) - 1
+    for i in range(len(entries)):
+        order[i] = entries[i, HASH] & ~index_mask | i + 1
+    sort_distinct(buffers, len(entries))
     previous = -1
-    for at in range(len(entries)):
-        high, entry, place = order[at] & ~low, (order[at] & low) - 1, at
-        while high == previous and place > 0 and compare(entries, order[place - 1], entries, entry) > 0:
-            order[place] = order[place - 1]
-            place -= 1
-        order[place], previous = entry, high
+    for i in range(len(entries)):
+        hash_bits, entry, position = order[i] & ~index_mask, (order[i] & index_mask) - 1, i
+        while hash_bits == previous and position > 0 and compare(entries, order[position - 1], entries, entry) > 0:
+            order[position] = order[position - 1]
+            position -= 1
+        order[position], previous = entry, hash_bits
     return order[: len(entries)]
 
 
 @kernel
 def _write(
     entries: IntRows,
-    groups: Ints,
+    group_offsets: Ints,
     weights: Ints,
     levels: Ints,
     label_addresses: Ints,
     label_sizes: Ints,
-    work: IntRowsOut,
+    buffers: IntRowsOut,
     out: Output,
 ) -> None:
-    """Write each group's body, with its entries in stored order. `work` is a `workspace` for the longest group."""
+    """Write each group's body, with its entries in stored order. `buffers` is a `sort_buffers_for` for the longest group."""
     for group in range(len(levels)):
-        at, own = out.offsets[group] + HEADER_SIZE, entries[groups[group] : groups[group + 1]]
+        at, group_entries = out.offsets[group] + HEADER_SIZE, entries[group_offsets[group] : group_offsets[group + 1]]
         if weights[group] or levels[group]:
             at = write_varint(out.data, write_varint(out.data, at, weights[group]), levels[group])
             at = write_varint(out.data, at, label_sizes[group])
             write_bytes(out.data, at, bytes_at(label_addresses[group], label_sizes[group]))
             at += label_sizes[group]
-        for entry in _sort(own, work):
-            size = value_size(own[entry, SHAPE])
-            out.data[at] = value_tag(own[entry, SHAPE])
+        for entry in _stored_order(group_entries, buffers):
+            size = value_size(group_entries[entry, SHAPE])
+            out.data[at] = value_tag(group_entries[entry, SHAPE])
             at = write_varint(out.data, at + 1, size)
-            write_bytes(out.data, at, bytes_at(own[entry, ADDRESS], size))
-            at = write_varint(out.data, write_varint(out.data, at + size, own[entry, COUNT]), own[entry, SLACK])
+            write_bytes(out.data, at, bytes_at(group_entries[entry, ADDRESS], size))
+            at = write_varint(
+                out.data, write_varint(out.data, at + size, group_entries[entry, COUNT]), group_entries[entry, SLACK]
+            )
         out.offsets[group + 1] = at

@@ -10,64 +10,69 @@ from polars_sketch.core.tokens import HASH
 from polars_sketch.kinds.contract import Headers, Sketches
 from polars_sketch.kinds.fast_paths import HasPrefilter, Prefilter
 from polars_sketch.kinds.frequency.value_counts import body
-from polars_sketch.kinds.frequency.value_counts.base import Inputs, ValueCountsKind, violations
+from polars_sketch.kinds.frequency.value_counts.base import Inputs, ValueCountsKind, any_in_sketch
 from polars_sketch.kinds.frequency.value_counts.body import ValueCounts
 from polars_sketch.kinds.interfaces import COUNT, SLACK, CountsByFrequency, CountsDistinct
 from polars_sketch.kinds.parameters import LEAST, Parameter
 from polars_sketch.kinds.toolkit import intervals
-from polars_sketch.kinds.toolkit.ceilings import CeilingPrefilter
-from polars_sketch.kinds.toolkit.sorting import NO_CEILING
+from polars_sketch.kinds.toolkit.prefilter import HashThresholdPrefilter
+from polars_sketch.kinds.toolkit.sorting import NO_THRESHOLD
 
 
-def ceilings_of(stored: ValueCounts) -> Ints:
-    return np.where(stored.levels > 0, stored.levels, NO_CEILING)
+def thresholds_of(stored: ValueCounts) -> Ints:
+    return np.where(stored.levels > 0, stored.levels, NO_THRESHOLD)
 
 
 class Sample(ValueCountsKind, CountsDistinct, CountsByFrequency, HasPrefilter):
     size = Parameter("k", 2, 1 << 24, in_merge=LEAST)
 
     @abstractmethod
-    def lower_ceilings(self, output_headers: Headers, inputs: Inputs, ceilings: IntsOut) -> None:
+    def lower_thresholds(self, output_headers: Headers, inputs: Inputs, thresholds: IntsOut) -> None:
         """Lower each group's ceiling, from the least among its stored sketches, as its values demand."""
 
-    def informative(self, stored: ValueCounts) -> Floats:
+    def effective_sample_size(self, stored: ValueCounts) -> Floats:
         """How many of the values say something about their density below the ceiling."""
         return stored.lengths.astype(np.float64)
 
     def is_consistent(self, headers: Headers, stored: ValueCounts) -> Flags:
-        entries, ceilings = stored.entries, np.repeat(ceilings_of(stored), stored.lengths)
-        wrong = violations((entries[:, HASH] >= ceilings) | (entries[:, SLACK] != 0), stored)
-        return ~wrong & (group_sums(entries[:, COUNT], stored.groups) == stored.weights)
+        entries, thresholds = stored.entries, np.repeat(thresholds_of(stored), stored.lengths)
+        is_invalid = any_in_sketch((entries[:, HASH] >= thresholds) | (entries[:, SLACK] != 0), stored)
+        return ~is_invalid & (group_sums(entries[:, COUNT], stored.groups) == stored.weights)
 
     def combine(self, output_headers: Headers, inputs: Inputs) -> tuple[IntRows, Ints, Ints, Ints]:
-        ceilings = np.full(len(output_headers), NO_CEILING)
-        np.minimum.at(ceilings, group_of_each(inputs.parts), ceilings_of(inputs.stored))
-        self.lower_ceilings(output_headers, inputs, ceilings)
-        entries, groups = inputs.tally(ceilings)
-        return entries, groups, group_sums(entries[:, COUNT], groups), np.where(ceilings < NO_CEILING, ceilings, 0)
+        thresholds = np.full(len(output_headers), NO_THRESHOLD)
+        np.minimum.at(thresholds, group_of_each(inputs.input_offsets), thresholds_of(inputs.stored))
+        self.lower_thresholds(output_headers, inputs, thresholds)
+        entries, group_offsets = inputs.tally(thresholds)
+        return (
+            entries,
+            group_offsets,
+            group_sums(entries[:, COUNT], group_offsets),
+            np.where(thresholds < NO_THRESHOLD, thresholds, 0),
+        )
 
     def prefilter(self, sketches: Sketches) -> Prefilter | None:
-        ceilings, filled = np.full(len(sketches), NO_CEILING), sketches.headers["entries"] > 0
-        ceilings[filled] = ceilings_of(body.parse(sketches[filled]))
-        return CeilingPrefilter.of(ceilings)
+        thresholds, is_nonempty = np.full(len(sketches), NO_THRESHOLD), sketches.headers["entries"] > 0
+        thresholds[is_nonempty] = thresholds_of(body.parse(sketches[is_nonempty]))
+        return HashThresholdPrefilter.if_useful(thresholds)
 
     def estimate(self, sketches: Sketches) -> Floats:
         return self._estimate(body.parse(sketches))
 
     def bounds(self, sketches: Sketches, z: float) -> intervals.Bounds:
         stored = body.parse(sketches)
-        return intervals.sampled(self.informative(stored), ceilings_of(stored) / NO_CEILING, z)
+        return intervals.sampled(self.effective_sample_size(stored), thresholds_of(stored) / NO_THRESHOLD, z)
 
     def mice(self, sketches: Sketches, k: int) -> Floats:
         stored = body.parse(sketches)
-        return self._scaled(stored, stored.entries[:, COUNT] < k)
+        return self._estimate_subset(stored, stored.entries[:, COUNT] < k)
 
     def elephants(self, sketches: Sketches, k: int) -> Floats:
         stored = body.parse(sketches)
-        return self._scaled(stored, stored.entries[:, COUNT] >= k)
+        return self._estimate_subset(stored, stored.entries[:, COUNT] >= k)
 
     def _estimate(self, stored: ValueCounts) -> Floats:
-        return self.informative(stored) / (ceilings_of(stored) / NO_CEILING)
+        return self.effective_sample_size(stored) / (thresholds_of(stored) / NO_THRESHOLD)
 
-    def _scaled(self, stored: ValueCounts, chosen: Flags) -> Floats:
-        return group_sums(chosen, stored.groups) * (self._estimate(stored) / np.maximum(stored.lengths, 1))
+    def _estimate_subset(self, stored: ValueCounts, is_selected: Flags) -> Floats:
+        return group_sums(is_selected, stored.groups) * (self._estimate(stored) / np.maximum(stored.lengths, 1))

@@ -12,12 +12,12 @@ from polars_sketch.kinds.quantile.exp_histogram.indexing import HIGHEST_INDEX, L
 from polars_sketch.kinds.quantile.steps import Steps
 from polars_sketch.kinds.toolkit import faults
 from polars_sketch.kinds.toolkit.envelope import body_at
-from polars_sketch.kinds.toolkit.varints import VARINT_SIZE, read_varint, write_varint
+from polars_sketch.kinds.toolkit.varints import MAX_VARINT_SIZE, read_varint, write_varint
 
 # The body begins with the scale, and the least and the greatest finite value. Varints follow.
-_SCALE, _LEAST, _GREATEST, VARINTS = 0, 1, 9, 17
-FIXED_SIZE = VARINTS + 5 * VARINT_SIZE
-BUCKET_SIZE = 3 + VARINT_SIZE
+_SCALE, _MINIMUM, _MAXIMUM, VARINTS = 0, 1, 9, 17
+FIXED_SIZE = VARINTS + 5 * MAX_VARINT_SIZE
+BUCKET_SIZE = 3 + MAX_VARINT_SIZE
 
 # As a key of the staircase, a bucket is its index plus this, with the sign of its values. Zero is 0.
 KEY_OFFSET, INFINITY_KEY = 1 << 19, 1 << 21
@@ -31,14 +31,14 @@ def scale_of(body: Bytes) -> int:
 @inline
 def extremes_of(body: Bytes) -> tuple[float, float]:
     """Infinities, the wrong way round, if there is no finite value."""
-    return read_f64(body, _LEAST), read_f64(body, _GREATEST)
+    return read_f64(body, _MINIMUM), read_f64(body, _MAXIMUM)
 
 
 @inline
-def write_start(out: BytesOut, at: int, scale: int, least: float, greatest: float) -> int:
+def write_prefix(out: BytesOut, at: int, scale: int, minimum: float, maximum: float) -> int:
     out[at + _SCALE] = scale & 0xFF
-    write_f64(out, at + _LEAST, least + 0.0)
-    write_f64(out, at + _GREATEST, greatest + 0.0)
+    write_f64(out, at + _MINIMUM, minimum + 0.0)
+    write_f64(out, at + _MAXIMUM, maximum + 0.0)
     return at + VARINTS
 
 
@@ -60,15 +60,15 @@ def write_buckets(out: BytesOut, at: int, indices: Ints, counts: Ints) -> int:
 
 
 @inline
-def _is_sound(body: Bytes, header: Any) -> bool:
+def _is_valid(body: Bytes, header: Any) -> bool:
     if header.dense or len(body) < VARINTS or not MIN_SCALE <= scale_of(body) <= header.extra:
         return False
     shift, at, rows, buckets, steps, zeros = MAX_SCALE - scale_of(body), VARINTS, 0, 0, 0, 0
-    for place in range(3):
+    for special in range(3):
         count, at = read_varint(body, at)
         if not 0 <= count <= MAX_WEIGHT - rows:
             return False
-        rows, steps, zeros = rows + count, steps + (count > 0), count if place == 1 else zeros
+        rows, steps, zeros = rows + count, steps + (count > 0), count if special == 1 else zeros
     for _ in range(2):
         length, at = read_varint(body, at)
         if not 0 <= length <= header.k - buckets:
@@ -82,41 +82,43 @@ def _is_sound(body: Bytes, header: Any) -> bool:
             rows += count
         buckets += length
     header.weight, header.entries = rows, steps + buckets
-    least, greatest = extremes_of(body)
-    fitting = -math.inf < least <= greatest < math.inf if buckets or zeros else least == math.inf == -greatest
-    return fitting and rows > 0 and at == len(body)
+    minimum, maximum = extremes_of(body)
+    extremes_are_valid = (
+        -math.inf < minimum <= maximum < math.inf if buckets or zeros else minimum == math.inf == -maximum
+    )
+    return extremes_are_valid and rows > 0 and at == len(body)
 
 
 @kernel
 def check(sketches: SketchArrays) -> None:
     """Set `fault`, `weight` to the rows, and `entries` to the steps of the staircase."""
     for row in range(len(sketches.sizes)):
-        sound = _is_sound(body_at(sketches, row), sketches.headers[row])
-        sketches.headers[row].fault = faults.SOUND if sound else faults.BAD_CONTENT
+        is_valid = _is_valid(body_at(sketches, row), sketches.headers[row])
+        sketches.headers[row].fault = faults.SOUND if is_valid else faults.BAD_CONTENT
 
 
 @kernel
 def unpack(spans: SpanArrays, steps: Steps, scales: IntsOut, extremes: FloatsOut) -> None:
     """The staircases, with each sketch's scale, and its least and greatest finite value side by side."""
     for row in range(len(spans.sizes)):
-        body, step = body_at(spans, row), steps.groups[row]
+        body, step = body_at(spans, row), steps.group_offsets[row]
         scales[row], (extremes[2 * row], extremes[2 * row + 1]) = scale_of(body), extremes_of(body)
-        below_all, at = read_varint(body, VARINTS)
+        negative_infinities, at = read_varint(body, VARINTS)
         zeros, at = read_varint(body, at)
-        above_all, at = read_varint(body, at)
+        positive_infinities, at = read_varint(body, at)
         for sign in (-1, 1):
-            before = below_all if sign < 0 else zeros
-            if before:
-                steps.keys[step], steps.totals[step], step = -INFINITY_KEY if sign < 0 else 0, before, step + 1
+            special_count = negative_infinities if sign < 0 else zeros
+            if special_count:
+                steps.keys[step], steps.totals[step], step = -INFINITY_KEY if sign < 0 else 0, special_count, step + 1
             length, at = read_varint(body, at)
             index = 0
             for bucket in range(length):
                 index, count, at = read_bucket(body, at, index, bucket == 0)
-                place = step + (bucket if sign > 0 else length - 1 - bucket)
-                steps.keys[place], steps.totals[place] = sign * (index + KEY_OFFSET), count
+                position = step + (bucket if sign > 0 else length - 1 - bucket)
+                steps.keys[position], steps.totals[position] = sign * (index + KEY_OFFSET), count
             step += length
-        if above_all:
-            steps.keys[step], steps.totals[step] = INFINITY_KEY, above_all
+        if positive_infinities:
+            steps.keys[step], steps.totals[step] = INFINITY_KEY, positive_infinities
         rows = 0
-        for step in range(steps.groups[row], steps.groups[row + 1]):
+        for step in range(steps.group_offsets[row], steps.group_offsets[row + 1]):
             rows = steps.totals[step] = rows + steps.totals[step]

@@ -17,143 +17,158 @@ from polars_sketch.kinds.quantile.exp_histogram.indexing import (
     HIGHEST_INDEX,
     LOWEST_INDEX,
     MAX_SCALE,
-    cell_table,
     index_of,
+    mantissa_table,
     normal_index_of,
 )
 from polars_sketch.kinds.toolkit.envelope import HEADER_SIZE, body_at
 from polars_sketch.kinds.toolkit.varints import read_varint, write_varint
 
-_BELOW_ALL, _ZERO, _ABOVE_ALL, _FIRST_CELL = range(4)
-_RUN = 256
-_LEAST_NORMAL_BITS = 1 << 52
-_ROWS_TO_SETTLE = 32  # After so many rows for each bucket, a new bucket is rare, and a branch is the cheaper way.
+_NEGATIVE_INFINITY, _ZERO, _POSITIVE_INFINITY, _FIRST_CELL = range(4)
+_BLOCK_SIZE = 256
+_MIN_NORMAL_BITS = 1 << 52
+_ROWS_PER_BUCKET_TO_BRANCH = (
+    32  # After so many rows for each bucket, a new bucket is rare, and a branch is the cheaper way.
+)
 
 
 class Scratch(NamedTuple):
     cells: IntsOut  # Zeroed: three special counts, the negative buckets and the positive ones.
-    marks: IntsOut  # Zeroed: a bit for each cell.
-    marked_words: IntsOut  # Zeroed: a bit for each word of `marks`.
+    touched_bits: IntsOut  # Zeroed: a bit for each cell.
+    touched_words: IntsOut  # Zeroed: a bit for each word of `touched_bits`.
     touched: IntsOut
     counts: IntsOut
-    cell_table: Ints
+    mantissa_table: Ints
 
     @staticmethod
-    def of(scale: int, most_buckets: int) -> "Scratch":
-        size = _FIRST_CELL + 2 * _span(MAX_SCALE - scale)
-        cells, marks, marked_words = (np.zeros((size >> bits) + 1, np.int64) for bits in (0, 6, 12))
-        touched, counts = np.empty((2, min(most_buckets, size) + 1), np.int64)
-        return Scratch(cells, marks, marked_words, touched, counts, cell_table())
+    def allocate(scale: int, max_buckets: int) -> "Scratch":
+        size = _FIRST_CELL + 2 * _buckets_per_sign(MAX_SCALE - scale)
+        cells, touched_bits, touched_words = (np.zeros((size >> bits) + 1, np.int64) for bits in (0, 6, 12))
+        touched, counts = np.empty((2, min(max_buckets, size) + 1), np.int64)
+        return Scratch(cells, touched_bits, touched_words, touched, counts, mantissa_table())
 
 
 @inline
-def _span(shift: int) -> int:
+def _buckets_per_sign(shift: int) -> int:
     return (HIGHEST_INDEX >> shift) - (LOWEST_INDEX >> shift) + 1
 
 
 @inline
-def _add(scratch: Scratch, used: int, cell: int, count: int) -> int:
-    scratch.touched[used], before = cell, scratch.cells[cell]
-    scratch.cells[cell] = before + count
-    return used + (before == 0)
+def _add_to_cell(scratch: Scratch, touched_count: int, cell: int, count: int) -> int:
+    scratch.touched[touched_count], old_count = cell, scratch.cells[cell]
+    scratch.cells[cell] = old_count + count
+    return touched_count + (old_count == 0)
 
 
 @inline
-def _add_stored(scratch: Scratch, used: int, scale: int, body: Bytes) -> int:
-    at, shift, lowering = stored.VARINTS, MAX_SCALE - scale, stored.scale_of(body) - scale
+def _add_body(scratch: Scratch, touched_count: int, scale: int, body: Bytes) -> int:
+    at, shift, scale_drop = stored.VARINTS, MAX_SCALE - scale, stored.scale_of(body) - scale
     for cell in range(_FIRST_CELL):
         count, at = read_varint(body, at)
-        used = _add(scratch, used, cell, count) if count else used
+        touched_count = _add_to_cell(scratch, touched_count, cell, count) if count else touched_count
     for side in range(2):
         length, at = read_varint(body, at)
-        index, first = 0, _FIRST_CELL + side * _span(shift) - (LOWEST_INDEX >> shift)
+        index, cell_of_index_0 = 0, _FIRST_CELL + side * _buckets_per_sign(shift) - (LOWEST_INDEX >> shift)
         for bucket in range(length):
             index, count, at = stored.read_bucket(body, at, index, bucket == 0)
-            used = _add(scratch, used, first + (index >> lowering), count)
-    return used
+            touched_count = _add_to_cell(scratch, touched_count, cell_of_index_0 + (index >> scale_drop), count)
+    return touched_count
 
 
 @inline
 def _add_values(
-    scratch: Scratch, used: int, shift: int, values: Ints, weights: Ints, cells: IntsOut
+    scratch: Scratch, touched_count: int, shift: int, values: Ints, weights: Ints, cells: IntsOut
 ) -> tuple[int, float, float]:
     """Also gives the least and the greatest finite value. `cells` is room for a run of rows."""
-    least, greatest = math.inf, -math.inf
-    negative = _FIRST_CELL - (LOWEST_INDEX >> shift)
-    positive, table = negative + _span(shift), scratch.cell_table
-    for start in range(0, len(values), _RUN):
-        run, smallest, largest, lowest, highest = values[start : start + _RUN], INT_MAX, 0, INT_MAX, -INT_MAX
+    minimum, maximum = math.inf, -math.inf
+    negative_base = _FIRST_CELL - (LOWEST_INDEX >> shift)
+    positive_base, table = negative_base + _buckets_per_sign(shift), scratch.mantissa_table
+    for start in range(0, len(values), _BLOCK_SIZE):
+        block, min_magnitude, max_magnitude, min_key, max_key = (
+            values[start : start + _BLOCK_SIZE],
+            INT_MAX,
+            0,
+            INT_MAX,
+            -INT_MAX,
+        )
         # These loops take vector instructions, as if no number were infinite or subnormal.
-        for at in range(len(run)):
-            size_bits, key = run[at] & INT_MAX, run[at] ^ run[at] >> 63 & INT_MAX
-            smallest, largest = min(smallest, size_bits if size_bits else INT_MAX), max(largest, size_bits)
-            lowest, highest = min(lowest, key), max(highest, key)
-        for at in range(len(run)):
-            cell = (negative if run[at] < 0 else positive) + (normal_index_of(run[at] & INT_MAX, table) >> shift)
-            cells[at] = cell if run[at] & INT_MAX else _ZERO
-        if smallest >= _LEAST_NORMAL_BITS and largest < INFINITY_BITS:
-            least = min(least, float_of(lowest ^ lowest >> 63 & INT_MAX))
-            greatest = max(greatest, float_of(highest ^ highest >> 63 & INT_MAX))
+        for i in range(len(block)):
+            magnitude_bits, key = block[i] & INT_MAX, block[i] ^ block[i] >> 63 & INT_MAX
+            min_magnitude, max_magnitude = (
+                min(min_magnitude, magnitude_bits if magnitude_bits else INT_MAX),
+                max(max_magnitude, magnitude_bits),
+            )
+            min_key, max_key = min(min_key, key), max(max_key, key)
+        for i in range(len(block)):
+            cell = (negative_base if block[i] < 0 else positive_base) + (
+                normal_index_of(block[i] & INT_MAX, table) >> shift
+            )
+            cells[i] = cell if block[i] & INT_MAX else _ZERO
+        if min_magnitude >= _MIN_NORMAL_BITS and max_magnitude < INFINITY_BITS:
+            minimum = min(minimum, float_of(min_key ^ min_key >> 63 & INT_MAX))
+            maximum = max(maximum, float_of(max_key ^ max_key >> 63 & INT_MAX))
         else:
-            for at in range(len(run)):
-                size_bits = run[at] & INT_MAX
-                if size_bits == INFINITY_BITS:
-                    cells[at] = _BELOW_ALL if run[at] < 0 else _ABOVE_ALL
+            for i in range(len(block)):
+                magnitude_bits = block[i] & INT_MAX
+                if magnitude_bits == INFINITY_BITS:
+                    cells[i] = _NEGATIVE_INFINITY if block[i] < 0 else _POSITIVE_INFINITY
                     continue
-                least, greatest = min(least, float_of(run[at])), max(greatest, float_of(run[at]))
-                if size_bits:
-                    cells[at] = (negative if run[at] < 0 else positive) + (index_of(size_bits, table) >> shift)
+                minimum, maximum = min(minimum, float_of(block[i])), max(maximum, float_of(block[i]))
+                if magnitude_bits:
+                    cells[i] = (negative_base if block[i] < 0 else positive_base) + (
+                        index_of(magnitude_bits, table) >> shift
+                    )
         if len(weights):
-            for at in range(len(run)):
-                used = _add(scratch, used, cells[at], weights[start + at])
-        elif start > _ROWS_TO_SETTLE * used:
-            for at in range(len(run)):
-                if scratch.cells[cells[at]]:
-                    scratch.cells[cells[at]] += 1
+            for i in range(len(block)):
+                touched_count = _add_to_cell(scratch, touched_count, cells[i], weights[start + i])
+        elif start > _ROWS_PER_BUCKET_TO_BRANCH * touched_count:
+            for i in range(len(block)):
+                if scratch.cells[cells[i]]:
+                    scratch.cells[cells[i]] += 1
                 else:
-                    used = _add(scratch, used, cells[at], 1)
+                    touched_count = _add_to_cell(scratch, touched_count, cells[i], 1)
         else:
-            for at in range(len(run)):
-                used = _add(scratch, used, cells[at], 1)
-    return used, least, greatest
+            for i in range(len(block)):
+                touched_count = _add_to_cell(scratch, touched_count, cells[i], 1)
+    return touched_count, minimum, maximum
 
 
 @inline
-def _collect(scratch: Scratch, used: int, shift: int) -> tuple[int, int]:
+def _collect_buckets(scratch: Scratch, touched_count: int, shift: int) -> tuple[int, int]:
     """Leave the indices in order in `touched`, and clear their cells. Returns how many are negative, and in all."""
-    marks, marked_words = scratch.marks, scratch.marked_words
-    for at in range(used):
-        cell = scratch.touched[at]
-        marks[cell >> 6] |= i64(u64(cell >= _FIRST_CELL) << u64(cell & 63))
-        marked_words[cell >> 12] |= i64(u64(1) << u64(cell >> 6 & 63))
-    negatives = found = 0
-    for top in range(len(marked_words)):
-        words, marked_words[top] = u64(marked_words[top]), 0
+    touched_bits, touched_words = scratch.touched_bits, scratch.touched_words
+    for i in range(touched_count):
+        cell = scratch.touched[i]
+        touched_bits[cell >> 6] |= i64(u64(cell >= _FIRST_CELL) << u64(cell & 63))
+        touched_words[cell >> 12] |= i64(u64(1) << u64(cell >> 6 & 63))
+    negatives = bucket_count = 0
+    for top in range(len(touched_words)):
+        words, touched_words[top] = u64(touched_words[top]), 0
         while words:
             word, words = 64 * top + trailing_zeros(words), words & words - u64(1)
-            bits, marks[word] = u64(marks[word]), 0
+            bits, touched_bits[word] = u64(touched_bits[word]), 0
             while bits:
                 cell, bits = 64 * word + trailing_zeros(bits), bits & bits - u64(1)
-                is_negative = cell < _FIRST_CELL + _span(shift)
-                first_of_side = _FIRST_CELL if is_negative else _FIRST_CELL + _span(shift)
-                scratch.touched[found] = cell - first_of_side + (LOWEST_INDEX >> shift)
-                scratch.counts[found], scratch.cells[cell] = scratch.cells[cell], 0
-                negatives, found = negatives + is_negative, found + 1
-    return negatives, found
+                is_negative = cell < _FIRST_CELL + _buckets_per_sign(shift)
+                first_of_side = _FIRST_CELL if is_negative else _FIRST_CELL + _buckets_per_sign(shift)
+                scratch.touched[bucket_count] = cell - first_of_side + (LOWEST_INDEX >> shift)
+                scratch.counts[bucket_count], scratch.cells[cell] = scratch.cells[cell], 0
+                negatives, bucket_count = negatives + is_negative, bucket_count + 1
+    return negatives, bucket_count
 
 
 @inline
-def _join_pairs(indices: IntsOut, counts: IntsOut, negatives: int, found: int) -> tuple[int, int]:
+def _downscale(indices: IntsOut, counts: IntsOut, negatives: int, bucket_count: int) -> tuple[int, int]:
     """Go one scale down."""
-    kept = kept_negatives = 0
-    for at in range(found):
-        index = indices[at] >> 1
-        if at == 0 or at == negatives or index != indices[kept - 1]:
-            indices[kept], counts[kept], kept = index, counts[at], kept + 1
+    new_count = new_negatives = 0
+    for i in range(bucket_count):
+        index = indices[i] >> 1
+        if i == 0 or i == negatives or index != indices[new_count - 1]:
+            indices[new_count], counts[new_count], new_count = index, counts[i], new_count + 1
         else:
-            counts[kept - 1] += counts[at]
-        kept_negatives = kept if at < negatives else kept_negatives
-    return kept_negatives, kept
+            counts[new_count - 1] += counts[i]
+        new_negatives = new_count if i < negatives else new_negatives
+    return new_negatives, new_count
 
 
 @kernel
@@ -163,7 +178,7 @@ def extend(
     input_offsets: Ints,
     values: Ints,
     weights: Ints,
-    groups: Ints,
+    group_offsets: Ints,
     scratch: Scratch,
     out: Output,
 ) -> None:
@@ -172,27 +187,29 @@ def extend(
     `values` are the bits of floats without NaN, and `weights` is empty if each counts once. The scratch's cells and
     marks are zero before and after.
     """
-    indices, counts, cells = scratch.touched, scratch.counts, stack_ints(_RUN)
+    indices, counts, cells = scratch.touched, scratch.counts, stack_ints(_BLOCK_SIZE)
     for group in range(len(output_headers)):
-        scale, own, at = (
+        scale, token_rows, at = (
             output_headers[group].extra,
-            slice(groups[group], groups[group + 1]),
+            slice(group_offsets[group], group_offsets[group + 1]),
             out.offsets[group] + HEADER_SIZE,
         )
         for row in range(input_offsets[group], input_offsets[group + 1]):
             scale = min(scale, stored.scale_of(body_at(input_sketches, row)))
-        used, least, greatest = _add_values(scratch, 0, MAX_SCALE - scale, values[own], weights[own], cells)
+        touched_count, minimum, maximum = _add_values(
+            scratch, 0, MAX_SCALE - scale, values[token_rows], weights[token_rows], cells
+        )
         for row in range(input_offsets[group], input_offsets[group + 1]):
-            used = _add_stored(scratch, used, scale, body_at(input_sketches, row))
-            own_least, own_greatest = stored.extremes_of(body_at(input_sketches, row))
-            least, greatest = min(least, own_least), max(greatest, own_greatest)
-        if used:
-            negatives, found = _collect(scratch, used, MAX_SCALE - scale)
-            while found > output_headers[group].k:
-                (negatives, found), scale = _join_pairs(indices, counts, negatives, found), scale - 1
-            at = stored.write_start(out.data, at, scale, least, greatest)
+            touched_count = _add_body(scratch, touched_count, scale, body_at(input_sketches, row))
+            input_minimum, input_maximum = stored.extremes_of(body_at(input_sketches, row))
+            minimum, maximum = min(minimum, input_minimum), max(maximum, input_maximum)
+        if touched_count:
+            negatives, bucket_count = _collect_buckets(scratch, touched_count, MAX_SCALE - scale)
+            while bucket_count > output_headers[group].k:
+                (negatives, bucket_count), scale = _downscale(indices, counts, negatives, bucket_count), scale - 1
+            at = stored.write_prefix(out.data, at, scale, minimum, maximum)
             for cell in range(_FIRST_CELL):
                 at, scratch.cells[cell] = write_varint(out.data, at, scratch.cells[cell]), 0
             at = stored.write_buckets(out.data, at, indices[:negatives], counts[:negatives])
-            at = stored.write_buckets(out.data, at, indices[negatives:found], counts[negatives:found])
+            at = stored.write_buckets(out.data, at, indices[negatives:bucket_count], counts[negatives:bucket_count])
         out.offsets[group + 1] = at

@@ -29,7 +29,7 @@ def edge_mantissas() -> Ints:
 
 
 @functools.cache
-def cell_table() -> Ints:
+def mantissa_table() -> Ints:
     """For the top 9 bits of a fraction: what to add to it, so that the bits above count the edges below it.
 
     At most one edge lies in such a cell. A fraction above that edge carries into the count.
@@ -40,29 +40,31 @@ def cell_table() -> Ints:
 
 
 @inline
-def normal_index_of(size_bits: int, cells: Ints) -> int:
+def normal_index_of(magnitude_bits: int, table: Ints) -> int:
     """`index_of` for a number that is not subnormal."""
-    fraction = size_bits & _FRACTION
-    return 256 * ((size_bits >> 52) - 1023) + ((cells[fraction >> 43] + fraction) >> 52) - 1
+    fraction = magnitude_bits & _FRACTION
+    return 256 * ((magnitude_bits >> 52) - 1023) + ((table[fraction >> 43] + fraction) >> 52) - 1
 
 
 @inline
-def index_of(size_bits: int, cells: Ints) -> int:
+def index_of(magnitude_bits: int, table: Ints) -> int:
     """The index at scale 8, from the bits of a positive, finite float."""
-    if size_bits <= _FRACTION:  # A subnormal number gets the exponent that it would have if there were room.
-        shift = leading_zeros(u64(size_bits)) - 11
-        size_bits = (size_bits << shift) - shift * 2**52
-    return normal_index_of(size_bits, cells)
+    if magnitude_bits <= _FRACTION:  # A subnormal number gets the exponent that it would have if there were room.
+        shift = leading_zeros(u64(magnitude_bits)) - 11
+        magnitude_bits = (magnitude_bits << shift) - shift * 2**52
+    return normal_index_of(magnitude_bits, table)
 
 
 def edges(indices: Ints, scales: Ints, factors: Any = 1.0) -> Floats:
     """The lower edges of these buckets, times `factors`."""
-    fine = indices << MAX_SCALE - scales
+    max_scale_indices = indices << MAX_SCALE - scales
     with np.errstate(over="ignore", under="ignore"):
-        return np.ldexp(edge_mantissas()[fine & 255] * factors, ((fine >> 8) - 52).astype(np.int32))
+        return np.ldexp(
+            edge_mantissas()[max_scale_indices & 255] * factors, ((max_scale_indices >> 8) - 52).astype(np.int32)
+        )
 
 
-def middles(indices: Ints, scales: Ints) -> Floats:
+def midpoints(indices: Ints, scales: Ints) -> Floats:
     """In each bucket, the number with the least relative error to both of its ends."""
     ratios = 2.0 ** (2.0**-scales)
     return edges(indices, scales, 2 * ratios / (ratios + 1))

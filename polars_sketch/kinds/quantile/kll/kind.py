@@ -15,7 +15,7 @@ from polars_sketch.kinds.interfaces import ComparesDistributions, Distances, Has
 from polars_sketch.kinds.parameters import EQUAL_IF_KNOWN, LEAST, Parameter
 from polars_sketch.kinds.quantile.comparing import Side, kolmogorov_smirnov, psi_of_quantile_bins
 from polars_sketch.kinds.quantile.kll import levels, serialization
-from polars_sketch.kinds.quantile.steps import HIGHEST, LOWEST, Steps, shares_up_to, steps_at
+from polars_sketch.kinds.quantile.steps import HIGHEST, LOWEST, Steps, fractions_up_to, steps_at
 from polars_sketch.kinds.toolkit.datasketches import KLL_FAMILY
 from polars_sketch.kinds.toolkit.weights import total_weights
 
@@ -36,9 +36,9 @@ class Kll(HasQuantiles, ComparesDistributions):
     def check(self, sketches: Sketches) -> None:
         serialization.check(sketches.arrays)
 
-    def complete_output_header(self, target: HeadersOut, tokens: Tokens | None) -> None:
+    def complete_output_header(self, output_header: HeadersOut, tokens: Tokens | None) -> None:
         if tokens is not None:
-            target["extra"] = tokens.item_type & ~NARROW
+            output_header["extra"] = tokens.item_type & ~NARROW
 
     def parameters(self, headers: Headers) -> Mapping[str, NDArray[Any]]:
         names = np.array(["", *TYPE_NAMES[1:]])[headers["extra"]]
@@ -47,55 +47,73 @@ class Kll(HasQuantiles, ComparesDistributions):
         return {"k": headers["k"], "item_type": names}
 
     def extend(
-        self, output_headers: HeadersOut, input_sketches: Sketches, input_offsets: Ints, tokens: Tokens, groups: Ints
+        self,
+        output_headers: HeadersOut,
+        input_sketches: Sketches,
+        input_offsets: Ints,
+        tokens: Tokens,
+        group_offsets: Ints,
     ) -> Spans:
-        total_weights(self, input_sketches.weights_in(input_offsets), tokens, groups)
-        lengths, wide_priors = np.diff(groups), group_sums(~input_sketches.headers["dense"], input_offsets)
-        output_headers["dense"] = (wide_priors == 0) & ((lengths == 0) | bool(tokens.item_type & NARROW))
+        total_weights(self, input_sketches.weights_per_group(input_offsets), tokens, group_offsets)
+        lengths, wide_input_counts = np.diff(group_offsets), group_sums(~input_sketches.headers["dense"], input_offsets)
+        output_headers["dense"] = (wide_input_counts == 0) & ((lengths == 0) | bool(tokens.item_type & NARROW))
         copies = int(tokens.rows[:, -1].max(initial=1)).bit_length() if tokens.weighted else 1
         # All levels together never hold more than 3 k items, and 8 for each level.
-        most = 3 * output_headers["k"].astype(np.int64) + 9 * serialization.MAX_LEVELS
-        entries = input_sketches.entries_in(input_offsets) + copies * lengths
-        capacity = (serialization.MAX_HEADER + 8 * np.minimum(entries, most)).sum()
-        room = min(entries.max(), most.max() + input_sketches.headers["entries"].max(initial=0) + copies)
-        inputs = input_sketches.arrays, input_offsets, tokens.words(), tokens.weights(), groups
+        max_items = 3 * output_headers["k"].astype(np.int64) + 9 * serialization.MAX_LEVELS
+        entries = input_sketches.entries_per_group(input_offsets) + copies * lengths
+        capacity = (serialization.MAX_HEADER + 8 * np.minimum(entries, max_items)).sum()
+        level_capacity = min(entries.max(), max_items.max() + input_sketches.headers["entries"].max(initial=0) + copies)
+        inputs = input_sketches.arrays, input_offsets, tokens.words(), tokens.weights(), group_offsets
         return Spans.written_by(
-            levels.extend, len(output_headers), capacity, output_headers, *inputs, levels.Levels.of(room)
+            levels.extend,
+            len(output_headers),
+            capacity,
+            output_headers,
+            *inputs,
+            levels.Levels.allocate(level_capacity),
         )
 
     def item_types(self, sketches: Sketches) -> Ints:
         return sketches.headers["extra"] | NARROW * sketches.headers["dense"]
 
-    def quantiles(self, sketches: Sketches, which: Ints, shares: Floats) -> Ints:
-        steps, extremes = _unpacked(sketches)
-        found = steps_at(steps, which, shares)
-        keys = np.select([found == LOWEST, found == HIGHEST], list(extremes[which].T), steps.keys[np.maximum(found, 0)])
-        return _flipped(keys, sketches.headers["extra"][which])
+    def quantiles(self, sketches: Sketches, sketch_indices: Ints, fractions: Floats) -> Ints:
+        steps, extremes = _unpack(sketches)
+        step_indices = steps_at(steps, sketch_indices, fractions)
+        keys = np.select(
+            [step_indices == LOWEST, step_indices == HIGHEST],
+            list(extremes[sketch_indices].T),
+            steps.keys[np.maximum(step_indices, 0)],
+        )
+        return _convert_keys(keys, sketches.headers["extra"][sketch_indices])
 
-    def cdf(self, sketches: Sketches, which: Ints, values: Ints) -> Floats:
-        return shares_up_to(_unpacked(sketches)[0], which, _flipped(values, sketches.headers["extra"][which]))
+    def cdf(self, sketches: Sketches, sketch_indices: Ints, values: Ints) -> Floats:
+        return fractions_up_to(
+            _unpack(sketches)[0], sketch_indices, _convert_keys(values, sketches.headers["extra"][sketch_indices])
+        )
 
-    def distance(self, left: Sketches, which: Ints, right: Sketches, *, rounded: bool = False) -> Distances:
+    def distance(self, left: Sketches, sketch_indices: Ints, right: Sketches, *, rounded: bool = False) -> Distances:
         """If they are `rounded`, values that differ may have become one item."""
-        first, second = (Side(*one.once(_unpacked), self.rank_errors(one)) for one in (left, right))
-        return kolmogorov_smirnov(first, which, second, np.full(len(right), rounded))
+        left_side, right_side = (
+            Side(*sketches.once(_unpack), self.rank_errors(sketches)) for sketches in (left, right)
+        )
+        return kolmogorov_smirnov(left_side, sketch_indices, right_side, np.full(len(right), rounded))
 
-    def psi(self, left: Sketches, which: Ints, right: Sketches, bins: int) -> Floats:
-        return psi_of_quantile_bins(left.once(_unpacked)[0], which, right.once(_unpacked)[0], bins)
+    def psi(self, left: Sketches, sketch_indices: Ints, right: Sketches, bins: int) -> Floats:
+        return psi_of_quantile_bins(left.once(_unpack)[0], sketch_indices, right.once(_unpack)[0], bins)
 
     def rank_errors(self, sketches: Sketches) -> Floats:
         """What the error of no rank exceeds, 99 times in 100, by DataSketches' fit to its trials. 0 where exact."""
-        sizes = np.empty(len(sketches), np.int64)
-        serialization.sizes_of_errors(sketches.spans.arrays, sizes)
-        return np.where(sizes > 0, 2.446 / np.maximum(sizes, 1) ** 0.9433, 0)
+        min_ks = np.empty(len(sketches), np.int64)
+        serialization.read_min_ks(sketches.spans.arrays, min_ks)
+        return np.where(min_ks > 0, 2.446 / np.maximum(min_ks, 1) ** 0.9433, 0)
 
 
-def _unpacked(sketches: Sketches) -> tuple[Steps, IntRows]:
-    steps, extremes = Steps.room_for(sketches), np.empty((len(sketches), 2), np.int64)
-    levels.unpack(sketches.arrays, levels.Levels.of(sketches.headers["entries"].max()), steps, extremes)
+def _unpack(sketches: Sketches) -> tuple[Steps, IntRows]:
+    steps, extremes = Steps.allocate(sketches), np.empty((len(sketches), 2), np.int64)
+    levels.unpack(sketches.arrays, levels.Levels.allocate(sketches.headers["entries"].max()), steps, extremes)
     return steps, extremes
 
 
-def _flipped(words: Ints, item_types: Ints) -> Ints:
+def _convert_keys(words: Ints, item_types: Ints) -> Ints:
     """`image.key_of` for arrays without -0.0."""
     return np.where(item_types == REAL, words ^ words >> 63 & INT_MAX, words)

@@ -20,10 +20,10 @@ from polars_sketch.kinds.quantile.kll import serialization
 from polars_sketch.kinds.quantile.steps import Steps
 from polars_sketch.kinds.toolkit import merge_sort
 
-_K, _ROWS, _HEIGHT, _SAMPLED, _FREE, _LEAST, _GREATEST, _ERROR_K, _FACTS = range(9)
+_K, _ROWS, _HEIGHT, _SAMPLING_LEVELS, _FREE, _MINIMUM, _MAXIMUM, _MIN_K, _SCALARS = range(9)
 _LEVELS = serialization.MAX_LEVELS + 2
 # Keeping a long level sorted for the sake of a few items would cost more than sorting it later.
-_MOST_MOVES_AN_ITEM = 32
+_MAX_MOVES_PER_ITEM = 32
 
 
 class Levels(NamedTuple):
@@ -31,28 +31,28 @@ class Levels(NamedTuple):
     sizes: IntsOut
     is_sorted: IntsOut
     capacities: IntsOut  # By depth below the top.
-    spare: IntsOut
-    facts: IntsOut  # _SAMPLED is how many levels sample, and _FREE how many items the others may still take.
+    scratch: IntsOut
+    scalars: IntsOut  # _SAMPLED is how many levels sample, and _FREE how many items the others may still take.
 
     @staticmethod
-    def of(room: int) -> "Levels":
+    def allocate(capacity: int) -> "Levels":
         sizes, is_sorted, capacities = np.zeros((3, _LEVELS), np.int64)
-        items, spare = np.empty((_LEVELS, room + 2), np.int64), np.empty(room + 2, np.int64)
-        return Levels(items, sizes, is_sorted, capacities, spare, np.zeros(_FACTS, np.int64))
+        items, scratch = np.empty((_LEVELS, capacity + 2), np.int64), np.empty(capacity + 2, np.int64)
+        return Levels(items, sizes, is_sorted, capacities, scratch, np.zeros(_SCALARS, np.int64))
 
 
 @inline
-def _start(levels: Levels, k: int) -> None:
+def _reset(levels: Levels, k: int) -> None:
     """Empty the levels for a new sketch. Only those need it that the one before has used."""
-    facts = levels.facts
-    used = facts[_HEIGHT] if facts[_K] else _LEVELS
-    for level in range(used):
+    scalars = levels.scalars
+    used_levels = scalars[_HEIGHT] if scalars[_K] else _LEVELS
+    for level in range(used_levels):
         levels.sizes[level], levels.is_sorted[level] = 0, True
-    if facts[_K] != k:
+    if scalars[_K] != k:
         for depth in range(_LEVELS):
             levels.capacities[depth] = serialization.capacity_at(k, depth)
-    facts[_K], facts[_ROWS], facts[_HEIGHT], facts[_SAMPLED], facts[_FREE] = k, 0, 1, 0, k
-    facts[_LEAST], facts[_GREATEST], facts[_ERROR_K] = INT_MAX, -INT_MAX - 1, k
+    scalars[_K], scalars[_ROWS], scalars[_HEIGHT], scalars[_SAMPLING_LEVELS], scalars[_FREE] = k, 0, 1, 0, k
+    scalars[_MINIMUM], scalars[_MAXIMUM], scalars[_MIN_K] = INT_MAX, -INT_MAX - 1, k
 
 
 @inline
@@ -64,7 +64,7 @@ def _unsampled_bits(k: int) -> int:
 @helper
 def _sort(levels: Levels, level: int) -> None:
     if not levels.is_sorted[level]:
-        merge_sort.sort(levels.items[level], levels.sizes[level], levels.spare)
+        merge_sort.sort(levels.items[level], levels.sizes[level], levels.scratch)
         levels.is_sorted[level] = True
 
 
@@ -75,49 +75,51 @@ def _append(levels: Levels, level: int, key: int) -> None:
 
 
 @helper
-def _add_spare(levels: Levels, level: int, count: int, is_sorted: bool) -> None:
-    """Move the first `count` of `spare` to a level."""
+def _add_from_scratch(levels: Levels, level: int, count: int, is_sorted: bool) -> None:
+    """Move the first `count` of `scratch` to a level."""
     size, stays_sorted = levels.sizes[level], is_sorted and levels.is_sorted[level] != 0
     if stays_sorted:
-        merge_sort.merge_in(levels.items[level], size, levels.spare, count)
+        merge_sort.merge_in(levels.items[level], size, levels.scratch, count)
     else:  # Merging into nothing appends them.
-        merge_sort.merge_in(levels.items[level][size:], 0, levels.spare, count)
+        merge_sort.merge_in(levels.items[level][size:], 0, levels.scratch, count)
     levels.sizes[level], levels.is_sorted[level] = size + count, stays_sorted
-    levels.facts[_HEIGHT] = max(levels.facts[_HEIGHT], level + 1)
+    levels.scalars[_HEIGHT] = max(levels.scalars[_HEIGHT], level + 1)
 
 
 @inline
 def _compact(levels: Levels, level: int) -> None:
     """Move every other item up. Of an odd number, the least stays."""
     _sort(levels, level)
-    own, odd, half = levels.items[level], levels.sizes[level] & 1, levels.sizes[level] >> 1
-    coin = i64(remix(remix(own[half], own[0] >> 1), levels.facts[_ROWS] + level) & u64(1))
-    for at in range(half):
-        levels.spare[at] = own[odd + coin + 2 * at]
+    items, odd, half = levels.items[level], levels.sizes[level] & 1, levels.sizes[level] >> 1
+    coin = i64(remix(remix(items[half], items[0] >> 1), levels.scalars[_ROWS] + level) & u64(1))
+    for i in range(half):
+        levels.scratch[i] = items[odd + coin + 2 * i]
     levels.sizes[level] = odd
-    _add_spare(levels, level + 1, half, True)
+    _add_from_scratch(levels, level + 1, half, True)
 
 
 @helper
-def _settle(levels: Levels) -> None:
+def _compress(levels: Levels) -> None:
     """Compact until the sampling levels hold one item at most, and all fit."""
-    facts, sizes = levels.facts, levels.sizes
-    sampled = facts[_SAMPLED] = max(64 - leading_zeros(u64(facts[_ROWS])) - _unsampled_bits(facts[_K]), 0)
+    scalars, sizes = levels.scalars, levels.sizes
+    sampling_levels = scalars[_SAMPLING_LEVELS] = max(
+        64 - leading_zeros(u64(scalars[_ROWS])) - _unsampled_bits(scalars[_K]), 0
+    )
     while True:
-        free, lowest_full, must = 0, 0, False
-        for level in range(facts[_HEIGHT] - 1, -1, -1):
-            capacity = levels.capacities[facts[_HEIGHT] - 1 - level]
-            free += capacity - (sizes[level] if level >= sampled else 1)
-            if sizes[level] >= (capacity if level >= sampled else 2):
-                lowest_full, must = level, level < sampled
-        if free >= 0 and not must:
-            facts[_FREE] = free
+        free_items, lowest_full, must_compact = 0, 0, False
+        for level in range(scalars[_HEIGHT] - 1, -1, -1):
+            capacity = levels.capacities[scalars[_HEIGHT] - 1 - level]
+            free_items += capacity - (sizes[level] if level >= sampling_levels else 1)
+            if sizes[level] >= (capacity if level >= sampling_levels else 2):
+                lowest_full, must_compact = level, level < sampling_levels
+        if free_items >= 0 and not must_compact:
+            scalars[_FREE] = free_items
             return
         _compact(levels, lowest_full)
 
 
 @inline
-def _takes_later(level: int, rows: int) -> bool:
+def _second_survives(level: int, rows: int) -> bool:
     """Of two blocks of 2^level rows, the second of which ends the first `rows`, whether its item survives."""
     return remix(rows, level) & u64(1) == u64(1)
 
@@ -125,35 +127,35 @@ def _takes_later(level: int, rows: int) -> bool:
 @inline
 def _add_block(levels: Levels, words: Ints, at: int, is_real: bool) -> int:
     """Sample the longest block of rows from `at` on that is aligned and whole. Returns its length."""
-    facts, rows = levels.facts, levels.facts[_ROWS]
-    level = min(min(trailing_zeros(u64(rows)), facts[_SAMPLED]), 63 - leading_zeros(u64(len(words) - at)))
+    scalars, rows = levels.scalars, levels.scalars[_ROWS]
+    level = min(min(trailing_zeros(u64(rows)), scalars[_SAMPLING_LEVELS]), 63 - leading_zeros(u64(len(words) - at)))
     length, survivor = 1 << level, 0
     for below in range(level - 1, -1, -1):
-        survivor += _takes_later(below, rows + survivor + (2 << below)) << below
-    key, facts[_ROWS] = serialization.key_of(words[at + survivor], is_real), rows + length
-    while level < facts[_SAMPLED] and levels.sizes[level]:
-        key = key if _takes_later(level, rows + length) else levels.items[level, 0]
+        survivor += _second_survives(below, rows + survivor + (2 << below)) << below
+    key, scalars[_ROWS] = serialization.key_of(words[at + survivor], is_real), rows + length
+    while level < scalars[_SAMPLING_LEVELS] and levels.sizes[level]:
+        key = key if _second_survives(level, rows + length) else levels.items[level, 0]
         levels.sizes[level], level = 0, level + 1
     _append(levels, level, key)
-    facts[_FREE] -= level == facts[_SAMPLED]
+    scalars[_FREE] -= level == scalars[_SAMPLING_LEVELS]
     return length
 
 
 @inline
 def _add_rows(levels: Levels, words: Ints, is_real: bool) -> None:
-    facts, at = levels.facts, 0
+    scalars, at = levels.scalars, 0
     while at < len(words):
-        if facts[_SAMPLED]:
+        if scalars[_SAMPLING_LEVELS]:
             at += _add_block(levels, words, at, is_real)
         else:
-            count = min(min(facts[_FREE] + 1, len(words) - at), (1 << _unsampled_bits(facts[_K])) - facts[_ROWS])
-            own, more = levels.items[0][levels.sizes[0] :], words[at:]
-            for place in range(count):
-                own[place] = serialization.key_of(more[place], is_real)
+            count = min(min(scalars[_FREE] + 1, len(words) - at), (1 << _unsampled_bits(scalars[_K])) - scalars[_ROWS])
+            free_space, new_words = levels.items[0][levels.sizes[0] :], words[at:]
+            for i in range(count):
+                free_space[i] = serialization.key_of(new_words[i], is_real)
             levels.sizes[0], levels.is_sorted[0] = levels.sizes[0] + count, False
-            at, facts[_ROWS], facts[_FREE] = at + count, facts[_ROWS] + count, facts[_FREE] - count
-        if facts[_FREE] < 0 or facts[_ROWS] & facts[_ROWS] - 1 == 0:
-            _settle(levels)
+            at, scalars[_ROWS], scalars[_FREE] = at + count, scalars[_ROWS] + count, scalars[_FREE] - count
+        if scalars[_FREE] < 0 or scalars[_ROWS] & scalars[_ROWS] - 1 == 0:
+            _compress(levels)
 
 
 @inline
@@ -163,36 +165,39 @@ def _add_weighted(levels: Levels, key: int, weight: int) -> None:
     while bits:
         _append(levels, trailing_zeros(bits), key)
         bits &= bits - u64(1)
-    levels.facts[_HEIGHT] = max(levels.facts[_HEIGHT], 64 - leading_zeros(u64(weight)))
-    levels.facts[_ROWS] += weight
-    _settle(levels)
+    levels.scalars[_HEIGHT] = max(levels.scalars[_HEIGHT], 64 - leading_zeros(u64(weight)))
+    levels.scalars[_ROWS] += weight
+    _compress(levels)
 
 
 @helper
-def _add_image(levels: Levels, stored: Bytes, header: Any) -> None:
-    facts, start, item_type = levels.facts, serialization.items_at(stored), serialization.type_of(stored)
-    for level in range(serialization.level_count(stored)):
-        first, end = serialization.level_of(stored, level, header.entries)
+def _add_sketch(levels: Levels, serialized: Bytes, header: Any) -> None:
+    scalars, start, item_type = levels.scalars, serialization.items_at(serialized), serialization.type_of(serialized)
+    for level in range(serialization.level_count(serialized)):
+        first, end = serialization.level_range(serialized, level, header.entries)
         descents = 0
-        for at in range(end - first):
-            levels.spare[at] = serialization.read_key(stored, start, item_type, first + at)
+        for i in range(end - first):
+            levels.scratch[i] = serialization.read_key(serialized, start, item_type, first + i)
         if level == 0:  # Other writers leave only this level unsorted.
-            for at in range(1, end - first):
-                descents += levels.spare[at] < levels.spare[at - 1]
-        is_worth_merging = level > 0 or levels.sizes[0] <= _MOST_MOVES_AN_ITEM * (end - first)
-        _add_spare(levels, level, end - first, descents == 0 and is_worth_merging)
-    least, greatest = serialization.extremes_of(stored)
-    facts[_LEAST], facts[_GREATEST] = min(facts[_LEAST], least), max(facts[_GREATEST], greatest)
-    facts[_ROWS], facts[_ERROR_K] = facts[_ROWS] + header.weight, min(facts[_ERROR_K], serialization.least_k(stored))
+            for i in range(1, end - first):
+                descents += levels.scratch[i] < levels.scratch[i - 1]
+        is_worth_merging = level > 0 or levels.sizes[0] <= _MAX_MOVES_PER_ITEM * (end - first)
+        _add_from_scratch(levels, level, end - first, descents == 0 and is_worth_merging)
+    minimum, maximum = serialization.extremes_of(serialized)
+    scalars[_MINIMUM], scalars[_MAXIMUM] = min(scalars[_MINIMUM], minimum), max(scalars[_MAXIMUM], maximum)
+    scalars[_ROWS], scalars[_MIN_K] = (
+        scalars[_ROWS] + header.weight,
+        min(scalars[_MIN_K], serialization.min_k(serialized)),
+    )
 
 
 @inline
 def _write(levels: Levels, item_type: int, out: BytesOut, at: int) -> int:
-    facts = levels.facts
-    sizes = levels.sizes[: facts[_HEIGHT]]
-    at = serialization.write_header(out, at, facts[_K], item_type, facts[_ROWS], facts[_ERROR_K], sizes)
-    if facts[_ROWS] > 1:
-        at = serialization.write_keys(out, at, item_type, facts[_LEAST : _GREATEST + 1])
+    scalars = levels.scalars
+    sizes = levels.sizes[: scalars[_HEIGHT]]
+    at = serialization.write_header(out, at, scalars[_K], item_type, scalars[_ROWS], scalars[_MIN_K], sizes)
+    if scalars[_ROWS] > 1:
+        at = serialization.write_keys(out, at, item_type, scalars[_MINIMUM : _MAXIMUM + 1])
     for level in range(len(sizes)):
         _sort(levels, level)
         at = serialization.write_keys(out, at, item_type, levels.items[level][: sizes[level]])
@@ -206,7 +211,7 @@ def extend(
     input_offsets: Ints,
     words: Ints,
     weights: Ints,
-    groups: Ints,
+    group_offsets: Ints,
     levels: Levels,
     out: Output,
 ) -> None:
@@ -214,25 +219,28 @@ def extend(
 
     `weights` is empty if each word counts once. `levels` has room for the most items that any group can hold.
     """
-    facts = levels.facts
+    scalars = levels.scalars
     for group in range(len(output_headers)):
-        is_real, own = output_headers[group].extra == REAL, words[groups[group] : groups[group + 1]]
-        _start(levels, i64(output_headers[group].k))
+        is_real, group_words = (
+            output_headers[group].extra == REAL,
+            words[group_offsets[group] : group_offsets[group + 1]],
+        )
+        _reset(levels, i64(output_headers[group].k))
         for row in range(input_offsets[group], input_offsets[group + 1]):
-            _add_image(levels, span_at(input_sketches, row), input_sketches.headers[row])
-            _settle(levels)
-        least, greatest = facts[_LEAST], facts[_GREATEST]
-        for at in range(len(own)):
-            least, greatest = (
-                min(least, serialization.key_of(own[at], is_real)),
-                max(greatest, serialization.key_of(own[at], is_real)),
+            _add_sketch(levels, span_at(input_sketches, row), input_sketches.headers[row])
+            _compress(levels)
+        minimum, maximum = scalars[_MINIMUM], scalars[_MAXIMUM]
+        for i in range(len(group_words)):
+            minimum, maximum = (
+                min(minimum, serialization.key_of(group_words[i], is_real)),
+                max(maximum, serialization.key_of(group_words[i], is_real)),
             )
-        facts[_LEAST], facts[_GREATEST] = least, greatest
+        scalars[_MINIMUM], scalars[_MAXIMUM] = minimum, maximum
         if len(weights):
-            for at in range(len(own)):
-                _add_weighted(levels, serialization.key_of(own[at], is_real), weights[groups[group] + at])
+            for i in range(len(group_words)):
+                _add_weighted(levels, serialization.key_of(group_words[i], is_real), weights[group_offsets[group] + i])
         else:
-            _add_rows(levels, own, is_real)
+            _add_rows(levels, group_words, is_real)
         item_type = output_headers[group].extra | NARROW * output_headers[group].dense
         out.offsets[group + 1] = _write(levels, item_type, out.data, out.offsets[group])
 
@@ -241,19 +249,19 @@ def extend(
 def unpack(sketches: SketchArrays, levels: Levels, steps: Steps, extremes: IntRowsOut) -> None:
     """The staircases, and each sketch's least and greatest key."""
     for row in range(len(sketches.sizes)):
-        _start(levels, serialization.MIN_K)
-        _add_image(levels, span_at(sketches, row), sketches.headers[row])
-        extremes[row, 0], extremes[row, 1] = levels.facts[_LEAST], levels.facts[_GREATEST]
-        keys, totals, count = steps.keys[steps.groups[row] :], steps.totals[steps.groups[row] :], 0
-        for level in range(levels.facts[_HEIGHT]):
+        _reset(levels, serialization.MIN_K)
+        _add_sketch(levels, span_at(sketches, row), sketches.headers[row])
+        extremes[row, 0], extremes[row, 1] = levels.scalars[_MINIMUM], levels.scalars[_MAXIMUM]
+        keys, totals, count = steps.keys[steps.group_offsets[row] :], steps.totals[steps.group_offsets[row] :], 0
+        for level in range(levels.scalars[_HEIGHT]):
             _sort(levels, level)
             left, right = count - 1, levels.sizes[level] - 1
             while right >= 0:
-                new, old = levels.items[level, right], max(left, 0)
-                keeps_old = (left >= 0) & (keys[old] > new)
-                keys[left + right + 1] = keys[old] if keeps_old else new
-                totals[left + right + 1] = totals[old] if keeps_old else 1 << level
+                new_key, old_index = levels.items[level, right], max(left, 0)
+                keeps_old = (left >= 0) & (keys[old_index] > new_key)
+                keys[left + right + 1] = keys[old_index] if keeps_old else new_key
+                totals[left + right + 1] = totals[old_index] if keeps_old else 1 << level
                 left, right = left - keeps_old, right - (not keeps_old)
             count += levels.sizes[level]
-        for at in range(1, count):
-            totals[at] += totals[at - 1]
+        for i in range(1, count):
+            totals[i] += totals[i - 1]

@@ -27,13 +27,24 @@ from polars_sketch.kinds.toolkit.datasketches import KLL_FAMILY
 MIN_K, MAX_K = 8, 65535
 MAX_LEVELS = 61
 MAX_ROWS = 2**60
-MARK_AT, MARKED = 7, 0x80
+ITEM_TYPE_AT, HAS_ITEM_TYPE = 7, 0x80
 
 _EMPTY, _SORTED, _SINGLE = 1, 2, 4
-_LEAST_CAPACITY = 8
-_DEEPEST_ABOVE_LEAST = 24  # Below this depth, even the largest k leaves a level only the least capacity.
+_MIN_CAPACITY = 8
+_MAX_DEPTH_ABOVE_MIN = 24  # Below this depth, even the largest k leaves a level only the least capacity.
 # The fields of the header. An image of no rows or one ends it after the first 8 bytes.
-_WORDS, _VERSION, _FAMILY, _FLAGS, _K, _M, _ROWS, _LEAST_K, _LEVEL_COUNT, _STARTS = 0, 1, 2, 3, 4, 6, 8, 16, 18, 20
+_PREAMBLE_INTS, _VERSION, _FAMILY, _FLAGS, _K, _M, _ROWS, _MIN_K_AT, _LEVEL_COUNT, _STARTS = (
+    0,
+    1,
+    2,
+    3,
+    4,
+    6,
+    8,
+    16,
+    18,
+    20,
+)
 _SHORT_HEADER = 8
 MAX_HEADER = _STARTS + 4 * MAX_LEVELS + 16
 
@@ -41,12 +52,12 @@ MAX_HEADER = _STARTS + 4 * MAX_LEVELS + 16
 @inline
 def capacity_at(k: int, depth: int) -> int:
     """Of the level that lies `depth` below the top: k (2/3)^depth, rounded half up."""
-    if depth > _DEEPEST_ABOVE_LEAST:
-        return _LEAST_CAPACITY
+    if depth > _MAX_DEPTH_ABOVE_MIN:
+        return _MIN_CAPACITY
     power = 1
     for _ in range(depth):
         power *= 3
-    return max(((2 * k << depth) // power + 1) >> 1, _LEAST_CAPACITY)
+    return max(((2 * k << depth) // power + 1) >> 1, _MIN_CAPACITY)
 
 
 @helper
@@ -66,121 +77,127 @@ def key_of(word: int, is_real: bool) -> int:
 
 
 @inline
-def level_count(image: Bytes) -> int:
-    return 1 if read_u8(image, _FLAGS) & _SINGLE else read_u8(image, _LEVEL_COUNT)
+def level_count(serialized: Bytes) -> int:
+    return 1 if read_u8(serialized, _FLAGS) & _SINGLE else read_u8(serialized, _LEVEL_COUNT)
 
 
 @inline
-def least_k(image: Bytes) -> int:
+def min_k(serialized: Bytes) -> int:
     """The k that bounds its error, which counts only if it has been compacted."""
-    return read_u16(image, _LEAST_K) if level_count(image) > 1 else MAX_K
+    return read_u16(serialized, _MIN_K_AT) if level_count(serialized) > 1 else MAX_K
 
 
 @inline
-def items_at(image: Bytes) -> int:
+def items_at(serialized: Bytes) -> int:
     """Where the least item, the greatest and all the others lie, or else the only one."""
-    return _SHORT_HEADER if read_u8(image, _FLAGS) & _SINGLE else _STARTS + 4 * level_count(image)
+    return _SHORT_HEADER if read_u8(serialized, _FLAGS) & _SINGLE else _STARTS + 4 * level_count(serialized)
 
 
 @inline
-def level_of(image: Bytes, level: int, entries: int) -> tuple[int, int]:
+def level_range(serialized: Bytes, level: int, entries: int) -> tuple[int, int]:
     """The positions, for `read_key`, at which a level starts and ends."""
-    if read_u8(image, _FLAGS) & _SINGLE:
+    if read_u8(serialized, _FLAGS) & _SINGLE:
         return 0, 1
-    first = read_u32(image, _STARTS) - 2
-    end = read_u32(image, _STARTS + 4 * level + 4) - first if level + 1 < level_count(image) else entries + 2
-    return read_u32(image, _STARTS + 4 * level) - first, end
+    first = read_u32(serialized, _STARTS) - 2
+    end = read_u32(serialized, _STARTS + 4 * level + 4) - first if level + 1 < level_count(serialized) else entries + 2
+    return read_u32(serialized, _STARTS + 4 * level) - first, end
 
 
 @inline
-def read_key(image: Bytes, start: int, item_type: int, position: int) -> int:
+def read_key(serialized: Bytes, start: int, item_type: int, position: int) -> int:
     is_real = item_type & ~NARROW == REAL
     if not item_type & NARROW:
-        return key_of(read_i64(image, start + 8 * position), is_real)
+        return key_of(read_i64(serialized, start + 8 * position), is_real)
     if is_real:
-        return key_of(bits_of(read_f32(image, start + 4 * position)), True)
-    return (read_u32(image, start + 4 * position) ^ 2**31) - 2**31
+        return key_of(bits_of(read_f32(serialized, start + 4 * position)), True)
+    return (read_u32(serialized, start + 4 * position) ^ 2**31) - 2**31
 
 
 @inline
-def type_of(image: Bytes) -> int:
-    return read_u8(image, MARK_AT) ^ MARKED
+def type_of(serialized: Bytes) -> int:
+    return read_u8(serialized, ITEM_TYPE_AT) ^ HAS_ITEM_TYPE
 
 
 @inline
-def extremes_of(image: Bytes) -> tuple[int, int]:
-    start, last = items_at(image), 0 if read_u8(image, _FLAGS) & _SINGLE else 1
-    return read_key(image, start, type_of(image), 0), read_key(image, start, type_of(image), last)
+def extremes_of(serialized: Bytes) -> tuple[int, int]:
+    start, last = items_at(serialized), 0 if read_u8(serialized, _FLAGS) & _SINGLE else 1
+    return read_key(serialized, start, type_of(serialized), 0), read_key(serialized, start, type_of(serialized), last)
 
 
 @inline
-def _check_levels(image: Bytes, header: Any) -> int:
-    start, item_type, rows = items_at(image), type_of(image), 0
-    least, greatest = extremes_of(image)
-    wrong = header.extra == REAL and not -1 - INFINITY_BITS <= least <= greatest <= INFINITY_BITS
-    for level in range(level_count(image)):
-        first, end = level_of(image, level, header.entries)
+def _check_levels(serialized: Bytes, header: Any) -> int:
+    start, item_type, rows = items_at(serialized), type_of(serialized), 0
+    minimum, maximum = extremes_of(serialized)
+    is_invalid = header.extra == REAL and not -1 - INFINITY_BITS <= minimum <= maximum <= INFINITY_BITS
+    for level in range(level_count(serialized)):
+        first, end = level_range(serialized, level, header.entries)
         if not first <= end <= header.entries + 2 or end - first > (MAX_ROWS - rows) >> level:
             return faults.BAD_LAYOUT
-        rows, previous = rows + (end - first << level), least
+        rows, previous = rows + (end - first << level), minimum
         for position in range(first, end):
-            key = read_key(image, start, item_type, position)
-            wrong |= (key < previous) | (key > greatest)
-            previous = key if level else least
-    return faults.BAD_CONTENT if wrong or rows != header.weight else faults.SOUND
+            key = read_key(serialized, start, item_type, position)
+            is_invalid |= (key < previous) | (key > maximum)
+            previous = key if level else minimum
+    return faults.BAD_CONTENT if is_invalid or rows != header.weight else faults.SOUND
 
 
 @inline
-def _check(image: Bytes, header: Any) -> int:
-    version, flags, header.k = read_u8(image, _VERSION), read_u8(image, _FLAGS), read_u16(image, _K)
+def _check_sketch(serialized: Bytes, header: Any) -> int:
+    version, flags, header.k = read_u8(serialized, _VERSION), read_u8(serialized, _FLAGS), read_u16(serialized, _K)
     if version != 1 and version != 2:
         return faults.UPDATABLE_KLL if version == 3 else faults.UNKNOWN_VERSION
     if header.k < MIN_K:
         return faults.BAD_SIZE
     is_short, is_single = flags & (_EMPTY | _SINGLE) != 0, flags & _SINGLE != 0
     if (
-        read_u8(image, _WORDS) != (2 if is_short else 5)
-        or read_u8(image, _M) != _LEAST_CAPACITY
+        read_u8(serialized, _PREAMBLE_INTS) != (2 if is_short else 5)
+        or read_u8(serialized, _M) != _MIN_CAPACITY
         or is_single != (version == 2)
     ):
         return faults.BAD_LAYOUT
     if flags & _EMPTY:
         header.empty = True
-        return faults.BAD_LAYOUT if is_single else faults.TRAILING_BYTES if len(image) > _SHORT_HEADER else faults.SOUND
-    header.extra, header.dense = type_of(image) & ~NARROW, type_of(image) & NARROW != 0
+        return (
+            faults.BAD_LAYOUT
+            if is_single
+            else faults.TRAILING_BYTES
+            if len(serialized) > _SHORT_HEADER
+            else faults.SOUND
+        )
+    header.extra, header.dense = type_of(serialized) & ~NARROW, type_of(serialized) & NARROW != 0
     if not WHOLE <= header.extra <= (REAL if header.dense else TIME_NANOS):
         header.extra = 0
         return faults.UNMARKED_KLL
     header.weight = header.entries = 1
     if not is_single:
-        if len(image) < _STARTS or len(image) < items_at(image):
+        if len(serialized) < _STARTS or len(serialized) < items_at(serialized):
             return faults.TRUNCATED
-        if not 1 <= level_count(image) <= MAX_LEVELS or read_u16(image, _LEAST_K) < MIN_K:
+        if not 1 <= level_count(serialized) <= MAX_LEVELS or read_u16(serialized, _MIN_K_AT) < MIN_K:
             return faults.BAD_LAYOUT
-        header.weight = read_i64(image, _ROWS)
-        header.entries = capacity_of(i64(header.k), level_count(image)) - read_u32(image, _STARTS)
+        header.weight = read_i64(serialized, _ROWS)
+        header.entries = capacity_of(i64(header.k), level_count(serialized)) - read_u32(serialized, _STARTS)
         if header.entries < 1:
             return faults.BAD_LAYOUT
-    size = items_at(image) + (4 if header.dense else 8) * (1 if is_single else header.entries + 2)
-    if len(image) != size:
-        return faults.TRUNCATED if len(image) < size else faults.TRAILING_BYTES
-    return _check_levels(image, header)
+    size = items_at(serialized) + (4 if header.dense else 8) * (1 if is_single else header.entries + 2)
+    if len(serialized) != size:
+        return faults.TRUNCATED if len(serialized) < size else faults.TRAILING_BYTES
+    return _check_levels(serialized, header)
 
 
 @kernel
 def check(sketches: SketchArrays) -> None:
     """Set `fault`, `k`, `empty`, `weight` and `entries`; `extra` to the item type, and `dense` for 4-byte items."""
     for row in range(len(sketches.sizes)):
-        sketches.headers[row].fault = _check(span_at(sketches, row), sketches.headers[row])
+        sketches.headers[row].fault = _check_sketch(span_at(sketches, row), sketches.headers[row])
 
 
 @kernel
-def sizes_of_errors(spans: SpanArrays, sizes: IntsOut) -> None:
+def read_min_ks(spans: SpanArrays, min_ks: IntsOut) -> None:
     """Write the k that bounds each image's error, or 0 if it has all of its rows or only one value. None is empty."""
-    for row in range(len(sizes)):
-        image = span_at(spans, row)
-        least, greatest = extremes_of(image)
-        sizes[row] = least_k(image) if level_count(image) > 1 and least < greatest else 0
+    for row in range(len(min_ks)):
+        serialized = span_at(spans, row)
+        minimum, maximum = extremes_of(serialized)
+        min_ks[row] = min_k(serialized) if level_count(serialized) > 1 and minimum < maximum else 0
 
 
 @helper
@@ -198,15 +215,15 @@ def write_keys(out: BytesOut, at: int, item_type: int, keys: Ints) -> int:
 
 
 @inline
-def write_header(out: BytesOut, at: int, k: int, item_type: int, rows: int, error_k: int, sizes: Ints) -> int:
+def write_header(out: BytesOut, at: int, k: int, item_type: int, rows: int, input_min_k: int, sizes: Ints) -> int:
     """Up to the items. An empty sketch gets no mark, so that it is the same for every dtype."""
     flags = _EMPTY if rows == 0 else _SINGLE | _SORTED if rows == 1 else _SORTED
     write_u32(out, at, (2 if rows <= 1 else 5) | (2 if rows == 1 else 1) << 8 | KLL_FAMILY << 16 | flags << 24)
-    write_u32(out, at + _K, k | _LEAST_CAPACITY << 16 | (MARKED | item_type if rows else 0) << 24)
+    write_u32(out, at + _K, k | _MIN_CAPACITY << 16 | (HAS_ITEM_TYPE | item_type if rows else 0) << 24)
     if rows <= 1:
         return at + _SHORT_HEADER
     write_i64(out, at + _ROWS, rows)
-    write_u32(out, at + _LEAST_K, min(error_k, k) | len(sizes) << 16)
+    write_u32(out, at + _MIN_K_AT, min(input_min_k, k) | len(sizes) << 16)
     start = capacity_of(k, len(sizes))
     for level in range(len(sizes) - 1, -1, -1):
         start -= sizes[level]
@@ -219,9 +236,9 @@ def mark(spans: SpanArrays, item_type: int) -> None:
     """Write `item_type` into each KLL image that has items and no mark yet. It changes the bytes in place."""
     for row in range(len(spans.sizes)):
         if spans.sizes[row] > _SHORT_HEADER:
-            image = span_at(spans, row)
-            if read_u8(image, _FAMILY) == KLL_FAMILY and not read_u8(image, MARK_AT) & MARKED:
-                image[MARK_AT] = MARKED | item_type
+            serialized = span_at(spans, row)
+            if read_u8(serialized, _FAMILY) == KLL_FAMILY and not read_u8(serialized, ITEM_TYPE_AT) & HAS_ITEM_TYPE:
+                serialized[ITEM_TYPE_AT] = HAS_ITEM_TYPE | item_type
 
 
 @kernel
@@ -235,10 +252,10 @@ def find_items(spans: SpanArrays, addresses: IntsOut, sizes: IntsOut) -> None:
 @kernel
 def replace_items(spans: SpanArrays, words: Ints, item_type: int) -> None:
     """Put other items of 8 bytes in those places, image after image. They must sort as the old ones did."""
-    used = 0
+    word_index = 0
     for row in range(len(spans.sizes)):
-        image = span_at(spans, row)
-        image[MARK_AT] = MARKED | item_type
-        for at in range(items_at(image), len(image), 8):
-            write_i64(image, at, words[used])
-            used += 1
+        serialized = span_at(spans, row)
+        serialized[ITEM_TYPE_AT] = HAS_ITEM_TYPE | item_type
+        for i in range(items_at(serialized), len(serialized), 8):
+            write_i64(serialized, i, words[word_index])
+            word_index += 1

@@ -19,15 +19,15 @@ def band_width(k: int, threshold: float, recall: float = PROMISED_RECALL) -> int
     Raises if even bands of one slot do not give the chance that we promise.
     """
     widths = np.arange(1, k + 1)
-    chances = 1 - (1 - threshold**widths) ** (k // widths)
-    if chances[0] < PROMISED_RECALL:
-        least = math.ceil(1000 * (1 - (1 - PROMISED_RECALL) ** (1 / k))) / 1000
+    recalls = 1 - (1 - threshold**widths) ** (k // widths)
+    if recalls[0] < PROMISED_RECALL:
+        min_threshold = math.ceil(1000 * (1 - (1 - PROMISED_RECALL) ** (1 / k))) / 1000
         raise SketchError(
-            f"threshold={threshold} is too low: the bands of {k} slots would find only {math.floor(100 * chances[0])}% "
-            f"of the pairs at that threshold, and not {PROMISED_RECALL:.0%}; take a threshold of at least {least}, "
+            f"threshold={threshold} is too low: the bands of {k} slots would find only {math.floor(100 * recalls[0])}% "
+            f"of the pairs at that threshold, and not {PROMISED_RECALL:.0%}; take a threshold of at least {min_threshold}, "
             "or search signatures from text_minhash or minhash with a larger k"
         )
-    return int(widths[chances >= recall].max(initial=1))
+    return int(widths[recalls >= recall].max(initial=1))
 
 
 @inline

@@ -17,7 +17,7 @@ from polars_sketch.kinds.parameters import Parameter
 from polars_sketch.kinds.similarity.minhash import slots as method
 from polars_sketch.kinds.toolkit import faults
 from polars_sketch.kinds.toolkit.envelope import HEADER_SIZE, EnvelopedKind, body_at, words_at
-from polars_sketch.kinds.toolkit.sorting import count_shared, workspace
+from polars_sketch.kinds.toolkit.sorting import count_shared, sort_buffers_for
 from polars_sketch.kinds.toolkit.sparse_or_dense import DENSE, Group, check_hashes, fill_or_list, list_hashes
 
 
@@ -37,37 +37,47 @@ class MinHash(EnvelopedKind, MeasuresSimilarity):
         _check(sketches.arrays)
 
     def extend(
-        self, output_headers: HeadersOut, input_sketches: Sketches, input_offsets: Ints, tokens: Tokens, groups: Ints
+        self,
+        output_headers: HeadersOut,
+        input_sketches: Sketches,
+        input_offsets: Ints,
+        tokens: Tokens,
+        group_offsets: Ints,
     ) -> Spans:
-        k, entries = output_headers["k"].astype(np.int64), input_sketches.entries_in(input_offsets) + np.diff(groups)
+        k, entries = (
+            output_headers["k"].astype(np.int64),
+            input_sketches.entries_per_group(input_offsets) + np.diff(group_offsets),
+        )
         capacity = (HEADER_SIZE + np.minimum(8 * entries, 4 * k)).sum()
-        scratch = _Scratch(workspace(k.max() // 2, entries.max()), np.empty(k.max(), np.uint32))
-        inputs = input_sketches.arrays, input_offsets, tokens.rows, groups
+        scratch = _Scratch(sort_buffers_for(k.max() // 2, entries.max()), np.empty(k.max(), np.uint32))
+        inputs = input_sketches.arrays, input_offsets, tokens.rows, group_offsets
         return Spans.written_by(_extend, len(output_headers), capacity, output_headers, *inputs, scratch)
 
     def jaccard_terms(self, output_headers: HeadersOut, left: Sketches, right: Sketches) -> tuple[Floats, Floats]:
-        shares = np.empty(len(output_headers))
-        _compare(left.arrays, right.arrays, np.empty(output_headers["k"].max(), np.uint32), shares)
-        return shares, np.ones(len(output_headers))
+        jaccard = np.empty(len(output_headers))
+        _compare(left.arrays, right.arrays, np.empty(output_headers["k"].max(), np.uint32), jaccard)
+        return jaccard, np.ones(len(output_headers))
 
 
 @helper
-def slots_in(body: Bytes, is_dense: bool, room: UInt32sOut) -> UInt32s:
-    """The slots of a signature that is not empty. Those of a sparse one are made in `room`, which has k of them."""
+def slots_in(body: Bytes, is_dense: bool, scratch: UInt32sOut) -> UInt32s:
+    """The slots of a signature that is not empty. Those of a sparse one are made in `scratch`, which has k of them."""
     if is_dense:
-        return view_u32(body, 0, len(room))
-    method.fill(room, view_i64(body, 0, len(body) >> 3))
-    return room
+        return view_u32(body, 0, len(scratch))
+    method.fill(scratch, view_i64(body, 0, len(body) >> 3))
+    return scratch
 
 
 @helper
-def similarity_of(left: Bytes, is_left_dense: bool, right: Bytes, is_right_dense: bool, room: UInt32sOut) -> float:
-    """The Jaccard index of two bodies, which is exact if both are sparse. `room` is as for `slots_in`."""
+def similarity_of(left: Bytes, is_left_dense: bool, right: Bytes, is_right_dense: bool, scratch: UInt32sOut) -> float:
+    """The Jaccard index of two bodies, which is exact if both are sparse. `scratch` is as for `slots_in`."""
     if is_left_dense or is_right_dense:
-        equal = method.count_equal(slots_in(left, is_left_dense, room), slots_in(right, is_right_dense, room))
-        return equal / len(room)
-    shared = count_shared(view_i64(left, 0, len(left) >> 3), view_i64(right, 0, len(right) >> 3))
-    return shared / (((len(left) + len(right)) >> 3) - shared)
+        equal_slots = method.count_equal(
+            slots_in(left, is_left_dense, scratch), slots_in(right, is_right_dense, scratch)
+        )
+        return equal_slots / len(scratch)
+    shared_hashes = count_shared(view_i64(left, 0, len(left) >> 3), view_i64(right, 0, len(right) >> 3))
+    return shared_hashes / (((len(left) + len(right)) >> 3) - shared_hashes)
 
 
 @kernel
@@ -77,21 +87,21 @@ def _check(sketches: SketchArrays) -> None:
         body, header = body_at(sketches, row), sketches.headers[row]
         if header.dense:
             header.entries = header.k // 2 + 1
-            sound = len(body) == 4 * header.k and method.are_sound(view_u32(body, 0, header.k))
+            is_valid = len(body) == 4 * header.k and method.are_valid(view_u32(body, 0, header.k))
         else:
-            sound = check_hashes(sketches, row, header.k // 2)
-        header.fault = faults.SOUND if sound else faults.BAD_CONTENT
+            is_valid = check_hashes(sketches, row, header.k // 2)
+        header.fault = faults.SOUND if is_valid else faults.BAD_CONTENT
 
 
 class _Scratch(NamedTuple):
-    work: IntRowsOut
+    buffers: IntRowsOut
     slots: UInt32sOut
 
 
 @helper
 def _start_slots(group: Group, scratch: _Scratch) -> None:
     """Take in the dense priors, and round 0 of all else. That mostly shows whether the result is dense."""
-    slots = scratch.slots[: group.target.k]
+    slots = scratch.slots[: group.output_header.k]
     method.clear(slots)
     for row in group.rows:
         if group.input_sketches.headers[row].dense:
@@ -102,21 +112,21 @@ def _start_slots(group: Group, scratch: _Scratch) -> None:
 
 
 @helper
-def _fewest_values(group: Group, scratch: _Scratch) -> int:
-    return method.count_from_first_round(scratch.slots[: group.target.k])
+def _min_distinct(group: Group, scratch: _Scratch) -> int:
+    return method.count_from_first_round(scratch.slots[: group.output_header.k])
 
 
 @helper
 def _finish_slots(group: Group, slots: UInt32sOut) -> None:
     """Run the later rounds on the sparse priors and the tokens together, until none can change a slot."""
-    round_number, slot = 1, method.first_open(slots, 0, 1)
+    round_number, slot = 1, method.first_unsettled(slots, 0, 1)
     while slot < len(slots):
         for row in group.rows:
             if not group.input_sketches.headers[row].dense:
                 method.add_round(slots, words_at(group.input_sketches, row), round_number)
         method.add_round(slots, group.tokens, round_number)
         round_number += 1
-        slot = method.first_open(slots, slot, round_number)
+        slot = method.first_unsettled(slots, slot, round_number)
 
 
 @kernel
@@ -125,29 +135,34 @@ def _extend(
     input_sketches: SketchArrays,
     input_offsets: Ints,
     hashes: Ints,
-    groups: Ints,
+    group_offsets: Ints,
     scratch: _Scratch,
     out: Output,
 ) -> None:
     """Write each group's body, and note in its target whether that is dense. `scratch` suits the largest k."""
-    for at in range(len(output_headers)):
-        rows, own = range(input_offsets[at], input_offsets[at + 1]), hashes[groups[at] : groups[at + 1]]
-        k, start = output_headers[at].k, out.offsets[at] + HEADER_SIZE
-        group = Group(output_headers[at], input_sketches, rows, own, k // 2)
-        count = fill_or_list(group, scratch, list_hashes, _start_slots, _fewest_values)
-        output_headers[at].dense = count == DENSE
+    for group_id in range(len(output_headers)):
+        rows, group_hashes = (
+            range(input_offsets[group_id], input_offsets[group_id + 1]),
+            hashes[group_offsets[group_id] : group_offsets[group_id + 1]],
+        )
+        k, start = output_headers[group_id].k, out.offsets[group_id] + HEADER_SIZE
+        group = Group(output_headers[group_id], input_sketches, rows, group_hashes, k // 2)
+        count = fill_or_list(group, scratch, list_hashes, _start_slots, _min_distinct)
+        output_headers[group_id].dense = count == DENSE
         if count == DENSE:
             _finish_slots(group, scratch.slots[:k])
             write_bytes(out.data, start, scratch.slots[:k])
-            out.offsets[at + 1] = start + 4 * k
+            out.offsets[group_id + 1] = start + 4 * k
         else:
-            write_bytes(out.data, start, scratch.work[0][:count])
-            out.offsets[at + 1] = start + 8 * count
+            write_bytes(out.data, start, scratch.buffers[0][:count])
+            out.offsets[group_id + 1] = start + 8 * count
 
 
 @kernel
-def _compare(left: SketchArrays, right: SketchArrays, room: UInt32sOut, shares: FloatsOut) -> None:
-    """Write the Jaccard index of each pair, whose sides have one k. `room` has the slots of the largest."""
-    for row in range(len(shares)):
-        one, other = left.headers[row], right.headers[row]
-        shares[row] = similarity_of(body_at(left, row), one.dense, body_at(right, row), other.dense, room[: one.k])
+def _compare(left: SketchArrays, right: SketchArrays, scratch: UInt32sOut, jaccard: FloatsOut) -> None:
+    """Write the Jaccard index of each pair, whose sides have one k. `scratch` has the slots of the largest."""
+    for row in range(len(jaccard)):
+        left_header, right_header = left.headers[row], right.headers[row]
+        jaccard[row] = similarity_of(
+            body_at(left, row), left_header.dense, body_at(right, row), right_header.dense, scratch[: left_header.k]
+        )

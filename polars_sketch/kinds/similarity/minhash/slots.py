@@ -17,19 +17,21 @@ from polars_sketch.core.spans import bytes_of
 _FRACTION_BITS = 48  # The low bits of a draw. The slot comes from its top bits.
 _MANTISSA_BITS, _BIAS = 23, 127  # Of a float32.
 _WIDE_MANTISSA_BITS, _WIDE_BIAS = 52, 1023  # Of a float64.
-_BLOCK = 256  # So many draws are made at a time.
-_FEW = 6  # Up to so many hashes, a plain loop over the rounds is the faster way: four times, for one hash.
+_BLOCK_SIZE = 256  # So many draws are made at a time.
+_MAX_HASHES_FOR_PLAIN_LOOP = (
+    6  # Up to so many hashes, a plain loop over the rounds is the faster way: four times, for one hash.
+)
 _UNFILLED = 0xFFFFFFFF
-_LEAST_VALUE = (_BIAS - _FRACTION_BITS) << _MANTISSA_BITS
+_MIN_VALUE = (_BIAS - _FRACTION_BITS) << _MANTISSA_BITS
 
 
 @inline
-def _exponent(whole: int) -> int:
-    return 63 - leading_zeros(u64(whole))
+def _exponent(number: int) -> int:
+    return 63 - leading_zeros(u64(number))
 
 
 @inline
-def _start_of(round_number: int) -> int:
+def _round_bits(round_number: int) -> int:
     """The bits of a round's number as a float32. All that earlier rounds offer is below that."""
     exponent = _exponent(round_number)
     return ((_BIAS - 1 + exponent) << _MANTISSA_BITS) + (round_number << (_MANTISSA_BITS - exponent))
@@ -42,13 +44,13 @@ def clear(slots: UInt32sOut) -> None:
 
 
 @inline
-def add_slots(slots: UInt32sOut, others: UInt32s) -> None:
+def add_slots(slots: UInt32sOut, input_slots: UInt32s) -> None:
     for slot in range(len(slots)):
-        slots[slot] = min(slots[slot], others[slot])
+        slots[slot] = min(slots[slot], input_slots[slot])
 
 
 @inline
-def _value_of(draw: int, round_number: int) -> int:
+def _slot_value(draw: int, round_number: int) -> int:
     """The bits of i + u. The fraction is made odd, so that it is never 0."""
     fraction = draw & u64((1 << _FRACTION_BITS) - 1) | u64(1)
     if round_number == 0:
@@ -56,36 +58,36 @@ def _value_of(draw: int, round_number: int) -> int:
         wide = bits_of(float_of(bits_of(16.0) | i64(fraction)) - 16.0)
         return i64(u64(wide) >> u64(_WIDE_MANTISSA_BITS - _MANTISSA_BITS)) - ((_WIDE_BIAS - _BIAS) << _MANTISSA_BITS)
     # All values of a later round have one exponent, so the fraction only needs a shift.
-    return _start_of(round_number) + i64(fraction >> u64(_FRACTION_BITS - _MANTISSA_BITS + _exponent(round_number)))
+    return _round_bits(round_number) + i64(fraction >> u64(_FRACTION_BITS - _MANTISSA_BITS + _exponent(round_number)))
 
 
 @inline
-def _offer_of(value: int, k: int, round_number: int) -> tuple[int, int]:
+def _draw(value: int, k: int, round_number: int) -> tuple[int, int]:
     """Where a hash goes in this round, and what it offers there. A hash of 0 stands for a null."""
     draw = u64(value) * (remix(0, round_number) | u64(1))
     choices, first_choice = (k, 0) if round_number < k else (0, round_number - k)
     slot = first_choice + i64((draw >> u64(32)) * u64(u32(choices)) >> u64(32))
-    return slot, _value_of(draw, round_number) if value else _UNFILLED
+    return slot, _slot_value(draw, round_number) if value else _UNFILLED
 
 
 @helper
 def add_round(slots: UInt32sOut, hashes: Ints, round_number: int) -> None:
     """Let each slot keep the least of what it has and what the hashes offer it in this round."""
-    offers = bytes_of(stack_words(_BLOCK))
-    places, values = view_u32(offers, 0, _BLOCK), view_u32(offers, 4 * _BLOCK, _BLOCK)
+    scratch = bytes_of(stack_words(_BLOCK_SIZE))
+    slot_indices, values = view_u32(scratch, 0, _BLOCK_SIZE), view_u32(scratch, 4 * _BLOCK_SIZE, _BLOCK_SIZE)
     # The draws have a loop of their own, which compiles to vector instructions.
-    for start in range(0, len(hashes), _BLOCK):
-        block = hashes[start : start + _BLOCK]
-        for at in range(len(block)):
-            places[at], values[at] = _offer_of(block[at], len(slots), round_number)
-        for at in range(len(block)):
-            slots[places[at]] = min(slots[places[at]], values[at])
+    for start in range(0, len(hashes), _BLOCK_SIZE):
+        block = hashes[start : start + _BLOCK_SIZE]
+        for i in range(len(block)):
+            slot_indices[i], values[i] = _draw(block[i], len(slots), round_number)
+        for i in range(len(block)):
+            slots[slot_indices[i]] = min(slots[slot_indices[i]], values[i])
 
 
 @inline
-def first_open(slots: UInt32s, slot: int, round_number: int) -> int:
+def first_unsettled(slots: UInt32s, slot: int, round_number: int) -> int:
     """The first slot from `slot` on that this round could still change, or k if there is none."""
-    start = _start_of(round_number)
+    start = _round_bits(round_number)
     while slot < len(slots) and slots[u64(slot)] < start:
         slot += 1
     return slot
@@ -96,23 +98,23 @@ def fill(slots: UInt32sOut, hashes: Ints) -> None:
     """The slots of a set that is not empty."""
     clear(slots)
     k = len(slots)
-    if len(hashes) <= _FEW:
+    if len(hashes) <= _MAX_HASHES_FOR_PLAIN_LOOP:
         # These need about k rounds, each of which would take longer to set up and to test for than to run.
         for round_number in range(k):
             for value in hashes:
-                slot, offered = _offer_of(value, k, round_number)
-                slots[u64(slot)] = min(slots[u64(slot)], u32(offered))
+                slot, slot_value = _draw(value, k, round_number)
+                slots[u64(slot)] = min(slots[u64(slot)], u32(slot_value))
         round_number = k
     else:
         add_round(slots, hashes, 0)
         round_number = 1
-    slot = first_open(slots, 0, round_number)
+    slot = first_unsettled(slots, 0, round_number)
     while slot < k:
         if round_number >= k:
             round_number = k + slot  # The rounds before this one go to slots that are filled.
         add_round(slots, hashes, round_number)
         round_number += 1
-        slot = first_open(slots, slot, round_number)
+        slot = first_unsettled(slots, slot, round_number)
 
 
 @inline
@@ -120,7 +122,7 @@ def count_from_first_round(slots: UInt32s) -> int:
     """A value fills one slot at most in round 0, so the set has at least this many."""
     count = 0
     for slot in range(len(slots)):
-        count += slots[slot] < _start_of(1)
+        count += slots[slot] < _round_bits(1)
     return count
 
 
@@ -133,9 +135,9 @@ def count_equal(left: UInt32s, right: UInt32s) -> int:
 
 
 @inline
-def are_sound(slots: UInt32s) -> bool:
-    """Whether some round could have given each value. Then `first_open` finds none after 2k rounds."""
-    end, wrong = _start_of(2 * len(slots)), 0
+def are_valid(slots: UInt32s) -> bool:
+    """Whether some round could have given each value. Then `first_unsettled` finds none after 2k rounds."""
+    end, invalid_count = _round_bits(2 * len(slots)), 0
     for slot in range(len(slots)):
-        wrong += (slots[slot] < _LEAST_VALUE) | (slots[slot] >= end)
-    return wrong == 0
+        invalid_count += (slots[slot] < _MIN_VALUE) | (slots[slot] >= end)
+    return invalid_count == 0

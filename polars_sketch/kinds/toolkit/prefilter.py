@@ -1,0 +1,34 @@
+"""The sieve of kinds that keep only hashes below a ceiling."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from polars_sketch.core.jit import IntRows, Ints, IntsOut, UInt32s, kernel, u64
+from polars_sketch.core.tokens import HASH, Tokens
+from polars_sketch.kinds.toolkit.sorting import NO_THRESHOLD
+
+
+@dataclass(frozen=True)
+class HashThresholdPrefilter:
+    thresholds: Ints
+
+    @staticmethod
+    def if_useful(thresholds: Ints) -> "HashThresholdPrefilter | None":
+        return HashThresholdPrefilter(thresholds) if (thresholds < NO_THRESHOLD).any() else None
+
+    def passing(self, group_ids: UInt32s, tokens: Tokens) -> Ints:
+        rows = np.empty(len(tokens), np.int64)
+        table = tokens.rows if tokens.rows.ndim == 2 else tokens.rows.reshape(-1, 1)
+        return rows[: _rows_below_threshold(group_ids, table, self.thresholds, rows)]
+
+
+@kernel
+def _rows_below_threshold(group_ids: UInt32s, tokens: IntRows, thresholds: Ints, rows: IntsOut) -> int:
+    """List the rows whose hash is below their group's ceiling, or whose group has none yet. Returns their number."""
+    count = 0
+    for row in range(len(group_ids)):
+        group = group_ids[row]
+        rows[u64(count)] = row
+        count += group >= len(thresholds) or tokens[row, HASH] < thresholds[group]
+    return count
