@@ -41,20 +41,16 @@ def extend(config: SketchConfig, input_sketches: Spans, tokens: Tokens, group_of
     is_changed = is_new | (group_offsets[1:] > group_offsets[:-1])
     if not is_changed.any():
         return input_sketches
-    reopened, output_headers = (
-        reopen(config.kind, input_sketches[is_changed]),
-        config.output_headers(is_changed.sum(), tokens),
-    )
+    reopened = reopen(config.kind, input_sketches[is_changed])
+    output_headers = config.output_headers(is_changed.sum(), tokens)
     headers, is_stored = reopened.headers, ~is_new[is_changed]
     # Any value folds a larger stored sketch down to the builder's size. A null must not, as nulls are skipped.
     # Kernels pass over nulls anyway, so the tokens are searched for them only if some sketch has another size.
     may_downsize = is_stored & ((headers["k"] != output_headers["k"]) | (headers["extra"] != output_headers["extra"]))
     if config.token in NULL_AS_ZERO and may_downsize.any() and not (is_value := tokens.words() != 0).all():
         return extend(config, input_sketches, tokens[np.flatnonzero(is_value)], offsets_of(is_value)[group_offsets])
-    is_nonempty, changed_offsets = (
-        is_stored & ~headers["empty"],
-        np.append(group_offsets[:-1][is_changed], group_offsets[-1]),
-    )
+    is_nonempty = is_stored & ~headers["empty"]
+    changed_offsets = np.append(group_offsets[:-1][is_changed], group_offsets[-1])
     compatibility.adopt_input_headers(output_headers, select_headers(headers, is_nonempty), np.flatnonzero(is_nonempty))
     extended = config.kind.extend(
         output_headers, reopened[is_nonempty], offsets_of(is_nonempty), tokens, changed_offsets

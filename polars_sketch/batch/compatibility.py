@@ -66,11 +66,9 @@ def selected_kinds(headers: Headers) -> list[tuple[SelectedByKeys, Rows]]:
 
 def headers_for_comparison(sketches: Sketches, group_offsets: Ints) -> HeadersOut:
     """`merged_headers` for a comparison or a set operation. Changes the headers of the sketches that only select."""
-    headers, group_ids, output_headers = (
-        sketches.headers,
-        group_of_each(group_offsets),
-        np.zeros(len(group_offsets) - 1, HEADER),
-    )
+    headers = sketches.headers
+    group_ids = group_of_each(group_offsets)
+    output_headers = np.zeros(len(group_offsets) - 1, HEADER)
     for kind, rows in selected_kinds(headers):
         has_kind = np.bincount(group_ids[rows], minlength=len(output_headers)) > 0
         headers["kind"][(headers["kind"] == kind.keys_code) & has_kind[group_ids]] = kind.code
@@ -90,7 +88,8 @@ def check_comparable(left: Headers, right: Headers) -> None:
         "their items must be of one type, so cast a column before it is sketched": types_differ,
     }
     for rule, is_broken in rules.items():
-        for row in np.flatnonzero(is_broken & both_present)[:1]:
+        if (is_refused := is_broken & both_present).any():
+            row = is_refused.argmax()
             raise SketchError(f"cannot compare {describe(left[row])} with {describe(right[row])}: {rule}")
 
 

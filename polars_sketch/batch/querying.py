@@ -231,10 +231,8 @@ def contrast(
 
     def compare_task(task_rows: slice) -> None:
         first_rows, sketch_indices = _deduplicate_by_address(left[task_rows])
-        left_sketches, right_sketches = (
-            read(left[task_rows][first_rows], ComparesDistributions),
-            read(right[task_rows], ComparesDistributions),
-        )
+        left_sketches = read(left[task_rows][first_rows], ComparesDistributions)
+        right_sketches = read(right[task_rows], ComparesDistributions)
         headers = select_headers(left_sketches.headers, sketch_indices)
         require(right_sketches.headers, query, ComparesDistributions)
         both_nonempty[task_rows] &= ~headers["empty"] & ~right_sketches.headers["empty"]

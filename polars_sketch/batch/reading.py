@@ -124,10 +124,8 @@ _MAGIC_BYTES = _magic_bytes_table()
 def kinds_tried_before(kind: Kind) -> list[Kind]:
     """The kinds as which this one's bytes may be checked first, since they can begin alike."""
     patterns = _MAGIC_BYTES[_MAGIC_BYTES[:, _FAULT] == faults.SOUND]
-    kind_patterns, earlier_patterns = (
-        patterns[patterns[:, _KIND] == kind.code, None],
-        patterns[patterns[:, _KIND] < kind.code],
-    )
+    kind_patterns = patterns[patterns[:, _KIND] == kind.code, None]
+    earlier_patterns = patterns[patterns[:, _KIND] < kind.code]
     differing_bits = (
         (kind_patterns[..., _VALUE] ^ earlier_patterns[:, _VALUE])
         & kind_patterns[..., _MASK]
@@ -207,10 +205,9 @@ def _error_message(serialized: bytes, header: Any, interface: type[Kind]) -> str
             for parameter, value in parameters
             if parameter.name and not parameter.lowest <= value <= parameter.highest
         ]
-        message += "".join(
-            f": {parameter.name} must be {parameter.lowest} to {parameter.highest}, got {value}"
-            for parameter, value in out_of_range[:1]
-        )
+        if out_of_range:
+            parameter, value = out_of_range[0]
+            message += f": {parameter.name} must be {parameter.lowest} to {parameter.highest}, got {value}"
     if fault == faults.UNKNOWN_FORMAT and (family := unsupported_family(serialized)):
         message += f"; it begins like DataSketches' {family} sketch, which cannot be read here"
     if fault in faults.SELF_EXPLANATORY or (_has_magic_number(kind) if kind else fault == faults.UNKNOWN_VERSION):

@@ -167,10 +167,8 @@ class HasQuantiles(CountsRows):
 
     def quantile_table(self, sketches: Sketches, fractions: list[float]) -> IntRows:
         """A row for each sketch, with its quantile for each share."""
-        sketch_indices, tiled_fractions = (
-            np.arange(len(sketches)).repeat(len(fractions)),
-            np.tile(np.array(fractions, np.float64), len(sketches)),
-        )
+        sketch_indices = np.arange(len(sketches)).repeat(len(fractions))
+        tiled_fractions = np.tile(np.array(fractions, np.float64), len(sketches))
         return self.quantiles(sketches, sketch_indices, tiled_fractions).reshape(len(sketches), len(fractions))
 
     @abstractmethod

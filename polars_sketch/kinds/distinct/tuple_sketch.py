@@ -198,10 +198,8 @@ def _attach_numbers(
     for group in range(len(output_headers)):
         theta_sketch, at = span_at(keys, group), out.offsets[group]
         start, count, _ = serialization.layout(theta_sketch)
-        hashes, entries = (
-            view_i64(theta_sketch, start, count),
-            view_u8(out.data, at + start, count * serialization.DOUBLE_ENTRY),
-        )
+        hashes = view_i64(theta_sketch, start, count)
+        entries = view_u8(out.data, at + start, count * serialization.DOUBLE_ENTRY)
         write_bytes(out.data, at, view_u8(theta_sketch, 0, start))
         out.data[at + 2], out.data[at + 3], out.data[at + 4] = TUPLE_FAMILY, 1, theta_sketch[3]
         for index in range(count):

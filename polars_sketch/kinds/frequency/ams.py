@@ -122,15 +122,11 @@ def _extend(
     `variable_counts` is how many variables each group may end with, and `table` has room for the most of those.
     """
     for group in range(len(output_headers)):
-        variables, random_seed, start = (
-            output_headers[group].k,
-            remix(output_headers[group].seed, 0),
-            out.offsets[group] + HEADER_SIZE,
-        )
-        group_hashes, pairs = (
-            hashes[group_offsets[group] : group_offsets[group + 1]],
-            view_i64(out.data, start + 8, 2 * variable_counts[group]),
-        )
+        variables = output_headers[group].k
+        random_seed = remix(output_headers[group].seed, 0)
+        start = out.offsets[group] + HEADER_SIZE
+        group_hashes = hashes[group_offsets[group] : group_offsets[group + 1]]
+        pairs = view_i64(out.data, start + 8, 2 * variable_counts[group])
         input_rows = 0
         for row in range(input_offsets[group], input_offsets[group + 1]):
             words = words_at(spans, row)

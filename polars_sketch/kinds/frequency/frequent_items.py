@@ -47,10 +47,8 @@ class FrequentItems(FindsValues, CountsRows):
         if inputs.weighted or not len(inputs.tokens):
             return *_merge_summaries(output_headers, inputs, levels), weights, levels
         capacities = np.minimum(inputs.lengths, output_headers["k"])
-        entries, group_offsets = (
-            np.empty((capacities.sum(), ITEM_COLUMNS), np.int64),
-            np.zeros(len(output_headers) + 1, np.int64),
-        )
+        entries = np.empty((capacities.sum(), ITEM_COLUMNS), np.int64)
+        group_offsets = np.zeros(len(output_headers) + 1, np.int64)
         _add_rows(capacities, inputs.arrays, table_for(2 * capacities.max()), levels, entries, group_offsets)
         return entries[: group_offsets[-1]], group_offsets, weights, levels
 

@@ -251,10 +251,8 @@ def _extend(
 ) -> None:
     """Write each group's body, and note in its target whether that is dense. `buffers` has room for the longest list."""
     for group_id in range(len(output_headers)):
-        rows, group_tokens = (
-            range(input_offsets[group_id], input_offsets[group_id + 1]),
-            tokens[group_offsets[group_id] : group_offsets[group_id + 1]],
-        )
+        rows = range(input_offsets[group_id], input_offsets[group_id + 1])
+        group_tokens = tokens[group_offsets[group_id] : group_offsets[group_id + 1]]
         group = Group(
             output_headers[group_id], input_sketches, rows, group_tokens, _WORDS_PER_BLOCK << output_headers[group_id].k
         )

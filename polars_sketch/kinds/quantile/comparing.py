@@ -33,10 +33,8 @@ def kolmogorov_smirnov(
     are_disjoint = (left.extremes[sketch_indices, 1] < right.extremes[:, 0]) | (
         right.extremes[:, 1] < left.extremes[sketch_indices, 0]
     )
-    value, errors = (
-        np.where(are_disjoint, 1, at_steps),
-        np.where(are_disjoint, 0, left.errors[sketch_indices] + right.errors),
-    )
+    value = np.where(are_disjoint, 1, at_steps)
+    errors = np.where(are_disjoint, 0, left.errors[sketch_indices] + right.errors)
     highest = np.maximum(value, within_steps * rounded)
     return Distances(value, np.maximum(value - errors, 0), np.minimum(highest + errors, 1))
 

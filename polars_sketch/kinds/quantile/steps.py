@@ -35,10 +35,8 @@ def steps_at(steps: Steps, sketch_indices: Ints, fractions: Floats) -> Ints:
 
 def places_at(steps: Steps, sketch_indices: Ints, fractions: Floats) -> Ints:
     """`steps_at`, with the first or the last step in place of an extreme."""
-    step_indices, ends = (
-        steps_at(steps, sketch_indices, fractions),
-        [steps.group_offsets[sketch_indices], steps.group_offsets[sketch_indices + 1] - 1],
-    )
+    step_indices = steps_at(steps, sketch_indices, fractions)
+    ends = [steps.group_offsets[sketch_indices], steps.group_offsets[sketch_indices + 1] - 1]
     return np.select([step_indices == LOWEST, step_indices == HIGHEST], ends, step_indices)
 
 

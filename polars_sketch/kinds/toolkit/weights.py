@@ -28,10 +28,8 @@ def total_weights(kind: Kind, input_weights: Ints, tokens: Tokens, group_offsets
         totals = input_weights + np.diff(group_offsets)
     else:
         # In two halves, neither of which can wrap around.
-        high, low = (
-            group_sums(tokens.rows[:, -1] >> 32, group_offsets),
-            group_sums(tokens.rows[:, -1] & _LOW_32_BITS, group_offsets),
-        )
+        high = group_sums(tokens.rows[:, -1] >> 32, group_offsets)
+        low = group_sums(tokens.rows[:, -1] & _LOW_32_BITS, group_offsets)
         high, low = high + (input_weights >> 32) + (low >> 32), (low & _LOW_32_BITS) + (input_weights & _LOW_32_BITS)
         totals = (np.minimum(high, (MAX_WEIGHT >> 32) + 1) << 32) + low
     if totals.max(initial=0) > max_rows_of(kind):

@@ -53,10 +53,8 @@ class FixedArrayKind(EnvelopedKind, CountsDistinct):
         tokens: Tokens,
         group_offsets: Ints,
     ) -> Spans:
-        (sizes, limits), entries = (
-            self._sizes_and_limits(output_headers),
-            input_sketches.entries_per_group(input_offsets) + np.diff(group_offsets),
-        )
+        sizes, limits = self._sizes_and_limits(output_headers)
+        entries = input_sketches.entries_per_group(input_offsets) + np.diff(group_offsets)
         capacity = (HEADER_SIZE + np.maximum(8 * np.minimum(entries, limits), sizes * (entries > limits))).sum()
         inputs = input_sketches.arrays, input_offsets, tokens.rows, group_offsets
         buffers = sort_buffers_for(limits.max(), entries.max())
@@ -144,14 +142,10 @@ def _extend(
 ) -> None:
     """Write each group's body, and note in its target whether that is dense. `buffers` has room for the longest list."""
     for group_id in range(len(output_headers)):
-        rows, group_hashes = (
-            range(input_offsets[group_id], input_offsets[group_id + 1]),
-            hashes[group_offsets[group_id] : group_offsets[group_id + 1]],
-        )
-        group, start = (
-            Group(output_headers[group_id], input_sketches, rows, group_hashes, limits[group_id]),
-            out.offsets[group_id] + HEADER_SIZE,
-        )
+        rows = range(input_offsets[group_id], input_offsets[group_id + 1])
+        group_hashes = hashes[group_offsets[group_id] : group_offsets[group_id + 1]]
+        group = Group(output_headers[group_id], input_sketches, rows, group_hashes, limits[group_id])
+        start = out.offsets[group_id] + HEADER_SIZE
         count = list_or_fill(
             group, _Scratch(rule, buffers, out.data, start, cell_bytes[group_id]), list_hashes, _fill_dense
         )

@@ -124,10 +124,8 @@ def _extend(
 ) -> None:
     """Write an image for each group. `scratch` and `out` have the room that `_buffer_sizes` found."""
     for group_id in range(len(output_headers)):
-        rows, group_coupons = (
-            range(input_offsets[group_id], input_offsets[group_id + 1]),
-            coupons[group_offsets[group_id] : group_offsets[group_id + 1]],
-        )
+        rows = range(input_offsets[group_id], input_offsets[group_id + 1])
+        group_coupons = coupons[group_offsets[group_id] : group_offsets[group_id + 1]]
         lg_k, start = i64(output_headers[group_id].k), out.offsets[group_id]
         group = Group(output_headers[group_id], input_sketches, rows, group_coupons, serialization.sparse_limit(lg_k))
         count = fill_or_list(group, scratch, _list_values, _fill_dense, _count_nonzero_registers)

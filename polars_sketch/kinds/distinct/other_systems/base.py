@@ -68,10 +68,8 @@ class OtherSystemKind(CountsOverlap):
         (forms, _memory), results = self.unpack(input_sketches), np.zeros((len(output_headers), form.COLUMNS), np.int64)
         results[:, PRECISION] = output_headers["k"]
         results[:, ENTRY_PRECISION] = self.entry_precisions(output_headers, forms, input_offsets, group_offsets)
-        limits, totals = (
-            self.entry_limits(output_headers, results),
-            input_sketches.entries_per_group(input_offsets) + np.diff(group_offsets),
-        )
+        limits = self.entry_limits(output_headers, results)
+        totals = input_sketches.entries_per_group(input_offsets) + np.diff(group_offsets)
         may_be_dense = (totals > limits) | (group_sums(forms[:, IS_DENSE], input_offsets) > 0)
         memory = form.allocate(
             results, np.maximum(8 * np.minimum(totals, limits), may_be_dense << results[:, PRECISION])

@@ -166,14 +166,10 @@ def combine(
     """
     block = stack_ints(_BLOCK_SIZE)
     for group_id in range(len(results)):
-        rows, group_hashes = (
-            range(input_offsets[group_id], input_offsets[group_id + 1]),
-            hashes[group_offsets[group_id] : group_offsets[group_id + 1]],
-        )
-        group, address = (
-            Group(output_headers[group_id], input_sketches, rows, group_hashes, rules.limits[group_id]),
-            results[group_id, ADDRESS],
-        )
+        rows = range(input_offsets[group_id], input_offsets[group_id + 1])
+        group_hashes = hashes[group_offsets[group_id] : group_offsets[group_id + 1]]
+        group = Group(output_headers[group_id], input_sketches, rows, group_hashes, rules.limits[group_id])
+        address = results[group_id, ADDRESS]
         registers = bytes_at(address, 1 << results[group_id, PRECISION])
         scratch = _Scratch(
             rules, rules.highest_ranks[group_id], results[group_id, ENTRY_PRECISION], forms, registers, buffers, block

@@ -116,10 +116,8 @@ class PostgresHll(OtherSystemKind):
         group_offsets: Ints,
     ) -> Spans:
         results, _memory = self.combine_inputs(output_headers, input_sketches, input_offsets, tokens, group_offsets)
-        totals, limits = (
-            input_sketches.entries_per_group(input_offsets) + np.diff(group_offsets),
-            _explicit_limits(output_headers),
-        )
+        totals = input_sketches.entries_per_group(input_offsets) + np.diff(group_offsets)
+        limits = _explicit_limits(output_headers)
         inputs = input_sketches.arrays, input_offsets, tokens.rows, group_offsets
         buffers = sort_buffers_for(limits.max(), totals.max())
         capacity = (_HEADER + 8 * np.minimum(totals, limits)).sum()
@@ -162,10 +160,8 @@ class PostgresHll(OtherSystemKind):
         hash_range, zeros = 2.0 ** (2.0**bits - 2 + headers["k"]), counts[:, 0]
         with np.errstate(divide="ignore", invalid="ignore"):
             raw = alpha * slots * slots / estimators.harmonic_sum(counts)
-            corrected, linear = (
-                -hash_range * np.log(np.maximum(1 - raw / hash_range, 0)),
-                estimators.linear_count(slots, zeros),
-            )
+            corrected = -hash_range * np.log(np.maximum(1 - raw / hash_range, 0))
+            linear = estimators.linear_count(slots, zeros)
         cases = [
             type_bytes == _UNDEFINED,
             type_bytes == _EXPLICIT,
@@ -227,10 +223,8 @@ def _check_sketch(serialized: Bytes, header: Any) -> int:
     elif serialized[0] == _SPARSE:
         previous = -1
         for index in range(8 * size // width):
-            slot, rank = (
-                _field_at(serialized, index, width) >> bits,
-                _field_at(serialized, index, width) & (1 << bits) - 1,
-            )
+            slot = _field_at(serialized, index, width) >> bits
+            rank = _field_at(serialized, index, width) & (1 << bits) - 1
             if rank:  # The padding may look like an entry of rank 0.
                 is_invalid, previous, header.entries = (
                     is_invalid or slot <= previous or rank > MAX_RANK,
@@ -350,10 +344,8 @@ def _write_explicit(
     `results` has all of them in the common form, which shows for most groups that their hashes are too many.
     """
     for group_id in range(len(output_headers)):
-        rows, group_hashes = (
-            range(input_offsets[group_id], input_offsets[group_id + 1]),
-            hashes[group_offsets[group_id] : group_offsets[group_id + 1]],
-        )
+        rows = range(input_offsets[group_id], input_offsets[group_id + 1])
+        group_hashes = hashes[group_offsets[group_id] : group_offsets[group_id + 1]]
         nonzero_registers, is_undefined, end = results[group_id, COUNT], False, out.offsets[group_id]
         if results[group_id, IS_DENSE]:
             nonzero_registers -= count_equal(registers_of(results, group_id), 0)
@@ -378,10 +370,8 @@ def _write_fields(out: BytesOut, at: int, fields: Any, width: int, bits: int) ->
     """Each is a register, or with a slot above it an entry."""
     word = bit_count = 0
     for field in fields:
-        word, bit_count = (
-            (word & 0xFF) << width | prefix_of(i64(field)) << bits | rank_of(i64(field)),
-            bit_count + width,
-        )
+        word = (word & 0xFF) << width | prefix_of(i64(field)) << bits | rank_of(i64(field))
+        bit_count = bit_count + width
         while bit_count >= 8:
             out[at], at, bit_count = word >> bit_count - 8 & 0xFF, at + 1, bit_count - 8
     if bit_count:
@@ -393,10 +383,8 @@ def _write_fields(out: BytesOut, at: int, fields: Any, width: int, bits: int) ->
 def _write(output_headers: Headers, results: IntRows, scratch: BytesOut, out: Output) -> None:
     """Write each result in the sparse or the full form. `scratch` has room for the registers of any that needs it."""
     for row in range(len(results)):
-        bits, allows_sparse = (
-            _register_bits(output_headers[row].extra),
-            _limits_byte(output_headers[row].extra) & _ALLOWS_SPARSE != 0,
-        )
+        bits = _register_bits(output_headers[row].extra)
+        allows_sparse = _limits_byte(output_headers[row].extra) & _ALLOWS_SPARSE != 0
         if allows_sparse and not results[row, IS_DENSE]:
             at = _write_header(out.data, out.offsets[row], _SPARSE, output_headers[row])
             width = results[row, PRECISION] + bits

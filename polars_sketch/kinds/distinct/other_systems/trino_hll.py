@@ -129,11 +129,9 @@ def _unpack(spans: SpanArrays, forms: IntRows) -> None:
             for i in range(len(entries)):
                 entries[i] = read_u32(serialized, 4 + 4 * i) + 1  # It stores the zeros, one less than the rank.
             continue
-        registers, (start, count), baseline = (
-            registers_of(forms, row),
-            _overflow_table(serialized),
-            read_u8(serialized, 2),
-        )
+        registers = registers_of(forms, row)
+        start, count = _overflow_table(serialized)
+        baseline = read_u8(serialized, 2)
         pairs, nibbles = view_u16(registers, 0, len(registers) >> 1), view_u8(serialized, 3, len(registers) >> 1)
         for i in range(len(pairs)):
             pairs[i] = (nibbles[i] >> 4 | (nibbles[i] & 15) << 8) + 0x101 * baseline

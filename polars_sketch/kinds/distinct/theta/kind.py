@@ -71,14 +71,10 @@ class Theta(CountsOverlap, SetAlgebra, Resizes, HasPrefilter):
         tokens: Tokens,
         group_offsets: Ints,
     ) -> Spans:
-        k, entries = (
-            1 << output_headers["k"].astype(np.int64),
-            input_sketches.entries_per_group(input_offsets) + np.diff(group_offsets),
-        )
-        capacity, buffers = (
-            (serialization.MAX_HEADER + 8 * np.minimum(entries, k)).sum(),
-            sort_buffers_for(k.max(), entries.max()),
-        )
+        k = 1 << output_headers["k"].astype(np.int64)
+        entries = input_sketches.entries_per_group(input_offsets) + np.diff(group_offsets)
+        capacity = (serialization.MAX_HEADER + 8 * np.minimum(entries, k)).sum()
+        buffers = sort_buffers_for(k.max(), entries.max())
         samples = serialization.samples_of(input_sketches)
         inputs = samples.arrays, input_offsets, tokens.words(), group_offsets
         return Spans.written_by(_extend, len(output_headers), capacity, output_headers, *inputs, buffers)

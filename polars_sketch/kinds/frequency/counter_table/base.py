@@ -40,10 +40,8 @@ class CounterTableKind(EnvelopedKind, LooksUpFrequency, CountsRows):
         group_offsets: Ints,
     ) -> Spans:
         total_weights(self, input_sketches.weights_per_group(input_offsets), tokens, group_offsets)
-        counter_counts, entries = (
-            output_headers["k"] * output_headers["extra"],
-            input_sketches.entries_per_group(input_offsets) + np.diff(group_offsets),
-        )
+        counter_counts = output_headers["k"] * output_headers["extra"]
+        entries = input_sketches.entries_per_group(input_offsets) + np.diff(group_offsets)
         limits = np.minimum(entries, body.sparse_limit(counter_counts))
         dense_counters = counter_counts * (entries > limits)
         capacity = (HEADER_SIZE + 8 + np.maximum(16 * limits, 8 * dense_counters)).sum()
@@ -143,11 +141,9 @@ def _extend(
     `table` and `buffers` have room for the most pairs that `limits` allows, and `counters` for the largest dense result.
     """
     for group_id in range(len(output_headers)):
-        output_header, token_rows, start = (
-            output_headers[group_id],
-            slice(group_offsets[group_id], group_offsets[group_id + 1]),
-            out.offsets[group_id] + HEADER_SIZE,
-        )
+        output_header = output_headers[group_id]
+        token_rows = slice(group_offsets[group_id], group_offsets[group_id + 1])
+        start = out.offsets[group_id] + HEADER_SIZE
         group = Group(
             output_header,
             input_sketches,

@@ -28,10 +28,8 @@ def total_variation(left: ValueCounts, sketch_indices: Ints, right: ValueCounts)
     )
     left_uncounted = left_uncounted[sketch_indices]
     upper = np.minimum((sums[:, _DISTANCE] + left_uncounted + right_uncounted) / 2, 1)
-    left_used, right_used = (
-        np.minimum(left_uncounted, sums[:, _LEFT_SLACK]),
-        np.minimum(right_uncounted, sums[:, _RIGHT_SLACK]),
-    )
+    left_used = np.minimum(left_uncounted, sums[:, _LEFT_SLACK])
+    right_used = np.minimum(right_uncounted, sums[:, _RIGHT_SLACK])
     max_reduction = left_used + right_used + np.minimum(left_uncounted - left_used, right_uncounted - right_used)
     lower = np.maximum(upper - max_reduction, 0)
     return Distances((lower + upper) / 2, lower, upper)
@@ -43,10 +41,8 @@ def psi_of_top_values(left: ValueCounts, sketch_indices: Ints, right: ValueCount
     sketch_of_entry, top_entries = group_of_each(group_offsets), np.full((len(left.weights), bins), -1)
     top_entries[sketch_of_entry, np.arange(len(rows)) - group_offsets[sketch_of_entry]] = rows
     pairs, bin_indices = np.nonzero(top_entries[sketch_indices] >= 0)
-    left_entries, right_counts = (
-        left.entries.take(top_entries[sketch_indices[pairs], bin_indices], axis=0),
-        np.zeros(len(pairs)),
-    )
+    left_entries = left.entries.take(top_entries[sketch_indices[pairs], bin_indices], axis=0)
+    right_counts = np.zeros(len(pairs))
     look_up(right.entries, right.groups, pairs.copy(), left_entries, right_counts)
 
     def rows_in_bins(counts: Ints | Floats, weights: Ints) -> Floats:
@@ -84,12 +80,10 @@ def _sum_differences(
     """
     for pair in range(len(sketch_indices)):
         left_index, pair_sums = sketch_indices[pair], sums[_SUMS * pair :]
-        i, left_end, j, right_end = (
-            left_offsets[left_index],
-            left_offsets[left_index + 1],
-            right_offsets[pair],
-            right_offsets[pair + 1],
-        )
+        i = left_offsets[left_index]
+        left_end = left_offsets[left_index + 1]
+        j = right_offsets[pair]
+        right_end = right_offsets[pair + 1]
         while i < left_end or j < right_end:
             order = 1 if i == left_end else -1 if j == right_end else compare(left, i, right, j)
             left_fraction, left_slack = _fraction_and_slack(

@@ -84,20 +84,16 @@ def _add_values(
     negative_base = _FIRST_CELL - (LOWEST_INDEX >> shift)
     positive_base, table = negative_base + _buckets_per_sign(shift), scratch.mantissa_table
     for start in range(0, len(values), _BLOCK_SIZE):
-        block, min_magnitude, max_magnitude, min_key, max_key = (
-            values[start : start + _BLOCK_SIZE],
-            INT_MAX,
-            0,
-            INT_MAX,
-            -INT_MAX,
-        )
+        block = values[start : start + _BLOCK_SIZE]
+        min_magnitude = INT_MAX
+        max_magnitude = 0
+        min_key = INT_MAX
+        max_key = -INT_MAX
         # These loops take vector instructions, as if no number were infinite or subnormal.
         for i in range(len(block)):
             magnitude_bits, key = block[i] & INT_MAX, block[i] ^ block[i] >> 63 & INT_MAX
-            min_magnitude, max_magnitude = (
-                min(min_magnitude, magnitude_bits if magnitude_bits else INT_MAX),
-                max(max_magnitude, magnitude_bits),
-            )
+            min_magnitude = min(min_magnitude, magnitude_bits if magnitude_bits else INT_MAX)
+            max_magnitude = max(max_magnitude, magnitude_bits)
             min_key, max_key = min(min_key, key), max(max_key, key)
         for i in range(len(block)):
             cell = (negative_base if block[i] < 0 else positive_base) + (
@@ -189,11 +185,9 @@ def extend(
     """
     indices, counts, cells = scratch.touched, scratch.counts, stack_ints(_BLOCK_SIZE)
     for group in range(len(output_headers)):
-        scale, token_rows, at = (
-            output_headers[group].extra,
-            slice(group_offsets[group], group_offsets[group + 1]),
-            out.offsets[group] + HEADER_SIZE,
-        )
+        scale = output_headers[group].extra
+        token_rows = slice(group_offsets[group], group_offsets[group + 1])
+        at = out.offsets[group] + HEADER_SIZE
         for row in range(input_offsets[group], input_offsets[group + 1]):
             scale = min(scale, stored.scale_of(body_at(input_sketches, row)))
         touched_count, minimum, maximum = _add_values(

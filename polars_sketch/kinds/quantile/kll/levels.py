@@ -221,20 +221,16 @@ def extend(
     """
     scalars = levels.scalars
     for group in range(len(output_headers)):
-        is_real, group_words = (
-            output_headers[group].extra == REAL,
-            words[group_offsets[group] : group_offsets[group + 1]],
-        )
+        is_real = output_headers[group].extra == REAL
+        group_words = words[group_offsets[group] : group_offsets[group + 1]]
         _reset(levels, i64(output_headers[group].k))
         for row in range(input_offsets[group], input_offsets[group + 1]):
             _add_sketch(levels, span_at(input_sketches, row), input_sketches.headers[row])
             _compress(levels)
         minimum, maximum = scalars[_MINIMUM], scalars[_MAXIMUM]
         for i in range(len(group_words)):
-            minimum, maximum = (
-                min(minimum, serialization.key_of(group_words[i], is_real)),
-                max(maximum, serialization.key_of(group_words[i], is_real)),
-            )
+            minimum = min(minimum, serialization.key_of(group_words[i], is_real))
+            maximum = max(maximum, serialization.key_of(group_words[i], is_real))
         scalars[_MINIMUM], scalars[_MAXIMUM] = minimum, maximum
         if len(weights):
             for i in range(len(group_words)):

@@ -44,10 +44,8 @@ class MinHash(EnvelopedKind, MeasuresSimilarity):
         tokens: Tokens,
         group_offsets: Ints,
     ) -> Spans:
-        k, entries = (
-            output_headers["k"].astype(np.int64),
-            input_sketches.entries_per_group(input_offsets) + np.diff(group_offsets),
-        )
+        k = output_headers["k"].astype(np.int64)
+        entries = input_sketches.entries_per_group(input_offsets) + np.diff(group_offsets)
         capacity = (HEADER_SIZE + np.minimum(8 * entries, 4 * k)).sum()
         scratch = _Scratch(sort_buffers_for(k.max() // 2, entries.max()), np.empty(k.max(), np.uint32))
         inputs = input_sketches.arrays, input_offsets, tokens.rows, group_offsets
@@ -141,10 +139,8 @@ def _extend(
 ) -> None:
     """Write each group's body, and note in its target whether that is dense. `scratch` suits the largest k."""
     for group_id in range(len(output_headers)):
-        rows, group_hashes = (
-            range(input_offsets[group_id], input_offsets[group_id + 1]),
-            hashes[group_offsets[group_id] : group_offsets[group_id + 1]],
-        )
+        rows = range(input_offsets[group_id], input_offsets[group_id + 1])
+        group_hashes = hashes[group_offsets[group_id] : group_offsets[group_id + 1]]
         k, start = output_headers[group_id].k, out.offsets[group_id] + HEADER_SIZE
         group = Group(output_headers[group_id], input_sketches, rows, group_hashes, k // 2)
         count = fill_or_list(group, scratch, list_hashes, _start_slots, _min_distinct)
