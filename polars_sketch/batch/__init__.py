@@ -1,1 +1,1 @@
-"""Reading, building, merging and asking, for a column that may hold any kinds. No module here names a kind."""
+"""Reading, building, merging and querying a column of sketches of any kinds. No module here names a specific kind."""

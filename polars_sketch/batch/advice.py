@@ -1,4 +1,4 @@
-"""What to tell a user who puts a query to raw values in place of sketches."""
+"""Advice for a user who runs a query on raw values instead of sketches."""
 
 from collections.abc import Callable
 
@@ -10,7 +10,10 @@ _ONE_STEP_FUNCTIONS: dict[type[Kind], str] = {CountsDistinct: "approx_n_unique",
 
 
 def build_first(interface: type[Kind], accepts_values: Callable[[Kind], bool] = lambda kind: True) -> str:
-    """Names a builder whose sketches have the query's interface; if there is a choice, one that takes the values."""
+    """Return advice that names a builder whose sketches support `interface`.
+
+    A kind for which `accepts_values` is true is preferred.
+    """
     candidates = recommended_kinds(interface)
     kind = next(filter(accepts_values, candidates), candidates[0])
     alternative = f", or use sketch.{_ONE_STEP_FUNCTIONS[interface]}" if interface in _ONE_STEP_FUNCTIONS else ""

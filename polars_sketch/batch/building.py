@@ -11,14 +11,14 @@ from polars_sketch.core.tokens import NULL_AS_ZERO, Tokens
 from polars_sketch.kinds.contract import SketchConfig, select_headers
 from polars_sketch.kinds.toolkit.extending import built
 
-# In cutting groups into equal tasks, a group itself counts as so many rows.
+# The fixed cost of a group, in rows, for splitting groups into tasks of equal cost.
 GROUP_COST = 8
-# A longer group is built in parts on several threads, if its kind merges cheaply and exactly.
+# A group with more rows is built in segments on several threads, if its kind merges cheaply and exactly.
 _SEGMENT_ROWS = 4 * TASK_ROWS
 
 
 def build(config: SketchConfig, tokens: Tokens, group_offsets: Ints) -> Spans:
-    """One sketch from each group."""
+    """Build one sketch from each group of tokens."""
 
     def build_task(task_groups: slice) -> Spans:
         rows, task_offsets = rows_in(group_offsets, task_groups)
@@ -34,7 +34,10 @@ def build(config: SketchConfig, tokens: Tokens, group_offsets: Ints) -> Spans:
 
 
 def extend(config: SketchConfig, input_sketches: Spans, tokens: Tokens, group_offsets: Ints) -> Spans:
-    """Each group's sketch as if its tokens had followed those of its prior, which is sound or null."""
+    """Add each group's tokens to its input sketch, and return the new sketches.
+
+    An input sketch must be valid or null.
+    """
     is_new = input_sketches.sizes == NULL
     if is_new.all():
         return build(config, tokens, group_offsets)
@@ -44,8 +47,8 @@ def extend(config: SketchConfig, input_sketches: Spans, tokens: Tokens, group_of
     reopened = reopen(config.kind, input_sketches[is_changed])
     output_headers = config.output_headers(is_changed.sum(), tokens)
     headers, is_stored = reopened.headers, ~is_new[is_changed]
-    # Any value folds a larger stored sketch down to the builder's size. A null must not, as nulls are skipped.
-    # Kernels pass over nulls anyway, so the tokens are searched for them only if some sketch has another size.
+    # Adding any value downsizes a larger input sketch to the builder's size. Adding a null must not, because nulls are
+    # skipped. Kernels skip nulls anyway, so null tokens are filtered out here only if some sketch has another size.
     may_downsize = is_stored & ((headers["k"] != output_headers["k"]) | (headers["extra"] != output_headers["extra"]))
     if config.token in NULL_AS_ZERO and may_downsize.any() and not (is_value := tokens.words() != 0).all():
         return extend(config, input_sketches, tokens[np.flatnonzero(is_value)], offsets_of(is_value)[group_offsets])

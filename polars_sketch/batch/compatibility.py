@@ -1,4 +1,4 @@
-"""Which sketches go together, and the header that their merge has."""
+"""Checks that sketches are compatible, and the header that results from merging them."""
 
 from typing import Any
 
@@ -13,7 +13,9 @@ from polars_sketch.kinds.parameters import EQUAL, EQUAL_IF_KNOWN, LEAST, OF_SMAL
 from polars_sketch.kinds.registry import KINDS, split_by_kind
 from polars_sketch.kinds.toolkit.weights import max_rows_of, too_many_rows
 
+# Why a header cannot be merged.
 _MISMATCH, _REFUSED, _OVERFLOW = 1, 2, 3
+# The columns of `_RULES`, which has a row for each kind's code.
 _SIZE_RULE, _CANNOT_MERGE, _EXTRA_RULE, _MAX_ROWS = range(4)
 _RULES = np.zeros((max(KINDS) + 1, 4), np.int64)
 _RULES[list(KINDS)] = [
@@ -24,18 +26,22 @@ _FAMILIES = np.array([getattr(KINDS.get(code), "family", "") for code in range(l
 
 
 def merged_headers(headers: Headers, group_ids: Ints, count: int) -> HeadersOut:
-    """The header of each of `count` groups' merge; `NO_KIND` for a group of nulls."""
+    """Return the header of the merge of each of `count` groups. A group of only nulls gets `NO_KIND`."""
     output_headers = np.zeros(count, HEADER)
     absorb(output_headers, headers, group_ids)
     return output_headers
 
 
 def absorb(output_headers: HeadersOut, headers: Headers, group_ids: Ints) -> None:
-    """Update each target as merging these sketches into it would, or raise at the first that does not fit."""
+    """Update each group's output header as merging these sketches into it would.
+
+    Raise at the first incompatible one.
+    """
     _merge_headers_or_raise(output_headers, headers, group_ids, True)
 
 
 def _merge_headers_or_raise(output_headers: HeadersOut, headers: Headers, group_ids: Ints, is_merge: bool) -> None:
+    """Run `_merge_headers`, and raise a `SketchError` that explains the first incompatible sketch."""
     row, problem = _merge_headers(output_headers, headers, group_ids, _RULES, is_merge)
     if not problem:
         return
@@ -50,7 +56,7 @@ def _merge_headers_or_raise(output_headers: HeadersOut, headers: Headers, group_
         rule = output_kind.why_not_with(kind) or kind.why_not_with(output_kind) or "they must be of one kind"
     elif (
         output_header["seed"] != header["seed"] and min(output_header["seed"], header["seed"]) < 0
-    ):  # Only its hash is known.
+    ):  # A negative seed is a Theta seed hash.
         rule = "their seeds must be equal"
     elif kind.extra.in_merge == EQUAL_IF_KNOWN and output_header["extra"] != header["extra"]:
         rule = f"their {kind.extra.name} must be equal"
@@ -60,12 +66,15 @@ def _merge_headers_or_raise(output_headers: HeadersOut, headers: Headers, group_
 
 
 def selected_kinds(headers: Headers) -> list[tuple[SelectedByKeys, Rows]]:
-    """The kinds here whose keys another kind can select, with their rows."""
+    """Return each `SelectedByKeys` kind that occurs in the headers, with its rows."""
     return [(kind, rows) for kind, rows in split_by_kind(headers) if isinstance(kind, SelectedByKeys)]
 
 
 def headers_for_comparison(sketches: Sketches, group_offsets: Ints) -> HeadersOut:
-    """`merged_headers` for a comparison or a set operation. Changes the headers of the sketches that only select."""
+    """Return each group's output header for a comparison or a set operation. Raise for incompatible sketches.
+
+    In a group with a `SelectedByKeys` sketch, this changes the headers of the keys-only sketches to that kind.
+    """
     headers = sketches.headers
     group_ids = group_of_each(group_offsets)
     output_headers = np.zeros(len(group_offsets) - 1, HEADER)
@@ -77,7 +86,7 @@ def headers_for_comparison(sketches: Sketches, group_offsets: Ints) -> HeadersOu
 
 
 def check_comparable(left: Headers, right: Headers) -> None:
-    """Raise unless each pair without a null has distributions that can be compared."""
+    """Raise unless the distributions of each pair can be compared. Pairs with a null are skipped."""
     both_present = (left["kind"] != NO_KIND) & (right["kind"] != NO_KIND)
     is_typed = (_RULES[left["kind"], _EXTRA_RULE] == EQUAL_IF_KNOWN) & ~left["empty"] & ~right["empty"]
     families_differ = _FAMILIES[left["kind"]] != _FAMILIES[right["kind"]]
@@ -94,12 +103,12 @@ def check_comparable(left: Headers, right: Headers) -> None:
 
 
 def adopt_input_headers(output_headers: HeadersOut, input_headers: Headers, group_ids: Ints) -> None:
-    """Adjust a builder's targets to the stored sketches that they follow."""
+    """Adjust a builder's output headers to the input sketches that it extends. Raise for incompatible sketches."""
     _merge_headers_or_raise(output_headers, input_headers, group_ids, False)
 
 
 def check_size(headers: Headers, lg_k: int | None) -> None:
-    """Raise unless `merge(lg_k=lg_k)` applies to all of these."""
+    """Raise unless `merge(lg_k=lg_k)` is valid for all of these sketches."""
     if lg_k is None:
         return
     for kind, _ in split_by_kind(headers):
@@ -111,9 +120,10 @@ def check_size(headers: Headers, lg_k: int | None) -> None:
 
 
 def common_template(template: Headers, headers: Headers) -> HeadersOut:
-    """Raise unless all these sketches could go on with rows meant for a builder's `template`; else refine it.
+    """Raise unless a builder whose output header is `template` can extend all of these sketches.
 
-    A kind that takes its second parameter from its input knows it only once it has met some.
+    Returns a copy of the template. If the kind takes its second parameter from its input, the copy has the value that
+    the sketches have for it.
     """
     refined, merged_header = template.copy(), template.copy()
     _merge_headers_or_raise(merged_header, headers, np.zeros(len(headers), np.int64), False)
@@ -123,7 +133,7 @@ def common_template(template: Headers, headers: Headers) -> HeadersOut:
 
 
 def describe(header: Any) -> str:
-    """A sketch's kind and parameters, as the call that builds it."""
+    """Return a sketch's kind and parameters, formatted as the call that builds it."""
     kind = KINDS[header["kind"]]
     parameters = kind.parameters(np.array([header], HEADER))
     options = [
@@ -138,7 +148,7 @@ def _format_option(name: str, value: Any) -> str:
 
 @inline
 def _values_conflict(rule: int, left: int, right: int) -> bool:
-    """Whether sketches with these two values of a parameter cannot merge."""
+    """Return whether these two values of a parameter prevent a merge."""
     return left != right and (rule == EQUAL or (rule == EQUAL_IF_KNOWN and left != 0 and right != 0))
 
 
@@ -146,9 +156,10 @@ def _values_conflict(rule: int, left: int, right: int) -> bool:
 def _merge_headers(
     output_headers: HeadersOut, headers: Headers, group_ids: Ints, rules: IntRows, is_merge: bool
 ) -> tuple[int, int]:
-    """Merge each header into its group's target. Returns the first row that does not fit and why, or two zeros.
+    """Merge each header into its group's output header.
 
-    `rules` has a row for each kind's code. Unless `is_merge`, the sketches' counts are not added, and no kind refuses.
+    Returns the first incompatible row and the reason, or two zeros. `rules` is `_RULES`. Unless `is_merge`, weights are
+    not added up, and kinds that cannot merge are accepted.
     """
     for row in range(len(headers)):
         header, output_header = headers[row], output_headers[group_ids[row]]
@@ -157,7 +168,7 @@ def _merge_headers(
         seeds_differ = output_header.seed != header.seed and output_header.seed != ANY_SEED and header.seed != ANY_SEED
         if output_header.kind != NO_KIND and (output_header.kind != header.kind or seeds_differ):
             return row, _MISMATCH
-        # An empty sketch goes with any size. Among empty ones the smallest stays, whatever the order.
+        # An empty sketch is compatible with any size. If all are empty, the smallest size wins, in any order.
         smaller = header.k < output_header.k or (header.k == output_header.k and header.extra < output_header.extra)
         if output_header.kind == NO_KIND or (output_header.empty and (smaller or not header.empty)):
             output_header.kind, output_header.seed, output_header.empty = header.kind, header.seed, header.empty

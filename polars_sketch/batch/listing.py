@@ -1,4 +1,4 @@
-"""The values that sketches keep, in the order of their counts."""
+"""Listing the values that sketches store, most frequent first."""
 
 import numpy as np
 
@@ -13,7 +13,11 @@ from polars_sketch.kinds.toolkit.most_frequent import most_frequent
 
 
 def most_frequent_first(spans: Spans, limit: int | None, *, floats_need_all: bool) -> Items:
-    """Each sketch's entries, with equal counts in stored order. Those beyond `limit` may be left out."""
+    """Return each sketch's items by descending count, with ties in stored order.
+
+    Items beyond the first `limit` may be left out. With `floats_need_all`, no item is left out of a sketch that has
+    floats.
+    """
 
     def list_task(task_rows: slice) -> Items:
         entries, group_offsets, labels = _items_of(spans[task_rows])
@@ -33,6 +37,7 @@ def most_frequent_first(spans: Spans, limit: int | None, *, floats_need_all: boo
 
 
 def _items_of(spans: Spans) -> Items:
+    """Validate the sketches, and return their items in stored order."""
     sketches = read(spans, ListsItems)
     kinds = querying.answering(sketches.headers, "items", ListsItems, sketches.headers["entries"] > 0)
     items_by_kind = [(rows, kind.items(sketches[rows])) for kind, rows in kinds]

@@ -17,12 +17,15 @@ from polars_sketch.kinds.toolkit.pairs import row_wise
 
 
 def merge(spans: Spans, group_offsets: Ints, lg_k: int | None = None) -> Spans:
-    """One sketch from each group; null for a group of nulls."""
+    """Merge each group of sketches into one. A group of only nulls gives null."""
     return _merge_in_tasks(lambda rows: read(spans[rows]), cumulative_cost_of(spans), group_offsets, lg_k)
 
 
 def merge_selected(sketches: Sketches, sketch_indices: Ints, group_offsets: Ints, lg_k: int | None) -> Spans:
-    """`merge` of `sketches[picks]`, so that a sketch in many groups is validated only once."""
+    """Merge the groups of `sketches[sketch_indices]`.
+
+    A sketch that is in many groups is validated only once this way.
+    """
     return _merge_in_tasks(
         lambda rows: sketches[sketch_indices[rows]],
         cumulative_cost_of(sketches.spans[sketch_indices]),
@@ -32,7 +35,7 @@ def merge_selected(sketches: Sketches, sketch_indices: Ints, group_offsets: Ints
 
 
 def union(*columns: Spans) -> Spans:
-    """Merge row by row."""
+    """Merge columns of sketches row by row."""
     order, group_offsets = row_wise(len(columns), len(columns[0]))
     return merge(Spans.concat(columns)[order], group_offsets)
 
@@ -40,7 +43,11 @@ def union(*columns: Spans) -> Spans:
 def merge_into(
     input_sketches: Spans, new_sketches: Spans, group_offsets: Ints, combine: Callable[[Spans, Ints], Spans] = merge
 ) -> Spans:
-    """Merge, or else `combine`, each group of sketches into its prior, which stays as it is if the group has none."""
+    """Merge each group of new sketches into that group's input sketch.
+
+    The input sketch of a group without new sketches stays unchanged. `combine` can replace the merge by another
+    operation.
+    """
     lengths = np.diff(group_offsets)
     has_new = lengths > 0
     starts = group_offsets[:-1][has_new]
@@ -50,13 +57,13 @@ def merge_into(
 
 
 def running_merge(spans: Spans, group_offsets: Ints) -> Spans:
-    """For each row, the merge of its group up to that row. A null stays null."""
+    """Return, for each row, the merge of its group up to and including that row. A null stays null."""
     present = spans.sizes != NULL
     return spans.replace(present, _prefix_scan(spans[present], offsets_of(present)[group_offsets]))
 
 
 def _prefix_scan(spans: Spans, group_offsets: Ints) -> Spans:
-    """A parallel prefix scan: about two merges a row, in a number of batches that is logarithmic."""
+    """Compute running merges by a parallel prefix scan: about two merges for each row, in O(log n) batches."""
     if not len(spans):
         return spans
     lengths = np.diff(group_offsets)
@@ -69,6 +76,8 @@ def _prefix_scan(spans: Spans, group_offsets: Ints) -> Spans:
 def _merge_in_tasks(
     read_rows: Callable[[slice], Sketches], cumulative_cost: Ints, group_offsets: Ints, lg_k: int | None
 ) -> Spans:
+    """Split the groups into tasks of about equal cost, and read and merge each task's sketches on a thread."""
+
     def merge_task(task_groups: slice) -> Spans:
         rows, task_offsets = rows_in(group_offsets, task_groups)
         return _merge_valid(read_rows(rows), task_offsets, lg_k)
@@ -77,6 +86,7 @@ def _merge_in_tasks(
 
 
 def _merge_valid(sketches: Sketches, group_offsets: Ints, lg_k: int | None) -> Spans:
+    """Merge each group of validated sketches, one kind at a time."""
     count, headers = len(group_offsets) - 1, sketches.headers
     output_headers = merged_headers(headers, group_of_each(group_offsets), count)
     check_size(output_headers, lg_k)
@@ -97,7 +107,10 @@ def _merge_valid(sketches: Sketches, group_offsets: Ints, lg_k: int | None) -> S
 def _merge_segments(
     kind: Kind, output_headers: Headers, sketches: Sketches, group_offsets: Ints
 ) -> tuple[Sketches, Ints]:
-    """Fewer sketches with the same merge, made on all threads."""
+    """Split long groups into segments, and merge each segment on a thread.
+
+    Returns fewer sketches, with their group offsets, whose merge is the same as that of the input.
+    """
     segment_offsets, segments_by_group = cut_groups(
         group_offsets, max(len(sketches) * TASK_BYTES // sketches.spans.total_size(), 8)
     )

@@ -1,6 +1,7 @@
-"""Putting a question to a column of sketches, whatever their kinds. The answer in the row of a null is arbitrary.
+"""Running a query on a column of sketches of any kinds. The result in the row of a null is arbitrary.
 
-`query` is the public function's name, for errors. `interface` is the class of the kinds that can answer.
+`query` is the name of the public function, for error messages. `interface` is the class in `kinds/interfaces.py` that a
+kind must inherit from to support the query. `run_query` runs the query on sketches of one kind.
 """
 
 from collections.abc import Callable, Iterator
@@ -28,7 +29,7 @@ _SAMPLE_SIZE = 1024
 
 
 def require(headers: Headers, query: str, interface: type[Kind]) -> None:
-    """Raise unless every kind here can answer."""
+    """Raise unless every kind in the headers supports the query."""
     for kind, _ in split_by_kind(headers):
         if not isinstance(kind, interface):
             supported_names = ", ".join(other.name for other in KINDS.values() if isinstance(other, interface))
@@ -36,7 +37,10 @@ def require(headers: Headers, query: str, interface: type[Kind]) -> None:
 
 
 def answering(headers: Headers, query: str, interface: type[K], only: Flags | None = None) -> Iterator[tuple[K, Rows]]:
-    """Each kind with its rows, among those marked `only`: by default, those that are not empty."""
+    """Yield each kind with its rows, after checking that all kinds support the query.
+
+    Only the rows that `only` marks are included. By default these are the sketches that are not empty.
+    """
     require(headers, query, interface)
     for kind, rows in split_by_kind(headers, ~headers["empty"] if only is None else only):
         assert isinstance(kind, interface)
@@ -46,8 +50,11 @@ def answering(headers: Headers, query: str, interface: type[K], only: Flags | No
 def ask(
     spans: Spans, query: str, interface: type[K], run_query: Callable[[K, Sketches], Any], like: Any = 0.0
 ) -> NDArray[Any]:
-    """`run_query` for the sketches that are not empty, and zeros shaped `like` for the others."""
-    # If a sample shows that many rows point to the same sketches, each of those is asked only once.
+    """Run a query on each sketch. An empty sketch gives zeros.
+
+    `like` has the shape and dtype of one sketch's result. The last axis of the returned array is the row.
+    """
+    # If a sample shows that many rows point to the same sketch, query each distinct sketch only once.
     sample = spans.addresses[:: len(spans) // _SAMPLE_SIZE + 1]
     if len(spans) > _SAMPLE_SIZE and 2 * len(np.unique(sample)) < len(sample):
         first_rows, sketch_indices = _deduplicate_by_address(spans)
@@ -65,6 +72,7 @@ def ask(
 
 
 def estimate(spans: Spans) -> Floats:
+    """Return each sketch's estimated distinct count."""
     return ask(spans, "estimate", CountsDistinct, lambda kind, sketches: kind.estimate(sketches))
 
 
@@ -77,9 +85,10 @@ def look_up(
     like: Any = 0.0,
     read_single: Callable[[Spans, type[Kind]], Sketches] = read,
 ) -> NDArray[Any]:
-    """For a query that puts `count` values to each row's sketch, or all to one: `answer(kind, sketches, which, rows)`.
+    """Run a query that looks up `count` values, each in its row's sketch, or all in a single sketch.
 
-    A sketch that meets many values is read only once: `sketch_indices` names the sketch for each of the `rows`.
+    This calls `run_query(kind, sketches, sketch_indices, rows)`, where `sketch_indices` gives the sketch for each of
+    the `rows`. A sketch that many rows point to is validated only once. `like` is as for `ask`.
     """
     results = np.zeros((*np.shape(like), count), np.asarray(like).dtype)
     if (
@@ -103,7 +112,10 @@ def look_up(
 
 
 def _deduplicate_by_address(spans: Spans) -> tuple[Ints, Ints]:
-    """After a join or `over`, many rows point to one sketch. Gives a row for each sketch, and each row's sketch."""
+    """Return the first row of each distinct sketch, and for each row the index of its sketch among those.
+
+    After a join or `over`, many rows point to the same bytes.
+    """
     _, first_rows, sketch_indices = np.unique(
         spans.addresses * (spans.sizes != NULL), return_index=True, return_inverse=True
     )
@@ -113,7 +125,7 @@ def _deduplicate_by_address(spans: Spans) -> tuple[Ints, Ints]:
 
 
 def value_tokens(sketches: Sketches, sketch_indices: Ints, values: Spans, tags: Bytes) -> IntRows:
-    """VALUE tokens, each hashed with the seed of the sketch that it is put to. A null becomes an empty value."""
+    """Return a VALUE token for each value, hashed with the seed of its sketch. A null becomes an empty value."""
     tokens = np.column_stack([sketch_indices, values.addresses, shape_of(np.maximum(values.sizes, 0), tags)])
     _hash_with_sketch_seed(sketches.headers, tokens)
     return tokens
@@ -121,7 +133,7 @@ def value_tokens(sketches: Sketches, sketch_indices: Ints, values: Spans, tags: 
 
 @kernel
 def _hash_with_sketch_seed(headers: Headers, tokens: IntRowsOut) -> None:
-    """Replace the number of a sketch, in each token's HASH, by the hash under that sketch's seed."""
+    """Replace the sketch index in each token's HASH column by the value's hash under that sketch's seed."""
     for row in range(len(tokens)):
         value = bytes_at(tokens[row, ADDRESS], value_size(tokens[row, SHAPE]))
         tokens[row, HASH] = to_hash(digest(value, headers[tokens[row, HASH]].seed)[0])
@@ -130,7 +142,11 @@ def _hash_with_sketch_seed(headers: Headers, tokens: IntRowsOut) -> None:
 def in_row_order(
     count: int, lists: list[tuple[Rows, Ints, NDArray[Any]]], empty_elements: NDArray[Any]
 ) -> tuple[Any, Ints]:
-    """Join lists that came kind by kind, as (rows, their lengths, the elements). Gives the elements and offsets."""
+    """Combine list results that were computed kind by kind. Return the elements in row order, and their offsets.
+
+    `lists` has a tuple for each kind: its rows, the length of each row's list, and the elements. `empty_elements` is
+    returned if there are no kinds.
+    """
     lengths = np.zeros(count, np.int64)
     for rows, kind_lengths, _ in lists:
         lengths[rows] = kind_lengths
@@ -143,11 +159,12 @@ def in_row_order(
 
 
 def both_present(left: Spans, right: Spans) -> Flags:
+    """Return the rows in which neither side is null."""
     return (left.sizes != NULL) & (right.sizes != NULL)
 
 
 def intersect(spans: Spans, group_offsets: Ints, query: str) -> Spans:
-    """The intersection of each group's sketches. Nulls are skipped, and a group of nulls gives null."""
+    """Intersect each group of sketches. Nulls are skipped, and a group of only nulls gives null."""
 
     def intersect_task(task_groups: slice) -> Spans:
         rows, task_offsets = rows_in(group_offsets, task_groups)
@@ -173,7 +190,7 @@ def combine(
     interface: type[K],
     run_query: Callable[[K, HeadersOut, Sketches, Sketches], Spans],
 ) -> Spans:
-    """A set operation, which gives a sketch for each pair without a null."""
+    """Run a set operation that gives a sketch for each pair. A pair with a null gives null."""
 
     def combine_task(task_rows: slice) -> Spans:
         output_headers, left_sketches, right_sketches = _read_pairs(left[task_rows], right[task_rows], query, interface)
@@ -197,7 +214,7 @@ def compare(
     run_query: Callable[[K, HeadersOut, Sketches, Sketches], Any],
     width: int = 1,
 ) -> NDArray[np.float64]:
-    """`width` numbers for each pair, which are zeros where a side is empty."""
+    """Run a query that gives `width` numbers for each pair. A pair with an empty sketch gives zeros."""
     results = np.zeros((width, len(left)))
 
     def compare_task(task_rows: slice) -> None:
@@ -223,9 +240,10 @@ def contrast(
     run_query: Callable[[ComparesDistributions, Sketches, Ints, Sketches], Any],
     width: int = 1,
 ) -> tuple[Floats, Flags]:
-    """`compare` for distributions, whose sketches need not be able to merge. Also tells where both sides have rows.
+    """Compare distributions, like `compare`, but without requiring that the sketches of a pair can merge.
 
-    A sketch on the left that meets many in successive rows is read only once for them.
+    Also returns a mask of the pairs in which neither side is empty or null. A left sketch that many rows of a task
+    point to is validated only once for that task.
     """
     results, both_nonempty = np.zeros((width, len(left))), both_present(left, right)
 
@@ -249,10 +267,10 @@ def contrast(
 
 
 def _read_pairs(left: Spans, right: Spans, query: str, interface: type[Kind]) -> tuple[HeadersOut, Sketches, Sketches]:
-    """Both sides validated, with the header that each pair has in common."""
+    """Validate both sides, and check that each pair is compatible. Return the output headers and both sides."""
     left_sketches, right_sketches = read(left, interface), read(right, interface)
     interleaved, group_offsets = interleave(left_sketches, right_sketches)
     require(interleaved.headers, query, interface)
     for _, rows in selected_kinds(interleaved.headers):
-        interleaved.headers["extra"][rows] = 0  # Only the keys are compared, so the modes of their numbers may differ.
+        interleaved.headers["extra"][rows] = 0  # Only the keys are compared, so the summary modes may differ.
     return headers_for_comparison(interleaved, group_offsets), left_sketches, right_sketches

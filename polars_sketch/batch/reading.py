@@ -1,4 +1,4 @@
-"""From untrusted bytes to validated sketches. Nothing else may hand stored bytes to a kind's kernels."""
+"""Validation of untrusted bytes. Stored bytes must pass through this module before they reach a kind's kernels."""
 
 import binascii
 import contextlib
@@ -22,15 +22,15 @@ from polars_sketch.kinds.registry import KINDS, split_by_kind
 from polars_sketch.kinds.toolkit import faults
 from polars_sketch.kinds.toolkit.datasketches import unsupported_family
 
-# What one sketch costs apart from its bytes, for cutting a column into equal tasks.
+# The fixed cost of one sketch, in bytes, for splitting a column into tasks of equal cost.
 _OVERHEAD_BYTES = 64
 _SAMPLE_SIZE = 1 << 14
 _CONTAINER_KINDS = [kind for kind in KINDS.values() if isinstance(kind, HoldsSketches)]
-_MIN_MAGIC_DIGITS = 6  # A signature with three fixed bytes counts as a magic number.
+_MIN_MAGIC_DIGITS = 6  # A pattern with at least three fixed bytes counts as a magic number.
 
 
 def task_slices(*columns: Spans) -> list[slice]:
-    """Runs of rows that each make about one task's work. Of a long column only a sample is weighed."""
+    """Split the rows into slices of about one task's work each. A long column's cost is estimated from a sample."""
     count = len(columns[0])
     step = count // _SAMPLE_SIZE + 1
     cost = sum(column.sizes[::step] + _OVERHEAD_BYTES for column in columns)
@@ -39,11 +39,12 @@ def task_slices(*columns: Spans) -> list[slice]:
 
 
 def cumulative_cost_of(spans: Spans) -> Ints:
+    """Return the running total of the sketches' costs in bytes, starting from 0."""
     return offsets_of(spans.sizes + _OVERHEAD_BYTES)
 
 
 def read(spans: Spans, interface: type[Kind] = Kind) -> Sketches:
-    """Validate all, or raise for the first that is not a sound sketch. The query's `interface` serves the advice."""
+    """Validate the sketches, and raise for the first invalid one. `interface` only selects the advice in the error."""
     sketches = inspect(spans)
     if sketches.headers["fault"].any():
         row = int(np.flatnonzero(sketches.headers["fault"])[0])
@@ -52,7 +53,11 @@ def read(spans: Spans, interface: type[Kind] = Kind) -> Sketches:
 
 
 class LastRead:
-    """Reads a single sketch. Polars hands a scalar over again with each batch, and it is validated only once."""
+    """A `read` that caches its last result when it is given a single sketch.
+
+    Polars passes a scalar sketch again with each batch, and the cache avoids validating it each time. With
+    `is_constant`, the sketch is assumed to be the same in every call.
+    """
 
     def __init__(self, is_constant: bool) -> None:
         self._is_constant = is_constant
@@ -71,7 +76,10 @@ class LastRead:
 
 
 def reopen(kind: Kind, spans: Spans) -> Sketches:
-    """For sketches of one kind that this process wrote or has validated, and that go on to its `extend`."""
+    """Read the headers of sketches that are about to be passed to `kind.extend`.
+
+    Each sketch must be null, or a sketch of this kind that this process wrote or has already validated.
+    """
     sketches = Sketches(spans, np.zeros(len(spans), HEADER))
     with _writable_subset(
         sketches, spans.sizes != NULL if spans.sizes.min(initial=0) == NULL else slice(None)
@@ -82,7 +90,7 @@ def reopen(kind: Kind, spans: Spans) -> Sketches:
 
 
 def inspect(spans: Spans) -> Sketches:
-    """Validate all, leaving the verdicts in the headers' `fault`."""
+    """Validate the sketches without raising. Each header's `fault` holds the error code."""
     sketches = _inspect_outer(spans)
     for kind in _CONTAINER_KINDS:
         if (rows := (sketches.headers["kind"] == kind.code) & (sketches.headers["fault"] == faults.SOUND)).any():
@@ -94,18 +102,22 @@ def inspect(spans: Spans) -> Sketches:
 
 
 def _inspect_outer(spans: Spans) -> Sketches:
+    """Validate the sketches on all threads, but not the inner sketches that a `HoldsSketches` kind contains."""
     sketches = Sketches(spans, np.zeros(len(spans), HEADER))
     run_all(lambda rows: _check_with_retry(sketches[rows]), task_slices(spans))
     return sketches
 
 
 def holds_sketches(spans: Spans) -> bool:
-    """Whether all of these are sound sketches or nulls."""
+    """Return whether every row is a valid sketch or null."""
     return not inspect(spans).headers["fault"].any()
 
 
 def _magic_bytes_table() -> IntRows:
-    """For each signature: a mask and a value for the first 8 bytes, the least size, the kind and the fault."""
+    """Return a table with a row for each `MagicBytes`. The patterns without an error code come first.
+
+    The columns are a mask and a value for the first 8 bytes, the minimum size, the kind's code and the error code.
+    """
     rows = []
     for kind in KINDS.values():
         for pattern, fault, min_size in kind.magic_bytes():
@@ -122,7 +134,7 @@ _MAGIC_BYTES = _magic_bytes_table()
 
 
 def kinds_tried_before(kind: Kind) -> list[Kind]:
-    """The kinds as which this one's bytes may be checked first, since they can begin alike."""
+    """Return the kinds that validation may try before `kind`, because their magic bytes overlap with its own."""
     patterns = _MAGIC_BYTES[_MAGIC_BYTES[:, _FAULT] == faults.SOUND]
     kind_patterns = patterns[patterns[:, _KIND] == kind.code, None]
     earlier_patterns = patterns[patterns[:, _KIND] < kind.code]
@@ -136,7 +148,10 @@ def kinds_tried_before(kind: Kind) -> list[Kind]:
 
 @kernel
 def _identify(sketches: SketchArrays, magic_bytes: IntRows) -> None:
-    """Set the kind or else the fault, by the first signature that fits and is of a later kind than the header has."""
+    """Set each header's `kind` from the first magic bytes that match, or else set its `fault`.
+
+    If a header already has a kind, only kinds with a higher code are considered.
+    """
     for row in range(len(sketches.sizes)):
         size, header = sketches.sizes[row], sketches.headers[row]
         if size == NULL:
@@ -157,7 +172,10 @@ def _identify(sketches: SketchArrays, magic_bytes: IntRows) -> None:
 
 
 def _check_with_retry(sketches: Sketches) -> None:
-    """Some formats have no magic number, so bytes that fail as one kind may yet be sound as a later one."""
+    """Validate the sketches, and retry each invalid one as the next kind whose magic bytes match.
+
+    Some formats have no magic number, so bytes that are invalid as one kind may be valid as another.
+    """
     _identify_and_check(sketches)
     headers = sketches.headers
     if headers["fault"].any():
@@ -171,6 +189,7 @@ def _check_with_retry(sketches: Sketches) -> None:
 
 
 def _identify_and_check(sketches: Sketches) -> None:
+    """Identify each sketch's kind, and validate it as that kind."""
     _identify(sketches.arrays, _MAGIC_BYTES)
     for kind, rows in split_by_kind(sketches.headers):
         with _writable_subset(sketches, rows) as kind_sketches:
@@ -178,6 +197,7 @@ def _identify_and_check(sketches: Sketches) -> None:
 
 
 def _check_kind(kind: Kind, sketches: Sketches, check: Callable[[Sketches], None]) -> None:
+    """Run `kind.open`, and then `check` on the sketches that are valid so far and not known to be empty."""
     kind.open(sketches)
     has_body = (sketches.headers["fault"] == faults.SOUND) & ~sketches.headers["empty"]
     if has_body.any():
@@ -187,7 +207,7 @@ def _check_kind(kind: Kind, sketches: Sketches, check: Callable[[Sketches], None
 
 @contextlib.contextmanager
 def _writable_subset(sketches: Sketches, rows: Rows) -> Iterator[Sketches]:
-    """Some rows, such that changes to their headers reach the whole."""
+    """Yield `sketches[rows]`, and afterwards copy any changes to its headers back to `sketches`."""
     subset = sketches[rows]
     yield subset
     if not isinstance(rows, slice):
@@ -195,6 +215,7 @@ def _writable_subset(sketches: Sketches, rows: Rows) -> Iterator[Sketches]:
 
 
 def _error_message(serialized: bytes, header: Any, interface: type[Kind]) -> str:
+    """Return the error message for an invalid sketch, with advice if the bytes may not be a sketch at all."""
     kind, fault = KINDS.get(header["kind"]), header["fault"]
     description = f"{len(serialized)} bytes starting {serialized[:8].hex(' ')}" if serialized else "0 bytes"
     message = f"not a valid {kind.name + ' ' if kind else ''}sketch ({description}): {faults.CAUSES[fault]}"
@@ -216,12 +237,12 @@ def _error_message(serialized: bytes, header: Any, interface: type[Kind]) -> str
 
 
 def _has_magic_number(kind: Kind) -> bool:
-    """Without one, a few raw values in a hundred begin like a sketch."""
+    """Return whether the kind's format has a magic number. Without one, a few percent of raw values match it."""
     return all(len(magic.pattern.replace(".", "")) >= _MIN_MAGIC_DIGITS for magic in kind.magic_bytes())
 
 
 def remedy_for_text(text: bytes) -> str | None:
-    """Advice if this looks like a sketch that was written out as text."""
+    """Return advice on decoding if `text` is a sketch encoded as hex or base64, and otherwise None."""
     prefix = 2 if text[:2].lower() in (b"0x", b"\\x") else 0
     for encoding, decode, prefix_length in [("hex", binascii.a2b_hex, prefix), ("base64", binascii.a2b_base64, 0)]:
         with contextlib.suppress(binascii.Error):

@@ -1,1 +1,1 @@
-"""The kinds of sketch, by the question that they answer. Arrays go in and out; nothing here knows Polars."""
+"""The kinds of sketch, grouped by what they estimate. They work on arrays, and none of them imports Polars."""

@@ -1,4 +1,7 @@
-"""What a kind of sketch provides, and the batches that it works on."""
+"""The interface that every kind of sketch implements, and the batches of sketches that it works on.
+
+Throughout `kinds/` and `batch/`, group i has the rows from `group_offsets[i]` up to `group_offsets[i + 1]`.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -17,29 +20,31 @@ from polars_sketch.kinds.parameters import NO_PARAMETER, Parameter
 
 R = TypeVar("R")
 
-# What is known of one sketch, in the same terms for every kind.
+# A header describes one sketch, with the same fields for every kind. Validation fills it in for a serialized sketch. An
+# output header describes a sketch that is about to be built or merged.
 HEADER = np.dtype(
     [
         ("kind", np.int8),  # Kind.code, or NO_KIND for a null
-        ("fault", np.int8),  # see faults.py
+        ("fault", np.int8),  # an error code from toolkit/faults.py
         ("empty", np.bool_),
         ("dense", np.bool_),
         ("k", np.int32),  # the size parameter: lg_k, k, bits, width, ...
         ("extra", np.int64),  # a second parameter, if the kind has one
         ("seed", np.int64),
-        ("entries", np.int64),  # how many the body holds, to size buffers by
-        ("weight", np.int64),  # a bound on every count in the sketch, by which a merge foresees an overflow
+        ("entries", np.int64),  # the number of entries in the body; buffers are sized from it
+        ("weight", np.int64),  # an upper bound on every count in the sketch, to detect overflow before a merge
     ]
 )
 Headers = Annotated[NDArray[Any], array_type(HEADER)]
 HeadersOut = Annotated[NDArray[Any], array_type(HEADER, writable=True)]
 
 NO_KIND = 0
-ANY_SEED = 2**32  # In the header of an empty sketch whose format records no seed, and which so goes with every seed.
+# The seed of an empty sketch whose format records no seed. Such a sketch is compatible with every seed.
+ANY_SEED = 2**32
 
 
 class SketchArrays(NamedTuple):
-    """`Sketches`, as a kernel takes them."""
+    """The arrays of a `Sketches`, in the form that a kernel takes."""
 
     addresses: Ints
     sizes: Ints
@@ -48,7 +53,7 @@ class SketchArrays(NamedTuple):
 
 @dataclass(frozen=True)
 class Sketches:
-    """Validated sketches."""
+    """A batch of validated sketches: the serialized bytes and the header of each."""
 
     spans: Spans
     headers: Headers
@@ -64,18 +69,21 @@ class Sketches:
         return SketchArrays(self.spans.addresses, self.spans.sizes, self.headers)
 
     def once(self, compute: Callable[["Sketches"], R]) -> R:
-        """`work(self)`, kept for the next call. Nothing may change the result."""
+        """Return `compute(self)`, and cache the result for later calls. Callers must not modify the result."""
         cache = vars(self).setdefault("_kept", {})
         return cache[compute] if compute in cache else cache.setdefault(compute, compute(self))
 
     def entries_per_group(self, group_offsets: Ints) -> Ints:
+        """Return the sum of the headers' `entries` in each group."""
         return group_sums(self.headers["entries"], group_offsets)
 
     def weights_per_group(self, group_offsets: Ints) -> Ints:
+        """Return the sum of the headers' `weight` in each group."""
         return group_sums(self.headers["weight"], group_offsets)
 
     @staticmethod
     def none() -> "Sketches":
+        """Return a batch of no sketches."""
         return Sketches(Spans.nulls(0), np.zeros(0, HEADER))
 
     @staticmethod
@@ -85,16 +93,18 @@ class Sketches:
 
 
 def select_headers(headers: Headers, rows: Rows) -> Headers:
-    """`headers[rows]`, which NumPy would copy field by field."""
+    """Return `headers[rows]`. This is faster than NumPy's indexing, which copies records field by field."""
     if isinstance(rows, slice):
         return headers[rows]
     return headers.take(np.flatnonzero(rows) if rows.dtype == np.bool_ else rows)
 
 
 class MagicBytes(NamedTuple):
-    """How a format begins: in hex, with a dot for each digit that may be anything; 8 bytes at most.
+    """The leading bytes by which a format is recognised.
 
-    With a `fault`, it stands for bytes that are nearly this kind's, and serves only to give a better error.
+    `pattern` gives at most 8 bytes in hex, with a dot for each digit that may have any value. Input that is shorter
+    than `min_size` never matches. If `fault` is set, the pattern matches a variant of the format that cannot be read,
+    and exists only to report that error code.
     """
 
     pattern: str
@@ -103,9 +113,9 @@ class MagicBytes(NamedTuple):
 
 
 class Kind(ABC):
-    """One kind of sketch. Each method takes a batch; `group_offsets` are offsets that cut it into groups.
+    """One kind of sketch, such as HLL or KLL. Every method works on a batch of sketches.
 
-    A kind answers the queries of those classes in `interfaces.py` that it inherits from.
+    A kind supports a family of queries by inheriting from that family's class in `interfaces.py`.
     """
 
     name: ClassVar[str]
@@ -114,9 +124,10 @@ class Kind(ABC):
     size: ClassVar[Parameter]
     extra: ClassVar[Parameter] = NO_PARAMETER
     seeded: ClassVar[bool] = True
-    # Whether the bytes depend on the order of the rows.
+    # Whether the serialized bytes depend on the order of the rows.
     ordered: ClassVar[bool] = False
-    # Whether merging is slow enough to share out one long group among threads. That must not change the bytes.
+    # Whether a long group of sketches is split into segments that are merged on several threads. Set this if merging is
+    # slow, and only if the split cannot change the serialized bytes.
     merges_in_segments: ClassVar[bool] = False
 
     def __eq__(self, other: object) -> bool:
@@ -127,29 +138,32 @@ class Kind(ABC):
 
     @property
     def builds_in_parts(self) -> bool:
-        """Whether one long group may be built in parts on several threads, as merging those is cheap and exact."""
+        """Whether a long group may be built in segments on several threads, because merging is cheap and exact."""
         return not self.ordered and self.token is not Token.VALUE
 
     def complete_output_header(self, output_header: HeadersOut, tokens: Tokens | None) -> None:  # noqa: B027
-        """Change a builder's one header where it differs from the options, as when the input gives a parameter."""
+        """Adjust a builder's output header (an array of one) where the options alone do not determine it.
+
+        For example, some kinds take a parameter from their input.
+        """
 
     @abstractmethod
     def magic_bytes(self) -> list[MagicBytes]:
-        """The beginnings by which to recognise this kind's bytes."""
+        """Return the patterns of leading bytes that identify this kind's format."""
 
     def open(self, sketches: Sketches) -> None:  # noqa: B027
-        """Read and verify a header that is apart from the body, if the format has one."""
+        """Read and validate the stored header, if the format has one that is separate from the body."""
 
     def sealed(self, output_headers: Headers, spans: Spans) -> Spans:
-        """Write that header into what `extend` gave."""
+        """Finish the output of `extend` by writing the stored header that `open` reads, and return the sketches."""
         return spans
 
     @abstractmethod
     def check(self, sketches: Sketches) -> None:
-        """Validate the bodies of stored sketches. With our own header, those that come here are not empty.
+        """Validate the bodies of serialized sketches. An `EnvelopedKind` receives no empty sketches here.
 
-        Set each header's `fault`, its `entries`, and its `weight` if the kind counts rows. Kernels check no bounds, so
-        this must prove all that the others assume, and buffers are sized by `entries`.
+        Set each header's `fault` and `entries`, and its `weight` if the kind counts rows. Kernels do not check bounds,
+        so this method must verify everything that the kind's other kernels assume. Buffers are sized from `entries`.
         """
 
     @abstractmethod
@@ -161,22 +175,25 @@ class Kind(ABC):
         tokens: Tokens,
         group_offsets: Ints,
     ) -> Spans:
-        """One sketch for each target, from that group's stored sketches and then its tokens.
+        """Make one sketch for each output header, from that group's input sketches followed by its tokens.
 
-        This is building without `input_sketches`, and merging without tokens. No input sketch is empty, and a group
-        with tokens has one at most. A group may have neither, and then gives an empty sketch. The token of a null must
-        be skipped: see `NULL_AS_ZERO`. With our own header, set each target's `dense` if its body has that form.
+        `input_offsets` groups the input sketches, and `group_offsets` groups the tokens. Building is a call without
+        input sketches, and merging is a call without tokens.
+
+        No input sketch is empty, and a group with tokens has at most one input sketch. A group with neither gives an
+        empty sketch. The token of a null must be skipped: see `NULL_AS_ZERO`. An `EnvelopedKind` must set `dense` in
+        the output header of each result that is dense.
         """
 
     def why_not_with(self, other: "Kind") -> str | None:
-        """Why its sketches do not merge with those of `other`, if there is more to say than that the kinds differ.
+        """Return why this kind cannot merge with `other`, or None if there is no reason beyond their being different.
 
-        A kind that gives a reason for itself merges only with empty sketches.
+        A kind that returns a reason when `other` is itself merges only with empty sketches.
         """
         return None
 
     def parameters(self, headers: Headers) -> Mapping[str, NDArray[Any]]:
-        """The builder's options, by name."""
+        """Return the builder options that each sketch was made with, by option name."""
         options = {self.size.name: headers["k"]}
         if self.extra is not NO_PARAMETER:
             options[self.extra.name] = headers["extra"]
@@ -185,19 +202,19 @@ class Kind(ABC):
 
 @dataclass(frozen=True)
 class SketchConfig:
-    """A kind with its options: all that a builder needs."""
+    """A kind and its options, which is all that a builder needs."""
 
     kind: Kind
-    token: Token  # The kind's own, unless its builder offers several ways to hash.
+    token: Token  # The same as `kind.token`, unless the builder offers several ways to hash.
     k: int
     extra: int = 0
     seed: int = DEFAULT_SEED
 
     def output_headers(self, count: int, tokens: Tokens | None = None) -> HeadersOut:
-        """The headers of `count` sketches to build, from these tokens if they are known yet."""
+        """Return the headers of `count` sketches to be built. Pass `tokens` if the input is already known."""
         header = np.zeros(1, HEADER)
         header["kind"], header["k"], header["extra"], header["seed"] = self.kind.code, self.k, self.extra, self.seed
         self.kind.complete_output_header(header, tokens)
         words = np.empty((count, HEADER.itemsize // 8), np.int64)
-        words[:] = header.view(np.int64)  # Unlike `repeat`, this lets go of the GIL.
+        words[:] = header.view(np.int64)  # Unlike `np.repeat`, this assignment releases the GIL.
         return words.view(HEADER).reshape(count)

@@ -1,4 +1,4 @@
-"""Ways in which a kind can speed up a stream, by inheriting from a class here. None is needed, or changes a result."""
+"""Optional fast paths for streaming, which a kind opts into by inheriting from a class here. None changes a result."""
 
 from abc import abstractmethod
 from typing import Protocol
@@ -10,40 +10,45 @@ from polars_sketch.kinds.contract import Kind, SketchConfig, Sketches
 
 
 class Prefilter(Protocol):
-    """Knows enough about each group's sketch to tell which tokens cannot change it."""
+    """A filter that drops the tokens that cannot change their group's sketch."""
 
     def passing(self, group_ids: UInt32s, tokens: Tokens) -> Ints:
-        """The rows that still matter. The caller must add them to the sketches. Thread-safe."""
+        """Return the rows that may change a sketch. The caller must add those rows to the sketches. Thread-safe."""
 
 
 class HasPrefilter(Kind):
+    """A kind that can tell from its sketches which further tokens cannot change them."""
+
     @abstractmethod
     def prefilter(self, sketches: Sketches) -> Prefilter | None:
-        """A filter for the next rows of these groups. None if it would let all of them pass."""
+        """Return a prefilter for further rows, given each group's sketch. Return None if it would drop no row."""
 
 
 class ThreadLocalSketches(Protocol):
-    """Sketches of some groups, which one thread updates in place, so that their rows need not wait."""
+    """A sketch for each group that one thread updates in place, so that tokens need not be buffered."""
 
     def add(self, group_ids: UInt32s, tokens: Tokens, group_count: int) -> Ints:
-        """Take in rows, whose groups are all below `group_count`. Returns the rows that it did not take."""
+        """Add tokens to their groups, whose ids are all below `group_count`. Return the rows that were not added."""
 
     def sketches(self) -> Spans:
-        """Bytes that `merge` takes, by group; null for a group that got no value."""
+        """Return each group's sketch in a form that `merge` accepts, or null for a group that received no value."""
 
 
 class HasThreadLocalSketches(Kind):
-    """Only a kind that merges exactly in any order can have live sketches."""
+    """A kind that offers thread-local sketches. It must merge exactly, in any order."""
 
     @abstractmethod
     def max_thread_local_groups(self, config: SketchConfig, max_bytes: int) -> int:
-        """How many live sketches fit in so many bytes."""
+        """Return how many thread-local sketches fit in `max_bytes` bytes."""
 
     @abstractmethod
-    def thread_local_sketches(self, config: SketchConfig, group_count: int) -> ThreadLocalSketches: ...
+    def thread_local_sketches(self, config: SketchConfig, group_count: int) -> ThreadLocalSketches:
+        """Return empty thread-local sketches for up to `group_count` groups."""
 
 
 class ReopensCheaply(Kind):
+    """A kind that can skip most of `check` for sketches that are known to be valid."""
+
     @abstractmethod
     def check_before_extend(self, sketches: Sketches) -> None:
-        """In place of `check`, for sketches that are known to be sound: as much of it as `extend` needs."""
+        """Fill in only the header fields that `extend` needs. This replaces `check` for sketches known to be valid."""

@@ -1,7 +1,8 @@
-"""The families of queries. A kind answers a family by inheriting from its class.
+"""The families of queries. A kind supports a family by inheriting from its class.
 
-Every method gets validated sketches of its own kind, none of them empty unless it says so. `output_headers`
-holds the header that each pair of sketches would have if merged.
+Every method receives validated sketches of its own kind. None of them is empty, unless the method or class says so.
+Where a method compares or combines sketches, `output_headers` holds the header that each pair or group would have if
+merged. Where it takes many values, `sketch_indices` gives for each value the index of the sketch to query.
 """
 
 from abc import abstractmethod
@@ -14,140 +15,177 @@ from polars_sketch.core.spans import Spans
 from polars_sketch.core.tokens import MAX_WEIGHT, Tokens
 from polars_sketch.kinds.contract import HeadersOut, Kind, Sketches
 
-# An item is a VALUE token with two more columns: the value occurred at least COUNT times, and at most SLACK more.
+# An item is a VALUE token with two more columns. Its value occurred between COUNT and COUNT + SLACK times.
 COUNT, SLACK = 3, 4
 ITEM_COLUMNS = 5
 
 
 class CountsDistinct(Kind):
+    """A kind that estimates the number of distinct values."""
+
     @abstractmethod
-    def estimate(self, sketches: Sketches) -> Floats: ...
+    def estimate(self, sketches: Sketches) -> Floats:
+        """Return each sketch's estimated distinct count."""
 
     @abstractmethod
     def bounds(self, sketches: Sketches, z: float) -> tuple[Floats, Floats]:
-        """The lower and the upper bounds, `z` standard errors from the estimate."""
+        """Return the lower and upper bounds of the distinct count, at `z` standard errors from the estimate."""
 
 
 class MeasuresSimilarity(Kind):
+    """A kind that estimates the Jaccard index of two sets."""
+
     @abstractmethod
     def jaccard_terms(self, output_headers: HeadersOut, left: Sketches, right: Sketches) -> tuple[Floats, Floats]:
-        """The Jaccard index as a numerator and a denominator. The latter is 0 where nothing was counted."""
+        """Return the numerator and denominator of the Jaccard index. The denominator is 0 if nothing was counted."""
 
 
 class CountsOverlap(CountsDistinct, MeasuresSimilarity):
+    """A kind that estimates how many distinct values two sets share."""
+
     @abstractmethod
     def overlap(self, output_headers: HeadersOut, left: Sketches, right: Sketches) -> tuple[Floats, Floats]:
-        """How many distinct values are on both sides, and how many on either."""
+        """Return the distinct counts of each pair's intersection and union."""
 
     def jaccard_terms(self, output_headers: HeadersOut, left: Sketches, right: Sketches) -> tuple[Floats, Floats]:
         return self.overlap(output_headers, left, right)
 
 
 class SetAlgebra(Kind):
-    """Any of the sketches may be empty."""
+    """A kind whose intersections and differences are sketches too. Its methods may receive empty sketches."""
 
     @abstractmethod
     def intersection(self, output_headers: HeadersOut, sketches: Sketches, group_offsets: Ints) -> Spans:
-        """One sketch from each group, which has at least one."""
+        """Return the intersection of each group of sketches. Every group has at least one sketch."""
 
     @abstractmethod
-    def difference(self, output_headers: HeadersOut, left: Sketches, right: Sketches) -> Spans: ...
+    def difference(self, output_headers: HeadersOut, left: Sketches, right: Sketches) -> Spans:
+        """Return a sketch of the values that are in `left` and not in `right`, for each pair."""
 
 
 class SelectedByKeys(SetAlgebra):
-    """A kind that keeps something beside each key. In a comparison or a set operation, plain keys count as its own."""
+    """A kind that stores a summary with each key, as a Tuple sketch does.
 
-    keys_code: ClassVar[int]  # The code of the kind that has only the keys.
+    In a comparison or a set operation, a sketch of the keys-only kind (such as Theta) is treated as one of this kind.
+    """
+
+    keys_code: ClassVar[int]  # The code of the keys-only kind.
 
 
 class Resizes(Kind):
-    """A kind that takes `merge(lg_k=...)`."""
+    """A kind that supports `merge(lg_k=...)`."""
 
     def resize(self, output_headers: HeadersOut, sketches: Sketches, group_offsets: Ints, lg_k: int) -> None:
-        """Set the size of the merge of each group of sketches."""
+        """Set the size in each group's output header, given the `lg_k` that the user asked for."""
         output_headers["k"] = lg_k
 
 
 class ConvertsToHll(Kind):
+    """A kind that can be converted to `hll`."""
+
     @abstractmethod
     def to_hll(self, sketches: Sketches) -> Spans:
-        """The `hll` image of each sketch, which may be empty."""
+        """Return each sketch as a serialized `hll`. The sketches may be empty."""
 
 
 class HasTotal(Kind):
+    """A kind that stores a number with each key, and estimates the sum of the numbers."""
+
     @abstractmethod
     def total(self, sketches: Sketches) -> Floats: ...
 
 
 class TestsMembership(Kind):
+    """A kind that tests whether a value occurred."""
+
     @abstractmethod
     def contains(self, sketches: Sketches, sketch_indices: Ints, tokens: Tokens) -> Flags:
-        """For each token, of the kind's own form, whether the sketch that `sketch_indices` names has it."""
+        """Return whether each token is in its sketch. The tokens have the form that the kind is built from."""
 
 
 class FillsUp(CountsDistinct):
-    """A kind with the parameter `fpp`, which holds only up to its capacity."""
+    """A filter whose false positive rate stays within the parameter `fpp` only up to its capacity."""
 
     @abstractmethod
     def false_positive_rates(self, sketches: Sketches) -> Floats:
-        """As full as each is now."""
+        """Return each filter's false positive rate at its current load."""
 
 
 class TestsThreshold(Kind):
+    """A kind that tests whether the distinct count exceeds a threshold."""
+
     @abstractmethod
     def exceeds(self, sketches: Sketches) -> Flags: ...
 
 
 class CountsByFrequency(Kind):
+    """A kind that estimates how many distinct values are rare or frequent."""
+
     @abstractmethod
     def mice(self, sketches: Sketches, k: int) -> Floats:
-        """How many distinct values occurred fewer than `k` times."""
+        """Return how many distinct values occurred fewer than `k` times."""
 
     @abstractmethod
     def elephants(self, sketches: Sketches, k: int) -> Floats:
-        """How many occurred `k` times or more."""
+        """Return how many distinct values occurred at least `k` times."""
 
 
 class HasMoments(Kind):
+    """A kind that estimates the k-th frequency moment: the sum of each distinct value's count to the power k."""
+
     @abstractmethod
     def moment(self, sketches: Sketches, k: int) -> Floats: ...
 
 
 class SizesJoins(Kind):
+    """A kind that estimates the number of rows in the inner join of two columns."""
+
     @abstractmethod
     def join_size(self, output_headers: HeadersOut, left: Sketches, right: Sketches) -> Floats: ...
 
 
 class LooksUpFrequency(Kind):
+    """A kind that estimates how often a given value occurred."""
+
     @abstractmethod
     def frequency(self, sketches: Sketches, sketch_indices: Ints, values: IntRows) -> Floats:
-        """For each VALUE token, how often it occurred in the sketch that `sketch_indices` names."""
+        """Return how often the value of each VALUE token occurred in its sketch."""
 
 
 class Items(NamedTuple):
-    entries: IntRows  # They point into the sketches' bytes.
-    group_offsets: Ints  # Each sketch's offsets among the entries.
-    labels: Spans  # The name of each sketch's type of value.
+    """The values that a batch of sketches holds, with their counts."""
+
+    entries: IntRows  # One item for each row. The items point into the sketches' bytes.
+    group_offsets: Ints  # The offsets of each sketch's entries.
+    labels: Spans  # The name of each sketch's value type.
 
 
 class ListsItems(Kind):
+    """A kind that stores values, and can list them with their counts."""
+
     @abstractmethod
     def items(self, sketches: Sketches) -> Items: ...
 
 
 class Spectrum(NamedTuple):
-    values: Floats  # The singular values of all sketches, end to end.
-    counts: Ints  # How many each sketch has.
-    elements: Floats  # One component for each singular value, end to end.
+    """The singular values and right singular vectors (components) of a batch of sketches."""
+
+    values: Floats  # The singular values of all sketches, concatenated.
+    counts: Ints  # The number of singular values of each sketch.
+    elements: Floats  # The components, one for each singular value, concatenated.
     dimensions: Ints  # The length of each sketch's components.
 
 
 class HasSpectrum(Kind):
+    """A kind that approximates the singular value decomposition of a matrix."""
+
     @abstractmethod
     def spectrum(self, sketches: Sketches) -> Spectrum: ...
 
 
 class CountsRows(Kind):
+    """A kind that knows exactly how many rows it summarises."""
+
     max_rows: ClassVar[int] = MAX_WEIGHT
 
     def n_rows(self, sketches: Sketches) -> Ints:
@@ -155,64 +193,75 @@ class CountsRows(Kind):
 
 
 class HasQuantiles(CountsRows):
-    """`sketch_indices` names the sketch that each question is put to. Values are ORDINAL tokens of the sketch's item type."""
+    """A kind that estimates quantiles and ranks. Values are ORDINAL tokens of the sketch's item type."""
 
     @abstractmethod
     def item_types(self, sketches: Sketches) -> Ints:
-        """With NARROW for items of 4 bytes."""
+        """Return each sketch's item type (see `core/value_types.py`), with the NARROW flag for items of 4 bytes."""
 
     @abstractmethod
     def quantiles(self, sketches: Sketches, sketch_indices: Ints, fractions: Floats) -> Ints:
-        """The least values with at least these shares of the rows at or below them."""
+        """Return, for each fraction, the smallest value with at least that fraction of the rows at or below it."""
 
     def quantile_table(self, sketches: Sketches, fractions: list[float]) -> IntRows:
-        """A row for each sketch, with its quantile for each share."""
+        """Return a table of quantiles, with a row for each sketch and a column for each fraction."""
         sketch_indices = np.arange(len(sketches)).repeat(len(fractions))
         tiled_fractions = np.tile(np.array(fractions, np.float64), len(sketches))
         return self.quantiles(sketches, sketch_indices, tiled_fractions).reshape(len(sketches), len(fractions))
 
     @abstractmethod
     def cdf(self, sketches: Sketches, sketch_indices: Ints, values: Ints) -> Floats:
-        """The shares of the rows at or below these values."""
+        """Return, for each value, the fraction of the rows at or below it."""
 
 
 class HasBuckets(Kind):
+    """A histogram that can list its buckets."""
+
     @abstractmethod
     def buckets(self, sketches: Sketches) -> tuple[Ints, IntRows]:
-        """How many each sketch has, and for each the bits of its lower and upper edge, and its count."""
+        """Return the number of buckets of each sketch, and a row for each bucket.
+
+        A row holds the float bits of the lower edge, the float bits of the upper edge, and the count.
+        """
 
     @abstractmethod
     def relative_errors(self, sketches: Sketches) -> Floats:
-        """How far a quantile can be from the true value, as the buckets are now."""
+        """Return the maximum relative error of a quantile, at each sketch's current bucket width."""
 
 
 class Distances(NamedTuple):
+    """Estimated distances between pairs of distributions, with their bounds."""
+
     value: Floats
     lower: Floats
     upper: Floats
 
 
 class ComparesDistributions(Kind):
-    """`sketch_indices` names the sketch on the left for each on the right.
+    """A kind that measures how two distributions differ.
 
-    Those may have another size, and be of any kind that has the same `family`.
+    `right[i]` is compared with `left[sketch_indices[i]]`. The two may differ in size, and in kind if both kinds have
+    the same `family`.
     """
 
     family: ClassVar[str]
 
     @abstractmethod
-    def distance(self, left: Sketches, sketch_indices: Ints, right: Sketches) -> Distances: ...
+    def distance(self, left: Sketches, sketch_indices: Ints, right: Sketches) -> Distances:
+        """Return the distance between the distributions of each pair."""
 
     @abstractmethod
-    def psi(self, left: Sketches, sketch_indices: Ints, right: Sketches, bins: int) -> Floats: ...
+    def psi(self, left: Sketches, sketch_indices: Ints, right: Sketches, bins: int) -> Floats:
+        """Return the population stability index of each pair, over `bins` bins that are taken from `left`."""
 
 
 class HoldsSketches(Kind):
-    """A kind whose bytes have sketches of other kinds in them. Those are validated after its own `check`."""
+    """A kind whose bytes contain sketches of other kinds. The inner sketches are validated after `check` has run."""
 
     @abstractmethod
-    def inner_sketches(self, sketches: Sketches) -> list[Spans]: ...
+    def inner_sketches(self, sketches: Sketches) -> list[Spans]:
+        """Return a column of serialized sketches for each inner sketch."""
 
     @abstractmethod
     def check_inner_sketches(self, sketches: Sketches, inner_sketches: list[Sketches]) -> None:
-        """Set the `fault` of those whose parts are not sound, or not what they must be."""
+        """Set `fault` for each sketch that has an inner sketch that is invalid or has the wrong kind or parameters."""

@@ -1,19 +1,19 @@
-"""The whole-number options of a kind, and what becomes of them in a merge."""
+"""The integer options of a kind, and the rules for combining them in a merge."""
 
 from dataclasses import dataclass
 
-# What a merge makes of the values that two sketches have for one parameter.
+# How a merge combines the values that two sketches have for one parameter.
 (
-    EQUAL,  # They must be equal.
-    EQUAL_IF_KNOWN,  # The same, but 0 stands for "not known yet", and gives way to any other value.
+    EQUAL,  # The values must be equal.
+    EQUAL_IF_KNOWN,  # The values must be equal, except that 0 means "not known yet" and matches any value.
     LEAST,  # The result has the smaller value.
-    OF_SMALLER_SKETCH,  # The result has that of the smaller sketch. This is for a second parameter that tells the size.
+    OF_SMALLER_SKETCH,  # The result has the smaller sketch's value. For a second parameter that determines the size.
 ) = range(4)
 
 
 @dataclass(frozen=True)
 class Parameter:
-    """An option, with the range that builders and readers both allow."""
+    """An integer option, with the inclusive range that both builders and readers accept."""
 
     name: str
     lowest: int

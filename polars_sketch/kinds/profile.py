@@ -1,4 +1,4 @@
-"""The `state` of a table's profile: some numbers, a dtype and four sketches of one column. See docs/formats.md."""
+"""The profile state of one column: its counts and moments, its dtype and four sketches. See docs/formats.md."""
 
 import numpy as np
 
@@ -27,7 +27,8 @@ RANKS = SketchConfig(Kll(), Token.ORDINAL, EXACT_UP_TO)
 EXTREMES = SketchConfig(Exact(), Token.VALUE, 0)
 _INNER_CONFIGS = DISTINCT, TOP, RANKS, EXTREMES
 
-# A body begins with these words, and with one for the size of each of its parts: the dtype, and then the sketches.
+# A body begins with a prefix of 64-bit words: these `NUMBERS` statistics, and then the size of each section. The
+# sections follow: first the dtype, and then the sketches.
 VALUES, NULLS, NANS, MEAN, MEAN_ROUNDING_ERROR, SQUARES, NUMBERS = range(7)
 _SECTIONS = 1 + len(_INNER_CONFIGS)
 _PREFIX_SIZE = 8 * (NUMBERS + _SECTIONS)
@@ -35,6 +36,8 @@ _CANNOT_MERGE_MESSAGE = "the state of a profile merges only with the rest of its
 
 
 class ProfileState(EnvelopedKind, HoldsSketches):
+    """The `state` column of a profile. It has no builder, and is a kind so that it is validated like any sketch."""
+
     name = "profile"
     code = 28
     token = Token.VALUE
@@ -68,7 +71,7 @@ class ProfileState(EnvelopedKind, HoldsSketches):
         _, top, ranks, _ = (inner.headers for inner in inner_sketches)
         is_valid &= top["empty"] | (top["weight"] == prefix[:, VALUES])
         is_valid &= ranks["empty"] | (ranks["weight"] == prefix[:, VALUES] - prefix[:, NANS])
-        is_valid &= (ranks["extra"] <= REAL) & ~ranks["dense"]  # Its items are whole numbers or floats, of 8 bytes.
+        is_valid &= (ranks["extra"] <= REAL) & ~ranks["dense"]  # KLL items must be 8-byte integers or floats.
         sketches.headers["fault"][~is_valid] = faults.BAD_CONTENT
 
     def extend(
@@ -83,7 +86,7 @@ class ProfileState(EnvelopedKind, HoldsSketches):
 
 
 def unpacked(states: Spans) -> tuple[IntRows, list[Spans]]:
-    """The numbers and the parts of states that have passed `check`."""
+    """Split profile states that have passed `check` into their statistics and their sections."""
     prefix = _read_prefixes(states)
     sizes = prefix[:, NUMBERS:].T.copy()
     starts = states.addresses + HEADER_SIZE + _PREFIX_SIZE + sizes.cumsum(axis=0) - sizes
@@ -91,7 +94,7 @@ def unpacked(states: Spans) -> tuple[IntRows, list[Spans]]:
 
 
 def packed(numbers: IntRows, sections: list[Spans]) -> Spans:
-    """The inverse of `unpacked`."""
+    """Serialize profile states from their statistics and sections. This is the inverse of `unpacked`."""
     count, kind = len(numbers), ProfileState()
     prefix_words = np.column_stack(
         [np.zeros((count, HEADER_SIZE // 8), np.int64), numbers, *(section.sizes for section in sections)]
@@ -105,7 +108,7 @@ def packed(numbers: IntRows, sections: list[Spans]) -> Spans:
 
 
 def item_types(ranks: Spans) -> Ints:
-    """WHOLE or REAL, and 0 for an empty sketch. They have been validated, so their marks tell."""
+    """Return the item type of validated KLL sketches from their type byte: WHOLE, REAL, or 0 for an empty sketch."""
     type_bytes = Spans(
         ranks.addresses + serialization.ITEM_TYPE_AT, np.ones(len(ranks), np.int64), ranks.owners
     ).packed()[0]
@@ -113,5 +116,6 @@ def item_types(ranks: Spans) -> Ints:
 
 
 def _read_prefixes(states: Spans) -> IntRows:
+    """Return the words of each profile state's prefix, as one row."""
     prefixes = Spans(bodies_of(states).addresses, np.full(len(states), _PREFIX_SIZE), states.owners)
     return prefixes.packed()[0].view(np.int64).reshape(len(states), NUMBERS + _SECTIONS)

@@ -1,4 +1,4 @@
-"""Every kind, by the code that its bytes carry."""
+"""The registry of all kinds, by name and by code."""
 
 from collections.abc import Iterator
 
@@ -66,10 +66,10 @@ _ALL: tuple[Kind, ...] = (
     MinHash(),
 )
 
-BY_NAME = {kind.name: kind for kind in _ALL}  # Those that have a builder.
+BY_NAME = {kind.name: kind for kind in _ALL}  # Only the kinds that have a builder.
 KINDS = {kind.code: kind for kind in (*_ALL, ProfileState())}
 
-# Where the first kind above that answers a family of queries is not the best for it.
+# The kind to recommend for a family of queries, where that is not the first kind in `_ALL` that supports it.
 _RECOMMENDED_KIND: dict[type[Kind], str] = {
     CountsOverlap: "theta",
     MeasuresSimilarity: "theta",
@@ -79,7 +79,7 @@ _NEEDED_ARGUMENTS = {"bloom": ", capacity=1_000_000", "threshold": ", t=1000", "
 
 
 def recommended_kinds(interface: type[Kind]) -> list[Kind]:
-    """The kinds that have this interface, the best first. `exact` comes last, as its size has no bound."""
+    """Return the kinds that have this interface, best first. `exact` comes last, because its size is unbounded."""
     supporting_kinds = [kind for kind in _ALL if isinstance(kind, interface)]
     return sorted(
         supporting_kinds, key=lambda kind: (kind.name != _RECOMMENDED_KIND.get(interface), isinstance(kind, Exact))
@@ -87,11 +87,16 @@ def recommended_kinds(interface: type[Kind]) -> list[Kind]:
 
 
 def example_call(kind: Kind) -> str:
+    """Return an example call of the kind's builder, for use in error messages."""
     return f"sketch.{kind.name}(column{_NEEDED_ARGUMENTS.get(kind.name, '')})"
 
 
 def split_by_kind(headers: Headers, only: Rows | None = None) -> Iterator[tuple[Kind, Rows]]:
-    """Each kind present, with its rows, among the rows marked `only`. A single kind gets a slice."""
+    """Yield each kind that occurs in the headers, with its rows. Nulls are skipped.
+
+    If `only` is given, only the rows that it marks are included. The rows are a slice if all rows have the same kind,
+    and otherwise a boolean mask.
+    """
     codes = headers["kind"].copy() if only is None else headers["kind"] * only
     if not len(codes):
         return

@@ -1,4 +1,4 @@
-"""What `hll` and `compact_count` share: both are made from coupons, and fold down to fewer slots."""
+"""The base class of `hll` and `compact_count`."""
 
 import numpy as np
 
@@ -14,12 +14,14 @@ from polars_sketch.kinds.toolkit.pairs import overlap_by_merging
 
 
 class CouponKind(CountsOverlap, Resizes, HasThreadLocalSketches):
+    """A kind that is built from coupons, and can be reduced to a smaller `lg_k`."""
+
     token = Token.COUPON
     size = Parameter("lg_k", MIN_LG_K, MAX_LG_K, in_merge=LEAST)
     seeded = False
 
     def resize(self, output_headers: HeadersOut, sketches: Sketches, group_offsets: Ints, lg_k: int) -> None:
-        """Coupons serve any size, but slots only fold down."""
+        """Use `lg_k`, or the smallest `lg_k` of a dense input if that is lower. Only sparse sketches can grow."""
         sizes, dense = np.full(len(output_headers), lg_k, np.int32), sketches.headers["dense"]
         np.minimum.at(sizes, group_of_each(group_offsets)[dense], sketches.headers["k"][dense])
         output_headers["k"] = sizes

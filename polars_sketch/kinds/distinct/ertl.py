@@ -1,7 +1,7 @@
 """The estimator of Ertl (2017), "New cardinality estimation algorithms for HyperLogLog sketches".
 
-It reads HyperLogLog's registers at any load without a table of corrections. In the classic sum of 2^-rank over the
-registers, it replaces the term of those that are zero, and of those that have reached the highest rank.
+It estimates from HyperLogLog registers at any load, without a table of bias corrections. It uses the classic sum of
+2^-rank over the registers, but replaces the terms of the registers that are zero or have reached the highest rank.
 """
 
 import math
@@ -11,12 +11,13 @@ import numpy as np
 
 from polars_sketch.core.jit import Floats, FloatsOut, IntRows, Ints, inline, kernel
 
-_TAU_TERMS = 60  # The terms of the paper's tau. Each is under half the one before, so that later ones change no float.
+# Each term of the paper's tau is under half the previous one, so further terms would not change a float.
+_TAU_TERMS = 60
 
 
 @inline
 def from_sum(registers: int, zeros: int, nonzero_sum: float) -> float:
-    """The count for so many registers, given how many are zero and the sum of the others' terms."""
+    """Return the estimate, given the number of registers, how many are zero, and the sum of 2^-rank over the rest."""
     if zeros == registers:
         return 0.0
     power = sigma = zeros / registers
@@ -28,7 +29,10 @@ def from_sum(registers: int, zeros: int, nonzero_sum: float) -> float:
 
 
 def from_rank_counts(counts: IntRows, highest_rank: int | None = None) -> Floats:
-    """`counts` says for each sketch how many registers hold each rank. With `highest_rank`, registers stop there."""
+    """Return each sketch's estimate, where `counts[sketch, rank]` is the number of registers with that rank.
+
+    `highest_rank` is the rank at which the registers saturate, if they do.
+    """
     registers, powers = counts.sum(axis=1), 0.5 ** np.arange(counts.shape[1])
     nonzero_sum, estimates = (counts[:, 1:highest_rank] * powers[1:highest_rank]).sum(axis=1), np.empty(len(counts))
     if highest_rank is not None and counts[:, highest_rank].any():
@@ -38,6 +42,7 @@ def from_rank_counts(counts: IntRows, highest_rank: int | None = None) -> Floats
 
 
 def _tau(unsaturated_fraction: Floats) -> Floats:
+    """Return the paper's tau function, which corrects for saturated registers."""
     root, total = unsaturated_fraction, 1 - unsaturated_fraction
     for step in range(1, _TAU_TERMS):
         root = np.sqrt(root)
@@ -47,17 +52,20 @@ def _tau(unsaturated_fraction: Floats) -> Floats:
 
 @kernel
 def _from_sums(registers: Ints, zeros: Ints, nonzero_sum: Floats, estimates: FloatsOut) -> None:
-    """`from_sum` for each row."""
+    """Apply `from_sum` to each row."""
     for row in range(len(estimates)):
         estimates[row] = from_sum(registers[row], zeros[row], nonzero_sum[row])
 
 
 @inline
 def few_registers_bias(zeros: Any, m: Any) -> Any:
-    """Few registers bias the estimate upward: by 1/(2m) while most are zero, and 1.079/m at last."""
+    """Return the factor by which the estimate from `m` registers is too high.
+
+    The bias grows from 1/(2m), while most registers are zero, to 1.079/m.
+    """
     return 1 + (0.5 + 0.579 * (1 - zeros / m) * (1 - zeros / m)) / m
 
 
 def register_error(estimate: Floats, m: Floats) -> Floats:
-    """The relative standard error of the estimate: from 0.71/sqrt(m) at first to 1.04/sqrt(m)."""
+    """Return the estimate's relative standard error, which grows with the load from 0.71/sqrt(m) to 1.04/sqrt(m)."""
     return np.sqrt((1.079 - 0.579 / (1 + estimate / (2.5 * m))) / (m - 1))

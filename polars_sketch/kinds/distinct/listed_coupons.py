@@ -1,4 +1,4 @@
-"""The sparse form of `hll` and `compact_count`: a group's distinct coupons, sorted."""
+"""The sparse form of `hll` and `compact_count`: a group's distinct coupons in sorted order."""
 
 from typing import Any, NamedTuple
 
@@ -10,14 +10,16 @@ from polars_sketch.core.spans import bytes_of
 from polars_sketch.kinds.toolkit.sorting import sort_buffers_for
 from polars_sketch.kinds.toolkit.sparse_or_dense import DENSE, Group, add_to_pool, finish_pool, max_distinct
 
-_MIN_COUPONS_FOR_CACHE = 64  # For fewer coupons, clearing the table of recent ones costs more than it saves.
+_MIN_COUPONS_FOR_CACHE = 64  # With fewer coupons, clearing the cache of recent coupons costs more than it saves.
 _CACHE_SIZE = 4096
 _BLOCK_SIZE = 256
 
 
 class CouponPool(NamedTuple):
-    buffers: IntRowsOut  # Its first row ends up with the coupons.
-    recent: UInt32sOut  # A coupon that was seen lately, for each value of the low bits.
+    """Scratch space for collecting a group's distinct coupons."""
+
+    buffers: IntRowsOut  # Sort buffers, whose first row receives the sorted coupons.
+    recent: UInt32sOut  # A cache of recently seen coupons, indexed by their low bits.
 
     @staticmethod
     def allocate(limit: int, input_count: int) -> "CouponPool":
@@ -26,7 +28,10 @@ class CouponPool(NamedTuple):
 
 @inline
 def list_coupons(group: Group, scratch: Any, coupons_at: Any) -> int:
-    """`list_values` in `scratch.pool`, where `coupons_at(priors, row, scratch)` gives those of a sparse prior."""
+    """Implement `list_values` (see `sparse_or_dense.py`) with `scratch.pool`.
+
+    `coupons_at(input_sketches, row, scratch)` must return the coupons of a sparse input sketch.
+    """
     pool, count, use_cache = scratch.pool, 0, max_distinct(group) > _MIN_COUPONS_FOR_CACHE
     if use_cache:
         zeroed(bytes_of(pool.recent), 0, 4 * _CACHE_SIZE)
@@ -46,7 +51,7 @@ def _add_coupons(pool: CouponPool, count: int, limit: int, coupons: UInt32s, use
 
 @helper
 def _add_unless_recent(buffers: IntRowsOut, count: int, limit: int, coupons: UInt32s, recent: UInt32sOut) -> int:
-    """`add_to_pool` for many coupons of which few differ. Most repeats are dropped here, and need no sort."""
+    """Call `add_to_pool` for the coupons that are not in the cache. This drops most duplicates before the sort."""
     new_coupons = view_u32(bytes_of(stack_words(_BLOCK_SIZE // 2)), 0, _BLOCK_SIZE)
     for start in range(0, len(coupons), _BLOCK_SIZE):
         new_count = 0

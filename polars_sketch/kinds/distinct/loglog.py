@@ -27,7 +27,7 @@ class LogLog(FixedArrayKind):
     def from_cells(self, headers: Headers, totals: Floats, small_range_stats: Floats, z: float) -> intervals.Estimates:
         m = 2.0 ** headers["k"]
         classic = _LOGLOG_FACTORS[headers["k"]] * m * 2 ** (totals / m)
-        # Below its range: HyperLogLog's estimate, from the same registers.
+        # For small counts, blend in the HyperLogLog estimate from the same registers.
         weight = classic_weight(small_range_stats / m, 5)
         estimate = weight * classic + (1 - weight) * small_range_stats
         error = weight * 1.30 / np.sqrt(m - 1) + (1 - weight) * register_error(small_range_stats, m)
@@ -35,7 +35,7 @@ class LogLog(FixedArrayKind):
 
 
 def _loglog_factor(m: int) -> float:
-    """(Gamma(-1/m) (1 - 2^(1/m)) / ln 2)^-m, in a form that stays accurate for large m."""
+    """Return (Gamma(-1/m) (1 - 2^(1/m)) / ln 2)^-m, computed in a form that stays accurate for large m."""
     step = math.log(2) / m
     return math.exp(-m * (math.lgamma(1 - 1 / m) + math.log(math.expm1(step) / step)))
 

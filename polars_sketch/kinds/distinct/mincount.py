@@ -14,6 +14,8 @@ from polars_sketch.kinds.toolkit.envelope import body_at, words_at
 
 
 class MinCount(FixedArrayKind, CountsOverlap):
+    """A distinct counter that splits the hashes into substreams, and keeps the minimum of each in a cell."""
+
     name = "mincount"
     code = 5
     rule = rules.MINIMA
@@ -23,7 +25,7 @@ class MinCount(FixedArrayKind, CountsOverlap):
         return 8 << k
 
     def from_cells(self, headers: Headers, totals: Floats, small_range_stats: Floats, z: float) -> intervals.Estimates:
-        # The classic m (m - 1) / sum, with the substreams that have a value in place of the first m.
+        # This is the classic m (m - 1) / sum, with the number of non-empty cells in place of the first m.
         m = 2.0 ** headers["k"]
         estimate = small_range_stats * (m - 1) / totals
         load = np.maximum(estimate / m, 0.5)
@@ -38,6 +40,7 @@ class MinCount(FixedArrayKind, CountsOverlap):
 
 @inline
 def _minima(sketches: SketchArrays, row: int, scratch: BytesOut) -> BytesOut:
+    """Return a sketch's cells. The cells of a sparse sketch are built in `scratch`."""
     header = sketches.headers[row]
     if header.dense:
         return body_at(sketches, row)
@@ -50,7 +53,7 @@ def _minima(sketches: SketchArrays, row: int, scratch: BytesOut) -> BytesOut:
 def _estimate_jaccard(
     left_sketches: SketchArrays, right_sketches: SketchArrays, scratch: BytesOut, jaccard: FloatsOut
 ) -> None:
-    """Where a side is dense: the share of substreams whose least value is in both."""
+    """For each pair with a dense sketch, write the fraction of non-empty cells that have the same minimum in both."""
     for row in range(len(left_sketches.sizes)):
         if left_sketches.headers[row].dense or right_sketches.headers[row].dense:
             left = _minima(left_sketches, row, scratch)

@@ -1,4 +1,4 @@
-"""PCSA, which estimates from the lowest rank that each bitmap lacks."""
+"""PCSA, which estimates from the lowest unset bit of each bitmap."""
 
 import functools
 import math
@@ -27,7 +27,7 @@ class Pcsa(FixedArrayKind):
     def from_cells(self, headers: Headers, totals: Floats, small_range_stats: Floats, z: float) -> intervals.Estimates:
         m = 2.0 ** headers["k"]
         classic = m / 0.77351 * 2 ** (totals / m) / (1 + 0.31 / m)
-        # Below its range: the load at which one would expect as many set bits as there are.
+        # For small counts, blend in the load at which the expected number of set bits equals the observed number.
         load = np.exp(np.interp(small_range_stats / m, *_bits_and_log_loads()))
         weight = classic_weight(load, 32)
         estimate = weight * classic + (1 - weight) * load * m
@@ -36,5 +36,6 @@ class Pcsa(FixedArrayKind):
 
 @functools.cache
 def _bits_and_log_loads() -> tuple[Floats, Floats]:
+    """Tabulate the expected number of set bits in a bitmap against the logarithm of the load."""
     log_loads = np.linspace(math.log(1 / 64), math.log(64), 2048)
     return -np.expm1(-np.exp(log_loads)[:, None] / 2.0 ** np.arange(1, 33)).sum(axis=1), log_loads

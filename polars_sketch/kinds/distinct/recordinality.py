@@ -1,7 +1,7 @@
 """Recordinality: Helmi, Lumbroso, Martinez and Viola (2012), "Data streams as random permutations".
 
-A record is a hash that was among the k smallest when it first came. The body is all records in
-sequence, so replaying a later sketch's records on an earlier one gives the one-pass state.
+A *record* is a hash that was among the k smallest when it first appeared. The body lists all records in order.
+Replaying a later sketch's records after those of an earlier sketch therefore gives the same result as a single pass.
 """
 
 import numpy as np
@@ -23,6 +23,8 @@ from polars_sketch.kinds.toolkit.sorting import NO_THRESHOLD, hashes_at
 
 
 class Recordinality(EnvelopedKind, CountsDistinct, HasPrefilter):
+    """A distinct counter that estimates from the number of records."""
+
     name = "recordinality"
     code = 8
     token = Token.HASH
@@ -55,14 +57,15 @@ class Recordinality(EnvelopedKind, CountsDistinct, HasPrefilter):
 
     def estimate(self, sketches: Sketches) -> Floats:
         records, k = _records_and_k(sketches)
-        # Values in an order chosen against the hash can make this overflow, to infinity.
+        # Input in an adversarial order can make this overflow to infinity.
         with np.errstate(over="ignore"):
             return np.where(records <= k, records, k * (1 + 1 / k) ** (records - k + 1) - 1)
 
     def bounds(self, sketches: Sketches, z: float) -> intervals.Bounds:
         records, k = _records_and_k(sketches)
         estimate, step = self.estimate(sketches), np.log1p(1 / k)
-        # The values that were no record are about Poisson at first; the records are so later on.
+        # At low loads the number of values that were not records is roughly Poisson. At high loads the number of
+        # records is.
         load = np.maximum(records - k, 0) * step
         variance = k * (load + np.expm1(-load))
         above = z * np.sqrt(variance + z * z / 4 * np.expm1(-load) ** 2) - z * z / 2 * np.expm1(-load)
@@ -74,13 +77,17 @@ class Recordinality(EnvelopedKind, CountsDistinct, HasPrefilter):
 
 
 def _records_and_k(sketches: Sketches) -> tuple[Floats, Floats]:
+    """Return each sketch's number of records and its k, as floats."""
     return (sketches.spans.sizes - HEADER_SIZE) / 8, sketches.headers["k"] * 1.0
 
 
 def _find_records(
     output_headers: Headers, hashes: Spans, group_offsets: Ints, thresholds: IntsOut | None = None
 ) -> Spans:
-    """Replay each group of hashes. `thresholds` receives what a hash must be below to be the next record."""
+    """Return a body with the records of each group, where a group is one or more spans of hashes.
+
+    `thresholds`, if given, receives the value that each group's next record must be below.
+    """
     thresholds = np.empty(len(output_headers), np.int64) if thresholds is None else thresholds
     heap_size = min(int(output_headers["k"].max()), group_sums(hashes.sizes, group_offsets).max() // 8)
     scratch = np.empty(heap_size, np.int64), hash_counts.table_for(2 * heap_size)
@@ -100,7 +107,11 @@ def _replay(
     thresholds: IntsOut,
     out: Output,
 ) -> None:
-    """`heap` has the k smallest hashes so far. Only those can come again below the ceiling, so `seen` needs no more."""
+    """Write the records among each group's hashes, and its final threshold.
+
+    `heap` holds the k smallest hashes so far. Only those can recur below the threshold, so `seen` may forget all
+    others.
+    """
     for group in range(len(output_headers)):
         k, at = output_headers[group].k, out.offsets[group] + HEADER_SIZE
         count, threshold, table_size, free_keys = 0, NO_THRESHOLD, 0, 0

@@ -1,8 +1,8 @@
-"""Sketches of coupons that a thread updates in place, for `hll` and `compact_count`.
+"""The thread-local sketches of `hll` and `compact_count`, which one thread updates in place.
 
-A group has a hash table of its coupons while they are few. Then the same memory holds a cell for each slot: a
-register of one byte, or a bitmap of the 16 lowest levels in two. A coupon's level is its rank, and those
-of a higher level are left to the caller.
+While a group has few coupons, its memory is a hash table of them. After that, the same memory holds a cell for each
+slot: a one-byte register, or a two-byte bitmap of the 16 lowest levels. A coupon's level is its rank. A coupon above
+those levels does not fit in a bitmap, and is returned to the caller.
 """
 
 from typing import NamedTuple
@@ -27,28 +27,34 @@ from polars_sketch.core.vectors import at_least_of_64
 from polars_sketch.kinds.distinct.hll import serialization
 from polars_sketch.kinds.toolkit.sparse_or_dense import DENSE
 
-HEADER_SPACE = 64  # Enough for any header, and a whole cache line.
+HEADER_SPACE = 64  # Bytes reserved before each body: enough for any header, and a whole cache line.
 BITMAP_LEVELS = 16
-_LG_MIN_BODY_SIZE = 7  # So many bytes keep the hash table of the smallest sketches a quarter full at most.
-_BLOCK_SIZE = 1024  # So many rows go through the steps of `_add` together, with their scratch on the stack.
-_FLOOR_INTERVAL = 16  # After so many, the floor is looked for again.
-_MIN_USEFUL_FLOOR = 2  # From here on, three coupons in four can be passed over.
+_LG_MIN_BODY_SIZE = 7  # This size keeps the hash table of the smallest sketches at most a quarter full.
+_BLOCK_SIZE = 1024  # `_add` processes rows in blocks of this size, with its scratch space on the stack.
+_FLOOR_INTERVAL = 16  # The floor is recomputed after this many rows for each slot.
+_MIN_USEFUL_FLOOR = 2  # With this floor or a higher one, at least three coupons in four can be skipped.
 
 
 @inline
 def stride_of(lg_k: int, as_bitmaps: bool) -> int:
-    """The bytes for a group. The room in front is for a header."""
+    """Return the bytes that one group takes in the table, including the space for a header."""
     return HEADER_SPACE + (1 << max(lg_k + as_bitmaps, _LG_MIN_BODY_SIZE))
 
 
 class ThreadLocalCoupons:
+    """A table of thread-local sketches, with `stride` bytes for each group. It grows as groups appear.
+
+    A group's count is 0 while it is unused, its number of coupons while it is sparse, and DENSE after that.
+    """
+
     def __init__(self, lg_k: int, group_count: int, *, as_bitmaps: bool) -> None:
         self.lg_k, self.stride = lg_k, stride_of(lg_k, as_bitmaps)
-        # A group's memory is cleared when its first value comes.
+        # A group's memory is cleared when its first value arrives.
         self.table, self._counts = np.empty(0, np.uint8), np.zeros(group_count, np.int64)
         self._scratch, self._add = np.empty(self.stride, np.uint8), _add_to_bitmaps if as_bitmaps else _add_to_registers
 
     def add(self, group_ids: UInt32s, tokens: Tokens, group_count: int) -> Ints:
+        """Add tokens to their groups, whose ids are all below `group_count`. Return the rows that were not added."""
         rejected_rows, counts = np.empty(len(tokens), np.int64), self._counts[:group_count]
         if len(counts) * self.stride > len(self.table):
             old_table, self.table = (
@@ -60,11 +66,13 @@ class ThreadLocalCoupons:
         return rejected_rows[: self._add(table, group_ids, tokens.rows, rejected_rows)]
 
     def counts(self) -> Ints:
-        """Up to the last group that got a value."""
+        """Return the groups' counts, up to the last group that received a value."""
         return self._counts[: np.flatnonzero(self._counts).max(initial=-1) + 1]
 
 
 class _Table(NamedTuple):
+    """The state of a `ThreadLocalCoupons`, in the form that a kernel takes."""
+
     cells: BytesOut
     counts: IntsOut
     lg_k: int
@@ -74,6 +82,7 @@ class _Table(NamedTuple):
 
 @inline
 def _update_cell(cells: BytesOut, offset: int, coupon: int, as_bitmaps: bool) -> None:
+    """Add a coupon to the bitmap or register at byte `offset`."""
     if as_bitmaps:
         view_u16(cells, offset, 1)[0] |= 1 << (coupon >> serialization.SLOT_BITS) >> 1
     else:
@@ -82,11 +91,11 @@ def _update_cell(cells: BytesOut, offset: int, coupon: int, as_bitmaps: bool) ->
 
 @inline
 def _add_to_sparse(table: _Table, body: BytesOut, count: int, coupon: int, as_bitmaps: bool) -> int:
-    """Add to a sparse sketch. Returns its new count."""
+    """Add a coupon to a sparse sketch, and convert it to dense above the limit. Return its new count, or DENSE."""
     if count == 0:
         zeroed(body, 0, len(body))
     cells, mask = view_u32(body, 0, len(body) >> 2), (1 << table.lg_k) - 1
-    cell = (coupon & mask) << as_bitmaps >> 2  # Where its slot would be, which has just been looked at.
+    cell = (coupon & mask) << as_bitmaps >> 2  # Start at its dense cell, which was just read and is in cache.
     while cells[cell] != coupon and cells[cell]:
         cell = (cell + 1) & (len(cells) - 1)
     count += cells[cell] == 0
@@ -102,7 +111,7 @@ def _add_to_sparse(table: _Table, body: BytesOut, count: int, coupon: int, as_bi
 
 @inline
 def _floor_of(body: Bytes, as_bitmaps: bool) -> int:
-    """A rank up to which no coupon changes any slot."""
+    """Return the *floor* of a dense sketch: a rank such that no coupon of that rank or lower can change any slot."""
     if not as_bitmaps:
         return serialization.min_register(body)
     bitmaps, common_bits = view_u16(body, 0, len(body) >> 1), u16(0xFFFF)
@@ -113,7 +122,10 @@ def _floor_of(body: Bytes, as_bitmaps: bool) -> int:
 
 @inline
 def _list_rows_above(floor: int, coupons: UInt32s, slow_rows: IntsOut) -> int:
-    """In one large group few coupons are above the floor, and vector instructions pick those out."""
+    """List in `slow_rows` the rows of a full block whose rank is above the floor, and return their number.
+
+    In a single large group there are few such rows, and vector instructions find them.
+    """
     slow_count = 0
     for start in range(0, _BLOCK_SIZE, 64):
         above_floor = at_least_of_64(
@@ -132,7 +144,10 @@ def _list_rows_above(floor: int, coupons: UInt32s, slow_rows: IntsOut) -> int:
 def _add_fast_rows(
     table: _Table, group_ids: UInt32s, coupons: UInt32s, offsets: UInt32s, slow_rows: IntsOut, as_bitmaps: bool
 ) -> int:
-    """Deal with the rows that have a cell, or repeat a coupon. Lists the others, and returns how many they are."""
+    """Add the coupons of dense sketches, and skip duplicates that are found at the first probe of a sparse sketch.
+
+    Lists all other rows in `slow_rows`, and returns their number. `offsets` has the byte offset of each row's cell.
+    """
     cells, counts, slow_count = table.cells, table.counts, 0
     for i in range(len(coupons)):
         count, offset, coupon = counts[group_ids[i]], offsets[i], coupons[i]
@@ -146,7 +161,7 @@ def _add_fast_rows(
 
 @inline
 def _add(table: _Table, group_ids: UInt32s, coupons: UInt32s, rejected_rows: IntsOut, as_bitmaps: bool) -> int:
-    """List in `rejected_rows` the rows that are not taken. Returns how many those are."""
+    """Add each coupon to its group. List the rows that were not added in `rejected_rows`, and return their number."""
     cells, counts, stride, slots = table.cells, table.counts, stride_of(table.lg_k, as_bitmaps), 1 << table.lg_k
     offsets, slow_rows = view_u32(bytes_of(stack_words(_BLOCK_SIZE // 2)), 0, _BLOCK_SIZE), stack_ints(_BLOCK_SIZE)
     rejected_count = floor = 0
@@ -178,11 +193,11 @@ def _add(table: _Table, group_ids: UInt32s, coupons: UInt32s, rejected_rows: Int
 
 @kernel
 def _add_to_registers(table: _Table, group_ids: UInt32s, coupons: UInt32s, rejected_rows: IntsOut) -> int:
-    """`_add` for `hll`. Every group number is below the length of `table.counts`, and has room in `table.cells`."""
+    """Run `_add` for `hll`. Every group id must be within `table.counts` and `table.cells`."""
     return _add(table, group_ids, coupons, rejected_rows, False)
 
 
 @kernel
 def _add_to_bitmaps(table: _Table, group_ids: UInt32s, coupons: UInt32s, rejected_rows: IntsOut) -> int:
-    """The same for `compact_count`."""
+    """Run `_add` for `compact_count`, with the same requirements as `_add_to_registers`."""
     return _add(table, group_ids, coupons, rejected_rows, True)

@@ -1,4 +1,4 @@
-"""The threshold test. Its trials are the bits of a bitmap that most values miss."""
+"""The threshold test: whether there are more than `t` distinct values."""
 
 import numpy as np
 
@@ -11,13 +11,15 @@ from polars_sketch.kinds.toolkit import intervals
 
 
 class Threshold(BitmapKind, TestsThreshold):
+    """A bitmap with one bit for each trial. A value sets each bit with probability 1 / t."""
+
     name = "threshold"
     code = 7
     size = Parameter("trials", 1, 1 << 16)
     extra = Parameter("t", 1, 1 << 48)
 
     def sparse_limit(self, k: Ints) -> Ints:
-        # Enough for the default to be exact where t is too small for trials to tell t from 2t.
+        # With the default trials, this keeps the count exact where t is too small for the trials to tell t from 2t.
         return k // 32
 
     def from_cells(self, headers: Headers, totals: Floats, small_range_stats: Floats, z: float) -> intervals.Estimates:

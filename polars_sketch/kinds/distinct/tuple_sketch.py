@@ -1,6 +1,6 @@
-"""Theta with a number for each key, in the bytes of DataSketches' Tuple sketch as Spark writes it.
+"""A Theta sketch with a number for each key, in the format of DataSketches' Tuple sketch as Spark writes it.
 
-Theta's own code decides which keys a result has. A second step then gathers their numbers from the inputs.
+The Theta code decides which keys a result has. A second step then collects the keys' numbers from the inputs.
 """
 
 from collections.abc import Mapping
@@ -34,17 +34,20 @@ from polars_sketch.kinds.toolkit import faults
 from polars_sketch.kinds.toolkit.datasketches import TUPLE_FAMILY
 from polars_sketch.kinds.toolkit.sorting import NO_THRESHOLD, count_below
 
-# A header's `extra` is the mode as an entry stores it, plus one. Spark can leave an image with several.
+# A header's `extra` indexes this tuple: it is the entries' stored mode plus one. Spark can produce a sketch whose
+# entries have several modes, which is "mixed".
 MODES = ("", "sum", "min", "max", "always_one", "mixed")
 _SUM, _MIN, _MAX, _ALWAYS_ONE, _MIXED = range(1, 6)
 
 
 class TupleSketch(Theta, HasTotal, SelectedByKeys):
+    """A Theta sketch whose keys each have a summary: a number, and the mode by which numbers are combined."""
+
     name = "tuple_sketch"
     code = 21
     token = Token.PAIR
     extra = Parameter("mode", 0, _MIXED, in_merge=EQUAL_IF_KNOWN)
-    ordered = True  # A sum of fractions depends on the order.
+    ordered = True  # A sum of floats depends on the order.
     keys_code = Theta.code
 
     def why_not_with(self, other: Kind) -> str | None:
@@ -116,7 +119,7 @@ def _with_numbers(
     group_offsets: Ints,
     output_headers: Headers,
 ) -> Spans:
-    """Tuple images with the keys of these Theta images."""
+    """Convert the Theta sketches `keys` to Tuple sketches, with numbers from the input sketches and PAIR tokens."""
     tuple_counts = group_sums(input_sketches.headers["extra"] > 0, input_offsets)
     if ((output_headers["extra"] == _MIXED) & (tuple_counts > 1)).any():
         raise SketchError("cannot combine tuple_sketch sketches whose entries have several modes; build them with one")
@@ -127,7 +130,7 @@ def _with_numbers(
 
 @inline
 def _number_at(serialized: Bytes, at: int, stride: int) -> float:
-    """The number of the entry at `at`: a double, or an int32 with its sign."""
+    """Return the number in the entry at offset `at`, which is a double or a signed int32."""
     return (
         read_f64(serialized, at + 8)
         if stride == serialization.DOUBLE_ENTRY
@@ -137,7 +140,7 @@ def _number_at(serialized: Bytes, at: int, stride: int) -> float:
 
 @kernel
 def _check_modes(sketches: SketchArrays) -> None:
-    """Set `extra` from the entries' modes, or a fault for an unknown one. Theta's checks have run."""
+    """Set `extra` from the entries' modes, or `fault` for an unknown mode. Theta's `check` must have run."""
     for row in range(len(sketches.sizes)):
         serialized, header = span_at(sketches, row), sketches.headers[row]
         if header.fault:
@@ -147,13 +150,13 @@ def _check_modes(sketches: SketchArrays) -> None:
             mode = read_u8(serialized, i + stride - 1) + 1
             header.extra = mode if header.extra == 0 or header.extra == mode else _MIXED
             if mode >= _MIXED:
-                # Only ours fill byte 4. Another writer's summaries may just happen to have the size of Spark's.
+                # Only this package sets byte 4. Another writer's summaries may have Spark's size by coincidence.
                 header.fault, header.extra = faults.BAD_CONTENT if serialized[4] else faults.OTHER_SUMMARIES, _MIXED
 
 
 @kernel
 def _sum_numbers(spans: SpanArrays, sums: FloatsOut) -> None:
-    """Add each sound image's numbers to its place in `sums`."""
+    """Add each valid sketch's numbers to its element of `sums`."""
     for row in range(len(sums)):
         serialized = span_at(spans, row)
         stride = serialization.entry_size(serialized)
@@ -163,7 +166,10 @@ def _sum_numbers(spans: SpanArrays, sums: FloatsOut) -> None:
 
 @inline
 def _update_summary(entries: BytesOut, hashes: Ints, has_number: BytesOut, key: int, number: float, mode: int) -> None:
-    """If the result has this key, join the number to its own. NaN is the least or greatest only of NaNs."""
+    """Combine `number` into the summary of `key`, if the result has that key.
+
+    Min and max ignore NaN unless all are NaN.
+    """
     if not len(hashes) or key > hashes[len(hashes) - 1]:
         return
     index = count_below(hashes, key)
@@ -191,9 +197,10 @@ def _attach_numbers(
     has_number: BytesOut,
     out: Output,
 ) -> None:
-    """Write each Theta image of `keys` as a Tuple image, with the numbers that the group's sketches and pairs give.
+    """Write each Theta sketch in `keys` as a Tuple sketch, with the numbers from its group's sketches and pairs.
 
-    Every key occurs in some input that has numbers. `has_number` is room for a byte for each key of the largest result.
+    Every key must occur in an input that has numbers. `has_number` is scratch space of one byte for each key of the
+    largest result.
     """
     for group in range(len(output_headers)):
         theta_sketch, at = span_at(keys, group), out.offsets[group]

@@ -1,1 +1,1 @@
-"""Kinds that know how often values occur, among them the samples of distinct values."""
+"""Kinds that estimate how often values occur, including the samples of distinct values."""

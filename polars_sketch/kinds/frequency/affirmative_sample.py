@@ -1,6 +1,6 @@
-"""Affirmative Sampling: Lumbroso and Martinez (2022). A sample that grows with the number of distinct values.
+"""Affirmative Sampling, from Lumbroso and Martinez (2022): a sample that grows with the number of distinct values.
 
-The paper keeps the largest hashes; this keeps the smallest, like the other samples.
+The paper keeps the largest hashes. This module keeps the smallest, like the other samples.
 """
 
 import math
@@ -24,11 +24,13 @@ from polars_sketch.kinds.toolkit.sorting import NO_THRESHOLD
 
 
 def alpha_bits(alpha: float) -> int:
-    """Alpha as the header holds it. 0 stands for none."""
+    """Return the float bits of alpha, as a header's `extra` stores them. 0 means that there is no alpha."""
     return int(np.float64(alpha).view(np.int64))
 
 
 class AffirmativeSample(Sample):
+    """A sample that grows when a new hash is among its k smallest, or among the smallest fraction `alpha`."""
+
     name = "affirmative_sample"
     code = 12
     extra = Parameter("alpha", 0, alpha_bits(1.0) - 1)
@@ -38,7 +40,7 @@ class AffirmativeSample(Sample):
         return {**super().parameters(headers), "alpha": headers["extra"].view(np.float64)}
 
     def effective_sample_size(self, stored: ValueCounts) -> Floats:
-        # The ceiling lies just above the largest hash, so that one value only marks it.
+        # The threshold is just above the largest hash, so that value only marks the threshold and is not counted.
         return np.maximum(stored.lengths - (stored.levels > 0), 0).astype(np.float64)
 
     def lower_thresholds(self, output_headers: Headers, inputs: Inputs, thresholds: IntsOut) -> None:
@@ -59,13 +61,14 @@ def _find_thresholds(
     seen: IntRowsOut,
     thresholds: IntsOut,
 ) -> None:
-    """Run the scheme on the hashes alone, from each group's one stored sample on, to find its last ceiling.
+    """Run the algorithm on each group's hashes, continuing from its stored sample, and write the final threshold.
 
-    `heaps` and `seen` are scratch space for as many hashes as any group has.
+    A group has at most one stored sample. `heaps` and `seen` are scratch space for the hashes of the largest group.
     """
     stored, stored_offsets, tokens, group_offsets = inputs
-    # `best` has the sample's smallest hashes. `rest` has the rest, negated to have the smallest on top. It may keep
-    # hashes that have left the sample: being the largest, they never reach its top.
+    # Three max-heaps: `sample` has all sampled hashes, and `best` the smallest of them. `rest` has the others, negated
+    # so that the smallest is on top. It may still hold hashes that have left the sample, but they are the largest and
+    # never reach its top.
     sample, best, rest = heaps[0], heaps[1], heaps[2]
     for group in range(len(output_headers)):
         k, threshold = output_headers[group].k, thresholds[group]
@@ -79,7 +82,7 @@ def _find_thresholds(
             )
             if value >= threshold or value == 0:
                 continue
-            if free_keys == 0:  # A hash that has left the sample is above the ceiling, so `seen` may forget it.
+            if free_keys == 0:  # A hash that has left the sample is above the threshold, so `seen` may forget it.
                 table_size, free_keys = hash_counts.rebuild(seen, sample[:sample_size])
             if not hash_counts.add_if_new(seen, table_size, value):
                 continue
@@ -92,7 +95,7 @@ def _find_thresholds(
                     rest_size -= 1
                     best_size = push(best, best_size, -push_and_pop(rest, rest_size, rest[rest_size]))
             else:
-                # The largest gives way, which may be the new value itself.
+                # Evict the largest hash, which may be the new one.
                 if push_and_pop(sample, sample_size, value) != value:
                     rest_size = push(rest, rest_size, -value)
                 threshold = min(sample[0], NO_THRESHOLD - 2) + 1

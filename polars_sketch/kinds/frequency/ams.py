@@ -1,7 +1,7 @@
 """Frequency moments by sampling positions: Alon, Matias and Szegedy (1996).
 
-The body is the number of rows, then for each variable the hash at its position and how often that
-value has occurred from there on.
+The body begins with the number of rows. Each variable follows, as the hash at its sampled position and the number of
+times that value has occurred from that position on.
 """
 
 import numpy as np
@@ -21,6 +21,8 @@ from polars_sketch.kinds.toolkit.weights import total_weights
 
 
 class Ams(EnvelopedKind, HasMoments, CountsRows):
+    """The AMS sketch. It can be extended with more rows, but two sketches cannot be merged."""
+
     name = "ams"
     code = 14
     token = Token.HASH
@@ -75,7 +77,10 @@ class Ams(EnvelopedKind, HasMoments, CountsRows):
 
 
 def power_differences(counts: Ints, k: int) -> Floats:
-    """v^k - (v-1)^k: exact while the powers are, and without cancellation or inf - inf beyond."""
+    """Return v^k - (v-1)^k for each count v.
+
+    The result is exact while the powers are. For larger powers it avoids cancellation and inf - inf.
+    """
     v = counts.astype(np.float64)
     with np.errstate(all="ignore"):
         powers = v ** float(k)
@@ -84,7 +89,7 @@ def power_differences(counts: Ints, k: int) -> Floats:
 
 @kernel
 def _check(sketches: SketchArrays) -> None:
-    """Set `fault`, `weight` to the rows, and `entries` to the variables in use."""
+    """Validate each body. Set `fault`, `weight` to the number of rows, and `entries` to the variables in use."""
     for row in range(len(sketches.sizes)):
         words, header = words_at(sketches, row), sketches.headers[row]
         rows = words[0] if len(words) else 0
@@ -102,7 +107,11 @@ def _check(sketches: SketchArrays) -> None:
 
 @inline
 def _variable_for(position: int, variables: int, random_seed: int) -> int:
-    """Reservoir sampling, with the draw a function of the position, so that batching changes nothing."""
+    """Return the variable that the row at `position` replaces. A result of `variables` or more means none.
+
+    This is reservoir sampling. The draw depends only on the seed and the position, so batching does not change the
+    result.
+    """
     return position if position < variables else scale_to(remix(random_seed, position), position + 1)
 
 
@@ -117,9 +126,9 @@ def _extend(
     table: IntRowsOut,
     out: Output,
 ) -> None:
-    """Write each group's body: a copy of its one prior, if it has any, which then goes on with its hashes.
+    """Write each group's body: copy its input sketch, if it has one, and then add its hashes.
 
-    `variable_counts` is how many variables each group may end with, and `table` has room for the most of those.
+    `variable_counts` is an upper bound on the variables that each group uses. `table` must fit the largest of them.
     """
     for group in range(len(output_headers)):
         variables = output_headers[group].k
@@ -132,7 +141,7 @@ def _extend(
             words = words_at(spans, row)
             write_bytes(out.data, start, words)
             input_rows = words[0]
-        # First see where each variable ends up; then count only those values.
+        # First find each variable's final value, and then count only those values.
         position = input_rows
         for value in group_hashes:
             if value:

@@ -1,4 +1,4 @@
-"""Count-min, in which counters only grow, so that no frequency comes out too low."""
+"""Count-min, whose counters only increase, so that it never underestimates a frequency."""
 
 from polars_sketch.kinds.frequency.counter_table.base import CounterTableKind
 

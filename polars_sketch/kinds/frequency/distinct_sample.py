@@ -13,7 +13,7 @@ from polars_sketch.kinds.toolkit.sorting import NO_THRESHOLD, offer, sort_buffer
 
 
 class DistinctSample(Sample):
-    """The k values with the smallest hashes."""
+    """The k values with the smallest hashes, and their counts."""
 
     name = "distinct_sample"
     code = 10
@@ -28,9 +28,10 @@ class DistinctSample(Sample):
 def _find_thresholds(
     output_headers: Headers, inputs: InputArrays, halves_threshold: bool, buffers: IntRowsOut, thresholds: IntsOut
 ) -> None:
-    """Lower each group's ceiling until k hashes at most lie below it; with `halves_threshold`, down to a power of two.
+    """Lower each group's threshold until at most k hashes are below it.
 
-    `buffers` is a `sort_buffers_for` for the largest k.
+    With `halves_threshold`, round it down to a power of two. `buffers` must come from `sort_buffers_for` with the
+    largest k.
     """
     stored, stored_offsets, tokens, group_offsets = inputs
     for group in range(len(output_headers)):

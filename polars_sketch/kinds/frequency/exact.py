@@ -1,4 +1,4 @@
-"""Every value with its count: the sample that has no ceiling."""
+"""Exact counts of all values."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -20,6 +20,8 @@ from polars_sketch.kinds.parameters import Parameter
 
 
 class Exact(Sample, CountsOverlap, HasMoments, SizesJoins, FindsValues, CountsRows, TestsMembership):
+    """Every value with its count. It is implemented as a sample that never has a hash threshold."""
+
     name = "exact"
     code = 9
     size = Parameter("size", 0, 0)
@@ -56,6 +58,7 @@ class Exact(Sample, CountsOverlap, HasMoments, SizesJoins, FindsValues, CountsRo
 
 
 def _overlap_and_join_size(left: Sketches, right: Sketches) -> tuple[Floats, Floats]:
+    """Return each pair's number of shared values, and the number of rows in its inner join."""
     left_counts, right_counts = body.parse(left), body.parse(right)
     shared_values, join_rows = np.zeros((2, len(left)))
     _join(left_counts.entries, left_counts.groups, right_counts.entries, right_counts.groups, shared_values, join_rows)
@@ -71,7 +74,7 @@ def _join(
     shared_values: FloatsOut,
     join_rows: FloatsOut,
 ) -> None:
-    """For each pair, add up the shared values and the rows of their join. Both sides' entries are in stored order."""
+    """Count each pair's shared values and the rows of its join. The entries of both sides must be in stored order."""
     for pair in range(len(shared_values)):
         i, j = left_offsets[pair], right_offsets[pair]
         while i < left_offsets[pair + 1] and j < right_offsets[pair + 1]:

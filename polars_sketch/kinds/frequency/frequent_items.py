@@ -1,8 +1,8 @@
 """Frequent items: Misra and Gries (1982), merged as in Agarwal et al. (2012), "Mergeable summaries".
 
-The level is how often all counters have been lowered, and so the most that an unlisted value can
-count. A listed value's classic counter is COUNT + SLACK - level. Keeping the two apart gives
-tighter bounds than the counter alone: a value that has been listed from the start is exact.
+A sketch's *level* is the total by which all counters have been decremented. It is therefore the maximum count of any
+value that is not listed. The classic Misra-Gries counter of a listed value is COUNT + SLACK - level. Storing COUNT and
+SLACK separately gives tighter bounds than that counter: a value that has been listed from the start has an exact count.
 """
 
 import numpy as np
@@ -27,6 +27,8 @@ from polars_sketch.kinds.toolkit.sorting import NO_THRESHOLD
 
 
 class FrequentItems(FindsValues, CountsRows):
+    """A Misra-Gries summary with at most k counters."""
+
     name = "frequent_items"
     code = 13
     size = Parameter("k", 1, 1 << 24)
@@ -36,14 +38,14 @@ class FrequentItems(FindsValues, CountsRows):
         entries, levels = stored.entries, np.repeat(stored.levels, stored.lengths)
         counters = entries[:, COUNT] + entries[:, SLACK] - levels
         is_invalid = any_in_sketch((entries[:, SLACK] > levels) | (counters <= 0), stored)
-        # Each lowering used up k + 1 rows, and each counter holds as many as it says.
+        # Each decrement accounts for k + 1 rows, and each counter for as many rows as its value.
         max_decrements = (stored.weights - group_sums(counters, stored.groups)) // (headers["k"] + 1)
         return ~is_invalid & (stored.lengths <= headers["k"]) & (stored.levels <= max_decrements)
 
     def combine(self, output_headers: Headers, inputs: Inputs) -> tuple[IntRows, Ints, Ints, Ints]:
         weights = group_sums(inputs.stored.weights, inputs.input_offsets) + inputs.token_counts
         levels = group_sums(inputs.stored.levels, inputs.input_offsets)
-        # Weighted rows count as one more sketch. Row by row, each could cost a pass over all counters.
+        # Weighted rows are merged in as one more sketch. Added one by one, each could cost a pass over all counters.
         if inputs.weighted or not len(inputs.tokens):
             return *_merge_summaries(output_headers, inputs, levels), weights, levels
         capacities = np.minimum(inputs.lengths, output_headers["k"])
@@ -54,9 +56,12 @@ class FrequentItems(FindsValues, CountsRows):
 
 
 def _merge_summaries(output_headers: Headers, inputs: Inputs, levels: IntsOut) -> tuple[IntRows, Ints]:
-    """Add up the counters, and lower them all by the (k + 1)-th largest. Raises `levels` to match."""
+    """Add up each group's counters, and decrement them all by the (k + 1)-th largest.
+
+    Returns the surviving entries and their group offsets, and adds the decrement to `levels`.
+    """
     stored = inputs.stored
-    # A part that does not list a value adds its whole level to that value's slack.
+    # A sketch that does not list a value adds its whole level to that value's slack.
     slack = stored.entries[:, SLACK]
     slack -= np.repeat(stored.levels, stored.lengths)
     entries, group_offsets = inputs.tally(np.full(len(output_headers), NO_THRESHOLD))
@@ -75,7 +80,10 @@ def _merge_summaries(output_headers: Headers, inputs: Inputs, levels: IntsOut) -
 def _add_rows(
     capacities: Ints, inputs: InputArrays, table: IntsOut, levels: IntsOut, out: IntRowsOut, out_offsets: IntsOut
 ) -> None:
-    """Go on from each group's one stored sketch, row by row, so that batching changes nothing."""
+    """Run Misra-Gries on each group's tokens, continuing from its stored sketch, of which there is at most one.
+
+    The rows are added one by one, so that batching does not change the result.
+    """
     stored, stored_offsets, tokens, group_offsets = inputs
     for group in range(len(capacities)):
         start = end = out_offsets[group]

@@ -1,1 +1,1 @@
-"""Kinds that find the main directions of vectors."""
+"""Kinds that find the principal directions of vectors."""

@@ -1,7 +1,7 @@
 """Frequent Directions: Liberty (2013), "Simple and deterministic matrix sketching".
 
-The body is at most `rank` rows of float64. Stacking sketches and shrinking keeps the paper's
-bound, so blocks of rows are shrunk side by side in batched LAPACK calls, and then their results.
+The body is at most `rank` rows of float64. Stacking sketches and shrinking the stack preserves the paper's error bound.
+So blocks of rows are shrunk independently in batched LAPACK calls, and the results are stacked and shrunk again.
 """
 
 from collections.abc import Iterator
@@ -20,15 +20,17 @@ from polars_sketch.kinds.toolkit.envelope import HEADER_SIZE, EnvelopedKind, bod
 from polars_sketch.kinds.toolkit.extending import append_to_groups
 
 _HEADER_FLOATS = HEADER_SIZE // 8
-_MAX_FLOATS_PER_CALL = 1 << 22  # The most that one call of LAPACK gets.
-# A block costs its shorter side cubed, so narrow rows can come in long blocks.
+_MAX_FLOATS_PER_CALL = 1 << 22  # The maximum input size of one batched LAPACK call.
+# The cost of a block is cubic in its shorter side, so rows with few dimensions can use long blocks.
 _MAX_NARROW_DIMENSIONS, _NARROW_BLOCK, _WIDE_BLOCK = 256, 4096, 128
-_MIN_SHRINK_FACTOR = 4  # A block has at least so many times the rows that are kept of it.
-# Shrinking sums squares, so a stored number may exceed any input by the root of their count.
+_MIN_SHRINK_FACTOR = 4  # A block has at least this many times the rows that remain after shrinking.
+# Shrinking sums squares, so a stored number may exceed the largest input by the square root of the input count.
 _MAX_STORED = MAX_MAGNITUDE * 1e20
 
 
 class FrequentDirections(EnvelopedKind, HasSpectrum):
+    """A low-rank approximation of a matrix whose rows are the input vectors."""
+
     name = "frequent_directions"
     code = 17
     token = Token.VECTOR
@@ -75,7 +77,7 @@ class FrequentDirections(EnvelopedKind, HasSpectrum):
         for has_shape, rows, dimensions in _split_by(headers["entries"], headers["extra"]):
             stack = _rows_of(sketches.spans[has_shape], dimensions).reshape(-1, rows, dimensions)
             _, singular_values, basis = np.linalg.svd(stack, full_matrices=False)
-            # A direction's sign is arbitrary. Its largest element is made positive, so that runs agree.
+            # A direction's sign is arbitrary. Make its largest element positive, so that results are reproducible.
             basis *= np.sign(np.take_along_axis(basis, np.abs(basis).argmax(axis=2, keepdims=True), axis=2))
             values[np.repeat(has_shape, counts)] = singular_values.ravel()
             vectors[np.repeat(has_shape, counts * headers["extra"])] = basis.ravel()
@@ -83,7 +85,7 @@ class FrequentDirections(EnvelopedKind, HasSpectrum):
 
 
 def _merge_sketches(output_headers: Headers, sketches: Spans, group_offsets: Ints) -> Spans:
-    """One sketch from the rows of each group of sketches."""
+    """Merge each group of sketches, by stacking their rows and shrinking the stack."""
     results, body_sizes = Spans.nulls(len(output_headers)), group_sums(sketches.sizes - HEADER_SIZE, group_offsets)
     for has_shape, rank, dimensions in _split_by(output_headers["k"], output_headers["extra"]):
         rows = _rows_of(sketches[np.repeat(has_shape, np.diff(group_offsets))], dimensions)
@@ -93,17 +95,19 @@ def _merge_sketches(output_headers: Headers, sketches: Spans, group_offsets: Int
 
 
 def _split_by(first: Ints, second: Ints) -> Iterator[tuple[Flags, int, int]]:
-    """The rows with each pair of values: usually there is only one."""
+    """Yield a row mask and both values for each distinct pair of values. Usually there is only one pair."""
     packed_pairs = first.astype(np.int64) << 32 | second
     for pair in np.unique(packed_pairs).tolist():
         yield packed_pairs == pair, pair >> 32, pair & 0xFFFFFFFF
 
 
 def _rows_of(sketches: Spans, dimensions: int) -> Floats:
+    """Return the rows of all these sketches as one matrix."""
     return bodies_of(sketches).packed()[0].view(np.float64).reshape(-1, max(dimensions, 1))
 
 
 def _write_bodies(rows: Floats, group_offsets: Ints) -> Spans:
+    """Serialize each group of rows as a body, with space for the envelope before it."""
     sizes = np.column_stack([np.full(len(group_offsets) - 1, _HEADER_FLOATS), np.diff(group_offsets) * rows.shape[1]])
     out = np.empty(sizes.sum())
     out[np.repeat(np.tile([False, True], len(sizes)), sizes.ravel())] = rows.ravel()
@@ -111,7 +115,7 @@ def _write_bodies(rows: Floats, group_offsets: Ints) -> Spans:
 
 
 def _reduce(rows: Floats, group_offsets: Ints, rank: int) -> tuple[Floats, Ints]:
-    """At most `rank` rows for each group."""
+    """Shrink each group to at most `rank` rows. Return the rows and their group offsets."""
     dimensions = rows.shape[1]
     block_size = max(_MIN_SHRINK_FACTOR * rank, _NARROW_BLOCK if dimensions <= _MAX_NARROW_DIMENSIONS else _WIDE_BLOCK)
     while np.diff(group_offsets).max() > rank:
@@ -122,7 +126,7 @@ def _reduce(rows: Floats, group_offsets: Ints, rank: int) -> tuple[Floats, Ints]
         starts = offsets_of(new_lengths)
         reduced = np.empty((starts[-1], dimensions))
         reduced[np.repeat(~is_long, new_lengths)] = rows[np.repeat(~is_long, lengths)]
-        # Padding to a power of two makes few shapes, and so few calls.
+        # Padding to a power of two leaves few distinct shapes, and so few LAPACK calls.
         padded = np.where(is_long, 1 << np.ceil(np.log2(np.maximum(lengths, 1))).astype(np.int64), 0)
         for height in np.unique(padded[is_long]).tolist():
             same_height = np.flatnonzero(padded == height)
@@ -136,7 +140,7 @@ def _reduce(rows: Floats, group_offsets: Ints, rank: int) -> tuple[Floats, Ints]
 
 
 def _shrink(stack: Floats, rank: int) -> Floats:
-    """Each matrix's `rank` main directions, their squared lengths less that of the next one."""
+    """Return each matrix's top `rank` directions, with the next squared singular value subtracted from theirs."""
     scale = np.maximum(np.abs(stack).max(axis=(1, 2), keepdims=True), np.finfo(np.float64).tiny)
     stack /= scale
     transposed, is_tall = stack.transpose(0, 2, 1), stack.shape[1] >= stack.shape[2]

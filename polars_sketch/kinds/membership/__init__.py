@@ -1,1 +1,1 @@
-"""Kinds that tell whether a value occurred."""
+"""Kinds that test whether a value occurred."""

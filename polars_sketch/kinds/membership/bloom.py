@@ -1,6 +1,6 @@
 """Split-block Bloom filters, as in Parquet: a value sets one bit in each of the eight words of one block.
 
-While that takes less room, the body is the values' sorted tokens instead.
+A filter stores its sorted tokens instead, as long as they take no more space than the blocks.
 """
 
 import math
@@ -43,24 +43,28 @@ from polars_sketch.kinds.toolkit.sparse_or_dense import DENSE, Group, fill_or_li
 MAX_LG_BLOCKS = 25
 MAX_CAPACITY = 2**32 - 1
 _BLOCK_SIZE = 32
-_WORDS_PER_BLOCK = _BLOCK_SIZE // 8  # A filter lists as many tokens as would fill its blocks.
+_WORDS_PER_BLOCK = _BLOCK_SIZE // 8  # In 64-bit words. A sparse filter may list this many tokens for each block.
 _BITS_PER_VALUE = 8
 _TOKEN_BITS = 58
-_LOOK_AHEAD = 24  # So many tokens before a block is needed, it is asked into the cache.
-_FPP_BITS = 31  # In a header's second parameter, the capacity lies above the bits of a positive float32.
-_MARGIN = 0.9  # A filter is sized for this share of its `fpp`.
-_DIGITS = 6  # Of a rate, which is kept as a float32.
+_LOOK_AHEAD = 24  # A block is prefetched this many tokens before it is needed.
+_FPP_BITS = 31  # A header's `extra` has `fpp` as a positive float32 in these low bits, and the capacity above them.
+_MARGIN = 0.9  # A filter is sized for this fraction of its `fpp`.
+_DIGITS = 6  # The significant digits to which `fpp` is reported, since it is stored as a float32.
 
 
 def false_positive_rate(values: Any, blocks: Any) -> Floats:
-    """A block has a Poisson number j of the values, and then lets another pass with probability (1 - (31/32)^j)^8."""
+    """Return the false positive rate of a filter with these numbers of values and blocks.
+
+    The number of values j in a block is Poisson distributed. The block then has a false positive rate of (1 -
+    (31/32)^j)^8.
+    """
     rate = sum(math.comb(8, n) * (-1) ** n * np.exp(values / blocks * ((31 / 32) ** n - 1)) for n in range(9))
     return np.maximum(rate, 0)
 
 
 def shape_for(capacity: int, fpp: float) -> tuple[int, int]:
-    """A header's size, which is log2 of the blocks, and its second parameter, which holds both of these."""
-    # The margins leave room for chance, so that a full filter's measured rate is within its promise too.
+    """Return a header's `k` (log2 of the number of blocks) and its `extra`, which packs `capacity` and `fpp`."""
+    # The margins allow for random variation, so that a full filter's measured rate also stays within `fpp`.
     rates = false_positive_rate(np.array(capacity + 3 * math.sqrt(capacity)), 2.0 ** np.arange(MAX_LG_BLOCKS + 1))
     if rates[-1] > _MARGIN * fpp:
         raise SketchError(f"a bloom filter takes 1 GiB at most, too little for capacity={capacity} at fpp={fpp}")
@@ -79,7 +83,7 @@ class Bloom(EnvelopedKind, TestsMembership, FillsUp):
 
     @property
     def builds_in_parts(self) -> bool:
-        return False  # Each part would take a whole filter's memory.
+        return False  # Each segment would take the memory of a whole filter.
 
     def parameters(self, headers: Headers) -> Mapping[str, NDArray[Any]]:
         bits, rate_indices = np.unique(headers["extra"] & (1 << _FPP_BITS) - 1, return_inverse=True)
@@ -123,7 +127,7 @@ class Bloom(EnvelopedKind, TestsMembership, FillsUp):
 
     def bounds(self, sketches: Sketches, z: float) -> intervals.Bounds:
         headers, zeros, blocks = sketches.headers, sketches.once(_unset_bits), 2.0 ** sketches.headers["k"]
-        # A filter with no zero left gets the spread of one that has nearly none.
+        # A filter with no unset bit gets the variance of a filter with one.
         min_zeros, max_zeros = intervals.score(
             zeros, _dispersion(_estimate_from_zeros(np.maximum(zeros, 1), blocks), blocks), z
         )
@@ -139,33 +143,40 @@ class Bloom(EnvelopedKind, TestsMembership, FillsUp):
 
 
 def _unset_bits(sketches: Sketches) -> Floats:
-    """It means nothing for a filter that still lists its tokens."""
+    """Return each filter's number of unset bits. The result is meaningless for a sparse filter."""
     ones = np.zeros(len(sketches), np.int64)
     _count_ones(sketches.arrays, ones)
     return 256 * 2.0 ** sketches.headers["k"] - ones
 
 
 def _estimate_from_zeros(zeros: Floats, blocks: Floats) -> Floats:
-    """The values that leave so many bits unset on average, as each sets a given bit with chance 1 / (32 blocks)."""
+    """Return the number of values that leaves `zeros` bits unset on average.
+
+    Each value sets a given bit with probability 1 / (32 blocks).
+    """
     with np.errstate(divide="ignore"):
         return np.log(np.maximum(256 * blocks / zeros, 1)) / -np.log1p(-1 / (32 * blocks))
 
 
 def _dispersion(values: Floats, blocks: Floats) -> Floats:
-    """The variance of the number of unset bits, over its mean."""
+    """Return the variance of the number of unset bits, divided by its mean."""
     probability = 1 / (32 * blocks)
     unset = np.exp(values * np.log1p(-probability))
 
     def covariance(joint_probability: Any) -> Floats:
-        """Of two bits that one value sets together with chance `joint_probability`, over the chance that one stays unset."""
+        """Return the covariance of two bits, divided by the probability that a bit stays unset.
+
+        `joint_probability` is the probability that one value sets both bits.
+        """
         return unset * np.expm1(values * (np.log1p(joint_probability - 2 * probability) - 2 * np.log1p(-probability)))
 
-    # A bit can be set together with the 224 in the other words of its block, and with none of the rest.
+    # One value can set a bit together with any of the 224 bits in its block's other words, but with no other bit.
     return np.maximum(1 - unset + 224 * covariance(probability / 32) + (256 * blocks - 225) * covariance(0), 0)
 
 
 @inline
 def _block_at(token: int, lg_blocks: int) -> int:
+    """Return the byte offset of a token's block."""
     return (token >> _TOKEN_BITS - lg_blocks) * _BLOCK_SIZE
 
 
@@ -179,7 +190,7 @@ def _add_tokens(blocks: BytesOut, lg_blocks: int, tokens: Ints) -> None:
 
 @inline
 def _add_blocks(blocks: BytesOut, input_blocks: Bytes, halvings: int) -> None:
-    """Neighbouring blocks of a larger filter fall together."""
+    """Merge a filter that is 2^`halvings` times as large into `blocks`. Its neighbouring blocks fall together."""
     words, input_words = view_i64(blocks, 0, len(blocks) >> 3), view_i64(input_blocks, 0, len(input_blocks) >> 3)
     if halvings == 0:
         for i in range(len(input_words)):
@@ -207,7 +218,7 @@ def _count_ones(sketches: SketchArrays, ones: IntsOut) -> None:
 
 @kernel
 def _check(sketches: SketchArrays) -> None:
-    """Set `fault` and `entries`. A dense filter gets one entry more than a list could have."""
+    """Validate each body, and set `fault` and `entries`. A dense filter's `entries` is its sparse limit plus one."""
     for row in range(len(sketches.sizes)):
         header, size, words = sketches.headers[row], len(body_at(sketches, row)), words_at(sketches, row)
         is_valid = size == _BLOCK_SIZE << header.k
@@ -224,6 +235,7 @@ class _Scratch(NamedTuple):
 
 @helper
 def _fill_dense(group: Group, scratch: _Scratch) -> None:
+    """Build the group's blocks in the output, from its input sketches and its tokens."""
     input_sketches, lg_blocks = group.input_sketches, i64(group.output_header.k)
     blocks = zeroed(scratch.out, scratch.start, _BLOCK_SIZE << lg_blocks)
     for row in group.rows:
@@ -236,6 +248,7 @@ def _fill_dense(group: Group, scratch: _Scratch) -> None:
 
 @inline
 def _min_distinct(group: Group, scratch: _Scratch) -> int:
+    """Return a lower bound on the number of distinct values, from the number of set bits."""
     return _ones_in(view_u8(scratch.out, scratch.start, _BLOCK_SIZE << group.output_header.k)) // _BITS_PER_VALUE
 
 
@@ -249,7 +262,7 @@ def _extend(
     buffers: IntRowsOut,
     out: Output,
 ) -> None:
-    """Write each group's body, and note in its target whether that is dense. `buffers` has room for the longest list."""
+    """Write each group's body, and set `dense` in its output header. `buffers` must fit the longest sparse list."""
     for group_id in range(len(output_headers)):
         rows = range(input_offsets[group_id], input_offsets[group_id + 1])
         group_tokens = tokens[group_offsets[group_id] : group_offsets[group_id + 1]]
@@ -268,7 +281,7 @@ def _extend(
 
 @kernel
 def _probe(sketches: SketchArrays, sketch_indices: Ints, tokens: Ints, is_present: FlagsOut) -> None:
-    """Set `is_present` for each token that is in the filter which `sketch_indices` names. No filter is empty.
+    """Write whether each token is in its filter. No filter may be empty.
 
     If there is only one filter, all tokens go through one tight loop.
     """

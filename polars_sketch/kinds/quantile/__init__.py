@@ -1,1 +1,1 @@
-"""Kinds that answer quantiles and ranks."""
+"""Kinds that estimate quantiles and ranks."""

@@ -1,4 +1,4 @@
-"""How far apart two staircases are."""
+"""Distances between two distributions that are given as step functions (see `steps.py`)."""
 
 from typing import Any, NamedTuple
 
@@ -15,17 +15,20 @@ NO_POINTS = np.empty(0, np.int64)
 
 
 class Side(NamedTuple):
-    """One column of sketches in a comparison. Its keys and extremes are in the same terms as the other's."""
+    """One column of sketches in a comparison. Its keys and extremes must be comparable with those of the other side."""
 
     steps: Steps
-    extremes: NDArray[Any]  # A row for each sketch, with its least and its greatest value.
-    errors: Floats  # How far each staircase can be from the true one, as a share of the rows.
+    extremes: NDArray[Any]  # A row for each sketch, with its minimum and maximum.
+    errors: Floats  # Each sketch's maximum rank error, as a fraction of its rows.
 
 
 def kolmogorov_smirnov(
     left: Side, sketch_indices: Ints, right: Side, rounded: Flags, points: Ints = NO_POINTS
 ) -> Distances:
-    """In the pairs that are `rounded`, a key stands for a range of values, unless it is among the `points`."""
+    """Return the Kolmogorov-Smirnov distance of each pair, with bounds.
+
+    In the pairs that `rounded` marks, a key stands for a range of values, unless it is one of `points`.
+    """
     at_steps, within_steps = np.zeros((2, len(sketch_indices)))
     _max_cdf_gaps(
         _merge_equal_keys(left.steps), sketch_indices, _merge_equal_keys(right.steps), points, at_steps, within_steps
@@ -40,7 +43,11 @@ def kolmogorov_smirnov(
 
 
 def psi_of_quantile_bins(left: Steps, sketch_indices: Ints, right: Steps, bins: int) -> Floats:
-    """A bin includes its upper edge. Where a value fills several bins, the first takes it and the others stay empty."""
+    """Return the PSI of each pair, over bins whose edges are the left side's quantiles.
+
+    A bin includes its upper edge. If one value spans several bins, the first of them gets its rows and the others stay
+    empty.
+    """
 
     def sketch_of_each_edge(steps: Steps) -> Ints:
         return np.arange(len(steps.group_offsets) - 1).repeat(bins - 1)
@@ -55,6 +62,7 @@ def psi_of_quantile_bins(left: Steps, sketch_indices: Ints, right: Steps, bins: 
 
 
 def _merge_equal_keys(steps: Steps) -> Steps:
+    """Return the step functions with only one step for each distinct key."""
     is_last = np.append(steps.keys[1:] != steps.keys[:-1], True)
     is_last[steps.group_offsets[1:] - 1] = True
     return Steps(offsets_of(is_last)[steps.group_offsets], steps.keys[is_last], steps.totals[is_last])
@@ -64,9 +72,10 @@ def _merge_equal_keys(steps: Steps) -> Steps:
 def _max_cdf_gaps(
     left: Steps, sketch_indices: Ints, right: Steps, points: Ints, at_steps: FloatsOut, within_steps: FloatsOut
 ) -> None:
-    """For each pair, the widest gap between the shares up to any key, and the widest that may open inside a key.
+    """For each pair, write the largest gap between the CDFs at any key, and the largest possible gap within a key.
 
-    No staircase is empty or repeats a key. Once one has ended, the gap can only narrow.
+    No step function may be empty or repeat a key. The loop stops when either side ends, as the gap can then only
+    shrink.
     """
     for pair in range(len(at_steps)):
         i, left_end = left.group_offsets[sketch_indices[pair]], left.group_offsets[sketch_indices[pair] + 1]

@@ -1,1 +1,1 @@
-"""Kinds that tell how alike two sets are."""
+"""Kinds that estimate how similar two sets are."""

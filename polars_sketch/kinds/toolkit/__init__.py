@@ -1,1 +1,1 @@
-"""What several kinds share."""
+"""Building blocks that several kinds share."""

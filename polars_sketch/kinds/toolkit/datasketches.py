@@ -1,9 +1,9 @@
-"""What the formats of Apache DataSketches have in common."""
+"""Constants and checks that the Apache DataSketches formats share."""
 
 from polars_sketch.core.jit import Bytes, helper
 from polars_sketch.kinds.toolkit import faults
 
-# Byte 2 of an image.
+# The family ids, which DataSketches stores in byte 2.
 THETA_FAMILY, HLL_FAMILY, TUPLE_FAMILY, KLL_FAMILY = 3, 7, 9, 15
 _UNSUPPORTED_FAMILIES = {
     8: "classic quantiles",
@@ -18,7 +18,10 @@ _UNSUPPORTED_FAMILIES = {
 
 
 def unsupported_family(serialized: bytes) -> str | None:
-    """The name of a family that we do not read, if the image begins like it: with a header's size and a version."""
+    """Return the name of the unsupported DataSketches family that these bytes appear to belong to, or None.
+
+    The first two bytes must be a plausible preamble size and version.
+    """
     return (
         _UNSUPPORTED_FAMILIES.get(serialized[2])
         if len(serialized) >= 8 and serialized[0] & 0x3F <= 10 and 1 <= serialized[1] <= 3
@@ -28,7 +31,10 @@ def unsupported_family(serialized: bytes) -> str | None:
 
 @helper
 def check_length(serialized: Bytes, expected_size: int) -> int:
-    """For a DataSketches image, which zeros may follow: fixed-size buffers and columns pad it so."""
+    """Return the error code for the length of a serialized DataSketches sketch.
+
+    Trailing zeros are allowed, because fixed-size buffers and columns pad sketches with them.
+    """
     if len(serialized) < expected_size:
         return faults.TRUNCATED
     padding = 0

@@ -1,4 +1,4 @@
-"""The header that our own formats share, and the kind that reads and writes it."""
+"""The envelope: the 32-byte header that this package's own formats share. See docs/formats.md."""
 
 from typing import Any
 
@@ -9,15 +9,16 @@ from polars_sketch.core.spans import Spans, span_at
 from polars_sketch.kinds.contract import Headers, Kind, MagicBytes, SketchArrays, Sketches
 from polars_sketch.kinds.toolkit import faults
 
-# "PLSK". DataSketches keeps its family in byte 2, and has none near "S".
+# "PLSK". DataSketches stores its family id in byte 2, and has no id near the code of "S".
 MAGIC = 0x4B534C50
 VERSION = 1
 HEADER_SIZE = 32
+# The byte offsets of the fields.
 _VERSION, _KIND, _FORM, _CHECKSUM, _LENGTH, _SIZE, _SEED, _EXTRA = 4, 5, 6, 8, 12, 16, 20, 24
 
 
 class EnvelopedKind(Kind):
-    """A kind in a format of our own. It leaves `HEADER_SIZE` bytes free before each body that it writes."""
+    """A kind that is stored in an envelope. Its `extend` leaves `HEADER_SIZE` bytes free before each body."""
 
     def magic_bytes(self) -> list[MagicBytes]:
         magic = MAGIC.to_bytes(4, "little").hex()
@@ -38,23 +39,24 @@ class EnvelopedKind(Kind):
 
 @inline
 def body_at(spans: Any, row: int) -> Bytes:
-    """What follows our header. An empty sketch has nothing there."""
+    """Return the bytes that follow a sketch's envelope. An empty sketch has none."""
     return bytes_at(spans.addresses[row] + HEADER_SIZE, spans.sizes[row] - HEADER_SIZE)
 
 
 @inline
 def words_at(spans: Any, row: int) -> Ints:
-    """The whole 64-bit words of a body."""
+    """Return a sketch's body as 64-bit words, ignoring any bytes left over."""
     return view_i64(span_at(spans, row), HEADER_SIZE, (spans.sizes[row] - HEADER_SIZE) >> 3)
 
 
 def bodies_of(spans: Spans) -> Spans:
+    """Return the sketches without their envelopes."""
     return Spans(spans.addresses + HEADER_SIZE, spans.sizes - HEADER_SIZE, spans.owners)
 
 
 @helper
 def checksum_of(serialized: Bytes, seed_at: int, start: int) -> int:
-    """32 bits of the hash of all bytes from `start` on, seeded with the 4 at `seed_at`."""
+    """Return the low 32 bits of the hash of all bytes from `start` on, seeded with the 4 bytes at `seed_at`."""
     return (
         i64(digest(view_u8(serialized, start, len(serialized) - start), read_u32(serialized, seed_at))[0]) & 0xFFFFFFFF
     )
@@ -62,7 +64,10 @@ def checksum_of(serialized: Bytes, seed_at: int, start: int) -> int:
 
 @kernel
 def _read_envelopes(sketches: SketchArrays) -> None:
-    """Verify each image's length and checksum, and copy its fields to the header; or else set `fault`."""
+    """Verify each sketch's length and checksum, and copy its envelope's fields to its header.
+
+    On failure set `fault`.
+    """
     for row in range(len(sketches.sizes)):
         serialized, header = span_at(sketches, row), sketches.headers[row]
         if len(serialized) < HEADER_SIZE or len(serialized) < read_u32(serialized, _LENGTH):
@@ -81,7 +86,7 @@ def _read_envelopes(sketches: SketchArrays) -> None:
 
 @kernel
 def _write_envelopes(sketches: SketchArrays) -> None:
-    """Write each header into the first `HEADER_SIZE` bytes of its image, with the checksum last."""
+    """Write each header into the first `HEADER_SIZE` bytes of its sketch. The checksum is computed last."""
     for row in range(len(sketches.sizes)):
         serialized, header = span_at(sketches, row), sketches.headers[row]
         write_u32(serialized, 0, MAGIC)

@@ -1,4 +1,4 @@
-"""Building and merging, which are both a kind's `extend`."""
+"""Building and merging, both expressed as a call of a kind's `extend`."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from polars_sketch.kinds.contract import HeadersOut, Kind, Sketches
 
 
 def built(kind: Kind, output_headers: HeadersOut, tokens: Tokens, group_offsets: Ints) -> Spans:
-    """One finished sketch from each group of tokens."""
+    """Build a serialized sketch from each group of tokens."""
     return kind.sealed(
         output_headers,
         kind.extend(output_headers, Sketches.none(), np.zeros_like(group_offsets), tokens, group_offsets),
@@ -17,7 +17,7 @@ def built(kind: Kind, output_headers: HeadersOut, tokens: Tokens, group_offsets:
 
 
 def merged(kind: Kind, output_headers: HeadersOut, sketches: Sketches, group_offsets: Ints) -> Spans:
-    """One finished sketch from each group of sketches, none of which is empty."""
+    """Merge each group of sketches into one serialized sketch. No input sketch may be empty."""
     return kind.sealed(
         output_headers,
         kind.extend(output_headers, sketches, group_offsets, Tokens.none(kind.token), np.zeros_like(group_offsets)),
@@ -25,6 +25,6 @@ def merged(kind: Kind, output_headers: HeadersOut, sketches: Sketches, group_off
 
 
 def append_to_groups(spans: Spans, group_offsets: Ints, last_spans: Spans) -> tuple[Spans, Ints]:
-    """Each group with one more part at its end, and the groups' new offsets."""
+    """Append `last_spans[i]` to group i of `spans`. Return the combined spans and their group offsets."""
     order = np.insert(np.arange(len(spans)), group_offsets[1:], len(spans) + np.arange(len(last_spans)))
     return Spans.concat([spans, last_spans])[order], group_offsets + np.arange(len(group_offsets))

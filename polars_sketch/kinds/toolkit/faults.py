@@ -1,4 +1,4 @@
-"""What can be wrong with stored bytes. Kernels report the code, and Python words it."""
+"""The error codes of validation. Kernels report a code, and `CAUSES` has its message."""
 
 (
     SOUND,
@@ -49,5 +49,5 @@ CAUSES = {
     ),
 }
 
-# Bytes with these faults are very likely a sketch, and their cause says all that there is to say.
+# Bytes with these errors are very likely a sketch, so the message needs no advice about raw values.
 SELF_EXPLANATORY = UPDATABLE_THETA, UPDATABLE_TUPLE, UPDATABLE_KLL, UNMARKED_KLL, OTHER_SUMMARIES

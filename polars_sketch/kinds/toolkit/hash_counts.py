@@ -1,4 +1,7 @@
-"""A small table from hashes to counts, for the kinds that know a value only by its hash."""
+"""An open-addressing hash table from hashes to counts, for kinds that identify a value by its hash alone.
+
+The table has one row for each slot, with a KEY and a COUNT. A key of 0 marks a free slot.
+"""
 
 import secrets
 
@@ -8,13 +11,16 @@ from polars_sketch.core.jit import IntRows, IntRowsOut, Ints, helper, inline, u6
 from polars_sketch.core.memory import scale_to
 
 KEY, COUNT = 0, 1
-# A quarter full at most: most lookups are for hashes that it lacks.
+# The table is at most a quarter full, because most lookups are for keys that it does not contain.
 _SLOTS_PER_KEY = 4
 _INITIAL_KEYS = 16
 
 
 def table_for(max_keys: int) -> IntRowsOut:
-    """Its last row holds a random multiplier, so that forged hashes cannot pile up. No output depends on it."""
+    """Allocate a table for up to `max_keys` keys. Call `clear` before using it.
+
+    The last row holds a random multiplier, so that crafted hashes cannot be made to collide. No output depends on it.
+    """
     table = np.empty((_SLOTS_PER_KEY * int(max_keys) + 2, 2), np.int64)
     table[-1, KEY] = secrets.randbits(63) | 1
     return table
@@ -22,7 +28,10 @@ def table_for(max_keys: int) -> IntRowsOut:
 
 @inline
 def clear(table: IntRowsOut, max_keys: int) -> int:
-    """Empty as much of the table as this many keys need. Returns that size."""
+    """Clear as many slots as `max_keys` keys need.
+
+    Return that number of slots, which the other functions take as `size`.
+    """
     size = _SLOTS_PER_KEY * max_keys + 1
     for slot in range(size):
         table[slot, KEY] = table[slot, COUNT] = 0
@@ -31,7 +40,7 @@ def clear(table: IntRowsOut, max_keys: int) -> int:
 
 @inline
 def slot_of(table: IntRows, size: int, key: int) -> int:
-    """The slot with this key, or the free one, with key 0, where it belongs."""
+    """Return the slot that holds `key`, or else the free slot where it belongs."""
     mixed = u64(key) * u64(table[u64(len(table) - 1), KEY])
     slot = scale_to((mixed ^ mixed >> u64(32)) * u64(0x9E3779B97F4A7C15), size)
     while table[u64(slot), KEY] != key and table[u64(slot), KEY]:
@@ -41,7 +50,7 @@ def slot_of(table: IntRows, size: int, key: int) -> int:
 
 @inline
 def add_if_new(table: IntRowsOut, size: int, key: int) -> bool:
-    """Use the table as a set. Tells whether it lacked the key."""
+    """Insert `key`, using the table as a set. Return whether the key was new."""
     slot = slot_of(table, size, key)
     is_new = table[slot, KEY] == 0
     table[slot, KEY] = key
@@ -50,10 +59,11 @@ def add_if_new(table: IntRowsOut, size: int, key: int) -> bool:
 
 @helper
 def rebuild(table: IntRowsOut, keys: Ints) -> tuple[int, int]:
-    """Make the table a set of just these keys. Returns its size, and how many more keys it takes.
+    """Rebuild the table as a set of only these keys. Return its size, and how many more keys it can take.
 
-    That is about as many again, as far as the table has room, so that starting over whenever it is full costs
-    a constant time for each key. This way a set grows, and sheds the keys that no longer matter.
+    The new capacity is about twice the number of keys, if the table is large enough. Rebuilding whenever the set is
+    full therefore takes amortised constant time for each key. It both grows the set and drops keys that are no longer
+    needed.
     """
     capacity = min(2 * len(keys) + _INITIAL_KEYS, (len(table) - 2) // _SLOTS_PER_KEY)
     size = clear(table, capacity)

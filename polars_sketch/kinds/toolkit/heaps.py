@@ -1,11 +1,11 @@
-"""Binary heaps of int64 with the largest on top, in the first `count` places of an array."""
+"""Binary max-heaps of int64, stored in the first `count` elements of an array."""
 
 from polars_sketch.core.jit import IntsOut, inline
 
 
 @inline
 def sift_down(heap: IntsOut, count: int, index: int, value: int) -> None:
-    """Put `value` in place of `heap[at]`."""
+    """Replace `heap[index]` by `value`, and move it down to restore the heap order."""
     while 2 * index + 1 < count:
         child = 2 * index + 1
         if child + 1 < count and heap[child + 1] > heap[child]:
@@ -19,7 +19,7 @@ def sift_down(heap: IntsOut, count: int, index: int, value: int) -> None:
 
 @inline
 def push(heap: IntsOut, count: int, value: int) -> int:
-    """Add `value`. Returns the new count."""
+    """Add `value`, and return the new count."""
     index = count
     while index > 0 and heap[(index - 1) >> 1] < value:
         heap[index] = heap[(index - 1) >> 1]
@@ -30,7 +30,7 @@ def push(heap: IntsOut, count: int, value: int) -> int:
 
 @inline
 def push_and_pop(heap: IntsOut, count: int, value: int) -> int:
-    """Add `value`, and take out the largest, which may be `value` itself."""
+    """Add `value`, then remove and return the largest value, which may be `value` itself."""
     if count == 0 or value >= heap[0]:
         return value
     largest = heap[0]
@@ -40,12 +40,14 @@ def push_and_pop(heap: IntsOut, count: int, value: int) -> int:
 
 @inline
 def heapify(heap: IntsOut, count: int) -> None:
+    """Rearrange the first `count` values into a heap."""
     for i in range(count // 2 - 1, -1, -1):
         sift_down(heap, count, i, heap[i])
 
 
 @inline
 def heap_sort(values: IntsOut, count: int) -> None:
+    """Sort the first `count` values in ascending order."""
     heapify(values, count)
     for last in range(count - 1, 0, -1):
         value, values[last] = values[last], values[0]

@@ -1,4 +1,4 @@
-"""Picking the entries with the highest counts."""
+"""Selection of the entries with the highest counts."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from polars_sketch.kinds.toolkit.heaps import push, push_and_pop
 
 
 def most_frequent(entries: IntRows, group_offsets: Ints, limit: int) -> tuple[Ints, Ints]:
-    """The rows of at most `limit` entries of each group, in stored order, and the groups' offsets among them."""
+    """Select the `limit` most frequent entries of each group. Return their rows in stored order, and group offsets."""
     selected_offsets = offsets_of(np.minimum(np.diff(group_offsets), limit))
     rows = np.empty(selected_offsets[-1], np.int64)
     _most_frequent(entries, group_offsets, np.empty(limit, np.int64), rows)
@@ -18,10 +18,10 @@ def most_frequent(entries: IntRows, group_offsets: Ints, limit: int) -> tuple[In
 
 @kernel
 def _most_frequent(entries: IntRows, group_offsets: Ints, heap: IntsOut, rows: IntsOut) -> None:
-    """List, in order, as many rows of each group as `heap` has room for: those with the highest counts."""
+    """List in `rows`, in stored order, the `len(heap)` entries of each group that have the highest counts."""
     selected_count = 0
     for group in range(len(group_offsets) - 1):
-        # The counts are negated, so that the least of those that are kept is on top.
+        # The counts are negated, so that the smallest selected count is on top of the max-heap.
         group_rows, size = range(group_offsets[group], group_offsets[group + 1]), 0
         for row in group_rows:
             if size < len(heap):

@@ -1,4 +1,4 @@
-"""Help for queries on two columns of sketches."""
+"""Helpers for queries that combine several columns of sketches row by row."""
 
 import numpy as np
 
@@ -9,20 +9,24 @@ from polars_sketch.kinds.toolkit.extending import merged
 
 
 def row_wise(width: int, count: int) -> tuple[Ints, Ints]:
-    """The order and the offsets that make `width` columns, end to end, into one group a row."""
+    """Return the row order and group offsets that turn `width` concatenated columns into one group for each row.
+
+    Each column has `count` rows.
+    """
     return np.arange(width * count).reshape(width, count).T.ravel(), np.arange(count + 1) * width
 
 
 def interleave(*columns: Sketches) -> tuple[Sketches, Ints]:
-    """Columns of one length as one group a row."""
+    """Interleave columns of equal length into one group for each row. Return the sketches and the group offsets."""
     order, group_offsets = row_wise(len(columns), len(columns[0]))
     return Sketches.concat(*columns)[order], group_offsets
 
 
 def overlap_from_union(left: Floats, right: Floats, union: Floats) -> tuple[Floats, Floats]:
-    """The overlap by inclusion and exclusion, held to what is possible, and the union to match.
+    """Return the sizes of the intersection and the union, by inclusion-exclusion.
 
-    An infinite count, from a full bitmap, leaves both unknown: NaN.
+    The intersection is clipped to its possible range, and the union is adjusted to match. Both are NaN if the union is
+    infinite, which happens when a bitmap is full.
     """
     with np.errstate(invalid="ignore"):
         overlap = np.clip(left + right - union, 0, np.minimum(left, right))
@@ -33,7 +37,10 @@ def overlap_from_union(left: Floats, right: Floats, union: Floats) -> tuple[Floa
 def overlap_by_merging(
     kind: CountsDistinct, output_headers: Headers, left: Sketches, right: Sketches
 ) -> tuple[Floats, Floats]:
-    """All three counts come from sketches of one size, so that their errors partly cancel."""
+    """Estimate the sizes of each pair's intersection and union, by merging the pair.
+
+    Both sides are first reduced to the size of their union, so that the errors of the three estimates partly cancel.
+    """
 
     def estimate_union(*sides: Sketches) -> Floats:
         union = Sketches(merged(kind, output_headers.copy(), *interleave(*sides)), np.zeros_like(output_headers))

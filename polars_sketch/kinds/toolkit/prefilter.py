@@ -1,4 +1,4 @@
-"""The sieve of kinds that keep only hashes below a ceiling."""
+"""The prefilter for kinds that keep only the hashes below a threshold."""
 
 from dataclasses import dataclass
 
@@ -11,10 +11,13 @@ from polars_sketch.kinds.toolkit.sorting import NO_THRESHOLD
 
 @dataclass(frozen=True)
 class HashThresholdPrefilter:
+    """A prefilter that drops the tokens whose hash is at or above their group's threshold."""
+
     thresholds: Ints
 
     @staticmethod
     def if_useful(thresholds: Ints) -> "HashThresholdPrefilter | None":
+        """Return a prefilter with these thresholds, or None if no group has a threshold yet."""
         return HashThresholdPrefilter(thresholds) if (thresholds < NO_THRESHOLD).any() else None
 
     def passing(self, group_ids: UInt32s, tokens: Tokens) -> Ints:
@@ -25,7 +28,10 @@ class HashThresholdPrefilter:
 
 @kernel
 def _rows_below_threshold(group_ids: UInt32s, tokens: IntRows, thresholds: Ints, rows: IntsOut) -> int:
-    """List the rows whose hash is below their group's ceiling, or whose group has none yet. Returns their number."""
+    """List in `rows` the rows whose hash is below their group's threshold, and return their number.
+
+    All rows of a group that has no entry in `thresholds` are listed.
+    """
     count = 0
     for row in range(len(group_ids)):
         group = group_ids[row]

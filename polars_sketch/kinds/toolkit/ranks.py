@@ -1,17 +1,17 @@
-"""Sorting a few values by counting the lesser ones. It takes quadratic time, but has no branch to mispredict."""
+"""Rank sort for a few values. It takes quadratic time, but has no branch to mispredict."""
 
 from polars_sketch.core.jit import INT_MAX, IntsOut, inline, u64
 from polars_sketch.core.vectors import count_less_of_8
 
-LANES = 8  # The values that one instruction compares.
+LANES = 8  # The number of values that one vector instruction compares.
 
 
 @inline
 def sort_by_rank(values: IntsOut, count: int, out: IntsOut, gap: int) -> None:
-    """Put each of the first `count` values into `out`, at the place that the number of lesser ones gives.
+    """Write each of the first `count` values to `out` at its rank, which is the number of smaller values.
 
-    Equal values land in one place, and the places that this leaves after it get `gap`. Both arrays need room for
-    `LANES` more values, which are overwritten.
+    Equal values land in one position, and the unused positions after it are set to `gap`. Both arrays need `LANES`
+    extra elements, which are overwritten.
     """
     for i in range(LANES):
         values[u64(count + i)] = INT_MAX

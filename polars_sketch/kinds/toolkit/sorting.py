@@ -1,4 +1,8 @@
-"""Sorting and selection for positive, roughly uniform integers: hashes and coupons."""
+"""Sorting and selection for positive, roughly uniform integers, such as hashes and coupons.
+
+The functions work on `buffers`, an array of three rows from `sort_buffers_for`. Row 0 is the *pool*, which collects the
+values and holds the sorted result. The other two rows are scratch space.
+"""
 
 from typing import Any
 
@@ -10,32 +14,37 @@ from polars_sketch.core.spans import span_at
 from polars_sketch.kinds.toolkit.heaps import heap_sort
 from polars_sketch.kinds.toolkit.ranks import LANES, sort_by_rank
 
-# A ceiling that no hash reaches: nothing has been left out yet.
+# A hash threshold that no hash reaches. It means that no value has been dropped yet.
 NO_THRESHOLD = INT_MAX
 
-_MAX_RANK_SORT = 64  # Up to here, sorting by rank is the fastest way.
-_MAX_MOVES_PER_VALUE = 32  # Uniform values need about one. With more than this, insertion gives way to a heap sort.
+_MAX_RANK_SORT = 64  # Rank sort is the fastest method for up to this many values.
+# Insertion sort needs about one move for each uniform value. Above this limit, heap sort takes over.
+_MAX_MOVES_PER_VALUE = 32
 
 
 @inline
 def pool_capacity(buffers: IntRowsOut, keep: int) -> int:
-    """How many values the pool takes before it is sorted. With twice what is kept, a value costs constant time."""
+    """Return how many values the pool collects before it is sorted.
+
+    With about twice `keep`, sorting takes amortised constant time for each value.
+    """
     return min(2 * keep + _MAX_RANK_SORT, buffers.shape[1] - LANES)
 
 
 def sort_buffers_for(keep: int, input_count: int) -> IntRowsOut:
-    """Room to find the `keep` smallest among `input_count` values. Row 0 is the pool that holds them."""
+    """Allocate the buffers for finding the `keep` smallest among `input_count` values."""
     return np.empty((3, min(2 * int(keep) + _MAX_RANK_SORT, int(input_count) + 1) + LANES), np.int64)
 
 
 @inline
 def hashes_at(spans: Any, row: int) -> Ints:
+    """Return the span in this row as an array of int64."""
     return view_i64(span_at(spans, row), 0, spans.sizes[row] >> 3)
 
 
 @inline
 def _sort_few(pool: IntsOut, count: int, scratch: IntsOut) -> int:
-    """`sort_distinct` for a few values. No value is 0, so that marks the gaps that repeats leave."""
+    """Do the work of `sort_distinct` for a few values. No value is 0, so 0 marks the gaps that duplicates leave."""
     sort_by_rank(pool, count, scratch, 0)
     distinct_count = 0
     for i in range(count):
@@ -46,7 +55,7 @@ def _sort_few(pool: IntsOut, count: int, scratch: IntsOut) -> int:
 
 @inline
 def _bucket_sort(pool: IntsOut, count: int, scratch: IntsOut, starts: IntsOut) -> None:
-    """Copy to `scratch` in the order of the top bits, which leaves uniform values almost sorted."""
+    """Copy the pool to `scratch`, ordered by the values' top bits. Uniform values are then almost sorted."""
     lowest, highest = INT_MAX, 0
     for i in range(count):
         lowest, highest = min(lowest, pool[i]), max(highest, pool[i])
@@ -67,12 +76,12 @@ def _bucket_sort(pool: IntsOut, count: int, scratch: IntsOut, starts: IntsOut) -
 
 @helper
 def sort_distinct(buffers: IntRowsOut, count: int) -> int:
-    """Sort the first `count` values of the pool and drop repeats. Returns how many remain."""
+    """Sort the first `count` values of the pool, and drop duplicates. Return how many values remain."""
     pool, scratch = buffers[0], buffers[1]
     if count <= _MAX_RANK_SORT:
         return _sort_few(pool, count, scratch)
     _bucket_sort(pool, count, scratch, buffers[2])
-    # Insertion finishes the job, unless the values cluster, as forged ones may.
+    # Insertion sort finishes the job. If the values cluster, as crafted ones may, fall back to heap sort.
     moves_left, distinct_count, i = _MAX_MOVES_PER_VALUE * count, 0, 0
     while i < count:
         value, position = scratch[u64(i)], distinct_count
@@ -93,14 +102,20 @@ def sort_distinct(buffers: IntRowsOut, count: int) -> int:
 
 @helper
 def trim(buffers: IntRowsOut, count: int, keep: int, threshold: int) -> tuple[int, int]:
-    """Sort the pool and keep its `keep` smallest. The first value left out is the new ceiling."""
+    """Sort the pool, and keep its `keep` smallest distinct values. Return the new count and threshold.
+
+    If any value is dropped, the smallest dropped value becomes the threshold.
+    """
     count = sort_distinct(buffers, count)
     return (keep, buffers[0, keep]) if count > keep else (count, threshold)
 
 
 @helper
 def offer(buffers: IntRowsOut, count: int, keep: int, threshold: int, values: Ints) -> tuple[int, int]:
-    """Add to the pool the values between 0 and the ceiling, trimming it whenever it fills."""
+    """Add the values strictly between 0 and `threshold` to the pool, and trim the pool whenever it fills.
+
+    Returns the new count and threshold.
+    """
     capacity = pool_capacity(buffers, keep)
     for i in range(len(values)):
         value = values[i]
@@ -113,7 +128,7 @@ def offer(buffers: IntRowsOut, count: int, keep: int, threshold: int, values: In
 
 @inline
 def count_below(ascending: Ints, threshold: int) -> int:
-    """How many values are below `threshold`."""
+    """Return how many of the sorted values are below `threshold`, by binary search."""
     start, length = 0, len(ascending)
     while length > 1:
         half = length >> 1
@@ -124,7 +139,7 @@ def count_below(ascending: Ints, threshold: int) -> int:
 
 @helper
 def ascends(values: Ints, threshold: int) -> bool:
-    """Whether the values rise strictly, from above 0 to below `threshold`."""
+    """Return whether the values are strictly increasing, above 0 and below `threshold`."""
     descents = 0
     for i in range(len(values) - 1):
         descents += values[i] >= values[u64(i + 1)]
@@ -133,7 +148,7 @@ def ascends(values: Ints, threshold: int) -> bool:
 
 @helper
 def count_shared(left: Ints, right: Ints) -> int:
-    """How many values two ascending arrays have in common."""
+    """Return how many values two strictly increasing arrays have in common."""
     shared_count = i = j = 0
     while i < len(left) and j < len(right):
         a, b = left[u64(i)], right[u64(j)]

@@ -1,15 +1,16 @@
-"""When a sketch turns from sparse to dense, for every kind that has both forms.
+"""The switch from sparse to dense, for every kind that has both forms.
 
-A sparse sketch lists its distinct values, and is exact. A dense one is a fixed array, such as registers or bits. A
-result is dense if any of its inputs is, or if it would list more values than its limit.
+A sparse sketch lists its distinct values, and is exact. A dense sketch is a fixed array, such as registers or bits. A
+result is dense if any of its input sketches is dense, or if it would list more values than its limit.
 
-A kind passes in the steps that depend on its format, as helpers that take a `Group` and the kind's own `scratch`:
+A kind passes in the steps that depend on its format. Each is a helper that takes a `Group` and the kind's `scratch`:
 
-    list_values     Lists the group's distinct values in the scratch. Returns their number, or DENSE beyond the limit.
-    fill            Makes the dense form of the whole group in the scratch.
-    fewest_values   After `fill`: a number that the distinct values are sure to reach.
+- `list_values` lists the group's distinct values in the scratch, and returns their number, or DENSE above the limit.
+- `fill_dense` builds the dense form of the whole group in the scratch.
+- `min_distinct` is called after `fill_dense`, and returns a lower bound on the number of distinct values.
 
-The kind then writes the form that is left in the scratch. With our own header, it also sets the target's `dense`.
+The kind then serializes the form that is left in the scratch. An `EnvelopedKind` also sets `dense` in the output
+header.
 """
 
 from typing import Any, NamedTuple
@@ -19,22 +20,22 @@ from polars_sketch.kinds.contract import SketchArrays
 from polars_sketch.kinds.toolkit.envelope import body_at, words_at
 from polars_sketch.kinds.toolkit.sorting import NO_THRESHOLD, ascends, pool_capacity, sort_distinct
 
-DENSE = -1  # In place of a count of listed values.
+DENSE = -1  # Returned instead of a count of listed values when the result is dense.
 
 
 class Group(NamedTuple):
-    """What goes into one result: some rows of the priors, and then some tokens."""
+    """The input for one result: the `rows` of `input_sketches`, followed by `tokens`."""
 
     output_header: Any
     input_sketches: SketchArrays
     rows: range
     tokens: Any
-    limit: int  # The most values that the sparse form may list.
+    limit: int  # The maximum number of values that the sparse form may list.
 
 
 @inline
 def list_or_fill(group: Group, scratch: Any, list_values: Any, fill_dense: Any) -> int:
-    """Leave the result in the scratch, and return how many values it lists, or DENSE. This tries the list first."""
+    """Build the group's result in the scratch, trying the sparse form first. Return the number of values, or DENSE."""
     count = DENSE if has_dense_input(group) else list_values(group, scratch)
     if count == DENSE:
         fill_dense(group, scratch)
@@ -43,7 +44,10 @@ def list_or_fill(group: Group, scratch: Any, list_values: Any, fill_dense: Any) 
 
 @inline
 def fill_or_list(group: Group, scratch: Any, list_values: Any, fill_dense: Any, min_distinct: Any) -> int:
-    """The same, for a dense form that is cheap to fill. It mostly shows that there are too many values to sort them."""
+    """Build the group's result like `list_or_fill`, but try the dense form first if the group may exceed the limit.
+
+    This suits a dense form that is cheap to fill. It usually proves that the limit is exceeded, which saves the sort.
+    """
     is_dense = has_dense_input(group)
     if is_dense or max_distinct(group) > group.limit:
         fill_dense(group, scratch)
@@ -54,6 +58,7 @@ def fill_or_list(group: Group, scratch: Any, list_values: Any, fill_dense: Any, 
 
 @inline
 def has_dense_input(group: Group) -> bool:
+    """Return whether any of the group's input sketches is dense."""
     any_dense = False
     for row in group.rows:
         any_dense |= group.input_sketches.headers[row].dense
@@ -62,7 +67,7 @@ def has_dense_input(group: Group) -> bool:
 
 @inline
 def max_distinct(group: Group) -> int:
-    """How many values the group would list if none of them repeated."""
+    """Return how many values the group would list if it had no duplicates."""
     total = len(group.tokens)
     for row in group.rows:
         total += group.input_sketches.headers[row].entries
@@ -71,9 +76,10 @@ def max_distinct(group: Group) -> int:
 
 @helper
 def add_to_pool(buffers: IntRowsOut, count: int, limit: int, values: Ints | UInt32s) -> int:
-    """Add the values that are not 0 to the `count` in the pool of a `sort_buffers_for`.
+    """Add the non-zero values to a pool (see `sorting.py`) that holds `count` values.
 
-    Returns the new count, which may include repeats. It is DENSE, and stays so, once over `limit` values are distinct.
+    Returns the new count, which may include duplicates. Once a sort finds more than `limit` distinct values, this and
+    all later calls return DENSE.
     """
     if count == DENSE:
         return DENSE
@@ -90,7 +96,7 @@ def add_to_pool(buffers: IntRowsOut, count: int, limit: int, values: Ints | UInt
 
 @helper
 def finish_pool(buffers: IntRowsOut, count: int, limit: int) -> int:
-    """Finish after `add_to_pool`: the number of distinct values, which are now sorted, or DENSE."""
+    """Sort the pool after the last `add_to_pool`. Return the number of distinct values, or DENSE above `limit`."""
     if count > 0:
         count = sort_distinct(buffers, count)
     return count if count <= limit else DENSE
@@ -98,7 +104,7 @@ def finish_pool(buffers: IntRowsOut, count: int, limit: int) -> int:
 
 @inline
 def check_hashes(sketches: SketchArrays, row: int, limit: int) -> bool:
-    """Whether a sparse body is as `list_hashes` leaves it. This also sets the header's `entries`."""
+    """Return whether a sparse body is a valid result of `list_hashes`. Also set the header's `entries`."""
     hashes = words_at(sketches, row)
     sketches.headers[row].entries = len(hashes)
     return len(body_at(sketches, row)) == 8 * len(hashes) and len(hashes) <= limit and ascends(hashes, NO_THRESHOLD)
@@ -106,7 +112,7 @@ def check_hashes(sketches: SketchArrays, row: int, limit: int) -> bool:
 
 @inline
 def list_hashes(group: Group, scratch: Any) -> int:
-    """`list_values` for a kind whose sparse body, after our header, is its sorted tokens. It uses `scratch.work`."""
+    """Implement `list_values` for an `EnvelopedKind` whose sparse body is its sorted tokens. Uses `scratch.buffers`."""
     count = 0
     for row in group.rows:
         count = add_to_pool(scratch.buffers, count, group.limit, words_at(group.input_sketches, row))

@@ -1,4 +1,4 @@
-"""The population stability index, from the shares of some bins."""
+"""The population stability index (PSI) of binned counts."""
 
 from typing import Any
 
@@ -7,11 +7,11 @@ from numpy.typing import NDArray
 
 from polars_sketch.core.jit import Floats
 
-EMPTY_BIN_FRACTION = 0.0001  # What an empty bin counts as, since a share of 0 has no logarithm.
+EMPTY_BIN_FRACTION = 0.0001  # The fraction used for an empty bin, because 0 has no logarithm.
 
 
 def stability_index(left: NDArray[Any], right: NDArray[Any]) -> Floats:
-    """Each side has a row for each pair of sketches, with the rows in each bin."""
+    """Return the PSI of each pair. Both arrays hold counts, with a row for each pair and a column for each bin."""
     left, right = (
         np.where(counts > 0, counts / counts.sum(axis=1, keepdims=True), EMPTY_BIN_FRACTION) for counts in (left, right)
     )

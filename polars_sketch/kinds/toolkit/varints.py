@@ -1,14 +1,14 @@
-"""Unsigned LEB128 numbers: 7 bits a byte, the lowest first, with the top bit set in all bytes but the last."""
+"""Unsigned LEB128 varints: 7 bits in each byte, lowest first, with the top bit set in every byte but the last."""
 
 from polars_sketch.core.jit import Bytes, BytesOut, inline
 from polars_sketch.core.memory import read_u8
 
-MAX_VARINT_SIZE = 9  # bytes at most, for 63 bits
+MAX_VARINT_SIZE = 9  # The bytes that a number of 63 bits needs.
 
 
 @inline
 def read_varint(body: Bytes, at: int) -> tuple[int, int]:
-    """The number and the position after it; -1 for a number that is cut off or too long."""
+    """Return the number at offset `at`, and the offset after it. The number is -1 if it is truncated or too long."""
     if at < len(body) and body[at] < 0x80:
         return read_u8(body, at), at + 1
     number = 0
@@ -22,6 +22,7 @@ def read_varint(body: Bytes, at: int) -> tuple[int, int]:
 
 @inline
 def write_varint(out: BytesOut, at: int, number: int) -> int:
+    """Write a non-negative number at offset `at`, and return the offset after it."""
     while number >= 0x80:
         out[at] = number & 0x7F | 0x80
         at, number = at + 1, number >> 7

@@ -1,4 +1,4 @@
-"""Totals of rows, which must never overflow."""
+"""Row counts of sketches, checked for overflow."""
 
 import numpy as np
 
@@ -13,21 +13,25 @@ _LOW_32_BITS = 0xFFFFFFFF
 
 
 def max_rows_of(kind: Kind) -> int:
-    """A kind that cannot tell its rows, such as a sample, may still count those of each value."""
+    """Return the maximum number of rows that one sketch of this kind can count.
+
+    A kind that does not know its total, such as a sample, still has a limit, as it may count the rows of each value.
+    """
     return kind.max_rows if isinstance(kind, CountsRows) else MAX_WEIGHT
 
 
 def too_many_rows(kind: Kind) -> SketchError:
+    """Return the error for a sketch that would exceed `max_rows_of(kind)`."""
     limit = f"2^{max_rows_of(kind).bit_length() - 1}"
     return SketchError(f"one {kind.name} sketch cannot count over {limit} rows; scale the weights down, or merge fewer")
 
 
 def total_weights(kind: Kind, input_weights: Ints, tokens: Tokens, group_offsets: Ints) -> Ints:
-    """Each group's rows: those `input_weights`, and then its tokens. Raises if any are too many for the kind."""
+    """Return each group's row count: `input_weights` plus the weights of its tokens. Raise if any exceeds the limit."""
     if not tokens.weighted:
         totals = input_weights + np.diff(group_offsets)
     else:
-        # In two halves, neither of which can wrap around.
+        # Sum the high and the low 32 bits separately, so that neither sum can overflow.
         high = group_sums(tokens.rows[:, -1] >> 32, group_offsets)
         low = group_sums(tokens.rows[:, -1] & _LOW_32_BITS, group_offsets)
         high, low = high + (input_weights >> 32) + (low >> 32), (low & _LOW_32_BITS) + (input_weights & _LOW_32_BITS)

@@ -1,1 +1,1 @@
-"""Probabilistic Counting's matrix of bits, stored near its entropy and read by maximum likelihood."""
+"""The bit matrix of Probabilistic Counting, compressed to near its entropy, with a maximum-likelihood estimator."""

@@ -1,4 +1,7 @@
-"""Streams of bits, the lowest of each byte first. A position counts bits."""
+"""Bit streams, with the lowest bit of each byte first. A `position` is an offset in bits.
+
+A `writer` is a tuple of the offset of the next byte, the pending bits, and the number of pending bits.
+"""
 
 from polars_sketch.core.jit import Bytes, BytesOut, i64, inline, u64
 from polars_sketch.core.memory import read_i64, read_u8, trailing_zeros, write_i64
@@ -6,7 +9,7 @@ from polars_sketch.core.memory import read_i64, read_u8, trailing_zeros, write_i
 
 @inline
 def peek(data: Bytes, position: int) -> int:
-    """At least the next 57 bits. Past the end they are zeros."""
+    """Return at least the next 57 bits. Bits past the end of the data are zeros."""
     at = position >> 3
     if at + 8 <= len(data):
         return u64(read_i64(data, at)) >> u64(position & 7)
@@ -18,12 +21,16 @@ def peek(data: Bytes, position: int) -> int:
 
 @inline
 def read_bits(data: Bytes, position: int, width: int) -> int:
+    """Return the `width` bits at `position`."""
     return i64(peek(data, position)) & (1 << width) - 1
 
 
 @inline
 def read_rice(data: Bytes, position: int, width: int) -> tuple[int, int]:
-    """A number as so many zeros for its high part, a one, and its `width` low bits; and the position after it."""
+    """Read a Rice-coded number, and return it with the position after it.
+
+    The code is the number's high part in unary (that many zeros, and then a one), followed by its `width` low bits.
+    """
     high, word = 0, peek(data, position)
     while not word & u64(0xFFFFFF) and position < 8 * len(data):
         high, position = high + 24, position + 24
@@ -34,7 +41,10 @@ def read_rice(data: Bytes, position: int, width: int) -> tuple[int, int]:
 
 @inline
 def write_bits(out: BytesOut, writer: tuple[int, int, int], value: int, width: int) -> tuple[int, int, int]:
-    """Append up to 56 bits. A writer is the next byte, the bits that wait, and how many those are."""
+    """Append the `width` bits of `value`, at most 56, and return the new writer.
+
+    This may overwrite the next 8 bytes.
+    """
     at, word, bit_count = writer
     word, bit_count = word | value << bit_count, bit_count + width
     write_i64(out, at, word)
@@ -43,6 +53,7 @@ def write_bits(out: BytesOut, writer: tuple[int, int, int], value: int, width: i
 
 @inline
 def write_rice(out: BytesOut, writer: tuple[int, int, int], value: int, width: int) -> tuple[int, int, int]:
+    """Append `value` in the code that `read_rice` reads, and return the new writer."""
     zeros = value >> width
     while zeros > 24:
         writer, zeros = write_bits(out, writer, 0, 24), zeros - 24
@@ -51,4 +62,5 @@ def write_rice(out: BytesOut, writer: tuple[int, int, int], value: int, width: i
 
 @inline
 def end_offset(writer: tuple[int, int, int]) -> int:
+    """Return the byte offset after the last bit that was written."""
     return writer[0] + (writer[2] > 0)

@@ -1,4 +1,4 @@
-"""The count that makes the levels' numbers of set bits most likely, and its error."""
+"""The maximum-likelihood estimate of the distinct count from the number of set bits on each level, and its error."""
 
 import functools
 import math
@@ -13,13 +13,17 @@ from polars_sketch.kinds.distinct.compact_count import serialization
 from polars_sketch.kinds.distinct.hll.estimator import from_coupons, with_sparse_bounds
 from polars_sketch.kinds.toolkit import intervals
 
-_MAX_ITERATIONS, _TOLERANCE = 200, 1e-7  # For Newton's method: the latter is a step, as a share of the load.
-_SATURATED_LOAD = 40  # With so many values expected for a bit, its term is lost in a float's rounding.
+# Limits for Newton's method. The tolerance is the size of a step, relative to the load.
+_MAX_ITERATIONS, _TOLERANCE = 200, 1e-7
+_SATURATED_LOAD = 40  # If a bit expects this many values, its term is too small to change a float.
 
 
 @inline
 def _estimate_dense(body: Bytes, lg_k: int) -> float:
-    """With x values a slot, a bit of level j is set with probability 1 - exp(-x / 2^j)."""
+    """Return the distinct count of a dense body.
+
+    The load x is the number of values for each slot. A bit on level j is set with probability 1 - exp(-x / 2^j).
+    """
     (full, last), slots = serialization.levels_of(body), float(1 << lg_k)
     counts = view_f64(bytes_of(stack_words(64)), 0, 64)
     ones, unset, probability = 0.0, 0.0, 1.0
@@ -28,7 +32,7 @@ def _estimate_dense(body: Bytes, lg_k: int) -> float:
         probability /= 2
         ones, unset = ones + counts[level], unset + (slots - counts[level]) * probability
     unset += slots * probability
-    # Newton's method on a falling, convex function, which converges from any start.
+    # Newton's method on a decreasing convex function, so it converges from any starting point.
     load = max(ones / slots, 0.79 * (math.exp(math.log(2) * ones / slots) - 1))
     for _ in range(_MAX_ITERATIONS):
         value, slope, expected = -unset * load, -unset * load, load
@@ -41,12 +45,12 @@ def _estimate_dense(body: Bytes, lg_k: int) -> float:
         load *= 1 - step
         if abs(step) < _TOLERANCE:
             break
-    return slots * load / (1 + 0.3 / slots)  # Few slots bias it upward.
+    return slots * load / (1 + 0.3 / slots)  # Correct the upward bias that a small number of slots causes.
 
 
 @kernel
 def _estimate(sketches: SketchArrays, out: FloatsOut) -> None:
-    """Write each sketch's distinct count. None is empty."""
+    """Write each sketch's estimated distinct count. No sketch may be empty."""
     for row in range(len(out)):
         header = sketches.headers[row]
         body = serialization.body_of(span_at(sketches, row))
@@ -61,7 +65,10 @@ def estimate(sketches: Sketches) -> Floats:
 
 @functools.cache
 def _log_loads_and_variances() -> tuple[Floats, Floats]:
-    """The relative variance times the slots: one over the Fisher information, less that of a Poisson count."""
+    """Tabulate the estimate's relative variance, times the number of slots, against the logarithm of the load.
+
+    The variance is the inverse of the Fisher information, minus the variance of a Poisson count.
+    """
     log_loads = np.linspace(-8, 12, 400)
     expected = np.minimum(np.exp(log_loads)[:, None] / 2.0 ** np.arange(1, 64), 500)
     return log_loads, 1 / (expected**2 / np.expm1(expected)).sum(axis=1) - np.exp(-log_loads)

@@ -1,4 +1,4 @@
-"""Building and merging `compact_count` sketches, and turning them into HLL."""
+"""Building and merging `compact_count` sketches, and converting them to HLL."""
 
 from typing import NamedTuple
 
@@ -39,7 +39,7 @@ from polars_sketch.kinds.toolkit.sparse_or_dense import DENSE, Group, fill_or_li
 
 
 class CompactCount(CouponKind, ConvertsToHll):
-    """Flajolet and Martin (1985); the limit on its size is from Pettie and Wang (2021)."""
+    """The bit matrix of Flajolet and Martin (1985). The bound on its size is from Pettie and Wang (2021)."""
 
     name = "compact_count"
     code = 20
@@ -89,10 +89,12 @@ _FULL, _LAST = 0, 1
 
 
 class _Scratch(NamedTuple):
+    """Scratch space for building one sketch at a time."""
+
     matrix: IntRowsOut
-    levels: IntsOut  # Of the matrix: the last level that is _FULL, and the _LAST that has been cleared for use.
-    level: IntsOut  # One level of the largest input.
-    coupons: UInt32sOut  # Those of one sparse input.
+    levels: IntsOut  # The matrix's last _FULL level, and the _LAST level that has been cleared for use.
+    level: IntsOut  # Space for one level of the largest input sketch.
+    coupons: UInt32sOut  # The decoded coupons of one sparse input sketch.
     pool: CouponPool
     registers: BytesOut
 
@@ -109,6 +111,8 @@ class _Scratch(NamedTuple):
 
 
 class _ThreadLocalBitmaps(ThreadLocalCoupons):
+    """Thread-local `compact_count` sketches."""
+
     def sketches(self) -> Spans:
         counts, limit = self.counts(), hll.sparse_limit(self.lg_k)
         capacity = len(counts) * (_OVERHEAD_BYTES + 2 * self.stride)
@@ -116,8 +120,9 @@ class _ThreadLocalBitmaps(ThreadLocalCoupons):
         return Spans.written_by(_write_thread_local, len(counts), capacity, *arguments).null_unless(counts != 0)
 
 
-_OVERHEAD_BYTES = serialization.MAX_HEADER + 256  # With the levels' counts, and a word that the writer may touch.
-_MAX_BYTES_PER_COUPON, _MAX_BYTES_PER_SLOT, _MAX_BYTES_PER_BIT = 12, 10, 5  # The most that each takes in an image.
+# The header, the levels' counts, and a word that the bit writer may overwrite.
+_OVERHEAD_BYTES = serialization.MAX_HEADER + 256
+_MAX_BYTES_PER_COUPON, _MAX_BYTES_PER_SLOT, _MAX_BYTES_PER_BIT = 12, 10, 5  # Upper bounds on the serialized size.
 _SPARSE_LIMITS = np.array([hll.sparse_limit(lg_k) for lg_k in range(hll.MAX_LG_K + 1)])
 
 
@@ -130,10 +135,11 @@ def _extend_as(
     *,
     as_hll: bool,
 ) -> Spans:
+    """Allocate the buffers and run `_extend`. With `as_hll`, the results are `hll` sketches."""
     lg_k, lengths, headers = output_headers["k"].astype(np.int64), np.diff(group_offsets), input_sketches.headers
     entries, limits = input_sketches.entries_per_group(input_offsets) + lengths, _SPARSE_LIMITS[lg_k]
     may_be_dense = entries > limits
-    # A level of the matrix takes little more than its bits, and than its inputs do together.
+    # A serialized level is not much larger than its plain bitmap, nor than its inputs put together.
     input_bits = 8 * group_sums(input_sketches.spans.sizes, input_offsets) + lengths
     matrix_bytes = np.minimum(_MAX_BYTES_PER_SLOT << lg_k, _MAX_BYTES_PER_BIT * input_bits + (1 << lg_k))
     capacity = (
@@ -148,7 +154,7 @@ def _extend_as(
 
 @inline
 def _clear_up_to(scratch: _Scratch, lg_k: int, last_level: int) -> None:
-    """Levels are cleared only once they are needed."""
+    """Clear the levels up to `last_level` that are not yet in use. Levels are cleared only when they are needed."""
     for new_level in range(scratch.levels[_LAST] + 1, last_level + 1):
         for word in range(serialization.words_per_level(lg_k)):
             scratch.matrix[new_level, word] = 0
@@ -157,17 +163,20 @@ def _clear_up_to(scratch: _Scratch, lg_k: int, last_level: int) -> None:
 
 @inline
 def _add_coupons(scratch: _Scratch, lg_k: int, coupons: UInt32s) -> None:
+    """Set each coupon's bit in the matrix."""
     matrix, highest = scratch.matrix, u32(0)
     for i in range(len(coupons)):
         highest = max(highest, coupons[i])
     _clear_up_to(scratch, lg_k, i64(highest >> hll.SLOT_BITS))
     for i in range(len(coupons)):
         slot = coupons[i] & (1 << lg_k) - 1
-        matrix[coupons[i] >> hll.SLOT_BITS, slot >> 6] |= i64(u64(1) << u64(slot & 63))  # A null goes to level 0.
+        # A null goes to level 0, which is never read.
+        matrix[coupons[i] >> hll.SLOT_BITS, slot >> 6] |= i64(u64(1) << u64(slot & 63))
 
 
 @inline
 def _coupons_at(input_sketches: SketchArrays, row: int, scratch: _Scratch) -> UInt32s:
+    """Decode the coupons of a sparse input sketch into the scratch, and return them."""
     return scratch.coupons[
         : serialization.read_sparse(serialization.body_of(span_at(input_sketches, row)), scratch.coupons)
     ]
@@ -180,6 +189,7 @@ def _list_values(group: Group, scratch: _Scratch) -> int:
 
 @helper
 def _fill_dense(group: Group, scratch: _Scratch) -> None:
+    """Build the group's matrix in the scratch, from its input sketches and its tokens."""
     input_sketches, lg_k = group.input_sketches, i64(group.output_header.k)
     scratch.levels[_FULL] = scratch.levels[_LAST] = 0
     for row in group.rows:
@@ -196,6 +206,7 @@ def _fill_dense(group: Group, scratch: _Scratch) -> None:
 
 @inline
 def _count_matrix_bits(group: Group, scratch: _Scratch) -> int:
+    """Return the number of set bits in the matrix, which is a lower bound on the number of distinct coupons."""
     ones = 0
     for level in range(1, scratch.levels[_LAST] + 1):
         for word in range(serialization.words_per_level(i64(group.output_header.k))):
@@ -205,6 +216,7 @@ def _count_matrix_bits(group: Group, scratch: _Scratch) -> int:
 
 @helper
 def _write_coupons(out: BytesOut, at: int, lg_k: int, buffers: IntRowsOut, count: int) -> int:
+    """Serialize the `count` coupons in the pool as a sparse sketch, and return the end offset."""
     for index in range(count):
         buffers[0, index] = serialization.coupon_to_entry(buffers[0, index])
     return serialization.write_sparse(out, at, lg_k, buffers[0], sort_distinct(buffers, count))
@@ -212,7 +224,7 @@ def _write_coupons(out: BytesOut, at: int, lg_k: int, buffers: IntRowsOut, count
 
 @inline
 def _write_hll(out: BytesOut, at: int, lg_k: int, scratch: _Scratch, full: int, last: int) -> int:
-    """A slot's highest level is its register."""
+    """Serialize the matrix as a dense `hll`, and return the end offset. A slot's register is its highest set level."""
     registers = scratch.registers[: 1 << lg_k]
     for slot in range(len(registers)):
         registers[slot] = full
@@ -238,7 +250,7 @@ def _extend(
     scratch: _Scratch,
     out: Output,
 ) -> None:
-    """Write an image for each group, which with `as_hll` is that of `hll`. `_extend_as` has made the room."""
+    """Write a serialized sketch for each group, as `hll` if `as_hll` is set. `_extend_as` sizes the buffers."""
     buffers = scratch.pool.buffers
     for group_id in range(len(output_headers)):
         rows = range(input_offsets[group_id], input_offsets[group_id + 1])

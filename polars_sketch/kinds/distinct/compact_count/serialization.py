@@ -1,7 +1,8 @@
-"""The bytes of `compact_count`. See docs/formats.md.
+"""The serialized format of `compact_count`. See docs/formats.md.
 
-In kernels, the matrix has a row of words for each level from 1, with a bit for each slot. The levels up to `full`
-have all bits set, whatever their rows hold. A sparse sketch's coupon is turned into its slot above its value.
+In kernels, the matrix has a row of words for each level from 1 up, with one bit for each slot. The levels up to `full`
+count as having all bits set, whatever their rows contain. A sparse sketch stores *entries*: coupons with their two
+fields swapped, so that they sort by slot.
 """
 
 from typing import Any
@@ -57,12 +58,14 @@ def words_per_level(lg_k: int) -> int:
 
 @inline
 def body_of(serialized: Bytes) -> Bytes:
+    """Return the bytes that follow the header."""
     start = read_varint(serialized, _LENGTH)[1]
     return view_u8(serialized, start, len(serialized) - start)
 
 
 @inline
 def coupon_to_entry(coupon: int) -> int:
+    """Move a coupon's slot to the high bits, and its rank to the low 6 bits."""
     return (coupon & (1 << SLOT_BITS) - 1) << 6 | coupon >> SLOT_BITS
 
 
@@ -73,14 +76,20 @@ def entry_to_coupon(entry: int) -> int:
 
 @inline
 def _rice_width(count: int, universe: int) -> int:
-    """The best width for the gaps between `count` random ones of so many places. 0 says that plain bits are as good."""
-    # This is log2 of about the mean gap, rounded down. The numbers are part of the format.
+    """Return the best Rice width for the gaps between `count` random positions out of `universe`.
+
+    A width of 0 means that a plain bitmap is just as small.
+    """
+    # This is roughly log2 of the mean gap, rounded down. The constants are part of the format.
     return max(63 - leading_zeros(u64(25 * (2 * universe - count) // (52 * count))), 0)
 
 
 @helper
 def read_sparse(body: Bytes, coupons: UInt32sOut) -> int:
-    """Returns how many coupons there are, or -1 if they are out of order or range, or do not fill the body."""
+    """Decode a sparse body into `coupons`, or only validate it if `coupons` is empty.
+
+    Returns the number of coupons, or -1 if they are out of order, out of range or do not fill the body exactly.
+    """
     count, at = read_varint(body, 0)
     width, position, previous = _rice_width(count, 1 << SLOT_BITS), 8 * at, 0
     for index in range(count):
@@ -97,19 +106,22 @@ def read_sparse(body: Bytes, coupons: UInt32sOut) -> int:
 
 @inline
 def levels_of(body: Bytes) -> tuple[int, int]:
-    """The last of the levels that are full from the first on, and the last that has any bit."""
+    """Return `full` and `last` of a dense body: levels 1 to `full` are full, and `last` is the highest in use."""
     return read_u8(body, 0), read_u8(body, 1)
 
 
 @inline
 def set_bits_on_level(body: Bytes, lg_k: int, level: int) -> int:
-    """How many bits a level has, for one above the full ones."""
+    """Return the stored number of set bits on a level. The level must be above the full levels."""
     return bits.read_bits(body, 16 + (level - read_u8(body, 0) - 1) * (lg_k + 1), lg_k + 1)
 
 
 @helper
 def add_levels(matrix: IntRowsOut, lg_k: int, body: Bytes, body_lg_k: int, level_bits: IntsOut) -> None:
-    """Set a dense body's bits above its full levels, folded if it has more slots. No body makes this go astray."""
+    """Add the bits of a dense body's levels above `full` to `matrix`, downsizing the body if it has more slots.
+
+    `level_bits` is scratch space for one level. Even corrupt bit positions cannot cause an access out of bounds.
+    """
     (full, last), slots, words = levels_of(body), 1 << body_lg_k, words_per_level(body_lg_k)
     position = 16 + (last - full) * (body_lg_k + 1)
     for level in range(full + 1, last + 1):
@@ -141,7 +153,10 @@ def add_levels(matrix: IntRowsOut, lg_k: int, body: Bytes, body_lg_k: int, level
 
 @inline
 def _prepend_header(out: BytesOut, at: int, lg_k_and_form: int, end: int) -> int:
-    """Put the header before a body that was written from `at + MAX_HEADER` to `end`. Returns the image's end."""
+    """Write the header at `at`, and move the body from `at + MAX_HEADER` to just after it.
+
+    Return the new end offset.
+    """
     size = end - at - MAX_HEADER
     start = write_varint(out, at + _LENGTH, size)
     move_bytes(out, start, view_u8(out, at + MAX_HEADER, size))
@@ -154,7 +169,7 @@ def _prepend_header(out: BytesOut, at: int, lg_k_and_form: int, end: int) -> int
 
 @helper
 def write_sparse(out: BytesOut, at: int, lg_k: int, entries: Ints, count: int) -> int:
-    """Write the first `count` of these sorted, turned coupons. Returns where the image ends."""
+    """Serialize the first `count` of these sorted entries as a sparse sketch, and return the end offset."""
     writer, previous = (write_varint(out, at + MAX_HEADER, count) if count else at + MAX_HEADER, 0, 0), 0
     width = _rice_width(max(count, 1), 1 << SLOT_BITS)
     for index in range(count):
@@ -165,7 +180,7 @@ def write_sparse(out: BytesOut, at: int, lg_k: int, entries: Ints, count: int) -
 
 @helper
 def write_dense(out: BytesOut, at: int, lg_k: int, matrix: IntRows, full: int, last: int) -> int:
-    """Write the levels above `full` and up to `last` as an image. Returns where it ends."""
+    """Serialize the levels above `full` and up to `last` as a dense sketch, and return the end offset."""
     slots, words, counts = 1 << lg_k, words_per_level(lg_k), stack_ints(MAX_VALUE + 1)
     for level in range(full + 1, last + 1):
         count = 0
@@ -180,12 +195,12 @@ def write_dense(out: BytesOut, at: int, lg_k: int, matrix: IntRows, full: int, l
     for level in range(full + 1, last + 1):
         rare_count = min(counts[level], slots - counts[level])
         width, previous = _rice_width(max(rare_count, 1), slots), -1
-        if width == 0:  # The bits as they are.
+        if width == 0:  # Write the plain bitmap.
             for first in range(0, slots, 32):
                 writer = bits.write_bits(
                     out, writer, matrix[level, first >> 6] >> (first & 63) & 0xFFFFFFFF, min(slots, 32)
                 )
-        elif rare_count:  # The gaps between the slots that have the rarer of the two bits.
+        elif rare_count:  # Write the gaps between the set bits or the unset bits, whichever are fewer.
             for word in range(words):
                 rare_bits = u64(matrix[level, word] ^ -i64(rare_count != counts[level])) & ~u64(0) >> u64(
                     max(64 - slots, 0)
@@ -193,7 +208,7 @@ def write_dense(out: BytesOut, at: int, lg_k: int, matrix: IntRows, full: int, l
                 while rare_bits:
                     slot, rare_bits = 64 * word + trailing_zeros(rare_bits), rare_bits & rare_bits - u64(1)
                     writer, previous = bits.write_rice(out, writer, slot - previous - 1, width), slot
-    # Only chosen values need this padding. It lets a reader refuse a few bytes that claim millions of slots.
+    # Only crafted input needs this padding. It lets a reader reject a tiny body that claims millions of slots.
     end = bits.end_offset(writer)
     padding = zeroed(out, end, max(at + MAX_HEADER + (slots >> 6) - end, 0))
     return _prepend_header(out, at, lg_k | _DENSE, end + len(padding))
@@ -201,7 +216,10 @@ def write_dense(out: BytesOut, at: int, lg_k: int, matrix: IntRows, full: int, l
 
 @inline
 def _is_valid_dense(body: Bytes, header: Any) -> bool:
-    """The checksum vouches for the positions of the bits, so that only a merge has to decode them."""
+    """Return whether a dense body's level counts are valid, and set `entries`.
+
+    The positions of the bits are covered by the checksum alone, so that only a merge has to decode them.
+    """
     if len(body) < max(1 << header.k >> 6, 2):
         return False
     (full, last), is_valid = levels_of(body), True
@@ -213,6 +231,7 @@ def _is_valid_dense(body: Bytes, header: Any) -> bool:
 
 @inline
 def _check_sketch(serialized: Bytes, header: Any) -> int:
+    """Validate one sketch, fill in its header, and return the error code."""
     size, start = read_varint(serialized, _LENGTH) if len(serialized) > _LENGTH else (-1, 0)
     if size < 0 or size != len(serialized) - start:
         return faults.TRAILING_BYTES if 0 <= size < len(serialized) - start else faults.TRUNCATED
@@ -235,6 +254,6 @@ def _check_sketch(serialized: Bytes, header: Any) -> int:
 
 @kernel
 def check(sketches: SketchArrays) -> None:
-    """Set `fault`, `k`, `dense`, `empty` and `entries`: the coupons of a sparse image, or the slots of a dense one."""
+    """Validate each sketch, and fill in its header. `entries` is its coupons, or its slots if it is dense."""
     for row in range(len(sketches.sizes)):
         sketches.headers[row].fault = _check_sketch(span_at(sketches, row), sketches.headers[row])

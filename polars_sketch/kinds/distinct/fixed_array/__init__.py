@@ -1,4 +1,4 @@
-"""Distinct counters whose state is a fixed array of cells: PCSA, LogLog, MinCount and the bitmaps.
+"""Distinct counters that store a fixed array of cells: PCSA, LogLog, MinCount and the bitmap kinds.
 
-While a group is small the body is its sorted hashes, and the count is exact.
+A sketch of few values stores its sorted hashes instead, and its count is exact.
 """

@@ -1,4 +1,4 @@
-"""What the kinds with a fixed array share: validating, building and merging."""
+"""Validating, building and merging for the kinds with a fixed array of cells."""
 
 from abc import abstractmethod
 from typing import ClassVar, NamedTuple
@@ -22,24 +22,30 @@ from polars_sketch.kinds.toolkit.sparse_or_dense import DENSE, Group, check_hash
 
 
 def classic_weight(load: Floats, start: float) -> Floats:
-    """The weight of a classic formula, which holds from `start` values a cell. A jump would bias the estimate."""
+    """Return the weight of a classic estimator in a blend with a small-range estimator.
+
+    The classic formula is valid from a load of `start` values for each cell. Its weight rises from 0 there to 1 at
+    twice that load, because an abrupt switch would bias the estimate.
+    """
     return np.clip(load / start - 1, 0, 1)
 
 
 class FixedArrayKind(EnvelopedKind, CountsDistinct):
+    """A distinct counter with a fixed array of cells. `rule` is the type of its cells, from `rules.py`."""
+
     token = Token.HASH
     rule: ClassVar[int]
 
     @abstractmethod
     def cell_bytes(self, k: Ints) -> Ints:
-        """The size of the array."""
+        """Return the size of the array in bytes, for each value of the size parameter."""
 
     @abstractmethod
     def from_cells(self, headers: Headers, totals: Floats, small_range_stats: Floats, z: float) -> intervals.Estimates:
-        """The estimate and its bounds for dense sketches, from what `_summarise` gives."""
+        """Return the estimate and its bounds for dense sketches, from the statistics that `summaries` returns."""
 
     def sparse_limit(self, k: Ints) -> Ints:
-        """As many hashes as fit in the cells' room, and at least a handful."""
+        """Return the maximum number of hashes in a sparse sketch: as many as fit in the array, and at least 8."""
         return np.maximum(self.cell_bytes(k) // 8, 8)
 
     def check(self, sketches: Sketches) -> None:
@@ -70,22 +76,29 @@ class FixedArrayKind(EnvelopedKind, CountsDistinct):
         return lower, upper
 
     def _estimates(self, sketches: Sketches, z: float) -> Floats:
+        """Return three rows: the estimates, the lower bounds and the upper bounds.
+
+        They are exact for sparse sketches.
+        """
         estimates = np.tile((sketches.spans.sizes - HEADER_SIZE) / 8, (3, 1))
         if (dense := sketches.headers["dense"]).any():
             estimates[:, dense] = self.from_cells(sketches[dense].headers, *self.summaries(sketches[dense]), z)
         return estimates
 
     def summaries(self, dense_sketches: Sketches) -> tuple[Floats, Floats]:
+        """Return the two statistics of each dense sketch that `_summarise` computes."""
         totals, small_range_stats = np.empty((2, len(dense_sketches)))
         _summarise(self.rule, dense_sketches.spans.arrays, totals, small_range_stats)
         return totals, small_range_stats
 
     def union_estimate(self, output_headers: HeadersOut, left: Sketches, right: Sketches) -> Floats:
+        """Return the estimated distinct count of each pair's union."""
         return self.estimate(Sketches(merged(self, output_headers, *interleave(left, right)), output_headers))
 
     def exact_where_sparse(
         self, left: Sketches, right: Sketches, overlap: Floats, union: Floats
     ) -> tuple[Floats, Floats]:
+        """Overwrite `overlap` and `union` with exact counts where both sketches are sparse, and return them."""
         _compare_sparse(left.arrays, right.arrays, overlap, union)
         return overlap, union
 
@@ -96,7 +109,7 @@ class FixedArrayKind(EnvelopedKind, CountsDistinct):
 
 @kernel
 def _check(rule: int, sketches: SketchArrays, cell_bytes: Ints, limits: Ints) -> None:
-    """Set `fault` and `entries`, given each sketch's shape. A dense one gets one entry more than a list could have."""
+    """Validate each body, and set `fault` and `entries`. A dense sketch's `entries` is its sparse limit plus one."""
     for row in range(len(sketches.sizes)):
         body, header = body_at(sketches, row), sketches.headers[row]
         if header.dense:
@@ -117,6 +130,7 @@ class _Scratch(NamedTuple):
 
 @helper
 def _fill_dense(group: Group, scratch: _Scratch) -> None:
+    """Build the group's cells in the output, from its input sketches and its tokens."""
     cells = zeroed(scratch.out, scratch.start, scratch.cell_bytes)
     for row in group.rows:
         if group.input_sketches.headers[row].dense:
@@ -140,7 +154,7 @@ def _extend(
     buffers: IntRowsOut,
     out: Output,
 ) -> None:
-    """Write each group's body, and note in its target whether that is dense. `buffers` has room for the longest list."""
+    """Write each group's body, and set `dense` in its output header. `buffers` must fit the longest sparse list."""
     for group_id in range(len(output_headers)):
         rows = range(input_offsets[group_id], input_offsets[group_id + 1])
         group_hashes = hashes[group_offsets[group_id] : group_offsets[group_id + 1]]
@@ -159,9 +173,11 @@ def _extend(
 
 @kernel
 def _summarise(rule: int, spans: SpanArrays, totals: FloatsOut, small_range_stats: FloatsOut) -> None:
-    """For each dense sketch, write the total that its classic estimator rests on.
+    """Write to `totals` the statistic that each dense sketch's classic estimator uses.
 
-    `small_range_stats` gets a second figure, for the counts that are too small for that estimator; a bitmap has none.
+    `small_range_stats` receives a statistic for counts that are too small for that estimator: the number of set bits
+    for PCSA, the HyperLogLog estimate for LogLog, and the number of non-empty cells for MinCount. Bitmap kinds have
+    none.
     """
     for row in range(len(spans.sizes)):
         cells = body_at(spans, row)
@@ -178,7 +194,7 @@ def _summarise(rule: int, spans: SpanArrays, totals: FloatsOut, small_range_stat
 def _compare_sparse(
     left_sketches: SketchArrays, right_sketches: SketchArrays, overlap: FloatsOut, union: FloatsOut
 ) -> None:
-    """Where both sides list their hashes, overwrite the estimates of the overlap and the union with exact counts."""
+    """Overwrite `overlap` and `union` with exact counts for each pair in which both sketches are sparse."""
     for row in range(len(left_sketches.sizes)):
         if not left_sketches.headers[row].dense and not right_sketches.headers[row].dense:
             left = words_at(left_sketches, row)

@@ -1,4 +1,4 @@
-"""What the two kinds share whose array is single bits."""
+"""The base class and estimator of `linear_count` and `threshold`."""
 
 import numpy as np
 
@@ -9,6 +9,8 @@ from polars_sketch.kinds.toolkit import intervals
 
 
 class BitmapKind(FixedArrayKind):
+    """A kind whose cells are single bits."""
+
     rule = rules.BITS
 
     def cell_bytes(self, k: Ints) -> Ints:
@@ -16,16 +18,17 @@ class BitmapKind(FixedArrayKind):
 
 
 def from_zeros(zeros: Floats, bits: Floats, bits_per_draw: Floats, scale: Floats, z: float) -> intervals.Estimates:
-    """For bits of which a share exp(-n / scale) is expected to stay zero. None left means infinity.
+    """Estimate the distinct count n and its bounds from the zero bits, whose expected fraction is exp(-n / scale).
 
-    Each run of `bits_per_draw` bits is one draw, and the last run may be cut short.
+    A bitmap without zeros gives infinity. The bitmap is divided into runs of `bits_per_draw` bits, and each value draws
+    one bit in every run. The last run may be shorter.
     """
     load = np.log(bits / np.maximum(zeros - z * z / 2, 1e-9))
-    # The variance of the zeros over their mean. Values that set one bit set no other of the same draw.
+    # The variance of the number of zeros, divided by its mean. A value sets at most one bit in each run.
     whole_draws, leftover_bits = np.divmod(bits, bits_per_draw)
     mean_draw = (
         whole_draws * bits_per_draw**2 + leftover_bits**2
-    ) / bits  # The length of the run that a random bit lies in.
+    ) / bits  # The mean length of the run that contains a random bit.
     dispersion = -np.expm1(-load) - mean_draw / bits_per_draw * load * np.exp(-load)
     min_zeros, max_zeros = intervals.score(zeros, dispersion, z)
     counts = np.minimum([zeros, max_zeros, min_zeros], bits)

@@ -1,4 +1,4 @@
-"""How a hash enters the cells, how cells merge, and what the estimators need of them."""
+"""The operations on each type of cell: adding hashes, merging, validating, and computing the estimators' statistics."""
 
 from typing import Any
 
@@ -6,22 +6,26 @@ from polars_sketch.core.jit import INT_MAX, Bytes, BytesOut, Ints, helper, inlin
 from polars_sketch.core.memory import leading_zeros, scale_to, set_bits, trailing_zeros, view_i64, view_u32
 from polars_sketch.core.murmur import remix
 
-# Cells are: 32-bit bitmaps of ranks; bytes with the highest rank plus one; the least hashes, or 0; single bits.
+# The types of cell: a 32-bit bitmap of ranks (PCSA); a byte with the highest rank plus one (LogLog); the smallest hash,
+# or 0 if there is none (MinCount); a single bit.
 RANK_BITMAPS, HIGHEST_RANKS, MINIMA, BITS = range(4)
 
-# The low bits of a hash pick the cell, and a rank uses none of them. So cells fold to any smaller size.
+# The low bits of a hash select the cell, and the rank uses only the other bits. So a sketch can be reduced to any
+# smaller `lg_k`.
 MIN_LG_K, MAX_LG_K = 4, 21
 _MAX_RANK = 63 - MAX_LG_K
 
 
 @inline
 def _rank(value: int) -> int:
+    """Return the number of leading zeros in a 63-bit hash, at most `_MAX_RANK`."""
     return leading_zeros(u64(value) << u64(1) | u64(1 << MAX_LG_K))
 
 
 @inline
 def _min_nonzero(cell: int, value: int) -> int:
-    return value if u64(value - 1) < u64(cell - 1) else cell  # 0, for none, wraps to the largest.
+    """Return the smaller of two hashes, where 0 means that there is no hash."""
+    return value if u64(value - 1) < u64(cell - 1) else cell  # 0 wraps around to the largest value.
 
 
 @helper
@@ -34,7 +38,7 @@ def count_bits(cells: Bytes) -> int:
 
 @inline
 def _add_bits(cells: BytesOut, bits: int, bits_per_draw: int, hashes: Ints) -> None:
-    """Each run of `bits_per_draw` bits is one draw, so that a value sets any one bit with probability 1 / choices."""
+    """Set one bit in each run of `bits_per_draw` bits for each hash. A given bit has probability 1 / bits_per_draw."""
     unset = bits - count_bits(cells) if bits_per_draw < bits else bits
     for value in hashes:
         word, run_start = u64(value) << u64(1), 0
@@ -50,7 +54,7 @@ def _add_bits(cells: BytesOut, bits: int, bits_per_draw: int, hashes: Ints) -> N
 
 @helper
 def add_hashes(rule: int, output_header: Any, cells: BytesOut, hashes: Ints) -> None:
-    """A hash of 0 is a null, and changes nothing."""
+    """Add the hashes to the cells. A hash of 0 is a null, and is skipped."""
     if rule == BITS:
         _add_bits(cells, output_header.k, output_header.extra if output_header.extra else output_header.k, hashes)
         return
@@ -70,7 +74,10 @@ def add_hashes(rule: int, output_header: Any, cells: BytesOut, hashes: Ints) -> 
 
 @helper
 def add_cells(rule: int, cells: BytesOut, input_cells: Bytes) -> None:
-    """`input_cells` may be a multiple of the size, and then folds."""
+    """Merge `input_cells` into `cells`.
+
+    Except for MINIMA, the input may be a multiple of the size, and is downsized.
+    """
     if rule == MINIMA:
         minima, input_minima = view_i64(cells, 0, len(cells) >> 3), view_i64(input_cells, 0, len(cells) >> 3)
         for i in range(len(minima)):
@@ -84,6 +91,7 @@ def add_cells(rule: int, cells: BytesOut, input_cells: Bytes) -> None:
 
 @helper
 def are_valid(rule: int, header: Any, cells: Bytes) -> bool:
+    """Return whether every cell holds a possible value."""
     invalid_count = 0
     if rule == HIGHEST_RANKS:
         for i in range(len(cells)):
@@ -99,7 +107,7 @@ def are_valid(rule: int, header: Any, cells: Bytes) -> bool:
 
 @helper
 def total(rule: int, cells: Bytes) -> float:
-    """The sum over the cells that the classic estimator rests on."""
+    """Return the sum over the cells that the classic estimator uses."""
     result = 0.0
     if rule == RANK_BITMAPS:
         for bitmap in view_u32(cells, 0, len(cells) >> 2):
@@ -117,7 +125,7 @@ def total(rule: int, cells: Bytes) -> float:
 
 @helper
 def compare_minima(left_cells: Bytes, right_cells: Bytes) -> tuple[int, int]:
-    """How many substreams have one minimum on both sides, and how many have any."""
+    """Return how many cells have the same minimum on both sides, and how many have a minimum on either side."""
     left, right = view_i64(left_cells, 0, len(left_cells) >> 3), view_i64(right_cells, 0, len(left_cells) >> 3)
     agreeing = filled = 0
     for i in range(len(left)):

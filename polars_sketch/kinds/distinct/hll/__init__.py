@@ -1,1 +1,1 @@
-"""HyperLogLog, in the bytes of Apache DataSketches."""
+"""HyperLogLog, in the format of Apache DataSketches."""

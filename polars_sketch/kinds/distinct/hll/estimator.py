@@ -1,4 +1,4 @@
-"""The distinct count that an HLL image stands for, and its error."""
+"""The estimated distinct count of an HLL sketch, and its error."""
 
 import math
 
@@ -12,29 +12,32 @@ from polars_sketch.kinds.distinct import ertl
 from polars_sketch.kinds.distinct.hll import serialization
 from polars_sketch.kinds.toolkit import intervals
 
-# Two values share a coupon once in so many times: their slots must agree, and their ranks do so one time in three.
+# Two values have the same coupon with probability 1 / `_COUPON_ODDS`. Their slots must be equal, and their ranks are
+# equal with probability 1/3.
 _COUPON_ODDS = 3 * 2.0**serialization.SLOT_BITS
-# Other writers store a HIP (historic inverse probability) estimate. Its relative error is this over sqrt(registers).
+# Other libraries store a HIP (historic inverse probability) estimate. Its relative standard error is this constant
+# divided by sqrt(registers).
 _HIP_ERROR = math.sqrt(math.log(2))
 
 
 @inline
 def from_coupons(count: int) -> float:
+    """Return the distinct count of a sparse sketch: its number of coupons plus the expected number of collisions."""
     return count + math.floor(count * count / (2 * _COUPON_ODDS) + 0.5)
 
 
 @helper
 def from_registers(registers: Bytes) -> float:
-    """Ertl's estimate, without his term for full registers: that matters from about 2^62 values on."""
+    """Return Ertl's estimate. The term for saturated registers is omitted, as it matters only near 2^62 values."""
     zeros, (low, high) = serialization.count_equal(registers, 0), serialization.harmonic_sums(registers)
     return ertl.from_sum(len(registers), zeros, low - zeros + high) / ertl.few_registers_bias(zeros, len(registers))
 
 
 @kernel
 def _estimate(sketches: SketchArrays, scratch: BytesOut, out: FloatsOut, is_hip: FlagsOut) -> None:
-    """Write each sketch's distinct count, and set `is_hip` where that is the figure which its writer stored.
+    """Write each sketch's distinct count, and set `is_hip` where the count is a stored HIP estimate.
 
-    `scratch` has room for the registers of the largest sketch.
+    `scratch` must fit the registers of the largest sketch.
     """
     for row in range(len(sketches.sizes)):
         header, serialized = sketches.headers[row], span_at(sketches, row)
@@ -69,9 +72,9 @@ def bounds(sketches: Sketches, z: float) -> intervals.Bounds:
 
 
 def with_sparse_bounds(lower: Floats, upper: Floats, headers: Headers, z: float) -> intervals.Bounds:
-    """These bounds for the dense sketches, and for the sparse ones those of their coupons."""
+    """Return `lower` and `upper` for the dense sketches, and bounds from the coupon count for the sparse sketches."""
     dense, coupons = headers["dense"], headers["entries"]
-    # A sparse image misses only values that share a coupon, a Poisson number of them.
+    # A sparse sketch misses only values whose coupons collide, and their number is Poisson distributed.
     collisions = coupons**2 / (2 * _COUPON_ODDS)
     margin = z * np.sqrt(collisions)
     min_collisions, max_collisions = intervals.widen_to_integers(

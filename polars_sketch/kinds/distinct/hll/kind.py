@@ -21,6 +21,8 @@ from polars_sketch.kinds.toolkit.sparse_or_dense import DENSE, Group, fill_or_li
 
 
 class Hll(CouponKind):
+    """HyperLogLog, compatible with the HLL sketch of Apache DataSketches."""
+
     name = "hll"
     code = 1
 
@@ -70,7 +72,10 @@ class _Scratch(NamedTuple):
 
 @kernel
 def _buffer_sizes(output_headers: Headers, entries: Ints) -> tuple[int, int, int]:
-    """The bytes that the images of groups with so many coupons may take, the highest lg_k and the most coupons."""
+    """Return an upper bound on the bytes of all results, the largest `lg_k` and the largest of `entries`.
+
+    `entries` is an upper bound on each group's number of coupons.
+    """
     capacity = max_lg_k = max_entries = 0
     for group in range(len(output_headers)):
         lg_k = i64(output_headers[group].k)
@@ -98,6 +103,7 @@ def _registers_of(group: Group, scratch: _Scratch) -> BytesOut:
 
 @inline
 def _fill_dense(group: Group, scratch: _Scratch) -> None:
+    """Build the group's registers in the scratch, from its input sketches and its tokens."""
     registers = zeroed(scratch.registers, 0, 1 << group.output_header.k)
     for row in group.rows:
         if group.input_sketches.headers[row].dense:
@@ -122,7 +128,10 @@ def _extend(
     scratch: _Scratch,
     out: Output,
 ) -> None:
-    """Write an image for each group. `scratch` and `out` have the room that `_buffer_sizes` found."""
+    """Write a serialized sketch for each group.
+
+    `scratch` and `out` must have the sizes that `_buffer_sizes` returns.
+    """
     for group_id in range(len(output_headers)):
         rows = range(input_offsets[group_id], input_offsets[group_id + 1])
         group_coupons = coupons[group_offsets[group_id] : group_offsets[group_id + 1]]

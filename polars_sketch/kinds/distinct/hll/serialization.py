@@ -1,4 +1,7 @@
-"""The DataSketches HLL image: every variant is read, and compact HLL_4 is written."""
+"""The DataSketches HLL format. Every variant is read, and compact HLL_4 is written. See docs/formats.md.
+
+A sketch in DataSketches' LIST or SET mode is called sparse here, and a sketch in its HLL mode dense.
+"""
 
 import math
 from typing import Any
@@ -29,24 +32,24 @@ MAX_VALUE = 63
 SLOT_BITS = 26
 SPARSE_HEADER, DENSE_HEADER = 12, 40
 
-# The bytes of the preamble. `_COUNT` holds the coupons of a list, or the least register of a dense image.
+# Byte offsets in the preamble. `_COUNT` holds a list's coupon count, or a dense sketch's minimum register.
 _PREAMBLE_INTS, _VERSION, _FAMILY, _LG_K, _LG_ARR, _FLAGS, _COUNT, _MODE = range(8)
-# What follows it: in a set its count, and in a dense image the rest of these.
+# Offsets of the fields after the first 8 bytes. A set has only the first, and a dense sketch has the others.
 _SET_COUNT, _HIP, _LOW_SUM, _HIGH_SUM, _NUM_AT_CUR_MIN, _AUX_COUNT = 8, 8, 16, 24, 32, 36
 
 _LIST, _SET, _DENSE = 0, 1, 2
-_PREAMBLE_INTS_BY_MODE = 2, 3, 10  # Of 4 bytes, for each of those modes.
+_PREAMBLE_INTS_BY_MODE = 2, 3, 10  # The size of each mode's preamble, in words of 4 bytes.
 _LG_LIST_SIZE, _LG_INIT_SET_SIZE = 3, 5
 _HLL_4, _HLL_6, _HLL_8 = 0, 1, 2
 _EMPTY, _COMPACT, _OUT_OF_ORDER = 0x04, 0x08, 0x10
 _LIST_LIMIT = 7
-_AUX_TOKEN = 15  # A nibble that sends the reader to the table of coupons after the nibbles.
+_AUX_TOKEN = 15  # This nibble means that the register is in the aux table, which follows the nibbles.
 _LG_INIT_AUX_SIZES = (2, 2, 2, 3, 3, 3, 4, 4, 5, 5, 6, 7, 8, 9, 10, 11, 12, 13)
 
 
 @inline
 def sparse_limit(lg_k: int) -> int:
-    """The most coupons that an image holds before it turns to registers."""
+    """Return the maximum number of coupons in a sparse sketch."""
     return _LIST_LIMIT if lg_k < 8 else 3 << (lg_k - 5)
 
 
@@ -61,7 +64,7 @@ def _coupon_count(serialized: Bytes) -> int:
 
 @inline
 def _sparse_cells(serialized: Bytes) -> int:
-    """How many cells a sparse image has. Like DataSketches, this works out a table size that was left out."""
+    """Return the length of a sparse sketch's coupon array. Like DataSketches, compute the size if it was not stored."""
     count, lg_cells = _coupon_count(serialized), read_u8(serialized, _LG_ARR)
     if read_u8(serialized, _FLAGS) & _COMPACT:
         return count
@@ -72,20 +75,20 @@ def _sparse_cells(serialized: Bytes) -> int:
 
 @inline
 def coupons_of(serialized: Bytes) -> UInt32s:
-    """The coupons of a sparse image, with zeros for the free cells of an updatable one."""
+    """Return the coupon array of a sparse sketch. In an updatable sketch, the free cells are zeros."""
     return view_u32(serialized, 4 * read_u8(serialized, _PREAMBLE_INTS), _sparse_cells(serialized))
 
 
 @inline
 def stored_estimate(serialized: Bytes) -> float:
-    """The HIP estimate of a dense image, or 0 if it has no valid one."""
+    """Return the HIP estimate of a dense sketch, or 0 if it has no valid one."""
     hip = read_f64(serialized, _HIP)
     return hip if not read_u8(serialized, _FLAGS) & _OUT_OF_ORDER and 0 < hip < math.inf else 0.0
 
 
 @inline
 def _aux_cells(serialized: Bytes) -> int:
-    """An unused table counts as padding, since some writers leave it out."""
+    """Return the length of the aux table. An unused table is treated as padding, because some writers omit it."""
     count, lg_cells = read_u32(serialized, _AUX_COUNT), read_u8(serialized, _LG_ARR)
     if read_u8(serialized, _FLAGS) & _COMPACT or not count:
         return count
@@ -94,16 +97,19 @@ def _aux_cells(serialized: Bytes) -> int:
 
 @inline
 def _aux_of(serialized: Bytes) -> UInt32s:
+    """Return the aux table of an HLL_4 sketch: coupons for the registers that do not fit in a nibble."""
     return view_u32(serialized, DENSE_HEADER + (1 << read_u8(serialized, _LG_K) >> 1), _aux_cells(serialized))
 
 
 @inline
 def _hll_type(serialized: Bytes) -> int:
+    """Return `_HLL_4`, `_HLL_6` or `_HLL_8`."""
     return read_u8(serialized, _MODE) >> 2 & 3
 
 
 @inline
 def _check_sparse(serialized: Bytes, header: Any) -> int:
+    """Validate a sketch in LIST or SET mode, fill in its header, and return the error code."""
     start = 4 * read_u8(serialized, _PREAMBLE_INTS)
     if len(serialized) < start:
         return faults.TRUNCATED
@@ -123,6 +129,7 @@ def _check_sparse(serialized: Bytes, header: Any) -> int:
 
 @inline
 def _check_nibbles(serialized: Bytes, header: Any) -> int:
+    """Validate the registers and aux table of an HLL_4 sketch, set `empty`, and return the error code."""
     k, cur_min, aux_count = 1 << header.k, read_u8(serialized, _COUNT), read_u32(serialized, _AUX_COUNT)
     fault = check_length(serialized, DENSE_HEADER + k // 2 + 4 * _aux_cells(serialized))
     if fault:
@@ -147,6 +154,7 @@ def _check_nibbles(serialized: Bytes, header: Any) -> int:
 
 @inline
 def _check_dense(serialized: Bytes, header: Any) -> int:
+    """Validate a sketch in HLL mode, fill in its header, and return the error code."""
     k, hll_type = 1 << header.k, _hll_type(serialized)
     header.entries, header.dense = k, True
     if len(serialized) < DENSE_HEADER:
@@ -166,7 +174,7 @@ def _check_dense(serialized: Bytes, header: Any) -> int:
 
 @kernel
 def check(sketches: SketchArrays) -> None:
-    """Set `fault`, and for a sound image `k`, `dense`, `empty` and `entries`. Each has 8 bytes at least."""
+    """Validate each sketch, and set `fault`, `k`, `dense`, `empty` and `entries`. Each must have at least 8 bytes."""
     for row in range(len(sketches.sizes)):
         serialized, header = span_at(sketches, row), sketches.headers[row]
         mode = read_u8(serialized, _MODE) & 3
@@ -189,6 +197,7 @@ def check(sketches: SketchArrays) -> None:
 
 @inline
 def add_coupons(registers: BytesOut, coupons: UInt32s) -> None:
+    """Raise each coupon's register to the coupon's rank."""
     mask = u64(len(registers) - 1)
     for i in range(len(coupons)):
         slot = u64(coupons[i]) & mask
@@ -197,7 +206,7 @@ def add_coupons(registers: BytesOut, coupons: UInt32s) -> None:
 
 @helper
 def add_registers(registers: BytesOut, serialized: Bytes) -> None:
-    """Raise `registers` to those of a dense image, which folds down if it has more."""
+    """Merge a serialized dense sketch into `registers`, downsizing it if it has more registers."""
     k, hll_type, cur_min = len(registers), _hll_type(serialized), u8(read_u8(serialized, _COUNT))
     for first in range(0, 1 << read_u8(serialized, _LG_K), k):
         if hll_type == _HLL_4:
@@ -221,7 +230,7 @@ def add_registers(registers: BytesOut, serialized: Bytes) -> None:
 
 
 def register_scratch(headers: Headers) -> BytesOut:
-    """Scratch space for the registers of the largest of these sketches."""
+    """Allocate scratch space for the registers of the largest of these sketches."""
     return np.empty(1 << int(headers["k"].max()), np.uint8)
 
 
@@ -235,6 +244,7 @@ def min_register(registers: Bytes) -> int:
 
 @helper
 def count_equal(registers: Bytes, value: int) -> int:
+    """Return how many registers equal `value`."""
     count, value_byte = u32(0), u8(value)
     for slot in range(len(registers)):
         count = u32(count + u8(registers[slot] == value_byte))
@@ -243,12 +253,15 @@ def count_equal(registers: Bytes, value: int) -> int:
 
 @helper
 def harmonic_sums(registers: Bytes) -> tuple[float, float]:
-    """The sum of 2^-value over the registers below 32, and over the others. Exact, in any order."""
+    """Return the sums of 2^-register over the registers below 32 and over the rest (DataSketches' kxq0 and kxq1).
+
+    The sums are computed with integers, so they do not depend on the order of the registers.
+    """
     low, high, any_bits = 0, 0, u8(0)
     for slot in range(len(registers)):
         low += (1 << 31) >> (registers[slot] & 63)
         any_bits = u8(any_bits | registers[slot])
-    if any_bits & 32:  # Rare, so the first loop is spared this sum.
+    if any_bits & 32:  # This is rare, so the second sum has a separate loop.
         for slot in range(len(registers)):
             value = registers[slot] & 63
             high += 1 << (63 - value) if value >= 32 else 0
@@ -257,14 +270,14 @@ def harmonic_sums(registers: Bytes) -> tuple[float, float]:
 
 @inline
 def _write_preamble(out: BytesOut, at: int, mode: int, lg_k: int, lg_cells: int, flags: int, count: int) -> None:
-    """`mode` may have a packing above its two bits."""
+    """Write the first 8 bytes of a sketch. `mode` is the whole mode byte, with the HLL type above its low two bits."""
     start = _PREAMBLE_INTS_BY_MODE[mode & 3] | 1 << 8 * _VERSION | HLL_FAMILY << 8 * _FAMILY | lg_k << 8 * _LG_K
     write_i64(out, at, start | lg_cells << 8 * _LG_ARR | flags << 8 * _FLAGS | count << 8 * _COUNT | mode << 8 * _MODE)
 
 
 @inline
 def _lg_table_size(count: int, lg_size: int) -> int:
-    """The hash table that DataSketches would have grown for `count` entries."""
+    """Return log2 of the size to which DataSketches would grow a table of 2^`lg_size` cells for `count` entries."""
     while 4 * count > 3 << lg_size:
         lg_size += 1
     return lg_size
@@ -272,7 +285,7 @@ def _lg_table_size(count: int, lg_size: int) -> int:
 
 @helper
 def write_sparse(out: BytesOut, at: int, lg_k: int, coupons: Ints, count: int) -> int:
-    """Write the first `count` of these sorted coupons as an image. Returns where it ends."""
+    """Serialize the first `count` of these sorted coupons, and return the end offset."""
     flags = _COMPACT | (_OUT_OF_ORDER if count else _EMPTY)
     if count <= _LIST_LIMIT:
         _write_preamble(out, at, _LIST, lg_k, _LG_LIST_SIZE, flags, count)
@@ -289,7 +302,7 @@ def write_sparse(out: BytesOut, at: int, lg_k: int, coupons: Ints, count: int) -
 
 @helper
 def write_dense(out: BytesOut, at: int, lg_k: int, registers: BytesOut) -> int:
-    """Write these registers as an image. Returns where it ends."""
+    """Serialize the registers as compact HLL_4, and return the end offset."""
     cur_min, highest = u8(MAX_VALUE), u8(0)
     for slot in range(len(registers)):
         cur_min, highest = min(cur_min, registers[slot]), max(highest, registers[slot])
@@ -317,12 +330,12 @@ def write_dense(out: BytesOut, at: int, lg_k: int, registers: BytesOut) -> int:
 
 @inline
 def write_set_header(serialized: BytesOut, lg_k: int, lg_cells: int, count: int) -> None:
-    """Write the header of an updatable sparse image, in front of its hash table of coupons."""
+    """Write the header of an updatable sketch in SET mode, in front of its hash table of coupons."""
     _write_preamble(serialized, 0, _SET, lg_k, lg_cells, _OUT_OF_ORDER, 0)
     write_u32(serialized, _SET_COUNT, count)
 
 
 @inline
 def write_hll_8_header(serialized: BytesOut, lg_k: int) -> None:
-    """Write as much of an HLL_8 header, in front of its registers, as `check` and a merge read."""
+    """Write an HLL_8 header in front of the registers. Only the fields that `check` and a merge read are written."""
     _write_preamble(serialized, 0, _DENSE | _HLL_8 << 2, lg_k, 0, _OUT_OF_ORDER, 0)

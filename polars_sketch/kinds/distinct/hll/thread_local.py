@@ -1,4 +1,4 @@
-"""Live HLL sketches. With a header in front, each is an updatable image, so the usual merge takes it."""
+"""Thread-local HLL sketches."""
 
 import numpy as np
 
@@ -11,6 +11,8 @@ from polars_sketch.kinds.toolkit.sparse_or_dense import DENSE
 
 
 class ThreadLocalHll(ThreadLocalCoupons):
+    """Thread-local `hll` sketches. With a header in front, each is an updatable sketch that the usual merge accepts."""
+
     def sketches(self) -> Spans:
         counts = self.counts()
         addresses, sizes = np.empty((2, len(counts)), np.int64)
@@ -20,7 +22,10 @@ class ThreadLocalHll(ThreadLocalCoupons):
 
 @kernel
 def _write_headers(table: BytesOut, counts: Ints, lg_k: int, addresses: IntsOut, sizes: IntsOut) -> None:
-    """Write a header in front of each group's cells, and note where that image lies. An unused group gets null."""
+    """Write a header in front of each group's cells, and record the sketch's address and size.
+
+    Unused groups are null.
+    """
     stride = stride_of(lg_k, False)
     for group in range(len(counts)):
         dense = counts[group] == DENSE

@@ -1,1 +1,1 @@
-"""The HLL sketches of BigQuery, PostgreSQL, Trino and Redis: four formats over one form in memory."""
+"""The HLL sketches of BigQuery, PostgreSQL, Trino and Redis: four serialized formats with one in-memory form."""

@@ -1,4 +1,4 @@
-"""What the four kinds share: everything but their bytes, their limits and their estimators."""
+"""The base class of the four kinds, which differ only in their formats, limits and estimators."""
 
 from abc import abstractmethod
 from typing import Any, ClassVar
@@ -19,7 +19,11 @@ from polars_sketch.kinds.toolkit.sorting import sort_buffers_for
 
 
 class OtherSystemKind(CountsOverlap):
-    """`check` sets a header's `entries` to the sketch's entries, or to its registers if it is dense."""
+    """Another system's HLL. It is unpacked to the in-memory form of `form.py`, combined, and serialized again.
+
+    `check` must set a header's `entries` to the number of entries, or to the number of registers if the sketch is
+    dense. `from_low_bits` and `rank_of_zeros` are explained in `combining.Rules`.
+    """
 
     seeded = False
     merges_in_segments = True
@@ -28,14 +32,15 @@ class OtherSystemKind(CountsOverlap):
 
     @abstractmethod
     def unpack_into(self, sketches: Sketches, forms: IntRowsOut) -> None:
-        """Fill in each form's entries or registers, and its entries' precision if that is not p."""
+        """Decode each sketch's entries or registers into its form. Set ENTRY_PRECISION if it differs from PRECISION."""
 
     @abstractmethod
     def entry_limits(self, output_headers: Headers, results: IntRows) -> Ints:
-        """How many entries a result may have before it is surely dense."""
+        """Return the number of entries above which each result is certain to be dense."""
 
     @abstractmethod
-    def write(self, output_headers: Headers, results: IntRows) -> Spans: ...
+    def write(self, output_headers: Headers, results: IntRows) -> Spans:
+        """Serialize each result from its in-memory form."""
 
     def why_not_with(self, other: Kind) -> str | None:
         return None if other == self else "their hashes differ, so no conversion can help either"
@@ -43,13 +48,15 @@ class OtherSystemKind(CountsOverlap):
     def entry_precisions(
         self, output_headers: Headers, forms: IntRows, input_offsets: Ints, group_offsets: Ints
     ) -> Ints:
+        """Return the precision of each result's sparse entries."""
         return output_headers["k"]
 
     def highest_ranks(self, output_headers: Headers) -> Ints:
+        """Return the highest rank that each result's registers can hold."""
         return np.full(len(output_headers), form.MAX_RANK)
 
     def unpack(self, sketches: Sketches) -> tuple[IntRowsOut, Any]:
-        """The forms, and the memory that they point into."""
+        """Return the sketches' in-memory forms, and the memory that they point into. The caller must keep it alive."""
         headers, forms = sketches.headers, np.empty((len(sketches), form.COLUMNS), np.int64)
         forms[:, PRECISION] = forms[:, ENTRY_PRECISION] = headers["k"]
         forms[:, IS_DENSE], forms[:, COUNT] = headers["dense"], headers["entries"]
@@ -65,6 +72,10 @@ class OtherSystemKind(CountsOverlap):
         tokens: Tokens,
         group_offsets: Ints,
     ) -> tuple[IntRowsOut, Any]:
+        """Do the work of `extend` without serializing.
+
+        Return the results' forms, and the memory that they point into.
+        """
         (forms, _memory), results = self.unpack(input_sketches), np.zeros((len(output_headers), form.COLUMNS), np.int64)
         results[:, PRECISION] = output_headers["k"]
         results[:, ENTRY_PRECISION] = self.entry_precisions(output_headers, forms, input_offsets, group_offsets)
@@ -104,7 +115,11 @@ class OtherSystemKind(CountsOverlap):
         return estimators.rounded(self.unbiased_estimate(sketches))
 
     def unbiased_estimate(self, sketches: Sketches) -> Floats:
-        """For the systems that count sparse entries linearly, and correct a dense count with tables, which we lack."""
+        """Return the unrounded estimate: linear counting for a sparse sketch, and Ertl's estimator for a dense one.
+
+        This default suits the systems that correct a dense estimate with empirical bias tables, which this package
+        lacks.
+        """
         forms, _memory = self.unpack(sketches)
         prefixes, dense = 2.0 ** forms[:, ENTRY_PRECISION], sketches.headers["dense"]
         estimates = estimators.linear_count(prefixes, np.maximum(prefixes - forms[:, COUNT], 0.5))
@@ -113,7 +128,7 @@ class OtherSystemKind(CountsOverlap):
         return estimates
 
     def relative_error(self, sketches: Sketches, estimates: Floats) -> Floats:
-        """The standard error of `unbiased_estimate`."""
+        """Return the relative standard error of `unbiased_estimate`."""
         headers, forms = sketches.headers, self.unpack(sketches)[0]
         slots = 2.0 ** np.where(headers["dense"], headers["k"], forms[:, ENTRY_PRECISION])
         return register_error(estimates, slots)
@@ -128,5 +143,5 @@ class OtherSystemKind(CountsOverlap):
 
 
 def register_scratch(results: IntRows, needs_registers: Flags) -> BytesOut:
-    """Scratch space for `make_dense`."""
+    """Allocate scratch space for calling `make_dense` on the results that `needs_registers` marks."""
     return np.empty(1 << int(results[needs_registers, PRECISION].max(initial=0)), np.uint8)

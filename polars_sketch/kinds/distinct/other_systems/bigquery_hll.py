@@ -1,4 +1,7 @@
-"""The HLL++ of ZetaSketch, which BigQuery and Beam use: a protocol buffer."""
+"""The HLL++ sketch of ZetaSketch, which BigQuery and Beam use. It is serialized as a protocol buffer.
+
+The sparse form stores sorted 32-bit *words*, one for each entry, as the varint gaps between them. See docs/formats.md.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -47,25 +50,26 @@ from polars_sketch.kinds.toolkit.varints import read_varint, write_varint
 from polars_sketch.kinds.toolkit.weights import total_weights
 
 MIN_LG_K, MAX_LG_K, _MAX_SPARSE_PRECISION = 4, 24, 25
-# ZetaSketch reserves the last number without naming it. We take it to be BigQuery's NUMERIC.
+# ZetaSketch reserves the last of these numbers without naming it. We assume that it is BigQuery's NUMERIC.
 _TYPE_NAMES = {0: "", 7: "INT32", BIGQUERY_INT64: "INT64", BIGQUERY_BYTES: "STRING", 188_553_293: "NUMERIC"}
 _INT32_BITS = 2**32 - 1
 _HLL_PLUS, _ENCODING = 112, 2
 _MAX_HEADER = 64
-_EXTRA_SPARSE_PRECISION = 5  # By default, the sparse form has so many more bits than the registers.
+_EXTRA_SPARSE_PRECISION = 5  # By default, the sparse precision exceeds the normal precision by this much.
 
-# The numbers of the message's fields, and then those of the one inside it, plus `_INNER`.
+# The field numbers of the outer message, and those of the inner message plus `_INNER`. They index the arrays that
+# `_parse` fills. `_STATE` is the inner message, whose real field number is `_HLL_PLUS`.
 _INNER = 8
 _AGGREGATOR, _ROWS, _VERSION, _TYPE, _STATE = 1, 2, 3, 4, 7
 _WORDS, _PRECISION, _SPARSE_PRECISION, _REGISTERS, _GAPS = range(_INNER + 2, _INNER + 7)
 _FIELDS = 2 * _INNER
-# A field's tag is its number, above three bits for one of these wire types.
+# A field's tag is its number, shifted left by three bits, plus one of these wire types.
 _VARINT, _FIXED_64, _LENGTH_DELIMITED, _FIXED_32 = 0, 1, 2, 5
 _MAX_VARINT_64_SIZE = 10
 
 
 class BigQueryHll(OtherSystemKind, CountsRows):
-    """A header's `extra` is the type of the values: any int32, as its 32 bits without a sign."""
+    """BigQuery's HLL++. A header's `extra` is the value type: any int32, stored as its 32 bits without a sign."""
 
     name = "bigquery_hll"
     code = 23
@@ -97,7 +101,10 @@ class BigQueryHll(OtherSystemKind, CountsRows):
     def entry_precisions(
         self, output_headers: Headers, forms: IntRows, input_offsets: Ints, group_offsets: Ints
     ) -> Ints:
-        """The least among the inputs, where new rows have BigQuery's default. 0 turns the sparse form off."""
+        """Return the lowest sparse precision among each group's inputs. New rows count with BigQuery's default.
+
+        A precision of 0 disables the sparse form.
+        """
         default = np.minimum(output_headers["k"].astype(np.int64) + _EXTRA_SPARSE_PRECISION, _MAX_SPARSE_PRECISION)
         precisions = np.where(
             (np.diff(group_offsets) > 0) | (np.diff(input_offsets) == 0), default, _MAX_SPARSE_PRECISION
@@ -106,7 +113,10 @@ class BigQueryHll(OtherSystemKind, CountsRows):
         return precisions
 
     def entry_limits(self, output_headers: Headers, results: IntRows) -> Ints:
-        """It is dense once its gaps take 3/4 of the registers' bytes, and each takes one at least."""
+        """Return 3/4 of the number of registers.
+
+        A sketch turns dense once its gaps take that many bytes, and each gap takes at least one byte.
+        """
         return np.where(results[:, ENTRY_PRECISION] > 0, 3 << results[:, PRECISION] - 2, -1)
 
     def extend(
@@ -120,7 +130,7 @@ class BigQueryHll(OtherSystemKind, CountsRows):
         output_headers["weight"] = total_weights(
             self, input_sketches.weights_per_group(input_offsets), tokens, group_offsets
         )
-        if tokens.item_type:  # An empty sketch gets no type, so that it goes with any.
+        if tokens.item_type:  # An empty sketch gets no type, so that it is compatible with every type.
             output_headers["extra"][(np.diff(group_offsets) == 0) & (np.diff(input_offsets) == 0)] = 0
         return super().extend(output_headers, input_sketches, input_offsets, tokens, group_offsets)
 
@@ -133,7 +143,10 @@ class BigQueryHll(OtherSystemKind, CountsRows):
 
 @inline
 def _read_varint_64(message: Bytes, at: int) -> tuple[int, int]:
-    """A varint of all 64 bits, as a negative number takes, and the position after it; -1 for that if it has no end."""
+    """Read a varint of up to 64 bits, as a negative number needs.
+
+    Return it and the next offset, or -1 if it has no end.
+    """
     number = 0
     for digit in range(min(_MAX_VARINT_64_SIZE, len(message) - at)):
         number |= (read_u8(message, at + digit) & 0x7F) << 7 * digit
@@ -144,7 +157,11 @@ def _read_varint_64(message: Bytes, at: int) -> tuple[int, int]:
 
 @inline
 def _read_fields(serialized: Bytes, at: int, end: int, field_base: int, values: IntsOut, starts: IntsOut) -> int:
-    """Note each field's number, or the size and start of its bytes. Unknown ones are passed over. Returns a fault."""
+    """Parse the message from offset `at` to `end`, skipping unknown fields. Return the error code.
+
+    For each field, `values[field_base + number]` receives its integer, or else its size in bytes. `starts` receives the
+    offset of those bytes.
+    """
     message = view_u8(serialized, 0, end)
     while at < end:
         tag, at = read_varint(message, at)
@@ -160,7 +177,7 @@ def _read_fields(serialized: Bytes, at: int, end: int, field_base: int, values: 
         if start < 0 or (wire_type != _VARINT and not 0 <= value <= end - start):
             return faults.TRUNCATED
         at = start if wire_type == _VARINT else start + value
-        field = 0  # This place takes the fields that we do not know.
+        field = 0  # Index 0 collects the unknown fields.
         if field_base == 0 and number == _HLL_PLUS:
             field = _STATE
         elif number < _STATE:
@@ -173,26 +190,26 @@ def _read_fields(serialized: Bytes, at: int, end: int, field_base: int, values: 
 
 @helper
 def _parse(serialized: Bytes, values: IntsOut, starts: IntsOut) -> int:
-    """Find the fields of both messages, and leave 0 for those that are missing. Returns a fault."""
+    """Parse both messages into `values` and `starts`, with 0 for missing fields. Return the error code."""
     for field in range(_FIELDS):
         values[field] = starts[field] = 0
     fault = _read_fields(serialized, 0, len(serialized), 0, values, starts)
     if fault or not starts[_STATE]:
         return fault or faults.TRUNCATED
-    # The inner message is all there, so whatever is wrong with it is damage.
+    # The inner message is complete, so any error in it means corruption, not truncation.
     fault = _read_fields(serialized, starts[_STATE], starts[_STATE] + values[_STATE], _INNER, values, starts)
     return faults.BAD_LAYOUT if fault else faults.SOUND
 
 
 @inline
 def _rank_flag(precision: int, sparse_precision: int) -> int:
-    """Marks the words that hold a slot and a rank, as their prefix alone does not tell it."""
+    """Return the flag bit of a word that holds a slot and a rank, because its prefix does not determine the rank."""
     return 1 << max(sparse_precision, precision + RANK_BITS)
 
 
 @inline
 def _word_of(entry: int, precision: int, sparse_precision: int) -> int:
-    """An entry as the sparse form has it: the prefix alone, if its bits below the slot tell the rank."""
+    """Encode an entry as a word. The word is just the prefix if the prefix's bits below the slot determine the rank."""
     prefix = prefix_of(entry)
     if prefix & (1 << sparse_precision - precision) - 1:
         return prefix
@@ -201,7 +218,7 @@ def _word_of(entry: int, precision: int, sparse_precision: int) -> int:
 
 @helper
 def _read_words(gaps: Bytes, precision: int, sparse_precision: int, entries: IntsOut) -> int:
-    """Fill `entries` unless it is empty. Returns how many words there are, or -1 if any is wrong."""
+    """Decode the gaps into `entries`, or only validate them if it is empty. Return the word count, or -1 if invalid."""
     at, word, count, flag = 0, 0, 0, _rank_flag(precision, sparse_precision)
     while at < len(gaps):
         gap, at = read_varint(gaps, at)
@@ -225,6 +242,7 @@ def _read_words(gaps: Bytes, precision: int, sparse_precision: int, entries: Int
 
 @inline
 def _check_sketch(serialized: Bytes, header: Any, values: IntsOut, starts: IntsOut) -> int:
+    """Validate one sketch, fill in its header, and return the error code."""
     fault = _parse(serialized, values, starts)
     if fault:
         return fault
@@ -254,7 +272,7 @@ def _check_sketch(serialized: Bytes, header: Any, values: IntsOut, starts: IntsO
 
 @kernel
 def _check(sketches: SketchArrays) -> None:
-    """Set `fault`, and for a sound image the rest of its header. Its signature is known to fit."""
+    """Validate each sketch, and set `fault` and the rest of its header. The magic bytes have already matched."""
     values, starts = stack_ints(_FIELDS), stack_ints(_FIELDS)
     for row in range(len(sketches.sizes)):
         sketches.headers[row].fault = _check_sketch(span_at(sketches, row), sketches.headers[row], values, starts)
@@ -262,7 +280,7 @@ def _check(sketches: SketchArrays) -> None:
 
 @kernel
 def _unpack(spans: SpanArrays, forms: IntRowsOut) -> None:
-    """Write each sound image's registers or entries to where its form points."""
+    """Decode each valid sketch's registers or entries into the memory that its form points to."""
     values, starts = stack_ints(_FIELDS), stack_ints(_FIELDS)
     for row in range(len(forms)):
         serialized = span_at(spans, row)
@@ -277,7 +295,7 @@ def _unpack(spans: SpanArrays, forms: IntRowsOut) -> None:
 
 @inline
 def _varint_size(number: int) -> int:
-    """The bytes that a number takes as a varint."""
+    """Return the size of a number as a varint, in bytes."""
     return (70 - leading_zeros(u64(number | 1))) // 7
 
 
@@ -288,13 +306,13 @@ def _write_varint_field(out: BytesOut, at: int, field: int, value: int) -> int:
 
 @inline
 def _write_bytes_prefix(out: BytesOut, at: int, number: int, size: int) -> int:
-    """The start of a field of bytes, which has this number in its own message."""
+    """Write the tag and size of a length-delimited field. `number` is the real field number, without `_INNER`."""
     return write_varint(out, write_varint(out, at, number << 3 | _LENGTH_DELIMITED), size)
 
 
 @inline
 def _write_type(out: BytesOut, at: int, bits: int) -> int:
-    """Protocol buffers widen a negative int32 to 64 bits, of which the highest gets a tenth byte."""
+    """Write the value type. Protocol buffers sign-extend a negative int32 to 64 bits, which takes ten bytes."""
     if bits < 2**31:
         return _write_varint_field(out, at, _TYPE, bits)
     at = _write_varint_field(out, at, _TYPE, bits - 2**32 & INT_MAX)
@@ -304,7 +322,10 @@ def _write_type(out: BytesOut, at: int, bits: int) -> int:
 
 @inline
 def _write_gaps(out: BytesOut, at: int, entries: Ints, precision: int, sparse_precision: int) -> tuple[int, int]:
-    """The words without the flag come first. Also gives their size without ranks, which more values never shrink."""
+    """Write the entries as gaps between words, with the unflagged words first.
+
+    Returns the end offset, and the size that the gaps would have without ranks. Adding values never reduces that size.
+    """
     previous = previous_without_rank = size = 0
     for flagged in (False, True):
         for entry in entries:
@@ -318,11 +339,14 @@ def _write_gaps(out: BytesOut, at: int, entries: Ints, precision: int, sparse_pr
 
 @kernel
 def _write(output_headers: Headers, results: IntRows, scratch: BytesOut, out: Output) -> None:
-    """Write each result, and turn it dense if its gaps take too many bytes. `scratch` has room for those registers."""
+    """Serialize each result, as dense if its gaps take too many bytes.
+
+    `scratch` must fit the registers of such a result.
+    """
     data = out.data
     for row in range(len(results)):
         precision, sparse_precision, count = results[row, PRECISION], results[row, ENTRY_PRECISION], results[row, COUNT]
-        # The header needs the body's size, so the body goes further on first.
+        # The header contains the body's size, so write the body further on and move it afterwards.
         start = end = out.offsets[row] + _MAX_HEADER
         dense = results[row, IS_DENSE] != 0
         if not dense:

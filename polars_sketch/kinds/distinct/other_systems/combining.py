@@ -1,4 +1,4 @@
-"""Merging sketches in the common form, and adding hashes to them."""
+"""Merging sketches in the in-memory form of `form.py`, and adding hashes to them."""
 
 from typing import NamedTuple
 
@@ -25,25 +25,25 @@ from polars_sketch.kinds.distinct.other_systems.form import (
 from polars_sketch.kinds.toolkit.sorting import pool_capacity, sort_distinct
 from polars_sketch.kinds.toolkit.sparse_or_dense import DENSE, Group, fill_or_list
 
-_BLOCK_SIZE = 256  # So many hashes become entries at a time, in a loop that takes vector instructions.
+_BLOCK_SIZE = 256  # Hashes are converted to entries in blocks of this size, in a loop that vectorises.
 
 
 class Rules(NamedTuple):
-    """How one system's sketches are made."""
+    """How one system builds its sketches."""
 
-    from_low_bits: bool
-    rank_of_zeros: int  # What it makes of a hash with no bit above the slot's.
-    highest_ranks: Ints  # For each group, where it takes the low bits.
-    limits: Ints  # For each group, the most entries that it may have; -1 if it has to be dense.
+    from_low_bits: bool  # Whether the slot comes from the low bits of a hash, rather than the high bits.
+    rank_of_zeros: int  # The rank of a hash whose bits above the slot are all zero.
+    highest_ranks: Ints  # The highest rank for each group. Used only with `from_low_bits`.
+    limits: Ints  # The maximum number of entries for each group, or -1 if the result must be dense.
 
 
 class _Scratch(NamedTuple):
-    """For one group."""
+    """The settings and scratch space for one group."""
 
     rules: Rules
     highest_rank: int
     entry_precision: int
-    forms: IntRows  # A row for each prior.
+    forms: IntRows  # A row for each input sketch.
     registers: BytesOut
     buffers: IntRowsOut
     block: IntsOut
@@ -51,7 +51,7 @@ class _Scratch(NamedTuple):
 
 @inline
 def _keep_highest_ranks(buffers: IntRowsOut, count: int) -> int:
-    """Sort the pool, and keep the entry with the highest rank for each prefix. Returns how many remain."""
+    """Sort the pool, and keep only the entry with the highest rank for each prefix. Return how many remain."""
     count, kept_count = sort_distinct(buffers, count), 0
     for i in range(count):
         buffers[0, kept_count] = buffers[0, i]
@@ -61,7 +61,10 @@ def _keep_highest_ranks(buffers: IntRowsOut, count: int) -> int:
 
 @helper
 def _add_entries(buffers: IntRowsOut, count: int, limit: int, entries: Ints, dropped_bits: int) -> int:
-    """Like `add_to_pool`, for entries, of which only the highest for a prefix count. Each loses `dropped_bits` bits."""
+    """Add entries to the pool like `add_to_pool`, after reducing their precision by `dropped_bits`.
+
+    Entries with the same prefix count as one towards the limit.
+    """
     if count == DENSE:
         return DENSE
     capacity = pool_capacity(buffers, limit)
@@ -77,7 +80,7 @@ def _add_entries(buffers: IntRowsOut, count: int, limit: int, entries: Ints, dro
 
 @inline
 def _make_entries(hashes: Ints, precision: int, scratch: _Scratch) -> Ints:
-    """The entries of a run of hashes, in `scratch.run`."""
+    """Convert a block of hashes to entries, and return them as a slice of `scratch.block`."""
     entries = scratch.block
     if scratch.rules.from_low_bits:
         for i in range(len(hashes)):
@@ -90,6 +93,7 @@ def _make_entries(hashes: Ints, precision: int, scratch: _Scratch) -> Ints:
 
 @inline
 def _add_form(registers: BytesOut, precision: int, forms: IntRows, row: int) -> None:
+    """Merge the sketch `forms[row]` into `registers`, downsizing it to `precision`."""
     if not forms[row, IS_DENSE]:
         for entry in entries_of(forms, row):
             raise_register(registers, reduce_precision(entry, forms[row, ENTRY_PRECISION] - precision))
@@ -106,6 +110,7 @@ def _add_form(registers: BytesOut, precision: int, forms: IntRows, row: int) -> 
 
 @inline
 def _list_entries(group: Group, scratch: _Scratch) -> int:
+    """Collect the group's sorted entries in the pool. Return their number, or DENSE above the limit."""
     buffers, forms, count = scratch.buffers, scratch.forms, 0
     for row in group.rows:
         dropped_bits = forms[row, ENTRY_PRECISION] - scratch.entry_precision
@@ -120,6 +125,7 @@ def _list_entries(group: Group, scratch: _Scratch) -> int:
 
 @inline
 def _fill_dense(group: Group, scratch: _Scratch) -> None:
+    """Build the group's registers, from its input sketches and its hashes."""
     registers, precision = zeroed(scratch.registers, 0, len(scratch.registers)), i64(group.output_header.k)
     for row in group.rows:
         _add_form(registers, precision, scratch.forms, row)
@@ -135,12 +141,17 @@ def _count_nonzero_registers(scratch: _Scratch) -> int:
 
 @inline
 def _min_distinct(group: Group, scratch: _Scratch) -> int:
-    """Entries from the low bits say no more than the registers, so they are read off those, and need no sort."""
+    """Return a lower bound on the number of entries, or INT_MAX to skip `_list_entries`.
+
+    Entries from the low bits hold no more than the registers do. `combine` reads them from the registers, without a
+    sort.
+    """
     return INT_MAX if scratch.rules.from_low_bits else _count_nonzero_registers(scratch)
 
 
 @inline
 def _entries_from_registers(scratch: _Scratch) -> int:
+    """Put an entry for each non-zero register in the pool, and return their number."""
     registers, count = scratch.registers, 0
     for slot in range(len(registers)):
         scratch.buffers[0, count] = entry_of(slot, i64(registers[slot]))
@@ -160,9 +171,10 @@ def combine(
     buffers: IntRowsOut,
     results: IntRowsOut,
 ) -> None:
-    """Fill in each group's result from its priors, which are unpacked in `forms`, and its hashes.
+    """Fill in each group's result from its input sketches, which are unpacked in `forms`, and its hashes.
 
-    A result comes with its precisions, and with room for its entries and, if it may need them, its registers.
+    Each row of `results` must have its precisions set. Its memory must fit its entries, and its registers if it may be
+    dense.
     """
     block = stack_ints(_BLOCK_SIZE)
     for group_id in range(len(results)):
@@ -186,7 +198,7 @@ def combine(
 
 @helper
 def make_dense(forms: IntRows, row: int, scratch: BytesOut) -> BytesOut:
-    """A sketch's registers, in `scratch` unless it has its own."""
+    """Return a sketch's registers. The registers of a sparse sketch are built in `scratch`."""
     if forms[row, IS_DENSE]:
         return registers_of(forms, row)
     registers = zeroed(scratch, 0, 1 << forms[row, PRECISION])

@@ -1,4 +1,4 @@
-"""Distinct counts from the common form. `counts` has, for each sketch, how many registers hold each rank."""
+"""Building blocks for estimating from the in-memory form."""
 
 from typing import Any
 
@@ -19,7 +19,10 @@ _POWERS = 0.5 ** np.arange(MAX_RANK + 1)
 
 
 def rank_counts(forms: IntRows) -> IntRows:
-    """Sparse sketches must have entries of their own precision."""
+    """Return `counts[sketch, rank]`, the number of registers with each rank.
+
+    A sparse sketch's ENTRY_PRECISION must equal its PRECISION.
+    """
     counts = np.zeros((len(forms), MAX_RANK + 1), np.int64)
     _count_ranks(forms, counts)
     return counts
@@ -27,7 +30,7 @@ def rank_counts(forms: IntRows) -> IntRows:
 
 @kernel
 def _count_ranks(forms: IntRows, counts: IntRowsOut) -> None:
-    """Count, in the zeroed row of each form, how many registers hold each rank."""
+    """Count the registers of each rank into `counts`, which must be zeroed."""
     for row in range(len(forms)):
         if forms[row, IS_DENSE]:
             for rank in registers_of(forms, row):
@@ -39,11 +42,13 @@ def _count_ranks(forms: IntRows, counts: IntRowsOut) -> None:
 
 
 def linear_count(slots: Any, empty: Any) -> Floats:
+    """Return the linear counting estimate, given how many of the slots are empty."""
     with np.errstate(divide="ignore"):
         return slots * np.log(slots / empty)
 
 
 def harmonic_sum(counts: IntRows) -> Floats:
+    """Return each sketch's sum of 2^-rank over its registers, from the result of `rank_counts`."""
     return (counts * _POWERS).sum(axis=1)
 
 

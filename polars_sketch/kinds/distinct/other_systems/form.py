@@ -1,8 +1,9 @@
-"""The form that all four formats unpack to, and are written from.
+"""The in-memory form that all four formats are unpacked to and serialized from.
 
-A sketch with 2^p slots is either its registers, or sorted *entries* of some precision s from p on. An entry is the
-top s bits of a hash, above 6 bits for the rank of the rest, and only the highest rank counts for a prefix. Where a
-system takes its slot from the low bits of the hash, s is p, and an entry is a slot above its register.
+A sketch with 2^p slots holds either its registers, or sorted *entries* with a precision s of at least p. An entry has
+the top s bits of a hash (its *prefix*) in its high bits, and the rank of the remaining bits in its low 6 bits. Only the
+highest rank is kept for each prefix. If a system takes the slot from the low bits of the hash, s equals p, and an entry
+is a slot with its register.
 """
 
 import numpy as np
@@ -11,7 +12,8 @@ from polars_sketch.core.jit import Bytes, BytesOut, IntRows, IntRowsOut, Ints, I
 from polars_sketch.core.memory import bytes_at, leading_zeros, trailing_zeros, view_i64
 from polars_sketch.core.spans import offsets_of
 
-# Each sketch has a row of these. COUNT is its entries or, if it IS_DENSE, its registers; both lie at ADDRESS.
+# The columns of a `forms` array, which has a row for each sketch. COUNT is the number of entries, or of registers if
+# the sketch IS_DENSE. ADDRESS points to those entries or registers.
 PRECISION, ENTRY_PRECISION, IS_DENSE, COUNT, ADDRESS = range(5)
 COLUMNS = 5
 RANK_BITS = 6
@@ -45,7 +47,7 @@ def registers_of(forms: IntRows, row: int) -> BytesOut:
 
 @inline
 def reduce_precision(entry: int, dropped_bits: int) -> int:
-    """At a lower precision. The prefix's last bits become the start of the rest."""
+    """Return the entry with a prefix that is `dropped_bits` shorter. The dropped bits now count towards the rank."""
     prefix = prefix_of(entry)
     lost_bits = prefix & (1 << dropped_bits) - 1
     rank = (
@@ -56,7 +58,7 @@ def reduce_precision(entry: int, dropped_bits: int) -> int:
 
 @inline
 def entry_from_low_bits(digest: int, precision: int, highest_rank: int, rank_of_zeros: int) -> int:
-    """With a rank of 0, it is no entry."""
+    """Return the entry of a hash whose slot is its low bits. An entry with a rank of 0 must be ignored."""
     rest = u64(digest) >> u64(precision)
     rank = min(trailing_zeros(rest) + 1, highest_rank)
     return entry_of(digest & (1 << precision) - 1, rank if rest else rank_of_zeros)
@@ -64,6 +66,7 @@ def entry_from_low_bits(digest: int, precision: int, highest_rank: int, rank_of_
 
 @inline
 def entry_from_high_bits(digest: int, precision: int) -> int:
+    """Return the entry of a hash whose prefix is its top `precision` bits."""
     rest = u64(digest) << u64(precision) | u64(1) << u64(precision - 1)
     return entry_of(i64(u64(digest) >> u64(64 - precision)), leading_zeros(rest) + 1)
 
@@ -74,7 +77,7 @@ def raise_register(registers: BytesOut, entry: int) -> None:
 
 
 def allocate(forms: IntRowsOut, sizes: Ints) -> Bytes:
-    """Give each row so many bytes. The caller holds the result for as long as it uses them."""
+    """Allocate `sizes[i]` bytes for form i, and set its ADDRESS. The caller must keep the returned memory alive."""
     offsets = offsets_of(sizes + 7 & ~7)
     memory = np.empty(offsets[-1], np.uint8)
     forms[:, ADDRESS] = memory.ctypes.data + offsets[:-1]

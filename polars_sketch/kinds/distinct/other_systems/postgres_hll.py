@@ -1,6 +1,7 @@
-"""The storage format of postgresql-hll, java-hll and js-hll. Its bits are packed from the highest down.
+"""The storage format of postgresql-hll, java-hll and js-hll. Bits are packed most significant first.
 
-Before it has registers, a sketch lists its hashes whole. So beside the common form this kind has one of its own.
+A small sketch is EXPLICIT: it lists whole hashes. The in-memory form of `form.py` cannot hold those, so this module
+handles that case separately.
 """
 
 from collections.abc import Mapping
@@ -38,18 +39,20 @@ from polars_sketch.kinds.toolkit.sorting import pool_capacity, sort_buffers_for
 from polars_sketch.kinds.toolkit.sparse_or_dense import DENSE, Group
 
 MIN_LG_K, MAX_LG_K = 4, 17
-DEFAULT_LIMITS = 0x7F  # Byte 2: the sparse form is allowed, and hashes are listed while they take less room.
+DEFAULT_LIMITS = 0x7F  # The default of byte 2: the sparse form is allowed, and the explicit limit is automatic.
 _UNDEFINED, _EMPTY, _EXPLICIT, _SPARSE, _FULL = range(0x10, 0x15)
 _HEADER = 3
 _MAX_REGISTER_BITS = 8
-# Byte 2 has a flag, above a code for how many hashes are listed: none for 0, else 2^(code - 1) unless it is automatic.
+# Byte 2 has a flag that allows the sparse form, and below it a code for the maximum number of explicit hashes. Code 0
+# means none, and other codes mean 2^(code - 1). With `_AUTOMATIC`, hashes are listed while they are no larger than the
+# registers.
 _LIMIT_BITS, _ALLOWS_SPARSE, _CODE_BITS = 0x7F, 0x40, 0x3F
 _HIGHEST_CODE, _AUTOMATIC = 31, 63
 
 
 @inline
 def extra_of(register_bits: int, limits_byte: int) -> int:
-    """A header's second parameter."""
+    """Pack the register width and byte 2 into a header's `extra`."""
     return register_bits | limits_byte << 8
 
 
@@ -64,6 +67,8 @@ def _limits_byte(extra: Any) -> Any:
 
 
 class PostgresHll(OtherSystemKind):
+    """The sketch of the postgresql-hll extension."""
+
     name = "postgres_hll"
     code = 24
     token = Token.POSTGRES
@@ -96,7 +101,10 @@ class PostgresHll(OtherSystemKind):
         return np.minimum((1 << _register_bits(output_headers["extra"])) - 1, MAX_RANK)
 
     def entry_limits(self, output_headers: Headers, results: IntRows) -> Ints:
-        """Those of the sparse form. Where that is not allowed, `write` makes registers of them."""
+        """Return the limits of the sparse form.
+
+        If that form is not allowed, `write` converts the entries to registers.
+        """
         bits, precision = _register_bits(output_headers["extra"]), results[:, PRECISION]
         return ((bits << precision) - 1) // (precision + bits)
 
@@ -135,25 +143,28 @@ class PostgresHll(OtherSystemKind):
         estimates = np.empty(len(sketches))
         for rank in np.unique(highest):
             estimates[highest == rank] = from_rank_counts(counts[highest == rank], rank)
-        # Where every register is full, count as if half of one were not. That gives a finite lower bound.
+        # If every register is saturated, count as if half a register were not, to get a finite lower bound.
         max_estimate = slots * 2.0 ** (highest - 1) * np.log(2 * slots)
         estimates = np.minimum(estimates / few_registers_bias(counts[:, 0], slots), max_estimate)
         return np.where(_type_bytes(sketches) == _EXPLICIT, headers["entries"], estimates)
 
     def relative_error(self, sketches: Sketches, estimates: Floats) -> Floats:
         slots = 2.0 ** sketches.headers["k"]
-        # Narrow registers fill up as the bits of a bitmap do, and the error then grows as that of linear counting.
+        # Narrow registers saturate like the bits of a bitmap, and the error then grows as in linear counting.
         load = np.clip(estimates / slots / 2.0 ** (self.highest_ranks(sketches.headers) - 1), 1e-3, 20)
         variance = register_error(estimates, slots) ** 2 + ((np.expm1(load) - load) / load**2 - 0.5) / slots
         return np.where(_type_bytes(sketches) == _EXPLICIT, 0, np.sqrt(variance))
 
     def bounds(self, sketches: Sketches, z: float) -> intervals.Bounds:
-        """Around the unbiased estimate, and stretched to hold the extension's, which can be 2% too high."""
+        """Return bounds around the unbiased estimate, widened to include `estimate`, which can be 2% too high."""
         (lower, upper), estimates = super().bounds(sketches, z), self.estimate(sketches)
         return np.minimum(lower, estimates), np.maximum(upper, estimates)
 
     def estimate(self, sketches: Sketches) -> Floats:
-        """The extension's own, from the first HyperLogLog paper, but infinite if saturated. NaN if undefined."""
+        """Return the extension's estimate, which is that of the original HyperLogLog paper.
+
+        A saturated sketch gives infinity here, and an undefined sketch gives NaN.
+        """
         (forms, _memory), headers, type_bytes = self.unpack(sketches), sketches.headers, _type_bytes(sketches)
         counts, slots, bits = estimators.rank_counts(forms), 2.0 ** headers["k"], _register_bits(headers["extra"])
         alpha = np.select([slots == 16, slots == 32, slots == 64], [0.673, 0.697, 0.709], 0.7213 / (1 + 1.079 / slots))
@@ -172,10 +183,12 @@ class PostgresHll(OtherSystemKind):
 
 
 def _type_bytes(sketches: Sketches) -> Bytes:
+    """Return each sketch's first byte, which is one of `_UNDEFINED` to `_FULL`."""
     return Spans(sketches.spans.addresses, np.ones(len(sketches), np.int64), sketches).packed()[0]
 
 
 def _explicit_limits(headers: Headers) -> Ints:
+    """Return the maximum number of hashes that each sketch may list in the EXPLICIT form."""
     code = _limits_byte(headers["extra"]) & _CODE_BITS
     automatic = _register_bits(headers["extra"]) << headers["k"] >> 6
     return np.where(code == _AUTOMATIC, automatic, 1 << np.minimum(code, _HIGHEST_CODE + 1) >> 1)
@@ -188,7 +201,7 @@ def _hash_at(serialized: Bytes, index: int) -> int:
 
 @inline
 def _field_at(serialized: Bytes, index: int, width: int) -> int:
-    """The field with this index, of those of `width` bits that follow the header. It reads nothing beyond the image."""
+    """Return field `index` of the `width`-bit fields that follow the header. This never reads past the end."""
     bit = 8 * _HEADER + index * width
     at = min(bit >> 3, len(serialized) - 4)
     word = byte_swapped(read_u32(serialized, at)) >> 32 & 0xFFFFFFFF
@@ -197,6 +210,7 @@ def _field_at(serialized: Bytes, index: int, width: int) -> int:
 
 @inline
 def _check_sketch(serialized: Bytes, header: Any) -> int:
+    """Validate one sketch, fill in its header, and return the error code."""
     header.k, bits, size, is_invalid = (
         serialized[1] & 31,
         (read_u8(serialized, 1) >> 5) + 1,
@@ -245,16 +259,16 @@ def _check_sketch(serialized: Bytes, header: Any) -> int:
 
 @kernel
 def _check(sketches: SketchArrays) -> None:
-    """Set `fault`, and for a sound image the rest of its header. Its signature is known to fit."""
+    """Validate each sketch, and set `fault` and the rest of its header. The magic bytes have already matched."""
     for row in range(len(sketches.sizes)):
         sketches.headers[row].fault = _check_sketch(span_at(sketches, row), sketches.headers[row])
 
 
 @kernel
 def _unpack(sketches: SketchArrays, forms: IntRows) -> None:
-    """Write each image's registers or entries to where its form points.
+    """Decode each sketch's registers or entries into the memory that its form points to.
 
-    Listed hashes become entries in any order, which `combine` does not mind.
+    Explicit hashes become unsorted entries, which `combine` accepts.
     """
     for row in range(len(forms)):
         serialized, precision = span_at(sketches, row), forms[row, PRECISION]
@@ -288,7 +302,7 @@ def _write_header(out: BytesOut, at: int, type_byte: int, output_header: Any) ->
 
 @helper
 def _sort_distinct(buffers: IntRowsOut, count: int) -> int:
-    """As `sort_distinct`, which will not do for whole hashes: they have any sign, and 0 is one of them."""
+    """Sort the pool and drop duplicates. `sorting.sort_distinct` cannot, as these hashes may be negative or 0."""
     merge_sort.sort(buffers[0], count, buffers[1])
     distinct_count = 0
     for i in range(count):
@@ -299,7 +313,7 @@ def _sort_distinct(buffers: IntRowsOut, count: int) -> int:
 
 @inline
 def _add_hash(buffers: IntRowsOut, count: int, limit: int, digest: int) -> int:
-    """Like `add_to_pool`, for one whole hash."""
+    """Add one 64-bit hash to the pool, like `add_to_pool`."""
     buffers[0, count] = digest
     if count + 1 < pool_capacity(buffers, limit):
         return count + 1
@@ -309,7 +323,10 @@ def _add_hash(buffers: IntRowsOut, count: int, limit: int, digest: int) -> int:
 
 @inline
 def _list_hashes(group: Group, buffers: IntRowsOut) -> int:
-    """Sort the group's distinct hashes into `work[0]`, and count them. DENSE if some are not known, or too many."""
+    """Sort the group's distinct hashes into the pool, and return their number.
+
+    Returns DENSE if there are too many, or if an input sketch is not EXPLICIT.
+    """
     count = 0
     for row in group.rows:
         serialized = span_at(group.input_sketches, row)
@@ -339,9 +356,10 @@ def _write_explicit(
     buffers: IntRowsOut,
     out: Output,
 ) -> None:
-    """Write the results that are undefined, empty or a list of hashes, and nothing for the others.
+    """Serialize the results that are undefined, empty or explicit. Write no bytes for the other results.
 
-    `results` has all of them in the common form, which shows for most groups that their hashes are too many.
+    `results` holds all results in the in-memory form. For most groups, that already shows that there are too many
+    hashes.
     """
     for group_id in range(len(output_headers)):
         rows = range(input_offsets[group_id], input_offsets[group_id + 1])
@@ -367,7 +385,7 @@ def _write_explicit(
 
 @inline
 def _write_fields(out: BytesOut, at: int, fields: Any, width: int, bits: int) -> int:
-    """Each is a register, or with a slot above it an entry."""
+    """Pack registers, or sparse entries, into fields of `width` bits, of which the rank takes the low `bits`."""
     word = bit_count = 0
     for field in fields:
         word = (word & 0xFF) << width | prefix_of(i64(field)) << bits | rank_of(i64(field))
@@ -381,7 +399,10 @@ def _write_fields(out: BytesOut, at: int, fields: Any, width: int, bits: int) ->
 
 @kernel
 def _write(output_headers: Headers, results: IntRows, scratch: BytesOut, out: Output) -> None:
-    """Write each result in the sparse or the full form. `scratch` has room for the registers of any that needs it."""
+    """Serialize each result in the sparse or the full form.
+
+    `scratch` must fit the registers of any that is converted.
+    """
     for row in range(len(results)):
         bits = _register_bits(output_headers[row].extra)
         allows_sparse = _limits_byte(output_headers[row].extra) & _ALLOWS_SPARSE != 0

@@ -1,4 +1,4 @@
-"""The string that Redis and Valkey keep for PFADD."""
+"""The HyperLogLog string that Redis and Valkey store for PFADD."""
 
 from typing import Any
 
@@ -34,17 +34,19 @@ _DENSE_SIZE = _HEADER + RANK_BITS * _SLOTS // 8
 _MAX_SPARSE_SIZE = 3000  # Redis' default for `hll-sparse-max-bytes`.
 _BIT_4_OF_FOUR_REGISTERS = 0x410410
 
-# The sparse form is runs of equal registers. A run's first byte tells its sort, in the highest bit that is set.
-_VAL = 0x80  # One byte: 5 bits of rank and 2 of length, each less one.
-_XZERO = 0x40  # Two bytes, with 14 bits of length less one. With neither bit, one byte has 6 such bits.
+# The sparse form is a sequence of runs of equal registers. The top two bits of a run's first byte give its opcode.
+_VAL = 0x80  # One byte, with 5 bits for the rank minus 1, and 2 bits for the length minus 1.
+_XZERO = 0x40  # Zeros: two bytes, with 14 bits for the length minus 1. With neither bit (ZERO): one byte, with 6 bits.
 _MAX_VAL_LENGTH, _MAX_ZERO_LENGTH = 4, 64
-_MAX_BYTES_PER_ENTRY = 3  # A run of its own, after one of zeros.
+_MAX_BYTES_PER_ENTRY = 3  # An XZERO run and a VAL run.
 
 _MAGIC = int.from_bytes(b"HYLL", "little")
-_STALE = -(2**63)  # Without this flag, Redis would take the zeros for a cached count.
+_STALE = -(2**63)  # Marks the cached count as stale. Otherwise Redis would report a count of 0.
 
 
 class RedisHll(OtherSystemKind):
+    """The HyperLogLog of Redis, which always has 2^14 registers."""
+
     name = "redis_hll"
     code = 26
     token = Token.REDIS
@@ -79,7 +81,7 @@ class RedisHll(OtherSystemKind):
 
 @inline
 def _run_at(serialized: Bytes, at: int) -> tuple[int, int, int]:
-    """A run's rank and length, and the position after it."""
+    """Return the rank and length of the run at offset `at`, and the offset after it."""
     code = read_u8(serialized, at)
     if code & _VAL:
         return (code >> 2 & 31) + 1, (code & 3) + 1, at + 1
@@ -90,19 +92,19 @@ def _run_at(serialized: Bytes, at: int) -> tuple[int, int, int]:
 
 @inline
 def _four_registers_at(serialized: Bytes, slot: int) -> int:
-    """The 24 bits of the four registers from `slot` on."""
+    """Return the 24 bits of the four registers that start at `slot`."""
     return read_u32(serialized, _HEADER + 3 * (slot >> 2) - 1) >> 8
 
 
 @inline
 def _any_too_high(four_registers: int) -> int:
-    """Not 0 if any of four registers is above 51, which is 0b110011: it then has bits 5 and 4, and bit 3 or 2."""
+    """Return non-zero if any of four registers exceeds 51 (0b110011), that is, has bits 5 and 4, and bit 3 or 2."""
     return four_registers >> 1 & four_registers & (four_registers << 1 | four_registers << 2) & _BIT_4_OF_FOUR_REGISTERS
 
 
 @inline
 def _unpack_four(four_registers: int) -> int:
-    """Four registers of 6 bits as a byte each."""
+    """Spread four 6-bit registers over four bytes."""
     return (
         four_registers & 63
         | four_registers << 2 & 63 << 8
@@ -113,7 +115,7 @@ def _unpack_four(four_registers: int) -> int:
 
 @inline
 def _pack_four(four_registers: int) -> int:
-    """The inverse of `_unpack_four`."""
+    """Pack four registers of one byte each into 24 bits."""
     return (
         four_registers & 63
         | four_registers >> 2 & 63 << 6
@@ -124,6 +126,7 @@ def _pack_four(four_registers: int) -> int:
 
 @inline
 def _check_sketch(serialized: Bytes, header: Any) -> int:
+    """Validate one sketch, fill in its header, and return the error code."""
     header.k, header.dense = LG_K, read_u8(serialized, 4) == 0
     if read_u8(serialized, 4) > 1:
         return faults.UNKNOWN_VERSION
@@ -148,14 +151,14 @@ def _check_sketch(serialized: Bytes, header: Any) -> int:
 
 @kernel
 def _check(sketches: SketchArrays) -> None:
-    """Set `fault`, and for a sound image the rest of its header. Its signature is known to fit."""
+    """Validate each sketch, and set `fault` and the rest of its header. The magic bytes have already matched."""
     for row in range(len(sketches.sizes)):
         sketches.headers[row].fault = _check_sketch(span_at(sketches, row), sketches.headers[row])
 
 
 @kernel
 def _unpack(spans: SpanArrays, forms: IntRows) -> None:
-    """Write each sound image's registers or entries to where its form points."""
+    """Decode each valid sketch's registers or entries into the memory that its form points to."""
     for row in range(len(forms)):
         serialized = span_at(spans, row)
         if forms[row, IS_DENSE]:
@@ -175,7 +178,7 @@ def _unpack(spans: SpanArrays, forms: IntRows) -> None:
 
 @kernel
 def _max_serialized_size(results: IntRows) -> int:
-    """The bytes that `_write` may need: those of the dense form, and one more, unless a result is sure to be sparse."""
+    """Return the bytes that `_write` may need. A result that may be dense needs the dense size plus one byte."""
     capacity = 0
     for row in range(len(results)):
         sparse_size = _HEADER + _MAX_BYTES_PER_ENTRY * (results[row, COUNT] + 1)
@@ -189,6 +192,7 @@ def _max_serialized_size(results: IntRows) -> int:
 
 @inline
 def _write_zeros(out: BytesOut, at: int, count: int) -> int:
+    """Write a run of `count` zero registers, if there are any, and return the end offset."""
     if count > _MAX_ZERO_LENGTH:
         out[at], out[at + 1] = _XZERO | count - 1 >> 8, count - 1 & 0xFF
     elif count:
@@ -198,7 +202,7 @@ def _write_zeros(out: BytesOut, at: int, count: int) -> int:
 
 @inline
 def _write_runs(out: BytesOut, start: int, entries: Ints) -> int:
-    """Gives -1 if the sparse form cannot hold these."""
+    """Write the entries as runs after the header. Return the end offset, or -1 if the sparse form cannot hold them."""
     at, slot, index = start + _HEADER, 0, 0
     while index < len(entries):
         entry, length = entries[index], 1
@@ -216,7 +220,7 @@ def _write_runs(out: BytesOut, start: int, entries: Ints) -> int:
 
 @kernel
 def _write(results: IntRows, scratch: BytesOut, out: Output) -> None:
-    """Write each result as runs if those can hold it, and else dense. `scratch` has room for the registers."""
+    """Serialize each result as sparse if possible, and otherwise as dense. `scratch` must fit the registers."""
     for row in range(len(results)):
         start = out.offsets[row]
         end = -1 if results[row, IS_DENSE] else _write_runs(out.data, start, entries_of(results, row))

@@ -29,11 +29,16 @@ from polars_sketch.kinds.toolkit import faults
 MIN_LG_K, MAX_LG_K = 4, 16
 _DENSE_V1, _SPARSE, _DENSE = 1, 2, 3
 _ENTRY_PRECISION = 26
-_MAX_DELTA = 15  # A nibble that may have an excess in the table after the nibbles.
+_MAX_DELTA = 15  # A nibble is a register minus the baseline. At this value, the rest may be in the overflow table.
 _NO_SLOT = 0xFFFF
 
 
 class TrinoHll(OtherSystemKind):
+    """Airlift's HyperLogLog.
+
+    A dense sketch stores its minimum register (the baseline), nibbles and an overflow table.
+    """
+
     name = "trino_hll"
     code = 25
     token = Token.TRINO
@@ -57,11 +62,11 @@ class TrinoHll(OtherSystemKind):
         return np.full(len(output_headers), _ENTRY_PRECISION)
 
     def entry_limits(self, output_headers: Headers, results: IntRows) -> Ints:
-        """As many as take the room of the registers' nibbles."""
+        """Return the number of entries that take as many bytes as the nibbles of the dense form."""
         return 1 << results[:, PRECISION] - 3
 
     def write(self, output_headers: Headers, results: IntRows) -> Spans:
-        # An entry takes 4 bytes, and so at most does a register with its excess. The longer header has 5.
+        # An entry takes 4 bytes, and a register with its overflow takes at most 4. The header takes at most 5.
         return Spans.written_by(_write, len(results), (5 + 4 * results[:, COUNT]).sum(), results)
 
 
@@ -72,7 +77,7 @@ def _nibble(serialized: Bytes, slot: int) -> int:
 
 @inline
 def _overflow_table(serialized: Bytes) -> tuple[int, int]:
-    """Where the slots with an excess start, and how many there are. The old form has room for just one."""
+    """Return the offset of the slots that have an overflow, and their number. Version 1 holds at most one."""
     end = 3 + (1 << read_u8(serialized, 1) >> 1)
     return (
         (end, i64(read_u16(serialized, end) != _NO_SLOT))
@@ -83,6 +88,7 @@ def _overflow_table(serialized: Bytes) -> tuple[int, int]:
 
 @inline
 def _check_sketch(serialized: Bytes, header: Any) -> int:
+    """Validate one sketch, fill in its header, and return the error code."""
     header.k, header.dense = serialized[1], serialized[0] != _SPARSE
     size, is_invalid = 4 + 4 * read_u16(serialized, 2), False
     if header.dense:
@@ -114,20 +120,20 @@ def _check_sketch(serialized: Bytes, header: Any) -> int:
 
 @kernel
 def _check(sketches: SketchArrays) -> None:
-    """Set `fault`, and for a sound image the rest of its header. Its signature is known to fit."""
+    """Validate each sketch, and set `fault` and the rest of its header. The magic bytes have already matched."""
     for row in range(len(sketches.sizes)):
         sketches.headers[row].fault = _check_sketch(span_at(sketches, row), sketches.headers[row])
 
 
 @kernel
 def _unpack(spans: SpanArrays, forms: IntRows) -> None:
-    """Write each sound image's registers or entries to where its form points."""
+    """Decode each valid sketch's registers or entries into the memory that its form points to."""
     for row in range(len(forms)):
         serialized = span_at(spans, row)
         if not forms[row, IS_DENSE]:
             entries = entries_of(forms, row)
             for i in range(len(entries)):
-                entries[i] = read_u32(serialized, 4 + 4 * i) + 1  # It stores the zeros, one less than the rank.
+                entries[i] = read_u32(serialized, 4 + 4 * i) + 1  # The format stores the rank minus 1.
             continue
         registers = registers_of(forms, row)
         start, count = _overflow_table(serialized)
@@ -143,7 +149,7 @@ def _unpack(spans: SpanArrays, forms: IntRows) -> None:
 
 @inline
 def _write_dense(out: BytesOut, at: int, registers: Bytes) -> int:
-    """Write the least register, each one's nibble above that, and the table of excesses. Returns where they end."""
+    """Write the baseline, the nibbles and the overflow table, and return the end offset."""
     baseline, count, pairs = u8(min_register(registers)), u32(0), view_u16(registers, 0, len(registers) >> 1)
     out[at], nibbles = baseline, view_u8(out, at + 1, len(pairs))
     for pair in range(len(pairs)):
@@ -166,7 +172,10 @@ def _write_dense(out: BytesOut, at: int, registers: Bytes) -> int:
 
 @kernel
 def _write(results: IntRows, out: Output) -> None:
-    """Write each result in the form that it has. In a dense image, the registers overwrite the count of entries."""
+    """Serialize each result as sparse or dense.
+
+    A dense sketch has no entry count, so its body overwrites that field.
+    """
     for row in range(len(results)):
         at = out.offsets[row]
         form = _DENSE if results[row, IS_DENSE] else _SPARSE

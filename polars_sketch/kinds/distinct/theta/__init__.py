@@ -1,1 +1,1 @@
-"""The k smallest hashes (KMV), in the bytes of Apache DataSketches' compact Theta."""
+"""The k minimum values (KMV) sketch, in the compact Theta format of Apache DataSketches."""

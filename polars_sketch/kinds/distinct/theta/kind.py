@@ -1,4 +1,4 @@
-"""Building Theta sketches, and their set algebra."""
+"""Building and merging Theta sketches, and their set operations."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -36,13 +36,15 @@ _UPDATABLE_FAMILIES = (1, 2)  # Java's Alpha and QuickSelect sketches
 
 
 class Theta(CountsOverlap, SetAlgebra, Resizes, HasPrefilter):
+    """A sketch of all hashes below a threshold, theta, which is lowered so that at most k hashes remain."""
+
     name = "theta"
     code = 2
     token = Token.HASH
     size = Parameter("lg_k", serialization.MIN_LG_K, serialization.MAX_LG_K, in_merge=LEAST)
 
     def complete_output_header(self, output_header: HeadersOut, tokens: Tokens | None) -> None:
-        """An image records only a hash of its seed. So a header has any but the default seed as that hash, inverted."""
+        """Replace a non-default seed by the bitwise inverse of its seed hash, which is all that the format records."""
         seed = int(output_header["seed"][0])
         if seed == DEFAULT_SEED:
             return
@@ -99,13 +101,14 @@ class Theta(CountsOverlap, SetAlgebra, Resizes, HasPrefilter):
         return _intersect_or_subtract(output_headers, sketches, group_offsets, keep_shared=True)
 
     def difference(self, output_headers: HeadersOut, left: Sketches, right: Sketches) -> Spans:
-        # Up to all of the left side's hashes remain, so its size does too.
+        # All of the left side's hashes may remain, so the result has the left side's size.
         return _intersect_or_subtract(left.headers, *interleave(left, right), keep_shared=False)
 
 
 def _intersect_or_subtract(
     output_headers: Headers, sketches: Sketches, group_offsets: Ints, *, keep_shared: bool
 ) -> Spans:
+    """Allocate the buffers and run `_filter_hashes`."""
     samples, entries = serialization.samples_of(sketches), sketches.headers["entries"][group_offsets[:-1]]
     capacity, scratch = (serialization.MAX_HEADER + 8 * entries).sum(), np.empty(entries.max() + 1, np.int64)
     return Spans.written_by(
@@ -130,9 +133,9 @@ def _extend(
     buffers: IntRowsOut,
     out: Output,
 ) -> None:
-    """Write each group's k smallest hashes, of those below the least theta of its priors.
+    """Write each group's k smallest hashes, among those below the smallest theta of its input sketches.
 
-    `buffers` is a `sort_buffers_for` for the largest k.
+    `buffers` must come from `sort_buffers_for` with the largest k.
     """
     for group in range(len(output_headers)):
         k, rows = 1 << i64(output_headers[group].k), range(input_offsets[group], input_offsets[group + 1])
@@ -153,7 +156,7 @@ def _extend(
 def _count_overlap(
     left_samples: SampleArrays, right_samples: SampleArrays, shared_counts: IntsOut, union_counts: IntsOut
 ) -> None:
-    """For each pair, count the hashes below both thetas that are on both sides, and those on either."""
+    """For each pair, count the hashes in the intersection and in the union that are below both thetas."""
     for row in range(len(left_samples.sizes)):
         left, right = hashes_at(left_samples, row), hashes_at(right_samples, row)
         shared_counts[row] = count_shared(left, right)
@@ -173,7 +176,10 @@ def _filter_hashes(
     result_hashes: IntsOut,
     out: Output,
 ) -> None:
-    """Of each group's first hashes, keep those that all the others have, or those that they lack."""
+    """Write each group's intersection if `keep_shared`, and otherwise its first sketch minus the other sketches.
+
+    `result_hashes` is scratch space for the hashes of the first sketch, plus one.
+    """
     for group in range(len(output_headers)):
         left, theta = hashes_at(samples, group_offsets[group]), samples.thetas[group_offsets[group]]
         write_bytes(bytes_of(result_hashes), 0, left)

@@ -1,6 +1,6 @@
-"""The compact Theta image: versions 1 to 4 are read, and ordered version 3 is written.
+"""The compact Theta format. Versions 1 to 4 are read, and ordered version 3 is written. See docs/formats.md.
 
-A Tuple image is version 3 with a number and a mode after each hash, so its keys are read here too.
+A Tuple sketch is version 3 with a number and a mode after each hash, so its keys are read here too.
 """
 
 from dataclasses import dataclass
@@ -20,21 +20,21 @@ from polars_sketch.kinds.toolkit.sorting import NO_THRESHOLD, ascends, hashes_at
 
 MIN_LG_K, MAX_LG_K = 4, 26
 MAX_HEADER = 24
-DOUBLE_ENTRY, INTEGER_ENTRY = 17, 13
+DOUBLE_ENTRY, INTEGER_ENTRY = 17, 13  # The sizes of a Tuple entry in bytes.
 
-# The bytes of the first word. Bytes 3 and 4 mean something else in each version, as `_check_header` tells.
+# Byte offsets in the preamble. The meaning of bytes 3 and 4 depends on the version: see `_check_header`.
 _PREAMBLE_LONGS, _VERSION, _FAMILY, _FLAGS_AT, _SEED_HASH = 0, 1, 2, 5, 6
-_COUNT, _THETA = 8, 16  # In the further words of the header, if it has those.
+_COUNT, _THETA = 8, 16  # Offsets of the fields that only a longer preamble has.
 _COMPRESSED = 4  # The version that packs the gaps between the hashes.
 
 _UNRECORDED_LG_K = 12
-_UPDATABLE_TUPLE, _ARRAYS_OF_DOUBLES = 0, (2, 3, 4)  # In byte 3 of a Tuple image, where a compact one has 1.
+_UPDATABLE_TUPLE, _ARRAYS_OF_DOUBLES = 0, (2, 3, 4)  # Values of a Tuple sketch's byte 3. The compact form has 1.
 _EMPTY, _ORDERED, _SINGLE = 0x04, 0x10, 0x20
-_FLAGS = 0x02 | 0x08 | _ORDERED  # read-only and compact, which Java insists on
+_FLAGS = 0x02 | 0x08 | _ORDERED  # Java requires the read-only and compact flags.
 
 
 def seed_hash(seed: int) -> int:
-    """All that an image records of its seed."""
+    """Return the 16-bit hash of a seed, which is all that a serialized sketch records of it."""
     return mmh3.hash64(seed.to_bytes(8, "little"), 0)[0] & 0xFFFF
 
 
@@ -43,7 +43,7 @@ DEFAULT_SEED_HASH = seed_hash(DEFAULT_SEED)
 
 @inline
 def _is_empty_v3(serialized: Bytes) -> bool:
-    """Whether a version 3 image of one header word is empty. Java's early releases did not flag that."""
+    """Return whether a version 3 sketch with one preamble word is empty. Early Java releases did not set the flag."""
     flags = read_u8(serialized, _FLAGS_AT)
     unflagged = read_u8(serialized, 3) == 0 and not flags & _SINGLE
     return flags & _EMPTY != 0 or (
@@ -53,7 +53,11 @@ def _is_empty_v3(serialized: Bytes) -> bool:
 
 @inline
 def entry_size(serialized: Bytes) -> int:
-    """Only its length tells whether a Tuple image holds doubles or integers. Ours fill byte 4, and hold doubles."""
+    """Return the size of an entry in bytes.
+
+    Only the total length tells whether a Tuple sketch holds doubles or integers. A sketch that this package wrote has a
+    non-zero byte 4, and always holds doubles.
+    """
     if read_u8(serialized, _FAMILY) != TUPLE_FAMILY:
         return 8
     start, count, _ = layout(serialized)
@@ -63,7 +67,7 @@ def entry_size(serialized: Bytes) -> int:
 
 @inline
 def layout(serialized: Bytes) -> tuple[int, int, int]:
-    """Where the entries start, how many there are, and theta; a start of -1 if the header is cut off."""
+    """Return the offset of the entries, their number, and theta. The offset is -1 if the preamble is truncated."""
     words, version = read_u8(serialized, _PREAMBLE_LONGS) & 0x3F, read_u8(serialized, _VERSION)
     if version == _COMPRESSED:
         start, count = 16 if words > 1 else 8, 0
@@ -86,6 +90,7 @@ def layout(serialized: Bytes) -> tuple[int, int, int]:
 
 @inline
 def _check_header(serialized: Bytes, header: Any) -> int:
+    """Validate one sketch's preamble and length, fill in its header, and return the error code."""
     version = read_u8(serialized, _VERSION)
     is_tuple = read_u8(serialized, _FAMILY) == TUPLE_FAMILY
     if is_tuple and 1 <= version <= 3 and read_u8(serialized, 3) in _ARRAYS_OF_DOUBLES:
@@ -94,7 +99,7 @@ def _check_header(serialized: Bytes, header: Any) -> int:
         return faults.UPDATABLE_TUPLE
     if not 1 <= version <= _COMPRESSED or (is_tuple and (version != 3 or read_u8(serialized, 3) != 1)):
         return faults.UNKNOWN_VERSION
-    # Byte 3 is lg_k if we wrote the image, and the bits of an entry if it is compressed.
+    # Byte 3 is lg_k if this package wrote the sketch (byte 4 for a Tuple), or the bits of an entry if compressed.
     recorded_lg_k = read_u8(serialized, 3 + is_tuple) if version == 3 else 0
     bits = read_u8(serialized, 3) if version == _COMPRESSED else 8 * entry_size(serialized)
     header.k = recorded_lg_k
@@ -105,7 +110,7 @@ def _check_header(serialized: Bytes, header: Any) -> int:
     start, count, theta = layout(serialized)
     fault = faults.TRUNCATED if start < 0 else check_length(serialized, start + (count * bits + 7) // 8)
     if fault or (is_tuple and len(serialized) > start + count * bits // 8):
-        # Ours fill byte 4. Another writer's summaries may have any size, so only a lack of keys proves a cut.
+        # This package sets byte 4. Other writers' summaries may have any size, so only missing keys prove truncation.
         has_other_summaries = is_tuple and not recorded_lg_k and count > 0 and len(serialized) >= start + 8 * count
         return faults.OTHER_SUMMARIES if has_other_summaries else fault or faults.TRAILING_BYTES
     flagged_empty = version == 3 and read_u8(serialized, _FLAGS_AT) & _EMPTY != 0
@@ -125,16 +130,17 @@ def _check_header(serialized: Bytes, header: Any) -> int:
 
 @kernel
 def _check_headers(sketches: SketchArrays) -> None:
-    """Set `fault`, and for a sound header `k`, `empty`, `entries` and `seed`. The hashes are not looked at."""
+    """Validate each preamble, and set `fault`, `k`, `empty`, `entries` and `seed`. The hashes are not checked."""
     for row in range(len(sketches.sizes)):
         sketches.headers[row].fault = _check_header(span_at(sketches, row), sketches.headers[row])
 
 
 @kernel
 def _locate(sketches: SketchArrays, starts: IntsOut, thetas: IntsOut, in_place: FlagsOut) -> None:
-    """Note each sketch's theta and the address of its first entry. A null, faulty or empty one gets NO_CEILING and 0.
+    """Write the address of each sketch's first entry, and its theta.
 
-    `in_place` says whether the entries are plain hashes in order, which can be read where they lie.
+    A null, invalid or empty sketch gets 0 and NO_THRESHOLD. `in_place` is set if the entries are plain sorted hashes,
+    which can be read without unpacking.
     """
     for row in range(len(sketches.sizes)):
         starts[row], thetas[row], in_place[row] = 0, NO_THRESHOLD, True
@@ -151,7 +157,7 @@ def _locate(sketches: SketchArrays, starts: IntsOut, thetas: IntsOut, in_place: 
 
 @inline
 def _decompress(serialized: Bytes, start: int, hashes: IntsOut) -> None:
-    """Add up gaps that are packed most significant bit first. A sum that overflows becomes 0."""
+    """Decode hashes from gaps that are packed most significant bit first. A hash that overflows becomes 0."""
     width, bit, previous = read_u8(serialized, 3), 8 * start, 0
     for i in range(len(hashes)):
         gap, bits_left = 0, width
@@ -168,7 +174,10 @@ def _decompress(serialized: Bytes, start: int, hashes: IntsOut) -> None:
 
 @kernel
 def _unpack(spans: SpanArrays, buffers: IntRowsOut, out: Output) -> None:
-    """Write the hashes of compressed and unordered images in order. Damage shows as disorder."""
+    """Write the hashes of compressed, unordered or Tuple sketches in sorted order.
+
+    Corrupt input leaves zeros or unsorted hashes, which `_check_order` detects.
+    """
     for row in range(len(spans.sizes)):
         serialized = span_at(spans, row)
         start, count, _ = layout(serialized)
@@ -191,7 +200,7 @@ def _unpack(spans: SpanArrays, buffers: IntRowsOut, out: Output) -> None:
 
 
 class SampleArrays(NamedTuple):
-    """`Samples`, as a kernel takes them."""
+    """The arrays of a `Samples`, in the form that a kernel takes."""
 
     addresses: Ints
     sizes: Ints
@@ -200,7 +209,7 @@ class SampleArrays(NamedTuple):
 
 @kernel
 def _check_order(samples: SampleArrays, headers: HeadersOut) -> None:
-    """Set the fault of each sketch whose hashes do not rise strictly, from above 0 to below its theta."""
+    """Set `fault` for each sketch whose hashes are not strictly increasing, above 0 and below its theta."""
     for row in range(len(samples.sizes)):
         if not ascends(hashes_at(samples, row), samples.thetas[row]):
             headers[row].fault = faults.BAD_CONTENT
@@ -208,7 +217,7 @@ def _check_order(samples: SampleArrays, headers: HeadersOut) -> None:
 
 @dataclass(frozen=True)
 class Samples:
-    """Each sketch's hashes, ascending, and the theta that they lie below."""
+    """Each sketch's sorted hashes, and the theta that they are below."""
 
     hashes: Spans
     thetas: Ints
@@ -230,6 +239,7 @@ def thetas_of(sketches: Sketches) -> Ints:
 
 
 def samples_of(sketches: Sketches) -> Samples:
+    """Return the sketches' hashes and thetas. Hashes are read in place where possible, and otherwise unpacked."""
     starts, thetas, in_place = _locate_entries(sketches)
     counts = np.where(sketches.headers["fault"] == faults.SOUND, sketches.headers["entries"], 0)
     hashes = Spans(starts, 8 * counts, sketches.spans.owners)
@@ -242,6 +252,7 @@ def samples_of(sketches: Sketches) -> Samples:
 
 
 def check(sketches: Sketches) -> None:
+    """Validate the sketches, and fill in their headers."""
     _check_headers(sketches.arrays)
     samples = samples_of(sketches)
     _check_order(samples.arrays, sketches.headers)
@@ -249,7 +260,7 @@ def check(sketches: Sketches) -> None:
 
 @helper
 def write(out: BytesOut, at: int, output_header: Any, hashes: Ints, theta: int) -> int:
-    """Write ascending hashes as an image. Returns where it ends."""
+    """Serialize sorted hashes as a Theta sketch, and return the end offset."""
     words = 3 if theta < NO_THRESHOLD else 2 if len(hashes) > 1 else 1
     empty = words == 1 and len(hashes) == 0
     flags, lg_k = _FLAGS | (_EMPTY if empty else 0), i64(output_header.k)

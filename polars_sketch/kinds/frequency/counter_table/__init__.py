@@ -1,1 +1,1 @@
-"""Count sketch and count-min: `depth` rows of `width` counters, to which each value adds once a row."""
+"""Count sketch and count-min: `depth` rows of `width` counters. Each value updates one counter in every row."""

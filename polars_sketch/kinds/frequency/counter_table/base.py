@@ -1,4 +1,4 @@
-"""Building and merging the counter kinds."""
+"""Building and merging count sketch and count-min."""
 
 from typing import ClassVar, NamedTuple
 
@@ -23,6 +23,8 @@ DEPTH = Parameter("depth", 1, 32)
 
 
 class CounterTableKind(EnvelopedKind, LooksUpFrequency, CountsRows):
+    """A table of counters. If it is `signed`, a value's hash decides whether it adds to a counter or subtracts."""
+
     token = Token.HASH
     size = Parameter("width", 1, 1 << 22)
     extra = DEPTH
@@ -63,7 +65,7 @@ class CounterTableKind(EnvelopedKind, LooksUpFrequency, CountsRows):
 
 @inline
 def _add_count(table: IntRowsOut, size: int, keys: IntsOut, key_count: int, limit: int, value: int, count: int) -> int:
-    """Add to a hash's count. Returns how many hashes there are now, or DENSE if that is more than `limit`."""
+    """Add `count` to a hash's count. Return the new number of distinct hashes, or DENSE if it would exceed `limit`."""
     slot = hash_counts.slot_of(table, size, value)
     if not table[slot, KEY]:
         if key_count == limit:
@@ -76,7 +78,7 @@ def _add_count(table: IntRowsOut, size: int, keys: IntsOut, key_count: int, limi
 
 class _Scratch(NamedTuple):
     signed: bool
-    weights: Ints  # Those of the group's tokens; empty if each counts once.
+    weights: Ints  # The weights of the group's tokens, or empty if each token counts once.
     table: IntRowsOut
     buffers: IntRowsOut
     counters: IntsOut
@@ -84,13 +86,16 @@ class _Scratch(NamedTuple):
 
 @inline
 def _weight_at(hashes: Ints, weights: Ints, at: int) -> int:
-    """A null weighs nothing."""
+    """Return a token's weight, which is 0 for a null."""
     return (weights[at] if len(weights) else 1) * (hashes[at] != 0)
 
 
 @inline
 def _list_counts(group: Group, scratch: _Scratch) -> int:
-    """Leave the sorted hashes in the first row of `scratch.work`, and their counts in the second."""
+    """Put the group's sorted hashes in row 0 of `scratch.buffers`, and their counts in row 1.
+
+    Return their number, or DENSE.
+    """
     table, keys, counts = scratch.table, scratch.buffers[0], scratch.buffers[1]
     size, key_count = hash_counts.clear(table, group.limit), 0
     for row in group.rows:
@@ -112,6 +117,7 @@ def _list_counts(group: Group, scratch: _Scratch) -> int:
 
 @helper
 def _fill_dense(group: Group, scratch: _Scratch) -> None:
+    """Build the group's counters in the scratch, from its input sketches and its tokens."""
     output_header, hashes, counters = group.output_header, group.tokens, scratch.counters
     for counter_index in range(output_header.k * output_header.extra):
         counters[counter_index] = 0
@@ -136,9 +142,9 @@ def _extend(
     counters: IntsOut,
     out: Output,
 ) -> None:
-    """Write each group's body, and note in its target whether that is dense. No group's rows overflow.
+    """Write each group's body, and set `dense` in its output header. Row counts must already be checked for overflow.
 
-    `table` and `buffers` have room for the most pairs that `limits` allows, and `counters` for the largest dense result.
+    `table` and `buffers` must fit the largest of `limits`, and `counters` the largest dense result.
     """
     for group_id in range(len(output_headers)):
         output_header = output_headers[group_id]

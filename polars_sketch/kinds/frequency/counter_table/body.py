@@ -1,6 +1,6 @@
-"""The stored form: the number of rows, then sorted (hash, count) pairs while they are few, or else the counters.
+"""The serialized body: the number of rows, then sorted (hash, count) pairs if it is sparse, or counters if it is dense.
 
-Counters are signed, and all take the fewest bytes of 1, 2, 4 and 8 that hold them.
+Counters are signed. All have the same size: the smallest of 1, 2, 4 and 8 bytes that fits every counter.
 """
 
 from typing import Any
@@ -16,24 +16,26 @@ from polars_sketch.kinds.toolkit.envelope import body_at
 
 @inline
 def sparse_limit(counter_count: Any) -> Any:
-    """As many pairs as take the room of one-byte counters, and a few more."""
+    """Return the maximum number of pairs: as many as take the space of one-byte counters, plus a few."""
     return counter_count // 16 + 4
 
 
 @inline
 def pairs_of(body: Bytes) -> Ints:
+    """Return a sparse body's hashes and counts, interleaved."""
     return view_i64(body, 8, (len(body) - 8) >> 3)
 
 
 @inline
 def counter_for(value: int, row: int, width: int, signed: bool) -> tuple[int, int]:
-    """The counter that a hash adds to in one row, and with which sign."""
+    """Return the index of the counter that a hash updates in this row, and the sign of the update."""
     word = remix(value, row)
     return row * width + scale_to(word, width), 1 - 2 * (i64(word) & 1) if signed else 1
 
 
 @inline
 def add_value(counters: IntsOut, header: Any, signed: bool, value: int, count: int) -> None:
+    """Add `count` occurrences of a hash to the counters."""
     for row in range(header.extra):
         index, sign = counter_for(value, row, i64(header.k), signed)
         counters[u64(index)] += sign * count
@@ -41,7 +43,8 @@ def add_value(counters: IntsOut, header: Any, signed: bool, value: int, count: i
 
 @inline
 def counter_at(body: Bytes, counter_size: int, index: int) -> int:
-    # The word that ends with this counter; the row count in front makes room for the first.
+    """Return a counter of a dense body."""
+    # Read the word that ends with this counter. For the first counters, that word overlaps the row count.
     return read_i64(body, (index + 1) * counter_size) >> 64 - 8 * counter_size
 
 
@@ -53,6 +56,7 @@ def _add_all(counters: IntsOut, stored: Any) -> None:
 
 @helper
 def add_body(counters: IntsOut, header: Any, signed: bool, body: Bytes) -> None:
+    """Add a sparse or dense body to the counters."""
     counter_count = header.k * header.extra
     if not header.dense:
         pairs = pairs_of(body)
@@ -70,6 +74,7 @@ def add_body(counters: IntsOut, header: Any, signed: bool, body: Bytes) -> None:
 
 @inline
 def _copy_all(stored: Any, counters: Ints) -> int:
+    """Copy the counters to the narrower array `stored`, and return its size in bytes."""
     for i in range(len(stored)):
         stored[i] = counters[i]
     return len(stored) * stored.itemsize
@@ -77,7 +82,7 @@ def _copy_all(stored: Any, counters: Ints) -> int:
 
 @inline
 def write_pairs(out: BytesOut, at: int, hashes: Ints, counts: Ints) -> int:
-    """Write each hash and then its count. Returns where they end."""
+    """Write each hash followed by its count, and return the end offset."""
     for pair in range(len(hashes)):
         write_i64(out, at + 16 * pair, hashes[pair])
         write_i64(out, at + 16 * pair + 8, counts[pair])
@@ -86,7 +91,7 @@ def write_pairs(out: BytesOut, at: int, hashes: Ints, counts: Ints) -> int:
 
 @helper
 def write_counters(out: BytesOut, at: int, counters: Ints, counter_count: int) -> int:
-    """Write the first `counter_count` counters, as narrow as they fit. Returns where they end."""
+    """Write the first `counter_count` counters in the smallest size that fits them, and return the end offset."""
     largest = 0
     for index in range(counter_count):
         largest = max(largest, abs(counters[index]))
@@ -130,7 +135,10 @@ def _counters_are_valid(body: Bytes, header: Any, signed: bool) -> bool:
 
 @kernel
 def check(sketches: SketchArrays, signed: bool) -> None:
-    """Set `fault`, `weight` to the rows, and `entries`. A dense sketch gets one entry more than a list could have."""
+    """Validate each body, and set `fault`, `weight` and `entries`.
+
+    A dense sketch's `entries` is its sparse limit plus one.
+    """
     for row in range(len(sketches.sizes)):
         body, header = body_at(sketches, row), sketches.headers[row]
         header.weight = read_i64(body, 0) if len(body) >= 8 else 0

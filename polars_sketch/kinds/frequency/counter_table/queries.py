@@ -1,4 +1,4 @@
-"""Kernels that read frequencies and join sizes off the counters. Pairs are exact, and need no counters."""
+"""Kernels that estimate frequencies and join sizes. A sparse sketch stores exact counts, and has no counters."""
 
 from polars_sketch.core.jit import Floats, FloatsOut, IntRowsOut, Ints, helper, i64, inline, kernel
 from polars_sketch.kinds.contract import SketchArrays
@@ -9,6 +9,7 @@ from polars_sketch.kinds.toolkit.sorting import count_below
 
 @inline
 def _insert_sorted(values: FloatsOut, count: int, value: float) -> None:
+    """Insert `value` among the first `count` values, keeping them sorted."""
     while count and values[count - 1] > value:
         values[count] = values[count - 1]
         count -= 1
@@ -24,9 +25,9 @@ def _median(ascending: Floats, count: int) -> float:
 def frequencies(
     sketches: SketchArrays, signed: bool, sketch_indices: Ints, hashes: Ints, row_estimates: FloatsOut, out: FloatsOut
 ) -> None:
-    """Write how often each hash occurred in the sketch that `sketch_indices` names: the median or the least of its counters.
+    """Write how often each hash occurred in its sketch: the median of its counters if `signed`, else their minimum.
 
-    `row_estimates` is room for a number for each row of counters.
+    `row_estimates` is scratch space for one number for each row of counters.
     """
     for i in range(len(sketch_indices)):
         body, header = body_at(sketches, sketch_indices[i]), sketches.headers[sketch_indices[i]]
@@ -44,6 +45,7 @@ def frequencies(
 
 @helper
 def _join_pairs(left: Ints, right: Ints) -> float:
+    """Return the exact join size of two sorted lists of (hash, count) pairs."""
     total, i, j = 0.0, 0, 0
     while i < len(left) and j < len(right):
         a, b = left[i], right[j]
@@ -62,9 +64,10 @@ def join_sizes(
     row_estimates: FloatsOut,
     out: FloatsOut,
 ) -> None:
-    """Write each pair's join size: exact for two lists, and else the median over the rows of the counters' products.
+    """Write each pair's join size: exact if both are sparse, and otherwise the median of the rows' dot products.
 
-    The two have the same width and depth. `counters` is room for the counters of both, and `row_estimates` for a number a row.
+    Both sketches of a pair have the same width and depth. `counters` is scratch space for the counters of both, and
+    `row_estimates` for one number for each row.
     """
     for pair in range(len(left_sketches.sizes)):
         left, right = body_at(left_sketches, pair), body_at(right_sketches, pair)

@@ -1,1 +1,1 @@
-"""Kinds that keep values with their counts: `exact`, the samples and `frequent_items`."""
+"""Kinds that store values with their counts: `exact`, the samples and `frequent_items`."""

@@ -1,4 +1,4 @@
-"""What the kinds that keep values share."""
+"""The base classes of the kinds that store values."""
 
 from abc import abstractmethod
 from dataclasses import dataclass
@@ -29,13 +29,13 @@ from polars_sketch.kinds.toolkit.weights import total_weights
 
 @dataclass(frozen=True)
 class Inputs:
-    """For each group to write, some stored sketches and then some tokens."""
+    """The input of `extend`, unpacked: for each group, its input sketches and then its tokens."""
 
     stored: ValueCounts
-    input_offsets: Ints  # Offsets of the groups among the stored sketches.
+    input_offsets: Ints  # The group offsets among the sketches in `stored`.
     tokens: IntRows
     group_offsets: Ints
-    token_counts: Ints  # How many rows each group's tokens stand for.
+    token_counts: Ints  # The total weight of each group's tokens.
 
     @property
     def arrays(self) -> InputArrays:
@@ -43,6 +43,7 @@ class Inputs:
 
     @property
     def lengths(self) -> Ints:
+        """The number of stored entries plus tokens in each group."""
         return np.diff(self.stored.groups[self.input_offsets] + self.group_offsets)
 
     @property
@@ -50,7 +51,7 @@ class Inputs:
         return self.tokens.shape[1] > COUNT
 
     def tally(self, thresholds: Ints) -> tuple[IntRowsOut, Ints]:
-        """One entry for each value with a hash below its group's ceiling, and the groups' offsets."""
+        """Return one entry for each distinct value whose hash is below its group's threshold, and the group offsets."""
         lengths = self.lengths
         out, group_offsets = np.empty((lengths.sum(), ITEM_COLUMNS), np.int64), np.zeros(len(thresholds) + 1, np.int64)
         entries.tally(self.arrays, thresholds, entries.table_for(lengths.max()), out, group_offsets)
@@ -58,15 +59,17 @@ class Inputs:
 
 
 class ValueCountsKind(EnvelopedKind, ListsItems, ReopensCheaply):
+    """A kind whose body is a list of values with counts: see `body.py`."""
+
     token = Token.VALUE
 
     @abstractmethod
     def is_consistent(self, headers: Headers, stored: ValueCounts) -> Flags:
-        """Whether each sketch's level, weight and entries fit together."""
+        """Return whether each sketch's level, weight and entries are consistent with each other."""
 
     @abstractmethod
     def combine(self, output_headers: Headers, inputs: Inputs) -> tuple[IntRows, Ints, Ints, Ints]:
-        """The entries to keep, their groups' offsets, and each group's weight and level."""
+        """Return the results' entries, the entries' group offsets, and each group's weight and level."""
 
     def check(self, sketches: Sketches) -> None:
         stored = body.parse(sketches, checking=True)
@@ -74,7 +77,7 @@ class ValueCountsKind(EnvelopedKind, ListsItems, ReopensCheaply):
         sketches.headers["fault"][~is_valid] = faults.BAD_CONTENT
 
     def check_before_extend(self, sketches: Sketches) -> None:
-        sketches.headers["entries"] = sketches.spans.sizes // body.MIN_ENTRY_SIZE  # Room enough to parse them.
+        sketches.headers["entries"] = sketches.spans.sizes // body.MIN_ENTRY_SIZE  # An upper bound is enough.
 
     def extend(
         self,
@@ -101,7 +104,7 @@ class ValueCountsKind(EnvelopedKind, ListsItems, ReopensCheaply):
 
 
 class FindsValues(ValueCountsKind, LooksUpFrequency, ComparesDistributions):
-    """For the kinds in which a value that is not listed is a rare one."""
+    """A kind that lists every frequent value, so that a value that is not listed is known to be rare."""
 
     family = "value counts"
 
@@ -118,12 +121,12 @@ class FindsValues(ValueCountsKind, LooksUpFrequency, ComparesDistributions):
 
 
 def any_in_sketch(entry_flags: Flags, stored: ValueCounts) -> Flags:
-    """The sketches with an entry that is `entry_flags`."""
+    """Return, for each sketch, whether `entry_flags` is set for any of its entries."""
     return group_sums(entry_flags, stored.groups) > 0
 
 
 def _labels(inputs: Inputs, token_label: str) -> Spans:
-    """Each group's one label. Values of several types have none: an empty one."""
+    """Return each group's label, which names its value type. The label is empty if the inputs' labels differ."""
     encoded = np.frombuffer(token_label.encode(), np.uint8)
     labels = Spans.concat([inputs.stored.labels, Spans.cut(encoded, np.array([0, len(encoded)]))])
     groups_with_tokens = np.flatnonzero(inputs.token_counts)

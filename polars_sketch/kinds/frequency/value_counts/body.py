@@ -1,4 +1,4 @@
-"""The stored form of values with counts. See docs/formats.md."""
+"""The serialized body of values with counts. See docs/formats.md."""
 
 from dataclasses import dataclass
 
@@ -23,21 +23,27 @@ MIN_ENTRY_SIZE = 4
 
 @dataclass(frozen=True)
 class ValueCounts:
-    """Some sketches' entries. A level is a sample's ceiling, or the most that an unlisted value can count."""
+    """A batch of sketches, unpacked.
+
+    `entries` has a row for each item, and `groups` has each sketch's offsets among them. The other fields have one
+    element for each sketch. A *level* is a sample's hash threshold, or for `frequent_items` the maximum count of an
+    unlisted value. A level of 0 means that no value has been dropped. A *label* names the type of the values.
+    """
 
     entries: IntRows
     groups: Ints
     weights: Ints
     levels: Ints
-    labels: Spans  # Their owners keep the entries' bytes alive too.
+    labels: Spans  # Its `owners` also keeps the entries' bytes alive.
 
     @property
     def lengths(self) -> Ints:
+        """The number of entries in each sketch."""
         return np.diff(self.groups)
 
 
 def parse(sketches: Sketches, *, checking: bool = False) -> ValueCounts:
-    """Unpack non-empty sketches. When `checking`, also complete their headers."""
+    """Unpack non-empty sketches. With `checking`, also set `weight`, `entries` and `fault` in their headers."""
     spans, count = sketches.spans, len(sketches)
     capacity = spans.total_size() // MIN_ENTRY_SIZE if checking else sketches.headers["entries"].sum()
     entries, group_offsets = np.empty((capacity, ITEM_COLUMNS), np.int64), np.zeros(count + 1, np.int64)
@@ -49,14 +55,14 @@ def parse(sketches: Sketches, *, checking: bool = False) -> ValueCounts:
 
 
 def levels_of(sketches: Sketches) -> Ints:
-    """Of non-empty sketches, without unpacking their entries."""
+    """Return the levels of non-empty sketches, without unpacking their entries."""
     levels = np.empty(len(sketches), np.int64)
     _read_levels(sketches.arrays, levels)
     return levels
 
 
 def write(value_counts: ValueCounts) -> Spans:
-    """Bodies from distinct entries in any order. A group with no weight and no level is empty."""
+    """Serialize bodies from distinct entries in any order. A group whose weight and level are both 0 is empty."""
     entries, labels, count = value_counts.entries, value_counts.labels, len(value_counts.levels)
     capacity = (HEADER_SIZE + 3 * MAX_VARINT_SIZE) * count + labels.total_size()
     capacity += (1 + 3 * MAX_VARINT_SIZE) * len(entries) + int(value_size(entries[:, SHAPE]).sum())
@@ -67,6 +73,7 @@ def write(value_counts: ValueCounts) -> Spans:
 
 @inline
 def _is_valid_size(tag: int, size: int) -> bool:
+    """Return whether a value with this type tag can have `size` canonical bytes."""
     if tag == INTEGER:
         return size == 8 or size == 16 or size == 17
     fixed = (tag == FLOAT and size == 8) or (tag == DECIMAL and size == 17) or (tag == NANOSECONDS and size == 10)
@@ -84,7 +91,7 @@ def _parse(
 ) -> None:
     """Unpack and validate each body, and set its header's `weight`, `entries` and `fault`.
 
-    The entries and the labels point into the bodies. `entries` has room for all of them, and `group_offsets` gets their
+    The entries and labels point into the bodies. `entries` must fit all entries, and `group_offsets` receives their
     offsets.
     """
     for row in range(len(sketches.sizes)):
@@ -118,7 +125,7 @@ def _parse(
 
 @kernel
 def _read_levels(sketches: SketchArrays, levels: IntsOut) -> None:
-    """The level follows the weight."""
+    """Read each body's level, which is its second varint."""
     for row in range(len(levels)):
         body = body_at(sketches, row)
         levels[row] = read_varint(body, read_varint(body, 0)[1])[0]
@@ -126,7 +133,10 @@ def _read_levels(sketches: SketchArrays, levels: IntsOut) -> None:
 
 @inline
 def _stored_order(entries: IntRows, buffers: IntRowsOut) -> Ints:
-    """The entries' positions in stored order: sorted with the position in the hash's low bits, then mended."""
+    """Return the entries' indices in stored order (see `compare`).
+
+    The hashes are sorted with each index in place of the low bits. An insertion sort then orders the ties.
+    """
     order, index_mask = buffers[0], INT_MAX >> leading_zeros(u64(len(entries) + 1)) - 1
     for i in range(len(entries)):
         order[i] = entries[i, HASH] & ~index_mask | i + 1
@@ -152,7 +162,7 @@ def _write(
     buffers: IntRowsOut,
     out: Output,
 ) -> None:
-    """Write each group's body, with its entries in stored order. `buffers` is a `sort_buffers_for` for the longest group."""
+    """Write each group's body, with its entries in stored order. `buffers` must fit the longest group."""
     for group in range(len(levels)):
         at, group_entries = out.offsets[group] + HEADER_SIZE, entries[group_offsets[group] : group_offsets[group + 1]]
         if weights[group] or levels[group]:

@@ -1,4 +1,4 @@
-"""How far apart two lists of values with counts are. A level is the most that an unlisted value can count."""
+"""Distances between two sketches of values with counts. A level is the maximum count of an unlisted value."""
 
 import numpy as np
 
@@ -14,11 +14,11 @@ _DISTANCE, _LEFT_SLACK, _RIGHT_SLACK, _SUMS = range(4)
 
 
 def total_variation(left: ValueCounts, sketch_indices: Ints, right: ValueCounts) -> Distances:
-    """Bounds that always hold, and their middle.
+    """Return guaranteed bounds on the total variation distance, and their midpoint as the estimate.
 
-    Some rows of a sketch may be counted for no value. The distance is greatest if those of the two sides have no value
-    in common. It is least if they first make up for the values that the other side has more of, as far as the slack of
-    each allows, and if what is left of them has the same values on both sides.
+    Some rows of a sketch may not be counted for any value. The distance is largest if the uncounted rows of the two
+    sides have no value in common. It is smallest if they first go to the values of which the other side has more, as
+    far as each value's slack allows, and the remaining rows have the same values on both sides.
     """
     sums = np.zeros((len(sketch_indices), _SUMS))
     sides = [(side.entries, side.groups, side.weights, side.levels) for side in (left, right)]
@@ -36,7 +36,7 @@ def total_variation(left: ValueCounts, sketch_indices: Ints, right: ValueCounts)
 
 
 def psi_of_top_values(left: ValueCounts, sketch_indices: Ints, right: ValueCounts, bins: int) -> Floats:
-    """The last of the bins takes all rows that the others have not counted."""
+    """Return the PSI with a bin for each of the left side's `bins - 1` top values, and one for all other rows."""
     rows, group_offsets = most_frequent(left.entries, left.groups, bins - 1)
     sketch_of_entry, top_entries = group_of_each(group_offsets), np.full((len(left.weights), bins), -1)
     top_entries[sketch_of_entry, np.arange(len(rows)) - group_offsets[sketch_of_entry]] = rows
@@ -58,6 +58,7 @@ def psi_of_top_values(left: ValueCounts, sketch_indices: Ints, right: ValueCount
 
 @inline
 def _fraction_and_slack(entries: IntRows, row: int, is_listed: bool, rows: int, level: int) -> tuple[float, float]:
+    """Return a value's count and slack as fractions of the rows. An unlisted value's slack is the level."""
     return (entries[row, COUNT] / rows, entries[row, SLACK] / rows) if is_listed else (0.0, level / rows)
 
 
@@ -74,9 +75,9 @@ def _sum_differences(
     right_levels: Ints,
     sums: FloatsOut,
 ) -> None:
-    """For each pair, add up how the values' shares differ, and how much of that each side's slack could make up for.
+    """For each pair, sum the differences between the values' fractions, and how much each side's slack could offset.
 
-    `sums` has `_SUMS` zeros for each pair. Both sides' entries are in stored order, and neither side is without rows.
+    `sums` must have `_SUMS` zeros for each pair. Both sides must have rows, and entries in stored order.
     """
     for pair in range(len(sketch_indices)):
         left_index, pair_sums = sketch_indices[pair], sums[_SUMS * pair :]

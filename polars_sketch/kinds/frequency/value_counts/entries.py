@@ -1,6 +1,7 @@
-"""Rows of values with counts, and a hash table over them.
+"""Entries, which are values with counts, and a hash table that indexes them.
 
-An entry begins like a VALUE token, so the value's bytes stay where they are until a body is written.
+An entry is a row with the columns of an item (see `interfaces.py`). It begins like a VALUE token, so it points to the
+value's bytes, which are not copied until a body is written.
 """
 
 from typing import NamedTuple
@@ -15,12 +16,13 @@ from polars_sketch.kinds.interfaces import COUNT, SLACK
 from polars_sketch.kinds.toolkit.sorting import count_below
 
 MIN_TABLE_SIZE = 16
-_MAX_PRESIZED_ENTRIES = 1 << 20  # The stored entries tell how large a table will get, unless they are of many sketches.
-_PREFETCH_DISTANCE = 24  # So many rows before a value is compared, it is asked into the cache.
+# A table is presized for the stored entries, but only up to this limit, because many sketches may repeat values.
+_MAX_PRESIZED_ENTRIES = 1 << 20
+_PREFETCH_DISTANCE = 24  # A value is prefetched this many rows before it is compared.
 
 
 class InputArrays(NamedTuple):
-    """For each group to write: entries of stored sketches, and then tokens. Both come with the groups' offsets."""
+    """The entries of the input sketches and the tokens, each with group offsets, in the form that a kernel takes."""
 
     stored: IntRows
     stored_offsets: Ints
@@ -29,14 +31,14 @@ class InputArrays(NamedTuple):
 
 
 def table_for(max_entries: int) -> IntsOut:
-    """Room for a table that grows to this many entries."""
-    # It is made half full at most for twice its entries, and then rounded up to a power of two.
+    """Allocate a hash table that can grow to `max_entries` entries."""
+    # A table grows to be at most half full with twice its entries, and its size is rounded up to a power of two.
     return np.empty(max(8 * int(max_entries), MIN_TABLE_SIZE), np.int64)
 
 
 @inline
 def compare(left: IntRows, i: int, right: IntRows, j: int) -> int:
-    """The sign of the order in which entries are stored: by hash, size, tag and bytes."""
+    """Return a negative number, 0 or a positive number, by the *stored order*: hash, size, tag and then bytes."""
     if left[i, HASH] != right[j, HASH]:
         return left[i, HASH] - right[j, HASH]
     if left[i, SHAPE] != right[j, SHAPE]:
@@ -51,16 +53,16 @@ def compare(left: IntRows, i: int, right: IntRows, j: int) -> int:
 
 @inline
 def prefetch_value(tokens: IntRows, row: int) -> None:
-    """A group's values lie scattered over the input, so ask for them early."""
+    """Prefetch the value of a later row, because a group's values are scattered over the input."""
     if row + _PREFETCH_DISTANCE < len(tokens):
         address, shape = tokens[u64(row + _PREFETCH_DISTANCE), ADDRESS], tokens[u64(row + _PREFETCH_DISTANCE), SHAPE]
         prefetch(address)
-        prefetch(address + min(value_size(shape), CACHE_LINE))  # It may reach into the next line.
+        prefetch(address + min(value_size(shape), CACHE_LINE))  # The value may extend into the next cache line.
 
 
 @inline
 def slot_of(table: Ints, size: int, entries: IntRows, rows: IntRows, row: int) -> int:
-    """The slot that names the entry with this row's value, or the free one (-1) where it belongs."""
+    """Return the slot that has the index of the entry with this row's value, or else the free slot (-1) for it."""
     value_hash, shape, mask = rows[row, HASH], rows[row, SHAPE], u64(size - 1)
     slot, length = u64(value_hash) & mask, value_size(shape)
     while table[slot] >= 0:
@@ -77,7 +79,10 @@ def slot_of(table: Ints, size: int, entries: IntRows, rows: IntRows, row: int) -
 
 @helper
 def fill_table(table: IntsOut, entries: IntRows, start: int, end: int, capacity: int) -> int:
-    """Index these distinct entries in a table that would be at most half full with `capacity`. Returns its size."""
+    """Rebuild the table over the distinct entries from `start` to `end`, and return its size.
+
+    The table is sized to be at most half full with `capacity` entries.
+    """
     size = MIN_TABLE_SIZE
     while size < 2 * capacity:
         size *= 2
@@ -93,13 +98,14 @@ def fill_table(table: IntsOut, entries: IntRows, start: int, end: int, capacity:
 
 @inline
 def set_entry(entries: IntRowsOut, at: int, rows: IntRows, row: int, count: int, slack: int) -> None:
+    """Set `entries[at]` to the value in `rows[row]`, with this count and slack."""
     entries[at, HASH], entries[at, ADDRESS], entries[at, SHAPE] = rows[row, HASH], rows[row, ADDRESS], rows[row, SHAPE]
     entries[at, COUNT], entries[at, SLACK] = count, slack
 
 
 @kernel
 def tally(inputs: InputArrays, thresholds: Ints, table: IntsOut, out: IntRowsOut, out_offsets: IntsOut) -> None:
-    """Add up each group's entries and tokens by value, for the hashes below its ceiling."""
+    """Sum each group's stored entries and tokens by value, for the hashes below the group's threshold."""
     stored, stored_offsets, tokens, group_offsets = inputs
     for group in range(len(thresholds)):
         start = end = out_offsets[group]
@@ -127,7 +133,7 @@ def tally(inputs: InputArrays, thresholds: Ints, table: IntsOut, out: IntRowsOut
 
 @kernel
 def count_rows(tokens: IntRows, group_offsets: Ints, counts: IntsOut) -> None:
-    """How many rows each group's tokens stand for. A null stands for none."""
+    """Write the total weight of each group's tokens. A null has no weight."""
     for group in range(len(counts)):
         count = 0
         for row in range(group_offsets[group], group_offsets[group + 1]):
@@ -137,7 +143,7 @@ def count_rows(tokens: IntRows, group_offsets: Ints, counts: IntsOut) -> None:
 
 @kernel
 def look_up(entries: IntRows, group_offsets: Ints, sketch_indices: Ints, tokens: IntRows, counts: FloatsOut) -> None:
-    """Set the count of each wanted token that the group `sketch_indices` names has. Each group's entries are in stored order."""
+    """Write the count of each token that its sketch lists. `counts` must be zeroed, and entries in stored order."""
     for row in range(len(sketch_indices)):
         sketch_entries = entries[group_offsets[sketch_indices[row]] : group_offsets[sketch_indices[row] + 1]]
         for i in range(count_below(sketch_entries[:, HASH], tokens[row, HASH]), len(sketch_entries)):

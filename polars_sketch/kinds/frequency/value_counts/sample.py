@@ -1,4 +1,4 @@
-"""Samples of distinct values. A value is in one if its hash is below a ceiling, so its count is exact."""
+"""The base class of the samples of distinct values."""
 
 from abc import abstractmethod
 
@@ -20,18 +20,21 @@ from polars_sketch.kinds.toolkit.sorting import NO_THRESHOLD
 
 
 def thresholds_of(stored: ValueCounts) -> Ints:
+    """Return each sample's hash threshold, or NO_THRESHOLD if it has dropped no value."""
     return np.where(stored.levels > 0, stored.levels, NO_THRESHOLD)
 
 
 class Sample(ValueCountsKind, CountsDistinct, CountsByFrequency, HasPrefilter):
+    """A sample of the distinct values whose hash is below a threshold. The count of each sampled value is exact."""
+
     size = Parameter("k", 2, 1 << 24, in_merge=LEAST)
 
     @abstractmethod
     def lower_thresholds(self, output_headers: Headers, inputs: Inputs, thresholds: IntsOut) -> None:
-        """Lower each group's ceiling, from the least among its stored sketches, as its values demand."""
+        """Lower each group's threshold in place, as its values require. It starts as the minimum over its inputs."""
 
     def effective_sample_size(self, stored: ValueCounts) -> Floats:
-        """How many of the values say something about their density below the ceiling."""
+        """Return how many of each sketch's values count in estimating the density of hashes below the threshold."""
         return stored.lengths.astype(np.float64)
 
     def is_consistent(self, headers: Headers, stored: ValueCounts) -> Flags:
@@ -75,4 +78,5 @@ class Sample(ValueCountsKind, CountsDistinct, CountsByFrequency, HasPrefilter):
         return self.effective_sample_size(stored) / (thresholds_of(stored) / NO_THRESHOLD)
 
     def _estimate_subset(self, stored: ValueCounts, is_selected: Flags) -> Floats:
+        """Return the estimated number of distinct values that have a property, given which entries have it."""
         return group_sums(is_selected, stored.groups) * (self._estimate(stored) / np.maximum(stored.lengths, 1))

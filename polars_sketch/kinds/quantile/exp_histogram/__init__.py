@@ -1,1 +1,1 @@
-"""OpenTelemetry's exponential histogram, with a limit on occupied buckets."""
+"""OpenTelemetry's exponential histogram, with a limit on the number of non-empty buckets."""

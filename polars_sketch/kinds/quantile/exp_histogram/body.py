@@ -1,4 +1,4 @@
-"""The stored form of an exponential histogram. See docs/formats.md."""
+"""The serialized body of an exponential histogram. See docs/formats.md."""
 
 import math
 from typing import Any
@@ -14,12 +14,14 @@ from polars_sketch.kinds.toolkit import faults
 from polars_sketch.kinds.toolkit.envelope import body_at
 from polars_sketch.kinds.toolkit.varints import MAX_VARINT_SIZE, read_varint, write_varint
 
-# The body begins with the scale, and the least and the greatest finite value. Varints follow.
+# Byte offsets. The body begins with the scale, and the minimum and maximum finite value. Varints follow.
 _SCALE, _MINIMUM, _MAXIMUM, VARINTS = 0, 1, 9, 17
+# Upper bounds on the size of a body without its buckets, and on the size of one bucket.
 FIXED_SIZE = VARINTS + 5 * MAX_VARINT_SIZE
 BUCKET_SIZE = 3 + MAX_VARINT_SIZE
 
-# As a key of the staircase, a bucket is its index plus this, with the sign of its values. Zero is 0.
+# In `Steps`, a bucket's key is its index plus KEY_OFFSET, with the sign of its values. The key of zero is 0, and the
+# infinities have plus and minus INFINITY_KEY.
 KEY_OFFSET, INFINITY_KEY = 1 << 19, 1 << 21
 
 
@@ -30,12 +32,13 @@ def scale_of(body: Bytes) -> int:
 
 @inline
 def extremes_of(body: Bytes) -> tuple[float, float]:
-    """Infinities, the wrong way round, if there is no finite value."""
+    """Return the minimum and maximum finite value, or inf and -inf if there is no finite value."""
     return read_f64(body, _MINIMUM), read_f64(body, _MAXIMUM)
 
 
 @inline
 def write_prefix(out: BytesOut, at: int, scale: int, minimum: float, maximum: float) -> int:
+    """Write the scale, minimum and maximum, and return the offset of the varints. -0.0 is written as 0.0."""
     out[at + _SCALE] = scale & 0xFF
     write_f64(out, at + _MINIMUM, minimum + 0.0)
     write_f64(out, at + _MAXIMUM, maximum + 0.0)
@@ -44,7 +47,7 @@ def write_prefix(out: BytesOut, at: int, scale: int, minimum: float, maximum: fl
 
 @inline
 def read_bucket(body: Bytes, at: int, previous: int, is_first: bool) -> tuple[int, int, int]:
-    """An index, its count and the position after them. The first index is zigzagged, and the others are gaps."""
+    """Return a bucket's index, its count and the next offset. The first index is zigzag-encoded, the rest are gaps."""
     gap, at = read_varint(body, at)
     count, at = read_varint(body, at)
     return (gap >> 1) ^ -(gap & 1) if is_first else previous + min(gap, INFINITY_KEY), count, at
@@ -52,6 +55,7 @@ def read_bucket(body: Bytes, at: int, previous: int, is_first: bool) -> tuple[in
 
 @helper
 def write_buckets(out: BytesOut, at: int, indices: Ints, counts: Ints) -> int:
+    """Write the number of buckets and then each bucket, and return the end offset."""
     at = write_varint(out, at, len(indices))
     for bucket in range(len(indices)):
         gap = indices[bucket] - indices[bucket - 1] if bucket else 2 * indices[0] ^ indices[0] >> 63
@@ -61,6 +65,7 @@ def write_buckets(out: BytesOut, at: int, indices: Ints, counts: Ints) -> int:
 
 @inline
 def _is_valid(body: Bytes, header: Any) -> bool:
+    """Return whether a body is valid, and set its header's `weight` and `entries`."""
     if header.dense or len(body) < VARINTS or not MIN_SCALE <= scale_of(body) <= header.extra:
         return False
     shift, at, rows, buckets, steps, zeros = MAX_SCALE - scale_of(body), VARINTS, 0, 0, 0, 0
@@ -91,7 +96,7 @@ def _is_valid(body: Bytes, header: Any) -> bool:
 
 @kernel
 def check(sketches: SketchArrays) -> None:
-    """Set `fault`, `weight` to the rows, and `entries` to the steps of the staircase."""
+    """Validate each body. Set `fault`, `weight` to the number of rows, and `entries` to the number of steps."""
     for row in range(len(sketches.sizes)):
         is_valid = _is_valid(body_at(sketches, row), sketches.headers[row])
         sketches.headers[row].fault = faults.SOUND if is_valid else faults.BAD_CONTENT
@@ -99,7 +104,10 @@ def check(sketches: SketchArrays) -> None:
 
 @kernel
 def unpack(spans: SpanArrays, steps: Steps, scales: IntsOut, extremes: FloatsOut) -> None:
-    """The staircases, with each sketch's scale, and its least and greatest finite value side by side."""
+    """Fill in each sketch's step function and scale.
+
+    `extremes` receives its finite minimum and maximum, interleaved.
+    """
     for row in range(len(spans.sizes)):
         body, step = body_at(spans, row), steps.group_offsets[row]
         scales[row], (extremes[2 * row], extremes[2 * row + 1]) = scale_of(body), extremes_of(body)

@@ -1,6 +1,6 @@
-"""Counting a group's values and stored buckets, in an array with a cell for every bucket that there can be.
+"""Counting a group's values and input buckets in an array that has a cell for every possible bucket.
 
-Only the cells that were touched are read and cleared afterwards, and a bitmap of them gives their order.
+Only the cells that were touched are read and cleared afterwards. A bitmap of those cells gives their sorted order.
 """
 
 import math
@@ -27,15 +27,16 @@ from polars_sketch.kinds.toolkit.varints import read_varint, write_varint
 _NEGATIVE_INFINITY, _ZERO, _POSITIVE_INFINITY, _FIRST_CELL = range(4)
 _BLOCK_SIZE = 256
 _MIN_NORMAL_BITS = 1 << 52
-_ROWS_PER_BUCKET_TO_BRANCH = (
-    32  # After so many rows for each bucket, a new bucket is rare, and a branch is the cheaper way.
-)
+# After this many rows for each bucket, new buckets are rare, so a branch is cheaper than branch-free code.
+_ROWS_PER_BUCKET_TO_BRANCH = 32
 
 
 class Scratch(NamedTuple):
-    cells: IntsOut  # Zeroed: three special counts, the negative buckets and the positive ones.
-    touched_bits: IntsOut  # Zeroed: a bit for each cell.
-    touched_words: IntsOut  # Zeroed: a bit for each word of `touched_bits`.
+    """Scratch space for one group at a time. The first three arrays are all zeros between groups."""
+
+    cells: IntsOut  # The counts of -inf, zero and inf, then of the negative buckets, then of the positive buckets.
+    touched_bits: IntsOut  # A bit for each cell.
+    touched_words: IntsOut  # A bit for each word of `touched_bits`.
     touched: IntsOut
     counts: IntsOut
     mantissa_table: Ints
@@ -50,11 +51,13 @@ class Scratch(NamedTuple):
 
 @inline
 def _buckets_per_sign(shift: int) -> int:
+    """Return the number of possible positive buckets at the scale `MAX_SCALE - shift`."""
     return (HIGHEST_INDEX >> shift) - (LOWEST_INDEX >> shift) + 1
 
 
 @inline
 def _add_to_cell(scratch: Scratch, touched_count: int, cell: int, count: int) -> int:
+    """Add `count` to a cell, and list the cell in `scratch.touched` if it was zero. Return the new `touched_count`."""
     scratch.touched[touched_count], old_count = cell, scratch.cells[cell]
     scratch.cells[cell] = old_count + count
     return touched_count + (old_count == 0)
@@ -62,6 +65,7 @@ def _add_to_cell(scratch: Scratch, touched_count: int, cell: int, count: int) ->
 
 @inline
 def _add_body(scratch: Scratch, touched_count: int, scale: int, body: Bytes) -> int:
+    """Add a serialized body's counts to the cells, downscaled to `scale`. Return the new number of touched cells."""
     at, shift, scale_drop = stored.VARINTS, MAX_SCALE - scale, stored.scale_of(body) - scale
     for cell in range(_FIRST_CELL):
         count, at = read_varint(body, at)
@@ -79,7 +83,10 @@ def _add_body(scratch: Scratch, touched_count: int, scale: int, body: Bytes) -> 
 def _add_values(
     scratch: Scratch, touched_count: int, shift: int, values: Ints, weights: Ints, cells: IntsOut
 ) -> tuple[int, float, float]:
-    """Also gives the least and the greatest finite value. `cells` is room for a run of rows."""
+    """Add values to the cells. Return the new number of touched cells, and the finite minimum and maximum.
+
+    `cells` is scratch space for the cell indices of one block of rows.
+    """
     minimum, maximum = math.inf, -math.inf
     negative_base = _FIRST_CELL - (LOWEST_INDEX >> shift)
     positive_base, table = negative_base + _buckets_per_sign(shift), scratch.mantissa_table
@@ -89,7 +96,7 @@ def _add_values(
         max_magnitude = 0
         min_key = INT_MAX
         max_key = -INT_MAX
-        # These loops take vector instructions, as if no number were infinite or subnormal.
+        # These loops vectorise by assuming that no number is infinite or subnormal. A block that has one is redone.
         for i in range(len(block)):
             magnitude_bits, key = block[i] & INT_MAX, block[i] ^ block[i] >> 63 & INT_MAX
             min_magnitude = min(min_magnitude, magnitude_bits if magnitude_bits else INT_MAX)
@@ -131,7 +138,10 @@ def _add_values(
 
 @inline
 def _collect_buckets(scratch: Scratch, touched_count: int, shift: int) -> tuple[int, int]:
-    """Leave the indices in order in `touched`, and clear their cells. Returns how many are negative, and in all."""
+    """Move the touched buckets in sorted order to `scratch.touched` and `scratch.counts`, and clear their cells.
+
+    The negative buckets come first. Returns their number, and the total number of buckets.
+    """
     touched_bits, touched_words = scratch.touched_bits, scratch.touched_words
     for i in range(touched_count):
         cell = scratch.touched[i]
@@ -155,7 +165,7 @@ def _collect_buckets(scratch: Scratch, touched_count: int, shift: int) -> tuple[
 
 @inline
 def _downscale(indices: IntsOut, counts: IntsOut, negatives: int, bucket_count: int) -> tuple[int, int]:
-    """Go one scale down."""
+    """Lower the scale by one, by joining pairs of buckets. Return the new numbers of negative and of all buckets."""
     new_count = new_negatives = 0
     for i in range(bucket_count):
         index = indices[i] >> 1
@@ -178,10 +188,10 @@ def extend(
     scratch: Scratch,
     out: Output,
 ) -> None:
-    """Write each group's body, at the finest scale that its priors have and that leaves few enough buckets.
+    """Write each group's body, at the highest scale that its input sketches allow and that leaves few enough buckets.
 
-    `values` are the bits of floats without NaN, and `weights` is empty if each counts once. The scratch's cells and
-    marks are zero before and after.
+    `values` holds the bits of floats, none of them NaN. `weights` is empty if each value counts once. The scratch's
+    cells and bitmaps are zero before and after the call.
     """
     indices, counts, cells = scratch.touched, scratch.counts, stack_ints(_BLOCK_SIZE)
     for group in range(len(output_headers)):

@@ -1,4 +1,4 @@
-"""Building and reading exponential histograms."""
+"""Building and querying exponential histograms."""
 
 import numpy as np
 
@@ -16,11 +16,13 @@ from polars_sketch.kinds.quantile.steps import HIGHEST, LOWEST, Steps, fractions
 from polars_sketch.kinds.toolkit.envelope import HEADER_SIZE, EnvelopedKind
 from polars_sketch.kinds.toolkit.weights import total_weights
 
-_POINTS = np.array([-body.INFINITY_KEY, 0, body.INFINITY_KEY])  # Each of these keys stands for one value.
-_EXACT_BELOW = 2.0**53  # Beyond, one float may stand for several integers.
+_POINTS = np.array([-body.INFINITY_KEY, 0, body.INFINITY_KEY])  # These keys stand for single values, not ranges.
+_EXACT_BELOW = 2.0**53  # From here on, several integers may round to one float.
 
 
 class ExpHistogram(EnvelopedKind, HasQuantiles, HasBuckets, ComparesDistributions):
+    """A histogram with exponentially growing buckets, whose quantiles have a bounded relative error."""
+
     name = family = "exp_histogram"
     code = 18
     token = Token.MEASURE
@@ -94,7 +96,7 @@ class ExpHistogram(EnvelopedKind, HasQuantiles, HasBuckets, ComparesDistribution
 
 
 def _to_common_scale(left: Sketches, right: Sketches) -> list[Side]:
-    """Both sides in the coarser buckets of each pair. Their extremes include the infinities."""
+    """Return both sides, downscaled to the lower scale of each pair. Their extremes include infinities."""
     unpacked, sides = [_unpack(left), _unpack(right)], []
     for (group_offsets, keys, totals), scales, finite_extremes in unpacked:
         shifts = np.repeat(scales - np.minimum(unpacked[0][1], unpacked[1][1]), np.diff(group_offsets))
@@ -107,19 +109,20 @@ def _to_common_scale(left: Sketches, right: Sketches) -> list[Side]:
 
 
 def _unpack(sketches: Sketches) -> tuple[Steps, Ints, Floats]:
+    """Return the sketches' step functions, their scales, and a row with each one's finite minimum and maximum."""
     steps, scales, extremes = Steps.allocate(sketches), np.empty(len(sketches), np.int64), np.empty(2 * len(sketches))
     body.unpack(sketches.spans.arrays, steps, scales, extremes)
     return steps, scales, extremes.reshape(-1, 2)
 
 
 def _bucket_indices(keys: Ints) -> Ints:
-    """0 for the keys of zero and of the infinities, which are no buckets."""
+    """Return the bucket index of each key, or 0 for the keys of zero and the infinities, which are not buckets."""
     return np.where((keys == 0) | (np.abs(keys) == body.INFINITY_KEY), 0, np.abs(keys) - body.KEY_OFFSET)
 
 
 @kernel
 def _keys_of(values: Ints, sketch_indices: Ints, scales: Ints, extremes: Floats, table: Ints, keys: IntsOut) -> None:
-    """The last step that counts for each value: its own bucket, unless it lies below all finite values."""
+    """Write the last key that each value's rank includes: its bucket, or that of -inf if it is below the minimum."""
     for i in range(len(values)):
         value, magnitude_bits, sign = float_of(values[i]), values[i] & INT_MAX, 1 - 2 * (values[i] < 0)
         if magnitude_bits >= INFINITY_BITS:

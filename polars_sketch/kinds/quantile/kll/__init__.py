@@ -1,1 +1,1 @@
-"""KLL: Karnin, Lang and Liberty (2016), "Optimal quantile approximation in streams", in DataSketches' bytes."""
+"""KLL: Karnin, Lang and Liberty (2016), "Optimal quantile approximation in streams", in DataSketches' format."""

@@ -1,4 +1,4 @@
-"""Building and reading KLL sketches."""
+"""Building and querying KLL sketches."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -21,6 +21,8 @@ from polars_sketch.kinds.toolkit.weights import total_weights
 
 
 class Kll(HasQuantiles, ComparesDistributions):
+    """The KLL quantile sketch. A header's `extra` is the item type, and `dense` means that items take 4 bytes."""
+
     name = family = "kll"
     code = 19
     token = Token.ORDINAL
@@ -58,7 +60,7 @@ class Kll(HasQuantiles, ComparesDistributions):
         lengths, wide_input_counts = np.diff(group_offsets), group_sums(~input_sketches.headers["dense"], input_offsets)
         output_headers["dense"] = (wide_input_counts == 0) & ((lengths == 0) | bool(tokens.item_type & NARROW))
         copies = int(tokens.rows[:, -1].max(initial=1)).bit_length() if tokens.weighted else 1
-        # All levels together never hold more than 3 k items, and 8 for each level.
+        # All levels together hold at most 3k items, plus 8 for each level.
         max_items = 3 * output_headers["k"].astype(np.int64) + 9 * serialization.MAX_LEVELS
         entries = input_sketches.entries_per_group(input_offsets) + copies * lengths
         capacity = (serialization.MAX_HEADER + 8 * np.minimum(entries, max_items)).sum()
@@ -92,7 +94,7 @@ class Kll(HasQuantiles, ComparesDistributions):
         )
 
     def distance(self, left: Sketches, sketch_indices: Ints, right: Sketches, *, rounded: bool = False) -> Distances:
-        """If they are `rounded`, values that differ may have become one item."""
+        """Return the Kolmogorov-Smirnov distance. Set `rounded` if different values may have become the same item."""
         left_side, right_side = (
             Side(*sketches.once(_unpack), self.rank_errors(sketches)) for sketches in (left, right)
         )
@@ -102,18 +104,22 @@ class Kll(HasQuantiles, ComparesDistributions):
         return psi_of_quantile_bins(left.once(_unpack)[0], sketch_indices, right.once(_unpack)[0], bins)
 
     def rank_errors(self, sketches: Sketches) -> Floats:
-        """What the error of no rank exceeds, 99 times in 100, by DataSketches' fit to its trials. 0 where exact."""
+        """Return the rank error that no query exceeds, with 99% confidence, or 0 for an exact sketch.
+
+        The formula is DataSketches' empirical fit.
+        """
         min_ks = np.empty(len(sketches), np.int64)
         serialization.read_min_ks(sketches.spans.arrays, min_ks)
         return np.where(min_ks > 0, 2.446 / np.maximum(min_ks, 1) ** 0.9433, 0)
 
 
 def _unpack(sketches: Sketches) -> tuple[Steps, IntRows]:
+    """Return the sketches' step functions, and a row with each one's minimum and maximum key."""
     steps, extremes = Steps.allocate(sketches), np.empty((len(sketches), 2), np.int64)
     levels.unpack(sketches.arrays, levels.Levels.allocate(sketches.headers["entries"].max()), steps, extremes)
     return steps, extremes
 
 
 def _convert_keys(words: Ints, item_types: Ints) -> Ints:
-    """`image.key_of` for arrays without -0.0."""
+    """Convert words to keys or back, like `serialization.key_of`, for arrays that contain no -0.0."""
     return np.where(item_types == REAL, words ^ words >> 63 & INT_MAX, words)

@@ -1,9 +1,11 @@
-"""The levels of one KLL sketch while it takes rows and other sketches. An item on level h stands for 2^h rows.
+"""The levels of one KLL sketch while rows and other sketches are added. An item on level h stands for 2^h rows.
 
-Nothing here is random, and the image is the whole state, so batches change no byte. The coin of a compaction is
-a hash of the level's items. Over some hundred thousand rows, the lowest levels become the paper's sampler: they
-hold one item at most, and of two that meet there a hash of the row count picks one. So of a whole block of
-rows only the survivor has to be read.
+Nothing here is random, and the serialized sketch holds the whole state, so batching does not change any byte. The coin
+flip of a compaction is a hash of the level's items.
+
+Above a few hundred thousand rows, the lowest levels act as the paper's sampler. Each of these *sampling levels* holds
+at most one item. When two items meet there, a hash of the row count picks the survivor. So only one row of a whole
+block has to be read.
 """
 
 from typing import Any, NamedTuple
@@ -20,19 +22,23 @@ from polars_sketch.kinds.quantile.kll import serialization
 from polars_sketch.kinds.quantile.steps import Steps
 from polars_sketch.kinds.toolkit import merge_sort
 
+# Indices into `Levels.scalars`. _HEIGHT is the number of levels in use, and _FREE is how many more items fit before a
+# compaction. _MIN_K is the smallest k with which any input was compacted, which determines the error.
 _K, _ROWS, _HEIGHT, _SAMPLING_LEVELS, _FREE, _MINIMUM, _MAXIMUM, _MIN_K, _SCALARS = range(9)
 _LEVELS = serialization.MAX_LEVELS + 2
-# Keeping a long level sorted for the sake of a few items would cost more than sorting it later.
+# Merging a few items into a long sorted level would cost more than appending them and sorting later.
 _MAX_MOVES_PER_ITEM = 32
 
 
 class Levels(NamedTuple):
+    """The state of one sketch. `items` has a row of keys for each level, and `sizes` has the number in use."""
+
     items: IntRowsOut
     sizes: IntsOut
     is_sorted: IntsOut
-    capacities: IntsOut  # By depth below the top.
+    capacities: IntsOut  # Indexed by the depth below the top level.
     scratch: IntsOut
-    scalars: IntsOut  # _SAMPLED is how many levels sample, and _FREE how many items the others may still take.
+    scalars: IntsOut
 
     @staticmethod
     def allocate(capacity: int) -> "Levels":
@@ -43,7 +49,7 @@ class Levels(NamedTuple):
 
 @inline
 def _reset(levels: Levels, k: int) -> None:
-    """Empty the levels for a new sketch. Only those need it that the one before has used."""
+    """Empty the levels for a new sketch. Only the levels that the previous sketch used need clearing."""
     scalars = levels.scalars
     used_levels = scalars[_HEIGHT] if scalars[_K] else _LEVELS
     for level in range(used_levels):
@@ -57,7 +63,10 @@ def _reset(levels: Levels, k: int) -> None:
 
 @inline
 def _unsampled_bits(k: int) -> int:
-    """A sample of 3 k^2 rows or more adds a few percent to the sketch's own variance."""
+    """Return log2 of the number of rows at which sampling starts.
+
+    The sample then has at least 3k^2 rows, which adds only a few percent to the sketch's variance.
+    """
     return 64 - leading_zeros(u64(6 * k * k))
 
 
@@ -76,11 +85,11 @@ def _append(levels: Levels, level: int, key: int) -> None:
 
 @helper
 def _add_from_scratch(levels: Levels, level: int, count: int, is_sorted: bool) -> None:
-    """Move the first `count` of `scratch` to a level."""
+    """Add the first `count` keys of `levels.scratch` to a level. The level stays sorted if both were sorted."""
     size, stays_sorted = levels.sizes[level], is_sorted and levels.is_sorted[level] != 0
     if stays_sorted:
         merge_sort.merge_in(levels.items[level], size, levels.scratch, count)
-    else:  # Merging into nothing appends them.
+    else:  # Merging into an empty array appends the keys.
         merge_sort.merge_in(levels.items[level][size:], 0, levels.scratch, count)
     levels.sizes[level], levels.is_sorted[level] = size + count, stays_sorted
     levels.scalars[_HEIGHT] = max(levels.scalars[_HEIGHT], level + 1)
@@ -88,7 +97,7 @@ def _add_from_scratch(levels: Levels, level: int, count: int, is_sorted: bool) -
 
 @inline
 def _compact(levels: Levels, level: int) -> None:
-    """Move every other item up. Of an odd number, the least stays."""
+    """Sort a level, and promote every second item to the next level. If the count is odd, the smallest item stays."""
     _sort(levels, level)
     items, odd, half = levels.items[level], levels.sizes[level] & 1, levels.sizes[level] >> 1
     coin = i64(remix(remix(items[half], items[0] >> 1), levels.scalars[_ROWS] + level) & u64(1))
@@ -100,7 +109,7 @@ def _compact(levels: Levels, level: int) -> None:
 
 @helper
 def _compress(levels: Levels) -> None:
-    """Compact until the sampling levels hold one item at most, and all fit."""
+    """Compact levels until each sampling level holds at most one item, and the total fits the capacity."""
     scalars, sizes = levels.scalars, levels.sizes
     sampling_levels = scalars[_SAMPLING_LEVELS] = max(
         64 - leading_zeros(u64(scalars[_ROWS])) - _unsampled_bits(scalars[_K]), 0
@@ -120,13 +129,16 @@ def _compress(levels: Levels) -> None:
 
 @inline
 def _second_survives(level: int, rows: int) -> bool:
-    """Of two blocks of 2^level rows, the second of which ends the first `rows`, whether its item survives."""
+    """Return whether the second of two adjacent blocks of 2^level rows provides the surviving item.
+
+    `rows` is the row count at the end of the second block.
+    """
     return remix(rows, level) & u64(1) == u64(1)
 
 
 @inline
 def _add_block(levels: Levels, words: Ints, at: int, is_real: bool) -> int:
-    """Sample the longest block of rows from `at` on that is aligned and whole. Returns its length."""
+    """Sample one item from the longest aligned and complete block of rows that starts at `at`. Return its length."""
     scalars, rows = levels.scalars, levels.scalars[_ROWS]
     level = min(min(trailing_zeros(u64(rows)), scalars[_SAMPLING_LEVELS]), 63 - leading_zeros(u64(len(words) - at)))
     length, survivor = 1 << level, 0
@@ -143,6 +155,7 @@ def _add_block(levels: Levels, words: Ints, at: int, is_real: bool) -> int:
 
 @inline
 def _add_rows(levels: Levels, words: Ints, is_real: bool) -> None:
+    """Add unweighted rows, compacting as needed."""
     scalars, at = levels.scalars, 0
     while at < len(words):
         if scalars[_SAMPLING_LEVELS]:
@@ -160,7 +173,7 @@ def _add_rows(levels: Levels, words: Ints, is_real: bool) -> None:
 
 @inline
 def _add_weighted(levels: Levels, key: int, weight: int) -> None:
-    """One copy on each level whose bit is set in the weight."""
+    """Add a weighted row, as one copy of the key on each level whose bit is set in the weight."""
     bits = u64(weight)
     while bits:
         _append(levels, trailing_zeros(bits), key)
@@ -172,13 +185,14 @@ def _add_weighted(levels: Levels, key: int, weight: int) -> None:
 
 @helper
 def _add_sketch(levels: Levels, serialized: Bytes, header: Any) -> None:
+    """Add the items of a serialized sketch to the levels, without compacting."""
     scalars, start, item_type = levels.scalars, serialization.items_at(serialized), serialization.type_of(serialized)
     for level in range(serialization.level_count(serialized)):
         first, end = serialization.level_range(serialized, level, header.entries)
         descents = 0
         for i in range(end - first):
             levels.scratch[i] = serialization.read_key(serialized, start, item_type, first + i)
-        if level == 0:  # Other writers leave only this level unsorted.
+        if level == 0:  # Level 0 is the only level that other writers may leave unsorted.
             for i in range(1, end - first):
                 descents += levels.scratch[i] < levels.scratch[i - 1]
         is_worth_merging = level > 0 or levels.sizes[0] <= _MAX_MOVES_PER_ITEM * (end - first)
@@ -193,6 +207,7 @@ def _add_sketch(levels: Levels, serialized: Bytes, header: Any) -> None:
 
 @inline
 def _write(levels: Levels, item_type: int, out: BytesOut, at: int) -> int:
+    """Serialize the levels, and return the end offset."""
     scalars = levels.scalars
     sizes = levels.sizes[: scalars[_HEIGHT]]
     at = serialization.write_header(out, at, scalars[_K], item_type, scalars[_ROWS], scalars[_MIN_K], sizes)
@@ -215,9 +230,9 @@ def extend(
     levels: Levels,
     out: Output,
 ) -> None:
-    """Write each group's image. A target's `extra` is its item type, and `dense` says that items are to take 4 bytes.
+    """Write each group's sketch. An output header's `extra` is the item type, and `dense` selects 4-byte items.
 
-    `weights` is empty if each word counts once. `levels` has room for the most items that any group can hold.
+    `weights` is empty if each word counts once. `levels` must fit the most items that any group can hold.
     """
     scalars = levels.scalars
     for group in range(len(output_headers)):
@@ -243,7 +258,7 @@ def extend(
 
 @kernel
 def unpack(sketches: SketchArrays, levels: Levels, steps: Steps, extremes: IntRowsOut) -> None:
-    """The staircases, and each sketch's least and greatest key."""
+    """Fill in each sketch's step function, and its minimum and maximum key."""
     for row in range(len(sketches.sizes)):
         _reset(levels, serialization.MIN_K)
         _add_sketch(levels, span_at(sketches, row), sketches.headers[row])

@@ -1,6 +1,6 @@
-"""The compact KLL image. Byte 7, which DataSketches passes over, holds our mark: the type of the items.
+"""The compact KLL format. This package stores the item type in byte 7, which DataSketches ignores.
 
-In kernels an item is a key: an int64 that sorts as the item does.
+In kernels, an item is represented by a *key*: an int64 that sorts in the same order as the item.
 """
 
 from typing import Any
@@ -31,8 +31,8 @@ ITEM_TYPE_AT, HAS_ITEM_TYPE = 7, 0x80
 
 _EMPTY, _SORTED, _SINGLE = 1, 2, 4
 _MIN_CAPACITY = 8
-_MAX_DEPTH_ABOVE_MIN = 24  # Below this depth, even the largest k leaves a level only the least capacity.
-# The fields of the header. An image of no rows or one ends it after the first 8 bytes.
+_MAX_DEPTH_ABOVE_MIN = 24  # Deeper levels have the minimum capacity, even with the largest k.
+# The byte offsets of the header's fields. A sketch of zero or one rows has only the first 8 bytes of the header.
 _PREAMBLE_INTS, _VERSION, _FAMILY, _FLAGS, _K, _M, _ROWS, _MIN_K_AT, _LEVEL_COUNT, _STARTS = (
     0,
     1,
@@ -51,7 +51,7 @@ MAX_HEADER = _STARTS + 4 * MAX_LEVELS + 16
 
 @inline
 def capacity_at(k: int, depth: int) -> int:
-    """Of the level that lies `depth` below the top: k (2/3)^depth, rounded half up."""
+    """Return the capacity of the level `depth` below the top: k (2/3)^depth, rounded half up, and at least 8."""
     if depth > _MAX_DEPTH_ABOVE_MIN:
         return _MIN_CAPACITY
     power = 1
@@ -62,6 +62,7 @@ def capacity_at(k: int, depth: int) -> int:
 
 @helper
 def capacity_of(k: int, levels: int) -> int:
+    """Return the total capacity of a sketch with this many levels."""
     total = 0
     for depth in range(levels):
         total += capacity_at(k, depth)
@@ -70,7 +71,7 @@ def capacity_of(k: int, levels: int) -> int:
 
 @inline
 def key_of(word: int, is_real: bool) -> int:
-    """From an int64 or a float's bits to its key, and back. -0.0 becomes 0.0."""
+    """Convert an int64 or a float's bits to its key, or a key back. -0.0 becomes 0.0."""
     if not is_real:
         return word
     return 0 if word == -INT_MAX - 1 else word ^ word >> 63 & INT_MAX
@@ -83,19 +84,19 @@ def level_count(serialized: Bytes) -> int:
 
 @inline
 def min_k(serialized: Bytes) -> int:
-    """The k that bounds its error, which counts only if it has been compacted."""
+    """Return the k that determines the sketch's error, or MAX_K if the sketch has never been compacted."""
     return read_u16(serialized, _MIN_K_AT) if level_count(serialized) > 1 else MAX_K
 
 
 @inline
 def items_at(serialized: Bytes) -> int:
-    """Where the least item, the greatest and all the others lie, or else the only one."""
+    """Return the offset of the items: the minimum, the maximum and then the levels, or else the single item."""
     return _SHORT_HEADER if read_u8(serialized, _FLAGS) & _SINGLE else _STARTS + 4 * level_count(serialized)
 
 
 @inline
 def level_range(serialized: Bytes, level: int, entries: int) -> tuple[int, int]:
-    """The positions, for `read_key`, at which a level starts and ends."""
+    """Return the start and end positions of a level's items, for `read_key`."""
     if read_u8(serialized, _FLAGS) & _SINGLE:
         return 0, 1
     first = read_u32(serialized, _STARTS) - 2
@@ -105,6 +106,7 @@ def level_range(serialized: Bytes, level: int, entries: int) -> tuple[int, int]:
 
 @inline
 def read_key(serialized: Bytes, start: int, item_type: int, position: int) -> int:
+    """Return the key of the item at `position`, among the items that begin at the byte offset `start`."""
     is_real = item_type & ~NARROW == REAL
     if not item_type & NARROW:
         return key_of(read_i64(serialized, start + 8 * position), is_real)
@@ -115,17 +117,20 @@ def read_key(serialized: Bytes, start: int, item_type: int, position: int) -> in
 
 @inline
 def type_of(serialized: Bytes) -> int:
+    """Return the item type, including the NARROW flag."""
     return read_u8(serialized, ITEM_TYPE_AT) ^ HAS_ITEM_TYPE
 
 
 @inline
 def extremes_of(serialized: Bytes) -> tuple[int, int]:
+    """Return the keys of the minimum and the maximum."""
     start, last = items_at(serialized), 0 if read_u8(serialized, _FLAGS) & _SINGLE else 1
     return read_key(serialized, start, type_of(serialized), 0), read_key(serialized, start, type_of(serialized), last)
 
 
 @inline
 def _check_levels(serialized: Bytes, header: Any) -> int:
+    """Validate the levels' boundaries, order and total weight, and return the error code."""
     start, item_type, rows = items_at(serialized), type_of(serialized), 0
     minimum, maximum = extremes_of(serialized)
     is_invalid = header.extra == REAL and not -1 - INFINITY_BITS <= minimum <= maximum <= INFINITY_BITS
@@ -143,6 +148,7 @@ def _check_levels(serialized: Bytes, header: Any) -> int:
 
 @inline
 def _check_sketch(serialized: Bytes, header: Any) -> int:
+    """Validate one sketch, fill in its header, and return the error code."""
     version, flags, header.k = read_u8(serialized, _VERSION), read_u8(serialized, _FLAGS), read_u16(serialized, _K)
     if version != 1 and version != 2:
         return faults.UPDATABLE_KLL if version == 3 else faults.UNKNOWN_VERSION
@@ -186,14 +192,14 @@ def _check_sketch(serialized: Bytes, header: Any) -> int:
 
 @kernel
 def check(sketches: SketchArrays) -> None:
-    """Set `fault`, `k`, `empty`, `weight` and `entries`; `extra` to the item type, and `dense` for 4-byte items."""
+    """Validate each sketch, and fill in its header. `extra` is the item type, and `dense` means 4-byte items."""
     for row in range(len(sketches.sizes)):
         sketches.headers[row].fault = _check_sketch(span_at(sketches, row), sketches.headers[row])
 
 
 @kernel
 def read_min_ks(spans: SpanArrays, min_ks: IntsOut) -> None:
-    """Write the k that bounds each image's error, or 0 if it has all of its rows or only one value. None is empty."""
+    """Write the k that determines each non-empty sketch's error, or 0 if it has all its rows or only one value."""
     for row in range(len(min_ks)):
         serialized = span_at(spans, row)
         minimum, maximum = extremes_of(serialized)
@@ -202,6 +208,7 @@ def read_min_ks(spans: SpanArrays, min_ks: IntsOut) -> None:
 
 @helper
 def write_keys(out: BytesOut, at: int, item_type: int, keys: Ints) -> int:
+    """Write the keys as items of this type, and return the end offset."""
     is_real = item_type & ~NARROW == REAL
     for position in range(len(keys)):
         word = key_of(keys[position], is_real)
@@ -216,7 +223,10 @@ def write_keys(out: BytesOut, at: int, item_type: int, keys: Ints) -> int:
 
 @inline
 def write_header(out: BytesOut, at: int, k: int, item_type: int, rows: int, input_min_k: int, sizes: Ints) -> int:
-    """Up to the items. An empty sketch gets no mark, so that it is the same for every dtype."""
+    """Write everything before the items, and return the end offset.
+
+    An empty sketch gets no item type, so that its bytes are the same for every dtype.
+    """
     flags = _EMPTY if rows == 0 else _SINGLE | _SORTED if rows == 1 else _SORTED
     write_u32(out, at, (2 if rows <= 1 else 5) | (2 if rows == 1 else 1) << 8 | KLL_FAMILY << 16 | flags << 24)
     write_u32(out, at + _K, k | _MIN_CAPACITY << 16 | (HAS_ITEM_TYPE | item_type if rows else 0) << 24)
@@ -233,7 +243,7 @@ def write_header(out: BytesOut, at: int, k: int, item_type: int, rows: int, inpu
 
 @kernel
 def mark(spans: SpanArrays, item_type: int) -> None:
-    """Write `item_type` into each KLL image that has items and no mark yet. It changes the bytes in place."""
+    """Write `item_type` in place into each KLL sketch that has items but no item type yet."""
     for row in range(len(spans.sizes)):
         if spans.sizes[row] > _SHORT_HEADER:
             serialized = span_at(spans, row)
@@ -243,7 +253,7 @@ def mark(spans: SpanArrays, item_type: int) -> None:
 
 @kernel
 def find_items(spans: SpanArrays, addresses: IntsOut, sizes: IntsOut) -> None:
-    """Write where all the items of each image lie, its extremes included. No image is empty."""
+    """Write the address and size of each sketch's items, including its minimum and maximum. No sketch may be empty."""
     for row in range(len(spans.sizes)):
         start = items_at(span_at(spans, row))
         addresses[row], sizes[row] = spans.addresses[row] + start, spans.sizes[row] - start
@@ -251,7 +261,10 @@ def find_items(spans: SpanArrays, addresses: IntsOut, sizes: IntsOut) -> None:
 
 @kernel
 def replace_items(spans: SpanArrays, words: Ints, item_type: int) -> None:
-    """Put other items of 8 bytes in those places, image after image. They must sort as the old ones did."""
+    """Overwrite the 8-byte items of all sketches with successive `words`, and set the item type.
+
+    The new items must sort in the same order as the old ones.
+    """
     word_index = 0
     for row in range(len(spans.sizes)):
         serialized = span_at(spans, row)

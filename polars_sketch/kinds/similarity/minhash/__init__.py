@@ -1,1 +1,1 @@
-"""The signature of a set: `kind.py` stores it, `slots.py` has the method, and `bands.py` the keys for a search."""
+"""MinHash signatures. `kind.py` stores them, `slots.py` computes them, and `bands.py` derives keys for searching."""

@@ -1,4 +1,4 @@
-"""A set's hashes while those take no more room than its k slots, and then the slots."""
+"""Building, validating and comparing MinHash signatures."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -22,11 +22,13 @@ from polars_sketch.kinds.toolkit.sparse_or_dense import DENSE, Group, check_hash
 
 
 class MinHash(EnvelopedKind, MeasuresSimilarity):
+    """A signature of k slots. A small set stores its hashes instead, while they take no more space than the slots."""
+
     name = "minhash"
     code = 27
     token = Token.HASH
     size = Parameter("k", 1, 1 << 14)
-    # As in `shingle_hashes.py` for the signature of a text, and 0 for that of plain values.
+    # For a text, the shingle length: positive for words and negative for characters. 0 for plain values.
     extra = Parameter("shingle", -LONGEST_SHINGLE, LONGEST_SHINGLE)
 
     def parameters(self, headers: Headers) -> Mapping[str, NDArray[Any]]:
@@ -59,7 +61,7 @@ class MinHash(EnvelopedKind, MeasuresSimilarity):
 
 @helper
 def slots_in(body: Bytes, is_dense: bool, scratch: UInt32sOut) -> UInt32s:
-    """The slots of a signature that is not empty. Those of a sparse one are made in `scratch`, which has k of them."""
+    """Return the slots of a non-empty signature. For a sparse one they are computed in `scratch`, whose length is k."""
     if is_dense:
         return view_u32(body, 0, len(scratch))
     method.fill(scratch, view_i64(body, 0, len(body) >> 3))
@@ -68,7 +70,7 @@ def slots_in(body: Bytes, is_dense: bool, scratch: UInt32sOut) -> UInt32s:
 
 @helper
 def similarity_of(left: Bytes, is_left_dense: bool, right: Bytes, is_right_dense: bool, scratch: UInt32sOut) -> float:
-    """The Jaccard index of two bodies, which is exact if both are sparse. `scratch` is as for `slots_in`."""
+    """Return the Jaccard index of two bodies, which is exact if both are sparse. `scratch` must have length k."""
     if is_left_dense or is_right_dense:
         equal_slots = method.count_equal(
             slots_in(left, is_left_dense, scratch), slots_in(right, is_right_dense, scratch)
@@ -80,7 +82,7 @@ def similarity_of(left: Bytes, is_left_dense: bool, right: Bytes, is_right_dense
 
 @kernel
 def _check(sketches: SketchArrays) -> None:
-    """Set `fault` and `entries`. A dense signature gets one entry more than a list could have."""
+    """Validate each body, and set `fault` and `entries`. A dense signature's `entries` is its sparse limit plus one."""
     for row in range(len(sketches.sizes)):
         body, header = body_at(sketches, row), sketches.headers[row]
         if header.dense:
@@ -98,7 +100,7 @@ class _Scratch(NamedTuple):
 
 @helper
 def _start_slots(group: Group, scratch: _Scratch) -> None:
-    """Take in the dense priors, and round 0 of all else. That mostly shows whether the result is dense."""
+    """Merge the dense inputs, and run round 0 on all other hashes. This usually shows whether the result is dense."""
     slots = scratch.slots[: group.output_header.k]
     method.clear(slots)
     for row in group.rows:
@@ -116,7 +118,7 @@ def _min_distinct(group: Group, scratch: _Scratch) -> int:
 
 @helper
 def _finish_slots(group: Group, slots: UInt32sOut) -> None:
-    """Run the later rounds on the sparse priors and the tokens together, until none can change a slot."""
+    """Run the later rounds on the sparse inputs and the tokens together, until no round can change a slot."""
     round_number, slot = 1, method.first_unsettled(slots, 0, 1)
     while slot < len(slots):
         for row in group.rows:
@@ -137,7 +139,7 @@ def _extend(
     scratch: _Scratch,
     out: Output,
 ) -> None:
-    """Write each group's body, and note in its target whether that is dense. `scratch` suits the largest k."""
+    """Write each group's body, and set `dense` in its output header. `scratch` must fit the largest k."""
     for group_id in range(len(output_headers)):
         rows = range(input_offsets[group_id], input_offsets[group_id + 1])
         group_hashes = hashes[group_offsets[group_id] : group_offsets[group_id + 1]]
@@ -156,7 +158,10 @@ def _extend(
 
 @kernel
 def _compare(left: SketchArrays, right: SketchArrays, scratch: UInt32sOut, jaccard: FloatsOut) -> None:
-    """Write the Jaccard index of each pair, whose sides have one k. `scratch` has the slots of the largest."""
+    """Write the Jaccard index of each pair.
+
+    Both sides of a pair have the same k, and `scratch` must fit the largest.
+    """
     for row in range(len(jaccard)):
         left_header, right_header = left.headers[row], right.headers[row]
         jaccard[row] = similarity_of(

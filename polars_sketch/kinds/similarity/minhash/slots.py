@@ -1,12 +1,12 @@
 """Fast Similarity Sketching: Dahlgaard, Knudsen and Thorup (2017), arXiv 1704.04370.
 
-In round i, each hash draws a slot and a fraction u, by one multiplication, and a slot keeps the least i + u that it is
-offered. From round k on the slot is i - k, so 2k rounds fill them all. Two sets agree in a slot with the chance of
-their Jaccard index. Later rounds cannot change a filled slot, so n hashes cost about n + k ln k draws, where classic
-MinHash takes n k.
+In round i, each hash draws a slot and a fraction u with one multiplication. A slot keeps the smallest i + u that was
+drawn for it. From round k on, the slot is always i - k, so 2k rounds fill all slots. Two sets agree in a slot with a
+probability equal to their Jaccard index. Later rounds cannot change a filled slot, so n hashes cost about n + k ln k
+draws, where classic MinHash needs n k.
 
-A slot holds the bits of i + u as a float32, cut and not rounded. Those bits order as the numbers do. With a fixed
-point, sets of a billion values would agree in slots by chance.
+A slot holds the bits of i + u as a float32, truncated rather than rounded. These bits sort in the same order as the
+numbers. With fixed-point numbers, sets of a billion values would agree in slots by chance.
 """
 
 from polars_sketch.core.jit import Ints, UInt32s, UInt32sOut, helper, i64, inline, u32, u64
@@ -14,13 +14,11 @@ from polars_sketch.core.memory import bits_of, float_of, leading_zeros, stack_wo
 from polars_sketch.core.murmur import remix
 from polars_sketch.core.spans import bytes_of
 
-_FRACTION_BITS = 48  # The low bits of a draw. The slot comes from its top bits.
+_FRACTION_BITS = 48  # The fraction is the low bits of a draw. The slot comes from its top bits.
 _MANTISSA_BITS, _BIAS = 23, 127  # Of a float32.
 _WIDE_MANTISSA_BITS, _WIDE_BIAS = 52, 1023  # Of a float64.
-_BLOCK_SIZE = 256  # So many draws are made at a time.
-_MAX_HASHES_FOR_PLAIN_LOOP = (
-    6  # Up to so many hashes, a plain loop over the rounds is the faster way: four times, for one hash.
-)
+_BLOCK_SIZE = 256  # The number of draws that are computed at a time.
+_MAX_HASHES_FOR_PLAIN_LOOP = 6  # Up to this many hashes, a plain loop over the rounds is faster (4x for one hash).
 _UNFILLED = 0xFFFFFFFF
 _MIN_VALUE = (_BIAS - _FRACTION_BITS) << _MANTISSA_BITS
 
@@ -32,7 +30,7 @@ def _exponent(number: int) -> int:
 
 @inline
 def _round_bits(round_number: int) -> int:
-    """The bits of a round's number as a float32. All that earlier rounds offer is below that."""
+    """Return the float32 bits of a positive round number. All values from earlier rounds are smaller."""
     exponent = _exponent(round_number)
     return ((_BIAS - 1 + exponent) << _MANTISSA_BITS) + (round_number << (_MANTISSA_BITS - exponent))
 
@@ -45,13 +43,14 @@ def clear(slots: UInt32sOut) -> None:
 
 @inline
 def add_slots(slots: UInt32sOut, input_slots: UInt32s) -> None:
+    """Merge another signature's slots into `slots`."""
     for slot in range(len(slots)):
         slots[slot] = min(slots[slot], input_slots[slot])
 
 
 @inline
 def _slot_value(draw: int, round_number: int) -> int:
-    """The bits of i + u. The fraction is made odd, so that it is never 0."""
+    """Return the float32 bits of i + u. The fraction's lowest bit is set, so that it is never 0."""
     fraction = draw & u64((1 << _FRACTION_BITS) - 1) | u64(1)
     if round_number == 0:
         # The last bit of 16.0 is worth 2^-48, so this is u exactly. AVX2 has no instruction to convert an int64.
@@ -63,7 +62,7 @@ def _slot_value(draw: int, round_number: int) -> int:
 
 @inline
 def _draw(value: int, k: int, round_number: int) -> tuple[int, int]:
-    """Where a hash goes in this round, and what it offers there. A hash of 0 stands for a null."""
+    """Return the slot and the value that a hash draws in this round. A hash of 0 is a null, and changes no slot."""
     draw = u64(value) * (remix(0, round_number) | u64(1))
     choices, first_choice = (k, 0) if round_number < k else (0, round_number - k)
     slot = first_choice + i64((draw >> u64(32)) * u64(u32(choices)) >> u64(32))
@@ -72,10 +71,10 @@ def _draw(value: int, k: int, round_number: int) -> tuple[int, int]:
 
 @helper
 def add_round(slots: UInt32sOut, hashes: Ints, round_number: int) -> None:
-    """Let each slot keep the least of what it has and what the hashes offer it in this round."""
+    """Run one round: lower each slot to the smallest value that the hashes draw for it."""
     scratch = bytes_of(stack_words(_BLOCK_SIZE))
     slot_indices, values = view_u32(scratch, 0, _BLOCK_SIZE), view_u32(scratch, 4 * _BLOCK_SIZE, _BLOCK_SIZE)
-    # The draws have a loop of their own, which compiles to vector instructions.
+    # The draws are computed in a separate loop, so that it vectorises.
     for start in range(0, len(hashes), _BLOCK_SIZE):
         block = hashes[start : start + _BLOCK_SIZE]
         for i in range(len(block)):
@@ -86,7 +85,7 @@ def add_round(slots: UInt32sOut, hashes: Ints, round_number: int) -> None:
 
 @inline
 def first_unsettled(slots: UInt32s, slot: int, round_number: int) -> int:
-    """The first slot from `slot` on that this round could still change, or k if there is none."""
+    """Return the first slot from `slot` on that this round could still change, or k if there is none."""
     start = _round_bits(round_number)
     while slot < len(slots) and slots[u64(slot)] < start:
         slot += 1
@@ -95,11 +94,11 @@ def first_unsettled(slots: UInt32s, slot: int, round_number: int) -> int:
 
 @helper
 def fill(slots: UInt32sOut, hashes: Ints) -> None:
-    """The slots of a set that is not empty."""
+    """Compute the slots of a non-empty set of hashes."""
     clear(slots)
     k = len(slots)
     if len(hashes) <= _MAX_HASHES_FOR_PLAIN_LOOP:
-        # These need about k rounds, each of which would take longer to set up and to test for than to run.
+        # A few hashes need about k rounds, and setting up and testing each round would cost more than running it.
         for round_number in range(k):
             for value in hashes:
                 slot, slot_value = _draw(value, k, round_number)
@@ -111,7 +110,7 @@ def fill(slots: UInt32sOut, hashes: Ints) -> None:
     slot = first_unsettled(slots, 0, round_number)
     while slot < k:
         if round_number >= k:
-            round_number = k + slot  # The rounds before this one go to slots that are filled.
+            round_number = k + slot  # Skip the rounds whose slots are already filled.
         add_round(slots, hashes, round_number)
         round_number += 1
         slot = first_unsettled(slots, slot, round_number)
@@ -119,7 +118,7 @@ def fill(slots: UInt32sOut, hashes: Ints) -> None:
 
 @inline
 def count_from_first_round(slots: UInt32s) -> int:
-    """A value fills one slot at most in round 0, so the set has at least this many."""
+    """Return how many slots round 0 filled. A hash fills at most one, so the set has at least this many values."""
     count = 0
     for slot in range(len(slots)):
         count += slots[slot] < _round_bits(1)
@@ -128,6 +127,7 @@ def count_from_first_round(slots: UInt32s) -> int:
 
 @inline
 def count_equal(left: UInt32s, right: UInt32s) -> int:
+    """Return how many slots are equal in both signatures."""
     count = 0
     for slot in range(len(left)):
         count += left[slot] == right[slot]
@@ -136,7 +136,7 @@ def count_equal(left: UInt32s, right: UInt32s) -> int:
 
 @inline
 def are_valid(slots: UInt32s) -> bool:
-    """Whether some round could have given each value. Then `first_unsettled` finds none after 2k rounds."""
+    """Return whether some round could have drawn each value. If so, `first_unsettled` finds no slot after 2k rounds."""
     end, invalid_count = _round_bits(2 * len(slots)), 0
     for slot in range(len(slots)):
         invalid_count += (slots[slot] < _MIN_VALUE) | (slots[slot] >= end)
