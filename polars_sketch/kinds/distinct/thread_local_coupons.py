@@ -57,10 +57,8 @@ class ThreadLocalCoupons:
         """Add tokens to their groups, whose ids are all below `group_count`. Return the rows that were not added."""
         rejected_rows, counts = np.empty(len(tokens), np.int64), self._counts[:group_count]
         if len(counts) * self.stride > len(self.table):
-            old_table, self.table = (
-                self.table,
-                np.empty(min(2 * len(counts), len(self._counts)) * self.stride, np.uint8),
-            )
+            old_table = self.table
+            self.table = np.empty(min(2 * len(counts), len(self._counts)) * self.stride, np.uint8)
             self.table[: len(old_table)] = old_table
         table = _Table(self.table, counts, self.lg_k, group_count == 1, self._scratch)
         return rejected_rows[: self._add(table, group_ids, tokens.rows, rejected_rows)]
@@ -132,11 +130,9 @@ def _list_rows_above(floor: int, coupons: UInt32s, slow_rows: IntsOut) -> int:
             coupons, start, u32(min(floor + 1, serialization.MAX_VALUE) << serialization.SLOT_BITS)
         )
         while above_floor:
-            slow_rows[slow_count], above_floor, slow_count = (
-                start + trailing_zeros(above_floor),
-                above_floor & above_floor - u64(1),
-                slow_count + 1,
-            )
+            slow_rows[slow_count] = start + trailing_zeros(above_floor)
+            above_floor &= above_floor - u64(1)
+            slow_count += 1
     return slow_count
 
 

@@ -232,10 +232,8 @@ def _write_hll(out: BytesOut, at: int, lg_k: int, scratch: _Scratch, full: int, 
         for word in range(serialization.words_per_level(lg_k)):
             remaining_bits = u64(scratch.matrix[level, word])
             while remaining_bits:
-                registers[64 * word + trailing_zeros(remaining_bits)], remaining_bits = (
-                    level,
-                    remaining_bits & remaining_bits - u64(1),
-                )
+                registers[64 * word + trailing_zeros(remaining_bits)] = level
+                remaining_bits &= remaining_bits - u64(1)
     return hll.write_dense(out, at, lg_k, registers)
 
 

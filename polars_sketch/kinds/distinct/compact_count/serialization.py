@@ -237,11 +237,8 @@ def _check_sketch(serialized: Bytes, header: Any) -> int:
         return faults.TRAILING_BYTES if 0 <= size < len(serialized) - start else faults.TRUNCATED
     if read_u32(serialized, _CHECKSUM) != checksum_of(serialized, _LG_K_AND_FORM - 3, _LENGTH):
         return faults.BAD_CHECKSUM
-    header.k, header.dense, body = (
-        serialized[_LG_K_AND_FORM] & _DENSE - 1,
-        serialized[_LG_K_AND_FORM] >= _DENSE,
-        body_of(serialized),
-    )
+    header.k, header.dense = serialized[_LG_K_AND_FORM] & _DENSE - 1, serialized[_LG_K_AND_FORM] >= _DENSE
+    body = body_of(serialized)
     if not MIN_LG_K <= header.k <= MAX_LG_K:
         return faults.BAD_SIZE
     if header.dense:

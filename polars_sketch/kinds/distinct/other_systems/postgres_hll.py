@@ -211,12 +211,8 @@ def _field_at(serialized: Bytes, index: int, width: int) -> int:
 @inline
 def _check_sketch(serialized: Bytes, header: Any) -> int:
     """Validate one sketch, fill in its header, and return the error code."""
-    header.k, bits, size, is_invalid = (
-        serialized[1] & 31,
-        (read_u8(serialized, 1) >> 5) + 1,
-        len(serialized) - _HEADER,
-        False,
-    )
+    header.k, bits = serialized[1] & 31, (read_u8(serialized, 1) >> 5) + 1
+    size, is_invalid = len(serialized) - _HEADER, False
     header.extra = extra_of(bits, read_u8(serialized, 2) & _LIMIT_BITS)
     if not MIN_LG_K <= header.k <= MAX_LG_K:
         return faults.BAD_SIZE
@@ -240,11 +236,8 @@ def _check_sketch(serialized: Bytes, header: Any) -> int:
             slot = _field_at(serialized, index, width) >> bits
             rank = _field_at(serialized, index, width) & (1 << bits) - 1
             if rank:  # The padding may look like an entry of rank 0.
-                is_invalid, previous, header.entries = (
-                    is_invalid or slot <= previous or rank > MAX_RANK,
-                    slot,
-                    header.entries + 1,
-                )
+                is_invalid = is_invalid or slot <= previous or rank > MAX_RANK
+                previous, header.entries = slot, header.entries + 1
     elif serialized[0] == _FULL:
         any_bit = 0
         for i in range(_HEADER, len(serialized)):
@@ -292,11 +285,9 @@ def _unpack(sketches: SketchArrays, forms: IntRows) -> None:
 
 @inline
 def _write_header(out: BytesOut, at: int, type_byte: int, output_header: Any) -> int:
-    out[at], out[at + 1], out[at + 2] = (
-        type_byte,
-        _register_bits(output_header.extra) - 1 << 5 | output_header.k,
-        _limits_byte(output_header.extra),
-    )
+    out[at] = type_byte
+    out[at + 1] = _register_bits(output_header.extra) - 1 << 5 | output_header.k
+    out[at + 2] = _limits_byte(output_header.extra)
     return at + _HEADER
 
 

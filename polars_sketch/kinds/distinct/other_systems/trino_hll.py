@@ -162,10 +162,8 @@ def _write_dense(out: BytesOut, at: int, registers: Bytes) -> int:
     if count:
         for slot in range(len(registers)):
             if registers[slot] > baseline + _MAX_DELTA:
-                words[1 + overflow_index], out[at + 2 + 2 * count + overflow_index] = (
-                    slot,
-                    registers[slot] - baseline - _MAX_DELTA,
-                )
+                words[1 + overflow_index] = slot
+                out[at + 2 + 2 * count + overflow_index] = registers[slot] - baseline - _MAX_DELTA
                 overflow_index += 1
     return at + 2 + 3 * count
 

@@ -199,10 +199,8 @@ def _add_sketch(levels: Levels, serialized: Bytes, header: Any) -> None:
         _add_from_scratch(levels, level, end - first, descents == 0 and is_worth_merging)
     minimum, maximum = serialization.extremes_of(serialized)
     scalars[_MINIMUM], scalars[_MAXIMUM] = min(scalars[_MINIMUM], minimum), max(scalars[_MAXIMUM], maximum)
-    scalars[_ROWS], scalars[_MIN_K] = (
-        scalars[_ROWS] + header.weight,
-        min(scalars[_MIN_K], serialization.min_k(serialized)),
-    )
+    scalars[_ROWS] += header.weight
+    scalars[_MIN_K] = min(scalars[_MIN_K], serialization.min_k(serialized))
 
 
 @inline
