@@ -29,27 +29,27 @@ except ImportError as error:
 
 __all__ = ["aggregate", "profile"]
 
-_FAN_IN = 4
+_FAN_IN = 4  # How many results one task merges.
 
 
 def aggregate(
     partitions: Iterable[pl.LazyFrame], *aggs: Exprs, by: Exprs | None = None, client: Any = None, **named: pl.Expr
 ) -> pl.DataFrame:
-    """Aggregate each partition on a worker, and merge the results there as a tree.
+    """Aggregate each partition on a Dask worker, and merge the results on the workers, in a tree.
 
-    Only keys, sketches and totals leave a worker. Partitions merge in their given order, so the
-    bytes are those of one machine for every kind whose merge is exact.
+    No rows leave a worker, only keys, sketches and totals. Partitions are merged in the order given. So for every kind
+    whose merge is exact, the result has the same bytes as a run on one machine.
 
     Parameters
     ----------
     partitions
-        LazyFrames, such as one `pl.scan_parquet` a file, that the workers can read.
+        LazyFrames that the workers can read, such as one `pl.scan_parquet` for each file.
     *aggs, **named
-        What `sketch.Accumulator` takes.
+        The aggregations, as for `sketch.Accumulator`.
     by
-        Keys: a name, an expression or a list of them. With none, the result has one row.
+        The keys to group by: a column name, an expression or a list of them. Without keys, the result has one row.
     client
-        A `distributed.Client`; by default the current one.
+        A `distributed.Client`. The default is the current client.
 
     Examples
     --------
@@ -80,10 +80,10 @@ def aggregate(
 
 
 def profile(partitions: Iterable[pl.LazyFrame], *, by: Exprs | None = None, client: Any = None) -> pl.DataFrame:
-    """`sketch.profile` of each partition on a worker, merged there as a tree.
+    """Run `sketch.profile` on each partition on a Dask worker, and merge the profiles on the workers, in a tree.
 
-    Only keys and states leave a worker. Partitions may differ in their columns, as for `sketch.merge_profiles`. The
-    arguments are those of `aggregate`.
+    No rows leave a worker, only keys and profile states. Partitions may have different columns, as for
+    `sketch.merge_profiles`. The arguments `partitions`, `by` and `client` are the same as for `aggregate`.
 
     Examples
     --------
@@ -122,16 +122,18 @@ def _submit(client: Any, function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def _merge_as_tree(client: Any, level: list[Any], merge: Callable[..., Any]) -> Any:
+    """Merge the futures in `level` on the workers, keeping their order, and return the final result."""
     while len(level) > 1:
         level = [client.submit(merge, *level[i : i + _FAN_IN], pure=False) for i in range(0, len(level), _FAN_IN)]
     return level[0].result()
 
 
 def _submit_builds(client: Any, frames: list[pl.LazyFrame], planner: BatchPlanner) -> list[Any]:
-    """A future of each partition's result.
+    """Start aggregating each partition, and return the futures of their results.
 
-    The partitions may disagree on the dtype of a column. Where it is empty, it takes a dtype that it has elsewhere.
-    The partition with the fewest such empty columns is built first, so that the others can hash their values as it did.
+    The partitions may disagree on a column's dtype. A partition in which such a column is all-null uses a dtype from
+    the other partitions. The partition with the fewest such all-null columns is built first, so that the other
+    partitions can hash their values the same way.
     """
     schemas = client.gather([_submit(client, _schema_of, frame) for frame in frames]) if len(frames) > 1 else []
     conflicting = _columns_with_conflicting_dtypes(schemas, planner)
@@ -155,7 +157,7 @@ def _submit_builds(client: Any, frames: list[pl.LazyFrame], planner: BatchPlanne
 
 
 def _columns_with_conflicting_dtypes(schemas: list[pl.Schema], planner: BatchPlanner) -> set[str]:
-    """The columns that are read, and have several dtypes."""
+    """Return the columns that the expressions read and whose dtype differs between partitions."""
     first_dtypes = {name: dtype for schema in reversed(schemas) for name, dtype in schema.items()}
     conflicting = {name for schema in schemas for name, dtype in schema.items() if dtype != first_dtypes[name]}
     return conflicting & {name for schema in schemas for name in planner.columns_read(schema)}
@@ -163,7 +165,10 @@ def _columns_with_conflicting_dtypes(schemas: list[pl.Schema], planner: BatchPla
 
 @contextlib.contextmanager
 def _release_worker_thread() -> Iterator[None]:
-    """Inside a task, give up the worker's thread while waiting: the partitions may have no other to run on."""
+    """If called inside a Dask task, give up the worker's thread while waiting.
+
+    The partitions may have no other thread to run on.
+    """
     try:
         distributed.get_worker()
     except ValueError:
@@ -176,18 +181,20 @@ def _release_worker_thread() -> Iterator[None]:
 
 @dataclass(frozen=True)
 class _PartialResult:
+    """The aggregate of one or more partitions. The last two fields come from the `Ingester` methods of those names."""
+
     snapshot: Snapshot
-    warnings: list[str]  # For the client to give, as nobody sees a worker's.
+    warnings: list[str]  # The client issues these, because nobody would see a warning on a worker.
     guess_errors: dict[str, str]
     columns_with_values: set[str]
 
     def __sizeof__(self) -> int:
-        return int(self.snapshot.frame.estimated_size())  # Dask schedules and spills by it.
+        return int(self.snapshot.frame.estimated_size())  # Dask uses the size to schedule and to spill.
 
 
 @dataclass(frozen=True)
 class _StoredProfile:
-    """A profile in a form that pickles."""
+    """A profile in a form that can be pickled."""
 
     frame: pl.DataFrame
 
@@ -203,7 +210,10 @@ class _StoredProfile:
 
 
 class _Task:
-    """A call that is opaque to Dask, which must neither look into plans nor take two for the same."""
+    """A function call whose arguments are hidden from Dask.
+
+    Dask must not inspect Polars' query plans, or mistake two different plans for the same task.
+    """
 
     def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
         self._function, self._arguments = function, arguments
@@ -213,7 +223,7 @@ class _Task:
         try:
             return self._function(*self._arguments)
         except pl.exceptions.PanicException as panic:
-            # It is no `Exception` and does not pickle, so Dask could not hand it to the client.
+            # A panic is not an `Exception` and cannot be pickled, so Dask could not pass it to the client.
             raise pl.exceptions.ComputeError(f"Polars panicked in a partition: {panic}") from None
 
 
@@ -222,6 +232,7 @@ def _schema_of(frame: pl.LazyFrame) -> pl.Schema:
 
 
 def _all_null_columns(frame: pl.LazyFrame, names: set[str]) -> set[str]:
+    """Return those of the named columns that have no value in this partition."""
     schema = frame.collect_schema()
     counts = projected(frame.lazy(), schema, [], names.intersection(schema)).count().collect(engine="streaming")
     return {column.name for column in counts if not column.item()}
@@ -249,7 +260,8 @@ def _merge(*partials: _PartialResult) -> _PartialResult:
     for snapshot in (partial.snapshot for partial in partials):
         if snapshot.result_columns != aggregation.result_columns:
             raise SketchError(
-                f"one partition gives the columns {aggregation.result_columns.names}, another {snapshot.result_columns.names}"
+                f"one partition gives the columns {aggregation.result_columns.names}, "
+                f"another {snapshot.result_columns.names}"
             )
         aggregation.merge_snapshot(snapshot)
     errors = {column: reason for partial in partials for column, reason in partial.guess_errors.items()}

@@ -1,4 +1,4 @@
-"""An aggregation that stays open."""
+"""`Accumulator`: an aggregation that takes more batches at any time, and can resume from a stored result."""
 
 import copy
 import itertools
@@ -24,26 +24,26 @@ from polars_sketch.stream.transactions import Transactions
 
 
 class Accumulator:
-    """Aggregate an endless stream, batch by batch.
+    """An aggregation over a stream of any length, which you update batch by batch.
 
-    A call that fails leaves the state as it was, and one that is interrupted as it was or as it would have been.
-    Calls from several threads take turns. A copy or a pickle is independent of the original. To keep the state
-    across releases, store `result()`.
+    A call that fails leaves the state unchanged. A call that is interrupted, as by Ctrl-C, takes effect either
+    completely or not at all. Calls from several threads run one at a time. A copy or a pickle is independent of the
+    original. To keep the state across releases of this package, store `result()` and not a pickle.
 
     Parameters
     ----------
     *aggs, **named
-        What `sketch.group_by(...).agg` takes, as far as a stored result can be resumed: not `mean`, `var` or `std`,
-        and no step after an aggregation, such as `estimate`.
+        The aggregations, as for `sketch.group_by(...).agg`. They must be resumable from a stored result, which rules
+        out `mean`, `var`, `std`, and any step after an aggregation, such as `estimate`.
     by
-        Keys: a name, an expression or a list of them. With none, the result has one row.
+        The keys to group by: a column name, an expression or a list of them. Without keys, the result has one row.
 
     Examples
     --------
-    >>> live = sketch.Accumulator(sketch.hll("user"), pl.len(), by="day")
-    >>> live.update(pl.DataFrame({"day": [1, 1], "user": ["ann", "bo"]}))
+    >>> totals = sketch.Accumulator(sketch.hll("user"), pl.len(), by="day")
+    >>> totals.update(pl.DataFrame({"day": [1, 1], "user": ["ann", "bo"]}))
     >>> resumed = sketch.Accumulator(sketch.hll("user"), pl.len(), by="day")
-    >>> resumed.merge(live.result())
+    >>> resumed.merge(totals.result())
     >>> resumed.update(pl.DataFrame({"day": [1, 2], "user": ["ann", "cy"]}))
     >>> resumed.result().with_columns(sketch.estimate("user")).rows()
     [(1, 2.0, 3), (2, 1.0, 1)]
@@ -54,16 +54,19 @@ class Accumulator:
         self._aggs = parse_resumable(parse_expressions(aggs, named))
         if not self._aggs:
             raise SketchError(f"nothing to aggregate; pass any of {RESUMABLE}")
-        # The name of each key's and aggregation's column; None where it has several.
+        # The output name of each key and aggregation. It is None for an expression that can have several outputs.
         self._output_names = [single_name(expr) for expr in [*self._keys, *(agg.expr for agg in self._aggs)]]
         self._transactions = Transactions(Ingester(BatchPlanner(self._keys, self._aggs)))
 
     def update(self, batch: Any) -> None:
-        """Add the rows of a DataFrame, a LazyFrame or any Arrow stream, at a cost that follows their number."""
+        """Add the rows of a DataFrame, a LazyFrame, a pandas DataFrame or any Arrow stream.
+
+        On average, the time that a call takes depends on the number of new rows, and not on the size of the state.
+        """
         self._transactions.run(lambda ingester: ingester.update(batch))
 
     def merge(self, stored_result: pl.DataFrame | pl.LazyFrame) -> None:
-        """Add an earlier `result()`, of this or another Accumulator with the same keys and aggregations."""
+        """Add an earlier `result()`, from this Accumulator or from another with the same keys and aggregations."""
         if not isinstance(stored_result, pl.DataFrame | pl.LazyFrame):
             raise SketchError(f"expected a stored result as a Polars DataFrame, got {described(stored_result)}")
         stored = stored_result.lazy().collect()
@@ -72,7 +75,7 @@ class Accumulator:
         self._transactions.run(partial(self._merge, stored))
 
     def result(self) -> pl.DataFrame:
-        """One row for each group so far, in the order of their first rows. The stream may go on."""
+        """Return one row for each group so far, in the order of the groups' first rows. You can go on updating."""
         return self._transactions.run(self._result)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -82,7 +85,9 @@ class Accumulator:
         vars(self).update(state, _transactions=Transactions(Ingester.restored(*state["_transactions"])))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Accumulator":
-        return copy.copy(self)  # Expressions never change, and one that holds a Python function may not pickle.
+        # The expressions can be shared, as they are immutable. Deep-copying would pickle them, which can fail if they
+        # hold a Python function.
+        return copy.copy(self)
 
     def _merge(self, stored: pl.DataFrame, ingester: Ingester) -> None:
         result_columns = (
@@ -105,7 +110,10 @@ class Accumulator:
         return ingester.unmatched[0].clone() if ingester.unmatched else self._empty_result()
 
     def _match_columns(self, columns: list[str]) -> ResultColumns | None:
-        """Match a result's columns to the expressions, which works if at most one has several outputs."""
+        """Work out which of a stored result's columns belong to which key or aggregation.
+
+        Return None if more than one expression can have several outputs, because the names alone cannot tell then.
+        """
         names = self._output_names
         if names.count(None) > 1:
             return None
@@ -121,7 +129,7 @@ class Accumulator:
         )
 
     def _check_unmatched(self, stored: pl.DataFrame) -> None:
-        """Refuse a stored result that cannot be ours, as far as that shows without knowing what the selectors pick."""
+        """Raise if a stored result cannot come from these aggregations, whichever columns the selectors match."""
         missing = [name for name in self._output_names if name is not None and name not in stored.columns]
         sketch_outputs = sum(not isinstance(agg.operation, Builtin) for agg in self._aggs)
         sketch_columns = sum(column.dtype == pl.Binary and holds_sketches(spans_of(column)) for column in stored)
@@ -129,6 +137,9 @@ class Accumulator:
             raise SketchError(f"the stored columns {stored.columns} are not a sound result of these aggregations")
 
     def _empty_result(self) -> pl.DataFrame:
-        """The result before any batch, when keys, sums and extremes have no dtype yet and selectors match nothing."""
+        """Return the result before any batch.
+
+        Keys, sums and extremes have the dtype Null, and selectors match nothing.
+        """
         result_columns = self._match_columns([]) or ResultColumns((), {})
         return Aggregation(result_columns).result().head(0 if self._keys else 1)

@@ -1,4 +1,4 @@
-"""Groups and their states: the mechanism behind `group_by`, `Accumulator` and Dask."""
+"""The main loop of a streaming aggregation, which `group_by`, `Accumulator` and Dask all use."""
 
 import itertools
 from collections.abc import Callable, Generator, Hashable, Iterable, Iterator
@@ -29,12 +29,16 @@ from polars_sketch.stream.states.builtin.state import BuiltinState
 from polars_sketch.stream.states.merge import MergeState
 from polars_sketch.stream.states.state import AggregateState, GroupedInput, NullState
 
-_MAX_SERIAL_COMMIT_ROWS = 1 << 12  # A round of up to so many is committed on one thread.
+_MAX_SERIAL_COMMIT_ROWS = 1 << 12  # A round with at most this many rows is committed on one thread.
 
 
 @dataclass(frozen=True)
 class Snapshot:
-    """All that an aggregation holds, in a form that pickles. `dtypes` are those that totals have in a result."""
+    """The whole state of an `Aggregation`, in a form that can be pickled.
+
+    `frame` is the result, except that its totals may be in a wider dtype. `dtypes` has the output dtype of each
+    built-in aggregation. `seen_dtypes` has the dtypes in which each builder has received values.
+    """
 
     result_columns: ResultColumns
     frame: pl.DataFrame
@@ -42,15 +46,17 @@ class Snapshot:
     seen_dtypes: SeenDtypes
 
     def result(self) -> pl.DataFrame:
+        """Return the frame, with each total cast to its output dtype if it fits."""
         return pl.DataFrame(
             {column.name: _narrow_if_fits(column, self.dtypes.get(column.name, column.dtype)) for column in self.frame}
         )
 
 
 class Aggregation:
-    """The groups met so far, and a state for each output. It is not thread-safe.
+    """The groups seen so far, and an aggregate state for each output. It is not thread-safe.
 
-    `seen_dtypes` has dtypes that the builders have had elsewhere, in rows that will be merged with these.
+    The argument `seen_dtypes` has the dtypes in which the builders have received values elsewhere, such as in another
+    Dask partition. This aggregation then hashes its values the same way, so that the two can be merged.
     """
 
     _grouper: Grouper
@@ -68,11 +74,11 @@ class Aggregation:
         return self._checks.seen_dtypes
 
     def update_in_rounds(self, batches: Iterable[Morsel]) -> Iterator[int]:
-        """Take in the batches round by round, and yield how many rows each round had."""
+        """Aggregate the batches round by round, and yield the number of rows in each round."""
         try:
             yield from self._run_rounds(batches)
         finally:
-            # An error's traceback would keep the source's query waiting, with its memory.
+            # Otherwise an error's traceback would keep the source's query alive, along with its memory.
             if isinstance(batches, Generator):
                 batches.close()
 
@@ -87,12 +93,12 @@ class Aggregation:
         return aggregation
 
     def merge_snapshot(self, snapshot: Snapshot) -> None:
-        """Take in another aggregation, as if its rows came now."""
+        """Merge in the state of another aggregation, as if its rows came after all rows so far."""
         self._checks.merge_seen_dtypes(snapshot.seen_dtypes)
         self.merge(snapshot.frame, snapshot.dtypes)
 
     def merge(self, result: pl.DataFrame, dtypes: dict[str, Any] | None = None) -> None:
-        """Take in an earlier result, or the frame and dtypes of a snapshot, as if its rows came now."""
+        """Merge in an earlier result, or a snapshot's frame and dtypes, as if its rows came after all rows so far."""
         keys = Morsel(
             result.height, {name: ColumnView(result.get_column(name)) for name in self.result_columns.keys}, {}
         )
@@ -120,7 +126,10 @@ class Aggregation:
         return Snapshot(self.result_columns, frame, dtypes, self._checks.seen_dtypes)
 
     def checkpoint(self) -> Callable[[], None]:
-        """In constant time, a function that undoes all later calls. If it is interrupted, it can be called again."""
+        """Return a function that rolls back all later calls. Taking the checkpoint costs constant time.
+
+        If the rollback is interrupted, it can be called again.
+        """
         grouper, seen_dtypes = self._grouper, self._checks.seen_dtypes
         restore_grouper = grouper.checkpoint()
         state_restorers = {name: state.checkpoint() for name, state in self._states.items()}
@@ -138,14 +147,15 @@ class Aggregation:
         self._states = {name: _create_state(name, self.result_columns) for name in self.result_columns.outputs}
 
     def _run_rounds(self, batches: Iterable[Morsel]) -> Iterator[int]:
+        """For each round, assign group ids and prepare the morsels on all threads, and then commit the results."""
         rounds = Rounds(batches)
         for first_morsel, other_morsels in rounds:
             morsels: Iterable[Morsel] = itertools.chain([first_morsel], other_morsels)
             if any(first_morsel.keys[name].dtype != dtype for name, dtype in self._grouper.schema.items()):
                 morsels = self._unify_key_dtypes(list(morsels))
-            del first_morsel
+            del first_morsel  # Do not keep its batch alive for the rest of the round.
             prepared = self._grouper.number(map(self._checks.check_morsel, morsels), self._prepare)
-            # Some commits take one thread, so several outputs go side by side.
+            # Some states commit on a single thread, so the outputs are committed in parallel.
             run_all(partial(self._commit, prepared), list(self._states), parallel=rounds.rows > _MAX_SERIAL_COMMIT_ROWS)
             del prepared
             yield rounds.rows
@@ -153,6 +163,7 @@ class Aggregation:
             state.end_update(len(self._grouper))
 
     def _prepare(self, morsel: Morsel, group_ids: UInt32s) -> dict[str, Any]:
+        """Have every output's state prepare one morsel. Return the prepared data by output name."""
         group_count = len(self._grouper)
         shared: dict[Hashable, Any] = {}
         grouped_inputs = {
@@ -165,10 +176,14 @@ class Aggregation:
         }
 
     def _commit(self, prepared: list[dict[str, Any]], name: str) -> None:
+        """Commit what the round's morsels have prepared for the output `name`."""
         self._states[name].commit([by_output.pop(name) for by_output in prepared], len(self._grouper))
 
     def _unify_key_dtypes(self, morsels: list[Morsel]) -> list[Morsel]:
-        """Cast the keys to those of earlier batches, which are widened first if they have to be."""
+        """Return the morsels with their keys cast to dtypes that hold both the new and the earlier keys.
+
+        If the earlier keys need a wider dtype, the key table and the states are rebuilt first.
+        """
         old_schema = self._grouper.schema
         if all(morsels[0].keys[name].dtype == dtype for name, dtype in old_schema.items()):
             return morsels
@@ -198,6 +213,7 @@ class Aggregation:
         ]
 
     def _common_dtype(self, name: str, keys: list[ColumnView]) -> Any:
+        """Return the dtype that holds both the earlier values of the key `name` and these new values."""
         old, new = self._grouper.schema[name], keys[0].dtype
         if old in (new, pl.Null):
             return new
@@ -207,7 +223,7 @@ class Aggregation:
 
 
 def _explode_lists(grouped_input: GroupedInput) -> GroupedInput:
-    """For an exploded input, a row for each element of its lists."""
+    """If the input is to be exploded, return it with one row for each list element. Otherwise return it unchanged."""
     lists, _, dtype, exploded = grouped_input.input
     if not exploded or lists is None:
         return grouped_input
@@ -217,7 +233,7 @@ def _explode_lists(grouped_input: GroupedInput) -> GroupedInput:
 
 
 def _narrow_if_fits(totals: pl.Series, dtype: Any) -> pl.Series:
-    """The totals in the dtype that Polars gives them if they fit that, and otherwise as they are."""
+    """Cast the totals to `dtype`, which Polars would give them, if all of them fit. Otherwise leave them wide."""
     if totals.dtype == dtype:
         return totals
     narrow = totals.cast(dtype, strict=False)

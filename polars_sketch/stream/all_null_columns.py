@@ -1,4 +1,4 @@
-"""Columns, fields and lists without values, whose dtype is open or a reader's guess."""
+"""Helpers for all-null columns, all-null struct fields and empty lists, whose dtype is Null or a reader's guess."""
 
 from typing import Any
 
@@ -8,12 +8,15 @@ from polars_sketch.columns.buffers import flatten, unnamed
 
 
 def is_all_null(series: pl.Series) -> bool:
-    """Whether it has no value. A reader then has to guess the dtype, as String for an empty CSV column."""
+    """Return whether the Series has no value. A reader has to guess the dtype of such a column, as String for CSV."""
     return series.null_count() == len(series)
 
 
 def fill_null_dtypes(dtype: Any, other: Any) -> Any:
-    """The dtype with each Null in it replaced by what `other` has there. Empty lists leave such Nulls."""
+    """Return `dtype` with each Null in it replaced by the dtype that `other` has at the same position.
+
+    For example, a column of empty lists has the dtype List(Null), and `other` may be List(Int64).
+    """
     if dtype == pl.Null:
         return other
     if isinstance(dtype, pl.List) and isinstance(other, pl.List):
@@ -30,7 +33,7 @@ def fill_null_dtypes(dtype: Any, other: Any) -> Any:
 
 
 def replace_null_dtypes(dtype: Any, replacement: Any) -> Any:
-    """The dtype with `replacement` in place of each Null in it."""
+    """Return `dtype` with each Null in it, at any depth, replaced by `replacement`."""
     if isinstance(dtype, pl.List):
         return pl.List(replace_null_dtypes(dtype.inner, replacement))
     if isinstance(dtype, pl.Struct):
@@ -39,12 +42,12 @@ def replace_null_dtypes(dtype: Any, replacement: Any) -> Any:
 
 
 def is_incomplete(dtype: Any) -> bool:
-    """Whether it is nested, with a Null inside."""
+    """Return whether the dtype is nested and has a Null inside it, as List(Null) does."""
     return bool(dtype.is_nested() and replace_null_dtypes(dtype, pl.Boolean()) != dtype)
 
 
 def dtype_of_values(series: pl.Series) -> Any:
-    """Its dtype, with Null for each part that has no value: the whole, a field, or the elements of lists."""
+    """Return the Series' dtype, with Null wherever there is no value: for the column, a field, or list elements."""
     dtype = series.dtype
     if is_all_null(series):
         return pl.Null()

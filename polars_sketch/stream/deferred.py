@@ -1,4 +1,4 @@
-"""A LazyFrame whose rows come from a long computation in Python."""
+"""A LazyFrame whose rows come from a long computation in Python, which starts when the frame is collected."""
 
 import itertools
 import queue
@@ -17,17 +17,22 @@ from polars_sketch.stream.planning.names import HIDDEN
 Compute = Callable[[], pl.DataFrame]
 _ResultOrError = pl.DataFrame | BaseException
 
-# Polars 1 turns any error that a source raises into a ComputeError.
+# Polars 1 turns any error that an IO source raises into a ComputeError, even a KeyboardInterrupt. From 2.0.0 on, the
+# error keeps its type.
 _SOURCE_ERRORS_LOSE_THEIR_TYPE = pl.__version__.startswith("1.")
 
 
 def deferred(compute: Compute, schema: pl.Schema) -> pl.LazyFrame:
-    """Like `pl.defer`, but the work stops when Polars abandons the query, and an error keeps its type."""
+    """Return a LazyFrame that calls `compute` when it is collected.
+
+    This is like `pl.defer`, except that the work stops when Polars abandons the query, and that an error keeps its
+    type.
+    """
     if _SOURCE_ERRORS_LOSE_THEIR_TYPE:
         frame = _with_errors_as_rows(compute, schema)
     else:
         frame = register_io_source(partial(_source, compute, schema), schema=schema)
-    return frame.cache()  # A plan that uses it twice then computes it once.
+    return frame.cache()  # A query that uses the frame twice then computes it only once.
 
 
 def _source(
@@ -38,9 +43,12 @@ def _source(
     n_rows: int | None,
     _batch_size: int | None,
 ) -> Iterator[pl.DataFrame]:
-    """Compute on another thread, and yield empty frames meanwhile. Polars pushes the last four arguments down to here.
+    """Run `compute` on another thread, yield empty frames while it runs, and then yield its result.
 
-    Polars tells a source that its query was abandoned only by dropping it between two batches. That cancels the thread.
+    This is the IO source that Polars calls. The last four arguments are what Polars pushes down into the scan.
+
+    When a query is abandoned, Polars only drops its source between two batches. The empty frames give Polars the chance
+    to do that, and closing this generator then cancels the thread.
     """
     outcomes: queue.SimpleQueue[_ResultOrError] = queue.SimpleQueue()
     cancelled = threading.Event()
@@ -54,7 +62,7 @@ def _source(
         cancel_this_thread_on(cancelled)
         try:
             outcomes.put(compute_result())
-        except BaseException as error:  # A panic is no `Exception`.
+        except BaseException as error:  # A Polars panic is not an `Exception`.
             outcomes.put(error)
 
     @safe_at_exit
@@ -75,6 +83,7 @@ def _source(
 
 @safe_at_exit
 def _outcome_if_ready(outcomes: queue.SimpleQueue[_ResultOrError]) -> _ResultOrError | None:
+    """Wait briefly for the result or the error. Return None if the computation is still running."""
     try:
         return outcomes.get(timeout=POLL_SECONDS)
     except queue.Empty:
@@ -82,26 +91,32 @@ def _outcome_if_ready(outcomes: queue.SimpleQueue[_ResultOrError]) -> _ResultOrE
 
 
 def _select_columns(frame: pl.DataFrame, columns: list[str] | None) -> pl.DataFrame:
-    """`select` would take some names for patterns, and would lose the height if no column is wanted."""
+    """Return the named columns, or all columns if `columns` is None.
+
+    `DataFrame.select` would treat some names as patterns, and would lose the height if `columns` is empty.
+    """
     if columns is None:
         return frame
     return frame_of(map(frame.get_column, columns)) if columns else pl.DataFrame(height=frame.height)
 
 
 def _cast_to_schema(result: pl.DataFrame, schema: pl.Schema) -> pl.DataFrame:
-    """Polars may plan another dtype than it computes, and a LazyFrame must have the planned one."""
+    """Cast the result to the planned schema. Polars sometimes plans one dtype and computes another."""
     return result if result.schema == schema else frame_of(column.cast(schema[column.name]) for column in result)
 
 
-# The rest is for Polars 1. There the source gives a row with the id of its error, and a filter after it raises that.
+# The rest of this module is used only with Polars 1. There the source does not raise its error. It stores the error in
+# `_errors_by_id` and yields one row with the error's id. A filter after the source then raises the stored error,
+# because an error from `map_batches` keeps its type.
 
 _ERROR_ID = f"{HIDDEN}error"
-# Not in a closure: a pickled plan would give each of its two steps a copy.
+# This is global and not in a closure, because pickling the plan would give the source and the filter separate copies.
 _errors_by_id: dict[int, BaseException] = {}
 _error_ids = itertools.count()
 
 
 def _with_errors_as_rows(compute: Compute, schema: pl.Schema) -> pl.LazyFrame:
+    """Return a LazyFrame of the computed rows, with a filter that raises any error of the computation."""
     source = register_io_source(partial(_source_with_errors, compute, schema), schema={**schema, _ERROR_ID: pl.UInt64})
     # The filter is not marked as elementwise, so neither it nor any later one is pushed down into the source.
     return source.filter(pl.col(_ERROR_ID).map_batches(_raise_any_error, pl.Boolean)).drop(_ERROR_ID)
@@ -110,12 +125,14 @@ def _with_errors_as_rows(compute: Compute, schema: pl.Schema) -> pl.LazyFrame:
 def _source_with_errors(
     compute: Compute, schema: pl.Schema, columns: list[str] | None, *_: Any
 ) -> Iterator[pl.DataFrame]:
+    """Yield the batches of `_source` with a null error id. If it raises, yield one row with the error's id."""
+
     @safe_at_exit
     def with_id(rows: pl.DataFrame, error_id: int | None) -> pl.DataFrame:
         return _select_columns(rows.with_columns(pl.lit(error_id, pl.UInt64).alias(_ERROR_ID)), columns)
 
     error_id = next(_error_ids)
-    # It is made beforehand, since after Ctrl-C any call of Polars raises.
+    # The row is built in advance, because every call into Polars raises after Ctrl-C.
     error_row = with_id(pl.DataFrame(schema=schema).clear(1), error_id)
     try:
         for rows in _source(compute, schema, None, None, None, None):
@@ -129,6 +146,7 @@ def _source_with_errors(
 
 @safe_at_exit
 def _raise_any_error(error_ids: pl.Series, **_: Any) -> pl.Series:
+    """Raise the stored error if a row has an error id. Otherwise return a mask that keeps all rows."""
     if error_ids.count():
         raise _errors_by_id.pop(error_ids.item())
     return error_ids.is_null()

@@ -1,4 +1,4 @@
-"""`group_by().agg()` in flat memory."""
+"""`group_by().agg()` in memory that does not grow with the number of rows."""
 
 import contextlib
 from collections.abc import Iterable
@@ -21,21 +21,21 @@ Exprs: TypeAlias = str | pl.Expr | Iterable[str | pl.Expr]
 def group_by(
     frame: Frame, *keys: Exprs, maintain_order: bool = False, progress: bool = False, **named_keys: str | pl.Expr
 ) -> "GroupBy[Frame]":
-    """Group a frame for an aggregation whose memory follows the groups and not the rows.
+    """Group a frame for a streaming aggregation, whose memory use depends on the groups and not on the rows.
 
-    `.agg(...)` gives what Polars' own `group_by().agg()` gives, in one scan on all cores. A
-    LazyFrame gives a LazyFrame. Also there as `frame.sketch.group_by(...)`.
+    `.agg(...)` returns the same result as Polars' own `group_by().agg()`, computed in one scan on all cores. The result
+    is a DataFrame for a DataFrame, and a LazyFrame for a LazyFrame. You can also write `frame.sketch.group_by(...)`.
 
     Parameters
     ----------
     frame
         A DataFrame or a LazyFrame.
     *keys, **named_keys
-        Names, expressions or selectors. With none, the result has one row.
+        The keys to group by: column names, expressions or selectors. Without keys, the result has one row.
     maintain_order
-        As in Polars. The groups come in the order of their first rows either way.
+        Accepted for compatibility with Polars, and has no effect. Groups are always in the order of their first rows.
     progress
-        Show rows and rate while it runs. Needs the `progress` extra.
+        Show a progress bar with the number of rows read and the rate. Needs the `progress` extra.
 
     Examples
     --------
@@ -50,7 +50,10 @@ def group_by(
 
 
 class GroupBy(Generic[Frame]):
-    """What `group_by` returns. As in Polars, `sum` and the like stand for `agg(pl.all().sum())`."""
+    """A grouped frame, as returned by `group_by`.
+
+    As in Polars, `sum()` is short for `agg(pl.all().sum())`, and likewise for the other shorthand methods.
+    """
 
     def __init__(self, frame: Frame, keys: list[pl.Expr], progress: bool) -> None:
         self._frame: Frame = frame
@@ -58,11 +61,15 @@ class GroupBy(Generic[Frame]):
         self._progress_bar_class = _import_progress_bar() if progress else None
 
     def agg(self, *aggs: Exprs, **named: pl.Expr) -> Frame:
-        """Aggregate as Polars' `agg` does, with whatever can be computed a batch at a time.
+        """Compute aggregations for each group, as Polars' `agg` does.
 
-        That is the sketch builders, `merge`, `len`, `count`, `null_count`, `sum`, `min`, `max`, `mean`, `var`, `std`,
-        `first`, `last`, `any` and `all`, and any row-wise steps on their results, such as `estimate` or `/`. Their
-        inputs may be row-wise expressions with `filter`, `drop_nulls` or `drop_nans`, and a builder's with `explode`.
+        Only aggregations that can be computed one batch at a time are supported. Any other raises a `SketchError`.
+
+        - The aggregations are the sketch builders, `merge`, `len`, `count`, `null_count`, `sum`, `min`, `max`, `mean`,
+          `var`, `std`, `first`, `last`, `any` and `all`.
+        - The input of an aggregation may be any row-wise expression. It may also use `filter`, `drop_nulls` or
+          `drop_nans`. The input of a builder may use `explode` too.
+        - Any row-wise step may follow an aggregation, such as `estimate` or `/`.
         """
         query = Query(self._frame.collect_schema(), self._keys, parse_expressions(aggs, named))
         if isinstance(self._frame, pl.DataFrame):
@@ -70,25 +77,31 @@ class GroupBy(Generic[Frame]):
         return deferred(partial(self._run, query), query.schema)
 
     def len(self, name: str | None = None) -> Frame:
-        """The number of rows in each group."""
+        """Count the rows in each group. The column is called `name`, or "len" by default."""
         return self.agg(pl.len().alias(name or "len"))
 
     def sum(self) -> Frame:
+        """Sum each column within each group."""
         return self.agg(pl.all().sum())
 
     def min(self) -> Frame:
+        """Take the minimum of each column within each group."""
         return self.agg(pl.all().min())
 
     def max(self) -> Frame:
+        """Take the maximum of each column within each group."""
         return self.agg(pl.all().max())
 
     def mean(self) -> Frame:
+        """Take the mean of each column within each group."""
         return self.agg(pl.all().mean())
 
     def first(self, *, ignore_nulls: bool = False) -> Frame:
+        """Take the first value of each column within each group. With `ignore_nulls`, skip nulls."""
         return self.agg(pl.all().first(ignore_nulls=ignore_nulls))
 
     def last(self, *, ignore_nulls: bool = False) -> Frame:
+        """Take the last value of each column within each group. With `ignore_nulls`, skip nulls."""
         return self.agg(pl.all().last(ignore_nulls=ignore_nulls))
 
     def _run(self, query: Query) -> pl.DataFrame:

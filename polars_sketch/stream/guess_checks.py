@@ -1,4 +1,4 @@
-"""Refusing a result that rests on a reader's guess at the dtype of a column without values."""
+"""Checks that no result depends on the dtype that a reader guessed for an all-null column."""
 
 import contextlib
 import functools
@@ -18,18 +18,19 @@ _GUESSED_BY_READERS = (pl.String, pl.Float64)
 
 
 class GuessChecks:
-    """Finds the columns whose guessed dtype has decided what a builder took.
+    """Finds the all-null columns whose guessed dtype has affected the values that a builder received.
 
-    An example is "0" for `fill_null(0)` on an empty CSV column. A stored sketch does not record its dtype, so nothing
-    could tell later that this is the 0 of the next batch.
+    For example, an empty CSV column is read as String, so `fill_null(0)` gives the text "0". If a later batch has
+    integers, the same expression gives the integer 0, which has another hash. A stored sketch does not record its
+    dtype, so this double counting could not be detected later.
     """
 
     def __init__(self, planner: BatchPlanner) -> None:
-        # Result after result has the same guesses, and trying them can take seconds for a wide table.
+        # Successive results usually have the same guesses, and checking them can take seconds for a wide table.
         self._affected_outputs = functools.lru_cache(1)(functools.partial(_affected_outputs, planner))
 
     def errors(self, known_dtypes: KnownDtypes, guesses: Mapping[str, Any], seen_dtypes: SeenDtypes) -> dict[str, str]:
-        """The message for each such column."""
+        """Return an error message for each column whose guessed dtype has affected a builder's input."""
         guessed_columns = tuple(
             column
             for column, guess in guesses.items()
@@ -42,8 +43,8 @@ class GuessChecks:
         return {
             column: (
                 f"column {column!r} has had no value yet, so its dtype {guesses[column]} may be a reader's guess. With "
-                f"another, {display_name(output)!r} would have counted other values, and a stored result would keep those; "
-                f"cast the column first, as in pl.col({column!r}).cast(pl.Int64), and fill it in that dtype"
+                f"another, {display_name(output)!r} would have counted other values, and a stored result would "
+                f"keep those; cast the column first, as in pl.col({column!r}).cast(pl.Int64), and fill it in that dtype"
             )
             for column, output in self._affected_outputs(dtypes, guessed_columns)
             if seen_dtypes.get(output)
@@ -51,7 +52,10 @@ class GuessChecks:
 
 
 def check_guess_without_history(planner: BatchPlanner, plan: Plan, column: str, guess: Any, warn: Warn) -> None:
-    """A guess has proved wrong, and its rows are gone. Raise if the steps are seen to have given other values."""
+    """Report a guessed dtype that has proved wrong, when the earlier rows are no longer there to be replayed.
+
+    Raise if the expressions demonstrably gave other values under the guess. Otherwise only warn.
+    """
     message = (
         f"column {column!r} had no value for so long that the steps on it were computed as on {guess}, and now it is "
         f"{plan.input_schema[column]}; cast every batch to one dtype, or give the reader a schema"
@@ -65,12 +69,13 @@ def check_guess_without_history(planner: BatchPlanner, plan: Plan, column: str, 
 def _affected_outputs(
     planner: BatchPlanner, dtypes: tuple[tuple[str, Any], ...], guessed_columns: tuple[str, ...]
 ) -> list[tuple[str, str]]:
-    """Pairs of a column and an output whose input depends on that column's dtype."""
+    """Return the pairs of a guessed column and an output whose input depends on that column's dtype."""
     schema = pl.Schema(dtypes)
     if (guessed_plan := planner.try_plan(schema)) is None:
         return []
     columns = [column for column in guessed_columns if column in guessed_plan.computed_from]
-    # Planning takes as long as the table is wide. So the columns are tried one by one only if together they may matter.
+    # Planning takes time in proportion to the number of columns. So first change all guessed columns at once, and try
+    # them one by one only if that makes a difference.
     alternative_plans = _plans_with_other_dtypes(planner, schema, columns)
     if None not in alternative_plans and not list(_outputs_that_differ(guessed_plan, *alternative_plans)):
         return []
@@ -82,12 +87,16 @@ def _affected_outputs(
 
 
 def _plans_with_other_dtypes(planner: BatchPlanner, schema: pl.Schema, columns: list[str]) -> list[Plan | None]:
-    """The plans if these columns had the dtype Null, and Int64. None where a step refuses that."""
+    """Return two plans: with these columns as Null, and as Int64. A plan is None if some step rejects the dtype."""
     return [planner.try_plan(pl.Schema({**schema, **dict.fromkeys(columns, dtype)})) for dtype in (pl.Null, pl.Int64)]
 
 
 def _outputs_that_differ(guessed_plan: Plan, null_plan: Plan | None, integer_plan: Plan | None) -> Iterator[str]:
-    """Those whose input has a dtype that does not go with that in `null_plan`, or other values than in `integer_plan`."""
+    """Yield the outputs whose input depends on the guess.
+
+    Either the input's dtype is incompatible with its dtype in `null_plan`, or its values differ from those in
+    `integer_plan`.
+    """
     null_plan_dtypes = {} if null_plan is None else null_plan.input_dtypes
     differing = set() if integer_plan is None else _columns_computed_differently(guessed_plan, integer_plan)
     for output, dtype in guessed_plan.input_dtypes.items():
@@ -99,10 +108,10 @@ def _outputs_that_differ(guessed_plan: Plan, null_plan: Plan | None, integer_pla
 
 
 def _columns_computed_differently(plan: Plan, other: Plan) -> set[str]:
-    """The computed columns for which the plans make different values of a row of nulls."""
+    """Return the computed columns for which the two plans give different values on a row of nulls."""
     with contextlib.suppress(*DTYPE_ERRORS):
         left, right = plan.computed_from_nulls, other.computed_from_nulls
-        # NaN is not equal to itself, but is printed alike.
+        # NaN is not equal to itself, so the `repr` is compared too.
         return {
             name
             for name in left.keys() & right.keys()

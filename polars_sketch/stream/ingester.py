@@ -1,7 +1,8 @@
-"""An aggregation that takes batches of any source, and gives the same result whichever they come from.
+"""Passing batches from any source to an aggregation, so that the result does not depend on the source's dtypes.
 
-A column without values has a dtype that a reader guessed, and a step such as `fill_null(0)` turns that guess into
-values. So until such a column has had a value, the rows are kept; if its dtype then differs, they are taken in again.
+The difficulty is a column that has been all-null so far. Its dtype is only a reader's guess, and a step such as
+`fill_null(0)` turns that guess into values. So while such a guess can matter, the ingester keeps a copy of the incoming
+rows, called the history. If the column's first values have another dtype, the history is replayed with that dtype.
 """
 
 import contextlib
@@ -26,12 +27,12 @@ from polars_sketch.stream.sources.source_batch import SourceBatch, frame_with_he
 
 T = TypeVar("T")
 
-HISTORY_BYTES = 1 << 26
-_MIN_ENTRY_BYTES = 1 << 16  # What even a tiny batch counts as, since each takes time to go through again.
+HISTORY_BYTES = 1 << 26  # A history that grows beyond this size is dropped.
+_MIN_ENTRY_BYTES = 1 << 16  # Even a tiny batch counts as this size, because each batch takes time to replay.
 
 
 class _HistoryBatch(NamedTuple):
-    """Rows in the history, and the columns whose dtype was a guess."""
+    """A batch in the history, with the names of the columns whose dtype was a guess."""
 
     schema: pl.Schema
     rows: pl.DataFrame
@@ -39,21 +40,24 @@ class _HistoryBatch(NamedTuple):
 
 
 class _Bookkeeping(NamedTuple):
-    """An intake's state apart from the aggregation. It is replaced and never changed, so undoing is simple."""
+    """An ingester's state apart from its aggregation. It is immutable, so a rollback only restores a reference."""
 
     known_dtypes: KnownDtypes
-    guesses: dict[str, Any]  # The dtype that each column is taken for, as long as that is a guess and matters.
-    # All that has come since the first guess, and the state before it. None without guesses, and once it is too large.
+    guesses: dict[str, Any]  # The assumed dtype of each column whose dtype is still a guess and can affect the result.
+    # The state before the first guess, followed by every batch and stored result since. It is None if there are no
+    # guesses, or if it has grown too large.
     history: tuple[Snapshot | pl.DataFrame | _HistoryBatch, ...] | None = None
     history_bytes: float = 0
-    # Stored results whose columns cannot be matched to the selectors until a batch shows the input's.
+    # Stored results that are set aside, because their columns cannot be matched to the selectors until a batch shows
+    # the input's schema.
     unmatched: tuple[pl.DataFrame, ...] = ()
 
 
 class Ingester:
-    """Feeds batches and stored results to an aggregation. It is not thread-safe.
+    """Plans each batch, and passes batches and stored results to an `Aggregation`. It is not thread-safe.
 
-    `known_dtypes` has dtypes of columns that were found out beforehand, and `seen_dtypes` those of the builders' inputs.
+    Dask uses the last two arguments to make its partitions agree. `known_dtypes` has the dtypes of columns as found in
+    all partitions, and `seen_dtypes` has the dtypes in which another partition's builders received values.
     """
 
     def __init__(
@@ -67,14 +71,16 @@ class Ingester:
         self._guess_checks = GuessChecks(planner)
         self._bookkeeping = _Bookkeeping(known_dtypes or {}, {})
         self.aggregation: Aggregation | None = None
-        self.waiting_since: float | None = None  # By `time.monotonic`, while it waits for a source.
+        # The `time.monotonic()` at which the current wait for the source began; None when not waiting.
+        self.waiting_since: float | None = None
 
     @property
     def unmatched(self) -> tuple[pl.DataFrame, ...]:
         return self._bookkeeping.unmatched
 
     def update(self, source: Any) -> None:
-        # An error's traceback would keep the source's query waiting, with its memory.
+        """Aggregate all rows of the source. Successive batches with the same plan go to the aggregation together."""
+        # Otherwise an error's traceback would keep the source's query alive, along with its memory.
         with contextlib.closing(
             read_batches(source, self._planner, self._bookkeeping.known_dtypes, self._warn)
         ) as batches:
@@ -87,7 +93,10 @@ class Ingester:
                 )
 
     def merge(self, stored: pl.DataFrame, result_columns: ResultColumns | None) -> None:
-        """Take in a stored result. Without a layout, it is set aside until the first batch has given one."""
+        """Merge in a stored result.
+
+        If `result_columns` is None, set it aside until the first batch has been planned.
+        """
         if result_columns is None:
             self._bookkeeping = self._bookkeeping._replace(unmatched=(*self.unmatched, own_copy(stored)))
             return
@@ -95,13 +104,14 @@ class Ingester:
         self._add_to_history(stored, lambda copied: copied)
 
     def guess_errors(self) -> dict[str, str]:
-        """The columns that keep a result from being stored until they have had a value, each with the reason."""
+        """Return an error message for each all-null column whose guessed dtype makes the result unsafe to store."""
         assert self.aggregation is not None
         return self._guess_checks.errors(
             self._bookkeeping.known_dtypes, self._bookkeeping.guesses, self.aggregation.seen_dtypes
         )
 
     def columns_with_values(self) -> set[str]:
+        """Return the names of the columns that have had at least one non-null value."""
         return {
             name
             for name, known_dtype in self._bookkeeping.known_dtypes.items()
@@ -109,7 +119,10 @@ class Ingester:
         }
 
     def checkpoint(self) -> Callable[[], None]:
-        """In constant time, a function that undoes all later calls. If it is interrupted, it can be called again."""
+        """Return a function that rolls back all later calls. Taking the checkpoint costs constant time.
+
+        If the rollback is interrupted, it can be called again.
+        """
         aggregation, bookkeeping = self.aggregation, self._bookkeeping
         rollback_aggregation = None if aggregation is None else aggregation.checkpoint()
 
@@ -121,7 +134,7 @@ class Ingester:
         return rollback
 
     def saved(self) -> tuple[Any, ...]:
-        """The arguments from which `restored` makes a copy. They pickle, and share nothing that changes."""
+        """Return the arguments from which `restored` makes a copy. They can be pickled, and share nothing mutable."""
         return self._planner, self._bookkeeping, None if self.aggregation is None else self.aggregation.snapshot()
 
     @staticmethod
@@ -132,7 +145,7 @@ class Ingester:
         return ingester
 
     def _plan_for(self, batch: SourceBatch) -> tuple[Plan, tuple[str, ...]]:
-        """The plan, and the columns whose dtype is a guess that can change what it gives."""
+        """Update the known dtypes from a batch. Return its plan, and the columns whose guessed dtype can matter."""
         known_dtypes = update_known_dtypes(self._bookkeeping.known_dtypes, batch.schema, batch.is_all_null)
         self._check_selectors(batch.schema, known_dtypes)
         self._bookkeeping = self._bookkeeping._replace(known_dtypes=known_dtypes)
@@ -146,7 +159,7 @@ class Ingester:
         )
 
     def _check_selectors(self, schema: pl.Schema, known_dtypes: KnownDtypes) -> None:
-        """Warn of a column whose dtype has changed such that a selector picks it in only some batches."""
+        """Warn if a column's dtype has changed in such a way that a selector matches it in only some batches."""
         earlier_dtypes = self._bookkeeping.known_dtypes
         if known_dtypes is earlier_dtypes or not self._planner.has_selectors:
             return
@@ -162,6 +175,7 @@ class Ingester:
                 )
 
     def _morsels_of(self, batch: SourceBatch, plan: Plan, guessed_columns: tuple[str, ...]) -> Iterator[Morsel]:
+        """Add the batch to the history, if there is one, and return its rows as the plan's keys and inputs."""
         if self._bookkeeping.history is not None:
             columns_read = [
                 name for name in self._planner.columns_read(plan.input_schema) if not batch.is_all_null(name)
@@ -173,9 +187,10 @@ class Ingester:
         return self._track_waiting(plan.batches(batch.as_frame(plan.input_schema)))
 
     def _revise_guesses(self, plan: Plan, guessed_columns: tuple[str, ...]) -> None:
-        """If an earlier guess has proved wrong, take in the history again, if that is still there.
+        """Correct any earlier guess that the new plan shows to be wrong, and record the current guesses.
 
-        Then note the present guesses. The history starts with the first guess, and is dropped with the last.
+        A wrong guess is corrected by replaying the history, or is reported if the history has been dropped. The history
+        starts with the first guess, and is dropped when no guess remains.
         """
         earlier_guesses, history = self._bookkeeping.guesses, self._bookkeeping.history
         current_dtypes = {
@@ -206,7 +221,10 @@ class Ingester:
     def _add_to_history(
         self, rows: pl.DataFrame, make_entry: Callable[[pl.DataFrame], pl.DataFrame | _HistoryBatch]
     ) -> None:
-        """If there is a history, add what `make_entry` makes of a copy of the rows. Drop it if it cannot take them."""
+        """If there is a history, append `make_entry` of a copy of the rows.
+
+        Drop the history instead if it would grow too large, or if the rows hold Objects, which cannot be copied.
+        """
         if (history := self._bookkeeping.history) is not None:
             size = self._bookkeeping.history_bytes + max(rows.estimated_size(), _MIN_ENTRY_BYTES)
             fits = size <= HISTORY_BYTES and pl.Object not in rows.dtypes
@@ -215,13 +233,13 @@ class Ingester:
             )
 
     def _replay(self, history: tuple[Snapshot | pl.DataFrame | _HistoryBatch, ...], dtypes: dict[str, Any]) -> None:
-        """Build the aggregation anew from the history, with these dtypes in place of the guessed ones."""
+        """Rebuild the aggregation from the history, with `dtypes` in place of the guessed dtypes."""
         self.aggregation = None
         for entry in history:
             if isinstance(entry, Snapshot):
                 self.aggregation = Aggregation.from_snapshot(entry, self._warn)
             elif isinstance(entry, _HistoryBatch):
-                row_schema = entry.rows.schema  # It lacks the columns that have no value.
+                row_schema = entry.rows.schema  # All-null columns were not copied, so they are missing here.
                 revised = {
                     name: fill_null_dtypes(row_schema.get(name, pl.Null), dtypes[name])
                     for name in entry.guessed_columns
@@ -238,7 +256,7 @@ class Ingester:
                 _merge_stored(self.aggregation, entry)
 
     def _aggregation_for(self, result_columns: ResultColumns) -> Aggregation:
-        """The aggregation, which is made on first use. Raises if it has another layout."""
+        """Return the aggregation, creating it on first use. Raise if its result has other columns than these."""
         if self.aggregation is None:
             self.aggregation = Aggregation(result_columns, self._warn, self._seen_dtypes)
             for stored in self.unmatched:
@@ -246,12 +264,13 @@ class Ingester:
             self._bookkeeping = self._bookkeeping._replace(unmatched=())
         if result_columns != self.aggregation.result_columns:
             raise SketchError(
-                f"this batch gives the columns {result_columns.names}, and earlier ones {self.aggregation.result_columns.names}"
+                f"this batch gives the columns {result_columns.names}, "
+                f"and earlier ones {self.aggregation.result_columns.names}"
             )
         return self.aggregation
 
     def _track_waiting(self, items: Iterator[T]) -> Iterator[T]:
-        """The same items, with `waiting_since` set for as long as each takes to come."""
+        """Yield the same items, and keep `waiting_since` set while waiting for each of them."""
         self.waiting_since = time.monotonic()
         for item in items:
             self.waiting_since = None

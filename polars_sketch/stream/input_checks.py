@@ -1,4 +1,4 @@
-"""What a builder gets from batch to batch: a value must have one hash, whichever dtype it comes in."""
+"""Checks on a builder's input across batches. A value must keep the same hash, even if its dtype changes."""
 
 import warnings
 from collections.abc import Callable, Mapping
@@ -24,6 +24,7 @@ from polars_sketch.stream.sources.morsels import Input, Morsel
 from polars_sketch.stream.stored import holds_sketches_message, looks_stored, may_hold_sketches
 
 Warn: TypeAlias = Callable[[str], None]
+# For each builder's output name, the dtypes in which that builder has received values.
 SeenDtypes: TypeAlias = Mapping[str, tuple[Any, ...]]
 
 
@@ -32,7 +33,10 @@ def warn_user(message: str) -> None:
 
 
 class InputChecks:
-    """`seen_dtypes` has the dtypes in which each builder has taken values. It is replaced and never changed, for undoing."""
+    """Tracks the dtypes of the builders' inputs, and casts or rejects an input whose dtype has changed.
+
+    The attribute `seen_dtypes` is replaced and never mutated, so a rollback only restores a reference.
+    """
 
     def __init__(self, result_columns: ResultColumns, warn: Warn, seen_dtypes: SeenDtypes) -> None:
         self._tokens = {
@@ -43,13 +47,16 @@ class InputChecks:
         self.seen_dtypes: SeenDtypes = {name: seen_dtypes.get(name, ()) for name in self._tokens}
 
     def check_morsel(self, morsel: Morsel) -> Morsel:
-        """The piece, with each builder's input in a dtype that hashes like the earlier ones."""
+        """Return the morsel, with each builder's input cast to a dtype that hashes like its earlier inputs."""
         inputs = {name: self._check_input(name, morsel.inputs[name]) for name in self._tokens}
         is_unchanged = all(checked_input is morsel.inputs[name] for name, checked_input in inputs.items())
         return morsel if is_unchanged else replace(morsel, inputs=morsel.inputs | inputs)
 
     def merge_seen_dtypes(self, seen_dtypes: SeenDtypes) -> None:
-        """Take in what other rows have met. Those are sketches by now, so they cannot be cast."""
+        """Record the dtypes that another aggregation has seen.
+
+        Raise if any of them would need a cast. Those values are already in sketches, so it is too late to cast them.
+        """
         for name, dtypes in seen_dtypes.items():
             for dtype in dtypes:
                 if self._compatible_dtype(name, dtype) != dtype:
@@ -57,6 +64,7 @@ class InputChecks:
                 self._record_dtype(name, dtype)
 
     def _check_input(self, name: str, builder_input: Input) -> Input:
+        """Check one builder's input, and cast it if necessary. Warn once if it holds stored sketches."""
         values = builder_input.values
         assert values is not None
         if name not in self._warned_of_sketches and may_hold_sketches(values.dtype) and looks_stored(values.series()):
@@ -78,6 +86,7 @@ class InputChecks:
         return builder_input
 
     def _compatible_dtype(self, name: str, dtype: Any) -> Any:
+        """Return the dtype in which new values hash like the earlier values. Raise if there is no such dtype."""
         compatible_dtype, token = dtype, self._tokens[name]
         if token in (Token.REDIS, Token.VECTOR):  # Redis hashes an integer as its text.
             return compatible_dtype
@@ -94,17 +103,21 @@ class InputChecks:
     def _dtype_changed_error(self, name: str, dtype: Any) -> DtypeChangedError:
         earlier = " and ".join(map(str, self.seen_dtypes[name]))
         return DtypeChangedError(
-            f"the input of {display_name(name)!r} has come both as {earlier} and as {dtype}, which one sketch would take for "
-            "different values; cast every batch to one dtype, or give the reader a schema"
+            f"the input of {display_name(name)!r} has come both as {earlier} and as {dtype}, which one sketch would "
+            "take for different values; cast every batch to one dtype, or give the reader a schema"
         )
 
 
 def _sketched_dtype(dtype: Any, builder_input: Input) -> Any:
+    """Return the dtype of the values that reach the sketch. For an exploded input, those are the list elements."""
     return dtype.inner if builder_input.exploded and isinstance(dtype, pl.List | pl.Array) else dtype
 
 
 def _dtype_hashed_like(earlier: Any, dtype: Any, token: Token) -> Any:
-    """`hashed_like`, for the builders that have rules of their own."""
+    """Return the dtype to cast `dtype` to, so that it gives the same tokens as `earlier`.
+
+    This is `hashed_like`, plus special rules for some types of token.
+    """
     if token is Token.ORDINAL:
         return _dtype_with_same_item_type(storage_dtype(earlier), dtype)
     are_numbers = is_number(earlier) and is_number(dtype)
@@ -116,15 +129,21 @@ def _dtype_hashed_like(earlier: Any, dtype: Any, token: Token) -> Any:
 
 
 def _number_dtype_hashed_like(earlier: Any, dtype: Any, token: Token) -> Any:
-    """Other systems hash an integer, a float and a Boolean each in its own way."""
+    """Return the dtype to cast numbers to, for a builder that hashes like another system.
+
+    Those systems hash an integer, a float and a Boolean of the same value differently.
+    """
     if earlier.is_integer():
         return dtype if dtype.is_integer() else pl.Int64()
-    # Trino hashes every float in 8 bytes, and PostgreSQL each in its own size.
+    # Trino hashes every float as 8 bytes, whereas PostgreSQL hashes a Float32 and a Float64 differently.
     return dtype if token is Token.TRINO and dtype.is_float() else earlier
 
 
 def _dtype_with_same_item_type(earlier: Any, dtype: Any) -> Any:
-    """A `kll` keeps the type of its first items: whole numbers, floats, days, microseconds or nanoseconds."""
+    """Return the dtype to cast values to, so that a `kll` stores them like its earlier items.
+
+    A `kll` keeps the type of its first items: integers, floats, days, microseconds or nanoseconds.
+    """
     if dtype == pl.Null or item_type_of(earlier) | NARROW == item_type_of(storage_dtype(dtype)) | NARROW:
         return dtype
     if is_number(earlier):

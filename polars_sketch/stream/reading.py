@@ -1,4 +1,4 @@
-"""Whatever `Accumulator.update` takes, as parts that hold the columns which its expressions read."""
+"""Reading any source that `Accumulator.update` accepts as a sequence of `SourceBatch`."""
 
 import contextlib
 from collections.abc import Generator, Iterator, Mapping
@@ -18,6 +18,7 @@ from polars_sketch.stream.sources.source_batch import SourceBatch
 def read_batches(
     source: Any, planner: BatchPlanner, known_dtypes: KnownDtypes, warn: Warn
 ) -> Generator[SourceBatch, None, None]:
+    """Yield the source's rows in batches, each of which has at least the columns that the expressions read."""
     if isinstance(source, pl.DataFrame):
         yield SourceBatch.of(source)
     elif isinstance(source, pl.LazyFrame):
@@ -28,7 +29,7 @@ def read_batches(
             "pass the LazyFrame itself, which is read in batches too"
         )
     else:
-        from polars_sketch.stream.sources.arrow import ArrowSource  # Only this needs PyArrow, which is large.
+        from polars_sketch.stream.sources.arrow import ArrowSource  # Imported late, because PyArrow is large.
 
         arrow_source = ArrowSource(source)
         yield from arrow_source.batches(
@@ -40,7 +41,11 @@ def read_batches(
 def _columns_to_read_as_enum(
     schema: pl.Schema, orders: Mapping[str, pl.Enum], planner: BatchPlanner, warn: Warn
 ) -> list[str]:
-    """The ordered categories to read as Enums. It is only where the order counts, as an Enum takes no new value."""
+    """Return the names of the ordered categorical columns that have to be read as Enums.
+
+    Only an Enum keeps the order of the categories, but an Enum accepts no new category. So a column is read as an Enum
+    only if the query compares its values.
+    """
     compared = planner.compared_as_text(schema) if orders else set()
     names = []
     for name in filter(compared.__contains__, orders):
@@ -55,9 +60,13 @@ def _columns_to_read_as_enum(
 
 
 def _read_lazy_frame(frame: pl.LazyFrame, planner: BatchPlanner, known_dtypes: KnownDtypes) -> Iterator[SourceBatch]:
-    """One scan gives the columns that are read and, in case their dtypes hold, those computed from them."""
+    """Yield the batches of a LazyFrame, from one scan.
+
+    The scan also evaluates the plan's computed columns, unless some dtype of the frame may still be replaced.
+    """
     schema = frame.collect_schema()
-    # A reader may have guessed these dtypes, which only the rows can tell.
+    # Earlier batches had another dtype for these columns. If they turn out to be all-null here, their dtype was only a
+    # reader's guess.
     maybe_guessed = [
         name
         for name, dtype in schema.items()

@@ -1,4 +1,4 @@
-"""A column that should hold sketches, as bytes."""
+"""Reading a column of stored sketches as bytes, and noticing when such a column is passed to a builder."""
 
 import warnings
 from typing import Any
@@ -17,13 +17,17 @@ _SAMPLE_ROWS = 4
 
 
 def stored_spans(series: pl.Series, interface: type[Kind] = Kind) -> Spans:
-    """The bytes of a Binary column. Any other dtype gets an error with the likely remedy for a query of `interface`."""
+    """Return the values of a Binary column as spans. An all-null Null or String column is accepted too.
+
+    Any other dtype raises an error that suggests a remedy. `interface` is what the calling query needs of a kind, and
+    determines which builder the error suggests.
+    """
     dtype = series.dtype
     if isinstance(dtype, pl.BaseExtension):
         return stored_spans(series.ext.storage(), interface)
     if dtype == pl.Binary:
         return spans_of(series)
-    if dtype in (pl.Null, pl.String) and series.null_count() == len(series):  # As an empty CSV column is read.
+    if dtype in (pl.Null, pl.String) and series.null_count() == len(series):  # An empty CSV column is read as String.
         return Spans.nulls(len(series))
     remedy = None
     if isinstance(dtype, pl.List | pl.Array) and dtype.inner == pl.Binary:
@@ -48,7 +52,7 @@ def may_hold_sketches(dtype: Any) -> bool:
 
 
 def looks_stored(series: pl.Series) -> bool:
-    """Whether a builder's input holds sketches, judging by its first few values."""
+    """Return whether a builder's input seems to hold stored sketches, judging by its first few values."""
     series = storage_of(series)
     if series.dtype != pl.Binary or series.null_count() == len(series):
         return False

@@ -1,4 +1,4 @@
-"""What a builder takes from its input columns, on every path."""
+"""Turning a builder's input columns into tokens and sketches. Streams, expressions and profiles all use this."""
 
 import polars as pl
 
@@ -16,6 +16,7 @@ from polars_sketch.kinds.contract import SketchConfig
 def tokens_for(
     config: SketchConfig, values: ColumnView, second_input: ColumnView | None, *, parallel: bool = False
 ) -> Tokens:
+    """Return the tokens of `values`, combined with the builder's second input, such as weights, if there is one."""
     tokens = tokenize(values, config.token, config.seed, parallel=parallel)
     if config.token is Token.PAIR:
         return with_numbers(tokens, (values if second_input is None else second_input).series())
@@ -30,7 +31,7 @@ def built_from(
     *,
     parallel: bool = False,
 ) -> Spans:
-    """One sketch from each group of values."""
+    """Build one sketch for each group. Group i has the values from `group_offsets[i]` up to `group_offsets[i + 1]`."""
     tokens = tokens_for(config, ColumnView(values), second_input, parallel=parallel)
     return building.build(
         config, tokens, group_offsets if tokens.present is None else offsets_of(tokens.present)[group_offsets]
@@ -38,6 +39,7 @@ def built_from(
 
 
 def unpaired_error() -> SketchError:
+    """Return the error for a builder whose two inputs are filtered differently."""
     return SketchError(
         "a builder's two inputs must have the same rows; apply the same filter to both, or use "
         "pl.when(condition).then(values) in its place, as builders skip nulls"

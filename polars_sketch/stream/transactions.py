@@ -1,4 +1,4 @@
-"""Calls that take turns on a state, each of which happens whole or not at all."""
+"""Running the calls of an Accumulator one at a time, so that each takes effect completely or not at all."""
 
 import threading
 import time
@@ -11,14 +11,16 @@ from polars_sketch.stream.sources.lazy import READER_NAME
 
 R = TypeVar("R")
 
-STALLED_SECONDS = 3.0  # A stream that gives nothing for so long is taken to be waiting for a call that waits for it.
+# If an update's source gives no batch for this long while another call waits for the lock, we assume a deadlock.
+STALLED_SECONDS = 3.0
 
 
 class Transactions:
-    """Ctrl-C can come at any point, even while a call is being undone.
+    """A lock and a rollback around each call on an `Ingester`.
 
-    So the way to undo a call is noted before it starts, and struck out in one step when it is done. Whoever finds such
-    a note, be it the failed call or the next one, carries it out first.
+    Ctrl-C can arrive at any point, even during a rollback. So a rollback function is saved before the call starts, and
+    is cleared by a single assignment when the call succeeds. If a rollback function is still saved afterwards, the
+    failed call runs it. If that is interrupted too, the next call runs it before doing anything else.
     """
 
     def __init__(self, ingester: Ingester) -> None:
@@ -28,6 +30,7 @@ class Transactions:
         self._rollback: Callable[[], None] | None = None
 
     def run(self, call: Callable[[Ingester], R]) -> R:
+        """Return `call(ingester)`, run under the lock. If it raises, roll back its changes."""
         if self._lock.locked():
             self._check_for_deadlock()
         with self._lock:
@@ -50,11 +53,12 @@ class Transactions:
             self._rollback = None
 
     def _check_for_deadlock(self) -> None:
-        """Raise if this call comes from the stream that feeds the running `update`, as it would wait for itself."""
+        """Raise if this call comes from the source of the running `update`, because each would wait for the other."""
         if self._holder_thread_id == threading.get_ident():
             raise _deadlock_error()
-        # Polars and DuckDB run a stream's code on threads that Python did not start. Such a thread may just as well
-        # have nothing to do with the stream, so it waits for as long as that goes on.
+        # Polars and DuckDB run a source's code on threads that Python did not start, which Python names "Dummy-". Such
+        # a thread may also be unrelated to the source. So it waits for the lock as long as the source keeps giving
+        # batches.
         if threading.current_thread().name.startswith(("Dummy-", READER_NAME)):
             while not self._lock.acquire(timeout=STALLED_SECONDS):
                 since = self._ingester.waiting_since

@@ -1,9 +1,12 @@
-"""A block of rows' keys as 64-bit words with their hashes, laid out so that each loop takes vector instructions.
+"""Loading and hashing the keys of a block of rows, as 64-bit words, in a layout that lets the loops be vectorised.
 
-A number is one word. A string is two, as in its Arrow view: its size with its first 4 bytes, and then its next
-8 bytes. If it is longer than that, the raw second word says where it lies in its chunk. The canonical one is 0, and the
-string's address goes in a word after all of the key's own.
-Under a null the words are 0, and the column's bit is set in the row's null mask.
+A number takes one word. A string takes two words, as in its Arrow view. The first word has its size and its first 4
+bytes. For a short string, of at most 12 bytes, the second word has the other bytes.
+
+For a long string, the second word as loaded ("raw") says where the string lies in its chunk. Hashing makes the words
+canonical: it sets that word to 0, and puts the string's address in an extra word after all the words of the key.
+
+For a null, the words are 0, and the column's bit is set in the row's null mask.
 """
 
 from polars_sketch.columns.chunk_reading import load_pairs, load_validity, load_words, settled
@@ -18,22 +21,23 @@ from polars_sketch.columns.string_views import (
 from polars_sketch.core.jit import NAN_BITS, IntRows, IntRowsOut, Ints, i64, inline, u64
 from polars_sketch.core.memory import float_of, prefetch, read_i64, scale_to
 
-BLOCK_ROWS = 224  # Not a power of two, or the rows of a block would compete for the same cache lines.
-MAX_KEY_COLUMNS = 31  # The mask has 32 bits, and one is kept free for a record that matches nothing.
+BLOCK_ROWS = 224  # Not a power of two, because the fields of a block would then compete for the same CPU cache lines.
+MAX_KEY_COLUMNS = 31  # The null mask has 32 bits. One bit stays unused, so that a mask of all ones matches no key.
 
-# A block is scratch space of two dimensions. In `block[TAG, at]`, the first index is one of these.
+# A block is a two-dimensional scratch array, `block[field, i]`. These are the fields.
 TAG = 0  # For each row, 32 bits of its key's hash.
-SLOT = 1  # The slot of the key table at which to look for it.
-NULL_MASK = 2  # A bit for each key column that is null.
+SLOT = 1  # For each row, the slot of the key table at which to look for its key.
+NULL_MASK = 2  # For each row, a bit for each key column that is null.
 VALID = 3  # The masks from `load_validity`, for one column at a time.
 LONG_ROWS = 4  # A list of the rows that have a long string, for one column at a time.
 UNRESOLVED = 5  # A list of the rows whose key was not in the first slot that was tried.
-MISSED = 6  # A list of the rows whose key the shortcut lacks.
-ENTRY = 7  # For each of those, where the shortcut will keep it.
-WORDS = 8  # From here on, each row's key.
+MISSED = 6  # A list of the rows whose key is not in the key cache.
+ENTRY = 7  # For each row in `MISSED`, the entry of the key cache that will hold its key.
+WORDS = 8  # The words of each row's key, in this field and the following ones.
 
-# Each key column has a cursor: where to read on, the form of its values, and which of a key's words hold its value and
-# the address of its long string.
+# Each key column has a cursor, which is a row of these fields. CHUNK and ROW are the next position to read, and FORM is
+# the form of the values. FIRST_WORD and ADDRESS_WORD say which words of a key hold the column's value and the address
+# of its long string. CURSOR_WORDS is the number of fields.
 CHUNK, ROW, FORM, FIRST_WORD, ADDRESS_WORD, CURSOR_WORDS = range(6)
 
 _PREFETCH_BYTES = 4096
@@ -42,23 +46,23 @@ _STEP_BYTES = 16  # A long string is hashed two words at a time.
 
 @inline
 def _mix(state: int, word: int, multiplier: int) -> int:
-    """The state of a hash after one more word."""
+    """Mix one more word into the state of a hash, and return the new state."""
     product = u64(state ^ word) * u64(multiplier)
     return i64(product ^ product >> u64(32))
 
 
 @inline
 def _multiply_and_xor(left: int, right: int) -> int:
-    """The two halves of the 128-bit product, joined by an exclusive or."""
+    """Return the exclusive or of the high and low halves of the 128-bit product."""
     return i64(u64(left) * u64(right)) ^ scale_to(u64(left), right)
 
 
 @inline
 def load_block(cursors: IntRowsOut, max_rows: int, block: IntRowsOut) -> tuple[int, bool]:
-    """Load the raw words of as many of the next `max_rows` rows as lie in one chunk of every column.
+    """Load the raw words and null masks of the next rows into the block, and advance the cursors.
 
-    It fills the block's words and null masks, and moves the cursors on. The columns must have that many rows left.
-    Returns how many it loaded, and whether a column of strings has gone on to another chunk.
+    It loads at most `max_rows`, which the columns must still have, and stops at the end of any column's chunk. Return
+    the number of rows loaded, and whether a string column has moved on to another chunk.
     """
     masks, valid = block[NULL_MASK], block[VALID]
     count = min(max_rows, BLOCK_ROWS)
@@ -89,7 +93,10 @@ def load_block(cursors: IntRowsOut, max_rows: int, block: IntRowsOut) -> tuple[i
 
 @inline
 def _hash_strings(cursor: Ints, count: int, block: IntRowsOut, secret: int, multiplier: int) -> bool:
-    """`hash_block` for one column of strings. It also notes the address of each long one, and tells if there is any."""
+    """Do the work of `hash_block` for one string column, and store the address of each long string.
+
+    Return whether there is any long string.
+    """
     hashes, addresses = block[TAG], block[WORDS + cursor[ADDRESS_WORD]]
     first_words, second_words = block[WORDS + cursor[FIRST_WORD]], block[WORDS + cursor[FIRST_WORD] + 1]
     long_count = list_long_rows(first_words, count, block[LONG_ROWS])
@@ -104,7 +111,7 @@ def _hash_strings(cursor: Ints, count: int, block: IntRowsOut, secret: int, mult
         i = block[LONG_ROWS, j]
         string = long_string(first_words[i], addresses[i])
         state = hashes[i]
-        start = HEAD_BYTES  # Those were mixed in with the first word.
+        start = HEAD_BYTES  # The first bytes were already mixed in with the first word.
         prefetch(addresses[i] + _PREFETCH_BYTES)
         while start < len(string) - _STEP_BYTES:
             state = _multiply_and_xor(read_i64(string, start) ^ secret, read_i64(string, start + 8) ^ state)
@@ -116,9 +123,9 @@ def _hash_strings(cursor: Ints, count: int, block: IntRowsOut, secret: int, mult
 
 @inline
 def hash_block(cursors: IntRows, count: int, seed: int, multiplier: int, block: IntRowsOut) -> bool:
-    """Make the words of the first `count` rows canonical, and give each row its tag. Tells whether any string is long.
+    """Make the words of the first `count` rows canonical, and compute their tags. Return whether any string is long.
 
-    The cursors must still be at the chunks from which `load_block` took these rows.
+    The cursors must still be at the chunks from which `load_block` loaded these rows.
     """
     hashes = block[TAG]
     any_long = False
@@ -130,7 +137,7 @@ def hash_block(cursors: IntRows, count: int, seed: int, multiplier: int, block: 
             continue
         words = block[WORDS + cursors[column, FIRST_WORD]]
         if cursors[column, FORM] == FLOAT64:
-            for i in range(count):  # Both zeros are one key, and so are all NaNs.
+            for i in range(count):  # 0.0 and -0.0 are the same key, and so are all NaNs.
                 number = float_of(words[i])
                 words[i] = 0 if number == 0 else words[i] if number == number else NAN_BITS
         for i in range(count):

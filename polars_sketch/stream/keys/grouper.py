@@ -1,4 +1,4 @@
-"""Key columns of any dtype, to and from the forms that the key table takes."""
+"""Converting key columns of any dtype to and from the forms that the key table stores."""
 
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
@@ -21,48 +21,55 @@ from polars_sketch.stream.sources.morsels import MAX_MORSEL_ROWS, Morsel
 
 R = TypeVar("R")
 
-# What a column is cast to, or counts as, if kernels cannot read it as it is.
+# For each dtype that kernels cannot read directly, the dtype that it is read as.
 _READ_AS = WIDENED | dict.fromkeys([pl.Categorical, pl.Enum], pl.UInt32)
 _ZEROS = np.zeros(MAX_MORSEL_ROWS, np.uint32)
 
 
 class Grouper:
-    """Numbers the groups of an aggregation. This base class is for one without keys, which has a single group."""
+    """Assigns group ids to rows. This base class serves an aggregation without keys, which has a single group."""
 
     def __init__(self, schema: dict[str, Any]) -> None:
         self.schema = schema
 
     @staticmethod
     def of(schema: dict[str, Any]) -> "Grouper":
+        """Return a new grouper for keys with these names and dtypes."""
         for dtype in schema.values():
             label_of(dtype)  # Raises for a dtype that cannot be a key.
         return _KeyedGrouper(schema) if schema else Grouper(schema)
 
     def __len__(self) -> int:
-        """Every group's number is less than this."""
+        """Return a number that every group id is less than. Some smaller ids may be unused."""
         return 1
 
     def number(self, morsels: Iterable[Morsel], process: Callable[[Morsel, UInt32s], R]) -> list[R]:
-        """Call `process` with each piece and its rows' group numbers, on all threads."""
+        """Assign group ids to the morsels on all threads, and return `process(morsel, group_ids)` for each morsel."""
         return run_as_they_come(lambda morsel: process(morsel, _ZEROS[: morsel.height]), morsels)
 
     def order(self) -> UInt32s:
-        """The groups' numbers, in the order of their first rows."""
+        """Return the group ids, in the order of the groups' first rows."""
         return _ZEROS[:1]
 
     def key_columns(self, order: UInt32s) -> dict[str, pl.Series]:
+        """Return the keys of the groups in `order`, as one Series for each key column."""
         return {}
 
     def checkpoint(self) -> Callable[[], None]:
+        """Return a function that forgets all groups that are added after now."""
         return lambda: None
 
     def has_values(self, name: str) -> bool:
-        """Whether this key is anything but null in some group."""
+        """Return whether the key column `name` is non-null in some group."""
         return not is_all_null(self.key_columns(self.order())[name])
 
 
 class _KeyedGrouper(Grouper):
-    """Nested and 128-bit keys, and any beyond the table's width, go together as one string of canonical bytes."""
+    """A grouper with keys, backed by a `KeyTable`.
+
+    Most key columns go to the table directly. Nested and 128-bit columns, and any beyond the table's limit on columns,
+    are packed together into one more column of canonical bytes.
+    """
 
     def __init__(self, schema: dict[str, Any]) -> None:
         super().__init__(schema)
@@ -71,7 +78,7 @@ class _KeyedGrouper(Grouper):
         self._direct_names = list(direct)
         self._packed_schema = {name: schema[name] for name in schema if name not in direct}
         self._table = KeyTable([*direct.values(), *([VIEWS] if self._packed_schema else [])])
-        # The codes of a Categorical keep their meaning only for as long as some Series has its dtype.
+        # The codes of a Categorical stay valid only while some Series has its dtype, so keep one alive.
         self._categories = [pl.Series(dtype=dtype) for dtype in schema.values() if isinstance(dtype, pl.Categorical)]
 
     def __len__(self) -> int:
@@ -97,7 +104,7 @@ class _KeyedGrouper(Grouper):
         return {name: columns[name] for name in self.schema}
 
     def _table_columns(self, morsel: Morsel) -> list[ColumnView]:
-        """A piece's keys, as the columns that the table takes."""
+        """Return a morsel's keys as the columns that the table takes."""
         columns = [_to_table_form(morsel.keys[name]) for name in self._direct_names]
         if self._packed_schema:
             fields = [canonical(morsel.keys[name].series()) for name in self._packed_schema]
@@ -113,7 +120,7 @@ def _to_table_form(column: ColumnView) -> ColumnView:
 
 
 def _keys_to_series(keys: Spans, dtype: Any) -> pl.Series:
-    """A Series of this dtype, from what `KeyTable.column` gives."""
+    """Convert the result of `KeyTable.column` to a Series of this dtype."""
     if FORMS.get(type(dtype)) == VIEWS:
         return binary_series(keys, is_text=dtype == pl.String)
     valid = keys.sizes != NULL

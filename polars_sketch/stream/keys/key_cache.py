@@ -1,10 +1,12 @@
-"""The keys that one thread has met lately, as they lie in memory, with their groups' numbers.
+"""A small cache, used by one thread at a time, from the raw words of recent keys to their group ids.
 
-Equal bits are equal keys. So a row that is found here needs none of the key table's work: no canonical form, no second
-load, no claim, and no look at a long string, whose view is the same in all rows that came from one entry of a Parquet
-dictionary. Other rows go on to the table, which stays the authority.
+Keys with equal raw words are equal. So a row that hits the cache skips all of the key table's work: making the words
+canonical, loading the record, claiming the group, and comparing long strings. Long strings can hit too, because all
+rows that come from one entry of a Parquet dictionary have the same view. Rows that miss are looked up in the table,
+which alone assigns ids.
 
-An entry is a head and then the key's raw words. The head is the null mask above the group's number.
+An entry is a head word, followed by the key's raw words. The high half of the head is the null mask, and the low half
+is the group id.
 """
 
 from typing import NamedTuple
@@ -15,42 +17,44 @@ from polars_sketch.core.jit import IntRowsOut, IntsOut, UInt32s, UInt32sOut, i64
 from polars_sketch.core.memory import address_of, trailing_zeros, word_at
 from polars_sketch.stream.keys.block import BLOCK_ROWS, ENTRY, MISSED, NULL_MASK, WORDS
 
-_FREE = -1  # No key has every bit of the mask.
+_FREE = -1  # The head of a free entry. No key has every bit of its null mask set.
 _HASH_MULTIPLIER = u64(0x9E3779B97F4A7C15)
-_PROBE_STEP = 25_033  # Odd and long, so that a key gets out of a run of successive integers.
-_MAX_PROBES = 16  # The hash has no secret, so chosen keys could make a search long. They go to the table instead.
-_ENTRIES_PER_KEY = 8  # Then few keys lie beyond their first entry, where a branch is mispredicted.
-_MIN_ENTRIES, _MAX_ENTRIES = 1 << 11, 1 << 16  # Beyond that, it misses the cache as often as the table does.
-_MIN_ROWS_PER_KEY = 8  # If keys come back less often, entering them costs more than finding them saves.
-_BYPASS_ROWS = 1 << 22  # After the shortcut has not paid. Trying again then costs a few percent at most.
+_PROBE_STEP = 25_033  # Odd, and large so that probing escapes from a run of successive integer keys.
+# The hash is not seeded, so crafted keys could make probing long. After this many probes, the row goes to the table.
+_MAX_PROBES = 16
+_ENTRIES_PER_KEY = 8  # At this load, few keys need a second probe, which costs a mispredicted branch.
+_MIN_ENTRIES, _MAX_ENTRIES = 1 << 11, 1 << 16  # A larger key cache would miss the CPU cache as often as the table does.
+_MIN_ROWS_PER_KEY = 8  # If keys repeat less often than this, inserting them costs more than the hits save.
+# After the cache has not paid off, this many rows bypass it. Trying again then costs a few percent at most.
+_BYPASS_ROWS = 1 << 22
 
-# A shortcut's `counters`. The first three count from when it was last cleared.
-_KEYS = 0  # How many entries are taken.
-_ROWS = 1  # How many rows have tried it.
+# The elements of `KeyCache.counters`. The first three are reset whenever the cache is cleared.
+_KEYS = 0  # The number of entries in use.
+_ROWS = 1  # The number of rows that have been looked up.
 _HAS_LONG_STRINGS = 2
-_BYPASS_ROWS_LEFT = 3  # How many more rows go straight to the table.
-_REQUESTED_ENTRIES = 4  # The size that it asks of the pool, having filled up too soon.
+_BYPASS_ROWS_LEFT = 3  # The number of further rows that go straight to the table.
+_REQUESTED_ENTRIES = 4  # The size that the cache asks the pool for, after it filled up too soon.
 _COUNTER_COUNT = 5
 
 
 class KeyCache(NamedTuple):
     entries: IntsOut
-    size: int  # How many entries there are: a power of two.
+    size: int  # The number of entries, which is a power of two.
     counters: IntsOut
 
 
 class KeyCachePool:
-    """Lends each shortcut to one thread at a time."""
+    """Lends each key cache to one thread at a time."""
 
     def __init__(self, key_words: int) -> None:
         self._stride = key_words + 1
         self._idle: list[tuple[tuple[int, int], KeyCache]] = []
 
     def take(self, sequence: tuple[int, int]) -> KeyCache:
-        """A shortcut for a piece, whose `sequence` is its round and its position in that.
+        """Return a cache for one morsel. `sequence` is the morsel's round and its index within that round.
 
-        It gets an empty one in place of one that is too small, or that a later piece has used: a row that is found here
-        makes no claim, and this piece must still claim the keys that the later one has met.
+        An idle cache is replaced by an empty one if it is too small, or if a later morsel has used it. A row that hits
+        the cache makes no claim, and this morsel must still claim the keys that it shares with the later morsel.
         """
         try:
             last_sequence, cache = self._idle.pop()
@@ -70,10 +74,10 @@ class KeyCachePool:
 
 @inline
 def should_use_cache(cache: KeyCache, rows: int, is_new_chunk: bool) -> bool:
-    """Tell whether a block of rows should try the shortcut.
+    """Return whether the next block of rows should be looked up in the cache.
 
-    First it is cleared if more than half of its entries are taken, or if its long strings lay in an earlier chunk. If
-    it has served too few rows by then, it sits out for a while.
+    The cache is cleared first if it is more than half full, or if it holds long strings from an earlier chunk. If it
+    has served too few rows by then, it is bypassed for a while.
     """
     counters = cache.counters
     is_full = 2 * counters[_KEYS] > cache.size
@@ -94,15 +98,16 @@ def should_use_cache(cache: KeyCache, rows: int, is_new_chunk: bool) -> bool:
 
 @inline
 def _cell(block: IntRowsOut, field: int, i: int) -> int:
-    """`block[row, at]`. With the length of a row as a constant, all rows together take one register."""
+    """Return `block[field, i]`. With `BLOCK_ROWS` as a constant stride, one register can address all fields."""
     return word_at(address_of(block) + 8 * (field * BLOCK_ROWS + i))
 
 
 @inline
 def _home_entry(cache: KeyCache, key_words: int, block: IntRowsOut, i: int) -> int:
-    """The number of the entry at which the search for a row's key starts."""
+    """Return the index of the entry at which probing for the key of row `i` starts."""
     bits = u64(trailing_zeros(u64(cache.size)))
-    if key_words == 1:  # Successive integers, such as dates or the codes of a Categorical, share cache lines this way.
+    # This hash keeps successive integers, such as dates or categorical codes, in the same CPU cache lines.
+    if key_words == 1:
         key = u64(_cell(block, WORDS, i))
         return i64(key + ((key >> bits) * _HASH_MULTIPLIER >> u64(64) - bits)) & cache.size - 1
     mixed = u64(0)
@@ -113,7 +118,7 @@ def _home_entry(cache: KeyCache, key_words: int, block: IntRowsOut, i: int) -> i
 
 @inline
 def _entry_matches(entries: IntsOut, entry: int, key_words: int, block: IntRowsOut, i: int) -> bool:
-    """Whether the entry that starts at this word has the row's null mask and raw words."""
+    """Return whether the entry that starts at the word `entry` has the null mask and raw words of row `i`."""
     difference = entries[entry] >> 32 ^ _cell(block, NULL_MASK, i)
     for word in range(key_words):
         difference |= entries[entry + 1 + word] ^ _cell(block, WORDS + word, i)
@@ -122,7 +127,7 @@ def _entry_matches(entries: IntsOut, entry: int, key_words: int, block: IntRowsO
 
 @inline
 def _find(cache: KeyCache, key_words: int, block: IntRowsOut, group_ids: UInt32sOut) -> int:
-    """See `look_up_cached`. One pass tries each row's first entry, and another searches on for the rows left over."""
+    """Do the work of `look_up_cached`. One pass tries each row's first entry, and a second probes on for the rest."""
     entries = cache.entries
     stride = key_words + 1
     retry_count = miss_count = 0
@@ -141,7 +146,8 @@ def _find(cache: KeyCache, key_words: int, block: IntRowsOut, group_ids: UInt32s
         if _entry_matches(entries, entry, key_words, block, i):
             group_ids[i] = entries[entry]
             continue
-        # The entry stays free until `insert_missed` writes its head. If two rows take it, the later one wins both times.
+        # The entry stays free until `insert_missed` writes its head. If two rows pick the same entry, the later row
+        # overwrites both the words and the head, so they stay consistent.
         entries[entry] = _FREE
         mask = block[NULL_MASK, i]
         block[MISSED, miss_count] = i
@@ -155,9 +161,10 @@ def _find(cache: KeyCache, key_words: int, block: IntRowsOut, group_ids: UInt32s
 
 @inline
 def look_up_cached(cache: KeyCache, key_words: int, block: IntRowsOut, group_ids: UInt32sOut) -> int:
-    """Number the rows of a freshly loaded block whose keys are known. Returns how many others there are.
+    """Assign the group id of each row of a freshly loaded block whose key is cached. Return the number of misses.
 
-    Their keys move to the block's front, for the table to look up. `insert_missed` must follow with what that finds.
+    The keys of the missed rows are moved to the front of the block, to be looked up in the table. The caller must then
+    pass the table's ids to `insert_missed`.
     """
     # With a constant, the compiler unrolls the loops over the words.
     if key_words == 1:
@@ -175,7 +182,7 @@ def look_up_cached(cache: KeyCache, key_words: int, block: IntRowsOut, group_ids
 def insert_missed(
     cache: KeyCache, block: IntRowsOut, table_group_ids: UInt32s, any_long: bool, group_ids: UInt32sOut
 ) -> None:
-    """Write the numbers that the table has `table_group_ids` for the missed rows into their entries, and into `group_ids`."""
+    """Write the ids that the table has found for the missed rows to their cache entries, and to `group_ids`."""
     cache.counters[_HAS_LONG_STRINGS] |= any_long
     for i in range(len(table_group_ids)):
         cache.counters[_KEYS] += cache.entries[block[ENTRY, i]] == _FREE

@@ -1,11 +1,18 @@
-"""The kernels of the key table, in which all threads look up and add keys at once, without a lock.
+"""The kernels of the key table, in which all threads look up and insert keys concurrently, without a lock.
 
-A slot is 0 or else a key's tag, which is 32 bits of its hash, above the index of its record. A record is a
-head and then the key's words; the head is an owner above the null mask. A thread first writes a record of its
-own, and then swaps it into a free slot. Record 0 matches no key, so a group's number is its index less one.
+The table uses open addressing with linear probing, and has two arrays of 64-bit words:
 
-The owner is the earliest piece of the round that has met the key. That gives the order of the groups' first rows.
-A piece that becomes the owner lists the group among its claims, and an earlier piece may still take it over.
+- A slot is 0 if it is free. Otherwise its high half is the key's tag, which is 32 bits of the hash, and its low half
+  is the index of the key's record.
+- A record is a head word, followed by the key's words as `block.py` describes them. The high half of the head is the
+  record's owner, and the low half is the key's null mask.
+
+To insert a key, a thread writes a record that it has reserved, and then publishes it with a compare-and-swap on a free
+slot. Record 0 matches no key, so a group's id is its record's index minus one.
+
+Owners give the order of the groups' first rows. The owner of a new record is the index of the earliest morsel of the
+round that contains the key. A morsel that becomes the owner adds the group to its list of claims. An earlier morsel may
+still take the record over, so the claims are final only when the round's lookups have ended.
 """
 
 from typing import NamedTuple
@@ -56,43 +63,46 @@ from polars_sketch.stream.keys.block import (
 from polars_sketch.stream.keys.key_cache import KeyCache, insert_missed, look_up_cached, should_use_cache
 
 LOW_HALF = 0xFFFFFFFF
-_HEAD = 1  # The words of a record before its key.
-_NO_OWNER = 2**31 - 1  # Later than every piece.
-_NO_GROUP_ID = LOW_HALF  # Marks a row whose group is still to be found.
-_MAX_GROUPS_IN_CPU_CACHE = 1 << 15  # A table of up to so many groups counts as lying in the cache.
-# In a larger table, a thread reserves one more record at a time for every so many that it has added, up to a limit.
+_HEAD = 1  # The number of words in a record before its key.
+_NO_OWNER = 2**31 - 1  # Greater than the index of any morsel.
+_NO_GROUP_ID = LOW_HALF  # Marks a row whose group has not been found yet.
+_MAX_GROUPS_IN_CPU_CACHE = 1 << 15  # A table of at most this many groups is assumed to fit in the CPU cache.
+# In a larger table, a thread reserves records in bulk: one more for every `_ADDED_PER_RESERVED` that it has added, up
+# to `_MAX_RESERVED`.
 _ADDED_PER_RESERVED, _MAX_RESERVED = 32, 1024
-_VECTOR_BYTES = 16  # What `differing_of_16` compares.
+_VECTOR_BYTES = 16  # The number of bytes that `differing_of_16` compares.
 
 
 class TableArrays(NamedTuple):
+    """The key table, as the kernels receive it."""
+
     slots: IntsOut
     records: IntsOut
-    used: IntsOut  # One number: the records taken so far, record 0 apart.
-    stride: int  # The words of a record.
-    key_words: int  # How many of those make the key. The addresses of long strings follow them.
-    capacity: int  # How many records may be taken.
-    used_before_round: int  # How many had been when the round began.
+    used: IntsOut  # One element: the number of records reserved so far, not counting record 0.
+    stride: int  # The number of words in a record.
+    key_words: int  # The number of words in a key. The addresses of long strings follow them.
+    capacity: int  # The maximum for `used`.
+    used_before_round: int  # The value of `used` when the round began.
     seed: int
     multiplier: int
 
 
 @inline
 def _record_start(table: TableArrays, group_id: int) -> int:
-    """The word of `table.records` at which a group's record starts."""
+    """Return the index in `table.records` of the first word of a group's record."""
     return (group_id + 1) * table.stride
 
 
 @inline
 def _home_slot(tag: int, slots: Ints) -> int:
-    """The slot at which the search for a tag starts: its top k bits, where there are 2^k slots."""
+    """Return the slot at which probing for a tag starts. With 2^k slots, that is the tag's top k bits."""
     k = 63 - leading_zeros(u64(len(slots)))
     return tag >> (32 - k)
 
 
 @inline
 def _strings_differ(left: Bytes, right: Bytes) -> int:
-    """Not 0 if two long strings of one size differ."""
+    """Return a non-zero number if two long strings of the same size differ."""
     last = len(left) - _VECTOR_BYTES
     if last < 0:
         return read_i64(left, 0) ^ read_i64(right, 0) | read_i64(left, last + 8) ^ read_i64(right, last + 8)
@@ -106,9 +116,9 @@ def _strings_differ(left: Bytes, right: Bytes) -> int:
 
 @inline
 def _probe_and_prefetch(table: TableArrays, block: IntRowsOut, count: int) -> None:
-    """Move each row's `SLOT` on to the first that has its tag or is free, and start loading that slot's record.
+    """Advance each row's `SLOT` to the first slot that has its tag or is free, and prefetch that slot's record.
 
-    This is for a table beyond the cache.
+    This hides the latency of memory for a table that does not fit in the CPU cache.
     """
     slots, tags, homes = table.slots, block[TAG], block[SLOT]
     for i in range(count):
@@ -123,7 +133,10 @@ def _probe_and_prefetch(table: TableArrays, block: IntRowsOut, count: int) -> No
 
 @inline
 def _try_slots(table: TableArrays, key_words: int, block: IntRowsOut, group_ids: UInt32sOut) -> int:
-    """Number each row whose `SLOT` leads to a record with its words. Returns how many others it has listed."""
+    """Assign the group id of each row whose `SLOT` points to a record with the row's words.
+
+    List the other rows in `UNRESOLVED`, and return their number.
+    """
     slots, stored_words = table.slots, table.records
     unresolved = 0
     for i in range(len(group_ids)):
@@ -142,9 +155,9 @@ def _try_slots(table: TableArrays, key_words: int, block: IntRowsOut, group_ids:
 
 @inline
 def _resolve_first_probes(table: TableArrays, cursors: IntRows, block: IntRowsOut, group_ids: UInt32sOut) -> int:
-    """Number the rows of a hashed block whose key is where it is first looked for.
+    """Assign the group id of each row of a hashed block whose key is in the first slot that is tried.
 
-    The others are listed as `UNRESOLVED`. Returns how many those are.
+    List the other rows in `UNRESOLVED`, and return their number.
     """
     for i in range(len(group_ids)):
         block[SLOT, i] = _home_slot(block[TAG, i], table.slots)
@@ -182,7 +195,7 @@ def _resolve_first_probes(table: TableArrays, cursors: IntRows, block: IntRowsOu
 
 @inline
 def _record_matches(table: TableArrays, record: int, cursors: IntRows, block: IntRows, i: int) -> bool:
-    """Whether the record that starts at this word has the row's key, down to the bytes of its long strings."""
+    """Return whether the record that starts at the word `record` has the key of row `i`, including its long strings."""
     stored_words = table.records
     difference = (stored_words[record] ^ block[NULL_MASK, i]) & LOW_HALF
     for word in range(table.key_words):
@@ -200,7 +213,7 @@ def _record_matches(table: TableArrays, record: int, cursors: IntRows, block: In
 
 @inline
 def _reserve(table: TableArrays, count: int) -> tuple[int, int]:
-    """Take up to `count` records for this thread. Returns their range of indices: empty if the table is full."""
+    """Reserve up to `count` records for this thread. Return the range of their indices, empty if the table is full."""
     while True:
         used = load_shared(table.used, 0)
         end = min(used + count, table.capacity)
@@ -210,9 +223,10 @@ def _reserve(table: TableArrays, count: int) -> tuple[int, int]:
 
 @inline
 def _find_or_add(table: TableArrays, cursors: IntRows, block: IntRows, i: int, spare_record: int) -> int:
-    """The index of the record that has the row's key.
+    """Return the index of the record that has the key of row `i`, inserting the key if it is new.
 
-    A new key is written to the record `spare_record`, which this thread must have reserved. If `spare_record` is 0, so is the result.
+    A new key is written to `spare_record`, which this thread must have reserved. If the key is new and `spare_record`
+    is 0, return 0.
     """
     slots, stored_words, tag = table.slots, table.records, block[TAG, i]
     slot = _home_slot(tag, slots)
@@ -235,7 +249,7 @@ def _find_or_add(table: TableArrays, cursors: IntRows, block: IntRows, i: int, s
 
 @inline
 def _claim(stored_words: IntsOut, record: int, morsel_index: int) -> bool:
-    """Make `morsel_index` the record's owner, unless it or an earlier piece already is. Tells whether the owner changed."""
+    """Make this morsel the record's owner, unless it or an earlier morsel already is. Return whether that happened."""
     while True:
         head = load_shared(stored_words, record)
         if head >> 32 <= morsel_index:
@@ -254,18 +268,19 @@ def look_up_rows(
     group_ids: UInt32sOut,
     claims: UInt32sOut,
 ) -> tuple[int, int, int]:
-    """Write the group of each row of a piece to `group_ids`, adding new keys, until the rows end or the table is full.
+    """Write the group id of each row of a morsel to `group_ids`, inserting new keys. Stop early if the table is full.
 
-    The keys are read from the `cursors` on. Other threads may be at the same table, but `block` and `cache` must be
-    this one's alone. The groups that `morsel_index` comes to own go to `claims`, which needs room for one for each row.
+    The keys are read from the positions in `cursors`. Other threads may use the table at the same time, but `block` and
+    `cache` must belong to this thread alone. The groups that this morsel becomes the owner of are written to `claims`,
+    which needs one element for each row.
 
-    Returns how many rows it numbered, how many claims it made, and how many new records may point to long strings in
-    these rows. The columns must stay alive until `finalize_claims` has copied those.
+    Return the number of rows done, the number of claims, and the number of new records that may point to long strings
+    in these rows. The key columns must stay alive until `finalize_claims` has copied those strings.
     """
-    # For the numbers of the rows that the shortcut misses.
+    # Holds the group ids of the rows that miss the key cache.
     scratch = view_u32(bytes_of(stack_ints(BLOCK_ROWS)), 0, BLOCK_ROWS)
     rows_done = claim_count = added = borrowing_records = 0
-    # Records are reserved several at a time, or the threads would fight over the count. Those left over stay unused.
+    # Records are reserved several at a time, to avoid contention on `table.used`. Any that are left over stay unused.
     next_record = reserved_end = 0
     while rows_done < len(group_ids):
         count, string_chunk_changed = load_block(cursors, len(group_ids) - rows_done, block)
@@ -299,9 +314,8 @@ def look_up_rows(
                 borrowing_records += any_long
         if uses_cache:
             insert_missed(cache, block, table_group_ids, any_long, block_group_ids)
-        if (
-            load_shared(table.used, 0) > table.used_before_round
-        ):  # Only a group that is new in this round can be claimed.
+        # Only a group that is new in this round can be claimed.
+        if load_shared(table.used, 0) > table.used_before_round:
             for i in range(len(table_group_ids)):
                 if table_group_ids[i] >= table.used_before_round and _claim(
                     table.records, _record_start(table, table_group_ids[i]), morsel_index
@@ -316,11 +330,13 @@ def look_up_rows(
 def finalize_claims(
     table: TableArrays, string_cursors: IntRows, morsel_index: int, claims: UInt32sOut, copies: BytesOut
 ) -> tuple[int, int]:
-    """Move to the front of `claims` those that no earlier piece has taken over. The round's searches must have ended.
+    """Move the claims that no earlier morsel has taken over to the front of `claims`.
 
-    Returns how many remain, and the total size of their keys' long strings. Unless `copies` is empty, it must have that
-    size: the strings are copied there, and the records then point to the copies. `string_cursors` has a cursor for each
-    string column.
+    All lookups of the round must have ended. Return the number of remaining claims, and the total size of their keys'
+    long strings. `string_cursors` has the cursor of each string column.
+
+    A first call with empty `copies` only measures the strings. If `copies` has that size, the strings are copied there,
+    and the records are updated to point to the copies.
     """
     stored_words = table.records
     owned_count = size = 0
@@ -343,9 +359,10 @@ def finalize_claims(
 
 @kernel
 def rehash_slots(old_slots: Ints, max_record: int, slots: IntsOut) -> None:
-    """Enter in the new `slots` each of the `old_slots` ones whose record has an index of up to `max_record`.
+    """Insert into `slots` each of `old_slots` whose record's index is at most `max_record`.
 
-    The new ones must start as zeros, and outnumber the records. Threads may each move a part of the old ones at once.
+    `slots` must start as zeros, and be longer than the number of records. Several threads may call this at once, each
+    with a different slice of the old slots.
     """
     for entry in old_slots:
         if 0 < entry & LOW_HALF <= max_record:
@@ -358,10 +375,10 @@ def rehash_slots(old_slots: Ints, max_record: int, slots: IntsOut) -> None:
 def read_column(
     table: TableArrays, cursor: Ints, column: int, group_ids: UInt32s, words: IntsOut, sizes: IntsOut
 ) -> None:
-    """Read one key column of the groups in `group_ids`, given its cursor and its place among the key columns.
+    """Read one key column of the groups in `group_ids`. `column` is its index among the key columns.
 
-    `words` gets each number, or each string's address, which for a short one lies in its record. `sizes` gets `NULL`
-    for a null, and otherwise a string's size; for a number it is merely not negative.
+    `words` receives each number, or the address of each string. A short string lies within its record. `sizes` receives
+    `NULL` for a null, the size for a string, and some non-negative value for a number.
     """
     stored_words = table.records
     for row in range(len(group_ids)):

@@ -1,4 +1,7 @@
-"""The table from keys to group numbers. It grows between the threads' searches, never during one."""
+"""The hash table from keys to group ids, which all threads share. `lookup.py` describes its layout.
+
+The table grows only while no thread is looking up keys.
+"""
 
 import itertools
 import secrets
@@ -21,53 +24,56 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 MAX_GROUPS = 2**31 - 1
-MULTIPLIER = 0x9E3779B97F4A7C15 - 2**64  # 2^64 over the golden ratio, as an int64.
+MULTIPLIER = 0x9E3779B97F4A7C15 - 2**64  # 2^64 divided by the golden ratio, as an int64.
 
-# While the table fits in the cache, a lookup is slow only if it collides, so it stays nearly empty. It grows like this:
+# While the table fits in the CPU cache, only collisions slow a lookup, so it is kept nearly empty. It grows like this:
 #   Slots    2^12  2^14  2^16   2^18   2^19    2^20     2^22       and then twice as many each time
 #   Groups   128   512   2,048  8,192  32,768  655,360  2,621,440
 _INITIAL_SLOTS = 1 << 12
 _MAX_SMALL_SLOTS = 1 << 18
 _MIN_LARGE_SLOTS = 1 << 20
-_SMALL_LOAD, _MEDIUM_LOAD, _LARGE_LOAD = 1 / 32, 1 / 16, 5 / 8  # The share of the slots that may be taken.
+_SMALL_LOAD, _MEDIUM_LOAD, _LARGE_LOAD = 1 / 32, 1 / 16, 5 / 8  # The maximum load factor, by the table's size.
 _GROWTH, _FAST_GROWTH = 2, 4
 
-_MAX_SERIAL_CLAIMS = TASK_ROWS // 16  # One thread settles up to so many.
+_MAX_SERIAL_CLAIMS = TASK_ROWS // 16  # Up to this many claims are finalized on one thread.
 _NO_BYTES = np.empty(0, np.uint8)
 _NO_GROUP_IDS = np.empty(0, np.uint32)
 
 
 @dataclass
 class _MorselLookup:
-    """The work on one piece of a round. It stops when the table is full, and goes on after that has grown."""
+    """The progress of looking up one morsel's keys. It pauses when the table is full, and resumes after it grows."""
 
     morsel_index: int
     columns: Sequence[ColumnView]
     group_ids: UInt32sOut
-    claims: UInt32sOut  # The new groups of which this piece may have the first row, in the order of its rows.
+    claims: UInt32sOut  # The new groups whose first row may be in this morsel, in row order.
     rows_done: int = 0
     claim_count: int = 0
-    has_borrowed_strings: bool = False  # Whether records point into its columns.
+    has_borrowed_strings: bool = False  # Whether some records point to long strings in `columns`.
 
 
 class KeyTable:
-    """Gives each distinct key a number. `forms` has the form of each key column.
+    """Assigns a group id to each distinct key. `forms` has the form of each key column, such as `VIEWS` for strings.
 
-    The numbers are not in the order of the groups' first rows, and a few belong to no group: see `order`.
+    The ids are not in the order of the groups' first rows, and a few ids are unused. `order` lists the used ids in that
+    order.
     """
 
     def __init__(self, forms: Sequence[int]) -> None:
         *first_words, key_words = itertools.accumulate((2 if form == VIEWS else 1 for form in forms), initial=0)
         *address_words, words = itertools.accumulate((int(form == VIEWS) for form in forms), initial=key_words)
-        self._cursors = np.zeros((len(forms), CURSOR_WORDS), np.int64)  # A search sets the positions in its own copy.
+        # Each lookup sets the positions in a private copy.
+        self._cursors = np.zeros((len(forms), CURSOR_WORDS), np.int64)
         self._cursors[:, FORM] = forms
         self._cursors[:, FIRST_WORD] = first_words
         self._cursors[:, ADDRESS_WORD] = address_words
         self._string_cursors = self._cursors[self._cursors[:, FORM] == VIEWS]
-        stride = words + 1  # With the head.
+        stride = words + 1  # A record also has a head word.
         capacity = _capacity_for(_INITIAL_SLOTS)
         records = np.empty(stride * (capacity + 1), np.int64)
-        records[:stride] = lookup.LOW_HALF  # Record 0 has every bit of the null mask, and so matches no key.
+        records[:stride] = lookup.LOW_HALF  # Record 0 has every bit of its null mask set, so it matches no key.
+        # The random seed stops crafted keys from colliding. No result depends on it.
         self._arrays = lookup.TableArrays(
             slots=np.zeros(_INITIAL_SLOTS, np.int64),
             records=records,
@@ -76,22 +82,26 @@ class KeyTable:
             key_words=key_words,
             capacity=capacity,
             used_before_round=0,
-            seed=secrets.randbits(63),  # It keeps chosen keys from piling up. No result depends on it.
+            seed=secrets.randbits(63),
             multiplier=MULTIPLIER,
         )
         self._cache_pool = KeyCachePool(key_words)
         self._round = 0
         self._order: list[UInt32s] = []
-        self._string_copies: list[Bytes] = []  # The long strings that records point to.
+        self._string_copies: list[Bytes] = []  # Keeps alive the long strings that records point to.
 
     def __len__(self) -> int:
-        """Every number is less than this."""
+        """Return a number that every group id is less than."""
         return int(self._arrays.used[0])
 
     def assign_group_ids(
         self, morsels: Iterable[T], keys_of: Callable[[T], Sequence[ColumnView]], process: Callable[[T, UInt32s], R]
     ) -> list[R]:
-        """Number the rows of a round's pieces on all threads. A thread goes straight on to `then(piece, numbers)`."""
+        """Assign group ids to the morsels of one round, on all threads.
+
+        As soon as a thread has finished a morsel, it calls `process(morsel, group_ids)`. Return those results in the
+        order of the morsels.
+        """
         self._arrays = self._arrays._replace(used_before_round=len(self))
         self._round += 1
         jobs: dict[int, _MorselLookup] = {}
@@ -104,13 +114,17 @@ class KeyTable:
             if not self._continue_lookup(job):
                 stopped[index] = morsel
                 return
-            # In data sorted by time every piece has new keys, and would keep its batch's keys until the round ends.
+            # Release the ids and the key columns early. In data sorted by time, every morsel has new keys, and would
+            # otherwise keep its batch's key columns alive until the round ends.
             group_ids, job.group_ids = job.group_ids, _NO_GROUP_IDS
             job.columns = job.columns if job.has_borrowed_strings else ()
             results[index] = process(morsel, group_ids)
 
         def until_full(indexed: Iterator[tuple[int, T]]) -> Iterator[tuple[int, T]]:
-            """Draw no more pieces once one has stopped. They would stop too, and each hold its batch meanwhile."""
+            """Yield morsels until the table is full.
+
+            Further morsels would only stop too, and keep their batches alive.
+            """
             while not stopped and (item := next(indexed, None)):
                 yield item
 
@@ -128,11 +142,14 @@ class KeyTable:
         return [results[index] for index in sorted(results)]
 
     def order(self) -> UInt32s:
-        """The groups' numbers, in the order of their first rows."""
+        """Return the group ids, in the order of the groups' first rows."""
         return np.concatenate([np.empty(0, np.uint32), *self._order])
 
     def column(self, column: int, group_ids: UInt32s) -> Spans:
-        """One key column of these groups. If it is a column of numbers, those stand in place of the addresses."""
+        """Return one key column of these groups.
+
+        For a numeric column, the spans' addresses are the values themselves.
+        """
         cursor = self._cursors[column]
         words, sizes = np.empty((2, len(group_ids)), np.int64)
         run_all(
@@ -142,7 +159,7 @@ class KeyTable:
         return Spans(words, sizes, self)
 
     def checkpoint(self) -> Callable[[], None]:
-        """In constant time, a function that forgets the groups which come after now."""
+        """Return a function that forgets all groups added after now. Taking the checkpoint costs constant time."""
         used, order_length = len(self), len(self._order)
 
         def restore() -> None:
@@ -161,7 +178,10 @@ class KeyTable:
         )
 
     def _continue_lookup(self, job: _MorselLookup) -> bool:
-        """Number more of a piece's rows. Tells whether that was all."""
+        """Assign group ids to more of a morsel's rows.
+
+        Return True if it is finished, and False if the table is full.
+        """
         cursors = self._cursors.copy()
         for i, column in enumerate(job.columns):
             cursors[i, CHUNK], cursors[i, ROW] = column[job.rows_done : len(column)].position()
@@ -179,7 +199,10 @@ class KeyTable:
         return rows_done == len(group_ids)
 
     def _finalize_claims(self, job: _MorselLookup) -> tuple[UInt32s, Bytes]:
-        """A piece's new groups, with a copy of their long strings, which so far lay in the batch."""
+        """Return the groups whose first row is in this morsel, and a buffer with copies of their long strings.
+
+        Their records pointed into the batch until now, and point into that buffer afterwards.
+        """
         owned_count, size = lookup.finalize_claims(
             self._arrays, self._string_cursors, job.morsel_index, job.claims[: job.claim_count], _NO_BYTES
         )
@@ -201,7 +224,7 @@ class KeyTable:
         )
 
     def _rebuild_slots(self, max_record: int, size: int) -> IntsOut:
-        """`size` new slots, which lead to the records up to the index `max_record`."""
+        """Return a new array of `size` slots for the records whose index is at most `max_record`."""
         old = self._arrays.slots
         slots = np.zeros(size, np.int64)
         run_all(lambda slot_range: lookup.rehash_slots(old[slot_range], max_record, slots), even_slices(len(old)))
@@ -209,11 +232,11 @@ class KeyTable:
 
 
 def _next_slot_count(slots: int) -> int:
-    """How many slots a table gets once one of this many is full."""
+    """Return the number of slots that a full table of this many slots grows to."""
     return slots * (_FAST_GROWTH if slots < _MAX_SMALL_SLOTS or slots == _MIN_LARGE_SLOTS else _GROWTH)
 
 
 def _capacity_for(slots: int) -> int:
-    """How many records a table of this many slots may hold."""
+    """Return the number of records that a table of this many slots may hold."""
     load = _SMALL_LOAD if slots <= _MAX_SMALL_SLOTS else _MEDIUM_LOAD if slots < _MIN_LARGE_SLOTS else _LARGE_LOAD
     return min(int(slots * load), MAX_GROUPS)

@@ -1,4 +1,4 @@
-"""What users pass for keys, aggregations and columns, as expressions."""
+"""Converting the user's arguments for keys, aggregations and columns to expressions."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -9,7 +9,7 @@ from polars_sketch.core.errors import SketchError
 
 
 def flattened(arguments: Iterable[Any]) -> list[Any]:
-    """Positional arguments, with the items of any collection among them."""
+    """Return the arguments, with each collection among them replaced by its items."""
     atomic_types = (str, bytes, pl.Series, pl.DataFrame)
     groups = (
         item if isinstance(item, Iterable) and not isinstance(item, atomic_types) else [item] for item in arguments
@@ -18,17 +18,17 @@ def flattened(arguments: Iterable[Any]) -> list[Any]:
 
 
 def parse_expressions(positional: Iterable[Any], named: Mapping[str, Any]) -> list[pl.Expr]:
-    """Arguments as Polars' `group_by` and `agg` take them: names, expressions, lists of those, and keywords."""
+    """Convert arguments as Polars' `group_by` and `agg` do. They are names, expressions, lists and keywords."""
     return [*map(one_column, flattened(positional)), *(one_column(item).alias(name) for name, item in named.items())]
 
 
 def keys_in(by: Any) -> list[pl.Expr]:
-    """The argument `by`, which is None for no keys."""
+    """Convert the argument `by` to a list of expressions. None means no keys."""
     return parse_expressions([] if by is None else [by], {})
 
 
 def one_column(item: Any) -> pl.Expr:
-    """A name, an expression or a selector, as an expression."""
+    """Convert a column name, an expression or a selector to an expression."""
     if isinstance(item, str):
         return pl.col(item)
     if isinstance(item, pl.Expr):

@@ -1,4 +1,4 @@
-"""Planning for a part of the rows, in which a column without values may have any dtype."""
+"""Planning for one batch of a stream, in which an all-null column may have any dtype."""
 
 import contextlib
 import enum
@@ -16,19 +16,23 @@ from polars_sketch.stream.planning.operations import ParsedAggregation
 from polars_sketch.stream.planning.order import compared_expressions
 from polars_sketch.stream.planning.plan import DTYPE_ERRORS, Plan
 
+# The dtypes to try for an all-null column, if an expression rejects the dtype that the column came with.
 _CANDIDATE_DTYPES = pl.Null(), pl.String(), pl.Int64(), pl.Datetime(), pl.Duration(), pl.Boolean()
-_MAX_CANDIDATE_SCHEMAS = 600  # Enough for three columns in one expression.
+_MAX_CANDIDATE_SCHEMAS = 600  # Enough to try every combination for three columns in one expression.
 _PLAN_CACHE_SIZE = 8
 
 
 class DtypeConfidence(enum.IntEnum):
-    """What speaks for a column's dtype. Of a column without values, readers make Null, String or Float64."""
+    """How reliable a column's dtype is, from least to most.
 
-    NONE = enum.auto()
-    ALL_NULL_STRING = enum.auto()
-    ALL_NULL = enum.auto()
-    INCOMPLETE = enum.auto()  # It has had values, but none in some field, or only empty lists.
-    VALUES = enum.auto()
+    Readers give an all-null column the dtype Null, String or Float64.
+    """
+
+    NONE = enum.auto()  # The dtype is Null.
+    ALL_NULL_STRING = enum.auto()  # The column has been all-null, and is String, which is the most common guess.
+    ALL_NULL = enum.auto()  # The column has been all-null, and has some other dtype.
+    INCOMPLETE = enum.auto()  # The column has had values, but its dtype has a Null inside, as List(Null) does.
+    VALUES = enum.auto()  # The column has had values of this dtype.
 
 
 class KnownDtype(NamedTuple):
@@ -42,7 +46,10 @@ KnownDtypes: TypeAlias = Mapping[str, KnownDtype]
 def update_known_dtypes(
     known_dtypes: KnownDtypes, schema: pl.Schema, is_all_null: Callable[[str], bool]
 ) -> KnownDtypes:
-    """What is known after a part. A column with values has its own dtype; one without keeps the best so far."""
+    """Return the known dtypes after a batch with this schema, or the same object if nothing has changed.
+
+    A column that has values takes the batch's dtype. An all-null column keeps the most reliable dtype seen so far.
+    """
     updates = {}
     for name, dtype in schema.items():
         old = known_dtypes.get(name)
@@ -67,7 +74,7 @@ def update_known_dtypes(
 
 
 class BatchPlanner:
-    """Makes a plan for each schema that comes. The latest are kept, as batch after batch has the same schema."""
+    """Makes a `Plan` for each batch's schema. Recent plans are cached, as most batches have the same schema."""
 
     def __init__(self, keys: Sequence[pl.Expr], aggs: Sequence[ParsedAggregation]) -> None:
         self.keys, self.aggs = keys, aggs
@@ -80,18 +87,19 @@ class BatchPlanner:
         return BatchPlanner, (self.keys, self.aggs)
 
     def columns_read(self, schema: pl.Schema) -> list[str]:
+        """Return the columns of the schema that the keys and aggregations read."""
         names = _columns_read_by(self._inputs, schema)
         return [name for name in schema if name in names]
 
     def selectors_match_same_columns(self, schema: pl.Schema, dtypes: Mapping[str, Any]) -> bool:
-        """Whether each selector picks the same columns if some have these other dtypes."""
+        """Return whether every selector matches the same columns if some columns have the dtypes in `dtypes`."""
         other = pl.Schema({**schema, **dtypes})
         return all(
             _columns_read_by([selector], schema) == _columns_read_by([selector], other) for selector in self._selectors
         )
 
     def compared_as_text(self, schema: pl.Schema) -> set[str]:
-        """The columns that go into some text or category whose order the query asks for."""
+        """Return the columns that feed a text or categorical expression whose values the query compares by order."""
         empty_frame = pl.LazyFrame(schema=schema)
 
         def may_be_text(subexpr: pl.Expr) -> bool:
@@ -105,7 +113,7 @@ class BatchPlanner:
         return list(compared_expressions(self.aggs, self._inputs))
 
     def plan(self, schema: pl.Schema, guessed_columns: tuple[str, ...] = ()) -> Plan:
-        """The plan for a schema. Columns in `guessed_columns` have had no value, and are retyped if a step refuses them."""
+        """Return the plan for a schema. If a step rejects the dtype of one of `guessed_columns`, try other dtypes."""
         for cached_schema, cached_guessed_columns, plan in self._plans:
             if cached_schema == schema and cached_guessed_columns == guessed_columns:
                 return plan
@@ -117,17 +125,17 @@ class BatchPlanner:
         return plan
 
     def try_plan(self, schema: pl.Schema) -> Plan | None:
-        """The plan for exactly these dtypes; None if some step refuses one."""
+        """Return the plan for exactly these dtypes, or None if some step rejects one of them."""
         with contextlib.suppress(*DTYPE_ERRORS):
             if (plan := self.plan(schema)).accepts_dtypes:
                 return plan
         return None
 
     def _find_accepted_schema(self, schema: pl.Schema, guessed_columns: tuple[str, ...]) -> pl.Schema:
-        """The schema with dtypes for the `guessed_columns` columns that the steps accept, as far as such are found.
+        """Return the schema with dtypes for `guessed_columns` that the steps accept, as far as any are found.
 
-        The keys and aggregations take turns. One that refuses its columns gets the first dtypes which suit both it and
-        the earlier ones that read those columns.
+        Each key and aggregation is planned by itself, in order. If it rejects its guessed columns, they get the first
+        candidate dtypes that suit both it and the earlier expressions that read those columns.
         """
         readers: dict[str, list[BatchPlanner]] = {name: [] for name in guessed_columns}
         for planner in (
@@ -148,7 +156,7 @@ class BatchPlanner:
 
 
 def _schemas_to_try(schema: pl.Schema, names: list[str]) -> Iterator[pl.Schema]:
-    """Schemas with guesses for these columns: first the same guess for all of them, and then every mix."""
+    """Yield schemas with candidate dtypes for these columns: first the same for all, and then every combination."""
     options = [_candidate_dtypes(schema[name]) for name in names]
     for dtypes in itertools.chain(zip(*options, strict=False), itertools.product(*options)):
         yield pl.Schema({**schema, **dict(zip(names, dtypes, strict=True))})

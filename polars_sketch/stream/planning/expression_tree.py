@@ -1,7 +1,7 @@
-"""Reading expressions, through Polars' public `meta` methods.
+"""Inspecting expression trees through Polars' public `meta` methods.
 
-A step is told by building the step that it might be from its own inputs, and asking Polars whether the two are equal.
-So no name or literal of a user's can be mistaken for one.
+To test whether a step is, say, a `filter`, we build a `filter` from the step's inputs and ask Polars whether the two
+expressions are equal. So a user's column name or literal can never be mistaken for a step.
 """
 
 import itertools
@@ -14,18 +14,21 @@ from polars_sketch.stream.planning.names import HIDDEN
 
 
 def inputs_of(expr: pl.Expr) -> list[pl.Expr]:
-    """What the expression's last step takes, in the order in which it was written."""
+    """Return the inputs of the expression's last step, in the order in which they were written."""
     return expr.meta.pop()[::-1]
 
 
 def row_inputs_of(step: pl.Expr) -> list[pl.Expr]:
-    """The inputs that see the same rows as the step. That leaves out the body of `list.eval` and the like."""
+    """Return the inputs that see the same rows as the step. This leaves out the body of `list.eval` and the like."""
     inputs = inputs_of(step)
     return inputs[:1] if len(inputs) == 2 and _is_list_body(step, *inputs) else inputs
 
 
 def _is_list_body(step: pl.Expr, lists: pl.Expr, body: pl.Expr) -> bool:
-    """Whether `body` works on each list's elements and on nothing else. `list.filter` calls those `pl.col("")`."""
+    """Return whether the step evaluates `body` on each list's elements, and `body` reads nothing else.
+
+    `list.filter` refers to the elements as `pl.col("")`.
+    """
     if set(body.meta.root_names()) - {""} or selectors_in(body):
         return False
     on_arrays = lists.arr.eval(body), lists.arr.eval(body, as_list=True), lists.arr.agg(body)
@@ -33,26 +36,27 @@ def _is_list_body(step: pl.Expr, lists: pl.Expr, body: pl.Expr) -> bool:
 
 
 def steps_in(expr: pl.Expr) -> Iterator[pl.Expr]:
-    """The expression and all of its parts that see the same rows, the last step first."""
+    """Yield the expression and all of its sub-expressions that see the same rows, the last step first."""
     yield expr
     for operand in row_inputs_of(expr):
         yield from steps_in(operand)
 
 
 def only_renames(step: pl.Expr) -> bool:
-    """Whether the step changes nothing but names, as `alias` and `name.suffix` do."""
+    """Return whether the step changes only names, as `alias` and `name.suffix` do."""
     inputs = inputs_of(step)
     return len(inputs) == 1 and inputs[0].meta.undo_aliases().meta.eq(step.meta.undo_aliases())
 
 
 def strip_aliases(expr: pl.Expr) -> pl.Expr:
-    """The expression before its last steps that only rename."""
+    """Return the expression without any final steps that only rename."""
     while only_renames(expr):
         (expr,) = inputs_of(expr)
     return expr
 
 
 def keeps_names(step: pl.Expr) -> bool:
+    """Return whether the step is `name.keep`."""
     inputs = inputs_of(step)
     return len(inputs) == 1 and step.meta.eq(inputs[0].name.keep())
 
@@ -77,20 +81,24 @@ def is_explode(step: pl.Expr) -> bool:
 
 
 def is_function(step: pl.Expr) -> bool:
-    """Whether the step calls Python. No two functions are equal, but Polars prints all of them alike."""
+    """Return whether the step calls a Python function.
+
+    `meta.eq` cannot tell, because no two functions compare equal. But Polars prints all such steps the same way.
+    """
     inputs = inputs_of(step)
     if not inputs:
         return False
-    # A function that has been serialised is printed without its name.
+    # After deserializing, Polars prints the step without the name "python_udf".
     return str(step).replace("python_udf", "") == str(pl.map_batches(inputs, id)).replace("python_udf", "")
 
 
 def holds_function(expr: pl.Expr) -> bool:
+    """Return whether any step of the expression calls a Python function."""
     return is_function(expr) or any(map(holds_function, inputs_of(expr)))
 
 
 def selectors_in(expr: pl.Expr) -> list[pl.Expr]:
-    """The parts that pick columns by something other than one name."""
+    """Return the sub-expressions that select columns by anything other than a single name."""
     if not expr.meta.has_multiple_outputs():
         return []
     inputs = inputs_of(expr)
@@ -102,21 +110,22 @@ def reads_columns(expr: pl.Expr) -> bool:
 
 
 def depends_on_rows(expr: pl.Expr) -> bool:
-    """Whether it reads a column, or holds `pl.len()`, which depends on the rows though it names no column."""
+    """Return whether the expression reads a column or contains `pl.len()`, which depends on the rows too."""
     return reads_columns(expr) or any(map(pl.len().meta.eq, steps_in(expr)))
 
 
 def grouped_schema(empty_frame: pl.LazyFrame, keys: Sequence[pl.Expr], exprs: Sequence[pl.Expr]) -> pl.Schema:
-    """The schema that Polars' own aggregation gives."""
+    """Return the schema of the result of Polars' own `group_by`, or of `select` if there are no keys."""
     return (empty_frame.group_by(keys).agg(exprs) if keys else empty_frame.select(exprs)).collect_schema()
 
 
 def columns_of(
     subexpr: pl.Expr, empty_frame: pl.LazyFrame, keys: Sequence[pl.Expr] = ()
 ) -> list[tuple[str, Any]] | None:
-    """The names and dtypes that a part of a valid expression gives, to compare with another's.
+    """Return the names and dtypes that a sub-expression of a valid expression gives, for comparison with another.
 
-    None if it means nothing outside its step, as `pl.field`. Empty if its names repeat until a later step renames them.
+    The names have a hidden prefix. Return None if the sub-expression has no meaning by itself, as with `pl.field`.
+    Return an empty list if it gives duplicate names, which a later step may rename.
     """
     try:
         schema = grouped_schema(empty_frame, keys, [subexpr.name.prefix(HIDDEN)])
@@ -128,7 +137,7 @@ def columns_of(
 
 
 def repeats_names(expr: pl.Expr, empty_frame: pl.LazyFrame, keys: Sequence[pl.Expr] = ()) -> bool:
-    """Whether outputs share a name, as those of `1 - pl.all()` are all called "literal" until a `name.keep`."""
+    """Return whether several outputs have the same name. For example, all of `1 - pl.all()` are called "literal"."""
     if not expr.meta.has_multiple_outputs():
         return False
     try:
@@ -139,12 +148,12 @@ def repeats_names(expr: pl.Expr, empty_frame: pl.LazyFrame, keys: Sequence[pl.Ex
 
 
 def with_distinct_names(expr: pl.Expr, empty_frame: pl.LazyFrame, keys: Sequence[pl.Expr] = ()) -> pl.Expr:
-    """The expression, named after the columns that it reads if its own names repeat. Those may repeat too."""
+    """If the expression's outputs share a name, name them after their input columns. Those names may repeat too."""
     return expr.name.keep() if repeats_names(expr, empty_frame, keys) else expr
 
 
 def resolves_in(expr: pl.Expr, empty_frame: pl.LazyFrame) -> bool:
-    """Whether the frame has every column that is named. `root_names` misses those in `pl.dtype_of`."""
+    """Return whether the frame has every column that the expression names. `root_names` misses `pl.dtype_of`."""
     try:
         empty_frame.select(expr).collect_schema()
     except pl.exceptions.ColumnNotFoundError:
@@ -153,9 +162,9 @@ def resolves_in(expr: pl.Expr, empty_frame: pl.LazyFrame) -> bool:
 
 
 def fingerprint(expr: pl.Expr) -> Hashable:
-    """A key that is equal only for equal expressions.
+    """Return a key that is equal only for equal expressions.
 
-    Unlike `meta.eq`, it also matches two that hold the same Python function, if that pickles.
+    Unlike `meta.eq`, it also matches two expressions that hold the same Python function, if that can be pickled.
     """
     try:
         return expr.meta.serialize()

@@ -1,4 +1,4 @@
-"""The names that planning makes up, kept apart from those of users."""
+"""The names of the planner's internal columns, which must not collide with the user's names."""
 
 from collections.abc import Iterable
 
@@ -6,6 +6,7 @@ import polars as pl
 
 from polars_sketch.core.errors import SketchError
 
+# Every internal name contains this text, and no user's name may.
 HIDDEN = "\x1fpolars_sketch\x1f"
 
 
@@ -16,17 +17,20 @@ def check_unreserved(names: Iterable[str]) -> None:
 
 
 def with_hidden_name(expr: pl.Expr, prefix: str) -> pl.Expr:
-    """The expression under the name `prefix`, or with that before each name if it has several outputs."""
+    """Rename the expression to `prefix`. If it has several outputs, put `prefix` before each name instead."""
     return expr.name.prefix(prefix) if expr.meta.has_multiple_outputs() else expr.alias(prefix)
 
 
 def single_name(expr: pl.Expr) -> str | None:
-    """The name of its one output; None if it has several, or if only a schema can tell."""
+    """Return the name of the expression's only output. Return None if it has several, or if that takes a schema."""
     return None if expr.meta.has_multiple_outputs() else expr.meta.output_name(raise_if_undetermined=False)
 
 
 def tag_for(output: pl.Expr, number: int) -> str:
-    """A suffix that sets the columns of one aggregation apart, and tells `display_name` which output they are for."""
+    """Return a tag: a suffix that makes the column names of one aggregation unique.
+
+    The tag also holds the name of the output that the aggregation is for, which `display_name` extracts.
+    """
     return f"{HIDDEN}{single_name(output) or ''}{HIDDEN}{number}"
 
 
@@ -35,10 +39,11 @@ def without_tags(expr: pl.Expr) -> pl.Expr:
 
 
 def tag_of(name: str) -> str:
+    """Return the tag at the end of a column name, or "" if there is none."""
     return "".join(name.partition(HIDDEN)[1:])
 
 
 def display_name(name: str) -> str:
-    """The name by which a user knows a column."""
+    """Return the name by which the user knows a column that may have a tag."""
     base_name, *tag_fields = name.split(HIDDEN)
     return tag_fields[0] if tag_fields and tag_fields[0] else base_name

@@ -1,4 +1,4 @@
-"""The aggregations that can stream, and the markers by which our own expressions say which of them they are."""
+"""The aggregations that can be streamed, and the markers by which the planner recognises our own expressions."""
 
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
@@ -13,9 +13,11 @@ from polars_sketch.stream.planning.names import HIDDEN
 
 COUNTS = ("len", "count", "null_count")
 TOTALS = (*COUNTS, "sum")
+# The name of an internal aggregation that is always null, and is only there for its dtype.
 DTYPE_ONLY = "null_like"
 MOMENTS = ("mean", "var", "std")
-# What a builder implodes: the user's expression (bare), one more step on it (wrapped), or several in a struct (packed).
+# What a builder implodes: the user's expression itself (bare), that expression with one more step on it (wrapped), or
+# several expressions in a struct (packed).
 Shape: TypeAlias = Literal["bare", "wrapped", "packed"]
 SUPPORTED = (
     "the sketch builders, sketch.merge, len, count, null_count, sum, min, max, mean, var, std, first, last, any and "
@@ -30,16 +32,19 @@ OUR_AGGREGATIONS = (*BY_NAME, "merge", "intersect_all", "cum_merge")
 
 @dataclass(frozen=True)
 class Merge:
+    """The aggregation `merge`, or `intersect_all` if `intersects` is true. `lg_k` is the size to reduce to, if any."""
+
     lg_k: int | None
     intersects: bool = False
 
 
 @dataclass(frozen=True)
 class Builtin:
-    """One of Polars' own aggregations."""
+    """One of Polars' built-in aggregations, such as `sum`."""
 
     name: str
-    skips_nulls: bool = True  # False for `first` and `last` by default, and for Kleene's `any` and `all`.
+    # False for `first` and `last` by default, and for `any` and `all` with three-valued logic.
+    skips_nulls: bool = True
     ddof: int = 0
 
 
@@ -48,9 +53,11 @@ Operation: TypeAlias = SketchConfig | Merge | Builtin
 
 @dataclass(frozen=True)
 class ParsedAggregation:
+    """An aggregation expression, with what it does and what it reads."""
+
     expr: pl.Expr
     operation: Operation
-    sources: list[pl.Expr]  # What it aggregates; nothing for pl.len().
+    sources: list[pl.Expr]  # The expressions that it aggregates. Empty for `pl.len()`.
     second_input: pl.Expr | None = None  # A builder's second input: weights, or the numbers of a `tuple_sketch`.
 
     @property
@@ -63,9 +70,9 @@ def can_sum(dtype: Any) -> bool:
 
 
 def marker(operation: SketchConfig | Merge, shape: Shape = "bare") -> pl.Expr:
-    """A last input for a sketch aggregation's final step: a null whose name says what the step does.
+    """Return a null literal whose name describes a sketch aggregation. It is the last input of the final step.
 
-    It has to be inside the expression, since Polars drops Python attributes at the next `.alias`.
+    The description has to be inside the expression, because Polars drops Python attributes at the next `.alias`.
     """
     if isinstance(operation, Merge):
         return label("intersect_all" if operation.intersects else "merge", shape, operation.lg_k or 0)
@@ -73,7 +80,7 @@ def marker(operation: SketchConfig | Merge, shape: Shape = "bare") -> pl.Expr:
 
 
 def read_marker(words: list[str]) -> tuple[SketchConfig | Merge, str]:
-    """The operation and the shape that a `marker` with these words was made from."""
+    """Return the operation and the shape that a marker with these words describes."""
     name, shape, *options = words
     if name in BY_NAME:
         return SketchConfig(BY_NAME[name], Token[options[0]], *map(int, options[1:])), shape
@@ -81,12 +88,16 @@ def read_marker(words: list[str]) -> tuple[SketchConfig | Merge, str]:
 
 
 def label(*words: object) -> pl.Expr:
-    """A marker that begins with the name of the function. For a step that cannot stream, that is all it needs."""
+    """Return a marker whose name holds these words.
+
+    The first word is the name of our function. A step that cannot be streamed needs no other word, as its marker only
+    serves to name it in errors.
+    """
     return pl.lit(None).alias(HIDDEN + " ".join(map(str, words)))
 
 
 def label_words(step: pl.Expr) -> list[str]:
-    """What the step's marker says; nothing if it has none."""
+    """Return the words of the step's marker, or an empty list if it has no marker."""
     literals = [operand for operand in inputs_of(step)[-1:] if operand.meta.is_literal(allow_aliasing=True)]
     name = literals[0].meta.output_name() if literals else ""
     return name.removeprefix(HIDDEN).split(" ") if name.startswith(HIDDEN) else []

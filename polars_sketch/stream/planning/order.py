@@ -1,4 +1,4 @@
-"""Which parts of a query ask how values sort."""
+"""Finding the expressions of a query whose values are compared by order, which matters for ordered categories."""
 
 from collections.abc import Iterator, Sequence
 
@@ -9,7 +9,7 @@ from polars_sketch.stream.planning.operations import Builtin, ParsedAggregation
 
 
 def compared_expressions(aggs: Sequence[ParsedAggregation], inputs: Sequence[pl.Expr]) -> Iterator[pl.Expr]:
-    """The inputs of `min` and `max`, and of every step in `inputs` that compares by order."""
+    """Yield the inputs of the aggregations `min` and `max`, and of every step in `inputs` that compares by order."""
     for agg in aggs:
         if isinstance(agg.operation, Builtin) and agg.operation.name in ("min", "max"):
             yield from agg.sources

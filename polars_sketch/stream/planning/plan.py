@@ -1,4 +1,4 @@
-"""From keys and aggregations, for one input schema, to the columns that have to be read."""
+"""Working out which columns to read or compute for the keys and aggregations, given one input schema."""
 
 import contextlib
 import itertools
@@ -33,13 +33,14 @@ from polars_sketch.stream.tokens import unpaired_error
 
 AnyFrame: TypeAlias = pl.DataFrame | pl.LazyFrame
 
+# What planning or running a step raises if the step does not accept a dtype.
 DTYPE_ERRORS = pl.exceptions.InvalidOperationError, pl.exceptions.SchemaError, pl.exceptions.ComputeError, SketchError
 _MAX_UNBATCHED_ROWS = 4 * TASK_ROWS  # For a longer DataFrame, the inputs are computed batch by batch.
 
 
 @dataclass(frozen=True)
 class ResultColumns:
-    """The names of a result's columns, and what makes each."""
+    """The columns of a result: the names of the keys, and the name and operation of each aggregation."""
 
     keys: tuple[str, ...]
     outputs: dict[str, Operation]
@@ -50,7 +51,7 @@ class ResultColumns:
 
 
 class _InputColumns(NamedTuple):
-    """The names, in a batch, of the columns that make an `Input`."""
+    """The names of the batch's columns from which an `Input` is made. The fields match those of `Input`."""
 
     values: str | None
     second_input: str | None = None
@@ -58,12 +59,13 @@ class _InputColumns(NamedTuple):
 
 
 class Plan:
-    """Which columns to read or compute for the keys and aggregations, and how to make pieces of them.
+    """The columns to read or compute for some keys and aggregations, and how to make morsels of those columns.
 
-    Each step looks only at the columns that its expression names, so that planning is linear in a wide table.
+    Each expression is resolved against only the columns that it names, so that planning takes linear time for a wide
+    table.
 
-    With `resumable`, a stored result must be able to stand for its rows. Without, outputs that are the same are
-    computed once, and `copies` names the output that each of the others repeats.
+    With `resumable`, every output must be resumable from a stored result. Without it, identical outputs are computed
+    only once, and `copies` maps each duplicate to the output that is computed. `schema` is the schema of the result.
     """
 
     def __init__(
@@ -76,8 +78,9 @@ class Plan:
         self._empty_frame = pl.LazyFrame(schema=schema)
         self._keys = keys
         self._resumable = resumable
+        # The expressions that Polars evaluates for each batch, by fingerprint, each with the names of its outputs.
         self._computed: dict[Hashable, tuple[pl.Expr, list[str]]] = {}
-        self.computed_from: set[str] = set()  # The columns whose dtype may have a say in a computed one.
+        self.computed_from: set[str] = set()  # The input columns whose dtype may affect a computed column.
         self.schema = grouped_schema(self._empty_frame, keys, [agg.expr for agg in aggs])
         self._key_columns = {name: source for key in keys for name, source in self._add_key(key)}
         output_specs = [(agg.operation, source) for agg in aggs for source in self._add_aggregation(agg)]
@@ -102,7 +105,7 @@ class Plan:
 
     @staticmethod
     def for_batch(schema: pl.Schema, keys: Sequence[pl.Expr], aggs: Sequence[ParsedAggregation]) -> "Plan":
-        """A plan for a frame that is only some of the rows, so that its keys have to be row-wise too."""
+        """Return a resumable plan for a frame that holds only some of the rows. Raise unless the keys are row-wise."""
         plan = Plan(schema, keys, aggs, resumable=True)
         for key in keys:
             if not is_row_wise(key, plan._empty_frame_for(key)):
@@ -113,11 +116,11 @@ class Plan:
     def accepts_dtypes(self) -> bool:
         """Whether every step accepts the input's dtypes.
 
-        Some, such as `dt.date`, refuse a dtype only when they run, so they are tried on no rows. A user's function is
-        not tried.
+        Some steps, such as `dt.date`, reject a dtype only when they run, so the steps are run on an empty frame. A
+        user's function is not called.
         """
         sums = (name for name, operation in self.result_columns.outputs.items() if operation == Builtin("sum"))
-        if not all(can_sum(self.schema[name]) for name in sums):  # Polars 1 plans a sum of dates.
+        if not all(can_sum(self.schema[name]) for name in sums):  # Polars 1 does not reject a sum of dates.
             return False
         steps = [expr for expr, _ in self._computed.values() if not holds_function(expr)]
         try:
@@ -129,7 +132,7 @@ class Plan:
 
     @cached_property
     def input_dtypes(self) -> dict[str, Any]:
-        """The dtype of the values that each output takes."""
+        """The dtype of each output's input values."""
         schema = self.projected(self._empty_frame).collect_schema()
         return {
             name: schema[source.values] for name, source in self._input_columns.items() if source.values is not None
@@ -137,18 +140,18 @@ class Plan:
 
     @cached_property
     def computed_from_nulls(self) -> dict[str, Any]:
-        """What each step makes of a row of nulls, by its name in a batch. A user's function is not tried."""
+        """The value of each computed column for a row of nulls. Columns that call a user's function are left out."""
         steps = [expr for expr, _ in self._computed.values() if not holds_function(expr)]
         return {
             column.name: column.to_list() for column in pl.DataFrame(schema=self.input_schema).clear(1).select(steps)
         }
 
     def input_of(self, output: str) -> str | None:
-        """The name, in a batch, of the values that an output takes."""
+        """Return the name of the batch's column that holds an output's input values."""
         return self._input_columns[output].values
 
     def batches(self, frame: AnyFrame) -> Iterator[Morsel]:
-        """The frame's rows as keys and inputs. Without rows there is one empty batch, which shows the dtypes."""
+        """Yield the frame's rows as keys and inputs. An empty frame gives one empty batch, which carries the dtypes."""
         if isinstance(frame, pl.DataFrame) and not self._computed:
             yield self.morsel_of(frame, self.input_schema)
         elif isinstance(frame, pl.DataFrame) and frame.height <= _MAX_UNBATCHED_ROWS:
@@ -161,11 +164,12 @@ class Plan:
                     yield self.morsel_of(batch, schema)
 
     def projected(self, frame: pl.LazyFrame, extra_columns: Collection[str] = ()) -> pl.LazyFrame:
-        """What `morsel_of` takes, and `extra_columns` columns of the input."""
+        """Return a query for the columns that `morsel_of` needs, plus `extra_columns` of the input."""
         computed = [expr for expr, _ in self._computed.values()]
         return projected(frame, self.input_schema, computed, dict.fromkeys([*self._morsel_columns, *extra_columns]))
 
     def morsel_of(self, batch: pl.DataFrame, schema: pl.Schema | None = None) -> Morsel:
+        """Arrange the columns of a projected batch as keys and inputs. Passing the batch's `schema` only saves time."""
         schema = schema or batch.schema
         columns: dict[str | None, ColumnView] = {
             name: ColumnView.of(batch, name, schema[name]) for name in self._morsel_columns
@@ -177,15 +181,15 @@ class Plan:
         return Morsel(batch.height, {name: columns[source] for name, source in self._key_columns.items()}, inputs)
 
     def _names_in_agg(self, expr: pl.Expr) -> list[str]:
-        """The names of the columns that the expression gives inside `agg`."""
-        # They get a prefix for the moment, as one may be that of a key.
+        """Return the names of the columns that the expression gives inside `agg`."""
+        # The names get a temporary prefix, because one of them may also be the name of a key.
         names = grouped_schema(self._empty_frame, self._keys, [expr.name.prefix(HIDDEN)]).names()[
             len(self._key_columns) :
         ]
         return [name.removeprefix(HIDDEN) for name in names]
 
     def _empty_frame_for(self, expr: pl.Expr) -> pl.LazyFrame:
-        """A frame without rows that has the columns which `expr` can see."""
+        """Return an empty frame with only the columns that `expr` needs, or with all columns if that is unclear."""
         if expr.meta.has_multiple_outputs():
             return self._empty_frame
         narrow_frame = pl.LazyFrame(
@@ -197,13 +201,13 @@ class Plan:
         return self._empty_frame
 
     def _add_key(self, key: pl.Expr) -> Iterator[tuple[str, str]]:
-        """The name of each of its columns, in the result and in a batch."""
+        """Add a key to the plan. For each of its columns, return the name in the result and the name in a batch."""
         empty_frame = self._empty_frame_for(key)
         names = [key.meta.output_name()] if key.meta.is_column() else _names_in(empty_frame, key)
         return zip(names, self._add_computed(key, empty_frame), strict=True)
 
     def _add_aggregation(self, agg: ParsedAggregation) -> list[_InputColumns]:
-        """Where each output of an aggregation finds its input in a batch."""
+        """Add an aggregation to the plan. Return the input columns of each of its outputs."""
         if not agg.sources:
             return [_InputColumns(None)] * (
                 len(self._names_in_agg(agg.expr)) if agg.expr.meta.has_multiple_outputs() else 1
@@ -217,7 +221,10 @@ class Plan:
         return sources
 
     def _add_second_input(self, expr: pl.Expr, agg: ParsedAggregation) -> str:
-        """The name, in a batch, of a builder's weights. They must be filtered just as its values are."""
+        """Add a builder's second input, such as its weights, to the plan. Return its name in a batch.
+
+        Raise unless it is a constant, or is filtered in the same way as the builder's values.
+        """
         empty_frame = self._empty_frame_for(expr)
         masked_input = masked(expr, empty_frame)
         if masked_input is None:
@@ -229,7 +236,10 @@ class Plan:
         return self._add_computed(masked_input.with_nulls(), empty_frame)[0]
 
     def _add_input(self, expr: pl.Expr, agg: ParsedAggregation) -> list[_InputColumns]:
-        """A source for each column that `expr` gives to the aggregation. Raises if it cannot stream."""
+        """Add one input expression of an aggregation to the plan, and return an entry for each column that it gives.
+
+        Raise if the expression cannot be computed one batch at a time.
+        """
         output = f"the output {name_of(agg.expr)}"
         operation = agg.operation
         if not reads_columns(expr):
@@ -262,7 +272,7 @@ class Plan:
     def _add_computed_on_visible(
         self, expr: pl.Expr, empty_frame: pl.LazyFrame, visible: dict[str, Any] | None
     ) -> list[str]:
-        """`_add_computed`, such that the expression sees only the `visible` columns, if those are given."""
+        """Like `_add_computed`, but the expression sees only the `visible` columns, unless that is None."""
         if visible is None:
             return self._add_computed(expr, empty_frame)
         dtype = pl.Struct(empty_frame.select(expr).collect_schema())
@@ -272,7 +282,11 @@ class Plan:
         return self._add_computed(rows.struct.unnest(), self._empty_frame)
 
     def _visible_columns(self, source: pl.Expr) -> dict[str, Any] | None:
-        """Inside `agg`, a selector passes over the keys. If that matters here, the columns to show the expression."""
+        """Return the only columns that `source` may see, or None if it may see all of them.
+
+        Inside `agg`, a selector skips the keys. Our inputs are computed outside `agg`, so the keys have to be hidden
+        from a selector that would match them.
+        """
         selectors = selectors_in(source)
         names_in_agg = [self._names_in_agg(selector) for selector in selectors]
         if all(
@@ -290,7 +304,7 @@ class Plan:
         return visible
 
     def _add_computed(self, expr: pl.Expr, empty_frame: pl.LazyFrame) -> list[str]:
-        """Evaluate `expr` once, on the input's own columns. Returns the name of each of its outputs."""
+        """Have `expr` evaluated on each batch, unless an equal expression already is. Return its column names there."""
         if expr.meta.is_column():
             return [expr.meta.output_name()]
         if not expr.meta.is_column_selection(allow_aliasing=True):
@@ -303,7 +317,7 @@ class Plan:
 
 
 def _is_affected_by_nulls(operation: Builtin) -> bool:
-    """Whether a null differs from no row, so that it cannot stand for a row that a filter dropped."""
+    """Return whether a null row affects the aggregation. If so, a null cannot stand for a row that a filter dropped."""
     return operation.name in ("len", "null_count") or not operation.skips_nulls
 
 
@@ -317,4 +331,5 @@ def _literal_error(output: str) -> SketchError:
 
 @safe_at_exit
 def _evaluate(expr: pl.Expr, rows: pl.Series, **_: Any) -> pl.Series:
+    """Evaluate `expr` on the fields of a struct column, and return its outputs as a struct column."""
     return rows.struct.unnest().select(expr).to_struct()

@@ -1,4 +1,4 @@
-"""An `agg` expression as aggregations that can stream, and the row-wise steps that are left to do on their results."""
+"""Splitting the expressions of `agg` into streaming aggregations, and row-wise steps that run on their results."""
 
 import collections
 import itertools
@@ -42,13 +42,13 @@ from polars_sketch.stream.planning.row_wise import is_row_wise
 from polars_sketch.stream.stored import stored_spans
 
 _APPROX_N_UNIQUE_LG_K = 12
-# What answers Polars' own `approx_n_unique`.
+# The sketch that computes Polars' `approx_n_unique`.
 _APPROX_N_UNIQUE_CONFIG = SketchConfig(BY_NAME["hll"], Token.COUPON, _APPROX_N_UNIQUE_LG_K)
 _NULL_COUNT_SUFFIX = ":nulls"
 
 
 def parse_resumable(exprs: Sequence[pl.Expr]) -> list[ParsedAggregation]:
-    """The aggregations of an Accumulator or of Dask, whose results must be able to stand for their rows."""
+    """Parse the aggregations of an Accumulator or of Dask. Raise unless each can be resumed from its stored result."""
     aggs: list[ParsedAggregation] = []
     for expr in exprs:
         parsed = recognise(expr)
@@ -66,10 +66,15 @@ def parse_resumable(exprs: Sequence[pl.Expr]) -> list[ParsedAggregation]:
 
 
 class Query:
-    """The `plan` computes every distinct aggregation once, and `finish` makes the user's outputs of those."""
+    """A planned `group_by().agg()`. `plan` computes each distinct aggregation once, and `finish` derives the outputs.
+
+    For `pl.col("a").sum() / pl.len()`, the plan computes the sum and the length, and `finish` divides them. Each
+    aggregation of such an output gets a unique suffix for its column names, called its tag. `schema` is the schema of
+    the final result.
+    """
 
     def __init__(self, schema: pl.Schema, keys: Sequence[pl.Expr], exprs: Sequence[pl.Expr]) -> None:
-        self._steps: list[pl.Expr] | None = None
+        self._steps: list[pl.Expr] | None = None  # What `finish` evaluates; None if every output is an aggregation.
         recognised = [recognise(expr) for expr in exprs]
         if all(recognised):
             self.plan = Plan(schema, keys, [agg for parsed in recognised for agg in parsed or ()], resumable=False)
@@ -96,11 +101,12 @@ class Query:
             self._columns_by_tag[tag_of(name)].append(name)
         try:
             self._plan_steps(exprs, tags, {})
-        except SketchError:  # A step may ask for the dtype of a column of the input, with `pl.dtype_of`.
+        # A step may use `pl.dtype_of` on an input column, so try again with placeholders for those columns.
+        except SketchError:
             self._plan_steps(exprs, tags, schema)
 
     def finish(self, result: pl.DataFrame) -> pl.DataFrame:
-        """The user's outputs, from the result of the plan."""
+        """Compute the user's outputs from the result of the plan."""
         result = pl.DataFrame({name: self._result_column(result, name) for name in self.plan.schema})
         if self._steps is None:
             return result
@@ -112,7 +118,7 @@ class Query:
         return with_outputs.select(outputs).collect(engine="in-memory")
 
     def _result_column(self, result: pl.DataFrame, name: str) -> pl.Series:
-        """One column of the plan's schema. Raises for a total that has outgrown the planned dtype."""
+        """Return one column of the plan's schema. Raise if it is a total that has overflowed its planned dtype."""
         original = self.plan.copies.get(name, name)
         column = result.get_column(original)
         dtype = self.plan.schema[name]
@@ -124,13 +130,15 @@ class Query:
         return column.cast(dtype) if column.dtype == pl.Null else column
 
     def _strip_renaming(self, output: pl.Expr) -> pl.Expr:
-        """The output before its renaming.
+        """Return the output without its final renaming steps.
 
-        Finding the aggregations and replacing them must both start here, so that they meet the same ones.
+        Both finding the aggregations and replacing them must start from this expression, so that they visit the same
+        aggregations in the same order.
         """
         return with_distinct_names(strip_aliases(output), self._empty_frame, self._keys)
 
     def _aggregations_in(self, output: pl.Expr) -> list[pl.Expr]:
+        """Return the aggregations that an output is computed from. Raise if the output cannot be streamed."""
         aggregations = aggregations_in(self._strip_renaming(output))
         if aggregations is None or any(
             columns_of(aggregation, self._empty_frame, self._keys) is None for aggregation in aggregations
@@ -141,6 +149,7 @@ class Query:
         return aggregations
 
     def _plan_steps(self, exprs: Sequence[pl.Expr], tags: list[list[str]], input_columns: dict[str, Any]) -> None:
+        """Set the steps that `finish` evaluates. Each of `input_columns` is available to them as a null placeholder."""
         self._input_placeholders = [
             pl.lit(None, pl.Null if dtype == pl.Object else dtype).alias(name) for name, dtype in input_columns.items()
         ]
@@ -151,15 +160,15 @@ class Query:
         self._steps = [with_hidden_name(step, f"{HIDDEN}:{i}:") for i, step in enumerate(steps)]
 
     def _frame_for_steps(self, result: pl.LazyFrame) -> pl.LazyFrame:
-        """The frame that the steps run on: any null stand-ins for the input's columns, the keys, and the aggregations.
+        """Return the frame that the steps run on: the input placeholders, then the keys, then the aggregations.
 
-        The keys go under other names, so that no step can take one for a column of the input.
+        The keys get hidden names, so that no step can mistake a key for an input column.
         """
         keys = [pl.nth(i).alias(f"{HIDDEN}key{i}") for i in range(len(self.plan.result_columns.keys))]
         return result.select(*self._input_placeholders, *keys, pl.nth(range(len(keys), len(self.plan.schema))))
 
     def _rewrite_on_results(self, output: pl.Expr, tags: list[str], results: pl.LazyFrame) -> pl.Expr:
-        """The output's steps, with the columns of the results in place of its aggregations."""
+        """Return the output's expression, with each aggregation replaced by its computed column in `results`."""
         remaining_tags = iter(tags)
 
         def substitute(subexpr: pl.Expr) -> pl.Expr | None:
@@ -170,7 +179,8 @@ class Query:
             return None
 
         def check(old: pl.Expr, new: pl.Expr) -> None:
-            # A later step may turn a name or a dtype into a value, so each one must give what it does in Polars.
+            # A later step may turn a name or a dtype into a value, so every rebuilt step must give the same names and
+            # dtypes as the original.
             new_columns = columns_of(new, results)
             if new_columns != columns_of(old, self._empty_frame, self._keys):
                 if new_columns and not is_row_wise(new, results):
@@ -191,7 +201,7 @@ class Query:
         return steps
 
     def _read_computed(self, aggregation: pl.Expr, tag: str) -> pl.Expr:
-        """What takes an aggregation's place once it has been computed, under the same names."""
+        """Return an expression that reads an aggregation's computed columns, under their original names."""
 
         def columns(tag: str) -> pl.Expr:
             names = self._columns_by_tag[tag]
@@ -207,7 +217,10 @@ class Query:
 
 
 def _parse_with_tag(aggregation: pl.Expr, tag: str) -> list[ParsedAggregation]:
-    """An aggregation under names that end in `tag`."""
+    """Parse an aggregation, and append `tag` to its output names.
+
+    `approx_n_unique` becomes two aggregations: an `hll` and a `null_count`.
+    """
     if parsed := recognise(aggregation):
         return [replace(agg, expr=agg.expr.name.suffix(tag)) for agg in parsed]
     (values,) = inputs_of(strip_aliases(aggregation))

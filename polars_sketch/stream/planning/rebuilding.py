@@ -1,7 +1,11 @@
-"""The same step on other inputs. Polars has no method for this, so it is done on the serialised step.
+"""Rebuilding a step of an expression with other inputs.
 
-That is MessagePack, in which each input is a whole value. It is read token by token, so that the contents of names,
-literals and pickled functions are never looked into. And Polars has to confirm that the places found are the inputs'.
+Polars has no method for this, so we edit the serialized step. That is MessagePack, in which each input is one complete
+value. `msgpack` finds where the values begin, so the contents of names, literals and pickled functions are never
+searched. Polars then has to confirm that the values found are really the step's inputs.
+
+The new inputs are spliced into the original bytes. Decoding and encoding the whole step would not be exact: for
+example, it would widen 32-bit floats.
 """
 
 import io
@@ -24,7 +28,7 @@ _ARRAY_PREFIXES = {*range(0x90, 0xA0), 0xDC, 0xDD}
 
 
 class CannotRebuildError(Exception):
-    """Says why, as a clause about the step."""
+    """A step cannot be given other inputs. The message says why, and is worded to follow "the output, which"."""
 
 
 def replace_subexpressions(
@@ -32,7 +36,10 @@ def replace_subexpressions(
     substitute: Callable[[pl.Expr], pl.Expr | None],
     check: Callable[[pl.Expr, pl.Expr], None] = lambda old, new: None,
 ) -> pl.Expr:
-    """The expression with its parts replaced by what `substitute` gives for them. `check` sees every step that changes."""
+    """Return the expression with each sub-expression replaced by `substitute` of it, unless that returns None.
+
+    `check(old, new)` is called for every sub-expression that changes, and may raise.
+    """
     if (new := substitute(expr)) is None:
         inputs = row_inputs_of(expr)
         new_inputs = [replace_subexpressions(operand, substitute, check) for operand in inputs]
@@ -44,11 +51,11 @@ def replace_subexpressions(
 
 
 def with_inputs(step: pl.Expr, inputs: Sequence[pl.Expr]) -> pl.Expr:
-    """The same step on `inputs`, which take the place of `row_inputs_of(step)` and must have the same names."""
+    """Return the step with `inputs` in place of `row_inputs_of(step)`. The new inputs must have the same names."""
     if only_renames(step):
         is_keep = keeps_names(step)
-        # `name.keep` would take the name of whatever column the new input reads. On a selector it mostly changes
-        # nothing, and the callers compare the names to see if it did.
+        # `name.keep` would take the name of whichever column the new input reads, so it is replaced by an alias. On a
+        # selector it usually changes nothing, so it is dropped, and the callers check that the names are the same.
         if is_keep and selectors_in(step):
             return inputs[0]
         name = next(iter(step.meta.root_names()), None) if is_keep else single_name(step)
@@ -66,7 +73,10 @@ def with_inputs(step: pl.Expr, inputs: Sequence[pl.Expr]) -> pl.Expr:
 
 
 def _order_like_inputs(serialized_step: bytes, byte_ranges: list[slice]) -> list[slice]:
-    """The places in the order of the inputs, by what Polars makes of a step that has a probe in each."""
+    """Return the byte ranges in the order of the step's inputs. Raise unless the ranges are exactly those inputs.
+
+    A uniquely named column is spliced into each range as a probe, and Polars then lists the inputs of that step.
+    """
     range_by_probe = {f"{HIDDEN}{i}": byte_range for i, byte_range in enumerate(byte_ranges)}
     probe_inputs = inputs_of(_splice(serialized_step, byte_ranges, [pl.col(name) for name in range_by_probe]))
     names = [probe.meta.output_name() for probe in probe_inputs if probe.meta.is_column()]
@@ -76,7 +86,7 @@ def _order_like_inputs(serialized_step: bytes, byte_ranges: list[slice]) -> list
 
 
 def _find_inputs(serialized_inputs: list[bytes], serialized_step: bytes) -> list[slice]:
-    """Where the inputs lie in their step."""
+    """Return the byte range of each input within the serialized step, in the order in which they occur."""
     import msgpack  # Not at the top: building the package imports this module, and msgpack is not installed then.
 
     unpacker = msgpack.Unpacker(max_buffer_size=len(serialized_step))
@@ -101,7 +111,7 @@ def _find_inputs(serialized_inputs: list[bytes], serialized_step: bytes) -> list
 
 
 def _splice(serialized_step: bytes, byte_ranges: list[slice], inputs: Sequence[pl.Expr]) -> pl.Expr:
-    """The serialised step as an expression again, with these inputs in those places."""
+    """Put the serialized inputs in these byte ranges of the serialized step, and deserialize the result."""
     segments = []
     offset = 0
     for byte_range, new_input in sorted(zip(byte_ranges, inputs, strict=True), key=lambda pair: pair[0].start):

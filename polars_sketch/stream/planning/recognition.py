@@ -1,4 +1,4 @@
-"""Finding the aggregations in an expression, and what each does, through Polars' public `meta` methods."""
+"""Finding the aggregations in an expression, and what each of them does, through Polars' public `meta` methods."""
 
 import itertools
 from collections.abc import Iterator
@@ -16,12 +16,15 @@ from polars_sketch.stream.planning.operations import (
 )
 from polars_sketch.stream.planning.rebuilding import CannotRebuildError, replace_subexpressions
 
-_ALL_DDOFS = range(256)  # Polars keeps it in a byte.
+_ALL_DDOFS = range(256)  # Polars stores `ddof` in one byte.
 _USUAL_DDOFS = range(2)
 
 
 def recognise(expr: pl.Expr) -> list[ParsedAggregation] | None:
-    """What the expression does, if its last step, apart from renaming, is an aggregation that can stream."""
+    """Parse an expression whose last step, apart from renaming, is a streaming aggregation. Otherwise return None.
+
+    The list has one item, except for a builder with several inputs, which gives one item for each input.
+    """
     step = strip_aliases(expr)
     inputs = inputs_of(step)
     if step.meta.eq(pl.len()):
@@ -48,14 +51,14 @@ def recognise(expr: pl.Expr) -> list[ParsedAggregation] | None:
 
 
 def is_aggregation(expr: pl.Expr) -> bool:
-    """Whether it is one that `recognise` knows, or Polars' own `approx_n_unique`, which `hll` answers."""
+    """Return whether `recognise` accepts the expression, or it is Polars' `approx_n_unique`, which `hll` computes."""
     step = strip_aliases(expr)
     inputs = inputs_of(step)
     return bool(recognise(step)) or (len(inputs) == 1 and step.meta.eq(inputs[0].approx_n_unique()))
 
 
 def aggregations_in(expr: pl.Expr) -> list[pl.Expr] | None:
-    """The aggregations that an output is computed from; None if it takes rows in any other way."""
+    """Return the aggregations that an output is computed from. Return None if it uses the rows in any other way."""
     if is_aggregation(expr):
         return [expr]
     inputs = row_inputs_of(expr)
@@ -70,13 +73,14 @@ def aggregations_in(expr: pl.Expr) -> list[pl.Expr] | None:
 
 
 def _builtin_candidates(step: pl.Expr, values: pl.Expr) -> Iterator[tuple[Builtin, pl.Expr]]:
-    """Each of Polars' aggregations that can stream, as it would look on these values."""
+    """Yield each built-in aggregation that can be streamed, with the expression that applies it to `values`."""
     for name in (*COUNTS, "sum", "min", "max", "mean"):
         yield Builtin(name), getattr(values, name)()
     for name, skips_nulls in itertools.product(("first", "last", "any", "all"), (True, False)):
         yield Builtin(name, skips_nulls), getattr(values, name)(ignore_nulls=skips_nulls)
     for name in ("var", "std"):
-        # Polars does not print `ddof`, so only a step that prints the same is worth trying with every one.
+        # Polars does not print `ddof`. Trying all 256 values is slow, so do that only if the step prints like this
+        # aggregation.
         prints_alike = str(step) == str(getattr(values, name)())
         ddofs = _ALL_DDOFS if prints_alike else _USUAL_DDOFS
         for ddof in ddofs:
@@ -84,7 +88,7 @@ def _builtin_candidates(step: pl.Expr, values: pl.Expr) -> Iterator[tuple[Builti
 
 
 def _user_inputs(lists: pl.Expr, shape: str) -> list[pl.Expr]:
-    """The user's expressions, from inside the `implode` of a builder or a merge."""
+    """Return the expressions that the user passed to a builder or a merge, from inside its `implode`."""
     inner = inputs_of(lists)[0]
     if shape == "packed":
         return [inputs_of(imploded)[0] for imploded in inputs_of(inner)]
@@ -92,12 +96,15 @@ def _user_inputs(lists: pl.Expr, shape: str) -> list[pl.Expr]:
 
 
 def binary_stand_in(values: pl.Expr) -> pl.Expr:
-    """An aggregation with the name and the dtype that a sketch of these values has. It is never computed."""
+    """Return an aggregation with the name and dtype that a sketch of `values` has. It is never computed."""
     return values.len().cast(pl.String).cast(pl.Binary)
 
 
 def _split_packed(packed: ParsedAggregation, step: pl.Expr) -> list[ParsedAggregation]:
-    """One aggregation for each input. Polars would copy the whole struct for each field, at quadratic cost."""
+    """Split a builder that packs several inputs in a struct into one aggregation for each input.
+
+    Otherwise Polars would copy the whole struct expression for each field, which takes quadratic time.
+    """
 
     def named_like(source: pl.Expr) -> pl.Expr:
         return replace_subexpressions(

@@ -1,4 +1,7 @@
-"""The wording of the errors for what cannot stream. Nothing else depends on how Polars prints an expression."""
+"""The error messages for expressions that cannot be streamed.
+
+The names of steps come from the text that Polars prints for an expression. That text only affects the wording here.
+"""
 
 import re
 
@@ -39,29 +42,32 @@ _SKETCH_ALTERNATIVES = {
 
 
 def name_of(expr: pl.Expr) -> str:
-    """An output's name for an error; for several outputs, their selector."""
+    """Return how an error names an output: its quoted name, or its selector if it has several columns."""
     if not expr.meta.has_multiple_outputs():
         return repr(display_name(expr.meta.output_name(raise_if_undetermined=False) or ""))
     return f"for {next(iter(selectors_in(expr)), 'several columns')}"
 
 
 def not_row_wise_error(subject: str, expr: pl.Expr, empty_frame: pl.LazyFrame) -> SketchError:
-    """The error for a key, or an aggregation's input, that cannot be computed a batch at a time."""
+    """Return the error for a key, or an aggregation's input, that cannot be computed one batch at a time."""
     return SketchError(
-        f"cannot stream {subject}: its step `{_step_name(_first_cross_row_step(expr, empty_frame))}` depends on other rows than its "
-        f"own, or changes their number. Compute that in the frame beforehand, with `.over(keys)` if it is meant "
-        f"for each group. Supported are {SUPPORTED}"
+        f"cannot stream {subject}: its step `{_step_name(_first_cross_row_step(expr, empty_frame))}` depends on other "
+        "rows than its own, or changes their number. Compute that in the frame beforehand, with `.over(keys)` if it is "
+        f"meant for each group. Supported are {SUPPORTED}"
     )
 
 
 def not_on_results_error(output: pl.Expr, steps: pl.Expr, empty_frame: pl.LazyFrame) -> SketchError:
+    """Return the error for an output that has a step after its aggregations which is not row-wise."""
     return SketchError(
-        f"cannot stream the output {name_of(output)}: its step `{_step_name(_first_cross_row_step(steps, empty_frame))}` "
+        f"cannot stream the output {name_of(output)}: "
+        f"its step `{_step_name(_first_cross_row_step(steps, empty_frame))}` "
         "does not work on each group's result alone; apply it to the result"
     )
 
 
 def not_resumable_error(output: pl.Expr, aggregations: list[pl.Expr]) -> SketchError:
+    """Return the error for an output that cannot be resumed from a stored result. It says what to store instead."""
     names = dict.fromkeys(
         _RESUMABLE_ALTERNATIVES.get(name, f"sketch.{name}" if name in OUR_AGGREGATIONS else name)
         for name in map(_step_name, map(strip_aliases, aggregations))
@@ -74,10 +80,10 @@ def not_resumable_error(output: pl.Expr, aggregations: list[pl.Expr]) -> SketchE
 
 
 def not_aggregated_error(output: pl.Expr, empty_frame: pl.LazyFrame | None) -> SketchError:
-    """The error for an output that is not made of aggregations which stream.
+    """Return the error for an output that is not made of streaming aggregations.
 
-    Given `empty_frame`, a frame with the input's columns, it blames the earliest step that is neither such an aggregation nor
-    row-wise. Without, it can only blame the last step.
+    With an `empty_frame`, the error names the earliest step that is neither a streaming aggregation nor row-wise. If
+    the input's schema is not known yet, `empty_frame` is None, and the error can only name the last step.
     """
     culprit = None if empty_frame is None else _first_unsupported_step(output, empty_frame)
     if culprit is None and empty_frame is None and inputs_of(strip_aliases(output)):
@@ -99,7 +105,7 @@ def unclear_columns_error(expr: pl.Expr) -> SketchError:
 
 
 def _step_name(step: pl.Expr) -> str:
-    """The name of the function or method that made an expression's last step, as far as Polars' text for it tells."""
+    """Return the name of the method that made an expression's last step, as far as its printed text shows."""
     if words := label_words(step):
         return words[0]
     text = str(step)
@@ -110,7 +116,7 @@ def _step_name(step: pl.Expr) -> str:
 
 
 def _first_cross_row_step(expr: pl.Expr, empty_frame: pl.LazyFrame) -> pl.Expr:
-    """The earliest step of an input that keeps it from streaming."""
+    """Return the earliest step that keeps an input from being computed one batch at a time."""
     if _step_name(expr) in OUR_AGGREGATIONS:
         return expr
     culprits = (
@@ -120,6 +126,7 @@ def _first_cross_row_step(expr: pl.Expr, empty_frame: pl.LazyFrame) -> pl.Expr:
 
 
 def _first_unsupported_step(expr: pl.Expr, empty_frame: pl.LazyFrame) -> pl.Expr | None:
+    """Return the earliest step of an output that is neither a streaming aggregation nor row-wise, if there is one."""
     if aggregations_in(expr) is not None:
         return None
     if _step_name(expr) in OUR_AGGREGATIONS:

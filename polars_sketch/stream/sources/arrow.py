@@ -1,4 +1,4 @@
-"""Arrow streams and pandas frames as Polars frames. Only the columns that an aggregation reads are converted."""
+"""Reading Arrow streams and pandas frames as Polars frames. Only the columns that a query reads are converted."""
 
 import itertools
 from collections.abc import Callable, Collection, Iterator
@@ -18,26 +18,30 @@ from polars_sketch.stream.sources.source_batch import SourceBatch, frame_with_he
 _BATCH_ROWS, _BATCH_BYTES = 2 * TASK_ROWS, 8 * TASK_BYTES
 
 
-# The columns that were asked for, and a test of whether any column of the source has no value in those rows.
+# A table of the requested columns, and a function that tells whether a column of the source is all-null in those rows.
 _Table: TypeAlias = tuple[pa.Table, Callable[[str], bool]]
 
 
 class ArrowSource:
-    """`schema` has every column, so that selectors pick the right ones; one that Polars cannot hold is `Null`.
+    """An Arrow stream or a pandas DataFrame, opened for reading.
 
-    An ordered category is Categorical there, as Polars reads it. `orders` has the Enum that would keep its order.
+    `schema` has every column, so that selectors match correctly. A column that Polars cannot represent gets a
+    placeholder dtype, usually Null, and raises only if it is read.
+
+    An ordered categorical column is Categorical in `schema`, as Polars would read it. `orders` has the Enum that would
+    keep the order of its categories.
     """
 
     def __init__(self, source: Any) -> None:
         self._tables: Callable[[list[str]], Iterator[_Table]]
-        self._unreadable: dict[str, str] = {}
+        self._unreadable: dict[str, str] = {}  # For each column that cannot be read, the reason.
         samples = self._open_pandas(source) if is_pandas(source) else self._open_stream(source)
         self.schema = pl.Schema({field.name: _enum_from_metadata(field) or self._dtype(field) for field, _ in samples})
         categoricals = [(field.name, rows) for field, rows in samples if self.schema[field.name] == pl.Categorical]
         self.orders = {name: order for name, rows in categoricals if (order := _ordered_enum(rows))}
 
     def batches(self, columns_read: Collection[str], enum_columns: Collection[str]) -> Iterator[SourceBatch]:
-        """Parts of a useful size, at least one. The columns `enum_columns` come as Enums."""
+        """Yield at least one batch, with small Arrow batches combined. `enum_columns` are read as Enums."""
         names = [name for name in self.schema if name in columns_read]
         for name in names:
             if name in self._unreadable:
@@ -52,6 +56,7 @@ class ArrowSource:
             yield SourceBatch(schema, frame_with_height(columns, table.num_rows), is_all_null)
 
     def _dtype(self, field: pa.Field) -> Any:
+        """Return the Polars dtype of a field. If there is none, record the reason and return a placeholder."""
         name, arrow_type = field.name, field.type
         if pa.types.is_run_end_encoded(arrow_type):
             arrow_type = arrow_type.value_type
@@ -67,7 +72,7 @@ class ArrowSource:
         return pl.Null()
 
     def _open_stream(self, source: Any) -> list[tuple[pa.Field, list[pa.Array]]]:
-        """Each column's field; and its first rows, if it takes those to tell its dtype."""
+        """Open an Arrow stream. Return each column's field, with its first rows if ordered categories must be read."""
         if hasattr(source, "__arrow_c_stream__") and not isinstance(source, pl.Series | pa.ChunkedArray):
             reader = source if isinstance(source, pa.RecordBatchReader) else _reader_of(source)
         elif hasattr(source, "to_arrow_reader"):  # A DuckDB connection after `execute`.
@@ -81,13 +86,14 @@ class ArrowSource:
         return [(field, [batch.column(name) for batch in peeked]) for name, field in fields]
 
     def _open_pandas(self, frame: Any) -> list[tuple[pa.Field, list[pa.Array]]]:
+        """Open a pandas frame. Return a field for each column and named index level, with a sample if it is ordered."""
         columns = _require_unique_names([(str(name), values) for name, values in frame.items()])
         levels = [(str(name), i) for i, name in enumerate(frame.index.names) if name is not None]
         values_by_name = {**{name: frame.index.get_level_values(i) for name, i in levels}, **dict(columns)}
         samples = []
         for name in dict.fromkeys(name for name, _ in [*columns, *levels]):
             try:
-                # Only a column of Python objects needs a look at its values.
+                # Only a column of Python objects needs its values read to find its type.
                 values = values_by_name[name]
                 sample = _pandas_to_arrow(values if values.dtype == object else values.array[:0])
             except (pa.ArrowException, pl.exceptions.PolarsError, OverflowError, TypeError, SketchError) as error:
@@ -106,7 +112,7 @@ class ArrowSource:
 
 
 def _pandas_to_arrow(column: Any) -> pa.Array:
-    """A column of pandas, a level of its index, or the array of either."""
+    """Convert a pandas column, an index level, or the array behind either, to an Arrow array."""
     categories = getattr(column.dtype, "categories", None)
     if categories is not None and categories.dtype == object:
         values = objects_as_arrow(categories.to_numpy())
@@ -119,7 +125,7 @@ def _pandas_to_arrow(column: Any) -> pa.Array:
 def _reader_of(source: Any) -> pa.RecordBatchReader:
     try:
         return pa.RecordBatchReader.from_stream(source)
-    except pa.ArrowInvalid as error:  # A stream of one column, such as a pandas Series.
+    except pa.ArrowInvalid as error:  # The source is a stream of a single column, such as a pandas Series.
         raise _not_a_table_error(source) from error
 
 
@@ -137,13 +143,16 @@ def _require_unique_names(columns: list[tuple[str, Any]]) -> list[tuple[str, Any
 
 
 def _unnamed_index_columns(schema: pa.Schema) -> set[str]:
-    """The columns in which a table that came from pandas keeps an index that had no name."""
+    """Return the columns in which a table converted from pandas stores an unnamed index."""
     index = (schema.pandas_metadata or {}).get("index_columns", [])
     return {name for name in index if isinstance(name, str) and name.startswith("__index_level_")}
 
 
 def _is_supported(arrow_type: Any) -> bool:
-    """False for the types at which Polars panics. Trying is no option: it prints a panic even if that is caught."""
+    """Return False for the Arrow types that make Polars panic.
+
+    We cannot just try the conversion, because Polars prints a panic even if it is caught.
+    """
     refused = pa.types.is_union, pa.types.is_run_end_encoded, pa.types.is_decimal256, pa.types.is_interval
     if any(test(arrow_type) for test in (*refused, pa.types.is_list_view, pa.types.is_large_list_view)):
         return False
@@ -157,7 +166,7 @@ def _is_ordered(arrow_type: Any) -> bool:
 
 
 def _enum_from_metadata(field: pa.Field) -> pl.Enum | None:
-    """The Enum whose categories Polars has noted in the field's metadata, if any."""
+    """Return the Enum whose categories Polars has stored in the field's metadata, if there is one."""
     if not (field.metadata and pa.types.is_dictionary(field.type) and _is_supported(field.type)):
         return None
     (dtype,) = pl.DataFrame(pa.schema([field]).empty_table()).dtypes
@@ -165,7 +174,7 @@ def _enum_from_metadata(field: pa.Field) -> pl.Enum | None:
 
 
 def _ordered_enum(chunks: list[pa.Array]) -> pl.Enum | None:
-    """For an ordered dictionary of text, an Enum with the categories of its first chunk in their order."""
+    """For an ordered dictionary of text, return an Enum with the first chunk's categories. Otherwise return None."""
     if not chunks or not _is_ordered(chunks[0].type):
         return None
     categories = _to_series(pa.chunked_array([chunks[0].dictionary]))
@@ -173,7 +182,10 @@ def _ordered_enum(chunks: list[pa.Array]) -> pl.Enum | None:
 
 
 def _coalesce(batches: Iterator[pa.RecordBatch], schema: pa.Schema, names: list[str]) -> Iterator[_Table]:
-    """These columns of a stream, whose batches may be tiny, as tables of a useful size."""
+    """Combine a stream's batches, which may be tiny, into larger tables of the named columns.
+
+    A new table also starts wherever the categories of an ordered column change.
+    """
     ordered = [name for name in names if _is_ordered(schema.field(name).type)]
     pending: list[pa.RecordBatch] = []
     row_count = size = 0
@@ -207,6 +219,6 @@ def _to_series(column: pa.ChunkedArray) -> pl.Series:
 
         column = run_end_decode(column)
     if pa.types.is_string_view(column.type) or pa.types.is_binary_view(column.type):
-        # As a bare capsule: given the array itself, Polars calls PyArrow functions that version 18 lacks for views.
+        # Pass only the C stream. Given the array itself, Polars calls functions that PyArrow 18 lacks for view types.
         return pl.Series(SimpleNamespace(__arrow_c_stream__=column.__arrow_c_stream__))
     return pl.Series(column)

@@ -1,4 +1,4 @@
-"""Telling what a source is that is no Polars frame, without importing its library."""
+"""Recognising sources that are not Polars frames, without importing their libraries."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -9,10 +9,13 @@ def is_pandas(source: Any) -> bool:
 
 
 def is_collected_batches(source: Any) -> bool:
-    """Whether `LazyFrame.collect_batches` gave it. Its class is private, but it is Polars' only iterator of frames."""
+    """Return whether the source came from `LazyFrame.collect_batches`.
+
+    Its class is private, but it is the only iterator of frames in Polars.
+    """
     return isinstance(source, Iterator) and type(source).__module__.startswith("polars.")
 
 
 def described(source: Any) -> str:
-    """What an error calls something that should have been a Polars frame."""
+    """Return how an error describes an object that should have been a Polars frame."""
     return "a pandas one; convert it with pl.from_pandas(frame)" if is_pandas(source) else type(source).__name__

@@ -1,4 +1,4 @@
-"""A LazyFrame's rows, batch by batch, such that no failure can look like their end."""
+"""Reading a LazyFrame batch by batch, in such a way that a failure cannot be mistaken for the end of the rows."""
 
 import queue
 import threading
@@ -10,48 +10,49 @@ from polars_sketch.core.cancellation import get_unless_cancelled, safe_at_exit
 from polars_sketch.stream.planning.names import HIDDEN
 
 READER_NAME = "polars-sketch-source"
-_MAX_QUEUED_BATCHES = 2  # So many hand-overs may wait for the consumer, which lets Polars read on while a round ends.
-_COALESCED_BYTES = 1 << 22  # More would take memory and leave the cache, and save no further time.
-_MAX_COALESCED_BATCHES = 8  # What a filter has left of a batch looks small, but can keep all of it alive.
-_SAMPLE_ROWS = 256  # Measuring all of a batch's strings would take a pass over them.
-_WORD_BYTES = 8  # What each value counts as, on top of the size that Polars estimates.
+# This many batches may wait for the consumer, so that Polars can read on while a round is committed.
+_MAX_QUEUED_BATCHES = 2
+_COALESCED_BYTES = 1 << 22  # Larger batches would need more memory, overflow the CPU cache, and save no more time.
+_MAX_COALESCED_BATCHES = 8  # A filtered batch looks small, but can keep the whole unfiltered batch alive.
+_SAMPLE_ROWS = 256  # Only a sample is measured, because measuring all strings would take a pass over them.
+_WORD_BYTES = 8  # Added to Polars' size estimate for each value.
 _STOP_TIMEOUT_SECONDS = 2
 
 
 def projected(
     frame: pl.LazyFrame, schema: pl.Schema, computed: Sequence[pl.Expr], names: Collection[str]
 ) -> pl.LazyFrame:
-    """The columns in `names`, from among the frame's own and the `computed` ones.
+    """Return a query for the columns in `names`, which are columns of the frame or outputs of `computed`.
 
-    The result keeps the frame's height, even if those are all literals or there are none.
+    The result keeps the frame's height, even if all those columns are literals or there are none.
     """
     positions = {name: i for i, name in enumerate(schema)}
-    # In the input's order, a scan can do the selecting itself. One more step would buffer more batches.
+    # If the columns are in the input's order, a scan can select them itself. An extra step would buffer more batches.
     ordered = sorted(names, key=lambda name: positions.get(name, len(positions)))
     selection = [pl.col(name) if _is_literal_name(name) else pl.nth(positions[name]) for name in ordered]
     return frame.with_columns(computed or pl.lit(None).alias(HIDDEN)).select(selection or HIDDEN)
 
 
 def _is_literal_name(name: str) -> bool:
-    """Whether `pl.col` takes this for the name of one column, and not for a pattern."""
+    """Return whether `pl.col` treats this as the name of one column, and not as a pattern."""
     return name != "*" and not (name.startswith("^") and name.endswith("$"))
 
 
 def row_bytes(batch: pl.DataFrame) -> float:
-    """An estimate, from its first rows."""
+    """Estimate the size of a row in bytes, from the batch's first rows."""
     sample = batch.slice(0, _SAMPLE_ROWS)
     return sample.estimated_size() / max(sample.height, 1) + _WORD_BYTES * batch.width
 
 
 class _BatchCoalescer:
-    """Successive batches that are handed over as one, without a copy. Each hand-over costs half a millisecond."""
+    """Combines successive batches into one, without copying. Handing a batch over costs half a millisecond."""
 
     def __init__(self) -> None:
         self.batches: list[pl.DataFrame] = []
         self._size = 0.0
 
     def add(self, batch: pl.DataFrame) -> bool:
-        """Add a batch, and tell whether there are now enough to hand over."""
+        """Add a batch, and return whether there is now enough to hand over."""
         self.batches.append(batch)
         self._size += batch.height * row_bytes(batch)
         return len(self.batches) == _MAX_COALESCED_BATCHES or self._size >= _COALESCED_BYTES
@@ -63,20 +64,22 @@ class _BatchCoalescer:
 
 
 def lazy_batches(frame: pl.LazyFrame) -> Generator[pl.DataFrame, None, None]:
-    """The frame's rows in batches. Without rows there is one empty batch, which shows the dtypes.
+    """Yield the frame's rows in batches. An empty frame gives one empty batch, which carries the dtypes.
 
-    Polars' `collect_batches` ends without an error when the query panics. `sink_batches` raises, so
-    it runs on a thread of its own, and only its return counts as the end.
+    Polars' `collect_batches` ends without an error if the query panics, whereas `sink_batches` raises. So
+    `sink_batches` runs on a separate thread, and the rows end only when it returns.
     """
+    # The reader thread puts batches here, followed by an error or by None for the end.
     results: queue.SimpleQueue[pl.DataFrame | BaseException | None] = queue.SimpleQueue()
-    permits: queue.SimpleQueue[bool] = queue.SimpleQueue()  # True for each batch that may come; False to stop.
+    # One True for each batch that the reader may hand over. False tells it to stop.
+    permits: queue.SimpleQueue[bool] = queue.SimpleQueue()
     for _ in range(_MAX_QUEUED_BATCHES):
         permits.put(True)
 
     pending = _BatchCoalescer()
 
     def hand_over() -> bool:
-        """Wait for room, and pass on the gathered batches. Returns whether Polars should stop instead."""
+        """Wait for a permit, and pass on the pending batches. Return True if Polars should stop instead."""
         if get_unless_cancelled(permits):
             results.put(pending.take())
             return False
@@ -89,7 +92,7 @@ def lazy_batches(frame: pl.LazyFrame) -> Generator[pl.DataFrame, None, None]:
 
     @safe_at_exit  # The frame's own steps may call Python too.
     def read() -> None:
-        # The engine is named, or an affinity for the in-memory one would load every row.
+        # Name the engine, because a configured preference for the in-memory engine would load every row.
         frame.sink_batches(on_batch, engine="streaming")
 
     def run() -> None:
@@ -98,7 +101,7 @@ def lazy_batches(frame: pl.LazyFrame) -> Generator[pl.DataFrame, None, None]:
             if pending.batches:
                 hand_over()
             results.put(None)
-        except BaseException as error:  # A panic is no `Exception`.
+        except BaseException as error:  # A Polars panic is not an `Exception`.
             results.put(error)
 
     reader = threading.Thread(target=run, name=READER_NAME, daemon=True)

@@ -1,4 +1,4 @@
-"""Batches of rows, cut into pieces that suit one thread, and gathered into rounds that suit all."""
+"""Splitting batches into morsels, each of which one thread processes, and grouping the morsels into rounds."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -14,25 +14,29 @@ MAX_MORSEL_ROWS = 1 << 20
 _ROUND_ROWS = 1 << 22
 _MORSEL_BYTES = 1 << 24
 _ROUND_BYTES = 1 << 28
-_TOKEN_BYTES = 20  # About what an output makes of a row. It lies in memory until the round ends.
-_MIN_ROWS_PER_THREAD = 1 << 13  # Rows, of a thread's share of a round. Shorter pieces would cost too much Python.
+_TOKEN_BYTES = 20  # Roughly what one output prepares from one row. That stays in memory until the round ends.
+# The limit on a round's bytes never makes a morsel shorter than this, or Python's overhead would dominate.
+_MIN_ROWS_PER_THREAD = 1 << 13
 _MAX_MORSELS_PER_ROUND = 24
-_MORSELS_PER_THREAD = 2  # In a round of `_ROUND_ROWS`, as far as the limits on a piece's length allow.
-_GROWTH = 4  # From one round to the next, pieces and rounds get so many times longer, up to their limits.
-_FULL_FRACTION = 3 / 4  # Beyond this share of its rows, a round ends once it has equally many pieces for each thread.
+_MORSELS_PER_THREAD = 2  # The aim for a round of `_ROUND_ROWS`, within the limits on a morsel's length.
+_GROWTH = 4  # From one round to the next, morsels and rounds grow by this factor, up to their limits.
+# Past this fraction of its row limit, a round ends as soon as its morsels divide evenly among the threads.
+_FULL_FRACTION = 3 / 4
 _SAMPLE_ROWS = 256
-_WORD_BYTES = 8  # What a row counts as in each column, apart from its text and nested values.
-_MAX_FIXED_ROW_BYTES = _MORSEL_BYTES >> 12  # For all columns together. Shorter pieces would cost too much Python.
+_WORD_BYTES = 8  # The assumed size of one value, not counting the contents of text and nested values.
+# The cap on those assumed sizes for a whole row, so that a wide table's morsels do not get too short.
+_MAX_FIXED_ROW_BYTES = _MORSEL_BYTES >> 12
 
 
 class Input(NamedTuple):
-    """What one output takes from some rows."""
+    """The input of one output column, for some rows."""
 
     values: ColumnView | None  # None for `pl.len()`.
-    # For a builder, the rows' weights. For another aggregation, which rows count, if a null cannot say so.
+    # For a builder, the rows' weights or numbers. For a built-in aggregation, the mask of a filter, if a null cannot
+    # stand for a dropped row.
     second_input: ColumnView | None = None
-    dtype: Any = None  # That of the output.
-    exploded: bool = False  # The values are lists, whose elements count.
+    dtype: Any = None  # The dtype of the output.
+    exploded: bool = False  # If true, the values are lists, and their elements are aggregated.
 
     def sliced(self, rows: slice) -> "Input":
         values, second_input, dtype, exploded = self
@@ -46,12 +50,12 @@ class Input(NamedTuple):
 
 @dataclass(frozen=True)
 class Morsel:
-    """Successive rows: their keys, and each output's input. A whole batch is a piece too."""
+    """A run of successive rows, as their keys and each output's input. An unsplit batch has this form too."""
 
     height: int
     keys: dict[str, ColumnView]
     inputs: dict[str, Input]
-    expected_rows: int = 0  # How many rows this batch and all earlier ones of the update have.
+    expected_rows: int = 0  # The rows in this morsel's batch and all earlier batches of the same update.
 
     def __getitem__(self, rows: slice) -> "Morsel":
         keys = {name: column[rows] for name, column in self.keys.items()}
@@ -60,9 +64,10 @@ class Morsel:
 
 
 class Rounds:
-    """Cuts batches into pieces as they are drawn. After each round of pieces, their results are committed.
+    """Splits batches into morsels on demand, and groups the morsels into rounds.
 
-    The first rounds are short. Until they are folded in, every key is new and no sieve works.
+    The caller commits the results after each round. The first rounds are short, because until their rows are flushed
+    into the sketches, every key is new and no prefilter exists.
     """
 
     def __init__(self, batches: Iterable[Morsel]) -> None:
@@ -78,7 +83,7 @@ class Rounds:
         self._round_bytes = 0.0
 
     def __iter__(self) -> Iterator[tuple[Morsel, Iterator[Morsel]]]:
-        """Each round's first piece, and its others."""
+        """For each round, yield its first morsel and an iterator of its other morsels."""
         for first in self._morsels:
             self.rows = first.height
             yield first, self._rest_of_round()
@@ -88,8 +93,9 @@ class Rounds:
             )
 
     def _rest_of_round(self) -> Iterator[Morsel]:
-        # The number of pieces is limited too, as a short one can hold much memory: its rows may be wide, or be what a
-        # filter left of a batch, which keeps all of that alive.
+        """Yield the morsels after the first, until the round has enough rows, bytes or morsels."""
+        # The number of morsels is limited too, because even a short morsel can hold much memory. Its rows may be wide,
+        # or it may be the rest of a filtered batch, which keeps the whole batch alive.
         for count in range(1, max(_MAX_MORSELS_PER_ROUND, self._threads)):
             is_full = self.rows > _FULL_FRACTION * self._round_row_limit and count % self._threads == 0
             if is_full or self._round_bytes > _ROUND_BYTES or (morsel := next(self._morsels, None)) is None:
@@ -99,15 +105,14 @@ class Rounds:
         self._round_bytes = 0.0
 
     def _split(self, batches: Iterable[Morsel]) -> Iterator[Morsel]:
-        """Each batch in pieces of about equal length. An empty batch gives one empty piece."""
+        """Split each batch into morsels of about equal length. An empty batch gives one empty morsel."""
         rows_seen = 0
         for source in batches:
             rows_seen += source.height
             batch = Morsel(source.height, source.keys, source.inputs, rows_seen)
             width = _row_bytes(source)
-            bytes_per_row = max(
-                width, _TOKEN_BYTES * len(batch.inputs)
-            )  # The bytes that a row takes until its round ends.
+            # The memory that a row takes until its round ends.
+            bytes_per_row = max(width, _TOKEN_BYTES * len(batch.inputs))
             max_rows = min(
                 int(_MORSEL_BYTES / width), max(int(_ROUND_BYTES / bytes_per_row / self._threads), _MIN_ROWS_PER_THREAD)
             )
@@ -123,7 +128,7 @@ class Rounds:
 
 
 def _row_bytes(batch: Morsel) -> float:
-    """An estimate of the bytes of a row, from the batch's first rows. A column of stored sketches makes rows wide."""
+    """Estimate the size of a row in bytes, from the batch's first rows. Stored sketches can make rows very wide."""
     if batch.height <= _SAMPLE_ROWS:
         return 1
     inputs = (output_input.values for output_input in batch.inputs.values() if output_input.values is not None)

@@ -1,7 +1,8 @@
-"""A pandas column of Python objects as an Arrow array, without changing a value.
+"""Converting a pandas column of Python objects to an Arrow array, without changing any value.
 
-PyArrow takes the type of dates and times from the first one. It then cuts a datetime down to a date, drops nanoseconds
-and zones, and reads a number among them as ticks. So each class of them is converted by itself.
+PyArrow infers the type of dates and times from the first value. It then truncates a later datetime to a date, drops
+nanoseconds and time zones, and reads a number among them as ticks. So the values of each Python class are converted
+separately here.
 """
 
 import datetime as dt
@@ -24,10 +25,14 @@ _TEMPORAL_CLASSES = (dt.date, dt.time, dt.timedelta, np.datetime64, np.timedelta
 
 
 def objects_as_arrow(objects: _Objects) -> pa.Array:
-    """Whatever pandas takes for missing is null. Raises a SketchError or one of PyArrow's if no dtype holds them."""
+    """Convert the objects to an Arrow array, with a null for each value that pandas regards as missing.
+
+    Raise a SketchError or a PyArrow error if no single dtype can hold them.
+    """
     import pandas as pd
 
-    is_text = pd.api.types.infer_dtype(objects) == "string"  # The usual case, and far quicker than listing the classes.
+    # Text is the usual case, and this test is much faster than listing the classes.
+    is_text = pd.api.types.infer_dtype(objects) == "string"
     if not is_text and any(issubclass(cls, _TEMPORAL_CLASSES) for cls in set(map(type, objects)) - {type(pd.NaT)}):
         valid = pd.notna(objects)
         return _insert_nulls(_convert_temporal(objects[valid]), valid) if valid.any() else pa.nulls(len(objects))
@@ -52,10 +57,12 @@ def _holds_temporal(arrow_type: Any) -> bool:
 
 
 def _insert_nulls(valid_values: pa.Array, valid: NDArray[np.bool_]) -> pa.Array:
+    """Return an array with the values at the positions where `valid` is true, and nulls elsewhere."""
     return valid_values.take(pa.array(np.cumsum(valid) - 1, mask=~valid))
 
 
 def _convert_temporal(objects: _Objects) -> pa.Array:
+    """Convert non-null dates, times or durations class by class, and cast them exactly to a common dtype."""
     has_zone = np.fromiter(map(operator.is_not, _attributes(objects, "tzinfo"), itertools.repeat(None)), np.bool_)
     class_ids = 2 * np.fromiter(map(id, map(type, objects)), np.uint64) + has_zone
     rows_per_class = [np.flatnonzero(class_ids == class_id) for class_id in np.unique(class_ids)]
@@ -79,7 +86,7 @@ def _convert_one_class(objects: _Objects) -> pl.Series:
     if isinstance(objects[0], dt.time) and objects[0].tzinfo is not None:
         raise SketchError("Polars has no dtype for a time of day with a zone")
     array = pa.array(objects)
-    if any(_attributes(objects, "nanosecond")):  # Only pandas' own classes have these.
+    if any(_attributes(objects, "nanosecond")):  # Only pandas' Timestamp and Timedelta have nanoseconds.
         array = pa.array(objects, pa.timestamp("ns", array.type.tz))
     elif any(_attributes(objects, "nanoseconds")):
         array = pa.array(objects, pa.duration("ns"))
@@ -87,5 +94,5 @@ def _convert_one_class(objects: _Objects) -> pl.Series:
 
 
 def _attributes(objects: _Objects, name: str) -> Iterator[Any]:
-    """None for an object that lacks it."""
+    """Yield each object's attribute `name`, or None for an object that lacks it."""
     return map(getattr, objects, itertools.repeat(name), itertools.repeat(None))

@@ -1,4 +1,4 @@
-"""Some rows of a stream, in one form for every source."""
+"""A batch of rows, in the same form for Polars, pandas and Arrow sources."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,19 +10,23 @@ from polars_sketch.stream.planning.names import HIDDEN
 
 
 class SourceBatch(NamedTuple):
-    """`schema` has every column, so that selectors pick the right ones. `rows` has those that are read."""
+    """A batch of a source's rows.
+
+    `schema` has every column of the source, so that selectors match correctly. `rows` needs to have only the columns
+    that the query reads.
+    """
 
     schema: pl.Schema
     rows: pl.DataFrame
     is_all_null: Callable[[str], bool]  # Whether a column has no value in these rows.
-    computed_by: Any = None  # The plan whose computed columns are among the rows already, if any.
+    computed_by: Any = None  # The plan whose computed columns are already in `rows`, if any.
 
     @staticmethod
     def of(frame: pl.DataFrame) -> "SourceBatch":
         return SourceBatch(frame.schema, frame, lambda name: is_all_null(frame.get_column(name)))
 
     def as_frame(self, schema: pl.Schema) -> pl.DataFrame:
-        """The rows with all columns of `schema`, in its dtypes. The columns that are not read are null."""
+        """Return the rows with exactly the columns and dtypes of `schema`. Columns that were not read are all-null."""
         if schema == self.schema and self.rows.columns == schema.names():
             return self.rows
         with_values = (column for column in self.rows if column.name in schema and not is_all_null(column))
@@ -39,7 +43,7 @@ class SourceBatch(NamedTuple):
 
 
 def frame_with_height(columns: dict[str, pl.Series], height: int) -> pl.DataFrame:
-    """A frame of these columns and a hidden one, which keeps the height if there are no others."""
+    """Return a frame of these columns, plus a hidden column that keeps the height even if there are no others."""
     return pl.DataFrame({HIDDEN: _nulls(pl.Null, height), **columns})
 
 

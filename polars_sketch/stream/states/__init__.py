@@ -1,1 +1,1 @@
-"""What is kept for each output column while rows come in."""
+"""The aggregate states: what is kept for each output column while rows arrive."""

@@ -1,8 +1,9 @@
-"""What the two states for sketches share.
+"""The base of the two states that hold sketches, `BuildState` and `MergeState`.
 
-A state is each group's sketch, as bytes, and a list of rows that wait. Once the rows outweigh the
-sketches they are sorted into their groups and folded in, through the kind's batch contract. So
-memory follows the groups, a row costs constant time on average, and no kind needs code here.
+Such a state is each group's serialized sketch, plus a list of buffered rows. When the buffers have grown large compared
+with the sketches, they are flushed: the rows are sorted by group, and the kind's batch methods make new sketches from
+the old sketches and the rows. So memory use depends on the groups, each row costs constant time on average, and no kind
+needs any code here.
 """
 
 import copy
@@ -24,23 +25,26 @@ from polars_sketch.stream.states.regroup import RowBuffer, fold_groups
 from polars_sketch.stream.states.shards import Shards
 from polars_sketch.stream.states.state import AggregateState
 
-_OBJECT_BYTES = 512  # About what Python takes for a chunk, apart from its rows.
-_SKETCH_BYTES_PER_ROW_OF_WORK = (
-    16  # In sharing out a fold among threads, so many bytes of old sketches count as one row's work.
-)
+_OBJECT_BYTES = 512  # Roughly the memory that a buffer's Python objects take, apart from its rows.
+# When a flush is divided among threads, this many bytes of old sketches count as much work as one row.
+_SKETCH_BYTES_PER_ROW_OF_WORK = 16
 
 
 @dataclass(frozen=True)
 class BufferedRows:
-    """Rows that wait for a fold. If there are `owners`, the rows are VALUE tokens that point into their memory."""
+    """Rows that are buffered until the next flush.
+
+    If `owners` is not None, the rows are VALUE tokens, which point into memory that `owners` keeps alive.
+    """
 
     buffer: RowBuffer
     owners: Any
-    size: int  # In bytes, with the values that the rows point to.
+    size: int  # In bytes, including the values that the rows point to.
     is_borrowed: bool = False  # Whether the rows may lie in the caller's memory.
 
     @staticmethod
     def of(group_ids: UInt32s, tokens: Tokens, group_count: int) -> "BufferedRows":
+        """Wrap tokens and their group ids for buffering, and sort them into bins now if that is worthwhile."""
         referenced_bytes = 0 if tokens.owners is None else max(value_size(int(tokens.rows[:, SHAPE].sum())), 0)
         token_rows = np.ascontiguousarray(tokens.rows)
         buffer = RowBuffer(group_ids, token_rows)
@@ -53,9 +57,9 @@ class BufferedRows:
         )
 
     def detached(self) -> "BufferedRows":
-        """The same rows, sharing no memory with their batch.
+        """Return the same rows, sharing no memory with their batch.
 
-        Otherwise a few rows could keep a large buffer alive, or lie in one that the caller fills again.
+        Otherwise a few rows could keep a large batch alive, or could lie in an array that the caller later overwrites.
         """
         if self.is_borrowed:
             return BufferedRows(replace(self.buffer, rows=self.buffer.rows.copy()), None, self.size)
@@ -67,11 +71,16 @@ class BufferedRows:
 
 
 def spans_in(rows: NDArray[Any]) -> Spans:
-    """The bytes that VALUE tokens point to. The result does not keep them alive."""
+    """Return the byte strings that VALUE tokens point to. The result does not keep their memory alive."""
     return Spans(rows[:, ADDRESS].copy(), value_size(rows[:, SHAPE]))
 
 
 class BufferedState(AggregateState):
+    """Each group's sketch, and the rows that have not been added to the sketches yet.
+
+    A flush makes new sketches and never changes the old ones, which is why a checkpoint is cheap.
+    """
+
     def __init__(self) -> None:
         self._sketches = Shards()
         self._buffers: list[BufferedRows] = []
@@ -79,11 +88,11 @@ class BufferedState(AggregateState):
 
     @abstractmethod
     def _fold(self, input_sketches: Spans, rows: NDArray[Any], group_offsets: Ints) -> Spans:
-        """Add each group's rows to its input sketch. `group_offsets` has the groups' offsets in `rows`."""
+        """Return each group's input sketch with the group's rows added. `group_offsets` are offsets into `rows`."""
 
     @abstractmethod
     def _reset_derived_state(self) -> None:
-        """Drop what has changed in place since a checkpoint. It can be worked out again from the sketches."""
+        """After a rollback, drop whatever is mutated in place. It can be derived again from the sketches."""
 
     def checkpoint(self) -> Callable[[], Any]:
         saved = copy.copy(self)
@@ -101,9 +110,9 @@ class BufferedState(AggregateState):
         self._buffered_bytes += rows.size + _OBJECT_BYTES
 
     def _flush_if_full(self, group_count: int, added: int) -> bool:
-        """End a commit, and tell whether it folded.
+        """Finish a commit by flushing the buffers if they are large enough. Return whether they were flushed.
 
-        If enough rows wait, all are folded in. Otherwise the last `added` chunks are detached from their batches.
+        Otherwise, detach the last `added` buffers from their batches.
         """
         if strategies.should_flush(self._buffered_bytes, self._sketches.size, group_count):
             self._flush(group_count)
@@ -114,7 +123,7 @@ class BufferedState(AggregateState):
         return False
 
     def _flush(self, group_count: int) -> None:
-        """Fold all rows that wait into the sketches of the `group_count` groups."""
+        """Add all buffered rows to the sketches of their groups, and empty the buffers."""
         input_sketches = self._sketches
 
         def flush_groups(groups: slice, rows: NDArray[Any], group_offsets: Ints) -> tuple[Spans, int]:

@@ -1,4 +1,4 @@
-"""The state of a builder. The rows that wait are tokens."""
+"""The aggregate state of a sketch builder, such as `hll`. Its buffered rows are tokens."""
 
 from dataclasses import replace
 from itertools import takewhile
@@ -30,32 +30,37 @@ from polars_sketch.stream.tokens import tokens_for
 
 
 class _Prepared(NamedTuple):
-    no_tokens: Tokens
-    weight: float
-    rows: BufferedRows | None
+    """What `BuildState.prepare` makes of one morsel."""
+
+    no_tokens: Tokens  # Empty, and only there to show the form of the morsel's tokens.
+    weight: float  # The total weight of the rows, or their number if they have no weights.
+    rows: BufferedRows | None  # The tokens to buffer, if any.
 
 
 class BuildState(BufferedState):
+    """Builds one sketch for each group. `strategies.py` describes the ways in which tokens reach the sketches."""
+
     def __init__(self, config: SketchConfig) -> None:
         super().__init__()
         self._config = config
         self._prefilter: Prefilter | None = None
         self._thread_local = ThreadLocalWindows(config)
-        self._no_tokens = Tokens.none(config.token)  # They have the form of those that wait.
-        self._total_weight = 0.0  # No group counts more rows than this.
-        self._template = config.output_headers(1)  # What every non-empty sketch here has to go with.
+        self._no_tokens = Tokens.none(config.token)  # Empty, but in the same form as the buffered tokens.
+        self._total_weight = 0.0  # An upper bound on the weight of any one group.
+        self._template = config.output_headers(1)  # A header that every non-empty sketch must be compatible with.
         self._threads = pl.thread_pool_size()
 
     def prepare(self, grouped_input: GroupedInput) -> _Prepared | None:
         values, group_ids = grouped_input.input.values, grouped_input.group_ids
         assert values is not None
-        # File readers guess these dtypes for a column without values, and the kind may not take them.
+        # File readers guess these dtypes for an all-null column, and the kind may not accept them.
         if isinstance(values.dtype, pl.Null | pl.String | pl.Float64) and is_all_null(values.whole):
             return None
         tokens = tokens_for(self._config, values, grouped_input.input.second_input)
         if tokens.present is not None:
             group_ids = group_ids[tokens.present]
-        if not len(tokens):  # Only vectors leave a trace without rows: an empty sketch records their length.
+        # Without tokens, only vectors affect the result, because even an empty sketch records their length.
+        if not len(tokens):
             return _Prepared(Tokens(tokens.rows.copy()), 0, None) if self._config.token is Token.VECTOR else None
         if window := strategies.thread_local_window(grouped_input, self._thread_local.capacity, self._threads):
             remaining_rows: Ints | None = self._thread_local.add(group_ids, tokens, window)
@@ -85,7 +90,7 @@ class BuildState(BufferedState):
         self._sketches = self._thread_local.merge_closed_into(self._sketches)
         if self._flush_if_full(group_count, added) and group_count and isinstance(self._config.kind, HasPrefilter):
             sketches = read(self._sketches[0 : min(group_count, strategies.SIEVED_GROUPS)])
-            # Any row folds a larger stored sketch down to our size, so none may be dropped.
+            # Any token reduces a larger stored sketch to our size, so then no token may be dropped.
             too_large = (sketches.headers["k"] > self._config.k).any()
             self._prefilter = None if too_large else self._config.kind.prefilter(sketches)
 
@@ -93,7 +98,8 @@ class BuildState(BufferedState):
         self._thread_local.close()
         self._sketches = self._thread_local.merge_closed_into(self._sketches)
         if self._total_weight > max_rows_of(self._config.kind) / 2:
-            self._flush(group_count)  # If a group has too many rows, this update is the one to fail.
+            # Flush now, so that a group with too many rows fails this update and not a later one.
+            self._flush(group_count)
 
     def merge(self, series: pl.Series, group_ids: UInt32s, group_count: int) -> None:
         stored = stored_spans(series)
@@ -114,7 +120,7 @@ class BuildState(BufferedState):
         return binary_series(self._sketches.whole(group_count, self._empty_sketch), order)
 
     def _empty_sketch(self) -> Spans:
-        """What a group has that has met no value."""
+        """Return the sketch of a group that has had no value."""
         no_tokens = self._no_tokens
         if self._config.token is not Token.VECTOR or no_tokens.rows.ndim == 1:
             no_tokens = tokens_for(self._config, ColumnView(pl.Series(dtype=pl.Null)), None)
@@ -124,6 +130,8 @@ class BuildState(BufferedState):
         return building.extend(self._config, input_sketches, replace(self._no_tokens, rows=rows), group_offsets)
 
     def _flush(self, group_count: int) -> None:
+        """Flush the buffers. Leading buffers that qualify for a direct flush are added first, without being sorted."""
+
         def is_direct(buffered: BufferedRows) -> bool:
             return strategies.should_flush_directly(buffered.buffer.rows.nbytes, self._sketches.size, group_count)
 

@@ -1,4 +1,4 @@
-"""The state of `merge` and of `intersect_all`. The rows that wait point to stored sketches."""
+"""The aggregate state of `merge` and `intersect_all`. Its buffered rows point to stored sketches."""
 
 from collections.abc import Callable
 from functools import partial
@@ -23,13 +23,16 @@ from polars_sketch.stream.stored import stored_spans
 
 
 class MergeState(BufferedState):
+    """Merges or intersects the stored sketches of each group."""
+
     def __init__(self, operation: Merge) -> None:
         super().__init__()
         self._lg_k, self._intersects = operation.lg_k, operation.intersects
         self._combine: Callable[[Spans, Ints], Spans] = partial(merging.merge, lg_k=operation.lg_k)
         if operation.intersects:
             self._combine = partial(querying.intersect, query="intersect_all")
-        # Each group's header as if all had been merged, so that a mismatch fails the batch that brings it.
+        # The header that each group would have after a flush. Checking new sketches against it makes an incompatible
+        # sketch fail the batch that contains it. None until the first commit, and after a rollback.
         self._output_headers: HeadersOut | None = None
         self._selected_kinds: frozenset[SelectedByKeys] = frozenset()
 
@@ -62,6 +65,7 @@ class MergeState(BufferedState):
     def _prepare_series(
         self, series: pl.Series, group_ids: UInt32s, group_count: int
     ) -> tuple[HeadersOut, UInt32s, BufferedRows]:
+        """Validate a column of sketches. Return their headers, their group ids, and rows that point to them."""
         interface = SetAlgebra if self._intersects else Kind
         spans = stored_spans(series, interface)
         headers = read(spans, interface).headers
@@ -72,7 +76,11 @@ class MergeState(BufferedState):
         return headers, group_ids, BufferedRows.of(group_ids, Tokens(rows, owners=spans), group_count)
 
     def _relabel_key_sketches(self, headers: HeadersOut) -> None:
-        """Once an intersection has met a kind that others select from, those count as that kind in the checks."""
+        """For an intersection, let sketches of bare keys pass the checks as the kind that they select from.
+
+        A `SelectedByKeys` kind can be intersected with another kind that holds only keys, as a `tuple_sketch` can with
+        a `theta`. Once such a kind has appeared, the headers of the other kind are relabelled in place.
+        """
         assert self._output_headers is not None
         if not self._intersects:
             return

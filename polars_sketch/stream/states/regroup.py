@@ -1,7 +1,8 @@
-"""Sort waiting rows into their groups, keeping their order, with all threads.
+"""Sorting buffered rows by group on all threads, keeping the order of the rows within each group.
 
-A piece's rows go into bins as they come: one for each group. Writing to very many places at once overflows the
-cache, so with more groups there are 256 bins of successive groups, and a fold sorts a few of those again.
+Rows are first sorted into bins, normally one bin for each group. Writing to very many bins at once overflows the CPU
+cache. So with very many groups there are at most 256 bins, each for a range of groups, and each task of a flush sorts a
+few of those bins again by group.
 """
 
 import itertools
@@ -32,32 +33,32 @@ from polars_sketch.stream.states.strategies import bin_shift
 R = TypeVar("R")
 
 _NO_GROUP_IDS = np.empty(0, np.uint32)
-_GROUP_IDS, _ROWS, _LENGTH = range(
-    3
-)  # A source for `_counting_sort`: the addresses of its numbers and rows, and how many it has.
-# A fold is cut into about so many tasks, as far as the limits on the work of one allow. Work is counted in rows.
+# The columns of `sources` in `_counting_sort`: the address of the group ids, the address of the rows, and their number.
+_GROUP_IDS, _ROWS, _LENGTH = range(3)
+# A flush is split into about this many tasks, within the limits on one task's work. Work is measured in rows.
 _TASKS_PER_FLUSH = 8
 _MIN_TASK_WORK, _MAX_TASK_WORK = TASK_ROWS // 4, 2 * TASK_ROWS
-_JOINED_ROWS = 2 * TASK_ROWS  # Small chunks are joined into ones of about this length.
+_JOINED_ROWS = 2 * TASK_ROWS  # Small buffers are concatenated up to about this length.
 
 
 @dataclass(frozen=True)
 class RowBuffer:
-    """Rows of fixed width, with the number of each one's group. With `offsets`, they are in bins.
+    """Rows of a fixed width, with the group id of each row.
 
-    Where each bin is one group, the numbers are left out.
+    If `offsets` is not None, the rows are sorted into bins, and `offsets` has the row at which each bin starts and the
+    last bin ends. If each bin is a single group, `group_ids` is empty.
     """
 
     group_ids: UInt32s
     rows: NDArray[Any]
     offsets: Ints | None = None
-    shift: int = 0  # A group's bin is its number, shifted right by this.
+    shift: int = 0  # A group's bin is its id, shifted right by this many bits.
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def binned(self, group_count: int) -> "RowBuffer":
-        """The same rows, sorted into the bins for `group_count` groups."""
+        """Return the same rows, sorted into the bins for `group_count` groups."""
         shift = bin_shift(group_count)
         if group_count == 1:
             return RowBuffer(_NO_GROUP_IDS, self.rows, np.array([0, len(self)]))
@@ -75,16 +76,18 @@ def fold_groups(
     cost_before: Callable[[Ints], Ints],
     flush: Callable[[slice, NDArray[Any], Ints], R],
 ) -> list[R]:
-    """Call `fold(groups, rows, offsets)` for successive runs of all groups.
+    """Sort the buffers' rows by group, and call `flush(groups, rows, group_offsets)` for ranges of groups in parallel.
 
-    `cost_before` gives the work that all groups before a number take, apart from their rows.
+    The ranges cover all groups, and the results are returned in their order. `cost_before` gives, for each group id,
+    the work that all earlier groups take apart from their rows. It is used to balance the ranges.
     """
     shift = bin_shift(group_count)
     sample_rows = buffers[0].rows
     width = _width_of(sample_rows)
     buffers = _bin_all(buffers, group_count)
     edges = np.minimum(np.arange(_bin_count(group_count) + 1) << shift, group_count)
-    # For each chunk, the row at which each bin starts. Its own bins are as fine as these, or finer.
+    # For each buffer, the row at which each bin starts. A buffer that was binned earlier may have finer bins than
+    # these.
     starts = np.array([_offsets_at(buffer, edges) for buffer in buffers])
     id_addresses, row_addresses = np.array(
         [(buffer.group_ids.ctypes.data, buffer.rows.ctypes.data) for buffer in buffers]
@@ -104,7 +107,7 @@ def fold_groups(
             offsets = np.zeros(groups.stop - groups.start + 1, np.int64)
             _counting_sort(sources, width, groups.start, 0, offsets, _NO_GROUP_IDS, _as_bytes(rows))
             return flush(groups, rows, offsets)
-        # Each bin is one group, so its parts only have to be laid end to end.
+        # Each bin is one group, so its slices from all buffers only have to be concatenated.
         byte_offsets = starts[:, bins.start : bins.stop + 1].T * width
         offsets = rows_before[bins.start : bins.stop + 1] - rows_before[bins.start]
         data, _ = Spans((byte_offsets[:-1] + row_addresses).ravel(), np.diff(byte_offsets, axis=0).ravel()).packed()
@@ -120,13 +123,13 @@ def _bin_count(group_count: int) -> int:
 
 
 def _offsets_at(buffer: RowBuffer, edges: Ints) -> Ints:
-    """The rows of a binned chunk at which the bins start that begin with the groups in `edges`."""
+    """Return the row of a binned buffer at which each bin starts. `edges` has the first group id of each bin."""
     assert buffer.offsets is not None
     return buffer.offsets.take(-(-edges >> buffer.shift), mode="clip")
 
 
 def _bin_all(buffers: Sequence[RowBuffer], group_count: int) -> list[RowBuffer]:
-    """Small chunks wait as they came. Here they are joined, and put in bins."""
+    """Return the buffers with all of them binned. Adjacent buffers that are not binned yet are concatenated first."""
     runs: list[Sequence[RowBuffer]] = []
     for is_binned, adjacent in itertools.groupby(buffers, lambda buffer: buffer.offsets is not None):
         similar = list(adjacent)
@@ -136,7 +139,8 @@ def _bin_all(buffers: Sequence[RowBuffer], group_count: int) -> list[RowBuffer]:
     def join(run: Sequence[RowBuffer]) -> RowBuffer:
         first = run[0]
         if first.offsets is not None and bin_shift(group_count) and not first.shift:
-            # It was binned when each group had a bin. Now that groups share bins, the fold needs its numbers.
+            # This buffer was binned when each group had its own bin. Now that groups share bins, the flush needs its
+            # group ids again.
             return replace(first, group_ids=group_of_each(first.offsets).astype(np.uint32))
         if first.offsets is not None:
             return first
@@ -167,11 +171,11 @@ def _counting_sort(
     out_group_ids: UInt32sOut,
     out: BytesOut,
 ) -> None:
-    """Copy the rows of all `sources` to `out`, sorted into bins and otherwise in their order: a counting sort.
+    """Copy the rows of all `sources` to `out`, sorted by bin. The sort is stable.
 
-    A row's bin is `(number - first) >> shift`. Its `width` is 4 bytes or a multiple of 8. `offsets` must be zeros, one
-    more than there are bins, and ends up with the row at which each bin starts and the last ends. Unless `out_group_ids`
-    is empty, it gets the numbers in the new order.
+    A row's bin is `(group_id - first_group) >> shift`. A row's `width` is 4 bytes or a multiple of 8. `offsets` must be
+    all zeros, with one more element than there are bins, and receives the bins' offsets. Unless `out_group_ids` is
+    empty, it receives the group ids in the new order.
     """
     cursors = offsets[1:]
     for source in range(len(sources)):
@@ -190,7 +194,8 @@ def _counting_sort(
             bin_index = group_ids[row] - first_group >> shift
             position = cursors[bin_index]
             cursors[bin_index] = position + 1
-            prefetch(address_of(out) + position * width + CACHE_LINE)  # The line that this bin will write to next.
+            # The cache line that this bin will write to next.
+            prefetch(address_of(out) + position * width + CACHE_LINE)
             if len(out_group_ids):
                 prefetch(address_of(out_group_ids) + 4 * position + CACHE_LINE)
                 out_group_ids[position] = group_ids[row]

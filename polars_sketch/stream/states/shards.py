@@ -1,4 +1,7 @@
-"""Each group's sketch, kept in the runs that the folds made, so that no step walks all groups on one thread."""
+"""Storage for all groups' sketches, in runs of successive groups.
+
+Each task of a flush produces one run. The runs are kept apart, so that no step has to visit all groups on one thread.
+"""
 
 import bisect
 import itertools
@@ -14,8 +17,10 @@ _GROUPS_PER_TASK = TASK_ROWS // 2
 
 
 class Shards:
+    """An immutable sequence of serialized sketches, indexed by group id. `size` is the memory that it keeps alive."""
+
     def __init__(self, runs: Sequence[tuple[Spans, int]] = ()) -> None:
-        """Each run is the sketches of successive groups, paired with the bytes of memory that it keeps alive."""
+        """Each run is the sketches of successive groups, paired with the number of bytes that it keeps alive."""
         self._runs = runs
         self._starts = [0, *itertools.accumulate(len(spans) for spans, _ in runs)]
         self._bytes_before = [0, *itertools.accumulate(size for _, size in runs)]
@@ -23,7 +28,7 @@ class Shards:
 
     @staticmethod
     def own_copy(spans: Spans) -> tuple[Spans, int]:
-        """A run in memory of its own, which lets go of all that the spans pointed into."""
+        """Copy the spans into a run that owns its memory, so that the memory they pointed into can be freed."""
         copied = spans.copy()
         return copied, len(copied.owners)
 
@@ -31,7 +36,7 @@ class Shards:
         return self._starts[-1]
 
     def __getitem__(self, groups: slice) -> Spans:
-        """The sketches of these groups, with a null for each that has none yet."""
+        """Return the sketches of these groups, with a null for each group that has no sketch yet."""
         first = bisect.bisect_right(self._starts, groups.start) - 1
         last = bisect.bisect_left(self._starts, groups.stop)
         runs = zip(self._runs[first:last], self._starts[first:], strict=False)
@@ -40,11 +45,11 @@ class Shards:
         return Spans.concat([*slices, Spans.nulls(missing)] if missing > 0 else slices)
 
     def bytes_before(self, group_ids: Ints) -> Ints:
-        """For each of these numbers, the bytes of all earlier groups, as if the sketches of a run were of one size."""
+        """Estimate the bytes of all sketches before each group id, assuming that a run's sketches have equal sizes."""
         return np.interp(group_ids, self._starts, self._bytes_before).astype(np.int64)
 
     def with_run(self, first: int, run: Spans) -> "Shards":
-        """New shards, in which a copy of `run` replaces the sketches of as many groups from `first` on."""
+        """Return new shards, in which a copy of `run` replaces the sketches of the groups from `first` on."""
         stop = first + len(run)
         pairs = list(zip(self._runs, self._starts, strict=False))
         before = [_slice_run(old, slice(first - start)) for old, start in pairs if start < first]
@@ -55,7 +60,10 @@ class Shards:
         return Shards([*before, *gap, Shards.own_copy(run), *after])
 
     def whole(self, group_count: int, make_empty_sketch: Callable[[], Spans] | None = None) -> Spans:
-        """The first `group_count` groups, with the one sketch that `make_empty_sketch` gives in place of a null."""
+        """Return the sketches of the first `group_count` groups.
+
+        A group without a sketch gets the result of `make_empty_sketch` if that is given, and otherwise a null.
+        """
         addresses, sizes = np.empty((2, group_count), np.int64)
 
         def gather(groups: slice) -> bool:
@@ -73,7 +81,7 @@ class Shards:
 
 
 def _slice_run(run: tuple[Spans, int], groups: slice) -> tuple[Spans, int]:
-    """Some of a run. A small rest gets a copy, so that it does not keep all of the run's memory alive."""
+    """Return a slice of a run. A small slice is copied, so that it does not keep the whole run's memory alive."""
     spans, size = run
     if len(rest := spans[groups]) == len(spans):
         return run

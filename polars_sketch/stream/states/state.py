@@ -1,4 +1,4 @@
-"""What is kept for one output column while rows come in."""
+"""The interface of an aggregate state, and the input that a state receives."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
@@ -11,28 +11,31 @@ from polars_sketch.stream.sources.morsels import Input
 
 R = TypeVar("R")
 
-_MAX_GROUPS_ALL_ACTIVE = 16  # Finding out which of so few are active would cost more than it can save.
+_MAX_GROUPS_ALL_ACTIVE = 16  # With at most this many groups, finding the active groups would cost more than it saves.
 
 
 class GroupedInput(NamedTuple):
-    """One piece of an output's input, with its rows' groups."""
+    """One output's input for one morsel, with the group id of each row."""
 
     input: Input
     group_ids: UInt32s
-    group_count: int  # Every number is less than this.
-    expected_rows: int  # How many rows this update has at least, the earlier ones included.
-    shared: dict[Hashable, Any]  # What the outputs have worked out about these rows.
+    group_count: int  # Every group id is less than this.
+    expected_rows: int  # A lower bound on the rows in this update, including those already processed.
+    shared: dict[Hashable, Any]  # The cache of `compute_once`, shared by all outputs of the morsel.
 
     def compute_once(self, key: Hashable, compute: Callable[[], R]) -> R:
-        """`work()`, unless another output has done that for these rows. Nothing may change the result."""
+        """Return `compute()`, cached under `key` for all outputs of these rows. Callers must not mutate the result."""
         return self.shared[key] if key in self.shared else self.shared.setdefault(key, compute())
 
     def with_rows(self, group_ids: UInt32s) -> "GroupedInput":
-        """A feed for other rows, such as those that a filter has left, which shares no work with this one."""
+        """Return a copy for other rows, such as those that pass a filter. The copy starts with an empty cache."""
         return self._replace(group_ids=group_ids, shared={})
 
     def active_groups(self) -> range:
-        """A range that holds the group of each of these rows. In data sorted by time, it is the latest few groups."""
+        """Return a range that contains the group id of every row.
+
+        For data sorted by time, that is a few recent groups.
+        """
         group_ids = self.group_ids
         if self.group_count <= _MAX_GROUPS_ALL_ACTIVE or not len(group_ids):
             return range(self.group_count)
@@ -40,37 +43,44 @@ class GroupedInput(NamedTuple):
 
 
 class AggregateState(ABC):
-    """One output's results for all groups. In each method, every group's number is less than `group_count`.
+    """The partial results of one output column, for all groups.
 
-    A faulty batch raises in `prepare` or `commit`, and a total that overflows in `end_update`: not in a later update.
+    For each round, `prepare` is called for every morsel, on any thread, and then `commit` is called once. `end_update`
+    follows the last round. In every method, all group ids are less than `group_count`.
+
+    Errors must surface in the update that causes them. So an invalid batch raises in `prepare` or `commit`, and a total
+    that overflows raises in `end_update`.
     """
 
     @abstractmethod
     def prepare(self, grouped_input: GroupedInput) -> Any:
-        """Do that part of the work on some rows which any thread may do. The result goes to `commit`."""
+        """Do the work on one morsel that can run in parallel with other morsels. The result is passed to `commit`."""
 
     @abstractmethod
     def commit(self, prepared: list[Any], group_count: int) -> None:
-        """Take in prepared rows, in this order."""
+        """Add the prepared morsels of a round to the state, in this order."""
 
     def end_update(self, group_count: int) -> None:  # noqa: B027
-        """Called when the rows of an update have ended. More may come later."""
+        """Finish an update, after its last round. More updates may follow."""
 
     @abstractmethod
     def merge(self, series: pl.Series, group_ids: UInt32s, group_count: int) -> None:
-        """Take in a column of an earlier result."""
+        """Merge in a column of an earlier result. `group_ids` has the group of each of its rows."""
 
     @abstractmethod
     def result(self, order: UInt32s, group_count: int) -> pl.Series:
-        """The values of these groups."""
+        """Return the output column, with one value for each group id in `order`."""
 
     @abstractmethod
     def checkpoint(self) -> Callable[[], "AggregateState"]:
-        """In constant time, a function that gives back the state as it is now. Not to be called amid an update."""
+        """Return a function that returns the state as it is now.
+
+        Taking the checkpoint costs constant time. It must not be taken during an update.
+        """
 
 
 class NullState(AggregateState):
-    """For an output of which only the dtype matters."""
+    """The state of an output that is always null, because only its dtype matters."""
 
     def prepare(self, grouped_input: GroupedInput) -> None:
         return None

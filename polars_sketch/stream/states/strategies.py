@@ -1,50 +1,60 @@
-"""Which way a piece's rows take to their sketches. All of those choices are made here, and none changes a result.
+"""The choice of how a morsel's tokens get into their sketches, with every threshold. No choice changes a result.
 
-The choices come in this order:
+By default, tokens are buffered with their group ids. A flush later sorts them by group, and adds them to the sketches.
+The faster strategies are considered in this order:
 
-    Route   When                                                 Chosen by
-    Live    Its active groups are few, and have many rows each   `thread_local_window`
-    Sieved  It is not live, and the kind has a sieve             The kind
-    Binned  It has to wait, and each bin gets several rows       `should_bin_now`; otherwise the fold bins it
-    Alone   At the fold, there is one group, and it is long      `should_flush_directly`
+1. Thread-local sketches (`thread_local_window`). If few groups are active and each has many rows, every thread
+   updates its own sketches in place, and nothing is buffered.
+2. A prefilter. Otherwise, if the kind has a prefilter, it drops the tokens that cannot change their sketch.
+3. Early binning (`should_bin_now`). If each bin gets several rows, the morsel is sorted into bins before it is
+   buffered, and not during the flush. A bin holds the rows of one group, or of several if there are very many.
+4. A direct flush (`should_flush_directly`). If there is only one group, a long buffer is added to the sketch by itself.
 
-docs/architecture.md has the gains.
+docs/architecture.md has the measured gains.
 """
 
 from polars_sketch.core.cache_size import core_cache_bytes
 from polars_sketch.stream.states.state import GroupedInput
 
-# Live sketches are hit at random. Beyond twice a core's own cache, sorting the rows into their groups is faster.
+# Thread-local sketches are accessed at random. Beyond twice the size of a core's cache, sorting the rows is faster.
 _THREAD_LOCAL_CACHE_MULTIPLE = 2
-_MIN_THREAD_LOCAL_ROWS = 1 << 17  # A shorter update would not repay merging the live sketches in at its end.
-_MIN_ROWS_PER_LOCAL_SKETCH = 256  # In each thread. With fewer, setting one up costs more than it saves.
-_ROWS_A_PASSING_SKETCH = 4096  # Sorted rows are cheap to bin, so a group that soon ends needs more of them to gain.
+_MIN_THREAD_LOCAL_ROWS = 1 << 17  # A shorter update would not repay the cost of merging the thread-local sketches.
+_MIN_ROWS_PER_LOCAL_SKETCH = 256  # For each thread. With fewer rows, setting up a sketch costs more than it saves.
+# The minimum when only the active groups of sorted data get thread-local sketches. It is higher, because sorted rows
+# are cheap to bin.
+_ROWS_A_PASSING_SKETCH = 4096
 
-SIEVED_GROUPS = 1 << 16  # Large groups tend to come early, and only they gain from a sieve.
+# Only this many of the first groups are prefiltered. Only large groups gain, and they tend to appear early.
+SIEVED_GROUPS = 1 << 16
 
-_MIN_DIRECT_FLUSH_BYTES = 1 << 19  # For a shorter piece, the call costs more than copying it would.
-_MIN_DIRECT_FLUSH_SKETCH_SIZES = 16  # Each piece that goes in alone rewrites the whole sketch.
+_MIN_DIRECT_FLUSH_BYTES = 1 << 19  # For a smaller buffer, the extra call costs more than copying the rows would.
+# Each direct flush rewrites the whole sketch, so the buffer must be this many times larger.
+_MIN_DIRECT_FLUSH_SKETCH_SIZES = 16
 
-_MAX_UNSHARED_BINS = 1 << 15  # Writing to more places at once overflows the cache, so then groups share bins.
-_SHARED_BIN_BITS = 8
-_MIN_ROWS_TO_BIN = 1 << 13  # For fewer, the call costs more than the sorting.
-_MIN_ROWS_PER_BIN = 8  # With fewer, a piece's offsets would outweigh its rows.
+_MAX_UNSHARED_BINS = 1 << 15  # Writing to more bins at once overflows the CPU cache, so more groups share bins.
+_SHARED_BIN_BITS = 8  # When groups share bins, there are at most 2^8 bins.
+_MIN_ROWS_TO_BIN = 1 << 13  # For fewer rows, the call costs more than the sorting.
+_MIN_ROWS_PER_BIN = 8  # With fewer, the bins' offsets would take more memory than the rows.
 
-# A fold costs time for every group, so rows may wait until they have this many bytes for each.
+# A flush takes time for every group, so the buffers may grow to this many bytes for each group.
 _WAITING_A_GROUP = 8192
-# With many groups that would be too much memory. The cap is a fixed amount, and room for a few rows of each group.
+# With many groups that would be too much memory. The cap is a fixed amount, plus a few rows for each group.
 _BUFFER_CAP_BASE, _BUFFER_CAP_PER_GROUP = 1 << 26, 160
 _MIN_BUFFER_BYTES = 1 << 20
-_BUFFER_BYTES_PER_SKETCH_BYTE = 2  # A fold rewrites the sketches. With this much more, that costs a row constant time.
+# A flush rewrites all sketches. Buffering in proportion to their size keeps the cost for each row constant.
+_BUFFER_BYTES_PER_SKETCH_BYTE = 2
 
 
 def thread_local_bytes() -> int:
-    """What one thread's live sketches may take."""
+    """Return how much memory one thread's thread-local sketches may take."""
     return _THREAD_LOCAL_CACHE_MULTIPLE * core_cache_bytes()
 
 
 def thread_local_window(grouped_input: GroupedInput, capacity: int, threads: int) -> range | None:
-    """The groups that need live sketches for these rows, of `capacity` at most. None if the rows should wait."""
+    """Return the range of groups that should get thread-local sketches, or None if the rows should be buffered.
+
+    One thread can hold sketches for at most `capacity` groups.
+    """
     if not capacity or grouped_input.expected_rows < _MIN_THREAD_LOCAL_ROWS:
         return None
     if (
@@ -59,22 +69,23 @@ def thread_local_window(grouped_input: GroupedInput, capacity: int, threads: int
 
 
 def should_flush_directly(buffer_bytes: int, sketch_bytes: int, group_count: int) -> bool:
-    """Whether a piece is folded in by itself, which spares joining it to the others."""
+    """Return whether a buffer should be added to the sketch by itself, which avoids concatenating it with others."""
     return group_count == 1 and buffer_bytes > max(
         _MIN_DIRECT_FLUSH_SKETCH_SIZES * sketch_bytes, _MIN_DIRECT_FLUSH_BYTES
     )
 
 
 def should_bin_now(row_count: int, group_count: int) -> bool:
-    """Whether a piece is binned now, while it is in the cache."""
+    """Return whether a morsel should be sorted into bins now, while it is in the CPU cache."""
     return row_count > max(_MIN_ROWS_TO_BIN, _MIN_ROWS_PER_BIN * (group_count >> bin_shift(group_count)))
 
 
 def bin_shift(group_count: int) -> int:
-    """A group's bin is its number, shifted right by this."""
+    """Return the number of bits by which a group id is shifted right to give its bin."""
     return (group_count - 1).bit_length() - _SHARED_BIN_BITS if group_count > _MAX_UNSHARED_BINS else 0
 
 
 def should_flush(buffered_bytes: int, sketch_bytes: int, group_count: int) -> bool:
+    """Return whether the buffers have grown large enough to be flushed into the sketches."""
     allowance = min(_WAITING_A_GROUP * group_count, _BUFFER_CAP_BASE + _BUFFER_CAP_PER_GROUP * group_count)
     return buffered_bytes > _BUFFER_BYTES_PER_SKETCH_BYTE * sketch_bytes + max(allowance, _MIN_BUFFER_BYTES)

@@ -1,4 +1,4 @@
-"""Sketches that threads update in place, for a window of groups that follows the active ones."""
+"""Sketches that each thread updates in place, so that their tokens need not be buffered."""
 
 from typing import NamedTuple
 
@@ -15,12 +15,19 @@ from polars_sketch.stream.states.shards import Shards
 
 
 class _Window(NamedTuple):
-    first_group: int  # The number of its first group.
+    """One thread's sketches for a range of successive groups."""
+
+    first_group: int  # The id of the first group in the range.
     sketches: ThreadLocalSketches
 
 
 class ThreadLocalWindows:
-    """Each window is used by one thread at a time. Its rows are in no result until it has been merged in."""
+    """A pool of windows, each of which one thread at a time uses.
+
+    A window covers up to `capacity` groups; that is 0 if the kind has no thread-local sketches. A window is closed when
+    the active groups move out of it, or when the update ends. Its rows are in no result until it has been closed and
+    merged.
+    """
 
     def __init__(self, config: SketchConfig) -> None:
         self._config = config
@@ -33,7 +40,10 @@ class ThreadLocalWindows:
         self._closed: list[_Window] = []
 
     def add(self, group_ids: UInt32s, tokens: Tokens, groups: range) -> Ints:
-        """Take in rows, all of which are of these groups. Returns the rows that have to wait after all."""
+        """Add tokens whose group ids all lie in `groups`.
+
+        Return the indices of any rows that must still be buffered.
+        """
         window = self._window_for(groups)
         local_group_ids = group_ids - np.uint32(window.first_group) if window.first_group else group_ids
         remaining_rows = window.sketches.add(local_group_ids, tokens, groups.stop - window.first_group)
@@ -41,10 +51,11 @@ class ThreadLocalWindows:
         return remaining_rows
 
     def close(self) -> None:
+        """Close all windows, so that the next `merge_closed_into` includes them."""
         self._closed, self._idle = self._closed + self._idle, []
 
     def merge_closed_into(self, sketches: Shards) -> Shards:
-        """With what the closed windows hold, which are then forgotten. No thread may be adding rows."""
+        """Return `sketches` with the closed windows merged in, and drop those windows. No thread may be adding rows."""
         closed, self._closed = self._closed, []
         for first_group in {window.first_group for window in closed}:
             per_window = [window.sketches.sketches() for window in closed if window.first_group == first_group]
@@ -59,6 +70,7 @@ class ThreadLocalWindows:
         return sketches
 
     def _window_for(self, groups: range) -> _Window:
+        """Take an idle window if it covers these groups. Otherwise close it, and return a new window."""
         try:
             window = self._idle.pop()
         except IndexError:
@@ -67,5 +79,5 @@ class ThreadLocalWindows:
             if window.first_group <= groups.start and groups.stop <= window.first_group + self.capacity:
                 return window
             self._closed.append(window)
-        assert isinstance(self._config.kind, HasThreadLocalSketches)  # Any other has no room.
+        assert isinstance(self._config.kind, HasThreadLocalSketches)  # For any other kind, the capacity is 0.
         return _Window(groups.start, self._config.kind.thread_local_sketches(self._config, self.capacity))

@@ -1,1 +1,1 @@
-"""The states of Polars' own aggregations, such as `sum`, `max` and `mean`."""
+"""The aggregate states of Polars' built-in aggregations, such as `sum`, `max` and `mean`."""

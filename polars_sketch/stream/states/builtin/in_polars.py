@@ -1,4 +1,4 @@
-"""`min`, `max`, `first` and `last` of the dtypes that fit no slot, such as text and lists. Polars reduces those."""
+"""`min`, `max`, `first` and `last` for the dtypes that do not fit a slot, such as text and lists."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -13,10 +13,13 @@ from polars_sketch.stream.planning.operations import Builtin
 from polars_sketch.stream.states.builtin.partial_aggregates import PartialAggregate, Reducer
 from polars_sketch.stream.states.state import GroupedInput
 
-_MAX_UNREDUCED_ROWS = 1 << 12  # These wait as they are: a query of Polars' would cost more than they do.
+# A morsel of at most this many rows is kept unreduced, because a Polars query would cost more than it saves.
+_MAX_UNREDUCED_ROWS = 1 << 12
 
 
 class PolarsReducer(Reducer):
+    """Reduces with Polars' own `group_by` on the group ids. Its partial results are a Series."""
+
     def __init__(self, operation: Builtin, dtype: Any) -> None:
         name = "first" if dtype == pl.Null else operation.name
         value = pl.col("value")
@@ -26,7 +29,10 @@ class PolarsReducer(Reducer):
         self._reduction = getattr(value, name)()
 
     def reduce(self, values: ColumnView | None, grouped_input: GroupedInput) -> PartialAggregate:
-        """The rows may lie in an array that the caller fills again, or keep large ones alive, so they are copied."""
+        """Return the partial results of one morsel, as a copy.
+
+        Without the copy, they could keep a large batch alive, or lie in an array that the caller later overwrites.
+        """
         assert values is not None
         partial_aggregate = PartialAggregate(grouped_input.group_ids, values.series().alias("value"))
         group_ids, reduced = (

@@ -1,4 +1,4 @@
-"""Aggregations of numbers, Booleans and times: from a Series to slots, and back."""
+"""The reducers for numbers, Booleans and times, which convert a column to slots (see `slots.py`) and back."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -20,6 +20,7 @@ from polars_sketch.stream.states.builtin.partial_aggregates import PartialAggreg
 from polars_sketch.stream.states.state import GroupedInput
 
 _WIDE = pl.Int128, pl.UInt128, pl.Decimal
+# The largest total of each dtype that is checked for overflow.
 _MAX_TOTALS: dict[Any, int] = {
     pl.Int64: 2**63 - 1,
     pl.Duration: 2**63 - 1,
@@ -28,8 +29,9 @@ _MAX_TOTALS: dict[Any, int] = {
 }
 _SIGN_BIT = -(2**63)
 
-_MIN_ROWS_PER_SLOT = 2  # With fewer rows than this for each active group, reducing a piece would not shorten it.
-# Successive rows of one group wait for each other's result. Spread over four slots, they do not.
+_MIN_ROWS_PER_SLOT = 2  # With fewer rows than this for each active group, reducing a morsel would not shrink it.
+# If successive rows update the same slot, the CPU must wait for each update before the next. So when there are few
+# groups, each group gets several slots, called lanes, which its rows use in rotation.
 _LANES = 4
 _MAX_GROUPS_FOR_LANES = 256
 _MIN_ROWS_FOR_LANES = 1 << 14
@@ -40,6 +42,7 @@ def fits_a_slot(dtype: Any) -> bool:
 
 
 def is_wide(dtype: Any) -> bool:
+    """Return whether the dtype's values have 128 bits."""
     return isinstance(dtype, _WIDE)
 
 
@@ -51,7 +54,10 @@ def reduce_to_slots(
     *,
     keeps_nulls: bool = False,
 ) -> PartialAggregate:
-    """A piece's partial results. Outputs that need the same share them, as `sum` and `mean` do."""
+    """Return a morsel's partial results as slots.
+
+    Outputs that need the same slots share them, as `sum` and `mean` do.
+    """
     key = rule, None if values is None else values.origin, flips, keeps_nulls
     return grouped_input.compute_once(key, partial(_run_kernel, rule, values, grouped_input, flips, keeps_nulls))
 
@@ -76,7 +82,7 @@ def _run_kernel(
 
 
 def _lanes_for(rule: int, group_count: int, row_count: int) -> int:
-    """How many slots each active group gets; 0 if each row gets one."""
+    """Return the number of slots for each active group, or 0 if each row should get a separate slot."""
     if row_count < _MIN_ROWS_PER_SLOT * group_count:
         return 0
     keeps_order = rule in (slots.FIRST, slots.LAST)
@@ -86,7 +92,10 @@ def _lanes_for(rule: int, group_count: int, row_count: int) -> int:
 
 
 class SlotReducer(Reducer):
-    """Reduces in slots. A joined part has one for every group, in order, and so its `group_ids` are empty."""
+    """A reducer whose partial results are slots.
+
+    After `merge_all`, there is one slot for every group, in the order of the ids, and so `group_ids` is empty.
+    """
 
     def __init__(self, rule: int, dtype: Any) -> None:
         self.rule, self._dtype = rule, dtype
@@ -122,19 +131,24 @@ class SlotReducer(Reducer):
         return self.decode(merged.values.take(order, axis=0))
 
     def decode(self, words: IntRows) -> pl.Series:
-        """What these slots stand for."""
+        """Return the values that these slots hold."""
         if is_wide(self._dtype):
             return from_wide_words(words[:, :2], self._dtype)
         return from_words(words[:, 0].copy(), self._dtype)
 
     def _decode_with_nulls(self, words: IntRows, valid: Flags) -> pl.Series:
-        # What a slot without a value holds may be out of the dtype's range.
+        """Return the values that these slots hold, with a null wherever `valid` is false."""
+        # The words of a slot without a value may be outside the dtype's range, so they are zeroed.
         values = SlotReducer.decode(self, words if valid.all() else words * valid[:, None])
         return values if valid.all() else nulled(values, np.flatnonzero(~valid))
 
 
 class Total(SlotReducer):
-    """Totals wrap around, which is harmless if the true one fits in the end. Unsigned ones may wrap, as in Polars."""
+    """Reduces `sum` and the counts.
+
+    An integer total may wrap around on the way, which is harmless if the true total fits in the end. An unsigned total
+    may also end up wrapped, as in Polars.
+    """
 
     def __init__(self, name: str, dtype: Any) -> None:
         super().__init__(
@@ -147,12 +161,12 @@ class Total(SlotReducer):
         return pl.Series(self.as_floats(words)) if self.rule == slots.FLOAT_SUM else super().decode(words)
 
     def as_floats(self, words: IntRows) -> Any:
-        """The true totals, to a float's precision, in units of the dtype."""
+        """Return the true totals as floats, in the dtype's physical units."""
         if self.rule == slots.FLOAT_SUM:
             return rounded_totals(words)
         if self.rule == slots.SUM:
             return words[:, 0] + words[:, 1] * 2.0**64
-        # The low word is read as signed, so that a small negative total is no difference of two large numbers.
+        # The low word is read as signed, so that a small negative total is not the difference of two large floats.
         return words[:, 0] + (words[:, 1] * 1.0 + (words[:, 0] < 0)) * 2.0**64 + words[:, 2] * 2.0**128
 
     def range_fraction(self, partial_aggregate: PartialAggregate, *, is_merged: bool = False) -> float:
@@ -165,7 +179,7 @@ class Total(SlotReducer):
         dtype = self._dtype
         if self._max_total is None:
             return
-        # A Decimal's digits end before its bits do, and a total beyond them comes out as null.
+        # A Decimal runs out of digits before it runs out of bits. A total with too many digits decodes as null.
         if partial_aggregate.values[:, -1].any() or (
             dtype == pl.Decimal and self.decode(partial_aggregate.values).has_nulls()
         ):
@@ -177,7 +191,7 @@ class Total(SlotReducer):
 
 
 class Extreme(SlotReducer):
-    """`max` and `min`. Both keep the greatest of unsigned keys, and for `min` those sort the other way."""
+    """Reduces `max` and `min`. Both keep the largest unsigned sort key; for `min`, the keys are inverted."""
 
     def __init__(self, dtype: Any, *, is_min: bool) -> None:
         super().__init__(slots.WIDE_MAX if is_wide(dtype) else slots.MAX, dtype)
@@ -196,7 +210,7 @@ class Extreme(SlotReducer):
 
 
 class Logical(Extreme):
-    """`any` is the greatest and `all` the least. Where a null counts, it lies between False and True."""
+    """Reduces `any` as a maximum and `all` as a minimum. If nulls are not skipped, they rank between False and True."""
 
     _NULL, _TRUE = 1, 2
 
@@ -216,6 +230,8 @@ class Logical(Extreme):
 
 
 class FirstOrLast(SlotReducer):
+    """Reduces `first` and `last`."""
+
     def __init__(self, operation: Builtin, dtype: Any) -> None:
         super().__init__(slots.FIRST if operation.name == "first" else slots.LAST, dtype)
         self._keeps_nulls = not operation.skips_nulls

@@ -1,4 +1,4 @@
-"""The state of `mean`, `var` and `std`: each group's total and count, or else its moments."""
+"""The aggregate state of `mean`, `var` and `std`."""
 
 import copy
 from collections.abc import Callable
@@ -23,7 +23,11 @@ from polars_sketch.stream.states.state import AggregateState, GroupedInput
 
 
 class MomentsState(AggregateState):
-    """These aggregations cannot be resumed from a stored result, so all of their rows have one dtype."""
+    """Keeps each group's total and count for `mean`, or its moments for `var` and `std`.
+
+    These aggregations cannot be resumed from a stored result, so only `group_by` uses them, and all their rows have the
+    same dtype.
+    """
 
     def __init__(self, name: str, operation: Builtin) -> None:
         self._name, self._operation = name, operation
@@ -82,7 +86,7 @@ class MomentsState(AggregateState):
         return Total(self._name, input_dtype if _has_exact_total(input_dtype) else pl.Float64())
 
     def _to_reducible(self, values: ColumnView, grouped_input: GroupedInput) -> ColumnView:
-        """The values as they are if the slots can take them, and otherwise as floats."""
+        """Return the values unchanged if the slots can reduce their dtype, and otherwise cast to Float64."""
         dtype, name = values.dtype, self._operation.name
         is_number = dtype.is_numeric() or dtype in (pl.Boolean, pl.Null)
         if not (is_number or (dtype.is_temporal() and (name == "mean" or (name == "std" and dtype == pl.Duration)))):
@@ -97,6 +101,7 @@ class MomentsState(AggregateState):
         return grouped_input.compute_once(("floats", values.origin), as_floats)
 
     def _means(self, totals: IntRows, counts: IntRows) -> tuple[Floats, Flags]:
+        """Return each group's mean, and whether the group has had a value."""
         input_dtype = self._input_dtype
         if not _has_exact_total(input_dtype):
             return means_of(totals, counts[:, 0].copy()), counts[:, 0] > 0
@@ -108,20 +113,21 @@ class MomentsState(AggregateState):
         return means / 10.0 ** getattr(input_dtype, "scale", 0), counts[:, 0] > 0
 
     def _variances_or_stds(self, moments: IntRows) -> tuple[Floats, Flags]:
+        """Return each group's variance or standard deviation, and whether the group has more than `ddof` values."""
         _, _, squares, counts = moments.view(np.float64).T
         variances = squares / (counts - self._operation.ddof)
         return np.sqrt(variances) if self._operation.name == "std" else variances, counts > self._operation.ddof
 
     def _as_ticks(self, values: pl.Series) -> pl.Series:
-        """Floats as the Int64 that a time or a duration is stored in."""
+        """Convert floats to the Int64 in which a time or a duration is stored."""
         if (values.abs() > 2.0**63).any():
             raise SketchError(
                 f"the output {self._name!r} lies beyond the range of {self._dtype}; cast to numbers first"
             )
-        # As a float, the greatest time has become 2^63.
+        # The largest Int64 rounds up to 2^63 as a float, so it has to be clipped.
         return values.cast(pl.Int128).clip(upper_bound=2**63 - 1).cast(pl.Int64)
 
 
 def _has_exact_total(dtype: Any) -> bool:
-    """Whether integer slots can total it. They read their words as signed, which rules out UInt64 and UInt128."""
+    """Return whether integer slots can sum this dtype. They are signed, which rules out UInt64 and UInt128."""
     return not (dtype.is_float() or dtype in (pl.UInt64, pl.UInt128, pl.Null))

@@ -1,7 +1,7 @@
-"""Kernels over arrays with a slot of two to four words for each group. A slot of zeros has met no row.
+"""Kernels that reduce rows into slots. A slot is the two to four 64-bit words that hold one group's partial result.
 
-A rule says how a slot takes in another. A row counts as a slot that has met only that row, so one piece of code serves
-both for rows and for partial results.
+A slot of zeros has seen no row. A rule says how one slot is merged into another. A row is treated as a slot that has
+seen only that row, so the same code reduces rows and merges partial results.
 """
 
 from typing import NamedTuple
@@ -26,41 +26,41 @@ from polars_sketch.core.memory import address_of, bits_of, float_of, prefetch, s
 from polars_sketch.core.moments import Spread, add_spreads, add_totals, spread_of
 from polars_sketch.core.spans import bytes_of
 
-# The rules, and the words of their slots.
-SUM = 0  # A total that wraps around, and how many times it has, upwards less downwards.
-FLOAT_SUM = 1  # The two floats of a total, as `core/moments.py` keeps it.
-MAX = 2  # A key that sorts as an unsigned number, and `HAS_VALUE`.
-WIDE_SUM = 3  # As SUM, with a total of two words. The low word comes first, here and below.
-WIDE_MAX = 4  # As GREATEST, with a key of two words.
+# The rules, each with the words of its slot.
+SUM = 0  # A total that wraps around, and the number of times that it has: overflows minus underflows.
+FLOAT_SUM = 1  # The two floats of a compensated total; see `core/moments.py`.
+MAX = 2  # A sort key, compared as an unsigned number, and `HAS_VALUE`. With inverted keys, this serves `min` too.
+WIDE_SUM = 3  # Like SUM, with a total of two words. The low word comes first, here and below.
+WIDE_MAX = 4  # Like MAX, with a key of two words.
 FIRST = 5  # Two words for the value, and `HAS_VALUE` or `HAS_NULL`.
-LAST = 6  # The same.
-MOMENTS = 7  # The four floats of a spread, as `core/moments.py` keeps it.
+LAST = 6  # Like FIRST.
+MOMENTS = 7  # The four floats of a `Spread`; see `core/moments.py`.
 
 HAS_VALUE, HAS_NULL = 1, 2
-_RUN_ROWS = 256  # Rows that are loaded together.
-_PREFETCH_DISTANCE = 16  # A slot is prefetched so many rows before its turn.
+_RUN_ROWS = 256  # Rows are loaded and reduced in runs of this length.
+_PREFETCH_DISTANCE = 16  # A slot is prefetched this many rows ahead.
 
 
 class Source(NamedTuple):
-    """Rows of a column. With `chunk` 0 there is none, and each row counts 1."""
+    """A position in a column, and how to read it. If `chunk` is 0, there is no column, and each row counts as 1."""
 
     chunk: int
     row: int
     form: int
-    low_flip: int  # For an extreme: the bits to invert in a value's words, to make its key.
+    low_flip: int  # For `min` and `max`, the bits to invert in a value's low and high word to make its sort key.
     high_flip: int
     keeps_nulls: bool
 
 
 @inline
 def width_of(rule: int) -> int:
-    """How many words a slot has."""
+    """Return the number of words in a slot of this rule."""
     return 2 if rule < WIDE_SUM else 4 if rule == MOMENTS else 3
 
 
 @inline
 def _add_and_count_wraps(slots: IntsOut, word: int, value: int) -> None:
-    """Add to the word at `word`. If that wraps around, the next word goes up or down by one."""
+    """Add `value` to `slots[word]`. If the sum wraps around, add 1 or -1 to the next word."""
     old = slots[word]
     new = slots[word] = i64(u64(old) + u64(value))
     if (old ^ new) & (value ^ new) < 0:
@@ -69,7 +69,7 @@ def _add_and_count_wraps(slots: IntsOut, word: int, value: int) -> None:
 
 @inline
 def _merge_spread(slots: IntsOut, word: int, later: Spread) -> None:
-    """Let the `MOMENTS` slot that starts at the word `word` take in a spread that has values."""
+    """Merge a non-empty spread into the `MOMENTS` slot that starts at `word`."""
     origin, offset, squares, count = add_spreads(_spread_in(slots, word), later)
     slots[word], slots[word + 1] = bits_of(origin), bits_of(offset)
     slots[word + 2], slots[word + 3] = bits_of(squares), bits_of(count)
@@ -82,9 +82,9 @@ def _spread_in(slots: Ints, word: int) -> Spread:
 
 @inline
 def _merge_slot(rule: int, slots: IntsOut, word: int, first: int, second: int, third: int) -> None:
-    """Let the slot that starts at the word `word` take in a later one, whose words are `first`, `second` and `third`.
+    """Merge a later slot, whose words are `first`, `second` and `third`, into the slot that starts at `word`.
 
-    This serves every rule but `MOMENTS`.
+    This handles every rule except `MOMENTS`.
     """
     if rule == SUM:
         _add_and_count_wraps(slots, word, first)
@@ -114,14 +114,17 @@ def _merge_slot(rule: int, slots: IntsOut, word: int, first: int, second: int, t
 
 @helper
 def _load(rule: int, source: Source, chunk: int, row: int, count: int, lows: IntsOut, highs: IntsOut) -> None:
-    """Load a run of rows into `lows`, and for 128-bit values also `highs`. For an extreme, turn them into its keys."""
+    """Load a run of rows into `lows`, and the high words of 128-bit values into `highs`.
+
+    For `min` and `max`, also turn the values into sort keys.
+    """
     if source.form == INT128:
         load_pairs(chunk, row, count, lows, highs)
     else:
         load_words(chunk, row, count, source.form, lows)
     if rule == MAX and source.form == FLOAT64:
         for i in range(count):
-            # A NaN gets the least key, and so is the extreme only of a group without any number, as in Polars.
+            # NaN gets the smallest key. So, as in Polars, it is the result only for a group that has no other value.
             key = lows[i] ^ lows[i] >> 63 & INT_MAX ^ source.low_flip
             lows[i] = 0 if lows[i] & INT_MAX > INFINITY_BITS else key
     elif source.low_flip or source.high_flip:
@@ -134,19 +137,19 @@ def _load(rule: int, source: Source, chunk: int, row: int, count: int, lows: Int
 
 @helper
 def _drop_nulls(valid: Ints, count: int, slot_starts: UInt32sOut, lows: IntsOut, highs: IntsOut) -> int:
-    """Move the rows that have a value to the front of the three arrays. Returns how many those are."""
+    """Move the non-null rows to the front of `slot_starts`, `lows` and `highs`. Return the number of those rows."""
     valid_count = 0
     for i in range(count):
         slot_starts[valid_count], lows[valid_count], highs[valid_count] = slot_starts[i], lows[i], highs[i]
-        valid_count -= valid[i]  # It is -1 for a value.
+        valid_count -= valid[i]  # The mask is -1 for a value and 0 for a null.
     return valid_count
 
 
 @inline
 def _reduce_run(rule: int, slots: IntsOut, slot_starts: UInt32s, lows: Ints, highs: Ints) -> None:
-    """Let the slot at each of the `slot_starts` take in that row's value.
+    """Merge each row's value into the slot that starts at its word in `slot_starts`.
 
-    Each rule has a loop of its own, so that the compiler drops what a row does not need.
+    Each common rule has a separate loop, so that the compiler can remove the code for the other rules.
     """
     if rule == SUM:
         for i in range(len(slot_starts)):
@@ -170,14 +173,16 @@ def _reduce_run(rule: int, slots: IntsOut, slot_starts: UInt32s, lows: Ints, hig
 
 @kernel
 def take_in_rows(rule: int, source: Source, group_ids: UInt32s, first_group: int, lanes: int, slots: IntsOut) -> None:
-    """Reduce the rows of `source`, whose groups are `group_ids`, into `slots`, which must start as zeros.
+    """Reduce the rows of `source`, whose groups are `group_ids`, into `slots`, which must be all zeros.
 
-    Each group from `first_group` on has `lanes` successive slots, which its rows use in turn. No number may be less than
-    `first_group`. If `lanes` is 0, each row has a slot of its own instead. Nulls are left out, unless the source keeps them.
+    Each group from `first_group` on has `lanes` successive slots, which its rows use in rotation. No group id may be
+    less than `first_group`. If `lanes` is 0, each row gets a separate slot instead. Nulls are skipped, unless
+    `source.keeps_nulls` is true.
     """
     width = width_of(rule)
     lows, highs, valid = stack_ints(_RUN_ROWS), stack_ints(_RUN_ROWS), stack_ints(_RUN_ROWS)
-    # For each row of a run: the word at which its slot starts, and how far that is from its group's first slot.
+    # For each row of a run: the word at which its slot starts, and the distance of that slot from its group's first
+    # slot.
     scratch = view_u32(bytes_of(stack_ints(_RUN_ROWS)), 0, 2 * _RUN_ROWS)
     slot_starts, lane_offsets = scratch[:_RUN_ROWS], scratch[_RUN_ROWS:]
     for i in range(_RUN_ROWS):
@@ -215,7 +220,7 @@ def take_in_rows(rule: int, source: Source, group_ids: UInt32s, first_group: int
 def merge_slots(rule: int, group_ids: UInt32s, partials: Ints, slots: IntsOut) -> None:
     """Merge partial results into `slots`, which has one slot for every group.
 
-    `partials` has a slot for each of `group_ids`, which name their groups. They must come in the order of their rows.
+    `partials` has one slot for each element of `group_ids`. The partial results must be in the order of their rows.
     """
     width = width_of(rule)
     for row in range(len(group_ids)):
@@ -225,5 +230,5 @@ def merge_slots(rule: int, group_ids: UInt32s, partials: Ints, slots: IntsOut) -
             _merge_slot(
                 rule, slots, width * group_ids[row], partials[word], partials[word + 1], partials[word + width - 1]
             )
-        elif partials[word + 3]:  # Its count.
+        elif partials[word + 3]:  # Skip a spread whose count is 0.
             _merge_spread(slots, width * group_ids[row], _spread_in(partials, word))

@@ -1,4 +1,4 @@
-"""The state of those of Polars' own aggregations whose partial result is one value of the output's dtype."""
+"""The aggregate state of the built-in aggregations whose partial result is one value, such as `sum` and `max`."""
 
 import copy
 from collections.abc import Callable
@@ -22,26 +22,31 @@ from polars_sketch.stream.states.builtin.in_slots import Extreme, FirstOrLast, L
 from polars_sketch.stream.states.builtin.partial_aggregates import PartialAggregate, PartialAggregates, Reducer
 from polars_sketch.stream.states.state import AggregateState, GroupedInput
 
-# Totals are kept wider than Polars gives them, so that a long stream neither wraps nor drifts.
+# Totals are accumulated in a wider dtype than Polars gives them, so that a long stream neither wraps around nor loses
+# precision.
 _SMALL_INTEGERS = pl.Int8, pl.Int16, pl.UInt8, pl.UInt16
 _WIDER_TOTAL_DTYPES: dict[Any, Any] = {
     **dict.fromkeys([*_SMALL_INTEGERS, pl.Int32], pl.Int64()),
     **dict.fromkeys([pl.Float16, pl.Float32], pl.Float64()),
     pl.UInt32: pl.UInt64(),
 }
-_SAFE_RANGE_FRACTION = 0.99  # Below 1, as a reach is added up in floats.
+# Totals are checked for overflow once they may have used this fraction of their dtype's range. It is below 1 because
+# the fractions are added up as floats.
+_SAFE_RANGE_FRACTION = 0.99
 
 
 class _Prepared(NamedTuple):
+    """The partial results of one morsel, with the output dtype that they were reduced for."""
+
     dtype: Any
     partial_aggregate: PartialAggregate
     is_all_null: bool
     has_rows: bool
-    range_fraction: float
+    range_fraction: float  # See `Reducer.range_fraction`.
 
 
 def count_increments(grouped_input: GroupedInput) -> ColumnView | None:
-    """What each row adds to a count of the values; None for a 1."""
+    """Return what each row adds to a count of non-null values, or None if every row adds 1."""
     values = grouped_input.input.values
     assert values is not None
     if not values.whole.has_nulls():
@@ -52,11 +57,12 @@ def count_increments(grouped_input: GroupedInput) -> ColumnView | None:
 
 
 class BuiltinState(AggregateState):
-    """A reducer does the work for one dtype. This class follows the dtypes, which may change between batches."""
+    """Tracks the output's dtype, which may change between batches. A `Reducer` does the work for each dtype."""
 
     def __init__(self, name: str, operation: Builtin, *, has_keys: bool) -> None:
         self._name, self._operation = name, operation
-        # Without keys there is a group even before any row. A stored `first` or `last` must tell that from a null row.
+        # Without keys, there is one group even before any row. A stored `first` or `last` must distinguish "no row yet"
+        # from "the row was null", so its dtype is Null until there is a row.
         self._is_null_without_rows = not has_keys and operation.name in ("first", "last")
         self._is_total = operation.name in TOTALS
         self._is_logical = operation.name in ("any", "all")
@@ -66,7 +72,7 @@ class BuiltinState(AggregateState):
         )
         self._is_all_null = True
         self.has_rows = False
-        self._range_fraction = 0.0  # No total takes more than this share of the dtype's range.
+        self._range_fraction = 0.0  # An upper bound on the fraction of the dtype's range that any total uses.
         self._aggregates = PartialAggregates(self._reducer_for(self._dtype))
 
     @property
@@ -82,11 +88,11 @@ class BuiltinState(AggregateState):
             grouped_input = grouped_input.with_rows(grouped_input.group_ids[passes_filter.to_numpy()])
             values = ColumnView(values.series().filter(passes_filter))
         if values is not None and self._is_extreme and values.dtype.is_nested() and not self._is_all_null:
-            # A struct sorts by its fields in their order, so they are put in that of the earlier batches first.
+            # Structs are compared field by field, so the fields are first put in the order that earlier batches had.
             common = common_dtype(self._dtype, values.dtype)
             values = values if common is None else ColumnView(cast_exactly(values.series().alias(self._name), common))
         if values is not None and not self._is_total:
-            # Polars may plan another dtype than it computes, as for `fill_null` of an Enum.
+            # Polars may plan one dtype and compute another, as for `fill_null` of an Enum.
             dtype = pl.Boolean() if self._is_logical else values.dtype
         has_no_values = self._operation.name not in COUNTS and values is not None and is_all_null(values.series())
         return self._reduce(dtype, values, grouped_input, has_no_values)
@@ -107,6 +113,7 @@ class BuiltinState(AggregateState):
             self._range_fraction += item.range_fraction
 
     def end_update(self, group_count: int) -> None:
+        """Raise if a total has overflowed. The totals are only inspected if one may be near its limit."""
         if self._range_fraction >= _SAFE_RANGE_FRACTION:
             self._aggregates = self._aggregates.flushed(group_count)
             reducer, totals = self._aggregates.reducer, self._aggregates.merge_all(group_count)
@@ -114,10 +121,14 @@ class BuiltinState(AggregateState):
             self._range_fraction = reducer.range_fraction(totals, is_merged=True)
 
     def merge(self, series: pl.Series, group_ids: UInt32s, group_count: int, dtype: Any = None) -> None:
-        """Totals may be stored wider than their output's `dtype`. If that is None, they may stand for no rows."""
+        """Merge in a column of an earlier result.
+
+        `dtype` is the output's dtype, since totals may be stored in a wider one. If it is None, the column's own dtype
+        is used, and a `first` or `last` column of dtype Null stands for no rows.
+        """
         name = self._operation.name
         if name in ("first", "last") and dtype is None and series.dtype == pl.Null:
-            return  # The only group of a result that has met no row.
+            return  # This is the only group of a result that has seen no row.
         dtype = series.dtype if dtype is None else dtype
         is_possible_dtype = dtype == pl.Boolean if self._is_logical else can_sum(dtype) or name != "sum"
         if not (dtype.is_integer() if name in COUNTS else is_possible_dtype):
@@ -139,7 +150,7 @@ class BuiltinState(AggregateState):
         return partial(copy.copy, copy.copy(self))
 
     def _row_contributions(self, grouped_input: GroupedInput) -> ColumnView | None:
-        """What each row adds; None for a 1."""
+        """Return the column that is reduced, or None if every row adds 1 to a count."""
         name = self._operation.name
         values, second_input, dtype, _ = grouped_input.input
         if name == "len":
@@ -168,6 +179,7 @@ class BuiltinState(AggregateState):
         )
 
     def _cast(self, old_dtype: Any, partial_aggregate: PartialAggregate, new_dtype: Any, group_count: int) -> _Prepared:
+        """Convert partial results to another output dtype, by reducing them again as if they were rows."""
         group_ids, values = self._reducer_for(old_dtype).as_rows(partial_aggregate)
         return self._reduce_series(
             new_dtype,
@@ -189,7 +201,7 @@ class BuiltinState(AggregateState):
         return FirstOrLast(operation, dtype)
 
     def _accumulator_dtype(self, dtype: Any) -> Any:
-        """The dtype in which the partial results for an output of this dtype are kept."""
+        """Return the dtype in which the partial results for an output of this dtype are kept."""
         if not self._is_total:
             return dtype
         return (
@@ -210,7 +222,7 @@ class BuiltinState(AggregateState):
 
 
 def _sums_without_cast(input_dtype: Any, total_dtype: Any) -> bool:
-    """Whether values count the same units as their total does, so that they need no cast."""
+    """Return whether the values are in the same units as their total, so that they can be added without a cast."""
     if input_dtype.is_decimal() and total_dtype.is_decimal():
         return input_dtype.scale == total_dtype.scale
     return (
