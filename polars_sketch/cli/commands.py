@@ -11,7 +11,7 @@ import polars as pl
 from polars_sketch.cli import views
 from polars_sketch.cli.inputs import Reader
 from polars_sketch.cli.options import add_file_options, file_options
-from polars_sketch.cli.saving import check_target, save
+from polars_sketch.cli.saving import check_save_path, save
 from polars_sketch.cli.terminal import Notes
 from polars_sketch.core.errors import DtypeChangedError, SketchError
 from polars_sketch.profiles.drift import DRIFT_COLUMNS, drift_between
@@ -33,7 +33,9 @@ def add_commands(commands: Any) -> None:
     drift.set_defaults(run=_drift)
     drift.add_argument("old", metavar="OLD", help=_FILES)
     drift.add_argument("new", metavar="NEW", help="the same")
-    drift.add_argument("--threshold", type=_share, default=0.1, help="the distance that counts as drift (default: 0.1)")
+    drift.add_argument(
+        "--threshold", type=_parse_fraction, default=0.1, help="the distance that counts as drift (default: 0.1)"
+    )
     for parser in profile, drift:
         parser.add_argument("--by", action="append", default=[], metavar="COLUMN", help="a key to group by; repeatable")
         parser.add_argument("--json", action="store_true", help="print a list of rows, with every digit")
@@ -43,28 +45,30 @@ def add_commands(commands: Any) -> None:
 def _profile(arguments: argparse.Namespace, notes: Notes) -> tuple[str, int]:
     _check_by(arguments.by, OWN_COLUMNS)
     if arguments.save:
-        check_target(arguments.save)
-    with _advice_for_files():
-        found = _sorted(*Reader(arguments.by, file_options(arguments), notes, arguments.save).profiles(arguments.files))
-    frame = as_frame(found)
+        check_save_path(arguments.save)
+    with _with_command_line_advice():
+        profile = _sort_by_keys(
+            *Reader(arguments.by, file_options(arguments), notes, arguments.save).profiles(arguments.files)
+        )
+    frame = as_frame(profile)
     if arguments.save:
         save(frame, arguments.save)
-    return views.as_json(frame.drop("state")) if arguments.json else views.profile_text(found, frame), 0
+    return views.as_json(frame.drop("state")) if arguments.json else views.profile_text(profile, frame), 0
 
 
 def _drift(arguments: argparse.Namespace, notes: Notes) -> tuple[str, int]:
     _check_by(arguments.by, (*OWN_COLUMNS, *DRIFT_COLUMNS))
     reader = Reader(arguments.by, file_options(arguments), notes)
-    with _advice_for_files():
+    with _with_command_line_advice():
         old, new = reader.profiles([arguments.old], [arguments.new])
         for name, side in (arguments.old, old), (arguments.new, new):
             if not (side.states.counts + side.states.nulls).any():
                 raise SketchError(f"{name} has no rows, so nothing can be compared")
-        old, new = old.without(reader.merged_keys), _sorted(new).without(reader.merged_keys)
+        old, new = old.without(reader.merged_keys), _sort_by_keys(new).without(reader.merged_keys)
         frame = _most_drifted_first(drift_between(old, new, arguments.threshold))
     for name in frame.filter(change="dtype")["column"].unique(maintain_order=True):
         before, now = (
-            " and ".join(one.name for one, _ in side.states.types[(side.columns == name).to_numpy()])
+            " and ".join(value_type.name for value_type, _ in side.states.types[(side.columns == name).to_numpy()])
             for side in (old, new)
         )
         notes.add(
@@ -82,7 +86,7 @@ def _check_by(keys: list[str], taken: Sequence[str]) -> None:
 
 
 @contextlib.contextmanager
-def _advice_for_files() -> Iterator[None]:
+def _with_command_line_advice() -> Iterator[None]:
     """The library advises a cast where a dtype has changed, which the user of a command cannot make."""
     try:
         yield
@@ -92,13 +96,13 @@ def _advice_for_files() -> Iterator[None]:
         ) from error
 
 
-def _sorted(found: Profile) -> Profile:
+def _sort_by_keys(profile: Profile) -> Profile:
     """By its keys."""
-    if not found.keys:
-        return found
-    keys = pl.DataFrame({str(at): key for at, key in enumerate(found.labels.get_columns()[:-1])})
+    if not profile.keys:
+        return profile
+    keys = pl.DataFrame({str(i): key for i, key in enumerate(profile.labels.get_columns()[:-1])})
     order = keys.with_row_index().sort(keys.columns, nulls_last=True, maintain_order=True)["index"]
-    return Profile(found.labels[order], found.states[order.cast(pl.Int64).to_numpy()])
+    return Profile(profile.labels[order], profile.states[order.cast(pl.Int64).to_numpy()])
 
 
 def _most_drifted_first(frame: pl.DataFrame) -> pl.DataFrame:
@@ -108,7 +112,7 @@ def _most_drifted_first(frame: pl.DataFrame) -> pl.DataFrame:
     return frame.sort(order, descending=True, nulls_last=True, maintain_order=True)
 
 
-def _share(text: str) -> float:
+def _parse_fraction(text: str) -> float:
     try:
         if 0 <= float(text) <= 1:
             return float(text)

@@ -13,25 +13,29 @@ _BARS = 10
 _MOST_AT_ONCE = 4096  # Each takes some 10 KB while it is drawn.
 _BLOCKS, _ASCII_BLOCKS = " ▁▂▃▄▅▆▇█", " .:-=+*#@"
 # Evenly spaced quantiles stand for the rows. The extremes are among them, so that the outer bars are never blank.
-_SHARES = [0, *((at + 0.5) / 200 for at in range(200)), 1]
+_QUANTILES = [0, *((i + 0.5) / 200 for i in range(200)), 1]
 
 
 def histograms(states: ProfileStates) -> list[str]:
     """Bars of equal width from the least to the greatest finite value. A column without quantiles has none."""
     if len(states) > _MOST_AT_ONCE:
         return [bars for rows in np.array_split(np.arange(len(states)), 16) for bars in histograms(states[rows])]
-    ranks, like = states.parts.ranks, np.zeros(len(_SHARES), np.int64)
-    words = querying.ask(ranks, "profile", Kll, lambda kind, own: kind.quantile_table(own, _SHARES).T, like).T.copy()
-    forms = item_types(ranks)[:, None]
+    ranks, row_template = states.parts.ranks, np.zeros(len(_QUANTILES), np.int64)
+    words = querying.ask(
+        ranks, "profile", Kll, lambda kind, sketches: kind.quantile_table(sketches, _QUANTILES).T, row_template
+    ).T.copy()
+    item_type_codes = item_types(ranks)[:, None]
     with np.errstate(all="ignore"):
         # Floats are halved so that their range is finite, and integers lose no digit by counting from the least.
-        values = np.where(forms == REAL, words.view(np.float64) / 2, (words - words[:, :1]).view(np.uint64))
-        counted = np.isfinite(values) & (forms > 0)
-        values -= values.min(axis=1, keepdims=True, where=counted, initial=np.inf)
-        span = values.max(axis=1, keepdims=True, where=counted, initial=0)
+        values = np.where(item_type_codes == REAL, words.view(np.float64) / 2, (words - words[:, :1]).view(np.uint64))
+        is_counted = np.isfinite(values) & (item_type_codes > 0)
+        values -= values.min(axis=1, keepdims=True, where=is_counted, initial=np.inf)
+        span = values.max(axis=1, keepdims=True, where=is_counted, initial=0)
         # Each bar of integers has equally many of them, or even rows would look uneven.
-        places = np.where(forms == REAL, np.nan_to_num(values / span) * _BARS, values // (span // _BARS + 1))
-    rows, bars = np.nonzero(counted)[0], np.minimum(places[counted], _BARS - 1).astype(np.int64)
+        bar_indices = np.where(
+            item_type_codes == REAL, np.nan_to_num(values / span) * _BARS, values // (span // _BARS + 1)
+        )
+    rows, bars = np.nonzero(is_counted)[0], np.minimum(bar_indices[is_counted], _BARS - 1).astype(np.int64)
     counts = np.bincount(rows * _BARS + bars, minlength=len(states) * _BARS).reshape(-1, _BARS)
     blocks = np.array(list(_BLOCKS if can_show(_BLOCKS) else _ASCII_BLOCKS))
     heights = np.ceil(counts / counts.max(axis=1, keepdims=True, initial=1) * (len(blocks) - 1)).astype(np.int64)

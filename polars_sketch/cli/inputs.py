@@ -15,7 +15,7 @@ from polars_sketch.profiles.sources import profile_in_one_pass, profile_in_passe
 from polars_sketch.profiles.table import Profile, is_profile
 from polars_sketch.tables.failures import reading
 from polars_sketch.tables.file_groups import FileGroup, group_files
-from polars_sketch.tables.listing import Chosen, File, list_files
+from polars_sketch.tables.listing import ChosenBy, File, list_files
 from polars_sketch.tables.table import Table, is_pandas_index
 from polars_sketch.tables.text.files import TextFile, text_files_of
 from polars_sketch.tables.text.names import Names
@@ -23,19 +23,19 @@ from polars_sketch.tables.text.options import FileOptions
 from polars_sketch.tables.text.typed_columns import TypedColumns
 
 
-class _Files(NamedTuple):
+class _ListedFiles(NamedTuple):
     """The files that some names stand for."""
 
     label: str
-    parts: list[FileGroup]
+    file_groups: list[FileGroup]
     text: list[File]
     saved: list[FileGroup]  # Each is one saved profile.
 
     def all(self) -> list[File]:
-        return [*(file for part in (*self.parts, *self.saved) for file in part.files), *self.text]
+        return [*(file for group in (*self.file_groups, *self.saved) for file in group.files), *self.text]
 
 
-class _Input(NamedTuple):
+class _OpenedTable(NamedTuple):
     label: str
     table: Table
     text_files: list[TextFile]
@@ -47,7 +47,7 @@ class _Input(NamedTuple):
             column.name for file in self.text_files for column in file.columns.values() if not column.is_left_out
         )
         in_saved = (name for saved in self.saved for name in (*saved.keys, *saved.columns.unique(maintain_order=True)))
-        return list(dict.fromkeys([*(self.table.schema if self.table.parts else ()), *in_text, *in_saved]))
+        return list(dict.fromkeys([*(self.table.schema if self.table.file_groups else ()), *in_text, *in_saved]))
 
 
 class Reader:
@@ -60,56 +60,58 @@ class Reader:
 
     def profiles(self, *tables: Sequence[str], in_passes: bool = True) -> list[Profile]:
         """Each table is given by the user's names for its files. Only the last must have all keys."""
-        listed = list(map(self._files, tables))
+        listed = list(map(self._list, tables))
         partitioned = list({tuple(file.partitions.items()): file for files in listed for file in files.all()}.values())
-        inputs = [self._opened(files, partitioned, needs_keys=files is listed[-1]) for files in listed]
-        of_text, found = self._of_text(inputs), []
-        for at, source in enumerate(inputs):
+        inputs = [self._open_table(files, partitioned, needs_keys=files is listed[-1]) for files in listed]
+        text_profiles, results = self._profile_text_files(inputs), []
+        for i, source in enumerate(inputs):
             columns = [name for name in source.names() if name not in (*self._by, *self.merged_keys)]
-            parts = [
-                *([of_text[at]] if at in of_text else []),
+            profiles = [
+                *([text_profiles[i]] if i in text_profiles else []),
                 *(with_null_columns(saved, columns) for saved in source.saved),
             ]
-            if source.table.parts:
-                if (of_scan := self._of_scan(source, in_passes)) is None:  # A file has changed.
+            if source.table.file_groups:
+                if (scan_profile := self._profile_scan(source, in_passes)) is None:  # A file has changed.
                     return self.profiles(*tables, in_passes=False)
-                parts.insert(0, of_scan)
-            found.append(rolled_together(parts))
-        return found
+                profiles.insert(0, scan_profile)
+            results.append(rolled_together(profiles))
+        return results
 
-    def _files(self, names: Sequence[str]) -> _Files:
+    def _list(self, names: Sequence[str]) -> _ListedFiles:
         label, files = names[0] + " and others" * (len(names) > 1), list_files(names, self._notes.skip, self._by)
         # The output counts only if it is named itself, so that a second run does not count it in.
-        files = [file for file in files if file.chosen is Chosen.BY_NAME or file.real_path != self._output] or files
-        parts, text = group_files(files, self._notes.skip)
-        data, saved = [self._with_matched_names(part) for part in parts if not is_profile(part.schema)], []
-        for part in parts:
-            for file in part.files if is_profile(part.schema) else ():
-                if file.chosen is Chosen.BY_NAME or not (data or text):
-                    saved.append(part._replace(files=[file]))
+        files = [file for file in files if file.chosen_by is ChosenBy.NAME or file.real_path != self._output] or files
+        file_groups, text = group_files(files, self._notes.skip)
+        data, saved = [self._with_matched_names(group) for group in file_groups if not is_profile(group.schema)], []
+        for group in file_groups:
+            for file in group.files if is_profile(group.schema) else ():
+                if file.chosen_by is ChosenBy.NAME or not (data or text):
+                    saved.append(group._replace(files=[file]))
                 else:  # It is most likely of the data beside it, which would then count twice.
                     self._notes.skip(file.path, "a saved profile")
         if not (data or text or saved):
             raise SketchError(f"no data file is in {label!r}")
-        return _Files(label, data, text, saved)
+        return _ListedFiles(label, data, text, saved)
 
-    def _with_matched_names(self, part: FileGroup) -> FileGroup:
-        for name, dtype in part.schema.items():
+    def _with_matched_names(self, group: FileGroup) -> FileGroup:
+        for name, dtype in group.schema.items():
             if is_pandas_index(name) and not dtype.is_integer():
-                self._notes.add(part.files[0].path, "its index is left out, as it has no name")
-        return part.renamed(self._names.matched(list({**part.schema, **part.files[0].partitions}), is_text=False))
+                self._notes.add(group.files[0].path, "its index is left out, as it has no name")
+        return group.renamed(self._names.matched(list({**group.schema, **group.files[0].partitions}), is_text=False))
 
-    def _opened(self, files: _Files, partitioned: list[File], *, needs_keys: bool) -> _Input:
+    def _open_table(self, files: _ListedFiles, partitioned: list[File], *, needs_keys: bool) -> _OpenedTable:
         """`partitioned` has a file from each partition of the call, so that all get the same dtypes."""
-        table, saved = Table(files.parts, files.text, partitioned), []
-        for part in files.saved:
-            with reading(part.files[0].path):
-                profile = saved_profile(Table([part], beside=partitioned).scan(), self._names)
+        table, saved = Table(files.file_groups, files.text, partitioned), []
+        for group in files.saved:
+            with reading(group.files[0].path):
+                profile = saved_profile(Table([group], related_files=partitioned).scan(), self._names)
                 if needs_keys:
                     self._check_keys(profile.keys, "key")
             self.merged_keys += [key for key in profile.keys if key not in self.merged_keys]
             saved.append(profile.rolled_up([key for key in self._by if key in profile.keys]))
-        source = _Input(files.label, table, text_files_of(table, self._names, self._options, self._notes.add), saved)
+        source = _OpenedTable(
+            files.label, table, text_files_of(table, self._names, self._options, self._notes.add), saved
+        )
         if needs_keys:
             with reading(files.label):
                 self._check_keys(source.names(), "column")
@@ -118,7 +120,7 @@ class Reader:
                 self._notes.add(files.label, f"it has no column {name!r} for --text")
         return source
 
-    def _of_scan(self, source: _Input, in_passes: bool) -> Profile | None:
+    def _profile_scan(self, source: _OpenedTable, in_passes: bool) -> Profile | None:
         """None if a file has changed between two passes."""
         table, names = source.table, source.names()
         nulls = [pl.lit(None).alias(name) for name in names if name not in table.schema]
@@ -129,19 +131,19 @@ class Reader:
                 return profile_in_passes(scan, by, table.has_changed, progress.add)
             return profile_in_one_pass(scan, by, progress.add)
 
-    def _of_text(self, inputs: list[_Input]) -> dict[int, Profile]:
+    def _profile_text_files(self, inputs: list[_OpenedTable]) -> dict[int, Profile]:
         """By the place of each input that has text."""
-        typed, found = TypedColumns([source.text_files for source in inputs], self._options), {}
+        typed, profiles = TypedColumns([source.text_files for source in inputs], self._options), {}
         while unread := typed.unread_tables():
             source = inputs[unread[0]]
             keys = [key for key in self._by if key in source.names()]
             with Progress(source.label) as progress:
-                found[unread[0]] = profile_of(progress.counted(typed.batches(unread[0], source.names())), keys)
+                profiles[unread[0]] = profile_of(progress.counted(typed.batches(unread[0], source.names())), keys)
         for file in (file for source in inputs for file in source.text_files):
             with reading(file.path):
                 for note in (note for column in file.columns.values() for note in column.notes()):
                     self._notes.add(file.path, note)
-        return found
+        return profiles
 
     def _check_keys(self, names: Collection[str], noun: str) -> None:
         for key in (key for key in self._by if key not in names):

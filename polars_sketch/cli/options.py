@@ -9,8 +9,8 @@ from polars_sketch.tables.text.options import FileOptions
 
 
 def file_options(arguments: argparse.Namespace) -> FileOptions:
-    given = vars(arguments)
-    return FileOptions(**{field.name: given[field.name] for field in fields(FileOptions) if field.name in given})
+    values = vars(arguments)
+    return FileOptions(**{field.name: values[field.name] for field in fields(FileOptions) if field.name in values})
 
 
 def add_file_options(parser: argparse.ArgumentParser) -> None:

@@ -12,13 +12,13 @@ from polars_sketch.profiles.table import is_profile
 from polars_sketch.tables.formats import CSV_SUFFIXES, JSON_SUFFIXES
 
 
-def check_target(path: Path) -> None:
+def check_save_path(path: Path) -> None:
     """For before the files are read, which may take long."""
     if path.is_dir() or not path.absolute().parent.is_dir():
         raise SketchError(f"cannot save to {path}: it must be a file in a folder that exists")
     if path.suffix.lower() in CSV_SUFFIXES | JSON_SUFFIXES:
         raise SketchError(f"cannot save to {path}: a profile is stored as Parquet. For JSON to read, pass --json")
-    if path.exists() and not (path.is_file() and _may_be_lost(path)):
+    if path.exists() and not (path.is_file() and _is_safe_to_overwrite(path)):
         raise SketchError(f"will not overwrite {path}, which is no profile")
 
 
@@ -35,7 +35,7 @@ def save(frame: pl.DataFrame, path: Path) -> None:
         unfinished.unlink(missing_ok=True)
 
 
-def _may_be_lost(path: Path) -> bool:
+def _is_safe_to_overwrite(path: Path) -> bool:
     with contextlib.suppress(pl.exceptions.PolarsError):
         return not path.stat().st_size or is_profile(pl.scan_parquet(path.absolute(), glob=False).collect_schema())
     return False

@@ -16,9 +16,9 @@ from rich.live import Live
 from rich.text import Text
 
 _GAP = "  "
-_WIDTH_OF_A_FILE = 200
-MOST_WIDTH = 42  # That of the longest number.
-_MOST_PATHS = 10
+_WIDTH_WITHOUT_TERMINAL = 200
+MAX_CELL_WIDTH = 42  # That of the longest number.
+_MAX_PATHS_PER_NOTE = 10
 
 
 class TableColumn(NamedTuple):
@@ -26,7 +26,7 @@ class TableColumn(NamedTuple):
     cells: Sequence[str]
     priority: int  # Where room is short, the column with the least is left out first.
     is_number: bool = False  # It stands to the right.
-    least_width: int = MOST_WIDTH  # Its cells are cut to so few characters before any column is left out.
+    min_width: int = MAX_CELL_WIDTH  # Its cells are cut to so few characters before any column is left out.
 
 
 def can_show(text: str, stream: TextIO | None = None) -> bool:
@@ -38,7 +38,9 @@ def escaped(text: str, stream: TextIO | None = None) -> str:
     if text.isascii() and text.isprintable():
         return text
     if not text.isprintable():
-        text = "".join(one if one.isprintable() else one.encode("unicode_escape").decode() for one in text)
+        text = "".join(
+            character if character.isprintable() else character.encode("unicode_escape").decode() for character in text
+        )
     encoding = getattr(stream or sys.stdout, "encoding", None) or "utf-8"
     return text.encode(encoding, "backslashreplace").decode(encoding)
 
@@ -73,44 +75,52 @@ class Notes:
 
     def say(self) -> None:
         for note, paths in self._paths.items():
-            others = f" and {len(paths) - _MOST_PATHS:,} more" if len(paths) > _MOST_PATHS else ""
-            say(f"note on {', '.join(list(paths)[:_MOST_PATHS])}{others}: {note}")
+            suffix = f" and {len(paths) - _MAX_PATHS_PER_NOTE:,} more" if len(paths) > _MAX_PATHS_PER_NOTE else ""
+            say(f"note on {', '.join(list(paths)[:_MAX_PATHS_PER_NOTE])}{suffix}: {note}")
 
 
 def terminal_width() -> int:
-    return shutil.get_terminal_size((_WIDTH_OF_A_FILE, 0)).columns or _WIDTH_OF_A_FILE
+    return shutil.get_terminal_size((_WIDTH_WITHOUT_TERMINAL, 0)).columns or _WIDTH_WITHOUT_TERMINAL
 
 
-def _cut(text: str, width: int) -> str:
+def _truncate(text: str, width: int) -> str:
     mark = "…" if can_show("…") else "..."
     return set_cell_size(set_cell_size(text, max(width - len(mark), 0)) + mark, width)
 
 
-def table_lines(columns: Sequence[TableColumn], room: int) -> tuple[Iterator[str], list[str]]:
+def table_lines(columns: Sequence[TableColumn], max_width: int) -> tuple[Iterator[str], list[str]]:
     """The lines, and the headings of the columns that found no room. `rich.table` takes 100 times as long."""
-    shown = [one._replace(heading=escaped(one.heading), cells=list(map(escaped, one.cells))) for one in columns]
-    widths = {at: min(max(map(cell_len, [one.heading, *one.cells])), MOST_WIDTH) for at, one in enumerate(shown)}
-    least = {at: min(width, shown[at].least_width) for at, width in widths.items()}
+    escaped_columns = [
+        column._replace(heading=escaped(column.heading), cells=list(map(escaped, column.cells))) for column in columns
+    ]
+    widths = {
+        i: min(max(map(cell_len, [column.heading, *column.cells])), MAX_CELL_WIDTH)
+        for i, column in enumerate(escaped_columns)
+    }
+    min_widths = {i: min(width, escaped_columns[i].min_width) for i, width in widths.items()}
 
     def excess(sizes: Iterable[int]) -> int:
-        return sum(sizes) + len(_GAP) * (len(widths) - 1) - room
+        return sum(sizes) + len(_GAP) * (len(widths) - 1) - max_width
 
-    while len(widths) > 1 and excess(least[at] for at in widths) > 0:
-        del widths[min(widths, key=lambda at: shown[at].priority)]
+    while len(widths) > 1 and excess(min_widths[i] for i in widths) > 0:
+        del widths[min(widths, key=lambda i: escaped_columns[i].priority)]
     for _ in range(excess(widths.values())):
-        widths[max(widths, key=lambda at: (widths[at] > least[at], widths[at]))] -= 1
+        widths[max(widths, key=lambda i: (widths[i] > min_widths[i], widths[i]))] -= 1
     padded = [
-        map(partial(_padded, width=width, to_the_right=shown[at].is_number), (shown[at].heading, *shown[at].cells))
-        for at, width in widths.items()
+        map(
+            partial(_pad, width=width, align_right=escaped_columns[i].is_number),
+            (escaped_columns[i].heading, *escaped_columns[i].cells),
+        )
+        for i, width in widths.items()
     ]
-    left_out = [one.heading for at, one in enumerate(shown) if at not in widths]
+    left_out = [column.heading for i, column in enumerate(escaped_columns) if i not in widths]
     return (_GAP.join(row).rstrip() for row in zip(*padded, strict=True)), left_out
 
 
-def _padded(cell: str, width: int, to_the_right: bool) -> str:
-    if (room := width - cell_len(cell)) < 0:
-        return _cut(cell, width)
-    return " " * room + cell if to_the_right else cell + " " * room
+def _pad(cell: str, width: int, align_right: bool) -> str:
+    if (padding := width - cell_len(cell)) < 0:
+        return _truncate(cell, width)
+    return " " * padding + cell if align_right else cell + " " * padding
 
 
 class Progress(Live):

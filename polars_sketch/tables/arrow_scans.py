@@ -38,12 +38,12 @@ def arrow_scan(files: Sequence[File], read: Read, schema: pl.Schema, path_column
     full_schema = pl.Schema({**schema, **({path_column: pl.String()} if path_column else {})})
 
     def frames(columns: list[str] | None, predicate: pl.Expr | None, n_rows: int | None) -> Iterator[pl.DataFrame]:
-        wanted = set(columns or full_schema)
-        stored = [name for name in schema if name in wanted] or schema.names()[:1]
+        requested = set(columns or full_schema)
+        stored_columns = [name for name in schema if name in requested] or schema.names()[:1]
         for file in files:
             with file.store.open(file.path) as source:
-                for batch in filter(len, read(source, stored)):
-                    rows = pl.DataFrame(batch.select(stored)).slice(0, n_rows)
+                for batch in filter(len, read(source, stored_columns)):
+                    rows = pl.DataFrame(batch.select(stored_columns)).slice(0, n_rows)
                     n_rows = None if n_rows is None else n_rows - rows.height
                     if path_column:
                         rows = rows.with_columns(pl.lit(file.store.source(file.path)).alias(path_column))

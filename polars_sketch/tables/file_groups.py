@@ -19,11 +19,11 @@ from polars_sketch.tables.formats import (
 )
 from polars_sketch.tables.limits import checked_field_count
 from polars_sketch.tables.listing import File, Skip
-from polars_sketch.tables.scans import Scan, likeness_of, schema_and_scan
+from polars_sketch.tables.scans import Scan, scan_key_of, schema_and_scan
 
 T = TypeVar("T")
 
-_REQUESTS_AT_ONCE = 32
+_CONCURRENT_REQUESTS = 32
 
 
 class FileGroup(NamedTuple):
@@ -45,52 +45,60 @@ class FileGroup(NamedTuple):
             ]
         schema = pl.Schema({columns.get(name, name): dtype for name, dtype in self.schema.items()})
         return FileGroup(
-            files, self.format, schema, (lambda *given: self.scan(*given).rename(columns)) if columns else self.scan
+            files,
+            self.format,
+            schema,
+            (lambda *arguments: self.scan(*arguments).rename(columns)) if columns else self.scan,
         )
 
 
 def group_files(files: Sequence[File], skip: Skip) -> tuple[list[FileGroup], list[File]]:
     """The parts, and the files of text, which are for the caller to read. Files without data are left out."""
     files = without_empty_files(files, skip)
-    starts = _for_each(lambda file: b"" if file.is_delta else first_bytes(file), files)
+    prefixes = _map_files(lambda file: b"" if file.is_delta else first_bytes(file), files)
     formats = [
-        Format.DELTA if file.is_delta else binary_format(file, start) for file, start in zip(files, starts, strict=True)
+        Format.DELTA if file.is_delta else binary_format(file, prefix)
+        for file, prefix in zip(files, prefixes, strict=True)
     ]
     by_format: dict[Format, list[File]] = {}
     text_files = []
-    for file, start, known, is_data in zip(files, starts, formats, are_data(files, formats), strict=True):
+    for file, prefix, file_format, is_data in zip(files, prefixes, formats, are_data(files, formats), strict=True):
         if not is_data:
             skip(file.path, "not taken for data")
-        elif known:
-            by_format.setdefault(known, []).append(file)
+        elif file_format:
+            by_format.setdefault(file_format, []).append(file)
         else:
             with reading(file.path):
-                check_is_text(file, start)
+                check_is_text(file, prefix)
             text_files.append(file)
-    return [part for known, alike in by_format.items() for part in _parts_in(known, alike)], text_files
+    return [
+        group
+        for file_format, same_format in by_format.items()
+        for group in _group_by_scan_key(file_format, same_format)
+    ], text_files
 
 
-def _for_each(look_at: Callable[[File], T], files: Sequence[File]) -> list[T]:
+def _map_files(inspect_file: Callable[[File], T], files: Sequence[File]) -> list[T]:
     """Threads hide the wait for an object store. For local files they would only cost time."""
 
-    def named(file: File) -> T:
+    def inspect_naming_errors(file: File) -> T:
         with reading(file.path):
-            return look_at(file)
+            return inspect_file(file)
 
     if all(file.store.is_local for file in files):
-        return list(map(named, files))
-    with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
-        return list(pool.map(named, files))
+        return list(map(inspect_naming_errors, files))
+    with ThreadPoolExecutor(_CONCURRENT_REQUESTS) as pool:
+        return list(pool.map(inspect_naming_errors, files))
 
 
-def _parts_in(known: Format, files: list[File]) -> list[FileGroup]:
-    groups: dict[tuple[Any, ...], list[File]] = {}
-    for file, likeness in zip(files, _for_each(partial(likeness_of, known), files), strict=True):
-        groups.setdefault((likeness, file.store, frozenset(file.partitions)), []).append(file)
-    parts = []
-    for (likeness, *_), alike in groups.items():
-        with reading(alike[0].path):
-            schema, scan = schema_and_scan(known, alike[0], likeness)
+def _group_by_scan_key(file_format: Format, files: list[File]) -> list[FileGroup]:
+    files_by_key: dict[tuple[Any, ...], list[File]] = {}
+    for file, scan_key in zip(files, _map_files(partial(scan_key_of, file_format), files), strict=True):
+        files_by_key.setdefault((scan_key, file.store, frozenset(file.partitions)), []).append(file)
+    groups = []
+    for (scan_key, *_), members in files_by_key.items():
+        with reading(members[0].path):
+            schema, scan = schema_and_scan(file_format, members[0], scan_key)
             checked_field_count(schema.dtypes())
-        parts.append(FileGroup(alike, known, schema, scan))
-    return parts
+        groups.append(FileGroup(members, file_format, schema, scan))
+    return groups

@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 
 from polars_sketch.core.errors import SketchError
-from polars_sketch.tables.listing import Chosen, File, Skip, is_bookkeeping
+from polars_sketch.tables.listing import ChosenBy, File, Skip, is_bookkeeping
 
 JSON_SUFFIXES, CSV_SUFFIXES = {".json", ".jsonl", ".ndjson"}, {".csv", ".tsv"}
 _BINARY_SUFFIXES = {".parquet", ".arrow", ".feather", ".ipc"}
@@ -15,7 +15,7 @@ _COMPRESSION = re.compile(r"\.(gz|gzip|zst|zstd|bz2|xz|zip|lz4|snappy|deflate)$"
 _DOCUMENT = re.compile(
     r"(readme|licen[cs]e)(\.txt)?|.*\.(md|rst|html|pdf|png|jpe?g|py|ipynb|r|sql|ya?ml|toml|crc)", re.I
 )
-_UNREAD = {
+_UNSUPPORTED_MAGIC_BYTES = {
     b"PK\x03\x04": "a workbook or a ZIP archive; save it as CSV, or unpack it",
     b"\xd0\xcf\x11\xe0": "an old Excel workbook; save it as CSV",
     b"\x28\xb5\x2f\xfd": "compressed with zstd; unpack it, or use gzip",
@@ -29,7 +29,7 @@ class Format(enum.Enum):
     PARQUET, ARROW, ARROW_STREAM, DELTA = range(4)
 
 
-_STARTS = {b"PAR1": Format.PARQUET, b"ARROW1\0\0": Format.ARROW, b"\xff\xff\xff\xff": Format.ARROW_STREAM}
+_MAGIC_BYTES = {b"PAR1": Format.PARQUET, b"ARROW1\0\0": Format.ARROW, b"\xff\xff\xff\xff": Format.ARROW_STREAM}
 
 
 def suffix_of(name: str) -> str:
@@ -38,21 +38,21 @@ def suffix_of(name: str) -> str:
 
 
 def first_bytes(file: File) -> bytes:
-    with file.store.open(file.path) as opened:
-        return opened.read(16)
+    with file.store.open(file.path) as source:
+        return source.read(16)
 
 
-def binary_format(file: File, start: bytes) -> Format | None:
+def binary_format(file: File, prefix: bytes) -> Format | None:
     """The first word of a CSV may be "PAR1" too. In Parquet, a byte that is no text follows it."""
-    if start.startswith(b"PAR1") and suffix_of(file.name) in CSV_SUFFIXES and start[4:5] != b"\x15":
+    if prefix.startswith(b"PAR1") and suffix_of(file.name) in CSV_SUFFIXES and prefix[4:5] != b"\x15":
         return None
-    return next((known for mark, known in _STARTS.items() if start.startswith(mark)), None)
+    return next((file_format for magic, file_format in _MAGIC_BYTES.items() if prefix.startswith(magic)), None)
 
 
-def check_is_text(file: File, start: bytes) -> None:
-    for mark, what in _UNREAD.items():
-        if start.startswith(mark):
-            raise SketchError(f"it is {what}")
+def check_is_text(file: File, prefix: bytes) -> None:
+    for magic, description in _UNSUPPORTED_MAGIC_BYTES.items():
+        if prefix.startswith(magic):
+            raise SketchError(f"it is {description}")
     suffix = suffix_of(file.name)
     if suffix in _OTHER_DATA_SUFFIXES:
         raise SketchError(f"{suffix} files are not read; convert it to Parquet")
@@ -80,16 +80,16 @@ def are_data(files: Sequence[File], formats: Sequence[Format | None]) -> list[bo
     if not set(suffixes) & (JSON_SUFFIXES - {".json"}):
         sure_suffixes.remove(".json")  # Beside other formats, it is mostly a schema or a manifest.
 
-    def certainty(file: File, suffix: str, known: Format | None) -> int:
+    def certainty(file: File, suffix: str, file_format: Format | None) -> int:
         if suffix in sure_suffixes or file.is_delta:
             return 2
-        if known:  # A name such as "a.parquet.bak" is that of a copy.
+        if file_format:  # A name such as "a.parquet.bak" is that of a copy.
             return 1 if suffix_of(file.name.lower().removesuffix(suffix)) in _BINARY_SUFFIXES else 2
         return 0 if _DOCUMENT.fullmatch(file.name) else 1
 
     levels = list(map(certainty, files, suffixes, formats))
     highest = max(levels)
     return [
-        (level == highest or level > 0) if file.chosen > Chosen.BY_FOLDER else level == highest > 0
+        (level == highest or level > 0) if file.chosen_by > ChosenBy.FOLDER else level == highest > 0
         for file, level in zip(files, levels, strict=True)
     ]

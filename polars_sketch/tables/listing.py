@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from polars_sketch.core.errors import SketchError
 from polars_sketch.tables.failures import reading
-from polars_sketch.tables.managed import DELTA, delta_version, refusal, table_format
+from polars_sketch.tables.managed import DELTA, delta_version, managed_table_error, table_format
 from polars_sketch.tables.partitions import Partitions, partitions_in
 from polars_sketch.tables.stores import LocalStore, StorageOptions, Store
 from polars_sketch.tables.versions import Version
@@ -28,10 +28,10 @@ _BOOKKEEPING = re.compile(
 )
 
 
-class Chosen(enum.IntEnum):
+class ChosenBy(enum.IntEnum):
     """How the user has picked a file, from the least to the most deliberate."""
 
-    BY_FOLDER, BY_SUFFIX, BY_NAME = range(3)
+    FOLDER, SUFFIX, NAME = range(3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +43,7 @@ class File:
     store: Store
     version: Version
     partitions: Partitions
-    chosen: Chosen
+    chosen_by: ChosenBy
     is_delta: bool = False
 
     @property
@@ -69,12 +69,12 @@ def list_files(
     lister, files = _Lister(skip, keys, storage_options), []
     for name in names:
         files += lister.files_for(name)
-    files = _without_repeats(files, skip)
+    files = _deduplicate(files, skip)
     lister.check_outside_managed_tables(files)
     return files
 
 
-class _Search(NamedTuple):
+class _GlobState(NamedTuple):
     """How far a walk has come. A folder is searched like a glob that it has matched."""
 
     store: Store
@@ -88,25 +88,25 @@ class _Search(NamedTuple):
     def has_matched(self) -> bool:
         return len(self.pattern) in self.positions
 
-    def at(self, positions: Iterable[int]) -> "_Search":
+    def with_positions(self, positions: Iterable[int]) -> "_GlobState":
         """A "**" may also match no name at all."""
-        reached = set(positions)
-        for position, part in enumerate(self.pattern):
-            if position in reached and part == "**":
-                reached.add(position + 1)
-        return self._replace(positions=frozenset(reached))
+        reachable = set(positions)
+        for position, segment in enumerate(self.pattern):
+            if position in reachable and segment == "**":
+                reachable.add(position + 1)
+        return self._replace(positions=frozenset(reachable))
 
-    def after(self, name: str) -> "_Search":
-        parts = self._parts_matching(name)
-        return self.at(position + (part != "**") for position, part in parts.items())
+    def advance(self, name: str) -> "_GlobState":
+        segments = self._segments_matching(name)
+        return self.with_positions(position + (segment != "**") for position, segment in segments.items())
 
-    def asks_for(self, name: str) -> bool:
+    def matches_hidden_name(self, name: str) -> bool:
         """Whether the pattern spells out what makes a name hidden, as "_*" does."""
-        return any(part[0] == name[0] for part in self._parts_matching(name).values())
+        return any(segment[0] == name[0] for segment in self._segments_matching(name).values())
 
-    def _parts_matching(self, name: str) -> dict[int, str]:
-        parts = {position: self.pattern[position] for position in self.positions if position < len(self.pattern)}
-        return {position: part for position, part in parts.items() if fnmatch.fnmatch(name, part)}
+    def _segments_matching(self, name: str) -> dict[int, str]:
+        segments = {position: self.pattern[position] for position in self.positions if position < len(self.pattern)}
+        return {position: segment for position, segment in segments.items() if fnmatch.fnmatch(name, segment)}
 
 
 class _Lister:
@@ -118,39 +118,41 @@ class _Lister:
     def files_for(self, name: str) -> list[File]:
         """A name that exists is never taken for a glob."""
         with reading(name):
-            store, path = self._located(name)
+            store, path = self._resolve(name)
             is_file = store.is_file(path)
             is_folder = not is_file and store.is_folder(path)
         if is_file:
-            return [_file(store, path, self._keys, None, Chosen.BY_NAME)]
+            return [_make_file(store, path, self._keys, None, ChosenBy.NAME)]
         folder, pattern = (path, ()) if is_folder else _split_glob(path)
         files = []
         if name and (is_folder or (pattern and store.is_folder(folder))):
-            if table := self._table_above(store, store.real_path(folder)):
-                raise refusal(name, "part of ", *table)
-            search = _Search(store, pattern, self._keys if pattern else (), frozenset(), None).at([0])
+            if table := self._enclosing_managed_table(store, store.real_path(folder)):
+                raise managed_table_error(name, "part of ", *table)
+            glob_state = _GlobState(store, pattern, self._keys if pattern else (), frozenset(), None).with_positions(
+                [0]
+            )
             if format_name := table_format(store, folder):
-                return [self._managed_table(search, folder, format_name, name)]
-            files = list(self._walk(search, folder))
+                return [self._managed_table_as_file(glob_state, folder, format_name, name)]
+            files = list(self._walk(glob_state, folder))
         if not files:
             raise SketchError(f"no file {'is in' if is_folder else 'matches' if pattern else 'is named'} {name!r}")
         return files
 
     def check_outside_managed_tables(self, files: list[File]) -> None:
         """One such file may be named by itself. Others come through a link, or from a glob that the shell expanded."""
-        met = set()
+        seen_tables = set()
         for file in files:
-            is_walked = not file.store.is_local and file.chosen < Chosen.BY_NAME  # Those were checked on the way.
+            is_walked = not file.store.is_local and file.chosen_by < ChosenBy.NAME  # Those were checked on the way.
             if (
                 file.real_path.endswith(".parquet")
                 and not is_walked
-                and (table := self._table_above(file.store, file.real_path))
+                and (table := self._enclosing_managed_table(file.store, file.real_path))
             ):
-                if table in met or file.chosen < Chosen.BY_NAME:
-                    raise refusal(file.path, "part of ", *table)
-                met.add(table)
+                if table in seen_tables or file.chosen_by < ChosenBy.NAME:
+                    raise managed_table_error(file.path, "part of ", *table)
+                seen_tables.add(table)
 
-    def _located(self, name: str) -> tuple[Store, str]:
+    def _resolve(self, name: str) -> tuple[Store, str]:
         if name.startswith("file://"):
             name = urllib.request.url2pathname(name.removeprefix("file://").removeprefix("localhost"))
         if not (bucket := re.match(r"[a-zA-Z0-9]+://[^/]*", name)):
@@ -161,7 +163,7 @@ class _Lister:
             self._stores[bucket[0]] = ObjectStore(bucket[0], self._storage_options)
         return self._stores[bucket[0]], name
 
-    def _table_above(self, store: Store, real_path: str) -> tuple[str, str] | None:
+    def _enclosing_managed_table(self, store: Store, real_path: str) -> tuple[str, str] | None:
         """The format and the folder of the managed table that a path lies in."""
         folder = real_path
         while (folder := folder.rpartition("/")[0]) and not folder.endswith(":/"):
@@ -171,50 +173,60 @@ class _Lister:
                 return format_name, folder
         return None
 
-    def _managed_table(self, search: _Search, folder: str, format_name: str, name: str) -> File:
+    def _managed_table_as_file(self, glob_state: _GlobState, folder: str, format_name: str, name: str) -> File:
         """`name` is what the user would call it."""
-        is_whole = search.has_matched or search.table_folder is not None
+        is_whole = glob_state.has_matched or glob_state.table_folder is not None
         if format_name != DELTA or not is_whole:
-            raise refusal(name, "" if is_whole else "part of ", format_name, folder or ".")
-        return _file(search.store, folder, search.keys, search.table_folder, Chosen.BY_FOLDER, is_delta=True)
+            raise managed_table_error(name, "" if is_whole else "part of ", format_name, folder or ".")
+        return _make_file(
+            glob_state.store, folder, glob_state.keys, glob_state.table_folder, ChosenBy.FOLDER, is_delta=True
+        )
 
-    def _walk(self, search: _Search, folder: str) -> Iterator[File]:
+    def _walk(self, glob_state: _GlobState, folder: str) -> Iterator[File]:
         """Links are followed."""
-        store, real_folder = search.store, search.store.real_path(folder)
-        if real_folder in search.real_parents:
+        store, real_folder = glob_state.store, glob_state.store.real_path(folder)
+        if real_folder in glob_state.real_parents:
             self._skip(folder, "a link to a folder above it")
             return
         with reading(folder):
             entries = store.entries(folder)
         if format_name := table_format(store, folder, entries):
-            yield self._managed_table(search, folder, format_name, folder)
+            yield self._managed_table_as_file(glob_state, folder, format_name, folder)
             return
-        table_folder = folder if search.has_matched else search.table_folder
-        search = search._replace(table_folder=table_folder, real_parents=search.real_parents | {real_folder})
+        table_folder = folder if glob_state.has_matched else glob_state.table_folder
+        glob_state = glob_state._replace(
+            table_folder=table_folder, real_parents=glob_state.real_parents | {real_folder}
+        )
         for name, is_folder in sorted(entries.items()):
-            path, inner = posixpath.join(folder, name), search.after(name)
-            if not (inner.has_matched or table_folder is not None or (is_folder and inner.positions)):
+            path, child_state = posixpath.join(folder, name), glob_state.advance(name)
+            if not (child_state.has_matched or table_folder is not None or (is_folder and child_state.positions)):
                 continue
-            if _is_hidden(name) and not search.asks_for(name):
+            if _is_hidden(name) and not glob_state.matches_hidden_name(name):
                 if not _BOOKKEEPING.fullmatch(name):
                     self._skip(path, "hidden")
             elif is_folder:
-                yield from self._walk(inner, path)
-            elif inner.has_matched:
-                chosen = Chosen.BY_FOLDER if search.pattern[-1].endswith("*") else Chosen.BY_SUFFIX
-                yield _file(store, path, search.keys, None, chosen)
+                yield from self._walk(child_state, path)
+            elif child_state.has_matched:
+                chosen_by = ChosenBy.FOLDER if glob_state.pattern[-1].endswith("*") else ChosenBy.SUFFIX
+                yield _make_file(store, path, glob_state.keys, None, chosen_by)
             else:
-                yield _file(store, path, search.keys, table_folder, Chosen.BY_FOLDER)
+                yield _make_file(store, path, glob_state.keys, table_folder, ChosenBy.FOLDER)
 
 
-def _file(
-    store: Store, path: str, keys: Collection[str], table_folder: str | None, chosen: Chosen, *, is_delta: bool = False
+def _make_file(
+    store: Store,
+    path: str,
+    keys: Collection[str],
+    table_folder: str | None,
+    chosen_by: ChosenBy,
+    *,
+    is_delta: bool = False,
 ) -> File:
     folders = path if is_delta else posixpath.dirname(path)
     partitions = {key: text for key, text in partitions_in(folders).items() if key.casefold() in keys}
     if table_folder is not None:
         partitions |= partitions_in(folders.removeprefix(table_folder.rstrip("/")))
-    return File(path, store.real_path(path), store, _version(store, path, is_delta), partitions, chosen, is_delta)
+    return File(path, store.real_path(path), store, _version(store, path, is_delta), partitions, chosen_by, is_delta)
 
 
 def is_bookkeeping(file: File) -> bool:
@@ -233,24 +245,26 @@ def _is_hidden(name: str) -> bool:
 
 def _split_glob(path: str) -> tuple[str, tuple[str, ...]]:
     """The folder above the first wildcard, and the parts from there on. There are none without a wildcard."""
-    parts = path.split("/")
-    first = next((at for at, part in enumerate(parts) if glob.escape(part) != part), len(parts))
-    return "".join(f"{part}/" for part in parts[:first]), tuple(part for part in parts[first:] if part not in ("", "."))
+    segments = path.split("/")
+    first = next((i for i, segment in enumerate(segments) if glob.escape(segment) != segment), len(segments))
+    return "".join(f"{segment}/" for segment in segments[:first]), tuple(
+        segment for segment in segments[first:] if segment not in ("", ".")
+    )
 
 
-def _without_repeats(files: list[File], skip: Skip) -> list[File]:
+def _deduplicate(files: list[File], skip: Skip) -> list[File]:
     """A file that is reached again counts only as another partition: if "day=2" links to it, but not "latest"."""
-    kept: dict[str, list[File]] = {}
+    by_real_path: dict[str, list[File]] = {}
     for file in sorted(files, key=lambda file: -len(file.partitions)):
-        earlier = kept.setdefault(file.real_path, [])
+        earlier = by_real_path.setdefault(file.real_path, [])
         if all(
             other.partitions.keys() == file.partitions.keys() and other.partitions != file.partitions
             for other in earlier
         ):
             earlier.append(file)
             continue
-        if file.chosen > earlier[0].chosen:
-            earlier[0] = replace(earlier[0], chosen=file.chosen)
+        if file.chosen_by > earlier[0].chosen_by:
+            earlier[0] = replace(earlier[0], chosen_by=file.chosen_by)
         if all(os.path.abspath(other.path) != os.path.abspath(file.path) for other in earlier):
             skip(file.path, "read under another name already")
-    return [file for copies in kept.values() for file in copies]
+    return [file for copies in by_real_path.values() for file in copies]

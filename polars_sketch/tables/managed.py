@@ -26,16 +26,16 @@ _FORMATS = {
 
 def table_format(store: Store, folder: str, subfolders: Collection[str] | None = None) -> str | None:
     """The format of the table that a folder is, if any. Passing the folder's names saves looking for each mark."""
-    for name, (mark, pattern, _) in _FORMATS.items():
-        could_have_mark = subfolders is None or mark in subfolders
-        if could_have_mark and any(
-            re.fullmatch(pattern, file) for file in store.names_in(posixpath.join(folder, mark))
+    for name, (log_folder, pattern, _) in _FORMATS.items():
+        could_have_log = subfolders is None or log_folder in subfolders
+        if could_have_log and any(
+            re.fullmatch(pattern, file) for file in store.names_in(posixpath.join(folder, log_folder))
         ):
             return name
     return None
 
 
-def refusal(path: str, relation: str, format_name: str, root: str) -> SketchError:
+def managed_table_error(path: str, relation: str, format_name: str, root: str) -> SketchError:
     advice = f"name {root} itself" if format_name == DELTA else f"use sketch.profile on {_FORMATS[format_name][2]}"
     return SketchError(
         f"cannot read {path}: it is {relation}{format_name}, whose files also hold rows that were deleted; {advice}"

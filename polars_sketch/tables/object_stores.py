@@ -38,7 +38,7 @@ class ObjectStore:
         self._folders: dict[str, dict[str, bool]] = {}
         arguments: dict[str, Any] = {"config": storage_options, "client_options": {"allow_http": True}}
         if scheme in _S3_SCHEMES and not storage_options:
-            arguments["credential_provider"] = _aws_profile()
+            arguments["credential_provider"] = _aws_credential_provider()
         with _as_os_errors():
             self._bucket = obstore.store.from_url(f"{'gs' if scheme == 'gcs' else scheme}://{bucket}", **arguments)
 
@@ -57,13 +57,13 @@ class ObjectStore:
         if folder not in self._folders:
             with _as_os_errors():
                 objects = self._bucket.list(self._key(folder) or None).collect()
-            for found in objects:
-                self._remember(f"{self._root}/{found['path']}", _version_of(found), folder)
+            for metadata in objects:
+                self._record_object(f"{self._root}/{metadata['path']}", _version_of(metadata), folder)
         return self._folders.get(folder, {})
 
     def names_in(self, folder: str) -> list[str]:
         with contextlib.suppress(OSError):
-            return [posixpath.basename(found["path"]) for found in self._first_page(folder)]
+            return [posixpath.basename(metadata["path"]) for metadata in self._first_page(folder)]
         return []
 
     def version(self, path: str) -> Version:
@@ -82,7 +82,7 @@ class ObjectStore:
         reader = obstore.open_reader(
             self._bucket, self._key(path), buffer_size=_BUFFER_BYTES, size=self.version(path).size
         )
-        return pa.PythonFile(_Object(reader), "r")
+        return pa.PythonFile(_ObjectFile(reader), "r")
 
     def _key(self, path: str) -> str:
         return path.removeprefix(self._root).strip("/")
@@ -91,16 +91,16 @@ class ObjectStore:
         with _as_os_errors():
             return list(next(self._bucket.list(self._key(folder) or None), ()))
 
-    def _remember(self, path: str, version: Version, top: str) -> None:
-        """Enter an object in its folder, and each folder up to `top` in its parent."""
+    def _record_object(self, path: str, version: Version, top_folder: str) -> None:
+        """Enter an object in its folder, and each folder up to `top_folder` in its parent."""
         self._versions[path], is_folder = version, False
-        while len(path) > len(top):
+        while len(path) > len(top_folder):
             path, name = path.rsplit("/", 1)
             entries = self._folders.setdefault(path, {})
             entries[name], is_folder = is_folder or entries.get(name, False), True
 
 
-class _Object(io.RawIOBase):
+class _ObjectFile(io.RawIOBase):
     """PyArrow needs more of a file's attributes than `obstore`'s reader has."""
 
     def __init__(self, reader: Any) -> None:
@@ -119,11 +119,11 @@ class _Object(io.RawIOBase):
         return bytes(self._reader.read(None if size < 0 else size))
 
 
-def _version_of(found: Any) -> Version:
-    return Version(found["size"], int(found["last_modified"].timestamp()) * 10**9, found["e_tag"] or "")
+def _version_of(metadata: Any) -> Version:
+    return Version(metadata["size"], int(metadata["last_modified"].timestamp()) * 10**9, metadata["e_tag"] or "")
 
 
-def _aws_profile() -> Any:
+def _aws_credential_provider() -> Any:
     """Like Polars, have boto3 find credentials if it is installed. Only it knows profiles and single sign-on."""
     if "AWS_ACCESS_KEY_ID" in os.environ or not importlib.util.find_spec("boto3"):
         return None

@@ -28,38 +28,42 @@ _PATTERNS = {
 def partitions_in(folders: str) -> Partitions:
     """Writers escape some characters of keys and values as in a URL."""
     pairs = (folder.partition("=") for folder in folders.split("/"))
-    unescaped = urllib.parse.unquote
-    return {unescaped(key): None if text == _NULL else unescaped(text) for key, equals, text in pairs if key and equals}
+    unescape = urllib.parse.unquote
+    return {unescape(key): None if text == _NULL else unescape(text) for key, equals, text in pairs if key and equals}
 
 
 def partition_columns(partitions: Sequence[Partitions], dtypes: Mapping[str, Any]) -> dict[str, pl.Series]:
     """For each key, its value for each file. `dtypes` has those of the columns that the files hold themselves."""
-    keys = dict.fromkeys(key for found in partitions for key in found)
-    texts = {key: pl.Series([found.get(key) for found in partitions], dtype=pl.String) for key in keys}
+    keys = dict.fromkeys(key for file_partitions in partitions for key in file_partitions)
+    texts = {
+        key: pl.Series([file_partitions.get(key) for file_partitions in partitions], dtype=pl.String) for key in keys
+    }
     return {
-        key: _in_dtype(texts[key], dtypes[key]) if dtypes.get(key, pl.Null) != pl.Null else _inferred(texts[key])
+        key: _parse_or_keep_text(texts[key], dtypes[key])
+        if dtypes.get(key, pl.Null) != pl.Null
+        else _parse_inferring_dtype(texts[key])
         for key in keys
     }
 
 
-def _inferred(texts: pl.Series) -> pl.Series:
+def _parse_inferring_dtype(texts: pl.Series) -> pl.Series:
     """In the first dtype that all values fit, unless two folders such as "1.1" and "1.10" would then be one key."""
-    filled = texts.replace("", None)
+    non_empty = texts.replace("", None)
     for dtype, pattern in _PATTERNS.items():
-        if filled.count() and filled.str.contains(f"^(?:{pattern})$").all():
-            values = _parsed(filled, dtype)
-            if values.count() == filled.count() and values.n_unique() == filled.n_unique():
+        if non_empty.count() and non_empty.str.contains(f"^(?:{pattern})$").all():
+            values = _parse(non_empty, dtype)
+            if values.count() == non_empty.count() and values.n_unique() == non_empty.n_unique():
                 return values
     return texts
 
 
-def _in_dtype(texts: pl.Series, dtype: Any) -> pl.Series:
+def _parse_or_keep_text(texts: pl.Series, dtype: Any) -> pl.Series:
     """They stay text if one does not fit."""
-    values = _parsed(texts, dtype)
+    values = _parse(texts, dtype)
     return values if values.count() >= texts.replace("", None).count() else texts
 
 
-def _parsed(texts: pl.Series, dtype: Any) -> pl.Series:
+def _parse(texts: pl.Series, dtype: Any) -> pl.Series:
     """Null where a text does not fit."""
     try:
         if dtype == pl.Boolean:

@@ -29,13 +29,13 @@ class _Footer(NamedTuple):
     miscounts_rows: bool = False
 
 
-def likeness_of(known: Format, file: File) -> Hashable:
+def scan_key_of(file_format: Format, file: File) -> Hashable:
     """A value that is equal for the files that one scan can read."""
-    if known is Format.DELTA:
+    if file_format is Format.DELTA:
         return file.path
-    if known is Format.PARQUET:
+    if file_format is Format.PARQUET:
         return _footer_of(file)
-    if known is Format.ARROW:
+    if file_format is Format.ARROW:
         return _polars_schema(pl.scan_ipc, file)
     return repr(arrow_schema(file, read_stream))
 
@@ -47,48 +47,50 @@ def _footer_of(file: File) -> _Footer:
         except pa.ArrowNotImplementedError:  # Polars writes dtypes that Arrow lacks, such as Int128.
             return _Footer(_polars_schema(pl.scan_parquet, file))
         footer = parquet.metadata
-        stored = str(footer.schema).partition("\n")[2]  # The first line has an address.
+        physical_schema = str(footer.schema).partition("\n")[2]  # The first line has an address.
         int96_paths = (
-            [column.path for column in footer.schema if column.physical_type == "INT96"] if "int96" in stored else []
+            [column.path for column in footer.schema if column.physical_type == "INT96"]
+            if "int96" in physical_schema
+            else []
         )
-        rows = sum(footer.row_group(at).num_rows for at in range(footer.num_row_groups))
+        row_count = sum(footer.row_group(i).num_rows for i in range(footer.num_row_groups))
         if int96_paths and b"ARROW:schema" in (footer.metadata or ()):  # That has their unit, and Polars goes by it.
-            return _Footer(_polars_schema(pl.scan_parquet, file), (), rows != footer.num_rows)
-        logical = parquet.schema_arrow.remove_metadata().serialize().to_pybytes()
-        return _Footer((stored, logical), tuple(int96_paths), rows != footer.num_rows)
+            return _Footer(_polars_schema(pl.scan_parquet, file), (), row_count != footer.num_rows)
+        logical_schema = parquet.schema_arrow.remove_metadata().serialize().to_pybytes()
+        return _Footer((physical_schema, logical_schema), tuple(int96_paths), row_count != footer.num_rows)
 
 
-def schema_and_scan(known: Format, file: File, footer: Any) -> tuple[pl.Schema, Scan]:
+def schema_and_scan(file_format: Format, file: File, footer: Any) -> tuple[pl.Schema, Scan]:
     """For all files like this one. `footer` is their likeness, which matters only for Parquet."""
-    if known is Format.DELTA:
+    if file_format is Format.DELTA:
         table, source = scan_delta(file.store, file.path), pl.lit(file.store.source(file.path))
         return table.collect_schema(), lambda _, name: table.with_columns(source.alias(name)) if name else table
-    if known is Format.ARROW_STREAM:
-        return _by_pyarrow(file, read_stream)
-    if known is Format.ARROW:
-        return _by_polars(file, pl.scan_ipc)
+    if file_format is Format.ARROW_STREAM:
+        return _open_with_pyarrow(file, read_stream)
+    if file_format is Format.ARROW:
+        return _open_with_polars(file, pl.scan_ipc)
     if footer.miscounts_rows:
-        return _by_pyarrow(file, read_parquet)
+        return _open_with_pyarrow(file, read_parquet)
     try:
-        schema, scan = _by_polars(file, pl.scan_parquet)
+        schema, scan = _open_with_polars(file, pl.scan_parquet)
     except pl.exceptions.ComputeError:
         # Polars refuses a file with a logical type that it does not know, such as geometry.
-        return _by_pyarrow(file, read_parquet)
+        return _open_with_pyarrow(file, read_parquet)
     if not footer.int96_paths:
         return schema, scan
     # Spark's INT96 timestamps reach from the year 1 to 9999. In nanoseconds, Polars would clamp them.
     if _POLARS_CAN_READ_INT96_IN_MICROSECONDS and all(path in schema for path in footer.int96_paths):
         in_microseconds = dict.fromkeys(footer.int96_paths, pl.Datetime("us"))
-        return _by_polars(file, partial(pl.scan_parquet, schema={**schema, **in_microseconds}))
-    return _by_pyarrow(file, read_parquet)
+        return _open_with_polars(file, partial(pl.scan_parquet, schema={**schema, **in_microseconds}))
+    return _open_with_pyarrow(file, read_parquet)
 
 
-def _by_polars(file: File, scan_function: Callable[..., pl.LazyFrame]) -> tuple[pl.Schema, Scan]:
+def _open_with_polars(file: File, scan_function: Callable[..., pl.LazyFrame]) -> tuple[pl.Schema, Scan]:
     scan = partial(_polars_scan, scan_function)
     return scan([file], None).collect_schema(), scan
 
 
-def _by_pyarrow(file: File, read: Read) -> tuple[pl.Schema, Scan]:
+def _open_with_pyarrow(file: File, read: Read) -> tuple[pl.Schema, Scan]:
     schema = arrow_schema(file, read)
     return schema, lambda files, path_column: arrow_scan(files, read, schema, path_column)
 

@@ -13,7 +13,7 @@ from polars_sketch.tables.text.inference import Column
 from polars_sketch.tables.text.options import FileOptions
 from polars_sketch.tables.text.value_formats import PLAIN_REAL, ValueFormat, dtype_of
 
-_MARKS = frozenset(".,/-")
+_PUNCTUATION = frozenset(".,/-")
 _Choices = frozenset[str | None]
 
 
@@ -21,67 +21,89 @@ class _Example(NamedTuple):
     """What a column shows about how those of its name in other files are meant."""
 
     choice: str | None
-    marks: frozenset[str]  # "2,5" says nothing about "1.234", as that may come from another country.
+    punctuation: frozenset[str]  # "2,5" says nothing about "1.234", as that may come from another country.
     choices_in_its_file: _Choices
 
 
-def settle(tables: Sequence[Sequence[TextFile]], options: FileOptions) -> None:
-    shown: dict[Column, _Choices] = {}  # By the clear columns of the same file.
+def choose_formats(tables: Sequence[Sequence[TextFile]], options: FileOptions) -> None:
+    choices_in_file: dict[Column, _Choices] = {}  # By the clear columns of the same file.
     examples, currencies = collections.defaultdict(set), collections.defaultdict[str, set[str]](set)
     for file in (file for table in tables for file in table):
-        fitting = {column: column.fitting for column in file.columns.values() if column.fitting}
-        clear = {(ways[0].option, ways[0].choice) for ways in fitting.values() if len(ways) == 1}
-        for column, ways in fitting.items():
-            shown[column] = frozenset(choice for option, choice in clear if option == ways[0].option)
+        formats_by_column = {
+            column: column.fitting_formats for column in file.columns.values() if column.fitting_formats
+        }
+        unambiguous_choices = {
+            (formats[0].option, formats[0].choice) for formats in formats_by_column.values() if len(formats) == 1
+        }
+        for column, formats in formats_by_column.items():
+            choices_in_file[column] = frozenset(
+                choice for option, choice in unambiguous_choices if option == formats[0].option
+            )
             currencies[column.name].update(column.currencies)
-            is_settled = len(ways) == 1 or (shown[column] and column.unclear_value)
-            if is_settled and (chosen := _chosen(column, shown[column] | _usual(column))):
-                marks = _MARKS.intersection("".join(column.evidence))
-                examples[column.name, chosen.option].add(_Example(chosen.choice, marks, shown[column]))
+            is_decided = len(formats) == 1 or (choices_in_file[column] and column.ambiguous_value)
+            if is_decided and (
+                chosen_format := _pick_format(column, choices_in_file[column] | _default_choices(column))
+            ):
+                punctuation = _PUNCTUATION.intersection("".join(column.samples))
+                examples[column.name, chosen_format.option].add(
+                    _Example(chosen_format.choice, punctuation, choices_in_file[column])
+                )
     for table in tables:
         by_name = collections.defaultdict(list)
         for column in (column for file in table for column in file.columns.values()):
             by_name[column.name].append(column)
             column.read_as, column.is_ambiguous = None, False
-            if column.fitting:
-                option = column.fitting[0].option
-                chosen = _chosen(column, _choices(column, shown[column], examples[column.name, option], options))
-                column.read_as, column.is_ambiguous = chosen or column.fitting[0], chosen is None
+            if column.fitting_formats:
+                option = column.fitting_formats[0].option
+                chosen_format = _pick_format(
+                    column, _preferred_choices(column, choices_in_file[column], examples[column.name, option], options)
+                )
+                column.read_as, column.is_ambiguous = chosen_format or column.fitting_formats[0], chosen_format is None
         for name, columns in by_name.items():
-            _give_one_dtype(columns, currencies[name])
+            _unify_dtypes(columns, currencies[name])
 
 
-def _choices(column: Column, shown: _Choices, examples: set[_Example], options: FileOptions) -> _Choices:
+def _preferred_choices(
+    column: Column, choices_in_file: _Choices, examples: set[_Example], options: FileOptions
+) -> _Choices:
     """What the user asks for, or else what other files speak for, or else the column's own file and custom."""
-    if column.unclear_value is None or not column.fitting:
+    if column.ambiguous_value is None or not column.fitting_formats:
         return frozenset()
-    if given := getattr(options, str(column.fitting[0].option)):
-        return frozenset([given])
-    marks = _MARKS.intersection(column.unclear_value.lstrip("-"))
+    if user_choice := getattr(options, str(column.fitting_formats[0].option)):
+        return frozenset([user_choice])
+    punctuation = _PUNCTUATION.intersection(column.ambiguous_value.lstrip("-"))
     # Where this file's clear columns differ from that file's, the two come from different countries.
-    relevant = (example for example in examples if marks <= example.marks and shown <= example.choices_in_its_file)
-    return frozenset(example.choice for example in relevant) or shown | _usual(column)
-
-
-def _usual(column: Column) -> _Choices:
-    usual = (spelling for spelling in column.fitting or () if spelling.is_usual)
-    return frozenset(spelling.choice for spelling in usual if column.usually_has_point or spelling is not PLAIN_REAL)
-
-
-def _chosen(column: Column, choices: _Choices) -> ValueFormat | None:
-    """None if the fitting spellings differ, and the choices do not single one out."""
-    fitting = (
-        spelling for spelling in column.fitting or () if not column.unclear_value or {spelling.choice} == choices
+    relevant = (
+        example
+        for example in examples
+        if punctuation <= example.punctuation and choices_in_file <= example.choices_in_its_file
     )
-    return next(fitting, None)
+    return frozenset(example.choice for example in relevant) or choices_in_file | _default_choices(column)
 
 
-def _give_one_dtype(columns: list[Column], currencies: set[str]) -> None:
+def _default_choices(column: Column) -> _Choices:
+    defaults = (value_format for value_format in column.fitting_formats or () if value_format.is_default)
+    return frozenset(
+        value_format.choice for value_format in defaults if column.usually_has_point or value_format is not PLAIN_REAL
+    )
+
+
+def _pick_format(column: Column, choices: _Choices) -> ValueFormat | None:
+    """None if the fitting spellings differ, and the choices do not single one out."""
+    candidates = (
+        value_format
+        for value_format in column.fitting_formats or ()
+        if not column.ambiguous_value or {value_format.choice} == choices
+    )
+    return next(candidates, None)
+
+
+def _unify_dtypes(columns: list[Column], currencies: set[str]) -> None:
     """A column that is text in one file is text in all."""
     dtypes = {
-        dtype_of(column.read_as) if column.read_as else column.given_dtype or pl.String()
+        dtype_of(column.read_as) if column.read_as else column.fixed_dtype or pl.String()
         for column in columns
-        if column.fitting is not None
+        if column.fitting_formats is not None
     }
     dtype = functools.reduce(
         lambda left, right: left and common_dtype(left, right), sorted(dtypes, key=str) or [pl.String()]
@@ -92,4 +114,4 @@ def _give_one_dtype(columns: list[Column], currencies: set[str]) -> None:
             cause = (
                 "it has several currencies" if len(currencies) > 1 else "another file has values of another sort in it"
             )
-            column.read_as, column.is_ambiguous, column.why_text = None, False, cause
+            column.read_as, column.is_ambiguous, column.text_reason = None, False, cause

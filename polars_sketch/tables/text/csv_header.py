@@ -15,9 +15,9 @@ _MONTH = r"\b(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\b"
 _AFTER_A_DIGIT = r"(?<=\d)(?:[et](?=[-+\d])|z|st|nd|rd|th| ?[ap]m| utc)"
 _VALUE = re.compile(rf"(?=.*\d)(?:{_AFTER_A_DIGIT}|{_MONTH}|[\W\d])++", re.IGNORECASE)  # A number, a date or a time.
 _PLAIN_NUMBER = re.compile(r"[0-9]{1,15}(\.[0-9]+)?")
-_FAR = 4  # A number that is so many times smaller or larger than all those below it may be a name.
+_OUTLIER_FACTOR = 4  # A number that is so many times smaller or larger than all those below it may be a name.
 _YEAR = re.compile(r"(19|20)\d\d")
-_MOST_ROWS_OF_FACTS = 20  # So many rows, such as "Station,Oslo", may stand above a table.
+_MAX_PREAMBLE_ROWS = 20  # So many rows, such as "Station,Oslo", may stand above a table.
 
 
 class Row(NamedTuple):
@@ -35,20 +35,20 @@ class Row(NamedTuple):
     @property
     def filled_width(self) -> int:
         """Its width without the empty cells at the end."""
-        return max(at for at, cell in enumerate(self.cells, 1) if cell)
+        return max(i for i, cell in enumerate(self.cells, 1) if cell)
 
 
 def table_start(rows: list[Row], width: int) -> tuple[int, bool]:
     """The place of the table's first row, and whether that is a header. Most rows have `width` cells."""
     width = min(width, max(row.filled_width for row in rows))  # Every line may end with a separator.
-    place = 0
-    while place + 1 < len(rows) and (_is_comment(rows[place:], width) or _is_title(rows[place:], width)):
-        place += 1
-    rows = rows[place:]
+    first_row = 0
+    while first_row + 1 < len(rows) and (_is_comment(rows[first_row:], width) or _is_title(rows[first_row:], width)):
+        first_row += 1
+    rows = rows[first_row:]
     has_header = not _holds_values(rows)
-    if _may_be_above_the_header(rows, width) if has_header else _may_name_by_numbers(rows):
-        raise _unclear(rows[0])
-    return place, has_header
+    if _may_be_above_the_header(rows, width) if has_header else _may_be_numeric_header(rows):
+        raise _unclear_header_error(rows[0])
+    return first_row, has_header
 
 
 def has_row_names(rows: list[Row]) -> bool:
@@ -64,14 +64,16 @@ def has_row_names(rows: list[Row]) -> bool:
     return len(first_cells) == len(below) and is_like_r and any(row.cells[-1] for row in below)
 
 
-def names_numbers(rows: list[Row], least: int = 1) -> bool:
-    """Whether the first row has only words, and one of them stands above a column of at `least` so many numbers."""
+def is_header_above_numbers(rows: list[Row], min_count: int = 1) -> bool:
+    """Whether the first row has only words, and one of them stands above a column of at `min_count` so many numbers."""
     if not rows or any(map(_VALUE.fullmatch, rows[0].cells)):
         return False
     named = (
-        column for cell, column in _with_columns(rows) if not is_missing(cell) and not re.search(r"^.?\d|\d.?$", cell)
+        column
+        for cell, column in _cells_with_columns(rows)
+        if not is_missing(cell) and not re.search(r"^.?\d|\d.?$", cell)
     )
-    return any(len(column) >= least and all(map(_VALUE.fullmatch, column)) for column in named)
+    return any(len(column) >= min_count and all(map(_VALUE.fullmatch, column)) for column in named)
 
 
 def _is_comment(rows: list[Row], width: int) -> bool:
@@ -83,17 +85,21 @@ def _is_comment(rows: list[Row], width: int) -> bool:
     if (row.filled_width < width and not lacks_last_names) or ": " in row.cells[0]:
         return True
     is_unlike_a_header = below[0].cells[0].startswith("#") or is_prose(rows) or len(row.cells) != width or width == 1
-    return row.cells[0].startswith("# ") and (is_unlike_a_header or names_numbers(below)) and not _holds_values(below)
+    return (
+        row.cells[0].startswith("# ")
+        and (is_unlike_a_header or is_header_above_numbers(below))
+        and not _holds_values(below)
+    )
 
 
 def _is_title(rows: list[Row], width: int) -> bool:
     """Raises for a first row that is too short for a header, and yet not plainly a title."""
     row, below = rows[0], rows[1:]
     is_above_values = _holds_values(below)
-    is_above_a_header = not is_above_values and (names_numbers(below) or _has_gap(rows))
+    is_above_a_header = not is_above_values and (is_header_above_numbers(below) or _has_gap(rows))
     if row.filled_width >= width and (row.filled_cells > 1 or width <= 2):
         # It is wide enough for a header, so it takes two signs against that.
-        is_too_wide = all(len(other.cells) < row.filled_width for other in below)
+        is_too_wide = all(len(later_row.cells) < row.filled_width for later_row in below)
         return is_above_a_header + is_prose(rows) + is_too_wide >= 2 and not is_above_values
     is_quoted, is_narrow = row.line.startswith('"'), len(row.cells) < width
     is_phrase = is_narrow and row.filled_cells == 1 and " " in row.cells[0] and ", " not in below[0].line
@@ -107,7 +113,7 @@ def _is_title(rows: list[Row], width: int) -> bool:
         return True
     if not is_narrow and (row.filled_cells > 1 or is_above_values):
         return False  # Some columns have no name.
-    raise _unclear(row)
+    raise _unclear_header_error(row)
 
 
 def is_prose(rows: list[Row]) -> bool:
@@ -121,8 +127,11 @@ def _may_be_above_the_header(rows: list[Row], width: int) -> bool:
     if width == 1 and _has_gap(rows) and not _holds_values(rows[1:]):
         return True
     is_short = rows[0].filled_width < width - has_row_names(rows)
-    rivals = (at for at in range(1, min(len(rows), _MOST_ROWS_OF_FACTS)) if is_short or _has_gap(rows[at - 1 :]))
-    return any(names_numbers(rows[at:], least=2) and not names_numbers(rows[:at]) for at in rivals)
+    candidate_headers = (i for i in range(1, min(len(rows), _MAX_PREAMBLE_ROWS)) if is_short or _has_gap(rows[i - 1 :]))
+    return any(
+        is_header_above_numbers(rows[i:], min_count=2) and not is_header_above_numbers(rows[:i])
+        for i in candidate_headers
+    )
 
 
 def _holds_values(rows: list[Row]) -> bool:
@@ -138,22 +147,24 @@ def _holds_values(rows: list[Row]) -> bool:
         return any(_VALUE.fullmatch(cell) and not _YEAR.fullmatch(cell) for cell in rows[0].cells)
     above_values = [
         (cell, values)
-        for cell, column in _with_columns(rows)
+        for cell, column in _cells_with_columns(rows)
         if not is_missing(cell) and 2 * len(values := list(filter(_VALUE.fullmatch, column))) > len(column)
     ]
-    alike = [
+    value_like_cells = [
         cell
         for cell, values in above_values
         if _VALUE.fullmatch(cell) and any(form(cell, rows[0]) == form(value, rows[1]) for value in values)
     ]
     # A word above numbers makes it a header, unless the row begins with a value or has one that hardly is a name.
     has_a_name = any(not re.search(r"\d", cell) for cell, _ in above_values)
-    return bool(alike) and not (has_a_name and all(map(str.isdecimal, alike)) and rows[0].cells[0] not in alike)
+    return bool(value_like_cells) and not (
+        has_a_name and all(map(str.isdecimal, value_like_cells)) and rows[0].cells[0] not in value_like_cells
+    )
 
 
-def _may_name_by_numbers(rows: list[Row]) -> bool:
+def _may_be_numeric_header(rows: list[Row]) -> bool:
     """Whether a first row that looks like values could be a header, such as "2019,2020,2021" or pandas' "0,1,2"."""
-    cells, columns = rows[0].cells, _with_columns(rows)
+    cells, columns = rows[0].cells, _cells_with_columns(rows)
     words = (column for cell, column in columns if not _VALUE.fullmatch(cell) and not is_missing(cell))
     if any(2 * sum(map(bool, map(_VALUE.fullmatch, column))) > len(column) for column in words):
         return True
@@ -167,7 +178,9 @@ def _may_name_by_numbers(rows: list[Row]) -> bool:
     if len(pairs) == 1:
         is_above_years = 1900 <= statistics.median(pairs[0][1] or numbers) < 2100
         return (are_years and not is_above_years) or list(filter(None, cells)) == ["0"]
-    are_outliers = all(below and not min(below) / _FAR <= number <= max(below) * _FAR for number, below in pairs)
+    are_outliers = all(
+        below and not min(below) / _OUTLIER_FACTOR <= number <= max(below) * _OUTLIER_FACTOR for number, below in pairs
+    )
     # Such as the sizes in "store,36,38,40".
     is_a_scale = (
         len(pairs) > 2
@@ -182,7 +195,7 @@ def _numbers_in(cells: list[str]) -> list[float]:
     return list(map(float, filter(_PLAIN_NUMBER.fullmatch, cells)))
 
 
-def _with_columns(rows: list[Row]) -> list[tuple[str, list[str]]]:
+def _cells_with_columns(rows: list[Row]) -> list[tuple[str, list[str]]]:
     """Each cell of the first row, and those below it that are not missing."""
     columns = itertools.zip_longest(*(row.cells for row in rows[1:]), fillvalue="")
     return [
@@ -196,7 +209,7 @@ def _has_gap(rows: list[Row]) -> bool:
     return [below.start > above.end for above, below in itertools.pairwise(rows[:3])] == [True, False]
 
 
-def _unclear(row: Row) -> SketchError:
+def _unclear_header_error(row: Row) -> SketchError:
     return SketchError(
         f"cannot tell whether line {row.start + 1}, {row.line.rstrip()[:60]!r}, is the header. If it is, pass "
         f"--skip-rows {row.start}; if a later one is, the number of lines above that; if none is, --no-header. Write "

@@ -19,14 +19,14 @@ from polars_sketch.core.errors import SketchError
 
 CHUNK_CHARACTERS = 1 << 23
 MAX_LINE_BYTES = 1 << 25
-CHUNK_CELLS = 1 << 22  # A short line still has a cell for each column.
+BLOCK_CELLS = 1 << 22  # A short line still has a cell for each column.
 _SAMPLE_BYTES = 1 << 20
 
 # Some systems write an accent apart from its letter.
-composed = functools.partial(unicodedata.normalize, "NFC")
+to_nfc = functools.partial(unicodedata.normalize, "NFC")
 
 
-class _ShortLines(io.BufferedReader):
+class _LineLimitedReader(io.BufferedReader):
     """Refuses a line beyond the limit before all of it is in memory."""
 
     _line_bytes = 0
@@ -40,34 +40,36 @@ class _ShortLines(io.BufferedReader):
 
 
 @contextlib.contextmanager
-def opened(path: str, code_page: str | None) -> Iterator[IO[str]]:
+def open_text(path: str, code_page: str | None) -> Iterator[IO[str]]:
     """The code page is only for a file that is not Unicode, so that files of both sorts can be read together."""
     with open(path, "rb") as raw:
         open_file: Any = gzip.open if raw.read(2) == b"\x1f\x8b" else open
     with open_file(path, "rb") as raw:
         encoding = _encoding_of(raw.read(_SAMPLE_BYTES), code_page)
     try:
-        with io.TextIOWrapper(_ShortLines(open_file(path, "rb")), encoding) as file:
+        with io.TextIOWrapper(_LineLimitedReader(open_file(path, "rb")), encoding) as file:
             yield file
     except UnicodeError as error:
         raise SketchError(
-            f"it is not {encoding.removesuffix('-sig')} text; name its code page with --encoding{_example(error)}"
+            f"it is not {encoding.removesuffix('-sig')} text; name its code page with --encoding{_code_page_hint(error)}"
         ) from None
 
 
-def _encoding_of(start: bytes, code_page: str | None) -> str:
-    if len(start) == _SAMPLE_BYTES:  # It must not end inside a character.
-        start = start[: next((end for end in range(len(start), 0, -4) if start[end - 1] < 0x80), 0)]
+def _encoding_of(sample: bytes, code_page: str | None) -> str:
+    if len(sample) == _SAMPLE_BYTES:  # It must not end inside a character.
+        sample = sample[: next((end for end in range(len(sample), 0, -4) if sample[end - 1] < 0x80), 0)]
     # Almost any bytes pass for UTF-16, so without a byte-order mark the header must have a zero byte.
-    unmarked = ["utf_16_le", "utf_16_be", "utf_32_le", "utf_32_be"] if 0 in start.partition(b"\n")[0] else []
-    offered = ["ascii", "utf_8", "utf_16", "utf_32", *unmarked, *filter(None, [code_page])]
+    without_bom = ["utf_16_le", "utf_16_be", "utf_32_le", "utf_32_be"] if 0 in sample.partition(b"\n")[0] else []
+    candidates = ["ascii", "utf_8", "utf_16", "utf_32", *without_bom, *filter(None, [code_page])]
     # Codes and symbols are no sign of a wrong encoding in a table, so no reading is refused for being untidy.
-    best = charset_normalizer.from_bytes(start, cp_isolation=offered, threshold=100, preemptive_behaviour=False).best()
+    best = charset_normalizer.from_bytes(
+        sample, cp_isolation=candidates, threshold=100, preemptive_behaviour=False
+    ).best()
     # What is ASCII so far may still turn out to be in the code page.
     return {"ascii": code_page or "utf-8", "utf_8": "utf-8-sig"}.get(name := best.encoding if best else "ascii", name)
 
 
-def _example(error: UnicodeError) -> str:
+def _code_page_hint(error: UnicodeError) -> str:
     if not isinstance(error, UnicodeDecodeError) or error.encoding != "utf-8":
         return ""
     before, after = error.object[max(error.start - 20, 0) : error.start], error.object[error.start : error.start + 20]

@@ -12,12 +12,12 @@ from polars_sketch.tables.formats import CSV_SUFFIXES, JSON_SUFFIXES, suffix_of
 from polars_sketch.tables.table import Table
 from polars_sketch.tables.text.csv_cells import csv_cells
 from polars_sketch.tables.text.csv_structure import csv_layout
-from polars_sketch.tables.text.decoding import opened
+from polars_sketch.tables.text.decoding import open_text
 from polars_sketch.tables.text.inference import Column
 from polars_sketch.tables.text.json_lines import json_cells, json_schema, widen
 from polars_sketch.tables.text.names import Names
 from polars_sketch.tables.text.options import FileOptions
-from polars_sketch.tables.text.value_formats import ISO_MOMENTS, VALUE_FORMATS
+from polars_sketch.tables.text.value_formats import ISO_FORMATS, VALUE_FORMATS
 
 Note = Callable[[str, str], None]  # Takes a path, and what the user should know about that file.
 Cells = Callable[[int], Iterator[pl.DataFrame]]  # Gives chunks of so many characters, with places as column names.
@@ -33,14 +33,14 @@ class TextFile(NamedTuple):
     partitions: dict[str, pl.Series]
 
     @property
-    def text_places(self) -> list[str]:
-        return [place for place, column in self.columns.items() if column.given_dtype is None]
+    def text_positions(self) -> list[str]:
+        return [position for position, column in self.columns.items() if column.fixed_dtype is None]
 
 
 def text_files_of(table: Table, names: Names, options: FileOptions, note: Note) -> list[TextFile]:
     starts = {file: _start_of(file.path, options) for file in table.text_files}
     files = [file for file, start in starts.items() if start]
-    if not files and not table.parts and starts:
+    if not files and not table.file_groups and starts:
         raise SketchError(f"cannot read {table.text_files[0].path}: it is empty")
     for file in (file for file, start in starts.items() if not start):
         note(file.path, "skipped, as it is empty")
@@ -51,26 +51,26 @@ def text_files_of(table: Table, names: Names, options: FileOptions, note: Note) 
     for file in files:
         is_json = file.path in schemas
         cells, columns = (
-            _of_json(file.path, schemas[file.path], names, options)
+            _open_json(file.path, schemas[file.path], names, options)
             if is_json
-            else _of_csv(file.path, names, options, note)
+            else _open_csv(file.path, names, options, note)
         )
         values = table.partitions_of(file)
         partitions = {name: values[key] for key, name in names.matched(list(values), is_text=False).items()}
         for column in columns:
             if column.name.casefold() in as_text:
-                column.fitting = []
+                column.fitting_formats = []
             if column.name in partitions:
                 note(file.path, f"its column {column.name!r} is overruled by the folder of that name")
-        by_place = {str(at): column for at, column in enumerate(columns) if column.name not in partitions}
-        by_place |= {f"folder {name}": _given(name, value.dtype) for name, value in partitions.items()}
-        text_files.append(TextFile(file.path, is_json, cells, by_place, partitions))
+        by_position = {str(i): column for i, column in enumerate(columns) if column.name not in partitions}
+        by_position |= {f"folder {name}": _typed_column(name, value.dtype) for name, value in partitions.items()}
+        text_files.append(TextFile(file.path, is_json, cells, by_position, partitions))
     return text_files
 
 
 def _start_of(path: str, options: FileOptions) -> str:
     """The first characters that are not white space."""
-    with reading(path), opened(path, options.encoding) as text:
+    with reading(path), open_text(path, options.encoding) as text:
         return next(filter(None, map(str.lstrip, iter(partial(text.read, _START_CHARACTERS), ""))), "")
 
 
@@ -86,27 +86,29 @@ def _json_schemas(paths: list[str], names: Names, options: FileOptions) -> dict[
     return {path: pl.Schema({key: dtypes[name] for key, name in matched[path].items()}) for path in paths}
 
 
-def _of_json(path: str, schema: pl.Schema, names: Names, options: FileOptions) -> tuple[Cells, list[Column]]:
+def _open_json(path: str, schema: pl.Schema, names: Names, options: FileOptions) -> tuple[Cells, list[Column]]:
     matched = names.matched(schema.names(), is_text=True)
     columns = [
-        Column(matched[key], ISO_MOMENTS) if dtype == pl.String else _given(matched[key], dtype)
+        Column(matched[key], ISO_FORMATS) if dtype == pl.String else _typed_column(matched[key], dtype)
         for key, dtype in schema.items()
     ]
     return partial(json_cells, path, options.encoding, schema), columns
 
 
-def _of_csv(path: str, names: Names, options: FileOptions, note: Note) -> tuple[Cells, list[Column]]:
+def _open_csv(path: str, names: Names, options: FileOptions, note: Note) -> tuple[Cells, list[Column]]:
     with reading(path):
-        layout = csv_layout(path, options.for_file(path), partial(note, path))
+        structure = csv_layout(path, options.for_file(path), partial(note, path))
     columns = [
-        Column(name, VALUE_FORMATS, is_optional=at >= layout.filled_width, usually_has_point=layout.separator != ";")
-        for at, name in enumerate(names.matched(layout.names, is_text=True).values())
+        Column(
+            name, VALUE_FORMATS, is_optional=i >= structure.filled_width, usually_has_point=structure.separator != ";"
+        )
+        for i, name in enumerate(names.matched(structure.names, is_text=True).values())
     ]
-    return partial(csv_cells, path, layout, options, partial(note, path)), columns
+    return partial(csv_cells, path, structure, options, partial(note, path)), columns
 
 
-def _given(name: str, dtype: Any) -> Column:
-    return Column(name, given_dtype=dtype, fitting=[])
+def _typed_column(name: str, dtype: Any) -> Column:
+    return Column(name, fixed_dtype=dtype, fitting_formats=[])
 
 
 def _is_json(path: str, start: str) -> bool:

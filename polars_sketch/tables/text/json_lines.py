@@ -10,19 +10,19 @@ import polars as pl
 
 from polars_sketch.core.errors import SketchError
 from polars_sketch.tables.limits import MAX_NESTING, check_nesting, checked_field_count
-from polars_sketch.tables.text.decoding import CHUNK_CELLS, CHUNK_CHARACTERS, opened
+from polars_sketch.tables.text.decoding import BLOCK_CELLS, CHUNK_CHARACTERS, open_text
 
 MAX_KEYS = 10_000  # Polars' time for a schema grows with the square of the keys.
 MAX_KEYS_INSIDE = 2000  # Of one column. Each of its values has a field for every one of them.
 _STRING = r'"(?:[^"\\]|\\.)*"'
-_LINES_FOR_EACH_SAMPLED = 8
+_SAMPLE_EVERY = 8
 _SCHEMA_LINES = 4096  # The keys are counted after so many lines.
 
 
 def json_schema(path: str, code_page: str | None) -> dict[str, Any]:
     """It takes a pass of its own, as a key may first come on the last line."""
     schema: dict[str, Any] = {}
-    with opened(path, code_page) as file:
+    with open_text(path, code_page) as file:
         while lines := file.readlines(CHUNK_CHARACTERS):
             texts = pl.Series(list(filter(str.strip, lines)), dtype=pl.String)
             _check_shape(texts)
@@ -44,34 +44,34 @@ def widen(schema: dict[str, Any], other: Mapping[str, Any]) -> None:
     for key, dtype in other.items():
         if schema.setdefault(key, dtype) != dtype:
             try:
-                both = [pl.DataFrame(schema={"": either}) for either in (schema[key], dtype)]
-                schema[key] = pl.concat(both, how="vertical_relaxed").dtypes[0]
+                frames = [pl.DataFrame(schema={"": candidate}) for candidate in (schema[key], dtype)]
+                schema[key] = pl.concat(frames, how="vertical_relaxed").dtypes[0]
             except pl.exceptions.PolarsError:
-                raise _mixed(key) from None
+                raise _mixed_types_error(key) from None
 
 
 def json_cells(path: str, code_page: str | None, schema: pl.Schema, characters: int) -> Iterator[pl.DataFrame]:
     """The columns are named by their places."""
-    fields, places = checked_field_count(schema.dtypes()), {name: str(at) for at, name in enumerate(schema)}
-    with opened(path, code_page) as file:
-        while chunk := file.readlines(characters):
-            lines = pl.Series(list(filter(str.strip, chunk)), dtype=pl.String)
+    fields, positions = checked_field_count(schema.dtypes()), {name: str(i) for i, name in enumerate(schema)}
+    with open_text(path, code_page) as file:
+        while block := file.readlines(characters):
+            lines = pl.Series(list(filter(str.strip, block)), dtype=pl.String)
             # However few keys an object has, it may take a cell for each key of the file.
             cells = lines.str.count_matches("{", literal=True).cast(pl.Int64).cum_sum() * fields
-            for batch in lines.to_frame("line").with_columns(batch=cells // CHUNK_CELLS).partition_by("batch"):
-                yield _read(batch["line"], schema).rename(places)
+            for batch in lines.to_frame("line").with_columns(batch=cells // BLOCK_CELLS).partition_by("batch"):
+                yield _read(batch["line"], schema).rename(positions)
 
 
 def _check_shape(lines: pl.Series) -> None:
     """Before Polars reads them, which would take too long past a limit."""
     # A sample of the lines shows keys that are far too many. The schema later shows their exact number.
-    keys = lines.gather_every(_LINES_FOR_EACH_SAMPLED).str.extract_all(rf"{_STRING}\s*:?").explode(empty_as_null=False)
+    keys = lines.gather_every(_SAMPLE_EVERY).str.extract_all(rf"{_STRING}\s*:?").explode(empty_as_null=False)
     _check_key_count(keys.filter(keys.str.ends_with(":")).n_unique())
-    suspects = lines.filter(lines.str.count_matches(r"[\[{]") > MAX_NESTING)
-    brackets = suspects.str.replace_all(rf"{_STRING}|[^\[\]{{}}\"]+", "").str.join().item()
+    possibly_deep_lines = lines.filter(lines.str.count_matches(r"[\[{]") > MAX_NESTING)
+    brackets = possibly_deep_lines.str.replace_all(rf"{_STRING}|[^\[\]{{}}\"]+", "").str.join().item()
     codes = np.frombuffer(brackets.encode(), np.uint8)
-    steps = np.isin(codes, list(b"[{")).astype(np.int8) - np.isin(codes, list(b"]}"))
-    check_nesting(int(steps.cumsum().max(initial=0)) - 1)  # The line's own object is the row.
+    depth_changes = np.isin(codes, list(b"[{")).astype(np.int8) - np.isin(codes, list(b"]}"))
+    check_nesting(int(depth_changes.cumsum().max(initial=0)) - 1)  # The line's own object is the row.
 
 
 def _check_key_count(count: int) -> None:
@@ -81,18 +81,18 @@ def _check_key_count(count: int) -> None:
 
 def _read(lines: pl.Series, schema: pl.Schema | None) -> pl.DataFrame:
     try:
-        return _by_polars(lines.str.join().item(), schema)
+        return _read_with_polars(lines.str.join().item(), schema)
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
-        raise _first_fault(lines, schema) or _not_json_lines(str(error).splitlines()[0][:200]) from None
+        raise _diagnose(lines, schema) or _not_json_lines_error(str(error).splitlines()[0][:200]) from None
 
 
-def _by_polars(text: str, schema: Mapping[str, Any] | None) -> pl.DataFrame:
+def _read_with_polars(text: str, schema: Mapping[str, Any] | None) -> pl.DataFrame:
     """Without a schema, only that is found, and no row is read."""
     scan = pl.scan_ndjson(io.BytesIO(text.encode()), schema=schema, infer_schema_length=None)
     return scan.collect() if schema else pl.DataFrame(schema=scan.collect_schema())
 
 
-def _first_fault(lines: pl.Series, schema: pl.Schema | None) -> SketchError | None:
+def _diagnose(lines: pl.Series, schema: pl.Schema | None) -> SketchError | None:
     """Polars names neither the line nor the key that it could not read."""
 
     def refuse(word: str) -> None:
@@ -102,24 +102,24 @@ def _first_fault(lines: pl.Series, schema: pl.Schema | None) -> SketchError | No
     for line in lines:
         try:
             if not isinstance(row := json.loads(line, parse_constant=refuse), dict):
-                return _not_json_lines(f"{line.strip()[:60]!r} is no object")
+                return _not_json_lines_error(f"{line.strip()[:60]!r} is no object")
         except ValueError as error:
-            return _not_json_lines(f"in {line.strip()[:60]!r}, {getattr(error, 'msg', error)}")
+            return _not_json_lines_error(f"in {line.strip()[:60]!r}, {getattr(error, 'msg', error)}")
         for key, value in row.items():
             by_key.setdefault(key, []).append(json.dumps({key: value}))
     for key, values in by_key.items():
         try:
-            _by_polars("\n".join(values), schema and {key: schema[key]})
+            _read_with_polars("\n".join(values), schema and {key: schema[key]})
         except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
-            return _mixed(key)
+            return _mixed_types_error(key)
     return None
 
 
-def _not_json_lines(cause: str) -> SketchError:
+def _not_json_lines_error(cause: str) -> SketchError:
     return SketchError(f"it is not JSON Lines, with one object on each line: {cause}")
 
 
-def _mixed(key: str) -> SketchError:
+def _mixed_types_error(key: str) -> SketchError:
     return SketchError(
         f"no one dtype holds the values of the key {key!r}, as with true beside 5, or a list beside a number"
     )

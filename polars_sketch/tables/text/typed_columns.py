@@ -12,10 +12,10 @@ import polars as pl
 from polars_sketch.columns.buffers import frame_of
 from polars_sketch.columns.exact_casts import cast_exactly
 from polars_sketch.tables.failures import reading
-from polars_sketch.tables.text.choices import settle
+from polars_sketch.tables.text.choices import choose_formats
 from polars_sketch.tables.text.decoding import CHUNK_CHARACTERS
 from polars_sketch.tables.text.files import TextFile
-from polars_sketch.tables.text.inference import Column, learn
+from polars_sketch.tables.text.inference import Column, infer_formats
 from polars_sketch.tables.text.options import FileOptions
 from polars_sketch.tables.text.value_formats import MISSING, MISSING_AMONG_NUMBERS
 
@@ -27,23 +27,23 @@ class TypedColumns:
 
     def __init__(self, tables: Sequence[Sequence[TextFile]], options: FileOptions) -> None:
         self._tables, self._options = tables, options
-        given = options.null or []
-        self._usual = [] if "" in given else list(MISSING)
-        self._given = list(filter(None, given))
+        user_nulls = options.null or []
+        self._default_nulls = [] if "" in user_nulls else list(MISSING)
+        self._user_nulls = list(filter(None, user_nulls))
         # For each table, how its columns are to be read, and how they were.
-        self._plans: list[list[Any]] = [[] for _ in tables]
-        self._used_plans = self._plans.copy()
+        self._decisions: list[list[Any]] = [[] for _ in tables]
+        self._used_decisions = self._decisions.copy()
         samples: dict[Column, list[str]] = {}
         for file in (file for table in tables for file in table):
             with reading(file.path):
                 for batch in filter(len, file.cells(_SAMPLE_CHARACTERS)):
-                    samples |= self._news(file, batch, batch)
+                    samples |= self._informative_values(file, batch, batch)
                     break
-        self._learn(samples)
+        self._infer(samples)
 
     def unread_tables(self) -> list[int]:
         """The places of those that have not been read with the dtypes that they have now."""
-        return [at for at, plan in enumerate(self._plans) if plan is not self._used_plans[at]]
+        return [i for i, decision in enumerate(self._decisions) if decision is not self._used_decisions[i]]
 
     def batches(self, table: int, other_names: Sequence[str]) -> Iterator[pl.DataFrame]:
         """A table's rows in one schema. If that changes, the rest is only checked, and it stays unread."""
@@ -51,80 +51,90 @@ class TypedColumns:
         for file in files:
             with reading(file.path):
                 for batch in filter(len, file.cells(CHUNK_CHARACTERS)):
-                    rows = self._checked(file, batch)
+                    rows = self._parse_and_infer(file, batch)
                     schema = self._schema(table, other_names) if schema is None else schema
                     if table not in self.unread_tables():
                         self._note_guesses(file, batch, rows)
-                        yield _in_schema(file, rows, schema)
+                        yield _conform_to_schema(file, rows, schema)
         yield pl.DataFrame(schema=self._schema(table, other_names) if schema is None else schema)
 
     def _schema(self, table: int, other_names: Sequence[str]) -> pl.Schema:
-        self._used_plans[table] = self._plans[table]
+        self._used_decisions[table] = self._decisions[table]
         columns = [column for file in self._tables[table] for column in file.columns.values()]
         dtypes = {column.name: column.dtype for column in columns if not column.is_left_out}
         return pl.Schema(dtypes | {name: pl.Null() for name in other_names if name not in dtypes})
 
-    def _learn(self, news: dict[Column, list[str]]) -> None:
-        learn(news)
-        settle(self._tables, self._options)
-        for at, table in enumerate(self._tables):
-            plan = [
+    def _infer(self, new_samples: dict[Column, list[str]]) -> None:
+        infer_formats(new_samples)
+        choose_formats(self._tables, self._options)
+        for i, table in enumerate(self._tables):
+            decision = [
                 (column.read_as, column.dtype, column.is_left_out) for file in table for column in file.columns.values()
             ]
-            self._plans[at] = self._plans[at] if plan == self._plans[at] else plan
+            self._decisions[i] = self._decisions[i] if decision == self._decisions[i] else decision
 
-    def _checked(self, file: TextFile, batch: pl.DataFrame) -> pl.DataFrame:
+    def _parse_and_infer(self, file: TextFile, batch: pl.DataFrame) -> pl.DataFrame:
         """The batch in its dtypes. They are inferred again until every value parses."""
         while True:
-            rows = batch.with_columns(self._reading(file, place) for place in file.text_places)
-            if not (news := self._news(file, batch, rows)):
+            rows = batch.with_columns(self._parse_expression(file, position) for position in file.text_positions)
+            if not (new_samples := self._informative_values(file, batch, rows)):
                 return rows
-            self._learn(news)
+            self._infer(new_samples)
 
-    def _missing(self, file: TextFile) -> list[str]:
+    def _null_texts(self, file: TextFile) -> list[str]:
         """JSON has its own nulls."""
-        return self._given if file.is_json else [*self._usual, *self._given]
+        return self._user_nulls if file.is_json else [*self._default_nulls, *self._user_nulls]
 
-    def _reading(self, file: TextFile, place: str) -> pl.Expr:
-        column, text = file.columns[place], pl.when(~pl.col(place).is_in(self._missing(file))).then(pl.col(place))
+    def _parse_expression(self, file: TextFile, position: str) -> pl.Expr:
+        column, text = (
+            file.columns[position],
+            pl.when(~pl.col(position).is_in(self._null_texts(file))).then(pl.col(position)),
+        )
         if column.read_as is None:
-            return (text if column.dtype == pl.String else pl.lit(None)).alias(place)
-        return column.read_as.read(text).alias(place)
+            return (text if column.dtype == pl.String else pl.lit(None)).alias(position)
+        return column.read_as.read(text).alias(position)
 
-    def _news(self, file: TextFile, batch: pl.DataFrame, rows: pl.DataFrame) -> dict[Column, list[str]]:
+    def _informative_values(self, file: TextFile, batch: pl.DataFrame, rows: pl.DataFrame) -> dict[Column, list[str]]:
         """For each column, some of the batch's values that would change what is known of it."""
-        gaps = [*self._missing(file), *(MISSING_AMONG_NUMBERS if self._usual and not file.is_json else ())]
-        questions = [
-            text.filter(is_news & ~text.is_in(gaps)).unique(maintain_order=True).head(_SAMPLE_VALUES).implode()
-            for place in file.text_places
-            if (is_news := file.columns[place].is_news(text := pl.col(place), rows[place])) is not None
+        missing_texts = [
+            *self._null_texts(file),
+            *(MISSING_AMONG_NUMBERS if self._default_nulls and not file.is_json else ()),
         ]
-        found = batch.select(questions).row(0, named=True) if questions else {}
-        return {file.columns[place]: values for place, values in found.items() if values}
+        queries = [
+            text.filter(is_informative & ~text.is_in(missing_texts))
+            .unique(maintain_order=True)
+            .head(_SAMPLE_VALUES)
+            .implode()
+            for position in file.text_positions
+            if (is_informative := file.columns[position].is_informative(text := pl.col(position), rows[position]))
+            is not None
+        ]
+        values_by_position = batch.select(queries).row(0, named=True) if queries else {}
+        return {file.columns[position]: values for position, values in values_by_position.items() if values}
 
     def _note_guesses(self, file: TextFile, batch: pl.DataFrame, rows: pl.DataFrame) -> None:
-        for place in file.text_places:
-            column, texts, values = file.columns[place], batch[place], rows[place]
-            if column.guess is None and column.fitting == [] and values.null_count() > texts.null_count():
-                for marker in texts.filter(texts.is_in(self._usual)).head(0 if file.is_json else 1):
-                    column.guess = (
-                        f"{marker!r} counts as missing in the column {column.name!r}; if it is a value, pass --null ''"
-                    )
-            elif column.guess is None and column.read_as and column.read_as.short_years:
+        for position in file.text_positions:
+            column, texts, values = file.columns[position], batch[position], rows[position]
+            if column.guess_note is None and column.fitting_formats == [] and values.null_count() > texts.null_count():
+                for null_text in texts.filter(texts.is_in(self._default_nulls)).head(0 if file.is_json else 1):
+                    column.guess_note = f"{null_text!r} counts as missing in the column {column.name!r}; if it is a value, pass --null ''"
+            elif column.guess_note is None and column.read_as and column.read_as.short_years:
                 is_short = texts.str.contains(column.read_as.short_years)
                 if (latest := values.filter(is_short).arg_max()) is not None:
-                    column.guess = (
+                    column.guess_note = (
                         f"the column {column.name!r} has years of two digits, which are taken for 1969 to 2068: "
                         f"{texts.filter(is_short)[latest]!r} is read as {values.filter(is_short)[latest]}"
                     )
 
 
-def _in_schema(file: TextFile, rows: pl.DataFrame, schema: pl.Schema) -> pl.DataFrame:
-    found = {file.columns[values.name].name: values for values in rows if values.name in file.columns}
-    found |= {name: value.new_from_index(0, rows.height) for name, value in file.partitions.items()}
+def _conform_to_schema(file: TextFile, rows: pl.DataFrame, schema: pl.Schema) -> pl.DataFrame:
+    columns_by_name = {file.columns[values.name].name: values for values in rows if values.name in file.columns}
+    columns_by_name |= {name: value.new_from_index(0, rows.height) for name, value in file.partitions.items()}
 
     def column(name: str, dtype: pl.DataType) -> pl.Series:
-        values = (found[name] if name in found else pl.Series(dtype=dtype).clear(rows.height)).alias(name)
+        values = (
+            columns_by_name[name] if name in columns_by_name else pl.Series(dtype=dtype).clear(rows.height)
+        ).alias(name)
         return values.cast(dtype) if dtype == pl.String else cast_exactly(values, dtype)
 
     return frame_of(column(name, dtype) for name, dtype in schema.items())

@@ -13,11 +13,11 @@ MISSING_AMONG_NUMBERS = (
     *("#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!"),
 )
 
-_WHOLE = "(?:0|[1-9][0-9]{0,38})"  # With a leading zero it is a code, such as that of a post office.
+_INTEGER = "(?:0|[1-9][0-9]{0,38})"  # With a leading zero it is a code, such as that of a post office.
 _EXPONENT = r"(?:[eE](?:-[0-9]+|\+?0*(?:[12]?[0-9]{1,2}|30[0-8])))"  # With a larger one it is a code.
-_REAL = rf"(?i:(?:{_WHOLE}(?:\.[0-9]*)?|[1-9][0-9]*\.[0-9]*|\.[0-9]+){_EXPONENT}?|inf|infinity|nan)"
+_REAL = rf"(?i:(?:{_INTEGER}(?:\.[0-9]*)?|[1-9][0-9]*\.[0-9]*|\.[0-9]+){_EXPONENT}?|inf|infinity|nan)"
 _ISO_DATE = "[0-9]{4}-[0-9]{2}-[0-9]{2}"
-_CLOCK = (
+_TIME_OF_DAY = (
     r"(?<hour>[0-9]{1,2}):(?<minute>[0-5][0-9])(?::(?<second>[0-5][0-9])(?:[.,](?<fraction>[0-9]{1,6})0{0,3})?)?"
     r"(?:\s?(?<half>[AaPp])[Mm])?"
 )
@@ -25,7 +25,7 @@ _ZONE = r"\s?(?:Z|UTC|GMT|(?:UTC|GMT)?(?<offset>[-+][01][0-9](?::?[0-5][0-9])?))
 _DAY, _MONTH, _YEAR = "(?<day>[0-9]{1,2})", "(?<month>[0-9]{1,2})", "(?<year>[0-9]{4}|[0-9]{2})"
 _MONTH_NAME = r"(?<month>[A-Za-z]{3,9})\.?"
 _MONTHS = "january february march april may june july august september october november december"
-_MONTH_NUMBERS = {name[:size]: str(at) for at, name in enumerate(_MONTHS.split(), 1) for size in (3, 4, 9)}
+_MONTH_NUMBERS = {name[:size]: str(i) for i, name in enumerate(_MONTHS.split(), 1) for size in (3, 4, 9)}
 # With dots, the day nearly always comes first. With fewer digits than these, it may be a version.
 _USUAL_DATES = [
     rf"{_DAY}\. ?{_MONTH}\. ?(?<year>[0-9]{{4}})",
@@ -49,7 +49,7 @@ class ValueFormat(NamedTuple):
     # The option that chooses between this and other readings of the same text, and the value that chooses this one.
     option: str | None = None
     choice: str | None = None
-    is_usual: bool = False  # It is taken unless the user or the rest of the file speaks for another.
+    is_default: bool = False  # It is taken unless the user or the rest of the file speaks for another.
     short_years: str | None = None  # A pattern for the dates whose century it has to guess.
 
 
@@ -62,40 +62,44 @@ def _plain_number(pattern: str, dtype: Any) -> Callable[[pl.Expr], pl.Expr]:
 
 
 def _boolean(text: pl.Expr) -> pl.Expr:
-    return _matching("(?i:true|false)", lambda own: own.str.len_bytes() == len("true"), text)
+    return _matching("(?i:true|false)", lambda matched: matched.str.len_bytes() == len("true"), text)
 
 
-def _dressed_number(mark: str, dtype: Any, text: pl.Expr) -> pl.Expr:
+def _formatted_number(decimal_mark: str, dtype: Any, text: pl.Expr) -> pl.Expr:
     """With its digits in groups, another sort of minus, a currency sign, or a percent sign, which divides by 100."""
     text = pl.when(~text.str.contains(r"\p{No}")).then(text)  # The next step would turn "10²" into "102".
     text = text.str.normalize("NFKC").str.replace(r"^([-+(\u2212]?)\p{Sc} ?| ?\p{Sc}(\)?)$", "${1}${2}")
     text = text.str.replace(r"^(?:[\u2212\u2013](.+)|\((.+)\)|(.+)-)$", "-${1}${2}${3}")
-    gap = f"[{',' if mark == '.' else '.'}' \u2019]"
-    grouped = f"[1-9][0-9]{{0,2}}(?:{gap}[0-9]{{3}})+|[1-9][0-9]?(?:{gap}[0-9]{{2}})+{gap}[0-9]{{3}}"
-    rest = f"(?:[{mark}][0-9]+)?(?: ?%|{_EXPONENT})?" if dtype == pl.Float64 else ""
+    group_separator = f"[{',' if decimal_mark == '.' else '.'}' \u2019]"
+    grouped = f"[1-9][0-9]{{0,2}}(?:{group_separator}[0-9]{{3}})+|[1-9][0-9]?(?:{group_separator}[0-9]{{2}})+{group_separator}[0-9]{{3}}"
+    suffix = f"(?:[{decimal_mark}][0-9]+)?(?: ?%|{_EXPONENT})?" if dtype == pl.Float64 else ""
 
-    def read(own: pl.Expr) -> pl.Expr:
-        return own.str.replace_all(gap, "").str.replace_many([",", "%"], [".", "e-2"]).cast(dtype, strict=False)
+    def read(matched: pl.Expr) -> pl.Expr:
+        return (
+            matched.str.replace_all(group_separator, "")
+            .str.replace_many([",", "%"], [".", "e-2"])
+            .cast(dtype, strict=False)
+        )
 
-    return _matching(f"[-+]?(?:(?:0|[1-9][0-9]{{0,17}}|{grouped}){rest}|(?i:inf|infinity))", read, text)
+    return _matching(f"[-+]?(?:(?:0|[1-9][0-9]{{0,17}}|{grouped}){suffix}|(?i:inf|infinity))", read, text)
 
 
-def _iso_moments() -> Iterator[ValueFormat]:
-    """Polars reads these ten times as fast as `_moment` does, and with nanoseconds."""
+def _iso_formats() -> Iterator[ValueFormat]:
+    """Polars reads these ten times as fast as `_parse_temporal` does, and with nanoseconds."""
     yield ValueFormat(partial(_matching, _ISO_DATE, lambda text: text.str.to_date("%F", strict=False)))
     units: dict[Literal["us", "ns"], tuple[str, int]] = {"us": ("", 6), "ns": ("(?:1[7-9]|2[01])", 9)}
     for unit, (centuries, digits) in units.items():
         date = _ISO_DATE.replace("[0-9]{4}", f"{centuries}[0-9]{{2}}") if centuries else _ISO_DATE
         for zone, form in ("", ""), ("(?:Z|[-+][0-9]{2}:?[0-9]{2})", "%#z"):
             pattern = rf"{date}[T ][0-9]{{2}}:[0-9]{{2}}:[0-5][0-9](?:\.[0-9]{{1,{digits}}})?{zone}"
-            yield ValueFormat(partial(_matching, pattern, partial(_iso_moment, f"%F %T%.f{form}", unit)))
+            yield ValueFormat(partial(_matching, pattern, partial(_parse_iso_datetime, f"%F %T%.f{form}", unit)))
 
 
-def _iso_moment(form: str, unit: Literal["us", "ns"], text: pl.Expr) -> pl.Expr:
+def _parse_iso_datetime(form: str, unit: Literal["us", "ns"], text: pl.Expr) -> pl.Expr:
     return text.str.replace("T", " ", literal=True).str.to_datetime(form, time_unit=unit, strict=False)
 
 
-def _moment(pattern: str, text: pl.Expr) -> pl.Expr:
+def _parse_temporal(pattern: str, text: pl.Expr) -> pl.Expr:
     """A Date, a Time or a Datetime, by the groups that the pattern has. It is put into ISO form for Polars to parse."""
     year, hour, half = (
         pl.field("year").cast(pl.Int32),
@@ -110,7 +114,7 @@ def _moment(pattern: str, text: pl.Expr) -> pl.Expr:
     )
     hour = pl.when(half.is_null()).then(hour).when(hour <= 12).then(hour % 12 + 12 * (half == "p")).otherwise(24)
     clock = pl.format(
-        "{}:{}:{}.{}", *(part.fill_null(0) for part in (hour, *map(pl.field, ("minute", "second", "fraction"))))
+        "{}:{}:{}.{}", *(field.fill_null(0) for field in (hour, *map(pl.field, ("minute", "second", "fraction"))))
     )
     if "<year>" not in pattern:
         moment = pl.when(hour.is_not_null()).then(clock).str.to_time("%T%.f", strict=False)
@@ -125,39 +129,41 @@ def _moment(pattern: str, text: pl.Expr) -> pl.Expr:
     return text.str.extract_groups(f"^{pattern}$").struct.with_fields(moment.alias("moment")).struct.field("moment")
 
 
-def _dated(date: str, rest: str, order: str | None) -> ValueFormat:
+def _date_format(date: str, rest: str, order: str | None) -> ValueFormat:
     short_year = "(?<year>[0-9]{2})"
     short_date = date.replace(_YEAR, short_year)
     short_years = f"^{short_date}{rest}$" if short_year in short_date else None
-    return ValueFormat(partial(_moment, date + rest), order and "date_order", order, date in _USUAL_DATES, short_years)
+    return ValueFormat(
+        partial(_parse_temporal, date + rest), order and "date_order", order, date in _USUAL_DATES, short_years
+    )
 
 
 @cache
-def dtype_of(spelling: ValueFormat) -> Any:
-    return pl.DataFrame(schema={"text": pl.String}).select(spelling.read(pl.col("text"))).dtypes[0]
+def dtype_of(value_format: ValueFormat) -> Any:
+    return pl.DataFrame(schema={"text": pl.String}).select(value_format.read(pl.col("text"))).dtypes[0]
 
 
 def is_missing(cell: str) -> bool:
     return not cell or cell in MISSING or cell in MISSING_AMONG_NUMBERS
 
 
-ISO_MOMENTS = [*_iso_moments(), ValueFormat(partial(_moment, _CLOCK.replace("{1,2}", "{2}")))]
-PLAIN_REAL = ValueFormat(_plain_number(_REAL, pl.Float64), "decimal", ".", is_usual=True)
+ISO_FORMATS = [*_iso_formats(), ValueFormat(partial(_parse_temporal, _TIME_OF_DAY.replace("{1,2}", "{2}")))]
+PLAIN_REAL = ValueFormat(_plain_number(_REAL, pl.Float64), "decimal", ".", is_default=True)
 # The first that fits all of a column's values is taken.
 VALUE_FORMATS = [
     ValueFormat(_boolean),
-    *(ValueFormat(_plain_number(_WHOLE, dtype)) for dtype in (pl.Int64, pl.Int128)),
+    *(ValueFormat(_plain_number(_INTEGER, dtype)) for dtype in (pl.Int64, pl.Int128)),
     PLAIN_REAL,
     *(
-        ValueFormat(partial(_dressed_number, mark, dtype), "decimal", mark)
+        ValueFormat(partial(_formatted_number, mark, dtype), "decimal", mark)
         for mark in ".,"
         for dtype in (pl.Int64, pl.Float64)
     ),
-    *ISO_MOMENTS,
+    *ISO_FORMATS,
     *(
-        _dated(date, rest, order)
+        _date_format(date, rest, order)
         for date, order in _DATES.items()
-        for rest in ("", f"(?:(?:T|,? +){_CLOCK})?", f"(?:T|,? +){_CLOCK}{_ZONE}")
+        for rest in ("", f"(?:(?:T|,? +){_TIME_OF_DAY})?", f"(?:T|,? +){_TIME_OF_DAY}{_ZONE}")
     ),
-    ValueFormat(partial(_moment, _CLOCK)),
+    ValueFormat(partial(_parse_temporal, _TIME_OF_DAY)),
 ]
