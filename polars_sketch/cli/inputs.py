@@ -84,7 +84,9 @@ class Reader:
         file_groups, text = group_files(files, self._notes.skip)
         data, saved = [self._with_matched_names(group) for group in file_groups if not is_profile(group.schema)], []
         for group in file_groups:
-            for file in group.files if is_profile(group.schema) else ():
+            if not is_profile(group.schema):
+                continue
+            for file in group.files:
                 if file.chosen_by is ChosenBy.NAME or not (data or text):
                     saved.append(group._replace(files=[file]))
                 else:  # It is most likely of the data beside it, which would then count twice.
@@ -146,7 +148,8 @@ class Reader:
         return profiles
 
     def _check_keys(self, names: Collection[str], noun: str) -> None:
-        for key in (key for key in self._by if key not in names):
+        if missing := [key for key in self._by if key not in names]:
+            key = missing[0]
             near, listed = difflib.get_close_matches(key, names, 1), ", ".join(map(repr, list(names)[:20]))
             hint = f"did you mean {near[0]!r}?" if near else f"it has {listed or 'none'}"
             raise SketchError(f"it has no {noun} {key!r} for --by; {hint}")

@@ -111,8 +111,9 @@ def _update_fitting_formats(
             by_choice.setdefault(value_format.choice, value_format)
     column.fitting_formats, column.ambiguous_value = list(by_choice.values()), None
     for left, right in itertools.combinations(column.fitting_formats, 2):
-        for row in parsed(left).ne_missing(parsed(right)).arg_true().head(1):
-            column.ambiguous_value = column.samples[row]
+        differing_rows = parsed(left).ne_missing(parsed(right)).arg_true()
+        if len(differing_rows):
+            column.ambiguous_value = column.samples[differing_rows[0]]
     if (
         column.candidate_formats is VALUE_FORMATS
         and _MIN_FRACTION_FOR_NOTE <= fractions[best := max(fractions, key=fractions.__getitem__)] < 1

@@ -36,9 +36,9 @@ class TypedColumns:
         samples: dict[Column, list[str]] = {}
         for file in (file for table in tables for file in table):
             with reading(file.path):
-                for batch in filter(len, file.cells(_SAMPLE_CHARACTERS)):
-                    samples |= self._informative_values(file, batch, batch)
-                    break
+                first_batch = next(filter(len, file.cells(_SAMPLE_CHARACTERS)), None)
+                if first_batch is not None:
+                    samples |= self._informative_values(file, first_batch, first_batch)
         self._infer(samples)
 
     def unread_tables(self) -> list[int]:
@@ -116,8 +116,12 @@ class TypedColumns:
         for position in file.text_positions:
             column, texts, values = file.columns[position], batch[position], rows[position]
             if column.guess_note is None and column.fitting_formats == [] and values.null_count() > texts.null_count():
-                for null_text in texts.filter(texts.is_in(self._default_nulls)).head(0 if file.is_json else 1):
-                    column.guess_note = f"{null_text!r} counts as missing in the column {column.name!r}; if it is a value, pass --null ''"
+                null_texts = texts.filter(texts.is_in(self._default_nulls))
+                if len(null_texts) and not file.is_json:
+                    column.guess_note = (
+                        f"{null_texts[0]!r} counts as missing in the column {column.name!r}; "
+                        "if it is a value, pass --null ''"
+                    )
             elif column.guess_note is None and column.read_as and column.read_as.short_years:
                 is_short = texts.str.contains(column.read_as.short_years)
                 if (latest := values.filter(is_short).arg_max()) is not None:
