@@ -1,4 +1,4 @@
-"""`profile` and `drift`. Each returns what to print, and the exit status."""
+"""The commands `profile` and `drift`. Each returns the text to print and the exit status."""
 
 import argparse
 import contextlib
@@ -80,6 +80,7 @@ def _drift(arguments: argparse.Namespace, notes: Notes) -> tuple[str, int]:
 
 
 def _check_by(keys: list[str], taken: Sequence[str]) -> None:
+    """Raise if a key has the name of one of the result's own columns."""
     for key in keys:
         if key in taken:
             raise SketchError(f"the result has a column {key!r} of its own; write the key as --by {key.capitalize()}")
@@ -87,7 +88,7 @@ def _check_by(keys: list[str], taken: Sequence[str]) -> None:
 
 @contextlib.contextmanager
 def _with_command_line_advice() -> Iterator[None]:
-    """The library advises a cast where a dtype has changed, which the user of a command cannot make."""
+    """Reword the error for a changed dtype. The library suggests a cast, which a user of the command cannot do."""
     try:
         yield
     except DtypeChangedError as error:
@@ -97,7 +98,7 @@ def _with_command_line_advice() -> Iterator[None]:
 
 
 def _sort_by_keys(profile: Profile) -> Profile:
-    """By its keys."""
+    """Return the profile with its rows sorted by their keys, nulls last."""
     if not profile.keys:
         return profile
     keys = pl.DataFrame({str(i): key for i, key in enumerate(profile.labels.get_columns()[:-1])})

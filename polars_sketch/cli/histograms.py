@@ -1,4 +1,4 @@
-"""A small histogram of each column that has quantiles, as one line of bars."""
+"""Drawing a one-line histogram for each column that has quantiles."""
 
 import numpy as np
 
@@ -10,14 +10,18 @@ from polars_sketch.kinds.quantile.kll.kind import Kll
 from polars_sketch.profiles.states import ProfileStates
 
 _BARS = 10
-_MOST_AT_ONCE = 4096  # Each takes some 10 KB while it is drawn.
+_MOST_AT_ONCE = 4096  # Each histogram takes about 10 KB of memory while it is drawn.
 _BLOCKS, _ASCII_BLOCKS = " ▁▂▃▄▅▆▇█", " .:-=+*#@"
-# Evenly spaced quantiles stand for the rows. The extremes are among them, so that the outer bars are never blank.
+# Evenly spaced quantiles stand in for the rows. The minimum and maximum are included, so the outer bars are never
+# blank.
 _QUANTILES = [0, *((i + 0.5) / 200 for i in range(200)), 1]
 
 
 def histograms(states: ProfileStates) -> list[str]:
-    """Bars of equal width from the least to the greatest finite value. A column without quantiles has none."""
+    """Return a line of bars for each profile state, or "" for a state without quantiles.
+
+    The bars have equal widths, and span from the smallest to the largest finite value.
+    """
     if len(states) > _MOST_AT_ONCE:
         return [bars for rows in np.array_split(np.arange(len(states)), 16) for bars in histograms(states[rows])]
     ranks, row_template = states.parts.ranks, np.zeros(len(_QUANTILES), np.int64)
@@ -26,12 +30,13 @@ def histograms(states: ProfileStates) -> list[str]:
     ).T.copy()
     item_type_codes = item_types(ranks)[:, None]
     with np.errstate(all="ignore"):
-        # Floats are halved so that their range is finite, and integers lose no digit by counting from the least.
+        # Floats are halved so that their range is finite. Integers are measured from their minimum, so that they lose
+        # no digits as floats.
         values = np.where(item_type_codes == REAL, words.view(np.float64) / 2, (words - words[:, :1]).view(np.uint64))
         is_counted = np.isfinite(values) & (item_type_codes > 0)
         values -= values.min(axis=1, keepdims=True, where=is_counted, initial=np.inf)
         span = values.max(axis=1, keepdims=True, where=is_counted, initial=0)
-        # Each bar of integers has equally many of them, or even rows would look uneven.
+        # Every bar covers the same number of integers, or a uniform column would look uneven.
         bar_indices = np.where(
             item_type_codes == REAL, np.nan_to_num(values / span) * _BARS, values // (span // _BARS + 1)
         )

@@ -1,4 +1,4 @@
-"""The profiles of the tables that the user names."""
+"""Reading the tables that the user names on the command line, and profiling them."""
 
 import difflib
 from collections.abc import Collection, Sequence
@@ -24,25 +24,27 @@ from polars_sketch.tables.text.typed_columns import TypedColumns
 
 
 class _ListedFiles(NamedTuple):
-    """The files that some names stand for."""
+    """The files of one table, divided into binary data files, text files and saved profiles."""
 
     label: str
     file_groups: list[FileGroup]
     text: list[File]
-    saved: list[FileGroup]  # Each is one saved profile.
+    saved: list[FileGroup]  # Each group is a single file.
 
     def all(self) -> list[File]:
         return [*(file for group in (*self.file_groups, *self.saved) for file in group.files), *self.text]
 
 
 class _OpenedTable(NamedTuple):
+    """One table whose schemas and saved profiles have been read. `label` is how messages refer to it."""
+
     label: str
     table: Table
     text_files: list[TextFile]
     saved: list[Profile]
 
     def names(self) -> list[str]:
-        """Those of all of its columns and keys."""
+        """Return the names of all of its columns and keys."""
         in_text = (
             column.name for file in self.text_files for column in file.columns.values() if not column.is_left_out
         )
@@ -51,15 +53,20 @@ class _OpenedTable(NamedTuple):
 
 
 class Reader:
-    """One reader takes all of a command's tables, so that their columns get the same names and are read alike."""
+    """Reads all of a command's tables, so that their columns get matching names and are parsed in the same way."""
 
     def __init__(self, by: Sequence[str], options: FileOptions, notes: Notes, output: Path | None = None) -> None:
         self._by, self._options, self._notes = list(dict.fromkeys(by)), options, notes
         self._names, self._output = Names(by), output and output.resolve().as_posix()
-        self.merged_keys: list[str] = []  # Those of saved profiles. They are no columns there, and yet not missing.
+        # The keys of the saved profiles. A saved profile has no state for its keys, but they must not be treated as
+        # missing columns.
+        self.merged_keys: list[str] = []
 
     def profiles(self, *tables: Sequence[str], in_passes: bool = True) -> list[Profile]:
-        """Each table is given by the user's names for its files. Only the last must have all keys."""
+        """Return a profile of each table, which is given as the user's names for its files.
+
+        Only the last table must have all the keys of `--by`.
+        """
         listed = list(map(self._list, tables))
         partitioned = list({tuple(file.partitions.items()): file for files in listed for file in files.all()}.values())
         inputs = [self._open_table(files, partitioned, needs_keys=files is listed[-1]) for files in listed]
@@ -71,7 +78,8 @@ class Reader:
                 *(with_null_columns(saved, columns) for saved in source.saved),
             ]
             if source.table.file_groups:
-                if (scan_profile := self._profile_scan(source, in_passes)) is None:  # A file has changed.
+                # A file changed between two passes, so start again and read in one pass.
+                if (scan_profile := self._profile_scan(source, in_passes)) is None:
                     return self.profiles(*tables, in_passes=False)
                 profiles.insert(0, scan_profile)
             results.append(rolled_together(profiles))
@@ -79,7 +87,8 @@ class Reader:
 
     def _list(self, names: Sequence[str]) -> _ListedFiles:
         label, files = names[0] + " and others" * (len(names) > 1), list_files(names, self._notes.skip, self._by)
-        # The output counts only if it is named itself, so that a second run does not count it in.
+        # The file that `--save` writes is read only if it is named explicitly, so that a second run does not include
+        # it.
         files = [file for file in files if file.chosen_by is ChosenBy.NAME or file.real_path != self._output] or files
         file_groups, text = group_files(files, self._notes.skip)
         data, saved = [self._with_matched_names(group) for group in file_groups if not is_profile(group.schema)], []
@@ -89,7 +98,7 @@ class Reader:
             for file in group.files:
                 if file.chosen_by is ChosenBy.NAME or not (data or text):
                     saved.append(group._replace(files=[file]))
-                else:  # It is most likely of the data beside it, which would then count twice.
+                else:  # The profile most likely describes the data beside it, which would then count twice.
                     self._notes.skip(file.path, "a saved profile")
         if not (data or text or saved):
             raise SketchError(f"no data file is in {label!r}")
@@ -102,7 +111,11 @@ class Reader:
         return group.renamed(self._names.matched(list({**group.schema, **group.files[0].partitions}), is_text=False))
 
     def _open_table(self, files: _ListedFiles, partitioned: list[File], *, needs_keys: bool) -> _OpenedTable:
-        """`partitioned` has a file from each partition of the call, so that all get the same dtypes."""
+        """Read a table's schemas and saved profiles.
+
+        `partitioned` has a file from each partition of all the command's tables, so that partition keys get the same
+        dtypes in every table.
+        """
         table, saved = Table(files.file_groups, files.text, partitioned), []
         for group in files.saved:
             with reading(group.files[0].path):
@@ -123,7 +136,7 @@ class Reader:
         return source
 
     def _profile_scan(self, source: _OpenedTable, in_passes: bool) -> Profile | None:
-        """None if a file has changed between two passes."""
+        """Profile a table's binary files. Return None if a file changed between two passes."""
         table, names = source.table, source.names()
         nulls = [pl.lit(None).alias(name) for name in names if name not in table.schema]
         scan = table.scan().with_columns(nulls) if nulls else table.scan()
@@ -134,7 +147,7 @@ class Reader:
             return profile_in_one_pass(scan, by, progress.add)
 
     def _profile_text_files(self, inputs: list[_OpenedTable]) -> dict[int, Profile]:
-        """By the place of each input that has text."""
+        """Profile the text files of each table that has any. Return the profiles by the table's index in `inputs`."""
         typed, profiles = TypedColumns([source.text_files for source in inputs], self._options), {}
         while unread := typed.unread_tables():
             source = inputs[unread[0]]
@@ -148,6 +161,7 @@ class Reader:
         return profiles
 
     def _check_keys(self, names: Collection[str], noun: str) -> None:
+        """Raise if a key of `--by` is not among `names`."""
         if missing := [key for key in self._by if key not in names]:
             key = missing[0]
             near, listed = difflib.get_close_matches(key, names, 1), ", ".join(map(repr, list(names)[:20]))

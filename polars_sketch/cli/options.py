@@ -1,4 +1,4 @@
-"""The flags for CSV files."""
+"""The command's flags for CSV files."""
 
 import argparse
 import codecs

@@ -1,4 +1,4 @@
-"""Saved profiles among the files of a table."""
+"""Reading saved profiles that are among the files of a table."""
 
 from collections.abc import Sequence
 
@@ -14,7 +14,7 @@ from polars_sketch.tables.text.names import Names
 
 
 def saved_profile(scan: pl.LazyFrame, names: Names) -> Profile:
-    """With its keys and columns under the names that they have in the call's other files."""
+    """Read a saved profile, and rename its keys and columns to match the command's other files."""
     saved = Profile.read(scan, "it")
     saved = saved.without(list(filter(is_pandas_index, saved.columns.unique())))
     matched = names.matched([*saved.keys, *saved.columns.unique(maintain_order=True)], is_text=False)
@@ -23,7 +23,7 @@ def saved_profile(scan: pl.LazyFrame, names: Names) -> Profile:
 
 
 def with_null_columns(saved: Profile, names: Sequence[str]) -> Profile:
-    """As for any other file, a column that it lacks is null in its rows."""
+    """Add an all-null column to a saved profile for each of `names` that it lacks, as for any other file."""
     missing = pl.Series("column", names, pl.String).filter(
         ~pl.Series(names, dtype=pl.String).is_in(saved.columns.implode())
     )

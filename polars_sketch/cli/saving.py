@@ -1,4 +1,4 @@
-"""`--save`, which must never cost the user a file."""
+"""Saving a profile for `--save`, without ever destroying the user's data."""
 
 import contextlib
 import os
@@ -13,7 +13,7 @@ from polars_sketch.tables.formats import CSV_SUFFIXES, JSON_SUFFIXES
 
 
 def check_save_path(path: Path) -> None:
-    """For before the files are read, which may take long."""
+    """Raise if a profile cannot be saved at this path. Call it before reading the files, which may take long."""
     if path.is_dir() or not path.absolute().parent.is_dir():
         raise SketchError(f"cannot save to {path}: it must be a file in a folder that exists")
     if path.suffix.lower() in CSV_SUFFIXES | JSON_SUFFIXES:
@@ -23,7 +23,7 @@ def check_save_path(path: Path) -> None:
 
 
 def save(frame: pl.DataFrame, path: Path) -> None:
-    """The old profile stays until the new one is whole."""
+    """Write the profile atomically, so that an old profile stays intact until the new file is complete."""
     path = path.resolve()
     unfinished = path.with_name(f".{path.name}.{os.getpid()}.tmp")
     try:
@@ -36,6 +36,7 @@ def save(frame: pl.DataFrame, path: Path) -> None:
 
 
 def _is_safe_to_overwrite(path: Path) -> bool:
+    """Return whether the file is empty or is a saved profile."""
     with contextlib.suppress(pl.exceptions.PolarsError):
         return not path.stat().st_size or is_profile(pl.scan_parquet(path.absolute(), glob=False).collect_schema())
     return False

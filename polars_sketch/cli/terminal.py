@@ -1,4 +1,4 @@
-"""Text for a terminal: escaping, tables that fit, and progress."""
+"""Writing to a terminal: escaping text, fitting tables to its width, and showing progress."""
 
 import contextlib
 import io
@@ -17,16 +17,16 @@ from rich.text import Text
 
 _GAP = "  "
 _WIDTH_WITHOUT_TERMINAL = 200
-MAX_CELL_WIDTH = 42  # That of the longest number.
+MAX_CELL_WIDTH = 42  # The width of the longest number.
 _MAX_PATHS_PER_NOTE = 10
 
 
 class TableColumn(NamedTuple):
     heading: str
     cells: Sequence[str]
-    priority: int  # Where room is short, the column with the least is left out first.
-    is_number: bool = False  # It stands to the right.
-    min_width: int = MAX_CELL_WIDTH  # Its cells are cut to so few characters before any column is left out.
+    priority: int  # If the table is too wide, the column with the lowest priority is dropped first.
+    is_number: bool = False  # If true, the column is aligned to the right.
+    min_width: int = MAX_CELL_WIDTH  # Its cells may be truncated to this width before any column is dropped.
 
 
 def can_show(text: str, stream: TextIO | None = None) -> bool:
@@ -34,7 +34,7 @@ def can_show(text: str, stream: TextIO | None = None) -> bool:
 
 
 def escaped(text: str, stream: TextIO | None = None) -> str:
-    """With escapes, as in Python, for control and other unseen characters, and for those that the stream lacks."""
+    """Return the text with Python-style escapes for unprintable characters, and for those the stream cannot encode."""
     if text.isascii() and text.isprintable():
         return text
     if not text.isprintable():
@@ -46,7 +46,10 @@ def escaped(text: str, stream: TextIO | None = None) -> str:
 
 
 def write(text: str, stream: TextIO | None) -> None:
-    """Once a stream has failed, what Python would flush to it at exit goes nowhere."""
+    """Print a line to the stream. If that fails, redirect the stream to the null device, and re-raise.
+
+    Otherwise Python would fail again when it flushes the stream at exit.
+    """
     if stream is not None:
         try:
             print(text, file=stream, flush=True)
@@ -56,13 +59,13 @@ def write(text: str, stream: TextIO | None) -> None:
 
 
 def say(message: str) -> None:
-    """A message that cannot be shown does not change the outcome."""
+    """Print a message on one line of the standard error. A failure to print is ignored, so the exit status stays."""
     with contextlib.suppress(OSError):
         write(f"polars-sketch: {escaped(' '.join(message.split(chr(10))), sys.stderr)}", sys.stderr)
 
 
 class Notes:
-    """What the user should know about their files. Each note is said once, however many files it is about."""
+    """Collects notes for the user about their files. Each note is printed once, however many files it applies to."""
 
     def __init__(self) -> None:
         self._paths: dict[str, dict[str, None]] = {}
@@ -89,7 +92,10 @@ def _truncate(text: str, width: int) -> str:
 
 
 def table_lines(columns: Sequence[TableColumn], max_width: int) -> tuple[Iterator[str], list[str]]:
-    """The lines, and the headings of the columns that found no room. `rich.table` takes 100 times as long."""
+    """Lay out a table within `max_width`. Return its lines, and the headings of the columns that were dropped.
+
+    `rich.table` is not used, because it takes 100 times as long.
+    """
     escaped_columns = [
         column._replace(heading=escaped(column.heading), cells=list(map(escaped, column.cells))) for column in columns
     ]
@@ -124,7 +130,7 @@ def _pad(cell: str, width: int, align_right: bool) -> str:
 
 
 class Progress(Live):
-    """One line on the standard error that is redrawn in place, and only if that is a terminal."""
+    """A count of rows on the standard error, redrawn in place. It is shown only if that is a terminal."""
 
     def __init__(self, label: str) -> None:
         self._label, self._rows = escaped(label, sys.stderr), 0.0

@@ -1,4 +1,4 @@
-"""What the commands print: a table for people, or JSON for programs."""
+"""Formatting the commands' results: as a table for people, or as JSON for programs."""
 
 import itertools
 import json
@@ -26,7 +26,10 @@ _MIN_TEXT_WIDTH, _MIN_NAME_WIDTH = 10, 22
 
 
 def as_json(frame: pl.DataFrame) -> str:
-    """A list of rows. JSON has no NaN and no infinity, so those are null, and a key of another dtype is its text."""
+    """Return the frame as a JSON list of rows.
+
+    JSON has no NaN or infinity, so those become null. A key whose dtype JSON lacks is written as text.
+    """
     is_json_native = cs.integer() | cs.float() | cs.boolean() | cs.string() | cs.by_name("top", require_all=False)
     native_columns = cs.expand_selector(frame, is_json_native)
     frame = frame_of([column if column.name in native_columns else _as_texts(column) for column in frame])
@@ -35,7 +38,7 @@ def as_json(frame: pl.DataFrame) -> str:
 
 
 def profile_text(profile: Profile, frame: pl.DataFrame) -> str:
-    """`frame` has the columns that `sketch.profile` gives."""
+    """Return a profile as a table. `frame` has the columns that `sketch.profile` returns."""
     states, rows = profile.states, frame["count"] + frame["null_count"]
     estimated_counts = (~distinct_counts(states).is_exact).tolist()
     rank_errors = querying.ask(states.parts.ranks, "profile", Kll, Kll.rank_errors)
@@ -52,7 +55,7 @@ def profile_text(profile: Profile, frame: pl.DataFrame) -> str:
             ],
             are_estimates,
         )
-        # A number that was cut would look like a smaller one.
+        # Numbers are never truncated, because a truncated number would look like a smaller number.
         min_cell_width = max([_MIN_TEXT_WIDTH + bool(are_estimates), *map(len, itertools.compress(cells, is_number))])
         return TableColumn(name, cells, priority, is_number=True, min_width=min_cell_width)
 
@@ -85,6 +88,7 @@ def profile_text(profile: Profile, frame: pl.DataFrame) -> str:
 
 
 def drift_text(frame: pl.DataFrame, keys: list[str], threshold: float) -> str:
+    """Return the result of a drift comparison as a table."""
     verdicts = frame["drifted"].replace_strict({True: "yes", False: "no"}, default="unclear", return_dtype=pl.String)
     are_estimates = (frame["lower"] < frame["upper"]).fill_null(False).to_list()
     bounds = [
@@ -114,6 +118,7 @@ def drift_text(frame: pl.DataFrame, keys: list[str], threshold: float) -> str:
 
 
 def _page(columns: list[TableColumn], summary: str) -> str:
+    """Return the table fitted to the terminal, followed by the summary and any footnotes."""
     width = terminal_width()
     lines, left_out = table_lines(columns, width)
     has_estimates = any(cell.startswith(_ESTIMATE) for column in columns for cell in column.cells)
@@ -149,7 +154,7 @@ def _mark_estimates(cells: list[str], are_estimates: list[bool] | None) -> list[
 
 
 def _digits_needed(frame: pl.DataFrame) -> list[int]:
-    """For each row, enough to tell its values apart where they lie close together and far from zero."""
+    """Return the significant digits to print for each row. Values that are close together and far from 0 need more."""
     minimum, maximum = (pl.col(name).cast(pl.Float64, strict=False) for name in ("min", "max"))
     shared_digits = (maximum.abs() / (maximum - minimum)).log10().floor()
     digits = (
@@ -166,11 +171,12 @@ def _format_number(number: float, digits: int = _DIGITS) -> str:
 
 
 def _strip_zero_fraction(text: str | None) -> str:
-    """Without a fraction of a second that is zero."""
+    """Remove the fraction of a second from a printed datetime, if that fraction is zero."""
     return re.sub(r"^(\d{4}-\d\d-\d\d \d\d:\d\d:\d\d)\.0+(?!\d)", r"\1", text or "")
 
 
 def _top_text(top: list[dict[str, Any]] | None, count: int, is_estimate: bool) -> str:
+    """Return the frequent values that occur more than once, each with its percentage of the column."""
     shares = ((item["value"], item["count"] / count) for item in top or () if item["count"] > 1)
     return ", ".join(f"{value} {_ESTIMATE * is_estimate}{share:.{int(share < 0.1)}%}" for value, share in shares)
 

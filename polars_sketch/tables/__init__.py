@@ -1,1 +1,1 @@
-"""From paths, globs, folders and URLs to one table: its files with their versions, one schema, and a scan."""
+"""Turning paths, globs, folders and URLs into one table: a list of files with their versions, a schema and a scan."""

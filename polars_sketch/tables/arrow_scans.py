@@ -1,4 +1,4 @@
-"""A scan of files that PyArrow reads, because Polars cannot read them or would misread them."""
+"""Scanning files through PyArrow, for the files that Polars cannot read or would misread."""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -11,7 +11,8 @@ from polars.io.plugins import register_io_source
 from polars_sketch.core.cancellation import safe_at_exit
 from polars_sketch.tables.listing import File
 
-# Gives a file's rows with at least these columns, or with all. The first batch is empty, and shows the schema.
+# Yields a file's rows with at least the named columns, or with all for None. The first batch is empty, and carries the
+# schema.
 Read = Callable[[pa.NativeFile, list[str] | None], Iterator[pa.Table | pa.RecordBatch]]
 
 
@@ -22,7 +23,7 @@ def read_stream(source: pa.NativeFile, _columns: list[str] | None) -> Iterator[p
 
 
 def read_parquet(source: pa.NativeFile, columns: list[str] | None) -> Iterator[pa.Table | pa.RecordBatch]:
-    """It goes by the row groups, whatever number of rows the footer gives."""
+    """Yield the file's row groups, regardless of the total number of rows that the footer claims."""
     parquet = pq.ParquetFile(source, coerce_int96_timestamp_unit="us")
     yield parquet.schema_arrow.empty_table()
     for row_group in range(parquet.num_row_groups):
@@ -35,6 +36,7 @@ def arrow_schema(file: File, read: Read) -> pl.Schema:
 
 
 def arrow_scan(files: Sequence[File], read: Read, schema: pl.Schema, path_column: str | None) -> pl.LazyFrame:
+    """Return a LazyFrame of the files' rows. If `path_column` is set, that column holds each row's file."""
     full_schema = pl.Schema({**schema, **({path_column: pl.String()} if path_column else {})})
 
     def frames(columns: list[str] | None, predicate: pl.Expr | None, n_rows: int | None) -> Iterator[pl.DataFrame]:

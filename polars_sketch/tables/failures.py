@@ -1,4 +1,4 @@
-"""Errors that name the file that could not be read."""
+"""Adding the file's name to errors that occur while it is read."""
 
 import contextlib
 import zlib
@@ -21,10 +21,10 @@ READ_FAILURES = (
 
 @contextlib.contextmanager
 def reading(path: str) -> Iterator[None]:
-    """Inside, a `SketchError` may speak of the file as "it"."""
+    """Re-raise any failure to read as "cannot read <path>: ...". Messages raised inside may call the file "it"."""
     try:
         yield
     except (SketchError, *READ_FAILURES) as error:
-        # Polars adds the place in its plan.
+        # Remove the description of the query plan that Polars appends.
         cause = str(getattr(error, "strerror", None) or error).partition("\n\nThis error occurred")[0]
         raise SketchError(f"cannot read {path}: {cause}") from error

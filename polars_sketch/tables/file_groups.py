@@ -1,4 +1,4 @@
-"""The parts of a table: its files, grouped so that one scan can read each group."""
+"""Grouping a table's files, so that one scan can read each group."""
 
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -27,7 +27,7 @@ _CONCURRENT_REQUESTS = 32
 
 
 class FileGroup(NamedTuple):
-    """Files of one store, format and schema, with the same keys of partitions."""
+    """Files that have the same store, format, schema and partition keys."""
 
     files: list[File]
     format: Format
@@ -35,7 +35,7 @@ class FileGroup(NamedTuple):
     scan: Scan
 
     def renamed(self, names: Mapping[str, str]) -> "FileGroup":
-        """With other names for some of its columns and partitions."""
+        """Return a copy in which columns and partition keys are renamed as `names` says."""
         columns = {old: new for old, new in names.items() if old != new and old in self.schema}
         files = self.files
         if any(names.get(key, key) != key for key in files[0].partitions):
@@ -53,7 +53,10 @@ class FileGroup(NamedTuple):
 
 
 def group_files(files: Sequence[File], skip: Skip) -> tuple[list[FileGroup], list[File]]:
-    """The parts, and the files of text, which are for the caller to read. Files without data are left out."""
+    """Return the groups of binary files, and the text files, which the caller must read separately.
+
+    Files that hold no data are skipped.
+    """
     files = without_empty_files(files, skip)
     prefixes = _map_files(lambda file: b"" if file.is_delta else first_bytes(file), files)
     formats = [
@@ -79,7 +82,7 @@ def group_files(files: Sequence[File], skip: Skip) -> tuple[list[FileGroup], lis
 
 
 def _map_files(inspect_file: Callable[[File], T], files: Sequence[File]) -> list[T]:
-    """Threads hide the wait for an object store. For local files they would only cost time."""
+    """Return `inspect_file(file)` for each file. For an object store, use threads to hide the latency."""
 
     def inspect_naming_errors(file: File) -> T:
         with reading(file.path):
@@ -92,6 +95,7 @@ def _map_files(inspect_file: Callable[[File], T], files: Sequence[File]) -> list
 
 
 def _group_by_scan_key(file_format: Format, files: list[File]) -> list[FileGroup]:
+    """Split files of one format into groups that one scan can read."""
     files_by_key: dict[tuple[Any, ...], list[File]] = {}
     for file, scan_key in zip(files, _map_files(partial(scan_key_of, file_format), files), strict=True):
         files_by_key.setdefault((scan_key, file.store, frozenset(file.partitions)), []).append(file)

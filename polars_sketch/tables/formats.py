@@ -1,4 +1,4 @@
-"""The format of each file, by its first bytes, and which of a folder's files hold data."""
+"""Detecting each file's format from its first bytes, and deciding which of a folder's files hold data."""
 
 import enum
 import posixpath
@@ -33,7 +33,7 @@ _MAGIC_BYTES = {b"PAR1": Format.PARQUET, b"ARROW1\0\0": Format.ARROW, b"\xff\xff
 
 
 def suffix_of(name: str) -> str:
-    """In lower case, and without that of a compression."""
+    """Return a file name's suffix in lower case, ignoring a compression suffix such as ".gz"."""
     return posixpath.splitext(_COMPRESSION.sub("", name.lower()))[1]
 
 
@@ -43,13 +43,17 @@ def first_bytes(file: File) -> bytes:
 
 
 def binary_format(file: File, prefix: bytes) -> Format | None:
-    """The first word of a CSV may be "PAR1" too. In Parquet, a byte that is no text follows it."""
+    """Return the format whose magic bytes `prefix` begins with, if any.
+
+    A CSV may begin with the word "PAR1" too. In a Parquet file, those bytes are followed by a byte that is not text.
+    """
     if prefix.startswith(b"PAR1") and suffix_of(file.name) in CSV_SUFFIXES and prefix[4:5] != b"\x15":
         return None
     return next((file_format for magic, file_format in _MAGIC_BYTES.items() if prefix.startswith(magic)), None)
 
 
 def check_is_text(file: File, prefix: bytes) -> None:
+    """Raise if a file in none of the binary formats cannot be read as CSV or JSON Lines either."""
     for magic, description in _UNSUPPORTED_MAGIC_BYTES.items():
         if prefix.startswith(magic):
             raise SketchError(f"it is {description}")
@@ -63,7 +67,7 @@ def check_is_text(file: File, prefix: bytes) -> None:
 
 
 def without_empty_files(files: Sequence[File], skip: Skip) -> list[File]:
-    """Also without the files that writers keep for themselves, which a shell passes along with the others."""
+    """Drop empty files, and bookkeeping files such as "_SUCCESS", which a shell's glob passes along with the data."""
     files = [file for file in files if not is_bookkeeping(file)] or files
     if not any(file.version.size for file in files):
         raise SketchError(f"cannot read {files[0].path}: it is empty")
@@ -74,16 +78,20 @@ def without_empty_files(files: Sequence[File], skip: Skip) -> list[File]:
 
 
 def are_data(files: Sequence[File], formats: Sequence[Format | None]) -> list[bool]:
-    """Only the files that are most surely data count. So "notes.txt" does if it is alone, but not beside "a.csv"."""
+    """Return whether each file counts as data.
+
+    Of the files found in a folder, only those that are most certainly data count. So "notes.txt" counts if it is alone,
+    but not beside "a.csv".
+    """
     suffixes = [suffix_of(file.name) for file in files]
     sure_suffixes = _BINARY_SUFFIXES | _OTHER_DATA_SUFFIXES | CSV_SUFFIXES | JSON_SUFFIXES
     if not set(suffixes) & (JSON_SUFFIXES - {".json"}):
-        sure_suffixes.remove(".json")  # Beside other formats, it is mostly a schema or a manifest.
+        sure_suffixes.remove(".json")  # Beside other formats, a ".json" file is usually a schema or a manifest.
 
     def certainty(file: File, suffix: str, file_format: Format | None) -> int:
         if suffix in sure_suffixes or file.is_delta:
             return 2
-        if file_format:  # A name such as "a.parquet.bak" is that of a copy.
+        if file_format:  # A name such as "a.parquet.bak" suggests a copy.
             return 1 if suffix_of(file.name.lower().removesuffix(suffix)) in _BINARY_SUFFIXES else 2
         return 0 if _DOCUMENT.fullmatch(file.name) else 1
 

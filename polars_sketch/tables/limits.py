@@ -1,4 +1,4 @@
-"""Limits on a table's shape. Without them, a small file could take all memory. docs/command-line.md lists them."""
+"""Limits on a table's shape. Without them, a small file could use up all memory. docs/command-line.md lists them."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -23,7 +23,7 @@ def check_nesting(depth: int) -> None:
 
 
 def checked_field_count(dtypes: Iterable[Any]) -> int:
-    """The number of columns and of the fields in them, at any depth. Raises if either limit is passed."""
+    """Return the number of columns plus nested fields. Raise if that number or the depth exceeds its limit."""
     level, depth = list(dtypes), 0
     count = len(level)
     while nested := [plain_dtype(dtype) for dtype in level if dtype.is_nested()]:

@@ -1,4 +1,4 @@
-"""The files that paths, globs, folders and URLs stand for. Nothing here opens a data file."""
+"""Listing the files that paths, globs, folders and URLs refer to. Nothing here opens a data file."""
 
 import enum
 import fnmatch
@@ -19,24 +19,27 @@ from polars_sketch.tables.partitions import Partitions, partitions_in
 from polars_sketch.tables.stores import LocalStore, StorageOptions, Store
 from polars_sketch.tables.versions import Version
 
-# Takes the path of a file or folder that is left out, and why: a phrase such as "hidden".
+# A callback for each file or folder that is skipped. It takes the path and a reason, such as "hidden".
 Skip = Callable[[str, str], None]
 
-# Writers and file browsers keep these beside the data. They hold no rows, so nobody needs to be told of them.
+# Writers and file browsers put these files beside the data. They hold no rows, so they are skipped without a note.
 _BOOKKEEPING = re.compile(
     r"_SUCCESS|_(common_)?metadata|_(started|committed)_.+|\..+\.crc|\._.+|\.DS_Store|\.(git)?keep|.*_\$folder\$"
 )
 
 
 class ChosenBy(enum.IntEnum):
-    """How the user has picked a file, from the least to the most deliberate."""
+    """How the user selected a file, from the least to the most deliberate.
+
+    FOLDER also covers a glob that ends with "*", and SUFFIX covers any other glob.
+    """
 
     FOLDER, SUFFIX, NAME = range(3)
 
 
 @dataclass(frozen=True, eq=False)
 class File:
-    """A Delta table counts as one file."""
+    """One data file. A whole Delta table counts as one file."""
 
     path: str
     real_path: str
@@ -51,7 +54,7 @@ class File:
         return posixpath.basename(self.path)
 
     def has_changed(self) -> bool:
-        """For a local file."""
+        """Return whether a local file has been modified or removed since it was listed."""
         try:
             return _version(self.store, self.path, self.is_delta) != self.version
         except SketchError:
@@ -61,10 +64,10 @@ class File:
 def list_files(
     names: Iterable[str], skip: Skip, keys: Collection[str] = (), storage_options: StorageOptions | None = None
 ) -> list[File]:
-    """Each file once. Raises for a name that stands for none.
+    """Return the files that the names refer to, without duplicates. Raise if a name refers to no file.
 
-    A folder such as "day=1" gives a partition if it lies inside a folder that is named or matched. On the way to a file
-    or through a glob, it does only if `keys` has "day".
+    A folder such as "day=1" becomes a partition if it lies inside a folder that the user named or that a glob matched.
+    If it is only part of the path to a file, or of the glob itself, it becomes a partition only if `keys` has "day".
     """
     lister, files = _Lister(skip, keys, storage_options), []
     for name in names:
@@ -75,21 +78,21 @@ def list_files(
 
 
 class _GlobState(NamedTuple):
-    """How far a walk has come. A folder is searched like a glob that it has matched."""
+    """How much of a glob the path walked so far has matched. A plain folder is walked with an empty pattern."""
 
     store: Store
-    pattern: tuple[str, ...]  # The parts of the glob, from the first with a wildcard.
-    keys: Collection[str]  # Those of the partitions that count also outside `table_folder`.
-    positions: frozenset[int]  # Of the parts that the next name may match.
-    table_folder: str | None  # The deepest folder on the way that matched all of the pattern.
-    real_parents: frozenset[str] = frozenset()
+    pattern: tuple[str, ...]  # The glob's segments, starting at the first segment that has a wildcard.
+    keys: Collection[str]  # The partition keys that count even in folders outside `table_folder`.
+    positions: frozenset[int]  # The indices of the segments that the next name may match.
+    table_folder: str | None  # The deepest folder of the path so far that matched the whole pattern.
+    real_parents: frozenset[str] = frozenset()  # The real paths of the folders above, to detect cycles of links.
 
     @property
     def has_matched(self) -> bool:
         return len(self.pattern) in self.positions
 
     def with_positions(self, positions: Iterable[int]) -> "_GlobState":
-        """A "**" may also match no name at all."""
+        """Return a state at these positions, and also past each "**" among them, since that can match no name."""
         reachable = set(positions)
         for position, segment in enumerate(self.pattern):
             if position in reachable and segment == "**":
@@ -97,11 +100,12 @@ class _GlobState(NamedTuple):
         return self._replace(positions=frozenset(reachable))
 
     def advance(self, name: str) -> "_GlobState":
+        """Return the state after descending into `name`."""
         segments = self._segments_matching(name)
         return self.with_positions(position + (segment != "**") for position, segment in segments.items())
 
     def matches_hidden_name(self, name: str) -> bool:
-        """Whether the pattern spells out what makes a name hidden, as "_*" does."""
+        """Return whether the pattern explicitly has the character that makes this name hidden, as "_*" does."""
         return any(segment[0] == name[0] for segment in self._segments_matching(name).values())
 
     def _segments_matching(self, name: str) -> dict[int, str]:
@@ -110,13 +114,15 @@ class _GlobState(NamedTuple):
 
 
 class _Lister:
+    """Lists the files for several names, caching the stores and which folders are managed tables."""
+
     def __init__(self, skip: Skip, keys: Collection[str], storage_options: StorageOptions | None) -> None:
         self._skip, self._keys, self._storage_options = skip, {key.casefold() for key in keys}, storage_options
         self._stores: dict[str, Store] = {"": LocalStore()}
-        self._formats: dict[str, str | None] = {}  # For each folder above a path, the table that it is.
+        self._formats: dict[str, str | None] = {}  # For each folder checked, its managed table format, if any.
 
     def files_for(self, name: str) -> list[File]:
-        """A name that exists is never taken for a glob."""
+        """Return the files that one name refers to. A name that exists as a path is never treated as a glob."""
         with reading(name):
             store, path = self._resolve(name)
             is_file = store.is_file(path)
@@ -139,10 +145,14 @@ class _Lister:
         return files
 
     def check_outside_managed_tables(self, files: list[File]) -> None:
-        """One such file may be named by itself. Others come through a link, or from a glob that the shell expanded."""
+        """Raise if Parquet files of a managed table are about to be read without its log.
+
+        A single such file is allowed if the user named it. Several usually come from a glob that the shell expanded,
+        and an unnamed file comes through a link.
+        """
         seen_tables = set()
         for file in files:
-            is_walked = not file.store.is_local and file.chosen_by < ChosenBy.NAME  # Those were checked on the way.
+            is_walked = not file.store.is_local and file.chosen_by < ChosenBy.NAME  # Checked during the walk.
             if (
                 file.real_path.endswith(".parquet")
                 and not is_walked
@@ -153,6 +163,7 @@ class _Lister:
                 seen_tables.add(table)
 
     def _resolve(self, name: str) -> tuple[Store, str]:
+        """Return the store that holds a name, and its path in that store."""
         if name.startswith("file://"):
             name = urllib.request.url2pathname(name.removeprefix("file://").removeprefix("localhost"))
         if not (bucket := re.match(r"[a-zA-Z0-9]+://[^/]*", name)):
@@ -164,7 +175,7 @@ class _Lister:
         return self._stores[bucket[0]], name
 
     def _enclosing_managed_table(self, store: Store, real_path: str) -> tuple[str, str] | None:
-        """The format and the folder of the managed table that a path lies in."""
+        """Return the format and the folder of the managed table that a path lies in, if there is one."""
         folder = real_path
         while (folder := folder.rpartition("/")[0]) and not folder.endswith(":/"):
             if folder not in self._formats:
@@ -174,7 +185,10 @@ class _Lister:
         return None
 
     def _managed_table_as_file(self, glob_state: _GlobState, folder: str, format_name: str, name: str) -> File:
-        """`name` is what the user would call it."""
+        """Return a whole Delta table as a `File`. Raise for another format, or for only part of a table.
+
+        `name` is how the error refers to it.
+        """
         is_whole = glob_state.has_matched or glob_state.table_folder is not None
         if format_name != DELTA or not is_whole:
             raise managed_table_error(name, "" if is_whole else "part of ", format_name, folder or ".")
@@ -183,7 +197,7 @@ class _Lister:
         )
 
     def _walk(self, glob_state: _GlobState, folder: str) -> Iterator[File]:
-        """Links are followed."""
+        """Yield the matching files below a folder, in sorted order. Symbolic links are followed."""
         store, real_folder = glob_state.store, glob_state.store.real_path(folder)
         if real_folder in glob_state.real_parents:
             self._skip(folder, "a link to a folder above it")
@@ -239,12 +253,12 @@ def _version(store: Store, path: str, is_delta: bool) -> Version:
 
 
 def _is_hidden(name: str) -> bool:
-    """As in Spark. The key of a partition may begin with "_"."""
+    """Return whether a name is hidden, by Spark's rules. A partition folder may begin with "_"."""
     return name.startswith(".") or (name.startswith("_") and "=" not in name) or name.endswith("._COPYING_")
 
 
 def _split_glob(path: str) -> tuple[str, tuple[str, ...]]:
-    """The folder above the first wildcard, and the parts from there on. There are none without a wildcard."""
+    """Split a path into the folder before its first wildcard and the remaining segments, if it has any."""
     segments = path.split("/")
     first = next((i for i, segment in enumerate(segments) if glob.escape(segment) != segment), len(segments))
     return "".join(f"{segment}/" for segment in segments[:first]), tuple(
@@ -253,7 +267,11 @@ def _split_glob(path: str) -> tuple[str, tuple[str, ...]]:
 
 
 def _deduplicate(files: list[File], skip: Skip) -> list[File]:
-    """A file that is reached again counts only as another partition: if "day=2" links to it, but not "latest"."""
+    """Drop the files that have already been reached by another path.
+
+    A second path counts only if it gives other values for the same partition keys. So a link named "day=2" counts, and
+    a link named "latest" does not.
+    """
     by_real_path: dict[str, list[File]] = {}
     for file in sorted(files, key=lambda file: -len(file.partitions)):
         earlier = by_real_path.setdefault(file.real_path, [])

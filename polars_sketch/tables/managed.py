@@ -1,4 +1,7 @@
-"""Tables whose log says which of their files count. Their folders also hold files with replaced and deleted rows."""
+"""Managed tables, such as Delta and Iceberg, whose log says which of their files are current.
+
+Their folders also hold files with replaced and deleted rows, so they must not be read as plain folders.
+"""
 
 import contextlib
 import importlib.util
@@ -14,8 +17,9 @@ from polars_sketch.tables.versions import Version
 
 DELTA = "a Delta table"
 _DELTA_LOG = "_delta_log"
-_POLARS_MISREADS_COLUMN_MAPPING = pl.__version__.startswith("1.")  # It gives nulls. Polars 2 refuses such a table.
-# For each format: the subfolder that marks a table, the names of the files in it, and what reads such a table.
+# Polars 1 gives nulls for a Delta table with column mapping. Polars 2 refuses such a table.
+_POLARS_MISREADS_COLUMN_MAPPING = pl.__version__.startswith("1.")
+# For each format: the subfolder that holds its log, a pattern for the files in there, and the reader to suggest.
 _FORMATS = {
     DELTA: (_DELTA_LOG, r"\d{20}\..+", "pl.scan_delta"),
     "an Iceberg table": ("metadata", r"(v\d+|\d+-.+)(\.gz)?\.metadata\.json(\.gz)?", "pl.scan_iceberg"),
@@ -25,7 +29,10 @@ _FORMATS = {
 
 
 def table_format(store: Store, folder: str, subfolders: Collection[str] | None = None) -> str | None:
-    """The format of the table that a folder is, if any. Passing the folder's names saves looking for each mark."""
+    """Return the format of the managed table in this folder, or None if it is a plain folder.
+
+    Passing the names in the folder as `subfolders` avoids a lookup for each format.
+    """
     for name, (log_folder, pattern, _) in _FORMATS.items():
         could_have_log = subfolders is None or log_folder in subfolders
         if could_have_log and any(
@@ -36,6 +43,7 @@ def table_format(store: Store, folder: str, subfolders: Collection[str] | None =
 
 
 def managed_table_error(path: str, relation: str, format_name: str, root: str) -> SketchError:
+    """Return the error for a managed table that cannot be read. `relation` is "" or "part of "."""
     advice = f"name {root} itself" if format_name == DELTA else f"use sketch.profile on {_FORMATS[format_name][2]}"
     return SketchError(
         f"cannot read {path}: it is {relation}{format_name}, whose files also hold rows that were deleted; {advice}"
@@ -43,7 +51,7 @@ def managed_table_error(path: str, relation: str, format_name: str, root: str) -
 
 
 def delta_version(store: Store, folder: str) -> Version:
-    """That of the latest commit."""
+    """Return the version of a Delta table, which is the version of its latest commit file."""
     log = posixpath.join(folder, _DELTA_LOG)
     latest = max(name for name in store.entries(log) if name[:1].isdigit() and not name.endswith(".crc"))
     return store.version(posixpath.join(log, latest))._replace(tag=latest)

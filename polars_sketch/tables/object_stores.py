@@ -1,6 +1,7 @@
-"""A bucket in S3, Google Cloud Storage or Azure.
+"""The `Store` for a bucket in S3, Google Cloud Storage or Azure.
 
-`obstore` wraps the library that Polars and `deltalake` use, so all three take the same options and variables.
+`obstore` wraps the same Rust library that Polars and `deltalake` use, so all three accept the same options and
+environment variables.
 """
 
 import contextlib
@@ -18,13 +19,13 @@ from polars_sketch.core.errors import SketchError
 from polars_sketch.tables.stores import StorageOptions
 from polars_sketch.tables.versions import Version
 
-_BUFFER_BYTES = 1 << 12  # Mostly, only the first bytes and the footer are read.
+_BUFFER_BYTES = 1 << 12  # The buffer is small, because usually only the first bytes and the footer are read.
 _S3_SCHEMES = ("s3", "s3a")
 _SCHEMES = (*_S3_SCHEMES, "gs", "gcs", "az", "azure", "adl", "abfs", "abfss")
 
 
 class ObjectStore:
-    """It remembers what it has listed, and so shows the bucket as it was then."""
+    """One bucket. Listings and versions are cached, so later changes to the bucket are not seen."""
 
     is_local = False
 
@@ -43,7 +44,7 @@ class ObjectStore:
             self._bucket = obstore.store.from_url(f"{'gs' if scheme == 'gcs' else scheme}://{bucket}", **arguments)
 
     def is_file(self, path: str) -> bool:
-        """Some tools mark a folder with an empty object of its name."""
+        """Return whether the path is an object. An empty object with a folder's name is only a folder marker."""
         with contextlib.suppress(FileNotFoundError):
             return bool(self._key(path)) and (self.version(path).size > 0 or not self.is_folder(path))
         return False
@@ -52,7 +53,11 @@ class ObjectStore:
         return bool(self._first_page(path))
 
     def entries(self, folder: str) -> dict[str, bool]:
-        """One listing takes all below the folder, where a request for each of its subfolders would take far longer."""
+        """Return the names in a folder, each with whether it is a folder.
+
+        Everything below the folder is listed at once and cached, because a request for each subfolder would take far
+        longer.
+        """
         folder = self.real_path(folder)
         if folder not in self._folders:
             with _as_os_errors():
@@ -92,7 +97,7 @@ class ObjectStore:
             return list(next(self._bucket.list(self._key(folder) or None), ()))
 
     def _record_object(self, path: str, version: Version, top_folder: str) -> None:
-        """Enter an object in its folder, and each folder up to `top_folder` in its parent."""
+        """Cache an object's version. Add the object and its folders, up to `top_folder`, to their parents' entries."""
         self._versions[path], is_folder = version, False
         while len(path) > len(top_folder):
             path, name = path.rsplit("/", 1)
@@ -101,7 +106,7 @@ class ObjectStore:
 
 
 class _ObjectFile(io.RawIOBase):
-    """PyArrow needs more of a file's attributes than `obstore`'s reader has."""
+    """Wraps an `obstore` reader as a Python file, because PyArrow needs attributes that the reader lacks."""
 
     def __init__(self, reader: Any) -> None:
         self._reader = reader
@@ -124,7 +129,10 @@ def _version_of(metadata: Any) -> Version:
 
 
 def _aws_credential_provider() -> Any:
-    """Like Polars, have boto3 find credentials if it is installed. Only it knows profiles and single sign-on."""
+    """Return a provider that finds AWS credentials through boto3, as Polars does, or None for the default.
+
+    Only boto3 supports named profiles and single sign-on.
+    """
     if "AWS_ACCESS_KEY_ID" in os.environ or not importlib.util.find_spec("boto3"):
         return None
     from botocore.exceptions import BotoCoreError
@@ -134,7 +142,7 @@ def _aws_credential_provider() -> Any:
         return Boto3CredentialProvider()
     except BotoCoreError as error:
         raise SketchError(str(error)) from error
-    except ValueError:  # There are none, and a public bucket needs none.
+    except ValueError:  # No credentials were found. A public bucket needs none.
         return None
 
 

@@ -1,4 +1,4 @@
-"""The columns that come from folders such as "day=2025-01-01"."""
+"""Hive partitions: the columns that come from folder names such as "day=2025-01-01"."""
 
 import urllib.parse
 from collections.abc import Mapping, Sequence
@@ -6,10 +6,10 @@ from typing import Any
 
 import polars as pl
 
-Partitions = dict[str, str | None]  # The text of each key's value.
+Partitions = dict[str, str | None]  # For each partition key, its value as text.
 
 _NULL = "__HIVE_DEFAULT_PARTITION__"
-# A month or an hour may have a leading zero. A longer number with one is a code, such as that of a post office.
+# A month or an hour may have a leading zero. A longer number with a leading zero is a code, such as a postcode.
 _INTEGER = r"-?(?:[0-9]{1,2}|[1-9][0-9]*)"
 _DATE = r"[0-9]{4}-[0-9]{1,2}-[0-9]{1,2}"
 _TIME = r"[0-9]{2}:[0-9]{2}(?::[0-9]{2}(?:\.[0-9]{1,6}0*)?)?"
@@ -26,14 +26,18 @@ _PATTERNS = {
 
 
 def partitions_in(folders: str) -> Partitions:
-    """Writers escape some characters of keys and values as in a URL."""
+    """Return the keys and values in a path of folders. Both are unescaped, since writers escape them as in a URL."""
     pairs = (folder.partition("=") for folder in folders.split("/"))
     unescape = urllib.parse.unquote
     return {unescape(key): None if text == _NULL else unescape(text) for key, equals, text in pairs if key and equals}
 
 
 def partition_columns(partitions: Sequence[Partitions], dtypes: Mapping[str, Any]) -> dict[str, pl.Series]:
-    """For each key, its value for each file. `dtypes` has those of the columns that the files hold themselves."""
+    """Return a Series for each partition key, with one value for each file.
+
+    `dtypes` has the dtypes of the columns stored in the files. A key with the name of such a column is parsed as its
+    dtype. Any other key's dtype is inferred.
+    """
     keys = dict.fromkeys(key for file_partitions in partitions for key in file_partitions)
     texts = {
         key: pl.Series([file_partitions.get(key) for file_partitions in partitions], dtype=pl.String) for key in keys
@@ -47,7 +51,10 @@ def partition_columns(partitions: Sequence[Partitions], dtypes: Mapping[str, Any
 
 
 def _parse_inferring_dtype(texts: pl.Series) -> pl.Series:
-    """In the first dtype that all values fit, unless two folders such as "1.1" and "1.10" would then be one key."""
+    """Parse the texts as the first dtype that fits all of them, or leave them as text.
+
+    A dtype is skipped if it would give different folders the same value, as Float64 would for "1.1" and "1.10".
+    """
     non_empty = texts.replace("", None)
     for dtype, pattern in _PATTERNS.items():
         if non_empty.count() and non_empty.str.contains(f"^(?:{pattern})$").all():
@@ -58,13 +65,13 @@ def _parse_inferring_dtype(texts: pl.Series) -> pl.Series:
 
 
 def _parse_or_keep_text(texts: pl.Series, dtype: Any) -> pl.Series:
-    """They stay text if one does not fit."""
+    """Parse the texts as `dtype`. If any non-empty text does not fit, return all of them unchanged."""
     values = _parse(texts, dtype)
     return values if values.count() >= texts.replace("", None).count() else texts
 
 
 def _parse(texts: pl.Series, dtype: Any) -> pl.Series:
-    """Null where a text does not fit."""
+    """Parse the texts as `dtype`, with a null for each text that does not fit."""
     try:
         if dtype == pl.Boolean:
             return texts.str.to_lowercase().replace_strict({"true": True, "false": False}, default=None)

@@ -1,4 +1,4 @@
-"""Which files one scan can read together, and the scan that reads them as their writer meant them."""
+"""Deciding which files one scan can read together, and choosing a reader that reads them correctly."""
 
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
@@ -15,22 +15,23 @@ from polars_sketch.tables.formats import (
 from polars_sketch.tables.listing import File
 from polars_sketch.tables.managed import scan_delta
 
-# Scans some of a part's files. With a name, each row has its file's source in a column of that name.
+# Scans some of a group's files. If a column name is passed, that column holds the `Store.source` of each row's file.
 Scan = Callable[[Sequence[File], str | None], pl.LazyFrame]
 
-_POLARS_CAN_READ_INT96_IN_MICROSECONDS = not pl.__version__.startswith("1.")  # And then not inside a map.
+# Even Polars 2 cannot do that inside a map.
+_POLARS_CAN_READ_INT96_IN_MICROSECONDS = not pl.__version__.startswith("1.")
 
 
 class _Footer(NamedTuple):
-    """What decides how a Parquet file is read. Files that agree in it are read together."""
+    """The facts from a Parquet footer that decide how the file is read. Files that agree on them share a scan."""
 
     schema: Hashable
     int96_paths: tuple[str, ...] = ()
-    miscounts_rows: bool = False
+    miscounts_rows: bool = False  # Whether the footer's row count differs from the sum over its row groups.
 
 
 def scan_key_of(file_format: Format, file: File) -> Hashable:
-    """A value that is equal for the files that one scan can read."""
+    """Return a key that is equal for files that one scan can read together."""
     if file_format is Format.DELTA:
         return file.path
     if file_format is Format.PARQUET:
@@ -47,21 +48,22 @@ def _footer_of(file: File) -> _Footer:
         except pa.ArrowNotImplementedError:  # Polars writes dtypes that Arrow lacks, such as Int128.
             return _Footer(_polars_schema(pl.scan_parquet, file))
         footer = parquet.metadata
-        physical_schema = str(footer.schema).partition("\n")[2]  # The first line has an address.
+        physical_schema = str(footer.schema).partition("\n")[2]  # The first line has a memory address.
         int96_paths = (
             [column.path for column in footer.schema if column.physical_type == "INT96"]
             if "int96" in physical_schema
             else []
         )
         row_count = sum(footer.row_group(i).num_rows for i in range(footer.num_row_groups))
-        if int96_paths and b"ARROW:schema" in (footer.metadata or ()):  # That has their unit, and Polars goes by it.
+        # A stored Arrow schema gives the unit of the INT96 columns, and Polars follows it.
+        if int96_paths and b"ARROW:schema" in (footer.metadata or ()):
             return _Footer(_polars_schema(pl.scan_parquet, file), (), row_count != footer.num_rows)
         logical_schema = parquet.schema_arrow.remove_metadata().serialize().to_pybytes()
         return _Footer((physical_schema, logical_schema), tuple(int96_paths), row_count != footer.num_rows)
 
 
 def schema_and_scan(file_format: Format, file: File, footer: Any) -> tuple[pl.Schema, Scan]:
-    """For all files like this one. `footer` is their likeness, which matters only for Parquet."""
+    """Return the schema and the scan for all files like `file`. `footer` is their scan key, used only for Parquet."""
     if file_format is Format.DELTA:
         table, source = scan_delta(file.store, file.path), pl.lit(file.store.source(file.path))
         return table.collect_schema(), lambda _, name: table.with_columns(source.alias(name)) if name else table
@@ -78,7 +80,7 @@ def schema_and_scan(file_format: Format, file: File, footer: Any) -> tuple[pl.Sc
         return _open_with_pyarrow(file, read_parquet)
     if not footer.int96_paths:
         return schema, scan
-    # Spark's INT96 timestamps reach from the year 1 to 9999. In nanoseconds, Polars would clamp them.
+    # Spark's INT96 timestamps range from the year 1 to 9999. Polars would read them as nanoseconds, and clamp them.
     if _POLARS_CAN_READ_INT96_IN_MICROSECONDS and all(path in schema for path in footer.int96_paths):
         in_microseconds = dict.fromkeys(footer.int96_paths, pl.Datetime("us"))
         return _open_with_polars(file, partial(pl.scan_parquet, schema={**schema, **in_microseconds}))

@@ -1,4 +1,4 @@
-"""Where files lie: on this machine, or in an object store. Paths have "/" between their parts in both."""
+"""`Store`, the interface to the local disk or an object store. In both, paths are separated by "/"."""
 
 import os
 import stat
@@ -15,25 +15,25 @@ StorageOptions = Mapping[str, str]
 
 class Store(Protocol):
     is_local: bool
-    scan_options: dict[str, Any]  # What Polars needs to reach the store.
+    scan_options: dict[str, Any]  # The keyword arguments that Polars needs to reach the store.
 
     def is_file(self, path: str) -> bool: ...
 
     def is_folder(self, path: str) -> bool: ...
 
     def entries(self, folder: str) -> dict[str, bool]:
-        """The names in a folder, and for each whether it is a folder itself."""
+        """Return the names in a folder, each with whether it is a folder itself."""
 
     def names_in(self, folder: str) -> list[str]:
-        """Some or all of the names in a folder. There are none if it is missing, or the user may not list it."""
+        """Return some or all of the names in a folder. Return none if it is missing or may not be listed."""
 
     def version(self, path: str) -> Version: ...
 
     def real_path(self, path: str) -> str:
-        """The same for all spellings of a path, and for all links to it."""
+        """Return the canonical path, which is the same however the path is written, and for all links to it."""
 
     def source(self, path: str) -> str:
-        """What to pass to Polars."""
+        """Return the path or URL to pass to Polars."""
 
     def open(self, path: str) -> pa.NativeFile: ...
 

@@ -1,4 +1,4 @@
-"""One table from the parts: one schema, and a scan that gives every file's rows in it."""
+"""Combining groups of files into one table, with one schema and one scan."""
 
 import contextlib
 import re
@@ -22,15 +22,17 @@ _PATH = f"{HIDDEN}path"
 
 
 def is_pandas_index(name: str) -> bool:
-    """Whether this is what pandas calls an index without a name. That numbers the rows, and is none of the data."""
+    """Return whether this is the name under which pandas stores an unnamed index. Such a column is not data."""
     return bool(re.fullmatch(r"__index_level_\d+__", name))
 
 
 class Table:
-    """A column that a file lacks is null in its rows. Dtypes that differ go together as docs/dtypes.md says.
+    """The files of one table, and their common schema.
 
-    The files of text are not in the scan. Those, and any files `related_files` the table that it will be compared with, have a
-    say in the dtypes of the partitions.
+    A column that a file lacks is null in that file's rows. Different dtypes are combined as docs/dtypes.md describes.
+
+    The scan does not include `text_files`, but their partition values count when the partitions' dtypes are inferred.
+    So do the values of `related_files`, which belong to tables that this table will be compared with.
     """
 
     def __init__(
@@ -58,7 +60,7 @@ class Table:
         self.schema = pl.Schema(stored_dtypes | {key: values.dtype for key, values in self._partitions.items()})
 
     def partitions_of(self, file: File) -> dict[str, pl.Series]:
-        """For each of the file's keys, a Series of its one value."""
+        """Return the file's value for each of its partition keys, as a Series of length 1."""
         index = self._file_indices[file.path]
         return {key: values[index : index + 1] for key, values in self._partitions.items() if key in file.partitions}
 
@@ -67,19 +69,19 @@ class Table:
         return scans[0] if len(scans) == 1 else pl.concat(scans)
 
     def can_be_read_in_passes(self) -> bool:
-        """Whether reading some of the columns is cheap, and `has_changed` can be relied on."""
+        """Return whether reading only some columns is cheap, and `has_changed` is reliable."""
         is_columnar = all(group.format is not Format.ARROW_STREAM for group in self.file_groups)
         return is_columnar and all(
             file.store.is_local and not file.version.could_change_unseen() for file in self.files
         )
 
     def has_changed(self) -> bool:
-        """Whether one of the files has been written or removed. One that is added is no part of this table."""
+        """Return whether any of the files has been modified or removed. A newly added file does not count."""
         return any(file.has_changed() for file in self.files)
 
     @contextlib.contextmanager
     def naming_the_damaged_file(self) -> Iterator[None]:
-        """Polars does not say which file it has failed on. So after a failure, each is read by itself."""
+        """If reading fails, read each file by itself, to raise an error that names the file. Polars' errors do not."""
         try:
             yield
         except (DtypeChangedError, *READ_FAILURES):
@@ -90,7 +92,10 @@ class Table:
             raise
 
     def _scan(self, group: FileGroup, files: Sequence[File]) -> pl.LazyFrame:
-        """Steps are added only where they are needed, as any step makes Polars read further ahead."""
+        """Scan some files of a group, in the table's schema.
+
+        Steps are added to the scan only where needed, because every step makes Polars read further ahead.
+        """
         keys = [key for key in self._partitions if key in files[0].partitions]
         scan = group.scan(files, _PATH if keys else None)
         positions = {name: position for position, name in enumerate(group.schema)}
@@ -122,21 +127,28 @@ def _partition_overrides_column(
     file_groups: Sequence[FileGroup],
     text_files: Sequence[File],
 ) -> bool:
-    """As in Spark and Polars, a folder overrules a column of its name, if that can hold the folders' values."""
+    """Return whether a partition key's values come from the folder names, and not from a stored column.
+
+    As in Spark and Polars, the folders override a stored column of the same name, provided that its dtype can hold
+    their values. Otherwise the stored column is used, and a partitioned file that lacks it is an error.
+    """
     if stored_dtypes.get(key, pl.Null) in (pl.Null, values.dtype):
         return True
     for file in (*(group.files[0] for group in file_groups if key not in group.schema), *text_files):
         if key in file.partitions:
             file_with_column = next(group for group in file_groups if key in group.schema).files[0]
             raise SketchError(
-                f"the column {key!r} is {stored_dtypes[key]} in {file_with_column.path}, which does not hold the values of the folders "
-                f"of that name, such as that of {file.path}"
+                f"the column {key!r} is {stored_dtypes[key]} in {file_with_column.path}, which does not hold the "
+                f"values of the folders of that name, such as that of {file.path}"
             )
     return False
 
 
 def _common_column_dtype(name: str, file_groups: list[FileGroup]) -> Any:
-    """The dtype of a column without values gives way, as its writer may have guessed it."""
+    """Return the dtype that holds a column's values in all groups, or raise if there is none.
+
+    A group in which the column is all-null is ignored, because its writer may have guessed the dtype.
+    """
     if any(group.schema[name] != file_groups[0].schema[name] for group in file_groups):
         file_groups = [group for group in file_groups if _has_values(group, name)] or file_groups[:1]
     dtype = file_groups[0].schema[name]
@@ -151,8 +163,9 @@ def _common_column_dtype(name: str, file_groups: list[FileGroup]) -> Any:
                 file_groups[0],
             )
             raise SketchError(
-                f"the column {name!r} is {conflicting.schema[name]} in {conflicting.files[0].path} and {group.schema[name]} in "
-                f"{group.files[0].path}, which do not go together; write both with one dtype, or name the files apart"
+                f"the column {name!r} is {conflicting.schema[name]} in {conflicting.files[0].path} and "
+                f"{group.schema[name]} in {group.files[0].path}, which do not go together; "
+                "write both with one dtype, or name the files apart"
             )
         dtype = wider
     return dtype

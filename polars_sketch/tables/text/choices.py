@@ -1,4 +1,8 @@
-"""Which spelling each column of text is read in, and its dtype. The other columns and files of a call have a say."""
+"""Choosing the value format and the dtype of each text column.
+
+A value such as "1,234" or "01/02/2025" fits several formats. Each of those has a `choice`, such as "," or "dmy", which
+is the value of the flag that would select it. The other columns and files of the same command help to decide.
+"""
 
 import collections
 import functools
@@ -18,15 +22,18 @@ _Choices = frozenset[str | None]
 
 
 class _Example(NamedTuple):
-    """What a column shows about how those of its name in other files are meant."""
+    """A decided column, as evidence for how columns of the same name in other files should be read."""
 
     choice: str | None
-    punctuation: frozenset[str]  # "2,5" says nothing about "1.234", as that may come from another country.
-    choices_in_its_file: _Choices
+    # The punctuation in its values. "2,5" says nothing about "1.234", which may come from another country.
+    punctuation: frozenset[str]
+    choices_in_its_file: _Choices  # The choices of the unambiguous columns in its file.
 
 
 def choose_formats(tables: Sequence[Sequence[TextFile]], options: FileOptions) -> None:
-    choices_in_file: dict[Column, _Choices] = {}  # By the clear columns of the same file.
+    """Set `read_as`, `is_ambiguous` and `dtype` on every column of every file, from the samples so far."""
+    # For each column, the choices that the unambiguous columns of its file have for the same option.
+    choices_in_file: dict[Column, _Choices] = {}
     examples, currencies = collections.defaultdict(set), collections.defaultdict[str, set[str]](set)
     for file in (file for table in tables for file in table):
         formats_by_column = {
@@ -66,13 +73,17 @@ def choose_formats(tables: Sequence[Sequence[TextFile]], options: FileOptions) -
 def _preferred_choices(
     column: Column, choices_in_file: _Choices, examples: set[_Example], options: FileOptions
 ) -> _Choices:
-    """What the user asks for, or else what other files speak for, or else the column's own file and custom."""
+    """Return the choices that the evidence favours for an ambiguous column.
+
+    The user's flag comes first, and then columns of the same name in other files. Failing both, the result is the
+    choices of the column's own file together with the defaults.
+    """
     if column.ambiguous_value is None or not column.fitting_formats:
         return frozenset()
     if user_choice := getattr(options, str(column.fitting_formats[0].option)):
         return frozenset([user_choice])
     punctuation = _PUNCTUATION.intersection(column.ambiguous_value.lstrip("-"))
-    # Where this file's clear columns differ from that file's, the two come from different countries.
+    # If the unambiguous columns of the two files disagree, the files probably come from different countries.
     relevant = (
         example
         for example in examples
@@ -82,6 +93,7 @@ def _preferred_choices(
 
 
 def _default_choices(column: Column) -> _Choices:
+    """Return the choices of the column's fitting formats that apply by default."""
     defaults = (value_format for value_format in column.fitting_formats or () if value_format.is_default)
     return frozenset(
         value_format.choice for value_format in defaults if column.usually_has_point or value_format is not PLAIN_REAL
@@ -89,7 +101,7 @@ def _default_choices(column: Column) -> _Choices:
 
 
 def _pick_format(column: Column, choices: _Choices) -> ValueFormat | None:
-    """None if the fitting spellings differ, and the choices do not single one out."""
+    """Return the format to read the column in, or None if it is ambiguous and `choices` does not single one out."""
     candidates = (
         value_format
         for value_format in column.fitting_formats or ()
@@ -99,7 +111,7 @@ def _pick_format(column: Column, choices: _Choices) -> ValueFormat | None:
 
 
 def _unify_dtypes(columns: list[Column], currencies: set[str]) -> None:
-    """A column that is text in one file is text in all."""
+    """Give the columns of one name in a table a common dtype. A column that is text in one file is text in all."""
     dtypes = {
         dtype_of(column.read_as) if column.read_as else column.fixed_dtype or pl.String()
         for column in columns

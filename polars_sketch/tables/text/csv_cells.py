@@ -1,6 +1,7 @@
-"""A CSV's cells as text, a chunk of lines at a time.
+"""Splitting a CSV into text cells, one block of lines at a time.
 
-Polars' own scan would read only UTF-8 with one kind of line end, and map the whole file into memory.
+Polars' own scan is not used, because it reads only UTF-8 with one style of line end, and maps the whole file into
+memory.
 """
 
 import csv
@@ -24,7 +25,10 @@ _QUOTED = '"(?:[^"]|"")*"'
 def csv_cells(
     path: str, structure: CsvStructure, options: FileOptions, note: Callable[[str], None], characters: int
 ) -> Iterator[pl.DataFrame]:
-    """The columns are named by their places. Cells are stripped, and empty ones are null."""
+    """Yield the file's cells in blocks, with columns named by position.
+
+    Cells are stripped, and empty cells are null.
+    """
     last_row: list[str] = []
     empty_rows, stripped = 0, pl.all().str.strip_chars()
     with open_text(path, options.encoding) as file:
@@ -45,12 +49,16 @@ def csv_cells(
         note(f"{subject} left out; --keep-empty-rows counts them as nulls")
     if last_row and (_TOTALS.fullmatch(last_row[0]) or (len(last_row) == 1 and structure.filled_width > 2)):
         note(
-            f"its last row may be a total or a footer, and counts like any other; --drop-row {last_row[0]!r} leaves it out"
+            "its last row may be a total or a footer, and counts like any other; "
+            f"--drop-row {last_row[0]!r} leaves it out"
         )
 
 
 def _blocks_of_lines(file: IO[str], characters: int, width: int) -> Iterator[tuple[list[str], Iterator[str]]]:
-    """Runs of lines for a table of so many columns. With each comes the rest, for a row that needs more lines."""
+    """Yield blocks of lines for a table of `width` columns.
+
+    Each block comes with an iterator of the lines after it, in case a quoted cell continues beyond the block.
+    """
     while lines := file.readlines(characters):
         remaining = iter(lines)
         while block := list(itertools.islice(remaining, BLOCK_CELLS // width)):
@@ -58,7 +66,10 @@ def _blocks_of_lines(file: IO[str], characters: int, width: int) -> Iterator[tup
 
 
 def _split_with_polars(lines: list[str], structure: CsvStructure, options: FileOptions) -> pl.DataFrame | None:
-    """None if a row is wider than expected, or a quote does not enclose a whole cell within these lines."""
+    """Split lines into cells with Polars.
+
+    Return None if a row is wider than expected, or if some quote does not enclose a whole cell within these lines.
+    """
     positions, separator = list(map(str, range(structure.width))), rf"\x{ord(structure.separator):02x}"
     text = to_nfc(
         "".join([structure.separator.join(positions), "\n", *lines, "" if lines[-1].endswith("\n") else "\n"])
@@ -66,7 +77,8 @@ def _split_with_polars(lines: list[str], structure: CsvStructure, options: FileO
     has_quotes, ends = not options.no_quotes and '"' in text, rf"{separator}\n"
     if has_quotes and not pl.Series([text]).str.contains(rf'\A(?:(?:{_QUOTED}|[^"{ends}]*)[{ends}])*\z').item():
         return None
-    if structure.width > 1 and any(map(str.isspace, lines)):  # A blank line is no row, unless there is only one column.
+    # A blank line is not a row, unless there is only one column.
+    if structure.width > 1 and any(map(str.isspace, lines)):
         blank = rf"(?m:^[\s--[{ends}]]*\n)"
         text = pl.Series([text]).str.replace_all(f"({_QUOTED})|{blank}" if has_quotes else blank, "$1").item()
     quote = None if options.no_quotes else '"'
@@ -81,7 +93,10 @@ def _split_with_polars(lines: list[str], structure: CsvStructure, options: FileO
 def _split_with_python(
     lines: list[str], rest: Iterator[str], structure: CsvStructure, options: FileOptions
 ) -> pl.DataFrame:
-    """As many rows as there are lines, which may take more lines from `rest`. It is several times slower."""
+    """Split lines into cells with Python's `csv`, which is more lenient than Polars and several times slower.
+
+    It reads as many rows as there are `lines`, and takes further lines from `rest` if rows span several lines.
+    """
     unpadded, width = partial(re.compile(rf'" +(?={re.escape(structure.separator)}|$)').sub, '"'), structure.width
     reader = reader_of(
         map(unpadded, map(to_nfc, itertools.chain(lines, rest))), structure.separator, options, strict=True
@@ -90,19 +105,20 @@ def _split_with_python(
         rows = list(itertools.islice(reader, len(lines)))
     except csv.Error:
         raise unclosed_quote_error(lines[min(reader.line_num, len(lines)) - 1]) from None
-    if width > 1:  # Without the blank lines.
+    if width > 1:  # Drop the blank lines.
         rows = list(itertools.filterfalse([[], [""]].__contains__, rows))
-    if max(map(len, rows), default=0) > width:  # All surplus cells share one column, however many a row has.
+    if max(map(len, rows), default=0) > width:  # Join all surplus cells of a row into one extra column.
         rows = [
             [*row[:width], structure.separator.join(filter(None, row[width:]))] if len(row) > width else row
             for row in rows
         ]
-    columns = itertools.zip_longest([None] * width, *rows)  # The first row gives all columns their length.
+    # The dummy first row ensures that there are at least `width` columns.
+    columns = itertools.zip_longest([None] * width, *rows)
     return pl.DataFrame([pl.Series(str(i), cells[1:], pl.String) for i, cells in enumerate(columns)])
 
 
 def _is_filled(raw: pl.DataFrame) -> pl.Expr:
-    """In a file of one column, a quoted empty cell is a null, and no empty row."""
+    """Return a mask of the non-empty rows. In a one-column file, a quoted empty cell is a null and not an empty row."""
     has_text = pl.any_horizontal(pl.all().str.strip_chars(" ") != "")
     return has_text | (pl.first() == "") if raw.width == 1 else has_text
 

@@ -1,4 +1,4 @@
-"""Which separator a CSV has, what its columns are named, and where its values begin."""
+"""Detecting a CSV's separator, its column names, and the line at which its values begin."""
 
 import collections
 import contextlib
@@ -15,19 +15,24 @@ from polars_sketch.tables.text.decoding import MAX_LINE_BYTES, open_text, to_nfc
 from polars_sketch.tables.text.options import FileOptions
 from polars_sketch.tables.text.value_formats import is_missing
 
-_SEPARATORS = "\t;|,"  # Of two that fit as many rows, the first is taken, as a comma may also stand in every number.
-_NO_SEPARATOR = "\x1f"
+# If two separators fit equally many rows, the earlier one wins. The comma is last, as it also occurs in numbers.
+_SEPARATORS = "\t;|,"
+_NO_SEPARATOR = "\x1f"  # A character that is not in the file, used to read it as a single column.
 _SAMPLE_CHARACTERS, _SAMPLE_ROWS, _MAX_ROWS_WITH_COMMENTS = 1 << 21, 200, 2000
-_SEPARATING_COMMA = re.compile(r"(?<!\d),(?! )|,(?![\d ])")  # Unlike that of a number or a sentence.
+_SEPARATING_COMMA = re.compile(r"(?<!\d),(?! )|,(?![\d ])")  # A comma that is not part of a number or of a sentence.
 _COMMA_NUMBER = re.compile(r"\W*\d[\d.\s']*(,\d+)*(\.\d+)?\W*")
 
 
 class CsvStructure(NamedTuple):
+    """How to split a CSV into columns, as detected from its first rows."""
+
     separator: str
     names: list[str]
-    filled_width: int  # A separator at the end of each line makes columns beyond these. They count only with a value.
-    width: int  # Rows may have empty cells beyond the header's.
-    first_line: int  # Of the values, from 0.
+    # The number of columns up to the last that has text. A separator at the end of each line adds further columns,
+    # which count only if they turn out to have a value.
+    filled_width: int
+    width: int  # The largest number of cells in a row. Rows may have empty cells beyond the header.
+    first_line: int  # The index of the first line of values, from 0.
 
 
 def reader_of(lines: Iterable[str], separator: str, options: FileOptions, *, strict: bool = False) -> Any:
@@ -44,6 +49,7 @@ def unclosed_quote_error(line: str) -> SketchError:
 
 
 def csv_layout(path: str, options: FileOptions, note: Callable[[str], None]) -> CsvStructure:
+    """Detect a CSV's structure from its first lines. `note` receives each assumption that the user should know of."""
     with open_text(path, options.encoding) as file:
         skipped = list(itertools.islice(file, options.skip_rows or 0))
         lines = list(map(to_nfc, skipped + file.readlines(_SAMPLE_CHARACTERS)))
@@ -76,7 +82,10 @@ def csv_layout(path: str, options: FileOptions, note: Callable[[str], None]) -> 
 
 
 def _sample_rows(lines: list[str], first: int, separator: str, options: FileOptions) -> list[Row]:
-    """The first rows that are not empty, and are not to be dropped. Comments do not count towards their number."""
+    """Return the first rows from the line `first` on, skipping empty rows and rows that `--drop-row` removes.
+
+    Comment rows are included, but do not count towards `_SAMPLE_ROWS`.
+    """
     reader, rows, start, non_comment_rows = reader_of(lines[first:], separator, options), [], first, 0
     with contextlib.suppress(csv.Error):  # With the wrong separator, a quote may never close.
         for raw in reader:
@@ -92,7 +101,7 @@ def _sample_rows(lines: list[str], first: int, separator: str, options: FileOpti
 
 
 def _check_quotes(rows: list[Row], lines: list[str], separator: str, options: FileOptions) -> None:
-    """A stray quote in or above the header would take in the rows below it."""
+    """Raise if one of these rows has a stray quote. In or above the header, it would swallow the rows below."""
     for row in (row for row in rows if row.end > row.start + 1):
         try:
             list(reader_of(lines[row.start : row.end], separator, options, strict=True))
@@ -101,14 +110,14 @@ def _check_quotes(rows: list[Row], lines: list[str], separator: str, options: Fi
 
 
 def _usual_width(rows: list[Row]) -> tuple[int, int]:
-    """The number of cells that most rows have, and how many have it."""
+    """Return the most common number of cells in a row, and how many rows have that number."""
     below_comments = list(itertools.dropwhile(lambda row: row.cells[0].startswith("#"), rows))
     widths = collections.Counter(len(row.cells) for row in below_comments or rows)
     return max(widths.items(), key=lambda pair: (pair[1], pair[0]), default=(1, 0))
 
 
 def _likely_separator(lines: list[str], first: int, options: FileOptions, note: Callable[[str], None]) -> str:
-    """The comma, if the file makes sense as a standard CSV. Otherwise the one that fits the most rows."""
+    """Return a comma if the file makes sense as a standard CSV, and otherwise the separator that fits most rows."""
 
     def fitting_rows(separator: str) -> int:
         width, count = _usual_width(rows_by_separator[separator])
@@ -131,7 +140,7 @@ def _likely_separator(lines: list[str], first: int, options: FileOptions, note: 
 
 
 def _is_one_column_of_numbers(rows: list[Row]) -> bool:
-    """Whether the lines below one name are numbers, which may have commas."""
+    """Return whether the file is one column name followed by numbers, which may contain commas."""
     lines = [row.line.strip(" \n") for row in rows]
     above = list(itertools.takewhile(lambda line: not _COMMA_NUMBER.fullmatch(line), lines))
     values, names = lines[len(above) :], "".join(line for line in above if not line.startswith("#"))
@@ -140,13 +149,14 @@ def _is_one_column_of_numbers(rows: list[Row]) -> bool:
 
 
 def _begins_with_a_title(rows: list[Row]) -> bool:
-    """Whether lines of one cell plainly stand above a table, and are not the start of a table of one column."""
+    """Return whether the leading single-cell lines are clearly a title, and not the start of a one-column table."""
     first_wide_row = next(i for i, row in enumerate(rows) if len(row.cells) > 1)
     has_gap = any(below.start > above.end for above, below in itertools.pairwise(rows[: first_wide_row + 1]))
     return has_gap or rows[0].line.startswith("#") or is_header_above_numbers(rows[first_wide_row:])
 
 
 def _unique_names(cells: list[str]) -> list[str]:
+    """Return the header's cells as column names, naming empty cells by position and adding a suffix to duplicates."""
     names: dict[str, None] = {}
     taken, copies = set(cells), collections.defaultdict[str, Any](itertools.count)
     for i, cell in enumerate(cells):

@@ -1,4 +1,4 @@
-"""The CSV and JSON Lines files of a table: their columns, and how to get their cells."""
+"""Opening the CSV and JSON Lines files of a table: finding their columns, and a function that reads their cells."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -19,8 +19,9 @@ from polars_sketch.tables.text.names import Names
 from polars_sketch.tables.text.options import FileOptions
 from polars_sketch.tables.text.value_formats import ISO_FORMATS, VALUE_FORMATS
 
-Note = Callable[[str, str], None]  # Takes a path, and what the user should know about that file.
-Cells = Callable[[int], Iterator[pl.DataFrame]]  # Gives chunks of so many characters, with places as column names.
+Note = Callable[[str, str], None]  # Takes a path, and a note for the user about that file.
+# Yields a file's cells in blocks of about the given number of characters. The columns are named by position.
+Cells = Callable[[int], Iterator[pl.DataFrame]]
 
 _START_CHARACTERS = 1 << 12
 
@@ -29,7 +30,7 @@ class TextFile(NamedTuple):
     path: str
     is_json: bool
     cells: Cells
-    columns: dict[str, Column]  # By their places.
+    columns: dict[str, Column]  # By position, or by "folder <name>" for a partition.
     partitions: dict[str, pl.Series]
 
     @property
@@ -38,6 +39,7 @@ class TextFile(NamedTuple):
 
 
 def text_files_of(table: Table, names: Names, options: FileOptions, note: Note) -> list[TextFile]:
+    """Open the table's text files, skipping any that hold only white space."""
     starts = {file: _start_of(file.path, options) for file in table.text_files}
     files = [file for file, start in starts.items() if start]
     if not files and not table.file_groups and starts:
@@ -69,13 +71,13 @@ def text_files_of(table: Table, names: Names, options: FileOptions, note: Note) 
 
 
 def _start_of(path: str, options: FileOptions) -> str:
-    """The first characters that are not white space."""
+    """Return the first characters of the file after any leading white space."""
     with reading(path), open_text(path, options.encoding) as text:
         return next(filter(None, map(str.lstrip, iter(partial(text.read, _START_CHARACTERS), ""))), "")
 
 
 def _json_schemas(paths: list[str], names: Names, options: FileOptions) -> dict[str, pl.Schema]:
-    """Each file's own keys, with the dtypes that they would have if all lines were in one file."""
+    """Return each file's keys, with the dtypes that they would have if all lines were in one file."""
     dtypes: dict[str, Any] = {}
     matched = {}
     for path in paths:

@@ -1,4 +1,4 @@
-"""What the values seen so far say about a column of text."""
+"""Inferring which value formats fit a text column, from the values seen so far."""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -10,28 +10,32 @@ import polars as pl
 from polars_sketch.core.errors import SketchError
 from polars_sketch.tables.text.value_formats import PLAIN_REAL, VALUE_FORMATS, ValueFormat
 
-_MIN_FRACTION_FOR_NOTE = 0.6  # A column of text gets a note if so many of its values are numbers or dates.
+# A column that stays text gets a note if this fraction of its samples are numbers or dates.
+_MIN_FRACTION_FOR_NOTE = 0.6
 
 
 @dataclass(eq=False)
 class Column:
-    """One column of one file."""
+    """One column of one file, with all that has been inferred about it.
+
+    `infer_formats` fills in what the samples show. `choose_formats` then sets `read_as`, `dtype` and `is_ambiguous`.
+    """
 
     name: str
-    candidate_formats: Sequence[ValueFormat] = ()  # Those that it may have.
-    fixed_dtype: Any = None  # That of a column which does not come as text.
-    is_optional: bool = False  # It is left out unless it has a value.
-    usually_has_point: bool = True
-    samples: list[str] = field(default_factory=list)
-    # The first spelling that fits all evidence, and any that read it under another value of its option. None before any
-    # value has come, and empty for text.
+    candidate_formats: Sequence[ValueFormat] = ()  # The formats to try.
+    fixed_dtype: Any = None  # The dtype of a column that is not parsed from text, such as a JSON number.
+    is_optional: bool = False  # If true, the column is left out unless it has a value.
+    usually_has_point: bool = True  # Whether "." is the default decimal mark. It is not in a CSV separated by ";".
+    samples: list[str] = field(default_factory=list)  # The values that inference is based on.
+    # The first format that fits all samples, and the fitting formats with another choice for the same option. It is
+    # None before the first value, and empty if the column is text.
     fitting_formats: list[ValueFormat] | None = None
-    ambiguous_value: str | None = None  # One that the fitting spellings read differently.
-    currencies: str = ""
-    read_as: ValueFormat | None = None
-    dtype: Any = None  # That of all columns of this name in the table.
+    ambiguous_value: str | None = None  # A sample that the fitting formats parse differently.
+    currencies: str = ""  # The distinct currency signs in the samples.
+    read_as: ValueFormat | None = None  # The chosen format, or None if the column is not parsed.
+    dtype: Any = None  # The common dtype of all columns with this name in the table.
     is_ambiguous: bool = False
-    text_reason: str | None = None  # What keeps a column of mostly numbers or dates from being one.
+    text_reason: str | None = None  # Why a column of mostly numbers or dates is read as text.
     guess_note: str | None = None  # A note on values that may have been misread.
 
     @property
@@ -39,7 +43,10 @@ class Column:
         return self.is_optional and self.fitting_formats is None
 
     def is_informative(self, text: pl.Expr, parsed: pl.Series) -> pl.Expr | None:
-        """Which values would change what is known. `parsed` has them in the spelling that is in use."""
+        """Return a mask of the values that would change the inference, or None if no value can.
+
+        `parsed` has the values as parsed in the current format.
+        """
         if self.fitting_formats is None:
             return text.is_not_null()
         if self.read_as is None:
@@ -54,7 +61,7 @@ class Column:
         return is_informative
 
     def notes(self) -> Iterator[str]:
-        """Raises if it is still open how the column is meant."""
+        """Yield the notes for the user about this column. Raise if its format is still ambiguous."""
         if self.is_ambiguous and self.fitting_formats:
             flag, value = "--" + str(self.fitting_formats[0].option).replace("_", "-"), pl.lit(self.ambiguous_value)
             remedies = " or ".join(
@@ -69,7 +76,10 @@ class Column:
 
 
 def infer_formats(new_samples: dict[Column, list[str]]) -> None:
-    """All columns are tried at once, as there are many spellings and may be many columns."""
+    """Add new samples to their columns, and update which formats fit each column.
+
+    All columns are parsed in one query, because there are many formats and may be many columns.
+    """
     for column, values in new_samples.items():
         column.samples += values
     candidate_formats = list(
@@ -97,7 +107,11 @@ def infer_formats(new_samples: dict[Column, list[str]]) -> None:
 def _update_fitting_formats(
     column: Column, fractions: dict[ValueFormat, float], parsed_by_format: dict[ValueFormat, pl.Series], start: int
 ) -> None:
-    """`parsed_by_format` has the evidence in each spelling from the row `start` on, and `fractions` how much of it each fits."""
+    """Set a column's `fitting_formats`, `ambiguous_value` and `text_reason`.
+
+    `parsed_by_format` has the column's samples as parsed in each format, from the row `start` on. `fractions` has the
+    fraction of its samples that each format fits.
+    """
 
     def parsed(value_format: ValueFormat) -> pl.Series:
         return parsed_by_format[value_format].slice(start, len(column.samples))

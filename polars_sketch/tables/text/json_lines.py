@@ -1,4 +1,4 @@
-"""A file with a JSON object on each line, a chunk of lines at a time."""
+"""Reading a file that has a JSON object on each line, one block of lines at a time."""
 
 import io
 import json
@@ -12,15 +12,15 @@ from polars_sketch.core.errors import SketchError
 from polars_sketch.tables.limits import MAX_NESTING, check_nesting, checked_field_count
 from polars_sketch.tables.text.decoding import BLOCK_CELLS, CHUNK_CHARACTERS, open_text
 
-MAX_KEYS = 10_000  # Polars' time for a schema grows with the square of the keys.
-MAX_KEYS_INSIDE = 2000  # Of one column. Each of its values has a field for every one of them.
+MAX_KEYS = 10_000  # The time that Polars takes to infer a schema is quadratic in the number of keys.
+MAX_KEYS_INSIDE = 2000  # The limit within one column. Each of its values takes a field for every one of those keys.
 _STRING = r'"(?:[^"\\]|\\.)*"'
 _SAMPLE_EVERY = 8
-_SCHEMA_LINES = 4096  # The keys are counted after so many lines.
+_SCHEMA_LINES = 4096  # The limits on keys are checked after every this many lines.
 
 
 def json_schema(path: str, code_page: str | None) -> dict[str, Any]:
-    """It takes a pass of its own, as a key may first come on the last line."""
+    """Return the dtype of each key. This takes a separate pass over the file, as a key may first appear on any line."""
     schema: dict[str, Any] = {}
     with open_text(path, code_page) as file:
         while lines := file.readlines(CHUNK_CHARACTERS):
@@ -40,7 +40,7 @@ def json_schema(path: str, code_page: str | None) -> dict[str, Any]:
 
 
 def widen(schema: dict[str, Any], other: Mapping[str, Any]) -> None:
-    """Make the schema hold the other's values too."""
+    """Update `schema` in place, so that it can also hold the values of the schema `other`."""
     for key, dtype in other.items():
         if schema.setdefault(key, dtype) != dtype:
             try:
@@ -51,27 +51,28 @@ def widen(schema: dict[str, Any], other: Mapping[str, Any]) -> None:
 
 
 def json_cells(path: str, code_page: str | None, schema: pl.Schema, characters: int) -> Iterator[pl.DataFrame]:
-    """The columns are named by their places."""
+    """Yield the file's rows in blocks, with columns named by position."""
     fields, positions = checked_field_count(schema.dtypes()), {name: str(i) for i, name in enumerate(schema)}
     with open_text(path, code_page) as file:
         while block := file.readlines(characters):
             lines = pl.Series(list(filter(str.strip, block)), dtype=pl.String)
-            # However few keys an object has, it may take a cell for each key of the file.
+            # Even an object with few keys may take a cell for every key of the file.
             cells = lines.str.count_matches("{", literal=True).cast(pl.Int64).cum_sum() * fields
             for batch in lines.to_frame("line").with_columns(batch=cells // BLOCK_CELLS).partition_by("batch"):
                 yield _read(batch["line"], schema).rename(positions)
 
 
 def _check_shape(lines: pl.Series) -> None:
-    """Before Polars reads them, which would take too long past a limit."""
-    # A sample of the lines shows keys that are far too many. The schema later shows their exact number.
+    """Check the limits on keys and nesting before Polars reads the lines, which would be very slow beyond them."""
+    # A sample of the lines is enough to catch far too many keys. The exact number is checked later, on the schema.
     keys = lines.gather_every(_SAMPLE_EVERY).str.extract_all(rf"{_STRING}\s*:?").explode(empty_as_null=False)
     _check_key_count(keys.filter(keys.str.ends_with(":")).n_unique())
     possibly_deep_lines = lines.filter(lines.str.count_matches(r"[\[{]") > MAX_NESTING)
     brackets = possibly_deep_lines.str.replace_all(rf"{_STRING}|[^\[\]{{}}\"]+", "").str.join().item()
     codes = np.frombuffer(brackets.encode(), np.uint8)
     depth_changes = np.isin(codes, list(b"[{")).astype(np.int8) - np.isin(codes, list(b"]}"))
-    check_nesting(int(depth_changes.cumsum().max(initial=0)) - 1)  # The line's own object is the row.
+    # The outermost object is the row, and does not count.
+    check_nesting(int(depth_changes.cumsum().max(initial=0)) - 1)
 
 
 def _check_key_count(count: int) -> None:
@@ -87,13 +88,13 @@ def _read(lines: pl.Series, schema: pl.Schema | None) -> pl.DataFrame:
 
 
 def _read_with_polars(text: str, schema: Mapping[str, Any] | None) -> pl.DataFrame:
-    """Without a schema, only that is found, and no row is read."""
+    """Read the text with this schema. Without a schema, return an empty frame with the inferred schema."""
     scan = pl.scan_ndjson(io.BytesIO(text.encode()), schema=schema, infer_schema_length=None)
     return scan.collect() if schema else pl.DataFrame(schema=scan.collect_schema())
 
 
 def _diagnose(lines: pl.Series, schema: pl.Schema | None) -> SketchError | None:
-    """Polars names neither the line nor the key that it could not read."""
+    """Return an error that names the line or key that Polars failed on, since Polars' errors name neither."""
 
     def refuse(word: str) -> None:
         raise ValueError(f"JSON has no {word}, so write null in its place")

@@ -1,7 +1,8 @@
-"""From columns of text to numbers, dates and times. A column gets a dtype only if every one of its values fits it.
+"""Parsing text columns as numbers, dates and times. A column gets a dtype only if all of its values fit that dtype.
 
-The first rows of each file suggest a spelling, and all others are checked as they pass. One that does not fit is added
-to the evidence, and if that changes how earlier rows are read, their table has to be read again.
+The first rows of each file suggest a value format, and all later rows are checked as they are read. A value that does
+not fit is added to the column's samples, and the format is inferred again. If that changes how earlier rows should have
+been parsed, their table has to be read again.
 """
 
 from collections.abc import Iterator, Sequence
@@ -23,14 +24,15 @@ _SAMPLE_CHARACTERS, _SAMPLE_VALUES = 1 << 16, 50
 
 
 class TypedColumns:
-    """For all tables of a call, so that one file can show how another's values are meant."""
+    """Parses the text files of all of a command's tables, so that one file can resolve an ambiguity in another."""
 
     def __init__(self, tables: Sequence[Sequence[TextFile]], options: FileOptions) -> None:
         self._tables, self._options = tables, options
         user_nulls = options.null or []
         self._default_nulls = [] if "" in user_nulls else list(MISSING)
         self._user_nulls = list(filter(None, user_nulls))
-        # For each table, how its columns are to be read, and how they were.
+        # For each table, the current format and dtype of each column, and those with which the table was last read. A
+        # list is replaced only when it changes, so the two are compared by identity.
         self._decisions: list[list[Any]] = [[] for _ in tables]
         self._used_decisions = self._decisions.copy()
         samples: dict[Column, list[str]] = {}
@@ -42,11 +44,15 @@ class TypedColumns:
         self._infer(samples)
 
     def unread_tables(self) -> list[int]:
-        """The places of those that have not been read with the dtypes that they have now."""
+        """Return the indices of the tables that have not been read with their current formats and dtypes."""
         return [i for i, decision in enumerate(self._decisions) if decision is not self._used_decisions[i]]
 
     def batches(self, table: int, other_names: Sequence[str]) -> Iterator[pl.DataFrame]:
-        """A table's rows in one schema. If that changes, the rest is only checked, and it stays unread."""
+        """Yield a table's rows in one schema, in which each of `other_names` that the text lacks is a Null column.
+
+        If the inference changes on the way, the remaining rows are only checked, and the table stays in
+        `unread_tables`.
+        """
         files, schema = self._tables[table], None
         for file in files:
             with reading(file.path):
@@ -59,12 +65,14 @@ class TypedColumns:
         yield pl.DataFrame(schema=self._schema(table, other_names) if schema is None else schema)
 
     def _schema(self, table: int, other_names: Sequence[str]) -> pl.Schema:
+        """Return the table's current schema, and record that the table is being read with it."""
         self._used_decisions[table] = self._decisions[table]
         columns = [column for file in self._tables[table] for column in file.columns.values()]
         dtypes = {column.name: column.dtype for column in columns if not column.is_left_out}
         return pl.Schema(dtypes | {name: pl.Null() for name in other_names if name not in dtypes})
 
     def _infer(self, new_samples: dict[Column, list[str]]) -> None:
+        """Add new samples, and choose the formats and dtypes of all columns again."""
         infer_formats(new_samples)
         choose_formats(self._tables, self._options)
         for i, table in enumerate(self._tables):
@@ -74,7 +82,7 @@ class TypedColumns:
             self._decisions[i] = self._decisions[i] if decision == self._decisions[i] else decision
 
     def _parse_and_infer(self, file: TextFile, batch: pl.DataFrame) -> pl.DataFrame:
-        """The batch in its dtypes. They are inferred again until every value parses."""
+        """Return the batch with its columns parsed. Infer the formats again until every value parses."""
         while True:
             rows = batch.with_columns(self._parse_expression(file, position) for position in file.text_positions)
             if not (new_samples := self._informative_values(file, batch, rows)):
@@ -82,7 +90,7 @@ class TypedColumns:
             self._infer(new_samples)
 
     def _null_texts(self, file: TextFile) -> list[str]:
-        """JSON has its own nulls."""
+        """Return the texts that stand for null. JSON has real nulls, so only the user's texts apply to it."""
         return self._user_nulls if file.is_json else [*self._default_nulls, *self._user_nulls]
 
     def _parse_expression(self, file: TextFile, position: str) -> pl.Expr:
@@ -95,7 +103,7 @@ class TypedColumns:
         return column.read_as.read(text).alias(position)
 
     def _informative_values(self, file: TextFile, batch: pl.DataFrame, rows: pl.DataFrame) -> dict[Column, list[str]]:
-        """For each column, some of the batch's values that would change what is known of it."""
+        """Return, for each column, some of the batch's values that would change its inference."""
         missing_texts = [
             *self._null_texts(file),
             *(MISSING_AMONG_NUMBERS if self._default_nulls and not file.is_json else ()),
@@ -113,6 +121,7 @@ class TypedColumns:
         return {file.columns[position]: values for position, values in values_by_position.items() if values}
 
     def _note_guesses(self, file: TextFile, batch: pl.DataFrame, rows: pl.DataFrame) -> None:
+        """Give a column a note if a text such as "NA" was read as null, or if the century of a year was guessed."""
         for position in file.text_positions:
             column, texts, values = file.columns[position], batch[position], rows[position]
             if column.guess_note is None and column.fitting_formats == [] and values.null_count() > texts.null_count():
@@ -132,6 +141,7 @@ class TypedColumns:
 
 
 def _conform_to_schema(file: TextFile, rows: pl.DataFrame, schema: pl.Schema) -> pl.DataFrame:
+    """Return a file's parsed rows in the table's schema, adding its partition values and any missing columns."""
     columns_by_name = {file.columns[values.name].name: values for values in rows if values.name in file.columns}
     columns_by_name |= {name: value.new_from_index(0, rows.height) for name, value in file.partitions.items()}
 

@@ -1,4 +1,4 @@
-"""The ways in which people write numbers, dates and times. Each reads text, and gives null where it does not fit."""
+"""The formats in which people write numbers, dates and times, each with an expression that parses it."""
 
 from collections.abc import Callable, Iterator
 from functools import cache, partial
@@ -6,15 +6,16 @@ from typing import Any, Literal, NamedTuple
 
 import polars as pl
 
+# These texts stand for null in any column of a CSV.
 MISSING = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NULL", "null", "Null", r"\N")
-# These are missing only where the rest of the column is no text.
+# These texts stand for null only if the rest of the column is not text.
 MISSING_AMONG_NUMBERS = (
     *("na", "None", "none", "NaN", "nan", "NaT", "-", "--", "\N{EN DASH}", "\N{EM DASH}", "?", "."),
     *("#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!"),
 )
 
-_INTEGER = "(?:0|[1-9][0-9]{0,38})"  # With a leading zero it is a code, such as that of a post office.
-_EXPONENT = r"(?:[eE](?:-[0-9]+|\+?0*(?:[12]?[0-9]{1,2}|30[0-8])))"  # With a larger one it is a code.
+_INTEGER = "(?:0|[1-9][0-9]{0,38})"  # A number with a leading zero is a code, such as a postcode.
+_EXPONENT = r"(?:[eE](?:-[0-9]+|\+?0*(?:[12]?[0-9]{1,2}|30[0-8])))"  # A larger exponent means that the text is a code.
 _REAL = rf"(?i:(?:{_INTEGER}(?:\.[0-9]*)?|[1-9][0-9]*\.[0-9]*|\.[0-9]+){_EXPONENT}?|inf|infinity|nan)"
 _ISO_DATE = "[0-9]{4}-[0-9]{2}-[0-9]{2}"
 _TIME_OF_DAY = (
@@ -26,12 +27,12 @@ _DAY, _MONTH, _YEAR = "(?<day>[0-9]{1,2})", "(?<month>[0-9]{1,2})", "(?<year>[0-
 _MONTH_NAME = r"(?<month>[A-Za-z]{3,9})\.?"
 _MONTHS = "january february march april may june july august september october november december"
 _MONTH_NUMBERS = {name[:size]: str(i) for i, name in enumerate(_MONTHS.split(), 1) for size in (3, 4, 9)}
-# With dots, the day nearly always comes first. With fewer digits than these, it may be a version.
+# In a date with dots, the day nearly always comes first. Text with fewer digits than these may be a version number.
 _USUAL_DATES = [
     rf"{_DAY}\. ?{_MONTH}\. ?(?<year>[0-9]{{4}})",
     r"(?<day>[0-9]{2})\.(?<month>[0-9]{2})\.(?<year>[0-9]{2})",
 ]
-# Each pattern, and the order that it takes for granted where another could be meant.
+# Each date pattern, with the order of day, month and year that it assumes. None means that no other order is possible.
 _DATES = {
     rf"(?<year>[0-9]{{4}})[-/.]{_MONTH}[-/.]{_DAY}": None,
     rf"{_DAY}(?:st|nd|rd|th|\.)?[-/ ]?{_MONTH_NAME}[-/, ]*{_YEAR}": None,
@@ -45,12 +46,15 @@ _LAST_SHORT_YEAR = 68  # As in POSIX, 68 is 2068 and 69 is 1969.
 
 
 class ValueFormat(NamedTuple):
+    """One way of writing values. `read` parses a text column, and gives null for each text that does not fit."""
+
     read: Callable[[pl.Expr], pl.Expr]
-    # The option that chooses between this and other readings of the same text, and the value that chooses this one.
+    # The field of `FileOptions` that chooses between this format and others that fit the same text, and the value of
+    # that field that selects this format.
     option: str | None = None
     choice: str | None = None
-    is_default: bool = False  # It is taken unless the user or the rest of the file speaks for another.
-    short_years: str | None = None  # A pattern for the dates whose century it has to guess.
+    is_default: bool = False  # Whether it applies unless the user or the rest of the file indicates another.
+    short_years: str | None = None  # A pattern for the dates with two-digit years, whose century is guessed.
 
 
 def _matching(pattern: str, read: Callable[[pl.Expr], pl.Expr], text: pl.Expr) -> pl.Expr:
@@ -66,26 +70,30 @@ def _boolean(text: pl.Expr) -> pl.Expr:
 
 
 def _formatted_number(decimal_mark: str, dtype: Any, text: pl.Expr) -> pl.Expr:
-    """With its digits in groups, another sort of minus, a currency sign, or a percent sign, which divides by 100."""
+    """Parse numbers that may have digit grouping, another form of minus, a currency sign or a percent sign.
+
+    A percent sign divides the number by 100.
+    """
     text = pl.when(~text.str.contains(r"\p{No}")).then(text)  # The next step would turn "10²" into "102".
     text = text.str.normalize("NFKC").str.replace(r"^([-+(\u2212]?)\p{Sc} ?| ?\p{Sc}(\)?)$", "${1}${2}")
     text = text.str.replace(r"^(?:[\u2212\u2013](.+)|\((.+)\)|(.+)-)$", "-${1}${2}${3}")
-    group_separator = f"[{',' if decimal_mark == '.' else '.'}' \u2019]"
-    grouped = f"[1-9][0-9]{{0,2}}(?:{group_separator}[0-9]{{3}})+|[1-9][0-9]?(?:{group_separator}[0-9]{{2}})+{group_separator}[0-9]{{3}}"
+    separator = f"[{',' if decimal_mark == '.' else '.'}' \u2019]"
+    grouped = f"[1-9][0-9]{{0,2}}(?:{separator}[0-9]{{3}})+|[1-9][0-9]?(?:{separator}[0-9]{{2}})+{separator}[0-9]{{3}}"
     suffix = f"(?:[{decimal_mark}][0-9]+)?(?: ?%|{_EXPONENT})?" if dtype == pl.Float64 else ""
 
     def read(matched: pl.Expr) -> pl.Expr:
         return (
-            matched.str.replace_all(group_separator, "")
-            .str.replace_many([",", "%"], [".", "e-2"])
-            .cast(dtype, strict=False)
+            matched.str.replace_all(separator, "").str.replace_many([",", "%"], [".", "e-2"]).cast(dtype, strict=False)
         )
 
     return _matching(f"[-+]?(?:(?:0|[1-9][0-9]{{0,17}}|{grouped}){suffix}|(?i:inf|infinity))", read, text)
 
 
 def _iso_formats() -> Iterator[ValueFormat]:
-    """Polars reads these ten times as fast as `_parse_temporal` does, and with nanoseconds."""
+    """Yield the ISO 8601 formats.
+
+    Polars parses these ten times faster than `_parse_temporal`, and keeps nanoseconds.
+    """
     yield ValueFormat(partial(_matching, _ISO_DATE, lambda text: text.str.to_date("%F", strict=False)))
     units: dict[Literal["us", "ns"], tuple[str, int]] = {"us": ("", 6), "ns": ("(?:1[7-9]|2[01])", 9)}
     for unit, (centuries, digits) in units.items():
@@ -100,7 +108,10 @@ def _parse_iso_datetime(form: str, unit: Literal["us", "ns"], text: pl.Expr) -> 
 
 
 def _parse_temporal(pattern: str, text: pl.Expr) -> pl.Expr:
-    """A Date, a Time or a Datetime, by the groups that the pattern has. It is put into ISO form for Polars to parse."""
+    """Parse a Date, a Time or a Datetime, depending on the named groups in `pattern`.
+
+    The matched fields are rearranged into ISO form, which Polars then parses.
+    """
     year, hour, half = (
         pl.field("year").cast(pl.Int32),
         pl.field("hour").cast(pl.Int32),
@@ -130,6 +141,7 @@ def _parse_temporal(pattern: str, text: pl.Expr) -> pl.Expr:
 
 
 def _date_format(date: str, rest: str, order: str | None) -> ValueFormat:
+    """Return the format for a date pattern followed by `rest`, which is empty or matches a time of day."""
     short_year = "(?<year>[0-9]{2})"
     short_date = date.replace(_YEAR, short_year)
     short_years = f"^{short_date}{rest}$" if short_year in short_date else None
@@ -149,7 +161,7 @@ def is_missing(cell: str) -> bool:
 
 ISO_FORMATS = [*_iso_formats(), ValueFormat(partial(_parse_temporal, _TIME_OF_DAY.replace("{1,2}", "{2}")))]
 PLAIN_REAL = ValueFormat(_plain_number(_REAL, pl.Float64), "decimal", ".", is_default=True)
-# The first that fits all of a column's values is taken.
+# In order of preference. A column is read in the first format that fits all of its values.
 VALUE_FORMATS = [
     ValueFormat(_boolean),
     *(ValueFormat(_plain_number(_INTEGER, dtype)) for dtype in (pl.Int64, pl.Int128)),
