@@ -98,7 +98,9 @@ def measure() -> list[list[float]]:
 
 def main() -> None:
     times = measure()
-    ratios = [[min(peers) / own for _, own, *peers in level] for level in (times, held_to_avx2(__file__, "measure"))]
+    ratios = [
+        [min(peers) / our_time for _, our_time, *peers in level] for level in (times, held_to_avx2(__file__, "measure"))
+    ]
     rows = [
         [*query, *map(ms, seconds), *(f"{speed:.2f}" for speed in speeds)]
         for query, seconds, *speeds in zip(QUERIES, times, *ratios, strict=True)

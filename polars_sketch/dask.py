@@ -16,11 +16,11 @@ from polars_sketch.stream.aggregation import Aggregation, Snapshot
 from polars_sketch.stream.group_by import Exprs
 from polars_sketch.stream.ingester import Ingester
 from polars_sketch.stream.input_checks import SeenDtypes, warn_user
-from polars_sketch.stream.planning.arguments import keys_in, parse_expressions
+from polars_sketch.stream.planning.arguments import parse_expressions, parse_keys
 from polars_sketch.stream.planning.batch_planner import BatchPlanner, KnownDtypes, update_known_dtypes
 from polars_sketch.stream.planning.plan import Plan
 from polars_sketch.stream.planning.query import parse_resumable
-from polars_sketch.stream.sources.lazy import projected
+from polars_sketch.stream.sources.lazy import project_columns
 
 try:
     import distributed
@@ -64,9 +64,9 @@ def aggregate(
     3.0
     """
     frames = _validate_partitions(partitions)
-    keys, parsed = keys_in(by), parse_resumable(parse_expressions(aggs, named))
+    keys, parsed = parse_keys(by), parse_resumable(parse_expressions(aggs, named))
     for kind in (agg.operation.kind for agg in parsed if isinstance(agg.operation, SketchConfig)):
-        if len(frames) > 1 and (refusal := kind.why_not_with(kind)):
+        if len(frames) > 1 and (refusal := kind.merge_refusal(kind)):
             raise SketchError(refusal)
     client, planner = _get_client(client), BatchPlanner(keys, parsed)
     with _release_worker_thread():
@@ -97,7 +97,7 @@ def profile(partitions: Iterable[pl.LazyFrame], *, by: Exprs | None = None, clie
     >>> result.select("column", "count", "n_unique", "max").rows()
     [('user', 4, 3, '3')]
     """
-    frames, keys, client = _validate_partitions(partitions), keys_in(by), _get_client(client)
+    frames, keys, client = _validate_partitions(partitions), parse_keys(by), _get_client(client)
     with _release_worker_thread():
         merged = _merge_as_tree(client, [_submit(client, _profile, frame, keys) for frame in frames], _merge_profiles)
     return as_frame(merged.to_profile())
@@ -234,7 +234,7 @@ def _schema_of(frame: pl.LazyFrame) -> pl.Schema:
 def _all_null_columns(frame: pl.LazyFrame, names: set[str]) -> set[str]:
     """Return those of the named columns that have no value in this partition."""
     schema = frame.collect_schema()
-    counts = projected(frame.lazy(), schema, [], names.intersection(schema)).count().collect(engine="streaming")
+    counts = project_columns(frame.lazy(), schema, [], names.intersection(schema)).count().collect(engine="streaming")
     return {column.name for column in counts if not column.item()}
 
 

@@ -171,10 +171,10 @@ def test_active_users():
     assert names["active"].rows() == list(exact(events))
     so_far = names["by_day"].with_columns(names["so_far"])
     for country in ("se", "no", "dk", None):
-        own = pl.col("country").eq_missing(country)
-        weeks, evers, _ = zip(*exact(events.filter(own)), strict=True)
-        assert tuple(names["weeks"].filter(own)["user"]) == weeks
-        assert tuple(so_far.filter(own)["user"]) == evers
+        in_country = pl.col("country").eq_missing(country)
+        weeks, evers, _ = zip(*exact(events.filter(in_country)), strict=True)
+        assert tuple(names["weeks"].filter(in_country)["user"]) == weeks
+        assert tuple(so_far.filter(in_country)["user"]) == evers
 
 
 def test_new_users_are_never_negative():
@@ -228,12 +228,12 @@ def test_shares_of_small_columns_are_exact():
     events = messy_events(500).with_columns(nothing=None, number=pl.col("user").cast(pl.Int32))
     people = pl.DataFrame({"id": range(200), "value": [str(user) for user in range(200)], "variable": "se"})
     tables = {"events": events, "people": people}
-    values = {f"{name}.{one.name}": set(one.drop_nulls()) for name, table in tables.items() for one in table}
+    values = {f"{name}.{column.name}": set(column.drop_nulls()) for name, table in tables.items() for column in table}
     exact = {
-        (one, other): len(values[one] & values[other]) / len(values[one])
+        (name, other): len(values[name] & values[other]) / len(values[name])
         for pair in combinations(values, 2)
-        for one, other in (pair, pair[::-1])
-        if values[one] & values[other]
+        for name, other in (pair, pair[::-1])
+        if values[name] & values[other]
     }
     assert shares_in(events=events.lazy(), people=people) == exact
 
@@ -264,7 +264,7 @@ def test_each_day_keeps_only_the_documents_that_are_new(tmp_path):
     words = pl.int_ranges(pl.col("story") * 100, pl.col("story") * 100 + 99).cast(pl.List(pl.String)).list.join(" ")
     docs = docs.with_columns(text=pl.format("{} x{}", words, "id"))
     days = {f"2025-01-0{day + 1}": docs.slice(200 * day, 200) for day in range(3)}
-    kept = [keep_new(day, own, tmp_path / "seen") for day, own in days.items()]
+    kept = [keep_new(day, documents, tmp_path / "seen") for day, documents in days.items()]
     assert_frame_equal(pl.concat(kept), docs.unique("story", keep="first", maintain_order=True))
     assert_frame_equal(keep_new("2025-01-02", days["2025-01-02"], tmp_path / "seen"), kept[1])
 

@@ -9,7 +9,7 @@ from polars_sketch.kinds.registry import example_call, recommended_kinds
 _ONE_STEP_FUNCTIONS: dict[type[Kind], str] = {CountsDistinct: "approx_n_unique", ListsItems: "approx_top_k"}
 
 
-def build_first(interface: type[Kind], accepts_values: Callable[[Kind], bool] = lambda kind: True) -> str:
+def advice_to_build_first(interface: type[Kind], accepts_values: Callable[[Kind], bool] = lambda kind: True) -> str:
     """Return advice that names a builder whose sketches support `interface`.
 
     A kind for which `accepts_values` is true is preferred.

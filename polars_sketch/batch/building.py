@@ -6,10 +6,10 @@ from polars_sketch.batch import compatibility, merging
 from polars_sketch.batch.reading import reopen
 from polars_sketch.core.jit import Ints
 from polars_sketch.core.spans import NULL, Spans, offsets_of
-from polars_sketch.core.threads import TASK_ROWS, cut_groups, rows_in, run_all, weighted_slices
+from polars_sketch.core.threads import TASK_ROWS, rows_in, run_all, split_long_groups, weighted_slices
 from polars_sketch.core.tokens import NULL_AS_ZERO, Tokens
 from polars_sketch.kinds.contract import SketchConfig, select_headers
-from polars_sketch.kinds.toolkit.extending import built
+from polars_sketch.kinds.toolkit.extending import build_from_tokens
 
 # The fixed cost of a group, in rows, for splitting groups into tasks of equal cost.
 GROUP_COST = 8
@@ -22,12 +22,14 @@ def build(config: SketchConfig, tokens: Tokens, group_offsets: Ints) -> Spans:
 
     def build_task(task_groups: slice) -> Spans:
         rows, task_offsets = rows_in(group_offsets, task_groups)
-        return built(config.kind, config.output_headers(len(task_offsets) - 1, tokens), tokens[rows], task_offsets)
+        return build_from_tokens(
+            config.kind, config.output_headers(len(task_offsets) - 1, tokens), tokens[rows], task_offsets
+        )
 
     if len(group_offsets) == 1:
         return Spans.nulls(0)
-    if config.kind.builds_in_parts and np.diff(group_offsets).max() > _SEGMENT_ROWS:
-        segment_offsets, segments_by_group = cut_groups(group_offsets, _SEGMENT_ROWS)
+    if config.kind.builds_in_segments and np.diff(group_offsets).max() > _SEGMENT_ROWS:
+        segment_offsets, segments_by_group = split_long_groups(group_offsets, _SEGMENT_ROWS)
         return merging.merge(build(config, tokens, segment_offsets), segments_by_group)
     cost = group_offsets + GROUP_COST * np.arange(len(group_offsets))
     return Spans.concat(run_all(build_task, weighted_slices(cost, TASK_ROWS)))
@@ -58,4 +60,4 @@ def extend(config: SketchConfig, input_sketches: Spans, tokens: Tokens, group_of
     extended = config.kind.extend(
         output_headers, reopened[is_nonempty], offsets_of(is_nonempty), tokens, changed_offsets
     )
-    return input_sketches.replace(is_changed, config.kind.sealed(output_headers, extended))
+    return input_sketches.replace(is_changed, config.kind.write_stored_headers(output_headers, extended))

@@ -6,12 +6,12 @@ import numpy as np
 
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import IntRows, Ints, inline, kernel
-from polars_sketch.core.spans import Rows, group_of_each
+from polars_sketch.core.spans import Rows, group_id_of_each_row
 from polars_sketch.kinds.contract import ANY_SEED, HEADER, NO_KIND, Headers, HeadersOut, Sketches
 from polars_sketch.kinds.interfaces import Resizes, SelectedByKeys
 from polars_sketch.kinds.parameters import EQUAL, EQUAL_IF_KNOWN, LEAST, OF_SMALLER_SKETCH
 from polars_sketch.kinds.registry import KINDS, split_by_kind
-from polars_sketch.kinds.toolkit.weights import max_rows_of, too_many_rows
+from polars_sketch.kinds.toolkit.weights import max_rows_of, too_many_rows_error
 
 # Why a header cannot be merged.
 _MISMATCH, _REFUSED, _OVERFLOW = 1, 2, 3
@@ -19,7 +19,7 @@ _MISMATCH, _REFUSED, _OVERFLOW = 1, 2, 3
 _SIZE_RULE, _CANNOT_MERGE, _EXTRA_RULE, _MAX_ROWS = range(4)
 _RULES = np.zeros((max(KINDS) + 1, 4), np.int64)
 _RULES[list(KINDS)] = [
-    (kind.size.in_merge, kind.why_not_with(kind) is not None, kind.extra.in_merge, max_rows_of(kind))
+    (kind.size.in_merge, kind.merge_refusal(kind) is not None, kind.extra.in_merge, max_rows_of(kind))
     for kind in KINDS.values()
 ]
 _FAMILIES = np.array([getattr(KINDS.get(code), "family", "") for code in range(len(_RULES))])
@@ -28,11 +28,11 @@ _FAMILIES = np.array([getattr(KINDS.get(code), "family", "") for code in range(l
 def merged_headers(headers: Headers, group_ids: Ints, count: int) -> HeadersOut:
     """Return the header of the merge of each of `count` groups. A group of only nulls gets `NO_KIND`."""
     output_headers = np.zeros(count, HEADER)
-    absorb(output_headers, headers, group_ids)
+    merge_headers_into(output_headers, headers, group_ids)
     return output_headers
 
 
-def absorb(output_headers: HeadersOut, headers: Headers, group_ids: Ints) -> None:
+def merge_headers_into(output_headers: HeadersOut, headers: Headers, group_ids: Ints) -> None:
     """Update each group's output header as merging these sketches into it would.
 
     Raise at the first incompatible one.
@@ -48,12 +48,12 @@ def _merge_headers_or_raise(output_headers: HeadersOut, headers: Headers, group_
     output_header, header = output_headers[group_ids[row]], headers[row]
     kind = KINDS[header["kind"]]
     if problem == _REFUSED:
-        raise SketchError(kind.why_not_with(kind))
+        raise SketchError(kind.merge_refusal(kind))
     if problem == _OVERFLOW:
-        raise too_many_rows(kind)
+        raise too_many_rows_error(kind)
     if output_header["kind"] != header["kind"]:
         output_kind = KINDS[output_header["kind"]]
-        rule = output_kind.why_not_with(kind) or kind.why_not_with(output_kind) or "they must be of one kind"
+        rule = output_kind.merge_refusal(kind) or kind.merge_refusal(output_kind) or "they must be of one kind"
     elif (
         output_header["seed"] != header["seed"] and min(output_header["seed"], header["seed"]) < 0
     ):  # A negative seed is a Theta seed hash.
@@ -65,7 +65,7 @@ def _merge_headers_or_raise(output_headers: HeadersOut, headers: Headers, group_
     raise SketchError(f"cannot combine {describe(output_header)} with {describe(header)}: {rule}")
 
 
-def selected_kinds(headers: Headers) -> list[tuple[SelectedByKeys, Rows]]:
+def key_selectable_kinds(headers: Headers) -> list[tuple[SelectedByKeys, Rows]]:
     """Return each `SelectedByKeys` kind that occurs in the headers, with its rows."""
     return [(kind, rows) for kind, rows in split_by_kind(headers) if isinstance(kind, SelectedByKeys)]
 
@@ -76,9 +76,9 @@ def headers_for_comparison(sketches: Sketches, group_offsets: Ints) -> HeadersOu
     In a group with a `SelectedByKeys` sketch, this changes the headers of the keys-only sketches to that kind.
     """
     headers = sketches.headers
-    group_ids = group_of_each(group_offsets)
+    group_ids = group_id_of_each_row(group_offsets)
     output_headers = np.zeros(len(group_offsets) - 1, HEADER)
-    for kind, rows in selected_kinds(headers):
+    for kind, rows in key_selectable_kinds(headers):
         has_kind = np.bincount(group_ids[rows], minlength=len(output_headers)) > 0
         headers["kind"][(headers["kind"] == kind.keys_code) & has_kind[group_ids]] = kind.code
     _merge_headers_or_raise(output_headers, headers, group_ids, False)
@@ -107,7 +107,7 @@ def adopt_input_headers(output_headers: HeadersOut, input_headers: Headers, grou
     _merge_headers_or_raise(output_headers, input_headers, group_ids, False)
 
 
-def check_size(headers: Headers, lg_k: int | None) -> None:
+def check_merge_lg_k(headers: Headers, lg_k: int | None) -> None:
     """Raise unless `merge(lg_k=lg_k)` is valid for all of these sketches."""
     if lg_k is None:
         return
@@ -119,7 +119,7 @@ def check_size(headers: Headers, lg_k: int | None) -> None:
             raise SketchError(f"lg_k must be at most {kind.size.highest} for {kind.name}, got {lg_k}")
 
 
-def common_template(template: Headers, headers: Headers) -> HeadersOut:
+def check_extendable(template: Headers, headers: Headers) -> HeadersOut:
     """Raise unless a builder whose output header is `template` can extend all of these sketches.
 
     Returns a copy of the template. If the kind takes its second parameter from its input, the copy has the value that

@@ -4,7 +4,7 @@ import numpy as np
 
 from polars_sketch.batch import querying
 from polars_sketch.batch.reading import read, task_slices
-from polars_sketch.core.spans import Spans, group_of_each, offsets_of
+from polars_sketch.core.spans import Spans, group_id_of_each_row, offsets_of
 from polars_sketch.core.threads import run_all
 from polars_sketch.core.tokens import SHAPE, value_tag
 from polars_sketch.core.value_types import FLOAT
@@ -27,7 +27,9 @@ def most_frequent_first(spans: Spans, limit: int | None, *, floats_need_all: boo
             rows, group_offsets = most_frequent(entries, group_offsets, limit)
             entries = entries.take(rows, axis=0)
         return Items(
-            entries.take(np.lexsort((-entries[:, COUNT], group_of_each(group_offsets))), axis=0), group_offsets, labels
+            entries.take(np.lexsort((-entries[:, COUNT], group_id_of_each_row(group_offsets))), axis=0),
+            group_offsets,
+            labels,
         )
 
     entries, group_offsets, labels = zip(*run_all(list_task, task_slices(spans)), strict=True)
@@ -39,7 +41,7 @@ def most_frequent_first(spans: Spans, limit: int | None, *, floats_need_all: boo
 def _items_of(spans: Spans) -> Items:
     """Validate the sketches, and return their items in stored order."""
     sketches = read(spans, ListsItems)
-    kinds = querying.answering(sketches.headers, "items", ListsItems, sketches.headers["entries"] > 0)
+    kinds = querying.split_for_query(sketches.headers, "items", ListsItems, sketches.headers["entries"] > 0)
     items_by_kind = [(rows, kind.items(sketches[rows])) for kind, rows in kinds]
     lists = [(rows, np.diff(items.group_offsets), items.entries) for rows, items in items_by_kind]
     labels = Spans.nulls(len(sketches))

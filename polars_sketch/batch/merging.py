@@ -4,16 +4,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-from polars_sketch.batch.compatibility import check_size, merged_headers
+from polars_sketch.batch.compatibility import check_merge_lg_k, merged_headers
 from polars_sketch.batch.reading import cumulative_cost_of, read
 from polars_sketch.core.jit import Ints
-from polars_sketch.core.spans import NULL, Spans, group_of_each, offsets_of
-from polars_sketch.core.threads import TASK_BYTES, cut_groups, rows_in, run_all, weighted_slices
+from polars_sketch.core.spans import NULL, Spans, group_id_of_each_row, offsets_of
+from polars_sketch.core.threads import TASK_BYTES, rows_in, run_all, split_long_groups, weighted_slices
 from polars_sketch.kinds.contract import Headers, Kind, Sketches, select_headers
 from polars_sketch.kinds.interfaces import Resizes
 from polars_sketch.kinds.registry import split_by_kind
 from polars_sketch.kinds.toolkit.extending import merged
-from polars_sketch.kinds.toolkit.pairs import row_wise
+from polars_sketch.kinds.toolkit.pairs import interleaving_order
 
 
 def merge(spans: Spans, group_offsets: Ints, lg_k: int | None = None) -> Spans:
@@ -36,7 +36,7 @@ def merge_selected(sketches: Sketches, sketch_indices: Ints, group_offsets: Ints
 
 def union(*columns: Spans) -> Spans:
     """Merge columns of sketches row by row."""
-    order, group_offsets = row_wise(len(columns), len(columns[0]))
+    order, group_offsets = interleaving_order(len(columns), len(columns[0]))
     return merge(Spans.concat(columns)[order], group_offsets)
 
 
@@ -88,8 +88,8 @@ def _merge_in_tasks(
 def _merge_valid(sketches: Sketches, group_offsets: Ints, lg_k: int | None) -> Spans:
     """Merge each group of validated sketches, one kind at a time."""
     count, headers = len(group_offsets) - 1, sketches.headers
-    output_headers = merged_headers(headers, group_of_each(group_offsets), count)
-    check_size(output_headers, lg_k)
+    output_headers = merged_headers(headers, group_id_of_each_row(group_offsets), count)
+    check_merge_lg_k(output_headers, lg_k)
     results = Spans.nulls(count)
     for kind, kind_groups in split_by_kind(output_headers):
         is_input = (headers["kind"] == kind.code) & ~headers["empty"]
@@ -111,10 +111,10 @@ def _merge_segments(
 
     Returns fewer sketches, with their group offsets, whose merge is the same as that of the input.
     """
-    segment_offsets, segments_by_group = cut_groups(
+    segment_offsets, segments_by_group = split_long_groups(
         group_offsets, max(len(sketches) * TASK_BYTES // sketches.spans.total_size(), 8)
     )
-    segment_headers = select_headers(output_headers, group_of_each(segments_by_group))
+    segment_headers = select_headers(output_headers, group_id_of_each_row(segments_by_group))
 
     def merge_task(task_segments: slice) -> Spans:
         rows, task_offsets = rows_in(segment_offsets, task_segments)

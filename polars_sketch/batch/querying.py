@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from polars_sketch.batch.compatibility import check_comparable, headers_for_comparison, selected_kinds
+from polars_sketch.batch.compatibility import check_comparable, headers_for_comparison, key_selectable_kinds
 from polars_sketch.batch.reading import cumulative_cost_of, read, task_slices
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import Bytes, Flags, Floats, IntRows, IntRowsOut, Ints, kernel
@@ -28,7 +28,7 @@ K = TypeVar("K", bound=Kind)
 _SAMPLE_SIZE = 1024
 
 
-def require(headers: Headers, query: str, interface: type[Kind]) -> None:
+def require_interface(headers: Headers, query: str, interface: type[Kind]) -> None:
     """Raise unless every kind in the headers supports the query."""
     for kind, _ in split_by_kind(headers):
         if not isinstance(kind, interface):
@@ -36,18 +36,20 @@ def require(headers: Headers, query: str, interface: type[Kind]) -> None:
             raise SketchError(f"{kind.name} sketches cannot answer {query}(); the kinds that can: {supported_names}")
 
 
-def answering(headers: Headers, query: str, interface: type[K], only: Flags | None = None) -> Iterator[tuple[K, Rows]]:
+def split_for_query(
+    headers: Headers, query: str, interface: type[K], only: Flags | None = None
+) -> Iterator[tuple[K, Rows]]:
     """Yield each kind with its rows, after checking that all kinds support the query.
 
     Only the rows that `only` marks are included. By default these are the sketches that are not empty.
     """
-    require(headers, query, interface)
+    require_interface(headers, query, interface)
     for kind, rows in split_by_kind(headers, ~headers["empty"] if only is None else only):
         assert isinstance(kind, interface)
         yield kind, rows
 
 
-def ask(
+def query_each(
     spans: Spans, query: str, interface: type[K], run_query: Callable[[K, Sketches], Any], like: Any = 0.0
 ) -> NDArray[Any]:
     """Run a query on each sketch. An empty sketch gives zeros.
@@ -59,12 +61,12 @@ def ask(
     if len(spans) > _SAMPLE_SIZE and 2 * len(np.unique(sample)) < len(sample):
         first_rows, sketch_indices = _deduplicate_by_address(spans)
         if len(first_rows) < len(spans):
-            return ask(spans[first_rows], query, interface, run_query, like).take(sketch_indices, axis=-1)
+            return query_each(spans[first_rows], query, interface, run_query, like).take(sketch_indices, axis=-1)
     results = np.zeros((*np.shape(like), len(spans)), np.asarray(like).dtype)
 
     def query_task(task_rows: slice) -> None:
         sketches = read(spans[task_rows], interface)
-        for kind, rows in answering(sketches.headers, query, interface):
+        for kind, rows in split_for_query(sketches.headers, query, interface):
             results[..., task_rows][..., rows] = run_query(kind, sketches[rows])
 
     run_all(query_task, task_slices(spans))
@@ -73,7 +75,7 @@ def ask(
 
 def estimate(spans: Spans) -> Floats:
     """Return each sketch's estimated distinct count."""
-    return ask(spans, "estimate", CountsDistinct, lambda kind, sketches: kind.estimate(sketches))
+    return query_each(spans, "estimate", CountsDistinct, lambda kind, sketches: kind.estimate(sketches))
 
 
 def look_up(
@@ -88,7 +90,7 @@ def look_up(
     """Run a query that looks up `count` values, each in its row's sketch, or all in a single sketch.
 
     This calls `run_query(kind, sketches, sketch_indices, rows)`, where `sketch_indices` gives the sketch for each of
-    the `rows`. A sketch that many rows point to is validated only once. `like` is as for `ask`.
+    the `rows`. A sketch that many rows point to is validated only once. `like` is as for `query_each`.
     """
     results = np.zeros((*np.shape(like), count), np.asarray(like).dtype)
     if (
@@ -97,12 +99,12 @@ def look_up(
         or ((spans.addresses == spans.addresses[0]) & (spans.sizes == spans.sizes[0])).all()
     ):
         sketches = read_single(spans[:1], interface)
-        for kind, _ in answering(sketches.headers, query, interface):
+        for kind, _ in split_for_query(sketches.headers, query, interface):
             results[...] = run_query(kind, sketches, np.zeros(count, np.int64), slice(None))
         return results
     first_rows, sketch_indices = _deduplicate_by_address(spans)
     sketches = read(spans[first_rows], interface)
-    for kind, kind_rows in answering(sketches.headers, query, interface):
+    for kind, kind_rows in split_for_query(sketches.headers, query, interface):
         kind_indices = np.arange(len(sketches))[kind_rows]
         index_in_kind = np.full(len(sketches), -1)
         index_in_kind[kind_indices] = np.arange(len(kind_indices))
@@ -169,9 +171,9 @@ def intersect(spans: Spans, group_offsets: Ints, query: str) -> Spans:
     def intersect_task(task_groups: slice) -> Spans:
         rows, task_offsets = rows_in(group_offsets, task_groups)
         sketches, combined = read(spans[rows], SetAlgebra), Spans.nulls(len(task_offsets) - 1)
-        require(sketches.headers, query, SetAlgebra)
+        require_interface(sketches.headers, query, SetAlgebra)
         output_headers = headers_for_comparison(sketches, task_offsets)
-        for kind, kind_groups in answering(output_headers, query, SetAlgebra, output_headers["kind"] != NO_KIND):
+        for kind, kind_groups in split_for_query(output_headers, query, SetAlgebra, output_headers["kind"] != NO_KIND):
             is_of_kind = sketches.headers["kind"] == kind.code
             kind_offsets = offsets_of(group_sums(is_of_kind, task_offsets)[kind_groups])
             combined = combined.replace(
@@ -195,7 +197,7 @@ def combine(
     def combine_task(task_rows: slice) -> Spans:
         output_headers, left_sketches, right_sketches = _read_pairs(left[task_rows], right[task_rows], query, interface)
         combined = Spans.nulls(len(left_sketches))
-        for kind, rows in answering(
+        for kind, rows in split_for_query(
             output_headers, query, interface, both_present(left_sketches.spans, right_sketches.spans)
         ):
             combined = combined.replace(
@@ -224,7 +226,7 @@ def compare(
             & ~right_sketches.headers["empty"]
             & both_present(left_sketches.spans, right_sketches.spans)
         )
-        for kind, rows in answering(output_headers, query, interface, both_nonempty):
+        for kind, rows in split_for_query(output_headers, query, interface, both_nonempty):
             results[:, task_rows][:, rows] = run_query(
                 kind, select_headers(output_headers, rows), left_sketches[rows], right_sketches[rows]
             )
@@ -233,7 +235,7 @@ def compare(
     return results
 
 
-def contrast(
+def compare_distributions(
     left: Spans,
     right: Spans,
     query: str,
@@ -252,9 +254,9 @@ def contrast(
         left_sketches = read(left[task_rows][first_rows], ComparesDistributions)
         right_sketches = read(right[task_rows], ComparesDistributions)
         headers = select_headers(left_sketches.headers, sketch_indices)
-        require(right_sketches.headers, query, ComparesDistributions)
+        require_interface(right_sketches.headers, query, ComparesDistributions)
         both_nonempty[task_rows] &= ~headers["empty"] & ~right_sketches.headers["empty"]
-        kinds = list(answering(headers, query, ComparesDistributions, both_nonempty[task_rows]))
+        kinds = list(split_for_query(headers, query, ComparesDistributions, both_nonempty[task_rows]))
         check_comparable(headers, right_sketches.headers)
         for kind, rows in kinds:
             left_rows, left_indices = np.unique(sketch_indices[rows], return_inverse=True)
@@ -270,7 +272,7 @@ def _read_pairs(left: Spans, right: Spans, query: str, interface: type[Kind]) ->
     """Validate both sides, and check that each pair is compatible. Return the output headers and both sides."""
     left_sketches, right_sketches = read(left, interface), read(right, interface)
     interleaved, group_offsets = interleave(left_sketches, right_sketches)
-    require(interleaved.headers, query, interface)
-    for _, rows in selected_kinds(interleaved.headers):
+    require_interface(interleaved.headers, query, interface)
+    for _, rows in key_selectable_kinds(interleaved.headers):
         interleaved.headers["extra"][rows] = 0  # Only the keys are compared, so the summary modes may differ.
     return headers_for_comparison(interleaved, group_offsets), left_sketches, right_sketches

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from polars_sketch.batch.advice import build_first
+from polars_sketch.batch.advice import advice_to_build_first
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import IntRows, Ints, kernel
 from polars_sketch.core.memory import read_u8
@@ -52,7 +52,7 @@ def read(spans: Spans, interface: type[Kind] = Kind) -> Sketches:
     return sketches
 
 
-class LastRead:
+class CachedReader:
     """A `read` that caches its last result when it is given a single sketch.
 
     Polars passes a scalar sketch again with each batch, and the cache avoids validating it each time. With
@@ -64,7 +64,7 @@ class LastRead:
         self._last: Sketches | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return LastRead, (self._is_constant,)
+        return CachedReader, (self._is_constant,)
 
     def __call__(self, spans: Spans, interface: type[Kind]) -> Sketches:
         if len(spans) != 1:
@@ -93,7 +93,7 @@ def inspect(spans: Spans) -> Sketches:
     """Validate the sketches without raising. Each header's `fault` holds the error code."""
     sketches = _inspect_outer(spans)
     for kind in _CONTAINER_KINDS:
-        if (rows := (sketches.headers["kind"] == kind.code) & (sketches.headers["fault"] == faults.SOUND)).any():
+        if (rows := (sketches.headers["kind"] == kind.code) & (sketches.headers["fault"] == faults.VALID)).any():
             with _writable_subset(sketches, rows) as containers:
                 kind.check_inner_sketches(
                     containers, [_inspect_outer(inner) for inner in kind.inner_sketches(containers)]
@@ -108,7 +108,7 @@ def _inspect_outer(spans: Spans) -> Sketches:
     return sketches
 
 
-def holds_sketches(spans: Spans) -> bool:
+def are_all_valid(spans: Spans) -> bool:
     """Return whether every row is a valid sketch or null."""
     return not inspect(spans).headers["fault"].any()
 
@@ -135,7 +135,7 @@ _MAGIC_BYTES = _magic_bytes_table()
 
 def kinds_tried_before(kind: Kind) -> list[Kind]:
     """Return the kinds that validation may try before `kind`, because their magic bytes overlap with its own."""
-    patterns = _MAGIC_BYTES[_MAGIC_BYTES[:, _FAULT] == faults.SOUND]
+    patterns = _MAGIC_BYTES[_MAGIC_BYTES[:, _FAULT] == faults.VALID]
     kind_patterns = patterns[patterns[:, _KIND] == kind.code, None]
     earlier_patterns = patterns[patterns[:, _KIND] < kind.code]
     differing_bits = (
@@ -179,12 +179,12 @@ def _check_with_retry(sketches: Sketches) -> None:
     _identify_and_check(sketches)
     headers = sketches.headers
     if headers["fault"].any():
-        failed_rows = np.flatnonzero((headers["fault"] != faults.SOUND) & (headers["kind"] != NO_KIND))
+        failed_rows = np.flatnonzero((headers["fault"] != faults.VALID) & (headers["kind"] != NO_KIND))
         retried = Sketches(sketches.spans[failed_rows], np.zeros(len(failed_rows), HEADER))
         retried.headers["kind"] = headers["kind"][failed_rows]
         _identify_and_check(retried)
         explains_more = (retried.headers["kind"] != NO_KIND) & (headers["fault"][failed_rows] == faults.UNKNOWN_VERSION)
-        use_retry = (retried.headers["fault"] == faults.SOUND) | explains_more
+        use_retry = (retried.headers["fault"] == faults.VALID) | explains_more
         headers[failed_rows[use_retry]] = retried.headers[use_retry]
 
 
@@ -199,7 +199,7 @@ def _identify_and_check(sketches: Sketches) -> None:
 def _check_kind(kind: Kind, sketches: Sketches, check: Callable[[Sketches], None]) -> None:
     """Run `kind.open`, and then `check` on the sketches that are valid so far and not known to be empty."""
     kind.open(sketches)
-    has_body = (sketches.headers["fault"] == faults.SOUND) & ~sketches.headers["empty"]
+    has_body = (sketches.headers["fault"] == faults.VALID) & ~sketches.headers["empty"]
     if has_body.any():
         with _writable_subset(sketches, slice(None) if has_body.all() else has_body) as bodies:
             check(bodies)
@@ -233,7 +233,8 @@ def _error_message(serialized: bytes, header: Any, interface: type[Kind]) -> str
         message += f"; it begins like DataSketches' {family} sketch, which cannot be read here"
     if fault in faults.SELF_EXPLANATORY or (_has_magic_number(kind) if kind else fault == faults.UNKNOWN_VERSION):
         return message
-    return f"{message}; {remedy_for_text(serialized) or 'if these are not sketches, ' + build_first(interface)}"
+    advice = advice_for_encoded_text(serialized) or f"if these are not sketches, {advice_to_build_first(interface)}"
+    return f"{message}; {advice}"
 
 
 def _has_magic_number(kind: Kind) -> bool:
@@ -241,13 +242,13 @@ def _has_magic_number(kind: Kind) -> bool:
     return all(len(magic.pattern.replace(".", "")) >= _MIN_MAGIC_DIGITS for magic in kind.magic_bytes())
 
 
-def remedy_for_text(text: bytes) -> str | None:
+def advice_for_encoded_text(text: bytes) -> str | None:
     """Return advice on decoding if `text` is a sketch encoded as hex or base64, and otherwise None."""
     prefix = 2 if text[:2].lower() in (b"0x", b"\\x") else 0
     for encoding, decode, prefix_length in [("hex", binascii.a2b_hex, prefix), ("base64", binascii.a2b_base64, 0)]:
         with contextlib.suppress(binascii.Error):
             decoded = np.frombuffer(decode(text[prefix_length:]), np.uint8)
-            if holds_sketches(Spans.cut(decoded, np.array([0, len(decoded)]))):
+            if are_all_valid(Spans.cut(decoded, np.array([0, len(decoded)]))):
                 slice_call = f".str.slice({prefix_length})" if prefix_length else ""
                 return f'this looks like {encoding} text: decode it with {slice_call}.str.decode("{encoding}")'
     return None

@@ -16,7 +16,7 @@ from polars_sketch.cli.terminal import Notes
 from polars_sketch.core.errors import DtypeChangedError, SketchError
 from polars_sketch.profiles.drift import DRIFT_COLUMNS, drift_between
 from polars_sketch.profiles.report import as_frame
-from polars_sketch.profiles.table import OWN_COLUMNS, Profile
+from polars_sketch.profiles.table import PROFILE_COLUMNS, Profile
 
 _FILES = "Parquet, CSV, JSON Lines, Arrow or Delta, a saved profile, a folder, a URL, or a glob in quotes"
 
@@ -43,7 +43,7 @@ def add_commands(commands: Any) -> None:
 
 
 def _profile(arguments: argparse.Namespace, notes: Notes) -> tuple[str, int]:
-    _check_by(arguments.by, OWN_COLUMNS)
+    _check_by(arguments.by, PROFILE_COLUMNS)
     if arguments.save:
         check_save_path(arguments.save)
     with _with_command_line_advice():
@@ -57,7 +57,7 @@ def _profile(arguments: argparse.Namespace, notes: Notes) -> tuple[str, int]:
 
 
 def _drift(arguments: argparse.Namespace, notes: Notes) -> tuple[str, int]:
-    _check_by(arguments.by, (*OWN_COLUMNS, *DRIFT_COLUMNS))
+    _check_by(arguments.by, (*PROFILE_COLUMNS, *DRIFT_COLUMNS))
     reader = Reader(arguments.by, file_options(arguments), notes)
     with _with_command_line_advice():
         old, new = reader.profiles([arguments.old], [arguments.new])

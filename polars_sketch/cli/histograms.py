@@ -10,7 +10,7 @@ from polars_sketch.kinds.quantile.kll.kind import Kll
 from polars_sketch.profiles.states import ProfileStates
 
 _BARS = 10
-_MOST_AT_ONCE = 4096  # Each histogram takes about 10 KB of memory while it is drawn.
+_MAX_HISTOGRAMS_AT_ONCE = 4096  # Each histogram takes about 10 KB of memory while it is drawn.
 _BLOCKS, _ASCII_BLOCKS = " ▁▂▃▄▅▆▇█", " .:-=+*#@"
 # Evenly spaced quantiles stand in for the rows. The minimum and maximum are included, so the outer bars are never
 # blank.
@@ -22,10 +22,10 @@ def histograms(states: ProfileStates) -> list[str]:
 
     The bars have equal widths, and span from the smallest to the largest finite value.
     """
-    if len(states) > _MOST_AT_ONCE:
+    if len(states) > _MAX_HISTOGRAMS_AT_ONCE:
         return [bars for rows in np.array_split(np.arange(len(states)), 16) for bars in histograms(states[rows])]
-    ranks, row_template = states.parts.ranks, np.zeros(len(_QUANTILES), np.int64)
-    words = querying.ask(
+    ranks, row_template = states.sketches.ranks, np.zeros(len(_QUANTILES), np.int64)
+    words = querying.query_each(
         ranks, "profile", Kll, lambda kind, sketches: kind.quantile_table(sketches, _QUANTILES).T, row_template
     ).T.copy()
     item_type_codes = item_types(ranks)[:, None]

@@ -10,7 +10,7 @@ import polars as pl
 from polars_sketch.cli.saved_profiles import saved_profile, with_null_columns
 from polars_sketch.cli.terminal import Notes, Progress
 from polars_sketch.core.errors import SketchError
-from polars_sketch.profiles.scanning import profile_of, rolled_together
+from polars_sketch.profiles.scanning import merge_incrementally, profile_of
 from polars_sketch.profiles.sources import profile_in_one_pass, profile_in_passes
 from polars_sketch.profiles.table import Profile, is_profile
 from polars_sketch.tables.failures import reading
@@ -82,7 +82,7 @@ class Reader:
                 if (scan_profile := self._profile_scan(source, in_passes)) is None:
                     return self.profiles(*tables, in_passes=False)
                 profiles.insert(0, scan_profile)
-            results.append(rolled_together(profiles))
+            results.append(merge_incrementally(profiles))
         return results
 
     def _list(self, names: Sequence[str]) -> _ListedFiles:

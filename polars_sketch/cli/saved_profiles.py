@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from polars_sketch.kinds.profile import NULLS
-from polars_sketch.profiles.grouping import numbered
+from polars_sketch.profiles.grouping import group_indices
 from polars_sketch.profiles.scanning import profile_of
 from polars_sketch.profiles.table import Profile
 from polars_sketch.tables.table import is_pandas_index
@@ -29,7 +29,7 @@ def with_null_columns(saved: Profile, names: Sequence[str]) -> Profile:
     )
     if missing.is_empty():
         return saved
-    groups = numbered(saved.labels, saved.keys)
+    groups = group_indices(saved.labels, saved.keys)
     first_rows = np.unique(groups, return_index=True)[1]
     heights = np.zeros(len(first_rows), np.int64)
     np.maximum.at(heights, groups, saved.states.counts + saved.states.nulls)

@@ -18,7 +18,7 @@ from polars_sketch.kinds.quantile.kll.kind import Kll
 from polars_sketch.profiles.ranks import is_rounded
 from polars_sketch.profiles.report import distinct_counts
 from polars_sketch.profiles.table import Profile
-from polars_sketch.profiles.value_texts import texts
+from polars_sketch.profiles.value_texts import format_values
 
 _ESTIMATE = "~"
 _DIGITS, _MAX_DIGITS = 5, 15
@@ -41,10 +41,13 @@ def profile_text(profile: Profile, frame: pl.DataFrame) -> str:
     """Return a profile as a table. `frame` has the columns that `sketch.profile` returns."""
     states, rows = profile.states, frame["count"] + frame["null_count"]
     estimated_counts = (~distinct_counts(states).is_exact).tolist()
-    rank_errors = querying.ask(states.parts.ranks, "profile", Kll, Kll.rank_errors)
-    estimated_ranks = ((rank_errors > 0) | is_rounded(states.parts.ranks, states.types)).tolist()
-    is_number = states.types.each(lambda value_type: value_type.dtype.is_numeric())
-    is_float, digits = states.types.each(lambda value_type: value_type.dtype.is_float()).tolist(), _digits_needed(frame)
+    rank_errors = querying.query_each(states.sketches.ranks, "profile", Kll, Kll.rank_errors)
+    estimated_ranks = ((rank_errors > 0) | is_rounded(states.sketches.ranks, states.types)).tolist()
+    is_number = states.types.matches(lambda value_type: value_type.dtype.is_numeric())
+    is_float, digits = (
+        states.types.matches(lambda value_type: value_type.dtype.is_float()).tolist(),
+        _digits_needed(frame),
+    )
 
     def values(name: str, priority: int, are_estimates: list[bool] | None = None) -> TableColumn:
         rows_to_format = zip(frame[name], is_float, digits, strict=True)
@@ -135,7 +138,7 @@ def _label_columns(frame: pl.DataFrame, keys: list[str]) -> Iterator[TableColumn
 
 
 def _as_texts(values: pl.Series) -> pl.Series:
-    return texts(unnamed(storage_of(values))).alias(values.name)
+    return format_values(unnamed(storage_of(values))).alias(values.name)
 
 
 def _format_cells(values: Iterable[Any], write: Callable[[Any], str]) -> list[str]:

@@ -16,14 +16,14 @@ def _token(digest: int) -> int:
 def _tokens_of_words(words: Ints, out: IntsOut) -> None:
     """Write the token of each 8-byte value."""
     for row in range(len(out)):
-        out[row] = _token(xxhash.of_word(words[row]))
+        out[row] = _token(xxhash.hash_word(words[row]))
 
 
 @kernel
 def _tokens_of_spans(spans: SpanArrays, out: IntsOut) -> None:
     """Write the token of each byte string, and 0 for a null."""
     for row in range(len(out)):
-        out[row] = 0 if spans.sizes[row] == NULL else _token(xxhash.of_bytes(span_at(spans, row)))
+        out[row] = 0 if spans.sizes[row] == NULL else _token(xxhash.hash_bytes(span_at(spans, row)))
 
 
 BLOOM_HASH = HashFunction(of_words=_tokens_of_words, of_spans=_tokens_of_spans)

@@ -10,14 +10,14 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from polars_sketch.columns.chunk_reading import is_valid_at, settled, values_at
+from polars_sketch.columns.chunk_reading import is_valid_at, locate_row, values_at
 from polars_sketch.columns.chunks import ColumnView
 from polars_sketch.columns.string_views import VIEW_SIZE, size_in, string_address, write_long_view, write_short_view
 from polars_sketch.columns.view_array import WINDOW_BITS, ViewArray
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import BytesOut, Flags, Ints, IntsOut, UInt32s, kernel
 from polars_sketch.core.memory import bytes_at, word_at, write_bytes
-from polars_sketch.core.spans import INLINE_SIZE, MAX_SIZE, NULL, SpanArrays, Spans, group_of_each, offsets_of
+from polars_sketch.core.spans import INLINE_SIZE, MAX_SIZE, NULL, SpanArrays, Spans, group_id_of_each_row, offsets_of
 from polars_sketch.core.threads import TASK_BYTES, even_slices, run_all
 
 _MIN_SLICE_ROWS, _MAX_SLICE_ROWS = 256, 1 << 16
@@ -89,12 +89,12 @@ def binary_series(spans: Spans, order: UInt32s | None = None, *, is_text: bool =
     return array.into_series(sum(nulls))
 
 
-def own_copy(frame: pl.DataFrame) -> pl.DataFrame:
+def deep_copy(frame: pl.DataFrame) -> pl.DataFrame:
     """Return a copy that shares no memory with the frame, at any depth. Polars' own copies share what they can."""
     return pl.DataFrame.deserialize(io.BytesIO(frame.serialize()))
 
 
-def nulled(series: pl.Series, rows: NDArray[Any] | pl.Series) -> pl.Series:
+def set_nulls(series: pl.Series, rows: NDArray[Any] | pl.Series) -> pl.Series:
     """Set these rows to null, in place.
 
     Polars 1.44 refuses a plain None for a Decimal, so this passes a null Series.
@@ -106,7 +106,7 @@ def masked_series(values: NDArray[Any], valid: Flags | None) -> pl.Series:
     """Return the values as a Series that is null where `valid` is False."""
     if valid is None or valid.all():
         return pl.Series(values)
-    return nulled(pl.Series(values), np.flatnonzero(~valid))
+    return set_nulls(pl.Series(values), np.flatnonzero(~valid))
 
 
 def frame_of(columns: Iterable[pl.Series]) -> pl.DataFrame:
@@ -114,7 +114,7 @@ def frame_of(columns: Iterable[pl.Series]) -> pl.DataFrame:
     return pl.DataFrame({column.name: column for column in columns})
 
 
-def spread_out(frame: pl.DataFrame, filled: Flags) -> pl.DataFrame:
+def scatter_rows(frame: pl.DataFrame, filled: Flags) -> pl.DataFrame:
     """Return a row for each element of `filled`: the frame's next row where it is True, and nulls elsewhere."""
     return pl.concat([frame.clear(1), frame])[np.cumsum(filled) * filled]
 
@@ -137,7 +137,7 @@ def flatten(lists: pl.Series) -> tuple[pl.Series, Ints]:
 def list_series(elements: pl.Series, offsets: Ints, valid: Flags | None = None) -> pl.Series:
     """Return the List Series with these elements and offsets. This is the inverse of `flatten`."""
     # This uses Polars and not Arrow, because Arrow cannot represent all Polars dtypes.
-    rows = pl.DataFrame({"list": group_of_each(offsets), "element": elements}).set_sorted("list")
+    rows = pl.DataFrame({"list": group_id_of_each_row(offsets), "element": elements}).set_sorted("list")
     is_non_empty = offsets[1:] > offsets[:-1]
     lists = pl.concat(
         [elements.clear().implode(), rows.group_by("list", maintain_order=True).agg("element")["element"]]
@@ -153,7 +153,7 @@ def _resolve_views(chunk: int, row: int, addresses: IntsOut, sizes: IntsOut) -> 
     addresses are valid only while the column is alive.
     """
     for at in range(len(sizes)):
-        chunk, row, _ = settled(chunk, row)
+        chunk, row, _ = locate_row(chunk, row)
         view = values_at(chunk, row, VIEW_SIZE)
         size = sizes[at] = size_in(word_at(view)) if is_valid_at(chunk, row) else NULL
         addresses[at] = string_address(chunk, view, size)

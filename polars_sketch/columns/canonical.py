@@ -19,7 +19,7 @@ MAX_DEPTH = 32
 
 _FIT_INT64 = (pl.Int64, pl.Int32, pl.Int16, pl.Int8, pl.UInt32, pl.UInt16, pl.UInt8, pl.Boolean, pl.Date)
 TEXT = (pl.String, pl.Categorical, pl.Enum)
-CLOCKS = (pl.Datetime, pl.Duration, pl.Time)
+TIME_DTYPES = (pl.Datetime, pl.Duration, pl.Time)
 
 
 @dataclass(frozen=True)
@@ -46,10 +46,10 @@ def is_map(dtype: Any) -> bool:
     return isinstance(dtype, getattr(pl, "Map", ()))  # Polars 1 has no Map.
 
 
-def plain_dtype(dtype: Any) -> Any:
+def physical_structure(dtype: Any) -> Any:
     """Replace an extension type by its storage, and a Map by the list of its entries."""
     if isinstance(dtype, pl.BaseExtension):
-        return plain_dtype(dtype.ext_storage())
+        return physical_structure(dtype.ext_storage())
     return pl.List(pl.Struct({"key": dtype.key, "value": dtype.value})) if is_map(dtype) else dtype
 
 
@@ -57,7 +57,7 @@ def label_of(dtype: Any, depth: int = 0) -> str:
     """Return a dtype's label: a name shared by all dtypes that hold the same values. Raises if it cannot be hashed."""
     if depth > MAX_DEPTH:
         raise SketchError(f"values may nest {MAX_DEPTH} levels deep at most")
-    dtype = plain_dtype(dtype)
+    dtype = physical_structure(dtype)
     if isinstance(dtype, pl.List | pl.Array):
         return f"List({label_of(dtype.inner, depth + 1)})"
     if isinstance(dtype, pl.Struct):
@@ -82,7 +82,7 @@ def as_words(series: pl.Series) -> Ints | None:
     if dtype == pl.UInt64:
         words = fixed_width(series, np.int64)
         return words if words.min(initial=0) >= 0 else None
-    if dtype not in CLOCKS:
+    if dtype not in TIME_DTYPES:
         return None
     ticks, unit = physical_words(series), getattr(dtype, "time_unit", "ns")
     if unit == "us":
@@ -158,7 +158,7 @@ def _canonical_numbers(series: pl.Series) -> Values:
     sizes, tags = np.empty(count, np.int64), np.empty(count, np.uint8)
     if dtype.is_float():
         numbers.reduce_floats(fixed_width(series.cast(pl.Float64), np.float64), cells, sizes, tags)
-    elif dtype in CLOCKS and getattr(dtype, "time_unit", "ns") == "ns":
+    elif dtype in TIME_DTYPES and getattr(dtype, "time_unit", "ns") == "ns":
         cells[:, 0], cells[:, 1] = np.divmod(physical_words(series), 1000)
         leftover = cells[:, 1] != 0
         sizes[:], tags[:] = np.where(leftover, 10, 8), np.where(leftover, NANOSECONDS, INTEGER)
@@ -174,7 +174,7 @@ def _halves(series: pl.Series) -> IntRows:
         return fixed_width(series, (np.int64, 2))
     if series.dtype == pl.UInt64:
         return np.column_stack([fixed_width(series, np.int64), np.zeros(len(series), np.int64)])
-    if series.dtype in CLOCKS:
+    if series.dtype in TIME_DTYPES:
         series = series.to_physical().cast(pl.Int128) * pl.Series([1000], dtype=pl.Int128)
     # Arrow has no 128-bit integers.
     halves = series, series // pl.Series([2**64], dtype=series.dtype)

@@ -36,7 +36,7 @@ _BYTES_AT_ONCE = _BITS_AT_ONCE // 8 + 1  # One more, as those bits may start ins
 
 
 @inline
-def settled(chunk: int, row: int) -> tuple[int, int, int]:
+def locate_row(chunk: int, row: int) -> tuple[int, int, int]:
     """Find a row that may lie in a later chunk. The row must exist.
 
     Returns its chunk, its index in that chunk, and the number of rows that the chunk has from there on.

@@ -21,7 +21,7 @@ from polars_sketch.core.errors import SketchError
 
 # The physical types that kernels can read in place.
 INT64, INT32, UINT32, FLOAT64, VIEWS, INT128 = range(6)
-FORMS: dict[Any, int] = {
+PHYSICAL_TYPES: dict[Any, int] = {
     **dict.fromkeys([pl.Int64, pl.UInt64, pl.Datetime, pl.Duration, pl.Time], INT64),
     **dict.fromkeys([pl.Int32, pl.Date], INT32),
     **dict.fromkeys([pl.String, pl.Binary], VIEWS),

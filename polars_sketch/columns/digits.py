@@ -10,11 +10,11 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from polars_sketch.columns.buffers import nulled, unnamed
+from polars_sketch.columns.buffers import set_nulls, unnamed
 from polars_sketch.columns.time_units import decimal_places
 from polars_sketch.core.jit import Floats, Ints
 
-MOST_DECIMAL_DIGITS = 38
+MAX_DECIMAL_DIGITS = 38
 _BITS: dict[Any, int] = {
     **dict.fromkeys([pl.Int8, pl.UInt8], 8),
     **dict.fromkeys([pl.Int16, pl.UInt16], 16),
@@ -86,7 +86,7 @@ def shortest_decimals(floats: NDArray[np.floating[Any]], dtype: Any) -> pl.Serie
     ends = pl.Series([lowest, highest], dtype=wide)
     fits = (units >= ends[:1]).fill_null(False) & (units <= ends[1:]) & pl.Series(finite)
     is_end = np.isin(floats, [float(f"{end}e{-places}") for end in (lowest, highest)])
-    end_values = nulled(ends.gather((floats > 0).astype(np.uint32)), np.flatnonzero(~is_end))
+    end_values = set_nulls(ends.gather((floats > 0).astype(np.uint32)), np.flatnonzero(~is_end))
     return from_units(units.zip_with(fits, end_values), dtype)
 
 

@@ -5,8 +5,8 @@ from typing import Any
 import polars as pl
 
 from polars_sketch.columns.buffers import storage_dtype
-from polars_sketch.columns.canonical import TEXT, is_map, plain_dtype
-from polars_sketch.columns.digits import MOST_DECIMAL_DIGITS
+from polars_sketch.columns.canonical import TEXT, is_map, physical_structure
+from polars_sketch.columns.digits import MAX_DECIMAL_DIGITS
 from polars_sketch.columns.time_units import NANOSECONDS_IN, unit_of
 from polars_sketch.core.errors import DtypeChangedError
 
@@ -34,7 +34,7 @@ def common_dtype(left: Any, right: Any) -> Any:
         key, value = common_dtype(left.key, right.key), common_dtype(left.value, right.value)
         return None if key is None or value is None else type(left)(key, value)
     if is_map(left) or is_map(right):
-        return common_dtype(plain_dtype(left), plain_dtype(right))
+        return common_dtype(physical_structure(left), physical_structure(right))
     if isinstance(left, _LISTS) and isinstance(right, _LISTS):
         return _common_list(left, right)
     if isinstance(left, pl.Struct) and isinstance(right, pl.Struct):
@@ -67,7 +67,7 @@ def hashed_like(model: Any, dtype: Any) -> Any:
     The two dtypes must be compatible. Most pairs already hash the same, and the result is then `dtype`. The exceptions,
     at any depth, are a Date and a Datetime, a float and a Decimal with a fraction, and structs with different fields.
     """
-    plain_model, plain = plain_dtype(model), plain_dtype(dtype)
+    plain_model, plain = physical_structure(model), physical_structure(dtype)
     result = plain
     if isinstance(plain_model, _LISTS) and isinstance(plain, _LISTS):
         inner = hashed_like(plain_model.inner, plain.inner)
@@ -81,7 +81,7 @@ def hashed_like(model: Any, dtype: Any) -> Any:
     elif plain_model.is_float() and _has_decimal_places(plain):
         result = pl.Float64()
     elif _has_decimal_places(plain_model) and plain.is_float():
-        result = pl.Decimal(MOST_DECIMAL_DIGITS, _PLACES_FOR_FLOATS)
+        result = pl.Decimal(MAX_DECIMAL_DIGITS, _PLACES_FOR_FLOATS)
     return dtype if result == plain else result
 
 
@@ -91,7 +91,7 @@ def is_number(dtype: Any) -> bool:
 
 def _has_same_order(dtype: Any, common: Any) -> bool:
     """Return whether values sort the same in `common`. Enums sort by their categories, and structs by field order."""
-    dtype, common = plain_dtype(dtype), plain_dtype(common)
+    dtype, common = physical_structure(dtype), physical_structure(common)
     if isinstance(dtype, _LISTS):
         return _has_same_order(dtype.inner, common.inner)
     if isinstance(dtype, pl.Struct):
@@ -113,8 +113,8 @@ def _common_number(left: Any, right: Any) -> Any:
         return pl.Float64()
     if decimals:
         scale = max(dtype.scale for dtype in decimals)
-        digits = max(dtype.precision - dtype.scale if dtype.is_decimal() else MOST_DECIMAL_DIGITS for dtype in pair)
-        return pl.Decimal(min(digits + scale, MOST_DECIMAL_DIGITS), scale)
+        digits = max(dtype.precision - dtype.scale if dtype.is_decimal() else MAX_DECIMAL_DIGITS for dtype in pair)
+        return pl.Decimal(min(digits + scale, MAX_DECIMAL_DIGITS), scale)
     if pl.Boolean in pair:
         return right if left == pl.Boolean else left
     if any(dtype.is_signed_integer() for dtype in pair) and (pl.UInt64 in pair or pl.UInt128 in pair):

@@ -5,7 +5,7 @@ from typing import Any
 import polars as pl
 
 from polars_sketch.columns.buffers import flatten, list_series, storage_of, struct_series, unnamed, validity
-from polars_sketch.columns.canonical import TEXT, is_map, plain_dtype
+from polars_sketch.columns.canonical import TEXT, is_map, physical_structure
 from polars_sketch.columns.digits import nearest_floats, shortest_decimals
 from polars_sketch.columns.time_units import in_unit, unit_of
 from polars_sketch.core.errors import DtypeChangedError
@@ -39,7 +39,7 @@ def _cast(series: pl.Series, dtype: Any) -> pl.Series:
         return _cast_structs(series, dtype)
     if dtype.is_nested():
         elements, offsets = flatten(series.arr.to_list() if series.dtype == pl.Array else series)
-        return list_series(_cast(elements, plain_dtype(dtype).inner), offsets, validity(series)).cast(dtype)
+        return list_series(_cast(elements, physical_structure(dtype).inner), offsets, validity(series)).cast(dtype)
     if isinstance(series.dtype, TEXT):
         return series.cast(pl.String).cast(dtype)
     convert = _cast_times if dtype.is_temporal() else _cast_numbers

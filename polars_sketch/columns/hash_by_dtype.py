@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from polars_sketch.columns.buffers import masked_series, validity
 from polars_sketch.columns.canonical import TEXT, as_words, canonical, label_of
-from polars_sketch.columns.chunks import FORMS, WIDENED, ColumnView
+from polars_sketch.columns.chunks import PHYSICAL_TYPES, WIDENED, ColumnView
 from polars_sketch.core.jit import Ints
 from polars_sketch.core.spans import SpanArrays
 from polars_sketch.core.threads import TASK_ROWS, even_slices, run_all
@@ -64,7 +64,7 @@ def _hash_into(out: Hashes, column: ColumnView, function: HashFunction, slices: 
         run_all(lambda rows: of_views(chunk, first + rows.start, out[rows]), slices)
         return
     if of_numbers and (numbers := _as_numbers(column)) is not None:
-        form, (chunk, first) = FORMS[type(numbers.dtype)], numbers.position()
+        form, (chunk, first) = PHYSICAL_TYPES[type(numbers.dtype)], numbers.position()
         if all(run_all(lambda rows: of_numbers(chunk, first + rows.start, form, out[rows]), slices)):
             return
     series = column.series()
@@ -96,7 +96,7 @@ def _hash_by_category(out: Hashes, column: ColumnView, function: HashFunction) -
 
 
 def _as_numbers(column: ColumnView) -> ColumnView | None:
-    """Return the column in one of the numeric `FORMS`, or None if its canonical values are not such numbers."""
+    """Return the column in a numeric physical type, or None if its canonical values are not such numbers."""
     base = type(column.dtype)
     if base in _CANONICAL_NUMBERS or getattr(column.dtype, "time_unit", None) == "us":
         return column

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from polars_sketch.columns.chunk_reading import load_validity, load_words, prefetch_run, settled, values_at
+from polars_sketch.columns.chunk_reading import load_validity, load_words, locate_row, prefetch_run, values_at
 from polars_sketch.columns.chunks import FLOAT64
 from polars_sketch.columns.string_views import (
     VIEW_SIZE,
@@ -119,7 +119,7 @@ def _mix_strings(lanes: Any, count: int, seed: int, any_long: bool) -> None:
     for at in range(count):
         low, high, size = lanes[_TAIL_LOW + at], lanes[_TAIL_HIGH + at], i64(lanes[_SIZE + at])
         if size >= _BLOCK:
-            low, high = murmur.tail_among(low, high, size)
+            low, high = murmur.tail_from_last_16_bytes(low, high, size)
         lanes[_TAIL_LOW + at], lanes[_TAIL_HIGH + at] = murmur.scramble_low(low), murmur.scramble_high(high)
     for at in range(count):
         h1, h2, size = lanes[_H1 + at], lanes[_H2 + at], i64(lanes[_SIZE + at])
@@ -177,7 +177,7 @@ def hash_numbers(chunk: int, row: int, form: int, seed: int, coupons: UInt32sOut
     rows = len(coupons) + len(hashes)
     start = too_large = 0
     while start < rows:
-        chunk, row, rows_left = settled(chunk, row)
+        chunk, row, rows_left = locate_row(chunk, row)
         count = min(min(rows_left, rows - start), _RUN)
         load_words(chunk, row, count, form, words)
         if form == FLOAT64:
@@ -222,7 +222,7 @@ def hash_strings(chunk: int, row: int, seed: int, all_bits: bool, coupons: UInt3
     rows = len(coupons) + len(hashes)
     start = 0
     while start < rows:
-        chunk, row, rows_left = settled(chunk, row)
+        chunk, row, rows_left = locate_row(chunk, row)
         count = min(min(rows_left, rows - start), _RUN)
         views = values_at(chunk, row, VIEW_SIZE)
         has_nulls = load_validity(chunk, row, count, valid)

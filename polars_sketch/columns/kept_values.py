@@ -11,7 +11,7 @@ from polars_sketch.columns.canonical import Values, canonical, label_of
 from polars_sketch.columns.restore import restore
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import Flags, Ints
-from polars_sketch.core.spans import Rows, Spans, group_of_each, group_sums
+from polars_sketch.core.spans import Rows, Spans, group_id_of_each_row, group_sums
 from polars_sketch.core.value_types import DECIMAL, FLOAT
 
 
@@ -26,7 +26,7 @@ def kept_values(values: Values, group_offsets: Ints, labels: Spans, shown: Rows,
         return _restore_exactly(values[shown], names, dtype)
     # Check the unmixed sketches as if they were alone, so that the result does not depend on how Polars batches the
     # column.
-    _restore_exactly(values[shown][~mixed[group_of_each(group_offsets)][shown]], names, dtype)
+    _restore_exactly(values[shown][~mixed[group_id_of_each_row(group_offsets)][shown]], names, dtype)
     return as_text(values[shown])
 
 

@@ -18,7 +18,7 @@ import polars as pl
 
 from polars_sketch.columns.buffers import list_series, masked_series, struct_series
 from polars_sketch.columns.canonical import MAX_DEPTH
-from polars_sketch.columns.digits import MOST_DECIMAL_DIGITS, from_units
+from polars_sketch.columns.digits import MAX_DECIMAL_DIGITS, from_units
 from polars_sketch.columns.time_units import NANOSECONDS_IN
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.spans import offsets_of
@@ -30,7 +30,7 @@ _INTEGERS = (pl.Int64, -(2**63), 2**63), (pl.Int128, -(2**127), 2**127), (pl.UIn
 _EPOCH = dt.datetime(1970, 1, 1)
 
 
-def is_known(value: Any) -> bool:
+def is_supported_literal(value: Any) -> bool:
     """Return whether this is a single value of a supported type. A Series or an array is a column, not a value."""
     unwrapped = _unwrap(value)
     return unwrapped is None or (
@@ -95,11 +95,11 @@ def _numbers(values: list[Any], _depth: int) -> pl.Series:
             if lowest <= min(exact) and max(exact) < end:
                 return pl.Series(exact, dtype=dtype)
     if not any(isinstance(number, float) for number in exact):
-        for scale in range(MOST_DECIMAL_DIGITS + 1):
+        for scale in range(MAX_DECIMAL_DIGITS + 1):
             units = [number * 10**scale for number in exact]
-            if all(unit_count.denominator == 1 and abs(unit_count) < 10**MOST_DECIMAL_DIGITS for unit_count in units):
+            if all(unit_count.denominator == 1 and abs(unit_count) < 10**MAX_DECIMAL_DIGITS for unit_count in units):
                 return from_units(
-                    pl.Series(list(map(int, units)), dtype=pl.Int128), pl.Decimal(MOST_DECIMAL_DIGITS, scale)
+                    pl.Series(list(map(int, units)), dtype=pl.Int128), pl.Decimal(MAX_DECIMAL_DIGITS, scale)
                 )
     # A Decimal with a fraction does not count as the same value as an equal float.
     if all(isinstance(number, float) or (isinstance(number, int) and float(number) == number) for number in exact):

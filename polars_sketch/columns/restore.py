@@ -6,8 +6,8 @@ import numpy as np
 import polars as pl
 
 from polars_sketch.columns import nested, numbers
-from polars_sketch.columns.buffers import binary_series, list_series, masked_series, nulled
-from polars_sketch.columns.canonical import CLOCKS, TEXT, Values, is_map, plain_dtype
+from polars_sketch.columns.buffers import binary_series, list_series, masked_series, set_nulls
+from polars_sketch.columns.canonical import TEXT, TIME_DTYPES, Values, is_map, physical_structure
 from polars_sketch.core.jit import IntRows, Ints
 from polars_sketch.core.spans import NULL, Spans
 from polars_sketch.core.value_types import FLOAT
@@ -18,7 +18,7 @@ def restore(values: Values, dtype: Any) -> pl.Series:
     if isinstance(dtype, pl.BaseExtension):
         return restore(values, dtype.ext_storage()).ext.to(dtype)
     if is_map(dtype):
-        return restore(values, plain_dtype(dtype)).cast(dtype)
+        return restore(values, physical_structure(dtype)).cast(dtype)
     valid = values.spans.sizes != NULL
     if dtype == pl.Null or not valid.any():
         return pl.Series(dtype=dtype).clear(len(values))
@@ -56,7 +56,7 @@ def from_wide_words(cells: IntRows, dtype: Any) -> pl.Series:
         decimals = pl.Series(pa.Array.from_buffers(pa.decimal128(38, dtype.scale), len(cells), buffers))
         # 128 bits can hold some numbers of 39 digits, and neither Arrow nor Polars checks for them.
         units, limit = decimals.to_physical(), 10**dtype.precision
-        return nulled(decimals, ((units <= -limit) | (units >= limit)).arg_true()).cast(dtype)
+        return set_nulls(decimals, ((units <= -limit) | (units >= limit)).arg_true()).cast(dtype)
     low, high = cells[:, 0].astype(np.uint64), cells[:, 1].astype(np.uint64 if dtype == pl.UInt128 else np.int64)
     return pl.Series(high).cast(dtype) * pl.Series([2**64], dtype=dtype) + pl.Series(low).cast(dtype)
 
@@ -89,7 +89,7 @@ def _restore_numbers(values: Values, dtype: Any) -> pl.Series:
         wide = np.where(spans.sizes == 17, high.view(np.uint64), high) * 2.0**64 + low.view(np.uint64)
         whole = np.where(spans.sizes == 8, low, wide)
         return pl.Series(np.where(values.tags == FLOAT, low.view(np.float64), whole)).cast(dtype)
-    unit = getattr(dtype, "time_unit", "ns") if dtype in CLOCKS else "us"
+    unit = getattr(dtype, "time_unit", "ns") if dtype in TIME_DTYPES else "us"
     if unit != "us":
         micros, thousand = from_wide_words(cells, pl.Int128), pl.Series([1000], dtype=pl.Int128)
         ticks = micros // thousand if unit == "ms" else micros * thousand + pl.Series(cells[:, 2]).cast(pl.Int128)

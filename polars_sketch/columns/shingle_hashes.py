@@ -17,12 +17,12 @@ from polars_sketch.core.spans import bytes_of
 
 # The limit is needed because much longer shingles, made of two words in Thue-Morse order, collide in every polynomial
 # modulo 2^64.
-LONGEST_SHINGLE = 256
+MAX_SHINGLE_LENGTH = 256
 _BASE = u64(0x9E3779B97F4A7C15)
 
 
 @inline
-def most_shingles(size: Any, shingle: int) -> Any:
+def max_shingles(size: Any, shingle: int) -> Any:
     """Return the output size that `hash_shingles` needs for a text of `size` bytes.
 
     Outside kernels this takes arrays too.

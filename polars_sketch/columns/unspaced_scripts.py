@@ -7,13 +7,13 @@ import numpy as np
 
 from polars_sketch.core.jit import Bytes, helper, inline, u8, u64
 from polars_sketch.core.memory import read_u8, trailing_zeros
-from polars_sketch.core.vectors import between_of_64
+from polars_sketch.core.vectors import mask_between
 
 # The first and the last code point of each range, in order. The ranges follow Unicode's Script property, and add the
 # marks that are used with kana or Han alone. They leave out punctuation and signs that other scripts use too, such as
 # the ideographic comma and the baht sign. Hangul is written with spaces.
 #
-# Every character here takes at least three bytes, which `most_shingles` relies on. That leaves out two tone marks of
+# Every character here takes at least three bytes, which `max_shingles` relies on. That leaves out two tone marks of
 # Bopomofo. A new range may also need a change to `_possible_starts`.
 UNSPACED_RANGES = (
     (0x0E00, 0x0E3E),  # Thai
@@ -81,8 +81,8 @@ def _unspaced_size(text: Bytes, at: int) -> int:
 @inline
 def _starts_with(block: Bytes, first: int, lowest: int, highest: int) -> int:
     """Return a bit mask of the bytes `first` whose next byte is from `lowest` to `highest`, or is in the next block."""
-    following = between_of_64(block, u8(lowest), u8(highest)) >> u64(1) | _LAST_BIT
-    return between_of_64(block, u8(first), u8(first)) & following
+    following = mask_between(block, u8(lowest), u8(highest)) >> u64(1) | _LAST_BIT
+    return mask_between(block, u8(first), u8(first)) & following
 
 
 @inline
@@ -91,16 +91,16 @@ def _possible_starts(block: Bytes) -> int:
 
     This saves the lookup for most other scripts.
     """
-    if not between_of_64(block, u8(0xE0), u8(0xF3)):
+    if not mask_between(block, u8(0xE0), u8(0xF3)):
         return u64(0)
     return (
         _starts_with(block, 0xE0, 0xB8, 0xBF)  # U+0E00 to U+0FFF
         | _starts_with(block, 0xE1, 0x80, 0x82)  # U+1000 to U+10BF
         | _starts_with(block, 0xE1, 0x9E, 0xAD)  # U+1780 to U+1B7F
         | _starts_with(block, 0xE2, 0xBA, 0xBF)  # U+2E80 to U+2FFF
-        | between_of_64(block, u8(0xE3), u8(0xE9))  # U+3000 to U+9FFF
+        | mask_between(block, u8(0xE3), u8(0xE9))  # U+3000 to U+9FFF
         | _starts_with(block, 0xEA, 0x80, 0xAB)  # U+A000 to U+AAFF
-        | between_of_64(block, u8(0xEF), u8(0xF3))  # From U+F000 on
+        | mask_between(block, u8(0xEF), u8(0xF3))  # From U+F000 on
     )
 
 

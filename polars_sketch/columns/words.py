@@ -4,7 +4,7 @@ from polars_sketch.columns.unspaced_scripts import unspaced_in
 from polars_sketch.core.jit import Bytes, BytesOut, UInt32sOut, helper, inline, u8, u64
 from polars_sketch.core.memory import read_u8, stack_words, trailing_zeros, view_u8, write_bytes
 from polars_sketch.core.spans import bytes_of
-from polars_sketch.core.vectors import between_of_64
+from polars_sketch.core.vectors import mask_between
 
 _BLOCK = 64  # This many bytes are examined together, with one bit of a mask for each.
 _BLOCK_WORDS = _BLOCK // 8
@@ -28,8 +28,8 @@ def _spaces_in(block: Bytes, text: Bytes, start: int) -> tuple[int, int]:
 
     The second result is the mask for the rest of a white space character that continues in the next block.
     """
-    spaces = between_of_64(block, u8(0x09), u8(0x0D)) | between_of_64(block, u8(0x20), u8(0x20))
-    possible_starts = between_of_64(block, u8(0xC2), u8(0xC2)) | between_of_64(block, u8(0xE1), u8(0xE3))
+    spaces = mask_between(block, u8(0x09), u8(0x0D)) | mask_between(block, u8(0x20), u8(0x20))
+    possible_starts = mask_between(block, u8(0xC2), u8(0xC2)) | mask_between(block, u8(0xE1), u8(0xE3))
     beyond = u64(0)
     while possible_starts:
         at = trailing_zeros(possible_starts)

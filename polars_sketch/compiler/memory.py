@@ -140,7 +140,7 @@ def _float_bits(builder: Any, word: Any) -> Any:
     return builder.bitcast(builder.uitofp(word, _FLOAT64), WORD)
 
 
-@emits(memory.set_bits)
+@emits(memory.count_set_bits)
 def _set_bits(builder: Any, word: Any) -> Any:
     return builder.ctpop(word)
 
@@ -167,12 +167,12 @@ def _float_of(builder: Any, bits: Any) -> Any:
     return builder.bitcast(bits, _FLOAT64)
 
 
-@emits(memory.load_shared)
+@emits(memory.load_acquire)
 def _load_shared(builder: Any, words: Any, at: Any) -> Any:
     return builder.load_atomic(words.pointer(at, WORD(1), WORD), "acquire", align=8)
 
 
-@emits(memory.swap_if)
+@emits(memory.compare_and_swap)
 def _swap_if(builder: Any, words: Any, at: Any, expected: Any, new: Any) -> Any:
     outcome = builder.cmpxchg(words.pointer(at, WORD(1), WORD), expected, new, "acq_rel", "acquire")
     return builder.extract_value(outcome, 1)

@@ -35,20 +35,20 @@ def _raise_64_by_nibbles(builder: Any, registers: Any, nibbles: Any, at: Any, ba
     builder.store(builder.select(builder.icmp_unsigned(">", new, old), new, old), target, align=1)
 
 
-@emits(vectors.count_less_of_8)
+@emits(vectors.count_less_in_8_words)
 def _count_less_of_8(builder: Any, words: Any, at: Any, value: Any) -> Any:
     eight = builder.load(words.pointer(at, WORD(8), ir.VectorType(WORD, 8)), align=8)
     less = builder.icmp_signed("<", eight, _repeated(builder, value, 8))
     return builder.ctpop(builder.zext(builder.bitcast(less, BYTE), WORD))
 
 
-@emits(vectors.at_least_of_64)
+@emits(vectors.mask_at_least)
 def _at_least_of_64(builder: Any, values: Any, at: Any, least: Any) -> Any:
     loaded = builder.load(values.pointer(at, WORD(64), ir.VectorType(HALF_WORD, 64)), align=1)
     return builder.bitcast(builder.icmp_unsigned(">=", loaded, _repeated(builder, least, 64)), WORD)
 
 
-@emits(vectors.between_of_64)
+@emits(vectors.mask_between)
 def _between_of_64(builder: Any, block: Any, lowest: Any, highest: Any) -> Any:
     loaded = builder.load(block.pointer(WORD(0), WORD(64), ir.VectorType(BYTE, 64)), align=1)
     # A byte below `lowest` wraps round, so one comparison tests both ends.
@@ -57,13 +57,13 @@ def _between_of_64(builder: Any, block: Any, lowest: Any, highest: Any) -> Any:
     return builder.bitcast(builder.icmp_unsigned("<=", above, span), WORD)
 
 
-@emits(vectors.differing_of_16)
+@emits(vectors.mask_differing)
 def _differing_of_16(builder: Any, left: Any, right: Any, at: Any) -> Any:
     sides = (builder.load(side.pointer(at, WORD(16), ir.VectorType(BYTE, 16)), align=1) for side in (left, right))
     return builder.zext(builder.bitcast(builder.icmp_unsigned("!=", *sides), ir.IntType(16)), WORD)
 
 
-@emits(vectors.bit_of_each_of_64)
+@emits(vectors.mask_has_bit)
 def _bit_of_each_of_64(builder: Any, values: Any, bit: Any) -> Any:
     vector = ir.VectorType(ir.IntType(16), 64)
     masked = builder.and_(builder.load(values.pointer(WORD(0), WORD(64), vector), align=1), _repeated(builder, bit, 64))

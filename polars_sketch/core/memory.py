@@ -128,7 +128,7 @@ def float_bits(word: np.uint64) -> int:
 
 
 @operation
-def set_bits(word: np.uint64) -> int:
+def count_set_bits(word: np.uint64) -> int:
     """Count the bits that are set."""
 
 
@@ -153,10 +153,10 @@ def float_of(bits: int) -> float:
 
 
 @operation
-def load_shared(words: Ints, at: int) -> int:
+def load_acquire(words: Ints, at: int) -> int:
     """Load `words[at]` atomically. Whatever another thread wrote before it swapped that word in is then visible."""
 
 
 @operation
-def swap_if(words: IntsOut, at: int, expected: int, new: int) -> bool:
+def compare_and_swap(words: IntsOut, at: int, expected: int, new: int) -> bool:
     """Atomically set `words[at]` to `new` if it still equals `expected`. Returns whether the word was set."""

@@ -72,7 +72,7 @@ def state_after(data: Bytes, end: int, seed: int) -> tuple[int, int]:
 
 
 @inline
-def tail_among(low: int, high: int, size: int) -> tuple[int, int]:
+def tail_from_last_16_bytes(low: int, high: int, size: int) -> tuple[int, int]:
     """Return the tail of a string of 16 bytes or more, given the string's last 16 bytes.
 
     The tail is what follows the last whole block.
@@ -106,7 +106,7 @@ def digest(data: Bytes, seed: int) -> tuple[int, int]:
     if size < 16:
         low, high = short_tail(data)
     else:
-        low, high = tail_among(u64(read_i64(data, size - 16)), u64(read_i64(data, size - 8)), size)
+        low, high = tail_from_last_16_bytes(u64(read_i64(data, size - 16)), u64(read_i64(data, size - 8)), size)
     h1, h2 = add_tail(h1, h2, scramble_low(low), scramble_high(high), size)
     return finish(h1, h2)
 

@@ -128,7 +128,7 @@ def offsets_of(counts: Any) -> Ints:
     return offsets
 
 
-def group_of_each(offsets: Ints) -> Ints:
+def group_id_of_each_row(offsets: Ints) -> Ints:
     """Return each row's group id, given the group offsets."""
     return np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
 

@@ -62,10 +62,10 @@ class _Job(Generic[T, R]):
         try:
             submit_items()
             self.work()
-            _helpers.wait(lambda job: job is self)
+            _workers.wait(lambda job: job is self)
         finally:
             self.is_closed = True
-            _helpers.wait(lambda job: job is self)  # Wait again, in case Ctrl-C interrupted the first wait.
+            _workers.wait(lambda job: job is self)  # Wait again, in case Ctrl-C interrupted the first wait.
             results, errors = self._results, self.errors
             self._function, self._results, self.errors = None, [], {}
             self._pending.clear()
@@ -123,9 +123,9 @@ class _WorkerPool:
             del self._running_jobs[job_lock]
 
 
-_helpers = _WorkerPool()
+_workers = _WorkerPool()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_helpers.reset)
+    os.register_at_fork(after_in_child=_workers.reset)
 
 
 def run_all(function: Callable[[T], R], items: Sequence[T], *, parallel: bool = True) -> list[R]:
@@ -144,12 +144,12 @@ def run_all(function: Callable[[T], R], items: Sequence[T], *, parallel: bool = 
     def submit_items() -> None:
         for item in items:
             job.add(item)
-        _helpers.submit(job, worker_count, worker_count)
+        _workers.submit(job, worker_count, worker_count)
 
     return job.run(submit_items)
 
 
-def run_as_they_come(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
+def run_streaming(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
     """Like `run_all`, for items that take time to produce.
 
     Only the calling thread iterates, and only a few items ahead.
@@ -161,7 +161,7 @@ def run_as_they_come(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
             job.add(item)
             del item
             if count:  # A single item is not worth waking a thread.
-                _helpers.submit(job, min(worker_count, count + 1), 1)
+                _workers.submit(job, min(worker_count, count + 1), 1)
             job.work(leave_pending=worker_count + bool(worker_count))
             if job.errors:
                 break
@@ -169,9 +169,9 @@ def run_as_they_come(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
     return job.run(submit_items)
 
 
-def wait_for_strays() -> None:
+def wait_for_abandoned_jobs() -> None:
     """Wait for workers that are still busy with a closed job. A second Ctrl-C can make `run_all` raise that early."""
-    _helpers.wait(lambda job: job.is_closed)
+    _workers.wait(lambda job: job.is_closed)
 
 
 def even_slices(count: int, step: int = TASK_ROWS) -> list[slice]:
@@ -194,7 +194,7 @@ def rows_in(offsets: Ints, group_range: slice) -> tuple[slice, Ints]:
     return slice(run_offsets[0], run_offsets[-1]), run_offsets - run_offsets[0]
 
 
-def cut_groups(offsets: Ints, max_rows: int) -> tuple[Ints, Ints]:
+def split_long_groups(offsets: Ints, max_rows: int) -> tuple[Ints, Ints]:
     """Split each group into segments of at most `max_rows` rows.
 
     Returns each segment's offset among the rows, and each group's offset among the segments.

@@ -19,7 +19,7 @@ def raise_64_by_nibbles(registers: BytesOut, nibbles: Bytes, at: int, base: np.u
 
 
 @operation
-def count_less_of_8(words: Ints, at: int, value: int) -> int:
+def count_less_in_8_words(words: Ints, at: int, value: int) -> int:
     """Count the values below `value` among the eight int64 that start at `words[at]`.
 
     LLVM does not vectorise such a short loop.
@@ -27,22 +27,22 @@ def count_less_of_8(words: Ints, at: int, value: int) -> int:
 
 
 @operation
-def at_least_of_64(values: UInt32s, at: int, least: np.uint32) -> np.uint64:
+def mask_at_least(values: UInt32s, at: int, least: np.uint32) -> np.uint64:
     """Return a bit mask of the values that are at least `least`, among the 64 that start at `values[at]`."""
 
 
 @operation
-def between_of_64(block: Bytes, lowest: np.uint8, highest: np.uint8) -> np.uint64:
+def mask_between(block: Bytes, lowest: np.uint8, highest: np.uint8) -> np.uint64:
     """Return a bit mask of the bytes from `lowest` to `highest` inclusive, among the first 64."""
 
 
 @operation
-def differing_of_16(left: Bytes, right: Bytes, at: int) -> int:
+def mask_differing(left: Bytes, right: Bytes, at: int) -> int:
     """Return a bit mask of the bytes in which two arrays differ, among the 16 that start at `at`."""
 
 
 @operation
-def bit_of_each_of_64(values: NDArray[np.uint16], bit: np.uint16) -> int:
+def mask_has_bit(values: NDArray[np.uint16], bit: np.uint16) -> int:
     """Return a bit mask of the values that have `bit` set, among the first 64."""
 
 

@@ -26,13 +26,13 @@ def _avalanche(state: int) -> int:
 
 
 @inline
-def of_word(word: int) -> int:
+def hash_word(word: int) -> int:
     """Hash the 8 bytes of a word."""
     return _avalanche(_add_word(_P5 + u64(8), word))
 
 
 @inline
-def of_bytes(data: Bytes) -> int:
+def hash_bytes(data: Bytes) -> int:
     """Hash a string of any size."""
     state, at = _P5, 0
     if len(data) >= 32:

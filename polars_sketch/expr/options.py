@@ -6,14 +6,14 @@ from typing import Any, cast
 import polars as pl
 
 from polars_sketch.columns.canonical import label_of
-from polars_sketch.columns.literals import exact_series, is_known
+from polars_sketch.columns.literals import exact_series, is_supported_literal
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.murmur import DEFAULT_SEED
 from polars_sketch.expr.typed import Column, Columns
 from polars_sketch.kinds.contract import SketchConfig
 from polars_sketch.kinds.parameters import Parameter
 from polars_sketch.kinds.registry import BY_NAME
-from polars_sketch.stream.planning.arguments import flattened, one_column
+from polars_sketch.stream.planning.arguments import flatten_arguments, to_expression
 
 _SEED = Parameter("seed", 0, 2**32 - 1)
 
@@ -49,7 +49,7 @@ def literal(value: Any) -> pl.Expr:
     if isinstance(value, pl.Expr):
         return value
     try:
-        if not is_known(value):
+        if not is_supported_literal(value):
             return pl.lit(value)
         series = exact_series([value])
     except (TypeError, ValueError, OverflowError, pl.exceptions.PolarsError) as error:
@@ -75,7 +75,7 @@ def value_dtype(dtype: Any) -> Any:
 
 def second_input(name: str, column: Column | None) -> pl.Expr | None:
     """Validate a builder's second input, which must be a single column."""
-    expr = None if column is None else one_column(column)
+    expr = None if column is None else to_expression(column)
     if expr is not None and expr.meta.has_multiple_outputs():
         raise SketchError(f"{name} must be one column, got the selector {expr}")
     return expr
@@ -86,7 +86,7 @@ def all_columns(columns: tuple[Columns, ...], weight: pl.Expr | None = None) -> 
     if not columns:
         weight_columns = set() if weight is None else set(weight.meta.root_names())
         return [pl.exclude(weight_columns) if len(weight_columns) == 1 else pl.all()]
-    expressions = [one_column(column) for column in flattened(columns)]
+    expressions = [to_expression(column) for column in flatten_arguments(columns)]
     if not expressions:
         raise SketchError("got an empty list of columns; name at least one")
     if len(expressions) > 1 and all(expr.meta.is_column() for expr in expressions):

@@ -12,8 +12,8 @@ from polars_sketch.profiles.drift import drift_between
 from polars_sketch.profiles.sources import profile_frame, with_keys
 from polars_sketch.profiles.table import Profile
 from polars_sketch.stream.group_by import Exprs
-from polars_sketch.stream.planning.arguments import keys_in
-from polars_sketch.stream.sources.foreign import described
+from polars_sketch.stream.planning.arguments import parse_keys
+from polars_sketch.stream.sources.foreign import describe_type
 
 
 def profile(frame: pl.DataFrame | pl.LazyFrame, *, by: Exprs | None = None) -> pl.DataFrame:
@@ -40,7 +40,7 @@ def profile(frame: pl.DataFrame | pl.LazyFrame, *, by: Exprs | None = None) -> p
     >>> sketch.profile(events, by="day").select("day", "column", "count", "max", "mean").rows()
     [(1, 'user', 2, 'bo', None), (1, 'ms', 2, '30', 20.0), (2, 'user', 0, None, None), (2, 'ms', 1, '80', 80.0)]
     """
-    return report.as_frame(profile_frame(_require_frame(frame, "profile"), keys_in(by)))
+    return report.as_frame(profile_frame(_require_frame(frame, "profile"), parse_keys(by)))
 
 
 def merge_profiles(profiles: pl.DataFrame | pl.LazyFrame, *, by: Exprs | None = None) -> pl.DataFrame:
@@ -66,7 +66,7 @@ def merge_profiles(profiles: pl.DataFrame | pl.LazyFrame, *, by: Exprs | None = 
     """
     stored = Profile.read(profiles, "the frame to merge")
     try:
-        labels, keys = with_keys(stored.labels.drop("column"), keys_in(by))
+        labels, keys = with_keys(stored.labels.drop("column"), parse_keys(by))
     except pl.exceptions.ColumnNotFoundError as error:
         raise SketchError(f"by must use only the profiles' keys, which are {stored.keys}") from error
     # In Polars 1, a literal beside no other column has only one row.
@@ -132,7 +132,7 @@ def describe(frame: pl.DataFrame | pl.LazyFrame) -> pl.DataFrame:
 
 def _require_frame(frame: Any, verb: str) -> pl.DataFrame | pl.LazyFrame:
     if not isinstance(frame, pl.DataFrame | pl.LazyFrame):
-        raise SketchError(f"expected a Polars DataFrame or a LazyFrame to {verb}, got {described(frame)}")
+        raise SketchError(f"expected a Polars DataFrame or a LazyFrame to {verb}, got {describe_type(frame)}")
     return frame
 
 

@@ -25,8 +25,8 @@ from polars_sketch.kinds.contract import SketchConfig
 from polars_sketch.stream.planning.expression_tree import is_filter, is_slice, reads_columns, steps_in
 from polars_sketch.stream.planning.operations import DTYPE_ONLY, Shape, label, marker
 from polars_sketch.stream.planning.row_wise import explodes
-from polars_sketch.stream.stored import looks_stored, warn_of_stored
-from polars_sketch.stream.tokens import built_from, tokens_for, unpaired_error
+from polars_sketch.stream.stored import looks_like_sketches, warn_input_holds_sketches
+from polars_sketch.stream.tokens import build_from_values, tokens_for, unpaired_error
 
 _TOKEN_DTYPES = {Token.COUPON: pl.UInt32, Token.HASH: pl.Int64, Token.BLOOM: pl.Int64}
 
@@ -113,8 +113,8 @@ def _drops_rows(values: pl.Expr) -> bool:
 
 
 def _hash(values: pl.Series, config: SketchConfig) -> pl.Series:
-    if looks_stored(values):
-        warn_of_stored(values.name)
+    if looks_like_sketches(values):
+        warn_input_holds_sketches(values.name)
     return pl.Series(tokens_for(config, ColumnView(values), None, parallel=True).rows)
 
 
@@ -141,6 +141,6 @@ def _build_paired(
 def _build_from_values(
     config: SketchConfig, values: pl.Series, second_input: ColumnView | None, group_offsets: Ints
 ) -> pl.Series:
-    if looks_stored(values):
-        warn_of_stored(values.name)
-    return binary_series(built_from(config, values, group_offsets, second_input, parallel=True))
+    if looks_like_sketches(values):
+        warn_input_holds_sketches(values.name)
+    return binary_series(build_from_values(config, values, group_offsets, second_input, parallel=True))

@@ -23,7 +23,7 @@ def summaries(column: pl.Series) -> pl.Series:
         present = np.arange(len(column))[slice(None) if (valid := validity(column)) is None else valid]
         return texts.scatter(present, f"not a sketch: a value of dtype {column.dtype}")
     sketches = inspect(spans_of(column))
-    is_valid = sketches.headers["fault"] == faults.SOUND
+    is_valid = sketches.headers["fault"] == faults.VALID
     causes = pl.Series([f"not a valid sketch: {faults.CAUSES.get(fault)}" for fault in range(max(faults.CAUSES) + 1)])
     texts.scatter(np.flatnonzero(~is_valid), causes.gather(sketches.headers["fault"][~is_valid].astype(np.int64)))
     for kind, rows in split_by_kind(sketches.headers, is_valid):

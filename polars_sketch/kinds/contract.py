@@ -68,7 +68,7 @@ class Sketches:
     def arrays(self) -> SketchArrays:
         return SketchArrays(self.spans.addresses, self.spans.sizes, self.headers)
 
-    def once(self, compute: Callable[["Sketches"], R]) -> R:
+    def cached(self, compute: Callable[["Sketches"], R]) -> R:
         """Return `compute(self)`, and cache the result for later calls. Callers must not modify the result."""
         cache = vars(self).setdefault("_kept", {})
         return cache[compute] if compute in cache else cache.setdefault(compute, compute(self))
@@ -137,7 +137,7 @@ class Kind(ABC):
         return self.code
 
     @property
-    def builds_in_parts(self) -> bool:
+    def builds_in_segments(self) -> bool:
         """Whether a long group may be built in segments on several threads, because merging is cheap and exact."""
         return not self.ordered and self.token is not Token.VALUE
 
@@ -154,7 +154,7 @@ class Kind(ABC):
     def open(self, sketches: Sketches) -> None:  # noqa: B027
         """Read and validate the stored header, if the format has one that is separate from the body."""
 
-    def sealed(self, output_headers: Headers, spans: Spans) -> Spans:
+    def write_stored_headers(self, output_headers: Headers, spans: Spans) -> Spans:
         """Finish the output of `extend` by writing the stored header that `open` reads, and return the sketches."""
         return spans
 
@@ -185,7 +185,7 @@ class Kind(ABC):
         the output header of each result that is dense.
         """
 
-    def why_not_with(self, other: "Kind") -> str | None:
+    def merge_refusal(self, other: "Kind") -> str | None:
         """Return why this kind cannot merge with `other`, or None if there is no reason beyond their being different.
 
         A kind that returns a reason when `other` is itself merges only with empty sketches.

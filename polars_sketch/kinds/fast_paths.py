@@ -12,7 +12,7 @@ from polars_sketch.kinds.contract import Kind, SketchConfig, Sketches
 class Prefilter(Protocol):
     """A filter that drops the tokens that cannot change their group's sketch."""
 
-    def passing(self, group_ids: UInt32s, tokens: Tokens) -> Ints:
+    def passing_rows(self, group_ids: UInt32s, tokens: Tokens) -> Ints:
         """Return the rows that may change a sketch. The caller must add those rows to the sketches. Thread-safe."""
 
 

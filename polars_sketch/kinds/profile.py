@@ -18,7 +18,7 @@ from polars_sketch.kinds.quantile.kll import serialization
 from polars_sketch.kinds.quantile.kll.kind import Kll
 from polars_sketch.kinds.toolkit import faults
 from polars_sketch.kinds.toolkit.envelope import HEADER_SIZE, EnvelopedKind, bodies_of
-from polars_sketch.kinds.toolkit.pairs import row_wise
+from polars_sketch.kinds.toolkit.pairs import interleaving_order
 
 EXACT_UP_TO = 1024
 DISTINCT = SketchConfig(Hll(), Token.COUPON, 14)
@@ -27,11 +27,11 @@ RANKS = SketchConfig(Kll(), Token.ORDINAL, EXACT_UP_TO)
 EXTREMES = SketchConfig(Exact(), Token.VALUE, 0)
 _INNER_CONFIGS = DISTINCT, TOP, RANKS, EXTREMES
 
-# A body begins with a prefix of 64-bit words: these `NUMBERS` statistics, and then the size of each section. The
-# sections follow: first the dtype, and then the sketches.
-VALUES, NULLS, NANS, MEAN, MEAN_ROUNDING_ERROR, SQUARES, NUMBERS = range(7)
+# A body begins with a prefix of 64-bit words: these `STATISTICS_COUNT` statistics, and then the size of each section.
+# The sections follow: first the dtype, and then the sketches.
+VALUES, NULLS, NANS, MEAN, MEAN_ROUNDING_ERROR, SQUARES, STATISTICS_COUNT = range(7)
 _SECTIONS = 1 + len(_INNER_CONFIGS)
-_PREFIX_SIZE = 8 * (NUMBERS + _SECTIONS)
+_PREFIX_SIZE = 8 * (STATISTICS_COUNT + _SECTIONS)
 _CANNOT_MERGE_MESSAGE = "the state of a profile merges only with the rest of its row: use sketch.merge_profiles"
 
 
@@ -47,26 +47,26 @@ class ProfileState(EnvelopedKind, HoldsSketches):
     def open(self, sketches: Sketches) -> None:
         super().open(sketches)
         headers = sketches.headers
-        headers["fault"][(headers["fault"] == faults.SOUND) & (sketches.spans.sizes < HEADER_SIZE + _PREFIX_SIZE)] = (
+        headers["fault"][(headers["fault"] == faults.VALID) & (sketches.spans.sizes < HEADER_SIZE + _PREFIX_SIZE)] = (
             faults.TRUNCATED
         )
 
     def check(self, sketches: Sketches) -> None:
         prefix, section_bytes = _read_prefixes(sketches.spans), sketches.spans.sizes - HEADER_SIZE - _PREFIX_SIZE
-        counts, sizes = prefix[:, :MEAN], prefix[:, NUMBERS:]
+        counts, sizes = prefix[:, :MEAN], prefix[:, STATISTICS_COUNT:]
         is_valid = ((sizes >= 0) & (sizes <= section_bytes[:, None])).all(axis=1) & (sizes.sum(axis=1) == section_bytes)
         is_valid &= ((counts >= 0) & (counts <= Kll.max_rows)).all(axis=1) & (prefix[:, NANS] <= prefix[:, VALUES])
         is_valid &= ~(prefix[:, SQUARES].view(np.float64) < 0) & ~sketches.headers["dense"]
         sketches.headers["fault"][~is_valid] = faults.BAD_LAYOUT
 
     def inner_sketches(self, sketches: Sketches) -> list[Spans]:
-        return unpacked(sketches.spans)[1][1:]
+        return unpack_states(sketches.spans)[1][1:]
 
     def check_inner_sketches(self, sketches: Sketches, inner_sketches: list[Sketches]) -> None:
         prefix, is_valid = _read_prefixes(sketches.spans), np.ones(len(sketches), np.bool_)
         for config, inner in zip(_INNER_CONFIGS, inner_sketches, strict=True):
             headers = inner.headers
-            is_valid &= (headers["fault"] == faults.SOUND) & (headers["kind"] == config.kind.code)
+            is_valid &= (headers["fault"] == faults.VALID) & (headers["kind"] == config.kind.code)
             is_valid &= (headers["k"] == config.k) & (headers["seed"] == DEFAULT_SEED)
         _, top, ranks, _ = (inner.headers for inner in inner_sketches)
         is_valid &= top["empty"] | (top["weight"] == prefix[:, VALUES])
@@ -85,24 +85,24 @@ class ProfileState(EnvelopedKind, HoldsSketches):
         raise SketchError(_CANNOT_MERGE_MESSAGE)
 
 
-def unpacked(states: Spans) -> tuple[IntRows, list[Spans]]:
+def unpack_states(states: Spans) -> tuple[IntRows, list[Spans]]:
     """Split profile states that have passed `check` into their statistics and their sections."""
     prefix = _read_prefixes(states)
-    sizes = prefix[:, NUMBERS:].T.copy()
+    sizes = prefix[:, STATISTICS_COUNT:].T.copy()
     starts = states.addresses + HEADER_SIZE + _PREFIX_SIZE + sizes.cumsum(axis=0) - sizes
-    return prefix[:, :NUMBERS], [Spans(*section, states.owners) for section in zip(starts, sizes, strict=True)]
+    return prefix[:, :STATISTICS_COUNT], [Spans(*section, states.owners) for section in zip(starts, sizes, strict=True)]
 
 
-def packed(numbers: IntRows, sections: list[Spans]) -> Spans:
-    """Serialize profile states from their statistics and sections. This is the inverse of `unpacked`."""
+def pack_states(numbers: IntRows, sections: list[Spans]) -> Spans:
+    """Serialize profile states from their statistics and sections. This is the inverse of `unpack_states`."""
     count, kind = len(numbers), ProfileState()
     prefix_words = np.column_stack(
         [np.zeros((count, HEADER_SIZE // 8), np.int64), numbers, *(section.sizes for section in sections)]
     )
     prefixes = Spans.cut(np.ascontiguousarray(prefix_words), np.arange(count + 1) * (HEADER_SIZE + _PREFIX_SIZE))
-    order, group_offsets = row_wise(1 + _SECTIONS, count)
+    order, group_offsets = interleaving_order(1 + _SECTIONS, count)
     data, offsets = Spans.concat([prefixes, *sections])[order].packed()
-    return kind.sealed(
+    return kind.write_stored_headers(
         SketchConfig(kind, kind.token, EXACT_UP_TO).output_headers(count), Spans.cut(data, offsets[group_offsets])
     )
 
@@ -118,4 +118,4 @@ def item_types(ranks: Spans) -> Ints:
 def _read_prefixes(states: Spans) -> IntRows:
     """Return the words of each profile state's prefix, as one row."""
     prefixes = Spans(bodies_of(states).addresses, np.full(len(states), _PREFIX_SIZE), states.owners)
-    return prefixes.packed()[0].view(np.int64).reshape(len(states), NUMBERS + _SECTIONS)
+    return prefixes.packed()[0].view(np.int64).reshape(len(states), STATISTICS_COUNT + _SECTIONS)

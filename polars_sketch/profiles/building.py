@@ -9,20 +9,20 @@ from polars_sketch.columns.digits import nearest_floats
 from polars_sketch.core.jit import Ints
 from polars_sketch.core.moments import moments_of
 from polars_sketch.core.spans import group_sums
-from polars_sketch.kinds.profile import DISTINCT, EXTREMES, MEAN, NANS, NULLS, NUMBERS, RANKS, TOP, VALUES
+from polars_sketch.kinds.profile import DISTINCT, EXTREMES, MEAN, NANS, NULLS, RANKS, STATISTICS_COUNT, TOP, VALUES
 from polars_sketch.profiles.column_types import ColumnType
 from polars_sketch.profiles.ranks import MAX_UNWEIGHTED_ROWS, ranks_of
 from polars_sketch.profiles.states import ColumnSketches, ProfileStates, Types, empty_sketches
 from polars_sketch.profiles.value_counts import count_values
 from polars_sketch.profiles.values import extremes_of
-from polars_sketch.stream.tokens import built_from
+from polars_sketch.stream.tokens import build_from_values
 
 
 def states_of(values: pl.Series, column_type: ColumnType, group_offsets: Ints) -> ProfileStates:
     """Return a profile state for each group of the values."""
     group_count, valid = len(group_offsets) - 1, validity(values)
     values = column_type.to_sketched_dtype(storage_of(values))
-    numbers = np.zeros((group_count, NUMBERS), np.int64)
+    numbers = np.zeros((group_count, STATISTICS_COUNT), np.int64)
     numbers[:, VALUES] = np.diff(group_offsets) if valid is None else group_sums(valid, group_offsets)
     numbers[:, NULLS] = np.diff(group_offsets) - numbers[:, VALUES]
 
@@ -38,8 +38,8 @@ def states_of(values: pl.Series, column_type: ColumnType, group_offsets: Ints) -
             numbers[:, NANS] = group_sums(is_nan if weights is None else is_nan * weights, group_offsets)
         numbers[:, MEAN:] = moments_of(floats, group_offsets, weights)
     sketches = ColumnSketches(
-        built_from(DISTINCT, values, group_offsets) if is_hashed else empty_sketches(DISTINCT, group_count),
-        built_from(TOP, values, group_offsets, second_input) if is_hashed else empty_sketches(TOP, group_count),
+        build_from_values(DISTINCT, values, group_offsets) if is_hashed else empty_sketches(DISTINCT, group_count),
+        build_from_values(TOP, values, group_offsets, second_input) if is_hashed else empty_sketches(TOP, group_count),
         ranks_of(values, group_offsets, second_input)
         if column_type.has_quantiles
         else empty_sketches(RANKS, group_count),

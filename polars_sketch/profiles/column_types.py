@@ -8,7 +8,7 @@ from typing import Any
 import polars as pl
 
 from polars_sketch.columns.canonical import MAX_DEPTH, TEXT, is_map, label_of
-from polars_sketch.columns.digits import MOST_DECIMAL_DIGITS
+from polars_sketch.columns.digits import MAX_DECIMAL_DIGITS
 from polars_sketch.columns.dtype_rules import common_dtype
 from polars_sketch.columns.time_units import ticks_in
 from polars_sketch.core.errors import SketchError
@@ -119,6 +119,6 @@ def _deserialize_dtype(serialized_dtype: Any, depth: int) -> Any:
         return pl.Struct({field: _deserialize_dtype(inner, depth + 1) for field, inner in arguments})
     if name == "Enum":
         return pl.Enum(pl.Series(arguments, dtype=pl.String))
-    if name == "Decimal" and 0 <= arguments[1] <= arguments[0] <= MOST_DECIMAL_DIGITS:
+    if name == "Decimal" and 0 <= arguments[1] <= arguments[0] <= MAX_DECIMAL_DIGITS:
         return pl.Decimal(*arguments)
     return getattr(pl, name)(*arguments) if name in ("Datetime", "Duration") else _SIMPLE[name]

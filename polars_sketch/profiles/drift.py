@@ -3,8 +3,8 @@
 import numpy as np
 import polars as pl
 
-from polars_sketch.columns.buffers import frame_of, spread_out, unnamed
-from polars_sketch.profiles.grouping import numbered
+from polars_sketch.columns.buffers import frame_of, scatter_rows, unnamed
+from polars_sketch.profiles.grouping import group_indices
 from polars_sketch.profiles.measures import MEASURES, measure_drift
 from polars_sketch.profiles.table import Profile, check_keys, concat_labels
 
@@ -24,7 +24,7 @@ def drift_between(reference: Profile, current: Profile, threshold: float) -> pl.
         current.states,
         *(rows.filter(is_in_both).to_numpy() for rows in (reference_rows, current_rows)),
     )
-    measures = spread_out(measured, is_in_both.to_numpy())
+    measures = scatter_rows(measured, is_in_both.to_numpy())
     change = (
         pl.when(reference_rows.is_null()).then(pl.lit("added")).when(current_rows.is_null()).then(pl.lit("missing"))
     )
@@ -54,8 +54,8 @@ def _match_rows(reference: Profile, current: Profile) -> tuple[pl.DataFrame, pl.
     # `pair` identifies the values of the shared keys, and `group` the values of all keys of `current`.
     rows = pl.DataFrame(
         {
-            "pair": numbered(labels, reference.keys),
-            "group": numbered(labels, current.keys),
+            "pair": group_indices(labels, reference.keys),
+            "group": group_indices(labels, current.keys),
             "column": labels.get_column("column"),
             "row": np.arange(labels.height),
         }

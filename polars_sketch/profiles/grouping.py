@@ -26,7 +26,7 @@ class Grouping(NamedTuple):
         batch = Morsel(height, {str(index): ColumnView(key) for index, key in enumerate(keys)}, {})
         grouper = Grouper.of({name: key.dtype for name, key in batch.keys.items()})
         morsels = [batch[rows] for rows in even_slices(height, MAX_MORSEL_ROWS // 2)]
-        group_ids = np.concatenate(grouper.number(morsels, lambda _, morsel_ids: morsel_ids))
+        group_ids = np.concatenate(grouper.assign_group_ids(morsels, lambda _, morsel_ids: morsel_ids))
         counts, example_rows = np.zeros((2, len(grouper)), np.int64)
         _count(group_ids, counts, example_rows)
         return Grouping(group_ids, grouper.order(), counts, example_rows)
@@ -45,7 +45,7 @@ class Grouping(NamedTuple):
         return rows, offsets
 
 
-def numbered(frame: pl.DataFrame, keys: Sequence[str]) -> Ints:
+def group_indices(frame: pl.DataFrame, keys: Sequence[str]) -> Ints:
     """Return each row's group index by these keys. Groups are numbered from 0, in the order of their first rows."""
     return Grouping.of([frame.get_column(name) for name in keys], frame.height).indices()
 

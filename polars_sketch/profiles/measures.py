@@ -16,7 +16,7 @@ from polars_sketch.kinds.interfaces import ComparesDistributions
 from polars_sketch.kinds.quantile.comparing import Side, kolmogorov_smirnov, psi_of_quantile_bins
 from polars_sketch.kinds.quantile.kll.kind import Kll
 from polars_sketch.kinds.quantile.steps import Steps
-from polars_sketch.kinds.toolkit.pairs import row_wise
+from polars_sketch.kinds.toolkit.pairs import interleaving_order
 from polars_sketch.profiles.column_types import ColumnType, merged_type
 from polars_sketch.profiles.converting import comparable_top
 from polars_sketch.profiles.ranks import convert_to_common_units, exact_steps, is_rounded, round_to_narrower_float
@@ -51,7 +51,7 @@ def measure_drift(
         elif len(rows):
             try:
                 tops = (
-                    comparable_top(side.parts.top[rows], old_type, common)
+                    comparable_top(side.sketches.top[rows], old_type, common)
                     for side, old_type in [(left, left_type), (right, right_type)]
                 )
                 measurements[:, rows] = _compare_sketches(*tops)
@@ -73,7 +73,7 @@ def _compare_quantile_sketches(
     left: ProfileStates, right: ProfileStates, common: ColumnType, dtypes: tuple[Any, Any]
 ) -> Floats:
     """Return the distance, its bounds and the stability index for columns that have quantiles."""
-    (order, group_offsets), types = row_wise(2, len(left)), Types([common], np.zeros(len(left), np.int64))
+    (order, group_offsets), types = interleaving_order(2, len(left)), Types([common], np.zeros(len(left), np.int64))
     ranks = convert_to_common_units(ProfileStates.concat([left, right])[order], group_offsets, types)
     # 0.1 as a Float32 differs from 0.1 as a Float64, but that is not drift. So compare in the narrower dtype.
     narrowest_float = next((dtype for dtype in (pl.Float16, pl.Float32) if dtype in dtypes), None)
@@ -83,13 +83,13 @@ def _compare_quantile_sketches(
     measurements, rounded = _compare_sketches(first, second), np.flatnonzero(is_rounded(first, types))
     measurements[:, rounded] = _compare_sketches(first[rounded], second[rounded], rounded=True)
     complete_rows = rounded[
-        list_lengths_and_completeness(left.parts.top[rounded])[1]
-        & list_lengths_and_completeness(right.parts.top[rounded])[1]
+        list_lengths_and_completeness(left.sketches.top[rounded])[1]
+        & list_lengths_and_completeness(right.sketches.top[rounded])[1]
     ]
     if len(complete_rows):
         with contextlib.suppress(SketchError):  # If no dtype holds the values of both, the bounds stay wide.
             measurements[:, complete_rows] = _compare_complete_lists(
-                left.parts.top[complete_rows], right.parts.top[complete_rows], common
+                left.sketches.top[complete_rows], right.sketches.top[complete_rows], common
             )
     return measurements
 
@@ -116,5 +116,5 @@ def _compare_sketches(left: Spans, right: Spans, *, rounded: bool = False) -> Fl
         measure = partial(Kll().distance, rounded=True) if rounded else kind.distance
         return *measure(first, left_rows, second), kind.psi(first, left_rows, second, _BINS)
 
-    measurements, has_values = querying.contrast(left, right, "drift", compare, width=4)
+    measurements, has_values = querying.compare_distributions(left, right, "drift", compare, width=4)
     return np.where(has_values, measurements, np.nan)

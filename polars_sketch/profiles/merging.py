@@ -7,9 +7,9 @@ from polars_sketch.batch.merging import merge
 from polars_sketch.core.errors import DtypeChangedError, SketchError
 from polars_sketch.core.jit import Flags, Ints
 from polars_sketch.core.moments import merged_moments
-from polars_sketch.core.spans import Spans, group_of_each, group_sums, offsets_of
-from polars_sketch.kinds.profile import DISTINCT, EXACT_UP_TO, MEAN, NUMBERS, RANKS
-from polars_sketch.kinds.toolkit.weights import max_rows_of, too_many_rows
+from polars_sketch.core.spans import Spans, group_id_of_each_row, group_sums, offsets_of
+from polars_sketch.kinds.profile import DISTINCT, EXACT_UP_TO, MEAN, RANKS, STATISTICS_COUNT
+from polars_sketch.kinds.toolkit.weights import max_rows_of, too_many_rows_error
 from polars_sketch.profiles.column_types import ColumnType, merged_type
 from polars_sketch.profiles.converting import convert_states
 from polars_sketch.profiles.ranks import convert_to_common_units
@@ -32,13 +32,13 @@ def merged_states(states: ProfileStates, group_offsets: Ints, names: pl.Series) 
 
 
 def _merge_groups(states: ProfileStates, group_offsets: Ints, names: pl.Series) -> ProfileStates:
-    types, numbers = _common_types(states, group_offsets, names), np.zeros((len(names), NUMBERS), np.int64)
+    types, numbers = _common_types(states, group_offsets, names), np.zeros((len(names), STATISTICS_COUNT), np.int64)
     if np.add.reduceat(states.numbers[:, :MEAN] * 1.0, group_offsets[:-1]).max() > max_rows_of(RANKS.kind):
-        raise too_many_rows(RANKS.kind)
+        raise too_many_rows_error(RANKS.kind)
     states = _widen(states, group_offsets, types, names)
     numbers[:, :MEAN] = np.add.reduceat(states.numbers[:, :MEAN], group_offsets[:-1])
     numbers[:, MEAN:] = merged_moments(states.numbers[:, MEAN:].copy(), states.counts - states.nans, group_offsets)
-    distinct, top, _, extremes = states.parts
+    distinct, top, _, extremes = states.sketches
     sketch_columns = distinct, top, convert_to_common_units(states, group_offsets, types)
     distinct, top, ranks = (merge(sketches, group_offsets) for sketches in sketch_columns)
     without_count = np.flatnonzero(group_sums(states.lack_distinct_count, group_offsets))
@@ -53,7 +53,7 @@ def _common_types(states: ProfileStates, group_offsets: Ints, names: pl.Series) 
 
     The type of an all-null state is ignored if another state has values, because a reader may have guessed it.
     """
-    group_of_row, has_values = group_of_each(group_offsets), states.counts > 0
+    group_of_row, has_values = group_id_of_each_row(group_offsets), states.counts > 0
     rows = pl.DataFrame({"group": group_of_row, "code": states.types.codes, "has_values": has_values})
     is_deciding = has_values | (group_sums(has_values, group_offsets) == 0)[group_of_row]
     order = np.argsort(~_cannot_be_rehashed(states), kind="stable")
@@ -81,14 +81,14 @@ def _cannot_be_rehashed(states: ProfileStates) -> Flags:
 
     Those values cannot be hashed again, so the merged type should keep such a state's order of struct fields.
     """
-    keep = states.types.each(lambda column_type: column_type.dtype.is_nested()) & (states.counts > EXACT_UP_TO)
-    keep[keep] = ~list_lengths_and_completeness(states.parts.top[keep])[1]
+    keep = states.types.matches(lambda column_type: column_type.dtype.is_nested()) & (states.counts > EXACT_UP_TO)
+    keep[keep] = ~list_lengths_and_completeness(states.sketches.top[keep])[1]
     return keep
 
 
 def _widen(states: ProfileStates, group_offsets: Ints, types: Types, names: pl.Series) -> ProfileStates:
     """Convert each state that has values to its group's common type."""
-    group_of_row, has_values = group_of_each(group_offsets), states.counts > 0
+    group_of_row, has_values = group_id_of_each_row(group_offsets), states.counts > 0
     for old, new, rows in states.types.paired(types[group_of_row]):
         rows = rows[has_values[rows]]
         if old != new and len(rows):

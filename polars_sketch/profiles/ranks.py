@@ -17,17 +17,17 @@ from polars_sketch.columns.chunks import ColumnView
 from polars_sketch.columns.digits import from_units, nearest_floats, scaled_floats, shortest_decimals
 from polars_sketch.columns.time_units import decimal_places
 from polars_sketch.core.jit import Flags, Ints
-from polars_sketch.core.spans import Spans, group_of_each, group_sums, offsets_of
+from polars_sketch.core.spans import Spans, group_id_of_each_row, group_sums, offsets_of
 from polars_sketch.core.value_types import REAL, WHOLE
 from polars_sketch.kinds.contract import Sketches
 from polars_sketch.kinds.interfaces import COUNT
 from polars_sketch.kinds.profile import RANKS, item_types
 from polars_sketch.kinds.quantile.kll import serialization
 from polars_sketch.kinds.quantile.kll.kind import Kll
-from polars_sketch.kinds.quantile.steps import Steps, places_at
+from polars_sketch.kinds.quantile.steps import Steps, step_indices_at
 from polars_sketch.profiles.states import ProfileStates, Types
 from polars_sketch.profiles.values import list_items, list_lengths_and_completeness, min_and_max
-from polars_sketch.stream.tokens import built_from
+from polars_sketch.stream.tokens import build_from_values
 
 # A `kll` of weighted values does not know when it is exact. So a group of up to this many rows is added row by row,
 # without weights.
@@ -59,7 +59,7 @@ def ranks_of(values: pl.Series, group_offsets: Ints, weights: ColumnView | None)
     """Build the `kll` sketch of each group of values."""
 
     def build(items: pl.Series) -> Spans:
-        return built_from(RANKS, items, group_offsets, weights)
+        return build_from_values(RANKS, items, group_offsets, weights)
 
     if values.dtype.is_float():
         return build(values.cast(pl.Float64))
@@ -74,7 +74,7 @@ def ranks_of(values: pl.Series, group_offsets: Ints, weights: ColumnView | None)
 
 def convert_to_common_units(states: ProfileStates, group_offsets: Ints, common_types: Types) -> Spans:
     """Convert the sketches so that those of a group can be merged. `common_types` has each group's type."""
-    ranks, group_of_row = states.parts.ranks, group_of_each(group_offsets)
+    ranks, group_of_row = states.sketches.ranks, group_id_of_each_row(group_offsets)
     stored_types = item_types(ranks)
     as_floats = group_sums(stored_types == REAL, group_offsets) > 0
     conversions = []
@@ -86,7 +86,7 @@ def convert_to_common_units(states: ProfileStates, group_offsets: Ints, common_t
         )
         as_floats[group_of_row[rows]] |= common_type.sketched_dtype.is_float()
         if after.places > before.places or (before.offset and not after.offset):
-            ends = querying.ask(ranks[rows], "profile", Kll, _min_and_max, (0, 0))
+            ends = querying.query_each(ranks[rows], "profile", Kll, _min_and_max, (0, 0))
             sizes = np.abs(ends + float(before.offset)).max(axis=0) * 10.0 ** (after.places - before.places)
             as_floats[group_of_row[rows[sizes >= _SAFE_MAGNITUDE]]] = True
         conversions.append((rows, before, after))
@@ -103,8 +103,8 @@ def quantiles(states: ProfileStates, dtype: Any, shares: list[float]) -> list[pl
     def read_quantiles(kind: Kll, sketches: Sketches) -> Ints:
         return np.vstack([kind.item_types(sketches), kind.quantile_table(sketches, shares).T])
 
-    stored_types, *words_by_share = querying.ask(
-        states.parts.ranks, "profile", Kll, read_quantiles, np.zeros(len(shares) + 1, np.int64)
+    stored_types, *words_by_share = querying.query_each(
+        states.sketches.ranks, "profile", Kll, read_quantiles, np.zeros(len(shares) + 1, np.int64)
     )
     if dtype.is_float():
         return [masked_series(words.view(np.float64), stored_types == REAL).cast(dtype) for words in words_by_share]
@@ -133,7 +133,7 @@ def exact_steps(top: Spans, dtype: Any) -> tuple[Steps, pl.Series]:
     """
     values, entries, group_offsets = list_items(top, dtype)
     keys = values.rank("dense").cast(pl.Int64).to_numpy() - 1
-    order = np.lexsort((keys, group_of_each(group_offsets)))
+    order = np.lexsort((keys, group_id_of_each_row(group_offsets)))
     totals = offsets_of(entries[order, COUNT])
     return Steps(
         group_offsets, keys[order], totals[1:] - totals[group_offsets[:-1]].repeat(np.diff(group_offsets))
@@ -142,10 +142,10 @@ def exact_steps(top: Spans, dtype: Any) -> tuple[Steps, pl.Series]:
 
 def _quantiles_of_rounded(states: ProfileStates, dtype: Any, share: float, floats: Any) -> pl.Series:
     """Return a quantile of rounded states in their own dtype. It is exact for a state that lists all of its values."""
-    is_complete, positions = list_lengths_and_completeness(states.parts.top)[1], np.zeros(len(states), np.int64)
-    (steps, values), count = exact_steps(states.parts.top[is_complete], dtype), is_complete.sum()
-    positions[is_complete] = steps.keys[places_at(steps, np.arange(count), np.full(count, float(share)))]
-    approximate = shortest_decimals(floats, dtype).clip(*min_and_max(states.parts.extremes, dtype))
+    is_complete, positions = list_lengths_and_completeness(states.sketches.top)[1], np.zeros(len(states), np.int64)
+    (steps, values), count = exact_steps(states.sketches.top[is_complete], dtype), is_complete.sum()
+    positions[is_complete] = steps.keys[step_indices_at(steps, np.arange(count), np.full(count, float(share)))]
+    approximate = shortest_decimals(floats, dtype).clip(*min_and_max(states.sketches.extremes, dtype))
     return values.gather(masked_series(positions, is_complete)).zip_with(pl.Series(is_complete), approximate)
 
 
@@ -160,7 +160,7 @@ def round_to_narrower_float(ranks: Spans, dtype: Any) -> Spans:
 
 def is_rounded(ranks: Spans, types: Types) -> Flags:
     """Return which sketches hold floats although their column's dtype is not a float."""
-    return (item_types(ranks) == REAL) & types.each(lambda column_type: not column_type.sketched_dtype.is_float())
+    return (item_types(ranks) == REAL) & types.matches(lambda column_type: not column_type.sketched_dtype.is_float())
 
 
 def _min_and_max(kind: Kll, sketches: Sketches) -> Ints:

@@ -17,7 +17,7 @@ from polars_sketch.profiles.column_types import ColumnType
 from polars_sketch.profiles.ranks import quantiles
 from polars_sketch.profiles.states import ProfileStates
 from polars_sketch.profiles.table import Profile
-from polars_sketch.profiles.value_texts import texts
+from polars_sketch.profiles.value_texts import format_values
 from polars_sketch.profiles.values import list_items, list_lengths_and_completeness, min_and_max
 
 _TOP_SHOWN = 3
@@ -35,11 +35,11 @@ class DistinctCounts(NamedTuple):
 def as_frame(profile: Profile) -> pl.DataFrame:
     """Return a profile as the DataFrame that users get."""
     states, number_counts = profile.states, profile.states.counts - profile.states.nans
-    is_number = states.types.each(lambda column_type: column_type.dtype.is_numeric())
+    is_number = states.types.matches(lambda column_type: column_type.dtype.is_numeric())
     columns = {
         **counts_and_top(states),
         "nan_count": pl.Series(states.nans, dtype=pl.UInt64),
-        **order_statistics(states, lambda column_type: column_type.has_extremes, texts, pl.String),
+        **order_statistics(states, lambda column_type: column_type.has_extremes, format_values, pl.String),
         "mean": masked_series(states.means, is_number & (number_counts > 0)),
         "std": masked_series(
             np.sqrt(states.squares / np.maximum(number_counts - 1, 1)), is_number & (number_counts > 1)
@@ -64,12 +64,12 @@ def counts_and_top(states: ProfileStates) -> dict[str, pl.Series]:
 
 def distinct_counts(states: ProfileStates) -> DistinctCounts:
     """Return each state's number of distinct values, whether that is exact, and whether it is known at all."""
-    counts = np.minimum(np.rint(querying.estimate(states.parts.distinct)), states.counts).astype(np.int64)
+    counts = np.minimum(np.rint(querying.estimate(states.sketches.distinct)), states.counts).astype(np.int64)
     # If the estimate is far above the list's capacity, the list cannot be complete, and need not be read.
     small_rows, is_exact = np.flatnonzero(counts < 2 * EXACT_UP_TO), np.zeros(len(states), np.bool_)
-    lengths, is_exact[small_rows] = list_lengths_and_completeness(states.parts.top[small_rows])
+    lengths, is_exact[small_rows] = list_lengths_and_completeness(states.sketches.top[small_rows])
     counts[is_exact] = lengths[is_exact[small_rows]]
-    is_hashed = states.types.each(lambda column_type: column_type.dtype != pl.Object)
+    is_hashed = states.types.matches(lambda column_type: column_type.dtype != pl.Object)
     return DistinctCounts(counts, is_exact, is_hashed & ~states.lack_distinct_count)
 
 
@@ -79,7 +79,7 @@ def order_statistics(
     """Return the minimum, the quantiles and the maximum. `show` converts values from their own dtype to `dtype`."""
 
     def of_one_type(typed_states: ProfileStates, column_type: ColumnType) -> list[pl.Series]:
-        minimum, maximum = min_and_max(typed_states.parts.extremes, column_type.sketched_dtype)
+        minimum, maximum = min_and_max(typed_states.sketches.extremes, column_type.sketched_dtype)
         nulls = [minimum.clear(len(typed_states))] * len(_SHARES)
         middle = (
             quantiles(typed_states, column_type.sketched_dtype, list(_SHARES.values()))
@@ -93,10 +93,10 @@ def order_statistics(
 
 def _top(states: ProfileStates, column_type: ColumnType) -> list[pl.Series]:
     """Return the most frequent values, but only those whose count exceeds its possible error."""
-    values, entries, group_offsets = list_items(states.parts.top, column_type.sketched_dtype, _TOP_SHOWN)
+    values, entries, group_offsets = list_items(states.sketches.top, column_type.sketched_dtype, _TOP_SHOWN)
     is_reliable = entries[:, COUNT] > entries[:, SLACK]
     fields = {
-        "value": texts(column_type.from_sketched_dtype(values.filter(is_reliable))),
+        "value": format_values(column_type.from_sketched_dtype(values.filter(is_reliable))),
         "count": pl.Series(entries[is_reliable, COUNT], dtype=pl.UInt64),
     }
     return [list_series(struct_series(fields, None), offsets_of(is_reliable)[group_offsets])]

@@ -6,10 +6,10 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 import polars as pl
 
-from polars_sketch.columns.buffers import frame_of, own_copy, unnamed
+from polars_sketch.columns.buffers import deep_copy, frame_of, unnamed
 from polars_sketch.core.jit import Ints
-from polars_sketch.core.spans import group_of_each, offsets_of
-from polars_sketch.core.threads import TASK_ROWS, cut_groups, rows_in, run_all, weighted_slices
+from polars_sketch.core.spans import group_id_of_each_row, offsets_of
+from polars_sketch.core.threads import TASK_ROWS, rows_in, run_all, split_long_groups, weighted_slices
 from polars_sketch.profiles.building import states_of
 from polars_sketch.profiles.column_types import ColumnType
 from polars_sketch.profiles.grouping import Grouping
@@ -38,10 +38,10 @@ def profile_of(batches: Iterable[pl.DataFrame], keys: Sequence[str]) -> Profile:
         blocks.group_count = len(group_offsets) - 1
         return _profile_block(block, keys, order, group_offsets)
 
-    return rolled_together(map(profile_next_block, blocks))
+    return merge_incrementally(map(profile_next_block, blocks))
 
 
-def rolled_together(profiles: Iterable[Profile]) -> Profile:
+def merge_incrementally(profiles: Iterable[Profile]) -> Profile:
     """Merge one or more profiles as they arrive, in memory that is proportional to the result."""
     buffer, merged_size, buffered_size = [], 0, 0
     for profile in profiles:
@@ -106,7 +106,7 @@ def _profile_block(block: pl.DataFrame, keys: Sequence[str], order: Ints | None,
     """
     # Picking rows out of many chunks is slow.
     columns = [unnamed(column if order is None else column.rechunk()) for column in block if column.name not in keys]
-    segment_rows, segment_offsets = cut_groups(group_offsets, _TASK_VALUES)
+    segment_rows, segment_offsets = split_long_groups(group_offsets, _TASK_VALUES)
     columns_by_dtype = collections.defaultdict(list)
     for index, column in enumerate(columns):
         columns_by_dtype[column.dtype].append(index)
@@ -138,7 +138,8 @@ def _profile_block(block: pl.DataFrame, keys: Sequence[str], order: Ints | None,
     segment_of, column_of = np.divmod(cells[in_order], max(len(columns), 1))
     first_rows = group_offsets[:-1] if order is None else order[group_offsets[:-1]]
     labels = [
-        _copy_keys(block.get_column(name), first_rows)[group_of_each(segment_offsets)[segment_of]] for name in keys
+        _copy_keys(block.get_column(name), first_rows)[group_id_of_each_row(segment_offsets)[segment_of]]
+        for name in keys
     ]
     names = pl.Series("column", [name for name in block.columns if name not in keys], pl.String).gather(column_of)
     frame = frame_of([*(label.alias(name) for label, name in zip(labels, keys, strict=True)), names])
@@ -147,4 +148,4 @@ def _profile_block(block: pl.DataFrame, keys: Sequence[str], order: Ints | None,
 
 def _copy_keys(key: pl.Series, rows: Ints) -> pl.Series:
     """Copy the keys at these rows. Strings that were only gathered would keep the whole block's buffers alive."""
-    return own_copy(unnamed(key).gather(rows).to_frame()).to_series()
+    return deep_copy(unnamed(key).gather(rows).to_frame()).to_series()

@@ -14,7 +14,7 @@ from polars_sketch.profiles.file_scans import FileScan
 from polars_sketch.profiles.scanning import profile_of
 from polars_sketch.profiles.table import Profile, check_keys
 from polars_sketch.stream.planning.plan import AnyFrame
-from polars_sketch.stream.sources.lazy import lazy_batches, projected
+from polars_sketch.stream.sources.lazy import lazy_batches, project_columns
 
 # Receives the number of rows done after each batch. A batch with a tenth of the columns counts a tenth of its rows.
 Progress = Callable[[float], None]
@@ -112,4 +112,4 @@ def _batches(frame: AnyFrame, schema: pl.Schema, names: list[str]) -> Generator[
     if isinstance(frame, pl.DataFrame):
         yield frame_of([frame.get_column(name) for name in names])
     else:
-        yield from lazy_batches(projected(frame, schema, [], names))
+        yield from lazy_batches(project_columns(frame, schema, [], names))

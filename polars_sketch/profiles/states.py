@@ -23,7 +23,7 @@ from polars_sketch.kinds.profile import MEAN, NANS, NULLS, SQUARES, VALUES
 from polars_sketch.kinds.registry import KINDS
 from polars_sketch.kinds.toolkit.envelope import HEADER_SIZE
 from polars_sketch.profiles.column_types import ColumnType
-from polars_sketch.stream.tokens import built_from
+from polars_sketch.stream.tokens import build_from_values
 
 
 class ColumnSketches(NamedTuple):
@@ -36,7 +36,7 @@ class ColumnSketches(NamedTuple):
 
 
 def empty_sketches(config: SketchConfig, count: int) -> Spans:
-    return built_from(config, pl.Series(dtype=pl.Null), np.zeros(count + 1, np.int64))
+    return build_from_values(config, pl.Series(dtype=pl.Null), np.zeros(count + 1, np.int64))
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class Types:
             first, second = divmod(pair, len(other.distinct))
             yield self.distinct[first], other.distinct[second], np.flatnonzero(pairs == pair)
 
-    def each(self, test: Callable[[ColumnType], bool]) -> Flags:
+    def matches(self, test: Callable[[ColumnType], bool]) -> Flags:
         """Return, for each row, whether its type passes the test."""
         return np.array(list(map(test, self.distinct)), np.bool_)[self.codes]
 
@@ -83,14 +83,14 @@ class ProfileStates:
 
     types: Types
     numbers: IntRows  # The counts and moments of each state. `kinds/profile.py` names the columns.
-    parts: ColumnSketches
+    sketches: ColumnSketches
 
     def __len__(self) -> int:
         return len(self.numbers)
 
     def __getitem__(self, rows: Rows) -> "ProfileStates":
         return ProfileStates(
-            self.types[rows], self.numbers[rows], ColumnSketches(*(spans[rows] for spans in self.parts))
+            self.types[rows], self.numbers[rows], ColumnSketches(*(spans[rows] for spans in self.sketches))
         )
 
     @property
@@ -120,11 +120,11 @@ class ProfileStates:
 
         That happens for Objects, and when a change of dtype loses hashes.
         """
-        return (self.counts > 0) & (self.parts.distinct.sizes == empty_sketches(state_format.DISTINCT, 1).sizes[0])
+        return (self.counts > 0) & (self.sketches.distinct.sizes == empty_sketches(state_format.DISTINCT, 1).sizes[0])
 
     @property
     def size(self) -> int:
-        return self.numbers.nbytes + sum(spans.total_size() for spans in self.parts)
+        return self.numbers.nbytes + sum(spans.total_size() for spans in self.sketches)
 
     def with_rows(self, rows: Ints, new_states: "ProfileStates") -> "ProfileStates":
         """Return a copy in which `rows` are replaced by `new_states`."""
@@ -134,7 +134,7 @@ class ProfileStates:
 
     def copy(self) -> "ProfileStates":
         """Copy the sketches into new memory, so that the larger buffers that they point into can be freed."""
-        return replace(self, parts=ColumnSketches(*(spans.copy() for spans in self.parts)))
+        return replace(self, sketches=ColumnSketches(*(spans.copy() for spans in self.sketches)))
 
     @staticmethod
     def none() -> "ProfileStates":
@@ -142,11 +142,11 @@ class ProfileStates:
 
     @staticmethod
     def concat(all_states: Sequence["ProfileStates"]) -> "ProfileStates":
-        parts = ColumnSketches(*map(Spans.concat, zip(*(states.parts for states in all_states), strict=True)))
+        sketches = ColumnSketches(*map(Spans.concat, zip(*(states.sketches for states in all_states), strict=True)))
         return ProfileStates(
             Types.concat([states.types for states in all_states]),
             np.concatenate([states.numbers for states in all_states]),
-            parts,
+            sketches,
         )
 
     @staticmethod
@@ -156,11 +156,11 @@ class ProfileStates:
         other_kinds = np.setdiff1d(read(spans).headers["kind"], [state_format.ProfileState.code])
         if len(other_kinds):
             raise SketchError(f"the column 'state' of a profile cannot hold {KINDS[other_kinds[0]].name} sketches")
-        numbers, (dtypes, *parts) = state_format.unpacked(spans)
+        numbers, (dtypes, *sketches) = state_format.unpack_states(spans)
         texts = binary_series(dtypes)
         codes = texts.rank("dense").cast(pl.Int64).to_numpy() - 1
         states = ProfileStates(
-            Types(list(map(ColumnType.read, texts.unique().sort())), codes), numbers, ColumnSketches(*parts)
+            Types(list(map(ColumnType.read, texts.unique().sort())), codes), numbers, ColumnSketches(*sketches)
         )
         if not states._match_their_types().all():
             raise SketchError("a profile's state is damaged: its sketches are not those that its dtype has")
@@ -171,32 +171,35 @@ class ProfileStates:
 
         The kind's `check` validates all the rest.
         """
-        (_, top, ranks, extremes), each, has_numbers = self.parts, self.types.each, self.counts > self.nans
-        stored_types, is_float = state_format.item_types(ranks), each(lambda column_type: column_type.dtype.is_float())
-        is_consistent = (top.sizes > HEADER_SIZE) == (self.counts > 0) & each(
+        (_, top, ranks, extremes), matches, has_numbers = self.sketches, self.types.matches, self.counts > self.nans
+        stored_types, is_float = (
+            state_format.item_types(ranks),
+            matches(lambda column_type: column_type.dtype.is_float()),
+        )
+        is_consistent = (top.sizes > HEADER_SIZE) == (self.counts > 0) & matches(
             lambda column_type: column_type.dtype != pl.Object
         )
-        is_consistent &= (extremes.sizes > HEADER_SIZE) == has_numbers & each(
+        is_consistent &= (extremes.sizes > HEADER_SIZE) == has_numbers & matches(
             lambda column_type: column_type.has_extremes
         )
-        is_consistent &= (stored_types > 0) == has_numbers & each(lambda column_type: column_type.has_quantiles)
+        is_consistent &= (stored_types > 0) == has_numbers & matches(lambda column_type: column_type.has_quantiles)
         is_consistent &= np.where(
             stored_types == REAL,
-            each(lambda column_type: column_type.dtype.is_numeric()),
+            matches(lambda column_type: column_type.dtype.is_numeric()),
             (stored_types == 0) | ~is_float,
         )
         return (
             is_consistent
             & (is_float | (self.nans == 0))
-            & ((self.counts == 0) | each(lambda column_type: column_type.dtype != pl.Null))
+            & ((self.counts == 0) | matches(lambda column_type: column_type.dtype != pl.Null))
         )
 
     def stored(self) -> pl.Series:
         """Serialize the states to a Binary column."""
         dtypes = spans_of(pl.Series([column_type.stored for column_type in self.types.distinct], dtype=pl.Binary))
-        fields = [dtypes[self.types.codes], *self.parts]
+        fields = [dtypes[self.types.codes], *self.sketches]
 
         def store(rows: slice) -> pl.Series:
-            return binary_series(state_format.packed(self.numbers[rows], [field[rows] for field in fields]))
+            return binary_series(state_format.pack_states(self.numbers[rows], [field[rows] for field in fields]))
 
         return pl.concat(run_all(store, task_slices(*fields) or [slice(0)]), rechunk=False)

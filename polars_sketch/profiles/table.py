@@ -13,13 +13,13 @@ from polars_sketch.columns.dtype_rules import widened_dtype
 from polars_sketch.columns.exact_casts import cast_exactly
 from polars_sketch.core.errors import DtypeChangedError, SketchError
 from polars_sketch.core.spans import offsets_of
-from polars_sketch.profiles.grouping import numbered
+from polars_sketch.profiles.grouping import group_indices
 from polars_sketch.profiles.merging import merged_states
 from polars_sketch.profiles.states import ProfileStates
 from polars_sketch.stream.all_null_columns import is_all_null
-from polars_sketch.stream.sources.foreign import described
+from polars_sketch.stream.sources.foreign import describe_type
 
-OWN_COLUMNS = (
+PROFILE_COLUMNS = (
     *("column", "dtype", "count", "null_count", "n_unique", "top", "nan_count"),
     *("min", "p50", "p99", "max", "mean", "std", "state"),
 )
@@ -51,7 +51,7 @@ class Profile:
 
     def merged(self) -> "Profile":
         """Merge the rows that have equal labels. Groups and columns stay in the order of their first rows."""
-        group_ids, column_ids = numbered(self.labels, self.keys), numbered(self.labels, ["column"])
+        group_ids, column_ids = group_indices(self.labels, self.keys), group_indices(self.labels, ["column"])
         cells = group_ids * (column_ids.max(initial=0) + 1) + column_ids
         order, offsets = np.argsort(cells, kind="stable"), offsets_of(np.unique(cells, return_counts=True)[1])
         labels = self.labels[order[offsets[:-1]]]
@@ -68,10 +68,12 @@ class Profile:
     def read(frame: Any, role: str) -> "Profile":
         """Read a profile from a user's frame.
 
-        Every column that is not one of `OWN_COLUMNS` is a key, in any position.
+        Every column that is not one of `PROFILE_COLUMNS` is a key, in any position.
         """
         if not isinstance(frame, pl.DataFrame | pl.LazyFrame):
-            raise SketchError(f"{role} must be a profile in a Polars DataFrame or LazyFrame, got {described(frame)}")
+            raise SketchError(
+                f"{role} must be a profile in a Polars DataFrame or LazyFrame, got {describe_type(frame)}"
+            )
         if not is_profile(frame.collect_schema()):
             raise SketchError(
                 f"{role} is no profile, as it lacks a String column 'column' or a Binary column 'state'; "
@@ -82,7 +84,7 @@ class Profile:
         if names.has_nulls() or stored.has_nulls():
             raise SketchError(f"{role} has a row whose 'column' or 'state' is null; drop such rows first")
         return Profile(
-            frame_of([*(column for column in rows if column.name not in OWN_COLUMNS), names]),
+            frame_of([*(column for column in rows if column.name not in PROFILE_COLUMNS), names]),
             ProfileStates.read(stored),
         )
 
@@ -91,7 +93,7 @@ def is_profile(schema: pl.Schema) -> bool:
     return schema.get("column") in (pl.String, pl.Categorical, pl.Enum) and schema.get("state") == pl.Binary
 
 
-def check_keys(keys: Iterable[str], reserved_names: Sequence[str] = OWN_COLUMNS, result: str = "a profile") -> None:
+def check_keys(keys: Iterable[str], reserved_names: Sequence[str] = PROFILE_COLUMNS, result: str = "a profile") -> None:
     for name in keys:
         if name in reserved_names:
             raise SketchError(f"the key {name!r} has the name of a column of {result}; rename it, as with alias")

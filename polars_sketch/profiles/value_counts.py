@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from polars_sketch.core.jit import Ints
-from polars_sketch.core.spans import group_of_each, offsets_of
+from polars_sketch.core.spans import group_id_of_each_row, offsets_of
 from polars_sketch.profiles.grouping import Grouping
 
 _MIN_REPEATS = 12  # Sketching one counted value costs about as much as sketching this many rows.
@@ -31,7 +31,7 @@ def count_values(values: pl.Series, group_offsets: Ints) -> CountedValues | None
     key = values.to_physical().cast(pl.Int64, strict=False) if values.dtype.is_decimal() else values
     keys = [key if key.null_count() == values.null_count() else values]
     grouping = Grouping.of(
-        keys if len(group_offsets) == 2 else [*keys, pl.Series(group_of_each(group_offsets))], len(values)
+        keys if len(group_offsets) == 2 else [*keys, pl.Series(group_id_of_each_row(group_offsets))], len(values)
     )
     if _MIN_REPEATS * len(grouping.order) > len(values):
         return None

@@ -13,7 +13,7 @@ from polars_sketch.columns.time_units import ticks_in, unit_of
 _CALENDAR_DAYS = 95_000_000  # Polars panics on a date that is about 262,000 years away.
 
 
-def texts(values: pl.Series) -> pl.Series:
+def format_values(values: pl.Series) -> pl.Series:
     """Format values as Polars' cast to String does, wherever that loses no digit. A null stays null."""
     dtype = values.dtype
     if dtype.is_temporal():

@@ -6,17 +6,17 @@ import numpy as np
 import polars as pl
 
 from polars_sketch.batch import listing, querying
-from polars_sketch.columns.buffers import spread_out
+from polars_sketch.columns.buffers import scatter_rows
 from polars_sketch.columns.canonical import Values, canonical
 from polars_sketch.columns.restore import restore
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import Flags, IntRows, Ints
-from polars_sketch.core.spans import Spans, group_of_each
+from polars_sketch.core.spans import Spans, group_id_of_each_row
 from polars_sketch.kinds.contract import Sketches
 from polars_sketch.kinds.frequency.frequent_items import FrequentItems
 from polars_sketch.kinds.frequency.value_counts.body import levels_of
 from polars_sketch.kinds.profile import EXTREMES
-from polars_sketch.stream.tokens import built_from
+from polars_sketch.stream.tokens import build_from_values
 
 
 class Items(NamedTuple):
@@ -52,7 +52,7 @@ def list_lengths_and_completeness(top: Spans) -> tuple[Ints, Flags]:
         # an entry, so an empty list counts as incomplete.
         return sketches.headers["entries"], (levels_of(sketches) > 0) | (sketches.headers["entries"] == 0)
 
-    lengths, lacks_values = querying.ask(top, "profile", FrequentItems, inspect, (0, 0))
+    lengths, lacks_values = querying.query_each(top, "profile", FrequentItems, inspect, (0, 0))
     return lengths, lacks_values == 0
 
 
@@ -71,7 +71,7 @@ def extremes_of(values: pl.Series, group_offsets: Ints) -> Spans:
         ]
     extremes = _by_group(values, group_offsets, aggregations)
     rows = np.arange(extremes.height * extremes.width).reshape(extremes.width, extremes.height).T.ravel()
-    return built_from(
+    return build_from_values(
         EXTREMES, pl.concat(extremes.get_columns()).gather(rows), np.arange(len(group_offsets)) * extremes.width
     )
 
@@ -87,7 +87,7 @@ def _by_group(values: pl.Series, group_offsets: Ints, aggs: list[pl.Expr]) -> pl
     named = [agg.alias(str(index)) for index, agg in enumerate(aggs)]
     if len(group_offsets) == 2:
         return rows.select(named)
-    with_group_ids = rows.with_columns(group=pl.Series(group_of_each(group_offsets))).set_sorted("group")
-    return spread_out(
+    with_group_ids = rows.with_columns(group=pl.Series(group_id_of_each_row(group_offsets))).set_sorted("group")
+    return scatter_rows(
         with_group_ids.group_by("group", maintain_order=True).agg(named).drop("group"), np.diff(group_offsets) > 0
     )

@@ -19,7 +19,7 @@ from polars_sketch.search.tasks import CancelCheck, run_cancellable
 
 
 class Ranges(NamedTuple):
-    """Ranges of members. Range i says that `members[starts[i] : starts[i] + lengths[i]]` are candidates of `rows[i]`."""
+    """Ranges of members. Range i gives `rows[i]` the candidates `members[starts[i] : starts[i] + lengths[i]]`."""
 
     rows: UInt32sOut
     starts: IntsOut

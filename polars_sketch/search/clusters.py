@@ -7,7 +7,7 @@ cluster.
 """
 
 from polars_sketch.core.jit import Ints, IntsOut, helper, i64, inline, kernel
-from polars_sketch.core.memory import load_shared, swap_if
+from polars_sketch.core.memory import compare_and_swap, load_acquire
 from polars_sketch.search.candidates import band_candidates
 from polars_sketch.search.checking import WORK_DONE, Checker, similarity_if_pair
 from polars_sketch.search.scheduling import NO_ROW, WorkQueue, next_row, process_all_rows
@@ -34,12 +34,12 @@ def _root_of(parents: IntsOut, row: int) -> int:
 
     Threads may race when they halve a path. That is harmless, because any ancestor is a valid parent.
     """
-    parent = load_shared(parents, row)
+    parent = load_acquire(parents, row)
     while parent != row:
-        grandparent = load_shared(parents, parent)
+        grandparent = load_acquire(parents, parent)
         if grandparent != parent:
             parents[row] = grandparent
-        row, parent = grandparent, load_shared(parents, grandparent)
+        row, parent = grandparent, load_acquire(parents, grandparent)
     return row
 
 
@@ -51,7 +51,7 @@ def _connect(parents: IntsOut, row: int, other: int) -> None:
     """
     while True:
         row, other = _root_of(parents, row), _root_of(parents, other)
-        if row == other or swap_if(parents, max(row, other), max(row, other), min(row, other)):
+        if row == other or compare_and_swap(parents, max(row, other), max(row, other), min(row, other)):
             return
 
 

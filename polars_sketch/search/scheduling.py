@@ -8,7 +8,7 @@ import numpy as np
 from polars import thread_pool_size
 
 from polars_sketch.core.jit import Ints, IntsOut, UInt32sOut, inline
-from polars_sketch.core.memory import load_shared, swap_if
+from polars_sketch.core.memory import compare_and_swap, load_acquire
 from polars_sketch.core.threads import run_all
 from polars_sketch.search.candidates import Candidates
 from polars_sketch.search.checking import WORK_DONE, WORK_WASTED, Checker, checker_for
@@ -78,9 +78,9 @@ def _new_work_queue(candidates: Candidates, rows: Ints) -> WorkQueue:
 def next_row(work_queue: WorkQueue, checker: Checker) -> int:
     """Take a row that no other thread gets. Returns `NO_ROW` when this step's work is done, or no row is left."""
     while checker.counters[WORK_DONE] < work_queue.step_work:
-        next_index = load_shared(work_queue.next_index, 0)
+        next_index = load_acquire(work_queue.next_index, 0)
         if next_index == len(work_queue.rows):
             break
-        if swap_if(work_queue.next_index, 0, next_index, next_index + 1):
+        if compare_and_swap(work_queue.next_index, 0, next_index, next_index + 1):
             return work_queue.rows[next_index]
     return NO_ROW

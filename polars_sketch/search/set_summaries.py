@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import BytesOut, IntRowsOut, Ints, IntsOut, UInt32sOut, helper, i64, inline, kernel, u64
 from polars_sketch.core.kernel_types import array_type
-from polars_sketch.core.memory import scale_to, set_bits, view_u8, view_u32
+from polars_sketch.core.memory import count_set_bits, scale_to, view_u8, view_u32
 from polars_sketch.core.murmur import digest, remix
 from polars_sketch.core.spans import span_at
-from polars_sketch.core.vectors import differing_of_16
+from polars_sketch.core.vectors import mask_differing
 from polars_sketch.kinds.similarity.minhash import slots as minhash_slots
 from polars_sketch.kinds.similarity.minhash.bands import band_key, band_width
 from polars_sketch.search.sets import SetArrays, Sets, SetScratch, distinct_tokens_of
@@ -100,7 +100,7 @@ def count_differing_slots(summary_arrays: SummaryArrays, row: int, other: int) -
         view_u8(summary_arrays.slot_bytes, other * size, size),
     )
     for at in range(0, size, 16):
-        count += set_bits(u64(differing_of_16(left, right, at)))
+        count += count_set_bits(u64(mask_differing(left, right, at)))
     return count
 
 
@@ -109,7 +109,7 @@ def count_differing_parities(summary_arrays: SummaryArrays, row: int, other: int
     """Return a lower bound on the number of tokens that only one of two rows has. It is tight if they are few."""
     count = 0
     for word in range(_PARITY_WORDS):
-        count += set_bits(u64(summary_arrays.parities[row, word] ^ summary_arrays.parities[other, word]))
+        count += count_set_bits(u64(summary_arrays.parities[row, word] ^ summary_arrays.parities[other, word]))
     return count
 
 

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polars_sketch.columns.shingle_hashes import hash_shingles, most_shingles
+from polars_sketch.columns.shingle_hashes import hash_shingles, max_shingles
 from polars_sketch.core.jit import Flags, IntRowsOut, Ints, IntsOut, UInt32sOut, helper
 from polars_sketch.core.murmur import DEFAULT_SEED, remix, to_hash
 from polars_sketch.core.spans import Rows, Spans, span_at
-from polars_sketch.kinds.similarity.minhash.kind import slots_in
+from polars_sketch.kinds.similarity.minhash.kind import slots_of
 from polars_sketch.kinds.toolkit import hash_counts
 from polars_sketch.kinds.toolkit.sorting import hashes_at
 
@@ -69,7 +69,7 @@ class Sets:
     def scratch(self, max_distinct: int | None = None) -> SetScratch:
         """Allocate scratch space for the largest possible set. Pages that are never written cost no memory."""
         longest = int(self.spans.sizes.max(initial=0))
-        max_tokens = {TEXT: most_shingles(longest, self.shingle), HASHES: longest // 8, SLOTS: self.k}[self.form]
+        max_tokens = {TEXT: max_shingles(longest, self.shingle), HASHES: longest // 8, SLOTS: self.k}[self.form]
         table = hash_counts.table_for(max_tokens if max_distinct is None else max_distinct)
         return SetScratch(np.empty(max_tokens + 1, np.int64), table, np.empty(self.k, np.uint32))
 
@@ -85,7 +85,7 @@ def tokens_of(sets: SetArrays, row: int, scratch: SetScratch) -> Ints:
         return scratch.tokens[:count]
     if sets.form == HASHES:
         return hashes_at(sets, row)
-    slots = slots_in(span_at(sets, row), sets.dense[row], scratch.slots)
+    slots = slots_of(span_at(sets, row), sets.dense[row], scratch.slots)
     for slot in range(len(slots)):
         scratch.tokens[slot] = to_hash(remix(slots[slot], slot))
     return scratch.tokens[: len(slots)]

@@ -3,9 +3,9 @@
 import numpy as np
 
 from polars_sketch.batch.compatibility import merged_headers
-from polars_sketch.batch.querying import require
+from polars_sketch.batch.querying import require_interface
 from polars_sketch.batch.reading import read, task_slices
-from polars_sketch.columns.shingle_hashes import hash_shingles, most_shingles
+from polars_sketch.columns.shingle_hashes import hash_shingles, max_shingles
 from polars_sketch.columns.words import has_unspaced_word
 from polars_sketch.core.jit import Flags, Ints, IntsOut, UInt32sOut, kernel
 from polars_sketch.core.memory import bytes_at
@@ -14,9 +14,9 @@ from polars_sketch.core.threads import run_all
 from polars_sketch.core.tokens import Tokens
 from polars_sketch.kinds.contract import NO_KIND, Headers, SketchArrays, SketchConfig, Sketches
 from polars_sketch.kinds.similarity.minhash.bands import band_key, band_width
-from polars_sketch.kinds.similarity.minhash.kind import MinHash, slots_in
+from polars_sketch.kinds.similarity.minhash.kind import MinHash, slots_of
 from polars_sketch.kinds.toolkit.envelope import body_at
-from polars_sketch.kinds.toolkit.extending import built
+from polars_sketch.kinds.toolkit.extending import build_from_tokens
 from polars_sketch.search.tasks import CancelCheck, run_cancellable, slices_by_size
 
 
@@ -25,10 +25,10 @@ def text_signatures(texts: Spans, config: SketchConfig, check_cancelled: CancelC
 
     def sign_slice(row_slice: slice) -> Spans:
         slice_texts = texts[row_slice]
-        hashes = np.empty(most_shingles(np.maximum(slice_texts.sizes, 0), config.extra).sum(), np.int64)
+        hashes = np.empty(max_shingles(np.maximum(slice_texts.sizes, 0), config.extra).sum(), np.int64)
         hash_offsets = np.zeros(len(slice_texts) + 1, np.int64)
         _hash_texts(slice_texts.arrays, config.extra, config.seed, hashes, hash_offsets)
-        return built(
+        return build_from_tokens(
             config.kind, config.output_headers(len(slice_texts)), Tokens(hashes[: hash_offsets[-1]]), hash_offsets
         )
 
@@ -71,7 +71,7 @@ def _any_unspaced_word(texts: SpanArrays, min_characters: int) -> bool:
 def read_signatures(spans: Spans, query: str) -> tuple[Sketches, Headers]:
     """Validate signatures and check that they are comparable. Return them, and their common header."""
     signatures = read(spans, MinHash)
-    require(signatures.headers, query, MinHash)
+    require_interface(signatures.headers, query, MinHash)
     return signatures, merged_headers(signatures.headers, np.zeros(len(spans), np.int64), 1)
 
 
@@ -103,6 +103,6 @@ def _write_band_keys(signatures: SketchArrays, width: int, slot_buffer: UInt32sO
     """Write the band keys of each signature. None may be null or empty, and each must have `len(slot_buffer)` slots."""
     bands = len(slot_buffer) // width
     for row in range(len(signatures.sizes)):
-        slots = slots_in(body_at(signatures, row), signatures.headers[row].dense, slot_buffer)
+        slots = slots_of(body_at(signatures, row), signatures.headers[row].dense, slot_buffer)
         for band in range(bands):
             keys[row * bands + band] = band_key(slots, band, width)

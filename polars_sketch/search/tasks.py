@@ -7,7 +7,7 @@ import numpy as np
 
 from polars_sketch.core.jit import Ints
 from polars_sketch.core.spans import offsets_of
-from polars_sketch.core.threads import run_as_they_come, weighted_slices
+from polars_sketch.core.threads import run_streaming, weighted_slices
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -27,7 +27,7 @@ def run_cancellable(function: Callable[[T], R], items: Iterable[T], check_cancel
             check_cancelled()
             yield item
 
-    return run_as_they_come(function, watched())
+    return run_streaming(function, watched())
 
 
 def slices_by_size(sizes: Ints) -> list[slice]:

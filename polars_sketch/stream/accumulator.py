@@ -7,19 +7,19 @@ from typing import Any
 
 import polars as pl
 
-from polars_sketch.batch.reading import holds_sketches
+from polars_sketch.batch.reading import are_all_valid
 from polars_sketch.columns.buffers import spans_of
 from polars_sketch.core.errors import SketchError
 from polars_sketch.stream.aggregation import Aggregation
 from polars_sketch.stream.group_by import Exprs
 from polars_sketch.stream.ingester import Ingester
-from polars_sketch.stream.planning.arguments import keys_in, parse_expressions
+from polars_sketch.stream.planning.arguments import parse_expressions, parse_keys
 from polars_sketch.stream.planning.batch_planner import BatchPlanner
 from polars_sketch.stream.planning.names import single_name
 from polars_sketch.stream.planning.operations import RESUMABLE, Builtin
 from polars_sketch.stream.planning.plan import ResultColumns
 from polars_sketch.stream.planning.query import parse_resumable
-from polars_sketch.stream.sources.foreign import described
+from polars_sketch.stream.sources.foreign import describe_type
 from polars_sketch.stream.transactions import Transactions
 
 
@@ -50,7 +50,7 @@ class Accumulator:
     """
 
     def __init__(self, *aggs: Exprs, by: Exprs | None = None, **named: pl.Expr) -> None:
-        self._keys = keys_in(by)
+        self._keys = parse_keys(by)
         self._aggs = parse_resumable(parse_expressions(aggs, named))
         if not self._aggs:
             raise SketchError(f"nothing to aggregate; pass any of {RESUMABLE}")
@@ -68,7 +68,7 @@ class Accumulator:
     def merge(self, stored_result: pl.DataFrame | pl.LazyFrame) -> None:
         """Add an earlier `result()`, from this Accumulator or from another with the same keys and aggregations."""
         if not isinstance(stored_result, pl.DataFrame | pl.LazyFrame):
-            raise SketchError(f"expected a stored result as a Polars DataFrame, got {described(stored_result)}")
+            raise SketchError(f"expected a stored result as a Polars DataFrame, got {describe_type(stored_result)}")
         stored = stored_result.lazy().collect()
         if stored.is_empty() or (None in self._output_names and stored.equals(self._empty_result())):
             return
@@ -132,7 +132,7 @@ class Accumulator:
         """Raise if a stored result cannot come from these aggregations, whichever columns the selectors match."""
         missing = [name for name in self._output_names if name is not None and name not in stored.columns]
         sketch_outputs = sum(not isinstance(agg.operation, Builtin) for agg in self._aggs)
-        sketch_columns = sum(column.dtype == pl.Binary and holds_sketches(spans_of(column)) for column in stored)
+        sketch_columns = sum(column.dtype == pl.Binary and are_all_valid(spans_of(column)) for column in stored)
         if missing or sketch_columns < sketch_outputs or stored.width < len(self._output_names):
             raise SketchError(f"the stored columns {stored.columns} are not a sound result of these aggregations")
 

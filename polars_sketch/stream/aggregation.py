@@ -14,7 +14,7 @@ from polars_sketch.columns.chunks import ColumnView
 from polars_sketch.columns.dtype_rules import widened_dtype
 from polars_sketch.columns.exact_casts import cast_exactly
 from polars_sketch.core.jit import UInt32s
-from polars_sketch.core.threads import even_slices, run_all, wait_for_strays
+from polars_sketch.core.threads import even_slices, run_all, wait_for_abandoned_jobs
 from polars_sketch.kinds.contract import SketchConfig
 from polars_sketch.stream.all_null_columns import is_all_null
 from polars_sketch.stream.input_checks import InputChecks, SeenDtypes, Warn, warn_user
@@ -103,7 +103,9 @@ class Aggregation:
             result.height, {name: ColumnView(result.get_column(name)) for name in self.result_columns.keys}, {}
         )
         morsels = self._unify_key_dtypes([keys[rows] for rows in even_slices(result.height)])
-        group_ids = np.concatenate(self._grouper.number(morsels, lambda _, morsel_group_ids: morsel_group_ids))
+        group_ids = np.concatenate(
+            self._grouper.assign_group_ids(morsels, lambda _, morsel_group_ids: morsel_group_ids)
+        )
         for name, state in self._states.items():
             stored = result.get_column(name)
             if isinstance(state, BuiltinState):
@@ -135,7 +137,7 @@ class Aggregation:
         state_restorers = {name: state.checkpoint() for name, state in self._states.items()}
 
         def rollback() -> None:
-            wait_for_strays()
+            wait_for_abandoned_jobs()
             restore_grouper()
             self._grouper, self._checks.seen_dtypes = grouper, seen_dtypes
             self._states = {name: restore() for name, restore in state_restorers.items()}
@@ -154,7 +156,7 @@ class Aggregation:
             if any(first_morsel.keys[name].dtype != dtype for name, dtype in self._grouper.schema.items()):
                 morsels = self._unify_key_dtypes(list(morsels))
             del first_morsel  # Do not keep its batch alive for the rest of the round.
-            prepared = self._grouper.number(map(self._checks.check_morsel, morsels), self._prepare)
+            prepared = self._grouper.assign_group_ids(map(self._checks.check_morsel, morsels), self._prepare)
             # Some states commit on a single thread, so the outputs are committed in parallel.
             run_all(partial(self._commit, prepared), list(self._states), parallel=rounds.rows > _MAX_SERIAL_COMMIT_ROWS)
             del prepared

@@ -12,7 +12,7 @@ from polars_sketch.stream.aggregation import Aggregation
 from polars_sketch.stream.deferred import deferred
 from polars_sketch.stream.planning.arguments import parse_expressions
 from polars_sketch.stream.planning.query import Query
-from polars_sketch.stream.sources.foreign import described
+from polars_sketch.stream.sources.foreign import describe_type
 
 Frame = TypeVar("Frame", pl.DataFrame, pl.LazyFrame)
 Exprs: TypeAlias = str | pl.Expr | Iterable[str | pl.Expr]
@@ -45,7 +45,7 @@ def group_by(
     [(1, 2.0, 2), (2, 1.0, 1)]
     """
     if not isinstance(frame, pl.DataFrame | pl.LazyFrame):
-        raise SketchError(f"expected a Polars DataFrame or a LazyFrame to group, got {described(frame)}")
+        raise SketchError(f"expected a Polars DataFrame or a LazyFrame to group, got {describe_type(frame)}")
     return GroupBy(frame, parse_expressions(keys, named_keys), progress)
 
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import polars as pl
 
-from polars_sketch.columns.buffers import own_copy
+from polars_sketch.columns.buffers import deep_copy
 from polars_sketch.core.errors import SketchError
 from polars_sketch.stream.aggregation import Aggregation, Snapshot
 from polars_sketch.stream.all_null_columns import fill_null_dtypes
@@ -98,7 +98,7 @@ class Ingester:
         If `result_columns` is None, set it aside until the first batch has been planned.
         """
         if result_columns is None:
-            self._bookkeeping = self._bookkeeping._replace(unmatched=(*self.unmatched, own_copy(stored)))
+            self._bookkeeping = self._bookkeeping._replace(unmatched=(*self.unmatched, deep_copy(stored)))
             return
         _merge_stored(self._aggregation_for(result_columns), stored)
         self._add_to_history(stored, lambda copied: copied)
@@ -229,7 +229,7 @@ class Ingester:
             size = self._bookkeeping.history_bytes + max(rows.estimated_size(), _MIN_ENTRY_BYTES)
             fits = size <= HISTORY_BYTES and pl.Object not in rows.dtypes
             self._bookkeeping = self._bookkeeping._replace(
-                history=(*history, make_entry(own_copy(rows))) if fits else None, history_bytes=size
+                history=(*history, make_entry(deep_copy(rows))) if fits else None, history_bytes=size
             )
 
     def _replay(self, history: tuple[Snapshot | pl.DataFrame | _HistoryBatch, ...], dtypes: dict[str, Any]) -> None:

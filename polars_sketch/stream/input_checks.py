@@ -21,7 +21,7 @@ from polars_sketch.stream.all_null_columns import dtype_of_values, is_all_null
 from polars_sketch.stream.planning.names import display_name
 from polars_sketch.stream.planning.plan import ResultColumns
 from polars_sketch.stream.sources.morsels import Input, Morsel
-from polars_sketch.stream.stored import holds_sketches_message, looks_stored, may_hold_sketches
+from polars_sketch.stream.stored import holds_sketches_message, looks_like_sketches, may_hold_sketches
 
 Warn: TypeAlias = Callable[[str], None]
 # For each builder's output name, the dtypes in which that builder has received values.
@@ -67,7 +67,11 @@ class InputChecks:
         """Check one builder's input, and cast it if necessary. Warn once if it holds stored sketches."""
         values = builder_input.values
         assert values is not None
-        if name not in self._warned_of_sketches and may_hold_sketches(values.dtype) and looks_stored(values.series()):
+        if (
+            name not in self._warned_of_sketches
+            and may_hold_sketches(values.dtype)
+            and looks_like_sketches(values.series())
+        ):
             self._warn(holds_sketches_message(display_name(name)))
             self._warned_of_sketches.add(name)
         if _sketched_dtype(values.dtype, builder_input) in self.seen_dtypes[name] or is_all_null(values.whole):

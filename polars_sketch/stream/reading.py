@@ -11,7 +11,7 @@ from polars_sketch.stream.all_null_columns import is_all_null
 from polars_sketch.stream.input_checks import Warn
 from polars_sketch.stream.planning.batch_planner import BatchPlanner, KnownDtypes
 from polars_sketch.stream.sources.foreign import is_collected_batches
-from polars_sketch.stream.sources.lazy import lazy_batches, projected
+from polars_sketch.stream.sources.lazy import lazy_batches, project_columns
 from polars_sketch.stream.sources.source_batch import SourceBatch
 
 
@@ -74,7 +74,7 @@ def _read_lazy_frame(frame: pl.LazyFrame, planner: BatchPlanner, known_dtypes: K
     ]
     names = {*planner.columns_read(schema), *maybe_guessed}
     plan = None if maybe_guessed else planner.try_plan(schema)
-    query = projected(frame, schema, [], names) if plan is None else plan.projected(frame, names)
+    query = project_columns(frame, schema, [], names) if plan is None else plan.projected(frame, names)
     with contextlib.closing(lazy_batches(query)) as batches:
         for rows in batches:
 

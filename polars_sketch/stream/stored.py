@@ -5,8 +5,8 @@ from typing import Any
 
 import polars as pl
 
-from polars_sketch.batch.advice import build_first
-from polars_sketch.batch.reading import holds_sketches, remedy_for_text
+from polars_sketch.batch.advice import advice_to_build_first
+from polars_sketch.batch.reading import advice_for_encoded_text, are_all_valid
 from polars_sketch.columns.buffers import spans_of, storage_of, unnamed
 from polars_sketch.columns.tokenize import check_dtype
 from polars_sketch.core.errors import SketchError, SketchWarning
@@ -34,8 +34,8 @@ def stored_spans(series: pl.Series, interface: type[Kind] = Kind) -> Spans:
         namespace = "list" if dtype == pl.List else "arr"
         remedy = f"merge each list of sketches with .{namespace}.agg(pl.element().sketch.merge()), or explode it"
     elif dtype == pl.String:
-        remedy = remedy_for_text(series.drop_nulls()[0].encode())
-    remedy = remedy or build_first(interface, lambda kind: _accepts_dtype(kind, dtype))
+        remedy = advice_for_encoded_text(series.drop_nulls()[0].encode())
+    remedy = remedy or advice_to_build_first(interface, lambda kind: _accepts_dtype(kind, dtype))
     raise SketchError(f"expected a Binary column of sketches, but {series.name or 'the input'!r} is {dtype}; {remedy}")
 
 
@@ -51,16 +51,16 @@ def may_hold_sketches(dtype: Any) -> bool:
     return isinstance(dtype, pl.Binary | pl.BaseExtension)
 
 
-def looks_stored(series: pl.Series) -> bool:
+def looks_like_sketches(series: pl.Series) -> bool:
     """Return whether a builder's input seems to hold stored sketches, judging by its first few values."""
     series = storage_of(series)
     if series.dtype != pl.Binary or series.null_count() == len(series):
         return False
     first_valid_row = unnamed(series).is_not_null().arg_max() if series.has_nulls() else 0
-    return holds_sketches(spans_of(series.slice(first_valid_row or 0, _SAMPLE_ROWS)))
+    return are_all_valid(spans_of(series.slice(first_valid_row or 0, _SAMPLE_ROWS)))
 
 
-def warn_of_stored(name: str) -> None:
+def warn_input_holds_sketches(name: str) -> None:
     warnings.warn(holds_sketches_message(name), SketchWarning, stacklevel=2)
 
 

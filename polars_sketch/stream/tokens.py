@@ -23,7 +23,7 @@ def tokens_for(
     return tokens if second_input is None else with_weights(tokens, second_input.series())
 
 
-def built_from(
+def build_from_values(
     config: SketchConfig,
     values: pl.Series,
     group_offsets: Ints,

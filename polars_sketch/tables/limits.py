@@ -5,7 +5,7 @@ from typing import Any
 
 import polars as pl
 
-from polars_sketch.columns.canonical import plain_dtype
+from polars_sketch.columns.canonical import physical_structure
 from polars_sketch.core.errors import SketchError
 
 MAX_COLUMNS = 100_000  # A table with a column for each human gene has 60,000.
@@ -26,7 +26,7 @@ def checked_field_count(dtypes: Iterable[Any]) -> int:
     """Return the number of columns plus nested fields. Raise if that number or the depth exceeds its limit."""
     level, depth = list(dtypes), 0
     count = len(level)
-    while nested := [plain_dtype(dtype) for dtype in level if dtype.is_nested()]:
+    while nested := [physical_structure(dtype) for dtype in level if dtype.is_nested()]:
         check_nesting(depth := depth + 1)
         fields = [field.dtype for dtype in nested if dtype == pl.Struct for field in dtype.fields]
         level = [*fields, *(dtype.inner for dtype in nested if dtype != pl.Struct)]

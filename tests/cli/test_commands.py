@@ -250,5 +250,5 @@ def test_the_histograms_of_many_groups_are_drawn_in_runs(monkeypatch):
     n = np.arange(4000)
     pl.DataFrame({"key": n % 40, "n": n ** (1 + n % 40 / 10)}).write_parquet("a")
     whole = run("profile", "a", "--by", "key")
-    monkeypatch.setattr(histograms, "_MOST_AT_ONCE", 20)
+    monkeypatch.setattr(histograms, "_MAX_HISTOGRAMS_AT_ONCE", 20)
     assert run("profile", "a", "--by", "key") == whole

@@ -12,7 +12,7 @@ import pytest
 
 from polars_sketch.core.jit import KERNELS, IntRows, Ints, IntsOut, Kernel, helper
 from polars_sketch.core.kernel_types import ArrayType, is_struct, parameters_of
-from polars_sketch.core.memory import load_shared, read_u8, swap_if
+from polars_sketch.core.memory import compare_and_swap, load_acquire, read_u8
 from polars_sketch.kinds.contract import HEADER, Headers
 
 OURS = [name for name in KERNELS if name.startswith("polars_sketch.")]
@@ -88,11 +88,11 @@ def test_a_call_keeps_no_reference():
 @Kernel
 def _meet(words: IntsOut, my_index: int) -> bool:
     """Set one word, and wait some seconds at most for the other."""
-    swap_if(words, my_index, 0, 1)
+    compare_and_swap(words, my_index, 0, 1)
     tries = 0
-    while not load_shared(words, 1 - my_index) and tries < 50_000_000_000:
+    while not load_acquire(words, 1 - my_index) and tries < 50_000_000_000:
         tries += 1
-    return load_shared(words, 1 - my_index) == 1
+    return load_acquire(words, 1 - my_index) == 1
 
 
 def test_two_threads_are_in_kernels_at_once():

@@ -51,10 +51,10 @@ def test_exactly(change, reached, before, tmp_path):
         pytest.param(("kinds/toolkit/envelope.py", "HEADER_SIZE = 32", "HEADER_SIZE = 40"), id="imported constant"),
         pytest.param(("kinds/toolkit/sorting.py", "descents == 0", "descents == 1"), id="imported helper"),
         pytest.param(
-            ("kinds/toolkit/__init__.py", '"""\n', '"""\nfrom . import faults\nfaults.SOUND = 99\n'), id="member"
+            ("kinds/toolkit/__init__.py", '"""\n', '"""\nfrom . import faults\nfaults.VALID = 99\n'), id="member"
         ),
         pytest.param(("kinds/contract.py", '("k", np.int32)', '("k", np.int64)'), id="record"),
-        pytest.param(("kinds/contract.py", "    sizes: Ints\n", "    sizes: Ints\n    more: int\n"), id="bundle"),
+        pytest.param(("kinds/contract.py", "    sizes: Ints\n", "    sizes: Ints\n    more: int\n"), id="struct"),
         pytest.param(("compiler/memory.py", "view_f64], _viewer(8)", "view_f64], _viewer(4)"), id="closure"),
     ],
 )

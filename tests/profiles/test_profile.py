@@ -111,7 +111,9 @@ def test_columns_of_few_values_are_sketched_from_their_counts(by, monkeypatch):
         flag=few > 3,
     )
     sketched, built_from = [], building.built_from
-    monkeypatch.setattr(building, "built_from", lambda *given: sketched.append(len(given[1])) or built_from(*given))
+    monkeypatch.setattr(
+        building, "build_from_values", lambda *given: sketched.append(len(given[1])) or built_from(*given)
+    )
     counted = sketch.profile(rows, by=by)
     assert 0 < max(sketched) <= 3 * 40
     monkeypatch.setattr(building, "count_values", lambda values, groups: None)

@@ -59,8 +59,8 @@ def spent(monkeypatch):
     """The work of each step of `cluster`."""
     spent, connect = [], clusters._connect_pairs
 
-    def counting(walked, checker, parents):
-        connect(walked, checker, parents)
+    def counting(work_queue, checker, parents):
+        connect(work_queue, checker, parents)
         spent.append(checker.counters[checking.WORK_DONE])
 
     monkeypatch.setattr(clusters, "_connect_pairs", counting)
@@ -111,11 +111,11 @@ def test_scattered_edits_are_told_apart_without_hashing_them_again(spent):
 INTERRUPTED = """
 import os, signal, sys, time
 import numpy as np, polars as pl, polars_sketch as sketch
-from polars_sketch.search import walk
+from polars_sketch.search import scheduling
 
 # All sets share about half of very few tokens, so none is rare, and all pairs would have to be checked.
 lists = np.random.default_rng(0).random((20_000, 200)).argsort()[:, :130]
-rows, steps, run_all = pl.DataFrame({"v": lists, "g": 1}), [], walk.run_all
+rows, steps, run_all = pl.DataFrame({"v": lists, "g": 1}), [], scheduling.run_all
 
 def counting(*arguments):
     steps.append(1)
@@ -125,7 +125,7 @@ def counting(*arguments):
         os._exit(1)
     return run_all(*arguments)
 
-walk.run_all, first = counting, sketch.cluster("v", threshold=0.62)
+scheduling.run_all, first = counting, sketch.cluster("v", threshold=0.62)
 for search in [
     lambda: rows.select(first),
     lambda: rows.select(first.over("g")),

@@ -121,7 +121,7 @@ def test_small_batches_do_not_touch_the_stored_state(monkeypatch):
     live.result()
     flushes = []
     original = states.fold_groups
-    monkeypatch.setattr(states, "fold_groups", lambda *arguments: flushes.append(1) or original(*arguments))
+    monkeypatch.setattr(states, "flush_by_group", lambda *arguments: flushes.append(1) or original(*arguments))
     for step in range(1000):
         live.update(pl.DataFrame({"g": [step, -step - 1], "v": 2}))
     assert not flushes

@@ -92,8 +92,8 @@ def test_float_sums_lose_nothing_to_cancellation(keys):
 
 
 def test_outputs_share_their_passes_over_the_rows(monkeypatch):
-    calls, take_in_rows = [], slots.take_in_rows
-    monkeypatch.setattr(slots, "take_in_rows", lambda *given: calls.append(given) or take_in_rows(*given))
+    calls, take_in_rows = [], slots.reduce_rows
+    monkeypatch.setattr(slots, "reduce_rows", lambda *given: calls.append(given) or take_in_rows(*given))
     frame, v = pl.DataFrame({"k": [1, 1, 2], "v": [1.0, 2.0, 4.0]}), pl.col("v")
     check(frame, "few", len=pl.len(), count=v.count(), sum=v.sum(), mean=v.mean(), var=v.var(ddof=0), std=v.std())
     rules = [rule for rule, _, numbers, *_ in calls if len(numbers) == len(frame)]

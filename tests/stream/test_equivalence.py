@@ -128,7 +128,9 @@ def test_planning_looks_at_each_column_of_a_wide_table_a_few_times(form, monkeyp
     }[form]
     expected, widths, probe = frame.select(map(sketch.hll, inputs)), [], plan.masked
     monkeypatch.setattr(
-        plan, "masked", lambda expression, blank: widths.append(len(blank.collect_schema())) or probe(expression, blank)
+        plan,
+        "to_masked",
+        lambda expression, blank: widths.append(len(blank.collect_schema())) or probe(expression, blank),
     )
     assert_frame_equal(sketch.group_by(frame).agg(aggs), expected)
     assert sum(widths) == 200

@@ -17,7 +17,7 @@ import numpy as np, polars as pl
 from polars.io.plugins import register_io_source
 {before_import}
 import polars_sketch as sketch
-from polars_sketch.search import walk
+from polars_sketch.search import scheduling
 
 started, steps = threading.Event(), []
 rows = pl.DataFrame({{"k": np.arange(50_000) % 9, "v": np.arange(50_000)}})
@@ -44,7 +44,7 @@ def grouped(files=5000):
 
 def crowd():
     # So many lists that all come close to each other would take minutes.
-    walk.run_all = counted(walk.run_all)
+    scheduling.run_all = counted(scheduling.run_all)
     random = np.random.default_rng(0)
     edits = random.integers(0, 3, (100_000, 60)) + 100 * np.arange(1, 61)
     return pl.LazyFrame({{"k": np.arange(100_000), "v": np.where(random.random(edits.shape) < 0.15, edits, range(60))}})

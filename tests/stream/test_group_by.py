@@ -40,11 +40,11 @@ def test_every_kind(case, keys):
 def test_enough_rows_for_several_flushes(case, group_count, monkeypatch):
     """No rows go live, and they wait for as short a time with many groups or threads as with few."""
     monkeypatch.setattr(strategies, "thread_local_bytes", lambda: 0)
-    monkeypatch.setattr(strategies, "_WAITING_A_GROUP", 0)
+    monkeypatch.setattr(strategies, "_BUFFER_BYTES_PER_GROUP", 0)
     monkeypatch.setattr(morsels, "_FIRST_MORSEL_ROWS", (1 << 18) // pl.thread_pool_size())
-    input_sketch_bytes, flush = [], BuildState._fold
+    input_sketch_bytes, flush = [], BuildState._add_rows
     monkeypatch.setattr(
-        BuildState, "_fold", lambda *given: input_sketch_bytes.append(given[1].total_size()) or flush(*given)
+        BuildState, "_add_rows", lambda *given: input_sketch_bytes.append(given[1].total_size()) or flush(*given)
     )
     random = np.random.default_rng(0)
     keys = np.where(random.random(1_500_000) < 0.3, 0, random.integers(0, group_count, 1_500_000))

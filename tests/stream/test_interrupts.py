@@ -179,7 +179,7 @@ except KeyboardInterrupt:
 
 @pytest.mark.skipif(pl.thread_pool_size() < 2, reason="needs a helper")
 def test_no_helper_runs_on_after_interrupts(monkeypatch):
-    begun, ended, wait = threading.Event(), [], threads._helpers.wait
+    begun, ended, wait = threading.Event(), [], threads._workers.wait
 
     def slow_on_a_helper(_):
         if threading.current_thread().name != "polars-sketch":
@@ -200,7 +200,7 @@ def test_no_helper_runs_on_after_interrupts(monkeypatch):
 
         begun.clear()
         ended.clear()
-        monkeypatch.setattr(threads._helpers, "wait", interrupted_wait)
+        monkeypatch.setattr(threads._workers, "wait", interrupted_wait)
         with pytest.raises(KeyboardInterrupt):
             threads.run_all(slow_on_a_helper, range(2))
         if interrupts == 2:

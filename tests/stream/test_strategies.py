@@ -54,9 +54,9 @@ def trace(monkeypatch):
 
     monkeypatch.setattr(strategies, "core_cache_bytes", lambda: 1 << 17)
     watch(thread_local.ThreadLocalWindows, "add", trace.windows, lambda arguments, _: arguments[3])
-    watch(buffered, "fold_groups", trace.flushes, lambda arguments, _: arguments[0])
-    watch(regroup.Chunk, "binned", trace.bin_counts, lambda _, row_buffer: len(row_buffer.offsets) - 1)
-    watch(BuildState, "_fold", trace.extensions, lambda arguments, _: len(arguments[2]))
+    watch(buffered, "flush_by_group", trace.flushes, lambda arguments, _: arguments[0])
+    watch(regroup.RowBuffer, "binned", trace.bin_counts, lambda _, row_buffer: len(row_buffer.offsets) - 1)
+    watch(BuildState, "_add_rows", trace.extensions, lambda arguments, _: len(arguments[2]))
     watch(merging, "union", trace.unions, lambda arguments, _: len(arguments))
     return trace
 
@@ -88,7 +88,7 @@ def accumulate_and_check(batches, agg):
 def test_thread_local_sketches_follow_the_groups_of_sorted_rows(builder, passes, trace, monkeypatch):
     """The first rows have many small groups, and later passes come back to groups that have sketches."""
     monkeypatch.setattr(morsels, "MAX_MORSEL_ROWS", 1 << 15)
-    monkeypatch.setattr(strategies, "_ROWS_A_PASSING_SKETCH", 512)
+    monkeypatch.setattr(strategies, "_MIN_ROWS_PER_ACTIVE_GROUP", 512)
     random = np.random.default_rng(passes)
     days = np.tile(np.arange(ROWS // passes) // 5000, passes)
     frame = pl.DataFrame({"k": np.append(-np.arange(5000) // 5, days), "v": random.integers(0, 10**6, ROWS + 5000)})
@@ -130,7 +130,7 @@ def test_thread_local_sketches_need_many_rows_each(agg, batches, windows, trace)
 def test_a_prefilter_drops_the_rows_that_cannot_change_a_sketch(builder, prefiltered_groups, trace, monkeypatch):
     """The first batch causes a flush. The second is as long, so about k of a group's hashes pass the prefilter."""
     if prefiltered_groups < 4:
-        monkeypatch.setattr(strategies, "SIEVED_GROUPS", prefiltered_groups)
+        monkeypatch.setattr(strategies, "MAX_PREFILTERED_GROUPS", prefiltered_groups)
     rows, k = 200_000, 256
     agg = builder("v", lg_k=8) if builder is sketch.theta else builder("v", k=k)
     accumulate_and_check([batch(rows, 4), batch(rows, 4, first_value=rows)], agg)
@@ -235,7 +235,7 @@ def test_rows_wait_until_they_outweigh_the_sketches(groups, stored_values, rows,
     ("text", "size"), [("512K\n", 1 << 19), ("2M\n", 1 << 21), ("0K", 1 << 18), ("64M", 1 << 22), ("?", 1 << 20)]
 )
 def test_the_size_of_the_cache_is_read_and_kept_in_reason(text, size, tmp_path, monkeypatch):
-    monkeypatch.setattr(cache_size, "_DESCRIPTION", tmp_path / "size")
+    monkeypatch.setattr(cache_size, "_SYSFS_PATH", tmp_path / "size")
     assert cache_size.core_cache_bytes.__wrapped__() == 1 << 20
     (tmp_path / "size").write_text(text)
     assert cache_size.core_cache_bytes.__wrapped__() == size

@@ -56,7 +56,7 @@ def saved(tmp_path):
 
 @pytest.fixture
 def short_chunks(monkeypatch):
-    monkeypatch.setattr(typed_columns, "CHUNK_CHARACTERS", 20)
+    monkeypatch.setattr(typed_columns, "BLOCK_CHARACTERS", 20)
     monkeypatch.setattr(typed_columns, "_SAMPLE_CHARACTERS", 20)
 
 

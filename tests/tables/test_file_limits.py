@@ -12,7 +12,7 @@ import pytest
 from command_line import error_of, profile_rows
 
 from polars_sketch.tables.text.csv_cells import csv_cells
-from polars_sketch.tables.text.csv_structure import csv_layout
+from polars_sketch.tables.text.csv_structure import detect_csv_structure
 from polars_sketch.tables.text.json_lines import json_cells, json_schema
 from polars_sketch.tables.text.options import FileOptions
 
@@ -108,7 +108,7 @@ def test_a_batch_of_json_is_short_where_its_objects_have_many_keys_between_them(
 
 def test_a_batch_of_csv_is_short_where_its_rows_lack_most_cells():
     Path("a").write_text(",".join(f"c{at}" for at in range(1000)) + "\n" + "x,1\n" * 100_000)
-    layout = csv_layout("a", FileOptions(), print)
+    layout = detect_csv_structure("a", FileOptions(), print)
     assert next(csv_cells("a", layout, FileOptions(), print, 1 << 23)).height < 5000
 
 

@@ -15,7 +15,7 @@ pytestmark = pytest.mark.usefixtures("in_a_folder")
 def chunks(request, monkeypatch):
     if request.param != "whole":
         for module in json_lines, typed_columns:
-            monkeypatch.setattr(module, "CHUNK_CHARACTERS", 5)
+            monkeypatch.setattr(module, "BLOCK_CHARACTERS", 5)
 
 
 @pytest.mark.usefixtures("chunks")

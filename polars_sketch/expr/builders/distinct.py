@@ -8,7 +8,7 @@ from polars_sketch.expr.options import config, second_input
 from polars_sketch.expr.shapes import builder
 from polars_sketch.expr.typed import Column, Columns, SketchExpr
 from polars_sketch.kinds.distinct.tuple_sketch import MODES
-from polars_sketch.stream.planning.arguments import one_column
+from polars_sketch.stream.planning.arguments import to_expression
 
 
 def hll(*columns: Columns, lg_k: int = 12) -> SketchExpr:
@@ -110,7 +110,7 @@ def tuple_sketch(
     """
     if mode not in ("sum", "min", "max"):
         raise SketchError(f"mode must be 'sum', 'min' or 'max', got {mode!r}")
-    return builder((key,), config("tuple_sketch", lg_k, MODES.index(mode)), second_input("value", one_column(value)))
+    return builder((key,), config("tuple_sketch", lg_k, MODES.index(mode)), second_input("value", to_expression(value)))
 
 
 def pcsa(*columns: Columns, lg_k: int = 10, seed: int = DEFAULT_SEED) -> SketchExpr:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from polars_sketch.batch import querying
 from polars_sketch.batch.querying import K
-from polars_sketch.batch.reading import LastRead, read
+from polars_sketch.batch.reading import CachedReader, read
 from polars_sketch.columns.buffers import unnamed
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import Flags
@@ -28,8 +28,8 @@ from polars_sketch.stream.stored import stored_spans
 def ask(
     column: pl.Series, query: str, interface: type[K], answer: Callable[[K, Sketches], Any], like: Any = 0.0
 ) -> NDArray[Any]:
-    """Like `querying.ask`, for a Series that may not hold sketches at all."""
-    return querying.ask(stored_spans(column, interface), query, interface, answer, like)
+    """Like `querying.query_each`, for a Series that may not hold sketches at all."""
+    return querying.query_each(stored_spans(column, interface), query, interface, answer, like)
 
 
 def read_column(column: pl.Series, interface: type[Kind]) -> Sketches:
@@ -56,14 +56,19 @@ def look_up(column: Columns, value: Any, dtype: Any, function: Callable[..., pl.
     if sketches.meta.is_literal(allow_aliasing=True) and len(constant_sketch := pl.select(sketches).to_series()) == 1:
         # If the sketch were an input, Polars would copy it for each batch.
         result = map_elementwise(
-            [literal(value)], dtype, _call_with_constant_sketch, function, constant_sketch, LastRead(is_constant=True)
+            [literal(value)],
+            dtype,
+            _call_with_constant_sketch,
+            function,
+            constant_sketch,
+            CachedReader(is_constant=True),
         )
         return cast(SketchExpr, result.alias(constant_sketch.name))
-    return map_elementwise([sketches, literal(value)], dtype, function, LastRead(is_constant=False))
+    return map_elementwise([sketches, literal(value)], dtype, function, CachedReader(is_constant=False))
 
 
 def _call_with_constant_sketch(
-    values: pl.Series, function: Callable[..., pl.Series], constant_sketch: pl.Series, reader: LastRead
+    values: pl.Series, function: Callable[..., pl.Series], constant_sketch: pl.Series, reader: CachedReader
 ) -> pl.Series:
     return function(constant_sketch, values, reader)
 

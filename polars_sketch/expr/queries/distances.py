@@ -62,7 +62,9 @@ def psi(column: Columns, other: Columns, *, bins: int = 10) -> SketchExpr:
 
 def _distance(column: pl.Series, other: pl.Series) -> pl.Series:
     left, right = aligned(ComparesDistributions, column, other)
-    results, has_values = querying.contrast(left, right, "distance", lambda kind, *pair: kind.distance(*pair), width=3)
+    results, has_values = querying.compare_distributions(
+        left, right, "distance", lambda kind, *pair: kind.distance(*pair), width=3
+    )
     return struct_series(dict(zip(Distances._fields, map(pl.Series, results), strict=True)), has_values)
 
 
@@ -70,7 +72,7 @@ def _psi(column: pl.Series, other: pl.Series, bins: int) -> pl.Series:
     left, right = aligned(ComparesDistributions, column, other)
     batches = []
     for rows in even_slices(len(left), _BINS_AT_ONCE // bins):
-        (results,), has_values = querying.contrast(
+        (results,), has_values = querying.compare_distributions(
             left[rows], right[rows], "psi", lambda kind, *pair: kind.psi(*pair, bins)
         )
         batches.append(masked_series(results, has_values))

@@ -157,7 +157,8 @@ def _jaccard(column: pl.Series, other: pl.Series) -> pl.Series:
     if has_empty_union.any():
         # Two sketches that both count 0 are equal, so they give 1. A Theta can count 0 without being empty.
         sides = [
-            querying.ask(side[has_empty_union], "jaccard", Kind, _has_nonzero_count, False) for side in (left, right)
+            querying.query_each(side[has_empty_union], "jaccard", Kind, _has_nonzero_count, False)
+            for side in (left, right)
         ]
         ratios[has_empty_union] = ~sides[0] & ~sides[1]
     return masked_series(ratios, _both_defined(left, right, ratios))

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from polars_sketch.batch import listing, querying
-from polars_sketch.batch.reading import LastRead
+from polars_sketch.batch.reading import CachedReader
 from polars_sketch.columns.buffers import list_series, masked_series, struct_series, validity
 from polars_sketch.columns.canonical import Values, canonical, label_of
 from polars_sketch.columns.kept_values import kept_values
@@ -153,7 +153,7 @@ def join_size(column: Columns, other: Columns) -> SketchExpr:
     return map_elementwise([as_single_expr(column), as_single_expr(other)], pl.Float64, _join_size)
 
 
-def _frequency(sketches: pl.Series, probes: pl.Series, reader: LastRead) -> pl.Series:
+def _frequency(sketches: pl.Series, probes: pl.Series, reader: CachedReader) -> pl.Series:
     label_of(probes.dtype)
     spans, probes, valid = paired(sketches, probes, LooksUpFrequency)
     values = canonical(probes)

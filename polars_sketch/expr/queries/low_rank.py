@@ -43,7 +43,7 @@ def components(column: Columns) -> SketchExpr:
 
 def _spectra(column: pl.Series, query: str) -> list[tuple[Rows, Spectrum]]:
     sketches = read_column(column, HasSpectrum)
-    kinds = querying.answering(sketches.headers, query, HasSpectrum)
+    kinds = querying.split_for_query(sketches.headers, query, HasSpectrum)
     return [(rows, kind.spectrum(sketches[rows])) for kind, rows in kinds]
 
 

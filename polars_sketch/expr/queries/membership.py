@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from polars_sketch.batch import querying
-from polars_sketch.batch.reading import LastRead
+from polars_sketch.batch.reading import CachedReader
 from polars_sketch.columns.buffers import masked_series
 from polars_sketch.columns.canonical import canonical, label_of
 from polars_sketch.columns.chunks import ColumnView
@@ -51,7 +51,7 @@ def contains(column: Columns, value: Any) -> SketchExpr:
     return look_up(column, value, pl.Boolean, _contains)
 
 
-def _contains(sketches: pl.Series, probes: pl.Series, reader: LastRead) -> pl.Series:
+def _contains(sketches: pl.Series, probes: pl.Series, reader: CachedReader) -> pl.Series:
     label_of(probes.dtype)
     spans, probes, valid = paired(sketches, probes, TestsMembership)
 

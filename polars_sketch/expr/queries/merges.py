@@ -17,7 +17,7 @@ from polars_sketch.expr.typed import Columns, SketchExpr
 from polars_sketch.kinds.contract import Kind
 from polars_sketch.kinds.interfaces import ConvertsToHll, SetAlgebra
 from polars_sketch.kinds.registry import BY_NAME
-from polars_sketch.kinds.toolkit.pairs import row_wise
+from polars_sketch.kinds.toolkit.pairs import interleaving_order
 from polars_sketch.stream.planning.operations import Merge, label, marker
 from polars_sketch.stream.stored import stored_spans
 
@@ -151,7 +151,7 @@ def _union(*columns: pl.Series) -> pl.Series:
 
 def _intersection(*columns: pl.Series) -> pl.Series:
     sides = aligned(SetAlgebra, *columns)
-    order, group_offsets = row_wise(len(sides), len(sides[0]))
+    order, group_offsets = interleaving_order(len(sides), len(sides[0]))
     results = querying.intersect(Spans.concat(sides)[order], group_offsets, "intersection")
     return binary_series(results.null_unless(np.all([side.sizes != NULL for side in sides], axis=0)))
 
@@ -166,7 +166,7 @@ def _to_hll(column: pl.Series) -> pl.Series:
 
     def convert(task_rows: slice) -> Spans:
         sketches, results = read(spans[task_rows], ConvertsToHll), spans[task_rows]
-        for kind, rows in querying.answering(sketches.headers, "to_hll", ConvertsToHll, results.sizes != NULL):
+        for kind, rows in querying.split_for_query(sketches.headers, "to_hll", ConvertsToHll, results.sizes != NULL):
             results = results.replace(rows, kind.to_hll(sketches[rows]))
         return results
 

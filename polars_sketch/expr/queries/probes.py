@@ -45,7 +45,7 @@ def warn_of_type_mismatch(
     """
     if not isinstance(kind, ListsItems):
         return
-    stored_types, label = sketches.once(_stored_types_of), label_of(dtype)
+    stored_types, label = sketches.cached(_stored_types_of), label_of(dtype)
 
     def warn_if_any(is_mismatch: Flags, rows: Flags, description: str | None = None) -> None:
         mismatches = sketch_indices[rows & is_mismatch[sketch_indices]]

@@ -161,7 +161,7 @@ def _quantiles(column: pl.Series, shares: list[float], is_list: bool, dtype: Any
     def compute(kind: HasQuantiles, batch: Sketches) -> Ints:
         return np.vstack([kind.item_types(batch), kind.quantile_table(batch, shares).T])
 
-    results = querying.ask(
+    results = querying.query_each(
         stored_spans(column, HasQuantiles), "quantile", HasQuantiles, compute, np.zeros(len(shares) + 1, np.int64)
     )
     values = _items_as_dtype(results[1:].T.ravel(), results[0].repeat(len(shares)), dtype)
@@ -217,7 +217,7 @@ def _cdf(column: pl.Series, values: pl.Series) -> pl.Series:
 
 def _buckets(column: pl.Series) -> pl.Series:
     sketches = read(stored_spans(column, HasBuckets), HasBuckets)
-    kinds = querying.answering(sketches.headers, "buckets", HasBuckets)
+    kinds = querying.split_for_query(sketches.headers, "buckets", HasBuckets)
     lists = [(rows, *kind.buckets(sketches[rows])) for kind, rows in kinds]
     results, offsets = querying.in_row_order(len(sketches), lists, np.empty((0, 3), np.int64))
     lower, upper, counts = results.T.copy()

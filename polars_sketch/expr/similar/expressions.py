@@ -8,7 +8,7 @@ import polars as pl
 from polars_sketch.columns.buffers import binary_series, flatten, list_series, storage_of, validity
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.murmur import DEFAULT_SEED
-from polars_sketch.core.spans import group_of_each
+from polars_sketch.core.spans import group_id_of_each_row
 from polars_sketch.expr.options import as_single_expr, config
 from polars_sketch.expr.shapes import map_elementwise
 from polars_sketch.expr.similar import inputs
@@ -120,7 +120,7 @@ def _text_minhash(column: pl.Series, sketch_config: SketchConfig, is_default: bo
 
 def _cluster(lists: pl.Series, threshold: float, shingle: int) -> pl.Series:
     rows, group_offsets = flatten(lists)
-    sets, group_ids = inputs.sets_in([rows.alias(lists.name)], shingle, "cluster"), group_of_each(group_offsets)
+    sets, group_ids = inputs.sets_in([rows.alias(lists.name)], shingle, "cluster"), group_id_of_each_row(group_offsets)
     summaries = summarize_sets(sets, 2 * group_ids, threshold, inputs.stop_if_interrupted)
     cluster_ids = first_rows(summaries, inputs.stop_if_interrupted) - group_offsets[group_ids]
     return list_series(pl.Series(cluster_ids).cast(pl.get_index_type()), group_offsets)

@@ -14,7 +14,7 @@ from polars_sketch.batch.reading import read
 from polars_sketch.columns import canonical
 from polars_sketch.columns.buffers import flatten, spans_of, storage_dtype, storage_of, unnamed
 from polars_sketch.columns.chunks import ColumnView
-from polars_sketch.columns.shingle_hashes import LONGEST_SHINGLE
+from polars_sketch.columns.shingle_hashes import MAX_SHINGLE_LENGTH
 from polars_sketch.columns.tokenize import tokenize
 from polars_sketch.core.errors import SketchError, SketchWarning
 from polars_sketch.core.jit import Ints
@@ -45,8 +45,8 @@ def shingle_of(words: Any, chars: Any) -> int:
     if words is not None and chars is not None:
         raise SketchError(f"give words or chars, not both: a shingle is a run of either, got {words=} and {chars=}")
     if chars is not None:
-        return -whole_number(Parameter("chars", 1, LONGEST_SHINGLE), chars)
-    return NOT_GIVEN if words is None else whole_number(Parameter("words", 1, LONGEST_SHINGLE), words)
+        return -whole_number(Parameter("chars", 1, MAX_SHINGLE_LENGTH), chars)
+    return NOT_GIVEN if words is None else whole_number(Parameter("words", 1, MAX_SHINGLE_LENGTH), words)
 
 
 def stop_if_interrupted() -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from polars_sketch.core.jit import Floats, Ints
-from polars_sketch.core.spans import group_of_each
+from polars_sketch.core.spans import group_id_of_each_row
 from polars_sketch.core.tokens import Token
 from polars_sketch.kinds.contract import HeadersOut, Sketches
 from polars_sketch.kinds.distinct.hll.serialization import MAX_LG_K, MIN_LG_K
@@ -23,7 +23,7 @@ class CouponKind(CountsOverlap, Resizes, HasThreadLocalSketches):
     def resize(self, output_headers: HeadersOut, sketches: Sketches, group_offsets: Ints, lg_k: int) -> None:
         """Use `lg_k`, or the smallest `lg_k` of a dense input if that is lower. Only sparse sketches can grow."""
         sizes, dense = np.full(len(output_headers), lg_k, np.int32), sketches.headers["dense"]
-        np.minimum.at(sizes, group_of_each(group_offsets)[dense], sketches.headers["k"][dense])
+        np.minimum.at(sizes, group_id_of_each_row(group_offsets)[dense], sketches.headers["k"][dense])
         output_headers["k"] = sizes
 
     def overlap(self, output_headers: HeadersOut, left: Sketches, right: Sketches) -> tuple[Floats, Floats]:

@@ -33,7 +33,7 @@ class Recordinality(EnvelopedKind, CountsDistinct, HasPrefilter):
 
     def check(self, sketches: Sketches) -> None:
         replayed = _find_records(sketches.headers, bodies_of(sketches.spans), np.arange(len(sketches) + 1))
-        sketches.headers["fault"] = np.where(replayed.sizes == sketches.spans.sizes, faults.SOUND, faults.BAD_CONTENT)
+        sketches.headers["fault"] = np.where(replayed.sizes == sketches.spans.sizes, faults.VALID, faults.BAD_CONTENT)
 
     def extend(
         self,

@@ -23,7 +23,7 @@ from polars_sketch.core.memory import (
 )
 from polars_sketch.core.spans import bytes_of
 from polars_sketch.core.tokens import Tokens
-from polars_sketch.core.vectors import at_least_of_64
+from polars_sketch.core.vectors import mask_at_least
 from polars_sketch.kinds.distinct.hll import serialization
 from polars_sketch.kinds.toolkit.sparse_or_dense import DENSE
 
@@ -126,7 +126,7 @@ def _list_rows_above(floor: int, coupons: UInt32s, slow_rows: IntsOut) -> int:
     """
     slow_count = 0
     for start in range(0, _BLOCK_SIZE, 64):
-        above_floor = at_least_of_64(
+        above_floor = mask_at_least(
             coupons, start, u32(min(floor + 1, serialization.MAX_VALUE) << serialization.SLOT_BITS)
         )
         while above_floor:

@@ -50,7 +50,7 @@ class TupleSketch(Theta, HasTotal, SelectedByKeys):
     ordered = True  # A sum of floats depends on the order.
     keys_code = Theta.code
 
-    def why_not_with(self, other: Kind) -> str | None:
+    def merge_refusal(self, other: Kind) -> str | None:
         if other.code != Theta.code:
             return None
         return (

@@ -29,7 +29,7 @@ class Ams(EnvelopedKind, HasMoments, CountsRows):
     size = Parameter("variables", 1, 1 << 24)
     ordered = True
 
-    def why_not_with(self, other: Kind) -> str | None:
+    def merge_refusal(self, other: Kind) -> str | None:
         if other != self:
             return None
         return (
@@ -102,7 +102,7 @@ def _check(sketches: SketchArrays) -> None:
             for i in range(1, len(words), 2):
                 is_valid &= words[i] > 0 and 0 < words[i + 1] <= rows
         header.weight, header.entries = rows, len(words) >> 1
-        header.fault = faults.SOUND if is_valid else faults.BAD_CONTENT
+        header.fault = faults.VALID if is_valid else faults.BAD_CONTENT
 
 
 @inline

@@ -51,7 +51,7 @@ class Exact(Sample, CountsOverlap, HasMoments, SizesJoins, FindsValues, CountsRo
     def moment(self, sketches: Sketches, k: int) -> Floats:
         stored = body.parse(sketches)
         with np.errstate(over="ignore"):
-            return np.add.reduceat(stored.entries[:, COUNT] ** float(k), stored.groups[:-1])
+            return np.add.reduceat(stored.entries[:, COUNT] ** float(k), stored.group_offsets[:-1])
 
     def contains(self, sketches: Sketches, sketch_indices: Ints, tokens: Tokens) -> Flags:
         return self.frequency(sketches, sketch_indices, tokens.rows) > 0
@@ -61,7 +61,14 @@ def _overlap_and_join_size(left: Sketches, right: Sketches) -> tuple[Floats, Flo
     """Return each pair's number of shared values, and the number of rows in its inner join."""
     left_counts, right_counts = body.parse(left), body.parse(right)
     shared_values, join_rows = np.zeros((2, len(left)))
-    _join(left_counts.entries, left_counts.groups, right_counts.entries, right_counts.groups, shared_values, join_rows)
+    _join(
+        left_counts.entries,
+        left_counts.group_offsets,
+        right_counts.entries,
+        right_counts.group_offsets,
+        shared_values,
+        join_rows,
+    )
     return shared_values, join_rows
 
 

@@ -8,7 +8,7 @@ SLACK separately gives tighter bounds than that counter: a value that has been l
 import numpy as np
 
 from polars_sketch.core.jit import Flags, IntRows, IntRowsOut, Ints, IntsOut, kernel
-from polars_sketch.core.spans import group_of_each, group_sums, offsets_of
+from polars_sketch.core.spans import group_id_of_each_row, group_sums, offsets_of
 from polars_sketch.core.tokens import HASH
 from polars_sketch.kinds.contract import Headers
 from polars_sketch.kinds.frequency.value_counts.base import FindsValues, Inputs, any_in_sketch
@@ -39,7 +39,7 @@ class FrequentItems(FindsValues, CountsRows):
         counters = entries[:, COUNT] + entries[:, SLACK] - levels
         is_invalid = any_in_sketch((entries[:, SLACK] > levels) | (counters <= 0), stored)
         # Each decrement accounts for k + 1 rows, and each counter for as many rows as its value.
-        max_decrements = (stored.weights - group_sums(counters, stored.groups)) // (headers["k"] + 1)
+        max_decrements = (stored.weights - group_sums(counters, stored.group_offsets)) // (headers["k"] + 1)
         return ~is_invalid & (stored.lengths <= headers["k"]) & (stored.levels <= max_decrements)
 
     def combine(self, output_headers: Headers, inputs: Inputs) -> tuple[IntRows, Ints, Ints, Ints]:
@@ -65,7 +65,7 @@ def _merge_summaries(output_headers: Headers, inputs: Inputs, levels: IntsOut) -
     slack = stored.entries[:, SLACK]
     slack -= np.repeat(stored.levels, stored.lengths)
     entries, group_offsets = inputs.tally(np.full(len(output_headers), NO_THRESHOLD))
-    group_ids, counters = group_of_each(group_offsets), entries[:, COUNT] + entries[:, SLACK]
+    group_ids, counters = group_id_of_each_row(group_offsets), entries[:, COUNT] + entries[:, SLACK]
     entries[:, SLACK] += levels[group_ids]
     decrements, is_overfull = np.zeros(len(output_headers), np.int64), np.diff(group_offsets) > output_headers["k"]
     decrements[is_overfull] = counters[

@@ -10,7 +10,7 @@ import numpy as np
 
 from polars_sketch.core.jit import Flags, Floats, Ints
 from polars_sketch.core.spans import Spans, group_sums, offsets_of
-from polars_sketch.core.threads import cut_groups, even_slices
+from polars_sketch.core.threads import even_slices, split_long_groups
 from polars_sketch.core.tokens import MAX_DIMENSIONS, MAX_MAGNITUDE, Token, Tokens
 from polars_sketch.kinds.contract import Headers, HeadersOut, Sketches
 from polars_sketch.kinds.interfaces import HasSpectrum, Spectrum
@@ -49,7 +49,7 @@ class FrequentDirections(EnvelopedKind, HasSpectrum):
         is_valid = (remainder == 0) & (rows <= headers["k"]) & (headers["extra"] > 0) & ~headers["dense"]
         data, offsets = bodies[is_valid].packed()
         is_valid[is_valid] = group_sums(~(np.abs(data.view(np.float64)) <= _MAX_STORED), offsets // 8) == 0
-        headers["entries"], headers["fault"] = rows, np.where(is_valid, faults.SOUND, faults.BAD_CONTENT)
+        headers["entries"], headers["fault"] = rows, np.where(is_valid, faults.VALID, faults.BAD_CONTENT)
 
     def extend(
         self,
@@ -119,7 +119,7 @@ def _reduce(rows: Floats, group_offsets: Ints, rank: int) -> tuple[Floats, Ints]
     dimensions = rows.shape[1]
     block_size = max(_MIN_SHRINK_FACTOR * rank, _NARROW_BLOCK if dimensions <= _MAX_NARROW_DIMENSIONS else _WIDE_BLOCK)
     while np.diff(group_offsets).max() > rank:
-        block_offsets, blocks_by_group = cut_groups(group_offsets, block_size)
+        block_offsets, blocks_by_group = split_long_groups(group_offsets, block_size)
         lengths = np.diff(block_offsets)
         is_long = lengths > rank
         new_lengths = np.where(is_long, min(rank, dimensions), lengths)

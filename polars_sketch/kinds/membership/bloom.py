@@ -27,7 +27,7 @@ from polars_sketch.core.jit import (
     kernel,
     u64,
 )
-from polars_sketch.core.memory import address_of, prefetch, set_bits, view_i64, view_u8, write_bytes, zeroed
+from polars_sketch.core.memory import address_of, count_set_bits, prefetch, view_i64, view_u8, write_bytes, zeroed
 from polars_sketch.core.spans import Output, Spans
 from polars_sketch.core.threads import even_slices, run_all
 from polars_sketch.core.tokens import Token, Tokens
@@ -82,7 +82,7 @@ class Bloom(EnvelopedKind, TestsMembership, FillsUp):
     seeded = False
 
     @property
-    def builds_in_parts(self) -> bool:
+    def builds_in_segments(self) -> bool:
         return False  # Each segment would take the memory of a whole filter.
 
     def parameters(self, headers: Headers) -> Mapping[str, NDArray[Any]]:
@@ -122,11 +122,11 @@ class Bloom(EnvelopedKind, TestsMembership, FillsUp):
         return is_present
 
     def estimate(self, sketches: Sketches) -> Floats:
-        estimates = _estimate_from_zeros(sketches.once(_unset_bits), 2.0 ** sketches.headers["k"])
+        estimates = _estimate_from_zeros(sketches.cached(_unset_bits), 2.0 ** sketches.headers["k"])
         return np.where(sketches.headers["dense"], estimates, sketches.headers["entries"])
 
     def bounds(self, sketches: Sketches, z: float) -> intervals.Bounds:
-        headers, zeros, blocks = sketches.headers, sketches.once(_unset_bits), 2.0 ** sketches.headers["k"]
+        headers, zeros, blocks = sketches.headers, sketches.cached(_unset_bits), 2.0 ** sketches.headers["k"]
         # A filter with no unset bit gets the variance of a filter with one.
         min_zeros, max_zeros = intervals.score(
             zeros, _dispersion(_estimate_from_zeros(np.maximum(zeros, 1), blocks), blocks), z
@@ -205,7 +205,7 @@ def _add_blocks(blocks: BytesOut, input_blocks: Bytes, halvings: int) -> None:
 def _ones_in(body: Bytes) -> int:
     words, ones = view_i64(body, 0, len(body) >> 3), 0
     for i in range(len(words)):
-        ones += set_bits(u64(words[i]))
+        ones += count_set_bits(u64(words[i]))
     return ones
 
 
@@ -224,7 +224,7 @@ def _check(sketches: SketchArrays) -> None:
         is_valid = size == _BLOCK_SIZE << header.k
         if not header.dense:
             is_valid = size == 8 * len(words) and size <= _BLOCK_SIZE << header.k and ascends(words, 1 << _TOKEN_BITS)
-        header.entries, header.fault = len(words) + header.dense, faults.SOUND if is_valid else faults.BAD_CONTENT
+        header.entries, header.fault = len(words) + header.dense, faults.VALID if is_valid else faults.BAD_CONTENT
 
 
 class _Scratch(NamedTuple):

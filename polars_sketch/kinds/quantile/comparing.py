@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from polars_sketch.core.jit import Flags, Floats, FloatsOut, IntRows, Ints, kernel
 from polars_sketch.core.spans import offsets_of
 from polars_sketch.kinds.interfaces import Distances
-from polars_sketch.kinds.quantile.steps import Steps, places_at, rows_up_to
+from polars_sketch.kinds.quantile.steps import Steps, rows_up_to, step_indices_at
 from polars_sketch.kinds.toolkit.stability_index import stability_index
 
 NO_POINTS = np.empty(0, np.int64)
@@ -57,7 +57,7 @@ def psi_of_quantile_bins(left: Steps, sketch_indices: Ints, right: Steps, bins: 
         return np.diff(below, prepend=0, append=steps.totals[steps.group_offsets[1:] - 1, None])
 
     fractions = np.tile(np.arange(1, bins) / bins, len(left.group_offsets) - 1)
-    edges = left.keys[places_at(left, sketch_of_each_edge(left), fractions)].reshape(-1, bins - 1)
+    edges = left.keys[step_indices_at(left, sketch_of_each_edge(left), fractions)].reshape(-1, bins - 1)
     return stability_index(rows_in_bins(left, edges)[sketch_indices], rows_in_bins(right, edges[sketch_indices]))
 
 

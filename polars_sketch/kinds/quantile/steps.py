@@ -39,7 +39,7 @@ def steps_at(steps: Steps, sketch_indices: Ints, fractions: Floats) -> Ints:
     return step_indices
 
 
-def places_at(steps: Steps, sketch_indices: Ints, fractions: Floats) -> Ints:
+def step_indices_at(steps: Steps, sketch_indices: Ints, fractions: Floats) -> Ints:
     """Return `steps_at`, with the sketch's first step in place of LOWEST and its last step in place of HIGHEST."""
     step_indices = steps_at(steps, sketch_indices, fractions)
     ends = [steps.group_offsets[sketch_indices], steps.group_offsets[sketch_indices + 1] - 1]

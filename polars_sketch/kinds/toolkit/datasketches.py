@@ -40,4 +40,4 @@ def check_length(serialized: Bytes, expected_size: int) -> int:
     padding = 0
     for i in range(expected_size, len(serialized)):
         padding |= serialized[i]
-    return faults.TRAILING_BYTES if padding else faults.SOUND
+    return faults.TRAILING_BYTES if padding else faults.VALID

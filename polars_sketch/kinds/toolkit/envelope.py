@@ -30,9 +30,9 @@ class EnvelopedKind(Kind):
         sizes_in_range = (self.size.lowest <= headers["k"]) & (headers["k"] <= self.size.highest)
         sizes_in_range &= (extra.lowest <= headers["extra"]) & (headers["extra"] <= extra.highest)
         in_range = sizes_in_range & (self.seeded | (headers["seed"] == DEFAULT_SEED))
-        headers["fault"][~in_range & (headers["fault"] == faults.SOUND)] = faults.BAD_SIZE
+        headers["fault"][~in_range & (headers["fault"] == faults.VALID)] = faults.BAD_SIZE
 
-    def sealed(self, output_headers: Headers, spans: Spans) -> Spans:
+    def write_stored_headers(self, output_headers: Headers, spans: Spans) -> Spans:
         _write_envelopes(Sketches(spans, output_headers).arrays)
         return spans
 

@@ -8,9 +8,9 @@ from polars_sketch.core.tokens import Tokens
 from polars_sketch.kinds.contract import HeadersOut, Kind, Sketches
 
 
-def built(kind: Kind, output_headers: HeadersOut, tokens: Tokens, group_offsets: Ints) -> Spans:
+def build_from_tokens(kind: Kind, output_headers: HeadersOut, tokens: Tokens, group_offsets: Ints) -> Spans:
     """Build a serialized sketch from each group of tokens."""
-    return kind.sealed(
+    return kind.write_stored_headers(
         output_headers,
         kind.extend(output_headers, Sketches.none(), np.zeros_like(group_offsets), tokens, group_offsets),
     )
@@ -18,7 +18,7 @@ def built(kind: Kind, output_headers: HeadersOut, tokens: Tokens, group_offsets:
 
 def merged(kind: Kind, output_headers: HeadersOut, sketches: Sketches, group_offsets: Ints) -> Spans:
     """Merge each group of sketches into one serialized sketch. No input sketch may be empty."""
-    return kind.sealed(
+    return kind.write_stored_headers(
         output_headers,
         kind.extend(output_headers, sketches, group_offsets, Tokens.none(kind.token), np.zeros_like(group_offsets)),
     )

@@ -1,7 +1,7 @@
 """The error codes of validation. Kernels report a code, and `CAUSES` has its message."""
 
 (
-    SOUND,
+    VALID,
     TRUNCATED,
     TRAILING_BYTES,
     UNKNOWN_FORMAT,

@@ -8,7 +8,7 @@ from polars_sketch.kinds.interfaces import CountsDistinct
 from polars_sketch.kinds.toolkit.extending import merged
 
 
-def row_wise(width: int, count: int) -> tuple[Ints, Ints]:
+def interleaving_order(width: int, count: int) -> tuple[Ints, Ints]:
     """Return the row order and group offsets that turn `width` concatenated columns into one group for each row.
 
     Each column has `count` rows.
@@ -18,7 +18,7 @@ def row_wise(width: int, count: int) -> tuple[Ints, Ints]:
 
 def interleave(*columns: Sketches) -> tuple[Sketches, Ints]:
     """Interleave columns of equal length into one group for each row. Return the sketches and the group offsets."""
-    order, group_offsets = row_wise(len(columns), len(columns[0]))
+    order, group_offsets = interleaving_order(len(columns), len(columns[0]))
     return Sketches.concat(*columns)[order], group_offsets
 
 

@@ -20,7 +20,7 @@ class HashThresholdPrefilter:
         """Return a prefilter with these thresholds, or None if no group has a threshold yet."""
         return HashThresholdPrefilter(thresholds) if (thresholds < NO_THRESHOLD).any() else None
 
-    def passing(self, group_ids: UInt32s, tokens: Tokens) -> Ints:
+    def passing_rows(self, group_ids: UInt32s, tokens: Tokens) -> Ints:
         rows = np.empty(len(tokens), np.int64)
         table = tokens.rows if tokens.rows.ndim == 2 else tokens.rows.reshape(-1, 1)
         return rows[: _rows_below_threshold(group_ids, table, self.thresholds, rows)]

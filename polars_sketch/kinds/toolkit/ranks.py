@@ -1,7 +1,7 @@
 """Rank sort for a few values. It takes quadratic time, but has no branch to mispredict."""
 
 from polars_sketch.core.jit import INT_MAX, IntsOut, inline, u64
-from polars_sketch.core.vectors import count_less_of_8
+from polars_sketch.core.vectors import count_less_in_8_words
 
 LANES = 8  # The number of values that one vector instruction compares.
 
@@ -21,6 +21,6 @@ def sort_by_rank(values: IntsOut, count: int, out: IntsOut, gap: int) -> None:
     for i in range(count):
         value, rank, first = values[i], 0, 0
         while first < count:
-            rank += count_less_of_8(values, first, value)
+            rank += count_less_in_8_words(values, first, value)
             first += LANES
         out[u64(rank)] = value

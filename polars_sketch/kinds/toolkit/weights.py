@@ -20,7 +20,7 @@ def max_rows_of(kind: Kind) -> int:
     return kind.max_rows if isinstance(kind, CountsRows) else MAX_WEIGHT
 
 
-def too_many_rows(kind: Kind) -> SketchError:
+def too_many_rows_error(kind: Kind) -> SketchError:
     """Return the error for a sketch that would exceed `max_rows_of(kind)`."""
     limit = f"2^{max_rows_of(kind).bit_length() - 1}"
     return SketchError(f"one {kind.name} sketch cannot count over {limit} rows; scale the weights down, or merge fewer")
@@ -37,5 +37,5 @@ def total_weights(kind: Kind, input_weights: Ints, tokens: Tokens, group_offsets
         high, low = high + (input_weights >> 32) + (low >> 32), (low & _LOW_32_BITS) + (input_weights & _LOW_32_BITS)
         totals = (np.minimum(high, (MAX_WEIGHT >> 32) + 1) << 32) + low
     if totals.max(initial=0) > max_rows_of(kind):
-        raise too_many_rows(kind)
+        raise too_many_rows_error(kind)
     return totals

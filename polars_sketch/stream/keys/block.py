@@ -9,7 +9,7 @@ canonical: it sets that word to 0, and puts the string's address in an extra wor
 For a null, the words are 0, and the column's bit is set in the row's null mask.
 """
 
-from polars_sketch.columns.chunk_reading import load_pairs, load_validity, load_words, settled
+from polars_sketch.columns.chunk_reading import load_pairs, load_validity, load_words, locate_row
 from polars_sketch.columns.chunks import FLOAT64, VIEWS
 from polars_sketch.columns.string_views import (
     HEAD_BYTES,
@@ -69,7 +69,7 @@ def load_block(cursors: IntRowsOut, max_rows: int, block: IntRowsOut) -> tuple[i
     string_chunk_changed = False
     for column in range(len(cursors)):
         previous_chunk = cursors[column, CHUNK]
-        cursors[column, CHUNK], cursors[column, ROW], rows_in_chunk = settled(previous_chunk, cursors[column, ROW])
+        cursors[column, CHUNK], cursors[column, ROW], rows_in_chunk = locate_row(previous_chunk, cursors[column, ROW])
         count = min(count, rows_in_chunk)
         string_chunk_changed |= cursors[column, FORM] == VIEWS and cursors[column, CHUNK] != previous_chunk
     for i in range(count):

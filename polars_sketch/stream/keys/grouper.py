@@ -8,11 +8,11 @@ import polars as pl
 
 from polars_sketch.columns.buffers import binary_series, masked_series
 from polars_sketch.columns.canonical import Values, canonical, label_of, record
-from polars_sketch.columns.chunks import FORMS, VIEWS, WIDENED, ColumnView
+from polars_sketch.columns.chunks import PHYSICAL_TYPES, VIEWS, WIDENED, ColumnView
 from polars_sketch.columns.restore import from_words, restore
 from polars_sketch.core.jit import UInt32s
 from polars_sketch.core.spans import NULL, Spans
-from polars_sketch.core.threads import run_as_they_come
+from polars_sketch.core.threads import run_streaming
 from polars_sketch.core.value_types import STRUCT
 from polars_sketch.stream.all_null_columns import is_all_null
 from polars_sketch.stream.keys.block import MAX_KEY_COLUMNS
@@ -43,9 +43,9 @@ class Grouper:
         """Return a number that every group id is less than. Some smaller ids may be unused."""
         return 1
 
-    def number(self, morsels: Iterable[Morsel], process: Callable[[Morsel, UInt32s], R]) -> list[R]:
+    def assign_group_ids(self, morsels: Iterable[Morsel], process: Callable[[Morsel, UInt32s], R]) -> list[R]:
         """Assign group ids to the morsels on all threads, and return `process(morsel, group_ids)` for each morsel."""
-        return run_as_they_come(lambda morsel: process(morsel, _ZEROS[: morsel.height]), morsels)
+        return run_streaming(lambda morsel: process(morsel, _ZEROS[: morsel.height]), morsels)
 
     def order(self) -> UInt32s:
         """Return the group ids, in the order of the groups' first rows."""
@@ -73,7 +73,7 @@ class _KeyedGrouper(Grouper):
 
     def __init__(self, schema: dict[str, Any]) -> None:
         super().__init__(schema)
-        forms = {name: FORMS.get(_READ_AS.get(type(dtype), type(dtype))) for name, dtype in schema.items()}
+        forms = {name: PHYSICAL_TYPES.get(_READ_AS.get(type(dtype), type(dtype))) for name, dtype in schema.items()}
         direct = dict([(name, form) for name, form in forms.items() if form is not None][: MAX_KEY_COLUMNS - 1])
         self._direct_names = list(direct)
         self._packed_schema = {name: schema[name] for name in schema if name not in direct}
@@ -84,7 +84,7 @@ class _KeyedGrouper(Grouper):
     def __len__(self) -> int:
         return len(self._table)
 
-    def number(self, morsels: Iterable[Morsel], process: Callable[[Morsel, UInt32s], R]) -> list[R]:
+    def assign_group_ids(self, morsels: Iterable[Morsel], process: Callable[[Morsel, UInt32s], R]) -> list[R]:
         return self._table.assign_group_ids(morsels, self._table_columns, process)
 
     def order(self) -> UInt32s:
@@ -116,12 +116,12 @@ def _to_table_form(column: ColumnView) -> ColumnView:
     dtype = column.dtype
     if isinstance(dtype, pl.Categorical | pl.Enum):
         column = column.codes()
-    return column if type(column.dtype) in FORMS else column.cast(_READ_AS[type(dtype)])
+    return column if type(column.dtype) in PHYSICAL_TYPES else column.cast(_READ_AS[type(dtype)])
 
 
 def _keys_to_series(keys: Spans, dtype: Any) -> pl.Series:
     """Convert the result of `KeyTable.column` to a Series of this dtype."""
-    if FORMS.get(type(dtype)) == VIEWS:
+    if PHYSICAL_TYPES.get(type(dtype)) == VIEWS:
         return binary_series(keys, is_text=dtype == pl.String)
     valid = keys.sizes != NULL
     if not valid.any():

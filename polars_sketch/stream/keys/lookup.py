@@ -35,17 +35,17 @@ from polars_sketch.core.jit import (
 )
 from polars_sketch.core.memory import (
     address_of,
+    compare_and_swap,
     leading_zeros,
-    load_shared,
+    load_acquire,
     prefetch,
     read_i64,
     stack_ints,
-    swap_if,
     view_u32,
     write_bytes,
 )
 from polars_sketch.core.spans import NULL, bytes_of
-from polars_sketch.core.vectors import differing_of_16
+from polars_sketch.core.vectors import mask_differing
 from polars_sketch.stream.keys.block import (
     ADDRESS_WORD,
     BLOCK_ROWS,
@@ -70,7 +70,7 @@ _MAX_GROUPS_IN_CPU_CACHE = 1 << 15  # A table of at most this many groups is ass
 # In a larger table, a thread reserves records in bulk: one more for every `_ADDED_PER_RESERVED` that it has added, up
 # to `_MAX_RESERVED`.
 _ADDED_PER_RESERVED, _MAX_RESERVED = 32, 1024
-_VECTOR_BYTES = 16  # The number of bytes that `differing_of_16` compares.
+_VECTOR_BYTES = 16  # The number of bytes that `mask_differing` compares.
 
 
 class TableArrays(NamedTuple):
@@ -106,10 +106,10 @@ def _strings_differ(left: Bytes, right: Bytes) -> int:
     last = len(left) - _VECTOR_BYTES
     if last < 0:
         return read_i64(left, 0) ^ read_i64(right, 0) | read_i64(left, last + 8) ^ read_i64(right, last + 8)
-    difference = differing_of_16(left, right, 0) | differing_of_16(left, right, last)
+    difference = mask_differing(left, right, 0) | mask_differing(left, right, last)
     offset = _VECTOR_BYTES
     while offset < last and not difference:
-        difference = differing_of_16(left, right, offset)
+        difference = mask_differing(left, right, offset)
         offset += _VECTOR_BYTES
     return difference
 
@@ -140,7 +140,7 @@ def _try_slots(table: TableArrays, key_words: int, block: IntRowsOut, group_ids:
     slots, stored_words = table.slots, table.records
     unresolved = 0
     for i in range(len(group_ids)):
-        index = load_shared(slots, block[SLOT, i]) & LOW_HALF
+        index = load_acquire(slots, block[SLOT, i]) & LOW_HALF
         record = index * table.stride
         group_ids[i] = index - 1
         difference = (stored_words[record] ^ block[NULL_MASK, i]) & LOW_HALF
@@ -215,9 +215,9 @@ def _record_matches(table: TableArrays, record: int, cursors: IntRows, block: In
 def _reserve(table: TableArrays, count: int) -> tuple[int, int]:
     """Reserve up to `count` records for this thread. Return the range of their indices, empty if the table is full."""
     while True:
-        used = load_shared(table.used, 0)
+        used = load_acquire(table.used, 0)
         end = min(used + count, table.capacity)
-        if swap_if(table.used, 0, used, end):
+        if compare_and_swap(table.used, 0, used, end):
             return used + 1, end + 1
 
 
@@ -231,7 +231,7 @@ def _find_or_add(table: TableArrays, cursors: IntRows, block: IntRows, i: int, s
     slots, stored_words, tag = table.slots, table.records, block[TAG, i]
     slot = _home_slot(tag, slots)
     while True:
-        entry = load_shared(slots, slot)
+        entry = load_acquire(slots, slot)
         if entry:
             index = entry & LOW_HALF
             if entry >> 32 & LOW_HALF == tag and _record_matches(table, index * table.stride, cursors, block, i):
@@ -243,7 +243,7 @@ def _find_or_add(table: TableArrays, cursors: IntRows, block: IntRows, i: int, s
             stored_words[spare_record * table.stride] = _NO_OWNER << 32 | block[NULL_MASK, i]
             for word in range(table.stride - _HEAD):
                 stored_words[spare_record * table.stride + _HEAD + word] = block[WORDS + word, i]
-            if swap_if(slots, slot, 0, i64(u64(tag) << u64(32)) | spare_record):
+            if compare_and_swap(slots, slot, 0, i64(u64(tag) << u64(32)) | spare_record):
                 return spare_record
 
 
@@ -251,10 +251,10 @@ def _find_or_add(table: TableArrays, cursors: IntRows, block: IntRows, i: int, s
 def _claim(stored_words: IntsOut, record: int, morsel_index: int) -> bool:
     """Make this morsel the record's owner, unless it or an earlier morsel already is. Return whether that happened."""
     while True:
-        head = load_shared(stored_words, record)
+        head = load_acquire(stored_words, record)
         if head >> 32 <= morsel_index:
             return False
-        if swap_if(stored_words, record, head, morsel_index << 32 | head & LOW_HALF):
+        if compare_and_swap(stored_words, record, head, morsel_index << 32 | head & LOW_HALF):
             return True
 
 
@@ -315,7 +315,7 @@ def look_up_rows(
         if uses_cache:
             insert_missed(cache, block, table_group_ids, any_long, block_group_ids)
         # Only a group that is new in this round can be claimed.
-        if load_shared(table.used, 0) > table.used_before_round:
+        if load_acquire(table.used, 0) > table.used_before_round:
             for i in range(len(table_group_ids)):
                 if table_group_ids[i] >= table.used_before_round and _claim(
                     table.records, _record_start(table, table_group_ids[i]), morsel_index
@@ -367,7 +367,7 @@ def rehash_slots(old_slots: Ints, max_record: int, slots: IntsOut) -> None:
     for entry in old_slots:
         if 0 < entry & LOW_HALF <= max_record:
             slot = _home_slot(entry >> 32 & LOW_HALF, slots)
-            while slots[slot] or not swap_if(slots, slot, 0, entry):
+            while slots[slot] or not compare_and_swap(slots, slot, 0, entry):
                 slot = (slot + 1) & (len(slots) - 1)
 
 

@@ -15,7 +15,7 @@ from polars_sketch.columns.chunks import VIEWS, ColumnView
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import Bytes, IntsOut, UInt32s, UInt32sOut
 from polars_sketch.core.spans import Spans
-from polars_sketch.core.threads import TASK_ROWS, even_slices, run_all, run_as_they_come
+from polars_sketch.core.threads import TASK_ROWS, even_slices, run_all, run_streaming
 from polars_sketch.stream.keys import lookup
 from polars_sketch.stream.keys.block import ADDRESS_WORD, BLOCK_ROWS, CHUNK, CURSOR_WORDS, FIRST_WORD, FORM, ROW, WORDS
 from polars_sketch.stream.keys.key_cache import KeyCachePool
@@ -129,11 +129,11 @@ class KeyTable:
                 yield item
 
         indexed = enumerate(morsels)
-        run_as_they_come(work, until_full(indexed))
+        run_streaming(work, until_full(indexed))
         while stopped:
             self._grow()
             run_all(work, [(index, stopped.pop(index)) for index in sorted(stopped)])
-            run_as_they_come(work, until_full(indexed))
+            run_streaming(work, until_full(indexed))
         claiming = [jobs[index] for index in sorted(jobs) if jobs[index].claim_count]
         is_parallel = sum(job.claim_count for job in claiming) > _MAX_SERIAL_CLAIMS
         for group_ids, copies in run_all(self._finalize_claims, claiming, parallel=is_parallel):

@@ -8,7 +8,7 @@ import polars as pl
 from polars_sketch.core.errors import SketchError
 
 
-def flattened(arguments: Iterable[Any]) -> list[Any]:
+def flatten_arguments(arguments: Iterable[Any]) -> list[Any]:
     """Return the arguments, with each collection among them replaced by its items."""
     atomic_types = (str, bytes, pl.Series, pl.DataFrame)
     groups = (
@@ -19,15 +19,18 @@ def flattened(arguments: Iterable[Any]) -> list[Any]:
 
 def parse_expressions(positional: Iterable[Any], named: Mapping[str, Any]) -> list[pl.Expr]:
     """Convert arguments as Polars' `group_by` and `agg` do. They are names, expressions, lists and keywords."""
-    return [*map(one_column, flattened(positional)), *(one_column(item).alias(name) for name, item in named.items())]
+    return [
+        *map(to_expression, flatten_arguments(positional)),
+        *(to_expression(item).alias(name) for name, item in named.items()),
+    ]
 
 
-def keys_in(by: Any) -> list[pl.Expr]:
+def parse_keys(by: Any) -> list[pl.Expr]:
     """Convert the argument `by` to a list of expressions. None means no keys."""
     return parse_expressions([] if by is None else [by], {})
 
 
-def one_column(item: Any) -> pl.Expr:
+def to_expression(item: Any) -> pl.Expr:
     """Convert a column name, an expression or a selector to an expression."""
     if isinstance(item, str):
         return pl.col(item)

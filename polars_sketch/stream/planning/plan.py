@@ -26,8 +26,8 @@ from polars_sketch.stream.planning.expression_tree import (
 from polars_sketch.stream.planning.names import HIDDEN, check_unreserved, with_hidden_name
 from polars_sketch.stream.planning.operations import SUPPORTED, Builtin, Operation, ParsedAggregation, can_sum
 from polars_sketch.stream.planning.refusals import name_of, not_row_wise_error, unclear_columns_error
-from polars_sketch.stream.planning.row_wise import exploded_as_lists, is_row_wise, is_scalar, masked, same_mask
-from polars_sketch.stream.sources.lazy import lazy_batches, projected
+from polars_sketch.stream.planning.row_wise import exploded_as_lists, is_row_wise, is_scalar, same_mask, to_masked
+from polars_sketch.stream.sources.lazy import lazy_batches, project_columns
 from polars_sketch.stream.sources.morsels import Input, Morsel
 from polars_sketch.stream.tokens import unpaired_error
 
@@ -166,7 +166,9 @@ class Plan:
     def projected(self, frame: pl.LazyFrame, extra_columns: Collection[str] = ()) -> pl.LazyFrame:
         """Return a query for the columns that `morsel_of` needs, plus `extra_columns` of the input."""
         computed = [expr for expr, _ in self._computed.values()]
-        return projected(frame, self.input_schema, computed, dict.fromkeys([*self._morsel_columns, *extra_columns]))
+        return project_columns(
+            frame, self.input_schema, computed, dict.fromkeys([*self._morsel_columns, *extra_columns])
+        )
 
     def morsel_of(self, batch: pl.DataFrame, schema: pl.Schema | None = None) -> Morsel:
         """Arrange the columns of a projected batch as keys and inputs. Passing the batch's `schema` only saves time."""
@@ -226,11 +228,11 @@ class Plan:
         Raise unless it is a constant, or is filtered in the same way as the builder's values.
         """
         empty_frame = self._empty_frame_for(expr)
-        masked_input = masked(expr, empty_frame)
+        masked_input = to_masked(expr, empty_frame)
         if masked_input is None:
             raise not_row_wise_error(f"the output {name_of(agg.expr)}", expr, empty_frame)
         for source in agg.sources:
-            masked_values = masked(source, self._empty_frame_for(source))
+            masked_values = to_masked(source, self._empty_frame_for(source))
             if masked_values is None or (reads_columns(expr) and not same_mask(masked_values.mask, masked_input.mask)):
                 raise unpaired_error()
         return self._add_computed(masked_input.with_nulls(), empty_frame)[0]
@@ -250,7 +252,7 @@ class Plan:
         visible = self._visible_columns(expr)
         empty_frame = self._empty_frame_for(expr) if visible is None else pl.LazyFrame(schema=visible)
         expr = with_distinct_names(expr, empty_frame)
-        masked_input = masked(expr, empty_frame)
+        masked_input = to_masked(expr, empty_frame)
         is_exploded = masked_input is None
         if masked_input is None and not isinstance(operation, Builtin):
             masked_input = exploded_as_lists(expr, empty_frame)

@@ -18,7 +18,7 @@ from polars_sketch.stream.planning.expression_tree import (
 from polars_sketch.stream.planning.names import display_name
 from polars_sketch.stream.planning.operations import DTYPE_ONLY, OUR_AGGREGATIONS, RESUMABLE, SUPPORTED, label_words
 from polars_sketch.stream.planning.recognition import aggregations_in
-from polars_sketch.stream.planning.row_wise import masked
+from polars_sketch.stream.planning.row_wise import to_masked
 
 _USER_FACING_NAMES = {
     "python_udf": "map_batches",
@@ -120,7 +120,9 @@ def _first_cross_row_step(expr: pl.Expr, empty_frame: pl.LazyFrame) -> pl.Expr:
     if _step_name(expr) in OUR_AGGREGATIONS:
         return expr
     culprits = (
-        operand for operand in row_inputs_of(expr) if depends_on_rows(operand) and masked(operand, empty_frame) is None
+        operand
+        for operand in row_inputs_of(expr)
+        if depends_on_rows(operand) and to_masked(operand, empty_frame) is None
     )
     return next((_first_cross_row_step(operand, empty_frame) for operand in culprits), expr)
 
@@ -137,4 +139,4 @@ def _first_unsupported_step(expr: pl.Expr, empty_frame: pl.LazyFrame) -> pl.Expr
     )
     if earlier is not None or any(aggregations_in(operand) for operand in inputs):
         return earlier
-    return expr if masked(expr, empty_frame) is None else None
+    return expr if to_masked(expr, empty_frame) is None else None

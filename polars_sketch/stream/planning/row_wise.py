@@ -71,7 +71,7 @@ def is_scalar(expr: pl.Expr, empty_frame: pl.LazyFrame) -> bool:
     return any(left == right for left, right in zip(selected_dtypes, grouped_dtypes, strict=True))
 
 
-def masked(expr: pl.Expr, empty_frame: pl.LazyFrame) -> Masked | None:
+def to_masked(expr: pl.Expr, empty_frame: pl.LazyFrame) -> Masked | None:
     """Rewrite an input as row-wise values and a mask, keeping its names. Return None if that is not possible.
 
     The mask replaces the steps `filter`, `drop_nulls` and `drop_nans`.
@@ -85,13 +85,13 @@ def masked(expr: pl.Expr, empty_frame: pl.LazyFrame) -> Masked | None:
 
 
 def _mask_last_step(expr: pl.Expr, empty_frame: pl.LazyFrame) -> Masked | None:
-    """Do the work of `masked` for an expression that is not row-wise.
+    """Do the work of `to_masked` for an expression that is not row-wise.
 
     The inputs of its last step are rewritten first, and must all have the same mask. Then the last step either narrows
     that mask, or is applied to the rewritten inputs.
     """
     inputs = row_inputs_of(expr)
-    masked_inputs = {i: masked(operand, empty_frame) for i, operand in enumerate(inputs) if depends_on_rows(operand)}
+    masked_inputs = {i: to_masked(operand, empty_frame) for i, operand in enumerate(inputs) if depends_on_rows(operand)}
     maskable = {i: masked_input for i, masked_input in masked_inputs.items() if masked_input is not None}
     if not masked_inputs or len(maskable) < len(masked_inputs):
         return None
@@ -196,7 +196,7 @@ def exploded_as_lists(expr: pl.Expr, empty_frame: pl.LazyFrame) -> Masked | None
     except CannotRebuildError:
         return None
     null_row = pl.DataFrame(schema={HIDDEN: dtype}).clear(1)
-    if depends_on_rows(on_elements) or masked(on_column, null_row.lazy()) is None:
+    if depends_on_rows(on_elements) or to_masked(on_column, null_row.lazy()) is None:
         return None
     # An empty list may explode into a null, and later steps may turn that null into a value. Built-in steps are tested
     # on a null, but a user's function must not be called on made-up data, so it gets the real nulls.
@@ -222,7 +222,7 @@ def _with_null_elements(lists: pl.Expr, explode: pl.Expr, dtype: Any) -> pl.Expr
 
 def _explode_input_as_lists(expr: pl.Expr, empty_frame: pl.LazyFrame) -> Masked | None:
     """Rewrite the input of an `explode` as one list for each row. Return None if that is not possible."""
-    rows = masked(expr, empty_frame)
+    rows = to_masked(expr, empty_frame)
     lists = rows or exploded_as_lists(expr, empty_frame)
     dtypes = empty_frame.select(expr).collect_schema().dtypes()
     if lists is None or not all(isinstance(dtype, pl.List | pl.Array) for dtype in dtypes):

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import polars as pl
 import pyarrow as pa
 
-from polars_sketch.columns.digits import MOST_DECIMAL_DIGITS
+from polars_sketch.columns.digits import MAX_DECIMAL_DIGITS
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.threads import TASK_BYTES, TASK_ROWS
 from polars_sketch.stream.sources.foreign import is_pandas
@@ -62,7 +62,7 @@ class ArrowSource:
             arrow_type = arrow_type.value_type
         if pa.types.is_decimal256(arrow_type):
             self._unreadable[name] = f"Polars has no dtype for Arrow's {arrow_type}"
-            return pl.Decimal(MOST_DECIMAL_DIGITS, 0)
+            return pl.Decimal(MAX_DECIMAL_DIGITS, 0)
         try:
             if _is_supported(arrow_type):
                 return _to_series(pa.chunked_array([], arrow_type)).dtype

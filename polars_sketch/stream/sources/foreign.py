@@ -16,6 +16,6 @@ def is_collected_batches(source: Any) -> bool:
     return isinstance(source, Iterator) and type(source).__module__.startswith("polars.")
 
 
-def described(source: Any) -> str:
+def describe_type(source: Any) -> str:
     """Return how an error describes an object that should have been a Polars frame."""
     return "a pandas one; convert it with pl.from_pandas(frame)" if is_pandas(source) else type(source).__name__

@@ -19,7 +19,7 @@ _WORD_BYTES = 8  # Added to Polars' size estimate for each value.
 _STOP_TIMEOUT_SECONDS = 2
 
 
-def projected(
+def project_columns(
     frame: pl.LazyFrame, schema: pl.Schema, computed: Sequence[pl.Expr], names: Collection[str]
 ) -> pl.LazyFrame:
     """Return a query for the columns in `names`, which are columns of the frame or outputs of `computed`.

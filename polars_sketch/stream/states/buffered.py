@@ -21,7 +21,7 @@ from polars_sketch.core.spans import Spans
 from polars_sketch.core.threads import run_all
 from polars_sketch.core.tokens import ADDRESS, SHAPE, Tokens, value_size
 from polars_sketch.stream.states import strategies
-from polars_sketch.stream.states.regroup import RowBuffer, fold_groups
+from polars_sketch.stream.states.regroup import RowBuffer, flush_by_group
 from polars_sketch.stream.states.shards import Shards
 from polars_sketch.stream.states.state import AggregateState
 
@@ -87,7 +87,7 @@ class BufferedState(AggregateState):
         self._buffered_bytes = 0
 
     @abstractmethod
-    def _fold(self, input_sketches: Spans, rows: NDArray[Any], group_offsets: Ints) -> Spans:
+    def _add_rows(self, input_sketches: Spans, rows: NDArray[Any], group_offsets: Ints) -> Spans:
         """Return each group's input sketch with the group's rows added. `group_offsets` are offsets into `rows`."""
 
     @abstractmethod
@@ -127,7 +127,7 @@ class BufferedState(AggregateState):
         input_sketches = self._sketches
 
         def flush_groups(groups: slice, rows: NDArray[Any], group_offsets: Ints) -> tuple[Spans, int]:
-            return Shards.own_copy(self._fold(input_sketches[groups], rows, group_offsets))
+            return Shards.own_copy(self._add_rows(input_sketches[groups], rows, group_offsets))
 
         def cost_before(group_ids: Ints) -> Ints:
             return (
@@ -137,5 +137,5 @@ class BufferedState(AggregateState):
 
         buffers = [rows.buffer for rows in self._buffers]
         if buffers and group_count:
-            self._sketches = Shards(fold_groups(buffers, group_count, cost_before, flush_groups))
+            self._sketches = Shards(flush_by_group(buffers, group_count, cost_before, flush_groups))
         self._buffers, self._buffered_bytes = [], 0

@@ -65,7 +65,7 @@ class BuildState(BufferedState):
         if window := strategies.thread_local_window(grouped_input, self._thread_local.capacity, self._threads):
             remaining_rows: Ints | None = self._thread_local.add(group_ids, tokens, window)
         else:
-            remaining_rows = None if self._prefilter is None else self._prefilter.passing(group_ids, tokens)
+            remaining_rows = None if self._prefilter is None else self._prefilter.passing_rows(group_ids, tokens)
         weight = float(tokens.rows[:, -1].sum(dtype=np.float64)) if tokens.weighted else len(tokens)
         if remaining_rows is not None:
             group_ids, tokens = group_ids.take(remaining_rows), tokens[remaining_rows]
@@ -78,7 +78,7 @@ class BuildState(BufferedState):
         added = 0
         for no_tokens, weight, rows in filter(None, prepared):
             if no_tokens.form != self._no_tokens.form:
-                self._template = compatibility.common_template(
+                self._template = compatibility.check_extendable(
                     self._template, self._config.output_headers(1, no_tokens)
                 )
                 self._flush(group_count)
@@ -89,7 +89,7 @@ class BuildState(BufferedState):
                 added += 1
         self._sketches = self._thread_local.merge_closed_into(self._sketches)
         if self._flush_if_full(group_count, added) and group_count and isinstance(self._config.kind, HasPrefilter):
-            sketches = read(self._sketches[0 : min(group_count, strategies.SIEVED_GROUPS)])
+            sketches = read(self._sketches[0 : min(group_count, strategies.MAX_PREFILTERED_GROUPS)])
             # Any token reduces a larger stored sketch to our size, so then no token may be dropped.
             too_large = (sketches.headers["k"] > self._config.k).any()
             self._prefilter = None if too_large else self._config.kind.prefilter(sketches)
@@ -104,7 +104,7 @@ class BuildState(BufferedState):
     def merge(self, series: pl.Series, group_ids: UInt32s, group_count: int) -> None:
         stored = stored_spans(series)
         headers = read(stored).headers
-        self._template = compatibility.common_template(self._template, headers)
+        self._template = compatibility.check_extendable(self._template, headers)
         self._total_weight += float(headers["weight"].sum(dtype=np.float64))
         self._flush(group_count)
         order = np.argsort(group_ids, kind="stable")
@@ -126,7 +126,7 @@ class BuildState(BufferedState):
             no_tokens = tokens_for(self._config, ColumnView(pl.Series(dtype=pl.Null)), None)
         return building.build(self._config, no_tokens, np.zeros(2, np.int64))
 
-    def _fold(self, input_sketches: Spans, rows: NDArray[Any], group_offsets: Ints) -> Spans:
+    def _add_rows(self, input_sketches: Spans, rows: NDArray[Any], group_offsets: Ints) -> Spans:
         return building.extend(self._config, input_sketches, replace(self._no_tokens, rows=rows), group_offsets)
 
     def _flush(self, group_count: int) -> None:
@@ -136,10 +136,10 @@ class BuildState(BufferedState):
             return strategies.should_flush_directly(buffered.buffer.rows.nbytes, self._sketches.size, group_count)
 
         def add_to(input_sketch: Spans, buffered: BufferedRows) -> Spans:
-            return self._fold(input_sketch, buffered.buffer.rows, offsets_of([len(buffered.buffer)]))
+            return self._add_rows(input_sketch, buffered.buffer.rows, offsets_of([len(buffered.buffer)]))
 
         while direct := list(takewhile(is_direct, self._buffers)):
-            if self._config.kind.builds_in_parts:
+            if self._config.kind.builds_in_segments:
                 input_sketches = [self._sketches[0:1], *[Spans.nulls(1)] * (len(direct) - 1)]
                 sketch = merging.union(
                     *run_all(lambda pair: add_to(*pair), list(zip(input_sketches, direct, strict=True)))

@@ -51,7 +51,7 @@ class MergeState(BufferedState):
             self._output_headers = np.concatenate([self._output_headers, np.zeros(group_count, HEADER)])
         for headers, group_ids, rows in prepared:
             self._relabel_key_sketches(headers)
-            compatibility.absorb(self._output_headers, headers, group_ids.astype(np.int64))
+            compatibility.merge_headers_into(self._output_headers, headers, group_ids.astype(np.int64))
             self._append_buffer(rows)
         self._flush_if_full(group_count, len(prepared))
 
@@ -70,8 +70,8 @@ class MergeState(BufferedState):
         spans = stored_spans(series, interface)
         headers = read(spans, interface).headers
         if self._intersects:
-            querying.require(headers, "intersect_all", SetAlgebra)
-        compatibility.check_size(headers, self._lg_k)
+            querying.require_interface(headers, "intersect_all", SetAlgebra)
+        compatibility.check_merge_lg_k(headers, self._lg_k)
         rows = np.column_stack([np.zeros_like(spans.sizes), spans.addresses, shape_of(spans.sizes, 0)])
         return headers, group_ids, BufferedRows.of(group_ids, Tokens(rows, owners=spans), group_count)
 
@@ -84,14 +84,14 @@ class MergeState(BufferedState):
         assert self._output_headers is not None
         if not self._intersects:
             return
-        for kind, _ in compatibility.selected_kinds(headers):
+        for kind, _ in compatibility.key_selectable_kinds(headers):
             if kind not in self._selected_kinds:
                 self._selected_kinds |= {kind}
                 self._output_headers["kind"][self._output_headers["kind"] == kind.keys_code] = kind.code
         for kind in self._selected_kinds:
             headers["kind"][headers["kind"] == kind.keys_code] = kind.code
 
-    def _fold(self, input_sketches: Spans, rows: NDArray[Any], group_offsets: Ints) -> Spans:
+    def _add_rows(self, input_sketches: Spans, rows: NDArray[Any], group_offsets: Ints) -> Spans:
         return merging.merge_into(input_sketches, spans_in(rows), group_offsets, self._combine)
 
     def _reset_derived_state(self) -> None:

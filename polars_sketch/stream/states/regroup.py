@@ -26,7 +26,7 @@ from polars_sketch.core.memory import (
     write_i64,
     write_u32,
 )
-from polars_sketch.core.spans import Spans, group_of_each, offsets_of
+from polars_sketch.core.spans import Spans, group_id_of_each_row, offsets_of
 from polars_sketch.core.threads import TASK_ROWS, run_all, weighted_slices
 from polars_sketch.stream.states.strategies import bin_shift
 
@@ -70,7 +70,7 @@ class RowBuffer:
         return RowBuffer(group_ids, rows, offsets, shift)
 
 
-def fold_groups(
+def flush_by_group(
     buffers: Sequence[RowBuffer],
     group_count: int,
     cost_before: Callable[[Ints], Ints],
@@ -141,7 +141,7 @@ def _bin_all(buffers: Sequence[RowBuffer], group_count: int) -> list[RowBuffer]:
         if first.offsets is not None and bin_shift(group_count) and not first.shift:
             # This buffer was binned when each group had its own bin. Now that groups share bins, the flush needs its
             # group ids again.
-            return replace(first, group_ids=group_of_each(first.offsets).astype(np.uint32))
+            return replace(first, group_ids=group_id_of_each_row(first.offsets).astype(np.uint32))
         if first.offsets is not None:
             return first
         group_ids, rows = (

@@ -22,10 +22,10 @@ _MIN_THREAD_LOCAL_ROWS = 1 << 17  # A shorter update would not repay the cost of
 _MIN_ROWS_PER_LOCAL_SKETCH = 256  # For each thread. With fewer rows, setting up a sketch costs more than it saves.
 # The minimum when only the active groups of sorted data get thread-local sketches. It is higher, because sorted rows
 # are cheap to bin.
-_ROWS_A_PASSING_SKETCH = 4096
+_MIN_ROWS_PER_ACTIVE_GROUP = 4096
 
 # Only this many of the first groups are prefiltered. Only large groups gain, and they tend to appear early.
-SIEVED_GROUPS = 1 << 16
+MAX_PREFILTERED_GROUPS = 1 << 16
 
 _MIN_DIRECT_FLUSH_BYTES = 1 << 19  # For a smaller buffer, the extra call costs more than copying the rows would.
 # Each direct flush rewrites the whole sketch, so the buffer must be this many times larger.
@@ -37,7 +37,7 @@ _MIN_ROWS_TO_BIN = 1 << 13  # For fewer rows, the call costs more than the sorti
 _MIN_ROWS_PER_BIN = 8  # With fewer, the bins' offsets would take more memory than the rows.
 
 # A flush takes time for every group, so the buffers may grow to this many bytes for each group.
-_WAITING_A_GROUP = 8192
+_BUFFER_BYTES_PER_GROUP = 8192
 # With many groups that would be too much memory. The cap is a fixed amount, plus a few rows for each group.
 _BUFFER_CAP_BASE, _BUFFER_CAP_PER_GROUP = 1 << 26, 160
 _MIN_BUFFER_BYTES = 1 << 20
@@ -63,7 +63,7 @@ def thread_local_window(grouped_input: GroupedInput, capacity: int, threads: int
     ):
         return range(grouped_input.group_count)
     active = grouped_input.active_groups()
-    if len(active) <= capacity and len(grouped_input.group_ids) >= _ROWS_A_PASSING_SKETCH * len(active):
+    if len(active) <= capacity and len(grouped_input.group_ids) >= _MIN_ROWS_PER_ACTIVE_GROUP * len(active):
         return active
     return None
 
@@ -87,5 +87,5 @@ def bin_shift(group_count: int) -> int:
 
 def should_flush(buffered_bytes: int, sketch_bytes: int, group_count: int) -> bool:
     """Return whether the buffers have grown large enough to be flushed into the sketches."""
-    allowance = min(_WAITING_A_GROUP * group_count, _BUFFER_CAP_BASE + _BUFFER_CAP_PER_GROUP * group_count)
+    allowance = min(_BUFFER_BYTES_PER_GROUP * group_count, _BUFFER_CAP_BASE + _BUFFER_CAP_PER_GROUP * group_count)
     return buffered_bytes > _BUFFER_BYTES_PER_SKETCH_BYTE * sketch_bytes + max(allowance, _MIN_BUFFER_BYTES)

@@ -48,7 +48,7 @@ def unclosed_quote_error(line: str) -> SketchError:
     )
 
 
-def csv_layout(path: str, options: FileOptions, note: Callable[[str], None]) -> CsvStructure:
+def detect_csv_structure(path: str, options: FileOptions, note: Callable[[str], None]) -> CsvStructure:
     """Detect a CSV's structure from its first lines. `note` receives each assumption that the user should know of."""
     with open_text(path, options.encoding) as file:
         skipped = list(itertools.islice(file, options.skip_rows or 0))

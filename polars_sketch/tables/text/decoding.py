@@ -17,7 +17,7 @@ import charset_normalizer
 
 from polars_sketch.core.errors import SketchError
 
-CHUNK_CHARACTERS = 1 << 23  # Text is parsed in blocks of lines of about this size.
+BLOCK_CHARACTERS = 1 << 23  # Text is parsed in blocks of lines of about this size.
 MAX_LINE_BYTES = 1 << 25
 BLOCK_CELLS = 1 << 22  # A block's cells are limited too, because even a short line has a cell for each column.
 _SAMPLE_BYTES = 1 << 20

@@ -11,7 +11,7 @@ from polars_sketch.tables.failures import reading
 from polars_sketch.tables.formats import CSV_SUFFIXES, JSON_SUFFIXES, suffix_of
 from polars_sketch.tables.table import Table
 from polars_sketch.tables.text.csv_cells import csv_cells
-from polars_sketch.tables.text.csv_structure import csv_layout
+from polars_sketch.tables.text.csv_structure import detect_csv_structure
 from polars_sketch.tables.text.decoding import open_text
 from polars_sketch.tables.text.inference import Column
 from polars_sketch.tables.text.json_lines import json_cells, json_schema, widen
@@ -99,7 +99,7 @@ def _open_json(path: str, schema: pl.Schema, names: Names, options: FileOptions)
 
 def _open_csv(path: str, names: Names, options: FileOptions, note: Note) -> tuple[Cells, list[Column]]:
     with reading(path):
-        structure = csv_layout(path, options.for_file(path), partial(note, path))
+        structure = detect_csv_structure(path, options.for_file(path), partial(note, path))
     columns = [
         Column(
             name, VALUE_FORMATS, is_optional=i >= structure.filled_width, usually_has_point=structure.separator != ";"

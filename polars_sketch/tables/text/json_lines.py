@@ -10,7 +10,7 @@ import polars as pl
 
 from polars_sketch.core.errors import SketchError
 from polars_sketch.tables.limits import MAX_NESTING, check_nesting, checked_field_count
-from polars_sketch.tables.text.decoding import BLOCK_CELLS, CHUNK_CHARACTERS, open_text
+from polars_sketch.tables.text.decoding import BLOCK_CELLS, BLOCK_CHARACTERS, open_text
 
 MAX_KEYS = 10_000  # The time that Polars takes to infer a schema is quadratic in the number of keys.
 MAX_KEYS_INSIDE = 2000  # The limit within one column. Each of its values takes a field for every one of those keys.
@@ -23,7 +23,7 @@ def json_schema(path: str, code_page: str | None) -> dict[str, Any]:
     """Return the dtype of each key. This takes a separate pass over the file, as a key may first appear on any line."""
     schema: dict[str, Any] = {}
     with open_text(path, code_page) as file:
-        while lines := file.readlines(CHUNK_CHARACTERS):
+        while lines := file.readlines(BLOCK_CHARACTERS):
             texts = pl.Series(list(filter(str.strip, lines)), dtype=pl.String)
             _check_shape(texts)
             for start in range(0, len(texts), _SCHEMA_LINES):

@@ -14,7 +14,7 @@ from polars_sketch.columns.buffers import frame_of
 from polars_sketch.columns.exact_casts import cast_exactly
 from polars_sketch.tables.failures import reading
 from polars_sketch.tables.text.choices import choose_formats
-from polars_sketch.tables.text.decoding import CHUNK_CHARACTERS
+from polars_sketch.tables.text.decoding import BLOCK_CHARACTERS
 from polars_sketch.tables.text.files import TextFile
 from polars_sketch.tables.text.inference import Column, infer_formats
 from polars_sketch.tables.text.options import FileOptions
@@ -56,7 +56,7 @@ class TypedColumns:
         files, schema = self._tables[table], None
         for file in files:
             with reading(file.path):
-                for batch in filter(len, file.cells(CHUNK_CHARACTERS)):
+                for batch in filter(len, file.cells(BLOCK_CHARACTERS)):
                     rows = self._parse_and_infer(file, batch)
                     schema = self._schema(table, other_names) if schema is None else schema
                     if table not in self.unread_tables():

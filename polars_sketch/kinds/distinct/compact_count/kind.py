@@ -21,10 +21,10 @@ from polars_sketch.core.jit import (
     u32,
     u64,
 )
-from polars_sketch.core.memory import set_bits, trailing_zeros, view_u16, view_u32
+from polars_sketch.core.memory import count_set_bits, trailing_zeros, view_u16, view_u32
 from polars_sketch.core.spans import Output, Spans, group_sums, offsets_of, span_at
 from polars_sketch.core.tokens import Tokens
-from polars_sketch.core.vectors import bit_of_each_of_64
+from polars_sketch.core.vectors import mask_has_bit
 from polars_sketch.kinds.contract import Headers, HeadersOut, Kind, MagicBytes, SketchArrays, SketchConfig, Sketches
 from polars_sketch.kinds.distinct.compact_count import estimator, serialization
 from polars_sketch.kinds.distinct.coupon_kind import CouponKind
@@ -45,7 +45,7 @@ class CompactCount(CouponKind, ConvertsToHll):
     code = 20
     merges_in_segments = True
 
-    def why_not_with(self, other: Kind) -> str | None:
+    def merge_refusal(self, other: Kind) -> str | None:
         return "they must be of one kind; convert with to_hll first" if other.name == "hll" else None
 
     def magic_bytes(self) -> list[MagicBytes]:
@@ -210,7 +210,7 @@ def _count_matrix_bits(group: Group, scratch: _Scratch) -> int:
     ones = 0
     for level in range(1, scratch.levels[_LAST] + 1):
         for word in range(serialization.words_per_level(i64(group.output_header.k))):
-            ones += set_bits(u64(scratch.matrix[level, word]))
+            ones += count_set_bits(u64(scratch.matrix[level, word]))
     return ones
 
 
@@ -277,7 +277,7 @@ def _write_thread_local(table: Bytes, counts: Ints, lg_k: int, scratch: _Scratch
             for word in range(serialization.words_per_level(lg_k)):
                 bitmaps = view_u16(table, start + 128 * word, 64)  # With fewer slots, zeros follow them.
                 for level in range(BITMAP_LEVELS):
-                    scratch.matrix[level + 1, word] = bit_of_each_of_64(bitmaps, u16(1 << level))
+                    scratch.matrix[level + 1, word] = mask_has_bit(bitmaps, u16(1 << level))
             at = serialization.write_dense(out.data, at, lg_k, scratch.matrix, 0, BITMAP_LEVELS)
         elif counts[group]:
             for coupon in view_u32(table, start, (stride - HEADER_SPACE) >> 2):

@@ -24,11 +24,11 @@ from polars_sketch.core.jit import (
 from polars_sketch.core.memory import (
     address_of,
     bytes_at,
+    count_set_bits,
     leading_zeros,
     move_bytes,
     read_u8,
     read_u32,
-    set_bits,
     stack_ints,
     trailing_zeros,
     view_u8,
@@ -185,7 +185,7 @@ def write_dense(out: BytesOut, at: int, lg_k: int, matrix: IntRows, full: int, l
     for level in range(full + 1, last + 1):
         count = 0
         for word in range(words):
-            count += set_bits(u64(matrix[level, word]))
+            count += count_set_bits(u64(matrix[level, word]))
         counts[level], full = count, full + (count == slots and level == full + 1)
     while last > full and counts[last] == 0:
         last -= 1
@@ -242,11 +242,11 @@ def _check_sketch(serialized: Bytes, header: Any) -> int:
     if not MIN_LG_K <= header.k <= MAX_LG_K:
         return faults.BAD_SIZE
     if header.dense:
-        return faults.SOUND if _is_valid_dense(body, header) else faults.BAD_CONTENT
+        return faults.VALID if _is_valid_dense(body, header) else faults.BAD_CONTENT
     header.empty, header.entries = size == 0, max(read_varint(body, 0)[0], 0)
     if size and not 0 < header.entries <= min(sparse_limit(i64(header.k)), size):
         return faults.BAD_CONTENT
-    return faults.BAD_CONTENT if size and read_sparse(body, view_u32(body, 0, 0)) < 0 else faults.SOUND
+    return faults.BAD_CONTENT if size and read_sparse(body, view_u32(body, 0, 0)) < 0 else faults.VALID
 
 
 @kernel

@@ -117,7 +117,7 @@ def _check(rule: int, sketches: SketchArrays, cell_bytes: Ints, limits: Ints) ->
             is_valid = len(body) == cell_bytes[row] and rules.are_valid(rule, header, body)
         else:
             is_valid = check_hashes(sketches, row, limits[row])
-        header.fault = faults.SOUND if is_valid else faults.BAD_CONTENT
+        header.fault = faults.VALID if is_valid else faults.BAD_CONTENT
 
 
 class _Scratch(NamedTuple):

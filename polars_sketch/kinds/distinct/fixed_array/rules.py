@@ -3,7 +3,7 @@
 from typing import Any
 
 from polars_sketch.core.jit import INT_MAX, Bytes, BytesOut, Ints, helper, inline, u8, u64
-from polars_sketch.core.memory import leading_zeros, scale_to, set_bits, trailing_zeros, view_i64, view_u32
+from polars_sketch.core.memory import count_set_bits, leading_zeros, scale_to, trailing_zeros, view_i64, view_u32
 from polars_sketch.core.murmur import remix
 
 # The types of cell: a 32-bit bitmap of ranks (PCSA); a byte with the highest rank plus one (LogLog); the smallest hash,
@@ -32,7 +32,7 @@ def _min_nonzero(cell: int, value: int) -> int:
 def count_bits(cells: Bytes) -> int:
     total = 0
     for i in range(len(cells)):
-        total += set_bits(u64(cells[i]))
+        total += count_set_bits(u64(cells[i]))
     return total
 
 

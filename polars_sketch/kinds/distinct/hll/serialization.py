@@ -124,7 +124,7 @@ def _check_sparse(serialized: Bytes, header: Any) -> int:
         nonzero_count += coupons[i] != 0
         valid_count += coupons[i] >> SLOT_BITS != 0
     header.entries, header.empty = count, count == 0
-    return faults.SOUND if nonzero_count == count and valid_count == count else faults.BAD_CONTENT
+    return faults.VALID if nonzero_count == count and valid_count == count else faults.BAD_CONTENT
 
 
 @inline
@@ -149,7 +149,7 @@ def _check_nibbles(serialized: Bytes, header: Any) -> int:
             return faults.BAD_CONTENT
     header.empty = cur_min + highest == 0
     is_valid = aux_entries == aux_count and aux_token_count == aux_count and cur_min + highest <= MAX_VALUE
-    return faults.SOUND if is_valid else faults.BAD_CONTENT
+    return faults.VALID if is_valid else faults.BAD_CONTENT
 
 
 @inline
@@ -169,7 +169,7 @@ def _check_dense(serialized: Bytes, header: Any) -> int:
     for i in range(size):
         bits = u8(bits | body[i])
     header.empty = bits == 0
-    return faults.BAD_CONTENT if hll_type == _HLL_8 and bits > MAX_VALUE else faults.SOUND
+    return faults.BAD_CONTENT if hll_type == _HLL_8 and bits > MAX_VALUE else faults.VALID
 
 
 @kernel

@@ -42,7 +42,7 @@ class OtherSystemKind(CountsOverlap):
     def write(self, output_headers: Headers, results: IntRows) -> Spans:
         """Serialize each result from its in-memory form."""
 
-    def why_not_with(self, other: Kind) -> str | None:
+    def merge_refusal(self, other: Kind) -> str | None:
         return None if other == self else "their hashes differ, so no conversion can help either"
 
     def entry_precisions(

@@ -24,7 +24,7 @@ from polars_sketch.core.jit import (
     u64,
 )
 from polars_sketch.core.memory import leading_zeros, move_bytes, read_u8, stack_ints, view_u8, write_bytes
-from polars_sketch.core.spans import Output, SpanArrays, Spans, group_of_each, span_at
+from polars_sketch.core.spans import Output, SpanArrays, Spans, group_id_of_each_row, span_at
 from polars_sketch.core.tokens import MAX_WEIGHT, Token, Tokens
 from polars_sketch.core.value_types import BIGQUERY_BYTES, BIGQUERY_INT64
 from polars_sketch.kinds.contract import Headers, HeadersOut, MagicBytes, SketchArrays, Sketches
@@ -109,7 +109,7 @@ class BigQueryHll(OtherSystemKind, CountsRows):
         precisions = np.where(
             (np.diff(group_offsets) > 0) | (np.diff(input_offsets) == 0), default, _MAX_SPARSE_PRECISION
         )
-        np.minimum.at(precisions, group_of_each(input_offsets), forms[:, ENTRY_PRECISION])
+        np.minimum.at(precisions, group_id_of_each_row(input_offsets), forms[:, ENTRY_PRECISION])
         return precisions
 
     def entry_limits(self, output_headers: Headers, results: IntRows) -> Ints:
@@ -185,7 +185,7 @@ def _read_fields(serialized: Bytes, at: int, end: int, field_base: int, values: 
         # A field of the wrong wire type counts as unknown.
         if wire_type == (_LENGTH_DELIMITED if field == _STATE or field >= _REGISTERS else _VARINT):
             values[field], starts[field] = value, start
-    return faults.SOUND
+    return faults.VALID
 
 
 @helper
@@ -198,7 +198,7 @@ def _parse(serialized: Bytes, values: IntsOut, starts: IntsOut) -> int:
         return fault or faults.TRUNCATED
     # The inner message is complete, so any error in it means corruption, not truncation.
     fault = _read_fields(serialized, starts[_STATE], starts[_STATE] + values[_STATE], _INNER, values, starts)
-    return faults.BAD_LAYOUT if fault else faults.SOUND
+    return faults.BAD_LAYOUT if fault else faults.VALID
 
 
 @inline
@@ -267,7 +267,7 @@ def _check_sketch(serialized: Bytes, header: Any, values: IntsOut, starts: IntsO
             view_u8(serialized, starts[_GAPS], values[_GAPS]), precision, sparse_precision, values[:0]
         )
         header.empty, is_valid = header.entries == 0, header.entries == values[_WORDS]
-    return faults.SOUND if is_valid else faults.BAD_CONTENT
+    return faults.VALID if is_valid else faults.BAD_CONTENT
 
 
 @kernel

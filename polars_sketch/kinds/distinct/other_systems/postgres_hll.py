@@ -247,7 +247,7 @@ def _check_sketch(serialized: Bytes, header: Any) -> int:
                 is_invalid |= _field_at(serialized, slot, bits) > MAX_RANK
         header.dense, header.entries = True, 1 << header.k if any_bit else 0
     header.empty = header.entries == 0 and serialized[0] != _UNDEFINED
-    return faults.BAD_CONTENT if is_invalid else faults.SOUND
+    return faults.BAD_CONTENT if is_invalid else faults.VALID
 
 
 @kernel

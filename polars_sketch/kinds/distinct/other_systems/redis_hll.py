@@ -138,7 +138,7 @@ def _check_sketch(serialized: Bytes, header: Any) -> int:
             four_registers = _four_registers_at(serialized, slot)
             any_bits, out_of_range = any_bits | four_registers, out_of_range | _any_too_high(four_registers)
         header.entries, header.empty = _SLOTS, any_bits == 0
-        return faults.BAD_CONTENT if out_of_range else faults.SOUND
+        return faults.BAD_CONTENT if out_of_range else faults.VALID
     at, slots = _HEADER, 0
     while at < len(serialized) and slots < _SLOTS:
         rank, length, at = _run_at(serialized, at)
@@ -146,7 +146,7 @@ def _check_sketch(serialized: Bytes, header: Any) -> int:
     header.empty = header.entries == 0
     if slots < _SLOTS or at > len(serialized):
         return faults.TRUNCATED
-    return faults.BAD_CONTENT if slots > _SLOTS else faults.TRAILING_BYTES if at < len(serialized) else faults.SOUND
+    return faults.BAD_CONTENT if slots > _SLOTS else faults.TRAILING_BYTES if at < len(serialized) else faults.VALID
 
 
 @kernel

@@ -102,7 +102,7 @@ def _check_sketch(serialized: Bytes, header: Any) -> int:
             is_invalid = is_invalid or prefix_of(i64(entry)) <= previous or rank_of(i64(entry)) > 64 - _ENTRY_PRECISION
             previous = prefix_of(i64(entry))
         header.entries, header.empty = len(entries), len(entries) == 0
-        return faults.BAD_CONTENT if is_invalid else faults.SOUND
+        return faults.BAD_CONTENT if is_invalid else faults.VALID
     (start, count), highest, nibbles = _overflow_table(serialized), u8(0), view_u8(serialized, 3, 1 << header.k >> 1)
     for i in range(len(nibbles)):
         highest = max(highest, max(u8(nibbles[i] & 15), u8(nibbles[i] >> 4)))
@@ -115,7 +115,7 @@ def _check_sketch(serialized: Bytes, header: Any) -> int:
             or serialized[2] + _MAX_DELTA + overflow > MAX_RANK
         )
     header.entries, header.empty = 1 << header.k, serialized[2] + highest == 0
-    return faults.BAD_CONTENT if is_invalid or serialized[2] + highest > MAX_RANK else faults.SOUND
+    return faults.BAD_CONTENT if is_invalid or serialized[2] + highest > MAX_RANK else faults.VALID
 
 
 @kernel

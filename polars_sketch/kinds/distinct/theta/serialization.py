@@ -125,7 +125,7 @@ def _check_header(serialized: Bytes, header: Any) -> int:
         header.seed = ANY_SEED
     elif version > 1 and read_u16(serialized, _SEED_HASH) != DEFAULT_SEED_HASH:  # Version 1 has no seed hash.
         header.seed = ~read_u16(serialized, _SEED_HASH)
-    return faults.SOUND
+    return faults.VALID
 
 
 @kernel
@@ -241,7 +241,7 @@ def thetas_of(sketches: Sketches) -> Ints:
 def samples_of(sketches: Sketches) -> Samples:
     """Return the sketches' hashes and thetas. Hashes are read in place where possible, and otherwise unpacked."""
     starts, thetas, in_place = _locate_entries(sketches)
-    counts = np.where(sketches.headers["fault"] == faults.SOUND, sketches.headers["entries"], 0)
+    counts = np.where(sketches.headers["fault"] == faults.VALID, sketches.headers["entries"], 0)
     hashes = Spans(starts, 8 * counts, sketches.spans.owners)
     if not in_place.all():
         spans, counts = sketches.spans[~in_place], counts[~in_place]

@@ -145,4 +145,4 @@ def check(sketches: SketchArrays, signed: bool) -> None:
         is_valid = 0 < header.weight <= MAX_WEIGHT and (
             _counters_are_valid(body, header, signed) if header.dense else _pairs_are_valid(body, header)
         )
-        header.fault = faults.SOUND if is_valid else faults.BAD_CONTENT
+        header.fault = faults.VALID if is_valid else faults.BAD_CONTENT

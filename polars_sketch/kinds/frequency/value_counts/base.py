@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from polars_sketch.core.jit import Flags, Floats, IntRows, IntRowsOut, Ints
-from polars_sketch.core.spans import Spans, group_of_each, group_sums
+from polars_sketch.core.spans import Spans, group_id_of_each_row, group_sums
 from polars_sketch.core.tokens import Token, Tokens
 from polars_sketch.kinds.contract import Headers, HeadersOut, Sketches
 from polars_sketch.kinds.fast_paths import ReopensCheaply
@@ -39,12 +39,14 @@ class Inputs:
 
     @property
     def arrays(self) -> InputArrays:
-        return InputArrays(self.stored.entries, self.stored.groups[self.input_offsets], self.tokens, self.group_offsets)
+        return InputArrays(
+            self.stored.entries, self.stored.group_offsets[self.input_offsets], self.tokens, self.group_offsets
+        )
 
     @property
     def lengths(self) -> Ints:
         """The number of stored entries plus tokens in each group."""
-        return np.diff(self.stored.groups[self.input_offsets] + self.group_offsets)
+        return np.diff(self.stored.group_offsets[self.input_offsets] + self.group_offsets)
 
     @property
     def weighted(self) -> bool:
@@ -99,8 +101,8 @@ class ValueCountsKind(EnvelopedKind, ListsItems, ReopensCheaply):
         return body.write(ValueCounts(*self.combine(output_headers, inputs), _labels(inputs, tokens.label)))
 
     def items(self, sketches: Sketches) -> Items:
-        stored = sketches.once(body.parse)
-        return Items(stored.entries, stored.groups, stored.labels)
+        stored = sketches.cached(body.parse)
+        return Items(stored.entries, stored.group_offsets, stored.labels)
 
 
 class FindsValues(ValueCountsKind, LooksUpFrequency, ComparesDistributions):
@@ -109,20 +111,20 @@ class FindsValues(ValueCountsKind, LooksUpFrequency, ComparesDistributions):
     family = "value counts"
 
     def frequency(self, sketches: Sketches, sketch_indices: Ints, values: IntRows) -> Floats:
-        stored, counts = sketches.once(body.parse), np.zeros(len(sketch_indices))
-        entries.look_up(stored.entries, stored.groups, sketch_indices, values, counts)
+        stored, counts = sketches.cached(body.parse), np.zeros(len(sketch_indices))
+        entries.look_up(stored.entries, stored.group_offsets, sketch_indices, values, counts)
         return counts
 
     def distance(self, left: Sketches, sketch_indices: Ints, right: Sketches) -> Distances:
-        return comparing.total_variation(left.once(body.parse), sketch_indices, right.once(body.parse))
+        return comparing.total_variation(left.cached(body.parse), sketch_indices, right.cached(body.parse))
 
     def psi(self, left: Sketches, sketch_indices: Ints, right: Sketches, bins: int) -> Floats:
-        return comparing.psi_of_top_values(left.once(body.parse), sketch_indices, right.once(body.parse), bins)
+        return comparing.psi_of_top_values(left.cached(body.parse), sketch_indices, right.cached(body.parse), bins)
 
 
 def any_in_sketch(entry_flags: Flags, stored: ValueCounts) -> Flags:
     """Return, for each sketch, whether `entry_flags` is set for any of its entries."""
-    return group_sums(entry_flags, stored.groups) > 0
+    return group_sums(entry_flags, stored.group_offsets) > 0
 
 
 def _labels(inputs: Inputs, token_label: str) -> Spans:
@@ -130,7 +132,7 @@ def _labels(inputs: Inputs, token_label: str) -> Spans:
     encoded = np.frombuffer(token_label.encode(), np.uint8)
     labels = Spans.concat([inputs.stored.labels, Spans.cut(encoded, np.array([0, len(encoded)]))])
     groups_with_tokens = np.flatnonzero(inputs.token_counts)
-    group_ids = np.concatenate([group_of_each(inputs.input_offsets), groups_with_tokens])
+    group_ids = np.concatenate([group_id_of_each_row(inputs.input_offsets), groups_with_tokens])
     label_indices = np.minimum(np.arange(len(group_ids)), len(labels) - 1)
     group_label_indices = np.full(len(inputs.group_offsets) - 1, len(labels) - 1)
     group_label_indices[group_ids] = label_indices

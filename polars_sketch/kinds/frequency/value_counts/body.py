@@ -25,13 +25,13 @@ MIN_ENTRY_SIZE = 4
 class ValueCounts:
     """A batch of sketches, unpacked.
 
-    `entries` has a row for each item, and `groups` has each sketch's offsets among them. The other fields have one
-    element for each sketch. A *level* is a sample's hash threshold, or for `frequent_items` the maximum count of an
+    `entries` has a row for each item, and `group_offsets` has each sketch's offsets among them. The other fields have
+    one element for each sketch. A *level* is a sample's hash threshold, or for `frequent_items` the maximum count of an
     unlisted value. A level of 0 means that no value has been dropped. A *label* names the type of the values.
     """
 
     entries: IntRows
-    groups: Ints
+    group_offsets: Ints
     weights: Ints
     levels: Ints
     labels: Spans  # Its `owners` also keeps the entries' bytes alive.
@@ -39,7 +39,7 @@ class ValueCounts:
     @property
     def lengths(self) -> Ints:
         """The number of entries in each sketch."""
-        return np.diff(self.groups)
+        return np.diff(self.group_offsets)
 
 
 def parse(sketches: Sketches, *, checking: bool = False) -> ValueCounts:
@@ -66,7 +66,14 @@ def write(value_counts: ValueCounts) -> Spans:
     entries, labels, count = value_counts.entries, value_counts.labels, len(value_counts.levels)
     capacity = (HEADER_SIZE + 3 * MAX_VARINT_SIZE) * count + labels.total_size()
     capacity += (1 + 3 * MAX_VARINT_SIZE) * len(entries) + int(value_size(entries[:, SHAPE]).sum())
-    arguments = entries, value_counts.groups, value_counts.weights, value_counts.levels, labels.addresses, labels.sizes
+    arguments = (
+        entries,
+        value_counts.group_offsets,
+        value_counts.weights,
+        value_counts.levels,
+        labels.addresses,
+        labels.sizes,
+    )
     max_length = value_counts.lengths.max()
     return Spans.written_by(_write, count, capacity, *arguments, sort_buffers_for(max_length, max_length))
 
@@ -120,7 +127,7 @@ def _parse(
                 weight -= count
                 end += 1
         group_offsets[row + 1], header.entries = end, end - group_offsets[row]
-        header.fault = faults.SOUND if is_valid else faults.BAD_CONTENT
+        header.fault = faults.VALID if is_valid else faults.BAD_CONTENT
 
 
 @kernel

@@ -3,7 +3,7 @@
 import numpy as np
 
 from polars_sketch.core.jit import Floats, FloatsOut, IntRows, Ints, inline, kernel
-from polars_sketch.core.spans import group_of_each, group_sums
+from polars_sketch.core.spans import group_id_of_each_row, group_sums
 from polars_sketch.kinds.frequency.value_counts.body import ValueCounts
 from polars_sketch.kinds.frequency.value_counts.entries import compare, look_up
 from polars_sketch.kinds.interfaces import COUNT, SLACK, Distances
@@ -21,10 +21,10 @@ def total_variation(left: ValueCounts, sketch_indices: Ints, right: ValueCounts)
     far as each value's slack allows, and the remaining rows have the same values on both sides.
     """
     sums = np.zeros((len(sketch_indices), _SUMS))
-    sides = [(side.entries, side.groups, side.weights, side.levels) for side in (left, right)]
+    sides = [(side.entries, side.group_offsets, side.weights, side.levels) for side in (left, right)]
     _sum_differences(*sides[0], sketch_indices, *sides[1], sums.reshape(-1))
     left_uncounted, right_uncounted = (
-        (side.weights - group_sums(side.entries[:, COUNT], side.groups)) / side.weights for side in (left, right)
+        (side.weights - group_sums(side.entries[:, COUNT], side.group_offsets)) / side.weights for side in (left, right)
     )
     left_uncounted = left_uncounted[sketch_indices]
     upper = np.minimum((sums[:, _DISTANCE] + left_uncounted + right_uncounted) / 2, 1)
@@ -37,13 +37,13 @@ def total_variation(left: ValueCounts, sketch_indices: Ints, right: ValueCounts)
 
 def psi_of_top_values(left: ValueCounts, sketch_indices: Ints, right: ValueCounts, bins: int) -> Floats:
     """Return the PSI with a bin for each of the left side's `bins - 1` top values, and one for all other rows."""
-    rows, group_offsets = most_frequent(left.entries, left.groups, bins - 1)
-    sketch_of_entry, top_entries = group_of_each(group_offsets), np.full((len(left.weights), bins), -1)
+    rows, group_offsets = most_frequent(left.entries, left.group_offsets, bins - 1)
+    sketch_of_entry, top_entries = group_id_of_each_row(group_offsets), np.full((len(left.weights), bins), -1)
     top_entries[sketch_of_entry, np.arange(len(rows)) - group_offsets[sketch_of_entry]] = rows
     pairs, bin_indices = np.nonzero(top_entries[sketch_indices] >= 0)
     left_entries = left.entries.take(top_entries[sketch_indices[pairs], bin_indices], axis=0)
     right_counts = np.zeros(len(pairs))
-    look_up(right.entries, right.groups, pairs.copy(), left_entries, right_counts)
+    look_up(right.entries, right.group_offsets, pairs.copy(), left_entries, right_counts)
 
     def rows_in_bins(counts: Ints | Floats, weights: Ints) -> Floats:
         table = np.zeros((len(sketch_indices), bins))

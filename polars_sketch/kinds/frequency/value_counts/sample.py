@@ -5,7 +5,7 @@ from abc import abstractmethod
 import numpy as np
 
 from polars_sketch.core.jit import Flags, Floats, IntRows, Ints, IntsOut
-from polars_sketch.core.spans import group_of_each, group_sums
+from polars_sketch.core.spans import group_id_of_each_row, group_sums
 from polars_sketch.core.tokens import HASH
 from polars_sketch.kinds.contract import Headers, Sketches
 from polars_sketch.kinds.fast_paths import HasPrefilter, Prefilter
@@ -40,11 +40,11 @@ class Sample(ValueCountsKind, CountsDistinct, CountsByFrequency, HasPrefilter):
     def is_consistent(self, headers: Headers, stored: ValueCounts) -> Flags:
         entries, thresholds = stored.entries, np.repeat(thresholds_of(stored), stored.lengths)
         is_invalid = any_in_sketch((entries[:, HASH] >= thresholds) | (entries[:, SLACK] != 0), stored)
-        return ~is_invalid & (group_sums(entries[:, COUNT], stored.groups) == stored.weights)
+        return ~is_invalid & (group_sums(entries[:, COUNT], stored.group_offsets) == stored.weights)
 
     def combine(self, output_headers: Headers, inputs: Inputs) -> tuple[IntRows, Ints, Ints, Ints]:
         thresholds = np.full(len(output_headers), NO_THRESHOLD)
-        np.minimum.at(thresholds, group_of_each(inputs.input_offsets), thresholds_of(inputs.stored))
+        np.minimum.at(thresholds, group_id_of_each_row(inputs.input_offsets), thresholds_of(inputs.stored))
         self.lower_thresholds(output_headers, inputs, thresholds)
         entries, group_offsets = inputs.tally(thresholds)
         return (
@@ -79,4 +79,4 @@ class Sample(ValueCountsKind, CountsDistinct, CountsByFrequency, HasPrefilter):
 
     def _estimate_subset(self, stored: ValueCounts, is_selected: Flags) -> Floats:
         """Return the estimated number of distinct values that have a property, given which entries have it."""
-        return group_sums(is_selected, stored.groups) * (self._estimate(stored) / np.maximum(stored.lengths, 1))
+        return group_sums(is_selected, stored.group_offsets) * (self._estimate(stored) / np.maximum(stored.lengths, 1))

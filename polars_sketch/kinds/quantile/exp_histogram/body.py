@@ -99,7 +99,7 @@ def check(sketches: SketchArrays) -> None:
     """Validate each body. Set `fault`, `weight` to the number of rows, and `entries` to the number of steps."""
     for row in range(len(sketches.sizes)):
         is_valid = _is_valid(body_at(sketches, row), sketches.headers[row])
-        sketches.headers[row].fault = faults.SOUND if is_valid else faults.BAD_CONTENT
+        sketches.headers[row].fault = faults.VALID if is_valid else faults.BAD_CONTENT
 
 
 @kernel

@@ -96,12 +96,12 @@ class Kll(HasQuantiles, ComparesDistributions):
     def distance(self, left: Sketches, sketch_indices: Ints, right: Sketches, *, rounded: bool = False) -> Distances:
         """Return the Kolmogorov-Smirnov distance. Set `rounded` if different values may have become the same item."""
         left_side, right_side = (
-            Side(*sketches.once(_unpack), self.rank_errors(sketches)) for sketches in (left, right)
+            Side(*sketches.cached(_unpack), self.rank_errors(sketches)) for sketches in (left, right)
         )
         return kolmogorov_smirnov(left_side, sketch_indices, right_side, np.full(len(right), rounded))
 
     def psi(self, left: Sketches, sketch_indices: Ints, right: Sketches, bins: int) -> Floats:
-        return psi_of_quantile_bins(left.once(_unpack)[0], sketch_indices, right.once(_unpack)[0], bins)
+        return psi_of_quantile_bins(left.cached(_unpack)[0], sketch_indices, right.cached(_unpack)[0], bins)
 
     def rank_errors(self, sketches: Sketches) -> Floats:
         """Return the rank error that no query exceeds, with 99% confidence, or 0 for an exact sketch.

@@ -143,7 +143,7 @@ def _check_levels(serialized: Bytes, header: Any) -> int:
             key = read_key(serialized, start, item_type, position)
             is_invalid |= (key < previous) | (key > maximum)
             previous = key if level else minimum
-    return faults.BAD_CONTENT if is_invalid or rows != header.weight else faults.SOUND
+    return faults.BAD_CONTENT if is_invalid or rows != header.weight else faults.VALID
 
 
 @inline
@@ -168,7 +168,7 @@ def _check_sketch(serialized: Bytes, header: Any) -> int:
             if is_single
             else faults.TRAILING_BYTES
             if len(serialized) > _SHORT_HEADER
-            else faults.SOUND
+            else faults.VALID
         )
     header.extra, header.dense = type_of(serialized) & ~NARROW, type_of(serialized) & NARROW != 0
     if not WHOLE <= header.extra <= (REAL if header.dense else TIME_NANOS):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from polars_sketch.columns.shingle_hashes import LONGEST_SHINGLE
+from polars_sketch.columns.shingle_hashes import MAX_SHINGLE_LENGTH
 from polars_sketch.core.jit import Bytes, Floats, FloatsOut, IntRowsOut, Ints, UInt32s, UInt32sOut, helper, kernel
 from polars_sketch.core.memory import view_i64, view_u32, write_bytes
 from polars_sketch.core.spans import Output, Spans
@@ -29,7 +29,7 @@ class MinHash(EnvelopedKind, MeasuresSimilarity):
     token = Token.HASH
     size = Parameter("k", 1, 1 << 14)
     # For a text, the shingle length: positive for words and negative for characters. 0 for plain values.
-    extra = Parameter("shingle", -LONGEST_SHINGLE, LONGEST_SHINGLE)
+    extra = Parameter("shingle", -MAX_SHINGLE_LENGTH, MAX_SHINGLE_LENGTH)
 
     def parameters(self, headers: Headers) -> Mapping[str, NDArray[Any]]:
         words, chars = np.maximum(headers["extra"], 0), np.maximum(-headers["extra"], 0)
@@ -60,7 +60,7 @@ class MinHash(EnvelopedKind, MeasuresSimilarity):
 
 
 @helper
-def slots_in(body: Bytes, is_dense: bool, scratch: UInt32sOut) -> UInt32s:
+def slots_of(body: Bytes, is_dense: bool, scratch: UInt32sOut) -> UInt32s:
     """Return the slots of a non-empty signature. For a sparse one they are computed in `scratch`, whose length is k."""
     if is_dense:
         return view_u32(body, 0, len(scratch))
@@ -73,7 +73,7 @@ def similarity_of(left: Bytes, is_left_dense: bool, right: Bytes, is_right_dense
     """Return the Jaccard index of two bodies, which is exact if both are sparse. `scratch` must have length k."""
     if is_left_dense or is_right_dense:
         equal_slots = method.count_equal(
-            slots_in(left, is_left_dense, scratch), slots_in(right, is_right_dense, scratch)
+            slots_of(left, is_left_dense, scratch), slots_of(right, is_right_dense, scratch)
         )
         return equal_slots / len(scratch)
     shared_hashes = count_shared(view_i64(left, 0, len(left) >> 3), view_i64(right, 0, len(right) >> 3))
@@ -90,7 +90,7 @@ def _check(sketches: SketchArrays) -> None:
             is_valid = len(body) == 4 * header.k and method.are_valid(view_u32(body, 0, header.k))
         else:
             is_valid = check_hashes(sketches, row, header.k // 2)
-        header.fault = faults.SOUND if is_valid else faults.BAD_CONTENT
+        header.fault = faults.VALID if is_valid else faults.BAD_CONTENT
 
 
 class _Scratch(NamedTuple):

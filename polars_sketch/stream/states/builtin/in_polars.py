@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polars_sketch.columns.buffers import binary_series, own_copy, spans_of
+from polars_sketch.columns.buffers import binary_series, deep_copy, spans_of
 from polars_sketch.columns.chunks import ColumnView
 from polars_sketch.core.jit import UInt32s
 from polars_sketch.stream.planning.operations import Builtin
@@ -43,7 +43,7 @@ class PolarsReducer(Reducer):
         if isinstance(reduced.dtype, pl.String | pl.Binary):
             return PartialAggregate(group_ids, binary_series(spans_of(reduced), is_text=reduced.dtype == pl.String))
         return PartialAggregate(
-            group_ids, reduced if reduced.dtype == pl.Object else own_copy(reduced.to_frame()).to_series()
+            group_ids, reduced if reduced.dtype == pl.Object else deep_copy(reduced.to_frame()).to_series()
         )
 
     def merge_all(

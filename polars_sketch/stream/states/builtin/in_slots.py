@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polars_sketch.columns.buffers import masked_series, nulled, unnamed
-from polars_sketch.columns.chunks import FORMS, INT64, INT128, WIDENED, ColumnView
-from polars_sketch.columns.digits import MOST_DECIMAL_DIGITS
+from polars_sketch.columns.buffers import masked_series, set_nulls, unnamed
+from polars_sketch.columns.chunks import INT64, INT128, PHYSICAL_TYPES, WIDENED, ColumnView
+from polars_sketch.columns.digits import MAX_DECIMAL_DIGITS
 from polars_sketch.columns.restore import from_wide_words, from_words
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import INT_MAX, Flags, IntRows, UInt32s
@@ -25,7 +25,7 @@ _MAX_TOTALS: dict[Any, int] = {
     pl.Int64: 2**63 - 1,
     pl.Duration: 2**63 - 1,
     pl.Int128: 2**127 - 1,
-    pl.Decimal: 10**MOST_DECIMAL_DIGITS - 1,
+    pl.Decimal: 10**MAX_DECIMAL_DIGITS - 1,
 }
 _SIGN_BIT = -(2**63)
 
@@ -70,14 +70,14 @@ def _run_kernel(
     if values is not None:
         values = values.cast(WIDENED[type(values.dtype)]) if type(values.dtype) in WIDENED else values
         position = values.position()
-        form = INT128 if is_wide(values.dtype) else FORMS[type(values.dtype)]
+        form = INT128 if is_wide(values.dtype) else PHYSICAL_TYPES[type(values.dtype)]
     lanes = _lanes_for(rule, len(active), len(grouped_input.group_ids))
     group_ids = (
         np.arange(active.start, active.stop, dtype=np.uint32).repeat(lanes) if lanes else grouped_input.group_ids
     )
     words = np.zeros((len(group_ids), slots.width_of(rule)), np.int64)
     source = slots.Source(*position, form, *flips, keeps_nulls)
-    slots.take_in_rows(rule, source, grouped_input.group_ids, active.start, lanes, words.reshape(-1))
+    slots.reduce_rows(rule, source, grouped_input.group_ids, active.start, lanes, words.reshape(-1))
     return PartialAggregate(group_ids, words)
 
 
@@ -140,7 +140,7 @@ class SlotReducer(Reducer):
         """Return the values that these slots hold, with a null wherever `valid` is false."""
         # The words of a slot without a value may be outside the dtype's range, so they are zeroed.
         values = SlotReducer.decode(self, words if valid.all() else words * valid[:, None])
-        return values if valid.all() else nulled(values, np.flatnonzero(~valid))
+        return values if valid.all() else set_nulls(values, np.flatnonzero(~valid))
 
 
 class Total(SlotReducer):

@@ -6,7 +6,7 @@ seen only that row, so the same code reduces rows and merges partial results.
 
 from typing import NamedTuple
 
-from polars_sketch.columns.chunk_reading import load_pairs, load_validity, load_words, settled
+from polars_sketch.columns.chunk_reading import load_pairs, load_validity, load_words, locate_row
 from polars_sketch.columns.chunks import FLOAT64, INT128
 from polars_sketch.core.jit import (
     INFINITY_BITS,
@@ -172,7 +172,7 @@ def _reduce_run(rule: int, slots: IntsOut, slot_starts: UInt32s, lows: Ints, hig
 
 
 @kernel
-def take_in_rows(rule: int, source: Source, group_ids: UInt32s, first_group: int, lanes: int, slots: IntsOut) -> None:
+def reduce_rows(rule: int, source: Source, group_ids: UInt32s, first_group: int, lanes: int, slots: IntsOut) -> None:
     """Reduce the rows of `source`, whose groups are `group_ids`, into `slots`, which must be all zeros.
 
     Each group from `first_group` on has `lanes` successive slots, which its rows use in rotation. No group id may be
@@ -193,7 +193,7 @@ def take_in_rows(rule: int, source: Source, group_ids: UInt32s, first_group: int
     while start < len(group_ids):
         count = min(len(group_ids) - start, _RUN_ROWS)
         if chunk:
-            chunk, row, rows_in_chunk = settled(chunk, row)
+            chunk, row, rows_in_chunk = locate_row(chunk, row)
             count = min(count, rows_in_chunk)
         run_group_ids = group_ids[start : start + count]
         run_slots = slots[0 if lanes else width * start :]

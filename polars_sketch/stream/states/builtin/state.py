@@ -9,7 +9,7 @@ import polars as pl
 
 from polars_sketch.columns.buffers import unnamed
 from polars_sketch.columns.chunks import ColumnView
-from polars_sketch.columns.digits import MOST_DECIMAL_DIGITS
+from polars_sketch.columns.digits import MAX_DECIMAL_DIGITS
 from polars_sketch.columns.dtype_rules import common_dtype, widened_dtype
 from polars_sketch.columns.exact_casts import cast_exactly
 from polars_sketch.core.errors import SketchError
@@ -205,7 +205,7 @@ class BuiltinState(AggregateState):
         if not self._is_total:
             return dtype
         return (
-            pl.Decimal(MOST_DECIMAL_DIGITS, dtype.scale)
+            pl.Decimal(MAX_DECIMAL_DIGITS, dtype.scale)
             if dtype.is_decimal()
             else _WIDER_TOTAL_DTYPES.get(dtype.base_type(), dtype)
         )
