@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import polars as pl
 import pytest
+from support import slow_if
 
 import polars_sketch as sketch
 from polars_sketch.kinds.interfaces import ListsItems
@@ -146,6 +147,16 @@ KEEP_VALUES = [name for name, kind in BY_NAME.items() if isinstance(kind, ListsI
 
 def for_kinds(where=lambda case: True):
     return pytest.mark.parametrize("case", [case for case in CASES if where(case)], ids=lambda case: case.name)
+
+
+# Between them, these kinds cover the main forms of token, every way to merge, and both our own and others' formats.
+REPRESENTATIVE = {"hll", "theta", "recordinality", "frequent_items", "count_min", "exp_histogram", "kll", "ams"}
+
+
+def representative_first(where=lambda case: True):
+    """Like `for_kinds`, but only a few representative kinds run by default. The others are marked as slow."""
+    cases = [slow_if(case.name not in REPRESENTATIVE, case, id=case.name) for case in CASES if where(case)]
+    return pytest.mark.parametrize("case", cases)
 
 
 every_kind = for_kinds()

@@ -10,12 +10,21 @@ from pathlib import Path
 import mmh3
 import numpy as np
 import polars as pl
+import pytest
 
 import polars_sketch as sketch
 
 ROOT = Path(__file__).parent.parent
 # Even without a dashboard, Dask's scheduler would take port 8787 for its health checks.
 LOCAL_DASK = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+
+# The marks of further seeds or sizes of a test that also runs by default. CI runs them on one version of Polars.
+EXHAUSTIVE = [pytest.mark.slow, pytest.mark.newest_polars]
+
+
+def slow_if(is_slow, *values, **options):
+    """A test's parameters, marked as slow if the condition holds."""
+    return pytest.param(*values, marks=[pytest.mark.slow] if is_slow else [], **options)
 
 
 def build(builder, values, dtype=None, **options):

@@ -31,6 +31,7 @@ def test_docstring_examples(name):
     assert not failed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if python_in(page)], ids=lambda page: page.name)
 def test_code_in_the_manual(page, tmp_path, monkeypatch):
     """A page's blocks run as one program, and print what their `# ->` comments say."""

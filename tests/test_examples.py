@@ -11,6 +11,8 @@ from distributions import exact_ks, exact_tv
 from similar_rows import true_pairs
 from support import ROOT, run_python
 
+pytestmark = pytest.mark.slow
+
 
 def run_example(name, *arguments):
     return run_python(ROOT / "examples" / f"{name}.py", *arguments)

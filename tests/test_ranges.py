@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 import pytest
 from extremes import DECIMALS, DURATIONS, EVERY, FLAT, FLOATS, INTEGERS, ORDERED, of_units, units_of
-from support import ask, build, column
+from support import EXHAUSTIVE, ask, build, column
 
 import polars_sketch as sketch
 
@@ -23,7 +23,7 @@ ALIKE = re.compile(
 
 
 def param(value, dtype):
-    return pytest.param(value, id=str(dtype), marks=[pytest.mark.slow] if ALIKE.match(str(dtype)) else [])
+    return pytest.param(value, id=str(dtype), marks=EXHAUSTIVE if ALIKE.match(str(dtype)) else [])
 
 
 def over(cases):

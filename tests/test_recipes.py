@@ -10,7 +10,7 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 from similar_rows import edited_texts, found_pairs
-from support import LOCAL_DASK, ROOT
+from support import EXHAUSTIVE, LOCAL_DASK, ROOT
 
 import polars_sketch as sketch
 
@@ -200,7 +200,7 @@ def test_the_retention_table():
     assert_frame_equal(names["retention"](cells), names["table"])
 
 
-@pytest.mark.parametrize("lg_k", [12, 14, 16, 18, 20])
+@pytest.mark.parametrize("lg_k", [12, *(pytest.param(lg_k, marks=EXHAUSTIVE) for lg_k in (14, 16, 18, 20))])
 def test_the_error_of_a_small_cohort_is_as_listed(lg_k):
     small, large = blocks(RETENTION)
     names, cohort, seeds = run(small, large.partition("for lg_k")[0], events=messy_events()), 3824, range(40)
@@ -269,6 +269,7 @@ def test_each_day_keeps_only_the_documents_that_are_new(tmp_path):
     assert_frame_equal(keep_new("2025-01-02", days["2025-01-02"], tmp_path / "seen"), kept[1])
 
 
+@pytest.mark.slow
 def test_a_search_on_dask_finds_the_pairs_of_one_process(tmp_path):
     from distributed import Client
 

@@ -16,12 +16,15 @@ from polars_sketch.kinds.toolkit.envelope import EnvelopedKind
 
 
 @pytest.mark.slow
+@pytest.mark.newest_polars
 def test_a_quick_fuzz_with_bounds_checks():
     mutants, valid = map(int, re.findall(r"\d+", run_python(ROOT / "tests" / "fuzz.py", 400, timeout=1500)))
     assert mutants == (len(CASES) + 1) * 400  # With the state of a profile.
     assert valid > mutants / 20
 
 
+@pytest.mark.slow
+@pytest.mark.newest_polars
 def test_bounds_checks_reach_raw_memory_access(tmp_path):
     program = """
 import numpy as np, pytest
@@ -160,6 +163,7 @@ def work(_=None):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("threads", ["1", "2", "16"])
 def test_eight_threads_at_once(threads):
     program = f"""{WORK}
@@ -169,6 +173,7 @@ print(set(ThreadPoolExecutor(8).map(work, range(16))))
     assert run_python("-c", program, POLARS_MAX_THREADS=threads).strip() == "{1200000.0}"
 
 
+@pytest.mark.slow
 def test_spawned_processes(tmp_path):
     (tmp_path / "program.py").write_text(f"""{WORK}
 if __name__ == "__main__":

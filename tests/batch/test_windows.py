@@ -5,7 +5,7 @@ from itertools import chain
 import numpy as np
 import polars as pl
 import pytest
-from cases import CASES
+from cases import CASES, representative_first
 
 import polars_sketch as sketch
 from polars_sketch.batch import merging
@@ -23,7 +23,7 @@ def rolled(frame, period, **options):
     return frame.rolling("day", period=f"{period}i").agg(sketch.merge("s", **options))["s"].to_list()
 
 
-@pytest.mark.parametrize("case", EXACT, ids=lambda case: case.name)
+@representative_first(lambda case: case.merge in ("any order", "row order"))
 @pytest.mark.parametrize("period", [4, 11, 70])
 def test_a_window_has_the_bytes_of_its_own_values(case, period):
     values = daily_values(100)

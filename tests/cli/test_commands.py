@@ -215,6 +215,7 @@ def test_progress_shows_only_on_a_terminal():
     assert shown.endswith("\x1b[2K")  # The line is erased.
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="it needs /dev/full")
 @pytest.mark.parametrize(
     ("new", "broken", "status"),

@@ -63,6 +63,7 @@ def test_strings_that_no_memory_holds():
 
 
 @pytest.mark.slow
+@pytest.mark.newest_polars
 def test_more_strings_than_one_buffer_of_arrow_holds():
     strings = pl.Series([letter * 70_000_001 for letter in "abc"])
     order = np.arange(33, dtype=np.uint32) % 3

@@ -3,11 +3,11 @@
 import numpy as np
 import polars as pl
 import pytest
-from support import build
+from support import EXHAUSTIVE, build
 
 import polars_sketch as sketch
 
-pytestmark = pytest.mark.slow
+pytestmark = EXHAUSTIVE
 
 GIB = 2**30
 GROUPS = 1200

@@ -5,6 +5,8 @@ import json
 import pytest
 from copies import PACKAGE, copy_of_source, edit, run_with
 
+pytestmark = [pytest.mark.slow, pytest.mark.newest_polars]
+
 FINGERPRINTS = """
 import json
 from polars_sketch.compiler.fingerprints import fingerprint

@@ -44,6 +44,8 @@ def test_llvm_finds_the_same_levels_on_this_machine():
     ]
 
 
+@pytest.mark.slow
+@pytest.mark.newest_polars
 def test_the_environment_can_only_lower_the_level():
     program = "from polars_sketch.core import native; print(native.level())"
     highest = native.machine_levels()[-1]
@@ -64,9 +66,12 @@ def test_each_level_has_its_own_vectors_whatever_this_machine_is():
 
 
 @pytest.mark.slow
+@pytest.mark.newest_polars
 @pytest.mark.parametrize("level", levels.LEVELS)
 def test_pinned_bytes_and_the_contract_hold(level):
     if level not in native.machine_levels():
         pytest.skip(f"this machine lacks {level}")
+    if level == native.level():
+        pytest.skip("all other tests run at this level")
     suites = ROOT / "tests" / "test_pinned.py", ROOT / "tests" / "test_contract.py"
-    assert " passed" in run_python("-m", "pytest", *suites, POLARS_SKETCH_LEVEL=level, timeout=1500)
+    assert " passed" in run_python("-m", "pytest", "-m", "", *suites, POLARS_SKETCH_LEVEL=level, timeout=1500)

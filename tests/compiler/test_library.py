@@ -13,6 +13,8 @@ from polars_sketch.compiler import cache
 from polars_sketch.core import native
 from polars_sketch.core.library import FILE_NAME, open_library
 
+pytestmark = pytest.mark.slow
+
 BUILD = "-m", "polars_sketch.compiler.build"
 
 
@@ -48,6 +50,7 @@ print([name for name in sys.modules if name.startswith(("llvmlite", "numba", "py
     assert run_with(package, "-c", program) == "[]"
 
 
+@pytest.mark.newest_polars
 @pytest.mark.parametrize("collecting", [False, True])
 def test_importing_leaves_the_garbage_collector_as_it_was(collecting):
     switch = gc.enable if collecting else gc.disable
@@ -60,11 +63,13 @@ def test_every_level_passes_the_check_of_a_build(package):
         assert run_with(package, "-m", "polars_sketch.compiler.acceptance", level, POLARS_SKETCH_LEVEL=level) == ""
 
 
+@pytest.mark.newest_polars
 def test_the_command_has_nothing_to_do(package):
     program = f"{WITHOUT_NUMBA}from polars_sketch.__main__ import main; main()"
     assert run_with(package, "-c", program, "compile", "hll").startswith("Nothing to do")
 
 
+@pytest.mark.newest_polars
 def test_after_an_edit_the_source_counts(package):
     edit(package, *EDIT)
     assert run_with(package, "-c", HASH_ONE) == EDITED_HASH
@@ -73,6 +78,7 @@ def test_after_an_edit_the_source_counts(package):
     assert "`compiler` extra" in refusal
 
 
+@pytest.mark.newest_polars
 def test_after_a_reload_the_source_counts(package):
     name, old, new = EDIT
     program = f"""{HASH_ONE}
@@ -86,11 +92,13 @@ importlib.reload(murmur), importlib.reload(hashing)
     assert run_with(package, "-c", program).split() == [HASH, EDITED_HASH]
 
 
+@pytest.mark.newest_polars
 def test_an_upgrade_does_not_reach_a_running_process(package):
     program = f"{WITHOUT_NUMBA}import shutil, polars_sketch\nshutil.rmtree(polars_sketch.__path__[0])\n{HASH_ONE}"
     assert run_with(package, "-c", program) == HASH
 
 
+@pytest.mark.newest_polars
 @pytest.mark.parametrize("is_missing", [False, True])
 def test_a_library_that_cannot_be_loaded(package, is_missing):
     (package / FILE_NAME).unlink()
@@ -99,10 +107,12 @@ def test_a_library_that_cannot_be_loaded(package, is_missing):
     assert "cannot be loaded" in run_with(package, "-c", WITHOUT_NUMBA + HASH_ONE, fails=True)
 
 
+@pytest.mark.newest_polars
 def test_bounds_checks_are_no_reason_to_fail_without_numba(package):
     assert run_with(package, "-c", WITHOUT_NUMBA + HASH_ONE, NUMBA_BOUNDSCHECK="1") == HASH
 
 
+@pytest.mark.newest_polars
 def test_bounds_checks_pass_the_library_over(package):
     too_short = """
 import numpy as np
@@ -113,6 +123,7 @@ spans._equal(nulls, nulls, np.zeros(2, bool)[:1])
     assert "IndexError" in run_with(package, "-c", too_short, NUMBA_BOUNDSCHECK="1", fails=True)
 
 
+@pytest.mark.newest_polars
 def test_from_a_zip_archive(package, tmp_path):
     archive = tmp_path / shutil.make_archive(tmp_path / "zipped", "zip", tmp_path, "polars_sketch")
     shutil.rmtree(package)
@@ -120,6 +131,7 @@ def test_from_a_zip_archive(package, tmp_path):
     assert run_with(archive / "polars_sketch", "-c", program).split() == [HASH, "True"]
 
 
+@pytest.mark.newest_polars
 def test_from_bytecode_alone(package):
     compileall.compile_dir(package, quiet=1, legacy=True)
     for source in list(package.rglob("*.py")):
@@ -127,7 +139,7 @@ def test_from_bytecode_alone(package):
     assert run_with(package, "-c", WITHOUT_NUMBA + HASH_ONE) == HASH
 
 
-@pytest.mark.slow
+@pytest.mark.newest_polars
 def test_the_build_refuses_a_library_that_gives_other_bytes(tmp_path):
     package = copy_of_source(tmp_path / "source")
     edit(package, "compiler/vectors.py", "0x47B6137B", "1")

@@ -60,6 +60,7 @@ def test_the_help_of_the_package_has_an_example_that_runs():
     assert not failed
 
 
+@pytest.mark.slow
 def test_users_code_type_checks(tmp_path):
     (tmp_path / "program.py").write_text(
         """

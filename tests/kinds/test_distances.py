@@ -30,6 +30,8 @@ def distances(pairs, left_builder, right_builder):
     return found["a"].to_list()
 
 
+@pytest.mark.slow
+@pytest.mark.newest_polars
 @pytest.mark.parametrize("shape", ORDERED)
 def test_the_bounds_of_kll_hold_99_times_in_100(shape):
     pairs = list(samples(ORDERED[shape], 200, 20_000))

@@ -145,6 +145,7 @@ print(pl.Series(["cat", "dog", "cat"]).sketch.cluster().to_list() == [0, 1, 0])
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="sends SIGINT")
 def test_ctrl_c_stops_a_search_wherever_polars_runs_it():
     assert run_python("-c", INTERRUPTED, timeout=300).split() == ["stopped"] * 5 + ["True"]

@@ -14,7 +14,9 @@ TEXTS = edited_texts()
 LISTS = [text and text.split() for text in (text or None for text in TEXTS)]
 
 
-@pytest.mark.parametrize("threshold", [0.05, 0.5, 0.7, 0.8, 0.93, 1])
+@pytest.mark.parametrize(
+    "threshold", [0.5, 0.8, 1, *(pytest.param(threshold, marks=pytest.mark.slow) for threshold in (0.05, 0.7, 0.93))]
+)
 @pytest.mark.parametrize(
     ("values", "options"),
     [(TEXTS, {}), (TEXTS, {"words": 2}), (TEXTS, {"chars": 6}), (LISTS, {})],
@@ -57,6 +59,7 @@ def test_pairs_right_at_the_threshold(shared, union):
 
 
 @pytest.mark.slow
+@pytest.mark.newest_polars
 @pytest.mark.parametrize("union", [100, 1000])
 def test_every_threshold_from_a_half_on(union):
     for percent in range(50, 101):
@@ -143,6 +146,7 @@ print(len(pairs), hashlib.sha256(repr((pairs.rows(), rows["v"].sketch.cluster().
 """
 
 
+@pytest.mark.slow
 def test_threads_change_nothing():
     program = THREADS.format(path=sys.path)
     assert run_python("-c", program, POLARS_MAX_THREADS="1") == run_python("-c", program, POLARS_MAX_THREADS="7")

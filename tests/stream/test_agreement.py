@@ -18,7 +18,7 @@ import pyarrow.csv
 import pytest
 from distributed import Client
 from polars.testing import assert_frame_equal
-from support import LOCAL_DASK
+from support import EXHAUSTIVE, LOCAL_DASK
 
 import polars_sketch as sketch
 from polars_sketch.dask import aggregate
@@ -112,7 +112,10 @@ def as_plain(keys, aggs, whole):
 
 
 @pytest.mark.parametrize("name", COLUMNS)
-@pytest.mark.parametrize("seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 8))])
+@pytest.mark.parametrize(
+    "seed",
+    [0, pytest.param(1, marks=pytest.mark.slow), *(pytest.param(seed, marks=EXHAUSTIVE) for seed in range(2, 8))],
+)
 def test_every_source_in_any_order(name, seed, client):
     chance, (values, aggs) = random.Random(f"{name}{seed}"), COLUMNS[name]
     whole, batches = random_batches(values, chance)

@@ -17,6 +17,8 @@ from support import LOCAL_DASK
 import polars_sketch as sketch
 from polars_sketch.dask import aggregate, profile
 
+pytestmark = pytest.mark.slow
+
 
 @contextlib.contextmanager
 def cluster(workers):
@@ -99,7 +101,7 @@ def test_a_worker_dies_part_way(client, tmp_path):
     assert mark.exists()
 
 
-@pytest.mark.slow
+@pytest.mark.newest_polars
 def test_all_workers_compile_at_once(tmp_path, monkeypatch):
     expected = events().group_by("g", maintain_order=True).agg(sketch.hll("v"))
     partitions = [part.lazy() for part in events().iter_slices(10_000)]

@@ -90,11 +90,13 @@ def run(tmp_path):
     return run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("query", ["grouped()", "joined()"])
 def test_exit_right_after_another_branch_has_failed(query, run):
     assert run(f"fail_beside({query})\nsys.exit(7)") == (7, "")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("query", ["grouped()", "joined()"])
 def test_the_work_stops_when_another_branch_fails(query, run):
     program = f"""
@@ -109,12 +111,14 @@ print(len(steps) - before)
     assert run(program) == (0, "0\n")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("query", ["grouped()", "joined()", "clustered()"])
 def test_exit_while_a_daemon_thread_collects(query, run):
     program = f"threading.Thread(target={query}.collect, daemon=True).start()\nstarted.wait()\nsys.exit(7)"
     assert run(program) == (7, "")
 
 
+@pytest.mark.slow
 def test_exit_while_polars_calls_a_function_of_the_input(run):
     """Polars 1 prints a panic when it is interrupted in a filter, so only the status counts."""
     program = "threading.Thread(target=starved().collect, daemon=True).start()\nstarted.wait()\nsys.exit(7)"
@@ -122,6 +126,7 @@ def test_exit_while_polars_calls_a_function_of_the_input(run):
     assert run("fail_beside(starved())\nsys.exit(7)")[0] == 7
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="sends SIGTERM")
 @pytest.mark.parametrize(
     ("call", "status"),
@@ -137,6 +142,7 @@ def test_exit_from_a_signal_handler(call, status, run):
     assert run(f"exit_on_a_signal({status})\n{call}\ntime.sleep(60)\nsys.exit(99)") == (status, "")
 
 
+@pytest.mark.slow
 def test_an_exit_handler_can_still_run_a_query(run):
     handler = "atexit.register(lambda: print(sketch.group_by(rows.lazy()).agg(pl.len()).collect().item()))"
     assert run("fail_beside(grouped())", before_import=handler) == (0, "50000\n")

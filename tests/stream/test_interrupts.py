@@ -12,7 +12,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 from polars.io.plugins import register_io_source
-from support import build, run_python
+from support import EXHAUSTIVE, build, run_python
 
 import polars_sketch as sketch
 from polars_sketch.core import threads
@@ -76,7 +76,10 @@ def interrupted_at(moments):
         sys.setprofile(None)
 
 
-@pytest.mark.parametrize("name", ["update", "lazy", "arrow", "merge", "result", "copy"])
+@pytest.mark.parametrize(
+    "name",
+    ["update", "result", *(pytest.param(name, marks=pytest.mark.slow) for name in ("lazy", "arrow", "merge", "copy"))],
+)
 @pytest.mark.parametrize("is_settled", [False, True], ids=["dtypes change", "dtypes stay"])
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
 def test_one_or_two_interrupts_at_any_step(name, is_settled):
@@ -141,13 +144,14 @@ print(hits)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="sends SIGINT")
 @pytest.mark.parametrize(
     ("name", "tries"),
     [
         ("update", 12),
         ("result", 40),
-        *(pytest.param(name, 40, marks=pytest.mark.slow) for name in ("update", "lazy", "arrow", "merge")),
+        *(pytest.param(name, 40, marks=EXHAUSTIVE) for name in ("update", "lazy", "arrow", "merge")),
     ],
 )
 def test_real_signals_at_random_moments(name, tries):

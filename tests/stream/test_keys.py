@@ -30,10 +30,12 @@ print("equal")
 """
 
 
+@pytest.mark.slow
 def test_sixteen_threads_give_the_same_bytes_and_order():
     assert run_python("-c", MANY_THREADS, POLARS_MAX_THREADS="16").strip() == "equal"
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_memory_stays_flat_on_sixteen_threads():
     program = """

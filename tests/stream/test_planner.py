@@ -8,7 +8,7 @@ from distributed import Client
 from grammar import FRAME, evaluated, locked, random_query
 from polars.io.plugins import register_io_source
 from polars.testing import assert_frame_equal
-from support import LOCAL_DASK
+from support import EXHAUSTIVE, LOCAL_DASK
 
 import polars_sketch as sketch
 from polars_sketch.dask import aggregate
@@ -82,7 +82,12 @@ def compare(seeds, paths, start="<output>"):
 
 
 @pytest.mark.parametrize(
-    "first", [*range(0, 600, 150), *(pytest.param(at, marks=pytest.mark.slow) for at in range(600, 3000, 150))]
+    "first",
+    [
+        0,
+        *(pytest.param(at, marks=pytest.mark.slow) for at in range(150, 600, 150)),
+        *(pytest.param(at, marks=EXHAUSTIVE) for at in range(600, 3000, 150)),
+    ],
 )
 def test_random_outputs_of_group_by(first):
     outcomes = compare(range(first, first + 150), [in_one_batch, scanned(1 + first // 150 % 4)])
@@ -95,6 +100,7 @@ def test_random_outputs_of_an_accumulator(size):
     assert compare(range(1000 * size, 1000 * size + 120), [accumulated(size)], "<resumable>")["same"] > 40
 
 
+@pytest.mark.slow
 def test_random_outputs_on_dask():
     def partitioned(size):
         return lambda keys, agg: aggregate([part.lazy() for part in FRAME.iter_slices(size)], agg, by=keys)

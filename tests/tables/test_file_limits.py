@@ -76,6 +76,7 @@ PAST_A_LIMIT = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PAST_A_LIMIT)
 def test_input_past_a_limit_is_refused(name):
     text, cause = PAST_A_LIMIT[name]
@@ -93,6 +94,7 @@ def test_nesting_up_to_the_limit_is_read_and_brackets_in_text_do_not_count():
 
 
 @pytest.mark.slow
+@pytest.mark.newest_polars
 @pytest.mark.parametrize("value", ["1", '"text"'])
 def test_lines_that_each_have_a_key_of_their_own(value):
     Path("a.jsonl").write_text("".join(f'{{"k{at}":{value}}}\n' for at in range(4000)))
@@ -113,6 +115,7 @@ def test_a_batch_of_csv_is_short_where_its_rows_lack_most_cells():
 
 
 @pytest.mark.slow
+@pytest.mark.newest_polars
 def test_the_table_of_many_groups():
     pl.DataFrame({"key": np.arange(400_000) // 2, "n": np.arange(400_000)}).write_parquet("a")
     assert capped("a", "--by", "key", megabytes=1000, seconds=600, status=0).count("\n") == 200_003

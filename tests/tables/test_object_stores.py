@@ -15,6 +15,8 @@ from polars_sketch.tables.file_groups import group_files
 from polars_sketch.tables.listing import list_files
 from polars_sketch.tables.table import Table
 
+pytestmark = pytest.mark.slow
+
 ROWS = pl.DataFrame({"n": [1, 2, 3]})
 
 

@@ -7,11 +7,13 @@ import numpy as np
 import polars as pl
 import pytest
 from cases import CASE_OF, for_kinds
-from support import ask, trials
+from support import ask, slow_if, trials
 
 import polars_sketch as sketch
 from polars_sketch.kinds.interfaces import CountsDistinct
 from polars_sketch.kinds.registry import BY_NAME
+
+pytestmark = pytest.mark.newest_polars
 
 
 @dataclass(frozen=True)
@@ -42,15 +44,15 @@ def around(switch):
 
 
 HLL_AND_THETA = [
-    *[("hll", 12, n) for n in [1, 2, 7, 8, 100, *around(384), 1000, 4000, 10_000, 20_000, 100_000]],
+    *[("hll", 12, n) for n in [1, 2, 7, 8, 100, *around(384), 1000, 4000, 10_000, 20_000, 100_000, 10**6]],
     *[("hll", 8, n) for n in [*around(24), 100, 300, 700, 1500, 20_000]],
     *[("hll", 4, n) for n in [*around(7), 20, 50, 1000]],
-    *[("theta", 12, n) for n in [1, 2, 100, *around(4096), 10_000, 100_000]],
+    *[("theta", 12, n) for n in [1, 2, 100, *around(4096), 10_000, 100_000, 10**6]],
     *[("theta", 5, n) for n in [*around(32), 64, 1000]],
 ]
 
 
-@pytest.mark.parametrize(("name", "lg_k", "n"), [*HLL_AND_THETA, ("hll", 12, 10**6), ("theta", 12, 10**6)])
+@pytest.mark.parametrize(("name", "lg_k", "n"), [slow_if(n > 10_000, name, lg_k, n) for name, lg_k, n in HLL_AND_THETA])
 def test_hll_and_theta(name, lg_k, n):
     theory = 1.04 / math.sqrt(2**lg_k) if name == "hll" else 1 / math.sqrt(2**lg_k - 1)
     found = measure(getattr(sketch, name), n, lg_k=lg_k)
@@ -93,7 +95,11 @@ CLASSICS = [
     ("recordinality", {}, 50_000, recordinality_error(50_000, 256)),
 ]
 classics = pytest.mark.parametrize(
-    ("name", "options", "large", "theory"), CLASSICS, ids=[f"{name}-{options}" for name, options, *_ in CLASSICS]
+    ("name", "options", "large", "theory"),
+    [
+        slow_if(large > 5000, name, options, large, theory, id=f"{name}-{options}")
+        for name, options, large, theory in CLASSICS
+    ],
 )
 
 
@@ -184,6 +190,7 @@ def test_bounds_cover_from_the_end_of_exact_counting(case):
             found.assert_no_wider_than_needed()
 
 
+@pytest.mark.slow
 @kinds_with_bounds
 def test_bounds_of_a_large_count_cover_as_often_as_promised(case):
     if case.name == "exact":

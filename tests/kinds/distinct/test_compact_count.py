@@ -33,6 +33,7 @@ def test_few_slots(lg_k):
 
 
 @pytest.mark.slow
+@pytest.mark.newest_polars
 def test_a_million_values_take_about_two_bits_for_each_unit_of_precision():
     stored = trials(sketch.compact_count, 10**6, 1500)
     error = assert_unbiased_with_honest_bounds(stored, 10**6)

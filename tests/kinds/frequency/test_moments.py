@@ -60,6 +60,8 @@ def test_ams_sketches_do_not_merge():
     assert accumulator.result().item() == stored
 
 
+@pytest.mark.slow
+@pytest.mark.newest_polars
 @pytest.mark.parametrize("width", [64, 512])
 def test_count_sketch_is_unbiased_with_the_error_of_its_width(width):
     left, right = zipf(30_000, exponent=1.05), zipf(30_000, seed=1, exponent=1.05)

@@ -31,6 +31,8 @@ def sizes(stored):
     return stored.select(sketch.items("s", pl.Int64).list.len()).to_series().to_numpy()
 
 
+@pytest.mark.slow
+@pytest.mark.newest_polars
 @samples
 def test_a_value_seen_once_is_as_likely_as_one_seen_a_million_times(builder, options):
     values = np.random.default_rng(0).permutation(np.append(np.arange(1, 200), np.zeros(10**6, np.int64)))
@@ -91,6 +93,8 @@ def errors(builder, n, **options):
     return found["s"].to_numpy() / n - 1
 
 
+@pytest.mark.slow
+@pytest.mark.newest_polars
 @pytest.mark.parametrize(
     ("builder", "options", "theory"),
     [

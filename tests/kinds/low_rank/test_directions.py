@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 import pytest
-from support import ask, assert_within_bound, build, merged
+from support import EXHAUSTIVE, ask, assert_within_bound, build, merged
 
 import polars_sketch as sketch
 
@@ -14,7 +14,9 @@ def matrix(rows, dimensions, decay=0.8):
     return random.normal(size=(rows, dimensions)) * decay ** np.arange(dimensions) @ mixing
 
 
-@pytest.mark.parametrize(("rows", "dimensions"), [(3, 5), (9, 40), (500, 3), (20_000, 30), (1500, 300)])
+@pytest.mark.parametrize(
+    ("rows", "dimensions"), [(3, 5), (9, 40), (500, 3), (20_000, 30), pytest.param(1500, 300, marks=EXHAUSTIVE)]
+)
 @pytest.mark.parametrize("rank", [1, 8])
 @pytest.mark.parametrize("decay", [0.5, 1.0])
 def test_the_bound_holds_in_one_pass_merged_and_streamed(rows, dimensions, rank, decay):

@@ -6,7 +6,7 @@ import datasketches as ds
 import numpy as np
 import polars as pl
 import pytest
-from support import ask, build, column, merged
+from support import EXHAUSTIVE, ask, build, column, merged
 
 import polars_sketch as sketch
 
@@ -58,7 +58,7 @@ def assert_within_bound(errors):
 
 
 @pytest.mark.parametrize("order", ["sorted", "reversed", "shuffled"])
-@pytest.mark.parametrize(("n", "trials"), [(5000, 200), (100_000, 60), (3_000_000, 12)])
+@pytest.mark.parametrize(("n", "trials"), [(5000, 200), (100_000, 60), pytest.param(3_000_000, 12, marks=EXHAUSTIVE)])
 def test_rank_error(order, n, trials):
     random, errors = np.random.default_rng(n), []
     for _ in range(trials):

@@ -194,6 +194,7 @@ def test_shingles_of_few_words_are_as_good_as_random(options):
 
 
 @pytest.mark.slow
+@pytest.mark.newest_polars
 def test_sets_of_30_million_values():
     values, found, apart = pl.select(v=pl.int_range(10_000_000, dtype=pl.Int64)), [], []
     for seed in range(40):
