@@ -279,7 +279,7 @@ def objects(values):
     return pd.DataFrame({"x": pd.Series(values, dtype=object)})
 
 
-@pytest.mark.parametrize(("values", "whole"), OBJECTS, ids=range(len(OBJECTS)))
+@pytest.mark.parametrize(("values", "whole"), OBJECTS)
 @pytest.mark.parametrize("order", [1, -1])
 def test_pandas_objects_follow_the_table(values, whole, order):
     expected = whole[::order].group_by("x", maintain_order=True).len()
@@ -310,7 +310,6 @@ def test_pandas_objects_in_two_zones_keep_their_instants():
         ([dt.time(5), dt.time(5, tzinfo=dt.UTC)], "Polars has no dtype for a time of day with a zone"),
         ([MORNING.replace(tzinfo=dt.timezone(dt.timedelta(minutes=330)))], ".*time zone"),
     ],
-    ids=range(7),
 )
 def test_pandas_objects_that_no_dtype_holds(values, cause):
     with pytest.raises(sketch.SketchError, match=f"cannot read column 'x': {cause}"):

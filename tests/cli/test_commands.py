@@ -41,7 +41,6 @@ def write_gzipped_json(rows, name):
         write_gzipped_json,
         lambda rows, name: sketch.profile(rows, by=["day", pl.lit(1)]).write_parquet(name),
     ],
-    ids=range(7),
 )
 def test_every_format_by_its_content(write):
     write(ROWS, "[a] file")
@@ -116,7 +115,6 @@ def test_a_fault_of_ours_is_not_taken_for_drift(monkeypatch):
         ("a.jsonl", b'{"a": NaN}', "JSON has no NaN"),
         ("a.arrows", b"\xff\xff\xff\xff\x08", "cannot read a.arrows"),
     ],
-    ids=range(8),
 )
 def test_a_file_that_cannot_be_read(name, content, cause, tmp_path):
     (tmp_path / name).write_bytes(content)

@@ -96,7 +96,6 @@ def endless():
         (endless(), "32 levels"),
         ("\ud800", "a literal that Polars takes"),
     ],
-    ids=lambda given: given if isinstance(given, str) else "",
 )
 def test_a_literal_that_no_dtype_holds(value, cause):
     with pytest.raises(sketch.SketchError, match=cause):

@@ -170,7 +170,6 @@ def test_a_threshold_too_low_for_the_bands():
         (DOCS, DOCS["text"], {}, "takes a Polars DataFrame or LazyFrame, got Series"),
         (DOCS[[0] * 100_000], None, {}, "4,999,950,000 rows, as up to 100,000 rows are equal; .* sketch.cluster"),
     ],
-    ids=lambda parameter: parameter if isinstance(parameter, str) else "",
 )
 def test_joins_that_are_refused(frame, other, options, cause):
     with pytest.raises(sketch.SketchError, match=cause):

@@ -37,7 +37,6 @@ def test_the_top_ten_of_the_flights(name):
         [pl.col("tags").explode(empty_as_null=False)],
         [pl.col("a").filter(pl.col("g") == 1)],
     ],
-    ids=range(6),
 )
 def test_top_k_of_any_input_in_flat_memory(columns):
     frame = pl.DataFrame(

@@ -75,7 +75,6 @@ def test_the_bounds_of_histograms_always_hold(shape):
         ([-math.inf, 0, 0, math.inf], [0, math.inf, math.inf, math.inf], 0.5),
         ([-math.inf, 1.0], [-math.inf, -math.inf], 0.5),
     ],
-    ids=range(5),
 )
 def test_what_the_extremes_tell_is_exact(builder, left, right, expected):
     found = ask_pair(sketch.distance, *(build(builder, pl.Series(side, dtype=pl.Float64)) for side in (left, right)))

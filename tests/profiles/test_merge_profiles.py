@@ -109,7 +109,6 @@ def test_the_dtype_of_a_column_without_values_gives_way(guess):
         (pl.Series([{"a": 1}]), pl.Series([{"b": 1}])),
         (pl.Series([[1]]), pl.Series([["1"]])),
     ],
-    ids=range(5),
 )
 def test_a_column_that_changed_its_category_is_never_merged(old, new):
     stacked = pl.concat(

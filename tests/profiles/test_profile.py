@@ -149,7 +149,6 @@ def test_columns_of_few_values_are_sketched_from_their_counts(by, monkeypatch):
         ([object()], pl.Object, (None,) * 3),
         ([None], pl.Null, (None,) * 3),
     ],
-    ids=range(16),
 )
 def test_the_range_of_every_dtype(values, dtype, expected):
     rows = pl.Series("v", [*values, None], dtype=dtype).to_frame()

@@ -272,7 +272,6 @@ def test_a_first_value_of_dtype_null_survives_a_copy(by):
         (sketch.hll(pl.col("x").explode(empty_as_null=False)), [["a"]], pl.Series([None])),
         (pl.col("x").last(), [["a"]], pl.Series([[]])),
     ],
-    ids=range(5),
 )
 @pytest.mark.parametrize("step", [1, -1])
 @pytest.mark.parametrize("form", [pl.DataFrame, pl.LazyFrame])

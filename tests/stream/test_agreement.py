@@ -189,7 +189,7 @@ OPEN_DTYPES = [
 ]
 
 
-@pytest.mark.parametrize(("first", "second", "agg"), OPEN_DTYPES, ids=range(len(OPEN_DTYPES)))
+@pytest.mark.parametrize(("first", "second", "agg"), OPEN_DTYPES)
 @pytest.mark.parametrize("order", [1, -1])
 def test_batches_that_leave_part_of_a_dtype_open(first, second, agg, order, client):
     batches = [pl.DataFrame({"x": [None], "y": first}), pl.DataFrame({"x": [5], "y": second})][::order]
@@ -351,7 +351,7 @@ NO_CHANGES = [
 ]
 
 
-@pytest.mark.parametrize(("builder", "first", "second"), CHANGES, ids=range(len(CHANGES)))
+@pytest.mark.parametrize(("builder", "first", "second"), CHANGES)
 def test_an_input_whose_values_would_count_twice_is_refused(builder, first, second, client):
     batches = [pl.DataFrame({"x": values}) for values in (first, second)]
     with pytest.raises(sketch.SketchError, match="the input of 'x' has come both as"):
@@ -366,14 +366,14 @@ def test_partitions_that_disagree_only_with_each_other_are_refused(client):
         aggregate(partitions, sketch.hll("x"), client=client)
 
 
-@pytest.mark.parametrize(("builder", "first", "second"), CASTS, ids=range(len(CASTS)))
+@pytest.mark.parametrize(("builder", "first", "second"), CASTS)
 @pytest.mark.parametrize("order", [1, -1])
 def test_a_later_batch_is_hashed_like_the_first(builder, first, second, order):
     batches = [pl.DataFrame({"x": values}) for values in (first, second)[::order]]
     assert_frame_equal(accumulated(batches, builder("x")), accumulated([batches[0]] * 2, builder("x")))
 
 
-@pytest.mark.parametrize(("builder", "first", "second"), NO_CHANGES, ids=range(len(NO_CHANGES)))
+@pytest.mark.parametrize(("builder", "first", "second"), NO_CHANGES)
 @pytest.mark.parametrize("order", [1, -1])
 def test_related_dtypes_go_in_as_they_are(builder, first, second, order):
     batches = [pl.DataFrame({"x": values}) for values in (first, second)[::order]]
@@ -401,7 +401,6 @@ def resumed_count(agg, reader, first, second):
 @pytest.mark.parametrize(
     "filled",
     [x.fill_null(0), pl.coalesce(x, y - 1), pl.struct(x.fill_null(0), y)],
-    ids=range(3),
 )
 def test_a_guessed_dtype_is_never_stored_in_a_sketch(reader, filled):
     texts = b"x,y\n,1\n", b"x,y\n0,1\n"
@@ -434,7 +433,6 @@ def test_dask_refuses_a_guess_unless_some_partition_bears_it_out(client):
 @pytest.mark.parametrize(
     ("counted", "later"),
     [(x.cast(pl.Int64).fill_null(0), b"0"), (x.fill_null("none"), b"none"), (x, b"0")],
-    ids=range(3),
 )
 def test_an_empty_column_whose_dtype_has_no_say_is_stored(counted, later):
     assert resumed_count(sketch.hll(counted), pl.read_csv, b"x,y\n,1\n", b"x,y\n" + later + b",1\n") == 1

@@ -148,7 +148,6 @@ def test_an_accumulator_says_what_to_keep(agg, remedy):
         (x + 1, "does not aggregate"),
         (sketch.estimate("x"), "does not aggregate"),
     ],
-    ids=lambda parameter: parameter if isinstance(parameter, str) else "",
 )
 def test_a_refusal_names_the_output_and_the_step(agg, step):
     with pytest.raises(sketch.SketchError, match=f"the output 'mine'.*{step}") as caught:
@@ -191,7 +190,6 @@ def test_a_lazy_result_that_is_used_twice_scans_once(engine):
         sketch.approx_n_unique(""),
         pl.col("y").std() == 0,
     ],
-    ids=range(7),
 )
 def test_dtypes_of_other_columns_the_empty_name_and_a_constant(agg):
     frame = pl.DataFrame({"k": [1, 1, 1, 2], "x": [1, 2, 2, 3], "y": [0.1] * 4, "": [4, 5, 5, 6]})

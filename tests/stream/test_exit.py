@@ -159,7 +159,6 @@ def test_an_exit_handler_can_still_run_a_query(run):
         lambda frame: frame.head(3).filter(pl.col("k") > 1),
         lambda frame: frame.tail(2).select(pl.nth(2)),
     ],
-    ids=range(6),
 )
 def test_steps_that_polars_pushes_into_the_source(step, engine):
     rows, aggs = pl.LazyFrame({"k": [0, 1, 1, 2, 3, 3], "v": range(6)}), [sketch.hll("v"), pl.len().alias("*")]

@@ -123,7 +123,7 @@ FRAME = pl.DataFrame(
 )
 
 
-@pytest.mark.parametrize("keys", [[], ["k"], [pl.col("k") > 1], [cs.string(), "k"]], ids=range(4))
+@pytest.mark.parametrize("keys", [[], ["k"], [pl.col("k") > 1], [cs.string(), "k"]])
 @pytest.mark.parametrize(
     "aggs",
     [
@@ -142,7 +142,6 @@ FRAME = pl.DataFrame(
         [sketch.hll(pl.col("n").filter(pl.col("x") > 0)), pl.col("x").filter(pl.col("n") > 1).len()],
         [pl.col("n").drop_nulls().len(), pl.col("x").filter(pl.col("n") > 5).drop_nulls().count()],
     ],
-    ids=range(14),
 )
 def test_aggregations(keys, aggs):
     frame = FRAME.drop(cs.boolean())

@@ -131,7 +131,6 @@ def test_random_outputs_on_dask():
         (1 - pl.col("x", "y").null_count() / pl.len()).name.keep(),
         pl.struct((1 - pl.col("x", "y").sum()).name.keep() * 2).struct.json_encode(),
     ],
-    ids=range(15),
 )
 def test_names_and_literals_are_not_taken_for_steps(agg):
     keys = [pl.col("k") / 2]
@@ -146,7 +145,6 @@ def test_names_and_literals_are_not_taken_for_steps(agg):
         (x.filter(pl.int_range(5) < 2).sum(), "`filter` depends on other rows"),
         (x.lower_bound().count(), "aggregates a literal"),
     ],
-    ids=range(4),
 )
 def test_a_part_that_names_no_column_may_still_depend_on_the_rows(agg, cause):
     with pytest.raises(sketch.SketchError, match=f"cannot stream the output 'x': .*{cause}"):

@@ -75,7 +75,6 @@ def test_a_table_however_it_was_saved(name, saved):
         (TABLE + "Oslo,Cy,4,5\n", "'Oslo,Cy,4,5' has more cells", ["--drop-row", "Oslo"]),
         (SEMICOLONS.replace(";", ":"), "more cells", ["--separator", ":"]),
     ],
-    ids=range(6),
 )
 def test_an_unclear_file_names_the_flag_that_settles_it(content, cause, cure, saved):
     message = error_of("profile", saved(content))
@@ -356,7 +355,6 @@ def test_spellings_of_numbers_and_dates(saved):
         ("v,w\n01/02/2025,a\n", "--date-order", {"dmy": "2025-02-01", "mdy": "2025-01-02"}),
         ("v,w\n25/01/03,a\n", "--date-order", {"dmy": "2003-01-25", "ymd": "2025-01-03"}),
     ],
-    ids=range(5),
 )
 def test_an_ambiguous_value_is_never_guessed(text, flag, readings, saved):
     message = error_of("profile", saved(text))

@@ -86,7 +86,6 @@ def test_postgres_has_our_bytes_and_counts(postgres, lg_k, bits, n):
         (pl.Series([dt.date(1999, 1, 2)]), {}, "any", "(date '1999-01-02')"),
         (pl.Series([dt.datetime(2024, 1, 2, 3)], dtype=pl.Datetime("ns")), {}, "any", "(timestamp '2024-01-02 03:00')"),
     ],
-    ids=range(10),
 )
 def test_postgres_hashes_every_dtype_as_we_do(postgres, values, options, hashing, literals):
     sql = f"select hll_add_agg(hll_hash_{hashing}(x)) from (values {literals}) as v(x)"
