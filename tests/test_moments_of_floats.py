@@ -81,7 +81,7 @@ def by_plain_profile(values, monkeypatch):
 
 
 def by_profile_of_many_blocks(values, monkeypatch):
-    for name, value in [("_LEAST_BYTES_A_THREAD", 1), ("_ROWS_A_GROUP", 1024), ("_LEAST_WAITING_BYTES", 1)]:
+    for name, value in [("_MIN_BYTES_PER_THREAD", 1), ("_ROWS_PER_GROUP", 1024), ("_MIN_BUFFERED_BYTES", 1)]:
         monkeypatch.setattr(scanning, name, value)
     return by_counted_profile(values, monkeypatch)
 

@@ -23,7 +23,7 @@ class FrameNamespace(Generic[Frame]):
     def group_by(
         self, *keys: Exprs, maintain_order: bool = False, progress: bool = False, **named_keys: str | pl.Expr
     ) -> GroupBy[Frame]:
-        """Group a frame for an aggregation whose memory follows the groups and not the rows."""
+        """Group a frame for a streaming aggregation, whose memory use depends on the groups and not on the rows."""
         return group_by(self._frame, *keys, maintain_order=maintain_order, progress=progress, **named_keys)
 
     def describe(self) -> pl.DataFrame:

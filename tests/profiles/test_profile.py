@@ -75,7 +75,7 @@ def test_a_profile_is_right(rows, by):
 
 @pytest.mark.parametrize("order", ["g", "real"])
 def test_many_blocks_and_passes_over_a_file(order, monkeypatch, tmp_path):
-    for name, value in [("_LEAST_BYTES_A_THREAD", 1), ("_ROWS_A_GROUP", 4500), ("_LEAST_WAITING_BYTES", 1)]:
+    for name, value in [("_MIN_BYTES_PER_THREAD", 1), ("_ROWS_PER_GROUP", 4500), ("_MIN_BUFFERED_BYTES", 1)]:
         monkeypatch.setattr(scanning, name, value)
     monkeypatch.setattr(scanning, "_TASK_VALUES", 5000)
     monkeypatch.setattr(sources, "_VALUES_PER_PASS", 3 * 70_000)
@@ -110,7 +110,7 @@ def test_columns_of_few_values_are_sketched_from_their_counts(by, monkeypatch):
         word=few.cast(pl.String),
         flag=few > 3,
     )
-    sketched, built_from = [], building.built_from
+    sketched, built_from = [], building.build_from_values
     monkeypatch.setattr(
         building, "build_from_values", lambda *given: sketched.append(len(given[1])) or built_from(*given)
     )

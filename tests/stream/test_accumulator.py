@@ -120,7 +120,7 @@ def test_small_batches_do_not_touch_the_stored_state(monkeypatch):
     live.update(pl.DataFrame({"g": np.arange(200_000), "v": 1}))
     live.result()
     flushes = []
-    original = states.fold_groups
+    original = states.flush_by_group
     monkeypatch.setattr(states, "flush_by_group", lambda *arguments: flushes.append(1) or original(*arguments))
     for step in range(1000):
         live.update(pl.DataFrame({"g": [step, -step - 1], "v": 2}))

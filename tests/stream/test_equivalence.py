@@ -127,7 +127,7 @@ def test_planning_looks_at_each_column_of_a_wide_table_a_few_times(form, monkeyp
         "together": sketch.hll(*inputs),
         "renamed": sketch.hll(*inputs).name.suffix(""),
     }[form]
-    expected, widths, probe = frame.select(map(sketch.hll, inputs)), [], plan.masked
+    expected, widths, probe = frame.select(map(sketch.hll, inputs)), [], plan.to_masked
     monkeypatch.setattr(
         plan,
         "to_masked",
