@@ -168,7 +168,14 @@ def test_a_total_follows_the_table():
 
 
 @pytest.mark.parametrize("name", TOGETHER)
-@pytest.mark.parametrize("builder", [sketch.hll, sketch.exact, lambda name: sketch.bloom(name, capacity=99)])
+@pytest.mark.parametrize(
+    "builder",
+    [
+        sketch.hll,
+        pytest.param(sketch.exact, marks=pytest.mark.slow),
+        pytest.param(lambda name: sketch.bloom(name, capacity=99), marks=pytest.mark.slow),
+    ],
+)
 def test_a_builder_counts_a_value_once_in_any_dtype(name, builder, client):
     narrow, wide, whole = TOGETHER[name]
     for batches, count in ([wide, narrow], whole["x"].drop_nulls().n_unique()), ([narrow[:1], wide[:1]], 1):

@@ -144,6 +144,7 @@ def test_the_limit_on_nesting():
         build(sketch.hll, nested(33))
 
 
+@pytest.mark.slow
 def test_the_limit_on_a_kept_value():
     longest, too_long = pl.Series([bytes(2**26)]), pl.Series([bytes(2**26 + 1)])
     assert count(build(sketch.exact, longest)) == count(build(sketch.hll, too_long)) == 1

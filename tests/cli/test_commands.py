@@ -194,6 +194,7 @@ def test_the_version_needs_no_command():
     assert run_python("-m", "polars_sketch", "--version") == line
 
 
+@pytest.mark.slow
 def test_as_a_module_where_only_ascii_can_be_shown():
     write_odd_values()
     out = run_python("-m", "polars_sketch", "profile", "a", PYTHONIOENCODING="ascii")
@@ -201,6 +202,7 @@ def test_as_a_module_where_only_ascii_can_be_shown():
     assert "@" in out
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="it needs a pseudo-terminal")
 def test_progress_shows_only_on_a_terminal():
     assert run("profile", "rows.parquet").err == ""
@@ -239,6 +241,7 @@ def test_a_stream_that_cannot_be_written_is_not_taken_for_drift(new, broken, sta
         assert subprocess.run([*COMMAND, "drift", "rows.parquet", new], **streams).returncode == status
 
 
+@pytest.mark.slow
 def test_a_wrong_setting_is_not_taken_for_drift():
     arguments, settings = ["drift", "rows.parquet", "rows.parquet"], os.environ | {"POLARS_SKETCH_LEVEL": "avx"}
     done = subprocess.run([*COMMAND, *arguments], env=settings, capture_output=True, text=True)

@@ -55,6 +55,8 @@ def test_the_environment_can_only_lower_the_level():
     assert "POLARS_SKETCH_LEVEL must be one of baseline, avx2, avx512, got 'avx'" in refusal
 
 
+@pytest.mark.slow
+@pytest.mark.newest_polars
 @on_x86
 def test_each_level_has_its_own_vectors_whatever_this_machine_is():
     llvm_ir = frontend.llvm_ir_of(hash_numbers.function, hash_numbers.name, checked=native.WANTS_BOUNDS_CHECKS)

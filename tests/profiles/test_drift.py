@@ -55,6 +55,7 @@ def widest_bounds(name, samples):
     return width
 
 
+@pytest.mark.slow
 def test_the_bounds_hold_the_exact_distance():
     random, trials = np.random.default_rng(0), 25
     tables = [

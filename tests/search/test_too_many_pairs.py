@@ -48,6 +48,7 @@ def no_result(monkeypatch):
     monkeypatch.setattr("polars_sketch.expr.similar.join._with_equal_rows", lambda *_: pytest.fail("not refused"))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_result", "listed")
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("equal", [True, False], ids=["equal", "similar"])

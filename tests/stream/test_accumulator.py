@@ -220,6 +220,7 @@ def test_waiting_rows_let_go_of_their_batch():
     assert live.result().select(sketch.estimate(pl.col("v", "s"))).row(0) == (6, 9)
 
 
+@pytest.mark.slow
 @for_kinds(lambda case: case.name in ("hll", "recordinality", "distinct_sample"))
 def test_thousands_of_empty_batches(case):
     live, nothing = sketch.Accumulator(case.expr("v"), by="g"), case.events().clear()

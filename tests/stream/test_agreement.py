@@ -438,6 +438,7 @@ def test_an_empty_column_whose_dtype_has_no_say_is_stored(counted, later):
     assert resumed_count(sketch.hll(counted), pl.read_csv, b"x,y\n,1\n", b"x,y\n" + later + b",1\n") == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", COLUMNS)
 def test_partitions_without_rows_give_polars_dtypes(name, client):
     values, aggs = COLUMNS[name]

@@ -5,6 +5,7 @@ import polars as pl
 import polars.selectors as cs
 import pytest
 from polars.testing import assert_frame_equal
+from support import slow_if
 
 import polars_sketch as sketch
 from polars_sketch.stream.planning import plan
@@ -91,11 +92,12 @@ def streaming_paths(random, frame, keys, agg):
     )
 
 
-@pytest.mark.parametrize("at", range(len(ROW_WISE + OTHERS)), ids=lambda at: str((ROW_WISE + OTHERS)[at])[:60])
-@pytest.mark.parametrize("seed", [0, pytest.param(1000, marks=pytest.mark.slow)])
-def test_equal_to_polars_or_refused(at, seed):
-    random, values = np.random.default_rng(seed + at), (ROW_WISE + OTHERS)[at]
-    for reduce in REDUCTIONS:
+@pytest.mark.parametrize(
+    "at", [slow_if(at % 6 != 0, at, id=str(values)[:60]) for at, values in enumerate(ROW_WISE + OTHERS)]
+)
+def test_equal_to_polars_or_refused(at):
+    random, values = np.random.default_rng(at), (ROW_WISE + OTHERS)[at]
+    for reduce in 2 * REDUCTIONS:
         frame, agg = drawn_frame(random), reduce(values).alias("out")
         keys = KEYS[random.integers(len(KEYS))]
         expected = frame.group_by(keys, maintain_order=True).agg(agg) if keys else frame.select(agg)

@@ -36,7 +36,7 @@ def test_every_kind(case, keys):
 
 
 @representative_first(lambda case: not case.vectors)
-@pytest.mark.parametrize("group_count", [1, 50, 40_000])
+@pytest.mark.parametrize("group_count", [1, 50, pytest.param(40_000, marks=pytest.mark.slow)])
 def test_enough_rows_for_several_flushes(case, group_count, monkeypatch):
     """No rows go live, and they wait for as short a time with many groups or threads as with few."""
     monkeypatch.setattr(strategies, "thread_local_bytes", lambda: 0)
@@ -226,6 +226,7 @@ def test_progress_shows_rows_and_rate(capsys):
     assert "rows/s" in shown
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="sends SIGINT")
 @pytest.mark.parametrize("engine", ["in-memory", "streaming"])
 def test_ctrl_c_stops_an_endless_scan(engine):

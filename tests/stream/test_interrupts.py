@@ -158,6 +158,7 @@ def test_real_signals_at_random_moments(name, tries):
     assert int(run_python("-c", SIGNALS.format(path=sys.path, name=name, tries=tries))) > 0
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="sends SIGINT")
 def test_ctrl_c_stops_an_endless_update():
     program = """

@@ -199,12 +199,14 @@ def work(wait=lambda: None):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("before", ["", "work()"])
 def test_in_a_thread_that_outlives_the_main_one(before):
     program = f"{UPDATE}\n{before}\nthreading.Thread(target=work, args=[threading.main_thread().join]).start()"
     assert run_python("-c", program).split() == ["True"] * (1 + bool(before))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="forks")
 def test_a_forked_child_starts_threads_of_its_own():
     # Polars' own threads are lost in a fork, so the parent uses only ours.

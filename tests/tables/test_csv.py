@@ -212,6 +212,7 @@ def frames(draw):
     return rows.filter(pl.any_horizontal(pl.all().cast(pl.String).str.strip_chars() != ""))
 
 
+@pytest.mark.slow
 @settings(max_examples=120)
 @given(frames(), st.sampled_from(["necessary", "always", "non_numeric"]), st.sampled_from(["\n", "\r\n"]))
 def test_a_standard_file_has_the_columns_and_rows_that_polars_gives(saved, rows, quotes, line_end):

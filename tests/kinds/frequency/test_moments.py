@@ -30,6 +30,8 @@ def test_the_worked_example_with_three_positions():
     assert [ask(sketch.moment, stored, k) for k in (2, 5)] == [55, 1365]
 
 
+@pytest.mark.slow
+@pytest.mark.newest_polars
 @pytest.mark.parametrize("k", [2, 3])
 @pytest.mark.parametrize("variables", [16, 256])
 def test_ams_is_unbiased_with_the_error_of_its_variables(k, variables):

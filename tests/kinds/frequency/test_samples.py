@@ -120,6 +120,8 @@ def test_merged_affirmative_samples_are_unbiased():
     assert abs(found.mean()) < found.std() / 4
 
 
+@pytest.mark.slow
+@pytest.mark.newest_polars
 @samples
 def test_mice_and_elephants_are_unbiased(builder, options):
     values = np.repeat(np.arange(3000), np.tile([1, 2, 5], 1000))

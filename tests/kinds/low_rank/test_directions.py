@@ -15,7 +15,8 @@ def matrix(rows, dimensions, decay=0.8):
 
 
 @pytest.mark.parametrize(
-    ("rows", "dimensions"), [(3, 5), (9, 40), (500, 3), (20_000, 30), pytest.param(1500, 300, marks=EXHAUSTIVE)]
+    ("rows", "dimensions"),
+    [(3, 5), (9, 40), (500, 3), pytest.param(20_000, 30, marks=EXHAUSTIVE), pytest.param(1500, 300, marks=EXHAUSTIVE)],
 )
 @pytest.mark.parametrize("rank", [1, 8])
 @pytest.mark.parametrize("decay", [0.5, 1.0])

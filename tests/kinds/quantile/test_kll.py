@@ -58,7 +58,10 @@ def assert_within_bound(errors):
 
 
 @pytest.mark.parametrize("order", ["sorted", "reversed", "shuffled"])
-@pytest.mark.parametrize(("n", "trials"), [(5000, 200), (100_000, 60), pytest.param(3_000_000, 12, marks=EXHAUSTIVE)])
+@pytest.mark.parametrize(
+    ("n", "trials"),
+    [(5000, 200), pytest.param(100_000, 60, marks=EXHAUSTIVE), pytest.param(3_000_000, 12, marks=EXHAUSTIVE)],
+)
 def test_rank_error(order, n, trials):
     random, errors = np.random.default_rng(n), []
     for _ in range(trials):
