@@ -1,4 +1,4 @@
-"""Checks that sketches are compatible, and the header that results from merging them."""
+"""Checks that sketches are compatible, and computes the header that results from merging them."""
 
 from typing import Any
 
@@ -33,9 +33,9 @@ def merged_headers(headers: Headers, group_ids: Ints, count: int) -> HeadersOut:
 
 
 def merge_headers_into(output_headers: HeadersOut, headers: Headers, group_ids: Ints) -> None:
-    """Update each group's output header as merging these sketches into it would.
+    """Update each group's output header, so that it describes the result of also merging in these sketches.
 
-    Raise at the first incompatible one.
+    Raise at the first incompatible sketch.
     """
     _merge_headers_or_raise(output_headers, headers, group_ids, True)
 
@@ -54,9 +54,8 @@ def _merge_headers_or_raise(output_headers: HeadersOut, headers: Headers, group_
     if output_header["kind"] != header["kind"]:
         output_kind = KINDS[output_header["kind"]]
         rule = output_kind.merge_refusal(kind) or kind.merge_refusal(output_kind) or "they must be of one kind"
-    elif (
-        output_header["seed"] != header["seed"] and min(output_header["seed"], header["seed"]) < 0
-    ):  # A negative seed is a Theta seed hash.
+    elif output_header["seed"] != header["seed"] and min(output_header["seed"], header["seed"]) < 0:
+        # A Theta sketch stores only a hash of its seed. A header holds a non-default one as a negative `seed`.
         rule = "their seeds must be equal"
     elif kind.extra.in_merge == EQUAL_IF_KNOWN and output_header["extra"] != header["extra"]:
         rule = f"their {kind.extra.name} must be equal"
@@ -73,7 +72,8 @@ def key_selectable_kinds(headers: Headers) -> list[tuple[SelectedByKeys, Rows]]:
 def headers_for_comparison(sketches: Sketches, group_offsets: Ints) -> HeadersOut:
     """Return each group's output header for a comparison or a set operation. Raise for incompatible sketches.
 
-    In a group with a `SelectedByKeys` sketch, this changes the headers of the keys-only sketches to that kind.
+    This also modifies `sketches.headers`. If a group has a `SelectedByKeys` sketch, such as a Tuple sketch, then its
+    keys-only sketches, such as Theta sketches, are relabelled as that kind.
     """
     headers = sketches.headers
     group_ids = group_id_of_each_row(group_offsets)
@@ -86,7 +86,7 @@ def headers_for_comparison(sketches: Sketches, group_offsets: Ints) -> HeadersOu
 
 
 def check_comparable(left: Headers, right: Headers) -> None:
-    """Raise unless the distributions of each pair can be compared. Pairs with a null are skipped."""
+    """Raise unless the distributions in `left[i]` and `right[i]` can be compared. Pairs with a null are skipped."""
     both_present = (left["kind"] != NO_KIND) & (right["kind"] != NO_KIND)
     is_typed = (_RULES[left["kind"], _EXTRA_RULE] == EQUAL_IF_KNOWN) & ~left["empty"] & ~right["empty"]
     families_differ = _FAMILIES[left["kind"]] != _FAMILIES[right["kind"]]
@@ -122,8 +122,8 @@ def check_merge_lg_k(headers: Headers, lg_k: int | None) -> None:
 def check_extendable(template: Headers, headers: Headers) -> HeadersOut:
     """Raise unless a builder whose output header is `template` can extend all of these sketches.
 
-    Returns a copy of the template. If the kind takes its second parameter from its input, the copy has the value that
-    the sketches have for it.
+    Returns a copy of the template. Some kinds learn `extra` from their input, as `kll` learns its item type. For those,
+    the copy takes `extra` from the sketches.
     """
     refined, merged_header = template.copy(), template.copy()
     _merge_headers_or_raise(merged_header, headers, np.zeros(len(headers), np.int64), False)
@@ -158,8 +158,10 @@ def _merge_headers(
 ) -> tuple[int, int]:
     """Merge each header into its group's output header.
 
-    Returns the first incompatible row and the reason, or two zeros. `rules` is `_RULES`. Unless `is_merge`, weights are
-    not added up, and kinds that cannot merge are accepted.
+    Returns the first incompatible row and the reason, or two zeros. `rules` is `_RULES`.
+
+    `is_merge` is false if the sketches will only be compared, used in a set operation, or extended by a builder.
+    Weights are then not added up, and kinds that cannot merge are accepted.
     """
     for row in range(len(headers)):
         header, output_header = headers[row], output_headers[group_ids[row]]
@@ -168,7 +170,8 @@ def _merge_headers(
         seeds_differ = output_header.seed != header.seed and output_header.seed != ANY_SEED and header.seed != ANY_SEED
         if output_header.kind != NO_KIND and (output_header.kind != header.kind or seeds_differ):
             return row, _MISMATCH
-        # An empty sketch is compatible with any size. If all are empty, the smallest size wins, in any order.
+        # An empty sketch is compatible with any size. If all are empty, the result takes the smallest size, so that it
+        # does not depend on their order.
         smaller = header.k < output_header.k or (header.k == output_header.k and header.extra < output_header.extra)
         if output_header.kind == NO_KIND or (output_header.empty and (smaller or not header.empty)):
             output_header.kind, output_header.seed, output_header.empty = header.kind, header.seed, header.empty

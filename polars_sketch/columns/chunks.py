@@ -158,9 +158,8 @@ class ColumnView:
         return self._shared.codes()[self._start : self._start + self._length]
 
     def position(self) -> tuple[int, int]:
-        """Return where a kernel starts to read: the first chunk of the whole Series, and the index of this view's first
-        row.
+        """Return where a kernel starts to read: the whole Series' first chunk, and the index of this view's first row.
 
-        That row may lie in a later chunk, which `settled` finds.
+        That row may lie in a later chunk, which `locate_row` in `chunk_reading.py` finds.
         """
         return self._shared.address(), self._start

@@ -1,8 +1,12 @@
 """The kernels that hash a column with MurmurHash3. Each fills whichever of `coupons` and `hashes` is not empty.
 
-Hashing one value is a long chain of dependent multiplications. So the kernels take a run of values, lay their words out
-side by side in `lanes`, and hash them all in stages. Each stage is a loop that uses vector instructions, and is short
-enough for the processor to overlap its iterations.
+Hashing one value is a long chain of dependent multiplications. So the kernels hash a run of up to `_RUN` values
+together, in stages. Each stage is a loop over the run that uses vector instructions, and its body is short enough for
+the processor to overlap its iterations. The stages work on `lanes`, a scratch array that is divided into lanes. Each
+lane holds one 64-bit word for every value of the run.
+
+A short string lies within its Arrow view, and a long one does not (see `string_views.py`). `chunk_reading.py` explains
+the arguments `chunk` and `row`.
 """
 
 from typing import Any
@@ -35,16 +39,17 @@ from polars_sketch.core.spans import INLINE_SIZE, NULL
 NO_COUPONS = np.empty(0, np.uint32)
 NO_HASHES = np.empty(0, np.int64)
 
-_BLOCK = 16  # MurmurHash3 takes a string in blocks of so many bytes. What is left over is its tail.
+_BLOCK = 16  # MurmurHash3 takes a string in blocks of this many bytes. What is left over is its tail.
 _NUMBER_BYTES = 8  # A number is hashed as a string of this size.
 _RUN = 128  # The number of values that go through the stages together.
-# Where each lane starts. A lane has one word for each value of a run:
-#   _H1, _H2                  The hash's state. For a string of two blocks or more, at first that before its last block.
+# Where each lane starts in `lanes`, and what it holds for each value:
+#   _H1, _H2                  The hash's state. For a string of two or more blocks, it starts as the state after all
+#                             blocks but the last.
 #   _BLOCK_LOW, _BLOCK_HIGH   The string's last block, if it has one.
-#   _TAIL_LOW, _TAIL_HIGH     Its last 16 bytes, which end with its tail. For a shorter string, all of it and zeros.
+#   _TAIL_LOW, _TAIL_HIGH     Its last 16 bytes, which end with its tail. A shorter string is padded with zeros.
 #   _SIZE                     Its size.
 _H1, _H2, _BLOCK_LOW, _BLOCK_HIGH, _TAIL_LOW, _TAIL_HIGH, _SIZE, _LANES_END = (lane * _RUN for lane in range(8))
-_BYTES_AHEAD = 2048
+_BYTES_AHEAD = 2048  # How far ahead of the current position memory is prefetched.
 
 
 @inline
@@ -72,7 +77,7 @@ def _lay_out_short(words: Ints, count: int, lanes: Any) -> None:
 
 @inline
 def _lay_out_single_blocks(chunk: int, words: Ints, sizes: Ints, count: int, lanes: Any) -> None:
-    """Fill the block and tail lanes where every string has exactly one block, as most ids and addresses do."""
+    """Fill the block and tail lanes for a run in which every string has 16 to 31 bytes, and so exactly one block."""
     for at in range(count):
         string = bytes_at(long_string_address(chunk, words[2 * at + 1]), sizes[at])
         prefetch(address_of(string) + _BYTES_AHEAD)
@@ -106,7 +111,7 @@ def _lay_out_long(chunk: int, words: Ints, sizes: Ints, rows: IntsOut, count: in
 
 @helper
 def _mix_strings(lanes: Any, count: int, seed: int, any_long: bool) -> None:
-    """Mix each string's last block and its tail into its state. Without `any_long`, no string may have a block."""
+    """Mix each string's last block and its tail into its state. If `any_long` is false, all strings must be short."""
     count = min(count, _RUN)  # Tells the compiler that the lanes do not overlap.
     if not any_long:
         for at in range(count):
@@ -153,9 +158,10 @@ def _zero_nulls(valid: Ints, coupons: UInt32sOut, hashes: IntsOut) -> None:
 
 @inline
 def _make_floats_canonical(words: IntsOut, count: int) -> int:
-    """Replace the bits of each whole float by that integer, and the bits of each NaN by `NAN_BITS`.
+    """Replace the bits of each whole float by that integer, so that 1.0 hashes like 1. Give each NaN the same bits.
 
-    The result is non-zero if a float is too large for an Int64, but small enough for a 128-bit integer.
+    Return non-zero if some float is too large for an Int64, but small enough for a 128-bit integer. Such a float must
+    hash like that integer, which one word cannot hold.
     """
     too_large = 0
     for at in range(count):
@@ -170,8 +176,8 @@ def _make_floats_canonical(words: IntsOut, count: int) -> int:
 def hash_numbers(chunk: int, row: int, form: int, seed: int, coupons: UInt32sOut, hashes: IntsOut) -> bool:
     """Hash the rows of a column of numbers, starting at `chunk, row`. A null gives zero.
 
-    The column must have a row for each element of the output. Returns False if a float's canonical value may not fit 64
-    bits. The output is then invalid.
+    The column must have a row for each element of the output. Returns False if some float has to be hashed as a 128-bit
+    integer (see `_make_floats_canonical`). The output is then invalid.
     """
     lanes, words, valid = stack_words(_LANES_END), stack_ints(_RUN), stack_ints(_RUN)
     rows = len(coupons) + len(hashes)
@@ -214,8 +220,8 @@ def hash_spans(addresses: Ints, sizes: Ints, seed: int, coupons: UInt32sOut, has
 def hash_strings(chunk: int, row: int, seed: int, all_bits: bool, coupons: UInt32sOut, hashes: IntsOut) -> None:
     """Hash the rows of a column of string views, starting at `chunk, row`. A null gives zero.
 
-    The column must have a row for each element of the output. With `all_bits`, the hash is all 64 bits of h1, which is
-    what other systems use.
+    The column must have a row for each element of the output. A hash normally has 63 bits. With `all_bits`, it is the
+    whole first word of MurmurHash3's result, which is what other systems use.
     """
     lanes, valid, long_rows = stack_words(_LANES_END), stack_ints(_RUN), stack_ints(_RUN)
     sizes = view_i64(bytes_at(address_of(lanes) + 8 * _SIZE, 8 * _RUN), 0, _RUN)  # That lane, as signed numbers.

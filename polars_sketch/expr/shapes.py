@@ -1,4 +1,4 @@
-"""Builds expressions in a shape that makes Polars call Python once per batch, and never once per group.
+"""Builds our expressions so that Polars calls Python once per batch, and not once per group.
 
 An aggregating `map_batches` runs once per group. So an aggregation here is an `implode`, which collects each group into
 a list, followed by an elementwise function that turns many lists into as many sketches.
@@ -44,7 +44,10 @@ def _call(function: Callable[..., pl.Series], options: Any, series: Sequence[pl.
 
 
 def imploded(inputs: list[pl.Expr], *, ordered: bool = True) -> tuple[pl.Expr, Shape]:
-    """Collect each input's rows into a list per group. Also returns the shape, which the planner needs to undo this."""
+    """Collect each input's rows into a list per group.
+
+    Also returns the `Shape`, which tells the planner of `sketch.group_by` where to find the inputs in the expression.
+    """
     if len(inputs) == 1:
         return inputs[0].implode(maintain_order=ordered), "bare"
     # A struct is the only way to combine several expressions into one. Each is imploded first, because the inputs may
@@ -55,7 +58,7 @@ def imploded(inputs: list[pl.Expr], *, ordered: bool = True) -> tuple[pl.Expr, S
 def null_like(inputs: list[pl.Expr]) -> pl.Expr:
     """Return, for each input, an aggregation that gives a null of the input's dtype.
 
-    In `sketch.group_by` it is free.
+    It passes the input's dtype on to a later step. `sketch.group_by` recognises it, and computes nothing for it.
     """
     # Polars makes one call for all groups only if every input of that call went through `implode`.
     first_values = [values.first().implode().list.first() for values in inputs]
@@ -70,7 +73,7 @@ def _all_null(values: pl.Series, _label: pl.Series) -> pl.Series:
 def builder(columns: tuple[Columns, ...], config: SketchConfig, second_input: pl.Expr | None = None) -> SketchExpr:
     """Return the aggregation that builds sketches of `columns`.
 
-    `second_input`, such as weights, must have the same rows.
+    `second_input`, such as weights, must have a value for each row of `columns`, or be a literal.
     """
     inputs = all_columns(columns, second_input)
     if (
@@ -88,7 +91,8 @@ def builder(columns: tuple[Columns, ...], config: SketchConfig, second_input: pl
         # Hash first, because the implode holds every row, and tokens are smaller than most values.
         lists = map_elementwise(inputs, token_dtype, _hash, config).implode(maintain_order=ordered)
     elif len(inputs) == 1 and hasattr(pl, "pipe_with_dtype"):
-        # Polars 1 has no `pipe_with_dtype`, and refuses an Object column with its own error.
+        # Check the dtype before the implode, so that an Object column gets our error message. Polars 1 has no
+        # `pipe_with_dtype`, so there the column gets Polars' own error.
         lists = pl.pipe_with_dtype(inputs, partial(_check_input_dtype, config.token)).implode(maintain_order=ordered)
     else:
         lists, shape = imploded(inputs, ordered=ordered)
@@ -107,7 +111,8 @@ def _check_input_dtype(token: Token, inputs: list[tuple[pl.Expr, Any]]) -> pl.Ex
 def _drops_rows(values: pl.Expr) -> bool:
     """Guess whether the input filters or slices its rows. A wrong guess costs only speed.
 
-    After such a step, Polars calls even an elementwise function once per group.
+    After such a step, Polars calls even an elementwise function once per group. So `builder` does not hash such an
+    input before the implode.
     """
     return any(is_filter(step) or is_slice(step) for step in steps_in(values))
 

@@ -20,14 +20,15 @@ from polars_sketch.kinds.parameters import NO_PARAMETER, Parameter
 
 R = TypeVar("R")
 
-# A header describes one sketch, with the same fields for every kind. Validation fills it in for a serialized sketch. An
-# output header describes a sketch that is about to be built or merged.
+# A header describes one sketch in memory, with the same fields for every kind. Validation fills it in for a serialized
+# sketch. An output header describes a sketch that is about to be built or merged. Neither is the stored header, which
+# is the first bytes of a serialized sketch, before its body.
 HEADER = np.dtype(
     [
         ("kind", np.int8),  # Kind.code, or NO_KIND for a null
         ("fault", np.int8),  # an error code from toolkit/faults.py
         ("empty", np.bool_),
-        ("dense", np.bool_),
+        ("dense", np.bool_),  # whether the body is a fixed array, for a kind that also has a sparse form
         ("k", np.int32),  # the size parameter: lg_k, k, bits, width, ...
         ("extra", np.int64),  # a second parameter, if the kind has one
         ("seed", np.int64),
@@ -103,8 +104,8 @@ class MagicBytes(NamedTuple):
     """The leading bytes by which a format is recognised.
 
     `pattern` gives at most 8 bytes in hex, with a dot for each digit that may have any value. Input that is shorter
-    than `min_size` never matches. If `fault` is set, the pattern matches a variant of the format that cannot be read,
-    and exists only to report that error code.
+    than `min_size` never matches. If `fault` is set, the pattern identifies a variant of the format that we cannot
+    read, and matching bytes are rejected with that error code.
     """
 
     pattern: str
@@ -113,21 +114,21 @@ class MagicBytes(NamedTuple):
 
 
 class Kind(ABC):
-    """One kind of sketch, such as HLL or KLL. Every method works on a batch of sketches.
+    """One kind of sketch, such as HLL or KLL. Its methods work on many sketches at a time.
 
     A kind supports a family of queries by inheriting from that family's class in `interfaces.py`.
     """
 
     name: ClassVar[str]
-    code: ClassVar[int]
+    code: ClassVar[int]  # The number that identifies the kind in a header.
     token: ClassVar[Token]
-    size: ClassVar[Parameter]
-    extra: ClassVar[Parameter] = NO_PARAMETER
+    size: ClassVar[Parameter]  # The option that a header holds in `k`.
+    extra: ClassVar[Parameter] = NO_PARAMETER  # The option that a header holds in `extra`.
     seeded: ClassVar[bool] = True
     # Whether the serialized bytes depend on the order of the rows.
     ordered: ClassVar[bool] = False
-    # Whether a long group of sketches is split into segments that are merged on several threads. Set this if merging is
-    # slow, and only if the split cannot change the serialized bytes.
+    # Whether a group of many sketches is split into segments, which are merged in parallel and then with each other.
+    # Set this if merging is slow, and only if the split cannot change the serialized bytes.
     merges_in_segments: ClassVar[bool] = False
 
     def __eq__(self, other: object) -> bool:
@@ -138,13 +139,16 @@ class Kind(ABC):
 
     @property
     def builds_in_segments(self) -> bool:
-        """Whether a long group may be built in segments on several threads, because merging is cheap and exact."""
+        """Whether a group of many rows may be split into segments, which are sketched in parallel and then merged.
+
+        That needs a merge that is cheap and exact.
+        """
         return not self.ordered and self.token is not Token.VALUE
 
     def complete_output_header(self, output_header: HeadersOut, tokens: Tokens | None) -> None:  # noqa: B027
-        """Adjust a builder's output header (an array of one) where the options alone do not determine it.
+        """Set the fields of a builder's output header that are not plain copies of its options.
 
-        For example, some kinds take a parameter from their input.
+        For example, some kinds take a parameter from their input. `output_header` is an array of one header.
         """
 
     @abstractmethod
@@ -186,9 +190,10 @@ class Kind(ABC):
         """
 
     def merge_refusal(self, other: "Kind") -> str | None:
-        """Return why this kind cannot merge with `other`, or None if there is no reason beyond their being different.
+        """Return a specific reason why this kind cannot merge with `other`, for the error message, or None.
 
-        A kind that returns a reason when `other` is itself merges only with empty sketches.
+        Different kinds never merge, and None then gives a general message. A kind that cannot merge at all returns a
+        reason when `other` is the same kind. Its sketches can still be merged with empty ones.
         """
         return None
 

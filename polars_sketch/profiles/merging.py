@@ -77,9 +77,10 @@ def _common_types(states: ProfileStates, group_offsets: Ints, names: pl.Series) 
 
 
 def _cannot_be_rehashed(states: ProfileStates) -> Flags:
-    """Return which states have more nested values than they can list.
+    """Return which states have a nested dtype, and too many distinct values for their `top` sketch to keep them all.
 
-    Those values cannot be hashed again, so the merged type should keep such a state's order of struct fields.
+    A struct's hash depends on the order of its fields, and such a state lacks the values to hash them again. So
+    `_common_types` starts from these states, and the merged type keeps their order of fields.
     """
     keep = states.types.matches(lambda column_type: column_type.dtype.is_nested()) & (states.counts > EXACT_UP_TO)
     keep[keep] = ~list_lengths_and_completeness(states.sketches.top[keep])[1]
@@ -111,7 +112,7 @@ def _dtype_changed_error(name: str, old: ColumnType, new: ColumnType) -> SketchE
 
 
 def _reduce_extremes(candidates: Spans, types: Types) -> Spans:
-    """Reduce each merged sketch of extremes to its overall minimum and maximum."""
+    """Keep only the overall minimum and maximum in each sketch. After a merge, it holds those of every input state."""
     for column_type, rows in types:
         if column_type.has_extremes:
             values, _, group_offsets = list_items(candidates[rows], column_type.sketched_dtype)

@@ -1,8 +1,10 @@
 """Converts a column's values to the items of its `kll` sketch, and back.
 
+A profile state calls that sketch `ranks`, and its `frequent_items` sketch `top`.
+
 Items are normally integers that count the dtype's own unit, such as cents or microseconds, so that no digit is lost.
-They are floats for a column of floats. They are also floats if a value of another dtype does not fit 64 bits, and the
-column is then called rounded.
+They are floats for a column of floats. For any other column, a sketch falls back to floats if one of its integers would
+not fit 64 bits. Its profile state is then called rounded.
 """
 
 from collections.abc import Callable
@@ -29,8 +31,8 @@ from polars_sketch.profiles.states import ProfileStates, Types
 from polars_sketch.profiles.values import list_items, list_lengths_and_completeness, min_and_max
 from polars_sketch.stream.tokens import build_from_values
 
-# A `kll` of weighted values does not know when it is exact. So a group of up to this many rows is added row by row,
-# without weights.
+# A `kll` that is built from values and their counts cannot tell whether it is still exact. So a group of up to this
+# many rows is added row by row, without weights.
 MAX_UNWEIGHTED_ROWS = 2 * RANKS.k
 # If a product is below this when computed in floats, the exact product fits 64 bits.
 _SAFE_MAGNITUDE = 2.0**63 - 2.0**12
@@ -39,7 +41,7 @@ _SAFE_MAGNITUDE = 2.0**63 - 2.0**12
 class _Units(NamedTuple):
     """The meaning of integer items: an item stands for (item + `offset`) * 10^-`places`.
 
-    For times, that is in seconds.
+    For times, that value is in seconds. The offset lets a signed item hold a UInt64.
     """
 
     offset: int
@@ -73,7 +75,10 @@ def ranks_of(values: pl.Series, group_offsets: Ints, weights: ColumnView | None)
 
 
 def convert_to_common_units(states: ProfileStates, group_offsets: Ints, common_types: Types) -> Spans:
-    """Convert the sketches so that those of a group can be merged. `common_types` has each group's type."""
+    """Return the states' `kll` sketches, with the same units throughout each group, so that they can be merged.
+
+    `common_types` has each group's type. If one sketch of a group needs floats, all of them are converted to floats.
+    """
     ranks, group_of_row = states.sketches.ranks, group_id_of_each_row(group_offsets)
     stored_types = item_types(ranks)
     as_floats = group_sums(stored_types == REAL, group_offsets) > 0
@@ -98,7 +103,10 @@ def convert_to_common_units(states: ProfileStates, group_offsets: Ints, common_t
 
 
 def quantiles(states: ProfileStates, dtype: Any, shares: list[float]) -> list[pl.Series]:
-    """Return a Series of quantiles for each share. All states must have `dtype` as their sketched dtype."""
+    """Return a Series for each of `shares`, such as 0.5 for the median, with that quantile of every state.
+
+    `dtype` must be the `ColumnType.sketched_dtype` of all the states.
+    """
 
     def read_quantiles(kind: Kll, sketches: Sketches) -> Ints:
         return np.vstack([kind.item_types(sketches), kind.quantile_table(sketches, shares).T])
@@ -127,9 +135,9 @@ def quantiles(states: ProfileStates, dtype: Any, shares: list[float]) -> list[pl
 
 
 def exact_steps(top: Spans, dtype: Any) -> tuple[Steps, pl.Series]:
-    """Return the exact distributions of sketches that list all their values, and the sorted distinct values.
+    """Return the exact cumulative distribution of each `top` sketch, and the sorted distinct values of all of them.
 
-    The keys of the distributions are indices into those sorted values.
+    Each sketch must have kept all of its values. The `keys` of the distributions are indices into the sorted values.
     """
     values, entries, group_offsets = list_items(top, dtype)
     keys = values.rank("dense").cast(pl.Int64).to_numpy() - 1
@@ -141,7 +149,10 @@ def exact_steps(top: Spans, dtype: Any) -> tuple[Steps, pl.Series]:
 
 
 def _quantiles_of_rounded(states: ProfileStates, dtype: Any, share: float, floats: Any) -> pl.Series:
-    """Return a quantile of rounded states in their own dtype. It is exact for a state that lists all of its values."""
+    """Return one quantile of each rounded state, as `dtype`. `floats` has those quantiles as the `kll` gives them.
+
+    If a state's `top` sketch has kept all of its values, the exact quantile is taken from there instead.
+    """
     is_complete, positions = list_lengths_and_completeness(states.sketches.top)[1], np.zeros(len(states), np.int64)
     (steps, values), count = exact_steps(states.sketches.top[is_complete], dtype), is_complete.sum()
     positions[is_complete] = steps.keys[step_indices_at(steps, np.arange(count), np.full(count, float(share)))]

@@ -1,6 +1,7 @@
 """Checks whether a row and one of its candidates are similar enough to be a pair.
 
-The result depends only on the two rows, and so not on the order in which threads work.
+The verdict depends only on the two rows, so the order in which the threads work cannot change it. `set_summaries.py`
+describes the slot bytes, the parity bitmaps and the band keys.
 """
 
 from typing import NamedTuple
@@ -21,11 +22,11 @@ from polars_sketch.search.set_summaries import (
 from polars_sketch.search.sets import SetArrays, SetScratch, tokens_of
 
 # A candidate whose slot bytes differ too much is rejected without comparing the sets. That loses at most this share of
-# the pairs that lie exactly at the threshold. Together with the pairs that the bands lose, the loss stays within the
-# promised 1%.
+# the pairs that lie exactly at the threshold. The bands lose up to 0.5% more, so recall stays above the documented 99%.
 _MAX_LOSS_TO_SLOT_FILTER = 0.001
 
-# The indices of `Checker.counters`. Work is measured in tokens hashed, and counts as wasted if it finds no pair.
+# The indices of `Checker.counters`. Work is measured in tokens hashed, and counts as wasted if it finds no pair. The
+# last two say which row's tokens are in the hash table `scratch.table`, and how large that table is.
 WORK_DONE, WORK_WASTED, _ROW_IN_TABLE, _TABLE_SIZE = range(4)
 _SUMMARY_COST = 4  # The work of comparing the summaries of two rows.
 
@@ -60,8 +61,8 @@ def checker_for(summaries: SetSummaries) -> Checker:
 def _max_differing_slots(k: int, threshold: float) -> int:
     """Return the number of differing slots above which a candidate is rejected.
 
-    For a pair at the threshold, that number varies no more than a binomial count does. So this is a quantile of the
-    binomial distribution.
+    For a pair at the threshold, each of the k slots differs with probability 1 - threshold, and the number of differing
+    slots varies no more than a binomial count does. So the limit is a high quantile of that binomial distribution.
     """
     if threshold == 1:
         return 0
@@ -105,7 +106,8 @@ def similarity_ignoring_history(checker: Checker, row: int, other: int) -> float
 def _may_pair(checker: Checker, row: int, other: int) -> bool:
     """Return whether the summaries allow the rows to be a pair. This takes a hundredth of the time of hashing a set.
 
-    The parity bitmaps reject small sets best. The slot bytes work for sets of any size.
+    The parity bitmaps give a lower bound on the number of tokens that only one of the sets has. That bound is tight
+    only if those tokens are few. The test on the slot bytes works for sets of any size.
     """
     summary_arrays, k = checker.summary_arrays, len(checker.scratch.slots)
     if checker.sets.dense[row] or checker.sets.dense[other]:

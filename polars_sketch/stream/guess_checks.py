@@ -21,8 +21,8 @@ class GuessChecks:
     """Finds the all-null columns whose guessed dtype has affected the values that a builder received.
 
     For example, an empty CSV column is read as String, so `fill_null(0)` gives the text "0". If a later batch has
-    integers, the same expression gives the integer 0, which has another hash. A stored sketch does not record its
-    dtype, so this double counting could not be detected later.
+    integers, the same expression gives the integer 0, which has another hash. So the sketch would count one value as
+    two. A stored sketch does not record its dtype, so nothing could detect that later.
     """
 
     def __init__(self, planner: BatchPlanner) -> None:
@@ -54,7 +54,7 @@ class GuessChecks:
 def check_guess_without_history(planner: BatchPlanner, plan: Plan, column: str, guess: Any, warn: Warn) -> None:
     """Report a guessed dtype that has proved wrong, when the earlier rows are no longer there to be replayed.
 
-    Raise if the expressions demonstrably gave other values under the guess. Otherwise only warn.
+    Raise if a row of nulls gives different values with the guessed dtype and with the real one. Otherwise only warn.
     """
     message = (
         f"column {column!r} had no value for so long that the steps on it were computed as on {guess}, and now it is "
@@ -69,7 +69,7 @@ def check_guess_without_history(planner: BatchPlanner, plan: Plan, column: str, 
 def _affected_outputs(
     planner: BatchPlanner, dtypes: tuple[tuple[str, Any], ...], guessed_columns: tuple[str, ...]
 ) -> list[tuple[str, str]]:
-    """Return the pairs of a guessed column and an output whose input depends on that column's dtype."""
+    """Return a (column, output) pair wherever the dtype of a guessed column affects the values that an output gets."""
     schema = pl.Schema(dtypes)
     if (guessed_plan := planner.try_plan(schema)) is None:
         return []
@@ -94,8 +94,8 @@ def _plans_with_other_dtypes(planner: BatchPlanner, schema: pl.Schema, columns: 
 def _outputs_that_differ(guessed_plan: Plan, null_plan: Plan | None, integer_plan: Plan | None) -> Iterator[str]:
     """Yield the outputs whose input depends on the guess.
 
-    Either the input's dtype is incompatible with its dtype in `null_plan`, or its values differ from those in
-    `integer_plan`.
+    The three plans are for the guessed dtype, for Null and for Int64. An input depends on the guess if its dtypes in
+    `guessed_plan` and `null_plan` are incompatible, or if its values in `guessed_plan` and `integer_plan` differ.
     """
     null_plan_dtypes = {} if null_plan is None else null_plan.input_dtypes
     differing = set() if integer_plan is None else _columns_computed_differently(guessed_plan, integer_plan)

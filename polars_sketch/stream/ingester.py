@@ -1,8 +1,9 @@
 """Passing batches from any source to an aggregation, so that the result does not depend on the source's dtypes.
 
-The difficulty is a column that has been all-null so far. Its dtype is only a reader's guess, and a step such as
-`fill_null(0)` turns that guess into values. So while such a guess can matter, the ingester keeps a copy of the incoming
-rows, called the history. If the column's first values have another dtype, the history is replayed with that dtype.
+The difficulty is a column that has been all-null so far. Its dtype is only a file reader's guess, but it can affect the
+result: `fill_null(0)` gives the text "0" if the guess is String, and the number 0 if it is Int64. So while such a guess
+can matter, the ingester keeps a copy of the incoming rows, called the history. If the column's first values have
+another dtype, the history is aggregated again (replayed) with that dtype.
 """
 
 import contextlib
@@ -45,19 +46,20 @@ class _Bookkeeping(NamedTuple):
     known_dtypes: KnownDtypes
     guesses: dict[str, Any]  # The assumed dtype of each column whose dtype is still a guess and can affect the result.
     # The state before the first guess, followed by every batch and stored result since. It is None if there are no
-    # guesses, or if it has grown too large.
+    # guesses, or if `_add_to_history` has dropped it.
     history: tuple[Snapshot | pl.DataFrame | _HistoryBatch, ...] | None = None
     history_bytes: float = 0
-    # Stored results that are set aside, because their columns cannot be matched to the selectors until a batch shows
-    # the input's schema.
+    # Stored results that wait for the first batch. If the query has selectors, only the input's schema tells which
+    # aggregation each stored column belongs to.
     unmatched: tuple[pl.DataFrame, ...] = ()
 
 
 class Ingester:
     """Plans each batch, and passes batches and stored results to an `Aggregation`. It is not thread-safe.
 
-    Dask uses the last two arguments to make its partitions agree. `known_dtypes` has the dtypes of columns as found in
-    all partitions, and `seen_dtypes` has the dtypes in which another partition's builders received values.
+    Dask passes `known_dtypes` and `seen_dtypes` so that all partitions hash equal values alike. `known_dtypes` has each
+    input column's dtype, taken from all partitions. `seen_dtypes` has the dtypes of the values that each builder
+    received in the partition that was aggregated first.
     """
 
     def __init__(
@@ -95,7 +97,7 @@ class Ingester:
     def merge(self, stored: pl.DataFrame, result_columns: ResultColumns | None) -> None:
         """Merge in a stored result.
 
-        If `result_columns` is None, set it aside until the first batch has been planned.
+        If `result_columns` is None, set the stored result aside until the first batch has been planned.
         """
         if result_columns is None:
             self._bookkeeping = self._bookkeeping._replace(unmatched=(*self.unmatched, deep_copy(stored)))
@@ -119,7 +121,7 @@ class Ingester:
         }
 
     def checkpoint(self) -> Callable[[], None]:
-        """Return a function that rolls back all later calls. Taking the checkpoint costs constant time.
+        """Return a function that undoes everything done after this call. Taking the checkpoint costs constant time.
 
         If the rollback is interrupted, it can be called again.
         """
@@ -175,7 +177,7 @@ class Ingester:
                 )
 
     def _morsels_of(self, batch: SourceBatch, plan: Plan, guessed_columns: tuple[str, ...]) -> Iterator[Morsel]:
-        """Add the batch to the history, if there is one, and return its rows as the plan's keys and inputs."""
+        """Add the batch to the history, if one is kept. Return morsels of the keys and inputs that the plan needs."""
         if self._bookkeeping.history is not None:
             columns_read = [
                 name for name in self._planner.columns_read(plan.input_schema) if not batch.is_all_null(name)
@@ -221,7 +223,7 @@ class Ingester:
     def _add_to_history(
         self, rows: pl.DataFrame, make_entry: Callable[[pl.DataFrame], pl.DataFrame | _HistoryBatch]
     ) -> None:
-        """If there is a history, append `make_entry` of a copy of the rows.
+        """If there is a history, copy the rows and append `make_entry(copy)` to it.
 
         Drop the history instead if it would grow too large, or if the rows hold Objects, which cannot be copied.
         """
@@ -256,7 +258,7 @@ class Ingester:
                 _merge_stored(self.aggregation, entry)
 
     def _aggregation_for(self, result_columns: ResultColumns) -> Aggregation:
-        """Return the aggregation, creating it on first use. Raise if its result has other columns than these."""
+        """Return the aggregation, creating it on first use. Raise if it was created with other `result_columns`."""
         if self.aggregation is None:
             self.aggregation = Aggregation(result_columns, self._warn, self._seen_dtypes)
             for stored in self.unmatched:

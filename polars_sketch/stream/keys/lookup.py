@@ -5,14 +5,18 @@ The table uses open addressing with linear probing, and has two arrays of 64-bit
 - A slot is 0 if it is free. Otherwise its high half is the key's tag, which is 32 bits of the hash, and its low half
   is the index of the key's record.
 - A record is a head word, followed by the key's words as `block.py` describes them. The high half of the head is the
-  record's owner, and the low half is the key's null mask.
+  record's owner (see below), and the low half is the null mask, with a bit for each key column that is null.
 
 To insert a key, a thread writes a record that it has reserved, and then publishes it with a compare-and-swap on a free
-slot. Record 0 matches no key, so a group's id is its record's index minus one.
+slot. Record 0 is a dummy that matches no key, and a free slot points to it. So a group's id is its record's index minus
+one.
 
-Owners give the order of the groups' first rows. The owner of a new record is the index of the earliest morsel of the
-round that contains the key. A morsel that becomes the owner adds the group to its list of claims. An earlier morsel may
-still take the record over, so the claims are final only when the round's lookups have ended.
+The result lists the groups in the order of their first rows, but the threads insert keys in any order. So each new
+record has an owner: the index of the earliest morsel of the round that contains the key. A morsel that becomes the
+owner adds the group to its list of claims. An earlier morsel may still take the record over, so the claims are final
+only when the round's lookups have ended.
+
+`block.py` also defines the arguments `block` and `cursors`, and what a long string is.
 """
 
 from typing import NamedTuple
@@ -67,8 +71,8 @@ _HEAD = 1  # The number of words in a record before its key.
 _NO_OWNER = 2**31 - 1  # Greater than the index of any morsel.
 _NO_GROUP_ID = LOW_HALF  # Marks a row whose group has not been found yet.
 _MAX_GROUPS_IN_CPU_CACHE = 1 << 15  # A table of at most this many groups is assumed to fit in the CPU cache.
-# In a larger table, a thread reserves records in bulk: one more for every `_ADDED_PER_RESERVED` that it has added, up
-# to `_MAX_RESERVED`.
+# In a larger table, a thread reserves several records at a time. It starts with one, and takes one more for every
+# `_ADDED_PER_RESERVED` keys that it has inserted in this call, up to `_MAX_RESERVED`.
 _ADDED_PER_RESERVED, _MAX_RESERVED = 32, 1024
 _VECTOR_BYTES = 16  # The number of bytes that `mask_differing` compares.
 
@@ -133,7 +137,7 @@ def _probe_and_prefetch(table: TableArrays, block: IntRowsOut, count: int) -> No
 
 @inline
 def _try_slots(table: TableArrays, key_words: int, block: IntRowsOut, group_ids: UInt32sOut) -> int:
-    """Assign the group id of each row whose `SLOT` points to a record with the row's words.
+    """Assign the group id of each row whose `SLOT` points to a record with the same key words and null mask.
 
     List the other rows in `UNRESOLVED`, and return their number.
     """
@@ -163,7 +167,7 @@ def _resolve_first_probes(table: TableArrays, cursors: IntRows, block: IntRowsOu
         block[SLOT, i] = _home_slot(block[TAG, i], table.slots)
     if table.used[0] > _MAX_GROUPS_IN_CPU_CACHE:
         _probe_and_prefetch(table, block, len(group_ids))
-    # With a constant, the compiler unrolls the loop over the words.
+    # Passing the number of words as a constant lets the compiler unroll the loop over them.
     if table.key_words == 1:
         unresolved = _try_slots(table, 1, block, group_ids)
     elif table.key_words == 2:
@@ -174,7 +178,7 @@ def _resolve_first_probes(table: TableArrays, cursors: IntRows, block: IntRowsOu
         unresolved = _try_slots(table, 4, block, group_ids)
     else:
         unresolved = _try_slots(table, table.key_words, block, group_ids)
-    # Equal words do not make long strings equal, so their bytes are compared too.
+    # The key words hold only the size and the first bytes of a long string, so its bytes are compared too.
     for column in range(len(cursors)):
         if cursors[column, FORM] != VIEWS:
             continue
@@ -249,7 +253,7 @@ def _find_or_add(table: TableArrays, cursors: IntRows, block: IntRows, i: int, s
 
 @inline
 def _claim(stored_words: IntsOut, record: int, morsel_index: int) -> bool:
-    """Make this morsel the record's owner, unless it or an earlier morsel already is. Return whether that happened."""
+    """Make this morsel the record's owner, unless it or an earlier morsel already is. Return whether it changed."""
     while True:
         head = load_acquire(stored_words, record)
         if head >> 32 <= morsel_index:
@@ -359,7 +363,7 @@ def finalize_claims(
 
 @kernel
 def rehash_slots(old_slots: Ints, max_record: int, slots: IntsOut) -> None:
-    """Insert into `slots` each of `old_slots` whose record's index is at most `max_record`.
+    """Copy the occupied slots of `old_slots` into the table `slots`, except those of records after `max_record`.
 
     `slots` must start as zeros, and be longer than the number of records. Several threads may call this at once, each
     with a different slice of the old slots.

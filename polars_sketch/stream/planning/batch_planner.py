@@ -46,9 +46,10 @@ KnownDtypes: TypeAlias = Mapping[str, KnownDtype]
 def update_known_dtypes(
     known_dtypes: KnownDtypes, schema: pl.Schema, is_all_null: Callable[[str], bool]
 ) -> KnownDtypes:
-    """Return the known dtypes after a batch with this schema, or the same object if nothing has changed.
+    """Return the known dtypes after a batch with this schema. If no column needs an update, return the same object.
 
-    A column that has values takes the batch's dtype. An all-null column keeps the most reliable dtype seen so far.
+    A column that has values takes the batch's dtype, with any Null inside it filled in from the earlier dtype. An
+    all-null column keeps the most reliable dtype seen so far.
     """
     updates = {}
     for name, dtype in schema.items():
@@ -99,7 +100,10 @@ class BatchPlanner:
         )
 
     def compared_as_text(self, schema: pl.Schema) -> set[str]:
-        """Return the columns that feed a text or categorical expression whose values the query compares by order."""
+        """Return the input columns from which the query computes text or categories that it then compares by order.
+
+        `min`, `max` and `<` are such comparisons.
+        """
         empty_frame = pl.LazyFrame(schema=schema)
 
         def may_be_text(subexpr: pl.Expr) -> bool:
@@ -132,10 +136,11 @@ class BatchPlanner:
         return None
 
     def _find_accepted_schema(self, schema: pl.Schema, guessed_columns: tuple[str, ...]) -> pl.Schema:
-        """Return the schema with dtypes for `guessed_columns` that the steps accept, as far as any are found.
+        """Return the schema with the dtypes of `guessed_columns` changed to ones that the steps accept.
 
-        Each key and aggregation is planned by itself, in order. If it rejects its guessed columns, they get the first
-        candidate dtypes that suit both it and the earlier expressions that read those columns.
+        Each key and aggregation is planned by itself, in order. If one rejects the guessed columns that it reads, they
+        get the first candidate dtypes that suit both it and the earlier expressions that read them. If no candidate
+        suits, their dtypes stay as they are.
         """
         readers: dict[str, list[BatchPlanner]] = {name: [] for name in guessed_columns}
         for planner in (
@@ -156,7 +161,7 @@ class BatchPlanner:
 
 
 def _schemas_to_try(schema: pl.Schema, names: list[str]) -> Iterator[pl.Schema]:
-    """Yield schemas with candidate dtypes for these columns: first the same for all, and then every combination."""
+    """Yield schemas with candidate dtypes for these columns: first one dtype for all, and then every combination."""
     options = [_candidate_dtypes(schema[name]) for name in names]
     for dtypes in itertools.chain(zip(*options, strict=False), itertools.product(*options)):
         yield pl.Schema({**schema, **dict(zip(names, dtypes, strict=True))})

@@ -68,13 +68,14 @@ def parse_resumable(exprs: Sequence[pl.Expr]) -> list[ParsedAggregation]:
 class Query:
     """A planned `group_by().agg()`. `plan` computes each distinct aggregation once, and `finish` derives the outputs.
 
-    For `pl.col("a").sum() / pl.len()`, the plan computes the sum and the length, and `finish` divides them. Each
-    aggregation of such an output gets a unique suffix for its column names, called its tag. `schema` is the schema of
-    the final result.
+    For `pl.col("a").sum() / pl.len()`, the plan computes the sum and the length, and `finish` divides them. If any
+    output needs such further steps, every aggregation gets a tag: a unique suffix on its column names, by which
+    `finish` finds those columns. `schema` is the schema of the final result.
     """
 
     def __init__(self, schema: pl.Schema, keys: Sequence[pl.Expr], exprs: Sequence[pl.Expr]) -> None:
-        self._steps: list[pl.Expr] | None = None  # What `finish` evaluates; None if every output is an aggregation.
+        # For each output, the expression that `finish` evaluates. None if the plan computes every output by itself.
+        self._steps: list[pl.Expr] | None = None
         recognised = [recognise(expr) for expr in exprs]
         if all(recognised):
             self.plan = Plan(schema, keys, [agg for parsed in recognised for agg in parsed or ()], resumable=False)
@@ -101,8 +102,9 @@ class Query:
             self._columns_by_tag[tag_of(name)].append(name)
         try:
             self._plan_steps(exprs, tags, {})
-        # A step may use `pl.dtype_of` on an input column, so try again with placeholders for those columns.
         except SketchError:
+            # A step may use `pl.dtype_of` on an input column, which the plan's result does not have. So try again with
+            # a null placeholder for each input column.
             self._plan_steps(exprs, tags, schema)
 
     def finish(self, result: pl.DataFrame) -> pl.DataFrame:
@@ -118,7 +120,7 @@ class Query:
         return with_outputs.select(outputs).collect(engine="in-memory")
 
     def _result_column(self, result: pl.DataFrame, name: str) -> pl.Series:
-        """Return one column of the plan's schema. Raise if it is a total that has overflowed its planned dtype."""
+        """Return the plan's column `name` from `result`. Raise if it is a total too large for its planned dtype."""
         original = self.plan.copies.get(name, name)
         column = result.get_column(original)
         dtype = self.plan.schema[name]
@@ -132,7 +134,7 @@ class Query:
     def _strip_renaming(self, output: pl.Expr) -> pl.Expr:
         """Return the output without its final renaming steps.
 
-        Both finding the aggregations and replacing them must start from this expression, so that they visit the same
+        `_aggregations_in` and `_rewrite_on_results` must both start from this expression, so that they visit the same
         aggregations in the same order.
         """
         return with_distinct_names(strip_aliases(output), self._empty_frame, self._keys)
@@ -179,8 +181,8 @@ class Query:
             return None
 
         def check(old: pl.Expr, new: pl.Expr) -> None:
-            # A later step may turn a name or a dtype into a value, so every rebuilt step must give the same names and
-            # dtypes as the original.
+            # Every rebuilt step must give the same names and dtypes as the original, because the values of a later step
+            # may depend on them.
             new_columns = columns_of(new, results)
             if new_columns != columns_of(old, self._empty_frame, self._keys):
                 if new_columns and not is_row_wise(new, results):

@@ -1,4 +1,4 @@
-"""The aggregate state of a sketch builder, such as `hll`. Its buffered rows are tokens."""
+"""The aggregate state of a sketch builder, such as `hll`. It buffers a token for each row (see `buffered.py`)."""
 
 from dataclasses import replace
 from itertools import takewhile
@@ -32,7 +32,7 @@ from polars_sketch.stream.tokens import tokens_for
 class _Prepared(NamedTuple):
     """What `BuildState.prepare` makes of one morsel."""
 
-    no_tokens: Tokens  # Empty, and only there to show the form of the morsel's tokens.
+    no_tokens: Tokens  # Holds no token. It only carries the `Tokens.form` of the morsel's tokens.
     weight: float  # The total weight of the rows, or their number if they have no weights.
     rows: BufferedRows | None  # The tokens to buffer, if any.
 
@@ -45,7 +45,7 @@ class BuildState(BufferedState):
         self._config = config
         self._prefilter: Prefilter | None = None
         self._thread_local = ThreadLocalWindows(config)
-        self._no_tokens = Tokens.none(config.token)  # Empty, but in the same form as the buffered tokens.
+        self._no_tokens = Tokens.none(config.token)  # Empty, with the `Tokens.form` of the buffered tokens.
         self._total_weight = 0.0  # An upper bound on the weight of any one group.
         self._template = config.output_headers(1)  # A header that every non-empty sketch must be compatible with.
         self._threads = pl.thread_pool_size()
@@ -53,13 +53,13 @@ class BuildState(BufferedState):
     def prepare(self, grouped_input: GroupedInput) -> _Prepared | None:
         values, group_ids = grouped_input.input.values, grouped_input.group_ids
         assert values is not None
-        # File readers guess these dtypes for an all-null column, and the kind may not accept them.
+        # Skip an all-null column whose dtype may be a file reader's guess, because the kind may reject that dtype.
         if isinstance(values.dtype, pl.Null | pl.String | pl.Float64) and is_all_null(values.whole):
             return None
         tokens = tokens_for(self._config, values, grouped_input.input.second_input)
         if tokens.present is not None:
             group_ids = group_ids[tokens.present]
-        # Without tokens, only vectors affect the result, because even an empty sketch records their length.
+        # A morsel without tokens changes nothing, unless the kind takes vectors: an empty sketch records their length.
         if not len(tokens):
             return _Prepared(Tokens(tokens.rows.copy()), 0, None) if self._config.token is Token.VECTOR else None
         if window := strategies.thread_local_window(grouped_input, self._thread_local.capacity, self._threads):
@@ -90,7 +90,8 @@ class BuildState(BufferedState):
         self._sketches = self._thread_local.merge_closed_into(self._sketches)
         if self._flush_if_full(group_count, added) and group_count and isinstance(self._config.kind, HasPrefilter):
             sketches = read(self._sketches[0 : min(group_count, strategies.MAX_PREFILTERED_GROUPS)])
-            # Any token reduces a larger stored sketch to our size, so then no token may be dropped.
+            # A stored sketch may be larger than this builder's size. Adding any token downsizes it, so in that case
+            # every token matters, and there can be no prefilter.
             too_large = (sketches.headers["k"] > self._config.k).any()
             self._prefilter = None if too_large else self._config.kind.prefilter(sketches)
 
@@ -130,7 +131,7 @@ class BuildState(BufferedState):
         return building.extend(self._config, input_sketches, replace(self._no_tokens, rows=rows), group_offsets)
 
     def _flush(self, group_count: int) -> None:
-        """Flush the buffers. Leading buffers that qualify for a direct flush are added first, without being sorted."""
+        """Flush the buffers. The oldest ones get a direct flush (see `strategies.py`), as long as they qualify."""
 
         def is_direct(buffered: BufferedRows) -> bool:
             return strategies.should_flush_directly(buffered.buffer.rows.nbytes, self._sketches.size, group_count)

@@ -1,7 +1,8 @@
 """Choosing the value format and the dtype of each text column.
 
-A value such as "1,234" or "01/02/2025" fits several formats. Each of those has a `choice`, such as "," or "dmy", which
-is the value of the flag that would select it. The other columns and files of the same command help to decide.
+A value such as "1,234" or "01/02/2025" fits several formats. Each of those formats has an `option` and a `choice`: the
+command-line flag that selects it, and that flag's value. For example, `--decimal` has the choices "," and ".". Without
+the flag, the other columns and files that the command reads help to decide.
 """
 
 import collections
@@ -22,10 +23,11 @@ _Choices = frozenset[str | None]
 
 
 class _Example(NamedTuple):
-    """A decided column, as evidence for how columns of the same name in other files should be read."""
+    """A column whose own file settles its format. It is evidence for columns of the same name in other files."""
 
     choice: str | None
-    # The punctuation in its values. "2,5" says nothing about "1.234", which may come from another country.
+    # The punctuation in its values. It is evidence only for values with no other punctuation: a column with "2,5" does
+    # not settle "1.234" in another file, which may come from another country.
     punctuation: frozenset[str]
     choices_in_its_file: _Choices  # The choices of the unambiguous columns in its file.
 
@@ -75,8 +77,9 @@ def _preferred_choices(
 ) -> _Choices:
     """Return the choices that the evidence favours for an ambiguous column.
 
-    The user's flag comes first, and then columns of the same name in other files. Failing both, the result is the
-    choices of the column's own file together with the defaults.
+    The user's flag comes first, and then columns of the same name in other files. Without either, return the choices of
+    the unambiguous columns in the same file, together with the defaults. The column stays ambiguous unless exactly one
+    choice is returned.
     """
     if column.ambiguous_value is None or not column.fitting_formats:
         return frozenset()
@@ -111,7 +114,10 @@ def _pick_format(column: Column, choices: _Choices) -> ValueFormat | None:
 
 
 def _unify_dtypes(columns: list[Column], currencies: set[str]) -> None:
-    """Give the columns of one name in a table a common dtype. A column that is text in one file is text in all."""
+    """Give one column the same dtype in all files of a table. `columns` has that column's entry from each file.
+
+    It becomes text in all files if it is text in one, if its dtypes are incompatible, or if it has several currencies.
+    """
     dtypes = {
         dtype_of(column.read_as) if column.read_as else column.fixed_dtype or pl.String()
         for column in columns

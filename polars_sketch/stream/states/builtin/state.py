@@ -1,4 +1,7 @@
-"""The aggregate state of the built-in aggregations whose partial result is one value, such as `sum` and `max`."""
+"""The aggregate state of the built-in aggregations whose partial result is one value, such as `sum` and `max`.
+
+`mean`, `var` and `std` are in `moments.py`. A total is the result of `sum`, `len`, `count` or `null_count`.
+"""
 
 import copy
 from collections.abc import Callable
@@ -30,8 +33,8 @@ _WIDER_TOTAL_DTYPES: dict[Any, Any] = {
     **dict.fromkeys([pl.Float16, pl.Float32], pl.Float64()),
     pl.UInt32: pl.UInt64(),
 }
-# Totals are checked for overflow once they may have used this fraction of their dtype's range. It is below 1 because
-# the fractions are added up as floats.
+# Checking every total for overflow is slow. So each morsel reports the largest fraction of the dtype's range that it
+# can add to a total, and the check runs once those fractions add up to this. It is below 1 to allow for their rounding.
 _SAFE_RANGE_FRACTION = 0.99
 
 
@@ -57,12 +60,15 @@ def count_increments(grouped_input: GroupedInput) -> ColumnView | None:
 
 
 class BuiltinState(AggregateState):
-    """Tracks the output's dtype, which may change between batches. A `Reducer` does the work for each dtype."""
+    """Holds each group's partial result, and the output's dtype, which may change between batches.
+
+    A `Reducer` for the current dtype does the arithmetic. When the dtype changes, the partial results are cast.
+    """
 
     def __init__(self, name: str, operation: Builtin, *, has_keys: bool) -> None:
         self._name, self._operation = name, operation
-        # Without keys, there is one group even before any row. A stored `first` or `last` must distinguish "no row yet"
-        # from "the row was null", so its dtype is Null until there is a row.
+        # Without keys, the result has one row even before any input. A `first` or `last` is then null, as it is after
+        # a null value. To resume from a stored result we must tell these apart, so the dtype is Null until a row comes.
         self._is_null_without_rows = not has_keys and operation.name in ("first", "last")
         self._is_total = operation.name in TOTALS
         self._is_logical = operation.name in ("any", "all")
@@ -123,8 +129,9 @@ class BuiltinState(AggregateState):
     def merge(self, series: pl.Series, group_ids: UInt32s, group_count: int, dtype: Any = None) -> None:
         """Merge in a column of an earlier result.
 
-        `dtype` is the output's dtype, since totals may be stored in a wider one. If it is None, the column's own dtype
-        is used, and a `first` or `last` column of dtype Null stands for no rows.
+        `dtype` is the output's dtype. It may be narrower than the column's, because a snapshot keeps its totals wide.
+        If `dtype` is None, the column's own dtype is used, and a `first` or `last` column of dtype Null means that the
+        earlier result had seen no rows.
         """
         name = self._operation.name
         if name in ("first", "last") and dtype is None and series.dtype == pl.Null:
@@ -150,7 +157,10 @@ class BuiltinState(AggregateState):
         return partial(copy.copy, copy.copy(self))
 
     def _row_contributions(self, grouped_input: GroupedInput) -> ColumnView | None:
-        """Return the column that is reduced, or None if every row adds 1 to a count."""
+        """Return the column that is reduced, or None if every row adds 1 to a count.
+
+        For `len`, that column is the mask of its filter, if it has one.
+        """
         name = self._operation.name
         values, second_input, dtype, _ = grouped_input.input
         if name == "len":
