@@ -44,10 +44,8 @@ def profile_text(profile: Profile, frame: pl.DataFrame) -> str:
     rank_errors = querying.query_each(states.sketches.ranks, "profile", Kll, Kll.rank_errors)
     estimated_ranks = ((rank_errors > 0) | is_rounded(states.sketches.ranks, states.types)).tolist()
     is_number = states.types.matches(lambda value_type: value_type.dtype.is_numeric())
-    is_float, digits = (
-        states.types.matches(lambda value_type: value_type.dtype.is_float()).tolist(),
-        _digits_needed(frame),
-    )
+    is_float = states.types.matches(lambda value_type: value_type.dtype.is_float()).tolist()
+    digits = _digits_needed(frame)
 
     def values(name: str, priority: int, are_estimates: list[bool] | None = None) -> TableColumn:
         rows_to_format = zip(frame[name], is_float, digits, strict=True)

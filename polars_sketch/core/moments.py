@@ -216,11 +216,9 @@ def _merge_moments(partial_moments: IntRows, counts: Ints, group_offsets: Ints, 
         total, spread = (0.0, 0.0), (0.0, 0.0, 0.0, 0.0)
         for row in range(group_offsets[group], group_offsets[group + 1]):
             if counts[row] > 0:
-                mean, remainder, count = (
-                    float_of(partial_moments[row, 0]),
-                    float_of(partial_moments[row, 1]),
-                    float(counts[row]),
-                )
+                mean = float_of(partial_moments[row, 0])
+                remainder = float_of(partial_moments[row, 1])
+                count = float(counts[row])
                 total = add_totals(total, _total_of_repeats(mean, remainder, count))
                 spread = add_spreads(spread, (mean, remainder, float_of(partial_moments[row, 2]), count))
         _write_moments(moments, group, total, spread)

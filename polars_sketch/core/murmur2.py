@@ -86,10 +86,8 @@ def _hash_long_string(data: Bytes) -> int:
         )
         return _shift_mix(_shift_mix((v0 + u1) * _C + (u0 + v1) * _A) * _A + v1) * _C
     y = _load_word(data, size - 16) ^ _B
-    (v0, v1), (u0, u1) = (
-        _mix_32_bytes(data, size - 64, u64(size), y),
-        _mix_32_bytes(data, size - 32, u64(size) * _B, _A),
-    )
+    (v0, v1) = _mix_32_bytes(data, size - 64, u64(size), y)
+    (u0, u1) = _mix_32_bytes(data, size - 32, u64(size) * _B, _A)
     z = (_load_word(data, size - 56) ^ _A) + _shift_mix(v1) * _B
     x, y = _rotate_right(z + _load_word(data, 0), 39) * _B, _rotate_right(y, 33) * _B
     for at in range(0, size - 64, 64):

@@ -28,10 +28,8 @@ def summaries(column: pl.Series) -> pl.Series:
     texts.scatter(np.flatnonzero(~is_valid), causes.gather(sketches.headers["fault"][~is_valid].astype(np.int64)))
     for kind, rows in split_by_kind(sketches.headers, is_valid):
         kind_sketches = sketches[rows]
-        contents, is_non_empty = (
-            pl.Series(["empty"]).new_from_index(0, len(kind_sketches)),
-            ~kind_sketches.headers["empty"],
-        )
+        contents = pl.Series(["empty"]).new_from_index(0, len(kind_sketches))
+        is_non_empty = ~kind_sketches.headers["empty"]
         if is_non_empty.any():
             contents.scatter(
                 np.flatnonzero(is_non_empty), pl.select(_contents(kind, kind_sketches[is_non_empty])).to_series()

@@ -34,10 +34,8 @@ def measure_drift(
 ) -> pl.DataFrame:
     """Return the `MEASURES` for each pair of a reference row and a current row. A measure that is unknown is null."""
     left, right = reference[reference_rows], current[current_rows]
-    measurements, cannot_be_compared = (
-        np.full((4, len(reference_rows)), np.nan),
-        np.zeros(len(reference_rows), np.bool_),
-    )
+    measurements = np.full((4, len(reference_rows)), np.nan)
+    cannot_be_compared = np.zeros(len(reference_rows), np.bool_)
     has_values = (left.counts > 0) & (right.counts > 0)
     for left_type, right_type, rows in left.types.paired(right.types):
         rows, common = rows[has_values[rows]], merged_type(left_type, right_type)
@@ -99,10 +97,8 @@ def _compare_complete_lists(left: Spans, right: Spans, common: ColumnType) -> tu
     count, (group_offsets, keys, totals) = len(left), exact_steps(Spans.concat([left, right]), common.sketched_dtype)[0]
     sides = []
     for side_offsets in group_offsets[: count + 1], group_offsets[count:]:
-        rows, ends = (
-            slice(side_offsets[0], side_offsets[-1]),
-            np.column_stack([side_offsets[:-1], side_offsets[1:] - 1]),
-        )
+        rows = slice(side_offsets[0], side_offsets[-1])
+        ends = np.column_stack([side_offsets[:-1], side_offsets[1:] - 1])
         sides.append(Side(Steps(side_offsets - side_offsets[0], keys[rows], totals[rows]), keys[ends], np.zeros(count)))
     (first, second), left_rows = sides, np.arange(count)
     distances = kolmogorov_smirnov(first, left_rows, second, np.zeros(count, np.bool_))

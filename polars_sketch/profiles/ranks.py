@@ -84,11 +84,9 @@ def convert_to_common_units(states: ProfileStates, group_offsets: Ints, common_t
     as_floats = group_sums(stored_types == REAL, group_offsets) > 0
     conversions = []
     for state_type, common_type, rows in states.types.paired(common_types[group_of_row]):
-        rows, before, after = (
-            rows[stored_types[rows] == WHOLE],
-            _Units.of(state_type.sketched_dtype),
-            _Units.of(common_type.sketched_dtype),
-        )
+        rows = rows[stored_types[rows] == WHOLE]
+        before = _Units.of(state_type.sketched_dtype)
+        after = _Units.of(common_type.sketched_dtype)
         as_floats[group_of_row[rows]] |= common_type.sketched_dtype.is_float()
         if after.places > before.places or (before.offset and not after.offset):
             ends = querying.query_each(ranks[rows], "profile", Kll, _min_and_max, (0, 0))

@@ -110,10 +110,8 @@ def _profile_block(block: pl.DataFrame, keys: Sequence[str], order: Ints | None,
     columns_by_dtype = collections.defaultdict(list)
     for index, column in enumerate(columns):
         columns_by_dtype[column.dtype].append(index)
-    columns_per_task, segment_ranges = (
-        max(_TASK_VALUES // max(block.height, 1), 1),
-        weighted_slices(segment_rows, _TASK_VALUES),
-    )
+    columns_per_task = max(_TASK_VALUES // max(block.height, 1), 1)
+    segment_ranges = weighted_slices(segment_rows, _TASK_VALUES)
     tasks = [
         (indices[start : start + columns_per_task], column_type, segment_range)
         for column_type, indices in ((ColumnType.of(dtype), indices) for dtype, indices in columns_by_dtype.items())

@@ -172,10 +172,8 @@ class ProfileStates:
         The kind's `check` validates all the rest.
         """
         (_, top, ranks, extremes), matches, has_numbers = self.sketches, self.types.matches, self.counts > self.nans
-        stored_types, is_float = (
-            state_format.item_types(ranks),
-            matches(lambda column_type: column_type.dtype.is_float()),
-        )
+        stored_types = state_format.item_types(ranks)
+        is_float = matches(lambda column_type: column_type.dtype.is_float())
         is_consistent = (top.sizes > HEADER_SIZE) == (self.counts > 0) & matches(
             lambda column_type: column_type.dtype != pl.Object
         )

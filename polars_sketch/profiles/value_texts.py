@@ -71,10 +71,8 @@ def _format_temporal(values: pl.Series) -> pl.Series:
 
 def _format_durations(ticks: pl.Series, ticks_per_day: int) -> pl.Series:
     """Format durations as Python prints a timedelta, plus any nanoseconds. Polars cannot cast them to String."""
-    days, nanos = (
-        pl.col("ticks") // ticks_per_day,
-        pl.col("ticks") % ticks_per_day * (ticks_in("D", "ns") // ticks_per_day),
-    )
+    days = pl.col("ticks") // ticks_per_day
+    nanos = pl.col("ticks") % ticks_per_day * (ticks_in("D", "ns") // ticks_per_day)
     fraction = (nanos % 10**9).cast(pl.String).str.zfill(9).str.strip_suffix("000")
     components = [
         pl.when(days != 0).then(

@@ -112,10 +112,8 @@ def _may_pair(checker: Checker, row: int, other: int) -> bool:
     summary_arrays, k = checker.summary_arrays, len(checker.scratch.slots)
     if checker.sets.dense[row] or checker.sets.dense[other]:
         return (k - count_differing_slots(summary_arrays, row, other)) / k >= checker.threshold
-    total_size, min_difference = (
-        summary_arrays.sizes[row] + summary_arrays.sizes[other],
-        count_differing_parities(summary_arrays, row, other),
-    )
+    total_size = summary_arrays.sizes[row] + summary_arrays.sizes[other]
+    min_difference = count_differing_parities(summary_arrays, row, other)
     if (total_size - min_difference) / (total_size + min_difference) < checker.threshold:
         return False
     return count_differing_slots(summary_arrays, row, other) <= checker.max_differing_slots

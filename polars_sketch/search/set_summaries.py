@@ -95,10 +95,8 @@ def bucket_key(value: int, partition_code: int) -> int:
 def count_differing_slots(summary_arrays: SummaryArrays, row: int, other: int) -> int:
     """Return a lower bound on the number of slots in which two rows' signatures differ."""
     size, count = summary_arrays.slot_bytes_per_row, 0
-    left, right = (
-        view_u8(summary_arrays.slot_bytes, row * size, size),
-        view_u8(summary_arrays.slot_bytes, other * size, size),
-    )
+    left = view_u8(summary_arrays.slot_bytes, row * size, size)
+    right = view_u8(summary_arrays.slot_bytes, other * size, size)
     for at in range(0, size, 16):
         count += count_set_bits(u64(mask_differing(left, right, at)))
     return count

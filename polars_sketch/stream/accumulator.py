@@ -120,10 +120,8 @@ class Accumulator:
         columns_per_expr = [
             [name] if name is not None else [column for column in columns if column not in names] for name in names
         ]
-        keys, outputs = (
-            columns_per_expr[: len(self._keys)],
-            zip(columns_per_expr[len(self._keys) :], self._aggs, strict=True),
-        )
+        keys = columns_per_expr[: len(self._keys)]
+        outputs = zip(columns_per_expr[len(self._keys) :], self._aggs, strict=True)
         return ResultColumns(
             tuple(itertools.chain(*keys)), {name: agg.operation for agg_columns, agg in outputs for name in agg_columns}
         )

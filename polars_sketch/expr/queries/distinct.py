@@ -150,10 +150,8 @@ def _jaccard(column: pl.Series, other: pl.Series) -> pl.Series:
     shared, union_size = querying.compare(
         left, right, "jaccard", MeasuresSimilarity, lambda kind, *pair: kind.jaccard_terms(*pair), width=2
     )
-    ratios, has_empty_union = (
-        np.divide(shared, union_size, out=np.zeros(len(left)), where=union_size != 0),
-        union_size == 0,
-    )
+    ratios = np.divide(shared, union_size, out=np.zeros(len(left)), where=union_size != 0)
+    has_empty_union = union_size == 0
     if has_empty_union.any():
         # Two sketches that both count 0 are equal, so they give 1. A Theta can count 0 without being empty.
         sides = [

@@ -198,11 +198,9 @@ def _cdf(column: pl.Series, values: pl.Series) -> pl.Series:
     spans, values, valid = paired(column, values, HasQuantiles)
 
     def compute(kind: HasQuantiles, batch: Sketches, sketch_indices: Ints, rows: Rows) -> tuple[Floats, Floats]:
-        item_types, words, has_any = (
-            kind.item_types(batch),
-            np.empty(len(sketch_indices), np.int64),
-            np.empty(len(sketch_indices)),
-        )
+        item_types = kind.item_types(batch)
+        words = np.empty(len(sketch_indices), np.int64)
+        has_any = np.empty(len(sketch_indices))
         for item_type in np.unique(item_types):
             has_type = item_types[sketch_indices] == item_type
             limits = ordered.limits(values.gather(np.arange(len(values))[rows][has_type]), item_type)

@@ -144,10 +144,8 @@ def _bin_all(buffers: Sequence[RowBuffer], group_count: int) -> list[RowBuffer]:
             return replace(first, group_ids=group_id_of_each_row(first.offsets).astype(np.uint32))
         if first.offsets is not None:
             return first
-        group_ids, rows = (
-            np.concatenate([buffer.group_ids for buffer in run]),
-            np.concatenate([buffer.rows for buffer in run]),
-        )
+        group_ids = np.concatenate([buffer.group_ids for buffer in run])
+        rows = np.concatenate([buffer.rows for buffer in run])
         return RowBuffer(group_ids, rows).binned(group_count)
 
     return run_all(join, runs)

@@ -116,10 +116,8 @@ def _update_fitting_formats(
     def parsed(value_format: ValueFormat) -> pl.Series:
         return parsed_by_format[value_format].slice(start, len(column.samples))
 
-    fitting_formats, by_choice = (
-        [value_format for value_format, fraction in fractions.items() if fraction == 1],
-        dict[Any, ValueFormat](),
-    )
+    fitting_formats = [value_format for value_format, fraction in fractions.items() if fraction == 1]
+    by_choice = dict[Any, ValueFormat]()
     for value_format in fitting_formats:
         if value_format.option == fitting_formats[0].option:
             by_choice.setdefault(value_format.choice, value_format)

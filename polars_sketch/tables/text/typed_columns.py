@@ -94,10 +94,8 @@ class TypedColumns:
         return self._user_nulls if file.is_json else [*self._default_nulls, *self._user_nulls]
 
     def _parse_expression(self, file: TextFile, position: str) -> pl.Expr:
-        column, text = (
-            file.columns[position],
-            pl.when(~pl.col(position).is_in(self._null_texts(file))).then(pl.col(position)),
-        )
+        column = file.columns[position]
+        text = pl.when(~pl.col(position).is_in(self._null_texts(file))).then(pl.col(position))
         if column.read_as is None:
             return (text if column.dtype == pl.String else pl.lit(None)).alias(position)
         return column.read_as.read(text).alias(position)

@@ -112,11 +112,9 @@ def _parse_temporal(pattern: str, text: pl.Expr) -> pl.Expr:
 
     The matched fields are rearranged into ISO form, which Polars then parses.
     """
-    year, hour, half = (
-        pl.field("year").cast(pl.Int32),
-        pl.field("hour").cast(pl.Int32),
-        pl.field("half").str.to_lowercase(),
-    )
+    year = pl.field("year").cast(pl.Int32)
+    hour = pl.field("hour").cast(pl.Int32)
+    half = pl.field("half").str.to_lowercase()
     century = (
         pl.when(pl.field("year").str.len_bytes() == 4).then(0).when(year > _LAST_SHORT_YEAR).then(1900).otherwise(2000)
     )

@@ -33,18 +33,16 @@ _EMPTY, _SORTED, _SINGLE = 1, 2, 4
 _MIN_CAPACITY = 8
 _MAX_DEPTH_ABOVE_MIN = 24  # Deeper levels have the minimum capacity, even with the largest k.
 # The byte offsets of the header's fields. A sketch of zero or one rows has only the first 8 bytes of the header.
-_PREAMBLE_INTS, _VERSION, _FAMILY, _FLAGS, _K, _M, _ROWS, _MIN_K_AT, _LEVEL_COUNT, _STARTS = (
-    0,
-    1,
-    2,
-    3,
-    4,
-    6,
-    8,
-    16,
-    18,
-    20,
-)
+_PREAMBLE_INTS = 0
+_VERSION = 1
+_FAMILY = 2
+_FLAGS = 3
+_K = 4
+_M = 6
+_ROWS = 8
+_MIN_K_AT = 16
+_LEVEL_COUNT = 18
+_STARTS = 20
 _SHORT_HEADER = 8
 MAX_HEADER = _STARTS + 4 * MAX_LEVELS + 16
 
