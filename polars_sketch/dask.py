@@ -15,7 +15,7 @@ from polars_sketch.profiles.table import Profile
 from polars_sketch.stream.aggregation import Aggregation, Snapshot
 from polars_sketch.stream.group_by import Exprs
 from polars_sketch.stream.ingester import Ingester
-from polars_sketch.stream.input_checks import SeenDtypes, warn_user
+from polars_sketch.stream.input_checks import BuilderInputDtypes, warn_user
 from polars_sketch.stream.planning.arguments import parse_expressions, parse_keys
 from polars_sketch.stream.planning.batch_planner import BatchPlanner, KnownDtypes, update_known_dtypes
 from polars_sketch.stream.planning.plan import Plan
@@ -239,7 +239,7 @@ def _all_null_columns(frame: pl.LazyFrame, names: set[str]) -> set[str]:
 
 
 def _build(
-    frame: pl.LazyFrame, planner: BatchPlanner, known_dtypes: KnownDtypes, seen_dtypes: SeenDtypes
+    frame: pl.LazyFrame, planner: BatchPlanner, known_dtypes: KnownDtypes, seen_dtypes: BuilderInputDtypes
 ) -> _PartialResult:
     warnings: list[str] = []
     ingester = Ingester(planner, warnings.append, known_dtypes, seen_dtypes)
@@ -250,7 +250,7 @@ def _build(
     )
 
 
-def _seen_dtypes_of(partial: _PartialResult) -> SeenDtypes:
+def _seen_dtypes_of(partial: _PartialResult) -> BuilderInputDtypes:
     return partial.snapshot.seen_dtypes
 
 

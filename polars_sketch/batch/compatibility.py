@@ -69,7 +69,7 @@ def key_selectable_kinds(headers: Headers) -> list[tuple[SelectedByKeys, Rows]]:
     return [(kind, rows) for kind, rows in split_by_kind(headers) if isinstance(kind, SelectedByKeys)]
 
 
-def headers_for_comparison(sketches: Sketches, group_offsets: Ints) -> HeadersOut:
+def unify_headers_for_comparison(sketches: Sketches, group_offsets: Ints) -> HeadersOut:
     """Return each group's output header for a comparison or a set operation. Raise for incompatible sketches.
 
     This also modifies `sketches.headers`. If a group has a `SelectedByKeys` sketch, such as a Tuple sketch, then its

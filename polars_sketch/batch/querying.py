@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from polars_sketch.batch.compatibility import check_comparable, headers_for_comparison, key_selectable_kinds
+from polars_sketch.batch.compatibility import check_comparable, key_selectable_kinds, unify_headers_for_comparison
 from polars_sketch.batch.reading import cumulative_cost_of, read, task_slices
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import Bytes, Flags, Floats, IntRows, IntRowsOut, Ints, kernel
@@ -172,7 +172,7 @@ def intersect(spans: Spans, group_offsets: Ints, query: str) -> Spans:
         rows, task_offsets = rows_in(group_offsets, task_groups)
         sketches, combined = read(spans[rows], SetAlgebra), Spans.nulls(len(task_offsets) - 1)
         require_interface(sketches.headers, query, SetAlgebra)
-        output_headers = headers_for_comparison(sketches, task_offsets)
+        output_headers = unify_headers_for_comparison(sketches, task_offsets)
         for kind, kind_groups in split_for_query(output_headers, query, SetAlgebra, output_headers["kind"] != NO_KIND):
             is_of_kind = sketches.headers["kind"] == kind.code
             kind_offsets = offsets_of(group_sums(is_of_kind, task_offsets)[kind_groups])
@@ -275,4 +275,4 @@ def _read_pairs(left: Spans, right: Spans, query: str, interface: type[Kind]) ->
     require_interface(interleaved.headers, query, interface)
     for _, rows in key_selectable_kinds(interleaved.headers):
         interleaved.headers["extra"][rows] = 0  # Only the keys are compared, so the summary modes may differ.
-    return headers_for_comparison(interleaved, group_offsets), left_sketches, right_sketches
+    return unify_headers_for_comparison(interleaved, group_offsets), left_sketches, right_sketches

@@ -198,7 +198,7 @@ def _identify_and_check(sketches: Sketches) -> None:
 
 def _check_kind(kind: Kind, sketches: Sketches, check: Callable[[Sketches], None]) -> None:
     """Run `kind.open`, and then `check` on the sketches that are valid so far and not known to be empty."""
-    kind.open(sketches)
+    kind.read_stored_headers(sketches)
     has_body = (sketches.headers["fault"] == faults.VALID) & ~sketches.headers["empty"]
     if has_body.any():
         with _writable_subset(sketches, slice(None) if has_body.all() else has_body) as bodies:

@@ -35,6 +35,6 @@ def with_null_columns(saved: Profile, names: Sequence[str]) -> Profile:
     np.maximum.at(heights, groups, saved.states.counts + saved.states.nulls)
     rows = first_rows.repeat(len(missing))
     states = profile_of([pl.DataFrame({"": [None]})], []).states[np.zeros(len(rows), np.int64)]
-    states.numbers[:, NULLS] = heights.repeat(len(missing))
+    states.statistics[:, NULLS] = heights.repeat(len(missing))
     labels = saved.labels[rows].with_columns(missing.gather(np.arange(len(rows)) % len(missing)))
     return Profile.concat([saved, Profile(labels, states)])

@@ -23,7 +23,7 @@ from polars_sketch.expr.options import all_columns
 from polars_sketch.expr.typed import Columns, SketchExpr
 from polars_sketch.kinds.contract import SketchConfig
 from polars_sketch.stream.planning.expression_tree import is_filter, is_slice, reads_columns, steps_in
-from polars_sketch.stream.planning.operations import DTYPE_ONLY, Shape, label, marker
+from polars_sketch.stream.planning.operations import DTYPE_ONLY, Shape, marker, marker_from_words
 from polars_sketch.stream.planning.row_wise import explodes
 from polars_sketch.stream.stored import looks_like_sketches, warn_input_holds_sketches
 from polars_sketch.stream.tokens import build_from_values, tokens_for, unpaired_error
@@ -63,7 +63,7 @@ def null_like(inputs: list[pl.Expr]) -> pl.Expr:
     # Polars makes one call for all groups only if every input of that call went through `implode`.
     first_values = [values.first().implode().list.first() for values in inputs]
     firsts = first_values[0] if len(first_values) == 1 else pl.struct(first_values).struct.unnest()
-    return map_elementwise([firsts, label(DTYPE_ONLY)], pl.self_dtype(), _all_null)
+    return map_elementwise([firsts, marker_from_words(DTYPE_ONLY)], pl.self_dtype(), _all_null)
 
 
 def _all_null(values: pl.Series, _label: pl.Series) -> pl.Series:

@@ -155,11 +155,11 @@ class Kind(ABC):
     def magic_bytes(self) -> list[MagicBytes]:
         """Return the patterns of leading bytes that identify this kind's format."""
 
-    def open(self, sketches: Sketches) -> None:  # noqa: B027
+    def read_stored_headers(self, sketches: Sketches) -> None:  # noqa: B027
         """Read and validate the stored header, if the format has one that is separate from the body."""
 
     def write_stored_headers(self, output_headers: Headers, spans: Spans) -> Spans:
-        """Finish the output of `extend` by writing the stored header that `open` reads, and return the sketches."""
+        """Finish the output of `extend` by writing the stored header that `read_stored_headers` reads, and return the sketches."""
         return spans
 
     @abstractmethod

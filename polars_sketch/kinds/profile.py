@@ -44,8 +44,8 @@ class ProfileState(EnvelopedKind, HoldsSketches):
     size = Parameter("k", EXACT_UP_TO, EXACT_UP_TO)
     seeded = False
 
-    def open(self, sketches: Sketches) -> None:
-        super().open(sketches)
+    def read_stored_headers(self, sketches: Sketches) -> None:
+        super().read_stored_headers(sketches)
         headers = sketches.headers
         headers["fault"][(headers["fault"] == faults.VALID) & (sketches.spans.sizes < HEADER_SIZE + _PREFIX_SIZE)] = (
             faults.TRUNCATED

@@ -22,21 +22,21 @@ def states_of(values: pl.Series, column_type: ColumnType, group_offsets: Ints) -
     """Return a profile state for each group of the values."""
     group_count, valid = len(group_offsets) - 1, validity(values)
     values = column_type.to_sketched_dtype(storage_of(values))
-    numbers = np.zeros((group_count, STATISTICS_COUNT), np.int64)
-    numbers[:, VALUES] = np.diff(group_offsets) if valid is None else group_sums(valid, group_offsets)
-    numbers[:, NULLS] = np.diff(group_offsets) - numbers[:, VALUES]
+    statistics = np.zeros((group_count, STATISTICS_COUNT), np.int64)
+    statistics[:, VALUES] = np.diff(group_offsets) if valid is None else group_sums(valid, group_offsets)
+    statistics[:, NULLS] = np.diff(group_offsets) - statistics[:, VALUES]
 
     is_hashed = values.dtype != pl.Object
     value_counts = (
-        count_values(values, group_offsets) if is_hashed and numbers[:, VALUES].min() > MAX_UNWEIGHTED_ROWS else None
+        count_values(values, group_offsets) if is_hashed and statistics[:, VALUES].min() > MAX_UNWEIGHTED_ROWS else None
     )
     values, group_offsets, weights = value_counts or (values, group_offsets, None)
     second_input = None if weights is None else ColumnView(pl.Series(weights))
     if values.dtype.is_numeric():
         floats = nearest_floats(values)
         if values.dtype.is_float() and (is_nan := values.is_nan().fill_null(False).to_numpy()).any():
-            numbers[:, NANS] = group_sums(is_nan if weights is None else is_nan * weights, group_offsets)
-        numbers[:, MEAN:] = moments_of(floats, group_offsets, weights)
+            statistics[:, NANS] = group_sums(is_nan if weights is None else is_nan * weights, group_offsets)
+        statistics[:, MEAN:] = moments_of(floats, group_offsets, weights)
     sketches = ColumnSketches(
         build_from_values(DISTINCT, values, group_offsets) if is_hashed else empty_sketches(DISTINCT, group_count),
         build_from_values(TOP, values, group_offsets, second_input) if is_hashed else empty_sketches(TOP, group_count),
@@ -45,4 +45,4 @@ def states_of(values: pl.Series, column_type: ColumnType, group_offsets: Ints) -
         else empty_sketches(RANKS, group_count),
         extremes_of(values, group_offsets) if column_type.has_extremes else empty_sketches(EXTREMES, group_count),
     )
-    return ProfileStates(Types([column_type], np.zeros(group_count, np.int64)), numbers, sketches)
+    return ProfileStates(Types([column_type], np.zeros(group_count, np.int64)), statistics, sketches)

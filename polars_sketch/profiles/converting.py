@@ -75,13 +75,13 @@ def _booleans_as_numbers(states: ProfileStates) -> ProfileStates:
     """
     number = ColumnType.of(pl.UInt8())
     values, entries, group_offsets = list_items(states.sketches.top, number.dtype)
-    counts, numbers = entries[:, COUNT].copy(), states.numbers.copy()
-    numbers[:, MEAN:] = moments_of(values.cast(pl.Float64).to_numpy(), group_offsets, counts)
+    counts, statistics = entries[:, COUNT].copy(), states.statistics.copy()
+    statistics[:, MEAN:] = moments_of(values.cast(pl.Float64).to_numpy(), group_offsets, counts)
     repeats = np.where(states.counts[group_id_of_each_row(group_offsets)] <= MAX_UNWEIGHTED_ROWS, counts, 1)
     rows = np.repeat(np.arange(len(counts)), repeats)
     ranks = ranks_of(
         values.gather(rows), offsets_of(repeats)[group_offsets], ColumnView(pl.Series((counts // repeats)[rows]))
     )
     return ProfileStates(
-        Types([number], np.zeros(len(states), np.int64)), numbers, states.sketches._replace(ranks=ranks)
+        Types([number], np.zeros(len(states), np.int64)), statistics, states.sketches._replace(ranks=ranks)
     )

@@ -32,19 +32,21 @@ def merged_states(states: ProfileStates, group_offsets: Ints, names: pl.Series) 
 
 
 def _merge_groups(states: ProfileStates, group_offsets: Ints, names: pl.Series) -> ProfileStates:
-    types, numbers = _common_types(states, group_offsets, names), np.zeros((len(names), STATISTICS_COUNT), np.int64)
-    if np.add.reduceat(states.numbers[:, :MEAN] * 1.0, group_offsets[:-1]).max() > max_rows_of(RANKS.kind):
+    types, statistics = _common_types(states, group_offsets, names), np.zeros((len(names), STATISTICS_COUNT), np.int64)
+    if np.add.reduceat(states.statistics[:, :MEAN] * 1.0, group_offsets[:-1]).max() > max_rows_of(RANKS.kind):
         raise too_many_rows_error(RANKS.kind)
     states = _widen(states, group_offsets, types, names)
-    numbers[:, :MEAN] = np.add.reduceat(states.numbers[:, :MEAN], group_offsets[:-1])
-    numbers[:, MEAN:] = merged_moments(states.numbers[:, MEAN:].copy(), states.counts - states.nans, group_offsets)
+    statistics[:, :MEAN] = np.add.reduceat(states.statistics[:, :MEAN], group_offsets[:-1])
+    statistics[:, MEAN:] = merged_moments(
+        states.statistics[:, MEAN:].copy(), states.counts - states.nans, group_offsets
+    )
     distinct, top, _, extremes = states.sketches
     sketch_columns = distinct, top, convert_to_common_units(states, group_offsets, types)
     distinct, top, ranks = (merge(sketches, group_offsets) for sketches in sketch_columns)
     without_count = np.flatnonzero(group_sums(states.lack_distinct_count, group_offsets))
     distinct = distinct.replace(without_count, empty_sketches(DISTINCT, len(without_count)))
     return ProfileStates(
-        types, numbers, ColumnSketches(distinct, top, ranks, _reduce_extremes(merge(extremes, group_offsets), types))
+        types, statistics, ColumnSketches(distinct, top, ranks, _reduce_extremes(merge(extremes, group_offsets), types))
     )
 
 

@@ -52,7 +52,7 @@ class _Units(NamedTuple):
         places = dtype.scale if dtype.is_decimal() else decimal_places(getattr(dtype, "time_unit", "s"), "s")
         return _Units(2**63 if dtype == pl.UInt64 else 0, places)
 
-    def counted(self, items: Ints) -> pl.Series:
+    def with_offset(self, items: Ints) -> pl.Series:
         """Return the items with the offset added."""
         return pl.Series(items.view(np.uint64) + np.uint64(self.offset) if self.offset else items)
 
@@ -100,23 +100,23 @@ def convert_to_common_units(states: ProfileStates, group_offsets: Ints, common_t
     return ranks
 
 
-def quantiles(states: ProfileStates, dtype: Any, shares: list[float]) -> list[pl.Series]:
-    """Return a Series for each of `shares`, such as 0.5 for the median, with that quantile of every state.
+def quantiles(states: ProfileStates, dtype: Any, fractions: list[float]) -> list[pl.Series]:
+    """Return a Series for each of `fractions`, such as 0.5 for the median, with that quantile of every state.
 
     `dtype` must be the `ColumnType.sketched_dtype` of all the states.
     """
 
     def read_quantiles(kind: Kll, sketches: Sketches) -> Ints:
-        return np.vstack([kind.item_types(sketches), kind.quantile_table(sketches, shares).T])
+        return np.vstack([kind.item_types(sketches), kind.quantile_table(sketches, fractions).T])
 
     stored_types, *words_by_share = querying.query_each(
-        states.sketches.ranks, "profile", Kll, read_quantiles, np.zeros(len(shares) + 1, np.int64)
+        states.sketches.ranks, "profile", Kll, read_quantiles, np.zeros(len(fractions) + 1, np.int64)
     )
     if dtype.is_float():
         return [masked_series(words.view(np.float64), stored_types == REAL).cast(dtype) for words in words_by_share]
     columns = []
     for words in words_by_share:
-        units = _Units.of(dtype).counted(words).gather(masked_series(np.arange(len(words)), stored_types == WHOLE))
+        units = _Units.of(dtype).with_offset(words).gather(masked_series(np.arange(len(words)), stored_types == WHOLE))
         columns.append(units.cast(dtype) if dtype.is_temporal() else from_units(units, dtype))
     if len(rounded := np.flatnonzero(stored_types == REAL)):
         positions = np.where(
@@ -124,9 +124,9 @@ def quantiles(states: ProfileStates, dtype: Any, shares: list[float]) -> list[pl
             len(stored_types) + offsets_of(stored_types == REAL)[:-1],
             np.arange(len(stored_types)),
         )
-        for index, share in enumerate(shares):
+        for index, fraction in enumerate(fractions):
             rounded_quantiles = _quantiles_of_rounded(
-                states[rounded], dtype, share, words_by_share[index][rounded].view(np.float64)
+                states[rounded], dtype, fraction, words_by_share[index][rounded].view(np.float64)
             )
             columns[index] = pl.concat([columns[index], rounded_quantiles]).gather(positions)
     return columns
@@ -146,14 +146,14 @@ def exact_steps(top: Spans, dtype: Any) -> tuple[Steps, pl.Series]:
     ), values.unique().sort()
 
 
-def _quantiles_of_rounded(states: ProfileStates, dtype: Any, share: float, floats: Any) -> pl.Series:
+def _quantiles_of_rounded(states: ProfileStates, dtype: Any, fraction: float, floats: Any) -> pl.Series:
     """Return one quantile of each rounded state, as `dtype`. `floats` has those quantiles as the `kll` gives them.
 
     If a state's `top` sketch has kept all of its values, the exact quantile is taken from there instead.
     """
     is_complete, positions = list_lengths_and_completeness(states.sketches.top)[1], np.zeros(len(states), np.int64)
     (steps, values), count = exact_steps(states.sketches.top[is_complete], dtype), is_complete.sum()
-    positions[is_complete] = steps.keys[step_indices_at(steps, np.arange(count), np.full(count, float(share)))]
+    positions[is_complete] = steps.keys[step_indices_at(steps, np.arange(count), np.full(count, float(fraction)))]
     approximate = shortest_decimals(floats, dtype).clip(*min_and_max(states.sketches.extremes, dtype))
     return values.gather(masked_series(positions, is_complete)).zip_with(pl.Series(is_complete), approximate)
 
@@ -181,7 +181,7 @@ def _convert_units(ranks: Spans, rows: Ints, before: _Units, after: _Units | Non
 
     def convert(items: Ints) -> Ints:
         if after is None:
-            return scaled_floats(before.counted(items), before.places).view(np.int64)
+            return scaled_floats(before.with_offset(items), before.places).view(np.int64)
         # The result fits, so it does no harm if an intermediate value wraps around.
         factor = np.uint64(10 ** (after.places - before.places) % 2**64)
         return ((items.view(np.uint64) + np.uint64(before.offset)) * factor - np.uint64(after.offset)).view(np.int64)

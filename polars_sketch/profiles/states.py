@@ -82,37 +82,37 @@ class ProfileStates:
     """A column of profile states."""
 
     types: Types
-    numbers: IntRows  # The counts and moments of each state. `kinds/profile.py` names the columns.
+    statistics: IntRows  # The counts and moments of each state. `kinds/profile.py` names the columns.
     sketches: ColumnSketches
 
     def __len__(self) -> int:
-        return len(self.numbers)
+        return len(self.statistics)
 
     def __getitem__(self, rows: Rows) -> "ProfileStates":
         return ProfileStates(
-            self.types[rows], self.numbers[rows], ColumnSketches(*(spans[rows] for spans in self.sketches))
+            self.types[rows], self.statistics[rows], ColumnSketches(*(spans[rows] for spans in self.sketches))
         )
 
     @property
     def counts(self) -> Ints:
-        return self.numbers[:, VALUES].copy()
+        return self.statistics[:, VALUES].copy()
 
     @property
     def nulls(self) -> Ints:
-        return self.numbers[:, NULLS].copy()
+        return self.statistics[:, NULLS].copy()
 
     @property
     def nans(self) -> Ints:
-        return self.numbers[:, NANS].copy()
+        return self.statistics[:, NANS].copy()
 
     @property
     def means(self) -> Floats:
-        return self.numbers[:, MEAN].copy().view(np.float64)
+        return self.statistics[:, MEAN].copy().view(np.float64)
 
     @property
     def squares(self) -> Floats:
         """The sums of the squared deviations from the means."""
-        return self.numbers[:, SQUARES].copy().view(np.float64)
+        return self.statistics[:, SQUARES].copy().view(np.float64)
 
     @property
     def lack_distinct_count(self) -> Flags:
@@ -124,7 +124,7 @@ class ProfileStates:
 
     @property
     def size(self) -> int:
-        return self.numbers.nbytes + sum(spans.total_size() for spans in self.sketches)
+        return self.statistics.nbytes + sum(spans.total_size() for spans in self.sketches)
 
     def with_rows(self, rows: Ints, new_states: "ProfileStates") -> "ProfileStates":
         """Return a copy in which `rows` are replaced by `new_states`."""
@@ -145,7 +145,7 @@ class ProfileStates:
         sketches = ColumnSketches(*map(Spans.concat, zip(*(states.sketches for states in all_states), strict=True)))
         return ProfileStates(
             Types.concat([states.types for states in all_states]),
-            np.concatenate([states.numbers for states in all_states]),
+            np.concatenate([states.statistics for states in all_states]),
             sketches,
         )
 
@@ -156,11 +156,11 @@ class ProfileStates:
         other_kinds = np.setdiff1d(read(spans).headers["kind"], [state_format.ProfileState.code])
         if len(other_kinds):
             raise SketchError(f"the column 'state' of a profile cannot hold {KINDS[other_kinds[0]].name} sketches")
-        numbers, (dtypes, *sketches) = state_format.unpack_states(spans)
+        statistics, (dtypes, *sketches) = state_format.unpack_states(spans)
         texts = binary_series(dtypes)
         codes = texts.rank("dense").cast(pl.Int64).to_numpy() - 1
         states = ProfileStates(
-            Types(list(map(ColumnType.read, texts.unique().sort())), codes), numbers, ColumnSketches(*sketches)
+            Types(list(map(ColumnType.read, texts.unique().sort())), codes), statistics, ColumnSketches(*sketches)
         )
         if not states._match_their_types().all():
             raise SketchError("a profile's state is damaged: its sketches are not those that its dtype has")
@@ -198,6 +198,6 @@ class ProfileStates:
         fields = [dtypes[self.types.codes], *self.sketches]
 
         def store(rows: slice) -> pl.Series:
-            return binary_series(state_format.pack_states(self.numbers[rows], [field[rows] for field in fields]))
+            return binary_series(state_format.pack_states(self.statistics[rows], [field[rows] for field in fields]))
 
         return pl.concat(run_all(store, task_slices(*fields) or [slice(0)]), rechunk=False)

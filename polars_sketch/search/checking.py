@@ -84,7 +84,7 @@ def similarity_if_pair(checker: Checker, row: int, other: int) -> float:
         cost = _SUMMARY_COST
         if (
             _may_pair(checker, row, other)
-            and summary_arrays.partition_codes[row] >> 1 == summary_arrays.partition_codes[other] >> 1
+            and summary_arrays.groups_and_sides[row] >> 1 == summary_arrays.groups_and_sides[other] >> 1
         ):
             cost += summary_arrays.sizes[other]
             similarity = _similarity(checker, row, other)
@@ -96,7 +96,7 @@ def similarity_if_pair(checker: Checker, row: int, other: int) -> float:
 
 
 @inline
-def similarity_ignoring_history(checker: Checker, row: int, other: int) -> float:
+def recheck_similarity(checker: Checker, row: int, other: int) -> float:
     """Like `similarity_if_pair`, but check the two rows even if this checker has compared them before."""
     checker.last_compared_with[other], checker.counters[_ROW_IN_TABLE] = 0, -1
     return similarity_if_pair(checker, row, other)

@@ -18,7 +18,7 @@ import numpy as np
 from polars_sketch.core.jit import Floats, FloatsOut, Ints, i64, inline, kernel
 from polars_sketch.kinds.toolkit.sorting import count_below
 from polars_sketch.search.candidates import Candidates
-from polars_sketch.search.checking import Checker, checker_for, similarity_ignoring_history
+from polars_sketch.search.checking import Checker, checker_for, recheck_similarity
 from polars_sketch.search.set_summaries import SetSummaries
 from polars_sketch.search.tasks import CancelCheck
 
@@ -115,7 +115,7 @@ def _score_draws(
             at += 1
         member = count_below(member_weights, member_weights[candidates.starts[at]] + position + 1) - 1
         other, scores[draw] = i64(candidates.members[member]), 0.0
-        if similarity_ignoring_history(checker, row, other):
+        if recheck_similarity(checker, row, other):
             shared_bands = 0
             for band in range(len(keys)):
                 shared_bands += keys[band, row] >> 1 == keys[band, other] >> 1

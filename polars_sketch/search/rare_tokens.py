@@ -96,7 +96,7 @@ def _index_of(
         scratch = sets[rows[row_slice]].scratch(), np.empty(sizes[row_slice].max(), np.int64)
         _write_prefixes(
             sets.arrays,
-            summaries.summary_arrays.partition_codes,
+            summaries.summary_arrays.groups_and_sides,
             counts,
             row_slice.start,
             row_slice.stop,
@@ -152,7 +152,7 @@ def _count_tokens(sets: SetArrays, scratch: SetScratch, counts: UInt32sOut) -> N
 @kernel
 def _write_prefixes(
     sets: SetArrays,
-    partition_codes: Ints,
+    groups_and_sides: Ints,
     counts: UInt32s,
     start: int,
     stop: int,
@@ -170,7 +170,7 @@ def _write_prefixes(
         merge_sort.sort(tokens, len(tokens), sort_buffer)
         keys = out.keys[out.key_offsets[rank] : out.key_offsets[rank + 1]]
         for at in range(len(keys)):
-            keys[at] = bucket_key(tokens[at], partition_codes[row])
+            keys[at] = bucket_key(tokens[at], groups_and_sides[row])
         entries = out.entries[out.entry_offsets[rank] : out.entry_offsets[rank + 1]]
         for at in range(len(entries)):
             entries[at] = keys[at] << ROW_BITS | rank

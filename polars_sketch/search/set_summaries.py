@@ -29,9 +29,9 @@ UInt32RowsOut = Annotated[NDArray[np.uint32], array_type(np.uint32, 2, writable=
 
 
 class SummaryArrays(NamedTuple):
-    """The summary of each row. For an empty row, only `partition_codes` and `sizes` are meaningful."""
+    """The summary of each row. For an empty row, only `groups_and_sides` and `sizes` are meaningful."""
 
-    partition_codes: (
+    groups_and_sides: (
         Ints  # Twice the row's group id, plus 1 on the right side of a join. Only rows of the same group can be a pair.
     )
     sizes: IntsOut  # The number of distinct tokens, or k for a dense signature.
@@ -50,20 +50,20 @@ class SetSummaries:
     threshold: float
     has_two_sides: bool  # Whether two frames are joined. A pair then has one row from each.
     summary_arrays: SummaryArrays
-    # For each row, the first row with an equal set and partition code. For an empty row, itself.
+    # For each row, the first row with an equal set, group and side. For an empty row, itself.
     first_equal_rows: Ints
     rows_by_rank: Ints  # The first row of each distinct non-empty set, from the smallest set to the largest.
 
 
 def summarize_sets(
-    sets: Sets, partition_codes: Ints, threshold: float, check_cancelled: CancelCheck, *, has_two_sides: bool = False
+    sets: Sets, groups_and_sides: Ints, threshold: float, check_cancelled: CancelCheck, *, has_two_sides: bool = False
 ) -> SetSummaries:
     count, width = len(sets), band_width(sets.k, threshold, _TARGET_RECALL)
     if count > MAX_ROWS:
         raise SketchError(f"a search takes {MAX_ROWS} rows at most, got {count}; search partitions with sketch.bands")
     slot_bytes_per_row = -(-sets.k // 16) * 16
     summary_arrays = SummaryArrays(
-        partition_codes=partition_codes,
+        groups_and_sides=groups_and_sides,
         sizes=np.zeros(count, np.int64),
         slot_bytes=np.zeros(count * slot_bytes_per_row, np.uint8),
         slot_bytes_per_row=slot_bytes_per_row,
@@ -86,9 +86,9 @@ def summarize_sets(
 
 
 @inline
-def bucket_key(value: int, partition_code: int) -> int:
+def bucket_key(value: int, group_and_side: int) -> int:
     """Return a key with 31 bits of a hash of the value and the group id, and the side of the join in its lowest bit."""
-    return i64(remix(value, partition_code >> 1) >> u64(33)) << 1 | partition_code & 1
+    return i64(remix(value, group_and_side >> 1) >> u64(33)) << 1 | group_and_side & 1
 
 
 @inline
@@ -153,7 +153,7 @@ def _write_summaries(
             slot_bytes[slot] = slots[slot]
         for band in range(len(summary_arrays.keys)):
             summary_arrays.keys[band, row] = bucket_key(
-                band_key(slots, band, width), summary_arrays.partition_codes[row]
+                band_key(slots, band, width), summary_arrays.groups_and_sides[row]
             )
 
 
@@ -165,14 +165,14 @@ def _find_equal(
     for row in range(len(first_equal_rows)):
         if summary_arrays.sizes[row] == 0:
             continue
-        at = scale_to(remix(fingerprints[row], summary_arrays.partition_codes[row]), len(table))
+        at = scale_to(remix(fingerprints[row], summary_arrays.groups_and_sides[row]), len(table))
         while table[at]:
             other = i64(table[at]) - 1
             # Among billions of rows, some 64-bit fingerprints are equal by chance, so compare the slots too.
             is_equal = (
                 fingerprints[other] == fingerprints[row] and count_differing_slots(summary_arrays, row, other) == 0
             )
-            if is_equal and summary_arrays.partition_codes[other] == summary_arrays.partition_codes[row]:
+            if is_equal and summary_arrays.groups_and_sides[other] == summary_arrays.groups_and_sides[row]:
                 first_equal_rows[row] = other
                 break
             at = at + 1 if at + 1 < len(table) else 0

@@ -94,7 +94,7 @@ class Accumulator:
             ingester.aggregation.result_columns if ingester.aggregation else self._match_columns(stored.columns)
         )
         if result_columns is None:
-            self._check_unmatched(stored)
+            self._check_pending_result(stored)
         ingester.merge(stored, result_columns)
 
     def _result(self, ingester: Ingester) -> pl.DataFrame:
@@ -102,12 +102,12 @@ class Accumulator:
             if errors := ingester.guess_errors():
                 raise SketchError(next(iter(errors.values())))
             return ingester.aggregation.result()
-        if len(ingester.unmatched) > 1:
+        if len(ingester.pending_results) > 1:
             raise SketchError(
                 "cannot tell which stored columns belong to which selector before a batch shows the input's "
                 "columns; update with one first, even an empty one, or give each aggregation one column"
             )
-        return ingester.unmatched[0].clone() if ingester.unmatched else self._empty_result()
+        return ingester.pending_results[0].clone() if ingester.pending_results else self._empty_result()
 
     def _match_columns(self, columns: list[str]) -> ResultColumns | None:
         """Work out which of a stored result's columns belong to which key or aggregation.
@@ -126,7 +126,7 @@ class Accumulator:
             tuple(itertools.chain(*keys)), {name: agg.operation for agg_columns, agg in outputs for name in agg_columns}
         )
 
-    def _check_unmatched(self, stored: pl.DataFrame) -> None:
+    def _check_pending_result(self, stored: pl.DataFrame) -> None:
         """Raise if a stored result cannot come from these aggregations, whichever columns the selectors match."""
         missing = [name for name in self._output_names if name is not None and name not in stored.columns]
         sketch_outputs = sum(not isinstance(agg.operation, Builtin) for agg in self._aggs)

@@ -17,7 +17,7 @@ from polars_sketch.core.jit import UInt32s
 from polars_sketch.core.threads import even_slices, run_all, wait_for_abandoned_jobs
 from polars_sketch.kinds.contract import SketchConfig
 from polars_sketch.stream.all_null_columns import is_all_null
-from polars_sketch.stream.input_checks import InputChecks, SeenDtypes, Warn, warn_user
+from polars_sketch.stream.input_checks import BuilderInputDtypes, InputChecks, Warn, warn_user
 from polars_sketch.stream.keys.grouper import Grouper
 from polars_sketch.stream.planning.names import display_name
 from polars_sketch.stream.planning.operations import DTYPE_ONLY, MOMENTS, Merge
@@ -43,7 +43,7 @@ class Snapshot:
     result_columns: ResultColumns
     frame: pl.DataFrame
     dtypes: dict[str, Any]
-    seen_dtypes: SeenDtypes
+    seen_dtypes: BuilderInputDtypes
 
     def result(self) -> pl.DataFrame:
         """Return the frame, with each total cast to its output dtype if it fits."""
@@ -63,14 +63,14 @@ class Aggregation:
     _states: dict[str, AggregateState]
 
     def __init__(
-        self, result_columns: ResultColumns, warn: Warn = warn_user, seen_dtypes: SeenDtypes | None = None
+        self, result_columns: ResultColumns, warn: Warn = warn_user, seen_dtypes: BuilderInputDtypes | None = None
     ) -> None:
         self.result_columns = result_columns
         self._checks = InputChecks(result_columns, warn, seen_dtypes or {})
         self._reset(dict.fromkeys(result_columns.keys, pl.Null()))
 
     @property
-    def seen_dtypes(self) -> SeenDtypes:
+    def seen_dtypes(self) -> BuilderInputDtypes:
         return self._checks.seen_dtypes
 
     def update_in_rounds(self, batches: Iterable[Morsel]) -> Iterator[int]:

@@ -9,7 +9,7 @@ import polars as pl
 
 from polars_sketch.columns.dtype_rules import common_dtype
 from polars_sketch.core.errors import SketchError
-from polars_sketch.stream.input_checks import SeenDtypes, Warn
+from polars_sketch.stream.input_checks import BuilderInputDtypes, Warn
 from polars_sketch.stream.planning.batch_planner import BatchPlanner, DtypeConfidence, KnownDtypes
 from polars_sketch.stream.planning.names import display_name
 from polars_sketch.stream.planning.plan import DTYPE_ERRORS, Plan
@@ -29,7 +29,9 @@ class GuessChecks:
         # Successive results usually have the same guesses, and checking them can take seconds for a wide table.
         self._affected_outputs = functools.lru_cache(1)(functools.partial(_affected_outputs, planner))
 
-    def errors(self, known_dtypes: KnownDtypes, guesses: Mapping[str, Any], seen_dtypes: SeenDtypes) -> dict[str, str]:
+    def errors(
+        self, known_dtypes: KnownDtypes, guesses: Mapping[str, Any], seen_dtypes: BuilderInputDtypes
+    ) -> dict[str, str]:
         """Return an error message for each column whose guessed dtype has affected a builder's input."""
         guessed_columns = tuple(
             column

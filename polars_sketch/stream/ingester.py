@@ -19,7 +19,7 @@ from polars_sketch.core.errors import SketchError
 from polars_sketch.stream.aggregation import Aggregation, Snapshot
 from polars_sketch.stream.all_null_columns import fill_null_dtypes
 from polars_sketch.stream.guess_checks import GuessChecks, check_guess_without_history
-from polars_sketch.stream.input_checks import SeenDtypes, Warn, warn_user
+from polars_sketch.stream.input_checks import BuilderInputDtypes, Warn, warn_user
 from polars_sketch.stream.planning.batch_planner import BatchPlanner, DtypeConfidence, KnownDtypes, update_known_dtypes
 from polars_sketch.stream.planning.plan import Plan, ResultColumns
 from polars_sketch.stream.reading import read_batches
@@ -51,7 +51,7 @@ class _Bookkeeping(NamedTuple):
     history_bytes: float = 0
     # Stored results that wait for the first batch. If the query has selectors, only the input's schema tells which
     # aggregation each stored column belongs to.
-    unmatched: tuple[pl.DataFrame, ...] = ()
+    pending_results: tuple[pl.DataFrame, ...] = ()
 
 
 class Ingester:
@@ -67,7 +67,7 @@ class Ingester:
         planner: BatchPlanner,
         warn: Warn = warn_user,
         known_dtypes: KnownDtypes | None = None,
-        seen_dtypes: SeenDtypes | None = None,
+        seen_dtypes: BuilderInputDtypes | None = None,
     ) -> None:
         self._planner, self._warn, self._seen_dtypes = planner, warn, seen_dtypes
         self._guess_checks = GuessChecks(planner)
@@ -77,8 +77,8 @@ class Ingester:
         self.waiting_since: float | None = None
 
     @property
-    def unmatched(self) -> tuple[pl.DataFrame, ...]:
-        return self._bookkeeping.unmatched
+    def pending_results(self) -> tuple[pl.DataFrame, ...]:
+        return self._bookkeeping.pending_results
 
     def update(self, source: Any) -> None:
         """Aggregate all rows of the source. Successive batches with the same plan go to the aggregation together."""
@@ -100,7 +100,7 @@ class Ingester:
         If `result_columns` is None, set the stored result aside until the first batch has been planned.
         """
         if result_columns is None:
-            self._bookkeeping = self._bookkeeping._replace(unmatched=(*self.unmatched, deep_copy(stored)))
+            self._bookkeeping = self._bookkeeping._replace(pending_results=(*self.pending_results, deep_copy(stored)))
             return
         _merge_stored(self._aggregation_for(result_columns), stored)
         self._add_to_history(stored, lambda copied: copied)
@@ -214,7 +214,7 @@ class Ingester:
             guesses=guesses, history=self._bookkeeping.history if guesses else None
         )
         if guesses and not earlier_guesses:
-            initial_entries = (*self.unmatched,) if self.aggregation is None else (self.aggregation.snapshot(),)
+            initial_entries = (*self.pending_results,) if self.aggregation is None else (self.aggregation.snapshot(),)
             size = sum(
                 (entry.frame if isinstance(entry, Snapshot) else entry).estimated_size() for entry in initial_entries
             )
@@ -253,7 +253,7 @@ class Ingester:
                     plan.batches(SourceBatch.of(entry.rows).as_frame(schema))
                 )
             elif self.aggregation is None:
-                self._bookkeeping = self._bookkeeping._replace(unmatched=(*self.unmatched, entry))
+                self._bookkeeping = self._bookkeeping._replace(pending_results=(*self.pending_results, entry))
             else:
                 _merge_stored(self.aggregation, entry)
 
@@ -261,9 +261,9 @@ class Ingester:
         """Return the aggregation, creating it on first use. Raise if it was created with other `result_columns`."""
         if self.aggregation is None:
             self.aggregation = Aggregation(result_columns, self._warn, self._seen_dtypes)
-            for stored in self.unmatched:
+            for stored in self.pending_results:
                 _merge_stored(self.aggregation, stored)
-            self._bookkeeping = self._bookkeeping._replace(unmatched=())
+            self._bookkeeping = self._bookkeeping._replace(pending_results=())
         if result_columns != self.aggregation.result_columns:
             raise SketchError(
                 f"this batch gives the columns {result_columns.names}, "

@@ -25,7 +25,7 @@ from polars_sketch.stream.stored import holds_sketches_message, looks_like_sketc
 
 Warn: TypeAlias = Callable[[str], None]
 # For each builder's output name, the dtypes in which that builder has received values.
-SeenDtypes: TypeAlias = Mapping[str, tuple[Any, ...]]
+BuilderInputDtypes: TypeAlias = Mapping[str, tuple[Any, ...]]
 
 
 def warn_user(message: str) -> None:
@@ -38,13 +38,13 @@ class InputChecks:
     The attribute `seen_dtypes` is replaced and never mutated, so a rollback only restores a reference.
     """
 
-    def __init__(self, result_columns: ResultColumns, warn: Warn, seen_dtypes: SeenDtypes) -> None:
+    def __init__(self, result_columns: ResultColumns, warn: Warn, seen_dtypes: BuilderInputDtypes) -> None:
         self._tokens = {
             name: output.token for name, output in result_columns.outputs.items() if isinstance(output, SketchConfig)
         }
         self._warn = warn
         self._warned_of_sketches: set[str] = set()
-        self.seen_dtypes: SeenDtypes = {name: seen_dtypes.get(name, ()) for name in self._tokens}
+        self.seen_dtypes: BuilderInputDtypes = {name: seen_dtypes.get(name, ()) for name in self._tokens}
 
     def check_morsel(self, morsel: Morsel) -> Morsel:
         """Return the morsel, with each builder's input cast to a dtype that hashes like its earlier inputs."""
@@ -52,7 +52,7 @@ class InputChecks:
         is_unchanged = all(checked_input is morsel.inputs[name] for name, checked_input in inputs.items())
         return morsel if is_unchanged else replace(morsel, inputs=morsel.inputs | inputs)
 
-    def merge_seen_dtypes(self, seen_dtypes: SeenDtypes) -> None:
+    def merge_seen_dtypes(self, seen_dtypes: BuilderInputDtypes) -> None:
         """Record the dtypes that another aggregation has seen.
 
         Raise if any of them would need a cast. Those values are already in sketches, so it is too late to cast them.

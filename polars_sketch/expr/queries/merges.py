@@ -18,7 +18,7 @@ from polars_sketch.kinds.contract import Kind
 from polars_sketch.kinds.interfaces import ConvertsToHll, SetAlgebra
 from polars_sketch.kinds.registry import BY_NAME
 from polars_sketch.kinds.toolkit.pairs import interleaving_order
-from polars_sketch.stream.planning.operations import Merge, label, marker
+from polars_sketch.stream.planning.operations import Merge, marker, marker_from_words
 from polars_sketch.stream.stored import stored_spans
 
 
@@ -61,7 +61,7 @@ def cum_merge(column: Columns, *more: Columns) -> SketchExpr:
     [2.0, 2.0, 3.0]
     """
     lists = map_elementwise(
-        [imploded(all_columns((column, *more)))[0], label("cum_merge")], pl.List(pl.Binary), _cum_merge
+        [imploded(all_columns((column, *more)))[0], marker_from_words("cum_merge")], pl.List(pl.Binary), _cum_merge
     )
     return cast(SketchExpr, lists.explode(empty_as_null=False))
 

@@ -24,7 +24,7 @@ class EnvelopedKind(Kind):
         magic = MAGIC.to_bytes(4, "little").hex()
         return [MagicBytes(f"{magic}{VERSION:02x}{self.code:02x}"), MagicBytes(magic, faults.UNKNOWN_VERSION)]
 
-    def open(self, sketches: Sketches) -> None:
+    def read_stored_headers(self, sketches: Sketches) -> None:
         _read_envelopes(sketches.arrays)
         headers, extra = sketches.headers, self.extra
         sizes_in_range = (self.size.lowest <= headers["k"]) & (headers["k"] <= self.size.highest)

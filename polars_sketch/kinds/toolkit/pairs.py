@@ -45,7 +45,7 @@ def overlap_by_merging(
     def estimate_union(*sides: Sketches) -> Floats:
         union = Sketches(merged(kind, output_headers.copy(), *interleave(*sides)), np.zeros_like(output_headers))
         union.headers["kind"] = kind.code
-        kind.open(union)
+        kind.read_stored_headers(union)
         kind.check(union)
         return kind.estimate(union)
 

@@ -142,16 +142,16 @@ class BatchPlanner:
         get the first candidate dtypes that suit both it and the earlier expressions that read them. If no candidate
         suits, their dtypes stay as they are.
         """
-        readers: dict[str, list[BatchPlanner]] = {name: [] for name in guessed_columns}
+        planners_by_column: dict[str, list[BatchPlanner]] = {name: [] for name in guessed_columns}
         for planner in (
             *(BatchPlanner([key], []) for key in self.keys),
             *(BatchPlanner([], [agg]) for agg in self.aggs),
         ):
-            columns = [name for name in planner.columns_read(schema) if name in readers]
+            columns = [name for name in planner.columns_read(schema) if name in planners_by_column]
             for name in columns:
-                readers[name].append(planner)
+                planners_by_column[name].append(planner)
             if columns and not planner.try_plan(schema):
-                affected = dict.fromkeys(reader for name in columns for reader in reversed(readers[name]))
+                affected = dict.fromkeys(reader for name in columns for reader in reversed(planners_by_column[name]))
                 candidates = itertools.islice(_schemas_to_try(schema, columns), _MAX_CANDIDATE_SCHEMAS)
                 schema = next(
                     (candidate for candidate in candidates if all(reader.try_plan(candidate) for reader in affected)),

@@ -75,8 +75,10 @@ def marker(operation: SketchConfig | Merge, shape: Shape = "bare") -> pl.Expr:
     The description has to be inside the expression, because Polars drops Python attributes at the next `.alias`.
     """
     if isinstance(operation, Merge):
-        return label("intersect_all" if operation.intersects else "merge", shape, operation.lg_k or 0)
-    return label(operation.kind.name, shape, operation.token.name, operation.k, operation.extra, operation.seed)
+        return marker_from_words("intersect_all" if operation.intersects else "merge", shape, operation.lg_k or 0)
+    return marker_from_words(
+        operation.kind.name, shape, operation.token.name, operation.k, operation.extra, operation.seed
+    )
 
 
 def read_marker(words: list[str]) -> tuple[SketchConfig | Merge, str]:
@@ -87,7 +89,7 @@ def read_marker(words: list[str]) -> tuple[SketchConfig | Merge, str]:
     return Merge(int(options[0]) or None, name != "merge"), shape
 
 
-def label(*words: object) -> pl.Expr:
+def marker_from_words(*words: object) -> pl.Expr:
     """Return a marker whose name holds these words.
 
     The first word is the name of our function. A step that cannot be streamed needs no other word, as its marker only
@@ -96,7 +98,7 @@ def label(*words: object) -> pl.Expr:
     return pl.lit(None).alias(HIDDEN + " ".join(map(str, words)))
 
 
-def label_words(step: pl.Expr) -> list[str]:
+def marker_words(step: pl.Expr) -> list[str]:
     """Return the words of the step's marker, or an empty list if it has no marker."""
     literals = [operand for operand in inputs_of(step)[-1:] if operand.meta.is_literal(allow_aliasing=True)]
     name = literals[0].meta.output_name() if literals else ""

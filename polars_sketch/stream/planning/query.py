@@ -75,7 +75,7 @@ class Query:
 
     def __init__(self, schema: pl.Schema, keys: Sequence[pl.Expr], exprs: Sequence[pl.Expr]) -> None:
         # For each output, the expression that `finish` evaluates. None if the plan computes every output by itself.
-        self._steps: list[pl.Expr] | None = None
+        self._output_exprs: list[pl.Expr] | None = None
         recognised = [recognise(expr) for expr in exprs]
         if all(recognised):
             self.plan = Plan(schema, keys, [agg for parsed in recognised for agg in parsed or ()], resumable=False)
@@ -110,12 +110,12 @@ class Query:
     def finish(self, result: pl.DataFrame) -> pl.DataFrame:
         """Compute the user's outputs from the result of the plan."""
         result = pl.DataFrame({name: self._result_column(result, name) for name in self.plan.schema})
-        if self._steps is None:
+        if self._output_exprs is None:
             return result
         first_key, key_count = len(self._input_placeholders), len(self.plan.result_columns.keys)
         first_output = first_key + len(self.plan.schema)
         result_positions = itertools.chain(range(first_key, first_key + key_count), itertools.count(first_output))
-        with_outputs = self._frame_for_steps(result.lazy()).with_columns(self._steps)
+        with_outputs = self._frame_for_steps(result.lazy()).with_columns(self._output_exprs)
         outputs = (pl.nth(position).alias(name) for name, position in zip(self.schema, result_positions, strict=False))
         return with_outputs.select(outputs).collect(engine="in-memory")
 
@@ -159,7 +159,7 @@ class Query:
         steps = (
             self._rewrite_on_results(expr, output_tags, results) for expr, output_tags in zip(exprs, tags, strict=True)
         )
-        self._steps = [with_hidden_name(step, f"{HIDDEN}:{i}:") for i, step in enumerate(steps)]
+        self._output_exprs = [with_hidden_name(step, f"{HIDDEN}:{i}:") for i, step in enumerate(steps)]
 
     def _frame_for_steps(self, result: pl.LazyFrame) -> pl.LazyFrame:
         """Return the frame that the steps run on: the input placeholders, then the keys, then the aggregations.

@@ -11,7 +11,7 @@ from polars_sketch.stream.planning.operations import (
     DTYPE_ONLY,
     Builtin,
     ParsedAggregation,
-    label_words,
+    marker_words,
     read_marker,
 )
 from polars_sketch.stream.planning.rebuilding import CannotRebuildError, replace_subexpressions
@@ -38,7 +38,7 @@ def recognise(expr: pl.Expr) -> list[ParsedAggregation] | None:
             ),
             None,
         )
-    words = label_words(step)
+    words = marker_words(step)
     if words == [DTYPE_ONLY]:
         return [ParsedAggregation(expr, Builtin(DTYPE_ONLY), [])]
     if len(words) < 3:  # A `marker` has a name, a shape and at least one number.

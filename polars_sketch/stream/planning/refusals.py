@@ -16,7 +16,7 @@ from polars_sketch.stream.planning.expression_tree import (
     strip_aliases,
 )
 from polars_sketch.stream.planning.names import display_name
-from polars_sketch.stream.planning.operations import DTYPE_ONLY, OUR_AGGREGATIONS, RESUMABLE, SUPPORTED, label_words
+from polars_sketch.stream.planning.operations import DTYPE_ONLY, OUR_AGGREGATIONS, RESUMABLE, SUPPORTED, marker_words
 from polars_sketch.stream.planning.recognition import aggregations_in
 from polars_sketch.stream.planning.row_wise import to_masked
 
@@ -106,7 +106,7 @@ def unclear_columns_error(expr: pl.Expr) -> SketchError:
 
 def _step_name(step: pl.Expr) -> str:
     """Return the name of the method that made an expression's last step, as far as its printed text shows."""
-    if words := label_words(step):
+    if words := marker_words(step):
         return words[0]
     text = str(step)
     for input_text in sorted(map(str, inputs_of(step)), key=len, reverse=True):

@@ -32,7 +32,7 @@ from polars_sketch.stream.tokens import tokens_for
 class _Prepared(NamedTuple):
     """What `BuildState.prepare` makes of one morsel."""
 
-    no_tokens: Tokens  # Holds no token. It only carries the `Tokens.form` of the morsel's tokens.
+    token_prototype: Tokens  # Holds no token. It only carries the `Tokens.form` of the morsel's tokens.
     weight: float  # The total weight of the rows, or their number if they have no weights.
     rows: BufferedRows | None  # The tokens to buffer, if any.
 
@@ -45,7 +45,7 @@ class BuildState(BufferedState):
         self._config = config
         self._prefilter: Prefilter | None = None
         self._thread_local = ThreadLocalWindows(config)
-        self._no_tokens = Tokens.none(config.token)  # Empty, with the `Tokens.form` of the buffered tokens.
+        self._token_prototype = Tokens.none(config.token)  # Empty, with the `Tokens.form` of the buffered tokens.
         self._total_weight = 0.0  # An upper bound on the weight of any one group.
         self._template = config.output_headers(1)  # A header that every non-empty sketch must be compatible with.
         self._threads = pl.thread_pool_size()
@@ -69,20 +69,22 @@ class BuildState(BufferedState):
         weight = float(tokens.rows[:, -1].sum(dtype=np.float64)) if tokens.weighted else len(tokens)
         if remaining_rows is not None:
             group_ids, tokens = group_ids.take(remaining_rows), tokens[remaining_rows]
-        no_tokens = replace(tokens, rows=tokens.rows[:0].copy(), owners=None, present=None)
+        token_prototype = replace(tokens, rows=tokens.rows[:0].copy(), owners=None, present=None)
         return _Prepared(
-            no_tokens, weight, BufferedRows.of(group_ids, tokens, grouped_input.group_count) if len(tokens) else None
+            token_prototype,
+            weight,
+            BufferedRows.of(group_ids, tokens, grouped_input.group_count) if len(tokens) else None,
         )
 
     def commit(self, prepared: list[_Prepared | None], group_count: int) -> None:
         added = 0
-        for no_tokens, weight, rows in filter(None, prepared):
-            if no_tokens.form != self._no_tokens.form:
+        for token_prototype, weight, rows in filter(None, prepared):
+            if token_prototype.form != self._token_prototype.form:
                 self._template = compatibility.check_extendable(
-                    self._template, self._config.output_headers(1, no_tokens)
+                    self._template, self._config.output_headers(1, token_prototype)
                 )
                 self._flush(group_count)
-                self._no_tokens = no_tokens
+                self._token_prototype = token_prototype
             self._total_weight += weight
             if rows is not None:
                 self._append_buffer(rows)
@@ -122,13 +124,13 @@ class BuildState(BufferedState):
 
     def _empty_sketch(self) -> Spans:
         """Return the sketch of a group that has had no value."""
-        no_tokens = self._no_tokens
-        if self._config.token is not Token.VECTOR or no_tokens.rows.ndim == 1:
-            no_tokens = tokens_for(self._config, ColumnView(pl.Series(dtype=pl.Null)), None)
-        return building.build(self._config, no_tokens, np.zeros(2, np.int64))
+        token_prototype = self._token_prototype
+        if self._config.token is not Token.VECTOR or token_prototype.rows.ndim == 1:
+            token_prototype = tokens_for(self._config, ColumnView(pl.Series(dtype=pl.Null)), None)
+        return building.build(self._config, token_prototype, np.zeros(2, np.int64))
 
     def _add_rows(self, input_sketches: Spans, rows: NDArray[Any], group_offsets: Ints) -> Spans:
-        return building.extend(self._config, input_sketches, replace(self._no_tokens, rows=rows), group_offsets)
+        return building.extend(self._config, input_sketches, replace(self._token_prototype, rows=rows), group_offsets)
 
     def _flush(self, group_count: int) -> None:
         """Flush the buffers. The oldest ones get a direct flush (see `strategies.py`), as long as they qualify."""

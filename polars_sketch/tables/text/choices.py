@@ -99,7 +99,9 @@ def _default_choices(column: Column) -> _Choices:
     """Return the choices of the column's fitting formats that apply by default."""
     defaults = (value_format for value_format in column.fitting_formats or () if value_format.is_default)
     return frozenset(
-        value_format.choice for value_format in defaults if column.usually_has_point or value_format is not PLAIN_REAL
+        value_format.choice
+        for value_format in defaults
+        if column.default_decimal_is_point or value_format is not PLAIN_REAL
     )
 
 

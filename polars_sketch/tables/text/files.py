@@ -102,7 +102,10 @@ def _open_csv(path: str, names: Names, options: FileOptions, note: Note) -> tupl
         structure = detect_csv_structure(path, options.for_file(path), partial(note, path))
     columns = [
         Column(
-            name, VALUE_FORMATS, is_optional=i >= structure.filled_width, usually_has_point=structure.separator != ";"
+            name,
+            VALUE_FORMATS,
+            is_optional=i >= structure.filled_width,
+            default_decimal_is_point=structure.separator != ";",
         )
         for i, name in enumerate(names.matched(structure.names, is_text=True).values())
     ]

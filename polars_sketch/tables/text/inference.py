@@ -25,7 +25,9 @@ class Column:
     candidate_formats: Sequence[ValueFormat] = ()  # The formats to try.
     fixed_dtype: Any = None  # The dtype of a column that is not parsed from text, such as a JSON number.
     is_optional: bool = False  # If true, the column is left out unless it has a value.
-    usually_has_point: bool = True  # Whether "." is the default decimal mark. It is not in a CSV separated by ";".
+    default_decimal_is_point: bool = (
+        True  # Whether "." is the default decimal mark. It is not in a CSV separated by ";".
+    )
     samples: list[str] = field(default_factory=list)  # The values that inference is based on.
     # The first format that fits all samples, and the fitting formats with another choice for the same option. It is
     # None before the first value, and empty if the column is text.

@@ -141,7 +141,7 @@ class BuiltinState(AggregateState):
         if not (dtype.is_integer() if name in COUNTS else is_possible_dtype):
             raise SketchError(f"the stored column {self._name!r} is {dtype}, which no {name} gives")
         self.commit(
-            [self._reduce_series(dtype, series.cast(self._accumulator_dtype(dtype)), group_ids, group_count)],
+            [self._reduce_series(dtype, series.cast(self._partial_dtype(dtype)), group_ids, group_count)],
             group_count,
         )
         self.end_update(group_count)
@@ -193,7 +193,7 @@ class BuiltinState(AggregateState):
         group_ids, values = self._reducer_for(old_dtype).as_rows(partial_aggregate)
         return self._reduce_series(
             new_dtype,
-            cast_exactly(values.alias(self._name), self._accumulator_dtype(new_dtype)),
+            cast_exactly(values.alias(self._name), self._partial_dtype(new_dtype)),
             group_ids,
             group_count,
         )
@@ -205,12 +205,12 @@ class BuiltinState(AggregateState):
         if not (can_sum(dtype) and dtype != pl.Null if self._is_total else fits_a_slot(dtype)):
             return PolarsReducer(operation, dtype)
         if self._is_total:
-            return Total(self._name, self._accumulator_dtype(dtype))
+            return Total(self._name, self._partial_dtype(dtype))
         if self._is_extreme:
             return Extreme(dtype, is_min=operation.name == "min")
         return FirstOrLast(operation, dtype)
 
-    def _accumulator_dtype(self, dtype: Any) -> Any:
+    def _partial_dtype(self, dtype: Any) -> Any:
         """Return the dtype in which the partial results for an output of this dtype are kept."""
         if not self._is_total:
             return dtype
