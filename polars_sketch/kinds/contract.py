@@ -159,7 +159,7 @@ class Kind(ABC):
         """Read and validate the stored header, if the format has one that is separate from the body."""
 
     def write_stored_headers(self, output_headers: Headers, spans: Spans) -> Spans:
-        """Finish the output of `extend` by writing the stored header that `read_stored_headers` reads, and return the sketches."""
+        """Finish the output of `extend` by writing each sketch's stored header, and return the sketches."""
         return spans
 
     @abstractmethod

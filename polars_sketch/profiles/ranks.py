@@ -109,13 +109,13 @@ def quantiles(states: ProfileStates, dtype: Any, fractions: list[float]) -> list
     def read_quantiles(kind: Kll, sketches: Sketches) -> Ints:
         return np.vstack([kind.item_types(sketches), kind.quantile_table(sketches, fractions).T])
 
-    stored_types, *words_by_share = querying.query_each(
+    stored_types, *words_by_fraction = querying.query_each(
         states.sketches.ranks, "profile", Kll, read_quantiles, np.zeros(len(fractions) + 1, np.int64)
     )
     if dtype.is_float():
-        return [masked_series(words.view(np.float64), stored_types == REAL).cast(dtype) for words in words_by_share]
+        return [masked_series(words.view(np.float64), stored_types == REAL).cast(dtype) for words in words_by_fraction]
     columns = []
-    for words in words_by_share:
+    for words in words_by_fraction:
         units = _Units.of(dtype).with_offset(words).gather(masked_series(np.arange(len(words)), stored_types == WHOLE))
         columns.append(units.cast(dtype) if dtype.is_temporal() else from_units(units, dtype))
     if len(rounded := np.flatnonzero(stored_types == REAL)):
@@ -126,7 +126,7 @@ def quantiles(states: ProfileStates, dtype: Any, fractions: list[float]) -> list
         )
         for index, fraction in enumerate(fractions):
             rounded_quantiles = _quantiles_of_rounded(
-                states[rounded], dtype, fraction, words_by_share[index][rounded].view(np.float64)
+                states[rounded], dtype, fraction, words_by_fraction[index][rounded].view(np.float64)
             )
             columns[index] = pl.concat([columns[index], rounded_quantiles]).gather(positions)
     return columns
