@@ -118,7 +118,7 @@ def test_bounds_checks_pass_the_library_over(package):
 import numpy as np
 from polars_sketch.core import spans
 nulls = spans.Spans.nulls(2).arrays
-spans._equal(nulls, nulls, np.zeros(2, bool)[:1])
+spans._compare(nulls, nulls, np.zeros(2, bool)[:1])
 """
     assert "IndexError" in run_with(package, "-c", too_short, NUMBA_BOUNDSCHECK="1", fails=True)
 
