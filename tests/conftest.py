@@ -21,6 +21,8 @@ def pytest_configure():
     """Programs that the tests start import the same copy of the package as they do, wherever they run."""
     paths = str(Path(polars_sketch.__file__).parent.parent), os.environ.get("PYTHONPATH")
     os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
+    # The idle threads of NumPy's BLAS spin, and so take time from the other workers.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 def pytest_sessionstart(session):

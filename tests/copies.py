@@ -31,8 +31,9 @@ logging.basicConfig(stream=sys.stdout)
 
 
 def copy_of_source(folder):
-    """The package with no library, and no cache."""
-    return shutil.copytree(PACKAGE, folder / "polars_sketch", ignore=shutil.ignore_patterns("__pycache__", FILE_NAME))
+    """Copy the package without its library and its cached kernels. Its bytecode is kept, which saves a second."""
+    ignored = shutil.ignore_patterns("polars_sketch_kernels", FILE_NAME)
+    return shutil.copytree(PACKAGE, folder / "polars_sketch", ignore=ignored)
 
 
 def edit(package, name, old, new):

@@ -125,6 +125,7 @@ def test_only_a_terminal_is_told_of_compiling_and_only_once(package, tmp_path):
 @pytest.mark.newest_polars
 def test_an_install_with_nowhere_to_cache(package, tmp_path):
     # Permissions do not stop root, so a file stands wherever a cache folder would go.
+    shutil.rmtree(package / "__pycache__", ignore_errors=True)
     (package / "__pycache__").touch()
     (blocked := tmp_path / "blocked").touch()
     nowhere = dict.fromkeys(["HOME", "LOCALAPPDATA", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked))

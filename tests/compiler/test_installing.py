@@ -89,8 +89,12 @@ class Machine:
     def install(self, tool, *what, cwd=None):
         """Into a new environment. Returns its interpreter."""
         python = self.folder / "venv" / "bin" / "python"
-        self.run(sys.executable, "-m", "venv", *["--without-pip"] * (tool == "uv"), python.parent.parent)
-        command = [python, "-m", "pip", "install"] if tool == "pip" else [UV, "pip", "install", "--python", python]
+        self.run(sys.executable, "-m", "venv", "--without-pip", python.parent.parent)
+        if tool == "pip":
+            # Compiling the dependencies to bytecode would only cost time.
+            command = [sys.executable, "-m", "pip", "--python", python, "install", "--no-compile"]
+        else:
+            command = [UV, "pip", "install", "--python", python]
         self.run(*command, *what, cwd=cwd)
         return python
 

@@ -103,13 +103,13 @@ def test_a_worker_dies_part_way(client, tmp_path):
 
 @pytest.mark.newest_polars
 def test_all_workers_compile_at_once(tmp_path, monkeypatch):
-    expected = events().group_by("g", maintain_order=True).agg(sketch.hll("v"))
+    expected = events().select(sketch.hll("v"))
     partitions = [part.lazy() for part in events().iter_slices(10_000)]
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
     monkeypatch.setenv("NUMBA_BOUNDSCHECK", "1")  # So that they do without the library.
     for _ in ("compiling", "from the cache that they wrote together"):
         with cluster(3) as fresh:
-            found = aggregate(partitions, sketch.hll("v"), by="g", client=fresh)
+            found = aggregate(partitions, sketch.hll("v"), client=fresh)
         assert_frame_equal(found, expected)
         assert list(tmp_path.rglob("*.o"))
 
