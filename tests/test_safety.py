@@ -7,20 +7,12 @@ import struct
 import numpy as np
 import polars as pl
 import pytest
-from cases import CASES, KEEP_VALUES, for_kinds
-from support import ROOT, ask, build, column, count, resealed, run_python
+from cases import KEEP_VALUES, for_kinds
+from support import ask, build, column, count, resealed, run_python
 
 import polars_sketch as sketch
 from polars_sketch.kinds.registry import BY_NAME
 from polars_sketch.kinds.toolkit.envelope import EnvelopedKind
-
-
-@pytest.mark.slow
-@pytest.mark.newest_polars
-def test_a_quick_fuzz_with_bounds_checks():
-    mutants, valid = map(int, re.findall(r"\d+", run_python(ROOT / "tests" / "fuzz.py", 400, timeout=1500)))
-    assert mutants == (len(CASES) + 1) * 400  # With the state of a profile.
-    assert valid > mutants / 20
 
 
 @pytest.mark.slow

@@ -68,6 +68,7 @@ class Machine:
         self.environment = {name: value for name, value in os.environ.items() if not name.startswith(dropped)}
         # The test run's own cache spares each build a minute.
         self.environment.update(PATH=str(folder / "path"), NUMBA_CACHE_DIR=str(cache.writable_folder().parent))
+        self.environment["PIP_COMPILE"] = "0"  # Compiling the dependencies to bytecode would only cost time.
 
     def run(self, *command, cwd=None, **more):
         options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True, "timeout": 1500}
@@ -91,8 +92,7 @@ class Machine:
         python = self.folder / "venv" / "bin" / "python"
         self.run(sys.executable, "-m", "venv", "--without-pip", python.parent.parent)
         if tool == "pip":
-            # Compiling the dependencies to bytecode would only cost time.
-            command = [sys.executable, "-m", "pip", "--python", python, "install", "--no-compile"]
+            command = [sys.executable, "-m", "pip", "--python", python, "install"]
         else:
             command = [UV, "pip", "install", "--python", python]
         self.run(*command, *what, cwd=cwd)
