@@ -153,7 +153,7 @@ def for_kinds(where=lambda case: True):
 REPRESENTATIVE = {"hll", "theta", "recordinality", "frequent_items", "count_min", "exp_histogram", "kll", "ams"}
 
 
-def representative_first(where=lambda case: True):
+def slow_unless_representative(where=lambda case: True):
     """Like `for_kinds`, but only a few representative kinds run by default. The others are marked as slow."""
     cases = [slow_if(case.name not in REPRESENTATIVE, case, id=case.name) for case in CASES if where(case)]
     return pytest.mark.parametrize("case", cases)
@@ -161,7 +161,7 @@ def representative_first(where=lambda case: True):
 
 every_kind = for_kinds()
 mergeable_kinds = for_kinds(lambda case: case.merge != "refused")
-exactly_merging_kinds = for_kinds(lambda case: case.merge in ("any order", "row order"))
+exactly_merging_kinds = slow_unless_representative(lambda case: case.merge in ("any order", "row order"))
 distinct_counters = for_kinds(lambda case: case.query is sketch.estimate)
 
 # Queries on a column "s", to put to any kind.

@@ -6,7 +6,7 @@ import re
 import numpy as np
 import polars as pl
 import pytest
-from cases import CASES, every_kind, for_kinds, mergeable_kinds, representative_first
+from cases import CASES, every_kind, exactly_merging_kinds, for_kinds, mergeable_kinds
 from hypothesis import given
 from hypothesis import strategies as st
 from support import ask, ask_pair, column, merged
@@ -14,7 +14,7 @@ from support import ask, ask_pair, column, merged
 import polars_sketch as sketch
 
 
-@representative_first(lambda case: case.merge in ("any order", "row order"))
+@exactly_merging_kinds
 @given(seed=st.integers(0, 2**32), rows=st.integers(0, 700), spread=st.integers(1, 1000), parts=st.integers(1, 6))
 def test_any_split_merges_to_the_one_pass_bytes(case, seed, rows, spread, parts):
     random = np.random.default_rng(seed)

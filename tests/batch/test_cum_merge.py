@@ -5,7 +5,7 @@ from itertools import chain
 import numpy as np
 import polars as pl
 import pytest
-from cases import for_kinds, representative_first
+from cases import exactly_merging_kinds, for_kinds
 from lossy import assert_guarantee_holds, skewed_parts
 from support import column, merged
 
@@ -13,7 +13,7 @@ import polars_sketch as sketch
 from polars_sketch.batch import merging
 
 
-@representative_first(lambda case: case.merge in ("any order", "row order"))
+@exactly_merging_kinds
 @pytest.mark.parametrize("engine", ["in-memory", "streaming"])
 def test_each_row_is_the_merge_so_far(case, engine):
     sketches = [None if at % 7 == 0 else case.of(range(at * 5, at * 5 + at)) for at in range(27)]

@@ -5,12 +5,10 @@ from itertools import chain
 import numpy as np
 import polars as pl
 import pytest
-from cases import CASES, representative_first
+from cases import exactly_merging_kinds
 
 import polars_sketch as sketch
 from polars_sketch.batch import merging
-
-EXACT = [case for case in CASES if case.merge in ("any order", "row order")]
 
 
 def daily_values(days, seed=0):
@@ -23,7 +21,7 @@ def rolled(frame, period, **options):
     return frame.rolling("day", period=f"{period}i").agg(sketch.merge("s", **options))["s"].to_list()
 
 
-@representative_first(lambda case: case.merge in ("any order", "row order"))
+@exactly_merging_kinds
 @pytest.mark.parametrize("period", [4, 11, 70])
 def test_a_window_has_the_bytes_of_its_own_values(case, period):
     values = daily_values(100)

@@ -6,7 +6,7 @@ import subprocess
 import sys
 
 import pytest
-from cases import representative_first
+from cases import slow_unless_representative
 from copies import EDIT, EDITED_HASH, HASH, HASH_ONE, LOG_COMPILING, copy_of_source, edit, run_with
 from support import ROOT
 from workload import use_in_every_way
@@ -31,7 +31,7 @@ def compiled_in(output):
     return [line.rpartition(".")[2] for line in output.splitlines() if "compiling the kernel " in line]
 
 
-@representative_first()
+@slow_unless_representative()
 def test_the_command_knows_every_kernel_that_a_kind_uses(case, monkeypatch):
     used, call = set(), jit.Kernel.__call__
     monkeypatch.setattr(jit.Kernel, "__call__", lambda self, *args: used.add(self.name) or call(self, *args))

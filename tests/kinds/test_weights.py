@@ -5,7 +5,7 @@ import re
 import numpy as np
 import polars as pl
 import pytest
-from cases import for_kinds, representative_first
+from cases import for_kinds, slow_unless_representative
 from polars.testing import assert_frame_equal
 from support import ask, merged
 
@@ -30,7 +30,7 @@ def test_the_bytes_are_those_of_the_repeated_rows(case, rows):
     assert frame.select(case.expr("v", weight="w")).item() == repeated(frame).select(case.expr("v")).item()
 
 
-@representative_first(lambda case: case.weighted)
+@slow_unless_representative(lambda case: case.weighted)
 @pytest.mark.parametrize("keys", [[], ["g"]], ids=str)
 def test_every_path_agrees(case, keys):
     rows = 3000 if case.name == "frequent_items" else 300_000  # Its bytes depend on where the flushes fall.

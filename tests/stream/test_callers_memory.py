@@ -7,7 +7,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from cases import representative_first
+from cases import slow_unless_representative
 from polars.testing import assert_frame_equal
 from support import build
 
@@ -49,7 +49,7 @@ def test_the_memory_is_really_shared():
     assert frame.row(0) == (0, "")
 
 
-@representative_first()
+@slow_unless_representative()
 @pytest.mark.parametrize("source", SOURCES)
 def test_every_builder_and_its_merge(case, source):
     events = case.events(600).drop_nulls().with_columns(w=pl.col("t") + 1)

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 import polars.selectors as cs
 import pytest
-from cases import every_kind, mergeable_kinds, representative_first
+from cases import every_kind, mergeable_kinds, slow_unless_representative
 from polars.testing import assert_frame_equal
 from support import run_python
 
@@ -35,7 +35,7 @@ def test_every_kind(case, keys):
     assert_same_as_plain(case.events().clear(), keys, case.expr("v"), pl.len())
 
 
-@representative_first(lambda case: not case.vectors)
+@slow_unless_representative(lambda case: not case.vectors)
 @pytest.mark.parametrize("group_count", [1, 50, pytest.param(40_000, marks=pytest.mark.slow)])
 def test_enough_rows_for_several_flushes(case, group_count, monkeypatch):
     """No rows go live, and they wait for as short a time with many groups or threads as with few."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 import pytest
-from cases import CASE_OF, for_kinds, representative_first
+from cases import CASE_OF, for_kinds, slow_unless_representative
 from support import ask, slow_if, trials
 
 import polars_sketch as sketch
@@ -178,7 +178,7 @@ def first_inexact_count(case):
     return first
 
 
-@representative_first(lambda case: isinstance(BY_NAME[case.name], CountsDistinct))
+@slow_unless_representative(lambda case: isinstance(BY_NAME[case.name], CountsDistinct))
 def test_bounds_cover_from_the_end_of_exact_counting(case):
     first = first_inexact_count(case)
     if case.name == "exact":
