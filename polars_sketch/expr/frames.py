@@ -1,6 +1,6 @@
 """`frame.sketch`, on DataFrame and LazyFrame."""
 
-from typing import Generic
+from typing import Generic, Literal
 
 import polars as pl
 
@@ -45,12 +45,21 @@ class FrameNamespace(Generic[Frame]):
         *,
         on: Column,
         right_on: Column | None = None,
+        how: Literal["inner", "semi", "anti"] = "inner",
         threshold: float = 0.8,
         words: int | None = None,
         chars: int | None = None,
         suffix: str = "_right",
     ) -> Frame:
-        """Join the rows whose Jaccard similarity is at least `threshold`, and add it as a last column `jaccard`."""
+        """Join the rows whose Jaccard similarity is at least `threshold`."""
         return join_similar(
-            self._frame, other, on=on, right_on=right_on, threshold=threshold, words=words, chars=chars, suffix=suffix
+            self._frame,
+            other,
+            on=on,
+            right_on=right_on,
+            how=how,
+            threshold=threshold,
+            words=words,
+            chars=chars,
+            suffix=suffix,
         )

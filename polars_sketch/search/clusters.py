@@ -18,6 +18,12 @@ from polars_sketch.search.tasks import CancelCheck
 def first_rows(summaries: SetSummaries, check_cancelled: CancelCheck) -> Ints:
     """Return, for each row, the first row of its cluster."""
     parents = summaries.first_equal_rows.copy()
+    connect_similar_rows(summaries, parents, check_cancelled)
+    return parents
+
+
+def connect_similar_rows(summaries: SetSummaries, parents: IntsOut, check_cancelled: CancelCheck) -> None:
+    """Add all similar pairs to the forest `parents`, and then point each row to the first row of its cluster."""
     process_all_rows(
         summaries,
         band_candidates(summaries, check_cancelled),
@@ -25,7 +31,6 @@ def first_rows(summaries: SetSummaries, check_cancelled: CancelCheck) -> Ints:
         check_cancelled,
     )
     _point_to_roots(parents)
-    return parents
 
 
 @inline

@@ -22,7 +22,8 @@ def count_duplicates(summaries: SetSummaries) -> Ints:
 def too_many_pairs(size: str) -> SketchError:
     return SketchError(
         f"the join would have {size}; join_similar returns at most {MAX_PAIRS:,} pairs, and n similar rows make "
-        "n (n - 1) / 2 of them. To group or drop near-duplicates without listing their pairs, use sketch.cluster"
+        "n (n - 1) / 2 of them. To group or drop near-duplicates without listing their pairs, use sketch.cluster. "
+        'To keep or drop the rows that have a match in another frame, pass how="semi" or how="anti"'
     )
 
 

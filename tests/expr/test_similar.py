@@ -51,6 +51,50 @@ def test_a_join_is_lazy_if_its_frame_is(engine):
         failing.collect(engine=engine)
 
 
+def test_semi_and_anti_joins_return_left_rows_once_and_in_order():
+    frame = pl.DataFrame({"text": ["dog", "cat", None, "bird", "", "cat", "dog"]}).with_row_index()
+    # An inner join would refuse the first two names. The others look like patterns.
+    frame = frame.with_columns(pl.col("index").alias(name) for name in ("jaccard", "index_right", "*", "^a.*$"))
+    other = pl.DataFrame({"body": ["CAT", None, "", "cat", "Bird"]}).with_row_index()
+    for how, rows in [("semi", [1, 3, 5]), ("anti", [0, 2, 4, 6])]:
+        result = frame.sketch.join_similar(other, on="text", right_on=pl.col("body").str.to_lowercase(), how=how)
+        assert (result.schema, result.rows()) == (frame.schema, [frame.row(row) for row in rows])
+
+
+@pytest.mark.parametrize("engine", ["in-memory", "streaming"])
+@pytest.mark.parametrize(("how", "ids"), [("semi", [7, 9, 10]), ("anti", [8])])
+def test_semi_and_anti_joins_are_lazy_if_their_frame_is_and_read_only_the_key(how, ids, engine):
+    expected = DOCS.filter(pl.col("id").is_in(ids))
+    with_failing_column = DOCS.head(1).lazy().with_columns(number=pl.col("text").cast(pl.Int64))
+    for other in (DOCS.head(1), with_failing_column):
+        assert_frame_equal(sketch.join_similar(DOCS, other, on="text", how=how), expected)
+        lazy = DOCS.lazy().sketch.join_similar(other, on="text", how=how)
+        assert lazy.collect_schema() == DOCS.schema
+        assert_frame_equal(lazy.collect(engine=engine), expected)
+
+
+@pytest.mark.parametrize("docs", [DOCS, LISTS, SIGNED], ids=["text", "lists", "signatures"])
+def test_semi_and_anti_joins_of_no_rows_and_only_nulls(docs):
+    for blank in (docs.clear(), docs.clear(2), docs.with_columns(text=None)):
+        for left, right in [(docs, blank), (docs, blank.lazy()), (blank, docs), (blank, blank)]:
+            assert_frame_equal(sketch.join_similar(left, right, on="text", how="semi"), left.clear())
+            assert_frame_equal(sketch.join_similar(left, right, on="text", how="anti"), left)
+
+
+@pytest.mark.parametrize(
+    ("other", "how", "cause"),
+    [
+        (DOCS, "left", "how must be 'inner', 'semi' or 'anti', got 'left'"),
+        (None, None, "how must be 'inner', 'semi' or 'anti', got None"),
+        (None, "semi", "how='semi' needs another frame.* use .*sketch.cluster"),
+        (None, "anti", "how='anti' needs another frame.* use .*sketch.cluster"),
+    ],
+)
+def test_a_bad_how_fails_at_once(other, how, cause):
+    with pytest.raises(sketch.SketchError, match=cause):
+        DOCS.lazy().sketch.join_similar(other, on="text", how=how)
+
+
 @pytest.mark.parametrize("engine", ["in-memory", "streaming"])
 def test_cluster_sees_all_rows_whatever_follows_it(engine):
     first = pickle.loads(pickle.dumps(sketch.cluster("text")))

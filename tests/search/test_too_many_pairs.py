@@ -11,7 +11,7 @@ from polars_sketch.search import pair_sampling, pairs, result_size
 from polars_sketch.search.candidates import band_candidates
 from polars_sketch.search.set_summaries import summarize_sets
 
-REFUSAL = r"the join would have .* rows.* at most 500,000,000 pairs.* use sketch\.cluster"
+REFUSAL = r'the join would have .* rows.* at most 500,000,000 pairs.* use sketch\.cluster.* how="anti"'
 
 
 def crowd(count, *, equal, number=0):

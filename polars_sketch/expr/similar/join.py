@@ -3,7 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import polars as pl
@@ -12,6 +12,7 @@ from polars_sketch.core.errors import SketchError
 from polars_sketch.expr.options import as_single_expr
 from polars_sketch.expr.similar import inputs
 from polars_sketch.expr.typed import Column
+from polars_sketch.search.matches import has_match
 from polars_sketch.search.pairs import Pairs, similar_pairs
 from polars_sketch.search.result_size import count_duplicates
 from polars_sketch.search.set_summaries import SetSummaries, summarize_sets
@@ -28,18 +29,21 @@ def join_similar(
     *,
     on: Column,
     right_on: Column | None = None,
+    how: Literal["inner", "semi", "anti"] = "inner",
     threshold: float = 0.8,
     words: int | None = None,
     chars: int | None = None,
     suffix: str = "_right",
 ) -> Frame:
-    """Join the rows whose Jaccard similarity is at least `threshold`, and add it as a last column `jaccard`.
+    """Join the rows whose Jaccard similarity is at least `threshold`.
 
-    This is an inner join. For text and lists, `jaccard` is exact, and there are no false pairs. For signatures it is an
-    estimate. At least 99% of the pairs are found, and the same ones on every run. Null and empty rows match nothing.
-    The result is sorted by left row and then right row, and is lazy if `frame` is. Both frames are held in memory.
+    For text and lists, the similarity is exact, and there are no false pairs. For signatures it is an estimate. At
+    least 99% of the pairs are found, and the same ones on every run. Null and empty rows match nothing. The result is
+    sorted by left row and then right row, and is lazy if `frame` is. Both frames are held in memory, but a semi or anti
+    join reads only the key of `other`.
 
-    A result of more than 500 million pairs is refused with a `SketchError`. `cluster` has no such limit.
+    An inner join of more than 500 million pairs is refused with a `SketchError`. Semi joins, anti joins and `cluster`
+    do not list the pairs, and have no such limit.
 
     Parameters
     ----------
@@ -51,6 +55,10 @@ def join_similar(
         A column or an expression: text, a list as the set of its elements, or `minhash` signatures. If only one side
         has signatures, the other side is sketched with the same options. `right_on` is for `other`, and is `on` by
         default.
+    how
+        `"inner"` gives a row for each pair, with the columns of both frames and the similarity as a last column
+        `jaccard`. `"semi"` gives the rows of `frame` that have a match in `other`, and `"anti"` gives those that have
+        none. These two need `other`, and return only the columns of `frame`.
     threshold
         At most 1. A threshold that is too low to find 99% of the pairs is refused. For text and lists, that is below
         0.036. A lower threshold makes the search slower.
@@ -60,17 +68,27 @@ def join_similar(
         word. Text that is joined with signatures uses the signatures' shingle options instead, and warns of such
         scripts as `text_minhash` does.
     suffix
-        Appended to each column name of the right frame that is already in use.
+        In an inner join, appended to each column name of the right frame that is already in use.
 
     Examples
     --------
     >>> docs = pl.DataFrame({"id": [1, 2, 3], "text": ["to be or not to be", "no", "to be or not to see"]})
     >>> sketch.join_similar(docs, on="text", words=2).select("id", "id_right", "jaccard").rows()
     [(1, 3, 0.8)]
+    >>> seen = pl.DataFrame({"text": ["to be or not to be"]})
+    >>> sketch.join_similar(docs, seen, on="text", how="anti", words=2).rows()
+    [(2, 'no')]
     """
     for argument in [frame] if other is None else [frame, other]:
         if not isinstance(argument, pl.DataFrame | pl.LazyFrame):
             raise SketchError(f"join_similar takes a Polars DataFrame or LazyFrame, got {type(argument).__name__}")
+    if not isinstance(how, str) or how not in ("inner", "semi", "anti"):
+        raise SketchError(f"how must be 'inner', 'semi' or 'anti', got {how!r}")
+    if other is None and how != "inner":
+        raise SketchError(
+            f"{how=} needs another frame to look for matches in. To drop the near-duplicates within one frame, use "
+            "frame.filter(sketch.cluster(column).is_first_distinct())"
+        )
     if other is None and right_on is not None:
         raise SketchError("right_on names a column of the other frame, but there is none; pass the frame as that too")
     right = frame if other is None else other
@@ -79,11 +97,17 @@ def join_similar(
         _key(right, on if right_on is None else right_on),
         inputs.checked_threshold(threshold),
         inputs.shingle_of(words, chars),
-        _right_names(frame.collect_schema().names(), right.collect_schema().names(), suffix),
     )
+    schema = frame.collect_schema()
+    if how == "inner":
+        right_names = _right_names(schema.names(), right.collect_schema().names(), suffix)
+        schema = _schema_of_pairs(schema, right.collect_schema(), right_names)
+        compute = partial(join.inner, frame, other, right_names)
+    else:
+        compute = partial(join.semi_or_anti, frame, right, keeps_matches=how == "semi")
     if isinstance(frame, pl.DataFrame):
-        return join.of(frame, other)
-    return deferred(partial(join.of, frame, other), join.schema(frame.collect_schema(), right.collect_schema()))
+        return compute()
+    return deferred(compute, schema)
 
 
 def _key(frame: pl.DataFrame | pl.LazyFrame, column: Column) -> pl.Expr:
@@ -108,29 +132,45 @@ def _right_names(left: list[str], right: list[str], suffix: Any) -> list[str]:
     return names
 
 
+def _schema_of_pairs(left: pl.Schema, right: pl.Schema, right_names: list[str]) -> pl.Schema:
+    renamed = zip(right_names, right.dtypes(), strict=True)
+    return pl.Schema([*left.items(), *renamed, (_SIMILARITY, pl.Float64())])
+
+
 @dataclass(frozen=True)
 class _Join:
     left_key: pl.Expr
     right_key: pl.Expr
     threshold: float
     shingle: int
-    right_names: list[str]
 
-    def schema(self, left: pl.Schema, right: pl.Schema) -> pl.Schema:
-        renamed = zip(self.right_names, right.dtypes(), strict=True)
-        return pl.Schema([*left.items(), *renamed, (_SIMILARITY, pl.Float64())])
-
-    def of(self, frame: pl.DataFrame | pl.LazyFrame, other: pl.DataFrame | pl.LazyFrame | None) -> pl.DataFrame:
+    def inner(
+        self, frame: pl.DataFrame | pl.LazyFrame, other: pl.DataFrame | pl.LazyFrame | None, right_names: list[str]
+    ) -> pl.DataFrame:
+        """Return a row for each similar pair."""
         left = _in_memory(frame)
         right = left if other is None else _in_memory(other)
         columns = [_values(left, self.left_key)] + ([] if other is None else [_values(right, self.right_key)])
-        sets, check_cancelled = inputs.sets_in(columns, self.shingle, "join_similar"), inputs.stop_if_interrupted
-        sides = (np.arange(len(sets)) >= left.height).astype(np.int64)
-        summaries = summarize_sets(sets, sides, self.threshold, check_cancelled, has_two_sides=other is not None)
-        rows, others, similarities = _with_equal_rows(summaries, similar_pairs(summaries, check_cancelled))
+        summaries = self._summarize(columns)
+        rows, others, similarities = _with_equal_rows(summaries, similar_pairs(summaries, inputs.stop_if_interrupted))
         matches = right[others if other is None else others - left.height]
-        matches.columns = self.right_names
+        matches.columns = right_names
         return left[rows].hstack([*matches, similarities])
+
+    def semi_or_anti(
+        self, frame: pl.DataFrame | pl.LazyFrame, other: pl.DataFrame | pl.LazyFrame, *, keeps_matches: bool
+    ) -> pl.DataFrame:
+        """Return the rows of `frame` that have a match, or those that have none."""
+        left, right_values = _in_memory(frame), _in_memory(other.select(self.right_key)).to_series()
+        summaries = self._summarize([_values(left, self.left_key), right_values])
+        is_matched = has_match(summaries, left.height, inputs.stop_if_interrupted)
+        return left.filter(pl.Series(is_matched if keeps_matches else ~is_matched))
+
+    def _summarize(self, columns: list[pl.Series]) -> SetSummaries:
+        """Summarise the keys of the left frame, followed by those of the right frame if there is one."""
+        sets = inputs.sets_in(columns, self.shingle, "join_similar")
+        sides = (np.arange(len(sets)) >= len(columns[0])).astype(np.int64)
+        return summarize_sets(sets, sides, self.threshold, inputs.stop_if_interrupted, has_two_sides=len(columns) == 2)
 
 
 def _in_memory(frame: pl.DataFrame | pl.LazyFrame) -> pl.DataFrame:
