@@ -49,6 +49,16 @@ def found_pairs(values, others=None, **options):
     return pairs
 
 
+def matched_rows(values, others, **options):
+    """The left rows of a semi join. The anti join must have all the other rows."""
+    left, right = pl.DataFrame({"v": values}).with_row_index("row"), pl.DataFrame({"v": others})
+    semi, anti = (
+        sketch.join_similar(left, right, on="v", how=how, **options)["row"].to_list() for how in ("semi", "anti")
+    )
+    assert anti == sorted(set(range(len(values))) - set(semi))
+    return semi
+
+
 def first_rows(pairs, count):
     """For each row, the first that the pairs connect it to."""
     firsts, (left, right) = np.arange(count), np.array(list(pairs), np.int64).reshape(-1, 2).T

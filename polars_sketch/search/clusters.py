@@ -18,19 +18,14 @@ from polars_sketch.search.tasks import CancelCheck
 def first_rows(summaries: SetSummaries, check_cancelled: CancelCheck) -> Ints:
     """Return, for each row, the first row of its cluster."""
     parents = summaries.first_equal_rows.copy()
-    connect_similar_rows(summaries, parents, check_cancelled)
-    return parents
-
-
-def connect_similar_rows(summaries: SetSummaries, parents: IntsOut, check_cancelled: CancelCheck) -> None:
-    """Add all similar pairs to the forest `parents`, and then point each row to the first row of its cluster."""
     process_all_rows(
         summaries,
         band_candidates(summaries, check_cancelled),
-        lambda work_queue, checker: _connect_pairs(work_queue, checker, parents),
+        lambda work_queue, checker: connect_pairs(work_queue, checker, parents, False),
         check_cancelled,
     )
-    _point_to_roots(parents)
+    point_to_roots(parents)
+    return parents
 
 
 @inline
@@ -91,8 +86,11 @@ def _skip_same_cluster(
 
 
 @kernel
-def _connect_pairs(work_queue: WorkQueue, checker: Checker, parents: IntsOut) -> None:
-    """Run one step: take rows from the queue, and connect each row to all candidates that it is a pair with."""
+def connect_pairs(work_queue: WorkQueue, checker: Checker, parents: IntsOut, stops_at_miss: bool) -> None:
+    """Run one step: take rows from the queue, and connect each row to all candidates that it is a pair with.
+
+    With `stops_at_miss`, leave each range of candidates at the first one that is not a pair, which may lose pairs.
+    """
     candidates, row = work_queue.candidates, next_row(work_queue, checker)
     while row != NO_ROW:
         for at in range(candidates.offsets[row], candidates.offsets[row + 1]):
@@ -102,6 +100,8 @@ def _connect_pairs(work_queue: WorkQueue, checker: Checker, parents: IntsOut) ->
                 other = i64(candidates.members[member])
                 if similarity_if_pair(checker, row, other):
                     _connect(parents, row, other)
+                elif stops_at_miss:
+                    break
                 else:
                     member -= 1
                 member = _skip_same_cluster(work_queue, checker, parents, row, start, member)
@@ -109,7 +109,7 @@ def _connect_pairs(work_queue: WorkQueue, checker: Checker, parents: IntsOut) ->
 
 
 @kernel
-def _point_to_roots(parents: IntsOut) -> None:
+def point_to_roots(parents: IntsOut) -> None:
     """Make each row's parent its root. One pass is enough, because a parent comes before its children."""
     for row in range(len(parents)):
         parents[row] = parents[parents[row]]

@@ -3,12 +3,21 @@
 This is the search for clusters, with all right rows in one cluster from the start. Each pair has one row from each
 side, so a left row ends up in that cluster exactly if it has a match. Rows that are already connected are not checked.
 So a left row is not checked again after its first match, whether its own rank or that of the right row is the higher.
+
+A quick pass comes first, and the left rows that it matches are left out of the full search. Otherwise a crowd of them
+would fill the index of rare tokens. That index would then seem no better than the buckets, and each right row would be
+compared with every left row in its buckets that just fails to match.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
-from polars_sketch.core.jit import Flags
-from polars_sketch.search.clusters import connect_similar_rows
+from polars_sketch.core.jit import Flags, IntsOut
+from polars_sketch.search.candidates import band_candidates
+from polars_sketch.search.checking import WORK_WASTED, Checker
+from polars_sketch.search.clusters import connect_pairs, point_to_roots
+from polars_sketch.search.scheduling import WorkQueue, process_all_rows
 from polars_sketch.search.set_summaries import SetSummaries
 from polars_sketch.search.tasks import CancelCheck
 
@@ -19,5 +28,22 @@ def has_match(summaries: SetSummaries, left_count: int, check_cancelled: CancelC
         return np.zeros(left_count, np.bool_)
     parents = summaries.first_equal_rows.copy()
     parents[left_count:] = left_count
-    connect_similar_rows(summaries, parents, check_cancelled)
-    return np.equal(parents[:left_count], parents[left_count])
+
+    def quick_step(work_queue: WorkQueue, checker: Checker) -> None:
+        connect_pairs(work_queue, checker, parents, True)
+        checker.counters[WORK_WASTED] = 0  # One miss for each range is too little to need the index of rare tokens.
+
+    def full_step(work_queue: WorkQueue, checker: Checker) -> None:
+        connect_pairs(work_queue, checker, parents, False)
+
+    candidates, rows = band_candidates(summaries, check_cancelled), summaries.rows_by_rank
+    process_all_rows(summaries, candidates, quick_step, check_cancelled)
+    remaining_rows = rows[(rows >= left_count) | ~_in_cluster_of(parents, left_count)[rows]]
+    process_all_rows(replace(summaries, rows_by_rank=remaining_rows), candidates, full_step, check_cancelled)
+    return _in_cluster_of(parents, left_count)[:left_count]
+
+
+def _in_cluster_of(parents: IntsOut, row: int) -> Flags:
+    """Return whether each row is in the same cluster as `row`."""
+    point_to_roots(parents)
+    return np.equal(parents, parents[row])

@@ -5,11 +5,11 @@ import sys
 import numpy as np
 import polars as pl
 import pytest
-from similar_rows import edited_texts, first_rows, found_pairs, true_pairs, with_boilerplate
+from similar_rows import edited_texts, first_rows, found_pairs, matched_rows, true_pairs, with_boilerplate
 from support import run_python
 
 import polars_sketch as sketch
-from polars_sketch.search import checking, clusters, scheduling
+from polars_sketch.search import checking, clusters, matches, scheduling
 
 
 def as_signatures(lists, k):
@@ -54,16 +54,41 @@ def test_rare_tokens_change_no_pair(name, monkeypatch):
         assert len(by_bands[0]) >= 0.99 * len(true) > 100
 
 
+@pytest.mark.parametrize("name", CROWDS)
+def test_a_semi_join_has_the_left_rows_of_the_inner_join(name, monkeypatch):
+    values, options = CROWDS[name][0](), CROWDS[name][1]
+    left, right = values[:400], values[400:]
+    expected = sorted({row for row, _ in found_pairs(left, right, **options)})
+    monkeypatch.setattr(scheduling, "_STEP_WORK", 1 << 12)
+    # The index of rare tokens is used never, from partway through the search, or from the start.
+    for waste_limit in (np.inf, 0.1, -1):
+        monkeypatch.setattr(scheduling, "_MAX_WASTE_RATIO", waste_limit)
+        assert matched_rows(left, right, **options) == expected
+    if "signatures" not in name:
+        true = {row for row, other in true_pairs(values, **{"threshold": 0.8, **options}) if row < 400 <= other}
+        assert set(expected) <= true
+        assert len(expected) >= 0.99 * len(true) > 50
+
+
+def test_a_semi_join_of_text_with_signatures():
+    texts = edited_texts(300)
+    signatures = pl.Series(texts).sketch.text_minhash(k=64)
+    for left, right in [(texts[:200], signatures[200:]), (signatures[:200], texts[200:])]:
+        expected = sorted({row for row, _ in found_pairs(left, right)})
+        assert matched_rows(left, right) == expected != []
+
+
 @pytest.fixture
 def spent(monkeypatch):
-    """The work of each step of `cluster`."""
-    spent, connect = [], clusters._connect_pairs
+    """The work of each step of `cluster`, or of a semi or anti join."""
+    spent, connect = [], clusters.connect_pairs
 
-    def counting(work_queue, checker, parents):
-        connect(work_queue, checker, parents)
+    def counting(work_queue, checker, *arguments):
+        connect(work_queue, checker, *arguments)
         spent.append(checker.counters[checking.WORK_DONE])
 
-    monkeypatch.setattr(clusters, "_connect_pairs", counting)
+    monkeypatch.setattr(clusters, "connect_pairs", counting)
+    monkeypatch.setattr(matches, "connect_pairs", counting)
     monkeypatch.setattr(scheduling, "_STEP_WORK", 1 << 16)
     return spent
 
@@ -99,6 +124,42 @@ def test_the_work_of_cluster_grows_with_the_rows(make, clusters_of_20_000, spent
     assert sum(spent) < 1500 * 20_000
 
 
+def test_a_semi_join_has_no_limit_on_pairs():
+    """The inner join would have 4e10 rows."""
+    equal = pl.DataFrame({"v": ["cat"]})[np.zeros(200_000, np.int64)]
+    assert sketch.join_similar(equal, equal, on="v", how="semi").height == 200_000
+
+
+def variants(shared_tokens, fewest, most, *, number):
+    """4,000 lists with the shared tokens, and from `fewest` to `most` that no list of any `number` shares."""
+    row = pl.int_range(4000, dtype=pl.Int64)
+    start = 1000 * (row + 4000 * number + 1)
+    return pl.select(
+        v=pl.int_ranges(start, start + fewest + row % (most - fewest + 1)).list.concat(list(shared_tokens))
+    )
+
+
+@pytest.mark.parametrize(
+    ("left_crowds", "right_crowd", "matched", "max_work_per_row"),
+    [
+        ([(range(30), 1, 1)], (range(30), 2, 2), 4000, 200),
+        ([(range(30), 2, 2)], (range(30), 1, 1), 4000, 200),
+        ([(range(30), 1, 3)], (range(30), 1, 3), 4000, 200),
+        ([(range(30), 1, 3)], (range(30, 60), 1, 3), 0, 1),
+        ([(range(30), 4, 4)], (range(30), 4, 4), 0, 500),
+        # The second crowd has a Jaccard index of about 0.74 with the right rows.
+        ([(range(300), 1, 6), (range(40, 340), 1, 6)], (range(300), 1, 6), 4000, 2000),
+    ],
+    ids=["left smaller", "right smaller", "mixed sizes", "similar within a side", "nearly pairs", "one crowd of two"],
+)
+def test_the_work_of_a_semi_join_grows_with_the_rows(left_crowds, right_crowd, matched, max_work_per_row, spent):
+    left = pl.concat(variants(*crowd, number=number) for number, crowd in enumerate(left_crowds, 1))
+    right = variants(*right_crowd, number=0)
+    assert sketch.join_similar(left, right, on="v", how="semi").equals(left.head(matched))
+    # To compare the summaries of all pairs between two crowds would cost over 5,000 a row.
+    assert sum(spent) < max_work_per_row * (left.height + right.height)
+
+
 def test_scattered_edits_are_told_apart_without_hashing_them_again(spent):
     """All pairs are near 0.7, and few tokens are rare. So each pair is met, but must cost little."""
     lists = np.tile(np.arange(200), (1500, 1))
@@ -132,6 +193,7 @@ for search in [
     lambda: rows.lazy().select(first).collect(engine="streaming"),
     lambda: sketch.join_similar(rows, on="v", threshold=0.62),
     lambda: sketch.join_similar(rows.lazy(), on="v", threshold=0.62).collect(),
+    lambda: sketch.join_similar(rows.lazy().head(10_000), rows[10_000:], on="v", how="anti", threshold=0.62).collect(),
 ]:
     steps.clear()
     try:
@@ -148,4 +210,4 @@ print(pl.Series(["cat", "dog", "cat"]).sketch.cluster().to_list() == [0, 1, 0])
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="sends SIGINT")
 def test_ctrl_c_stops_a_search_wherever_polars_runs_it():
-    assert run_python("-c", INTERRUPTED, timeout=300).split() == ["stopped"] * 5 + ["True"]
+    assert run_python("-c", INTERRUPTED, timeout=300).split() == ["stopped"] * 6 + ["True"]
