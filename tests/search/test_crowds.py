@@ -70,6 +70,16 @@ def test_a_semi_join_has_the_left_rows_of_the_inner_join(name, monkeypatch):
         assert len(expected) >= 0.99 * len(true) > 50
 
 
+def test_a_semi_join_builds_the_index_of_rare_tokens_only_once(monkeypatch):
+    switches, switch = [], scheduling.with_rare_tokens
+    monkeypatch.setattr(scheduling, "with_rare_tokens", lambda *arguments: switches.append(1) or switch(*arguments))
+    monkeypatch.setattr(scheduling, "_STEP_WORK", 1)
+    monkeypatch.setattr(scheduling, "_MAX_WASTE_RATIO", 0)
+    rows = boilerplate(1000, 14, 14).to_series().to_frame("v")
+    assert sketch.join_similar(rows[::2], rows[1::2], on="v", how="semi").is_empty()
+    assert len(switches) == 1
+
+
 def test_a_semi_join_of_text_with_signatures():
     texts = edited_texts(300)
     signatures = pl.Series(texts).sketch.text_minhash(k=64)
@@ -146,7 +156,7 @@ def variants(shared_tokens, fewest, most, *, number):
         ([(range(30), 2, 2)], (range(30), 1, 1), 4000, 200),
         ([(range(30), 1, 3)], (range(30), 1, 3), 4000, 200),
         ([(range(30), 1, 3)], (range(30, 60), 1, 3), 0, 1),
-        ([(range(30), 4, 4)], (range(30), 4, 4), 0, 500),
+        ([(range(30), 4, 4)], (range(30), 4, 4), 0, 1500),
         # The second crowd has a Jaccard index of about 0.74 with the right rows.
         ([(range(300), 1, 6), (range(40, 340), 1, 6)], (range(300), 1, 6), 4000, 2000),
     ],
