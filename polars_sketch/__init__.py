@@ -42,6 +42,7 @@ try:
     from polars_sketch.expr.builders.frequency import ams, count_min, count_sketch, exact, frequent_items
     from polars_sketch.expr.builders.low_rank import frequent_directions
     from polars_sketch.expr.builders.membership import bloom
+    from polars_sketch.expr.builders.moments import stats
     from polars_sketch.expr.builders.one_step import approx_n_unique, approx_top_k
     from polars_sketch.expr.builders.other_systems import bigquery_hll, postgres_hll, redis_hll, trino_hll
     from polars_sketch.expr.builders.quantile import exp_histogram, kll
@@ -63,6 +64,7 @@ try:
         to_hll,
         union,
     )
+    from polars_sketch.expr.queries.moments import mean, std, var
     from polars_sketch.expr.queries.quantile import buckets, cdf, from_kll, quantile
     from polars_sketch.expr.similar.expressions import bands, cluster, text_minhash
     from polars_sketch.expr.similar.join import join_similar
@@ -137,6 +139,7 @@ __all__ = [
     "kll",
     "linear_count",
     "loglog",
+    "mean",
     "merge",
     "merge_profiles",
     "mice",
@@ -154,6 +157,8 @@ __all__ = [
     "redis_hll",
     "shingles",
     "singular_values",
+    "stats",
+    "std",
     "summary",
     "text_minhash",
     "theta",
@@ -163,4 +168,5 @@ __all__ = [
     "trino_hll",
     "tuple_sketch",
     "union",
+    "var",
 ]

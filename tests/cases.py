@@ -83,6 +83,10 @@ def median_and_rows(column):
     return sketch.quantile(column, 0.5).abs().fill_null(0) + sketch.n_rows(column)
 
 
+def mean_std_and_rows(column):
+    return sketch.mean(column).fill_null(0) + sketch.std(column).fill_null(0) + sketch.n_rows(column)
+
+
 def similarity_to_a_thousand(column):
     return sketch.jaccard(column, pl.lit(CASE_OF["minhash"].of(range(1000))))
 
@@ -139,6 +143,7 @@ CASES = [
     Case("trino_hll", {"lg_k": 8}, {"lg_k": 11}, shrinks=True, lg_k_range=(4, 16), **OTHER_SYSTEM),
     Case("redis_hll", {}, None, **OTHER_SYSTEM),
     Case("minhash", {"k": 50}, {"k": 128}, query=similarity_to_a_thousand),
+    Case("stats", {}, {}, merge="lossy", seeded=False, query=mean_std_and_rows, any_dtype=False, weighted=True),
 ]
 
 CASE_OF = {case.name: case for case in CASES}
@@ -170,6 +175,8 @@ QUERIES = {
     for name, *arguments in [
         *((name,) for name in ("estimate", "bounds", "info", "exceeds", "singular_values", "components")),
         *((name,) for name in ("summary", "n_rows", "buckets", "total", "to_hll", "intersect_all", "bands")),
+        ("mean",),
+        *((name, 0) for name in ("var", "std")),
         ("quantile", [0, 0.3, 1]),
         ("cdf", 2),
         ("from_kll", pl.Int64),

@@ -58,6 +58,8 @@ def originals(case):
         sketches += [build(sketch.text_minhash, ["the quick brown fox"], chars=3, k=k) for k in (1, 7, 50)]
     if case.name == "exp_histogram":
         sketches += [build(case.builder, [-math.inf, -3.0, 0.0, 5e-324, 1.7e308, math.inf], scale=8)]
+    if case.name == "stats":
+        sketches += [build(case.builder, [1.7e308, last]) for last in (1.7e308, -1.7e308, math.inf, math.nan)]
     if case.name == "kll":
         sketches += [
             build(case.builder, np.arange(n) - 9, dtype, k=8) for n in (1, 99) for dtype in (pl.Float32, pl.Float64)

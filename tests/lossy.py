@@ -1,6 +1,7 @@
 """The guarantees of the kinds whose merge does not give the one-pass bytes, checked against the values themselves."""
 
 import math
+import statistics
 from collections import Counter
 
 import mmh3
@@ -54,11 +55,19 @@ def _frequent_directions(stored, values, rank):
     assert_within_bound(stored, values.to_numpy(), rank)
 
 
+def _stats(stored, values):
+    numbers = values.to_list()  # `statistics` computes with exact fractions.
+    assert ask(sketch.n_rows, stored) == len(numbers)
+    assert ask(sketch.mean, stored) == statistics.mean(numbers)
+    assert ask(sketch.var, stored, 0) == pytest.approx(statistics.pvariance(numbers), rel=1e-13)
+
+
 _CHECKS = {
     "frequent_items": _frequent_items,
     "kll": _kll,
     "affirmative_sample": _affirmative_sample,
     "frequent_directions": _frequent_directions,
+    "stats": _stats,
 }
 
 

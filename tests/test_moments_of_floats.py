@@ -1,4 +1,4 @@
-"""Sums, means and spreads against exact fractions at the ends of the float range, in `group_by` and in profiles."""
+"""Sums, means and spreads of extreme floats against exact fractions, in `group_by`, profiles and `stats`."""
 
 import collections
 import functools
@@ -91,9 +91,24 @@ def by_merged_profiles(values, monkeypatch):
     return sketch.merge_profiles(sketch.merge_profiles(parts, by=pl.col("part") % 5)).row(0, named=True)
 
 
+def by_stats(values, monkeypatch):
+    return answers_of(pl.DataFrame({"v": values}).select(sketch.stats("v")))
+
+
+def by_merged_stats(values, monkeypatch):
+    parts = in_parts(values, PARTS).group_by("part", maintain_order=True).agg(sketch.stats("v"))
+    fifths = parts.group_by(pl.col("part") % 5, maintain_order=True).agg(sketch.merge("v"))
+    return answers_of(fifths.select(sketch.merge("v")))
+
+
+def answers_of(stored):
+    return stored.select(mean=sketch.mean("v"), std=sketch.std("v")).row(0, named=True)
+
+
 AGGREGATIONS = {"sum": pl.sum("v"), "mean": pl.mean("v"), "std": pl.std("v")}
 GROUP_BYS = [by_group_by, among_many_groups, in_many_batches]
 PROFILES = [by_counted_profile, by_plain_profile, by_profile_of_many_blocks, by_merged_profiles]
+SKETCHES = [by_stats, by_merged_stats]
 
 
 def exact(counts):
@@ -115,7 +130,7 @@ def nearest(fraction):
         return math.inf if fraction > 0 else -math.inf
 
 
-@pytest.mark.parametrize("route", [*GROUP_BYS, *PROFILES])
+@pytest.mark.parametrize("route", [*GROUP_BYS, *PROFILES, *SKETCHES])
 @pytest.mark.parametrize("case", CASES)
 def test_against_fractions(case, route, monkeypatch):
     values, (total, mean, squares) = CASES[case], exact_case(case)
@@ -141,7 +156,7 @@ def test_small_values_keep_their_digits_after_the_sum_has_overflowed(monkeypatch
     assert by_plain_profile(values, monkeypatch)["mean"] == 1e-305 / 5
 
 
-@pytest.mark.parametrize("route", [*GROUP_BYS, *PROFILES])
+@pytest.mark.parametrize("route", [*GROUP_BYS, *PROFILES, *SKETCHES])
 @pytest.mark.parametrize("at", [0, 1500, 3000])
 @pytest.mark.parametrize("odd", [[math.inf], [-math.inf] * 2, [math.inf, -math.inf], [math.nan]], ids=str)
 def test_infinities_and_nan_as_in_polars(odd, at, route, monkeypatch):
@@ -151,7 +166,7 @@ def test_infinities_and_nan_as_in_polars(odd, at, route, monkeypatch):
     assert [found["mean"], found["std"]] == pytest.approx([counted.mean(), counted.std()], rel=1e-12, nan_ok=True)
 
 
-@pytest.mark.parametrize("route", [*GROUP_BYS, *PROFILES])
+@pytest.mark.parametrize("route", [*GROUP_BYS, *PROFILES, *SKETCHES])
 @pytest.mark.parametrize("order", [1, -1])
 def test_an_infinity_outweighs_a_sum_that_overflows(order, route, monkeypatch):
     found = route(np.array([GREATEST, GREATEST, -1e308, -math.inf][::order]), monkeypatch)

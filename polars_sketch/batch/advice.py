@@ -3,10 +3,15 @@
 from collections.abc import Callable
 
 from polars_sketch.kinds.contract import Kind
-from polars_sketch.kinds.interfaces import CountsDistinct, ListsItems
+from polars_sketch.kinds.interfaces import CountsDistinct, HasMeanAndVariance, ListsItems
 from polars_sketch.kinds.registry import example_call, recommended_kinds
 
-_ONE_STEP_FUNCTIONS: dict[type[Kind], str] = {CountsDistinct: "approx_n_unique", ListsItems: "approx_top_k"}
+# The functions that answer a family of queries directly from raw values.
+_ONE_STEP_FUNCTIONS: dict[type[Kind], str] = {
+    CountsDistinct: "sketch.approx_n_unique",
+    ListsItems: "sketch.approx_top_k",
+    HasMeanAndVariance: "Polars' own pl.mean, pl.var or pl.std",
+}
 
 
 def advice_to_build_first(interface: type[Kind], accepts_values: Callable[[Kind], bool] = lambda kind: True) -> str:
@@ -16,5 +21,5 @@ def advice_to_build_first(interface: type[Kind], accepts_values: Callable[[Kind]
     """
     candidates = recommended_kinds(interface)
     kind = next(filter(accepts_values, candidates), candidates[0])
-    alternative = f", or use sketch.{_ONE_STEP_FUNCTIONS[interface]}" if interface in _ONE_STEP_FUNCTIONS else ""
+    alternative = f", or use {_ONE_STEP_FUNCTIONS[interface]}" if interface in _ONE_STEP_FUNCTIONS else ""
     return f"build sketches from raw values first, as in {example_call(kind)}{alternative}"

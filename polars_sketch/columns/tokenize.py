@@ -11,6 +11,7 @@ from polars_sketch.columns.canonical import canonical, label_of
 from polars_sketch.columns.chunks import ColumnView
 from polars_sketch.columns.hash_by_dtype import Hashes, HashFunction, hash_column, is_hashed_in_place
 from polars_sketch.columns.hashing import NO_COUPONS, NO_HASHES, hash_numbers, hash_spans, hash_strings
+from polars_sketch.columns.number_tokens import check_number, number_tokens
 from polars_sketch.columns.ordered import check_measure, item_type_of, measures, ordinals
 from polars_sketch.columns.other_systems import SYSTEMS, check_supported, system_tokens
 from polars_sketch.core.errors import SketchError
@@ -36,6 +37,8 @@ def check_dtype(dtype: Any, token: Token) -> None:
         check_supported(storage_dtype(dtype), token)
     elif token in (Token.MEASURE, Token.ORDINAL):
         (check_measure if token is Token.MEASURE else item_type_of)(storage_dtype(dtype))
+    elif token is Token.NUMBER:
+        check_number(storage_dtype(dtype))
     elif token is not Token.VECTOR or dtype == pl.Null:
         label_of(dtype)
     elif not (isinstance(dtype, pl.Array) and dtype.inner.is_numeric() and 1 <= dtype.size <= MAX_DIMENSIONS):
@@ -58,6 +61,8 @@ def tokenize(column: ColumnView, token: Token, seed: int, *, parallel: bool = Fa
         return Tokens(hash_column(ColumnView(series), BLOOM_HASH, parallel=parallel))
     if token in SYSTEMS:
         return system_tokens(series, token, parallel=parallel)
+    if token is Token.NUMBER:
+        return number_tokens(series)
     return {Token.VECTOR: _vector_tokens, Token.MEASURE: measures, Token.ORDINAL: ordinals}[token](series)
 
 

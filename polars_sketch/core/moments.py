@@ -1,4 +1,4 @@
-"""Accurate totals, means and variances of floats, for both `group_by` and profiles.
+"""Accurate totals, means and variances of floats, for `group_by`, profiles and the `stats` kind.
 
 A `Total` is a compensated sum. It has two floats: the running sum, and the sum of the rounding errors of the additions.
 That gives about twice a float's precision. While the sum is too large for a float, both are stored divided by 2^64. To
@@ -60,12 +60,25 @@ def _two_product(left: float, right: float) -> Total:
 
 
 @inline
-def _scaled_down(total: Total) -> Total:
-    """Return the total's sum and error divided by `_SCALE`, whether or not the total is stored scaled."""
+def parts_of_total(total: Total) -> tuple[float, float, bool]:
+    """Return a total's sum, its error without the NaN mark, and whether both are divided by 2^64."""
     rounded, error = total
     if math.isnan(error):
-        return rounded, float_of(i64(u64(bits_of(error)) << u64(_NAN_MARK_BITS)))
-    return rounded / _SCALE, error / _SCALE
+        return rounded, float_of(i64(u64(bits_of(error)) << u64(_NAN_MARK_BITS))), True
+    return rounded, error, False
+
+
+@inline
+def total_from_parts(rounded: float, error: float, is_scaled: bool) -> Total:
+    """Return the total that has these parts. This is the inverse of `parts_of_total`."""
+    return rounded, float_of(NAN_BITS | i64(u64(bits_of(error)) >> u64(_NAN_MARK_BITS))) if is_scaled else error
+
+
+@inline
+def _scaled_down(total: Total) -> Total:
+    """Return the total's sum and error divided by `_SCALE`, whether or not the total is stored scaled."""
+    rounded, error, is_scaled = parts_of_total(total)
+    return (rounded, error) if is_scaled else (rounded / _SCALE, error / _SCALE)
 
 
 @inline
@@ -76,7 +89,7 @@ def _scaled_up(rounded: float, error: float) -> Total:
     rounded, error = _two_sum(rounded, error)
     if abs(rounded) < _LARGE:
         return rounded * _SCALE, error * _SCALE
-    return rounded, float_of(NAN_BITS | i64(u64(bits_of(error)) >> u64(_NAN_MARK_BITS)))
+    return total_from_parts(rounded, error, True)
 
 
 @helper
@@ -100,7 +113,7 @@ def add_totals(total: Total, other: Total) -> Total:
 
 
 @inline
-def _total_of_repeats(value: float, remainder: float, count: float) -> Total:
+def total_of_repeats(value: float, remainder: float, count: float) -> Total:
     """Return the total of `count` numbers whose mean is `value + remainder`."""
     rounded, error = _two_product(value, count)
     if math.isfinite(error):
@@ -121,6 +134,12 @@ def _mean_and_remainder(total: Total, count: float) -> tuple[float, float]:
     product, product_error = _two_product(quotient, count)
     mean, remainder = _two_sum(quotient, (rounded - product - product_error + error) / count)
     return (mean * _SCALE, remainder * _SCALE) if is_large else (mean, remainder)
+
+
+@inline
+def mean_of(total: Total, count: float) -> float:
+    """Return the float nearest to the mean."""
+    return _mean_and_remainder(total, count)[0]
 
 
 @inline
@@ -184,7 +203,7 @@ def merged_moments(partial_moments: IntRows, counts: Ints, group_offsets: Ints) 
 def _divide_totals(totals: IntRows, counts: Ints, means: FloatsOut) -> None:
     """Divide each total by its count, and write the result into `means`."""
     for at in range(len(means)):
-        means[at] = _mean_and_remainder((float_of(totals[at, 0]), float_of(totals[at, 1])), float(counts[at]))[0]
+        means[at] = mean_of((float_of(totals[at, 0]), float_of(totals[at, 1])), float(counts[at]))
 
 
 @inline
@@ -204,7 +223,7 @@ def _reduce_values(values: Floats, weights: Ints, group_offsets: Ints, moments: 
             value = values[row]
             if not math.isnan(value):
                 count = float(weights[row]) if len(weights) else 1.0
-                total = add_totals(total, _total_of_repeats(value, 0.0, count) if len(weights) else (value, 0.0))
+                total = add_totals(total, total_of_repeats(value, 0.0, count) if len(weights) else (value, 0.0))
                 spread = add_spreads(spread, spread_of(value, count))
         _write_moments(moments, group, total, spread)
 
@@ -219,6 +238,6 @@ def _merge_moments(partial_moments: IntRows, counts: Ints, group_offsets: Ints, 
                 mean = float_of(partial_moments[row, 0])
                 remainder = float_of(partial_moments[row, 1])
                 count = float(counts[row])
-                total = add_totals(total, _total_of_repeats(mean, remainder, count))
+                total = add_totals(total, total_of_repeats(mean, remainder, count))
                 spread = add_spreads(spread, (mean, remainder, float_of(partial_moments[row, 2]), count))
         _write_moments(moments, group, total, spread)

@@ -21,6 +21,7 @@ class Token(enum.Enum):
     BLOOM = "the 57 bits of XXH64 that a Bloom filter uses, above a 1"
     # These forms have no token for a null or a NaN: `Tokens.present` tells which rows were left out.
     MEASURE = "the bits of a float64: a number, or a duration in microseconds"
+    NUMBER = "the same, except that a NaN does have a token"
     ORDINAL = "an int64, or the bits of a float64, as `Tokens.item_type` says"
     BIGQUERY = "the 64-bit hash that BigQuery takes"
     POSTGRES = "the 64-bit hash that postgresql-hll takes, with an integer as a bigint"

@@ -21,6 +21,7 @@ from polars_sketch.expr.builders.distinct import (
 from polars_sketch.expr.builders.frequency import ams, count_min, count_sketch, exact, frequent_items
 from polars_sketch.expr.builders.low_rank import frequent_directions
 from polars_sketch.expr.builders.membership import bloom
+from polars_sketch.expr.builders.moments import stats
 from polars_sketch.expr.builders.one_step import approx_n_unique, approx_top_k
 from polars_sketch.expr.builders.other_systems import bigquery_hll, postgres_hll, redis_hll, trino_hll
 from polars_sketch.expr.builders.quantile import exp_histogram, kll
@@ -34,6 +35,7 @@ from polars_sketch.expr.queries.inspection import info, is_valid, n_rows, summar
 from polars_sketch.expr.queries.low_rank import components, singular_values
 from polars_sketch.expr.queries.membership import contains
 from polars_sketch.expr.queries.merges import cum_merge, difference, intersect_all, intersection, merge, to_hll, union
+from polars_sketch.expr.queries.moments import mean, std, var
 from polars_sketch.expr.queries.quantile import buckets, cdf, from_kll, quantile
 from polars_sketch.expr.similar.expressions import bands, cluster, text_minhash
 from polars_sketch.expr.text import shingles
@@ -155,6 +157,10 @@ class ExprNamespace:
     def kll(self, *, k: int = 200, weight: Column | None = None) -> SketchExpr:
         """Aggregate numbers, dates or times into a KLL sketch, whose quantiles are values that occurred."""
         return kll(self._expr, k=k, weight=weight)
+
+    def stats(self, *, weight: Column | None = None) -> SketchExpr:
+        """Aggregate numbers or durations into a mergeable sketch, for their `mean`, `var` and `std`."""
+        return stats(self._expr, weight=weight)
 
     def distinct_sample(self, *, k: int = 1024, seed: int = DEFAULT_SEED, weight: Column | None = None) -> SketchExpr:
         """Aggregate a uniform sample of `k` distinct values, each with its exact count."""
@@ -281,6 +287,18 @@ class ExprNamespace:
     def cdf(self, value: Any) -> SketchExpr:
         """The share of the rows at or below `value`, a literal or an expression, as `Float64`."""
         return cdf(self._expr, value)
+
+    def mean(self) -> SketchExpr:
+        """Return the mean of the values in each `stats` sketch, as `Float64`. A null or an empty sketch gives null."""
+        return mean(self._expr)
+
+    def var(self, ddof: int = 1) -> SketchExpr:
+        """Return the variance of the values in each `stats` sketch, as `Float64`."""
+        return var(self._expr, ddof)
+
+    def std(self, ddof: int = 1) -> SketchExpr:
+        """Return the standard deviation of the values in each `stats` sketch, as `Float64`."""
+        return std(self._expr, ddof)
 
     def distance(self, other: Columns) -> SketchExpr:
         """How far apart two distributions are, from 0 to 1, as `Struct{value, lower, upper}`."""

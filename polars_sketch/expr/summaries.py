@@ -52,7 +52,7 @@ def _options(kind: Kind, headers: Headers) -> pl.Expr:
             (value != DEFAULT_SEED) & (value >= 0) if name == "seed" else pl.lit(pl.Series(is_known(name, values)))
         )
         shown.append(pl.when(is_shown).then(pl.format(f"{name}={{}}", value)))
-    return pl.concat_str(shown, separator=", ", ignore_nulls=True)
+    return pl.concat_str(shown or [pl.lit("")], separator=", ", ignore_nulls=True)
 
 
 def is_known(name: str, values: NDArray[Any]) -> Flags:

@@ -192,6 +192,20 @@ class CountsRows(Kind):
         return sketches.headers["weight"]
 
 
+class MeansAndSquares(NamedTuple):
+    """The mean of each sketch's values, and the sum of their squared deviations from that mean."""
+
+    means: Floats
+    squares: Floats
+
+
+class HasMeanAndVariance(CountsRows):
+    """A kind that knows the mean and the variance of its values."""
+
+    @abstractmethod
+    def means_and_squares(self, sketches: Sketches) -> MeansAndSquares: ...
+
+
 class HasQuantiles(CountsRows):
     """A kind that estimates quantiles and ranks. Values are ORDINAL tokens of the sketch's item type."""
 

@@ -31,6 +31,7 @@ from polars_sketch.kinds.frequency.frequent_items import FrequentItems
 from polars_sketch.kinds.interfaces import CountsOverlap, ListsItems, MeasuresSimilarity
 from polars_sketch.kinds.low_rank.frequent_directions import FrequentDirections
 from polars_sketch.kinds.membership.bloom import Bloom
+from polars_sketch.kinds.moments.stats import Stats
 from polars_sketch.kinds.profile import ProfileState
 from polars_sketch.kinds.quantile.exp_histogram.kind import ExpHistogram
 from polars_sketch.kinds.quantile.kll.kind import Kll
@@ -64,6 +65,7 @@ _ALL: tuple[Kind, ...] = (
     TrinoHll(),
     RedisHll(),
     MinHash(),
+    Stats(),
 )
 
 BY_NAME = {kind.name: kind for kind in _ALL}  # Only the kinds that have a builder.

@@ -125,7 +125,7 @@ def _dtype_hashed_like(earlier: Any, dtype: Any, token: Token) -> Any:
     if token is Token.ORDINAL:
         return _dtype_with_same_item_type(storage_dtype(earlier), dtype)
     are_numbers = is_number(earlier) and is_number(dtype)
-    if are_numbers and token is Token.MEASURE:
+    if are_numbers and token in (Token.MEASURE, Token.NUMBER):
         return dtype
     if are_numbers and token in SYSTEMS:
         return _number_dtype_hashed_like(earlier, dtype, token)

@@ -23,7 +23,7 @@ def repeated(frame):
     return frame[np.repeat(np.arange(len(frame)), frame["w"].fill_null(0).to_numpy())]
 
 
-@for_kinds(lambda case: case.weighted and case.name not in ("kll", "frequent_items"))
+@for_kinds(lambda case: case.weighted and case.name not in ("kll", "frequent_items", "stats"))
 @pytest.mark.parametrize("rows", [12, 3000])
 def test_the_bytes_are_those_of_the_repeated_rows(case, rows):
     frame = counted(case, rows)

@@ -325,6 +325,7 @@ CHANGES = [
     (sketch.kll, [1], [1.5]),
     (sketch.postgres_hll, pl.Series([0.1], dtype=pl.Float32), [0.1]),
     (sketch.exp_histogram, [1], [dt.timedelta(1)]),
+    (sketch.stats, [1], [dt.timedelta(1)]),
 ]
 # These would hash apart, so the second is cast.
 CASTS = [
@@ -348,6 +349,7 @@ NO_CHANGES = [
     (sketch.redis_hll, [1], ["1"]),
     (sketch.trino_hll, [1.0], pl.Series([1.0], dtype=pl.Float32)),
     (sketch.exp_histogram, [0.5], [Decimal("0.5")]),
+    (sketch.stats, [1 / 3], [Decimal("0.5")]),
 ]
 
 

@@ -71,8 +71,8 @@ def summary(column: Columns, *more: Columns) -> SketchExpr:
 def n_rows(column: Columns) -> SketchExpr:
     """How many rows each sketch has counted, or their total weight, as `UInt64`. A null gives null.
 
-    For the kinds that record it: the quantile sketches, `exact`, `frequent_items`, `count_min`, `count_sketch`,
-    `ams` and `bigquery_hll`. Skipped rows, such as nulls, do not count.
+    For the kinds that record it: the quantile sketches, `stats`, `exact`, `frequent_items`, `count_min`,
+    `count_sketch`, `ams` and `bigquery_hll`. Skipped rows, such as nulls, do not count.
 
     Examples
     --------

@@ -1,0 +1,1 @@
+"""Kinds that keep the mean and the variance of numbers."""
