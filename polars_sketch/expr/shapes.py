@@ -61,7 +61,10 @@ def null_like(inputs: list[pl.Expr]) -> pl.Expr:
     It passes the input's dtype on to a later step. `sketch.group_by` recognises it, and computes nothing for it.
     """
     # Polars makes one call for all groups only if every input of that call went through `implode`.
-    first_values = [values.first().implode().list.first() for values in inputs]
+    first_lists = [values.first().implode() for values in inputs]
+    # Polars remembers the dtype that a Python function had in its first query, which breaks a later query on another
+    # dtype. It does not do so in an expression that has an `eval` step, so one is added that changes nothing.
+    first_values = [first_list.list.eval(pl.element()).list.first() for first_list in first_lists]
     firsts = first_values[0] if len(first_values) == 1 else pl.struct(first_values).struct.unnest()
     return map_elementwise([firsts, marker_from_words(DTYPE_ONLY)], pl.self_dtype(), _all_null)
 
