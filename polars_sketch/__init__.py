@@ -43,7 +43,7 @@ try:
     from polars_sketch.expr.builders.low_rank import frequent_directions
     from polars_sketch.expr.builders.membership import bloom
     from polars_sketch.expr.builders.moments import stats
-    from polars_sketch.expr.builders.one_step import approx_n_unique, approx_top_k
+    from polars_sketch.expr.builders.one_step import approx_median, approx_n_unique, approx_quantile, approx_top_k
     from polars_sketch.expr.builders.other_systems import bigquery_hll, postgres_hll, redis_hll, trino_hll
     from polars_sketch.expr.builders.quantile import exp_histogram, kll
     from polars_sketch.expr.builders.samples import adaptive_sample, affirmative_sample, distinct_sample
@@ -97,7 +97,9 @@ __all__ = [
     "adaptive_sample",
     "affirmative_sample",
     "ams",
+    "approx_median",
     "approx_n_unique",
+    "approx_quantile",
     "approx_top_k",
     "bands",
     "bigquery_hll",

@@ -3,12 +3,13 @@
 from collections.abc import Callable
 
 from polars_sketch.kinds.contract import Kind
-from polars_sketch.kinds.interfaces import CountsDistinct, HasMeanAndVariance, ListsItems
+from polars_sketch.kinds.interfaces import CountsDistinct, HasMeanAndVariance, HasQuantiles, ListsItems
 from polars_sketch.kinds.registry import example_call, recommended_kinds
 
 # The functions that answer a family of queries directly from raw values.
 _ONE_STEP_FUNCTIONS: dict[type[Kind], str] = {
     CountsDistinct: "sketch.approx_n_unique",
+    HasQuantiles: "sketch.approx_quantile",
     ListsItems: "sketch.approx_top_k",
     HasMeanAndVariance: "Polars' own pl.mean, pl.var or pl.std",
 }

@@ -49,7 +49,7 @@ def item_type_of(dtype: Any) -> int:
     }
     if type(dtype) not in types:
         raise SketchError(
-            f"quantile sketches take numbers and durations, and kll also dates and times, got dtype {dtype}; "
+            f"quantiles need numbers or durations, or for sketch.kll also dates and times, got dtype {dtype}; "
             "cast the column to one of those"
         )
     return types[type(dtype)]
@@ -58,8 +58,8 @@ def item_type_of(dtype: Any) -> int:
 def check_measure(dtype: Any) -> None:
     if item_type_of(dtype) in (DATE, DATETIME, DATETIME_NANOS, TIME_NANOS):
         raise SketchError(
-            f"exp_histogram cannot take dtype {dtype}, as an error relative to the value means nothing for it; "
-            "use sketch.kll, or cast to a number or a Duration"
+            f"exp_histogram, approx_quantile and approx_median cannot take dtype {dtype}, as an error relative to the "
+            "value means nothing for it; use sketch.kll, or cast to a number or a Duration"
         )
 
 

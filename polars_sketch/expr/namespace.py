@@ -22,7 +22,7 @@ from polars_sketch.expr.builders.frequency import ams, count_min, count_sketch, 
 from polars_sketch.expr.builders.low_rank import frequent_directions
 from polars_sketch.expr.builders.membership import bloom
 from polars_sketch.expr.builders.moments import stats
-from polars_sketch.expr.builders.one_step import approx_n_unique, approx_top_k
+from polars_sketch.expr.builders.one_step import approx_median, approx_n_unique, approx_quantile, approx_top_k
 from polars_sketch.expr.builders.other_systems import bigquery_hll, postgres_hll, redis_hll, trino_hll
 from polars_sketch.expr.builders.quantile import exp_histogram, kll
 from polars_sketch.expr.builders.samples import adaptive_sample, affirmative_sample, distinct_sample
@@ -129,6 +129,16 @@ class ExprNamespace:
     def approx_n_unique(self, *, lg_k: int = 12) -> SketchExpr:
         """Count distinct values with `hll` in one step, as `UInt64`."""
         return approx_n_unique(self._expr, lg_k=lg_k)
+
+    def approx_quantile(
+        self, q: float | Sequence[float], *, scale: int = 6, weight: Column | None = None
+    ) -> SketchExpr:
+        """Estimate quantiles of numbers or durations with `exp_histogram` and `quantile` in one step."""
+        return approx_quantile(self._expr, q, scale=scale, weight=weight)
+
+    def approx_median(self, *, scale: int = 6, weight: Column | None = None) -> SketchExpr:
+        """Estimate the median of numbers or durations in one step, as `approx_quantile` does for a `q` of 0.5."""
+        return approx_median(self._expr, scale=scale, weight=weight)
 
     def approx_top_k(self, *, k: int = 10, capacity: int | None = None, weight: Column | None = None) -> SketchExpr:
         """Find the `k` most frequent values in one step, and list them as `items` does, in the column's own dtype."""

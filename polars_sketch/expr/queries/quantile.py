@@ -62,14 +62,11 @@ def quantile(column: Columns, q: float | Sequence[float] | pl.Expr, *, dtype: An
         raise SketchError(f"dtype must be a numeric or a temporal one, got {result_dtype}")
     if isinstance(q, pl.Expr):
         return map_elementwise([as_single_expr(column), q], result_dtype, _quantile_by_row, result_dtype)
-    if isinstance(q, np.ndarray) and q.ndim == 0:
-        q = q[()]
-    is_list = isinstance(q, Iterable) and not isinstance(q, str)
-    shares = [_share(share) for share in q] if isinstance(q, Iterable) and is_list else [_share(q)]
+    shares, is_list = requested_shares(q)
     return map_elementwise(
         [as_single_expr(column)],
         pl.List(result_dtype) if is_list else result_dtype,
-        _quantiles,
+        quantiles_of,
         shares,
         is_list,
         result_dtype,
@@ -143,6 +140,14 @@ def from_kll(column: Columns, dtype: Any) -> SketchExpr:
     return map_elementwise([as_single_expr(column)], pl.Binary, _from_kll, result_dtype)
 
 
+def requested_shares(q: Any) -> tuple[list[float], bool]:
+    """Validate a `q` that is a number or a list. Return its fractions, and whether it is a list."""
+    if isinstance(q, np.ndarray) and q.ndim == 0:
+        q = q[()]
+    is_list = isinstance(q, Iterable) and not isinstance(q, str)
+    return [_share(share) for share in (q if is_list else [q])], is_list
+
+
 def _share(q: Any) -> float:
     if isinstance(q, numbers.Real | Decimal) and not isinstance(q, bool) and q == q and 0 <= cast(float, q) <= 1:
         return float(str(q)) if isinstance(q, np.floating) else float(q)  # Float32's 0.1 means 0.1.
@@ -157,7 +162,9 @@ def _shares(q: pl.Series) -> Floats:
     return np.where(q.is_null().to_numpy(), 0, nearest_floats(q.cast(pl.String) if q.dtype == pl.Float32 else q))
 
 
-def _quantiles(column: pl.Series, shares: list[float], is_list: bool, dtype: Any) -> pl.Series:
+def quantiles_of(column: pl.Series, shares: list[float], is_list: bool, dtype: Any) -> pl.Series:
+    """Return each sketch's quantiles as a list, or its only quantile unless `is_list` is set."""
+
     def compute(kind: HasQuantiles, batch: Sketches) -> Ints:
         return np.vstack([kind.item_types(batch), kind.quantile_table(batch, shares).T])
 
