@@ -173,7 +173,7 @@ def resume(case, stored):
     rows, held = case.values(range(60)).to_frame(), accumulator.result()
     found = held.select(sketch.info("v")).item()
     other_input = (found["dimensions"] or 6) != 6 or found["item_type"] not in (None, "Int64", "Int32", "INT64")
-    if other_input and ": empty" not in held["v"].sketch.summary().item():
+    if other_input and not held["v"].sketch.summary().item().startswith("empty"):
         # The builder does not give these parameters, so only the rows can show that they differ.
         with pytest.raises(sketch.SketchError, match="cannot combine"):
             accumulator.update(rows)

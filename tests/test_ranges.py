@@ -67,7 +67,7 @@ def test_counts_tell_all_values_apart(case):
     for stored in exact, frequent, *tables:
         assert put(sketch.frequency, stored, case.series) == counts
     assert ask(sketch.n_rows, exact) == sum(counts)
-    assert ask(sketch.summary, exact).startswith(f"exact(): {sum(counts)} rows, {len(case)} distinct")
+    assert ask(sketch.summary, exact).startswith(f"{sum(counts)} rows, {len(case)} distinct; exact()")
     squares = column([exact, tables[1]]).select(a=sketch.moment("s", 2), b=sketch.join_size("s", "s"))
     assert squares.rows() == [(sum(count**2 for count in counts),) * 2] * 2
     lists = column([exact, frequent, sample]).select(sketch.items("s", case.dtype)).to_series()

@@ -11,7 +11,16 @@ from polars_sketch.columns.buffers import spans_of, storage_of, unnamed, validit
 from polars_sketch.core.jit import Flags, Floats, Ints
 from polars_sketch.core.murmur import DEFAULT_SEED
 from polars_sketch.kinds.contract import Headers, Kind, Sketches
-from polars_sketch.kinds.interfaces import CountsDistinct, CountsRows, FillsUp, HasBuckets, HasSpectrum, ListsItems
+from polars_sketch.kinds.interfaces import (
+    CountsDistinct,
+    CountsRows,
+    FillsUp,
+    HasBuckets,
+    HasMeanAndVariance,
+    HasSpectrum,
+    ListsItems,
+    TestsThreshold,
+)
 from polars_sketch.kinds.registry import split_by_kind
 from polars_sketch.kinds.toolkit import faults
 
@@ -31,15 +40,12 @@ def summaries(column: pl.Series) -> pl.Series:
         contents = pl.Series(["empty"]).new_from_index(0, len(kind_sketches))
         is_non_empty = ~kind_sketches.headers["empty"]
         if is_non_empty.any():
-            contents.scatter(
-                np.flatnonzero(is_non_empty), pl.select(_contents(kind, kind_sketches[is_non_empty])).to_series()
-            )
-        line = pl.format(
-            f"{kind.name}({{}}): {{}}, {{}}",
-            _options(kind, kind_sketches.headers),
-            contents,
-            _size(kind_sketches.spans.sizes),
+            contents.scatter(np.flatnonzero(is_non_empty), _contents(kind, kind_sketches[is_non_empty]))
+        call_and_size = pl.format(
+            f"{kind.name}({{}}), {{}}", _options(kind, kind_sketches.headers), _size(kind_sketches.spans.sizes)
         )
+        # The contents come first, because a printed frame shows only the first 30 characters of a text.
+        line = pl.concat_str(pl.lit(contents), call_and_size, separator="; ", ignore_nulls=True)
         texts.scatter(np.arange(len(column))[rows], pl.select(line).to_series())
     return texts
 
@@ -60,8 +66,22 @@ def is_known(name: str, values: NDArray[Any]) -> Flags:
     return values != "" if values.dtype.kind == "U" else values >= 0 if name in ("seed", "scale") else values > 0
 
 
-def _contents(kind: Kind, sketches: Sketches) -> pl.Expr:
-    phrases = []
+def _contents(kind: Kind, sketches: Sketches) -> pl.Series:
+    """Describe what each sketch holds, the most important part first. Give null if the kind has no figure to show."""
+    phrases: list[pl.Expr] = []
+    if isinstance(kind, FillsUp):
+        rates = kind.false_positive_rates(sketches)
+        overfull = rates > kind.parameters(sketches.headers)["fpp"]
+        warning = pl.format("overfull with {}% false positives", pl.lit(pl.Series(100 * rates)).round_sig_figs(2))
+        phrases.append(pl.when(pl.Series(overfull)).then(warning))
+    if isinstance(kind, TestsThreshold):
+        verdicts = pl.Series(np.where(kind.exceeds(sketches), "over", "not clearly over"))
+        phrases.append(pl.format("{} {} distinct", verdicts, _with_commas(kind.parameters(sketches.headers)["t"])))
+    if isinstance(kind, HasMeanAndVariance):
+        (means, squares), counts = kind.means_and_squares(sketches), kind.n_rows(sketches)
+        phrases.append(pl.format("mean {}", _short_floats(means)))
+        deviation = pl.format("std {}", _short_floats(np.sqrt(squares / np.maximum(counts - 1, 1))))
+        phrases.append(pl.when(pl.Series(counts > 1)).then(deviation))
     if isinstance(kind, CountsRows):
         phrases.append(_count_with_noun(kind.n_rows(sketches), "row"))
     if isinstance(kind, CountsDistinct):
@@ -69,16 +89,13 @@ def _contents(kind: Kind, sketches: Sketches) -> pl.Expr:
         phrases.append(_distinct(kind.estimate(sketches), lower == upper))
     if isinstance(kind, HasBuckets):
         phrases.append(pl.format("within {}%", pl.lit(pl.Series(100 * kind.relative_errors(sketches))).round(2)))
-    if isinstance(kind, FillsUp):
-        rates = kind.false_positive_rates(sketches)
-        overfull = rates > kind.parameters(sketches.headers)["fpp"]
-        warning = pl.format("overfull with {}% false positives", pl.lit(pl.Series(100 * rates)).round_sig_figs(2))
-        phrases.append(pl.when(pl.Series(overfull)).then(warning))
     if isinstance(kind, ListsItems) and not isinstance(kind, CountsDistinct):
         phrases.append(pl.format("{} listed", _count_with_noun(sketches.headers["entries"], "value")))
     if isinstance(kind, HasSpectrum):
         phrases.append(_count_with_noun(sketches.headers["entries"], "vector"))
-    return pl.concat_str(phrases or [pl.lit("not empty")], separator=", ", ignore_nulls=True)
+    if not phrases:
+        return pl.Series(dtype=pl.String).clear(len(sketches))
+    return pl.select(pl.concat_str(phrases, separator=", ", ignore_nulls=True)).to_series()
 
 
 def _distinct(counts: Floats, is_exact: Flags) -> pl.Expr:
@@ -97,6 +114,12 @@ def _count_with_noun(counts: Ints, noun: str) -> pl.Expr:
 def _with_commas(numbers: NDArray[Any]) -> pl.Expr:
     digits = pl.lit(pl.Series(numbers)).round().cast(pl.Int128, strict=False).cast(pl.String)
     return digits.str.reverse().str.replace_all(r"(\d{3})\B", "$1,").str.reverse()
+
+
+def _short_floats(numbers: Floats) -> pl.Expr:
+    """Round to five significant digits, but keep all digits of the whole part unless there are very many."""
+    number = pl.lit(pl.Series(numbers))
+    return pl.when(number.abs().is_between(1e4, 1e15)).then(number.round()).otherwise(number.round_sig_figs(5))
 
 
 def _size(sizes: Ints) -> pl.Expr:

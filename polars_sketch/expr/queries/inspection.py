@@ -57,13 +57,14 @@ def info(column: Columns, *more: Columns) -> SketchExpr:
 def summary(column: Columns, *more: Columns) -> SketchExpr:
     """One line about each sketch for people to read, as `String`. Never raises; a null gives null.
 
-    The wording may change between releases, so programs should use `info` and the other queries.
+    The line tells what the sketch holds, and then its kind, options and size. The wording may change between releases,
+    so programs should use `info` and the other queries.
 
     Examples
     --------
     >>> users = pl.DataFrame({"user": range(4000)}).select(sketch.hll("user"))
     >>> users.select(sketch.summary("user")).item()
-    'hll(lg_k=12): about 4,014 distinct, 2.1 KB'
+    'about 4,014 distinct; hll(lg_k=12), 2.1 KB'
     """
     return map_elementwise([as_single_expr(column, *more)], pl.String, summaries)
 

@@ -216,7 +216,7 @@ def test_signatures_of_texts_merge_and_say_what_they_are():
     halves = pl.Series([" ".join(map(str, numbers)) for numbers in (range(70), range(68, 99))])
     whole = build(sketch.text_minhash, [" ".join(map(str, range(99)))], words=3)
     assert merged(halves.sketch.text_minhash(words=3)) == whole
-    assert ask(sketch.summary, whole) == "minhash(k=128, words=3): not empty, 544 bytes"
+    assert ask(sketch.summary, whole) == "minhash(k=128, words=3), 544 bytes"
     for stored, options in [(build(sketch.text_minhash, ["a"]), (5, None)), (build(sketch.minhash, [1]), (None, None))]:
         assert (ask(sketch.info, stored)["words"], ask(sketch.info, stored)["chars"]) == options
 
