@@ -14,6 +14,7 @@ which is also what Polars gives.
 """
 
 import math
+import sys
 
 import numpy as np
 
@@ -37,6 +38,7 @@ Spread = tuple[float, float, float, float]
 
 _SCALE = 2.0**64  # This exceeds every count, so a total that is divided by it cannot overflow.
 _LARGE = 2.0**958  # A total below this can be multiplied by `_SCALE`.
+_LARGEST_FLOAT = sys.float_info.max
 _NAN_MARK_BITS = 13  # The number of leading bits that make a float a NaN. The other 51 bits are spare.
 _HIGH_HALF = -1 << 27  # A mask that clears the last 27 of a float's 53 significant bits.
 
@@ -139,7 +141,9 @@ def _mean_and_remainder(total: Total, count: float) -> tuple[float, float]:
 @inline
 def mean_of(total: Total, count: float) -> float:
     """Return the float nearest to the mean."""
-    return _mean_and_remainder(total, count)[0]
+    mean = _mean_and_remainder(total, count)[0]
+    # A count above 2^53 is rounded, which can push the mean of the largest floats just out of range.
+    return math.copysign(_LARGEST_FLOAT, mean) if math.isinf(mean) and math.isfinite(total[0]) else mean
 
 
 @inline

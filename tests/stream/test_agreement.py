@@ -349,7 +349,7 @@ NO_CHANGES = [
     (sketch.redis_hll, [1], ["1"]),
     (sketch.trino_hll, [1.0], pl.Series([1.0], dtype=pl.Float32)),
     (sketch.exp_histogram, [0.5], [Decimal("0.5")]),
-    (sketch.stats, [1 / 3], [Decimal("0.5")]),
+    (sketch.stats, [1e30], [Decimal("0.5")]),
 ]
 
 

@@ -143,9 +143,8 @@ def _extend(
         count, total, spread = 0, (0.0, 0.0), (0.0, 0.0, 0.0, 0.0)
         for row in range(input_offsets[group], input_offsets[group + 1]):
             other_count, other_total, other_spread = _read_body(body_at(input_sketches, row))
-            # The first sketch is taken as it is, because adding it to zero could change its last bits.
-            total = add_totals(total, other_total) if count else other_total
-            spread = add_spreads(_with_count(spread, count), other_spread) if count else other_spread
+            total = add_totals(total, other_total)
+            spread = add_spreads(_with_count(spread, count), other_spread)
             count += other_count
         for row in range(group_offsets[group], group_offsets[group + 1]):
             value, weight = float_of(values[row]), weights[row] if len(weights) else 1

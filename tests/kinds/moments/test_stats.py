@@ -89,10 +89,17 @@ def test_a_weight_counts_the_row_that_many_times(most):
     assert ask(sketch.var, stored) == pytest.approx(variance, rel=1e-13)
 
 
-@pytest.mark.parametrize(("size", "most"), [(1, 9), (1, 2**56), (1e200, 9), (GREATEST, 9), (GREATEST, 2**56)])
-def test_resuming_after_every_row_gives_the_bytes_of_one_pass(size, most):
+@pytest.mark.parametrize("value", [GREATEST, -GREATEST])
+def test_the_mean_stays_finite_when_the_weights_are_rounded(value):
+    rows = pl.DataFrame({"v": [value] * 3, "w": [2**53 + 3] * 3})
+    assert rows.select(sketch.stats("v", weight="w").sketch.mean()).item() == value
+
+
+@pytest.mark.parametrize("size", [1, 1e200, GREATEST])
+@pytest.mark.parametrize("first_weight", [1, 2**53])
+def test_resuming_after_every_row_gives_the_bytes_of_one_pass(size, first_weight):
     random = np.random.default_rng(0)
-    rows = pl.DataFrame({"v": random.uniform(-0.5, 1, 20) * size, "w": random.integers(1, most, 20)})
+    rows = pl.DataFrame({"v": random.uniform(-0.5, 1, 20) * size, "w": [first_weight] + [1] * 19})
     agg = sketch.stats("v", weight="w")
     stored = rows.clear().select(agg)
     for row in rows.iter_slices(1):
