@@ -1,14 +1,22 @@
 """`frame.sketch`, on DataFrame and LazyFrame."""
 
-from typing import Generic, Literal
+from typing import Any, Generic, Literal, NoReturn
 
 import polars as pl
 
+from polars_sketch.core.errors import SketchError
 from polars_sketch.expr.method_help import with_help_of_functions
 from polars_sketch.expr.profile import describe, profile
 from polars_sketch.expr.similar.join import join_similar
 from polars_sketch.expr.typed import Column
 from polars_sketch.stream.group_by import Exprs, Frame, GroupBy, group_by
+from polars_sketch.stream.time_windows.dynamic_group_by import group_by_dynamic
+from polars_sketch.stream.time_windows.options import OVERLAP_RECIPE, Closed, Duration, Label, StartBy
+
+
+def _refuse_rolling(*_args: Any, **_options: Any) -> NoReturn:
+    """Raise an error that shows how to compute rolling windows from sketches. They overlap, so they cannot stream."""
+    raise SketchError(f"cannot stream rolling windows, because they overlap. {OVERLAP_RECIPE}")
 
 
 @pl.api.register_dataframe_namespace("sketch")
@@ -25,6 +33,40 @@ class FrameNamespace(Generic[Frame]):
     ) -> GroupBy[Frame]:
         """Group a frame for a streaming aggregation, whose memory use depends on the groups and not on the rows."""
         return group_by(self._frame, *keys, maintain_order=maintain_order, progress=progress, **named_keys)
+
+    def group_by_dynamic(
+        self,
+        index_column: str | pl.Expr,
+        *,
+        every: Duration,
+        period: Duration | None = None,
+        offset: Duration | None = None,
+        include_boundaries: bool = False,
+        closed: Closed = "left",
+        label: Label = "left",
+        group_by: Exprs | None = None,
+        start_by: StartBy = "window",
+        progress: bool = False,
+    ) -> GroupBy[Frame]:
+        """Group a frame by time windows that do not overlap, for a streaming aggregation. The rows need not be
+        sorted.
+        """
+        return group_by_dynamic(
+            self._frame,
+            index_column,
+            every=every,
+            period=period,
+            offset=offset,
+            include_boundaries=include_boundaries,
+            closed=closed,
+            label=label,
+            group_by=group_by,
+            start_by=start_by,
+            progress=progress,
+        )
+
+    # This is not a `def`, because it has no function of the same name whose help it could share.
+    rolling = staticmethod(_refuse_rolling)
 
     def describe(self) -> pl.DataFrame:
         """Summarise each column of a table, in memory that does not grow with the rows.

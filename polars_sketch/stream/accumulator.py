@@ -34,7 +34,8 @@ class Accumulator:
     ----------
     *aggs, **named
         The aggregations, as for `sketch.group_by(...).agg`. They must be resumable from a stored result, which rules
-        out `mean`, `var`, `std`, and any step after an aggregation, such as `estimate`.
+        out `min_by`, `max_by`, and any step after an aggregation, such as `estimate`. In place of `mean`, `var` and
+        `std`, use `sketch.stats`.
     by
         The keys to group by: a column name, an expression or a list of them. Without keys, the result has one row.
 

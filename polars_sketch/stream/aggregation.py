@@ -20,10 +20,11 @@ from polars_sketch.stream.all_null_columns import is_all_null
 from polars_sketch.stream.input_checks import BuilderInputDtypes, InputChecks, Warn, warn_user
 from polars_sketch.stream.keys.grouper import Grouper
 from polars_sketch.stream.planning.names import display_name
-from polars_sketch.stream.planning.operations import DTYPE_ONLY, MOMENTS, Merge
+from polars_sketch.stream.planning.operations import DTYPE_ONLY, EXTREME_ROWS, MOMENTS, Merge
 from polars_sketch.stream.planning.plan import ResultColumns
 from polars_sketch.stream.sources.morsels import Input, Morsel, Rounds
 from polars_sketch.stream.states.build import BuildState
+from polars_sketch.stream.states.builtin.extreme_rows import ExtremeRowState
 from polars_sketch.stream.states.builtin.moments import MomentsState
 from polars_sketch.stream.states.builtin.state import BuiltinState
 from polars_sketch.stream.states.merge import MergeState
@@ -252,4 +253,6 @@ def _create_state(name: str, result_columns: ResultColumns) -> AggregateState:
         return NullState()
     if operation.name in MOMENTS:
         return MomentsState(display_name(name), operation)
+    if operation.name in EXTREME_ROWS:
+        return ExtremeRowState(display_name(name), operation)
     return BuiltinState(display_name(name), operation, has_keys=bool(result_columns.keys))

@@ -1,9 +1,10 @@
 """`group_by().agg()` in memory that does not grow with the number of rows."""
 
 import contextlib
+import copy
 from collections.abc import Iterable
 from functools import partial
-from typing import Any, Generic, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeAlias, TypeVar
 
 import polars as pl
 
@@ -11,8 +12,13 @@ from polars_sketch.core.errors import SketchError
 from polars_sketch.stream.aggregation import Aggregation
 from polars_sketch.stream.deferred import deferred
 from polars_sketch.stream.planning.arguments import parse_expressions
+from polars_sketch.stream.planning.expression_tree import grouped_schema
+from polars_sketch.stream.planning.having import as_outputs, parse_predicates
+from polars_sketch.stream.planning.plan import ResultColumns
 from polars_sketch.stream.planning.query import Query
+from polars_sketch.stream.planning.refusals import ALTERNATIVES
 from polars_sketch.stream.sources.foreign import describe_type
+from polars_sketch.stream.sources.morsels import Morsel
 
 Frame = TypeVar("Frame", pl.DataFrame, pl.LazyFrame)
 Exprs: TypeAlias = str | pl.Expr | Iterable[str | pl.Expr]
@@ -44,13 +50,17 @@ def group_by(
     >>> daily.with_columns(sketch.estimate("user")).collect().rows()
     [(1, 2.0, 2), (2, 1.0, 1)]
     """
-    if not isinstance(frame, pl.DataFrame | pl.LazyFrame):
-        raise SketchError(f"expected a Polars DataFrame or a LazyFrame to group, got {describe_type(frame)}")
+    check_is_frame(frame)
     return GroupBy(frame, parse_expressions(keys, named_keys), progress)
 
 
+def check_is_frame(frame: Any) -> None:
+    if not isinstance(frame, pl.DataFrame | pl.LazyFrame):
+        raise SketchError(f"expected a Polars DataFrame or a LazyFrame to group, got {describe_type(frame)}")
+
+
 class GroupBy(Generic[Frame]):
-    """A grouped frame, as returned by `group_by`.
+    """A grouped frame, as returned by `group_by` or `group_by_dynamic`.
 
     As in Polars, `sum()` is short for `agg(pl.all().sum())`, and likewise for the other shorthand methods.
     """
@@ -58,23 +68,42 @@ class GroupBy(Generic[Frame]):
     def __init__(self, frame: Frame, keys: list[pl.Expr], progress: bool) -> None:
         self._frame: Frame = frame
         self._keys = keys
+        self._predicates: list[pl.Expr] = []
         self._progress_bar_class = _import_progress_bar() if progress else None
+
+    def having(self, *predicates: Exprs | bool) -> Self:
+        """Keep only the groups for which all predicates are true, as Polars' `having` does.
+
+        A predicate may use everything that `agg` accepts. It reads the input's columns, and not the outputs of `agg`.
+        An aggregation that both of them use is computed only once.
+
+        Examples
+        --------
+        >>> events = pl.DataFrame({"day": [1, 1, 2], "user": ["ann", "bo", "bo"]})
+        >>> events.sketch.group_by("day").having(sketch.approx_n_unique("user") > 1).len().rows()
+        [(1, 2)]
+        """
+        filtered = copy.copy(self)
+        filtered._predicates = [*self._predicates, *parse_predicates(predicates)]
+        return filtered
 
     def agg(self, *aggs: Exprs, **named: pl.Expr) -> Frame:
         """Compute aggregations for each group, as Polars' `agg` does.
 
         Only aggregations that can be computed one batch at a time are supported. Any other raises a `SketchError`.
 
-        - The aggregations are the sketch builders, `merge`, `len`, `count`, `null_count`, `sum`, `min`, `max`, `mean`,
-          `var`, `std`, `first`, `last`, `any` and `all`.
+        - The aggregations are the sketch builders, `merge`, `len`, `count`, `null_count`, `sum`, `min`, `max`,
+          `min_by`, `max_by`, `mean`, `var`, `std`, `first`, `last`, `any` and `all`.
         - The input of an aggregation may be any row-wise expression. It may also use `filter`, `drop_nulls` or
           `drop_nans`. The input of a builder may use `explode` too.
         - Any row-wise step may follow an aggregation, such as `estimate` or `/`.
         """
-        query = Query(self._frame.collect_schema(), self._keys, parse_expressions(aggs, named))
-        if isinstance(self._frame, pl.DataFrame):
-            return self._run(query)
-        return deferred(partial(self._run, query), query.schema)
+        outputs: list[pl.Expr] = parse_expressions(aggs, named)
+        if not self._predicates:
+            return self._result(outputs)
+        empty_frame = pl.LazyFrame(schema=self._frame.collect_schema())
+        predicates: dict[str, pl.Expr] = as_outputs(self._predicates, grouped_schema(empty_frame, self._keys, outputs))
+        return self._result([*outputs, *predicates.values()]).filter(*predicates).drop(*predicates)
 
     def len(self, name: str | None = None) -> Frame:
         """Count the rows in each group. The column is called `name`, or "len" by default."""
@@ -104,18 +133,39 @@ class GroupBy(Generic[Frame]):
         """Take the last value of each column within each group. With `ignore_nulls`, skip nulls."""
         return self.agg(pl.all().last(ignore_nulls=ignore_nulls))
 
+    if not TYPE_CHECKING:  # Otherwise a type checker would accept any attribute.
+
+        def __getattr__(self, name: str) -> Any:
+            """Raise, and say what to write in place of a shorthand of Polars' that cannot be streamed."""
+            advice = f"; {ALTERNATIVES[name]} inside agg" if name in ("median", "quantile", "n_unique") else ""
+            raise AttributeError(f"the result of sketch.group_by has no attribute {name!r}{advice}")
+
+    def _result(self, outputs: list[pl.Expr]) -> Frame:
+        query = Query(self._frame.collect_schema(), self._keys, outputs)
+        if isinstance(self._frame, pl.DataFrame):
+            return self._run(query)
+        return deferred(partial(self._run, query), self._schema(query))
+
+    def _schema(self, query: Query) -> pl.Schema:
+        """Return the schema of the frame that `_run` gives."""
+        return query.schema
+
     def _run(self, query: Query) -> pl.DataFrame:
-        aggregation = Aggregation(query.plan.result_columns)
+        return query.finish(self._aggregate(query.plan.result_columns, query.plan.batches(self._frame)))
+
+    def _aggregate(self, result_columns: ResultColumns, batches: Iterable[Morsel]) -> pl.DataFrame:
+        """Aggregate one scan of the frame."""
+        aggregation = Aggregation(result_columns)
         total_rows = self._frame.height if isinstance(self._frame, pl.DataFrame) else None
         with (
             self._progress_bar_class(total=total_rows, unit=" rows", unit_scale=True)
             if self._progress_bar_class
             else contextlib.nullcontext() as bar
         ):
-            for row_count in aggregation.update_in_rounds(query.plan.batches(self._frame)):
+            for row_count in aggregation.update_in_rounds(batches):
                 if bar is not None:
                     bar.update(row_count)
-        return query.finish(aggregation.result())
+        return aggregation.result()
 
 
 def _import_progress_bar() -> Any:

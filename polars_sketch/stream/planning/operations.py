@@ -16,12 +16,13 @@ TOTALS = (*COUNTS, "sum")
 # The name of an internal aggregation that is always null, and is only there for its dtype.
 DTYPE_ONLY = "null_like"
 MOMENTS = ("mean", "var", "std")
+EXTREME_ROWS = ("min_by", "max_by")
 # What a builder implodes: the user's expression itself (bare), that expression with one more step on it (wrapped), or
 # several expressions in a struct (packed).
 Shape: TypeAlias = Literal["bare", "wrapped", "packed"]
 SUPPORTED = (
-    "the sketch builders, sketch.merge, len, count, null_count, sum, min, max, mean, var, std, first, last, any and "
-    "all of row-wise expressions, and row-wise steps on their results"
+    "the sketch builders, sketch.merge, len, count, null_count, sum, min, max, min_by, max_by, mean, var, std, first, "
+    "last, any and all of row-wise expressions, and row-wise steps on their results"
 )
 RESUMABLE = (
     "the sketch builders, sketch.merge, len, count, null_count, sum, min, max, first, last, any and all of row-wise "
@@ -46,6 +47,7 @@ class Builtin:
     # False for `first` and `last` by default, and for `any` and `all` with three-valued logic.
     skips_nulls: bool = True
     ddof: int = 0
+    last_row_wins: bool = False  # Whether `min_by` or `max_by` takes the last of the rows that tie, and not the first.
 
 
 Operation: TypeAlias = SketchConfig | Merge | Builtin
@@ -58,7 +60,8 @@ class ParsedAggregation:
     expr: pl.Expr
     operation: Operation
     sources: list[pl.Expr]  # The expressions that it aggregates. Empty for `pl.len()`.
-    second_input: pl.Expr | None = None  # A builder's second input: weights, or the numbers of a `tuple_sketch`.
+    # A builder's weights, the numbers of a `tuple_sketch`, or what `min_by` and `max_by` compare the rows by.
+    second_input: pl.Expr | None = None
 
     @property
     def inputs(self) -> list[pl.Expr]:

@@ -2,7 +2,7 @@
 
 import contextlib
 import itertools
-from collections.abc import Collection, Hashable, Iterator, Sequence
+from collections.abc import Collection, Generator, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeAlias
@@ -25,7 +25,12 @@ from polars_sketch.stream.planning.expression_tree import (
 )
 from polars_sketch.stream.planning.names import HIDDEN, check_unreserved, with_hidden_name
 from polars_sketch.stream.planning.operations import SUPPORTED, Builtin, Operation, ParsedAggregation, can_sum
-from polars_sketch.stream.planning.refusals import name_of, not_row_wise_error, unclear_columns_error
+from polars_sketch.stream.planning.refusals import (
+    name_of,
+    not_row_wise_error,
+    unclear_columns_error,
+    unequal_filters_error,
+)
 from polars_sketch.stream.planning.row_wise import exploded_as_lists, is_row_wise, is_scalar, same_mask, to_masked
 from polars_sketch.stream.sources.lazy import lazy_batches, project_columns
 from polars_sketch.stream.sources.morsels import Input, Morsel
@@ -150,7 +155,7 @@ class Plan:
         """Return the name of the batch's column that holds an output's input values."""
         return self._input_columns[output].values
 
-    def batches(self, frame: AnyFrame) -> Iterator[Morsel]:
+    def batches(self, frame: AnyFrame) -> Generator[Morsel, None, None]:
         """Yield the frame's rows as keys and inputs. An empty frame gives one empty batch, which carries the dtypes."""
         if isinstance(frame, pl.DataFrame) and not self._computed:
             yield self.morsel_of(frame, self.input_schema)
@@ -223,18 +228,23 @@ class Plan:
         return sources
 
     def _add_second_input(self, expr: pl.Expr, agg: ParsedAggregation) -> str:
-        """Add a builder's second input, such as its weights, to the plan. Return its name in a batch.
+        """Add a second input, such as a builder's weights, to the plan. Return its name in a batch.
 
-        Raise unless it is a constant, or is filtered in the same way as the builder's values.
+        Raise unless it is filtered in the same way as the values. For a builder, it may also be a constant.
         """
         empty_frame = self._empty_frame_for(expr)
+        is_builder = not isinstance(agg.operation, Builtin)
+        if not is_builder and expr.meta.has_multiple_outputs():
+            raise unclear_columns_error(agg.expr)
         masked_input = to_masked(expr, empty_frame)
         if masked_input is None:
             raise not_row_wise_error(f"the output {name_of(agg.expr)}", expr, empty_frame)
+        if not is_builder and (not reads_columns(expr) or is_scalar(masked_input.values, empty_frame)):
+            raise _literal_error(f"the output {name_of(agg.expr)}")
         for source in agg.sources:
             masked_values = to_masked(source, self._empty_frame_for(source))
             if masked_values is None or (reads_columns(expr) and not same_mask(masked_values.mask, masked_input.mask)):
-                raise unpaired_error()
+                raise unpaired_error() if is_builder else unequal_filters_error(agg.expr)
         return self._add_computed(masked_input.with_nulls(), empty_frame)[0]
 
     def _add_input(self, expr: pl.Expr, agg: ParsedAggregation) -> list[_InputColumns]:

@@ -34,7 +34,7 @@ from polars_sketch.stream.planning.names import (
     with_hidden_name,
     without_tags,
 )
-from polars_sketch.stream.planning.operations import MOMENTS, TOTALS, Builtin, ParsedAggregation
+from polars_sketch.stream.planning.operations import EXTREME_ROWS, MOMENTS, TOTALS, Builtin, ParsedAggregation
 from polars_sketch.stream.planning.plan import Plan
 from polars_sketch.stream.planning.rebuilding import CannotRebuildError, replace_subexpressions
 from polars_sketch.stream.planning.recognition import aggregations_in, binary_stand_in, is_aggregation, recognise
@@ -53,7 +53,7 @@ def parse_resumable(exprs: Sequence[pl.Expr]) -> list[ParsedAggregation]:
     for expr in exprs:
         parsed = recognise(expr)
         if parsed is None or any(
-            isinstance(agg.operation, Builtin) and agg.operation.name in MOMENTS for agg in parsed
+            isinstance(agg.operation, Builtin) and agg.operation.name in (*MOMENTS, *EXTREME_ROWS) for agg in parsed
         ):
             aggregations = aggregations_in(expr)
             raise (

@@ -9,6 +9,7 @@ from polars_sketch.stream.planning.expression_tree import depends_on_rows, input
 from polars_sketch.stream.planning.operations import (
     COUNTS,
     DTYPE_ONLY,
+    EXTREME_ROWS,
     Builtin,
     ParsedAggregation,
     marker_words,
@@ -38,6 +39,9 @@ def recognise(expr: pl.Expr) -> list[ParsedAggregation] | None:
             ),
             None,
         )
+    for name in EXTREME_ROWS if len(inputs) == 2 else ():
+        if step.meta.eq(getattr(inputs[0], name)(inputs[1])):
+            return [ParsedAggregation(expr, Builtin(name), inputs[:1], inputs[1])]
     words = marker_words(step)
     if words == [DTYPE_ONLY]:
         return [ParsedAggregation(expr, Builtin(DTYPE_ONLY), [])]

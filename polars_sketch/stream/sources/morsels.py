@@ -32,8 +32,8 @@ class Input(NamedTuple):
     """The input of one output column, for some rows."""
 
     values: ColumnView | None  # None for `pl.len()`.
-    # For a builder, the rows' weights or numbers. For a built-in aggregation, the mask of a filter, if a null cannot
-    # stand for a dropped row.
+    # For a builder, the rows' weights or numbers. For `min_by` and `max_by`, what the rows are compared by. For another
+    # built-in aggregation, the mask of a filter, if a null cannot stand for a dropped row.
     second_input: ColumnView | None = None
     dtype: Any = None  # The dtype of the output.
     exploded: bool = False  # If true, the values are lists, and their elements are aggregated.

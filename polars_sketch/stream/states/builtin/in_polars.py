@@ -17,6 +17,23 @@ from polars_sketch.stream.states.state import GroupedInput
 _MAX_UNREDUCED_ROWS = 1 << 12
 
 
+def detached_copy(values: pl.Series) -> pl.Series:
+    """Return a copy that shares no memory with the values.
+
+    Without the copy, a partial result could keep a large batch alive, or lie in an array that the caller overwrites.
+    """
+    if isinstance(values.dtype, pl.String | pl.Binary):
+        return binary_series(spans_of(values), is_text=values.dtype == pl.String)
+    return values if values.dtype == pl.Object else deep_copy(values.to_frame()).to_series()
+
+
+def in_group_order(values: pl.Series, group_ids: UInt32s, order: UInt32s, group_count: int) -> pl.Series:
+    """Return the value of each group in `order`, or null for a group that is not in `group_ids`."""
+    rows = np.full(group_count, len(group_ids), np.uint32)
+    rows[group_ids] = np.arange(len(group_ids), dtype=np.uint32)
+    return pl.concat([values, values.clear(1)]).gather(rows[order])
+
+
 class PolarsReducer(Reducer):
     """Reduces with Polars' own `group_by` on the group ids. Its partial results are a Series."""
 
@@ -29,10 +46,6 @@ class PolarsReducer(Reducer):
         self._reduction = getattr(value, name)()
 
     def reduce(self, values: ColumnView | None, grouped_input: GroupedInput) -> PartialAggregate:
-        """Return the partial results of one morsel, as a copy.
-
-        Without the copy, they could keep a large batch alive, or lie in an array that the caller later overwrites.
-        """
         assert values is not None
         partial_aggregate = PartialAggregate(grouped_input.group_ids, values.series().alias("value"))
         group_ids, reduced = (
@@ -40,11 +53,7 @@ class PolarsReducer(Reducer):
             if len(values) > _MAX_UNREDUCED_ROWS
             else partial_aggregate
         )
-        if isinstance(reduced.dtype, pl.String | pl.Binary):
-            return PartialAggregate(group_ids, binary_series(spans_of(reduced), is_text=reduced.dtype == pl.String))
-        return PartialAggregate(
-            group_ids, reduced if reduced.dtype == pl.Object else deep_copy(reduced.to_frame()).to_series()
-        )
+        return PartialAggregate(group_ids, detached_copy(reduced))
 
     def merge_all(
         self, merged: PartialAggregate | None, partial_aggregates: Sequence[PartialAggregate], group_count: int
@@ -55,13 +64,8 @@ class PolarsReducer(Reducer):
         group_ids, values = zip(merged, *partial_aggregates, strict=True)
         return self._reduce_by_group(PartialAggregate(np.concatenate(group_ids), pl.concat(values)), group_count)
 
-    def as_rows(self, partial_aggregate: PartialAggregate) -> tuple[UInt32s, pl.Series]:
-        return partial_aggregate
-
     def results(self, merged: PartialAggregate, order: UInt32s, group_count: int) -> pl.Series:
-        rows = np.full(group_count, len(merged.group_ids), np.uint32)
-        rows[merged.group_ids] = np.arange(len(merged.group_ids), dtype=np.uint32)
-        return pl.concat([merged.values, merged.values.clear(1)]).gather(rows[order])
+        return in_group_order(merged.values, merged.group_ids, order, group_count)
 
     def _reduce_by_group(self, partial_aggregate: PartialAggregate, group_count: int) -> PartialAggregate:
         rows = pl.DataFrame({"group": partial_aggregate.group_ids, "value": partial_aggregate.values})

@@ -29,7 +29,7 @@ _MAX_TOTALS: dict[Any, int] = {
 }
 _SIGN_BIT = -(2**63)
 
-_MIN_ROWS_PER_SLOT = 2  # With fewer rows than this for each active group, reducing a morsel would not shrink it.
+MIN_ROWS_PER_SLOT = 2  # With fewer rows than this for each active group, reducing a morsel would not shrink it.
 # If successive rows update the same slot, the CPU must wait for each update before the next. So when there are few
 # groups, each group gets several slots, called lanes, which its rows use in rotation.
 _LANES = 4
@@ -44,6 +44,26 @@ def fits_a_slot(dtype: Any) -> bool:
 def is_wide(dtype: Any) -> bool:
     """Return whether the dtype's values have 128 bits."""
     return isinstance(dtype, _WIDE)
+
+
+def widened(values: ColumnView) -> ColumnView:
+    """Return the values in a dtype that kernels can read."""
+    return values.cast(WIDENED[type(values.dtype)]) if type(values.dtype) in WIDENED else values
+
+
+def source_of(values: ColumnView | None, flips: tuple[int, int], keeps_nulls: bool = False) -> slots.Source:
+    """Describe a `widened` column for a kernel. The caller must keep the column alive."""
+    if values is None:
+        return slots.Source(0, 0, INT64, *flips, keeps_nulls)
+    form = INT128 if is_wide(values.dtype) else PHYSICAL_TYPES[type(values.dtype)]
+    return slots.Source(*values.position(), form, *flips, keeps_nulls)
+
+
+def sort_key_flips(dtype: Any, *, is_min: bool) -> tuple[int, int]:
+    """Return the bits to invert in a value's low and high word, so that the extreme has the largest unsigned key."""
+    every_bit = -1 if is_min else 0
+    top_word = every_bit if dtype in (pl.UInt64, pl.UInt128) else every_bit ^ _SIGN_BIT
+    return (every_bit, top_word) if is_wide(dtype) else (top_word, 0)
 
 
 def reduce_to_slots(
@@ -66,24 +86,20 @@ def _run_kernel(
     rule: int, values: ColumnView | None, grouped_input: GroupedInput, flips: tuple[int, int], keeps_nulls: bool
 ) -> PartialAggregate:
     active = grouped_input.active_groups()
-    position, form = (0, 0), INT64  # A source without a column.
-    if values is not None:
-        values = values.cast(WIDENED[type(values.dtype)]) if type(values.dtype) in WIDENED else values
-        position = values.position()
-        form = INT128 if is_wide(values.dtype) else PHYSICAL_TYPES[type(values.dtype)]
+    values = None if values is None else widened(values)
     lanes = _lanes_for(rule, len(active), len(grouped_input.group_ids))
     group_ids = (
         np.arange(active.start, active.stop, dtype=np.uint32).repeat(lanes) if lanes else grouped_input.group_ids
     )
     words = np.zeros((len(group_ids), slots.width_of(rule)), np.int64)
-    source = slots.Source(*position, form, *flips, keeps_nulls)
+    source = source_of(values, flips, keeps_nulls)
     slots.reduce_rows(rule, source, grouped_input.group_ids, active.start, lanes, words.reshape(-1))
     return PartialAggregate(group_ids, words)
 
 
 def _lanes_for(rule: int, group_count: int, row_count: int) -> int:
     """Return the number of slots for each active group, or 0 if each row should get a separate slot."""
-    if row_count < _MIN_ROWS_PER_SLOT * group_count:
+    if row_count < MIN_ROWS_PER_SLOT * group_count:
         return 0
     keeps_order = rule in (slots.FIRST, slots.LAST)
     return (
@@ -195,9 +211,7 @@ class Extreme(SlotReducer):
 
     def __init__(self, dtype: Any, *, is_min: bool) -> None:
         super().__init__(slots.WIDE_MAX if is_wide(dtype) else slots.MAX, dtype)
-        every_bit = -1 if is_min else 0
-        top_word = every_bit if dtype in (pl.UInt64, pl.UInt128) else every_bit ^ _SIGN_BIT
-        self._flips = (every_bit, top_word) if is_wide(dtype) else (top_word, 0)
+        self._flips = sort_key_flips(dtype, is_min=is_min)
 
     def reduce(self, values: ColumnView | None, grouped_input: GroupedInput) -> PartialAggregate:
         return reduce_to_slots(self.rule, values, grouped_input, self._flips)

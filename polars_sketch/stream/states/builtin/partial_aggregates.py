@@ -24,7 +24,7 @@ _OVERHEAD_ROWS = 64  # The Python objects of one `PartialAggregate` count as thi
 class PartialAggregate(NamedTuple):
     """Partial results with their group ids, in row order. A group may have several results, or none.
 
-    `values` is an array of slots or a Series, depending on the reducer. It shares no memory with the input.
+    `values` is an array of slots or Series, depending on the reducer. It shares no memory with the input.
     """
 
     group_ids: UInt32s
@@ -44,9 +44,9 @@ class Reducer(ABC):
     ) -> PartialAggregate:
         """Merge partial results into at most one result for each group. `merged` is the result of an earlier call."""
 
-    @abstractmethod
     def as_rows(self, partial_aggregate: PartialAggregate) -> tuple[UInt32s, pl.Series]:
         """Return group ids and values that, if reduced as rows, would give the same partial results."""
+        return partial_aggregate
 
     @abstractmethod
     def results(self, merged: PartialAggregate, order: UInt32s, group_count: int) -> pl.Series:

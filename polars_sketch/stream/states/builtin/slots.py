@@ -37,7 +37,7 @@ LAST = 6  # Like FIRST.
 MOMENTS = 7  # The four floats of a `Spread`; see `core/moments.py`.
 
 HAS_VALUE, HAS_NULL = 1, 2
-_RUN_ROWS = 256  # Rows are loaded and reduced in runs of this length.
+RUN_ROWS = 256  # Rows are loaded and reduced in runs of this length.
 _PREFETCH_DISTANCE = 16  # A slot is prefetched this many rows ahead.
 
 
@@ -113,7 +113,7 @@ def _merge_slot(rule: int, slots: IntsOut, word: int, first: int, second: int, t
 
 
 @helper
-def _load(rule: int, source: Source, chunk: int, row: int, count: int, lows: IntsOut, highs: IntsOut) -> None:
+def load_run(rule: int, source: Source, chunk: int, row: int, count: int, lows: IntsOut, highs: IntsOut) -> None:
     """Load a run of rows into `lows`, and the high words of 128-bit values into `highs`.
 
     For `min` and `max`, also turn the values into sort keys.
@@ -180,18 +180,18 @@ def reduce_rows(rule: int, source: Source, group_ids: UInt32s, first_group: int,
     `source.keeps_nulls` is true.
     """
     width = width_of(rule)
-    lows, highs, valid = stack_ints(_RUN_ROWS), stack_ints(_RUN_ROWS), stack_ints(_RUN_ROWS)
+    lows, highs, valid = stack_ints(RUN_ROWS), stack_ints(RUN_ROWS), stack_ints(RUN_ROWS)
     # For each row of a run: the word at which its slot starts, and the distance of that slot from its group's first
     # slot.
-    scratch = view_u32(bytes_of(stack_ints(_RUN_ROWS)), 0, 2 * _RUN_ROWS)
-    slot_starts, lane_offsets = scratch[:_RUN_ROWS], scratch[_RUN_ROWS:]
-    for i in range(_RUN_ROWS):
+    scratch = view_u32(bytes_of(stack_ints(RUN_ROWS)), 0, 2 * RUN_ROWS)
+    slot_starts, lane_offsets = scratch[:RUN_ROWS], scratch[RUN_ROWS:]
+    for i in range(RUN_ROWS):
         highs[i] = 0
         lane_offsets[i] = width * (i % lanes if lanes else i)
     chunk, row = source.chunk, source.row
     start = 0
     while start < len(group_ids):
-        count = min(len(group_ids) - start, _RUN_ROWS)
+        count = min(len(group_ids) - start, RUN_ROWS)
         if chunk:
             chunk, row, rows_in_chunk = locate_row(chunk, row)
             count = min(count, rows_in_chunk)
@@ -203,7 +203,7 @@ def reduce_rows(rule: int, source: Source, group_ids: UInt32s, first_group: int,
             for i in range(count):
                 run_slots[slot_starts[i]] += 1
         else:
-            _load(rule, source, chunk, row, count, lows, highs)
+            load_run(rule, source, chunk, row, count, lows, highs)
             has_nulls = load_validity(chunk, row, count, valid)
             if has_nulls and source.keeps_nulls:
                 for i in range(count):

@@ -1,6 +1,7 @@
 """The aggregate state of the built-in aggregations whose partial result is one value, such as `sum` and `max`.
 
-`mean`, `var` and `std` are in `moments.py`. A total is the result of `sum`, `len`, `count` or `null_count`.
+`mean`, `var` and `std` are in `moments.py`, and `min_by` and `max_by` are in `extreme_rows.py`. A total is the result
+of `sum`, `len`, `count` or `null_count`.
 """
 
 import copy

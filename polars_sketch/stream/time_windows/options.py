@@ -1,0 +1,141 @@
+"""The arguments of `group_by_dynamic`, and the windows that Polars makes from them."""
+
+import datetime as dt
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple, TypeAlias, get_args
+
+import polars as pl
+
+from polars_sketch.core.errors import SketchError
+
+Duration: TypeAlias = str | dt.timedelta
+Closed: TypeAlias = Literal["left", "right", "both", "none"]
+Label: TypeAlias = Literal["left", "right", "datapoint"]
+StartBy: TypeAlias = Literal[
+    "window", "datapoint", "monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"
+]
+
+LOWER, UPPER = "_lower_boundary", "_upper_boundary"  # Polars' names for the boundaries of a window.
+OVERLAP_RECIPE = (
+    "Aggregate into windows that do not overlap first, and then merge their sketches with Polars' own method, as in "
+    'daily = frame.sketch.group_by_dynamic("time", every="1d").agg(sketch.hll("user"), pl.len()); '
+    'daily.rolling("time", period="7d").agg(sketch.merge("user").sketch.estimate(), pl.sum("len"))'
+)
+
+_DAY = 86_400 * 10**9
+_MONTH = _DAY * 146_097 // 4_800  # The mean over the 400 years after which the calendar repeats.
+# The nanoseconds in each unit of a duration. "i" counts the steps of an integer index.
+_UNIT_LENGTHS = {
+    **{"i": 1, "ns": 1, "us": 10**3, "ms": 10**6, "s": 10**9, "m": 60 * 10**9, "h": 3_600 * 10**9},
+    **{"d": _DAY, "w": 7 * _DAY, "mo": _MONTH, "q": 3 * _MONTH, "y": 12 * _MONTH},
+}
+_MONTH_UNITS = {"mo", "q", "y"}
+_TERM = re.compile(r"([0-9]+)(ns|us|ms|mo|[ismhdwqy])")
+
+
+class _Length(NamedTuple):
+    """The length of a duration, with days and months at their mean length."""
+
+    nanoseconds: int
+    has_months: bool
+
+
+@dataclass(frozen=True)
+class WindowOptions:
+    """The arguments of `group_by_dynamic` that decide which rows are in which window, and the index column's dtype."""
+
+    dtype: Any
+    every: Duration
+    period: Duration
+    offset: Duration | None
+    closed: Closed
+    label: Label
+    start_by: StartBy
+
+    def __post_init__(self) -> None:
+        if self.dtype not in (pl.Date, pl.Datetime, pl.Int32, pl.Int64):
+            raise SketchError(f"the index column must be Date, Datetime, Int32 or Int64, got {self.dtype}")
+        for name, choices in (("closed", Closed), ("label", Label), ("start_by", StartBy)):
+            if getattr(self, name) not in get_args(choices):
+                raise SketchError(f"{name} must be one of {list(get_args(choices))}, got {getattr(self, name)!r}")
+        every, period = self._ticks_in("every"), self._ticks_in("period")
+        if self.offset is not None:
+            _length_of("offset", self.offset)
+        try:
+            self.windows_of(pl.DataFrame({"index": pl.Series([0]).cast(self.dtype)}))
+        except pl.exceptions.PolarsError as error:
+            raise SketchError(f"Polars refuses these windows: {str(error).splitlines()[0]}") from None
+        if period > every or (period == every and self.closed == "both"):
+            raise self.overlap_error()
+
+    @property
+    def tick_dtype(self) -> Any:
+        """The 64-bit dtype in whose physical values, called ticks, Polars computes the windows."""
+        return pl.Datetime("us") if self.dtype == pl.Date else pl.Int64() if self.dtype == pl.Int32 else self.dtype
+
+    @property
+    def period_ticks(self) -> int:
+        """The mean length of a window."""
+        return self._ticks_in("period")
+
+    @property
+    def may_depend_on_origin(self) -> bool:
+        """Whether the windows may lie elsewhere if the data begins at another time.
+
+        For example, windows of 6 hours start at local midnight on the first day, and ignore a later change of clocks.
+        """
+        durations = [self.every, self.period, self.offset or "0ns"]
+        return (
+            self.start_by != "window"
+            or getattr(self.dtype, "time_zone", None) not in (None, "UTC")
+            or any(_length_of("", duration).has_months for duration in durations)
+        )
+
+    def windows_of(self, points: pl.DataFrame, keys: Sequence[str] = (), aggs: Sequence[pl.Expr] = ()) -> pl.DataFrame:
+        """Run Polars' `group_by_dynamic` on the sorted column "index". The result has the boundaries too."""
+        windows = points.lazy().group_by_dynamic(
+            "index",
+            every=self.every,
+            period=self.period,
+            offset=self.offset,
+            include_boundaries=True,
+            closed=self.closed,
+            label=self.label,
+            group_by=keys or None,
+            start_by=self.start_by,
+        )
+        return windows.agg(aggs).collect(engine="in-memory")
+
+    def overlap_error(self) -> SketchError:
+        return SketchError(
+            f"cannot stream windows that overlap, as they do with every={self.every!r}, period={self.period!r} and "
+            f"closed={self.closed!r}. {OVERLAP_RECIPE}"
+        )
+
+    def _ticks_in(self, name: str) -> int:
+        """Return the mean length of the option `name`. Raise unless that is a positive whole number of ticks."""
+        duration, unit = getattr(self, name), getattr(self.tick_dtype, "time_unit", "i")
+        ticks, remainder = divmod(_length_of(name, duration).nanoseconds, _UNIT_LENGTHS[unit])
+        if ticks <= 0 or remainder:
+            raise SketchError(
+                f"{name} must be a positive multiple of the index column's unit 1{unit}, got {duration!r}"
+            )
+        return ticks
+
+
+def _length_of(name: str, duration: Any) -> _Length:
+    """Measure the option `name`, which is a timedelta or a text such as "1h30m"."""
+    if isinstance(duration, dt.timedelta):
+        return _Length(duration // dt.timedelta(microseconds=1) * 1000, False)
+    if not isinstance(duration, str) or not re.fullmatch(f"[+-]?(?:{_TERM.pattern})+", duration):
+        raise SketchError(
+            f"{name} must be a timedelta or a text such as '15m', '1d' or '1mo', or '10i' for an integer index; "
+            f"got {duration!r}"
+        )
+    terms = _TERM.findall(duration)
+    length = sum(int(count) * _UNIT_LENGTHS[unit] for count, unit in terms)
+    if length >= 2**63:
+        raise SketchError(f"{name} must be less than 2^63 nanoseconds or steps, got {duration!r}")
+    return _Length(-length if duration[0] == "-" else length, any(unit in _MONTH_UNITS for _, unit in terms))
