@@ -208,8 +208,8 @@ class DynamicGroupBy(GroupBy[Frame]):
         """Insert the windows' boundaries before the index column, if the user asked for them."""
         if clashes := [name for name in self._boundary_names if name in result.columns]:
             raise SketchError(f"include_boundaries adds the columns {clashes}, which the result already has")
-        columns = result.get_columns()
-        position = len(plan.result_columns.keys) - 1
+        columns: list[pl.Series] = result.get_columns()
+        position: int = len(plan.result_columns.keys) - 1
         return frame_of([*columns[:position], *(windows[name] for name in self._boundary_names), *columns[position:]])
 
 
