@@ -165,16 +165,23 @@ LEAVES = {
         "int": [
             "<row int>.<reduce>()",
             "<row int>.sum()",
+            "<row int>.<extreme>(<by>)",
+            "<row int>.filter(c('b')).<extreme>(<by>.filter(c('b')))",
             "<row any>.<count>().cast(pl.Int64)",
             "pl.len()",
             "sketch.approx_n_unique(<row int>).cast(pl.Int64)",
         ],
         "float": ["<row int>.mean()", "<row float>.max()", "<row int>.var(<digit>)", "sketch.estimate(<sketch>)"],
         "bool": ["<row bool>.any()", "<row bool>.all(ignore_nulls=False)"],
-        "text": ["<row text>.<reduce>()"],
+        "text": ["<row text>.<reduce>()", "<row text>.<extreme>(<by>)"],
         "list": ["<row list>.first()", "sketch.approx_top_k(<row int>, k=9).list.eval(e.struct[0]).list.sort()"],
-        "struct": ["<row struct>.last()"],
-        "ints": ["<row ints>.sum()", "<row ints>.<reduce>()", "sketch.approx_n_unique(<row ints>).cast(pl.Int64)"],
+        "struct": ["<row struct>.last()", "<row struct>.<extreme>(<by>)"],
+        "ints": [
+            "<row ints>.sum()",
+            "<row ints>.<reduce>()",
+            "<row ints>.<extreme>(<by>)",
+            "sketch.approx_n_unique(<row ints>).cast(pl.Int64)",
+        ],
     },
 }
 WORDS = {
@@ -183,6 +190,9 @@ WORDS = {
     "flag": ["True", "False"],
     "column": ["'k'", "'f'", "pl.nth(3)"],
     "reduce": ["min", "max", "first", "last"],
+    "extreme": ["min_by", "max_by"],
+    # No two rows tie, because Polars does not say which of them it takes.
+    "by": ["c('Len').add(c('s').struct[1] / 16)", "(<row int>.cast(pl.Int64) * 16 + c('s').struct[1])"],
     "count": ["len", "count", "null_count"],
     "sketch": [
         "sketch.hll(<row any>)",
@@ -242,6 +252,11 @@ def random_query(seed, start="<output>"):
     """The source of some keys, and that of an aggregation."""
     chance = random.Random(seed)
     return chance.choice(KEYS), expand(start, chance) + chance.choice([".name.suffix('_')", ".name.prefix('_')"])
+
+
+def random_predicate(seed):
+    """The source of a predicate for `having`."""
+    return expand("<result bool>", random.Random(-seed))
 
 
 def evaluated(source):

@@ -77,6 +77,11 @@ FINAL = {
     "fill_null": [x.mean().fill_null(-1), pl.when(pl.len() > 2).then(s.max()).otherwise(pl.lit("few")), pl.lit(1)],
     "struct": pl.struct(pl.len(), x.sum()).alias("both"),
     "shares": (pl.col("x", "f").count() / pl.len()).name.prefix("share_"),
+    "min_by and max_by": [
+        pl.exclude("k", "x").min_by(x.cast(pl.Int64) * 0).name.suffix("_first"),
+        x.max_by("x") + 1,
+        s.filter(b).max_by(s.filter(b)),
+    ],
     "filtered first": [x.filter(b).first(), s.drop_nulls().last()],
 }
 # Polars 1.44 estimates one distinct value in some empty columns, so its exact count is the reference.
@@ -121,8 +126,9 @@ def test_resumed_after_every_batch(name, keys):
         (sketch.hll("x").sketch.estimate(), "output 'x' .* Keep sketch.hll in its place"),
         (sketch.approx_n_unique("x"), "Keep sketch.hll"),
         (sketch.merge("x").sketch.estimate().alias("n"), "output 'n' .* Keep sketch.merge"),
-        (x.mean(), "Keep its sum and count"),
-        (x.std(), "sum of squares"),
+        (x.mean(), "Keep sketch.stats"),
+        (x.std(), "Keep sketch.stats"),
+        (x.max_by("f"), "lacks the values that max_by compares"),
         (x.sum() / pl.len(), "Keep sum and len"),
         (x.filter(b).first(), r"Keep .first\(ignore_nulls=True\)"),
     ],
@@ -146,7 +152,7 @@ def test_an_accumulator_says_what_to_keep(agg, remedy):
         (x.sum().rank(), "`rank`"),
         (sketch.hll(tags.explode(empty_as_null=True).fill_null("none")), "`explode`"),
         (x + 1, "does not aggregate"),
-        (sketch.estimate("x"), "does not aggregate"),
+        (x.min_by(f.shift()), "`shift`"),
     ],
 )
 def test_a_refusal_names_the_output_and_the_step(agg, step):
@@ -204,10 +210,72 @@ def test_the_short_forms(method):
     assert_frame_equal(getattr(frame.sketch.group_by("k"), method)(), expected)
 
 
-@pytest.mark.parametrize(("step", "remedy"), [("n_unique", "approx_n_unique"), ("median", "kll"), ("mode", "top_k")])
-def test_a_refusal_names_the_sketch_that_estimates_it(step, remedy):
-    with pytest.raises(sketch.SketchError, match=f"for an estimate, take .*{remedy}"):
-        pl.DataFrame({"k": [1], "x": [1]}).sketch.group_by("k").agg(getattr(pl.col("x"), step)())
+@pytest.mark.parametrize(
+    ("agg", "remedy"),
+    [
+        (x.n_unique(), "sketch.approx_n_unique"),
+        (x.unique().len(), "sketch.approx_n_unique"),
+        (x.median(), "sketch.approx_median"),
+        (x.quantile(0.9), "sketch.approx_quantile"),
+        (x.mode(), "sketch.approx_top_k"),
+        (x.mode().first(), "sketch.approx_top_k"),
+        (x.drop_nulls().mode().sort().first(), "sketch.approx_top_k"),
+        (x.value_counts(sort=True).head(3), "sketch.approx_top_k"),
+        (x.sort_by("f").last(), "min_by or max_by"),
+        (x.get(f.arg_max()), "min_by or max_by"),
+    ],
+)
+def test_a_refusal_names_what_to_write_instead(agg, remedy):
+    with pytest.raises(sketch.SketchError, match=f"take {remedy}"):
+        events(9).sketch.group_by("k").agg(agg)
+
+
+@pytest.mark.parametrize("method", ["median", "quantile", "n_unique"])
+def test_a_short_form_that_cannot_stream_names_its_estimate(method):
+    with pytest.raises(AttributeError, match=f"sketch.approx_{method} inside agg"):
+        getattr(events(9).sketch.group_by("k"), method)
+
+
+@pytest.mark.parametrize(
+    "agg",
+    [
+        sketch.quantile("x", 0.5),
+        sketch.quantile(x * 2, [0.5, 0.9]).list.first().alias("median"),
+        sketch.quantile("day", pl.lit(0.5)),
+        sketch.estimate("s").round(),
+        sketch.contains("s", "a"),
+        sketch.items("tags"),
+        sketch.quantile(pl.col("f", "x"), 0.5),
+    ],
+)
+def test_a_query_of_raw_values_gives_the_advice_that_it_gives_in_polars(agg):
+    with pytest.raises(sketch.SketchError, match="build sketches from raw values first") as in_polars:
+        events(9).group_by("k").agg(agg)
+    with pytest.raises(sketch.SketchError) as streamed:
+        events(9).sketch.group_by("k").agg(agg)
+    advice = str(streamed.value).partition(";")[2]
+    assert advice
+    assert advice in str(in_polars.value)
+
+
+def test_a_query_of_stored_sketches_says_to_merge_them():
+    stored = events(9).group_by("k").agg(sketch.hll("x"))
+    with pytest.raises(sketch.SketchError, match=r"sketch\.merge stored sketches"):
+        stored.sketch.group_by().agg(sketch.estimate("x"))
+    with pytest.raises(sketch.SketchError, match=r"sketch\.merge stored sketches"):
+        sketch.Accumulator(sketch.estimate("x"))
+
+
+def test_the_advice_calls_no_function_of_the_user():
+    mine = x.map_batches(fail_the_test, pl.Int64, is_elementwise=True)
+    with pytest.raises(sketch.SketchError, match="exp_histogram"):
+        events(9).sketch.group_by("k").agg(sketch.quantile(mine, 0.5))
+    with pytest.raises(sketch.SketchError, match="it does not aggregate"):
+        events(9).sketch.group_by("k").agg(mine)
+
+
+def fail_the_test(_values):
+    pytest.fail("a function was called while planning")
 
 
 def test_weights_do_not_pair_with_an_exploded_input():

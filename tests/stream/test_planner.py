@@ -1,11 +1,12 @@
 """Whatever the expression, every path gives the rows that Polars gives, or a refusal."""
 
 import collections
+from functools import partial
 
 import polars as pl
 import pytest
 from distributed import Client
-from grammar import FRAME, evaluated, locked, random_query
+from grammar import FRAME, evaluated, locked, random_predicate, random_query
 from polars.io.plugins import register_io_source
 from polars.testing import assert_frame_equal
 from support import EXHAUSTIVE, LOCAL_DASK
@@ -48,7 +49,7 @@ def accumulated(size):
     return run
 
 
-def outcome(path, keys, agg):
+def outcome(path, keys, agg, reference=lambda keys, agg: by_polars(FRAME, keys, agg)):
     """Polars is asked last, and only if need be: some of what we refuse crashes it."""
     try:
         found = path(keys, agg)
@@ -56,10 +57,10 @@ def outcome(path, keys, agg):
         return "refused"
     except INVALID:
         with pytest.raises((*INVALID, sketch.SketchError)):
-            by_polars(FRAME, keys, agg)
+            reference(keys, agg)
         return "invalid"
     try:
-        expected = by_polars(FRAME, keys, agg)
+        expected = reference(keys, agg)
     except INVALID:
         return "invalid"
     assert_frame_equal(found, expected)
@@ -93,6 +94,53 @@ def test_random_outputs_of_group_by(first):
     outcomes = compare(range(first, first + 150), [in_one_batch, scanned(1 + first // 150 % 4)])
     assert outcomes["same"] > 100
     assert outcomes["refused"] > 20
+
+
+def with_having(group, predicates, keys, agg):
+    return group(keys or ["b"]).having(map(evaluated, predicates)).agg(agg).lazy().collect(engine="in-memory")
+
+
+def compare_with_having(seeds, grouped, grouped_by_polars):
+    """How often each outcome came, for a random output with a random predicate on every other seed."""
+    outcomes = collections.Counter()
+    for seed in seeds:
+        (keys, agg), predicates = random_query(seed), [random_predicate(seed)] if seed % 2 else []
+
+        path, reference = (partial(with_having, group, predicates) for group in (grouped, grouped_by_polars))
+        try:
+            result = outcome(path, evaluated(keys), evaluated(agg), reference)
+        except sketch.SketchError:  # A builder has refused its inputs.
+            result = "invalid"
+        except BaseException as error:
+            error.add_note(f"Seed {seed}, by {keys}, having {predicates}: {agg}")
+            raise
+        outcomes[result] += 1
+    return outcomes
+
+
+MORE_SEEDS = [0, *(pytest.param(at, marks=EXHAUSTIVE) for at in range(200, 4000, 200))]
+
+
+@pytest.mark.parametrize("first", MORE_SEEDS)
+def test_random_predicates_of_having(first):
+    outcomes = compare_with_having(
+        range(first + 1, first + 200, 2),
+        FRAME.lazy().sketch.group_by,
+        lambda keys: FRAME.lazy().group_by(keys, maintain_order=True),
+    )
+    assert outcomes["same"] > 20
+    assert outcomes["refused"] > 10
+
+
+@pytest.mark.parametrize("first", MORE_SEEDS)
+def test_random_outputs_of_windows(first):
+    frame = FRAME.with_columns(t=pl.Series([7, 3, 12, 0, 4, 9, -2, 11, 1]))
+    outcomes = compare_with_having(
+        range(first, first + 100),
+        lambda keys: frame.sketch.group_by_dynamic("t", every="8i", group_by=keys),
+        lambda keys: frame.sort("t").lazy().group_by_dynamic("t", every="8i", group_by=keys),
+    )
+    assert outcomes["same"] > 20
 
 
 @pytest.mark.parametrize("size", [1, 2, 5])

@@ -122,7 +122,7 @@ def not_aggregated_error(output: pl.Expr, empty_frame: pl.LazyFrame | None) -> S
         cause = f"its step `{_step_name(culprit)}` {doubt}needs all rows of a group at once"
         if _step_name(culprit) in ALTERNATIVES:
             cause += f"; {ALTERNATIVES[_step_name(culprit)]}"
-    if any(_queries_on_rows(output)):
+    if list(_queries_on_rows(output)):
         cause = (
             "it runs a query on each row, and does not aggregate the rows. Build a sketch of raw values first, or "
             "sketch.merge stored sketches, and query that result"
@@ -171,7 +171,7 @@ def _error_of_query_on_raw_values(output: pl.Expr, empty_frame: pl.LazyFrame) ->
             samples = [pl.lit("?" if dtype == pl.String else None, dtype).alias(name) for name, dtype in columns]
             pl.select(with_inputs(query, samples))
         except SketchError as error:
-            return error
+            return SketchError(str(error).partition("\n\n")[0])  # Polars appends the made-up expression.
         except (pl.exceptions.PolarsError, CannotRebuildError):
             continue
     return None

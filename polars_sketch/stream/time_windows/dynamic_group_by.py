@@ -120,15 +120,14 @@ class DynamicGroupBy(GroupBy[Frame]):
         self._boundary_names = [LOWER, UPPER] if include_boundaries else []
 
     def _schema(self, query: Query) -> pl.Schema:
-        no_windows = self._options.windows_of(pl.DataFrame({"index": pl.Series([0]).cast(self._options.dtype)})).clear()
-        return self._with_boundaries(pl.DataFrame(schema=query.schema), no_windows, query.plan).schema
+        return self._with_boundaries(pl.DataFrame(schema=query.schema), self._options.no_windows(), query.plan).schema
 
     def _run(self, query: Query) -> pl.DataFrame:
         plan = query.plan
-        self._schema(query)  # This raises if a name clashes with a boundary's.
+        schema = self._schema(query)
         groups = self._scan(plan, _SharedOrigin(self._options, INT_MAX))
         if groups.is_empty():
-            return pl.DataFrame(schema=self._schema(query))
+            return pl.DataFrame(schema=schema)
         points = _points_of(groups, plan)
         windows = self._confirmed_windows(points)
         # A row in a gap cannot be confirmed, because it stands for no window.

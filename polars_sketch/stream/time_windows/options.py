@@ -63,10 +63,7 @@ class WindowOptions:
         every, period = self._ticks_in("every"), self._ticks_in("period")
         if self.offset is not None:
             _length_of("offset", self.offset)
-        try:
-            self.windows_of(pl.DataFrame({"index": pl.Series([0]).cast(self.dtype)}))
-        except pl.exceptions.PolarsError as error:
-            raise SketchError(f"Polars refuses these windows: {str(error).splitlines()[0]}") from None
+        self.no_windows()  # Have Polars check the rest.
         if period > every or (period == every and self.closed == "both"):
             raise self.overlap_error()
 
@@ -106,7 +103,15 @@ class WindowOptions:
             group_by=keys or None,
             start_by=self.start_by,
         )
-        return windows.agg(aggs).collect(engine="in-memory")
+        try:
+            return windows.agg(aggs).collect(engine="in-memory")
+        except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
+            # Polars panics if a window starts at a local time that was skipped by anything but a whole hour.
+            raise SketchError(f"Polars cannot make these windows: {str(error).splitlines()[0]}") from None
+
+    def no_windows(self) -> pl.DataFrame:
+        """Return an empty frame with the columns of `windows_of`. Polars 1 omits the boundaries if it gets no point."""
+        return self.windows_of(pl.DataFrame({"index": pl.Series([0]).cast(self.dtype)})).clear()
 
     def overlap_error(self) -> SketchError:
         return SketchError(
