@@ -100,11 +100,12 @@ class Query:
         self._columns_by_tag: dict[str, list[str]] = collections.defaultdict(list)
         for name in self.plan.schema:
             self._columns_by_tag[tag_of(name)].append(name)
+        # A step may use `pl.dtype_of` on an input column, which the plan's result does not have. It then needs a null
+        # placeholder for each input column. Those are slow for a wide table, so they are added only if a step prints
+        # that name or fails without them. A column that is given by its position would not fail, but be another one.
         try:
-            self._plan_steps(exprs, tags, {})
+            self._plan_steps(exprs, tags, schema if any("dtype_of" in str(expr) for expr in exprs) else {})
         except SketchError:
-            # A step may use `pl.dtype_of` on an input column, which the plan's result does not have. So try again with
-            # a null placeholder for each input column.
             self._plan_steps(exprs, tags, schema)
 
     def finish(self, result: pl.DataFrame) -> pl.DataFrame:
