@@ -72,6 +72,7 @@ try:
     from polars_sketch.expr.typed import SketchExpr
     from polars_sketch.stream.accumulator import Accumulator
     from polars_sketch.stream.group_by import group_by
+    from polars_sketch.stream.time_windows.dynamic_group_by import group_by_dynamic
 finally:
     if _was_collecting:
         _gc.enable()
@@ -129,6 +130,7 @@ __all__ = [
     "frequent_items",
     "from_kll",
     "group_by",
+    "group_by_dynamic",
     "hll",
     "info",
     "intersect_all",

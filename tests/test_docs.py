@@ -21,10 +21,13 @@ def python_in(page):
     return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize("name", PUBLIC)
+WITH_EXAMPLES = PUBLIC | {"having": sketch.group_by(pl.DataFrame()).having}
+
+
+@pytest.mark.parametrize("name", WITH_EXAMPLES)
 def test_docstring_examples(name):
     test = doctest.DocTestParser().get_doctest(
-        inspect.getdoc(PUBLIC[name]), {"pl": pl, "sketch": sketch}, name, None, 0
+        inspect.getdoc(WITH_EXAMPLES[name]), {"pl": pl, "sketch": sketch}, name, None, 0
     )
     failed, attempted = doctest.DocTestRunner(verbose=False).run(test)
     assert attempted, f"the docstring of {name} needs an example"

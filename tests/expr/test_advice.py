@@ -38,6 +38,7 @@ TAKEN = {
     **dict.fromkeys(["quantile", "quantile by row"], ("Int64", "Decimal", "Date")),
     **dict.fromkeys(["cdf", "buckets"], ("Int64", "Decimal")),
     **dict.fromkeys(["singular_values", "components"], ("Array",)),
+    **dict.fromkeys(["mean", "var", "std"], ("Int64", "Decimal")),
     "from_kll": ("Int64",),
 }
 

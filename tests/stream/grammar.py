@@ -171,7 +171,14 @@ LEAVES = {
             "pl.len()",
             "sketch.approx_n_unique(<row int>).cast(pl.Int64)",
         ],
-        "float": ["<row int>.mean()", "<row float>.max()", "<row int>.var(<digit>)", "sketch.estimate(<sketch>)"],
+        "float": [
+            "<row int>.mean()",
+            "<row float>.max()",
+            "<row int>.var(<digit>)",
+            "sketch.estimate(<sketch>)",
+            "sketch.approx_median(<row int>)",
+            "sketch.stats(<row float>).sketch.std()",
+        ],
         "bool": ["<row bool>.any()", "<row bool>.all(ignore_nulls=False)"],
         "text": ["<row text>.<reduce>()", "<row text>.<extreme>(<by>)"],
         "list": ["<row list>.first()", "sketch.approx_top_k(<row int>, k=9).list.eval(e.struct[0]).list.sort()"],
@@ -219,6 +226,8 @@ WORDS = {
     ],
     "output": ["<resumable>", "<result any>", "<result any>", "<result text>"],
 }
+if pl.__version__.startswith("1."):  # Its own `min_by` does not always skip a row whose `by` is null.
+    WORDS["by"] = [f"{by}.fill_null(c('s').struct[1] - 99)" for by in WORDS["by"]]
 KEYS = ["[]", "['k']", "['k']", "[c('k').cast(pl.Float64) / 2]", "['b', (c('x') > 2).alias('Element')]"]
 
 

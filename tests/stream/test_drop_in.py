@@ -77,11 +77,6 @@ FINAL = {
     "fill_null": [x.mean().fill_null(-1), pl.when(pl.len() > 2).then(s.max()).otherwise(pl.lit("few")), pl.lit(1)],
     "struct": pl.struct(pl.len(), x.sum()).alias("both"),
     "shares": (pl.col("x", "f").count() / pl.len()).name.prefix("share_"),
-    "min_by and max_by": [
-        pl.exclude("k", "x").min_by(x.cast(pl.Int64) * 0).name.suffix("_first"),
-        x.max_by("x") + 1,
-        s.filter(b).max_by(s.filter(b)),
-    ],
     "filtered first": [x.filter(b).first(), s.drop_nulls().last()],
 }
 # Polars 1.44 estimates one distinct value in some empty columns, so its exact count is the reference.

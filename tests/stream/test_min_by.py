@@ -90,6 +90,11 @@ def test_a_null_value_in_the_best_row_is_the_result():
     assert frame.sketch.group_by().agg(x.max_by("by"), low=x.min_by("by")).row(0) == (None, 5)
 
 
+def test_a_struct_of_columns_breaks_ties():
+    frame = pl.DataFrame({"x": [1, 2, 3], "day": [5, 5, 4], "hour": [1, 2, 9]})
+    assert frame.sketch.group_by().agg(x.max_by(pl.struct("day", "hour"))).item() == 2
+
+
 @pytest.mark.parametrize(
     ("agg", "cause"),
     [
@@ -97,10 +102,10 @@ def test_a_null_value_in_the_best_row_is_the_result():
         (x.min_by(pl.col("y").drop_nulls()), "its values and its `by` must have the same rows"),
         (x.min_by(pl.lit(1)), "aggregates a literal"),
         (pl.col("x", "y").min_by(pl.col("y", "x")), "name them in place of the selector"),
-        (x.min_by("things"), "Objects, which have no order"),
+        (x.min_by(pl.sum_horizontal(pl.all())), "name them in place of the selector"),
     ],
 )
 def test_refusals(agg, cause):
-    frame = pl.DataFrame({"k": [1, 1], "x": [1, 2], "y": [4, 3], "things": pl.Series([1, 2], dtype=pl.Object)})
+    frame = pl.DataFrame({"k": [1, 1], "x": [1, 2], "y": [4, 3]})
     with pytest.raises(sketch.SketchError, match=cause):
         frame.sketch.group_by("k").agg(agg)

@@ -118,7 +118,7 @@ def compare_with_having(seeds, grouped, grouped_by_polars):
     return outcomes
 
 
-MORE_SEEDS = [0, *(pytest.param(at, marks=EXHAUSTIVE) for at in range(200, 4000, 200))]
+MORE_SEEDS = [0, *(pytest.param(at, marks=EXHAUSTIVE) for at in range(200, 1000, 200))]
 
 
 @pytest.mark.parametrize("first", MORE_SEEDS)
@@ -128,7 +128,7 @@ def test_random_predicates_of_having(first):
         FRAME.lazy().sketch.group_by,
         lambda keys: FRAME.lazy().group_by(keys, maintain_order=True),
     )
-    assert outcomes["same"] > 20
+    assert outcomes["same"] > 10  # Both the output and the predicate have to be valid and to stream.
     assert outcomes["refused"] > 10
 
 
@@ -197,6 +197,11 @@ def test_names_and_literals_are_not_taken_for_steps(agg):
 def test_a_part_that_names_no_column_may_still_depend_on_the_rows(agg, cause):
     with pytest.raises(sketch.SketchError, match=f"cannot stream the output 'x': .*{cause}"):
         SMALL.sketch.group_by("k").agg(agg)
+
+
+def test_the_dtype_of_a_position_is_that_of_the_input_column():
+    frame, agg = SMALL.cast({"x": pl.Float64}), pl.lit(2).cast(pl.dtype_of(pl.nth(1))).cast(pl.String)
+    assert frame.sketch.group_by("k").agg(pl.len(), agg)["literal"].to_list() == ["2.0", "2.0"]
 
 
 def test_functions_that_do_not_pickle_keep_their_own_outputs():

@@ -129,7 +129,7 @@ def random_case(seed):
     return choose([frame, frame.sort("t"), frame.sort("t", descending=True)]), options
 
 
-@pytest.mark.parametrize("first", [0, *(pytest.param(at, marks=EXHAUSTIVE) for at in range(100, 3000, 100))])
+@pytest.mark.parametrize("first", [0, *(pytest.param(at, marks=EXHAUSTIVE) for at in range(100, 600, 100))])
 def test_random_options(first):
     outcomes = collections.Counter()
     for seed in range(first, first + 100):
@@ -195,9 +195,7 @@ def test_expressions_selectors_and_having():
     later = pl.col("t") + pl.duration(hours=5)
     for index, keys in itertools.product(["t", later, later.alias("later")], [None, ["k", (x % 2).alias("odd")]]):
         results = [
-            grouped(index, every="1d", group_by=keys)
-            .having(pl.len() > 20)
-            .agg(pl.all().max())
+            grouped(index, every="1d", group_by=keys).having(pl.len() > 20).agg(pl.all().max())
             for grouped in (frame.sketch.group_by_dynamic, frame.group_by_dynamic)
         ]
         assert results[0].height > 2

@@ -14,6 +14,7 @@ from polars_sketch.core.cancellation import safe_at_exit
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.threads import TASK_ROWS
 from polars_sketch.stream.planning.expression_tree import (
+    columns_of,
     fingerprint,
     grouped_schema,
     holds_function,
@@ -234,7 +235,9 @@ class Plan:
         """
         empty_frame = self._empty_frame_for(expr)
         is_builder = not isinstance(agg.operation, Builtin)
-        if not is_builder and expr.meta.has_multiple_outputs():
+        if not is_builder and (
+            len(columns_of(expr, empty_frame) or ()) != 1 or self._visible_columns(expr) is not None
+        ):
             raise unclear_columns_error(agg.expr)
         masked_input = to_masked(expr, empty_frame)
         if masked_input is None:

@@ -28,9 +28,10 @@ def window_starts(options: WindowOptions, ticks: Ints, tick_range: tuple[int, in
     lasts = ends - (options.closed in ("left", "none"))
     if (firsts[1:] <= lasts[:-1]).any():
         raise options.overlap_error()
-    row_starts = np.full(len(ticks), NO_WINDOW) if not len(starts) else np.empty(len(ticks), np.int64)
-    if len(starts):
-        _look_up_windows(ticks, starts, firsts, lasts, row_starts)
+    if not len(starts):
+        return np.full(len(ticks), NO_WINDOW)
+    row_starts = np.empty(len(ticks), np.int64)
+    _look_up_windows(ticks, starts, firsts, lasts, row_starts)
     return row_starts
 
 

@@ -11,15 +11,18 @@ from polars_sketch.columns.buffers import spans_of, unnamed
 from polars_sketch.columns.chunk_reading import load_validity, locate_row
 from polars_sketch.columns.chunks import FLOAT64, ColumnView
 from polars_sketch.core.jit import Bytes, Ints, IntsOut, UInt32s, helper, i64, inline, kernel, u64
-from polars_sketch.core.memory import byte_swapped, read_i64, read_u8, stack_ints
+from polars_sketch.core.memory import address_of, byte_swapped, prefetch, read_i64, read_u8, stack_ints
 from polars_sketch.core.spans import NULL, SpanArrays, span_at
 from polars_sketch.stream.states.builtin import slots
 from polars_sketch.stream.states.builtin.in_slots import fits_a_slot, is_wide, sort_key_flips, source_of, widened
 
+_CACHED_WORDS = 1 << 16  # More words than this do not stay in a core's cache, so they are prefetched.
+_PREFETCH_DISTANCE = 16
+
 
 def best_rows(
     column: ColumnView, group_ids: UInt32s, groups: range, *, is_min: bool, last_row_wins: bool
-) -> tuple[UInt32s, Ints]:
+) -> tuple[UInt32s, UInt32s]:
     """Return the groups in which the column has a value, and the index of each one's best row.
 
     `groups` must contain every group id. Nulls are skipped, and NaN wins only in a group that has no other value.
@@ -33,7 +36,7 @@ def best_rows(
         source = source_of(numbers, sort_key_flips(numbers.dtype, is_min=is_min))
         _find_best_numbers(source, group_ids, groups.start, last_row_wins, best)
     with_value = np.flatnonzero(best[1::2])
-    return (with_value + groups.start).astype(np.uint32), best[1::2][with_value] - 1
+    return (with_value + groups.start).astype(np.uint32), (best[1::2][with_value] - 1).astype(np.uint32)
 
 
 def _as_numbers(column: ColumnView) -> ColumnView:
@@ -89,6 +92,9 @@ def _find_best_numbers(
             _best_in_run(keys[:count], last_row_wins, best, start)
         else:
             run_group_ids = group_ids[start : start + count]
+            if len(best) > _CACHED_WORDS:
+                for i in range(count):
+                    prefetch(address_of(best) + 16 * (i64(run_group_ids[i]) - first_group))
             for i in range(count):
                 word = 2 * (i64(run_group_ids[i]) - first_group)
                 if _beats(keys[i], best, word, last_row_wins) and (not has_nulls or valid[i]):
@@ -126,6 +132,8 @@ def _find_best_texts(
 ) -> None:
     """Like `_find_best_numbers`. A text's key is its first eight bytes. Equal keys need a full comparison."""
     for row in range(len(group_ids)):
+        later_row = min(row + _PREFETCH_DISTANCE, len(group_ids) - 1)
+        prefetch(address_of(best) + 16 * (i64(group_ids[later_row]) - first_group))
         if texts.sizes[row] == NULL:
             continue
         word = 2 * (i64(group_ids[row]) - first_group)

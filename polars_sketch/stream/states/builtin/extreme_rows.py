@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 import polars as pl
 
+from polars_sketch.columns.buffers import binary_series, spans_of
 from polars_sketch.columns.chunks import ColumnView
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import UInt32s
@@ -22,6 +23,8 @@ from polars_sketch.stream.states.builtin.in_slots import (
 )
 from polars_sketch.stream.states.builtin.partial_aggregates import PartialAggregate, PartialAggregates, Reducer
 from polars_sketch.stream.states.state import AggregateState, GroupedInput
+
+_MAX_ROWS_PER_SELECTED_ROW = 16  # See `_selected`.
 
 
 class ExtremeRowState(AggregateState):
@@ -36,10 +39,7 @@ class ExtremeRowState(AggregateState):
         self._aggregates = PartialAggregates(_ExtremeRowReducer(operation))
 
     def prepare(self, grouped_input: GroupedInput) -> PartialAggregate:
-        values, by, _, _ = grouped_input.input
-        if by is not None and by.dtype == pl.Object:
-            raise SketchError(f"the output {self._name!r} takes {self._operation.name} of Objects, which have no order")
-        return self._aggregates.reducer.reduce(values, grouped_input)
+        return self._aggregates.reducer.reduce(grouped_input.input.values, grouped_input)
 
     def commit(self, prepared: list[PartialAggregate], group_count: int) -> None:
         for candidates in prepared:
@@ -72,7 +72,7 @@ class _ExtremeRowReducer(Reducer):
         best_group_ids, rows, best_by = grouped_input.compute_once(
             ("best rows", by.origin, self._is_min, self._last_row_wins), partial(self._best_rows, by, group_ids, active)
         )
-        return PartialAggregate(best_group_ids, (_without_other_rows(values.series().gather(rows)), best_by))
+        return PartialAggregate(best_group_ids, (_selected(values.series(), rows), best_by))
 
     def merge_all(
         self, merged: PartialAggregate | None, partial_aggregates: Sequence[PartialAggregate], group_count: int
@@ -82,16 +82,24 @@ class _ExtremeRowReducer(Reducer):
         group_ids, pairs = zip(*([merged] if merged else []), *partial_aggregates, strict=True)
         values, by = (pl.concat(columns) for columns in zip(*pairs, strict=True))
         best_group_ids, rows, best_by = self._best_rows(ColumnView(by), np.concatenate(group_ids), range(group_count))
-        return PartialAggregate(best_group_ids, (_without_other_rows(values.gather(rows)), best_by))
+        return PartialAggregate(best_group_ids, (_selected(values, rows), best_by))
 
     def results(self, merged: PartialAggregate, order: UInt32s, group_count: int) -> pl.Series:
         return in_group_order(merged.values[0], merged.group_ids, order, group_count)
 
-    def _best_rows(self, by: ColumnView, group_ids: UInt32s, groups: range) -> tuple[UInt32s, pl.Series, pl.Series]:
+    def _best_rows(self, by: ColumnView, group_ids: UInt32s, groups: range) -> tuple[UInt32s, UInt32s, pl.Series]:
         """Return the groups in which `by` has a value, with the index of each group's best row and its `by`."""
         best_group_ids, rows = best_rows(by, group_ids, groups, is_min=self._is_min, last_row_wins=self._last_row_wins)
-        indices = pl.Series(rows).cast(pl.get_index_type())
-        return best_group_ids, indices, _without_other_rows(by.series().gather(indices))
+        return best_group_ids, rows, _selected(by.series(), rows)
+
+
+def _selected(values: pl.Series, rows: UInt32s) -> pl.Series:
+    """Return a copy of some of the values. If they are many, one pass over all values makes selecting them faster."""
+    if len(rows) * _MAX_ROWS_PER_SELECTED_ROW < len(values):
+        return _without_other_rows(values.gather(rows))
+    if values.dtype in (pl.String, pl.Binary):
+        return binary_series(spans_of(values), rows, is_text=values.dtype == pl.String)
+    return _without_other_rows(values.rechunk().gather(rows))
 
 
 def _without_other_rows(values: pl.Series) -> pl.Series:
