@@ -27,6 +27,7 @@ nav:
   - Home: README.md
   - Guides:
       - docs/installing.md
+      - docs/porting.md
       - docs/choosing.md
       - docs/recipes.md
       - docs/large-data.md
