@@ -10,6 +10,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import polars_sketch as sketch
+from polars_sketch.stream.states.builtin import partial_aggregates
 
 x = pl.col("x")
 LONG = "a text that is long"
@@ -65,7 +66,10 @@ def test_every_dtype_is_compared_in_its_order(name):
 
 @pytest.mark.parametrize("name", ["Int64", "String"])
 @pytest.mark.parametrize("groups", [1, 5_000, 150_000])
-def test_the_first_row_wins_across_morsels(name, groups):
+def test_the_first_row_wins_across_morsels(name, groups, monkeypatch):
+    # Merge the candidates after every morsel, so that later ones meet those that are already merged.
+    monkeypatch.setattr(partial_aggregates, "_PENDING_ROWS_PER_GROUP", 0)
+    monkeypatch.setattr(partial_aggregates, "_MIN_PENDING_ROWS", 0)
     check(name, 450_000, groups)
 
 

@@ -156,13 +156,24 @@ def test_each_key_has_its_own_origin():
     assert set(hours.select("k", pl.col("t").dt.hour() % 6).rows()) == {("a", 1), ("b", 0), (None, 0)}
 
 
-def test_a_row_in_a_gap_is_not_dropped_for_the_origin_of_another_key():
-    frame = pl.DataFrame({"t": [0, 5, 10], "k": ["a", "b", "a"], "x": 1}).with_row_index("row")
-    check(frame, every="10i", period="2i", group_by="k", start_by="datapoint")
-    times = pl.Series([dt.datetime(2024, 3, 30, 0, 5), dt.datetime(2024, 4, 2, 0, 30), dt.datetime(2024, 4, 2, 5, 30)])
-    frame = frame.with_columns(t=times.dt.convert_time_zone("Europe/London"), k=pl.Series(["a", "b", "b"]))
-    # With the origin of "a", the first row of "b" would be in a window and its second in a gap.
-    check(frame.filter(row != 1), every="6h", period="1h", group_by="k")
+@pytest.mark.parametrize(
+    ("times", "time_zone", "options"),
+    [
+        (
+            ["2024-03-30 00:05", "2024-04-02 02:00", "2024-04-02 05:30"],
+            "Europe/London",
+            {"every": "6h", "period": "1h"},
+        ),
+        (["2024-01-08", "2024-04-08", "2024-04-10"], "UTC", {"every": "1w", "period": "1d", "offset": "1mo"}),
+        (["2024-01-01", "2024-01-10", "2024-01-14"], "UTC", {"every": "2w", "period": "1d", "start_by": "sunday"}),
+    ],
+)
+def test_a_row_is_not_dropped_for_being_in_a_gap_of_another_key(times, time_zone, options):
+    """The last row is in a window of its own key. Both rows of that key are between the windows of the first key."""
+    index = pl.Series([dt.datetime.fromisoformat(time) for time in times]).dt.convert_time_zone(time_zone)
+    frame = with_other_columns(index).with_columns(k=pl.Series(["a", "b", "b"]))
+    check(frame, **options, group_by="k")
+    assert "b" in frame.sketch.group_by_dynamic("t", **options, group_by="k").len()["k"]
 
 
 @pytest.mark.parametrize(
@@ -246,6 +257,16 @@ def test_windows_on_which_polars_panics():
         events("1985-12-29", 5, "Asia/Kathmandu").sketch.group_by_dynamic("t", every="1d").len()
 
 
+def test_windows_that_drift_are_right_or_refused():
+    """In Polars 1, the windows after a skipped midnight start at another hour."""
+    frame = events("2018-10-01", 60, "America/Sao_Paulo", count=2000)
+    for count in (3, 10, 30, 300, 2000):
+        try:
+            check(frame.head(count), every="1d", period="8h")
+        except sketch.SketchError:
+            assert pl.__version__.startswith("1.")
+
+
 def test_bad_rows_and_names():
     frame = events("2024-01-01", 3)
     with pytest.raises(sketch.SketchError, match="'x' has nulls"):
@@ -260,6 +281,9 @@ def test_windows_that_overlap_only_in_a_short_month(group_by):
     check(events("2023-03-01", 90), **options)
     with pytest.raises(sketch.SketchError, match="overlap"):
         events("2023-02-01", 40).sketch.group_by_dynamic("t", **options).len()
+    few_rows = pl.DataFrame({"t": [dt.date(2023, 2, 1), dt.date(2023, 3, 1), dt.date(2024, 1, 1)], "k": 1})
+    with pytest.raises(sketch.SketchError, match="overlap"):
+        few_rows.sketch.group_by_dynamic("t", **options).len()
 
 
 def test_the_recipe_for_rolling_windows_works():

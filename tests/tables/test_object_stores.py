@@ -11,6 +11,7 @@ import pytest
 from command_line import error_of, expected, profile_rows, run
 from moto.server import ThreadedMotoServer
 
+import polars_sketch as sketch
 from polars_sketch.tables.file_groups import group_files
 from polars_sketch.tables.listing import list_files
 from polars_sketch.tables.table import Table
@@ -119,3 +120,10 @@ def test_what_cannot_be_read(bucket):
     assert "no file is named" in error_of("profile", f"{bucket.url}/b")
     assert "NoSuchBucket" in error_of("profile", f"{bucket.url}x/b")
     assert "a URL must begin with" in error_of("profile", "unknown://a/b")
+
+
+def test_a_scan_of_s3_as_the_source_of_group_by(bucket):
+    bucket.put("events/1.parquet")
+    bucket.put("events/2.parquet")
+    source = pl.scan_parquet(f"{bucket.url}/events/*.parquet", storage_options={"aws_region": "us-east-1"})
+    assert sketch.group_by_dynamic(source, "n", every="2i").len().collect().rows() == [(0, 2), (2, 4)]
