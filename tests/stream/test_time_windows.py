@@ -14,7 +14,7 @@ from polars.testing import assert_frame_equal
 from support import EXHAUSTIVE
 
 import polars_sketch as sketch
-from polars_sketch.stream.time_windows import dynamic_group_by
+from polars_sketch.stream.time_windows import dynamic_group_by, windows
 
 x, row = pl.col("x"), pl.col("row")
 AGGS = {
@@ -147,6 +147,48 @@ def test_random_options(first):
     assert outcomes["refused"] <= (5 if pl.__version__.startswith("1.") else 0)
 
 
+def test_moving_points_closer_together_changes_no_window(monkeypatch):
+    monkeypatch.setattr(windows, "_MAX_SPANNED_WINDOWS", 0)
+    for seed in range(60):
+        frame, options = random_case(seed)
+        check(frame.head(60), **options | {"every": "7h", "period": ["7h", "1h"][seed % 2]})
+    for dtype, unit in (pl.Int32, "i"), (pl.Date, "h"):
+        frame = with_other_columns(pl.Series(np.random.default_rng(0).integers(-900, 900, 60)).cast(dtype))
+        check(frame, every=f"7{unit}", group_by="k", label="right", include_boundaries=True)
+
+
+@pytest.mark.parametrize("group_by", [None, "k"])
+@pytest.mark.parametrize(
+    ("index", "every"),
+    [
+        ([dt.datetime(2024, 1, 1, 9, 30), dt.datetime(9999, 12, 31, 23, 59, 59), dt.datetime(1, 1, 1)], "24h"),
+        ([dt.datetime(2024, 1, 1, 9, 30), dt.datetime(1970, 1, 1), dt.datetime(2024, 1, 1, 9, 31)], "2us"),
+        ([13, 2**63 - 99, -(2**63) + 99], "10i"),
+    ],
+)
+def test_distant_values_on_which_polars_hangs_or_aborts(index, every, group_by):
+    frame = pl.DataFrame({"t": index * 2, "k": ["a", "b"] * 3})
+    start = pl.col("t") // 10 * 10 if every == "10i" else pl.col("t").dt.truncate(every)
+    expected = frame.with_columns(start).group_by(*filter(None, [group_by]), "t").len()
+    result = frame.sketch.group_by_dynamic("t", every=every, group_by=group_by).len()
+    assert_frame_equal(result, expected, check_row_order=False)
+
+
+@pytest.mark.parametrize(
+    ("index", "options", "cause"),
+    [
+        (pl.Series([-(2**31) + 5, 0], dtype=pl.Int32), {"every": "1000000i"}, "limit of Int32"),
+        ([-(2**63), 0], {"every": "2i"}, "limit of Int64"),
+        ([0, 2**63 - 1], {"every": "2i"}, "limit of Int64"),
+        (pl.Series([0, 2**31 - 1]).cast(pl.Date), {"every": "1d"}, "limit of Date"),
+        ([dt.date(2024, 1, 1), dt.date(9999, 1, 1)], {"every": "48h", "period": "1d"}, "more than 146 years"),
+    ],
+)
+def test_an_index_out_of_range_is_an_error(index, options, cause):
+    with pytest.raises(sketch.SketchError, match=cause):
+        pl.DataFrame({"t": index}).sketch.group_by_dynamic("t", **options).len()
+
+
 def test_each_key_has_its_own_origin():
     """In Polars, windows of 6 hours start at midnight only until the clocks change."""
     winter, summer = (events(start, 3, "Europe/London") for start in ("2024-03-29", "2024-04-02"))
@@ -234,7 +276,8 @@ def test_no_rows():
         ({"every": "1d", "offset": "soon"}, "offset must be a timedelta or a text"),
         ({"every": "999999999999d"}, "less than 2\\^63"),
         ({"every": "1d2h"}, "cannot mix"),
-        ({"every": "1000i"}, "may not be a parsed integer"),
+        ({"every": "1i"}, "counts the steps of an integer index"),
+        ({"every": "1d", "offset": "1000i"}, "may not be a parsed integer"),
         ({"every": "1d", "closed": "open"}, "closed must be one of"),
         ({"every": "1d", "label": "middle"}, "label must be one of"),
         ({"every": "1d", "start_by": "Monday"}, "start_by must be one of"),

@@ -5,6 +5,7 @@ import polars as pl
 
 from polars_sketch.core.jit import Ints, IntsOut, kernel
 from polars_sketch.stream.time_windows.options import LOWER, UPPER, WindowOptions
+from polars_sketch.stream.time_windows.windows import windows_of
 
 NO_WINDOW = -(2**63)  # The start that is given to a row in a gap between windows.
 
@@ -21,7 +22,7 @@ def window_starts(options: WindowOptions, ticks: Ints, tick_range: tuple[int, in
     if point_count > len(ticks):
         return window_starts_by_origin(options, ticks, np.full(len(ticks), origin))
     points = np.concatenate([[origin], smallest + np.arange(point_count) * spacing, [largest]])
-    windows = options.windows_of(pl.DataFrame({"index": pl.Series(points).cast(options.tick_dtype)}))
+    windows = windows_of(options, pl.DataFrame({"index": pl.Series(points).cast(options.tick_dtype)}))
     starts, ends = (windows[name].to_physical().to_numpy() for name in (LOWER, UPPER))
     starts, ends = starts[ends >= smallest], ends[ends >= smallest]
     firsts = starts + (options.closed in ("right", "none"))
@@ -41,7 +42,7 @@ def window_starts_by_origin(options: WindowOptions, ticks: Ints, origins: Ints) 
     origin_points = rows.select(pl.col("origin").unique()).with_columns(index="origin")
     points = pl.concat([origin_points, rows], how="diagonal").sort("index")
     points = points.with_columns(pl.col("index").cast(options.tick_dtype))
-    windows = options.windows_of(points, ["origin"], [pl.col("row")])
+    windows = windows_of(options, points, ["origin"], [pl.col("row")])
     members = windows.select(pl.col(LOWER).to_physical(), "row").explode("row", empty_as_null=False).drop_nulls("row")
     row_starts = np.full(len(ticks), NO_WINDOW)
     row_starts[members["row"].to_numpy()] = members[LOWER].to_numpy()

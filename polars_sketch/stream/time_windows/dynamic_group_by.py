@@ -35,6 +35,7 @@ from polars_sketch.stream.time_windows.options import (
     StartBy,
     WindowOptions,
 )
+from polars_sketch.stream.time_windows.windows import windows_of
 
 _SMALLEST_INDEX = f"{HIDDEN}smallest index"  # An extra output of the scan.
 # The rows may be in any order, so `first` and `last` take the row with the smallest or the largest index.
@@ -120,7 +121,8 @@ class DynamicGroupBy(GroupBy[Frame]):
         self._boundary_names = [LOWER, UPPER] if include_boundaries else []
 
     def _schema(self, query: Query) -> pl.Schema:
-        return self._with_boundaries(pl.DataFrame(schema=query.schema), self._options.no_windows(), query.plan).schema
+        no_windows = self._options.no_windows(self._options.dtype)
+        return self._with_boundaries(pl.DataFrame(schema=query.schema), no_windows, query.plan).schema
 
     def _run(self, query: Query) -> pl.DataFrame:
         plan = query.plan
@@ -130,7 +132,8 @@ class DynamicGroupBy(GroupBy[Frame]):
             return pl.DataFrame(schema=schema)
         points = _points_of(groups, plan)
         windows = self._confirmed_windows(points)
-        # A row in a gap cannot be confirmed, because it stands for no window.
+        # A group without a window has the rows that fell between the windows. Polars saw only the smallest of them, and
+        # with the true origin another one may be inside a window.
         if windows is None or (len(windows) < len(groups) and self._options.may_depend_on_origin):
             origins = _origins_of(points)
             del groups
@@ -171,7 +174,7 @@ class DynamicGroupBy(GroupBy[Frame]):
             raise SketchError(
                 f"the index column {index_name!r} has nulls, which are in no window; drop those rows first"
             )
-        ticks = _ticks_of(index.series(), self._options)
+        ticks = self._options.ticks_of(index.series())
         starts = find_starts(ticks, [batch.keys[name] for name in key_names]) if batch.height else ticks
         inputs = {
             name: _with_index_order(output_input, plan.result_columns.outputs[name], index)
@@ -188,9 +191,8 @@ class DynamicGroupBy(GroupBy[Frame]):
 
         Return None unless each group has the window that Polars puts its smallest value in, or neither has a window.
         """
-        windows = self._options.windows_of(
-            points.with_row_index("group").sort("index"), _key_names(points), [pl.len(), pl.first("group", "start")]
-        )
+        sorted_points = points.with_row_index("group").sort("index")
+        windows = windows_of(self._options, sorted_points, _key_names(points), [pl.len(), pl.first("group", "start")])
         is_confirmed = (
             len(windows) == (points["start"] != NO_WINDOW).sum()
             and (windows["len"] == 1).all()
@@ -200,7 +202,7 @@ class DynamicGroupBy(GroupBy[Frame]):
 
     def _finder_for(self, origins: pl.DataFrame) -> "_FindStarts":
         if origins["index"].n_unique() == 1:
-            return _SharedOrigin(self._options, int(_ticks_of(origins["index"], self._options)[0]))
+            return _SharedOrigin(self._options, int(self._options.ticks_of(origins["index"])[0]))
         return partial(_starts_by_key, self._options, origins)
 
     def _with_boundaries(self, result: pl.DataFrame, windows: pl.DataFrame, plan: Plan) -> pl.DataFrame:
@@ -235,11 +237,14 @@ def _starts_by_key(options: WindowOptions, origins: pl.DataFrame, ticks: Ints, k
     row_origins = rows.join(origins, on=names, how="left", nulls_equal=True, maintain_order="left")["index"]
     if row_origins.has_nulls():
         raise _changed_rows_error()
-    return window_starts_by_origin(options, ticks, _ticks_of(row_origins, options))
+    return window_starts_by_origin(options, ticks, options.ticks_of(row_origins))
 
 
 def _points_of(groups: pl.DataFrame, plan: Plan) -> pl.DataFrame:
-    """Return each group's keys under numbers for names, the `start` of its window, and its smallest `index`."""
+    """Return each group's keys, the `start` of its window, and its smallest `index`.
+
+    The keys are renamed to "0", "1" and so on, so that they cannot clash with the other columns.
+    """
     *key_names, index_name = plan.result_columns.keys
     keys = {str(position): groups.get_column(name) for position, name in enumerate(key_names)}
     return pl.DataFrame({**keys, "start": groups.get_column(index_name), "index": groups.get_column(_SMALLEST_INDEX)})
@@ -253,10 +258,6 @@ def _origins_of(points: pl.DataFrame) -> pl.DataFrame:
     """Return each combination of keys, in sorted order, with its smallest `index`."""
     names = _key_names(points)
     return points.group_by(names).agg(pl.min("index")).sort(names) if names else points.select(pl.min("index"))
-
-
-def _ticks_of(index: pl.Series, options: WindowOptions) -> Ints:
-    return unnamed(index).cast(options.tick_dtype).to_physical().to_numpy()
 
 
 def _with_index_order(output_input: Input, operation: Any, index: ColumnView) -> Input:
