@@ -16,6 +16,7 @@ from polars_sketch.stream.planning.names import HIDDEN
 
 Compute = Callable[[], pl.DataFrame]
 _ResultOrError = pl.DataFrame | BaseException
+_ROW_INDEX = f"{HIDDEN}row index"
 
 # Polars 1 turns any error that an IO source raises into a ComputeError, even a KeyboardInterrupt. From 2.0.0 on, the
 # error keeps its type.
@@ -32,7 +33,9 @@ def deferred(compute: Compute, schema: pl.Schema) -> pl.LazyFrame:
         frame = _with_errors_as_rows(compute, schema)
     else:
         frame = register_io_source(partial(_source, compute, schema), schema=schema)
-    return frame.cache()  # A query that uses the frame twice then computes it only once.
+    # With the cache, a query that uses the frame twice computes it only once. The row index keeps later filters away
+    # from the cache. Polars would drop the cache to push different filters down, and Polars 1 panics on equal ones.
+    return frame.cache().with_row_index(_ROW_INDEX).drop(_ROW_INDEX)
 
 
 def _source(

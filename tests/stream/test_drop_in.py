@@ -178,6 +178,11 @@ def test_a_lazy_result_that_is_used_twice_scans_once(engine):
     both = daily.join(daily.select(all=sketch.merge("x").sketch.estimate()), how="cross").collect(engine=engine)
     assert both["all"][0] == events(99)["x"].drop_nulls().n_unique()
     assert sum(seen) == 99
+    for limits in [(1, 1), (1, 5)]:
+        seen.clear()
+        filtered = pl.concat(daily.filter(pl.col("n") > limit) for limit in limits).collect(engine=engine)
+        assert filtered.height == sum((both["n"] > limit).sum() for limit in limits)
+        assert sum(seen) == 99
 
 
 @pytest.mark.parametrize(
