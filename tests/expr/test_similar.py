@@ -211,6 +211,7 @@ def test_a_threshold_too_low_for_the_bands():
         (DOCS, None, {"suffix": None}, "suffix must be a str"),
         (DOCS, None, {"on": pl.all()}, "compares one column"),
         (DOCS, None, {"on": pl.col("text").unique()}, "a value for each of 4 rows"),
+        (DOCS, DOCS.lazy(), {"on": "text", "right_on": pl.lit("q"), "how": "anti"}, "a value for each of 4 rows"),
         (DOCS, DOCS["text"], {}, "takes a Polars DataFrame or LazyFrame, got Series"),
         (DOCS[[0] * 100_000], None, {}, "4,999,950,000 rows, as up to 100,000 rows are equal; .* sketch.cluster"),
     ],

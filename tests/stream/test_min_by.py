@@ -94,6 +94,13 @@ def test_a_null_value_in_the_best_row_is_the_result():
     assert frame.sketch.group_by().agg(x.max_by("by"), low=x.min_by("by")).row(0) == (None, 5)
 
 
+def test_an_extension_type_that_is_not_registered_is_kept():
+    values = pl.Series([2, 1]).ext.to(pl.Extension("tests.unknown", pl.Int64))
+    result = pl.DataFrame({"k": 1, "x": values, "y": [3, 4]}).sketch.group_by("k").agg(x.max_by("y"), first=x.first())
+    assert result.dtypes[1:] == [values.dtype] * 2
+    assert result.select(pl.col("x", "first").ext.storage()).row(0) == (1, 2)
+
+
 def test_a_struct_of_columns_breaks_ties():
     frame = pl.DataFrame({"x": [1, 2, 3], "day": [5, 5, 4], "hour": [1, 2, 9]})
     assert frame.sketch.group_by().agg(x.max_by(pl.struct("day", "hour"))).item() == 2
@@ -104,7 +111,8 @@ def test_a_struct_of_columns_breaks_ties():
     [
         (x.filter(x > 1).min_by("y"), "its values and its `by` must have the same rows"),
         (x.min_by(pl.col("y").drop_nulls()), "its values and its `by` must have the same rows"),
-        (x.min_by(pl.lit(1)), "aggregates a literal"),
+        (x.min_by(pl.lit(1)), "its `by` is a literal"),
+        (x.min_by(["x", "y"]), "pass pl.struct"),
         (pl.col("x", "y").min_by(pl.col("y", "x")), "name them in place of the selector"),
         (x.min_by(pl.sum_horizontal(pl.all())), "name them in place of the selector"),
     ],

@@ -162,6 +162,8 @@ class _Join:
     ) -> pl.DataFrame:
         """Return the rows of `frame` that have a match, or those that have none."""
         left, right_values = _in_memory(frame), _in_memory(other.select(self.right_key)).to_series()
+        if not self.right_key.meta.is_column_selection():
+            _check_length(right_values, _in_memory(other.select(pl.len())).item(), self.right_key)
         summaries = self._summarize([_values(left, self.left_key), right_values])
         is_matched = has_match(summaries, left.height, inputs.stop_if_interrupted)
         return left.filter(pl.Series(is_matched if keeps_matches else ~is_matched))
@@ -180,9 +182,13 @@ def _in_memory(frame: pl.DataFrame | pl.LazyFrame) -> pl.DataFrame:
 
 def _values(frame: pl.DataFrame, key: pl.Expr) -> pl.Series:
     values = frame.select(key).to_series()
-    if len(values) != frame.height:
-        raise SketchError(f"join_similar needs a value for each of {frame.height} rows, but {key} gives {len(values)}")
+    _check_length(values, frame.height, key)
     return values
+
+
+def _check_length(values: pl.Series, row_count: int, key: pl.Expr) -> None:
+    if len(values) != row_count:
+        raise SketchError(f"join_similar needs a value for each of {row_count} rows, but {key} gives {len(values)}")
 
 
 def _with_equal_rows(summaries: SetSummaries, pairs: Pairs) -> pl.DataFrame:

@@ -243,7 +243,10 @@ class Plan:
         if masked_input is None:
             raise not_row_wise_error(f"the output {name_of(agg.expr)}", expr, empty_frame)
         if not is_builder and (not reads_columns(expr) or is_scalar(masked_input.values, empty_frame)):
-            raise _literal_error(f"the output {name_of(agg.expr)}")
+            raise SketchError(
+                f"cannot stream the output {name_of(agg.expr)}: its `by` is a literal, and so is a list of names. To "
+                "compare by several columns, pass pl.struct(names)"
+            )
         for source in agg.sources:
             masked_values = to_masked(source, self._empty_frame_for(source))
             if masked_values is None or (reads_columns(expr) and not same_mask(masked_values.mask, masked_input.mask)):

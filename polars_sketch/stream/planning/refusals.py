@@ -44,7 +44,8 @@ _RESUMABLE_ALTERNATIVES = {
 }
 # What to write in place of a step that needs all rows of a group at once.
 ALTERNATIVES = {
-    **dict.fromkeys(["n_unique", "unique"], "for an estimate, take sketch.approx_n_unique"),
+    "n_unique": "for an estimate, take sketch.approx_n_unique",
+    "unique": "to count the values, take sketch.approx_n_unique, and to list them, take the items of sketch.exact",
     "median": "for an estimate, take sketch.approx_median",
     **dict.fromkeys(["quantile", "approx_quantile"], "for an estimate, take sketch.approx_quantile"),
     **dict.fromkeys(["mode", "value_counts", "unique_counts"], "for an estimate, take sketch.approx_top_k"),
