@@ -91,7 +91,17 @@ def binary_series(spans: Spans, order: UInt32s | None = None, *, is_text: bool =
 
 def deep_copy(frame: pl.DataFrame) -> pl.DataFrame:
     """Return a copy that shares no memory with the frame, at any depth. Polars' own copies share what they can."""
-    return pl.DataFrame.deserialize(io.BytesIO(frame.serialize()))
+    extension_types = {name: dtype for name, dtype in frame.schema.items() if isinstance(dtype, pl.BaseExtension)}
+    if not extension_types:
+        return pl.DataFrame.deserialize(io.BytesIO(frame.serialize()))
+    # Polars 1 does not deserialize an extension type that is not registered, so only the storage is copied.
+    copied = deep_copy(frame_of(storage_of(unnamed(column)).alias(column.name) for column in frame))
+    return frame_of(
+        unnamed(column).ext.to(extension_types[column.name]).alias(column.name)
+        if column.name in extension_types
+        else column
+        for column in copied
+    )
 
 
 def set_nulls(series: pl.Series, rows: NDArray[Any] | pl.Series) -> pl.Series:

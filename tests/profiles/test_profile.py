@@ -229,3 +229,10 @@ def test_a_key_named_like_a_column_of_the_profile(name):
 def test_what_is_no_table():
     with pytest.raises(sketch.SketchError, match="DataFrame or a LazyFrame to profile"):
         sketch.profile({"a": [1]})
+
+
+def test_a_key_keeps_an_extension_type_that_is_not_registered():
+    keys = pl.Series([2, 1]).ext.to(pl.Extension("tests.unknown", pl.Int64))
+    result = sketch.profile(pl.DataFrame({"k": keys, "x": [3, 4]}), by="k")
+    assert result["k"].dtype == keys.dtype
+    assert sorted(result["k"].ext.storage()) == [1, 2]

@@ -22,8 +22,6 @@ def detached_copy(values: pl.Series) -> pl.Series:
 
     Without the copy, a partial result could keep a large batch alive, or lie in an array that the caller overwrites.
     """
-    if isinstance(values.dtype, pl.BaseExtension):  # In Polars 1, `deep_copy` loses a type that is not registered.
-        return detached_copy(values.ext.storage()).ext.to(values.dtype)
     if isinstance(values.dtype, pl.String | pl.Binary):
         return binary_series(spans_of(values), is_text=values.dtype == pl.String)
     return values if values.dtype == pl.Object else deep_copy(values.to_frame()).to_series()
