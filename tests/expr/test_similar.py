@@ -221,6 +221,16 @@ def test_joins_that_are_refused(frame, other, options, cause):
         sketch.join_similar(frame, other, **{"on": "text", **options})
 
 
+@pytest.mark.parametrize("docs", [DOCS, SIGNED, LISTS])
+def test_a_computed_key_of_a_semi_join_takes_one_scan(docs):
+    scans = []
+    other = docs.head(1).lazy().map_batches(lambda batch: scans.append(batch) or batch)
+    key = pl.when(pl.col("id") > 0).then("text")
+    assert sketch.join_similar(docs, other, on=key, how="semi")["id"].to_list() == [7, 9, 10]
+    assert len(scans) == 1
+    assert_frame_equal(sketch.join_similar(docs, docs.clear().lazy(), on=key, how="anti"), docs)
+
+
 def test_in_flat_memory_signatures_merge_and_cluster_is_refused():
     merged = sketch.merge(sketch.text_minhash("text"))
     assert_frame_equal(sketch.group_by(DOCS.lazy()).agg(merged).collect(), DOCS.select(merged))

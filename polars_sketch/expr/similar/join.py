@@ -161,10 +161,8 @@ class _Join:
         self, frame: pl.DataFrame | pl.LazyFrame, other: pl.DataFrame | pl.LazyFrame, *, keeps_matches: bool
     ) -> pl.DataFrame:
         """Return the rows of `frame` that have a match, or those that have none."""
-        left, right_values = _in_memory(frame), _in_memory(other.select(self.right_key)).to_series()
-        if not self.right_key.meta.is_column_selection():
-            _check_length(right_values, _in_memory(other.select(pl.len())).item(), self.right_key)
-        summaries = self._summarize([_values(left, self.left_key), right_values])
+        left = _in_memory(frame)
+        summaries = self._summarize([_values(left, self.left_key), _scan_values(other, self.right_key)])
         is_matched = has_match(summaries, left.height, inputs.stop_if_interrupted)
         return left.filter(pl.Series(is_matched if keeps_matches else ~is_matched))
 
@@ -183,6 +181,16 @@ def _in_memory(frame: pl.DataFrame | pl.LazyFrame) -> pl.DataFrame:
 def _values(frame: pl.DataFrame, key: pl.Expr) -> pl.Series:
     values = frame.select(key).to_series()
     _check_length(values, frame.height, key)
+    return values
+
+
+def _scan_values(frame: pl.DataFrame | pl.LazyFrame, key: pl.Expr) -> pl.Series:
+    """Return the key's values, in one scan that reads only the columns it needs."""
+    if key.meta.is_column_selection():  # It has a value for each row, so it can be read batch by batch.
+        return _in_memory(frame.select(key)).to_series()
+    totals = _in_memory(frame.select(values=key.implode(), row_count=pl.len()))
+    values = totals["values"][0].alias(frame.lazy().select(key).collect_schema().names()[0])
+    _check_length(values, totals["row_count"][0], key)
     return values
 
 
