@@ -244,8 +244,8 @@ class Plan:
             raise not_row_wise_error(f"the output {name_of(agg.expr)}", expr, empty_frame)
         if not is_builder and (not reads_columns(expr) or is_scalar(masked_input.values, empty_frame)):
             raise SketchError(
-                f"cannot stream the output {name_of(agg.expr)}: its `by` is a literal, and so is a list of names. To "
-                "compare by several columns, pass pl.struct(names)"
+                f"cannot stream the output {name_of(agg.expr)}: its `by` is a literal, not a column. Polars reads a "
+                "list of names as a literal too; to compare by several columns, pass pl.struct(names)"
             )
         for source in agg.sources:
             masked_values = to_masked(source, self._empty_frame_for(source))

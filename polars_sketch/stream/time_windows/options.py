@@ -1,4 +1,4 @@
-"""The arguments of `group_by_dynamic`."""
+"""The arguments of `group_by_dynamic`: their checks, their lengths, and the call that passes them to Polars."""
 
 import datetime as dt
 import re

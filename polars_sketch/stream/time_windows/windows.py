@@ -14,8 +14,8 @@ from polars_sketch.core.jit import INT_MAX
 from polars_sketch.stream.time_windows.options import LOWER, WindowOptions
 
 # Points that span more than either of these are moved closer together.
-_MAX_SPANNED_WINDOWS = 1 << 24
-_MAX_SPANNED_NANOSECONDS = 1 << 62  # 146 years.
+_MAX_SPANNED_WINDOWS = 1 << 24  # Polars reserves 8 bytes per window and column, so this is 128 MiB per column.
+_MAX_SPANNED_NANOSECONDS = 1 << 62  # 146 years, which is half of what makes Polars hang.
 
 
 def windows_of(
@@ -23,6 +23,7 @@ def windows_of(
 ) -> pl.DataFrame:
     """Return the result of `group_by_dynamic`, with the boundaries, for the sorted and non-empty column "index"."""
     smallest, largest = options.ticks_of(points["index"].gather([0, -1])).tolist()
+    # Polars' arithmetic wraps around, and it may compute one more window beyond the one that holds a point.
     margin = 2 * options.every_ticks + abs(options.offset_ticks)
     if smallest - margin <= -INT_MAX or largest + margin >= INT_MAX:
         raise options.out_of_range_error()
@@ -52,6 +53,7 @@ def _windows_of_distant_points(
             f"period={options.period!r}; give both in hours, or both in calendar units"
         )
     ticks = pl.col("index").cast(options.tick_dtype).to_physical().cast(pl.Int128)
+    # One whole window stays in each gap, so that the points on its two sides remain in different windows.
     cut_windows = (ticks.diff().fill_null(0) // options.every_ticks - 1).clip(lower_bound=0)
     shift = cut_windows.cum_sum() * options.every_ticks
     near_points = points.with_columns(shift=shift.over(keys) if keys else shift).with_columns(
