@@ -26,6 +26,7 @@ try:
     from polars_sketch.core import heap as _heap
     from polars_sketch.core import native as _native
     from polars_sketch.core.errors import SketchError, SketchWarning
+    from polars_sketch.cube.cube import Cube
     from polars_sketch.expr import frames, namespace, series  # noqa: F401 (importing registers them)
     from polars_sketch.expr.builders.distinct import (
         compact_count,
@@ -92,6 +93,7 @@ __version__ = "0.2.0"
 
 __all__ = [
     "Accumulator",
+    "Cube",
     "SketchError",
     "SketchExpr",
     "SketchWarning",

@@ -1,7 +1,6 @@
 """Aggregate or profile partitions on a Dask cluster. Needs the `dask` extra."""
 
-import contextlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +12,7 @@ from polars_sketch.profiles.report import as_frame
 from polars_sketch.profiles.sources import profile_frame
 from polars_sketch.profiles.table import Profile
 from polars_sketch.stream.aggregation import Aggregation, Snapshot
+from polars_sketch.stream.all_null_columns import all_null_columns
 from polars_sketch.stream.group_by import Exprs
 from polars_sketch.stream.ingester import Ingester
 from polars_sketch.stream.input_checks import BuilderInputDtypes, warn_user
@@ -20,7 +20,7 @@ from polars_sketch.stream.planning.arguments import parse_expressions, parse_key
 from polars_sketch.stream.planning.batch_planner import BatchPlanner, KnownDtypes, update_known_dtypes
 from polars_sketch.stream.planning.plan import Plan
 from polars_sketch.stream.planning.query import parse_resumable
-from polars_sketch.stream.sources.lazy import project_columns
+from polars_sketch.stream.tasks import release_worker_thread, submit
 
 try:
     import distributed
@@ -69,7 +69,7 @@ def aggregate(
         if len(frames) > 1 and (refusal := kind.merge_refusal(kind)):
             raise SketchError(refusal)
     client, planner = _get_client(client), BatchPlanner(keys, parsed)
-    with _release_worker_thread():
+    with release_worker_thread():
         merged = _merge_as_tree(client, _submit_builds(client, frames, planner), _merge)
     for column, reason in merged.guess_errors.items():
         if column not in merged.columns_with_values:
@@ -98,8 +98,8 @@ def profile(partitions: Iterable[pl.LazyFrame], *, by: Exprs | None = None, clie
     [('user', 4, 3, '3')]
     """
     frames, keys, client = _validate_partitions(partitions), parse_keys(by), _get_client(client)
-    with _release_worker_thread():
-        merged = _merge_as_tree(client, [_submit(client, _profile, frame, keys) for frame in frames], _merge_profiles)
+    with release_worker_thread():
+        merged = _merge_as_tree(client, [submit(client, _profile, frame, keys) for frame in frames], _merge_profiles)
     return as_frame(merged.to_profile())
 
 
@@ -117,10 +117,6 @@ def _get_client(client: Any) -> Any:
         raise SketchError("no Dask client is running; start a distributed.Client, or pass client=") from error
 
 
-def _submit(client: Any, function: Callable[..., Any], *arguments: Any) -> Any:
-    return client.submit(_Task(function, *arguments), pure=False)
-
-
 def _merge_as_tree(client: Any, level: list[Any], merge: Callable[..., Any]) -> Any:
     """Merge the futures in `level` on the workers, keeping their order, and return the final result."""
     while len(level) > 1:
@@ -135,11 +131,11 @@ def _submit_builds(client: Any, frames: list[pl.LazyFrame], planner: BatchPlanne
     the other partitions. The partition with the fewest such all-null columns is built first, so that the other
     partitions can hash their values the same way.
     """
-    schemas = client.gather([_submit(client, _schema_of, frame) for frame in frames]) if len(frames) > 1 else []
+    schemas = client.gather([submit(client, _schema_of, frame) for frame in frames]) if len(frames) > 1 else []
     conflicting = _columns_with_conflicting_dtypes(schemas, planner)
     if not conflicting:
-        return [_submit(client, _build, frame, planner, {}, {}) for frame in frames]
-    all_null_per_partition = client.gather([_submit(client, _all_null_columns, frame, conflicting) for frame in frames])
+        return [submit(client, _build, frame, planner, {}, {}) for frame in frames]
+    all_null_per_partition = client.gather([submit(client, all_null_columns, frame, conflicting) for frame in frames])
     known_dtypes: KnownDtypes = {}
     for schema, all_null in zip(schemas, all_null_per_partition, strict=True):
         known_dtypes = update_known_dtypes(
@@ -148,10 +144,10 @@ def _submit_builds(client: Any, frames: list[pl.LazyFrame], planner: BatchPlanne
             all_null.__contains__,
         )
     first_index = all_null_per_partition.index(min(all_null_per_partition, key=len))
-    first_future = _submit(client, _build, frames[first_index], planner, known_dtypes, {})
+    first_future = submit(client, _build, frames[first_index], planner, known_dtypes, {})
     seen_dtypes = client.submit(_seen_dtypes_of, first_future, pure=False).result()
     return [
-        first_future if i == first_index else _submit(client, _build, frame, planner, known_dtypes, seen_dtypes)
+        first_future if i == first_index else submit(client, _build, frame, planner, known_dtypes, seen_dtypes)
         for i, frame in enumerate(frames)
     ]
 
@@ -161,22 +157,6 @@ def _columns_with_conflicting_dtypes(schemas: list[pl.Schema], planner: BatchPla
     first_dtypes = {name: dtype for schema in reversed(schemas) for name, dtype in schema.items()}
     conflicting = {name for schema in schemas for name, dtype in schema.items() if dtype != first_dtypes[name]}
     return conflicting & {name for schema in schemas for name in planner.columns_read(schema)}
-
-
-@contextlib.contextmanager
-def _release_worker_thread() -> Iterator[None]:
-    """If called inside a Dask task, give up the worker's thread while waiting.
-
-    The partitions may have no other thread to run on.
-    """
-    try:
-        distributed.get_worker()
-    except ValueError:
-        context: Any = contextlib.nullcontext()
-    else:
-        context = distributed.worker_client()
-    with context:
-        yield
 
 
 @dataclass(frozen=True)
@@ -209,33 +189,8 @@ class _StoredProfile:
         return Profile.read(self.frame, "a partition's result")
 
 
-class _Task:
-    """A function call whose arguments are hidden from Dask.
-
-    Dask must not inspect Polars' query plans, or mistake two different plans for the same task.
-    """
-
-    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
-        self._function, self._arguments = function, arguments
-        self.__name__ = function.__name__.strip("_")
-
-    def __call__(self) -> Any:
-        try:
-            return self._function(*self._arguments)
-        except pl.exceptions.PanicException as panic:
-            # A panic is not an `Exception` and cannot be pickled, so Dask could not pass it to the client.
-            raise pl.exceptions.ComputeError(f"Polars panicked in a partition: {panic}") from None
-
-
 def _schema_of(frame: pl.LazyFrame) -> pl.Schema:
     return frame.collect_schema()
-
-
-def _all_null_columns(frame: pl.LazyFrame, names: set[str]) -> set[str]:
-    """Return those of the named columns that have no value in this partition."""
-    schema = frame.collect_schema()
-    counts = project_columns(frame.lazy(), schema, [], names.intersection(schema)).count().collect(engine="streaming")
-    return {column.name for column in counts if not column.item()}
 
 
 def _build(

@@ -8,7 +8,9 @@ from support import ROOT, run_python
 pytestmark = pytest.mark.newest_polars
 
 PACKAGE = ROOT / "polars_sketch"
-LAYERS = ["core", "columns", "kinds", "batch", "search", "stream", "tables", "profiles", "expr", "cli", "compiler"]
+LAYERS = [
+    *("core", "columns", "kinds", "batch", "search", "stream", "tables", "profiles", "expr", "cube", "cli", "compiler")
+]
 SHARED_BY_KINDS = {"contract", "interfaces", "parameters", "registry", "fast_paths", "toolkit"}
 
 

@@ -5,11 +5,19 @@ from typing import Any
 import polars as pl
 
 from polars_sketch.columns.buffers import flatten, unnamed
+from polars_sketch.stream.sources.lazy import project_columns
 
 
 def is_all_null(series: pl.Series) -> bool:
     """Return whether the Series has no value. A reader has to guess the dtype of such a column, as String for CSV."""
     return series.null_count() == len(series)
+
+
+def all_null_columns(frame: pl.LazyFrame, names: set[str]) -> set[str]:
+    """Return those of the named columns that have no value in the frame. This scans them."""
+    schema = frame.collect_schema()
+    counts = project_columns(frame.lazy(), schema, [], names.intersection(schema)).count().collect(engine="streaming")
+    return {column.name for column in counts if not column.item()}
 
 
 def fill_null_dtypes(dtype: Any, other: Any) -> Any:

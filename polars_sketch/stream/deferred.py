@@ -14,7 +14,8 @@ from polars_sketch.columns.buffers import frame_of
 from polars_sketch.core.cancellation import POLL_SECONDS, cancel_this_thread_on, safe_at_exit
 from polars_sketch.stream.planning.names import HIDDEN
 
-Compute = Callable[[], pl.DataFrame]
+# Returns a frame with at least the named columns, or with all columns for None.
+Compute = Callable[[list[str] | None], pl.DataFrame]
 _ResultOrError = pl.DataFrame | BaseException
 _ROW_INDEX = f"{HIDDEN}row index"
 
@@ -58,7 +59,7 @@ def _source(
 
     @safe_at_exit
     def compute_result() -> pl.DataFrame:
-        rows = _cast_to_schema(compute(), schema).slice(0, n_rows)
+        rows = _cast_to_schema(compute(columns), schema).slice(0, n_rows)
         return _select_columns(rows if predicate is None else rows.filter(predicate), columns)
 
     def run_query() -> None:
@@ -137,8 +138,9 @@ def _source_with_errors(
     error_id = next(_error_ids)
     # The row is built in advance, because every call into Polars raises after Ctrl-C.
     error_row = with_id(pl.DataFrame(schema=schema).clear(1), error_id)
+    computed_columns = None if columns is None else [name for name in columns if name != _ERROR_ID] or None
     try:
-        for rows in _source(compute, schema, None, None, None, None):
+        for rows in _source(compute, schema, computed_columns, None, None, None):
             yield with_id(rows, None)
     except GeneratorExit:
         raise

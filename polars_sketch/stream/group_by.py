@@ -3,7 +3,6 @@
 import contextlib
 import copy
 from collections.abc import Iterable
-from functools import partial
 from typing import TYPE_CHECKING, Any, Generic, Self, TypeAlias, TypeVar
 
 import polars as pl
@@ -69,7 +68,7 @@ class GroupBy(Generic[Frame]):
         self._frame: Frame = frame
         self._keys = keys
         self._predicates: list[pl.Expr] = []
-        self._progress_bar_class = _import_progress_bar() if progress else None
+        self._progress_bar_class = import_progress_bar() if progress else None
 
     def having(self, *predicates: Exprs | bool) -> Self:
         """Keep only the groups for which all predicates are true, as Polars' `having` does.
@@ -144,7 +143,7 @@ class GroupBy(Generic[Frame]):
         query = Query(self._frame.collect_schema(), self._keys, outputs)
         if isinstance(self._frame, pl.DataFrame):
             return self._run(query)
-        return deferred(partial(self._run, query), self._schema(query))
+        return deferred(lambda _: self._run(query), self._schema(query))
 
     def _schema(self, query: Query) -> pl.Schema:
         """Return the schema of the frame that `_run` gives."""
@@ -168,7 +167,7 @@ class GroupBy(Generic[Frame]):
         return aggregation.result()
 
 
-def _import_progress_bar() -> Any:
+def import_progress_bar() -> Any:
     try:
         from tqdm.auto import tqdm
     except ImportError as error:

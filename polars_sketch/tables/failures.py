@@ -25,6 +25,9 @@ def reading(path: str) -> Iterator[None]:
     try:
         yield
     except (SketchError, *READ_FAILURES) as error:
-        # Remove the description of the query plan that Polars appends.
-        cause = str(getattr(error, "strerror", None) or error).partition("\n\nThis error occurred")[0]
-        raise SketchError(f"cannot read {path}: {cause}") from error
+        raise SketchError(f"cannot read {path}: {cause_of(error)}") from error
+
+
+def cause_of(error: BaseException) -> str:
+    """Return an error's message, without the description of the query plan that Polars appends."""
+    return str(getattr(error, "strerror", None) or error).partition("\n\nThis error occurred")[0]

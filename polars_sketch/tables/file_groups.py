@@ -52,10 +52,11 @@ class FileGroup(NamedTuple):
         )
 
 
-def group_files(files: Sequence[File], skip: Skip) -> tuple[list[FileGroup], list[File]]:
+def group_files(files: Sequence[File], skip: Skip, beside: Sequence[File] = ()) -> tuple[list[FileGroup], list[File]]:
     """Return the groups of binary files, and the text files, which the caller must read separately.
 
-    Files that hold no data are skipped.
+    Files that hold no data are skipped. `beside` has other files of the table, which are known to be binary data. They
+    count in deciding what is data, but are neither opened nor returned.
     """
     files = without_empty_files(files, skip)
     prefixes = _map_files(lambda file: b"" if file.is_delta else first_bytes(file), files)
@@ -65,7 +66,8 @@ def group_files(files: Sequence[File], skip: Skip) -> tuple[list[FileGroup], lis
     ]
     by_format: dict[Format, list[File]] = {}
     text_files = []
-    for file, prefix, file_format, is_data in zip(files, prefixes, formats, are_data(files, formats), strict=True):
+    hold_data = are_data([*files, *beside], [*formats, *[Format.PARQUET] * len(beside)])[: len(files)]
+    for file, prefix, file_format, is_data in zip(files, prefixes, formats, hold_data, strict=True):
         if not is_data:
             skip(file.path, "not taken for data")
         elif file_format:

@@ -68,7 +68,7 @@ def check_is_text(file: File, prefix: bytes) -> None:
 
 def without_empty_files(files: Sequence[File], skip: Skip) -> list[File]:
     """Drop empty files, and bookkeeping files such as "_SUCCESS", which a shell's glob passes along with the data."""
-    files = [file for file in files if not is_bookkeeping(file)] or files
+    files = [file for file in files if not is_bookkeeping(file.name)] or files
     if not any(file.version.size for file in files):
         raise SketchError(f"cannot read {files[0].path}: it is empty")
     for file in files:

@@ -6,8 +6,6 @@ import glob
 import os
 import posixpath
 import re
-import urllib.parse
-import urllib.request
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -16,7 +14,7 @@ from polars_sketch.core.errors import SketchError
 from polars_sketch.tables.failures import reading
 from polars_sketch.tables.managed import DELTA, delta_version, managed_table_error, table_format
 from polars_sketch.tables.partitions import Partitions, partitions_in
-from polars_sketch.tables.stores import LocalStore, StorageOptions, Store
+from polars_sketch.tables.stores import StorageOptions, Store, locate
 from polars_sketch.tables.versions import Version
 
 # A callback for each file or folder that is skipped. It takes the path and a reason, such as "hidden".
@@ -118,18 +116,18 @@ class _Lister:
 
     def __init__(self, skip: Skip, keys: Collection[str], storage_options: StorageOptions | None) -> None:
         self._skip, self._keys, self._storage_options = skip, {key.casefold() for key in keys}, storage_options
-        self._stores: dict[str, Store] = {"": LocalStore()}
+        self._stores: dict[str, Store] = {}
         self._formats: dict[str, str | None] = {}  # For each folder checked, its managed table format, if any.
 
     def files_for(self, name: str) -> list[File]:
         """Return the files that one name refers to. A name that exists as a path is never treated as a glob."""
         with reading(name):
-            store, path = self._resolve(name)
+            store, path = locate(name, self._storage_options, self._stores)
             is_file = store.is_file(path)
             is_folder = not is_file and store.is_folder(path)
         if is_file:
             return [_make_file(store, path, self._keys, None, ChosenBy.NAME)]
-        folder, pattern = (path, ()) if is_folder else _split_glob(path)
+        folder, pattern = (path, ()) if is_folder else split_glob(path)
         files = []
         if name and (is_folder or (pattern and store.is_folder(folder))):
             if table := self._enclosing_managed_table(store, store.real_path(folder)):
@@ -161,18 +159,6 @@ class _Lister:
                 if table in seen_tables or file.chosen_by < ChosenBy.NAME:
                     raise managed_table_error(file.path, "part of ", *table)
                 seen_tables.add(table)
-
-    def _resolve(self, name: str) -> tuple[Store, str]:
-        """Return the store that holds a name, and its path in that store."""
-        if name.startswith("file://"):
-            name = urllib.request.url2pathname(name.removeprefix("file://").removeprefix("localhost"))
-        if not (bucket := re.match(r"[a-zA-Z0-9]+://[^/]*", name)):
-            return self._stores[""], os.path.expanduser(name).replace(os.sep, "/")
-        if bucket[0] not in self._stores:
-            from polars_sketch.tables.object_stores import ObjectStore  # Importing `obstore` takes a while.
-
-            self._stores[bucket[0]] = ObjectStore(bucket[0], self._storage_options)
-        return self._stores[bucket[0]], name
 
     def _enclosing_managed_table(self, store: Store, real_path: str) -> tuple[str, str] | None:
         """Return the format and the folder of the managed table that a path lies in, if there is one."""
@@ -216,7 +202,7 @@ class _Lister:
             if not (child_state.has_matched or table_folder is not None or (is_folder and child_state.positions)):
                 continue
             if _is_hidden(name) and not glob_state.matches_hidden_name(name):
-                if not _BOOKKEEPING.fullmatch(name):
+                if not is_bookkeeping(name):
                     self._skip(path, "hidden")
             elif is_folder:
                 yield from self._walk(child_state, path)
@@ -243,8 +229,8 @@ def _make_file(
     return File(path, store.real_path(path), store, _version(store, path, is_delta), partitions, chosen_by, is_delta)
 
 
-def is_bookkeeping(file: File) -> bool:
-    return bool(_BOOKKEEPING.fullmatch(file.name))
+def is_bookkeeping(name: str) -> bool:
+    return bool(_BOOKKEEPING.fullmatch(name))
 
 
 def _version(store: Store, path: str, is_delta: bool) -> Version:
@@ -257,7 +243,7 @@ def _is_hidden(name: str) -> bool:
     return name.startswith(".") or (name.startswith("_") and "=" not in name) or name.endswith("._COPYING_")
 
 
-def _split_glob(path: str) -> tuple[str, tuple[str, ...]]:
+def split_glob(path: str) -> tuple[str, tuple[str, ...]]:
     """Split a path into the folder before its first wildcard and the remaining segments, if it has any."""
     segments = path.split("/")
     first = next((i for i, segment in enumerate(segments) if glob.escape(segment) != segment), len(segments))

@@ -53,14 +53,15 @@ def managed_table_error(path: str, relation: str, format_name: str, root: str) -
 def delta_version(store: Store, folder: str) -> Version:
     """Return the version of a Delta table, which is the version of its latest commit file."""
     log = posixpath.join(folder, _DELTA_LOG)
-    latest = max(name for name in store.entries(log) if name[:1].isdigit() and not name.endswith(".crc"))
+    # A name with "#" is a commit that is still being written.
+    latest = max(name for name in store.entries(log) if re.fullmatch(r"\d[^#]*", name) and not name.endswith(".crc"))
     return store.version(posixpath.join(log, latest))._replace(tag=latest)
 
 
 def scan_delta(store: Store, folder: str) -> pl.LazyFrame:
     if not importlib.util.find_spec("deltalake"):
         raise SketchError("it is a Delta table, which needs the package deltalake: pip install 'polars-sketch[delta]'")
-    with _delta_errors():
+    with delta_errors():
         scan = pl.scan_delta(store.source(folder), **store.scan_options)
         scan.collect_schema()  # This reads the log.
         if _POLARS_MISREADS_COLUMN_MAPPING and _maps_columns(store, folder):
@@ -76,7 +77,7 @@ def _maps_columns(store: Store, folder: str) -> bool:
 
 
 @contextlib.contextmanager
-def _delta_errors() -> Iterator[None]:
+def delta_errors() -> Iterator[None]:
     from deltalake.exceptions import DeltaError
 
     try:

@@ -89,6 +89,14 @@ class ObjectStore:
         )
         return pa.PythonFile(_ObjectFile(reader), "r")
 
+    def write(self, path: str, content: bytes) -> None:
+        with _as_os_errors():
+            self._bucket.put(self._key(path), content, use_multipart=False)
+
+    def delete(self, path: str) -> None:
+        with _as_os_errors():
+            self._bucket.delete(self._key(path))
+
     def _key(self, path: str) -> str:
         return path.removeprefix(self._root).strip("/")
 

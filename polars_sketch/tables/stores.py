@@ -1,7 +1,9 @@
 """`Store`, the interface to the local disk or an object store. In both, paths are separated by "/"."""
 
 import os
+import re
 import stat
+import urllib.request
 from collections.abc import Mapping
 from typing import Any, Protocol
 
@@ -37,6 +39,24 @@ class Store(Protocol):
 
     def open(self, path: str) -> pa.NativeFile: ...
 
+    def write(self, path: str, content: bytes) -> None:
+        """Write a new file, so that it survives a loss of power."""
+
+    def delete(self, path: str) -> None: ...
+
+
+def locate(name: str, storage_options: StorageOptions | None, stores: dict[str, Store]) -> tuple[Store, str]:
+    """Return the store that holds a path or URL, and its path in that store. `stores` is a cache, by bucket."""
+    if name.startswith("file://"):
+        name = urllib.request.url2pathname(name.removeprefix("file://").removeprefix("localhost"))
+    if not (bucket := re.match(r"[a-zA-Z0-9]+://[^/]*", name)):
+        return stores.setdefault("", LocalStore()), os.path.expanduser(name).replace(os.sep, "/")
+    if bucket[0] not in stores:
+        from polars_sketch.tables.object_stores import ObjectStore  # Importing `obstore` takes a while.
+
+        stores[bucket[0]] = ObjectStore(bucket[0], storage_options)
+    return stores[bucket[0]], name
+
 
 class LocalStore:
     is_local = True
@@ -71,3 +91,12 @@ class LocalStore:
 
     def open(self, path: str) -> pa.NativeFile:
         return pa.OSFile(os.fsencode(path))
+
+    def write(self, path: str, content: bytes) -> None:
+        with open(path, "xb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+
+    def delete(self, path: str) -> None:
+        os.remove(path)

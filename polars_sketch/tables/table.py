@@ -3,6 +3,7 @@
 import contextlib
 import re
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import polars as pl
@@ -113,7 +114,7 @@ class Table:
                 return pl.lit(None, dtype)
             if group.schema[name] == dtype:
                 return pl.nth(positions[name])
-            return pl.nth(positions[name]).map_batches(lambda values: _cast(values, dtype), dtype, is_elementwise=True)
+            return cast_column(pl.nth(positions[name]), dtype)
 
         # `select` alone would give one row where all columns are literals.
         columns = [column(name, dtype).alias(name) for name, dtype in self.schema.items()]
@@ -171,8 +172,13 @@ def _common_column_dtype(name: str, file_groups: list[FileGroup]) -> Any:
     return dtype
 
 
+def cast_column(column: pl.Expr, dtype: Any) -> pl.Expr:
+    """Cast a column of a scan. The query raises if that would change a value."""
+    return column.map_batches(partial(_cast, dtype), dtype, is_elementwise=True)
+
+
 @safe_at_exit
-def _cast(values: pl.Series, dtype: Any) -> pl.Series:
+def _cast(dtype: Any, values: pl.Series, **_: Any) -> pl.Series:
     try:
         return cast_exactly(values, dtype)
     except DtypeChangedError as error:

@@ -107,7 +107,7 @@ def join_similar(
         compute = partial(join.semi_or_anti, frame, right, keeps_matches=how == "semi")
     if isinstance(frame, pl.DataFrame):
         return compute()
-    return deferred(compute, schema)
+    return deferred(lambda _: compute(), schema)
 
 
 def _key(frame: pl.DataFrame | pl.LazyFrame, column: Column) -> pl.Expr:

@@ -66,14 +66,14 @@ def name_of(expr: pl.Expr) -> str:
 
 def not_row_wise_error(subject: str, expr: pl.Expr, empty_frame: pl.LazyFrame) -> SketchError:
     """Return the error for a key, or an aggregation's input, that cannot be computed one batch at a time."""
-    step_name = _step_name(_first_cross_row_step(expr, empty_frame))
+    culprit_name = step_name(_first_cross_row_step(expr, empty_frame))
     remedy = (
-        f"; {ALTERNATIVES[step_name]}"
-        if step_name in ALTERNATIVES
+        f"; {ALTERNATIVES[culprit_name]}"
+        if culprit_name in ALTERNATIVES
         else ". Compute that in the frame beforehand, with `.over(keys)` if it is meant for each group"
     )
     return SketchError(
-        f"cannot stream {subject}: its step `{step_name}` depends on other rows than its own, or changes their "
+        f"cannot stream {subject}: its step `{culprit_name}` depends on other rows than its own, or changes their "
         f"number{remedy}. Supported are {SUPPORTED}"
     )
 
@@ -82,14 +82,14 @@ def not_on_results_error(output: pl.Expr, steps: pl.Expr, empty_frame: pl.LazyFr
     """Return the error for an output that has a step after its aggregations which is not row-wise."""
     return SketchError(
         f"cannot stream the output {name_of(output)}: "
-        f"its step `{_step_name(_first_cross_row_step(steps, empty_frame))}` "
+        f"its step `{step_name(_first_cross_row_step(steps, empty_frame))}` "
         "does not work on each group's result alone; apply it to the result"
     )
 
 
 def not_resumable_error(output: pl.Expr, aggregations: list[pl.Expr]) -> SketchError:
     """Return the error for an output that cannot be resumed from a stored result. It says what to store instead."""
-    step_names = [_step_name(strip_aliases(aggregation)) for aggregation in aggregations]
+    step_names = [step_name(strip_aliases(aggregation)) for aggregation in aggregations]
     if extreme_row := next((name for name in step_names if name in EXTREME_ROWS), None):
         return SketchError(
             f"cannot resume the output {name_of(output)} from a stored result, which lacks the values that "
@@ -120,9 +120,9 @@ def not_aggregated_error(output: pl.Expr, empty_frame: pl.LazyFrame | None) -> S
     cause = "it does not aggregate its rows"
     if culprit is not None:
         doubt = "is no aggregation, or " if empty_frame is None else ""
-        cause = f"its step `{_step_name(culprit)}` {doubt}needs all rows of a group at once"
-        if _step_name(culprit) in ALTERNATIVES:
-            cause += f"; {ALTERNATIVES[_step_name(culprit)]}"
+        cause = f"its step `{step_name(culprit)}` {doubt}needs all rows of a group at once"
+        if step_name(culprit) in ALTERNATIVES:
+            cause += f"; {ALTERNATIVES[step_name(culprit)]}"
     if list(_queries_on_rows(output)):
         cause = (
             "it runs a query on each row, and does not aggregate the rows. Build a sketch of raw values first, or "
@@ -178,7 +178,7 @@ def _error_of_query_on_raw_values(output: pl.Expr, empty_frame: pl.LazyFrame) ->
     return None
 
 
-def _step_name(step: pl.Expr) -> str:
+def step_name(step: pl.Expr) -> str:
     """Return the name of the method that made an expression's last step, as far as its printed text shows."""
     if words := marker_words(step):
         return words[0]
@@ -191,7 +191,7 @@ def _step_name(step: pl.Expr) -> str:
 
 def _first_cross_row_step(expr: pl.Expr, empty_frame: pl.LazyFrame) -> pl.Expr:
     """Return the earliest step that keeps an input from being computed one batch at a time."""
-    if _step_name(expr) in OUR_AGGREGATIONS:
+    if step_name(expr) in OUR_AGGREGATIONS:
         return expr
     culprits = (
         operand
@@ -205,7 +205,7 @@ def _first_unsupported_step(expr: pl.Expr, empty_frame: pl.LazyFrame) -> pl.Expr
     """Return the earliest step of an output that is neither a streaming aggregation nor row-wise, if there is one."""
     if aggregations_in(expr) is not None:
         return None
-    if _step_name(expr) in OUR_AGGREGATIONS:
+    if step_name(expr) in OUR_AGGREGATIONS:
         return expr
     inputs = row_inputs_of(expr)
     earlier = next(

@@ -29,11 +29,11 @@ def project_columns(
     positions = {name: i for i, name in enumerate(schema)}
     # If the columns are in the input's order, a scan can select them itself. An extra step would buffer more batches.
     ordered = sorted(names, key=lambda name: positions.get(name, len(positions)))
-    selection = [pl.col(name) if _is_literal_name(name) else pl.nth(positions[name]) for name in ordered]
+    selection = [pl.col(name) if is_literal_name(name) else pl.nth(positions[name]) for name in ordered]
     return frame.with_columns(computed or pl.lit(None).alias(HIDDEN)).select(selection or HIDDEN)
 
 
-def _is_literal_name(name: str) -> bool:
+def is_literal_name(name: str) -> bool:
     """Return whether `pl.col` treats this as the name of one column, and not as a pattern."""
     return name != "*" and not (name.startswith("^") and name.endswith("$"))
 

@@ -88,15 +88,13 @@ class MomentsState(AggregateState):
     def _to_reducible(self, values: ColumnView, grouped_input: GroupedInput) -> ColumnView:
         """Return the values unchanged if the slots can reduce their dtype, and otherwise cast to Float64."""
         dtype, name = values.dtype, self._operation.name
-        is_number = dtype.is_numeric() or dtype in (pl.Boolean, pl.Null)
-        if not (is_number or (dtype.is_temporal() and (name == "mean" or (name == "std" and dtype == pl.Duration)))):
-            raise SketchError(f"the output {self._name!r} takes the {name} of {dtype} values; cast them to numbers")
+        check_has_moment(self._name, name, dtype)
         if dtype.is_float() or (name == "mean" and _has_exact_total(dtype)):
             return values
 
         def as_floats() -> ColumnView:
             series = unnamed(values.series())
-            return ColumnView((series if is_number else series.to_physical()).cast(pl.Float64))
+            return ColumnView((series.to_physical() if dtype.is_temporal() else series).cast(pl.Float64))
 
         return grouped_input.compute_once(("floats", values.origin), as_floats)
 
@@ -126,6 +124,13 @@ class MomentsState(AggregateState):
             )
         # The largest Int64 rounds up to 2^63 as a float, so it has to be clipped.
         return values.cast(pl.Int128).clip(upper_bound=2**63 - 1).cast(pl.Int64)
+
+
+def check_has_moment(output: str, moment: str, dtype: Any) -> None:
+    """Raise unless values of this dtype have a `moment`, which is "mean", "var" or "std"."""
+    is_number = dtype.is_numeric() or dtype in (pl.Boolean, pl.Null)
+    if not (is_number or (dtype.is_temporal() and (moment == "mean" or (moment == "std" and dtype == pl.Duration)))):
+        raise SketchError(f"the output {output!r} takes the {moment} of {dtype} values; cast them to numbers")
 
 
 def _has_exact_total(dtype: Any) -> bool:

@@ -49,6 +49,13 @@ class _Prepared(NamedTuple):
     range_fraction: float  # See `Reducer.range_fraction`.
 
 
+def wide_total_dtype(dtype: Any) -> Any:
+    """Return the dtype in which a total is accumulated, given the dtype that Polars gives it."""
+    if dtype.is_decimal():
+        return pl.Decimal(MAX_DECIMAL_DIGITS, dtype.scale)
+    return _WIDER_TOTAL_DTYPES.get(dtype.base_type(), dtype)
+
+
 def count_increments(grouped_input: GroupedInput) -> ColumnView | None:
     """Return what each row adds to a count of non-null values, or None if every row adds 1."""
     values = grouped_input.input.values
@@ -213,13 +220,7 @@ class BuiltinState(AggregateState):
 
     def _partial_dtype(self, dtype: Any) -> Any:
         """Return the dtype in which the partial results for an output of this dtype are kept."""
-        if not self._is_total:
-            return dtype
-        return (
-            pl.Decimal(MAX_DECIMAL_DIGITS, dtype.scale)
-            if dtype.is_decimal()
-            else _WIDER_TOTAL_DTYPES.get(dtype.base_type(), dtype)
-        )
+        return wide_total_dtype(dtype) if self._is_total else dtype
 
     def _common_dtype(self, dtype: Any, all_null: bool) -> Any:
         return widened_dtype(
