@@ -4,6 +4,7 @@ from pathlib import Path
 
 import polars as pl
 import pytest
+from buckets import bucket, endpoint  # noqa: F401 (fixtures)
 from hypothesis import HealthCheck, settings
 from support import run_python
 

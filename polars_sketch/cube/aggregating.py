@@ -159,7 +159,7 @@ def _with_dtypes(column: Column, output: Output, result: Snapshot, empty_frame: 
         if not values.to_frame().select((n_rows("values") > 0).any()).item():
             return column
         check_has_moment(column.name, column.operation.name, _dtype_of(output.inputs[0], empty_frame))
-        dtype = _dtype_of(getattr(output.inputs[0], column.operation.name)(), empty_frame)
+        (dtype,) = empty_frame.select(getattr(output.inputs[0], column.operation.name)()).collect_schema().dtypes()
         return replace(column, dtype=dtype, has_values=True)
     has_values = values.count() > 0
     if has_values and column.is_builtin(["sum"]):

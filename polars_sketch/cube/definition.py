@@ -44,6 +44,8 @@ class Column:
             return replace(column, dtype=pl.Binary())
         if column.is_builtin(COUNTS):
             return replace(column, dtype=pl.get_index_type())
+        if column.is_builtin(["sum"]):
+            return replace(column, dtype=pl.Int64())
         if column.is_builtin(MOMENTS):
             return replace(column, dtype=pl.Float64())
         return replace(column, dtype=pl.Boolean()) if column.is_builtin(["any", "all"]) else column
@@ -127,10 +129,10 @@ class Definition:
         )
 
     def outputs_of(self, expressions: Expressions) -> list[Output] | None:
-        """Return the outputs for the input columns seen so far, or None if a selector names another column."""
+        """Return the outputs for the input columns seen so far, or None if a selector needs other columns."""
         try:
             return expressions.outputs(pl.Schema(self.input_dtypes))
-        except pl.exceptions.ColumnNotFoundError:
+        except pl.exceptions.PolarsError:
             return None
 
     def measures_for(self, expressions: Expressions | None) -> list[Column]:

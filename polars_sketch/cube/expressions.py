@@ -12,7 +12,7 @@ from polars_sketch.kinds.contract import SketchConfig
 from polars_sketch.kinds.registry import BY_NAME
 from polars_sketch.stream.planning.expression_tree import selectors_in, steps_in, strip_aliases
 from polars_sketch.stream.planning.names import single_name
-from polars_sketch.stream.planning.operations import MOMENTS, TOTALS, Builtin, Merge, ParsedAggregation
+from polars_sketch.stream.planning.operations import DTYPE_ONLY, MOMENTS, TOTALS, Builtin, Merge, ParsedAggregation
 from polars_sketch.stream.planning.rebuilding import replace_subexpressions
 from polars_sketch.stream.planning.recognition import recognise
 from polars_sketch.stream.planning.refusals import name_of, step_name, unclear_columns_error
@@ -27,8 +27,8 @@ _ALTERNATIVES = {
     **dict.fromkeys(["n_unique", "approx_n_unique", "recordinality"], "sketch.hll"),
     **dict.fromkeys(["median", "quantile", "approx_quantile"], "sketch.exp_histogram"),
     **dict.fromkeys(["mode", "value_counts", "unique_counts"], "sketch.frequent_items"),
-    **dict.fromkeys(["first", "min_by"], "pl.struct(order, value).min()"),
-    **dict.fromkeys(["last", "max_by"], "pl.struct(order, value).max()"),
+    **dict.fromkeys(["first", "min_by"], "min, or in Polars 2 pl.struct(order, value).min(),"),
+    **dict.fromkeys(["last", "max_by"], "max, or in Polars 2 pl.struct(order, value).max(),"),
     **dict.fromkeys(["merge", "intersect_all"], "a builder of the raw values"),
     "unique": "sketch.exact",
     "ams": "sketch.count_sketch or sketch.exact",
@@ -95,6 +95,8 @@ def _parse_measure(expr: pl.Expr) -> list[ParsedAggregation]:
     if parsed and all(_is_mergeable(agg) for agg in parsed):
         return parsed
     names = [step_name(step) for step in steps_in(strip_aliases(expr))]
+    if DTYPE_ONLY in names:  # That step is written with `first`, which the user has not asked for.
+        names = [name for name in names if name != "first"]
     if name := next((name for name in names if name in _ALTERNATIVES), None):
         cause = f"a cube cannot merge the results of `{name}` in any order; store {_ALTERNATIVES[name]} in its place"
     elif stored := [f"sketch.{name}" if name in BY_NAME else name for name in names if name in (*BY_NAME, *_BUILTINS)]:

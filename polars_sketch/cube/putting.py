@@ -11,6 +11,7 @@ from polars_sketch.cube.storage import Snapshot, Storage
 from polars_sketch.cube.verifying import cannot_check_error, check_unchanged
 from polars_sketch.cube.writing import NewRows, Origin, write
 from polars_sketch.stream.input_checks import warn_user
+from polars_sketch.tables.failures import READ_FAILURES
 
 
 def put(storage: Storage, expressions: Expressions, name: str, frame: pl.LazyFrame, version: str | None) -> None:
@@ -29,7 +30,7 @@ def put(storage: Storage, expressions: Expressions, name: str, frame: pl.LazyFra
         if aggregated is None:
             try:
                 aggregated = aggregate(frame, [name], expressions, definition, may_lack=False)
-            except SketchError as error:
+            except (SketchError, *READ_FAILURES) as error:
                 raise source_error(repr(name), error) from error
             for message in aggregated.warnings:
                 warn_user(f"{name!r}: {message}")

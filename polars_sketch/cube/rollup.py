@@ -93,20 +93,11 @@ def _compute(
     merged = merger.result() if merger.has_rows else _of_no_rows(measures)
     if key_names:
         merged = merged.sort(pl.selectors.by_name(key_names))
-    for_lacking = pl.Series(dtype=pl.Null).clear(merged.height)
-    values = (
-        _values(
-            definition.columns.get(measure.name, measure),
-            merged.get_column(measure.name, default=for_lacking),
-            schema[measure.name],
-        )
-        for measure in measures
-    )
-    return pl.DataFrame(
-        {name: merged.get_column(name) for name in key_names}
-        | dict(zip((measure.name for measure in measures), values, strict=True)),
-        height=merged.height,
-    )
+    columns = {name: merged.get_column(name) for name in key_names}
+    for measure in measures:
+        values = merged.get_column(measure.name, default=pl.Series(dtype=pl.Null).clear(merged.height))
+        columns[measure.name] = _values(measure, values, schema[measure.name])
+    return pl.DataFrame(columns) if columns else pl.DataFrame(height=merged.height)
 
 
 def _select(rows: pl.DataFrame, by: Sequence[pl.Expr], where: Sequence[pl.Expr]) -> tuple[pl.Series, list[pl.Series]]:

@@ -3,6 +3,7 @@
 `deltalake` keeps the log. We write the Parquet files ourselves, so that a write replaces only those that it touches.
 """
 
+import collections
 import contextlib
 import io
 import json
@@ -35,10 +36,11 @@ T = TypeVar("T")
 FORMAT_PROPERTY, FORMAT = "polars_sketch.cube.format", "1"
 RETENTION_HOURS = 1  # Replaced files stay this long, for other engines' readers. Our readers would start again.
 _CLEAN_UP_INTERVAL = 10  # In commits. Cleaning up takes longer than committing.
-_OPEN_ATTEMPTS = 3
+# Another writer's clean-up can delete entries of the log while they are read, without making a new version.
+_ATTEMPTS_PER_VERSION = 3
 _CONCURRENT_NARROW_READS = 16
 _CONCURRENT_WIDE_READS = 2
-_DATA_FILE = re.compile(rf"(?:{'|'.join(Layer)})-(?P<version>\d+)-[0-9a-f]{{32}}\.parquet")
+_DATA_FILE = re.compile(rf"{LAYER}=\w+/(?P<version>\d+)-[0-9a-f]{{32}}\.parquet")
 # A commit is valid only on top of the snapshot that it was computed from, so `deltalake` must not retry it.
 _NO_RETRIES = CommitProperties(max_commit_retries=0)
 # A failed checkpoint would look like a failed commit, so `_clean_up` makes the checkpoints.
@@ -53,6 +55,7 @@ class DataFile(NamedTuple):
     layer: Layer
     name: str
     size: int
+    rows: int
     written_at: int  # In milliseconds since 1970.
 
 
@@ -66,8 +69,7 @@ class Storage:
 
     def snapshot(self) -> "Snapshot":
         """Return the cube as it is now. Raise if the folder holds anything else."""
-        for _ in range(_OPEN_ATTEMPTS - 1):
-            # Another writer may be creating the cube, or deleting old entries of its log.
+        for _ in range(_ATTEMPTS_PER_VERSION - 1):
             with contextlib.suppress(StorageError):
                 return Snapshot(self)
         return Snapshot(self)
@@ -75,13 +77,15 @@ class Storage:
     def retrying(self, action: Callable[["Snapshot"], T], snapshot: "Snapshot | None" = None) -> T:
         """Call `action` with a snapshot, and again with the latest one for as long as other writers get in its way."""
         snapshot = snapshot or self.snapshot()
+        failures: collections.Counter[int] = collections.Counter()
         while True:
             try:
                 return action(snapshot)
             except StorageError:
-                if (latest := self.snapshot()).version == snapshot.version:
+                failures[snapshot.version] += 1
+                if failures[snapshot.version] == _ATTEMPTS_PER_VERSION:
                     raise
-                snapshot = latest
+                snapshot = self.snapshot()
 
 
 class Snapshot:
@@ -149,18 +153,20 @@ class Snapshot:
     def write(self, layer: Layer, rows: pl.DataFrame) -> DataFile:
         """Write a file for the next version. It is not part of the cube until `commit`."""
         content = io.BytesIO()
-        frame_of(map(to_delta, rows)).write_parquet(content, compression="snappy", statistics=False)
-        name = f"{layer}-{self.version + 1}-{uuid.uuid4().hex}.parquet"
+        frame_of(map(to_delta, rows)).write_parquet(content, compression="lz4", statistics=False)
+        name = f"{LAYER}={layer}/{self.version + 1}-{uuid.uuid4().hex}.parquet"
         self._written.append(name)
         with _failing_to("write", self._path_of(name)):
             self._store.write(self._path_of(name), content.getvalue())
-        return DataFile(layer, name, content.getbuffer().nbytes, _now())
+        return DataFile(layer, name, content.getbuffer().nbytes, rows.height, _now())
 
     def commit(self, definition: Definition, added: Sequence[DataFile], removed: Sequence[DataFile]) -> int:
         """Make the next version, and return its number. For other columns or dtypes, all files must be removed."""
         assert self._table is not None
         actions: list[AddAction | RemoveAction] = [
-            AddAction(file.name, file.size, {LAYER: file.layer}, file.written_at, True, json.dumps({}))
+            AddAction(
+                file.name, file.size, {LAYER: file.layer}, file.written_at, True, json.dumps({"numRecords": file.rows})
+            )
             for file in added
         ]
         # Only an overwrite can change the schema. It removes all files by itself.
@@ -192,7 +198,7 @@ class Snapshot:
         if stored_format != FORMAT:
             raise SketchError(f"it has the format {stored_format}, which needs a later release of polars-sketch")
         actions = pl.DataFrame(table.get_add_actions(flatten=True)).sort("modification_time", "path")
-        columns = f"partition.{LAYER}", "path", "size_bytes", "modification_time"
+        columns = f"partition.{LAYER}", "path", "size_bytes", "num_records", "modification_time"
         self.files = [DataFile(Layer(layer), *fields) for layer, *fields in actions.select(columns).rows()]
         self._table, self.version = table, table.version()
 

@@ -13,9 +13,12 @@ from polars_sketch.cube.storage import Snapshot
 from polars_sketch.expr.queries.distances import distance
 from polars_sketch.expr.queries.distinct import estimate, total
 from polars_sketch.expr.queries.inspection import n_rows
+from polars_sketch.expr.queries.low_rank import singular_values
 from polars_sketch.expr.queries.moments import mean, std
+from polars_sketch.expr.queries.quantile import quantile
 
 _ROUNDING = 1e-9  # The relative difference that adding floats in another order may make.
+_SINGULAR_VALUE_TOLERANCE = 0.1
 
 
 def check_unchanged(snapshot: Snapshot, in_doubt: Sequence[Output], recomputed: Aggregated) -> None:
@@ -70,6 +73,10 @@ def _are_alike(column: Column, old: pl.Series, new: pl.Series) -> bool:
     kind = config.kind.name if config else None
     if kind in ("kll", "frequent_items"):
         checks = [n_rows("old") == n_rows("new"), distance("old", "new").struct.field("lower") == 0]
+        checks += [quantile("old", [0, 1]).eq_missing(quantile("new", [0, 1]))] if kind == "kll" else []
+    elif kind == "frequent_directions":  # Only its main direction is nearly the same however the rows are cut.
+        old_value, new_value = (singular_values(name).list.first() for name in ("old", "new"))
+        checks = [(old_value - new_value).abs() <= _SINGULAR_VALUE_TOLERANCE * old_value]
     elif kind == "stats":
         checks = [are_close(query("old"), query("new")) for query in (mean, std)] + [n_rows("old") == n_rows("new")]
     elif kind == "tuple_sketch":

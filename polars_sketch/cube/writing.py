@@ -147,12 +147,12 @@ class _LayerWriter:
     def close(self) -> None:
         """Write the remaining rows, together with those of any small files and of any files with an outdated schema.
 
-        A file is taken in only if it is no larger than the rows gathered so far. So a layer has a few small files at
-        most, and each row is rewritten only a few times before it is in a full file.
+        A file is taken in only if it is at most twice as large as the rows gathered so far. So a layer has only a few
+        small files, and each row is rewritten only a few times before it is in a full file.
         """
         has_new_schema = schema_of(self._layer, self.definition) != schema_of(self._layer, self._snapshot.definition)
         for file in sorted(set(self.old_files).difference(self.removed), key=lambda file: file.size):
-            is_small = file.size <= min(max(self._pending_bytes(), _TINY_FILE_BYTES), FILE_BYTES // 2)
+            is_small = file.size <= min(max(2 * self._pending_bytes(), _TINY_FILE_BYTES), FILE_BYTES // 2)
             if has_new_schema or (is_small and self._pending):
                 for rows in self.take([file]):
                     self.add(rows)

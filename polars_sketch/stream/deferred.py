@@ -106,7 +106,9 @@ def _select_columns(frame: pl.DataFrame, columns: list[str] | None) -> pl.DataFr
 
 def _cast_to_schema(result: pl.DataFrame, schema: pl.Schema) -> pl.DataFrame:
     """Cast the result to the planned schema. Polars sometimes plans one dtype and computes another."""
-    return result if result.schema == schema else frame_of(column.cast(schema[column.name]) for column in result)
+    if all(dtype == schema[name] for name, dtype in result.schema.items()):
+        return result
+    return frame_of(column.cast(schema[column.name]) for column in result)
 
 
 # The rest of this module is used only with Polars 1. There the source does not raise its error. It stores the error in
@@ -137,7 +139,9 @@ def _source_with_errors(
 
     error_id = next(_error_ids)
     # The row is built in advance, because every call into Polars raises after Ctrl-C.
-    error_row = with_id(pl.DataFrame(schema=schema).clear(1), error_id)
+    error_row = with_id(
+        frame_of(pl.Series(dtype=dtype).clear(1).alias(name) for name, dtype in schema.items()), error_id
+    )
     computed_columns = None if columns is None else [name for name in columns if name != _ERROR_ID] or None
     try:
         for rows in _source(compute, schema, computed_columns, None, None, None):

@@ -99,6 +99,8 @@ class _GlobState(NamedTuple):
 
     def advance(self, name: str) -> "_GlobState":
         """Return the state after descending into `name`."""
+        if not self.positions:
+            return self
         segments = self._segments_matching(name)
         return self.with_positions(position + (segment != "**") for position, segment in segments.items())
 

@@ -9,6 +9,7 @@ import importlib.util
 import io
 import os
 import posixpath
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -22,6 +23,11 @@ from polars_sketch.tables.versions import Version
 _BUFFER_BYTES = 1 << 12  # The buffer is small, because usually only the first bytes and the footer are read.
 _S3_SCHEMES = ("s3", "s3a")
 _SCHEMES = (*_S3_SCHEMES, "gs", "gcs", "az", "azure", "adl", "abfs", "abfss")
+# Polars and `deltalake` take the options of the HTTP client among the others. `obstore` takes them separately.
+_CLIENT_OPTION = re.compile(
+    r"(?:aws_|azure_|google_)?"
+    r"(allow_http|allow_invalid_certificates|user_agent|default_content_type|(?:http\d|pool|proxy)_.+|(?:.+_)?timeout)"
+)
 
 
 class ObjectStore:
@@ -37,7 +43,12 @@ class ObjectStore:
         self._root, self.scan_options = f"{scheme}://{bucket}", {"storage_options": storage_options}
         self._versions: dict[str, Version] = {}
         self._folders: dict[str, dict[str, bool]] = {}
-        arguments: dict[str, Any] = {"config": storage_options, "client_options": {"allow_http": True}}
+        arguments: dict[str, Any] = {"config": {}, "client_options": {"allow_http": True}}
+        for name, value in (storage_options or {}).items():
+            if client_option := _CLIENT_OPTION.fullmatch(name.lower()):
+                arguments["client_options"][client_option[1]] = value
+            else:
+                arguments["config"][name] = value
         if scheme in _S3_SCHEMES and not storage_options:
             arguments["credential_provider"] = _aws_credential_provider()
         with _as_os_errors():

@@ -27,9 +27,9 @@ _PATTERNS = {
 
 def partitions_in(folders: str) -> Partitions:
     """Return the keys and values in a path of folders. Both are unescaped, since writers escape them as in a URL."""
-    pairs = (folder.partition("=") for folder in folders.split("/"))
+    pairs = (folder.partition("=") for folder in folders.split("/") if "=" in folder)
     unescape = urllib.parse.unquote
-    return {unescape(key): None if text == _NULL else unescape(text) for key, equals, text in pairs if key and equals}
+    return {unescape(key): None if text == _NULL else unescape(text) for key, _, text in pairs if key}
 
 
 def partition_columns(partitions: Sequence[Partitions], dtypes: Mapping[str, Any]) -> dict[str, pl.Series]:
