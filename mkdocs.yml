@@ -29,6 +29,7 @@ nav:
       - docs/installing.md
       - docs/porting.md
       - docs/choosing.md
+      - docs/cube.md
       - docs/recipes.md
       - docs/large-data.md
       - docs/near-duplicates.md
@@ -49,6 +50,7 @@ nav:
       - docs/reference/vectors.md
       - docs/reference/other-systems.md
       - docs/reference/streaming.md
+      - docs/reference/cube.md
       - docs/reference/inspection.md
       - docs/reference/namespaces.md
   - docs/benchmarks.md

@@ -11,7 +11,8 @@ answer questions about larger groups, without the raw rows:
 3.0
 
 Good places to start are `hll` for distinct counts, `exp_histogram` for quantiles, `frequent_items` for the most common
-values, `group_by` for data that does not fit in memory, and `describe` for a summary of a whole table.
+values, `group_by` for data that does not fit in memory, `Cube` for files that keep arriving, and `describe` for a
+summary of a whole table.
 
 The names in `__all__`, the `.sketch` namespaces and the functions of `polars_sketch.dask` are the public API.
 """

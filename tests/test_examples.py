@@ -48,6 +48,16 @@ def test_windows():
     assert table_rows(output, r"\n\|1\|(\d+)\|(\d+)\|") == [[3148, 2795]]
 
 
+def test_cube(tmp_path):
+    output = run_example("cube", tmp_path / "cube.png").replace(",", "")
+    assert re.findall(r": (\d+ \w+);", output) == ["364 added", "1 added", "1 replaced"]
+    first, late, corrected, exact = table_rows(output, r"(\d+)flightsmeandelay([\d.]+)")
+    assert first[0] < late[0] == 336_776
+    assert late[1] > corrected[1]
+    assert corrected == exact
+    assert (tmp_path / "cube.png").read_bytes().startswith(b"\x89PNG")
+
+
 def test_near_duplicates():
     output = run_example("near_duplicates")
     files, kept = table_rows(output.replace(",", ""), r"(\d+)filesor(\d+)")[0]

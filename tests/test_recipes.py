@@ -15,7 +15,6 @@ from support import EXHAUSTIVE, LOCAL_DASK, ROOT
 import polars_sketch as sketch
 
 CUBE = "A cube with several measures"
-STORING = "Add today's sketches to a stored table"
 ACTIVE = "Active users in a window, and so far"
 RETENTION = "Cohort retention"
 CONTAINED = "Which columns are contained in another?"
@@ -74,47 +73,16 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def stored_cube(events):
-    return run(blocks(CUBE)[0], *blocks(STORING), events=events)
-
-
-def read_again(names):
-    (reading,) = re.findall(r"^whole = .*", blocks(STORING)[0], re.MULTILINE)
-    return run(reading, **names)["whole"]
-
-
 def test_the_daily_job_may_run_twice():
     events = messy_events()
     for _ in range(2):
-        names = stored_cube(events)
-        assert_cube_is_of(names["whole"], pl.concat([events, names["late"]]))
-
-
-def test_late_empty_and_corrected_batches():
-    events, later = messy_events(), messy_events(1500, seed=1)
-    names = stored_cube(events)
-    for _ in range(2):
-        names["store"](later.lazy(), "delivery.3")
-        names["store"](later.clear(), "delivery.4")
-        assert_cube_is_of(read_again(names), pl.concat([events, names["late"], later]))
-    names["store"](later.head(700), "delivery.3")
-    assert_cube_is_of(read_again(names), pl.concat([events, names["late"], later.head(700)]))
+        names = run(*blocks("A daily job"), events=events)
+        assert_cube_is_of(names["stored"].rollup("day", "country"), pl.concat([events, names["late"]]))
 
 
 def die_while_writing(frame, path, **options):
     Path(path).write_bytes(b"PAR1, and no more")
     raise OSError("the disk is full")
-
-
-@pytest.mark.parametrize("name", ["delivery-2", "delivery-3"], ids=["again", "for the first time"])
-def test_a_daily_job_that_dies_while_writing(name, monkeypatch):
-    events = messy_events()
-    names = stored_cube(events)
-    with monkeypatch.context() as patch:
-        patch.setattr(pl.LazyFrame, "sink_parquet", die_while_writing)
-        with pytest.raises(OSError, match="disk is full"):
-            names["store"](names["late"], name)
-    assert_cube_is_of(read_again(names), pl.concat([events, names["late"]]))
 
 
 def test_a_stream_resumes_after_a_death_and_may_run_twice(monkeypatch):

@@ -32,6 +32,7 @@ class SketchWarning(UserWarning):
     - `contains` or `frequency` looks for a value whose type cannot match any value in the sketch, such as a string
       among Dates.
     - A MinHash signature splits text into words by default, but the text's script has no spaces, as in Chinese.
+    - A cube gets a file that lacks a measure's column, or cannot clean up after a write.
 
     Examples
     --------

@@ -7,6 +7,7 @@ from decimal import Decimal
 import numpy as np
 import polars as pl
 import pytest
+from deltalake import DeltaTable
 from support import ROOT, ask_pair, build, run_python
 
 import polars_sketch as sketch
@@ -175,3 +176,14 @@ def test_the_functions_that_read_our_kll_of_other_dtypes(query):
     sql = "select kll_sketch_get_quantile_bigint(a, 1d) a, kll_sketch_get_quantile_float(b, 1d) b, "
     found = query(values.select(sketch.kll()), sql + "kll_sketch_get_quantile_double(c, 1d) c from t")
     assert found.row(0) == (1, 1.5, 2.5)
+
+
+def test_spark_reads_the_merged_rows_of_a_cube(query, events, tmp_path):
+    """Spark's connector for Delta is a download of its own, so `deltalake` names the table's current files."""
+    cube = sketch.Cube(tmp_path, sketch.hll("v"), pl.len(), by="n")
+    for name in "a", "b", "a":
+        cube.put(name, events)
+    (path,) = DeltaTable(tmp_path).file_uris(file_pruning_predicate="_cube_layer = 'merged'")
+    result = query(events, f"select n, hll_sketch_estimate(v) as v, len from parquet.`{path}`")
+    assert result["len"].to_list() == [2, *(2 * n for n in SIZES)]
+    assert result["v"].to_list() == pytest.approx([0, *SIZES], rel=0.05)
