@@ -10,12 +10,12 @@ from polars_sketch.columns.time_units import ticks_in
 from polars_sketch.core.errors import DtypeChangedError, SketchError
 from polars_sketch.cube.definition import Column, Definition
 from polars_sketch.cube.expressions import Expressions, Output
-from polars_sketch.cube.layers import LACKS, ROWS, SOURCE
+from polars_sketch.cube.layers import LACKS, ROWS, SOURCE, Layer, conformed
 from polars_sketch.expr.queries.inspection import n_rows
 from polars_sketch.stream.aggregation import Snapshot
 from polars_sketch.stream.all_null_columns import all_null_columns
 from polars_sketch.stream.ingester import Ingester
-from polars_sketch.stream.planning.batch_planner import BatchPlanner, DtypeConfidence, KnownDtype
+from polars_sketch.stream.planning.batch_planner import BatchPlanner
 from polars_sketch.stream.planning.expression_tree import columns_of
 from polars_sketch.stream.planning.operations import MOMENTS, Builtin, ParsedAggregation
 from polars_sketch.stream.planning.recognition import binary_stand_in
@@ -33,19 +33,23 @@ class Aggregated:
 
 
 def aggregate(
-    frame: pl.LazyFrame, sources: Sequence[str], expressions: Expressions, definition: Definition, *, may_lack: bool
+    frame: pl.LazyFrame,
+    sources: Sequence[str],
+    expressions: Expressions,
+    definition: Definition,
+    required: Collection[str] = (),
 ) -> Aggregated:
     """Aggregate a frame in one pass, so that it can be merged with the rows of a cube that has this definition.
 
-    If there are several sources, the frame's column `SOURCE` has each row's index in `sources`. With `may_lack`, a
-    measure is left out if it reads a column that the frame lacks.
+    If there are several sources, the frame's column `SOURCE` has each row's index in `sources`. A measure is left out
+    if it reads a column that the frame lacks, unless that column is `required`.
     """
-    frame = _with_known_dtypes_for_nulls(frame, expressions, definition)
+    frame = _with_known_dtypes_for_nulls(_with_columns_if_empty(frame, expressions), expressions, definition)
     schema = frame.collect_schema()
     input_dtypes = {name: dtype for name, dtype in schema.items() if name != SOURCE and dtype != pl.Object}
     outputs = expressions.outputs(pl.Schema({**definition.input_dtypes, **input_dtypes}))
     definition.compare(outputs)
-    computed, warnings = _computable(outputs, schema, expressions.named_columns if not may_lack else ())
+    computed, warnings = _computable(outputs, schema, required)
 
     empty_frame = pl.LazyFrame(schema=schema)
     keys = [output.inputs[0].alias(output.name) for output in computed if output.operation is None]
@@ -54,28 +58,25 @@ def aggregate(
     ingester = Ingester(
         BatchPlanner([*keys, source_key], [*aggs, ParsedAggregation(pl.len().alias(ROWS), Builtin("len"), [])]),
         warnings.append,
-        {
-            name: KnownDtype(DtypeConfidence.VALUES, schema[name])
-            for name in definition.inputs_with_values
-            if schema.get(name) == definition.input_dtypes.get(name) is not None
-        },
-        {name: column.seen_dtypes for name, column in definition.columns.items()},
+        seen_dtypes={name: column.seen_dtypes for name, column in definition.columns.items()},
     )
     ingester.update(frame)
-    if errors := ingester.guess_errors():
-        raise SketchError(next(iter(errors.values())))
+    for name, message in ingester.guess_errors().items():
+        if name not in definition.inputs_with_values:
+            raise SketchError(message)
     assert ingester.aggregation is not None
     result = ingester.aggregation.snapshot()
 
-    columns = {output.name: Column.without_rows(output) for output in outputs}
+    columns = {**definition.without_rows().columns, **{output.name: Column.without_rows(output) for output in outputs}}
     columns |= {output.name: _with_dtypes(columns[output.name], output, result, empty_frame) for output in computed}
     columns_read = {name for output in computed for name in output.fingerprint.columns}
     new_definition = Definition(columns, input_dtypes, frozenset(columns_read & ingester.columns_with_values()))
-    definition.widened(new_definition)  # This raises now, while it is known which sources have the wrong dtype.
     rows = result.frame.with_columns(
         pl.lit(pl.Series(sources, dtype=pl.String)).gather(pl.col(SOURCE)).alias(SOURCE),
         pl.lit([], pl.List(pl.String)).alias(LACKS),
     )
+    # This raises now if a dtype or a value does not fit, while it is known which sources have it.
+    conformed(rows, Layer.BY_SOURCE, definition.widened(new_definition))
     return Aggregated(rows, new_definition, warnings)
 
 
@@ -84,7 +85,17 @@ def source_error(name: str, error: BaseException) -> SketchError:
     if isinstance(error, DtypeChangedError):
         advice = "give this source the earlier dtype, or start a new cube that casts the column"
         return SketchError(f"cannot read {name}: {error.cause}; {advice}")
-    return SketchError(f"cannot read {name}: {cause_of(error)}")
+    cause = cause_of(error).partition(". Supported are")[0]  # That list is the one for `sketch.group_by`.
+    return SketchError(f"cannot read {name}: {cause}")
+
+
+def _with_columns_if_empty(frame: pl.LazyFrame, expressions: Expressions) -> pl.LazyFrame:
+    """Add the columns that a frame without rows lacks. A job that has found nothing often writes no columns either."""
+    schema = frame.collect_schema()
+    lacking = expressions.named_columns.difference(schema)
+    if not lacking or frame.select(pl.len()).collect(engine="streaming").item():
+        return frame
+    return pl.LazyFrame(schema={**schema, **dict.fromkeys(sorted(lacking), pl.Null)})
 
 
 def _with_known_dtypes_for_nulls(frame: pl.LazyFrame, expressions: Expressions, definition: Definition) -> pl.LazyFrame:

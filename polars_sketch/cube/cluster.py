@@ -5,8 +5,6 @@ import itertools
 from collections.abc import Sequence
 from typing import Any
 
-import polars as pl
-
 from polars_sketch.core.errors import SketchError
 from polars_sketch.cube.aggregating import Aggregated, aggregate
 from polars_sketch.cube.definition import Definition
@@ -34,7 +32,7 @@ class ClusterReader:
         max_running = _TASKS_PER_WORKER * max(len(self._client.nthreads()), 1)
         for batch in itertools.islice(self._waiting, max(max_running - len(self._running), 0)):
             names = [file.name for file in batch.files]
-            self._running.append(submit(self._client, _read_files, batch.scan(), names, self._expressions, definition))
+            self._running.append(submit(self._client, aggregate, batch.scan(), names, self._expressions, definition))
         try:
             with release_worker_thread():
                 aggregated = self._running.popleft().result()
@@ -42,7 +40,3 @@ class ClusterReader:
         except (SketchError, *READ_FAILURES):
             return None
         return aggregated
-
-
-def _read_files(frame: pl.LazyFrame, names: list[str], expressions: Expressions, definition: Definition) -> Aggregated:
-    return aggregate(frame, names, expressions, definition, may_lack=True)

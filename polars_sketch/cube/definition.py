@@ -114,7 +114,7 @@ class Definition:
         input_dtypes = {
             name: dtype
             for name, dtype in new.input_dtypes.items()
-            if name in new.inputs_with_values or self.input_dtypes.get(name, pl.Null) == pl.Null
+            if name in new.inputs_with_values or name not in self.inputs_with_values
         }
         return Definition(
             {**self.columns, **columns},
@@ -135,6 +135,12 @@ class Definition:
         except pl.exceptions.PolarsError:
             return None
 
+    def measure_count_for(self, expressions: Expressions) -> int:
+        """Return at least how many measures the cube has once it has the user's new ones."""
+        outputs = self.outputs_of(expressions)
+        has_new_measure = outputs is None or any(output.name not in self.columns for output in outputs)
+        return len(self.measures) + has_new_measure
+
     def measures_for(self, expressions: Expressions | None) -> list[Column]:
         """Return the measures in the user's order, including new ones. Raise if the user has changed anything else."""
         outputs = self.outputs_of(expressions) if expressions else None
@@ -152,12 +158,16 @@ class Definition:
             raise SketchError(
                 f"the cube has the keys {self.keys}, and not {keys}; pass the same keys, or start a new cube"
             )
-        if removed := [name for name in self.measures if all(output.name != name for output in outputs)]:
-            column = self.columns[removed[0]]
-            raise SketchError(
-                f"the cube has the measure {column.name!r}, {_describe(column.operation, column.fingerprints[-1])}, "
-                "which is missing from this definition; add it, or start a new cube"
-            )
+        names = {output.name for output in outputs}
+        for column in (self.columns[name] for name in self.measures if name not in names):
+            # A selector may have matched an all-null column only because of its guessed dtype.
+            inputs = column.fingerprints[-1].columns
+            if not inputs or self.inputs_with_values.intersection(inputs):
+                measure = _describe(column.operation, column.fingerprints[-1])
+                raise SketchError(
+                    f"the cube has the measure {column.name!r}, {measure}, which is missing from this definition; "
+                    "add it, or start a new cube"
+                )
         in_doubt = []
         for output in (output for output in outputs if output.name in self.columns):
             column = self.columns[output.name]
@@ -180,12 +190,12 @@ class Definition:
             f"{'' if is_key else ' and add the new measure under another name'}, or start a new cube"
         )
 
-    def accepting(self, outputs: Sequence[Output]) -> "Definition":
-        """Return the definition with the fingerprints of these outputs, which have proved to be unchanged."""
+    def accepting(self, outputs: Sequence[Output], *, is_unchanged: bool) -> "Definition":
+        """Return the definition with these outputs' fingerprints. The old ones stay valid only if `is_unchanged`."""
         columns = dict(self.columns)
         for output in outputs:
-            fingerprints = (*columns[output.name].fingerprints, output.fingerprint)[-_MAX_FINGERPRINTS:]
-            columns[output.name] = replace(columns[output.name], fingerprints=fingerprints)
+            earlier = columns[output.name].fingerprints[1 - _MAX_FINGERPRINTS :] if is_unchanged else ()
+            columns[output.name] = replace(columns[output.name], fingerprints=(*earlier, output.fingerprint))
         return replace(self, columns=columns)
 
     def as_json(self) -> str:

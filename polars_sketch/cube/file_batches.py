@@ -17,7 +17,7 @@ from polars_sketch.cube.source_files import DeltaSource, SourceFile
 from polars_sketch.profiles.table import is_profile
 from polars_sketch.tables.failures import READ_FAILURES
 from polars_sketch.tables.file_groups import FileGroup, group_files
-from polars_sketch.tables.partitions import partition_columns, partitions_in
+from polars_sketch.tables.partitions import Partitions, partition_columns, partitions_in
 from polars_sketch.tables.table import cast_column, is_pandas_index
 
 # These bound the size of one query's result, and so the memory of a sync.
@@ -68,7 +68,7 @@ class FileBatch:
     def aggregate(self, expressions: Expressions, definition: Definition) -> Aggregated:
         """Aggregate the files. If that fails, aggregate each half, until the error can name one file."""
         try:
-            return aggregate(self.scan(), [file.name for file in self.files], expressions, definition, may_lack=True)
+            return aggregate(self.scan(), [file.name for file in self.files], expressions, definition)
         except (SketchError, *READ_FAILURES) as error:
             if len(self.files) > 1:
                 middle = len(self.files) // 2
@@ -107,6 +107,9 @@ def batches_of(
             f"cannot read {text_files[0].path}: sync reads Parquet, Arrow and Delta. Leave it out with a glob such as "
             "'**/*.parquet', and add its rows with put"
         )
+    # As in the command, all folders count in inferring the dtypes of partitions. So do those of earlier syncs.
+    folders = {posixpath.dirname(path) for path in (*(source.path for source in listed), *held)}
+    related = list(filter(None, map(partitions_in, folders)))
     batches: list[FileBatch] = []
     for group in groups:
         alike: dict[tuple[DeltaSource | None, frozenset[str]], list[SourceFile]] = {}
@@ -114,34 +117,35 @@ def batches_of(
             if is_profile(group.schema):
                 skip(file.path, "a saved profile")
                 continue
-            source = _with_outer_partitions(by_path[file.path], group.schema, expressions, definition)
+            source = _with_outer_partitions(by_path[file.path], expressions, definition)
             alike.setdefault((source.delta, frozenset(source.file.partitions)), []).append(source)
         for members in alike.values():
-            batches += _split(FileBatch(members, group, _partitions_of(members, listed, group.schema, definition)))
+            batches += _split(FileBatch(members, group, _partitions_of(members, related, group.schema, definition)))
     return batches
 
 
-def _with_outer_partitions(
-    source: SourceFile, schema: pl.Schema, expressions: Expressions, definition: Definition
-) -> SourceFile:
-    """Take the columns that a file lacks from all folders of its path, so that the path's spelling does not matter."""
+def _with_outer_partitions(source: SourceFile, expressions: Expressions, definition: Definition) -> SourceFile:
+    """Take the columns that the cube reads from all folders of the path, so that its spelling does not matter."""
     outer = {
         key: text
         for key, text in partitions_in(posixpath.dirname(source.path)).items()
-        if key not in schema and (key in expressions.named_columns or key in definition.input_dtypes)
+        if key in expressions.named_columns or key in definition.inputs_with_values
     }
     return source._replace(file=replace(source.file, partitions=outer | source.file.partitions)) if outer else source
 
 
 def _partitions_of(
-    files: list[SourceFile], listed: Collection[SourceFile], schema: pl.Schema, definition: Definition
+    files: list[SourceFile], related: list[Partitions], schema: pl.Schema, definition: Definition
 ) -> dict[str, pl.Series]:
-    """Return each file's partition values. As in the command, all listed folders count in inferring their dtypes."""
+    """Return each file's partition values, in dtypes that also suit the `related` folders."""
     partitions = {}
     if keys := files[0].file.partitions.keys():
-        # Where the cube has text, the folders of a day that happens to have only digits are text too.
-        known_text = {name: pl.String() for name, dtype in definition.input_dtypes.items() if isinstance(dtype, TEXT)}
-        related = {tuple(source.file.partitions.items()): source.file.partitions for source in listed}.values()
+        # Where `put` has given the cube text, folders that happen to have only digits are text too.
+        known_text = {
+            name: pl.String()
+            for name in definition.inputs_with_values
+            if isinstance(definition.input_dtypes[name], TEXT)
+        }
         columns = partition_columns([*(source.file.partitions for source in files), *related], known_text | schema)
         # The folders override a stored column, provided that its dtype can hold their values.
         partitions = {

@@ -1,17 +1,21 @@
 """Telling whether the expressions of a key or a measure are still those that the cube was built with.
 
 The printed text of an expression leaves out options, and shortens lists. Its serialized form is complete, but may
-change with the version of Polars, or when a Python function moves to another line. So a comparison can end in doubt.
+change with the version of Polars, and a Python function may be rewritten to the same effect. So a comparison can end
+in doubt.
 """
 
 import enum
 import hashlib
+import pickle
 from collections.abc import Collection, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import msgpack
 import polars as pl
 
 from polars_sketch.core.errors import SketchError
+from polars_sketch.cube.functions import described
 from polars_sketch.stream.planning.expression_tree import holds_function, inputs_of
 from polars_sketch.stream.planning.rebuilding import CannotRebuildError, replace_subexpressions
 
@@ -26,7 +30,7 @@ class Fingerprint(NamedTuple):
     text: str  # Only for messages.
     columns: list[str]  # The input columns, sorted.
     constants: list[str]  # A digest of each constant's value.
-    steps: str  # A digest of the serialized expressions. It is empty if they are plain columns.
+    steps: list[str]  # A digest of each field of the serialized expressions, with its place. A plain column has none.
     polars_version: str
     has_function: bool
 
@@ -36,8 +40,10 @@ class Fingerprint(NamedTuple):
         try:
             inputs = [_with_sorted_sets(expr) for expr in inputs]
             is_plain = len(inputs) <= 1 and all(expr.meta.is_column() for expr in inputs)
-            steps = "" if is_plain else _digest(b"".join(expr.meta.serialize() for expr in inputs))
-        except (pl.exceptions.PolarsError, CannotRebuildError) as error:
+            trees = [msgpack.unpackb(expr.meta.serialize(), strict_map_key=False) for expr in inputs]
+            has_function = any(map(holds_function, inputs))
+            steps = [] if is_plain else sorted(map(_digest, _fields_in(trees, b"", has_function)))
+        except (pl.exceptions.PolarsError, CannotRebuildError, pickle.PickleError, TypeError) as error:
             raise SketchError(
                 f"{name!r} holds a function that does not pickle, so a cube cannot tell whether it has changed; "
                 "compute that column in a frame, and put the frame"
@@ -48,14 +54,20 @@ class Fingerprint(NamedTuple):
             [_digest(_value_of(constant)) for expr in inputs for constant in _constants_in(expr)],
             steps,
             pl.__version__,
-            any(map(holds_function, inputs)),
+            has_function,
         )
 
     def match(self, accepted: Sequence["Fingerprint"]) -> Match:
         """Compare with the fingerprints that the cube has accepted so far, which all compute the same."""
-        if any((self.columns, self.steps) == (other.columns, other.steps) for other in accepted):
+        if any(map(self._is_same_as, accepted)):
             return Match.SAME
         return Match.CHANGED if any(map(self._certainly_differs_from, accepted)) else Match.IN_DOUBT
+
+    def _is_same_as(self, other: "Fingerprint") -> bool:
+        # A later version of Polars often only adds a field for a new option.
+        fewer, more = sorted([set(self.steps), set(other.steps)], key=len)
+        only_adds_fields = self.polars_version != other.polars_version and bool(fewer) and fewer < more
+        return self.columns == other.columns and (self.steps == other.steps or only_adds_fields)
 
     def _certainly_differs_from(self, other: "Fingerprint") -> bool:
         # Another version of Polars may write an option as one more constant, so only lists of one length are compared.
@@ -83,6 +95,18 @@ def _with_sorted_sets(expr: pl.Expr) -> pl.Expr:
     return replace_subexpressions(expr, sort_values)
 
 
+def _fields_in(value: Any, place: bytes, has_function: bool) -> Iterator[bytes]:
+    """Yield each single value in a serialized expression, and the length of each list, after the path to it."""
+    if isinstance(value, list):
+        yield b"%s has %d" % (place, len(value))
+        value = dict(enumerate(value))
+    if isinstance(value, dict):
+        for name, inner in value.items():
+            yield from _fields_in(inner, b"%s/%a" % (place, name), has_function)
+    else:
+        yield b"%s is %a" % (place, described(value) if has_function and isinstance(value, bytes) else value)
+
+
 def _constants_in(expr: pl.Expr) -> Iterator[pl.Expr]:
     if expr.meta.is_literal():
         yield expr
@@ -96,4 +120,4 @@ def _value_of(constant: pl.Expr) -> bytes:
 
 
 def _digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()[:32]
+    return hashlib.sha256(content).hexdigest()[:16]

@@ -17,7 +17,7 @@ LACKS = f"{RESERVED_PREFIX}lacks"  # The names of the measures that some of the 
 VERSION = f"{RESERVED_PREFIX}version"
 READ_AT = f"{RESERVED_PREFIX}read_at"
 PATH = f"{RESERVED_PREFIX}path"  # The path by which `sync` found a file. It is null for `put`, and once archived.
-IS_FILE = f"{RESERVED_PREFIX}is_file"
+IDENTITY = f"{RESERVED_PREFIX}identity"  # What a file keeps when it moves. It is null for `put`.
 MEASURE_COUNT = f"{RESERVED_PREFIX}measure_count"  # How many measures the cube had when the source was read.
 DEFINITION = f"{RESERVED_PREFIX}definition"
 
@@ -27,7 +27,7 @@ SOURCES_SCHEMA: dict[str, Any] = {
     ROWS: pl.Int64(),
     READ_AT: pl.Datetime("us", "UTC"),
     PATH: pl.String(),
-    IS_FILE: pl.Boolean(),
+    IDENTITY: pl.String(),
     MEASURE_COUNT: pl.Int64(),
 }
 

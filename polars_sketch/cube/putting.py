@@ -4,11 +4,12 @@ import polars as pl
 
 from polars_sketch.core.errors import SketchError
 from polars_sketch.cube.aggregating import Aggregated, aggregate, source_error
+from polars_sketch.cube.definition import Definition
 from polars_sketch.cube.expressions import Expressions
-from polars_sketch.cube.layers import MEASURE_COUNT, SOURCE, VERSION
+from polars_sketch.cube.layers import MEASURE_COUNT, ROWS, SOURCE, VERSION
 from polars_sketch.cube.source_files import source_name
 from polars_sketch.cube.storage import Snapshot, Storage
-from polars_sketch.cube.verifying import cannot_check_error, check_unchanged
+from polars_sketch.cube.verifying import definition_to_write
 from polars_sketch.cube.writing import NewRows, Origin, write
 from polars_sketch.stream.input_checks import warn_user
 from polars_sketch.tables.failures import READ_FAILURES
@@ -20,37 +21,37 @@ def put(storage: Storage, expressions: Expressions, name: str, frame: pl.LazyFra
     def attempt(snapshot: Snapshot) -> None:
         nonlocal aggregated
         definition, held = snapshot.definition, snapshot.sources.filter(pl.col(SOURCE) == name)
-        outputs = definition.outputs_of(expressions)
-        is_current = (version, len(outputs or ()) - len(definition.keys)) in held.select(VERSION, MEASURE_COUNT).rows()
-        if version is not None and is_current and not definition.compare(outputs or []):
-            return
-        is_only_source = held.height == snapshot.sources.height
-        if is_only_source:
-            definition = definition.without_rows()
+        has_same_version = held.height == 1 and held.item(0, VERSION) == version
+        if has_same_version and version is not None:
+            has_all_measures = held.item(0, MEASURE_COUNT) >= definition.measure_count_for(expressions)
+            if has_all_measures and not definition.compare(definition.outputs_of(expressions) or []):
+                return
+        replaces_all = held.height == snapshot.sources.height
         if aggregated is None:
-            try:
-                aggregated = aggregate(frame, [name], expressions, definition, may_lack=False)
-            except (SketchError, *READ_FAILURES) as error:
-                raise source_error(repr(name), error) from error
-            for message in aggregated.warnings:
-                warn_user(f"{name!r}: {message}")
-        in_doubt = definition.compare(
-            expressions.outputs(pl.Schema({**definition.input_dtypes, **aggregated.definition.input_dtypes}))
-        )
-        if in_doubt and not is_only_source:
-            if held.is_empty() or aggregated.rows.is_empty():
-                raise cannot_check_error(in_doubt[0])
-            check_unchanged(snapshot, in_doubt, aggregated)
-        write(snapshot, definition.accepting(in_doubt), [NewRows(aggregated, {name: Origin(version)})])
+            aggregated = _aggregate(name, frame, expressions, definition.without_rows() if replaces_all else definition)
+        outputs = expressions.outputs(pl.Schema({**definition.input_dtypes, **aggregated.definition.input_dtypes}))
+        may_have_same_rows = has_same_version and held.item(0, ROWS) == aggregated.rows.get_column(ROWS).sum()
+        recomputed = [aggregated] if may_have_same_rows else []
+        definition = definition_to_write(snapshot, outputs, recomputed, replaces_all=replaces_all)
+        write(snapshot, definition, [NewRows(aggregated, {name: Origin(version)})])
 
-    storage.retrying(attempt)
+    storage.writing(attempt)
 
 
 def drop(storage: Storage, name: str) -> None:
-    snapshot = storage.snapshot()
-    held = snapshot.sources.get_column(SOURCE)
+    held = storage.retrying(lambda snapshot: snapshot.sources.get_column(SOURCE))
     if name not in held:
         if (file_name := source_name(name, storage.storage_options)) not in held:
             raise SketchError(f"the cube has no source {name!r}; sources() lists the ones that it has")
         name = file_name
-    storage.retrying(lambda latest: write(latest, latest.definition, dropped=[name]), snapshot)
+    storage.writing(lambda snapshot: write(snapshot, snapshot.definition, dropped=[name]))
+
+
+def _aggregate(name: str, frame: pl.LazyFrame, expressions: Expressions, definition: Definition) -> Aggregated:
+    try:
+        aggregated = aggregate(frame, [name], expressions, definition, required=expressions.named_columns)
+    except (SketchError, *READ_FAILURES) as error:
+        raise source_error(repr(name), error) from error
+    for message in aggregated.warnings:
+        warn_user(f"{name!r}: {message}")
+    return aggregated

@@ -1,9 +1,10 @@
-"""Listing the files for `sync`, each under the name by which the cube knows it. No data file is opened."""
+"""Listing the files for `sync`, each under the name by which the cube knows it."""
 
+import hashlib
 import os
 import posixpath
 import urllib.parse
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -14,11 +15,14 @@ import polars as pl
 from polars_sketch.core.errors import SketchError
 from polars_sketch.cube.storage import FORMAT_PROPERTY, Storage
 from polars_sketch.tables.failures import reading
+from polars_sketch.tables.file_groups import map_files
 from polars_sketch.tables.listing import ChosenBy, File, list_files, split_glob
 from polars_sketch.tables.managed import delta_errors, scan_delta
+from polars_sketch.tables.partitions import partitions_in
 from polars_sketch.tables.stores import StorageOptions, Store, locate
 from polars_sketch.tables.versions import Version
 
+_IDENTITY_BYTES = 1 << 14  # This covers a usual footer, and some of the data before it.
 # Other schemes for the same stores.
 _USUAL_SCHEMES = {"s3a": "s3", "gcs": "gs", **dict.fromkeys(["azure", "adl", "abfs", "abfss"], "az")}
 
@@ -43,6 +47,7 @@ class SourceFile(NamedTuple):
     file: File
     delta: DeltaSource | None = None
     position_in_delta: int = 0
+    table_id: str | None = None  # The id of the Delta table that it is, or is part of.
 
 
 class Listing:
@@ -60,7 +65,7 @@ class Listing:
                     self._add(source_file)
 
     @cached_property
-    def folders(self) -> tuple[str, ...]:
+    def _folders(self) -> tuple[str, ...]:
         """The absolute and the real path of the folder that was searched, each with a final slash."""
         store, path = locate(self.source, self._storage_options, self._stores)
         if store.is_file(path):
@@ -71,13 +76,16 @@ class Listing:
             f"{_with_usual_scheme(name).rstrip('/')}/" for name in (_absolute(store, path), store.real_path(path))
         )
 
+    def covers(self, path: str) -> bool:
+        return path.startswith(self._folders)
+
     def has_disappeared(self, name: str, path: str) -> bool:
         """Return whether the file `name` is gone, or whether a link at `path` in this folder no longer leads to it."""
         store, _ = locate(name, self._storage_options, self._stores)
         with reading(name):
             if not (store.is_file(name) or store.is_folder(name)):
                 return True
-        return store.is_local and path.startswith(self.folders) and store.real_path(path) != name
+        return store.is_local and self.covers(path) and store.real_path(path) != name
 
     def _add(self, source_file: SourceFile) -> None:
         if (other := self.files.setdefault(source_file.name, source_file)) is not source_file:
@@ -90,16 +98,16 @@ class Listing:
         """Yield the table's data files. If they cannot be read without its log, yield the whole table as one file."""
         with reading(table.path), delta_errors():
             log = deltalake.DeltaTable(table.store.source(table.path), **table.store.scan_options)
-            settings, actions = log.metadata().configuration, pl.DataFrame(log.get_add_actions())
-        if FORMAT_PROPERTY in settings:
+            metadata, actions = log.metadata(), pl.DataFrame(log.get_add_actions())
+        if FORMAT_PROPERTY in metadata.configuration:
             return
         self.delta_tables.append(_with_usual_scheme(table.real_path))
         if (
-            settings.get("delta.columnMapping.mode", "none") != "none"
+            metadata.configuration.get("delta.columnMapping.mode", "none") != "none"
             or actions.get_column("deletion_vector", default=pl.Series([None])).count()
             or actions.get_column("path").str.contains("^/|^[a-z0-9]+:/").any()  # A clone uses another table's files.
         ):
-            yield _source_file(table)
+            yield _source_file(table)._replace(table_id=str(metadata.id))
             return
         partitions = actions.get_column("partition").struct.unnest() if "partition" in actions else pl.DataFrame()
         delta = DeltaSource(table, partitions)
@@ -113,7 +121,29 @@ class Listing:
                 chosen_by=ChosenBy.NAME,
                 is_delta=False,
             )
-            yield _source_file(file)._replace(delta=delta, position_in_delta=position)
+            yield _source_file(file)._replace(delta=delta, position_in_delta=position, table_id=str(metadata.id))
+
+
+def identities_of(files: Sequence[SourceFile]) -> list[str]:
+    """Return for each file what it keeps when it is moved or copied to another folder.
+
+    That is its name, its partitions, its size and its last bytes, which describe the rest. All files of a Delta table
+    share the table's id, since they may be compacted after the table has moved.
+    """
+    plain_files = [source.file for source in files if source.table_id is None]
+    ends = iter(map_files(_digest_of_end, plain_files))
+
+    def identity(source: SourceFile) -> str:
+        traits = source.file.name, partitions_in(posixpath.dirname(source.path)), source.file.version.size
+        return hashlib.sha256(repr(traits).encode() + next(ends)).hexdigest()[:32]
+
+    return [source.table_id or identity(source) for source in files]
+
+
+def _digest_of_end(file: File) -> bytes:
+    with file.store.open(file.path) as content:
+        content.seek(max(file.version.size - _IDENTITY_BYTES, 0))
+        return hashlib.sha256(content.read(_IDENTITY_BYTES)).digest()
 
 
 def source_name(path: str, storage_options: StorageOptions | None) -> str:

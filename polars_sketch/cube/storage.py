@@ -27,6 +27,7 @@ from polars_sketch.cube.definition import Definition
 from polars_sketch.cube.dtypes import delta_dtype, from_delta, to_delta
 from polars_sketch.cube.expressions import by_name
 from polars_sketch.cube.layers import DEFINITION, LAYER, SOURCES_SCHEMA, Layer, schema_of
+from polars_sketch.cube.turns import Turns
 from polars_sketch.tables.failures import READ_FAILURES, cause_of
 from polars_sketch.tables.listing import is_bookkeeping
 from polars_sketch.tables.stores import StorageOptions, locate
@@ -74,18 +75,35 @@ class Storage:
                 return Snapshot(self)
         return Snapshot(self)
 
-    def retrying(self, action: Callable[["Snapshot"], T], snapshot: "Snapshot | None" = None) -> T:
+    def snapshot_at(self, version: int) -> "Snapshot":
+        """Return the cube as it is now. Raise if another writer has committed since `version`."""
+        if (snapshot := self.snapshot()).version != version:
+            raise StorageError(f"cannot write {self.path}: another writer has changed it")
+        return snapshot
+
+    def retrying(
+        self,
+        action: Callable[["Snapshot"], T],
+        snapshot: "Snapshot | None" = None,
+        around_attempt: Callable[[], contextlib.AbstractContextManager[None]] = contextlib.nullcontext,
+    ) -> T:
         """Call `action` with a snapshot, and again with the latest one for as long as other writers get in its way."""
-        snapshot = snapshot or self.snapshot()
         failures: collections.Counter[int] = collections.Counter()
         while True:
-            try:
-                return action(snapshot)
-            except StorageError:
-                failures[snapshot.version] += 1
-                if failures[snapshot.version] == _ATTEMPTS_PER_VERSION:
-                    raise
-                snapshot = self.snapshot()
+            with around_attempt():
+                snapshot = snapshot or self.snapshot()
+                try:
+                    return action(snapshot)
+                except StorageError:
+                    failures[snapshot.version] += 1
+                    if failures[snapshot.version] == _ATTEMPTS_PER_VERSION:
+                        raise
+            snapshot = None
+
+    def writing(self, action: Callable[["Snapshot"], object]) -> None:
+        """Like `retrying`, for an action that commits. It takes turns with other writers."""
+        store, _ = locate(self.path, self.storage_options, {})
+        self.retrying(action, around_attempt=Turns(store, self.path).turn)
 
 
 class Snapshot:
@@ -132,17 +150,13 @@ class Snapshot:
         if not self.definition.columns:
             raise SketchError(f"there is no cube at {self.storage.path} yet; the first sync or put creates it")
 
-    def check_is_version(self, version: int) -> None:
-        if self.version != version:
-            raise StorageError(f"cannot write {self.storage.path}: another writer has changed it")
-
     @contextlib.contextmanager
     def transaction(self) -> Iterator[None]:
         """Enclose calls of `write` and one of `commit`. If it is left before the commit, delete the written files."""
         if self._table is None:
             self._create()
         else:
-            self.storage.snapshot().check_is_version(self.version)
+            self.storage.snapshot_at(self.version)
         try:
             yield
         finally:
@@ -174,17 +188,23 @@ class Snapshot:
         if not replaces_all:
             actions += [RemoveAction(file.name, True, _now(), file.size, {LAYER: file.layer}) for file in removed]
         schema = {name: dtype for layer in Layer for name, dtype in schema_of(layer, definition).items()}
-        # A commit that reports an error may still have landed, so from here on only `_clean_up` deletes these files.
-        self._written = []
-        with _failing_to("write", self.storage.path):
-            self._table.create_write_transaction(
-                actions,
-                "overwrite" if replaces_all else "append",
-                _table_schema(schema),
-                [LAYER],
-                commit_properties=_NO_RETRIES,
-                post_commithook_properties=_NO_HOOKS,
-            )
+        # A commit that reports an error may still land, so its files must stay unless it has certainly lost.
+        written, self._written = self._written, []
+        try:
+            with _failing_to("write", self.storage.path):
+                self._table.create_write_transaction(
+                    actions,
+                    "overwrite" if replaces_all else "append",
+                    _table_schema(schema),
+                    [LAYER],
+                    commit_properties=_NO_RETRIES,
+                    post_commithook_properties=_NO_HOOKS,
+                )
+        except StorageError:
+            latest = self.storage.snapshot()
+            if latest.version > self.version and not any(file.name in written for file in latest.files):
+                self._written = written
+            raise
         idle_hours = (_now() - max((file.written_at for file in self.files), default=_now())) / 3_600_000
         if (self.version + 1) % _CLEAN_UP_INTERVAL == 0 or idle_hours > RETENTION_HOURS:
             self._clean_up()

@@ -1,14 +1,14 @@
 """Settling whether a key or a measure has changed, by computing a source again and comparing the rows."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import polars as pl
 
 from polars_sketch.core.errors import SketchError
 from polars_sketch.cube.aggregating import Aggregated
-from polars_sketch.cube.definition import Column
+from polars_sketch.cube.definition import Column, Definition
 from polars_sketch.cube.expressions import Output
-from polars_sketch.cube.layers import ROWS, SOURCE, Layer, conformed
+from polars_sketch.cube.layers import LACKS, ROWS, SOURCE, Layer, conformed
 from polars_sketch.cube.storage import Snapshot
 from polars_sketch.expr.queries.distances import distance
 from polars_sketch.expr.queries.distinct import estimate, total
@@ -21,48 +21,68 @@ _ROUNDING = 1e-9  # The relative difference that adding floats in another order 
 _SINGULAR_VALUE_TOLERANCE = 0.1
 
 
-def check_unchanged(snapshot: Snapshot, in_doubt: Sequence[Output], recomputed: Aggregated) -> None:
-    """Raise unless the outputs `in_doubt` have the same values in `recomputed` as the cube has for those sources."""
+def definition_to_write(
+    snapshot: Snapshot, outputs: Sequence[Output], recomputed: Iterable[Aggregated], *, replaces_all: bool
+) -> Definition:
+    """Return the definition that a write starts from. Raise if the user's outputs may compute something else.
+
+    `recomputed` has unchanged sources, aggregated again. It is used only in doubt. `replaces_all` says that no old
+    source will remain.
+    """
+    definition = snapshot.definition
+    in_doubt = definition.compare(outputs)
+    if replaces_all:
+        return definition.without_rows().accepting(in_doubt, is_unchanged=False)
+    if not in_doubt:
+        return definition
+    unconfirmed = {output.name: output for output in in_doubt}
+    for aggregated in recomputed:
+        for name in _confirmed(snapshot, in_doubt, aggregated):
+            unconfirmed.pop(name, None)
+    for output in unconfirmed.values():
+        cause = "its Python function" if output.fingerprint.has_function else "the version of Polars"
+        raise SketchError(
+            f"cannot tell whether {output.name!r} still computes the same, as {cause} has changed. To show that it "
+            "does, sync a file that the cube already holds, or put one of its sources again with the same rows and "
+            "version. If there is none, first put some rows with the earlier code. Otherwise start a new cube"
+        )
+    return definition.accepting(in_doubt, is_unchanged=True)
+
+
+def _confirmed(snapshot: Snapshot, in_doubt: Sequence[Output], recomputed: Aggregated) -> Iterator[str]:
+    """Yield the outputs that have the same values in `recomputed` as in the cube. Raise if one has other values.
+
+    Rows that lack a measure, or whose inputs are all null, show nothing.
+    """
     definition = snapshot.definition.widened(recomputed.definition)
-    names = recomputed.rows.get_column(SOURCE).unique().sort()
-    files = snapshot.files_in(Layer.BY_SOURCE)
-    is_wanted = pl.col(SOURCE).is_in(names.implode())
-    files = [
-        file
-        for file, rows in zip(files, snapshot.read(files, [SOURCE]), strict=True)
-        if rows.select(is_wanted.any()).item()
-    ]
     new = conformed(recomputed.rows, Layer.BY_SOURCE, definition)
-    old = pl.concat(
-        [
-            new.clear(),
-            *(conformed(rows.filter(is_wanted), Layer.BY_SOURCE, definition) for rows in snapshot.read(files)),
-        ]
-    )
+    names = new.get_column(SOURCE).unique().sort()
+    old = [conformed(rows, Layer.BY_SOURCE, definition) for rows in _stored_rows(snapshot, names)]
     labels = [SOURCE, *definition.keys, ROWS]
-    old, new = (rows.sort(pl.selectors.by_name(labels)) for rows in (old, new))
-    has_same_groups = all(old.get_column(name).equals(new.get_column(name)) for name in labels)
+    before, after = (rows.sort(pl.selectors.by_name(labels)) for rows in (pl.concat([new.clear(), *old]), new))
+    has_same_groups = all(before.get_column(name).equals(after.get_column(name)) for name in labels)
     for output in in_doubt:  # The keys come first.
-        column = definition.columns[output.name]
-        if not has_same_groups or not _are_alike(column, old.get_column(column.name), new.get_column(column.name)):
+        name, is_stored = output.name, ~before.get_column(LACKS).list.contains(output.name)
+        if not has_same_groups or not _are_alike(
+            definition.columns[name], *(rows.filter(is_stored).get_column(name) for rows in (before, after))
+        ):
             raise snapshot.definition.changed_error(output, f", and gives other results for {', '.join(names)}")
+        inputs = snapshot.definition.inputs_with_values.intersection(output.fingerprint.columns)
+        if is_stored.any() and inputs <= recomputed.definition.inputs_with_values:
+            yield name
 
 
-def cannot_check_error(output: Output) -> SketchError:
-    cause = "its Python function" if output.fingerprint.has_function else "the version of Polars"
-    return SketchError(
-        f"cannot tell whether {output.name!r} still computes the same, as {cause} has changed. To show that it does, "
-        "sync a folder with a file that the cube already holds, or put one of its sources again with the same rows. "
-        "Otherwise start a new cube"
-    )
+def _stored_rows(snapshot: Snapshot, sources: pl.Series) -> Iterator[pl.DataFrame]:
+    files, is_wanted = snapshot.files_in(Layer.BY_SOURCE), pl.col(SOURCE).is_in(sources.implode())
+    names_by_file = zip(files, snapshot.read(files, [SOURCE]), strict=True)
+    files = [file for file, names in names_by_file if names.select(is_wanted.any()).item()]
+    return (rows.filter(is_wanted) for rows in snapshot.read(files))
 
 
 def _are_alike(column: Column, old: pl.Series, new: pl.Series) -> bool:
     """Return whether two results can have come from the same values, given how the rows were cut into batches."""
     pairs = pl.DataFrame({"old": old, "new": new}).filter(pl.col("old").ne_missing(pl.col("new")))
     config = column.sketch_config
-    if config:
-        pairs = pairs.drop_nulls("old")  # These rows were read before the measure was added.
     if pairs.is_empty():
         return True
 

@@ -3,41 +3,37 @@
 import io
 import tempfile
 import weakref
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from datetime import UTC, datetime
 from typing import NamedTuple
 
 import polars as pl
 
 from polars_sketch.columns.buffers import frame_of
-from polars_sketch.cube.aggregating import Aggregated
+from polars_sketch.core.errors import DtypeChangedError
+from polars_sketch.cube.aggregating import Aggregated, source_error
 from polars_sketch.cube.definition import Definition
+from polars_sketch.cube.layer_writer import LayerWriter
 from polars_sketch.cube.layers import (
     DEFINITION,
-    MEASURE_COUNT,
     PATH,
     ROWS,
     SOURCE,
     SOURCES_SCHEMA,
     Layer,
-    cast_columns,
     conformed,
     kept_rows,
-    schema_of,
 )
 from polars_sketch.cube.merging import Merger
-from polars_sketch.cube.storage import DataFile, Snapshot
-
-# Larger files would make a late or corrected source rewrite more, and smaller ones would make every read open more.
-FILE_BYTES = 1 << 24
-_TINY_FILE_BYTES = 1 << 18  # Rewriting a file of this size takes about as long as opening it.
+from polars_sketch.cube.storage import Snapshot
 
 
 class Origin(NamedTuple):
-    """Where a source came from. Only a file has a path."""
+    """Where a source came from. Only a file has a path and an identity."""
 
     version: str | None
     path: str | None = None
+    identity: str | None = None
 
 
 class NewRows:
@@ -47,15 +43,12 @@ class NewRows:
         self.definition, self.origins = aggregated.definition, origins
         self._rows: pl.DataFrame | None = aggregated.rows
         totals = dict(aggregated.rows.group_by(SOURCE).agg(pl.sum(ROWS)).rows())
-        now = datetime.now(UTC)
-        self.sources = pl.DataFrame(
-            [
-                (name, version, totals.get(name, 0), now, path, bool(path), 0)
-                for name, (version, path) in origins.items()
-            ],
-            SOURCES_SCHEMA,
-            orient="row",
-        )
+        now, measure_count = datetime.now(UTC), len(self.definition.measures)
+        rows = [
+            (name, version, totals.get(name, 0), now, path, identity, measure_count)
+            for name, (version, path, identity) in origins.items()
+        ]
+        self.sources = pl.DataFrame(rows, SOURCES_SCHEMA, orient="row")
 
     def spill(self) -> None:
         """Move the rows to a temporary file, which has no name and so disappears with the process."""
@@ -83,93 +76,47 @@ def write(
 
     `definition` is the snapshot's, apart from accepted fingerprints. If no old source remains, it may have no dtypes.
     """
-    for new_rows in new:
-        definition = definition.widened(new_rows.definition)
+    try:
+        for new_rows in new:
+            definition = definition.widened(new_rows.definition)
+        return _write(snapshot, definition, new, dropped, archived)
+    except DtypeChangedError as error:  # An old value does not fit the dtype that the new rows need.
+        names = [name for new_rows in new for name in new_rows.origins]
+        raise source_error(names[0] + " or a source after it" * (len(names) > 1), error) from error
+
+
+def _write(
+    snapshot: Snapshot,
+    definition: Definition,
+    new: Sequence[NewRows],
+    dropped: Collection[str],
+    archived: Collection[str],
+) -> int:
     leaving = [*dropped, *(name for new_rows in new for name in new_rows.origins)]
     is_leaving = snapshot.sources.get_column(SOURCE).is_in(leaving)
     remaining = snapshot.sources.filter(~is_leaving)
-    sources = pl.concat(
-        [
-            remaining.with_columns(pl.when(~pl.col(SOURCE).is_in(list(archived))).then(PATH).alias(PATH)),
-            *(
-                rows.sources.with_columns(pl.lit(len(definition.measures), pl.Int64).alias(MEASURE_COUNT))
-                for rows in new
-            ),
-        ]
-    )
+    remaining = remaining.with_columns(pl.when(~pl.col(SOURCE).is_in(list(archived))).then(PATH).alias(PATH))
+    sources = pl.concat([remaining, *(new_rows.sources for new_rows in new)]).sort(SOURCE)
     with snapshot.transaction():
         by_source, merged = (
-            _LayerWriter(snapshot, layer, definition, keeps_rows=not remaining.is_empty())
+            LayerWriter(snapshot, layer, definition, keeps_rows=not remaining.is_empty())
             for layer in (Layer.BY_SOURCE, Layer.MERGED)
         )
         stale_keys = _remove_sources(by_source, snapshot.sources.get_column(SOURCE).filter(is_leaving))
         _merge_touched_keys(by_source, merged, new, stale_keys, leaving)
-        added, removed = [], []
-        for writer in by_source, merged:
-            writer.close()
-            added += writer.added
-            removed += writer.removed
-        added.append(snapshot.write(Layer.SOURCES, sources.sort(SOURCE)))
-        added.append(snapshot.write(Layer.DEFINITION, pl.DataFrame({DEFINITION: [definition.as_json()]})))
-        removed += [*snapshot.files_in(Layer.SOURCES), *snapshot.files_in(Layer.DEFINITION)]
-        return snapshot.commit(definition, added, removed)
+        by_source.close()
+        merged.close()
+        added = [
+            *by_source.added,
+            *merged.added,
+            snapshot.write(Layer.SOURCES, sources),
+            snapshot.write(Layer.DEFINITION, pl.DataFrame({DEFINITION: [definition.as_json()]})),
+        ]
+        removed = [*snapshot.files_in(Layer.SOURCES), *snapshot.files_in(Layer.DEFINITION)]
+        return snapshot.commit(definition, added, [*by_source.removed, *merged.removed, *removed])
 
 
-class _LayerWriter:
-    """Replaces some files of one layer. It packs the new rows into files of about `FILE_BYTES`."""
-
-    def __init__(self, snapshot: Snapshot, layer: Layer, definition: Definition, *, keeps_rows: bool) -> None:
-        self._snapshot, self._layer, self.definition = snapshot, layer, definition
-        self.old_files = snapshot.files_in(layer) if keeps_rows else []
-        self.removed = [] if keeps_rows else snapshot.files_in(layer)
-        self.added: list[DataFile] = []
-        self._pending: list[pl.DataFrame] = []
-
-    def read(self, files: Sequence[DataFile]) -> Iterable[pl.DataFrame]:
-        """Yield the rows of each old file, in the new schema."""
-        return (conformed(rows, self._layer, self.definition) for rows in self._snapshot.read(files))
-
-    def read_columns(self, names: Sequence[str]) -> Iterable[tuple[DataFile, pl.DataFrame]]:
-        """Yield each old file with some of its keys and bookkeeping columns, in the new schema."""
-        frames = self._snapshot.read(self.old_files, names)
-        return zip(self.old_files, (cast_columns(rows, self._layer, self.definition) for rows in frames), strict=True)
-
-    def take(self, files: Sequence[DataFile]) -> Iterable[pl.DataFrame]:
-        """Remove old files from the layer, and yield their rows. The caller adds those that are to stay."""
-        self.removed += files
-        return self.read(files)
-
-    def add(self, rows: pl.DataFrame) -> None:
-        self._pending.append(rows)
-        if self._pending_bytes() >= FILE_BYTES:
-            self._flush()
-
-    def close(self) -> None:
-        """Write the remaining rows, together with those of any small files and of any files with an outdated schema.
-
-        A file is taken in only if it is at most twice as large as the rows gathered so far. So a layer has only a few
-        small files, and each row is rewritten only a few times before it is in a full file.
-        """
-        has_new_schema = schema_of(self._layer, self.definition) != schema_of(self._layer, self._snapshot.definition)
-        for file in sorted(set(self.old_files).difference(self.removed), key=lambda file: file.size):
-            is_small = file.size <= min(max(2 * self._pending_bytes(), _TINY_FILE_BYTES), FILE_BYTES // 2)
-            if has_new_schema or (is_small and self._pending):
-                for rows in self.take([file]):
-                    self.add(rows)
-        self._flush()
-
-    def _pending_bytes(self) -> int:
-        return sum(int(rows.estimated_size()) for rows in self._pending)
-
-    def _flush(self) -> None:
-        if not self._pending:
-            return
-        rows, size, self._pending = pl.concat(self._pending), self._pending_bytes(), []
-        for file_rows in rows.iter_slices(max(-(-rows.height // max(size // FILE_BYTES, 1)), 1)):
-            self.added.append(self._snapshot.write(self._layer, file_rows))
-
-
-def _remove_sources(by_source: _LayerWriter, names: pl.Series) -> pl.DataFrame | None:
+def _remove_sources(by_source: LayerWriter, names: pl.Series) -> pl.DataFrame | None:
     """Remove the rows of these sources from the layer. Return their keys, or None if they have no rows."""
     if names.is_empty():
         return None
@@ -184,8 +131,8 @@ def _remove_sources(by_source: _LayerWriter, names: pl.Series) -> pl.DataFrame |
 
 
 def _merge_touched_keys(
-    by_source: _LayerWriter,
-    merged: _LayerWriter,
+    by_source: LayerWriter,
+    merged: LayerWriter,
     new: Sequence[NewRows],
     stale_keys: pl.DataFrame | None,
     leaving: list[str],

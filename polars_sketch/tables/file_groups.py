@@ -59,7 +59,7 @@ def group_files(files: Sequence[File], skip: Skip, beside: Sequence[File] = ()) 
     count in deciding what is data, but are neither opened nor returned.
     """
     files = without_empty_files(files, skip)
-    prefixes = _map_files(lambda file: b"" if file.is_delta else first_bytes(file), files)
+    prefixes = map_files(lambda file: b"" if file.is_delta else first_bytes(file), files)
     formats = [
         Format.DELTA if file.is_delta else binary_format(file, prefix)
         for file, prefix in zip(files, prefixes, strict=True)
@@ -83,7 +83,7 @@ def group_files(files: Sequence[File], skip: Skip, beside: Sequence[File] = ()) 
     ], text_files
 
 
-def _map_files(inspect_file: Callable[[File], T], files: Sequence[File]) -> list[T]:
+def map_files(inspect_file: Callable[[File], T], files: Sequence[File]) -> list[T]:
     """Return `inspect_file(file)` for each file. For an object store, use threads to hide the latency."""
 
     def inspect_naming_errors(file: File) -> T:
@@ -99,7 +99,7 @@ def _map_files(inspect_file: Callable[[File], T], files: Sequence[File]) -> list
 def _group_by_scan_key(file_format: Format, files: list[File]) -> list[FileGroup]:
     """Split files of one format into groups that one scan can read."""
     files_by_key: dict[tuple[Any, ...], list[File]] = {}
-    for file, scan_key in zip(files, _map_files(partial(scan_key_of, file_format), files), strict=True):
+    for file, scan_key in zip(files, map_files(partial(scan_key_of, file_format), files), strict=True):
         files_by_key.setdefault((scan_key, file.store, frozenset(file.partitions)), []).append(file)
     groups = []
     for (scan_key, *_), members in files_by_key.items():

@@ -24,7 +24,7 @@ from polars.testing import assert_frame_equal
 from support import EXHAUSTIVE
 
 import polars_sketch as sketch
-from polars_sketch.cube import file_batches, syncing, writing
+from polars_sketch.cube import file_batches, layer_writer, syncing
 
 # The cube starts with the first three, and gains the others one by one.
 MEASURES = [
@@ -88,6 +88,10 @@ class CubeHistory(RuleBasedStateMachine):
             with pytest.raises(sketch.SketchError, match="disappeared" if self.on_disk else "no file is in"):
                 self.cube.sync(self.folder, missing=missing)
             return
+        if missing == "drop" and gone and not any(frame.height for frame in self.on_disk.values()):
+            with pytest.raises(sketch.SketchError, match="has any rows"):
+                self.cube.sync(self.folder, missing=missing)
+            return
         expected = dict.fromkeys(gone, "dropped") if missing == "drop" else {}
         for name, frame in self.on_disk.items():
             held_frame, measure_count = self.held.get(name, (None, 0))
@@ -140,11 +144,11 @@ class CubeHistory(RuleBasedStateMachine):
 
 @pytest.mark.parametrize(
     ("file_bytes", "examples"),
-    [(2000, 4), pytest.param(2000, 30, marks=EXHAUSTIVE), pytest.param(writing.FILE_BYTES, 10, marks=EXHAUSTIVE)],
+    [(2000, 4), pytest.param(2000, 30, marks=EXHAUSTIVE), pytest.param(layer_writer.FILE_BYTES, 10, marks=EXHAUSTIVE)],
 )
 def test_any_history(file_bytes, examples, monkeypatch):
     """With tiny files and batches, a few rows already spread over many files, queries and commits."""
-    monkeypatch.setattr(writing, "FILE_BYTES", file_bytes)
+    monkeypatch.setattr(layer_writer, "FILE_BYTES", file_bytes)
     monkeypatch.setattr(file_batches, "MAX_BATCH_FILES", 2)
     monkeypatch.setattr(syncing, "COMMIT_SECONDS", 0)
     run_state_machine_as_test(CubeHistory, settings=settings(max_examples=examples, stateful_step_count=15))

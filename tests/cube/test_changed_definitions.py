@@ -1,6 +1,7 @@
 """A changed definition is an error, a new measure is filled in, and an upgrade of Polars forces no rebuild."""
 
 import os
+from pathlib import Path
 
 import polars as pl
 import pytest
@@ -117,7 +118,7 @@ def upgrade_polars(monkeypatch):
 
     def upgraded(*arguments):
         fingerprint = of(*arguments)
-        return fingerprint._replace(steps=fingerprint.steps[::-1], polars_version="9.0.0")
+        return fingerprint._replace(steps=[step[::-1] for step in fingerprint.steps], polars_version="9.0.0")
 
     monkeypatch.setattr(fingerprints.Fingerprint, "of", upgraded)
 
@@ -168,6 +169,69 @@ def test_a_cube_without_files_is_checked_by_putting_a_source_again(monkeypatch):
     computed_cube().put("1", events(1), version="1")
     computed_cube().put("2", events(2))
     assert computed_cube().sources().height == 3
+
+
+def test_an_upgrade_that_only_adds_a_field_needs_no_source(monkeypatch):
+    for seed in range(2):
+        computed_cube().put(str(seed), events(seed))
+    of = fingerprints.Fingerprint.of
+    monkeypatch.setattr(
+        fingerprints.Fingerprint,
+        "of",
+        lambda *arguments: (old := of(*arguments))._replace(steps=[*old.steps, "new"], polars_version="9.0.0"),
+    )
+    computed_cube().put("2", events(2))
+    with pytest.raises(sketch.SketchError, match="cannot tell whether 'ms'"):
+        computed_cube(decimals=2).put("3", events(3))
+
+
+def test_sources_that_are_all_null_or_lack_the_measure_confirm_nothing(monkeypatch):
+    def cube(*more):
+        return sketch.Cube("cube", pl.len(), *more)
+
+    save("lacking/a.parquet", events(0))
+    cube().sync("lacking")
+    save("null/a.parquet", events(0).with_columns(ms=pl.lit(None, pl.Float64)))
+    cube(ms.round(1).max()).sync("null")
+    cube(ms.round(1).max()).put("values", events(1))
+    upgrade_polars(monkeypatch)
+    for folder in "lacking", "null":
+        with pytest.raises(sketch.SketchError, match="cannot tell whether 'ms'"):
+            cube(ms.round(2).max()).sync(folder)
+
+
+JOB = """
+import os, polars as pl, polars_sketch as sketch, library
+values = pl.col("n").map_batches({function}, pl.Int64, is_elementwise=True)
+cube = sketch.Cube("cube", values.sum())
+try: cube.put(str(cube.sources().height), pl.DataFrame({{"n": [1]}}))
+except sketch.SketchError as error: print(str(error)[:11])
+print(cube.rollup().collect().item())
+"""
+LIBRARY = (
+    "KINDS = set('abcdef')\nFACTOR = 2\ndef inner(n): return n * FACTOR * len(KINDS)\ndef outer(n): return inner(n) + 1"
+)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("function", ["library.outer", "lambda n: library.outer(n)"])
+def test_an_edit_of_an_imported_function_is_noticed_and_a_new_comment_is_not(function):
+    def run(library, prefix=""):
+        Path("library.py").write_text(prefix + library)
+        Path("job.py").write_text(prefix + JOB.format(function=function))
+        return run_python("-B", "job.py", PYTHONHASHSEED=str(len(prefix))).splitlines()
+
+    assert [run(LIBRARY), run(LIBRARY, "# A comment\n")] == [["13"], ["26"]]
+    for old, new in ("= 2", "= 3"), ("n * F", "n + F"):
+        assert run(LIBRARY.replace(old, new)) == ["cannot tell", "26"]
+
+
+def test_a_function_that_has_replaced_all_sources_is_the_only_one_accepted():
+    old, new = (sketch.Cube("cube", mapped(function).sum()) for function in (lambda n: n + 1, lambda n: n * 100))
+    for cube, name in (old, "a"), (new, "a"), (new, "b"):
+        cube.put(name, events(0))
+    with pytest.raises(sketch.SketchError, match="cannot tell"):
+        old.put("c", events(0))
 
 
 def mapped(function):

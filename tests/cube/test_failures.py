@@ -5,7 +5,9 @@ import random
 import signal
 import subprocess
 import sys
+import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import polars as pl
@@ -136,6 +138,47 @@ def test_the_loser_of_a_race_commits_on_top_without_reading_again(monkeypatch):
     assert new_cube().sync("events").height == 3
     assert_holds(new_cube(), [*frames, events(9)])
     assert len(reads) == 1
+    assert len(list(Path("cube").glob("*=merged/*"))) == 2  # The files of the lost commit are gone.
+
+
+def test_a_slow_writer_gets_its_turn(monkeypatch):
+    """The slow writer gives the other time for a commit before each of its own."""
+    commit, committed, stop, attempts = storage.Snapshot.commit, threading.Event(), threading.Event(), []
+
+    def commit_slowly(*arguments):
+        if threading.current_thread() is threading.main_thread():
+            attempts.append(None)
+            assert len(attempts) < 10
+            committed.clear()
+            committed.wait(1)
+        version = commit(*arguments)
+        committed.set()
+        return version
+
+    def put_often():
+        while not stop.is_set():
+            new_cube().put("fast", events(0))
+
+    monkeypatch.setattr(storage.Snapshot, "commit", commit_slowly)
+    with ThreadPoolExecutor(1) as pool:
+        fast = pool.submit(put_often)
+        try:
+            committed.wait()
+            new_cube().put("slow", events(1))
+        finally:
+            stop.set()
+        fast.result()
+    assert_holds(new_cube(), [events(0), events(1)])
+    assert not list(Path("cube").glob("_waiting/*"))
+
+
+def test_the_marker_of_a_killed_writer_expires():
+    new_cube().put("a", events(0))
+    marker = Path("cube/_waiting", f"1-{time.time_ns() + 10**8}-{'0' * 32}")
+    marker.parent.mkdir()
+    marker.touch()
+    new_cube().put("b", events(1))
+    assert not marker.exists()
 
 
 def test_a_slow_sync_does_not_undo_a_newer_one(monkeypatch):

@@ -298,3 +298,28 @@ def test_a_measure_is_null_where_a_file_lacks_its_column():
     with warnings.catch_warnings(action="error"):
         assert cube.sync("events").is_empty()
     assert version_of() == version
+
+
+@pytest.mark.parametrize("names", ["ab", "ba"])
+def test_a_selector_takes_a_column_that_was_all_null_in_another_file(names):
+    for name, value in zip(names, [None, 5], strict=True):
+        save(f"events/{name}.parquet", pl.DataFrame({"x": [1], "y": [value]}))
+    (cube := sketch.Cube("cube", cs.numeric().sum())).sync("events")
+    assert cube.rollup().collect().to_dicts() == [{"x": 2, "y": 5}]
+
+
+def test_a_selector_may_lose_a_column_whose_dtype_was_a_guess():
+    cube = sketch.Cube("cube", cs.numeric().sum())
+    for name, notes in ("a", pl.Series([None], dtype=pl.Float64)), ("b", ["text"]):
+        save(f"events/{name}.parquet", pl.DataFrame({"x": [1], "note": notes}))
+        cube.sync("events")
+    assert cube.sync("events").is_empty()
+    assert cube.rollup().collect().to_dicts() == [{"x": 2}]
+
+
+@pytest.mark.parametrize("values", [(0.5, 2**60 + 1), (2**60 + 1, 0.5)])
+def test_a_value_that_does_not_fit_the_common_dtype_names_the_new_file(values):
+    cube = sketch.Cube("cube", pl.len(), by="v")
+    add(cube, "sync each", "a", pl.DataFrame({"v": [values[0]]}))
+    with pytest.raises(sketch.SketchError, match=r"b.parquet: column 'v' has come both as Int64 and as Float64"):
+        add(cube, "sync each", "b", pl.DataFrame({"v": [values[1]]}))

@@ -5,7 +5,7 @@ import pytest
 from cubes import MEASURES, events, new_cube, one_pass
 from polars.testing import assert_frame_equal
 
-from polars_sketch.cube import storage, writing
+from polars_sketch.cube import layer_writer, storage
 
 pytestmark = pytest.mark.usefixtures("in_a_folder")
 
@@ -15,7 +15,7 @@ DAYS = [events(day, days=[day]) for day in range(6)]
 @pytest.fixture
 def cube(monkeypatch):
     """A cube with a merged file for each day."""
-    monkeypatch.setattr(writing, "FILE_BYTES", 1)
+    monkeypatch.setattr(layer_writer, "FILE_BYTES", 1)
     cube = new_cube()
     cube.put("all", pl.concat(DAYS))
     return cube

@@ -14,7 +14,7 @@ from polars.testing import assert_frame_equal
 from support import EXHAUSTIVE, LOCAL_DASK, run_python
 
 import polars_sketch as sketch
-from polars_sketch.cube import file_batches, storage, writing
+from polars_sketch.cube import file_batches, layer_writer, storage
 
 pytestmark = pytest.mark.usefixtures("in_a_folder")
 
@@ -125,8 +125,8 @@ def test_replaced_files_stay_for_other_readers():
 
 
 def test_a_new_day_rewrites_little_and_small_files_do_not_pile_up(monkeypatch):
-    monkeypatch.setattr(writing, "FILE_BYTES", 1 << 16)
-    monkeypatch.setattr(writing, "_TINY_FILE_BYTES", 1 << 12)
+    monkeypatch.setattr(layer_writer, "FILE_BYTES", 1 << 16)
+    monkeypatch.setattr(layer_writer, "_TINY_FILE_BYTES", 1 << 12)
     cube, written = sketch.Cube("cube", sketch.hll("user"), by=["country", "day"]), []
     for day in range(60):
         before = set(Path("cube").glob("*=merged/*"))

@@ -6,6 +6,8 @@ from datetime import date, datetime
 from pathlib import Path
 
 import polars as pl
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from cubes import MEASURES, actions, assert_holds, events, files_in, new_cube, save, version_of
 from deltalake import DeltaTable
@@ -127,6 +129,11 @@ def test_an_archived_file_stays_until_it_is_dropped():
     assert cube.sync("events", missing="keep").is_empty()
     assert cube.sync("events").is_empty()
     assert_holds(cube, frames)
+    os.rename("events/b.parquet", "events/renamed.parquet")
+    with pytest.raises(sketch.SketchError, match="would also remove the rows of the 1 that you archived"):
+        cube.sync("events")
+    os.rename("events/renamed.parquet", "events/b.parquet")
+    cube.sync("events")
     assert actions(cube.sync("events", missing="drop")) == {"events/a.parquet": "dropped"}
     assert_holds(cube, frames[1:])
 
@@ -154,15 +161,83 @@ def test_the_files_of_another_folder_are_left_alone():
     assert_holds(cube, [*frames, extra, other])
 
 
-@pytest.mark.parametrize(("is_copied", "missing"), [(False, "drop"), (False, "keep"), (True, "drop")])
-def test_a_moved_folder_is_never_counted_twice(is_copied, missing):
+@pytest.mark.parametrize("missing", ["drop", "keep"])
+def test_a_moved_folder_is_never_counted_twice(missing):
     cube, frames = synced()
-    shutil.copytree("events", "moved", copy_function=shutil.copy if is_copied else shutil.copy2)
+    shutil.copytree("events", "moved", copy_function=shutil.copy)
     shutil.rmtree("events")
     with pytest.raises(sketch.SketchError, match="disappeared"):
         cube.sync("moved")
     cube.sync("moved", missing=missing)
     assert_holds(cube, frames)
+
+
+def test_an_archived_file_that_turns_up_elsewhere_counts_once():
+    cube, frames = synced()
+    os.renames("events/a.parquet", "cold/a.parquet")
+    cube.sync("events", missing="keep")
+    assert actions(cube.sync("cold")) == {"events/a.parquet": "dropped", "cold/a.parquet": "added"}
+    assert_holds(cube, frames)
+
+
+@pytest.mark.parametrize(
+    ("path", "n"), [("us/day=1/data.arrow", 2), ("us/day=2/data.arrow", 1), ("us/day=1/other.arrow", 1)]
+)
+def test_a_file_that_only_resembles_a_missing_one_has_not_moved(path, n):
+    cube = sketch.Cube("cube", pl.sum("n"))
+    for name, value in ("eu/day=1/data.arrow", 1), (path, n):
+        os.makedirs(os.path.dirname(name))
+        pl.DataFrame({"n": [value]}).write_ipc(name)
+        cube.sync(name[:2], missing="drop")
+        shutil.rmtree(name[:2])
+    assert cube.rollup().collect().item() == 1 + n
+
+
+def test_a_delta_table_that_was_moved_and_compacted_counts_once():
+    for seed in range(2):
+        events(seed).write_delta("table", mode="append")
+    (cube := new_cube()).sync("table")
+    os.rename("table", "moved")
+    DeltaTable("moved").optimize.compact()
+    cube.sync("moved", missing="keep")
+    assert_holds(cube, [events(0), events(1)])
+
+
+def test_a_file_without_rows_does_not_empty_the_cube():
+    cube, frames = synced()
+    shutil.rmtree("events")
+    save("events/none.parquet", frames[0].clear())
+    with pytest.raises(sketch.SketchError, match="no file in 'events' has any rows"):
+        cube.sync("events", missing="drop")
+    assert_holds(cube, frames)
+
+
+@pytest.mark.parametrize("key", [pl.col("k"), pl.col("k").cast(pl.String)])
+@pytest.mark.parametrize(("first", "second"), [("01", "A1"), ("10115", "01067"), ("1.1", "1.10")])
+def test_folders_that_turn_out_to_be_text_are_read_again(first, second, key):
+    cube = sketch.Cube("cube", pl.len(), by=key)
+    save(f"events/k={first}/a.parquet", events(0, 1))
+    cube.sync("events")
+    save(f"events/k={second}/a.parquet", events(0, 2))
+    with pytest.raises(sketch.SketchError, match=r"the folders of 'k' were .* sync a folder that has all of them"):
+        cube.sync(f"events/k={second}")
+    cube.sync("events")
+    assert dict(cube.rollup("k").collect().rows()) == {first: 1, second: 2}
+
+
+def test_a_null_folder_does_not_decide_the_dtype():
+    cube = sketch.Cube("cube", pl.len(), by="k")
+    for folder in "__HIVE_DEFAULT_PARTITION__", "1":
+        save(f"events/k={folder}/a.parquet", events(0))
+        cube.sync("events")
+    assert cube.rollup("k").collect().rows() == [(None, 40), (1, 40)]
+
+
+@pytest.mark.parametrize("name", ["events", "events/day=7", "events/*/*.parquet"])
+def test_a_folder_overrides_a_stored_column_under_every_spelling(name):
+    frame = save("events/day=7/a.parquet", events(0))
+    (cube := new_cube()).sync(name)
+    assert_holds(cube, [frame.with_columns(day=pl.lit(7, pl.Int64))])
 
 
 def test_links():
@@ -205,8 +280,9 @@ def test_formats_and_files_without_rows():
     frames[2].write_ipc_stream("events/c.arrows")
     save("events/d.parquet", frames[0].clear())
     save("events/profile.parquet", sketch.profile(frames[0]))
+    pq.write_table(pa.table({}), "events/e.parquet")
     cube = new_cube()
-    assert cube.sync("events").height == 4
+    assert cube.sync("events").height == 5
     assert cube.sync("events").is_empty()
     assert_holds(cube, frames)
 
