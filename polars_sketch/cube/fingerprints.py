@@ -30,7 +30,7 @@ class Fingerprint(NamedTuple):
     text: str  # Only for messages.
     columns: list[str]  # The input columns, sorted.
     constants: list[str]  # A digest of each constant's value.
-    steps: list[str]  # A digest of each field of the serialized expressions, with its place. A plain column has none.
+    steps: dict[str, str]  # Digests of the place and the value of each serialized field. A plain column has none.
     polars_version: str
     has_function: bool
 
@@ -42,7 +42,8 @@ class Fingerprint(NamedTuple):
             is_plain = len(inputs) <= 1 and all(expr.meta.is_column() for expr in inputs)
             trees = [msgpack.unpackb(expr.meta.serialize(), strict_map_key=False) for expr in inputs]
             has_function = any(map(holds_function, inputs))
-            steps = [] if is_plain else sorted(map(_digest, _fields_in(trees, b"", has_function)))
+            fields = () if is_plain else _fields_in(trees, b"", has_function)
+            steps = {_digest(place): _digest(ascii(value).encode()) for place, value in fields}
         except (pl.exceptions.PolarsError, CannotRebuildError, pickle.PickleError, TypeError) as error:
             raise SketchError(
                 f"{name!r} holds a function that does not pickle, so a cube cannot tell whether it has changed; "
@@ -63,9 +64,13 @@ class Fingerprint(NamedTuple):
             return Match.SAME
         return Match.CHANGED if any(map(self._certainly_differs_from, accepted)) else Match.IN_DOUBT
 
+    def has_other_values_than(self, other: "Fingerprint") -> bool:
+        """Return whether some option or function differs, and not only the way that Polars lays them out."""
+        return any(other.steps.get(place, value) != value for place, value in self.steps.items())
+
     def _is_same_as(self, other: "Fingerprint") -> bool:
         # A later version of Polars often only adds a field for a new option.
-        fewer, more = sorted([set(self.steps), set(other.steps)], key=len)
+        fewer, more = sorted([set(self.steps.items()), set(other.steps.items())], key=len)
         only_adds_fields = self.polars_version != other.polars_version and bool(fewer) and fewer < more
         return self.columns == other.columns and (self.steps == other.steps or only_adds_fields)
 
@@ -95,16 +100,16 @@ def _with_sorted_sets(expr: pl.Expr) -> pl.Expr:
     return replace_subexpressions(expr, sort_values)
 
 
-def _fields_in(value: Any, place: bytes, has_function: bool) -> Iterator[bytes]:
+def _fields_in(value: Any, place: bytes, has_function: bool) -> Iterator[tuple[bytes, Any]]:
     """Yield each single value in a serialized expression, and the length of each list, after the path to it."""
     if isinstance(value, list):
-        yield b"%s has %d" % (place, len(value))
+        yield place, len(value)
         value = dict(enumerate(value))
     if isinstance(value, dict):
         for name, inner in value.items():
             yield from _fields_in(inner, b"%s/%a" % (place, name), has_function)
     else:
-        yield b"%s is %a" % (place, described(value) if has_function and isinstance(value, bytes) else value)
+        yield place, described(value) if has_function and isinstance(value, bytes) else value
 
 
 def _constants_in(expr: pl.Expr) -> Iterator[pl.Expr]:

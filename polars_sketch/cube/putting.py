@@ -32,7 +32,7 @@ def put(storage: Storage, expressions: Expressions, name: str, frame: pl.LazyFra
         outputs = expressions.outputs(pl.Schema({**definition.input_dtypes, **aggregated.definition.input_dtypes}))
         may_have_same_rows = has_same_version and held.item(0, ROWS) == aggregated.rows.get_column(ROWS).sum()
         recomputed = [aggregated] if may_have_same_rows else []
-        definition = definition_to_write(snapshot, outputs, recomputed, replaces_all=replaces_all)
+        definition = definition_to_write(snapshot, outputs, lambda _: recomputed, replaces_all=replaces_all)
         write(snapshot, definition, [NewRows(aggregated, {name: Origin(version)})])
 
     storage.writing(attempt)

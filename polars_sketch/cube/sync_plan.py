@@ -2,6 +2,7 @@
 
 import posixpath
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import polars as pl
 
@@ -49,7 +50,7 @@ class SyncPlan:
         self.definition = definition_to_write(
             snapshot,
             self._outputs(),
-            self._recomputed([*files.unchanged, *files.lacking_measures]),
+            partial(self._recompute, [*files.unchanged, *files.lacking_measures]),
             replaces_all=self.held.keys() <= {*self.dropped, *(file.name for file in files.rewritten)},
         )
 
@@ -106,8 +107,8 @@ class SyncPlan:
                 raise SketchError(f"{lacks} the column {unknown[0]!r}, which {output.name!r} reads")
         return outputs
 
-    def _recomputed(self, unchanged: list[SourceFile]) -> Iterator[Aggregated]:
-        """Aggregate the largest of these files again. That happens only if the result is iterated over."""
+    def _recompute(self, unchanged: list[SourceFile], needs_all: bool) -> Iterator[Aggregated]:
+        """Aggregate these files again, or only the largest of them."""
         largest = sorted(unchanged, key=lambda file: self.held[file.name].rows)[-_FILES_TO_CHECK:]
-        for batch in self._batches_of(largest):
+        for batch in self._batches_of(unchanged if needs_all else largest):
             yield batch.aggregate(self._expressions, self._stored)

@@ -1,6 +1,6 @@
 """Settling whether a key or a measure has changed, by computing a source again and comparing the rows."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import polars as pl
 
@@ -19,15 +19,20 @@ from polars_sketch.expr.queries.quantile import quantile
 
 _ROUNDING = 1e-9  # The relative difference that adding floats in another order may make.
 _SINGULAR_VALUE_TOLERANCE = 0.1
+_MAX_NAMES_IN_MESSAGE = 3
 
 
 def definition_to_write(
-    snapshot: Snapshot, outputs: Sequence[Output], recomputed: Iterable[Aggregated], *, replaces_all: bool
+    snapshot: Snapshot,
+    outputs: Sequence[Output],
+    recompute: Callable[[bool], Iterable[Aggregated]],
+    *,
+    replaces_all: bool,
 ) -> Definition:
     """Return the definition that a write starts from. Raise if the user's outputs may compute something else.
 
-    `recomputed` has unchanged sources, aggregated again. It is used only in doubt. `replaces_all` says that no old
-    source will remain.
+    In doubt, `recompute` is called to aggregate unchanged sources again: all that it can if its argument is true, and
+    otherwise a few. `replaces_all` says that no old source will remain.
     """
     definition = snapshot.definition
     in_doubt = definition.compare(outputs)
@@ -36,7 +41,12 @@ def definition_to_write(
     if not in_doubt:
         return definition
     unconfirmed = {output.name: output for output in in_doubt}
-    for aggregated in recomputed:
+    # Another option or function may matter for only a few rows, which a sample would miss.
+    needs_all = any(
+        output.fingerprint.has_other_values_than(definition.columns[output.name].fingerprints[-1])
+        for output in in_doubt
+    )
+    for aggregated in recompute(needs_all):
         for name in _confirmed(snapshot, in_doubt, aggregated):
             unconfirmed.pop(name, None)
     for output in unconfirmed.values():
@@ -61,12 +71,13 @@ def _confirmed(snapshot: Snapshot, in_doubt: Sequence[Output], recomputed: Aggre
     labels = [SOURCE, *definition.keys, ROWS]
     before, after = (rows.sort(pl.selectors.by_name(labels)) for rows in (pl.concat([new.clear(), *old]), new))
     has_same_groups = all(before.get_column(name).equals(after.get_column(name)) for name in labels)
+    sources = ", ".join(names) if len(names) <= _MAX_NAMES_IN_MESSAGE else f"some of the sources from {names[0]} on"
     for output in in_doubt:  # The keys come first.
         name, is_stored = output.name, ~before.get_column(LACKS).list.contains(output.name)
         if not has_same_groups or not _are_alike(
             definition.columns[name], *(rows.filter(is_stored).get_column(name) for rows in (before, after))
         ):
-            raise snapshot.definition.changed_error(output, f", and gives other results for {', '.join(names)}")
+            raise snapshot.definition.changed_error(output, f", and gives other results for {sources}")
         inputs = snapshot.definition.inputs_with_values.intersection(output.fingerprint.columns)
         if is_stored.any() and inputs <= recomputed.definition.inputs_with_values:
             yield name

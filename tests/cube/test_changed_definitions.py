@@ -118,7 +118,9 @@ def upgrade_polars(monkeypatch):
 
     def upgraded(*arguments):
         fingerprint = of(*arguments)
-        return fingerprint._replace(steps=[step[::-1] for step in fingerprint.steps], polars_version="9.0.0")
+        return fingerprint._replace(
+            steps={place[::-1]: value for place, value in fingerprint.steps.items()}, polars_version="9.0.0"
+        )
 
     monkeypatch.setattr(fingerprints.Fingerprint, "of", upgraded)
 
@@ -178,7 +180,7 @@ def test_an_upgrade_that_only_adds_a_field_needs_no_source(monkeypatch):
     monkeypatch.setattr(
         fingerprints.Fingerprint,
         "of",
-        lambda *arguments: (old := of(*arguments))._replace(steps=[*old.steps, "new"], polars_version="9.0.0"),
+        lambda *arguments: (old := of(*arguments))._replace(steps={**old.steps, "new": ""}, polars_version="9.0.0"),
     )
     computed_cube().put("2", events(2))
     with pytest.raises(sketch.SketchError, match="cannot tell whether 'ms'"):
@@ -238,10 +240,13 @@ def mapped(function):
     return user.map_batches(function, pl.Int64, is_elementwise=True)
 
 
-def test_a_python_function_may_move_but_not_change():
-    save("events/a.parquet", events(0))
+def test_a_python_function_may_be_rewritten_but_not_changed():
+    """The change shows only in the smallest file."""
+    for seed in range(5):
+        save(f"events/{seed}.parquet", events(seed).with_columns(user=pl.lit(0, pl.Int64)))
+    save("events/small.parquet", events(5, 3))
     sketch.Cube("cube", sketch.hll(mapped(lambda values: values // 2))).sync("events")
-    assert sketch.Cube("cube", sketch.hll(mapped(lambda users: users // 2))).sync("events").is_empty()
+    assert sketch.Cube("cube", sketch.hll(mapped(lambda users: (users * 2) // 4))).sync("events").is_empty()
     with pytest.raises(sketch.SketchError, match=r"'user' has changed.*gives other results"):
         sketch.Cube("cube", sketch.hll(mapped(lambda users: users // 3))).sync("events")
 
