@@ -22,7 +22,7 @@ from polars_sketch.tables.partitions import partitions_in
 from polars_sketch.tables.stores import StorageOptions, Store, locate
 from polars_sketch.tables.versions import Version
 
-_IDENTITY_BYTES = 1 << 14  # This covers a usual footer, and some of the data before it.
+_IDENTITY_BYTES = 1 << 14  # At each end of a file. That covers the first rows, and a usual footer with its statistics.
 # Other schemes for the same stores.
 _USUAL_SCHEMES = {"s3a": "s3", "gcs": "gs", **dict.fromkeys(["azure", "adl", "abfs", "abfss"], "az")}
 
@@ -127,11 +127,11 @@ class Listing:
 def identities_of(files: Sequence[SourceFile]) -> list[str]:
     """Return for each file what it keeps when it is moved or copied to another folder.
 
-    That is its name, its partitions, its size and its last bytes, which describe the rest. All files of a Delta table
+    That is its name, its partitions, its size, and its first and last bytes. All files of a Delta table
     share the table's id, since they may be compacted after the table has moved.
     """
     plain_files = [source.file for source in files if source.table_id is None]
-    ends = iter(map_files(_digest_of_end, plain_files))
+    ends = iter(map_files(_digest_of_ends, plain_files))
 
     def identity(source: SourceFile) -> str:
         traits = source.file.name, partitions_in(posixpath.dirname(source.path)), source.file.version.size
@@ -140,10 +140,11 @@ def identities_of(files: Sequence[SourceFile]) -> list[str]:
     return [source.table_id or identity(source) for source in files]
 
 
-def _digest_of_end(file: File) -> bytes:
+def _digest_of_ends(file: File) -> bytes:
     with file.store.open(file.path) as content:
+        start = content.read(_IDENTITY_BYTES)
         content.seek(max(file.version.size - _IDENTITY_BYTES, 0))
-        return hashlib.sha256(content.read(_IDENTITY_BYTES)).digest()
+        return hashlib.sha256(start + content.read(_IDENTITY_BYTES)).digest()
 
 
 def source_name(path: str, storage_options: StorageOptions | None) -> str:

@@ -27,7 +27,7 @@ from polars_sketch.cube.definition import Definition
 from polars_sketch.cube.dtypes import delta_dtype, from_delta, to_delta
 from polars_sketch.cube.expressions import by_name
 from polars_sketch.cube.layers import DEFINITION, LAYER, SOURCES_SCHEMA, Layer, schema_of
-from polars_sketch.cube.turns import Turns
+from polars_sketch.cube.turns import WAITING_FOLDER, Turns
 from polars_sketch.tables.failures import READ_FAILURES, cause_of
 from polars_sketch.tables.listing import is_bookkeeping
 from polars_sketch.tables.stores import StorageOptions, locate
@@ -115,7 +115,6 @@ class Snapshot:
         self._table: deltalake.DeltaTable | None = None
         self._written: list[str] = []
         self.version = -1
-        self.files: list[DataFile] = []
         with _failing_to("open", storage.path):
             if self._store.is_file(storage.path):
                 raise SketchError("it is a file, and not a cube")
@@ -123,6 +122,15 @@ class Snapshot:
                 self._load()
             except TableNotFoundError:
                 self._check_is_empty()
+
+    @cached_property
+    def files(self) -> list[DataFile]:
+        if self._table is None:
+            return []
+        with _failing_to("open", self.storage.path):
+            actions = pl.DataFrame(self._table.get_add_actions(flatten=True)).sort("modification_time", "path")
+        columns = f"partition.{LAYER}", "path", "size_bytes", "num_records", "modification_time"
+        return [DataFile(Layer(layer), *fields) for layer, *fields in actions.select(columns).rows()]
 
     @cached_property
     def definition(self) -> Definition:
@@ -217,16 +225,15 @@ class Snapshot:
             raise SketchError("it is a Delta table, but not a cube; choose a new or empty folder")
         if stored_format != FORMAT:
             raise SketchError(f"it has the format {stored_format}, which needs a later release of polars-sketch")
-        actions = pl.DataFrame(table.get_add_actions(flatten=True)).sort("modification_time", "path")
-        columns = f"partition.{LAYER}", "path", "size_bytes", "num_records", "modification_time"
-        self.files = [DataFile(Layer(layer), *fields) for layer, *fields in actions.select(columns).rows()]
         self._table, self.version = table, table.version()
 
     def _check_is_empty(self) -> None:
         """Raise unless the folder is missing or empty. A writer that was killed may have left an empty log."""
         path = self.storage.path
         names = self._store.entries(path) if self._store.is_folder(path) else {}
-        if others := [name for name in names if name != "_delta_log" and not is_bookkeeping(name)]:
+        if others := [
+            name for name in names if name not in ("_delta_log", WAITING_FOLDER) and not is_bookkeeping(name)
+        ]:
             raise SketchError(f"it is not a cube, and holds {min(others)!r}; choose a new or empty folder")
 
     def _create(self) -> None:

@@ -14,7 +14,7 @@ from collections.abc import Iterator
 
 from polars_sketch.tables.stores import Store
 
-_FOLDER = "_waiting"
+WAITING_FOLDER = "_waiting"
 _MARKER = re.compile(r"(?P<since>\d+)-(?P<until>\d+)-[0-9a-f]{32}")  # The times are in nanoseconds since 1970.
 _LOSSES_BEFORE_MARKING = 2
 _MARGIN = 3  # A marker lasts this many times as long as the attempt that was last lost.
@@ -26,7 +26,7 @@ class Turns:
     """One writer's attempts at one call."""
 
     def __init__(self, store: Store, cube_folder: str) -> None:
-        self._store, self._folder = store, posixpath.join(cube_folder, _FOLDER)
+        self._store, self._folder = store, posixpath.join(cube_folder, WAITING_FOLDER)
         self._since = time.time_ns()
         self._losses, self._last_seconds = 0, 0.0
 

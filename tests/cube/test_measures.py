@@ -46,7 +46,10 @@ VALUES = [
     pl.Series([["a", "b"], ["b", None]], dtype=pl.Array(pl.Categorical, 2)),
     pl.Series([{"t": time(1), "d": timedelta(1)}, {"t": None, "d": None}]),
     pl.Series([[{"at": datetime(2026, 1, 1)}], [None]]),
+    pl.Series([1, 2], dtype=pl.UInt8).ext.to(pl.Extension("test.code", pl.UInt8)),
 ]
+if hasattr(pl, "Map"):
+    VALUES.append(pl.Series([{"a": 1}, {}], dtype=pl.Map(pl.String, pl.UInt64)))
 
 
 def put_in_parts(cube, frame):

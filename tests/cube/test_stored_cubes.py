@@ -71,6 +71,7 @@ def test_anything_else_is_never_overwritten(make, message):
 def test_a_folder_that_a_killed_first_writer_left_is_used():
     os.makedirs("cube/_delta_log")
     Path("cube/_delta_log/00000000000000000000.json#1").write_text("{")
+    os.mkdir("cube/_waiting")
     Path("cube/.DS_Store").touch()
     new_cube().put("a", events(0))
     assert_holds(new_cube(), [events(0)])

@@ -1,7 +1,11 @@
 """Which files a sync reads, and what it does about those that have gone."""
 
+import base64
+import json
 import os
 import shutil
+import string
+import struct
 from datetime import date, datetime
 from pathlib import Path
 
@@ -187,7 +191,7 @@ def test_a_file_that_only_resembles_a_missing_one_has_not_moved(path, n):
     cube = sketch.Cube("cube", pl.sum("n"))
     for name, value in ("eu/day=1/data.arrow", 1), (path, n):
         os.makedirs(os.path.dirname(name))
-        pl.DataFrame({"n": [value]}).write_ipc(name)
+        pl.DataFrame({"n": [value] + [0] * 9000}).write_ipc(name)
         cube.sync(name[:2], missing="drop")
         shutil.rmtree(name[:2])
     assert cube.rollup().collect().item() == 1 + n
@@ -327,6 +331,23 @@ def test_a_delta_table_is_read_file_by_file_and_mirrored(queries):
         assert "dropped" in cube.sync("table", missing="keep")["action"]
         assert_holds(cube, [pl.read_delta("table")])
     assert [len(names) for names in queries[:2]] == [3, 3]
+
+
+def test_rows_that_a_deletion_vector_marks_are_left_out():
+    """`deltalake` writes no deletion vectors, so the commit is made here, as Delta's protocol defines it."""
+    events(0).write_delta("table", delta_write_options={"configuration": {"delta.enableDeletionVectors": "true"}})
+    (cube := new_cube()).sync("table")
+    lines = Path("table/_delta_log", f"{0:020}.json").read_text().splitlines()
+    (add,) = (action["add"] for action in map(json.loads, lines) if "add" in action)
+    bitmap = struct.pack("<IQI IIHHI HH", 1681511377, 1, 0, 12346, 1, 0, 1, 16, 0, 1)  # The rows 0 and 1.
+    base85 = string.digits + string.ascii_uppercase + string.ascii_lowercase + "!#$%&()*+-;<=>?@^_`{|}~"
+    z85 = string.digits + string.ascii_letters + ".-:+=^!/*?&<>()[]{}@%$#"
+    text = base64.b85encode(bitmap).decode().translate(str.maketrans(base85, z85))
+    vector = {"storageType": "i", "pathOrInlineDv": text, "sizeInBytes": len(bitmap), "cardinality": 2}
+    commit = [{"remove": {"path": add["path"], "dataChange": True}}, {"add": {**add, "deletionVector": vector}}]
+    Path("table/_delta_log", f"{1:020}.json").write_text("\n".join(map(json.dumps, commit)))
+    assert actions(cube.sync("table")) == {"table": "added", f"table/{add['path']}": "dropped"}
+    assert_holds(cube, [events(0).slice(2)])
 
 
 def test_a_column_that_a_delta_table_gained_is_null_in_its_older_files():
