@@ -13,6 +13,7 @@ from lossy import assert_guarantee_holds, skewed_parts
 from polars.testing import assert_frame_equal
 
 import polars_sketch as sketch
+from polars_sketch.cube import layer_writer
 
 pytestmark = pytest.mark.usefixtures("in_a_folder")
 
@@ -46,9 +47,9 @@ VALUES = [
     pl.Series([["a", "b"], ["b", None]], dtype=pl.Array(pl.Categorical, 2)),
     pl.Series([{"t": time(1), "d": timedelta(1)}, {"t": None, "d": None}]),
     pl.Series([[{"at": datetime(2026, 1, 1)}], [None]]),
-    pl.Series([1, 2], dtype=pl.UInt8).ext.to(pl.Extension("test.code", pl.UInt8)),
 ]
-if hasattr(pl, "Map"):
+if hasattr(pl, "Map"):  # Polars 1 has no maps, and reads an extension type back as its storage.
+    VALUES.append(pl.Series([1, 2], dtype=pl.UInt8).ext.to(pl.Extension("test.code", pl.UInt8)))
     VALUES.append(pl.Series([{"a": 1}, {}], dtype=pl.Map(pl.String, pl.UInt64)))
 
 
@@ -266,6 +267,14 @@ def test_compatible_dtypes_count_each_value_once(pair, step, how):
     for name, frame in zip("ab", frames[::step], strict=True):
         add(cube, how, name, frame)
     assert_holds(cube, [frame.cast(pair[1].dtype) for frame in frames], CHANGING, ["v"])
+
+
+def test_a_wider_dtype_also_reaches_the_files_that_a_write_does_not_touch(monkeypatch):
+    monkeypatch.setattr(layer_writer, "FILE_BYTES", 1)
+    cube = sketch.Cube("cube", pl.len(), by="v")
+    for unit, days in ("ms", 1), ("ns", 2):
+        cube.put(unit, pl.DataFrame({"v": [timedelta(days)]}, {"v": pl.Duration(unit)}))
+    assert cube.rollup("v").collect().rows() == [(timedelta(1), 1), (timedelta(2), 1)]
 
 
 def test_a_datetime_after_dates_is_hashed_as_a_date():
