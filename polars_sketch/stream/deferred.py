@@ -59,7 +59,7 @@ def _source(
 
     @safe_at_exit
     def compute_result() -> pl.DataFrame:
-        rows = _cast_to_schema(compute(columns), schema).slice(0, n_rows)
+        rows = _cast_to_schema(compute(columns if predicate is None else None), schema).slice(0, n_rows)
         return _select_columns(rows if predicate is None else rows.filter(predicate), columns)
 
     def run_query() -> None:

@@ -171,5 +171,7 @@ def test_steps_that_polars_pushes_into_the_source(step, engine):
 def test_the_source_applies_all_that_polars_may_push_into_it():
     """Polars pushes no filter through `cache` today, but relies on a source to apply any that it does push."""
     rows = pl.DataFrame({"k": [0, 1, 2, 3], "v": [4, 5, 6, 7]})
-    found = pl.concat(deferred._source(lambda: rows, rows.schema, ["v"], pl.col("k") > 0, 3, None))
+    found = pl.concat(
+        deferred._source(lambda names: rows[names or rows.columns], rows.schema, ["v"], pl.col("k") > 0, 3, None)
+    )
     assert_frame_equal(found, pl.DataFrame({"v": [5, 6]}))
