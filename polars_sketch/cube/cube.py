@@ -3,7 +3,6 @@
 Those are imported on first use. They need `deltalake`, which is optional, and PyArrow, which takes a while to load.
 """
 
-import importlib.util
 import os
 from collections.abc import Mapping
 from functools import partial
@@ -61,8 +60,7 @@ class Cube:
         storage_options: Mapping[str, str] | None = None,
         **named: pl.Expr,
     ) -> None:
-        if not importlib.util.find_spec("deltalake"):
-            raise ImportError("sketch.Cube needs the package deltalake: pip install 'polars-sketch[delta]'")
+        _check_deltalake()
         from polars_sketch.cube.expressions import MEASURES, Expressions
         from polars_sketch.cube.storage import Snapshot, Storage
 
@@ -171,6 +169,17 @@ class Cube:
         if self._expressions is None:
             raise SketchError("this cube was opened for reading; to write to it, pass its measures and keys to Cube")
         return self._expressions
+
+
+def _check_deltalake() -> None:
+    """Raise unless `deltalake` is installed and recent. An older one may not report a table's deletion vectors."""
+    message = "sketch.Cube needs deltalake 1.8 or later: pip install --upgrade 'polars-sketch[delta]'"
+    try:
+        import deltalake
+    except ImportError as error:
+        raise ImportError(message) from error
+    if tuple(map(int, deltalake.__version__.split(".")[:2])) < (1, 8):
+        raise ImportError(message)
 
 
 def _as_text(argument: str, value: Any) -> str:

@@ -8,6 +8,7 @@ from typing import Any
 import polars as pl
 
 from polars_sketch.columns.dtype_rules import widened_dtype
+from polars_sketch.columns.other_systems import POSTGRES_BY_INT_SIZE
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.tokens import Token
 from polars_sketch.cube.dtypes import schema_as_text, schema_from_text
@@ -15,7 +16,6 @@ from polars_sketch.cube.expressions import Expressions, Output
 from polars_sketch.cube.fingerprints import Fingerprint, Match
 from polars_sketch.expr.options import config
 from polars_sketch.kinds.contract import SketchConfig
-from polars_sketch.kinds.registry import BY_NAME
 from polars_sketch.stream.input_checks import InputChecks, warn_user
 from polars_sketch.stream.planning.operations import COUNTS, MOMENTS, TOTALS, Builtin
 from polars_sketch.stream.planning.plan import ResultColumns
@@ -257,10 +257,20 @@ def _column_from_json(stored: dict[str, Any]) -> Column:
     options = stored["operation"]
     operation: SketchConfig | Builtin | None = None
     if options and "kind" in options:
-        kind, token = BY_NAME[options["kind"]], Token[options["token"]]
-        operation = SketchConfig(kind, token, options["k"], options["extra"], options["seed"])
+        operation = _checked_config(options)
     elif options:
         operation = Builtin(options["aggregation"], options["skips_nulls"], options["ddof"])
     dtype, *seen_dtypes = schema_from_text(stored["dtypes"]).dtypes()
     fingerprints = tuple(Fingerprint(**fingerprint) for fingerprint in stored["fingerprints"])
     return Column(stored["name"], operation, fingerprints, dtype, stored["has_values"], tuple(seen_dtypes))
+
+
+def _checked_config(options: dict[str, Any]) -> SketchConfig:
+    """Check stored options as a builder checks the user's, because a roll-up of no rows builds a sketch from them."""
+    usual, token = (
+        config(options["kind"], options["k"], options["extra"], seed=options["seed"]),
+        Token[options["token"]],
+    )
+    if token is not usual.token and not {token, usual.token} <= set(POSTGRES_BY_INT_SIZE.values()):
+        raise ValueError(token)
+    return replace(usual, token=token)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import polars as pl
 
 from polars_sketch.columns.buffers import frame_of
-from polars_sketch.core.errors import DtypeChangedError
+from polars_sketch.core.errors import DtypeChangedError, SketchError
 from polars_sketch.cube.aggregating import Aggregated, source_error
 from polars_sketch.cube.definition import Definition
 from polars_sketch.cube.layer_writer import LayerWriter
@@ -26,6 +26,7 @@ from polars_sketch.cube.layers import (
 )
 from polars_sketch.cube.merging import Merger
 from polars_sketch.cube.storage import Snapshot
+from polars_sketch.tables.failures import cause_of
 
 
 class Origin(NamedTuple):
@@ -53,9 +54,15 @@ class NewRows:
     def spill(self) -> None:
         """Move the rows to a temporary file, which has no name and so disappears with the process."""
         if self._rows is not None:
-            self._file = tempfile.TemporaryFile()  # noqa: SIM115 (it lives as long as this object)
-            weakref.finalize(self, self._file.close)
-            self._file.write(self._rows.serialize())
+            try:
+                self._file = tempfile.TemporaryFile()  # noqa: SIM115 (it lives as long as this object)
+                weakref.finalize(self, self._file.close)
+                self._file.write(self._rows.serialize())
+                self._file.flush()
+            except OSError as error:
+                raise SketchError(
+                    f"cannot write a temporary file in {tempfile.gettempdir()}: {cause_of(error)}"
+                ) from error
             self._rows = None
 
     def rows(self) -> pl.DataFrame:

@@ -119,6 +119,19 @@ def test_a_full_disk_changes_nothing():
     assert files_in("cube") == before
 
 
+@pytest.mark.usefixtures("commit_every_two_files")
+def test_an_unusable_folder_for_temporary_files_is_named(monkeypatch):
+    cube = new_cube()
+    save_files(3)
+    cube.sync("events")
+    before = files_in("cube")
+    save_files(3)
+    monkeypatch.setattr("tempfile.tempdir", "no such folder")
+    with pytest.raises(sketch.SketchError, match="cannot write a temporary file in no such folder"):
+        cube.sync("events")
+    assert files_in("cube") == before
+
+
 def interfere_once(monkeypatch, other_job):
     """Run another job between the first writer's last file and its commit."""
     commit = storage.Snapshot.commit

@@ -1,5 +1,6 @@
 """The cube as a stored format: other folders, other readers, other stores, and its size over time."""
 
+import json
 import os
 import shutil
 from pathlib import Path
@@ -40,6 +41,23 @@ def test_the_pinned_cube_opens_whole_and_takes_new_rows():
     cube.put("2", pinned_rows(2))
     cube.drop("0")
     check([1, 2])
+
+
+@pytest.mark.parametrize("damage", [{"k": 60}, {"k": -5}, {"extra": 3}, {"token": "VECTOR"}, {"kind": "other"}])
+def test_damaged_options_never_reach_a_kernel(damage):
+    sketch.Cube("cube", sketch.hll("user")).put("a", events(0))
+    (path,) = Path("cube").glob("*=definition/*")
+    definition = json.loads(pl.read_parquet(path).item())
+    definition["columns"][0]["operation"] |= damage
+    pl.DataFrame({"_cube_definition": [json.dumps(definition)]}).write_parquet(path)
+    with pytest.raises(sketch.SketchError, match="its definition is damaged"):
+        sketch.Cube("cube")
+
+
+def test_an_old_deltalake_is_refused(monkeypatch):
+    monkeypatch.setattr("deltalake.__version__", "1.6.6")
+    with pytest.raises(ImportError, match=r"1.8 or later.*polars-sketch\[delta\]"):
+        new_cube()
 
 
 def test_a_later_format_is_refused():
