@@ -10,6 +10,7 @@ import polars as pl
 from polars_sketch.columns.dtype_rules import widened_dtype
 from polars_sketch.columns.other_systems import POSTGRES_BY_INT_SIZE
 from polars_sketch.core.errors import SketchError
+from polars_sketch.core.murmur import DEFAULT_SEED
 from polars_sketch.core.tokens import Token
 from polars_sketch.cube.dtypes import schema_as_text, schema_from_text
 from polars_sketch.cube.expressions import Expressions, Output
@@ -136,10 +137,10 @@ class Definition:
             return None
 
     def measure_count_for(self, expressions: Expressions) -> int:
-        """Return at least how many measures the cube has once it has the user's new ones."""
+        """Return how many measures a source must have to be up to date. With a new measure, no source has enough."""
         outputs = self.outputs_of(expressions)
         has_new_measure = outputs is None or any(output.name not in self.columns for output in outputs)
-        return len(self.measures) + has_new_measure
+        return len(self.measures) + 1 if has_new_measure else len(self.measures)
 
     def measures_for(self, expressions: Expressions | None) -> list[Column]:
         """Return the measures in the user's order, including new ones. Raise if the user has changed anything else."""
@@ -174,7 +175,8 @@ class Definition:
             match = output.fingerprint.match(column.fingerprints)
             if output.operation != column.operation or match is Match.CHANGED:
                 raise self.changed_error(output)
-            in_doubt += [output] * (match is Match.IN_DOUBT)
+            if match is Match.IN_DOUBT:
+                in_doubt.append(output)
         return in_doubt
 
     def changed_error(self, output: Output, evidence: str = "") -> SketchError:
@@ -231,7 +233,7 @@ def _describe(operation: SketchConfig | Builtin | None, fingerprint: Fingerprint
     else:
         kind, name = operation.kind, operation.kind.name
         options = {kind.size.name: operation.k, kind.extra.name: operation.extra}
-        options |= {"seed": operation.seed} if operation.seed != _STATS.seed else {}
+        options |= {"seed": operation.seed} if operation.seed != DEFAULT_SEED else {}
     arguments = [fingerprint.text, *(f"{option}={value}" for option, value in options.items() if option)]
     return f"{name}({', '.join(filter(None, arguments))})"
 

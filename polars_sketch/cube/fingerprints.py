@@ -40,9 +40,8 @@ class Fingerprint(NamedTuple):
         try:
             inputs = [_with_sorted_sets(expr) for expr in inputs]
             is_plain = len(inputs) <= 1 and all(expr.meta.is_column() for expr in inputs)
-            trees = [msgpack.unpackb(expr.meta.serialize(), strict_map_key=False) for expr in inputs]
             has_function = any(map(holds_function, inputs))
-            fields = () if is_plain else _fields_in(trees, b"", has_function)
+            fields = () if is_plain else _fields_in(list(map(_as_tree, inputs)), b"", has_function)
             steps = {_digest(place): _digest(ascii(value).encode()) for place, value in fields}
         except (pl.exceptions.PolarsError, CannotRebuildError, pickle.PickleError, TypeError) as error:
             raise SketchError(
@@ -100,6 +99,10 @@ def _with_sorted_sets(expr: pl.Expr) -> pl.Expr:
     return replace_subexpressions(expr, sort_values)
 
 
+def _as_tree(expr: pl.Expr) -> Any:
+    return msgpack.unpackb(expr.meta.serialize(), strict_map_key=False)
+
+
 def _fields_in(value: Any, place: bytes, has_function: bool) -> Iterator[tuple[bytes, Any]]:
     """Yield each single value in a serialized expression, and the length of each list, after the path to it."""
     if isinstance(value, list):
@@ -125,4 +128,4 @@ def _value_of(constant: pl.Expr) -> bytes:
 
 
 def _digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()[:16]
+    return hashlib.sha256(content).hexdigest()[:16]  # 64 bits keep the definition small, and will not collide.

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import polars as pl
 
+from polars_sketch.columns.buffers import deep_copy
 from polars_sketch.cube.definition import Definition
 from polars_sketch.cube.layers import Layer, cast_columns, conformed, schema_of
 from polars_sketch.cube.storage import DataFile, Snapshot
@@ -41,6 +42,15 @@ class LayerWriter:
         self._pending.append(rows)
         if self._pending_bytes() >= FILE_BYTES:
             self._flush()
+
+    def keep(self, rows: pl.DataFrame, mask: pl.Series) -> None:
+        """Add those rows of an old file that are to stay.
+
+        Filtered rows hold on to all of the file's sketches, so they are copied if they are the smaller part. Otherwise
+        a write that touches nearly every key would have the whole layer in memory once more.
+        """
+        kept = rows.filter(mask)
+        self.add(deep_copy(kept) if 2 * kept.height < rows.height else kept)
 
     def close(self) -> None:
         """Write the remaining rows, together with those of any small files and of any files with an outdated schema.

@@ -5,7 +5,7 @@ from typing import Any
 
 import polars as pl
 
-from polars_sketch.columns.buffers import deep_copy, frame_of
+from polars_sketch.columns.buffers import frame_of
 from polars_sketch.columns.exact_casts import cast_exactly
 from polars_sketch.cube.definition import Definition
 from polars_sketch.cube.expressions import RESERVED_PREFIX
@@ -63,13 +63,6 @@ def cast_columns(rows: pl.DataFrame, layer: Layer, definition: Definition) -> pl
     """Cast some of a layer's columns to the dtypes of a wider definition."""
     schema = schema_of(layer, definition)
     return frame_of(_cast(column, schema[column.name], definition) for column in rows)
-
-
-def kept_rows(rows: pl.DataFrame, mask: pl.Series) -> pl.DataFrame:
-    """Filter the rows. If most are left out, copy the others, which would keep all of the sketches in memory."""
-    if mask.all():
-        return rows
-    return rows.filter(mask) if mask.sum() * 2 >= len(mask) else deep_copy(rows.filter(mask))
 
 
 def _cast(values: pl.Series, dtype: Any, definition: Definition) -> pl.Series:

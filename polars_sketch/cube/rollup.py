@@ -12,7 +12,7 @@ from polars_sketch.columns.time_units import NANOSECONDS_IN
 from polars_sketch.core.errors import SketchError
 from polars_sketch.cube.definition import Column
 from polars_sketch.cube.expressions import RESERVED_PREFIX, Expressions
-from polars_sketch.cube.layers import LACKS, ROWS, Layer, kept_rows
+from polars_sketch.cube.layers import LACKS, ROWS, Layer
 from polars_sketch.cube.merging import Merger
 from polars_sketch.cube.storage import Snapshot
 from polars_sketch.expr.queries import moments
@@ -85,7 +85,7 @@ def _compute(
         masks, start = {file: mask for file, mask in masks.items() if mask.any()}, 0
         names = [*(measure.name for measure in stored), ROWS, LACKS]
         for mask, rows in zip(masks.values(), snapshot.read(list(masks), names), strict=True):
-            rows = kept_rows(rows, mask)
+            rows = rows.filter(mask)
             merger.add(rows.hstack([key.slice(start, rows.height) for key in new_keys]))
             start += rows.height
     if key_names and not merger.has_rows:

@@ -9,7 +9,6 @@ from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
-import deltalake
 import polars as pl
 
 from polars_sketch.core.errors import SketchError
@@ -17,13 +16,13 @@ from polars_sketch.cube.storage import FORMAT_PROPERTY, Storage
 from polars_sketch.tables.failures import reading
 from polars_sketch.tables.file_groups import map_files
 from polars_sketch.tables.listing import ChosenBy, File, list_files, split_glob
-from polars_sketch.tables.managed import delta_errors, scan_delta
+from polars_sketch.tables.managed import delta_errors, maps_columns, open_log, scan_delta
 from polars_sketch.tables.partitions import partitions_in
 from polars_sketch.tables.stores import StorageOptions, Store, locate
 from polars_sketch.tables.versions import Version
 
 _IDENTITY_BYTES = 1 << 14  # At each end of a file. That covers the first rows, and a usual footer with its statistics.
-# Other schemes for the same stores.
+# One store can be written with several schemes. A source's name always has the usual one.
 _USUAL_SCHEMES = {"s3a": "s3", "gcs": "gs", **dict.fromkeys(["azure", "adl", "abfs", "abfss"], "az")}
 
 
@@ -97,13 +96,13 @@ class Listing:
     def _in_delta_table(self, table: File) -> Iterator[SourceFile]:
         """Yield the table's data files. If they cannot be read without its log, yield the whole table as one file."""
         with reading(table.path), delta_errors():
-            log = deltalake.DeltaTable(table.store.source(table.path), **table.store.scan_options)
+            log = open_log(table.store, table.path)
             metadata, actions = log.metadata(), pl.DataFrame(log.get_add_actions())
         if FORMAT_PROPERTY in metadata.configuration:
             return
         self.delta_tables.append(_with_usual_scheme(table.real_path))
         if (
-            metadata.configuration.get("delta.columnMapping.mode", "none") != "none"
+            maps_columns(log)
             or actions.get_column("deletion_vector", default=pl.Series([None])).count()
             or actions.get_column("path").str.contains("^/|^[a-z0-9]+:/").any()  # A clone uses another table's files.
         ):

@@ -26,7 +26,7 @@ from polars_sketch.core.errors import SketchError, SketchWarning
 from polars_sketch.cube.definition import Definition
 from polars_sketch.cube.dtypes import delta_dtype, from_delta, to_delta
 from polars_sketch.cube.expressions import by_name
-from polars_sketch.cube.layers import DEFINITION, LAYER, SOURCES_SCHEMA, Layer, schema_of
+from polars_sketch.cube.layers import DEFINITION, LAYER, SOURCE, SOURCES_SCHEMA, Layer, schema_of
 from polars_sketch.cube.turns import WAITING_FOLDER, Turns
 from polars_sketch.tables.failures import READ_FAILURES, cause_of
 from polars_sketch.tables.listing import is_bookkeeping
@@ -39,8 +39,8 @@ RETENTION_HOURS = 1  # Replaced files stay this long, for other engines' readers
 _CLEAN_UP_INTERVAL = 10  # In commits. Cleaning up takes longer than committing.
 # Another writer's clean-up can delete entries of the log while they are read, without making a new version.
 _ATTEMPTS_PER_VERSION = 3
-_CONCURRENT_NARROW_READS = 16
-_CONCURRENT_WIDE_READS = 2
+# How many files are read at once. That hides an object store's latency, but a file's sketches take much memory.
+_FILES_AT_ONCE, _FILES_AT_ONCE_WITH_SKETCHES = 16, 2
 _DATA_FILE = re.compile(rf"{LAYER}=\w+/(?P<version>\d+)-[0-9a-f]{{32}}\.parquet")
 # A commit is valid only on top of the snapshot that it was computed from, so `deltalake` must not retry it.
 _NO_RETRIES = CommitProperties(max_commit_retries=0)
@@ -152,7 +152,13 @@ class Snapshot:
         schema = schema_of(files[0].layer, self.definition) if files else {}
         schema = schema if names is None or not files else {name: schema[name] for name in names}
         has_sketches = pl.Binary in schema.values()
-        return self._read(files, schema, _CONCURRENT_WIDE_READS if has_sketches else _CONCURRENT_NARROW_READS)
+        return self._read(files, schema, _FILES_AT_ONCE_WITH_SKETCHES if has_sketches else _FILES_AT_ONCE)
+
+    def files_with_rows_of(self, sources: pl.Series) -> list[DataFile]:
+        """Return the files of the layer `BY_SOURCE` that have rows of these sources."""
+        files, members = self.files_in(Layer.BY_SOURCE), sources.implode()
+        names_by_file = zip(files, self.read(files, [SOURCE]), strict=True)
+        return [file for file, names in names_by_file if names.to_series().is_in(members).any()]
 
     def check_is_written(self) -> None:
         if not self.definition.columns:
@@ -175,6 +181,7 @@ class Snapshot:
     def write(self, layer: Layer, rows: pl.DataFrame) -> DataFile:
         """Write a file for the next version. It is not part of the cube until `commit`."""
         content = io.BytesIO()
+        # LZ4 makes sketches as small as Snappy does, and reads twice as fast.
         frame_of(map(to_delta, rows)).write_parquet(content, compression="lz4", statistics=False)
         name = f"{LAYER}={layer}/{self.version + 1}-{uuid.uuid4().hex}.parquet"
         self._written.append(name)

@@ -16,10 +16,11 @@ from polars_sketch.tables.stores import Store
 
 WAITING_FOLDER = "_waiting"
 _MARKER = re.compile(r"(?P<since>\d+)-(?P<until>\d+)-[0-9a-f]{32}")  # The times are in nanoseconds since 1970.
-_LOSSES_BEFORE_MARKING = 2
+_LOSSES_BEFORE_MARKING = 2  # One lost race is usual, and not worth making others wait.
 _MARGIN = 3  # A marker lasts this many times as long as the attempt that was last lost.
+# A marker outlasts a short pause of its writer. A killed writer holds the others up for ten minutes at most.
 _MIN_SECONDS, _MAX_SECONDS = 5, 600
-_POLL_SECONDS = 0.05
+_POLL_SECONDS = 0.05  # About the time of a small write.
 
 
 class Turns:

@@ -18,6 +18,7 @@ from polars_sketch.expr.queries.moments import mean, std
 from polars_sketch.expr.queries.quantile import quantile
 
 _ROUNDING = 1e-9  # The relative difference that adding floats in another order may make.
+# A rule of thumb, and not a bound. It only has to tell other values from other batches of the same values.
 _SINGULAR_VALUE_TOLERANCE = 0.1
 _MAX_NAMES_IN_MESSAGE = 3
 
@@ -49,7 +50,8 @@ def definition_to_write(
     for aggregated in recompute(needs_all):
         for name in _confirmed(snapshot, in_doubt, aggregated):
             unconfirmed.pop(name, None)
-    for output in unconfirmed.values():
+    if unconfirmed:
+        output = next(iter(unconfirmed.values()))
         cause = "its Python function" if output.fingerprint.has_function else "the version of Polars"
         raise SketchError(
             f"cannot tell whether {output.name!r} still computes the same, as {cause} has changed. To show that it "
@@ -67,7 +69,9 @@ def _confirmed(snapshot: Snapshot, in_doubt: Sequence[Output], recomputed: Aggre
     definition = snapshot.definition.widened(recomputed.definition)
     new = conformed(recomputed.rows, Layer.BY_SOURCE, definition)
     names = new.get_column(SOURCE).unique().sort()
-    old = [conformed(rows, Layer.BY_SOURCE, definition) for rows in _stored_rows(snapshot, names)]
+    is_wanted = pl.col(SOURCE).is_in(names.implode())
+    stored_frames = snapshot.read(snapshot.files_with_rows_of(names))
+    old = [conformed(rows.filter(is_wanted), Layer.BY_SOURCE, definition) for rows in stored_frames]
     labels = [SOURCE, *definition.keys, ROWS]
     before, after = (rows.sort(pl.selectors.by_name(labels)) for rows in (pl.concat([new.clear(), *old]), new))
     has_same_groups = all(before.get_column(name).equals(after.get_column(name)) for name in labels)
@@ -83,17 +87,9 @@ def _confirmed(snapshot: Snapshot, in_doubt: Sequence[Output], recomputed: Aggre
             yield name
 
 
-def _stored_rows(snapshot: Snapshot, sources: pl.Series) -> Iterator[pl.DataFrame]:
-    files, is_wanted = snapshot.files_in(Layer.BY_SOURCE), pl.col(SOURCE).is_in(sources.implode())
-    names_by_file = zip(files, snapshot.read(files, [SOURCE]), strict=True)
-    files = [file for file, names in names_by_file if names.select(is_wanted.any()).item()]
-    return (rows.filter(is_wanted) for rows in snapshot.read(files))
-
-
 def _are_alike(column: Column, old: pl.Series, new: pl.Series) -> bool:
     """Return whether two results can have come from the same values, given how the rows were cut into batches."""
     pairs = pl.DataFrame({"old": old, "new": new}).filter(pl.col("old").ne_missing(pl.col("new")))
-    config = column.sketch_config
     if pairs.is_empty():
         return True
 
@@ -101,7 +97,7 @@ def _are_alike(column: Column, old: pl.Series, new: pl.Series) -> bool:
         scale = pl.max_horizontal(left.abs().max(), right.abs().max())
         return left.eq_missing(right) | ((left - right).abs() <= _ROUNDING * scale)
 
-    kind = config.kind.name if config else None
+    kind = column.sketch_config.kind.name if column.sketch_config else None
     if kind in ("kll", "frequent_items"):
         checks = [n_rows("old") == n_rows("new"), distance("old", "new").struct.field("lower") == 0]
         checks += [quantile("old", [0, 1]).eq_missing(quantile("new", [0, 1]))] if kind == "kll" else []

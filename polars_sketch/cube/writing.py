@@ -22,7 +22,6 @@ from polars_sketch.cube.layers import (
     SOURCES_SCHEMA,
     Layer,
     conformed,
-    kept_rows,
 )
 from polars_sketch.cube.merging import Merger
 from polars_sketch.cube.storage import Snapshot
@@ -89,7 +88,7 @@ def write(
         return _write(snapshot, definition, new, dropped, archived)
     except DtypeChangedError as error:  # An old value does not fit the dtype that the new rows need.
         names = [name for new_rows in new for name in new_rows.origins]
-        raise source_error(names[0] + " or a source after it" * (len(names) > 1), error) from error
+        raise source_error(names[0] if len(names) == 1 else f"{names[0]} or a source after it", error) from error
 
 
 def _write(
@@ -109,7 +108,9 @@ def _write(
             LayerWriter(snapshot, layer, definition, keeps_rows=not remaining.is_empty())
             for layer in (Layer.BY_SOURCE, Layer.MERGED)
         )
-        stale_keys = _remove_sources(by_source, snapshot.sources.get_column(SOURCE).filter(is_leaving))
+        stale_keys = None
+        if is_leaving.any() and not remaining.is_empty():
+            stale_keys = _remove_sources(snapshot, by_source, snapshot.sources.get_column(SOURCE).filter(is_leaving))
         _merge_touched_keys(by_source, merged, new, stale_keys, leaving)
         by_source.close()
         merged.close()
@@ -123,17 +124,14 @@ def _write(
         return snapshot.commit(definition, added, [*by_source.removed, *merged.removed, *removed])
 
 
-def _remove_sources(by_source: LayerWriter, names: pl.Series) -> pl.DataFrame | None:
+def _remove_sources(snapshot: Snapshot, by_source: LayerWriter, names: pl.Series) -> pl.DataFrame | None:
     """Remove the rows of these sources from the layer. Return their keys, or None if they have no rows."""
-    if names.is_empty():
-        return None
     members = names.implode()
-    files = [file for file, rows in by_source.read_columns([SOURCE]) if rows.to_series().is_in(members).any()]
     keys = None
-    for rows in by_source.take(files):
+    for rows in by_source.take(snapshot.files_with_rows_of(names)):
         is_leaving = rows.get_column(SOURCE).is_in(members)
         keys = _union(keys, _keys_of(rows, by_source.definition).filter(is_leaving))
-        by_source.add(kept_rows(rows, ~is_leaving))
+        by_source.keep(rows, ~is_leaving)
     return keys
 
 
@@ -159,7 +157,7 @@ def _merge_touched_keys(
     if stale_keys is not None:
         files = [file for file, rows in by_source.read_columns(key_columns) if are_among(rows, stale_keys).any()]
         for rows in by_source.read(files):
-            merger.add(kept_rows(rows, are_among(rows, stale_keys) & ~rows.get_column(SOURCE).is_in(leaving)))
+            merger.add(rows.filter(are_among(rows, stale_keys) & ~rows.get_column(SOURCE).is_in(leaving)))
     for new_rows in new:
         rows = conformed(new_rows.rows(), Layer.BY_SOURCE, definition)
         touched_keys = _union(touched_keys, _keys_of(rows, definition))
@@ -168,8 +166,8 @@ def _merge_touched_keys(
     files = [file for file, rows in merged.read_columns(key_columns) if are_among(rows, touched_keys).any()]
     for rows in merged.take(files):
         is_touched = are_among(rows, touched_keys)
-        merger.add(kept_rows(rows, is_touched & ~are_among(rows, stale_keys)))
-        merged.add(kept_rows(rows, ~is_touched))
+        merger.add(rows.filter(is_touched & ~are_among(rows, stale_keys)))
+        merged.keep(rows, ~is_touched)
     if merger.has_rows:
         merged.add(conformed(merger.result(), Layer.MERGED, definition))
 

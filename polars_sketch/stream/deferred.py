@@ -138,7 +138,8 @@ def _source_with_errors(
         return _select_columns(rows.with_columns(pl.lit(error_id, pl.UInt64).alias(_ERROR_ID)), columns)
 
     error_id = next(_error_ids)
-    # The row is built in advance, because every call into Polars raises after Ctrl-C.
+    # The row is built in advance, because every call into Polars raises after Ctrl-C. It is built column by
+    # column, because `DataFrame.clear` fails in Polars 1 for a name that looks like a pattern.
     error_row = with_id(
         frame_of(pl.Series(dtype=dtype).clear(1).alias(name) for name, dtype in schema.items()), error_id
     )

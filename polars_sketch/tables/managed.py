@@ -8,12 +8,16 @@ import importlib.util
 import posixpath
 import re
 from collections.abc import Collection, Iterator
+from typing import TYPE_CHECKING
 
 import polars as pl
 
 from polars_sketch.core.errors import SketchError
 from polars_sketch.tables.stores import Store
 from polars_sketch.tables.versions import Version
+
+if TYPE_CHECKING:
+    from deltalake import DeltaTable
 
 DELTA = "a Delta table"
 _DELTA_LOG = "_delta_log"
@@ -64,16 +68,20 @@ def scan_delta(store: Store, folder: str) -> pl.LazyFrame:
     with delta_errors():
         scan = pl.scan_delta(store.source(folder), **store.scan_options)
         scan.collect_schema()  # This reads the log.
-        if _POLARS_MISREADS_COLUMN_MAPPING and _maps_columns(store, folder):
+        if _POLARS_MISREADS_COLUMN_MAPPING and maps_columns(open_log(store, folder)):
             raise SketchError("it is a Delta table with column mapping, which Polars cannot read")
     return scan
 
 
-def _maps_columns(store: Store, folder: str) -> bool:
+def open_log(store: Store, folder: str) -> "DeltaTable":
     from deltalake import DeltaTable
 
-    settings = DeltaTable(store.source(folder), **store.scan_options).metadata().configuration
-    return settings.get("delta.columnMapping.mode", "none") != "none"
+    return DeltaTable(store.source(folder), **store.scan_options)
+
+
+def maps_columns(log: "DeltaTable") -> bool:
+    """Return whether the table's files use other column names than the table itself."""
+    return log.metadata().configuration.get("delta.columnMapping.mode", "none") != "none"
 
 
 @contextlib.contextmanager
