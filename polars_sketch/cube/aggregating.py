@@ -140,8 +140,7 @@ def _stored_aggregation(output: Output, empty_frame: pl.LazyFrame) -> ParsedAggr
         values = inputs[0] if operation is config else _as_numbers_or_durations(inputs[0], empty_frame)
         return ParsedAggregation(binary_stand_in(values).alias(output.name), config, [values], *inputs[1:])
     assert isinstance(operation, Builtin)
-    options = {"ignore_nulls": operation.skips_nulls} if operation.name in ("any", "all") else {}
-    expr = getattr(inputs[0], operation.name)(**options) if inputs else pl.len()
+    expr = getattr(inputs[0], operation.name)() if inputs else pl.len()  # It gives only the name and the dtype.
     return ParsedAggregation(expr.alias(output.name), operation, inputs)
 
 

@@ -9,7 +9,7 @@ from polars_sketch.cube.definition import Column
 from polars_sketch.cube.expressions import by_name
 from polars_sketch.cube.layers import LACKS, ROWS
 from polars_sketch.stream.aggregation import Aggregation
-from polars_sketch.stream.planning.operations import TOTALS, Builtin, Merge, Operation
+from polars_sketch.stream.planning.operations import Builtin, Merge, Operation
 from polars_sketch.stream.planning.plan import ResultColumns
 
 
@@ -50,4 +50,4 @@ def _merge_operation(measure: Column) -> Operation:
     if measure.sketch_config:
         return Merge(None)
     assert isinstance(measure.operation, Builtin)
-    return Builtin("sum") if measure.is_builtin(TOTALS) else measure.operation
+    return measure.operation

@@ -99,7 +99,7 @@ def _are_alike(column: Column, old: pl.Series, new: pl.Series) -> bool:
 
     kind = column.sketch_config.kind.name if column.sketch_config else None
     if kind in ("kll", "frequent_items"):
-        checks = [n_rows("old") == n_rows("new"), distance("old", "new").struct.field("lower") == 0]
+        checks = [n_rows("old") == n_rows("new"), distance("old", "new").struct.field("lower") <= _ROUNDING]
         checks += [quantile("old", [0, 1]).eq_missing(quantile("new", [0, 1]))] if kind == "kll" else []
     elif kind == "frequent_directions":  # Only its main direction is nearly the same however the rows are cut.
         old_value, new_value = (singular_values(name).list.first() for name in ("old", "new"))

@@ -266,3 +266,15 @@ def test_kinds_whose_bytes_depend_on_the_batches_are_compared_by_their_answers(c
         cube(pl.Expr.exp if case.vectors else pl.Expr.sqrt).put("a", frame)
     frame.write_parquet("a.parquet", row_group_size=7001)
     cube(pl.Expr.abs).put("a", pl.scan_parquet("a.parquet"))
+
+
+@for_kinds(lambda case: case.name in ("kll", "frequent_items"))
+def test_the_same_values_with_other_bytes_are_no_change(case, monkeypatch):
+    frame, measure = pl.DataFrame({"v": skewed_parts(1, 300_000)[0]}), case.expr(pl.col("v").abs())
+    reordered = frame.sort("v")
+    assert frame.sketch.group_by().agg(measure).item() != reordered.sketch.group_by().agg(measure).item()
+    for name in "ab":
+        sketch.Cube("cube", measure).put(name, frame)
+    upgrade_polars(monkeypatch)
+    sketch.Cube("cube", measure).put("a", reordered)
+    assert sketch.Cube("cube").rollup().select(sketch.n_rows("v")).collect().item() == 600_000

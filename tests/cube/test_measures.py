@@ -277,6 +277,13 @@ def test_a_wider_dtype_also_reaches_the_files_that_a_write_does_not_touch(monkey
     assert cube.rollup("v").collect().rows() == [(timedelta(1), 1), (timedelta(2), 1)]
 
 
+def test_an_all_null_column_is_filled_in_the_dtype_that_the_cube_knows():
+    cube = sketch.Cube("cube", sketch.exact(pl.col("v").fill_null(0)))
+    for name, values in ("a", [0]), ("b", pl.Series([None], dtype=pl.String)):
+        cube.put(name, pl.DataFrame({"v": values}))
+    assert cube.rollup().select(sketch.frequency("v", 0)).collect().item() == 2
+
+
 def test_a_datetime_after_dates_is_hashed_as_a_date():
     cube = sketch.Cube("cube", sketch.exact("v"))
     cube.put("a", pl.DataFrame({"v": [date(2026, 1, 1)]}))
