@@ -8,7 +8,7 @@ import polars as pl
 
 from polars_sketch.core.errors import SketchError
 from polars_sketch.kinds.contract import SketchConfig
-from polars_sketch.profiles.report import as_frame
+from polars_sketch.profiles.readable import as_frame
 from polars_sketch.profiles.sources import profile_frame
 from polars_sketch.profiles.table import Profile
 from polars_sketch.stream.aggregation import Aggregation, Snapshot

@@ -15,7 +15,7 @@ from polars_sketch.cli.saving import check_save_path, save
 from polars_sketch.cli.terminal import Notes
 from polars_sketch.core.errors import DtypeChangedError, SketchError
 from polars_sketch.profiles.drift import DRIFT_COLUMNS, drift_between
-from polars_sketch.profiles.report import as_frame
+from polars_sketch.profiles.readable import as_frame
 from polars_sketch.profiles.table import PROFILE_COLUMNS, Profile
 
 _FILES = "Parquet, CSV, JSON Lines, Arrow or Delta, a saved profile, a folder, a URL, or a glob in quotes"

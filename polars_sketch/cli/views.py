@@ -16,7 +16,7 @@ from polars_sketch.cli.terminal import TableColumn, table_lines, terminal_width
 from polars_sketch.columns.buffers import frame_of, storage_of, unnamed
 from polars_sketch.kinds.quantile.kll.kind import Kll
 from polars_sketch.profiles.ranks import is_rounded
-from polars_sketch.profiles.report import distinct_counts
+from polars_sketch.profiles.readable import distinct_counts
 from polars_sketch.profiles.table import Profile
 from polars_sketch.profiles.value_texts import format_values
 

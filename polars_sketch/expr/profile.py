@@ -7,7 +7,7 @@ import polars as pl
 
 from polars_sketch.columns.digits import nearest_floats
 from polars_sketch.core.errors import SketchError
-from polars_sketch.profiles import report
+from polars_sketch.profiles import readable
 from polars_sketch.profiles.drift import drift_between
 from polars_sketch.profiles.sources import profile_frame, with_keys
 from polars_sketch.profiles.table import Profile
@@ -40,7 +40,7 @@ def profile(frame: pl.DataFrame | pl.LazyFrame, *, by: Exprs | None = None) -> p
     >>> sketch.profile(events, by="day").select("day", "column", "count", "max", "mean").rows()
     [(1, 'user', 2, 'bo', None), (1, 'ms', 2, '30', 20.0), (2, 'user', 0, None, None), (2, 'ms', 1, '80', 80.0)]
     """
-    return report.as_frame(profile_frame(_require_frame(frame, "profile"), parse_keys(by)))
+    return readable.as_frame(profile_frame(_require_frame(frame, "profile"), parse_keys(by)))
 
 
 def merge_profiles(profiles: pl.DataFrame | pl.LazyFrame, *, by: Exprs | None = None) -> pl.DataFrame:
@@ -71,7 +71,9 @@ def merge_profiles(profiles: pl.DataFrame | pl.LazyFrame, *, by: Exprs | None = 
         raise SketchError(f"by must use only the profiles' keys, which are {stored.keys}") from error
     # In Polars 1, a literal beside no other column has only one row.
     count, columns = len(stored.states), map(cast(pl.DataFrame, labels).get_column, keys)
-    return report.as_frame(stored.with_keys(key if len(key) == count else key[[0] * count] for key in columns).merged())
+    return readable.as_frame(
+        stored.with_keys(key if len(key) == count else key[[0] * count] for key in columns).merged()
+    )
 
 
 def drift(
@@ -124,10 +126,10 @@ def describe(frame: pl.DataFrame | pl.LazyFrame) -> pl.DataFrame:
     [{'value': '2', 'count': 2}, {'value': '1', 'count': 1}]
     """
     table_profile = profile_frame(_require_frame(frame, "describe"), [])
-    floats = report.order_statistics(
+    floats = readable.order_statistics(
         table_profile.states, lambda column_type: column_type.dtype.is_numeric(), _as_floats, pl.Float64
     )
-    return table_profile.labels.hstack(pl.DataFrame(report.counts_and_top(table_profile.states) | floats))
+    return table_profile.labels.hstack(pl.DataFrame(readable.counts_and_top(table_profile.states) | floats))
 
 
 def _require_frame(frame: Any, verb: str) -> pl.DataFrame | pl.LazyFrame:

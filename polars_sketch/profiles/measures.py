@@ -20,7 +20,7 @@ from polars_sketch.kinds.toolkit.pairs import interleaving_order
 from polars_sketch.profiles.column_types import ColumnType, merged_type
 from polars_sketch.profiles.converting import comparable_top
 from polars_sketch.profiles.ranks import convert_to_common_units, exact_steps, is_rounded, round_to_narrower_float
-from polars_sketch.profiles.report import distinct_counts
+from polars_sketch.profiles.readable import distinct_counts
 from polars_sketch.profiles.states import ProfileStates, Types
 from polars_sketch.profiles.values import list_lengths_and_completeness
 

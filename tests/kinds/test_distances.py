@@ -109,11 +109,25 @@ def test_psi_of_quantile_bins(shape, bins):
     for pair in samples(ORDERED[shape], 6, 1000):
         left = pair[0].sort()
         edges = [left[-(-len(left) * at // bins) - 1] for at in range(1, bins)]
-        expected = exact_psi(*(np.searchsorted(edges, side.to_numpy()) for side in pair), bins)
+        frequent = [value for value, count in left.value_counts().iter_rows() if count * bins > len(left)]
+        # Each edge starts a bin above it, and each frequent value starts one at itself.
+        bin_numbers = (
+            np.searchsorted(edges, side.to_numpy()) + np.searchsorted(sorted(frequent), side.to_numpy(), "right")
+            for side in pair
+        )
+        expected = exact_psi(*bin_numbers, 2 * bins)
         found = ask_pair(
             lambda *names: sketch.psi(*names, bins=bins), *(build(sketch.kll, side, k=1000) for side in pair)
         )
         assert found == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("builder", [sketch.kll, sketch.exp_histogram])
+@pytest.mark.parametrize("bins", [2, 10])
+def test_psi_sees_rows_that_leave_a_frequent_value_in_either_direction(builder, bins):
+    mostly_ones, mostly_zeros = build(builder, [1] * 99 + [0]), build(builder, [0] * 99 + [1])
+    for pair in (mostly_ones, mostly_zeros), (mostly_zeros, mostly_ones):
+        assert ask_pair(lambda *names: sketch.psi(*names, bins=bins), *pair) == pytest.approx(2 * 0.98 * math.log(99))
 
 
 @pytest.mark.parametrize(("builder", "options"), [(sketch.kll, {"k": 1024}), (sketch.exp_histogram, {"scale": 3})])

@@ -47,9 +47,10 @@ def psi(column: Columns, other: Columns, *, bins: int = 10) -> SketchExpr:
     column, other
         The reference, which sets the bins, and the sketches to compare with it.
     bins
-        From 2 to 1,000. The bins lie between the reference's quantiles, and include their upper edge. For
-        `frequent_items` and `exact` they are its `bins` - 1 most frequent values, and one bin for the rest. An empty
-        bin counts as a share of 0.0001.
+        From 2 to 1,000. The bins lie between the reference's quantiles, and include their upper edge. A value
+        with more than 1 / `bins` of the reference's rows gets a bin to itself. For `frequent_items` and `exact`, the
+        bins are the `bins` - 1 most frequent values, and one bin for the rest. An empty bin counts as a share of
+        0.0001.
 
     Examples
     --------

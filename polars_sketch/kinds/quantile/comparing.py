@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from polars_sketch.core.jit import Flags, Floats, FloatsOut, IntRows, Ints, kernel
+from polars_sketch.core.jit import INT_MAX, Flags, Floats, FloatsOut, IntRows, Ints, kernel
 from polars_sketch.core.spans import offsets_of
 from polars_sketch.kinds.interfaces import Distances
 from polars_sketch.kinds.quantile.steps import Steps, rows_up_to, step_indices_at
@@ -45,19 +45,26 @@ def kolmogorov_smirnov(
 def psi_of_quantile_bins(left: Steps, sketch_indices: Ints, right: Steps, bins: int) -> Floats:
     """Return the PSI of each pair, over bins whose edges are the left side's quantiles.
 
-    A bin includes its upper edge. If one value spans several bins, the first of them gets its rows and the others stay
-    empty.
+    A bin includes its upper edge. A value with more than one bin's share of the left side's rows gets a bin to itself.
+    Otherwise it would share a bin with the values below it, and rows that move between them would go unnoticed.
     """
 
-    def sketch_of_each_edge(steps: Steps) -> Ints:
-        return np.arange(len(steps.group_offsets) - 1).repeat(bins - 1)
+    def rows_up_to_edges(steps: Steps, edges: IntRows) -> IntRows:
+        return rows_up_to(steps, np.arange(len(edges)).repeat(edges.shape[1]), edges.ravel()).reshape(edges.shape)
+
+    def all_rows(steps: Steps) -> IntRows:
+        return steps.totals[steps.group_offsets[1:] - 1, None]
 
     def rows_in_bins(steps: Steps, edges: IntRows) -> IntRows:
-        below = rows_up_to(steps, sketch_of_each_edge(steps), edges.ravel()).reshape(edges.shape)
-        return np.diff(below, prepend=0, append=steps.totals[steps.group_offsets[1:] - 1, None])
+        return np.diff(rows_up_to_edges(steps, edges), prepend=0, append=all_rows(steps))
 
-    fractions = np.tile(np.arange(1, bins) / bins, len(left.group_offsets) - 1)
-    edges = left.keys[step_indices_at(left, sketch_of_each_edge(left), fractions)].reshape(-1, bins - 1)
+    count = len(left.group_offsets) - 1
+    fractions = np.tile(np.arange(1, bins) / bins, count)
+    quantiles = left.keys[step_indices_at(left, np.arange(count).repeat(bins - 1), fractions)].reshape(-1, bins - 1)
+    just_below = np.maximum(quantiles, -INT_MAX) - 1
+    is_frequent = rows_up_to_edges(left, quantiles) - rows_up_to_edges(left, just_below) > all_rows(left) // bins
+    # An edge that is repeated adds a bin that is empty on both sides, which adds nothing to the index.
+    edges = np.sort(np.hstack([quantiles, np.where(is_frequent, just_below, quantiles)]))
     return stability_index(rows_in_bins(left, edges)[sketch_indices], rows_in_bins(right, edges[sketch_indices]))
 
 
