@@ -1,6 +1,7 @@
-"""Profile the flights month by month, and plot how far each month is from January."""
+"""Profile the flights month by month, plot how far each month is from January, and write a report."""
 
 import sys
+from pathlib import Path
 
 import polars as pl
 from flight_data import load_flights
@@ -13,7 +14,8 @@ THRESHOLD = 0.1
 
 monthly = sketch.profile(load_flights().select("month", *COLUMNS).sort("month"), by="month")
 january = sketch.merge_profiles(monthly.filter(month=1))
-drift = sketch.drift(january, monthly.filter(pl.col("month") > 1), threshold=THRESHOLD)
+later = monthly.filter(pl.col("month") > 1)
+drift = sketch.drift(january, later, threshold=THRESHOLD)
 
 print(f"The profiles of 12 months take {monthly['state'].bin.size().sum() / 1e6:.1f} MB. July against January:")
 with pl.Config(tbl_formatting="ASCII_MARKDOWN", tbl_hide_column_data_types=True, float_precision=3):
@@ -30,6 +32,7 @@ for axes, name in zip(figure.subplots(1, len(COLUMNS), sharey=True), COLUMNS, st
     axes.set(title=name, xlabel="month", xticks=range(2, 13, 2), ylim=(0, 0.8))
 figure.axes[0].set_ylabel("distance from January")
 figure.axes[0].legend(frameon=False)
-path = sys.argv[1] if len(sys.argv) > 1 else "drift.png"
+path = Path(sys.argv[1] if len(sys.argv) > 1 else "drift.png")
 figure.savefig(path, dpi=100)
-print(f"The plot is in {path}")
+sketch.report(january, later, threshold=THRESHOLD).write_html(path.with_suffix(".html"))
+print(f"The plot is in {path}, and the report in {path.with_suffix('.html')}")

@@ -50,7 +50,7 @@ try:
     from polars_sketch.expr.builders.quantile import exp_histogram, kll
     from polars_sketch.expr.builders.samples import adaptive_sample, affirmative_sample, distinct_sample
     from polars_sketch.expr.builders.similarity import minhash
-    from polars_sketch.expr.profile import describe, drift, merge_profiles, profile
+    from polars_sketch.expr.profile import describe, drift, merge_profiles, profile, report
     from polars_sketch.expr.queries.distances import distance, psi
     from polars_sketch.expr.queries.distinct import bounds, estimate, exceeds, jaccard, overlap, total
     from polars_sketch.expr.queries.frequency import elephants, frequency, items, join_size, mice, moment
@@ -162,6 +162,7 @@ __all__ = [
     "quantile",
     "recordinality",
     "redis_hll",
+    "report",
     "shingles",
     "singular_values",
     "stats",

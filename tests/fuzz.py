@@ -211,17 +211,20 @@ def profiles():
         level=(small % 2).cast(pl.String).cast(pl.Enum(["1", "0"])),
         nested=pl.struct(a=pl.concat_list(small), b=small > 2),
     )
-    parts = rows.clear(), rows.head(1), rows.head(12), rows.select("n")
+    long = pl.col("text").str.pad_start(300, "é")
+    parts = rows.clear(), rows.head(1), rows.head(12), rows.select("n", many=pl.col("n").cast(pl.String))
+    parts += (rows.head(3).select(long, nested=pl.struct(long, a=pl.concat_list(small)), list=small.repeat_by(30)),)
     return [stored for part in parts for stored in sketch.profile(part)["state"]]
 
 
 def mutant_state(random, sources):
     """Damage to the head, to the dtype, or to one of the sketches within, whose checksum is forged in turn."""
     stored, other = (sources[at] for at in random.integers(len(sources), size=2))
-    if (part := random.integers(-1, 5)) < 0:
+    if (part := random.integers(-1, 6)) < 0:
         return mutant(random, [stored])
     parts, others = state_parts(stored), state_parts(other)
-    parts[part] = others[part] if random.random() < 0.4 else mutant(random, [parts[part], others[part]])
+    is_swapped = random.random() < 0.4 or not (parts[part] and others[part])
+    parts[part] = others[part] if is_swapped else mutant(random, [parts[part], others[part]])
     return with_parts(stored, parts)
 
 
@@ -232,11 +235,11 @@ def check_profiles(_, random, sources):
         is_valid = ask(sketch.is_valid, stored)
         valid += is_valid
         calls = [(sketch.merge_profiles, frame[0]), (sketch.merge_profiles, frame), (sketch.drift, frame[0], frame[1])]
-        for function, *frames in [*calls, (sketch.drift, frame[1], frame[0])]:
+        for function, *frames in [*calls, (sketch.drift, frame[1], frame[0]), (sketch.report, frame[0], frame[0])]:
             with contextlib.suppress(sketch.SketchError):
                 found = function(*frames)
                 assert is_valid
-                assert function is sketch.drift or ask(sketch.is_valid, found["state"].item())
+                assert function is not sketch.merge_profiles or ask(sketch.is_valid, found["state"].item())
     return sum(map(len, states)), valid
 
 

@@ -92,13 +92,13 @@ def resealed(stored):
 
 
 def state_parts(stored):
-    """The dtype and the four sketches in the state of a profile, as docs/formats.md gives them."""
-    ends = np.cumsum([120, *struct.unpack_from("<5q", stored, 80)])
+    """The dtype, the four sketches and the sample in the state of a profile, as docs/formats.md gives them."""
+    ends = [*np.cumsum([120, *struct.unpack_from("<5q", stored, 80)]), len(stored)]
     return [stored[start:end] for start, end in itertools.pairwise(ends)]
 
 
 def with_parts(stored, parts):
-    return resealed(stored[:80] + struct.pack("<5q", *map(len, parts)) + b"".join(parts))
+    return resealed(stored[:80] + struct.pack("<5q", *map(len, parts[:5])) + b"".join(parts))
 
 
 def assert_within_bound(stored, data, rank):

@@ -60,7 +60,8 @@ def test_the_generated_reference_has_every_public_name_once():
     expected = [f"polars_sketch.{name}" for name in sketch.__all__]
     expected += [f"polars_sketch.dask.{name}" for name in dask.__all__]
     frame = pl.DataFrame()
-    for returned in (frame.sketch, sketch.group_by(frame)):  # Users reach these classes without importing them.
+    # Users reach these classes without importing them.
+    for returned in frame.sketch, sketch.group_by(frame), sketch.report(sketch.profile(frame)):
         expected.append(f"{type(returned).__module__}.{type(returned).__name__}")
     text = "".join(page.read_text("utf-8") for page in REFERENCE.glob("*.md"))
     listed = re.findall(r"^::: (\S+)$", text, re.MULTILINE)

@@ -254,10 +254,10 @@ def test_a_distinct_count_that_cannot_be_hashed_again_is_null():
     found, expected = merged([many, reordered]), merged([many, many])
     assert_frame_equal(found.drop("state"), expected.drop("state").with_columns(n_unique=pl.lit(None, pl.UInt64)))
     assert sketch.merge_profiles(pl.concat([expected, found]))["n_unique"].item() is None
-    assert_frame_equal(
-        sketch.drift(sketch.profile(many), sketch.profile(reordered)).select("distance", "lower", "upper"),
-        sketch.drift(sketch.profile(many), sketch.profile(many)).select("distance", "lower", "upper"),
-    )
+    # The sample is lost too, so the bounds are those of the listed values alone.
+    top = many.select(sketch.frequent_items("x", k=1024))
+    bounds = sketch.drift(sketch.profile(many), sketch.profile(reordered)).select("lower", "upper").row(0)
+    assert bounds == pytest.approx(top.select(sketch.distance("x", "x")).unnest("x").select("lower", "upper").row(0))
 
 
 def test_many_booleans_become_numbers():

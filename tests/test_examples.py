@@ -78,4 +78,5 @@ def test_drift_by_month(tmp_path):
         truth = (exact_tv if flights[name].dtype == pl.String else exact_ks)(*sides)
         assert float(lower) - 0.0005 <= truth <= float(upper) + 0.0005
     assert [verdict for *_, verdict in july] == ["true", "null", "false", "false", "true"]
+    assert "Drift by month" in (tmp_path / "drift.html").read_text("utf-8")
     assert (tmp_path / "drift.png").read_bytes().startswith(b"\x89PNG")

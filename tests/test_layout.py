@@ -9,7 +9,21 @@ pytestmark = pytest.mark.newest_polars
 
 PACKAGE = ROOT / "polars_sketch"
 LAYERS = [
-    *("core", "columns", "kinds", "batch", "search", "stream", "tables", "profiles", "expr", "cube", "cli", "compiler")
+    *(
+        "core",
+        "columns",
+        "kinds",
+        "batch",
+        "search",
+        "stream",
+        "tables",
+        "profiles",
+        "reports",
+        "expr",
+        "cube",
+        "cli",
+        "compiler",
+    )
 ]
 SHARED_BY_KINDS = {"contract", "interfaces", "parameters", "registry", "fast_paths", "toolkit"}
 

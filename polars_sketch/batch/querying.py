@@ -59,7 +59,7 @@ def query_each(
     # If a sample shows that many rows point to the same sketch, query each distinct sketch only once.
     sample = spans.addresses[:: len(spans) // _SAMPLE_SIZE + 1]
     if len(spans) > _SAMPLE_SIZE and 2 * len(np.unique(sample)) < len(sample):
-        first_rows, sketch_indices = _deduplicate_by_address(spans)
+        first_rows, sketch_indices = deduplicate_by_address(spans)
         if len(first_rows) < len(spans):
             return query_each(spans[first_rows], query, interface, run_query, like).take(sketch_indices, axis=-1)
     results = np.zeros((*np.shape(like), len(spans)), np.asarray(like).dtype)
@@ -102,7 +102,7 @@ def look_up(
         for kind, _ in split_for_query(sketches.headers, query, interface):
             results[...] = run_query(kind, sketches, np.zeros(count, np.int64), slice(None))
         return results
-    first_rows, sketch_indices = _deduplicate_by_address(spans)
+    first_rows, sketch_indices = deduplicate_by_address(spans)
     sketches = read(spans[first_rows], interface)
     for kind, kind_rows in split_for_query(sketches.headers, query, interface):
         kind_indices = np.arange(len(sketches))[kind_rows]
@@ -113,7 +113,7 @@ def look_up(
     return results
 
 
-def _deduplicate_by_address(spans: Spans) -> tuple[Ints, Ints]:
+def deduplicate_by_address(spans: Spans) -> tuple[Ints, Ints]:
     """Return the first row of each distinct sketch, and for each row the index of its sketch among those.
 
     After a join or `over`, many rows point to the same bytes.
@@ -250,7 +250,7 @@ def compare_distributions(
     results, both_nonempty = np.zeros((width, len(left))), both_present(left, right)
 
     def compare_task(task_rows: slice) -> None:
-        first_rows, sketch_indices = _deduplicate_by_address(left[task_rows])
+        first_rows, sketch_indices = deduplicate_by_address(left[task_rows])
         left_sketches = read(left[task_rows][first_rows], ComparesDistributions)
         right_sketches = read(right[task_rows], ComparesDistributions)
         headers = select_headers(left_sketches.headers, sketch_indices)

@@ -5,18 +5,19 @@ import contextlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
-
-import polars as pl
+from urllib.parse import urlsplit
 
 from polars_sketch.cli import views
+from polars_sketch.cli.drift_options import add_drift_options, drift_options
 from polars_sketch.cli.inputs import Reader
 from polars_sketch.cli.options import add_file_options, file_options
-from polars_sketch.cli.saving import check_save_path, save
+from polars_sketch.cli.saving import check_output_paths, save
 from polars_sketch.cli.terminal import Notes
 from polars_sketch.core.errors import DtypeChangedError, SketchError
-from polars_sketch.profiles.drift import DRIFT_COLUMNS, drift_between
+from polars_sketch.profiles.drift.comparison import DRIFT_COLUMNS, compare
 from polars_sketch.profiles.readable import as_frame
-from polars_sketch.profiles.table import PROFILE_COLUMNS, Profile
+from polars_sketch.profiles.table import PROFILE_COLUMNS
+from polars_sketch.reports.report import drift_report, profile_report
 
 _FILES = "Parquet, CSV, JSON Lines, Arrow or Delta, a saved profile, a folder, a URL, or a glob in quotes"
 
@@ -33,50 +34,62 @@ def add_commands(commands: Any) -> None:
     drift.set_defaults(run=_drift)
     drift.add_argument("old", metavar="OLD", help=_FILES)
     drift.add_argument("new", metavar="NEW", help="the same")
-    drift.add_argument(
-        "--threshold", type=_parse_fraction, default=0.1, help="the distance that counts as drift (default: 0.1)"
-    )
+    add_drift_options(drift)
     for parser in profile, drift:
         parser.add_argument("--by", action="append", default=[], metavar="COLUMN", help="a key to group by; repeatable")
         parser.add_argument("--json", action="store_true", help="print a list of rows, with every digit")
+        parser.add_argument("--html", type=Path, metavar="PATH", help="also write a report; it holds some real values")
         add_file_options(parser)
 
 
 def _profile(arguments: argparse.Namespace, notes: Notes) -> tuple[str, int]:
     _check_by(arguments.by, PROFILE_COLUMNS)
-    if arguments.save:
-        check_save_path(arguments.save)
+    check_output_paths(arguments.save, arguments.html)
     with _with_command_line_advice():
-        profile = _sort_by_keys(
-            *Reader(arguments.by, file_options(arguments), notes, arguments.save).profiles(arguments.files)
-        )
+        (profile,) = Reader(arguments.by, file_options(arguments), notes, arguments.save).profiles(arguments.files)
+    profile = profile.sorted_by_keys()
     frame = as_frame(profile)
     if arguments.save:
-        save(frame, arguments.save)
+        save(frame.write_parquet, arguments.save)
+    if arguments.html:
+        save(profile_report(profile, _source_name(arguments.files)).write_html, arguments.html)
     return views.as_json(frame.drop("state")) if arguments.json else views.profile_text(profile, frame), 0
 
 
 def _drift(arguments: argparse.Namespace, notes: Notes) -> tuple[str, int]:
     _check_by(arguments.by, (*PROFILE_COLUMNS, *DRIFT_COLUMNS))
+    check_output_paths(None, arguments.html)
     reader = Reader(arguments.by, file_options(arguments), notes)
     with _with_command_line_advice():
         old, new = reader.profiles([arguments.old], [arguments.new])
         for name, side in (arguments.old, old), (arguments.new, new):
-            if not (side.states.counts + side.states.nulls).any():
+            if not side.states.rows.any():
                 raise SketchError(f"{name} has no rows, so nothing can be compared")
-        old, new = old.without(reader.merged_keys), _sort_by_keys(new).without(reader.merged_keys)
-        frame = _most_drifted_first(drift_between(old, new, arguments.threshold))
-    for name in frame.filter(change="dtype")["column"].unique(maintain_order=True):
-        before, now = (
-            " and ".join(value_type.name for value_type, _ in side.states.types[(side.columns == name).to_numpy()])
-            for side in (old, new)
+        options = drift_options(arguments, [*old.columns.unique(), *new.columns.unique()])
+        old, new = old.without(reader.merged_keys), new.sorted_by_keys().without(reader.merged_keys)
+        comparison = compare(old, new, options).most_drifted_first()
+    frame = comparison.as_frame()
+    if frame.is_empty():
+        raise SketchError("no column is left to compare")
+    changed = comparison.findings.with_columns(frame["column"]).filter(change="dtype")
+    for name, before, now in changed.select("column", "old_dtype", "new_dtype").unique(maintain_order=True).rows():
+        advice = "if it is text that a CSV has made a number of, pass --text"
+        notes.add(arguments.new, f"{name!r} was {before} and is {now}; {advice}")
+    if arguments.html:
+        save(
+            drift_report(comparison, _source_name([arguments.old]), _source_name([arguments.new])).write_html,
+            arguments.html,
         )
-        notes.add(
-            arguments.new,
-            f"{name!r} was {before} and is {now}; if it is text that a CSV has made a number of, pass --text",
-        )
-    text = views.as_json(frame) if arguments.json else views.drift_text(frame, new.keys, arguments.threshold)
-    return text, int(frame["drifted"].any())
+    return views.as_json(frame) if arguments.json else views.drift_text(comparison), int(frame["drifted"].any())
+
+
+def _source_name(names: list[str]) -> str:
+    """Return how a report names a table. A URL loses its user and its query, which may hold credentials."""
+    name = names[0]
+    if "://" in name:
+        url = urlsplit(name)
+        name = f"{url.scheme}://{url.netloc.rpartition('@')[2]}{url.path}"
+    return name + f" and {len(names) - 1:,} more" * (len(names) > 1)
 
 
 def _check_by(keys: list[str], taken: Sequence[str]) -> None:
@@ -95,28 +108,3 @@ def _with_command_line_advice() -> Iterator[None]:
         raise SketchError(
             f"{error.cause}; in a CSV, --text reads a column as text, and --null skips a value"
         ) from error
-
-
-def _sort_by_keys(profile: Profile) -> Profile:
-    """Return the profile with its rows sorted by their keys, nulls last."""
-    if not profile.keys:
-        return profile
-    keys = pl.DataFrame({str(i): key for i, key in enumerate(profile.labels.get_columns()[:-1])})
-    order = keys.with_row_index().sort(keys.columns, nulls_last=True, maintain_order=True)["index"]
-    return Profile(profile.labels[order], profile.states[order.cast(pl.Int64).to_numpy()])
-
-
-def _most_drifted_first(frame: pl.DataFrame) -> pl.DataFrame:
-    verdict = pl.col("drifted").replace_strict({True: 2, False: 0}, default=1)
-    size = pl.max_horizontal("distance", pl.col("null_change").abs())
-    order = verdict, pl.col("change").is_not_null(), size
-    return frame.sort(order, descending=True, nulls_last=True, maintain_order=True)
-
-
-def _parse_fraction(text: str) -> float:
-    try:
-        if 0 <= float(text) <= 1:
-            return float(text)
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"must be a number from 0 to 1, got {text!r}")

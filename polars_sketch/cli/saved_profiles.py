@@ -29,12 +29,9 @@ def with_null_columns(saved: Profile, names: Sequence[str]) -> Profile:
     )
     if missing.is_empty():
         return saved
-    groups = group_indices(saved.labels, saved.keys)
-    first_rows = np.unique(groups, return_index=True)[1]
-    heights = np.zeros(len(first_rows), np.int64)
-    np.maximum.at(heights, groups, saved.states.counts + saved.states.nulls)
+    first_rows = np.unique(group_indices(saved.labels, saved.keys), return_index=True)[1]
     rows = first_rows.repeat(len(missing))
     states = profile_of([pl.DataFrame({"": [None]})], []).states[np.zeros(len(rows), np.int64)]
-    states.statistics[:, NULLS] = heights.repeat(len(missing))
+    states.statistics[:, NULLS] = saved.rows_by_group().repeat(len(missing))
     labels = saved.labels[rows].with_columns(missing.gather(np.arange(len(rows)) % len(missing)))
     return Profile.concat([saved, Profile(labels, states)])

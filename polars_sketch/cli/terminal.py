@@ -5,15 +5,18 @@ import io
 import os
 import shutil
 import sys
+import textwrap
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple, TextIO
 
 import polars as pl
-from rich.cells import cell_len, set_cell_size
+from rich.cells import cell_len, chop_cells, set_cell_size
 from rich.console import Console
 from rich.live import Live
 from rich.text import Text
+
+from polars_sketch.profiles.short_texts import printable
 
 _GAP = "  "
 _WIDTH_WITHOUT_TERMINAL = 200
@@ -27,6 +30,7 @@ class TableColumn(NamedTuple):
     priority: int  # If the table is too wide, the column with the lowest priority is dropped first.
     is_number: bool = False  # If true, the column is aligned to the right.
     min_width: int = MAX_CELL_WIDTH  # Its cells may be truncated to this width before any column is dropped.
+    wraps: bool = False  # If true, a long cell continues on the next lines. Only the last column may wrap.
 
 
 def can_show(text: str, stream: TextIO | None = None) -> bool:
@@ -37,12 +41,8 @@ def escaped(text: str, stream: TextIO | None = None) -> str:
     """Return the text with Python-style escapes for unprintable characters, and for those the stream cannot encode."""
     if text.isascii() and text.isprintable():
         return text
-    if not text.isprintable():
-        text = "".join(
-            character if character.isprintable() else character.encode("unicode_escape").decode() for character in text
-        )
     encoding = getattr(stream or sys.stdout, "encoding", None) or "utf-8"
-    return text.encode(encoding, "backslashreplace").decode(encoding)
+    return printable(text).encode(encoding, "backslashreplace").decode(encoding)
 
 
 def write(text: str, stream: TextIO | None) -> None:
@@ -100,7 +100,7 @@ def table_lines(columns: Sequence[TableColumn], max_width: int) -> tuple[Iterato
         column._replace(heading=escaped(column.heading), cells=list(map(escaped, column.cells))) for column in columns
     ]
     widths = {
-        i: min(max(map(cell_len, [column.heading, *column.cells])), MAX_CELL_WIDTH)
+        i: min(max(map(cell_len, [column.heading, *column.cells])), max_width if column.wraps else MAX_CELL_WIDTH)
         for i, column in enumerate(escaped_columns)
     }
     min_widths = {i: min(width, escaped_columns[i].min_width) for i, width in widths.items()}
@@ -114,7 +114,9 @@ def table_lines(columns: Sequence[TableColumn], max_width: int) -> tuple[Iterato
         widths[max(widths, key=lambda i: (widths[i] > min_widths[i], widths[i]))] -= 1
     padded = [
         map(
-            partial(_pad, width=width, align_right=escaped_columns[i].is_number),
+            partial(_wrap, width=width, indent=max_width + excess(widths.values()) - width)
+            if escaped_columns[i].wraps
+            else partial(_pad, width=width, align_right=escaped_columns[i].is_number),
             (escaped_columns[i].heading, *escaped_columns[i].cells),
         )
         for i, width in widths.items()
@@ -127,6 +129,13 @@ def _pad(cell: str, width: int, align_right: bool) -> str:
     if (padding := width - cell_len(cell)) < 0:
         return _truncate(cell, width)
     return " " * padding + cell if align_right else cell + " " * padding
+
+
+def _wrap(cell: str, width: int, indent: int) -> str:
+    if cell_len(cell) <= width:
+        return cell
+    lines = (part for line in textwrap.wrap(cell, max(width, 1)) for part in chop_cells(line, max(width, 2)))
+    return ("\n" + " " * indent).join(lines)
 
 
 class Progress(Live):

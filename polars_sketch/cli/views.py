@@ -11,18 +11,20 @@ import polars as pl
 import polars.selectors as cs
 
 from polars_sketch.batch import querying
-from polars_sketch.cli.histograms import histograms
-from polars_sketch.cli.terminal import TableColumn, table_lines, terminal_width
+from polars_sketch.cli.histograms import HIGH_TAIL, LOW_TAIL, histograms
+from polars_sketch.cli.terminal import TableColumn, can_show, table_lines, terminal_width
 from polars_sketch.columns.buffers import frame_of, storage_of, unnamed
 from polars_sketch.kinds.quantile.kll.kind import Kll
+from polars_sketch.profiles.drift.comparison import Comparison
 from polars_sketch.profiles.ranks import is_rounded
 from polars_sketch.profiles.readable import distinct_counts
+from polars_sketch.profiles.short_texts import count_text, key_texts, pluralize, without_zero_fraction
 from polars_sketch.profiles.table import Profile
 from polars_sketch.profiles.value_texts import format_values
 
-_ESTIMATE = "~"
+_ESTIMATE, _ARROW = "~", "→"
 _DIGITS, _MAX_DIGITS = 5, 15
-_MIN_TEXT_WIDTH, _MIN_NAME_WIDTH = 10, 22
+_MIN_TEXT_WIDTH, _DATE_WIDTH, _MIN_TOP_WIDTH, _MIN_NAME_WIDTH, _MIN_REASON_WIDTH = 6, 10, 10, 22, 32
 
 
 def as_json(frame: pl.DataFrame) -> str:
@@ -45,77 +47,96 @@ def profile_text(profile: Profile, frame: pl.DataFrame) -> str:
     estimated_ranks = ((rank_errors > 0) | is_rounded(states.sketches.ranks, states.types)).tolist()
     is_number = states.types.matches(lambda value_type: value_type.dtype.is_numeric())
     is_float = states.types.matches(lambda value_type: value_type.dtype.is_float()).tolist()
+    has_times = states.types.matches(lambda value_type: value_type.dtype.is_temporal()).any()
     digits = _digits_needed(frame)
 
     def values(name: str, priority: int, are_estimates: list[bool] | None = None) -> TableColumn:
-        rows_to_format = zip(frame[name], is_float, digits, strict=True)
+        rows_to_format = zip(without_zero_fraction(frame[name]).fill_null(""), is_float, digits, strict=True)
         cells = _mark_estimates(
-            [
-                _format_number(float(text), n) if text and real else _strip_zero_fraction(text)
-                for text, real, n in rows_to_format
-            ],
+            [_format_number(float(text), n) if text and real else text for text, real, n in rows_to_format],
             are_estimates,
         )
-        # Numbers are never truncated, because a truncated number would look like a smaller number.
-        min_cell_width = max([_MIN_TEXT_WIDTH + bool(are_estimates), *map(len, itertools.compress(cells, is_number))])
+        # Numbers are never truncated, because a truncated number would look like a smaller number. A datetime keeps its
+        # date. Text gets little room, because its extremes say least.
+        min_text_width = _DATE_WIDTH + bool(are_estimates) if has_times else _MIN_TEXT_WIDTH
+        min_cell_width = max([min_text_width, *map(len, itertools.compress(cells, is_number))])
         return TableColumn(name, cells, priority, is_number=True, min_width=min_cell_width)
 
     means = ["" if mean is None else _format_number(mean, n) for mean, n in zip(frame["mean"], digits, strict=True)]
     tops = map(_top_text, frame["top"].to_list(), frame["count"], estimated_counts)
-    shapes = [bars or top for bars, top in zip(histograms(states), tops, strict=True)]
+    all_bars = histograms(states)
+    shapes = [bars or top for bars, top in zip(all_bars, tops, strict=True)]
     has_one_height = rows.n_unique() == 1
     columns = [
         *_label_columns(frame, profile.keys),
-        TableColumn("dtype", [re.sub(r"\(.*", "", name, flags=re.DOTALL) for name in frame["dtype"]], 5),
-        *([] if has_one_height else [_number_column("rows", rows, "{:,}".format, 6)]),
-        _number_column("nulls", frame["null_count"], "{:,}".format, 9),
-        *([_number_column("NaN", frame["nan_count"], "{:,}".format, 4)] if frame["nan_count"].sum() else []),
+        TableColumn("dtype", [re.sub(r"\(.*", "", name, flags=re.DOTALL) for name in frame["dtype"]], 4),
+        *([] if has_one_height else [_number_column("rows", rows, "{:,}".format, 9)]),
+        _number_column("nulls", frame["null_count"], "{:,}".format, 10),
+        *([_number_column("NaN", frame["nan_count"], "{:,}".format, 3)] if frame["nan_count"].sum() else []),
         TableColumn(
             "distinct",
             _mark_estimates(_format_cells(frame["n_unique"], "{:,}".format), estimated_counts),
-            10,
+            11,
             is_number=True,
         ),
-        *(values("min", 8), values("p50", 4, estimated_ranks), values("p99", 2, estimated_ranks), values("max", 7)),
-        *(TableColumn("mean", means, 3, is_number=True), _number_column("std", frame["std"], _format_number, 1)),
-        TableColumn("shape or top", shapes, 11, min_width=_MIN_TEXT_WIDTH),
+        *(values("min", 6), values("p50", 8, estimated_ranks), values("p99", 2, estimated_ranks), values("max", 5)),
+        *(TableColumn("mean", means, 7, is_number=True), _number_column("std", frame["std"], _format_number, 1)),
+        TableColumn("shape or top", shapes, 12, min_width=max([_MIN_TOP_WIDTH, *map(len, all_bars)])),
     ]
     summary = (
-        [f"{_pluralize(rows[0], 'row')}{' a group' * (len(frame) > profile.columns.n_unique())}"]
+        [f"{pluralize(rows[0], 'row')}{' a group' * (len(frame) > profile.columns.n_unique())}"]
         if has_one_height
         else []
     )
-    return _page(columns, ", ".join([*summary, _pluralize(profile.columns.n_unique(), "column")]) + ".")
+    has_tails = any(LOW_TAIL in bars or HIGH_TAIL in bars for bars in all_bars)
+    tails_note = f" A bar beside {LOW_TAIL} or {HIGH_TAIL} includes a long tail." * has_tails
+    return _page(columns, ", ".join([*summary, pluralize(profile.columns.n_unique(), "column")]) + "." + tails_note)
 
 
-def drift_text(frame: pl.DataFrame, keys: list[str], threshold: float) -> str:
+def drift_text(comparison: Comparison) -> str:
     """Return the result of a drift comparison as a table."""
-    verdicts = frame["drifted"].replace_strict({True: "yes", False: "no"}, default="unclear", return_dtype=pl.String)
-    are_estimates = (frame["lower"] < frame["upper"]).fill_null(False).to_list()
+    findings, options, arrow = comparison.findings, comparison.options, _ARROW if can_show(_ARROW) else "->"
+    verdicts = findings["drifted"].replace_strict({True: "yes", False: "no"}, default="unclear", return_dtype=pl.String)
+    are_estimates = (findings["lower"] < findings["upper"]).fill_null(False).to_list()
     bounds = [
         f"{lower:.3f}-{upper:.3f}" if is_estimate else ""
-        for lower, upper, is_estimate in zip(frame["lower"], frame["upper"], are_estimates, strict=True)
+        for lower, upper, is_estimate in zip(findings["lower"], findings["upper"], are_estimates, strict=True)
     ]
+    rows = findings.select(
+        pl.concat_str(
+            count_text(pl.col("old_rows").fill_null(0)),
+            pl.lit(arrow),
+            count_text(pl.col("new_rows").fill_null(0)),
+            separator=" ",
+        )
+    )
+    reasons = findings["reason"].str.replace_all(_ARROW, arrow).fill_null("").to_list()
+
+    def estimates(name: str, priority: int) -> TableColumn:
+        cells = _mark_estimates(_format_cells(findings[name], "{:.3f}".format), are_estimates)
+        return TableColumn(name, cells, priority, is_number=True)
+
+    keys = comparison.current.keys
     columns = [
-        *_label_columns(frame, keys),
+        *_label_columns(comparison.labels, keys),
         TableColumn("drifted", verdicts.to_list(), 30),
-        *([TableColumn("change", _format_cells(frame["change"], str), 9)] if frame["change"].count() else []),
-        TableColumn(
-            "distance",
-            _mark_estimates(_format_cells(frame["distance"], "{:.3f}".format), are_estimates),
-            10,
-            is_number=True,
-        ),
+        *([TableColumn("rows", _format_cells(rows.to_series(), str), 9, is_number=True)] if keys else []),
+        estimates("distance", 10),
         *([TableColumn("bounds", bounds, 4, is_number=True)] if any(are_estimates) else []),
-        TableColumn(
-            "psi", _mark_estimates(_format_cells(frame["psi"], "{:.3f}".format), are_estimates), 3, is_number=True
-        ),
-        _number_column("nulls", frame["null_change"], lambda change: f"{change:+.1%}" if change else "0", 8),
-        _number_column("distinct", frame["n_unique_ratio"], "x{:.2f}".format, 2),
+        estimates("psi", 3),
+        _number_column("nulls", findings["null_change"], lambda change: f"{change:+.1%}" if change else "0", 8),
+        _number_column("distinct", findings["n_unique_ratio"], "x{:.2f}".format, 2),
+        *([TableColumn("reason", reasons, 15, min_width=_MIN_REASON_WIDTH, wraps=True)] if any(reasons) else []),
     ]
-    unclear = frame["drifted"].null_count()
-    summary = f"{frame['drifted'].sum():,} of {len(frame):,} drifted, at a threshold of {threshold:g}."
-    return _page(columns, summary + f" For {unclear:,} the sketches cannot tell." * bool(unclear))
+    (old_rows, new_rows), unclear = comparison.row_counts(), findings["drifted"].null_count()
+    exceptions = f", or their own for {pluralize(len(options.column_thresholds), 'column')}"
+    sentences = [
+        f"Rows: {old_rows:,} {arrow} {new_rows:,}.",
+        f"{findings['drifted'].sum():,} of {len(findings):,} drifted, at a threshold of {options.threshold:g}"
+        f"{exceptions if options.column_thresholds else ''}.",
+        *([f"{unclear:,} unclear."] if unclear else []),
+    ]
+    return _page(columns, " ".join(sentences))
 
 
 def _page(columns: list[TableColumn], summary: str) -> str:
@@ -130,8 +151,7 @@ def _page(columns: list[TableColumn], summary: str) -> str:
 
 def _label_columns(frame: pl.DataFrame, keys: list[str]) -> Iterator[TableColumn]:
     for key in keys:
-        cells = list(map(_strip_zero_fraction, unnamed(_as_texts(frame.get_column(key))).fill_null("null")))
-        yield TableColumn(key, cells, 20, min_width=_MIN_NAME_WIDTH)
+        yield TableColumn(key, key_texts(frame.get_column(key)).to_list(), 20, min_width=_MIN_NAME_WIDTH)
     yield TableColumn("column", frame["column"].to_list(), 40, min_width=_MIN_NAME_WIDTH)
 
 
@@ -171,16 +191,7 @@ def _format_number(number: float, digits: int = _DIGITS) -> str:
     return f"{number:.0f}" if 10**digits <= abs(number) < 10**9 else f"{number:.{digits}g}"
 
 
-def _strip_zero_fraction(text: str | None) -> str:
-    """Remove the fraction of a second from a printed datetime, if that fraction is zero."""
-    return re.sub(r"^(\d{4}-\d\d-\d\d \d\d:\d\d:\d\d)\.0+(?!\d)", r"\1", text or "")
-
-
 def _top_text(top: list[dict[str, Any]] | None, count: int, is_estimate: bool) -> str:
     """Return the frequent values that occur more than once, each with its percentage of the column."""
     shares = ((item["value"], item["count"] / count) for item in top or () if item["count"] > 1)
     return ", ".join(f"{value} {_ESTIMATE * is_estimate}{share:.{int(share < 0.1)}%}" for value, share in shares)
-
-
-def _pluralize(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"

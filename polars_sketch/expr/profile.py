@@ -1,6 +1,6 @@
 """Profiles of whole tables, and the drift between them."""
 
-import numbers
+from collections.abc import Iterable, Mapping
 from typing import Any, cast
 
 import polars as pl
@@ -8,9 +8,11 @@ import polars as pl
 from polars_sketch.columns.digits import nearest_floats
 from polars_sketch.core.errors import SketchError
 from polars_sketch.profiles import readable
-from polars_sketch.profiles.drift import drift_between
+from polars_sketch.profiles.drift.comparison import Comparison, compare
+from polars_sketch.profiles.drift.options import DriftOptions
 from polars_sketch.profiles.sources import profile_frame, with_keys
 from polars_sketch.profiles.table import Profile
+from polars_sketch.reports.report import Report, drift_report, profile_report
 from polars_sketch.stream.group_by import Exprs
 from polars_sketch.stream.planning.arguments import parse_keys
 from polars_sketch.stream.sources.foreign import describe_type
@@ -77,7 +79,11 @@ def merge_profiles(profiles: pl.DataFrame | pl.LazyFrame, *, by: Exprs | None = 
 
 
 def drift(
-    reference: pl.DataFrame | pl.LazyFrame, current: pl.DataFrame | pl.LazyFrame, *, threshold: float = 0.1
+    reference: pl.DataFrame | pl.LazyFrame,
+    current: pl.DataFrame | pl.LazyFrame,
+    *,
+    threshold: float | Mapping[str, float] = 0.1,
+    ignore: str | Iterable[str] = (),
 ) -> pl.DataFrame:
     """Measure how each column of the profile `current` differs from the profile `reference`.
 
@@ -85,24 +91,76 @@ def drift(
     the keys of `current`. A column that the other profile has as a key is left out. The result's other columns are:
 
     - `column`, and `change`: null, "added", "missing", or "dtype" if the values cannot be compared.
-    - `distance`, `lower`, `upper` and `psi`, as the functions `distance` and `psi` give them. They come from the
-      quantiles for numbers, dates, times and durations, and from the counts of values for other dtypes.
+    - `distance`, from 0 to 1, its bounds `lower` and `upper`, and `psi`. They come from the quantiles for numbers,
+      dates, times and durations, and from the counts of values for other dtypes.
     - `null_change`: the current share of null and NaN values, minus the reference's share.
     - `n_unique_ratio`: the current distinct count divided by the reference's.
-    - `drifted`: true if there is a `change`, or if `lower` or the absolute `null_change` is above `threshold`.
-      Otherwise it is false when `upper` is at most `threshold`. It is null when the sketches cannot tell, as for an
-      empty table.
+    - `drifted`: true if there is a `change`, or if the distance or `null_change` exceeds both `threshold` and what
+      chance gives. It is also true if over 1% of the rows are far outside the reference's range, or are null in a
+      column that had almost no nulls. Times and unique ids that have only moved forward have not drifted, and neither
+      have unique texts. It is null when there is too little to tell, as with few rows.
+    - `reason`: what has changed, or why there is no verdict, in a few words for people. It may be null.
+    - `rows_ratio`: the current number of rows divided by the reference's.
+
+    Parameters
+    ----------
+    reference, current
+        Results of `profile` or `merge_profiles`.
+    threshold
+        The share of the rows that must differ, from 0 to 1. A mapping gives it for some columns, and the others keep
+        0.1.
+    ignore
+        The names of columns to leave out. A name that neither profile has is an error, as it is in `threshold`.
 
     Examples
     --------
-    >>> before = sketch.profile(pl.DataFrame({"ms": [10, 20, 30, 40], "user": list("abab")}))
-    >>> after = sketch.profile(pl.DataFrame({"ms": [30, 40, 50, 60], "user": list("baba"), "os": "linux"}))
-    >>> sketch.drift(before, after).select("column", "change", "distance", "drifted").rows()
-    [('ms', None, 0.5, True), ('user', None, 0.0, False), ('os', 'added', None, True)]
+    >>> before = pl.DataFrame({"id": range(200), "ms": [10, 20, 30, 40] * 50})
+    >>> after = pl.DataFrame({"id": range(200, 400), "ms": [30, 40, 50, 60] * 50, "os": "linux"})
+    >>> result = sketch.drift(sketch.profile(before), sketch.profile(after))
+    >>> for row in result.select("column", "distance", "drifted", "reason").rows():
+    ...     print(row)
+    ('id', 1.0, False, 'only moved forward: max 199 → 399')
+    ('ms', 0.5, True, 'median 20 → 40')
+    ('os', None, True, 'new column')
     """
-    if isinstance(threshold, bool) or not (isinstance(threshold, numbers.Real) and 0 <= cast(float, threshold) <= 1):
-        raise SketchError(f"threshold must be a number from 0 to 1, got {threshold!r}")
-    return drift_between(Profile.read(reference, "reference"), Profile.read(current, "current"), float(threshold))
+    return _compare(reference, current, DriftOptions.of(threshold, ignore)).as_frame()
+
+
+def report(
+    reference: pl.DataFrame | pl.LazyFrame,
+    current: pl.DataFrame | pl.LazyFrame | None = None,
+    *,
+    threshold: float | Mapping[str, float] = 0.1,
+    ignore: str | Iterable[str] = (),
+) -> Report:
+    """Make a report for people of one profile, or of the drift between two. It contains real values from the tables.
+
+    The report's method `write_html(path)` writes one HTML file, which needs no network and no script. In a notebook,
+    the report shows itself. It has the verdict and the row counts, and then each column's distributions, key figures
+    and reason. If the profile has keys, it also shows how the groups differ.
+
+    Parameters
+    ----------
+    reference
+        A result of `profile` or `merge_profiles`.
+    current
+        A second profile, to compare with the first as `drift` does.
+    threshold, ignore
+        As for `drift`.
+
+    Examples
+    --------
+    >>> before = sketch.profile(pl.DataFrame({"ms": [10, 20] * 100, "os": "linux"}))
+    >>> after = sketch.profile(pl.DataFrame({"ms": [20, 90] * 100, "os": "linux"}))
+    >>> sketch.report(before, after)
+    <Report: 1 of 2 columns has drifted>
+    """
+    options = DriftOptions.of(threshold, ignore)
+    if current is not None:
+        return drift_report(_compare(reference, current, options))
+    only_profile = Profile.read(reference, "reference")
+    options.check_names(only_profile.columns.unique())
+    return profile_report(only_profile.without(list(options.ignored)))
 
 
 def describe(frame: pl.DataFrame | pl.LazyFrame) -> pl.DataFrame:
@@ -130,6 +188,12 @@ def describe(frame: pl.DataFrame | pl.LazyFrame) -> pl.DataFrame:
         table_profile.states, lambda column_type: column_type.dtype.is_numeric(), _as_floats, pl.Float64
     )
     return table_profile.labels.hstack(pl.DataFrame(readable.counts_and_top(table_profile.states) | floats))
+
+
+def _compare(reference: Any, current: Any, options: DriftOptions) -> Comparison:
+    profiles = Profile.read(reference, "reference"), Profile.read(current, "current")
+    options.check_names(pl.concat(side.columns for side in profiles).unique())
+    return compare(*profiles, options)
 
 
 def _require_frame(frame: Any, verb: str) -> pl.DataFrame | pl.LazyFrame:

@@ -69,6 +69,11 @@ class ColumnType:
     def has_extremes(self) -> bool:
         return self.has_quantiles or isinstance(self.dtype, (*TEXT, pl.Boolean))
 
+    @property
+    def cuts_long_values(self) -> bool:
+        """Whether values may need to be cut. An Enum's stay whole, because they must be among its categories."""
+        return not self.has_quantiles and self.dtype != pl.Enum
+
     def to_sketched_dtype(self, values: pl.Series) -> pl.Series:
         return (values.cast(pl.Int64) * _MILLIS_PER_DAY).cast(self.sketched_dtype) if self.dtype == pl.Date else values
 

@@ -5,16 +5,18 @@ import polars as pl
 
 from polars_sketch.batch.merging import merge
 from polars_sketch.core.errors import DtypeChangedError, SketchError
-from polars_sketch.core.jit import Flags, Ints
+from polars_sketch.core.jit import Ints
 from polars_sketch.core.moments import merged_moments
 from polars_sketch.core.spans import Spans, group_id_of_each_row, group_sums, offsets_of
-from polars_sketch.kinds.profile import DISTINCT, EXACT_UP_TO, MEAN, RANKS, STATISTICS_COUNT
+from polars_sketch.kinds.profile import DISTINCT, EXTREMES, MEAN, RANKS, STATISTICS_COUNT, TOP
 from polars_sketch.kinds.toolkit.weights import max_rows_of, too_many_rows_error
 from polars_sketch.profiles.column_types import ColumnType, merged_type
-from polars_sketch.profiles.converting import convert_states
+from polars_sketch.profiles.converting import convert_states, cost_of_rehashing
+from polars_sketch.profiles.long_values import cut_long_values
 from polars_sketch.profiles.ranks import convert_to_common_units
+from polars_sketch.profiles.samples import has_dropped_values, merged_samples
 from polars_sketch.profiles.states import ColumnSketches, ProfileStates, Types, empty_sketches
-from polars_sketch.profiles.values import extremes_of, list_items, list_lengths_and_completeness
+from polars_sketch.profiles.values import extremes_of, list_items
 
 
 def merged_states(states: ProfileStates, group_offsets: Ints, names: pl.Series) -> ProfileStates:
@@ -40,13 +42,21 @@ def _merge_groups(states: ProfileStates, group_offsets: Ints, names: pl.Series) 
     statistics[:, MEAN:] = merged_moments(
         states.statistics[:, MEAN:].copy(), states.counts - states.nans, group_offsets
     )
-    distinct, top, _, extremes = states.sketches
-    sketch_columns = distinct, top, convert_to_common_units(states, group_offsets, types)
-    distinct, top, ranks = (merge(sketches, group_offsets) for sketches in sketch_columns)
+    # A state of format 1, or of an Enum that has become text, still has its long values.
+    cuts_long_values = types.matches(lambda column_type: column_type.cuts_long_values).repeat(np.diff(group_offsets))
+    input_tops = cut_long_values(TOP, states.sketches.top, cuts_long_values)
+    input_extremes = cut_long_values(EXTREMES, states.sketches.extremes, cuts_long_values)
+    input_ranks = convert_to_common_units(states, group_offsets, types)
+    distinct, top, ranks, extremes = (
+        merge(sketches, group_offsets)
+        for sketches in (states.sketches.distinct, input_tops, input_ranks, input_extremes)
+    )
+    needs_sample = has_dropped_values(top) & types.matches(lambda column_type: not column_type.has_quantiles)
+    sample = merged_samples(states.sketches.sample, input_tops, group_offsets, needs_sample)
     without_count = np.flatnonzero(group_sums(states.lack_distinct_count, group_offsets))
     distinct = distinct.replace(without_count, empty_sketches(DISTINCT, len(without_count)))
     return ProfileStates(
-        types, statistics, ColumnSketches(distinct, top, ranks, _reduce_extremes(merge(extremes, group_offsets), types))
+        types, statistics, ColumnSketches(distinct, top, ranks, _reduce_extremes(extremes, types), sample)
     )
 
 
@@ -58,7 +68,8 @@ def _common_types(states: ProfileStates, group_offsets: Ints, names: pl.Series) 
     group_of_row, has_values = group_id_of_each_row(group_offsets), states.counts > 0
     rows = pl.DataFrame({"group": group_of_row, "code": states.types.codes, "has_values": has_values})
     is_deciding = has_values | (group_sums(has_values, group_offsets) == 0)[group_of_row]
-    order = np.argsort(~_cannot_be_rehashed(states), kind="stable")
+    # The merged type keeps the order of fields of the first state.
+    order = np.argsort(-cost_of_rehashing(states), kind="stable")
     deciding_rows = rows[order[is_deciding[order]]]
     by_group = deciding_rows.group_by("group", maintain_order=True).agg(
         pl.col("code").unique(maintain_order=True), pl.first("has_values")
@@ -78,17 +89,6 @@ def _common_types(states: ProfileStates, group_offsets: Ints, names: pl.Series) 
     return Types.concat([Types(common_types, codes)])
 
 
-def _cannot_be_rehashed(states: ProfileStates) -> Flags:
-    """Return which states have a nested dtype, and too many distinct values for their `top` sketch to keep them all.
-
-    A struct's hash depends on the order of its fields, and such a state lacks the values to hash them again. So
-    `_common_types` starts from these states, and the merged type keeps their order of fields.
-    """
-    keep = states.types.matches(lambda column_type: column_type.dtype.is_nested()) & (states.counts > EXACT_UP_TO)
-    keep[keep] = ~list_lengths_and_completeness(states.sketches.top[keep])[1]
-    return keep
-
-
 def _widen(states: ProfileStates, group_offsets: Ints, types: Types, names: pl.Series) -> ProfileStates:
     """Convert each state that has values to its group's common type."""
     group_of_row, has_values = group_id_of_each_row(group_offsets), states.counts > 0
@@ -97,11 +97,11 @@ def _widen(states: ProfileStates, group_offsets: Ints, types: Types, names: pl.S
         if old != new and len(rows):
             try:
                 states = states.with_rows(rows, convert_states(states[rows], old, new))
-            except DtypeChangedError:
+            except DtypeChangedError as error:
                 column_names = " or ".join(map(repr, names.gather(group_of_row[rows]).unique(maintain_order=True)))
                 raise DtypeChangedError(
-                    f"cannot merge the profiles of the column {column_names}, as {new.name} cannot hold all of its "
-                    f"{old.name} values; cast it to one dtype before it is profiled"
+                    f"cannot merge the profiles of the column {column_names}, as {error.cause}; "
+                    "cast it to one dtype before it is profiled"
                 ) from None
     return states
 

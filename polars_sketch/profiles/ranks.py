@@ -114,10 +114,7 @@ def quantiles(states: ProfileStates, dtype: Any, fractions: list[float]) -> list
     )
     if dtype.is_float():
         return [masked_series(words.view(np.float64), stored_types == REAL).cast(dtype) for words in words_by_fraction]
-    columns = []
-    for words in words_by_fraction:
-        units = _Units.of(dtype).with_offset(words).gather(masked_series(np.arange(len(words)), stored_types == WHOLE))
-        columns.append(units.cast(dtype) if dtype.is_temporal() else from_units(units, dtype))
+    columns = [values_of_whole_items(words, stored_types == WHOLE, dtype) for words in words_by_fraction]
     if len(rounded := np.flatnonzero(stored_types == REAL)):
         positions = np.where(
             stored_types == REAL,
@@ -130,6 +127,12 @@ def quantiles(states: ProfileStates, dtype: Any, fractions: list[float]) -> list
             )
             columns[index] = pl.concat([columns[index], rounded_quantiles]).gather(positions)
     return columns
+
+
+def values_of_whole_items(items: Ints, is_whole: Flags, dtype: Any) -> pl.Series:
+    """Return the values that integer items stand for, and null where `is_whole` is false."""
+    units = _Units.of(dtype).with_offset(items).gather(masked_series(np.arange(len(items)), is_whole))
+    return units.cast(dtype) if dtype.is_temporal() else from_units(units, dtype)
 
 
 def exact_steps(top: Spans, dtype: Any) -> tuple[Steps, pl.Series]:

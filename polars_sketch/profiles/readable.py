@@ -12,13 +12,13 @@ from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import Flags, Ints
 from polars_sketch.core.spans import offsets_of
 from polars_sketch.kinds.interfaces import COUNT, SLACK
-from polars_sketch.kinds.profile import EXACT_UP_TO
 from polars_sketch.profiles.column_types import ColumnType
 from polars_sketch.profiles.ranks import quantiles
+from polars_sketch.profiles.samples import has_dropped_values
 from polars_sketch.profiles.states import ProfileStates
 from polars_sketch.profiles.table import Profile
-from polars_sketch.profiles.value_texts import format_values
-from polars_sketch.profiles.values import list_items, list_lengths_and_completeness, min_and_max
+from polars_sketch.profiles.value_texts import format_entries, format_values
+from polars_sketch.profiles.values import list_lengths_and_completeness, min_and_max, most_frequent_entries
 
 _TOP_SHOWN = 3
 _TOP = pl.List(pl.Struct({"value": pl.String, "count": pl.UInt64}))
@@ -52,9 +52,7 @@ def as_frame(profile: Profile) -> pl.DataFrame:
 def counts_and_top(states: ProfileStates) -> dict[str, pl.Series]:
     distinct = distinct_counts(states)
     return {
-        "dtype": pl.Series([column_type.name for column_type in states.types.distinct], dtype=pl.String).gather(
-            states.types.codes
-        ),
+        "dtype": states.types.names(),
         "count": pl.Series(states.counts, dtype=pl.UInt64),
         "null_count": pl.Series(states.nulls, dtype=pl.UInt64),
         "n_unique": masked_series(distinct.counts.view(np.uint64), distinct.is_known),
@@ -65,10 +63,9 @@ def counts_and_top(states: ProfileStates) -> dict[str, pl.Series]:
 def distinct_counts(states: ProfileStates) -> DistinctCounts:
     """Return each state's number of distinct values, whether that is exact, and whether it is known at all."""
     counts = np.minimum(np.rint(querying.estimate(states.sketches.distinct)), states.counts).astype(np.int64)
-    # If the estimate is far above the list's capacity, the list cannot be complete, and need not be read.
-    small_rows, is_exact = np.flatnonzero(counts < 2 * EXACT_UP_TO), np.zeros(len(states), np.bool_)
-    lengths, is_exact[small_rows] = list_lengths_and_completeness(states.sketches.top[small_rows])
-    counts[is_exact] = lengths[is_exact[small_rows]]
+    listed_rows, is_exact = np.flatnonzero(~has_dropped_values(states.sketches.top)), np.zeros(len(states), np.bool_)
+    lengths, is_exact[listed_rows] = list_lengths_and_completeness(states.sketches.top[listed_rows])
+    counts[is_exact] = lengths[is_exact[listed_rows]]
     is_hashed = states.types.matches(lambda column_type: column_type.dtype != pl.Object)
     return DistinctCounts(counts, is_exact, is_hashed & ~states.lack_distinct_count)
 
@@ -93,10 +90,11 @@ def order_statistics(
 
 def _top(states: ProfileStates, column_type: ColumnType) -> list[pl.Series]:
     """Return the most frequent values, but only those whose count exceeds its possible error."""
-    values, entries, group_offsets = list_items(states.sketches.top, column_type.sketched_dtype, _TOP_SHOWN)
+    top = states.sketches.top
+    entries, group_offsets = most_frequent_entries(top, _TOP_SHOWN)
     is_reliable = entries[:, COUNT] > entries[:, SLACK]
     fields = {
-        "value": format_values(column_type.from_sketched_dtype(values.filter(is_reliable))),
+        "value": format_entries(entries, top.owners, column_type).filter(is_reliable),
         "count": pl.Series(entries[is_reliable, COUNT], dtype=pl.UInt64),
     }
     return [list_series(struct_series(fields, None), offsets_of(is_reliable)[group_offsets])]

@@ -1,6 +1,6 @@
 """Profile states in memory, and their conversion to and from stored bytes.
 
-A profile state summarises one column in one group of rows. It has a dtype, some counts and moments, and four sketches.
+A profile state summarises one column in one group of rows. It has a dtype, some counts and moments, and sketches.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -27,12 +27,13 @@ from polars_sketch.stream.tokens import build_from_values
 
 
 class ColumnSketches(NamedTuple):
-    """The four sketches of each profile state. A sketch that does not apply to the column's dtype is empty."""
+    """The sketches of each profile state. A sketch that does not apply to the column's dtype is empty."""
 
     distinct: Spans
     top: Spans
     ranks: Spans  # See `ranks.py` for what its items stand for.
     extremes: Spans
+    sample: Spans  # This one is null where it does not apply: see `samples.py`.
 
 
 def empty_sketches(config: SketchConfig, count: int) -> Spans:
@@ -60,6 +61,10 @@ class Types:
         for pair in np.unique(pairs):
             first, second = divmod(pair, len(other.distinct))
             yield self.distinct[first], other.distinct[second], np.flatnonzero(pairs == pair)
+
+    def names(self) -> pl.Series:
+        """Return each row's dtype as Polars prints it."""
+        return pl.Series([column_type.name for column_type in self.distinct], dtype=pl.String).gather(self.codes)
 
     def matches(self, test: Callable[[ColumnType], bool]) -> Flags:
         """Return, for each row, whether its type passes the test."""
@@ -100,6 +105,10 @@ class ProfileStates:
     @property
     def nulls(self) -> Ints:
         return self.statistics[:, NULLS].copy()
+
+    @property
+    def rows(self) -> Ints:
+        return self.statistics[:, VALUES] + self.statistics[:, NULLS]
 
     @property
     def nans(self) -> Ints:
@@ -171,7 +180,7 @@ class ProfileStates:
 
         The kind's `check` validates all the rest.
         """
-        (_, top, ranks, extremes), matches, has_numbers = self.sketches, self.types.matches, self.counts > self.nans
+        (_, top, ranks, extremes, _), matches, has_numbers = self.sketches, self.types.matches, self.counts > self.nans
         stored_types = state_format.item_types(ranks)
         is_float = matches(lambda column_type: column_type.dtype.is_float())
         is_consistent = (top.sizes > HEADER_SIZE) == (self.counts > 0) & matches(

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polars_sketch.columns.buffers import frame_of, unnamed
+from polars_sketch.columns.buffers import frame_of, storage_of, unnamed
 from polars_sketch.columns.dtype_rules import widened_dtype
 from polars_sketch.columns.exact_casts import cast_exactly
 from polars_sketch.core.errors import DtypeChangedError, SketchError
+from polars_sketch.core.jit import Ints
 from polars_sketch.core.spans import offsets_of
 from polars_sketch.profiles.grouping import group_indices
 from polars_sketch.profiles.merging import merged_states
@@ -37,6 +38,18 @@ class Profile:
     @property
     def columns(self) -> pl.Series:
         return self.labels.get_column("column")
+
+    def rows_by_group(self) -> Ints:
+        """Return each group's number of rows, in the order of the groups' first rows. Its longest column decides."""
+        groups = group_indices(self.labels, self.keys)
+        rows = np.zeros(groups.max(initial=-1) + 1, np.int64)
+        np.maximum.at(rows, groups, self.states.rows)
+        return rows
+
+    def sorted_by_keys(self) -> "Profile":
+        """Return the profile with its rows sorted by their keys, nulls last."""
+        order = key_order(self.labels[:, :-1]) if self.keys else np.arange(len(self.columns))
+        return Profile(self.labels[order], self.states[order])
 
     def with_keys(self, keys: Iterable[pl.Series]) -> "Profile":
         return Profile(frame_of([*keys, self.columns]), self.states)
@@ -87,6 +100,13 @@ class Profile:
             frame_of([*(column for column in rows if column.name not in PROFILE_COLUMNS), names]),
             ProfileStates.read(stored),
         )
+
+
+def key_order(keys: pl.DataFrame) -> Ints:
+    """Return the row indices that sort the keys, nulls last. Equal rows keep their order."""
+    plain = pl.DataFrame({str(index): storage_of(key) for index, key in enumerate(keys)})
+    order = plain.with_row_index().sort(plain.columns, nulls_last=True, maintain_order=True)["index"]
+    return order.cast(pl.Int64).to_numpy()
 
 
 def is_profile(schema: pl.Schema) -> bool:

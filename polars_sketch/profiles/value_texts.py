@@ -4,13 +4,48 @@ import datetime as dt
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
 import polars as pl
 
-from polars_sketch.columns.buffers import flatten, unnamed
-from polars_sketch.columns.canonical import is_map
+from polars_sketch.columns.buffers import binary_series, flatten, unnamed
+from polars_sketch.columns.canonical import Values, is_map, physical_structure
+from polars_sketch.columns.restore import elements_of, restore
 from polars_sketch.columns.time_units import ticks_in, unit_of
+from polars_sketch.core.jit import IntRows
+from polars_sketch.core.spans import Spans
+from polars_sketch.profiles.column_types import ColumnType
+from polars_sketch.profiles.long_values import SUFFIX_SIZE
+from polars_sketch.profiles.values import values_of
 
 _CALENDAR_DAYS = 95_000_000  # Polars panics on a date that is about 262,000 years away.
+
+
+def format_entries(entries: IntRows, owners: Any, column_type: ColumnType) -> pl.Series:
+    """Format the values of some entries of `top` sketches. `owners` keeps their bytes alive."""
+    values = column_type.from_sketched_dtype(values_of(entries, owners, column_type.sketched_dtype))
+    texts, cut_rows = format_values(values), values.is_null().arg_true().to_numpy()
+    if not len(cut_rows):
+        return texts
+    return texts.scatter(cut_rows, _format_cut_nested(Values.of_entries(entries[cut_rows], owners), values.dtype))
+
+
+def _format_cut_nested(cut: Values, dtype: Any) -> list[str]:
+    """Format lists or structs that were cut: the elements or fields that are whole, and then the mark and the hash."""
+    addresses, prefix_sizes = cut.spans.addresses, cut.spans.sizes - SUFFIX_SIZE
+    suffixes = binary_series(Spans(addresses + prefix_sizes, np.full(len(cut), SUFFIX_SIZE), cut))
+    elements, offsets = elements_of(Values(Spans(addresses, prefix_sizes, cut), cut.tags))
+    dtype, lengths = physical_structure(dtype), np.diff(offsets)
+    if isinstance(dtype, pl.Struct):
+        starts = ["{"] * len(cut)
+        for index, field in enumerate(dtype.fields[: lengths.max()]):
+            rows = np.flatnonzero(lengths > index)
+            field_texts = _format_like_python(restore(elements[offsets[rows] + index], field.dtype))
+            for row, text in zip(rows, field_texts, strict=True):
+                starts[row] += f"{field.name!r}: {text}, "
+    else:
+        texts = [f"{text}, " for text in _format_like_python(restore(elements, dtype.inner))]
+        starts = ["[" + "".join(texts[start:end]) for start, end in pairwise(offsets)]
+    return [start + suffix.decode(errors="replace") for start, suffix in zip(starts, suffixes, strict=True)]
 
 
 def format_values(values: pl.Series) -> pl.Series:

@@ -75,7 +75,7 @@ def test_a_saved_profile_is_that_of_the_library_and_overwrites_no_data():
 
 
 def test_the_exit_status_of_drift_and_its_order():
-    old = pl.DataFrame({name: np.arange(100) for name in ("same", "little", "much", "gone")})
+    old = pl.DataFrame({name: np.arange(1000) % 100 for name in ("same", "little", "much", "gone")})
     old.write_parquet("old")
     old.select("same", pl.col("little") + 5, pl.col("much") + 50).write_csv("new")
     status, out, _ = run("drift", "old", "new")
@@ -99,7 +99,7 @@ def test_each_group_against_a_profile_without_that_key():
 
 
 def test_a_fault_of_ours_is_not_taken_for_drift(monkeypatch):
-    monkeypatch.setattr(commands, "drift_between", None)
+    monkeypatch.setattr(commands, "compare", None)
     assert run("drift", "rows.parquet", "rows.parquet").status == 2
 
 
@@ -134,12 +134,12 @@ def test_what_is_missing_or_does_not_fit():
 
 
 def test_groups_are_sorted_and_no_key_or_number_is_cut(monkeypatch):
-    monkeypatch.setenv("COLUMNS", "100")
+    monkeypatch.setenv("COLUMNS", "140")
     hours = [dt.datetime(2025, 1, 1, hour) for hour in (9, 9, 8, 8)]
     pl.DataFrame({"at": hours, "id": 2**62, "near": [100_000.25, 100_000.45] * 2}).write_parquet("a")
     lines = run("profile", "a", "--by", "at").out.splitlines()
     assert lines[1].startswith("2025-01-01 08:00:00  id")
-    assert lines[1].count(str(2**62)) == 2
+    assert lines[1].count(str(2**62)) == 3
     assert {"100000.25", "100000.45"} <= set(lines[2].split())
 
 
@@ -254,3 +254,119 @@ def test_the_histograms_of_many_groups_are_drawn_in_runs(monkeypatch):
     whole = run("profile", "a", "--by", "key")
     monkeypatch.setattr(histograms, "_MAX_HISTOGRAMS_AT_ONCE", 20)
     assert run("profile", "a", "--by", "key") == whole
+
+
+def write_two_days():
+    random = np.random.default_rng(0)
+    for day, name in enumerate(["old", "new"]):
+        seconds = 86_400 * (20_000 + day) + random.integers(0, 86_400, 2000)
+        rows = {
+            "id": np.arange(2000) + 2000 * day,
+            "at": pl.from_epoch(pl.Series(seconds)),
+            "token": [f"t{n:x}" for n in random.integers(0, 2**62, 2000)],
+            "notes": None,
+            "Amount": [40, 54, 70, 54] * 500,
+            "land=x": ["no", "se"] * 1000,
+        }
+        pl.DataFrame(rows).write_csv(f"{name}.csv")
+    return pl.read_csv("new.csv")
+
+
+def test_a_healthy_day_passes_and_a_broken_day_says_why(monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    new = write_two_days()
+    status, out, _ = run("drift", "old.csv", "new.csv")
+    assert (status, "Rows: 2,000 → 2,000. 0 of 6 drifted" in out) == (0, True)
+    some = pl.int_range(pl.len()) % 100
+    broken = new.head(1900).with_columns(
+        pl.col("Amount") * 3 // 2,
+        pl.when(some >= 7).then("token"),
+        pl.when(some >= 12).then("land=x").otherwise(pl.lit("XX")),
+    )
+    broken.write_csv("broken.csv")
+    status, out, _ = run("drift", "old.csv", "broken.csv")
+    assert status == 1
+    assert max(map(len, out.splitlines())) <= 80
+    for part in "median 54 → 81", "nulls 0% → 7%", "new value 'XX' in 12% of rows", "Rows: 2,000 → 1,900":
+        assert part in " ".join(out.split())
+    order = [row["column"] for row in json.loads(run("drift", "old.csv", "broken.csv", "--json").out)]
+    assert (set(order[:3]), order[-1]) == ({"token", "Amount", "land=x"}, "notes")
+
+    def status_with(*flags):
+        return run("drift", "old.csv", "broken.csv", "--ignore", "token", *flags).status
+
+    assert status_with("--ignore", "amount", "--threshold", "land=x=0.2") == 0
+    assert status_with("--ignore", "amount", "--threshold", "0.2", "--threshold", "id=0.01") == 0
+    assert status_with("--threshold", "land=x=0.1", "--threshold", "1") == 1
+    assert status_with("--threshold", "land=x=0.2") == 1
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        (["--ignore", "usr"], "--ignore names 'usr', but no such column was found; did you mean 'user'"),
+        (["--threshold", "usr=0.5"], "--threshold names 'usr'"),
+        (["--threshold", "user=50%"], "must be a number from 0 to 1"),
+        (["--rows", "0.5"], "must be a number from 1"),
+        (["--rows", "nan"], "must be a number from 1"),
+        (["--ignore", "day", "--ignore", "user", "--ignore", "ms"], "no column is left"),
+    ],
+)
+def test_wrong_flags_of_drift(flags, cause):
+    assert cause in error_of("drift", "rows.parquet", "rows.parquet", *flags)
+
+
+def test_a_row_count_is_drift_only_when_asked():
+    pl.concat([ROWS] * 3).write_parquet("more")
+    for names in ("rows.parquet", "more"), ("more", "rows.parquet"):
+        statuses = [run("drift", *names, *flags).status for flags in ([], ["--rows", "3"], ["--rows", "2.9"])]
+        assert statuses == [0, 0, 1]
+    assert "rows 3 → 9" in run("drift", "rows.parquet", "more", "--rows", "2").out
+    assert "2 → 6" in run("drift", "rows.parquet", "more", "--by", "day").out
+
+
+def test_a_report_is_written_and_overwrites_no_data():
+    for _ in range(2):
+        assert run("profile", ".", "--html", "page.html").status == 0
+    assert "A profile of 3 columns" in Path("page.html").read_text("utf-8")
+    ROWS.drop("ms").write_parquet("fewer")
+    assert run("drift", "rows.parquet", "fewer", "--html", "page.html").status == 1
+    assert "1 of 3 columns has drifted" in Path("page.html").read_text("utf-8")
+    Path("mine.html").write_text("<!DOCTYPE html>")
+    for target, cause in ("rows.parquet", "not overwrite"), ("mine.html", "not overwrite"), ("no/a.html", "folder"):
+        assert cause in error_of("drift", "rows.parquet", "fewer", "--html", target)
+    assert "both name" in error_of("profile", "rows.parquet", "--html", "out", "--save", "./out")
+
+
+def test_a_report_names_no_credentials():
+    assert commands._source_name(["https://ann:secret@example.org/a.parquet?sig=secret", "b"]) == (
+        "https://example.org/a.parquet and 1 more"
+    )
+
+
+def test_a_narrow_profile_shows_median_and_mean_before_long_text(monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    rows = {"customer_comment": ["a" * 60, "z" * 60, "m"], "amount_in_cents": [1_000_000, 2_000_000, 6_000_000]}
+    pl.DataFrame(rows | {"at": dt.datetime(2025, 1, 1)}).write_parquet("a")
+    heading, _, amount, *_ = (line.split() for line in run("profile", "a").out.splitlines())
+    cells = dict(zip(heading, amount, strict=False))
+    assert (cells["p50"], cells["mean"]) == ("2000000", "3000000")
+
+
+@pytest.mark.parametrize(
+    ("draw", "mark"),
+    [
+        (lambda random: random.lognormal(4, 1, 5000), ">"),
+        (lambda random: random.lognormal(4, 3, 5000), " log"),
+        (lambda random: -random.exponential(1, 5000), "<"),
+        (lambda random: np.append(random.normal(50, 5, 5000), 1e12), ">"),
+        (lambda random: random.zipf(1.5, 5000), ">"),
+        (lambda random: random.standard_cauchy(5000), "<"),
+    ],
+)
+def test_a_skewed_column_shows_its_shape(draw, mark):
+    pl.DataFrame({"v": draw(np.random.default_rng(0))}).write_parquet("a")
+    line = run("profile", "a").out.splitlines()[1]
+    assert mark in line
+    assert sum(character in "▂▃▄▅▆▇█" for character in line) >= 2
+    assert sum(character in "▁▂▃▄▅▆▇█" for character in line) >= 7

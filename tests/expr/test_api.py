@@ -17,7 +17,7 @@ METHODS = sorted(name for name in vars(NAMESPACE) if not name.startswith("_"))
 
 def test_every_expression_is_both_a_function_and_a_method():
     others = {"Accumulator", "SketchError", "SketchExpr", "SketchWarning", "describe", "group_by", "join_similar"}
-    others |= {"profile", "merge_profiles", "drift", "group_by_dynamic", "Cube"}
+    others |= {"profile", "merge_profiles", "drift", "report", "group_by_dynamic", "Cube"}
     assert sorted(set(sketch.__all__) - others) == METHODS
 
 

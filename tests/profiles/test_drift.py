@@ -18,6 +18,7 @@ SHAPES = {
 }
 K = 1024  # The size of the `kll` and of the `frequent_items` in a profile.
 NAMES = ["column", "change", "distance", "lower", "upper", "psi", "null_change", "n_unique_ratio", "drifted"]
+NAMES += ["reason", "rows_ratio"]
 
 
 def sample(random, rows, shift):
@@ -75,8 +76,7 @@ def test_the_bounds_hold_the_exact_distance():
         samples = [table[name] for table in tables[row["trial"]]]
         truth = (exact_tv if name in TEXTS else exact_ks)(*samples)
         misses += not holds(row, truth)
-        assert row["drifted"] in (None, truth > 0.1)
-        assert (row["drifted"] is None) == (row["lower"] <= 0.1 < row["upper"])
+        assert truth > 0.1 or not row["drifted"] or "far outside" in row["reason"]
         assert math.isfinite(row["psi"])
         assert row["upper"] - row["lower"] <= widest_bounds(name, samples) + 1e-12, name
     assert misses <= found.height // 100
@@ -86,33 +86,85 @@ def test_two_samples_of_one_distribution_do_not_drift():
     random = np.random.default_rng(1)
     found = drift(sample(random, 600_000, 0), sample(random, 50_000, 0))
     unclear = found.filter(pl.col("drifted").ne_missing(False))
-    assert unclear.select("column", "drifted").rows() == [
-        (name, None) for name in ("skewed texts", "rare texts", "long ids")
-    ]
+    assert unclear.select("column", "drifted").rows() == [("long ids", None)]
     assert found["psi"].max() < 0.01
 
 
 def test_the_threshold_must_be_passed():
-    before, after = {"v": list(range(10))}, {"v": list(range(1, 11))}
+    before, after = {"v": [*range(10)] * 100}, {"v": [*range(1, 11)] * 100}
     assert [drift(before, after, threshold=threshold)["drifted"].item() for threshold in (0, 0.099, 0.1, 1)] == [
         True,
         True,
         False,
         False,
     ]
-    many = {"v": np.arange(50_000)}, {"v": np.arange(50_000) + 5000}
+    many = {"v": np.arange(50_000.0)}, {"v": np.arange(50_000.0) + 5000}
     assert drift(*many)["drifted"].item() is None
     for wrong in -0.1, 1.5, math.nan, True, "0.1":
         with pytest.raises(sketch.SketchError, match="threshold must be"):
             drift(before, after, threshold=wrong)
+        with pytest.raises(sketch.SketchError, match="threshold of 'v' must be"):
+            drift(before, after, threshold={"v": wrong})
+
+
+def test_single_columns_get_a_threshold_or_are_ignored():
+    before, after = ({name: [*range(start, start + 10)] * 100 for name in ("a", "b", "*")} for start in (0, 2))
+    assert drift(before, after, threshold={"a": 0.2, "*": 0.3})["drifted"].to_list() == [False, True, False]
+    assert drift(before, after | {"new": 1}, ignore=["b", "new"])["column"].to_list() == ["a", "*"]
+    assert drift(before, after, ignore="*")["column"].to_list() == ["a", "b"]
+    assert drift(before, after, ignore=iter(before)).columns == NAMES
+    for options, cause in [
+        ({"ignore": ["aa"]}, "ignore names 'aa', but no such column was found; did you mean 'a'"),
+        ({"threshold": {"z": 0.5}}, "threshold names 'z'"),
+        ({"ignore": 1}, "ignore must be"),
+    ]:
+        with pytest.raises(sketch.SketchError, match=cause):
+            drift(before, after, **options)
+
+
+def test_an_ignored_column_need_not_merge():
+    days = pl.concat(sketch.profile(pl.DataFrame({"v": 1, "odd": [odd]})) for odd in (1, "a"))
+    assert sketch.drift(days, days, ignore="odd")["column"].to_list() == ["v"]
+
+
+def test_rows_ratio_counts_nulls():
+    before, after = {"v": [1, 2, None, None], "gone": 1}, {"v": [1, None, None]}
+    assert drift(before, after)["rows_ratio"].to_list() == [0.75, None]
+
+
+@pytest.mark.parametrize(("old_rows", "new_rows"), [(30_000, 30_000), (60_000, 3000)])
+@pytest.mark.parametrize("shape", ["skewed texts", "rare texts"])
+def test_the_sample_narrows_the_bounds_of_rare_values(shape, old_rows, new_rows):
+    """A sample of 1,024 values has a standard error of at most 1/64 for a share of them."""
+    random = np.random.default_rng(0)
+    old, new = TEXTS[shape](random, old_rows, 0), TEXTS[shape](random, new_rows, 0.5)
+    result = drift({"v": old}, {"v": new}).row(0, named=True)
+    assert holds(result, exact_tv(old, new))
+    assert result["distance"] == pytest.approx(exact_tv(old, new), abs=3 / 64)
+    assert result["upper"] - result["lower"] < 0.15
+
+
+@pytest.mark.slow
+@pytest.mark.newest_polars
+def test_the_bounds_from_a_sample_hold_99_times_in_100():
+    """Half of the rows have values that are too rare to be listed, and too few to be sampled often."""
+    random, trials, pairs = np.random.default_rng(0), 200, []
+    for trial in range(trials):
+        sizes = random.integers(3000, 20_000, 2)
+        some = [random.integers(shift, shift + 1000, rows // 2) for rows, shift in zip(sizes, (0, trial), strict=True)]
+        numbers = [np.append(values, random.integers(0, 2**40, len(values))) for values in some]
+        pairs.append([f"{trial}:" + pl.Series(values).cast(pl.String) for values in numbers])
+    tables = (pl.concat(pl.DataFrame({"trial": n, "v": pair[side]}) for n, pair in enumerate(pairs)) for side in (0, 1))
+    results = sketch.drift(*(sketch.profile(table, by="trial") for table in tables)).iter_rows(named=True)
+    assert sum(not holds(result, exact_tv(*pair)) for result, pair in zip(results, pairs, strict=True)) <= trials // 100
 
 
 def test_nulls_and_nan():
-    whole, gaps = {"v": [1.0, 2, 1, 2]}, {"v": [1.0, 2, None, math.nan]}
+    whole, gaps = {"v": [1.0, 2, 1, 2] * 50}, {"v": [1.0, 2, None, math.nan] * 50}
     measures = "distance", "null_change", "n_unique_ratio", "drifted"
     assert drift(whole, gaps).select(measures).row(0) == (0, 0.5, 1.5, True)
     assert drift(gaps, whole)["null_change", "drifted"].row(0) == (-0.5, True)
-    all_null = {"v": pl.Series([None], dtype=pl.String)}
+    all_null = {"v": pl.Series([None] * 50, dtype=pl.String)}
     assert drift(whole, all_null).select("change", *measures).row(0) == (None, None, 1, 0, True)
     assert drift(all_null, all_null).select(measures).row(0) == (None, 0, None, None)
 

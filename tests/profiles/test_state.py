@@ -6,6 +6,7 @@ import struct
 from pathlib import Path
 
 import datasketches as ds
+import numpy as np
 import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
@@ -13,8 +14,11 @@ from support import ask, build, resealed, state_parts, with_parts
 
 import polars_sketch as sketch
 
-PINNED = [json.loads(line) for line in (Path(__file__).parent / "states_format_1.jsonl").read_text().splitlines()]
-pinned = pytest.mark.parametrize("pin", PINNED, ids=lambda pin: f"{pin['column']}-{pin['n']}")
+
+def pinned(*names):
+    lines = (line for name in names for line in (Path(__file__).parent / f"{name}.jsonl").read_text().splitlines())
+    pins = list(map(json.loads, lines))
+    return pytest.mark.parametrize("pin", pins, ids=lambda pin: f"{pin['hex'][9]}-{pin['column']}-{pin['n']}")
 
 
 def rows(name, start, stop):
@@ -30,6 +34,8 @@ def rows(name, start, stop):
         "Duration": n.cast(pl.Duration("ms")),
         "Time": n.abs().cast(pl.Time),
         "String": n.cast(pl.String),
+        "long String": n.cast(pl.String).str.pad_start(300, "é"),
+        "long List": pl.concat_list(n.repeat_by(30)),
         "Enum": (n % 2).cast(pl.String).cast(pl.Enum(["1", "0"])),
         "Boolean": n > 0,
         "Struct": pl.struct(a=pl.concat_list(n), b=n.cast(pl.String).cast(pl.Binary)),
@@ -41,7 +47,7 @@ def stored_profile(state, name="v"):
     return pl.DataFrame({"column": [name], "state": [state]})
 
 
-@pinned
+@pinned("states_format_1", "states_format_1_text", "states_format_2")
 def test_stored_states_open_and_merge_with_new_ones(pin):
     name, n = pin["column"], pin["n"]
     stored = stored_profile(bytes.fromhex(pin["hex"]), name)
@@ -53,7 +59,7 @@ def test_stored_states_open_and_merge_with_new_ones(pin):
     assert sketch.drift(expected, found)["lower"].item() == 0
 
 
-@pinned
+@pinned("states_format_2")
 def test_the_same_rows_still_give_these_bytes(pin):
     """The mean's remainder and the sum of squares may be rounded otherwise, and the checksum covers them."""
     found, stored = sketch.profile(rows(pin["column"], 0, pin["n"]))["state"].item(), bytes.fromhex(pin["hex"])
@@ -65,13 +71,53 @@ def test_the_same_rows_still_give_these_bytes(pin):
 
 def test_the_layout_is_that_of_the_manual():
     stored = sketch.profile(pl.DataFrame({"v": [1.0, 4.0, 4.0, float("nan"), None]}))["state"].item()
-    assert stored[:8] == b"PLSK\x01\x1c\x00\x00"
+    assert stored[:8] == b"PLSK\x02\x1c\x00\x00"
     assert struct.unpack_from("<3q3d", stored, 32) == (4, 1, 1, 3.0, 0.0, 6.0)
-    dtype, distinct, top, ranks, extremes = state_parts(stored)
+    dtype, distinct, top, ranks, extremes, sample = state_parts(stored)
+    assert sample == b""
     assert json.loads(dtype) == ["Float64", ["Float64"]]
     assert round(ds.hll_sketch.deserialize(distinct).get_estimate()) == 3
     assert ds.kll_doubles_sketch.deserialize(ranks).get_quantile(0.5) == 4
     assert (ask(sketch.frequency, top, 4), ask(sketch.estimate, extremes)) == (2, 2)
+
+
+def sample_of(values, **options):
+    return pl.DataFrame({"v": values, "rows": 1}).select(sketch.tuple_sketch("v", "rows", **options)).item()
+
+
+def as_format_1(stored):
+    return resealed(stored[:4] + b"\1" + stored[5:])
+
+
+@pytest.mark.parametrize("rows_a_part", [700, 5000, 400_000])
+@pytest.mark.parametrize("length", [1, 300])
+def test_the_sample_is_that_of_all_rows_however_they_were_merged(rows_a_part, length):
+    """Parts of 700 rows list all their values. One part of all rows has few enough values to count them first."""
+    numbers = np.random.default_rng(0).zipf(1.2, 40_000) % 2500
+    values = pl.Series("v", numbers).cast(pl.String).str.pad_start(length, "x").extend_constant(None, 9)
+    parts = sketch.profile(values.to_frame(), by=(pl.int_range(pl.len()) // rows_a_part).alias("part"))
+    assert state_parts(sketch.merge_profiles(parts)["state"].item())[5] == sample_of(values, lg_k=10)
+
+
+def test_only_text_with_dropped_values_has_a_sample():
+    numbers = pl.int_range(1025)
+    table = pl.select(numbers=numbers, many=numbers.cast(pl.String), few=(numbers % 1024).cast(pl.String))
+    whole = sketch.profile(table)
+    for profile in whole, sketch.merge_profiles(pl.concat([whole, whole])):
+        assert [bool(state_parts(state)[5]) for state in profile["state"]] == [False, True, False]
+
+
+@pinned("states_format_1_text")
+def test_text_of_format_1_is_compared_with_new_profiles(pin):
+    stored = stored_profile(bytes.fromhex(pin["hex"]), pin["column"])
+    new = sketch.profile(rows(pin["column"], 0, pin["n"]))
+    merged = sketch.merge_profiles(pl.concat([stored, new["column", "state"]]))
+    assert merged["n_unique"].item() == new["n_unique"].item()
+    assert state_parts(merged["state"].item())[5] == b""
+    for reference in stored, merged:
+        lower, upper, drifted = sketch.drift(reference, new).select("lower", "upper", "drifted").row(0)
+        assert (lower, upper > 0.5) == (0, pin["n"] > 1024)
+        assert drifted is not True
 
 
 def small_state():
@@ -115,7 +161,13 @@ def test_what_a_right_checksum_cannot_vouch_for():
         with_part(3, build(sketch.kll, [1, 2], pl.Date, k=1024)),
         with_part(4, parts[4][:-1]),
         with_part(4, stored),
+        with_part(5, build(sketch.theta, [1, 2], lg_k=10)),
+        with_part(5, sample_of([1, 2], lg_k=11)),
+        with_part(5, sample_of([1, 2], lg_k=10, mode="max")),
+        with_part(5, sample_of([1, 2], lg_k=10)[:-1]),
+        as_format_1(with_part(5, sample_of([1, 2], lg_k=10))),
     ]
+    assert ask(sketch.is_valid, with_part(5, sample_of([1, 2], lg_k=10)))
     assert pl.Series(forged).sketch.is_valid().to_list() == [False] * len(forged)
     for dtype in "String", "Float64", "Null":
         with pytest.raises(sketch.SketchError, match="not those that its dtype has"):

@@ -1,6 +1,8 @@
 """The envelope: the 32-byte header that this package's own formats share. See docs/formats.md."""
 
-from typing import Any
+from typing import Any, ClassVar
+
+import numpy as np
 
 from polars_sketch.core.jit import Bytes, Ints, helper, i64, inline, kernel
 from polars_sketch.core.memory import bytes_at, read_i64, read_u16, read_u32, view_i64, view_u8, write_i64, write_u32
@@ -11,7 +13,6 @@ from polars_sketch.kinds.toolkit import faults
 
 # "PLSK". DataSketches stores its family id in byte 2, and has no id near the code of "S".
 MAGIC = 0x4B534C50
-VERSION = 1
 HEADER_SIZE = 32
 # The byte offsets of the fields.
 _VERSION, _KIND, _FORM, _CHECKSUM, _LENGTH, _SIZE, _SEED, _EXTRA = 4, 5, 6, 8, 12, 16, 20, 24
@@ -20,9 +21,12 @@ _VERSION, _KIND, _FORM, _CHECKSUM, _LENGTH, _SIZE, _SEED, _EXTRA = 4, 5, 6, 8, 1
 class EnvelopedKind(Kind):
     """A kind that is stored in an envelope. Its `extend` leaves `HEADER_SIZE` bytes free before each body."""
 
+    version: ClassVar[int] = 1  # The version of its format that the kind writes. It reads all earlier ones too.
+
     def magic_bytes(self) -> list[MagicBytes]:
         magic = MAGIC.to_bytes(4, "little").hex()
-        return [MagicBytes(f"{magic}{VERSION:02x}{self.code:02x}"), MagicBytes(magic, faults.UNKNOWN_VERSION)]
+        known = [MagicBytes(f"{magic}{version:02x}{self.code:02x}") for version in range(1, self.version + 1)]
+        return [*known, MagicBytes(magic, faults.UNKNOWN_VERSION)]
 
     def read_stored_headers(self, sketches: Sketches) -> None:
         _read_envelopes(sketches.arrays)
@@ -33,7 +37,7 @@ class EnvelopedKind(Kind):
         headers["fault"][~in_range & (headers["fault"] == faults.VALID)] = faults.BAD_SIZE
 
     def write_stored_headers(self, output_headers: Headers, spans: Spans) -> Spans:
-        _write_envelopes(Sketches(spans, output_headers).arrays)
+        _write_envelopes(Sketches(spans, output_headers).arrays, self.version)
         return spans
 
 
@@ -52,6 +56,11 @@ def words_at(spans: Any, row: int) -> Ints:
 def bodies_of(spans: Spans) -> Spans:
     """Return the sketches without their envelopes."""
     return Spans(spans.addresses + HEADER_SIZE, spans.sizes - HEADER_SIZE, spans.owners)
+
+
+def versions_of(spans: Spans) -> Bytes:
+    """Return the format version in each sketch's envelope."""
+    return Spans(spans.addresses + _VERSION, np.ones(len(spans), np.int64), spans.owners).packed()[0]
 
 
 @helper
@@ -85,12 +94,12 @@ def _read_envelopes(sketches: SketchArrays) -> None:
 
 
 @kernel
-def _write_envelopes(sketches: SketchArrays) -> None:
+def _write_envelopes(sketches: SketchArrays, version: int) -> None:
     """Write each header into the first `HEADER_SIZE` bytes of its sketch. The checksum is computed last."""
     for row in range(len(sketches.sizes)):
         serialized, header = span_at(sketches, row), sketches.headers[row]
         write_u32(serialized, 0, MAGIC)
-        write_u32(serialized, _VERSION, VERSION | header.kind << 8 | i64(header.dense) << 16)
+        write_u32(serialized, _VERSION, version | header.kind << 8 | i64(header.dense) << 16)
         write_u32(serialized, _LENGTH, len(serialized))
         write_u32(serialized, _SIZE, header.k)
         write_u32(serialized, _SEED, header.seed)

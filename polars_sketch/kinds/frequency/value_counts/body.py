@@ -7,7 +7,7 @@ import numpy as np
 from polars_sketch.core.jit import INT_MAX, IntRows, IntRowsOut, Ints, IntsOut, inline, kernel, u64
 from polars_sketch.core.memory import address_of, bytes_at, leading_zeros, read_u8, view_u8, write_bytes
 from polars_sketch.core.murmur import digest, to_hash
-from polars_sketch.core.spans import Output, Spans
+from polars_sketch.core.spans import Output, SpanArrays, Spans
 from polars_sketch.core.tokens import ADDRESS, HASH, MAX_KEPT_VALUE, MAX_WEIGHT, SHAPE, shape_of, value_size, value_tag
 from polars_sketch.core.value_types import BYTES, DECIMAL, FLOAT, INTEGER, NANOSECONDS, STRUCT
 from polars_sketch.kinds.contract import SketchArrays, Sketches
@@ -54,11 +54,18 @@ def parse(sketches: Sketches, *, checking: bool = False) -> ValueCounts:
     return ValueCounts(entries[: group_offsets[-1]], group_offsets, headers["weight"].copy(), levels, labels)
 
 
-def levels_of(sketches: Sketches) -> Ints:
-    """Return the levels of non-empty sketches, without unpacking their entries."""
+def levels_of(sketches: Spans) -> Ints:
+    """Return the levels of valid sketches, without unpacking their entries. An empty sketch gives -1."""
     levels = np.empty(len(sketches), np.int64)
     _read_levels(sketches.arrays, levels)
     return levels
+
+
+def longest_values(sketches: Spans) -> Ints:
+    """Return the size of the longest value in each valid sketch, without unpacking its entries."""
+    sizes = np.zeros(len(sketches), np.int64)
+    _find_longest(sketches.arrays, sizes)
+    return sizes
 
 
 def write(value_counts: ValueCounts) -> Spans:
@@ -131,11 +138,23 @@ def _parse(
 
 
 @kernel
-def _read_levels(sketches: SketchArrays, levels: IntsOut) -> None:
+def _read_levels(sketches: SpanArrays, levels: IntsOut) -> None:
     """Read each body's level, which is its second varint."""
     for row in range(len(levels)):
         body = body_at(sketches, row)
         levels[row] = read_varint(body, read_varint(body, 0)[1])[0]
+
+
+@kernel
+def _find_longest(sketches: SpanArrays, sizes: IntsOut) -> None:
+    """Raise each element of `sizes` to the size of its valid sketch's longest value."""
+    for row in range(len(sizes)):
+        body = body_at(sketches, row)
+        label_size, at = read_varint(body, read_varint(body, read_varint(body, 0)[1])[1])
+        at += max(label_size, 0)
+        while at < len(body):
+            size, start = read_varint(body, at + 1)
+            sizes[row], at = max(sizes[row], size), read_varint(body, read_varint(body, start + size)[1])[1]
 
 
 @inline

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from polars_sketch.core.jit import INT_MAX, Floats, IntRows, Ints
+from polars_sketch.core.jit import INT_MAX, Flags, Floats, IntRows, Ints
 from polars_sketch.core.spans import Spans, group_sums
 from polars_sketch.core.tokens import Token, Tokens
 from polars_sketch.core.value_types import NARROW, REAL, TIME_NANOS, TYPE_NAMES, WHOLE
@@ -86,19 +86,22 @@ class Kll(HasQuantiles, ComparesDistributions):
             list(extremes[sketch_indices].T),
             steps.keys[np.maximum(step_indices, 0)],
         )
-        return _convert_keys(keys, sketches.headers["extra"][sketch_indices])
+        return convert_keys(keys, sketches.headers["extra"][sketch_indices] == REAL)
 
     def cdf(self, sketches: Sketches, sketch_indices: Ints, values: Ints) -> Floats:
         return fractions_up_to(
-            _unpack(sketches)[0], sketch_indices, _convert_keys(values, sketches.headers["extra"][sketch_indices])
+            _unpack(sketches)[0],
+            sketch_indices,
+            convert_keys(values, sketches.headers["extra"][sketch_indices] == REAL),
         )
 
-    def distance(self, left: Sketches, sketch_indices: Ints, right: Sketches, *, rounded: bool = False) -> Distances:
-        """Return the Kolmogorov-Smirnov distance. Set `rounded` if different values may have become the same item."""
-        left_side, right_side = (
-            Side(*sketches.cached(_unpack), self.rank_errors(sketches)) for sketches in (left, right)
-        )
-        return kolmogorov_smirnov(left_side, sketch_indices, right_side, np.full(len(right), rounded))
+    def side_of(self, sketches: Sketches) -> Side:
+        """Return non-empty sketches in the form in which they are compared."""
+        return Side(*sketches.cached(_unpack), self.rank_errors(sketches))
+
+    def distance(self, left: Sketches, sketch_indices: Ints, right: Sketches) -> Distances:
+        none_rounded = np.zeros(len(right), np.bool_)
+        return kolmogorov_smirnov(self.side_of(left), sketch_indices, self.side_of(right), none_rounded)
 
     def psi(self, left: Sketches, sketch_indices: Ints, right: Sketches, bins: int) -> Floats:
         return psi_of_quantile_bins(left.cached(_unpack)[0], sketch_indices, right.cached(_unpack)[0], bins)
@@ -120,6 +123,6 @@ def _unpack(sketches: Sketches) -> tuple[Steps, IntRows]:
     return steps, extremes
 
 
-def _convert_keys(words: Ints, item_types: Ints) -> Ints:
+def convert_keys(words: Ints, are_real: Flags) -> Ints:
     """Convert words to keys or back, like `serialization.key_of`, for arrays that contain no -0.0."""
-    return np.where(item_types == REAL, words ^ words >> 63 & INT_MAX, words)
+    return np.where(are_real, words ^ words >> 63 & INT_MAX, words)

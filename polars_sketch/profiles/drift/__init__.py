@@ -1,0 +1,1 @@
+"""Compares two profiles, and decides which columns have drifted."""

@@ -1,0 +1,1 @@
+"""The HTML report of a profile, or of the drift between two."""
