@@ -12,12 +12,12 @@ from polars_sketch.core.moments import moments_of
 from polars_sketch.core.spans import Spans, group_sums
 from polars_sketch.kinds.profile import DISTINCT, EXTREMES, MEAN, NANS, NULLS, RANKS, STATISTICS_COUNT, TOP, VALUES
 from polars_sketch.profiles.column_types import ColumnType
+from polars_sketch.profiles.extremes import extremes_of, text_extremes_of
 from polars_sketch.profiles.long_values import cut_long_values
 from polars_sketch.profiles.ranks import MAX_UNWEIGHTED_ROWS, ranks_of
 from polars_sketch.profiles.samples import samples_of
 from polars_sketch.profiles.states import ColumnSketches, ProfileStates, Types, empty_sketches
 from polars_sketch.profiles.value_counts import count_values
-from polars_sketch.profiles.values import extremes_of
 from polars_sketch.stream.tokens import build_from_values, tokens_for
 
 
@@ -44,7 +44,12 @@ def states_of(values: pl.Series, column_type: ColumnType, group_offsets: Ints) -
     distinct = build_from_values(DISTINCT, hashed_values, group_offsets)
     tokens = tokens_for(TOP, ColumnView(hashed_values), second_input)
     top = build(TOP, tokens, group_offsets)
-    extremes = extremes_of(values, group_offsets) if column_type.has_extremes else empty_sketches(EXTREMES, group_count)
+    if column_type.dtype == pl.String:
+        extremes = text_extremes_of(tokens, group_offsets)
+    else:
+        extremes = (
+            extremes_of(values, group_offsets) if column_type.has_extremes else empty_sketches(EXTREMES, group_count)
+        )
     if column_type.cuts_long_values:
         top, extremes = cut_long_values(TOP, top), cut_long_values(EXTREMES, extremes)
     sketches = ColumnSketches(

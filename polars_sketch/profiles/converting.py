@@ -20,13 +20,13 @@ from polars_sketch.kinds.frequency.value_counts import body
 from polars_sketch.kinds.interfaces import COUNT
 from polars_sketch.kinds.profile import DISTINCT, MEAN, TOP
 from polars_sketch.profiles.column_types import ColumnType, merged_type
+from polars_sketch.profiles.extremes import extremes_of
 from polars_sketch.profiles.long_values import are_cut, cut_long_values
 from polars_sketch.profiles.ranks import MAX_UNWEIGHTED_ROWS, ranks_of
 from polars_sketch.profiles.samples import has_dropped_values
 from polars_sketch.profiles.states import ColumnSketches, ProfileStates, Types, empty_sketches
 from polars_sketch.profiles.values import (
     Items,
-    extremes_of,
     list_items,
     list_lengths_and_completeness,
     most_frequent_entries,

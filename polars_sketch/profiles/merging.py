@@ -3,7 +3,8 @@
 import numpy as np
 import polars as pl
 
-from polars_sketch.batch.merging import merge
+from polars_sketch.batch.merging import merge, merge_selected
+from polars_sketch.batch.reading import reopen
 from polars_sketch.core.errors import DtypeChangedError, SketchError
 from polars_sketch.core.jit import Ints
 from polars_sketch.core.moments import merged_moments
@@ -12,11 +13,12 @@ from polars_sketch.kinds.profile import DISTINCT, EXTREMES, MEAN, RANKS, STATIST
 from polars_sketch.kinds.toolkit.weights import max_rows_of, too_many_rows_error
 from polars_sketch.profiles.column_types import ColumnType, merged_type
 from polars_sketch.profiles.converting import convert_states, cost_of_rehashing
+from polars_sketch.profiles.extremes import extremes_of
 from polars_sketch.profiles.long_values import cut_long_values
 from polars_sketch.profiles.ranks import convert_to_common_units
 from polars_sketch.profiles.samples import has_dropped_values, merged_samples
 from polars_sketch.profiles.states import ColumnSketches, ProfileStates, Types, empty_sketches
-from polars_sketch.profiles.values import extremes_of, list_items
+from polars_sketch.profiles.values import list_items
 
 
 def merged_states(states: ProfileStates, group_offsets: Ints, names: pl.Series) -> ProfileStates:
@@ -47,10 +49,11 @@ def _merge_groups(states: ProfileStates, group_offsets: Ints, names: pl.Series) 
     input_tops = cut_long_values(TOP, states.sketches.top, cuts_long_values)
     input_extremes = cut_long_values(EXTREMES, states.sketches.extremes, cuts_long_values)
     input_ranks = convert_to_common_units(states, group_offsets, types)
-    distinct, top, ranks, extremes = (
-        merge(sketches, group_offsets)
-        for sketches in (states.sketches.distinct, input_tops, input_ranks, input_extremes)
+    distinct, ranks, extremes = (
+        merge(sketches, group_offsets) for sketches in (states.sketches.distinct, input_ranks, input_extremes)
     )
+    # These are known to be valid, and are the slowest to validate again.
+    top = merge_selected(reopen(TOP.kind, input_tops), np.arange(len(states)), group_offsets, None)
     needs_sample = has_dropped_values(top) & types.matches(lambda column_type: not column_type.has_quantiles)
     sample = merged_samples(states.sketches.sample, input_tops, group_offsets, needs_sample)
     without_count = np.flatnonzero(group_sums(states.lack_distinct_count, group_offsets))

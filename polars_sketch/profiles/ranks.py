@@ -27,8 +27,9 @@ from polars_sketch.kinds.profile import RANKS, item_types
 from polars_sketch.kinds.quantile.kll import serialization
 from polars_sketch.kinds.quantile.kll.kind import Kll
 from polars_sketch.kinds.quantile.steps import Steps, step_indices_at
+from polars_sketch.profiles.extremes import min_and_max
 from polars_sketch.profiles.states import ProfileStates, Types
-from polars_sketch.profiles.values import list_items, list_lengths_and_completeness, min_and_max
+from polars_sketch.profiles.values import list_items, list_lengths_and_completeness
 from polars_sketch.stream.tokens import build_from_values
 
 # A `kll` that is built from values and their counts cannot tell whether it is still exact. So a group of up to this

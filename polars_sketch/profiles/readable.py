@@ -13,12 +13,13 @@ from polars_sketch.core.jit import Flags, Ints
 from polars_sketch.core.spans import offsets_of
 from polars_sketch.kinds.interfaces import COUNT, SLACK
 from polars_sketch.profiles.column_types import ColumnType
+from polars_sketch.profiles.extremes import min_and_max
 from polars_sketch.profiles.ranks import quantiles
 from polars_sketch.profiles.samples import has_dropped_values
 from polars_sketch.profiles.states import ProfileStates
 from polars_sketch.profiles.table import Profile
 from polars_sketch.profiles.value_texts import format_entries, format_values
-from polars_sketch.profiles.values import list_lengths_and_completeness, min_and_max, most_frequent_entries
+from polars_sketch.profiles.values import list_lengths_and_completeness, most_frequent_entries
 
 _TOP_SHOWN = 3
 _TOP = pl.List(pl.Struct({"value": pl.String, "count": pl.UInt64}))

@@ -1,4 +1,4 @@
-"""Reads and writes the actual values in profile states: the top values, and the minimum and maximum."""
+"""Lists the actual values that the sketches of a profile state keep."""
 
 from typing import Any, NamedTuple
 
@@ -7,18 +7,16 @@ import polars as pl
 
 from polars_sketch.batch import listing, querying
 from polars_sketch.batch.reading import reopen
-from polars_sketch.columns.buffers import scatter_rows
 from polars_sketch.columns.canonical import Values, canonical
 from polars_sketch.columns.restore import restore
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import Flags, IntRows, Ints
-from polars_sketch.core.spans import Spans, group_id_of_each_row
+from polars_sketch.core.spans import Spans
 from polars_sketch.kinds.contract import Sketches
 from polars_sketch.kinds.frequency.frequent_items import FrequentItems
 from polars_sketch.kinds.frequency.value_counts.body import levels_of
-from polars_sketch.kinds.profile import EXTREMES, TOP
+from polars_sketch.kinds.profile import TOP
 from polars_sketch.profiles.long_values import are_cut
-from polars_sketch.stream.tokens import build_from_values
 
 
 class Items(NamedTuple):
@@ -71,40 +69,3 @@ def list_lengths_and_completeness(top: Spans) -> tuple[Ints, Flags]:
 
     lengths, lacks_values = querying.query_each(top, "profile", FrequentItems, inspect, (0, 0))
     return lengths, lacks_values == 0
-
-
-def extremes_of(values: pl.Series, group_offsets: Ints) -> Spans:
-    """Build an `exact` sketch of each group's minimum and maximum.
-
-    An Enum sorts by its categories. Its alphabetical minimum and maximum are kept too, in case it is later merged with
-    a column of other text.
-    """
-    value = pl.col("value")
-    aggregations = [value.min(), value.max()]
-    if values.dtype == pl.Enum:
-        aggregations = [end.cast(pl.String) for end in aggregations] + [
-            value.cast(pl.String).min(),
-            value.cast(pl.String).max(),
-        ]
-    extremes = _by_group(values, group_offsets, aggregations)
-    rows = np.arange(extremes.height * extremes.width).reshape(extremes.width, extremes.height).T.ravel()
-    return build_from_values(
-        EXTREMES, pl.concat(extremes.get_columns()).gather(rows), np.arange(len(group_offsets)) * extremes.width
-    )
-
-
-def min_and_max(extremes: Spans, dtype: Any) -> list[pl.Series]:
-    values, _, group_offsets = list_items(extremes, dtype)
-    return _by_group(values, group_offsets, [pl.min("value"), pl.max("value")]).get_columns()
-
-
-def _by_group(values: pl.Series, group_offsets: Ints, aggs: list[pl.Expr]) -> pl.DataFrame:
-    """Aggregate each group, and return a row for each, including empty groups. NaN counts as null."""
-    rows = (values.fill_nan(None) if values.dtype.is_float() else values).to_frame("value")
-    named = [agg.alias(str(index)) for index, agg in enumerate(aggs)]
-    if len(group_offsets) == 2:
-        return rows.select(named)
-    with_group_ids = rows.with_columns(group=pl.Series(group_id_of_each_row(group_offsets))).set_sorted("group")
-    return scatter_rows(
-        with_group_ids.group_by("group", maintain_order=True).agg(named).drop("group"), np.diff(group_offsets) > 0
-    )

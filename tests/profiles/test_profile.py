@@ -159,6 +159,14 @@ def test_the_range_of_every_dtype(values, dtype, expected):
     assert twice.select("count", "min", "max").row(0) == (2 * found["count"].item(), expected[0], expected[2])
 
 
+def test_the_extremes_of_text_are_those_of_polars():
+    random = np.random.default_rng(0)
+    texts = ["".join(random.choice(["a", "é", "\0", "aaaaaaaa"], random.integers(5))) for _ in range(2000)]
+    rows = pl.DataFrame({"g": random.integers(0, 500, 2000), "v": texts}).with_columns(pl.col("v").replace("a", None))
+    expected = rows.group_by("g", maintain_order=True).agg(min=pl.min("v"), max=pl.max("v"))
+    assert_frame_equal(sketch.profile(rows, by="g").select("g", "min", "max"), expected)
+
+
 def test_a_long_number_rounds_only_the_quantiles_of_its_own_column():
     ids = pl.Series(np.arange(1001) + 2**62).cast(pl.Int128)
     many = pl.Series(np.arange(4001)).cast(pl.Int128) * pl.Series([10**20], dtype=pl.Int128)

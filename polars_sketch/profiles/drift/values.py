@@ -19,11 +19,11 @@ from polars_sketch.profiles.column_types import ColumnType
 from polars_sketch.profiles.drift import value_sums as at
 from polars_sketch.profiles.drift.chance import STANDARD_DEVIATIONS, chance_gap
 from polars_sketch.profiles.drift.value_sums import CountedValues, sum_differences
+from polars_sketch.profiles.extremes import min_and_max
 from polars_sketch.profiles.long_values import whole_value_hashes
 from polars_sketch.profiles.short_texts import short_values
 from polars_sketch.profiles.states import ProfileStates
 from polars_sketch.profiles.value_texts import format_entries
-from polars_sketch.profiles.values import min_and_max
 
 # The bounds rest on three one-sided limits. Each fails 1 time in 400, so the bounds hold over 99 times in 100.
 _STANDARD_ERRORS = 2.81
