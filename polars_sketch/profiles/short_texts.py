@@ -101,6 +101,8 @@ def format_floats(floats: pl.Series, width: int) -> pl.Series:
         fits = ((in_order[:, 1:] == in_order[:, :-1]) == (ascending[:, 1:] == ascending[:, :-1])).all(axis=1)
         chosen[fits & ~is_settled] = rounded[fits & ~is_settled]
         is_settled |= fits
+        if is_settled.all():
+            break
     return masked_series(chosen.ravel(), floats.is_not_null().to_numpy()).cast(pl.String).str.strip_suffix(".0")
 
 

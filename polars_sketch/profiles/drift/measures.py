@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from polars_sketch.batch.reading import task_slices
 from polars_sketch.core.errors import DtypeChangedError
 from polars_sketch.core.jit import Floats, Ints
-from polars_sketch.core.threads import run_all
+from polars_sketch.core.spans import offsets_of
+from polars_sketch.core.threads import TASK_BYTES, run_all, weighted_slices
 from polars_sketch.profiles.column_types import ColumnType
 from polars_sketch.profiles.converting import common_types, comparable_states
 from polars_sketch.profiles.drift.numbers import compare_numbers
@@ -19,6 +19,8 @@ from polars_sketch.profiles.states import ProfileStates
 
 MEASURES = "distance", "lower", "upper", "psi", "null_change", "n_unique_ratio"
 _BINS = 10
+# A task costs about 10 ms in Python, so it gets more sketches than usual. A state's findings count as some bytes too.
+_TASK_BYTES, _PAIR_BYTES = 4 * TASK_BYTES, 500
 DECIMALS = 14  # Measures are rounded, because in floats 0.8 - 0.7 would exceed a threshold of 0.1.
 # An upper bound on the distinct values of both sides together, as an expression of the result of `measure_drift`.
 MOST_DISTINCT = pl.coalesce("old_distinct", "old_rows") + pl.coalesce("new_distinct", "new_rows")
@@ -98,13 +100,15 @@ def _compare(reference: ProfileStates, reference_rows: Ints, new: ProfileStates,
     """Return the `_FINDINGS` for each new state and its row of the reference."""
     old = reference[reference_rows]
     has_values, has_numbers = (old.counts > 0) & (new.counts > 0), (old.counts > old.nans) & (new.counts > new.nans)
+    old_sizes, new_sizes = (side.sketches.top.sizes + side.sketches.ranks.sizes + _PAIR_BYTES for side in (old, new))
     tasks = []
     for old_type, new_type, common, rows in common_types(reference, reference_rows, new):
         by_quantiles = common is not None and old_type.has_quantiles and new_type.has_quantiles
         rows = rows[(has_numbers if by_quantiles else has_values)[rows]]
         rows = rows[reference_rows[rows].argsort(kind="stable")]  # Each reference is then unpacked once for many rows.
         if len(rows) and (common is None or common.dtype != pl.Object):
-            slices = task_slices(*old[rows].sketches, *new[rows].sketches)
+            is_first_use = np.diff(reference_rows[rows], prepend=-1) > 0
+            slices = weighted_slices(offsets_of(new_sizes[rows] + old_sizes[rows] * is_first_use), _TASK_BYTES)
             tasks += [_Task(old_type, new_type, common, rows[part]) for part in slices]
 
     def compare(task: _Task) -> pl.DataFrame:
