@@ -34,7 +34,7 @@ def drift_options(arguments: argparse.Namespace, columns: Collection[str]) -> Dr
         list(map(column, arguments.ignore)),
         arguments.rows,
     )
-    options.check_names(columns, flag_prefix="--")
+    options.check_names(columns, arguments.by, flag_prefix="--")
     return options
 
 

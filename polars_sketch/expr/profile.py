@@ -119,7 +119,7 @@ def drift(
     >>> result = sketch.drift(sketch.profile(before), sketch.profile(after))
     >>> for row in result.select("column", "distance", "drifted", "reason").rows():
     ...     print(row)
-    ('id', 1.0, False, 'only moved forward: max 199 → 399')
+    ('id', 1.0, False, 'only moved forward: median 99 → 299')
     ('ms', 0.5, True, 'median 20 → 40')
     ('os', None, True, 'new column')
     """
@@ -159,8 +159,8 @@ def report(
     if current is not None:
         return drift_report(_compare(reference, current, options))
     only_profile = Profile.read(reference, "reference")
-    options.check_names(only_profile.columns.unique())
-    return profile_report(only_profile.without(list(options.ignored)))
+    options.check_names(only_profile.columns.unique(), only_profile.keys)
+    return profile_report(only_profile, ignored=options.ignored)
 
 
 def describe(frame: pl.DataFrame | pl.LazyFrame) -> pl.DataFrame:
@@ -192,7 +192,7 @@ def describe(frame: pl.DataFrame | pl.LazyFrame) -> pl.DataFrame:
 
 def _compare(reference: Any, current: Any, options: DriftOptions) -> Comparison:
     profiles = Profile.read(reference, "reference"), Profile.read(current, "current")
-    options.check_names(pl.concat(side.columns for side in profiles).unique())
+    options.check_names(pl.concat(side.columns for side in profiles).unique(), [*profiles[0].keys, *profiles[1].keys])
     return compare(*profiles, options)
 
 

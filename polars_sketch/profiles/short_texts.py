@@ -73,11 +73,10 @@ def format_items(items: IntRows, are_real: Flags, column_type: ColumnType) -> li
     words, is_real = items.ravel(), are_real.repeat(width)
     floats = masked_series(words.view(np.float64), is_real)
     try:
+        texts = format_floats(floats, width)
         if dtype.is_temporal():  # Times that fit no common unit are seconds as floats.
             in_milliseconds = pl.Duration("ms") if dtype == pl.Duration else pl.Datetime("ms")
-            texts = format_values((floats * 1000).cast(pl.Int64).cast(in_milliseconds))
-        else:
-            texts = format_floats(floats, width)
+            texts = format_values((floats * 1000).cast(pl.Int64, strict=False).cast(in_milliseconds)).fill_null(texts)
         if not dtype.is_float():
             whole = column_type.from_sketched_dtype(values_of_whole_items(words, ~is_real, dtype))
             texts = texts.fill_null(format_values(whole))

@@ -42,9 +42,18 @@ class Profile:
     def rows_by_group(self) -> Ints:
         """Return each group's number of rows, in the order of the groups' first rows. Its longest column decides."""
         groups = group_indices(self.labels, self.keys)
-        rows = np.zeros(groups.max(initial=-1) + 1, np.int64)
-        np.maximum.at(rows, groups, self.states.rows)
-        return rows
+        cells = pl.DataFrame({"group": groups, "column": self.columns, "rows": self.states.rows})
+        return (
+            cells.group_by("group", "column")
+            .sum()
+            .group_by("group")
+            .agg(pl.max("rows"))
+            .sort("group")["rows"]
+            .to_numpy()
+        )
+
+    def row_count(self) -> int:
+        return sum(self.rows_by_group().tolist())
 
     def sorted_by_keys(self) -> "Profile":
         """Return the profile with its rows sorted by their keys, nulls last."""

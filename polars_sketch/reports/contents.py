@@ -1,5 +1,6 @@
 """Collects what the template of a report shows: the headline, a card for each column, and the groups."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -47,17 +48,17 @@ def drift_contents(comparison: Comparison, old_source: str, new_source: str) -> 
         "is_drift": True,
         "headline": _headline(counts, cards.height),
         "counts": counts,
-        "tables": list(zip(("old", "new"), (old_source, new_source), comparison.row_counts(), strict=True)),
-        "has_few_rows": findings.select(lacks_rows().any()).item(),
+        "tables": list(zip(("old", "new"), (old_source, new_source), comparison.row_counts, strict=True)),
+        "has_few_rows": findings.select((lacks_rows() & pl.col("distance").is_not_null()).any()).item(),
         "options": comparison.options,
         "groups": groups.drift_overview(findings),
         "cards": _cards(shown, figures_of(states, [old_rows, new_rows]), charts, groups.distance_bars(findings)),
     }
 
 
-def profile_contents(profile: Profile, source: str) -> dict[str, Any]:
+def profile_contents(profile: Profile, source: str, ignored: Collection[str]) -> dict[str, Any]:
     """Return the template's variables for one profile. With keys, a column's card shows all groups together."""
-    profile = profile.merged()
+    row_count, profile = profile.row_count(), profile.without(list(ignored)).merged()
     whole, groups, bars = profile.rolled_up([]), Groups.of(profile.labels), {}
     if profile.keys:
         # The comparison gets the groups' numbers as its only key, because a key might have a name that it reserves.
@@ -72,7 +73,7 @@ def profile_contents(profile: Profile, source: str) -> dict[str, Any]:
     return {
         "is_drift": False,
         "headline": f"A profile of {pluralize(len(rows), 'column')}",
-        "tables": [("new", source, sum(profile.rows_by_group().tolist()))],
+        "tables": [("new", source, row_count)],
         "groups": groups.rows_overview(profile.states.rows),
         "cards": _cards(whole.labels, figures_of(whole.states, [rows]), charts, bars),
     }

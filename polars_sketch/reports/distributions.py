@@ -63,34 +63,34 @@ def charts_of(states: ProfileStates, old_rows: Ints, new_rows: Ints, are_apart: 
 def _histograms(old: Spans, new: Spans, common: ColumnType) -> list[dict[str, Any]]:
     """Return for each pair of `kll` sketches the outlines of both histograms, and the labels of their axis."""
     items, are_real = np.hstack([quantile_items(ranks, _QUANTILES) for ranks in (old, new)]), item_types(old) == REAL
-    layout, middle = lay_out(items, are_real, _BARS), items.shape[1] // 2
-    counts = np.stack([layout.bar_counts(_BARS, side) for side in (slice(middle), slice(middle, None))], axis=1)
+    layout, half = lay_out(items, are_real, _BARS), items.shape[1] // 2
+    counts = np.stack([layout.bar_counts(_BARS, side) for side in (slice(half), slice(half, None))], axis=1)
     heights = np.ceil(100 * counts / counts.max(axis=(1, 2), keepdims=True, initial=1)).astype(np.int64)
     # Whole numbers may leave the last bars unused. The others then fill the chart's width.
     bar_counts = _BARS - (counts.sum(axis=1) > 0)[:, ::-1].argmax(axis=1)
-    positions = np.nan_to_num(layout.positions, nan=np.inf) * _BARS / bar_counts[:, None]
-    inside = np.where((layout.positions >= 0) & (layout.positions <= 1), positions, np.inf)
-    ticks = np.column_stack([np.abs(inside - target).argmin(axis=1) for target in (0, 0.5, 1)])
+    positions = layout.positions * _BARS / bar_counts[:, None]
+    # An end of the axis is labelled with the nearest item, which is one of the tail if there is a tail.
+    in_tails = np.stack([layout.positions < 0, layout.positions > 1])
+    has_tails, is_finite = in_tails.sum(axis=2) > 0, np.isfinite(layout.positions)
+    low, high = np.where(has_tails[..., None], in_tails, is_finite)
+    ticks = np.column_stack(
+        [
+            np.where(is_candidate, np.abs(positions - target), np.inf).argmin(axis=1)
+            for target, is_candidate in [(0, low), (0.5, is_finite), (1, high)]
+        ]
+    )
     labels = zip(*format_items(np.take_along_axis(items, ticks, axis=1), are_real, common), strict=True)
-    has_tails = np.column_stack([(layout.positions < 0).any(axis=1), (layout.positions > 1).any(axis=1)])
+    tick_positions = np.take_along_axis(positions, ticks, axis=1).clip(0, 1)
     return [
         {
-            "bar_count": int(bar_count),
-            "old": _outline(pair_heights[0, :bar_count]),
-            "new": _outline(pair_heights[1, :bar_count]),
-            "ticks": _ticks(tick_positions, tick_labels),
-            "tails": [end for end, has_tail in zip(("first", "last"), tails, strict=True) if has_tail],
-            "is_logarithmic": is_logarithmic,
+            "bar_count": int(bar_counts[pair]),
+            "old": _outline(heights[pair, 0, : bar_counts[pair]]),
+            "new": _outline(heights[pair, 1, : bar_counts[pair]]),
+            "ticks": _ticks(tick_positions[pair], ("≤ " * int(has_low) + first, middle, "≥ " * int(has_high) + last)),
+            "is_logarithmic": layout.is_logarithmic[pair],
+            "has_infinities": not is_finite[pair].all(),
         }
-        for bar_count, pair_heights, tick_positions, tick_labels, tails, is_logarithmic in zip(
-            bar_counts,
-            heights,
-            np.take_along_axis(inside, ticks, axis=1),
-            labels,
-            has_tails,
-            layout.is_logarithmic,
-            strict=True,
-        )
+        for pair, ((first, middle, last), (has_low, has_high)) in enumerate(zip(labels, has_tails.T, strict=True))
     ]
 
 
@@ -107,7 +107,7 @@ def _ticks(positions: Floats, labels: tuple[str, str, str]) -> list[tuple[float,
 
 
 def _value_bars(old: ProfileStates, new: ProfileStates, common: ColumnType) -> list[dict[str, Any]]:
-    """Return for each pair the values with the largest share on either side, and then the share of all others."""
+    """Return for each pair the values with the largest shares or changes, and then the share of all others."""
     sides, all_entries = [], []
     for name, states in ("old", old), ("new", new):
         entries, group_offsets = most_frequent_entries(states.sketches.top)
@@ -117,6 +117,8 @@ def _value_bars(old: ProfileStates, new: ProfileStates, common: ColumnType) -> l
         columns = {"pair": pairs, "hash": entries[:, HASH], name: entries[:, COUNT] / states.counts[pairs]}
         sides.append(pl.DataFrame(columns | {"is_notable": is_notable}))
         all_entries.append(entries)
+    by_share, change = pl.int_range(pl.len()) + 1, (pl.col("new") - pl.col("old")).abs()
+    by_change = change.rank("ordinal", descending=True)
     values = (
         pl.concat(sides, how="diagonal")
         .with_row_index("entry")
@@ -124,8 +126,7 @@ def _value_bars(old: ProfileStates, new: ProfileStates, common: ColumnType) -> l
         .agg(pl.first("entry"), pl.col("old", "new").sum(), pl.any("is_notable"))
         .filter("is_notable")
         .sort(pl.max_horizontal("old", "new"), descending=True, maintain_order=True)
-        .group_by("pair", maintain_order=True)
-        .head(_TOP_VALUES)
+        .filter(pl.min_horizontal(by_share, by_change).rank("ordinal").over("pair") <= _TOP_VALUES)
     )
     texts = format_entries(np.concatenate(all_entries)[values["entry"].to_numpy()], None, common)
     others = pl.DataFrame({"pair": np.arange(len(old))}).join(

@@ -2,6 +2,7 @@
 
 import html
 import os
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -36,9 +37,9 @@ class Report:
         return f'<iframe title="Report" sandbox style="{style}" srcdoc="{html.escape(self._html)}"></iframe>'
 
 
-def profile_report(profile: Profile, source: str = "") -> Report:
+def profile_report(profile: Profile, source: str = "", ignored: Collection[str] = ()) -> Report:
     """Return the report of one profile. `source` names its table."""
-    return Report(profile_contents(profile, source))
+    return Report(profile_contents(profile, source, ignored))
 
 
 def drift_report(comparison: Comparison, old_source: str = "", new_source: str = "") -> Report:

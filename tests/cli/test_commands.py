@@ -307,6 +307,7 @@ def test_a_healthy_day_passes_and_a_broken_day_says_why(monkeypatch):
         (["--ignore", "usr"], "--ignore names 'usr', but no such column was found; did you mean 'user'"),
         (["--threshold", "usr=0.5"], "--threshold names 'usr'"),
         (["--threshold", "user=50%"], "must be a number from 0 to 1"),
+        (["--by", "day", "--ignore", "day"], "which is a key"),
         (["--rows", "0.5"], "must be a number from 1"),
         (["--rows", "nan"], "must be a number from 1"),
         (["--ignore", "day", "--ignore", "user", "--ignore", "ms"], "no column is left"),

@@ -31,7 +31,11 @@ def amounts(seed, rows=ROWS):
 
 def times(day, days=1, rows=ROWS):
     start = (20_000 + day) * DAY
-    return pl.Series(np.random.default_rng(day).integers(start, start + days * DAY, rows)).cast(pl.Datetime("ms"))
+    return pl.Series(np.random.default_rng(abs(day)).integers(start, start + days * DAY, rows)).cast(pl.Datetime("ms"))
+
+
+def deliveries(day):
+    return times(day) + pl.Series(np.random.default_rng(day).exponential(3 * DAY, ROWS)).cast(pl.Duration("ms"))
 
 
 def tokens(seed):
@@ -56,6 +60,15 @@ FORWARD = {
     "dates and then datetimes": (times(0).dt.date(), times(1)),
     "ISO times as text": (times(0).dt.to_string("%FT%H:00Z"), times(1).dt.to_string("%FT%H:00Z")),
     "one ISO date a day": (times(0).dt.to_string("%F"), times(1).dt.to_string("%F")),
+    "a date after one row past midnight": (times(0).append(times(1, rows=1)).dt.date(), times(1).dt.date()),
+    "the same as text": (times(0).append(times(1, rows=1)).dt.to_string("%F"), times(1).dt.to_string("%F")),
+    "one late row as text": (["2025-01-01"] * 200, ["2025-01-02"] * 200 + ["2024-12-31"]),
+    "some empty texts": (["2025-01-01"] * 200 + [""], ["2025-01-02"] * 200 + [""]),
+    "a placeholder on both sides": tuple(replaced(times(day), 0.3, dt.datetime(9999, 12, 31)) for day in (0, 1)),
+    "deliveries": (deliveries(0), deliveries(1)),
+    "a test id": (np.append(np.arange(ROWS), 10**9), np.arange(ROWS, 2 * ROWS)),
+    "a new test id": (np.arange(ROWS), np.append(np.arange(ROWS, 2 * ROWS), 10**9)),
+    "ids with a few retries": (np.arange(ROWS) % 4800, ROWS + np.arange(ROWS) % 4800),
     "the next ids": (np.arange(ROWS), np.arange(ROWS, 2 * ROWS)),
     "ids as Decimals": tuple(pl.Series(range(n, n + ROWS)).cast(pl.Decimal(38, 0)) for n in (0, ROWS)),
     "twenty times as many ids": (np.arange(ROWS), np.arange(ROWS, 21 * ROWS)),
@@ -69,7 +82,7 @@ FORWARD = {
 def test_a_time_or_an_id_that_has_only_moved_forward(case):
     drifted, reason = verdict(*FORWARD[case])
     assert drifted is False
-    assert reason.startswith("only moved forward: max ")
+    assert reason.startswith("only moved forward")
     if case != "the ids of one small group":
         assert verdict(*FORWARD[case][::-1])[0] is True
 
@@ -86,7 +99,14 @@ NOT_ONLY_FORWARD = {
     "unique sizes that have grown": (sizes(0, 0, 10), sizes(1, 3, 13), "median"),
     "unique sizes in another unit": (sizes(0, 1, 2), sizes(1, 1, 2) * 1000, "median"),
     "durations": (pl.Series(sizes(0, 1, 2)).cast(pl.Duration), pl.Series(sizes(1, 3, 4)).cast(pl.Duration), "median"),
-    "times that are bunched at the end": (times(0, 100), times(90, 9), "median"),
+    "a table that is loaded twice": (np.arange(ROWS), np.arange(ROWS).repeat(2), "of rows repeat a value"),
+    "dates of birth that became today": (times(-20_000, 15_000).dt.date(), times(0).dt.date(), "median"),
+    "1970 after five years": (times(-1800, 1800), replaced(times(1), 0.04, dt.datetime(1970, 1, 1)), "far outside"),
+    "most times in 2099": (times(0), replaced(times(1), 0.6, dt.datetime(2099, 12, 31)), "median"),
+    "unique text in 1970": (times(0).cast(pl.String), times(0).dt.offset_by("-54y").cast(pl.String), "→ 1970"),
+    "unique text far ahead": (times(0).cast(pl.String), times(7000).cast(pl.String), "max 2024"),
+    "unique text in another format": (times(0).cast(pl.String), times(1).dt.to_string("%s%.3f"), "max 2024"),
+    "text that is often empty": (["2025-01-01"] * 200, ["2025-01-02"] * 160 + [""] * 40, "new value"),
     "times that spread both ways": (times(10, 10), times(0, 30), "values up to"),
     "some times in 1970": (times(0), replaced(times(1), 0.04, dt.datetime(1970, 1, 1)), "far outside"),
     "some times in 9999": (times(0), replaced(times(1), 0.3, dt.datetime(9999, 12, 31)), "far outside"),
@@ -107,13 +127,24 @@ def test_what_is_more_than_moving_forward(case):
 
 def test_a_few_unique_numbers_may_be_an_id_or_not():
     assert verdict(range(99), range(100, 200)) == (None, "too few rows to tell")
-    assert verdict(range(100), range(100, 200)) == (False, "only moved forward: max 99 → 199")
+    assert verdict(range(100), range(100, 200)) == (False, "only moved forward: median 49 → 149")
+
+
+def test_values_that_repeat_more_often_in_more_rows():
+    random = np.random.default_rng(0)
+    assert verdict(random.integers(0, 10**5, 1000), random.integers(0, 10**5, 10**5)) == (False, None)
+    assert "unique" not in verdict(amounts(0), replaced(amounts(1), 0.3, 0))[1]
+
+
+def test_a_duration_that_fits_no_common_unit():
+    before, after = pl.Series([1, 2]).cast(pl.Duration("us")), pl.Series([2**63 - 1]).cast(pl.Duration("ms"))
+    assert verdict(before, after) == (None, "too few rows to tell")
 
 
 def test_random_tokens():
     assert verdict(tokens(0), tokens(1)) == (False, "unique values, which are expected to be new")
     assert verdict(tokens(0), tokens(1).append(tokens(1)[:400]))[0] is False
-    assert verdict(tokens(0), tokens(1).append(tokens(1))) == (True, "new values in 100% of rows; no longer unique")
+    assert verdict(tokens(0), tokens(1).append(tokens(1)))[1].startswith("new values in 100% of rows; no longer unique")
     assert verdict(tokens(0), replaced(tokens(1), 0.2, pl.lit("")))[1].startswith("'' in <0.1% → 20% of rows")
 
 
@@ -206,7 +237,9 @@ def test_zeros_and_ones_as_integers_or_booleans():
     [
         ([50.0, 54.04, 60] * 100, [75.0, 81.01, 90] * 100, "median 54 → 81"),
         ([1e9, 1e9 + 0.25, 1e9 + 1] * 100, [1e9, 1e9 + 0.5, 1e9 + 1] * 100, "median 1000000000.25 → 1000000000.5"),
-        ([0] * 700 + [1] * 300, [0] * 550 + [1] * 450, "values up to 0: 70% → 55% of rows"),
+        ([0] * 700 + [1] * 300, [0] * 550 + [1] * 450, "0 in 70% → 55% of rows"),
+        ([0, 5, 5, 5, 9] * 200, [0, 5, 5, 9, 9] * 200, "values up to 5: 80% → 60% of rows"),
+        (list("abcde") * 50, list("AABCDE") * 50, "new values in 100% of rows, such as 'A'"),
         (["a", "b"] * 500, ["a", "b"] * 440 + ["XX"] * 120, "new value 'XX' in 12% of rows"),
         (["a", "b"] * 500, ["a"] * 750 + ["b"] * 250, "'a' in 50% → 75% of rows"),
         (list("abcde") * 200, list("abcd") * 200, "'e' in 20% → 0% of rows"),

@@ -82,6 +82,27 @@ def test_each_whole_number_gets_its_own_bar(page_of):
     assert [heights(page.attribute("d", "path", side)[0]) for side in ("old", "new")] == [[100, 0, 34], [34, 100, 0]]
 
 
+def test_a_chart_shows_the_change_or_says_what_it_leaves_out(page_of):
+    before = pl.DataFrame({"code": [f"old{n % 20}" for n in range(1000)], "v": np.arange(1000.0), "w": 1.0})
+    after = before.with_columns(
+        code=pl.when(pl.col("v") < 180).then(pl.format("new{}", pl.col("v") // 30)).otherwise("code"),
+        v=pl.when(pl.col("v") < 40).then(-1e6 - pl.col("v")).otherwise("v"),
+        w=pl.when(pl.col("v") < 40).then(math.inf).otherwise("w"),
+    )
+    text = page_of(before, after).text
+    assert re.search(r"'new\d.0' 0% → 3%", text)
+    assert "≤ -1000000" in text
+    assert text.count("Infinite values are not drawn") == 1
+
+
+def test_the_rows_are_counted_before_columns_are_left_out(page_of):
+    table = pl.DataFrame({"g": 1, "v": [1] * 1000, "nothing": None})
+    for tables in [table], [table, table]:
+        assert "1,000 rows" in page_of(*tables, ignore=table.columns).text
+    assert "few rows" not in page_of(table, table, by="g").text
+    assert "few rows" in page_of(table, table[:9], by="g").text
+
+
 @pytest.mark.parametrize("groups", [5, 900])
 def test_drift_over_time(groups, page_of):
     rows = pl.DataFrame({"day": pl.Series(np.arange(groups).repeat(200)).cast(pl.Date), "v": [1, 2] * 100 * groups})

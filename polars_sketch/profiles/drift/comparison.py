@@ -22,6 +22,7 @@ class Comparison:
 
     reference: Profile  # It is rolled up to the keys that both profiles have.
     current: Profile
+    row_counts: tuple[int, int]  # The rows of both tables.
     options: DriftOptions
     labels: pl.DataFrame
     # The columns of `measures.py` and `verdicts.py`, and `reason`. `size` is the larger of the distance and the change
@@ -31,10 +32,6 @@ class Comparison:
     def as_frame(self) -> pl.DataFrame:
         """Return the result of `sketch.drift`."""
         return self.labels.hstack(self.findings.select(DRIFT_COLUMNS))
-
-    def row_counts(self) -> tuple[int, int]:
-        """Return the number of rows in the reference's table, and in the current table."""
-        return sum(self.reference.rows_by_group().tolist()), sum(self.current.rows_by_group().tolist())
 
     def most_drifted_first(self) -> "Comparison":
         """Sort the rows: drifted, unclear, not drifted, and last those in which nothing could be compared."""
@@ -50,6 +47,7 @@ class Comparison:
 def compare(reference: Profile, current: Profile, options: DriftOptions) -> Comparison:
     """Match the groups and columns of two profiles, measure how each pair differs, and judge it."""
     check_keys(current.keys, DRIFT_COLUMNS, "the drift")
+    row_counts = reference.row_count(), current.row_count()
     reference, current = (
         reference.without([*current.keys, *options.ignored]),
         current.without([*reference.keys, *options.ignored]),
@@ -80,7 +78,7 @@ def compare(reference: Profile, current: Profile, options: DriftOptions) -> Comp
     measures = measures.with_columns(is_whole_group=pl.any_horizontal(lacks_side) & bool(reference.keys))
     size = pl.max_horizontal("distance", pl.col("null_change").abs())
     findings = with_verdicts(measures, options.max_rows_factor).with_columns(reason=reason(), size=size)
-    return Comparison(reference, current, options, labels, findings)
+    return Comparison(reference, current, row_counts, options, labels, findings)
 
 
 def _match_rows(reference: Profile, current: Profile) -> tuple[pl.DataFrame, pl.Series, pl.Series]:

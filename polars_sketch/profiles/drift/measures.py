@@ -41,11 +41,12 @@ _FINDINGS = {
     **dict.fromkeys(["old_at_gap", "new_at_gap"], pl.Float64),  # The shares of the rows up to that value.
     "gap_at_median": pl.Float64,  # The difference between the shares of the rows up to the old median.
     **dict.fromkeys(["old_far_share", "new_far_share", "new_far_share_if_moved"], pl.Float64),  # See `ranges.py`.
-    "later_share": pl.Float64,  # The share of the new rows above the old maximum.
+    **dict.fromkeys(["old_later_share", "new_later_share"], pl.Float64),  # The shares above the old 99th percentile.
     "moved_back_share": pl.Float64,  # The distance, counting only the values up to which the new side has more rows.
-    **dict.fromkeys(["old_span", "new_span"], pl.Float64),  # The maximum minus the minimum.
-    "days_forward": pl.Float64,  # For dates and datetimes, the time from the old maximum to the new median.
-    "distinct_in_both": pl.Float64,  # For whole numbers with later rows, the distinct values of both sides together.
+    **dict.fromkeys(["old_span", "new_span"], pl.Float64),  # From the 1st percentile to the 99th.
+    "years_forward": pl.Float64,  # For dates and datetimes, the time from the old maximum to the new median.
+    "is_whole_number": pl.Boolean,
+    "distinct_in_both": pl.Float64,  # For whole numbers that have moved, the distinct values of both sides together.
 }
 
 

@@ -61,11 +61,11 @@ def compare_numbers(old: ProfileStates, new: ProfileStates, common: ColumnType, 
     columns["exceeds_chance"] = columns["lower"] > chance_gap(old.counts - old.nans, new.counts - new.nans)
     columns |= _compare_ranges(old_side, old_sketches, new_side, item_types(old_ranks) == REAL, common)
     if common.dtype.is_integer() or getattr(common.dtype, "scale", None) == 0:
-        may_be_ids, distinct_in_both = columns["later_share"] > 0, np.full(len(old), np.nan)
+        may_be_ids, distinct_in_both = columns["new_at_gap"] < columns["old_at_gap"], np.full(len(old), np.nan)
         distinct_in_both[may_be_ids] = querying.estimate(
             union(old.sketches.distinct[may_be_ids], new.sketches.distinct[may_be_ids])
         )
-        columns["distinct_in_both"] = distinct_in_both
+        columns |= {"is_whole_number": np.ones(len(old), np.bool_), "distinct_in_both": distinct_in_both}
     return pl.DataFrame(columns, nan_to_null=True)
 
 
@@ -90,27 +90,29 @@ def _compare_ranges(old: Side, old_sketches: Ints, new: Side, are_real: Flags, c
     """Return the columns that say where the distributions differ, and how their ranges relate."""
     count = len(old_sketches)
     pairs, keys = np.arange(count), np.empty((count, ranges.KEYS), np.int64)
-    for side, sketches, first in (old, old_sketches, ranges.OLD_MIN), (new, pairs, ranges.NEW_MIN):
-        keys[:, [first, first + 2]] = side.extremes[sketches]
-        keys[:, first + 1] = side.steps.keys[step_indices_at(side.steps, sketches, np.full(count, 0.5))]
-    figures = np.zeros((count, ranges.FIGURES))
-    ranges.compare_ranges(old.steps, old_sketches, new.steps, are_real, keys, figures.reshape(-1))
-    figures, old_medians = figures.T, keys[:, ranges.OLD_MEDIAN].copy()
+    sides = (old, old_sketches, ranges.OLD_MIN, ranges.OLD_P1), (new, pairs, ranges.NEW_MIN, ranges.NEW_P1)
+    for side, sketches, minimum, p1 in sides:
+        keys[:, [minimum, minimum + 2]] = side.extremes[sketches]
+        for column, fraction in (minimum + 1, 0.5), (p1, 0.01), (p1 + 1, 0.99):
+            keys[:, column] = side.steps.keys[step_indices_at(side.steps, sketches, np.full(count, fraction))]
+    figures, years = np.zeros((count, ranges.FIGURES)), np.full(count, np.inf)
+    if isinstance(common.sketched_dtype, pl.Datetime):
+        years = 365.0 * np.where(are_real, ticks_in("D", "s"), ticks_in("D", common.sketched_dtype.time_unit))
+    ranges.compare_ranges(old.steps, old_sketches, new.steps, are_real, years, keys, figures.reshape(-1))
+    figures, old_medians, old_ends = figures.T, keys[:, ranges.OLD_MEDIAN].copy(), keys[:, ranges.OLD_P99].copy()
     median_gaps = fractions_up_to(new.steps, pairs, old_medians) - fractions_up_to(old.steps, old_sketches, old_medians)
-    texts = format_items(convert_keys(keys, are_real[:, None]), are_real, common)
-    columns = dict(zip(_KEY_NAMES, texts, strict=True)) | {
+    texts = format_items(convert_keys(keys[:, : len(_KEY_NAMES)], are_real[:, None]), are_real, common)
+    return dict(zip(_KEY_NAMES, texts, strict=True)) | {
         "gap_at_median": np.abs(median_gaps),
         "old_at_gap": figures[ranges.OLD_AT_GAP],
         "new_at_gap": figures[ranges.NEW_AT_GAP],
         "old_far_share": figures[ranges.OLD_FAR],
         "new_far_share": figures[ranges.NEW_FAR],
         "new_far_share_if_moved": figures[ranges.NEW_FAR_IF_MOVED],
-        "later_share": 1 - fractions_up_to(new.steps, pairs, keys[:, ranges.OLD_MAX].copy()),
+        "old_later_share": 1 - fractions_up_to(old.steps, old_sketches, old_ends),
+        "new_later_share": 1 - fractions_up_to(new.steps, pairs, old_ends),
         "moved_back_share": figures[ranges.MOVED_BACK],
         "old_span": figures[ranges.OLD_SPAN],
         "new_span": figures[ranges.NEW_SPAN],
+        "years_forward": figures[ranges.STEP] / np.where(years < np.inf, years, np.nan),
     }
-    if isinstance(common.sketched_dtype, pl.Datetime):
-        units_per_day = np.where(are_real, ticks_in("D", "s"), ticks_in("D", common.sketched_dtype.time_unit))
-        columns["days_forward"] = figures[ranges.STEP] / units_per_day
-    return columns

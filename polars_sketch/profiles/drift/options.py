@@ -31,11 +31,13 @@ class DriftOptions:
         shares = {name: _checked_share(share, f"the threshold of {name!r}") for name, share in threshold.items()}
         return DriftOptions(column_thresholds=shares, ignored=ignored)
 
-    def check_names(self, columns: Collection[str], flag_prefix: str = "") -> None:
+    def check_names(self, columns: Collection[str], keys: Collection[str], flag_prefix: str = "") -> None:
         """Raise if an option names something that is not among `columns`."""
         known = set(columns)
         for option, names in ("threshold", self.column_thresholds), ("ignore", self.ignored):
             for name in (name for name in names if name not in known):
+                if name in keys:
+                    raise SketchError(f"{flag_prefix}{option} names {name!r}, which is a key and is not compared")
                 similar = difflib.get_close_matches(str(name), known, 1)
                 hint = f"; did you mean {similar[0]!r}?" if similar else ""
                 raise SketchError(f"{flag_prefix}{option} names {name!r}, but no such column was found{hint}")

@@ -3,17 +3,19 @@
 import math
 from typing import Any
 
-from polars_sketch.core.jit import Flags, FloatsOut, IntRowsOut, Ints, helper, inline, kernel
+from polars_sketch.core.jit import Flags, Floats, FloatsOut, IntRowsOut, Ints, helper, inline, kernel
 from polars_sketch.core.memory import float_of
 from polars_sketch.kinds.quantile.kll.serialization import key_of
 from polars_sketch.kinds.quantile.steps import Steps
 
 # The keys of each pair. The kernel finds `WIDEST_GAP`, where the cumulative distributions are farthest apart.
-OLD_MIN, OLD_MEDIAN, OLD_MAX, NEW_MIN, NEW_MEDIAN, NEW_MAX, WIDEST_GAP, KEYS = range(8)
+OLD_MIN, OLD_MEDIAN, OLD_MAX, NEW_MIN, NEW_MEDIAN, NEW_MAX, WIDEST_GAP = range(7)
+OLD_P1, OLD_P99, NEW_P1, NEW_P99, KEYS = range(7, 12)
 # The figures of each pair: shares of the rows, and then lengths in the unit of the items.
 OLD_AT_GAP, NEW_AT_GAP, MOVED_BACK, OLD_FAR, NEW_FAR, NEW_FAR_IF_MOVED, OLD_SPAN, NEW_SPAN, STEP, FIGURES = range(10)
 
-# A column that moves forward may also cover a longer time. Its rows are far only beyond this many times its new range.
+# A column that moves forward may have late rows, or cover a longer time. So its rows are far only beyond this many
+# times the range that it has moved over. A margin of a year is enough for that, though.
 _RANGES_IF_MOVED = 10
 
 
@@ -40,11 +42,12 @@ def _share_outside(steps: Any, sketch: int, origin: int, is_real: bool, low: flo
 
 @kernel
 def compare_ranges(
-    old: Steps, old_sketches: Ints, new: Steps, are_real: Flags, keys: IntRowsOut, all_figures: FloatsOut
+    old: Steps, old_sketches: Ints, new: Steps, are_real: Flags, years: Floats, keys: IntRowsOut, all_figures: FloatsOut
 ) -> None:
     """Fill in `WIDEST_GAP` of each pair's keys, and its `FIGURES` zeros of `all_figures`. No sketch may be empty.
 
-    A row is far outside if it is farther from the old finite values than their range is wide.
+    A row is far outside if it is farther from the old finite values than their range is wide. `years` has the length
+    of a year in each pair's unit, which is infinite unless the items are times.
     """
     for pair in range(len(old_sketches)):
         sketch, is_real, origin = old_sketches[pair], are_real[pair], keys[pair, OLD_MIN]
@@ -61,11 +64,14 @@ def compare_ranges(
         figures[OLD_FAR] = _share_outside(old, sketch, origin, is_real, low - span, high + span)
         figures[NEW_FAR] = _share_outside(new, pair, origin, is_real, low - span, high + span)
         moved_high = max(high, _position(keys[pair, NEW_MEDIAN], origin, is_real))
-        margin = _RANGES_IF_MOVED * max(moved_high - low, span)
+        moved_range = max(moved_high - low, span)
+        margin = max(moved_range, min(_RANGES_IF_MOVED * moved_range, years[pair]))
         figures[NEW_FAR_IF_MOVED] = _share_outside(new, pair, origin, is_real, low - margin, moved_high + margin)
-        figures[OLD_SPAN], figures[STEP] = span, moved_high - high
-        new_low = _position(keys[pair, NEW_MIN], origin, is_real)
-        figures[NEW_SPAN] = _position(keys[pair, NEW_MAX], origin, is_real) - new_low
+        figures[STEP] = moved_high - high
+        for figure, first, last in (OLD_SPAN, OLD_P1, OLD_P99), (NEW_SPAN, NEW_P1, NEW_P99):
+            figures[figure] = _position(keys[pair, last], origin, is_real) - _position(
+                keys[pair, first], origin, is_real
+            )
 
 
 @helper

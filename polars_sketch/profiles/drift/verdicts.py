@@ -5,17 +5,11 @@ The expressions read the columns of `measures.py`, and `threshold` and `change`.
 
 import polars as pl
 
+from polars_sketch.profiles.drift import times_and_ids
 from polars_sketch.profiles.drift.chance import chance_gap, shares_differ
 from polars_sketch.profiles.drift.measures import DECIMALS, MOST_DISTINCT
 
 _SMALL_SHARE = 0.01  # A column has almost no nulls below this share. More new nulls or far rows than this are drift.
-_MIN_UNIQUE_NUMBERS = 0.97  # A unique column's estimated distinct count is above this share, by 3.7 standard errors.
-_MIN_UNIQUE_TEXTS = 0.9  # Tokens may repeat a little, as when a request is retried.
-_MIN_ID_ROWS = 100  # In fewer rows, the values of many other columns are unique too.
-_LATE_SHARE = 0.1  # A column still counts as moving forward if this share of its rows is out of order.
-_DISTINCT_ERROR = 0.025  # Three standard errors of a distinct count.
-_MAX_YEARS_FORWARD = 100  # A longer step is a wrong unit or a placeholder, and not the passing of time.
-_MAX_SPREAD = 10  # If numbers are this much more spread out, they were multiplied and have not moved.
 
 _THRESHOLD, _OLD_VALUES, _NEW_VALUES = pl.col("threshold"), pl.col("old_values"), pl.col("new_values")
 MOVED_FORWARD, _IS_TOKEN = pl.col("is_later_time") | pl.col("is_later_id"), pl.col("is_token")
@@ -40,7 +34,7 @@ def lacks_rows() -> pl.Expr:
         pl.when("is_later_time")
         .then(False)
         .when(pl.col("is_later_id") | _IS_TOKEN)
-        .then(_OLD_VALUES < _MIN_ID_ROWS)
+        .then(_OLD_VALUES < times_and_ids.MIN_ID_ROWS)
         .otherwise(chance_gap(_OLD_VALUES, _NEW_VALUES) > _THRESHOLD)
     )
 
@@ -50,19 +44,11 @@ def far_share() -> pl.Expr:
     return pl.when(MOVED_FORWARD).then("new_far_share_if_moved").otherwise("new_far_share")
 
 
-def lost_uniqueness() -> pl.Expr:
-    was_unique = (_OLD_VALUES >= _MIN_ID_ROWS) & _is_unique("old", _MIN_UNIQUE_NUMBERS)
-    return was_unique & ~_is_unique("new", _MIN_UNIQUE_TEXTS)
-
-
 def _expected_changes() -> dict[str, pl.Expr]:
-    """Return the rules for columns whose values differ from one healthy table to the next."""
-    is_later_time = _moves_forward() & (pl.col("days_forward") < _MAX_YEARS_FORWARD * 365)
-    has_no_order = pl.col("max_excess").is_not_null()
     return {
-        "is_later_time": is_later_time | _is_later_time_as_text(),
-        "is_later_id": _moves_forward() & _is_growing_id(),
-        "is_token": has_no_order & _is_unique("old", _MIN_UNIQUE_TEXTS) & _is_unique("new", _MIN_UNIQUE_TEXTS),
+        "is_later_time": times_and_ids.is_later_time() | times_and_ids.is_later_text_time(),
+        "is_later_id": times_and_ids.is_later_id(),
+        "is_token": times_and_ids.is_token(),
     }
 
 
@@ -78,41 +64,10 @@ def _alarms(max_rows_factor: float | None) -> dict[str, pl.Expr]:
         "nulls_changed": nulls_changed & shares_differ(old_nulls, pl.col("old_rows"), new_nulls, pl.col("new_rows")),
         "has_far_rows": has_far_rows & shares_differ(old_far, _OLD_VALUES, far_share(), _NEW_VALUES),
         "values_changed": (is_distant | _one_value_changed()) & ~MOVED_FORWARD,
+        "times_changed": times_and_ids.is_broken_text_time() & (pl.col("distance") > _THRESHOLD),
+        "lost_uniqueness": times_and_ids.unexpected_repeats() > _THRESHOLD,
         "rows_changed": pl.max_horizontal(rows_ratio, 1 / rows_ratio) > pl.lit(max_rows_factor, pl.Float64),
     }
-
-
-def _is_unique(side: str, min_share: float) -> pl.Expr:
-    return pl.col(f"{side}_distinct") >= min_share * pl.col(f"{side}_values")
-
-
-def _moves_forward() -> pl.Expr:
-    """Return whether rows have appeared above the old maximum, while hardly any have moved down."""
-    has_later_rows = shares_differ(pl.lit(0.0), _OLD_VALUES, pl.col("later_share"), _NEW_VALUES)
-    return has_later_rows & (pl.col("moved_back_share") <= _LATE_SHARE + chance_gap(_OLD_VALUES, _NEW_VALUES))
-
-
-def _is_later_time_as_text() -> pl.Expr:
-    """Return whether a text column has ISO dates or times, of which the last is later and the first is no earlier."""
-    old_min, old_max, new_min, new_max = map(pl.col, ("old_min", "old_max", "new_min", "new_max"))
-    years = [end.str.extract(r"^([0-9]{4})-[0-9]{2}-[0-9]{2}").cast(pl.Int64) for end in (old_min, old_max, new_max)]
-    is_text = pl.col("max_excess").is_not_null() & years[0].is_not_null()
-    return is_text & (new_min >= old_min) & (new_max > old_max) & (years[2] - years[1] < _MAX_YEARS_FORWARD)
-
-
-def _is_growing_id() -> pl.Expr:
-    """Return whether a column of whole numbers is unique, and its values within the old range are old values.
-
-    The values of a measurement may be unique too, but they do not repeat those of another table.
-    """
-    added = pl.col("distinct_in_both") * (1 - _DISTINCT_ERROR) - pl.col("old_distinct")
-    spread = pl.col("new_span") / pl.col("old_span")
-    return (
-        _is_unique("old", _MIN_UNIQUE_NUMBERS)
-        & _is_unique("new", _MIN_UNIQUE_NUMBERS)
-        & (added <= (pl.col("later_share") + _LATE_SHARE) * _NEW_VALUES)
-        & (pl.min_horizontal(spread, spread * _OLD_VALUES / _NEW_VALUES) < _MAX_SPREAD)
-    )
 
 
 def _one_value_changed() -> pl.Expr:
