@@ -49,6 +49,7 @@ pages = texts(lambda random, rows: random.zipf(1.2, rows) % 10**7)
 codes = texts(lambda random, rows: random.integers(0, 3000, rows))
 countries = texts(lambda random, rows: random.zipf(1.7, rows) % 20)
 tokens = texts(lambda random, rows: random.integers(0, 2**62, rows))
+in_upper_case = in_some_rows(0.15, lambda values: values.str.to_uppercase())
 DAYS, UNEQUAL, SMALL = (10_000, 10_000), (200_000, 50_000), (20_000, 30)
 CASES = [
     Case("Amounts", amounts, DAYS),
@@ -58,15 +59,10 @@ CASES = [
     Case("Skewed text", pages, UNEQUAL),
     Case("Skewed text", pages, (200_000, 1000)),
     Case("Skewed text", pages, UNEQUAL, "15% are one new value", in_some_rows(0.15, lambda values: pl.lit("XX"))),
-    Case("Skewed text", pages, UNEQUAL, "15% are in upper case", in_some_rows(0.15, lambda v: v.str.to_uppercase())),
+    Case("Skewed text", pages, UNEQUAL, "15% are in upper case", in_upper_case),
+    Case("Skewed text", pages, (200_000, 1000), "15% are in upper case", in_upper_case),
     Case("3,000 codes", codes, (30_000, 30_000)),
-    Case(
-        "3,000 codes",
-        codes,
-        (30_000, 30_000),
-        "15% are in upper case",
-        in_some_rows(0.15, lambda v: v.str.to_uppercase()),
-    ),
+    Case("3,000 codes", codes, (30_000, 30_000), "15% are in upper case", in_upper_case),
     Case("Growing ids", ids, DAYS),
     Case("Growing ids", ids, DAYS, "Each is loaded twice", lambda random, values: pl.concat([values, values])),
     Case("Timestamps", times, DAYS),
@@ -75,11 +71,12 @@ CASES = [
         times,
         DAYS,
         "2% are in 1970",
-        in_some_rows(0.02, lambda v: (v.cast(pl.Int64) // 1000).cast(v.dtype)),
+        in_some_rows(0.02, lambda values: (values.cast(pl.Int64) // 1000).cast(values.dtype)),
     ),
     Case("Random tokens", tokens, DAYS),
     Case("Random tokens", tokens, DAYS, "15% are empty", in_some_rows(0.15, lambda values: pl.lit(""))),
     Case("Amounts", amounts, SMALL),
+    Case("Amounts", amounts, SMALL, "Twice as much", lambda random, values: values * 2),
     Case("Amounts", amounts, SMALL, "Five times as much", lambda random, values: values * 5),
     Case("20 countries", countries, SMALL),
     Case("20 countries", countries, SMALL, "Half are one new value", in_some_rows(0.5, lambda values: pl.lit("XX"))),

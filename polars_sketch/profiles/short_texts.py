@@ -82,7 +82,13 @@ def format_items(items: IntRows, are_real: Flags, column_type: ColumnType) -> li
             texts = texts.fill_null(format_values(whole))
     except pl.exceptions.InvalidOperationError:
         raise SketchError(f"a profile's state is damaged: it holds no values of {column_type.name}") from None
-    return [without_zero_fraction(texts).gather_every(width, column) for column in range(width)]
+    if isinstance(dtype, pl.Datetime):
+        # A fraction of a second is shown only in a row whose times all lie within one second.
+        whole_seconds = pl.col("text").str.replace(r"\.\d+", "")
+        is_needed = whole_seconds.n_unique().over(pl.int_range(pl.len()) // width) == 1
+        texts = texts.to_frame("text").select(pl.when(is_needed).then("text").otherwise(whole_seconds)).to_series()
+    texts = without_zero_fraction(texts)
+    return [texts.gather_every(width, column) for column in range(width)]
 
 
 def without_zero_fraction(texts: pl.Series) -> pl.Series:

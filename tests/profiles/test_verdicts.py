@@ -251,6 +251,14 @@ def test_zeros_and_ones_as_integers_or_booleans():
             list("abcdefghijklmnop" + "abcdefgh") * 60,
             "the shares of many values changed",
         ),
+        (
+            *(pl.Series([n, 2 * n] * 50).cast(pl.Datetime("ms")) for n in (2, 1)),
+            "median 1970-01-01 00:00:00.002 → 1970-01-01 00:00:00.001",
+        ),
+        (
+            *(pl.Series([n, 2 * n] * 50).cast(pl.Datetime("ms")) for n in (2002, 1001)),
+            "median 1970-01-01 00:00:02 → 1970-01-01 00:00:01",
+        ),
         ([1], ["1"], "dtype Int64 → String"),
     ],
 )
