@@ -10,6 +10,7 @@ from scipy import stats
 from support import resealed, state_parts, with_parts
 
 import polars_sketch as sketch
+from polars_sketch.profiles.drift.chance import chance_overlap
 
 ROWS, DAY = 5000, 86_400_000
 
@@ -72,6 +73,7 @@ FORWARD = {
     "the next ids": (np.arange(ROWS), np.arange(ROWS, 2 * ROWS)),
     "ids as Decimals": tuple(pl.Series(range(n, n + ROWS)).cast(pl.Decimal(38, 0)) for n in (0, ROWS)),
     "twenty times as many ids": (np.arange(ROWS), np.arange(ROWS, 21 * ROWS)),
+    "one later row": (times(0), times(1, rows=1)),
     "the ids of one small group": (np.arange(ROWS), np.arange(ROWS, 2 * ROWS, 100)),
     "a table that has grown": (sparse_ids(0, ROWS), sparse_ids(0, 2 * ROWS)),
     "ids in a window that slides": (sparse_ids(0, ROWS), sparse_ids(2000, ROWS + 2000)),
@@ -83,7 +85,7 @@ def test_a_time_or_an_id_that_has_only_moved_forward(case):
     drifted, reason = verdict(*FORWARD[case])
     assert drifted is False
     assert reason.startswith("only moved forward")
-    if case != "the ids of one small group":
+    if case not in ("the ids of one small group", "one later row"):
         assert verdict(*FORWARD[case][::-1])[0] is True
 
 
@@ -101,7 +103,7 @@ NOT_ONLY_FORWARD = {
     "durations": (pl.Series(sizes(0, 1, 2)).cast(pl.Duration), pl.Series(sizes(1, 3, 4)).cast(pl.Duration), "median"),
     "a table that is loaded twice": (np.arange(ROWS), np.arange(ROWS).repeat(2), "of rows repeat a value"),
     "dates of birth that became today": (times(-20_000, 15_000).dt.date(), times(0).dt.date(), "median"),
-    "1970 after five years": (times(-1800, 1800), replaced(times(1), 0.04, dt.datetime(1970, 1, 1)), "far outside"),
+    "1970 after ten years": (times(-3600, 3600), replaced(times(1), 0.04, dt.datetime(1970, 1, 1)), "far outside"),
     "most times in 2099": (times(0), replaced(times(1), 0.6, dt.datetime(2099, 12, 31)), "median"),
     "unique text in 1970": (times(0).cast(pl.String), times(0).dt.offset_by("-54y").cast(pl.String), "→ 1970"),
     "unique text far ahead": (times(0).cast(pl.String), times(7000).cast(pl.String), "max 2024"),
@@ -180,6 +182,26 @@ def test_a_profile_without_a_sample_still_shows_a_large_change():
     ]
     assert results[:2] == [(None, "too many rare values to tell"), (True, "'XX' in <0.1% → 30% of rows")]
     assert results[2][0] is True
+    healthy = sketch.drift(without_sample(values), sketch.profile(values[:300].to_frame("v")))
+    assert (healthy["lower"].item() > 0.5, healthy["drifted"].item()) == (True, None)
+
+
+def test_a_small_group_with_many_new_values():
+    known = [f"c{n % 500}" for n in range(5000)]
+    assert verdict(known, known[:30]) == (None, "too few rows to tell")
+    assert verdict(known, known[:18] + [f"new{n}" for n in range(12)])[0] is True
+
+
+@pytest.mark.parametrize("count", [1, 2, 7, 60, 5000])
+@pytest.mark.parametrize("rows", [(1000, 1000), (9000, 1000), (30, 100_000)])
+def test_the_overlap_by_chance_is_that_of_a_binomial(count, rows):
+    in_smaller = np.arange(count + 1)
+    chances = stats.binom.pmf(in_smaller, count, min(rows) / sum(rows))
+    overlaps = np.minimum(in_smaller / min(rows), (count - in_smaller) / max(rows))
+    (variance, covariance), (_, count_variance) = np.cov(overlaps, in_smaller, aweights=chances, ddof=0)
+    expected = overlaps @ chances, variance, covariance, count_variance
+    # Large counts are approximated as normal.
+    assert chance_overlap(count, *rows) == pytest.approx(expected, rel=0.02 if count_variance > 25 else 1e-6, abs=1e-11)
 
 
 def test_one_new_value_in_a_small_group_among_many_rare_values():
@@ -222,6 +244,7 @@ def test_what_is_not_far_outside():
     assert verdict(replaced(amounts(0), 0.04, math.inf), replaced(amounts(1), 0.04, math.inf)) == (False, None)
     assert verdict(replaced(amounts(0), 0.04, math.inf), replaced(amounts(1), 0.04, -1e9))[0] is False
     assert verdict(amounts(0, 1000).append(pl.Series([math.inf])), replaced(amounts(1), 0.04, -1e9))[0] is True
+    assert verdict(replaced(amounts(0), 0.08, math.inf), replaced(amounts(1), 0.04, math.inf)) == (False, None)
     assert "far" not in verdict(amounts(0, 10), replaced(amounts(0, 1000), 0.04, 1e9))[1]
 
 
