@@ -128,7 +128,7 @@ def drift_text(comparison: Comparison) -> str:
         _number_column("distinct", findings["n_unique_ratio"], "x{:.2f}".format, 2),
         *([TableColumn("reason", reasons, 15, min_width=_MIN_REASON_WIDTH, wraps=True)] if any(reasons) else []),
     ]
-    (old_rows, new_rows), unclear = comparison.row_counts, findings["drifted"].null_count()
+    (old_rows, new_rows), unclear = comparison.row_counts(), findings["drifted"].null_count()
     exceptions = f", or their own for {pluralize(len(options.column_thresholds), 'column')}"
     sentences = [
         f"Rows: {old_rows:,} {arrow} {new_rows:,}.",

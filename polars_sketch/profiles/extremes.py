@@ -38,7 +38,10 @@ def extremes_of(values: pl.Series, group_offsets: Ints) -> Spans:
 
 
 def text_extremes_of(tokens: Tokens, group_offsets: Ints) -> Spans:
-    """Build what `extremes_of` does from the VALUE tokens of text. That is faster than asking Polars."""
+    """Build what `extremes_of` does from the VALUE tokens of text.
+
+    Compared with asking Polars, this saves a tenth to a quarter of the time of a profile of text.
+    """
     extremes = np.zeros((2 * (len(group_offsets) - 1), VALUE_COLUMNS), np.int64)
     _find_text_extremes(tokens.rows, group_offsets, extremes)
     return build(EXTREMES, replace(tokens, rows=extremes, weighted=False), 2 * np.arange(len(group_offsets)))

@@ -13,7 +13,7 @@ from polars_sketch.core.jit import Flags, Floats, IntRows
 from polars_sketch.core.spans import Spans
 from polars_sketch.kinds.quantile.kll.kind import Kll
 
-_MAX_CROWDING = 0.5
+_MAX_CROWDING = 0.5  # A scale is crowded if a tenth of its width holds more than this share of the rows.
 _FENCE = 3  # Tukey's fence: a value is far out if it is this many interquartile ranges beyond a quartile.
 _LOG_START = 0.05  # The logarithmic scale is nearly linear over this share of the values above the minimum.
 

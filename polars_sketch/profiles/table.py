@@ -53,7 +53,7 @@ class Profile:
         )
 
     def row_count(self) -> int:
-        return sum(self.rows_by_group().tolist())
+        return int(self.rows_by_group().sum())
 
     def sorted_by_keys(self) -> "Profile":
         """Return the profile with its rows sorted by their keys, nulls last."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polars_sketch.profiles.drift.comparison import Comparison, compare
+from polars_sketch.profiles.drift.comparison import VERDICTS, Comparison, compare
 from polars_sketch.profiles.drift.options import DriftOptions
 from polars_sketch.profiles.drift.verdicts import lacks_rows
 from polars_sketch.profiles.short_texts import pluralize
@@ -16,22 +16,12 @@ from polars_sketch.reports.distributions import charts_of
 from polars_sketch.reports.figures import figures_of
 from polars_sketch.reports.groups import Groups
 
-_VERDICT = (
-    pl.when("drifted")
-    .then(pl.lit("drifted"))
-    .when(~pl.col("drifted"))
-    .then(pl.lit("steady"))
-    .when(pl.col("size") > 0)
-    .then(pl.lit("unclear"))
-    .otherwise(pl.lit("empty"))
-)
-
 
 def drift_contents(comparison: Comparison, old_source: str, new_source: str) -> dict[str, Any]:
     """Return the template's variables for a comparison. With keys, a column's card shows its most drifted group."""
     comparison = comparison.most_drifted_first()
     groups = Groups.of(comparison.labels)
-    findings = comparison.findings.with_columns(comparison.labels["column"], groups.indices, verdict=_VERDICT)
+    findings = comparison.findings.with_columns(comparison.labels["column"], groups.indices)
     cards = findings.with_columns(drifted_groups=pl.col("drifted").sum().over("column"))
     cards = cards.unique("column", keep="first", maintain_order=True)
     cards = cards.sort("drifted_groups", descending=True, maintain_order=True)
@@ -43,12 +33,12 @@ def drift_contents(comparison: Comparison, old_source: str, new_source: str) -> 
         group=groups.labels.gather(cards["group_index"]),
     )
     charts = charts_of(states, old_rows, new_rows, cards["cannot_be_compared"].fill_null(False).to_numpy())
-    counts = {verdict: (cards["verdict"] == verdict).sum() for verdict in ("drifted", "unclear", "steady", "empty")}
+    counts = {verdict: (cards["verdict"] == verdict).sum() for verdict in VERDICTS}
     return {
         "is_drift": True,
         "headline": _headline(counts, cards.height),
         "counts": counts,
-        "tables": list(zip(("old", "new"), (old_source, new_source), comparison.row_counts, strict=True)),
+        "tables": list(zip(("old", "new"), (old_source, new_source), comparison.row_counts(), strict=True)),
         "has_few_rows": findings.select((lacks_rows() & pl.col("distance").is_not_null()).any()).item(),
         "options": comparison.options,
         "groups": groups.drift_overview(findings),
@@ -62,7 +52,8 @@ def profile_contents(profile: Profile, source: str, ignored: Collection[str]) ->
     whole, groups, bars = profile.rolled_up([]), Groups.of(profile.labels), {}
     if profile.keys:
         # The comparison gets the groups' numbers as its only key, because a key might have a name that it reserves.
-        numbered = profile.with_keys([groups.indices.alias(max([*profile.columns, ""], key=len) + " group")])
+        unused_name = max(whole.columns, key=len, default="") + " group"
+        numbered = profile.with_keys([groups.indices.alias(unused_name)])
         comparison = compare(whole, numbered, DriftOptions())
         findings = comparison.findings.with_columns(
             comparison.labels["column"], group_index=comparison.labels.to_series(), verdict=pl.lit("steady")

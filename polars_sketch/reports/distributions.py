@@ -21,7 +21,8 @@ from polars_sketch.profiles.states import ProfileStates
 from polars_sketch.profiles.value_texts import format_entries
 from polars_sketch.profiles.values import most_frequent_entries
 
-_BARS, _QUANTILES, _TOP_VALUES = 24, 1000, 7
+_BARS, _TOP_VALUES = 24, 7  # This many fit a card at the width of a phone.
+_QUANTILES = 1000  # These stand in for the rows. With fewer, the bars of an even column would differ visibly.
 _MAX_LABELS_LENGTH = 36  # An axis has a label in its middle only if all three labels fit in this many characters.
 
 
@@ -101,6 +102,7 @@ def _outline(heights: Ints) -> str:
 
 def _ticks(positions: Floats, labels: tuple[str, str, str]) -> list[tuple[float, str]]:
     """Return the labels that have room, each with its position as a percentage."""
+    # Outside about the middle third of the axis, the label could touch a neighbour.
     has_middle = 0.35 < positions[1] < 0.65 and sum(map(len, labels)) <= _MAX_LABELS_LENGTH
     shown = {labels[index]: positions[index] for index in ((0, 1, 2) if has_middle else (0, 2))}
     return [(round(100 * position, 1), label) for label, position in shown.items() if np.isfinite(position)]

@@ -43,7 +43,7 @@ def chance_overlap(count: float, old_rows: float, new_rows: float) -> tuple[floa
     Each of the value's `count` rows falls into either table at random, in proportion to the tables' rows. Return the
     overlap's mean and variance, its covariance with the value's count in the smaller table, and that count's variance.
     """
-    if count == 1:  # This is the most common case by far.
+    if count == 1:  # Skipping the formulas for this case saves about a tenth of the time of drift for unique text.
         return 0.0, 0.0, 0.0, old_rows * new_rows / (old_rows + new_rows) ** 2
     larger, scale = max(old_rows, new_rows), 1 / old_rows + 1 / new_rows
     chance = min(old_rows, new_rows) / (old_rows + new_rows)

@@ -14,6 +14,8 @@ from polars_sketch.profiles.grouping import group_indices
 from polars_sketch.profiles.table import Profile, check_keys, concat_labels
 
 DRIFT_COLUMNS = "change", *MEASURES, "drifted", "reason", "rows_ratio"
+# The most urgent comes first. "steady" is not drifted, and "empty" is a column in which nothing could be compared.
+VERDICTS = "drifted", "unclear", "steady", "empty"
 
 
 @dataclass(frozen=True)
@@ -22,32 +24,31 @@ class Comparison:
 
     reference: Profile  # It is rolled up to the keys that both profiles have.
     current: Profile
-    row_counts: tuple[int, int]  # The rows of both tables.
+    whole_profiles: tuple[Profile, Profile]  # Both profiles as they were given, with the columns that are left out.
     options: DriftOptions
     labels: pl.DataFrame
     # The columns of `measures.py` and `verdicts.py`, and `reason`. `size` is the larger of the distance and the change
-    # in nulls. `reference_row` and `current_row` are the rows of the two profiles.
+    # in nulls, and `verdict` is one of `VERDICTS`. `reference_row` and `current_row` are the profiles' rows.
     findings: pl.DataFrame
 
     def as_frame(self) -> pl.DataFrame:
         """Return the result of `sketch.drift`."""
         return self.labels.hstack(self.findings.select(DRIFT_COLUMNS))
 
+    def row_counts(self) -> list[int]:
+        return [profile.row_count() for profile in self.whole_profiles]
+
     def most_drifted_first(self) -> "Comparison":
         """Sort the rows: drifted, unclear, not drifted, and last those in which nothing could be compared."""
-        drifted, size = pl.col("drifted"), pl.col("size")
-        urgency = pl.when(drifted).then(3).when(~drifted).then(1).when(size > 0).then(2).otherwise(0)
-        keys = urgency, pl.col("change").is_not_null(), size
-        order = self.findings.with_row_index().sort(keys, descending=True, nulls_last=True, maintain_order=True)[
-            "index"
-        ]
+        keys = pl.col("verdict").cast(pl.Enum(VERDICTS)), pl.col("change").is_null(), -pl.col("size")
+        order = self.findings.with_row_index().sort(keys, nulls_last=True, maintain_order=True)["index"]
         return replace(self, labels=self.labels[order], findings=self.findings[order])
 
 
 def compare(reference: Profile, current: Profile, options: DriftOptions) -> Comparison:
     """Match the groups and columns of two profiles, measure how each pair differs, and judge it."""
     check_keys(current.keys, DRIFT_COLUMNS, "the drift")
-    row_counts = reference.row_count(), current.row_count()
+    whole_profiles = reference, current
     reference, current = (
         reference.without([*current.keys, *options.ignored]),
         current.without([*reference.keys, *options.ignored]),
@@ -77,8 +78,19 @@ def compare(reference: Profile, current: Profile, options: DriftOptions) -> Comp
     lacks_side = (pl.col(name).is_null().all().over("group") for name in ("reference_row", "current_row"))
     measures = measures.with_columns(is_whole_group=pl.any_horizontal(lacks_side) & bool(reference.keys))
     size = pl.max_horizontal("distance", pl.col("null_change").abs())
-    findings = with_verdicts(measures, options.max_rows_factor).with_columns(reason=reason(), size=size)
-    return Comparison(reference, current, row_counts, options, labels, findings)
+    verdict = (
+        pl.when("drifted")
+        .then(pl.lit("drifted"))
+        .when(~pl.col("drifted"))
+        .then(pl.lit("steady"))
+        .when(size > 0)
+        .then(pl.lit("unclear"))
+        .otherwise(pl.lit("empty"))
+    )
+    findings = with_verdicts(measures, options.max_rows_factor).with_columns(
+        reason=reason(), size=size, verdict=verdict
+    )
+    return Comparison(reference, current, whole_profiles, options, labels, findings)
 
 
 def _match_rows(reference: Profile, current: Profile) -> tuple[pl.DataFrame, pl.Series, pl.Series]:

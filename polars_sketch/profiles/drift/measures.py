@@ -31,7 +31,7 @@ _FINDINGS = {
     "cannot_be_compared": pl.Boolean,
     "exceeds_chance": pl.Boolean,
     # From `values.py`.
-    "max_excess": pl.Float64,  # An upper bound on the distance minus its mean by chance.
+    "max_excess": pl.Float64,  # An upper bound on the distance minus its mean by chance. It is 1 without a sample.
     "new_values_share": pl.Float64,  # The share of the new rows whose value the old side is not known to have.
     "value": pl.String,  # The value whose share has changed most. A true share may be larger by up to its slack.
     **dict.fromkeys(["old_value_share", "old_value_slack", "new_value_share", "new_value_slack"], pl.Float64),
@@ -45,7 +45,7 @@ _FINDINGS = {
     "moved_back_share": pl.Float64,  # The distance, counting only the values up to which the new side has more rows.
     **dict.fromkeys(["old_span", "new_span"], pl.Float64),  # From the 1st percentile to the 99th.
     "years_forward": pl.Float64,  # For dates and datetimes, the time from the old maximum to the new median.
-    "is_whole_number": pl.Boolean,
+    "is_whole_number": pl.Boolean,  # True for integers, and for Decimals without decimal places.
     "distinct_in_both": pl.Float64,  # For whole numbers that have moved, the distinct values of both sides together.
 }
 

@@ -14,8 +14,8 @@ OLD_P1, OLD_P99, NEW_P1, NEW_P99, KEYS = range(7, 12)
 # The figures of each pair: shares of the rows, and then lengths in the unit of the items.
 OLD_AT_GAP, NEW_AT_GAP, MOVED_BACK, OLD_FAR, NEW_FAR, NEW_FAR_IF_MOVED, OLD_SPAN, NEW_SPAN, STEP, FIGURES = range(10)
 
-# A column that moves forward may have late rows, or cover a longer time. So its rows are far only beyond this many
-# times the range that it has moved over. A margin of a year is enough for that, though.
+# A column that moves forward may have late rows, or cover a longer time. So its rows count as far only beyond a margin
+# of this many times the range that it has moved over. For times, that margin is at most a year, or the range itself.
 _RANGES_IF_MOVED = 10
 
 

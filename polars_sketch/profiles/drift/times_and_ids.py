@@ -1,4 +1,4 @@
-"""The rules for columns whose values are new in every healthy table: times, ids and tokens.
+"""The rules for columns whose values are new in every healthy table: times, growing ids and random ids.
 
 The expressions read the columns of `measures.py`. They are null where those do not apply.
 """
@@ -8,15 +8,15 @@ import polars as pl
 from polars_sketch.profiles.drift.chance import chance_gap, shares_differ
 
 MIN_ID_ROWS = 100  # In fewer rows, the values of many other columns are unique too.
-_MAX_REPEATS = 0.1  # Ids and tokens may repeat a little, as when a request is retried.
+_MAX_REPEATS = 0.1  # Ids may repeat a little, as when a request is retried.
 _LATE_SHARE = 0.1  # A column still counts as moving forward if this share of its rows is out of order.
 _DISTINCT_ERROR = 0.025  # Three standard errors of a distinct count.
-_UNSEEN_REPEATS = 5  # A table has no repeats under 1 time in 100 if it is expected to have this many.
+_UNSEEN_REPEATS = 5  # A table that is expected to have this many repeats has none less than 1 time in 100.
 _MAX_YEARS_FORWARD = 10  # A longer step is a wrong unit or a placeholder, and not the passing of time.
 _MAX_SPREAD = 10  # If numbers are this much more spread out, they were multiplied and have not moved.
 
 _OLD_VALUES, _NEW_VALUES = pl.col("old_values"), pl.col("new_values")
-_HAS_NO_QUANTILES = pl.col("max_excess").is_not_null()
+_HAS_NO_QUANTILES = pl.col("max_excess").is_not_null()  # Only `values.py` fills that column.
 
 
 def is_later_time() -> pl.Expr:
@@ -29,6 +29,7 @@ def is_later_id() -> pl.Expr:
     The values of a measurement may be unique too, but they do not repeat those of another table.
     """
     added = pl.col("distinct_in_both") * (1 - _DISTINCT_ERROR) - pl.col("old_distinct")
+    # Multiplied numbers have both a wider range and wider gaps. Ids of a longer time, or of one group, have only one.
     spread = pl.col("new_span") / pl.col("old_span")
     return (
         _moves_forward()
@@ -38,7 +39,8 @@ def is_later_id() -> pl.Expr:
     )
 
 
-def is_token() -> pl.Expr:
+def is_random_id() -> pl.Expr:
+    """Return whether a column without quantiles, such as text, is unique on both sides."""
     return _HAS_NO_QUANTILES & _are_both_unique()
 
 
@@ -48,7 +50,7 @@ def repeated_share(side: str) -> pl.Expr:
 
 
 def unexpected_repeats() -> pl.Expr:
-    """Return by how much the share of repeated ids or tokens is above what the old side allows."""
+    """Return by how much the share of repeated ids is above what the old side allows."""
     # Values that are drawn at random repeat more often in more rows.
     allowed = repeated_share("old") + pl.max_horizontal(_DISTINCT_ERROR, _UNSEEN_REPEATS / _OLD_VALUES)
     allowed *= pl.max_horizontal(1, _NEW_VALUES / _OLD_VALUES)

@@ -28,7 +28,7 @@ _MIN_SHARE_PER_SLACK = 5  # With less, the uncertainty of the frequent values wo
 _GAIN_PREFERENCE = 1.5  # A value that has gained rows usually says more about a change than one that has lost them.
 
 
-class CountedValues(NamedTuple):
+class ListedAndSampled(NamedTuple):
     """One side of the comparison. The offsets cut the listed and the sampled values into states, by ascending hash."""
 
     rows: Floats
@@ -48,7 +48,7 @@ def _hash_at(hashes: Ints, at: int, end: int) -> int:
 
 @kernel
 def sum_differences(
-    old: CountedValues, old_states: Ints, new: CountedValues, thresholds: Ints, all_sums: FloatsOut
+    old: ListedAndSampled, old_states: Ints, new: ListedAndSampled, thresholds: Ints, all_sums: FloatsOut
 ) -> None:
     """Fill `SUMS` zeros of `all_sums` for each new state, which is compared with its state in `old_states`.
 

@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 from polars_sketch.batch.reading import reopen
-from polars_sketch.columns.buffers import masked_series
+from polars_sketch.columns.buffers import scatter_rows
 from polars_sketch.core.jit import Floats, Ints
 from polars_sketch.core.spans import NULL, group_id_of_each_row
 from polars_sketch.core.tokens import HASH
@@ -18,7 +18,7 @@ from polars_sketch.kinds.toolkit.sorting import NO_THRESHOLD
 from polars_sketch.profiles.column_types import ColumnType
 from polars_sketch.profiles.drift import value_sums as at
 from polars_sketch.profiles.drift.chance import STANDARD_DEVIATIONS, chance_gap
-from polars_sketch.profiles.drift.value_sums import CountedValues, sum_differences
+from polars_sketch.profiles.drift.value_sums import ListedAndSampled, sum_differences
 from polars_sketch.profiles.extremes import min_and_max
 from polars_sketch.profiles.long_values import whole_value_hashes
 from polars_sketch.profiles.short_texts import short_values
@@ -27,7 +27,7 @@ from polars_sketch.profiles.value_texts import format_entries
 
 # The bounds rest on three one-sided limits. Each fails 1 time in 400, so the bounds hold over 99 times in 100.
 _STANDARD_ERRORS = 2.81
-_ROUNDING_ERROR = 1e-9
+_ROUNDING_ERROR = 1e-9  # Where chance can change nothing, an excess that is only rounding must not exceed it.
 
 
 def compare_values(
@@ -44,6 +44,7 @@ def compare_values(
     sums, rates = sums.T, thresholds / NO_THRESHOLD
     certain = total_variation(old_top, old_states, new_top)
     is_sampled = (sums[at.RARE_MASS] > 0) & (rates < 1)
+    knows_rare_values = is_sampled | (rates == 1)
     with np.errstate(all="ignore"):
         # The sampled values stand for all rows that the frequent values do not account for.
         scale = np.where(is_sampled, np.maximum(2 - sums[at.MASS], 0) / sums[at.RARE_MASS], 0)
@@ -51,7 +52,7 @@ def compare_values(
         only_new_among_rare = np.nan_to_num(sums[at.RARE_ONLY_NEW] / sums[at.RARE_NEW_SHARE])
         old_rows, new_rows = old_values.rows[old_states], new_values.rows
         excess, chance_excess = np.where(
-            is_sampled | (rates == 1),
+            knows_rare_values,
             _excess_over_chance(sums, rates),
             _least_excess_over_chance(sums, certain.lower, old_rows, new_rows, distinct_counts),
         )
@@ -61,14 +62,14 @@ def compare_values(
         "upper": upper,
         "psi": psi_of_top_values(old_top, old_states, new_top, bins),
         "exceeds_chance": excess > chance_excess,
-        "max_excess": np.where(is_sampled | (rates == 1), excess + chance_excess, 1),
+        "max_excess": np.where(knows_rare_values, excess + chance_excess, 1),
         "new_values_share": sums[at.ONLY_NEW] + (1 - sums[at.NEW_SHARE]) * only_new_among_rare,
     }
     largest_change = _largest_change(sums, old_values, old_states, new_values, common)
     return pl.DataFrame(measures).hstack([*largest_change, *_text_extremes(old, old_states, new)])
 
 
-def _unpack(states: ProfileStates, top: body.ValueCounts) -> tuple[CountedValues, Ints]:
+def _unpack(states: ProfileStates, top: body.ValueCounts) -> tuple[ListedAndSampled, Ints]:
     """Return the states' values, and for each state the threshold below which it knows every hash."""
     hashes, samples = whole_value_hashes(top.entries), reopen(SAMPLE.kind, states.sketches.sample)
     entries = top.entries
@@ -77,7 +78,7 @@ def _unpack(states: ProfileStates, top: body.ValueCounts) -> tuple[CountedValues
         hashes, entries = hashes[order], entries[order]
     thresholds = np.select([top.levels == 0, samples.spans.sizes == NULL], [NO_THRESHOLD, 0], thetas_of(samples))
     listed = top.weights.astype(np.float64), top.levels, entries, hashes, top.group_offsets
-    return CountedValues(*listed, *hashes_and_numbers(samples)), thresholds
+    return ListedAndSampled(*listed, *hashes_and_numbers(samples)), thresholds
 
 
 def _estimate_distance(sums: Floats, rates: Floats, scale: Floats, certain: Distances) -> tuple[Floats, ...]:
@@ -138,7 +139,7 @@ def _text_extremes(old: ProfileStates, old_states: Ints, new: ProfileStates) -> 
 
 
 def _largest_change(
-    sums: Floats, old: CountedValues, old_states: Ints, new: CountedValues, common: ColumnType
+    sums: Floats, old: ListedAndSampled, old_states: Ints, new: ListedAndSampled, common: ColumnType
 ) -> list[pl.Series]:
     """Return the frequent value that has changed most as text, and its two shares with their slack."""
     columns, texts = [], []
@@ -150,6 +151,6 @@ def _largest_change(
         counts[is_listed], slack[is_listed] = entries[:, COUNT], entries[:, SLACK]
         columns += [pl.Series(f"{name}_value_share", counts / side.rows[states])]
         columns += [pl.Series(f"{name}_value_slack", slack / side.rows[states])]
-        positions = masked_series(np.cumsum(is_listed) - 1, is_listed)
-        texts.append(short_values(format_entries(entries, None, common), common.dtype).gather(positions))
+        listed_texts = short_values(format_entries(entries, None, common), common.dtype)
+        texts.append(scatter_rows(listed_texts.to_frame(), is_listed).to_series())
     return [texts[0].fill_null(texts[1]).alias("value"), *columns]

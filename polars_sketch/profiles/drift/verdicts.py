@@ -12,7 +12,7 @@ from polars_sketch.profiles.drift.measures import DECIMALS, MOST_DISTINCT
 _SMALL_SHARE = 0.01  # A column has almost no nulls below this share. More new nulls or far rows than this are drift.
 
 _THRESHOLD, _OLD_VALUES, _NEW_VALUES = pl.col("threshold"), pl.col("old_values"), pl.col("new_values")
-MOVED_FORWARD, _IS_TOKEN = pl.col("is_later_time") | pl.col("is_later_id"), pl.col("is_token")
+MOVED_FORWARD, _IS_RANDOM_ID = pl.col("is_later_time") | pl.col("is_later_id"), pl.col("is_random_id")
 
 
 def with_verdicts(measures: pl.DataFrame, max_rows_factor: float | None) -> pl.DataFrame:
@@ -23,7 +23,7 @@ def with_verdicts(measures: pl.DataFrame, max_rows_factor: float | None) -> pl.D
         measures = measures.with_columns(**{name: rule.fill_null(False) for name, rule in rules.items()})
     has_drifted = pl.col("change").is_not_null() | pl.any_horizontal(*alarms)
     is_only_chance = ~pl.col("exceeds_chance") & (pl.col("max_excess") <= _THRESHOLD)
-    is_explained = (MOVED_FORWARD | _IS_TOKEN | is_only_chance) & ~lacks_rows()
+    is_explained = (MOVED_FORWARD | _IS_RANDOM_ID | is_only_chance) & ~lacks_rows()
     is_steady = ((pl.col("upper") <= _THRESHOLD) | is_explained) & (pl.col("null_change").abs() <= _THRESHOLD)
     return measures.with_columns(drifted=pl.when(has_drifted).then(True).when(is_steady).then(False))
 
@@ -33,7 +33,7 @@ def lacks_rows() -> pl.Expr:
     return (
         pl.when("is_later_time")
         .then(False)
-        .when(pl.col("is_later_id") | _IS_TOKEN)
+        .when(pl.col("is_later_id") | _IS_RANDOM_ID)
         .then(_OLD_VALUES < times_and_ids.MIN_ID_ROWS)
         .otherwise(chance_gap(_OLD_VALUES, _NEW_VALUES) > _THRESHOLD)
     )
@@ -48,18 +48,19 @@ def _expected_changes() -> dict[str, pl.Expr]:
     return {
         "is_later_time": times_and_ids.is_later_time() | times_and_ids.is_later_text_time(),
         "is_later_id": times_and_ids.is_later_id(),
-        "is_token": times_and_ids.is_token(),
+        "is_random_id": times_and_ids.is_random_id(),
     }
 
 
 def _alarms(max_rows_factor: float | None) -> dict[str, pl.Expr]:
     """Return the rules of which each makes a column drift."""
+    # A tenth of the default threshold is `_SMALL_SHARE`, so a column with a higher threshold gets more room here too.
     small_share = pl.max_horizontal(_SMALL_SHARE, _THRESHOLD / 10)
     old_nulls, new_nulls, null_change = pl.col("old_null_share"), pl.col("new_null_share"), pl.col("null_change")
     nulls_changed = (null_change.abs() > _THRESHOLD) | ((old_nulls < _SMALL_SHARE) & (null_change > small_share))
     old_far, rows_ratio = pl.col("old_far_share"), pl.col("rows_ratio")
     has_far_rows = (far_share() - old_far).round(DECIMALS) > small_share
-    is_distant = (pl.col("lower") > _THRESHOLD) & pl.col("exceeds_chance") & ~_IS_TOKEN
+    is_distant = (pl.col("lower") > _THRESHOLD) & pl.col("exceeds_chance") & ~_IS_RANDOM_ID
     return {
         "nulls_changed": nulls_changed & shares_differ(old_nulls, pl.col("old_rows"), new_nulls, pl.col("new_rows")),
         "has_far_rows": has_far_rows & shares_differ(old_far, _OLD_VALUES, far_share(), _NEW_VALUES),
