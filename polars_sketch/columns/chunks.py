@@ -82,24 +82,20 @@ class _SharedSeries:
         stream = _pointer_in(capsule, b"arrow_array_stream")
         next_chunk = _NextChunk(ArrowArrayStream.from_address(stream).get_next)
         arrays = np.zeros(series.n_chunks(), _ARROW_ARRAY)
-        self._cleanup = Cleanup(_release_calls(arrays))
-        addresses = _addresses_of(arrays)
+        start = arrays.ctypes.data
+        addresses = range(start, start + arrays.nbytes, arrays.itemsize)
+        self._cleanup = Cleanup(_release_calls(arrays, addresses))
         failed = sum(next_chunk(stream, address) != 0 for address in addresses)
         if failed or sum(arrays["length"].tolist()) != len(series):
             raise SketchError(f"Polars did not hand over all rows of the column {series.name!r}")
-        return addresses.start
+        return start
 
 
-def _addresses_of(arrays: NDArray[Any]) -> range:
-    start = arrays.ctypes.data
-    return range(start, start + arrays.nbytes, arrays.itemsize)
-
-
-def _release_calls(arrays: NDArray[Any]) -> Iterator[None]:
+def _release_calls(arrays: NDArray[Any], addresses: range) -> Iterator[None]:
     """An iterator that releases each array that Polars has filled in by the time it runs."""
     pointers = arrays["release"]  # A view, which also keeps the arrays alive.
     functions = map(_Release, map(int, filter(None, pointers)))
-    return map(operator.call, functions, itertools.compress(_addresses_of(arrays), pointers))
+    return map(operator.call, functions, itertools.compress(addresses, pointers))
 
 
 class ColumnView:

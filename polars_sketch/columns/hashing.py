@@ -33,6 +33,7 @@ from polars_sketch.core.memory import (
     stack_ints,
     stack_words,
     view_i64,
+    word_at,
 )
 from polars_sketch.core.spans import INLINE_SIZE, NULL
 
@@ -76,14 +77,28 @@ def _lay_out_short(words: Ints, count: int, lanes: Any) -> None:
 
 
 @inline
-def _lay_out_single_blocks(chunk: int, words: Ints, sizes: Ints, count: int, lanes: Any) -> None:
-    """Fill the block and tail lanes for a run in which every string has 16 to 31 bytes, and so exactly one block."""
+def _lay_out_equal_blocks(chunk: int, words: Ints, sizes: Ints, addresses: IntsOut, count: int, seed: int, lanes: Any) -> None:
+    """Fill the lanes for a run in which all strings have the same number of blocks, and at least one.
+
+    That is the case for most ids, such as UUIDs. The strings then go through all their blocks together. `addresses` is
+    scratch space.
+    """
+    count = min(count, _RUN)  # Tells the compiler that the lanes do not overlap.
     for at in range(count):
-        string = bytes_at(long_string_address(chunk, words[2 * at + 1]), sizes[at])
-        prefetch(address_of(string) + _BYTES_AHEAD)
-        lanes[_BLOCK_LOW + at], lanes[_BLOCK_HIGH + at] = read_i64(string, 0), read_i64(string, 8)
-        lanes[_TAIL_LOW + at] = read_i64(string, len(string) - _BLOCK)
-        lanes[_TAIL_HIGH + at] = read_i64(string, len(string) - 8)
+        address = addresses[at] = long_string_address(chunk, words[2 * at + 1])
+        prefetch(address + _BYTES_AHEAD)
+        lanes[_BLOCK_LOW + at], lanes[_BLOCK_HIGH + at] = word_at(address), word_at(address + 8)
+        end = address + sizes[at]
+        lanes[_TAIL_LOW + at], lanes[_TAIL_HIGH + at] = word_at(end - _BLOCK), word_at(end - 8)
+    for block in range(1, sizes[0] // _BLOCK):
+        for at in range(count):
+            h1, h2 = (u64(seed), u64(seed)) if block == 1 else (lanes[_H1 + at], lanes[_H2 + at])
+            low, high = murmur.scramble_low(lanes[_BLOCK_LOW + at]), murmur.scramble_high(lanes[_BLOCK_HIGH + at])
+            lanes[_H1 + at], lanes[_H2 + at] = murmur.add_block(h1, h2, low, high)
+        for at in range(count):
+            address = addresses[at] + _BLOCK * block
+            prefetch(address + _BYTES_AHEAD)
+            lanes[_BLOCK_LOW + at], lanes[_BLOCK_HIGH + at] = word_at(address), word_at(address + 8)
 
 
 @inline
@@ -223,7 +238,8 @@ def hash_strings(chunk: int, row: int, seed: int, all_bits: bool, coupons: UInt3
     The column must have a row for each element of the output. A hash normally has 63 bits. With `all_bits`, it is the
     whole first word of MurmurHash3's result, which is what other systems use.
     """
-    lanes, valid, long_rows = stack_words(_LANES_END), stack_ints(_RUN), stack_ints(_RUN)
+    lanes, valid = stack_words(_LANES_END), stack_ints(_RUN)
+    long_rows, addresses = stack_ints(_RUN), stack_ints(_RUN)
     sizes = view_i64(bytes_at(address_of(lanes) + 8 * _SIZE, 8 * _RUN), 0, _RUN)  # That lane, as signed numbers.
     rows = len(coupons) + len(hashes)
     start = 0
@@ -243,8 +259,8 @@ def hash_strings(chunk: int, row: int, seed: int, all_bits: bool, coupons: UInt3
         any_short, any_long = shortest <= INLINE_SIZE, longest > INLINE_SIZE
         if any_short:
             _lay_out_short(words, count, lanes)
-        if shortest >= _BLOCK and longest < 2 * _BLOCK:
-            _lay_out_single_blocks(chunk, words, sizes, count, lanes)
+        if shortest >= _BLOCK and shortest // _BLOCK == longest // _BLOCK:
+            _lay_out_equal_blocks(chunk, words, sizes, addresses, count, seed, lanes)
         elif any_long:
             long_count = list_long_rows(sizes, count, long_rows) if any_short else count
             _lay_out_long(chunk, words, sizes, long_rows, long_count, seed, lanes)

@@ -226,7 +226,9 @@ class KeyTable:
     def _rebuild_slots(self, max_record: int, size: int) -> IntsOut:
         """Return a new array of `size` slots for the records whose index is at most `max_record`."""
         old = self._arrays.slots
-        slots = np.zeros(size, np.int64)
+        # With `np.zeros`, the system would map each page twice: when the kernel reads a slot, and when it writes one.
+        slots = np.empty(size, np.int64)
+        run_all(lambda slot_range: slots[slot_range].fill(0), even_slices(size))
         run_all(lambda slot_range: lookup.rehash_slots(old[slot_range], max_record, slots), even_slices(len(old)))
         return slots
 

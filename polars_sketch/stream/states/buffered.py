@@ -21,9 +21,9 @@ from polars_sketch.core.spans import Spans
 from polars_sketch.core.threads import run_all
 from polars_sketch.core.tokens import ADDRESS, SHAPE, Tokens, value_size
 from polars_sketch.stream.states import strategies
-from polars_sketch.stream.states.regroup import RowBuffer, flush_by_group
+from polars_sketch.stream.states.regroup import RowBuffer, covering_range, flush_by_group
 from polars_sketch.stream.states.shards import Shards
-from polars_sketch.stream.states.state import AggregateState
+from polars_sketch.stream.states.state import AggregateState, range_of
 
 _OBJECT_BYTES = 512  # Roughly the memory that a buffer's Python objects take, apart from its rows.
 # When a flush is divided among threads, this many bytes of old sketches count as much work as one row.
@@ -43,12 +43,13 @@ class BufferedRows:
     is_borrowed: bool = False  # Whether the rows may lie in the caller's memory.
 
     @staticmethod
-    def of(group_ids: UInt32s, tokens: Tokens, group_count: int) -> "BufferedRows":
+    def of(group_ids: UInt32s, tokens: Tokens) -> "BufferedRows":
         """Wrap tokens and their group ids for buffering, and sort them into bins now if that is worthwhile."""
         referenced_bytes = 0 if tokens.owners is None else max(value_size(int(tokens.rows[:, SHAPE].sum())), 0)
         token_rows = np.ascontiguousarray(tokens.rows)
-        buffer = RowBuffer(group_ids, token_rows)
-        buffer = buffer.binned(group_count) if strategies.should_bin_now(len(buffer), group_count) else buffer
+        buffer = RowBuffer(range_of(group_ids), group_ids, token_rows)
+        if strategies.should_bin_now(len(buffer), len(buffer.groups)):
+            buffer = buffer.binned(strategies.bin_shift(len(buffer.groups)))
         return BufferedRows(
             buffer,
             tokens.owners,
@@ -85,6 +86,7 @@ class BufferedState(AggregateState):
         self._sketches = Shards()
         self._buffers: list[BufferedRows] = []
         self._buffered_bytes = 0
+        self._buffered_groups = range(0)  # Contains the group id of every buffered row.
 
     @abstractmethod
     def _add_rows(self, input_sketches: Spans, rows: NDArray[Any], group_offsets: Ints) -> Spans:
@@ -108,15 +110,19 @@ class BufferedState(AggregateState):
     def _append_buffer(self, rows: BufferedRows) -> None:
         self._buffers.append(rows)
         self._buffered_bytes += rows.size + _OBJECT_BYTES
+        self._buffered_groups = covering_range([self._buffered_groups, rows.buffer.groups])
 
     def _flush_if_full(self, group_count: int, added: int) -> bool:
-        """Finish a commit by flushing the buffers if they are large enough. Return whether they were flushed.
+        """Finish a commit by flushing the buffers if they are large enough. Return whether they were.
 
-        Otherwise, detach the last `added` buffers from their batches.
+        They are also flushed if the rows have moved on to other groups. If they are not flushed, the last `added`
+        buffers are detached from their batches.
         """
-        if strategies.should_flush(self._buffered_bytes, self._sketches.size, group_count):
+        is_full = strategies.should_flush(self._buffered_bytes, self._sketches.size, group_count)
+        latest_groups = self._buffers[-1].buffer.groups if added else range(0)
+        if is_full or strategies.should_flush_early(self._buffered_bytes, self._buffered_groups, latest_groups):
             self._flush(group_count)
-            return True
+            return is_full
         first = max(len(self._buffers) - added, 0)
         if any(rows.owners is not None or rows.is_borrowed for rows in self._buffers[first:]):
             self._buffers[first:] = run_all(BufferedRows.detached, self._buffers[first:])
@@ -135,7 +141,7 @@ class BufferedState(AggregateState):
                 + input_sketches.bytes_before(group_ids) // _SKETCH_BYTES_PER_ROW_OF_WORK
             )
 
-        buffers = [rows.buffer for rows in self._buffers]
-        if buffers and group_count:
-            self._sketches = Shards(flush_by_group(buffers, group_count, cost_before, flush_groups))
-        self._buffers, self._buffered_bytes = [], 0
+        if buffers := [rows.buffer for rows in self._buffers if len(rows.buffer)]:
+            runs = flush_by_group(buffers, self._buffered_groups, cost_before, flush_groups)
+            self._sketches = input_sketches.with_runs(self._buffered_groups.start, runs)
+        self._buffers, self._buffered_bytes, self._buffered_groups = [], 0, range(0)

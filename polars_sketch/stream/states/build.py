@@ -73,7 +73,7 @@ class BuildState(BufferedState):
         return _Prepared(
             token_prototype,
             weight,
-            BufferedRows.of(group_ids, tokens, grouped_input.group_count) if len(tokens) else None,
+            BufferedRows.of(group_ids, tokens) if len(tokens) else None,
         )
 
     def commit(self, prepared: list[_Prepared | None], group_count: int) -> None:
@@ -91,7 +91,9 @@ class BuildState(BufferedState):
                 added += 1
         self._sketches = self._thread_local.merge_closed_into(self._sketches)
         if self._flush_if_full(group_count, added) and group_count and isinstance(self._config.kind, HasPrefilter):
-            sketches = read(self._sketches[0 : min(group_count, strategies.MAX_PREFILTERED_GROUPS)])
+            sketches = read(
+                self._sketches.whole(min(group_count, strategies.MAX_PREFILTERED_GROUPS), self._empty_sketch)
+            )
             # A stored sketch may be larger than this builder's size. Adding any token downsizes it, so in that case
             # every token matters, and there can be no prefilter.
             too_large = (sketches.headers["k"] > self._config.k).any()

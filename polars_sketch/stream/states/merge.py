@@ -73,7 +73,7 @@ class MergeState(BufferedState):
             querying.require_interface(headers, "intersect_all", SetAlgebra)
         compatibility.check_merge_lg_k(headers, self._lg_k)
         rows = np.column_stack([np.zeros_like(spans.sizes), spans.addresses, shape_of(spans.sizes, 0)])
-        return headers, group_ids, BufferedRows.of(group_ids, Tokens(rows, owners=spans), group_count)
+        return headers, group_ids, BufferedRows.of(group_ids, Tokens(rows, owners=spans))
 
     def _relabel_key_sketches(self, headers: HeadersOut) -> None:
         """For an intersection, let sketches of bare keys pass the checks as the kind that they select from.

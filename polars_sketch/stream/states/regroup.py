@@ -3,6 +3,8 @@
 Rows are first sorted into bins, normally one bin for each group. Writing to very many bins at once overflows the CPU
 cache. So with very many groups there are at most 256 bins, each for a range of groups, and each task of a flush sorts a
 few of those bins again by group.
+
+The bins cover only the range of groups that the rows belong to. In data that is sorted by time, that range is short.
 """
 
 import itertools
@@ -46,9 +48,10 @@ class RowBuffer:
     """Rows of a fixed width, with the group id of each row.
 
     If `offsets` is not None, the rows are sorted into bins, and `offsets` has the row at which each bin starts and the
-    last bin ends. If each bin is a single group, `group_ids` is empty.
+    last bin ends. The first bin is that of the first of `groups`. If each bin is a single group, `group_ids` is empty.
     """
 
+    groups: range  # Contains the group id of every row.
     group_ids: UInt32s
     rows: NDArray[Any]
     offsets: Ints | None = None
@@ -57,38 +60,47 @@ class RowBuffer:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def binned(self, group_count: int) -> "RowBuffer":
-        """Return the same rows, sorted into the bins for `group_count` groups."""
-        shift = bin_shift(group_count)
-        if group_count == 1:
-            return RowBuffer(_NO_GROUP_IDS, self.rows, np.array([0, len(self)]))
+    def binned(self, shift: int) -> "RowBuffer":
+        """Return the same rows, sorted into bins of `2**shift` groups."""
+        if len(self.groups) == 1 and not shift:
+            return RowBuffer(self.groups, _NO_GROUP_IDS, self.rows, np.array([0, len(self)]))
+        bins = _bins_of(self.groups, shift)
         source = np.array([[self.group_ids.ctypes.data, self.rows.ctypes.data, len(self)]])
         group_ids = np.empty(len(self), np.uint32) if shift else _NO_GROUP_IDS
-        offsets = np.zeros(_bin_count(group_count) + 1, np.int64)
+        offsets = np.zeros(len(bins) + 1, np.int64)
         rows = np.empty(self.rows.shape, self.rows.dtype)
-        _counting_sort(source, _width_of(rows), 0, shift, offsets, group_ids, _as_bytes(rows))
-        return RowBuffer(group_ids, rows, offsets, shift)
+        _counting_sort(source, _width_of(rows), bins.start << shift, shift, offsets, group_ids, _as_bytes(rows))
+        return RowBuffer(self.groups, group_ids, rows, offsets, shift)
+
+
+def covering_range(ranges: Sequence[range]) -> range:
+    """Return the shortest range that contains all of these ranges."""
+    filled = list(filter(None, ranges)) or [range(0)]
+    return range(min(groups.start for groups in filled), max(groups.stop for groups in filled))
 
 
 def flush_by_group(
     buffers: Sequence[RowBuffer],
-    group_count: int,
+    all_groups: range,
     cost_before: Callable[[Ints], Ints],
     flush: Callable[[slice, NDArray[Any], Ints], R],
 ) -> list[R]:
     """Sort the buffers' rows by group, and call `flush(groups, rows, group_offsets)` for ranges of groups in parallel.
 
-    The ranges cover all groups, and the results are returned in their order. `cost_before` gives, for each group id,
-    the work that all earlier groups take apart from their rows. It is used to balance the ranges.
+    The ranges cover `all_groups`, which must contain the groups of every buffer, and the results are returned in their
+    order. `cost_before` gives, for each group id, the work that all earlier groups take apart from their rows. It is
+    used to balance the ranges.
     """
-    shift = bin_shift(group_count)
+    shift = bin_shift(len(all_groups))
     sample_rows = buffers[0].rows
     width = _width_of(sample_rows)
-    buffers = _bin_all(buffers, group_count)
-    edges = np.minimum(np.arange(_bin_count(group_count) + 1) << shift, group_count)
+    buffers = _bin_all(buffers, shift)
+    all_bins = _bins_of(all_groups, shift)
+    aligned_edges = np.arange(all_bins.start, all_bins.stop + 1) << shift
+    edges = aligned_edges.clip(all_groups.start, all_groups.stop)
     # For each buffer, the row at which each bin starts. A buffer that was binned earlier may have finer bins than
     # these.
-    starts = np.array([_offsets_at(buffer, edges) for buffer in buffers])
+    starts = np.array([_offsets_at(buffer, aligned_edges) for buffer in buffers])
     id_addresses, row_addresses = np.array(
         [(buffer.group_ids.ctypes.data, buffer.rows.ctypes.data) for buffer in buffers]
     ).T
@@ -114,21 +126,22 @@ def flush_by_group(
         return flush(groups, data.view(sample_rows.dtype).reshape(offsets[-1], *sample_rows.shape[1:]), offsets)
 
     work = rows_before + cost_before(edges)
+    work -= work[0]
     task_work = max(min(work[-1] // _TASKS_PER_FLUSH, _MAX_TASK_WORK), _MIN_TASK_WORK)
     return run_all(flush_bins, weighted_slices(work, task_work))
 
 
-def _bin_count(group_count: int) -> int:
-    return ((group_count - 1) >> bin_shift(group_count)) + 1
+def _bins_of(groups: range, shift: int) -> range:
+    return range(groups.start >> shift, ((groups.stop - 1) >> shift) + 1)
 
 
 def _offsets_at(buffer: RowBuffer, edges: Ints) -> Ints:
     """Return the row of a binned buffer at which each bin starts. `edges` has the first group id of each bin."""
     assert buffer.offsets is not None
-    return buffer.offsets.take(-(-edges >> buffer.shift), mode="clip")
+    return buffer.offsets.take((edges >> buffer.shift) - (buffer.groups.start >> buffer.shift), mode="clip")
 
 
-def _bin_all(buffers: Sequence[RowBuffer], group_count: int) -> list[RowBuffer]:
+def _bin_all(buffers: Sequence[RowBuffer], shift: int) -> list[RowBuffer]:
     """Return the buffers with all of them binned. Adjacent buffers that are not binned yet are concatenated first."""
     runs: list[Sequence[RowBuffer]] = []
     for is_binned, adjacent in itertools.groupby(buffers, lambda buffer: buffer.offsets is not None):
@@ -138,15 +151,17 @@ def _bin_all(buffers: Sequence[RowBuffer], group_count: int) -> list[RowBuffer]:
 
     def join(run: Sequence[RowBuffer]) -> RowBuffer:
         first = run[0]
-        if first.offsets is not None and bin_shift(group_count) and not first.shift:
+        if first.offsets is not None and shift and not first.shift:
             # This buffer was binned when each group had its own bin. Now that groups share bins, the flush needs its
             # group ids again.
-            return replace(first, group_ids=group_id_of_each_row(first.offsets).astype(np.uint32))
+            return replace(
+                first, group_ids=(first.groups.start + group_id_of_each_row(first.offsets)).astype(np.uint32)
+            )
         if first.offsets is not None:
             return first
         group_ids = np.concatenate([buffer.group_ids for buffer in run])
         rows = np.concatenate([buffer.rows for buffer in run])
-        return RowBuffer(group_ids, rows).binned(group_count)
+        return RowBuffer(covering_range([buffer.groups for buffer in run]), group_ids, rows).binned(shift)
 
     return run_all(join, runs)
 

@@ -48,16 +48,16 @@ class Shards:
         """Estimate the bytes of all sketches before each group id, assuming that a run's sketches have equal sizes."""
         return np.interp(group_ids, self._starts, self._bytes_before).astype(np.int64)
 
-    def with_run(self, first: int, run: Spans) -> "Shards":
-        """Return new shards, in which a copy of `run` replaces the sketches of the groups from `first` on."""
-        stop = first + len(run)
+    def with_runs(self, first: int, runs: Sequence[tuple[Spans, int]]) -> "Shards":
+        """Return new shards, in which `runs` replace the sketches of the groups from `first` on."""
+        stop = first + sum(len(spans) for spans, _ in runs)
         pairs = list(zip(self._runs, self._starts, strict=False))
         before = [_slice_run(old, slice(first - start)) for old, start in pairs if start < first]
         gap = [(Spans.nulls(first - len(self)), 0)] if first > len(self) else []
         after = [
             _slice_run(old, slice(max(stop - start, 0), None)) for old, start in pairs if start + len(old[0]) > stop
         ]
-        return Shards([*before, *gap, Shards.own_copy(run), *after])
+        return Shards([*before, *gap, *runs, *after])
 
     def whole(self, group_count: int, make_empty_sketch: Callable[[], Spans] | None = None) -> Spans:
         """Return the sketches of the first `group_count` groups.

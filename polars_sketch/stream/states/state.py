@@ -39,7 +39,12 @@ class GroupedInput(NamedTuple):
         group_ids = self.group_ids
         if self.group_count <= _MAX_GROUPS_ALL_ACTIVE or not len(group_ids):
             return range(self.group_count)
-        return self.compute_once("active", lambda: range(int(group_ids.min()), int(group_ids.max()) + 1))
+        return self.compute_once("active", lambda: range_of(group_ids))
+
+
+def range_of(group_ids: UInt32s) -> range:
+    """Return the shortest range that contains these group ids."""
+    return range(int(group_ids.min()), int(group_ids.max()) + 1) if len(group_ids) else range(0)
 
 
 class AggregateState(ABC):

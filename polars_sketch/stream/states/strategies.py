@@ -9,6 +9,8 @@ The faster strategies are considered in this order:
 3. Early binning (`should_bin_now`). If each bin gets several rows, the morsel is sorted into bins before it is
    buffered, and not during the flush. A bin holds the rows of one group, or of several if there are very many.
 4. A direct flush (`should_flush_directly`). If there is only one group, a long buffer is added to the sketch by itself.
+5. An early flush (`should_flush_early`). In data that is sorted by a key, earlier groups get no more rows. Their tokens
+   are flushed after each round, which keeps the buffers small.
 
 docs/architecture.md has the measured gains.
 """
@@ -89,3 +91,11 @@ def should_flush(buffered_bytes: int, sketch_bytes: int, group_count: int) -> bo
     """Return whether the buffers have grown large enough to be flushed into the sketches."""
     allowance = min(_BUFFER_BYTES_PER_GROUP * group_count, _BUFFER_CAP_BASE + _BUFFER_CAP_PER_GROUP * group_count)
     return buffered_bytes > _BUFFER_BYTES_PER_SKETCH_BYTE * sketch_bytes + max(allowance, _MIN_BUFFER_BYTES)
+
+
+def should_flush_early(buffered_bytes: int, buffered_groups: range, latest_groups: range) -> bool:
+    """Return whether most of the buffered groups seem to be complete, because the latest rows belong to later groups.
+
+    A flush would then build few sketches that have to be extended again, so waiting saves nothing.
+    """
+    return buffered_bytes > _MIN_BUFFER_BYTES and 2 * latest_groups.start > buffered_groups.start + buffered_groups.stop

@@ -64,9 +64,8 @@ class ThreadLocalWindows:
                     Spans.concat([window_sketches, Spans.nulls(length - len(window_sketches))])
                     for window_sketches in per_window
                 )
-                sketches = sketches.with_run(
-                    first_group, merging.union(sketches[first_group : first_group + length], *padded)
-                )
+                merged = merging.union(sketches[first_group : first_group + length], *padded)
+                sketches = sketches.with_runs(first_group, [Shards.own_copy(merged)])
         return sketches
 
     def _window_for(self, groups: range) -> _Window:
