@@ -9,7 +9,7 @@ import itertools
 import operator
 import threading
 from collections.abc import Hashable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -43,13 +43,24 @@ _NextChunk = ctypes.PYFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_void_p)
 _Release = ctypes.PYFUNCTYPE(None, ctypes.c_void_p)
 
 
+class _PendingColumn(NamedTuple):
+    """A column that has not been fetched from its frame yet. It is given by its name, or by a row-wise expression."""
+
+    frame: pl.DataFrame
+    column: str | pl.Expr
+
+    def fetch(self) -> pl.Series:
+        frame, column = self
+        return frame.get_column(column) if isinstance(column, str) else frame.select(column).to_series()
+
+
 class _SharedSeries:
     """What all views of a column share: the Series, and an array of its chunks' `ArrowArray`s.
 
     Both are made on first use.
     """
 
-    def __init__(self, source: pl.Series | tuple[pl.DataFrame, str]) -> None:
+    def __init__(self, source: pl.Series | _PendingColumn) -> None:
         # This attribute comes first, so that it is freed before the Series. Otherwise Polars would keep NumPy's memory
         # until its next call.
         self._cleanup: Cleanup | None = None
@@ -60,8 +71,8 @@ class _SharedSeries:
 
     def series(self) -> pl.Series:
         source = self.source
-        if isinstance(source, tuple):
-            source = self.source = source[0].get_column(source[1])
+        if isinstance(source, _PendingColumn):
+            source = self.source = source.fetch()
         return source
 
     def codes(self) -> "ColumnView":
@@ -109,14 +120,15 @@ class ColumnView:
         self._start, self._length = 0, len(series)
 
     @staticmethod
-    def of(frame: pl.DataFrame, name: str, dtype: Any) -> "ColumnView":
+    def of(frame: pl.DataFrame, source: str | pl.Expr, dtype: Any) -> "ColumnView":
         """Return a view of a frame's column, which is fetched only by the thread that needs its values.
 
-        `get_column` can be expensive, because Polars may decode a Parquet dictionary only then.
+        `source` is the column's name, or a row-wise expression that computes it. Even `get_column` can be expensive,
+        because Polars may decode a Parquet dictionary only then.
         """
         column = object.__new__(ColumnView)
         column.dtype = dtype
-        column._shared = _SharedSeries((frame, name))
+        column._shared = _SharedSeries(_PendingColumn(frame, source))
         column._start, column._length = 0, frame.height
         return column
 
@@ -132,7 +144,9 @@ class ColumnView:
     def head(self, count: int) -> pl.Series:
         """Return the first rows of the whole Series, not of this view."""
         source = self._shared.source
-        return source[0].slice(0, count).get_column(source[1]) if isinstance(source, tuple) else source.slice(0, count)
+        if isinstance(source, _PendingColumn):
+            return _PendingColumn(source.frame.slice(0, count), source.column).fetch()
+        return source.slice(0, count)
 
     def __len__(self) -> int:
         return self._length

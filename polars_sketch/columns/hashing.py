@@ -77,7 +77,9 @@ def _lay_out_short(words: Ints, count: int, lanes: Any) -> None:
 
 
 @inline
-def _lay_out_equal_blocks(chunk: int, words: Ints, sizes: Ints, addresses: IntsOut, count: int, seed: int, lanes: Any) -> None:
+def _lay_out_equal_blocks(
+    chunk: int, words: Ints, sizes: Ints, addresses: IntsOut, count: int, seed: int, lanes: Any
+) -> None:
     """Fill the lanes for a run in which all strings have the same number of blocks, and at least one.
 
     That is the case for most ids, such as UUIDs. The strings then go through all their blocks together. `addresses` is

@@ -2,7 +2,7 @@
 
 import contextlib
 import itertools
-from collections.abc import Collection, Generator, Hashable, Iterator, Sequence
+from collections.abc import Collection, Generator, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeAlias
@@ -163,11 +163,12 @@ class Plan:
         elif isinstance(frame, pl.DataFrame) and frame.height <= _MAX_UNBATCHED_ROWS:
             yield self.morsel_of(self.projected(frame.lazy()).collect(engine="in-memory"))
         else:
-            with contextlib.closing(lazy_batches(self.projected(frame.lazy()))) as batches:
+            time_keys = self._time_keys()
+            with contextlib.closing(lazy_batches(self._without_computing(time_keys, frame.lazy()))) as batches:
                 schema = None
                 for batch in batches:
-                    schema = schema or batch.schema
-                    yield self.morsel_of(batch, schema)
+                    schema = schema or batch.with_columns(time_keys.values()).schema
+                    yield self.morsel_of(batch, schema, time_keys)
 
     def projected(self, frame: pl.LazyFrame, extra_columns: Collection[str] = ()) -> pl.LazyFrame:
         """Return a query for the columns that `morsel_of` needs, plus `extra_columns` of the input."""
@@ -176,17 +177,49 @@ class Plan:
             frame, self.input_schema, computed, dict.fromkeys([*self._morsel_columns, *extra_columns])
         )
 
-    def morsel_of(self, batch: pl.DataFrame, schema: pl.Schema | None = None) -> Morsel:
-        """Arrange the columns of a projected batch as keys and inputs. Passing the batch's `schema` only saves time."""
+    def morsel_of(
+        self, batch: pl.DataFrame, schema: pl.Schema | None = None, missing: Mapping[str, pl.Expr] = {}
+    ) -> Morsel:
+        """Arrange the columns of a projected batch as keys and inputs.
+
+        `missing` has the expression of each column that the batch lacks. `schema` must then include those columns.
+        Otherwise passing it only saves time.
+        """
         schema = schema or batch.schema
         columns: dict[str | None, ColumnView] = {
-            name: ColumnView.of(batch, name, schema[name]) for name in self._morsel_columns
+            name: ColumnView.of(batch, missing.get(name, name), schema[name]) for name in self._morsel_columns
         }
         inputs = {
             name: Input(columns.get(values), columns.get(second_input), self.schema[name], is_exploded)
             for name, (values, second_input, is_exploded) in self._input_columns.items()
         }
         return Morsel(batch.height, {name: columns[source] for name, source in self._key_columns.items()}, inputs)
+
+    def _time_keys(self) -> dict[str, pl.Expr]:
+        """Return the computed columns by name, if all are keys such as `pl.col("time").dt.date()`. Otherwise none.
+
+        Our threads compute such keys for each morsel. A step in Polars' query would keep about twenty more batches in
+        memory. Other expressions stay in that query, where they may shrink wide columns or share their work.
+        """
+        temporal_keys = {source for name, source in self._key_columns.items() if self.schema[name].is_temporal()}
+
+        def is_time_key(expr: pl.Expr, names: list[str]) -> bool:
+            if expr.meta.has_multiple_outputs() or names[0] not in temporal_keys or holds_function(expr):
+                return False
+            empty_frame = self._empty_frame_for(expr)
+            dtypes = empty_frame.collect_schema().dtypes()
+            reads_one_time = reads_columns(expr) and len(dtypes) == 1 and dtypes[0].is_temporal()
+            return reads_one_time and is_row_wise(expr, empty_frame) and not is_scalar(expr, empty_frame)
+
+        computed = self._computed.values()
+        return {names[0]: expr for expr, names in computed} if all(itertools.starmap(is_time_key, computed)) else {}
+
+    def _without_computing(self, time_keys: dict[str, pl.Expr], frame: pl.LazyFrame) -> pl.LazyFrame:
+        """Return `projected(frame)`, with the columns that `time_keys` read in place of those keys."""
+        if not time_keys:
+            return self.projected(frame)
+        names = dict.fromkeys([*self._morsel_columns, *self.computed_from])
+        return project_columns(frame, self.input_schema, [], [name for name in names if name not in time_keys])
 
     def _names_in_agg(self, expr: pl.Expr) -> list[str]:
         """Return the names of the columns that the expression gives inside `agg`."""
