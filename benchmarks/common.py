@@ -20,44 +20,36 @@ import numpy as np
 import polars as pl
 
 DOCS = Path(__file__).parent.parent / "docs"
-ROWS = 20_000_000
-POSSIBLE_VALUES = 5_000_000
+# `all.py` sets this environment variable. Without it, a script leaves docs/benchmarks.md alone, so that the page's
+# tables always come from one run.
+WRITES_PAGE = "BENCHMARKS_WRITE_PAGE"
+# Python code for the peak resident memory of its own process, in bytes. It works on Linux only.
+PEAK_BYTES = 'next(int(line.split()[1]) * 1024 for line in open("/proc/self/status") if line.startswith("VmHWM"))'
+
+Clock = Callable[[], float]
 
 
 def as_emails(column: str) -> pl.Expr:
     return pl.format("user-{}@example.com", column).alias(column)
 
 
-def events(groups: int, *, strings: bool = False, rows: int = ROWS, seed: int = 0) -> pl.DataFrame:
-    """Values "v" in groups with scattered Int64 keys "k"; no key column for 0 groups."""
-    random = np.random.default_rng(seed)
-    frame = pl.DataFrame({"v": random.integers(0, POSSIBLE_VALUES, rows)})
-    if groups:
-        keys = np.random.default_rng(1).integers(-(2**62), 2**62, groups)
-        frame = frame.with_columns(k=keys[random.integers(0, groups, rows)])
-    return frame.with_columns(as_emails("v")).rechunk() if strings else frame
-
-
-def aggregate(frame: pl.DataFrame, expr: pl.Expr) -> pl.LazyFrame:
-    """Polars' own lazy aggregation, by "k" if there is one."""
-    return frame.lazy().group_by("k").agg(expr) if "k" in frame.columns else frame.lazy().select(expr)
-
-
-def timed(function: Callable[[], Any], repeats: int = 5) -> tuple[float, Any]:
+def timed(function: Callable[[], Any], repeats: int = 5, clock: Clock = time.perf_counter) -> tuple[float, Any]:
     """The best time in seconds, which leaves out compilation, and the result."""
     best, result = math.inf, None
     for _ in range(repeats):
         result = None
-        start = time.perf_counter()
+        start = clock()
         result = function()
-        best = min(best, time.perf_counter() - start)
+        best = min(best, clock() - start)
     return best, result
 
 
-def race(functions: Iterable[Callable[[], Any]], rounds: int = 5, repeats: int = 2) -> list[float]:
+def race(
+    functions: Iterable[Callable[[], Any]], rounds: int = 5, repeats: int = 2, clock: Clock = time.perf_counter
+) -> list[float]:
     """The best time of each. They take turns, so that a slow spell of the machine hits all alike."""
     rivals = list(functions)
-    return np.min([[timed(function, repeats)[0] for function in rivals] for _ in range(rounds)], axis=0).tolist()
+    return np.min([[timed(function, repeats, clock)[0] for function in rivals] for _ in range(rounds)], axis=0).tolist()
 
 
 def only_read(frame: pl.LazyFrame) -> None:
@@ -99,24 +91,34 @@ def machine(*packages: str) -> str:
     return f"{model[1] if model else platform.machine()}{vectors}, {os.cpu_count()} cores; {versions}."
 
 
+def megabytes(size: float) -> str:
+    return f"{size / 1e6:,.0f} MB"
+
+
 def publish(
-    name: str,
-    header: Sequence[str],
-    rows: Iterable[Sequence[object]],
-    *packages: str,
-    page: str | None = "benchmarks.md",
+    name: str, header: Sequence[str], rows: Iterable[Sequence[object]], *packages: str, page: str | None = None
 ) -> None:
-    """Print a table, and put it between its markers on a page of the docs, if one is given."""
+    """Print a table, and write it into the docs.
+
+    It goes into `page`, above a line that names the machine and the versions of `packages`. Without a page, it goes
+    into docs/benchmarks.md if `all.py` is running.
+    """
     lines = [header, ["---"] * len(header), *rows]
-    table = "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines) + f"\n\n{machine(*packages)}"
-    print(table, end="\n\n")
-    if page is None:
-        return
+    table = "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
+    print(table, end="\n\n", flush=True)
+    if page is not None:
+        write_section(page, name, f"{table}\n\n{machine(*packages)}")
+    elif WRITES_PAGE in os.environ:
+        write_section("benchmarks.md", name, table)
+
+
+def write_section(page: str, name: str, text: str) -> None:
+    """Replace the text between two markers on a page of the docs."""
     before, opening, rest = (DOCS / page).read_text("utf-8").partition(f"<!-- {name} -->\n")
     _, closing, after = rest.partition(f"<!-- /{name} -->")
     if not closing:
-        raise SystemExit(f"docs/{page} has no markers for the table {name!r}")
-    (DOCS / page).write_text(f"{before}{opening}{table}\n{closing}{after}", "utf-8")
+        raise SystemExit(f"docs/{page} has no markers for {name!r}")
+    (DOCS / page).write_text(f"{before}{opening}{text}\n{closing}{after}", "utf-8")
 
 
 def lineitem() -> Path:

@@ -1,7 +1,6 @@
 """A cube on a year of events in thousands of files, beside engines that read all files again."""
 
 import os
-import statistics
 import tempfile
 from datetime import date, timedelta
 from pathlib import Path
@@ -10,7 +9,7 @@ import chdb
 import duckdb
 import numpy as np
 import polars as pl
-from common import in_new_process, ms, publish, race, timed
+from common import PEAK_BYTES, in_new_process, megabytes, ms, publish, race
 from deltalake import DeltaTable
 from report import COUNTRIES, DAYS, PAGES, USERS
 
@@ -23,8 +22,8 @@ KEYS = [pl.col("ts").dt.date().alias("day"), "country"]
 MEASURES = [sketch.hll("user"), sketch.exp_histogram("latency"), pl.len(), pl.sum("bytes")]
 ROUNDS = 3
 
-FIRST_LOAD = """
-import re, sys, time
+FIRST_LOAD = f"""
+import sys, time
 import polars as pl, polars_sketch as sketch
 
 files, cube = sys.argv[1:]
@@ -35,16 +34,16 @@ if cube:
     sketch.Cube(cube, measures, by=keys).sync(files)
 else:
     sketch.group_by(pl.scan_parquet(files), keys).agg(measures).collect()
-print(time.perf_counter() - start, int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) * 1024)
+print(time.perf_counter() - start, {PEAK_BYTES})
 """
 
 
-def event_folders() -> tuple[Path, Path]:
-    """The same events in one file a day, and in ten. They are made once, in the folder for temporary files."""
+def event_folder() -> Path:
+    """Return a folder with ten files of events a day. It is made once, in the folder for temporary files."""
     root = Path(tempfile.gettempdir()) / "polars-sketch-event-files"
-    folders = root / "daily", root / "split"
+    folder = root / "split"
     if (root / "complete").exists():
-        return folders
+        return folder
     random, rows = np.random.default_rng(0), ROWS // DAYS
 
     def skewed(names: pl.Series) -> pl.Series:
@@ -66,17 +65,16 @@ def event_folders() -> tuple[Path, Path]:
                 "bytes": random.integers(200, 100_000, rows),
             }
         )
-        events.write_parquet(folders[0] / str(day) / "0.parquet", mkdir=True)
         for number, part in enumerate(events.iter_slices(-(-rows // FILES_A_DAY))):
-            part.write_parquet(folders[1] / str(day) / f"{number}.parquet", mkdir=True)
+            part.write_parquet(folder / str(day) / f"{number}.parquet", mkdir=True)
     (root / "complete").touch()
-    return folders
+    return folder
 
 
 def first_load(files: Path, cube: Path | str = "") -> tuple[float, str]:
     """The seconds and the peak memory of a first sync, or without a cube, of one `sketch.group_by`."""
     seconds, peak = map(float, in_new_process(FIRST_LOAD, files, cube).split())
-    return seconds, f"{peak / 1e6:,.0f} MB"
+    return seconds, megabytes(peak)
 
 
 def yearly(cube: sketch.Cube) -> pl.DataFrame:
@@ -113,55 +111,30 @@ def one_more_day(path: Path, folder: Path) -> dict[str, float]:
     return dict(zip(engines, np.min(rounds, axis=0), strict=True))
 
 
-def speed(scratch: Path) -> None:
-    daily, split = event_folders()
-    for file in split.rglob("*.parquet"):
-        file.read_bytes()  # This brings it into the system's cache.
-    scan_seconds, scan_memory = first_load(split)
-    sync_seconds, sync_memory = first_load(split, scratch / "split")
-    _, half_memory = first_load(split / "2025-0[1-6]-*", scratch / "half")
-    first_load(daily, scratch / "daily")
-    cubes = [sketch.Cube(scratch / name, MEASURES, by=KEYS) for name in ("split", "daily")]
-    rollup, rollup_of_few = race([lambda cube=cube: yearly(cube) for cube in cubes])
-    idle, listing = race([lambda: cubes[0].sync(split), lambda: list_files([str(split)], print)])
-    size = sum(map(os.path.getsize, DeltaTable(scratch / "split").file_uris()))
-    peers = one_more_day(scratch / "split", split)
+def main(cube_path: Path) -> None:
+    folder = event_folder()
+    source_size = sum(len(file.read_bytes()) for file in folder.rglob("*.parquet"))  # This also caches the files.
+    scan_seconds, scan_memory = first_load(folder)
+    sync_seconds, sync_memory = first_load(folder, cube_path)
+    cube = sketch.Cube(cube_path, MEASURES, by=KEYS)
+    idle, listing = race([lambda: cube.sync(folder), lambda: list_files([str(folder)], print)])
+    size = sum(map(os.path.getsize, DeltaTable(cube_path).file_uris()))
+    peers = one_more_day(cube_path, folder)
     day = peers.pop("cube")
+    others = (f"{name}: {peers[name]:.1f} s ({peers[name] / day:.0f})" for name in sorted(peers, key=peers.get))
     rows = [
-        ["One more day: `sync` and a roll-up", ms(day), f"{name}: {ms(seconds)}", f"{seconds / day:.0f} times as fast"]
-        for name, seconds in sorted(peers.items(), key=lambda peer: peer[1])
+        ["One more day: `sync` and a roll-up", ms(day), ", ".join(others)],
+        ["A `sync` with nothing to do", ms(idle), f"Only listing the files: {ms(listing)}"],
+        [
+            "The first `sync`",
+            f"{sync_seconds:.1f} s, {sync_memory}",
+            f"`sketch.group_by`: {scan_seconds:.1f} s, {scan_memory}",
+        ],
+        ["Size on disk", megabytes(size), f"The files: {megabytes(source_size)}"],
     ]
-    for job, ours, other, seconds in [
-        ("A `sync` with nothing to do", idle, "Only listing the files", listing),
-        ("The first `sync`", sync_seconds, "`sketch.group_by`", scan_seconds),
-        ("A roll-up", rollup, "A cube of the same rows in 365 files", rollup_of_few),
-    ]:
-        rows.append([job, ms(ours), f"{other}: {ms(seconds)}", f"{ours / seconds:.2f} times as long"])
-    rows.append(["Peak memory of the first `sync`", sync_memory, f"Half of the files: {half_memory}", ""])
-    rows.append(["", "", f"`sketch.group_by`: {scan_memory}", ""])
-    source_size = sum(file.stat().st_size for file in split.rglob("*.parquet"))
-    rows.append(["Size on disk", f"{size / 1e6:,.0f} MB", f"The files: {source_size / 1e6:,.0f} MB", ""])
-    publish("cube", ["Job", "The cube", "Compared with", "The cube is"], rows, "deltalake", "duckdb", "chdb")
-
-
-def ageing(scratch: Path) -> None:
-    day = pl.read_parquet(min(event_folders()[0].iterdir()))
-    cube, file = sketch.Cube(scratch / "old", MEASURES, by=KEYS), None
-    sync_times, rollup_times, rows = [], [], []
-    for count in range(1, 1001):
-        if file:
-            file.unlink()
-        file = scratch / "events" / f"{count}.parquet"
-        day.sample(1000, seed=count).write_parquet(file, mkdir=True)
-        sync_times.append(timed(lambda: cube.sync(scratch / "events", missing="keep"), 1)[0])
-        rollup_times.append(timed(lambda: yearly(cube), 1)[0])
-        if count in (10, 100, 1000):
-            medians = (ms(statistics.median(times[-10:])) for times in (sync_times, rollup_times))
-            rows.append([f"{count:,}", len(DeltaTable(scratch / "old").file_uris()), *medians])
-    publish("cube-age", ["Syncs so far", "Live files", "A `sync`", "A roll-up"], rows, "deltalake")
+    publish("cube", ["", "The cube", "Compared with"], rows)
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as name:
-        speed(Path(name))
-        ageing(Path(name))
+    with tempfile.TemporaryDirectory() as scratch:
+        main(Path(scratch, "cube"))

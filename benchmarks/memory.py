@@ -1,42 +1,57 @@
-"""Peak memory of the flat-memory path, reading Parquet, beside the plain expression and only reading."""
+"""Peak memory of `sketch.group_by` on Parquet files, beside only reading them and Polars' own `group_by` (Linux)."""
 
 import tempfile
 from pathlib import Path
 
-from common import events, in_new_process, publish
+import numpy as np
+import polars as pl
+from common import PEAK_BYTES, in_new_process, megabytes, publish
+from report import ROWS, events_file
 
-PROGRAM = """
-import re, sys, time
+PROGRAM = f"""
+import sys
 import polars as pl, polars_sketch as sketch
 
-path, way = sys.argv[1:]
-start = time.perf_counter()
-events = pl.scan_parquet(path)
+way, query, *paths = sys.argv[1:]
+rows, (keys, aggs) = pl.scan_parquet(paths), eval(query)
 if way == "read":
-    events.sink_batches(lambda batch: False, engine="streaming")
+    columns = dict.fromkeys(name for expr in keys + aggs for name in expr.meta.root_names())
+    rows.select(*columns).sink_batches(lambda batch: False, engine="streaming")
 else:
-    (events.sketch.group_by("k") if way == "flat" else events.group_by("k")).agg(sketch.hll("v")).collect()
-print(int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) * 1024, time.perf_counter() - start)
+    (rows.sketch if way == "ours" else rows).group_by(keys).agg(aggs).collect()
+print({PEAK_BYTES})
 """
-FILE_ROWS = 10_000_000
+COUNT = '[pl.col("key")], [sketch.hll("value")]'
+REPORT = (
+    '[pl.col("ts").dt.date(), pl.col("country")], [pl.len(), pl.sum("bytes"), pl.mean("latency"), sketch.hll("user")]'
+)
+FILE_ROWS, POSSIBLE_VALUES = 10_000_000, 5_000_000
 
 
-def measure(path: Path, way: str) -> str:
-    """The fastest of three runs. The first may compile, and may find the files gone from the system's cache."""
-    runs = [list(map(float, in_new_process(PROGRAM, path, way).split())) for _ in range(3)]
-    peak, seconds = min(runs, key=lambda run: run[1])
-    return f"{peak / 1e6:,.0f} MB, {seconds:.1f} s"
+def peaks(query: str, paths: list[Path]) -> list[str]:
+    """Return the median of three runs for each way."""
+    return [
+        megabytes(np.median([int(in_new_process(PROGRAM, way, query, *paths)) for _ in range(3)]))
+        for way in ("read", "ours", "polars")
+    ]
+
+
+def write_integers(path: Path, groups: int) -> None:
+    random = np.random.default_rng(0)
+    keys = random.choice(random.integers(-(2**62), 2**62, groups), FILE_ROWS)
+    pl.DataFrame({"key": keys, "value": random.integers(0, POSSIBLE_VALUES, FILE_ROWS)}).write_parquet(path)
 
 
 def main() -> None:
     table = []
-    for rows, groups in [(30_000_000, 100), (300_000_000, 100), (20_000_000, 1_000_000)]:
-        with tempfile.TemporaryDirectory() as name:
-            folder = Path(name)
-            for at in range(rows // FILE_ROWS):
-                events(groups, rows=FILE_ROWS, seed=at).write_parquet(folder / f"{at}.parquet")
-            table.append([f"{rows:,}", f"{groups:,}", *(measure(folder, way) for way in ("read", "flat", "plain"))])
-    publish("memory", ["Rows", "Groups", "Only reading", "`sketch.group_by`", "Plain `group_by`"], table)
+    with tempfile.TemporaryDirectory() as folder:
+        for groups, copies in [(100, 3), (100, 30), (1_000_000, 2)]:
+            write_integers(path := Path(folder, "integers.parquet"), groups)
+            name = f"`hll` of integers in {groups:,} groups"
+            table.append([name, f"{copies * FILE_ROWS:,}", *peaks(COUNT, [path] * copies)])
+    for copies in (1, 4, 8):
+        table.append(["The daily report", f"{copies * ROWS:,}", *peaks(REPORT, [events_file()] * copies)])
+    publish("memory", ["Query", "Rows", "Only reading", "`sketch.group_by`", "Polars' own `group_by`"], table)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Merging stored sketches, beside a `datasketches` union loop and a plain copy of as many bytes."""
+"""Merging stored sketches, beside a `datasketches` union loop."""
 
 from collections.abc import Callable
 from functools import partial
@@ -6,7 +6,7 @@ from functools import partial
 import datasketches
 import numpy as np
 import polars as pl
-from common import ms, publish, race
+from common import megabytes, ms, publish, race
 from compactness import merged_cpc, telling
 
 import polars_sketch as sketch
@@ -60,12 +60,10 @@ def main() -> None:
         serialized_sketches = serialized_cpc_sketches(number) if loop is cpc_loop else frame["s"].to_list()
         merge, unite = partial(frame.select, sketch.merge("s").sketch.estimate()), partial(loop, serialized_sketches)
         assert abs(merge().item() / unite() - 1) < (0.02 if loop is cpc_loop else 0.005)
-        source, target = np.ones((2, frame["s"].bin.size().sum()), np.uint8)
-        ours, theirs, copy = race([merge, unite, partial(np.copyto, target, source)])
-        name = f"{number:,} `{builder.__name__}`, {len(source) / 1e6:.0f} MB"
-        rows.append([name, ms(ours), ms(theirs), f"{theirs / ours:.1f}", f"{copy / ours:.0%}"])
-    header = ["Sketches", "`merge`", "`datasketches` loop", "Speed over the loop", "Share of one thread's copy speed"]
-    publish("merging", header, rows, "datasketches")
+        ours, theirs = race([merge, unite])
+        name = f"{number:,} `{builder.__name__}`, {megabytes(frame['s'].bin.size().sum())}"
+        rows.append([name, ms(ours), ms(theirs), f"{theirs / ours:.1f}"])
+    publish("merging", ["Sketches", "`merge`", "The loop", "Speed"], rows)
 
 
 if __name__ == "__main__":

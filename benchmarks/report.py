@@ -43,7 +43,7 @@ WORKS = {
     "p99, `exp_histogram`": P99,
     "p99, `kll`": Work([sketch.kll("latency").sketch.quantile(0.99)], *_P99),
     "Top 10 pages": TOP,
-    "A cube: the first two, and p99": PLAIN + HLL + P99,
+    "The first two, and p99": PLAIN + HLL + P99,
 }
 KEYS = {
     "country": ([pl.col("country")], "country"),
@@ -98,17 +98,16 @@ def measure() -> list[list[float]]:
 
 def main() -> None:
     times = measure()
-    ratios = [
+    speeds, speeds_on_avx2 = (
         [min(peers) / our_time for _, our_time, *peers in level] for level in (times, held_to_avx2(__file__, "measure"))
-    ]
+    )
     rows = [
-        [*query, *map(ms, seconds), *(f"{speed:.2f}" for speed in speeds)]
-        for query, seconds, *speeds in zip(QUERIES, times, *ratios, strict=True)
+        [*query, *map(ms, seconds), f"{speed:.2f}"]
+        for query, seconds, speed in zip(QUERIES, times, speeds, strict=True)
     ]
-    rows.append(["Geometric mean (worst)", *[""] * 5, *map(mean_and_worst, ratios)])
-    engines = ["`sketch.group_by`", "Polars", "DuckDB"]
-    header = ["Aggregations", "Keys", "Only reading", *engines, "Speed over the fastest", "On AVX2"]
-    publish("report", header, rows, "duckdb")
+    rows.append(["Geometric mean (worst)", *[""] * 5, mean_and_worst(speeds)])
+    rows.append(["The same on AVX2", *[""] * 5, mean_and_worst(speeds_on_avx2)])
+    publish("report", ["Aggregations", "Keys", "Only reading", "Ours", "Polars", "DuckDB", "Speed"], rows)
 
 
 if __name__ == "__main__":
