@@ -64,6 +64,13 @@ def test_the_hash_equals_mmh3_at_every_length(seed):
     assert_hashes(pl.Series([*values, None] * 5)[7:], ([*values, None] * 5)[7:], seed)
 
 
+@pytest.mark.parametrize("blocks", [1, 2, 3, 7])
+def test_the_hash_equals_mmh3_if_all_strings_have_as_many_blocks(blocks):
+    random = np.random.default_rng(blocks)
+    values = [random.bytes(16 * blocks + tail) for tail in random.integers(0, 16, 300)]
+    assert_hashes(pl.Series(values), values)
+
+
 def test_a_coupon_counts_any_number_of_leading_zeros():
     """Real hashes hardly ever have many, or the run of ones that a float would round up."""
 

@@ -11,7 +11,7 @@ import polars_sketch as sketch
 from polars_sketch.batch import merging
 from polars_sketch.core import cache_size
 from polars_sketch.stream.sources import morsels
-from polars_sketch.stream.states import buffered, regroup, strategies, thread_local
+from polars_sketch.stream.states import buffered, regroup, shards, strategies, thread_local
 from polars_sketch.stream.states.build import BuildState
 
 ROWS = 1_500_000
@@ -229,6 +229,66 @@ def test_rows_wait_until_they_outweigh_the_sketches(groups, stored_values, rows,
     # Python's own memory for each row buffer counts too, and may bring the flush forward by one batch.
     assert [len(row_buffers) for row_buffers in trace.flushes] in ([batches_that_fit], [batches_that_fit + 1])
     assert_as_plain(accumulator.result(), pl.concat([first, repeated]), agg)
+
+
+@pytest.mark.usefixtures("whole_batches")
+@pytest.mark.parametrize("builder", [sketch.theta, sketch.kll, sketch.frequent_items])
+@pytest.mark.parametrize(("step", "flushed_buffers"), [(999, [3, 1]), (0, [4])], ids=["sorted", "not sorted"])
+def test_the_rows_of_complete_groups_are_flushed_early(builder, step, flushed_buffers, trace):
+    """Each batch shares one group with the batch before it, unless all batches have the same groups."""
+    accumulate_and_check([batch(70_000, 1000, 70_000 * i, step * i) for i in range(4)], builder("v"))
+    assert [len(row_buffers) for row_buffers in trace.flushes] == flushed_buffers
+
+
+@pytest.mark.usefixtures("whole_batches")
+def test_sorted_rows_wait_if_their_groups_already_have_large_sketches(trace):
+    """Otherwise every file that is sorted by the key would rewrite all sketches."""
+    agg, first = sketch.theta("v"), batch(1_000_000, 4000)
+    later = [batch(70_000, 1000, first_group=1000 * i) for i in range(4)]
+    accumulator = sketch.Accumulator(agg, by="k")
+    accumulator.merge(first.group_by("k", maintain_order=True).agg(agg))
+    for rows in later:
+        accumulator.update(rows)
+    assert not trace.flushes
+    assert_as_plain(accumulator.result(), pl.concat([first, *later]), agg)
+
+
+@pytest.mark.usefixtures("whole_batches")
+@pytest.mark.parametrize("later_groups", [[3], [40_001], [500, 40_001]], ids=str)
+def test_a_flush_leaves_the_other_groups_alone(later_groups, monkeypatch):
+    """The later groups start and end in the middle of a bin, if they are so many that they share bins."""
+    agg, first = sketch.recordinality("v", k=2), batch(60_000, 60_000)
+    later = [batch(50_000, groups, first_value=10**6 * groups, first_group=12_345) for groups in later_groups]
+    accumulator = sketch.Accumulator(agg, by="k")
+    accumulator.merge(first.group_by("k", maintain_order=True).agg(agg))
+    group_counts, add_rows = [], BuildState._add_rows
+    monkeypatch.setattr(BuildState, "_add_rows", lambda *given: group_counts.append(len(given[1])) or add_rows(*given))
+    for rows in later:
+        accumulator.update(rows)
+    assert_as_plain(accumulator.result(), pl.concat([first, *later]), agg)
+    # A few group ids are unused.
+    assert later_groups[-1] <= sum(group_counts) < 1.1 * later_groups[-1]
+
+
+def test_many_small_flushes_do_not_leave_many_runs(monkeypatch):
+    monkeypatch.setattr(shards, "_MAX_SMALL_RUNS", 8)
+    run_counts, create = [], shards.Shards.__init__
+    monkeypatch.setattr(
+        shards.Shards, "__init__", lambda self, runs=(): run_counts.append(len(runs)) or create(self, runs)
+    )
+    accumulator, batches = sketch.Accumulator(sketch.theta("v"), by="k"), [batch(9, 1, 0, day) for day in range(30)]
+    for rows in batches:
+        accumulator.update(rows)
+        result = accumulator.result()
+    assert_as_plain(result, pl.concat(batches), sketch.theta("v"))
+    assert max(run_counts) == 9
+
+
+@pytest.mark.usefixtures("whole_batches")
+@pytest.mark.parametrize("builder", [sketch.theta, sketch.distinct_sample, sketch.recordinality])
+def test_a_prefilter_passes_the_rows_of_a_group_that_has_had_only_nulls(builder):
+    only_null = pl.DataFrame({"k": [-1], "v": [None]}, dict.fromkeys("kv", pl.Int64))
+    accumulate_and_check([only_null, batch(200_000, 2), batch(100, 1, first_group=-1)], builder("v"))
 
 
 @pytest.mark.parametrize(

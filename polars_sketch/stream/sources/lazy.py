@@ -11,10 +11,8 @@ from polars_sketch.stream.planning.names import HIDDEN
 
 READER_NAME = "polars-sketch-source"
 # This many batches may wait for the consumer, so that Polars can read on while a round is committed.
-_MAX_QUEUED_BATCHES = 4
-# A batch of this many rows is not combined with others. Polars is slower to decode a dictionary after a concatenation.
-_COALESCED_ROWS = 1 << 16
-_COALESCED_BYTES = 1 << 22  # Larger batches would need more memory, overflow the CPU cache, and save no more time.
+_MAX_QUEUED_BATCHES = 3
+_COALESCED_BYTES = 1 << 23  # Larger batches would need more memory, overflow the CPU cache, and save no more time.
 _MAX_COALESCED_BATCHES = 8  # A filtered batch looks small, but can keep the whole unfiltered batch alive.
 _SAMPLE_ROWS = 256  # Only a sample is measured, because measuring all strings would take a pass over them.
 _WORD_BYTES = 8  # Added to Polars' size estimate for each value.
@@ -56,15 +54,13 @@ class _BatchCoalescer:
     def add(self, batch: pl.DataFrame) -> bool:
         """Add a batch, and return whether there is now enough to hand over."""
         self.batches.append(batch)
-        if batch.height >= _COALESCED_ROWS:
-            return True
         self._size += batch.height * row_bytes(batch)
         return len(self.batches) == _MAX_COALESCED_BATCHES or self._size >= _COALESCED_BYTES
 
     def take(self) -> pl.DataFrame:
         batches, self.batches = self.batches, []
         self._size = 0.0
-        return batches[0] if len(batches) == 1 else pl.concat(batches, rechunk=False)
+        return pl.concat(batches, rechunk=False)
 
 
 def lazy_batches(frame: pl.LazyFrame) -> Generator[pl.DataFrame, None, None]:

@@ -119,14 +119,18 @@ class BufferedState(AggregateState):
         buffers are detached from their batches.
         """
         is_full = strategies.should_flush(self._buffered_bytes, self._sketches.size, group_count)
-        latest_groups = self._buffers[-1].buffer.groups if added else range(0)
-        if is_full or strategies.should_flush_early(self._buffered_bytes, self._buffered_groups, latest_groups):
+        if is_full or (added and self._should_flush_early()):
             self._flush(group_count)
             return is_full
         first = max(len(self._buffers) - added, 0)
         if any(rows.owners is not None or rows.is_borrowed for rows in self._buffers[first:]):
             self._buffers[first:] = run_all(BufferedRows.detached, self._buffers[first:])
         return False
+
+    def _should_flush_early(self) -> bool:
+        groups, latest_groups = self._buffered_groups, self._buffers[-1].buffer.groups
+        start, stop = self._sketches.bytes_before(np.array([groups.start, groups.stop]))
+        return strategies.should_flush_early(self._buffered_bytes, stop - start, groups, latest_groups)
 
     def _flush(self, group_count: int) -> None:
         """Add all buffered rows to the sketches of their groups, and empty the buffers."""
@@ -142,6 +146,7 @@ class BufferedState(AggregateState):
             )
 
         if buffers := [rows.buffer for rows in self._buffers if len(rows.buffer)]:
-            runs = flush_by_group(buffers, self._buffered_groups, cost_before, flush_groups)
-            self._sketches = input_sketches.with_runs(self._buffered_groups.start, runs)
+            rewritten_groups = range(group_count) if input_sketches.is_fragmented else self._buffered_groups
+            runs = flush_by_group(buffers, rewritten_groups, cost_before, flush_groups)
+            self._sketches = input_sketches.with_runs(rewritten_groups.start, runs)
         self._buffers, self._buffered_bytes, self._buffered_groups = [], 0, range(0)

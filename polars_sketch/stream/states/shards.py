@@ -14,6 +14,8 @@ from polars_sketch.core.spans import NULL, Spans
 from polars_sketch.core.threads import TASK_ROWS, even_slices, run_all
 
 _GROUPS_PER_TASK = TASK_ROWS // 2
+# Python visits every run in a flush. So there may be this many runs, plus one for each `_BYTES_PER_EXTRA_RUN`.
+_MAX_SMALL_RUNS, _BYTES_PER_EXTRA_RUN = 256, 1 << 20
 
 
 class Shards:
@@ -34,6 +36,11 @@ class Shards:
 
     def __len__(self) -> int:
         return self._starts[-1]
+
+    @property
+    def is_fragmented(self) -> bool:
+        """Whether there are so many small runs that all sketches should be copied into fewer runs."""
+        return len(self._runs) > _MAX_SMALL_RUNS + self.size // _BYTES_PER_EXTRA_RUN
 
     def __getitem__(self, groups: slice) -> Spans:
         """Return the sketches of these groups, with a null for each group that has no sketch yet."""

@@ -93,9 +93,11 @@ def should_flush(buffered_bytes: int, sketch_bytes: int, group_count: int) -> bo
     return buffered_bytes > _BUFFER_BYTES_PER_SKETCH_BYTE * sketch_bytes + max(allowance, _MIN_BUFFER_BYTES)
 
 
-def should_flush_early(buffered_bytes: int, buffered_groups: range, latest_groups: range) -> bool:
-    """Return whether most of the buffered groups seem to be complete, because the latest rows belong to later groups.
+def should_flush_early(buffered_bytes: int, sketch_bytes: int, buffered_groups: range, latest_groups: range) -> bool:
+    """Return whether to flush because most buffered groups seem complete: the latest rows belong to later groups.
 
-    A flush would then build few sketches that have to be extended again, so waiting saves nothing.
+    Few of their sketches will have to be extended again, so the allowance for each group would save nothing.
+    `sketch_bytes` is the size of the sketches that the buffered groups already have.
     """
-    return buffered_bytes > _MIN_BUFFER_BYTES and 2 * latest_groups.start > buffered_groups.start + buffered_groups.stop
+    has_moved_on = latest_groups.start > (buffered_groups.start + buffered_groups.stop) / 2
+    return has_moved_on and should_flush(buffered_bytes, sketch_bytes, group_count=0)
