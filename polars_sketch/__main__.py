@@ -9,11 +9,14 @@ import traceback
 import polars as pl
 
 from polars_sketch import __version__
-from polars_sketch.cli.commands import add_commands
-from polars_sketch.cli.terminal import Notes, say, write
 from polars_sketch.core import native
 from polars_sketch.core.errors import SketchError
-from polars_sketch.kinds.registry import BY_NAME
+from polars_sketch.core.importing import garbage_collector_paused
+
+with garbage_collector_paused():
+    from polars_sketch.cli.commands import add_commands
+    from polars_sketch.cli.terminal import Notes, say, write
+    from polars_sketch.kinds.registry import BY_NAME
 
 _FAILED, _INTERRUPTED = 2, 130
 
@@ -61,6 +64,9 @@ def _compile(kinds: list[str]) -> str:
     for name in kinds:
         if name not in BY_NAME:
             raise SketchError(f"{name!r} is no kind of sketch; the kinds are {', '.join(BY_NAME)}")
+    from polars_sketch.compiler.all_kernels import all_kernels
+
+    all_kernels()  # The library notices that a module has changed only when that module is imported.
     if native.library_in_use():
         return f"Nothing to do: all kernels were compiled when the package was built (level {native.level()})"
     native.require_compiler()

@@ -78,13 +78,15 @@ def test_its_code_and_name_are_its_own(kind):
 @every_class
 def test_it_is_registered(kind):
     is_registered = kind in map(type, registry.KINDS.values())
-    assert is_registered, f"add {kind.__name__}() to the end of _ALL in kinds/registry.py"
+    assert is_registered, f"add a row for {kind.__name__} to the end of _ALL in kinds/registry.py"
+    is_found = type(registry.KINDS.get(kind.code)) is kind and type(registry.BY_NAME.get(kind.name)) is kind
+    assert is_found, f"give {kind.__name__} the same code and name in kinds/registry.py as in its class"
 
 
 @every_class
 def test_its_builder_is_exported(kind):
     is_exported = hasattr(sketch, kind.name) and kind.name in sketch.__all__
-    assert is_exported, f"write {kind.name}() in expr/builders/, import it in __init__.py, and list it in __all__ there"
+    assert is_exported, f"write {kind.name}() in expr/builders/, and import it in api.py"
 
 
 @every_class

@@ -1,6 +1,7 @@
 """Imports point one way, the compiler stays apart, the code for any kind names none, and kernels are explained."""
 
 import ast
+import graphlib
 
 import pytest
 from support import ROOT, run_python
@@ -63,9 +64,22 @@ def test_the_compiler_stays_apart_from_run_time():
 
 
 def test_the_build_sees_every_kernel():
-    """It compiles those that importing the package defines, so none may lie in a module that is imported later."""
+    """It compiles those of the kinds and the public names, so none may lie in a module that only a call imports."""
     written = sum(path.read_text("utf-8").count("@kernel\n") for path in PACKAGE.rglob("*.py"))
-    assert int(run_python("-c", "from polars_sketch.core.jit import KERNELS; print(len(KERNELS))")) == written
+    program = "from polars_sketch.compiler.all_kernels import all_kernels; print(len(all_kernels()))"
+    assert int(run_python("-c", program)) == written
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    """Two threads that began at different modules of a circle would each get the other's module half finished."""
+    paths = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in PACKAGE.rglob("*.py")}
+    order = graphlib.TopologicalSorter()
+    for module, path in paths.items():
+        for node in ast.parse(path.read_text("utf-8")).body:
+            if isinstance(node, ast.ImportFrom):
+                order.add(module, node.module, *(f"{node.module}.{alias.name}" for alias in node.names))
+                assert not module.endswith(".__init__") or path.parent == PACKAGE, "a folder's __init__ imports nothing"
+    order.prepare()
 
 
 @pytest.mark.parametrize("layer", ["batch", "stream", "kinds/toolkit"])

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import IntRows, Ints, inline, kernel
@@ -15,14 +16,24 @@ from polars_sketch.kinds.toolkit.weights import max_rows_of, too_many_rows_error
 
 # Why a header cannot be merged.
 _MISMATCH, _REFUSED, _OVERFLOW = 1, 2, 3
-# The columns of `_RULES`, which has a row for each kind's code.
+# The columns of the table of rules, which has a row for each kind's code.
 _SIZE_RULE, _CANNOT_MERGE, _EXTRA_RULE, _MAX_ROWS = range(4)
-_RULES = np.zeros((max(KINDS) + 1, 4), np.int64)
-_RULES[list(KINDS)] = [
-    (kind.size.in_merge, kind.merge_refusal(kind) is not None, kind.extra.in_merge, max_rows_of(kind))
-    for kind in KINDS.values()
-]
-_FAMILIES = np.array([getattr(KINDS.get(code), "family", "") for code in range(len(_RULES))])
+_CODE_COUNT = max(KINDS) + 1
+
+
+def _rules_for(headers: Headers) -> IntRows:
+    """Return the table of rules. Only the kinds in these headers have their rows filled, so no other is imported."""
+    rules = np.zeros((_CODE_COUNT, 4), np.int64)
+    for kind, _ in split_by_kind(headers):
+        cannot_merge = kind.merge_refusal(kind) is not None
+        rules[kind.code] = kind.size.in_merge, cannot_merge, kind.extra.in_merge, max_rows_of(kind)
+    return rules
+
+
+def _families_of(headers: Headers) -> NDArray[np.str_]:
+    """Return the `family` of each header's kind, or an empty text if it has none."""
+    families = {kind.code: getattr(kind, "family", "") for kind, _ in split_by_kind(headers)}
+    return np.array([families.get(code, "") for code in range(_CODE_COUNT)])[headers["kind"]]
 
 
 def merged_headers(headers: Headers, group_ids: Ints, count: int) -> HeadersOut:
@@ -42,7 +53,7 @@ def merge_headers_into(output_headers: HeadersOut, headers: Headers, group_ids: 
 
 def _merge_headers_or_raise(output_headers: HeadersOut, headers: Headers, group_ids: Ints, is_merge: bool) -> None:
     """Run `_merge_headers`, and raise a `SketchError` that explains the first incompatible sketch."""
-    row, problem = _merge_headers(output_headers, headers, group_ids, _RULES, is_merge)
+    row, problem = _merge_headers(output_headers, headers, group_ids, _rules_for(headers), is_merge)
     if not problem:
         return
     output_header, header = output_headers[group_ids[row]], headers[row]
@@ -88,8 +99,8 @@ def unify_headers_for_comparison(sketches: Sketches, group_offsets: Ints) -> Hea
 def check_comparable(left: Headers, right: Headers) -> None:
     """Raise unless the distributions in `left[i]` and `right[i]` can be compared. Pairs with a null are skipped."""
     both_present = (left["kind"] != NO_KIND) & (right["kind"] != NO_KIND)
-    is_typed = (_RULES[left["kind"], _EXTRA_RULE] == EQUAL_IF_KNOWN) & ~left["empty"] & ~right["empty"]
-    families_differ = _FAMILIES[left["kind"]] != _FAMILIES[right["kind"]]
+    is_typed = (_rules_for(left)[left["kind"], _EXTRA_RULE] == EQUAL_IF_KNOWN) & ~left["empty"] & ~right["empty"]
+    families_differ = _families_of(left) != _families_of(right)
     types_differ = is_typed & (left["extra"] != right["extra"])
     rules = {
         "both must keep quantiles in one kind, or both counts of values": families_differ,
@@ -158,7 +169,7 @@ def _merge_headers(
 ) -> tuple[int, int]:
     """Merge each header into its group's output header.
 
-    Returns the first incompatible row and the reason, or two zeros. `rules` is `_RULES`.
+    Returns the first incompatible row and the reason, or two zeros. `rules` comes from `_rules_for`.
 
     `is_merge` is false if the sketches will only be compared, used in a set operation, or extended by a builder.
     Weights are then not added up, and kinds that cannot merge are accepted.

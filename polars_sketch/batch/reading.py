@@ -18,14 +18,13 @@ from polars_sketch.core.threads import TASK_BYTES, run_all, weighted_slices
 from polars_sketch.kinds.contract import HEADER, NO_KIND, Kind, SketchArrays, Sketches
 from polars_sketch.kinds.fast_paths import ReopensCheaply
 from polars_sketch.kinds.interfaces import HoldsSketches
-from polars_sketch.kinds.registry import KINDS, split_by_kind
+from polars_sketch.kinds.registry import KINDS, MAGIC_BYTES, split_by_kind
 from polars_sketch.kinds.toolkit import faults
 from polars_sketch.kinds.toolkit.datasketches import unsupported_family
 
 # The fixed cost of one sketch, in bytes, for splitting a column into tasks of equal cost.
 _OVERHEAD_BYTES = 64
 _SAMPLE_SIZE = 1 << 14
-_CONTAINER_KINDS = [kind for kind in KINDS.values() if isinstance(kind, HoldsSketches)]
 _MIN_MAGIC_DIGITS = 6  # A pattern with at least three fixed bytes counts as a magic number.
 
 
@@ -92,7 +91,9 @@ def reopen(kind: Kind, spans: Spans) -> Sketches:
 def inspect(spans: Spans) -> Sketches:
     """Validate the sketches without raising. Each header's `fault` holds the error code."""
     sketches = _inspect_outer(spans)
-    for kind in _CONTAINER_KINDS:
+    for kind, _ in split_by_kind(sketches.headers):
+        if not isinstance(kind, HoldsSketches):
+            continue
         if (rows := (sketches.headers["kind"] == kind.code) & (sketches.headers["fault"] == faults.VALID)).any():
             with _writable_subset(sketches, rows) as containers:
                 kind.check_inner_sketches(
@@ -119,23 +120,23 @@ def _magic_bytes_table() -> IntRows:
     The columns are a mask and a value for the first 8 bytes, the minimum size, the kind's code and the error code.
     """
     rows = []
-    for kind in KINDS.values():
-        for pattern, fault, min_size in kind.magic_bytes():
+    for code, patterns in MAGIC_BYTES.items():
+        for pattern, fault, min_size in patterns:
             digits = re.sub("[^.]", "f", pattern), pattern
             words = [
                 int.from_bytes(bytes.fromhex(hex_text.replace(".", "0")), "little", signed=False) for hex_text in digits
             ]
-            rows.append((*words, min_size, NO_KIND if fault else kind.code, fault))
+            rows.append((*words, min_size, NO_KIND if fault else code, fault))
     return np.array(sorted(dict.fromkeys(rows), key=lambda row: row[_FAULT]), np.uint64).view(np.int64)
 
 
 _MASK, _VALUE, _MIN_SIZE, _KIND, _FAULT = range(5)
-_MAGIC_BYTES = _magic_bytes_table()
+_MAGIC_TABLE = _magic_bytes_table()
 
 
 def kinds_tried_before(kind: Kind) -> list[Kind]:
     """Return the kinds that validation may try before `kind`, because their magic bytes overlap with its own."""
-    patterns = _MAGIC_BYTES[_MAGIC_BYTES[:, _FAULT] == faults.VALID]
+    patterns = _MAGIC_TABLE[_MAGIC_TABLE[:, _FAULT] == faults.VALID]
     kind_patterns = patterns[patterns[:, _KIND] == kind.code, None]
     earlier_patterns = patterns[patterns[:, _KIND] < kind.code]
     differing_bits = (
@@ -190,7 +191,7 @@ def _check_with_retry(sketches: Sketches) -> None:
 
 def _identify_and_check(sketches: Sketches) -> None:
     """Identify each sketch's kind, and validate it as that kind."""
-    _identify(sketches.arrays, _MAGIC_BYTES)
+    _identify(sketches.arrays, _MAGIC_TABLE)
     for kind, rows in split_by_kind(sketches.headers):
         with _writable_subset(sketches, rows) as kind_sketches:
             _check_kind(kind, kind_sketches, kind.check)
@@ -239,7 +240,7 @@ def _error_message(serialized: bytes, header: Any, interface: type[Kind]) -> str
 
 def _has_magic_number(kind: Kind) -> bool:
     """Return whether the kind's format has a magic number. Without one, a few percent of raw values match it."""
-    return all(len(magic.pattern.replace(".", "")) >= _MIN_MAGIC_DIGITS for magic in kind.magic_bytes())
+    return all(len(magic.pattern.replace(".", "")) >= _MIN_MAGIC_DIGITS for magic in MAGIC_BYTES[kind.code])
 
 
 def advice_for_encoded_text(text: bytes) -> str | None:

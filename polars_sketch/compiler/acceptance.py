@@ -6,8 +6,8 @@ import sys
 import polars as pl
 
 import polars_sketch as sketch
+from polars_sketch.compiler.all_kernels import all_kernels
 from polars_sketch.core import native
-from polars_sketch.core.jit import KERNELS
 from polars_sketch.core.library import open_library
 
 # Together, these builders use every hash function and vector operation. Each is paired with its expected `_digest`.
@@ -36,7 +36,10 @@ def _digest(builder: pl.Expr) -> str:
 def main(level: str) -> None:
     if isinstance(library := open_library(), str):
         sys.exit(f"The new package is unusable: {library}")
-    if missing_kernels := [name for name in KERNELS if not hasattr(library, native.symbol_of(name, level))]:
+    if not library.matches_all_source():
+        sys.exit("The source has changed during the build")
+    symbols = library.symbols
+    if missing_kernels := [name for name in all_kernels() if not hasattr(symbols, native.symbol_of(name, level))]:
         sys.exit(f"The new library lacks {', '.join(missing_kernels)}")
     if not native.library_in_use() or native.level() != level:
         sys.exit(f"The new library is not the one in use at level {level}")

@@ -11,22 +11,23 @@ import tempfile
 from pathlib import Path
 
 from polars_sketch.compiler import parallel_compilation
+from polars_sketch.compiler.all_kernels import all_kernels
 from polars_sketch.compiler.machine_code import LEVELS, Target
 from polars_sketch.compiler.support import support_object
 from polars_sketch.core import levels, library, native
-from polars_sketch.core.jit import KERNELS
 
 
 def build(folder: Path, linker: list[str]) -> None:
     ignored = shutil.ignore_patterns("__pycache__", ".*", library.FILE_NAME)
     package = Path(shutil.copytree(library.PACKAGE, folder / "polars_sketch", ignore=ignored))
     sources = sorted(path.relative_to(package).as_posix() for path in package.rglob("*.py"))
-    # Take the digest before compiling. If the source is edited meanwhile, the library then fails to match it.
-    manifest = "\n".join([str(library.digest_of_source(sources)), *sources])
+    # Take the digests before compiling. If the source is edited meanwhile, the library then fails to match it.
+    manifest = library.manifest_of(sources)
 
     objects = [support_object(Target(levels.BASELINE), manifest)]
-    compiled = dict(parallel_compilation.compile_all(list(KERNELS), [Target(level) for level in LEVELS]))
-    objects += (code for name in KERNELS for code in compiled[name])
+    kernels = list(all_kernels())
+    compiled = dict(parallel_compilation.compile_all(kernels, [Target(level) for level in LEVELS]))
+    objects += (code for name in kernels for code in compiled[name])
     _link(linker, objects, package / library.FILE_NAME)
 
     for level in native.machine_levels():

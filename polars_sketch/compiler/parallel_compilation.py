@@ -11,8 +11,9 @@ import polars as pl
 
 from polars_sketch.batch.reading import kinds_tried_before
 from polars_sketch.compiler import cache
+from polars_sketch.compiler.all_kernels import all_kernels
 from polars_sketch.compiler.machine_code import Target
-from polars_sketch.core.jit import KERNELS, Kernel
+from polars_sketch.core.jit import Kernel
 from polars_sketch.kinds.registry import BY_NAME
 from polars_sketch.kinds.similarity.minhash.kind import MinHash
 
@@ -38,7 +39,7 @@ def kernels_for(kinds: Iterable[str]) -> list[str]:
     unshared_packages = _KINDS_PACKAGE if MinHash.__module__ in visited_modules else (_KINDS_PACKAGE, _SEARCH_PACKAGE)
     return [
         name
-        for name, kernel in KERNELS.items()
+        for name, kernel in all_kernels().items()
         if kernel.module in visited_modules or not kernel.module.startswith(unshared_packages)
     ]
 
@@ -68,9 +69,8 @@ def compile_all(kernels: list[str], targets: list[Target]) -> Iterator[tuple[str
 
 def uncached(kernels: list[str], targets: list[Target]) -> list[str]:
     """Return the kernels whose object file is missing from the cache for any of the targets."""
-    return [
-        name for name in kernels if not all(cache.cached(KERNELS[name].function, name, target) for target in targets)
-    ]
+    functions = {name: kernel.function for name, kernel in all_kernels().items()}
+    return [name for name in kernels if not all(cache.cached(functions[name], name, target) for target in targets)]
 
 
 def _new_pool(processes: int) -> Executor:
@@ -81,4 +81,4 @@ def _new_pool(processes: int) -> Executor:
 
 
 def _compile(name: str, targets: list[Target]) -> tuple[str, list[bytes]]:
-    return name, cache.object_files(KERNELS[name].function, name, targets)
+    return name, cache.object_files(all_kernels()[name].function, name, targets)

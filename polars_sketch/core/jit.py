@@ -49,7 +49,6 @@ class Kernel(Generic[P, R]):
         self.function = function
         self.module, self.name = function.__module__, f"{function.__module__}.{function.__name__}"
         self._entry: Callable[[tuple[Any, ...]], R] | None = None
-        self._is_redefined = self.name in KERNELS
         KERNELS[self.name] = self
 
     def __call__(self, *arguments: Any) -> R:
@@ -57,7 +56,7 @@ class Kernel(Generic[P, R]):
 
     def _load(self) -> Callable[[tuple[Any, ...]], R]:
         with _loading:
-            self._entry = self._entry or entry_of(self.function, self.name, is_redefined=self._is_redefined)
+            self._entry = self._entry or entry_of(self.function, self.name)
         return self._entry
 
 
@@ -74,6 +73,7 @@ class Operation:
         raise TypeError(f"{self.__name__} exists only inside kernels")
 
 
+# The kernels of the modules that have been imported so far. `compiler/all_kernels.py` imports the rest.
 KERNELS: dict[str, Kernel[Any, Any]] = {}
 # For each helper, whether it is always inlined.
 HELPERS: dict[Callable[..., Any], bool] = {}

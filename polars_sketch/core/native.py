@@ -3,13 +3,14 @@
 import ctypes
 import functools
 import os
+import sys
 from collections.abc import Callable
 from importlib.util import find_spec
 from typing import Any, Protocol
 
 from polars_sketch.core import levels
 from polars_sketch.core.kernel_types import expected_objects
-from polars_sketch.core.library import address_in, open_library
+from polars_sketch.core.library import PACKAGE, address_in, open_library
 
 # A kernel's entry takes the size of a Python object's header, the tuple from `expected_objects` and the tuple of
 # arguments. It is called with the GIL, and releases it after checking the arguments. See compiler/entry.py.
@@ -20,6 +21,8 @@ WANTS_BOUNDS_CHECKS = os.environ.get("NUMBA_BOUNDSCHECK", "").strip() not in (""
 _LEVEL_SETTING = os.environ.get(levels.VARIABLE, "")
 # Opened at import, so that an upgrade under a running process cannot pair its code with the new release's kernels.
 _library = open_library()
+if not isinstance(_library, str):
+    sys.meta_path.insert(0, _library)
 _import_compiler: Callable[[], "Compiler"]
 
 
@@ -42,12 +45,19 @@ def library_in_use() -> ctypes.CDLL | None:
 
     The library has no bounds checks. So if the user asks for them and Numba is installed, the library is not used.
     """
-    return None if isinstance(_library, str) or (WANTS_BOUNDS_CHECKS and find_spec("numba")) else _library
+    if isinstance(_library, str) or _library.is_outdated or (WANTS_BOUNDS_CHECKS and find_spec("numba")):
+        return None
+    return _library.symbols
 
 
 def require_compiler() -> None:
     if not find_spec("numba"):
-        reason = _library if isinstance(_library, str) else "a kernel was defined after its library was built"
+        if isinstance(_library, str):
+            reason = _library
+        elif _library.is_outdated:
+            reason = f"the source in {PACKAGE} has changed since its library of kernels was built"
+        else:
+            reason = "a kernel was defined after its library was built"
         raise ImportError(
             f"polars_sketch cannot run: {reason}, and Numba is not there to compile them. "
             "Install polars-sketch again, or with its `compiler` extra"
@@ -75,13 +85,10 @@ def level() -> str:
     return machine_levels()[: levels.LEVELS.index(levels.highest_allowed(_LEVEL_SETTING)) + 1][-1]
 
 
-def entry_of(function: Callable[..., Any], name: str, *, is_redefined: bool) -> Callable[[tuple[Any, ...]], Any]:
-    """Return a kernel's entry, as a function that takes the tuple of arguments.
-
-    `is_redefined` means that the kernel's module has been reloaded, so that the library's version may be outdated.
-    """
+def entry_of(function: Callable[..., Any], name: str) -> Callable[[tuple[Any, ...]], Any]:
+    """Return a kernel's entry, as a function that takes the tuple of arguments."""
     library, symbol = library_in_use(), symbol_of(name, level())
-    if library and not is_redefined and hasattr(library, symbol):
+    if library and hasattr(library, symbol):
         address = address_in(library, symbol)
     else:
         address = _compiler().load_kernel(function, name)

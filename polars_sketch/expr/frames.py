@@ -1,21 +1,27 @@
 """`frame.sketch`, on DataFrame and LazyFrame."""
 
-from typing import Any, Generic, Literal, NoReturn
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, Generic, Literal, NoReturn, TypeVar
 
 import polars as pl
 
+import polars_sketch as sketch
 from polars_sketch.core.errors import SketchError
 from polars_sketch.expr.method_help import with_help_of_functions
-from polars_sketch.expr.profile import describe, profile
-from polars_sketch.expr.similar.join import join_similar
 from polars_sketch.expr.typed import Column
-from polars_sketch.stream.group_by import Exprs, Frame, GroupBy, group_by
-from polars_sketch.stream.time_windows.dynamic_group_by import group_by_dynamic
-from polars_sketch.stream.time_windows.options import OVERLAP_RECIPE, Closed, Duration, Label, StartBy
+
+if TYPE_CHECKING:
+    from polars_sketch.stream.group_by import Exprs, GroupBy
+    from polars_sketch.stream.time_windows.options import Closed, Duration, Label, StartBy
+
+Frame = TypeVar("Frame", pl.DataFrame, pl.LazyFrame)
 
 
 def _refuse_rolling(*_args: Any, **_options: Any) -> NoReturn:
     """Raise an error that shows how to compute rolling windows from sketches. They overlap, so they cannot stream."""
+    from polars_sketch.stream.time_windows.options import OVERLAP_RECIPE
+
     raise SketchError(f"cannot stream rolling windows, because they overlap. {OVERLAP_RECIPE}")
 
 
@@ -32,7 +38,7 @@ class FrameNamespace(Generic[Frame]):
         self, *keys: Exprs, maintain_order: bool = False, progress: bool = False, **named_keys: str | pl.Expr
     ) -> GroupBy[Frame]:
         """Group a frame for a streaming aggregation, whose memory use depends on the groups and not on the rows."""
-        return group_by(self._frame, *keys, maintain_order=maintain_order, progress=progress, **named_keys)
+        return sketch.group_by(self._frame, *keys, maintain_order=maintain_order, progress=progress, **named_keys)
 
     def group_by_dynamic(
         self,
@@ -51,7 +57,7 @@ class FrameNamespace(Generic[Frame]):
         """Group a frame by time windows that do not overlap, for a streaming aggregation. The rows need not be
         sorted.
         """
-        return group_by_dynamic(
+        return sketch.group_by_dynamic(
             self._frame,
             index_column,
             every=every,
@@ -73,13 +79,13 @@ class FrameNamespace(Generic[Frame]):
 
         To store a summary, use `profile`.
         """
-        return describe(self._frame)
+        return sketch.describe(self._frame)
 
     def profile(self, *, by: Exprs | None = None) -> pl.DataFrame:
         """Summarise each column of a table of any size, by group, in a form that you can store, merge and compare
         later.
         """
-        return profile(self._frame, by=by)
+        return sketch.profile(self._frame, by=by)
 
     def join_similar(
         self,
@@ -94,7 +100,7 @@ class FrameNamespace(Generic[Frame]):
         suffix: str = "_right",
     ) -> Frame:
         """Join the rows whose Jaccard similarity is at least `threshold`."""
-        return join_similar(
+        return sketch.join_similar(
             self._frame,
             other,
             on=on,

@@ -5,40 +5,9 @@ from typing import Any, Literal
 
 import polars as pl
 
+import polars_sketch as sketch
 from polars_sketch.core.murmur import DEFAULT_SEED
-from polars_sketch.expr.builders.distinct import (
-    compact_count,
-    hll,
-    linear_count,
-    loglog,
-    mincount,
-    pcsa,
-    recordinality,
-    theta,
-    threshold,
-    tuple_sketch,
-)
-from polars_sketch.expr.builders.frequency import ams, count_min, count_sketch, exact, frequent_items
-from polars_sketch.expr.builders.low_rank import frequent_directions
-from polars_sketch.expr.builders.membership import bloom
-from polars_sketch.expr.builders.moments import stats
-from polars_sketch.expr.builders.one_step import approx_median, approx_n_unique, approx_quantile, approx_top_k
-from polars_sketch.expr.builders.other_systems import bigquery_hll, postgres_hll, redis_hll, trino_hll
-from polars_sketch.expr.builders.quantile import exp_histogram, kll
-from polars_sketch.expr.builders.samples import adaptive_sample, affirmative_sample, distinct_sample
-from polars_sketch.expr.builders.similarity import minhash
 from polars_sketch.expr.method_help import with_help_of_functions
-from polars_sketch.expr.queries.distances import distance, psi
-from polars_sketch.expr.queries.distinct import bounds, estimate, exceeds, jaccard, overlap, total
-from polars_sketch.expr.queries.frequency import elephants, frequency, items, join_size, mice, moment
-from polars_sketch.expr.queries.inspection import info, is_valid, n_rows, summary
-from polars_sketch.expr.queries.low_rank import components, singular_values
-from polars_sketch.expr.queries.membership import contains
-from polars_sketch.expr.queries.merges import cum_merge, difference, intersect_all, intersection, merge, to_hll, union
-from polars_sketch.expr.queries.moments import mean, std, var
-from polars_sketch.expr.queries.quantile import buckets, cdf, from_kll, quantile
-from polars_sketch.expr.similar.expressions import bands, cluster, text_minhash
-from polars_sketch.expr.text import shingles
 from polars_sketch.expr.typed import Column, Columns, SketchExpr
 
 
@@ -52,294 +21,294 @@ class ExprNamespace:
 
     def hll(self, *, lg_k: int = 12) -> SketchExpr:
         """Aggregate values into a HyperLogLog sketch: the default choice for distinct counts."""
-        return hll(self._expr, lg_k=lg_k)
+        return sketch.hll(self._expr, lg_k=lg_k)
 
     def theta(self, *, lg_k: int = 12, seed: int = DEFAULT_SEED) -> SketchExpr:
         """Aggregate values into a Theta sketch: distinct counts with intersection and difference."""
-        return theta(self._expr, lg_k=lg_k, seed=seed)
+        return sketch.theta(self._expr, lg_k=lg_k, seed=seed)
 
     def compact_count(self, *, lg_k: int = 11) -> SketchExpr:
         """Aggregate values into the smallest distinct counter: half of `hll`'s bytes for the same error."""
-        return compact_count(self._expr, lg_k=lg_k)
+        return sketch.compact_count(self._expr, lg_k=lg_k)
 
     def tuple_sketch(self, value: Column, *, mode: Literal["sum", "min", "max"] = "sum", lg_k: int = 12) -> SketchExpr:
         """Aggregate keys into a Theta sketch that keeps a number with each, for `total` after any set operation."""
-        return tuple_sketch(self._expr, value, mode=mode, lg_k=lg_k)
+        return sketch.tuple_sketch(self._expr, value, mode=mode, lg_k=lg_k)
 
     def pcsa(self, *, lg_k: int = 10, seed: int = DEFAULT_SEED) -> SketchExpr:
         """Aggregate values into a Probabilistic Counting sketch (Flajolet and Martin), for distinct counts."""
-        return pcsa(self._expr, lg_k=lg_k, seed=seed)
+        return sketch.pcsa(self._expr, lg_k=lg_k, seed=seed)
 
     def loglog(self, *, lg_k: int = 12, seed: int = DEFAULT_SEED) -> SketchExpr:
         """Aggregate values into a LogLog sketch (Durand and Flajolet), for distinct counts."""
-        return loglog(self._expr, lg_k=lg_k, seed=seed)
+        return sketch.loglog(self._expr, lg_k=lg_k, seed=seed)
 
     def mincount(self, *, lg_k: int = 10, seed: int = DEFAULT_SEED) -> SketchExpr:
         """Aggregate values into a MinCount sketch (Lumbroso), for distinct counts and similarity."""
-        return mincount(self._expr, lg_k=lg_k, seed=seed)
+        return sketch.mincount(self._expr, lg_k=lg_k, seed=seed)
 
     def minhash(self, *, k: int = 128, seed: int = DEFAULT_SEED) -> SketchExpr:
         """Aggregate values into a MinHash signature, which measures how similar their set is to another."""
-        return minhash(self._expr, k=k, seed=seed)
+        return sketch.minhash(self._expr, k=k, seed=seed)
 
     def linear_count(self, *, bits: int = 65536, seed: int = DEFAULT_SEED) -> SketchExpr:
         """Aggregate values into a bitmap, for distinct counts whose range is known."""
-        return linear_count(self._expr, bits=bits, seed=seed)
+        return sketch.linear_count(self._expr, bits=bits, seed=seed)
 
     def recordinality(self, *, k: int = 256, seed: int = DEFAULT_SEED) -> SketchExpr:
         """Aggregate values into a Recordinality sketch, which counts distinct values by their k-records."""
-        return recordinality(self._expr, k=k, seed=seed)
+        return sketch.recordinality(self._expr, k=k, seed=seed)
 
     def threshold(self, *, t: int, trials: int = 256, seed: int = DEFAULT_SEED) -> SketchExpr:
         """Aggregate values into a test of whether clearly more than `t` are distinct, read by `exceeds`."""
-        return threshold(self._expr, t=t, trials=trials, seed=seed)
+        return sketch.threshold(self._expr, t=t, trials=trials, seed=seed)
 
     def ams(self, *, variables: int = 1024, seed: int = DEFAULT_SEED) -> SketchExpr:
         """Aggregate a sample of positions (Alon, Matias and Szegedy), for any frequency `moment`."""
-        return ams(self._expr, variables=variables, seed=seed)
+        return sketch.ams(self._expr, variables=variables, seed=seed)
 
     def count_sketch(
         self, *, width: int = 4096, depth: int = 5, seed: int = DEFAULT_SEED, weight: Column | None = None
     ) -> SketchExpr:
         """Aggregate values into a count sketch, for `moment(2)`, `join_size` and `frequency`."""
-        return count_sketch(self._expr, width=width, depth=depth, seed=seed, weight=weight)
+        return sketch.count_sketch(self._expr, width=width, depth=depth, seed=seed, weight=weight)
 
     def count_min(
         self, *, width: int = 4096, depth: int = 5, seed: int = DEFAULT_SEED, weight: Column | None = None
     ) -> SketchExpr:
         """Aggregate values into a count-min sketch, for a `frequency` that is never too low."""
-        return count_min(self._expr, width=width, depth=depth, seed=seed, weight=weight)
+        return sketch.count_min(self._expr, width=width, depth=depth, seed=seed, weight=weight)
 
     def frequent_items(self, *, k: int = 1024, seed: int = DEFAULT_SEED, weight: Column | None = None) -> SketchExpr:
         """Aggregate values into a sketch of the most frequent values, with at most `k` counters."""
-        return frequent_items(self._expr, k=k, seed=seed, weight=weight)
+        return sketch.frequent_items(self._expr, k=k, seed=seed, weight=weight)
 
     def exact(self, *, seed: int = DEFAULT_SEED, weight: Column | None = None) -> SketchExpr:
         """Aggregate every distinct value with its count, to answer the other kinds' queries exactly."""
-        return exact(self._expr, seed=seed, weight=weight)
+        return sketch.exact(self._expr, seed=seed, weight=weight)
 
     def frequent_directions(self, *, rank: int = 16) -> SketchExpr:
         """Aggregate the rows of an `Array` column into a low-rank sketch (Liberty's Frequent Directions)."""
-        return frequent_directions(self._expr, rank=rank)
+        return sketch.frequent_directions(self._expr, rank=rank)
 
     def bloom(self, *, capacity: int, fpp: float = 0.01) -> SketchExpr:
         """Aggregate values into a Bloom filter, for `contains`, which never misses a value that is in it."""
-        return bloom(self._expr, capacity=capacity, fpp=fpp)
+        return sketch.bloom(self._expr, capacity=capacity, fpp=fpp)
 
     def approx_n_unique(self, *, lg_k: int = 12) -> SketchExpr:
         """Count distinct values with `hll` in one step, as `UInt64`."""
-        return approx_n_unique(self._expr, lg_k=lg_k)
+        return sketch.approx_n_unique(self._expr, lg_k=lg_k)
 
     def approx_quantile(
         self, q: float | Sequence[float], *, scale: int = 6, weight: Column | None = None
     ) -> SketchExpr:
         """Estimate quantiles of numbers or durations with `exp_histogram` and `quantile` in one step."""
-        return approx_quantile(self._expr, q, scale=scale, weight=weight)
+        return sketch.approx_quantile(self._expr, q, scale=scale, weight=weight)
 
     def approx_median(self, *, scale: int = 6, weight: Column | None = None) -> SketchExpr:
         """Estimate the median of numbers or durations in one step, as `approx_quantile` does for a `q` of 0.5."""
-        return approx_median(self._expr, scale=scale, weight=weight)
+        return sketch.approx_median(self._expr, scale=scale, weight=weight)
 
     def approx_top_k(self, *, k: int = 10, capacity: int | None = None, weight: Column | None = None) -> SketchExpr:
         """Find the `k` most frequent values in one step, and list them as `items` does, in the column's own dtype."""
-        return approx_top_k(self._expr, k=k, capacity=capacity, weight=weight)
+        return sketch.approx_top_k(self._expr, k=k, capacity=capacity, weight=weight)
 
     def bigquery_hll(self, *, lg_k: int = 15) -> SketchExpr:
         """Aggregate integers, text or bytes as BigQuery's `HLL_COUNT.INIT` does."""
-        return bigquery_hll(self._expr, lg_k=lg_k)
+        return sketch.bigquery_hll(self._expr, lg_k=lg_k)
 
     def postgres_hll(self, *, lg_k: int = 11, register_bits: int = 5, int_size: int = 8) -> SketchExpr:
         """Aggregate values as `hll_add_agg` of PostgreSQL's `hll` extension does, with its default limits."""
-        return postgres_hll(self._expr, lg_k=lg_k, register_bits=register_bits, int_size=int_size)
+        return sketch.postgres_hll(self._expr, lg_k=lg_k, register_bits=register_bits, int_size=int_size)
 
     def trino_hll(self, *, lg_k: int = 12) -> SketchExpr:
         """Aggregate integers, floats, text or bytes as `approx_set` of Trino, Presto and Athena does."""
-        return trino_hll(self._expr, lg_k=lg_k)
+        return sketch.trino_hll(self._expr, lg_k=lg_k)
 
     def redis_hll(self) -> SketchExpr:
         """Aggregate text, bytes or integers as Redis' `PFADD` does: 12 KB at most, with an error of 0.81%."""
-        return redis_hll(self._expr)
+        return sketch.redis_hll(self._expr)
 
     def exp_histogram(self, *, scale: int = 6, max_buckets: int = 2048, weight: Column | None = None) -> SketchExpr:
         """Aggregate numbers or durations into an exponential histogram: the default choice for quantiles."""
-        return exp_histogram(self._expr, scale=scale, max_buckets=max_buckets, weight=weight)
+        return sketch.exp_histogram(self._expr, scale=scale, max_buckets=max_buckets, weight=weight)
 
     def kll(self, *, k: int = 200, weight: Column | None = None) -> SketchExpr:
         """Aggregate numbers, dates or times into a KLL sketch, whose quantiles are values that occurred."""
-        return kll(self._expr, k=k, weight=weight)
+        return sketch.kll(self._expr, k=k, weight=weight)
 
     def stats(self, *, weight: Column | None = None) -> SketchExpr:
         """Aggregate numbers or durations into a mergeable sketch, for their `mean`, `var` and `std`."""
-        return stats(self._expr, weight=weight)
+        return sketch.stats(self._expr, weight=weight)
 
     def distinct_sample(self, *, k: int = 1024, seed: int = DEFAULT_SEED, weight: Column | None = None) -> SketchExpr:
         """Aggregate a uniform sample of `k` distinct values, each with its exact count."""
-        return distinct_sample(self._expr, k=k, seed=seed, weight=weight)
+        return sketch.distinct_sample(self._expr, k=k, seed=seed, weight=weight)
 
     def adaptive_sample(self, *, k: int = 1024, seed: int = DEFAULT_SEED, weight: Column | None = None) -> SketchExpr:
         """Aggregate a sample of about k/2 to `k` distinct values. Its sampling rate is a power of two."""
-        return adaptive_sample(self._expr, k=k, seed=seed, weight=weight)
+        return sketch.adaptive_sample(self._expr, k=k, seed=seed, weight=weight)
 
     def affirmative_sample(
         self, *, k: int = 100, alpha: float | None = None, seed: int = DEFAULT_SEED, weight: Column | None = None
     ) -> SketchExpr:
         """Aggregate a sample like `distinct_sample` that grows with the number n of distinct values."""
-        return affirmative_sample(self._expr, k=k, alpha=alpha, seed=seed, weight=weight)
+        return sketch.affirmative_sample(self._expr, k=k, alpha=alpha, seed=seed, weight=weight)
 
     def estimate(self) -> SketchExpr:
         """The number of distinct values, as `Float64`: a whole number while the sketch is exact."""
-        return estimate(self._expr)
+        return sketch.estimate(self._expr)
 
     def bounds(self, confidence: float = 0.95) -> SketchExpr:
         """A confidence interval around `estimate`, as `Struct{lower, upper}`. A null gives null."""
-        return bounds(self._expr, confidence)
+        return sketch.bounds(self._expr, confidence)
 
     def total(self) -> SketchExpr:
         """The sum of a `tuple_sketch`'s numbers over all distinct keys, as `Float64`. A null gives null."""
-        return total(self._expr)
+        return sketch.total(self._expr)
 
     def exceeds(self) -> SketchExpr:
         """Whether a `threshold` sketch saw clearly more than its t distinct values, as `Boolean`. A null gives null."""
-        return exceeds(self._expr)
+        return sketch.exceeds(self._expr)
 
     def overlap(self, other: Columns) -> SketchExpr:
         """The number of distinct values in both sketches, as `Float64`. A null gives null."""
-        return overlap(self._expr, other)
+        return sketch.overlap(self._expr, other)
 
     def jaccard(self, other: Columns) -> SketchExpr:
         """The `overlap` as a share of the union, as `Float64`. Two empty sketches give 1. A null gives null."""
-        return jaccard(self._expr, other)
+        return sketch.jaccard(self._expr, other)
 
     def frequency(self, value: Any) -> SketchExpr:
         """How often `value` occurred, as `Float64`. A null sketch or a null value gives null."""
-        return frequency(self._expr, value)
+        return sketch.frequency(self._expr, value)
 
     def items(self, dtype: Any = pl.String, *, limit: int | None = None) -> SketchExpr:
         """The kept values as `List(Struct{value, count, lower, upper})`, most frequent first. A null gives null."""
-        return items(self._expr, dtype, limit=limit)
+        return sketch.items(self._expr, dtype, limit=limit)
 
     def mice(self, k: int) -> SketchExpr:
         """How many distinct values occurred fewer than `k` times, as `Float64`. For the samples and `exact`."""
-        return mice(self._expr, k)
+        return sketch.mice(self._expr, k)
 
     def elephants(self, k: int) -> SketchExpr:
         """How many distinct values occurred `k` times or more, as `Float64`. For the samples and `exact`."""
-        return elephants(self._expr, k)
+        return sketch.elephants(self._expr, k)
 
     def moment(self, k: int) -> SketchExpr:
         """The sum over the distinct values of their frequency to the power `k`, as `Float64`."""
-        return moment(self._expr, k)
+        return sketch.moment(self._expr, k)
 
     def join_size(self, other: Columns) -> SketchExpr:
         """How many rows the inner join of two sketched columns has, as `Float64`. A null gives null."""
-        return join_size(self._expr, other)
+        return sketch.join_size(self._expr, other)
 
     def info(self) -> SketchExpr:
         """The kind and parameters of each sketch, as a struct. A null gives null."""
-        return info(self._expr)
+        return sketch.info(self._expr)
 
     def summary(self) -> SketchExpr:
         """One line about each sketch for people to read, as `String`. Never raises; a null gives null."""
-        return summary(self._expr)
+        return sketch.summary(self._expr)
 
     def n_rows(self) -> SketchExpr:
         """How many rows each sketch has counted, or their total weight, as `UInt64`. A null gives null."""
-        return n_rows(self._expr)
+        return sketch.n_rows(self._expr)
 
     def is_valid(self) -> SketchExpr:
         """Whether each value is a sketch that the queries accept. Never raises; a null gives null."""
-        return is_valid(self._expr)
+        return sketch.is_valid(self._expr)
 
     def singular_values(self) -> SketchExpr:
         """The sketch's singular values as `List(Float64)`, largest first. A null gives null."""
-        return singular_values(self._expr)
+        return sketch.singular_values(self._expr)
 
     def components(self) -> SketchExpr:
         """The unit vector of each singular value, as `List(List(Float64))`. A null gives null."""
-        return components(self._expr)
+        return sketch.components(self._expr)
 
     def contains(self, value: Any) -> SketchExpr:
         """Whether `value` occurred, as `Boolean`. A null sketch or a null value gives null."""
-        return contains(self._expr, value)
+        return sketch.contains(self._expr, value)
 
     def merge(self, *, lg_k: int | None = None) -> SketchExpr:
         """Aggregate sketches into one sketch of all their values."""
-        return merge(self._expr, lg_k=lg_k)
+        return sketch.merge(self._expr, lg_k=lg_k)
 
     def cum_merge(self) -> SketchExpr:
         """The running merge: each row merged with all the rows before it. Works with `over`."""
-        return cum_merge(self._expr)
+        return sketch.cum_merge(self._expr)
 
     def union(self, other: Columns, *more: Columns) -> SketchExpr:
         """Merge columns of sketches, row by row. Nulls are skipped, and a row of only nulls gives null."""
-        return union(self._expr, other, *more)
+        return sketch.union(self._expr, other, *more)
 
     def intersection(self, other: Columns, *more: Columns) -> SketchExpr:
         """The sketch of the values in all of these Theta or Tuple sketches, row by row. A null gives null."""
-        return intersection(self._expr, other, *more)
+        return sketch.intersection(self._expr, other, *more)
 
     def intersect_all(self) -> SketchExpr:
         """Aggregate Theta or Tuple sketches into a sketch of the values that are in all of them."""
-        return intersect_all(self._expr)
+        return sketch.intersect_all(self._expr)
 
     def to_hll(self) -> SketchExpr:
         """Convert `compact_count` sketches to the bytes that `hll` builds from the same values and `lg_k`."""
-        return to_hll(self._expr)
+        return sketch.to_hll(self._expr)
 
     def difference(self, other: Columns) -> SketchExpr:
         """The sketch of the values in `column` and not in `other`, row by row. A null gives null."""
-        return difference(self._expr, other)
+        return sketch.difference(self._expr, other)
 
     def quantile(self, q: float | Sequence[float] | pl.Expr, *, dtype: Any = pl.Float64) -> SketchExpr:
         """The smallest value that has at least the fraction `q` of the rows at or below it. Nothing is interpolated."""
-        return quantile(self._expr, q, dtype=dtype)
+        return sketch.quantile(self._expr, q, dtype=dtype)
 
     def cdf(self, value: Any) -> SketchExpr:
         """The share of the rows at or below `value`, a literal or an expression, as `Float64`."""
-        return cdf(self._expr, value)
+        return sketch.cdf(self._expr, value)
 
     def mean(self) -> SketchExpr:
         """Return the mean of the values in each `stats` sketch, as `Float64`. A null or an empty sketch gives null."""
-        return mean(self._expr)
+        return sketch.mean(self._expr)
 
     def var(self, ddof: int = 1) -> SketchExpr:
         """Return the variance of the values in each `stats` sketch, as `Float64`."""
-        return var(self._expr, ddof)
+        return sketch.var(self._expr, ddof)
 
     def std(self, ddof: int = 1) -> SketchExpr:
         """Return the standard deviation of the values in each `stats` sketch, as `Float64`."""
-        return std(self._expr, ddof)
+        return sketch.std(self._expr, ddof)
 
     def distance(self, other: Columns) -> SketchExpr:
         """How far apart two distributions are, from 0 to 1, as `Struct{value, lower, upper}`."""
-        return distance(self._expr, other)
+        return sketch.distance(self._expr, other)
 
     def psi(self, other: Columns, *, bins: int = 10) -> SketchExpr:
         """The population stability index of `other` against `column`, as `Float64`. It is always finite."""
-        return psi(self._expr, other, bins=bins)
+        return sketch.psi(self._expr, other, bins=bins)
 
     def buckets(self) -> SketchExpr:
         """The buckets of an `exp_histogram` that hold values, ascending, as `List(Struct{lower, upper, count})`."""
-        return buckets(self._expr)
+        return sketch.buckets(self._expr)
 
     def from_kll(self, dtype: Any) -> SketchExpr:
         """Import another system's KLL sketches: validate them, and mark them with the type of their items."""
-        return from_kll(self._expr, dtype)
+        return sketch.from_kll(self._expr, dtype)
 
     def shingles(self, k: int) -> SketchExpr:
         """List the shingles of each row: all runs of `k` characters of a text, or of `k` elements of a list."""
-        return shingles(self._expr, k)
+        return sketch.shingles(self._expr, k)
 
     def text_minhash(
         self, *, words: int | None = None, chars: int | None = None, k: int = 128, seed: int = DEFAULT_SEED
     ) -> SketchExpr:
         """The `minhash` signature of each text's shingles, row by row."""
-        return text_minhash(self._expr, words=words, chars=chars, k=k, seed=seed)
+        return sketch.text_minhash(self._expr, words=words, chars=chars, k=k, seed=seed)
 
     def cluster(self, *, threshold: float = 0.8, words: int | None = None, chars: int | None = None) -> SketchExpr:
         """For each row, the index of the first row that a chain of similar pairs connects it to."""
-        return cluster(self._expr, threshold=threshold, words=words, chars=chars)
+        return sketch.cluster(self._expr, threshold=threshold, words=words, chars=chars)
 
     def bands(self, *, threshold: float = 0.8) -> SketchExpr:
         """The keys of each `minhash` signature's bands, as `List(UInt64)`, for a join in any engine."""
-        return bands(self._expr, threshold=threshold)
+        return sketch.bands(self._expr, threshold=threshold)

@@ -151,10 +151,6 @@ class Kind(ABC):
         For example, some kinds take a parameter from their input. `output_header` is an array of one header.
         """
 
-    @abstractmethod
-    def magic_bytes(self) -> list[MagicBytes]:
-        """Return the patterns of leading bytes that identify this kind's format."""
-
     def read_stored_headers(self, sketches: Sketches) -> None:  # noqa: B027
         """Read and validate the stored header, if the format has one that is separate from the body."""
 

@@ -1,75 +1,91 @@
-"""The registry of all kinds, by name and by code."""
+"""The registry of all kinds, by name and by code. A kind's module is imported when the kind is first looked up."""
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from polars_sketch.core.importing import import_module
 from polars_sketch.core.spans import Rows
-from polars_sketch.kinds.contract import Headers, Kind
-from polars_sketch.kinds.distinct.compact_count.kind import CompactCount
-from polars_sketch.kinds.distinct.hll.kind import Hll
-from polars_sketch.kinds.distinct.linear_count import LinearCount
-from polars_sketch.kinds.distinct.loglog import LogLog
-from polars_sketch.kinds.distinct.mincount import MinCount
-from polars_sketch.kinds.distinct.other_systems.bigquery_hll import BigQueryHll
-from polars_sketch.kinds.distinct.other_systems.postgres_hll import PostgresHll
-from polars_sketch.kinds.distinct.other_systems.redis_hll import RedisHll
-from polars_sketch.kinds.distinct.other_systems.trino_hll import TrinoHll
-from polars_sketch.kinds.distinct.pcsa import Pcsa
-from polars_sketch.kinds.distinct.recordinality import Recordinality
-from polars_sketch.kinds.distinct.theta.kind import Theta
-from polars_sketch.kinds.distinct.threshold import Threshold
-from polars_sketch.kinds.distinct.tuple_sketch import TupleSketch
-from polars_sketch.kinds.frequency.adaptive_sample import AdaptiveSample
-from polars_sketch.kinds.frequency.affirmative_sample import AffirmativeSample
-from polars_sketch.kinds.frequency.ams import Ams
-from polars_sketch.kinds.frequency.count_min import CountMin
-from polars_sketch.kinds.frequency.count_sketch import CountSketch
-from polars_sketch.kinds.frequency.distinct_sample import DistinctSample
-from polars_sketch.kinds.frequency.exact import Exact
-from polars_sketch.kinds.frequency.frequent_items import FrequentItems
+from polars_sketch.kinds.contract import Headers, Kind, MagicBytes
 from polars_sketch.kinds.interfaces import CountsOverlap, ListsItems, MeasuresSimilarity
-from polars_sketch.kinds.low_rank.frequent_directions import FrequentDirections
-from polars_sketch.kinds.membership.bloom import Bloom
-from polars_sketch.kinds.moments.stats import Stats
-from polars_sketch.kinds.profile import ProfileState
-from polars_sketch.kinds.quantile.exp_histogram.kind import ExpHistogram
-from polars_sketch.kinds.quantile.kll.kind import Kll
-from polars_sketch.kinds.similarity.minhash.kind import MinHash
+from polars_sketch.kinds.toolkit import magic
 
-_ALL: tuple[Kind, ...] = (
-    Hll(),
-    Theta(),
-    Pcsa(),
-    LogLog(),
-    MinCount(),
-    LinearCount(),
-    Threshold(),
-    Recordinality(),
-    Exact(),
-    DistinctSample(),
-    AdaptiveSample(),
-    AffirmativeSample(),
-    FrequentItems(),
-    Ams(),
-    CountSketch(),
-    CountMin(),
-    FrequentDirections(),
-    ExpHistogram(),
-    Kll(),
-    CompactCount(),
-    TupleSketch(),
-    Bloom(),
-    BigQueryHll(),
-    PostgresHll(),
-    TrinoHll(),
-    RedisHll(),
-    MinHash(),
-    Stats(),
+Key = TypeVar("Key")
+
+
+class _Registration(NamedTuple):
+    """What must be known of a kind without importing it. `code` and `name` are the same as in its class."""
+
+    code: int
+    name: str
+    class_path: str  # Relative to this folder.
+    magic_bytes: list[MagicBytes] | None = None  # By default, those of an envelope with the format version 1.
+
+
+_ALL = (
+    _Registration(1, "hll", "distinct.hll.kind.Hll", magic.HLL),
+    _Registration(2, "theta", "distinct.theta.kind.Theta", magic.THETA),
+    _Registration(3, "pcsa", "distinct.pcsa.Pcsa"),
+    _Registration(4, "loglog", "distinct.loglog.LogLog"),
+    _Registration(5, "mincount", "distinct.mincount.MinCount"),
+    _Registration(6, "linear_count", "distinct.linear_count.LinearCount"),
+    _Registration(7, "threshold", "distinct.threshold.Threshold"),
+    _Registration(8, "recordinality", "distinct.recordinality.Recordinality"),
+    _Registration(9, "exact", "frequency.exact.Exact"),
+    _Registration(10, "distinct_sample", "frequency.distinct_sample.DistinctSample"),
+    _Registration(11, "adaptive_sample", "frequency.adaptive_sample.AdaptiveSample"),
+    _Registration(12, "affirmative_sample", "frequency.affirmative_sample.AffirmativeSample"),
+    _Registration(13, "frequent_items", "frequency.frequent_items.FrequentItems"),
+    _Registration(14, "ams", "frequency.ams.Ams"),
+    _Registration(15, "count_sketch", "frequency.count_sketch.CountSketch"),
+    _Registration(16, "count_min", "frequency.count_min.CountMin"),
+    _Registration(17, "frequent_directions", "low_rank.frequent_directions.FrequentDirections"),
+    _Registration(18, "exp_histogram", "quantile.exp_histogram.kind.ExpHistogram"),
+    _Registration(19, "kll", "quantile.kll.kind.Kll", magic.KLL),
+    _Registration(20, "compact_count", "distinct.compact_count.kind.CompactCount", magic.COMPACT_COUNT),
+    _Registration(21, "tuple_sketch", "distinct.tuple_sketch.TupleSketch", magic.TUPLE),
+    _Registration(22, "bloom", "membership.bloom.Bloom"),
+    _Registration(23, "bigquery_hll", "distinct.other_systems.bigquery_hll.BigQueryHll", magic.BIGQUERY),
+    _Registration(24, "postgres_hll", "distinct.other_systems.postgres_hll.PostgresHll", magic.POSTGRES),
+    _Registration(25, "trino_hll", "distinct.other_systems.trino_hll.TrinoHll", magic.TRINO),
+    _Registration(26, "redis_hll", "distinct.other_systems.redis_hll.RedisHll", magic.REDIS),
+    _Registration(27, "minhash", "similarity.minhash.kind.MinHash"),
+    _Registration(28, "profile", "profile.ProfileState", magic.envelope(28, latest_version=2)),
+    _Registration(29, "stats", "moments.stats.Stats"),
 )
 
-BY_NAME = {kind.name: kind for kind in _ALL}  # Only the kinds that have a builder.
-KINDS = {kind.code: kind for kind in (*_ALL, ProfileState())}
+
+class _LazyKinds(Mapping[Key, Kind]):
+    """A mapping whose keys can be listed and tested without importing any kind."""
+
+    def __init__(self, class_paths: dict[Key, str]) -> None:
+        self._class_paths = class_paths
+
+    def __getitem__(self, key: Key) -> Kind:
+        return _load_kind(self._class_paths[key])
+
+    def __contains__(self, key: object) -> bool:
+        return key in self._class_paths
+
+    def __iter__(self) -> Iterator[Key]:
+        return iter(self._class_paths)
+
+    def __len__(self) -> int:
+        return len(self._class_paths)
+
+
+@functools.cache
+def _load_kind(class_path: str) -> Kind:
+    module, _, class_name = class_path.rpartition(".")
+    return getattr(import_module(f"polars_sketch.kinds.{module}"), class_name)()
+
+
+KINDS = _LazyKinds({kind.code: kind.class_path for kind in _ALL})
+# Only the kinds that have a builder.
+BY_NAME = _LazyKinds({kind.name: kind.class_path for kind in _ALL if kind.name != "profile"})
+MAGIC_BYTES = {kind.code: kind.magic_bytes or magic.envelope(kind.code) for kind in _ALL}
 
 # The kind to recommend for a family of queries, where that is not the first kind in `_ALL` that supports it.
 _RECOMMENDED_KIND: dict[type[Kind], str] = {
@@ -82,9 +98,9 @@ _NEEDED_ARGUMENTS = {"bloom": ", capacity=1_000_000", "threshold": ", t=1000", "
 
 def recommended_kinds(interface: type[Kind]) -> list[Kind]:
     """Return the kinds that have this interface, best first. `exact` comes last, because its size is unbounded."""
-    supporting_kinds = [kind for kind in _ALL if isinstance(kind, interface)]
+    supporting_kinds = [kind for kind in BY_NAME.values() if isinstance(kind, interface)]
     return sorted(
-        supporting_kinds, key=lambda kind: (kind.name != _RECOMMENDED_KIND.get(interface), isinstance(kind, Exact))
+        supporting_kinds, key=lambda kind: (kind.name != _RECOMMENDED_KIND.get(interface), kind.name == "exact")
     )
 
 

@@ -10,12 +10,13 @@ from unittest import mock
 import numpy as np
 import pytest
 
+from polars_sketch.compiler.all_kernels import all_kernels
 from polars_sketch.core.jit import KERNELS, IntRows, Ints, IntsOut, Kernel, helper
 from polars_sketch.core.kernel_types import ArrayType, is_struct, parameters_of
 from polars_sketch.core.memory import compare_and_swap, load_acquire, read_u8
 from polars_sketch.kinds.contract import HEADER, Headers
 
-OURS = [name for name in KERNELS if name.startswith("polars_sketch.")]
+OURS = [name for name in all_kernels() if name.startswith("polars_sketch.")]
 
 
 def fitting(kind):

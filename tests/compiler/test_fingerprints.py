@@ -9,9 +9,9 @@ pytestmark = [pytest.mark.slow, pytest.mark.newest_polars]
 
 FINGERPRINTS = """
 import json
+from polars_sketch.compiler.all_kernels import all_kernels
 from polars_sketch.compiler.fingerprints import fingerprint
-from polars_sketch.core.jit import KERNELS
-print(json.dumps({name.partition(".")[2]: fingerprint(one.function) for name, one in KERNELS.items()}))
+print(json.dumps({name.partition(".")[2]: fingerprint(one.function) for name, one in all_kernels().items()}))
 """
 BLOOM = "kinds.membership.bloom."
 

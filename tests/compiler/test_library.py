@@ -16,6 +16,30 @@ from polars_sketch.core.library import FILE_NAME, open_library
 pytestmark = pytest.mark.slow
 
 BUILD = "-m", "polars_sketch.compiler.build"
+COMMAND = "from polars_sketch.__main__ import main; main()"
+COUNT_THREE = """
+import polars as pl, polars_sketch as sketch
+print(pl.select(sketch.hll(pl.int_range(3)).sketch.estimate()).item())
+"""
+# A program that runs a kernel of a module that importing the package does not load, and an edit of that kernel.
+COPY_ONE = """
+import numpy as np
+from polars_sketch.core.spans import Spans
+print(list(Spans.cut(np.arange(3, dtype=np.uint8), np.array([1, 3])).item(0)))
+"""
+COPY_EDIT = "core/spans.py", "bytes_at(spans.addresses[row], size))", "bytes_at(spans.addresses[row] - 1, size))"
+
+
+def editing(package, name, old, new):
+    """A program that edits the package."""
+    path = f"pathlib.Path({str(package / name)!r})"
+    return f"import pathlib\n{path}.write_text({path}.read_text().replace({old!r}, {new!r}))\n"
+
+
+def keep_only_bytecode(package):
+    compileall.compile_dir(package, quiet=1, legacy=True)
+    for source in list(package.rglob("*.py")):
+        source.unlink()
 
 
 def linker():
@@ -25,7 +49,7 @@ def linker():
 @pytest.fixture(scope="session")
 def library(tmp_path_factory):
     """The one that the install left in the checkout, or after an edit a new one."""
-    if not isinstance(open_library(), str):
+    if not isinstance(installed := open_library(), str) and installed.matches_all_source():
         return PACKAGE / FILE_NAME
     folder = tmp_path_factory.mktemp("built")
     run_python(*BUILD, folder, *linker(), NUMBA_BOUNDSCHECK="0")
@@ -65,8 +89,7 @@ def test_every_level_passes_the_check_of_a_build(package):
 
 @pytest.mark.newest_polars
 def test_the_command_has_nothing_to_do(package):
-    program = f"{WITHOUT_NUMBA}from polars_sketch.__main__ import main; main()"
-    assert run_with(package, "-c", program, "compile", "hll").startswith("Nothing to do")
+    assert run_with(package, "-c", WITHOUT_NUMBA + COMMAND, "compile", "hll").startswith("Nothing to do")
 
 
 @pytest.mark.newest_polars
@@ -80,22 +103,78 @@ def test_after_an_edit_the_source_counts(package):
 
 @pytest.mark.newest_polars
 def test_after_a_reload_the_source_counts(package):
-    name, old, new = EDIT
     program = f"""{HASH_ONE}
-import importlib, pathlib
+import importlib
 from polars_sketch.columns import hashing
 from polars_sketch.core import murmur
-path = pathlib.Path({str(package / name)!r})
-path.write_text(path.read_text().replace({old!r}, {new!r}))
+{editing(package, *EDIT)}
 importlib.reload(murmur), importlib.reload(hashing)
 {HASH_ONE}"""
     assert run_with(package, "-c", program).split() == [HASH, EDITED_HASH]
 
 
 @pytest.mark.newest_polars
-def test_an_upgrade_does_not_reach_a_running_process(package):
-    program = f"{WITHOUT_NUMBA}import shutil, polars_sketch\nshutil.rmtree(polars_sketch.__path__[0])\n{HASH_ONE}"
+def test_after_an_edit_of_the_compiler_the_library_is_passed_over(package):
+    edit(package, "compiler/vectors.py", "0x47B6137B", "1")
+    assert "has changed since" in run_with(package, "-c", WITHOUT_NUMBA + HASH_ONE, fails=True)
+
+
+@pytest.mark.newest_polars
+def test_after_an_edit_of_a_module_that_is_loaded_later_the_source_counts(package):
+    assert run_with(package, "-c", WITHOUT_NUMBA + "import polars_sketch\n" + COPY_ONE) == "[1, 2]"
+    program = f"import polars_sketch\n{editing(package, *COPY_EDIT)}{COPY_ONE}"
+    assert run_with(package, "-c", program) == "[0, 1]"
+    assert "has changed since" in run_with(package, "-c", WITHOUT_NUMBA + COPY_ONE, fails=True)
+    assert "has changed since" in run_with(package, "-c", WITHOUT_NUMBA + COMMAND, "compile", fails=True)
+
+
+@pytest.mark.newest_polars
+def test_the_command_notices_an_edit_of_a_kind_that_nothing_has_loaded(package):
+    edit(package, "kinds/distinct/pcsa.py", "code = 3", "code = 3  # Edited.")
+    assert "has changed since" in run_with(package, "-c", WITHOUT_NUMBA + COMMAND, "compile", fails=True)
+
+
+@pytest.mark.newest_polars
+def test_an_upgrade_does_not_reach_the_modules_that_are_loaded(package):
+    loaded = "import shutil, polars_sketch.columns.hashing\n"
+    program = f"{WITHOUT_NUMBA}{loaded}shutil.rmtree(polars_sketch.__path__[0])\n{HASH_ONE}"
     assert run_with(package, "-c", program) == HASH
+
+
+@pytest.mark.newest_polars
+@pytest.mark.parametrize("has_source", [True, False])
+def test_after_an_upgrade_a_changed_module_asks_for_a_restart(package, tmp_path, has_source):
+    new_release = shutil.copytree(package, tmp_path / "new_release")
+    edit(new_release, *COPY_EDIT)
+    if not has_source:
+        keep_only_bytecode(package), keep_only_bytecode(new_release)
+    upgrade = f"shutil.rmtree({str(package)!r}), shutil.move({str(new_release)!r}, {str(package)!r})"
+    program = f"import shutil, polars_sketch\n{upgrade}\n{COPY_ONE}"
+    refusal = run_with(package, "-c", program, fails=True)
+    assert "cannot import polars_sketch.core.spans, because polars_sketch was upgraded" in refusal
+
+
+@pytest.mark.newest_polars
+@pytest.mark.parametrize("interrupted", ["expr/series.py", "core/spans.py", "kinds/distinct/hll/kind.py"])
+def test_an_interrupted_import_can_be_repeated(package, interrupted):
+    """The interrupt comes at the module's end, so its kernels are defined twice. They must not need the compiler."""
+    program = f"""{WITHOUT_NUMBA}
+import gc, warnings, polars as pl
+warnings.filterwarnings("ignore", "overriding existing custom namespace")
+
+def interrupt(frame, event, _):
+    if event == "return" and frame.f_code.co_name == "<module>" and frame.f_code.co_filename.endswith({interrupted!r}):
+        raise KeyboardInterrupt  # This also removes the profile function.
+
+sys.setprofile(interrupt)
+for attempt in range(2):
+    try:
+        import polars_sketch
+        print(pl.select(pl.int_range(3).sketch.hll().sketch.estimate()).item(), gc.isenabled())
+    except KeyboardInterrupt:
+        print("interrupted")
+"""
+    assert run_with(package, "-c", program).split() == ["interrupted", "3.0", "True"]
 
 
 @pytest.mark.newest_polars
@@ -127,16 +206,14 @@ spans._compare(nulls, nulls, np.zeros(2, bool)[:1])
 def test_from_a_zip_archive(package, tmp_path):
     archive = tmp_path / shutil.make_archive(tmp_path / "zipped", "zip", tmp_path, "polars_sketch")
     shutil.rmtree(package)
-    program = f"{WITHOUT_NUMBA}{HASH_ONE}print('zipped.zip' in sys.modules['polars_sketch'].__file__)"
-    assert run_with(archive / "polars_sketch", "-c", program).split() == [HASH, "True"]
+    program = f"{WITHOUT_NUMBA}{HASH_ONE}{COUNT_THREE}print('zipped.zip' in sys.modules['polars_sketch'].__file__)"
+    assert run_with(archive / "polars_sketch", "-c", program).split() == [HASH, "3.0", "True"]
 
 
 @pytest.mark.newest_polars
 def test_from_bytecode_alone(package):
-    compileall.compile_dir(package, quiet=1, legacy=True)
-    for source in list(package.rglob("*.py")):
-        source.unlink()
-    assert run_with(package, "-c", WITHOUT_NUMBA + HASH_ONE) == HASH
+    keep_only_bytecode(package)
+    assert run_with(package, "-c", WITHOUT_NUMBA + HASH_ONE + COUNT_THREE).split() == [HASH, "3.0"]
 
 
 @pytest.mark.newest_polars

@@ -31,7 +31,7 @@ def test_a_method_passes_the_arguments_of_its_function(name, monkeypatch):
     )
     assert method_options == options
 
-    monkeypatch.setattr(inspect.getmodule(NAMESPACE), name, inspect.signature(function).bind)
+    monkeypatch.setattr(sketch, name, inspect.signature(function).bind)
     given = {option.name: object() for option in options}
     assert given.items() <= getattr(pl.col("v").sketch, name)(**given).arguments.items()
 

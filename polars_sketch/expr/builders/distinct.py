@@ -7,7 +7,6 @@ from polars_sketch.core.murmur import DEFAULT_SEED
 from polars_sketch.expr.options import config, second_input
 from polars_sketch.expr.shapes import builder
 from polars_sketch.expr.typed import Column, Columns, SketchExpr
-from polars_sketch.kinds.distinct.tuple_sketch import MODES
 from polars_sketch.stream.planning.arguments import to_expression
 
 
@@ -108,6 +107,8 @@ def tuple_sketch(
     >>> spent.select(users=sketch.estimate("user"), spent=sketch.total("user")).row(0)
     (2.0, 8.0)
     """
+    from polars_sketch.kinds.distinct.tuple_sketch import MODES  # Not at the top, where `hll` would import it too.
+
     if mode not in ("sum", "min", "max"):
         raise SketchError(f"mode must be 'sum', 'min' or 'max', got {mode!r}")
     return builder((key,), config("tuple_sketch", lg_k, MODES.index(mode)), second_input("value", to_expression(value)))

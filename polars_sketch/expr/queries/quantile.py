@@ -25,7 +25,6 @@ from polars_sketch.expr.shapes import map_elementwise
 from polars_sketch.expr.typed import Columns, SketchExpr
 from polars_sketch.kinds.contract import NO_KIND, Sketches
 from polars_sketch.kinds.interfaces import HasBuckets, HasQuantiles
-from polars_sketch.kinds.quantile.kll import serialization as kll_serialization
 from polars_sketch.kinds.registry import BY_NAME
 from polars_sketch.stream.stored import stored_spans
 
@@ -231,9 +230,11 @@ def _buckets(column: pl.Series) -> pl.Series:
 
 
 def _from_kll(column: pl.Series, dtype: Any) -> pl.Series:
+    from polars_sketch.kinds.quantile.kll.serialization import mark  # The other queries here do not need `kll`.
+
     item_type = WHOLE | NARROW if dtype == pl.Int32 else ordered.item_type_of(dtype)
     spans = stored_spans(column, type(BY_NAME["kll"])).copy()
-    kll_serialization.mark(spans.arrays, item_type)
+    mark(spans.arrays, item_type)
     try:
         headers = read(spans, type(BY_NAME["kll"])).headers
     except SketchError as error:

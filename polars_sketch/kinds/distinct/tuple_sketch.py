@@ -38,7 +38,7 @@ from polars_sketch.core.memory import (
 )
 from polars_sketch.core.spans import Output, SpanArrays, Spans, group_sums, offsets_of, span_at
 from polars_sketch.core.tokens import Token, Tokens
-from polars_sketch.kinds.contract import Headers, HeadersOut, Kind, MagicBytes, SketchArrays, Sketches
+from polars_sketch.kinds.contract import Headers, HeadersOut, Kind, SketchArrays, Sketches
 from polars_sketch.kinds.distinct.theta import serialization
 from polars_sketch.kinds.distinct.theta.kind import Theta
 from polars_sketch.kinds.interfaces import HasTotal, SelectedByKeys
@@ -70,9 +70,6 @@ class TupleSketch(Theta, HasTotal, SelectedByKeys):
             "they must be of one kind; "
             "a theta has no numbers, so it can only select keys in an intersection or a difference"
         )
-
-    def magic_bytes(self) -> list[MagicBytes]:
-        return [MagicBytes(f"....{TUPLE_FAMILY:02x}")]
 
     def check(self, sketches: Sketches) -> None:
         super().check(sketches)

@@ -8,11 +8,11 @@ from polars_sketch.core.jit import Bytes, Ints, helper, i64, inline, kernel
 from polars_sketch.core.memory import bytes_at, read_i64, read_u16, read_u32, view_i64, view_u8, write_i64, write_u32
 from polars_sketch.core.murmur import DEFAULT_SEED, digest
 from polars_sketch.core.spans import Spans, span_at
-from polars_sketch.kinds.contract import Headers, Kind, MagicBytes, SketchArrays, Sketches
+from polars_sketch.kinds.contract import Headers, Kind, SketchArrays, Sketches
 from polars_sketch.kinds.toolkit import faults
+from polars_sketch.kinds.toolkit.magic import ENVELOPE_MAGIC
 
-# "PLSK". DataSketches stores its family id in byte 2, and has no id near the code of "S".
-MAGIC = 0x4B534C50
+MAGIC = int.from_bytes(ENVELOPE_MAGIC, "little")
 HEADER_SIZE = 32
 # The byte offsets of the fields.
 _VERSION, _KIND, _FORM, _CHECKSUM, _LENGTH, _SIZE, _SEED, _EXTRA = 4, 5, 6, 8, 12, 16, 20, 24
@@ -21,12 +21,8 @@ _VERSION, _KIND, _FORM, _CHECKSUM, _LENGTH, _SIZE, _SEED, _EXTRA = 4, 5, 6, 8, 1
 class EnvelopedKind(Kind):
     """A kind that is stored in an envelope. Its `extend` leaves `HEADER_SIZE` bytes free before each body."""
 
-    version: ClassVar[int] = 1  # The version of its format that the kind writes. It reads all earlier ones too.
-
-    def magic_bytes(self) -> list[MagicBytes]:
-        magic = MAGIC.to_bytes(4, "little").hex()
-        known = [MagicBytes(f"{magic}{version:02x}{self.code:02x}") for version in range(1, self.version + 1)]
-        return [*known, MagicBytes(magic, faults.UNKNOWN_VERSION)]
+    # The version of its format that the kind writes. If it is above 1, give it in `kinds/registry.py` too.
+    version: ClassVar[int] = 1
 
     def read_stored_headers(self, sketches: Sketches) -> None:
         _read_envelopes(sketches.arrays)

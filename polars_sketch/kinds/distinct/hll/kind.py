@@ -8,7 +8,7 @@ from polars_sketch.core.jit import BytesOut, Floats, Ints, UInt32s, i64, inline,
 from polars_sketch.core.memory import view_u8, zeroed
 from polars_sketch.core.spans import Output, Spans, span_at
 from polars_sketch.core.tokens import Tokens
-from polars_sketch.kinds.contract import Headers, HeadersOut, MagicBytes, SketchArrays, SketchConfig, Sketches
+from polars_sketch.kinds.contract import Headers, HeadersOut, SketchArrays, SketchConfig, Sketches
 from polars_sketch.kinds.distinct.coupon_kind import CouponKind
 from polars_sketch.kinds.distinct.hll import estimator, serialization
 from polars_sketch.kinds.distinct.hll.thread_local import ThreadLocalHll
@@ -16,7 +16,6 @@ from polars_sketch.kinds.distinct.listed_coupons import CouponPool, list_coupons
 from polars_sketch.kinds.distinct.thread_local_coupons import stride_of
 from polars_sketch.kinds.fast_paths import ThreadLocalSketches
 from polars_sketch.kinds.toolkit import intervals
-from polars_sketch.kinds.toolkit.datasketches import HLL_FAMILY
 from polars_sketch.kinds.toolkit.sparse_or_dense import DENSE, Group, fill_or_list
 
 
@@ -25,9 +24,6 @@ class Hll(CouponKind):
 
     name = "hll"
     code = 1
-
-    def magic_bytes(self) -> list[MagicBytes]:
-        return [MagicBytes(f"....{HLL_FAMILY:02x}")]
 
     def check(self, sketches: Sketches) -> None:
         serialization.check(sketches.arrays)

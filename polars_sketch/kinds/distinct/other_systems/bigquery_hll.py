@@ -27,7 +27,7 @@ from polars_sketch.core.memory import leading_zeros, move_bytes, read_u8, stack_
 from polars_sketch.core.spans import Output, SpanArrays, Spans, group_id_of_each_row, span_at
 from polars_sketch.core.tokens import MAX_WEIGHT, Token, Tokens
 from polars_sketch.core.value_types import BIGQUERY_BYTES, BIGQUERY_INT64
-from polars_sketch.kinds.contract import Headers, HeadersOut, MagicBytes, SketchArrays, Sketches
+from polars_sketch.kinds.contract import Headers, HeadersOut, SketchArrays, Sketches
 from polars_sketch.kinds.distinct.other_systems.base import OtherSystemKind, register_scratch
 from polars_sketch.kinds.distinct.other_systems.combining import make_dense
 from polars_sketch.kinds.distinct.other_systems.form import (
@@ -77,9 +77,6 @@ class BigQueryHll(OtherSystemKind, CountsRows):
     size = Parameter("lg_k", MIN_LG_K, MAX_LG_K, in_merge=LEAST)
     extra = Parameter("item_type", 0, _INT32_BITS, in_merge=EQUAL_IF_KNOWN)
     from_low_bits = False
-
-    def magic_bytes(self) -> list[MagicBytes]:
-        return [MagicBytes(f"08{_HLL_PLUS:02x}")]
 
     def check(self, sketches: Sketches) -> None:
         _check(sketches.arrays)

@@ -14,7 +14,7 @@ from polars_sketch.core.jit import Bytes, BytesOut, Floats, IntRows, IntRowsOut,
 from polars_sketch.core.memory import byte_swapped, read_i64, read_u8, read_u32, write_i64
 from polars_sketch.core.spans import Output, Spans, span_at
 from polars_sketch.core.tokens import Token, Tokens
-from polars_sketch.kinds.contract import Headers, HeadersOut, MagicBytes, SketchArrays, Sketches, select_headers
+from polars_sketch.kinds.contract import Headers, HeadersOut, SketchArrays, Sketches, select_headers
 from polars_sketch.kinds.distinct.ertl import few_registers_bias, from_rank_counts, register_error
 from polars_sketch.kinds.distinct.hll.serialization import count_equal
 from polars_sketch.kinds.distinct.other_systems import estimators
@@ -75,9 +75,6 @@ class PostgresHll(OtherSystemKind):
     size = Parameter("lg_k", MIN_LG_K, MAX_LG_K)
     extra = Parameter("register_bits", 1, extra_of(_MAX_REGISTER_BITS, _LIMIT_BITS))
     from_low_bits = True
-
-    def magic_bytes(self) -> list[MagicBytes]:
-        return [MagicBytes(f"{type_byte:02x}", min_size=_HEADER) for type_byte in range(_UNDEFINED, _FULL + 1)]
 
     def check(self, sketches: Sketches) -> None:
         _check(sketches.arrays)

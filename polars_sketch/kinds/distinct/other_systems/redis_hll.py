@@ -8,7 +8,7 @@ from polars_sketch.core.jit import Bytes, BytesOut, Floats, IntRows, IntRowsOut,
 from polars_sketch.core.memory import read_u8, read_u32, write_i64, write_u32
 from polars_sketch.core.spans import Output, SpanArrays, Spans, span_at
 from polars_sketch.core.tokens import Token
-from polars_sketch.kinds.contract import Headers, MagicBytes, SketchArrays, Sketches
+from polars_sketch.kinds.contract import Headers, SketchArrays, Sketches
 from polars_sketch.kinds.distinct.ertl import from_rank_counts
 from polars_sketch.kinds.distinct.other_systems import estimators
 from polars_sketch.kinds.distinct.other_systems.base import OtherSystemKind
@@ -53,9 +53,6 @@ class RedisHll(OtherSystemKind):
     size = Parameter("lg_k", LG_K, LG_K)
     from_low_bits = True
     rank_of_zeros = _HIGHEST_RANK
-
-    def magic_bytes(self) -> list[MagicBytes]:
-        return [MagicBytes(b"HYLL".hex())]
 
     def check(self, sketches: Sketches) -> None:
         _check(sketches.arrays)

@@ -1,6 +1,5 @@
 """The HyperLogLog of Airlift, which Trino, Presto, Athena and Velox use."""
 
-import itertools
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ from polars_sketch.core.jit import Bytes, BytesOut, IntRows, IntRowsOut, Ints, i
 from polars_sketch.core.memory import read_u8, read_u16, read_u32, view_u8, view_u16, view_u32, write_u32
 from polars_sketch.core.spans import Output, SpanArrays, Spans, span_at
 from polars_sketch.core.tokens import Token
-from polars_sketch.kinds.contract import Headers, MagicBytes, SketchArrays, Sketches
+from polars_sketch.kinds.contract import Headers, SketchArrays, Sketches
 from polars_sketch.kinds.distinct.hll.serialization import min_register
 from polars_sketch.kinds.distinct.other_systems.base import OtherSystemKind
 from polars_sketch.kinds.distinct.other_systems.form import (
@@ -44,10 +43,6 @@ class TrinoHll(OtherSystemKind):
     token = Token.TRINO
     size = Parameter("lg_k", MIN_LG_K, MAX_LG_K, in_merge=LEAST)
     from_low_bits = False
-
-    def magic_bytes(self) -> list[MagicBytes]:
-        starts = itertools.product((_DENSE_V1, _SPARSE, _DENSE), range(MIN_LG_K, MAX_LG_K + 1))
-        return [MagicBytes(bytes(start).hex(), min_size=4) for start in starts]
 
     def check(self, sketches: Sketches) -> None:
         _check(sketches.arrays)

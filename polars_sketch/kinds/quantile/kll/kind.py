@@ -10,13 +10,12 @@ from polars_sketch.core.jit import INT_MAX, Flags, Floats, IntRows, Ints
 from polars_sketch.core.spans import Spans, group_sums
 from polars_sketch.core.tokens import Token, Tokens
 from polars_sketch.core.value_types import NARROW, REAL, TIME_NANOS, TYPE_NAMES, WHOLE
-from polars_sketch.kinds.contract import Headers, HeadersOut, MagicBytes, Sketches
+from polars_sketch.kinds.contract import Headers, HeadersOut, Sketches
 from polars_sketch.kinds.interfaces import ComparesDistributions, Distances, HasQuantiles
 from polars_sketch.kinds.parameters import EQUAL_IF_KNOWN, LEAST, Parameter
 from polars_sketch.kinds.quantile.comparing import Side, kolmogorov_smirnov, psi_of_quantile_bins
 from polars_sketch.kinds.quantile.kll import levels, serialization
 from polars_sketch.kinds.quantile.steps import HIGHEST, LOWEST, Steps, fractions_up_to, steps_at
-from polars_sketch.kinds.toolkit.datasketches import KLL_FAMILY
 from polars_sketch.kinds.toolkit.weights import total_weights
 
 
@@ -31,9 +30,6 @@ class Kll(HasQuantiles, ComparesDistributions):
     seeded = False
     ordered = True
     max_rows = serialization.MAX_ROWS
-
-    def magic_bytes(self) -> list[MagicBytes]:
-        return [MagicBytes(f"....{KLL_FAMILY:02x}")]
 
     def check(self, sketches: Sketches) -> None:
         serialization.check(sketches.arrays)
