@@ -1,7 +1,5 @@
 """`frame.sketch`, on DataFrame and LazyFrame."""
 
-from __future__ import annotations
-
 from typing import TYPE_CHECKING, Any, Generic, Literal, NoReturn, TypeVar
 
 import polars as pl
@@ -35,8 +33,8 @@ class FrameNamespace(Generic[Frame]):
         self._frame: Frame = frame
 
     def group_by(
-        self, *keys: Exprs, maintain_order: bool = False, progress: bool = False, **named_keys: str | pl.Expr
-    ) -> GroupBy[Frame]:
+        self, *keys: "Exprs", maintain_order: bool = False, progress: bool = False, **named_keys: str | pl.Expr
+    ) -> "GroupBy[Frame]":
         """Group a frame for a streaming aggregation, whose memory use depends on the groups and not on the rows."""
         return sketch.group_by(self._frame, *keys, maintain_order=maintain_order, progress=progress, **named_keys)
 
@@ -44,16 +42,16 @@ class FrameNamespace(Generic[Frame]):
         self,
         index_column: str | pl.Expr,
         *,
-        every: Duration,
-        period: Duration | None = None,
-        offset: Duration | None = None,
+        every: "Duration",
+        period: "Duration | None" = None,
+        offset: "Duration | None" = None,
         include_boundaries: bool = False,
-        closed: Closed = "left",
-        label: Label = "left",
-        group_by: Exprs | None = None,
-        start_by: StartBy = "window",
+        closed: "Closed" = "left",
+        label: "Label" = "left",
+        group_by: "Exprs | None" = None,
+        start_by: "StartBy" = "window",
         progress: bool = False,
-    ) -> GroupBy[Frame]:
+    ) -> "GroupBy[Frame]":
         """Group a frame by time windows that do not overlap, for a streaming aggregation. The rows need not be
         sorted.
         """
@@ -81,7 +79,7 @@ class FrameNamespace(Generic[Frame]):
         """
         return sketch.describe(self._frame)
 
-    def profile(self, *, by: Exprs | None = None) -> pl.DataFrame:
+    def profile(self, *, by: "Exprs | None" = None) -> pl.DataFrame:
         """Summarise each column of a table of any size, by group, in a form that you can store, merge and compare
         later.
         """
