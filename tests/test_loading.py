@@ -56,6 +56,16 @@ def test_stored_bytes_load_their_kind_when_they_are_first_read(case, tmp_path):
     assert len(kinds) <= 3  # A kind may build on others, as `tuple_sketch` does on `theta`.
 
 
+def test_a_merge_can_meet_a_new_kind_halfway():
+    program = """
+stats, exact = frame.select(sketch.stats("v")), frame.select(sketch.exact("v"))
+stats.select(sketch.merge("v"))
+stored = pl.concat([stats, stats, exact, exact]).with_columns(k=pl.Series([1, 1, 2, 2]))
+print(*stored.sketch.group_by("k").agg(sketch.merge("v").sketch.n_rows())["v"])
+"""
+    assert printed_by(program) == {"6"}
+
+
 def test_the_names_are_those_that_a_type_checker_reads():
     exported = {name: value for name, value in vars(api).items() if not name.startswith("_")}
     assert {name: getattr(sketch, name) for name in sketch.__all__} == exported

@@ -15,25 +15,28 @@ from polars_sketch.kinds.registry import KINDS, split_by_kind
 from polars_sketch.kinds.toolkit.weights import max_rows_of, too_many_rows_error
 
 # Why a header cannot be merged.
-_MISMATCH, _REFUSED, _OVERFLOW = 1, 2, 3
-# The columns of the table of rules, which has a row for each kind's code.
+_MISMATCH, _REFUSED, _OVERFLOW, _NO_RULES_YET = 1, 2, 3, 4
+# The columns of `_rules`, which has a row for each kind's code. A row is all zeros until its kind has occurred, because
+# filling it imports the kind.
 _SIZE_RULE, _CANNOT_MERGE, _EXTRA_RULE, _MAX_ROWS = range(4)
-_CODE_COUNT = max(KINDS) + 1
+_rules = np.zeros((max(KINDS) + 1, 4), np.int64)
 
 
-def _rules_for(headers: Headers) -> IntRows:
-    """Return the table of rules. Only the kinds in these headers have their rows filled, so no other is imported."""
-    rules = np.zeros((_CODE_COUNT, 4), np.int64)
+def _fill_rules(headers: Headers) -> IntRows:
+    """Fill in the rules of the kinds in these headers, and return the table."""
+    global _rules
+    rules = _rules.copy()  # A kernel on another thread may be reading the table.
     for kind, _ in split_by_kind(headers):
         cannot_merge = kind.merge_refusal(kind) is not None
         rules[kind.code] = kind.size.in_merge, cannot_merge, kind.extra.in_merge, max_rows_of(kind)
+    _rules = rules
     return rules
 
 
 def _families_of(headers: Headers) -> NDArray[np.str_]:
     """Return the `family` of each header's kind, or an empty text if it has none."""
     families = {kind.code: getattr(kind, "family", "") for kind, _ in split_by_kind(headers)}
-    return np.array([families.get(code, "") for code in range(_CODE_COUNT)])[headers["kind"]]
+    return np.array([families.get(code, "") for code in range(len(_rules))])[headers["kind"]]
 
 
 def merged_headers(headers: Headers, group_ids: Ints, count: int) -> HeadersOut:
@@ -53,7 +56,10 @@ def merge_headers_into(output_headers: HeadersOut, headers: Headers, group_ids: 
 
 def _merge_headers_or_raise(output_headers: HeadersOut, headers: Headers, group_ids: Ints, is_merge: bool) -> None:
     """Run `_merge_headers`, and raise a `SketchError` that explains the first incompatible sketch."""
-    row, problem = _merge_headers(output_headers, headers, group_ids, _rules_for(headers), is_merge)
+    row, problem = _merge_headers(output_headers, headers, group_ids, _rules, is_merge)
+    if problem == _NO_RULES_YET:
+        headers, group_ids = headers[row:], group_ids[row:]
+        row, problem = _merge_headers(output_headers, headers, group_ids, _fill_rules(headers), is_merge)
     if not problem:
         return
     output_header, header = output_headers[group_ids[row]], headers[row]
@@ -99,7 +105,7 @@ def unify_headers_for_comparison(sketches: Sketches, group_offsets: Ints) -> Hea
 def check_comparable(left: Headers, right: Headers) -> None:
     """Raise unless the distributions in `left[i]` and `right[i]` can be compared. Pairs with a null are skipped."""
     both_present = (left["kind"] != NO_KIND) & (right["kind"] != NO_KIND)
-    is_typed = (_rules_for(left)[left["kind"], _EXTRA_RULE] == EQUAL_IF_KNOWN) & ~left["empty"] & ~right["empty"]
+    is_typed = (_fill_rules(left)[left["kind"], _EXTRA_RULE] == EQUAL_IF_KNOWN) & ~left["empty"] & ~right["empty"]
     families_differ = _families_of(left) != _families_of(right)
     types_differ = is_typed & (left["extra"] != right["extra"])
     rules = {
@@ -169,7 +175,7 @@ def _merge_headers(
 ) -> tuple[int, int]:
     """Merge each header into its group's output header.
 
-    Returns the first incompatible row and the reason, or two zeros. `rules` comes from `_rules_for`.
+    Returns the first incompatible row and the reason, or two zeros. `rules` is `_rules`.
 
     `is_merge` is false if the sketches will only be compared, used in a set operation, or extended by a builder.
     Weights are then not added up, and kinds that cannot merge are accepted.
@@ -178,6 +184,8 @@ def _merge_headers(
         header, output_header = headers[row], output_headers[group_ids[row]]
         if header.kind == NO_KIND:
             continue
+        if rules[header.kind, _MAX_ROWS] == 0:
+            return row, _NO_RULES_YET
         seeds_differ = output_header.seed != header.seed and output_header.seed != ANY_SEED and header.seed != ANY_SEED
         if output_header.kind != NO_KIND and (output_header.kind != header.kind or seeds_differ):
             return row, _MISMATCH
