@@ -6,7 +6,7 @@ import numpy as np
 
 from polars_sketch.batch.compatibility import check_merge_lg_k, merged_headers
 from polars_sketch.batch.reading import cumulative_cost_of, read
-from polars_sketch.core.jit import Ints
+from polars_sketch.core.jit import Flags, Ints
 from polars_sketch.core.spans import NULL, Spans, group_id_of_each_row, offsets_of
 from polars_sketch.core.threads import TASK_BYTES, rows_in, run_all, split_long_groups, weighted_slices
 from polars_sketch.kinds.contract import Headers, Kind, Sketches, select_headers
@@ -48,12 +48,28 @@ def merge_into(
     The input sketch of a group without new sketches stays unchanged. `combine` can replace the merge by another
     operation.
     """
-    lengths = np.diff(group_offsets)
+    has_new, order, combined_offsets = _order_after_inputs(group_offsets)
+    combined = combine(Spans.concat([new_sketches, input_sketches[has_new]])[order], combined_offsets)
+    return input_sketches.replace(has_new, combined)
+
+
+def merge_valid_into(input_sketches: Spans, new_sketches: Sketches, group_offsets: Ints, lg_k: int | None) -> Spans:
+    """Like `merge_into`, for new sketches that have been validated already."""
+    has_new, order, combined_offsets = _order_after_inputs(group_offsets)
+    sketches = Sketches.concat(new_sketches, read(input_sketches[has_new]))
+    return input_sketches.replace(has_new, merge_selected(sketches, order, combined_offsets, lg_k))
+
+
+def _order_after_inputs(group_offsets: Ints) -> tuple[Flags, Ints, Ints]:
+    """Return which groups have new sketches, an order that puts each one's input sketch first, and the group offsets.
+
+    The order indexes the new sketches followed by the input sketches of those groups.
+    """
+    lengths, new_count = np.diff(group_offsets), group_offsets[-1]
     has_new = lengths > 0
     starts = group_offsets[:-1][has_new]
-    order = np.insert(np.arange(len(new_sketches)), starts, len(new_sketches) + np.flatnonzero(has_new))
-    combined = combine(Spans.concat([new_sketches, input_sketches])[order], offsets_of(lengths[has_new] + 1))
-    return input_sketches.replace(has_new, combined)
+    order = np.insert(np.arange(new_count), starts, new_count + np.arange(len(starts)))
+    return has_new, order, offsets_of(lengths[has_new] + 1)
 
 
 def running_merge(spans: Spans, group_offsets: Ints) -> Spans:

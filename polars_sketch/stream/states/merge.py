@@ -1,6 +1,6 @@
 """The aggregate state of `merge` and `intersect_all`. Its buffered rows point to stored sketches."""
 
-from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,8 +13,8 @@ from polars_sketch.batch.reading import read
 from polars_sketch.columns.buffers import binary_series
 from polars_sketch.core.jit import Ints, UInt32s
 from polars_sketch.core.spans import Spans
-from polars_sketch.core.tokens import Tokens, shape_of
-from polars_sketch.kinds.contract import HEADER, HeadersOut, Kind
+from polars_sketch.core.tokens import VALUE_COLUMNS, Tokens, shape_of
+from polars_sketch.kinds.contract import HEADER, HeadersOut, Kind, Sketches
 from polars_sketch.kinds.interfaces import SelectedByKeys, SetAlgebra
 from polars_sketch.stream.planning.operations import Merge
 from polars_sketch.stream.states.buffered import BufferedRows, BufferedState, spans_in
@@ -28,9 +28,6 @@ class MergeState(BufferedState):
     def __init__(self, operation: Merge) -> None:
         super().__init__()
         self._lg_k, self._intersects = operation.lg_k, operation.intersects
-        self._combine: Callable[[Spans, Ints], Spans] = partial(merging.merge, lg_k=operation.lg_k)
-        if operation.intersects:
-            self._combine = partial(querying.intersect, query="intersect_all")
         # The header that each group would have after a flush. Checking new sketches against it makes an incompatible
         # sketch fail the batch that contains it. None until the first commit, and after a rollback.
         self._output_headers: HeadersOut | None = None
@@ -65,15 +62,21 @@ class MergeState(BufferedState):
     def _prepare_series(
         self, series: pl.Series, group_ids: UInt32s, group_count: int
     ) -> tuple[HeadersOut, UInt32s, BufferedRows]:
-        """Validate a column of sketches. Return their headers, their group ids, and rows that point to them."""
+        """Validate a column of sketches. Return their headers, their group ids, and rows that point to them.
+
+        A row is a VALUE token followed by the words of the sketch's header, so that a flush need not validate it again.
+        """
         interface = SetAlgebra if self._intersects else Kind
         spans = stored_spans(series, interface)
         headers = read(spans, interface).headers
         if self._intersects:
             querying.require_interface(headers, "intersect_all", SetAlgebra)
         compatibility.check_merge_lg_k(headers, self._lg_k)
-        rows = np.column_stack([np.zeros_like(spans.sizes), spans.addresses, shape_of(spans.sizes, 0)])
-        return headers, group_ids, BufferedRows.of(group_ids, Tokens(rows, owners=spans))
+        header_words = headers.view(np.int64).reshape(len(headers), HEADER.itemsize // 8)
+        rows = np.column_stack([np.zeros_like(spans.sizes), spans.addresses, shape_of(spans.sizes, 0), header_words])
+        buffered = BufferedRows.of(group_ids, Tokens(rows, owners=spans))
+        # The size decides when to flush, which shows in the bytes of a lossy merge. So the headers do not count in it.
+        return headers, group_ids, replace(buffered, size=buffered.size - headers.nbytes)
 
     def _relabel_key_sketches(self, headers: HeadersOut) -> None:
         """For an intersection, let sketches of bare keys pass the checks as the kind that they select from.
@@ -92,7 +95,11 @@ class MergeState(BufferedState):
             headers["kind"][headers["kind"] == kind.keys_code] = kind.code
 
     def _add_rows(self, input_sketches: Spans, rows: NDArray[Any], group_offsets: Ints) -> Spans:
-        return merging.merge_into(input_sketches, spans_in(rows), group_offsets, self._combine)
+        if self._intersects:
+            intersect = partial(querying.intersect, query="intersect_all")
+            return merging.merge_into(input_sketches, spans_in(rows), group_offsets, intersect)
+        headers = rows[:, VALUE_COLUMNS:].copy().view(HEADER).reshape(len(rows))
+        return merging.merge_valid_into(input_sketches, Sketches(spans_in(rows), headers), group_offsets, self._lg_k)
 
     def _reset_derived_state(self) -> None:
         self._output_headers, self._selected_kinds = None, frozenset()
