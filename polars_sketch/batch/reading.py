@@ -11,7 +11,7 @@ import numpy as np
 from polars_sketch.batch.advice import advice_to_build_first
 from polars_sketch.core.errors import SketchError
 from polars_sketch.core.jit import IntRows, Ints, kernel
-from polars_sketch.core.memory import read_u8
+from polars_sketch.core.memory import prefetch, read_u8
 from polars_sketch.core.murmur import DEFAULT_SEED
 from polars_sketch.core.spans import NULL, Rows, Spans, offsets_of, span_at
 from polars_sketch.core.threads import TASK_BYTES, run_all, weighted_slices
@@ -25,6 +25,7 @@ from polars_sketch.kinds.toolkit.datasketches import unsupported_family
 # The fixed cost of one sketch, in bytes, for splitting a column into tasks of equal cost.
 _OVERHEAD_BYTES = 64
 _SAMPLE_SIZE = 1 << 14
+_PREFETCH_DISTANCE = 16  # A sketch's first bytes are prefetched this many rows before they are read.
 _MIN_MAGIC_DIGITS = 6  # A pattern with at least three fixed bytes counts as a magic number.
 
 
@@ -154,6 +155,7 @@ def _identify(sketches: SketchArrays, magic_bytes: IntRows) -> None:
     If a header already has a kind, only kinds with a higher code are considered.
     """
     for row in range(len(sketches.sizes)):
+        prefetch(sketches.addresses[min(row + _PREFETCH_DISTANCE, len(sketches.sizes) - 1)])
         size, header = sketches.sizes[row], sketches.headers[row]
         if size == NULL:
             continue

@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from polars_sketch.core.jit import Bytes, BytesOut, Flags, FlagsOut, Ints, IntsOut, inline, kernel
-from polars_sketch.core.memory import address_of, bytes_at, read_i64, read_u8, write_bytes
+from polars_sketch.core.memory import CACHE_LINE, address_of, bytes_at, prefetch, read_i64, read_u8, write_bytes
 
 NULL = -1
 MAX_SIZE = 2**31 - 1  # The longest value of an Arrow binary column.
 INLINE_SIZE = 12  # Arrow stores a string of up to this size inside its view.
 _LEADING_WORDS = 3  # `same_bytes` compares these words and the last one without a loop, which covers 32 bytes.
+_PREFETCHED_BYTES = 2048  # Further into a string, the processor has noticed that it is read in order.
 
 Rows = Ints | Flags | slice
 
@@ -142,6 +143,15 @@ def group_sums(values: Any, offsets: Ints) -> Ints:
 def span_at(spans: Any, row: int) -> Bytes:
     """Return one string of any struct that has `addresses` and `sizes`. The string must not be null."""
     return bytes_at(spans.addresses[row], spans.sizes[row])
+
+
+@inline
+def prefetch_next_span(spans: Any, row: int) -> None:
+    """Prefetch the start of the string after this row, if there is one. Regrouped strings are scattered over memory."""
+    if row + 1 < len(spans.sizes):
+        address = spans.addresses[row + 1]
+        for at in range(0, min(spans.sizes[row + 1], _PREFETCHED_BYTES), CACHE_LINE):
+            prefetch(address + at)
 
 
 @inline

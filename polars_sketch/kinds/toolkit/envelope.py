@@ -7,7 +7,7 @@ import numpy as np
 from polars_sketch.core.jit import Bytes, Ints, helper, i64, inline, kernel
 from polars_sketch.core.memory import bytes_at, read_i64, read_u16, read_u32, view_i64, view_u8, write_i64, write_u32
 from polars_sketch.core.murmur import DEFAULT_SEED, digest
-from polars_sketch.core.spans import Spans, span_at
+from polars_sketch.core.spans import Spans, prefetch_next_span, span_at
 from polars_sketch.kinds.contract import Headers, Kind, SketchArrays, Sketches
 from polars_sketch.kinds.toolkit import faults
 from polars_sketch.kinds.toolkit.magic import ENVELOPE_MAGIC
@@ -74,6 +74,7 @@ def _read_envelopes(sketches: SketchArrays) -> None:
     On failure set `fault`.
     """
     for row in range(len(sketches.sizes)):
+        prefetch_next_span(sketches, row)
         serialized, header = span_at(sketches, row), sketches.headers[row]
         if len(serialized) < HEADER_SIZE or len(serialized) < read_u32(serialized, _LENGTH):
             header.fault = faults.TRUNCATED

@@ -6,7 +6,7 @@ import numpy as np
 
 from polars_sketch.core.jit import BytesOut, Floats, Ints, UInt32s, i64, inline, kernel
 from polars_sketch.core.memory import view_u8, zeroed
-from polars_sketch.core.spans import Output, Spans, span_at
+from polars_sketch.core.spans import Output, Spans, prefetch_next_span, span_at
 from polars_sketch.core.tokens import Tokens
 from polars_sketch.kinds.contract import Headers, HeadersOut, SketchArrays, SketchConfig, Sketches
 from polars_sketch.kinds.distinct.coupon_kind import CouponKind
@@ -102,6 +102,7 @@ def _fill_dense(group: Group, scratch: _Scratch) -> None:
     """Build the group's registers in the scratch, from its input sketches and its tokens."""
     registers = zeroed(scratch.registers, 0, 1 << group.output_header.k)
     for row in group.rows:
+        prefetch_next_span(group.input_sketches, row)
         if group.input_sketches.headers[row].dense:
             serialization.add_registers(registers, span_at(group.input_sketches, row))
         else:

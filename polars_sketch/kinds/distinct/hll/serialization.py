@@ -21,7 +21,7 @@ from polars_sketch.core.memory import (
     write_i64,
     write_u32,
 )
-from polars_sketch.core.spans import span_at
+from polars_sketch.core.spans import prefetch_next_span, span_at
 from polars_sketch.core.vectors import raise_64_by_nibbles
 from polars_sketch.kinds.contract import Headers, SketchArrays
 from polars_sketch.kinds.toolkit import faults
@@ -176,6 +176,7 @@ def _check_dense(serialized: Bytes, header: Any) -> int:
 def check(sketches: SketchArrays) -> None:
     """Validate each sketch, and set `fault`, `k`, `dense`, `empty` and `entries`. Each must have at least 8 bytes."""
     for row in range(len(sketches.sizes)):
+        prefetch_next_span(sketches, row)
         serialized, header = span_at(sketches, row), sketches.headers[row]
         mode = read_u8(serialized, _MODE) & 3
         header.k = read_u8(serialized, _LG_K)
