@@ -7,7 +7,7 @@ from fractions import Fraction
 import numpy as np
 import polars as pl
 import pytest
-from support import ask, build, merged
+from support import ask, build, merged, resealed
 
 import polars_sketch as sketch
 
@@ -119,3 +119,14 @@ def test_the_summary_shows_the_error_once_buckets_are_joined():
     assert "within 0.54%" in ask(sketch.summary, build(sketch.exp_histogram, [1.0, 2.0]))
     values = 2.0 ** (np.arange(100) / 64 + 0.001)
     assert "within 1.08%" in ask(sketch.summary, build(sketch.exp_histogram, values, max_buckets=64))
+
+
+def test_no_gap_or_count_may_be_zero_and_no_bucket_too_high():
+    # At scale 0, each of these values has its own bucket, and the last is the highest that there is.
+    stored = build(sketch.exp_histogram, [1.5 * 2.0**power for power in range(1013, 1024)], scale=0)
+    assert stored.endswith(b"\1\1" * 10)
+    assert ask(sketch.is_valid, stored)
+    for at in range(len(stored) - 20, len(stored)):
+        is_count = (len(stored) - at) % 2 == 1
+        assert not ask(sketch.is_valid, resealed(stored[:at] + b"\0" + stored[at + 1 :]))
+        assert ask(sketch.is_valid, resealed(stored[:at] + b"\2" + stored[at + 1 :])) == is_count

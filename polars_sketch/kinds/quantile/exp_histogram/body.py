@@ -3,8 +3,8 @@
 import math
 from typing import Any
 
-from polars_sketch.core.jit import Bytes, BytesOut, FloatsOut, Ints, IntsOut, helper, inline, kernel
-from polars_sketch.core.memory import read_f64, read_u8, write_f64
+from polars_sketch.core.jit import Bytes, BytesOut, FloatsOut, Ints, IntsOut, helper, i64, inline, kernel, u64
+from polars_sketch.core.memory import read_f64, read_i64, read_u8, write_f64
 from polars_sketch.core.spans import SpanArrays
 from polars_sketch.core.tokens import MAX_WEIGHT
 from polars_sketch.kinds.contract import SketchArrays
@@ -23,6 +23,9 @@ BUCKET_SIZE = 3 + MAX_VARINT_SIZE
 # In `Steps`, a bucket's key is its index plus KEY_OFFSET, with the sign of its values. The key of zero is 0, and the
 # infinities have plus and minus INFINITY_KEY.
 KEY_OFFSET, INFINITY_KEY = 1 << 19, 1 << 21
+
+SHORT_BUCKETS = 4  # This many buckets fill a 64-bit word, if each gap and each count takes one byte.
+_LOW_BITS, _TOP_BITS = u64(0x0101010101010101), u64(0x8080808080808080)  # Those bits of every byte.
 
 
 @inline
@@ -53,6 +56,24 @@ def read_bucket(body: Bytes, at: int, previous: int, is_first: bool) -> tuple[in
     return (gap >> 1) ^ -(gap & 1) if is_first else previous + min(gap, INFINITY_KEY), count, at
 
 
+@inline
+def read_short_buckets(body: Bytes, at: int, bucket: int, length: int) -> int:
+    """Return the next `SHORT_BUCKETS` of a list of `length` buckets as one word, or else 0.
+
+    That works if all their gaps and counts are from 1 to 127, as most are. The list's first bucket has no gap.
+    """
+    if bucket == 0 or bucket + SHORT_BUCKETS > length or at + 8 > len(body):
+        return 0
+    word = u64(read_i64(body, at))
+    return 0 if (word | word - _LOW_BITS) & _TOP_BITS else i64(word)  # The subtraction sets a zero byte's top bit.
+
+
+@inline
+def _sum_of_even_bytes(word: int) -> int:
+    """Return the sum of bytes 0, 2, 4 and 6. The multiplication adds them up in the top 16 bits."""
+    return i64(u64(word & 0x00FF00FF00FF00FF) * u64(0x0001000100010001) >> u64(48))
+
+
 @helper
 def write_buckets(out: BytesOut, at: int, indices: Ints, counts: Ints) -> int:
     """Write the number of buckets and then each bucket, and return the end offset."""
@@ -78,10 +99,15 @@ def _is_valid(body: Bytes, header: Any) -> bool:
         length, at = read_varint(body, at)
         if not 0 <= length <= header.k - buckets:
             return False
-        index = (LOWEST_INDEX >> shift) - 1
-        for bucket in range(length):
-            previous = index
-            index, count, at = read_bucket(body, at, index, bucket == 0)
+        index, bucket = (LOWEST_INDEX >> shift) - 1, 0
+        while bucket < length:
+            previous, word = index, read_short_buckets(body, at, bucket, length)
+            if word:
+                index, count = index + _sum_of_even_bytes(word), _sum_of_even_bytes(word >> 8)
+                at, bucket = at + 8, bucket + SHORT_BUCKETS
+            else:
+                index, count, at = read_bucket(body, at, index, bucket == 0)
+                bucket += 1
             if not (previous < index <= HIGHEST_INDEX >> shift and 0 < count <= MAX_WEIGHT - rows):
                 return False
             rows += count

@@ -10,7 +10,7 @@ import numpy as np
 
 from polars_sketch.core.jit import INFINITY_BITS, INT_MAX, Bytes, Ints, IntsOut, i64, inline, kernel, u64
 from polars_sketch.core.memory import float_of, stack_ints, trailing_zeros
-from polars_sketch.core.spans import Output, SpanArrays
+from polars_sketch.core.spans import Output, SpanArrays, prefetch_next_span
 from polars_sketch.kinds.contract import Headers
 from polars_sketch.kinds.quantile.exp_histogram import body as stored
 from polars_sketch.kinds.quantile.exp_histogram.indexing import (
@@ -73,9 +73,18 @@ def _add_body(scratch: Scratch, touched_count: int, scale: int, body: Bytes) -> 
     for side in range(2):
         length, at = read_varint(body, at)
         index, cell_of_index_0 = 0, _FIRST_CELL + side * _buckets_per_sign(shift) - (LOWEST_INDEX >> shift)
-        for bucket in range(length):
-            index, count, at = stored.read_bucket(body, at, index, bucket == 0)
-            touched_count = _add_to_cell(scratch, touched_count, cell_of_index_0 + (index >> scale_drop), count)
+        bucket = 0
+        while bucket < length:
+            word = stored.read_short_buckets(body, at, bucket, length)
+            if word:
+                for _ in range(stored.SHORT_BUCKETS):
+                    index, count, word = index + (word & 0xFF), word >> 8 & 0xFF, word >> 16
+                    touched_count = _add_to_cell(scratch, touched_count, cell_of_index_0 + (index >> scale_drop), count)
+                at, bucket = at + 8, bucket + stored.SHORT_BUCKETS
+            else:
+                index, count, at = stored.read_bucket(body, at, index, bucket == 0)
+                touched_count = _add_to_cell(scratch, touched_count, cell_of_index_0 + (index >> scale_drop), count)
+                bucket += 1
     return touched_count
 
 
@@ -204,6 +213,7 @@ def extend(
             scratch, 0, MAX_SCALE - scale, values[token_rows], weights[token_rows], cells
         )
         for row in range(input_offsets[group], input_offsets[group + 1]):
+            prefetch_next_span(input_sketches, row)
             touched_count = _add_body(scratch, touched_count, scale, body_at(input_sketches, row))
             input_minimum, input_maximum = stored.extremes_of(body_at(input_sketches, row))
             minimum, maximum = min(minimum, input_minimum), max(maximum, input_maximum)
