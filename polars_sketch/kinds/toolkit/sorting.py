@@ -74,6 +74,19 @@ def _bucket_sort(pool: IntsOut, count: int, scratch: IntsOut, starts: IntsOut) -
         starts[bucket_index] += 1
 
 
+@inline
+def _sort_neighbours(values: IntsOut, count: int) -> None:
+    """Move each value forward past up to three larger ones, without a branch. `count` must be at least 3."""
+    low, middle, high = min(values[0], values[1]), max(values[0], values[1]), values[2]
+    middle, high = min(middle, high), max(middle, high)
+    low, middle = min(low, middle), max(low, middle)
+    for i in range(3, count):
+        value = values[i]
+        values[i - 3] = min(low, value)
+        low, middle, high = min(middle, max(low, value)), min(high, max(middle, value)), max(high, value)
+    values[count - 3], values[count - 2], values[count - 1] = low, middle, high
+
+
 @helper
 def sort_distinct(buffers: IntRowsOut, count: int) -> int:
     """Sort the first `count` values of the pool, and drop duplicates. Return how many values remain."""
@@ -81,10 +94,16 @@ def sort_distinct(buffers: IntRowsOut, count: int) -> int:
     if count <= _MAX_RANK_SORT:
         return _sort_few(pool, count, scratch)
     _bucket_sort(pool, count, scratch, buffers[2])
+    _sort_neighbours(scratch, count)
     # Insertion sort finishes the job. If the values cluster, as crafted ones may, fall back to heap sort.
-    moves_left, distinct_count, i = _MAX_MOVES_PER_VALUE * count, 0, 0
+    moves_left, distinct_count, highest, i = _MAX_MOVES_PER_VALUE * count, 0, 0, 0
     while i < count:
         value, position = scratch[u64(i)], distinct_count
+        i += 1
+        if value >= highest:
+            pool[u64(distinct_count)] = value
+            distinct_count, highest = distinct_count + (value > highest), value
+            continue
         while position > 0 and pool[u64(position - 1)] > value:
             position -= 1
         moves_left -= distinct_count - position
@@ -93,10 +112,9 @@ def sort_distinct(buffers: IntRowsOut, count: int) -> int:
                 value, pool[u64(j)] = pool[u64(j)], value
             pool[u64(distinct_count)] = value
             distinct_count += 1
-        i += 1
         if moves_left < 0:
             heap_sort(scratch, count)
-            moves_left, distinct_count, i = INT_MAX, 0, 0
+            moves_left, distinct_count, highest, i = INT_MAX, 0, 0, 0
     return distinct_count
 
 
