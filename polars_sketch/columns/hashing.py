@@ -216,9 +216,9 @@ def hash_numbers(chunk: int, row: int, form: int, seed: int, coupons: UInt32sOut
     return too_large == 0
 
 
-@kernel
-def hash_spans(addresses: Ints, sizes: Ints, seed: int, coupons: UInt32sOut, hashes: IntsOut) -> None:
-    """Hash the byte strings at these addresses. A size of `NULL` gives zero. The output is as long as `sizes`."""
+@helper
+def hash_in_runs(addresses: Ints, sizes: Ints, seed: int, coupons: UInt32sOut, hashes: IntsOut) -> None:
+    """Do the work of `hash_spans`, for other kernels too. A size of `NULL` counts as an empty string here."""
     lanes = stack_words(_LANES_END)
     for start in range(0, len(sizes), _RUN):
         count = min(len(sizes) - start, _RUN)
@@ -227,6 +227,12 @@ def hash_spans(addresses: Ints, sizes: Ints, seed: int, coupons: UInt32sOut, has
             _lay_out(bytes_at(addresses[u64(start + at)], max(sizes[u64(start + at)], 0)), seed, lanes, at)
         _mix_strings(lanes, count, seed, True)
         _finish(lanes, count, False, coupons[run], hashes[run])
+
+
+@kernel
+def hash_spans(addresses: Ints, sizes: Ints, seed: int, coupons: UInt32sOut, hashes: IntsOut) -> None:
+    """Hash the byte strings at these addresses. A size of `NULL` gives zero. The output is as long as `sizes`."""
+    hash_in_runs(addresses, sizes, seed, coupons, hashes)
     for row in range(len(coupons)):
         coupons[row] &= -i64(sizes[row] != NULL)
     for row in range(len(hashes)):

@@ -12,7 +12,7 @@ from polars_sketch.kinds.contract import Headers, HeadersOut, Sketches
 from polars_sketch.kinds.fast_paths import Prefilter
 from polars_sketch.kinds.frequency.value_counts import body
 from polars_sketch.kinds.frequency.value_counts.base import FindsValues, Inputs
-from polars_sketch.kinds.frequency.value_counts.body import ValueCounts
+from polars_sketch.kinds.frequency.value_counts.body import Summaries
 from polars_sketch.kinds.frequency.value_counts.entries import compare
 from polars_sketch.kinds.frequency.value_counts.sample import Sample
 from polars_sketch.kinds.interfaces import COUNT, CountsOverlap, CountsRows, HasMoments, SizesJoins, TestsMembership
@@ -29,8 +29,8 @@ class Exact(Sample, CountsOverlap, HasMoments, SizesJoins, FindsValues, CountsRo
     def lower_thresholds(self, output_headers: Headers, inputs: Inputs, thresholds: IntsOut) -> None:
         pass
 
-    def is_consistent(self, headers: Headers, stored: ValueCounts) -> Flags:
-        return super().is_consistent(headers, stored) & (stored.levels == 0)
+    def is_consistent(self, headers: Headers, summaries: Summaries) -> Flags:
+        return super().is_consistent(headers, summaries) & (summaries.levels == 0)
 
     def prefilter(self, sketches: Sketches) -> Prefilter | None:
         return None

@@ -11,7 +11,7 @@ from polars_sketch.core.tokens import Token, Tokens
 from polars_sketch.kinds.contract import Headers, HeadersOut, Sketches
 from polars_sketch.kinds.fast_paths import ReopensCheaply
 from polars_sketch.kinds.frequency.value_counts import body, comparing, entries
-from polars_sketch.kinds.frequency.value_counts.body import ValueCounts
+from polars_sketch.kinds.frequency.value_counts.body import Summaries, ValueCounts
 from polars_sketch.kinds.frequency.value_counts.entries import InputArrays
 from polars_sketch.kinds.interfaces import (
     COUNT,
@@ -66,7 +66,7 @@ class ValueCountsKind(EnvelopedKind, ListsItems, ReopensCheaply):
     token = Token.VALUE
 
     @abstractmethod
-    def is_consistent(self, headers: Headers, stored: ValueCounts) -> Flags:
+    def is_consistent(self, headers: Headers, summaries: Summaries) -> Flags:
         """Return whether each sketch's level, weight and entries are consistent with each other."""
 
     @abstractmethod
@@ -74,9 +74,9 @@ class ValueCountsKind(EnvelopedKind, ListsItems, ReopensCheaply):
         """Return the results' entries, the entries' group offsets, and each group's weight and level."""
 
     def check(self, sketches: Sketches) -> None:
-        stored = body.parse(sketches, checking=True)
-        is_valid = self.is_consistent(sketches.headers, stored) & ((stored.weights > 0) | (stored.levels > 0))
-        sketches.headers["fault"][~is_valid] = faults.BAD_CONTENT
+        summaries, headers = body.check(sketches), sketches.headers
+        is_valid = self.is_consistent(headers, summaries) & ((headers["weight"] > 0) | (summaries.levels > 0))
+        headers["fault"][~is_valid] = faults.BAD_CONTENT
 
     def check_before_extend(self, sketches: Sketches) -> None:
         sketches.headers["entries"] = sketches.spans.sizes // body.MIN_ENTRY_SIZE  # An upper bound is enough.
@@ -98,7 +98,8 @@ class ValueCountsKind(EnvelopedKind, ListsItems, ReopensCheaply):
         )
         entries.count_rows(tokens.rows, group_offsets, inputs.token_counts)
         total_weights(self, group_sums(inputs.stored.weights, input_offsets), tokens, group_offsets)
-        return body.write(ValueCounts(*self.combine(output_headers, inputs), _labels(inputs, tokens.label)))
+        labels = result_labels(inputs.stored.labels, input_offsets, tokens.label, np.flatnonzero(inputs.token_counts))
+        return body.write(ValueCounts(*self.combine(output_headers, inputs), labels))
 
     def items(self, sketches: Sketches) -> Items:
         stored = sketches.cached(body.parse)
@@ -122,19 +123,13 @@ class FindsValues(ValueCountsKind, LooksUpFrequency, ComparesDistributions):
         return comparing.psi_of_top_values(left.cached(body.parse), sketch_indices, right.cached(body.parse), bins)
 
 
-def any_in_sketch(entry_flags: Flags, stored: ValueCounts) -> Flags:
-    """Return, for each sketch, whether `entry_flags` is set for any of its entries."""
-    return group_sums(entry_flags, stored.group_offsets) > 0
-
-
-def _labels(inputs: Inputs, token_label: str) -> Spans:
+def result_labels(input_labels: Spans, input_offsets: Ints, token_label: str, groups_with_tokens: Ints) -> Spans:
     """Return each group's label, which names its value type. The label is empty if the inputs' labels differ."""
     encoded = np.frombuffer(token_label.encode(), np.uint8)
-    labels = Spans.concat([inputs.stored.labels, Spans.cut(encoded, np.array([0, len(encoded)]))])
-    groups_with_tokens = np.flatnonzero(inputs.token_counts)
-    group_ids = np.concatenate([group_id_of_each_row(inputs.input_offsets), groups_with_tokens])
+    labels = Spans.concat([input_labels, Spans.cut(encoded, np.array([0, len(encoded)]))])
+    group_ids = np.concatenate([group_id_of_each_row(input_offsets), groups_with_tokens])
     label_indices = np.minimum(np.arange(len(group_ids)), len(labels) - 1)
-    group_label_indices = np.full(len(inputs.group_offsets) - 1, len(labels) - 1)
+    group_label_indices = np.full(len(input_offsets) - 1, len(labels) - 1)
     group_label_indices[group_ids] = label_indices
     result = labels[group_label_indices]
     result.sizes[group_ids[~labels[label_indices].equals(result[group_ids])]] = 0

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from polars_sketch.core.jit import FloatsOut, IntRows, IntRowsOut, Ints, IntsOut, helper, inline, kernel, u64
-from polars_sketch.core.memory import CACHE_LINE, bytes_at, prefetch, read_u8
+from polars_sketch.core.memory import CACHE_LINE, address_of, bytes_at, prefetch, read_u8
 from polars_sketch.core.spans import same_bytes
 from polars_sketch.core.tokens import ADDRESS, HASH, SHAPE, value_size
 from polars_sketch.kinds.interfaces import COUNT, SLACK
@@ -18,6 +18,8 @@ from polars_sketch.kinds.toolkit.sorting import count_below
 MIN_TABLE_SIZE = 16
 # A table is presized for the stored entries, but only up to this limit, because many sketches may repeat values.
 _MAX_PRESIZED_ENTRIES = 1 << 20
+# A slot of a table has an entry's index in these bits, and the top bits of its hash above them. A free slot is -1.
+INDEX_BITS = (1 << 40) - 1
 _PREFETCH_DISTANCE = 24  # A value is prefetched this many rows before it is compared.
 
 
@@ -43,11 +45,16 @@ def compare(left: IntRows, i: int, right: IntRows, j: int) -> int:
         return left[i, HASH] - right[j, HASH]
     if left[i, SHAPE] != right[j, SHAPE]:
         return left[i, SHAPE] - right[j, SHAPE]
-    size = value_size(left[i, SHAPE])
-    left_bytes, right_bytes = bytes_at(left[i, ADDRESS], size), bytes_at(right[j, ADDRESS], size)
+    return compare_bytes(left[i, ADDRESS], right[j, ADDRESS], value_size(left[i, SHAPE]))
+
+
+@inline
+def compare_bytes(left_address: int, right_address: int, size: int) -> int:
+    """Like `compare`, for the bytes of two values of the same size."""
+    left, right = bytes_at(left_address, size), bytes_at(right_address, size)
     for at in range(size):
-        if left_bytes[at] != right_bytes[at]:
-            return read_u8(left_bytes, at) - read_u8(right_bytes, at)
+        if left[at] != right[at]:
+            return read_u8(left, at) - read_u8(right, at)
     return 0
 
 
@@ -61,20 +68,26 @@ def prefetch_value(tokens: IntRows, row: int) -> None:
 
 
 @inline
-def slot_of(table: Ints, size: int, entries: IntRows, rows: IntRows, row: int) -> int:
-    """Return the slot that has the index of the entry with this row's value, or else the free slot (-1) for it."""
-    value_hash, shape, mask = rows[row, HASH], rows[row, SHAPE], u64(size - 1)
-    slot, length = u64(value_hash) & mask, value_size(shape)
+def slot_word(value_hash: int, entry: int) -> int:
+    """Return what a slot holds for the entry with this hash and index."""
+    return value_hash & ~INDEX_BITS | entry
+
+
+@inline
+def find(table: Ints, size: int, entries: IntRows, rows: IntRows, row: int) -> tuple[int, int]:
+    """Return the index and the slot of the entry with this row's value, or else -1 and the free slot for it."""
+    value_hash, shape = rows[row, HASH], rows[row, SHAPE]
+    slot, length = value_hash & (size - 1), value_size(shape)
     while table[slot] >= 0:
-        entry = u64(table[slot])
+        entry = table[slot] & INDEX_BITS
         if (
-            entries[entry, HASH] == value_hash
+            table[slot] == slot_word(value_hash, entry)
             and entries[entry, SHAPE] == shape
             and same_bytes(bytes_at(entries[entry, ADDRESS], length), bytes_at(rows[row, ADDRESS], length))
         ):
-            break
-        slot = (slot + u64(1)) & mask
-    return slot
+            return entry, slot
+        slot = (slot + 1) & (size - 1)
+    return -1, slot
 
 
 @helper
@@ -92,7 +105,7 @@ def fill_table(table: IntsOut, entries: IntRows, start: int, end: int, capacity:
         slot = entries[entry, HASH] & (size - 1)
         while table[u64(slot)] >= 0:
             slot = (slot + 1) & (size - 1)
-        table[u64(slot)] = entry
+        table[u64(slot)] = slot_word(entries[entry, HASH], entry)
     return size
 
 
@@ -116,15 +129,17 @@ def tally(inputs: InputArrays, thresholds: Ints, table: IntsOut, out: IntRowsOut
                 if not 0 < rows[row, HASH] < thresholds[group]:
                     continue
                 prefetch_value(rows, row)
+                later_hash = rows[min(row + _PREFETCH_DISTANCE, len(rows) - 1), HASH]
+                prefetch(address_of(table) + 8 * (later_hash & (size - 1)))
                 count = rows[row, COUNT] if rows.shape[1] > COUNT else 1
                 slack = rows[row, SLACK] if rows.shape[1] > SLACK else 0
-                slot = slot_of(table, size, out, rows, row)
-                if table[slot] >= 0:
-                    out[table[slot], COUNT] += count
-                    out[table[slot], SLACK] += slack
+                entry, slot = find(table, size, out, rows, row)
+                if entry >= 0:
+                    out[entry, COUNT] += count
+                    out[entry, SLACK] += slack
                     continue
                 set_entry(out, end, rows, row, count, slack)
-                table[slot] = end
+                table[slot] = slot_word(rows[row, HASH], end)
                 end += 1
                 if 2 * (end - start) > size:
                     size = fill_table(table, out, start, end, 2 * (end - start - 1))

@@ -6,20 +6,19 @@ import numpy as np
 
 from polars_sketch.core.jit import Flags, Floats, IntRows, Ints, IntsOut
 from polars_sketch.core.spans import group_id_of_each_row, group_sums
-from polars_sketch.core.tokens import HASH
 from polars_sketch.kinds.contract import Headers, Sketches
 from polars_sketch.kinds.fast_paths import HasPrefilter, Prefilter
 from polars_sketch.kinds.frequency.value_counts import body
-from polars_sketch.kinds.frequency.value_counts.base import Inputs, ValueCountsKind, any_in_sketch
-from polars_sketch.kinds.frequency.value_counts.body import ValueCounts
-from polars_sketch.kinds.interfaces import COUNT, SLACK, CountsByFrequency, CountsDistinct
+from polars_sketch.kinds.frequency.value_counts.base import Inputs, ValueCountsKind
+from polars_sketch.kinds.frequency.value_counts.body import Summaries, ValueCounts
+from polars_sketch.kinds.interfaces import COUNT, CountsByFrequency, CountsDistinct
 from polars_sketch.kinds.parameters import LEAST, Parameter
 from polars_sketch.kinds.toolkit import intervals
 from polars_sketch.kinds.toolkit.prefilter import HashThresholdPrefilter
 from polars_sketch.kinds.toolkit.sorting import NO_THRESHOLD
 
 
-def thresholds_of(stored: ValueCounts) -> Ints:
+def thresholds_of(stored: ValueCounts | Summaries) -> Ints:
     """Return each sample's hash threshold, or NO_THRESHOLD if it has dropped no value."""
     return np.where(stored.levels > 0, stored.levels, NO_THRESHOLD)
 
@@ -37,10 +36,9 @@ class Sample(ValueCountsKind, CountsDistinct, CountsByFrequency, HasPrefilter):
         """Return how many of each sketch's values count in estimating the density of hashes below the threshold."""
         return stored.lengths.astype(np.float64)
 
-    def is_consistent(self, headers: Headers, stored: ValueCounts) -> Flags:
-        entries, thresholds = stored.entries, np.repeat(thresholds_of(stored), stored.lengths)
-        is_invalid = any_in_sketch((entries[:, HASH] >= thresholds) | (entries[:, SLACK] != 0), stored)
-        return ~is_invalid & (group_sums(entries[:, COUNT], stored.group_offsets) == stored.weights)
+    def is_consistent(self, headers: Headers, summaries: Summaries) -> Flags:
+        are_below_threshold = summaries.max_hashes < thresholds_of(summaries)
+        return are_below_threshold & (summaries.max_slacks == 0) & (summaries.total_counts == headers["weight"])
 
     def combine(self, output_headers: Headers, inputs: Inputs) -> tuple[IntRows, Ints, Ints, Ints]:
         thresholds = np.full(len(output_headers), NO_THRESHOLD)
