@@ -4,7 +4,7 @@ import tempfile
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import chdb
 import duckdb
@@ -15,6 +15,7 @@ from report import events_file
 import polars_sketch as sketch
 
 TOP = 10
+FOR_SPEED = {"compression": "lz4", "row_group_size": 2048}
 
 
 class Engine(NamedTuple):
@@ -26,7 +27,7 @@ class Engine(NamedTuple):
     stored: Path
 
 
-def ours(events: Path, stored: Path, with_top: bool, compression: Literal["zstd", "lz4"] = "zstd") -> Engine:
+def ours(events: Path, stored: Path, with_top: bool, storing: dict[str, Any] | None = None) -> Engine:
     measures = [sketch.hll("user"), sketch.exp_histogram("latency"), pl.len(), pl.sum("bytes")]
     answers = [
         sketch.merge("user").sketch.estimate().alias("users"),
@@ -39,12 +40,12 @@ def ours(events: Path, stored: Path, with_top: bool, compression: Literal["zstd"
 
     def build() -> None:
         daily = sketch.group_by(pl.scan_parquet(events), pl.col("ts").dt.date(), "country").agg(measures)
-        daily.sink_parquet(stored, compression=compression)
+        daily.sink_parquet(stored, **storing or {})
 
     def roll_up() -> pl.DataFrame:
         return sketch.group_by(pl.scan_parquet(stored), "country").agg(answers).collect()
 
-    return Engine(f"polars-sketch, {compression}", build, roll_up, stored)
+    return Engine("polars-sketch, stored for speed" if storing else "polars-sketch", build, roll_up, stored)
 
 
 def clickhouse(events: Path, stored: Path, with_top: bool, load_factor: int = 3) -> Engine:
@@ -108,7 +109,7 @@ def errors(result: pl.DataFrame, exact: pl.DataFrame) -> list[str]:
 def compare(folder: Path, exact: pl.DataFrame, with_top: bool) -> list[list[str]]:
     makers = [
         ours,
-        partial(ours, compression="lz4"),
+        partial(ours, storing=FOR_SPEED),
         clickhouse,
         *[partial(clickhouse, load_factor=100)] * with_top,
         duck,

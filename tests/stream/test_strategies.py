@@ -241,6 +241,24 @@ def test_the_rows_of_complete_groups_are_flushed_early(builder, step, flushed_bu
 
 
 @pytest.mark.usefixtures("whole_batches")
+@pytest.mark.parametrize(
+    "agg",
+    [
+        sketch.frequent_items("v", weight="v"),
+        sketch.frequent_directions(pl.concat_arr("k", "v")),
+        sketch.merge("stored"),
+    ],
+    ids=["weights", "vectors", "a merge"],
+)
+def test_rows_are_not_flushed_early_if_that_could_change_the_bytes(agg, trace):
+    stored = pl.lit(batch(1, 1).select(sketch.kll("v")).item())
+    accumulator = sketch.Accumulator(agg, by="k")
+    for i in range(4):
+        accumulator.update(batch(30_000, 1000, first_group=1000 * i).with_columns(stored=stored))
+    assert not trace.flushes
+
+
+@pytest.mark.usefixtures("whole_batches")
 def test_sorted_rows_wait_if_their_groups_already_have_large_sketches(trace):
     """Otherwise every file that is sorted by the key would rewrite all sketches."""
     agg, first = sketch.theta("v"), batch(1_000_000, 4000)

@@ -115,8 +115,7 @@ class BufferedState(AggregateState):
     def _flush_if_full(self, group_count: int, added: int) -> bool:
         """Finish a commit by flushing the buffers if they are large enough. Return whether they were.
 
-        They are also flushed if the rows have moved on to other groups. If they are not flushed, the last `added`
-        buffers are detached from their batches.
+        They may also be flushed early. Otherwise the last `added` buffers are detached from their batches.
         """
         is_full = strategies.should_flush(self._buffered_bytes, self._sketches.size, group_count)
         if is_full or (added and self._should_flush_early()):
@@ -128,9 +127,12 @@ class BufferedState(AggregateState):
         return False
 
     def _should_flush_early(self) -> bool:
-        groups, latest_groups = self._buffered_groups, self._buffers[-1].buffer.groups
-        start, stop = self._sketches.bytes_before(np.array([groups.start, groups.stop]))
-        return strategies.should_flush_early(self._buffered_bytes, stop - start, groups, latest_groups)
+        """Return whether to flush buffers that are not full yet.
+
+        The answer may depend on the group ids, and so on the threads' timing. It must therefore be False if the bytes
+        depend on which rows are flushed together, as those of a lossy merge do.
+        """
+        return False
 
     def _flush(self, group_count: int) -> None:
         """Add all buffered rows to the sketches of their groups, and empty the buffers."""

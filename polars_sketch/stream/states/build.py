@@ -134,6 +134,13 @@ class BuildState(BufferedState):
     def _add_rows(self, input_sketches: Spans, rows: NDArray[Any], group_offsets: Ints) -> Spans:
         return building.extend(self._config, input_sketches, replace(self._token_prototype, rows=rows), group_offsets)
 
+    def _should_flush_early(self) -> bool:
+        if self._token_prototype.weighted or self._config.token is Token.VECTOR:
+            return False  # The bytes of these sketches may depend on which rows are flushed together.
+        groups, latest_groups = self._buffered_groups, self._buffers[-1].buffer.groups
+        start, stop = self._sketches.bytes_before(np.array([groups.start, groups.stop]))
+        return strategies.should_flush_early(self._buffered_bytes, stop - start, groups, latest_groups)
+
     def _flush(self, group_count: int) -> None:
         """Flush the buffers. The oldest ones get a direct flush (see `strategies.py`), as long as they qualify."""
 
