@@ -245,7 +245,7 @@ def test_the_rows_of_complete_groups_are_flushed_early(builder, step, flushed_bu
     "agg",
     [
         sketch.frequent_items("v", weight="v"),
-        sketch.frequent_directions(pl.concat_arr("k", "v")),
+        sketch.frequent_directions(pl.concat_arr("v", "k")),
         sketch.merge("stored"),
     ],
     ids=["weights", "vectors", "a merge"],
