@@ -85,6 +85,75 @@ def test_a_few_bytes_cannot_claim_millions_of_slots():
     assert not ask(sketch.is_valid, forged)
 
 
+def in_bits(number, width):
+    return "".join(str(number >> bit & 1) for bit in range(width))
+
+
+def rice_width(count, universe):
+    return max((25 * (2 * universe - count) // (52 * count)).bit_length() - 1, 0)
+
+
+def rice(number, width):
+    return "0" * (number >> width) + "1" + in_bits(number, width)
+
+
+def sealed(lg_k_and_form, bits, min_bytes=0):
+    body = int(bits[::-1], 2).to_bytes(max(-(-len(bits) // 8), min_bytes), "little")
+    return resealed_compact(b"PLC\1" + bytes([lg_k_and_form]) + bytes(5) + body)
+
+
+def dense_by_the_manual(lg_k, levels):
+    """Write a sketch from the set slots of each level, as docs/formats.md says. Slots past the last one are kept."""
+    slots, counts, positions = 1 << lg_k, "", ""
+    for level in levels:
+        counts += in_bits(len(level), lg_k + 1)
+        listed = sorted(level if 2 * len(level) <= slots else set(range(slots)) - set(level))
+        if width := rice_width(max(len(listed), 1), slots):
+            positions += "".join(rice(int(gap) - 1, width) for gap in np.diff(listed, prepend=-1))
+        else:
+            positions += in_bits(sum(1 << int(slot) for slot in level), slots)
+    return sealed(0x80 | lg_k, in_bits(0, 8) + in_bits(len(levels), 8) + counts + positions, slots // 64)
+
+
+def uneven_slots(random, slots):
+    """Any share of the slots but none or all: scattered, in one run, or at both ends with one long gap."""
+    count = int((slots / 2) ** random.random() ** 0.4)
+    chosen = [
+        random.choice(slots, count, replace=False),
+        np.arange(count) + random.integers(slots - count + 1),
+        (np.arange(count) - random.integers(count + 1)) % slots,
+    ][random.integers(3)]
+    return set(chosen.tolist()) if random.random() < 0.7 else set(range(slots)) - set(chosen.tolist())
+
+
+@pytest.mark.parametrize("lg_k", [4, 6, 8, 11])
+def test_a_merge_decodes_any_spread_of_positions(lg_k):
+    random, slots = np.random.default_rng(lg_k), 1 << lg_k
+    for _ in range(40):
+        left, right = ([uneven_slots(random, slots) - {0} | {1} for _ in range(6)] for _ in range(2))
+        union = [left_level | right_level for left_level, right_level in zip(left, right, strict=True)]
+        assert merged([dense_by_the_manual(lg_k, left), dense_by_the_manual(lg_k, right)]) == dense_by_the_manual(
+            lg_k, union
+        )
+
+
+@pytest.mark.parametrize("count", [600, 300, 150, 40])
+def test_positions_past_the_last_slot_wrap_around(count):
+    """Only a forged checksum lets them through. The counts give codes with 1, 2, 3 and 5 low bits."""
+    level = (2000 + 3 * np.arange(count) + 3 * 2048 * (np.arange(count) > 35)).tolist()
+    wrapped = {slot % 2048 for slot in level}
+    assert merged([dense_by_the_manual(11, [level, {5}])] * 2) == dense_by_the_manual(11, [wrapped, {5}])
+
+
+def test_a_sparse_sketch_may_have_long_codes():
+    """The first value and the last gap are too long to be read together with their neighbour."""
+    gaps_and_values = [(0, 38), *[(1, 1)] * 98, (2**26 - 100, 30)]
+    width = rice_width(100, 2**26)
+    codes = "".join(rice(gap, width) + rice(value - 1, 0) for gap, value in gaps_and_values)
+    stored = sealed(11, in_bits(100, 8) + codes)
+    assert merged([stored, stored]) == stored
+
+
 def test_many_stored_sketches_merge_on_all_threads():
     """No value is in two sketches, so the loss of any part shows."""
     frame = pl.DataFrame({"g": np.arange(12_000_000) % 30_000, "v": np.arange(12_000_000)})

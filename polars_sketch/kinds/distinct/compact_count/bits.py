@@ -6,10 +6,12 @@ A `writer` is a tuple of the offset of the next byte, the pending bits, and the 
 from polars_sketch.core.jit import Bytes, BytesOut, i64, inline, u64
 from polars_sketch.core.memory import read_i64, read_u8, trailing_zeros, write_i64
 
+_PEEK_BITS = 57
+
 
 @inline
 def peek(data: Bytes, position: int) -> int:
-    """Return at least the next 57 bits. Bits past the end of the data are zeros."""
+    """Return at least the next `_PEEK_BITS` bits. Bits past the end of the data are zeros."""
     at = position >> 3
     if at + 8 <= len(data):
         return u64(read_i64(data, at)) >> u64(position & 7)
@@ -37,6 +39,27 @@ def read_rice(data: Bytes, position: int, width: int) -> tuple[int, int]:
         word = peek(data, position)
     zeros = min(trailing_zeros(word), 24)
     return high + zeros << width | i64(word >> u64(zeros + 1)) & (1 << width) - 1, position + zeros + 1 + width
+
+
+@inline
+def read_two_rice(data: Bytes, position: int, first_width: int, second_width: int) -> tuple[int, int, int]:
+    """Read two Rice-coded numbers, and return them with the position after them.
+
+    Nearly always one `peek` has both, so that the second need not wait for a load.
+    """
+    word = peek(data, position)
+    first_zeros = trailing_zeros(word)
+    first_length = first_zeros + 1 + first_width
+    rest = word >> u64(first_length & 63)
+    second_zeros = trailing_zeros(rest)
+    length = first_length + second_zeros + 1 + second_width
+    if length <= _PEEK_BITS:
+        first = first_zeros << first_width | i64(word >> u64(first_zeros + 1)) & (1 << first_width) - 1
+        second = second_zeros << second_width | i64(rest >> u64(second_zeros + 1)) & (1 << second_width) - 1
+        return first, second, position + length
+    first, position = read_rice(data, position, first_width)
+    second, position = read_rice(data, position, second_width)
+    return first, second, position
 
 
 @inline

@@ -26,7 +26,7 @@ from polars_sketch.core.spans import Output, Spans, group_sums, offsets_of, span
 from polars_sketch.core.tokens import Tokens
 from polars_sketch.core.vectors import mask_has_bit
 from polars_sketch.kinds.contract import Headers, HeadersOut, Kind, MagicBytes, SketchArrays, SketchConfig, Sketches
-from polars_sketch.kinds.distinct.compact_count import estimator, serialization
+from polars_sketch.kinds.distinct.compact_count import estimator, positions, serialization
 from polars_sketch.kinds.distinct.coupon_kind import CouponKind
 from polars_sketch.kinds.distinct.hll import serialization as hll
 from polars_sketch.kinds.distinct.listed_coupons import CouponPool, list_coupons
@@ -94,6 +94,7 @@ class _Scratch(NamedTuple):
     matrix: IntRowsOut
     levels: IntsOut  # The matrix's last _FULL level, and the _LAST level that has been cleared for use.
     level: IntsOut  # Space for one level of the largest input sketch.
+    chunk_table: Ints
     coupons: UInt32sOut  # The decoded coupons of one sparse input sketch.
     pool: CouponPool
     registers: BytesOut
@@ -103,7 +104,8 @@ class _Scratch(NamedTuple):
         return _Scratch(
             matrix=np.empty((hll.MAX_VALUE + 1, serialization.words_per_level(dense_lg_k)), np.int64),
             levels=np.zeros(2, np.int64),
-            level=np.empty(serialization.words_per_level(input_lg_k), np.int64),
+            level=np.empty(serialization.words_per_level(input_lg_k) + positions.SPARE_WORDS, np.int64),
+            chunk_table=positions.chunk_table(),
             coupons=np.empty(min(hll.sparse_limit(input_lg_k), entries), np.uint32),
             pool=CouponPool.allocate(limit, entries),
             registers=np.empty(1 << dense_lg_k, np.uint8),
@@ -198,7 +200,8 @@ def _fill_dense(group: Group, scratch: _Scratch) -> None:
             full, last = serialization.levels_of(body)
             scratch.levels[_FULL] = max(scratch.levels[_FULL], full)
             _clear_up_to(scratch, lg_k, last)
-            serialization.add_levels(scratch.matrix, lg_k, body, i64(input_sketches.headers[row].k), scratch.level)
+            body_lg_k = i64(input_sketches.headers[row].k)
+            serialization.add_levels(scratch.matrix, lg_k, body, body_lg_k, scratch.level, scratch.chunk_table)
         else:
             _add_coupons(scratch, lg_k, _coupons_at(input_sketches, row, scratch))
     _add_coupons(scratch, lg_k, group.tokens)

@@ -22,8 +22,6 @@ from polars_sketch.core.jit import (
     u64,
 )
 from polars_sketch.core.memory import (
-    address_of,
-    bytes_at,
     count_set_bits,
     leading_zeros,
     move_bytes,
@@ -38,7 +36,7 @@ from polars_sketch.core.memory import (
 )
 from polars_sketch.core.spans import span_at
 from polars_sketch.kinds.contract import SketchArrays
-from polars_sketch.kinds.distinct.compact_count import bits
+from polars_sketch.kinds.distinct.compact_count import bits, positions
 from polars_sketch.kinds.distinct.hll.serialization import MAX_LG_K, MAX_VALUE, MIN_LG_K, SLOT_BITS, sparse_limit
 from polars_sketch.kinds.toolkit import faults
 from polars_sketch.kinds.toolkit.envelope import checksum_of
@@ -93,8 +91,7 @@ def read_sparse(body: Bytes, coupons: UInt32sOut) -> int:
     count, at = read_varint(body, 0)
     width, position, previous = _rice_width(count, 1 << SLOT_BITS), 8 * at, 0
     for index in range(count):
-        gap, position = bits.read_rice(body, position, width)
-        zeros, position = bits.read_rice(body, position, 0)
+        gap, zeros, position = bits.read_two_rice(body, position, width, 0)
         entry = (previous >> 6) + min(gap, 1 << SLOT_BITS) << 6 | zeros + 1
         if zeros >= MAX_VALUE or not previous < entry < 1 << 32:
             return -1
@@ -117,17 +114,17 @@ def set_bits_on_level(body: Bytes, lg_k: int, level: int) -> int:
 
 
 @helper
-def add_levels(matrix: IntRowsOut, lg_k: int, body: Bytes, body_lg_k: int, level_bits: IntsOut) -> None:
+def add_levels(matrix: IntRowsOut, lg_k: int, body: Bytes, body_lg_k: int, level_bits: IntsOut, table: Ints) -> None:
     """Add the bits of a dense body's levels above `full` to `matrix`, downsizing the body if it has more slots.
 
-    `level_bits` is scratch space for one level. Even corrupt bit positions cannot cause an access out of bounds.
+    `level_bits` is scratch space for one level, and `positions.SPARE_WORDS` more.
     """
     (full, last), slots, words = levels_of(body), 1 << body_lg_k, words_per_level(body_lg_k)
     position = 16 + (last - full) * (body_lg_k + 1)
     for level in range(full + 1, last + 1):
         count = set_bits_on_level(body, body_lg_k, level)
         rare_count, row = min(count, slots - count), matrix[level]
-        width, slot, invert_mask = _rice_width(max(rare_count, 1), slots), -1, -i64(rare_count != count)
+        width, invert_mask = _rice_width(max(rare_count, 1), slots), -i64(rare_count != count)
         if count == 0:
             continue
         if width == 0:
@@ -138,14 +135,11 @@ def add_levels(matrix: IntRowsOut, lg_k: int, body: Bytes, body_lg_k: int, level
                 )
             position, invert_mask = position + slots, 0
         else:
-            zeroed(bytes_at(address_of(level_bits), 8 * words), 0, 8 * words)
-            for _ in range(min(rare_count, 8 * len(body) - position)):
-                gap, position = bits.read_rice(body, position, width)
-                slot = (slot + gap + 1) & (slots - 1)
-                level_bits[slot >> 6] |= i64(u64(1) << u64(slot & 63))
+            position = positions.decode(table, body, position, width, rare_count, level_bits, slots)
         if lg_k >= 6:
-            for word in range(words):
-                row[word & (1 << lg_k - 6) - 1] |= level_bits[word] ^ invert_mask
+            for first in range(0, words, words_per_level(lg_k)):
+                for word in range(words_per_level(lg_k)):
+                    row[u64(word)] |= level_bits[u64(first + word)] ^ invert_mask
         else:  # All slots of the result lie in one word.
             for first in range(0, slots, 1 << lg_k):
                 row[0] |= (level_bits[first >> 6] ^ invert_mask) >> (first & 63) & (1 << (1 << lg_k)) - 1
