@@ -5,11 +5,13 @@
 With a file it compares on those texts, whose column is "text" by default, and leaves the docs alone.
 """
 
+import json
 import os
 import sys
 import tempfile
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 os.environ["DO_NOT_TRACK"] = "1"  # Daft would report its use.
 
@@ -28,11 +30,14 @@ PEERS = "daft", "rensa", "fastsketchlsh", "datasketch"
 COMPARED_TEXTS = 20_000
 THRESHOLD, K, WORDS = 0.8, 128, 5
 BANDS, WIDTH = 21, 6  # Ours at that threshold, so that all have the same recall.
+LOG_LINES = "Log lines of three templates, with `chars=3, threshold=0.5`"
+OPTIONS: dict[str, dict[str, Any]] = {LOG_LINES: {"chars": 3, "threshold": 0.5}}  # Other texts use the defaults.
 
 PEAK_PROGRAM = r"""
-import re, sys, polars as pl, polars_sketch as sketch
+import json, re, sys, polars as pl, polars_sketch as sketch
 def resident(field): return 1024 * int(re.search(field + r":\s*(\d+)", open("/proc/self/status").read())[1])
-docs, query = pl.read_ipc(open(sys.argv[1], "rb")), sketch.cluster("text").is_first_distinct()
+docs = pl.read_ipc(open(sys.argv[1], "rb"))
+query = sketch.cluster("text", **json.loads(sys.argv[2])).is_first_distinct()
 docs.head(99).filter(query)  # This loads the code.
 docs["text"].hash()  # And this the texts, in case the file is mapped.
 open("/proc/self/clear_refs", "w").write("5")
@@ -114,11 +119,11 @@ def compare_searches(column: pl.Series) -> list[list[str]]:
     return rows
 
 
-def bytes_a_row(column: pl.Series) -> float:
+def bytes_a_row(column: pl.Series, options: dict[str, Any]) -> float:
     """The peak memory of dropping near-duplicates beyond that of the texts, in a new process (Linux)."""
     with tempfile.TemporaryDirectory() as folder:
         column.to_frame().write_ipc(path := Path(folder) / "texts.arrow")
-        return int(in_new_process(PEAK_PROGRAM, path)) / len(column)
+        return int(in_new_process(PEAK_PROGRAM, path, json.dumps(options))) / len(column)
 
 
 def signed_boilerplate(count: int) -> pl.Series:
@@ -135,13 +140,15 @@ def scaling() -> list[list[str]]:
         "Boilerplate, pairs from 0.5 to 0.9": (partial(texts.with_boilerplate, fewest=7, most=63), 100_000),
         "Four edits anywhere in a template": (partial(texts.scattered_edits, edits=4), 100_000),
         "Signatures of boilerplate, pairs near 0.7": (signed_boilerplate, 30_000),
+        LOG_LINES: (texts.log_lines, 500_000),
     }
     rows = []
     for name, (make, count) in corpora.items():
-        large = make(count)
-        small_time, time = race([make(count // 10).sketch.cluster, large.sketch.cluster], rounds=3, repeats=1)
-        kept = large.sketch.cluster().n_unique()
-        figures = ms(time), f"{time / small_time:.1f}", f"{bytes_a_row(large):.0f}"
+        large, options = make(count), OPTIONS.get(name, {})
+        searches = [partial(column.sketch.cluster, **options) for column in (make(count // 10), large)]
+        small_time, time = race(searches, rounds=3, repeats=1)
+        kept = large.sketch.cluster(**options).n_unique()
+        figures = ms(time), f"{time / small_time:.1f}", f"{bytes_a_row(large, options):.0f}"
         rows.append([name, f"{count:,}", f"{kept:,}", *figures])
     return rows
 

@@ -1,4 +1,4 @@
-"""Made-up texts of about 1 KB, for the search of near-duplicates."""
+"""Made-up texts for the search of near-duplicates. Apart from the log lines, each has about 1 KB."""
 
 import functools
 
@@ -71,3 +71,28 @@ def with_boilerplate(count: int, fewest: int, most: int) -> pl.Series:
     )
     start = pl.col("text").str.split(" ").list.head("n").list.join(" ")
     return unshared.select(text=start + " " + _template(WORDS_A_TEXT - (fewest + most) // 2)).to_series()
+
+
+_LOG_TEMPLATES = (
+    "{time} INFO request {id} from {address} completed successfully in {number} ms with status 200",
+    "{time} WARN connection to database host {address} timed out after {number} ms, retrying job {id}",
+    "{time} ERROR user {number} failed to authenticate from {address}: invalid password for session {id}",
+)
+
+
+def log_lines(count: int) -> pl.Series:
+    """Lines of about 100 bytes from three templates, with random times, ids, addresses and numbers."""
+    random = np.random.default_rng(5)
+    seconds = random.integers(0, 30 * 86_400, count).astype("timedelta64[s]")
+    columns = (
+        random.integers(0, len(_LOG_TEMPLATES), count).tolist(),
+        np.datetime_as_string(np.datetime64("2025-01-01") + seconds).tolist(),
+        random.integers(100_000, 1_000_000, count).tolist(),
+        random.integers(0, 256, (count, 3)).tolist(),
+        random.integers(1, 5000, count).tolist(),
+    )
+    lines = [
+        _LOG_TEMPLATES[template].format(time=time, id=line_id, address="10.{}.{}.{}".format(*address), number=number)
+        for template, time, line_id, address, number in zip(*columns, strict=True)
+    ]
+    return pl.Series("text", lines)

@@ -24,10 +24,12 @@ from polars_sketch.search.sets import SetArrays, SetScratch, tokens_of
 # A candidate whose slot bytes differ too much is rejected without comparing the sets. That loses at most this share of
 # the pairs that lie exactly at the threshold. The bands lose up to 0.5% more, so recall stays above the documented 99%.
 _MAX_LOSS_TO_SLOT_FILTER = 0.001
+ROUNDING = 1e-9  # An index lowers the threshold by this share, so that rounding cannot tighten its bounds.
 
-# The indices of `Checker.counters`. Work is measured in tokens hashed, and counts as wasted if it finds no pair. The
-# last two say which row's tokens are in the hash table `scratch.table`, and how large that table is.
-WORK_DONE, WORK_WASTED, _ROW_IN_TABLE, _TABLE_SIZE = range(4)
+# The indices of `Checker.counters`. Work is measured in tokens hashed, and counts as wasted if it finds no pair. For
+# the credit, see `connecting.py`. The last two say which row's tokens are in the hash table `scratch.table`, and how
+# large that table is.
+WORK_DONE, WORK_WASTED, BLOCK_CREDIT, _ROW_IN_TABLE, _TABLE_SIZE = range(5)
 _SUMMARY_COST = 4  # The work of comparing the summaries of two rows.
 
 
@@ -46,7 +48,7 @@ class Checker(NamedTuple):
 def checker_for(summaries: SetSummaries) -> Checker:
     sets, threshold = summaries.sets, summaries.threshold
     scratch, last_compared_with = sets.scratch(summaries.summary_arrays.sizes.max()), np.zeros(len(sets), np.uint32)
-    counters = np.array([0, 0, -1, 0], np.int64)
+    counters = np.array([0, 0, 0, -1, 0], np.int64)
     return Checker(
         sets.arrays,
         summaries.summary_arrays,
@@ -123,8 +125,8 @@ def _may_pair(checker: Checker, row: int, other: int) -> bool:
 def _share_a_band(summary_arrays: SummaryArrays, row: int, other: int) -> bool:
     """Return whether the rows share the key of a band.
 
-    The index of rare tokens can also find pairs that share no band. The moment at which that index takes over depends
-    on the threads' timing. Requiring a shared band keeps the result independent of it.
+    The other indexes can also find pairs that share no band. The moment at which such an index takes over depends on
+    the threads' timing. Requiring a shared band keeps the result independent of it.
     """
     band = 0
     while (

@@ -1,16 +1,17 @@
-"""Finds clusters: the connected components of the graph of similar pairs.
+"""Finds clusters: the connected components of the graph of similar pairs."""
 
-All threads share one union-find forest. A row's parent is an earlier row of its cluster, and a root is its own parent.
-A pair that is already connected is not checked. But a bucket of n similar rows would still take n^2 steps to see that
-all are connected. So each member has a skip count: the number of members directly before it that are known to be in its
-cluster.
-"""
+from dataclasses import replace
 
-from polars_sketch.core.jit import Ints, IntsOut, helper, i64, inline, kernel
-from polars_sketch.core.memory import compare_and_swap, load_acquire
-from polars_sketch.search.candidates import band_candidates
-from polars_sketch.search.checking import WORK_DONE, Checker, similarity_if_pair
-from polars_sketch.search.scheduling import NO_ROW, WorkQueue, next_row, process_all_rows
+import numpy as np
+
+from polars_sketch.core.jit import Ints, IntsOut
+from polars_sketch.search.block_order import count_large_clusters, sorted_by_cluster
+from polars_sketch.search.blocks import index_blocks
+from polars_sketch.search.candidates import Candidates, band_candidates
+from polars_sketch.search.checking import WORK_WASTED, Checker
+from polars_sketch.search.connecting import connect_pairs, connect_pairs_with_blocks
+from polars_sketch.search.forest import point_to_roots
+from polars_sketch.search.scheduling import Reindex, Step, WorkQueue, process_all_rows
 from polars_sketch.search.set_summaries import SetSummaries
 from polars_sketch.search.tasks import CancelCheck
 
@@ -18,98 +19,45 @@ from polars_sketch.search.tasks import CancelCheck
 def first_rows(summaries: SetSummaries, check_cancelled: CancelCheck) -> Ints:
     """Return, for each row, the first row of its cluster."""
     parents = summaries.first_equal_rows.copy()
-    process_all_rows(
-        summaries,
-        band_candidates(summaries, check_cancelled),
-        lambda work_queue, checker: connect_pairs(work_queue, checker, parents, False),
-        check_cancelled,
-    )
+    step, reindex = full_search_steps(summaries, parents, check_cancelled)
+    process_all_rows(summaries, band_candidates(summaries, check_cancelled), step, check_cancelled, reindex)
     point_to_roots(parents)
     return parents
 
 
-@inline
-def _root_of(parents: IntsOut, row: int) -> int:
-    """Return the root of a row's tree, and halve the path to it.
+def full_search_steps(summaries: SetSummaries, parents: IntsOut, check_cancelled: CancelCheck) -> tuple[Step, Reindex]:
+    """Return the `step` and the `reindex` with which `process_all_rows` connects all pairs in `parents`."""
 
-    Threads may race when they halve a path. That is harmless, because any ancestor is a valid parent.
-    """
-    parent = load_acquire(parents, row)
-    while parent != row:
-        grandparent = load_acquire(parents, parent)
-        if grandparent != parent:
-            parents[row] = grandparent
-        row, parent = grandparent, load_acquire(parents, grandparent)
-    return row
+    def reindex(rows: Ints) -> Step | None:
+        point_to_roots(parents)
+        if not summaries.has_two_sides and count_large_clusters(parents[rows]) < 2:
+            return None  # The waste so far is not between clusters, so blocks would rule out little.
+        # In a join, `parents` says nothing about which rows of one side are similar. So cluster each side by itself.
+        forest = np.arange(len(parents)) if summaries.has_two_sides else parents
+        within_sides = replace(summaries, rows_by_rank=rows, has_two_sides=False)
+        blocks, new_probe = index_blocks(
+            summaries, _block_order(within_sides, forest, check_cancelled), check_cancelled
+        )
+        return lambda work_queue, checker: connect_pairs_with_blocks(work_queue, checker, parents, blocks, new_probe())
 
-
-@helper
-def _connect(parents: IntsOut, row: int, other: int) -> None:
-    """Make the earlier root the parent of the later root.
-
-    Try again if another thread has just changed the later root.
-    """
-    while True:
-        row, other = _root_of(parents, row), _root_of(parents, other)
-        if row == other or compare_and_swap(parents, max(row, other), max(row, other), min(row, other)):
-            return
+    return lambda work_queue, checker: connect_pairs(work_queue, checker, parents, False), reindex
 
 
-@inline
-def _are_connected(parents: IntsOut, row: int, other: int) -> bool:
-    """Return whether two rows are in one cluster.
+def connect_quickly(
+    summaries: SetSummaries, candidates: Candidates, parents: IntsOut, check_cancelled: CancelCheck
+) -> None:
+    """Connect the pairs that come before the first miss in each range. That finds most of a large cluster."""
 
-    True is always right. False may be outdated, which costs one check.
-    """
-    return _root_of(parents, row) == _root_of(parents, other)
+    def step(work_queue: WorkQueue, checker: Checker) -> None:
+        connect_pairs(work_queue, checker, parents, True)
+        checker.counters[WORK_WASTED] = 0  # One miss for each range is too little to need another index.
 
-
-@inline
-def _skip_same_cluster(
-    work_queue: WorkQueue, checker: Checker, parents: IntsOut, row: int, start: int, top: int
-) -> int:
-    """Return the last member from `start` to `top` that is not in the row's cluster, or an index below `start` if none.
-
-    The skip counts of the members that are passed over are increased. Clusters never split, so a skip count is valid
-    whichever thread wrote it last.
-    """
-    skip_counts, stop = work_queue.skip_counts, top
-    while stop >= start and _are_connected(parents, row, i64(work_queue.candidates.members[stop])):
-        stop -= 1 + skip_counts[stop]
-        checker.counters[WORK_DONE] += 1
-    while top > stop:
-        skip_count = i64(skip_counts[top])
-        if skip_count < top - stop - 1:
-            skip_counts[top] = top - stop - 1
-        top -= 1 + skip_count
-    return stop
+    process_all_rows(summaries, candidates, step, check_cancelled)
 
 
-@kernel
-def connect_pairs(work_queue: WorkQueue, checker: Checker, parents: IntsOut, stops_at_miss: bool) -> None:
-    """Run one step: take rows from the queue, and connect each row to all candidates that it is a pair with.
-
-    With `stops_at_miss`, leave each range of candidates at the first one that is not a pair, which may lose pairs.
-    """
-    candidates, row = work_queue.candidates, next_row(work_queue, checker)
-    while row != NO_ROW:
-        for at in range(candidates.offsets[row], candidates.offsets[row + 1]):
-            start = candidates.starts[at]
-            member = _skip_same_cluster(work_queue, checker, parents, row, start, start + candidates.lengths[at] - 1)
-            while member >= start:
-                other = i64(candidates.members[member])
-                if similarity_if_pair(checker, row, other):
-                    _connect(parents, row, other)
-                elif stops_at_miss:
-                    break
-                else:
-                    member -= 1
-                member = _skip_same_cluster(work_queue, checker, parents, row, start, member)
-        row = next_row(work_queue, checker)
-
-
-@kernel
-def point_to_roots(parents: IntsOut) -> None:
-    """Make each row's parent its root. One pass is enough, because a parent comes before its children."""
-    for row in range(len(parents)):
-        parents[row] = parents[parents[row]]
+def _block_order(summaries: SetSummaries, parents: IntsOut, check_cancelled: CancelCheck) -> Ints:
+    """Find rough clusters in a quick pass, and return the rows sorted by them."""
+    candidates = band_candidates(summaries, check_cancelled)
+    connect_quickly(summaries, candidates, parents, check_cancelled)
+    point_to_roots(parents)
+    return sorted_by_cluster(summaries, candidates, parents)

@@ -15,9 +15,9 @@ import numpy as np
 
 from polars_sketch.core.jit import Flags, IntsOut
 from polars_sketch.search.candidates import band_candidates
-from polars_sketch.search.checking import WORK_WASTED, Checker
-from polars_sketch.search.clusters import connect_pairs, point_to_roots
-from polars_sketch.search.scheduling import WorkQueue, process_all_rows
+from polars_sketch.search.clusters import connect_quickly, full_search_steps
+from polars_sketch.search.forest import point_to_roots
+from polars_sketch.search.scheduling import process_all_rows
 from polars_sketch.search.set_summaries import SetSummaries
 from polars_sketch.search.tasks import CancelCheck
 
@@ -29,17 +29,11 @@ def has_match(summaries: SetSummaries, left_count: int, check_cancelled: CancelC
     parents = summaries.first_equal_rows.copy()
     parents[left_count:] = left_count
 
-    def quick_step(work_queue: WorkQueue, checker: Checker) -> None:
-        connect_pairs(work_queue, checker, parents, True)
-        checker.counters[WORK_WASTED] = 0  # One miss for each range is too little to need the index of rare tokens.
-
-    def full_step(work_queue: WorkQueue, checker: Checker) -> None:
-        connect_pairs(work_queue, checker, parents, False)
-
     candidates, rows = band_candidates(summaries, check_cancelled), summaries.rows_by_rank
-    process_all_rows(summaries, candidates, quick_step, check_cancelled)
+    connect_quickly(summaries, candidates, parents, check_cancelled)
     remaining_rows = rows[(rows >= left_count) | ~_in_cluster_of(parents, left_count)[rows]]
-    process_all_rows(replace(summaries, rows_by_rank=remaining_rows), candidates, full_step, check_cancelled)
+    step, reindex = full_search_steps(summaries, parents, check_cancelled)
+    process_all_rows(replace(summaries, rows_by_rank=remaining_rows), candidates, step, check_cancelled, reindex)
     return _in_cluster_of(parents, left_count)[:left_count]
 
 

@@ -18,6 +18,7 @@ from polars_sketch.core.spans import group_sums, offsets_of
 from polars_sketch.kinds.toolkit import merge_sort
 from polars_sketch.kinds.toolkit.sorting import count_below
 from polars_sketch.search.candidates import Candidates, Index, Ranges, combine_indexes, position_in
+from polars_sketch.search.checking import ROUNDING
 from polars_sketch.search.set_summaries import MAX_ROWS, ROW_BITS, SetSummaries, bucket_key
 from polars_sketch.search.sets import SLOTS, SetArrays, Sets, SetScratch, distinct_tokens_of
 from polars_sketch.search.tasks import CancelCheck, run_cancellable, slices_by_size
@@ -26,7 +27,6 @@ _SAMPLED_SHARE = 1 / 8  # The share of the rows whose tokens are counted. One th
 _MIN_COUNTERS = 1 << 16
 _TOKEN_BITS = 40  # A token's sort key has this many bits of the token, below its count.
 _MAX_COUNT = (1 << 63 - _TOKEN_BITS) - 1
-_ROUNDING = 1e-9  # The threshold is lowered by this share, so that rounding cannot tighten a bound.
 _KEY_BITS = 32
 
 
@@ -51,7 +51,7 @@ def with_rare_tokens(
 
 def _indexes_of(summaries: SetSummaries, rows: Ints, check_cancelled: CancelCheck) -> list[Index]:
     """Build the indexes of rare tokens: one for sets of tokens, and one for dense signatures if there are any."""
-    sets, threshold = summaries.sets, summaries.threshold * (1 - _ROUNDING)
+    sets, threshold = summaries.sets, summaries.threshold * (1 - ROUNDING)
     sparse_rows = rows[~sets.dense[rows]]
     indexes = (
         [

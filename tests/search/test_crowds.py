@@ -9,7 +9,7 @@ from similar_rows import edited_texts, first_rows, found_pairs, matched_rows, tr
 from support import run_python
 
 import polars_sketch as sketch
-from polars_sketch.search import checking, clusters, matches, scheduling
+from polars_sketch.search import candidates, checking, clusters, scheduling
 
 
 def as_signatures(lists, k):
@@ -37,6 +37,7 @@ def test_rare_tokens_change_no_pair(name, monkeypatch):
     values, options = CROWDS[name][0](), CROWDS[name][1]
     switches, switch = [], scheduling.with_rare_tokens
     monkeypatch.setattr(scheduling, "with_rare_tokens", lambda *arguments: switches.append(1) or switch(*arguments))
+    monkeypatch.setattr(scheduling, "_FIRST_REINDEX", -np.inf)  # Times the negative ratio below, that is never.
 
     def results(waste_limit):
         monkeypatch.setattr(scheduling, "_MAX_WASTE_RATIO", waste_limit)
@@ -91,14 +92,13 @@ def test_a_semi_join_of_text_with_signatures():
 @pytest.fixture
 def spent(monkeypatch):
     """The work of each step of `cluster`, or of a semi or anti join."""
-    spent, connect = [], clusters.connect_pairs
+    spent, run_all = [], scheduling.run_all
 
-    def counting(work_queue, checker, *arguments):
-        connect(work_queue, checker, *arguments)
-        spent.append(checker.counters[checking.WORK_DONE])
+    def counting(step, checkers):
+        run_all(step, checkers)
+        spent.extend(checker.counters[checking.WORK_DONE] for checker in checkers)
 
-    monkeypatch.setattr(clusters, "connect_pairs", counting)
-    monkeypatch.setattr(matches, "connect_pairs", counting)
+    monkeypatch.setattr(scheduling, "run_all", counting)
     monkeypatch.setattr(scheduling, "_STEP_WORK", 1 << 16)
     return spent
 
@@ -170,8 +170,107 @@ def test_the_work_of_a_semi_join_grows_with_the_rows(left_crowds, right_crowd, m
     assert sum(spent) < max_work_per_row * (left.height + right.height)
 
 
-def test_scattered_edits_are_told_apart_without_hashing_them_again(spent):
+def log_lines(count, templates, *, prefix="", seed=0):
+    """Return lines with random numbers in them, and each line's template. A template has ten made-up words."""
+    random = np.random.default_rng(seed)
+    words = [np.random.default_rng(template).integers(97, 123, (10, 6)).tolist() for template in templates]
+    texts = [" ".join(bytes(word).decode() for word in template_words) for template_words in words]
+    chosen, numbers = random.integers(0, len(texts), count), random.integers(0, 10**6, (count, 3)).tolist()
+    lines = [f"{prefix}{a} {texts[index]} id={b} took {c}" for index, (a, b, c) in zip(chosen, numbers, strict=True)]
+    return pl.Series("v", lines), chosen
+
+
+PREFIX = "2025-01-01 INFO [http-server] com.example.Gateway "
+
+
+@pytest.mark.parametrize(
+    ("templates", "options"),
+    [
+        (3, {"chars": 3, "threshold": 0.5}),
+        (30, {"chars": 3, "threshold": 0.5}),
+        (3, {"chars": 4, "threshold": 0.6}),
+    ],
+)
+def test_the_work_for_log_lines_grows_with_the_rows(templates, options, spent):
+    lines, chosen = log_lines(30_000, range(templates), prefix=PREFIX)
+    assert lines.sketch.cluster(**options).to_list() == np.unique(chosen, return_index=True)[1][chosen].tolist()
+    # To compare the summaries of all lines of different templates would cost 40,000 a row.
+    assert sum(spent) < 4000 * len(lines)
+
+
+def test_the_work_of_a_semi_join_of_log_lines_grows_with_the_rows(spent):
+    left, chosen = log_lines(15_000, [0, 1, 2], prefix=PREFIX)
+    right, _ = log_lines(15_000, [2, 3, 4], prefix=PREFIX, seed=1)
+    matched = sketch.join_similar(left.to_frame(), right.to_frame(), on="v", how="semi", chars=3, threshold=0.5)
+    assert matched["v"].equals(left.filter(chosen == 2))
+    assert sum(spent) < 4000 * (len(left) + len(right))
+
+
+@pytest.fixture
+def blocks_only(monkeypatch):
+    """Build the index of blocks after the first few rows, and leave all later pairs to it. Lists the builds.
+
+    The first row must be null. Each row gets a very long range of only that row, in place of its real ranges.
+    """
+    builds, index_blocks, connect = [], clusters.index_blocks, clusters.connect_pairs_with_blocks
+
+    def without_ranges(work_queue, checker, parents, blocks, probe):
+        count, members = len(parents), np.zeros(1 << 20, np.uint32)
+        lengths = np.full(count, len(members), np.uint32)
+        useless = candidates.Candidates(members, np.arange(count + 1), np.zeros(count, np.int64), lengths)
+        checker.counters[checking.BLOCK_CREDIT] = 1 << 60
+        changes = {"candidates": useless, "skip_counts": np.zeros_like(members), "step_work": 1 << 40}
+        connect(work_queue._replace(**changes), checker, parents, blocks, probe)
+
+    monkeypatch.setattr(clusters, "index_blocks", lambda *arguments: builds.append(1) or index_blocks(*arguments))
+    monkeypatch.setattr(clusters, "connect_pairs_with_blocks", without_ranges)
+    monkeypatch.setattr(scheduling, "_STEP_WORK", 1 << 10)
+    monkeypatch.setattr(scheduling, "_FIRST_REINDEX", 0)
+    monkeypatch.setattr(clusters, "count_large_clusters", lambda roots: 2)
+    return builds
+
+
+BLOCK_CROWDS = {
+    # With both forms, the blocks serve only one of them. The next test has that case.
+    **{name: crowd for name, crowd in CROWDS.items() if name != "sparse and dense signatures"},
+    # Few pairs hold each cluster together, and they lie in any block of any level.
+    "log lines": (lambda: log_lines(2500, range(3), prefix=PREFIX)[0].to_list(), {"chars": 3, "threshold": 0.78}),
+    "long lists": (lambda: with_boilerplate(700, 600, 30, 300), {}),
+}
+
+
+@pytest.mark.parametrize("name", BLOCK_CROWDS)
+def test_blocks_change_no_cluster_and_no_match(name, blocks_only, monkeypatch):
+    values, options = pl.Series(BLOCK_CROWDS[name][0]()).shift(1), BLOCK_CROWDS[name][1]
+    pairs, half = found_pairs(values, **options), len(values) // 2
+    monkeypatch.setattr(clusters, "connect_quickly", lambda *arguments: None)  # That would find most pairs first.
+    assert values.sketch.cluster(**options).to_list() == first_rows(pairs, len(values))
+    assert blocks_only
+    expected = sorted({row for row, other in pairs if row < half <= other})
+    assert matched_rows(values[:half], values[half:], **options) == expected
+
+
+@pytest.mark.parametrize("most_unshared", [14, 40], ids=["mostly sparse", "mostly dense"])
+def test_blocks_change_no_cluster_of_sparse_and_dense_signatures(most_unshared, monkeypatch):
+    signatures = as_signatures(with_boilerplate(2000, 40, 2, most_unshared), 100)
+    monkeypatch.setattr(scheduling, "_STEP_WORK", 1 << 10)
+    monkeypatch.setattr(scheduling, "_FIRST_REINDEX", 0)
+    monkeypatch.setattr(clusters, "count_large_clusters", lambda roots: 2)
+    assert signatures.sketch.cluster().to_list() == first_rows(found_pairs(signatures), len(signatures))
+
+
+def test_blocks_keep_groups_apart(blocks_only):
+    lines = log_lines(3000, range(3), prefix=PREFIX)[0].shift(2).to_frame().with_columns(g=pl.int_range(3000) % 2)
+    options = {"chars": 3, "threshold": 0.78}
+    result = lines.with_columns(first=sketch.cluster("v", **options).over("g"))
+    assert blocks_only
+    for group in result.partition_by("g"):
+        assert group["first"].to_list() == first_rows(found_pairs(group["v"].to_list(), **options), len(group))
+
+
+def test_scattered_edits_are_told_apart_without_hashing_them_again(spent, monkeypatch):
     """All pairs are near 0.7, and few tokens are rare. So each pair is met, but must cost little."""
+    monkeypatch.delattr(clusters, "index_blocks")  # Without clusters, building it would be wasted.
     lists = np.tile(np.arange(200), (1500, 1))
     edited = np.random.default_rng(0).random(lists.shape).argsort()[:, :19]
     np.put_along_axis(lists, edited, 200 + np.arange(edited.size).reshape(edited.shape), axis=1)
