@@ -1,21 +1,17 @@
-"""Signatures and clusters from raw text, beside Daft, rensa, fastsketchlsh and datasketch; and how `cluster` scales.
+"""Clusters from raw text, beside rensa, fastsketchlsh and datasketch; and how `cluster` scales.
 
     python benchmarks/near_duplicates.py [FILE.parquet [COLUMN]]
 
-With a file it compares on those texts, whose column is "text" by default, and leaves the docs alone.
+With a file it compares on those texts only. Their column is "text" by default.
 """
 
 import json
-import os
 import sys
 import tempfile
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-os.environ["DO_NOT_TRACK"] = "1"  # Daft would report its use.
-
-import daft
 import datasketch
 import FastSketchLSH
 import numpy as np
@@ -26,7 +22,6 @@ from common import in_new_process, ms, publish, race
 
 import polars_sketch as sketch
 
-PEERS = "daft", "rensa", "fastsketchlsh", "datasketch"
 COMPARED_TEXTS = 20_000
 THRESHOLD, K, WORDS = 0.8, 128, 5
 BANDS, WIDTH = 21, 6  # Ours at that threshold, so that all have the same recall.
@@ -81,24 +76,6 @@ def our_flags(column: pl.Series) -> np.ndarray:
     return column.to_frame().select(sketch.cluster("text", threshold=THRESHOLD).is_duplicated()).to_series().to_numpy()
 
 
-def compare_signatures(column: pl.Series) -> list[list[str]]:
-    in_daft, made = daft.from_arrow(column.to_frame().to_arrow()).into_batches(1024).collect(), shingled(column)
-
-    def by_daft(hashed: str) -> object:
-        signature = daft.functions.minhash(daft.col("text"), num_hashes=K, ngram_size=WORDS, hash_function=hashed)
-        return in_daft.select(signature).collect()
-
-    rivals = {
-        "`text_minhash`": column.sketch.text_minhash,
-        "Daft": partial(by_daft, "murmurhash3"),
-        "Daft, with its fastest hash": partial(by_daft, "xxhash3_64"),
-        "rensa, with shingles made beforehand": partial(rensa.RMinHash.digest_matrix_from_token_sets, made, K, 1),
-        "fastsketchlsh, the same": partial(FastSketchLSH.FastSimilaritySketch(K).batch, made),
-    }
-    times = race(rivals.values())
-    return [[name, ms(time), f"{time / times[0]:.1f}"] for name, time in zip(rivals, times, strict=True)]
-
-
 def compare_searches(column: pl.Series) -> list[list[str]]:
     """The peers only flag the rows that share a band with another. They check no pair, and form no clusters."""
     # At a far lower threshold the bands miss none of these pairs, and `jaccard` is exact.
@@ -115,7 +92,7 @@ def compare_searches(column: pl.Series) -> list[list[str]]:
     for (name, rival), time in zip(rivals.items(), times, strict=True):
         flagged = rival(column)
         shares = f"{flagged[has_twin].mean():.1%}", f"{1 - has_twin[flagged].mean():.1%}"
-        rows.append([name, ms(time), f"{time / times[0]:.1f}", *shares])
+        rows.append([name, ms(time) if rival is our_flags else f"{ms(time)} ({time / times[0]:.0f})", *shares])
     return rows
 
 
@@ -133,12 +110,9 @@ def signed_boilerplate(count: int) -> pl.Series:
 def scaling() -> list[list[str]]:
     corpora = {
         "Ordinary": (texts.ordinary, 1_000_000),
-        "All equal": (texts.equal, 300_000),
         "One word apart in a template": (texts.one_word_apart, 100_000),
-        "Boilerplate, pairs near 0.5": (partial(texts.with_boilerplate, fewest=55, most=55), 100_000),
-        "Boilerplate, pairs near 0.77": (partial(texts.with_boilerplate, fewest=22, most=22), 100_000),
         "Boilerplate, pairs from 0.5 to 0.9": (partial(texts.with_boilerplate, fewest=7, most=63), 100_000),
-        "Four edits anywhere in a template": (partial(texts.scattered_edits, edits=4), 100_000),
+        "Four edits anywhere in a template": (partial(texts.scattered_edits, edits=4), 50_000),
         "Signatures of boilerplate, pairs near 0.7": (signed_boilerplate, 30_000),
         LOG_LINES: (texts.log_lines, 500_000),
     }
@@ -146,7 +120,7 @@ def scaling() -> list[list[str]]:
     for name, (make, count) in corpora.items():
         large, options = make(count), OPTIONS.get(name, {})
         searches = [partial(column.sketch.cluster, **options) for column in (make(count // 10), large)]
-        small_time, time = race(searches, rounds=3, repeats=1)
+        small_time, time = race(searches, rounds=2, repeats=1)
         kept = large.sketch.cluster(**options).n_unique()
         figures = ms(time), f"{time / small_time:.1f}", f"{bytes_a_row(large, options):.0f}"
         rows.append([name, f"{count:,}", f"{kept:,}", *figures])
@@ -159,14 +133,9 @@ def main(path: str | None = None, name: str = "text") -> None:
     else:
         column = pl.read_parquet(path, columns=[name]).to_series().alias("text")
         column = column.filter(column.str.strip_chars() != "")  # To the peers, empty texts are equal.
-    tables = {
-        "signatures": (["Signatures", "Time", "Over ours"], compare_signatures(column)),
-        "clusters": (["Search", "Time", "Over ours", "Rows found", "Rows wrongly flagged"], compare_searches(column)),
-    }
-    for table, (header, rows) in tables.items():
-        publish(table, header, rows, *PEERS, page=None if path else "benchmarks.md")
+    publish("clusters", ["Search", "Time", "Rows found", "Rows wrongly flagged"], compare_searches(column))
     if path is None:
-        header = ["Texts", "Rows", "Clusters", "Time", "Over a tenth of the rows", "Bytes a row"]
+        header = ["Texts", "Rows", "Clusters", "Time", "Over a tenth", "Bytes a row"]
         publish("crowds", header, scaling())
 
 

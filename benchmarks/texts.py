@@ -45,10 +45,6 @@ def _template(words: int, seed: int = 2) -> str:
     return _as_texts(_drawn(np.random.default_rng(seed), 1, words)).item()
 
 
-def equal(count: int) -> pl.Series:
-    return _as_texts(np.tile(_drawn(np.random.default_rng(2), WORDS_A_TEXT), (count, 1)))
-
-
 def one_word_apart(count: int) -> pl.Series:
     """A template with each text's number in its middle."""
     halves = [pl.lit(_template(WORDS_A_TEXT // 2, seed)) for seed in (2, 3)]

@@ -25,7 +25,7 @@ from polars_sketch.core.memory import count_set_bits, trailing_zeros, view_u16, 
 from polars_sketch.core.spans import Output, Spans, group_sums, offsets_of, span_at
 from polars_sketch.core.tokens import Tokens
 from polars_sketch.core.vectors import mask_has_bit
-from polars_sketch.kinds.contract import Headers, HeadersOut, Kind, MagicBytes, SketchArrays, SketchConfig, Sketches
+from polars_sketch.kinds.contract import Headers, HeadersOut, Kind, SketchArrays, SketchConfig, Sketches
 from polars_sketch.kinds.distinct.compact_count import estimator, positions, serialization
 from polars_sketch.kinds.distinct.coupon_kind import CouponKind
 from polars_sketch.kinds.distinct.hll import serialization as hll
@@ -33,7 +33,7 @@ from polars_sketch.kinds.distinct.listed_coupons import CouponPool, list_coupons
 from polars_sketch.kinds.distinct.thread_local_coupons import BITMAP_LEVELS, HEADER_SPACE, ThreadLocalCoupons, stride_of
 from polars_sketch.kinds.fast_paths import ThreadLocalSketches
 from polars_sketch.kinds.interfaces import ConvertsToHll
-from polars_sketch.kinds.toolkit import faults, intervals
+from polars_sketch.kinds.toolkit import intervals
 from polars_sketch.kinds.toolkit.sorting import sort_distinct
 from polars_sketch.kinds.toolkit.sparse_or_dense import DENSE, Group, fill_or_list
 
@@ -47,12 +47,6 @@ class CompactCount(CouponKind, ConvertsToHll):
 
     def merge_refusal(self, other: Kind) -> str | None:
         return "they must be of one kind; convert with to_hll first" if other.name == "hll" else None
-
-    def magic_bytes(self) -> list[MagicBytes]:
-        return [
-            MagicBytes(f"{serialization.MAGIC.hex()}{serialization.VERSION:02x}"),
-            MagicBytes(serialization.MAGIC.hex(), faults.UNKNOWN_VERSION),
-        ]
 
     def check(self, sketches: Sketches) -> None:
         serialization.check(sketches.arrays)

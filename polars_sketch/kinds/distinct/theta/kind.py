@@ -12,14 +12,13 @@ from polars_sketch.core.memory import write_bytes
 from polars_sketch.core.murmur import DEFAULT_SEED
 from polars_sketch.core.spans import Output, Spans, bytes_of
 from polars_sketch.core.tokens import Token, Tokens
-from polars_sketch.kinds.contract import ANY_SEED, Headers, HeadersOut, MagicBytes, Sketches
+from polars_sketch.kinds.contract import ANY_SEED, Headers, HeadersOut, Sketches
 from polars_sketch.kinds.distinct.theta import serialization
 from polars_sketch.kinds.distinct.theta.serialization import SampleArrays
 from polars_sketch.kinds.fast_paths import HasPrefilter, Prefilter
 from polars_sketch.kinds.interfaces import CountsOverlap, Resizes, SetAlgebra
 from polars_sketch.kinds.parameters import LEAST, Parameter
-from polars_sketch.kinds.toolkit import faults, intervals
-from polars_sketch.kinds.toolkit.datasketches import THETA_FAMILY
+from polars_sketch.kinds.toolkit import intervals
 from polars_sketch.kinds.toolkit.pairs import interleave
 from polars_sketch.kinds.toolkit.prefilter import HashThresholdPrefilter
 from polars_sketch.kinds.toolkit.sorting import (
@@ -31,8 +30,6 @@ from polars_sketch.kinds.toolkit.sorting import (
     sort_buffers_for,
     trim,
 )
-
-_UPDATABLE_FAMILIES = (1, 2)  # Java's Alpha and QuickSelect sketches
 
 
 class Theta(CountsOverlap, SetAlgebra, Resizes, HasPrefilter):
@@ -57,10 +54,6 @@ class Theta(CountsOverlap, SetAlgebra, Resizes, HasPrefilter):
 
     def parameters(self, headers: Headers) -> Mapping[str, NDArray[Any]]:
         return {"lg_k": headers["k"], "seed": np.where(headers["seed"] == ANY_SEED, DEFAULT_SEED, headers["seed"])}
-
-    def magic_bytes(self) -> list[MagicBytes]:
-        updatable = [MagicBytes(f"..03{family:02x}", faults.UPDATABLE_THETA) for family in _UPDATABLE_FAMILIES]
-        return [MagicBytes(f"....{THETA_FAMILY:02x}"), *updatable]
 
     def check(self, sketches: Sketches) -> None:
         serialization.check(sketches)
