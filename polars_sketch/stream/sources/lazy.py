@@ -1,5 +1,6 @@
 """Reading a LazyFrame batch by batch, in such a way that a failure cannot be mistaken for the end of the rows."""
 
+import functools
 import queue
 import threading
 from collections.abc import Collection, Generator, Sequence
@@ -11,8 +12,8 @@ from polars_sketch.stream.planning.names import HIDDEN
 
 READER_NAME = "polars-sketch-source"
 # This many batches may wait for the consumer, so that Polars can read on while a round is committed.
-_MAX_QUEUED_BATCHES = 3
-_COALESCED_BYTES = 1 << 23  # Larger batches would need more memory, overflow the CPU cache, and save no more time.
+_MAX_QUEUED_BATCHES = 4
+_COALESCED_BYTES = 1 << 22  # Larger batches would need more memory, overflow the CPU cache, and save no more time.
 _MAX_COALESCED_BATCHES = 8  # A filtered batch looks small, but can keep the whole unfiltered batch alive.
 _SAMPLE_ROWS = 256  # Only a sample is measured, because measuring all strings would take a pass over them.
 _WORD_BYTES = 8  # Added to Polars' size estimate for each value.
@@ -60,7 +61,7 @@ class _BatchCoalescer:
     def take(self) -> pl.DataFrame:
         batches, self.batches = self.batches, []
         self._size = 0.0
-        return pl.concat(batches, rechunk=False)
+        return functools.reduce(pl.DataFrame.vstack, batches)  # `pl.concat` would wake Polars' threads.
 
 
 def lazy_batches(frame: pl.LazyFrame) -> Generator[pl.DataFrame, None, None]:
