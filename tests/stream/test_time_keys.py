@@ -32,6 +32,8 @@ def events(tmp_path_factory):
         pytest.param([pl.lit(datetime(2026, 1, 1))], "user", None, id="a literal"),
         pytest.param([pl.nth(1).dt.date()], "user", None, id="by position"),
         pytest.param([pl.col("text").str.to_date("%F")], "user", None, id="from text"),
+        pytest.param([pl.selectors.duration().abs(), time.dt.date()], "user", None, id="with an empty selector"),
+        pytest.param([time.map_batches(lambda times: times, is_elementwise=True)], "user", None, id="a function"),
         pytest.param([time.dt.date()], pl.col("user") % 7, None, id="with a computed input"),
     ],
 )
@@ -43,3 +45,8 @@ def test_a_key_gives_the_groups_of_polars(keys, value, columns_read, events, mon
     assert_frame_equal(sketch.group_by(events, keys).agg(aggs).collect(), expected)
     (names,) = (query.collect_schema().names() for query in queries)
     assert names == columns_read if columns_read else not set(names) <= {"user", "time", "text"}
+
+
+def test_a_constant_with_the_dtype_of_the_only_column_covers_all_rows(events):
+    key = pl.dtype_of("time").default_value().alias("constant")
+    assert sketch.group_by(events.select(time), key).len().collect()["len"].to_list() == [events.collect().height]

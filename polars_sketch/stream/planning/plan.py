@@ -208,7 +208,7 @@ class Plan:
                 return False
             empty_frame = self._empty_frame_for(expr)
             dtypes = empty_frame.collect_schema().dtypes()
-            reads_one_time = reads_columns(expr) and len(dtypes) == 1 and dtypes[0].is_temporal()
+            reads_one_time = len(dtypes) == 1 and dtypes[0].is_temporal()
             return reads_one_time and is_row_wise(expr, empty_frame) and not is_scalar(expr, empty_frame)
 
         computed = self._computed.values()
