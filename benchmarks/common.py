@@ -65,7 +65,7 @@ def in_new_process(program: str, *arguments: object, **environment: str) -> str:
 def held_to_avx2(script: str, function: str) -> Any:
     """What a function of a benchmark returns in a new process, in which our kernels use nothing beyond AVX2."""
     program = f"import json, {Path(script).stem} as script; print(json.dumps(script.{function}()))"
-    printed = in_new_process(program, POLARS_SKETCH_LEVEL="avx2", PYTHONPATH=str(Path(script).parent))
+    printed = in_new_process(program, POLARS_SKETCH_LEVEL="avx2", PYTHONPATH=os.pathsep.join(sys.path))
     # DuckDB draws the progress of a slow query on the lines before.
     return json.loads(printed.splitlines()[-1])
 

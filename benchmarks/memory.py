@@ -51,7 +51,11 @@ def main() -> None:
             table.append([name, f"{copies * FILE_ROWS:,}", *peaks(COUNT, [path] * copies)])
     for copies in (1, 4, 8):
         table.append(["The daily report", f"{copies * ROWS:,}", *peaks(REPORT, [events_file()] * copies)])
-    publish("memory", ["Query", "Rows", "Only reading", "`sketch.group_by`", "Polars' own `group_by`"], table)
+    publish(
+        "memory",
+        ["Query", "Rows", "Only reading", "`sketch.group_by`", "The same sketches in Polars' own `group_by`"],
+        table,
+    )
 
 
 if __name__ == "__main__":

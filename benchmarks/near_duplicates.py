@@ -26,7 +26,9 @@ COMPARED_TEXTS = 20_000
 THRESHOLD, K, WORDS = 0.8, 128, 5
 BANDS, WIDTH = 21, 6  # Ours at that threshold, so that all have the same recall.
 LOG_LINES = "Log lines of three templates, with `chars=3, threshold=0.5`"
-OPTIONS: dict[str, dict[str, Any]] = {LOG_LINES: {"chars": 3, "threshold": 0.5}}  # Other texts use the defaults.
+PREFIXED_LOG_LINES, PREFIX = "The same, with 40 shared characters", "[http-worker] com.example.shop.Checkout "
+# Other texts use the defaults.
+OPTIONS = {name: {"chars": 3, "threshold": 0.5} for name in (LOG_LINES, PREFIXED_LOG_LINES)}
 
 PEAK_PROGRAM = r"""
 import json, re, sys, polars as pl, polars_sketch as sketch
@@ -115,6 +117,7 @@ def scaling() -> list[list[str]]:
         "Four edits anywhere in a template": (partial(texts.scattered_edits, edits=4), 50_000),
         "Signatures of boilerplate, pairs near 0.7": (signed_boilerplate, 30_000),
         LOG_LINES: (texts.log_lines, 500_000),
+        PREFIXED_LOG_LINES: (partial(texts.log_lines, prefix=PREFIX), 100_000),
     }
     rows = []
     for name, (make, count) in corpora.items():

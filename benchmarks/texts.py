@@ -76,7 +76,7 @@ _LOG_TEMPLATES = (
 )
 
 
-def log_lines(count: int) -> pl.Series:
+def log_lines(count: int, prefix: str = "") -> pl.Series:
     """Lines of about 100 bytes from three templates, with random times, ids, addresses and numbers."""
     random = np.random.default_rng(5)
     seconds = random.integers(0, 30 * 86_400, count).astype("timedelta64[s]")
@@ -88,7 +88,8 @@ def log_lines(count: int) -> pl.Series:
         random.integers(1, 5000, count).tolist(),
     )
     lines = [
-        _LOG_TEMPLATES[template].format(time=time, id=line_id, address="10.{}.{}.{}".format(*address), number=number)
+        prefix
+        + _LOG_TEMPLATES[template].format(time=time, id=line_id, address="10.{}.{}.{}".format(*address), number=number)
         for template, time, line_id, address, number in zip(*columns, strict=True)
     ]
     return pl.Series("text", lines)

@@ -122,7 +122,7 @@ def compare(folder: Path, exact: pl.DataFrame, with_top: bool) -> list[list[str]
     rows = [["**With top pages**" if with_top else "**Without top pages**", *[""] * 6]]
     for engine, size, build, roll_up in zip(engines, sizes, builds, roll_ups, strict=True):
         times = (
-            ms(seconds) if engine is engines[0] else f"{ms(seconds)} ({seconds / our_seconds:.1f})"
+            ms(seconds) if engine in engines[:2] else f"{ms(seconds)} ({seconds / our_seconds:.1f})"
             for seconds, our_seconds in [(build, builds[0]), (roll_up, roll_ups[0])]
         )
         rows.append([engine.name, *times, megabytes(size), *errors(engine.roll_up(), exact)])

@@ -30,7 +30,7 @@ _BLOCK_BITS = 4, 7, 10  # Blocks have 16, 128 or 1,024 rows.
 _BITS_PER_TOKEN = 4
 _LOW_BITS_OF_BYTES = 0x0101010101010101
 _MAX_BYTE = 255
-_LOOKUPS_PER_WORK = 4  # So many lookups in a node take as long as hashing one token.
+_LOOKUPS_PER_WORK = 4  # This many lookups in a node take as long as hashing one token.
 _NODE_COST = 16  # The work of computing the bounds of a node's blocks from their counts.
 
 

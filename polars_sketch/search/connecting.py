@@ -21,7 +21,7 @@ from polars_sketch.search.scheduling import NO_ROW, WorkQueue, next_row
 _RANGE_TURN, _BLOCK_TURN = 128, 1024  # The work of one turn. The ranges go first, and most rows need no second turn.
 _NO_LIMIT = 1 << 62
 _MIN_MISS_COST = 2  # The work of a candidate in another cluster, if the row has met it before.
-_WORK_PER_CREDIT = 64  # Blocks that never save anything add 1 part in so many to the work.
+_WORK_PER_CREDIT = 64  # Blocks that never save anything add one 64th to the work.
 
 
 @inline

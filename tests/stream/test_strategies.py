@@ -251,11 +251,14 @@ def test_the_rows_of_complete_groups_are_flushed_early(builder, step, flushed_bu
     ids=["weights", "vectors", "a merge"],
 )
 def test_rows_are_not_flushed_early_if_that_could_change_the_bytes(agg, trace):
+    """Nor may a flush cover only some groups. Both would depend on the group ids, and so on the threads' timing."""
     stored = pl.lit(batch(1, 1).select(sketch.kll("v")).item())
     accumulator = sketch.Accumulator(agg, by="k")
     for i in range(4):
         accumulator.update(batch(30_000, 1000, first_group=1000 * i).with_columns(stored=stored))
     assert not trace.flushes
+    accumulator.result()
+    assert [row_buffer.groups for row_buffer in trace.flushes[0]] == [range(1000 * i) for i in (1, 2, 3, 4)]
 
 
 @pytest.mark.usefixtures("whole_batches")

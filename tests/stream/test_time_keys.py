@@ -27,6 +27,7 @@ def events(tmp_path_factory):
         pytest.param([time.dt.date()], time, ["time"], id="its column is an input too"),
         pytest.param([time.dt.truncate("1w"), "text"], "user", ["user", "time", "text"], id="with a plain key"),
         pytest.param([time.dt.date().alias("day"), time.dt.time()], "user", ["user", "time"], id="two keys"),
+        pytest.param([time.alias("moment")], "user", ["user", "time"], id="only renamed"),
         pytest.param([time.dt.date().shift(9)], "user", None, id="not row-wise"),
         pytest.param([time.max()], "user", None, id="an aggregate"),
         pytest.param([pl.lit(datetime(2026, 1, 1))], "user", None, id="a literal"),

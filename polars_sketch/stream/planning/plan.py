@@ -218,7 +218,8 @@ class Plan:
         """Return `projected(frame)`, with the columns that `time_keys` read in place of those keys."""
         if not time_keys:
             return self.projected(frame)
-        names = dict.fromkeys([*self._morsel_columns, *self.computed_from])
+        sources = (name for key in time_keys.values() for name in self._empty_frame_for(key).collect_schema())
+        names = dict.fromkeys([*self._morsel_columns, *sources])
         return project_columns(frame, self.input_schema, [], [name for name in names if name not in time_keys])
 
     def _names_in_agg(self, expr: pl.Expr) -> list[str]:

@@ -23,7 +23,7 @@ from polars_sketch.core.tokens import ADDRESS, SHAPE, Tokens, value_size
 from polars_sketch.stream.states import strategies
 from polars_sketch.stream.states.regroup import RowBuffer, covering_range, flush_by_group
 from polars_sketch.stream.states.shards import Shards
-from polars_sketch.stream.states.state import AggregateState, range_of
+from polars_sketch.stream.states.state import AggregateState
 
 _OBJECT_BYTES = 512  # Roughly the memory that a buffer's Python objects take, apart from its rows.
 # When a flush is divided among threads, this many bytes of old sketches count as much work as one row.
@@ -43,13 +43,18 @@ class BufferedRows:
     is_borrowed: bool = False  # Whether the rows may lie in the caller's memory.
 
     @staticmethod
-    def of(group_ids: UInt32s, tokens: Tokens) -> "BufferedRows":
-        """Wrap tokens and their group ids for buffering, and sort them into bins now if that is worthwhile."""
+    def of(group_ids: UInt32s, tokens: Tokens, groups: range) -> "BufferedRows":
+        """Wrap tokens and their group ids for buffering, and sort them into bins now if that is worthwhile.
+
+        `groups` contains every group id, and a flush rewrites the sketches of that range. The ids depend on the
+        threads' timing, so with a narrow range the moment of a flush does too. If the bytes depend on which rows are
+        flushed together, as those of a lossy merge do, the range must therefore have all groups.
+        """
         referenced_bytes = 0 if tokens.owners is None else max(value_size(int(tokens.rows[:, SHAPE].sum())), 0)
         token_rows = np.ascontiguousarray(tokens.rows)
-        buffer = RowBuffer(range_of(group_ids), group_ids, token_rows)
-        if strategies.should_bin_now(len(buffer), len(buffer.groups)):
-            buffer = buffer.binned(strategies.bin_shift(len(buffer.groups)))
+        buffer = RowBuffer(groups, group_ids, token_rows)
+        if strategies.should_bin_now(len(buffer), len(groups)):
+            buffer = buffer.binned(strategies.bin_shift(len(groups)))
         return BufferedRows(
             buffer,
             tokens.owners,
@@ -113,12 +118,13 @@ class BufferedState(AggregateState):
         self._buffered_groups = covering_range([self._buffered_groups, rows.buffer.groups])
 
     def _flush_if_full(self, group_count: int, added: int) -> bool:
-        """Finish a commit by flushing the buffers if they are large enough. Return whether they were.
+        """Finish a commit. Return whether the buffers were full.
 
-        They may also be flushed early. Otherwise the last `added` buffers are detached from their batches.
+        Full buffers are flushed, and others may be flushed early. If there is no flush, the last `added` buffers are
+        detached from their batches.
         """
         is_full = strategies.should_flush(self._buffered_bytes, self._sketches.size, group_count)
-        if is_full or (added and self._should_flush_early()):
+        if is_full or self._should_flush_early():
             self._flush(group_count)
             return is_full
         first = max(len(self._buffers) - added, 0)
@@ -127,12 +133,11 @@ class BufferedState(AggregateState):
         return False
 
     def _should_flush_early(self) -> bool:
-        """Return whether to flush buffers that are not full yet.
-
-        The answer may depend on the group ids, and so on the threads' timing. It must therefore be False if the bytes
-        depend on which rows are flushed together, as those of a lossy merge do.
-        """
-        return False
+        if not self._buffers:
+            return False
+        groups, latest_groups = self._buffered_groups, self._buffers[-1].buffer.groups
+        start, stop = self._sketches.bytes_before(np.array([groups.start, groups.stop]))
+        return strategies.should_flush_early(self._buffered_bytes, stop - start, groups, latest_groups)
 
     def _flush(self, group_count: int) -> None:
         """Add all buffered rows to the sketches of their groups, and empty the buffers."""

@@ -23,7 +23,7 @@ from polars_sketch.stream.all_null_columns import is_all_null
 from polars_sketch.stream.states import strategies
 from polars_sketch.stream.states.buffered import BufferedRows, BufferedState
 from polars_sketch.stream.states.shards import Shards
-from polars_sketch.stream.states.state import GroupedInput
+from polars_sketch.stream.states.state import GroupedInput, range_of
 from polars_sketch.stream.states.thread_local import ThreadLocalWindows
 from polars_sketch.stream.stored import stored_spans
 from polars_sketch.stream.tokens import tokens_for
@@ -70,11 +70,11 @@ class BuildState(BufferedState):
         if remaining_rows is not None:
             group_ids, tokens = group_ids.take(remaining_rows), tokens[remaining_rows]
         token_prototype = replace(tokens, rows=tokens.rows[:0].copy(), owners=None, present=None)
-        return _Prepared(
-            token_prototype,
-            weight,
-            BufferedRows.of(group_ids, tokens) if len(tokens) else None,
-        )
+        if not len(tokens):
+            return _Prepared(token_prototype, weight, None)
+        bytes_depend_on_flushes = tokens.weighted or self._config.token is Token.VECTOR
+        groups = range(grouped_input.group_count) if bytes_depend_on_flushes else range_of(group_ids)
+        return _Prepared(token_prototype, weight, BufferedRows.of(group_ids, tokens, groups))
 
     def commit(self, prepared: list[_Prepared | None], group_count: int) -> None:
         added = 0
@@ -133,13 +133,6 @@ class BuildState(BufferedState):
 
     def _add_rows(self, input_sketches: Spans, rows: NDArray[Any], group_offsets: Ints) -> Spans:
         return building.extend(self._config, input_sketches, replace(self._token_prototype, rows=rows), group_offsets)
-
-    def _should_flush_early(self) -> bool:
-        if self._token_prototype.weighted or self._config.token is Token.VECTOR:
-            return False  # The bytes of these sketches may depend on which rows are flushed together.
-        groups, latest_groups = self._buffered_groups, self._buffers[-1].buffer.groups
-        start, stop = self._sketches.bytes_before(np.array([groups.start, groups.stop]))
-        return strategies.should_flush_early(self._buffered_bytes, stop - start, groups, latest_groups)
 
     def _flush(self, group_count: int) -> None:
         """Flush the buffers. The oldest ones get a direct flush (see `strategies.py`), as long as they qualify."""

@@ -74,7 +74,7 @@ class MergeState(BufferedState):
         compatibility.check_merge_lg_k(headers, self._lg_k)
         header_words = headers.view(np.int64).reshape(len(headers), HEADER.itemsize // 8)
         rows = np.column_stack([np.zeros_like(spans.sizes), spans.addresses, shape_of(spans.sizes, 0), header_words])
-        buffered = BufferedRows.of(group_ids, Tokens(rows, owners=spans))
+        buffered = BufferedRows.of(group_ids, Tokens(rows, owners=spans), range(group_count))
         # The size decides when to flush, which shows in the bytes of a lossy merge. So the headers do not count in it.
         return headers, group_ids, replace(buffered, size=buffered.size - headers.nbytes)
 
